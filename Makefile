@@ -1,0 +1,47 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALLED := .venv/.installed
+
+.PHONY: help demo test lint format kafka bench lock
+
+help: ## List the targets
+	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
+
+$(INSTALLED): pyproject.toml requirements.lock
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fyke needs Python 3.11 or later: set PYTHON")'
+	@echo "Installing fyke and its dependencies into .venv"
+	@$(PYTHON) -m venv .venv
+	@$(BIN)/pip install --quiet --disable-pip-version-check --constraint requirements.lock --editable '.[dev]'
+	@touch $@
+
+demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment stream
+	@$(BIN)/fyke demo
+
+test: $(INSTALLED) ## Run the tests, and the engine's again with bounds checks on
+	$(BIN)/pytest
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/engine
+
+lint: $(INSTALLED) ## Check style, types and the direction of imports
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: $(INSTALLED) ## Format the code
+	$(BIN)/ruff check --fix --select I
+	$(BIN)/ruff format
+
+kafka: $(INSTALLED) ## Run Apache Kafka on 127.0.0.1:9092, or on KAFKA_PORT
+	@$(BIN)/python -m tools.kafka
+
+bench: $(INSTALLED) ## Run the benchmarks that need no peer
+	$(BIN)/python -m benchmarks.memory
+	$(BIN)/python -m benchmarks.startup
+	$(BIN)/python -m benchmarks.first_demo
+	$(BIN)/python -m benchmarks.kafka
+	$(BIN)/python -m benchmarks.simulation
+
+lock: $(INSTALLED) ## Lock the newest versions that pyproject.toml allows
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv pip compile --quiet --upgrade --universal --python-version 3.11 --all-extras --system-certs \
+		--no-annotate --custom-compile-command 'make lock' --output-file requirements.lock pyproject.toml
