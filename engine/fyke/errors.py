@@ -1,0 +1,54 @@
+"""The errors that fyke raises for input that it refuses."""
+
+
+class FykeError(Exception):
+    """The base of every error that bad input causes."""
+
+
+class EventError(FykeError, ValueError):
+    """An invalid event. Nothing of its call was applied.
+
+    `position` counts events from 1, and `line` is set where they came as JSON text.
+    """
+
+    def __init__(
+        self,
+        cause: str,
+        *,
+        position: int | None = None,
+        field: str | None = None,
+        line: int | None = None,
+    ) -> None:
+        places = [
+            f"event {position}" if position is not None else "",
+            f"line {line}" if line is not None and line != position else "",
+            f"field {field!r}" if field is not None else "",
+        ]
+        place = ", ".join(filter(None, places))
+        super().__init__(f"{place}: {cause}" if place else cause)
+        self.cause = cause
+        self.position = position
+        self.field = field
+        self.line = line
+
+
+class QueryError(FykeError, ValueError):
+    """A refused query. `line` and `column` count from 1, and are set where the text is at fault."""
+
+    def __init__(self, cause: str, *, line: int | None = None, column: int | None = None) -> None:
+        super().__init__(cause if line is None else f"line {line}, column {column}: {cause}")
+        self.cause = cause
+        self.line = line
+        self.column = column
+
+
+class QueryConflictError(QueryError):
+    """The name is taken by a query with another definition."""
+
+
+class QuerySuspendedError(QueryError):
+    """The query went past a limit and is no longer maintained."""
+
+
+class UnknownQueryError(FykeError, LookupError):
+    """No query has this name."""

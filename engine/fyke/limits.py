@@ -1,0 +1,33 @@
+"""Every bound that the library sets, with its reason."""
+
+# A set of pattern nodes is one 32-bit mask, and a set of pattern edges one 64-bit mask.
+MAX_PATTERN_NODES = 32
+MAX_PATTERN_EDGES = 64
+
+# Long lists belong in parameters, which are not parsed. The longest pattern needs a few kilobytes.
+MAX_QUERY_CHARACTERS = 65_536
+
+# Expressions are compiled recursively, and this keeps that far from Python's own limit.
+MAX_EXPRESSION_DEPTH = 64
+
+# Positions in a batch are 32-bit, and ids given as integers are written out after it as text.
+MAX_BATCH_BYTES = 512 << 20
+
+# The clock never goes back, so one event from the far future would expire the whole graph.
+MAX_FUTURE_MS = 24 * 60 * 60 * 1000
+
+# Steps applied before the queries catch up. Their part of the store still fits in the CPU's cache.
+STEPS_PER_SLICE = 1024
+
+# Units of search a kernel does before it returns to Python: a few milliseconds, which is how long
+# Ctrl-C or a waiting batch is held up.
+WORK_PER_SLICE = 200_000
+
+# Matches held between the search and the writing of rows.
+MATCHES_PER_SLICE = 4096
+
+# A search keeps its distance in a byte for each node. An edge with no bound has no such limit.
+MAX_PATH_BOUND = 250
+
+# A simulation keeps 16 bytes for each node of the graph and each state of its paths' automata.
+MAX_PATH_STATES = 256

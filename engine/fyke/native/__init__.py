@@ -1,0 +1,19 @@
+"""What kernels are written with: structs, growable arrays, decorators and machine operations.
+
+This is the only package that imports numba or llvmlite.
+"""
+
+from fyke.native.compiler import entry, kernel, load_entries
+from fyke.native.layout import Byte, Int32, Struct, UInt32, Vec, struct
+
+__all__ = [
+    "Byte",
+    "Int32",
+    "Struct",
+    "UInt32",
+    "Vec",
+    "entry",
+    "kernel",
+    "load_entries",
+    "struct",
+]

@@ -1,0 +1,66 @@
+"""Where compiled kernels are kept between runs.
+
+numba's own cache notices edits only to the file of the function that it holds, and not to the files
+of that function's callees. So the folder here is named after a hash of all the library's sources,
+and of the settings that change the machine code.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from numba import config
+from numba.core import caching
+
+
+@functools.cache
+def folder() -> Path:
+    digest = hashlib.sha256(f"{config.BOUNDSCHECK} {config.OPT}".encode())
+    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+        digest.update(source.read_bytes())
+    home = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
+    return Path(os.environ.get("FYKE_CACHE_DIR") or Path(home, "fyke"), digest.hexdigest()[:16])
+
+
+class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+    def get_cache_path(self) -> str:
+        return str(folder())
+
+    @classmethod
+    def from_function(cls, function: Any, source: str) -> "_Locator":
+        # numba would insist on a writable folder, but a warm one may well be read-only.
+        return cls(function, source)
+
+
+class _Results(caching.CompileResultCacheImpl):  # type: ignore[misc]
+    _locator_classes = (_Locator,)
+
+
+class KernelCache(caching.FunctionCache):  # type: ignore[misc]
+    _impl_class = _Results
+
+    def __init__(self, function: Any, on_miss: Callable[[], None]) -> None:
+        super().__init__(function)
+        self._on_miss = on_miss
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        with contextlib.suppress(OSError):
+            if compiled := super().load_overload(signature, context):
+                return compiled
+        self._on_miss()
+        return None
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        try:
+            super().save_overload(signature, compiled)
+        except OSError as error:
+            warnings.warn(
+                f"compiled kernels cannot be kept in {folder().parent} ({error.strerror}), so "
+                "every start will compile them again; set FYKE_CACHE_DIR to a writable folder",
+                stacklevel=1,
+            )

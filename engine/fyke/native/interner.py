@@ -1,0 +1,162 @@
+"""Gives each distinct byte string a small number, for as long as anything refers to it.
+
+Layout: a string's key is its own bytes if there are fewer than eight, else a hash. So a short id is
+found in the hash table alone, with one cache miss. Numbers start at 1.
+Invariant: a number and its bytes are reused once its references fall to zero.
+
+Bytes are read a word at a time: every Vec given here has `PADDING` more bytes after the string.
+"""
+
+from fyke.native import intmap, pool
+from fyke.native.compiler import entry, kernel
+from fyke.native.intmap import SPREAD, IntMap
+from fyke.native.layout import Byte, Int32, Struct, UInt32, Vec, struct
+from fyke.native.machine import INT_MIN, load_word, shift_right, swap_bytes
+from fyke.native.pool import Pool
+
+PADDING = 8
+
+
+@struct
+class Interned(Struct):
+    word: UInt32  # Where its bytes start, in words of eight.
+    length: Int32
+    references: UInt32
+
+
+@struct
+class Interner(Struct):
+    numbers: IntMap
+    strings: Vec[Interned]
+    unused: Vec[Int32]
+    data: Vec[Byte]
+    words: Pool
+
+    def hold(self, text: str) -> int:
+        """Intern from Python. `drop` gives the reference back."""
+        data = Vec[Byte]()
+        data.assign(text.encode() + bytes(PADDING))
+        return _hold(self, data)
+
+    def drop(self, number: int) -> None:
+        _drop(self, number)
+
+    def bytes_of(self, number: int) -> bytes:
+        string = self.strings[number]
+        return self.data.to_bytes(8 * string.word, 8 * string.word + string.length)
+
+
+@kernel
+def _head(data: Vec[Byte], start: int, length: int) -> int:
+    """Up to eight bytes as a word, with zeros for the rest."""
+    word = load_word(data, start)
+    return word if length >= 8 else word & ((1 << 8 * length) - 1)
+
+
+@kernel
+def key_of(data: Vec[Byte], start: int, length: int) -> int:
+    """Positive and exact for a short string, negative and a hash for a long one."""
+    if length < 8:
+        return _head(data, start, length) | (length + 1) << 56
+    key = length
+    for at in range(0, length, 8):
+        key = (key ^ _head(data, start + at, length - at)) * SPREAD
+        key ^= shift_right(key, 32)
+    return key | INT_MIN
+
+
+@kernel
+def span_of(names: Interner, number: int) -> tuple[int, int]:
+    """The start and length of a string in `names.data`."""
+    return 8 * names.strings[number].word, names.strings[number].length
+
+
+@kernel
+def order(names: Interner, number: int, data: Vec[Byte], start: int, length: int) -> int:
+    """Negative, zero or positive as the interned string sorts before, with or after the bytes."""
+    own_start, own_length = span_of(names, number)
+    shared = min(length, own_length)
+    for at in range(0, shared, 8):
+        own = _head(names.data, own_start + at, shared - at)
+        other = _head(data, start + at, shared - at)
+        if own != other:
+            return -1 if swap_bytes(own) ^ INT_MIN < swap_bytes(other) ^ INT_MIN else 1
+    return own_length - length
+
+
+@kernel
+def find(names: Interner, data: Vec[Byte], start: int, length: int, key: int) -> int:
+    """The string's number, or zero."""
+    table = names.numbers
+    if table.count == 0:
+        return 0
+    at = intmap.home(table, key)
+    while True:
+        at = intmap.probe(table, key, at)
+        number = table.slots[at].value
+        if number == 0 or key > 0 or order(names, number, data, start, length) == 0:
+            return number
+        at += 1
+
+
+@kernel
+def _insert(names: Interner, data: Vec[Byte], start: int, length: int, key: int) -> int:
+    if len(names.unused) == 0:
+        names.strings.resize(max(2, len(names.strings) + 1))
+        names.unused.push(len(names.strings) - 1)
+    number = names.unused.pop()
+    word = pool.take(names.words, length // 8 + 1)
+    names.data.resize(8 * (names.words.last + 1) + PADDING)
+    names.data.copy(8 * word, data, start, length)
+    string = names.strings[number]
+    string.word, string.length = word, length
+    intmap.add(names.numbers, key, number)
+    return number
+
+
+@kernel
+def retain(names: Interner, number: int) -> int:
+    names.strings[number].references += 1
+    return number
+
+
+@kernel
+def intern(names: Interner, data: Vec[Byte], start: int, length: int) -> int:
+    """The string's number, with one more reference to it."""
+    key = key_of(data, start, length)
+    number = find(names, data, start, length, key)
+    if number == 0:
+        number = _insert(names, data, start, length, key)
+    return retain(names, number)
+
+
+@kernel
+def _remove(names: Interner, number: int) -> None:
+    start, length = span_of(names, number)
+    intmap.remove(names.numbers, key_of(names.data, start, length), number)
+    pool.give_back(names.words, start // 8, length // 8 + 1)
+    names.unused.push(number)
+
+
+@kernel
+def release(names: Interner, number: int) -> bool:
+    """Give up one reference, and say whether it was the last.
+
+    The bytes stay readable until the next string is interned.
+    """
+    string = names.strings[number]
+    string.references -= 1
+    if string.references != 0:
+        return False
+    _remove(names, number)
+    return True
+
+
+@entry
+def _hold(names: Interner, data: Vec[Byte]) -> int:
+    return intern(names, data, 0, len(data) - PADDING)
+
+
+@entry
+def _drop(names: Interner, number: int) -> None:
+    release(names, number)

@@ -1,0 +1,107 @@
+"""Machine operations that Python has no word for. Only kernels can call them."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from fyke.native.layout import Byte, Vec
+from fyke.native.pointers import ADDRESS, WORD, type_of
+from fyke.native.vectors import call, span
+
+INT_MAX = (1 << 63) - 1
+INT_MIN = -(1 << 63)
+# The longest "%.17g", with its sign, exponent and final zero byte, has 25 bytes.
+FLOAT_TEXT_BYTES = 32
+
+_bytes, _int, _float = type_of(Vec[Byte]), types.int64, types.float64
+
+
+def _operation(signature: Any) -> Callable[[Any], Any]:
+    """Define an operation by a function that takes the context, the builder and its values."""
+
+    def define(write: Any) -> Any:
+        def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
+            return write(context, builder, *args)
+
+        # numba reads the number of arguments from the typing function's own signature.
+        typers = [
+            lambda _, first: (signature, lower),
+            lambda _, first, second: (signature, lower),
+            lambda _, first, second, third: (signature, lower),
+        ]
+        return intrinsic(typers[len(signature.args) - 1])
+
+    return define
+
+
+@_operation(_int(_bytes, _int))
+def _load_word(context: Any, builder: Any, data: Any, at: Any) -> Any:
+    address = span(context, builder, _bytes, data, at, WORD(8))
+    return builder.load(builder.bitcast(address, WORD.as_pointer()), align=1)
+
+
+@_operation(_int(_bytes, _int, _float))
+def _print_float(context: Any, builder: Any, text: Any, at: Any, value: Any) -> Any:
+    shape = ir.FunctionType(ir.IntType(32), [ADDRESS, WORD, ADDRESS], var_arg=True)
+    snprintf = cgutils.get_or_insert_function(builder.module, shape, "snprintf")
+    room = WORD(FLOAT_TEXT_BYTES)
+    form = context.insert_const_string(builder.module, "%.17g")
+    address = span(context, builder, _bytes, text, at, room)
+    return builder.sext(builder.call(snprintf, [address, room, form, value]), WORD)
+
+
+@_operation(_int(_int))
+def _swap_bytes(context: Any, builder: Any, word: Any) -> Any:
+    return builder.bswap(word)
+
+
+@_operation(_int(_int, _int))
+def _shift_right(context: Any, builder: Any, word: Any, bits: Any) -> Any:
+    return builder.lshr(word, bits)
+
+
+@_operation(_int(_int))
+def _lowest_bit(context: Any, builder: Any, word: Any) -> Any:
+    return builder.cttz(word, cgutils.false_bit)
+
+
+@_operation(_int(_int))
+def _leading_zeros(context: Any, builder: Any, word: Any) -> Any:
+    return builder.ctlz(word, cgutils.false_bit)
+
+
+@_operation(_float(_int))
+def _float_from_bits(context: Any, builder: Any, word: Any) -> Any:
+    return builder.bitcast(word, ir.DoubleType())
+
+
+@_operation(_int(_int, _int))
+def _capped_product(context: Any, builder: Any, left: Any, right: Any) -> Any:
+    product = builder.smul_with_overflow(left, right)
+    overflowed = builder.extract_value(product, 1)
+    return builder.select(overflowed, WORD(INT_MAX), builder.extract_value(product, 0))
+
+
+@_operation(_int(_int, _int))
+def _capped_sum(context: Any, builder: Any, left: Any, right: Any) -> Any:
+    return call(builder, "llvm.sadd.sat.i64", WORD, left, right)
+
+
+# The eight bytes from an index, least significant first.
+load_word: Callable[[Vec[Byte], int], int] = _load_word
+# Write 17 significant digits into the FLOAT_TEXT_BYTES from an index, and return the length.
+print_float: Callable[[Vec[Byte], int, float], int] = _print_float
+swap_bytes: Callable[[int], int] = _swap_bytes
+# Shifts zeros in, where `>>` would copy the sign.
+shift_right: Callable[[int, int], int] = _shift_right
+# The position of the lowest set bit.
+lowest_bit: Callable[[int], int] = _lowest_bit
+leading_zeros: Callable[[int], int] = _leading_zeros
+float_from_bits: Callable[[int], float] = _float_from_bits
+# Arithmetic on counts, which stops at INT_MAX instead of wrapping.
+capped_product: Callable[[int, int], int] = _capped_product
+capped_sum: Callable[[int, int], int] = _capped_sum

@@ -1,0 +1,88 @@
+"""A short route through numba, which cuts the first start's compilation to a fraction.
+
+numba optimises every function and makes machine code of it, and then does both again for each
+caller up the chain, since callees are linked in to be inlined. Here a kernel stops at LLVM's IR,
+and only entries are optimised. The passes for arrays, closures and literals are left out too.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite.binding import Linkage
+from numba import types
+from numba.core import codegen, compiler, typed_passes, untyped_passes
+from numba.core.compiler_machinery import PassManager
+from numba.core.registry import cpu_target
+from numba.core.typing import make_concrete_template
+
+OPTIONS = {
+    "nopython": True,
+    "error_model": "numpy",  # No test for a zero divisor.
+    "_nrt": False,  # Kernels hold nothing whose references are counted.
+    "no_cfunc_wrapper": True,
+}
+
+_PASSES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.IRProcessing,
+    untyped_passes.GenericRewrites,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.IRLegalization,
+    typed_passes.AnnotateTypes,
+    typed_passes.NativeLowering,
+    typed_passes.NoPythonBackend,
+)
+
+
+class _EntryLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_final_module(self) -> None:
+        # Once LLVM knows all of a kernel's callers, it can drop numba's status code and pointers.
+        for function in self._final_module.functions:
+            if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN4fyke"):
+                function.linkage = Linkage.internal
+        super()._optimize_final_module()
+
+
+class Pipeline(compiler.CompilerBase):  # type: ignore[misc]
+    def define_pipelines(self) -> list[Any]:
+        if self.state.library is None:
+            self.state.library = _EntryLibrary(self.state.targetctx.codegen(), "entry")
+            self.state.library.enable_object_caching()
+        passes = PassManager("fyke")
+        for each in _PASSES:
+            passes.add_pass(each)
+        passes.finalize()
+        return [passes]
+
+
+class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+
+def compile_for_callers(function: Callable[..., Any], signature: Any) -> Any:
+    """Compile a function to IR, and return the type through which kernels call it."""
+    typing, target = cpu_target.typing_context, cpu_target.target_context
+    flags = compiler.Flags()
+    cpu_target.options.parse_as_flags(flags, OPTIONS | {"no_cpython_wrapper": True})
+    flags.no_compile = True
+    library = _LinkOnlyLibrary(target.codegen(), function.__qualname__)
+    compiled = compiler.compile_extra(
+        typing,
+        target,
+        function,
+        signature.args,
+        signature.return_type,
+        flags,
+        {},
+        library,
+        Pipeline,
+    )
+    target.insert_user_function(function, compiled.fndesc, [library])
+    return types.Function(make_concrete_template(function.__name__, function, [signature]))
