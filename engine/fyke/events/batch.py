@@ -1,0 +1,134 @@
+"""Events that have been checked, in the form that the store applies and the log keeps."""
+
+import time
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar, Self
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+from fyke import limits
+from fyke.errors import EventError
+from fyke.events import decoding, faults
+from fyke.events.columns import RESPELL, Columns, pick_events, read_events
+from fyke.events.schema import Event
+from fyke.native import Byte, Vec
+from fyke.native.machine import INT_MAX
+
+# Sorted keys let the store merge properties in one pass, and keep them in one order.
+_encoder = msgspec.msgpack.Encoder(order="deterministic")
+
+
+class EventBatch:
+    """Valid events, one step each. A batch never changes, and belongs to no engine."""
+
+    # Version 1 is the events as MessagePack maps, one after another, with `props` sorted by key.
+    FORMAT_VERSION: ClassVar[int] = 1
+
+    def __init__(self, packed: bytes, latest: int = INT_MAX) -> None:
+        if len(packed) > limits.MAX_BATCH_BYTES:
+            raise EventError(f"more than {limits.MAX_BATCH_BYTES >> 20} MiB of events in one call")
+        self._packed = packed
+        self.columns = Columns()
+        self.columns.data.assign(packed)
+        read_events(self.columns, latest)
+
+    @classmethod
+    def from_objects(cls, events: Iterable[Mapping[str, Any]]) -> Self:
+        """Check Python mappings. Raises `EventError` for the first that is invalid."""
+        batch = cls._of(decoding.from_objects(events))
+        batch._refuse_faults(None)
+        return batch
+
+    @classmethod
+    def from_json(cls, body: bytes) -> Self:
+        """Check one event, an array or JSON Lines. Raises `EventError` for the first invalid."""
+        batch = cls._of(decoding.from_json(body))
+        batch._refuse_faults(body)
+        return batch
+
+    @classmethod
+    def from_records(
+        cls, records: Sequence[bytes | None]
+    ) -> tuple[Self, list[tuple[int, EventError]]]:
+        """Check one JSON event a record. Return the valid ones, and the rest's errors by index."""
+        events, errors = decoding.from_records(records)
+        batch = cls._of(events)
+        if found := batch.columns.faults:
+            indexes = np.delete(np.arange(len(records)), list(errors))
+            for fault in map(found.__getitem__, range(len(found))):
+                field, cause = faults.of_shape(fault)
+                errors.setdefault(int(indexes[fault.step]), EventError(cause, field=field))
+            batch = batch.take(np.delete(np.arange(len(batch)), found.array()["step"]))
+        return batch, sorted(errors.items())
+
+    @classmethod
+    def from_bytes(cls, data: bytes) -> Self:
+        """Read what `to_bytes` gave. It is trusted: the events are not checked again."""
+        return cls(data)
+
+    @classmethod
+    def concat(cls, batches: Sequence[Self]) -> Self:
+        if len(batches) == 1:
+            return batches[0]
+        return cls(b"".join(batch._packed for batch in batches))
+
+    @classmethod
+    def _of(cls, events: list[Event]) -> Self:
+        latest = int(time.time() * 1000) + limits.MAX_FUTURE_MS
+        try:
+            batch = cls(_pack(events), latest)
+        except OverflowError:  # An id past 64 bits.
+            pass
+        else:
+            found = batch.columns.faults
+            if not found or RESPELL not in found.array()["kind"]:
+                return batch
+        for event in events:
+            event.respell()
+        return cls(_pack(events), latest)
+
+    def _refuse_faults(self, body: bytes | None) -> None:
+        if self.columns.faults:
+            fault = self.columns.faults[0]
+            field, cause = faults.of_shape(fault)
+            line = decoding.line_of(body, fault.step + 1) if body else None
+            raise EventError(cause, position=fault.step + 1, field=field, line=line)
+
+    def __len__(self) -> int:
+        return len(self.columns.steps) - 1
+
+    def to_bytes(self) -> bytes:
+        return self._packed
+
+    def times(self) -> NDArray[np.int64]:
+        """Each step's largest `ts`, or `NO_TIME`."""
+        times: NDArray[np.int64] = self.columns.steps.array()["time"][:-1].copy()
+        return times
+
+    def take(self, indices: NDArray[np.integer[Any]]) -> Self:
+        """A batch of these steps, in this order."""
+        picks, picked = Vec[int](), Vec[Byte]()
+        picks.assign(np.arange(len(self), dtype=np.int64)[indices])
+        pick_events(self.columns, picks, picked)
+        return type(self)(picked.to_bytes())
+
+
+def _pack(events: list[Event]) -> bytes:
+    try:
+        packed = _encoder.encode(events)
+    except RecursionError:  # Batches within batches, which `read_events` refuses at the first.
+        for part in (part for event in events for part in event.events or () if part.events):
+            part.events = []
+        return _pack(events)
+    except UnicodeError:
+        for position, event in enumerate(events, 1):
+            try:
+                _encoder.encode(event)
+            except UnicodeError as error:
+                cause = f"{error.object!r:.60} is not valid Unicode"  # type: ignore[attr-defined]
+                raise EventError(cause, position=position) from None
+        raise
+    array_header_bytes = 1 if len(events) < 16 else 3 if len(events) < 1 << 16 else 5
+    return packed[array_header_bytes:]

@@ -1,0 +1,217 @@
+"""Turn events, as MessagePack, into records that point at their fields, and check their shapes.
+
+msgspec has checked each field's name and type. What is left is which fields go together.
+Cost: one pass over the bytes.
+"""
+
+from fyke.events.msgpack import FLOAT, INTEGER, OVERSIZED, TEXT, skip, token
+from fyke.events.timestamps import read_time
+from fyke.native import Byte, Int32, Struct, Vec, entry, kernel, struct
+from fyke.native.digits import write_int
+from fyke.native.interner import PADDING
+from fyke.native.machine import INT_MIN, float_from_bits, load_word
+
+NO_TIME = INT_MIN
+INSERT, UPDATE, DELETE, BATCH, TICK = range(5)
+
+# Fields, as bits of a set.
+FIELDS = "node", "labels", "src", "dst", "type", "id", "src_labels", "dst_labels", "props", "events"
+_NODE, _LABELS, _SRC, _DST, _TYPE, _ID, _SRC_LABELS, _DST_LABELS, _PROPS, _EVENTS = (
+    1 << bit for bit in range(len(FIELDS))
+)
+_ENDS = _SRC | _DST
+
+# What can be wrong with an event. `RESPELL` is no fault: Python must rewrite an id or a time.
+NOT_OF_NODE, NOT_OF_EDGE, NOT_OF_BATCH, NOT_OF_TICK, MISSING, NO_TICK_TIME = range(1, 7)
+NESTED_BATCH, FUTURE, RESPELL = range(7, 10)
+
+
+def _starts(*words: str) -> list[int]:
+    """The first two bytes of each word, which tell the words apart."""
+    return [int.from_bytes(word[:2].encode(), "little") for word in words]
+
+
+_IS_OP, _IS_TS, _IS_NODE, _IS_LABELS, _IS_SRC = _starts("op", "ts", "node", "labels", "src")
+_IS_DST, _IS_TYPE, _IS_ID, _IS_PROPS = _starts("dst", "type", "id", "props")
+_IS_UPDATE, _IS_DELETE, _IS_BATCH, _IS_TICK = _starts("update", "delete", "batch", "tick")
+
+
+@struct
+class Span(Struct):
+    """Text in the batch's data. A start of zero means that the field is absent."""
+
+    start: Int32
+    length: Int32
+
+
+@struct
+class Write(Struct):
+    """One insert, update or delete. A node event has its node and labels in `src`'s fields."""
+
+    op: Byte
+    of_node: bool
+    src: Span
+    dst: Span
+    type: Span
+    id: Span
+    # The positions of MessagePack values, or zero.
+    src_labels: Int32
+    dst_labels: Int32
+    props: Int32
+    time: int
+
+
+@struct
+class Step(Struct):
+    start: Int32
+    first_write: Int32
+    time: int  # The largest of its events' times.
+
+
+@struct
+class Fault(Struct):
+    step: int
+    part: int  # Its place in a batch event, counted from 1, or zero.
+    kind: int
+    fields: int
+
+
+@struct
+class Columns(Struct):
+    data: Vec[Byte]
+    steps: Vec[Step]  # With one more at the end, which marks where the last one stops.
+    writes: Vec[Write]
+    faults: Vec[Fault]
+
+
+@kernel
+def _read_id(data: Vec[Byte], at: int, span: Span) -> bool:
+    kind, value, at = token(data, at)
+    if kind == INTEGER:
+        span.start = len(data)
+        write_int(data, value)
+        span.length = len(data) - span.start
+    else:
+        span.start, span.length = at, value
+    return kind != OVERSIZED
+
+
+@kernel
+def _read_time(data: Vec[Byte], at: int) -> tuple[bool, int]:
+    kind, value, at = token(data, at)
+    if kind == TEXT:
+        return read_time(data, at, value)
+    return True, int(float_from_bits(value) // 1) if kind == FLOAT else value
+
+
+@kernel
+def _read_op(data: Vec[Byte], at: int) -> int:
+    name = load_word(data, at + 1) & 0xFFFF
+    if name == _IS_UPDATE or name == _IS_DELETE:
+        return UPDATE if name == _IS_UPDATE else DELETE
+    return BATCH if name == _IS_BATCH else TICK if name == _IS_TICK else INSERT
+
+
+@kernel
+def _read_fields(data: Vec[Byte], at: int, write: Write) -> tuple[int, int, bool, int]:
+    """Fill `write`. Return the set of fields, where `events` is, whether all was read, the end."""
+    fields, events, readable = 0, 0, True
+    write.time = NO_TIME
+    _, count, at = token(data, at)
+    for _ in range(count):
+        length, name = data[at] & 0x1F, load_word(data, at + 1) & 0xFFFF
+        at += 1 + length
+        if name == _IS_OP:
+            write.op = _read_op(data, at)
+        elif name == _IS_TS:
+            known, write.time = _read_time(data, at)
+            readable &= known
+        elif name == _IS_PROPS:
+            fields, write.props = fields | _PROPS, at
+        elif name == _IS_LABELS:
+            fields, write.src_labels = fields | _LABELS, at
+        elif name == _IS_SRC and length > 3:
+            fields, write.src_labels = fields | _SRC_LABELS, at
+        elif name == _IS_DST and length > 3:
+            fields, write.dst_labels = fields | _DST_LABELS, at
+        elif name == _IS_NODE or name == _IS_SRC:
+            fields |= _NODE if name == _IS_NODE else _SRC
+            readable &= _read_id(data, at, write.src)
+        elif name == _IS_DST:
+            fields |= _DST
+            readable &= _read_id(data, at, write.dst)
+        elif name == _IS_TYPE or name == _IS_ID:
+            fields |= _TYPE if name == _IS_TYPE else _ID
+            readable &= _read_id(data, at, write.type if name == _IS_TYPE else write.id)
+        else:
+            fields, events = fields | _EVENTS, at
+        at = skip(data, at)
+    write.of_node = fields & _NODE != 0
+    return fields, events, readable, at
+
+
+@kernel
+def _shape_fault(write: Write, fields: int, nested: bool) -> tuple[int, int]:
+    """The kind of fault, or zero, and the fields at fault."""
+    if write.op == TICK:
+        if fields != 0:
+            return NOT_OF_TICK, fields
+        return NO_TICK_TIME if write.time == NO_TIME else 0, 0
+    if write.op == BATCH:
+        if nested:
+            return NESTED_BATCH, 0
+        if fields & ~_EVENTS != 0:
+            return NOT_OF_BATCH, fields & ~_EVENTS
+        return MISSING if fields == 0 else 0, _EVENTS
+    if write.of_node:
+        stray = fields & ~(_NODE | _LABELS | _PROPS)
+        return NOT_OF_NODE if stray != 0 else 0, stray
+    if fields & (_LABELS | _EVENTS) != 0:
+        return NOT_OF_EDGE, fields & (_LABELS | _EVENTS)
+    if write.op != INSERT and fields & (_ID | _ENDS) == _ID:
+        return 0, 0
+    return MISSING if fields & _ENDS != _ENDS else 0, _ENDS & ~fields
+
+
+@kernel
+def _read_event(columns: Columns, at: int, part: int, latest: int) -> tuple[int, int]:
+    """Add an event to the last step. Return where its own `events` are, or zero, and its end."""
+    write, step = columns.writes.add(), columns.steps[len(columns.steps) - 1]
+    fields, events, readable, at = _read_fields(columns.data, at, write)
+    kind, at_fault = _shape_fault(write, fields, part != 0)
+    if kind == 0 and (write.time > latest or not readable):
+        kind = FUTURE if readable else RESPELL
+    if kind != 0:
+        fault = columns.faults.add()
+        fault.step, fault.part, fault.kind = len(columns.steps) - 1, part, kind
+        fault.fields, events = at_fault, 0
+    step.time = max(step.time, write.time)
+    if write.op >= BATCH:
+        columns.writes.pop()
+    return events, at
+
+
+@entry
+def read_events(columns: Columns, latest: int) -> None:
+    """Read the events in `columns.data`, none of whose times may be after `latest`."""
+    data, at, size = columns.data, 0, len(columns.data)
+    data.resize(size + PADDING)
+    while True:
+        step = columns.steps.add()
+        step.start, step.first_write, step.time = at, len(columns.writes), NO_TIME
+        if at >= size:
+            break
+        events, at = _read_event(columns, at, 0, latest)
+        if events != 0:
+            _, count, events = token(data, events)
+            for part in range(1, count + 1):
+                _, events = _read_event(columns, events, part, latest)
+    data.resize(len(data) + PADDING)
+
+
+@entry
+def pick_events(columns: Columns, picks: Vec[int], picked: Vec[Byte]) -> None:
+    """Copy the bytes of these steps, in this order."""
+    for index in range(len(picks)):
+        start = columns.steps[picks[index]].start
+        picked.extend(columns.data, start, columns.steps[picks[index] + 1].start - start)

@@ -1,0 +1,92 @@
+"""Decode JSON text or Python objects into typed events: all at once, and singly only on failure."""
+
+import codecs
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import msgspec
+
+from fyke.errors import EventError
+from fyke.events import faults
+from fyke.events.schema import Event
+
+_one = msgspec.json.Decoder(Event)
+_array = msgspec.json.Decoder(list[Event])
+_UNREADABLE = ValueError, RecursionError
+_OPENS_ARRAY = re.compile(rb"\s*\[")
+_STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"')
+
+
+def from_objects(objects: Iterable[Any]) -> list[Event]:
+    listed = objects if isinstance(objects, list) else list(objects)
+    try:
+        return msgspec.convert(listed, list[Event])
+    except _UNREADABLE as error:
+        found = (faults.of_object(each, at) for at, each in enumerate(listed, 1))
+        raise next(filter(None, found), EventError(str(error))) from None
+
+
+def from_json(body: bytes) -> list[Event]:
+    """Decode one event, an array of events, or JSON Lines."""
+    body = body.removeprefix(codecs.BOM_UTF8)
+    try:
+        return _array.decode(body) if _OPENS_ARRAY.match(body) else _one.decode_lines(body)
+    except _UNREADABLE as error:
+        found = (faults.of_json(text, at, line) for at, (text, line) in enumerate(_split(body), 1))
+        raise next(filter(None, found), EventError(faults.json_cause(error))) from None
+
+
+def line_of(body: bytes, position: int) -> int | None:
+    """The line of an event, where the body is JSON Lines."""
+    pieces = enumerate(_split(body.removeprefix(codecs.BOM_UTF8)), 1)
+    return next((line for at, (_, line) in pieces if at == position), None)
+
+
+def _split(body: bytes) -> Iterator[tuple[bytes, int | None]]:
+    """Each event's text, with its line unless it is in an array."""
+    if _OPENS_ARRAY.match(body):
+        try:
+            texts = msgspec.json.decode(body, type=list[msgspec.Raw])
+        except _UNREADABLE as error:
+            raise _syntax_error(body, error) from None
+        yield from ((bytes(text), None) for text in texts)
+        return
+    # An event ends with the line on which its brackets close, or where a line opens the next.
+    lines: list[bytes] = []
+    depth = first = 0
+    for number, line in enumerate(body.split(b"\n"), 1):
+        if lines and (
+            depth <= 0 or (line.startswith(b"{") and not lines[-1].endswith((b",", b"[")))
+        ):
+            yield b"\n".join(lines), first
+            lines, depth = [], 0
+        if lines or line.strip():
+            first = first if lines else number
+            lines.append(line.rstrip())
+            bare = _STRING.sub(b"", line)
+            depth += bare.count(b"{") + bare.count(b"[") - bare.count(b"}") - bare.count(b"]")
+    if lines:
+        yield b"\n".join(lines), first
+
+
+def _syntax_error(body: bytes, error: Exception) -> EventError:
+    return EventError(faults.json_cause(error), line=1 + faults.lines_before(error, body))
+
+
+def from_records(records: Sequence[bytes | None]) -> tuple[list[Event], dict[int, EventError]]:
+    """Decode one event a record. Return the valid ones, and the errors of the rest by index."""
+    try:
+        return list(map(_one.decode, records)), {}  # type: ignore[arg-type]
+    except (*_UNREADABLE, TypeError):
+        pass
+    events, errors = [], {}
+    for index, record in enumerate(records):
+        text = (record or b"").removeprefix(codecs.BOM_UTF8)
+        try:
+            events.append(_one.decode(text))
+        except _UNREADABLE as error:
+            found = faults.of_json(text, 1) if text else EventError("the record has no value")
+            found = found or EventError(faults.json_cause(error))
+            errors[index] = EventError(found.cause, field=found.field)
+    return events, errors

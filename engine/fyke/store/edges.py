@@ -1,0 +1,169 @@
+"""Write an edge's versions, so that the log holds its net change over the current step.
+
+Invariant: an identity has at most one change in a step, from the version that the step found to the
+one that it leaves. A version that is born and replaced within the step is erased at once.
+A version owns its properties, and holds one reference to its type and one to its id.
+"""
+
+from fyke.events import NO_TIME
+from fyke.native import interner, intmap, kernel
+from fyke.native.machine import INT_MIN
+from fyke.store import adjacency, properties
+from fyke.store.adjacency import IN, OUT
+from fyke.store.model import Store, edge_id, edge_props, edge_time, open_change
+
+
+@kernel
+def _stamp_in_step(store: Store, edge: int) -> int:
+    """The stamp of the change that this step has made to a version, or zero."""
+    stamp = max(store.edges[edge].born, store.edges[edge].died)
+    return stamp if stamp > store.step_start else 0
+
+
+@kernel
+def latest(store: Store, kind: int, name: int, src: int, dst: int) -> int:
+    """The version of an identity that is alive, else the one that died in this step, else zero."""
+    if name != 0:
+        edge = intmap.get(store.edges_by_id, kind << 32 | name)
+        return edge if store.edges[edge].died == 0 or _stamp_in_step(store, edge) != 0 else 0
+    lists, group, found = store.adjacency, 2 * kind + OUT, 0
+    at = adjacency.seek(lists, src, group, dst)
+    while lists.entries[at].group == group and lists.entries[at].node == dst:
+        edge = lists.entries[at].edge
+        if edge_id(store, edge) == 0:
+            if store.edges[edge].died == 0:
+                return edge
+            if _stamp_in_step(store, edge) != 0:
+                found = edge
+        at = adjacency.onward(lists, at + 1)
+    return found
+
+
+@kernel
+def update_unsettled(store: Store, edge: int) -> None:
+    stamped = store.edges[edge].born | store.edges[edge].died != 0
+    others = store.unsettled[edge >> 6] & ~(1 << (edge & 63))
+    store.unsettled[edge >> 6] = others | stamped << (edge & 63)
+
+
+@kernel
+def _count(store: Store, edge: int, difference: int) -> None:
+    version = store.edges[edge]
+    if version.type >= len(store.edges_by_type):
+        store.edges_by_type.resize(version.type + 1)
+    store.edges_by_type[version.type] += difference
+    store.nodes[version.src].degree += difference
+    store.nodes[version.dst].degree += difference
+    if store.nodes[version.src].degree == 0:
+        store.loose_nodes.push(version.src)
+    if store.nodes[version.dst].degree == 0:
+        store.loose_nodes.push(version.dst)
+
+
+@kernel
+def _index_by_id(store: Store, edge: int, wanted: bool) -> None:
+    """Make a version the one that its id leads to, or see to it that it is not."""
+    name = edge_id(store, edge)
+    if name != 0:
+        key = store.edges[edge].type << 32 | name
+        indexed = intmap.get(store.edges_by_id, key)
+        if indexed != 0 and (wanted or indexed == edge):
+            intmap.remove(store.edges_by_id, key, indexed)
+        if wanted:
+            intmap.add(store.edges_by_id, key, edge)
+
+
+@kernel
+def draft(store: Store, kind: int, name: int, src: int, dst: int, time: int, props: int) -> int:
+    """A version that is in no list yet. It takes over the references in its arguments."""
+    if len(store.unused_edges) == 0:
+        store.unused_edges.push(len(store.edges))
+        store.edges.add()
+        store.unsettled.resize(len(store.edges) // 64 + 1)
+    edge = store.unused_edges.pop()
+    version = store.edges[edge]
+    version.src, version.dst, version.type, version.born, version.died = src, dst, kind, 0, 0
+    if edge >= len(store.details) and name | props != 0:
+        store.details.resize(edge + 1)
+    if edge < len(store.details):
+        store.details[edge].id, store.details[edge].props = name, props
+    if edge >= len(store.times) and time != NO_TIME:
+        store.times.resize(edge + 1)
+    if edge < len(store.times):
+        store.times[edge] = time ^ INT_MIN
+    return edge
+
+
+@kernel
+def _discard(store: Store, edge: int) -> None:
+    interner.release(store.symbols, store.edges[edge].type)
+    if edge_id(store, edge) != 0:
+        interner.release(store.strings, edge_id(store, edge))
+    properties.release(store, edge_props(store, edge))
+    store.edges[edge].type = 0
+    store.unused_edges.push(edge)
+
+
+@kernel
+def erase(store: Store, edge: int) -> None:
+    """Free a version that no reader can see any more."""
+    version = store.edges[edge]
+    adjacency.remove(store.adjacency, version.src, 2 * version.type + OUT, version.dst, edge)
+    adjacency.remove(store.adjacency, version.dst, 2 * version.type + IN, version.src, edge)
+    _index_by_id(store, edge, False)
+    _discard(store, edge)
+
+
+@kernel
+def _alike(store: Store, one: int, other: int) -> bool:
+    """Whether two versions of one identity, or zeros, have the same content."""
+    if one == 0 or other == 0:
+        return one == other
+    first, second = store.edges[one], store.edges[other]
+    if first.src != second.src or first.dst != second.dst:
+        return False
+    if edge_time(store, one) != edge_time(store, other):
+        return False
+    return properties.same(store, edge_props(store, one), edge_props(store, other))
+
+
+@kernel
+def _undo(store: Store, stamp: int) -> int:
+    """Take back a change of this step, and return the version that the step found."""
+    change = store.changes[stamp - 1]
+    original = change.removed
+    if change.added != 0:
+        _count(store, change.added, -1)
+        erase(store, change.added)
+    if original != 0:
+        store.edges[original].died = 0
+        update_unsettled(store, original)
+        _index_by_id(store, original, True)
+        _count(store, original, 1)
+    change.removed = change.added = 0
+    return original
+
+
+@kernel
+def replace(store: Store, old: int, new: int) -> None:
+    """Put a `draft`, or nothing, in the place of what `latest` found."""
+    if old != 0 and _stamp_in_step(store, old) != 0:
+        old = _undo(store, _stamp_in_step(store, old))
+    if _alike(store, old, new):
+        if new != 0:
+            _discard(store, new)
+        return
+    change = open_change(store)
+    change.removed, change.added = old, new
+    if old != 0:
+        store.edges[old].died = len(store.changes)
+        update_unsettled(store, old)
+        _count(store, old, -1)
+    if new != 0:
+        version = store.edges[new]
+        version.born = len(store.changes)
+        update_unsettled(store, new)
+        adjacency.insert(store.adjacency, version.src, 2 * version.type + OUT, version.dst, new)
+        adjacency.insert(store.adjacency, version.dst, 2 * version.type + IN, version.src, new)
+        _index_by_id(store, new, True)
+        _count(store, new, 1)

@@ -1,0 +1,64 @@
+"""Write a node's state, so that the log holds its net change over the current step.
+
+Invariant: a node has at most one change in a step. The node owns its latest state's labels and
+properties, and a change owns those of the state before it.
+"""
+
+from fyke.native import Byte, Vec, interner, kernel
+from fyke.store import labels as label_sets
+from fyke.store import properties
+from fyke.store.model import ABSENT, NodeState, Store, open_change
+
+
+@kernel
+def node_named(store: Store, data: Vec[Byte], start: int, length: int) -> int:
+    """The node with this id, given a number if it has none. The caller makes it present."""
+    node = interner.find(store.node_ids, data, start, length, interner.key_of(data, start, length))
+    if node == 0:
+        node = interner.intern(store.node_ids, data, start, length)
+        if node >= len(store.nodes):
+            store.nodes.resize(node + 1)
+            store.adjacency.first.resize(node + 1)
+    return node
+
+
+@kernel
+def release_state(store: Store, state: NodeState) -> None:
+    label_sets.release(store, state.labels)
+    properties.release(store, state.props)
+
+
+@kernel
+def _count(store: Store, state: NodeState, difference: int) -> None:
+    if state.presence != ABSENT:
+        store.node_count += difference
+        if state.labels >= len(store.nodes_by_label_set):
+            store.nodes_by_label_set.resize(state.labels + 1)
+        store.nodes_by_label_set[state.labels] += difference
+
+
+@kernel
+def same_state(store: Store, state: NodeState, presence: int, labels: int, props: int) -> bool:
+    alike = state.presence == presence and state.labels == labels
+    return alike and properties.same(store, state.props, props)
+
+
+@kernel
+def write_node(store: Store, node: int, presence: int, labels: int, props: int) -> None:
+    """Give a node a new state, which takes over the references in `labels` and `props`."""
+    record = store.nodes[node]
+    state = record.state
+    if same_state(store, state, presence, labels, props):
+        label_sets.release(store, labels)
+        properties.release(store, props)
+        return
+    _count(store, state, -1)
+    if record.changed > store.step_start:
+        release_state(store, state)
+    else:
+        change = open_change(store)
+        change.node, change.earlier, change.before = node, record.changed, state
+        record.changed = len(store.changes)
+    state.presence, state.labels, state.props = presence, labels, props
+    store.changes[record.changed - 1].after = state
+    _count(store, state, 1)
