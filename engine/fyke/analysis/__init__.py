@@ -1,0 +1,1 @@
+"""What is known of simulation patterns without a graph: their smallest form, and containment."""

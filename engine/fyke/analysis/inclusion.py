@@ -1,0 +1,73 @@
+"""Decide whether every walk that spells one path expression spells another.
+
+It runs the first automaton against the set of states that the second can be in. That is exponential
+at worst, so the search gives up at a bound, and then answers no. A yes is always right.
+Paper: Fan, Li, Ma, Tang and Wu, "Adding regular expressions to graph reachability and pattern
+queries", Proposition 3.1, whose test by equal length misses inclusions that this one finds.
+"""
+
+import functools
+from collections.abc import Iterator
+
+from fyke.analysis.implication import implies
+from fyke.language.automata import ARRIVED, Automaton, compile_path
+from fyke.language.paths import BACKWARD, FORWARD, Hop, Path, Test, Visit
+
+_MOST_SITUATIONS = 2_000  # Some milliseconds. Ranges of one letter need about their length.
+
+
+@functools.lru_cache(maxsize=1024)
+def includes(wider: Path, narrower: Path) -> bool:
+    if wider == narrower:
+        return True
+    own, other = compile_path(narrower, capped=False), compile_path(wider, capped=False)
+    # A situation is a state of the narrower, what is known of the node there, and the wider's.
+    first = own.start, frozenset[Test](), frozenset([other.start])
+    seen, queue = {first}, [first]
+    for state, known, others in queue:
+        closed = _closure(other, others, known)
+        if len(queue) > _MOST_SITUATIONS or (state == ARRIVED and ARRIVED not in closed):
+            return False
+        for letter, then in own.states[state].moves if state != ARRIVED else ():
+            if isinstance(letter, Hop):
+                situations = [
+                    (then, frozenset[Test](), _after(other, closed, case))
+                    for case in _cases(letter)
+                ]
+            else:
+                situations = [(then, known | {letter.test} if letter else known, others)]
+            queue += [each for each in situations if each not in seen]
+            seen.update(situations)
+    return True
+
+
+def _cases(hop: Hop) -> Iterator[Hop]:
+    """A hop's single types and ways. One of any type stands for a type that nothing names."""
+    types: list[tuple[tuple[str, ...], ...]]
+    types = [((name,),) for names in hop.test.labels for name in names] or [()]
+    for way in (FORWARD, BACKWARD):
+        if hop.ways & way:
+            yield from (Hop(Test(labels, hop.test.conditions), way) for labels in types)
+
+
+def _after(automaton: Automaton, states: set[int], case: Hop) -> frozenset[int]:
+    return frozenset(
+        then
+        for state in states - {ARRIVED}
+        for letter, then in automaton.states[state].moves
+        if isinstance(letter, Hop) and letter.ways & case.ways and implies(case.test, letter.test)
+    )
+
+
+def _closure(automaton: Automaton, states: frozenset[int], known: frozenset[Test]) -> set[int]:
+    """These states, and those that they lead to at a node that has passed the known tests."""
+    labels = tuple(names for test in known for names in test.labels)
+    here = Test(labels, tuple(each for test in known for each in test.conditions))
+    closed, queue = set(states), list(states)
+    for state in queue:
+        for letter, then in automaton.states[state].moves if state != ARRIVED else ():
+            passes = letter is None or (isinstance(letter, Visit) and implies(here, letter.test))
+            if passes and then not in closed:
+                closed.add(then)
+                queue.append(then)
+    return closed

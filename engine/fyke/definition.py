@@ -1,0 +1,52 @@
+"""What a user registers: a query's text and the fields that go with it."""
+
+from collections.abc import Mapping
+from typing import Any, Literal, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+
+from fyke.errors import QueryError
+
+Simulation = Literal["simulation", "dual_simulation", "strong_simulation"]
+Semantics = Literal["distinct_edges", "isomorphism", "homomorphism", Simulation]
+SIMULATIONS: tuple[str, ...] = get_args(Simulation)
+
+
+class Definition(BaseModel):
+    """A Cypher-style query, and how to match it."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    query: str = Field(description="The query's text.")
+    semantics: Semantics = Field(
+        default="distinct_edges",
+        description="The first three give a row for each binding. The simulations say who fits.",
+    )
+    params: dict[str, JsonValue] = Field(default={}, description="The value of each `$name`.")
+    index: Literal["auto", "dcs", "distances", "landmarks", "recompute"] = Field(
+        default="auto", description="How the query is maintained. It never changes a result."
+    )
+    result_graph: bool = Field(
+        default=False, description="Under a simulation, return the edges between its matches."
+    )
+
+    @classmethod
+    def of(cls, fields: Mapping[str, Any]) -> Self:
+        """Build a definition, or raise a `QueryError` that names the field at fault."""
+        try:
+            return cls.model_validate(fields)
+        except ValidationError as error:
+            first = error.errors()[0]
+            field = ".".join(map(str, first["loc"][:2]))
+            if first["type"] == "extra_forbidden":
+                known = ", ".join(cls.model_fields)
+                raise QueryError(f"the field {field!r} is not supported; use {known}") from None
+            given = "" if first["type"] == "missing" else f", not {first['input']!r:.60}"
+            raise QueryError(f"{field or 'definition'}: {first['msg']}{given}") from None
+
+    def same_as(self, other: "Definition") -> bool:
+        """Compare as JSON does: Python's `==` would take the parameter `true` for `1`."""
+        return self._key() == other._key()
+
+    def _key(self) -> tuple[object, ...]:
+        return self.model_dump(exclude={"params"}), repr(sorted(self.params.items()))

@@ -1,0 +1,93 @@
+"""Compile a path expression to a small nondeterministic automaton.
+
+States are numbered from 0, and a move leads to one of them or to `ARRIVED`. A move that takes no
+edge is kept as a move, so the automaton is linear in the expression with its ranges written out.
+"""
+
+from dataclasses import dataclass, field
+
+from fyke import limits
+from fyke.errors import QueryError
+from fyke.language.paths import Chain, Choice, Hop, Path, Repeat, Visit
+
+ARRIVED = -1
+
+
+@dataclass
+class State:
+    # Each move is a letter, or None for none, and the state that it leads to.
+    moves: list[tuple[Hop | Visit | None, int]] = field(default_factory=list)
+    # The most edges that a walk may take from this state before it has left for another.
+    cap: int | None = None
+    # States that lie on a common cycle have one stage. Any other move leads to a lower one.
+    stage: int = 0
+
+
+@dataclass(frozen=True)
+class Automaton:
+    states: list[State]
+    start: int
+
+
+def compile_path(path: Path, *, capped: bool) -> Automaton:
+    """With `capped`, a range of one letter such as `:T*1..9` is one state with a cap, not nine."""
+    builder = _Builder()
+    start = builder.add(path, ARRIVED, capped=capped, stage=None)
+    return Automaton(builder.states, start)
+
+
+class _Builder:
+    """Works back from the end: each part is built in front of the state that follows it."""
+
+    def __init__(self) -> None:
+        self.states: list[State] = []
+
+    def state(self, moves: list[tuple[Hop | Visit | None, int]], stage: int | None) -> int:
+        if len(self.states) == limits.MAX_PATH_STATES:
+            raise QueryError(
+                f"a path needs more than {limits.MAX_PATH_STATES} states; shorten its ranges"
+            )
+        self.states.append(State(moves, stage=len(self.states) if stage is None else stage))
+        return len(self.states) - 1
+
+    def add(self, path: Path, then: int, *, capped: bool, stage: int | None) -> int:
+        match path:
+            case Hop() | Visit():
+                return self.state([(path, then)], stage)
+            case Chain(parts):
+                for part in reversed(parts):
+                    then = self.add(part, then, capped=capped, stage=stage)
+                return then
+            case Choice(parts):
+                return self.state([self._move(part, then, capped, stage) for part in parts], stage)
+            case Repeat():
+                return self._repeat(path, then, capped, stage)
+
+    def _move(
+        self, path: Path, then: int, capped: bool, stage: int | None
+    ) -> tuple[Hop | Visit | None, int]:
+        if isinstance(path, Hop | Visit):
+            return path, then
+        return None, self.add(path, then, capped=capped, stage=stage)
+
+    def _repeat(self, path: Repeat, then: int, capped: bool, stage: int | None) -> int:
+        part, least, most = path.part, path.least, path.most
+        if most == 0:
+            return self.state([(None, then)], stage)
+        # The range's last required round and all its optional ones come first.
+        rounds = None if most is None else most - max(least, 1) + 1
+        if isinstance(part, Hop) and (rounds is None or (capped and rounds > 1)):
+            start = self.state([(part, then), (part, len(self.states))], stage)
+            self.states[start].cap = rounds
+        elif rounds is None:
+            again = self.state([(None, then)], stage)
+            start = self.add(part, again, capped=False, stage=self.states[again].stage)
+            self.states[again].moves.append((None, start))
+        else:
+            start = self.add(part, then, capped=capped, stage=stage)
+            for _ in range(rounds - 1):
+                optional = self.state([(None, then), (None, start)], stage)
+                start = self.add(part, optional, capped=capped, stage=stage)
+        for _ in range(least - 1):
+            start = self.add(part, start, capped=capped, stage=stage)
+        return start if least > 0 else self.state([(None, then), (None, start)], stage)

@@ -1,0 +1,52 @@
+"""A checked query, in the terms that matchers and rows are built from."""
+
+from dataclasses import dataclass, field
+
+from fyke.definition import Definition, Semantics
+from fyke.language.paths import EITHER_WAY, FORWARD, Hop, Path, Repeat, Test, about_subject
+from fyke.language.syntax import Expression
+
+
+@dataclass
+class Variable:
+    """A node or an edge of the pattern, with all that concerns it alone."""
+
+    name: str
+    # It must have one name of each tuple. An edge has at most one tuple, of types.
+    labels: list[tuple[str, ...]] = field(default_factory=list)
+    conditions: list[Expression] = field(default_factory=list)
+
+    @property
+    def test(self) -> Test:
+        return Test(tuple(self.labels), tuple(map(about_subject, self.conditions)))
+
+
+@dataclass
+class PatternEdge(Variable):
+    src: int = 0
+    dst: int = 0
+    directed: bool = True
+    hops: tuple[int, int | None] = (1, 1)  # The least and the most.
+    expression: Path | None = None
+
+    @property
+    def walk(self) -> Path:
+        """What leads from its source to its target."""
+        hop = Hop(self.test, FORWARD if self.directed else EITHER_WAY)
+        return self.expression or (hop if self.hops == (1, 1) else Repeat(hop, *self.hops))
+
+
+@dataclass(frozen=True)
+class Plan:
+    definition: Definition
+    nodes: list[Variable]
+    edges: list[PatternEdge]
+    columns: dict[str, Expression]
+    # What the columns read: a matcher gives one number for each of these, in this order.
+    match: list[Variable]
+    # Under a simulation, the node that each returned name stands for.
+    returned: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def semantics(self) -> Semantics:
+        return self.definition.semantics

@@ -1,0 +1,71 @@
+"""Fill a view from a plan's variables."""
+
+from collections.abc import Iterable, Sequence
+
+from fyke.expressions.compiler import Compiler
+from fyke.language.plan import PatternEdge, Variable
+from fyke.language.syntax import Aspect, Read
+from fyke.store import Vocabulary
+from fyke.store.model import LINKED_NODES, LONE_NODES, TYPE_TOPICS
+from fyke.views.view import Symbols, Test, View
+
+
+def fill_view(
+    view: View,
+    variables: Iterable[Variable],
+    returned: Sequence[Read],
+    vocabulary: Vocabulary,
+    *,
+    sees_lone_nodes: bool,
+) -> None:
+    """Give the view a test for each variable. `returned` is what rows read of their elements."""
+    compiler = Compiler(view.program, vocabulary)
+    view.subject.add()
+    view.topics = LINKED_NODES | (LONE_NODES if sees_lone_nodes else 0)
+    for variable in variables:
+        aspects = {read.aspect for read in returned if read.variable == variable.name}
+        keys = {
+            read.key
+            for read in returned
+            if read.variable == variable.name and read.aspect is Aspect.PROPERTY
+        }
+        names = list(_names(variable, vocabulary))
+        test = Test(
+            names=_add_symbols(view, names),
+            condition=compiler.compile(variable.conditions, [variable]),
+            returned_keys=_add_symbols(view, map(vocabulary.symbol, keys)),
+            returns_all_keys=Aspect.PROPERTIES in aspects,
+            returns_labels=Aspect.LABELS in aspects,
+            returns_time="ts" in keys,
+        )
+        if isinstance(variable, PatternEdge):
+            _add_edge_test(view, test, names, conditional=bool(variable.conditions))
+        else:
+            view.conditional_nodes |= bool(variable.conditions) << len(view.node_tests)
+            view.node_tests.push(test)
+
+
+def _add_edge_test(view: View, test: Test, types: list[int], *, conditional: bool) -> None:
+    bit = 1 << len(view.edge_tests)
+    view.edge_tests.push(test)
+    view.conditional_edges |= bit if conditional else 0
+    view.any_type |= 0 if types else bit
+    for kind in types:
+        view.by_type.resize(max(len(view.by_type), kind + 1))
+        view.by_type[kind] |= bit
+    for kind in types or range(TYPE_TOPICS):
+        view.topics |= 1 << kind % TYPE_TOPICS
+
+
+def _names(variable: Variable, vocabulary: Vocabulary) -> Iterable[int]:
+    for alternatives in variable.labels:
+        yield from map(vocabulary.symbol, alternatives)
+        if not isinstance(variable, PatternEdge):
+            yield 0
+
+
+def _add_symbols(view: View, symbols: Iterable[int]) -> Symbols:
+    first = len(view.symbols)
+    for symbol in symbols:
+        view.symbols.push(symbol)
+    return Symbols(first, len(view.symbols))

@@ -1,0 +1,55 @@
+"""The buffer between a matcher, which finds matches in a view, and the rows made of them."""
+
+from fyke import limits
+from fyke.native import Int32, Struct, Vec, kernel, struct
+from fyke.native.machine import capped_sum
+
+# What the caller wants: every match; only how many, where no netting is needed; or nothing.
+LIST, COUNT, IGNORE = range(3)
+
+
+@struct
+class Found(Struct):
+    stamp: Int32  # The match holds as of this stamp.
+    diff: Int32  # 1 if that stamp's change made it, -1 if the next ends it, 0 in a listing.
+    two_way: bool  # Whether its step may have the same row with the other sign.
+    start: int  # In `elements`.
+
+
+@struct
+class Matches(Struct):
+    wanted: int
+    work_left: int
+    room: int
+    found: Vec[Found]
+    elements: Vec[Int32]  # For each listed match, a number for each of `Plan.match`.
+    # Matches that were counted and not listed. A count of the current matches is `positive`.
+    positive: int
+    negative: int
+
+    def make_room(self, most: int = limits.MATCHES_PER_SLICE) -> None:
+        """Empty the buffer for the next slice of work."""
+        self.work_left, self.room = limits.WORK_PER_SLICE, min(most, limits.MATCHES_PER_SLICE)
+        self.found.clear()
+        self.elements.clear()
+
+
+@kernel
+def must_pause(matches: Matches) -> bool:
+    return matches.work_left <= 0 or len(matches.found) >= matches.room
+
+
+@kernel
+def open_match(matches: Matches, stamp: int, diff: int, two_way: bool) -> None:
+    """Begin a match, whose numbers the caller then appends to `elements`."""
+    found = matches.found.add()
+    found.stamp, found.diff, found.two_way = stamp, diff, two_way
+    found.start = len(matches.elements)
+
+
+@kernel
+def add_count(matches: Matches, count: int, diff: int) -> None:
+    if diff < 0:
+        matches.negative = capped_sum(matches.negative, count)
+    else:
+        matches.positive = capped_sum(matches.positive, count)

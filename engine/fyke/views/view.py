@@ -1,0 +1,231 @@
+"""Tell which of a query's variables a node or an edge can stand for, as of a stamp.
+
+Labels, types, properties and conditions end here. A matcher learns only of masks: the variables
+that an element fits, and those whose returned values a change has altered.
+"""
+
+from fyke.expressions.evaluation import Code, Program, evaluate, truth_of
+from fyke.expressions.values import TRUE
+from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
+from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.native.machine import lowest_bit
+from fyke.store import adjacency, labels, properties
+from fyke.store.adjacency import END, IN
+from fyke.store.model import (
+    ABSENT,
+    Change,
+    Store,
+    edge_props,
+    edge_time,
+    exists_at,
+    node_at,
+)
+
+ANYONE = 0
+
+_REMEMBERED = 64  # Label sets. Few graphs have more.
+
+
+@struct
+class Symbols(Struct):
+    """A range of a view's symbols."""
+
+    first: Int32
+    stop: Int32
+
+
+@struct
+class Test(Struct):
+    """What a view asks of one variable's elements, and what the query returns of them."""
+
+    # An edge's types, or none for any. For a node, sets of labels that each end in a zero.
+    names: Symbols
+    condition: Code
+    returned_keys: Symbols
+    returns_all_keys: bool
+    returns_labels: bool
+    returns_time: bool
+
+
+@struct
+class Link(Struct):
+    """An edge, and the node at its far end."""
+
+    node: Int32
+    edge: Int32
+
+
+@struct
+class Remembered(Struct):
+    labels_plus_one: Int32
+    fits: UInt32
+
+
+@struct
+class View(Struct):
+    stamp: int
+    topics: int  # Those of the changes that can concern it.
+    node_tests: Vec[Test]
+    edge_tests: Vec[Test]
+    symbols: Vec[Int32]
+    # The edge variables that take a type, by its symbol, and those that take any.
+    by_type: Vec[int]
+    any_type: int
+    # What `labels_fit` last said of some label sets. Cleared by `look_at`: numbers are reused.
+    by_labels: Vec[Remembered]
+    conditional_nodes: int  # The variables that have a condition.
+    conditional_edges: int
+    program: Program
+    subject: Vec[Int32]  # The one element that a condition is about.
+
+    def look_at(self, stamp: int) -> None:
+        """Take up a stamp, after the store has moved on."""
+        self.stamp = stamp
+        self.by_labels.clear()
+
+
+@kernel
+def _holds(view: View, store: Store, condition: Code, element: int) -> bool:
+    view.subject[0] = element
+    value = evaluate(view.program, condition, store, view.subject, 0, view.stamp)
+    return truth_of(view.program.cells[value]) == TRUE
+
+
+@kernel
+def _test_labels(view: View, store: Store, label_set: int) -> int:
+    fits = 0
+    for variable in range(len(view.node_tests)):
+        names, has_all, has_one = view.node_tests[variable].names, True, False
+        for at in range(names.first, names.stop):
+            if view.symbols[at] == 0:
+                has_all, has_one = has_all and has_one, False
+            else:
+                has_one |= labels.contains(store, label_set, view.symbols[at])
+        fits |= has_all << variable
+    return fits
+
+
+@kernel
+def labels_fit(view: View, store: Store, node: int, stamp: int) -> int:
+    """The node variables that a node can stand for, conditions aside."""
+    state = node_at(store, node, stamp)
+    if state.presence == ABSENT:
+        return 0
+    view.by_labels.resize(_REMEMBERED)
+    known = view.by_labels[state.labels & (_REMEMBERED - 1)]
+    if known.labels_plus_one != state.labels + 1:
+        known.labels_plus_one, known.fits = (
+            state.labels + 1,
+            _test_labels(view, store, state.labels),
+        )
+    return known.fits
+
+
+@kernel
+def type_fits(view: View, kind: int) -> int:
+    """The edge variables that an edge of this type can stand for, conditions aside."""
+    return view.any_type | (view.by_type[kind] if kind < len(view.by_type) else 0)
+
+
+@kernel
+def _failing(view: View, store: Store, tests: Vec[Test], variables: int, element: int) -> int:
+    failing = 0
+    while variables != 0:
+        variable = lowest_bit(variables)
+        variables &= variables - 1
+        failing |= (not _holds(view, store, tests[variable].condition, element)) << variable
+    return failing
+
+
+@kernel
+def node_fits(view: View, store: Store, node: int) -> int:
+    """The node variables that a node can stand for."""
+    fits = labels_fit(view, store, node, view.stamp)
+    return fits ^ _failing(view, store, view.node_tests, fits & view.conditional_nodes, node)
+
+
+@kernel
+def edge_fits(view: View, store: Store, edge: int) -> int:
+    """The edge variables that a version of an edge can stand for, whatever its ends."""
+    fits = type_fits(view, store.edges[edge].type) if edge != 0 else 0
+    return fits ^ _failing(view, store, view.edge_tests, fits & view.conditional_edges, edge)
+
+
+@kernel
+def _returned_props_differ(view: View, store: Store, test: Test, old: int, new: int) -> bool:
+    differ = test.returns_all_keys and not properties.same(store, old, new)
+    for at in range(test.returned_keys.first, test.returned_keys.stop):
+        differ |= not properties.same_value(store, old, new, view.symbols[at])
+    return differ
+
+
+@kernel
+def node_altered(view: View, store: Store, change: Change) -> int:
+    """The node variables of which the query returns something that this change alters."""
+    old, new, altered = change.before, change.after, 0
+    for variable in range(len(view.node_tests)):
+        test = view.node_tests[variable]
+        relabelled = test.returns_labels and old.labels != new.labels
+        if relabelled or _returned_props_differ(view, store, test, old.props, new.props):
+            altered |= 1 << variable
+    return altered
+
+
+@kernel
+def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
+    """Whether the query can tell two versions of an edge apart by their ends or in its rows."""
+    one, other = store.edges[old], store.edges[new]
+    altered = one.src != other.src or one.dst != other.dst
+    retimed = edge_time(store, old) != edge_time(store, new)
+    for variable in range(len(view.edge_tests)):
+        test = view.edge_tests[variable]
+        altered |= test.returns_time and retimed
+        old_props, new_props = edge_props(store, old), edge_props(store, new)
+        altered |= _returned_props_differ(view, store, test, old_props, new_props)
+    return altered
+
+
+@kernel
+def _follow_type(
+    view: View, store: Store, test: Test, kind: int, ways: int, node: int, to: int, found: Vec[Link]
+) -> None:
+    lists, entries = store.adjacency, store.adjacency.entries
+    conditional = test.condition.first != test.condition.stop
+    group, last_group = 2 * kind + (ways == BACKWARD), 2 * kind + (ways != FORWARD)
+    # A loop is in both groups, and counts once.
+    repeated = (2 * kind + IN) << 32 | node if ways == EITHER_WAY else 0
+    while group <= last_group:
+        at = adjacency.seek(lists, node, group, to)
+        # The two ways of a type lie side by side, so all of them make one stretch.
+        group = last_group if to == ANYONE else group
+        last = group << 32 | (END if to == ANYONE else to)
+        while adjacency.key_of(entries[at]) <= last:
+            entry = entries[at]
+            once = adjacency.key_of(entry) != repeated
+            exists = once and exists_at(store, entry.edge, view.stamp)
+            if exists and (not conditional or _holds(view, store, test.condition, entry.edge)):
+                link = found.add()
+                link.node, link.edge = entry.node, entry.edge
+            at = adjacency.onward(lists, at + 1)
+        group += 1
+
+
+@kernel
+def follow(
+    view: View, store: Store, variable: int, ways: int, node: int, to: int, found: Vec[Link]
+) -> None:
+    """Fill `found` with a node's edges that fit a variable, and lead `to` a node or to `ANYONE`."""
+    found.clear()
+    test, lists = view.edge_tests[variable], store.adjacency
+    at, kind = test.names.first, -1
+    while True:
+        if test.names.first == test.names.stop:
+            group = lists.entries[adjacency.seek(lists, node, 2 * (kind + 1), 0)].group
+            if group == END:
+                return
+            kind = group >> 1
+        elif at < test.names.stop:
+            kind, at = view.symbols[at], at + 1
+        else:
+            return
+        _follow_type(view, store, test, kind, ways, node, to, found)
