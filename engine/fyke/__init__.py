@@ -1,0 +1,53 @@
+"""Continuous queries for graphs that change. Start at `Engine`."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fyke.errors import (
+    EventError,
+    FykeError,
+    QueryConflictError,
+    QueryError,
+    QuerySuspendedError,
+    UnknownQueryError,
+)
+
+if TYPE_CHECKING:
+    from fyke.analysis.containment import compare
+    from fyke.definition import Definition
+    from fyke.engine import Engine, warm_up
+    from fyke.events import EventBatch
+    from fyke.rows import Change
+
+__version__ = "0.1.0"
+__all__ = [
+    "Change",
+    "Definition",
+    "Engine",
+    "EventBatch",
+    "EventError",
+    "FykeError",
+    "QueryConflictError",
+    "QueryError",
+    "QuerySuspendedError",
+    "UnknownQueryError",
+    "compare",
+    "warm_up",
+]
+
+# These load on first use, so that a client does not wait for numba and pydantic to be imported.
+_HOMES = {
+    "Change": "fyke.rows",
+    "Definition": "fyke.definition",
+    "Engine": "fyke.engine",
+    "EventBatch": "fyke.events",
+    "compare": "fyke.analysis.containment",
+    "warm_up": "fyke.engine",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fyke' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(_HOMES[name]), name)
+    return globals()[name]

@@ -1,0 +1,39 @@
+"""What the engine asks of a matcher.
+
+Work comes in slices. Each call does as much as `Matches` has room for, and says whether it has
+finished. The store may move on between the slices of `build` and of a listing, so those are told
+the pinned stamp each time, and hold no position in the store.
+"""
+
+from typing import Any, Protocol
+
+from fyke.views.matches import Matches
+
+
+class Listing(Protocol):
+    def read(self, stamp: int, matches: Matches) -> bool:
+        """Find more of the matches that held when the listing began."""
+
+
+class Matcher(Protocol):
+    # The topics of the changes that it must see.
+    topics: int
+
+    def build(self, stamp: int, matches: Matches) -> bool:
+        """Index the graph as of a stamp, from scratch. It reports no match."""
+
+    def start(self, stamp: int) -> None:
+        """Prepare to walk the log from this stamp, which is where the matcher stands."""
+
+    def advance(self, stop: int, matches: Matches) -> bool:
+        """Walk on toward a stamp, and report each match that a change makes or ends."""
+
+    def next_change(self) -> int:
+        """After a pause, the stamp of a change of the step that it has not finished."""
+
+    def listing(self) -> Listing:
+        """Begin to list the current matches. Later changes do not disturb it."""
+
+    def explain(self) -> dict[str, Any]: ...
+
+    def memory_bytes(self) -> int: ...

@@ -1,0 +1,223 @@
+"""The simulations behind the matcher interface."""
+
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from fyke.analysis.roles import Need, Roles, minimise, roles_of
+from fyke.language import Plan
+from fyke.language.paths import Hop, text_of
+from fyke.language.results import distances_from
+from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
+from fyke.matchers.simulation.fixpoint import index_simulation
+from fyke.matchers.simulation.joins import find_candidates, join_need
+from fyke.matchers.simulation.report import EDGES, PAIRS, SUBGRAPHS, Report
+from fyke.matchers.simulation.updates import (
+    DONE,
+    NEEDS_INDEX,
+    NEEDS_JOINS,
+    Standing,
+    advance_simulation,
+    list_simulation,
+)
+from fyke.native.machine import INT_MAX
+from fyke.store import Vocabulary
+from fyke.store.model import Store
+from fyke.views.matches import IGNORE, Matches
+
+# Joins fail one link of a long chain at a time. After this many a need, the index takes over.
+JOINS_PER_NEED = 12
+
+# When to start afresh. A step that changes more than this share of the edges is not tried, since
+# that is about where each index was measured to stop paying.
+MOST_CHANGED = {"distances": 0.35, "landmarks": 0.06, "recompute": 0}
+# A step is given up past this share of the work that the joins took, and its changes' own share.
+# A unit of an update's work takes longer than theirs, as it writes counters all over the graph.
+SHARE_OF_JOINS = 0.1
+LEAST_WORK = 200_000  # About a millisecond, so that a small graph is always updated.
+LEAST_CHANGES = 1_000
+
+_WHY = {
+    "auto": "distances were faster than landmarks, and smaller, on every pattern that was measured",
+    "no paths": "the pattern has no range from 1, such as *1..3 or *, for landmarks to decide",
+}
+
+
+class _Listing:
+    def __init__(self, standing: Standing, report: Report, store: Store) -> None:
+        self._standing, self._store = standing, store
+        self._report = Report(kind=report.kind)
+        self._report.columns.assign(report.columns.array())
+
+    def read(self, stamp: int, matches: Matches) -> bool:
+        self._standing.sim.view.look_at(stamp)
+        self._report.after = stamp
+        return list_simulation(self._standing, self._report, self._store, matches)
+
+
+class SimulationMatcher:
+    def __init__(self, plan: Plan, store: Store, vocabulary: Vocabulary) -> None:
+        self._plan, self._store = plan, store
+        self._roles = roles = minimise(roles_of(plan))
+        self._index = _choose_index(plan, roles)
+        self._standing, self._report = Standing(), Report()
+        self._listings: weakref.WeakSet[_Listing] = weakref.WeakSet()
+        self._building: Iterator[None] | None = None
+        self._join_work, self._joined_edges, self._known_edges = 0, 0, len(store.edges)
+        self.rebuilds = 0
+        self.may_rebuild = True  # Turned off to measure where updating stops paying.
+
+        is_strong, role = plan.semantics == "strong_simulation", roles.of_node
+        kind = SUBGRAPHS if is_strong else EDGES if plan.definition.result_graph else PAIRS
+        written = [Need(role[edge.src], edge.walk, role[edge.dst]) for edge in plan.edges]
+        edges = [] if kind == PAIRS else list(dict.fromkeys(written))
+        sim, landmarks = self._standing.sim, self._index == "landmarks"
+        fill_simulation(
+            sim, roles, edges, vocabulary, with_landmarks=landmarks, with_balls=is_strong
+        )
+        self.topics = sim.view.topics
+        self._report.kind = kind
+        if kind == EDGES:
+            columns = [len(roles.needs) + 2 * edges.index(edge) for edge in written]
+        else:
+            columns = [role[node] for node in plan.returned.values()]
+        self._report.columns.assign(np.array(columns, np.int32))
+        if is_strong:  # The radius is that of the pattern as written.
+            hops = (distances_from(node, plan.edges).values() for node in range(len(plan.nodes)))
+            self._standing.subgraphs.finder.radius = max(map(max, hops))
+
+    def build(self, stamp: int, matches: Matches) -> bool:
+        standing = self._standing
+        standing.sim.view.look_at(stamp)
+        standing.stamp = standing.step_end = self._report.before = self._report.after = stamp
+        self._building = self._building or self._build()
+        for _ in self._building:
+            return False
+        matches.wanted = IGNORE
+        return advance_simulation(standing, self._report, self._store, stamp, matches) == DONE
+
+    def _build(self) -> Iterator[None]:
+        yield from self._join()
+        if self._index != "recompute" and not self._standing.indexed:
+            self._make_index(refute=False)
+            yield
+
+    def _join(self) -> Iterator[None]:
+        """JoinMatch: join each need, the roles that depend on no others first, until none fails."""
+        standing, needs, reached = self._standing, self._roles.needs, leads_to(self._roles)
+        standing.sim.work, standing.indexed = 0, False
+        find_candidates(standing.sim, self._store)
+        due = dict.fromkeys(range(len(needs)))
+        for _ in range(JOINS_PER_NEED * len(needs)):
+            if not due:
+                break
+            yield
+            number = min(due, key=lambda number: len(reached[needs[number].role]))
+            del due[number]
+            if join_need(standing.sim, self._store, number):
+                shrunk = needs[number].role
+                due |= {at: None for at, need in enumerate(needs) if need.target == shrunk}
+        self._join_work, self._joined_edges = standing.sim.work, len(self._store.edges)
+        if due:
+            self._make_index(refute=True)
+        standing.joined = True
+
+    def _make_index(self, *, refute: bool) -> None:
+        standing, landmarks = self._standing, self._standing.sim.landmarks
+        if landmarks:
+            degrees = self._store.nodes.array()["degree"]
+            hubs = np.argsort(-degrees, kind="stable")[: len(landmarks)]
+            landmarks.assign(np.resize(hubs, len(landmarks)).astype(np.int32))
+        index_simulation(standing.sim, self._store, refute)
+        standing.indexed, standing.indexed_nodes = True, len(self._store.nodes)
+
+    def start(self, stamp: int) -> None:
+        if self._listings:  # They keep the state that they began with.
+            self._standing = self._standing.clone()
+            self._listings.clear()
+        self._standing.stamp = stamp
+        self._standing.sim.view.look_at(stamp)
+        self._set_budgets()
+
+    def _set_budgets(self) -> None:
+        standing, share = self._standing, MOST_CHANGED[self._index]
+        # The size before the steps at hand: the store has already taken those in.
+        edges, self._known_edges = self._known_edges, len(self._store.edges)
+        growth = edges / self._joined_edges
+        # What was measured on a far smaller graph says little. The joins look at most edges.
+        joins = self._join_work * growth if growth < 4 else 4 * edges
+        standing.most_changes = max(LEAST_CHANGES, int(share * edges)) if share else 0
+        standing.work_per_change = int(joins / max(1, standing.most_changes))
+        standing.most_work = max(LEAST_WORK, int(SHARE_OF_JOINS * joins))
+        standing.most_ball_work = max(LEAST_WORK, int(SHARE_OF_JOINS * standing.ball_work))
+        if not self.may_rebuild:
+            standing.most_changes = standing.most_work = standing.most_ball_work = INT_MAX // 2
+
+    def advance(self, stop: int, matches: Matches) -> bool:
+        standing = self._standing
+        outcome = advance_simulation(standing, self._report, self._store, stop, matches)
+        if outcome == NEEDS_INDEX:
+            standing.sim.view.stamp = standing.stamp
+            self._make_index(refute=False)
+        elif outcome == NEEDS_JOINS:
+            # The index is left until a small step wants it, as the next may be large too.
+            standing.sim.view.stamp = standing.step_end
+            self.rebuilds += 1
+            for _ in self._join():
+                pass
+            self._set_budgets()
+        return outcome == DONE
+
+    def next_change(self) -> int:
+        return self._standing.stamp + 1
+
+    def listing(self) -> _Listing:
+        listing = _Listing(self._standing, self._report, self._store)
+        self._listings.add(listing)
+        return listing
+
+    def explain(self) -> dict[str, Any]:
+        plan, roles, asked = self._plan, self._roles, self._plan.definition.index
+        names = [
+            [node.name for node, own in zip(plan.nodes, roles.of_node, strict=True) if own == role]
+            for role in range(len(roles.tests))
+        ]
+        if asked == self._index:
+            reason = "it was asked for"
+        else:
+            reason = _WHY["auto" if _has_bounded_hop(roles) else "no paths"]
+        radius = {"radius": self._standing.subgraphs.finder.radius}
+        return {
+            "algorithm": "JoinMatch" if asked == "recompute" else _algorithm(plan, roles),
+            "index": self._index,
+            "index_reason": reason,
+            **(radius if self._report.kind == SUBGRAPHS else {}),
+            "minimised": {
+                "roles": names,
+                "needs": [
+                    f"({names[need.role][0]})-/ {text_of(need.path)} /->({names[need.target][0]})"
+                    for need in roles.needs
+                ],
+            },
+        }
+
+    def memory_bytes(self) -> int:
+        return self._standing.memory_bytes() + self._report.memory_bytes()
+
+
+def _has_bounded_hop(roles: Roles) -> bool:
+    return any(bounded_hop(need.path) for need in roles.needs)
+
+
+def _choose_index(plan: Plan, roles: Roles) -> str:
+    asked = plan.definition.index
+    usable = asked == "recompute" or (asked == "landmarks" and _has_bounded_hop(roles))
+    return asked if usable else "distances"
+
+
+def _algorithm(plan: Plan, roles: Roles) -> str:
+    if plan.semantics == "strong_simulation":
+        return "Match+"
+    return "IncMatch" if all(isinstance(need.path, Hop) for need in roles.needs) else "IncBMatch"

@@ -1,0 +1,69 @@
+"""What a simulation has yet to report of one step, or of a listing."""
+
+from fyke.native import Int32, Struct, Vec, kernel, struct
+from fyke.views.matches import COUNT, IGNORE, Matches, add_count, must_pause, open_match
+
+# What the rows are: pairs, the edges of the result graph, or perfect subgraphs.
+PAIRS, EDGES, SUBGRAPHS = range(3)
+
+
+@struct
+class Task(Struct):
+    """A node whose rows are to be worked out: all of them, or those of one route."""
+
+    route: Int32
+    node: Int32
+
+
+@struct
+class Report(Struct):
+    kind: int
+    # For pairs and subgraphs, each column's role. For edges, each pattern edge's first route.
+    columns: Vec[Int32]
+
+    before: int  # The stamps that the step lies between.
+    after: int
+    # Whether every role had a node before the step, and has after it. If not, there are no rows.
+    was_whole: bool
+    is_whole: bool
+    listing: bool
+
+    tasks: Vec[Task]
+    tasks_done: int
+    # Matches that are worked out and not handed over. Each is its sign, its length and its numbers.
+    outbox: Vec[Int32]
+    handed_over: int
+
+
+@kernel
+def add_task(report: Report, route: int, node: int) -> None:
+    task = report.tasks.add()
+    task.route, task.node = route, node
+
+
+@kernel
+def open_row(report: Report, diff: int, length: int) -> None:
+    """Begin a match, whose numbers the caller then appends to `outbox`."""
+    report.outbox.push(0 if report.listing else diff)
+    report.outbox.push(length)
+
+
+@kernel
+def hand_over(report: Report, matches: Matches) -> bool:
+    """Empty the outbox, and say whether there was room."""
+    outbox = report.outbox
+    # Subgraphs that differ can be the same in the columns returned. Other rows are net already.
+    two_way = report.kind == SUBGRAPHS and not report.listing
+    while report.handed_over < len(outbox):
+        if must_pause(matches):
+            return False
+        diff, length = outbox[report.handed_over], outbox[report.handed_over + 1]
+        if matches.wanted == COUNT and not two_way:
+            add_count(matches, 1, diff)
+        elif matches.wanted != IGNORE:
+            open_match(matches, report.before if diff < 0 else report.after, diff, two_way)
+            matches.elements.extend(outbox, report.handed_over + 2, length)
+        report.handed_over += 2 + length
+    outbox.clear()
+    report.handed_over = 0
+    return True

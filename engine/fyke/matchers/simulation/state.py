@@ -1,0 +1,208 @@
+"""The state of one simulation. Its arrays are indexed by node, so it is linear in the graph."""
+
+from fyke.native import Byte, Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.native.machine import INT_MAX
+from fyke.store.adjacency import prefetch_list
+from fyke.store.model import Store
+from fyke.views.view import ANYONE, Link, View, follow
+
+NONE = -1
+STAYS = 0  # The ways of a move that takes no edge.
+UNCAPPED = INT_MAX
+FIRST_LANDMARK = 32  # Among the bits of `goals`, after those of the roles.
+
+# Work is counted in edges looked at. Finding a node's edges costs about this many.
+WORK_PER_NODE = 8
+
+
+@struct
+class Move(Struct):
+    source: Int32
+    target: Int32  # A state, or `ARRIVED`.
+    test: Int32  # An edge test of the view. For a move that stays, a node test or `NONE`.
+    ways: Byte
+    back: Byte  # The opposite ways.
+    inside: bool  # Whether it stays within its source's stage.
+
+
+@struct
+class State(Struct):
+    route: Int32
+    row: Int32  # Its number within its route.
+    first_move: Int32
+    stop_move: Int32
+    # The moves that lead to it, as a range of `Machine.inward`.
+    first_inward: Int32
+    stop_inward: Int32
+    stage: Int32
+    cyclic: bool
+    cap: int
+    home: Int32  # If it only begins a need's walks, the role for whose candidates it is kept.
+
+
+@struct
+class Route(Struct):
+    """A path's automaton, from the nodes of a role to a goal: a role or a landmark."""
+
+    role: Int32
+    goal: Int32
+    start: Int32
+    first_move: Int32
+    stop_move: Int32
+    first_arrival: Int32  # The moves that end it, as a range of `Machine.inward`.
+    stop_arrival: Int32
+    one_hop: bool
+    circular: bool  # For a need, whether its goal's own needs lead back to its role.
+    # For a need that landmarks decide: the first of the states that hold the distances to each
+    # landmark, likewise from each, and where its part of `Simulation.tallies` starts.
+    to_landmarks: Int32
+    from_landmarks: Int32
+    first_tally: Int32
+
+
+@struct
+class Machine(Struct):
+    routes: Vec[Route]  # The needs by role, then the pattern's edges, and then the landmarks'.
+    first_need: Vec[Int32]  # By role, with one more for the end.
+    needs: int
+    edge_routes: int  # Two for each edge: along it, and back.
+    states: Vec[State]  # Those that have levels come first.
+    moves: Vec[Move]
+    inward: Vec[Int32]
+    kept_states: int
+    kept_moves: int
+    rows: int  # The most states of any route.
+    any_edge: int  # The edge test that all edges pass.
+
+
+@struct
+class Level(Struct):
+    """How far a node is from its goal, starting in one state. Zero means out of reach."""
+
+    level: Int32
+    support: Int32  # How many moves offer exactly that level.
+    told: Int32  # The level that the other states of its stage have been told.
+    exported: bool  # Whether the later stages have been told that it is within reach.
+    orphan: bool  # It has lost its support, and must look at all its moves again.
+
+
+@struct
+class Item(Struct):
+    """A node, with a state, a role or a route."""
+
+    key: Int32
+    node: Int32
+
+
+@struct
+class Waiting(Struct):
+    item: Item
+    below: int  # The next of the same stage, counted from 1.
+
+
+@struct
+class Retold(Struct):
+    item: Item
+    old: Int32
+    new: Int32
+
+
+@struct
+class ChangedEdge(Struct):
+    src: Int32
+    dst: Int32
+    fits: int  # The tests that it has come to pass, or ceased to.
+    diff: int
+
+
+@struct
+class ChangedNode(Struct):
+    node: Int32
+    old: UInt32  # The tests that it passes before and after.
+    new: UInt32
+
+
+@struct
+class Simulation(Struct):
+    view: View
+    machine: Machine
+
+    # By node, as sets of roles. `fits` also has the tests that paths make of nodes.
+    fits: Vec[UInt32]
+    held: Vec[UInt32]
+    shown: Vec[UInt32]  # What was held at the end of the last step.
+    goals: Vec[int]  # What the levels have been told: held roles, and landmarks.
+    reasons: Vec[Byte]  # By node and role, the need that a failed candidate failed on.
+    held_counts: Vec[int]  # By role.
+
+    levels: Vec[Level]  # By node and kept state.
+    stage_tops: Vec[int]
+    waiting: Vec[Waiting]
+    batch: Vec[Item]
+    nearest_first: Vec[int]
+
+    landmarks: Vec[Int32]
+    # For a need and a landmark: the least distance to a node of its goal, and then how many such
+    # nodes lie at each distance.
+    tallies: Vec[Int32]
+    retold: Vec[Retold]
+
+    changed_edges: Vec[ChangedEdge]
+    changed_nodes: Vec[ChangedNode]
+    flipped: Vec[Item]  # Pairs whose `goals` lag behind `held`.
+    woken: Vec[Item]  # Failed pairs that may hold now.
+    doubted: Vec[Item]  # A need, and a node that holds its role and may not meet it.
+    touched: Vec[Int32]  # Nodes whose `held` has changed in this step.
+
+    seen: Vec[Byte]  # By node and row.
+    frontier: Vec[Item]
+    reached: Vec[Int32]
+    pruned: bool
+    links: Vec[Link]
+
+    work: int
+    most_work: int
+
+
+@kernel
+def role_count(sim: Simulation) -> int:
+    return len(sim.held_counts)
+
+
+@kernel
+def add_item(items: Vec[Item], key: int, node: int) -> None:
+    item = items.add()
+    item.key, item.node = key, node
+
+
+@kernel
+def level_of(sim: Simulation, state: int, node: int) -> Level:
+    return sim.levels[node * sim.machine.kept_states + state]
+
+
+@kernel
+def make_room(sim: Simulation, store: Store) -> None:
+    """Lengthen the arrays to cover every node."""
+    nodes = len(store.nodes)
+    if nodes > len(sim.fits):
+        sim.fits.resize(nodes)
+        sim.held.resize(nodes)
+        sim.shown.resize(nodes)
+        sim.reasons.resize(nodes * role_count(sim))
+        sim.seen.resize(nodes * sim.machine.rows)
+
+
+@kernel
+def neighbours(sim: Simulation, store: Store, test: int, ways: int, node: int) -> int:
+    """Fill `sim.links` with a node's edges that pass a test, and count them."""
+    follow(sim.view, store, test, ways, node, ANYONE, sim.links)
+    sim.work += WORK_PER_NODE + len(sim.links)
+    return len(sim.links)
+
+
+@kernel
+def prefetch_items(store: Store, items: Vec[Item], at: int) -> None:
+    """Start loading the edges of the nodes some way after this place."""
+    last = len(items) - 1
+    store.adjacency.first.prefetch(items[min(at + 8, last)].node)
+    prefetch_list(store.adjacency, items[min(at + 4, last)].node)

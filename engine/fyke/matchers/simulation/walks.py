@@ -1,0 +1,161 @@
+"""Find the nodes from which a route leads to some given places, by searching it backwards.
+
+Seed a search with `arrive_at` or `cross_changes`, and then `finish` it. A search along a
+route is one backwards along its reverse.
+Invariant: `seen` is all zeros between searches.
+Cost: the edges of the nodes found, once for each state, and again where a capped state finds a node
+by a shorter walk.
+Paper: Regular, section 4, which searches from both ends because it has only one node at each.
+"""
+
+from fyke.language.automata import ARRIVED
+from fyke.language.paths import BACKWARD, FORWARD
+from fyke.matchers.simulation.landmarks import FAR, distance_by_landmarks
+from fyke.matchers.simulation.state import (
+    NONE,
+    STAYS,
+    UNCAPPED,
+    Move,
+    Route,
+    Simulation,
+    add_item,
+    level_of,
+    neighbours,
+    prefetch_items,
+)
+from fyke.native import kernel
+from fyke.store.model import Store
+from fyke.views.view import node_fits
+
+
+@kernel
+def _route_of(sim: Simulation, state: int) -> Route:
+    return sim.machine.routes[sim.machine.states[state].route]
+
+
+@kernel
+def _may_hold(sim: Simulation, role: int, node: int) -> bool:
+    """Whether a node is a candidate of a role, or held it when the step began."""
+    return (sim.fits[node] | sim.shown[node]) >> role & 1 != 0
+
+
+@kernel
+def _has_better(sim: Simulation, state: int, node: int, hops: int) -> bool:
+    """Whether the index knows a walk from here to the goal that is as good as one this long."""
+    route = _route_of(sim, state)
+    if route.to_landmarks != NONE:
+        known = distance_by_landmarks(sim, route, node)
+    else:
+        known = level_of(sim, state, node).level or FAR
+    return known != FAR and (known <= hops or sim.machine.states[state].cap == UNCAPPED)
+
+
+@kernel
+def _prefetch(sim: Simulation, state: int, node: int) -> None:
+    """Start loading what `_has_better` reads."""
+    first, row = _route_of(sim, state).to_landmarks, node * sim.machine.kept_states
+    sim.levels.prefetch(row + (state if first == NONE else first))
+    sim.levels.prefetch(row + (state if first == NONE else first + len(sim.landmarks) - 1))
+
+
+@kernel
+def _is_dead_end(sim: Simulation, state: int, node: int, hops: int) -> bool:
+    """Whether the search cannot go on from here, and the node cannot have the route's role."""
+    own = sim.machine.states[state]
+    inward = own.stop_inward - own.first_inward
+    if inward > (hops == own.cap):  # One move into a capped state is its own loop.
+        return False
+    return not _may_hold(sim, _route_of(sim, state).role, node)
+
+
+@kernel
+def _reach(sim: Simulation, state: int, node: int, hops: int) -> None:
+    own = sim.machine.states[state]
+    if _is_dead_end(sim, state, node, hops):
+        return
+    place = node * sim.machine.rows + own.row
+    before = sim.seen[place]
+    if 0 < before <= hops or (sim.pruned and _has_better(sim, state, node, hops)):
+        return
+    sim.seen[place] = hops
+    add_item(sim.frontier, state, node)
+    route = _route_of(sim, state)
+    if before == 0 and route.start == state and _may_hold(sim, route.role, node):
+        sim.reached.push(node)
+
+
+@kernel
+def _hops_before(sim: Simulation, move: Move, after: int) -> int:
+    """The edges that a walk takes in a capped state, from a move on. Other states do not count."""
+    return after + 1 if move.inside and sim.machine.states[move.source].cap != UNCAPPED else 1
+
+
+@kernel
+def _step_back(sim: Simulation, store: Store, move: Move, node: int, hops: int) -> None:
+    if move.ways != STAYS:
+        count = neighbours(sim, store, move.test, move.back, node)
+        for at in range(count if sim.pruned else 0):
+            if not _is_dead_end(sim, move.source, sim.links[at].node, hops):
+                _prefetch(sim, move.source, sim.links[at].node)
+        for at in range(count):
+            _reach(sim, move.source, sim.links[at].node, hops)
+    elif move.test == NONE or node_fits(sim.view, store, node) >> move.test & 1:
+        _reach(sim, move.source, node, hops)
+
+
+@kernel
+def begin(sim: Simulation, pruned: bool) -> None:
+    """A `pruned` search leaves out the nodes that the index shows to meet the need anyway."""
+    sim.reached.clear()
+    sim.pruned = pruned
+
+
+@kernel
+def arrive_at(sim: Simulation, store: Store, route: Route, node: int) -> None:
+    for at in range(route.first_arrival, route.stop_arrival):
+        _step_back(sim, store, sim.machine.moves[sim.machine.inward[at]], node, 1)
+
+
+@kernel
+def _cross(sim: Simulation, route: Route, move: Move, near: int, far: int) -> None:
+    if move.target != ARRIVED or _may_hold(sim, route.goal, far):
+        _reach(sim, move.source, near, _hops_before(sim, move, 1))
+
+
+@kernel
+def cross_changes(sim: Simulation, route: Route, diff: int) -> None:
+    """Look for the walks that use an edge or a node test that the step brings (1) or takes (-1)."""
+    for number in range(route.first_move, route.stop_move):
+        move = sim.machine.moves[number]
+        for at in range(len(sim.changed_edges) if move.ways != STAYS else 0):
+            edge = sim.changed_edges[at]
+            later = sim.changed_edges[min(at + 16, len(sim.changed_edges) - 1)]
+            _prefetch(sim, move.source, later.src if move.ways & FORWARD else later.dst)
+            if edge.diff == diff and edge.fits >> move.test & 1:
+                if move.ways & FORWARD:
+                    _cross(sim, route, move, edge.src, edge.dst)
+                if move.ways & BACKWARD:
+                    _cross(sim, route, move, edge.dst, edge.src)
+        for at in range(len(sim.changed_nodes) if move.ways == STAYS and move.test != NONE else 0):
+            node = sim.changed_nodes[at]
+            if (node.new & ~node.old if diff > 0 else node.old & ~node.new) >> move.test & 1:
+                _cross(sim, route, move, node.node, node.node)
+
+
+@kernel
+def finish(sim: Simulation, store: Store) -> int:
+    """Fill `sim.reached` with each start of a walk that can have the role, and count them."""
+    machine, frontier, at = sim.machine, sim.frontier, 0
+    while at < len(frontier):
+        state, node = machine.states[frontier[at].key], frontier[at].node
+        hops = sim.seen[node * machine.rows + state.row]
+        for inward in range(state.first_inward, state.stop_inward):
+            move = machine.moves[machine.inward[inward]]
+            if _hops_before(sim, move, hops) <= machine.states[move.source].cap:
+                prefetch_items(store, frontier, at)
+                _step_back(sim, store, move, node, _hops_before(sim, move, hops))
+        at += 1
+    while len(frontier) > 0:
+        item = frontier.pop()
+        sim.seen[item.node * machine.rows + machine.states[item.key].row] = 0
+    return len(sim.reached)

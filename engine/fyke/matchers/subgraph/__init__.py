@@ -1,0 +1,7 @@
+"""Subgraph matching by SymBi.
+
+Paper: Min, Park, Park, Giammarresi, Italiano and Han, "Symmetric Continuous Subgraph Matching with
+Bidirectional Dynamic Programming", PVLDB 14(8), 2021.
+
+A vertex is a node of the pattern, and a node is one of the graph.
+"""

@@ -1,0 +1,6 @@
+"""Rows: from matches to net changes, as JSON text that is written once for every reader."""
+
+from fyke.rows.blocks import Change, ChangeBlock, Row, TextBlock, json_lines
+from fyke.rows.writer import RowWriter
+
+__all__ = ["Change", "ChangeBlock", "Row", "RowWriter", "TextBlock", "json_lines"]

@@ -1,0 +1,70 @@
+"""Rows and changes as they leave the kernels, and as Python objects."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+Row: TypeAlias = dict[str, Any]
+
+
+class Change(msgspec.Struct, frozen=True, kw_only=True, gc=False):
+    """In step `seq`, the result of `query` gained (`diff` > 0) or lost copies of `row`."""
+
+    query: str
+    seq: int
+    clock: int | None = None
+    diff: int
+    row: Row
+
+
+@dataclass(frozen=True)
+class TextBlock:
+    """JSON values, each followed by a comma. `ends` holds the offset past each comma."""
+
+    text: bytes
+    ends: NDArray[np.int64]
+
+    def __len__(self) -> int:
+        return len(self.ends)
+
+    def values(self) -> list[Any]:
+        return msgspec.json.decode(b"[%b]" % self.text[:-1], type=list)
+
+
+@dataclass(frozen=True)
+class ChangeBlock(TextBlock):
+    """One query's changes, in whole steps."""
+
+    query: str
+    seqs: NDArray[np.int64]
+    # Why the query was suspended right after these changes, if it was.
+    suspended: str | None = None
+
+
+def json_lines(blocks: Sequence[ChangeBlock]) -> bytes:
+    """The changes of these blocks in the order of their steps, a line each, with their query."""
+    blocks = [block for block in blocks if len(block)]
+    text = b"".join(map(_lines, blocks))
+    if len({block.query for block in blocks}) <= 1:
+        return text
+    order = np.argsort(np.concatenate([block.seqs for block in blocks]), kind="stable")
+    return b"".join(map(text.splitlines(keepends=True).__getitem__, order.tolist()))
+
+
+def _lines(block: ChangeBlock) -> bytes:
+    # JSON holds no raw newline, so once one ends each change, it also marks the next one's start.
+    text = bytearray(block.text)
+    np.frombuffer(text, np.uint8)[block.ends - 1] = ord("\n")
+    opening = b'{"query":%b,' % msgspec.json.encode(block.query)
+    return opening + text[1:].replace(b"\n{", b"\n" + opening)
+
+
+_changes = msgspec.json.Decoder(Change)
+
+
+def changes_of(blocks: Sequence[ChangeBlock]) -> list[Change]:
+    return _changes.decode_lines(json_lines(blocks)) if blocks else []

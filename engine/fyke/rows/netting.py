@@ -1,0 +1,156 @@
+"""Project matches to rows, and write each step's net changes.
+
+Invariant: no row has both signs in one step. The rows of a step that can only add, or only remove,
+go straight to the text. Those of any other step wait in a table until it ends.
+Cost: linear in the text of the rows.
+"""
+
+from fyke.events import NO_TIME
+from fyke.expressions.evaluation import Code, Program, evaluate
+from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
+from fyke.native.digits import write_int
+from fyke.native.interner import PADDING, Interner
+from fyke.rows.encoding import CLOSE_OBJECT, COMMA, word, write_value, write_word
+from fyke.store.model import Store
+from fyke.views.matches import Matches
+
+_SEQ, _CLOCK, _DIFF, _ROW = map(word, ['{"seq":', '"clock":', '"diff":', '"row":'])
+_OPEN_OBJECT = ord("{")
+
+
+@struct
+class Column(Struct):
+    # Where the text that comes before its value lies in the projection's `names`.
+    name_start: Int32
+    name_length: Int32
+    code: Code
+
+
+@struct
+class Waiting(Struct):
+    row: Int32
+    diff: int
+
+
+@struct
+class Output(Struct):
+    """A projection, and the text made with it. Each item of the text is followed by a comma."""
+
+    columns: Vec[Column]
+    names: Vec[Byte]
+    program: Program
+
+    text: Vec[Byte]
+    ends: Vec[int]
+    seqs: Vec[int]
+    added: int
+    removed: int
+
+    # The step that is being written.
+    seq: int
+    clock: int
+    step_matches: int
+    added_before: int
+    removed_before: int
+    most_step_matches: int
+    row: Vec[Byte]
+    waiting_rows: Interner
+    waiting: Vec[Waiting]
+    places: Vec[Int32]  # By a waiting row's number, its place in `waiting`.
+
+
+@kernel
+def _project(output: Output, store: Store, matches: Matches, index: int) -> None:
+    row, program, found = output.row, output.program, matches.found[index]
+    row.clear()
+    row.push(_OPEN_OBJECT)
+    for number in range(len(output.columns)):
+        column = output.columns[number]
+        row.extend(output.names, column.name_start, column.name_length)
+        value = evaluate(program, column.code, store, matches.elements, found.start, found.stamp)
+        write_value(row, store, program.cells, value)
+    row.push(CLOSE_OBJECT)
+
+
+@kernel
+def _write_member(text: Vec[Byte], name: int, value: int) -> None:
+    write_word(text, name)
+    write_int(text, value)
+    text.push(COMMA)
+
+
+@kernel
+def _write_change(output: Output, data: Vec[Byte], start: int, length: int, diff: int) -> None:
+    text = output.text
+    _write_member(text, _SEQ, output.seq)
+    if output.clock != NO_TIME:
+        _write_member(text, _CLOCK, output.clock)
+    _write_member(text, _DIFF, diff)
+    write_word(text, _ROW)
+    text.extend(data, start, length)
+    text.push(CLOSE_OBJECT)
+    text.push(COMMA)
+    output.ends.push(len(text))
+    output.seqs.push(output.seq)
+    output.added += max(diff, 0)
+    output.removed += max(-diff, 0)
+
+
+@kernel
+def _hold_back(output: Output, diff: int) -> None:
+    rows, length = output.waiting_rows, len(output.row)
+    output.row.resize(length + PADDING)
+    number = interner.intern(rows, output.row, 0, length)
+    if rows.strings[number].references == 1:
+        output.places.resize(len(rows.strings))
+        output.places[number] = len(output.waiting)
+        output.waiting.add().row = number
+    else:
+        interner.release(rows, number)
+    output.waiting[output.places[number]].diff += diff
+
+
+@kernel
+def _end_step(output: Output) -> None:
+    """Write the waiting rows, retractions first, so that an altered row reads as old, then new."""
+    rows = output.waiting_rows
+    for sign in range(-1, 2, 2):
+        for at in range(len(output.waiting)):
+            waiting = output.waiting[at]
+            if waiting.diff * sign > 0:
+                start, length = interner.span_of(rows, waiting.row)
+                _write_change(output, rows.data, start, length, waiting.diff)
+    while len(output.waiting) > 0:
+        interner.release(rows, output.waiting.pop().row)
+    output.step_matches = 0
+
+
+@entry
+def write_rows(output: Output, store: Store, matches: Matches, last: bool) -> bool:
+    """Write the listed matches. Unless they are the `last`, their final step may go on.
+
+    Returns False, and stops, at a step with more than `most_step_matches`.
+    """
+    for index in range(len(matches.found)):
+        _project(output, store, matches, index)
+        stamp, diff = matches.found[index].stamp, matches.found[index].diff
+        if diff == 0:
+            output.text.extend(output.row, 0, len(output.row))
+            output.text.push(COMMA)
+            output.ends.push(len(output.text))
+            continue
+        change = store.changes[stamp if diff < 0 else stamp - 1]
+        if change.seq != output.seq:
+            _end_step(output)
+            output.seq, output.clock = change.seq, change.clock
+            output.added_before, output.removed_before = output.added, output.removed
+        output.step_matches += 1
+        if output.step_matches > output.most_step_matches:
+            return False
+        if matches.found[index].two_way:
+            _hold_back(output, diff)
+        else:
+            _write_change(output, output.row, 0, len(output.row), diff)
+    if last:
+        _end_step(output)
+    return True

@@ -1,0 +1,18 @@
+from collections.abc import Iterator
+
+import pytest
+
+import fyke
+from tests.support.broker import Kafka, kafka_running
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _warm_kernels() -> None:
+    """Compile once, so that no process under test prints progress or runs out of patience."""
+    fyke.warm_up()
+
+
+@pytest.fixture(scope="session")
+def kafka() -> Iterator[Kafka]:
+    with kafka_running() as kafka:
+        yield kafka

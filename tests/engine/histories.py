@@ -1,0 +1,46 @@
+"""What the property tests share. FYKE_TEST_SEEDS sets how many seeds each has."""
+
+import json
+import os
+from collections import Counter
+
+import pytest
+
+from tests.naive.graph import Graph
+
+SEEDS = range(int(os.environ.get("FYKE_TEST_SEEDS", "32")))
+seeded = pytest.mark.parametrize("seed", SEEDS)
+
+
+def history(pattern, events):
+    """The twin's result before any event, and after each."""
+    graph = Graph()
+    results = [pattern.rows(graph)]
+    for event in events:
+        graph.step(event)
+        results.append(pattern.rows(graph))
+    return results
+
+
+def differences(results):
+    """For each step that has any, the rows that it adds and those that it removes."""
+    steps = {
+        seq: (results[seq] - before, before - results[seq])
+        for seq, before in enumerate(results[:-1], 1)
+    }
+    return {seq: both for seq, both in steps.items() if any(both)}
+
+
+def by_step(changes):
+    steps = {}
+    for change in changes:
+        side = steps.setdefault(change.seq, (Counter(), Counter()))[change.diff < 0]
+        side[json.dumps(change.row, sort_keys=True)] += abs(change.diff)
+    return steps
+
+
+def in_calls(rng, events):
+    while events:
+        size = rng.choice([1, 2, 5, 20])
+        yield events[:size]
+        events = events[size:]

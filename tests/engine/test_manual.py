@@ -1,0 +1,12 @@
+import pytest
+
+from tests.support.manual import examples
+
+
+@pytest.mark.parametrize("page", ["events.md", "language.md", "python.md", "semantics.md"])
+def test_each_example_prints_what_the_page_shows(page):
+    shown = list(examples(page, {}))
+    assert shown
+    for example in shown:
+        printed = example.run()
+        assert example.shown.strip() == printed.strip()
