@@ -1,0 +1,1 @@
+"""The fyke service and its command line."""

@@ -1,0 +1,54 @@
+"""The FastAPI application."""
+
+from typing import Any
+
+from fastapi import FastAPI
+from starlette.middleware.cors import CORSMiddleware
+
+import fyke
+from fyke_server.api import changes, compare, events, problems, queries, status
+from fyke_server.api.guard import Guard
+from fyke_server.api.stopping import AnswerWhenStopped
+from fyke_server.api.wakeups import Wakeups
+from fyke_server.service import Service
+
+_DESCRIPTION = """\
+Register a Cypher-style query, send events, and follow the query's result as it changes.
+
+OpenAPI cannot describe WebSockets. `WS /v1/queries/{name}/subscribe` sends a snapshot of the rows,
+and then the frames that `GET /v1/queries/{name}/changes` answers with. `?after=100` resumes with no
+snapshot, and `?after=now` sends new changes only.
+"""
+
+
+class _App(FastAPI):
+    def openapi(self) -> dict[str, Any]:
+        """Add the problem's schema. Named as a route's model, it would be listed as plain JSON."""
+        document = super().openapi()
+        problem = problems.Problem.model_json_schema(ref_template="#/components/schemas/{model}")
+        document["components"]["schemas"] |= problem.pop("$defs") | {"Problem": problem}
+        return document
+
+
+def create_app(service: Service) -> FastAPI:
+    app = _App(
+        title="fyke",
+        version=fyke.__version__,
+        description=_DESCRIPTION,
+        redoc_url=None,
+        responses=problems.RESPONSES,
+        exception_handlers=dict.fromkeys(problems.HANDLED, problems.handle),
+        generate_unique_id_function=lambda route: route.name,
+    )
+    app.state.service = service
+    app.state.wakeups = Wakeups()
+    service.history.listen(app.state.wakeups.notify)
+    for routes in (events, queries, changes, compare, status):
+        app.include_router(routes.router)
+    app.add_middleware(AnswerWhenStopped)
+    app.add_middleware(Guard, service=service)
+    if origins := service.settings.allowed_origins:
+        app.add_middleware(
+            CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"]
+        )
+    return app

@@ -1,0 +1,83 @@
+"""Turn requests away before they reach a route.
+
+A browser lets any page open a WebSocket or post a form to localhost. Three checks stop that:
+
+- Origin names the page, which must be this server's own or an allowed one.
+- Host exposes a page that has pointed its own name at 127.0.0.1, to pass for this server's own.
+- No form can send the JSON Content-Type that `requests.read_body` asks for.
+
+Where the server has a token, requests must also carry it.
+"""
+
+import base64
+import hmac
+import ipaddress
+from urllib.parse import urlsplit
+
+from starlette.datastructures import Headers
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from fyke_server.api.problems import problem_of
+from fyke_server.errors import Code, RequestError
+from fyke_server.service import Service
+
+# Probes have no token, and a browser cannot give one when it opens the API's page.
+_PUBLIC_PATHS = {"/healthz", "/readyz", "/docs", "/openapi.json"}
+
+
+class Guard:
+    def __init__(self, app: ASGIApp, service: Service) -> None:
+        settings = service.settings
+        self._app = app
+        self._service = service
+        self._origins = settings.allowed_origins
+        # A reverse proxy passes its public name on.
+        public_names = [urlsplit(origin).hostname or "" for origin in self._origins]
+        names = ["localhost", settings.host, *settings.allowed_hosts, *public_names]
+        self._names = {name.lower() for name in names}
+        self._token = settings.token
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        refusal = self._refusal(scope)
+        # To a WebSocket's handshake, a response is a denial.
+        app = self._app if refusal is None else problem_of(refusal).response()
+        await app(scope, receive, send)
+
+    def _refusal(self, scope: Scope) -> RequestError | None:
+        headers = Headers(scope=scope)
+        host, origin = headers.get("host"), headers.get("origin")
+        if host is not None and not self._is_own(host):
+            return RequestError(
+                Code.FORBIDDEN_HOST,
+                f"this server does not answer to the name {host!r}; --allow-host adds a name",
+            )
+        if origin is not None and origin not in (f"http://{host}", *self._origins):
+            return RequestError(
+                Code.FORBIDDEN_ORIGIN,
+                f"pages from {origin} may not use this server; --allow-origin admits them",
+            )
+        guarded = scope["path"] not in _PUBLIC_PATHS
+        if self._token and guarded and not _has_token(scope, headers, self._token):
+            return RequestError(Code.UNAUTHORIZED, "send this server's token as a bearer token")
+        if not self._service.ready and scope["path"].startswith(("/v1/", "/readyz")):
+            return RequestError(
+                Code.NOT_READY, "the server is loading its kernels and its log; try again shortly"
+            )
+        return None
+
+    def _is_own(self, host: str) -> bool:
+        """Any address is, since only a name can be pointed somewhere else."""
+        try:
+            name = urlsplit(f"//{host}").hostname or ""
+            return name in self._names or bool(ipaddress.ip_address(name))
+        except ValueError:
+            return False
+
+
+def _has_token(scope: Scope, headers: Headers, token: str) -> bool:
+    scheme, _, given = headers.get("authorization", "").partition(" ")
+    offers = [(given.strip(), token)] if scheme.lower() == "bearer" else []
+    # A browser's WebSocket cannot set a header, so it offers the token as a subprotocol.
+    subprotocol = "bearer." + base64.urlsafe_b64encode(token.encode()).decode().rstrip("=")
+    offers += [(offered.rstrip("="), subprotocol) for offered in scope.get("subprotocols", ())]
+    return any(hmac.compare_digest(one.encode(), other.encode()) for one, other in offers)

@@ -1,0 +1,151 @@
+"""Turn errors into RFC 9457 problem documents."""
+
+from collections.abc import Mapping, Sequence
+from http import HTTPMethod, HTTPStatus
+from typing import Any
+
+from fastapi import Request, Response
+from fastapi.exceptions import RequestValidationError
+from pydantic import BaseModel, Field
+from starlette.exceptions import HTTPException
+from starlette.routing import Match
+
+from fyke.errors import (
+    EventError,
+    FykeError,
+    QueryConflictError,
+    QueryError,
+    QuerySuspendedError,
+    UnknownQueryError,
+)
+from fyke_server.errors import Code, RequestError
+
+MEDIA_TYPE = "application/problem+json"
+
+_NAME_RULE = "a query's name has up to 128 of A-Z, a-z, 0-9, _, . and -, and starts with no . or -"
+
+_STATUS = {
+    Code.UNAUTHORIZED: 401,
+    Code.FORBIDDEN_HOST: 403,
+    Code.FORBIDDEN_ORIGIN: 403,
+    Code.NOT_FOUND: 404,
+    Code.UNKNOWN_QUERY: 404,
+    Code.METHOD_NOT_ALLOWED: 405,
+    Code.QUERY_CONFLICT: 409,
+    Code.QUERY_SUSPENDED: 409,
+    Code.CURSOR_IN_FUTURE: 409,
+    Code.CURSOR_EXPIRED: 410,
+    Code.QUERY_DROPPED: 410,
+    Code.QUERY_REPLACED: 410,
+    Code.BODY_TOO_LARGE: 413,
+    Code.UNSUPPORTED_MEDIA_TYPE: 415,
+    Code.INVALID_REQUEST: 422,
+    Code.INVALID_EVENT: 422,
+    Code.INVALID_QUERY: 422,
+    Code.IDEMPOTENCY_KEY_REUSED: 422,
+    Code.UPGRADE_REQUIRED: 426,
+    Code.INTERNAL_ERROR: 500,
+    Code.NOT_READY: 503,
+    Code.STOPPED: 503,
+    Code.STORAGE_FAILED: 503,
+    Code.TIME_LIMIT: 503,
+}
+
+
+class Problem(BaseModel):
+    """An RFC 9457 problem document."""
+
+    type: str = "about:blank"
+    title: str = Field(examples=["Unprocessable Entity"])
+    status: int = Field(examples=[422])
+    code: Code
+    detail: str = Field(examples=["event 2, field 'dst': an edge needs both of its ends"])
+    cause: str | None = Field(default=None, description="The detail, without the place.")
+    position: int | None = Field(default=None, description="Of the event at fault, from 1.")
+    field: str | None = Field(default=None, description="The event's field, or the parameter.")
+    line: int | None = Field(default=None, description="In the events, or in the query's text.")
+    column: int | None = Field(default=None, description="In the query's text.")
+
+    def response(self, headers: Mapping[str, str] | None = None) -> Response:
+        if self.code is Code.NOT_READY:
+            headers = {"Retry-After": "1"}
+        elif self.code == Code.UNAUTHORIZED:
+            headers = {"WWW-Authenticate": "Bearer"}
+        return Response(self.model_dump_json(exclude_none=True), self.status, headers, MEDIA_TYPE)
+
+
+# Starlette sends only what the other entries miss to the handler of `Exception`, and logs it.
+HANDLED = (FykeError, RequestValidationError, HTTPException, Exception)
+RESPONSES: dict[int | str, dict[str, Any]] = {
+    "default": {
+        "description": "A problem",
+        "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
+    }
+}
+
+
+async def handle(request: Request, error: Exception) -> Response:
+    if not isinstance(error, HTTPException):
+        return problem_of(error).response()
+    if error.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
+        allowed = ", ".join(method for method in HTTPMethod if _takes(request, method=method))
+        detail = f"{request.url.path} takes {allowed}, not {request.method}"
+        return _problem(Code.METHOD_NOT_ALLOWED, detail).response({"Allow": allowed})
+    if _takes(request, type="websocket"):
+        detail = (
+            f"{request.url.path} is a WebSocket; use `fyke watch` or another WebSocket client, "
+            "and have any proxy pass the Upgrade header on"
+        )
+        return _problem(Code.UPGRADE_REQUIRED, detail).response({"Upgrade": "websocket"})
+    detail = f"there is no route {request.url.path}; /docs lists them"
+    return _problem(Code.NOT_FOUND, detail).response()
+
+
+def problem_of(error: Exception) -> Problem:
+    detail = str(error)
+    match error:
+        case RequestError():
+            return _problem(error.code, detail)
+        case EventError():
+            place = {"position": error.position, "field": error.field, "line": error.line}
+            return _problem(Code.INVALID_EVENT, detail, cause=error.cause, **place)
+        case QueryConflictError():
+            return _problem(Code.QUERY_CONFLICT, detail)
+        case QuerySuspendedError():
+            return _problem(Code.QUERY_SUSPENDED, detail)
+        case QueryError():
+            place = {"line": error.line, "column": error.column}
+            return _problem(Code.INVALID_QUERY, detail, cause=error.cause, **place)
+        case UnknownQueryError():
+            return _problem(Code.UNKNOWN_QUERY, detail)
+        case RequestValidationError():
+            return _invalid_parameter(error.errors())
+        case _:
+            return _problem(Code.INTERNAL_ERROR, "this is a bug in fyke; the server's log has more")
+
+
+def _takes(request: Request, **changes: str) -> bool:
+    """Whether a route would take the request with these changes to its scope.
+
+    Starlette's own Allow header names the methods of only one of a path's routes.
+    """
+    scope = {**request.scope, **changes}
+    return any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)
+
+
+def _invalid_parameter(errors: Sequence[Mapping[str, Any]]) -> Problem:
+    # A parameter that is not supported may well be the reason for another error.
+    first = min(errors, key=lambda error: error["type"] != "extra_forbidden")
+    field = str(first["loc"][-1])
+    if first["type"] == "extra_forbidden":
+        cause = "it is not supported"
+    elif first["loc"] == ("path", "name"):  # pydantic would quote the regular expression.
+        cause = _NAME_RULE
+    else:
+        cause = first["msg"].removeprefix("Value error, ")
+    return _problem(Code.INVALID_REQUEST, f"parameter {field!r}: {cause}", field=field, cause=cause)
+
+
+def _problem(code: Code, detail: str, **members: Any) -> Problem:
+    status = HTTPStatus(_STATUS[code])
+    return Problem(title=status.phrase, status=status, code=code, detail=detail, **members)

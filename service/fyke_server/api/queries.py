@@ -1,0 +1,132 @@
+"""Register, inspect and drop queries, and read their rows."""
+
+from typing import Annotated, Any, Literal, Self
+
+from fastapi import APIRouter, Path, Query, Response, status
+from pydantic import BaseModel, Field
+
+from fyke import Definition
+from fyke_server.api import frames
+from fyke_server.api.requests import DEFINITION_OPENAPI, DefinitionBody, Parameters, TheService
+from fyke_server.service import Rows
+from fyke_server.settings import MIB
+from fyke_server.state import Description
+from fyke_server.storage.history import items
+
+router = APIRouter(tags=["queries"])
+
+# An answer is put together in memory. A subscription's snapshot streams a result of any size.
+_MAX_ROWS = 1_000_000
+_MAX_ROWS_BYTES = 256 * MIB
+
+# A name stays as it is in a URL, a file name or a metric's label.
+NewName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]*$", max_length=128)]
+
+
+class Registering(Parameters):
+    replace: bool = Field(default=False, description="Take the name from another definition.")
+
+
+class Limit(Parameters):
+    limit: int = Field(default=1000, ge=0, le=_MAX_ROWS, description="The most rows to return.")
+
+
+class QueryReport(BaseModel):
+    name: str = Field(examples=["rings"])
+    query_id: str = Field(description="New for each registration, and kept across restarts.")
+    definition: Definition
+    columns: list[str] = Field(examples=[["a", "b", "amount"]])
+    status: Literal["running", "suspended"]
+    reason: str | None = Field(description="Why the query is suspended.", examples=[None])
+    added: int = Field(description="Rows that have come since the registration.")
+    removed: int = Field(description="Rows that have gone since the registration.")
+    memory_bytes: int
+    seconds: float = Field(description="Time spent on the query since the server started.")
+
+    @classmethod
+    def of(cls, description: Description) -> Self:
+        return cls(query_id=description.query_id, **vars(description.info))
+
+
+class QueryList(BaseModel):
+    queries: list[QueryReport]
+
+
+class Results(BaseModel):
+    seq: int = Field(description="The rows are those after this step.", examples=[120])
+    rows: list[dict[str, Any]] = Field(examples=[[{"a": "ann", "b": "bob", "amount": 2500}]])
+    truncated: bool = Field(description="There are more rows than these.", examples=[False])
+
+
+@router.put(
+    "/v1/queries/{name}",
+    openapi_extra=DEFINITION_OPENAPI,
+    responses={status.HTTP_201_CREATED: {"model": QueryReport}},
+)
+async def register_query(
+    name: NewName,
+    definition: DefinitionBody,
+    parameters: Annotated[Registering, Query()],
+    response: Response,
+    service: TheService,
+) -> QueryReport:
+    """Answers once the query is live. The same definition again revives a suspended query."""
+    description, is_new = await service.register(name, definition, may_replace=parameters.replace)
+    if is_new:
+        response.status_code = status.HTTP_201_CREATED
+    return QueryReport.of(description)
+
+
+@router.get("/v1/queries")
+async def list_queries(service: TheService) -> QueryList:
+    descriptions = await service.read(lambda state: [state.describe(n) for n in state.names()])
+    return QueryList(queries=[QueryReport.of(description) for description in descriptions])
+
+
+@router.get("/v1/queries/{name}")
+async def describe_query(name: str, service: TheService) -> QueryReport:
+    return QueryReport.of(await service.read(lambda state: state.describe(name)))
+
+
+@router.delete("/v1/queries/{name}", status_code=status.HTTP_204_NO_CONTENT)
+async def drop_query(name: str, service: TheService) -> None:
+    """Subscribers get the changes up to now, and then an error frame."""
+    await service.write(lambda state: state.drop(name))
+
+
+@router.get("/v1/queries/{name}/results", response_model=Results)
+async def read_results(
+    name: str, parameters: Annotated[Limit, Query()], service: TheService
+) -> Response:
+    """The query's rows now. A row that occurs twice is listed twice."""
+    async with service.results(name) as (_, rows):
+        return await _first(rows, parameters.limit)
+
+
+@router.post("/v1/match", response_model=Results, openapi_extra=DEFINITION_OPENAPI)
+async def match_once(
+    definition: DefinitionBody, parameters: Annotated[Limit, Query()], service: TheService
+) -> Response:
+    """A definition's rows now, without registering it."""
+    async with service.match(definition) as rows:
+        return await _first(rows, parameters.limit)
+
+
+@router.post("/v1/explain", openapi_extra=DEFINITION_OPENAPI)
+async def explain(definition: DefinitionBody, service: TheService) -> dict[str, Any]:
+    """How a definition would be maintained."""
+    return await service.read(lambda state: state.engine.explain(definition))
+
+
+async def _first(rows: Rows, limit: int) -> Response:
+    parts = []
+    count = size = 0
+    done = False
+    # One row past the limit shows whether the answer is truncated.
+    while not done and count <= limit and size < _MAX_ROWS_BYTES:
+        block, done = await rows.read(limit + 1 - count)
+        parts.append(items(block, 0, min(len(block), limit - count)))
+        count += len(block)
+        size += len(block.text)
+    body = frames.results(rows.seq, parts, truncated=count > limit or not done)
+    return Response(body, media_type="application/json")

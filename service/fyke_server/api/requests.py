@@ -1,0 +1,105 @@
+"""What routes take from a request: the service, parameters and bodies."""
+
+from typing import Annotated, Any
+
+import msgspec
+from fastapi import Depends, Request
+from pydantic import BaseModel, ConfigDict
+from starlette.requests import ClientDisconnect, HTTPConnection
+
+from fyke import Definition
+from fyke.errors import QueryError
+from fyke_server.errors import Code, RequestError
+from fyke_server.service import Service
+from fyke_server.settings import MIB
+
+_JSON_TYPES = {
+    "application/json",
+    "application/jsonl",
+    "application/jsonlines",
+    "application/x-jsonlines",
+    "application/ndjson",
+    "application/x-ndjson",
+}
+_MAX_DEFINITION_MIB = 1  # Room for a long list in `params`, yet quick to parse in the event loop.
+_MAX_DEFINITION_DEPTH = 32  # pydantic accepts values that are too deep for it to write out again.
+
+
+class Parameters(BaseModel):
+    """A route's query string. Ignoring an unknown filter would answer another question."""
+
+    model_config = ConfigDict(extra="forbid")
+
+
+async def _service(connection: HTTPConnection) -> Service:
+    service: Service = connection.app.state.service
+    return service
+
+
+async def read_body(request: Request, max_mib: int) -> bytes:
+    """Read a JSON body. Starlette's own size limit would answer with no problem document."""
+    media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
+    if media_type not in _JSON_TYPES:
+        raise RequestError(
+            Code.UNSUPPORTED_MEDIA_TYPE,
+            f"the Content-Type must be application/json, and is {media_type or 'missing'}; "
+            "with curl, add -H 'Content-Type: application/json'",
+        )
+    if (encoding := request.headers.get("content-encoding", "identity")) != "identity":
+        raise RequestError(
+            Code.UNSUPPORTED_MEDIA_TYPE, f"send the body uncompressed, not as {encoding}"
+        )
+    chunks, size = [], 0
+    try:
+        async for chunk in request.stream():
+            chunks.append(chunk)
+            size += len(chunk)
+            if size > max_mib * MIB:
+                raise RequestError(Code.BODY_TOO_LARGE, f"the body is over {max_mib} MiB")
+    except ClientDisconnect:
+        raise RequestError(Code.INVALID_REQUEST, "the body was cut short") from None
+    return b"".join(chunks)
+
+
+async def read_object(request: Request, example: str) -> dict[str, Any]:
+    """Read a body that holds definitions."""
+    body = await read_body(request, _MAX_DEFINITION_MIB)
+    try:
+        fields = msgspec.json.decode(body, type=dict[str, Any])
+    except (ValueError, RecursionError) as error:
+        raise QueryError(f"the body must be a JSON object such as {example}: {error}") from None
+    if _is_deeper(fields, _MAX_DEFINITION_DEPTH):
+        raise QueryError(f"the definition nests more than {_MAX_DEFINITION_DEPTH} levels deep")
+    return fields
+
+
+async def _definition(request: Request) -> Definition:
+    return Definition.of(await read_object(request, '{"query": "MATCH (a)-->(b)"}'))
+
+
+def _is_deeper(value: object, depth: int) -> bool:
+    if not isinstance(value, dict | list):
+        return False
+    parts = value.values() if isinstance(value, dict) else value
+    return depth == 0 or any(_is_deeper(part, depth - 1) for part in parts)
+
+
+TheService = Annotated[Service, Depends(_service)]
+DefinitionBody = Annotated[Definition, Depends(_definition)]
+
+# FastAPI cannot see a body that a route reads for itself.
+DEFINITION_OPENAPI = {
+    "requestBody": {
+        "required": True,
+        "content": {
+            "application/json": {
+                "schema": {"$ref": "#/components/schemas/Definition"},
+                "example": {
+                    "query": "MATCH (a)-[t:PAID]->(b)-[:PAID]->(a) WHERE t.amount > $min "
+                    "RETURN a, b, t.amount AS amount",
+                    "params": {"min": 1000},
+                },
+            }
+        },
+    }
+}

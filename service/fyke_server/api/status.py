@@ -1,0 +1,102 @@
+"""How the service is doing."""
+
+from dataclasses import asdict
+from typing import Annotated, Literal
+
+from fastapi import APIRouter, Query
+from pydantic import BaseModel, Field
+
+import fyke
+from fyke_server.api.requests import Parameters, TheService
+from fyke_server.sources import SourceStatus
+from fyke_server.state import State
+from fyke_server.storage.entries import Rejected
+
+router = APIRouter(tags=["status"])
+
+# The log has whole values. These keep a page of them to a few megabytes.
+_SHOWN_VALUE_BYTES = 4096
+_MAX_PAGE_RECORDS = 1000
+
+
+class Health(BaseModel):
+    status: Literal["ok"] = "ok"
+
+
+class Status(BaseModel):
+    version: str
+    seq: int = Field(description="The last step.", examples=[120])
+    clock: int | None = Field(description="The largest `ts` so far.", examples=[1700000000000])
+    nodes: int
+    edges: int
+    labels: dict[str, int] = Field(description="Nodes by label.", examples=[{"Account": 40}])
+    types: dict[str, int] = Field(description="Edges by type.", examples=[{"PAID": 80}])
+    absent_deletes: int = Field(description="Deletions of what was not there.")
+    memory_bytes: int
+    queries: int
+    sources: list[SourceStatus]
+
+
+class Paging(Parameters):
+    after: int = Field(default=0, ge=0, lt=2**63, description="The last `id` of the page before.")
+    limit: int = Field(default=100, ge=1, le=_MAX_PAGE_RECORDS)
+
+
+class RejectedRecord(BaseModel):
+    id: int
+    topic: str = Field(examples=["payments"])
+    partition: int
+    offset: int
+    field: str | None = Field(examples=["amount"])
+    cause: str
+    value: str | None = Field(description="The first 4 KiB of the record. Null for a tombstone.")
+
+
+class RejectedRecords(BaseModel):
+    total: int
+    records: list[RejectedRecord]
+
+
+@router.get("/v1/status")
+async def read_status(service: TheService) -> Status:
+    def report(state: State) -> Status:
+        return Status(
+            version=fyke.__version__,
+            queries=len(state.names()),
+            sources=[source.status(state.log) for source in service.sources],
+            **asdict(state.engine.statistics()),
+        )
+
+    return await service.read(report)
+
+
+@router.get("/v1/rejected")
+async def list_rejected(page: Annotated[Paging, Query()], service: TheService) -> RejectedRecords:
+    """The Kafka records that were not valid events, oldest first."""
+    total, found = await service.read(
+        lambda state: (
+            state.log.count_rejected(),
+            state.log.rejected(page.after, page.limit, _SHOWN_VALUE_BYTES),
+        )
+    )
+    records = [
+        RejectedRecord.model_validate(record._asdict() | {"id": number, "value": _text(record)})
+        for number, record in found.items()
+    ]
+    return RejectedRecords(total=total, records=records)
+
+
+@router.get("/healthz")
+async def check_health() -> Health:
+    """The process is alive. It answers while kernels compile and the log is replayed."""
+    return Health()
+
+
+@router.get("/readyz")
+async def check_readiness() -> Health:
+    """The service takes requests. Until then, this and every route under /v1 answer 503."""
+    return Health()
+
+
+def _text(record: Rejected) -> str | None:
+    return None if record.value is None else record.value.decode(errors="backslashreplace")

@@ -1,0 +1,73 @@
+"""`fyke demo`: a generated stream through a real server, and its matches on the terminal."""
+
+import signal
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack
+
+import click
+import msgspec
+
+from fyke_server.cli.client import Client, query_path
+from fyke_server.cli.progress import Progress, warm_up
+from fyke_server.cli.subscription import Changes, Snapshot, Subscription
+from fyke_server.demo.payments import RING_QUERY, TICKS_PER_SECOND, payment_stream
+from fyke_server.demo.screen import Screen
+from fyke_server.demo.server import temporary_server
+
+_QUERY_NAME = "rings"
+
+
+@click.command()
+@click.option(
+    "--seconds",
+    type=click.FloatRange(min=0, min_open=True),
+    default=15,
+    show_default=True,
+    metavar="N",
+    help="How long the stream runs, once the server is ready.",
+)
+@click.option("--seed", default=1, show_default=True, help="Chooses the stream.")
+def demo(seconds: float, seed: int) -> None:
+    """Watch laundering rings come and go in a generated payment stream.
+
+    Starts a real server on a free loopback port, registers a query over REST, sends payments over
+    HTTP and reads the matches from a WebSocket. It needs no broker, and leaves no data behind.
+    """
+    # These would otherwise end this process at once, and leave the server running.
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(ending, signal.default_int_handler)
+    warm_up(["distinct_edges"])
+    screen = Screen()
+    with ExitStack() as stack:
+        with Progress() as progress:
+            progress.show("Starting the server")
+            client = stack.enter_context(Client(stack.enter_context(temporary_server())))
+            client.call("PUT", query_path(_QUERY_NAME), json=RING_QUERY)
+            updates = stack.enter_context(Subscription(client, _QUERY_NAME).connected())
+        screen.introduce(client.url)
+        started = time.monotonic()
+        events = _stream(client, updates, screen, seconds, seed)
+        screen.conclude(events, time.monotonic() - started)
+
+
+def _stream(
+    client: Client, updates: Iterator[Snapshot | Changes], screen: Screen, seconds: float, seed: int
+) -> int:
+    """Send each tick on time and show what it changed. Return how many events were sent."""
+    encoder = msgspec.json.Encoder()
+    started = time.monotonic()
+    sent = 0
+    for tick, events in enumerate(payment_stream(seed), 1):
+        accepted, seq = client.send(encoder.encode_lines(events))
+        sent += accepted
+        for update in updates:
+            for change in update.changes if isinstance(update, Changes) else ():
+                screen.show(change)
+            if update.through >= seq:
+                break
+        due = tick / TICKS_PER_SECOND
+        time.sleep(max(0, started + due - time.monotonic()))
+        if due >= seconds:
+            break
+    return sent

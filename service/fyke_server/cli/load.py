@@ -1,0 +1,78 @@
+"""`fyke load`: send files of events to a server."""
+
+import click
+import httpx
+
+from fyke.errors import EventError, FykeError
+from fyke_server.cli.client import Client, RefusedError, UnreachableError, with_client
+from fyke_server.cli.failures import Failure
+from fyke_server.cli.inputs import check_inputs, read_files
+from fyke_server.cli.output import counted
+from fyke_server.cli.progress import Progress
+from fyke_server.errors import Code
+from fyke_server.formats import Chunk
+
+
+@click.command()
+@click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@with_client
+def load(client: Client, files: tuple[str, ...]) -> None:
+    """Send the events in each FILE to a server, in order.
+
+    A file is JSON Lines, a JSON array, .graph or a two-column edge list, and may be gzipped. '-'
+    is standard input. Files go in chunks, each applied whole or not at all. If loading stops, it
+    says up to which line the events were applied.
+    """
+    check_inputs(files)
+    loader = _Loader(client)
+    try:
+        with Progress() as progress:
+            for chunk in read_files(files, progress, "Loading"):
+                loader.send(chunk)
+    except FykeError as error:
+        raise Failure(f"{str(error).rstrip('.')}. {loader.account()}") from None
+    except KeyboardInterrupt as interrupt:
+        interrupt.add_note(loader.account())
+        raise
+    at_seq = "" if loader.seq is None else f"; the server is at seq {loader.seq}"
+    click.echo(f"Loaded {counted(loader.applied, 'event')}{at_seq}.")
+
+
+class _Loader:
+    """Sends chunks, and knows at every moment how much the server has."""
+
+    def __init__(self, client: Client) -> None:
+        self.applied = 0
+        self.seq: int | None = None
+        self._client = client
+        self._confirmed: Chunk | None = None
+        self._in_doubt: Chunk | None = None
+
+    def send(self, chunk: Chunk) -> None:
+        self._in_doubt = chunk
+        try:
+            accepted, self.seq = self._client.send(chunk.json_lines)
+        except UnreachableError:
+            self._in_doubt = None
+            raise
+        except RefusedError as error:
+            # Any other failure of the server, or of a proxy, may have come after the write.
+            if httpx.codes.is_client_error(error.status) or error.code == Code.NOT_READY:
+                self._in_doubt = None
+            if error.code == Code.INVALID_EVENT:
+                cause, field, line = (error.problem.get(key) for key in ("cause", "field", "line"))
+                raise chunk.locate(EventError(str(cause), field=field, line=line)) from None
+            raise
+        self.applied += accepted
+        self._confirmed, self._in_doubt = chunk, None
+
+    def account(self) -> str:
+        done, doubt = self._confirmed, self._in_doubt
+        unsure = ""
+        if doubt:
+            lines = f"{doubt.lines[0]}-{doubt.lines[-1]}"
+            unsure = f"Lines {lines} of {doubt.file} may or may not have been applied."
+        if not done:
+            return unsure or "Nothing was applied."
+        sure = f"Applied {counted(self.applied, 'event')}, up to {done.file}:{done.lines[-1]}"
+        return f"{sure}. {unsure}" if unsure else f"{sure}, and nothing after."

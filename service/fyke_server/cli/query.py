@@ -1,0 +1,87 @@
+"""`fyke query`: manage a server's queries."""
+
+import json
+from typing import Any
+
+import click
+
+from fyke_server.cli.client import Client, RefusedError, query_path, with_client
+from fyke_server.cli.failures import Failure
+from fyke_server.cli.options import param_option, semantics_option
+from fyke_server.cli.progress import Progress
+from fyke_server.errors import Code
+from fyke_server.formats import read_query
+
+
+@click.group()
+def query() -> None:
+    """Add, list, show and drop a server's queries."""
+
+
+@query.command(short_help="Register a query.")
+@click.argument("name")
+@click.argument("text_or_file", metavar="QUERY")
+@semantics_option
+@param_option
+@click.option("--replace", is_flag=True, help="Replace another query of this name.")
+@with_client
+def add(
+    client: Client,
+    name: str,
+    text_or_file: str,
+    semantics: str | None,
+    params: dict[str, Any],
+    replace: bool,
+) -> None:
+    """Register QUERY as NAME, and return once it is live.
+
+    QUERY is query text, or a file: text, a JSON definition or a .graph pattern. '-' is standard
+    input.
+
+    \b
+      fyke query add mutual 'MATCH (a)-->(b)-->(a)'
+      fyke query add rings rings.cypher --param large=9000
+    """
+    source = read_query(text_or_file, semantics, params)
+    definition = source.definition.model_dump()
+    try:
+        with Progress() as progress:
+            progress.show(f"Registering {name}")
+            client.call("PUT", query_path(name), json=definition, params={"replace": replace})
+    except RefusedError as error:
+        if error.code == Code.QUERY_CONFLICT:
+            raise Failure(f"{name!r} has another definition; --replace replaces it") from None
+        if source.file and "line" in error.problem:
+            raise Failure(f"{source.file}: {error}") from None
+        raise
+    click.echo(f"The query {name} is live.")
+
+
+@query.command("list")
+@with_client
+def list_(client: Client) -> None:
+    """Print each query's name, status and text."""
+    queries = client.call("GET", "/v1/queries")["queries"]
+    if not queries:
+        click.echo("There are no queries. `fyke query add` registers one.", err=True)
+    width = max((len(entry["name"]) for entry in queries), default=0)
+    for entry in queries:
+        text = " ".join(entry["definition"]["query"].split())
+        click.echo(f"{entry['name']:<{width}}  {entry['status']:<9}  {text}")
+
+
+@query.command()
+@click.argument("name")
+@with_client
+def show(client: Client, name: str) -> None:
+    """Print a query's definition, status and counts as JSON."""
+    click.echo(json.dumps(client.call("GET", query_path(name)), indent=2, ensure_ascii=False))
+
+
+@query.command()
+@click.argument("name")
+@with_client
+def drop(client: Client, name: str) -> None:
+    """Drop a query, and end its subscriptions."""
+    client.call("DELETE", query_path(name))
+    click.echo(f"Dropped the query {name}.")

@@ -1,0 +1,174 @@
+"""`fyke run`: replay files against queries in this process."""
+
+import time
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import click
+
+import fyke
+from fyke_server.cli import output
+from fyke_server.cli.failures import Failure
+from fyke_server.cli.inputs import check_inputs, read_files
+from fyke_server.cli.options import GreedyOptions, param_option, semantics_option
+from fyke_server.cli.progress import Progress, warm_up
+from fyke_server.formats import Chunk, QuerySource, read_query
+from fyke_server.formats.text import STANDARD_INPUT
+
+# A batch's changes are held in memory together, and one event can cause thousands.
+_PRINTING_PIECE_BYTES = 16 << 10
+
+
+@click.command(cls=GreedyOptions)
+@click.option(
+    "--query",
+    "queries",
+    metavar="QUERY...",
+    multiple=True,
+    required=True,
+    help="Query text, or a file: text, a JSON definition or a .graph pattern.",
+)
+@click.option(
+    "--graph",
+    "graph_files",
+    metavar="FILE...",
+    multiple=True,
+    help="Events that build the graph before the queries are registered.",
+)
+@click.option(
+    "--events",
+    "event_files",
+    metavar="FILE...",
+    multiple=True,
+    required=True,
+    help="Events to replay.",
+)
+@semantics_option
+@param_option
+@click.option(
+    "--output",
+    "form",
+    type=click.Choice(["changes", "summary"]),
+    default="changes",
+    show_default=True,
+    help="One line for each change, or one line of counts and times for each query.",
+)
+@click.option("--no-initial", is_flag=True, help="In a summary, do not count the first rows.")
+@click.option("--threads", type=int, default=1, metavar="N", help="Only 1 is supported.")
+def run(
+    queries: tuple[str, ...],
+    graph_files: tuple[str, ...],
+    event_files: tuple[str, ...],
+    semantics: str | None,
+    params: dict[str, Any],
+    form: str,
+    no_initial: bool,
+    threads: int,
+) -> None:
+    """Load a graph, register queries and replay events, with no server.
+
+    A file of events is JSON Lines, a JSON array, .graph or a two-column edge list, and may be
+    gzipped. '-' is standard input.
+
+    \b
+      fyke run --query 'MATCH (a)-->(b)-->(a)' --events edges.txt
+      fyke run --query *.cypher --graph a.jsonl --events b.jsonl --output summary
+    """
+    if threads != 1:
+        raise click.BadParameter("only 1 thread is supported.", param_hint="'--threads'")
+    check_inputs([*graph_files, *event_files, *(q for q in queries if q == STANDARD_INPUT)])
+    named = _named([read_query(query, semantics, params) for query in queries])
+    warm_up(source.definition.semantics for source in named.values())
+    engine = fyke.Engine()
+
+    started = time.perf_counter()
+    with Progress() as progress:
+        _check_queries(engine, named)
+        for batch in _parsed(read_files(graph_files, progress, "Loading")):
+            engine.tally(batch)
+        for name, source in named.items():
+            progress.show(f"Registering {name}")
+            engine.register(name, **source.definition.model_dump())
+    load_seconds = time.perf_counter() - started
+
+    if form == "changes":
+        _print_changes(engine, event_files)
+    else:
+        summaries = _summarise(engine, list(named), event_files, load_seconds, not no_initial)
+        output.write_json_lines(summaries)
+
+
+def _named(sources: Sequence[QuerySource]) -> dict[str, QuerySource]:
+    """Name each query after its file, or else its place: `q1`, `q2`."""
+    named: dict[str, QuerySource] = {}
+    for place, source in enumerate(sources, 1):
+        name = source.stem or f"q{place}"
+        while name in named:
+            name += f"-{place}"
+        named[name] = source
+    return named
+
+
+def _check_queries(engine: "fyke.Engine", named: dict[str, QuerySource]) -> None:
+    """Refuse a bad query now, not after a large graph has loaded."""
+    for name, source in named.items():
+        try:
+            engine.explain(source.definition)
+        except fyke.QueryError as error:
+            raise Failure(f"{source.file or f'query {name}'}: {error}") from None
+
+
+def _parsed(chunks: Iterable[Chunk]) -> Iterator["fyke.EventBatch"]:
+    for chunk in chunks:
+        try:
+            yield fyke.EventBatch.from_json(chunk.json_lines)
+        except fyke.EventError as error:
+            raise chunk.locate(error) from None
+
+
+def _print_changes(engine: "fyke.Engine", paths: Sequence[str]) -> None:
+    from fyke.rows import json_lines  # Loads numba, which `--help` should not wait for.
+
+    # The changes may reach the same terminal, even through a pipe, and would tear a live line.
+    with Progress(animate=False) as progress:
+        for batch in _parsed(read_files(paths, progress, "Replaying", _PRINTING_PIECE_BYTES)):
+            output.write(json_lines(engine.advance(batch)))
+
+
+def _summarise(
+    engine: "fyke.Engine",
+    names: Sequence[str],
+    paths: Sequence[str],
+    load_seconds: float,
+    count_initial: bool,
+) -> list[dict[str, object]]:
+    initial: dict[str, int] = {}
+    positive: Counter[str] = Counter()
+    negative: Counter[str] = Counter()
+    events, stream_seconds = 0, 0.0
+    with Progress() as progress:
+        for name in names if count_initial else ():
+            progress.show(f"Counting the first rows of {name}")
+            initial[name] = engine.count(name)
+        for batch in _parsed(read_files(paths, progress, "Replaying")):
+            started = time.perf_counter()
+            tallies = engine.tally(batch)
+            stream_seconds += time.perf_counter() - started
+            events += len(batch)
+            for name, tally in tallies.items():
+                positive[name] += tally.positive
+                negative[name] += tally.negative
+    return [
+        {
+            "query": name,
+            "initial": initial.get(name),
+            "positive": positive[name],
+            "negative": negative[name],
+            "rows": initial[name] + positive[name] - negative[name] if count_initial else None,
+            "events": events,
+            "load_seconds": round(load_seconds, 6),
+            "stream_seconds": round(stream_seconds, 6),
+        }
+        for name in names
+    ]

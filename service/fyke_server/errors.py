@@ -1,0 +1,46 @@
+"""The errors that the service adds to the engine's."""
+
+from enum import StrEnum, auto
+
+from fyke.errors import FykeError
+
+
+class ServeError(FykeError):
+    """The service cannot start or go on. The message is one line that says what to do."""
+
+
+class Code(StrEnum):
+    """Why a request was refused. Problem documents and error frames carry it as `code`."""
+
+    INVALID_REQUEST = auto()
+    INVALID_EVENT = auto()
+    INVALID_QUERY = auto()
+    IDEMPOTENCY_KEY_REUSED = auto()
+    BODY_TOO_LARGE = auto()
+    UNSUPPORTED_MEDIA_TYPE = auto()
+    UNAUTHORIZED = auto()
+    FORBIDDEN_HOST = auto()
+    FORBIDDEN_ORIGIN = auto()
+    NOT_FOUND = auto()
+    METHOD_NOT_ALLOWED = auto()
+    UPGRADE_REQUIRED = auto()
+    UNKNOWN_QUERY = auto()
+    QUERY_CONFLICT = auto()
+    QUERY_DROPPED = auto()
+    QUERY_REPLACED = auto()
+    QUERY_SUSPENDED = auto()
+    CURSOR_EXPIRED = auto()
+    CURSOR_IN_FUTURE = auto()
+    TIME_LIMIT = auto()
+    NOT_READY = auto()
+    STOPPED = auto()
+    STORAGE_FAILED = auto()
+    INTERNAL_ERROR = auto()
+
+
+class RequestError(FykeError):
+    """A refused request. It changed nothing, and the service goes on."""
+
+    def __init__(self, code: Code, message: str) -> None:
+        super().__init__(message)
+        self.code = code

@@ -1,0 +1,18 @@
+"""The error for a file that cannot be read."""
+
+from fyke.errors import FykeError
+
+_EXCERPT_CHARS = 60  # Enough to recognise a line by, and the message still fits a terminal.
+
+
+class InputError(FykeError):
+    """Reads as `file:line: cause`, which editors can jump to."""
+
+    def __init__(self, file: str, line: int | None, cause: str) -> None:
+        super().__init__(f"{file}: {cause}" if line is None else f"{file}:{line}: {cause}")
+
+
+def excerpt(text: str) -> str:
+    """Quote the start of `text` for a message."""
+    text = text.strip()
+    return repr(text if len(text) <= _EXCERPT_CHARS else text[:_EXCERPT_CHARS] + "...")

@@ -1,0 +1,75 @@
+"""Read a query that is given as text or as a file: text, a JSON definition or a pattern."""
+
+import json
+import os.path
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from fyke.definition import Definition
+from fyke.errors import QueryError
+from fyke_server.formats import graph
+from fyke_server.formats.errors import InputError
+from fyke_server.formats.events import first_record
+from fyke_server.formats.text import STANDARD_INPUT, TextFile
+
+# Tells text from the name of a missing file, so that each gets its own error.
+_LOOKS_LIKE_TEXT = re.compile(r"\s*(?:\{|(?:MATCH|CALL|RETURN|WITH)(?:\s|$))", re.IGNORECASE)
+_LOOKS_LIKE_FILE = re.compile(r"[^(]+|.*\.(?:cypher|cql|json|graph|txt|gz)")
+
+
+@dataclass(frozen=True, slots=True)
+class QuerySource:
+    """A definition, and the file that it came from, if any."""
+
+    definition: Definition
+    file: str | None
+
+    @property
+    def stem(self) -> str | None:
+        """The file's name without its folder and extensions."""
+        return Path(self.file.removesuffix(".gz")).stem if self.file else None
+
+
+def read_query(
+    argument: str, semantics: str | None = None, params: Mapping[str, Any] | None = None
+) -> QuerySource:
+    """Read `argument`. `semantics` and `params` take precedence over a definition's own."""
+    if _is_file(argument):
+        with TextFile(argument) as source:
+            file, place = (None if argument == STANDARD_INPUT else argument), source.name
+            fields = _fields(place, source.suffix, source.read())
+    else:
+        file, place = None, "<query>"
+        fields = _fields(place, "", argument)
+    try:
+        definition = Definition.of(fields)
+        overrides = {
+            "semantics": semantics or definition.semantics,
+            "params": {**definition.params, **(params or {})},
+        }
+        return QuerySource(Definition.of(fields | overrides), file)
+    except QueryError as error:
+        raise InputError(place, None, error.cause) from None
+
+
+def _is_file(argument: str) -> bool:
+    # Unlike Path.exists, this answers False for a query too long to be a file's name.
+    if os.path.exists(argument):  # noqa: PTH110
+        return True
+    return not _LOOKS_LIKE_TEXT.match(argument) and bool(_LOOKS_LIKE_FILE.fullmatch(argument))
+
+
+def _fields(place: str, suffix: str, text: str) -> dict[str, Any]:
+    record, _ = first_record(text)
+    if record.startswith("{"):
+        try:
+            fields: dict[str, Any] = json.loads(text)
+        except json.JSONDecodeError as error:
+            raise InputError(place, error.lineno, f"invalid JSON: {error.msg}") from None
+        return fields
+    if suffix == ".graph" or graph.START.match(record):
+        return {"query": graph.pattern_as_query(place, text), "semantics": "isomorphism"}
+    return {"query": text.rstrip()}

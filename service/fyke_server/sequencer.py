@@ -1,0 +1,122 @@
+"""The one thread that touches the engine and the log, and so puts all work in one order.
+
+Jobs run in the order in which they come. Deliveries that wait next to each other share a commit
+and a call of the engine, so the cost for each falls as load grows. Long work is submitted a slice
+at a time, which lets batches in between. Callers wait for one job before they submit their next,
+so the number of connections bounds the queue.
+"""
+
+import threading
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from fyke.errors import FykeError
+from fyke_server.errors import Code, RequestError, ServeError
+from fyke_server.settings import MIB
+from fyke_server.state import State
+from fyke_server.storage.entries import Delivery, Receipt
+
+T = TypeVar("T")
+
+_GROUP_BYTES = 2 * MIB  # Past this, sharing a commit saves nothing and delays the first answer.
+
+
+@dataclass(frozen=True)
+class _Job:
+    work: Delivery | Callable[[State], Any]
+    writes: bool
+    future: Future[Any] = field(default_factory=Future)
+
+
+class Sequencer:
+    def __init__(self) -> None:
+        self._jobs: deque[_Job] = deque()
+        self._stopping = False
+        self._changed = threading.Condition()
+
+    def run(self, state: State) -> None:
+        """Perform jobs on the calling thread, until `stop` or a write that fails."""
+        try:
+            while jobs := self._next_jobs():
+                _perform(jobs, state)
+        finally:
+            self.stop()
+            while self._jobs:
+                _abandon(self._jobs.popleft())
+
+    def stop(self) -> None:
+        """Refuse new jobs, and end `run` after those that wait."""
+        with self._changed:
+            self._stopping = True
+            self._changed.notify()
+
+    def deliver(self, delivery: Delivery) -> Future[Receipt]:
+        """Log and apply events. The future is done once their changes are published."""
+        return self._submit(_Job(delivery, writes=True))
+
+    def read(self, function: Callable[[State], T]) -> Future[T]:
+        """Run a function that leaves the logged state as it is."""
+        return self._submit(_Job(function, writes=False))
+
+    def write(self, function: Callable[[State], T]) -> Future[T]:
+        """Run a function that changes the logged state.
+
+        Any failure but a refusal ends `run`, since memory may no longer agree with the log.
+        """
+        return self._submit(_Job(function, writes=True))
+
+    def _submit(self, job: _Job) -> Future[Any]:
+        with self._changed:
+            if self._stopping:
+                _abandon(job)
+            else:
+                self._jobs.append(job)
+                self._changed.notify()
+        return job.future
+
+    def _next_jobs(self) -> list[_Job]:
+        """Wait for one function or a run of deliveries. There are none once stopped."""
+        with self._changed:
+            self._changed.wait_for(lambda: self._jobs or self._stopping)
+            jobs: list[_Job] = []
+            size = 0
+            while self._jobs and size < _GROUP_BYTES:
+                work = self._jobs[0].work
+                if not isinstance(work, Delivery):
+                    return jobs or [self._jobs.popleft()]
+                jobs.append(self._jobs.popleft())
+                size += len(work.events.to_bytes())
+            return jobs
+
+
+def _perform(jobs: list[_Job], state: State) -> None:
+    jobs = [job for job in jobs if job.future.set_running_or_notify_cancel()]
+    if not jobs:
+        return
+    first = jobs[0]
+    try:
+        if isinstance(first.work, Delivery):
+            deliveries = [job.work for job in jobs if isinstance(job.work, Delivery)]
+            outcomes: list[Any] = state.deliver(deliveries)
+        else:
+            outcomes = [first.work(state)]
+    except Exception as error:
+        for job in jobs:
+            job.future.set_exception(error)
+        is_refusal = isinstance(error, FykeError) and not isinstance(error, ServeError)
+        if first.writes and not is_refusal:
+            raise
+        return
+    for job, outcome in zip(jobs, outcomes, strict=True):
+        if isinstance(outcome, RequestError):
+            job.future.set_exception(outcome)
+        else:
+            job.future.set_result(outcome)
+
+
+def _abandon(job: _Job) -> None:
+    if job.future.set_running_or_notify_cancel():
+        job.future.set_exception(RequestError(Code.NOT_READY, "the service is stopping"))

@@ -1,0 +1,149 @@
+"""What the routes can ask for. Each coroutine hands its work to the sequencer and waits."""
+
+import asyncio
+import logging
+from collections.abc import AsyncIterator, Callable, Iterator
+from contextlib import ExitStack, asynccontextmanager, contextmanager
+from dataclasses import dataclass
+from typing import TypeVar
+
+from fyke import Definition, warm_up
+from fyke.query import Registration, RowReader
+from fyke.rows import TextBlock
+from fyke_server.errors import Code, RequestError
+from fyke_server.sequencer import Sequencer
+from fyke_server.settings import Settings
+from fyke_server.sources import Source
+from fyke_server.state import Description, State
+from fyke_server.storage.entries import Delivery, Receipt
+from fyke_server.storage.history import Feed, History
+
+T = TypeVar("T")
+logger = logging.getLogger(__name__)
+
+_SLICE_ROWS = 10_000  # A few milliseconds of the sequencer's time.
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A result as it was at `seq`, which is read in slices while later events are applied."""
+
+    seq: int
+    _reader: RowReader
+    _service: "Service"
+
+    async def read(self, max_rows: int = _SLICE_ROWS) -> tuple[TextBlock, bool]:
+        """Return some more rows, perhaps none, and whether those were the last."""
+        reader = self._reader
+        return await self._service.read(
+            lambda _: (reader.read(min(max_rows, _SLICE_ROWS)), reader.done)
+        )
+
+
+@dataclass
+class Service:
+    settings: Settings
+    sequencer: Sequencer
+    history: History
+    sources: list[Source]
+    ready: bool = False
+
+    async def deliver(self, delivery: Delivery) -> Receipt:
+        return await asyncio.wrap_future(self.sequencer.deliver(delivery))
+
+    async def read(self, function: Callable[[State], T]) -> T:
+        return await asyncio.wrap_future(self.sequencer.read(function))
+
+    async def write(self, function: Callable[[State], T]) -> T:
+        return await asyncio.wrap_future(self.sequencer.write(function))
+
+    async def register(
+        self, name: str, definition: Definition, *, may_replace: bool
+    ) -> tuple[Description, bool]:
+        """Make a query live. Return its description, and whether the name was free."""
+
+        def describe_if_live(state: State) -> Description | None:
+            is_live = state.is_live(name, definition, may_replace=may_replace)
+            return state.describe(name) if is_live else None
+
+        def install(state: State) -> tuple[Description, bool]:
+            was_free = name not in state.names()
+            # Another request may have taken the name during the build.
+            if not state.is_live(name, definition, may_replace=may_replace):
+                state.install(name, definition, registration)
+            return state.describe(name), was_free
+
+        if description := await self.read(describe_if_live):
+            return description, False
+        await _load_kernels(definition)
+        with self._pins() as pins:
+            async with self._time_limit():
+                registration = await self._build(definition, pins)
+            return await self.write(install)
+
+    @asynccontextmanager
+    async def results(self, name: str) -> AsyncIterator[tuple[Feed, Rows]]:
+        """A query's current rows, and the feed that has its changes from then on."""
+
+        def open_reader(state: State) -> tuple[Feed, Rows]:
+            feed, reader = state.reader(name)
+            return feed, Rows(reader.seq, pins.enter_context(reader), self)
+
+        with self._pins() as pins:
+            async with self._time_limit():
+                yield await self.read(open_reader)
+
+    @asynccontextmanager
+    async def match(self, definition: Definition) -> AsyncIterator[Rows]:
+        """The rows of a query that is not registered."""
+
+        def open_reader(_: State) -> Rows:
+            reader = registration.reader()
+            return Rows(reader.seq, pins.enter_context(reader), self)
+
+        await _load_kernels(definition)
+        with self._pins() as pins:
+            async with self._time_limit():
+                registration = await self._build(definition, pins)
+                yield await self.read(open_reader)
+
+    async def _build(self, definition: Definition, pins: ExitStack) -> Registration:
+        def prepare(state: State) -> Registration:
+            registration = state.engine.prepare(definition)
+            pins.callback(registration.close)
+            return registration
+
+        registration = await self.read(prepare)
+        while not await self.read(lambda _: registration.work()):
+            pass
+        return registration
+
+    @contextmanager
+    def _pins(self) -> Iterator[ExitStack]:
+        """A stack for the sequencer's thread to fill, and to close when the block ends.
+
+        The job that makes a pin also pushes it, so none leaks when its caller is cancelled.
+        """
+        pins = ExitStack()
+        try:
+            yield pins
+        finally:
+            self.sequencer.read(lambda _: pins.close())
+
+    @asynccontextmanager
+    async def _time_limit(self) -> AsyncIterator[None]:
+        seconds = self.settings.pin_seconds
+        try:
+            async with asyncio.timeout(seconds):
+                yield
+        except TimeoutError:
+            raise RequestError(
+                Code.TIME_LIMIT,
+                f"reading the graph took over {seconds:g} s; "
+                "narrow the query, or raise the server's --pin-seconds",
+            ) from None
+
+
+async def _load_kernels(definition: Definition) -> None:
+    """A matcher's first use may compile it, which must hold up neither sockets nor events."""
+    await asyncio.to_thread(warm_up, logger.info, [definition.semantics])

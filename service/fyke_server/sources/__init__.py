@@ -1,0 +1,39 @@
+"""Sources pull events from other systems, and deliver them to the sequencer."""
+
+from typing import Literal, Protocol
+
+from pydantic import BaseModel, Field
+
+from fyke_server.sequencer import Sequencer
+from fyke_server.storage.log import Log
+
+SourceState = Literal["starting", "running", "waiting", "retrying", "failed"]
+
+
+class PartitionStatus(BaseModel):
+    topic: str
+    partition: int
+    offset: int = Field(description="The first offset that is not yet applied.")
+    end: int = Field(description="The offset past the last committed record.")
+    lag: int
+
+
+class SourceStatus(BaseModel):
+    type: Literal["kafka"]
+    brokers: str
+    topics: list[str]
+    state: SourceState
+    message: str | None = Field(description="Why the source is not simply running.")
+    lag: int | None = Field(description="Offsets left to apply. Null while that is not known.")
+    rejected: int = Field(description="Invalid records so far. `/v1/rejected` lists them.")
+    partitions: list[PartitionStatus]
+
+
+class Source(Protocol):
+    def run(self, sequencer: Sequencer) -> None:
+        """Deliver events from the calling thread, until `stop`."""
+
+    def stop(self) -> None: ...
+
+    def status(self, log: Log) -> SourceStatus:
+        """Called on the sequencer's thread, so that the figures agree with the graph's."""

@@ -1,0 +1,235 @@
+"""All that the log describes: the graph, the queries and their recent changes.
+
+Each write is logged, then applied, then published, so nobody hears of what a crash could undo.
+A write that is refused has changed nothing. Only the sequencer's thread may call a `State`.
+"""
+
+import logging
+import time
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from fyke import Definition, Engine, EventBatch, warm_up
+from fyke.errors import QueryConflictError, UnknownQueryError
+from fyke.query import QueryInfo, Registration, RowReader
+from fyke.rows import ChangeBlock
+from fyke_server.errors import RequestError, ServeError
+from fyke_server.storage.entries import (
+    Delivery,
+    Dropped,
+    Entry,
+    QueryEntry,
+    Receipt,
+    Registered,
+    Suspended,
+)
+from fyke_server.storage.history import Feed, History
+from fyke_server.storage.log import Log
+
+logger = logging.getLogger(__name__)
+
+_REPLAY_BATCH_BYTES = 256 * 1024  # Enough to make the engine's cost for each call negligible.
+_REPLAY_REPORT_SECONDS = 2  # A short replay stays silent, and a long one does not look stuck.
+
+
+@dataclass(frozen=True)
+class _Query:
+    query_id: str
+    definition: Definition
+    suspension: Suspended | None = None  # Once this is set, the engine no longer has the query.
+
+
+@dataclass(frozen=True)
+class Description:
+    query_id: str
+    info: QueryInfo
+
+
+class State:
+    def __init__(self, engine: Engine, log: Log, history: History) -> None:
+        self.engine = engine
+        self.log = log
+        self.history = history
+        self._queries: dict[str, _Query] = {}
+
+    def deliver(self, deliveries: Sequence[Delivery]) -> list[Receipt | RequestError]:
+        """Commit and apply deliveries together. Return each one's receipt, or its refusal."""
+        outcomes: list[Receipt | RequestError] = []
+        fresh = []
+        seq = self.engine.seq
+        with self.log.transaction():
+            for delivery in deliveries:
+                outcome = self._earlier_outcome(delivery)
+                if outcome is None:
+                    seq += len(delivery.events)
+                    outcome = Receipt(len(delivery.events), seq)
+                    self._save_provenance(delivery, outcome)
+                    fresh.append(delivery.events)
+                outcomes.append(outcome)
+            events = EventBatch.concat(fresh)
+            if len(events):
+                self.log.append(events)
+        if len(events):
+            blocks = self.engine.advance(events)
+            self._log_suspensions(self._suspend(blocks))
+            self.history.publish(blocks, self.engine.seq)
+        return outcomes
+
+    def is_live(self, name: str, definition: Definition, *, may_replace: bool) -> bool:
+        """Say whether registering this would change nothing. Raise if it would conflict."""
+        query = self._queries.get(name)
+        if query is None:
+            return False
+        if query.definition.same_as(definition):
+            return query.suspension is None
+        if not may_replace:
+            raise QueryConflictError(
+                f"the query {name!r} has another definition; add ?replace=true to replace it"
+            )
+        return False
+
+    def install(self, name: str, definition: Definition, registration: Registration) -> None:
+        """Put a query that is built in the place of any other of that name."""
+        entry = Registered(name, uuid.uuid4().hex, definition.model_dump())
+        self._commit(entry)
+        self.engine.install(name, registration)
+        self._open(entry)
+
+    def drop(self, name: str) -> None:
+        query = self._query(name)
+        self._commit(Dropped(name))
+        if query.suspension is None:
+            self.engine.drop(name)
+        self._close(name)
+
+    def names(self) -> list[str]:
+        return sorted(self._queries)
+
+    def describe(self, name: str) -> Description:
+        query = self._query(name)
+        if (last := query.suspension) is None:
+            return Description(query.query_id, self.engine.describe(name))
+        info = QueryInfo(
+            name=name,
+            definition=query.definition,
+            columns=last.columns,
+            status="suspended",
+            reason=last.reason,
+            added=last.added,
+            removed=last.removed,
+            memory_bytes=0,
+            seconds=last.seconds,
+        )
+        return Description(query.query_id, info)
+
+    def reader(self, name: str) -> tuple[Feed, RowReader]:
+        """A query's rows as they are now, and the feed that has its changes from now on."""
+        feed = self.history.feed(name)
+        if feed.ending:
+            raise RequestError(feed.ending.code, feed.ending.message)
+        return feed, self.engine.reader(name)
+
+    def replay(self) -> None:
+        """Apply the whole log. Only the queries that are running at its end are rebuilt."""
+        last_entries = {entry.name: entry for entry in self.log.query_entries()}
+        unlogged: list[Suspended] = []
+        report_at = time.monotonic() + _REPLAY_REPORT_SECONDS
+        for entry in _coalesced(self.log.entries()):
+            if isinstance(entry, EventBatch):
+                blocks = self.engine.advance(entry)
+                unlogged += self._suspend(blocks)
+                self.history.publish(blocks, self.engine.seq)
+            else:
+                self._replay_query_entry(entry, is_last=entry == last_entries[entry.name])
+            if time.monotonic() > report_at:
+                logger.info("replaying the log: at seq %s", f"{self.engine.seq:,}")
+                report_at = time.monotonic() + _REPLAY_REPORT_SECONDS
+        # These come of a crash between a batch and its suspension, or of a lower limit.
+        self._log_suspensions(unlogged)
+
+    def _replay_query_entry(self, entry: QueryEntry, *, is_last: bool) -> None:
+        match entry:
+            case Registered():
+                if is_last:
+                    warm_up(logger.info, [Definition.of(entry.definition).semantics])
+                    self.engine.register(entry.name, **entry.definition)
+                self._open(entry)
+            case Dropped():
+                self._close(entry.name)
+            case Suspended():
+                self._mark_suspended(entry)
+                self.history.suspend(entry.name, entry.reason)
+
+    def _query(self, name: str) -> _Query:
+        if name not in self._queries:
+            raise UnknownQueryError(f"there is no query named {name!r}")
+        return self._queries[name]
+
+    def _earlier_outcome(self, delivery: Delivery) -> Receipt | RequestError | None:
+        try:
+            return self.log.receipt(delivery.idempotency) if delivery.idempotency else None
+        except RequestError as refusal:
+            return refusal
+
+    def _save_provenance(self, delivery: Delivery, receipt: Receipt) -> None:
+        if delivery.idempotency:
+            self.log.save_receipt(delivery.idempotency, receipt)
+        self.log.save_offsets(delivery.offsets)
+        self.log.save_rejected(delivery.rejected)
+
+    def _suspend(self, blocks: Iterable[ChangeBlock]) -> list[Suspended]:
+        """Take the queries that these blocks suspend out of the engine."""
+        entries = []
+        for block in blocks:
+            if block.suspended is not None:
+                name, reason, info = block.query, block.suspended, self.engine.describe(block.query)
+                logger.warning("the query %r is suspended: %s", name, reason)
+                self.engine.drop(name)
+                entry = Suspended(
+                    name, reason, info.columns, info.added, info.removed, info.seconds
+                )
+                self._mark_suspended(entry)
+                entries.append(entry)
+        return entries
+
+    def _log_suspensions(self, entries: Sequence[Suspended]) -> None:
+        try:
+            if entries:
+                self._commit(*entries)
+        except RequestError as error:
+            # It is too late to refuse the batch. A restart applies it again, to the same effect.
+            raise ServeError(f"{error}; mend that, and start fyke again") from error
+
+    def _commit(self, *entries: QueryEntry) -> None:
+        with self.log.transaction():
+            for entry in entries:
+                self.log.append(entry)
+
+    def _open(self, entry: Registered) -> None:
+        self._queries[entry.name] = _Query(entry.query_id, Definition.of(entry.definition))
+        self.history.open(entry.name, entry.query_id)
+
+    def _close(self, name: str) -> None:
+        del self._queries[name]
+        self.history.close(name)
+
+    def _mark_suspended(self, entry: Suspended) -> None:
+        self._queries[entry.name] = replace(self._queries[entry.name], suspension=entry)
+
+
+def _coalesced(entries: Iterable[Entry]) -> Iterator[Entry]:
+    """Join runs of small batches. How events are grouped never alters their changes."""
+    run: list[EventBatch] = []
+    size = 0
+    for entry in entries:
+        if run and (size >= _REPLAY_BATCH_BYTES or not isinstance(entry, EventBatch)):
+            yield EventBatch.concat(run)
+            run, size = [], 0
+        if isinstance(entry, EventBatch):
+            run.append(entry)
+            size += len(entry.to_bytes())
+        else:
+            yield entry
+    if run:
+        yield EventBatch.concat(run)

@@ -1,0 +1,75 @@
+"""What the log holds. Applying its entries in order rebuilds the graph and the queries."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from msgspec import Struct
+
+from fyke import EventBatch
+
+
+class Registered(Struct, frozen=True, tag="registered"):
+    """A query went live, in place of any other of that name."""
+
+    name: str
+    query_id: str
+    definition: dict[str, Any]
+
+
+class Dropped(Struct, frozen=True, tag="dropped"):
+    name: str
+
+
+class Suspended(Struct, frozen=True, tag="suspended"):
+    """A query went past a limit. A replay does not rebuild it, so its last figures are here."""
+
+    name: str
+    reason: str
+    columns: list[str]
+    added: int
+    removed: int
+    seconds: float
+
+
+QueryEntry = Registered | Dropped | Suspended
+Entry = EventBatch | QueryEntry
+
+
+class Partition(NamedTuple):
+    topic: str
+    number: int
+
+
+class Rejected(NamedTuple):
+    """A source's record that is not a valid event."""
+
+    topic: str
+    partition: int
+    offset: int
+    field: str | None
+    cause: str
+    value: bytes | None
+
+
+class Idempotency(NamedTuple):
+    """A client's key, and a hash of the body that came with it."""
+
+    key: str
+    digest: bytes
+
+
+class Receipt(NamedTuple):
+    """How many steps a delivery had, and the `seq` of its last."""
+
+    accepted: int
+    seq: int
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """Events, with all that must reach the disk together with them or not at all."""
+
+    events: EventBatch
+    idempotency: Idempotency | None = None
+    offsets: dict[Partition, int] = field(default_factory=dict)  # Each one's next record to read.
+    rejected: list[Rejected] = field(default_factory=list)

@@ -1,0 +1,213 @@
+"""Recent changes, as the JSON text that the engine made, for cursors to read.
+
+Each registration has a feed: a list of blocks in `seq` order, each of whole steps. A subscriber is
+only a cursor into it, so a slow one holds no memory and delays nobody. All feeds share one budget,
+and the oldest blocks go first.
+
+Invariant: a feed holds every change with `floor < seq <= through`. A cursor outside that range
+gets an error, never a gap.
+
+The sequencer writes, and any thread may read.
+"""
+
+import threading
+from bisect import bisect_right
+from collections import Counter, deque
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fyke.errors import UnknownQueryError
+from fyke.rows import ChangeBlock, TextBlock
+from fyke_server.errors import Code, RequestError
+
+_BLOCK_OVERHEAD_BYTES = 400  # The Python objects, which outweigh a block of one change.
+_TRIM_TO = 0.9  # Of the budget. Trimming shifts whole lists, so it must be rare.
+
+
+class Cursor(NamedTuple):
+    """A reader has all of the steps up to `after`, and `skip` changes of the next."""
+
+    after: int
+    skip: int = 0
+
+
+class Page(NamedTuple):
+    """The changes from one cursor to the next. In `parts`, a comma follows each."""
+
+    parts: list[memoryview]
+    cursor: Cursor
+    more: bool
+
+
+class Ending(NamedTuple):
+    """The last step that a feed covers, and what its readers are told after that."""
+
+    through: int
+    code: Code
+    message: str
+
+
+@dataclass(eq=False)
+class Feed:
+    query_id: str
+    floor: int
+    blocks: list[ChangeBlock] = field(default_factory=list)
+    ending: Ending | None = None
+
+
+Listener = Callable[[Collection[Feed]], None]
+
+
+class History:
+    def __init__(self, max_bytes: int) -> None:
+        self.seq = 0
+        self._max_bytes = max_bytes
+        self._bytes = 0
+        self._feeds: dict[str, Feed] = {}
+        self._oldest_first: deque[tuple[Feed, int]] = deque()  # Each block's feed and size.
+        self._listeners: list[Listener] = []
+        self._lock = threading.Lock()
+
+    def listen(self, listener: Listener) -> None:
+        """Have the writing thread call `listener` after each write, with the feeds it touched."""
+        self._listeners.append(listener)
+
+    def open(self, name: str, query_id: str) -> None:
+        """Start a query's feed, and end that of any query that it replaces."""
+        self._swap(name, Feed(query_id, floor=self.seq), Code.QUERY_REPLACED, "replaced")
+
+    def close(self, name: str) -> None:
+        self._swap(name, None, Code.QUERY_DROPPED, "dropped")
+
+    def suspend(self, name: str, reason: str) -> None:
+        """End the feed of a query that a replay did not rebuild, and so has no changes of."""
+        with self._lock:
+            feed = self._feeds[name]
+            feed.floor = self.seq
+            feed.ending = _suspension(name, self.seq, reason)
+
+    def publish(self, blocks: Sequence[ChangeBlock], seq: int) -> None:
+        """Add every change up to `seq`."""
+        touched = set()
+        with self._lock:
+            # Trimming comes first, so that even a batch over the budget can be read for a while.
+            if self._bytes > self._max_bytes:
+                self._trim()
+            for block in blocks:
+                feed = self._feeds[block.query]
+                touched.add(feed)
+                if len(block):
+                    self._add(feed, block)
+                if block.suspended is not None:
+                    through = max(self.seq, _last_seq(feed.blocks[-1]) if feed.blocks else 0)
+                    feed.ending = _suspension(block.query, through, block.suspended)
+            self.seq = seq
+        self._notify(touched)
+
+    def feed(self, name: str) -> Feed:
+        with self._lock:
+            if name not in self._feeds:
+                raise UnknownQueryError(f"there is no query named {name!r}")
+            return self._feeds[name]
+
+    def read(self, feed: Feed, cursor: Cursor, max_bytes: int) -> Page:
+        """Return the changes past `cursor` that fit `max_bytes`, or else a single larger one."""
+        with self._lock:
+            self._check(feed, cursor)
+            parts: list[memoryview] = []
+            room = max_bytes
+            first = bisect_right(feed.blocks, cursor.after, key=_last_seq)
+            for index in range(first, len(feed.blocks)):
+                block = feed.blocks[index]
+                start = 0 if parts else _position(block, cursor)
+                stop = fitting_stop(block, start, room)
+                if stop < len(block):
+                    # Stop between steps, unless the page would then be empty.
+                    step_start = int(block.seqs.searchsorted(block.seqs[stop]))
+                    stop = step_start if parts or step_start > start else max(stop, start + 1)
+                if stop > start:
+                    parts.append(items(block, start, stop))
+                    room -= len(parts[-1])
+                if stop < len(block):
+                    return Page(parts, _cursor_at(block, stop), more=True)
+            if feed.ending:
+                return Page(parts, Cursor(feed.ending.through), more=True)
+            return Page(parts, Cursor(self.seq), more=False)
+
+    def _check(self, feed: Feed, cursor: Cursor) -> None:
+        if feed.ending and not feed.floor <= cursor.after < feed.ending.through:
+            raise RequestError(feed.ending.code, feed.ending.message)
+        if cursor.after < feed.floor:
+            raise RequestError(
+                Code.CURSOR_EXPIRED,
+                f"this query's changes are kept only after seq {feed.floor}, not after "
+                f"{cursor.after}; start again from a snapshot",
+            )
+        if cursor.after > self.seq:
+            raise RequestError(
+                Code.CURSOR_IN_FUTURE, f"there is no seq {cursor.after} yet: the last is {self.seq}"
+            )
+
+    def _swap(self, name: str, new: Feed | None, code: Code, verb: str) -> None:
+        with self._lock:
+            old = self._feeds.pop(name, None)
+            if new:
+                self._feeds[name] = new
+            if old and not old.ending:
+                old.ending = Ending(self.seq, code, f"the query {name!r} was {verb}")
+        self._notify([old] if old else [])
+
+    def _add(self, feed: Feed, block: ChangeBlock) -> None:
+        size = len(block.text) + block.ends.nbytes + block.seqs.nbytes + _BLOCK_OVERHEAD_BYTES
+        feed.blocks.append(block)
+        self._oldest_first.append((feed, size))
+        self._bytes += size
+
+    def _trim(self) -> None:
+        counts = Counter[Feed]()
+        while self._bytes > self._max_bytes * _TRIM_TO:
+            feed, size = self._oldest_first.popleft()
+            counts[feed] += 1
+            self._bytes -= size
+        for feed, count in counts.items():
+            feed.floor = _last_seq(feed.blocks[count - 1])
+            del feed.blocks[:count]
+
+    def _notify(self, feeds: Collection[Feed]) -> None:
+        for listener in self._listeners:
+            listener(feeds)
+
+
+def items(block: TextBlock, start: int, stop: int) -> memoryview:
+    """The text of a block's items from `start` up to `stop`, with no copy."""
+    return memoryview(block.text)[_offset(block, start) : _offset(block, stop)]
+
+
+def fitting_stop(block: TextBlock, start: int, max_bytes: int) -> int:
+    """The largest `stop` for which `items(block, start, stop)` is within `max_bytes`."""
+    return int(block.ends.searchsorted(_offset(block, start) + max_bytes, "right"))
+
+
+def _offset(block: TextBlock, item: int) -> int:
+    return int(block.ends[item - 1]) if item else 0
+
+
+def _last_seq(block: ChangeBlock) -> int:
+    return int(block.seqs[-1])
+
+
+def _position(block: ChangeBlock, cursor: Cursor) -> int:
+    position = int(block.seqs.searchsorted(cursor.after, "right")) + cursor.skip
+    if cursor.skip and (position >= len(block) or block.seqs[position] != cursor.after + 1):
+        raise RequestError(Code.INVALID_REQUEST, "the cursor is not one that this query gave out")
+    return position
+
+
+def _cursor_at(block: ChangeBlock, position: int) -> Cursor:
+    seq = int(block.seqs[position])
+    return Cursor(seq - 1, position - int(block.seqs.searchsorted(seq)))
+
+
+def _suspension(name: str, through: int, reason: str) -> Ending:
+    return Ending(through, Code.QUERY_SUSPENDED, f"the query {name!r} is suspended: {reason}")

@@ -1,0 +1,69 @@
+import gzip
+import re
+import signal
+import socket
+from concurrent.futures import ThreadPoolExecutor
+
+from tests.cli.commands import PAYMENTS, failure, fyke, started
+from tests.support.server import PATIENCE_SECONDS, eventually
+
+
+def test_files_of_each_format_are_loaded_in_order(server, tmp_path):
+    (tmp_path / "edges.txt.gz").write_bytes(gzip.compress(b"# ids are text\r\n007\t7\r\nx\ty\r\n"))
+    (tmp_path / "more.graph").write_text("e 1 2 5\ne 3 4 5\n-e 2 1 5\n")
+    removal = '[\n{"op": "delete",\n"src": "x", "dst": "y"}\n]'
+    files = [tmp_path / "edges.txt.gz", tmp_path / "more.graph", "-"]
+
+    printed = fyke("load", *files, "--url", server.url, stdin=removal)
+
+    assert printed == "Loaded 6 events; the server is at seq 6.\n"
+    server.register("edges", "MATCH (a)-->(b)")
+    assert sorted((row["a"], row["b"]) for row in server.rows("edges")) == [
+        ("007", "7"),
+        ("3", "4"),
+    ]
+
+
+def test_a_stopped_load_says_exactly_what_the_server_has(server, tmp_path):
+    path = tmp_path / "day.jsonl"
+    lines = [f'{{"src": {number}, "dst": "hub"}}\n' for number in range(30_000)]
+    path.write_text("\n" + "".join(lines) + '{"src": 1, "dst": 2, "colour": 3}\n')
+
+    message = failure("load", path, "--url", server.url)
+
+    applied = server.status()["seq"]
+    assert 0 < applied < 30_000
+    assert re.match(f"{re.escape(str(path))}:30002: .*colour", message)
+    assert message.endswith(
+        f"Applied {applied:,} events, up to {path}:{applied + 1}, and nothing after."
+    )
+
+
+def test_a_bad_line_or_a_missing_file_early_on_applies_nothing(server):
+    message = failure("load", "-", "--url", server.url, stdin="a b\nb c d\n")
+    assert message.startswith("<stdin>:2: ")
+    assert message.endswith("Nothing was applied.")
+    assert "absent: No such file" in failure("load", PAYMENTS, "absent", "--url", server.url)
+    assert server.status()["seq"] == 0
+
+
+def test_a_chunk_that_got_no_answer_is_not_claimed_either_way():
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor() as pool:
+        listener.settimeout(PATIENCE_SECONDS)
+        pool.submit(lambda: listener.accept()[0].close())
+        url = f"127.0.0.1:{listener.getsockname()[1]}"
+        message = failure("load", "-", "--url", url, stdin="a b\nb c\n")
+    assert message.endswith("Lines 1-2 of <stdin> may or may not have been applied.")
+
+
+def test_ctrl_c_says_how_far_the_load_got(server):
+    with started("load", "-", "--url", server.url) as load:
+        for seq, line in enumerate(["a b\n", "b c\n"], 1):
+            load.write(line)
+            eventually(lambda seq=seq: server.status()["seq"] == seq)
+        load.process.send_signal(signal.SIGINT)
+        assert load.status() == 130
+        # The answer to the second line may still be on its way.
+        assert re.search(
+            r"interrupted\. Applied (\d) events?, up to <stdin>:\1", load.stderr.rest()
+        )

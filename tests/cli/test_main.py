@@ -1,0 +1,58 @@
+"""What all commands share: help, light imports, and failures in one line."""
+
+import re
+from importlib.metadata import version
+
+import pytest
+
+from fyke_server.cli import COMMANDS
+from tests.cli.commands import PAYMENTS, attempt, failure, fyke
+
+HEAVY = {"numba", "fastapi", "aiokafka"}
+CLIENT_COMMANDS = [["load", PAYMENTS], ["query", "add", "q", "MATCH (a)"], ["watch", "q"]]
+
+
+def imported_by(*arguments: object) -> set[str]:
+    timings = attempt(*arguments, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    modules = set(re.findall(r"^import time:.*\| +(\w+)", timings, re.MULTILINE))
+    assert "click" in modules
+    return modules
+
+
+def test_the_version_is_the_distributions():
+    assert fyke("--version") == f"fyke {version('fyke')}\n"
+
+
+def test_every_listed_command_has_help():
+    listing = fyke("--help")
+    for name in COMMANDS:
+        assert f"\n  {name} " in listing
+        assert fyke(name, "--help").startswith(f"Usage: fyke {name} ")
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["run", "--help"], ["demo", "--help"]])
+def test_help_loads_neither_the_engine_nor_the_service(arguments):
+    assert not imported_by(*arguments) & HEAVY
+
+
+@pytest.mark.parametrize("arguments", CLIENT_COMMANDS)
+def test_a_client_loads_neither_the_engine_nor_the_service(arguments, dead_url):
+    assert not imported_by(*arguments, "--url", dead_url) & HEAVY
+
+
+@pytest.mark.parametrize("arguments", CLIENT_COMMANDS)
+def test_an_unreachable_server_is_named(arguments, dead_url):
+    assert failure(*arguments, env={"FYKE_URL": dead_url}).startswith(f"cannot reach {dead_url} ")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["lode"], "No such command 'lode'."),
+        (["run", "--events", PAYMENTS], "Missing option '--query'. See `fyke run --help`."),
+        (["query", "list", "--url", "ftp://127.0.0.1"], "expected an address such as"),
+        (["demo", "--seconds", "0"], "'--seconds'"),
+    ],
+)
+def test_a_usage_error_is_one_line(arguments, message):
+    assert message in failure(*arguments)

@@ -1,0 +1,44 @@
+"""The `console` examples of docs/cli.md print what the page says."""
+
+import os
+import shlex
+import subprocess
+from pathlib import Path
+
+from tests.cli.commands import CHECKOUT
+from tests.support.manual import examples
+from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment, serving
+
+
+def test_each_example_prints_what_the_manual_shows(server):
+    path = os.pathsep.join([str(Path(FYKE).parent), os.environ["PATH"]])
+    shown = list(examples("cli.md", {}))
+    assert shown
+    for example in shown:
+        # One example fails on purpose, and the page shows its standard error.
+        printed = subprocess.run(
+            example.command,
+            shell=True,
+            cwd=CHECKOUT,
+            env=clean_environment({"PATH": path, "FYKE_URL": server.url}),
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            text=True,
+            timeout=PATIENCE_SECONDS,
+            check=False,
+        ).stdout
+        assert example.shows(printed), f"$ {example.command}{printed}"
+
+
+def test_the_readmes_three_steps_register_send_and_watch(tmp_path):
+    *steps, watch = examples("../README.md", {})
+    with serving(tmp_path) as server:
+        env = clean_environment({"FYKE_URL": server.url})
+        options = {"cwd": CHECKOUT, "env": env, "stdout": subprocess.PIPE, "text": True}
+        for step in steps:
+            command = [FYKE, *shlex.split(step.command)[1:]]
+            assert step.shows(subprocess.run(command, check=True, **options).stdout)
+        with subprocess.Popen([FYKE, *shlex.split(watch.command)[1:]], **options) as watcher:
+            first_line = watcher.stdout.readline()
+            watcher.kill()
+        assert watch.shows(first_line)

@@ -1,0 +1,88 @@
+import json
+import signal
+import threading
+from contextlib import contextmanager
+
+from websockets.sync.server import serve
+
+from tests.cli.commands import attempt, failure, json_lines, started
+
+
+def edge(node):
+    return {"src": node, "dst": "z"}
+
+
+def next_printed(watch):
+    line = json.loads(watch.stdout.next())
+    return line["type"], line["seq"], line["diff"], line["row"]["a"]
+
+
+def test_rows_and_changes_are_printed_once_each_across_a_server_crash(server):
+    server.register("edges", "MATCH (a)-->(b)")
+    server.send(edge("first"))
+    with started("watch", "edges", "--url", server.url) as watch:
+        assert next_printed(watch) == ("snapshot", 1, 1, "first")
+        server.send(edge("second"))
+        assert next_printed(watch) == ("change", 2, 1, "second")
+
+        watch.process.send_signal(signal.SIGSTOP)  # So that it is sure to miss the next change.
+        try:
+            server.kill()
+            server.start()
+            server.send(edge("first") | {"op": "delete"})
+        finally:
+            watch.process.send_signal(signal.SIGCONT)
+        assert next_printed(watch) == ("change", 3, -1, "first")
+
+        server.call("DELETE", "/v1/queries/edges")
+        assert watch.status() == 1
+        assert watch.stdout.rest() == ""
+        assert "dropped" in watch.stderr.rest().splitlines()[-1]
+
+
+def test_after_now_skips_the_rows_and_ctrl_c_ends_it(server):
+    server.register("edges", "MATCH (a)-->(b)")
+    server.send(edge("old"))
+    with started("watch", "edges", "--after", "now", "--url", server.url) as watch:
+        assert watch.stderr.next() == "Watching edges at seq 1.\n"
+        server.send(edge("new"))
+        assert next_printed(watch) == ("change", 2, 1, "new")
+        watch.process.send_signal(signal.SIGINT)
+        assert watch.status() == 130
+        assert watch.stderr.rest() == "Error: interrupted.\n"
+    assert "absent" in failure("watch", "absent", "--url", server.url)
+
+
+@contextmanager
+def scripted_server(*connections):
+    """Play a list of frames to each connection, then hang up. Yield the URL and the requests."""
+    scripts, requests = iter(connections), []
+
+    def play(connection):
+        requests.append(connection.request)
+        for frame in next(scripts):
+            connection.send(json.dumps({"query_id": "id1"} | frame))
+
+    with serve(play, "127.0.0.1", 0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.socket.getsockname()[1]}", requests
+
+
+def test_a_step_cut_off_between_frames_is_printed_whole_and_once():
+    def changes(through, *items):
+        rows = [{"seq": seq, "diff": 1, "row": {"a": node}} for seq, node in items]
+        return {"type": "changes", "changes": rows, "through": through}
+
+    def snapshot(node, last):
+        return {"type": "snapshot", "seq": 4, "rows": [{"a": node}], "last": last}
+
+    ending = {"type": "error", "code": "query_dropped", "message": "the query was dropped"}
+    with scripted_server(
+        [snapshot("a", False), snapshot("b", True), changes(5, (5, "c"), (6, "d"))],
+        [changes(5, (6, "d")), changes(6, (6, "e")), ending],
+    ) as (url, requests):
+        printed = json_lines(attempt("watch", "q", "--url", url, "--token", "sesame").stdout)
+
+    assert [line["row"]["a"] for line in printed] == ["a", "b", "c", "d", "e"]
+    assert requests[1].path == "/v1/queries/q/subscribe?after=5&query_id=id1"
+    assert requests[1].headers["Authorization"] == "Bearer sesame"

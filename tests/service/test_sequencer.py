@@ -1,0 +1,96 @@
+"""The sequencer, the state and the log together, with jobs in an order that the test sets."""
+
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import closing
+
+import pytest
+
+from fyke import Definition, Engine, EventBatch
+from fyke_server.errors import Code
+from fyke_server.sequencer import Sequencer
+from fyke_server.state import State
+from fyke_server.storage.entries import Delivery, Idempotency, Partition, Receipt, Suspended
+from fyke_server.storage.history import History
+from fyke_server.storage.log import Log
+from tests.service.samples import TWO_HOPS, edge, fan
+
+
+@pytest.fixture
+def log(tmp_path) -> Iterator[Log]:
+    with closing(Log(tmp_path / "log.sqlite")) as log:
+        yield log
+
+
+def replayed(log: Log, **limits: int) -> State:
+    state = State(Engine(**limits), log, History(10**6))
+    state.replay()
+    return state
+
+
+def delivery(*events: dict, **fields: object) -> Delivery:
+    return Delivery(EventBatch.from_objects(events), **fields)
+
+
+def deliver_together(state: State, *deliveries: Delivery) -> list[Future[Receipt]]:
+    sequencer = Sequencer()
+    futures = [sequencer.deliver(each) for each in deliveries]
+    sequencer.stop()
+    sequencer.run(state)
+    return futures
+
+
+def test_deliveries_that_wait_together_share_an_entry_but_not_a_refusal(log):
+    first, retry, misuse, last = deliver_together(
+        replayed(log),
+        delivery(edge(1, 2), edge(2, 3), idempotency=Idempotency("key", b"body")),
+        delivery(edge(1, 2), edge(2, 3), idempotency=Idempotency("key", b"body")),
+        delivery(edge(7, 8), idempotency=Idempotency("key", b"other body")),
+        delivery(edge(3, 4)),
+    )
+    assert first.result() == retry.result() == Receipt(accepted=2, seq=2)
+    assert misuse.exception().code == Code.IDEMPOTENCY_KEY_REUSED
+    assert last.result() == Receipt(accepted=1, seq=3)
+    assert [len(entry) for entry in log.entries()] == [3]
+
+
+def test_a_full_disk_refuses_a_delivery_whole_and_then_recovers(log):
+    state = replayed(log)
+    large = delivery(
+        *fan(1000, padding=100),
+        idempotency=Idempotency("key", b"body"),
+        offsets={Partition("topic", 0): 1000},
+    )
+    log._db.execute("PRAGMA max_page_count = 1")  # SQLite raises this to the file's size.
+    (refused,) = deliver_together(state, large)
+    assert refused.exception().code == Code.STORAGE_FAILED
+    assert (state.engine.seq, log.offsets()) == (0, {})
+
+    log._db.execute("PRAGMA max_page_count = 1000000")
+    (accepted,) = deliver_together(state, large)
+    assert accepted.result().seq == replayed(log).engine.seq == 1000
+
+
+def test_a_failed_read_is_survived_and_a_failed_write_is_not(log):
+    sequencer = Sequencer()
+    failed_read = sequencer.read(lambda _: 1 / 0)
+    before = sequencer.deliver(delivery(edge(1, 2)))
+    sequencer.write(lambda _: [].pop())
+    after = sequencer.deliver(delivery(edge(2, 3)))
+    with pytest.raises(IndexError):
+        sequencer.run(replayed(log))
+    assert isinstance(failed_read.exception(), ZeroDivisionError)
+    assert before.result().seq == 1
+    assert after.exception().code == Code.NOT_READY
+
+
+def test_a_suspension_that_only_a_replay_finds_is_logged_once(log):
+    state, definition = replayed(log), Definition(query=TWO_HOPS)
+    registration = state.engine.prepare(definition)
+    while not registration.work():
+        pass
+    state.install("q", definition, registration)
+    state.deliver([delivery(*fan(4), edge("top", "hub"))])
+    for _ in range(2):
+        assert replayed(log, max_step_rows=3).describe("q").info.status == "suspended"
+    assert sum(isinstance(entry, Suspended) for entry in log.entries()) == 1

@@ -1,0 +1,92 @@
+"""A Kafka broker for tests: the real one where Java and Maven allow, else librdkafka's mock."""
+
+import json
+import os
+import uuid
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from confluent_kafka import KafkaException, Producer
+from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
+
+from tests.support.server import PATIENCE_SECONDS, eventually
+from tools.kafka import Broker, BrokerError, running
+
+MOCK_PARTITIONS = 4  # The mock makes a topic when it is first asked about, always with this many.
+
+Record = dict[str, Any] | bytes | None
+
+
+class Kafka:
+    """Makes topics and writes to them, with another client library than the one fyke reads with."""
+
+    def __init__(self, address: str, real: Broker | None) -> None:
+        self.address = address
+        self.real = real
+        self.admin = AdminClient(self._config())
+
+    def topic(self, partitions: int = 1, name: str | None = None) -> str:
+        """Make a topic with at least this many partitions, and return its name."""
+        name = name or f"events-{uuid.uuid4().hex[:8]}"
+        if self.real:
+            self.admin.create_topics([NewTopic(name, partitions)])[name].result(PATIENCE_SECONDS)
+        else:
+            assert partitions <= MOCK_PARTITIONS
+            self.producer().list_topics(name, PATIENCE_SECONDS)
+        self._wait_for(name, partitions)
+        return name
+
+    def grow(self, topic: str, partitions: int) -> None:
+        request = NewPartitions(topic, partitions)
+        self.admin.create_partitions([request])[topic].result(PATIENCE_SECONDS)
+        self._wait_for(topic, partitions)
+
+    def topics(self) -> dict[str, int]:
+        """Each topic's number of partitions."""
+        listed = self.admin.list_topics(timeout=PATIENCE_SECONDS).topics
+        return {name: len(topic.partitions) for name, topic in listed.items()}
+
+    def producer(self, config: dict[str, Any] | None = None) -> Producer:
+        # Idempotence keeps the order through the retries that a new topic can cause.
+        return Producer(self._config() | {"enable.idempotence": True} | (config or {}))
+
+    def produce(
+        self, topic: str, records: Iterable[Record], partition: int = 0, codec: str = "none"
+    ) -> None:
+        """Write records, and return once the broker has them. A dictionary is written as JSON."""
+        producer = self.producer({"compression.type": codec, "queue.buffering.max.messages": 0})
+        producer.list_topics(topic, PATIENCE_SECONDS)  # Or the first write waits a second for it.
+        for record in records:
+            value = json.dumps(record).encode() if isinstance(record, dict) else record
+            producer.produce(topic, value, partition=partition, on_delivery=_raise_if_failed)
+        assert producer.flush(PATIENCE_SECONDS) == 0
+
+    def _config(self) -> dict[str, Any]:
+        return {"bootstrap.servers": self.address, "log_level": 0}
+
+    def _wait_for(self, topic: str, partitions: int) -> None:
+        eventually(lambda: self.topics().get(topic, 0) >= partitions)
+
+
+def _raise_if_failed(error: object, _record: object) -> None:
+    if error is not None:
+        raise KafkaException(error)
+
+
+@contextmanager
+def kafka_running() -> Iterator[Kafka]:
+    """Run the real broker. Outside CI, fall back to the mock with a warning."""
+    with ExitStack() as stack:
+        try:
+            broker = stack.enter_context(running())
+        except BrokerError as error:
+            if os.environ.get("CI", "").lower() in ("true", "1"):
+                raise
+            warnings.warn(f"Using librdkafka's mock cluster: {error}", stacklevel=1)
+            host = Producer({"test.mock.num.brokers": 1, "log_level": 0})  # The mock lives in it.
+            (mock,) = host.list_topics(timeout=PATIENCE_SECONDS).brokers.values()
+            yield Kafka(f"{mock.host}:{mock.port}", real=None)
+        else:
+            yield Kafka(broker.address, real=broker)
