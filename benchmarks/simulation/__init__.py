@@ -1,0 +1,1 @@
+"""The simulations against recomputing them. Run `python -m benchmarks.simulation`."""
