@@ -35,11 +35,13 @@ kafka: $(INSTALLED) ## Run Apache Kafka on 127.0.0.1:9092, or on KAFKA_PORT
 	@$(BIN)/python -m tools.kafka
 
 bench: $(INSTALLED) ## Run the benchmarks that need no peer
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[bench]'
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.startup
 	$(BIN)/python -m benchmarks.first_demo
 	$(BIN)/python -m benchmarks.kafka
 	$(BIN)/python -m benchmarks.simulation
+	$(BIN)/python -m benchmarks.reachability
 
 lock: $(INSTALLED) ## Lock the newest versions that pyproject.toml allows
 	$(BIN)/pip install --quiet uv

@@ -8,8 +8,10 @@ from fyke.errors import (
     FykeError,
     QueryConflictError,
     QueryError,
+    QueryLimitError,
     QuerySuspendedError,
     UnknownQueryError,
+    UnknownRowError,
 )
 
 if TYPE_CHECKING:
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
     from fyke.engine import Engine, warm_up
     from fyke.events import EventBatch
     from fyke.rows import Change
+    from fyke.witness import Witness
 
 __version__ = "0.1.0"
 __all__ = [
@@ -29,8 +32,11 @@ __all__ = [
     "FykeError",
     "QueryConflictError",
     "QueryError",
+    "QueryLimitError",
     "QuerySuspendedError",
     "UnknownQueryError",
+    "UnknownRowError",
+    "Witness",
     "compare",
     "warm_up",
 ]
@@ -41,6 +47,7 @@ _HOMES = {
     "Definition": "fyke.definition",
     "Engine": "fyke.engine",
     "EventBatch": "fyke.events",
+    "Witness": "fyke.witness",
     "compare": "fyke.analysis.containment",
     "warm_up": "fyke.engine",
 }

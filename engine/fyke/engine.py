@@ -7,6 +7,7 @@ from fyke import limits
 from fyke.definition import Definition
 from fyke.errors import QueryConflictError, UnknownQueryError
 from fyke.events import EventBatch
+from fyke.language import plan_query
 from fyke.matchers import unused_packages
 from fyke.native import load_entries
 from fyke.query import Budget, Query, QueryInfo, Registration, RowReader, Tally
@@ -14,18 +15,26 @@ from fyke.rows import Change, ChangeBlock, Row
 from fyke.rows.blocks import changes_of
 from fyke.store import Graph, Pin, Statistics
 from fyke.views.matches import COUNT, LIST
+from fyke.witness import Witness, WitnessSearch
 
 Event = Mapping[str, Any]
 
 
 def warm_up(
-    progress: Callable[[str], None] | None = None, semantics: Iterable[str] | None = None
+    progress: Callable[[str], None] | None = None,
+    definitions: Iterable[Definition] | None = None,
+    *,
+    witnesses: bool = False,
 ) -> None:
-    """Load the kernels now, not on first use: all of them, or those for some semantics.
+    """Load the kernels now, not on first use: all of them, or those for some definitions.
 
-    `progress` hears of each that must be compiled. Any thread may call this.
+    Those leave out what only `witnesses` need. `progress` hears of each that must be compiled.
+    Any thread may call this.
     """
-    skipped = () if semantics is None else unused_packages(semantics)
+    skipped: tuple[str, ...] = ()
+    if definitions is not None:
+        skipped = unused_packages(map(plan_query, definitions))
+        skipped += () if witnesses else (WitnessSearch.__module__.rpartition(".")[0],)
     load_entries(progress or (lambda line: None), skipped)
 
 
@@ -40,14 +49,19 @@ class Engine:
     An engine, with its registrations and readers, is for one thread at a time.
     A query is suspended if one step touches more than `max_step_rows` of its matches, or takes
     more than `max_step_work` units of its search, of which a second does some tens of millions.
+    A path query is refused or suspended if it needs more than `max_path_marks`.
     """
 
     def __init__(
-        self, *, max_step_rows: int | None = None, max_step_work: int | None = None
+        self,
+        *,
+        max_step_rows: int | None = None,
+        max_step_work: int | None = None,
+        max_path_marks: int = limits.MAX_PATH_MARKS,
     ) -> None:
         self._graph = Graph()
         self._queries: dict[str, Query] = {}
-        self._budget = Budget(max_step_rows, max_step_work)
+        self._budget = Budget(max_step_rows, max_step_work, max_path_marks)
 
     @property
     def seq(self) -> int:
@@ -119,9 +133,17 @@ class Engine:
                 return
         self.install(name, self.prepare(definition))
 
-    def prepare(self, definition: Definition) -> Registration:
-        """Begin a registration that is built in slices, between which events may be applied."""
-        return Registration(Query(definition, self._graph, self._budget))
+    def prepare(self, definition: Definition, *, once: bool = False) -> Registration:
+        """Begin a registration that is built in slices, between which events may be applied.
+
+        With `once` it builds only what its `reader` needs, and cannot be installed.
+        """
+        return Registration(Query(plan_query(definition), self._graph, self._budget, once=once))
+
+    def match(self, query: str, **fields: Any) -> list[Row]:
+        """A query's rows now, without registering it."""
+        definition = Definition.of({"query": query, **fields})
+        return _all_rows(self.prepare(definition, once=True).reader())
 
     def install(self, name: str, registration: Registration) -> None:
         """Make a registration live as of the latest step, in place of any query of that name."""
@@ -139,19 +161,27 @@ class Engine:
 
     def explain(self, definition: Definition) -> dict[str, Any]:
         """How a query would be maintained. Raises `QueryError` if it would be refused."""
-        return Query(definition, self._graph, Budget()).explain()
+        return Query(plan_query(definition), self._graph, Budget()).explain()
 
     def results(self, name: str) -> list[Row]:
         """A query's current rows. A row that occurs twice is there twice."""
-        rows: list[Row] = []
-        with self.reader(name) as reader:
-            while not reader.done:
-                rows += reader.read(limits.MATCHES_PER_SLICE).values()
-        return rows
+        return _all_rows(self.reader(name))
 
     def reader(self, name: str) -> RowReader:
         """Begin to read a query's current rows in slices, between which events may be applied."""
         return RowReader(self._query(name), Pin(self._graph))
+
+    def witness(self, name: str, row: Mapping[str, Any]) -> Witness:
+        """The nodes and edges that make a current row true. Raises `UnknownRowError`."""
+        search = self.witness_search(name, row)
+        while (witness := search.work()) is None:
+            pass
+        return witness
+
+    def witness_search(self, name: str, row: Mapping[str, Any]) -> WitnessSearch:
+        """Begin to find a witness in slices, between which events may be applied."""
+        query = self._query(name)
+        return WitnessSearch(query.plan, query.matcher, self._graph, row)
 
     def count(self, name: str) -> int:
         """How many rows a query has, without making them."""
@@ -161,3 +191,11 @@ class Engine:
         if name not in self._queries:
             raise UnknownQueryError(f"there is no query named {name!r}")
         return self._queries[name]
+
+
+def _all_rows(reader: RowReader) -> list[Row]:
+    rows: list[Row] = []
+    with reader:
+        while not reader.done:
+            rows += reader.read(limits.MATCHES_PER_SLICE).values()
+    return rows

@@ -46,9 +46,17 @@ class QueryConflictError(QueryError):
     """The name is taken by a query with another definition."""
 
 
+class QueryLimitError(QueryError):
+    """On the graph as it is, the query needs more than a limit allows."""
+
+
 class QuerySuspendedError(QueryError):
     """The query went past a limit and is no longer maintained."""
 
 
 class UnknownQueryError(FykeError, LookupError):
     """No query has this name."""
+
+
+class UnknownRowError(FykeError, LookupError):
+    """The row is not among the query's current ones."""

@@ -31,3 +31,16 @@ MAX_PATH_BOUND = 250
 
 # A simulation keeps 16 bytes for each node of the graph and each state of its paths' automata.
 MAX_PATH_STATES = 256
+
+# A path query keeps a mark of about 20 bytes for each start, node and state that it reaches, so one
+# between all pairs is quadratic. This is the default of `Engine(max_path_marks=...)`.
+MAX_PATH_MARKS = 10_000_000
+
+# A set of keywords is one 32-bit mask, and a distance to one has 32 bits.
+MAX_KEYWORDS = 32
+MAX_KEYWORD_BOUND = 1_000_000_000
+
+# A simulation's witness can be most of the graph. It stops growing after this many walks, or this
+# many units of search. Each takes under a second.
+MAX_WITNESS_WALKS = 20_000
+MAX_WITNESS_WORK = 100_000_000

@@ -8,13 +8,12 @@ from typing import Any, Literal, NamedTuple, Self
 
 from fyke import limits
 from fyke.definition import Definition
-from fyke.errors import QueryError, QuerySuspendedError
-from fyke.language import plan_query
+from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
+from fyke.language import Plan
 from fyke.language.paths import Hop, text_of
-from fyke.matchers import Listing, Matcher, matcher_for
+from fyke.matchers import Context, Listing, Matcher, matcher_for
 from fyke.native.machine import INT_MAX
 from fyke.rows import RowWriter, TextBlock
-from fyke.rows.writer import StepTooLargeError
 from fyke.store import Graph, Pin, Vocabulary
 from fyke.views.matches import COUNT, IGNORE, LIST, Matches
 
@@ -31,10 +30,11 @@ class Tally(NamedTuple):
 
 
 class Budget(NamedTuple):
-    """What one step may cost one query: in matches touched, and in units of search."""
+    """What a query may cost: matches touched and units of search in one step, and marks kept."""
 
     rows: int | None = None
     work: int | None = None
+    marks: int = limits.MAX_PATH_MARKS
 
 
 @dataclass(frozen=True)
@@ -59,13 +59,13 @@ def _exact(count: int) -> int:
 class Query:
     """A plan with its matcher and its projection."""
 
-    def __init__(self, definition: Definition, graph: Graph, budget: Budget) -> None:
+    def __init__(self, plan: Plan, graph: Graph, budget: Budget, *, once: bool = False) -> None:
         self._budget = budget
-        self.definition, self.graph = definition, graph
-        self.plan = plan_query(definition)
+        self.plan, self.definition, self.graph = plan, plan.definition, graph
         self.vocabulary = Vocabulary(graph)
-        self.writer = RowWriter(self.plan, graph.store, self.vocabulary, budget.rows)
-        self._matcher: Matcher | None = matcher_for(self.plan, graph.store, self.vocabulary)
+        self.writer = RowWriter(plan.columns, plan.match, graph.store, self.vocabulary, budget.rows)
+        context = Context(graph.store, self.vocabulary, budget.marks, once)
+        self._matcher: Matcher | None = matcher_for(plan, context)
         self._matches = Matches()
         self._counted = Tally(0, 0)
         self.topics = self._matcher.topics
@@ -104,7 +104,8 @@ class Query:
                     self.writer.write(matches, last=done)
                 if not done and self._budget.work is not None and wanted != IGNORE:
                     self._charge(spent, self._budget.work)
-        except StepTooLargeError as error:
+        except QueryLimitError as error:
+            self.writer.end_before(self._step_at_hand())
             self.suspend(str(error))
         if wanted == COUNT:
             self.writer.discard()
@@ -113,17 +114,17 @@ class Query:
             matches.positive = matches.negative = 0
         self.seconds += time.perf_counter() - began
 
+    def _step_at_hand(self) -> int:
+        stamp = min(max(self.matcher.next_change(), 1), self.graph.stamp)
+        return self.graph.store.changes[stamp - 1].seq
+
     def _charge(self, spent: Counter[int], most: int) -> None:
         """Count a slice of work against the step that it ended in."""
-        stamp = min(max(self.matcher.next_change(), 1), self.graph.stamp)
-        seq = self.graph.store.changes[stamp - 1].seq
+        seq = self._step_at_hand()
         # A step's first slice is free, since most of it may have gone on the steps before.
         spent[seq] += limits.WORK_PER_SLICE - self._matches.work_left if seq in spent else 0
         if spent[seq] > most:
-            self._matches.make_room()
-            self.writer.write(self._matches, last=True)
-            self.writer.withdraw_step(seq)
-            raise StepTooLargeError(f"step {seq} takes more than {most:,} units of search")
+            raise QueryLimitError(f"step {seq} takes more than {most:,} units of search")
 
     @property
     def totals(self) -> Tally:
@@ -152,7 +153,13 @@ class Query:
         )
 
     def explain(self) -> dict[str, Any]:
-        nodes = self.plan.nodes
+        nodes, columns = self.plan.nodes, list(self.plan.columns)
+        if procedure := self.plan.procedure:
+            return {
+                **self.matcher.explain(),
+                "options": procedure.model_dump(mode="json"),
+                "columns": columns,
+            }
         described = [
             {
                 "variable": variable.name,
@@ -178,7 +185,7 @@ class Query:
             **self.matcher.explain(),
             "nodes": described[: len(nodes)],
             "edges": edges,
-            "columns": list(self.plan.columns),
+            "columns": columns,
         }
 
 
@@ -192,7 +199,9 @@ class RowReader:
         self.seq, self.done = pin.seq, False
         self._pin, self._matches = pin, Matches(wanted=LIST)
         self._vocabulary = query.vocabulary  # The listing needs it, should the query be dropped.
-        self._writer = RowWriter(query.plan, query.graph.store, query.vocabulary)
+        self._writer = RowWriter(
+            query.plan.columns, query.plan.match, query.graph.store, query.vocabulary
+        )
         self._listing: Listing | None = query.matcher.listing()
 
     def read(self, max_rows: int) -> TextBlock:
@@ -237,10 +246,15 @@ class Registration:
 
     def finish(self) -> Query:
         """Catch up with the steps since the pinned one, and hand the query over."""
-        while not self.work():
-            pass
-        self._query.advance(self._pin.stamp, IGNORE)
-        self.close()
+        try:
+            while not self.work():
+                pass
+            if self._pin.is_held:
+                self._query.advance(self._pin.stamp, IGNORE)
+        finally:
+            self.close()
+        if self._query.reason is not None:
+            raise QueryLimitError(self._query.reason)
         return self._query
 
     def close(self) -> None:

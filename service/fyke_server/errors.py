@@ -25,6 +25,8 @@ class Code(StrEnum):
     METHOD_NOT_ALLOWED = auto()
     UPGRADE_REQUIRED = auto()
     UNKNOWN_QUERY = auto()
+    UNKNOWN_ROW = auto()
+    QUERY_TOO_LARGE = auto()
     QUERY_CONFLICT = auto()
     QUERY_DROPPED = auto()
     QUERY_REPLACED = auto()

@@ -60,9 +60,12 @@ def _run(service: Service, log: Log, listener: socket.socket) -> None:
 
     def recover_and_sequence() -> None:
         # Other matchers are compiled when a query first wants them.
-        fyke.warm_up(logger.info, ["distinct_edges"])
-        rows, work = service.settings.max_step_rows, service.settings.max_step_work
-        engine = fyke.Engine(max_step_rows=rows, max_step_work=work)
+        fyke.warm_up(logger.info, [fyke.Definition(query="MATCH ()-->()")])
+        engine = fyke.Engine(
+            max_step_rows=service.settings.max_step_rows,
+            max_step_work=service.settings.max_step_work,
+            max_path_marks=service.settings.max_path_marks,
+        )
         state = State(engine, log, service.history)
         state.replay()
         # Or each full collection would walk the compiler's objects, and stall every thread.

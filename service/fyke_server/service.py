@@ -9,7 +9,8 @@ from typing import TypeVar
 
 from fyke import Definition, warm_up
 from fyke.query import Registration, RowReader
-from fyke.rows import TextBlock
+from fyke.rows import Row, TextBlock
+from fyke.witness import Witness, WitnessSearch
 from fyke_server.errors import Code, RequestError
 from fyke_server.sequencer import Sequencer
 from fyke_server.settings import Settings
@@ -78,7 +79,7 @@ class Service:
         await _load_kernels(definition)
         with self._pins() as pins:
             async with self._time_limit():
-                registration = await self._build(definition, pins)
+                registration = await self._build(definition, pins, once=False)
             return await self.write(install)
 
     @asynccontextmanager
@@ -104,12 +105,26 @@ class Service:
         await _load_kernels(definition)
         with self._pins() as pins:
             async with self._time_limit():
-                registration = await self._build(definition, pins)
+                registration = await self._build(definition, pins, once=True)
                 yield await self.read(open_reader)
 
-    async def _build(self, definition: Definition, pins: ExitStack) -> Registration:
+    async def witness(self, name: str, row: Row) -> Witness:
+        def begin(state: State) -> WitnessSearch:
+            search = state.witness_search(name, row)
+            pins.callback(search.close)
+            return search
+
+        await asyncio.to_thread(warm_up, logger.info, [], witnesses=True)
+        with self._pins() as pins:
+            async with self._time_limit():
+                search = await self.read(begin)
+                while (witness := await self.read(lambda _: search.work())) is None:
+                    pass
+                return witness
+
+    async def _build(self, definition: Definition, pins: ExitStack, *, once: bool) -> Registration:
         def prepare(state: State) -> Registration:
-            registration = state.engine.prepare(definition)
+            registration = state.engine.prepare(definition, once=once)
             pins.callback(registration.close)
             return registration
 
@@ -146,4 +161,4 @@ class Service:
 
 async def _load_kernels(definition: Definition) -> None:
     """A matcher's first use may compile it, which must hold up neither sockets nor events."""
-    await asyncio.to_thread(warm_up, logger.info, [definition.semantics])
+    await asyncio.to_thread(warm_up, logger.info, [definition])

@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from fyke import limits
+
 MIB = 1 << 20
 
 
@@ -25,6 +27,8 @@ class Settings:
     max_step_rows: int = 1_000_000
     # Some tens of seconds. Without it, one search that finds nothing could stop all else for ever.
     max_step_work: int = 1_000_000_000
+    # At about 20 bytes each, this is 200 MB for one path query.
+    max_path_marks: int = limits.MAX_PATH_MARKS
     # While a reader pins the graph, no deleted edge is freed.
     pin_seconds: float = 120
     # Outlasts a pause of the network or of a client. Without it, a send can wait for ever.

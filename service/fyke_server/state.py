@@ -7,13 +7,15 @@ A write that is refused has changed nothing. Only the sequencer's thread may cal
 import logging
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from fyke import Definition, Engine, EventBatch, warm_up
-from fyke.errors import QueryConflictError, UnknownQueryError
+from fyke.errors import QueryConflictError, QueryLimitError, UnknownQueryError
 from fyke.query import QueryInfo, Registration, RowReader
 from fyke.rows import ChangeBlock
+from fyke.witness import WitnessSearch
 from fyke_server.errors import RequestError, ServeError
 from fyke_server.storage.entries import (
     Delivery,
@@ -92,6 +94,7 @@ class State:
     def install(self, name: str, definition: Definition, registration: Registration) -> None:
         """Put a query that is built in the place of any other of that name."""
         entry = Registered(name, uuid.uuid4().hex, definition.model_dump())
+        registration.finish()  # It may still be refused, and then nothing must be logged.
         self._commit(entry)
         self.engine.install(name, registration)
         self._open(entry)
@@ -125,10 +128,17 @@ class State:
 
     def reader(self, name: str) -> tuple[Feed, RowReader]:
         """A query's rows as they are now, and the feed that has its changes from now on."""
+        return self._running_feed(name), self.engine.reader(name)
+
+    def witness_search(self, name: str, row: Mapping[str, Any]) -> WitnessSearch:
+        self._running_feed(name)
+        return self.engine.witness_search(name, row)
+
+    def _running_feed(self, name: str) -> Feed:
         feed = self.history.feed(name)
         if feed.ending:
             raise RequestError(feed.ending.code, feed.ending.message)
-        return feed, self.engine.reader(name)
+        return feed
 
     def replay(self) -> None:
         """Apply the whole log. Only the queries that are running at its end are rebuilt."""
@@ -141,25 +151,39 @@ class State:
                 unlogged += self._suspend(blocks)
                 self.history.publish(blocks, self.engine.seq)
             else:
-                self._replay_query_entry(entry, is_last=entry == last_entries[entry.name])
+                is_last = entry == last_entries[entry.name]
+                unlogged += self._replay_query_entry(entry, is_last=is_last)
             if time.monotonic() > report_at:
                 logger.info("replaying the log: at seq %s", f"{self.engine.seq:,}")
                 report_at = time.monotonic() + _REPLAY_REPORT_SECONDS
         # These come of a crash between a batch and its suspension, or of a lower limit.
         self._log_suspensions(unlogged)
 
-    def _replay_query_entry(self, entry: QueryEntry, *, is_last: bool) -> None:
+    def _replay_query_entry(self, entry: QueryEntry, *, is_last: bool) -> list[Suspended]:
         match entry:
             case Registered():
-                if is_last:
-                    warm_up(logger.info, [Definition.of(entry.definition).semantics])
-                    self.engine.register(entry.name, **entry.definition)
                 self._open(entry)
+                if is_last:
+                    return self._register_again(entry)
             case Dropped():
                 self._close(entry.name)
             case Suspended():
                 self._mark_suspended(entry)
                 self.history.suspend(entry.name, entry.reason)
+        return []
+
+    def _register_again(self, entry: Registered) -> list[Suspended]:
+        """Rebuild a query, or return its suspension if it is past a limit that was lowered."""
+        definition = Definition.of(entry.definition)
+        warm_up(logger.info, [definition])
+        try:
+            self.engine.register(entry.name, **entry.definition)
+        except QueryLimitError as error:
+            logger.warning("the query %r is suspended: %s", entry.name, error)
+            columns = self.engine.explain(definition)["columns"]
+            suspension = Suspended(entry.name, str(error), columns, 0, 0, 0)
+            return [suspension, *self._replay_query_entry(suspension, is_last=True)]
+        return []
 
     def _query(self, name: str) -> _Query:
         if name not in self._queries:

@@ -10,6 +10,7 @@ from tests.naive.graph import Graph
 
 SEEDS = range(int(os.environ.get("FYKE_TEST_SEEDS", "32")))
 seeded = pytest.mark.parametrize("seed", SEEDS)
+briefly_seeded = pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 4])
 
 
 def history(pattern, events):

@@ -66,9 +66,9 @@ def pattern(rng, kind):
     )
 
 
-def stream(rng, steps):
+def stream(rng, steps, nodes=None):
     """Events that keep the graph sparse, so that results hang on single edges."""
-    nodes, alive = range(rng.choice([6, 12, 20])), []
+    nodes, alive = nodes or range(rng.choice([6, 12, 20])), []
 
     def node_event(node):
         labels = rng.sample(LABELS, rng.choice([0, 1, 1, 1, 2]))

@@ -76,7 +76,7 @@ def test_the_largest_pattern_is_maintained(semantics):
 # The refusal points at what follows the "§".
 REFUSED = {
     "MATCH (a)-[:R§*1..3]->(b)": "a variable-length path",
-    "MATCH (a)-§/ :R+ /->(b)": "a path expression",
+    "MATCH (a)-§/ :R+ /->(b)-->(c)": "a path expression",
     "MATCH §p = (a)-->(b)": "a path variable",
     "MATCH §shortestPath((a)-->(b))": "a shortest path",
     "MATCH (a)-->§{1,3}(b)": "a quantified path",
@@ -87,7 +87,7 @@ REFUSED = {
     "MATCH (a)\n  §optional  match (b)": "OPTIONAL MATCH",
     "MATCH (a) §MATCH (b)": "a second MATCH",
     "MATCH (a) §WITH a RETURN a": "WITH",
-    "§CALL scc({})": "CALL",
+    "CALL scc({}) §YIELD node": "YIELD",
     "§CREATE (a)": "CREATE",
     "MATCH (a) §DETACH DELETE a": "DETACH DELETE",
     "MATCH (a) RETURN a §ORDER BY a.x": "ORDER BY",

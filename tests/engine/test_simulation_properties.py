@@ -1,4 +1,4 @@
-"""Random streams, with each simulation held to its naive twin after every step."""
+"""What the simulations have of their own, on random streams."""
 
 import itertools
 import random
@@ -6,45 +6,16 @@ import random
 import pytest
 
 import fyke
-from fyke import Definition, Engine, EventBatch
+from fyke import Definition, Engine
 from fyke.matchers.simulation import matcher
 from fyke.matchers.simulation.building import LANDMARKS
 from tests.engine import simulations
-from tests.engine.histories import SEEDS, by_step, differences, history, in_calls, seeded
+from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, seeded
+from tests.engine.scenarios import matcher_of, scenario
 from tests.naive.graph import Graph
 from tests.naive.simulation import Edge, Simulation, path_pairs, path_text
-from tests.naive.subgraph import bag
 
 each_kind = pytest.mark.parametrize("kind", simulations.KINDS)
-briefly_seeded = pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 4])
-
-
-def scenario(kind, seed, steps=40):
-    """A pattern and events under which its result changes several times."""
-    rng = random.Random(f"{kind} {seed}")
-    while True:
-        pattern, events = simulations.pattern(rng, kind), simulations.stream(rng, steps)
-        results = history(pattern, events)
-        if len(differences(results)) >= 4:
-            return rng, pattern, events, results
-
-
-def matcher_of(engine):
-    return engine._queries["q"].matcher
-
-
-@each_kind
-@seeded
-def test_updates_alone_keep_the_result_equal_to_the_twins(kind, seed):
-    _, pattern, events, results = scenario(kind, seed)
-    engine, changes = Engine(), []
-    engine.register("q", **pattern.definition())
-    for event, result in zip(events, results[1:], strict=True):
-        changes += engine.apply(event)
-        assert bag(engine.results("q")) == result
-    assert by_step(changes) == differences(results)
-    assert engine.count("q") == results[-1].total()
-    assert matcher_of(engine).rebuilds == 0
 
 
 @each_kind
@@ -61,45 +32,6 @@ def test_giving_up_on_a_step_at_any_point_changes_nothing(kind, seed, monkeypatc
         changes += engine.apply(call)
     assert by_step(changes) == differences(results)
     assert matcher_of(engine).rebuilds > 0
-
-
-@each_kind
-@briefly_seeded
-def test_recomputing_and_counting_agree_with_the_twin(kind, seed):
-    rng, pattern, events, results = scenario(kind, f"recompute {seed}")
-    baseline, counter, steps = Engine(), Engine(), differences(results)
-    baseline.register("q", **pattern.definition() | {"index": "recompute"})
-    counter.register("q", **pattern.definition())
-    assert by_step(baseline.apply(events)) == steps
-    tallies = [counter.tally(EventBatch.from_objects(call))["q"] for call in in_calls(rng, events)]
-    for side in (0, 1):
-        assert sum(each[side] for each in tallies) == sum(
-            both[side].total() for both in steps.values()
-        )
-
-
-@each_kind
-@briefly_seeded
-def test_late_registrations_and_readers_see_their_own_step(kind, seed, tiny_slices):
-    rng, pattern, events, results = scenario(kind, f"pinned {seed}")
-    engine, definition = Engine(), Definition.of(pattern.definition())
-    engine.register("q", **pattern.definition())
-    readers, registration, changes = [], None, []
-    for event in events:
-        changes += engine.apply(event)
-        if registration is None:
-            readers.append((engine.reader("q"), []))
-            registration = engine.prepare(definition)
-        if any(registration.work() for _ in range(rng.randint(0, 6))):
-            engine.install("q", registration)
-            registration = None
-        for reader, rows in readers:
-            rows += reader.read(2).values()
-    assert by_step(changes) == differences(results)
-    for reader, rows in readers:
-        while not reader.done:
-            rows += reader.read(100).values()
-        assert bag(rows) == results[reader.seq]
 
 
 def hops_to(hub, pairs, bound):

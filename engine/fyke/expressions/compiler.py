@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, NULL, TEXT
 from fyke.expressions import evaluation as codes
 from fyke.expressions.evaluation import Code, Program
+from fyke.expressions.values import NODE
 from fyke.language.plan import PatternEdge, Variable
 from fyke.language.syntax import (
     Aspect,
@@ -25,13 +26,14 @@ _NODE_READS = {
     Aspect.PROPERTY: codes.NODE_PROPERTY,
     Aspect.PROPERTIES: codes.NODE_PROPERTIES,
     Aspect.LABELS: codes.NODE_LABELS,
-    Aspect.MEMBERS: codes.MEMBERS,
 }
+_LISTS = {Aspect.MEMBERS: NODE, Aspect.NUMBERS: INTEGER, Aspect.PATHS: LIST}
 _EDGE_READS = {
     Aspect.ITSELF: codes.READ_EDGE,
     Aspect.ID: codes.EDGE_ID,
     Aspect.PROPERTY: codes.EDGE_PROPERTY,
     Aspect.PROPERTIES: codes.EDGE_PROPERTIES,
+    Aspect.TIME: codes.EDGE_TIME,
     Aspect.TYPE: codes.EDGE_TYPE,
 }
 # What `x.id` and `e.ts` read where no property has that name.
@@ -79,6 +81,8 @@ class Compiler:
                 self._emit(codes.CONSTANT, argument=self._add_constant(value))
             case Pick(variable=variable, values=values):
                 self._emit(codes.PICK, places[variable][0], self._add_constant(values))
+            case Read(variable=variable, aspect=aspect) if aspect in _LISTS:
+                self._emit(codes.MEMBERS, places[variable][0], _LISTS[aspect])
             case Read():
                 self._add_read(expression, *places[expression.variable])
             case Operation(operator=Operator.IN, operands=(item, Constant(value=tuple(items)))) if (

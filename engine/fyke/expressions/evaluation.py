@@ -81,6 +81,19 @@ def _read(cells: Vec[Cell], store: Store, step: Instruction, element: int, stamp
 
 
 @kernel
+def _unpack(cells: Vec[Cell], numbers: Vec[Int32], at: int, kind: int) -> None:
+    """Make a list of items of this kind from their count and them. Lists in it are of nodes."""
+    count, at = numbers[at], at + 1
+    _make(cells, LIST, count)
+    for _ in range(count):
+        _make(cells, kind, numbers[at])
+        inner = numbers[at] if kind == LIST else 0
+        for item in range(at + 1, at + 1 + inner):
+            _make(cells, NODE, numbers[item])
+        at += 1 + inner
+
+
+@kernel
 def truth_of(cell: Cell) -> int:
     return cell.value if cell.kind == BOOLEAN else UNKNOWN
 
@@ -117,10 +130,8 @@ def evaluate(
         elif step.code == PICK:
             value = step.argument + 1 + matches[match + step.variable]
         elif step.code == MEMBERS:  # The variable holds how far on their number, and they, lie.
-            first = match + matches[match + step.variable]
-            value = _make(cells, LIST, matches[first])
-            for member in range(first + 1, first + 1 + matches[first]):
-                _make(cells, NODE, matches[member])
+            value = len(cells)
+            _unpack(cells, matches, match + matches[match + step.variable], step.argument)
         elif step.code < NOT:
             value = _read(cells, store, step, matches[match + step.variable], stamp)
         elif step.code == NOT:

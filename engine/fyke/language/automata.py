@@ -5,12 +5,15 @@ edge is kept as a move, so the automaton is linear in the expression with its ra
 """
 
 from dataclasses import dataclass, field
+from typing import TypeAlias
 
 from fyke import limits
 from fyke.errors import QueryError
 from fyke.language.paths import Chain, Choice, Hop, Path, Repeat, Visit
 
 ARRIVED = -1
+
+_Moves: TypeAlias = dict[tuple[Hop | Visit, int], None]  # A set that keeps its order.
 
 
 @dataclass
@@ -34,6 +37,46 @@ def compile_path(path: Path, *, capped: bool) -> Automaton:
     builder = _Builder()
     start = builder.add(path, ARRIVED, capped=capped, stage=None)
     return Automaton(builder.states, start)
+
+
+def moves_between(first: Visit, path: Path, last: Visit) -> list[tuple[int, Hop | Visit, int]]:
+    """A smaller automaton with a test at each end, from state 0 to state 1, as its moves.
+
+    Every move has a letter, and states from which the same moves lead on are one.
+    """
+    automaton = compile_path(path, capped=False)
+    begin, end = len(automaton.states), len(automaton.states) + 1
+
+    def moves_from(state: int) -> _Moves:
+        found: _Moves = {}
+        nearby = [state]
+        for near in nearby:
+            for letter, then in [(last, end)] if near == ARRIVED else automaton.states[near].moves:
+                if letter is not None:
+                    found[letter, then] = None
+                elif then not in nearby:
+                    nearby.append(then)
+        return found
+
+    moves: dict[int, _Moves] = {begin: {(first, automaton.start): None}, end: {}}
+    due = [automaton.start]
+    for state in due:
+        if state not in moves:
+            moves[state] = moves_from(state)
+            due += [then for _, then in moves[state]]
+
+    number, count = {state: min(place, 2) for place, state in enumerate(moves)}, 0
+    while count != (count := max(number.values())):
+        kinds: dict[object, int] = {}
+        number = {
+            state: kinds.setdefault(
+                (number[state], frozenset((letter, number[then]) for letter, then in own)),
+                len(kinds),
+            )
+            for state, own in moves.items()
+        }
+    merged = ((number[state], move[0], number[move[1]]) for state in moves for move in moves[state])
+    return list(dict.fromkeys(merged))
 
 
 class _Builder:

@@ -27,6 +27,7 @@ from fyke.language.paths import (
 )
 from fyke.language.syntax import (
     Aspect,
+    Call,
     Constant,
     Element,
     Expression,
@@ -54,7 +55,7 @@ def _grammar() -> Lark:
     return Lark.open_from_package(__package__, "grammar.lark", start="query", parser="lalr")
 
 
-def parse(source: str, params: Mapping[str, Any]) -> Query:
+def parse(source: str, params: Mapping[str, Any]) -> Query | Call:
     if len(source) > limits.MAX_QUERY_CHARACTERS:
         raise QueryError(
             f"the query has more than {limits.MAX_QUERY_CHARACTERS:,} characters; "
@@ -101,7 +102,7 @@ def _joined(operator: Operator, operands: Sequence[Expression]) -> Expression:
 
 
 @v_args(inline=True)
-class _Builder(Transformer_NonRecursive[Token, Query]):
+class _Builder(Transformer_NonRecursive[Token, Query | Call]):
     """One method for each rule of the grammar."""
 
     def __init__(self, source: str, params: Mapping[str, Any]) -> None:
@@ -119,6 +120,9 @@ class _Builder(Transformer_NonRecursive[Token, Query]):
     def query(self, paths: Any, where: Expression | None, returns: Any) -> Query:
         items = [item for item in returns or () if isinstance(item, Item)]
         return Query(paths, where, returns is None or returns[1] == "*", items)
+
+    def procedure(self, name: Name, options: Inline | None) -> Call:
+        return Call(name, options or ())
 
     def node(
         self, opening: Token, name: Name | None, labels: Any, inline: Inline | None

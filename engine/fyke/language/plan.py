@@ -1,10 +1,23 @@
 """A checked query, in the terms that matchers and rows are built from."""
 
 from dataclasses import dataclass, field
+from enum import Enum
+from typing import Self
 
 from fyke.definition import Definition, Semantics
-from fyke.language.paths import EITHER_WAY, FORWARD, Hop, Path, Repeat, Test, about_subject
+from fyke.language.paths import EITHER_WAY, FORWARD, SUBJECT, Hop, Path, Repeat, Test, about_subject
+from fyke.language.procedures import Procedure
 from fyke.language.syntax import Expression
+
+
+class Kind(Enum):
+    """Which matcher maintains a plan."""
+
+    SUBGRAPH = "subgraph"
+    SIMULATION = "simulation"
+    PATH = "a path expression"
+    COMPONENTS = "scc"
+    KEYWORDS = "keyword_search"
 
 
 @dataclass
@@ -15,6 +28,10 @@ class Variable:
     # It must have one name of each tuple. An edge has at most one tuple, of types.
     labels: list[tuple[str, ...]] = field(default_factory=list)
     conditions: list[Expression] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, test: Test) -> Self:
+        return cls(SUBJECT, list(test.labels), list(test.conditions))
 
     @property
     def test(self) -> Test:
@@ -39,6 +56,7 @@ class PatternEdge(Variable):
 @dataclass(frozen=True)
 class Plan:
     definition: Definition
+    kind: Kind
     nodes: list[Variable]
     edges: list[PatternEdge]
     columns: dict[str, Expression]
@@ -46,6 +64,7 @@ class Plan:
     match: list[Variable]
     # Under a simulation, the node that each returned name stands for.
     returned: dict[str, int] = field(default_factory=dict)
+    procedure: Procedure | None = None
 
     @property
     def semantics(self) -> Semantics:

@@ -8,11 +8,16 @@ from fyke.errors import QueryError
 from fyke.language import results
 from fyke.language.automata import compile_path
 from fyke.language.parser import parse
-from fyke.language.plan import PatternEdge, Plan, Variable
+from fyke.language.paths import SUBJECT
+from fyke.language.plan import Kind, PatternEdge, Plan, Variable
+from fyke.language.procedures import StrongComponents, procedure_of
 from fyke.language.syntax import (
     Aspect,
+    Call,
+    Constant,
     Element,
     Expression,
+    Name,
     Operation,
     Operator,
     Query,
@@ -25,7 +30,42 @@ from fyke.language.syntax import (
 def plan_query(definition: Definition) -> Plan:
     """Raises `QueryError` for whatever cannot be maintained exactly."""
     query = parse(definition.query, definition.params)
-    results.check_fields(definition)
+    plan = (
+        _plan_call(definition, query) if isinstance(query, Call) else _plan_match(definition, query)
+    )
+    results.check_fields(plan)
+    return plan
+
+
+def _plan_call(definition: Definition, call: Call) -> Plan:
+    procedure, place = procedure_of(call), call.name.place
+    if definition.semantics in SIMULATIONS:
+        raise place.error(
+            f"CALL is not supported under {definition.semantics}; leave semantics out"
+        )
+    edges = [PatternEdge(SUBJECT, [procedure.types] if procedure.types else [])]
+    if isinstance(procedure, StrongComponents):
+        kind, nodes = Kind.COMPONENTS, [Variable(SUBJECT)]
+        aspects = {"node": Aspect.ITSELF, "component": Aspect.ITSELF}
+    else:
+        key = None if procedure.property is None else Name(place, procedure.property)
+        kind, nodes = (
+            Kind.KEYWORDS,
+            [
+                Variable(SUBJECT, [], [equality(SUBJECT, key, Constant(place, keyword))])
+                if key
+                else Variable(SUBJECT, [(str(keyword),)])
+                for keyword in procedure.keywords
+            ],
+        )
+        aspects = {"root": Aspect.ITSELF, "distances": Aspect.NUMBERS}
+        aspects |= {"paths": Aspect.PATHS} if procedure.paths else {}
+    columns: dict[str, Expression] = {name: Read(place, name, aspects[name]) for name in aspects}
+    match = [*map(Variable, columns)]
+    return Plan(definition, kind, nodes, edges, columns, match, procedure=procedure)
+
+
+def _plan_match(definition: Definition, query: Query) -> Plan:
     scope = _Scope(definition, query)
     for path in query.paths:
         scope.add_path(path)
@@ -35,7 +75,13 @@ def plan_query(definition: Definition) -> Plan:
         scope.owner_of(condition).conditions.append(condition)
     nodes, edges, columns = scope.nodes, scope.edges, scope.columns(query)
     if definition.semantics not in SIMULATIONS:
-        return Plan(definition, nodes, edges, columns, [*nodes, *edges])
+        written = [each.expression for path in query.paths for each in path if each.expression]
+        if not written:
+            return Plan(definition, Kind.SUBGRAPH, nodes, edges, columns, [*nodes, *edges])
+        ends = edges[0].src, edges[0].dst
+        if len(edges) > 1 or len(nodes) > len(set(ends)):
+            raise written[0].place.refusal("a path expression beside other edges or nodes")
+        return Plan(definition, Kind.PATH, nodes, edges, columns, [nodes[end] for end in ends])
 
     if definition.semantics == "strong_simulation":
         connected = results.distances_from(0, edges)
@@ -47,7 +93,8 @@ def plan_query(definition: Definition) -> Plan:
                 )
     returned = results.returned_nodes(columns, nodes)
     columns = results.simulation_columns(definition, list(returned), len(edges))
-    return Plan(definition, nodes, edges, columns, [*map(Variable, columns)], returned)
+    match = [*map(Variable, columns)]
+    return Plan(definition, Kind.SIMULATION, nodes, edges, columns, match, returned)
 
 
 def _conjuncts(condition: Expression) -> Iterator[Expression]:
@@ -113,10 +160,11 @@ class _Scope:
                 raise element.variable.place.refusal("a variable on a variable-length path")
             edge.hops = hops.least, hops.most
         if written := element.expression:
-            results.check_path(self._definition, written.place, "a path expression")
+            if self._definition.semantics == "strong_simulation":
+                results.check_path(self._definition, written.place, "a path expression")
             edge.expression = written.path
         try:
-            compile_path(edge.walk, capped=True)
+            compile_path(edge.walk, capped=self._definition.semantics in SIMULATIONS)
         except QueryError as error:
             raise element.place.error(error.cause) from None
         self.edges.append(edge)

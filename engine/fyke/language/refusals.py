@@ -13,7 +13,7 @@ FUNCTIONS = {aspect.value: aspect for aspect in Aspect if aspect.value.isalpha()
 _AGGREGATES = {"count", "sum", "avg", "min", "max", "collect"}
 _KEYWORDS = re.compile(
     r"(OPTIONAL\s+MATCH|ORDER\s+BY|DETACH\s+DELETE|LOAD\s+CSV|STARTS\s+WITH|ENDS\s+WITH|CONTAINS"
-    r"|WITH|UNWIND|CALL|UNION|SKIP|LIMIT|CREATE|MERGE|SET|DELETE|REMOVE|FOREACH|USE|USING|XOR)\b",
+    r"|WITH|UNWIND|CALL|YIELD|UNION|SKIP|LIMIT|CREATE|MERGE|SET|DELETE|REMOVE|FOREACH|USE|USING|XOR)\b",
     re.IGNORECASE,
 )
 # The grammar would take these for variables, and stop only at whatever follows.
@@ -45,7 +45,7 @@ _SPELLED = {
     "$END": "the end of the query",
     **{"LPAR": "(", "RPAR": ")", "LSQB": "[", "RSQB": "]", "LBRACE": "{", "RBRACE": "}"},
     **{"COMMA": ",", "COLON": ":", "MINUS": "-", "VBAR": "|"},
-    **{f"_{word}": word for word in ("MATCH", "WHERE", "AS", "AND", "OR")},
+    **{f"_{word}": word for word in ("MATCH", "CALL", "WHERE", "AS", "AND", "OR")},
     **{word: word for word in ("RETURN", "NULL")},
 }
 

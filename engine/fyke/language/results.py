@@ -2,24 +2,25 @@
 
 from fyke.definition import SIMULATIONS, Definition
 from fyke.errors import QueryError
-from fyke.language.plan import PatternEdge, Variable
-from fyke.language.syntax import Aspect, Expression, Pick, Place, Read
+from fyke.language.plan import Kind, PatternEdge, Plan, Variable
+from fyke.language.syntax import NOWHERE, Aspect, Expression, Pick, Place, Read
 
 _PATH_SEMANTICS = '"simulation" and "dual_simulation" take it'
+# What each index is for: a pattern's semantics, or another kind of query.
 _INDEXES = {
     "dcs": ("distinct_edges", "isomorphism", "homomorphism"),
     "landmarks": ("simulation", "dual_simulation"),
-    "distances": SIMULATIONS,
-    "recompute": SIMULATIONS,
+    "distances": (*SIMULATIONS, Kind.KEYWORDS.value),
+    "recompute": (*SIMULATIONS, Kind.PATH.value, Kind.COMPONENTS.value, Kind.KEYWORDS.value),
 }
-_NOWHERE = Place("", 0, 0)
 
 
-def check_fields(definition: Definition) -> None:
-    semantics = definition.semantics
-    if semantics not in (takers := _INDEXES.get(definition.index, [semantics])):
+def check_fields(plan: Plan) -> None:
+    definition, semantics = plan.definition, plan.semantics
+    own = semantics if plan.kind in (Kind.SUBGRAPH, Kind.SIMULATION) else plan.kind.value
+    if own not in (takers := _INDEXES.get(definition.index, [own])):
         raise QueryError(
-            f"the index {definition.index!r} is not supported under {semantics}; "
+            f"the index {definition.index!r} is not supported for {own}; "
             f"it is for {', '.join(takers)}"
         )
     if definition.result_graph and semantics not in ("simulation", "dual_simulation"):
@@ -66,9 +67,9 @@ def simulation_columns(
 ) -> dict[str, Expression]:
     """A simulation's columns. Its matcher gives one number for each, in this order."""
     if definition.semantics == "strong_simulation":
-        return {name: Read(_NOWHERE, name, Aspect.MEMBERS) for name in returned}
+        return {name: Read(NOWHERE, name, Aspect.MEMBERS) for name in returned}
     if definition.result_graph:
-        ends = {name: Read(_NOWHERE, name, Aspect.ITSELF) for name in ("src", "dst")}
-        return {"edge": Pick(_NOWHERE, "edge", tuple(range(edge_count))), **ends}
-    node = Read(_NOWHERE, "node", Aspect.ITSELF)
-    return {"var": Pick(_NOWHERE, "var", tuple(returned)), "node": node}
+        ends = {name: Read(NOWHERE, name, Aspect.ITSELF) for name in ("src", "dst")}
+        return {"edge": Pick(NOWHERE, "edge", tuple(range(edge_count))), **ends}
+    node = Read(NOWHERE, "node", Aspect.ITSELF)
+    return {"var": Pick(NOWHERE, "var", tuple(returned)), "node": node}

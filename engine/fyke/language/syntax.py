@@ -36,6 +36,9 @@ class Place:
         return self.error(f"{construct} is not supported")
 
 
+NOWHERE = Place("", 0, 0)  # For what a plan has and its text does not.
+
+
 @dataclass(frozen=True)
 class Name:
     place: Place
@@ -61,7 +64,11 @@ class Aspect(Enum):
 
     ITSELF = ""
     PROPERTY = "."
-    MEMBERS = "[]"  # The ids of all the nodes that a matcher gives for it.
+    # A list that a matcher gives for it: of nodes, of numbers, or of lists of nodes.
+    MEMBERS = "[]"
+    NUMBERS = "[0]"
+    PATHS = "[[]]"
+    TIME = ".ts"  # An edge's own, even where a property has that name.
     ID = "id"
     LABELS = "labels"
     TYPE = "type"
@@ -151,6 +158,12 @@ class PathExpression:
 class Item:
     expression: Expression
     alias: Name | None
+
+
+@dataclass(frozen=True)
+class Call:
+    name: Name
+    options: tuple[tuple[Name, Expression], ...]
 
 
 @dataclass(frozen=True)

@@ -1,30 +1,33 @@
 """Matchers: each keeps one kind of query up to date with the store's log of changes."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
-from fyke.definition import SIMULATIONS
 from fyke.language import Plan
-from fyke.matchers.base import Listing, Matcher
+from fyke.language.plan import Kind
+from fyke.matchers.base import Context, Listing, Matcher
+from fyke.matchers.components.matcher import ComponentMatcher
+from fyke.matchers.keywords.matcher import KeywordMatcher
+from fyke.matchers.paths.matcher import PathMatcher
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.matchers.subgraph.matcher import SubgraphMatcher
-from fyke.store import Vocabulary
-from fyke.store.model import Store
 
-__all__ = ["Listing", "Matcher", "matcher_for", "unused_packages"]
+__all__ = ["Context", "Listing", "Matcher", "matcher_for", "unused_packages"]
 
-_KINDS = SubgraphMatcher, SimulationMatcher
+_MATCHERS: dict[Kind, Callable[[Plan, Context], Matcher]] = {
+    Kind.SUBGRAPH: SubgraphMatcher,
+    Kind.SIMULATION: SimulationMatcher,
+    Kind.PATH: PathMatcher,
+    Kind.COMPONENTS: ComponentMatcher,
+    Kind.KEYWORDS: KeywordMatcher,
+}
 
 
-def _kind_for(semantics: str) -> type[SubgraphMatcher | SimulationMatcher]:
-    return SimulationMatcher if semantics in SIMULATIONS else SubgraphMatcher
-
-
-def matcher_for(plan: Plan, store: Store, vocabulary: Vocabulary) -> Matcher:
+def matcher_for(plan: Plan, context: Context) -> Matcher:
     """A matcher that is yet to be built."""
-    return _kind_for(plan.semantics)(plan, store, vocabulary)
+    return _MATCHERS[plan.kind](plan, context)
 
 
-def unused_packages(semantics: Iterable[str]) -> tuple[str, ...]:
-    """The packages whose kernels none of these semantics needs."""
-    unused = set(_KINDS) - set(map(_kind_for, semantics))
-    return tuple(kind.__module__.rpartition(".")[0] for kind in unused)
+def unused_packages(plans: Iterable[Plan]) -> tuple[str, ...]:
+    """The packages whose kernels none of these plans needs."""
+    unused = _MATCHERS.keys() - {plan.kind for plan in plans}
+    return tuple(_MATCHERS[kind].__module__.rpartition(".")[0] for kind in unused)

@@ -5,9 +5,20 @@ finished. The store may move on between the slices of `build` and of a listing, 
 the pinned stamp each time, and hold no position in the store.
 """
 
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+from fyke.store import Vocabulary
+from fyke.store.model import Store
 from fyke.views.matches import Matches
+
+
+class Context(NamedTuple):
+    """What a matcher is made with, beside its plan."""
+
+    store: Store
+    vocabulary: Vocabulary
+    most_marks: int
+    once: bool  # Whether it will be listed as it is built, and never advanced.
 
 
 class Listing(Protocol):

@@ -1,8 +1,8 @@
 """Where compiled kernels are kept between runs.
 
 numba's own cache notices edits only to the file of the function that it holds, and not to the files
-of that function's callees. So the folder here is named after a hash of all the library's sources,
-and of the settings that change the machine code.
+of that function's callees. So a kernel is kept under its fingerprint, in a folder that is named
+after this package's sources and the settings that change the machine code.
 """
 
 import contextlib
@@ -17,24 +17,36 @@ from typing import Any
 from numba import config
 from numba.core import caching
 
+from fyke.native.fingerprints import fingerprint
+
 
 @functools.cache
 def folder() -> Path:
     digest = hashlib.sha256(f"{config.BOUNDSCHECK} {config.OPT}".encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
     home = os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser()
     return Path(os.environ.get("FYKE_CACHE_DIR") or Path(home, "fyke"), digest.hexdigest()[:16])
 
 
 class _Locator(caching.UserProvidedCacheLocator):  # type: ignore[misc]
+    fingerprint: str
+
     def get_cache_path(self) -> str:
         return str(folder())
+
+    def get_disambiguator(self) -> str:
+        return self.fingerprint
+
+    def get_source_stamp(self) -> str:
+        return self.fingerprint
 
     @classmethod
     def from_function(cls, function: Any, source: str) -> "_Locator":
         # numba would insist on a writable folder, but a warm one may well be read-only.
-        return cls(function, source)
+        locator = cls(function, source)
+        locator.fingerprint = fingerprint(function)
+        return locator
 
 
 class _Results(caching.CompileResultCacheImpl):  # type: ignore[misc]

@@ -1,28 +1,42 @@
-"""A binary heap of integers in a Vec, with the smallest on top."""
+"""A binary heap of pairs of integers in a Vec. The smallest key is on top, and then the item."""
 
 from fyke.native.compiler import kernel
-from fyke.native.layout import Vec
+from fyke.native.layout import Struct, Vec, struct
+
+
+@struct
+class Ranked(Struct):
+    key: int
+    item: int
 
 
 @kernel
-def push(heap: Vec[int], value: int) -> None:
+def _precedes(ranked: Ranked, key: int, item: int) -> bool:
+    return (ranked.key < key) | ((ranked.key == key) & (ranked.item <= item))
+
+
+@kernel
+def push(heap: Vec[Ranked], key: int, item: int) -> None:
     at = len(heap)
-    heap.push(value)
-    while at > 0 and heap[(at - 1) >> 1] > value:
+    heap.add()
+    while at > 0 and not _precedes(heap[(at - 1) >> 1], key, item):
         heap[at] = heap[(at - 1) >> 1]
         at = (at - 1) >> 1
-    heap[at] = value
+    heap[at].key, heap[at].item = key, item
 
 
 @kernel
-def pop(heap: Vec[int]) -> int:
-    smallest, value, at = heap[0], heap.pop(), 0
+def pop(heap: Vec[Ranked]) -> tuple[int, int]:
+    smallest, last, at = (heap[0].key, heap[0].item), heap.pop(), 0
+    key, item = last.key, last.item
     while 2 * at + 1 < len(heap):
         child = 2 * at + 1
-        child += child + 1 < len(heap) and heap[child + 1] < heap[child]
-        if heap[child] >= value:
+        if child + 1 < len(heap):
+            child += _precedes(heap[child + 1], heap[child].key, heap[child].item)
+        if not _precedes(heap[child], key, item):
             break
-        heap[at], at = heap[child], child
+        heap[at] = heap[child]
+        at = child
     if at < len(heap):
-        heap[at] = value
+        heap[at].key, heap[at].item = key, item
     return smallest

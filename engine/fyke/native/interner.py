@@ -35,8 +35,14 @@ class Interner(Struct):
     def hold(self, text: str) -> int:
         """Intern from Python. `drop` gives the reference back."""
         data = Vec[Byte]()
-        data.assign(text.encode() + bytes(PADDING))
+        data.assign(text.encode(errors="surrogatepass") + bytes(PADDING))
         return _hold(self, data)
+
+    def number_of(self, text: str) -> int:
+        """The string's number, or zero."""
+        number = self.hold(text)
+        self.drop(number)
+        return number if self.strings[number].references != 0 else 0
 
     def drop(self, number: int) -> None:
         _drop(self, number)
@@ -82,6 +88,12 @@ def order(names: Interner, number: int, data: Vec[Byte], start: int, length: int
         if own != other:
             return -1 if swap_bytes(own) ^ INT_MIN < swap_bytes(other) ^ INT_MIN else 1
     return own_length - length
+
+
+@kernel
+def precedes(names: Interner, number: int, other: int) -> bool:
+    start, length = span_of(names, other)
+    return order(names, number, names.data, start, length) < 0
 
 
 @kernel

@@ -143,6 +143,11 @@ class Vec(Struct, Generic[Item]):
     def clear(self) -> None:
         self.length = 0
 
+    def free(self) -> None:
+        """Empty the Vec and give its memory back."""
+        _libc.free(self.address)
+        self.address = self.length = self.capacity = 0
+
     def add(self) -> Item:
         """Append a zeroed item, and return it."""
         self.resize(self.length + 1)
@@ -155,9 +160,6 @@ class Vec(Struct, Generic[Item]):
     if TYPE_CHECKING:  # Only kernels have these.
 
         def pop(self) -> Item: ...
-
-        def free(self) -> None:
-            """Empty the Vec and give its memory back."""
 
         def prefetch(self, index: int) -> None:
             """Start loading an item into the CPU's cache. Any index is safe."""

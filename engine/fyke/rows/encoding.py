@@ -106,5 +106,12 @@ def write_value(text: Vec[Byte], store: Store, cells: Vec[Cell], at: int) -> Non
         _write_edge(text, store, cells[at].value)
     elif cells[at].kind == PROPERTIES:
         _write_properties(text, store, cells[at].value)
+    elif cells[at].kind == LIST and cells[at].value > 0 and cells[at + 1].kind == LIST:
+        count, at = cells[at].value, at + 1
+        for index in range(count):
+            text.push(COMMA if index > 0 else _OPEN_LIST)
+            _write_property(text, store, cells, at)
+            at += 1 + cells[at].value
+        text.push(_CLOSE_LIST)
     else:
         _write_property(text, store, cells, at)

@@ -1,10 +1,14 @@
 """One query's projection, as Python drives it."""
 
+from collections.abc import Mapping, Sequence
+
 import msgspec
 import numpy as np
 
+from fyke.errors import QueryLimitError
 from fyke.expressions.compiler import Compiler
-from fyke.language import Plan
+from fyke.language.plan import Variable
+from fyke.language.syntax import Expression
 from fyke.native.machine import INT_MAX
 from fyke.rows.blocks import ChangeBlock, TextBlock
 from fyke.rows.netting import Column, Output, write_rows
@@ -13,29 +17,31 @@ from fyke.store.model import Store
 from fyke.views.matches import Matches
 
 
-class StepTooLargeError(Exception):
-    """A step has more matches, or takes more work, than a query is allowed."""
-
-
 class RowWriter:
     def __init__(
-        self, plan: Plan, store: Store, vocabulary: Vocabulary, most_step_matches: int | None = None
+        self,
+        columns: Mapping[str, Expression],
+        match: Sequence[Variable],
+        store: Store,
+        vocabulary: Vocabulary,
+        most_step_matches: int | None = None,
     ) -> None:
         self._store = store
         self._output = output = Output()
         output.most_step_matches = INT_MAX if most_step_matches is None else most_step_matches
         compiler, names = Compiler(output.program, vocabulary), b""
-        for name, expression in plan.columns.items():
+        for name, expression in columns.items():
             before = (b"," if names else b"") + msgspec.json.encode(name) + b":"
-            code = compiler.compile([expression], plan.match)
+            code = compiler.compile([expression], match)
             output.columns.push(Column(len(names), len(before), code))
             names += before
         output.names.assign(names)
 
     def write(self, matches: Matches, *, last: bool) -> None:
         if not write_rows(self._output, self._store, matches, last):
-            self.withdraw_step(self._output.seq)
-            raise StepTooLargeError(
+            self._withdraw_step(self._output.seq)
+            self._output.waiting.clear()
+            raise QueryLimitError(
                 f"step {self._output.seq} touches more than "
                 f"{self._output.most_step_matches:,} matches"
             )
@@ -47,7 +53,12 @@ class RowWriter:
         self.discard()
         return block
 
-    def withdraw_step(self, seq: int) -> None:
+    def end_before(self, seq: int) -> None:
+        """Finish the steps before this one, for a query that will get no further."""
+        write_rows(self._output, self._store, Matches(), True)
+        self._withdraw_step(seq)
+
+    def _withdraw_step(self, seq: int) -> None:
         """Take back what has been written of this step, if anything has."""
         output = self._output
         if output.seq == seq:

@@ -35,6 +35,10 @@ class Pin:
         self.stamp = graph.stamp  # Settling renumbers it, so read it anew for each slice of work.
         self._pins.add(self)
 
+    @property
+    def is_held(self) -> bool:
+        return self in self._pins
+
     def release(self) -> None:
         self._pins.discard(self)
 

@@ -2,7 +2,10 @@
 
 from collections.abc import Iterable, Sequence
 
+from fyke import limits
+from fyke.errors import QueryError
 from fyke.expressions.compiler import Compiler
+from fyke.language import paths
 from fyke.language.plan import PatternEdge, Variable
 from fyke.language.syntax import Aspect, Read
 from fyke.store import Vocabulary
@@ -43,6 +46,18 @@ def fill_view(
         else:
             view.conditional_nodes |= bool(variable.conditions) << len(view.node_tests)
             view.node_tests.push(test)
+
+
+def place_of_test(tests: list[paths.Test], test: paths.Test, *, of_edges: bool) -> int:
+    """Find a test in the list of those that a view is to have, or add it."""
+    most, kind = (
+        (limits.MAX_PATTERN_EDGES, "edges") if of_edges else (limits.MAX_PATTERN_NODES, "nodes")
+    )
+    if test not in tests:
+        if len(tests) == most:
+            raise QueryError(f"the pattern and its paths test {kind} in more than {most} ways")
+        tests.append(test)
+    return tests.index(test)
 
 
 def _add_edge_test(view: View, test: Test, types: list[int], *, conditional: bool) -> None:

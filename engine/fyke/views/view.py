@@ -145,6 +145,13 @@ def node_fits(view: View, store: Store, node: int) -> int:
 
 
 @kernel
+def node_passes(view: View, store: Store, variable: int, node: int) -> bool:
+    """Whether a node can stand for this one variable."""
+    fits = labels_fit(view, store, node, view.stamp) & 1 << variable
+    return fits != _failing(view, store, view.node_tests, fits & view.conditional_nodes, node)
+
+
+@kernel
 def edge_fits(view: View, store: Store, edge: int) -> int:
     """The edge variables that a version of an edge can stand for, whatever its ends."""
     fits = type_fits(view, store.edges[edge].type) if edge != 0 else 0

@@ -6,7 +6,7 @@ from fastapi import FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
 import fyke
-from fyke_server.api import changes, compare, events, problems, queries, status
+from fyke_server.api import changes, compare, events, problems, queries, status, witness
 from fyke_server.api.guard import Guard
 from fyke_server.api.stopping import AnswerWhenStopped
 from fyke_server.api.wakeups import Wakeups
@@ -43,7 +43,7 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     app.state.wakeups = Wakeups()
     service.history.listen(app.state.wakeups.notify)
-    for routes in (events, queries, changes, compare, status):
+    for routes in (events, queries, witness, changes, compare, status):
         app.include_router(routes.router)
     app.add_middleware(AnswerWhenStopped)
     app.add_middleware(Guard, service=service)

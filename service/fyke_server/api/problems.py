@@ -15,8 +15,10 @@ from fyke.errors import (
     FykeError,
     QueryConflictError,
     QueryError,
+    QueryLimitError,
     QuerySuspendedError,
     UnknownQueryError,
+    UnknownRowError,
 )
 from fyke_server.errors import Code, RequestError
 
@@ -30,6 +32,7 @@ _STATUS = {
     Code.FORBIDDEN_ORIGIN: 403,
     Code.NOT_FOUND: 404,
     Code.UNKNOWN_QUERY: 404,
+    Code.UNKNOWN_ROW: 404,
     Code.METHOD_NOT_ALLOWED: 405,
     Code.QUERY_CONFLICT: 409,
     Code.QUERY_SUSPENDED: 409,
@@ -42,6 +45,7 @@ _STATUS = {
     Code.INVALID_REQUEST: 422,
     Code.INVALID_EVENT: 422,
     Code.INVALID_QUERY: 422,
+    Code.QUERY_TOO_LARGE: 422,
     Code.IDEMPOTENCY_KEY_REUSED: 422,
     Code.UPGRADE_REQUIRED: 426,
     Code.INTERNAL_ERROR: 500,
@@ -113,11 +117,15 @@ def problem_of(error: Exception) -> Problem:
             return _problem(Code.QUERY_CONFLICT, detail)
         case QuerySuspendedError():
             return _problem(Code.QUERY_SUSPENDED, detail)
+        case QueryLimitError():
+            return _problem(Code.QUERY_TOO_LARGE, detail)
         case QueryError():
             place = {"line": error.line, "column": error.column}
             return _problem(Code.INVALID_QUERY, detail, cause=error.cause, **place)
         case UnknownQueryError():
             return _problem(Code.UNKNOWN_QUERY, detail)
+        case UnknownRowError():
+            return _problem(Code.UNKNOWN_ROW, detail)
         case RequestValidationError():
             return _invalid_parameter(error.errors())
         case _:

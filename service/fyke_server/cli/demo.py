@@ -8,6 +8,7 @@ from contextlib import ExitStack
 import click
 import msgspec
 
+import fyke
 from fyke_server.cli.client import Client, query_path
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.cli.subscription import Changes, Snapshot, Subscription
@@ -37,7 +38,7 @@ def demo(seconds: float, seed: int) -> None:
     # These would otherwise end this process at once, and leave the server running.
     for ending in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, signal.default_int_handler)
-    warm_up(["distinct_edges"])
+    warm_up([fyke.Definition.of(RING_QUERY)])
     screen = Screen()
     with ExitStack() as stack:
         with Progress() as progress:

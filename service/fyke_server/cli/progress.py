@@ -51,8 +51,8 @@ class Progress:
         self._logged_at = time.monotonic()
 
 
-def warm_up(semantics: Iterable[str]) -> None:
-    """Load the kernels for these semantics, and explain the wait if they must be compiled."""
+def warm_up(definitions: Iterable["fyke.Definition"]) -> None:
+    """Load the kernels for these queries, and explain the wait if they must be compiled."""
     with Progress() as progress:
         explained = False
 
@@ -65,4 +65,4 @@ def warm_up(semantics: Iterable[str]) -> None:
             progress.say(f"  {stage}")
 
         progress.show("Loading the engine")
-        fyke.warm_up(report, semantics)
+        fyke.warm_up(report, definitions)

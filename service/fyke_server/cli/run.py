@@ -79,12 +79,12 @@ def run(
         raise click.BadParameter("only 1 thread is supported.", param_hint="'--threads'")
     check_inputs([*graph_files, *event_files, *(q for q in queries if q == STANDARD_INPUT)])
     named = _named([read_query(query, semantics, params) for query in queries])
-    warm_up(source.definition.semantics for source in named.values())
+    _check_queries(named)
+    warm_up(source.definition for source in named.values())
     engine = fyke.Engine()
 
     started = time.perf_counter()
     with Progress() as progress:
-        _check_queries(engine, named)
         for batch in _parsed(read_files(graph_files, progress, "Loading")):
             engine.tally(batch)
         for name, source in named.items():
@@ -110,11 +110,13 @@ def _named(sources: Sequence[QuerySource]) -> dict[str, QuerySource]:
     return named
 
 
-def _check_queries(engine: "fyke.Engine", named: dict[str, QuerySource]) -> None:
+def _check_queries(named: dict[str, QuerySource]) -> None:
     """Refuse a bad query now, not after a large graph has loaded."""
+    from fyke.language import plan_query  # Other commands need not wait for the parser.
+
     for name, source in named.items():
         try:
-            engine.explain(source.definition)
+            plan_query(source.definition)
         except fyke.QueryError as error:
             raise Failure(f"{source.file or f'query {name}'}: {error}") from None
 

@@ -105,6 +105,12 @@ def _setting(flag: str, field: str | None = None, **options: Any) -> Callable[[F
     help="Suspend a query when one step takes more units of its search.",
 )
 @_setting(
+    "--max-path-marks",
+    type=click.IntRange(min=1),
+    metavar="N",
+    help="Refuse or suspend a path query that needs more marks, of about 20 bytes each.",
+)
+@_setting(
     "--pin-seconds",
     type=_SECONDS,
     metavar="S",

@@ -6,7 +6,7 @@ from fyke import limits
 from fyke.analysis.roles import Need, Roles
 from fyke.errors import QueryError
 from fyke.language.automata import ARRIVED, Automaton, compile_path
-from fyke.language.paths import SUBJECT, Hop, Path, Repeat, Test, Visit, opposite, reverse
+from fyke.language.paths import Hop, Path, Repeat, Test, Visit, opposite, reverse
 from fyke.language.plan import PatternEdge, Variable
 from fyke.matchers.simulation.state import (
     FIRST_LANDMARK,
@@ -20,7 +20,7 @@ from fyke.matchers.simulation.state import (
     State,
 )
 from fyke.store import Vocabulary
-from fyke.views.building import fill_view
+from fyke.views.building import fill_view, place_of_test
 
 # The few largest hubs lie on most short paths. Each costs 32 bytes a node for each kind of edge.
 LANDMARKS = 4
@@ -118,15 +118,10 @@ class _Builder:
         self._edge_tests: list[Test] = []
 
     def edge_test(self, test: Test) -> int:
-        return _place(self._edge_tests, test, limits.MAX_PATTERN_EDGES, "edges")
+        return place_of_test(self._edge_tests, test, of_edges=True)
 
     def variables(self) -> list[Variable]:
-        kinds = (Variable, self._node_tests), (PatternEdge, self._edge_tests)
-        return [
-            kind(SUBJECT, list(test.labels), list(test.conditions))
-            for kind, tests in kinds
-            for test in tests
-        ]
+        return [*map(Variable.of, self._node_tests), *map(PatternEdge.of, self._edge_tests)]
 
     def add(self, number: int, need: Need) -> None:
         machine, automaton = self._machine, compile_path(need.path, capped=True)
@@ -172,15 +167,6 @@ class _Builder:
                     move.test = self.edge_test(letter.test)
                     move.ways, move.back = letter.ways, opposite(letter.ways)
                 elif isinstance(letter, Visit):
-                    most = limits.MAX_PATTERN_NODES
-                    move.test = _place(self._node_tests, letter.test, most, "nodes")
+                    move.test = place_of_test(self._node_tests, letter.test, of_edges=False)
                 moves.append(move)
         return moves
-
-
-def _place(tests: list[Test], test: Test, most: int, kind: str) -> int:
-    if test not in tests:
-        if len(tests) == most:
-            raise QueryError(f"the pattern and its paths test {kind} in more than {most} ways")
-        tests.append(test)
-    return tests.index(test)

@@ -179,12 +179,12 @@ def take_step(sim: Simulation, store: Store, first: int, stop: int) -> bool:
     sim.goals.resize(len(sim.fits))
     sim.levels.resize(len(sim.fits) * sim.machine.kept_states)
     reduce_step(sim, store, first, stop, False)
-    if len(sim.changed_edges) + len(sim.changed_nodes) == 0:
+    if len(sim.step.edges) + len(sim.step.nodes) == 0:
         return True
     _search_from_changes(sim, store, 1)
     levels.count_edges(sim)
-    for at in range(len(sim.changed_nodes)):
-        _refit(sim, store, sim.changed_nodes[at].node, sim.changed_nodes[at].new)
+    for at in range(len(sim.step.nodes)):
+        _refit(sim, store, sim.step.nodes[at].node, sim.step.nodes[at].new)
     levels.repair(sim, store)
     landmarks.count_retold(sim)
     _search_from_changes(sim, store, -1)

@@ -113,7 +113,7 @@ def count_goal(sim: Simulation, store: Store, route: int, node: int, diff: int) 
 @kernel
 def count_edges(sim: Simulation) -> None:
     """Take in the step's changed edges."""
-    edges, width = sim.changed_edges, sim.machine.kept_states
+    edges, width = sim.step.edges, sim.machine.kept_states
     for at in range(len(edges)):
         edge, later = edges[at], edges[min(at + 4, len(edges) - 1)]
         for state in range(0, width + 3, 4):
@@ -216,11 +216,11 @@ def _lower(sim: Simulation, store: Store, stage: int) -> None:
         for at in range(listed, len(batch)):
             own = level_of(sim, batch[at].key, batch[at].node)
             if own.level != 0 and own.level != own.told:
-                heap.push(queue, own.level << 32 | at)
+                heap.push(queue, own.level, at)
         listed = len(batch)
         if len(queue) == 0:
             return
-        at = heap.pop(queue) & 0xFFFFFFFF
+        _, at = heap.pop(queue)
         state, node = batch[at].key, batch[at].node
         level = level_of(sim, state, node).level
         if level != level_of(sim, state, node).told:

@@ -5,25 +5,20 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fyke.analysis.roles import Need, Roles, minimise, roles_of
 from fyke.language import Plan
 from fyke.language.paths import Hop, text_of
 from fyke.language.results import distances_from
+from fyke.matchers.base import Context
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
 from fyke.matchers.simulation.fixpoint import index_simulation
 from fyke.matchers.simulation.joins import find_candidates, join_need
 from fyke.matchers.simulation.report import EDGES, PAIRS, SUBGRAPHS, Report
-from fyke.matchers.simulation.updates import (
-    DONE,
-    NEEDS_INDEX,
-    NEEDS_JOINS,
-    Standing,
-    advance_simulation,
-    list_simulation,
-)
+from fyke.matchers.simulation.updates import Standing, advance_simulation, list_simulation
+from fyke.matchers.stepwise import DONE, NEEDS_INDEX, NEEDS_RECOMPUTING
 from fyke.native.machine import INT_MAX
-from fyke.store import Vocabulary
 from fyke.store.model import Store
 from fyke.views.matches import IGNORE, Matches
 
@@ -58,7 +53,8 @@ class _Listing:
 
 
 class SimulationMatcher:
-    def __init__(self, plan: Plan, store: Store, vocabulary: Vocabulary) -> None:
+    def __init__(self, plan: Plan, context: Context) -> None:
+        store, vocabulary = context.store, context.vocabulary
         self._plan, self._store = plan, store
         self._roles = roles = minimise(roles_of(plan))
         self._index = _choose_index(plan, roles)
@@ -67,7 +63,7 @@ class SimulationMatcher:
         self._building: Iterator[None] | None = None
         self._join_work, self._joined_edges, self._known_edges = 0, 0, len(store.edges)
         self.rebuilds = 0
-        self.may_rebuild = True  # Turned off to measure where updating stops paying.
+        self._may_rebuild = True
 
         is_strong, role = plan.semantics == "strong_simulation", roles.of_node
         kind = SUBGRAPHS if is_strong else EDGES if plan.definition.result_graph else PAIRS
@@ -133,6 +129,10 @@ class SimulationMatcher:
         index_simulation(standing.sim, self._store, refute)
         standing.indexed, standing.indexed_nodes = True, len(self._store.nodes)
 
+    def never_recompute(self) -> None:
+        """Update whatever a step costs, to measure where that stops paying."""
+        self._may_rebuild = False
+
     def start(self, stamp: int) -> None:
         if self._listings:  # They keep the state that they began with.
             self._standing = self._standing.clone()
@@ -152,7 +152,7 @@ class SimulationMatcher:
         standing.work_per_change = int(joins / max(1, standing.most_changes))
         standing.most_work = max(LEAST_WORK, int(SHARE_OF_JOINS * joins))
         standing.most_ball_work = max(LEAST_WORK, int(SHARE_OF_JOINS * standing.ball_work))
-        if not self.may_rebuild:
+        if not self._may_rebuild:
             standing.most_changes = standing.most_work = standing.most_ball_work = INT_MAX // 2
 
     def advance(self, stop: int, matches: Matches) -> bool:
@@ -161,7 +161,7 @@ class SimulationMatcher:
         if outcome == NEEDS_INDEX:
             standing.sim.view.stamp = standing.stamp
             self._make_index(refute=False)
-        elif outcome == NEEDS_JOINS:
+        elif outcome == NEEDS_RECOMPUTING:
             # The index is left until a small step wants it, as the next may be large too.
             standing.sim.view.stamp = standing.step_end
             self.rebuilds += 1
@@ -177,6 +177,27 @@ class SimulationMatcher:
         listing = _Listing(self._standing, self._report, self._store)
         self._listings.add(listing)
         return listing
+
+    def holders(self) -> list[NDArray[np.intp]]:
+        """The matches of each node of the pattern, in order."""
+        held = self._standing.sim.held.array() * self._standing.whole
+        return [np.flatnonzero(held >> role & 1) for role in self._roles.of_node]
+
+    def perfect_subgraphs(self, node: int) -> Iterator[tuple[int, list[NDArray[np.int64]]]]:
+        """The distinct ones that may have a node, or all of them for zero.
+
+        Each is a centre, and the matches of each node of the pattern, in order.
+        """
+        graphs = self._standing.subgraphs
+        numbers, centres = np.unique(graphs.centres.array()["subgraph"], return_index=True)
+        words, spans = graphs.distinct.data.array().view("<i8"), graphs.distinct.strings.array()
+        centres, spans = centres[numbers != 0], spans[numbers[numbers != 0]]
+        starts, stops = spans["word"], spans["word"] + spans["length"] // words.itemsize
+        hits = np.flatnonzero((words >> 32 == node) | (node == 0))
+        for at in np.flatnonzero(hits.searchsorted(starts) < hits.searchsorted(stops)):
+            own = words[starts[at] : stops[at]]
+            members = [own[own >> role & 1 != 0] >> 32 for role in self._roles.of_node]
+            yield int(centres[at]), members
 
     def explain(self) -> dict[str, Any]:
         plan, roles, asked = self._plan, self._roles, self._plan.definition.index

@@ -11,6 +11,7 @@ Paper: Match+, in Topology, section 4.2: the dual filter and connectivity prunin
 from fyke.matchers.simulation.balls import Ball, centre_on, mark_way_in, meet_within
 from fyke.matchers.simulation.state import Item, Simulation, add_item, neighbours
 from fyke.native import Byte, Int32, Struct, UInt32, Vec, heap, kernel, struct
+from fyke.native.heap import Ranked
 from fyke.store.model import Store
 
 _OUTSIDE = -1
@@ -40,7 +41,7 @@ class Finder(Struct):
     centre: Ball
     probe: Ball
     # The answer as a heap, each node in the high half of a word and its roles in the low.
-    subgraph: Vec[int]
+    subgraph: Vec[Ranked]
     # Of the nodes whose distance had to be tested, those found near and those found far. Each is a
     # bit for the node's number modulo 64.
     near: int
@@ -157,7 +158,7 @@ def _keep_connected(finder: Finder, sim: Simulation) -> None:
         add_item(stack, 0, 0)
     while len(stack) > 0:
         member = finder.members[stack.pop().node]
-        heap.push(finder.subgraph, member.node << 32 | member.roles)
+        heap.push(finder.subgraph, member.node, member.roles)
         for at in range(member.first_tie, member.stop_tie):
             route = machine.routes[machine.needs + finder.ties[at].key]
             far = finder.members[finder.ties[at].node]

@@ -1,9 +1,8 @@
 """Reduce a step to the changes that a simulation has to look at.
 
-The store has already netted what the step did to each element. An edge is dropped here only if no
-move could use it: the move ends a walk and the edge leads to no candidate of the goal, or it begins
-one and the edge leads from no candidate of the role. A node that becomes a candidate in the same
-step is looked at afresh, so it misses nothing.
+An edge is dropped only if no move could use it: the move ends a walk and the edge leads to no
+candidate of the goal, or it begins one and the edge leads from no candidate of the role. A node
+that becomes a candidate in the same step is looked at afresh, so it misses nothing.
 Cost: linear in the step.
 Paper: minDelta, in Incremental, section 5.2, without its rules on ranks, which are unsafe.
 """
@@ -13,7 +12,7 @@ from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.simulation.state import FIRST_LANDMARK, NONE, STAYS, Move, Simulation
 from fyke.native import kernel
 from fyke.store.model import Store
-from fyke.views.view import edge_fits, node_fits
+from fyke.views.steps import read_step
 
 _AHEAD = 16  # Changes.
 
@@ -38,38 +37,17 @@ def _matters(sim: Simulation, src: int, dst: int, fits: int) -> bool:
 
 
 @kernel
-def _add_edge(sim: Simulation, store: Store, edge: int, fits: int, diff: int, every: bool) -> None:
-    src, dst = store.edges[edge].src, store.edges[edge].dst
-    if fits != 0 and (every or _matters(sim, src, dst, fits)):
-        changed = sim.changed_edges.add()
-        changed.src, changed.dst, changed.fits, changed.diff = src, dst, fits, diff
-
-
-@kernel
 def reduce_step(sim: Simulation, store: Store, first: int, stop: int, every: bool) -> None:
     """List the changes between two stamps. With `every`, drop only what the view cannot see."""
-    view, changes, last = sim.view, store.changes, len(store.changes) - 1
-    sim.changed_edges.clear()
-    sim.changed_nodes.clear()
-    for index in range(first, stop):
-        far, near = changes[min(index + 2 * _AHEAD, last)], changes[min(index + _AHEAD, last)]
-        store.edges.prefetch(max(far.added, far.removed))
-        sim.fits.prefetch(store.edges[max(near.added, near.removed)].src)
-        sim.fits.prefetch(store.edges[max(near.added, near.removed)].dst)
-
-        change = changes[index]
-        if change.node != 0:
-            view.stamp = first
-            old = node_fits(view, store, change.node)
-            view.stamp = stop
-            changed = sim.changed_nodes.add()
-            changed.node, changed.old = change.node, old
-            changed.new = node_fits(view, store, change.node)
-            continue
-        old, new = edge_fits(view, store, change.removed), edge_fits(view, store, change.added)
-        one, twin = store.edges[change.removed], store.edges[change.added]
-        kept = old & new if one.src == twin.src and one.dst == twin.dst else 0
-        _add_edge(sim, store, change.added, new ^ kept, 1, every)
-        _add_edge(sim, store, change.removed, old ^ kept, -1, every)
-    view.stamp = stop
+    edges, kept = sim.step.edges, 0
+    sim.step.before, sim.step.after = first, stop
+    read_step(sim.view, store, sim.step)
+    for at in range(len(edges)):
+        later = edges[min(at + _AHEAD, len(edges) - 1)]
+        sim.fits.prefetch(later.src)
+        sim.fits.prefetch(later.dst)
+        if every or _matters(sim, edges[at].src, edges[at].dst, edges[at].fits):
+            edges[kept] = edges[at]
+            kept += 1
+    edges.resize(kept)
     sim.work += stop - first

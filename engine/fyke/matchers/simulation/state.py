@@ -1,18 +1,18 @@
 """The state of one simulation. Its arrays are indexed by node, so it is linear in the graph."""
 
+from fyke.matchers.stepwise import WORK_PER_NODE
 from fyke.native import Byte, Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.native.heap import Ranked
 from fyke.native.machine import INT_MAX
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
+from fyke.views.steps import Step
 from fyke.views.view import ANYONE, Link, View, follow
 
 NONE = -1
 STAYS = 0  # The ways of a move that takes no edge.
 UNCAPPED = INT_MAX
 FIRST_LANDMARK = 32  # Among the bits of `goals`, after those of the roles.
-
-# Work is counted in edges looked at. Finding a node's edges costs about this many.
-WORK_PER_NODE = 8
 
 
 @struct
@@ -108,21 +108,6 @@ class Retold(Struct):
 
 
 @struct
-class ChangedEdge(Struct):
-    src: Int32
-    dst: Int32
-    fits: int  # The tests that it has come to pass, or ceased to.
-    diff: int
-
-
-@struct
-class ChangedNode(Struct):
-    node: Int32
-    old: UInt32  # The tests that it passes before and after.
-    new: UInt32
-
-
-@struct
 class Simulation(Struct):
     view: View
     machine: Machine
@@ -139,7 +124,7 @@ class Simulation(Struct):
     stage_tops: Vec[int]
     waiting: Vec[Waiting]
     batch: Vec[Item]
-    nearest_first: Vec[int]
+    nearest_first: Vec[Ranked]
 
     landmarks: Vec[Int32]
     # For a need and a landmark: the least distance to a node of its goal, and then how many such
@@ -147,8 +132,7 @@ class Simulation(Struct):
     tallies: Vec[Int32]
     retold: Vec[Retold]
 
-    changed_edges: Vec[ChangedEdge]
-    changed_nodes: Vec[ChangedNode]
+    step: Step
     flipped: Vec[Item]  # Pairs whose `goals` lag behind `held`.
     woken: Vec[Item]  # Failed pairs that may hold now.
     doubted: Vec[Item]  # A need, and a node that holds its role and may not meet it.

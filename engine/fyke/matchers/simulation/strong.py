@@ -15,11 +15,12 @@ from fyke.matchers.simulation.balls import Ball
 from fyke.matchers.simulation.perfect import Finder, find_subgraph, find_ties, is_near
 from fyke.matchers.simulation.reduction import reduce_step
 from fyke.matchers.simulation.report import Report, add_task, open_row
-from fyke.matchers.simulation.state import ChangedEdge, Item, Simulation, add_item
+from fyke.matchers.simulation.state import Item, Simulation, add_item
 from fyke.native import Byte, Int32, Struct, Vec, heap, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import load_word
 from fyke.store.model import Store
+from fyke.views.steps import ChangedEdge
 
 _WORK_PER_CHANGE = 100  # At the least: its ends' neighbours are looked at.
 
@@ -39,7 +40,7 @@ class Subgraphs(Struct):
     centres: Vec[Centre]  # By node.
     cut_short: int  # How many balls leave out a node that the match graph leads to.
     part: Vec[Int32]
-    distinct: Interner  # Each is the words of `Finder.subgraph`, in order.
+    distinct: Interner  # Each is a word for each member, in order: its node, then its roles.
     retired: Vec[Int32]  # References to give up once all of the step's new ones are taken.
     draft: Vec[Byte]
     members: Vec[int]
@@ -224,8 +225,8 @@ def plan_subgraphs(sim: Simulation, graphs: Subgraphs, report: Report, store: St
         if sim.held[node] != sim.shown[node] and sim.work <= sim.most_work:
             _plan_match_change(sim, graphs, report, store, node)
     reduce_step(sim, store, report.before, report.after, True)
-    for at in range(len(sim.changed_edges)):
-        edge = sim.changed_edges[at]
+    for at in range(len(sim.step.edges)):
+        edge = sim.step.edges[at]
         if sim.work > sim.most_work:
             break
         if _may_tie(sim, edge.src, edge.dst, edge.fits):
@@ -313,9 +314,9 @@ def report_ball(
         return
     draft.clear()
     while len(finder.subgraph) > 0:
-        member = heap.pop(finder.subgraph)
+        member, roles = heap.pop(finder.subgraph)
         for byte in range(8):
-            draft.push(member >> 8 * byte)
+            draft.push((member << 32 | roles) >> 8 * byte)
     draft.resize(len(draft) + PADDING)
     centre.subgraph = interner.intern(graphs.distinct, draft, 0, len(draft) - PADDING)
     if graphs.distinct.strings[centre.subgraph].references == 1:

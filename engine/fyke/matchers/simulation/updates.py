@@ -18,12 +18,11 @@ from fyke.matchers.simulation.report import (
 from fyke.matchers.simulation.result_graph import Sources
 from fyke.matchers.simulation.state import NONE, Simulation, make_room, role_count
 from fyke.matchers.simulation.strong import Subgraphs
+from fyke.matchers.stepwise import DONE, NEEDS_INDEX, NEEDS_RECOMPUTING, PAUSED
 from fyke.native import Struct, entry, heap, kernel, struct
-from fyke.store.model import Store, topic_of
+from fyke.store.model import Store
 from fyke.views.matches import IGNORE, Matches, must_pause
-
-# Why `advance_simulation` has returned.
-DONE, PAUSED, NEEDS_JOINS, NEEDS_INDEX = range(4)
+from fyke.views.steps import measure_step
 
 
 @struct
@@ -84,9 +83,9 @@ def _list_touched(sim: Simulation, everything: bool) -> None:
     while len(sim.touched) > 0:
         node = sim.touched.pop()
         if sim.held[node] != sim.shown[node]:
-            heap.push(sim.nearest_first, node)
+            heap.push(sim.nearest_first, node, 0)
     while len(sim.nearest_first) > 0:
-        node = heap.pop(sim.nearest_first)
+        node, _ = heap.pop(sim.nearest_first)
         if len(sim.touched) == 0 or sim.touched[len(sim.touched) - 1] != node:
             sim.touched.push(node)
 
@@ -168,17 +167,6 @@ def _close_report(standing: Standing, report: Report) -> None:
     standing.stamp, standing.whole, standing.reporting = report.after, report.is_whole, False
 
 
-@kernel
-def _measure_step(standing: Standing, store: Store, stop: int) -> int:
-    """Find where the next step ends, and count its changes that the view may see."""
-    end, count = standing.stamp, 0
-    while end < stop and store.changes[end].seq == store.changes[standing.stamp].seq:
-        count += topic_of(store, store.changes[end]) & standing.sim.view.topics != 0
-        end += 1
-    standing.step_end = end
-    return count
-
-
 @entry
 def advance_simulation(
     standing: Standing, report: Report, store: Store, stop: int, matches: Matches
@@ -196,18 +184,18 @@ def advance_simulation(
             return DONE
         if must_pause(matches):
             return PAUSED
-        changes = _measure_step(standing, store, stop)
+        standing.step_end, changes = measure_step(sim.view, store, standing.stamp, stop)
         if changes == 0:
             standing.stamp = standing.step_end
             continue
         if changes > standing.most_changes:
-            return NEEDS_JOINS
+            return NEEDS_RECOMPUTING
         outgrown = len(sim.landmarks) > 0 and len(sim.held) > 2 * standing.indexed_nodes
         if outgrown or not standing.indexed:
             return NEEDS_INDEX
         sim.work, sim.most_work = 0, standing.most_work + changes * standing.work_per_change
         if not take_step(sim, store, standing.stamp, standing.step_end):
-            return NEEDS_JOINS
+            return NEEDS_RECOMPUTING
         matches.work_left -= 1 + sim.work
         _open_report(standing, report, store, matches.wanted == IGNORE)
 

@@ -127,17 +127,17 @@ def cross_changes(sim: Simulation, route: Route, diff: int) -> None:
     """Look for the walks that use an edge or a node test that the step brings (1) or takes (-1)."""
     for number in range(route.first_move, route.stop_move):
         move = sim.machine.moves[number]
-        for at in range(len(sim.changed_edges) if move.ways != STAYS else 0):
-            edge = sim.changed_edges[at]
-            later = sim.changed_edges[min(at + 16, len(sim.changed_edges) - 1)]
+        for at in range(len(sim.step.edges) if move.ways != STAYS else 0):
+            edge = sim.step.edges[at]
+            later = sim.step.edges[min(at + 16, len(sim.step.edges) - 1)]
             _prefetch(sim, move.source, later.src if move.ways & FORWARD else later.dst)
             if edge.diff == diff and edge.fits >> move.test & 1:
                 if move.ways & FORWARD:
                     _cross(sim, route, move, edge.src, edge.dst)
                 if move.ways & BACKWARD:
                     _cross(sim, route, move, edge.dst, edge.src)
-        for at in range(len(sim.changed_nodes) if move.ways == STAYS and move.test != NONE else 0):
-            node = sim.changed_nodes[at]
+        for at in range(len(sim.step.nodes) if move.ways == STAYS and move.test != NONE else 0):
+            node = sim.step.nodes[at]
             if (node.new & ~node.old if diff > 0 else node.old & ~node.new) >> move.test & 1:
                 _cross(sim, route, move, node.node, node.node)
 

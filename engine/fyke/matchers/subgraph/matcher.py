@@ -5,11 +5,11 @@ from typing import Any
 
 from fyke.language import Plan
 from fyke.language.syntax import reads
+from fyke.matchers.base import Context
 from fyke.matchers.subgraph.dcs import Index
 from fyke.matchers.subgraph.pattern import dag_order, fill_pattern
 from fyke.matchers.subgraph.state import Search
 from fyke.matchers.subgraph.updates import Walk, advance_matches, build_index, list_matches
-from fyke.store import Vocabulary
 from fyke.store.model import Store
 from fyke.views.building import fill_view
 from fyke.views.matches import Matches
@@ -25,7 +25,8 @@ class _Listing:
 
 
 class SubgraphMatcher:
-    def __init__(self, plan: Plan, store: Store, vocabulary: Vocabulary) -> None:
+    def __init__(self, plan: Plan, context: Context) -> None:
+        store, vocabulary = context.store, context.vocabulary
         self._plan, self._store, self._walk = plan, store, Walk()
         self._index = index = Index()
         fill_pattern(index.pattern, plan)

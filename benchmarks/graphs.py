@@ -1,4 +1,4 @@
-"""Graphs, patterns and updates for the simulation benchmarks."""
+"""Graphs with seeded labels, types and properties, and updates to them."""
 
 import random
 from dataclasses import dataclass
@@ -13,54 +13,9 @@ LABELS, TYPES = "ABCDEFGH", "RS"
 EDGES_PER_NODE = 5
 # Strong simulation is asked of this share of the nodes. Each has a ball, and its rows list them.
 CHOSEN = 0.5
+WORDS = 500  # Each node has one, so each is on a fifth of a percent of the nodes.
+MOST_MARKS = 100_000_000  # The default is too few for 10M edges.
 EVENTS_PER_CALL = 50_000
-
-# Edges as (source, target, type, bound). A node's label is its letter.
-SHAPES = {
-    "tree of 5": [("a", "b", "R", 2), ("a", "c", "S", 3), ("b", "d", "S", 2), ("b", "e", "R", 1)],
-    "ring of 4": [("a", "b", "R", 2), ("b", "c", "S", 3), ("c", "d", "R", 2), ("d", "a", "S", 3)],
-    "mixed 8": [
-        *[("a", "b", "R", 2), ("b", "c", "S", 3), ("c", "a", "R", 3), ("d", "a", "S", 2)],
-        *[("e", "b", "R", 1), ("f", "c", "S", 2), ("c", "g", "R", 3), ("h", "d", "R", 2)],
-    ],
-}
-# A ball's radius is its pattern's diameter, and four hops reach most of a power-law graph.
-STRONG_SHAPES = {
-    "star of 4": [("a", "b", "R", 1), ("a", "c", "S", 1), ("d", "a", "R", 1)],
-    "kite of 4": [("a", "b", "R", 1), ("b", "c", "S", 1), ("c", "a", "R", 1), ("a", "d", "S", 1)],
-    "tree of 5": SHAPES["tree of 5"],
-}
-KINDS = {
-    "simulation": ("simulation", "auto"),
-    "dual": ("dual_simulation", "auto"),
-    "bounded": ("simulation", "auto"),
-    "landmarks": ("simulation", "landmarks"),
-    "regular": ("simulation", "auto"),
-    "strong": ("strong_simulation", "auto"),
-}
-
-
-def definitions(kind: str) -> dict[str, dict[str, str]]:
-    def edge_text(src: str, dst: str, own: str, bound: int) -> str:
-        other = TYPES.replace(own, "")
-        if kind == "regular":
-            arrow = f"-/ :{own}*1..{bound} :{other}{'+' if bound == 3 else '*1..2'} /->"
-        else:
-            arrow = (
-                f"-[:{own}*1..{bound}]->" if kind in ("bounded", "landmarks") else f"-[:{own}]->"
-            )
-        narrowed = " {chosen: true}" if kind == "strong" else ""
-        return f"({src}:{src.upper()}{narrowed}){arrow}({dst}:{dst.upper()}{narrowed})"
-
-    semantics, index = KINDS[kind]
-    return {
-        name: {
-            "query": "MATCH " + ", ".join(edge_text(*edge) for edge in edges),
-            "semantics": semantics,
-            "index": index,
-        }
-        for name, edges in (STRONG_SHAPES if kind == "strong" else SHAPES).items()
-    }
 
 
 def power_law(edges: int) -> np.ndarray:
@@ -90,13 +45,19 @@ class Workload:
 
     @classmethod
     def load(cls, pairs: np.ndarray) -> "Workload":
-        rng, engine = random.Random(1), Engine()
-        nodes = np.unique(pairs).tolist()
+        workload = cls(Engine(max_path_marks=MOST_MARKS), [], random.Random(1))
+        workload.extend(pairs)
+        return workload
+
+    def extend(self, pairs: np.ndarray) -> None:
+        rng, engine = self.rng, self.engine
+        known = [end for edge in self.edges for end in edge[:2]]
+        nodes = np.setdiff1d(pairs, known).tolist()
         written = [
             {
                 "node": node,
                 "labels": [rng.choice(LABELS)],
-                "props": {"chosen": rng.random() < CHOSEN},
+                "props": {"chosen": rng.random() < CHOSEN, "word": node % WORDS},
             }
             for node in nodes
         ]
@@ -105,7 +66,7 @@ class Workload:
         for at in range(0, len(edges), EVENTS_PER_CALL):
             part = edges[at : at + EVENTS_PER_CALL]
             engine.apply(batch_of([_event("insert", edge) for edge in part]))
-        return cls(engine, edges, rng)
+        self.edges += edges
 
     def updates(self, count: int, matched: set[int]) -> list[dict]:
         """Deletions and insertions in equal parts. Half of each touch a matched node."""
@@ -134,8 +95,9 @@ def undone(events: list[dict]) -> list[dict]:
 
 
 def matched_nodes(rows: list[dict]) -> set[int]:
-    if rows and "node" in rows[0]:
-        return {int(row["node"]) for row in rows}
+    for column in ("node", "root", "reached"):
+        if rows and column in rows[0]:
+            return {int(row[column]) for row in rows}
     return {int(node) for row in rows for nodes in row.values() for node in nodes}
 
 

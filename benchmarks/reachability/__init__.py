@@ -1,0 +1,1 @@
+"""Paths, components and keyword search against recomputing: `python -m benchmarks.reachability`."""

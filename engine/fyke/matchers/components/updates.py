@@ -1,0 +1,93 @@
+"""Walk the store's changes a step at a time, and report the nodes whose component each alters."""
+
+from fyke.matchers.components.merging import take_insertions
+from fyke.matchers.components.splitting import take_deletions
+from fyke.matchers.components.state import Components, make_room
+from fyke.matchers.components.tarjan import Tarjan
+from fyke.matchers.components.trees import is_planted, plant
+from fyke.matchers.pairs import hand_over
+from fyke.matchers.stepwise import NEEDS_RECOMPUTING, PAUSED, REPAIR, WORK_PER_NODE, next_step
+from fyke.native import entry, kernel
+from fyke.store.model import ABSENT, Store, node_at
+from fyke.views.matches import Matches
+from fyke.views.steps import read_step
+
+# Planting a component takes about as long as recomputing this many times its nodes would.
+_PLANTING = 2
+
+
+@kernel
+def _root_in_row(state: Components, store: Store, node: int) -> int:
+    size = state.members[state.roots[node]].size
+    if size < state.least_size:
+        return 0
+    is_there = size > 1 or node_at(store, node, state.view.stamp).presence != ABSENT
+    return state.roots[node] if is_there else 0
+
+
+@kernel
+def report_node(state: Components, store: Store, node: int) -> None:
+    old, new = state.shown[node], _root_in_row(state, store, node)
+    if old != new:
+        state.shown[node] = new
+        if old != 0:
+            state.outbox.lost.push(node << 32 | old)
+        if new != 0:
+            state.outbox.gained.push(node << 32 | new)
+
+
+@kernel
+def _report(state: Components, store: Store) -> None:
+    while len(state.resized) > 0:
+        root = node = state.resized.pop()
+        if state.roots[root] == root and state.shown[root] != _root_in_row(state, store, root):
+            for _ in range(state.members[root].size):
+                report_node(state, store, node)
+                node = state.members[node].next
+    while len(state.moved) > 0:
+        report_node(state, store, state.moved.pop())
+    for at in range(len(state.progress.step.nodes)):
+        report_node(state, store, state.progress.step.nodes[at].node)
+
+
+@kernel
+def _plant_for_deletions(state: Components, store: Store, cost: int) -> bool:
+    """Plant the components that lose an edge. Return False if recomputing is the better buy."""
+    step, progress, work = state.progress.step, state.progress, state.progress.work
+    # Only a small step may take this long, since that pays only over many steps.
+    is_large = _PLANTING * len(step.edges) * progress.work_per_change > progress.share * cost
+    state.view.stamp = step.before
+    for at in range(len(step.edges)):
+        edge = step.edges[at]
+        state.edge_count += edge.diff
+        root = state.roots[edge.src]
+        is_inside = edge.diff < 0 and edge.src != edge.dst and state.roots[edge.dst] == root
+        if is_inside and not is_planted(state, root):
+            if is_large and state.members[root].size * WORK_PER_NODE > progress.most_work:
+                return False
+            plant(state, store, root)
+    state.view.stamp, progress.work = step.after, work
+    return True
+
+
+@entry
+def advance_components(
+    state: Components, search: Tarjan, store: Store, stop: int, matches: Matches
+) -> int:
+    progress, step = state.progress, state.progress.step
+    while hand_over(state.outbox, step.before, step.after, matches):
+        cost = WORK_PER_NODE * len(store.nodes) + 2 * state.edge_count
+        outcome = next_step(progress, state.view, store, stop, cost, matches)
+        if outcome != REPAIR:
+            return outcome
+        make_room(state, store)
+        read_step(state.view, store, step)
+        if not (
+            _plant_for_deletions(state, store, cost)
+            and take_deletions(state, search, store)
+            and take_insertions(state, store)
+        ):
+            return NEEDS_RECOMPUTING
+        _report(state, store)
+        matches.work_left -= progress.work
+    return PAUSED

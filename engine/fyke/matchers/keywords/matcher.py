@@ -1,0 +1,66 @@
+"""Keyword search behind the matcher interface."""
+
+from typing import Any
+
+from fyke.language import Plan
+from fyke.language.procedures import KeywordSearch
+from fyke.matchers.base import Context
+from fyke.matchers.keywords.rebuilding import Flood, flood_keywords
+from fyke.matchers.keywords.state import Keywords, Table
+from fyke.matchers.keywords.updates import Roots, advance_keywords, list_roots, show_table
+from fyke.matchers.stepwise import Job, StepwiseMatcher, until_done
+from fyke.views.building import fill_view
+from fyke.views.matches import Matches
+
+WORK_PER_CHANGE = 8
+
+
+class _Listing:
+    def __init__(self, table: Table) -> None:
+        self._roots = Roots()
+        self._roots.table.keywords, self._roots.table.with_paths = table.keywords, table.with_paths
+        self._roots.table.nearest.assign(table.nearest.array())
+
+    def read(self, stamp: int, matches: Matches) -> bool:
+        return list_roots(self._roots, stamp, matches)
+
+
+class KeywordMatcher(StepwiseMatcher):
+    def __init__(self, plan: Plan, context: Context) -> None:
+        assert isinstance(plan.procedure, KeywordSearch)
+        self._search = search = Keywords(top_level=plan.procedure.bound + 1)
+        for table in (search.table, search.shown):
+            table.keywords, table.with_paths = len(plan.nodes), plan.procedure.paths
+        variables = [*plan.nodes, *plan.edges]
+        fill_view(search.view, variables, [], context.vocabulary, sees_lone_nodes=True)
+        super().__init__(plan, context, search.view, search.progress, WORK_PER_CHANGE)
+
+    def _advance(self, stop: int, matches: Matches) -> int:
+        return advance_keywords(self._search, self._store, stop, matches)
+
+    def _recompute(self, matches: Matches, *, reporting: bool) -> Job:
+        yield from until_done(flood_keywords, Flood(), self._search, self._store, matches)
+        if not reporting:
+            show_table(self._search)
+
+    def listing(self) -> _Listing:
+        return _Listing(self._search.table)
+
+    def paths_from(self, root: int) -> list[list[int]]:
+        """For each keyword, the nodes of a shortest path to it. There are none past the bound."""
+        table = self._search.table
+        paths: list[list[int]] = [[] for _ in range(table.keywords)]
+        for keyword, path in enumerate(paths):
+            node = root
+            while node != 0 and (own := table.nearest[node * table.keywords + keyword]).level:
+                path.append(node)
+                node = own.next
+        return paths
+
+    def explain(self) -> dict[str, Any]:
+        if self._progress.recomputes:
+            return {"algorithm": "breadth-first search", "index": "recompute"}
+        return {"algorithm": "IncKWS", "index": "distances"}
+
+    def memory_bytes(self) -> int:
+        return self._search.memory_bytes()

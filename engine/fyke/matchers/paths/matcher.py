@@ -1,0 +1,141 @@
+"""Path queries behind the matcher interface."""
+
+from typing import Any
+
+import numpy as np
+
+from fyke.errors import QueryLimitError
+from fyke.language import Plan
+from fyke.language.syntax import Aspect, Read, reads
+from fyke.matchers.base import Context, Listing
+from fyke.matchers.pairs import PairListing
+from fyke.matchers.paths.once import Search, search_once
+from fyke.matchers.paths.rebuilding import (
+    Rebuild,
+    drop_marks,
+    read_pairs,
+    report_difference,
+    scan_ends,
+    sweep_origins,
+)
+from fyke.matchers.paths.route import SOURCE, TARGET, fill_route
+from fyke.matchers.paths.rules import ANY, DIFFERENT, SAME
+from fyke.matchers.paths.state import Paths
+from fyke.matchers.paths.sweeps import Ends
+from fyke.matchers.paths.updates import advance_paths
+from fyke.matchers.stepwise import Job, StepwiseMatcher, until_done
+from fyke.native import Vec
+from fyke.store.model import Store
+from fyke.views.matches import Matches
+
+# The side is chosen anew once the ratio of the two ends has grown by this factor. The gap keeps a
+# query whose ends are about even from switching back and forth.
+IMBALANCE = 4
+WORK_PER_CHANGE = 16
+
+
+class _Search:
+    """A listing that finds its rows as they are read."""
+
+    def __init__(self, paths: Paths, store: Store) -> None:
+        self._paths, self._store, self._search = paths, store, Search()
+
+    def read(self, stamp: int, matches: Matches) -> bool:
+        route = self._paths.route
+        route.view.look_at(stamp)
+        return search_once(self._search, self._paths.rules, route, self._store, matches)
+
+
+class PathMatcher(StepwiseMatcher):
+    def __init__(self, plan: Plan, context: Context) -> None:
+        self._paths = paths = Paths(most_marks=context.most_marks)
+        self._once, (edge,) = context.once, plan.edges
+        self._ends = ends = plan.nodes[edge.src], plan.nodes[edge.dst]
+        returned = [read for column in plan.columns.values() for read in reads(column)]
+        fill_route(paths.route, ends, edge.walk, returned, context.vocabulary)
+        distinct = DIFFERENT if plan.semantics == "isomorphism" else ANY
+        paths.rules.ends = SAME if edge.src == edge.dst else distinct
+        ids = Aspect.ITSELF, Aspect.ID
+        paths.rules.reads_nodes = any(read.aspect not in ids for read in returned)
+        shown = {column.variable for column in plan.columns.values() if isinstance(column, Read)}
+        paths.outbox.may_cancel = paths.rules.reads_nodes or len(shown) < len(plan.nodes)
+        super().__init__(plan, context, paths.route.view, paths.progress, WORK_PER_CHANGE)
+
+    def _advance(self, stop: int, matches: Matches) -> int:
+        return advance_paths(self._paths, self._store, stop, matches)
+
+    def _first_build(self, matches: Matches) -> Job:
+        return iter(()) if self._once else super()._first_build(matches)
+
+    def _recompute(self, matches: Matches, *, reporting: bool) -> Job:
+        paths, ends = self._paths, Ends()
+        if paths.indexed:
+            read_pairs(paths, paths.pairs)
+            # A repair that was given up has left its new pairs among the marks.
+            old = np.sort(paths.pairs.array())
+            paths.pairs.assign(np.delete(old, np.searchsorted(old, paths.gained.array())))
+            paths.gained.clear()
+            drop_marks(paths)
+        yield from until_done(scan_ends, ends, paths, self._store, matches)
+        for side in self._sides(ends):
+            rebuild = Rebuild(side=side)
+            yield from until_done(sweep_origins, rebuild, ends, paths, self._store, matches)
+            if rebuild.reach <= paths.most_marks:
+                break
+        else:
+            raise self._too_large()
+        counts = len(ends.sources), len(ends.targets)
+        paths.side, paths.reach = side, rebuild.reach
+        paths.origins, paths.goals = counts[side], counts[1 - side]
+        paths.most_imbalance = IMBALANCE * max(1, (paths.origins + 1) / (paths.goals + 1))
+        rebuild.pairs.array().sort()
+        if reporting:
+            report_difference(paths, self._store, rebuild.pairs)
+        paths.pairs.assign(rebuild.pairs.array())
+
+    def _sides(self, ends: Ends) -> list[int]:
+        """The sides to try: first the one with fewer nodes, or else with more asked of them."""
+        counts = len(ends.sources), len(ends.targets)
+        sizes = [
+            (count, -len(end.conditions), -len(end.labels))
+            for count, end in zip(counts, self._ends, strict=True)
+        ]
+        if sizes[SOURCE] == sizes[TARGET]:
+            return [SOURCE]
+        return sorted([SOURCE, TARGET], key=sizes.__getitem__)
+
+    def _too_large(self) -> QueryLimitError:
+        cycles = self._paths.rules.ends == SAME
+        return QueryLimitError(
+            f"the path needs more than {self._paths.most_marks:,} marks, one for each start, node "
+            "and state that it reaches; narrow one of its ends with a label or a condition"
+            + (", or find cycles with CALL scc()" if cycles else "")
+        )
+
+    def _index(self, matches: Matches) -> Job:
+        paths, ends = self._paths, Ends()
+        rebuild = Rebuild(side=paths.side, marking=True)
+        drop_marks(paths)
+        yield from until_done(scan_ends, ends, paths, self._store, matches)
+        yield from until_done(sweep_origins, rebuild, ends, paths, self._store, matches)
+        paths.pairs.free()
+        paths.indexed = True
+
+    def listing(self) -> Listing:
+        if self._once:
+            return _Search(self._paths, self._store)
+        pairs = Vec[int]() if self._paths.indexed else self._paths.pairs
+        if self._paths.indexed:
+            read_pairs(self._paths, pairs)
+        return PairListing(pairs.array())
+
+    def explain(self) -> dict[str, Any]:
+        recomputes = self._progress.recomputes
+        return {
+            "algorithm": "breadth-first search" if recomputes else "IncRPQ",
+            "index": "recompute" if recomputes else "marks",
+            "states": self._paths.route.states,
+        }
+
+    def memory_bytes(self) -> int:
+        return self._paths.memory_bytes()

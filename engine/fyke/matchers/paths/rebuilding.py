@@ -1,0 +1,118 @@
+"""Compute a path query from scratch: one sweep for each origin.
+
+The sweeps give either the pairs alone, which is all that recomputing needs, or the marks.
+Cost: that of the sweeps. Two results are compared in one pass, since they are sorted.
+Paper: the batch algorithm of Doable, section 5.2.
+"""
+
+from fyke.matchers.paths import marks
+from fyke.matchers.paths.rules import pair_of
+from fyke.matchers.paths.state import Paths
+from fyke.matchers.paths.sweeps import (
+    Ends,
+    Sweep,
+    add_origin,
+    expand,
+    find_ends,
+    is_spent,
+    nodes_at,
+    restart,
+)
+from fyke.matchers.paths.updates import has_altered_end
+from fyke.matchers.stepwise import WORK_PER_NODE
+from fyke.native import Struct, Vec, entry, kernel, struct
+from fyke.native.machine import INT_MAX
+from fyke.store.adjacency import onward, seek
+from fyke.store.model import Store
+from fyke.views.matches import Matches
+
+_AHEAD = 4  # Places.
+
+
+@struct
+class Rebuild(Struct):
+    side: int
+    marking: bool
+    sweep: Sweep
+    origins_begun: int
+    reach: int
+    pairs: Vec[int]
+
+
+@entry
+def scan_ends(ends: Ends, paths: Paths, store: Store, matches: Matches) -> bool:
+    return find_ends(ends, paths.route, store, matches)
+
+
+@kernel
+def _keep(rebuild: Rebuild, paths: Paths, store: Store) -> None:
+    """Keep what is wanted of the sweep's next place."""
+    queue, head, last = rebuild.sweep.queue, rebuild.sweep.head, len(rebuild.sweep.queue) - 1
+    origin, place = queue[0].node, queue[head]
+    rebuild.reach += 1
+    if rebuild.marking:
+        far, near = queue[min(head + 3 * _AHEAD, last)], queue[min(head + 2 * _AHEAD, last)]
+        marks.prefetch(paths.marks, far.node, near.node, queue[min(head + _AHEAD, last)].node)
+        marks.add(paths.marks, origin, place.node, place.state, place.level, len(store.nodes))
+    elif place.state == 1 - rebuild.side:
+        pair = pair_of(paths.rules, rebuild.side, origin, place.node)
+        if pair != 0:
+            rebuild.pairs.push(pair)
+
+
+@entry
+def sweep_origins(
+    rebuild: Rebuild, ends: Ends, paths: Paths, store: Store, matches: Matches
+) -> bool:
+    """Sweep on, and say whether that is done or has passed the limit on marks."""
+    sweep, origins = rebuild.sweep, nodes_at(ends, rebuild.side)
+    while rebuild.reach <= paths.most_marks:
+        if matches.work_left <= 0:
+            return False
+        if not is_spent(sweep):
+            _keep(rebuild, paths, store)
+            matches.work_left -= expand(sweep, paths.route, store) + WORK_PER_NODE * rebuild.marking
+        elif rebuild.origins_begun == len(origins):
+            break
+        else:
+            restart(sweep, paths.route, store, rebuild.side)
+            add_origin(sweep, paths.route, origins[rebuild.origins_begun])
+            rebuild.origins_begun += 1
+    return True
+
+
+@entry
+def read_pairs(paths: Paths, pairs: Vec[int]) -> None:
+    """List the pairs that the marks hold, in no order."""
+    lists, nodes = paths.marks.lists, paths.marks.slots.nodes
+    for slot in range(len(nodes)):
+        lists.entries.prefetch(lists.first[min(slot + 2 * _AHEAD, len(nodes) - 1)].start)
+        at = seek(lists, slot, 1 - paths.side, 0)
+        while lists.entries[at].group == 1 - paths.side:
+            pair = pair_of(paths.rules, paths.side, lists.entries[at].node, nodes[slot])
+            if pair != 0:
+                pairs.push(pair)
+            at = onward(lists, at + 1)
+
+
+@entry
+def drop_marks(paths: Paths) -> None:
+    marks.forget_all(paths.marks)
+    paths.indexed = False
+
+
+@entry
+def report_difference(paths: Paths, store: Store, new: Vec[int]) -> None:
+    old, at_old, at_new = paths.pairs, 0, 0
+    while at_old < len(old) or at_new < len(new):
+        one = old[at_old] if at_old < len(old) else INT_MAX
+        other = new[at_new] if at_new < len(new) else INT_MAX
+        differs = one != other or has_altered_end(paths, store, one)
+        if one <= other:
+            at_old += 1
+            if differs:
+                paths.outbox.lost.push(one)
+        if other <= one:
+            at_new += 1
+            if differs:
+                paths.outbox.gained.push(other)

@@ -1,0 +1,85 @@
+"""An automaton as arrays that can be followed from either end, with the view of its tests.
+
+Layout: state 0 is the source's and state 1 the target's, so a side is also the state that its walks
+start in, and node test 0 or 1 is that of its end. No move leads into state 0 or out of state 1.
+"""
+
+from collections.abc import Sequence
+
+from fyke.language.automata import moves_between
+from fyke.language.paths import Hop, Path, Test, Visit, opposite
+from fyke.language.plan import PatternEdge, Variable
+from fyke.language.syntax import Read
+from fyke.native import Byte, Int32, Struct, Vec, kernel, struct
+from fyke.store import Vocabulary
+from fyke.store.model import Store
+from fyke.views.building import fill_view, place_of_test
+from fyke.views.view import ANYONE, Link, View, follow, node_passes
+
+SOURCE, TARGET = 0, 1
+STAYS = 0  # The ways of a move that takes no edge.
+NO_TEST = -1
+
+
+@struct
+class Move(Struct):
+    to: Int32
+    test: Int32  # An edge test of the view. For a move that stays, a node test or `NO_TEST`.
+    ways: Byte
+
+
+@struct
+class Route(Struct):
+    view: View
+    states: int
+    moves: Vec[Move]
+    first_move: Vec[Int32]  # By state and side, with one more for the end.
+    links: Vec[Link]
+
+
+@kernel
+def moves_of(route: Route, state: int, side: int) -> tuple[int, int]:
+    """The range of the moves that lead on from a state, for a walk that started at this side."""
+    return route.first_move[2 * state + side], route.first_move[2 * state + side + 1]
+
+
+@kernel
+def take(route: Route, store: Store, move: Move, node: int) -> int:
+    """Fill `route.links` with the nodes that a move leads to, and count them."""
+    if move.ways != STAYS:
+        follow(route.view, store, move.test, move.ways, node, ANYONE, route.links)
+    else:
+        route.links.clear()
+        if move.test == NO_TEST or node_passes(route.view, store, move.test, node):
+            route.links.add().node = node
+    return len(route.links)
+
+
+def fill_route(
+    route: Route,
+    ends: tuple[Variable, Variable],
+    path: Path,
+    returned: Sequence[Read],
+    vocabulary: Vocabulary,
+) -> None:
+    node_tests, edge_tests = [end.test for end in ends], list[Test]()
+    moves = moves_between(Visit(node_tests[SOURCE]), path, Visit(node_tests[TARGET]))
+    route.states = 1 + max(max(state, then) for state, _, then in moves)
+    leaving: list[list[Move]] = [[] for _ in range(2 * route.states)]
+    for state, letter, then in moves:
+        if isinstance(letter, Hop):
+            test = place_of_test(edge_tests, letter.test, of_edges=True)
+            ways, back = letter.ways, opposite(letter.ways)
+        else:
+            test = place_of_test(node_tests, letter.test, of_edges=False)
+            test, ways, back = NO_TEST if letter.test == Test() else test, STAYS, STAYS
+        leaving[2 * state + SOURCE].append(Move(then, test, ways))
+        leaving[2 * then + TARGET].append(Move(state, test, back))
+    route.first_move.push(0)
+    for own in leaving:
+        for move in own:
+            route.moves.push(move)
+        route.first_move.push(len(route.moves))
+    visits = [Variable.of(test) for test in node_tests[len(ends) :]]
+    variables = [*ends, *visits, *map(PatternEdge.of, edge_tests)]
+    fill_view(route.view, variables, returned, vocabulary, sees_lone_nodes=True)

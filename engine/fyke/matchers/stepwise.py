@@ -1,0 +1,146 @@
+"""The life of a matcher that keeps a fixpoint: it repairs it once a step, or starts afresh.
+
+A kernel walks the log for as long as repairs pay. It hands any other step back to Python, which
+runs a job for it: a generator that yields between slices of work.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+
+from fyke.language import Plan
+from fyke.matchers.base import Context
+from fyke.native import Struct, kernel, struct
+from fyke.native.machine import INT_MAX
+from fyke.store.model import Store
+from fyke.views.matches import Matches, must_pause
+from fyke.views.steps import Step, measure_step
+from fyke.views.view import View
+
+# Why a matcher's kernel has returned. `REPAIR` is only what `next_step` tells that kernel.
+DONE, PAUSED, NEEDS_RECOMPUTING, NEEDS_INDEX, REPAIR = range(5)
+
+# Work is counted in edges looked at. Finding a node's edges costs about this many.
+WORK_PER_NODE = 8
+
+# A repair is given up past this share of the work of recomputing, beside its changes' own share.
+SHARE_OF_RECOMPUTING = 0.1
+LEAST_WORK = 200_000  # About a millisecond, so that a small graph is always repaired.
+
+Job = Iterator[None]
+
+
+@struct
+class Progress(Struct):
+    """Where a matcher stands in the log, and what it may spend on a step."""
+
+    step: Step
+    recomputes: bool  # Whether every step is recomputed.
+    work_per_change: int  # A step is not even tried if this comes to more than recomputing.
+    share: float
+    least_work: int
+    work: int
+    most_work: int
+
+
+@kernel
+def next_step(
+    progress: Progress, view: View, store: Store, stop: int, cost: int, matches: Matches
+) -> int:
+    """Move on to the next step that the view may see. `cost` is the work of recomputing."""
+    step, changes = progress.step, 0
+    while changes == 0:
+        step.before = step.after
+        if step.before == stop:
+            return DONE
+        if must_pause(matches):
+            return PAUSED
+        step.after, changes = measure_step(view, store, step.before, stop)
+    expected = changes * progress.work_per_change
+    if progress.recomputes or expected > max(cost, progress.least_work):
+        return NEEDS_RECOMPUTING
+    progress.work = changes
+    progress.most_work = max(progress.least_work, int(progress.share * cost)) + expected
+    return REPAIR
+
+
+@kernel
+def is_overspent(progress: Progress) -> bool:
+    return progress.work > progress.most_work
+
+
+@kernel
+def mean_degree(store: Store) -> int:
+    return 1 + (len(store.edges) - len(store.unused_edges)) // len(store.nodes)
+
+
+def until_done(work: Callable[..., bool], *arguments: object) -> Job:
+    """Call a kernel that works in slices until it says that it has finished."""
+    while not work(*arguments):
+        yield
+
+
+class StepwiseMatcher(ABC):
+    def __init__(
+        self, plan: Plan, context: Context, view: View, progress: Progress, work_per_change: int
+    ) -> None:
+        self._plan, self._store = plan, context.store
+        self._view, self._progress = view, progress
+        self._job: Job | None = None
+        self.topics = view.topics
+        self.rebuilds = 0
+        progress.recomputes = context.once or plan.definition.index == "recompute"
+        progress.work_per_change = work_per_change
+        progress.share, progress.least_work = SHARE_OF_RECOMPUTING, LEAST_WORK
+
+    @abstractmethod
+    def _advance(self, stop: int, matches: Matches) -> int:
+        """Report what is left of the last step, and walk on until there is a reason to return."""
+
+    @abstractmethod
+    def _recompute(self, matches: Matches, *, reporting: bool) -> Job:
+        """Compute the result as of the view's stamp, and leave its difference to be reported."""
+
+    def _index(self, matches: Matches) -> Job:
+        """Build what repairs need beside the result. It waits, as the next step may be large."""
+        return iter(())
+
+    def _first_build(self, matches: Matches) -> Job:
+        yield from self._recompute(matches, reporting=False)
+        if not self._progress.recomputes:
+            yield from self._index(matches)
+
+    def _work(self) -> bool:
+        """Do a slice of the job, and say whether it has finished."""
+        for _ in self._job or ():
+            return False
+        self._job = None
+        return True
+
+    def build(self, stamp: int, matches: Matches) -> bool:
+        self.start(stamp)
+        self._job = self._job or self._first_build(matches)
+        return self._work()
+
+    def never_recompute(self) -> None:
+        """Repair whatever a step costs, to measure where that stops paying."""
+        self._progress.least_work = INT_MAX // 2
+
+    def start(self, stamp: int) -> None:
+        self._view.look_at(stamp)
+        self._progress.step.before = self._progress.step.after = stamp
+
+    def advance(self, stop: int, matches: Matches) -> bool:
+        if not self._work():
+            return False
+        outcome, step = self._advance(stop, matches), self._progress.step
+        if outcome == NEEDS_INDEX:
+            self._view.stamp = step.after = step.before
+            self._job = self._index(matches)
+        elif outcome == NEEDS_RECOMPUTING:
+            self._view.stamp = step.after
+            self.rebuilds += 1
+            self._job = self._recompute(matches, reporting=True)
+        return outcome == DONE
+
+    def next_change(self) -> int:
+        return self._progress.step.before + 1

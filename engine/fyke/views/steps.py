@@ -1,0 +1,87 @@
+"""What one step changes in a view, for the matchers that take a step as a whole.
+
+The store has already netted what the step did to each element.
+Cost: linear in the step.
+"""
+
+from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.store.model import Store, topic_of
+from fyke.views.view import View, edge_fits, node_altered, node_fits
+
+_AHEAD = 16  # Changes.
+
+
+@struct
+class ChangedEdge(Struct):
+    src: Int32
+    dst: Int32
+    fits: int  # The tests that it has come to pass, or ceased to.
+    diff: int
+
+
+@struct
+class ChangedNode(Struct):
+    node: Int32
+    old: UInt32  # The tests that it passes before and after.
+    new: UInt32
+
+
+@struct
+class Step(Struct):
+    before: int  # The stamps that it lies between.
+    after: int
+    edges: Vec[ChangedEdge]
+    nodes: Vec[ChangedNode]
+
+
+@kernel
+def measure_step(view: View, store: Store, before: int, stop: int) -> tuple[int, int]:
+    """The stamp at which the next step ends, and how many of its changes the view may see."""
+    after, count = before, 0
+    while after < stop and store.changes[after].seq == store.changes[before].seq:
+        later = store.changes[min(after + _AHEAD, stop - 1)]
+        store.edges.prefetch(max(later.added, later.removed))
+        count += topic_of(store, store.changes[after]) & view.topics != 0
+        after += 1
+    return after, count
+
+
+@kernel
+def _add_edge(step: Step, store: Store, edge: int, fits: int, diff: int) -> None:
+    if fits != 0:
+        changed = step.edges.add()
+        changed.src, changed.dst = store.edges[edge].src, store.edges[edge].dst
+        changed.fits, changed.diff = fits, diff
+
+
+@kernel
+def read_step(view: View, store: Store, step: Step) -> None:
+    """List a step's changes, and leave the view at its end."""
+    step.edges.clear()
+    step.nodes.clear()
+    for index in range(step.before, step.after):
+        later = store.changes[min(index + _AHEAD, step.after - 1)]
+        store.edges.prefetch(max(later.added, later.removed))
+        change = store.changes[index]
+        if change.node != 0:
+            changed = step.nodes.add()
+            view.stamp = step.before
+            changed.node, changed.old = change.node, node_fits(view, store, change.node)
+            view.stamp = step.after
+            changed.new = node_fits(view, store, change.node)
+            continue
+        old, new = edge_fits(view, store, change.removed), edge_fits(view, store, change.added)
+        one, twin = store.edges[change.removed], store.edges[change.added]
+        kept = old & new if one.src == twin.src and one.dst == twin.dst else 0
+        _add_edge(step, store, change.added, new ^ kept, 1)
+        _add_edge(step, store, change.removed, old ^ kept, -1)
+    view.stamp = step.after
+
+
+@kernel
+def altered_in_step(view: View, store: Store, step: Step, node: int) -> int:
+    """The variables of which the query returns something that the step alters in this node."""
+    stamp = store.nodes[node].changed
+    while stamp > step.after:
+        stamp = store.changes[stamp - 1].earlier
+    return node_altered(view, store, store.changes[stamp - 1]) if stamp > step.before else 0

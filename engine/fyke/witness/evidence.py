@@ -1,0 +1,114 @@
+"""Gather nodes and edges by their numbers, and describe them."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fyke import limits
+from fyke.language.paths import SUBJECT, Path
+from fyke.language.plan import PatternEdge, Variable
+from fyke.language.syntax import NOWHERE, Aspect, Expression, Read
+from fyke.matchers.paths.route import fill_route
+from fyke.native.machine import INT_MAX
+from fyke.rows import Row, RowWriter
+from fyke.store import Graph, Pin, Vocabulary
+from fyke.views.matches import Found, Matches
+from fyke.witness.walks import Walker, find_edges, find_walk
+
+Nodes = Collection[int] | NDArray[np.integer[Any]]
+
+_NODE = {"id": Aspect.ITSELF, "labels": Aspect.LABELS, "props": Aspect.PROPERTIES}
+_EDGE = {"edge": Aspect.ITSELF, "ts": Aspect.TIME, "props": Aspect.PROPERTIES}
+
+
+@dataclass(frozen=True)
+class Witness:
+    """A node has `id`, `labels` and `props`. An edge is as in a row, with `ts` and `props`."""
+
+    seq: int
+    nodes: list[Row]
+    edges: list[Row]
+    truncated: bool  # Whether a limit cut it short, so that it is only part of a witness.
+
+
+class Evidence:
+    """The elements so far, in the order in which they were met, as of a pinned step."""
+
+    def __init__(self, graph: Graph, pin: Pin) -> None:
+        self._store, self._pin = graph.store, pin
+        self._vocabulary = Vocabulary(graph)
+        self._walkers: dict[Path, Walker] = {}
+        self._nodes: dict[int, None] = {}
+        self._edges: dict[int, None] = {}
+        self._walks = self._work = 0
+        self.truncated = False
+
+    def node_named(self, name: object) -> int:
+        """The number of the node with this id, or zero."""
+        return self._store.node_ids.number_of(name) if isinstance(name, str) else 0
+
+    def name_of(self, node: int) -> str:
+        return self._store.node_ids.bytes_of(node).decode()
+
+    def has(self, node: int) -> bool:
+        return node in self._nodes
+
+    def __len__(self) -> int:
+        return len(self._nodes)
+
+    def add(self, nodes: Iterable[int], edges: Iterable[int] = ()) -> None:
+        self._nodes |= dict.fromkeys(nodes)
+        self._edges |= dict.fromkeys(filter(None, edges))
+
+    def walk(self, path: Path, source: int, targets: Nodes) -> int:
+        """Add a shortest walk to any of these nodes. Return where it ends, or zero if none does."""
+        self.truncated |= self._walks >= limits.MAX_WITNESS_WALKS
+        self.truncated |= self._work >= limits.MAX_WITNESS_WORK
+        if self.truncated:
+            return 0
+        walker, matches = self._walker(path, [source], targets), Matches(work_left=INT_MAX)
+        is_found = find_walk(walker, self._store, matches)
+        self._walks, self._work = self._walks + 1, self._work + INT_MAX - matches.work_left
+        if not is_found:
+            return 0
+        self.add(walker.nodes.array().tolist(), walker.edges.array().tolist())
+        return walker.nodes[len(walker.nodes) - 1]
+
+    def add_edges(self, hop: Path, sources: Nodes, targets: Nodes) -> None:
+        """Add every edge by which one hop leads from a source to a target."""
+        walker = self._walker(hop, sources, targets)
+        find_edges(walker, self._store)
+        self.add([], walker.edges.array().tolist())
+
+    def _walker(self, path: Path, sources: Nodes, targets: Nodes) -> Walker:
+        if path not in self._walkers:
+            self._walkers[path], anyone = Walker(), Variable(SUBJECT)
+            fill_route(self._walkers[path].route, (anyone, anyone), path, [], self._vocabulary)
+        walker = self._walkers[path]
+        walker.route.view.look_at(self._pin.stamp)
+        for ends, nodes in ((walker.sources, sources), (walker.targets, targets)):
+            ends.assign(np.array(nodes if isinstance(nodes, np.ndarray) else [*nodes], np.int32))
+        return walker
+
+    def witness(self) -> Witness:
+        nodes = self._describe(Variable(SUBJECT), _NODE, self._nodes)
+        edges = self._describe(PatternEdge(SUBJECT), _EDGE, self._edges)
+        edges = [edge.pop("edge") | edge for edge in edges]
+        return Witness(self._pin.seq, nodes, edges, self.truncated)
+
+    def _describe(
+        self, variable: Variable, aspects: dict[str, Aspect], elements: Collection[int]
+    ) -> list[Row]:
+        columns: dict[str, Expression] = {
+            name: Read(NOWHERE, variable.name, aspect) for name, aspect in aspects.items()
+        }
+        writer, matches = RowWriter(columns, [variable], self._store, self._vocabulary), Matches()
+        matches.elements.assign(np.fromiter(elements, np.int32))
+        found = np.zeros(len(elements), Found)
+        found["stamp"], found["start"] = self._pin.stamp, np.arange(len(elements))
+        matches.found.assign(found)
+        writer.write(matches, last=True)
+        return writer.take_rows().values()

@@ -1,0 +1,84 @@
+"""Witnesses for the simulations, from the roles that their matcher holds.
+
+A node's role rests on other nodes' roles, so a witness is closed: each need of each of its pairs is
+met inside it. Needs are met by nodes that are already in it where they can be, to keep it small.
+"""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from fyke.analysis.roles import roles_of
+from fyke.language import Plan
+from fyke.language.paths import EITHER_WAY, Hop, Repeat, Test
+from fyke.matchers.simulation.matcher import SimulationMatcher
+from fyke.rows import Row
+from fyke.witness.evidence import Evidence
+
+
+def _close(
+    plan: Plan, matcher: SimulationMatcher, pairs: Iterable[tuple[int, int]], evidence: Evidence
+) -> None:
+    """Add these pairs of a pattern node and its match, and a match for every other one."""
+    roles, holders = roles_of(plan), matcher.holders()
+    inside: list[dict[int, None]] = [{} for _ in plan.nodes]
+
+    def add(role: int, node: int) -> None:
+        due = [(role, node)]
+        inside[role][node] = None
+        for role, node in due:
+            evidence.add([node])
+            for need in roles.needs_of(role):
+                known = inside[need.target]
+                if not (known and evidence.walk(need.path, node, known)) and (
+                    end := evidence.walk(need.path, node, holders[need.target])
+                ):
+                    known[end] = None
+                    due.append((need.target, end))
+
+    for role, node in pairs:
+        add(role, node)
+    for role, known in enumerate(inside):
+        if not known:
+            add(role, int(holders[role][0]))
+
+
+def find_pair(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+    role = plan.returned.get(row["var"]) if isinstance(row["var"], str) else None
+    node = evidence.node_named(row["node"])
+    if role is None or node not in matcher.holders()[role]:
+        return False
+    _close(plan, matcher, [(role, node)], evidence)
+    return True
+
+
+def find_edge(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+    if row["edge"] not in range(len(plan.edges)):
+        return False
+    edge, holders = plan.edges[int(row["edge"])], matcher.holders()
+    src, dst = evidence.node_named(row["src"]), evidence.node_named(row["dst"])
+    is_held = src in holders[edge.src] and dst in holders[edge.dst]
+    if not (is_held and evidence.walk(edge.walk, src, [dst])):
+        return False
+    _close(plan, matcher, [(edge.src, src), (edge.dst, dst)], evidence)
+    return True
+
+
+def find_subgraph(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+    """Add a perfect subgraph, and the ways by which its ball holds each of its nodes."""
+    if not all(isinstance(ids, list) for ids in row.values()):
+        return False
+    wanted = {
+        plan.returned[name]: np.sort([*map(evidence.node_named, ids)]) for name, ids in row.items()
+    }
+    named = next((nodes[-1] for nodes in wanted.values() if len(nodes)), 0)
+    for centre, members in matcher.perfect_subgraphs(named):
+        if all(np.array_equal(members[role], nodes) for role, nodes in wanted.items()):
+            everyone = np.unique(np.concatenate(members)).tolist()
+            evidence.add(everyone)
+            for edge in plan.edges:
+                evidence.add_edges(edge.walk, members[edge.src], members[edge.dst])
+            for node in everyone:
+                evidence.walk(Repeat(Hop(Test(), EITHER_WAY), 0, None), centre, [node])
+            return True
+    return False

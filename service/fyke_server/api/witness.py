@@ -1,0 +1,57 @@
+"""Say why a row is in a result."""
+
+from typing import Any
+
+import msgspec
+from fastapi import APIRouter, Request, Response
+from pydantic import BaseModel, Field
+
+from fyke_server.api.requests import TheService, read_body
+from fyke_server.errors import Code, RequestError
+
+router = APIRouter(tags=["queries"])
+
+_OPENAPI = {
+    "requestBody": {
+        "required": True,
+        "description": "A row, or a change or any other object that has one as `row`.",
+        "content": {
+            "application/json": {"schema": {"type": "object"}, "example": {"a": "ann", "b": "bob"}}
+        },
+    }
+}
+
+
+class Node(BaseModel):
+    id: str = Field(examples=["ann"])
+    labels: list[str] = Field(examples=[["Account"]])
+    props: dict[str, Any] = Field(examples=[{"risk": 3}])
+
+
+class Edge(BaseModel):
+    src: str = Field(examples=["ann"])
+    type: str = Field(examples=["PAID"])
+    dst: str = Field(examples=["bob"])
+    id: str | None
+    ts: int | None
+    props: dict[str, Any] = Field(examples=[{"amount": 2500}])
+
+
+class Witness(BaseModel):
+    seq: int = Field(description="The witness holds after this step.", examples=[120])
+    nodes: list[Node]
+    edges: list[Edge]
+    truncated: bool = Field(description="A limit cut the witness short.", examples=[False])
+
+
+@router.post("/v1/queries/{name}/witness", response_model=Witness, openapi_extra=_OPENAPI)
+async def find_witness(name: str, request: Request, service: TheService) -> Response:
+    """The nodes and edges that make one of the query's current rows true."""
+    body = await read_body(request, service.settings.max_body_mib)
+    try:
+        row = msgspec.json.decode(body, type=dict[str, Any])
+    except (ValueError, RecursionError) as error:
+        message = f"the body must be a row, as a JSON object: {error}"
+        raise RequestError(Code.INVALID_REQUEST, message) from None
+    witness = await service.witness(name, row)
+    return Response(msgspec.json.encode(witness), media_type="application/json")
