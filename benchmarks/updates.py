@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.graphs import Workload, batch_of, matched_nodes, undone
 from fyke import Engine
 
-STREAM, CALL, SINGLES, RECOMPUTED = 4000, 1000, 1000, 3
+STREAM, CALL, SINGLES, RECOMPUTED = 4000, 1000, 1000, 8
 SHARES = [0.00001, 0.0001, 0.001, 0.01, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5]
 
 # Another program's seconds for a definition on the graph as it is, given fyke's rows to check.
@@ -80,10 +80,12 @@ def single_updates(
                 singles = [timed(engine, [event])["update"] for event in events[STREAM:-RECOMPUTED]]
                 with standing(engine, recompute=definition | {"index": "recompute"}):
                     last = events[-RECOMPUTED:]
-                    recompute = min(timed(engine, [event])["recompute"] for event in last)
+                    recompute = min(filter(None, (timed(engine, [e])["recompute"] for e in last)))
                     check_same(engine, "update", "recompute")
             engine.apply(batch_of(undone(events)))
-            ratios.append(min(recompute, peer_seconds) / mean)
+            # An update of a type that the query does not see costs the baseline nothing either.
+            seen = np.count_nonzero(singles) / len(singles)
+            ratios.append(seen * min(recompute, peer_seconds) / mean)
             of_peer = f" (peer {1e3 * peer_seconds:.1f})" if peer else ""
             print(
                 f"| {kind} | {shape} | {len(rows):,} | {1e3 * recompute:.1f}{of_peer} "

@@ -1,12 +1,12 @@
 """What paths, components and keywords have of their own, on random streams."""
 
 import itertools
+import math
 import random
 
 import pytest
 
 from fyke import Engine
-from fyke.matchers import stepwise
 from tests.engine import simulations
 from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, seeded
 from tests.engine.scenarios import REACHABILITY, matcher_of, scenario
@@ -17,13 +17,12 @@ each_kind = pytest.mark.parametrize("kind", REACHABILITY)
 
 @each_kind
 @seeded
-def test_giving_up_on_a_step_at_any_point_changes_nothing(kind, seed, monkeypatch, tiny_slices):
+def test_giving_up_on_a_step_at_any_point_changes_nothing(kind, seed, tiny_slices):
     rng, query, events, results = scenario(kind, f"fallback {seed}")
-    monkeypatch.setattr(stepwise, "SHARE_OF_RECOMPUTING", 0)
     engine, changes = Engine(), []
     engine.register("q", **query.definition())
     progress = matcher_of(engine)._progress
-    progress.work_per_change = 0
+    progress.fallback.most_changed = math.inf
     for call, work in zip(in_calls(rng, events), itertools.cycle([0, 100, 10, 40, 400])):
         progress.least_work = work
         changes += engine.apply(call)

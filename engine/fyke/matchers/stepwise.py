@@ -21,12 +21,20 @@ DONE, PAUSED, NEEDS_RECOMPUTING, NEEDS_INDEX, REPAIR = range(5)
 
 # Work is counted in edges looked at. Finding a node's edges costs about this many.
 WORK_PER_NODE = 8
+_WORK_PER_CHANGE = 16  # At the least, even where it leads to nothing.
 
-# A repair is given up past this share of the work of recomputing, beside its changes' own share.
-SHARE_OF_RECOMPUTING = 0.1
+_LEAST_SPENT = 0.1  # As `Fallback.most_spent`, for the smallest step.
 LEAST_WORK = 200_000  # About a millisecond, so that a small graph is always repaired.
 
 Job = Iterator[None]
+
+
+@struct
+class Fallback(Struct):
+    """When to start afresh, as measured for each matcher."""
+
+    most_changed: float  # A step that changes a larger share of the edges is not even tried.
+    most_spent: float  # One of that size is given up past this share of the work of recomputing.
 
 
 @struct
@@ -35,9 +43,9 @@ class Progress(Struct):
 
     step: Step
     recomputes: bool  # Whether every step is recomputed.
-    work_per_change: int  # A step is not even tried if this comes to more than recomputing.
-    share: float
+    fallback: Fallback
     least_work: int
+    load: float  # The size of the step at hand, as a share of the largest that is tried.
     work: int
     most_work: int
 
@@ -55,11 +63,13 @@ def next_step(
         if must_pause(matches):
             return PAUSED
         step.after, changes = measure_step(view, store, step.before, stop)
-    expected = changes * progress.work_per_change
-    if progress.recomputes or expected > max(cost, progress.least_work):
+    load = changes / (progress.fallback.most_changed * len(store.edges))
+    is_large = load > 1 or _WORK_PER_CHANGE * changes > cost
+    if progress.recomputes or (is_large and _WORK_PER_CHANGE * changes > progress.least_work):
         return NEEDS_RECOMPUTING
-    progress.work = changes
-    progress.most_work = max(progress.least_work, int(progress.share * cost)) + expected
+    progress.work, progress.load = changes, min(load, 1.0)
+    share = _LEAST_SPENT + progress.load * (progress.fallback.most_spent - _LEAST_SPENT)
+    progress.most_work = max(progress.least_work, int(share * cost))
     return REPAIR
 
 
@@ -81,7 +91,7 @@ def until_done(work: Callable[..., bool], *arguments: object) -> Job:
 
 class StepwiseMatcher(ABC):
     def __init__(
-        self, plan: Plan, context: Context, view: View, progress: Progress, work_per_change: int
+        self, plan: Plan, context: Context, view: View, progress: Progress, fallback: Fallback
     ) -> None:
         self._plan, self._store = plan, context.store
         self._view, self._progress = view, progress
@@ -89,8 +99,7 @@ class StepwiseMatcher(ABC):
         self.topics = view.topics
         self.rebuilds = 0
         progress.recomputes = context.once or plan.definition.index == "recompute"
-        progress.work_per_change = work_per_change
-        progress.share, progress.least_work = SHARE_OF_RECOMPUTING, LEAST_WORK
+        progress.fallback, progress.least_work = fallback, LEAST_WORK
 
     @abstractmethod
     def _advance(self, stop: int, matches: Matches) -> int:

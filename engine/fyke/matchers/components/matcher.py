@@ -13,11 +13,11 @@ from fyke.matchers.components.state import Components
 from fyke.matchers.components.tarjan import Tarjan
 from fyke.matchers.components.updates import advance_components
 from fyke.matchers.pairs import PairListing
-from fyke.matchers.stepwise import Job, StepwiseMatcher, until_done
+from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done
 from fyke.views.building import fill_view
 from fyke.views.matches import Matches
 
-WORK_PER_CHANGE = 16
+FALLBACK = Fallback(most_changed=0.08, most_spent=0.25)
 
 
 class ComponentMatcher(StepwiseMatcher):
@@ -27,7 +27,7 @@ class ComponentMatcher(StepwiseMatcher):
         self._splits = Tarjan()
         variables, lone = [*plan.nodes, *plan.edges], state.least_size == 1
         fill_view(state.view, variables, [], context.vocabulary, sees_lone_nodes=lone)
-        super().__init__(plan, context, state.view, state.progress, WORK_PER_CHANGE)
+        super().__init__(plan, context, state.view, state.progress, FALLBACK)
 
     def _advance(self, stop: int, matches: Matches) -> int:
         return advance_components(self._state, self._splits, self._store, stop, matches)

@@ -12,8 +12,8 @@ from fyke.store.model import ABSENT, Store, node_at
 from fyke.views.matches import Matches
 from fyke.views.steps import read_step
 
-# Planting a component takes about as long as recomputing this many times its nodes would.
-_PLANTING = 2
+# Planting takes as long as recomputing and pays only over many steps, so a large one does without.
+_MOST_LOAD_TO_PLANT = 0.1
 
 
 @kernel
@@ -51,11 +51,9 @@ def _report(state: Components, store: Store) -> None:
 
 
 @kernel
-def _plant_for_deletions(state: Components, store: Store, cost: int) -> bool:
+def _plant_for_deletions(state: Components, store: Store) -> bool:
     """Plant the components that lose an edge. Return False if recomputing is the better buy."""
     step, progress, work = state.progress.step, state.progress, state.progress.work
-    # Only a small step may take this long, since that pays only over many steps.
-    is_large = _PLANTING * len(step.edges) * progress.work_per_change > progress.share * cost
     state.view.stamp = step.before
     for at in range(len(step.edges)):
         edge = step.edges[at]
@@ -63,7 +61,8 @@ def _plant_for_deletions(state: Components, store: Store, cost: int) -> bool:
         root = state.roots[edge.src]
         is_inside = edge.diff < 0 and edge.src != edge.dst and state.roots[edge.dst] == root
         if is_inside and not is_planted(state, root):
-            if is_large and state.members[root].size * WORK_PER_NODE > progress.most_work:
+            is_large = state.members[root].size * WORK_PER_NODE > progress.least_work
+            if is_large and progress.load > _MOST_LOAD_TO_PLANT:
                 return False
             plant(state, store, root)
     state.view.stamp, progress.work = step.after, work
@@ -83,7 +82,7 @@ def advance_components(
         make_room(state, store)
         read_step(state.view, store, step)
         if not (
-            _plant_for_deletions(state, store, cost)
+            _plant_for_deletions(state, store)
             and take_deletions(state, search, store)
             and take_insertions(state, store)
         ):

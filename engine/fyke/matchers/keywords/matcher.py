@@ -8,11 +8,11 @@ from fyke.matchers.base import Context
 from fyke.matchers.keywords.rebuilding import Flood, flood_keywords
 from fyke.matchers.keywords.state import Keywords, Table
 from fyke.matchers.keywords.updates import Roots, advance_keywords, list_roots, show_table
-from fyke.matchers.stepwise import Job, StepwiseMatcher, until_done
+from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done
 from fyke.views.building import fill_view
 from fyke.views.matches import Matches
 
-WORK_PER_CHANGE = 8
+FALLBACK = Fallback(most_changed=0.08, most_spent=1)
 
 
 class _Listing:
@@ -33,7 +33,7 @@ class KeywordMatcher(StepwiseMatcher):
             table.keywords, table.with_paths = len(plan.nodes), plan.procedure.paths
         variables = [*plan.nodes, *plan.edges]
         fill_view(search.view, variables, [], context.vocabulary, sees_lone_nodes=True)
-        super().__init__(plan, context, search.view, search.progress, WORK_PER_CHANGE)
+        super().__init__(plan, context, search.view, search.progress, FALLBACK)
 
     def _advance(self, stop: int, matches: Matches) -> int:
         return advance_keywords(self._search, self._store, stop, matches)

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import numpy as np
-
 from fyke.errors import QueryLimitError
 from fyke.language import Plan
 from fyke.language.syntax import Aspect, Read, reads
@@ -12,8 +10,8 @@ from fyke.matchers.pairs import PairListing
 from fyke.matchers.paths.once import Search, search_once
 from fyke.matchers.paths.rebuilding import (
     Rebuild,
+    apply_toggles,
     drop_marks,
-    read_pairs,
     report_difference,
     scan_ends,
     sweep_origins,
@@ -23,7 +21,7 @@ from fyke.matchers.paths.rules import ANY, DIFFERENT, SAME
 from fyke.matchers.paths.state import Paths
 from fyke.matchers.paths.sweeps import Ends
 from fyke.matchers.paths.updates import advance_paths
-from fyke.matchers.stepwise import Job, StepwiseMatcher, until_done
+from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done
 from fyke.native import Vec
 from fyke.store.model import Store
 from fyke.views.matches import Matches
@@ -31,7 +29,9 @@ from fyke.views.matches import Matches
 # The side is chosen anew once the ratio of the two ends has grown by this factor. The gap keeps a
 # query whose ends are about even from switching back and forth.
 IMBALANCE = 4
-WORK_PER_CHANGE = 16
+LEAST_FOLDED = 4096  # Toggled pairs. Fewer take less memory than folding them is worth.
+# One edge near an origin can alter every level, so repairs are often given up, and must be early.
+FALLBACK = Fallback(most_changed=0.01, most_spent=0.15)
 
 
 class _Search:
@@ -59,23 +59,29 @@ class PathMatcher(StepwiseMatcher):
         paths.rules.reads_nodes = any(read.aspect not in ids for read in returned)
         shown = {column.variable for column in plan.columns.values() if isinstance(column, Read)}
         paths.outbox.may_cancel = paths.rules.reads_nodes or len(shown) < len(plan.nodes)
-        super().__init__(plan, context, paths.route.view, paths.progress, WORK_PER_CHANGE)
+        super().__init__(plan, context, paths.route.view, paths.progress, FALLBACK)
 
     def _advance(self, stop: int, matches: Matches) -> int:
+        if len(self._paths.toggled) > max(len(self._paths.pairs), LEAST_FOLDED):
+            self._fold()
         return advance_paths(self._paths, self._store, stop, matches)
+
+    def _fold(self) -> None:
+        """Bring `pairs` up to date."""
+        paths, result = self._paths, Vec[int]()
+        if paths.toggled:
+            paths.toggled.array().sort()
+            apply_toggles(paths, result)
+            paths.pairs.assign(result.array())
+            paths.toggled.free()
 
     def _first_build(self, matches: Matches) -> Job:
         return iter(()) if self._once else super()._first_build(matches)
 
     def _recompute(self, matches: Matches, *, reporting: bool) -> Job:
         paths, ends = self._paths, Ends()
-        if paths.indexed:
-            read_pairs(paths, paths.pairs)
-            # A repair that was given up has left its new pairs among the marks.
-            old = np.sort(paths.pairs.array())
-            paths.pairs.assign(np.delete(old, np.searchsorted(old, paths.gained.array())))
-            paths.gained.clear()
-            drop_marks(paths)
+        self._fold()
+        drop_marks(paths)
         yield from until_done(scan_ends, ends, paths, self._store, matches)
         for side in self._sides(ends):
             rebuild = Rebuild(side=side)
@@ -115,19 +121,15 @@ class PathMatcher(StepwiseMatcher):
     def _index(self, matches: Matches) -> Job:
         paths, ends = self._paths, Ends()
         rebuild = Rebuild(side=paths.side, marking=True)
-        drop_marks(paths)
         yield from until_done(scan_ends, ends, paths, self._store, matches)
         yield from until_done(sweep_origins, rebuild, ends, paths, self._store, matches)
-        paths.pairs.free()
         paths.indexed = True
 
     def listing(self) -> Listing:
         if self._once:
             return _Search(self._paths, self._store)
-        pairs = Vec[int]() if self._paths.indexed else self._paths.pairs
-        if self._paths.indexed:
-            read_pairs(self._paths, pairs)
-        return PairListing(pairs.array())
+        self._fold()
+        return PairListing(self._paths.pairs.array())
 
     def explain(self) -> dict[str, Any]:
         recomputes = self._progress.recomputes

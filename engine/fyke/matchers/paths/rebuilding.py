@@ -22,7 +22,7 @@ from fyke.matchers.paths.updates import has_altered_end
 from fyke.matchers.stepwise import WORK_PER_NODE
 from fyke.native import Struct, Vec, entry, kernel, struct
 from fyke.native.machine import INT_MAX
-from fyke.store.adjacency import onward, seek
+from fyke.store.adjacency import pack
 from fyke.store.model import Store
 from fyke.views.matches import Matches
 
@@ -78,21 +78,23 @@ def sweep_origins(
             restart(sweep, paths.route, store, rebuild.side)
             add_origin(sweep, paths.route, origins[rebuild.origins_begun])
             rebuild.origins_begun += 1
+    pack(paths.marks.lists)
     return True
 
 
 @entry
-def read_pairs(paths: Paths, pairs: Vec[int]) -> None:
-    """List the pairs that the marks hold, in no order."""
-    lists, nodes = paths.marks.lists, paths.marks.slots.nodes
-    for slot in range(len(nodes)):
-        lists.entries.prefetch(lists.first[min(slot + 2 * _AHEAD, len(nodes) - 1)].start)
-        at = seek(lists, slot, 1 - paths.side, 0)
-        while lists.entries[at].group == 1 - paths.side:
-            pair = pair_of(paths.rules, paths.side, lists.entries[at].node, nodes[slot])
-            if pair != 0:
-                pairs.push(pair)
-            at = onward(lists, at + 1)
+def apply_toggles(paths: Paths, result: Vec[int]) -> None:
+    """Merge the pairs with the toggled ones, which must be sorted too."""
+    pairs, toggled, at = paths.pairs, paths.toggled, 0
+    for index in range(len(toggled)):
+        while at < len(pairs) and pairs[at] <= toggled[index]:
+            result.push(pairs[at])
+            at += 1
+        if len(result) > 0 and result[len(result) - 1] == toggled[index]:
+            result.pop()
+        else:
+            result.push(toggled[index])
+    result.extend(pairs, at, len(pairs) - at)
 
 
 @entry

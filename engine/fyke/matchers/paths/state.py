@@ -12,8 +12,6 @@ from fyke.native.heap import Ranked
 
 @struct
 class Paths(Struct):
-    """Its result is in `marks` while it is `indexed`, and otherwise in `pairs`."""
-
     route: Route
     rules: Rules
     progress: Progress
@@ -26,7 +24,9 @@ class Paths(Struct):
 
     indexed: bool
     marks: Marks
-    pairs: Vec[int]  # In order.
+    # The result is these pairs, which are in order, with each of the others taken out or put in.
+    pairs: Vec[int]
+    toggled: Vec[int]
     reach: int  # How many marks there are, or would be.
     most_marks: int
 

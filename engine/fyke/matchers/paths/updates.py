@@ -78,6 +78,13 @@ def _count_ends(paths: Paths) -> None:
 
 
 @kernel
+def _toggle(paths: Paths, store: Store, pair: int, reported: Vec[int]) -> None:
+    paths.toggled.push(pair)
+    if not has_altered_end(paths, store, pair):
+        reported.push(pair)
+
+
+@kernel
 def _finish(paths: Paths, store: Store) -> None:
     """Drop the marks that are still lost, and fill the outbox."""
     outbox = paths.outbox
@@ -86,13 +93,10 @@ def _finish(paths: Paths, store: Store) -> None:
         if level_of(paths.marks, mark.origin, mark.node, mark.state) == LOST:
             marks.remove(paths.marks, mark)
             pair = pair_of(paths.rules, paths.side, mark.origin, mark.node)
-            is_row = pair != 0 and mark.state == 1 - paths.side
-            if is_row and not has_altered_end(paths, store, pair):
-                outbox.lost.push(pair)
+            if pair != 0 and mark.state == 1 - paths.side:
+                _toggle(paths, store, pair, outbox.lost)
     while len(paths.gained) > 0:
-        pair = paths.gained.pop()
-        if not has_altered_end(paths, store, pair):
-            outbox.gained.push(pair)
+        _toggle(paths, store, paths.gained.pop(), outbox.gained)
     _list_altered(paths, store, paths.progress.step.after, outbox.gained)
     adjacency.pack(paths.marks.lists)
     paths.reach = paths.marks.count
