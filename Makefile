@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help demo test lint format kafka bench lock
+.PHONY: help demo test test-plain test-checked lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -18,8 +18,13 @@ demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment 
 	@$(BIN)/fyke demo
 
 test: $(INSTALLED) ## Run the tests, and the engine's again with bounds checks on
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-plain test-checked
+
+test-plain: $(INSTALLED)
 	$(BIN)/pytest
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest tests/engine
+
+test-checked: $(INSTALLED)
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports
 	$(BIN)/ruff check

@@ -3,6 +3,7 @@
 import json
 import queue
 import subprocess
+import sys
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -96,3 +97,10 @@ def started(*arguments: object, env: Mapping[str, str] | None = None) -> Iterato
         finally:
             process.terminate()
             process.wait(PATIENCE_SECONDS)
+
+
+def script(path: str, *arguments: object) -> subprocess.CompletedProcess[str]:
+    command = [sys.executable, CHECKOUT / path, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=START_SECONDS, check=False
+    )

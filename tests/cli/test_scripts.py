@@ -1,21 +1,11 @@
 """The example and the count check, which CI also runs on larger files."""
 
 import random
-import subprocess
-import sys
 from itertools import permutations
 
 import pytest
 
-from tests.cli.commands import CHECKOUT
-from tests.support.server import START_SECONDS
-
-
-def script(path: str, *arguments: object) -> subprocess.CompletedProcess[str]:
-    command = [sys.executable, CHECKOUT / path, *map(str, arguments)]
-    return subprocess.run(
-        command, capture_output=True, text=True, timeout=START_SECONDS, check=False
-    )
+from tests.cli.commands import script
 
 
 def test_cycles_produced_into_kafka_reach_a_subscriber_and_leave_again(kafka, tmp_path):

@@ -3,7 +3,9 @@ import pytest
 from tests.support.manual import examples
 
 
-@pytest.mark.parametrize("page", ["events.md", "language.md", "python.md", "semantics.md"])
+@pytest.mark.parametrize(
+    "page", ["events.md", "language.md", "python.md", "reachability.md", "semantics.md"]
+)
 def test_each_example_prints_what_the_page_shows(page):
     shown = list(examples(page, {}))
     assert shown

@@ -108,6 +108,9 @@ def test_the_debate_on_cloning():
     engine.register("graph", query, semantics="simulation", result_graph=True)
     found = sorted(f"{row['edge']}:{row['src']}{row['dst']}" for row in engine.results("graph"))
     assert " ".join(found) == "0:B1C3 0:B2C3 1:B1D1 1:B2D1 2:C3B1 2:C3B2 3:C3C3 4:C3D1"
+    # The reachability query of Example 4.1, on the same graph.
+    pairs = engine.match("MATCH (c:Biologist)-/ :fa*1..2 :fn /->(b:Doctor)")
+    assert sorted(row["c"] + row["b"] for row in pairs) == ["C1B1", "C1B2", "C2B1", "C2B2"]
 
 
 def test_three_queries_on_one_letter_are_contained_as_the_paper_says():
