@@ -69,7 +69,7 @@ def test_state_is_kept_only_for_what_the_narrow_end_reaches(pattern):
     engine.apply({"src": "rare", "dst": 995, "src_labels": ["Rare"]})
     engine.apply({"src": node, "dst": node + 1, "dst_labels": ["Common"]} for node in range(1000))
     assert engine.count("q") == 6
-    assert matcher_of(engine)._paths.marks.count < 20
+    assert matcher_of(engine)._paths.marks.count <= 2 + 3 * 6  # Three states for each node reached.
 
 
 def test_the_end_with_more_nodes_is_searched_from_if_only_that_fits():
@@ -86,7 +86,7 @@ def test_one_pair_is_found_from_both_ends_without_sweeping_the_graph():
     engine.apply(edges(tree))
     query = "MATCH (a)-/ -+ /->(b) WHERE id(a) = '0' AND id(b) = '99999'"
     with engine.prepare(Definition(query=query), once=True).reader() as reader:
-        meeting, rows = reader._listing._search.meeting, []
+        meeting, rows = reader._listing._listing._search.meeting, []
         while not reader.done:
             rows += reader.read(10).values()
     assert rows == [{"a": "0", "b": "99999"}]

@@ -119,7 +119,7 @@ class _Builder:
             return self.state([(None, then)], stage)
         # The range's last required round and all its optional ones come first.
         rounds = None if most is None else most - max(least, 1) + 1
-        if isinstance(part, Hop) and (rounds is None or (capped and rounds > 1)):
+        if isinstance(part, Hop) and capped and (rounds is None or rounds > 1):
             start = self.state([(part, then), (part, len(self.states))], stage)
             self.states[start].cap = rounds
         elif rounds is None:

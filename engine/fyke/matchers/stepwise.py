@@ -26,6 +26,9 @@ _WORK_PER_CHANGE = 16  # At the least, even where it leads to nothing.
 _LEAST_SPENT = 0.1  # As `Fallback.most_spent`, for the smallest step.
 LEAST_WORK = 200_000  # About a millisecond, so that a small graph is always repaired.
 
+_FEW_REPAIRS = 3  # Fewer than would pay for an index.
+_LONGEST_REST = 31  # Steps.
+
 Job = Iterator[None]
 
 
@@ -46,6 +49,10 @@ class Progress(Struct):
     fallback: Fallback
     least_work: int
     load: float  # The size of the step at hand, as a share of the largest that is tried.
+    is_repairing: bool  # Whether the step at hand was begun as a repair.
+    repairs: int  # Since the last that was given up.
+    rest: int  # How many more steps are recomputed untried, and how many were the last time.
+    last_rest: int
     work: int
     most_work: int
 
@@ -65,11 +72,17 @@ def next_step(
         step.after, changes = measure_step(view, store, step.before, stop)
     load = changes / (progress.fallback.most_changed * len(store.edges))
     is_large = load > 1 or _WORK_PER_CHANGE * changes > cost
-    if progress.recomputes or (is_large and _WORK_PER_CHANGE * changes > progress.least_work):
+    progress.is_repairing, progress.rest = False, progress.rest - 1
+    if (
+        progress.recomputes
+        or progress.rest >= 0
+        or (is_large and _WORK_PER_CHANGE * changes > progress.least_work)
+    ):
         return NEEDS_RECOMPUTING
     progress.work, progress.load = changes, min(load, 1.0)
     share = _LEAST_SPENT + progress.load * (progress.fallback.most_spent - _LEAST_SPENT)
     progress.most_work = max(progress.least_work, int(share * cost))
+    progress.is_repairing, progress.repairs = True, progress.repairs + 1
     return REPAIR
 
 
@@ -100,6 +113,7 @@ class StepwiseMatcher(ABC):
         self.rebuilds = 0
         progress.recomputes = context.once or plan.definition.index == "recompute"
         progress.fallback, progress.least_work = fallback, LEAST_WORK
+        progress.repairs = _FEW_REPAIRS
 
     @abstractmethod
     def _advance(self, stop: int, matches: Matches) -> int:
@@ -148,8 +162,20 @@ class StepwiseMatcher(ABC):
         elif outcome == NEEDS_RECOMPUTING:
             self._view.stamp = step.after
             self.rebuilds += 1
+            self._back_off()
             self._job = self._recompute(matches, reporting=True)
         return outcome == DONE
+
+    def _back_off(self) -> None:
+        """Where repairs keep being given up, an index is not worth building again so soon."""
+        progress = self._progress
+        if progress.is_repairing and progress.work > progress.most_work:
+            is_again = progress.repairs <= _FEW_REPAIRS
+            progress.last_rest = min(2 * progress.last_rest + 1, _LONGEST_REST) if is_again else 0
+            progress.rest, progress.repairs = progress.last_rest, 0
+
+    def failures(self) -> int:
+        return self._view.program.values.failures
 
     def next_change(self) -> int:
         return self._progress.step.before + 1

@@ -4,11 +4,12 @@ Deleting an edge that is in neither tree costs nothing. Otherwise its child is a
 searches back for any node that comes before it in the tree's order. Orphans go in that order, so
 such a node still hangs on the root. If the search finds none, then what it did find has no way in
 from the rest, and leaves the component.
-Cost: a short search, as a rule. A split costs the edges of the part without the root. The root is
-drawn by hash, so it lies in the smaller part only as often as that part is small.
+Cost: the search for a way round, which is short unless the only one is long, as on a ring. A split
+costs the edges of the part without the root. The root is drawn by hash, so it lies in the smaller
+part only as often as that part is small.
 """
 
-from fyke.language.paths import FORWARD
+from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.components import order, tarjan
 from fyke.matchers.components.state import (
     ALONG,
@@ -20,11 +21,11 @@ from fyke.matchers.components.state import (
 )
 from fyke.matchers.components.tarjan import Tarjan
 from fyke.matchers.components.trees import uproot
-from fyke.matchers.stepwise import is_overspent
+from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
 from fyke.native.machine import INT_MAX
 from fyke.store.model import Store
-from fyke.views.view import follow
+from fyke.views.view import ANYONE, FEW, follow_first
 
 _AHEAD = 8  # Edges.
 
@@ -66,19 +67,24 @@ def _rehang(state: Components, tree: Tree, parent: int, place: int) -> None:
 def _find_parent(state: Components, store: Store, way: int, orphan: int) -> bool:
     """Hang an orphan back on. Failing that, leave in the queue all the members that lead to it."""
     tree, queue, root, head = tree_of(state, way), state.queue, state.roots[orphan], 0
+    links, ways = state.links, BACKWARD if way == ALONG else FORWARD
     enqueue(state, orphan, 0)
     state.places[orphan] = 1
     while head < len(queue) and not is_overspent(state.progress):
-        count = neighbours(state, store, queue[head].node, 1 - way)
-        for at in range(count):
-            tree.order.prefetch(state.links[min(at + _AHEAD, count - 1)].node)
-            node = state.links[at].node
-            if state.roots[node] == root and state.places[node] == 0:
-                if tree.order[node].tag < tree.order[orphan].tag:
-                    _rehang(state, tree, node, head)
-                    return True
-                enqueue(state, node, head)
-                state.places[node] = len(queue)
+        at = most = 0
+        while at == most:
+            most = FEW * max(most, 1)
+            follow_first(state.view, store, 0, ways, queue[head].node, ANYONE, links, most)
+            state.progress.work += WORK_PER_NODE + len(links)
+            while at < len(links):
+                tree.order.prefetch(links[min(at + _AHEAD, len(links) - 1)].node)
+                node, at = links[at].node, at + 1
+                if state.roots[node] == root and state.places[node] == 0:
+                    if tree.order[node].tag < tree.order[orphan].tag:
+                        _rehang(state, tree, node, head)
+                        return True
+                    enqueue(state, node, head)
+                    state.places[node] = len(queue)
         head += 1
     return False
 
@@ -115,7 +121,7 @@ def _find_orphans(state: Components, store: Store, way: int) -> None:
         tree.parents.prefetch(later.dst if way == ALONG else later.src)
         parent, child = (edge.src, edge.dst) if way == ALONG else (edge.dst, edge.src)
         if edge.diff < 0 and tree.parents[child] == parent and child != parent:
-            follow(state.view, store, 0, FORWARD, edge.src, edge.dst, state.links)
+            follow_first(state.view, store, 0, FORWARD, edge.src, edge.dst, state.links, 1)
             if len(state.links) == 0:  # Otherwise a parallel edge stands in.
                 _orphan(state, tree, child)
 

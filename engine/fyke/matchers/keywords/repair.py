@@ -17,10 +17,10 @@ from fyke.matchers.keywords.state import (
     touch,
     wins_tie,
 )
-from fyke.matchers.stepwise import is_overspent
+from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
 from fyke.store.model import Store
-from fyke.views.view import follow
+from fyke.views.view import ANYONE, FEW, follow_first
 
 _AHEAD = 8  # Edges.
 
@@ -34,17 +34,20 @@ def _prefetch_link(search: Keywords, at: int, keyword: int) -> None:
 @kernel
 def _best_child(search: Keywords, store: Store, node: int, keyword: int, enough: int) -> int:
     """The node's nearest child, or zero. Without paths, the first whose level is low enough."""
-    best, lowest = 0, search.top_level
-    for at in range(neighbours(search, store, node, False)):
-        _prefetch_link(search, at, keyword)
-        child = search.links[at].node
-        level = nearest_of(search.table, child, keyword).level
-        if 0 < level < lowest or (
-            level == lowest and best != 0 and wins_tie(search, store, child, best)
-        ):
-            best, lowest = child, level
-            if level <= enough and not search.table.with_paths:
-                break
+    best, lowest, at, most = 0, search.top_level, 0, 0
+    while at == most:
+        most = FEW * max(most, 1)
+        follow_first(search.view, store, 0, FORWARD, node, ANYONE, search.links, most)
+        search.progress.work += WORK_PER_NODE + len(search.links)
+        while at < len(search.links):
+            _prefetch_link(search, at, keyword)
+            child, at = search.links[at].node, at + 1
+            level = nearest_of(search.table, child, keyword).level
+            is_tie = level == lowest and best != 0
+            if 0 < level < lowest or (is_tie and wins_tie(search, store, child, best)):
+                best, lowest = child, level
+                if level <= enough and not search.table.with_paths:
+                    return best
     return best
 
 
@@ -56,7 +59,7 @@ def _doubt(search: Keywords, store: Store, keyword: int) -> None:
         table.nearest.prefetch(edges[min(at + _AHEAD, len(edges) - 1)].src * table.keywords)
         edge = edges[at]
         if edge.diff < 0 and nearest_of(table, edge.src, keyword).next == edge.dst:
-            follow(search.view, store, 0, FORWARD, edge.src, edge.dst, search.links)
+            follow_first(search.view, store, 0, FORWARD, edge.src, edge.dst, search.links, 1)
             if len(search.links) == 0:  # Otherwise a parallel edge stands in.
                 heap.push(search.queue, nearest_of(table, edge.src, keyword).level, edge.src)
     for at in range(len(nodes)):

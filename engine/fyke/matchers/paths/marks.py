@@ -1,7 +1,7 @@
 """The marks: for each origin, the level of each place that it reaches.
 
-Layout: each reached node has a slot, and each slot a list that is sorted by state and origin. The
-store's adjacency lists serve for these, with the level where they have an edge.
+Layout: each reached node has a slot, and each slot a list that is sorted by origin and state. The
+store's adjacency lists serve, with origin, state and level for group, node and edge.
 Cost: 12 bytes a mark and some slack. A look-up is a binary search among one node's marks.
 Paper: Doable, section 5.2 (pmark). Its lists of predecessors are not kept: the graph has them.
 """
@@ -53,16 +53,16 @@ def forget_all(marks: Marks) -> None:
 
 
 @kernel
-def first_at(marks: Marks, node: int, state: int) -> int:
-    """The position of a node's first mark in this state or a later one."""
-    return adjacency.seek(marks.lists, slot_of(marks.slots, node), state, 0)
+def first_at(marks: Marks, node: int) -> int:
+    """The position of a node's first mark."""
+    return adjacency.seek(marks.lists, slot_of(marks.slots, node), 0, 0)
 
 
 @kernel
 def find(marks: Marks, origin: int, node: int, state: int) -> int:
     """A mark's position. If there is no such mark it is zero, where the level is zero too."""
-    at = adjacency.seek(marks.lists, slot_of(marks.slots, node), state, origin)
-    return at if adjacency.key_of(marks.lists.entries[at]) == state << 32 | origin else 0
+    at = adjacency.seek(marks.lists, slot_of(marks.slots, node), origin, state)
+    return at if adjacency.key_of(marks.lists.entries[at]) == origin << 32 | state else 0
 
 
 @kernel
@@ -84,14 +84,14 @@ def add(marks: Marks, origin: int, node: int, state: int, level: int, all_nodes:
     if slot == 0:
         slot = assign(marks.slots, node, all_nodes)
         marks.lists.first.resize(len(marks.slots.nodes))
-    adjacency.insert(marks.lists, slot, state, origin, level)
+    adjacency.insert(marks.lists, slot, origin, state, level)
     marks.count += 1
 
 
 @kernel
 def remove(marks: Marks, mark: Mark) -> None:
     slot = slot_of(marks.slots, mark.node)
-    adjacency.remove(marks.lists, slot, mark.state, mark.origin, mark.level)
+    adjacency.remove(marks.lists, slot, mark.origin, mark.state, mark.level)
     marks.count -= 1
     if marks.lists.first[slot].room == 0:
         vacate(marks.slots, slot)

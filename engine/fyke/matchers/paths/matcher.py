@@ -51,12 +51,12 @@ class PathMatcher(StepwiseMatcher):
         self._paths = paths = Paths(most_marks=context.most_marks)
         self._once, (edge,) = context.once, plan.edges
         self._ends = ends = plan.nodes[edge.src], plan.nodes[edge.dst]
-        returned = [read for column in plan.columns.values() for read in reads(column)]
+        returned = reads(*plan.columns.values())
         fill_route(paths.route, ends, edge.walk, returned, context.vocabulary)
         distinct = DIFFERENT if plan.semantics == "isomorphism" else ANY
         paths.rules.ends = SAME if edge.src == edge.dst else distinct
-        ids = Aspect.ITSELF, Aspect.ID
-        paths.rules.reads_nodes = any(read.aspect not in ids for read in returned)
+        ids = Aspect.ITSELF, Aspect.ID, Aspect.NUMBER
+        paths.rules.reads_nodes = any(read.aspect not in ids or read.carried for read in returned)
         shown = {column.variable for column in plan.columns.values() if isinstance(column, Read)}
         paths.outbox.may_cancel = paths.rules.reads_nodes or len(shown) < len(plan.nodes)
         super().__init__(plan, context, paths.route.view, paths.progress, FALLBACK)

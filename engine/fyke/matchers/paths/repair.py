@@ -14,13 +14,14 @@ from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.pairs import SECOND
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import LOST, level_of, note
-from fyke.matchers.paths.route import NO_TEST, STAYS, moves_of, take
+from fyke.matchers.paths.route import NO_TEST, STAYS, moves_of, take, take_first
 from fyke.matchers.paths.rules import pair_of
 from fyke.matchers.paths.state import Paths
 from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
 from fyke.store.adjacency import END, onward
 from fyke.store.model import Store
+from fyke.views.view import FEW
 
 _WORK_PER_LOOK_UP = 4  # It misses the cache, where a sweep tests one bit.
 _AHEAD = 4  # Nodes.
@@ -45,16 +46,16 @@ def _dequeue(paths: Paths) -> tuple[int, int, int, int]:
 def _cross(paths: Paths, near: int, far: int, ways: int, tests: int) -> None:
     """List what the marks at a node offer to another, by moves of these ways and tests."""
     route, lists = paths.route, paths.marks.lists
-    at = marks.first_at(paths.marks, near, 0)
+    at = marks.first_at(paths.marks, near)
     while lists.entries[at].group != END:
         mark = lists.entries[at]
-        first, stop = moves_of(route, mark.group, paths.side)
+        first, stop = moves_of(route, mark.node, paths.side)
         paths.progress.work += 1
         for number in range(first, stop if mark.edge != LOST else first):
             move = route.moves[number]
             fits = move.ways & ways != 0 if ways != STAYS else move.ways == STAYS
             if fits and move.test != NO_TEST and tests >> move.test & 1:
-                note(paths.crossings, mark.node, far, move.to, mark.edge + 1)
+                note(paths.crossings, mark.group, far, move.to, mark.edge + 1)
         at = onward(lists, at + 1)
 
 
@@ -109,10 +110,13 @@ def _best_offer(paths: Paths, store: Store, origin: int, node: int, state: int, 
     first, stop = moves_of(route, state, 1 - paths.side)
     for number in range(first, stop):
         paths.progress.work += WORK_PER_NODE
-        for at in range(take(route, store, route.moves[number], node)):
-            level = _linked_level(paths, origin, at, route.moves[number].to)
-            if 0 < level < best - 1:
-                best = level + 1
+        at, most = 0, 0
+        while at == most:
+            most = FEW * max(most, 1)
+            count = take_first(route, store, route.moves[number], node, most)
+            while at < count:
+                level, at = _linked_level(paths, origin, at, route.moves[number].to), at + 1
+                best = level + 1 if 0 < level < best - 1 else best
                 if best <= enough:
                     return best
     return best

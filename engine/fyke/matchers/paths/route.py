@@ -11,10 +11,11 @@ from fyke.language.paths import Hop, Path, Test, Visit, opposite
 from fyke.language.plan import PatternEdge, Variable
 from fyke.language.syntax import Read
 from fyke.native import Byte, Int32, Struct, Vec, kernel, struct
+from fyke.native.machine import INT_MAX
 from fyke.store import Vocabulary
 from fyke.store.model import Store
 from fyke.views.building import fill_view, place_of_test
-from fyke.views.view import ANYONE, Link, View, follow, node_passes
+from fyke.views.view import ANYONE, Link, View, follow_first, node_passes
 
 SOURCE, TARGET = 0, 1
 STAYS = 0  # The ways of a move that takes no edge.
@@ -44,15 +45,20 @@ def moves_of(route: Route, state: int, side: int) -> tuple[int, int]:
 
 
 @kernel
-def take(route: Route, store: Store, move: Move, node: int) -> int:
-    """Fill `route.links` with the nodes that a move leads to, and count them."""
+def take_first(route: Route, store: Store, move: Move, node: int, most: int) -> int:
+    """Fill `route.links` with up to so many nodes that a move leads to, and count them."""
     if move.ways != STAYS:
-        follow(route.view, store, move.test, move.ways, node, ANYONE, route.links)
+        follow_first(route.view, store, move.test, move.ways, node, ANYONE, route.links, most)
     else:
         route.links.clear()
         if move.test == NO_TEST or node_passes(route.view, store, move.test, node):
             route.links.add().node = node
     return len(route.links)
+
+
+@kernel
+def take(route: Route, store: Store, move: Move, node: int) -> int:
+    return take_first(route, store, move, node, INT_MAX)
 
 
 def fill_route(

@@ -61,10 +61,11 @@ def _list_altered(paths: Paths, store: Store, stamp: int, pairs: Vec[int]) -> No
                     _add_pair(paths, node, sweep.queue[sweep.head].node, pairs)
                 expand(sweep, route, store)
         if _is_altered(paths, store, node, 1 - side):
-            at = marks.first_at(paths.marks, node, 1 - side)
-            while lists.entries[at].group == 1 - side:
-                if not _is_altered(paths, store, lists.entries[at].node, side):
-                    _add_pair(paths, lists.entries[at].node, node, pairs)
+            at = marks.first_at(paths.marks, node)
+            while lists.entries[at].group != adjacency.END:
+                origin, state = lists.entries[at].group, lists.entries[at].node
+                if state == 1 - side and not _is_altered(paths, store, origin, side):
+                    _add_pair(paths, origin, node, pairs)
                 at = adjacency.onward(lists, at + 1)
     route.view.stamp = paths.progress.step.after
 
