@@ -17,11 +17,11 @@ $(INSTALLED): pyproject.toml requirements.lock
 demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment stream
 	@$(BIN)/fyke demo
 
-test: $(INSTALLED) ## Run the tests, and the engine's again with bounds checks on
+test: $(INSTALLED) ## Run the tests, and the engine's again with bounds checks on and more seeds
 	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-plain test-checked
 
 test-plain: $(INSTALLED)
-	$(BIN)/pytest
+	FYKE_TEST_SEEDS=$${FYKE_TEST_SEEDS:-8} $(BIN)/pytest
 
 test-checked: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
@@ -47,6 +47,7 @@ bench: $(INSTALLED) ## Run the benchmarks that need no peer
 	$(BIN)/python -m benchmarks.kafka
 	$(BIN)/python -m benchmarks.simulation
 	$(BIN)/python -m benchmarks.reachability
+	$(BIN)/python -m benchmarks.jobs
 
 lock: $(INSTALLED) ## Lock the newest versions that pyproject.toml allows
 	$(BIN)/pip install --quiet uv

@@ -10,6 +10,8 @@ from fyke.errors import (
     QueryError,
     QueryLimitError,
     QuerySuspendedError,
+    QueryWarning,
+    RetentionError,
     UnknownQueryError,
     UnknownRowError,
 )
@@ -34,6 +36,8 @@ __all__ = [
     "QueryError",
     "QueryLimitError",
     "QuerySuspendedError",
+    "QueryWarning",
+    "RetentionError",
     "UnknownQueryError",
     "UnknownRowError",
     "Witness",

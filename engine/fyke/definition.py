@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from typing import Any, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError
+from pydantic import BaseModel, ConfigDict, Field, JsonValue, ValidationError, field_validator
 
 from fyke.errors import QueryError
+from fyke.spans import Spans
 
 Simulation = Literal["simulation", "dual_simulation", "strong_simulation"]
 Semantics = Literal["distinct_edges", "isomorphism", "homomorphism", Simulation]
@@ -30,6 +31,21 @@ class Definition(BaseModel):
         default=False, description="Under a simulation, return the edges between its matches."
     )
 
+    window: str | dict[str, str] | None = Field(
+        default=None,
+        description="Edges older than this are not seen: a duration, or one for each edge type.",
+        examples=["24h", {"PAID": "24h", "LOGIN": "15m"}],
+    )
+    key: list[str] | None = Field(
+        default=None, description="The columns that identify an alert. By default, all of them."
+    )
+
+    @field_validator("window")
+    @classmethod
+    def _check_window(cls, window: str | dict[str, str] | None) -> str | dict[str, str] | None:
+        Spans.parse(window)
+        return window
+
     @classmethod
     def of(cls, fields: Mapping[str, Any]) -> Self:
         """Build a definition, or raise a `QueryError` that names the field at fault."""
@@ -41,8 +57,21 @@ class Definition(BaseModel):
             if first["type"] == "extra_forbidden":
                 known = ", ".join(cls.model_fields)
                 raise QueryError(f"the field {field!r} is not supported; use {known}") from None
+            if first["type"] == "value_error":
+                raise QueryError(f"{field}: {first['ctx']['error']}") from None
+            if first["loc"][:1] == ("window",):
+                raise QueryError(
+                    'window: give a duration such as "24h", or a map from edge type to one'
+                ) from None
             given = "" if first["type"] == "missing" else f", not {first['input']!r:.60}"
             raise QueryError(f"{field or 'definition'}: {first['msg']}{given}") from None
+
+    def with_params(self, params: Mapping[str, Any]) -> Self:
+        """The same, with new values for some of its parameters."""
+        if unknown := [name for name in params if name not in self.params]:
+            known = ", ".join(self.params) or "none"
+            raise QueryError(f"the query has no parameter {unknown[0]!r}; it has {known}")
+        return self.of(self.model_dump() | {"params": self.params | dict(params)})
 
     def same_as(self, other: "Definition") -> bool:
         """Compare as JSON does: Python's `==` would take the parameter `true` for `1`."""

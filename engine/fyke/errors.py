@@ -1,5 +1,7 @@
 """The errors that fyke raises for input that it refuses."""
 
+_SHOWN, _SHOWN_BEFORE = 96, 60  # Characters of a long line: in all, and before the caret.
+
 
 class FykeError(Exception):
     """The base of every error that bad input causes."""
@@ -35,8 +37,16 @@ class EventError(FykeError, ValueError):
 class QueryError(FykeError, ValueError):
     """A refused query. `line` and `column` count from 1, and are set where the text is at fault."""
 
-    def __init__(self, cause: str, *, line: int | None = None, column: int | None = None) -> None:
-        super().__init__(cause if line is None else f"line {line}, column {column}: {cause}")
+    def __init__(
+        self, cause: str, *, line: int | None = None, column: int | None = None, text: str = ""
+    ) -> None:
+        """The message shows `text`, the line at fault, with a caret under the column."""
+        message = cause if line is None else f"line {line}, column {column}: {cause}"
+        if column is not None and text.strip():
+            first = max(0, column - 1 - _SHOWN_BEFORE)
+            shown = "".join(each if each.isprintable() else " " for each in text[first:][:_SHOWN])
+            message += f"\n    {shown.rstrip()}\n    {' ' * (column - 1 - first)}^"
+        super().__init__(message)
         self.cause = cause
         self.line = line
         self.column = column
@@ -52,6 +62,14 @@ class QueryLimitError(QueryError):
 
 class QuerySuspendedError(QueryError):
     """The query went past a limit and is no longer maintained."""
+
+
+class QueryWarning(UserWarning):
+    """A query names a label, type or property that the graph has never held."""
+
+
+class RetentionError(FykeError, ValueError):
+    """A retention that is no duration, or is shorter than a standing query's window."""
 
 
 class UnknownQueryError(FykeError, LookupError):

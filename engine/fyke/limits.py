@@ -44,3 +44,18 @@ MAX_KEYWORD_BOUND = 1_000_000_000
 # many units of search. Each takes under a second.
 MAX_WITNESS_WALKS = 20_000
 MAX_WITNESS_WORK = 100_000_000
+
+# New parameters are a step for which two whole results are held and compared. Each may have this
+# many times the rows that a step may change.
+STEPS_COMPARED = 10
+
+# The most that an expression can make of one row: items in a list or a map, and bytes of text.
+MAX_VALUE_ITEMS = 1_000_000
+MAX_VALUE_BYTES = 16 << 20
+
+# Chains of comparisons and simple CASEs repeat their operands, so a short text can be a large tree.
+MAX_EXPRESSION_SIZE = 100_000
+
+# Clauses are planned recursively. Each pattern is a matcher, with a call for each slice of steps.
+MAX_CLAUSES = 64
+MAX_PATTERNS = 256

@@ -1,21 +1,25 @@
 """One query's life: built from a pinned graph, kept up with the log, and read."""
 
 import time
-from collections import Counter
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from types import TracebackType
 from typing import Any, Literal, NamedTuple, Self
 
-from fyke import limits
+from fyke import limits, spans
 from fyke.definition import Definition
 from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
-from fyke.language import Plan
-from fyke.language.paths import Hop, text_of
-from fyke.matchers import Context, Listing, Matcher, matcher_for
+from fyke.explaining import explain
+from fyke.flow import Body, body_for
+from fyke.language import QueryPlan, warnings
+from fyke.matchers import Context, Matcher
 from fyke.native.machine import INT_MAX
-from fyke.rows import RowWriter, TextBlock
+from fyke.rows import TextBlock
+from fyke.spans import EVERY_TYPE, Spans
 from fyke.store import Graph, Pin, Vocabulary
-from fyke.views.matches import COUNT, IGNORE, LIST, Matches
+from fyke.store.model import AS_KEY, AS_LABEL, AS_TYPE
+from fyke.views.lateness import Lateness
+from fyke.views.matches import COUNT, IGNORE
 
 
 class Tally(NamedTuple):
@@ -23,6 +27,9 @@ class Tally(NamedTuple):
 
     positive: int
     negative: int
+
+    def plus(self, other: tuple[int, int]) -> "Tally":
+        return Tally(self.positive + other[0], self.negative + other[1])
 
     def since(self, earlier: "Tally") -> "Tally":
         positive, negative = self.positive - earlier.positive, self.negative - earlier.negative
@@ -48,6 +55,9 @@ class QueryInfo:
     removed: int
     memory_bytes: int
     seconds: float
+    late_edges: int = 0  # Those that were already outside the window when they came.
+    failed_evaluations: int = 0  # Such as divisions by zero, each of which gave null.
+    warnings: list[str] = field(default_factory=list)
 
 
 def _exact(count: int) -> int:
@@ -57,136 +67,150 @@ def _exact(count: int) -> int:
 
 
 class Query:
-    """A plan with its matcher and its projection."""
+    """A plan, and what runs it until it is suspended."""
 
-    def __init__(self, plan: Plan, graph: Graph, budget: Budget, *, once: bool = False) -> None:
-        self._budget = budget
+    def __init__(
+        self, plan: QueryPlan, graph: Graph, budget: Budget, *, once: bool = False
+    ) -> None:
+        self.budget = budget
         self.plan, self.definition, self.graph = plan, plan.definition, graph
-        self.vocabulary = Vocabulary(graph)
-        self.writer = RowWriter(plan.columns, plan.match, graph.store, self.vocabulary, budget.rows)
+        self.vocabulary = Vocabulary(graph, Spans.parse(plan.definition.window))
+        if fault := self.outlasts(graph.retention):
+            raise QueryError(fault)
         context = Context(graph.store, self.vocabulary, budget.marks, once)
-        self._matcher: Matcher | None = matcher_for(plan, context)
-        self._matches = Matches()
-        self._counted = Tally(0, 0)
-        self.topics = self._matcher.topics
+        self._body: Body | None = body_for(plan, context, budget.rows, budget.work)
+        self.writer, self.topics = self._body.writer, 0
+        for driver in self._body.drivers:
+            self.topics |= driver.matcher.topics
+        self._lateness: Lateness | None = None
+        self.once = once
         self.reason: str | None = None
         self.seconds = 0.0
+        # What an earlier body of this query has counted, and what an amended query has.
+        self._earlier, self._earlier_failures, self._earlier_late = Tally(0, 0), 0, 0
+
+    @property
+    def body(self) -> Body:
+        if self._body is None:
+            raise QuerySuspendedError(f"the query is suspended: {self.reason}")
+        return self._body
 
     @property
     def matcher(self) -> Matcher:
-        if self._matcher is None:
-            raise QuerySuspendedError(f"the query is suspended: {self.reason}")
-        return self._matcher
+        """The first of them, which for many queries is the only one."""
+        return self.body.drivers[0].matcher
+
+    def watch_window(self) -> None:
+        """Have the store log what leaves the window from now on, and count what comes too late."""
+        if self.vocabulary.window and not self.once:
+            self._lateness = Lateness(self.plan.edge_types, self.graph.store, self.vocabulary)
+            self.graph.watch(self.vocabulary, self.topics)
 
     def suspend(self, reason: str) -> None:
-        self._matcher, self.topics, self.reason = None, 0, reason
+        if self._body is not None:
+            self._earlier, self._earlier_failures = (
+                self._earlier.plus(self._body.counted),
+                self._failures(),
+            )
+        self._body, self.topics, self.reason = None, 0, reason
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete."""
         began = time.perf_counter()
-        self._matches.make_room()
-        built = self.matcher.build(stamp, self._matches)
+        built = self.body.build(stamp)
         self.seconds += time.perf_counter() - began
         return built
 
-    def advance(self, start: int, wanted: int) -> None:
+    def advance(self, start: int, wanted: int, touched: int = -1) -> None:
         """Walk the log from a stamp to its end. The rows that this takes are left in `writer`."""
-        began, matcher, matches = time.perf_counter(), self.matcher, self._matches
-        matches.wanted, stop, done, listed = wanted, self.graph.stamp, False, False
-        matcher.start(start)
-        spent: Counter[int] = Counter()
+        began, stop = time.perf_counter(), self.graph.stamp
+        if self._lateness is not None:
+            self._lateness.advance(start, stop)
         try:
-            while not done:
-                matches.make_room()
-                done = matcher.advance(stop, matches)
-                listed = listed or bool(matches.found)
-                if listed:
-                    self.writer.write(matches, last=done)
-                if not done and self._budget.work is not None and wanted != IGNORE:
-                    self._charge(spent, self._budget.work)
+            self.body.advance(start, stop, wanted, touched)
         except QueryLimitError as error:
-            self.writer.end_before(self._step_at_hand())
             self.suspend(str(error))
         if wanted == COUNT:
             self.writer.discard()
-            positive, negative = self._counted
-            self._counted = Tally(positive + matches.positive, negative + matches.negative)
-            matches.positive = matches.negative = 0
         self.seconds += time.perf_counter() - began
-
-    def _step_at_hand(self) -> int:
-        stamp = min(max(self.matcher.next_change(), 1), self.graph.stamp)
-        return self.graph.store.changes[stamp - 1].seq
-
-    def _charge(self, spent: Counter[int], most: int) -> None:
-        """Count a slice of work against the step that it ended in."""
-        seq = self._step_at_hand()
-        # A step's first slice is free, since most of it may have gone on the steps before.
-        spent[seq] += limits.WORK_PER_SLICE - self._matches.work_left if seq in spent else 0
-        if spent[seq] > most:
-            raise QueryLimitError(f"step {seq} takes more than {most:,} units of search")
 
     @property
     def totals(self) -> Tally:
         """The rows added and removed since the registration."""
-        added, removed = self.writer.totals
-        return Tally(added + self._counted.positive, removed + self._counted.negative)
+        return self._earlier.plus(self.writer.totals).plus(
+            self._body.counted if self._body else (0, 0)
+        )
+
+    def _failures(self) -> int:
+        if (body := self._body) is None:
+            return self._earlier_failures
+        own = sum(driver.matcher.failures() for driver in body.drivers)
+        return self._earlier_failures + own + body.failures()
+
+    def _late_edges(self) -> int:
+        return self._earlier_late + (self._lateness.count if self._lateness else 0)
+
+    def warnings(self) -> list[str]:
+        """About names that the graph has never held, unless it has held none at all."""
+        uses = {warnings.LABEL: AS_LABEL, warnings.TYPE: AS_TYPE, warnings.PROPERTY: AS_KEY}
+        if not self.graph.names_used(sum(uses.values())):
+            return []
+        return warnings.unknown_names(
+            self.plan, lambda kind: self.graph.names_used(uses[kind]) or []
+        )
+
+    def outlasts(self, retention: Spans) -> str | None:
+        """Why the window would want edges that this retention deletes, if it would."""
+        window, types = self.vocabulary.window, self.plan.edge_types
+        for kind in {*window.by_type, *retention.by_type, EVERY_TYPE} if types is None else types:
+            if window.of(kind) > retention.of(kind) > 0:
+                which = "" if kind == EVERY_TYPE else f" for {kind}"
+                return (
+                    f"the window of {spans.text_of(window.of(kind))}{which} is longer than "
+                    f"the retention of {spans.text_of(retention.of(kind))}"
+                )
+        return None
+
+    def write_difference(self, old: "Query") -> None:
+        """Write how its rows differ from another query's, as the next step."""
+        store = self.graph.store
+        self.writer.write_difference(store.seq + 1, store.clock, old._all_rows(), self._all_rows())
+
+    def _all_rows(self) -> Iterator[TextBlock]:
+        most, count = (self.budget.rows or INT_MAX) * limits.STEPS_COMPARED, 0
+        with RowReader(self, Pin(self.graph)) as reader:
+            while not reader.done:
+                yield (block := reader.read(limits.MATCHES_PER_SLICE))
+                if (count := count + len(block)) > most:
+                    raise QueryLimitError(f"the query has more than {most:,} rows to compare")
+
+    def continue_from(self, earlier: "Query") -> None:
+        """Take over the figures of the query that this one amends."""
+        self._earlier, self._earlier_failures = earlier.totals, earlier._failures()
+        self._earlier_late = earlier._late_edges() - self._late_edges()
+        self.seconds += earlier.seconds
 
     def count(self) -> int:
-        listing, matches, done = self.matcher.listing(), Matches(wanted=COUNT), False
-        while not done:
-            matches.make_room()
-            done = listing.read(self.graph.stamp, matches)
-        return _exact(matches.positive)
+        return _exact(self.body.count(self.graph.stamp))
 
     def describe(self, name: str) -> QueryInfo:
-        memory_bytes = self._matcher.memory_bytes() if self._matcher else 0
+        parts = [self._body, *(each.matcher for each in self._body.drivers)] if self._body else []
         return QueryInfo(
             name,
             self.definition,
-            list(self.plan.columns),
+            self.plan.columns,
             "running" if self.reason is None else "suspended",
             self.reason,
             *self.totals,
-            memory_bytes + self.writer.memory_bytes(),
+            self.writer.memory_bytes() + sum(part.memory_bytes() for part in parts),
             self.seconds,
+            self._late_edges(),
+            self._failures(),
+            self.warnings(),
         )
 
     def explain(self) -> dict[str, Any]:
-        nodes, columns = self.plan.nodes, list(self.plan.columns)
-        if procedure := self.plan.procedure:
-            return {
-                **self.matcher.explain(),
-                "options": procedure.model_dump(mode="json"),
-                "columns": columns,
-            }
-        described = [
-            {
-                "variable": variable.name,
-                "labels": ["|".join(names) for names in variable.labels],
-                "conditions": [condition.place.text for condition in variable.conditions],
-            }
-            for variable in [*nodes, *self.plan.edges]
-        ]
-        edges = [
-            {
-                "variable": edge.name,
-                "src": nodes[edge.src].name,
-                "dst": nodes[edge.dst].name,
-                "directed": edge.directed,
-                "types": [name for names in edge.labels for name in names],
-                "conditions": description["conditions"],
-            }
-            | ({} if isinstance(edge.walk, Hop) else {"path": text_of(edge.walk)})
-            for edge, description in zip(self.plan.edges, described[len(nodes) :], strict=True)
-        ]
-        return {
-            "semantics": self.plan.semantics,
-            **self.matcher.explain(),
-            "nodes": described[: len(nodes)],
-            "edges": edges,
-            "columns": columns,
-        }
+        return explain(self.plan, [driver.matcher for driver in self.body.drivers])
 
 
 class RowReader:
@@ -197,25 +221,22 @@ class RowReader:
 
     def __init__(self, query: Query, pin: Pin) -> None:
         self.seq, self.done = pin.seq, False
-        self._pin, self._matches = pin, Matches(wanted=LIST)
+        self._pin, self._listing = pin, query.body.listing()
         self._vocabulary = query.vocabulary  # The listing needs it, should the query be dropped.
-        self._writer = RowWriter(
-            query.plan.columns, query.plan.match, query.graph.store, query.vocabulary
-        )
-        self._listing: Listing | None = query.matcher.listing()
+        self._writer = self._listing.writer
 
     def read(self, max_rows: int) -> TextBlock:
         """Up to this many more rows. There may be none even though the reader is not `done`."""
-        if self._listing is not None:
-            self._matches.make_room(max_rows)
-            finished = self._listing.read(self._pin.stamp, self._matches)
-            self._writer.write(self._matches, last=True)
-            if finished:
-                self.close()
+        if not self.done and self._listing.read(
+            self._pin.stamp, min(max_rows, limits.MATCHES_PER_SLICE)
+        ):
+            self.close()
         return self._writer.take_rows()
 
     def close(self) -> None:
-        self._listing, self.done = None, True
+        if not self.done:
+            del self._listing
+        self.done = True
         self._pin.release()
 
     def __enter__(self) -> Self:
@@ -232,6 +253,7 @@ class Registration:
 
     def __init__(self, query: Query) -> None:
         self._query, self._pin, self._built = query, Pin(query.graph), False
+        query.watch_window()
 
     def work(self) -> bool:
         """Build for a few milliseconds, and say whether the query is ready."""

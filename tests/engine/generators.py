@@ -75,9 +75,9 @@ def condition(rng, name, depth=2):
     if kind < 0.65:
         return ("IN", reading(rng, name), ("constant", rng.sample([*SCALARS, None], 3)))
     if kind < 0.7:
-        return ("IN", ("constant", value(rng)), reading(rng, name))
+        return ("IN", ("constant", value(rng)), ("property", name, rng.choice(KEYS)))
     if kind < 0.73:
-        return reading(rng, name)
+        return ("property", name, rng.choice(KEYS))
     other = reading(rng, name) if rng.random() < 0.2 else ("constant", value(rng))
     return (rng.choice(["=", "<>", *ORDERINGS]), reading(rng, name), other)
 

@@ -4,7 +4,7 @@ from tests.support.manual import examples
 
 
 @pytest.mark.parametrize(
-    "page", ["events.md", "language.md", "python.md", "reachability.md", "semantics.md"]
+    "page", ["events.md", "language.md", "python.md", "reachability.md", "semantics.md", "time.md"]
 )
 def test_each_example_prints_what_the_page_shows(page):
     shown = list(examples(page, {}))

@@ -140,11 +140,8 @@ def test_true_is_not_one_when_patterns_are_compared():
 @pytest.mark.parametrize(
     ("query", "fields", "named"),
     [
-        (
-            "(a)-[*1..2]->(b)",
-            {},
-            'under distinct_edges; "simulation" and "dual_simulation" take it',
-        ),
+        ("(a) WITH a", {"semantics": "simulation"}, "any clause but one MATCH and RETURN"),
+        ("(a) WHERE (a)-->()", {"semantics": "simulation"}, "a pattern is not supported under"),
         (
             "(a)-[*]->(b)",
             {"semantics": "strong_simulation"},
@@ -155,7 +152,7 @@ def test_true_is_not_one_when_patterns_are_compared():
         ("(a) RETURN a.x", {"semantics": "simulation"}, '"distinct_edges", "isomorphism"'),
         ("(a)-[e]->() RETURN e", {"semantics": "simulation"}, "anything but a node variable"),
         ("(a)-->(b) WHERE a.x = b.x", {"semantics": "simulation"}, "more than one variable"),
-        ("(a)-[e*]->(b)", {"semantics": "simulation"}, "a variable on a variable-length path"),
+        ("(a)-[e*]->(b)", {"semantics": "simulation"}, "a variable on a path"),
         ("(a)-/ :R /-(b)", {"semantics": "simulation"}, "needs one arrow"),
         ("(a)-[*3..2]->(b)", {"semantics": "simulation"}, "the range is empty"),
         ("(a)-[*1..251]->(b)", {"semantics": "simulation"}, "a bound above 250"),

@@ -56,7 +56,7 @@ def _plan(definition: Given, side: str) -> Plan:
             f"not under {definition.semantics}"
         )
     try:
-        return plan_query(definition)
+        return plan_query(definition).sources[0].plan
     except QueryError as error:
         raise QueryError(f"{side}: {error.cause}", line=error.line, column=error.column) from None
 

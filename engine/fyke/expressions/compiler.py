@@ -1,33 +1,37 @@
 """Compile expressions into a program. Nothing here makes machine code: a program is data."""
 
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, NULL, TEXT
-from fyke.expressions import evaluation as codes
-from fyke.expressions.evaluation import Code, Program
-from fyke.expressions.values import NODE
+from fyke.expressions import hosted
+from fyke.expressions import instructions as codes
+from fyke.expressions.instructions import Code, Instruction, Program
+from fyke.expressions.values import ID, LIST_END, Value
+from fyke.language import syntax
 from fyke.language.plan import PatternEdge, Variable
 from fyke.language.syntax import (
     Aspect,
+    Carried,
     Constant,
     Expression,
     Operation,
     Operator,
     Pick,
     Read,
-    Value,
+    Slot,
 )
+from fyke.native.interner import PADDING
 from fyke.store import Vocabulary
 
 _NODE_READS = {
     Aspect.ITSELF: codes.READ_NODE,
-    Aspect.ID: codes.READ_NODE,
+    Aspect.ID: codes.NODE_ID,
     Aspect.PROPERTY: codes.NODE_PROPERTY,
     Aspect.PROPERTIES: codes.NODE_PROPERTIES,
     Aspect.LABELS: codes.NODE_LABELS,
+    Aspect.NUMBER: codes.NUMBER,
 }
-_LISTS = {Aspect.MEMBERS: NODE, Aspect.NUMBERS: INTEGER, Aspect.PATHS: LIST}
 _EDGE_READS = {
     Aspect.ITSELF: codes.READ_EDGE,
     Aspect.ID: codes.EDGE_ID,
@@ -35,100 +39,229 @@ _EDGE_READS = {
     Aspect.PROPERTIES: codes.EDGE_PROPERTIES,
     Aspect.TIME: codes.EDGE_TIME,
     Aspect.TYPE: codes.EDGE_TYPE,
+    Aspect.NUMBER: codes.NUMBER,
 }
+_LISTS = {Aspect.MEMBERS: ID, Aspect.NUMBERS: INTEGER, Aspect.PATHS: LIST}
 # What `x.id` and `e.ts` read where no property has that name.
 _FALLBACKS = {
-    (codes.NODE_PROPERTY, "id"): codes.READ_NODE,
+    (codes.NODE_PROPERTY, "id"): codes.NODE_ID,
     (codes.EDGE_PROPERTY, "id"): codes.EDGE_ID,
     (codes.EDGE_PROPERTY, "ts"): codes.EDGE_TIME,
 }
+# Other operators have the instruction of their own name.
 _OPERATORS = {
-    Operator.NOT: [codes.NOT],
-    Operator.IS_NULL: [codes.IS_NULL],
-    Operator.AND: [codes.AND],
-    Operator.OR: [codes.OR],
-    Operator.EQUAL: [codes.EQUAL],
     Operator.UNEQUAL: [codes.EQUAL, codes.NOT],
-    Operator.LESS: [codes.LESS],
-    Operator.AT_MOST: [codes.AT_MOST],
     Operator.GREATER: [codes.AT_MOST, codes.NOT],
     Operator.AT_LEAST: [codes.LESS, codes.NOT],
-    Operator.IN: [codes.IN],
+    Operator.LOOK_UP: [codes.INDEX],
 }
+_FUNCTIONS = {
+    **{"any": codes.ANY, "single": codes.SINGLE, "size": codes.SIZE, "reverse": codes.REVERSE},
+    **{"nodes": codes.EVENS, "relationships": codes.ODDS, "range": codes.RANGE},
+    **{"id": codes.ID_OF, "labels": codes.LABELS_OF, "type": codes.TYPE_OF},
+    **{"startnode": codes.SOURCE_OF, "endnode": codes.TARGET_OF},
+    **{"properties": codes.PROPERTIES_OF, "keys": codes.KEYS_OF},
+    **{"abs": codes.ABS, "sign": codes.SIGN, "ceil": codes.CEIL, "floor": codes.FLOOR},
+    **{"round": codes.ROUND, "sqrt": codes.SQRT, "exp": codes.EXP},
+    **{"log": codes.LOG, "log10": codes.LOG10},
+    **{"tointeger": codes.TO_INTEGER, "tofloat": codes.TO_FLOAT},
+}
+_HOSTED = {name: number for number, name in enumerate(hosted.FUNCTIONS)}
 
 
 class Compiler:
-    """Appends expressions to one program."""
+    """Appends expressions to one program. They can read the columns of a row, if it has any."""
 
-    def __init__(self, program: Program, vocabulary: Vocabulary) -> None:
+    def __init__(self, program: Program, vocabulary: Vocabulary, row: Sequence[str] = ()) -> None:
         self._program, self._vocabulary = program, vocabulary
+        self._slots = {name: number for number, name in enumerate(row)}
+        self._places: dict[str, tuple[int, Variable]] = {}
+        program.slots.resize(len(row))
+        program.values.text.resize(PADDING)
+        program.host, program.kept_text = hosted.host_address(), PADDING
         for truth in (False, True, None):
             self._add_constant(truth)
 
-    def compile(self, expressions: Sequence[Expression], match: Sequence[Variable]) -> Code:
-        """Code for one expression, or the conjunction of several, over a match of these."""
+    def compile(self, expressions: Sequence[Expression], match: Sequence[Variable] = ()) -> Code:
+        """Code for one expression, or for whether several are all true, over a match of these."""
         first = len(self._program.instructions)
-        places = {variable.name: (place, variable) for place, variable in enumerate(match)}
-        for index, expression in enumerate(expressions):
-            self._add(expression, places)
-            if index > 0:
-                self._emit(codes.AND)
+        self._places = {variable.name: (place, variable) for place, variable in enumerate(match)}
+        if len(expressions) == 1:
+            self._add(expressions[0])
+        elif expressions:
+            self._add_all(expressions)
         return Code(first, len(self._program.instructions))
 
-    def _add(self, expression: Expression, places: Mapping[str, tuple[int, Variable]]) -> None:
+    def _add_all(self, conditions: Sequence[Expression]) -> None:
+        """Stop at the first that is not true, so that it can keep the next from failing."""
+        exits = []
+        for condition in conditions[:-1]:
+            self._add(condition)
+            exits.append(self._emit(codes.JUMP_UNLESS))
+        self._add(conditions[-1])
+        end = self._emit(codes.JUMP)
+        self._land(*exits)
+        self._emit(codes.CONSTANT)
+        self._land(end)
+
+    def _add(self, expression: Expression) -> None:
         match expression:
             case Constant(value=value):
                 self._emit(codes.CONSTANT, argument=self._add_constant(value))
+            case Slot(name=name):
+                self._emit(codes.LOAD, self._slots[name])
             case Pick(variable=variable, values=values):
-                self._emit(codes.PICK, places[variable][0], self._add_constant(values))
+                self._emit(codes.PICK, self._places[variable][0], self._add_constant(values))
             case Read(variable=variable, aspect=aspect) if aspect in _LISTS:
-                self._emit(codes.MEMBERS, places[variable][0], _LISTS[aspect])
+                self._emit(codes.MEMBERS, self._places[variable][0], _LISTS[aspect])
             case Read():
-                self._add_read(expression, *places[expression.variable])
-            case Operation(operator=Operator.IN, operands=(item, Constant(value=tuple(items)))) if (
-                ordered := _in_order(items)
-            ):
-                self._add(item, places)
+                self._add_read(expression, *self._places[expression.variable])
+            case Operation():
+                self._add_operation(expression)
+
+    def _add_operation(self, operation: Operation) -> None:
+        operator, operands, name = operation.operator, operation.operands, operation.name
+        match operator, operands:
+            case Operator.IN, (item, Constant(value=tuple(items))) if ordered := _in_order(items):
+                self._add(item)
                 self._emit(codes.CONSTANT, argument=self._add_constant(ordered))
                 self._emit(codes.IN_SORTED)
-            case Operation(operator=operator, operands=operands):
-                for index, operand in enumerate(operands):
-                    self._add(operand, places)
-                    if index > 0 or len(operands) == 1:
-                        for code in _OPERATORS[operator]:
-                            self._emit(code)
+            case Operator.AND | Operator.OR | Operator.XOR, (first, *others):
+                self._add(first)
+                for operand in others:
+                    self._add(operand)
+                    self._emit(getattr(codes, operator.name))
+            case Operator.COALESCE, _:
+                self._add_first_that_is_some(operands)
+            case Operator.CASE, _:
+                self._add_case(operands)
+            case Operator.EACH, (Slot(name=item), items, condition, result):
+                self._add_each(item, items, condition, result)
+            case Operator.REDUCE, (Slot(name=item), items, Slot(name=total), start, step):
+                self._add_reduce(item, items, total, start, step)
+            case _:
+                for operand in operands:
+                    self._add(operand)
+                self._apply(operator, name, len(operands))
+
+    def _apply(self, operator: Operator, name: str, count: int) -> None:
+        """Emit what follows an operation's operands."""
+        if operator in (Operator.LIST, Operator.MAP):
+            self._emit(codes.MAKE_LIST if operator is Operator.LIST else codes.MAKE_MAP, count)
+        elif operator in (Operator.PROPERTY, Operator.HAS_LABEL):
+            self._emit(codes.CONSTANT, argument=self._add_constant(name))
+            self._emit(codes.INDEX if operator is Operator.PROPERTY else codes.HAS_LABEL)
+        elif operator is Operator.CALL and name in _FUNCTIONS:
+            # Some of these leave text, and nothing else, to Python.
+            self._emit(_FUNCTIONS[name], argument=_HOSTED.get(name, -1) + 1)
+        elif operator in (Operator.CALL, Operator.MATCHES):
+            self._emit(codes.HOST, count, _HOSTED[name or operator.value])
+        else:
+            for code in _OPERATORS.get(operator) or [getattr(codes, operator.name)]:
+                self._emit(code)
+
+    def _add_first_that_is_some(self, operands: Sequence[Expression]) -> None:
+        exits = []
+        for operand in operands[:-1]:
+            self._add(operand)
+            exits.append(self._emit(codes.JUMP_IF_SOME))
+        self._add(operands[-1])
+        self._land(*exits)
+
+    def _add_case(self, operands: Sequence[Expression]) -> None:
+        exits = []
+        for condition, result in zip(operands[:-1:2], operands[1::2], strict=True):
+            self._add(condition)
+            otherwise = self._emit(codes.JUMP_UNLESS)
+            self._add(result)
+            exits.append(self._emit(codes.JUMP))
+            self._land(otherwise)
+        self._add(operands[-1])
+        self._land(*exits)
+
+    def _add_each(
+        self, item: str, items: Expression, condition: Expression, result: Expression
+    ) -> None:
+        self._add(items)
+        no_list = self._emit(codes.BEGIN_LOOP)
+        again = self._emit(codes.NEXT_ITEM, self._slot(item))
+        self._add(condition)
+        self._emit(codes.JUMP_UNLESS, argument=again)
+        self._add(result)
+        self._emit(codes.JUMP, argument=again)
+        self._land(again)
+        self._emit(codes.END_LOOP)
+        self._land(no_list)
+
+    def _add_reduce(
+        self, item: str, items: Expression, total: str, start: Expression, step: Expression
+    ) -> None:
+        self._add(items)
+        no_list = self._emit(codes.BEGIN_LOOP)
+        self._add(start)
+        keep = self._emit(codes.STORE, self._slot(total))
+        again = self._emit(codes.NEXT_ITEM, self._slot(item))
+        self._add(step)
+        self._emit(codes.JUMP, argument=keep)
+        self._land(again)
+        self._emit(codes.LEAVE_LOOP)
+        self._emit(codes.LOAD, self._slot(total))
+        self._land(no_list)
+
+    def _slot(self, name: str) -> int:
+        if name not in self._slots:
+            self._slots[name] = len(self._program.slots)
+            self._program.slots.add()
+        return self._slots[name]
 
     def _add_read(self, read: Read, place: int, variable: Variable) -> None:
         code = (_EDGE_READS if isinstance(variable, PatternEdge) else _NODE_READS)[read.aspect]
-        key = self._vocabulary.symbol(read.key) if read.aspect is Aspect.PROPERTY else 0
-        self._emit(code, place, key)
+        if read.aspect is Aspect.PROPERTY:
+            self._emit(code, place, self._vocabulary.symbol(read.key))
+        else:
+            self._emit(code, place, self._add_carried(read.carried) if read.carried else 0)
         if fallback := _FALLBACKS.get((code, read.key)):
+            found = self._emit(codes.JUMP_IF_SOME)
             self._emit(fallback, place)
-            self._emit(codes.OR_ELSE)
+            self._land(found)
 
-    def _emit(self, code: int, variable: int = 0, argument: int = 0) -> None:
-        self._program.instructions.push(codes.Instruction(code, variable, argument))
+    def _add_carried(self, carried: Carried) -> int:
+        flags = codes.CARRIES_LABELS * carried.labels + codes.CARRIES_TIME * carried.time
+        flags += codes.CARRIES_ALL * carried.all_keys
+        return self._add_constant((flags, *map(self._vocabulary.symbol, carried.keys)))
 
-    def _add_constant(self, value: Value) -> int:
-        place, cell = self._program.constants, self._program.cells.add()
-        self._program.constants += 1
+    def _emit(self, code: int, variable: int = 0, argument: int = 0) -> int:
+        self._program.instructions.push(Instruction(code, variable, argument))
+        return len(self._program.instructions) - 1
+
+    def _land(self, *jumps: int) -> None:
+        """Have these instructions jump to the next one."""
+        for jump in jumps:
+            self._program.instructions[jump].argument = len(self._program.instructions)
+
+    def _add_constant(self, value: syntax.Value) -> int:
+        program, cells = self._program, self._program.values.cells
+        place = len(cells)
         match value:
             case None:
-                cell.kind = NULL
+                cells.push(Value(NULL, width=1))
             case bool() | int():
-                cell.kind, cell.value = BOOLEAN if isinstance(value, bool) else INTEGER, value
+                cells.push(Value(BOOLEAN if type(value) is bool else INTEGER, width=1, value=value))
             case float():
-                cell.kind, cell.value = FLOAT, struct.unpack("q", struct.pack("d", value))[0]
+                (bits,) = struct.unpack("q", struct.pack("d", value))
+                cells.push(Value(FLOAT, width=1, value=bits))
             case str():
-                cell.kind, cell.value = TEXT, self._vocabulary.string(value)
+                cells.push(Value(TEXT, width=1, value=self._vocabulary.string(value)))
             case tuple():
-                cell.kind, cell.value = LIST, len(value)
+                cells.push(Value(LIST, width=len(value) + 2, value=len(value)))
                 for item in value:
                     self._add_constant(item)
+                cells.push(Value(LIST_END, width=1))
+        program.constants = program.kept_cells = len(cells)
         return place
 
 
-def _in_order(items: tuple[object, ...]) -> Value:
+def _in_order(items: tuple[object, ...]) -> syntax.Value:
     """A list of only texts or only numbers, sorted, so that a long watch list is searched fast."""
     if all(isinstance(item, str) for item in items):
         return tuple(sorted(map(str, items)))

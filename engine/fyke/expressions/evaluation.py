@@ -1,146 +1,209 @@
-"""Evaluate compiled expressions over a match, reading the graph as of a stamp.
+"""Evaluate compiled expressions over a match or a row, reading the graph as of a stamp.
 
-Layout: a program is instructions in postfix order, and every value is a place in its `cells`. The
-first three cells are false, true and null, so a truth value is its own place. Constants come next,
-and what is read from the graph is copied after them.
-Cost: linear in the instructions and in the properties read.
+Cost: linear in the instructions, in the properties read, and in the lists that are made or walked.
 """
 
-from fyke.events import NO_TIME
-from fyke.events.msgpack import BOOLEAN, INTEGER, LIST, NULL, TEXT
-from fyke.expressions import values
-from fyke.expressions.values import EDGE, FALSE, NODE, PROPERTIES, SYMBOL, TRUE, UNKNOWN, UNORDERED
-from fyke.native import Int32, Struct, Vec, kernel, struct
-from fyke.store import labels, properties
-from fyke.store.model import Cell, Store, edge_id, edge_props, edge_time, node_at
+from fyke import limits
+from fyke.events.msgpack import INTEGER, LIST, MAP, NULL
+from fyke.expressions import comparing, elements, lists, texts
+from fyke.expressions import instructions as codes
+from fyke.expressions.arithmetic import apply_to_number, combine_numbers
+from fyke.expressions.comparing import UNORDERED
+from fyke.expressions.hosted import call_host
+from fyke.expressions.instructions import Code, Instruction, Program
+from fyke.expressions.reading import read, read_list
+from fyke.expressions.values import (
+    FALSE,
+    LIST_END,
+    TRUE,
+    UNKNOWN,
+    Values,
+    fail,
+    is_list,
+    is_text,
+    make,
+    refuse,
+    truth_of,
+)
+from fyke.native import Int32, Vec, kernel, shared
+from fyke.store.model import Store
 
-# Instructions that read the match, that take one value, and that take two.
-CONSTANT, READ_NODE, NODE_PROPERTY, NODE_PROPERTIES, NODE_LABELS = range(5)
-READ_EDGE, EDGE_PROPERTY, EDGE_PROPERTIES, EDGE_ID, EDGE_TIME, EDGE_TYPE = range(5, 11)
-PICK, MEMBERS, NOT, IS_NULL = range(11, 15)
-AND, OR, OR_ELSE, EQUAL, LESS, AT_MOST, IN, IN_SORTED = range(15, 23)
-
-
-@struct
-class Instruction(Struct):
-    code: Int32
-    variable: Int32  # Its place in a match.
-    argument: Int32  # A constant's cell, or a property's name.
-
-
-@struct
-class Code(Struct):
-    """One expression: a range of a program's instructions."""
-
-    first: Int32
-    stop: Int32
-
-
-@struct
-class Program(Struct):
-    instructions: Vec[Instruction]
-    cells: Vec[Cell]
-    constants: int
-    stack: Vec[Int32]
+# Loops are cut off past these, so that one row cannot take all the time or the memory.
+_MOST_ROUNDS = _MOST_CELLS = 8 * limits.MAX_VALUE_ITEMS
+_MOST_TEXT = 8 * limits.MAX_VALUE_BYTES
 
 
 @kernel
-def _make(cells: Vec[Cell], kind: int, value: int) -> int:
-    cell = cells.add()
-    cell.kind, cell.value = kind, value
-    return len(cells) - 1
+def _truth(values: Values, at: int) -> int:
+    truth = truth_of(values.cells[at])
+    return truth if truth != UNKNOWN else refuse(values, at)
 
 
 @kernel
-def _read(cells: Vec[Cell], store: Store, step: Instruction, element: int, stamp: int) -> int:
-    code = step.code
-    if code == READ_NODE or code == READ_EDGE:
-        return _make(cells, NODE if code == READ_NODE else EDGE, element)
-    if code == EDGE_TYPE:
-        return _make(cells, SYMBOL, store.edges[element].type)
-    if code == EDGE_ID:
-        name = edge_id(store, element)
-        return _make(cells, TEXT, name) if name != 0 else UNKNOWN
-    if code == EDGE_TIME:
-        time = edge_time(store, element)
-        return _make(cells, INTEGER, time) if time != NO_TIME else UNKNOWN
-    if code == NODE_LABELS:
-        label_set = node_at(store, element, stamp).labels
-        head = _make(cells, LIST, labels.count(store, label_set))
-        for index in range(cells[head].value):
-            _make(cells, SYMBOL, labels.label(store, label_set, index))
-        return head
-    props = node_at(store, element, stamp).props if code < READ_EDGE else edge_props(store, element)
-    if code == NODE_PROPERTIES or code == EDGE_PROPERTIES:
-        return _make(cells, PROPERTIES, props)
-    found, copy = properties.find(store, props, step.argument), len(cells)
-    if found == 0:
-        return UNKNOWN
-    cells.extend(store.cells, found, properties.width(store, found))
-    return copy
+def _apply(program: Program, store: Store, step: Instruction, at: int) -> int:
+    values, code = program.values, step.code
+    if code == codes.NOT:
+        truth = _truth(values, at)
+        return truth if truth == UNKNOWN else TRUE - truth
+    if code == codes.IS_NULL:
+        return int(values.cells[at].kind == NULL)
+    if code == codes.ODD_SPELLING:
+        return at if lists.has_whole_float(values, at) else UNKNOWN
+    if is_text(values.cells[at]) and step.argument != 0:
+        program.stack.push(at)
+        return call_host(program, store, step.argument - 1, 1)
+    if code >= codes.NEGATE:
+        return apply_to_number(values, code, at)
+    if code >= codes.ID_OF:
+        return elements.apply_to_element(values, code, at)
+    if code == codes.SIZE and is_text(values.cells[at]):
+        return make(values, INTEGER, texts.length_of(values, store, at))
+    if not is_list(values, at):
+        return refuse(values, at)
+    if code == codes.SIZE:
+        return make(values, INTEGER, values.cells[at].value)
+    if code == codes.ANY or code == codes.SINGLE:
+        return lists.quantify(values, code, at)
+    return lists.rearrange(values, code, at, program.stack)
 
 
 @kernel
-def _unpack(cells: Vec[Cell], numbers: Vec[Int32], at: int, kind: int) -> None:
-    """Make a list of items of this kind from their count and them. Lists in it are of nodes."""
-    count, at = numbers[at], at + 1
-    _make(cells, LIST, count)
-    for _ in range(count):
-        _make(cells, kind, numbers[at])
-        inner = numbers[at] if kind == LIST else 0
-        for item in range(at + 1, at + 1 + inner):
-            _make(cells, NODE, numbers[item])
-        at += 1 + inner
-
-
-@kernel
-def truth_of(cell: Cell) -> int:
-    return cell.value if cell.kind == BOOLEAN else UNKNOWN
-
-
-@kernel
-def _combine(cells: Vec[Cell], store: Store, code: int, left: int, right: int) -> int:
-    if code == AND or code == OR:
-        decisive = FALSE if code == AND else TRUE
-        one, other = truth_of(cells[left]), truth_of(cells[right])
+def _test(values: Values, store: Store, code: int, left: int, right: int) -> int:
+    if code <= codes.XOR:
+        one, other = _truth(values, left), _truth(values, right)
+        if code == codes.XOR:
+            return UNKNOWN if max(one, other) == UNKNOWN else one ^ other
+        decisive = FALSE if code == codes.AND else TRUE
         return decisive if one == decisive or other == decisive else max(one, other)
-    if code == OR_ELSE:
-        return right if cells[left].kind == NULL else left
-    if code == EQUAL:
-        return values.equal(store, cells, left, right)
-    if code == IN:
-        return values.contains(store, cells, left, right)
-    if code == IN_SORTED:
-        return values.sorted_contains(store, cells, left, right)
-    order = values.order(store, cells, left, right)
-    return UNKNOWN if order == UNORDERED else int(order < 0 or (order == 0 and code == AT_MOST))
+    if code == codes.EQUAL:
+        return comparing.equal(values, store, left, right)
+    if code == codes.IN:
+        return comparing.contains(values, store, left, right)
+    if code == codes.IN_SORTED:
+        return comparing.sorted_contains(values, store, left, right)
+    order = comparing.order(values, store, left, right)
+    holds = order < 0 or (order == 0 and code == codes.AT_MOST)
+    return UNKNOWN if order == UNORDERED else int(holds)
 
 
 @kernel
+def _combine(values: Values, store: Store, code: int, left: int, right: int) -> int:
+    one, other = values.cells[left], values.cells[right]
+    if one.kind == NULL or other.kind == NULL:
+        return UNKNOWN
+    are_texts = is_text(one) and is_text(other)
+    if code == codes.ADD and are_texts:
+        return texts.join_texts(values, store, left, right)
+    if code == codes.ADD and (one.kind == LIST or other.kind == LIST):
+        return lists.join_lists(values, left, right)
+    if code <= codes.POWER:
+        return combine_numbers(values, code, left, right)
+    if code <= codes.CONTAINS:
+        return int(texts.has_part(values, store, code, left, right)) if are_texts else UNKNOWN
+    if code == codes.HAS_LABEL:
+        return elements.has_label(values, store, left, right)
+    if is_text(other):
+        return elements.look_up(values, store, left, right)
+    is_index = one.kind == LIST and other.kind == INTEGER
+    return lists.item_at(values, left, other.value) if is_index else fail(values)
+
+
+@kernel
+def _combine_three(values: Values, code: int, first: int, second: int, third: int) -> int:
+    one, two, three = values.cells[first], values.cells[second], values.cells[third]
+    if one.kind == NULL or two.kind == NULL or three.kind == NULL:
+        return UNKNOWN
+    wanted = LIST if code == codes.SLICE else INTEGER
+    if one.kind != wanted or two.kind != INTEGER or three.kind != INTEGER:
+        return fail(values)
+    if code == codes.SLICE:
+        return lists.slice_of(values, first, two.value, three.value)
+    return lists.range_of(values, one.value, two.value, three.value)
+
+
+@kernel
+def _steer(program: Program, store: Store, step: Instruction) -> bool:
+    """Carry out an instruction of control, and say whether it jumps."""
+    values, stack, loops, code = program.values, program.stack, program.loops, step.code
+    if code == codes.JUMP_UNLESS:
+        return _truth(values, stack.pop()) != TRUE
+    if code == codes.JUMP_IF_SOME:
+        if values.cells[stack[len(stack) - 1]].kind != NULL:
+            return True
+        stack.pop()
+    elif code == codes.STORE:
+        program.slots[step.variable] = stack.pop()
+    elif code == codes.BEGIN_LOOP:
+        items = stack.pop()
+        if not is_list(values, items):
+            stack.push(refuse(values, items))
+            return True
+        loop = loops.add()
+        loop.at, loop.results = items + 1, len(stack)
+    elif code == codes.NEXT_ITEM:
+        loop = loops[len(loops) - 1]
+        program.slots[step.variable] = loop.at
+        loop.at += values.cells[loop.at].width
+        return values.cells[program.slots[step.variable]].kind == LIST_END
+    elif code == codes.LEAVE_LOOP:
+        loops.pop()
+    elif code == codes.HOST:
+        stack.push(call_host(program, store, step.argument, step.variable))
+    elif code != codes.JUMP:
+        first = loops.pop().results if code == codes.END_LOOP else len(stack) - step.variable
+        stack.push(lists.gather(values, MAP if code == codes.MAKE_MAP else LIST, stack, first))
+    return code == codes.JUMP
+
+
+@shared
 def evaluate(
     program: Program, code: Code, store: Store, matches: Vec[Int32], match: int, stamp: int
 ) -> int:
     """The value's cell, good until the next call. The match starts at `matches[match]`."""
-    cells, stack = program.cells, program.stack
-    cells.resize(program.constants)
-    for at in range(code.first, code.stop):
+    values, stack, at, rounds = program.values, program.stack, code.first, 0
+    values.cells.resize(program.kept_cells)
+    values.text.resize(program.kept_text)
+    while at < code.stop:
         step = program.instructions[at]
-        if step.code == CONSTANT:
-            value = step.argument
-        elif step.code == PICK:
-            value = step.argument + 1 + matches[match + step.variable]
-        elif step.code == MEMBERS:  # The variable holds how far on their number, and they, lie.
-            value = len(cells)
-            _unpack(cells, matches, match + matches[match + step.variable], step.argument)
-        elif step.code < NOT:
-            value = _read(cells, store, step, matches[match + step.variable], stamp)
-        elif step.code == NOT:
-            truth = truth_of(cells[stack.pop()])
-            value = truth if truth == UNKNOWN else TRUE - truth
-        elif step.code == IS_NULL:
-            value = int(cells[stack.pop()].kind == NULL)
+        at += 1
+        if step.code <= codes.LOAD:
+            value = step.argument if step.code == codes.CONSTANT else program.slots[step.variable]
+        elif step.code < codes.READ_NODE:
+            at = step.argument if _steer(program, store, step) else at
+            rounds += step.code == codes.NEXT_ITEM
+            is_large = len(values.cells) > _MOST_CELLS or len(values.text) > _MOST_TEXT
+            if rounds > _MOST_ROUNDS or is_large:
+                stack.clear()
+                program.loops.clear()
+                return fail(values)
+            continue
+        elif step.code == codes.MEMBERS:  # The variable holds how far on the list lies.
+            value = read_list(
+                values, matches, match + matches[match + step.variable], step.argument
+            )
+        elif step.code < codes.NOT:
+            value = read(values, store, step, matches[match + step.variable], stamp)
+        elif step.code < codes.AND:
+            value = _apply(program, store, step, stack.pop())
         else:
-            right = stack.pop()
-            value = _combine(cells, store, step.code, stack.pop(), right)
+            last = stack.pop()
+            before = stack.pop()
+            if step.code < codes.ADD:
+                value = _test(values, store, step.code, before, last)
+            elif step.code < codes.SLICE:
+                value = _combine(values, store, step.code, before, last)
+            else:
+                value = _combine_three(values, step.code, stack.pop(), before, last)
         stack.push(value)
     return stack.pop()
+
+
+@kernel
+def holds(
+    program: Program, code: Code, store: Store, matches: Vec[Int32], match: int, stamp: int
+) -> bool:
+    """Whether a condition is true. One with no instructions is."""
+    if code.first == code.stop:
+        return True
+    value = evaluate(program, code, store, matches, match, stamp)
+    return truth_of(program.values.cells[value]) == TRUE

@@ -1,117 +1,135 @@
-"""Compare values as Cypher does: numbers exactly, and null wherever the answer is unknown."""
+"""Values as an evaluation holds them: a place in an array of cells.
 
-from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, NULL, TEXT
-from fyke.native import Vec, interner, kernel
-from fyke.native.interner import Interner
-from fyke.native.machine import float_from_bits
-from fyke.store.model import Cell, Store
+Layout: a list is its own cell, its items and an end mark. A map is the same, with a key before each
+value and the keys in order. An edge is followed by its source, type, target and id. A node or an
+edge may also carry what later stages read of it: its labels or its time, and a map of properties.
+The first three cells are false, true and null, so a truth value is its own place.
+"""
 
-# Kinds of value that no property has. A node is its id, so it and a symbol count as text.
-NODE, SYMBOL, EDGE, PROPERTIES = range(8, 12)
+from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL, TEXT
+from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, struct
+from fyke.native.interner import PADDING
+from fyke.native.machine import bits_of_float, float_from_bits
+from fyke.store.model import Store
 
+# Beside the kinds of `fyke.events.msgpack`, whose text is among the store's strings: text that is
+# a symbol, a node's id or made by the evaluation; elements; and the ends of lists and maps.
+SYMBOL, ID, MADE, NODE, EDGE, LIST_END, MAP_END = range(8, 15)
 FALSE, TRUE, UNKNOWN = range(3)
-UNORDERED = 2  # Beside -1, 0 and 1.
+EDGE_PARTS = 4
 
-_TWO_TO_63 = float(1 << 63)
-
-
-@kernel
-def is_text(cell: Cell) -> bool:
-    return cell.kind == TEXT or cell.kind == NODE or cell.kind == SYMBOL
+LOW_HALF = (1 << 32) - 1
+_LARGEST_FLOAT = 1.7976931348623157e308
 
 
-@kernel
-def names_of(store: Store, kind: int) -> Interner:
-    return store.node_ids if kind == NODE else store.symbols if kind == SYMBOL else store.strings
+@struct
+class Value(Struct):
+    kind: Byte
+    is_key: bool
+    width: Int32  # Its cells, with all that it holds.
+    # A float's bits, a count of items, a number in the store, or a made text's start and length.
+    value: int
 
 
-@kernel
-def _order_mixed(whole: int, fraction: float) -> int:
-    """Order an integer and a float without rounding the integer."""
-    if fraction >= _TWO_TO_63 or fraction < -_TWO_TO_63:
-        return -1 if fraction > 0 else 1
-    cut = int(fraction)
-    if whole != cut:
-        return -1 if whole < cut else 1
-    return int(cut > fraction) - int(cut < fraction)
+@struct
+class Values(Struct):
+    cells: Vec[Value]
+    text: Vec[Byte]  # It ends in padding.
+    failures: int
 
 
 @kernel
-def order_scalars(store: Store, left: Cell, right: Cell) -> int:
-    if left.kind == right.kind and (left.kind == INTEGER or left.kind == BOOLEAN):
-        return int(left.value > right.value) - int(left.value < right.value)
-    if left.kind == FLOAT and right.kind == FLOAT:
-        one, other = float_from_bits(left.value), float_from_bits(right.value)
-        return int(one > other) - int(one < other)
-    if left.kind == INTEGER and right.kind == FLOAT:
-        return _order_mixed(left.value, float_from_bits(right.value))
-    if left.kind == FLOAT and right.kind == INTEGER:
-        return -_order_mixed(right.value, float_from_bits(left.value))
-    if not (is_text(left) and is_text(right)):
-        return UNORDERED
-    names = names_of(store, right.kind)
-    start, length = interner.span_of(names, right.value)
-    order = interner.order(names_of(store, left.kind), left.value, names.data, start, length)
-    return int(order > 0) - int(order < 0)
+def make(values: Values, kind: int, value: int) -> int:
+    cell = values.cells.add()
+    cell.kind, cell.width, cell.value = kind, 1, value
+    return len(values.cells) - 1
 
 
 @kernel
-def order(store: Store, cells: Vec[Cell], left: int, right: int) -> int:
-    """Order two values. Lists go by their first differing items, then by length."""
-    if cells[left].kind != LIST or cells[right].kind != LIST:
-        return order_scalars(store, cells[left], cells[right])
-    one, other = cells[left].value, cells[right].value
-    for index in range(1, min(one, other) + 1):
-        found = order_scalars(store, cells[left + index], cells[right + index])
-        if found != 0:
-            return found
-    return int(one > other) - int(one < other)
+def fail(values: Values) -> int:
+    values.failures += 1
+    return UNKNOWN
 
 
 @kernel
-def _equal_scalars(store: Store, left: Cell, right: Cell) -> int:
-    if left.kind == NULL or right.kind == NULL:
-        return UNKNOWN
-    if left.kind == right.kind and left.kind != FLOAT:
-        return int(left.value == right.value)
-    return int(order_scalars(store, left, right) == 0)
+def refuse(values: Values, at: int) -> int:
+    """Null, for a value that an operation cannot take. That is a failure unless it is null too."""
+    return UNKNOWN if values.cells[at].kind == NULL else fail(values)
 
 
 @kernel
-def equal(store: Store, cells: Vec[Cell], left: int, right: int) -> int:
-    truth = _equal_scalars(store, cells[left], cells[right])
-    if truth == TRUE and cells[left].kind == LIST:  # So far only their lengths agree.
-        for index in range(1, cells[left].value + 1):
-            same = _equal_scalars(store, cells[left + index], cells[right + index])
-            if same == FALSE:
-                return FALSE
-            truth = max(truth, same)
-    return truth
+def make_float(values: Values, number: float) -> int:
+    is_finite = abs(number) <= _LARGEST_FLOAT
+    return make(values, FLOAT, bits_of_float(number)) if is_finite else fail(values)
 
 
 @kernel
-def contains(store: Store, cells: Vec[Cell], item: int, items: int) -> int:
-    if cells[items].kind != LIST:
-        return UNKNOWN
-    truth = FALSE
-    for index in range(1, cells[items].value + 1):
-        same = _equal_scalars(store, cells[item], cells[items + index])
-        if same == TRUE:
-            return TRUE
-        truth = max(truth, same)
-    return truth
+def copy(values: Values, at: int) -> int:
+    """Append a value, as an item of the list or map that is being made."""
+    place = len(values.cells)
+    values.cells.extend(values.cells, at, values.cells[at].width)
+    values.cells[place].is_key = False
+    return place
 
 
 @kernel
-def sorted_contains(store: Store, cells: Vec[Cell], item: int, items: int) -> int:
-    """As `contains`, for a list that is in order, is not empty and holds one kind of value."""
-    if cells[item].kind == NULL:
-        return UNKNOWN
-    low, high = items + 1, items + 1 + cells[items].value
-    while low < high:
-        middle = (low + high) >> 1
-        found = order_scalars(store, cells[item], cells[middle])
-        if found == 0 or found == UNORDERED:
-            return int(found == 0)
-        low, high = (low, middle) if found < 0 else (middle + 1, high)
-    return FALSE
+def close(values: Values, head: int, count: int) -> int:
+    """End the list or map that starts here, after this many items."""
+    make(values, MAP_END if values.cells[head].kind == MAP else LIST_END, 0)
+    values.cells[head].width, values.cells[head].value = len(values.cells) - head, count
+    return head
+
+
+@kernel
+def is_number(cell: Value) -> bool:
+    return cell.kind == INTEGER or cell.kind == FLOAT
+
+
+@kernel
+def float_of(cell: Value) -> float:
+    return float_from_bits(cell.value) if cell.kind == FLOAT else float(cell.value)
+
+
+@kernel
+def truth_of(cell: Value) -> int:
+    return cell.value if cell.kind == BOOLEAN else UNKNOWN
+
+
+@kernel
+def is_text(cell: Value) -> bool:
+    return cell.kind == TEXT or SYMBOL <= cell.kind <= MADE
+
+
+@kernel
+def text_of(values: Values, store: Store, cell: Value) -> tuple[Vec[Byte], int, int]:
+    """Where the bytes of a text or of a node's id are: their array, start and length."""
+    if cell.kind == MADE:
+        return values.text, cell.value >> 32, cell.value & LOW_HALF
+    names = store.symbols if cell.kind == SYMBOL else store.strings
+    names = store.node_ids if cell.kind == ID or cell.kind == NODE else names
+    start, length = interner.span_of(names, cell.value)
+    return names.data, start, length
+
+
+@kernel
+def make_text(values: Values, data: Vec[Byte], start: int, length: int) -> int:
+    at = len(values.text) - PADDING
+    values.text.resize(at + length + PADDING)
+    values.text.copy(at, data, start, length)
+    return make(values, MADE, at << 32 | length)
+
+
+@kernel
+def item_of(values: Values, items: int, index: int) -> int:
+    """The place of a list's item, or of its end."""
+    cells, at = values.cells, items + 1
+    if cells[items].width == cells[items].value + 2:
+        return at + index
+    for _ in range(index):
+        at += cells[at].width
+    return at
+
+
+@kernel
+def is_list(values: Values, at: int) -> bool:
+    return values.cells[at].kind == LIST

@@ -4,7 +4,8 @@ import math
 import re
 from typing import Any
 
-from fyke.language.syntax import Place, Scalar, Value
+from fyke import limits
+from fyke.language.syntax import Constant, Expression, Operator, Place, Scalar, operation
 
 _ESCAPE = re.compile(r"\\(u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8}|.)", re.DOTALL)
 _ESCAPED = {"b": "\b", "f": "\f", "n": "\n", "r": "\r", "t": "\t", "\\": "\\", "'": "'", '"': '"'}
@@ -26,27 +27,39 @@ def read_string(place: Place) -> Scalar:
     text = _ESCAPE.sub(unescape, place.text[1:-1])
     # Two escapes may be the halves of one character.
     joined = text.encode("utf-16", "surrogatepass").decode("utf-16", "surrogatepass")
-    return _checked(joined, place)
+    return checked(joined, place)
 
 
-def read_number(digits: str, *, negative: bool, place: Place) -> Scalar:
+def read_number(digits: str, place: Place, *, negative: bool) -> Scalar:
     if not digits.isdigit():
-        return _checked(-float(digits) if negative else float(digits), place)
+        return checked(-float(digits) if negative else float(digits), place)
     if len(digits) > 1 and digits.startswith("0"):
         raise place.error(f"{digits:.30} starts with a zero; put it in quotes if it is an id")
     size = int(digits[: _MOST_DIGITS + 1])
-    return _checked(-size if negative else size, place)
+    return checked(-size if negative else size, place)
 
 
-def read_parameter(value: Any, place: Place) -> Value:
-    if isinstance(value, list):
-        return tuple(_checked(item, place) for item in value)
-    return _checked(value, place)
+def expression_of(value: Any, place: Place, depth: int = limits.MAX_EXPRESSION_DEPTH) -> Expression:
+    """A JSON value as an expression. A flat list is one constant, however long."""
+    if depth == 0:
+        raise place.error(
+            f"{place.text:.30} is more than {limits.MAX_EXPRESSION_DEPTH} levels deep"
+        )
+    if isinstance(value, dict):
+        pairs = [part for key in sorted(value) for part in (key, value[key])]
+        return operation(
+            place, Operator.MAP, *(expression_of(each, place, depth - 1) for each in pairs)
+        )
+    if not isinstance(value, list):
+        return Constant(place, checked(value, place))
+    if any(isinstance(item, list | dict) for item in value):
+        return operation(
+            place, Operator.LIST, *(expression_of(each, place, depth - 1) for each in value)
+        )
+    return Constant(place, tuple(checked(item, place) for item in value))
 
 
-def _checked(value: Any, place: Place) -> Scalar:
-    if isinstance(value, list | dict):
-        raise place.refusal(f"a map or a list of lists, as in {place.text},")
+def checked(value: Any, place: Place) -> Scalar:
     if isinstance(value, int) and not -(1 << 63) <= value < 1 << 63:
         raise place.error(f"{place.text:.30} does not fit in a 64-bit integer")
     if isinstance(value, float) and not math.isfinite(value):

@@ -1,9 +1,10 @@
 """Path expressions: regular expressions whose letters are edges to take and nodes to test."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import TypeAlias
 
-from fyke.language.syntax import Expression, Operation, Read
+from fyke.language.syntax import Expression, Read, rewritten
 
 # The ways to follow an edge, as bits.
 FORWARD, BACKWARD = 1, 2
@@ -56,9 +57,21 @@ Path: TypeAlias = Hop | Visit | Chain | Choice | Repeat
 
 def about_subject(expression: Expression) -> Expression:
     """The same condition, with its one variable renamed to `SUBJECT`."""
-    if isinstance(expression, Operation):
-        return replace(expression, operands=tuple(map(about_subject, expression.operands)))
-    return replace(expression, variable=SUBJECT) if isinstance(expression, Read) else expression
+    return rewritten(
+        expression, lambda part: replace(part, variable=SUBJECT) if isinstance(part, Read) else None
+    )
+
+
+def tests_of(path: Path) -> Iterator[tuple[Test, bool]]:
+    """Each test in a path, with whether it is of an edge."""
+    match path:
+        case Hop(test) | Visit(test):
+            yield test, isinstance(path, Hop)
+        case Repeat(part):
+            yield from tests_of(part)
+        case Chain(parts) | Choice(parts):
+            for part in parts:
+                yield from tests_of(part)
 
 
 def opposite(ways: int) -> int:

@@ -1,11 +1,21 @@
-"""A checked query, in the terms that matchers and rows are built from."""
+"""One pattern or procedure, in the terms that its matcher is built from."""
 
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import Self
 
 from fyke.definition import Definition, Semantics
-from fyke.language.paths import EITHER_WAY, FORWARD, SUBJECT, Hop, Path, Repeat, Test, about_subject
+from fyke.language.paths import (
+    EITHER_WAY,
+    FORWARD,
+    SUBJECT,
+    Hop,
+    Path,
+    Repeat,
+    Test,
+    about_subject,
+    tests_of,
+)
 from fyke.language.procedures import Procedure
 from fyke.language.syntax import Expression
 
@@ -65,6 +75,13 @@ class Plan:
     # Under a simulation, the node that each returned name stands for.
     returned: dict[str, int] = field(default_factory=dict)
     procedure: Procedure | None = None
+    guards: list[Expression] = field(default_factory=list)  # Conditions on several variables.
+
+    @property
+    def tests(self) -> list[tuple[Test, bool]]:
+        """All that it asks of single elements, each with whether that is an edge."""
+        of_paths = [each for edge in self.edges for each in tests_of(edge.walk)]
+        return [(node.test, False) for node in self.nodes] + of_paths
 
     @property
     def semantics(self) -> Semantics:

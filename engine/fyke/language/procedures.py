@@ -1,12 +1,14 @@
 """The procedures that `CALL` can name: their options, and their plans."""
 
+import builtins
 from collections.abc import Mapping
 from typing import Annotated, ClassVar, TypeAlias
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from fyke import limits
-from fyke.language.syntax import Call, Constant, Expression
+from fyke.language.clauses import Call
+from fyke.language.syntax import Aspect, Constant, Expression
 
 Names: TypeAlias = Annotated[
     tuple[str, ...], Field(min_length=1), AfterValidator(lambda names: tuple(dict.fromkeys(names)))
@@ -28,6 +30,10 @@ class StrongComponents(_Options):
 
     min_size: int = Field(default=2, ge=1)
 
+    @property
+    def columns(self) -> dict[str, Aspect]:
+        return {"node": Aspect.ITSELF, "component": Aspect.ITSELF}
+
 
 class KeywordSearch(_Options):
     example = "keyword_search({keywords: ['Bank', 'Sanctioned'], bound: 2})"
@@ -45,6 +51,11 @@ class KeywordSearch(_Options):
     bound: int = Field(ge=0, le=limits.MAX_KEYWORD_BOUND)
     property: str | None = None
     paths: bool = False
+
+    @builtins.property
+    def columns(self) -> dict[str, Aspect]:
+        columns = {"root": Aspect.ITSELF, "distances": Aspect.NUMBERS}
+        return columns | ({"paths": Aspect.PATHS} if self.paths else {})
 
     def takes(self, keyword: object) -> bool:
         return self.property is not None or isinstance(keyword, str)

@@ -6,78 +6,80 @@ from collections.abc import Collection, Sequence
 from lark import Token
 
 from fyke.errors import QueryError
-from fyke.language.syntax import Aspect, Place
+from fyke.language.syntax import Place
 
-FUNCTIONS = {aspect.value: aspect for aspect in Aspect if aspect.value.isalpha()}
+_WRITES = "a query only reads; change the graph with events"
+_NO_ORDER = "a standing result has no order; filter with WHERE, or take min() or max()"
+_KEYWORDS = {
+    r"CREATE|MERGE|SET|DELETE|DETACH\s+DELETE|REMOVE|FOREACH|LOAD\s+CSV": _WRITES,
+    r"ORDER\s+BY|SKIP|LIMIT": _NO_ORDER,
+    r"USE|USING": "",
+}
+_RANGE = "write a range such as -[:T*1..3]->"
 
-_AGGREGATES = {"count", "sum", "avg", "min", "max", "collect"}
-_KEYWORDS = re.compile(
-    r"(OPTIONAL\s+MATCH|ORDER\s+BY|DETACH\s+DELETE|LOAD\s+CSV|STARTS\s+WITH|ENDS\s+WITH|CONTAINS"
-    r"|WITH|UNWIND|CALL|YIELD|UNION|SKIP|LIMIT|CREATE|MERGE|SET|DELETE|REMOVE|FOREACH|USE|USING|XOR)\b",
-    re.IGNORECASE,
-)
-# The grammar would take these for variables, and stop only at whatever follows.
-_RESERVED = {"DISTINCT", "CASE", "EXISTS"}
-
-# A construct is known by the text at which parsing stopped. The first that fits wins.
-_IN_PATTERN = [
-    (r"\w+\s*=", "a path variable"),
-    (r"(all)?shortestPaths?\b", "a shortest path"),
-    (r"[&!%]", "a label expression"),
-    (r"\$", "a parameter as a label, a bound or a map of properties"),
-    (r"\{\s*[\d,]|\+", "a quantified path, other than a range such as *1..3,"),
-]
-_IN_EXPRESSION = [
-    (r"<?-\s*(-\s*[>(]|\[|/)", "a pattern in an expression"),
-    (r"=?~", "the regular-expression operator =~"),
-    (r"[-+*/%^]", "arithmetic"),
-    (r"[<>=]|!=", "a chain of comparisons"),
-    (r":", "a label test in an expression"),
-    (r"\[", "indexing or slicing"),
-    (r"\{", "a map or a subquery"),
-    (r"\.", "a property of anything but a variable"),
-    (r"WHERE\b|\|", "a list comprehension"),
+# A construct is known by the two tokens before the stop, and the text at it. The first fit wins.
+_CONSTRUCTS = [
+    (
+        r"shortestPaths?",
+        r"\(",
+        "a shortest path",
+        "ask for a path with -/ :T+ /->, and then for its witness",
+    ),
+    (
+        r"= ?",
+        r"(all)?shortestPaths?\b",
+        "a shortest path",
+        "ask for a path with -/ :T+ /->, and then for its witness",
+    ),
+    (r"CALL", r"\{", "CALL { ... }", "use WITH, EXISTS { ... } or COUNT { ... }"),
+    (r"", r"[&!]|%", "a label expression", "write :A:B, :A|B, or WHERE NOT a:A"),
+    (r"", r"\$", "a parameter as a label, a bound or a map of properties", "write {key: $value}"),
+    (r"[->)]", r"\{\s*[\d,]|\+", "a quantified path", _RANGE),
+    (r"(MATCH|[,=)]) \(", r"\(", "a quantified path", _RANGE),
+    (r"\w", r"\{\s*[.\w]", "a map projection", "write {key: a.key}"),
+    (
+        r"\w",
+        r"\.\w+(\.\w+)*\s*\(",
+        "a procedure with a dot in its name",
+        "use scc or keyword_search",
+    ),
+    (r"", r"WHERE\b", "WHERE inside a node or an edge", "put it after the pattern"),
+    (r"", r"UNION\b", "UNION inside a subquery", "join two subqueries with OR"),
 ]
 _SPELLED = {
     "NAME": "a name",
     "NUMBER": "a value",
-    "COMPARATOR": "a comparison",
+    "COMPARATOR": "an operator",
     "$END": "the end of the query",
-    **{"LPAR": "(", "RPAR": ")", "LSQB": "[", "RSQB": "]", "LBRACE": "{", "RBRACE": "}"},
-    **{"COMMA": ",", "COLON": ":", "MINUS": "-", "VBAR": "|"},
-    **{f"_{word}": word for word in ("MATCH", "CALL", "WHERE", "AS", "AND", "OR")},
-    **{word: word for word in ("RETURN", "NULL")},
+    **{"LPAR": "(", "RPAR": ")", "RSQB": "]", "RBRACE": "}", "COMMA": ",", "EQUAL": "="},
+    **{f"_{word}": word for word in ("WHERE", "AS", "WHEN", "THEN")},
+    **{word: word for word in ("MATCH", "CALL", "WITH", "RETURN", "NULL", "END")},
 }
-
-
-def check_name(source: str, seen: Sequence[Token]) -> None:
-    """Refuse a name that the grammar would accept, given every token up to and with it."""
-    name = seen[-1]
-    if name.type != "NAME" or not _in_expression(seen) or seen[-2] in (".", ":"):
-        return
-    place = Place(source, name.start_pos or 0, name.end_pos or 0)
-    if seen[-2].type != "_AS" and name.upper() in _RESERVED:
-        raise place.refusal(name.upper())
-    if re.compile(r"\s*\(").match(source, place.stop) and name.lower() not in FUNCTIONS:
-        kind = "aggregate" if name.lower() in _AGGREGATES else "function"
-        raise place.refusal(f"the {kind} {name}()")
+# These are named only where nothing above is expected.
+_SIGNS = {"COLON": ":", "MINUS": "-", "LSQB": "[", "LBRACE": "{", "SLASH": "/"}
 
 
 def explain(source: str, at: int, seen: Sequence[Token], expected: Collection[str]) -> QueryError:
     """The error for text that cannot go on at this position, after these tokens."""
     rest, place = source[at:], Place(source, at, at)
-    if keyword := _KEYWORDS.match(rest):
-        return place.refusal(" ".join(keyword[1].upper().split()))
-    if seen and re.match(r"MATCH\b", rest, re.IGNORECASE):
-        return place.refusal("a second MATCH clause")
+    for words, advice in _KEYWORDS.items():
+        if keyword := re.match(rf"({words})\b", rest, re.IGNORECASE):
+            return place.refusal(" ".join(keyword[1].upper().split()), advice)
     if rest[:1] in ("'", '"', "`") and rest[0] not in rest[1:].replace("\\" + rest[0], ""):
         return place.error(f"this {rest[0]} is never closed")
-    if rest.startswith("/*"):
-        return place.error("this comment is never closed")
-    if construct := _construct(rest, seen):
-        return place.refusal(construct)
+    comment = source.find("/*", max(0, at - 1), at + 2)
+    if comment >= 0 and "*/" not in source[comment + 2 :]:
+        return Place(source, comment, comment).error("this comment is never closed")
+    before, is_open = " ".join(seen[-2:]), _has_open_bracket(seen)
+    for tail, start, construct, advice in _CONSTRUCTS if seen else ():
+        fits = re.search(f"(?:{tail})$", before, re.IGNORECASE) and re.match(
+            start, rest, re.IGNORECASE
+        )
+        if fits and (is_open or "inside" not in construct):
+            return place.refusal(construct, advice)
     found = re.match(r"\w{1,30}|\S", rest)
-    wanted = [spelled for name, spelled in _SPELLED.items() if name in expected]
+    names = _SPELLED if any(name in expected for name in _SPELLED) else _SIGNS
+    wanted = [spelled for name, spelled in names.items() if name in expected]
     wanted = [word if len(word) > 1 else repr(word) for word in wanted]
     return place.error(
         f"unexpected {repr(found[0]) if found else 'end of the query'}; "
@@ -85,27 +87,5 @@ def explain(source: str, at: int, seen: Sequence[Token], expected: Collection[st
     )
 
 
-def _construct(rest: str, seen: Sequence[Token]) -> str | None:
-    if not seen:
-        return None
-    in_expression = _in_expression(seen) or _in_inline_value(seen)
-    if in_expression and seen[-1] == "-":  # A sign is taken before it turns out to be none.
-        return "a pattern in an expression" if rest[:1] in ("-", "[") else "arithmetic"
-    if in_expression and re.match(r":[^()]*\)\s*<?-|\)\s*<?-\s*[-\[]", rest):
-        return "a pattern in an expression"
-    if seen[-1] in ("=", "<", ">") and rest[:1] in "<>=":  # Such as `==`: a slip, not a chain.
-        return None
-    if not in_expression and re.match(r"WHERE\b", rest, re.IGNORECASE) and seen[-1] != ",":
-        return "WHERE inside a node or an edge"
-    if not in_expression and seen[-1] == "(" and rest.startswith("("):
-        return "a quantified path"
-    known = _IN_EXPRESSION if in_expression else _IN_PATTERN
-    return next((name for start, name in known if re.match(start, rest, re.IGNORECASE)), None)
-
-
-def _in_expression(seen: Sequence[Token]) -> bool:
-    return any(token.type in ("_WHERE", "RETURN") for token in reversed(seen))
-
-
-def _in_inline_value(seen: Sequence[Token]) -> bool:
-    return next((token == "{" for token in reversed(seen) if token in ("{", "}")), False)
+def _has_open_bracket(seen: Sequence[Token]) -> bool:
+    return sum((token in ("(", "[", "{")) - (token in (")", "]", "}")) for token in seen) > 0

@@ -1,13 +1,14 @@
-"""The syntax tree. Every part knows where its text is, for messages and for naming columns."""
+"""Expressions. Every part knows where its text is, for messages and for naming columns."""
 
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 from fyke.errors import QueryError
 
 if TYPE_CHECKING:
-    from fyke.language.paths import Path
+    from fyke.language.clauses import Clause
 
 Scalar: TypeAlias = str | int | float | bool | None
 Value: TypeAlias = Scalar | tuple[Scalar, ...]
@@ -30,10 +31,11 @@ class Place:
 
     def error(self, cause: str) -> QueryError:
         lines = (self.source[: self.start] + "^").splitlines()
-        return QueryError(cause, line=len(lines), column=len(lines[-1]))
+        text = (self.source + " ").splitlines()[len(lines) - 1]
+        return QueryError(cause, line=len(lines), column=len(lines[-1]), text=text)
 
-    def refusal(self, construct: str) -> QueryError:
-        return self.error(f"{construct} is not supported")
+    def refusal(self, construct: str, advice: str = "") -> QueryError:
+        return self.error(f"{construct} is not supported" + (advice and f"; {advice}"))
 
 
 NOWHERE = Place("", 0, 0)  # For what a plan has and its text does not.
@@ -57,6 +59,34 @@ class Operator(Enum):
     AT_LEAST = ">="
     IN = "IN"
     IS_NULL = "IS NULL"
+    XOR = "XOR"
+    ADD = "+"
+    SUBTRACT = "-"
+    MULTIPLY = "*"
+    DIVIDE = "/"
+    REMAINDER = "%"
+    POWER = "^"
+    NEGATE = "a minus sign"
+    STARTS_WITH = "STARTS WITH"
+    ENDS_WITH = "ENDS WITH"
+    CONTAINS = "CONTAINS"
+    MATCHES = "=~"
+    LIST = "a list"
+    MAP = "a map"  # Of keys and values in turn, with the keys in order.
+    INDEX = "an index"
+    LOOK_UP = "a computed key"  # As `INDEX`, where that may read any property of an element.
+    SLICE = "a slice"
+    CASE = "CASE"  # Of conditions and results in turn, and then the result if none holds.
+    COALESCE = "coalesce()"
+    EACH = "a list comprehension"  # Of its variable, the list, a condition and the result.
+    REDUCE = "reduce()"  # Of its variable, the list, the total's variable, its start and its step.
+    AS_NUMBER = "a sum"  # A number as it is. Any other value fails.
+    ODD_SPELLING = "a key"  # A value that holds a whole float as it is, and null for any other.
+    # These have a name.
+    PROPERTY = "a property"
+    HAS_LABEL = "a label test"
+    CALL = "a function"
+    CALL_DISTINCT = "DISTINCT"
 
 
 class Aspect(Enum):
@@ -69,6 +99,7 @@ class Aspect(Enum):
     NUMBERS = "[0]"
     PATHS = "[[]]"
     TIME = ".ts"  # An edge's own, even where a property has that name.
+    NUMBER = "#"  # Its number in the store.
     ID = "id"
     LABELS = "labels"
     TYPE = "type"
@@ -95,11 +126,48 @@ class Pick:
 
 
 @dataclass(frozen=True)
+class Carried:
+    """What is wanted of an element, beside which one it is."""
+
+    keys: frozenset[str] = frozenset()
+    all_keys: bool = False
+    labels: bool = False
+
+    @classmethod
+    def for_reads(cls, some: Iterable["Read"]) -> Self:
+        wanted = cls()
+        for read in some:
+            keys = frozenset([read.key] if read.aspect is Aspect.PROPERTY else [])
+            wanted |= cls(keys, read.aspect is Aspect.PROPERTIES, read.aspect is Aspect.LABELS)
+            wanted |= read.carried or cls()
+        return wanted
+
+    @property
+    def time(self) -> bool:
+        return "ts" in self.keys
+
+    def __or__(self, other: "Carried") -> Self:
+        all_keys, labels = self.all_keys or other.all_keys, self.labels or other.labels
+        return type(self)(self.keys | other.keys, all_keys, labels)
+
+
+@dataclass(frozen=True)
 class Read:
+    """Something of an element of a match, from the store."""
+
     place: Place = field(compare=False)
     variable: str
     aspect: Aspect
     key: str = ""
+    carried: Carried | None = None  # With the element itself, for later stages to read.
+
+
+@dataclass(frozen=True)
+class Slot:
+    """A variable. Once a query is bound, no two of its variables have one name."""
+
+    place: Place = field(compare=False)
+    name: str
 
 
 @dataclass(frozen=True)
@@ -107,68 +175,92 @@ class Operation:
     place: Place = field(compare=False)
     operator: Operator
     operands: tuple["Expression", ...]
-    depth: int = 1
+    name: str = ""
+    depth: int = field(init=False, compare=False)
+    size: int = field(init=False, compare=False)
+
+    def __post_init__(self) -> None:
+        inner = [each for each in self.operands if isinstance(each, Operation)]
+        object.__setattr__(self, "depth", 1 + max((each.depth for each in inner), default=0))
+        object.__setattr__(self, "size", 1 + sum(map(size_of, self.operands)))
 
 
-Expression: TypeAlias = Constant | Pick | Read | Operation
+class Asks(Enum):
+    """What a subquery's value is."""
+
+    EXISTS = "EXISTS"
+    COUNT = "COUNT"
+    PATTERN = "a pattern"  # As `EXISTS`, where it stands as a condition.
+    LIST = "a pattern comprehension"
 
 
-def reads(expression: Expression) -> list[Read]:
-    """Everything that an expression reads, in the order of its text."""
-    if isinstance(expression, Operation):
-        return [read for operand in expression.operands for read in reads(operand)]
-    return [expression] if isinstance(expression, Read) else []
+@dataclass(frozen=True, eq=False)
+class Subquery:
+    place: Place
+    asks: Asks
+    clauses: tuple["Clause", ...]
+    item: "Expression | None" = None  # Of a list.
+    free: tuple[str, ...] = ()  # The variables that it takes from the query round it.
 
 
-def equality(variable: str, key: Name, value: Expression) -> Expression:
+Expression: TypeAlias = Constant | Pick | Read | Slot | Operation | Subquery
+
+
+def operation(place: Place, operator: Operator, *operands: Expression, name: str = "") -> Operation:
+    return Operation(place, operator, operands, name)
+
+
+def size_of(expression: Expression) -> int:
+    return expression.size if isinstance(expression, Operation) else 1
+
+
+def parts(*expressions: Expression) -> Iterator[Expression]:
+    """These and all that they are made of, in the order of their text. Subqueries stay shut."""
+    pending = [*reversed(expressions)]
+    while pending:
+        yield (part := pending.pop())
+        pending += reversed(part.operands) if isinstance(part, Operation) else ()
+
+
+def reads(*expressions: Expression) -> list[Read]:
+    return [part for part in parts(*expressions) if isinstance(part, Read)]
+
+
+def slots_of(*expressions: Expression) -> dict[str, Place]:
+    """The variables that they need from outside, each with where it is first used."""
+    used: dict[str, Place] = {}
+    own: list[Expression] = []
+    for part in parts(*expressions):
+        if isinstance(part, Slot | Subquery):
+            for name in (part.name,) if isinstance(part, Slot) else part.free:
+                used.setdefault(name, part.place)
+        elif isinstance(part, Operation) and part.operator is Operator.EACH:
+            own.append(part.operands[0])
+        elif isinstance(part, Operation) and part.operator is Operator.REDUCE:
+            own += part.operands[0], part.operands[2]
+    return {name: place for name, place in used.items() if Slot(place, name) not in own}
+
+
+def rewritten(
+    expression: Expression, rule: Callable[[Expression], Expression | None]
+) -> Expression:
+    """Replace the outermost parts for which the rule gives something."""
+    if (replacement := rule(expression)) is not None:
+        return replacement
+    if not isinstance(expression, Operation):
+        return expression
+    return replace(
+        expression, operands=tuple(rewritten(each, rule) for each in expression.operands)
+    )
+
+
+def substituted(expression: Expression, values: Mapping[str, Expression]) -> Expression:
+    return rewritten(
+        expression, lambda part: values.get(part.name) if isinstance(part, Slot) else None
+    )
+
+
+def equality(subject: Expression, key: Name, value: Expression) -> Expression:
     """The condition that an inline property stands for."""
-    read = Read(key.place, variable, Aspect.PROPERTY, key.text)
-    return Operation(key.place.through(value.place), Operator.EQUAL, (read, value))
-
-
-@dataclass(frozen=True)
-class Element:
-    """A node or an edge as it is written."""
-
-    place: Place
-    variable: Name | None
-    # It must have one name of each tuple: `:A|B:C` is (("A", "B"), ("C",)).
-    labels: tuple[tuple[str, ...], ...] = ()
-    inline: tuple[tuple[Name, Expression], ...] = ()
-    points_left: bool = False
-    points_right: bool = False
-    hops: "Hops | None" = None
-    expression: "PathExpression | None" = None
-
-
-@dataclass(frozen=True)
-class Hops:
-    place: Place
-    least: int
-    most: int | None
-
-
-@dataclass(frozen=True)
-class PathExpression:
-    place: Place
-    path: "Path"
-
-
-@dataclass(frozen=True)
-class Item:
-    expression: Expression
-    alias: Name | None
-
-
-@dataclass(frozen=True)
-class Call:
-    name: Name
-    options: tuple[tuple[Name, Expression], ...]
-
-
-@dataclass(frozen=True)
-class Query:
-    paths: tuple[tuple[Element, ...], ...]  # In each, nodes and edges take turns.
-    where: Expression | None
-    returns_all: bool
-    items: list[Item]
+    read = operation(key.place, Operator.PROPERTY, subject, name=key.text)
+    return operation(key.place.through(value.place), Operator.EQUAL, read, value)

@@ -45,6 +45,9 @@ class Matcher(Protocol):
     def listing(self) -> Listing:
         """Begin to list the current matches. Later changes do not disturb it."""
 
+    def failures(self) -> int:
+        """How often one of its conditions has failed, as by a division by zero."""
+
     def explain(self) -> dict[str, Any]: ...
 
     def memory_bytes(self) -> int: ...

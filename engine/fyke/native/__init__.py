@@ -3,7 +3,7 @@
 This is the only package that imports numba or llvmlite.
 """
 
-from fyke.native.compiler import entry, kernel, load_entries
+from fyke.native.compiler import entry, kernel, load_entries, shared
 from fyke.native.layout import Byte, Int32, Struct, UInt32, Vec, struct
 
 __all__ = [
@@ -15,5 +15,6 @@ __all__ = [
     "entry",
     "kernel",
     "load_entries",
+    "shared",
     "struct",
 ]

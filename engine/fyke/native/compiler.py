@@ -8,14 +8,16 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar, cast, get_args, get_origin, get_type_hints
 
+from llvmlite.binding import add_symbol
 from numba import types
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 import fyke.native.vectors  # noqa: F401 (registers the methods of Vec)
 from fyke.native.cache import KernelCache
+from fyke.native.fingerprints import callees
 from fyke.native.layout import storage_of
-from fyke.native.pipeline import OPTIONS, Pipeline, compile_for_callers
+from fyke.native.pipeline import OPTIONS, Pipeline, compile_for_callers, declare_for_callers
 from fyke.native.pointers import type_of
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -59,12 +61,35 @@ class _Entry:
         return self.code
 
     def _compile(self, before_compiling: Callable[[], None]) -> Any:
+        for callee in callees(self.function):
+            if isinstance(callee, _Shared):
+                callee.load(before_compiling)
         self._dispatcher = CPUDispatcher(self.function, {}, OPTIONS | {"nogil": True}, Pipeline)
         self._dispatcher._cache = KernelCache(self.function, before_compiling)
         return self._dispatcher.compile(_signature(self.function))
 
     def __call__(self, *args: Any) -> Any:
         return (self.code or self.load())(*args)
+
+
+class _Shared(_Entry):
+    is_linked = True
+
+    @property
+    def _symbol(self) -> str:
+        return f"fyke.shared.{self.function.__module__}.{self.function.__name__}"
+
+    def _compile(self, before_compiling: Callable[[], None]) -> Any:
+        code = super()._compile(before_compiling)
+        (compiled,) = self._dispatcher.overloads.values()
+        add_symbol(
+            self._symbol, compiled.library.get_pointer_to_function(compiled.fndesc.mangled_name)
+        )
+        return code
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        return declare_for_callers(self.function, _signature(self.function), self._symbol)
 
 
 _entries: list[_Entry] = []
@@ -79,6 +104,11 @@ def entry(function: Function) -> Function:
     """Make a kernel that Python calls, by position. It is cached, and runs without the GIL."""
     _entries.append(_Entry(function))
     return cast(Function, _entries[-1])
+
+
+def shared(function: Function) -> Function:
+    """Make a large kernel that is compiled once, where others are copied into their callers."""
+    return cast(Function, _Shared(function))
 
 
 def load_entries(progress: Callable[[str], None], skipped_packages: tuple[str, ...] = ()) -> None:

@@ -8,7 +8,7 @@ import dis
 import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from types import ModuleType
 from typing import Any, get_args, get_type_hints
 
@@ -21,25 +21,46 @@ def _layout(kind: Any) -> str:
     return hashlib.sha256(described.encode()).hexdigest()
 
 
-def _named(function: Callable[..., Any]) -> Iterator[object]:
-    value = None
+@functools.cache
+def _named(function: Callable[..., Any]) -> list[Any]:
+    """The globals that a function reads, and the members of modules, in the order of its code."""
+    named: list[Any] = [None]
     for instruction in dis.get_instructions(function):
         if instruction.opname == "LOAD_GLOBAL":
-            value = function.__globals__.get(instruction.argval)
-        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(value, ModuleType):
-            value = getattr(value, instruction.argval)
-        if inspect.isfunction(callee := getattr(value, "function", None)):
-            yield fingerprint(callee)
-        elif isinstance(value, int | float | tuple):
-            yield value
-        value = value if isinstance(value, ModuleType) else None
+            named.append(function.__globals__.get(instruction.argval))
+        elif instruction.opname in ("LOAD_ATTR", "LOAD_METHOD") and isinstance(
+            named[-1], ModuleType
+        ):
+            named[-1] = getattr(named[-1], instruction.argval)
+    return named
+
+
+def _is_kernel(value: object) -> bool:
+    return inspect.isfunction(getattr(value, "function", None))
+
+
+@functools.cache
+def callees(function: Callable[..., Any]) -> frozenset[Any]:
+    """The kernels that a function calls, however indirectly."""
+    direct = set(filter(_is_kernel, _named(function)))
+    return frozenset(direct.union(*(callees(callee.function) for callee in direct)))
+
+
+def _layouts(function: Callable[..., Any]) -> list[str]:
+    return [*map(_layout, get_type_hints(function).values())]
+
+
+def _describe(value: Any) -> object:
+    if not _is_kernel(value):
+        return value if isinstance(value, int | float | tuple) else None
+    if getattr(value, "is_linked", False):  # Its code is not copied into the caller's.
+        return value.function.__module__, value.function.__name__, _layouts(value.function)
+    return fingerprint(value.function)
 
 
 @functools.cache
 def fingerprint(function: Callable[..., Any]) -> str:
-    code = function.__code__
+    code, named = function.__code__, [*map(_describe, _named(function))]
     constants = [each for each in code.co_consts if not isinstance(each, str)]
-    layouts = [*map(_layout, get_type_hints(function).values())]
-    named = [*_named(function)]
-    parts = function.__qualname__, code.co_code, code.co_names, constants, layouts, named
+    parts = function.__qualname__, code.co_code, code.co_names, constants, _layouts(function), named
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]

@@ -78,16 +78,24 @@ def span_of(names: Interner, number: int) -> tuple[int, int]:
 
 
 @kernel
-def order(names: Interner, number: int, data: Vec[Byte], start: int, length: int) -> int:
-    """Negative, zero or positive as the interned string sorts before, with or after the bytes."""
-    own_start, own_length = span_of(names, number)
-    shared = min(length, own_length)
+def order_bytes(
+    data: Vec[Byte], start: int, length: int, other: Vec[Byte], other_start: int, other_length: int
+) -> int:
+    """Negative, zero or positive as some bytes sort before, with or after the others."""
+    shared = min(length, other_length)
     for at in range(0, shared, 8):
-        own = _head(names.data, own_start + at, shared - at)
-        other = _head(data, start + at, shared - at)
-        if own != other:
-            return -1 if swap_bytes(own) ^ INT_MIN < swap_bytes(other) ^ INT_MIN else 1
-    return own_length - length
+        own = _head(data, start + at, shared - at)
+        rival = _head(other, other_start + at, shared - at)
+        if own != rival:
+            return -1 if swap_bytes(own) ^ INT_MIN < swap_bytes(rival) ^ INT_MIN else 1
+    return length - other_length
+
+
+@kernel
+def order(names: Interner, number: int, data: Vec[Byte], start: int, length: int) -> int:
+    """As `order_bytes`, for an interned string."""
+    own_start, own_length = span_of(names, number)
+    return order_bytes(names.data, own_start, own_length, data, start, length)
 
 
 @kernel

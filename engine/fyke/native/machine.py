@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from fyke.native.layout import Byte, Vec
+from fyke.native.layout import Byte, Struct, Vec
 from fyke.native.pointers import ADDRESS, WORD, type_of
 from fyke.native.vectors import call, span
 
@@ -20,7 +20,7 @@ FLOAT_TEXT_BYTES = 32
 _bytes, _int, _float = type_of(Vec[Byte]), types.int64, types.float64
 
 
-def _operation(signature: Any) -> Callable[[Any], Any]:
+def operation(signature: Any) -> Callable[[Any], Any]:
     """Define an operation by a function that takes the context, the builder and its values."""
 
     def define(write: Any) -> Any:
@@ -38,13 +38,13 @@ def _operation(signature: Any) -> Callable[[Any], Any]:
     return define
 
 
-@_operation(_int(_bytes, _int))
+@operation(_int(_bytes, _int))
 def _load_word(context: Any, builder: Any, data: Any, at: Any) -> Any:
     address = span(context, builder, _bytes, data, at, WORD(8))
     return builder.load(builder.bitcast(address, WORD.as_pointer()), align=1)
 
 
-@_operation(_int(_bytes, _int, _float))
+@operation(_int(_bytes, _int, _float))
 def _print_float(context: Any, builder: Any, text: Any, at: Any, value: Any) -> Any:
     shape = ir.FunctionType(ir.IntType(32), [ADDRESS, WORD, ADDRESS], var_arg=True)
     snprintf = cgutils.get_or_insert_function(builder.module, shape, "snprintf")
@@ -54,41 +54,62 @@ def _print_float(context: Any, builder: Any, text: Any, at: Any, value: Any) -> 
     return builder.sext(builder.call(snprintf, [address, room, form, value]), WORD)
 
 
-@_operation(_int(_int))
+@operation(_int(_int))
 def _swap_bytes(context: Any, builder: Any, word: Any) -> Any:
     return builder.bswap(word)
 
 
-@_operation(_int(_int, _int))
+@operation(_int(_int, _int))
 def _shift_right(context: Any, builder: Any, word: Any, bits: Any) -> Any:
     return builder.lshr(word, bits)
 
 
-@_operation(_int(_int))
+@operation(_int(_int))
 def _lowest_bit(context: Any, builder: Any, word: Any) -> Any:
     return builder.cttz(word, cgutils.false_bit)
 
 
-@_operation(_int(_int))
+@operation(_int(_int))
 def _leading_zeros(context: Any, builder: Any, word: Any) -> Any:
     return builder.ctlz(word, cgutils.false_bit)
 
 
-@_operation(_float(_int))
+@operation(_float(_int))
 def _float_from_bits(context: Any, builder: Any, word: Any) -> Any:
     return builder.bitcast(word, ir.DoubleType())
 
 
-@_operation(_int(_int, _int))
+@operation(_int(_int, _int))
 def _capped_product(context: Any, builder: Any, left: Any, right: Any) -> Any:
     product = builder.smul_with_overflow(left, right)
     overflowed = builder.extract_value(product, 1)
     return builder.select(overflowed, WORD(INT_MAX), builder.extract_value(product, 0))
 
 
-@_operation(_int(_int, _int))
+@operation(_int(_int, _int))
 def _capped_sum(context: Any, builder: Any, left: Any, right: Any) -> Any:
     return call(builder, "llvm.sadd.sat.i64", WORD, left, right)
+
+
+@operation(_int(_float))
+def _bits_of_float(context: Any, builder: Any, number: Any) -> Any:
+    return builder.bitcast(number, WORD)
+
+
+def _overflows(name: str) -> Any:
+    def write(context: Any, builder: Any, left: Any, right: Any) -> Any:
+        return builder.extract_value(getattr(builder, f"{name}_with_overflow")(left, right), 1)
+
+    return operation(types.boolean(_int, _int))(write)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _call_back(_: Any, function: Any, owner: Any, number: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        shape = ir.FunctionType(WORD, [ADDRESS, WORD])
+        return builder.call(builder.inttoptr(args[0], shape.as_pointer()), args[1:])
+
+    return _int(_int, owner, _int), lower
 
 
 # The eight bytes from an index, least significant first.
@@ -105,3 +126,9 @@ float_from_bits: Callable[[int], float] = _float_from_bits
 # Arithmetic on counts, which stops at INT_MAX instead of wrapping.
 capped_product: Callable[[int, int], int] = _capped_product
 capped_sum: Callable[[int, int], int] = _capped_sum
+bits_of_float: Callable[[float], int] = _bits_of_float
+sum_overflows: Callable[[int, int], bool] = _overflows("sadd")
+difference_overflows: Callable[[int, int], bool] = _overflows("ssub")
+product_overflows: Callable[[int, int], bool] = _overflows("smul")
+# Call the C function at an address, with a struct's address and a number.
+call_back: Callable[[int, Struct, int], int] = _call_back

@@ -10,7 +10,7 @@ from typing import Any
 
 from llvmlite.binding import Linkage
 from numba import types
-from numba.core import codegen, compiler, typed_passes, untyped_passes
+from numba.core import cgutils, codegen, compiler, typed_passes, untyped_passes
 from numba.core.compiler_machinery import PassManager
 from numba.core.registry import cpu_target
 from numba.core.typing import make_concrete_template
@@ -86,3 +86,19 @@ def compile_for_callers(function: Callable[..., Any], signature: Any) -> Any:
     )
     target.insert_user_function(function, compiled.fndesc, [library])
     return types.Function(make_concrete_template(function.__name__, function, [signature]))
+
+
+def declare_for_callers(function: Callable[..., Any], signature: Any, symbol: str) -> Any:
+    """The type through which kernels call a function that is compiled apart, under this symbol."""
+
+    def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        convention, result, kinds = context.call_conv, signature.return_type, signature.args
+        shape = convention.get_function_type(result, kinds)
+        callee = cgutils.get_or_insert_function(builder.module, shape, symbol)
+        status, value = convention.call_function(builder, callee, result, kinds, args)
+        with cgutils.if_unlikely(builder, status.is_error):
+            convention.return_status_propagate(builder, status)
+        return value
+
+    cpu_target.target_context.insert_func_defn([(lower, symbol, signature.args)])
+    return types.Function(make_concrete_template(function.__name__, symbol, [signature]))

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 Row: TypeAlias = dict[str, Any]
 
 
-class Change(msgspec.Struct, frozen=True, kw_only=True, gc=False):
+class Change(msgspec.Struct, frozen=True, kw_only=True, gc=False, repr_omit_defaults=True):
     """In step `seq`, the result of `query` gained (`diff` > 0) or lost copies of `row`."""
 
     query: str
@@ -19,6 +19,7 @@ class Change(msgspec.Struct, frozen=True, kw_only=True, gc=False):
     clock: int | None = None
     diff: int
     row: Row
+    expired: bool = False  # Whether the move of the clock alone caused this retraction.
 
 
 @dataclass(frozen=True)

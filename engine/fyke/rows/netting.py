@@ -6,15 +6,17 @@ Cost: linear in the text of the rows.
 """
 
 from fyke.events import NO_TIME
-from fyke.expressions.evaluation import Code, Program, evaluate
+from fyke.expressions.evaluation import evaluate
+from fyke.expressions.instructions import Code, Program
+from fyke.expressions.json_text import CLOSE_OBJECT, COMMA, word, write_value, write_word
 from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
 from fyke.native.digits import write_int
 from fyke.native.interner import PADDING, Interner
-from fyke.rows.encoding import CLOSE_OBJECT, COMMA, word, write_value, write_word
-from fyke.store.model import Store
+from fyke.store.model import Change, Store
 from fyke.views.matches import Matches
 
 _SEQ, _CLOCK, _DIFF, _ROW = map(word, ['{"seq":', '"clock":', '"diff":', '"row":'])
+_EXPIRED, _TRUE = map(word, ['"expired', '":true,'])
 _OPEN_OBJECT = ord("{")
 
 
@@ -30,6 +32,7 @@ class Column(Struct):
 class Waiting(Struct):
     row: Int32
     diff: int
+    by_clock: int  # What the move of the clock alone adds to it.
 
 
 @struct
@@ -60,15 +63,16 @@ class Output(Struct):
 
 
 @kernel
-def _project(output: Output, store: Store, matches: Matches, index: int) -> None:
-    row, program, found = output.row, output.program, matches.found[index]
+def project(output: Output, store: Store, elements: Vec[Int32], match: int, stamp: int) -> None:
+    """Put the text of a match's row, or of the program's own, into `output.row`."""
+    row, program = output.row, output.program
     row.clear()
     row.push(_OPEN_OBJECT)
     for number in range(len(output.columns)):
         column = output.columns[number]
         row.extend(output.names, column.name_start, column.name_length)
-        value = evaluate(program, column.code, store, matches.elements, found.start, found.stamp)
-        write_value(row, store, program.cells, value)
+        value = evaluate(program, column.code, store, elements, match, stamp)
+        write_value(row, program.values, store, value)
     row.push(CLOSE_OBJECT)
 
 
@@ -80,12 +84,17 @@ def _write_member(text: Vec[Byte], name: int, value: int) -> None:
 
 
 @kernel
-def _write_change(output: Output, data: Vec[Byte], start: int, length: int, diff: int) -> None:
+def _write_change(
+    output: Output, data: Vec[Byte], start: int, length: int, diff: int, expired: bool
+) -> None:
     text = output.text
     _write_member(text, _SEQ, output.seq)
     if output.clock != NO_TIME:
         _write_member(text, _CLOCK, output.clock)
     _write_member(text, _DIFF, diff)
+    if expired:
+        write_word(text, _EXPIRED)
+        write_word(text, _TRUE)
     write_word(text, _ROW)
     text.extend(data, start, length)
     text.push(CLOSE_OBJECT)
@@ -97,7 +106,7 @@ def _write_change(output: Output, data: Vec[Byte], start: int, length: int, diff
 
 
 @kernel
-def _hold_back(output: Output, diff: int) -> None:
+def hold_back(output: Output, diff: int, by_clock: bool) -> None:
     rows, length = output.waiting_rows, len(output.row)
     output.row.resize(length + PADDING)
     number = interner.intern(rows, output.row, 0, length)
@@ -108,10 +117,11 @@ def _hold_back(output: Output, diff: int) -> None:
     else:
         interner.release(rows, number)
     output.waiting[output.places[number]].diff += diff
+    output.waiting[output.places[number]].by_clock += diff * by_clock
 
 
 @kernel
-def _end_step(output: Output) -> None:
+def end_step(output: Output) -> None:
     """Write the waiting rows, retractions first, so that an altered row reads as old, then new."""
     rows = output.waiting_rows
     for sign in range(-1, 2, 2):
@@ -119,10 +129,29 @@ def _end_step(output: Output) -> None:
             waiting = output.waiting[at]
             if waiting.diff * sign > 0:
                 start, length = interner.span_of(rows, waiting.row)
-                _write_change(output, rows.data, start, length, waiting.diff)
+                expired = min(0, max(waiting.diff, waiting.by_clock))
+                if expired != 0:
+                    _write_change(output, rows.data, start, length, expired, True)
+                if expired != waiting.diff:
+                    _write_change(output, rows.data, start, length, waiting.diff - expired, False)
     while len(output.waiting) > 0:
         interner.release(rows, output.waiting.pop().row)
     output.step_matches = 0
+
+
+@kernel
+def enter_step(output: Output, change: Change) -> None:
+    if change.seq != output.seq:
+        end_step(output)
+        output.seq, output.clock = change.seq, change.clock
+        output.added_before, output.removed_before = output.added, output.removed
+
+
+@kernel
+def list_row(output: Output) -> None:
+    output.text.extend(output.row, 0, len(output.row))
+    output.text.push(COMMA)
+    output.ends.push(len(output.text))
 
 
 @entry
@@ -132,25 +161,35 @@ def write_rows(output: Output, store: Store, matches: Matches, last: bool) -> bo
     Returns False, and stops, at a step with more than `most_step_matches`.
     """
     for index in range(len(matches.found)):
-        _project(output, store, matches, index)
         stamp, diff = matches.found[index].stamp, matches.found[index].diff
+        project(output, store, matches.elements, matches.found[index].start, stamp)
         if diff == 0:
-            output.text.extend(output.row, 0, len(output.row))
-            output.text.push(COMMA)
-            output.ends.push(len(output.text))
+            list_row(output)
             continue
         change = store.changes[stamp if diff < 0 else stamp - 1]
-        if change.seq != output.seq:
-            _end_step(output)
-            output.seq, output.clock = change.seq, change.clock
-            output.added_before, output.removed_before = output.added, output.removed
+        enter_step(output, change)
         output.step_matches += 1
         if output.step_matches > output.most_step_matches:
             return False
-        if matches.found[index].two_way:
-            _hold_back(output, diff)
+        if matches.found[index].two_way or change.two_phase:
+            hold_back(output, diff, change.by_clock)
         else:
-            _write_change(output, output.row, 0, len(output.row), diff)
+            _write_change(
+                output, output.row, 0, len(output.row), diff, change.by_clock and diff < 0
+            )
     if last:
-        _end_step(output)
+        end_step(output)
     return True
+
+
+@entry
+def net_rows(output: Output, text: Vec[Byte], ends: Vec[int], diff: int) -> None:
+    """Add rows that are already text to the step that is being written. With zero, end it."""
+    start = 0
+    for index in range(len(ends)):
+        output.row.clear()
+        output.row.extend(text, start, ends[index] - 1 - start)
+        hold_back(output, diff, False)
+        start = ends[index]
+    if diff == 0:
+        end_step(output)

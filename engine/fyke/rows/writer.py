@@ -1,6 +1,6 @@
 """One query's projection, as Python drives it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import msgspec
 import numpy as np
@@ -9,9 +9,10 @@ from fyke.errors import QueryLimitError
 from fyke.expressions.compiler import Compiler
 from fyke.language.plan import Variable
 from fyke.language.syntax import Expression
+from fyke.native import Byte, Vec
 from fyke.native.machine import INT_MAX
 from fyke.rows.blocks import ChangeBlock, TextBlock
-from fyke.rows.netting import Column, Output, write_rows
+from fyke.rows.netting import Column, Output, net_rows, write_rows
 from fyke.store import Vocabulary
 from fyke.store.model import Store
 from fyke.views.matches import Matches
@@ -25,11 +26,13 @@ class RowWriter:
         store: Store,
         vocabulary: Vocabulary,
         most_step_matches: int | None = None,
+        row: Sequence[str] = (),
     ) -> None:
-        self._store = store
-        self._output = output = Output()
+        """The columns read either a match of these variables, or a row of these slots."""
+        self.store = store
+        self.output = output = Output()
         output.most_step_matches = INT_MAX if most_step_matches is None else most_step_matches
-        compiler, names = Compiler(output.program, vocabulary), b""
+        compiler, names = Compiler(output.program, vocabulary, row), b""
         for name, expression in columns.items():
             before = (b"," if names else b"") + msgspec.json.encode(name) + b":"
             code = compiler.compile([expression], match)
@@ -37,30 +40,45 @@ class RowWriter:
             names += before
         output.names.assign(names)
 
-    def write(self, matches: Matches, *, last: bool) -> None:
-        if not write_rows(self._output, self._store, matches, last):
-            self._withdraw_step(self._output.seq)
-            self._output.waiting.clear()
+    def write(self, matches: Matches, last: bool) -> None:
+        if not write_rows(self.output, self.store, matches, last):
+            self._withdraw_step(self.output.seq)
+            self.output.waiting.clear()
             raise QueryLimitError(
-                f"step {self._output.seq} touches more than "
-                f"{self._output.most_step_matches:,} matches"
+                f"step {self.output.seq} touches more than "
+                f"{self.output.most_step_matches:,} matches"
             )
+
+    def write_difference(
+        self, seq: int, clock: int, old: Iterable[TextBlock], new: Iterable[TextBlock]
+    ) -> None:
+        """Write one step that turns one result into another."""
+        output, text, ends = self.output, Vec[Byte](), Vec[int]()
+        output.seq, output.clock = seq, clock
+        for diff, blocks in ((-1, old), (1, new)):
+            for block in blocks:
+                text.assign(block.text)
+                ends.assign(block.ends)
+                net_rows(output, text, ends, diff)
+        net_rows(output, text, Vec[int](), 0)
+        if len(output.ends) > output.most_step_matches:
+            raise QueryLimitError(f"more than {output.most_step_matches:,} rows would change")
 
     def take_rows(self) -> TextBlock:
         """The rows of a listing that were written since the last call."""
-        output = self._output
+        output = self.output
         block = TextBlock(output.text.to_bytes(), output.ends.array().copy())
         self.discard()
         return block
 
     def end_before(self, seq: int) -> None:
         """Finish the steps before this one, for a query that will get no further."""
-        write_rows(self._output, self._store, Matches(), True)
+        write_rows(self.output, self.store, Matches(), True)
         self._withdraw_step(seq)
 
     def _withdraw_step(self, seq: int) -> None:
         """Take back what has been written of this step, if anything has."""
-        output = self._output
+        output = self.output
         if output.seq == seq:
             count = int(np.searchsorted(output.seqs.array(), seq))
             output.text.resize(output.ends[count - 1] if count else 0)
@@ -70,7 +88,7 @@ class RowWriter:
 
     def take_changes(self, query: str, suspended: str | None = None) -> ChangeBlock | None:
         """The changes written since the last call."""
-        output = self._output
+        output = self.output
         if not output.ends and suspended is None:
             return None
         ends, seqs = output.ends.array().copy(), output.seqs.array().copy()
@@ -79,14 +97,14 @@ class RowWriter:
         return block
 
     def discard(self) -> None:
-        self._output.text.clear()
-        self._output.ends.clear()
-        self._output.seqs.clear()
+        self.output.text.clear()
+        self.output.ends.clear()
+        self.output.seqs.clear()
 
     @property
     def totals(self) -> tuple[int, int]:
         """How many rows all its changes have added, and how many removed."""
-        return self._output.added, self._output.removed
+        return self.output.added, self.output.removed
 
     def memory_bytes(self) -> int:
-        return self._output.memory_bytes()
+        return self.output.memory_bytes()

@@ -145,14 +145,14 @@ def _undo(store: Store, stamp: int) -> int:
 
 
 @kernel
-def replace(store: Store, old: int, new: int) -> None:
-    """Put a `draft`, or nothing, in the place of what `latest` found."""
+def replace(store: Store, old: int, new: int) -> bool:
+    """Put a `draft`, or nothing, in the place of what `latest` found. Say if that is a change."""
     if old != 0 and _stamp_in_step(store, old) != 0:
         old = _undo(store, _stamp_in_step(store, old))
     if _alike(store, old, new):
         if new != 0:
             _discard(store, new)
-        return
+        return False
     change = open_change(store)
     change.removed, change.added = old, new
     if old != 0:
@@ -167,3 +167,4 @@ def replace(store: Store, old: int, new: int) -> None:
         adjacency.insert(store.adjacency, version.dst, 2 * version.type + IN, version.src, new)
         _index_by_id(store, new, True)
         _count(store, new, 1)
+    return True

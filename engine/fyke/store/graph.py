@@ -8,10 +8,14 @@ import numpy as np
 
 from fyke.events import NO_TIME, EventBatch
 from fyke.native.interner import Interner
+from fyke.spans import Spans
 from fyke.store.adjacency import END
-from fyke.store.model import Store
+from fyke.store.horizons import index_times, set_horizons
+from fyke.store.model import MOST_NOTED, Store, TypeSpans
 from fyke.store.settling import settle_changes
-from fyke.store.steps import apply_steps
+from fyke.store.steps import apply_retention, apply_steps
+
+_FOR_EVER = Spans()
 
 
 @dataclass(frozen=True)
@@ -44,10 +48,10 @@ class Pin:
 
 
 class Vocabulary:
-    """The names and strings that a query mentions, which keep their numbers while it lives."""
+    """A query's names, strings and window, in the store's terms. They hold while it lives."""
 
-    def __init__(self, graph: "Graph") -> None:
-        self._store = graph.store
+    def __init__(self, graph: "Graph", window: Spans = _FOR_EVER) -> None:
+        self._store, self.window = graph.store, window
         self._held: list[tuple[Interner, int]] = []
         # The collector may run on any thread, so it leaves the release to the next `settle`.
         weakref.finalize(self, graph.unneeded.extend, self._held).atexit = False
@@ -57,6 +61,14 @@ class Vocabulary:
 
     def string(self, text: str) -> int:
         return self._hold(self._store.strings, text)
+
+    def fill(self, target: TypeSpans, spans: Spans) -> None:
+        target.default = spans.default
+        target.by_type.clear()
+        for name, span in spans.by_type.items():
+            kind = self.symbol(name)
+            target.by_type.resize(max(len(target.by_type), kind + 1))
+            target.by_type[kind] = span
 
     def _hold(self, names: Interner, text: str) -> int:
         self._held.append((names, names.hold(text)))
@@ -68,7 +80,12 @@ class Graph:
         self.unneeded: list[tuple[Interner, int]] = []
         self.pins: weakref.WeakSet[Pin] = weakref.WeakSet()
         self.store = store = Store()
-        store.clock = NO_TIME
+        store.clock = store.settled_clock = NO_TIME
+        self.retention = _FOR_EVER
+        self._retained_types = Vocabulary(self)
+        # The topics that each window wants lapses of. One goes when its query is collected.
+        self._windows: weakref.WeakKeyDictionary[Vocabulary, int] = weakref.WeakKeyDictionary()
+        self._window_count = 0
         store.default_type = store.symbols.hold("EDGE")
         # Number zero is an absent node, an absent edge and an empty list, so it needs no test.
         store.nodes.add()
@@ -89,8 +106,44 @@ class Graph:
         """Apply these steps of a batch. Their changes stay in the log until `settle`."""
         apply_steps(self.store, batch.columns, first, stop)
 
+    def take_empty_step(self) -> None:
+        self.store.seq += 1
+
+    def retain(self, retention: Spans) -> None:
+        """Take a step that sets the retention, and deletes what is past it."""
+        self.retention, self._retained_types = retention, Vocabulary(self)
+        self._retained_types.fill(self.store.retention, retention)
+        apply_retention(self.store)
+        self._set_horizons()
+
+    def watch(self, vocabulary: Vocabulary, topics: int) -> None:
+        """From now on, log the edges of these topics as they leave a query's window."""
+        if vocabulary.window:
+            self._windows[vocabulary] = topics
+            self._set_horizons()
+
+    def _set_horizons(self) -> None:
+        wanted, windows = dict.fromkeys(self.retention.lengths(), 0), list(self._windows.items())
+        for vocabulary, topics in windows:
+            wanted |= {span: wanted.get(span, 0) | topics for span in vocabulary.window.lengths()}
+        set_horizons(self.store, wanted)
+        self._window_count = len(windows)
+
+    def names_used(self, use: int) -> list[str] | None:
+        """The labels, types or property names that the graph has ever held, if all are known."""
+        store = self.store
+        if len(store.symbols.strings) > MOST_NOTED:
+            return None
+        symbols = np.flatnonzero(store.uses.array() & use).tolist()
+        return [store.symbols.bytes_of(symbol).decode() for symbol in symbols]
+
     def settle(self) -> None:
-        """Forget the changes that no pin needs, and the names that no query does."""
+        """Forget the changes that no pin needs, and the names and windows that no query does."""
+        store = self.store
+        if store.horizons and len(self._windows) != self._window_count:
+            self._set_horizons()
+        if store.horizons and len(store.timeline) + len(store.late) > self._most_dated():
+            index_times(store)
         while self.unneeded:
             names, number = self.unneeded.pop()
             names.drop(number)
@@ -101,6 +154,10 @@ class Graph:
             settle_changes(self.store, count)
             for pin in pins:
                 pin.stamp -= count
+
+    def _most_dated(self) -> int:
+        """Past this many entries for the horizons, most are those of edges that are gone."""
+        return 2 * (1 + len(self.store.horizons)) * len(self.store.edges)
 
     def statistics(self) -> Statistics:
         store = self.store

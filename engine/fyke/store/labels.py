@@ -7,7 +7,7 @@ from fyke.events.msgpack import token
 from fyke.native import Byte, Vec, interner, kernel
 from fyke.native.interner import PADDING
 from fyke.native.machine import load_word
-from fyke.store.model import Store
+from fyke.store.model import AS_LABEL, Store, note_use
 
 LABEL_BYTES = 4
 
@@ -48,7 +48,7 @@ def _add_to_draft(store: Store, data: Vec[Byte], start: int, length: int) -> Non
         if order > 0:
             break
         at += LABEL_BYTES
-    symbol = interner.intern(store.symbols, data, start, length)
+    symbol = note_use(store, interner.intern(store.symbols, data, start, length), AS_LABEL)
     draft.resize(len(draft) + LABEL_BYTES)
     draft.copy(at + LABEL_BYTES, draft, at, size - at)
     for byte in range(LABEL_BYTES):

@@ -6,9 +6,10 @@ replaces is freed until the log is settled past it. Zero means "none" for every 
 """
 
 from fyke.native import Byte, Int32, Struct, Vec, kernel, struct
-from fyke.native.interner import Interner
+from fyke.native.heap import Ranked
+from fyke.native.interner import Interner, retain
 from fyke.native.intmap import IntMap
-from fyke.native.machine import INT_MIN
+from fyke.native.machine import INT_MIN, capped_sum
 from fyke.native.pool import Pool
 from fyke.store.adjacency import Adjacency
 
@@ -18,6 +19,10 @@ ABSENT, IMPLIED, WRITTEN = range(3)
 # Topics are bits that let a query skip steps that cannot concern it. Edge types share the low ones.
 TYPE_TOPICS = 60
 LINKED_NODES, LONE_NODES = 1 << TYPE_TOPICS, 2 << TYPE_TOPICS
+
+AS_LABEL, AS_TYPE, AS_KEY = 1, 2, 4
+# A symbol whose use is noted is never freed, so a stream of ever new names is noted only so far.
+MOST_NOTED = 1000
 
 
 @struct
@@ -63,24 +68,48 @@ class Details(Struct):
 
 @struct
 class Change(Struct):
-    """A step's net change to one element. With no node and no edges, the step undid it."""
+    """A step's net change to one element, or a lapse: an edge that leaves the windows of a span.
+
+    With neither, the step undid it, or only moved the clock.
+    """
 
     seq: int
     clock: int
     two_way: bool  # Whether its step may both add matches and take them away.
     alone: bool  # Whether it adds or drops a node that has no edge at this stamp.
+    by_clock: bool  # Whether the step's move of the clock caused it. Such changes come first.
+    two_phase: bool  # Whether its step has both those and others.
     removed: Int32
     added: Int32
     node: Int32
     earlier: Int32  # The stamp of this node's change before, if that is not yet settled.
     before: NodeState
     after: NodeState
+    lapsed: Int32
+    span: int
+    earlier_clock: int
+
+
+@struct
+class Horizon(Struct):
+    span: int
+    topics: int
+    cursor: int
+
+
+@struct
+class TypeSpans(Struct):
+    """Milliseconds by edge type. Zero is for ever, and in `by_type` means the default."""
+
+    default: int
+    by_type: Vec[int]
 
 
 @struct
 class Store(Struct):
     seq: int
     clock: int
+    settled_clock: int  # As of stamp zero.
     changes: Vec[Change]
     step_start: int  # The stamp at which the current step began.
     touched: int  # What the latest call to apply steps changed, as topics.
@@ -104,6 +133,13 @@ class Store(Struct):
     cells: Vec[Cell]
     cell_space: Pool
 
+    retention: TypeSpans
+    horizons: Vec[Horizon]  # From the shortest.
+    timeline: Vec[Ranked]  # Times, with their edges.
+    late: Vec[Ranked]
+
+    uses: Vec[Byte]  # By symbol, what the graph has ever used it as.
+    too_old_by_type: Vec[int]  # Edges that were past the retention when they came.
     node_count: int
     nodes_by_label_set: Vec[int]
     edges_by_type: Vec[int]
@@ -113,6 +149,7 @@ class Store(Struct):
     draft_cells: Vec[Cell]
     draft_labels: Vec[Byte]
     doomed_edges: Vec[Int32]
+    due: Vec[Ranked]
     loose_nodes: Vec[Int32]
     known_ends: Vec[int]
 
@@ -150,6 +187,28 @@ def edge_time(store: Store, edge: int) -> int:
 
 
 @kernel
+def span_of(spans: TypeSpans, kind: int) -> int:
+    own = spans.by_type[kind] if kind < len(spans.by_type) else 0
+    return own if own != 0 else spans.default
+
+
+@kernel
+def cutoff(clock: int, span: int) -> int:
+    """The latest time that is outside a span."""
+    return capped_sum(clock, -span)
+
+
+@kernel
+def note_use(store: Store, symbol: int, use: int) -> int:
+    if symbol < MOST_NOTED:
+        store.uses.resize(max(len(store.uses), symbol + 1))
+        if store.uses[symbol] == 0:
+            retain(store.symbols, symbol)
+        store.uses[symbol] |= use
+    return symbol
+
+
+@kernel
 def open_change(store: Store) -> Change:
     change = store.changes.add()
     change.seq, change.clock = store.seq, store.clock
@@ -157,8 +216,14 @@ def open_change(store: Store) -> Change:
 
 
 @kernel
+def tick_of(change: Change) -> int:
+    """A number for its step's phase: first what the clock causes, and then the rest."""
+    return 2 * change.seq + 1 - change.by_clock
+
+
+@kernel
 def topic_of(store: Store, change: Change) -> int:
     if change.node != 0:
         return LONE_NODES if change.alone else LINKED_NODES
-    edge = max(change.removed, change.added)  # Two versions of an edge have one type.
+    edge = max(change.removed, change.added, change.lapsed)  # Its versions have one type.
     return 1 << store.edges[edge].type % TYPE_TOPICS if edge != 0 else 0

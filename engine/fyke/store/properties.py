@@ -7,7 +7,7 @@ Cost: linear in the element's properties.
 
 from fyke.events.msgpack import LIST, NULL, TEXT, skip, token
 from fyke.native import Byte, Vec, interner, kernel, pool
-from fyke.store.model import Store
+from fyke.store.model import AS_KEY, Store, note_use
 
 
 @kernel
@@ -79,6 +79,7 @@ def _read_value(store: Store, data: Vec[Byte], at: int, name_start: int, name_le
         if kind != NULL:
             cell = store.draft_cells.add()
             cell.key = interner.intern(store.symbols, data, name_start, name_length)
+            note_use(store, cell.key, AS_KEY)
             cell.kind, cell.value = kind, value
 
 

@@ -56,7 +56,7 @@ def settle_changes(store: Store, count: int) -> None:
     """Forget the first `count` changes, which end at the end of a step."""
     _settle_edges(store, count)
     _settle_nodes(store, count)
-    kept = len(store.changes) - count
+    store.settled_clock, kept = store.changes[count - 1].clock, len(store.changes) - count
     store.changes.copy(0, store.changes, count, kept)
     store.changes.resize(kept)
     store.step_start = kept

@@ -8,9 +8,21 @@ from fyke.events import NO_TIME
 from fyke.events.columns import DELETE, UPDATE, Columns, Span, Write
 from fyke.native import Byte, Vec, entry, interner, intmap, kernel
 from fyke.native.interner import Interner
-from fyke.store import adjacency, edges, labels, properties
+from fyke.store import adjacency, ageing, edges, labels, properties
 from fyke.store.adjacency import END, OUT
-from fyke.store.model import ABSENT, IMPLIED, WRITTEN, Store, edge_props, edge_time, topic_of
+from fyke.store.model import (
+    ABSENT,
+    AS_TYPE,
+    IMPLIED,
+    MOST_NOTED,
+    WRITTEN,
+    Store,
+    edge_props,
+    edge_time,
+    note_use,
+    open_change,
+    topic_of,
+)
 from fyke.store.nodes import node_named, write_node
 
 _AHEAD = 32  # Ends. Working through a quarter of them takes longer than one miss.
@@ -115,6 +127,18 @@ def _find_edge(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) 
 
 
 @kernel
+def _turn_away(store: Store, kind: int, old: int, src: int, dst: int) -> None:
+    """An edge that comes past the retention replaces its old version, and is deleted at once."""
+    if kind < MOST_NOTED:
+        store.too_old_by_type.resize(max(len(store.too_old_by_type), kind + 1))
+        store.too_old_by_type[kind] += 1
+    interner.release(store.symbols, kind)
+    edges.replace(store, old, 0)
+    store.loose_nodes.push(src)
+    store.loose_nodes.push(dst)
+
+
+@kernel
 def _put_edge(store: Store, data: Vec[Byte], write: Write, old: int, src: int, dst: int) -> None:
     time, kept_props = write.time, 0
     if write.op == UPDATE and old != 0 and store.edges[old].died == 0:
@@ -133,11 +157,16 @@ def _put_edge(store: Store, data: Vec[Byte], write: Write, old: int, src: int, d
         kind = interner.intern(store.symbols, data, write.type.start, write.type.length)
     else:
         kind = interner.retain(store.symbols, store.default_type)
+    if ageing.is_past_retention(store, note_use(store, kind, AS_TYPE), time):
+        _turn_away(store, kind, old, src, dst)
+        return
     name = 0
     if write.id.start != 0:
         name = interner.intern(store.strings, data, write.id.start, write.id.length)
     props = properties.merge(store, kept_props, data, write.props)
-    edges.replace(store, old, edges.draft(store, kind, name, src, dst, time, props))
+    new = edges.draft(store, kind, name, src, dst, time, props)
+    if edges.replace(store, old, new):
+        ageing.note_time(store, new, time)
 
 
 @kernel
@@ -161,7 +190,10 @@ def _apply_write(store: Store, data: Vec[Byte], write: Write, index: int) -> Non
 
 
 @kernel
-def _finish_step(store: Store, single: bool) -> None:
+def _finish_step(store: Store, single: bool, clock_end: int) -> None:
+    """The changes before stamp `clock_end` are those that the clock caused."""
+    two_phase = store.step_start < clock_end < len(store.changes)
+    only_clock = store.step_start < clock_end == len(store.changes)
     while len(store.loose_nodes) > 0:
         node = store.loose_nodes.pop()
         if store.nodes[node].degree == 0 and store.nodes[node].state.presence == IMPLIED:
@@ -171,12 +203,18 @@ def _finish_step(store: Store, single: bool) -> None:
         change = store.changes[index]
         was, remains = change.before.presence != ABSENT, change.after.presence != ABSENT
         gives |= change.added != 0 or remains
-        takes |= change.removed != 0 or was
+        takes |= change.removed | change.lapsed != 0 or was
+        change.by_clock, change.two_phase = only_clock or index < clock_end, two_phase
         # One event adds a node before its edge, and drops it after. A batch keeps no such order.
         change.alone = single and was != remains
         store.touched |= topic_of(store, change)
     for index in range(store.step_start, len(store.changes)):
         store.changes[index].two_way = gives and takes
+    logged = (
+        store.changes[len(store.changes) - 1].clock if len(store.changes) else store.settled_clock
+    )
+    if logged != store.clock:
+        open_change(store)  # Views read the clock from the log.
     store.step_start = len(store.changes)
 
 
@@ -187,9 +225,23 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
     _look_up_ends(store, columns, first_write, columns.steps[stop].first_write)
     for step in range(first, stop):
         store.seq += 1
-        store.clock = max(store.clock, columns.steps[step].time)
+        if columns.steps[step].time > store.clock:
+            ageing.move_clock(store, columns.steps[step].time)
+        clock_end = len(store.changes)
         start, end = columns.steps[step].first_write, columns.steps[step + 1].first_write
         for write in range(start, end):
             _prefetch(store, 2 * (write - first_write), columns.writes[write].op == DELETE)
             _apply_write(store, columns.data, columns.writes[write], 2 * (write - first_write))
-        _finish_step(store, end - start == 1)
+        _finish_step(store, end - start == 1, clock_end)
+
+
+@entry
+def apply_retention(store: Store) -> None:
+    """Take a step that deletes every edge that is past the retention."""
+    store.touched = 0
+    store.seq += 1
+    for edge in range(len(store.times)):
+        kind, is_alive = store.edges[edge].type, store.edges[edge].died == 0
+        if kind != 0 and is_alive and ageing.is_past_retention(store, kind, edge_time(store, edge)):
+            edges.replace(store, edge, 0)
+    _finish_step(store, False, len(store.changes))

@@ -7,7 +7,7 @@ from fyke.errors import QueryError
 from fyke.expressions.compiler import Compiler
 from fyke.language import paths
 from fyke.language.plan import PatternEdge, Variable
-from fyke.language.syntax import Aspect, Read
+from fyke.language.syntax import Carried, Read
 from fyke.store import Vocabulary
 from fyke.store.model import LINKED_NODES, LONE_NODES, TYPE_TOPICS
 from fyke.views.view import Symbols, Test, View
@@ -20,32 +20,33 @@ def fill_view(
     vocabulary: Vocabulary,
     *,
     sees_lone_nodes: bool,
-) -> None:
-    """Give the view a test for each variable. `returned` is what rows read of their elements."""
+) -> Compiler:
+    """Give the view a test for each variable, and return what compiles into its program.
+
+    `returned` is all else that the query reads of their elements.
+    """
     compiler = Compiler(view.program, vocabulary)
     view.subject.add()
+    view.has_window = bool(vocabulary.window)
+    vocabulary.fill(view.window, vocabulary.window)
     view.topics = LINKED_NODES | (LONE_NODES if sees_lone_nodes else 0)
     for variable in variables:
-        aspects = {read.aspect for read in returned if read.variable == variable.name}
-        keys = {
-            read.key
-            for read in returned
-            if read.variable == variable.name and read.aspect is Aspect.PROPERTY
-        }
+        wanted = Carried.for_reads(read for read in returned if read.variable == variable.name)
         names = list(_names(variable, vocabulary))
         test = Test(
             names=_add_symbols(view, names),
             condition=compiler.compile(variable.conditions, [variable]),
-            returned_keys=_add_symbols(view, map(vocabulary.symbol, keys)),
-            returns_all_keys=Aspect.PROPERTIES in aspects,
-            returns_labels=Aspect.LABELS in aspects,
-            returns_time="ts" in keys,
+            returned_keys=_add_symbols(view, map(vocabulary.symbol, wanted.keys)),
+            returns_all_keys=wanted.all_keys,
+            returns_labels=wanted.labels,
+            returns_time=wanted.time,
         )
         if isinstance(variable, PatternEdge):
             _add_edge_test(view, test, names, conditional=bool(variable.conditions))
         else:
             view.conditional_nodes |= bool(variable.conditions) << len(view.node_tests)
             view.node_tests.push(test)
+    return compiler
 
 
 def place_of_test(tests: list[paths.Test], test: paths.Test, *, of_edges: bool) -> int:

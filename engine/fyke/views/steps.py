@@ -5,8 +5,8 @@ Cost: linear in the step.
 """
 
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
-from fyke.store.model import Store, topic_of
-from fyke.views.view import View, edge_fits, node_altered, node_fits
+from fyke.store.model import Store, tick_of, topic_of
+from fyke.views.view import View, edge_fits, edges_of, node_altered, node_fits
 
 _AHEAD = 16  # Changes.
 
@@ -36,12 +36,17 @@ class Step(Struct):
 
 @kernel
 def measure_step(view: View, store: Store, before: int, stop: int) -> tuple[int, int]:
-    """The stamp at which the next step ends, and how many of its changes the view may see."""
+    """The stamp at which the next step ends, and how many of its changes the view may see.
+
+    What the clock causes is a step of its own here, so that its rows can be told apart.
+    """
     after, count = before, 0
-    while after < stop and store.changes[after].seq == store.changes[before].seq:
+    while after < stop and tick_of(store.changes[after]) == tick_of(store.changes[before]):
         later = store.changes[min(after + _AHEAD, stop - 1)]
         store.edges.prefetch(max(later.added, later.removed))
-        count += topic_of(store, store.changes[after]) & view.topics != 0
+        change = store.changes[after]
+        old, new = edges_of(view, store, change)
+        count += change.node | old | new != 0 and topic_of(store, change) & view.topics != 0
         after += 1
     return after, count
 
@@ -70,11 +75,12 @@ def read_step(view: View, store: Store, step: Step) -> None:
             view.stamp = step.after
             changed.new = node_fits(view, store, change.node)
             continue
-        old, new = edge_fits(view, store, change.removed), edge_fits(view, store, change.added)
-        one, twin = store.edges[change.removed], store.edges[change.added]
+        removed, added = edges_of(view, store, change)
+        old, new = edge_fits(view, store, removed), edge_fits(view, store, added)
+        one, twin = store.edges[removed], store.edges[added]
         kept = old & new if one.src == twin.src and one.dst == twin.dst else 0
-        _add_edge(step, store, change.added, new ^ kept, 1)
-        _add_edge(step, store, change.removed, old ^ kept, -1)
+        _add_edge(step, store, added, new ^ kept, 1)
+        _add_edge(step, store, removed, old ^ kept, -1)
     view.stamp = step.after
 
 

@@ -4,24 +4,29 @@ Labels, types, properties and conditions end here. A matcher learns only of mask
 that an element fits, and those whose returned values a change has altered.
 """
 
-from fyke.expressions.evaluation import Code, Program, evaluate, truth_of
-from fyke.expressions.values import TRUE
+from fyke.events import NO_TIME
+from fyke.expressions.evaluation import holds
+from fyke.expressions.instructions import Code, Program
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
-from fyke.native.machine import lowest_bit
+from fyke.native.machine import INT_MAX, lowest_bit
 from fyke.store import adjacency, labels, properties
 from fyke.store.adjacency import END, IN
 from fyke.store.model import (
     ABSENT,
     Change,
     Store,
+    TypeSpans,
+    cutoff,
     edge_props,
     edge_time,
     exists_at,
     node_at,
+    span_of,
 )
 
 ANYONE = 0
+FEW = 16  # How many edges to ask for first, and by what factor to ask for more.
 
 _REMEMBERED = 64  # Label sets. Few graphs have more.
 
@@ -73,6 +78,8 @@ class View(Struct):
     any_type: int
     # What `labels_fit` last said of some label sets. Cleared by `look_at`: numbers are reused.
     by_labels: Vec[Remembered]
+    window: TypeSpans
+    has_window: bool
     conditional_nodes: int  # The variables that have a condition.
     conditional_edges: int
     program: Program
@@ -87,8 +94,7 @@ class View(Struct):
 @kernel
 def _holds(view: View, store: Store, condition: Code, element: int) -> bool:
     view.subject[0] = element
-    value = evaluate(view.program, condition, store, view.subject, 0, view.stamp)
-    return truth_of(view.program.cells[value]) == TRUE
+    return holds(view.program, condition, store, view.subject, 0, view.stamp)
 
 
 @kernel
@@ -153,9 +159,49 @@ def node_passes(view: View, store: Store, variable: int, node: int) -> bool:
 
 @kernel
 def edge_fits(view: View, store: Store, edge: int) -> int:
-    """The edge variables that a version of an edge can stand for, whatever its ends."""
+    """The edge variables that a version of an edge can stand for, whatever its ends and time."""
     fits = type_fits(view, store.edges[edge].type) if edge != 0 else 0
     return fits ^ _failing(view, store, view.edge_tests, fits & view.conditional_edges, edge)
+
+
+@kernel
+def is_outside(view: View, store: Store, edge: int, clock: int) -> bool:
+    """Whether an edge is too old for the window at this clock."""
+    if not view.has_window:
+        return False
+    span, time = span_of(view.window, store.edges[edge].type), edge_time(store, edge)
+    return span != 0 and time != NO_TIME and time <= cutoff(clock, span)
+
+
+@kernel
+def _has_lapsed(view: View, store: Store, edge: int, kind: int) -> bool:
+    """Whether an edge has left the window as of the stamp, which may lie among a step's lapses."""
+    span, time, clock = span_of(view.window, kind), edge_time(store, edge), store.settled_clock
+    if view.stamp > 0:
+        last = store.changes[view.stamp - 1]
+        is_ahead = last.span < span or (last.span == span and last.lapsed < edge)
+        clock = last.earlier_clock if last.lapsed != 0 and is_ahead else last.clock
+    return span != 0 and time != NO_TIME and time <= cutoff(clock, span)
+
+
+@kernel
+def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
+    """Whether an edge that some list holds is in the graph and in the window, as of the stamp."""
+    if view.has_window and _has_lapsed(view, store, edge, kind):
+        return False
+    return exists_at(store, edge, view.stamp)
+
+
+@kernel
+def edges_of(view: View, store: Store, change: Change) -> tuple[int, int]:
+    """The versions that a change takes out of the window and brings into it, or zeros."""
+    if not view.has_window:
+        return change.removed, change.added
+    if change.lapsed != 0:
+        is_own = span_of(view.window, store.edges[change.lapsed].type) == change.span
+        return change.lapsed if is_own else 0, 0
+    old = 0 if is_outside(view, store, change.removed, change.clock) else change.removed
+    return old, 0 if is_outside(view, store, change.added, change.clock) else change.added
 
 
 @kernel
@@ -194,7 +240,15 @@ def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
 
 @kernel
 def _follow_type(
-    view: View, store: Store, test: Test, kind: int, ways: int, node: int, to: int, found: Vec[Link]
+    view: View,
+    store: Store,
+    test: Test,
+    kind: int,
+    ways: int,
+    node: int,
+    to: int,
+    found: Vec[Link],
+    most: int,
 ) -> None:
     lists, entries = store.adjacency, store.adjacency.entries
     conditional = test.condition.first != test.condition.stop
@@ -206,10 +260,10 @@ def _follow_type(
         # The two ways of a type lie side by side, so all of them make one stretch.
         group = last_group if to == ANYONE else group
         last = group << 32 | (END if to == ANYONE else to)
-        while adjacency.key_of(entries[at]) <= last:
+        while adjacency.key_of(entries[at]) <= last and len(found) < most:
             entry = entries[at]
             once = adjacency.key_of(entry) != repeated
-            exists = once and exists_at(store, entry.edge, view.stamp)
+            exists = once and is_seen(view, store, entry.edge, kind)
             if exists and (not conditional or _holds(view, store, test.condition, entry.edge)):
                 link = found.add()
                 link.node, link.edge = entry.node, entry.edge
@@ -218,10 +272,17 @@ def _follow_type(
 
 
 @kernel
-def follow(
-    view: View, store: Store, variable: int, ways: int, node: int, to: int, found: Vec[Link]
+def follow_first(
+    view: View,
+    store: Store,
+    variable: int,
+    ways: int,
+    node: int,
+    to: int,
+    found: Vec[Link],
+    most: int,
 ) -> None:
-    """Fill `found` with a node's edges that fit a variable, and lead `to` a node or to `ANYONE`."""
+    """As `follow`, for a caller that may need only a few of a hub's edges. Their order is fixed."""
     found.clear()
     test, lists = view.edge_tests[variable], store.adjacency
     at, kind = test.names.first, -1
@@ -235,4 +296,12 @@ def follow(
             kind, at = view.symbols[at], at + 1
         else:
             return
-        _follow_type(view, store, test, kind, ways, node, to, found)
+        _follow_type(view, store, test, kind, ways, node, to, found, most)
+
+
+@kernel
+def follow(
+    view: View, store: Store, variable: int, ways: int, node: int, to: int, found: Vec[Link]
+) -> None:
+    """Fill `found` with a node's edges that fit a variable, and lead `to` a node or to `ANYONE`."""
+    follow_first(view, store, variable, ways, node, to, found, INT_MAX)

@@ -14,6 +14,7 @@ from fyke.language.syntax import NOWHERE, Aspect, Expression, Read
 from fyke.matchers.paths.route import fill_route
 from fyke.native.machine import INT_MAX
 from fyke.rows import Row, RowWriter
+from fyke.spans import Spans
 from fyke.store import Graph, Pin, Vocabulary
 from fyke.views.matches import Found, Matches
 from fyke.witness.walks import Walker, find_edges, find_walk
@@ -37,10 +38,10 @@ class Witness:
 class Evidence:
     """The elements so far, in the order in which they were met, as of a pinned step."""
 
-    def __init__(self, graph: Graph, pin: Pin) -> None:
+    def __init__(self, graph: Graph, pin: Pin, window: Spans) -> None:
         self._store, self._pin = graph.store, pin
-        self._vocabulary = Vocabulary(graph)
-        self._walkers: dict[Path, Walker] = {}
+        self._vocabulary = Vocabulary(graph, window)
+        self._walkers: dict[tuple[Path, int], tuple[Walker, object]] = {}
         self._nodes: dict[int, None] = {}
         self._edges: dict[int, None] = {}
         self._walks = self._work = 0
@@ -84,13 +85,18 @@ class Evidence:
         self.add([], walker.edges.array().tolist())
 
     def _walker(self, path: Path, sources: Nodes, targets: Nodes) -> Walker:
-        if path not in self._walkers:
-            self._walkers[path], anyone = Walker(), Variable(SUBJECT)
-            fill_route(self._walkers[path].route, (anyone, anyone), path, [], self._vocabulary)
-        walker = self._walkers[path]
+        """Each array of targets has a walker of its own, which reads it only once."""
+        array = targets if isinstance(targets, np.ndarray) else None
+        key = path, id(array)
+        if is_new := key not in self._walkers:
+            self._walkers[key], anyone = (Walker(), array), Variable(SUBJECT)
+            fill_route(self._walkers[key][0].route, (anyone, anyone), path, [], self._vocabulary)
+        walker, _ = self._walkers[key]
         walker.route.view.look_at(self._pin.stamp)
-        for ends, nodes in ((walker.sources, sources), (walker.targets, targets)):
-            ends.assign(np.array(nodes if isinstance(nodes, np.ndarray) else [*nodes], np.int32))
+        walker.sources.assign(np.fromiter(sources, np.int32))
+        walker.has_same_targets = array is not None and not is_new
+        if not walker.has_same_targets:
+            walker.targets.assign(np.array([*targets] if array is None else array, np.int32))
         return walker
 
     def witness(self) -> Witness:

@@ -3,50 +3,88 @@
 from collections.abc import Generator, Mapping
 from typing import Any
 
+from fyke import limits
 from fyke.errors import UnknownRowError
 from fyke.language import Plan
-from fyke.matchers import Matcher
+from fyke.language.plan import Kind
+from fyke.language.relations import Source
+from fyke.language.syntax import Read
 from fyke.matchers.components.matcher import ComponentMatcher
 from fyke.matchers.keywords.matcher import KeywordMatcher
 from fyke.matchers.simulation.matcher import SimulationMatcher
+from fyke.query import Budget, Query
 from fyke.rows import Row
-from fyke.store import Graph, Pin
+from fyke.store import Pin
 from fyke.witness import procedures, simulations
-from fyke.witness.bindings import find_binding
 from fyke.witness.evidence import Evidence, Witness
+from fyke.witness.reasons import Tracer
+
+
+def _has_own_columns(plan: Plan) -> bool:
+    """Whether its rows are just as its procedure gives them."""
+    read = [each.variable if isinstance(each, Read) else None for each in plan.columns.values()]
+    names = [*plan.procedure.columns] if plan.procedure else None
+    return [*plan.columns] == names and read == [each.name for each in plan.match]
 
 
 class WitnessSearch:
     """A search as of the step at which it began, in slices between which events may be applied."""
 
-    def __init__(self, plan: Plan, matcher: Matcher, graph: Graph, row: Mapping[str, Any]) -> None:
-        if row.keys() != plan.columns.keys() and isinstance(row.get("row"), Mapping):
+    def __init__(self, query: Query, row: Mapping[str, Any]) -> None:
+        plan, graph = query.plan, query.graph
+        if row.keys() != set(plan.columns) and isinstance(row.get("row"), Mapping):
             row = row["row"]  # It is a change.
-        if row.keys() != plan.columns.keys():
+        if row.keys() != set(plan.columns):
             columns = ", ".join(plan.columns) or "none"
             raise UnknownRowError(f"a row must have exactly the query's columns: {columns}")
         self._pin = Pin(graph)
-        self._evidence = Evidence(graph, self._pin)
-        self._search = self._find(plan, matcher, graph, dict(row))
+        self._evidence = Evidence(graph, self._pin, query.vocabulary.window)
+        self._search = self._find(query, dict(row))
         self._witness: Witness | None = None
         self.work()  # What a matcher keeps is read at once, before it moves on.
 
-    def _find(
-        self, plan: Plan, matcher: Matcher, graph: Graph, row: Row
-    ) -> Generator[None, None, bool]:
+    def _find(self, query: Query, row: Row) -> Generator[None, None, bool]:
+        evidence, plan = self._evidence, query.plan.direct
+        match plan, query.body.drivers[0].matcher if plan else None:
+            case Plan() as plan, ComponentMatcher() as components if _has_own_columns(plan):
+                return procedures.find_component(plan, components, row, evidence)
+            case Plan() as plan, KeywordMatcher() as keywords if _has_own_columns(plan):
+                return procedures.find_root(plan, keywords, row, evidence)
+            case Plan() as plan, SimulationMatcher() as simulation:
+                return simulations.find(plan, simulation, row, evidence)
+        return (yield from self._trace(query, row))
+
+    def _trace(self, query: Query, row: Row) -> Generator[None, None, bool]:
+        tracer = Tracer(query.definition, row)
+        traced = Query(tracer.plan, query.graph, Budget(marks=query.budget.marks), once=True)
+        while not traced.build(self._pin.stamp):
+            yield
+        listing, done = traced.body.listing(), False
+        while not done:
+            done = listing.read(self._pin.stamp, limits.MATCHES_PER_SLICE)
+            for found in listing.writer.take_rows().values():
+                reasons = found.pop(tracer.column)
+                if found == row:
+                    # A list of too many matches has failed, and is null.
+                    self._evidence.truncated |= reasons is None
+                    for source, numbers in tracer.matches_in(reasons):
+                        self._add(traced, source, numbers)
+                    return True
+            yield
+        return False
+
+    def _add(self, traced: Query, source: Source, numbers: list[int]) -> None:
         evidence = self._evidence
-        match matcher:
-            case ComponentMatcher():
-                return procedures.find_cycles(plan, matcher, row, evidence)
-            case KeywordMatcher():
-                return procedures.find_keyword_paths(plan, matcher, row, evidence)
-            case SimulationMatcher() if plan.semantics == "strong_simulation":
-                return simulations.find_subgraph(plan, matcher, row, evidence)
-            case SimulationMatcher() if plan.definition.result_graph:
-                return simulations.find_edge(plan, matcher, row, evidence)
-            case SimulationMatcher():
-                return simulations.find_pair(plan, matcher, row, evidence)
-        return (yield from find_binding(plan, row, graph, self._pin, evidence))
+        if source.kind is Kind.SUBGRAPH:
+            evidence.add(numbers[: len(source.nodes)], numbers[len(source.nodes) :])
+        elif source.kind is Kind.PATH:
+            evidence.walk(source.edges[0].walk, numbers[0], numbers[1:])
+        else:
+            driver = next(d for d in traced.body.drivers if d.plan.procedure is source.procedure)
+            if isinstance(driver.matcher, ComponentMatcher):
+                procedures.add_cycles(driver.plan, driver.matcher, numbers[0], evidence)
+            elif isinstance(driver.matcher, KeywordMatcher):
+                procedures.add_paths(driver.plan, driver.matcher, numbers[0], evidence)
 
     def work(self) -> Witness | None:
         """Search on, and return the witness once it is found. Raises `UnknownRowError`."""

@@ -5,6 +5,7 @@ met inside it. Needs are met by nodes that are already in it where they can be, 
 """
 
 from collections.abc import Iterable
+from itertools import islice
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from fyke.language.paths import EITHER_WAY, Hop, Repeat, Test
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.rows import Row
 from fyke.witness.evidence import Evidence
+
+_PREFERRED = 64  # Of the nodes inside. Trying them all would be quadratic.
 
 
 def _close(
@@ -30,9 +33,9 @@ def _close(
             evidence.add([node])
             for need in roles.needs_of(role):
                 known = inside[need.target]
-                if not (known and evidence.walk(need.path, node, known)) and (
-                    end := evidence.walk(need.path, node, holders[need.target])
-                ):
+                end = evidence.walk(need.path, node, [*islice(known, _PREFERRED)]) if known else 0
+                end = end or evidence.walk(need.path, node, holders[need.target])
+                if end != 0 and end not in known:
                     known[end] = None
                     due.append((need.target, end))
 
@@ -43,7 +46,7 @@ def _close(
             add(role, int(holders[role][0]))
 
 
-def find_pair(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+def _find_pair(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
     role = plan.returned.get(row["var"]) if isinstance(row["var"], str) else None
     node = evidence.node_named(row["node"])
     if role is None or node not in matcher.holders()[role]:
@@ -52,7 +55,7 @@ def find_pair(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Eviden
     return True
 
 
-def find_edge(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+def _find_edge(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
     if row["edge"] not in range(len(plan.edges)):
         return False
     edge, holders = plan.edges[int(row["edge"])], matcher.holders()
@@ -64,7 +67,7 @@ def find_edge(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Eviden
     return True
 
 
-def find_subgraph(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+def _find_subgraph(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
     """Add a perfect subgraph, and the ways by which its ball holds each of its nodes."""
     if not all(isinstance(ids, list) for ids in row.values()):
         return False
@@ -82,3 +85,12 @@ def find_subgraph(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Ev
                 evidence.walk(Repeat(Hop(Test(), EITHER_WAY), 0, None), centre, [node])
             return True
     return False
+
+
+def find(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+    """Add a row's witness, and say whether it is a row."""
+    if plan.semantics == "strong_simulation":
+        return _find_subgraph(plan, matcher, row, evidence)
+    return (_find_edge if plan.definition.result_graph else _find_pair)(
+        plan, matcher, row, evidence
+    )

@@ -1,4 +1,4 @@
-"""Find a shortest walk between two sets of nodes, by searching from both.
+"""Find a shortest walk from a node to any of some others, by searching from both ends.
 
 Cost: two small balls, as a rule, and at worst the edges of the graph for each state.
 Paper: Fan, Li, Ma, Tang and Wu, "Adding regular expressions to graph reachability and pattern
@@ -18,6 +18,7 @@ class Walker(Struct):
     meeting: Meeting
     sources: Vec[Int32]
     targets: Vec[Int32]
+    has_same_targets: bool  # As for the last walk.
     # The walk that was found. Where it only tests a node, the node repeats and the edge is zero.
     nodes: Vec[Int32]
     edges: Vec[Int32]
@@ -27,6 +28,8 @@ class Walker(Struct):
 def _trace(walker: Walker, sweep: Sweep) -> None:
     """Append the way from the meeting back to this sweep's origin."""
     at, meeting = len(sweep.queue) - 1, walker.meeting
+    if meeting.state == sweep.side:
+        return
     while sweep.queue[at].node != meeting.node or sweep.queue[at].state != meeting.state:
         at -= 1
     while sweep.queue[at].level > 1:
@@ -41,17 +44,23 @@ def _reverse(items: Vec[Int32]) -> None:
         items[at], items[len(items) - 1 - at] = items[len(items) - 1 - at], items[at]
 
 
+@kernel
+def _begin_at_targets(walker: Walker, store: Store) -> None:
+    restart(walker.meeting.far, walker.route, store, TARGET)
+    for at in range(len(walker.targets)):
+        add_origin(walker.meeting.far, walker.route, walker.targets[at])
+
+
 @entry
 def find_walk(walker: Walker, store: Store, matches: Matches) -> bool:
     """Say whether there is a walk that the work left in `matches` is enough to find."""
     route, meeting = walker.route, walker.meeting
     restart(meeting.near, route, store, SOURCE)
-    restart(meeting.far, route, store, TARGET)
-    for at in range(len(walker.sources)):
-        add_origin(meeting.near, route, walker.sources[at])
-    for at in range(len(walker.targets)):
-        add_origin(meeting.far, route, walker.targets[at])
-    matches.work_left -= len(walker.sources) + len(walker.targets)
+    add_origin(meeting.near, route, walker.sources[0])
+    # Many targets make a sweep that seldom gets a turn, and that then serves the next walk too.
+    if not walker.has_same_targets or meeting.far.head > 0:
+        _begin_at_targets(walker, store)
+        matches.work_left -= len(walker.targets)
     meeting.turn_level = 0
     if meet(meeting, route, store, 0, matches) != MET:
         return False
@@ -69,9 +78,7 @@ def find_walk(walker: Walker, store: Store, matches: Matches) -> bool:
 def find_edges(walker: Walker, store: Store) -> None:
     """List every edge from a source to a target, for a route of one hop."""
     route, far = walker.route, walker.meeting.far
-    restart(far, route, store, TARGET)
-    for at in range(len(walker.targets)):
-        add_origin(far, route, walker.targets[at])
+    _begin_at_targets(walker, store)
     walker.edges.clear()
     first, _ = moves_of(route, SOURCE, SOURCE)
     hop, _ = moves_of(route, route.moves[first].to, SOURCE)

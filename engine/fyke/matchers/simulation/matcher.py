@@ -170,6 +170,9 @@ class SimulationMatcher:
             self._set_budgets()
         return outcome == DONE
 
+    def failures(self) -> int:
+        return self._standing.sim.view.program.values.failures
+
     def next_change(self) -> int:
         return self._standing.stamp + 1
 

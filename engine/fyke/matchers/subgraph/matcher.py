@@ -29,10 +29,13 @@ class SubgraphMatcher:
         store, vocabulary = context.store, context.vocabulary
         self._plan, self._store, self._walk = plan, store, Walk()
         self._index = index = Index()
-        fill_pattern(index.pattern, plan)
-        returned = [read for column in plan.columns.values() for read in reads(column)]
-        has_bare = index.pattern.bare != 0
-        fill_view(index.view, plan.match, returned, vocabulary, sees_lone_nodes=has_bare)
+        returned = reads(*plan.columns.values(), *plan.guards)
+        linked = {
+            end for edge in plan.edges if edge.src != edge.dst for end in (edge.src, edge.dst)
+        }
+        has_bare = len(linked) < len(plan.nodes)
+        compiler = fill_view(index.view, plan.match, returned, vocabulary, sees_lone_nodes=has_bare)
+        fill_pattern(index.pattern, plan, compiler)
         index.flags.add()
         index.counters.resize(index.pattern.counters)
         self.topics = index.view.topics
@@ -51,6 +54,9 @@ class SubgraphMatcher:
 
     def advance(self, stop: int, matches: Matches) -> bool:
         return advance_matches(self._index, self._walk, self._store, stop, matches)
+
+    def failures(self) -> int:
+        return self._index.view.program.values.failures
 
     def next_change(self) -> int:
         # Until it is taken in, the change at hand lies just ahead of the view.

@@ -5,9 +5,12 @@ down from the end that was reached first. This has nothing to do with the edge's
 Paper: section 3 (BuildDAG), and A.2 for directions and types.
 """
 
+from fyke.expressions.compiler import Compiler
+from fyke.expressions.instructions import Code
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
 from fyke.language.plan import PatternEdge, Plan
 from fyke.language.results import distances_from
+from fyke.language.syntax import reads
 from fyke.native import Byte, Int32, Struct, UInt32, Vec, struct
 
 # What one match may not bind twice. Distinct nodes are always joined by distinct edges too.
@@ -43,10 +46,20 @@ class Vertex(Struct):
 
 
 @struct
+class Guard(Struct):
+    """A condition on several variables, which is tested as soon as they are bound."""
+
+    vertices: int
+    edges: int
+    code: Code
+
+
+@struct
 class Pattern(Struct):
     vertices: Vec[Vertex]
     arcs: Vec[Arc]  # By source. Loops come last, belong to no vertex, and have one arc each.
     arc_of_edge: Vec[Byte]
+    guards: Vec[Guard]
     distinct: int
     roots: int
     bare: int  # The vertices that have no arc.
@@ -65,8 +78,17 @@ def dag_order(plan: Plan) -> list[list[int]]:
     return parts
 
 
-def fill_pattern(pattern: Pattern, plan: Plan) -> None:
+def fill_pattern(pattern: Pattern, plan: Plan, compiler: Compiler) -> None:
     pattern.distinct = _DISTINCT[plan.semantics]
+    guarded_vertices = guarded_edges = 0
+    for condition in plan.guards:
+        names = {read.variable for read in reads(condition)}
+        vertices, edges = (
+            _mask({number for number, each in enumerate(own) if each.name in names})
+            for own in (plan.nodes, plan.edges)
+        )
+        pattern.guards.push(Guard(vertices, edges, compiler.compile([condition], plan.match)))
+        guarded_vertices, guarded_edges = guarded_vertices | vertices, guarded_edges | edges
     parts = dag_order(plan)
     rank = {vertex: place for part in parts for place, vertex in enumerate(part)}
     arcs = _arcs(plan.edges)
@@ -90,7 +112,8 @@ def fill_pattern(pattern: Pattern, plan: Plan) -> None:
         vertex.neighbours = _mask({arc.target for arc in own})
         vertex.edges = _mask({arc.edge for arc in own})
         vertex.loops = _mask({arc.edge for arc in loops})
-        vertex.countable = not loops and _never_collide(own, pattern.distinct)
+        is_guarded = guarded_vertices >> number & 1 or guarded_edges & vertex.edges
+        vertex.countable = not (loops or is_guarded) and _never_collide(own, pattern.distinct)
         pattern.bare |= (not own) << number
         if number == part[0]:
             pattern.roots |= 1 << number

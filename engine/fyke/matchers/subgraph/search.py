@@ -8,6 +8,7 @@ Cost: exponential in the pattern at worst, as the number of matches is.
 Paper: sections 5.1, 5.3 and 5.4, Algorithm 5.
 """
 
+from fyke.expressions.evaluation import holds
 from fyke.matchers.subgraph import isolated
 from fyke.matchers.subgraph.candidates import add_extensions, narrowest_arc
 from fyke.matchers.subgraph.dcs import Index, counter, prefetch_slot
@@ -32,7 +33,8 @@ def reset(index: Index, search: Search) -> None:
     search.shelves.resize(len(search.match))
     search.number += 1
     progress.bound = progress.frontier = progress.isolated = 0
-    progress.touched = progress.closable = 0
+    progress.touched = progress.closable = progress.bound_edges = 0
+    progress.tested = progress.tested_edges = 0
     progress.factor = 1
     search.earlier_vertices = search.earlier_edges = 0
 
@@ -58,6 +60,7 @@ def bind_edge(index: Index, search: Search, variable: int, edge: int) -> bool:
         return False
     search.match[first + variable] = edge
     search.progress.closable &= ~(1 << variable)
+    search.progress.bound_edges |= 1 << variable
     return True
 
 
@@ -68,6 +71,22 @@ def _choose(search: Search, vertex: int, edge: int, first: int) -> None:
         frame = search.frames.add()
         frame.vertex, frame.edge, frame.before = vertex, edge, search.progress
         frame.first, frame.next, frame.stop = first, first, len(search.options)
+
+
+@kernel
+def _passes_guards(index: Index, search: Search, store: Store) -> bool:
+    """Test the conditions whose last variable has just been bound."""
+    progress, view = search.progress, index.view
+    for number in range(len(index.pattern.guards)):
+        guard = index.pattern.guards[number]
+        is_bound_now = guard.vertices & ~progress.bound | guard.edges & ~progress.bound_edges == 0
+        was_tested = guard.vertices & ~progress.tested | guard.edges & ~progress.tested_edges == 0
+        if is_bound_now and not was_tested:
+            search.work += guard.code.stop - guard.code.first
+            if not holds(view.program, guard.code, store, search.match, 0, view.stamp):
+                return False
+    progress.tested, progress.tested_edges = progress.bound, progress.bound_edges
+    return True
 
 
 @kernel
@@ -145,7 +164,7 @@ def _finish(index: Index, search: Search, store: Store, matches: Matches, vertic
 def _descend(index: Index, search: Search, store: Store, matches: Matches) -> None:
     """Report the match if it is whole, or else open its next choice."""
     pattern, progress, first = index.pattern, search.progress, len(search.options)
-    if not _note_isolated(index, search, store):
+    if not (_passes_guards(index, search, store) and _note_isolated(index, search, store)):
         return
     unbound = ((1 << len(pattern.vertices)) - 1) & ~progress.bound
     extendable = unbound & progress.frontier & ~progress.isolated

@@ -24,6 +24,10 @@ class Progress(Struct):
     isolated: UInt32  # Those that were found to have only bound neighbours.
     touched: int  # The edges with a bound end.
     closable: int  # The edges that have both ends bound, and are not bound themselves.
+    bound_edges: int
+    # What was bound when the guards were last tested.
+    tested: UInt32
+    tested_edges: int
     factor: int  # When counting, the ways to choose the edges that were passed over.
 
 

@@ -15,12 +15,14 @@ from fyke.matchers.subgraph.state import Search
 from fyke.native import Byte, Int32, Struct, Vec, entry, kernel, struct
 from fyke.native.machine import INT_MAX, lowest_bit
 from fyke.store.adjacency import prefetch_list
-from fyke.store.model import Change, Store, exists_at, topic_of
+from fyke.store.model import Change, Store, topic_of
 from fyke.views.matches import COUNT, IGNORE, Matches, must_pause
 from fyke.views.slots import slot_of
 from fyke.views.view import (
     edge_altered,
     edge_fits,
+    edges_of,
+    is_seen,
     labels_fit,
     node_altered,
     node_fits,
@@ -48,6 +50,8 @@ class Walk(Struct):
     old_fits: int
     new_fits: int
     altered: int
+    old_edge: int
+    new_edge: int
     built_edges: int
     built_nodes: int
 
@@ -65,7 +69,7 @@ def _sow(index: Index, walk: Walk, store: Store, change: Change, diff: int) -> N
         (walk.old_fits, walk.new_fits) if diff < 0 else (walk.new_fits, walk.old_fits)
     )
     search.diff, search.changed_node = diff, change.node
-    search.changed_edge = change.removed if diff < 0 else change.added
+    search.changed_edge = walk.old_edge if diff < 0 else walk.new_edge
     if change.node != 0:
         vertices = (~other_fits | walk.altered) & _live(index, change.node)
         while vertices != 0:
@@ -119,7 +123,7 @@ def _may_link(index: Index, store: Store, edge: int, stamp: int) -> bool:
 
 @kernel
 def _prefetch(index: Index, store: Store, change: Change) -> None:
-    edge = store.edges[max(change.added, change.removed)]
+    edge = store.edges[max(change.added, change.removed, change.lapsed)]
     for side in range(2):
         node = edge.dst if side else edge.src
         dcs.prefetch_slot(index, slot_of(index.slots, node))
@@ -137,11 +141,11 @@ def _sift(index: Index, walk: Walk, store: Store, stop: int) -> None:
         if change.node != 0:
             if topic_of(store, change) & index.view.topics != 0:
                 walk.agenda.push(stamp)
-        elif _may_link(index, store, change.added, stamp) or _may_link(
-            index, store, change.removed, stamp
-        ):
+            continue
+        old, new = edges_of(index.view, store, change)
+        if _may_link(index, store, new, stamp) or _may_link(index, store, old, stamp):
             walk.agenda.push(stamp)
-            edge = store.edges[max(change.added, change.removed)]
+            edge = store.edges[max(old, new)]
             index.slots.array.prefetch(edge.src)
             index.slots.array.prefetch(edge.dst)
     for place in range(min(_AHEAD, len(walk.agenda))):
@@ -159,11 +163,12 @@ def _examine(index: Index, walk: Walk, store: Store, change: Change) -> bool:
         view.stamp -= 1
         walk.altered = node_altered(view, store, change) & walk.old_fits & walk.new_fits
         return walk.old_fits != walk.new_fits or walk.altered != 0
-    walk.old_fits = edge_fits(view, store, change.removed)
-    walk.new_fits = edge_fits(view, store, change.added)
+    walk.old_edge, walk.new_edge = edges_of(view, store, change)
+    walk.old_fits = edge_fits(view, store, walk.old_edge)
+    walk.new_fits = edge_fits(view, store, walk.new_edge)
     if walk.old_fits != walk.new_fits:
         return True
-    return walk.old_fits != 0 and edge_altered(view, store, change.removed, change.added)
+    return walk.old_fits != 0 and edge_altered(view, store, walk.old_edge, walk.new_edge)
 
 
 @kernel
@@ -174,9 +179,9 @@ def _take_in(index: Index, walk: Walk, store: Store, change: Change) -> int:
         dcs.refit(index, store, change.node, walk.old_fits, walk.new_fits)
     else:
         if walk.old_fits != 0:
-            dcs.count_edge(index, store, change.removed, walk.old_fits, -1)
+            dcs.count_edge(index, store, walk.old_edge, walk.old_fits, -1)
         if walk.new_fits != 0:
-            dcs.count_edge(index, store, change.added, walk.new_fits, 1)
+            dcs.count_edge(index, store, walk.new_edge, walk.new_fits, 1)
     return dcs.propagate(index, store, INT_MAX)
 
 
@@ -226,7 +231,7 @@ def build_index(index: Index, walk: Walk, store: Store, matches: Matches) -> boo
         edge = walk.built_edges
         walk.built_edges += 1
         matches.work_left -= 1 + len(index.pattern.arcs)
-        if store.edges[edge].type != 0 and exists_at(store, edge, view.stamp):
+        if store.edges[edge].type != 0 and is_seen(view, store, edge, store.edges[edge].type):
             fits = edge_fits(view, store, edge)
             if fits != 0:
                 dcs.count_edge(index, store, edge, fits, 1)

@@ -1,0 +1,79 @@
+"""Operations on numbers. A result that is no 64-bit integer or finite float is a failure."""
+
+from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER
+from fyke.expressions import instructions as codes
+from fyke.expressions.comparing import TWO_TO_63
+from fyke.expressions.values import Values, fail, float_of, is_number, make, make_float, refuse
+from fyke.native import floats, kernel
+from fyke.native.machine import INT_MIN, difference_overflows, product_overflows, sum_overflows
+
+
+@kernel
+def _combine_integers(values: Values, code: int, left: int, right: int) -> int:
+    if code == codes.ADD:
+        return fail(values) if sum_overflows(left, right) else make(values, INTEGER, left + right)
+    if code == codes.SUBTRACT or (code == codes.DIVIDE and right == -1):
+        left, right = (left, right) if code == codes.SUBTRACT else (0, left)
+        overflows = difference_overflows(left, right)
+        return fail(values) if overflows else make(values, INTEGER, left - right)
+    if code == codes.MULTIPLY:
+        overflows = product_overflows(left, right)
+        return fail(values) if overflows else make(values, INTEGER, left * right)
+    if right == 0:
+        return fail(values)
+    # Python rounds a quotient down, and Cypher toward zero.
+    rest = 0 if right == -1 else left % right
+    rest -= right if rest != 0 and (left < 0) != (right < 0) else 0
+    return make(values, INTEGER, rest if code == codes.REMAINDER else (left - rest) // right)
+
+
+@kernel
+def combine_numbers(values: Values, code: int, left: int, right: int) -> int:
+    one, other = values.cells[left], values.cells[right]
+    if not (is_number(one) and is_number(other)):
+        return fail(values)
+    if one.kind == INTEGER and other.kind == INTEGER and code != codes.POWER:
+        return _combine_integers(values, code, one.value, other.value)
+    first, second = float_of(one), float_of(other)
+    if code == codes.ADD or code == codes.SUBTRACT:
+        return make_float(values, first + second if code == codes.ADD else first - second)
+    if code == codes.MULTIPLY or code == codes.DIVIDE:
+        return make_float(values, first * second if code == codes.MULTIPLY else first / second)
+    if code == codes.POWER:
+        return make_float(values, floats.power(first, second))
+    return make_float(values, floats.remainder(first, second))
+
+
+@kernel
+def _float_function(code: int, number: float) -> float:
+    if code == codes.CEIL or code == codes.FLOOR or code == codes.ROUND:
+        below = floats.floor(number) + 0.0  # The sum is never a negative zero.
+        goes_up = number > below if code == codes.CEIL else number - below >= 0.5
+        return below + 1.0 if goes_up and code != codes.FLOOR else below
+    if code == codes.SQRT or code == codes.EXP:
+        return floats.sqrt(number) if code == codes.SQRT else floats.exp(number)
+    if code == codes.LOG or code == codes.LOG10:
+        return floats.log(number) if code == codes.LOG else floats.log10(number)
+    return -number if code == codes.NEGATE else abs(number) if code == codes.ABS else number
+
+
+@kernel
+def apply_to_number(values: Values, code: int, at: int) -> int:
+    cell = values.cells[at]
+    if cell.kind == BOOLEAN and code == codes.TO_INTEGER:
+        return make(values, INTEGER, cell.value)
+    if not is_number(cell):
+        return refuse(values, at)
+    number = float_of(cell)
+    if code == codes.SIGN:
+        return make(values, INTEGER, int(number > 0) - int(number < 0))
+    if code == codes.TO_INTEGER and cell.kind == FLOAT:
+        fits = -TWO_TO_63 <= number < TWO_TO_63
+        return make(values, INTEGER, int(number)) if fits else fail(values)
+    if code == codes.AS_NUMBER or code == codes.TO_INTEGER:
+        return at
+    if cell.kind == FLOAT or code > codes.ABS:
+        return make_float(values, _float_function(code, number))
+    if code == codes.ABS and cell.value >= 0:
+        return at
+    return fail(values) if cell.value == INT_MIN else make(values, INTEGER, -cell.value)

@@ -1,0 +1,137 @@
+"""Compare values as Cypher does: numbers exactly, and null wherever the answer is unknown.
+
+Two nested values are walked side by side, which their end marks keep in step.
+"""
+
+from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL
+from fyke.expressions.values import (
+    EDGE,
+    EDGE_PARTS,
+    FALSE,
+    LIST_END,
+    MADE,
+    NODE,
+    TRUE,
+    UNKNOWN,
+    Value,
+    Values,
+    float_of,
+    is_text,
+    refuse,
+    text_of,
+)
+from fyke.native import interner, kernel
+from fyke.store.model import Store
+
+UNORDERED = 2  # Beside -1, 0 and 1.
+TWO_TO_63 = float(1 << 63)
+
+
+@kernel
+def _order_mixed(whole: int, fraction: float) -> int:
+    """Order an integer and a float without rounding the integer."""
+    if fraction >= TWO_TO_63 or fraction < -TWO_TO_63:
+        return -1 if fraction > 0 else 1
+    cut = int(fraction)
+    if whole != cut:
+        return -1 if whole < cut else 1
+    return int(cut > fraction) - int(cut < fraction)
+
+
+@kernel
+def order_scalars(values: Values, store: Store, left: Value, right: Value) -> int:
+    if left.kind == right.kind and (left.kind == INTEGER or left.kind == BOOLEAN):
+        return int(left.value > right.value) - int(left.value < right.value)
+    if left.kind == FLOAT and right.kind == FLOAT:
+        return int(float_of(left) > float_of(right)) - int(float_of(left) < float_of(right))
+    if left.kind == INTEGER and right.kind == FLOAT:
+        return _order_mixed(left.value, float_of(right))
+    if left.kind == FLOAT and right.kind == INTEGER:
+        return -_order_mixed(right.value, float_of(left))
+    if not ((is_text(left) or left.kind == NODE) and (is_text(right) or right.kind == NODE)):
+        return UNORDERED
+    data, start, length = text_of(values, store, left)
+    other, other_start, other_length = text_of(values, store, right)
+    order = interner.order_bytes(data, start, length, other, other_start, other_length)
+    return int(order > 0) - int(order < 0)
+
+
+@kernel
+def _same_cell(values: Values, store: Store, left: Value, right: Value) -> bool:
+    if left.kind == right.kind and left.kind != FLOAT and left.kind != MADE:
+        return left.value == right.value
+    return order_scalars(values, store, left, right) == 0
+
+
+@kernel
+def _same_edge(values: Values, store: Store, left: int, right: int) -> bool:
+    for part in range(1, 1 + EDGE_PARTS):
+        if not _same_cell(values, store, values.cells[left + part], values.cells[right + part]):
+            return False
+    return True
+
+
+@kernel
+def equal(values: Values, store: Store, left: int, right: int) -> int:
+    cells, truth, stop = values.cells, TRUE, left + values.cells[left].width
+    while left < stop:
+        one, other = cells[left], cells[right]
+        if one.kind == NULL or other.kind == NULL:
+            truth = UNKNOWN
+        elif not _same_cell(values, store, one, other):
+            return FALSE
+        elif one.kind == LIST or one.kind == MAP:  # So far only their lengths agree.
+            left, right = left + 1, right + 1
+            continue
+        elif one.kind == EDGE and not _same_edge(values, store, left, right):
+            return FALSE
+        left, right = left + one.width, right + other.width
+    return truth
+
+
+@kernel
+def order(values: Values, store: Store, left: int, right: int) -> int:
+    """Order two values. Lists go by their first differing items, then by length."""
+    cells, stop = values.cells, left + values.cells[left].width
+    if cells[left].kind != LIST:
+        return order_scalars(values, store, cells[left], cells[right])
+    while left < stop:
+        one, other = cells[left], cells[right]
+        if one.kind == other.kind and (one.kind == LIST or one.kind == LIST_END):
+            left, right = left + 1, right + 1
+        elif one.kind == LIST_END or other.kind == LIST_END:
+            return -1 if one.kind == LIST_END else 1
+        elif equal(values, store, left, right) == TRUE:
+            left, right = left + one.width, right + other.width
+        else:
+            return order_scalars(values, store, one, other)
+    return 0
+
+
+@kernel
+def contains(values: Values, store: Store, item: int, items: int) -> int:
+    if values.cells[items].kind != LIST:
+        return refuse(values, items)
+    truth, at = FALSE, items + 1
+    while values.cells[at].kind != LIST_END:
+        same = equal(values, store, item, at)
+        if same == TRUE:
+            return TRUE
+        truth, at = max(truth, same), at + values.cells[at].width
+    return truth
+
+
+@kernel
+def sorted_contains(values: Values, store: Store, item: int, items: int) -> int:
+    """As `contains`, for a list that is in order, is not empty and holds one kind of value."""
+    cells = values.cells
+    if cells[item].kind == NULL:
+        return UNKNOWN
+    low, high = items + 1, items + 1 + cells[items].value
+    while low < high:
+        middle = (low + high) >> 1
+        found = order_scalars(values, store, cells[item], cells[middle])
+        if found == 0 or found == UNORDERED:
+            return int(found == 0)
+        low, high = (low, middle) if found < 0 else (middle + 1, high)
+    return FALSE

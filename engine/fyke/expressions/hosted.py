@@ -1,0 +1,160 @@
+"""The functions that Python carries out for a kernel, since they need Unicode's tables or RE2.
+
+The arguments come as a JSON list, and the result goes back as MessagePack.
+"""
+
+import ctypes
+import functools
+import math
+import re
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+
+from fyke import limits
+from fyke.events.msgpack import LIST, MAP, NULL, TEXT, token
+from fyke.expressions.instructions import Program
+from fyke.expressions.json_text import COMMA, write_value
+from fyke.expressions.values import NODE, UNKNOWN, close, fail, make, make_text
+from fyke.language.constants import duration, regex
+from fyke.native import kernel
+from fyke.native.interner import PADDING
+from fyke.native.machine import call_back
+from fyke.store.model import Store
+
+# What the callback returns. ctypes makes it zero if Ctrl-C comes before the callback can catch it.
+_INTERRUPTED, _FAILED, _ANSWERED = range(3)
+_OPEN_LIST, _CLOSE_LIST = b"[]"
+_NUMBER = re.compile(r"\s*[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?\s*")
+_WHOLE = re.compile(r"\s*[+-]?[0-9]{1,30}\s*")
+
+
+def _count(value: Any) -> int:
+    if type(value) is not int or value < 0:
+        raise ValueError
+    return value
+
+
+def _substring(text: str, start: Any, length: Any = limits.MAX_VALUE_BYTES) -> str:
+    return str.__getitem__(text, slice(_count(start), start + _count(length)))
+
+
+def _replace(text: str, old: str, new: str) -> str:
+    if str.count(text, old) * len(new) > limits.MAX_VALUE_BYTES:
+        raise ValueError
+    return text.replace(old, new)
+
+
+def _to_float(text: str) -> float | None:
+    return float(text) if _NUMBER.fullmatch(text) else None
+
+
+def _to_integer(text: str) -> int | None:
+    number = int(text) if _WHOLE.fullmatch(text) else _to_float(text)
+    return None if number is None else int(number)
+
+
+def _to_boolean(value: Any) -> bool | None:
+    if isinstance(value, int):
+        return bool(value)
+    return {"true": True, "false": False}.get(str.lower(value).strip())
+
+
+def _to_string(value: Any) -> str:
+    if isinstance(value, list):
+        raise TypeError
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _matches(text: Any, pattern: Any) -> bool | None:
+    if not (isinstance(text, str) and isinstance(pattern, str)):
+        return None
+    return regex(pattern).fullmatch(text) is not None
+
+
+FUNCTIONS: dict[str, Callable[..., object]] = {
+    "tointeger": _to_integer,
+    "tofloat": _to_float,
+    "reverse": lambda text: text[::-1],
+    "tolower": str.lower,
+    "toupper": str.upper,
+    "trim": str.strip,
+    "ltrim": str.lstrip,
+    "rtrim": str.rstrip,
+    "replace": _replace,
+    "split": lambda text, separator: (
+        [*str.__str__(text)] if separator == "" else str.split(text, separator)
+    ),
+    "substring": _substring,
+    "left": lambda text, length: _substring(text, 0, length),
+    "right": lambda text, length: _substring(text, max(0, len(text) - _count(length))),
+    "toboolean": _to_boolean,
+    "tostring": _to_string,
+    "duration": duration,
+    "=~": _matches,
+}
+_IN_ORDER = list(FUNCTIONS.values())
+
+
+def _answer(address: int, function: int) -> int:
+    message = Program.from_address(address).message
+    try:
+        result = _IN_ORDER[function](*msgspec.json.decode(message.to_bytes()))
+    except (TypeError, ValueError, OverflowError):
+        return _FAILED
+    if isinstance(result, float) and not math.isfinite(result):
+        return _FAILED
+    if isinstance(result, int) and not -(1 << 63) <= result < 1 << 63:
+        return _FAILED
+    if isinstance(result, list) and len(result) > limits.MAX_VALUE_ITEMS:
+        return _FAILED
+    message.assign(msgspec.msgpack.encode(result) + bytes(PADDING))
+    return _ANSWERED
+
+
+_callback = ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)(_answer)
+
+
+@functools.cache
+def host_address() -> int:
+    return ctypes.cast(_callback, ctypes.c_void_p).value or 0
+
+
+@kernel
+def _read_scalar(program: Program, at: int) -> int:
+    """Make the value whose MessagePack starts here, and return where the next one does."""
+    kind, value, at = token(program.message, at)
+    if kind != TEXT:
+        make(program.values, kind, value)
+        return at
+    make_text(program.values, program.message, at, value)
+    return at + value
+
+
+@kernel
+def call_host(program: Program, store: Store, function: int, count: int) -> int:
+    """Call a function with the stack's last values. If any is null, so is the result."""
+    values, message, first = program.values, program.message, len(program.stack) - count
+    has_null = has_element = False
+    message.clear()
+    for index in range(first, first + count):
+        kind = values.cells[program.stack[index]].kind
+        has_null, has_element = has_null or kind == NULL, has_element or kind == MAP or kind >= NODE
+        message.push(_OPEN_LIST if index == first else COMMA)
+        write_value(message, values, store, program.stack[index])
+    message.push(_CLOSE_LIST)
+    program.stack.resize(first)
+    if has_null:
+        return UNKNOWN
+    outcome = _FAILED if has_element else call_back(program.host, program, function)
+    if outcome == _INTERRUPTED:
+        raise InterruptedError("a function of the query was interrupted")
+    if outcome == _FAILED:
+        return fail(values)
+    head, at = len(values.cells), _read_scalar(program, 0)
+    if values.cells[head].kind != LIST:
+        return head
+    for _ in range(values.cells[head].value):
+        at = _read_scalar(program, at)
+    return close(values, head, values.cells[head].value)

@@ -1,0 +1,132 @@
+"""Operations on lists."""
+
+from fyke import limits
+from fyke.events.msgpack import FLOAT, INTEGER, LIST
+from fyke.expressions import instructions as codes
+from fyke.expressions.comparing import TWO_TO_63
+from fyke.expressions.values import (
+    FALSE,
+    LIST_END,
+    NODE,
+    TRUE,
+    UNKNOWN,
+    Value,
+    Values,
+    close,
+    copy,
+    fail,
+    float_of,
+    is_list,
+    item_of,
+    make,
+    truth_of,
+)
+from fyke.native import Int32, Vec, kernel
+from fyke.native.machine import difference_overflows
+
+_MOST_ITEMS = limits.MAX_VALUE_ITEMS
+
+
+@kernel
+def gather(values: Values, kind: int, stack: Vec[Int32], first: int) -> int:
+    """Make a list of the stack's values from this one on, or a map of its keys and values."""
+    head, count = make(values, kind, 0), len(stack) - first
+    for index in range(count):
+        if len(values.cells) - head + values.cells[stack[first + index]].width > _MOST_ITEMS + 1:
+            stack.resize(first)
+            return fail(values)
+        place = copy(values, stack[first + index])
+        values.cells[place].is_key = kind != LIST and index & 1 == 0
+    stack.resize(first)
+    return close(values, head, count if kind == LIST else count >> 1)
+
+
+@kernel
+def _append_items(values: Values, at: int) -> int:
+    """Append a list's items, or any other value itself. Count them."""
+    if not is_list(values, at):
+        copy(values, at)
+        return 1
+    values.cells.extend(values.cells, at + 1, values.cells[at].width - 2)
+    return values.cells[at].value
+
+
+@kernel
+def join_lists(values: Values, left: int, right: int) -> int:
+    if values.cells[left].width + values.cells[right].width > _MOST_ITEMS + 4:
+        return fail(values)
+    head = make(values, LIST, 0)
+    count = _append_items(values, left)
+    return close(values, head, count + _append_items(values, right))
+
+
+@kernel
+def item_at(values: Values, items: int, index: int) -> int:
+    count = values.cells[items].value
+    index += count if index < 0 else 0
+    return item_of(values, items, index) if 0 <= index < count else UNKNOWN
+
+
+@kernel
+def slice_of(values: Values, items: int, low: int, high: int) -> int:
+    count = values.cells[items].value
+    low = max(0, low + count) if low < 0 else min(low, count)
+    high = max(low, high + count if high < 0 else min(high, count))
+    head, first = make(values, LIST, 0), item_of(values, items, low)
+    values.cells.extend(values.cells, first, item_of(values, items, high) - first)
+    return close(values, head, high - low)
+
+
+@kernel
+def range_of(values: Values, first: int, last: int, step: int) -> int:
+    if step == 0 or difference_overflows(last, first) or difference_overflows(first, last):
+        return fail(values)
+    steps = (last - first) // step
+    if steps >= _MOST_ITEMS:
+        return fail(values)
+    head = make(values, LIST, 0)
+    for index in range(steps + 1):
+        make(values, INTEGER, first + index * step)
+    return close(values, head, max(0, steps + 1))
+
+
+@kernel
+def rearrange(values: Values, code: int, items: int, stack: Vec[Int32]) -> int:
+    """Reverse a list, or take every other item of it."""
+    first, at = len(stack), items + 1
+    for index in range(values.cells[items].value):
+        if code == codes.REVERSE or (index & 1 == 1) == (code == codes.ODDS):
+            stack.push(at)
+        at += values.cells[at].width
+    last = len(stack) - 1
+    for index in range((len(stack) - first) >> 1 if code == codes.REVERSE else 0):
+        stack[first + index], stack[last - index] = stack[last - index], stack[first + index]
+    return gather(values, LIST, stack, first)
+
+
+@kernel
+def quantify(values: Values, code: int, truths: int) -> int:
+    """Whether any of a list of truth values is true, or a single one."""
+    at, holding, is_open = truths + 1, 0, False
+    while values.cells[at].kind != LIST_END:
+        holding += truth_of(values.cells[at]) == TRUE
+        is_open |= truth_of(values.cells[at]) == UNKNOWN
+        at += values.cells[at].width
+    if holding > (code == codes.SINGLE):
+        return TRUE if code == codes.ANY else FALSE
+    return UNKNOWN if is_open else holding
+
+
+@kernel
+def is_whole_float(cell: Value) -> bool:
+    """Whether it is a float that equals some integer."""
+    number = float_of(cell)
+    return cell.kind == FLOAT and -TWO_TO_63 <= number < TWO_TO_63 and int(number) == number
+
+
+@kernel
+def has_whole_float(values: Values, at: int) -> bool:
+    stop = at + values.cells[at].width
+    while at < stop and not is_whole_float(values.cells[at]):
+        at += values.cells[at].width if values.cells[at].kind >= NODE else 1
+    return at < stop

@@ -1,0 +1,43 @@
+"""The operations on text that need no tables. `hosted` has the rest."""
+
+from fyke import limits
+from fyke.expressions import instructions as codes
+from fyke.expressions.values import Values, fail, make_text, text_of
+from fyke.native import interner, kernel
+from fyke.store.model import Store
+
+_MOST_BYTES = limits.MAX_VALUE_BYTES
+
+
+@kernel
+def length_of(values: Values, store: Store, at: int) -> int:
+    """In code points."""
+    data, start, length = text_of(values, store, values.cells[at])
+    count = 0
+    for index in range(start, start + length):
+        count += data[index] & 0xC0 != 0x80
+    return count
+
+
+@kernel
+def join_texts(values: Values, store: Store, left: int, right: int) -> int:
+    data, start, length = text_of(values, store, values.cells[left])
+    other, other_start, other_length = text_of(values, store, values.cells[right])
+    if length + other_length > _MOST_BYTES:
+        return fail(values)
+    joined = make_text(values, data, start, length)
+    make_text(values, other, other_start, other_length)
+    values.cells[joined].value += other_length
+    return joined
+
+
+@kernel
+def has_part(values: Values, store: Store, code: int, whole: int, part: int) -> bool:
+    data, start, length = text_of(values, store, values.cells[whole])
+    wanted, wanted_start, size = text_of(values, store, values.cells[part])
+    first = length - size if code == codes.ENDS_WITH else 0
+    last = min(0, length - size) if code == codes.STARTS_WITH else length - size
+    for at in range(start + max(first, 0), start + last + 1):
+        if interner.order_bytes(data, at, size, wanted, wanted_start, size) == 0:
+            return True
+    return False

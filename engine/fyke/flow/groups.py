@@ -1,0 +1,233 @@
+"""Group signed rows by their keys, and keep each group's aggregates.
+
+Invariant: between ticks, each group's row as it was last given out is its current one. A group
+with no rows has no state, unless it is the one group of an aggregate with no keys.
+Cost: constant for each row and count or sum, and logarithmic for a `min` or `max`. A `collect`
+costs its whole list in each tick that changes it.
+"""
+
+from fyke import limits
+from fyke.events.msgpack import FLOAT, INTEGER, LIST, NULL
+from fyke.expressions.values import UNKNOWN, Values, close, fail, make, make_float
+from fyke.flow import ordering, sums
+from fyke.flow.deltas import Delta, Deltas, add_row, values_of
+from fyke.flow.ordering import Ordered
+from fyke.flow.packing import LOOSE, WHOLE, pack, unpack
+from fyke.flow.sums import Sum, Sums
+from fyke.flow.tallies import Tallies, add_copies
+from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
+from fyke.native.interner import PADDING, Interner
+from fyke.store.model import Store
+
+FUNCTIONS = "count", "sum", "avg", "min", "max", "collect"
+_COUNT, _SUM, _AVG, _MIN, _MAX, _COLLECT = range(len(FUNCTIONS))
+_MOST_ITEMS = limits.MAX_VALUE_ITEMS
+
+
+@struct
+class Aggregate(Struct):
+    function: Byte
+    distinct: bool
+
+
+@struct
+class Accumulator(Struct):
+    count: int
+    floats: int
+    sum: Sum
+    root: Int32
+
+
+@struct
+class Group(Struct):
+    rows: int
+    shown: Int32  # Its aggregates as they were last given out, among the `results`.
+    is_dirty: bool
+
+
+@struct
+class Groups(Struct):
+    aggregates: Vec[Aggregate]
+    has_keys: bool
+    keys: Interner
+    groups: Vec[Group]  # By key.
+    accumulators: Vec[Accumulator]  # By key and aggregate. Its place here owns what one keeps.
+    results: Interner
+    dirty: Vec[Int32]
+    cause: Delta
+
+    sums: Sums
+    ordered: Ordered
+    distinct: Tallies
+    as_integers: Vec[int]  # By distinct value, how many of its copies are integers.
+    values: Values
+    draft: Vec[Byte]
+
+
+@kernel
+def _clear_values(values: Values) -> None:
+    values.cells.clear()
+    values.cells.resize(UNKNOWN + 1)
+    values.cells[UNKNOWN].width = 1
+    values.text.resize(PADDING)
+
+
+@kernel
+def _count_distinct(
+    groups: Groups, store: Store, owner: int, at: int, diff: int
+) -> tuple[int, int]:
+    """How the distinct values change in number, and those of them that are only ever floats."""
+    groups.draft.clear()
+    pack(groups.draft, groups.values, store, at, LOOSE)
+    number, copies = add_copies(groups.distinct, owner, groups.draft, 0, len(groups.draft), diff)
+    groups.as_integers.resize(len(groups.distinct.counts))
+    was_float = copies != diff and groups.as_integers[number] == 0
+    groups.as_integers[number] += diff if groups.values.cells[at].kind == INTEGER else 0
+    is_float = copies != 0 and groups.as_integers[number] == 0
+    return int(copies != 0) - int(copies != diff), int(is_float) - int(was_float)
+
+
+@kernel
+def _accumulate(groups: Groups, store: Store, rows: Deltas, delta: Delta, key: int) -> None:
+    values, ordered, width = groups.values, groups.ordered, len(groups.aggregates)
+    stop, _ = values_of(delta)
+    _clear_values(values)
+    for number in range(width):
+        aggregate, owner, at, start = (
+            groups.aggregates[number],
+            key * width + number,
+            len(values.cells),
+            stop,
+        )
+        own, stop = groups.accumulators[owner], unpack(values, rows.data, start)
+        if values.cells[at].kind == NULL:
+            continue
+        if aggregate.function >= _MIN:
+            ordering.draft_value(ordered, values, store, at)
+            key_length = len(ordered.draft)
+            ordered.draft.extend(rows.data, start, stop - start)
+            own.root = ordering.add_value(ordered, owner, own.root, key_length, delta.diff)
+            continue
+        copies, floats = delta.diff, delta.diff if values.cells[at].kind == FLOAT else 0
+        if aggregate.distinct:
+            copies, floats = _count_distinct(groups, store, owner, at, copies)
+        own.count, own.floats = own.count + copies, own.floats + floats
+        if aggregate.function != _COUNT:
+            sums.add_term(groups.sums, own.sum, values.cells[at], copies)
+            if own.count == 0:
+                sums.forget(groups.sums, own.sum)
+
+
+@kernel
+def _load(groups: Groups, number: int) -> int:
+    at, (start, _) = len(groups.values.cells), ordering.packed_form(groups.ordered, number)
+    unpack(groups.values, groups.ordered.values.distinct.data, start)
+    return at
+
+
+@kernel
+def _collect(groups: Groups, root: int, distinct: bool) -> int:
+    values, ordered = groups.values, groups.ordered
+    ordered.path.clear()
+    head, count, last, number = make(values, LIST, 0), 0, 0, ordering.next_in_order(ordered, root)
+    while number != 0:
+        copies = ordered.values.counts[number]
+        if distinct:
+            copies = int(last == 0 or not ordering.are_equal(ordered, last, number))
+        if len(values.cells) - head + copies > _MOST_ITEMS + 1:
+            return fail(values)
+        for _ in range(copies):
+            _load(groups, number)
+        count, last = count + copies, number
+        number = ordering.next_in_order(ordered, ordered.children[2 * number + 1])
+    return close(values, head, count)
+
+
+@kernel
+def _result(groups: Groups, aggregate: Aggregate, own: Accumulator) -> int:
+    values, function = groups.values, aggregate.function
+    if function == _COUNT:
+        return make(values, INTEGER, own.count)
+    if function == _COLLECT:
+        return _collect(groups, own.root, aggregate.distinct)
+    if function == _SUM and own.floats == 0:
+        fits, total = sums.as_integer(groups.sums, own.sum)
+        return make(values, INTEGER, total) if fits else fail(values)
+    if own.count | own.root == 0:
+        return UNKNOWN
+    if function <= _AVG:
+        divisor = own.count if function == _AVG else 1
+        return make_float(values, sums.as_float(groups.sums, own.sum) / divisor)
+    number = ordering.end_of(groups.ordered, own.root, int(function == _MAX))
+    if function == _MAX and aggregate.distinct:
+        number = ordering.first_equal_to(groups.ordered, own.root, number)
+    return _load(groups, number)
+
+
+@kernel
+def _give(groups: Groups, key: int, results: int, diff: int, out: Deltas) -> None:
+    if results != 0:
+        start, length = interner.span_of(groups.keys, key)
+        out.row.extend(groups.keys.data, start, length)
+        start, length = interner.span_of(groups.results, results)
+        out.row.extend(groups.results.data, start, length)
+        add_row(out, groups.cause, 0, diff)
+
+
+@kernel
+def _end_tick(groups: Groups, store: Store, out: Deltas) -> None:
+    draft, width = groups.draft, len(groups.aggregates)
+    for index in range(len(groups.dirty)):
+        key, results = groups.dirty[index], 0
+        group = groups.groups[key]
+        if group.rows != 0 or not groups.has_keys:
+            draft.clear()
+            for number in range(width):
+                _clear_values(groups.values)
+                at = _result(
+                    groups, groups.aggregates[number], groups.accumulators[key * width + number]
+                )
+                pack(draft, groups.values, store, at, WHOLE)
+            draft.resize(len(draft) + PADDING)
+            results = interner.intern(groups.results, draft, 0, len(draft) - PADDING)
+        if results != group.shown:
+            _give(groups, key, group.shown, -1, out)
+            _give(groups, key, results, 1, out)
+        if group.shown != 0:
+            interner.release(groups.results, group.shown)
+        group.shown, group.is_dirty = results, False
+        if results == 0:
+            interner.release(groups.keys, key)
+    groups.dirty.clear()
+
+
+@kernel
+def _touch(groups: Groups, data: Vec[Byte], start: int, length: int) -> int:
+    key = interner.intern(groups.keys, data, start, length)
+    groups.groups.resize(len(groups.keys.strings))
+    groups.accumulators.resize(len(groups.groups) * len(groups.aggregates))
+    group = groups.groups[key]
+    if group.is_dirty or group.shown != 0:  # A group holds one reference to its key.
+        interner.release(groups.keys, key)
+    if not group.is_dirty:
+        group.is_dirty = True
+        groups.dirty.push(key)
+    return key
+
+
+@entry
+def group_rows(groups: Groups, store: Store, rows: Deltas, out: Deltas) -> None:
+    if not groups.has_keys and len(groups.groups) == 0:
+        _touch(groups, rows.data, 0, 0)
+    for index in range(len(rows.items)):
+        delta = rows.items[index]
+        if delta.tick != groups.cause.tick:
+            _end_tick(groups, store, out)
+            if out.is_cut:
+                return
+        groups.cause = delta
+        if delta.diff != 0:
+            key = _touch(groups, rows.data, delta.start, delta.key_length)
+            groups.groups[key].rows += delta.diff
+            _accumulate(groups, store, rows, delta, key)
+    _end_tick(groups, store, out)

@@ -1,0 +1,157 @@
+"""Join two streams of signed rows on their keys.
+
+Layout: each key has a bucket, with a chain of each side's distinct rows and their counts. Rows that
+are nothing but their key are only counted.
+Invariant: a row is joined with the other side as it stands, and then added to its own. So each pair
+is reported once, by whichever of its rows comes last or goes first.
+Cost: the rows that come out. A right row that leaves a mark as it was costs a constant.
+"""
+
+from fyke.events.msgpack import BOOLEAN, NULL
+from fyke.flow.deltas import Delta, Deltas, add_row, values_of
+from fyke.flow.packing import write_number
+from fyke.flow.tallies import Tallies, add_copies, data_of
+from fyke.language.relations import JoinMode
+from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
+from fyke.native.interner import Interner
+from fyke.native.machine import product_overflows
+
+_OUTER, _MARK = JoinMode.OUTER.value, JoinMode.MARK.value
+_LEFT, _RIGHT = 0, 1
+_BARE = -1  # In place of a row's number, for those that have no values.
+
+
+@struct
+class Chain(Struct):
+    total: int
+    first: Int32  # Zero if its rows have no values.
+
+
+@struct
+class Link(Struct):
+    next: Int32
+    previous: Int32
+
+
+@struct
+class Join(Struct):
+    mode: int
+    right_width: int
+    keys: Interner
+    chains: Vec[Chain]  # By key and side.
+    rows: Tallies  # Each belongs to its chain.
+    links: Vec[Link]
+
+
+@kernel
+def _first(join: Join, chain: int) -> int:
+    own = join.chains[chain]
+    return _BARE if own.first == 0 and own.total != 0 else own.first
+
+
+@kernel
+def _next(join: Join, row: int) -> int:
+    return 0 if row == _BARE else join.links[row].next
+
+
+@kernel
+def _write(join: Join, chain: int, row: int, text: Vec[Byte]) -> int:
+    """Append a kept row's values, and return how many copies of it there are."""
+    if row == _BARE:
+        return join.chains[chain].total
+    start, length = data_of(join.rows, row)
+    text.extend(join.rows.distinct.data, start, length)
+    return join.rows.counts[row]
+
+
+@kernel
+def _write_absence(join: Join, is_absent: bool, text: Vec[Byte]) -> None:
+    """Append a mark, or else the nulls of a right row."""
+    for _ in range(1 if join.mode == _MARK else join.right_width):
+        text.push(BOOLEAN if join.mode == _MARK else NULL)
+        write_number(text, int(not is_absent))
+
+
+@kernel
+def _take_left(join: Join, rows: Deltas, delta: Delta, right: int, out: Deltas) -> None:
+    (start, length), is_alone = values_of(delta), join.chains[right].total == 0
+    if join.mode == _MARK or (join.mode == _OUTER and is_alone):
+        out.row.extend(rows.data, start, length)
+        _write_absence(join, is_alone, out.row)
+        add_row(out, delta, 0, delta.diff)
+        return
+    row = _first(join, right)
+    while row != 0 and not out.is_cut:
+        out.row.extend(rows.data, start, length)
+        copies = _write(join, right, row, out.row)
+        add_row(out, delta, 0, copies * delta.diff)
+        out.is_cut |= product_overflows(copies, delta.diff)
+        row = _next(join, row)
+
+
+@kernel
+def _take_right(join: Join, rows: Deltas, delta: Delta, left: int, out: Deltas) -> None:
+    (start, length), total = values_of(delta), join.chains[left + _RIGHT].total
+    # 1 if the left rows are now alone, and -1 if they are no longer.
+    alone = int(total + delta.diff == 0) - int(total == 0)
+    row = _first(join, left) if join.mode != _MARK or alone != 0 else 0
+    while row != 0 and not out.is_cut:
+        if alone != 0 and (join.mode == _OUTER or join.mode == _MARK):
+            copies = _write(join, left, row, out.row)
+            _write_absence(join, True, out.row)
+            add_row(out, delta, 0, alone * copies)
+        copies, diff = _write(join, left, row, out.row), delta.diff
+        if join.mode == _MARK:
+            _write_absence(join, False, out.row)
+            diff = -alone
+        out.row.extend(rows.data, start, length)
+        add_row(out, delta, 0, copies * diff)
+        out.is_cut |= product_overflows(copies, diff)
+        row = _next(join, row)
+
+
+@kernel
+def _keep(join: Join, rows: Deltas, delta: Delta, chain: int) -> None:
+    (start, length), own, links = values_of(delta), join.chains[chain], join.links
+    own.total += delta.diff
+    if length == 0:
+        return
+    row, copies = add_copies(join.rows, chain, rows.data, start, length, delta.diff)
+    links.resize(len(join.rows.counts))
+    if copies == 0:
+        links[links[row].next].previous = links[row].previous
+        links[links[row].previous].next = links[row].next
+        own.first = links[row].next if own.first == row else own.first
+    elif copies == delta.diff:
+        links[row].next, links[row].previous = own.first, 0
+        links[own.first].previous = own.first = row
+
+
+@kernel
+def _take(join: Join, rows: Deltas, delta: Delta, side: int, out: Deltas) -> None:
+    key = interner.intern(join.keys, rows.data, delta.start, delta.key_length)
+    join.chains.resize(2 * len(join.keys.strings))
+    left, right = join.chains[2 * key + _LEFT], join.chains[2 * key + _RIGHT]
+    if left.total | right.total != 0:  # A bucket holds one reference to its key.
+        interner.release(join.keys, key)
+    if side == _LEFT:
+        _take_left(join, rows, delta, 2 * key + _RIGHT, out)
+    else:
+        _take_right(join, rows, delta, 2 * key + _LEFT, out)
+    _keep(join, rows, delta, 2 * key + side)
+    if left.total | right.total == 0:
+        interner.release(join.keys, key)
+
+
+@entry
+def join_rows(join: Join, left: Deltas, right: Deltas, out: Deltas) -> None:
+    at_left = at_right = 0
+    while at_left + at_right < len(left.items) + len(right.items) and not out.is_cut:
+        is_left = at_right == len(right.items) or (
+            at_left < len(left.items) and left.items[at_left].tick < right.items[at_right].tick
+        )
+        rows = left if is_left else right
+        delta = rows.items[at_left if is_left else at_right]
+        at_left, at_right = at_left + is_left, at_right + (not is_left)
+        if delta.diff != 0:
+            _take(join, rows, delta, _LEFT if is_left else _RIGHT, out)

@@ -1,0 +1,112 @@
+"""Values as bytes that mean the same in every later step, for as long as their elements exist.
+
+Layout: each cell is its kind, then its value in groups of seven bits, and its width if it holds
+others. Text is written out, but nodes and the parts of edges are their numbers in the store.
+Invariant: within one form, values that are the same have the same bytes.
+"""
+
+from fyke.events.msgpack import FLOAT, INTEGER, LIST, MAP
+from fyke.expressions.instructions import Program
+from fyke.expressions.lists import is_whole_float
+from fyke.expressions.values import (
+    EDGE,
+    EDGE_PARTS,
+    MADE,
+    NODE,
+    Values,
+    float_of,
+    is_text,
+    make,
+    make_text,
+    text_of,
+)
+from fyke.language.stages import Form
+from fyke.native import Byte, Vec, kernel, shared
+from fyke.native.interner import PADDING
+from fyke.native.machine import shift_right, swap_bytes
+from fyke.store.model import Store
+
+WHOLE, LOOSE, BARE, COMPARED = map(int, Form)
+_IS_KEY = 0x80
+
+
+@kernel
+def write_number(data: Vec[Byte], number: int) -> None:
+    rest = number << 1 ^ number >> 63  # So that a small negative number is short too.
+    while shift_right(rest, 7) != 0:
+        data.push(rest | 0x80)
+        rest = shift_right(rest, 7)
+    data.push(rest)
+
+
+@kernel
+def _read_number(data: Vec[Byte], at: int) -> tuple[int, int]:
+    bits, shift = data[at] & 0x7F, 7
+    while data[at] & 0x80:
+        at += 1
+        bits, shift = bits | (data[at] & 0x7F) << shift, shift + 7
+    return shift_right(bits, 1) ^ -(bits & 1), at + 1
+
+
+@kernel
+def _holds_others(kind: int) -> bool:
+    return kind == LIST or kind == MAP or kind == NODE or kind == EDGE
+
+
+@shared
+def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> None:
+    """Only the first two forms can be unpacked."""
+    first, stop, carried_until = at, at + values.cells[at].width, 0
+    while at < stop:
+        cell = values.cells[at]
+        kind, value, flag = cell.kind, cell.value, _IS_KEY if cell.is_key and at > first else 0
+        if is_text(cell) or (kind == NODE and form == COMPARED):
+            text, start, length = text_of(values, store, cell)
+            data.push(MADE | flag)
+            write_number(data, length)
+            data.extend(text, start, length)
+            at += cell.width
+            continue
+        carried_until = max(carried_until, at + cell.width) if kind >= NODE else carried_until
+        if (form == LOOSE or form == COMPARED) and at >= carried_until and is_whole_float(cell):
+            kind, value = INTEGER, int(float_of(cell))
+        data.push(kind)
+        write_number(data, swap_bytes(value) if kind == FLOAT else value)  # Its zeros come first.
+        if form < BARE and _holds_others(kind):
+            write_number(data, cell.width)
+        parts = EDGE_PARTS if kind == EDGE else 0
+        for part in range(at + 1, at + 1 + parts):
+            data.push(values.cells[part].kind)
+            write_number(data, values.cells[part].value)
+        at += cell.width if form >= BARE and kind >= NODE else 1 + parts
+
+
+@shared
+def unpack(values: Values, data: Vec[Byte], at: int) -> int:
+    """Append the value whose bytes start here, and return where the next one's do."""
+    first = len(values.cells)
+    while len(values.cells) == first or len(values.cells) < first + values.cells[first].width:
+        tag = data[at]
+        value, at = _read_number(data, at + 1)
+        if tag & ~_IS_KEY == MADE:
+            place = make_text(values, data, at, value)
+            values.cells[place].is_key = tag != MADE
+            at += value
+            continue
+        place = make(values, tag, swap_bytes(value) if tag == FLOAT else value)
+        if _holds_others(tag):
+            width, at = _read_number(data, at)
+            values.cells[place].width = width
+    return at
+
+
+@kernel
+def load_row(program: Program, data: Vec[Byte], start: int, length: int) -> None:
+    """Put a row's values into the program's first slots."""
+    values, stop, slot = program.values, start + length, 0
+    values.cells.resize(program.constants)
+    values.text.resize(PADDING)
+    while start < stop:
+        program.slots[slot] = len(values.cells)
+        start, slot = unpack(values, data, start), slot + 1
+    program.kept_cells, program.kept_text = len(values.cells), len(values.text)

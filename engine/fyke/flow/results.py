@@ -1,0 +1,61 @@
+"""The last stage: keep the result, and write its rows and changes as text."""
+
+from fyke.flow.deltas import Deltas
+from fyke.flow.packing import load_row
+from fyke.flow.tallies import Tallies, add_copies, data_of
+from fyke.native import Struct, entry, struct
+from fyke.native.machine import capped_sum
+from fyke.rows import netting
+from fyke.rows.netting import Output
+from fyke.store.model import Store
+
+
+@struct
+class Result(Struct):
+    rows: Tallies
+    total: int
+
+
+@struct
+class Cursor(Struct):
+    row: int
+    copies: int  # Of that row, that have been written.
+
+
+@entry
+def keep_rows(result: Result, rows: Deltas) -> None:
+    for index in range(len(rows.items)):
+        delta = rows.items[index]
+        if delta.diff != 0:
+            add_copies(result.rows, 0, rows.data, delta.start, delta.length, delta.diff)
+            result.total = capped_sum(result.total, delta.diff)
+
+
+@entry
+def write_changes(output: Output, store: Store, rows: Deltas) -> None:
+    for index in range(len(rows.items)):
+        delta = rows.items[index]
+        change = store.changes[delta.change]
+        netting.enter_step(output, change)
+        load_row(output.program, rows.data, delta.start, delta.length)
+        netting.project(output, store, output.program.slots, 0, 0)
+        netting.hold_back(output, delta.diff, change.by_clock)
+    netting.end_step(output)
+
+
+@entry
+def write_result(output: Output, store: Store, result: Result, cursor: Cursor, most: int) -> bool:
+    """Write up to this many more rows, and say whether that is all."""
+    counts = result.rows.counts
+    while cursor.row < len(counts):
+        if cursor.copies == counts[cursor.row]:
+            cursor.row, cursor.copies = cursor.row + 1, 0
+            continue
+        if most == 0:
+            return False
+        start, length = data_of(result.rows, cursor.row)
+        load_row(output.program, result.rows.distinct.data, start, length)
+        netting.project(output, store, output.program.slots, 0, 0)
+        netting.list_row(output)
+        cursor.copies, most = cursor.copies + 1, most - 1
+    return True

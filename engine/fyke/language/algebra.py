@@ -1,0 +1,264 @@
+"""Turn bound clauses into one relation.
+
+A subquery is computed for all its rows at once, and joined back on the variables that it takes from
+outside. If its first pattern binds all of those, it starts from that pattern. Otherwise it starts
+from their distinct values in the query round it.
+"""
+
+from collections.abc import Sequence
+
+from fyke.language import patterns, types
+from fyke.language.binding import Binder
+from fyke.language.clauses import Call, Clause, Match, Project, Query, Unwind
+from fyke.language.folding import conjuncts
+from fyke.language.plan import Kind
+from fyke.language.procedures import StrongComponents
+from fyke.language.relations import (
+    Group,
+    Join,
+    JoinMode,
+    Map,
+    Relation,
+    Shared,
+    Source,
+    Union,
+    Unit,
+    Unnest,
+    as_they_are,
+    columns_of,
+    filtered,
+    joined,
+)
+from fyke.language.syntax import (
+    NOWHERE,
+    Asks,
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Slot,
+    Subquery,
+    Value,
+    operation,
+    parts,
+    rewritten,
+)
+
+_MAY_HOLD_FLOATS = types.FLOAT | types.LIST | types.MAP
+_OF_NOTHING: dict[str, Value] = {"count": 0, "sum": 0, "collect": ()}
+
+
+def _slot(name: str) -> Slot:
+    return Slot(NOWHERE, name)
+
+
+def _aggregate(name: str, argument: Expression) -> Operation:
+    return operation(NOWHERE, Operator.CALL, argument, name=name)
+
+
+class Translator:
+    def __init__(self, binder: Binder, semantics: str) -> None:
+        self._binder, self._semantics = binder, semantics
+
+    def query(self, query: Query) -> tuple[Relation, dict[str, str]]:
+        """The query's rows, and the variable of each of its columns."""
+        bound = [self._binder.bind(part) for part in query.parts]
+        relations = [self._clauses(Unit(), clauses) for clauses, _ in bound]
+        first = bound[0][1]
+        if not query.unions:
+            return relations[0], first
+        for (place, keeps_all), (_, own) in zip(query.unions, bound[1:], strict=True):
+            if own.keys() != first.keys():
+                raise place.error(f"each part of a UNION must have the columns {', '.join(first)}")
+            if keeps_all != query.unions[0][1]:
+                raise place.error("UNION and UNION ALL cannot be mixed")
+        columns = {name: self._binder.declare(name, types.Type(0)) for name in first}
+        inputs = []
+        for relation, (_, own) in zip(relations, bound, strict=True):
+            inputs.append(Map(relation, {columns[name]: _slot(own[name]) for name in first}))
+            for name in first:
+                self._binder.types[columns[name]] |= self._binder.types[own[name]]
+        united = Union(tuple(inputs))
+        return united if query.unions[0][1] else self._grouped(
+            united, [*columns.values()], {}
+        ), columns
+
+    def _clauses(
+        self,
+        rows: Relation,
+        clauses: Sequence[Clause],
+        start: Relation | None = None,
+        kept: tuple[str, ...] = (),
+    ) -> Relation:
+        """In a subquery, every `WITH` passes on the `kept` variables, which `start` may list."""
+        for clause in clauses:
+            match clause:
+                case Match(optional=True):
+                    rows, inner = self._start(rows, clause, clause.free)
+                    rows = Join(rows, self._match(inner, clause), JoinMode.OUTER)
+                case Match():
+                    rows = self._match(rows, clause)
+                case Project():
+                    rows = self._where(self._project(rows, clause, start, kept), [clause.where])
+                case Unwind():
+                    rows, (items,) = self._with_subqueries(rows, [clause.items])
+                    rows = Unnest(rows, items, clause.variable.text)
+                case Call():
+                    rows = self._where(joined(rows, _called(clause)), [clause.where])
+        return rows
+
+    def _start(
+        self, rows: Relation, first: Clause | None, free: Sequence[str]
+    ) -> tuple[Relation, Relation]:
+        """The rows to join a subquery back to, and those that it starts from."""
+        elements = (
+            [e for path in first.paths for e in path.elements] if isinstance(first, Match) else []
+        )
+        if set(free) <= {element.slot for element in elements}:
+            return rows, Unit()
+        shared = Shared(rows)
+        return shared, Shared(Group(shared, tuple(dict.fromkeys(free))))
+
+    def _match(self, rows: Relation, match: Match) -> Relation:
+        declare = self._binder.declare
+        given = patterns.conditions_of(match, declare)
+        conditions = [part for condition in given for part in conjuncts(condition)]
+        matches = patterns.relation_of(match, conditions, self._semantics, declare)
+        return self._where(joined(rows, matches), conditions)
+
+    def _where(self, rows: Relation, given: Sequence[Expression | None]) -> Relation:
+        """Test the plain conditions first, so that subqueries are joined to fewer rows."""
+        conditions = [part for condition in filter(None, given) for part in conjuncts(condition)]
+        rows = filtered(rows, [each for each in conditions if not _has_subquery(each)])
+        for condition in filter(_has_subquery, conditions):
+            columns = as_they_are(columns_of(rows))
+            rows, tests = self._with_subqueries(rows, [condition])
+            rows = Map(rows, columns, tuple(tests))
+        return rows
+
+    def _with_subqueries(
+        self, rows: Relation, expressions: Sequence[Expression]
+    ) -> tuple[Relation, list[Expression]]:
+        """Give the rows a column for each subquery, and the expressions that in its place."""
+        values: dict[Subquery, Expression] = {}
+        for part in parts(*expressions):
+            if isinstance(part, Subquery) and part not in values:
+                rows, values[part] = self._subquery(rows, part)
+
+        def value_of(part: Expression) -> Expression | None:
+            return values[part] if isinstance(part, Subquery) else None
+
+        return rows, [rewritten(expression, value_of) for expression in expressions]
+
+    def _subquery(self, rows: Relation, subquery: Subquery) -> tuple[Relation, Expression]:
+        place, free, first = subquery.place, subquery.free, subquery.clauses[0]
+        # These give a row for outer values that nothing matches, so they must start from those.
+        is_total = any(map(_has_no_key, subquery.clauses)) or (
+            isinstance(first, Match) and first.optional
+        )
+        rows, start = self._start(rows, None if is_total else first, free)
+        inner = self._clauses(start, subquery.clauses, start if is_total else None, free)
+        result = self._binder.declare("", types.ANY)
+        if subquery.asks in (Asks.EXISTS, Asks.PATTERN):
+            return Join(rows, Map(inner, as_they_are(free)), JoinMode.MARK, result), Slot(
+                place, result
+            )
+        value: Expression = operation(place, Operator.COALESCE, _slot(result), Constant(place, 0))
+        aggregate = _aggregate("count", Constant(place, True))
+        if (
+            subquery.item is not None
+        ):  # Each item is wrapped in a list, since `collect` skips nulls.
+            inner, (item,) = self._with_subqueries(inner, [subquery.item])
+            aggregate = _aggregate("collect", operation(place, Operator.LIST, item))
+            lists = operation(place, Operator.COALESCE, _slot(result), Constant(place, ()))
+            each = _slot(self._binder.declare("", types.LIST))
+            unwrapped = operation(place, Operator.INDEX, each, Constant(place, 0))
+            value = operation(place, Operator.EACH, each, lists, Constant(place, True), unwrapped)
+        return Join(rows, Group(inner, free, {result: aggregate}), JoinMode.OUTER), value
+
+    def _project(
+        self, rows: Relation, project: Project, start: Relation | None, kept: tuple[str, ...]
+    ) -> Relation:
+        given = {**as_they_are(kept), **project.values}
+        arguments = {
+            self._binder.declare("", types.ANY): own.operands[0]
+            for own in project.aggregates.values()
+        }
+        rows, values = self._with_subqueries(rows, [*given.values(), *arguments.values()])
+        rows = Map(rows, dict(zip([*given, *arguments], values, strict=True)))
+        if project.aggregates:
+            aggregates = {
+                name: Operation(own.place, own.operator, (_slot(argument),), own.name)
+                for (name, own), argument in zip(project.aggregates.items(), arguments, strict=True)
+            }
+            if kept and start and not project.values:
+                rows = self._for_each(start, rows, kept, aggregates)
+            else:
+                rows = self._grouped(rows, [*given], aggregates, kept)
+            rows, results = self._with_subqueries(rows, [*project.results.values()])
+            # Rows that differ in their keys are distinct already.
+            return Map(
+                rows, as_they_are([*given]) | dict(zip(project.results, results, strict=True))
+            )
+        return self._grouped(rows, [*given], {}, kept) if project.distinct else rows
+
+    def _for_each(
+        self,
+        start: Relation,
+        rows: Relation,
+        keys: tuple[str, ...],
+        aggregates: dict[str, Operation],
+    ) -> Relation:
+        """Aggregate for each row of `start`, also where it has no rows."""
+        count = self._binder.declare("", types.INTEGER)
+        groups = Group(
+            rows, keys, aggregates | {count: _aggregate("count", Constant(NOWHERE, True))}
+        )
+        is_empty, columns = operation(NOWHERE, Operator.IS_NULL, _slot(count)), as_they_are(keys)
+        for name, aggregate in aggregates.items():
+            nothing = Constant(NOWHERE, _OF_NOTHING.get(aggregate.name))
+            columns[name] = operation(NOWHERE, Operator.CASE, is_empty, nothing, _slot(name))
+        return Map(Join(start, groups, JoinMode.OUTER), columns)
+
+    def _grouped(
+        self,
+        rows: Relation,
+        keys: list[str],
+        aggregates: dict[str, Operation],
+        kept: Sequence[str] = (),
+    ) -> Relation:
+        """Group 1 with 1.0. A key is shown as the first of its spellings that the group has."""
+        loose = [
+            key for key in keys if self._binder.types[key] & _MAY_HOLD_FLOATS and key not in kept
+        ]
+        if not loose:
+            return Group(rows, tuple(keys), aggregates)
+        columns, everyone = (
+            as_they_are([*keys, *aggregates]),
+            self._binder.declare("", types.INTEGER),
+        )
+        aggregates = aggregates | {everyone: _aggregate("count", Constant(NOWHERE, True))}
+        for key in loose:
+            odd = operation(NOWHERE, Operator.ODD_SPELLING, _slot(key))
+            count, least = (self._binder.declare("", types.ANY) for _ in range(2))
+            aggregates |= {count: _aggregate("count", odd), least: _aggregate("min", odd)}
+            are_all_odd = operation(NOWHERE, Operator.EQUAL, _slot(count), _slot(everyone))
+            columns[key] = operation(NOWHERE, Operator.CASE, are_all_odd, _slot(least), _slot(key))
+        return Map(Group(rows, tuple(keys), aggregates, tuple(loose)), columns)
+
+
+def _has_no_key(clause: Clause) -> bool:
+    return isinstance(clause, Project) and bool(clause.aggregates) and not clause.values
+
+
+def _has_subquery(expression: Expression) -> bool:
+    return any(isinstance(part, Subquery) for part in parts(expression))
+
+
+def _called(call: Call) -> Relation:
+    assert call.procedure is not None
+    kind = Kind.COMPONENTS if isinstance(call.procedure, StrongComponents) else Kind.KEYWORDS
+    # Its columns get names that no variable has, since each may be yielded under any name.
+    own = {column: f"{column} of {call.yields[0][1].text}" for column in call.procedure.columns}
+    source = Source(kind, [*own.values()], procedure=call.procedure)
+    return Map(source, {variable.text: _slot(own[column.text]) for column, variable in call.yields})

@@ -1,0 +1,139 @@
+"""Work out what each element must carry, for the stages that cannot read it from the store.
+
+A stage keeps rows across steps, so a node in a row holds the labels and properties that are later
+read of it. When one of them changes, its matcher takes the row back and gives it anew. Variables
+whose values can meet in one column carry the same, so that equal elements have equal bytes.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+
+from fyke.language.stages import MapStage, SourceStage, Stage
+from fyke.language.syntax import (
+    Aspect,
+    Carried,
+    Expression,
+    Operation,
+    Operator,
+    Read,
+    Slot,
+    parts,
+    rewritten,
+)
+
+_PASSING = {
+    *(Operator.LIST, Operator.MAP, Operator.INDEX, Operator.LOOK_UP, Operator.SLICE, Operator.ADD),
+    *(Operator.CASE, Operator.COALESCE, Operator.ODD_SPELLING, Operator.PROPERTY),
+}
+_PASSING_FUNCTIONS = "reverse", "nodes", "relationships", "properties"
+_EVERY_KEY = Carried(all_keys=True)
+
+
+class Carriage:
+    def __init__(self, stages: Sequence[Stage], elements: frozenset[str]) -> None:
+        """`elements` are the variables that hold nothing but a node or an edge."""
+        self._elements = elements
+        self._parents: dict[str, str] = {}
+        expressions = [each for stage in stages for each in self._link(stage)]
+        wants = []
+        for part in parts(*expressions):
+            if isinstance(part, Operation):
+                self._link_loop(part)
+                wants += [
+                    (name, wanted)
+                    for wanted in _wanted_by(part)
+                    for name in self._holders(part.operands[0])
+                ]
+        self._carried: dict[str, Carried] = defaultdict(Carried)
+        for name, wanted in wants:
+            self._carried[self._root(name)] |= wanted
+
+    def _root(self, name: str) -> str:
+        while name in self._parents:
+            name = self._parents[name]
+        return name
+
+    def _unite(self, name: str, expression: Expression) -> None:
+        for other in self._holders(expression):
+            if self._root(other) != self._root(name):
+                self._parents[self._root(other)] = self._root(name)
+
+    def _link(self, stage: Stage) -> Iterator[Expression]:
+        """Unite the stage's values with what they are made of, and yield all its expressions."""
+        if isinstance(stage, SourceStage | MapStage):
+            for name, value in stage.shape.values.items():
+                self._unite(name, value)
+            for key in stage.shape.keys:
+                if key.name:
+                    self._unite(key.name, key.value)
+            yield from stage.shape.expressions
+        if isinstance(stage, MapStage) and stage.unnest:
+            self._unite(*stage.unnest)
+            yield stage.unnest[1]
+        if isinstance(stage, SourceStage):
+            yield from stage.plan.guards
+            yield from (each for variable in stage.plan.match for each in variable.conditions)
+
+    def _link_loop(self, part: Operation) -> None:
+        match part.operator, part.operands:
+            case Operator.EACH, (Slot(name=item), items, *_):
+                self._unite(item, items)
+            case Operator.REDUCE, (Slot(name=item), items, Slot(name=total), start, step):
+                for name, expression in ((item, items), (total, start), (total, step)):
+                    self._unite(name, expression)
+
+    def _holders(self, expression: Expression) -> Iterator[str]:
+        """The variables whose elements can be in an expression's value."""
+        match expression:
+            case Slot(name=name) | Read(variable=name, aspect=Aspect.ITSELF):
+                yield name
+            case Operation(operator=Operator.PROPERTY, operands=(Slot(name=name),)) if (
+                name in self._elements
+            ):
+                return
+            case Operation(
+                operator=Operator.EACH | Operator.REDUCE, operands=(_, _, middle, *_, last)
+            ):
+                yield from self._holders(last)
+                yield from self._holders(middle)
+            case Operation(operator=sign, name=name) if sign in _PASSING or (
+                sign is Operator.CALL and name in _PASSING_FUNCTIONS
+            ):
+                for operand in expression.operands:
+                    yield from self._holders(operand)
+
+    def of(self, name: str) -> Carried | None:
+        return self._carried.get(self._root(name))
+
+    def load(self, stage: SourceStage) -> None:
+        """Have a source's elements carry what is wanted of them."""
+
+        def rule(part: Expression) -> Expression | None:
+            match part:
+                case Read(aspect=Aspect.ITSELF):
+                    return replace(part, carried=self.of(part.variable))
+                case Operation(
+                    operator=Operator.EQUAL | Operator.UNEQUAL, operands=(Read(), Read())
+                ):
+                    return part
+            return None
+
+        stage.shape, plan = stage.shape.mapped(lambda each: rewritten(each, rule)), stage.plan
+        for conditions in (plan.guards, *(variable.conditions for variable in plan.match)):
+            conditions[:] = [rewritten(condition, rule) for condition in conditions]
+
+
+def _wanted_by(part: Operation) -> Iterator[Carried]:
+    """What an operation reads of its first operand, if that is an element."""
+    if part.operator is Operator.PROPERTY:
+        yield Carried(frozenset([part.name]))
+    elif part.operator is Operator.LOOK_UP:
+        yield Carried(frozenset(["ts"]), all_keys=True)
+    elif part.operator is Operator.CALL and part.name in ("properties", "keys"):
+        yield _EVERY_KEY
+    elif part.operator is Operator.HAS_LABEL or (part.operator, part.name) == (
+        Operator.CALL,
+        "labels",
+    ):
+        yield Carried(labels=True)

@@ -1,0 +1,276 @@
+"""Bind an expression: resolve its variables, check its types, and spell out its shorthands."""
+
+import difflib
+import functools
+import operator
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+
+from fyke.language import constants, types
+from fyke.language.literals import checked
+from fyke.language.syntax import (
+    Asks,
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Place,
+    Slot,
+    Subquery,
+    operation,
+    parts,
+)
+from fyke.language.types import AGGREGATES, ANY, BOOLEAN, FUNCTIONS, LIST, Signature, Type
+
+Scope = Mapping[str, str]  # From a name in the text to its variable.
+Typed = tuple[Expression, Type]
+
+_LOGIC = Operator.AND, Operator.OR, Operator.XOR, Operator.NOT
+_CALLS = Operator.CALL, Operator.CALL_DISTINCT
+_CLOCK = "every row would be due again at each move of the clock; give the query a window"
+_REFUSED_FUNCTIONS = {
+    **dict.fromkeys(["now", "timestamp", "datetime", "date", "localdatetime"], _CLOCK),
+    "exists": "write x.key IS NOT NULL, or EXISTS { ... }",
+    "rand": "a result must depend on the graph alone",
+}
+
+
+def is_aggregate(part: Expression) -> bool:
+    return isinstance(part, Operation) and part.operator in _CALLS and part.name in AGGREGATES
+
+
+def refuse_aggregates(expression: Expression, where: str) -> None:
+    for part in filter(is_aggregate, parts(expression)):
+        raise part.place.error(f"an aggregate cannot stand {where}; name it in a WITH first")
+
+
+def nearest(name: str, known: Sequence[str]) -> str:
+    """Words to append to a message, with the likeliest of the known names."""
+    by_case = {each.lower(): each for each in known}
+    found = difflib.get_close_matches(name.lower(), by_case, n=1)
+    return f"; did you mean {by_case[found[0]]}?" if found else ""
+
+
+class Checker:
+    """Keeps every variable of one query, with its type, in the order of their making."""
+
+    def __init__(self, bind_subquery: Callable[[Subquery, Scope], Subquery]) -> None:
+        self.types: dict[str, Type] = {}
+        self._bind_subquery = bind_subquery
+        self._of_loops: set[str] = set()
+
+    def declare(self, name: str, kind: Type) -> str:
+        """A new variable. It has the name that it has in the text, unless that is taken."""
+        slot = name if name and name not in self.types else f"{name}#{len(self.types)}"
+        while slot in self.types:
+            slot += "#"
+        self.types[slot] = kind
+        return slot
+
+    def condition(self, expression: Expression, scope: Scope) -> Expression:
+        refuse_aggregates(expression, "in a condition")
+        return self._expect(expression, scope, BOOLEAN, "a condition", is_condition=True)[0]
+
+    def _expect(
+        self,
+        given: Expression,
+        scope: Scope,
+        wanted: Type,
+        user: str,
+        *,
+        is_condition: bool = False,
+    ) -> Typed:
+        bound, kind = self.check(given, scope, is_condition=is_condition)
+        if not kind & wanted:
+            raise given.place.error(f"{user} needs {wanted}, and {given.place.text:.40} is {kind}")
+        return bound, kind
+
+    def check(self, expression: Expression, scope: Scope, *, is_condition: bool = False) -> Typed:
+        match expression:
+            case Constant(value=value):
+                return expression, types.type_of_constant(value)
+            case Slot(place, name):
+                if name not in scope:
+                    raise place.error(
+                        f"the variable {name} is not defined{nearest(name, [*scope])}"
+                    )
+                return Slot(place, scope[name]), self.types[scope[name]]
+            case Subquery():
+                return self._subquery(expression, scope, is_condition)
+            case Operation(operator=Operator.EACH | Operator.REDUCE):
+                return self._loop(expression, scope)
+            case Operation(operator=Operator.CALL | Operator.CALL_DISTINCT):
+                return self._call(expression, scope)
+        assert isinstance(expression, Operation)
+        return self._operation(expression, scope)
+
+    def _subquery(self, subquery: Subquery, scope: Scope, is_condition: bool) -> Typed:
+        if subquery.asks is Asks.PATTERN and not is_condition:
+            raise subquery.place.error(
+                "a pattern is no value; write EXISTS { ... } or COUNT { ... }"
+            )
+        bound = self._bind_subquery(subquery, scope)
+        if self._of_loops.intersection(bound.free):
+            raise subquery.place.refusal(
+                "a pattern on the variable of a list", "UNWIND the list first"
+            )
+        return bound, {Asks.COUNT: types.INTEGER, Asks.LIST: LIST}.get(subquery.asks, BOOLEAN)
+
+    def _operands(
+        self, given: Operation, signature: Signature, scope: Scope, user: str
+    ) -> list[Typed]:
+        most, count = len(signature.takes), len(given.operands)
+        if not most - signature.optional <= count <= most:
+            counts = f"{most - 1} or {most}" if signature.optional else most
+            raise given.place.error(
+                f"{user} takes {counts} argument{'s' * (most > 1)}, not {count}"
+            )
+        pairs = zip(given.operands, signature.takes, strict=False)
+        return [self._expect(operand, scope, wanted, user) for operand, wanted in pairs]
+
+    def _operation(self, given: Operation, scope: Scope) -> Typed:
+        sign, count = given.operator, len(given.operands)
+        if signature := types.OPERATORS.get(sign):
+            typed, kind = self._operands(given, signature, scope, sign.value), signature.gives
+        else:
+            tests = (
+                range(count)
+                if sign in _LOGIC
+                else range(0, count - 1, 2)
+                if sign is Operator.CASE
+                else ()
+            )
+            typed = [
+                self._expect(each, scope, BOOLEAN, sign.value, is_condition=True)
+                if at in tests
+                else self.check(each, scope)
+                for at, each in enumerate(given.operands)
+            ]
+            results = [kind for at, (_, kind) in enumerate(typed) if at not in tests]
+            kind = BOOLEAN if sign in _LOGIC else functools.reduce(operator.or_, results, Type(0))
+        kinds = [own for _, own in typed]
+        bound = replace(given, operands=tuple(each for each, _ in typed))
+        match sign, bound.operands:
+            case Operator.LIST | Operator.MAP, _:
+                kind = Type[sign.name]
+            case Operator.ADD, _:
+                kind = _type_of_sum(given.place, *kinds)
+            case Operator.PROPERTY, _ if not kinds[0] & types.MAP:
+                kind = types.PROPERTY
+            case Operator.INDEX, _ if kinds[0] & types.ELEMENT and kinds[1] & types.STRING:
+                bound = replace(bound, operator=Operator.LOOK_UP)
+            case Operator.MATCHES, (_, Constant(place, str(pattern))):
+                _read_constant(
+                    constants.regex, pattern, place, "the regular expression is invalid: "
+                )
+        return bound, kind
+
+    def _loop(self, given: Operation, scope: Scope) -> Typed:
+        place, (item, items, *rest) = given.place, given.operands
+        assert isinstance(item, Slot)
+        items, _ = self._expect(items, scope, LIST, "IN")
+        inner = ChainMap({item.name: self._declare_of_loop(item.name)}, dict(scope))
+        refuse_aggregates(rest[-1], f"in {given.operator.value}")
+        if given.operator is Operator.EACH:
+            rest = [self.condition(rest[0], inner), self.check(rest[1], inner)[0]]
+        else:
+            total, start, step = rest
+            assert isinstance(total, Slot)
+            inner[total.name] = self._declare_of_loop(total.name)
+            rest = [
+                self.check(each, own)[0]
+                for each, own in ((total, inner), (start, scope), (step, inner))
+            ]
+        bound = operation(place, given.operator, self.check(item, inner)[0], items, *rest)
+        return bound, LIST if given.operator is Operator.EACH else ANY
+
+    def _declare_of_loop(self, name: str) -> str:
+        self._of_loops.add(slot := self.declare(name, ANY))
+        return slot
+
+    def _call(self, given: Operation, scope: Scope) -> Typed:
+        place, name, user = (
+            given.place,
+            given.name,
+            given.place.text.partition("(")[0].strip() + "()",
+        )
+        if given.operator is Operator.CALL_DISTINCT and name not in AGGREGATES:
+            raise place.error(f"{user} is no aggregate, so it takes no DISTINCT")
+        if name == "coalesce" and given.operands:
+            return self._operation(replace(given, operator=Operator.COALESCE, name=""), scope)
+        if (signature := FUNCTIONS.get(name) or AGGREGATES.get(name)) is None:
+            advice = (
+                _REFUSED_FUNCTIONS.get(name)
+                or nearest(name, [*FUNCTIONS, *AGGREGATES, "coalesce"])[2:]
+            )
+            raise place.refusal(f"the function {user}", advice)
+        for operand in given.operands if name in AGGREGATES else ():
+            refuse_aggregates(operand, "inside another")
+        typed = self._operands(given, signature, scope, user)
+        bound = self._spelled_out(replace(given, operands=tuple(each for each, _ in typed)))
+        return bound, typed[0][1] if name in ("min", "max") else signature.gives
+
+    def _spelled_out(self, call: Operation) -> Expression:
+        """The same in terms of the operations that kernels have."""
+        place, (first, *others) = call.place, call.operands
+        size = operation(place, Operator.CALL, first, name="size")
+        match call.name, first:
+            case "head" | "last", _:
+                return operation(
+                    place, Operator.INDEX, first, Constant(place, -(call.name == "last"))
+                )
+            case "tail", _:
+                return operation(
+                    place, Operator.SLICE, first, Constant(place, 1), Constant(place, 1 << 62)
+                )
+            case "isempty", _:
+                return operation(place, Operator.EQUAL, size, Constant(place, 0))
+            case "length", _:
+                return operation(place, Operator.DIVIDE, size, Constant(place, 2))
+            case "range", _ if len(others) == 1:
+                return replace(call, operands=(first, *others, Constant(place, 1)))
+            case "sum" | "avg", _:
+                return replace(call, operands=(operation(first.place, Operator.AS_NUMBER, first),))
+            case "duration", Constant(value=str(text)):
+                return Constant(
+                    place, checked(_read_constant(constants.duration, text, first.place), place)
+                )
+            case "increasing", _:
+                return self._increasing(place, first)
+        return call
+
+    def _increasing(self, place: Place, given: Expression) -> Expression:
+        """`[items IN [given] | all(at IN range(1, size(items) - 1) WHERE ...)][0]`"""
+
+        def made(sign: Operator, *operands: Expression | int, name: str = "") -> Expression:
+            own = (Constant(place, each) if isinstance(each, int) else each for each in operands)
+            return operation(place, sign, *own, name=name)
+
+        items, at = (Slot(place, self._declare_of_loop("")) for _ in range(2))
+        last = made(Operator.SUBTRACT, made(Operator.CALL, items, name="size"), 1)
+        earlier = made(Operator.INDEX, items, made(Operator.SUBTRACT, at, 1))
+        falls = made(Operator.NOT, made(Operator.LESS, earlier, made(Operator.INDEX, items, at)))
+        each = made(Operator.EACH, at, made(Operator.CALL, 1, last, 1, name="range"), True, falls)
+        rises = made(Operator.NOT, made(Operator.CALL, each, name="any"))
+        return made(
+            Operator.INDEX, made(Operator.EACH, items, made(Operator.LIST, given), True, rises), 0
+        )
+
+
+def _read_constant(
+    read: Callable[[str], object], text: str, place: Place, lead: str = ""
+) -> object:
+    try:
+        return read(text)
+    except ValueError as error:
+        raise place.error(f"{lead}{error}") from None
+
+
+def _type_of_sum(place: Place, left: Type, right: Type) -> Type:
+    kind = (left | right) & LIST | left & right & types.STRING
+    kind |= types.NUMBER if left & types.NUMBER and right & types.NUMBER else Type(0)
+    if not kind:
+        advice = "; use toString()" if (left | right) & types.STRING else ""
+        raise place.error(f"+ cannot join {left} and {right}{advice}")
+    return kind

@@ -1,0 +1,118 @@
+"""Clauses and patterns. The binder gives them back with their variables resolved."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, TypeAlias
+
+from fyke.language.paths import Path
+from fyke.language.syntax import Expression, Name, Operation, Place
+
+if TYPE_CHECKING:
+    from fyke.language.procedures import Procedure
+
+Inline: TypeAlias = tuple[tuple[Name, Expression], ...]
+
+
+@dataclass(frozen=True)
+class Hops:
+    place: Place
+    least: int
+    most: int | None
+
+
+@dataclass(frozen=True)
+class Element:
+    """A node or an edge of a pattern."""
+
+    place: Place
+    variable: Name | None
+    # It must have one name of each tuple: `:A|B:C` is (("A", "B"), ("C",)).
+    labels: tuple[tuple[str, ...], ...] = ()
+    inline: Inline = ()
+    points_left: bool = False
+    points_right: bool = False
+    hops: Hops | None = None
+    expression: Path | None = None
+
+    @property
+    def slot(self) -> str:
+        """Its variable, which every element has once it is bound."""
+        assert self.variable is not None
+        return self.variable.text
+
+
+@dataclass(frozen=True)
+class PathPattern:
+    variable: Name | None
+    elements: tuple[Element, ...]  # Nodes and edges take turns.
+
+
+@dataclass(frozen=True)
+class Match:
+    place: Place
+    paths: tuple[PathPattern, ...]
+    where: Expression | None
+    optional: bool = False
+    free: tuple[str, ...] = ()  # The variables that it takes from earlier clauses.
+
+
+@dataclass(frozen=True)
+class Column:
+    expression: Expression
+    alias: Name | None
+
+
+@dataclass(frozen=True)
+class Projection:
+    """A `WITH` or a `RETURN` as it is written."""
+
+    place: Place
+    columns: tuple[Column, ...]
+    has_star: bool
+    distinct: bool = False
+    where: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Project:
+    """A bound `WITH` or `RETURN`. Each dictionary is by the variable that it defines."""
+
+    place: Place
+    values: dict[str, Expression]  # With aggregates, these are the keys.
+    aggregates: dict[str, Operation] = field(default_factory=dict)
+    results: dict[str, Expression] = field(default_factory=dict)  # Of the keys and the aggregates.
+    distinct: bool = False
+    where: Expression | None = None
+
+
+@dataclass(frozen=True)
+class Unwind:
+    place: Place
+    items: Expression
+    variable: Name
+
+
+@dataclass(frozen=True)
+class Call:
+    place: Place
+    name: Name
+    options: Inline
+    yields: tuple[tuple[Name, Name], ...] = ()  # Each column with its variable. None means all.
+    where: Expression | None = None
+    procedure: "Procedure | None" = None
+
+
+Clause: TypeAlias = Match | Projection | Project | Unwind | Call
+
+
+@dataclass(frozen=True)
+class Part:
+    """One of the queries of a union."""
+
+    clauses: tuple[Clause, ...]
+    returns: Projection | None
+
+
+@dataclass(frozen=True)
+class Query:
+    parts: tuple[Part, ...]
+    unions: tuple[tuple[Place, bool], ...]  # Each `UNION`, and whether it has `ALL`.

@@ -1,0 +1,105 @@
+"""Simplify expressions over lists of known length, so that conditions on a path reach its edges.
+
+With `hops` written out as `[e1, e2]`, `all(e IN hops WHERE e.x > 0)` becomes two conditions on one
+edge each, and `increasing([e IN hops | e.ts])` becomes `e1.ts < e2.ts`.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from fyke.language.syntax import (
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Slot,
+    operation,
+    size_of,
+    substituted,
+)
+
+_LARGEST = 10_000  # Parts. A larger loop stays a loop.
+_SMALL = 1 << 31  # Whole numbers below this cannot overflow.
+
+
+def _items(expression: Expression) -> tuple[Expression, ...] | None:
+    is_list = isinstance(expression, Operation) and expression.operator is Operator.LIST
+    return expression.operands if isinstance(expression, Operation) and is_list else None
+
+
+def _whole(expression: Expression) -> int | None:
+    is_whole = isinstance(expression, Constant) and type(expression.value) is int
+    return expression.value if is_whole else None  # type: ignore[union-attr, return-value]
+
+
+def folded(expression: Expression) -> Expression:
+    if not isinstance(expression, Operation):
+        return expression
+    own = replace(expression, operands=tuple(map(folded, expression.operands)))
+    return _of_numbers(own) or _of_list(own) or own
+
+
+def _of_numbers(own: Operation) -> Expression | None:
+    numbers = [
+        number
+        for number in map(_whole, own.operands)
+        if number is not None and abs(number) < _SMALL
+    ]
+    if len(numbers) < len(own.operands):
+        return None
+    match own.operator, own.name, numbers:
+        case Operator.ADD | Operator.SUBTRACT, _, [left, right]:
+            return Constant(
+                own.place, left + right if own.operator is Operator.ADD else left - right
+            )
+        case Operator.DIVIDE, _, [left, right] if left >= 0 and right > 0:
+            return Constant(own.place, left // right)
+        case Operator.CALL, "range", [first, last, 1] if last - first < 256:
+            return operation(
+                own.place,
+                Operator.LIST,
+                *(Constant(own.place, each) for each in range(first, last + 1)),
+            )
+    return None
+
+
+def _of_list(own: Operation) -> Expression | None:
+    place, operands = own.place, own.operands
+    match own.operator, operands:
+        case Operator.EACH, (Slot(name=name), source, Constant(value=True), result):
+            items = _items(source)
+            if items is not None and size_of(source) * size_of(result) <= _LARGEST:
+                each = (folded(substituted(result, {name: item})) for item in items)
+                return operation(place, Operator.LIST, *each)
+    if not operands or (items := _items(operands[0])) is None:
+        return None
+    match own.operator, own.name, [*map(_whole, operands[1:])]:
+        case Operator.INDEX | Operator.LOOK_UP, _, [int(at)]:
+            return items[at] if -len(items) <= at < len(items) else Constant(place, None)
+        case Operator.SLICE, _, [int(low), int(high)]:
+            return operation(place, Operator.LIST, *items[low:high])
+        case Operator.CALL, "nodes" | "relationships", _:
+            return operation(place, Operator.LIST, *items[own.name != "nodes" :: 2])
+        case Operator.CALL, "size", _:
+            return Constant(place, len(items))
+        case Operator.CALL, "any", _:
+            return operation(place, Operator.OR, *items) if items else Constant(place, False)
+    return None
+
+
+def conjuncts(condition: Expression, *, wanted: bool = True) -> Iterator[Expression]:
+    """Conditions that are all true just where this one has the wanted truth value."""
+    match condition:
+        case Operation(operator=Operator.NOT, operands=(inner,)):
+            found = [*conjuncts(inner, wanted=not wanted)]
+            is_same = len(found) == 1 and wanted and found[0] == condition
+            yield from [condition] if is_same else found
+        case Operation(operator=sign, operands=operands) if sign is (
+            Operator.AND if wanted else Operator.OR
+        ) or (sign is Operator.OR and len(operands) == 1):
+            for operand in operands:
+                yield from conjuncts(operand, wanted=wanted)
+        case Constant(value=value) if value is wanted:
+            return
+        case _:
+            yield condition if wanted else operation(condition.place, Operator.NOT, condition)

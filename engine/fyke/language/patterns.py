@@ -1,0 +1,221 @@
+"""Turn a bound `MATCH` into a relation.
+
+A variable-length path is written out at each of its lengths, and the patterns that result are
+united. So every match is found by the subgraph matcher, with conditions tested on the way.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+from fyke import limits
+from fyke.errors import QueryError
+from fyke.language import types
+from fyke.language.automata import compile_path
+from fyke.language.clauses import Element, Match
+from fyke.language.plan import Kind, PatternEdge
+from fyke.language.relations import Map, Relation, Source, Union, Unit, columns_of, joined
+from fyke.language.syntax import (
+    NOWHERE,
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Slot,
+    equality,
+    operation,
+    slots_of,
+)
+from fyke.language.types import Type
+
+Declare = Callable[[str, Type], str]
+
+
+def label_tests(element: Element) -> Iterator[Expression]:
+    subject = Slot(element.place, element.slot)
+    for names in element.labels:
+        tests = [operation(element.place, Operator.HAS_LABEL, subject, name=name) for name in names]
+        yield tests[0] if len(tests) == 1 else operation(element.place, Operator.OR, *tests)
+
+
+def conditions_of(match: Match, declare: Declare) -> Iterator[Expression]:
+    """All that a pattern asks of its variables, but for the types of its edges."""
+    for path in match.paths:
+        for at, element in enumerate(path.elements):
+            place, subject = element.place, Slot(element.place, element.slot)
+            yield from label_tests(element) if at % 2 == 0 else ()
+            for key, value in element.inline:
+                if element.hops is None:
+                    yield equality(subject, key, value)
+                    continue
+                hop = Slot(place, declare("", types.EDGE))
+                differs = operation(place, Operator.NOT, equality(hop, key, value))
+                each = operation(place, Operator.EACH, hop, subject, Constant(place, True), differs)
+                yield operation(
+                    place, Operator.NOT, operation(place, Operator.CALL, each, name="any")
+                )
+    yield from filter(None, [match.where])
+
+
+def edge_of(element: Element, name: str, left: int, right: int, *, capped: bool) -> PatternEdge:
+    directed = element.points_left != element.points_right
+    src, dst = (right, left) if directed and element.points_left else (left, right)
+    edge = PatternEdge(
+        name, [*element.labels], [], src, dst, directed, expression=element.expression
+    )
+    if element.expression:
+        try:
+            compile_path(element.expression, capped=capped)
+        except QueryError as error:
+            raise element.place.error(error.cause) from None
+    return edge
+
+
+def check_size(element: Element, nodes: int, edges: int) -> None:
+    if nodes > limits.MAX_PATTERN_NODES:
+        raise element.place.refusal(f"a pattern of more than {limits.MAX_PATTERN_NODES} nodes")
+    if edges > limits.MAX_PATTERN_EDGES:
+        raise element.place.refusal(f"a pattern of more than {limits.MAX_PATTERN_EDGES} edges")
+
+
+@dataclass
+class _Variant:
+    """A pattern with one length for each of its paths. Nodes are numbered as they are met."""
+
+    nodes: list[str] = field(default_factory=list)
+    edges: list[PatternEdge] = field(default_factory=list)
+    same: dict[str, str] = field(default_factory=dict)  # Ends that a path of no edges joins.
+    lists: dict[str, list[str]] = field(default_factory=dict)
+
+    def own(self, name: str) -> str:
+        while name in self.same:
+            name = self.same[name]
+        return name
+
+    def number(self, name: str) -> int:
+        if (name := self.own(name)) not in self.nodes:
+            self.nodes.append(name)
+        return self.nodes.index(name)
+
+    def value(self, name: str) -> Expression:
+        if name in self.lists:
+            return operation(NOWHERE, Operator.LIST, *map(self.value, self.lists[name]))
+        return Slot(NOWHERE, self.own(name))
+
+
+def relation_of(
+    match: Match, conditions: Sequence[Expression], semantics: str, declare: Declare
+) -> Relation:
+    """The pattern's matches. The conditions only help to decide where to cut it for a join."""
+    ranges = {}
+    for element in (each for path in match.paths for each in path.elements):
+        if hops := element.hops:
+            if hops.most is None:
+                kinds = " | ".join(f":{name}" for names in element.labels for name in names) or "-"
+                walk = f"[{kinds}]+" if "|" in kinds else f"{kinds}+"
+                raise hops.place.refusal(
+                    "a path with no upper bound",
+                    "give one, as in *1..5, "
+                    f"or ask only whether there is a path, with -/ {walk} /->",
+                )
+            ranges[element.slot] = range(hops.least, hops.most + 1)
+            if math.prod(map(len, ranges.values())) > limits.MAX_PATTERNS:
+                raise hops.place.refusal(f"more than {limits.MAX_PATTERNS} combinations of lengths")
+    names = [each.slot for path in match.paths for each in path.elements if not each.expression]
+    names += [path.variable.text for path in match.paths if path.variable]
+    relations = []
+    for lengths in itertools.product(*ranges.values()):
+        variant = _write_out(match, dict(zip(ranges, lengths, strict=True)), declare)
+        sources = _sources(variant, conditions)
+        columns = {name: variant.value(name) for name in names}
+        relations.append(Map(_join_all(sources), columns, (*_distinctness(sources, semantics),)))
+    return relations[0] if len(relations) == 1 else Union(tuple(relations))
+
+
+def _write_out(match: Match, lengths: dict[str, int], declare: Declare) -> _Variant:
+    variant = _Variant()
+    links = [
+        (path, path.elements[at - 1 : at + 2])
+        for path in match.paths
+        for at in range(1, len(path.elements), 2)
+    ]
+    for _, (left, edge, right) in links:
+        if lengths.get(edge.slot) == 0 and variant.own(left.slot) != variant.own(right.slot):
+            variant.same[variant.own(right.slot)] = variant.own(left.slot)
+    for path in match.paths:
+        steps = [path.elements[0].slot]
+        check_size(path.elements[0], 1 + variant.number(steps[0]), 0)
+        for edge, right in zip(path.elements[1::2], path.elements[2::2], strict=True):
+            length, first = lengths.get(edge.slot, 1), len(steps)
+            for hop in range(1, length + 1):
+                name = declare("", types.EDGE) if edge.hops else edge.slot
+                node = right.slot if hop == length else declare("", types.NODE)
+                ends = variant.number(steps[-1]), variant.number(node)
+                variant.edges.append(edge_of(edge, name, *ends, capped=False))
+                check_size(right if hop == length else edge, len(variant.nodes), 0)
+                check_size(edge, 0, len(variant.edges))
+                steps += name, node
+            if edge.hops:
+                variant.lists[edge.slot] = steps[first::2]
+        if path.variable:
+            variant.lists[path.variable.text] = steps
+    return variant
+
+
+def _sources(variant: _Variant, conditions: Sequence[Expression]) -> list[Source]:
+    """One for each path expression, and one for the rest unless it is better joined from parts."""
+    nodes = variant.nodes
+    plain = [edge for edge in variant.edges if edge.expression is None]
+    walks = [edge for edge in variant.edges if edge.expression is not None]
+    part_of = {node: frozenset([node]) for node in range(len(nodes))}
+    for edge in plain:
+        merged = part_of[edge.src] | part_of[edge.dst]
+        part_of |= dict.fromkeys(merged, merged)
+    of_slot = {name: part_of[node] for node, name in enumerate(nodes)}
+    of_slot |= {edge.name: part_of[edge.src] for edge in plain}
+    has_key = any(
+        isinstance(each, Operation)
+        and each.operator is Operator.EQUAL
+        and len({of_slot[name] for name in slots_of(each) if name in of_slot}) > 1
+        for each in conditions
+    )
+    only_walked = {end for edge in walks for end in (edge.src, edge.dst)}
+    only_walked -= {end for edge in plain for end in (edge.src, edge.dst)}
+    parts = [part for part in dict.fromkeys(part_of.values()) if not part <= only_walked]
+    parts = parts if walks or has_key else [frozenset(part_of)]
+
+    def source(kind: Kind, numbers: list[int], edges: list[PatternEdge]) -> Source:
+        own = [replace(e, src=numbers.index(e.src), dst=numbers.index(e.dst)) for e in edges]
+        return Source(kind, [nodes[number] for number in numbers], own)
+
+    sources = [
+        source(Kind.SUBGRAPH, sorted(part), [edge for edge in plain if edge.src in part])
+        for part in parts
+    ]
+    return sources + [source(Kind.PATH, sorted({edge.src, edge.dst}), [edge]) for edge in walks]
+
+
+def _join_all(sources: list[Source]) -> Relation:
+    """Join each next to those before with which it shares a node, if any does."""
+    relation: Relation = Unit()
+    left = [*sources]
+    while left:
+        known = set(columns_of(relation))
+        left.remove(source := max(left, key=lambda each: not known.isdisjoint(each.nodes)))
+        relation = joined(relation, source)
+    return relation
+
+
+def _distinctness(sources: list[Source], semantics: str) -> Iterator[Expression]:
+    """What the semantics asks of two variables that no one matcher has both of."""
+    if semantics == "homomorphism":
+        return
+    is_of_nodes = semantics == "isomorphism"
+    groups = [
+        each.nodes if is_of_nodes else columns_of(each)[len(each.nodes) :] for each in sources
+    ]
+    names = dict.fromkeys(name for group in groups for name in group)
+    for pair in itertools.combinations(names, 2) if len(sources) > 1 else ():
+        if not any(set(pair) <= set(group) for group in groups):
+            yield operation(NOWHERE, Operator.UNEQUAL, *(Slot(NOWHERE, name) for name in pair))

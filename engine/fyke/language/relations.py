@@ -1,0 +1,120 @@
+"""A query as relational algebra: what it asks, before it is decided where each part is computed.
+
+A relation's columns are variables. Relations are equal only if they are one object.
+"""
+
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import TypeAlias
+
+from fyke.language.plan import Kind, PatternEdge
+from fyke.language.procedures import Procedure
+from fyke.language.syntax import NOWHERE, Expression, Operation, Slot
+
+
+@dataclass(frozen=True, eq=False)
+class Unit:
+    """One row with no columns."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """The matches of a pattern with no variable length, or of a procedure."""
+
+    kind: Kind
+    nodes: list[str]
+    edges: list[PatternEdge] = field(default_factory=list)
+    procedure: Procedure | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Map:
+    """The rows that pass the conditions, with other columns."""
+
+    input: "Relation"
+    columns: dict[str, Expression]
+    conditions: tuple[Expression, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Unnest:
+    input: "Relation"
+    items: Expression
+    variable: str
+
+
+class JoinMode(Enum):
+    INNER = auto()
+    OUTER = auto()  # A left row with no partner stays, with nulls.
+    MARK = auto()  # Each left row stays once, with whether it has a partner.
+
+
+@dataclass(frozen=True, eq=False)
+class Join:
+    """On the columns that both sides have. A null goes with a null."""
+
+    left: "Relation"
+    right: "Relation"
+    mode: JoinMode = JoinMode.INNER
+    mark: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Group:
+    input: "Relation"
+    keys: tuple[str, ...]
+    aggregates: dict[str, Operation] = field(default_factory=dict)
+    loose: tuple[str, ...] = ()  # The keys for which 1.0 is the same as 1, and becomes 1.
+
+
+@dataclass(frozen=True, eq=False)
+class Union:
+    inputs: tuple["Relation", ...]  # They have the same columns.
+
+
+@dataclass(frozen=True, eq=False)
+class Shared:
+    """A relation that several others read, and that is to be computed once."""
+
+    input: "Relation"
+
+
+Relation: TypeAlias = Unit | Source | Map | Unnest | Join | Group | Union | Shared
+
+
+def columns_of(relation: Relation) -> list[str]:
+    match relation:
+        case Unit():
+            return []
+        case Source(nodes=nodes, edges=edges, kind=kind):
+            return [*nodes, *(edge.name for edge in edges if kind is Kind.SUBGRAPH)]
+        case Map(columns=columns):
+            return list(columns)
+        case Unnest(input=rows, variable=variable):
+            return [*columns_of(rows), variable]
+        case Join(left=left, mode=JoinMode.MARK, mark=mark):
+            return [*columns_of(left), mark]
+        case Join(left=left, right=right):
+            return list(dict.fromkeys([*columns_of(left), *columns_of(right)]))
+        case Group(keys=keys, aggregates=aggregates):
+            return [*keys, *aggregates]
+        case Union(inputs=inputs):
+            return columns_of(inputs[0])
+        case Shared(input=rows):
+            return columns_of(rows)
+
+
+def as_they_are(names: list[str] | tuple[str, ...]) -> dict[str, Expression]:
+    return {name: Slot(NOWHERE, name) for name in names}
+
+
+def joined(left: Relation, right: Relation) -> Relation:
+    return right if isinstance(left, Unit) else Join(left, right)
+
+
+def filtered(relation: Relation, conditions: list[Expression]) -> Relation:
+    return (
+        Map(relation, as_they_are(columns_of(relation)), tuple(conditions))
+        if conditions
+        else relation
+    )

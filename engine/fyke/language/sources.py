@@ -1,0 +1,143 @@
+"""Give a matcher all that it can do of a shape: labels, conditions, and reading the store."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+
+from fyke.definition import Definition
+from fyke.language.folding import conjuncts, folded
+from fyke.language.paths import SUBJECT
+from fyke.language.plan import Kind, PatternEdge, Plan, Variable
+from fyke.language.procedures import KeywordSearch, Procedure
+from fyke.language.relations import Source
+from fyke.language.stages import Shape, SourceStage
+from fyke.language.syntax import (
+    NOWHERE,
+    Aspect,
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Read,
+    Slot,
+    operation,
+    reads,
+    rewritten,
+)
+
+_READERS = {
+    aspect.value: aspect for aspect in Aspect if aspect.value.isalpha() or aspect is Aspect.NUMBER
+}
+
+
+def lowered(expression: Expression, variables: Mapping[str, Variable]) -> Expression:
+    """The same, with what it reads of these variables read straight from the store."""
+
+    def rule(part: Expression) -> Expression | None:
+        match part:
+            case Slot(place, name) if name in variables:
+                return Read(place, name, Aspect.ITSELF)
+            case Operation(operands=(Slot(name=name),)) if name in variables:
+                return _read_of(part, variables[name])
+        return None
+
+    return rewritten(expression, rule)
+
+
+def _read_of(part: Operation, variable: Variable) -> Expression | None:
+    place, is_edge = part.place, isinstance(variable, PatternEdge)
+    if part.operator is Operator.PROPERTY:
+        return Read(place, variable.name, Aspect.PROPERTY, part.name)
+    if part.operator is Operator.HAS_LABEL:
+        own = Read(place, variable.name, Aspect.TYPE if is_edge else Aspect.LABELS)
+        return operation(
+            place, Operator.EQUAL if is_edge else Operator.IN, Constant(place, part.name), own
+        )
+    aspect = _READERS.get(part.name) if part.operator is Operator.CALL else None
+    if aspect is None or aspect is (Aspect.LABELS if is_edge else Aspect.TYPE):
+        return None
+    return Read(place, variable.name, aspect)
+
+
+def _labels_of(condition: Expression) -> tuple[str, tuple[str, ...]] | None:
+    """The variable and the names of a condition such as `a:A OR a:B`."""
+    is_choice = isinstance(condition, Operation) and condition.operator is Operator.OR
+    found = []
+    for test in (
+        condition.operands if isinstance(condition, Operation) and is_choice else [condition]
+    ):
+        match test:
+            case Operation(operator=Operator.HAS_LABEL, operands=(Slot(name=name),)):
+                found.append((name, test.name))
+            case _:
+                return None
+    return (found[0][0], tuple(label for _, label in found)) if len(dict(found)) == 1 else None
+
+
+def distribute(
+    conditions: Iterable[Expression], variables: Mapping[str, Variable]
+) -> list[Expression]:
+    """Give each condition to the one variable that it reads. Return those that read several."""
+    others = []
+    for condition in dict.fromkeys(part for each in conditions for part in conjuncts(folded(each))):
+        labels = _labels_of(condition)
+        if labels and not isinstance(node := variables[labels[0]], PatternEdge):
+            node.labels.append(labels[1])
+            continue
+        condition = lowered(condition, variables)
+        names = dict.fromkeys(read.variable for read in reads(condition)) or [next(iter(variables))]
+        if len(names) > 1:
+            others.append(condition)
+        else:
+            variables[next(iter(names))].conditions.append(condition)
+    return others
+
+
+def stage_of(source: Source, shape: Shape, definition: Definition) -> SourceStage:
+    """Its plan has no columns yet."""
+    if source.procedure is not None:
+        return _procedure_stage(source, source.procedure, shape, definition)
+    nodes = [Variable(name) for name in source.nodes]
+    edges = [replace(edge, conditions=[]) for edge in source.edges]
+    is_path = source.kind is Kind.PATH
+    match = [nodes[edges[0].src], nodes[edges[0].dst]] if is_path else [*nodes, *edges]
+    variables = {variable.name: variable for variable in match}
+    others = distribute(shape.conditions, variables)
+    own = replace(shape, conditions=[]).mapped(lambda each: lowered(folded(each), variables))
+    own.conditions = others if is_path else []
+    guards = [] if is_path else others
+    return SourceStage(Plan(definition, source.kind, nodes, edges, {}, match, guards=guards), own)
+
+
+def _procedure_stage(
+    source: Source, procedure: Procedure, shape: Shape, definition: Definition
+) -> SourceStage:
+    aspects = dict(zip(source.nodes, procedure.columns.values(), strict=True))
+
+    def rule(part: Expression) -> Expression | None:
+        match part:
+            case Operation(
+                operator=Operator.CALL, name=Aspect.NUMBER.value, operands=(Slot(name=name),)
+            ):
+                return Read(NOWHERE, name, Aspect.NUMBER)
+            case Slot(place, name) if name in aspects:
+                return Read(place, name, aspects[name])
+        return None
+
+    own = shape.mapped(lambda each: rewritten(each, rule))
+    nodes = [Variable(SUBJECT)]
+    if isinstance(procedure, KeywordSearch):
+        nodes = [_keyword(procedure.property, keyword) for keyword in procedure.keywords]
+    edges = [PatternEdge(SUBJECT, [procedure.types] if procedure.types else [])]
+    match = [*map(Variable, source.nodes)]
+    return SourceStage(
+        Plan(definition, source.kind, nodes, edges, {}, match, procedure=procedure), own
+    )
+
+
+def _keyword(key: str | None, keyword: str | float) -> Variable:
+    if key is None:
+        return Variable(SUBJECT, [(str(keyword),)])
+    read = Read(NOWHERE, SUBJECT, Aspect.PROPERTY, key)
+    return Variable(
+        SUBJECT, [], [operation(NOWHERE, Operator.EQUAL, read, Constant(NOWHERE, keyword))]
+    )

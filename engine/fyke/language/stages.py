@@ -1,0 +1,154 @@
+"""A query as it runs: stages that pass signed rows on, from its matchers to its result.
+
+A row is a key and then values. A shape says how a stage makes those, and a join or a group reads
+the key as it finds it. Stages are equal only if they are one object.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import NamedTuple, TypeAlias
+
+from fyke.definition import Definition
+from fyke.language.plan import Plan
+from fyke.language.relations import JoinMode
+from fyke.language.syntax import Expression, Operation
+
+
+class Form(IntEnum):
+    """How a value is written, which decides what it is the same as."""
+
+    WHOLE = 0  # As it is, with what its elements carry.
+    LOOSE = 1  # The same, with whole floats as integers.
+    BARE = 2  # As it is, but with nothing carried.
+    COMPARED = 3  # So that values for which `=` can be true are alike.
+
+
+class Key(NamedTuple):
+    value: Expression
+    form: Form
+    name: str = ""  # Where a later stage reads it.
+
+
+@dataclass
+class Shape:
+    keys: list[Key] = field(default_factory=list)
+    values: dict[str, Expression] = field(default_factory=dict)
+    conditions: list[Expression] = field(default_factory=list)
+
+    @property
+    def expressions(self) -> list[Expression]:
+        return [*(key.value for key in self.keys), *self.values.values(), *self.conditions]
+
+    def mapped(self, change: Callable[[Expression], Expression]) -> "Shape":
+        keys = [key._replace(value=change(key.value)) for key in self.keys]
+        values = {name: change(value) for name, value in self.values.items()}
+        return Shape(keys, values, [*map(change, self.conditions)])
+
+
+@dataclass(eq=False)
+class UnitStage:
+    """Gives one empty row at the start."""
+
+
+@dataclass(eq=False)
+class SourceStage:
+    plan: Plan
+    shape: Shape  # Of a match.
+
+
+@dataclass(eq=False)
+class MapStage:
+    input: "Stage"
+    row: list[str]  # The names of the input's values.
+    shape: Shape
+    unnest: tuple[str, Expression] | None = None  # A variable, and the list of its values.
+
+
+@dataclass(eq=False)
+class JoinStage:
+    """Its values are the left's and then the right's, or the mark."""
+
+    left: "Stage"
+    right: "Stage"
+    mode: JoinMode
+    right_width: int
+
+
+@dataclass(eq=False)
+class GroupStage:
+    """The input has a value for each aggregate. The output has the keys and the results."""
+
+    input: "Stage"
+    has_keys: bool
+    aggregates: list[Operation]
+
+
+@dataclass(eq=False)
+class UnionStage:
+    inputs: list["Stage"]
+
+
+Stage: TypeAlias = UnitStage | SourceStage | MapStage | JoinStage | GroupStage | UnionStage
+
+
+def inputs_of(stage: Stage) -> list[Stage]:
+    match stage:
+        case MapStage(input=rows) | GroupStage(input=rows):
+            return [rows]
+        case JoinStage(left=left, right=right):
+            return [left, right]
+        case UnionStage(inputs=inputs):
+            return inputs
+    return []
+
+
+def in_order(last: Stage) -> list[Stage]:
+    """Every stage that this one needs, once, with each after its inputs."""
+    done: dict[Stage, None] = {}
+
+    def visit(stage: Stage) -> None:
+        if stage not in done:
+            for each in inputs_of(stage):
+                visit(each)
+            done[stage] = None
+
+    visit(last)
+    return list(done)
+
+
+@dataclass(frozen=True)
+class QueryPlan:
+    definition: Definition
+    columns: list[str]
+    stages: list[Stage]  # The last has a value for each column.
+
+    @property
+    def sources(self) -> list[SourceStage]:
+        return [stage for stage in self.stages if isinstance(stage, SourceStage)]
+
+    @property
+    def direct(self) -> Plan | None:
+        """Its one matcher's plan, if each match is a row and there is nothing else to keep."""
+        match self.stages:
+            case [SourceStage(plan=plan, shape=Shape(conditions=[]))]:
+                return plan
+        return None
+
+    @property
+    def edge_types(self) -> frozenset[str] | None:
+        """The types that it can see, or None for all."""
+        tests = [test for each in self.sources for test, is_edge in each.plan.tests if is_edge]
+        if not all(test.labels for test in tests):
+            return None
+        return frozenset(name for test in tests for name in test.labels[0])
+
+    def expressions(self) -> Iterator[Expression]:
+        for stage in self.stages:
+            if isinstance(stage, SourceStage | MapStage):
+                yield from stage.shape.expressions
+            if isinstance(stage, MapStage) and stage.unnest:
+                yield stage.unnest[1]
+            if isinstance(stage, SourceStage):
+                yield from (each for test, _ in stage.plan.tests for each in test.conditions)
+                yield from stage.plan.guards

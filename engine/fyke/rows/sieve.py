@@ -1,0 +1,121 @@
+"""One reader's filter over a query's rows and changes, as Python drives it."""
+
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+
+import msgspec
+
+from fyke.native import Byte, Vec
+from fyke.rows.blocks import TextBlock
+from fyke.rows.sieve_kernels import (
+    OPEN_LIST,
+    OPEN_MAP,
+    Check,
+    Mesh,
+    Passed,
+    Span,
+    sift,
+    spell_float,
+)
+
+# Far deeper than a row's values nest, and far from Python's limit on recursion.
+_MAX_DEPTH = 128
+
+
+class Sieve:
+    """Keeps the rows that pass every test in `where`: a column's position, and the text to match.
+
+    That text matches a string by its characters, and any other value as JSON, numbers by value.
+    With the positions of a `key`, a change is kept only if its key had no such rows before its
+    step. The sieve must then be given a whole result, and after that each change once, in order.
+    A sieve is for one thread at a time.
+    """
+
+    def __init__(self, where: Sequence[tuple[int, str]], key: Sequence[int] | None = None) -> None:
+        self._mesh = mesh = Mesh()
+        mesh.counts_keys = key is not None
+        for position in key or ():
+            mesh.key_columns.push(position)
+        self._words = bytearray()
+        for position, text in where:
+            self._expect_text(position, text)
+        mesh.words.assign(bytes(self._words))
+
+    def rows(self, block: TextBlock) -> TextBlock:
+        """Filter a slice of the result that the changes start from."""
+        return self._sift(block.text, are_rows=True)
+
+    def undo(self, changes: bytes, through: int) -> None:
+        """Go back from the result at step `through` to that before some of its earlier changes."""
+        if through > 0:
+            self._sift(changes, undo_through=through)
+
+    def changes(self, changes: bytes) -> bytes:
+        """Filter changes, each followed by a comma. They may begin and end inside a step."""
+        return self._sift(changes).text
+
+    def _sift(self, items: bytes, *, are_rows: bool = False, undo_through: int = 0) -> TextBlock:
+        text, passed = Vec[Byte](), Passed()
+        text.assign(items)
+        sift(self._mesh, text, are_rows, undo_through, passed)
+        return TextBlock(passed.text.to_bytes(), passed.ends.array().copy())
+
+    def _expect_text(self, position: int, text: str) -> None:
+        value: object = text
+        with suppress(msgspec.DecodeError, RecursionError):
+            value = msgspec.json.decode(text)
+        spellings = [_quoted(text), *([] if isinstance(value, str) else _spellings(value))]
+        self._expect(Check(parent=-1, position=position), value, spellings, _MAX_DEPTH)
+
+    def _expect(self, check: Check, value: object, spellings: list[bytes], depth: int) -> None:
+        mesh, number = self._mesh, len(self._mesh.checks)
+        check.first_spelling = len(mesh.spellings)
+        for spelling in spellings:
+            mesh.spellings.push(self._word(spelling))
+        check.stop_spelling = len(mesh.spellings)
+        items: list[tuple[Check, object]] = []
+        if isinstance(value, list) and depth:
+            check.bracket = OPEN_LIST
+            items = [(Check(position=at), item) for at, item in enumerate(value)]
+        elif isinstance(value, dict) and depth:
+            check.bracket = OPEN_MAP
+            items = [(Check(name=self._word(_quoted(name))), item) for name, item in value.items()]
+        check.size = len(items)
+        mesh.checks.push(check)
+        for inner, item in items:
+            inner.parent = number
+            self._expect(inner, item, _spellings(item), depth - 1)
+        mesh.checks[number].stop = len(mesh.checks)
+
+    def _word(self, text: bytes) -> Span:
+        self._words += text
+        return Span(len(self._words) - len(text), len(text))
+
+
+def _spellings(value: object) -> list[bytes]:
+    """Each text that a row can have for a value equal to this one. Lists and maps have none."""
+    if isinstance(value, str):
+        return [_quoted(value)]
+    if value is None or isinstance(value, bool):
+        return [msgspec.json.encode(value)]
+    if not isinstance(value, int | float):
+        return []
+    spellings = [b"%d" % value] if value == int(value) else []
+    with suppress(OverflowError):
+        floats = [float(value)] if value else [0.0, -0.0]
+        spellings += [_float_text(each) for each in floats if each == value]
+    return spellings
+
+
+def _float_text(value: float) -> bytes:
+    text = Vec[Byte]()
+    spell_float(text, value)
+    return text.to_bytes()
+
+
+def _quoted(text: str) -> bytes:
+    """A string as `encoding` writes it, which has no short escapes for control characters."""
+    escaped = re.sub(r'["\\]', r"\\\g<0>", text)
+    escaped = re.sub(r"[\x00-\x1f]", lambda found: f"\\u{ord(found[0]):04x}", escaped)
+    return f'"{escaped}"'.encode()

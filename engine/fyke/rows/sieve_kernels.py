@@ -1,0 +1,251 @@
+"""Pick rows and changes out of their JSON text, by their values and by whether their key is new.
+
+The text is what `netting` wrote: no spaces, columns in their order, a comma after each item.
+Invariant: a key is known while it has rows, and until the end of the step in which it loses its
+last. So a key that a change finds unknown had no rows before the step, wherever the step is cut.
+Cost: the text of each row, once for each column that is tested or is in the key.
+"""
+
+from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
+from fyke.native.digits import write_float
+from fyke.native.interner import PADDING, Interner
+
+_QUOTE, _BACKSLASH, _COMMA, _COLON, _MINUS, _ZERO = b'"\\,:-0'
+OPEN_LIST, _CLOSE_LIST, OPEN_MAP, _CLOSE_MAP = b"[]{}"
+# The members of a change differ in their first letters.
+_SEQ, _DIFF, _ROW = b"sdr"
+_ABSENT = -1
+
+
+@struct
+class Span(Struct):
+    """Some text in a sieve's `words`."""
+
+    start: Int32
+    length: Int32
+
+
+@struct
+class Check(Struct):
+    """A test of one value. The checks of a list's or a map's items follow its own."""
+
+    parent: Int32  # The check of the value that holds this one, or -1 for the row.
+    position: Int32  # Its place there, unless it has a `name`.
+    name: Span
+    # It passes with any of these of the sieve's `spellings`...
+    first_spelling: Int32
+    stop_spelling: Int32
+    # ...or with this bracket and this many items, if the checks before `stop` pass too.
+    bracket: Int32
+    size: Int32
+    stop: Int32
+    found: int  # Where the value starts in the row at hand.
+
+
+@struct
+class Key(Struct):
+    rows: int
+    entered: int  # The step that gave it its first rows, or zero if that was before the start.
+    is_emptied: bool
+
+
+@struct
+class Mesh(Struct):
+    checks: Vec[Check]
+    spellings: Vec[Span]
+    words: Vec[Byte]
+
+    key_columns: Vec[Int32]
+    counts_keys: bool
+    key_text: Vec[Byte]
+    key_numbers: Interner
+    keys: Vec[Key]
+    emptied: Vec[Int32]  # Keys that have had no rows at some point of step `seq`.
+    seq: int
+
+
+@struct
+class Passed(Struct):
+    text: Vec[Byte]
+    ends: Vec[int]
+
+
+@kernel
+def _skip(text: Vec[Byte], at: int) -> int:
+    """The place of the comma, colon or bracket that follows the value at `at`."""
+    depth = 0
+    while True:
+        byte = text[at]
+        if byte == _QUOTE:
+            at += 1
+            while text[at] != _QUOTE:
+                at += 2 if text[at] == _BACKSLASH else 1
+        elif byte == OPEN_LIST or byte == OPEN_MAP:
+            depth += 1
+        elif byte == _CLOSE_LIST or byte == _CLOSE_MAP:
+            if depth == 0:
+                return at
+            depth -= 1
+        elif depth == 0 and (byte == _COMMA or byte == _COLON):
+            return at
+        at += 1
+
+
+@kernel
+def _spells(mesh: Mesh, word: Span, text: Vec[Byte], start: int, stop: int) -> bool:
+    if word.length != stop - start:
+        return False
+    for at in range(word.length):
+        if mesh.words[word.start + at] != text[start + at]:
+            return False
+    return True
+
+
+@kernel
+def _item(text: Vec[Byte], holder: int, position: int) -> int:
+    """Where the value at this position of a list or a map starts."""
+    at = holder + 1
+    if text[at] == _CLOSE_LIST or text[at] == _CLOSE_MAP:
+        return _ABSENT
+    while True:
+        if text[holder] == OPEN_MAP:
+            at = _skip(text, at) + 1
+        if position == 0:
+            return at
+        at, position = _skip(text, at) + 1, position - 1
+        if text[at - 1] != _COMMA:
+            return _ABSENT
+
+
+@kernel
+def _member(mesh: Mesh, name: Span, text: Vec[Byte], holder: int) -> int:
+    """Where the value of this name starts, in a map that is not empty."""
+    at = holder
+    while text[at] != _CLOSE_MAP:
+        colon = _skip(text, at + 1)
+        if _spells(mesh, name, text, at + 1, colon):
+            return colon + 1
+        at = _skip(text, colon + 1)
+    return _ABSENT
+
+
+@kernel
+def _has_shape(check: Check, text: Vec[Byte], at: int) -> bool:
+    if text[at] != check.bracket or _item(text, at, check.size) != _ABSENT:
+        return False
+    return check.size == 0 or _item(text, at, check.size - 1) != _ABSENT
+
+
+@kernel
+def _passes(mesh: Mesh, text: Vec[Byte], row: int) -> bool:
+    number = 0
+    while number < len(mesh.checks):
+        check = mesh.checks[number]
+        holder = row if check.parent < 0 else mesh.checks[check.parent].found
+        if check.name.length > 0:
+            start = _member(mesh, check.name, text, holder)
+        else:
+            start = _item(text, holder, check.position)
+        if start == _ABSENT:
+            return False
+        stop, is_spelled = _skip(text, start), False
+        for spelling in range(check.first_spelling, check.stop_spelling):
+            if _spells(mesh, mesh.spellings[spelling], text, start, stop):
+                is_spelled = True
+        if not is_spelled and not _has_shape(check, text, start):
+            return False
+        check.found = start
+        number = check.stop if is_spelled else number + 1
+    return True
+
+
+@kernel
+def _count(mesh: Mesh, text: Vec[Byte], row: int, diff: int, seq: int) -> bool:
+    """Add to the rows of a row's key, and say whether that key entered in step `seq`."""
+    key_text, numbers = mesh.key_text, mesh.key_numbers
+    key_text.clear()
+    for index in range(len(mesh.key_columns)):
+        start = _item(text, row, mesh.key_columns[index])
+        key_text.extend(text, start, _skip(text, start) - start)
+        key_text.push(_COMMA)
+    length = len(key_text)
+    key_text.resize(length + PADDING)
+    number = interner.intern(numbers, key_text, 0, length)
+    if numbers.strings[number].references == 1:
+        mesh.keys.resize(len(numbers.strings))
+        mesh.keys[number].entered = seq
+    else:
+        interner.release(numbers, number)
+    key = mesh.keys[number]
+    key.rows += diff
+    if key.rows == 0 and not key.is_emptied:
+        key.is_emptied = True
+        mesh.emptied.push(number)
+    return key.entered == seq
+
+
+@kernel
+def _begin_step(mesh: Mesh, seq: int) -> None:
+    mesh.seq = seq
+    while len(mesh.emptied) > 0:
+        number = mesh.emptied.pop()
+        mesh.keys[number].is_emptied = False
+        if mesh.keys[number].rows == 0:
+            interner.release(mesh.key_numbers, number)
+
+
+@kernel
+def _integer(text: Vec[Byte], start: int, stop: int) -> int:
+    is_negative, value = text[start] == _MINUS, 0
+    for at in range(start + 1 if is_negative else start, stop):
+        value = 10 * value + text[at] - _ZERO
+    return -value if is_negative else value
+
+
+@kernel
+def _read_change(text: Vec[Byte], at: int) -> tuple[int, int, int, int]:
+    """A change's `seq` and `diff`, where its row starts, and the place of the comma after it."""
+    seq, diff, row = 0, 0, 0
+    while text[at] != _CLOSE_MAP:
+        letter, start = text[at + 2], _skip(text, at + 1) + 1
+        at = _skip(text, start)
+        if letter == _SEQ:
+            seq = _integer(text, start, at)
+        elif letter == _DIFF:
+            diff = _integer(text, start, at)
+        elif letter == _ROW:
+            row = start
+    return seq, diff, row, at + 1
+
+
+@entry
+def sift(mesh: Mesh, text: Vec[Byte], are_rows: bool, undo_through: int, passed: Passed) -> None:
+    """Copy the rows or the changes that pass.
+
+    With an `undo_through`, take the changes up to that step out of the counts, and copy nothing.
+    """
+    start = 0
+    while start < len(text):
+        if are_rows:
+            seq, diff, row, comma = 0, 1, start, _skip(text, start)
+        else:
+            seq, diff, row, comma = _read_change(text, start)
+        if undo_through > 0:
+            if seq > undo_through:
+                return
+            seq, diff = 0, -diff
+        keep = _passes(mesh, text, row)
+        if keep and mesh.counts_keys:
+            if seq != mesh.seq:
+                _begin_step(mesh, seq)
+            # A key that had no rows can only gain some, so no retraction is kept.
+            keep = _count(mesh, text, row, diff, seq) or are_rows
+        if keep and undo_through == 0:
+            passed.text.extend(text, start, comma + 1 - start)
+            passed.ends.push(len(passed.text))
+        start = comma + 1
+
+
+@entry
+def spell_float(text: Vec[Byte], value: float) -> None:
+    write_float(text, value)

@@ -1,0 +1,56 @@
+"""Spans of time by edge type, as a window and a retention are."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import Self
+
+_UNITS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
+_LONGEST = 1 << 53
+EVERY_TYPE = "*"
+
+
+def milliseconds(text: str) -> int:
+    """Read a duration such as `500ms` or `24h`. Raises `ValueError`."""
+    found = re.fullmatch(r"([0-9]{1,18}(?:\.[0-9]{1,9})?) ?([a-z]+)", text.strip())
+    if not found or found[2] not in _UNITS:
+        raise ValueError(f"{text!r:.40} is no duration; write it like 500ms, 30s, 15m, 24h or 7d")
+    span = Fraction(found[1]) * _UNITS[found[2]]
+    if span.denominator != 1 or not 0 < span < _LONGEST:
+        raise ValueError(f"{text!r} must be a whole number of milliseconds, from 1 to 2^53")
+    return int(span)
+
+
+def text_of(span: int) -> str:
+    unit = next(unit for unit, size in _UNITS.items() if span % size == 0 and unit != "w")
+    return f"{span // _UNITS[unit]}{unit}"
+
+
+@dataclass(frozen=True)
+class Spans:
+    """Milliseconds, where zero means for ever."""
+
+    default: int = 0
+    by_type: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def parse(cls, given: str | Mapping[str, str] | None) -> Self:
+        """Read a duration, or a map of them by edge type, in which `*` is every other type."""
+        texts = {EVERY_TYPE: given} if isinstance(given, str) else given or {}
+        by_type = {kind: milliseconds(text) for kind, text in texts.items()}
+        return cls(by_type.pop(EVERY_TYPE, 0), by_type)
+
+    def of(self, kind: str) -> int:
+        return self.by_type.get(kind, self.default)
+
+    def __bool__(self) -> bool:
+        return bool(self.default or self.by_type)
+
+    def lengths(self) -> set[int]:
+        return {self.default, *self.by_type.values()} - {0}
+
+    def texts(self) -> dict[str, str]:
+        """The form that `parse` reads."""
+        spans = {**self.by_type, EVERY_TYPE: self.default}
+        return {kind: text_of(span) for kind, span in sorted(spans.items()) if span}

@@ -1,0 +1,143 @@
+"""Witnesses for the queries that keep no trace of why a row holds.
+
+The query is run once more, narrowed by all that the row says, and with one more column: the matches
+that each row rests on, in nested lists. A match there is its source's number, and its elements'.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+from fyke.definition import Definition
+from fyke.errors import QueryError
+from fyke.language import QueryPlan, literals, types
+from fyke.language.binding import Binder
+from fyke.language.plan import Kind
+from fyke.language.planner import plan_relation, relation_of
+from fyke.language.relations import (
+    Group,
+    Join,
+    JoinMode,
+    Map,
+    Relation,
+    Shared,
+    Source,
+    Union,
+    Unit,
+    Unnest,
+    as_they_are,
+    columns_of,
+    filtered,
+)
+from fyke.language.syntax import NOWHERE, Aspect, Constant, Expression, Operator, Slot, operation
+from fyke.rows import Row
+
+_EDGE_PARTS = {"src": "startnode", "dst": "endnode", "type": "type", "id": "id"}
+
+
+def _made(operator: Operator, *operands: Expression | str, name: str = "") -> Expression:
+    own = (Slot(NOWHERE, each) if isinstance(each, str) else each for each in operands)
+    return operation(NOWHERE, operator, *own, name=name)
+
+
+def _narrowing(column: Expression, value: Any, *, is_edge: bool = False) -> Iterator[Expression]:
+    """Conditions that hold wherever a column has this value."""
+    if value is None:
+        yield _made(Operator.IS_NULL, column)
+    elif isinstance(value, str | int | float):
+        try:
+            yield _made(Operator.EQUAL, column, literals.expression_of(value, NOWHERE))
+        except QueryError:
+            yield Constant(NOWHERE, False)
+    elif isinstance(value, dict) and is_edge:
+        for key, function in _EDGE_PARTS.items():
+            yield from _narrowing(_made(Operator.CALL, column, name=function), value.get(key))
+
+
+class Tracer:
+    def __init__(self, definition: Definition, row: Row) -> None:
+        relation, columns, binder = relation_of(definition)
+        self._binder: Binder = binder
+        self._traced: dict[Relation, tuple[Relation, str]] = {}
+        self.sources: list[Source] = []
+        self.column = "#" * (1 + max(map(len, columns), default=0))
+        conditions = [
+            condition
+            for name, slot in columns.items()
+            for condition in _narrowing(
+                Slot(NOWHERE, slot), row[name], is_edge=binder.types[slot] is types.EDGE
+            )
+        ]
+        traced, why = self._trace(filtered(relation, conditions))
+        self.plan: QueryPlan = plan_relation(
+            definition, traced, columns | {self.column: why}, binder
+        )
+
+    def matches_in(self, reasons: Any) -> Iterator[tuple[Source, list[int]]]:
+        pending = [reasons]
+        while pending:
+            if isinstance(part := pending.pop(), dict):
+                yield self.sources[part["source"]], part["numbers"]
+            else:
+                pending += reversed(part or [])
+
+    def _trace(self, relation: Relation) -> tuple[Relation, str]:
+        """The same rows with their reasons, and the name of that column."""
+        if relation not in self._traced:
+            why = self._binder.declare("", types.ANY)
+            self._traced[relation] = self._with_reasons(relation, why), why
+        return self._traced[relation]
+
+    def _with_reasons(self, relation: Relation, why: str) -> Relation:
+        same = as_they_are(columns_of(relation))
+        match relation:
+            case Unit():
+                return Map(relation, {why: Constant(NOWHERE, ())})
+            case Source():
+                return Map(relation, same | {why: self._match_of(relation)})
+            case Union(inputs=inputs):
+                traced = map(self._trace, inputs)
+                return Union(
+                    tuple(Map(rows, same | {why: Slot(NOWHERE, own)}) for rows, own in traced)
+                )
+            case Join():
+                return self._join(relation, why)
+        rows, own = self._trace(relation.input)
+        passed: dict[str, Expression] = {why: Slot(NOWHERE, own)}
+        match relation:
+            case Map(columns=columns, conditions=conditions):
+                return Map(rows, columns | passed, conditions)
+            case Unnest(items=items, variable=variable):
+                return Map(Unnest(rows, items, variable), same | passed)
+            case Group(keys=keys, aggregates=aggregates, loose=loose):
+                # An aggregate rests on all of its rows, and a distinct row on any one.
+                gathered = operation(
+                    NOWHERE, Operator.CALL, passed[why], name="collect" if aggregates else "min"
+                )
+                return Group(rows, keys, aggregates | {why: gathered}, loose)
+            case Shared():
+                return Shared(Map(rows, same | passed))
+
+    def _match_of(self, source: Source) -> Expression:
+        names = columns_of(source)
+        if source.kind is Kind.PATH:
+            names = [source.nodes[end] for end in (source.edges[0].src, source.edges[0].dst)]
+        numbers = _made(
+            Operator.LIST, *(_made(Operator.CALL, name, name=Aspect.NUMBER.value) for name in names)
+        )
+        self.sources.append(source)
+        keys = Constant(NOWHERE, "numbers"), Constant(NOWHERE, "source")
+        return _made(
+            Operator.MAP, keys[0], numbers, keys[1], Constant(NOWHERE, len(self.sources) - 1)
+        )
+
+    def _join(self, join: Join, why: str) -> Relation:
+        (left, of_left), (right, of_right) = self._trace(join.left), self._trace(join.right)
+        columns = as_they_are(columns_of(join)) | {why: _made(Operator.LIST, of_left, of_right)}
+        if join.mode is not JoinMode.MARK:
+            return Map(Join(left, right, join.mode), columns)
+        first = self._binder.declare("", types.ANY)
+        least = operation(NOWHERE, Operator.CALL, Slot(NOWHERE, of_right), name="min")
+        right = Group(right, tuple(columns_of(join.right)), {first: least})
+        columns[join.mark] = _made(Operator.NOT, _made(Operator.IS_NULL, first))
+        columns[why] = _made(Operator.LIST, of_left, first)
+        return Map(Join(left, right, JoinMode.OUTER), columns)

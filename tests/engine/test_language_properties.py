@@ -1,0 +1,133 @@
+"""Random queries over the whole language, each held to the naive twin after every step."""
+
+import contextlib
+import copy
+import json
+import random
+from collections import Counter
+
+import pytest
+
+from fyke import Engine
+from tests.engine import queries
+from tests.engine.histories import briefly_seeded, by_step, differences, history, in_calls, seeded
+from tests.naive.graph import Graph
+from tests.naive.language.interpreter import TooMuchWorkError
+from tests.naive.language.values import UnsettledError
+from tests.naive.subgraph import bag
+
+each_round = pytest.mark.parametrize("round", range(3))
+
+
+def scenario(make, seed, steps=30, also=None):
+    """A query, events under which its result changes several times, and those results."""
+    rng = random.Random(seed)
+    while True:
+        query, events = make(rng), queries.stream(rng, steps)
+        with contextlib.suppress(UnsettledError, TooMuchWorkError):
+            results = history(query, events)
+            if len(differences(results)) >= 3 and (also is None or also(query, events, results)):
+                return rng, query, events, results
+
+
+@contextlib.contextmanager
+def reported(seed, query):
+    """Add the seed and the query to any failure, a refusal too."""
+    try:
+        yield
+    except Exception as error:
+        fields = query.definition()
+        error.add_note(f"seed {seed!r}:\n{fields.pop('query')}\n{fields}")
+        raise
+
+
+def check_every_step(make, seed, steps=30):
+    _, query, events, results = scenario(make, seed, steps)
+    with reported(seed, query):
+        engine, expected = Engine(), differences(results)
+        engine.register("q", **query.definition())
+        assert bag(engine.results("q")) == results[0]
+        for seq, event in enumerate(events, 1):
+            changes = by_step(engine.apply(event))
+            assert changes == ({seq: expected[seq]} if seq in expected else {}), (seq, event)
+            assert bag(engine.results("q")) == results[seq], (seq, event)
+
+
+def check_late_registration(seed):
+    rng, query, events, results = scenario(queries.query, seed)
+    with reported(seed, query):
+        engine, loaded = Engine(), rng.randint(1, len(events) // 2)
+        engine.apply(events[:loaded])
+        engine.register("q", **query.definition())
+        assert bag(engine.results("q")) == results[loaded]
+        later = {seq: both for seq, both in differences(results).items() if seq > loaded}
+        assert by_step(engine.apply(events[loaded:])) == later
+        assert bag(engine.results("q")) == results[-1]
+
+
+def expiries(query, events, results):
+    """For each step that has any, the rows that it retracts and that the clock alone would."""
+    graph, found = Graph(), {}
+    for seq, event in enumerate(events, 1):
+        aged, before = copy.deepcopy(graph), results[seq - 1]
+        graph.step(event)
+        aged.clock = graph.clock
+        if expired := (before - results[seq]) & (before - query.rows(aged)):
+            found[seq] = expired
+    return found
+
+
+@each_round
+@seeded
+def test_changes_and_results_equal_the_twins_after_every_step(seed, round):
+    check_every_step(queries.query, f"steps {seed} {round}")
+
+
+@each_round
+@seeded
+def test_deep_expressions_have_the_twins_values(seed, round):
+    check_every_step(queries.expression_query, f"expressions {seed} {round}", steps=12)
+
+
+@each_round
+@seeded
+def test_changes_do_not_depend_on_calls(seed, round):
+    seed = f"grouped {seed} {round}"
+    rng, query, events, results = scenario(queries.query, seed)
+    with reported(seed, query):
+        engine, changes = Engine(), []
+        engine.register("q", **query.definition())
+        for call in in_calls(rng, events):
+            changes += engine.apply(call)
+            assert bag(engine.results("q")) == results[engine.seq]
+        assert [change.seq for change in changes] == sorted(change.seq for change in changes)
+        assert by_step(changes) == differences(results)
+
+
+@each_round
+@briefly_seeded
+def test_a_query_starts_from_the_graph_that_is_loaded(seed, round):
+    check_late_registration(f"loaded {seed} {round}")
+
+
+@each_round
+@briefly_seeded
+def test_pauses_change_neither_the_first_rows_nor_the_changes(seed, round, tiny_slices):
+    check_late_registration(f"paused {seed} {round}")
+
+
+@each_round
+@seeded
+def test_a_retraction_is_expired_if_the_clock_alone_causes_it(seed, round):
+    seed = f"expired {seed} {round}"
+    rng, query, events, results = scenario(queries.windowed_query, seed, also=expiries)
+    with reported(seed, query):
+        engine, expired = Engine(), {}
+        engine.register("q", **query.definition())
+        changes = [change for call in in_calls(rng, events) for change in engine.apply(call)]
+        assert by_step(changes) == differences(results)
+        for change in changes:
+            if change.expired:
+                row = json.dumps(change.row, sort_keys=True)
+                expired.setdefault(change.seq, Counter())[row] -= change.diff
+        assert expired == expiries(query, events, results)

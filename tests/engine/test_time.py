@@ -1,0 +1,164 @@
+"""Windows and retention, for every kind of query."""
+
+import random
+
+import pytest
+
+from fyke import Definition, Engine, EventBatch, QueryError, RetentionError
+from tests.engine import generators, queries, simulations
+from tests.engine.histories import briefly_seeded, by_step, differences, history, in_calls, seeded
+from tests.engine.scenarios import KINDS
+from tests.naive.ageing import RetainingGraph, Windowed, texts
+from tests.naive.reachability import Components
+from tests.naive.subgraph import bag
+
+WINDOWS = [{"*": 30}, {"*": 45}, {"R": 20}, {"R": 45, "S": 15}, {"*": 25, "S": 40}]
+
+
+def timed(rng, events):
+    """Give most edges a time, and a few of them a late one."""
+    now = 100
+    for part in (part for event in events for part in event.get("events", [event])):
+        now += rng.choice([0, 0, 1, 2])
+        if "src" in part and part.get("op") != "delete" and rng.random() < 0.9:
+            part["ts"] = now if rng.random() < 0.8 else now - rng.randint(1, 50)
+    return events
+
+
+def paid(src, dst, ts, **more):
+    return {"src": src, "dst": dst, "type": "PAID", "ts": ts, **more}
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@briefly_seeded
+def test_queries_with_other_windows_each_see_their_own(kind, seed, tiny_slices):
+    rng, results = random.Random(f"windows {kind} {seed}"), [[]]
+    while len(differences(results[0])) < 3:
+        query, events = KINDS[kind](rng), timed(rng, simulations.stream(rng, 40))
+        twins = [Windowed(query, window) for window in rng.sample(WINDOWS, 2)]
+        results = [history(twin, events) for twin in twins]
+    engine, counter, late, changes = Engine(), Engine(), None, []
+    for name, twin in enumerate(twins):
+        engine.register(str(name), **twin.definition())
+    counter.register("0", **twins[0].definition())
+    for call in in_calls(rng, events):
+        changes += engine.apply(call)
+        counter.tally(EventBatch.from_objects(call))
+        late = late or engine.prepare(Definition.of(twins[0].definition() | {"window": "33ms"}))
+        late.work()
+    for name, own in enumerate(results):
+        assert by_step(each for each in changes if each.query == str(name)) == differences(own)
+    assert counter.describe("0").added == engine.describe("0").added
+    engine.install("late", late)
+    assert bag(engine.results("late")) == history(Windowed(query, {"*": 33}), events)[-1]
+
+
+@seeded
+def test_a_retention_deletes_what_its_definition_says(seed):
+    rng = random.Random(f"retention {seed}")
+    retention, events = rng.choice(WINDOWS), queries.stream(rng, 60)
+    twins = [generators.pattern(rng, 3, 2), Components(min_size=1)]
+    twins.append(Windowed(twins[-1], {"*": 10}))
+    engine, graph, rows = Engine(), RetainingGraph(retention), [bag([]) for _ in twins]
+    engine.retain(texts(retention))
+    for name, twin in enumerate(twins):
+        engine.register(str(name), **twin.definition())
+    for event in events:
+        changes = engine.apply(event)
+        graph.step(event)
+        held = engine.statistics()
+        assert (held.nodes, held.edges) == (len(graph.nodes), len(graph.edges))
+        for name, twin in enumerate(twins):
+            before, rows[name] = rows[name], twin.rows(graph)
+            own = by_step(each for each in changes if each.query == str(name))
+            assert [*own.values()] == [*differences([before, rows[name]]).values()]
+
+
+def test_ageing_out_differs_from_a_deletion():
+    engine = Engine()
+    engine.register("q", "MATCH (a)-->(b)", window="1s")
+    engine.apply([paid("old", "x", 0), paid("new", "x", 500)])
+    changes = engine.apply(paid("new", "x", 1000, op="delete"))
+    assert {each.row["a"]: each.expired for each in changes} == {"old": True, "new": False}
+
+
+def test_an_edge_that_is_renewed_as_it_expires_changes_nothing():
+    engine = Engine()
+    engine.register("q", "MATCH (a)-->(b) RETURN b, count(*)", window="1s")
+    engine.apply(paid("a", "b", 0))
+    assert engine.apply(paid("a", "b", 5000)) == []
+
+
+def test_each_query_counts_the_edges_that_came_outside_its_window():
+    engine = Engine()
+    engine.retain("1h")
+    for name, kind, window in [
+        ("short", "PAID", "1s"),
+        ("long", "PAID", "1m"),
+        ("other", "X", "1s"),
+    ]:
+        engine.register(name, f"MATCH (a)-[:{kind}]->(b)", window=window)
+    now = 10_000_000
+    engine.apply([paid(1, 2, now), paid(1, 3, now - 999), paid(1, 4, now - 1000), paid(1, 5, 0)])
+    engine.apply({"op": "update", "src": 1, "dst": 4, "type": "PAID", "props": {"seen": True}})
+    assert [engine.describe(name).late_edges for name in engine.queries()] == [2, 1, 0]
+    assert [*map(engine.count, engine.queries())] == [2, 3, 0]
+
+
+def test_a_new_retention_is_a_step_that_deletes_at_once():
+    engine = Engine()
+    engine.apply(
+        [{"node": "kept"}, paid("kept", "x", 0), paid("y", "z", 5000), {"src": 1, "dst": 2}]
+    )
+    engine.register("q", "MATCH (a)-->(b)")
+    (change,) = engine.retain({"PAID": "2s"})
+    assert (change.seq, change.diff, change.row["a"], change.expired) == (5, -1, "kept", True)
+    assert (engine.statistics().nodes, engine.retention) == (5, {"PAID": "2s"})
+
+
+def test_a_window_cannot_outlast_the_retention_of_a_type_that_it_sees():
+    engine = Engine()
+    engine.retain({"*": "2h", "PAID": "24h"})
+    engine.register("q", "MATCH (a)-[:PAID]->(b)", window="5h")
+    with pytest.raises(QueryError, match="window of 5h is longer than the retention of 2h"):
+        engine.register("other", "MATCH (a)-->(b)", window="5h")
+    with pytest.raises(RetentionError, match="the query 'q' would lose edges"):
+        engine.retain("4h")
+    with pytest.raises(RetentionError, match="no duration"):
+        engine.retain("a month")
+    assert engine.seq == 1
+
+
+def test_a_dropped_querys_window_is_no_longer_watched():
+    engine = Engine()
+    engine.register("q", "MATCH (a)-->(b) RETURN count(*)", window="1h")
+    engine.apply(paid(1, 2, 0))
+    engine.drop("q")
+    engine.apply(paid(1, 3, 1))
+    assert not engine._graph.store.horizons
+
+
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_an_endless_stream_of_new_ids_runs_in_flat_memory(is_frozen):
+    """With a clock that stands still, the edges are deleted by hand."""
+    engine, size, sizes = Engine(), 4096, []
+    engine.retain(f"{size}ms")
+    for query in [
+        "MATCH (a)-[t]->(b) RETURN b, sum(t.x), min(t.name), count(DISTINCT a)",
+        "MATCH (a)-->(b) OPTIONAL MATCH (b)-->(c) WHERE NOT (c)-->(a) RETURN a, c",
+        "MATCH (a)-/ -*1..2 /->(b)",
+        "CALL scc()",
+    ]:
+        engine.register(query, query, window=f"{size // 2}ms")
+    for window in range(8):
+        numbers = range(window * size, (window + 1) * size)
+        props = ({"x": n / 10, "name": f"name {n:06}"} for n in numbers)
+        events = [
+            paid(f"n{n:06}", f"n{n // 3 * 3:06}", 0 if is_frozen else n, id=f"{n:06}", props=own)
+            for n, own in zip(numbers, props, strict=True)
+        ]
+        events += [{"op": "delete", "type": "PAID", "id": f"{n:06}"} for n in numbers if is_frozen]
+        engine.tally(EventBatch.from_objects(events))
+        own = sum(engine.describe(name).memory_bytes for name in engine.queries())
+        sizes.append(own + engine.statistics().memory_bytes)
+    assert max(sizes[5:]) < 1.1 * max(sizes[2:5])

@@ -1,0 +1,48 @@
+"""Windows and retention, straight from their definitions. Spans are milliseconds by edge type."""
+
+import copy
+from dataclasses import dataclass
+
+from tests.naive.graph import Graph
+
+
+def texts(spans):
+    return {kind: f"{span}ms" for kind, span in spans.items()}
+
+
+def young_edges(graph, spans):
+    def is_young(edge):
+        span = spans.get(edge.type, spans.get("*"))
+        return span is None or edge.ts is None or edge.ts > graph.clock - span
+
+    return {key: edge for key, edge in graph.edges.items() if is_young(edge)}
+
+
+@dataclass
+class Windowed:
+    query: object
+    window: dict
+
+    def definition(self):
+        return self.query.definition() | {"window": texts(self.window)}
+
+    def rows(self, graph):
+        seen = copy.copy(graph)
+        seen.edges = young_edges(graph, self.window)
+        return self.query.rows(seen)
+
+
+class RetainingGraph(Graph):
+    def __init__(self, retention):
+        super().__init__()
+        self._retention = retention
+
+    def step(self, event):
+        times = [part["ts"] for part in [event, *event.get("events", [])] if "ts" in part]
+        self.clock = max([*times, *([] if self.clock is None else [self.clock])], default=None)
+        self.edges = young_edges(self, self._retention)
+        super().step(event)
+
+    def _edge(self, op, event):
+        super()._edge(op, event)
+        self.edges = young_edges(self, self._retention)
