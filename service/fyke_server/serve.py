@@ -12,7 +12,7 @@ import signal
 import socket
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
 from contextlib import closing
 from functools import partial
@@ -21,6 +21,7 @@ import uvicorn
 
 import fyke
 from fyke_server.api.app import create_app
+from fyke_server.api.requests import MAX_DEFINITION_MIB
 from fyke_server.errors import ServeError
 from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
@@ -30,6 +31,7 @@ from fyke_server.state import State
 from fyke_server.storage.folder import locked
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
+from fyke_server.ticker import Ticker
 
 logger = logging.getLogger(__name__)
 
@@ -39,7 +41,6 @@ _STOP_SECONDS = 3
 # A thread waits this long for the GIL. A record changes threads twice on its way to a frame, so
 # the default of 5 ms would be most of its delay.
 _GIL_SWITCH_SECONDS = 0.0005
-_MAX_CLIENT_FRAME_BYTES = 4096  # A subscriber has nothing to say.
 
 
 def serve(settings: Settings) -> None:
@@ -68,6 +69,7 @@ def _run(service: Service, log: Log, listener: socket.socket) -> None:
         )
         state = State(engine, log, service.history)
         state.replay()
+        _set_retention(state, service.settings.retention)
         # Or each full collection would walk the compiler's objects, and stall every thread.
         gc.freeze()
         service.ready = True
@@ -81,13 +83,16 @@ def _run(service: Service, log: Log, listener: socket.socket) -> None:
     signal.signal(signal.SIGINT, stop_serving)
     signal.signal(signal.SIGTERM, stop_serving)
     threads = [_start_thread("sequencer", recover_and_sequence)]
-    threads += [_start_thread("source", partial(s.run, service.sequencer)) for s in service.sources]
+    writers: list[Source | Ticker] = [*service.sources]
+    if service.settings.tick_ms is not None:
+        writers.append(Ticker(service.settings.tick_ms, service.sources))
+    threads += [_start_thread("source", partial(each.run, service.sequencer)) for each in writers]
     for thread in threads:
         thread.add_done_callback(stop_serving)
     server.run([listener])
 
-    for source in service.sources:
-        source.stop()
+    for writer in writers:
+        writer.stop()
     service.sequencer.stop()
     ended, running = wait(threads, _STOP_SECONDS if service.ready else 0)
     for thread in ended:
@@ -97,6 +102,18 @@ def _run(service: Service, log: Log, listener: socket.socket) -> None:
         os._exit(0)
 
 
+def _set_retention(state: State, retention: Mapping[str, str]) -> None:
+    try:
+        is_new = state.retain(retention)
+    except fyke.RetentionError as error:
+        raise ServeError(
+            f"{error}; give a longer --retain, or start without it and drop that query"
+        ) from None
+    if is_new:
+        spans = ", ".join(f"{kind}={span}" for kind, span in state.engine.retention.items())
+        logger.info("step %d sets the retention to %s", state.engine.seq, spans or "none")
+
+
 def _web_server(service: Service) -> uvicorn.Server:
     config = uvicorn.Config(
         create_app(service),
@@ -104,7 +121,7 @@ def _web_server(service: Service) -> uvicorn.Server:
         http="httptools",
         ws="websockets-sansio",
         ws_per_message_deflate=False,  # It would cost many times the CPU of all else in a frame.
-        ws_max_size=_MAX_CLIENT_FRAME_BYTES,
+        ws_max_size=MAX_DEFINITION_MIB * MIB,  # A subscriber has nothing else to say.
         lifespan="off",
         log_config=None,
         access_log=False,

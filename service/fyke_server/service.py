@@ -2,10 +2,10 @@
 
 import asyncio
 import logging
-from collections.abc import AsyncIterator, Callable, Iterator
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from fyke import Definition, warm_up
 from fyke.query import Registration, RowReader
@@ -82,6 +82,42 @@ class Service:
                 registration = await self._build(definition, pins, once=False)
             return await self.write(install)
 
+    async def set_params(self, name: str, params: Mapping[str, Any]) -> tuple[Description, int]:
+        """Take a step that merges these into a query's parameters. Return it, and that `seq`."""
+        while (outcome := await self._try_params(name, params)) is None:
+            pass  # Another request's parameters came first, and these must go on top of them.
+        return outcome
+
+    async def _try_params(
+        self, name: str, params: Mapping[str, Any]
+    ) -> tuple[Description, int] | None:
+        def amend(state: State) -> tuple[Description, int] | None:
+            is_taken = state.amend(base, params, registration)
+            return (state.describe(name), state.engine.seq) if is_taken else None
+
+        base = await self.read(lambda state: state.describe_running(name))
+        definition = base.info.definition.with_params(params)
+        await _load_kernels(definition)
+        with self._pins() as pins:
+            async with self._time_limit():
+                registration = await self._build(definition, pins, once=False)
+            return await self.write(amend)
+
+    @asynccontextmanager
+    async def temporary(self, definition: Definition) -> AsyncIterator[str]:
+        """Maintain a query until the block ends, under the name that this yields."""
+
+        def install(state: State) -> str:
+            name = state.install_temporary(definition, registration)
+            pins.callback(state.forget, name)
+            return name
+
+        await _load_kernels(definition)
+        with self._pins() as pins:
+            async with self._time_limit():
+                registration = await self._build(definition, pins, once=False)
+            yield await self.read(install)
+
     @asynccontextmanager
     async def results(self, name: str) -> AsyncIterator[tuple[Feed, Rows]]:
         """A query's current rows, and the feed that has its changes from then on."""
@@ -114,7 +150,8 @@ class Service:
             pins.callback(search.close)
             return search
 
-        await asyncio.to_thread(warm_up, logger.info, [], witnesses=True)
+        query = await self.read(lambda state: state.describe_running(name))
+        await asyncio.to_thread(warm_up, logger.info, [query.info.definition], witnesses=True)
         with self._pins() as pins:
             async with self._time_limit():
                 search = await self.read(begin)

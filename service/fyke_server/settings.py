@@ -1,5 +1,6 @@
 """What an operator can set. `fyke serve` has a flag and a variable for each field."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -18,6 +19,8 @@ class Settings:
     token: str | None = field(default=None, repr=False)
     kafka: str | None = None
     topics: tuple[str, ...] = ()
+    retention: Mapping[str, str] = field(default_factory=dict)  # By edge type; `*` is any other.
+    tick_ms: int | None = None
 
     # About half a million events. A request is applied in one go, while all others wait.
     max_body_mib: int = 32

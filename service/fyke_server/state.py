@@ -4,10 +4,11 @@ Each write is logged, then applied, then published, so nobody hears of what a cr
 A write that is refused has changed nothing. Only the sequencer's thread may call a `State`.
 """
 
+import itertools
 import logging
 import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -16,14 +17,16 @@ from fyke.errors import QueryConflictError, QueryLimitError, UnknownQueryError
 from fyke.query import QueryInfo, Registration, RowReader
 from fyke.rows import ChangeBlock
 from fyke.witness import WitnessSearch
-from fyke_server.errors import RequestError, ServeError
+from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.storage.entries import (
+    Amended,
+    Command,
     Delivery,
     Dropped,
     Entry,
-    QueryEntry,
     Receipt,
     Registered,
+    Retained,
     Suspended,
 )
 from fyke_server.storage.history import Feed, History
@@ -33,6 +36,18 @@ logger = logging.getLogger(__name__)
 
 _REPLAY_BATCH_BYTES = 256 * 1024  # Enough to make the engine's cost for each call negligible.
 _REPLAY_REPORT_SECONDS = 2  # A short replay stays silent, and a long one does not look stuck.
+# Starts the name of a query that is not logged. With its slashes, no route can name it.
+_TEMPORARY = "/v1/subscribe#"
+# What a suspension keeps of a query's description.
+_FIGURES = (
+    "columns",
+    "added",
+    "removed",
+    "seconds",
+    "late_edges",
+    "failed_evaluations",
+    "warnings",
+)
 
 
 @dataclass(frozen=True)
@@ -54,6 +69,7 @@ class State:
         self.log = log
         self.history = history
         self._queries: dict[str, _Query] = {}
+        self._temporary_numbers = itertools.count(1)
 
     def deliver(self, deliveries: Sequence[Delivery]) -> list[Receipt | RequestError]:
         """Commit and apply deliveries together. Return each one's receipt, or its refusal."""
@@ -73,10 +89,17 @@ class State:
             if len(events):
                 self.log.append(events)
         if len(events):
-            blocks = self.engine.advance(events)
-            self._log_suspensions(self._suspend(blocks))
-            self.history.publish(blocks, self.engine.seq)
+            self._publish(self.engine.advance(events))
         return outcomes
+
+    def retain(self, retention: Mapping[str, str]) -> bool:
+        """Set the retention in a step, unless that would change nothing. Say whether it did."""
+        texts = self.engine.check_retention(retention).texts()
+        if texts == self.engine.retention:
+            return False
+        self._commit(Retained(texts))
+        self._publish(self.engine.advance_retention(texts))
+        return True
 
     def is_live(self, name: str, definition: Definition, *, may_replace: bool) -> bool:
         """Say whether registering this would change nothing. Raise if it would conflict."""
@@ -99,15 +122,51 @@ class State:
         self.engine.install(name, registration)
         self._open(entry)
 
+    def amend(
+        self, base: Description, params: Mapping[str, Any], registration: Registration
+    ) -> bool:
+        """Take the step to a query that was built from `base` with these parameters.
+
+        Return False, and change nothing, if other parameters have been set since `base`.
+        """
+        name = base.info.name
+        current = self.describe_running(name)
+        if current.query_id != base.query_id:
+            raise RequestError(
+                Code.QUERY_CONFLICT,
+                f"the query {name!r} was replaced while its new parameters were being applied",
+            )
+        if not current.info.definition.same_as(base.info.definition):
+            return False
+        take_step = self.engine.amendment(name, registration)  # This may still refuse.
+        entry = Amended(name, dict(params))
+        self._commit(entry)
+        self._mark_amended(entry)
+        self._publish(take_step())
+        return True
+
     def drop(self, name: str) -> None:
-        query = self._query(name)
+        self._query(name)
         self._commit(Dropped(name))
-        if query.suspension is None:
+        self.forget(name)
+
+    def install_temporary(self, definition: Definition, registration: Registration) -> str:
+        """Maintain a query that is neither logged nor listed. Return its name, for `forget`."""
+        name = f"{_TEMPORARY}{next(self._temporary_numbers)}"
+        self.engine.install(name, registration)
+        self._open(Registered(name, uuid.uuid4().hex, definition.model_dump()))
+        return name
+
+    def forget(self, name: str) -> None:
+        if self._queries[name].suspension is None:
             self.engine.drop(name)
         self._close(name)
 
     def names(self) -> list[str]:
-        return sorted(self._queries)
+        return sorted(name for name in self._queries if not name.startswith(_TEMPORARY))
+
+    def count_temporary(self) -> int:
+        return sum(name.startswith(_TEMPORARY) for name in self._queries)
 
     def describe(self, name: str) -> Description:
         query = self._query(name)
@@ -116,15 +175,16 @@ class State:
         info = QueryInfo(
             name=name,
             definition=query.definition,
-            columns=last.columns,
             status="suspended",
             reason=last.reason,
-            added=last.added,
-            removed=last.removed,
             memory_bytes=0,
-            seconds=last.seconds,
+            **{figure: getattr(last, figure) for figure in _FIGURES},
         )
         return Description(query.query_id, info)
+
+    def describe_running(self, name: str) -> Description:
+        self._running_feed(name)
+        return self.describe(name)
 
     def reader(self, name: str) -> tuple[Feed, RowReader]:
         """A query's rows as they are now, and the feed that has its changes from now on."""
@@ -142,35 +202,41 @@ class State:
 
     def replay(self) -> None:
         """Apply the whole log. Only the queries that are running at its end are rebuilt."""
-        last_entries = {entry.name: entry for entry in self.log.query_entries()}
+        running = _running_at_end(self.log.commands())
         unlogged: list[Suspended] = []
         report_at = time.monotonic() + _REPLAY_REPORT_SECONDS
         for entry in _coalesced(self.log.entries()):
-            if isinstance(entry, EventBatch):
-                blocks = self.engine.advance(entry)
-                unlogged += self._suspend(blocks)
-                self.history.publish(blocks, self.engine.seq)
-            else:
-                is_last = entry == last_entries[entry.name]
-                unlogged += self._replay_query_entry(entry, is_last=is_last)
+            unlogged += self._replay_entry(entry, running)
             if time.monotonic() > report_at:
                 logger.info("replaying the log: at seq %s", f"{self.engine.seq:,}")
                 report_at = time.monotonic() + _REPLAY_REPORT_SECONDS
         # These come of a crash between a batch and its suspension, or of a lower limit.
         self._log_suspensions(unlogged)
 
-    def _replay_query_entry(self, entry: QueryEntry, *, is_last: bool) -> list[Suspended]:
+    def _replay_entry(self, entry: Entry, running: Set[str]) -> list[Suspended]:
+        """Apply an entry, and return the suspensions that this causes."""
         match entry:
+            case EventBatch():
+                return self._replay_steps(self.engine.advance(entry))
+            case Retained():
+                return self._replay_steps(self.engine.advance_retention(entry.retention))
             case Registered():
                 self._open(entry)
-                if is_last:
+                if entry.query_id in running:
                     return self._register_again(entry)
+            case Amended():
+                return self._amend_again(entry)
             case Dropped():
                 self._close(entry.name)
             case Suspended():
                 self._mark_suspended(entry)
                 self.history.suspend(entry.name, entry.reason)
         return []
+
+    def _replay_steps(self, blocks: Sequence[ChangeBlock]) -> list[Suspended]:
+        suspensions = self._suspend(blocks)
+        self.history.publish(blocks, self.engine.seq)
+        return suspensions
 
     def _register_again(self, entry: Registered) -> list[Suspended]:
         """Rebuild a query, or return its suspension if it is past a limit that was lowered."""
@@ -182,8 +248,23 @@ class State:
             logger.warning("the query %r is suspended: %s", entry.name, error)
             columns = self.engine.explain(definition)["columns"]
             suspension = Suspended(entry.name, str(error), columns, 0, 0, 0)
-            return [suspension, *self._replay_query_entry(suspension, is_last=True)]
+            return [suspension, *self._replay_entry(suspension, set())]
         return []
+
+    def _amend_again(self, entry: Amended) -> list[Suspended]:
+        """Take an amendment's step, which counts even where its query is not rebuilt."""
+        definition = self._mark_amended(entry)
+        suspensions = []
+        if entry.name in self.engine.queries():
+            try:
+                take_step = self.engine.amendment(entry.name, self.engine.prepare(definition))
+            except QueryLimitError as error:
+                suspensions = [self._take_out(entry.name, str(error))]
+                self.history.suspend(entry.name, str(error))
+            else:
+                return self._replay_steps(take_step())
+        empty_step = EventBatch.from_objects([{"op": "batch", "events": []}])
+        return suspensions + self._replay_steps(self.engine.advance(empty_step))
 
     def _query(self, name: str) -> _Query:
         if name not in self._queries:
@@ -202,20 +283,22 @@ class State:
         self.log.save_offsets(delivery.offsets)
         self.log.save_rejected(delivery.rejected)
 
+    def _publish(self, blocks: Sequence[ChangeBlock]) -> None:
+        self._log_suspensions(self._suspend(blocks))
+        self.history.publish(blocks, self.engine.seq)
+
     def _suspend(self, blocks: Iterable[ChangeBlock]) -> list[Suspended]:
-        """Take the queries that these blocks suspend out of the engine."""
-        entries = []
-        for block in blocks:
-            if block.suspended is not None:
-                name, reason, info = block.query, block.suspended, self.engine.describe(block.query)
-                logger.warning("the query %r is suspended: %s", name, reason)
-                self.engine.drop(name)
-                entry = Suspended(
-                    name, reason, info.columns, info.added, info.removed, info.seconds
-                )
-                self._mark_suspended(entry)
-                entries.append(entry)
-        return entries
+        """Take the queries that these blocks suspend out of the engine. Return what to log."""
+        entries = [self._take_out(b.query, b.suspended) for b in blocks if b.suspended is not None]
+        return [entry for entry in entries if not entry.name.startswith(_TEMPORARY)]
+
+    def _take_out(self, name: str, reason: str) -> Suspended:
+        logger.warning("the query %r is suspended: %s", name, reason)
+        info = self.engine.describe(name)
+        self.engine.drop(name)
+        entry = Suspended(name, reason, **{figure: getattr(info, figure) for figure in _FIGURES})
+        self._mark_suspended(entry)
+        return entry
 
     def _log_suspensions(self, entries: Sequence[Suspended]) -> None:
         try:
@@ -225,7 +308,7 @@ class State:
             # It is too late to refuse the batch. A restart applies it again, to the same effect.
             raise ServeError(f"{error}; mend that, and start fyke again") from error
 
-    def _commit(self, *entries: QueryEntry) -> None:
+    def _commit(self, *entries: Command) -> None:
         with self.log.transaction():
             for entry in entries:
                 self.log.append(entry)
@@ -240,6 +323,23 @@ class State:
 
     def _mark_suspended(self, entry: Suspended) -> None:
         self._queries[entry.name] = replace(self._queries[entry.name], suspension=entry)
+
+    def _mark_amended(self, entry: Amended) -> Definition:
+        query = self._queries[entry.name]
+        definition = query.definition.with_params(entry.params)
+        self._queries[entry.name] = replace(query, definition=definition)
+        return definition
+
+
+def _running_at_end(commands: Iterable[Command]) -> set[str]:
+    """The ids of the registrations that nothing later replaces, drops or suspends."""
+    ids = {}
+    for command in commands:
+        if isinstance(command, Registered):
+            ids[command.name] = command.query_id
+        elif isinstance(command, Dropped | Suspended):
+            ids.pop(command.name, None)
+    return set(ids.values())
 
 
 def _coalesced(entries: Iterable[Entry]) -> Iterator[Entry]:

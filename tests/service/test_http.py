@@ -28,7 +28,7 @@ def test_a_bad_name_is_told_the_rule_in_words(server, name):
 def test_a_wrong_method_is_told_the_right_ones(server):
     response = server.http.post("/v1/queries/q")
     problem(response, 405, "method_not_allowed")
-    assert set(response.headers["allow"].split(", ")) == {"GET", "PUT", "DELETE"}
+    assert set(response.headers["allow"].split(", ")) == {"GET", "PUT", "PATCH", "DELETE"}
 
 
 @pytest.mark.parametrize(

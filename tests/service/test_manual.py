@@ -9,7 +9,7 @@ def test_each_example_prints_what_the_page_shows(tmp_path):
         for example in examples("http.md", {"localhost:8000": f"127.0.0.1:{server.port}"}):
             printed = example.run()
             assert example.shows(printed), f"{example.command}\n{printed}"
-        assert server.status()["seq"] == 4
+        assert server.status()["seq"] == 7
 
 
 def test_the_page_has_every_error_code_and_flag():

@@ -100,8 +100,9 @@ def test_polling_follows_next_through_a_large_step(server):
         ("after=yesterday", 422, "invalid_request"),
         ("after=-1", 422, "invalid_request"),
         ("cursor=nonsense", 422, "invalid_request"),
-        ("after={now}&where.a=x", 422, "invalid_request"),
-        ("after={now}&on=enter", 422, "invalid_request"),
+        ("after={now}&where.absent=x", 422, "invalid_request"),
+        ("after={now}&where=x", 422, "invalid_request"),
+        ("after={now}&on=leave", 422, "invalid_request"),
     ],
 )
 def test_a_start_that_cannot_be_honoured_is_an_error(server, arguments, status, code):

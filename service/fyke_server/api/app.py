@@ -6,7 +6,16 @@ from fastapi import FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
 import fyke
-from fyke_server.api import changes, compare, events, problems, queries, status, witness
+from fyke_server.api import (
+    changes,
+    compare,
+    events,
+    problems,
+    queries,
+    status,
+    subscriptions,
+    witness,
+)
 from fyke_server.api.guard import Guard
 from fyke_server.api.stopping import AnswerWhenStopped
 from fyke_server.api.wakeups import Wakeups
@@ -17,7 +26,8 @@ Register a Cypher-style query, send events, and follow the query's result as it 
 
 OpenAPI cannot describe WebSockets. `WS /v1/queries/{name}/subscribe` sends a snapshot of the rows,
 and then the frames that `GET /v1/queries/{name}/changes` answers with. `?after=100` resumes with no
-snapshot, and `?after=now` sends new changes only.
+snapshot, and `?after=now` sends new changes only. `?where.COLUMN=VALUE` and `?on=enter` filter
+them. `WS /v1/subscribe` does the same for the definition in its first frame, until it is closed.
 """
 
 
@@ -43,7 +53,7 @@ def create_app(service: Service) -> FastAPI:
     app.state.service = service
     app.state.wakeups = Wakeups()
     service.history.listen(app.state.wakeups.notify)
-    for routes in (events, queries, witness, changes, compare, status):
+    for routes in (events, queries, witness, changes, subscriptions, compare, status):
         app.include_router(routes.router)
     app.add_middleware(AnswerWhenStopped)
     app.add_middleware(Guard, service=service)

@@ -1,13 +1,19 @@
-"""Register, inspect and drop queries, and read their rows."""
+"""Register, amend, inspect and drop queries, and read their rows."""
 
 from typing import Annotated, Any, Literal, Self
 
-from fastapi import APIRouter, Path, Query, Response, status
+from fastapi import APIRouter, Path, Query, Request, Response, status
 from pydantic import BaseModel, Field
 
-from fyke import Definition
+from fyke import Definition, QueryError
 from fyke_server.api import frames
-from fyke_server.api.requests import DEFINITION_OPENAPI, DefinitionBody, Parameters, TheService
+from fyke_server.api.requests import (
+    DEFINITION_OPENAPI,
+    DefinitionBody,
+    Parameters,
+    TheService,
+    read_object,
+)
 from fyke_server.service import Rows
 from fyke_server.settings import MIB
 from fyke_server.state import Description
@@ -21,6 +27,24 @@ _MAX_ROWS_BYTES = 256 * MIB
 
 # A name stays as it is in a URL, a file name or a metric's label.
 NewName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]*$", max_length=128)]
+
+_AMENDMENT_EXAMPLE = '{"params": {"min": 500}}'
+_AMENDMENT_OPENAPI = {
+    "requestBody": {
+        "required": True,
+        "content": {
+            "application/json": {
+                "schema": {
+                    "type": "object",
+                    "properties": {"params": {"type": "object"}},
+                    "required": ["params"],
+                    "additionalProperties": False,
+                },
+                "example": {"params": {"min": 500}},
+            }
+        },
+    }
+}
 
 
 class Registering(Parameters):
@@ -42,10 +66,17 @@ class QueryReport(BaseModel):
     removed: int = Field(description="Rows that have gone since the registration.")
     memory_bytes: int
     seconds: float = Field(description="Time spent on the query since the server started.")
+    late_edges: int = Field(description="Edges that were already outside the window on arrival.")
+    failed_evaluations: int = Field(description="Such as divisions by zero. Each gave null.")
+    warnings: list[str] = Field(description="What is allowed, but probably not meant.")
 
     @classmethod
-    def of(cls, description: Description) -> Self:
-        return cls(query_id=description.query_id, **vars(description.info))
+    def of(cls, description: Description, **more: Any) -> Self:
+        return cls(query_id=description.query_id, **vars(description.info), **more)
+
+
+class AmendedQuery(QueryReport):
+    seq: int = Field(description="The step that set the parameters.", examples=[121])
 
 
 class QueryList(BaseModel):
@@ -75,6 +106,24 @@ async def register_query(
     if is_new:
         response.status_code = status.HTTP_201_CREATED
     return QueryReport.of(description)
+
+
+@router.patch("/v1/queries/{name}", openapi_extra=_AMENDMENT_OPENAPI)
+async def set_parameters(
+    name: str, request: Request, _: Annotated[Parameters, Query()], service: TheService
+) -> AmendedQuery:
+    """Merge new `params` over the old, as one step. Only the rows that differ are reported."""
+    fields = await read_object(request, _AMENDMENT_EXAMPLE)
+    params = fields.pop("params", None)
+    if fields:
+        raise QueryError(
+            f"PATCH changes only params, not {next(iter(fields))!r}; "
+            "PUT with ?replace=true changes the rest"
+        )
+    if not isinstance(params, dict):
+        raise QueryError(f"params: give an object of new values, as in {_AMENDMENT_EXAMPLE}")
+    description, seq = await service.set_params(name, params)
+    return AmendedQuery.of(description, seq=seq)
 
 
 @router.get("/v1/queries")

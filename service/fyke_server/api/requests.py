@@ -21,8 +21,9 @@ _JSON_TYPES = {
     "application/ndjson",
     "application/x-ndjson",
 }
-_MAX_DEFINITION_MIB = 1  # Room for a long list in `params`, yet quick to parse in the event loop.
+MAX_DEFINITION_MIB = 1  # Room for a long list in `params`, yet quick to parse in the event loop.
 _MAX_DEFINITION_DEPTH = 32  # pydantic accepts values that are too deep for it to write out again.
+DEFINITION_EXAMPLE = '{"query": "MATCH (a)-->(b)"}'
 
 
 class Parameters(BaseModel):
@@ -63,18 +64,21 @@ async def read_body(request: Request, max_mib: int) -> bytes:
 
 async def read_object(request: Request, example: str) -> dict[str, Any]:
     """Read a body that holds definitions."""
-    body = await read_body(request, _MAX_DEFINITION_MIB)
+    return parse_object(await read_body(request, MAX_DEFINITION_MIB), "the body", example)
+
+
+def parse_object(text: bytes | str, place: str, example: str) -> dict[str, Any]:
     try:
-        fields = msgspec.json.decode(body, type=dict[str, Any])
+        fields = msgspec.json.decode(text, type=dict[str, Any])
     except (ValueError, RecursionError) as error:
-        raise QueryError(f"the body must be a JSON object such as {example}: {error}") from None
+        raise QueryError(f"{place} must be a JSON object such as {example}: {error}") from None
     if _is_deeper(fields, _MAX_DEFINITION_DEPTH):
         raise QueryError(f"the definition nests more than {_MAX_DEFINITION_DEPTH} levels deep")
     return fields
 
 
 async def _definition(request: Request) -> Definition:
-    return Definition.of(await read_object(request, '{"query": "MATCH (a)-->(b)"}'))
+    return Definition.of(await read_object(request, DEFINITION_EXAMPLE))
 
 
 def _is_deeper(value: object, depth: int) -> bool:

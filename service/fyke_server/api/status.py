@@ -27,6 +27,10 @@ class Status(BaseModel):
     version: str
     seq: int = Field(description="The last step.", examples=[120])
     clock: int | None = Field(description="The largest `ts` so far.", examples=[1700000000000])
+    retention: dict[str, str] = Field(
+        description="How long edges are kept, by type. `*` is every other type.",
+        examples=[{"*": "30d"}],
+    )
     nodes: int
     edges: int
     labels: dict[str, int] = Field(description="Nodes by label.", examples=[{"Account": 40}])
@@ -34,6 +38,7 @@ class Status(BaseModel):
     absent_deletes: int = Field(description="Deletions of what was not there.")
     memory_bytes: int
     queries: int
+    temporary_queries: int = Field(description="Those of open `/v1/subscribe` sockets.")
     sources: list[SourceStatus]
 
 
@@ -62,7 +67,9 @@ async def read_status(service: TheService) -> Status:
     def report(state: State) -> Status:
         return Status(
             version=fyke.__version__,
+            retention=state.engine.retention,
             queries=len(state.names()),
+            temporary_queries=state.count_temporary(),
             sources=[source.status(state.log) for source in service.sources],
             **asdict(state.engine.statistics()),
         )

@@ -12,7 +12,7 @@ COMMANDS = {
     "demo": "Watch laundering rings come and go in a generated payment stream.",
     "serve": "Run the service.",
     "load": "Send files of events to a server.",
-    "query": "Add, list, show and drop a server's queries.",
+    "query": "Add, list, show, amend and drop a server's queries.",
     "watch": "Print a query's rows, then its changes as they happen.",
     "run": "Replay files against queries, with no server.",
 }

@@ -1,5 +1,6 @@
 """Turn every expected failure into one line on standard error and an exit status.
 
+A refused query adds the lines that show the place in its text.
 Anything else is a bug, and keeps its traceback.
 """
 
@@ -11,7 +12,7 @@ from contextlib import contextmanager
 
 import click
 
-from fyke.errors import FykeError
+from fyke.errors import FykeError, QueryError
 
 _BY_SIGNAL = 128  # Shells report a death by signal N as status 128 + N.
 
@@ -24,6 +25,10 @@ class Failure(click.ClickException):
         self.exit_code = status  # type: ignore[misc]
 
 
+class QueryFailure(click.ClickException):
+    """Keeps the lines of its message apart, so that a caret stays under the place it marks."""
+
+
 @contextmanager
 def one_line_failures() -> Iterator[None]:
     try:
@@ -33,6 +38,8 @@ def one_line_failures() -> Iterator[None]:
     except click.UsageError as error:
         hint = f" See `{error.ctx.command_path} --help`." if error.ctx else ""
         raise Failure(error.format_message() + hint, error.exit_code) from None
+    except QueryError as error:
+        raise QueryFailure(str(error)) from None
     except FykeError as error:
         raise Failure(str(error)) from None
     except KeyboardInterrupt as error:

@@ -6,6 +6,7 @@ import click
 import msgspec
 
 from fyke.definition import Semantics
+from fyke_server.cli.durations import Span, spans_by_type
 
 
 def _parse_params(
@@ -37,6 +38,15 @@ param_option = click.option(
     multiple=True,
     callback=_parse_params,
     help="The value of $NAME, read as JSON, or else as text. May be repeated.",
+)
+
+
+window_option = click.option(
+    "--window",
+    type=Span(),
+    multiple=True,
+    callback=spans_by_type,
+    help="See only the edges that are younger than this, such as 24h or PAID=24h. Repeatable.",
 )
 
 

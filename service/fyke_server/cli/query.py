@@ -6,8 +6,8 @@ from typing import Any
 import click
 
 from fyke_server.cli.client import Client, RefusedError, query_path, with_client
-from fyke_server.cli.failures import Failure
-from fyke_server.cli.options import param_option, semantics_option
+from fyke_server.cli.failures import Failure, QueryFailure
+from fyke_server.cli.options import param_option, semantics_option, window_option
 from fyke_server.cli.progress import Progress
 from fyke_server.errors import Code
 from fyke_server.formats import read_query
@@ -15,7 +15,7 @@ from fyke_server.formats import read_query
 
 @click.group()
 def query() -> None:
-    """Add, list, show and drop a server's queries."""
+    """Add, list, show, amend and drop a server's queries."""
 
 
 @query.command(short_help="Register a query.")
@@ -23,6 +23,13 @@ def query() -> None:
 @click.argument("text_or_file", metavar="QUERY")
 @semantics_option
 @param_option
+@window_option
+@click.option(
+    "--key",
+    metavar="COLUMN",
+    multiple=True,
+    help="A column that identifies an alert. Repeatable.  [default: all]",
+)
 @click.option("--replace", is_flag=True, help="Replace another query of this name.")
 @with_client
 def add(
@@ -31,6 +38,8 @@ def add(
     text_or_file: str,
     semantics: str | None,
     params: dict[str, Any],
+    window: dict[str, str],
+    key: tuple[str, ...],
     replace: bool,
 ) -> None:
     """Register QUERY as NAME, and return once it is live.
@@ -42,19 +51,53 @@ def add(
       fyke query add mutual 'MATCH (a)-->(b)-->(a)'
       fyke query add rings rings.cypher --param large=9000
     """
-    source = read_query(text_or_file, semantics, params)
+    source = read_query(text_or_file, semantics, params, window, key)
     definition = source.definition.model_dump()
     try:
         with Progress() as progress:
             progress.show(f"Registering {name}")
-            client.call("PUT", query_path(name), json=definition, params={"replace": replace})
+            report = client.call(
+                "PUT", query_path(name), json=definition, params={"replace": replace}
+            )
     except RefusedError as error:
         if error.code == Code.QUERY_CONFLICT:
             raise Failure(f"{name!r} has another definition; --replace replaces it") from None
-        if source.file and "line" in error.problem:
-            raise Failure(f"{source.file}: {error}") from None
+        if "line" in error.problem:
+            raise QueryFailure(f"{source.file}: {error}" if source.file else str(error)) from None
         raise
+    _print_warnings(report)
     click.echo(f"The query {name} is live.")
+
+
+@query.command("set", short_help="Give a query's parameters new values.")
+@click.argument("name")
+@param_option
+@with_client
+def set_(client: Client, name: str, params: dict[str, Any]) -> None:
+    """Give some parameters of the query NAME new values, as one step.
+
+    Subscribers get only the rows that come or go.
+
+    \b
+      fyke query set large --param min=5000
+    """
+    if not params:
+        raise click.UsageError("Give at least one --param NAME=VALUE.")
+    try:
+        with Progress() as progress:
+            progress.show(f"Rebuilding {name}")
+            report = client.call("PATCH", query_path(name), json={"params": params})
+    except RefusedError as error:
+        if "line" in error.problem:
+            raise QueryFailure(str(error)) from None
+        raise
+    _print_warnings(report)
+    click.echo(f"The query {name} has its new parameters at seq {report['seq']}.")
+
+
+def _print_warnings(report: dict[str, Any]) -> None:
+    for warning in report["warnings"]:
+        click.echo(f"Warning: {warning}", err=True)
 
 
 @query.command("list")

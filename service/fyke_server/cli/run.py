@@ -2,16 +2,17 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import click
 
 import fyke
 from fyke_server.cli import output
-from fyke_server.cli.failures import Failure
+from fyke_server.cli.durations import Span, spans_by_type
+from fyke_server.cli.failures import QueryFailure
 from fyke_server.cli.inputs import check_inputs, read_files
-from fyke_server.cli.options import GreedyOptions, param_option, semantics_option
+from fyke_server.cli.options import GreedyOptions, param_option, semantics_option, window_option
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.formats import Chunk, QuerySource, read_query
 from fyke_server.formats.text import STANDARD_INPUT
@@ -46,6 +47,15 @@ _PRINTING_PIECE_BYTES = 16 << 10
 )
 @semantics_option
 @param_option
+@window_option
+@click.option(
+    "--retain",
+    "retention",
+    type=Span(),
+    multiple=True,
+    callback=spans_by_type,
+    help="Delete edges once they are this old, such as 30d or PAID=30d. Repeatable.",
+)
 @click.option(
     "--output",
     "form",
@@ -62,6 +72,8 @@ def run(
     event_files: tuple[str, ...],
     semantics: str | None,
     params: dict[str, Any],
+    window: dict[str, str],
+    retention: dict[str, str],
     form: str,
     no_initial: bool,
     threads: int,
@@ -75,13 +87,18 @@ def run(
       fyke run --query 'MATCH (a)-->(b)-->(a)' --events edges.txt
       fyke run --query *.cypher --graph a.jsonl --events b.jsonl --output summary
     """
+    from fyke.language import plan_query  # Other commands need not wait for the parser.
+
     if threads != 1:
         raise click.BadParameter("only 1 thread is supported.", param_hint="'--threads'")
     check_inputs([*graph_files, *event_files, *(q for q in queries if q == STANDARD_INPUT)])
-    named = _named([read_query(query, semantics, params) for query in queries])
-    _check_queries(named)
+    named = _named([read_query(query, semantics, params, window) for query in queries])
+    _check_queries(named, plan_query)
     warm_up(source.definition for source in named.values())
     engine = fyke.Engine()
+    if retention:
+        engine.retain(retention)
+        _check_queries(named, lambda definition: engine.prepare(definition, once=True).close())
 
     started = time.perf_counter()
     with Progress() as progress:
@@ -110,15 +127,15 @@ def _named(sources: Sequence[QuerySource]) -> dict[str, QuerySource]:
     return named
 
 
-def _check_queries(named: dict[str, QuerySource]) -> None:
+def _check_queries(
+    named: dict[str, QuerySource], check: Callable[["fyke.Definition"], object]
+) -> None:
     """Refuse a bad query now, not after a large graph has loaded."""
-    from fyke.language import plan_query  # Other commands need not wait for the parser.
-
     for name, source in named.items():
         try:
-            plan_query(source.definition)
+            check(source.definition)
         except fyke.QueryError as error:
-            raise Failure(f"{source.file or f'query {name}'}: {error}") from None
+            raise QueryFailure(f"{source.file or f'query {name}'}: {error}") from None
 
 
 def _parsed(chunks: Iterable[Chunk]) -> Iterator["fyke.EventBatch"]:

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import click
 
+from fyke_server.cli.durations import Duration, Span, spans_by_type
 from fyke_server.cli.tokens import checked_token
 from fyke_server.settings import Settings
 
@@ -42,10 +43,10 @@ _ORIGIN = _Matching(rf"[a-z][a-z0-9+.-]*://{_ADDRESS}", "an origin such as https
 def _setting(flag: str, field: str | None = None, **options: Any) -> Callable[[F], F]:
     """An option with the default of its field in `Settings`, and a variable named after it."""
     name = flag.removeprefix("--").replace("-", "_")
+    options.setdefault("default", getattr(_DEFAULTS, field or name))
     return click.option(
         flag,
         field or name,
-        default=getattr(_DEFAULTS, field or name),
         envvar=f"FYKE_{name.upper()}",
         show_default=True,
         show_envvar=True,
@@ -59,6 +60,21 @@ def _setting(flag: str, field: str | None = None, **options: Any) -> Callable[[F
 @_setting("--data", type=click.Path(path_type=Path), metavar="DIR", help="The folder for the log.")
 @_setting("--kafka", type=_BROKERS, metavar="HOST:PORT", help="Read events from these brokers.")
 @_setting("--topic", "topics", type=_TOPIC, multiple=True, help="A topic to read. Repeatable.")
+@_setting(
+    "--retain",
+    "retention",
+    type=Span(),
+    multiple=True,
+    default=(),
+    callback=spans_by_type,
+    help="Delete edges once they are this old, such as 30d or PAID=30d. Repeatable.",
+)
+@_setting(
+    "--tick",
+    "tick_ms",
+    type=Duration(),
+    help="While the stream is quiet, move the clock to the wall's this often, such as 1s.",
+)
 @_setting(
     "--allow-origin",
     "allowed_origins",

@@ -2,7 +2,7 @@
 
 import logging
 from bisect import bisect_right
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from operator import itemgetter
 from typing import Any, NamedTuple
@@ -37,7 +37,14 @@ class Changes(NamedTuple):
 class Subscription:
     """A place in a query's changes. Each `connected` resumes where the last one stopped."""
 
-    def __init__(self, client: Client, name: str, after: int | str | None = None) -> None:
+    def __init__(
+        self,
+        client: Client,
+        name: str,
+        after: int | str | None = None,
+        filters: Sequence[tuple[str, str]] = (),
+    ) -> None:
+        self._filters = filters
         self._client = client
         self._path = f"{query_path(name)}/subscribe"
         self._query_id: str | None = None
@@ -58,7 +65,8 @@ class Subscription:
 
     def _connect(self) -> AbstractContextManager[ClientConnection]:
         cursor = {"after": self.after, "query_id": self._query_id}
-        arguments = urlencode({key: value for key, value in cursor.items() if value is not None})
+        given = [(key, value) for key, value in cursor.items() if value is not None]
+        arguments = urlencode([*given, *self._filters])
         return connect(
             f"ws{self._client.url.removeprefix('http')}{self._path}?{arguments}",
             additional_headers=self._client.headers,

@@ -29,6 +29,18 @@ def _checked_after(_context: click.Context, _option: click.Parameter, text: str 
     return int(text)
 
 
+def _parse_where(
+    _context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]
+) -> list[tuple[str, str]]:
+    filters = []
+    for pair in pairs:
+        column, equals, value = pair.partition("=")
+        if not (column and equals):
+            raise click.BadParameter(f"expected COLUMN=VALUE, not {pair!r}.")
+        filters.append((f"where.{column}", value))
+    return filters
+
+
 @click.command()
 @click.argument("name")
 @click.option(
@@ -37,14 +49,29 @@ def _checked_after(_context: click.Context, _option: click.Parameter, text: str 
     callback=_checked_after,
     help="Skip the current rows, and print only the changes after this step.",
 )
+@click.option(
+    "--where",
+    metavar="COLUMN=VALUE",
+    multiple=True,
+    callback=_parse_where,
+    help="Print only the rows that have this value. Repeatable: all must hold.",
+)
+@click.option(
+    "--on",
+    type=click.Choice(["enter"]),
+    help="Print a change only when its key goes from no rows to some.",
+)
 @with_client
-def watch(client: Client, name: str, after: int | str | None) -> None:
+def watch(
+    client: Client, name: str, after: int | str | None, where: list[tuple[str, str]], on: str | None
+) -> None:
     """Print the rows of the query NAME, then its changes as they happen, as JSON Lines.
 
     After a lost connection it resumes where it stopped, so no change is missed or repeated. It
     runs until Ctrl-C, or until the query is dropped, replaced or suspended.
     """
-    for update in _resuming(Subscription(client, name, after), name):
+    filters = [*where, ("on", on)] if on else where
+    for update in _resuming(Subscription(client, name, after, filters), name):
         if isinstance(update, Snapshot):
             mark = {"type": "snapshot", "seq": update.through, "diff": 1}
             output.write_json_lines(mark | {"row": row} for row in update.rows)

@@ -3,13 +3,14 @@
 import json
 import os.path
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from fyke.definition import Definition
 from fyke.errors import QueryError
+from fyke.spans import EVERY_TYPE
 from fyke_server.formats import graph
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.events import first_record
@@ -34,9 +35,13 @@ class QuerySource:
 
 
 def read_query(
-    argument: str, semantics: str | None = None, params: Mapping[str, Any] | None = None
+    argument: str,
+    semantics: str | None = None,
+    params: Mapping[str, Any] | None = None,
+    window: Mapping[str, str] | None = None,
+    key: Sequence[str] = (),
 ) -> QuerySource:
-    """Read `argument`. `semantics` and `params` take precedence over a definition's own."""
+    """Read `argument`. The other fields, where given, take precedence over a definition's own."""
     if _is_file(argument):
         with TextFile(argument) as source:
             file, place = (None if argument == STANDARD_INPUT else argument), source.name
@@ -49,10 +54,17 @@ def read_query(
         overrides = {
             "semantics": semantics or definition.semantics,
             "params": {**definition.params, **(params or {})},
+            "window": _shortest(window) if window else definition.window,
+            "key": list(key) or definition.key,
         }
         return QuerySource(Definition.of(fields | overrides), file)
     except QueryError as error:
         raise InputError(place, None, error.cause) from None
+
+
+def _shortest(window: Mapping[str, str]) -> str | dict[str, str]:
+    """One duration for all types is plain text, so that it equals a definition's own."""
+    return window[EVERY_TYPE] if list(window) == [EVERY_TYPE] else dict(window)
 
 
 def _is_file(argument: str) -> bool:

@@ -38,9 +38,10 @@ class KafkaSource:
         self._brokers = brokers
         self._topics = list(dict.fromkeys(topics))
         self._stopping = threading.Event()
-        # These two are replaced whole, so `status` can read them from another thread.
+        # These are replaced whole, so `status` can read them from another thread.
         self._condition: tuple[SourceState, str | None] = ("starting", None)
         self._ends: dict[Partition, int] = {}
+        self._asked_at: int | None = None  # `_ends` covers all that was written before this time.
 
     def check(self) -> None:
         """Raise unless a broker answers. At the start, silence is most likely a wrong address."""
@@ -95,6 +96,11 @@ class KafkaSource:
             partitions=partitions,
         )
 
+    def complete_until(self, log: Log) -> int | None:
+        asked_at = self._asked_at  # Read first: it is written after the ends that it vouches for.
+        status = self.status(log)
+        return asked_at if status.state == "running" and status.lag == 0 else None
+
     async def _connect_and_read(self, sequencer: Sequencer) -> None:
         # This waits its turn behind any delivery that the last connection left under way.
         saved = await asyncio.wrap_future(sequencer.read(lambda state: state.log.offsets()))
@@ -141,9 +147,11 @@ class KafkaSource:
             self._report("running", None)
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
+            asked_at = time.time_ns() // 1_000_000
             if await connection.partitions(self._topics) != partitions:
                 return
             self._raise_ends(await connection.ask_ends())
+            self._asked_at = asked_at
 
     def _raise_ends(self, ends: dict[Partition, int]) -> None:
         self._ends = {partition: max(end, ends[partition]) for partition, end in self._ends.items()}

@@ -16,6 +16,13 @@ class Registered(Struct, frozen=True, tag="registered"):
     definition: dict[str, Any]
 
 
+class Amended(Struct, frozen=True, tag="amended"):
+    """A step gave some of a query's parameters new values."""
+
+    name: str
+    params: dict[str, Any]
+
+
 class Dropped(Struct, frozen=True, tag="dropped"):
     name: str
 
@@ -29,10 +36,20 @@ class Suspended(Struct, frozen=True, tag="suspended"):
     added: int
     removed: int
     seconds: float
+    late_edges: int = 0
+    failed_evaluations: int = 0
+    warnings: list[str] = []
 
 
-QueryEntry = Registered | Dropped | Suspended
-Entry = EventBatch | QueryEntry
+class Retained(Struct, frozen=True, tag="retained"):
+    """A step set how long edges are kept, by type."""
+
+    retention: dict[str, str]
+
+
+QueryEntry = Registered | Amended | Dropped | Suspended
+Command = QueryEntry | Retained
+Entry = EventBatch | Command
 
 
 class Partition(NamedTuple):

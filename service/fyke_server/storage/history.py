@@ -111,6 +111,11 @@ class History:
                 raise UnknownQueryError(f"there is no query named {name!r}")
             return self._feeds[name]
 
+    def check(self, feed: Feed, cursor: Cursor) -> None:
+        """Raise if `read` could not start from this cursor."""
+        with self._lock:
+            self._check(feed, cursor)
+
     def read(self, feed: Feed, cursor: Cursor, max_bytes: int) -> Page:
         """Return the changes past `cursor` that fit `max_bytes`, or else a single larger one."""
         with self._lock:

@@ -15,15 +15,15 @@ import msgspec
 from fyke import EventBatch
 from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.storage.entries import (
+    Command,
     Entry,
     Idempotency,
     Partition,
-    QueryEntry,
     Receipt,
     Rejected,
 )
 
-FORMAT_VERSION = 1  # Of the tables and of the query entries. Events have a version of their own.
+FORMAT_VERSION = 1  # Of the tables and of the commands. Events have a version of their own.
 KEPT_RECEIPTS = 1_000_000  # A retry comes within minutes. This is 15 of them at 1,000 a second.
 
 _SCHEMA = f"""
@@ -50,7 +50,7 @@ CREATE TABLE receipts (
 COMMIT;
 """
 
-_decode_query_entry = msgspec.json.Decoder[QueryEntry](QueryEntry).decode
+_decode_command = msgspec.json.Decoder[Command](Command).decode
 
 
 class Log:
@@ -92,15 +92,15 @@ class Log:
             for query, events in self._db.execute(
                 "SELECT query, events FROM entries ORDER BY position"
             ):
-                yield _decode_query_entry(query) if query else EventBatch.from_bytes(events)
+                yield _decode_command(query) if query else EventBatch.from_bytes(events)
 
-    def query_entries(self) -> list[QueryEntry]:
+    def commands(self) -> list[Command]:
         """The entries that are not events. The index keeps this from reading those that are."""
         with self._reading():
             rows = self._db.execute(
                 "SELECT query FROM entries WHERE query IS NOT NULL ORDER BY position"
             )
-            return [_decode_query_entry(query) for (query,) in rows]
+            return [_decode_command(query) for (query,) in rows]
 
     def save_offsets(self, offsets: dict[Partition, int]) -> None:
         rows = [(*partition, offset) for partition, offset in offsets.items()]

@@ -1,0 +1,71 @@
+"""Apply a reader's `where.` and `on=enter` to what it is sent, off the event loop."""
+
+import asyncio
+from collections.abc import Sequence
+from typing import Self
+
+from fyke.rows import TextBlock
+from fyke.rows.sieve import Sieve
+from fyke_server.api import frames
+from fyke_server.api.starts import check_id
+from fyke_server.errors import Code, RequestError
+from fyke_server.service import Service
+from fyke_server.storage.history import Cursor, Feed, History, Page
+
+
+class Filter:
+    """With no sieve, it passes everything at no cost."""
+
+    def __init__(self, sieve: Sieve | None) -> None:
+        self._sieve = sieve
+
+    @classmethod
+    async def of(
+        cls,
+        service: Service,
+        name: str,
+        feed: Feed,
+        conditions: Sequence[tuple[str, str]],
+        *,
+        on_enter: bool = False,
+    ) -> Self:
+        if not conditions and not on_enter:
+            return cls(None)
+        current, info = await service.read(
+            lambda state: (state.history.feed(name), state.describe(name).info)
+        )
+        check_id(current, feed.query_id)
+        columns = info.columns
+        where = [(_place(columns, each, f"'where.{each}'"), text) for each, text in conditions]
+        key = None
+        if on_enter:
+            key = [_place(columns, each, "'on'") for each in info.definition.key or columns]
+        return cls(await asyncio.to_thread(Sieve, where, key))
+
+    async def rows(self, block: TextBlock) -> TextBlock:
+        if self._sieve is None or not len(block):
+            return block
+        return await asyncio.to_thread(self._sieve.rows, block)
+
+    async def changes(self, page: Page) -> Page:
+        """The page's cursor stays, so `through` advances whatever is left out."""
+        if self._sieve is None or not page.parts:
+            return page
+        text = await asyncio.to_thread(self._sieve.changes, b"".join(page.parts))
+        return page._replace(parts=[memoryview(text)])
+
+    async def roll_back(self, history: History, feed: Feed, seq: int, cursor: Cursor) -> None:
+        """Having been given the rows at `seq`, count keys as they were at an earlier cursor."""
+        while self._sieve is not None and cursor.after < seq:
+            parts, cursor, _ = history.read(feed, cursor, frames.MAX_ITEMS_BYTES)
+            await asyncio.to_thread(self._sieve.undo, b"".join(parts), seq)
+
+
+def _place(columns: list[str], column: str, parameter: str) -> int:
+    if column not in columns:
+        raise RequestError(
+            Code.INVALID_REQUEST,
+            f"parameter {parameter}: the query has no column {column!r}; "
+            f"it has {', '.join(columns) or 'none'}",
+        )
+    return columns.index(column)

@@ -1,0 +1,80 @@
+"""The server's retention and its ticker."""
+
+import time
+from contextlib import closing
+
+from fyke import Engine, EventBatch
+from fyke_server.state import State
+from fyke_server.storage.entries import Delivery
+from fyke_server.storage.history import History
+from fyke_server.storage.log import Log
+from fyke_server.ticker import Ticker
+from tests.cli.commands import failure
+from tests.service.samples import EDGES, edge, problem
+from tests.support.server import eventually, serving
+
+HOUR = 3_600_000
+
+
+def test_a_new_retention_is_one_step_and_one_that_is_too_short_changes_nothing(tmp_path):
+    def restart(*flags, env=None):
+        server.kill()
+        server.flags, server.env = flags, env
+        server.start()
+        status = server.status()
+        return status["seq"], status["edges"], status["retention"]
+
+    with serving(tmp_path) as server:
+        server.register("all", EDGES)
+        server.register("paid", "MATCH (a)-[:PAID]->(b)", window={"PAID": "5h"})
+        server.send(edge(1, 2, ts=0), edge(1, 3, ts=0, type="PAID"), edge(1, 4, ts=3 * HOUR))
+        retained = (4, 2, {"*": "2h", "PAID": "1d"})
+        assert restart("--retain", "2h", "--retain", "PAID=24h") == retained
+        changes = server.call("GET", "/v1/queries/all/changes", after=3)["changes"]
+        assert [(c["seq"], c["diff"], c["row"]["b"]) for c in changes] == [(4, -1, "2")]
+        response = server.http.put("/v1/queries/long", json={"query": EDGES, "window": "3h"})
+        assert "retention of 2h" in problem(response, 422, "invalid_query")["detail"]
+
+        server.kill()
+        message = failure("serve", "--port", 0, "--data", tmp_path, "--retain", "1h")
+        assert all(part in message for part in ("'paid'", "5h", "1h", "--retain"))
+        assert restart(env={"FYKE_RETAIN": "PAID=1d,120m"}) == retained
+        assert server.call("GET", "/v1/queries/all/changes", after=3)["changes"] == changes
+        assert restart() == (5, 2, {})
+
+
+def test_ticks_expire_a_window_while_nothing_comes_and_are_replayed(tmp_path):
+    with serving(tmp_path, "--tick", "20ms") as server:
+        server.register("q", EDGES, window="500ms")
+        seq = server.send(edge(1, 2, ts=time.time_ns() // 10**6 + 500))
+        eventually(lambda: server.call("GET", "/v1/queries/q")["removed"])
+        changes = server.call("GET", "/v1/queries/q/changes", after=seq)["changes"]
+        assert [(change["diff"], change["expired"]) for change in changes] == [(-1, True)]
+        assert server.stop() == 0
+        server.flags = ()
+        server.start()
+        assert server.call("GET", "/v1/queries/q/changes", after=seq)["changes"] == changes
+
+
+def test_a_tick_needs_a_quiet_stream_and_stops_where_the_sources_are_complete(tmp_path):
+    class Source:
+        until = None
+
+        def complete_until(self, _log):
+            return self.until
+
+    def after_a_turn():
+        ticker.tick_if_quiet(state)
+        return state.engine.seq, state.engine.clock
+
+    source = Source()
+    ticker = Ticker(1000, [source])
+    with closing(Log(tmp_path / "log.sqlite")) as log:
+        state = State(Engine(), log, History(10**6))
+        assert after_a_turn() == after_a_turn() == (0, None)
+        source.until = 5000
+        state.deliver([Delivery(EventBatch.from_objects([edge(1, 2, ts=1000)]))])
+        assert after_a_turn() == (1, 1000)
+        assert after_a_turn() == after_a_turn() == (2, 5000)
+        source.until = 6000
+        assert after_a_turn() == (3, 6000)
