@@ -2,7 +2,7 @@ from collections.abc import Iterator
 
 import pytest
 
-import fyke
+import fyke.rows.sieve
 from tests.support.broker import Kafka, kafka_running
 
 

@@ -47,6 +47,14 @@ def failure(*arguments: object, **options: Any) -> str:
     return result.stderr.removeprefix("Error: ").rstrip()
 
 
+def query_failure(*arguments: object, **options: Any) -> str:
+    """Run a command that must refuse a query, and return the first line of what it says."""
+    result = attempt(*arguments, **options)
+    assert result.returncode == 1
+    assert result.stderr.startswith("Error: "), result.stderr
+    return result.stderr.removeprefix("Error: ").splitlines()[0]
+
+
 def json_lines(text: str) -> list[Any]:
     return [json.loads(line) for line in text.splitlines()]
 

@@ -1,8 +1,11 @@
 import json
+import threading
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
-from tests.cli.commands import RINGS, attempt, failure, fyke
+from tests.cli.commands import RINGS, attempt, failure, fyke, query_failure
 from tests.support.server import serving
 
 
@@ -43,7 +46,53 @@ def test_another_definition_needs_replace(server, env):
 def test_a_refused_query_is_reported_with_its_place(env, tmp_path):
     path = tmp_path / "typo.cypher"
     path.write_text("MATCH (a)-->(b)\nRETURN c")
-    assert failure("query", "add", "typo", path, env=env).startswith(f"{path}: line 2, column 8: ")
+    message = query_failure("query", "add", "typo", path, env=env)
+    assert message.startswith(f"{path}: line 2, column 8: ")
+
+
+def test_a_window_a_key_and_new_parameters_reach_the_server(server, env):
+    text = "MATCH (a)-[e:SET]->(b) WHERE e.size > $least"
+    options = ["--window", "1h", "--window", "SET=2h", "--key", "b", "--key", "a"]
+    fyke("query", "add", "set", text, "--param", "least=10", *options, env=env)
+    seq = server.send({"src": "x", "dst": "y", "type": "SET", "props": {"size": 7}})
+    assert f"at seq {seq + 1}." in fyke("query", "set", "set", "--param", "least=5", env=env)
+    shown = json.loads(fyke("query", "show", "set", env=env))
+    assert shown["definition"]["window"] == {"*": "1h", "SET": "2h"}
+    assert (shown["definition"]["key"], shown["definition"]["params"]) == (["b", "a"], {"least": 5})
+    assert (shown["added"], shown["late_edges"], shown["failed_evaluations"]) == (1, 0, 0)
+    assert "no parameter 'most'" in failure("query", "set", "set", "--param", "most=5", env=env)
+    assert "--param" in failure("query", "set", "set", env=env)
+
+
+@contextmanager
+def answering(status, document):
+    """A server that gives every PUT this answer. Yield its URL."""
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_PUT(self):
+            self.rfile.read(int(self.headers["Content-Length"]))
+            self.send_response(status)
+            self.end_headers()
+            self.wfile.write(json.dumps(document).encode())
+
+    with HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+
+
+def test_warnings_go_to_standard_error():
+    with answering(201, {"warnings": ["one", "two"]}) as url:
+        result = attempt("query", "add", "q", "MATCH (a)", "--url", url)
+    assert (result.returncode, result.stdout) == (0, "The query q is live.\n")
+    assert result.stderr == "Warning: one\nWarning: two\n"
+
+
+def test_the_lines_of_a_refusal_stay_apart():
+    detail = "line 1, column 8: no\n  MATCH (a)\n         ^"
+    with answering(422, {"code": "invalid_query", "detail": detail, "line": 1}) as url:
+        assert (
+            attempt("query", "add", "q", "MATCH (a)", "--url", url).stderr == f"Error: {detail}\n"
+        )
 
 
 @pytest.mark.parametrize("name", ["kept/results", "..", "kept?x", "kept#x"])

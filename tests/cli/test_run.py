@@ -8,7 +8,7 @@ from itertools import combinations, permutations
 
 import pytest
 
-from tests.cli.commands import PAYMENTS, RINGS, failure, fyke, json_lines, started
+from tests.cli.commands import PAYMENTS, RINGS, failure, fyke, json_lines, query_failure, started
 from tests.support.server import FYKE, PATIENCE_SECONDS
 
 EDGE = "MATCH (a)-->(b)"
@@ -135,7 +135,9 @@ def test_a_bad_event_is_reported_with_its_file_and_line(tmp_path):
 def test_a_bad_query_is_reported_before_the_graph_is_read(tmp_path):
     path = tmp_path / "typo.cypher"
     path.write_text("MATCH (a)-->(b)\nRETURN c")
-    message = failure("run", "--query", path, "--graph", "-", "--events", PAYMENTS, stdin="junk")
+    message = query_failure(
+        "run", "--query", path, "--graph", "-", "--events", PAYMENTS, stdin="junk"
+    )
     assert message.startswith(f"{path}: line 2, column 8: ")
 
 

@@ -53,6 +53,19 @@ def test_after_now_skips_the_rows_and_ctrl_c_ends_it(server):
     assert "absent" in failure("watch", "absent", "--url", server.url)
 
 
+def test_filters_narrow_what_is_printed_and_an_expiry_is_marked(server):
+    server.register("edges", "MATCH (a)-->(b)", window="1s", key=["b"])
+    server.send(edge("x") | {"ts": 0}, edge("y") | {"ts": 0}, {"op": "tick", "ts": 1000})
+    server.send(edge("x & y"))
+    options = ["watch", "edges", "--after", 0, "--url", server.url]
+    with started(*options, "--where", "a=y") as some, started(*options, "--on", "enter") as new:
+        assert next_printed(some) == ("change", 2, 1, "y")
+        assert json.loads(some.stdout.next())["expired"] is True
+        assert next_printed(new) == ("change", 1, 1, "x")
+        assert next_printed(new) == ("change", 4, 1, "x & y")
+    assert "no column 'c'" in failure(*options, "--where", "c=1")
+
+
 @contextmanager
 def scripted_server(*connections):
     """Play a list of frames to each connection, then hang up. Yield the URL and the requests."""
