@@ -49,6 +49,11 @@ def test_and_is_grouped_before_or():
     assert value("true OR false AND false") is True
 
 
+def test_a_node_equals_its_id_but_is_ordered_only_against_nodes():
+    engine = standing("MATCH (a)-->(b) RETURN a = 'a', a < 'b', a < b", edge("ab"))
+    assert [list(row.values()) for row in engine.results("q")] == [[True, None, True]]
+
+
 def test_a_group_does_not_linger_at_a_count_of_zero():
     engine = standing("MATCH (a)-->(b) RETURN b, count(*)", edge("ab"))
     assert changed(engine, edge("ab", "delete")) == [(-1, "b", 1)]

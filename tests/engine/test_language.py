@@ -95,6 +95,7 @@ REFUSED = {
     "MATCH (a) WHERE §exists(a.x)": "write x.key IS NOT NULL",
     "MATCH (a) RETURN §toUper(a.x)": "did you mean toupper?",
     "MATCH p = ()-->() WHERE all(n IN nodes(p) WHERE §(n)-->())": "UNWIND the list first",
+    "MATCH p = ()-->() RETURN §[p, []]": "a path beside a list",
     "MATCH () " * 64 + "§MATCH ()": "more than 64 clauses",
 }
 MISTAKES = {

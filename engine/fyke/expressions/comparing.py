@@ -90,11 +90,19 @@ def equal(values: Values, store: Store, left: int, right: int) -> int:
 
 
 @kernel
+def _order_alike(values: Values, store: Store, left: Value, right: Value) -> int:
+    """A node equals its id, but has no order against a text."""
+    if (left.kind == NODE) != (right.kind == NODE):
+        return UNORDERED
+    return order_scalars(values, store, left, right)
+
+
+@kernel
 def order(values: Values, store: Store, left: int, right: int) -> int:
     """Order two values. Lists go by their first differing items, then by length."""
     cells, stop = values.cells, left + values.cells[left].width
     if cells[left].kind != LIST:
-        return order_scalars(values, store, cells[left], cells[right])
+        return _order_alike(values, store, cells[left], cells[right])
     while left < stop:
         one, other = cells[left], cells[right]
         if one.kind == other.kind and (one.kind == LIST or one.kind == LIST_END):
@@ -104,7 +112,7 @@ def order(values: Values, store: Store, left: int, right: int) -> int:
         elif equal(values, store, left, right) == TRUE:
             left, right = left + one.width, right + other.width
         else:
-            return order_scalars(values, store, one, other)
+            return _order_alike(values, store, one, other)
     return 0
 
 

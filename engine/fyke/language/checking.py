@@ -28,6 +28,7 @@ Typed = tuple[Expression, Type]
 
 _LOGIC = Operator.AND, Operator.OR, Operator.XOR, Operator.NOT
 _CALLS = Operator.CALL, Operator.CALL_DISTINCT
+_KEEP_APART = Operator.IN, Operator.MAP
 _CLOCK = "every row would be due again at each move of the clock; give the query a window"
 _REFUSED_FUNCTIONS = {
     **dict.fromkeys(["now", "timestamp", "datetime", "date", "localdatetime"], _CLOCK),
@@ -150,6 +151,9 @@ class Checker:
             results = [kind for at, (_, kind) in enumerate(typed) if at not in tests]
             kind = BOOLEAN if sign in _LOGIC else functools.reduce(operator.or_, results, Type(0))
         kinds = [own for _, own in typed]
+        if types.PATH in kinds and LIST in kinds and sign not in _KEEP_APART:
+            # At run time a path is a list, so the two could compare as Cypher's do not.
+            raise given.place.refusal("a path beside a list", "write nodes(p) or relationships(p)")
         bound = replace(given, operands=tuple(each for each, _ in typed))
         match sign, bound.operands:
             case Operator.LIST | Operator.MAP, _:

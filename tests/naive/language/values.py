@@ -68,7 +68,8 @@ def equal(left, right):
 def compare(sign, left, right):
     if sign not in ORDERINGS:
         return equal(left, right) if sign == "=" else negated(equal(left, right))
-    left, right = _comparable(left), _comparable(right)
+    if isinstance(left, Node) and isinstance(right, Node):
+        left, right = left.id, right.id
     if kind_of(left) is not kind_of(right) or kind_of(left) not in (list, str, bool, float):
         return None
     if not isinstance(left, list):
