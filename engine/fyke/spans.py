@@ -38,6 +38,10 @@ class Spans:
     def parse(cls, given: str | Mapping[str, str] | None) -> Self:
         """Read a duration, or a map of them by edge type, in which `*` is every other type."""
         texts = {EVERY_TYPE: given} if isinstance(given, str) else given or {}
+        if not isinstance(texts, Mapping) or not all(isinstance(t, str) for t in texts.values()):
+            raise ValueError(
+                f"{given!r:.40} is neither a duration, such as '24h', nor a map of them"
+            )
         by_type = {kind: milliseconds(text) for kind, text in texts.items()}
         return cls(by_type.pop(EVERY_TYPE, 0), by_type)
 

@@ -54,6 +54,19 @@ def test_a_node_equals_its_id_but_is_ordered_only_against_nodes():
     assert [list(row.values()) for row in engine.results("q")] == [[True, None, True]]
 
 
+def test_a_list_of_ids_narrows_the_pattern_that_it_is_joined_to():
+    hub = [
+        {"src": src, "dst": dst}
+        for n in range(300)
+        for src, dst in [(f"a{n}", "h"), ("h", f"z{n}")]
+    ]
+    rest = "-->()-->(z) RETURN z"
+    listed = standing("UNWIND ['a1', 'a2'] AS x MATCH ({id: x})" + rest, *hub)
+    everyone = standing("MATCH (a) WITH a.id AS x MATCH ({id: x})" + rest, *hub)
+    assert listed.count("q") == 600
+    assert listed.describe("q").memory_bytes < everyone.describe("q").memory_bytes / 10
+
+
 def test_a_group_does_not_linger_at_a_count_of_zero():
     engine = standing("MATCH (a)-->(b) RETURN b, count(*)", edge("ab"))
     assert changed(engine, edge("ab", "delete")) == [(-1, "b", 1)]

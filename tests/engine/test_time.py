@@ -162,3 +162,18 @@ def test_an_endless_stream_of_new_ids_runs_in_flat_memory(is_frozen):
         own = sum(engine.describe(name).memory_bytes for name in engine.queries())
         sizes.append(own + engine.statistics().memory_bytes)
     assert max(sizes[5:]) < 1.1 * max(sizes[2:5])
+
+
+def test_an_edge_too_old_to_keep_retracts_its_match_though_it_labels_an_end():
+    engine = Engine()
+    engine.retain("12ms")
+    engine.register("q", "MATCH (a)-->(b) RETURN count(*) AS n")
+    engine.apply({"src": "b", "dst": "c", "ts": 100})
+    engine.apply({"src": "b", "dst": "c", "ts": 0, "src_labels": ["A"]})
+    assert engine.results("q") == [{"n": 0}]
+
+
+@pytest.mark.parametrize("retention", [5, ["1d"], {"T": None}])
+def test_a_retention_of_the_wrong_kind_is_refused(retention):
+    with pytest.raises(RetentionError, match="neither a duration"):
+        Engine().retain(retention)

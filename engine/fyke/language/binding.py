@@ -18,6 +18,7 @@ from fyke.language.clauses import (
     Projection,
     Unwind,
 )
+from fyke.language.folding import folded
 from fyke.language.procedures import procedure_of
 from fyke.language.syntax import (
     Asks,
@@ -78,7 +79,8 @@ class Binder:
                 case Unwind(items=items, variable=variable):
                     refuse_aggregates(items, "in UNWIND")
                     items, _ = self._checker.check(items, scope)
-                    bound.append(Unwind(clause.place, items, self._new(variable, types.ANY, scope)))
+                    kind = types.STRING if _are_texts(folded(items)) else types.ANY
+                    bound.append(Unwind(clause.place, items, self._new(variable, kind, scope)))
                 case Call():
                     bound.append(self._call(clause, scope))
         return bound, scope
@@ -142,7 +144,11 @@ class Binder:
             elif name.text not in scope or element.hops:
                 name = self._new(name, kind, scope)
             elif not (own := self.types[scope[name.text]]) & kind:
-                raise element.place.error(f"{name.text} is {own}, and cannot also be {kind}")
+                is_id = own is types.STRING and kind is types.NODE
+                advice = f"; for the node of that id, write (n {{id: {name.text}}})" * is_id
+                raise element.place.error(
+                    f"{name.text} is {own}, and cannot also be {kind}{advice}"
+                )
             elif scope[name.text] in edges:
                 raise element.place.error(
                     f"{name.text} is already in use; each edge needs its own variable"
@@ -232,6 +238,11 @@ class Binder:
             if slot not in project.values and slot not in project.aggregates:
                 raise _ambiguous(place)
         return result
+
+
+def _are_texts(items: Expression) -> bool:
+    given = items.value if isinstance(items, Constant) else None
+    return isinstance(given, tuple) and {type(item) for item in given} == {str}
 
 
 def _ambiguous(place: Place) -> Exception:

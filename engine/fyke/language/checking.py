@@ -30,8 +30,10 @@ _LOGIC = Operator.AND, Operator.OR, Operator.XOR, Operator.NOT
 _CALLS = Operator.CALL, Operator.CALL_DISTINCT
 _KEEP_APART = Operator.IN, Operator.MAP
 _CLOCK = "every row would be due again at each move of the clock; give the query a window"
+_DATES = "a time is a number of milliseconds since 1970; for recent edges, give the query a window"
 _REFUSED_FUNCTIONS = {
-    **dict.fromkeys(["now", "timestamp", "datetime", "date", "localdatetime"], _CLOCK),
+    **dict.fromkeys(["now", "timestamp"], _CLOCK),
+    **dict.fromkeys(["datetime", "date", "localdatetime"], _DATES),
     "exists": "write x.key IS NOT NULL, or EXISTS { ... }",
     "rand": "a result must depend on the graph alone",
 }

@@ -112,12 +112,10 @@ def relation_of(
     for element in (each for path in match.paths for each in path.elements):
         if hops := element.hops:
             if hops.most is None:
-                kinds = " | ".join(f":{name}" for names in element.labels for name in names) or "-"
-                walk = f"[{kinds}]+" if "|" in kinds else f"{kinds}+"
                 raise hops.place.refusal(
                     "a path with no upper bound",
                     "give one, as in *1..5, "
-                    f"or ask only whether there is a path, with -/ {walk} /->",
+                    f"or ask only whether there is a path, with {_as_walk(element, hops.least)}",
                 )
             ranges[element.slot] = range(hops.least, hops.most + 1)
             if math.prod(map(len, ranges.values())) > limits.MAX_PATTERNS:
@@ -131,6 +129,14 @@ def relation_of(
         columns = {name: variant.value(name) for name in names}
         relations.append(Map(_join_all(sources), columns, (*_distinctness(sources, semantics),)))
     return relations[0] if len(relations) == 1 else Union(tuple(relations))
+
+
+def _as_walk(edge: Element, least: int) -> str:
+    """The path expression that an edge with no upper bound comes nearest to."""
+    kinds = " | ".join(f":{name}" for names in edge.labels for name in names) or "-"
+    hop = f"[{kinds}]" if "|" in kinds else kinds
+    repeat = {0: "*", 1: "+"}.get(least, f"*{least}..")
+    return f"{'<' * edge.points_left}-/ {hop}{repeat} /-{'>' * edge.points_right}"
 
 
 def _write_out(match: Match, lengths: dict[str, int], declare: Declare) -> _Variant:

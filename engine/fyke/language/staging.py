@@ -10,6 +10,7 @@ from fyke import limits
 from fyke.definition import Definition
 from fyke.errors import QueryError
 from fyke.language import sources
+from fyke.language.folding import folded
 from fyke.language.plan import Kind
 from fyke.language.relations import (
     Group,
@@ -39,6 +40,7 @@ from fyke.language.stages import (
 from fyke.language.syntax import (
     NOWHERE,
     Aspect,
+    Constant,
     Expression,
     Operation,
     Operator,
@@ -72,6 +74,19 @@ def _known(relation: Relation) -> list[Expression]:
         case Unnest(input=rows) | Shared(input=rows):
             return _known(rows)
     return []
+
+
+def _choices(relation: Relation, key: Expression) -> Constant | None:
+    """The constant list that this key is unwound from, if it is."""
+    match relation:
+        case Unnest(items=items, variable=variable) if key == Slot(NOWHERE, variable):
+            fixed = folded(items)
+            return fixed if isinstance(fixed, Constant) and type(fixed.value) is tuple else None
+        case Unnest(input=rows) | Shared(input=rows) | Join(left=rows):
+            return _choices(rows, key)
+        case Map(input=rows, columns=columns) if isinstance(key, Slot):
+            return _choices(rows, key) if columns.get(key.name) == key else None
+    return None
 
 
 class Stager:
@@ -188,6 +203,8 @@ class Stager:
         )
         left.conditions += _within(_known(join.right), common) if common and is_inner else []
         for one, other in _equalities(rest.conditions if is_inner else [], of_left, of_right):
+            if choices := _choices(join.left, one):
+                right.conditions.append(operation(NOWHERE, Operator.IN, other, choices))
             for side, key in ((left, one), (right, other)):
                 side.keys.append(Key(key, Form.COMPARED))
                 side.conditions.append(

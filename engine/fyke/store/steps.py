@@ -149,16 +149,18 @@ def _put_edge(store: Store, data: Vec[Byte], write: Write, old: int, src: int, d
             src, dst = store.edges[old].src, store.edges[old].dst
     if src == 0:
         return
-    if store.nodes[src].state.presence == ABSENT or write.src_labels != 0:
-        _put_end(store, data, src, write.src_labels)
-    if store.nodes[dst].state.presence == ABSENT or write.dst_labels != 0:
-        _put_end(store, data, dst, write.dst_labels)
     if write.type.start != 0:
         kind = interner.intern(store.symbols, data, write.type.start, write.type.length)
     else:
         kind = interner.retain(store.symbols, store.default_type)
-    if ageing.is_past_retention(store, note_use(store, kind, AS_TYPE), time):
+    is_too_old = ageing.is_past_retention(store, note_use(store, kind, AS_TYPE), time)
+    if is_too_old:  # Before the ends change: one that is then dropped must follow its edge.
         _turn_away(store, kind, old, src, dst)
+    if store.nodes[src].state.presence == ABSENT or write.src_labels != 0:
+        _put_end(store, data, src, write.src_labels)
+    if store.nodes[dst].state.presence == ABSENT or write.dst_labels != 0:
+        _put_end(store, data, dst, write.dst_labels)
+    if is_too_old:
         return
     name = 0
     if write.id.start != 0:
