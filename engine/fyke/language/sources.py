@@ -4,6 +4,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from fyke.definition import Definition
+from fyke.language.bounds import implied_bounds
 from fyke.language.folding import conjuncts, folded
 from fyke.language.paths import SUBJECT
 from fyke.language.plan import Kind, PatternEdge, Plan, Variable
@@ -78,7 +79,8 @@ def distribute(
 ) -> list[Expression]:
     """Give each condition to the one variable that it reads. Return those that read several."""
     others = []
-    for condition in dict.fromkeys(part for each in conditions for part in conjuncts(folded(each))):
+    given = [*dict.fromkeys(part for each in conditions for part in conjuncts(folded(each)))]
+    for condition in [*given, *implied_bounds(given)]:
         labels = _labels_of(condition)
         if labels and not isinstance(node := variables[labels[0]], PatternEdge):
             node.labels.append(labels[1])

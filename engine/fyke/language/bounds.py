@@ -1,0 +1,59 @@
+"""Carry a constant bound from one variable to another, so that it filters before the search.
+
+From `t.amount >= 5000` and `0.9 * t.amount <= u.amount` follows `u.amount >= 4500.0`. Rounding keeps
+the order of products, so the new condition never turns away a row that the two others let through.
+"""
+
+from collections.abc import Iterator, Sequence
+
+from fyke.language.syntax import NOWHERE, Constant, Expression, Operation, Operator, Slot, operation
+
+_EXACT = 1 << 53  # Below this, integers and floats round alike.
+_RISING = Operator.LESS, Operator.AT_MOST
+_FALLING = Operator.GREATER, Operator.AT_LEAST
+Term = tuple[float, Expression]  # A positive factor, and a property.
+
+
+def _number(expression: Expression) -> float | None:
+    value = expression.value if isinstance(expression, Constant) else None
+    if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < _EXACT:
+        return value
+    return None
+
+
+def _is_property(expression: Expression) -> bool:
+    match expression:
+        case Operation(operator=Operator.PROPERTY, operands=(Slot(),)):
+            return True
+    return False
+
+
+def _term(expression: Expression) -> Term | None:
+    if isinstance(expression, Operation) and expression.operator is Operator.MULTIPLY:
+        for one, other in (expression.operands, expression.operands[::-1]):
+            if (factor := _number(one)) and factor > 0 and _is_property(other):
+                return factor, other
+    return (1, expression) if _is_property(expression) else None
+
+
+def _carried(pairs: list[tuple[Expression, Expression]], sign: Operator) -> Iterator[Expression]:
+    """Each pair is in the order that `sign` says. Its first's bound then holds of its second."""
+    bounds = {second: bound for first, second in pairs if (bound := _number(first)) is not None}
+    for first, second in pairs:
+        term = _term(first)
+        if term and term[1] in bounds and second not in bounds and _is_property(second):
+            bound = term[0] * bounds[term[1]]
+            if abs(bound) < _EXACT:
+                bounds[second] = bound
+                yield operation(NOWHERE, sign, Constant(NOWHERE, bound), second)
+
+
+def implied_bounds(conditions: Sequence[Expression]) -> list[Expression]:
+    """Bounds that follow from these conditions, for properties that have none on that side."""
+    rising = []
+    for each in conditions:
+        if isinstance(each, Operation) and each.operator in (*_RISING, *_FALLING):
+            left, right = each.operands
+            rising.append((left, right) if each.operator in _RISING else (right, left))
+    falling = [(high, low) for low, high in rising]
+    return [*_carried(rising, Operator.AT_MOST), *_carried(falling, Operator.AT_LEAST)]
