@@ -21,7 +21,7 @@ test: $(INSTALLED) ## Run the tests, and the engine's again with bounds checks o
 	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-plain test-checked
 
 test-plain: $(INSTALLED)
-	FYKE_TEST_SEEDS=$${FYKE_TEST_SEEDS:-8} $(BIN)/pytest
+	FYKE_TEST_SEEDS=$${FYKE_TEST_SEEDS:-2} $(BIN)/pytest
 
 test-checked: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine

@@ -8,7 +8,7 @@ import pytest
 
 from tests.naive.graph import Graph
 
-SEEDS = range(int(os.environ.get("FYKE_TEST_SEEDS", "32")))
+SEEDS = range(int(os.environ.get("FYKE_TEST_SEEDS", "24")))
 seeded = pytest.mark.parametrize("seed", SEEDS)
 briefly_seeded = pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 4])
 

@@ -1,7 +1,7 @@
 """Carry a constant bound from one variable to another, so that it filters before the search.
 
-From `t.amount >= 5000` and `0.9 * t.amount <= u.amount` follows `u.amount >= 4500.0`. Rounding keeps
-the order of products, so the new condition never turns away a row that the two others let through.
+From `t.amount >= 5000` and `0.9 * t.amount <= u.amount` follows `u.amount >= 4500.0`. Rounding
+keeps the order of products, so the new condition turns away no row that the two others let through.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,11 +1,10 @@
 """Parse a query's text into a syntax tree, with its parameters filled in."""
 
-import functools
 import re
 from collections.abc import Mapping
 from typing import Any
 
-from lark import Lark, Token, UnexpectedCharacters, UnexpectedToken
+from lark import Token, UnexpectedCharacters, UnexpectedToken
 from lark.exceptions import VisitError
 
 from fyke import limits
@@ -14,14 +13,10 @@ from fyke.language import literals, refusals
 from fyke.language.clause_builder import ClauseBuilder
 from fyke.language.clauses import Query
 from fyke.language.syntax import Place
+from fyke.language.tables import grammar
 
 _WORD_CHARACTER = re.compile(r"\w")
 _NESTING = {"[": 1, "{": 1, "]": -1, "}": -1}
-
-
-@functools.cache
-def _grammar() -> Lark:
-    return Lark.open_from_package(__package__, "grammar.lark", start="query", parser="lalr")
 
 
 def parse(source: str, params: Mapping[str, Any]) -> Query:
@@ -31,7 +26,7 @@ def parse(source: str, params: Mapping[str, Any]) -> Query:
             "pass long lists as parameters"
         )
     literals.checked(source, Place(source, 0, 0))
-    parser = _grammar().parse_interactive(source)
+    parser = grammar().parse_interactive(source)
     seen: list[Token] = []
     depth = 0
     try:
