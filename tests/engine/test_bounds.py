@@ -35,3 +35,15 @@ def test_a_carried_bound_loses_no_row(seed):
             for t, u in itertools.product(AMOUNTS, repeat=2)
             if SIGNS[first](t, bound) and SIGNS[second](factor * t, u)
         )
+
+
+@pytest.mark.parametrize("condition", ["n >= 3", "n > 2", "2.5 < n"])
+def test_a_group_is_kept_below_its_threshold_and_shown_from_it_on(condition):
+    engine = Engine()
+    engine.register("q", f"MATCH (a)-->(b) WITH b, count(a) AS n WHERE {condition} RETURN b, n")
+    assert plan_query(engine.describe("q").definition).stages[1].fewest_rows > 1
+    shown = []
+    for op, src in itertools.product(["insert", "delete"] * 2, "wxyz"):
+        engine.apply({"op": op, "src": src, "dst": "b"})
+        shown.append(sum(row["n"] for row in engine.results("q")))
+    assert shown == [0, 0, 3, 4, 3, 0, 0, 0] * 2

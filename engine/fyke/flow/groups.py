@@ -49,6 +49,7 @@ class Group(Struct):
 class Groups(Struct):
     aggregates: Vec[Aggregate]
     has_keys: bool
+    fewest_rows: int  # A group with fewer is not given out.
     keys: Interner
     groups: Vec[Group]  # By key.
     accumulators: Vec[Accumulator]  # By key and aggregate. Its place here owns what one keeps.
@@ -180,7 +181,7 @@ def _end_tick(groups: Groups, store: Store, out: Deltas) -> None:
     for index in range(len(groups.dirty)):
         key, results = groups.dirty[index], 0
         group = groups.groups[key]
-        if group.rows != 0 or not groups.has_keys:
+        if group.rows >= groups.fewest_rows or not groups.has_keys:
             draft.clear()
             for number in range(width):
                 _clear_values(groups.values)
@@ -196,7 +197,7 @@ def _end_tick(groups: Groups, store: Store, out: Deltas) -> None:
         if group.shown != 0:
             interner.release(groups.results, group.shown)
         group.shown, group.is_dirty = results, False
-        if results == 0:
+        if results == 0 and group.rows == 0:
             interner.release(groups.keys, key)
     groups.dirty.clear()
 
@@ -207,7 +208,7 @@ def _touch(groups: Groups, data: Vec[Byte], start: int, length: int) -> int:
     groups.groups.resize(len(groups.keys.strings))
     groups.accumulators.resize(len(groups.groups) * len(groups.aggregates))
     group = groups.groups[key]
-    if group.is_dirty or group.shown != 0:  # A group holds one reference to its key.
+    if group.is_dirty or group.shown | group.rows != 0:  # A group holds one reference to its key.
         interner.release(groups.keys, key)
     if not group.is_dirty:
         group.is_dirty = True

@@ -45,7 +45,7 @@ def start(
             join = Join(mode=stage.mode.value, right_width=stage.right_width)
             return Running(partial(join_rows, join), join)
         case GroupStage():
-            groups = Groups(has_keys=stage.has_keys)
+            groups = Groups(has_keys=stage.has_keys, fewest_rows=stage.fewest_rows)
             for each in stage.aggregates:
                 is_distinct = each.operator is Operator.CALL_DISTINCT
                 groups.aggregates.push(Aggregate(FUNCTIONS.index(each.name), is_distinct))

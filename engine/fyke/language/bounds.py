@@ -1,4 +1,4 @@
-"""Carry a constant bound from one variable to another, so that it filters before the search.
+"""Read constant bounds off conditions, so that rows are turned away as early as they can be.
 
 From `t.amount >= 5000` and `0.9 * t.amount <= u.amount` follows `u.amount >= 4500.0`. Rounding
 keeps the order of products, so the new condition turns away no row that the two others let through.
@@ -48,12 +48,23 @@ def _carried(pairs: list[tuple[Expression, Expression]], sign: Operator) -> Iter
                 yield operation(NOWHERE, sign, Constant(NOWHERE, bound), second)
 
 
-def implied_bounds(conditions: Sequence[Expression]) -> list[Expression]:
-    """Bounds that follow from these conditions, for properties that have none on that side."""
-    rising = []
+def _rising(conditions: Sequence[Expression]) -> Iterator[tuple[Expression, Expression]]:
+    """The lesser and the greater side of each comparison."""
     for each in conditions:
         if isinstance(each, Operation) and each.operator in (*_RISING, *_FALLING):
             left, right = each.operands
-            rising.append((left, right) if each.operator in _RISING else (right, left))
+            yield (left, right) if each.operator in _RISING else (right, left)
+
+
+def implied_bounds(conditions: Sequence[Expression]) -> list[Expression]:
+    """Bounds that follow from these conditions, for properties that have none on that side."""
+    rising = [*_rising(conditions)]
     falling = [(high, low) for low, high in rising]
     return [*_carried(rising, Operator.AT_MOST), *_carried(falling, Operator.AT_LEAST)]
+
+
+def lower_bound(counts: Sequence[Expression], conditions: Sequence[Expression]) -> float:
+    """A number that one of these counts reaches wherever the conditions hold."""
+    return max(
+        (_number(low) or 0 for low, high in _rising(conditions) if high in counts), default=0
+    )

@@ -82,6 +82,7 @@ class GroupStage:
     input: "Stage"
     has_keys: bool
     aggregates: list[Operation]
+    fewest_rows: int = 1  # A later condition turns away a group that has fewer.
 
 
 @dataclass(eq=False)

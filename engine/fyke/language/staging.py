@@ -4,12 +4,14 @@ A stage is asked for a shape, from the result down. So nothing is kept that noth
 condition and expression goes as far toward the matchers as it can.
 """
 
+import math
 from collections.abc import Collection, Iterable
 
 from fyke import limits
 from fyke.definition import Definition
 from fyke.errors import QueryError
 from fyke.language import sources
+from fyke.language.bounds import lower_bound
 from fyke.language.folding import folded
 from fyke.language.plan import Kind
 from fyke.language.relations import (
@@ -235,7 +237,9 @@ class Stager:
             pushed,
         )
         has_keys = bool(group.keys) or not group.aggregates
-        stage = GroupStage(self.stage(group.input, below), has_keys, [*aggregates.values()])
+        counts = [Slot(NOWHERE, name) for name, own in aggregates.items() if own.name == "count"]
+        fewest = max(1, math.ceil(lower_bound(counts, rest.conditions)))
+        stage = GroupStage(self.stage(group.input, below), has_keys, [*aggregates.values()], fewest)
         return _reshaped(stage, [*group.keys, *aggregates], rest)
 
 
