@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: help demo test test-plain test-checked lint format kafka bench lock
+.PHONY: help demo test test-service test-engine lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -18,13 +18,14 @@ demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment 
 	@$(BIN)/fyke demo
 
 test: $(INSTALLED) ## Run the tests, and the engine's again with bounds checks on and more seeds
-	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-plain test-checked
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-service test-engine
 
-test-plain: $(INSTALLED)
-	FYKE_TEST_SEEDS=$${FYKE_TEST_SEEDS:-2} $(BIN)/pytest
+test-service: $(INSTALLED)
+	$(BIN)/pytest --ignore tests/engine
 
-test-checked: $(INSTALLED)
+test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
+	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports
 	$(BIN)/ruff check
