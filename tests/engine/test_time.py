@@ -177,3 +177,12 @@ def test_an_edge_too_old_to_keep_retracts_its_match_though_it_labels_an_end():
 def test_a_retention_of_the_wrong_kind_is_refused(retention):
     with pytest.raises(RetentionError, match="neither a duration"):
         Engine().retain(retention)
+
+
+def test_an_edge_is_found_though_it_has_the_number_of_one_that_searches_stepped_over():
+    engine = Engine()
+    engine.register("q", "MATCH (a)-[{ok: true}]->(b)-[:NEXT]->(c) RETURN a")
+    engine.apply({"src": f"bad{n}", "dst": "b", "props": {"ok": False}} for n in range(100))
+    engine.apply({"op": "delete", "src": f"bad{n}", "dst": "b"} for n in range(100))
+    engine.apply({"src": f"good{n}", "dst": "b", "props": {"ok": True}} for n in range(100))
+    assert len(engine.apply({"src": "b", "dst": "c", "type": "NEXT"})) == 100

@@ -84,6 +84,7 @@ class View(Struct):
     conditional_edges: int
     program: Program
     subject: Vec[Int32]  # The one element that a condition is about.
+    dismissed: Vec[int]  # A bit for each edge that is known to fit nothing from now on.
 
     def look_at(self, stamp: int) -> None:
         """Take up a stamp, after the store has moved on."""
@@ -193,6 +194,24 @@ def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
 
 
 @kernel
+def dismiss(view: View, edge: int) -> None:
+    """Have searches step over an edge unread. The caller must `readmit` every added edge."""
+    view.dismissed.resize(max(len(view.dismissed), (edge >> 6) + 1))
+    view.dismissed[edge >> 6] |= 1 << (edge & 63)
+
+
+@kernel
+def readmit(view: View, edge: int) -> None:
+    if edge >> 6 < len(view.dismissed):
+        view.dismissed[edge >> 6] &= ~(1 << (edge & 63))
+
+
+@kernel
+def _is_dismissed(view: View, edge: int) -> bool:
+    return edge >> 6 < len(view.dismissed) and view.dismissed[edge >> 6] >> (edge & 63) & 1 != 0
+
+
+@kernel
 def edges_of(view: View, store: Store, change: Change) -> tuple[int, int]:
     """The versions that a change takes out of the window and brings into it, or zeros."""
     if not view.has_window:
@@ -263,7 +282,8 @@ def _follow_type(
         while adjacency.key_of(entries[at]) <= last and len(found) < most:
             entry = entries[at]
             once = adjacency.key_of(entry) != repeated
-            exists = once and is_seen(view, store, entry.edge, kind)
+            is_open = once and not _is_dismissed(view, entry.edge)
+            exists = is_open and is_seen(view, store, entry.edge, kind)
             if exists and (not conditional or _holds(view, store, test.condition, entry.edge)):
                 link = found.add()
                 link.node, link.edge = entry.node, entry.edge

@@ -19,6 +19,7 @@ from fyke.store.model import Change, Store, topic_of
 from fyke.views.matches import COUNT, IGNORE, Matches, must_pause
 from fyke.views.slots import slot_of
 from fyke.views.view import (
+    dismiss,
     edge_altered,
     edge_fits,
     edges_of,
@@ -26,6 +27,7 @@ from fyke.views.view import (
     labels_fit,
     node_altered,
     node_fits,
+    readmit,
     type_fits,
 )
 
@@ -142,6 +144,7 @@ def _sift(index: Index, walk: Walk, store: Store, stop: int) -> None:
             if topic_of(store, change) & index.view.topics != 0:
                 walk.agenda.push(stamp)
             continue
+        readmit(index.view, change.added)  # Its number may have been another edge's.
         old, new = edges_of(index.view, store, change)
         if _may_link(index, store, new, stamp) or _may_link(index, store, old, stamp):
             walk.agenda.push(stamp)
@@ -166,6 +169,8 @@ def _examine(index: Index, walk: Walk, store: Store, change: Change) -> bool:
     walk.old_edge, walk.new_edge = edges_of(view, store, change)
     walk.old_fits = edge_fits(view, store, walk.old_edge)
     walk.new_fits = edge_fits(view, store, walk.new_edge)
+    if walk.new_edge != 0 and walk.new_fits == 0:
+        dismiss(view, walk.new_edge)
     if walk.old_fits != walk.new_fits:
         return True
     return walk.old_fits != 0 and edge_altered(view, store, walk.old_edge, walk.new_edge)
@@ -180,6 +185,8 @@ def _take_in(index: Index, walk: Walk, store: Store, change: Change) -> int:
     else:
         if walk.old_fits != 0:
             dcs.count_edge(index, store, walk.old_edge, walk.old_fits, -1)
+        if change.lapsed != 0:
+            dismiss(index.view, change.lapsed)
         if walk.new_fits != 0:
             dcs.count_edge(index, store, walk.new_edge, walk.new_fits, 1)
     return dcs.propagate(index, store, INT_MAX)
