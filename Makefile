@@ -40,8 +40,17 @@ format: $(INSTALLED) ## Format the code
 kafka: $(INSTALLED) ## Run Apache Kafka on 127.0.0.1:9092, or on KAFKA_PORT
 	@$(BIN)/python -m tools.kafka
 
-bench: $(INSTALLED) ## Run the benchmarks that need no peer
+# Each is a path. The parts of benchmarks.subgraph that need one which is not set are left out.
+SUBGRAPH_OPTIONS = $(strip $(if $(WORKLOADS),--workloads '$(WORKLOADS)') \
+	$(if $(EXPECTED),--expected '$(EXPECTED)') $(if $(TENFOLD),--tenfold '$(TENFOLD)') \
+	$(if $(RAPIDFLOW),--rapidflow '$(RAPIDFLOW)') $(if $(SYMBI),--symbi '$(SYMBI)') \
+	$(if $(GRAPHFLOW),--graphflow '$(GRAPHFLOW)') $(if $(NEWSP),--newsp '$(NEWSP)') \
+	$(if $(CALIG),--calig '$(CALIG)'))
+
+bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, RAPIDFLOW, SYMBI, GRAPHFLOW, NEWSP, CALIG
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[bench]'
+	$(BIN)/python -m benchmarks.subgraph $(SUBGRAPH_OPTIONS)
+	$(BIN)/python -m benchmarks.subgraph.report
 	$(BIN)/python -m benchmarks.memory
 	$(BIN)/python -m benchmarks.startup
 	$(BIN)/python -m benchmarks.first_demo

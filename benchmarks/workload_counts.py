@@ -1,20 +1,30 @@
-"""Check `fyke run` against known match counts.
+"""Check each plan and thread count against known match counts.
 
-    python -m benchmarks.workload_counts WORKLOADS EXPECTED_TSV [--only NAME]
+    python -m benchmarks.workload_counts WORKLOADS EXPECTED_TSV [--only NAME] [--index PLAN]
+        [--threads N]
 
 WORKLOADS has a folder for each workload, with `graph.graph`, `stream.graph` and `queries/*.graph`.
 EXPECTED_TSV has the columns `workload`, `query`, `positive` and `negative`.
 """
 
 import csv
-import json
-import subprocess
+import gc
 import sys
+import time
+import warnings
 from collections import defaultdict
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
 import click
+
+from fyke import Definition, Engine, EventBatch, QueryWarning
+from fyke_server.formats import TextFile, read_events, read_query
+
+PLANS = ("auto", "dcs", "none")
 
 
 class Counts(NamedTuple):
@@ -22,44 +32,111 @@ class Counts(NamedTuple):
     negative: int
 
 
-def read_expected(path: Path) -> dict[str, dict[str, Counts]]:
+def read_expected(path: Path, only: Iterable[str] = ()) -> dict[str, dict[str, Counts]]:
     expected: defaultdict[str, dict[str, Counts]] = defaultdict(dict)
     with path.open(newline="") as file:
         for row in csv.DictReader(file, delimiter="\t"):
             counts = Counts(int(row["positive"]), int(row["negative"]))
             expected[row["workload"]][row["query"]] = counts
-    return dict(expected)
+    if not expected or not expected.keys() >= set(only):
+        raise click.ClickException(f"{path} has counts for {sorted(expected)} only")
+    return {workload: expected[workload] for workload in only or expected}
 
 
-def count(folder: Path, queries: list[str]) -> dict[str, Counts]:
-    """Run all of a workload's queries together, so that its graph is loaded once."""
-    command = [sys.executable, "-m", "fyke_server.cli", "run", "--output=summary", "--no-initial"]
-    command += ["--graph", folder / "graph.graph", "--events", folder / "stream.graph"]
-    command += ["--query", *(folder / "queries" / f"{query}.graph" for query in queries)]
-    result = subprocess.run(command, stdout=subprocess.PIPE, check=False)
-    if result.returncode != 0:
-        raise click.ClickException(f"`fyke run` ended with {result.returncode} on {folder}")
-    summaries = map(json.loads, result.stdout.splitlines())
-    return {line["query"]: Counts(line["positive"], line["negative"]) for line in summaries}
+def read_batches(path: Path) -> Iterator[EventBatch]:
+    """The batches that `fyke run` would make of a file."""
+    with TextFile(str(path)) as file:
+        for chunk in read_events(file):
+            if not chunk.json_lines.isspace():
+                yield EventBatch.from_json(chunk.json_lines)
 
 
-@click.command()
+def loaded(graph: Iterable[EventBatch], queries: dict[str, Definition], threads: int = 1) -> Engine:
+    """A new engine that holds the graph, with the queries registered after it."""
+    gc.collect()  # The last run's engine is large, and must not be freed on this run's clock.
+    engine = Engine(threads=threads)
+    for batch in graph:
+        engine.tally(batch)
+    with warnings.catch_warnings(action="ignore", category=QueryWarning):
+        for name, definition in queries.items():
+            engine.register(name, **definition.model_dump())
+    return engine
+
+
+def tally(engine: Engine, stream: Iterable[EventBatch]) -> tuple[float, dict[str, Counts]]:
+    """The seconds spent inside the engine, and each query's counts."""
+    seconds, found = 0.0, dict.fromkeys(engine.queries(), Counts(0, 0))
+    for batch in stream:
+        started = time.perf_counter()
+        tallies = engine.tally(batch)
+        seconds += time.perf_counter() - started
+        for name, (positive, negative) in tallies.items():
+            found[name] = Counts(found[name].positive + positive, found[name].negative + negative)
+    return seconds, found
+
+
+class Workload:
+    """A workload's files, parsed once for any number of engines."""
+
+    def __init__(self, folder: Path, expected: dict[str, Counts]) -> None:
+        self.name, self.folder, self.expected = folder.name, folder, expected
+
+    @cached_property
+    def graph(self) -> list[EventBatch]:
+        return list(read_batches(self.folder / "graph.graph"))
+
+    @cached_property
+    def stream(self) -> list[EventBatch]:
+        return list(read_batches(self.folder / "stream.graph"))
+
+    def query_file(self, query: str) -> Path:
+        return self.folder / "queries" / f"{query}.graph"
+
+    def definitions(self, queries: Iterable[str], index: str = "auto") -> dict[str, Definition]:
+        read = {query: read_query(str(self.query_file(query))).definition for query in queries}
+        return {query: Definition.of(read[query].model_dump() | {"index": index}) for query in read}
+
+    def engine(self, queries: Iterable[str], index: str = "auto", threads: int = 1) -> Engine:
+        return loaded(self.graph, self.definitions(queries, index), threads)
+
+
+def wrong_queries(workload: Workload, plans: Iterable[str], threads: Iterable[int]) -> set[str]:
+    """Run the queries together, so that the graph is loaded once for each combination."""
+    expected, wrong = workload.expected, set()
+    busiest = max(expected, key=lambda query: sum(expected[query]))
+    for index, count in product(plans, threads):
+        # Threads share out the queries if there are several, and the changes if there is one.
+        alone = [[busiest]] if index == "none" and count > 1 else []
+        for queries in [list(expected), *alone]:
+            _, found = tally(workload.engine(queries, index, count), workload.stream)
+            for query in queries:
+                if found[query] != expected[query]:
+                    wrong.add(query)
+                    print(
+                        f"{workload.name} {query} (one of {len(queries)}, index {index}, "
+                        f"threads {count}): expected {expected[query]}, found {found[query]}"
+                    )
+    return wrong
+
+
+@click.command(context_settings={"show_default": True})
 @click.argument("workloads", type=click.Path(exists=True, file_okay=False, path_type=Path))
 @click.argument("expected_tsv", type=click.Path(exists=True, dir_okay=False, path_type=Path))
 @click.option("--only", metavar="NAME", multiple=True, help="Check only this workload.")
-def main(workloads: Path, expected_tsv: Path, only: tuple[str, ...]) -> None:
-    """Exit with status 1 unless every count in EXPECTED_TSV is reproduced."""
-    expected = read_expected(expected_tsv)
-    if not expected or not expected.keys() >= set(only):
-        raise click.ClickException(f"{expected_tsv} has counts for {sorted(expected)} only")
+@click.option("--index", "plans", type=click.Choice(PLANS), multiple=True, default=PLANS)
+@click.option("--threads", type=click.IntRange(1), multiple=True, default=(1, 2))
+def main(
+    workloads: Path,
+    expected_tsv: Path,
+    only: tuple[str, ...],
+    plans: tuple[str, ...],
+    threads: tuple[int, ...],
+) -> None:
+    """Exit with status 1 unless every combination reproduces every count in EXPECTED_TSV."""
     differences = 0
-    for workload in only or expected:
-        wanted = expected[workload]
-        found = count(workloads / workload, list(wanted))
-        wrong = [query for query in wanted if found.get(query) != wanted[query]]
-        for query in wrong:
-            print(f"{workload} {query}: expected {wanted[query]}, found {found.get(query)}")
-        print(f"{workload}: {len(wanted) - len(wrong)} of {len(wanted)} queries agree", flush=True)
+    for name, expected in read_expected(expected_tsv, only).items():
+        wrong = wrong_queries(Workload(workloads / name, expected), plans, threads)
+        print(f"{name}: {len(expected) - len(wrong)} of {len(expected)} queries agree", flush=True)
         differences += len(wrong)
     sys.exit(1 if differences else 0)
 
