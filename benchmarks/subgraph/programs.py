@@ -108,21 +108,21 @@ def run(
     """Either `seconds` and `peak_bytes`, or a `fault`. `best` is the time to beat, if any."""
     limit = math.ceil(best * MARGIN) if best else PATIENCE_SECONDS
     arguments = [word.format(**files, limit=limit) for word in program.arguments.split()]
-    status, printed, stopped = _execute([path, *arguments], program.stream_begins, limit)
-    if program.cut_short and program.cut_short in printed:
-        stopped = OUTRUN
-    if stopped:
-        return {"fault": stopped if best else "timed out"}
+    stream_begins = program.stream_begins if best else None
+    status, printed, stopped = _execute([path, *arguments], stream_begins, limit)
     times = re.findall(program.time, printed)
     counts = [re.search(pattern, printed) for pattern in program.counts]
-    if status != 0 or not times or not all(counts):
-        return {"fault": "crashed"}
+    if program.cut_short and program.cut_short in printed:
+        return {"fault": OUTRUN if best else "timed out"}
+    # One that has answered may be stopped while it frees its memory, and its time still counts.
+    if not times or not all(counts) or (status != 0 and stopped != OUTRUN):
+        return {"fault": stopped or "crashed"}
     found = [int(count[1]) for count in counts]
     wanted = expected if len(found) == len(expected) else [sum(expected)]
     if any(abs(a - b) > program.tolerance * b for a, b in zip(found, wanted, strict=True)):
         return {"fault": "miscounted", "found": found}
     seconds = sum(map(float, times)) * program.unit_seconds
-    return {"seconds": seconds, "peak_bytes": printed_peak_bytes(printed)}
+    return {"seconds": seconds, "peak_bytes": None if stopped else printed_peak_bytes(printed)}
 
 
 def _execute(
