@@ -24,7 +24,7 @@ class Definition(BaseModel):
         description="The first three give a row for each binding. The simulations say who fits.",
     )
     params: dict[str, JsonValue] = Field(default={}, description="The value of each `$name`.")
-    index: Literal["auto", "dcs", "distances", "landmarks", "recompute"] = Field(
+    index: Literal["auto", "dcs", "none", "distances", "landmarks", "recompute"] = Field(
         default="auto", description="How the query is maintained. It never changes a result."
     )
     result_graph: bool = Field(
@@ -74,8 +74,10 @@ class Definition(BaseModel):
         return self.of(self.model_dump() | {"params": self.params | dict(params)})
 
     def same_as(self, other: "Definition") -> bool:
-        """Compare as JSON does: Python's `==` would take the parameter `true` for `1`."""
-        return self._key() == other._key()
+        return self.fingerprint() == other.fingerprint()
 
-    def _key(self) -> tuple[object, ...]:
-        return self.model_dump(exclude={"params"}), repr(sorted(self.params.items()))
+    def fingerprint(self) -> str:
+        """Equal where the JSON is. Python's `==` would take the parameter `true` for `1`."""
+        window = sorted(self.window.items()) if isinstance(self.window, dict) else self.window
+        rest = self.model_dump(exclude={"params", "window"})
+        return repr((rest, window, sorted(self.params.items())))

@@ -1,21 +1,23 @@
 """The engine: a graph, and the queries that stand on it."""
 
 import warnings
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 from fyke import limits
 from fyke.definition import Definition
-from fyke.errors import QueryConflictError, QueryWarning, RetentionError, UnknownQueryError
+from fyke.errors import QueryConflictError, QueryWarning, RetentionError
 from fyke.events import EventBatch
 from fyke.language import plan_query
-from fyke.matchers import unused_packages
+from fyke.matchers import Workshop, unused_packages
 from fyke.native import load_entries
-from fyke.query import Budget, Query, QueryInfo, Registration, RowReader, Tally
+from fyke.query import Budget, Figures, Query, QueryInfo, Registration, RowReader, Tally
+from fyke.roster import Roster
 from fyke.rows import Change, ChangeBlock, Row
 from fyke.rows.blocks import changes_of
 from fyke.spans import Spans
 from fyke.store import Graph, Pin, Statistics
+from fyke.threads import Team
 from fyke.views.matches import COUNT, LIST
 from fyke.witness import Witness, WitnessSearch
 
@@ -56,6 +58,7 @@ class Engine:
     A query is suspended if one step touches more than `max_step_rows` of its matches, or takes
     more than `max_step_work` units of its search, of which a second does some tens of millions.
     A path query is refused or suspended if it needs more than `max_path_marks`.
+    Queries are maintained on up to `threads` threads, which changes no result.
     """
 
     def __init__(
@@ -64,9 +67,10 @@ class Engine:
         max_step_rows: int | None = None,
         max_step_work: int | None = None,
         max_path_marks: int = limits.MAX_PATH_MARKS,
+        threads: int = 1,
     ) -> None:
-        self._graph = Graph()
-        self._queries: dict[str, Query] = {}
+        self._graph, self._workshop = Graph(), Workshop(Team(threads))
+        self._queries = Roster(self._graph, self._workshop.team)
         self._budget = Budget(max_step_rows, max_step_work, max_path_marks)
 
     @property
@@ -93,38 +97,38 @@ class Engine:
 
     def advance(self, batch: EventBatch) -> list[ChangeBlock]:
         """As `apply`, but leave the changes as JSON text."""
-        return _blocks(self._run(batch, LIST))
+        return self._run(batch, LIST)
 
     def tally(self, batch: EventBatch) -> dict[str, Tally]:
         """As `apply`, but only count each query's changes, which is far faster if they are many."""
-        before = {name: query.totals for name, query in self._queries.items()}
-        for _ in self._run(batch, COUNT):
-            pass
-        return {name: query.totals.since(before[name]) for name, query in self._queries.items()}
+        queries = self._queries
+        before = {name: queries.figures(name) for name in queries}
+        self._run(batch, COUNT)
+        return {name: queries.figures(name).tally_since(before[name]) for name in queries}
 
-    def _run(self, batch: EventBatch, wanted: int) -> Iterator[tuple[str, Query]]:
-        """Apply a batch slice by slice, and yield each query as it gets through a slice."""
-        for first in range(0, len(batch), limits.STEPS_PER_SLICE):
-            stop = min(first + limits.STEPS_PER_SLICE, len(batch))
-            yield from self._take_steps(wanted, self._graph.apply, batch, first, stop)
+    def _run(self, batch: EventBatch, wanted: int) -> list[ChangeBlock]:
+        blocks, count = [], len(batch)
+        for first in range(0, count, limits.STEPS_PER_SLICE):
+            stop = min(first + limits.STEPS_PER_SLICE, count)
+            blocks += self._take_steps(wanted, self._graph.apply, batch, first, stop)
+        return blocks
 
     def _take_steps(
         self, wanted: int, apply: Callable[..., None], *arguments: object
-    ) -> Iterator[tuple[str, Query]]:
-        graph, start = self._graph, self._graph.stamp
+    ) -> list[ChangeBlock]:
+        graph, queries = self._graph, self._queries
         try:
+            start, router = graph.stamp, queries.regroup()
             apply(*arguments)
-            touched = graph.store.touched
-            moved = [item for item in self._queries.items() if item[1].topics & touched]
-            for _, query in moved:
-                query.advance(start, wanted, touched)
+            blocks = queries.advance(router.concerned(), start, wanted)
+            for chore in list(self._workshop.chores) if self._workshop.chores else ():
+                chore.work()
         except BaseException as error:
             # Some changes are lost with this call, so no query may go on as if it had none.
-            for query in self._queries.values():
-                query.suspend(query.reason or f"a step was cut short by {type(error).__name__}")
+            queries.suspend_all(f"a step was cut short by {type(error).__name__}")
             raise
-        yield from moved
         graph.settle()
+        return blocks
 
     @property
     def retention(self) -> dict[str, str]:
@@ -144,14 +148,15 @@ class Engine:
             spans = Spans.parse(retention)
         except ValueError as error:
             raise RetentionError(str(error)) from None
-        for name, query in self._queries.items():
+        for name in self._queries:
+            query = self._queries[name]
             if query.reason is None and (fault := query.outlasts(spans)):
                 raise RetentionError(f"the query {name!r} would lose edges: {fault}")
         return spans
 
     def advance_retention(self, retention: Retention) -> list[ChangeBlock]:
         """As `retain`, but leave the changes as JSON text."""
-        return _blocks(self._take_steps(LIST, self._graph.retain, self.check_retention(retention)))
+        return self._take_steps(LIST, self._graph.retain, self.check_retention(retention))
 
     def register(self, name: str, query: str, **fields: Any) -> None:
         """Start to maintain a query. `fields` are the other fields of a `Definition`.
@@ -160,14 +165,18 @@ class Engine:
         afresh. Raises `QueryError` if the query is refused or the name has another definition.
         """
         definition = Definition.of({"query": query, **fields})
-        if standing := self._queries.get(name):
+        if name in self._queries:
+            standing = self._queries[name]
             if not standing.definition.same_as(definition):
                 raise QueryConflictError(
                     f"the query {name!r} has another definition; drop it first"
                 )
             if standing.reason is None:
                 return
-        self.install(name, self.prepare(definition))
+        if twin := self._queries.running(definition):
+            self._queries.put(name, twin, Figures())
+        else:
+            self.install(name, self.prepare(definition))
         for message in self._queries[name].warnings():
             warnings.warn(f"the query {name!r}: {message}", QueryWarning, stacklevel=2)
 
@@ -176,7 +185,8 @@ class Engine:
 
         With `once` it builds only what its `reader` needs, and cannot be installed.
         """
-        return Registration(Query(plan_query(definition), self._graph, self._budget, once=once))
+        plan = plan_query(definition)
+        return Registration(Query(plan, self._graph, self._budget, self._workshop, once=once))
 
     def match(self, query: str, **fields: Any) -> list[Row]:
         """A query's rows now, without registering it."""
@@ -185,11 +195,12 @@ class Engine:
 
     def install(self, name: str, registration: Registration) -> None:
         """Make a registration live as of the latest step, in place of any query of that name."""
-        self._queries[name] = registration.finish()
+        query = registration.finish()
+        self._queries.put(name, query, query.figures())
 
     def set_params(self, name: str, params: Mapping[str, Any]) -> list[Change]:
         """Take a step that gives some of a query's parameters new values. Return its changes."""
-        registration = self.prepare(self._query(name).definition.with_params(params))
+        registration = self.prepare(self._queries[name].definition.with_params(params))
         return changes_of(self.amendment(name, registration)())
 
     def amendment(self, name: str, registration: Registration) -> Callable[[], list[ChangeBlock]]:
@@ -198,26 +209,25 @@ class Engine:
         Call the result before anything else, to take the step that puts the one in the other's
         place. It returns that difference.
         """
-        old, new = self._query(name), registration.finish()
+        old, new = self._queries[name], registration.finish()
         new.write_difference(old)
 
         def take_step() -> list[ChangeBlock]:
             self._graph.take_empty_step()
-            new.continue_from(old)
-            self._queries[name] = new
-            return _blocks([(name, new)])
+            gained = new.figures()._replace(late_edges=0)
+            self._queries.put(name, new, self._queries.figures(name).plus(gained))
+            return new.writer.take_changes([name], None)
 
         return take_step
 
     def drop(self, name: str) -> None:
-        self._query(name)
-        del self._queries[name]
+        self._queries.remove(name)
 
     def queries(self) -> list[str]:
         return list(self._queries)
 
     def describe(self, name: str) -> QueryInfo:
-        return self._query(name).describe(name)
+        return self._queries[name].describe(name, self._queries.figures(name))
 
     def explain(self, definition: Definition) -> dict[str, Any]:
         """How a query would be maintained. Raises `QueryError` if it would be refused."""
@@ -229,7 +239,7 @@ class Engine:
 
     def reader(self, name: str) -> RowReader:
         """Begin to read a query's current rows in slices, between which events may be applied."""
-        return RowReader(self._query(name), Pin(self._graph))
+        return RowReader(self._queries[name], Pin(self._graph))
 
     def witness(self, name: str, row: Mapping[str, Any]) -> Witness:
         """The nodes and edges that make a current row true. Raises `UnknownRowError`."""
@@ -240,21 +250,11 @@ class Engine:
 
     def witness_search(self, name: str, row: Mapping[str, Any]) -> WitnessSearch:
         """Begin to find a witness in slices, between which events may be applied."""
-        return WitnessSearch(self._query(name), row)
+        return WitnessSearch(self._queries[name], row)
 
     def count(self, name: str) -> int:
         """How many rows a query has, without making them."""
-        return self._query(name).count()
-
-    def _query(self, name: str) -> Query:
-        if name not in self._queries:
-            raise UnknownQueryError(f"there is no query named {name!r}")
-        return self._queries[name]
-
-
-def _blocks(moved: Iterable[tuple[str, Query]]) -> list[ChangeBlock]:
-    blocks = (query.writer.take_changes(name, query.reason) for name, query in moved)
-    return [block for block in blocks if block is not None]
+        return self._queries[name].count()
 
 
 def _all_rows(reader: RowReader) -> list[Row]:

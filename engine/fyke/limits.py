@@ -59,3 +59,21 @@ MAX_EXPRESSION_SIZE = 100_000
 # Clauses are planned recursively. Each pattern is a matcher, with a call for each slice of steps.
 MAX_CLAUSES = 64
 MAX_PATTERNS = 256
+
+# A plan is on trial for this many units of search, and none is questioned for less: about 20 ms.
+WORK_PER_TRIAL = 1_000_000
+
+# Waking a thread takes about 0.1 ms. It is not worth that for less than this much work in a slice.
+WORK_TO_SHARE = 10_000
+SECONDS_TO_SHARE = 0.0004
+
+# What a thread takes of one query's changes at a time. Fewer would leave nothing to prefetch.
+CHANGES_PER_CLAIM = 16
+
+# How many queries must differ in only one constant, or in one type or label, to share a search. A
+# name is tested faster alone than in a family.
+FAMILY_BY_CONSTANT = 3
+FAMILY_BY_NAME = 32
+
+# A family holds a slice's matches until it ends. With more than this, its members go on alone.
+MAX_FAMILY_MATCHES = 1_000_000

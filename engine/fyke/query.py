@@ -1,7 +1,8 @@
 """One query's life: built from a pinned graph, kept up with the log, and read."""
 
+import operator
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from types import TracebackType
 from typing import Any, Literal, NamedTuple, Self
@@ -12,9 +13,9 @@ from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
 from fyke.explaining import explain
 from fyke.flow import Body, body_for
 from fyke.language import QueryPlan, warnings
-from fyke.matchers import Context, Matcher
+from fyke.matchers import Context, Matcher, Workshop
 from fyke.native.machine import INT_MAX
-from fyke.rows import TextBlock
+from fyke.rows import ChangeBlock, TextBlock
 from fyke.spans import EVERY_TYPE, Spans
 from fyke.store import Graph, Pin, Vocabulary
 from fyke.store.model import AS_KEY, AS_LABEL, AS_TYPE
@@ -28,12 +29,24 @@ class Tally(NamedTuple):
     positive: int
     negative: int
 
-    def plus(self, other: tuple[int, int]) -> "Tally":
-        return Tally(self.positive + other[0], self.negative + other[1])
 
-    def since(self, earlier: "Tally") -> "Tally":
-        positive, negative = self.positive - earlier.positive, self.negative - earlier.negative
-        return Tally(_exact(positive), _exact(negative))
+class Figures(NamedTuple):
+    """What a query has counted since its registration."""
+
+    added: int = 0
+    removed: int = 0
+    seconds: float = 0.0
+    late_edges: int = 0
+    failures: int = 0
+
+    def plus(self, other: "Figures") -> "Figures":
+        return Figures(*map(operator.add, self, other))
+
+    def minus(self, other: "Figures") -> "Figures":
+        return Figures(*map(operator.sub, self, other))
+
+    def tally_since(self, earlier: "Figures") -> Tally:
+        return Tally(_exact(self.added - earlier.added), _exact(self.removed - earlier.removed))
 
 
 class Budget(NamedTuple):
@@ -70,24 +83,33 @@ class Query:
     """A plan, and what runs it until it is suspended."""
 
     def __init__(
-        self, plan: QueryPlan, graph: Graph, budget: Budget, *, once: bool = False
+        self,
+        plan: QueryPlan,
+        graph: Graph,
+        budget: Budget,
+        workshop: Workshop | None = None,
+        *,
+        once: bool = False,
     ) -> None:
         self.budget = budget
         self.plan, self.definition, self.graph = plan, plan.definition, graph
         self.vocabulary = Vocabulary(graph, Spans.parse(plan.definition.window))
         if fault := self.outlasts(graph.retention):
             raise QueryError(fault)
-        context = Context(graph.store, self.vocabulary, budget.marks, once)
-        self._body: Body | None = body_for(plan, context, budget.rows, budget.work)
+        self.context = Context(graph, workshop or Workshop(), self.vocabulary, budget.marks, once)
+        self._body: Body | None = body_for(plan, self.context, budget.rows, budget.work)
         self.writer, self.topics = self._body.writer, 0
         for driver in self._body.drivers:
             self.topics |= driver.matcher.topics
         self._lateness: Lateness | None = None
         self.once = once
         self.reason: str | None = None
-        self.seconds = 0.0
-        # What an earlier body of this query has counted, and what an amended query has.
-        self._earlier, self._earlier_failures, self._earlier_late = Tally(0, 0), 0, 0
+        self.names: list[str] = []  # All that it is registered under.
+        self.edge_types = plan.edge_types
+        self.seconds = self.latest_seconds = 0.0
+        self._earlier = Figures()  # What a body or a family that it no longer has had counted.
+        self._shared: Callable[[], Figures] | None = None
+        self.dealt_added = self.dealt_removed = 0  # The rows that a family has written for it.
 
     @property
     def body(self) -> Body:
@@ -107,12 +129,14 @@ class Query:
             self.graph.watch(self.vocabulary, self.topics)
 
     def suspend(self, reason: str) -> None:
-        if self._body is not None:
-            self._earlier, self._earlier_failures = (
-                self._earlier.plus(self._body.counted),
-                self._failures(),
-            )
+        self._earlier = self._earlier.plus(self._body_figures())
         self._body, self.topics, self.reason = None, 0, reason
+
+    def share_in(self, figures: Callable[[], Figures] | None) -> None:
+        """Count a family's figures as its own from now on, or with None no longer."""
+        before = self.figures()
+        self._shared = figures
+        self._earlier = self._earlier.plus(before.minus(self.figures()))
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete."""
@@ -132,23 +156,26 @@ class Query:
             self.suspend(str(error))
         if wanted == COUNT:
             self.writer.discard()
-        self.seconds += time.perf_counter() - began
+        self.latest_seconds = time.perf_counter() - began
+        self.seconds += self.latest_seconds
 
-    @property
-    def totals(self) -> Tally:
-        """The rows added and removed since the registration."""
-        return self._earlier.plus(self.writer.totals).plus(
-            self._body.counted if self._body else (0, 0)
-        )
+    def take_blocks(self) -> list[ChangeBlock]:
+        return self.writer.take_changes(self.names, self.reason)
 
-    def _failures(self) -> int:
+    def _body_figures(self) -> Figures:
         if (body := self._body) is None:
-            return self._earlier_failures
-        own = sum(driver.matcher.failures() for driver in body.drivers)
-        return self._earlier_failures + own + body.failures()
+            return Figures()
+        failures = body.failures() + sum(driver.matcher.failures() for driver in body.drivers)
+        return Figures(*body.counted, failures=failures)
 
-    def _late_edges(self) -> int:
-        return self._earlier_late + (self._lateness.count if self._lateness else 0)
+    def figures(self) -> Figures:
+        added, removed = self.writer.totals
+        own = Figures(added + self.dealt_added, removed + self.dealt_removed, self.seconds)
+        if self._shared is not None:
+            own = own.plus(self._shared())
+        elif self._lateness is not None:
+            own = own._replace(late_edges=self._lateness.count)
+        return own.plus(self._earlier).plus(self._body_figures())
 
     def warnings(self) -> list[str]:
         """About names that the graph has never held, unless it has held none at all."""
@@ -184,16 +211,10 @@ class Query:
                 if (count := count + len(block)) > most:
                     raise QueryLimitError(f"the query has more than {most:,} rows to compare")
 
-    def continue_from(self, earlier: "Query") -> None:
-        """Take over the figures of the query that this one amends."""
-        self._earlier, self._earlier_failures = earlier.totals, earlier._failures()
-        self._earlier_late = earlier._late_edges() - self._late_edges()
-        self.seconds += earlier.seconds
-
     def count(self) -> int:
         return _exact(self.body.count(self.graph.stamp))
 
-    def describe(self, name: str) -> QueryInfo:
+    def describe(self, name: str, figures: Figures) -> QueryInfo:
         parts = [self._body, *(each.matcher for each in self._body.drivers)] if self._body else []
         return QueryInfo(
             name,
@@ -201,11 +222,12 @@ class Query:
             self.plan.columns,
             "running" if self.reason is None else "suspended",
             self.reason,
-            *self.totals,
+            figures.added,
+            figures.removed,
             self.writer.memory_bytes() + sum(part.memory_bytes() for part in parts),
-            self.seconds,
-            self._late_edges(),
-            self._failures(),
+            figures.seconds,
+            figures.late_edges,
+            figures.failures,
             self.warnings(),
         )
 

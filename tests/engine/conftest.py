@@ -5,7 +5,11 @@ from fyke import limits
 
 @pytest.fixture
 def tiny_slices(monkeypatch):
-    """Make every kernel pause at every chance."""
+    """Make every kernel pause at every chance, and use every thread and try every plan."""
     monkeypatch.setattr(limits, "WORK_PER_SLICE", 3)
     monkeypatch.setattr(limits, "MATCHES_PER_SLICE", 2)
     monkeypatch.setattr(limits, "STEPS_PER_SLICE", 7)
+    monkeypatch.setattr(limits, "CHANGES_PER_CLAIM", 1)
+    monkeypatch.setattr(limits, "WORK_TO_SHARE", 0)
+    monkeypatch.setattr(limits, "SECONDS_TO_SHARE", 0)
+    monkeypatch.setattr(limits, "WORK_PER_TRIAL", 5)

@@ -6,11 +6,21 @@ from collections import Counter
 
 import pytest
 
+from fyke import Engine
 from tests.naive.graph import Graph
 
 SEEDS = range(int(os.environ.get("FYKE_TEST_SEEDS", "24")))
 seeded = pytest.mark.parametrize("seed", SEEDS)
 briefly_seeded = pytest.mark.parametrize("seed", SEEDS[: len(SEEDS) // 4])
+PLANS = ["auto", "dcs", "none"]
+
+
+def under_each_plan(definition, threads=1, plans=PLANS):
+    """An engine with one query for each plan, under the plan's name."""
+    engine = Engine(threads=threads)
+    for plan in plans:
+        engine.register(plan, **definition, index=plan)
+    return engine
 
 
 def history(pattern, events):
@@ -38,6 +48,11 @@ def by_step(changes):
         side = steps.setdefault(change.seq, (Counter(), Counter()))[change.diff < 0]
         side[json.dumps(change.row, sort_keys=True)] += abs(change.diff)
     return steps
+
+
+def by_query(changes):
+    names = {change.query for change in changes}
+    return {name: by_step(each for each in changes if each.query == name) for name in names}
 
 
 def in_calls(rng, events):

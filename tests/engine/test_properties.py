@@ -5,7 +5,15 @@ import random
 
 from fyke import Definition, Engine, EventBatch
 from tests.engine import generators
-from tests.engine.histories import by_step, differences, history, in_calls, seeded
+from tests.engine.histories import (
+    PLANS,
+    by_query,
+    differences,
+    history,
+    in_calls,
+    seeded,
+    under_each_plan,
+)
 from tests.naive.graph import Graph
 from tests.naive.subgraph import Pattern, bag
 
@@ -24,41 +32,41 @@ def scenario(seed, steps=50):
 @seeded
 def test_results_and_counts_equal_the_twins_after_every_step(seed):
     _, pattern, events, results = scenario(seed)
-    engine, changes = Engine(), []
-    engine.register("q", **pattern.definition())
+    engine, changes = under_each_plan(pattern.definition()), []
     for event, result in zip(events, results[1:], strict=True):
         changes += engine.apply(event)
-        assert bag(engine.results("q")) == result
-        assert engine.count("q") == result.total()
-    assert by_step(changes) == differences(results)
+        for plan in PLANS:
+            assert bag(engine.results(plan)) == result
+            assert engine.count(plan) == result.total()
+    assert by_query(changes) == dict.fromkeys(PLANS, differences(results))
 
 
 @seeded
-def test_changes_do_not_depend_on_calls_or_pauses(seed, tiny_slices):
+def test_changes_do_not_depend_on_calls_pauses_plans_or_threads(seed, tiny_slices):
     rng, pattern, events, results = scenario(f"grouped {seed}")
-    engine = Engine()
-    engine.register("q", **pattern.definition())
-    changes = [change for call in in_calls(rng, events) for change in engine.apply(call)]
-    assert [change.seq for change in changes] == sorted(change.seq for change in changes)
-    assert by_step(changes) == differences(results)
+    for threads, plans in [(1, PLANS), (2, PLANS), (3, ["none"])]:
+        engine = under_each_plan(pattern.definition(), threads, plans)
+        changes = [change for call in in_calls(rng, events) for change in engine.apply(call)]
+        assert [change.seq for change in changes] == sorted(change.seq for change in changes)
+        assert by_query(changes) == dict.fromkeys(plans, differences(results))
 
 
 @seeded
 def test_a_tally_counts_the_net_changes(seed):
     rng, pattern, events, results = scenario(f"tally {seed}")
-    engine, steps = Engine(), differences(results)
-    engine.register("q", **pattern.definition())
+    engine, steps = under_each_plan(pattern.definition()), differences(results)
     for call in in_calls(rng, events):
         seqs = [seq for seq in range(engine.seq + 1, engine.seq + len(call) + 1) if seq in steps]
         expected = tuple(sum(steps[seq][side].total() for seq in seqs) for side in (0, 1))
-        assert engine.tally(EventBatch.from_objects(call))["q"] == expected
+        assert engine.tally(EventBatch.from_objects(call)) == dict.fromkeys(PLANS, expected)
 
 
 @seeded
 def test_readers_and_registrations_see_their_own_step_while_the_graph_moves(seed, tiny_slices):
     rng, pattern, events, results = scenario(f"pinned {seed}", steps=70)
-    engine, definition = Engine(), Definition.of(pattern.definition())
-    engine.register("q", **pattern.definition())
+    fields = pattern.definition() | {"index": PLANS[seed % len(PLANS)]}
+    engine, definition = Engine(), Definition.of(fields)
+    engine.register("q", **fields)
     readers, registrations = [], []
     for event in events:
         engine.apply(event)
@@ -126,8 +134,8 @@ def test_counting_leaves_that_compete_equals_listing_them(seed):
     pattern = generators.pattern(rng, most_nodes=7, most_edges=7)
     pattern.conditions, pattern.nodes = {}, dict.fromkeys(pattern.nodes, ())
     lister = Engine()
-    for each in (engine, lister):
-        each.register("q", **pattern.definition())
+    for each, index in zip((engine, lister), rng.sample(["dcs", "none"], 2), strict=True):
+        each.register("q", **pattern.definition(), index=index)
     edges = [
         {"src": rng.randrange(9), "dst": rng.randrange(9), "type": rng.choice("RS"), "id": id}
         for id in range(22 if pattern.semantics == "isomorphism" else 11)

@@ -17,6 +17,7 @@ from fyke.flow.sums import Sum, Sums
 from fyke.flow.tallies import Tallies, add_copies
 from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
+from fyke.native.machine import INT_MAX, capped_sum
 from fyke.store.model import Store
 
 FUNCTIONS = "count", "sum", "avg", "min", "max", "collect"
@@ -229,6 +230,10 @@ def group_rows(groups: Groups, store: Store, rows: Deltas, out: Deltas) -> None:
         groups.cause = delta
         if delta.diff != 0:
             key = _touch(groups, rows.data, delta.start, delta.key_length)
+            if capped_sum(groups.groups[key].rows, delta.diff) == INT_MAX:
+                add_row(out, delta, 0, 0)  # It names the step.
+                out.is_cut = True
+                return
             groups.groups[key].rows += delta.diff
             _accumulate(groups, store, rows, delta, key)
     _end_tick(groups, store, out)

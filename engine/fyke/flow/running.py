@@ -37,7 +37,8 @@ class Flow:
         self._plan, self._context, self._store = plan, context, context.store
         self._most_rows, vocabulary = most_rows or INT_MAX, context.vocabulary
         self._rows = {stage: Deltas() for stage in plan.stages}
-        self.drivers = [Driver(source.plan, context, most_work) for source in plan.sources]
+        weighing = context._replace(weighs=True)
+        self.drivers = [Driver(source.plan, weighing, most_work) for source in plan.sources]
         self._shapers = [
             shaper_for(source.shape, vocabulary, match=source.plan.match) for source in plan.sources
         ]

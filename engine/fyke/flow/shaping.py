@@ -12,6 +12,7 @@ from fyke.language.plan import Variable
 from fyke.language.stages import Shape
 from fyke.language.syntax import Expression
 from fyke.native import Int32, Struct, Vec, entry, kernel, struct
+from fyke.native.machine import INT_MAX
 from fyke.store import Vocabulary
 from fyke.store.model import Store, tick_of
 from fyke.views.matches import Matches
@@ -73,11 +74,12 @@ def shape_matches(shaper: Shaper, store: Store, matches: Matches, out: Deltas) -
     cause = shaper.cause
     for index in range(len(matches.found)):
         found = matches.found[index]
-        cause.tick, cause.diff = FIRST_BUILD, 1
+        cause.tick, cause.diff = FIRST_BUILD, found.weight
         if found.diff != 0:
-            cause.change, cause.diff = found.stamp - (found.diff > 0), found.diff
+            cause.change, cause.diff = found.stamp - (found.diff > 0), found.diff * found.weight
             cause.tick = tick_of(store.changes[cause.change])
         _shape(shaper, store, matches.elements, found.start, found.stamp, out)
+        out.is_cut |= found.weight == INT_MAX and len(out.items) > 0
         if out.is_cut:
             return
 

@@ -8,6 +8,7 @@ PATH_SEMANTICS = '"simulation" and "dual_simulation" take it'
 # What each index is for: a pattern's semantics, or another kind of query.
 _INDEXES = {
     "dcs": ("distinct_edges", "isomorphism", "homomorphism"),
+    "none": ("distinct_edges", "isomorphism", "homomorphism"),
     "landmarks": ("simulation", "dual_simulation"),
     "distances": (*SIMULATIONS, Kind.KEYWORDS.value),
     "recompute": (*SIMULATIONS, Kind.PATH.value, Kind.COMPONENTS.value, Kind.KEYWORDS.value),

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterable
 
 from fyke.language import Plan
 from fyke.language.plan import Kind
-from fyke.matchers.base import Context, Listing, Matcher
+from fyke.matchers.base import Context, Listing, Matcher, Workshop
 from fyke.matchers.components.matcher import ComponentMatcher
 from fyke.matchers.keywords.matcher import KeywordMatcher
 from fyke.matchers.paths.matcher import PathMatcher
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.matchers.subgraph.matcher import SubgraphMatcher
 
-__all__ = ["Context", "Listing", "Matcher", "matcher_for", "unused_packages"]
+__all__ = ["Context", "Listing", "Matcher", "Workshop", "matcher_for", "unused_packages"]
 
 _MATCHERS: dict[Kind, Callable[[Plan, Context], Matcher]] = {
     Kind.SUBGRAPH: SubgraphMatcher,

@@ -5,20 +5,42 @@ finished. The store may move on between the slices of `build` and of a listing, 
 the pinned stamp each time, and hold no position in the store.
 """
 
+import weakref
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-from fyke.store import Vocabulary
+from fyke.store import Graph, Vocabulary
 from fyke.store.model import Store
+from fyke.threads import Team
 from fyke.views.matches import Matches
+
+
+class Chore(Protocol):
+    def work(self) -> None:
+        """Do a little between two slices of steps, on the engine's own thread."""
+
+
+@dataclass(frozen=True)
+class Workshop:
+    """What the matchers of one engine share, beside the graph."""
+
+    team: Team = field(default_factory=Team)
+    chores: weakref.WeakSet[Chore] = field(default_factory=weakref.WeakSet)
 
 
 class Context(NamedTuple):
     """What a matcher is made with, beside its plan."""
 
-    store: Store
+    graph: Graph
+    workshop: Workshop
     vocabulary: Vocabulary
     most_marks: int
     once: bool  # Whether it will be listed as it is built, and never advanced.
+    weighs: bool = False  # Whether matches with the same columns may come as one, with a weight.
+
+    @property
+    def store(self) -> Store:
+        return self.graph.store
 
 
 class Listing(Protocol):

@@ -186,6 +186,10 @@ class Vec(Struct, Generic[Item]):
             return b""
         return ctypes.string_at(self.address + start * self.item_bytes, count * self.item_bytes)
 
+    def copied(self) -> NDArray[Any]:
+        """A read-only numpy copy."""
+        return np.frombuffer(self.to_bytes(), _dtype(self.item))
+
     def array(self) -> NDArray[Any]:
         """A numpy view, valid until the Vec grows or is freed."""
         if not self.length:

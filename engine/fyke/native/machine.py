@@ -74,6 +74,18 @@ def _leading_zeros(context: Any, builder: Any, word: Any) -> Any:
     return builder.ctlz(word, cgutils.false_bit)
 
 
+@operation(_int(_int))
+def _count_bits(context: Any, builder: Any, word: Any) -> Any:
+    return builder.ctpop(word)
+
+
+@operation(_int(type_of(Vec[int]), _int, _int))
+def _claim(context: Any, builder: Any, counters: Any, at: Any, count: Any) -> Any:
+    address = span(context, builder, type_of(Vec[int]), counters, at, WORD(1))
+    address = builder.bitcast(address, WORD.as_pointer())
+    return builder.atomic_rmw("add", address, count, "monotonic")
+
+
 @operation(_float(_int))
 def _float_from_bits(context: Any, builder: Any, word: Any) -> Any:
     return builder.bitcast(word, ir.DoubleType())
@@ -122,6 +134,9 @@ shift_right: Callable[[int, int], int] = _shift_right
 # The position of the lowest set bit.
 lowest_bit: Callable[[int], int] = _lowest_bit
 leading_zeros: Callable[[int], int] = _leading_zeros
+count_bits: Callable[[int], int] = _count_bits
+# Add to an item that other threads add to as well, and return what it was.
+claim: Callable[[Vec[int], int, int], int] = _claim
 float_from_bits: Callable[[int], float] = _float_from_bits
 # Arithmetic on counts, which stops at INT_MAX instead of wrapping.
 capped_product: Callable[[int, int], int] = _capped_product

@@ -1,7 +1,6 @@
 """Rows and changes as they leave the kernels, and as Python objects."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import msgspec
@@ -22,8 +21,7 @@ class Change(msgspec.Struct, frozen=True, kw_only=True, gc=False, repr_omit_defa
     expired: bool = False  # Whether the move of the clock alone caused this retraction.
 
 
-@dataclass(frozen=True)
-class TextBlock:
+class TextBlock(msgspec.Struct, frozen=True, gc=False):
     """JSON values, each followed by a comma. `ends` holds the offset past each comma."""
 
     text: bytes
@@ -36,8 +34,7 @@ class TextBlock:
         return msgspec.json.decode(b"[%b]" % self.text[:-1], type=list)
 
 
-@dataclass(frozen=True)
-class ChangeBlock(TextBlock):
+class ChangeBlock(TextBlock, frozen=True, gc=False):
     """One query's changes, in whole steps."""
 
     query: str

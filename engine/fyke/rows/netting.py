@@ -9,7 +9,7 @@ from fyke.events import NO_TIME
 from fyke.expressions.evaluation import evaluate
 from fyke.expressions.instructions import Code, Program
 from fyke.expressions.json_text import CLOSE_OBJECT, COMMA, word, write_value, write_word
-from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
+from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, shared, struct
 from fyke.native.digits import write_int
 from fyke.native.interner import PADDING, Interner
 from fyke.store.model import Change, Store
@@ -120,7 +120,7 @@ def hold_back(output: Output, diff: int, by_clock: bool) -> None:
     output.waiting[output.places[number]].by_clock += diff * by_clock
 
 
-@kernel
+@shared
 def end_step(output: Output) -> None:
     """Write the waiting rows, retractions first, so that an altered row reads as old, then new."""
     rows = output.waiting_rows
@@ -154,6 +154,27 @@ def list_row(output: Output) -> None:
     output.ends.push(len(output.text))
 
 
+@shared
+def write_match(output: Output, store: Store, matches: Matches, index: int) -> bool:
+    """Return False, and write nothing, if its step has more than `most_step_matches`."""
+    found = matches.found[index]
+    project(output, store, matches.elements, found.start, found.stamp)
+    if found.diff == 0:
+        list_row(output)
+        return True
+    change = store.changes[found.stamp - (found.diff > 0)]
+    enter_step(output, change)
+    output.step_matches += 1
+    if output.step_matches > output.most_step_matches:
+        return False
+    if found.two_way or change.two_phase:
+        hold_back(output, found.diff, change.by_clock)
+    else:
+        expired = change.by_clock and found.diff < 0
+        _write_change(output, output.row, 0, len(output.row), found.diff, expired)
+    return True
+
+
 @entry
 def write_rows(output: Output, store: Store, matches: Matches, last: bool) -> bool:
     """Write the listed matches. Unless they are the `last`, their final step may go on.
@@ -161,22 +182,8 @@ def write_rows(output: Output, store: Store, matches: Matches, last: bool) -> bo
     Returns False, and stops, at a step with more than `most_step_matches`.
     """
     for index in range(len(matches.found)):
-        stamp, diff = matches.found[index].stamp, matches.found[index].diff
-        project(output, store, matches.elements, matches.found[index].start, stamp)
-        if diff == 0:
-            list_row(output)
-            continue
-        change = store.changes[stamp if diff < 0 else stamp - 1]
-        enter_step(output, change)
-        output.step_matches += 1
-        if output.step_matches > output.most_step_matches:
+        if not write_match(output, store, matches, index):
             return False
-        if matches.found[index].two_way or change.two_phase:
-            hold_back(output, diff, change.by_clock)
-        else:
-            _write_change(
-                output, output.row, 0, len(output.row), diff, change.by_clock and diff < 0
-            )
     if last:
         end_step(output)
     return True

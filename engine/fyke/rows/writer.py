@@ -86,15 +86,14 @@ class RowWriter:
             output.seqs.resize(count)
             output.added, output.removed = output.added_before, output.removed_before
 
-    def take_changes(self, query: str, suspended: str | None = None) -> ChangeBlock | None:
-        """The changes written since the last call."""
+    def take_changes(self, names: Sequence[str], suspended: str | None) -> list[ChangeBlock]:
+        """The changes written since the last call, under each of these names."""
         output = self.output
-        if not output.ends and suspended is None:
-            return None
-        ends, seqs = output.ends.array().copy(), output.seqs.array().copy()
-        block = ChangeBlock(output.text.to_bytes(), ends, query, seqs, suspended)
+        if not output.ends.length and suspended is None:
+            return []
+        text, ends, seqs = output.text.to_bytes(), output.ends.copied(), output.seqs.copied()
         self.discard()
-        return block
+        return [ChangeBlock(text, ends, name, seqs, suspended) for name in names]
 
     def discard(self) -> None:
         self.output.text.clear()

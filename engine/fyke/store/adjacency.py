@@ -108,6 +108,18 @@ def seek(lists: Adjacency, node: int, group: int, neighbour: int) -> int:
 
 
 @kernel
+def is_hub(lists: Adjacency, node: int) -> bool:
+    return lists.first[node].directory != 0
+
+
+@kernel
+def rough_count(lists: Adjacency, hub: int, first: int, last: int) -> int:
+    """About how many entries a hub has from one group to another. Zero if they lie in one run."""
+    start, end = _run_for(lists, hub, first << 32, 0), _run_for(lists, hub, last << 32 | END, 0)
+    return (end[1] - start[1]) * (_MOST // 2)
+
+
+@kernel
 def prefetch_list(lists: Adjacency, node: int) -> None:
     """Start loading a short list, or the entries that the search of a long one begins with."""
     run = lists.first[node]

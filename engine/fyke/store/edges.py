@@ -8,7 +8,7 @@ A version owns its properties, and holds one reference to its type and one to it
 from fyke.events import NO_TIME
 from fyke.native import interner, intmap, kernel
 from fyke.native.machine import INT_MIN
-from fyke.store import adjacency, properties
+from fyke.store import adjacency, properties, signatures
 from fyke.store.adjacency import IN, OUT
 from fyke.store.model import Store, edge_id, edge_props, edge_time, open_change
 
@@ -165,6 +165,8 @@ def replace(store: Store, old: int, new: int) -> bool:
         update_unsettled(store, new)
         adjacency.insert(store.adjacency, version.src, 2 * version.type + OUT, version.dst, new)
         adjacency.insert(store.adjacency, version.dst, 2 * version.type + IN, version.src, new)
+        signatures.note_edge(store, version.src, version.type, version.dst)
+        signatures.note_edge(store, version.dst, version.type, version.src)
         _index_by_id(store, new, True)
         _count(store, new, 1)
     return True

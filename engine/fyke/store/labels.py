@@ -79,6 +79,8 @@ def union(store: Store, labels: int, data: Vec[Byte], at: int) -> int:
     if store.label_sets.strings[labels].references > 1:  # It holds its labels already.
         for index in range(count(store, labels)):
             interner.release(store.symbols, label(store, labels, index))
+    else:
+        store.label_era += 1
     return labels
 
 

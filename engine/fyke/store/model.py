@@ -113,6 +113,7 @@ class Store(Struct):
     changes: Vec[Change]
     step_start: int  # The stamp at which the current step began.
     touched: int  # What the latest call to apply steps changed, as topics.
+    touched_types: Vec[Int32]  # The same by type, with some repeats.
 
     node_ids: Interner  # A node's number is that of its id.
     symbols: Interner  # Labels, types and property names.
@@ -121,6 +122,9 @@ class Store(Struct):
     default_type: int
 
     nodes: Vec[Node]
+    signatures: Vec[int]  # By node.
+    label_era: int  # It changes when a set of labels comes into use, even the empty one.
+    had_bare_node: bool
     edges: Vec[Edge]
     unused_edges: Vec[Int32]
     # A bit for each edge that has a stamp. It stays in the CPU's cache, as `edges` would not.
@@ -222,8 +226,14 @@ def tick_of(change: Change) -> int:
 
 
 @kernel
+def type_of(store: Store, change: Change) -> int:
+    """That of a changed edge, whose versions all have one, or else zero."""
+    return store.edges[max(change.removed, change.added, change.lapsed)].type
+
+
+@kernel
 def topic_of(store: Store, change: Change) -> int:
     if change.node != 0:
         return LONE_NODES if change.alone else LINKED_NODES
-    edge = max(change.removed, change.added, change.lapsed)  # Its versions have one type.
-    return 1 << store.edges[edge].type % TYPE_TOPICS if edge != 0 else 0
+    kind = type_of(store, change)
+    return 1 << kind % TYPE_TOPICS if kind != 0 else 0

@@ -6,7 +6,7 @@ properties, and a change owns those of the state before it.
 
 from fyke.native import Byte, Vec, interner, kernel
 from fyke.store import labels as label_sets
-from fyke.store import properties
+from fyke.store import properties, signatures
 from fyke.store.model import ABSENT, NodeState, Store, open_change
 
 
@@ -18,6 +18,7 @@ def node_named(store: Store, data: Vec[Byte], start: int, length: int) -> int:
         node = interner.intern(store.node_ids, data, start, length)
         if node >= len(store.nodes):
             store.nodes.resize(node + 1)
+            store.signatures.resize(node + 1)
             store.adjacency.first.resize(node + 1)
     return node
 
@@ -59,6 +60,9 @@ def write_node(store: Store, node: int, presence: int, labels: int, props: int) 
         change = open_change(store)
         change.node, change.earlier, change.before = node, record.changed, state
         record.changed = len(store.changes)
+    looks_new = state.labels != labels or (state.presence == ABSENT) != (presence == ABSENT)
     state.presence, state.labels, state.props = presence, labels, props
+    if looks_new:
+        signatures.note_labels(store, node)
     store.changes[record.changed - 1].after = state
     _count(store, state, 1)

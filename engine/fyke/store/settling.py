@@ -6,7 +6,7 @@ Cost: linear in the log.
 """
 
 from fyke.native import entry, interner, kernel
-from fyke.store import adjacency, edges
+from fyke.store import adjacency, edges, signatures
 from fyke.store.model import ABSENT, Store
 from fyke.store.nodes import release_state
 
@@ -36,6 +36,8 @@ def _settle_edges(store: Store, count: int) -> None:
             edges.update_unsettled(store, change.added)
         if change.removed != 0:
             edges.erase(store, change.removed)
+            signatures.note_erasure(store, store.edges[change.removed].src, change.removed)
+            signatures.note_erasure(store, store.edges[change.removed].dst, change.removed)
 
 
 @kernel
@@ -47,6 +49,7 @@ def _settle_nodes(store: Store, count: int) -> None:
             node = store.nodes[change.node]
             if node.changed == index + 1:
                 node.changed = 0
+                signatures.settle_shade(store, change.node)
                 if node.state.presence == ABSENT:
                     interner.release(store.node_ids, change.node)
 

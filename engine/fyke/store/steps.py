@@ -16,12 +16,14 @@ from fyke.store.model import (
     IMPLIED,
     MOST_NOTED,
     WRITTEN,
+    Change,
     Store,
     edge_props,
     edge_time,
     note_use,
     open_change,
     topic_of,
+    type_of,
 )
 from fyke.store.nodes import node_named, write_node
 
@@ -61,6 +63,7 @@ def _prefetch(store: Store, index: int, deletes: bool) -> None:
     lists, ends = store.adjacency, store.known_ends
     for end in range(index, index + 2):
         store.nodes.prefetch(ends[end + _AHEAD])
+        store.signatures.prefetch(ends[end + _AHEAD])
         lists.first.prefetch(ends[end + _AHEAD])
         adjacency.prefetch_list(lists, ends[end + _AHEAD // 2])
     if deletes:  # Deletions come in runs, and each reads its edge's record.
@@ -192,6 +195,14 @@ def _apply_write(store: Store, data: Vec[Byte], write: Write, index: int) -> Non
 
 
 @kernel
+def _note_topic(store: Store, change: Change) -> None:
+    kind, types = type_of(store, change), store.touched_types
+    store.touched |= topic_of(store, change)
+    if len(types) == 0 or types[len(types) - 1] != kind:
+        types.push(kind)
+
+
+@kernel
 def _finish_step(store: Store, single: bool, clock_end: int) -> None:
     """The changes before stamp `clock_end` are those that the clock caused."""
     two_phase = store.step_start < clock_end < len(store.changes)
@@ -209,7 +220,7 @@ def _finish_step(store: Store, single: bool, clock_end: int) -> None:
         change.by_clock, change.two_phase = only_clock or index < clock_end, two_phase
         # One event adds a node before its edge, and drops it after. A batch keeps no such order.
         change.alone = single and was != remains
-        store.touched |= topic_of(store, change)
+        _note_topic(store, change)
     for index in range(store.step_start, len(store.changes)):
         store.changes[index].two_way = gives and takes
     logged = (
@@ -223,6 +234,7 @@ def _finish_step(store: Store, single: bool, clock_end: int) -> None:
 @entry
 def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
     store.touched = 0
+    store.touched_types.clear()
     first_write = columns.steps[first].first_write
     _look_up_ends(store, columns, first_write, columns.steps[stop].first_write)
     for step in range(first, stop):
@@ -241,6 +253,7 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
 def apply_retention(store: Store) -> None:
     """Take a step that deletes every edge that is past the retention."""
     store.touched = 0
+    store.touched_types.clear()
     store.seq += 1
     for edge in range(len(store.times)):
         kind, is_alive = store.edges[edge].type, store.edges[edge].died == 0

@@ -65,12 +65,19 @@ def _add_edge_test(view: View, test: Test, types: list[int], *, conditional: boo
     bit = 1 << len(view.edge_tests)
     view.edge_tests.push(test)
     view.conditional_edges |= bit if conditional else 0
+    is_plain = len(types) == 1 and not conditional
+    if is_plain and not view.window.default and not _has_own_window(view, types[0]):
+        view.plain_edges |= bit
     view.any_type |= 0 if types else bit
     for kind in types:
         view.by_type.resize(max(len(view.by_type), kind + 1))
         view.by_type[kind] |= bit
     for kind in types or range(TYPE_TOPICS):
         view.topics |= 1 << kind % TYPE_TOPICS
+
+
+def _has_own_window(view: View, kind: int) -> bool:
+    return kind < len(view.window.by_type) and view.window.by_type[kind] != 0
 
 
 def _names(variable: Variable, vocabulary: Vocabulary) -> Iterable[int]:

@@ -14,6 +14,7 @@ class Found(Struct):
     diff: Int32  # 1 if that stamp's change made it, -1 if the next ends it, 0 in a listing.
     two_way: bool  # Whether its step may have the same row with the other sign.
     start: int  # In `elements`.
+    weight: int  # How many matches it stands for. Only a matcher that `weighs` gives more than one.
 
 
 @struct
@@ -44,7 +45,7 @@ def open_match(matches: Matches, stamp: int, diff: int, two_way: bool) -> None:
     """Begin a match, whose numbers the caller then appends to `elements`."""
     found = matches.found.add()
     found.stamp, found.diff, found.two_way = stamp, diff, two_way
-    found.start = len(matches.elements)
+    found.start, found.weight = len(matches.elements), 1
 
 
 @kernel

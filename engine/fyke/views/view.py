@@ -82,9 +82,13 @@ class View(Struct):
     has_window: bool
     conditional_nodes: int  # The variables that have a condition.
     conditional_edges: int
+    plain_edges: int  # Those with one type, no condition and no window.
     program: Program
     subject: Vec[Int32]  # The one element that a condition is about.
-    dismissed: Vec[int]  # A bit for each edge that is known to fit nothing from now on.
+    # Whether to note the edges that fit nothing from now on, so as to step over them unread. Its
+    # owner must then call `readmit` for all changes.
+    dismisses: bool
+    dismissed: Vec[int]  # A bit for each.
 
     def look_at(self, stamp: int) -> None:
         """Take up a stamp, after the store has moved on."""
@@ -99,7 +103,7 @@ def _holds(view: View, store: Store, condition: Code, element: int) -> bool:
 
 
 @kernel
-def _test_labels(view: View, store: Store, label_set: int) -> int:
+def label_set_fits(view: View, store: Store, label_set: int) -> int:
     fits = 0
     for variable in range(len(view.node_tests)):
         names, has_all, has_one = view.node_tests[variable].names, True, False
@@ -123,7 +127,7 @@ def labels_fit(view: View, store: Store, node: int, stamp: int) -> int:
     if known.labels_plus_one != state.labels + 1:
         known.labels_plus_one, known.fits = (
             state.labels + 1,
-            _test_labels(view, store, state.labels),
+            label_set_fits(view, store, state.labels),
         )
     return known.fits
 
@@ -145,17 +149,23 @@ def _failing(view: View, store: Store, tests: Vec[Test], variables: int, element
 
 
 @kernel
+def failing_nodes(view: View, store: Store, variables: int, node: int) -> int:
+    """Those of these variables whose conditions a node fails."""
+    return _failing(view, store, view.node_tests, variables, node) if variables != 0 else 0
+
+
+@kernel
 def node_fits(view: View, store: Store, node: int) -> int:
     """The node variables that a node can stand for."""
     fits = labels_fit(view, store, node, view.stamp)
-    return fits ^ _failing(view, store, view.node_tests, fits & view.conditional_nodes, node)
+    return fits ^ failing_nodes(view, store, fits & view.conditional_nodes, node)
 
 
 @kernel
 def node_passes(view: View, store: Store, variable: int, node: int) -> bool:
     """Whether a node can stand for this one variable."""
     fits = labels_fit(view, store, node, view.stamp) & 1 << variable
-    return fits != _failing(view, store, view.node_tests, fits & view.conditional_nodes, node)
+    return fits != failing_nodes(view, store, fits & view.conditional_nodes, node)
 
 
 @kernel
@@ -194,16 +204,18 @@ def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
 
 
 @kernel
-def dismiss(view: View, edge: int) -> None:
-    """Have searches step over an edge unread. The caller must `readmit` every added edge."""
+def _dismiss(view: View, edge: int) -> None:
     view.dismissed.resize(max(len(view.dismissed), (edge >> 6) + 1))
     view.dismissed[edge >> 6] |= 1 << (edge & 63)
 
 
 @kernel
-def readmit(view: View, edge: int) -> None:
-    if edge >> 6 < len(view.dismissed):
-        view.dismissed[edge >> 6] &= ~(1 << (edge & 63))
+def readmit(view: View, store: Store, start: int, stop: int) -> None:
+    """The edges that these changes add may have the numbers of dismissed ones."""
+    for stamp in range(start, stop if len(view.dismissed) > 0 else start):
+        edge = store.changes[stamp].added
+        if edge >> 6 < len(view.dismissed):
+            view.dismissed[edge >> 6] &= ~(1 << (edge & 63))
 
 
 @kernel
@@ -258,6 +270,21 @@ def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
 
 
 @kernel
+def _is_usable(view: View, store: Store, test: Test, edge: int, kind: int) -> bool:
+    if _is_dismissed(view, edge) or not exists_at(store, edge, view.stamp):
+        return False
+    if view.has_window and _has_lapsed(view, store, edge, kind):
+        if view.dismisses:
+            _dismiss(view, edge)
+        return False
+    if test.condition.first == test.condition.stop or _holds(view, store, test.condition, edge):
+        return True
+    if view.dismisses and edge_fits(view, store, edge) == 0:
+        _dismiss(view, edge)
+    return False
+
+
+@kernel
 def _follow_type(
     view: View,
     store: Store,
@@ -270,7 +297,6 @@ def _follow_type(
     most: int,
 ) -> None:
     lists, entries = store.adjacency, store.adjacency.entries
-    conditional = test.condition.first != test.condition.stop
     group, last_group = 2 * kind + (ways == BACKWARD), 2 * kind + (ways != FORWARD)
     # A loop is in both groups, and counts once.
     repeated = (2 * kind + IN) << 32 | node if ways == EITHER_WAY else 0
@@ -282,9 +308,7 @@ def _follow_type(
         while adjacency.key_of(entries[at]) <= last and len(found) < most:
             entry = entries[at]
             once = adjacency.key_of(entry) != repeated
-            is_open = once and not _is_dismissed(view, entry.edge)
-            exists = is_open and is_seen(view, store, entry.edge, kind)
-            if exists and (not conditional or _holds(view, store, test.condition, entry.edge)):
+            if once and _is_usable(view, store, test, entry.edge, kind):
                 link = found.add()
                 link.node, link.edge = entry.node, entry.edge
             at = adjacency.onward(lists, at + 1)

@@ -18,47 +18,17 @@ counts of satisfied parents and children are not kept: the few counters are look
 """
 
 from fyke.language.paths import FORWARD
+from fyke.matchers.subgraph.index import Index, counter
 from fyke.matchers.subgraph.pattern import Arc, Pattern
-from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.native import kernel
 from fyke.native.machine import lowest_bit
 from fyke.store.model import Store
 from fyke.views import slots
-from fyke.views.slots import Slots, slot_of
-from fyke.views.view import ANYONE, Link, View, follow, node_fits
+from fyke.views.slots import slot_of
+from fyke.views.view import ANYONE, follow, node_fits
 
 _VERTEX_BITS = 5
 _COUNTERS_PER_LINE = 16
-
-
-@struct
-class Flags(Struct):
-    """One node's pairs, as sets of vertices."""
-
-    candidate: UInt32
-    reached: UInt32
-    live: UInt32
-    links: UInt32
-
-
-@struct
-class Index(Struct):
-    pattern: Pattern
-    view: View
-    slots: Slots
-    # By slot. Slot zero has no flags, and its counters begin each root's chain of live nodes.
-    flags: Vec[Flags]
-    counters: Vec[Int32]
-    # While slots are an array, `live` is kept here too, a word for every 64 nodes and vertex. The
-    # search tests it for each neighbour, and it stays in the CPU's cache where `flags` does not.
-    live_bits: Vec[int]
-    pending: Vec[int]
-    unlinked: Vec[Int32]  # Slots that may have lost their reason to exist.
-    links: Vec[Link]
-
-
-@kernel
-def counter(index: Index, slot: int, which: int) -> int:
-    return index.counters[slot * index.pattern.counters + which]
 
 
 @kernel
@@ -67,30 +37,13 @@ def _set_counter(index: Index, slot: int, which: int, value: int) -> None:
 
 
 @kernel
-def is_live(index: Index, node: int, vertex: int) -> bool:
-    word = (node >> 6) * len(index.pattern.vertices) + vertex
-    if word < len(index.live_bits):
-        return index.live_bits[word] >> (node & 63) & 1 != 0
-    return index.flags[slot_of(index.slots, node)].live >> vertex & 1 != 0
-
-
-@kernel
-def _flip_live_bit(index: Index, slot: int, vertex: int) -> None:
-    if len(index.live_bits) > 0:
-        node = index.slots.nodes[slot]
-        index.live_bits[(node >> 6) * len(index.pattern.vertices) + vertex] ^= 1 << (node & 63)
-
-
-@kernel
-def _fit_live_bits(index: Index) -> None:
+def _fit_live(index: Index) -> None:
     """Follow the slots as they grow, or switch between table and array."""
-    vertices, had_none = len(index.pattern.vertices), len(index.live_bits) == 0
-    index.live_bits.resize((len(index.slots.array) + 63) // 64 * vertices)
-    if had_none and len(index.live_bits) > 0:
+    had_none = len(index.live) == 0
+    index.live.resize(len(index.slots.array))
+    if had_none and len(index.live) > 0:
         for slot in range(len(index.flags)):
-            for vertex in range(vertices):
-                if index.flags[slot].live >> vertex & 1:
-                    _flip_live_bit(index, slot, vertex)
+            index.live[index.slots.nodes[slot]] = index.flags[slot].live
 
 
 @kernel
@@ -124,7 +77,7 @@ def enrol(index: Index, store: Store, node: int, fits: int) -> int:
         if slot == len(index.flags):
             index.flags.add()
             index.counters.resize(len(index.flags) * index.pattern.counters)
-        _fit_live_bits(index)
+        _fit_live(index)
         index.flags[slot].candidate, index.flags[slot].reached = fits, fits & index.pattern.roots
         bare = fits & index.pattern.bare
         while bare != 0:
@@ -192,8 +145,8 @@ def _set_flags(index: Index, slot: int, vertex: int, reached: int, live: int) ->
     """Change a pair's flags by these amounts, each -1, 0 or 1."""
     index.flags[slot].reached += reached << vertex
     index.flags[slot].live += live << vertex
-    if live != 0:
-        _flip_live_bit(index, slot, vertex)
+    if len(index.live) > 0:
+        index.live[index.slots.nodes[slot]] = index.flags[slot].live
     if live != 0 and index.pattern.roots >> vertex & 1:
         onward = index.pattern.vertices[vertex].chain
         back = onward + 1

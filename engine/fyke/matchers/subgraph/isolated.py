@@ -2,68 +2,62 @@
 
 Their choices affect each other only where two want the same resource: a node under isomorphism, an
 edge where edges are distinct. So the count is a product, corrected for the contested resources.
-Cost: a question to each other shelf for every option but those of the longest shelf, and
+Cost: a question to each other domain for every option but those of the longest domain, and
 2**vertices steps for each contested resource.
 Paper: section 5.4.
 """
 
-from fyke.matchers.subgraph.candidates import add_extensions, narrowest_arc
-from fyke.matchers.subgraph.dcs import Index
+from fyke.matchers.subgraph.domains import domain_number, list_options
+from fyke.matchers.subgraph.index import Index, counter, live_vertices
 from fyke.matchers.subgraph.pattern import EDGES, NODES, NOTHING
-from fyke.matchers.subgraph.shelves import (
-    ANY_EDGE,
-    arc_shelf,
-    make_room,
-    sort_shelf,
-    stock_arc,
-    weight_to,
-)
-from fyke.matchers.subgraph.state import Search, Shelf, is_bound
+from fyke.matchers.subgraph.shelves import ask_store
+from fyke.matchers.subgraph.state import Domain, Search, holders, is_edge_bound
 from fyke.native import kernel
 from fyke.native.machine import INT_MAX, capped_product, capped_sum, lowest_bit
+from fyke.native.runs import copies_in, places_for
 from fyke.store.model import Store
+from fyke.views.slots import slot_of
 
 # With more isolated vertices than this, one is bound first: the table of `ways` doubles with each.
 MOST_COUNTED = 8
 
-
-@kernel
-def stock(index: Index, search: Search, store: Store, vertex: int) -> None:
-    """List the options of a vertex with several arcs, at the moment that it becomes isolated."""
-    options, first, shelf = search.options, len(search.options), search.shelves[vertex]
-    shelf.arc, _ = narrowest_arc(index, search, vertex)
-    add_extensions(index, search, store, shelf.arc)
-    make_room(search, shelf, len(options) - first)
-    search.shelved.copy(shelf.first, options, first, len(options) - first)
-    shelf.stop += len(options) - first
-    shelf.source, shelf.total = search.match[index.pattern.arcs[shelf.arc].source], 0
-    while len(options) > first:
-        option = options.pop()
-        shelf.total = capped_sum(shelf.total, option.weight)
-        shelf.sieve |= 1 << (option.node & 63)
+_ANY_EDGE = 0
 
 
 @kernel
-def shelf_of(index: Index, search: Search, store: Store, vertex: int) -> int:
-    """The number of an isolated vertex's shelf. A leaf's is that of its one edge."""
-    own = index.pattern.vertices[vertex]
-    if own.stop_arc - own.first_arc > 1:
-        return vertex
-    arc = index.pattern.arcs[own.first_arc]
-    arc_shelf(index, search, store, arc.reverse)
-    return len(index.pattern.vertices) + arc.edge
+def _look_up(
+    index: Index, search: Search, store: Store, domain: Domain, node: int, edge: int
+) -> int:
+    options, arc, weight = search.options, index.pattern.arcs[domain.arc], 0
+    if domain.listed:
+        start, stop = places_for(options.nodes, domain.first, domain.size, node)
+        for at in range(start, stop):
+            if options.nodes[at] == node and (edge == _ANY_EDGE or options.edges[at] == edge):
+                weight = capped_sum(weight, search.weights[at])
+    elif live_vertices(index, node) >> arc.target & 1:
+        for at in range(ask_store(index, search, store, arc, node)):
+            weight += edge == _ANY_EDGE or search.links[at].edge == edge
+    return weight
+
+
+@kernel
+def _weight_at(index: Index, search: Search, store: Store, domain: Domain, node: int) -> int:
+    if domain.listed and not domain.weighted:
+        return copies_in(search.options.nodes, domain.first, domain.size, node)
+    return _look_up(index, search, store, domain, node, _ANY_EDGE)
 
 
 @kernel
 def _weight_using(
-    index: Index, search: Search, store: Store, shelf: Shelf, near: int, far: int, edge: int
+    index: Index, search: Search, store: Store, domain: Domain, near: int, far: int, edge: int
 ) -> int:
-    """The weight of a shelf's options that use a resource: the node `far`, or an edge to it."""
-    if index.pattern.distinct == EDGES:
-        if shelf.source != near and shelf.source != far:
-            return 0
-        return weight_to(index, search, store, shelf, near + far - shelf.source, edge)
-    return weight_to(index, search, store, shelf, far, ANY_EDGE)
+    """The weight of a domain's options that use a resource: the node `far`, or an edge to it."""
+    if index.pattern.distinct == NODES:
+        return _weight_at(index, search, store, domain, far)
+    source = search.match[index.pattern.arcs[domain.arc].source]
+    if source != near and source != far:
+        return 0
+    return _look_up(index, search, store, domain, near + far - source, edge)
 
 
 @kernel
@@ -73,54 +67,66 @@ def _less(total: int, part: int) -> int:
 
 
 @kernel
-def free_weight(index: Index, search: Search, store: Store, shelf: Shelf) -> int:
-    """The weight of a shelf's options that use nothing that is bound."""
-    pattern, match = index.pattern, search.match
-    free, vertices = shelf.total, len(pattern.vertices)
-    if pattern.distinct == NODES:
-        for at in range(vertices):
-            if match[at] != 0 and free != 0:
-                free = _less(free, weight_to(index, search, store, shelf, match[at], ANY_EDGE))
-    elif pattern.distinct == EDGES:
-        for at in range(vertices, len(match)):
-            if match[at] != 0:
-                arc = pattern.arcs[pattern.arc_of_edge[at - vertices]]
-                near, far = match[arc.source], match[arc.target]
-                free = _less(free, _weight_using(index, search, store, shelf, near, far, match[at]))
+def _whole_weight(index: Index, search: Search, store: Store, domain: Domain) -> int:
+    if not domain.listed:
+        arc = index.pattern.arcs[domain.arc]
+        is_barred = (search.earlier_edges >> arc.edge | search.earlier_vertices >> arc.target) & 1
+        if index.keeps_dcs and domain.edges == 1 << arc.edge and not is_barred:
+            return counter(index, slot_of(index.slots, search.match[arc.source]), arc.counter)
+        list_options(index, search, store, domain, False)
+    if not domain.weighted:
+        return domain.size
+    total = 0
+    for at in range(domain.first, domain.first + domain.size):
+        total = capped_sum(total, search.weights[at])
+    return total
+
+
+@kernel
+def _free_weight(index: Index, search: Search, store: Store, domain: Domain) -> int:
+    """The weight of a domain's options that use nothing that is bound."""
+    pattern, match, progress = index.pattern, search.match, search.progress
+    free = _whole_weight(index, search, store, domain)
+    vertices = progress.bound if pattern.distinct == NODES else 0
+    while vertices != 0:
+        free = _less(free, _weight_at(index, search, store, domain, match[lowest_bit(vertices)]))
+        vertices &= vertices - 1
+    edges = progress.bound_edges if pattern.distinct == EDGES else 0
+    while edges != 0:
+        arc = pattern.arcs[pattern.arc_of_edge[lowest_bit(edges)]]
+        edges &= edges - 1
+        near, far, edge = match[arc.source], match[arc.target], len(pattern.vertices) + arc.edge
+        free = _less(free, _weight_using(index, search, store, domain, near, far, match[edge]))
     return free
 
 
 @kernel
-def _contest(
-    index: Index, search: Search, store: Store, place: int, near: int, far: int, edge: int
-) -> None:
-    """Deal with a resource on one shelf of the tail, if it is also on a later and on no earlier."""
+def _contest(index: Index, search: Search, store: Store, place: int, at: int) -> None:
+    """Deal with an option's resource, if it is also in a later domain and in no earlier one."""
     tail, weights, ways = search.tail, search.tail_weights, search.ways
-    size, wanted_by = len(tail), 0
+    domain, far, edge = (
+        search.domains[tail[place]],
+        search.options.nodes[at],
+        search.options.edges[at],
+    )
+    near, size, wanted_by = search.match[index.pattern.arcs[domain.arc].source], len(tail), 0
     for other in range(size):
-        weight = 0
-        if other != place:
-            shelf = search.shelves[tail[other]]
-            weight = _weight_using(index, search, store, shelf, near, far, edge)
-            if weight != 0 and other < place:
-                return
+        weight = _weight_using(index, search, store, search.domains[tail[other]], near, far, edge)
         weights[size + other] = weight
         wanted_by |= (weight != 0) << other
-    if wanted_by == 0:
+    if wanted_by == 1 << place or lowest_bit(wanted_by) != place:
         return
-    vertices = len(index.pattern.vertices)
-    if index.pattern.distinct == NODES and is_bound(search, 0, vertices, far):
+    if index.pattern.distinct == EDGES:
+        if is_edge_bound(index.pattern, search, edge):
+            return
+    elif holders(search, far) != 0 or _is_repeated(search, domain, at):
         return
-    if index.pattern.distinct == EDGES and is_bound(search, vertices, len(search.match), edge):
-        return
-    shelf = search.shelves[tail[place]]
-    weights[size + place] = _weight_using(index, search, store, shelf, near, far, edge)
     for other in range(size):
         weights[other] = _less(weights[other], weights[size + other])
     ways.resize(1 << size)
     # From the top down, so that each set builds on smaller ones that have not had the resource.
     for served in range(len(ways) - 1, 0, -1):
-        takers = served & (wanted_by | 1 << place)
+        takers = served & wanted_by
         while takers != 0:
             taker = lowest_bit(takers)
             takers &= takers - 1
@@ -129,48 +135,47 @@ def _contest(
 
 
 @kernel
-def _settle_contests(index: Index, search: Search, store: Store) -> None:
-    """Walk every shelf of the tail but the last, for the resources that a later one has too."""
-    for place in range(len(search.tail) - 1):
-        shelf = search.shelves[search.tail[place]]
-        stock_arc(index, search, store, shelf)
-        sort_shelf(search, shelf)
-        search.work += shelf.stop - shelf.first
-        for at in range(shelf.first, shelf.stop):
-            far, edge = search.shelved[at].node, search.shelved[at].edge
-            parallel = at > shelf.first and search.shelved[at - 1].node == far
-            if index.pattern.distinct == EDGES or not parallel:
-                _contest(index, search, store, place, shelf.source, far, edge)
+def _is_repeated(search: Search, domain: Domain, at: int) -> bool:
+    """Whether an earlier option has the same node, by a parallel edge."""
+    nodes = search.options.nodes
+    return copies_in(nodes, domain.first, at - domain.first, nodes[at]) != 0
 
 
 @kernel
-def count_completions(index: Index, search: Search, store: Store, vertices: int) -> int:
-    """The ways to bind these isolated, countable vertices.
+def _walkable(index: Index, search: Search, store: Store, place: int) -> Domain:
+    domain = search.domains[search.tail[place]]
+    if not domain.listed:
+        list_options(index, search, store, domain, False)
+    search.work += domain.size >> 1
+    return domain
 
-    `ways[served]` counts the ways to give exactly those of them a contested resource each, and the
-    first half of `tail_weights` holds what each has to itself.
+
+@kernel
+def _clashes(index: Index, search: Search, store: Store) -> int:
+    """The ways to bind a tail of two vertices to one free node."""
+    domain, other, ways = _walkable(index, search, store, 0), search.domains[search.tail[1]], 0
+    for at in range(domain.first, domain.first + domain.size):
+        node = search.options.nodes[at]
+        weight = _weight_at(index, search, store, other, node) * (holders(search, node) == 0)
+        ways += weight * search.weights[at]
+    return ways
+
+
+@kernel
+def _count_with_contests(index: Index, search: Search, store: Store) -> int:
+    """`ways[served]` counts the ways to give exactly those vertices a contested resource each.
+
+    The first half of `tail_weights` holds what each has to itself.
     """
-    tail, weights, ways = search.tail, search.tail_weights, search.ways
-    tail.clear()
-    weights.clear()
-    while vertices != 0:
-        shelf = shelf_of(index, search, store, lowest_bit(vertices))
-        vertices &= vertices - 1
-        free, last = free_weight(index, search, store, search.shelves[shelf]), len(tail)
-        if free == 0:
-            return 0
-        tail.push(shelf)
-        weights.push(free)
-        if last > 0 and weights[last - 1] > free:  # The longest goes last, and is never walked.
-            tail[last - 1], tail[last] = shelf, tail[last - 1]
-            weights[last - 1], weights[last] = free, weights[last - 1]
+    tail, weights, ways, count = search.tail, search.tail_weights, search.ways, 0
     ways.clear()
     ways.push(1)
-    if index.pattern.distinct != NOTHING and len(tail) > 1:
-        weights.resize(2 * len(tail))
-        _settle_contests(index, search, store)
+    weights.resize(2 * len(tail))
+    for place in range(len(tail) - 1):
+        domain = _walkable(index, search, store, place)
+        for at in range(domain.first, domain.first + domain.size):
+            _contest(index, search, store, place, at)
     search.work += len(ways)
-    count = 0
     for served in range(len(ways)):
         product = ways[served]
         for place in range(len(tail)):
@@ -178,3 +183,28 @@ def count_completions(index: Index, search: Search, store: Store, vertices: int)
                 product = capped_product(product, weights[place])
         count = capped_sum(count, product)
     return count
+
+
+@kernel
+def count_completions(index: Index, search: Search, store: Store, vertices: int) -> int:
+    """The ways to bind these isolated vertices."""
+    tail, weights, product = search.tail, search.tail_weights, 1
+    tail.clear()
+    weights.clear()
+    while vertices != 0:
+        number, last = domain_number(index.pattern, search, lowest_bit(vertices)), len(tail)
+        vertices &= vertices - 1
+        free = _free_weight(index, search, store, search.domains[number])
+        if free == 0:
+            return 0
+        product = capped_product(product, free)
+        tail.push(number)
+        weights.push(free)
+        if last > 0 and weights[last - 1] > free:  # The longest goes last, and is never walked.
+            tail[last - 1], tail[last] = number, tail[last - 1]
+            weights[last - 1], weights[last] = free, weights[last - 1]
+    if len(tail) == 1 or index.pattern.distinct == NOTHING:
+        return product
+    if len(tail) == 2 and index.pattern.distinct == NODES and product != INT_MAX:
+        return product - _clashes(index, search, store)
+    return _count_with_contests(index, search, store)

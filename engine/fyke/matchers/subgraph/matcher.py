@@ -1,73 +1,83 @@
-"""SymBi behind the matcher interface."""
+"""Subgraph matching behind the matcher interface: under which plan, and on how many threads."""
 
-import weakref
+from functools import partial
 from typing import Any
 
+from fyke import limits
 from fyke.language import Plan
-from fyke.language.syntax import reads
 from fyke.matchers.base import Context
-from fyke.matchers.subgraph.dcs import Index
-from fyke.matchers.subgraph.pattern import dag_order, fill_pattern
-from fyke.matchers.subgraph.state import Search
-from fyke.matchers.subgraph.updates import Walk, advance_matches, build_index, list_matches
-from fyke.store.model import Store
-from fyke.views.building import fill_view
-from fyke.views.matches import Matches
-
-
-class _Listing:
-    def __init__(self, index: Index, store: Store) -> None:
-        self._index, self._store, self._search = index, store, Search()
-
-    def read(self, stamp: int, matches: Matches) -> bool:
-        self._index.view.look_at(stamp)
-        return list_matches(self._index, self._search, self._store, matches)
+from fyke.matchers.subgraph.choosing import Chooser
+from fyke.matchers.subgraph.crew import Crew
+from fyke.matchers.subgraph.pattern import dag_order
+from fyke.matchers.subgraph.runner import Listing, Runner
+from fyke.views.matches import IGNORE, Matches
 
 
 class SubgraphMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
-        store, vocabulary = context.store, context.vocabulary
-        self._plan, self._store, self._walk = plan, store, Walk()
-        self._index = index = Index()
-        returned = reads(*plan.columns.values(), *plan.guards)
-        linked = {
-            end for edge in plan.edges if edge.src != edge.dst for end in (edge.src, edge.dst)
-        }
-        has_bare = len(linked) < len(plan.nodes)
-        compiler = fill_view(index.view, plan.match, returned, vocabulary, sees_lone_nodes=has_bare)
-        fill_pattern(index.pattern, plan, compiler)
-        index.flags.add()
-        index.counters.resize(index.pattern.counters)
-        self.topics = index.view.topics
-        self._listings: weakref.WeakSet[_Listing] = weakref.WeakSet()
+        self._plan, self._context, self._team = plan, context, context.workshop.team
+        self._make, index = partial(Runner, plan, context), plan.definition.index
+        # With no index, a search would look through all nodes for each further part, or for a
+        # listing that cannot learn from earlier ones.
+        is_settled = index != "auto" or context.once or len(dag_order(plan)) > 1
+        self._runner = self._make(index != "none" and is_settled)
+        self._chooser = None if is_settled else Chooser(self._make, context, self._runner)
+        self._crew: Crew | None = None
+        self._at_work: Runner | Crew = self._runner
+        self._spent_before = self._earlier_failures = 0
+        self.topics = self._runner.index.view.topics
 
     def build(self, stamp: int, matches: Matches) -> bool:
-        self._index.view.look_at(stamp)
-        return build_index(self._index, self._walk, self._store, matches)
+        return self._runner.build(stamp, matches)
 
     def start(self, stamp: int) -> None:
-        if self._listings:  # They keep the index that they began with.
-            self._index = self._index.clone()
-            self._listings.clear()
-        self._index.view.look_at(stamp)
-        self._walk.sifted = stamp
+        runner = self._at_work = self._runner
+        if self._team.size > 1 and not runner.keeps_dcs:
+            lately, self._spent_before = runner.spent - self._spent_before, runner.spent
+            if self._team.is_free and lately >= limits.WORK_TO_SHARE:
+                self._crew = self._crew or Crew(runner, self._team, len(self._plan.match))
+                self._at_work = self._crew
+        self._at_work.start(stamp)
 
     def advance(self, stop: int, matches: Matches) -> bool:
-        return advance_matches(self._index, self._walk, self._store, stop, matches)
+        done, chooser = self._at_work.advance(stop, matches), self._chooser
+        is_due = done and chooser is not None and self._runner.walk.spent >= chooser.next_review
+        if is_due and chooser is not None and matches.wanted != IGNORE:
+            chooser.review(self._runner.begun_at, stop, matches.wanted)
+            if chooser.runner is not self._runner:
+                self._replace_runner(chooser.runner)
+        return done
+
+    def _replace_runner(self, runner: Runner) -> None:
+        self._earlier_failures = self.failures() - runner.failures
+        self._runner, self._crew, self._at_work = runner, None, runner
+
+    def forget(self) -> None:
+        """Drop all that it has learnt of the graph, so that it can miss changes and stay right."""
+        if self._chooser is not None:
+            self._chooser.close()
+        if self._runner.keeps_dcs:
+            self._replace_runner(self._make(False))
+        self._runner.index.view.dismisses = False
+        self._runner.index.view.dismissed.free()
+        if self._chooser is not None:
+            self._chooser = Chooser(self._make, self._context, self._runner)
+
+    def _runners(self) -> list[Runner]:
+        return [self._runner, *(self._crew.twins if self._crew else ())]
 
     def failures(self) -> int:
-        return self._index.view.program.values.failures
+        return self._earlier_failures + sum(runner.failures for runner in self._runners())
 
     def next_change(self) -> int:
-        # Until it is taken in, the change at hand lies just ahead of the view.
-        return self._index.view.stamp + self._walk.retracting
+        return self._at_work.at_hand + 1
 
-    def listing(self) -> _Listing:
-        listing = _Listing(self._index, self._store)
-        self._listings.add(listing)
-        return listing
+    def listing(self) -> Listing:
+        return self._runner.listing()
 
     def explain(self) -> dict[str, Any]:
+        if not self._runner.keeps_dcs:
+            return {"algorithm": "local search", "index": "none"}
         nodes = self._plan.nodes
         return {
             "algorithm": "SymBi",
@@ -76,4 +86,4 @@ class SubgraphMatcher:
         }
 
     def memory_bytes(self) -> int:
-        return self._index.memory_bytes() + self._walk.memory_bytes()
+        return sum(runner.memory_bytes() for runner in self._runners())

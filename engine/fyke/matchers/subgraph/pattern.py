@@ -5,17 +5,21 @@ down from the end that was reached first. This has nothing to do with the edge's
 Paper: section 3 (BuildDAG), and A.2 for directions and types.
 """
 
+from collections.abc import Collection, Iterable, Sequence
+
 from fyke.expressions.compiler import Compiler
 from fyke.expressions.instructions import Code
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
-from fyke.language.plan import PatternEdge, Plan
+from fyke.language.plan import PatternEdge, Plan, Variable
 from fyke.language.results import distances_from
-from fyke.language.syntax import reads
+from fyke.language.syntax import Expression, reads
+from fyke.matchers.subgraph import symmetry
 from fyke.native import Byte, Int32, Struct, UInt32, Vec, struct
 
 # What one match may not bind twice. Distinct nodes are always joined by distinct edges too.
 NOTHING, EDGES, NODES = range(3)
 _DISTINCT = {"homomorphism": NOTHING, "distinct_edges": EDGES, "isomorphism": NODES}
+_MOST_GUARDS = 63  # A set of guards is one word.
 
 
 @struct
@@ -27,7 +31,11 @@ class Arc(Struct):
     edge: Byte
     ways: Byte
     reverse: Byte
+    kind: Byte  # The first arc that follows the same edges from a node.
     down: bool
+    # How many arcs a search from this one answers for, and where their symmetries start.
+    orbit: Byte
+    first_image: Int32
     # Among a node's counters: how many of its links by this arc lead to a live pair. If the arc
     # leads up, the next counter says how many lead to a reached one.
     counter: Int32
@@ -38,11 +46,9 @@ class Vertex(Struct):
     first_arc: Int32
     stop_arc: Int32
     neighbours: UInt32
+    chain: Int32  # For a root, the two counters that chain its live nodes together.
     edges: int
     loops: int
-    # Whether the ways to bind it last can be counted from its candidates alone.
-    countable: bool
-    chain: Int32  # For a root, the two counters that chain its live nodes together.
 
 
 @struct
@@ -55,15 +61,30 @@ class Guard(Struct):
 
 
 @struct
+class Shortcuts(Struct):
+    """What one way of reporting matches lets the search leave unbound, as sets of vertices."""
+
+    counted: int  # The ways to bind these last can be counted from their domains.
+    unlinked: int  # The edges that join these to bound vertices need only be counted.
+
+
+@struct
 class Pattern(Struct):
     vertices: Vec[Vertex]
     arcs: Vec[Arc]  # By source. Loops come last, belong to no vertex, and have one arc each.
     arc_of_edge: Vec[Byte]
+    leaders: Vec[Byte]  # One arc of each orbit.
+    images: Vec[Byte]
     guards: Vec[Guard]
     distinct: int
     roots: int
+    entrances: int  # For each part, the vertex that a search with no index starts from.
     bare: int  # The vertices that have no arc.
     counters: int  # How many each node has.
+    counting: Shortcuts
+    reporting: Shortcuts
+    weighs: bool  # Whether matches that differ only in what nobody reads are reported as one.
+    is_unread: bool
 
 
 def dag_order(plan: Plan) -> list[list[int]]:
@@ -78,47 +99,35 @@ def dag_order(plan: Plan) -> list[list[int]]:
     return parts
 
 
-def fill_pattern(pattern: Pattern, plan: Plan, compiler: Compiler) -> None:
-    pattern.distinct = _DISTINCT[plan.semantics]
-    guarded_vertices = guarded_edges = 0
-    for condition in plan.guards:
-        names = {read.variable for read in reads(condition)}
-        vertices, edges = (
-            _mask({number for number, each in enumerate(own) if each.name in names})
-            for own in (plan.nodes, plan.edges)
-        )
-        pattern.guards.push(Guard(vertices, edges, compiler.compile([condition], plan.match)))
-        guarded_vertices, guarded_edges = guarded_vertices | vertices, guarded_edges | edges
-    parts = dag_order(plan)
+def fill_pattern(pattern: Pattern, plan: Plan, compiler: Compiler, *, weighs: bool) -> None:
+    pattern.distinct, parts = _DISTINCT[plan.semantics], dag_order(plan)
+    read, guarded = _names(plan.columns.values()), _names(plan.guards)
+    pattern.weighs, pattern.is_unread = weighs, not read
+    arcs = _add_arcs(pattern, plan, parts)
+    _add_vertices(pattern, plan, arcs, parts)
+    _add_guards(pattern, plan, compiler)
+    _add_orbits(pattern, plan, arcs, guarded | read if weighs else guarded)
+    pattern.counting = _shortcuts(pattern, plan, arcs, guarded)
+    if not weighs:  # A symmetry may move any edge to where it is read.
+        edges = {edge.name for edge in plan.edges}
+        read = {node.name for node in plan.nodes} | (edges if edges & read else set())
+    pattern.reporting = _shortcuts(pattern, plan, arcs, guarded | read)
+
+
+def _add_arcs(pattern: Pattern, plan: Plan, parts: list[list[int]]) -> list[Arc]:
     rank = {vertex: place for part in parts for place, vertex in enumerate(part)}
-    arcs = _arcs(plan.edges)
+    arcs, tests = _arcs(plan.edges), [edge.test for edge in plan.edges]
+    kinds = [(tests[arc.edge], arc.ways) for arc in arcs]
     for number, arc in enumerate(arcs):
         twins = (at for at, other in enumerate(arcs) if other.edge == arc.edge and at != number)
-        arc.reverse = next(twins, number)
+        arc.reverse, arc.kind = next(twins, number), kinds.index(kinds[number])
         arc.down = rank[arc.source] < rank[arc.target]
         arc.counter = pattern.counters
         pattern.counters += 1 if arc.down else 2
         pattern.arcs.push(arc)
     for edge in range(len(plan.edges)):
         pattern.arc_of_edge.push([arc.edge for arc in arcs].index(edge))
-
-    for number in range(len(plan.nodes)):
-        own = [arc for arc in arcs if arc.source == number and arc.target != number]
-        loops = [arc for arc in arcs if arc.source == number and arc.target == number]
-        part = next(part for part in parts if number in part)
-        vertex = pattern.vertices.add()
-        vertex.first_arc = sum(arc.source < number and arc.source != arc.target for arc in arcs)
-        vertex.stop_arc = vertex.first_arc + len(own)
-        vertex.neighbours = _mask({arc.target for arc in own})
-        vertex.edges = _mask({arc.edge for arc in own})
-        vertex.loops = _mask({arc.edge for arc in loops})
-        is_guarded = guarded_vertices >> number & 1 or guarded_edges & vertex.edges
-        vertex.countable = not (loops or is_guarded) and _never_collide(own, pattern.distinct)
-        pattern.bare |= (not own) << number
-        if number == part[0]:
-            pattern.roots |= 1 << number
-            vertex.chain = pattern.counters
-            pattern.counters += 2
+    return arcs
 
 
 def _arcs(edges: list[PatternEdge]) -> list[Arc]:
@@ -131,6 +140,63 @@ def _arcs(edges: list[PatternEdge]) -> list[Arc]:
     return sorted(arcs, key=lambda arc: (arc.source == arc.target, arc.source))
 
 
+def _add_vertices(pattern: Pattern, plan: Plan, arcs: list[Arc], parts: list[list[int]]) -> None:
+    def pickiness(number: int) -> tuple[int, ...]:
+        node, edges = plan.nodes[number], [plan.edges[arc.edge] for arc in _from(number, arcs)]
+        conditions = sum(len(edge.conditions) for edge in edges)
+        return len(node.conditions), conditions, len(edges), len(node.labels)
+
+    for number in range(len(plan.nodes)):
+        own, vertex = _from(number, arcs), pattern.vertices.add()
+        vertex.first_arc = sum(arc.source < number and arc.source != arc.target for arc in arcs)
+        vertex.stop_arc = vertex.first_arc + len(own)
+        vertex.neighbours = _mask(arc.target for arc in own)
+        vertex.edges = _mask(arc.edge for arc in own)
+        vertex.loops = _mask(arc.edge for arc in arcs if arc.source == arc.target == number)
+        pattern.bare |= (not own) << number
+    for part in parts:
+        pattern.roots |= 1 << part[0]
+        pattern.entrances |= 1 << max(part, key=pickiness)
+        pattern.vertices[part[0]].chain = pattern.counters
+        pattern.counters += 2
+
+
+def _add_guards(pattern: Pattern, plan: Plan, compiler: Compiler) -> None:
+    alone, rest = plan.guards[: _MOST_GUARDS - 1], plan.guards[_MOST_GUARDS - 1 :]
+    for conditions in filter(None, [*([each] for each in alone), rest]):
+        names, code = _names(conditions), compiler.compile(conditions, plan.match)
+        pattern.guards.push(Guard(_places(plan.nodes, names), _places(plan.edges, names), code))
+
+
+def _add_orbits(pattern: Pattern, plan: Plan, arcs: list[Arc], fixed: Collection[str]) -> None:
+    if pattern.distinct == NOTHING:  # A match belongs to the first edge that uses the changed one.
+        fixed = {variable.name for variable in plan.match}
+    seeds = {
+        number: symmetry.Seed(arc.edge, arc.source, arc.target)
+        for number, arc in enumerate(arcs)
+        if arc.ways & FORWARD and arc.source != arc.target
+    }
+    for number, images in zip(seeds, symmetry.orbits(plan, [*seeds.values()], fixed), strict=True):
+        arc = pattern.arcs[number]
+        arc.orbit, arc.first_image = len(images), len(pattern.images)
+        if images:
+            pattern.leaders.push(number)
+        for image in images[1:]:
+            for place in image:
+                pattern.images.push(place)
+
+
+def _shortcuts(pattern: Pattern, plan: Plan, arcs: list[Arc], wanted: set[str]) -> Shortcuts:
+    shortcuts, wanted_edges = Shortcuts(), _places(plan.edges, wanted)
+    for number, node in enumerate(plan.nodes):
+        vertex = pattern.vertices[number]
+        if vertex.edges & wanted_edges or not _never_collide(_from(number, arcs), pattern.distinct):
+            continue
+        shortcuts.counted |= (not vertex.loops and node.name not in wanted) << number
+        shortcuts.unlinked |= (pattern.distinct != EDGES) << number
+    return shortcuts
+
+
 def _never_collide(arcs: list[Arc], distinct: int) -> bool:
     """Whether one vertex's arcs can choose their edges without regard to each other."""
     if distinct == NODES:
@@ -138,5 +204,17 @@ def _never_collide(arcs: list[Arc], distinct: int) -> bool:
     return distinct == NOTHING or len(arcs) == 1
 
 
-def _mask(bits: set[int]) -> int:
-    return sum(1 << bit for bit in bits)
+def _from(vertex: int, arcs: list[Arc]) -> list[Arc]:
+    return [arc for arc in arcs if arc.source == vertex and arc.target != vertex]
+
+
+def _names(expressions: Iterable[Expression]) -> set[str]:
+    return {read.variable for read in reads(*expressions)}
+
+
+def _places(variables: Sequence[Variable], names: Collection[str]) -> int:
+    return _mask(number for number, each in enumerate(variables) if each.name in names)
+
+
+def _mask(bits: Iterable[int]) -> int:
+    return sum(1 << bit for bit in set(bits))

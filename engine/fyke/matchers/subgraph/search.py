@@ -1,250 +1,231 @@
-"""Extend a partial match to every whole one, by backtracking over live pairs.
+"""Extend a partial match to every whole one, by backtracking.
 
 After each choice the next is, in this order: an edge whose ends are both bound; the vertex beside
-the match with the fewest estimated candidates, unless it is isolated; the root of a part that has
-no bound vertex; an isolated vertex. Parallel edges are separate choices.
+the match with the smallest domain, unless it is isolated; the entrance of a part that has no bound
+vertex; an isolated vertex. Parallel edges are separate choices.
+Each dead end names the vertices that are to blame for it. A choice that is not among them would
+meet the same end with any other option, so it is given up.
 Invariant: the stack of frames is the whole state, so the search can pause between any two choices.
 Cost: exponential in the pattern at worst, as the number of matches is.
-Paper: sections 5.1, 5.3 and 5.4, Algorithm 5.
+Paper: sections 5.1, 5.3 and 5.4, Algorithm 5. The blame is the failing set of Han, Kim, Gu, Park
+and Han, "Efficient Subgraph Matching", SIGMOD 2019.
 """
 
-from fyke.expressions.evaluation import holds
-from fyke.matchers.subgraph import isolated
-from fyke.matchers.subgraph.candidates import add_extensions, narrowest_arc
-from fyke.matchers.subgraph.dcs import Index, counter, prefetch_slot
-from fyke.matchers.subgraph.pattern import EDGES, NODES, NOTHING
-from fyke.matchers.subgraph.shelves import add_option, stock_arc, usable_links
-from fyke.matchers.subgraph.state import NONE, Frame, Option, Search, is_bound
-from fyke.native import kernel
-from fyke.native.machine import INT_MAX, capped_product, lowest_bit
+from fyke.matchers.subgraph import domains, isolated, parts
+from fyke.matchers.subgraph.domains import domain_number, make_room, put_option
+from fyke.matchers.subgraph.index import Index
+from fyke.matchers.subgraph.pattern import NODES, NOTHING
+from fyke.matchers.subgraph.reports import report
+from fyke.matchers.subgraph.shelves import ask_store
+from fyke.matchers.subgraph.state import (
+    EVERYONE,
+    NONE,
+    Domain,
+    Frame,
+    Search,
+    holders,
+    is_edge_bound,
+    places_of,
+)
+from fyke.native import kernel, shared
+from fyke.native.machine import INT_MAX, capped_product, count_bits, lowest_bit
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
-from fyke.views.matches import Matches, add_count, must_pause, open_match
-from fyke.views.slots import slot_of
+from fyke.views.matches import Matches, must_pause
+
+_OPEN = 0  # In place of the blame, while the outcome is not known.
+_AHEAD = 3  # Options.
 
 
 @kernel
 def reset(index: Index, search: Search) -> None:
     """Unbind everything."""
     pattern, progress = index.pattern, search.progress
-    search.match.clear()
-    search.match.resize(len(pattern.vertices) + len(pattern.arc_of_edge))
-    search.slots.resize(len(pattern.vertices))
-    search.shelves.resize(len(search.match))
-    search.number += 1
-    progress.bound = progress.frontier = progress.isolated = 0
-    progress.touched = progress.closable = progress.bound_edges = 0
-    progress.tested = progress.tested_edges = 0
-    progress.factor = 1
-    search.earlier_vertices = search.earlier_edges = 0
+    for at in range(len(pattern.vertices), places_of(pattern)):
+        search.match[at] = 0
+    progress.bound = progress.frontier = progress.touched = progress.applied = 0
+    progress.closable = progress.bound_edges = search.earlier_vertices = search.earlier_edges = 0
+    progress.untested, progress.factor, search.copies = ~(-1 << len(pattern.guards)), 1, 1
+    search.shortcuts = pattern.counting if search.counting else pattern.reporting
 
 
 @kernel
-def bind_vertex(index: Index, search: Search, vertex: int, node: int) -> bool:
-    pattern, progress = index.pattern, search.progress
-    if pattern.distinct == NODES and is_bound(search, 0, len(pattern.vertices), node):
-        return False
-    own = pattern.vertices[vertex]
-    search.match[vertex], search.slots[vertex] = node, slot_of(index.slots, node)
+def bind_vertex(index: Index, search: Search, vertex: int, node: int) -> None:
+    progress, own = search.progress, index.pattern.vertices[vertex]
+    search.match[vertex] = node
     progress.bound |= 1 << vertex
     progress.frontier |= own.neighbours
+    progress.applied |= own.edges & progress.touched
     progress.closable |= own.edges & progress.touched | own.loops
     progress.touched |= own.edges
-    return True
 
 
 @kernel
-def bind_edge(index: Index, search: Search, variable: int, edge: int) -> bool:
-    first = len(index.pattern.vertices)
-    if index.pattern.distinct != NOTHING and is_bound(search, first, len(search.match), edge):
-        return False
-    search.match[first + variable] = edge
+def bind_edge(index: Index, search: Search, variable: int, edge: int) -> None:
+    search.match[len(index.pattern.vertices) + variable] = edge
     search.progress.closable &= ~(1 << variable)
     search.progress.bound_edges |= 1 << variable
-    return True
 
 
 @kernel
-def _choose(search: Search, vertex: int, edge: int, first: int) -> None:
-    """Make a choice of the options that were appended from `first` on."""
-    if len(search.options) > first:
-        frame = search.frames.add()
-        frame.vertex, frame.edge, frame.before = vertex, edge, search.progress
-        frame.first, frame.next, frame.stop = first, first, len(search.options)
+def _open(search: Search, vertex: int, edge: int, first: int, stop: int, blame: int) -> Frame:
+    frame = search.frames.add()
+    frame.vertex, frame.edge, frame.next, frame.stop = vertex, edge, first, stop
+    frame.blame, frame.before = blame, search.progress
+    return frame
 
 
 @kernel
-def _passes_guards(index: Index, search: Search, store: Store) -> bool:
-    """Test the conditions whose last variable has just been bound."""
-    progress, view = search.progress, index.view
-    for number in range(len(index.pattern.guards)):
-        guard = index.pattern.guards[number]
-        is_bound_now = guard.vertices & ~progress.bound | guard.edges & ~progress.bound_edges == 0
-        was_tested = guard.vertices & ~progress.tested | guard.edges & ~progress.tested_edges == 0
-        if is_bound_now and not was_tested:
-            search.work += guard.code.stop - guard.code.first
-            if not holds(view.program, guard.code, store, search.match, 0, view.stamp):
-                return False
-    progress.tested, progress.tested_edges = progress.bound, progress.bound_edges
-    return True
+def _choose_vertex(index: Index, search: Search, store: Store, domain: Domain) -> None:
+    if not domain.listed:
+        domains.list_options(index, search, store, domain, False)
+    arc, stop = index.pattern.arcs[domain.arc], domain.first + domain.size
+    search.progress.untested &= ~domain.guards
+    _open(search, arc.target, arc.edge, domain.first, stop, domain.blame)
+    if index.pattern.vertices[arc.target].neighbours & ~search.progress.bound:
+        for at in range(domain.first, min(stop, domain.first + 4 * _AHEAD)):
+            store.adjacency.first.prefetch(search.options.nodes[at])
+        for at in range(domain.first, min(stop, domain.first + _AHEAD)):
+            prefetch_list(store.adjacency, search.options.nodes[at])
 
 
 @kernel
-def _note_isolated(index: Index, search: Search, store: Store) -> bool:
-    """Note the vertices that have become isolated, and say whether each still has an option."""
-    pattern, progress = index.pattern, search.progress
-    unseen = progress.frontier & ~progress.bound & ~progress.isolated
-    while unseen != 0:
-        vertex = lowest_bit(unseen)
-        unseen &= unseen - 1
-        own = pattern.vertices[vertex]
-        if own.neighbours & ~progress.bound == 0:
-            progress.isolated |= 1 << vertex
-            # A live pair has a live link by every arc, so a leaf seldom fails, and can wait.
-            if own.stop_arc - own.first_arc > 1:
-                isolated.stock(index, search, store, vertex)
-                if isolated.free_weight(index, search, store, search.shelves[vertex]) == 0:
-                    return False
-    return True
+def _choose_edge(index: Index, search: Search, store: Store, variable: int) -> None:
+    pattern = index.pattern
+    arc = pattern.arcs[pattern.arc_of_edge[variable]]
+    count = ask_store(index, search, store, arc, search.match[arc.target])
+    domain = search.domains[len(pattern.arcs) + len(pattern.vertices) + variable]
+    make_room(search, domain, count)
+    for at in range(count):
+        put_option(search, domain.first + at, 0, search.links[at].edge, 1)
+    ends = 1 << arc.source | 1 << arc.target
+    _open(search, NONE, variable, domain.first, domain.first + count, ends)
 
 
 @kernel
-def _narrowest(index: Index, search: Search, vertices: int) -> int:
-    """The arc with the fewest live links that leads from a bound vertex to one of these."""
-    best, fewest = NONE, INT_MAX
+def _smallest(index: Index, search: Search, vertices: int) -> tuple[int, int]:
+    """The smallest domain of these vertices, with isolated ones last, and which those are."""
+    best, least, lone = NONE, INT_MAX, 0
     while vertices != 0:
-        arc, links = narrowest_arc(index, search, lowest_bit(vertices))
+        vertex = lowest_bit(vertices)
         vertices &= vertices - 1
-        if links < fewest:
-            best, fewest = arc, links
-    return best
+        number = domain_number(index.pattern, search, vertex)
+        is_lone = index.pattern.vertices[vertex].neighbours & ~search.progress.bound == 0
+        is_counted = is_lone & (search.shortcuts.counted >> vertex & 1)
+        rank = (is_lone + is_counted) << 32 | search.domains[number].size
+        best, least = number if rank < least else best, min(rank, least)
+        lone |= is_lone << vertex
+    return best, lone
 
 
 @kernel
-def _start_part(index: Index, search: Search, unreached: int) -> None:
-    """Choose among the live nodes of the root of a part that the match has not entered."""
-    pattern, first, root = index.pattern, len(search.options), NONE
-    roots = pattern.roots & unreached
-    while roots != 0:
-        root = lowest_bit(roots)
-        roots &= roots - 1
-        if counter(index, 0, pattern.vertices[root].chain) == 0:
-            return
-    barred = search.changed_node if search.earlier_vertices >> root & 1 else 0
-    slot = counter(index, 0, pattern.vertices[root].chain)
-    while slot != 0:
-        if index.slots.nodes[slot] != barred:
-            add_option(search.options, index.slots.nodes[slot], 0)
-        slot = counter(index, slot, pattern.vertices[root].chain)
-    _choose(search, root, NONE, first)
-
-
-@kernel
-def _finish(index: Index, search: Search, store: Store, matches: Matches, vertices: int) -> None:
-    """Count the ways to bind the isolated vertices that are left, or choose for one of them."""
-    rest, uncountable, size = vertices, 0, 0
-    while rest != 0:
-        vertex = lowest_bit(rest)
-        rest &= rest - 1
-        uncountable |= (not index.pattern.vertices[vertex].countable) << vertex
-        size += 1
-    if search.counting and uncountable == 0 and size <= isolated.MOST_COUNTED:
-        count = isolated.count_completions(index, search, store, vertices)
-        add_count(matches, capped_product(count, search.progress.factor), search.diff)
-        return
-    arc = _narrowest(index, search, uncountable if search.counting and uncountable else vertices)
-    vertex, first = index.pattern.arcs[arc].target, len(search.options)
-    shelf = search.shelves[isolated.shelf_of(index, search, store, vertex)]
-    stock_arc(index, search, store, shelf)
-    search.options.extend(search.shelved, shelf.first, shelf.stop - shelf.first)
-    _choose(search, vertex, index.pattern.arcs[shelf.arc].edge, first)
-
-
-@kernel
-def _descend(index: Index, search: Search, store: Store, matches: Matches) -> None:
-    """Report the match if it is whole, or else open its next choice."""
-    pattern, progress, first = index.pattern, search.progress, len(search.options)
-    if not (_passes_guards(index, search, store) and _note_isolated(index, search, store)):
-        return
-    unbound = ((1 << len(pattern.vertices)) - 1) & ~progress.bound
-    extendable = unbound & progress.frontier & ~progress.isolated
+def _descend(index: Index, search: Search, store: Store, matches: Matches) -> int:
+    """Report the match if it is whole, or else open its next choice. Return the blame."""
+    pattern, progress = index.pattern, search.progress
+    due = domains.guards_within(pattern, progress.untested, progress.bound, progress.bound_edges)
+    if due != 0 and not domains.passes_guards(index, search, store, due):
+        return EVERYONE
+    progress.untested &= ~due
+    # Guards may want the closable edges. Otherwise those can wait until no domain is empty.
+    if progress.touched != progress.applied and (progress.closable == 0 or progress.untested == 0):
+        blame = domains.narrow(index, search, store)
+        if blame != _OPEN:
+            return blame
     if progress.closable != 0:
-        arc = pattern.arcs[pattern.arc_of_edge[lowest_bit(progress.closable)]]
-        for at in range(usable_links(index, search, store, arc, search.match[arc.target])):
-            add_option(search.options, 0, search.links[at].edge)
-        _choose(search, NONE, arc.edge, first)
-    elif extendable != 0:
-        number = _narrowest(index, search, extendable)
-        add_extensions(index, search, store, number)
-        _choose(search, pattern.arcs[number].target, pattern.arcs[number].edge, first)
-    elif unbound & ~progress.isolated != 0:
-        _start_part(index, search, unbound & ~progress.isolated)
-    elif unbound != 0:
-        _finish(index, search, store, matches, unbound)
-    elif search.counting:
-        add_count(matches, progress.factor, search.diff)
-    else:
-        open_match(matches, index.view.stamp, search.diff, search.two_way)
-        matches.elements.extend(search.match, 0, len(search.match))
+        _choose_edge(index, search, store, lowest_bit(progress.closable))
+        return _OPEN
+    unbound = ((1 << len(pattern.vertices)) - 1) & ~progress.bound
+    number, lone = _smallest(index, search, unbound & progress.frontier)
+    if unbound == 0:
+        report(index, search, matches, 1)
+        return EVERYONE
+    if unbound & progress.frontier == lone and unbound != lone:
+        vertex, cursor = parts.entrance(index, unbound & ~lone)
+        _open(search, vertex, NONE, 0, 0, EVERYONE).cursor = cursor
+        return _OPEN
+    is_counted = unbound & ~(lone & search.shortcuts.counted) == 0
+    if is_counted and count_bits(unbound) <= isolated.MOST_COUNTED:
+        report(index, search, matches, isolated.count_completions(index, search, store, unbound))
+        return EVERYONE
+    _choose_vertex(index, search, store, search.domains[number])
+    return _OPEN
 
 
 @kernel
-def begin(search: Search) -> None:
-    """Have `resume` extend what is bound now."""
-    add_option(search.options, 0, 0)
-    _choose(search, NONE, NONE, 0)
-
-
-@kernel
-def _take(index: Index, search: Search, frame: Frame, option: Option) -> bool:
+def _take(index: Index, search: Search, frame: Frame, at: int) -> int:
+    """Bind an option, or return the blame."""
+    pattern, progress, edge = index.pattern, search.progress, search.options.edges[at]
     if frame.vertex != NONE:
-        if not bind_vertex(index, search, frame.vertex, option.node):
-            return False
-        own = index.pattern.vertices[frame.vertex]
-        if search.counting and own.countable and index.pattern.distinct != EDGES:
-            # Nothing else wants its edges, so their number will do.
-            search.progress.closable &= ~own.edges
-            search.progress.factor = capped_product(search.progress.factor, option.weight)
-            return True
-    return frame.edge == NONE or bind_edge(index, search, frame.edge, option.edge)
+        node, weight = search.options.nodes[at], search.weights[at]
+        if pattern.distinct == NODES and holders(search, node) != 0:
+            return holders(search, node) | 1 << frame.vertex
+        bind_vertex(index, search, frame.vertex, node)
+        may_weigh = search.counting or pattern.weighs or weight == 1
+        if search.shortcuts.unlinked >> frame.vertex & 1 and may_weigh:
+            progress.closable &= ~pattern.vertices[frame.vertex].edges
+            progress.factor = capped_product(progress.factor, weight)
+            return _OPEN
+    if frame.edge != NONE:
+        if pattern.distinct != NOTHING and is_edge_bound(pattern, search, edge):
+            return EVERYONE
+        bind_edge(index, search, frame.edge, edge)
+    return _OPEN
+
+
+@kernel
+def _note_outcome(frame: Frame, blame: int) -> None:
+    frame.blame |= blame
+    if frame.vertex != NONE and blame >> frame.vertex & 1 == 0:
+        frame.next, frame.cursor, frame.blame = frame.stop, 0, blame
 
 
 @kernel
 def _prefetch(index: Index, search: Search, store: Store, frame: Frame) -> None:
-    """Start loading what the option being taken, and the two after it, will need."""
-    if (
-        frame.vertex != NONE
-        and index.pattern.vertices[frame.vertex].neighbours & ~frame.before.bound
-    ):
-        first = frame.first if frame.next == frame.first + 1 else frame.next
-        for at in range(first, min(frame.next + 1, frame.stop)):
-            prefetch_list(store.adjacency, search.options[at].node)
-            prefetch_slot(index, slot_of(index.slots, search.options[at].node))
-        for at in range(first + 1, min(frame.next + 2, frame.stop)):
-            store.adjacency.first.prefetch(search.options[at].node)
-            index.slots.array.prefetch(search.options[at].node)
+    is_inner = index.pattern.vertices[frame.vertex].neighbours & ~frame.before.bound != 0
+    if is_inner and frame.next + _AHEAD < frame.stop:
+        far = min(frame.next + 4 * _AHEAD, frame.stop - 1)
+        store.adjacency.first.prefetch(search.options.nodes[far])
+        prefetch_list(store.adjacency, search.options.nodes[frame.next + _AHEAD])
 
 
 @kernel
-def resume(index: Index, search: Search, store: Store, matches: Matches) -> bool:
-    """Search on, and say whether the search has ended."""
-    frames, vertices = search.frames, len(index.pattern.vertices)
-    while len(frames) > 0:
-        if must_pause(matches):
-            return False
-        matches.work_left -= 1 + search.work
-        search.work = 0
-        frame = frames[len(frames) - 1]
-        search.progress = frame.before
+def _step(index: Index, search: Search, store: Store) -> bool:
+    """Go on with the latest choice, and say whether that has extended the match."""
+    frames = search.frames
+    frame, blame = frames[len(frames) - 1], _OPEN
+    search.progress = frame.before
+    if frame.edge != NONE:
+        search.match[len(index.pattern.vertices) + frame.edge] = 0
+    if frame.next < frame.stop:
         if frame.vertex != NONE:
-            search.match[frame.vertex] = 0
-        if frame.edge != NONE:
-            search.match[vertices + frame.edge] = 0
-        if frame.next == frame.stop:
-            search.options.resize(frames.pop().first)
-            continue
+            _prefetch(index, search, store, frame)
         frame.next += 1
-        _prefetch(index, search, store, frame)
-        if _take(index, search, frame, search.options[frame.next - 1]):
-            _descend(index, search, store, matches)
+        blame = _take(index, search, frame, frame.next - 1)
+        if blame == _OPEN:
+            return True
+    elif frame.cursor != 0:
+        parts.refill(index, search, store, frame)
+    else:
+        blame = frames.pop().blame
+    if blame != _OPEN and len(frames) > 0:
+        _note_outcome(frames[len(frames) - 1], blame)
+    return False
+
+
+@shared
+def resume(index: Index, search: Search, store: Store, matches: Matches, is_new: bool) -> bool:
+    """Search on, or from what is bound if the search `is_new`. Say whether it has ended."""
+    frames = search.frames
+    while is_new or len(frames) > 0:
+        if not is_new and must_pause(matches):
+            return False
+        if is_new or _step(index, search, store):
+            blame = _descend(index, search, store, matches)
+            if blame != _OPEN and len(frames) > 0:
+                _note_outcome(frames[len(frames) - 1], blame)
+        matches.work_left -= 1 + search.work
+        search.unrewarded += 1 + search.work
+        search.work, is_new = 0, False
+    search.wasted += 0 if search.has_found else search.unrewarded
+    search.unrewarded, search.has_found = 0, False
     return True

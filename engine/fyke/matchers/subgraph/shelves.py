@@ -1,165 +1,83 @@
-"""Keep the live links of an arc from its bound source, for as long as the source stays bound.
+"""The local index: the links of the nodes round one change, each read from the store only once.
 
-A shelf starts out knowing only how many links it has, from the index's counter, and passes each
-question about one node on to the store. It lists its links when they are all wanted, or when the
-questions have cost about what listing would. So a hub is not listed for one question, and not
-searched again for each of a thousand.
+Layout: a small table, by node and kind of arc, of stretches in one array. It is emptied when the
+graph may have changed, or when it has grown large, so a shelf is good only until the next is taken.
+A hub's shelf starts with an estimate, and is stocked only if that costs less than asking the store
+about each node in question.
+Paper: Sun, Sun, He and Luo, "RapidFlow", PVLDB 15(11), 2022. This one is filled on demand.
 """
 
-from fyke.matchers.subgraph.dcs import Index, counter, is_live
+from fyke.matchers.subgraph.index import Index, possible_vertices
 from fyke.matchers.subgraph.pattern import Arc
-from fyke.matchers.subgraph.state import Option, Search, Shelf
-from fyke.native import Vec, kernel
-from fyke.native.machine import capped_sum
+from fyke.matchers.subgraph.state import SHELF_BITS, Search, Shelf
+from fyke.native import kernel
+from fyke.native.intmap import SPREAD
+from fyke.native.machine import shift_right
 from fyke.store.model import Store
-from fyke.views.view import ANYONE, follow
+from fyke.views.neighbours import gather, rough_count
+from fyke.views.view import follow
 
-ANY_EDGE = 0
+MANY = 256  # Links. Fewer are listed without asking whether they are needed.
 
-_LINKS_PER_QUESTION = 6  # Listing this many links costs about one search of the store.
-_SCANNED = 12  # A shelf no longer than this is scanned, not sorted and searched.
-
-
-@kernel
-def add_option(options: Vec[Option], node: int, edge: int) -> None:
-    option = options.add()
-    option.node, option.edge, option.weight = node, edge, 1
+_MOST_SHELVED = 1 << 14  # Beside a few hubs' links. More would not stay in the CPU's cache.
 
 
 @kernel
-def usable_links(index: Index, search: Search, store: Store, arc: Arc, to: int) -> int:
-    """Fill `search.links` with the edges that can fill an arc from its bound source. Count them."""
-    links = search.links
-    follow(index.view, store, arc.edge, arc.ways, search.match[arc.source], to, links)
-    search.work += 1 + len(links)
-    if search.earlier_edges >> arc.edge & 1:
-        for at in range(len(links)):
-            if links[at].edge == search.changed_edge:
-                links[at] = links[len(links) - 1]
-                links.pop()
-                break
-    return len(links)
+def clear(search: Search) -> None:
+    search.era += 1
+    search.shelved.used = search.longest_shelf = 0
 
 
 @kernel
-def make_room(search: Search, shelf: Shelf, count: int) -> None:
-    """Empty a shelf, and see that it can take this many options."""
-    if count > shelf.room:
-        shelf.first, shelf.room = len(search.shelved), 2 * count
-        search.shelved.resize(shelf.first + shelf.room)
-    shelf.stop, shelf.stocked, shelf.in_order, shelf.sieve = shelf.first, True, False, 0
+def _barred_edge(search: Search, arc: Arc) -> int:
+    return search.changed_edge if search.earlier_edges >> arc.edge & 1 else 0
 
 
 @kernel
-def stock_arc(index: Index, search: Search, store: Store, shelf: Shelf) -> None:
-    """List an arc's links on its shelf, unless they are there."""
-    if shelf.stocked:
-        return
-    arc = index.pattern.arcs[shelf.arc]
-    barred = search.changed_node if search.earlier_vertices >> arc.target & 1 else 0
-    make_room(search, shelf, usable_links(index, search, store, arc, ANYONE))
-    stop = shelf.first
-    for at in range(len(search.links)):
-        link, option = search.links[at], search.shelved[stop]
-        option.node, option.edge, option.weight = link.node, link.edge, 1
-        kept = is_live(index, link.node, arc.target) & (link.node != barred)
-        stop += kept
-        shelf.sieve |= kept << (link.node & 63)
-    shelf.stop, shelf.total = stop, stop - shelf.first
+def stock(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) -> None:
+    shelved, node = search.shelved, search.match[arc.source]
+    if shelved.used > _MOST_SHELVED + 4 * search.longest_shelf:
+        clear(search)
+    shelf.first, shelf.era, shelf.stocked = shelved.used, search.era, True
+    gather(index.view, store, arc.edge, arc.ways, node, _barred_edge(search, arc), shelved)
+    shelf.size = shelved.used - shelf.first
+    search.longest_shelf = max(search.longest_shelf, shelf.size)
+    search.work += 1 + shelf.size
+    search.wasted += shelf.size if shelf.size >= MANY else 0
 
 
 @kernel
-def arc_shelf(index: Index, search: Search, store: Store, number: int) -> Shelf:
-    arc = index.pattern.arcs[number]
-    shelf, source = search.shelves[len(index.pattern.vertices) + arc.edge], search.match[arc.source]
-    if shelf.search != search.number or shelf.arc != number or shelf.source != source:
-        shelf.search, shelf.arc, shelf.source = search.number, number, source
-        shelf.total = counter(index, search.slots[arc.source], arc.counter)
-        shelf.asked, shelf.stocked, shelf.sieve = 0, False, -1
-        # The counter includes what this search must leave to an earlier one.
-        if (search.earlier_edges >> arc.edge | search.earlier_vertices >> arc.target) & 1:
-            stock_arc(index, search, store, shelf)
+def shelf_for(index: Index, search: Search, store: Store, arc: Arc) -> Shelf:
+    """The shelf of an arc's bound source."""
+    node = search.match[arc.source]
+    key = node << 8 | arc.kind << 1 | search.earlier_edges >> arc.edge & 1
+    shelf = search.shelves[shift_right(key * SPREAD, 64 - SHELF_BITS)]
+    if shelf.key != key or shelf.era != search.era:
+        shelf.key, shelf.era, shelf.stocked, shelf.screened = key, search.era, False, False
+        shelf.size = rough_count(index.view, store, arc.edge, arc.ways, node)
+        if shelf.size < MANY:
+            stock(index, search, store, arc, shelf)
     return shelf
 
 
 @kernel
-def _rising_until(options: Vec[Option], at: int, stop: int) -> int:
-    """Where the stretch that is in order from `at` ends."""
-    at = min(at + 1, stop)
-    while at < stop and options[at - 1].node <= options[at].node:
-        at += 1
-    return at
+def screen(index: Index, search: Search, store: Store, shelf: Shelf) -> None:
+    """Find out which vertices the nodes on a stocked shelf might stand for."""
+    shelf.screened = True
+    search.fits.resize(len(search.shelved.nodes))
+    for at in range(shelf.first, shelf.first + shelf.size):
+        search.fits[at] = possible_vertices(index, store, search.shelved.nodes[at])
 
 
 @kernel
-def sort_shelf(search: Search, shelf: Shelf) -> None:
-    """Sort its options by node. They come in a few sorted stretches, which are merged in pairs."""
-    options, spare, first, stop = search.shelved, search.spare, shelf.first, shelf.stop
-    while not shelf.in_order and _rising_until(options, first, stop) < stop:
-        spare.clear()
-        left = first
-        while left < stop:
-            middle = right = _rising_until(options, left, stop)
-            end = _rising_until(options, middle, stop)
-            while left < middle and right < end:
-                from_left = options[left].node <= options[right].node
-                spare.push(options[left if from_left else right])
-                left, right = left + from_left, right + (not from_left)
-            spare.extend(options, left, middle - left)
-            spare.extend(options, right, end - right)
-            left = end
-        options.copy(first, spare, 0, len(spare))
-    shelf.in_order = True
-
-
-@kernel
-def _ask_store(
-    index: Index, search: Search, store: Store, shelf: Shelf, node: int, edge: int
-) -> int:
-    weight = 0
-    for at in range(usable_links(index, search, store, index.pattern.arcs[shelf.arc], node)):
-        weight += edge == ANY_EDGE or search.links[at].edge == edge
-    return weight
-
-
-@kernel
-def expect_questions(index: Index, search: Search, store: Store, shelf: Shelf, count: int) -> None:
-    shelf.asked += count
-    if shelf.asked * _LINKS_PER_QUESTION >= shelf.total:
-        stock_arc(index, search, store, shelf)
-
-
-@kernel
-def _look_up(index: Index, search: Search, store: Store, shelf: Shelf, node: int, edge: int) -> int:
-    if not shelf.stocked:
-        if not is_live(index, node, index.pattern.arcs[shelf.arc].target):
-            return 0
-        expect_questions(index, search, store, shelf, 1)
-    if not shelf.stocked:
-        return _ask_store(index, search, store, shelf, node, edge)
-    options, at, stop, weight = search.shelved, shelf.first, shelf.stop, 0
-    if stop - at > _SCANNED:
-        if not shelf.in_order:
-            sort_shelf(search, shelf)
-        count = stop - at
-        while count > 1:
-            half = count >> 1
-            at += half * (options[at + half - 1].node < node)
-            count -= half
-        stop = at
-        while stop < shelf.stop and options[stop].node == node:
-            stop += 1
-    for place in range(at, stop):
-        if options[place].node == node and (edge == ANY_EDGE or options[place].edge == edge):
-            weight = capped_sum(weight, options[place].weight)
-    return weight
-
-
-@kernel
-def weight_to(
-    index: Index, search: Search, store: Store, shelf: Shelf, node: int, edge: int
-) -> int:
-    """The weight of a shelf's options that lead to a node, by one edge or by `ANY_EDGE`."""
-    if shelf.sieve >> (node & 63) & 1 == 0:
-        return 0
-    return _look_up(index, search, store, shelf, node, edge)
+def ask_store(index: Index, search: Search, store: Store, arc: Arc, to: int) -> int:
+    """Fill `search.links` with an arc's edges from its bound source to a node. Count them."""
+    links, barred = search.links, _barred_edge(search, arc)
+    follow(index.view, store, arc.edge, arc.ways, search.match[arc.source], to, links)
+    search.work += 1 + len(links)
+    for at in range(len(links) if barred != 0 else 0):
+        if links[at].edge == barred:
+            links[at] = links[len(links) - 1]
+            links.pop()
+            break
+    return len(links)

@@ -1,78 +1,88 @@
 """The state of one backtracking search. It holds copies, never positions in the store."""
 
+from fyke import limits
+from fyke.matchers.subgraph.pattern import Pattern, Shortcuts
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.native.lanes import LANES, equal_lanes
+from fyke.views.neighbours import Neighbours
 from fyke.views.view import Link
 
 NONE = -1
-
-
-@struct
-class Option(Struct):
-    """A way to go on: a node, and the edge that leads to it."""
-
-    node: Int32
-    edge: Int32
-    weight: int  # The ways to choose its edges to the other bound neighbours.
+EVERYONE = -1  # As a set of vertices.
+SHELF_BITS = 7
 
 
 @struct
 class Progress(Struct):
-    """How far a match has come, as sets of the pattern's vertices and edges."""
+    """How far a match has come, as sets of the pattern's vertices, edges and guards."""
 
     bound: UInt32
     frontier: UInt32  # The neighbours of bound vertices.
-    isolated: UInt32  # Those that were found to have only bound neighbours.
     touched: int  # The edges with a bound end.
+    applied: int  # Those of them that have narrowed the domain of their other end.
     closable: int  # The edges that have both ends bound, and are not bound themselves.
     bound_edges: int
-    # What was bound when the guards were last tested.
-    tested: UInt32
-    tested_edges: int
-    factor: int  # When counting, the ways to choose the edges that were passed over.
+    untested: int
+    factor: int  # How many matches each one that is found stands for.
+
+
+@struct
+class Domain(Struct):
+    """The options for one choice: nodes, each with an edge that leads to it, or only one of those.
+
+    An option's weight is the ways to choose its edges to the other bound neighbours.
+    """
+
+    first: int
+    size: int  # An estimate, until it is listed.
+    room: int
+    edges: int  # Those from bound vertices, all of which it satisfies.
+    guards: int  # Those that all its options have passed.
+    blame: int  # The vertices whose nodes made it what it is.
+    arc: Int32  # The one whose edges the options have.
+    listed: bool
+    weighted: bool  # Whether some weight may be more than one.
 
 
 @struct
 class Frame(Struct):
-    """One choice: of a vertex's node with the edge that leads to it, or of only one of those."""
-
     vertex: Int32
     edge: Int32
-    first: int
     next: int
     stop: int
+    cursor: int  # Where more options are to be found, at the start of a part.
+    blame: int  # The vertices whose nodes the outcomes so far depend on.
     before: Progress
 
 
 @struct
 class Shelf(Struct):
-    """The options of an arc from its bound source, or of an isolated vertex."""
+    """One node's links by one kind of arc."""
 
-    # What it is about. Whenever that changes, it starts afresh.
-    search: int
-    arc: Int32
-    source: Int32
-
-    total: int  # The weight of all its options, which is known before they are listed.
-    asked: int  # How often it has sent a question on to the store.
-    stocked: bool  # Whether its options are listed, in `shelved[first:stop]`.
-    in_order: bool
-    sieve: int  # A bit for each listed node's number modulo 64, which answers most questions.
-    first: int
-    stop: int
-    room: int
+    key: int
+    era: int
+    first: Int32
+    size: Int32  # An estimate, until it is stocked.
+    stocked: bool
+    screened: bool
 
 
 @struct
 class Search(Struct):
     match: Vec[Int32]  # Nodes by vertex and then edges, with zero for what is unbound.
-    slots: Vec[Int32]  # Of the bound nodes.
     progress: Progress
     frames: Vec[Frame]
-    options: Vec[Option]  # Those of each frame in turn.
+    # One for each arc, so that a vertex has one for each count of bound neighbours. Then one for
+    # each place in the match: for the start of a part, or for an edge between bound vertices.
+    domains: Vec[Domain]
+    options: Neighbours
+    weights: Vec[int]
 
-    number: int  # It changes when the graph may have.
-    shelves: Vec[Shelf]  # Placed as in `match`. Only one arc of an edge is in use at a time.
-    shelved: Vec[Option]
+    era: int  # It changes when the graph may have.
+    shelves: Vec[Shelf]
+    shelved: Neighbours
+    fits: Vec[UInt32]  # For each shelved link, the vertices that its node might stand for.
+    longest_shelf: int
 
     # A match that uses the changed element several times belongs to the first variable that does.
     # So a later variable's search keeps the element from these earlier ones.
@@ -84,20 +94,48 @@ class Search(Struct):
     diff: int
     two_way: bool
     counting: bool
+    shortcuts: Shortcuts
+    copies: int  # The symmetries to apply to each match, and where they start.
+    first_image: int
     work: int  # Done since the last choice.
+    # The work of this search, until it finds something, and that of all which found nothing.
+    unrewarded: int
+    has_found: bool
+    wasted: int
 
     # Room to work in.
     links: Vec[Link]
-    spare: Vec[Option]
-    tail: Vec[Int32]  # Shelves.
+    tail: Vec[Int32]  # Domains.
     tail_weights: Vec[int]
     ways: Vec[int]
 
+    def suit(self, pattern: Pattern) -> None:
+        """Make room for a search for this pattern."""
+        places = len(pattern.vertices) + len(pattern.arc_of_edge)
+        self.match.resize(max(places, limits.MAX_PATTERN_NODES))
+        self.domains.resize(len(pattern.arcs) + places)
+        self.shelves.resize(1 << SHELF_BITS)
+        self.options.nodes.resize(LANES)
+        self.era = 1
+
 
 @kernel
-def is_bound(search: Search, first: int, stop: int, element: int) -> bool:
-    """Whether this part of the match holds an element."""
-    for at in range(first, stop):
-        if search.match[at] == element:
-            return True
-    return False
+def places_of(pattern: Pattern) -> int:
+    return len(pattern.vertices) + len(pattern.arc_of_edge)
+
+
+@kernel
+def holders(search: Search, node: int) -> int:
+    """The vertices that are bound to a node."""
+    found, bound = equal_lanes(search.match, 0, node), search.progress.bound
+    if bound >> LANES != 0:
+        found |= equal_lanes(search.match, LANES, node) << LANES
+    return found & bound
+
+
+@kernel
+def is_edge_bound(pattern: Pattern, search: Search, edge: int) -> bool:
+    found = False
+    for at in range(len(pattern.vertices), places_of(pattern)):
+        found |= search.match[at] == edge
+    return found

@@ -1,0 +1,111 @@
+"""Queries that are the same but for one constant, type or label, maintained by one search.
+
+A member keeps no index, so it can sit out any steps and still list its rows, or go on alone.
+"""
+
+import time
+from collections.abc import Sequence
+from typing import cast
+
+from fyke import limits
+from fyke.errors import QueryLimitError
+from fyke.expressions.compiler import Compiler
+from fyke.language import Plan
+from fyke.language.kinship import Selector, united
+from fyke.language.syntax import NOWHERE, Constant, Operator
+from fyke.matchers.driver import Driver
+from fyke.matchers.subgraph.matcher import SubgraphMatcher
+from fyke.query import Figures, Query
+from fyke.rows import ChangeBlock, RowWriter
+from fyke.rows.dealing import Dealer, deal_matches, write_shares
+from fyke.store import Vocabulary
+from fyke.views.lateness import Lateness
+from fyke.views.matches import LIST, Matches
+
+
+def _dealer_for(
+    plan: Plan, selector: Selector, constants: Sequence[str | float], vocabulary: Vocabulary
+) -> Dealer:
+    dealer, operator = Dealer(most_hands=limits.MAX_FAMILY_MATCHES), selector.operator
+    compiler = Compiler(dealer.program, vocabulary)
+    dealer.value = compiler.compile([selector.value], plan.match)
+    listed = compiler.compile([Constant(NOWHERE, tuple(constants))])
+    dealer.constants = dealer.program.instructions[listed.first].argument
+    dealer.takes_lower = operator in (Operator.GREATER, Operator.AT_LEAST)
+    dealer.takes_higher = operator in (Operator.LESS, Operator.AT_MOST)
+    dealer.takes_equal = operator not in (Operator.GREATER, Operator.LESS)
+    return dealer
+
+
+class Family:
+    def __init__(self, selectors: dict[Query, Selector]) -> None:
+        self.members = sorted(selectors, key=lambda member: selectors[member].constant)
+        constants = [selectors[member].constant for member in self.members]
+        first = self.members[0]
+        selector, own, self._graph = selectors[first], first.plan.sources[0].plan, first.graph
+        store, self._vocabulary = (
+            first.graph.store,
+            Vocabulary(first.graph, first.vocabulary.window),
+        )
+        plan, context = united(own, selector, constants), first.context
+        self._driver = Driver(
+            plan, context._replace(vocabulary=self._vocabulary), first.budget.work
+        )
+        self._writer = RowWriter(own.columns, own.match, store, self._vocabulary, first.budget.rows)
+        self._dealer = _dealer_for(plan, selector, constants, self._vocabulary)
+        self._lateness: Lateness | None = None
+        if self._vocabulary.window:
+            self._lateness = Lateness(first.plan.edge_types, store, self._vocabulary)
+        self.topics = self._driver.matcher.topics
+        self.edge_types = None if selector.is_name else first.plan.edge_types
+        self.seconds = self.latest_seconds = 0.0
+        self.is_broken = False  # Whether its members have had to go on alone.
+        self._blocks: list[ChangeBlock] = []
+        for member in self.members:
+            cast(SubgraphMatcher, member.matcher).forget()
+            member.share_in(self._share_of_figures)
+
+    def _share_of_figures(self) -> Figures:
+        failures = self._driver.matcher.failures() + self._writer.output.program.values.failures
+        late = self._lateness.count if self._lateness else 0
+        return Figures(0, 0, self.seconds / len(self.members), late, failures)
+
+    def disband(self) -> None:
+        for member in self.members:
+            member.share_in(None)
+
+    def advance(self, start: int, wanted: int, touched: int) -> None:
+        began, stop = time.perf_counter(), self._graph.stamp
+        try:
+            self._driver.advance(start, stop, LIST, self._deal)
+            if self._dealer.hands:
+                self._write(wanted)
+        except QueryLimitError:  # Which members are at fault, if any, shows when they are alone.
+            self.is_broken = True
+            return
+        if self._lateness is not None:
+            self._lateness.advance(start, stop)
+        self.latest_seconds = time.perf_counter() - began
+        self.seconds += self.latest_seconds
+
+    def _deal(self, matches: Matches, last: bool) -> None:
+        if not deal_matches(self._dealer, self._graph.store, matches):
+            raise QueryLimitError("the family has too many matches")
+
+    def _write(self, wanted: int) -> None:
+        output, blocks = self._writer.output, self._blocks
+        if not write_shares(self._dealer, output, self._graph.store):
+            raise QueryLimitError("a member has too many matches")
+        text, ends, seqs = output.text.to_bytes(), output.ends.copied(), output.seqs.copied()
+        for place, first, stop, start, end, added, removed in self._dealer.shares.array().tolist():
+            member = self.members[place]
+            member.dealt_added += added
+            member.dealt_removed += removed
+            if wanted == LIST and first < stop:
+                own = text[start:end], ends[first:stop], seqs[first:stop]
+                for name in member.names:
+                    blocks.append(ChangeBlock(own[0], own[1], name, own[2]))
+
+    def take_blocks(self) -> list[ChangeBlock]:
+        blocks, self._blocks = self._blocks, []
+        return blocks

@@ -1,0 +1,131 @@
+"""Tell which patterns are the same but for one constant, type or label, and unite them.
+
+Such kin differ in a selector: a value of each match, and how it must compare with a constant. Their
+union has a condition that every match of any of them passes, and yields the value as a last column.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple, cast
+
+from fyke.language.plan import Kind, PatternEdge, Plan, Variable
+from fyke.language.results import distances_from
+from fyke.language.syntax import (
+    NOWHERE,
+    Aspect,
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Read,
+    Slot,
+    operation,
+)
+
+_MIRRORED = {
+    Operator.EQUAL: Operator.EQUAL,
+    Operator.LESS: Operator.GREATER,
+    Operator.AT_MOST: Operator.AT_LEAST,
+    Operator.GREATER: Operator.LESS,
+    Operator.AT_LEAST: Operator.AT_MOST,
+}
+
+
+class Selector(NamedTuple):
+    """A match is the query's own if `value operator constant`, or so for any item of a list."""
+
+    kin: str  # Equal for the plans that differ in nothing else.
+    place: int  # Of the variable, in the match.
+    position: int  # Among its conditions, or among its labels if it `is_name`.
+    is_name: bool
+    value: Expression
+    operator: Operator
+    constant: str | float
+
+
+def selectors(plan: Plan) -> list[Selector]:
+    """Each way in which other plans might differ from this one."""
+    definition = plan.definition
+    if plan.kind is not Kind.SUBGRAPH or definition.index == "dcs":
+        return []
+    if len(distances_from(0, plan.edges)) < len(plan.nodes):  # That needs an index of its own.
+        return []
+    looks = [_look(variable) for variable in plan.match]
+    rest = definition.semantics, definition.index, definition.window
+    rest_text = repr((rest, [*plan.columns], [*map(_text, [*plan.columns.values(), *plan.guards])]))
+    found = []
+    for place, variable in enumerate(plan.match):
+        for each in _selectors_of(variable, place, has_window=bool(definition.window)):
+            own = _look(_widened(variable, each, Constant(NOWHERE, None)))
+            kind = each.position, each.is_name, each.operator, isinstance(each.constant, str)
+            kin = repr((looks[:place], own, looks[place + 1 :], _text(each.value), kind, rest_text))
+            found.append(each._replace(kin=kin))
+    return found
+
+
+def _text(expression: Expression) -> str:
+    """What it computes, wherever it was written."""
+    match expression:
+        case Operation(operator=operator, name=name, operands=operands):
+            return f"{operator.name} {name!r}({', '.join(map(_text, operands))})"
+        case Constant(spelled=spelled):
+            return spelled
+    return repr(replace(expression, place=NOWHERE))
+
+
+def _look(variable: Variable) -> str:
+    ends = (
+        (variable.src, variable.dst, variable.directed) if isinstance(variable, PatternEdge) else ()
+    )
+    return repr((variable.name, ends, variable.labels, [*map(_text, variable.conditions)]))
+
+
+def _selectors_of(variable: Variable, place: int, *, has_window: bool) -> Iterator[Selector]:
+    is_edge = isinstance(variable, PatternEdge)
+    for position, names in enumerate(variable.labels):
+        if len(names) == 1 and not (is_edge and has_window):  # A query counts its own late edges.
+            read = Read(NOWHERE, variable.name, Aspect.TYPE if is_edge else Aspect.LABELS)
+            yield Selector("", place, position, True, read, Operator.EQUAL, names[0])
+    for position, condition in enumerate(variable.conditions):
+        if isinstance(condition, Operation) and condition.operator in _MIRRORED:
+            (value, bound), operator = condition.operands, condition.operator
+            if isinstance(value, Constant):
+                value, bound, operator = bound, value, _MIRRORED[operator]
+            if isinstance(bound, Constant) and type(bound.value) in (str, int, float):
+                constant = cast(str | float, bound.value)
+                yield Selector("", place, position, False, value, operator, constant)
+
+
+def _widened(variable: Variable, selector: Selector, condition: Expression) -> Variable:
+    labels, conditions = list(variable.labels), list(variable.conditions)
+    if selector.is_name:
+        del labels[selector.position]
+        conditions.insert(0, condition)
+    else:
+        conditions[selector.position] = condition
+    return replace(variable, labels=labels, conditions=conditions)
+
+
+def _for_any(selector: Selector, constants: Sequence[str | float]) -> Expression:
+    value, operator = selector.value, selector.operator
+    if operator is not Operator.EQUAL:
+        is_floor = operator in (Operator.GREATER, Operator.AT_LEAST)
+        return operation(
+            NOWHERE, operator, value, Constant(NOWHERE, constants[0 if is_floor else -1])
+        )
+    choices = Constant(NOWHERE, tuple(constants))
+    if not (selector.is_name and isinstance(value, Read) and value.aspect is Aspect.LABELS):
+        return operation(NOWHERE, Operator.IN, value, choices)
+    label = Slot(NOWHERE, "a label of the kin")
+    is_chosen = operation(NOWHERE, Operator.IN, label, choices)
+    truths = operation(NOWHERE, Operator.EACH, label, value, Constant(NOWHERE, True), is_chosen)
+    return operation(NOWHERE, Operator.CALL, truths, name="any")
+
+
+def united(plan: Plan, selector: Selector, constants: Sequence[str | float]) -> Plan:
+    """The union of a plan's kin, given their constants in rising order."""
+    match = list(plan.match)
+    match[selector.place] = _widened(match[selector.place], selector, _for_any(selector, constants))
+    nodes, edges = match[: len(plan.nodes)], cast(list[PatternEdge], match[len(plan.nodes) :])
+    columns = {str(at): each for at, each in enumerate([*plan.columns.values(), selector.value])}
+    return replace(plan, nodes=nodes, edges=edges, match=match, columns=columns)

@@ -1,0 +1,108 @@
+"""Pick out the changes that may matter to a pattern, and start loading what they will need.
+
+Several threads can draw on one backlog. Each then gets some of its changes, in their order.
+Cost: constant for a change, and with no index it reads no more than its ends' signatures.
+"""
+
+from fyke.language.paths import FORWARD
+from fyke.matchers.subgraph import dcs
+from fyke.matchers.subgraph.index import Index
+from fyke.native import Int32, Struct, Vec, kernel, struct
+from fyke.native.machine import claim
+from fyke.store.adjacency import prefetch_list
+from fyke.store.model import Edge, Store, topic_of
+from fyke.views.screens import screened
+from fyke.views.slots import slot_of
+from fyke.views.view import edges_of, labels_fit, type_fits
+
+NO_CHANGE = -1
+
+_AHEAD = 3  # Changes. Dealing with this many lasts longer than one cache miss.
+
+
+@struct
+class Backlog(Struct):
+    unclaimed: Vec[int]  # Its one item is the stamp before the next change.
+    portion: int  # How many changes to take at a time.
+
+
+@struct
+class Item(Struct):
+    stamp: Int32  # The one before the change.
+    src: Int32
+    dst: Int32
+
+
+@struct
+class Agenda(Struct):
+    items: Vec[Item]
+    due: int
+
+
+@kernel
+def _may_fill(index: Index, store: Store, edge: Edge) -> bool:
+    """Whether an edge fills an arc, going by its type and by what is known of its ends."""
+    view, pattern, fits = index.view, index.pattern, type_fits(index.view, edge.type)
+    if fits == 0:
+        return False
+    if index.keeps_dcs:
+        src = labels_fit(view, store, edge.src, view.stamp)
+        dst = labels_fit(view, store, edge.dst, view.stamp)
+    else:
+        src = screened(index.screen, view, store, edge.src)
+        dst = screened(index.screen, view, store, edge.dst)
+    fills = 0
+    for number in range(len(pattern.arcs) if src != 0 and dst != 0 else 0):
+        arc = pattern.arcs[number]
+        fills |= fits >> arc.edge & src >> arc.source & dst >> arc.target & arc.ways & FORWARD
+    return fills != 0
+
+
+@kernel
+def _note(agenda: Agenda, stamp: int, src: int, dst: int) -> None:
+    item = agenda.items.add()
+    item.stamp, item.src, item.dst = stamp, src, dst
+
+
+@kernel
+def _sift(index: Index, agenda: Agenda, store: Store, start: int, stop: int) -> None:
+    view = index.view
+    for stamp in range(start, stop):
+        change, view.stamp = store.changes[stamp], stamp
+        if change.node != 0:
+            if topic_of(store, change) & view.topics != 0:
+                _note(agenda, stamp, change.node, change.node)
+            continue
+        old, new = edges_of(view, store, change)
+        edge = store.edges[max(old, new)]
+        # Two versions may have different ends, and are rare enough to be looked at in full.
+        if old | new != 0 and (min(old, new) != 0 or _may_fill(index, store, edge)):
+            _note(agenda, stamp, edge.src, edge.dst)
+
+
+@kernel
+def _prefetch(index: Index, agenda: Agenda, store: Store, place: int) -> None:
+    items, last = agenda.items, len(agenda.items) - 1
+    far, near = items[min(place + _AHEAD, last)], items[min(place, last)]
+    for side in range(2):
+        store.adjacency.first.prefetch(far.dst if side else far.src)
+        prefetch_list(store.adjacency, near.dst if side else near.src)
+        if index.keeps_dcs:
+            index.slots.array.prefetch(far.dst if side else far.src)
+            dcs.prefetch_slot(index, slot_of(index.slots, near.dst if side else near.src))
+
+
+@kernel
+def next_change(index: Index, agenda: Agenda, store: Store, backlog: Backlog, stop: int) -> int:
+    """The stamp before the next change that may matter, or `NO_CHANGE`."""
+    while agenda.due == len(agenda.items):
+        agenda.items.clear()
+        agenda.due = 0
+        start = claim(backlog.unclaimed, 0, backlog.portion)
+        if start >= stop:
+            return NO_CHANGE
+        _sift(index, agenda, store, start, min(start + backlog.portion, stop))
+    if agenda.due + _AHEAD < len(agenda.items):
+        _prefetch(index, agenda, store, agenda.due + _AHEAD)
+    agenda.due += 1
+    return agenda.items[agenda.due - 1].stamp

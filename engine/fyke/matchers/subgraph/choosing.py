@@ -1,0 +1,91 @@
+"""Decide whether a pattern's candidate space pays, by letting the other plan run beside it.
+
+The space saves only searches that find nothing, and the listing of hubs. So it is tried once that
+waste is most of the work, and has cost more than building it would. A plan that holds is tried
+again when the graph has doubled or halved, or after so much work that the trial is cheap.
+Invariant: the challenger's matches are thrown away, so a trial changes no result.
+"""
+
+from collections.abc import Callable
+
+from fyke import limits
+from fyke.matchers.base import Context
+from fyke.matchers.subgraph.runner import Runner
+from fyke.store import Pin
+from fyke.views.matches import IGNORE, Matches
+
+_PATIENCE = 20  # On an unchanged graph, this many times a trial's cost lies between two trials.
+_MARGIN = 1.5  # A challenger must be this much cheaper, so that near equals do not take turns.
+
+
+class Chooser:
+    def __init__(self, make: Callable[[bool], Runner], context: Context, runner: Runner) -> None:
+        self._make, self._graph, self._chores = make, context.graph, context.workshop.chores
+        self.runner, self._scratch = runner, Matches()
+        self._challenger: Runner | None = None
+        self._pin: Pin | None = None
+        self._edges = 0  # In the graph at the last trial.
+        self._spent = self._wasted = self._built_until = self._challenger_spent = 0
+        self.next_review = limits.WORK_PER_TRIAL
+
+    def review(self, start: int, stop: int, wanted: int) -> None:
+        """Call this after a walk that has taken the runner's work to `next_review`."""
+        if self in self._chores:
+            return
+        if self._challenger is not None:
+            self._race(self._challenger, start, stop, wanted)
+        elif self._is_worth_a_trial():
+            self._chores.add(self)
+        else:
+            self.next_review = self.runner.spent + limits.WORK_PER_TRIAL
+
+    def _is_worth_a_trial(self) -> bool:
+        runner, edges = self.runner, len(self._graph.store.edges)
+        cost = edges * len(runner.index.pattern.arcs) + limits.WORK_PER_TRIAL
+        cost *= _PATIENCE if self._edges // 2 < edges < 2 * self._edges else 1
+        spent, wasted = runner.spent - self._spent, runner.wasted - self._wasted
+        return spent > cost if runner.keeps_dcs else wasted > max(cost, spent // 2)
+
+    def work(self) -> None:
+        """Between steps, build the challenger for about as long as the runner has searched."""
+        if self._challenger is None or self._pin is None:
+            self._challenger, self._pin = self._make(not self.runner.keeps_dcs), Pin(self._graph)
+            self._built_until = self.runner.spent
+        challenger, pin, scratch = self._challenger, self._pin, self._scratch
+        slices = 1 + (self.runner.spent - self._built_until) // limits.WORK_PER_SLICE
+        self._built_until = self.runner.spent
+        for _ in range(slices):
+            scratch.make_room()
+            if challenger.build(pin.stamp, scratch):
+                self._walk(challenger, pin.stamp, self._graph.stamp, IGNORE, None)
+                pin.release()
+                self._chores.discard(self)
+                self._spent, self._challenger_spent = self.runner.spent, challenger.spent
+                self._pin, self.next_review = None, 0
+                return
+
+    def _walk(self, runner: Runner, start: int, stop: int, wanted: int, most: int | None) -> bool:
+        """Say whether it got to the end before it had spent the most that it may."""
+        scratch, done = self._scratch, False
+        scratch.wanted = wanted
+        runner.start(start)
+        while not done and (most is None or runner.spent <= most):
+            scratch.make_room()
+            done = runner.advance(stop, scratch)
+        return done
+
+    def _race(self, challenger: Runner, start: int, stop: int, wanted: int) -> None:
+        spent = self.runner.spent - self._spent
+        most = self._challenger_spent + spent + limits.WORK_PER_TRIAL
+        kept_up = self._walk(challenger, start, stop, wanted, most)
+        if kept_up and spent < limits.WORK_PER_TRIAL:
+            return
+        if kept_up and _MARGIN * (challenger.spent - self._challenger_spent) < spent:
+            self.runner = challenger
+        self._challenger, self._edges = None, len(self._graph.store.edges)
+        self._spent, self._wasted = self.runner.spent, self.runner.wasted
+        self.next_review = self._spent + limits.WORK_PER_TRIAL
+
+    def close(self) -> None:
+        self._chores.discard(self)
+        self._challenger = self._pin = None

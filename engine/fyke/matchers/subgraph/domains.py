@@ -1,0 +1,201 @@
+"""Keep, for each unbound vertex beside the match, the nodes that could still stand for it.
+
+Binding a vertex narrows its neighbours' domains, and the search turns back if one is left empty.
+Layout: a vertex has a domain for each count of its edges that have been applied. So a domain lasts
+while deeper choices come and go, and turning back has nothing to undo.
+Invariant: a domain is listed at once unless every arc to it comes from a hub. One that is listed
+later depends on nothing that was bound since.
+Cost: about the shorter of the domain and the new neighbour's links.
+Paper: section 5.2, Algorithm 6. The sets are kept as in Li, Zou, Zhao and others' NewSP, ICDE 2024.
+"""
+
+from fyke.expressions.evaluation import holds
+from fyke.matchers.subgraph import shelves
+from fyke.matchers.subgraph.index import Index, untested_vertices
+from fyke.matchers.subgraph.pattern import NODES, Arc, Pattern
+from fyke.matchers.subgraph.shelves import MANY, ask_store, shelf_for
+from fyke.matchers.subgraph.state import EVERYONE, Domain, Search, Shelf, holders
+from fyke.native import kernel
+from fyke.native.machine import capped_product, count_bits, lowest_bit
+from fyke.native.runs import copies_in
+from fyke.store.model import Store
+from fyke.views.neighbours import reserve
+from fyke.views.view import node_passes
+
+_LINKS_PER_QUESTION = 6  # Listing this many links costs about one search of the store.
+
+
+@kernel
+def domain_number(pattern: Pattern, search: Search, vertex: int) -> int:
+    own = pattern.vertices[vertex]
+    return own.first_arc + count_bits(own.edges & search.progress.applied) - 1
+
+
+@kernel
+def arc_toward(pattern: Pattern, edge: int, vertex: int) -> int:
+    number = pattern.arc_of_edge[edge]
+    return number if pattern.arcs[number].target == vertex else pattern.arcs[number].reverse
+
+
+@kernel
+def make_room(search: Search, domain: Domain, count: int) -> None:
+    """See that a domain can be listed afresh with this many options."""
+    if count > domain.room:
+        options = search.options
+        domain.first, domain.room = options.used, 2 * count
+        reserve(options, domain.room)
+        options.used += domain.room
+        search.weights.resize(options.used)
+
+
+@kernel
+def put_option(search: Search, at: int, node: int, edge: int, weight: int) -> None:
+    search.options.nodes[at], search.options.edges[at], search.weights[at] = node, edge, weight
+
+
+@kernel
+def _keep_linked(
+    index: Index, search: Search, store: Store, wider: Domain, domain: Domain, arc: Arc
+) -> None:
+    """List the options of a wider domain, or of the domain itself, that an arc leads to."""
+    shelf, options = shelf_for(index, search, store, arc), search.options
+    if not shelf.stocked and wider.size * _LINKS_PER_QUESTION >= shelf.size:
+        shelves.stock(index, search, store, arc, shelf)
+    kept, all_ways = domain.first, 0
+    for at in range(wider.first, wider.first + wider.size):
+        node = options.nodes[at]
+        if shelf.stocked:
+            ways = copies_in(search.shelved.nodes, shelf.first, shelf.size, node)
+        else:
+            ways = ask_store(index, search, store, arc, node)
+        put_option(search, kept, node, options.edges[at], capped_product(search.weights[at], ways))
+        kept, all_ways = kept + (ways != 0), all_ways | ways
+    search.work += wider.size >> 2
+    domain.size, domain.weighted = kept - domain.first, wider.weighted | (all_ways > 1)
+
+
+@kernel
+def _copy_shelf(index: Index, search: Search, domain: Domain, shelf: Shelf, at_once: bool) -> None:
+    vertex, shelved = index.pattern.arcs[domain.arc].target, search.shelved
+    barred = search.changed_node if search.earlier_vertices >> vertex & 1 else 0
+    rivals = EVERYONE if at_once and index.pattern.distinct == NODES else 0
+    make_room(search, domain, shelf.size)
+    kept, blame = domain.first, 0
+    for at in range(shelf.first, shelf.first + shelf.size):
+        node, fits = shelved.nodes[at], search.fits[at] >> vertex & 1
+        taken = holders(search, node) & rivals & -fits
+        put_option(search, kept, node, shelved.edges[at], 1)
+        kept, blame = kept + (fits & (taken == 0) & (node != barred)), blame | taken
+    search.work += shelf.size >> 2
+    domain.size, domain.weighted, domain.blame = kept - domain.first, False, domain.blame | blame
+
+
+@kernel
+def passes_guards(index: Index, search: Search, store: Store, guards: int) -> bool:
+    view = index.view
+    while guards != 0:
+        code = index.pattern.guards[lowest_bit(guards)].code
+        guards &= guards - 1
+        search.work += code.stop - code.first
+        if not holds(view.program, code, store, search.match, 0, view.stamp):
+            return False
+    return True
+
+
+@kernel
+def guards_within(pattern: Pattern, guards: int, vertices: int, edges: int) -> int:
+    """Those of these guards that read only these vertices and edges."""
+    found = 0
+    while guards != 0:
+        number = lowest_bit(guards)
+        guards &= guards - 1
+        guard = pattern.guards[number]
+        found |= (guard.vertices & ~vertices | guard.edges & ~edges == 0) << number
+    return found
+
+
+@kernel
+def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, due: int) -> None:
+    """Keep the options that pass their vertex's own condition, and the guards that are `due`."""
+    pattern, options, kept = index.pattern, search.options, domain.first
+    arc = pattern.arcs[domain.arc]
+    vertex, place = arc.target, len(pattern.vertices) + arc.edge
+    is_tested = untested_vertices(index) >> vertex & 1 == 0
+    for at in range(domain.first, domain.first + domain.size):
+        node, edge = options.nodes[at], options.edges[at]
+        search.match[vertex], search.match[place] = node, edge
+        fits = is_tested or node_passes(index.view, store, vertex, node)
+        put_option(search, kept, node, edge, search.weights[at])
+        kept += fits and passes_guards(index, search, store, due)
+    search.match[vertex] = search.match[place] = 0
+    search.work += 2 * domain.size
+    domain.size, domain.guards = kept - domain.first, due
+    domain.blame |= EVERYONE if due != 0 else 0
+
+
+@kernel
+def list_options(index: Index, search: Search, store: Store, domain: Domain, at_once: bool) -> None:
+    """List a domain from its arc. Only one listed `at_once` may lean on all that is bound."""
+    pattern, progress, arc = index.pattern, search.progress, index.pattern.arcs[domain.arc]
+    shelf = shelf_for(index, search, store, arc)
+    if not shelf.stocked:
+        shelves.stock(index, search, store, arc, shelf)
+    if not shelf.screened:
+        shelves.screen(index, search, store, shelf)
+    _copy_shelf(index, search, domain, shelf, at_once)
+    domain.listed, others = True, domain.edges & ~(1 << arc.edge)
+    while others != 0 and domain.size != 0:
+        other = pattern.arcs[arc_toward(pattern, lowest_bit(others), arc.target)]
+        others &= others - 1
+        _keep_linked(index, search, store, domain, domain, other)
+    vertices, edges = progress.bound | 1 << arc.target, progress.bound_edges | 1 << arc.edge
+    due = guards_within(pattern, progress.untested if at_once else 0, vertices, edges)
+    if due != 0 or untested_vertices(index) >> arc.target & 1:
+        _keep_passing(index, search, store, domain, due)
+
+
+@kernel
+def _apply(index: Index, search: Search, store: Store, number: int) -> Domain:
+    """Narrow the domain of an arc's target by the arc."""
+    pattern, arc = index.pattern, index.pattern.arcs[number]
+    search.progress.applied |= 1 << arc.edge
+    place = domain_number(pattern, search, arc.target)
+    domain, size = search.domains[place], shelf_for(index, search, store, arc).size
+    domain.edges = pattern.vertices[arc.target].edges & search.progress.applied
+    domain.arc, domain.size, domain.listed = number, size, False
+    domain.blame, domain.guards = 1 << arc.source, 0
+    if place > pattern.vertices[arc.target].first_arc:
+        wider = search.domains[place - 1]
+        domain.blame |= wider.blame
+        if wider.listed and wider.size <= MANY + size:
+            domain.arc, domain.guards, domain.listed = wider.arc, wider.guards, True
+            make_room(search, domain, wider.size)
+            _keep_linked(index, search, store, wider, domain, arc)
+        elif wider.size < size:
+            domain.arc, domain.size = wider.arc, wider.size
+    if not domain.listed and domain.size < MANY:
+        list_options(index, search, store, domain, True)
+    return domain
+
+
+@kernel
+def narrow(index: Index, search: Search, store: Store) -> int:
+    """Apply the edges of the vertices just bound. Return the blame for an empty domain, or 0."""
+    pattern, progress = index.pattern, search.progress
+    fresh, first = progress.touched & ~progress.applied, 0
+    rest = progress.frontier & ~progress.bound
+    # An intersection is the likeliest to be empty, so those come first.
+    while rest != 0:
+        edges = pattern.vertices[lowest_bit(rest)].edges & progress.touched
+        rest &= rest - 1
+        first |= edges & fresh if edges & (edges - 1) != 0 else 0
+    while fresh != 0:
+        edge = lowest_bit(first if first != 0 else fresh)
+        first, fresh = first & ~(1 << edge), fresh & ~(1 << edge)
+        number = pattern.arc_of_edge[edge]
+        arc = pattern.arcs[number]
+        number = arc.reverse if progress.bound >> arc.target & 1 else number
+        domain = _apply(index, search, store, number)
+        if domain.size == 0:
+            return domain.blame
+    return 0

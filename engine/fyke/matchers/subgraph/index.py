@@ -1,0 +1,65 @@
+"""What a search knows of the graph beside its edges: which vertices each node might stand for.
+
+With the candidate space of `dcs`, that is the node's live pairs. Without it, it is what the node's
+signature allows, and nothing is kept for the query.
+"""
+
+from fyke.matchers.subgraph.pattern import Pattern
+from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.store.model import Store
+from fyke.views.screens import Screen, screened
+from fyke.views.slots import Slots, slot_of
+from fyke.views.view import Link, View
+
+
+@struct
+class Flags(Struct):
+    """One node's pairs, as sets of vertices."""
+
+    candidate: UInt32
+    reached: UInt32
+    live: UInt32
+    links: UInt32
+
+
+@struct
+class Index(Struct):
+    pattern: Pattern
+    view: View
+    screen: Screen
+
+    keeps_dcs: bool
+    slots: Slots
+    # By slot. Slot zero has no flags, and its counters begin each root's chain of live nodes.
+    flags: Vec[Flags]
+    counters: Vec[Int32]
+    # While slots are an array, `live` is kept by node too, which saves the search a cache miss.
+    live: Vec[UInt32]
+    pending: Vec[int]
+    unlinked: Vec[Int32]  # Slots that may have lost their reason to exist.
+    links: Vec[Link]
+
+
+@kernel
+def counter(index: Index, slot: int, which: int) -> int:
+    return index.counters[slot * index.pattern.counters + which]
+
+
+@kernel
+def live_vertices(index: Index, node: int) -> int:
+    if node < len(index.live):
+        return index.live[node]
+    return index.flags[slot_of(index.slots, node)].live
+
+
+@kernel
+def possible_vertices(index: Index, store: Store, node: int) -> int:
+    if index.keeps_dcs:
+        return live_vertices(index, node)
+    return screened(index.screen, index.view, store, node)
+
+
+@kernel
+def untested_vertices(index: Index) -> int:
+    """Those whose conditions `possible_vertices` has not tested."""
+    return 0 if index.keeps_dcs else index.view.conditional_nodes

@@ -1,0 +1,123 @@
+"""Find the arcs of a pattern that its symmetries carry onto each other.
+
+A symmetry permutes the vertices and edges, and keeps every test and every arrow. It turns the
+matches in which a changed edge fills one arc into those in which it fills another, so only one arc
+of each orbit is searched from.
+Cost: a backtracking search for each pair of arcs, within a budget. A symmetry that is missed costs
+time later, and no match.
+Paper: Sun, Sun, He and Luo, "RapidFlow", PVLDB 15(11), 2022 (dual matching).
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Collection, Hashable, Sequence
+from typing import NamedTuple
+
+from fyke.language.plan import Plan, Variable
+
+_MOST_TRIES = 20_000  # Some tens of milliseconds.
+
+
+class Seed(NamedTuple):
+    """A pattern edge, with its ends in the order of a changed edge's own."""
+
+    edge: int
+    source: int
+    target: int
+
+
+def orbits(plan: Plan, seeds: Sequence[Seed], fixed: Collection[str]) -> list[list[list[int]]]:
+    """For each seed, the symmetries that carry it to later ones: none if an earlier one leads.
+
+    A symmetry gives the image of each place in `plan.match`, and moves no `fixed` variable. A
+    leader's first is the identity.
+    """
+    finder, identity = _Finder(plan, fixed), list(range(len(plan.match)))
+    found: list[list[list[int]]] = []
+    for seed in seeds:
+        for leader, images in zip(seeds, found, strict=False):
+            if images and (image := finder.carry(leader, seed)):
+                images.append(image)
+                found.append([])
+                break
+        else:
+            found.append([identity])
+    return found
+
+
+def _colours(variables: Sequence[Variable], fixed: Collection[str]) -> list[int]:
+    """Equal numbers for the variables that a symmetry may exchange."""
+    seen: dict[Hashable, int] = {}
+    kinds = (each.name if each.name in fixed else each.test for each in variables)
+    return [seen.setdefault(kind, len(seen)) for kind in kinds]
+
+
+class _Finder:
+    def __init__(self, plan: Plan, fixed: Collection[str]) -> None:
+        self._edges, self._tries = plan.edges, 0
+        self._edge_colours = _colours(plan.edges, fixed)
+        # What joins each ordered pair of vertices.
+        self._between: list[dict[int, Counter[Hashable]]] = [
+            defaultdict(Counter) for _ in plan.nodes
+        ]
+        for number, edge in enumerate(plan.edges):
+            for near, far in ((edge.src, edge.dst), (edge.dst, edge.src)):
+                self._between[near][far][self._look(number, near)] += 1
+        self._colours = [
+            (colour, sum(around.values(), Counter()))
+            for colour, around in zip(_colours(plan.nodes, fixed), self._between, strict=True)
+        ]
+
+    def _look(self, number: int, near: int) -> Hashable:
+        """An edge as one of its ends sees it."""
+        edge = self._edges[number]
+        return self._edge_colours[number], edge.directed, edge.directed and edge.src == near
+
+    def carry(self, seed: Seed, other: Seed) -> list[int] | None:
+        if self._look(seed.edge, seed.source) != self._look(other.edge, other.source):
+            return None
+        images: dict[int, int] = {}
+        for vertex, image in ((seed.source, other.source), (seed.target, other.target)):
+            if not self._suits(images, vertex, image):
+                return None
+            images[vertex] = image
+        if not self._complete(images):
+            return None
+        vertices = [images[vertex] for vertex in range(len(images))]
+        edges = self._edge_images(vertices, seed.edge, other.edge)
+        return vertices + [len(vertices) + edge for edge in edges]
+
+    def _suits(self, images: dict[int, int], vertex: int, image: int) -> bool:
+        self._tries += 1
+        if image in images.values() or self._colours[vertex] != self._colours[image]:
+            return False
+        own, its = self._between[vertex], self._between[image]
+        pairs = [*images.items(), (vertex, image)]
+        return all(own.get(far) == its.get(far_image) for far, far_image in pairs)
+
+    def _complete(self, images: dict[int, int]) -> bool:
+        vertices = range(len(self._colours))
+        if not (rest := [vertex for vertex in vertices if vertex not in images]):
+            return True
+        vertex = max(rest, key=lambda each: len(self._between[each].keys() & images.keys()))
+        for image in vertices:
+            if self._tries < _MOST_TRIES and self._suits(images, vertex, image):
+                images[vertex] = image
+                if self._complete(images):
+                    return True
+                del images[vertex]
+        return False
+
+    def _edge_images(self, vertices: list[int], first: int, its_image: int) -> list[int]:
+        """Parallel edges that look alike may be paired in any way, but for the first."""
+        images = {first: its_image}
+        for number, edge in enumerate(self._edges):
+            src, dst = vertices[edge.src], vertices[edge.dst]
+            if number not in images:
+                images[number] = next(
+                    place
+                    for place, other in enumerate(self._edges)
+                    if {other.src, other.dst} == {src, dst}
+                    and self._look(place, src) == self._look(number, edge.src)
+                    and place not in images.values()
+                )
+        return [images[number] for number in range(len(self._edges))]

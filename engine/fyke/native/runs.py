@@ -1,0 +1,68 @@
+"""Look for a number in a stretch of an array: by vectors if it is short, and by halves if not.
+
+Invariant: a stretch longer than `UNSORTED` is in order, and `LANES` more items follow any stretch.
+"""
+
+from fyke.native.compiler import kernel
+from fyke.native.lanes import LANES, equal_lanes
+from fyke.native.layout import Int32, Vec
+from fyke.native.machine import count_bits
+
+UNSORTED = 128  # Eight comparisons of vectors cost about what one binary search does.
+
+
+@kernel
+def _first_at_least(items: Vec[Int32], at: int, size: int, value: int) -> int:
+    while size > 1:
+        half = size >> 1
+        at += half * (items[at + half - 1] < value)
+        size -= half
+    return at + (items[at] < value)
+
+
+@kernel
+def places_for(items: Vec[Int32], first: int, size: int, value: int) -> tuple[int, int]:
+    """The start and the end of a part of the stretch that has every copy of the value."""
+    if size <= UNSORTED:
+        return first, first + size
+    start = _first_at_least(items, first, size, value)
+    return start, _first_at_least(items, first, size, value + 1)
+
+
+@kernel
+def copies_in(items: Vec[Int32], first: int, size: int, value: int) -> int:
+    if size > UNSORTED:
+        start, stop = places_for(items, first, size, value)
+        return stop - start
+    copies = 0
+    while size > LANES:
+        copies += count_bits(equal_lanes(items, first, value))
+        first, size = first + LANES, size - LANES
+    return copies + count_bits(equal_lanes(items, first, value) & ((1 << size) - 1))
+
+
+@kernel
+def _rising_until(items: Vec[int], at: int) -> int:
+    at = min(at + 1, len(items))
+    while at < len(items) and items[at - 1] <= items[at]:
+        at += 1
+    return at
+
+
+@kernel
+def merge_stretches(items: Vec[int], spare: Vec[int]) -> None:
+    """Sort items that come in a few rising stretches, by merging those in pairs."""
+    while _rising_until(items, 0) < len(items):
+        spare.clear()
+        left = 0
+        while left < len(items):
+            middle = right = _rising_until(items, left)
+            end = _rising_until(items, middle)
+            while left < middle and right < end:
+                from_left = items[left] <= items[right]
+                spare.push(items[left if from_left else right])
+                left, right = left + from_left, right + (not from_left)
+            spare.extend(items, left, middle - left)
+            spare.extend(items, right, end - right)
+            left = end
+        items.copy(0, spare, 0, len(spare))

@@ -1,0 +1,143 @@
+"""The standing queries: which names share one, which form families, and whom a slice concerns.
+
+A unit is what walks the log: a query, or a family in the place of its members.
+"""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from functools import partial
+from typing import TypeAlias
+
+from fyke import limits
+from fyke.definition import Definition
+from fyke.errors import UnknownQueryError
+from fyke.family import Family
+from fyke.language.kinship import Selector, selectors
+from fyke.query import Figures, Query
+from fyke.routing import Router
+from fyke.rows import ChangeBlock
+from fyke.store import Graph
+from fyke.threads import Team
+
+Unit: TypeAlias = Query | Family
+
+
+class Roster:
+    def __init__(self, graph: Graph, team: Team) -> None:
+        self._graph, self._team = graph, team
+        self._queries: dict[str, Query] = {}
+        self._offsets: dict[str, Figures] = {}  # What a name's figures have, and its query's lack.
+        self._by_definition: dict[str, Query] = {}
+        self._selectors: dict[Query, list[Selector]] = {}
+        self._families: dict[frozenset[Query], Family] = {}
+        self._router: Router[Unit] | None = None  # None until it is made for the present queries.
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._queries)
+
+    def __contains__(self, name: str) -> bool:
+        return name in self._queries
+
+    def __getitem__(self, name: str) -> Query:
+        if name not in self._queries:
+            raise UnknownQueryError(f"there is no query named {name!r}")
+        return self._queries[name]
+
+    def figures(self, name: str) -> Figures:
+        return self[name].figures().plus(self._offsets[name])
+
+    def running(self, definition: Definition) -> Query | None:
+        """A query with this very definition, which another name can share."""
+        query = self._by_definition.get(definition.fingerprint())
+        return query if query is not None and query.reason is None else None
+
+    def put(self, name: str, query: Query, figures: Figures) -> None:
+        """Name a query that has caught up, or its twin. The name's figures go on from these."""
+        query = self.running(query.definition) or query
+        query.names.append(name)
+        if name in self._queries:
+            self._release(name)
+        self._queries[name], self._offsets[name] = query, figures.minus(query.figures())
+        if query not in self._selectors:
+            self._by_definition[query.definition.fingerprint()] = query
+            self._selectors[query] = selectors(query.plan.direct) if query.plan.direct else []
+            self._router = None
+
+    def remove(self, name: str) -> None:
+        self._release(name)
+        del self._queries[name], self._offsets[name]
+
+    def _release(self, name: str) -> None:
+        query = self[name]
+        query.names.remove(name)
+        if not query.names:
+            if self._by_definition.get(key := query.definition.fingerprint()) is query:
+                del self._by_definition[key]
+            del self._selectors[query]
+            self._router = None
+
+    def suspend_all(self, reason: str) -> None:
+        for query in self._selectors:
+            query.suspend(query.reason or reason)
+        self._router = None
+
+    def _kin(self) -> Iterator[dict[Query, Selector]]:
+        """Each query joins the largest family that it could, if that is large enough to pay."""
+        running = {query: own for query, own in self._selectors.items() if query.reason is None}
+        sizes = Counter(selector.kin for own in running.values() for selector in own)
+        kin: dict[str, dict[Query, Selector]] = defaultdict(dict)
+        for query, own in running.items():
+            if own:
+                selector = max(own, key=lambda each: sizes[each.kin])
+                kin[selector.kin][query] = selector
+        for members in kin.values():
+            by_name = next(iter(members.values())).is_name
+            if len(members) >= (limits.FAMILY_BY_NAME if by_name else limits.FAMILY_BY_CONSTANT):
+                yield members
+
+    def regroup(self) -> Router[Unit]:
+        """Call this between steps, before the store moves on."""
+        if self._router is None:
+            wanted = {frozenset(members): members for members in self._kin()}
+            for key in self._families.keys() - wanted.keys():
+                self._families.pop(key).disband()
+            for key in wanted.keys() - self._families.keys():
+                self._families[key] = Family(wanted[key])
+            members = frozenset().union(*wanted)
+            alone = [query for query in self._selectors if query not in members]
+            self._router = Router([*alone, *(self._families[key] for key in wanted)], self._graph)
+        return self._router
+
+    def advance(self, units: list[Unit], start: int, wanted: int) -> list[ChangeBlock]:
+        """Have these units walk the log from a stamp to its end, and return their changes."""
+        touched, blocks = self._graph.store.touched, []
+        if self._team.is_free and len(units) > 1:
+            self._advance_together(units, start, wanted, touched)
+        else:
+            for unit in units:
+                unit.advance(start, wanted, touched)
+        for unit in units:
+            if isinstance(unit, Family) and unit.is_broken:
+                blocks += self.advance(self._break_up(unit), start, wanted)
+            else:
+                blocks += unit.take_blocks()
+        return blocks
+
+    def _advance_together(self, units: list[Unit], start: int, wanted: int, touched: int) -> None:
+        """The last slice's times tell whether threads pay, and which unit would hold them up."""
+        units = sorted(units, key=lambda unit: -unit.latest_seconds)
+        rest = sum(unit.latest_seconds for unit in units)
+        # Such a unit goes first and alone, so that its own matcher can use the threads.
+        while units and (
+            rest < limits.SECONDS_TO_SHARE or units[0].latest_seconds * self._team.size > 1.5 * rest
+        ):
+            rest -= units[0].latest_seconds
+            units.pop(0).advance(start, wanted, touched)
+        self._team.run([partial(unit.advance, start, wanted, touched) for unit in units])
+
+    def _break_up(self, family: Family) -> list[Unit]:
+        del self._families[frozenset(family.members)]
+        family.disband()
+        self._selectors |= {member: [] for member in family.members}
+        self._router = None
+        return list(family.members)

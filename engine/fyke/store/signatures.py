@@ -1,0 +1,80 @@
+"""One word for each node, from which a search can tell that the node is of no use, unvisited.
+
+Layout: the low byte is its shade: the number of its label set, or `UNSURE`. Above that are buckets
+of three bits, which say whether it has at least one, two or three edges in them. An edge falls into
+a bucket by its type and by the label set of its far end.
+Invariant: a word claims no fewer edges than its node has as of any stamp that is not settled. A
+shade other than `UNSURE` holds as of all those stamps.
+Cost: constant for an edge, averaged over deletions. A change of labels costs the node's edges, but
+a hub pays that only once: from then on it is `_RESTLESS`, and fills all its neighbours' buckets.
+Paper: the neighbour label frequency filter, as in Sun, Sun, He and Luo, "RapidFlow", PVLDB 15(11).
+"""
+
+from fyke.native import kernel
+from fyke.native.intmap import SPREAD
+from fyke.native.machine import INT_MIN, shift_right
+from fyke.store import adjacency
+from fyke.store.adjacency import END
+from fyke.store.model import ABSENT, Store
+
+SHADE = UNSURE = 255
+BUCKETS, BUCKET_BITS, FIRST_BUCKET_BIT = 18, 3, 8
+# Types and label sets are both numbered in turn. This has no factor in common with `BUCKETS`.
+LABEL_STRIDE = 5
+
+_ALL_BUCKETS = ((1 << BUCKETS * BUCKET_BITS) - 1) << FIRST_BUCKET_BIT
+_RESTLESS = INT_MIN
+
+
+@kernel
+def with_edge(word: int, kind: int, far_labels: int) -> int:
+    shift = FIRST_BUCKET_BIT + BUCKET_BITS * ((kind + LABEL_STRIDE * far_labels) % BUCKETS)
+    return word | (1 | (word >> shift & 3) << 1) << shift
+
+
+@kernel
+def note_edge(store: Store, node: int, kind: int, far: int) -> None:
+    word = with_edge(store.signatures[node], kind, store.nodes[far].state.labels)
+    store.signatures[node] = word | (_ALL_BUCKETS if store.signatures[far] & _RESTLESS else 0)
+
+
+@kernel
+def note_labels(store: Store, node: int) -> None:
+    """Take in that a node has come, has gone, or has other labels."""
+    lists, state, word = store.adjacency, store.nodes[node].state, store.signatures[node]
+    store.signatures[node] = word | UNSURE
+    if state.presence == ABSENT:
+        return
+    if state.labels == 0 and not store.had_bare_node:
+        store.had_bare_node = True
+        store.label_era += 1
+    if word & _RESTLESS:
+        return
+    store.signatures[node] |= _RESTLESS if adjacency.is_hub(lists, node) else 0
+    at = adjacency.seek(lists, node, 0, 0)
+    while lists.entries[at].group != END:
+        note_edge(store, lists.entries[at].node, lists.entries[at].group >> 1, node)
+        at = adjacency.onward(lists, at + 1)
+
+
+@kernel
+def settle_shade(store: Store, node: int) -> None:
+    state = store.nodes[node].state
+    shade = UNSURE if state.presence == ABSENT else min(state.labels, UNSURE)
+    store.signatures[node] = store.signatures[node] & ~SHADE | shade
+
+
+@kernel
+def note_erasure(store: Store, node: int, edge: int) -> None:
+    """Count a node's edges afresh, about once in as many erasures as it has edges."""
+    lists, run = store.adjacency, store.adjacency.first[node]
+    draw = shift_right((store.seq + edge) * SPREAD, 48)
+    if draw * run.size >> 16 != 0 or adjacency.is_hub(lists, node):
+        return
+    word = store.signatures[node] & (SHADE | _RESTLESS if run.size != 0 else SHADE)
+    for at in range(run.start, run.start + run.size):
+        far = store.signatures[lists.entries[at].node]
+        if far & SHADE == UNSURE or far & _RESTLESS:
+            return
+        word = with_edge(word, lists.entries[at].group >> 1, far & SHADE)
+    store.signatures[node] = word

@@ -1,0 +1,96 @@
+"""Copy a node's edges that fit a variable into columns, which vectors can search.
+
+Invariant: what is copied at once is a stretch as `fyke.native.runs` wants it.
+Cost: a binary search in the node's list, and then linear in its edges of the variable's types.
+"""
+
+from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
+from fyke.native import Int32, Struct, Vec, kernel, struct
+from fyke.native.lanes import LANES
+from fyke.native.runs import UNSORTED, merge_stretches
+from fyke.store import adjacency
+from fyke.store.adjacency import END, IN
+from fyke.store.model import Store, exists_at
+from fyke.views.view import ANYONE, Link, View, follow
+
+
+@struct
+class Neighbours(Struct):
+    nodes: Vec[Int32]
+    edges: Vec[Int32]
+    used: int
+
+    # Room to work in.
+    links: Vec[Link]
+    keys: Vec[int]
+    spare: Vec[int]
+
+
+@kernel
+def reserve(found: Neighbours, count: int) -> None:
+    """See that this many more fit after those in use."""
+    if found.used + count + LANES > len(found.nodes):
+        found.nodes.resize(found.used + count + LANES)
+        found.edges.resize(len(found.nodes))
+
+
+@kernel
+def _groups(view: View, variable: int, ways: int) -> tuple[int, int]:
+    """The first and the last group of a node's list that may have edges for a variable."""
+    names = view.edge_tests[variable].names
+    if names.stop - names.first != 1:
+        return 0, END - 1
+    kind = view.symbols[names.first]
+    return 2 * kind + (ways == BACKWARD), 2 * kind + (ways != FORWARD)
+
+
+@kernel
+def rough_count(view: View, store: Store, variable: int, ways: int, node: int) -> int:
+    """Zero if a node has few such edges, and otherwise about how many."""
+    if not adjacency.is_hub(store.adjacency, node):
+        return 0
+    first, last = _groups(view, variable, ways)
+    return adjacency.rough_count(store.adjacency, node, first, last)
+
+
+@kernel
+def _gather_any(
+    view: View, store: Store, variable: int, ways: int, node: int, but: int, found: Neighbours
+) -> None:
+    links, keys = found.links, found.keys
+    follow(view, store, variable, ways, node, ANYONE, links)
+    keys.clear()
+    for at in range(len(links)):
+        if links[at].edge != but:
+            keys.push(links[at].node << 32 | links[at].edge)
+    if len(keys) > UNSORTED:
+        merge_stretches(keys, found.spare)
+    reserve(found, len(keys))
+    for at in range(len(keys)):
+        found.nodes[found.used + at], found.edges[found.used + at] = keys[at] >> 32, keys[at]
+    found.used += len(keys)
+
+
+@kernel
+def gather(
+    view: View, store: Store, variable: int, ways: int, node: int, but: int, found: Neighbours
+) -> None:
+    """Append a node's edges for a variable, all `but` one, with the nodes at their far ends."""
+    lists, entries = store.adjacency, store.adjacency.entries
+    if view.plain_edges >> variable & 1 == 0 or adjacency.is_hub(lists, node):
+        _gather_any(view, store, variable, ways, node, but, found)
+        return
+    reserve(found, lists.first[node].size)
+    first, last = _groups(view, variable, ways)
+    repeated = (first + IN) << 32 | node if ways == EITHER_WAY else 0  # A loop is in both groups.
+    at, used, stamp = adjacency.seek(lists, node, first, 0), found.used, view.stamp
+    while entries[at].group <= last:
+        entry = entries[at]
+        found.nodes[used], found.edges[used] = entry.node, entry.edge
+        is_wanted = (entry.edge != but) & (adjacency.key_of(entry) != repeated)
+        used += exists_at(store, entry.edge, stamp) & is_wanted
+        at += 1
+    if used - found.used > UNSORTED and first != last:
+        _gather_any(view, store, variable, ways, node, but, found)
+    else:
+        found.used = used

@@ -1,0 +1,154 @@
+"""Queries that share their work give what each would give alone."""
+
+import random
+
+import pytest
+
+import fyke
+from fyke import Engine, EventBatch, limits
+from fyke.family import Family
+from tests.engine import generators
+from tests.engine.histories import by_query, differences, history, in_calls, seeded
+from tests.naive.expressions import ORDERINGS
+from tests.naive.subgraph import Pattern, bag
+
+CONSTANTS = [[0, 1, 1.0, 2, 1.5, -1, 2**53 + 1, 2.0**53], ["", "a", "b", "7", "a rather long id"]]
+
+
+def families(engine):
+    return [unit for unit in engine._queries.regroup()._units if isinstance(unit, Family)]
+
+
+def kin(rng):
+    """Patterns that differ in one constant, label or type."""
+    base = generators.pattern(rng, most_nodes=3, most_edges=3)
+    name, way = rng.choice([*base.nodes, *base.edges]), rng.random()
+
+    def varied(**parts):
+        return Pattern(**vars(base) | {key: vars(base)[key] | {name: parts[key]} for key in parts})
+
+    if way < 0.7:
+        sign, read = rng.choice(["=", "=", *ORDERINGS]), generators.reading(rng, name)
+        order = rng.choice([1, -1])
+        constants = rng.sample(rng.choice(CONSTANTS), 5)
+        return [varied(conditions=(sign, *[read, ("constant", c)][::order])) for c in constants]
+    if name in base.nodes:
+        return [varied(nodes=[[label]]) for label in generators.LABELS]
+    return [varied(edges=(*base.edges[name][:3], [kind])) for kind in generators.TYPES]
+
+
+def family_scenario(seed):
+    rng = random.Random(f"family {seed}")
+    while True:
+        patterns, engine = dict(enumerate(kin(rng))), Engine(threads=rng.choice([1, 2]))
+        events = [generators.event(rng) for _ in range(40)]
+        results = {f"q{at}": history(pattern, events) for at, pattern in patterns.items()}
+        if sum(len(differences(each)) >= 3 for each in results.values()) >= 2:
+            for at, pattern in patterns.items():
+                engine.register(f"q{at}", **pattern.definition())
+            if families(engine):
+                return rng, engine, events, results
+
+
+@seeded
+def test_each_member_of_a_family_gets_its_own_changes(seed, tiny_slices, monkeypatch):
+    monkeypatch.setattr(limits, "FAMILY_BY_NAME", 2)
+    monkeypatch.setattr(limits, "MAX_FAMILY_MATCHES", 20 if seed % 4 == 0 else 10**6)
+    rng, engine, events, results = family_scenario(seed)
+    changes = []
+    for call in in_calls(rng, events):
+        changes += engine.apply(call)
+        for name, own in results.items():
+            assert bag(engine.results(name)) == own[engine.seq]
+    expected = {name: differences(own) for name, own in results.items()}
+    assert by_query(changes) == {name: steps for name, steps in expected.items() if steps}
+    for name, steps in expected.items():
+        assert engine.describe(name).added == sum(added.total() for added, _ in steps.values())
+
+
+LARGE = "MATCH (a)-[t:PAID]->(b) WHERE t.amount >= $least RETURN b"
+
+
+def paid(payee, amount, **more):
+    return {"src": "x", "dst": payee, "type": "PAID", "props": {"amount": amount}, **more}
+
+
+def receivers(changes):
+    return sorted((change.query, change.diff) for change in changes)
+
+
+def with_thresholds(engine, *amounts, **fields):
+    for least in amounts:
+        engine.register(f"from {least}", LARGE, params={"least": least}, **fields)
+    return engine
+
+
+def test_members_come_go_and_change_their_parameters():
+    engine = with_thresholds(Engine(), 10, 20, 30)
+    assert receivers(engine.apply(paid("a", 25))) == [("from 10", 1), ("from 20", 1)]
+    with_thresholds(engine, 5)
+    engine.drop("from 20")
+    assert receivers(engine.set_params("from 30", {"least": 1})) == [("from 30", 1)]
+    assert receivers(engine.apply(paid("a", 7))) == [("from 10", -1)]
+    assert len(families(engine)) == 1
+    engine.drop("from 5")
+    assert receivers(engine.apply(paid("b", 12))) == [("from 10", 1), ("from 30", 1)]
+    assert families(engine) == []
+    assert (engine.describe("from 10").added, engine.describe("from 10").removed) == (2, 1)
+    tallies = with_thresholds(engine, 100).tally(EventBatch.from_objects([paid("c", 3)]))
+    assert tallies == {"from 10": (0, 0), "from 30": (1, 0), "from 100": (0, 0)}
+
+
+def test_a_family_expires_rows_and_counts_late_edges():
+    engine = with_thresholds(Engine(), 10, 20, 30, window="1s")
+    engine.apply(paid("a", 15, ts=0))
+    (change,) = engine.apply([{"op": "tick", "ts": 5000}, paid("b", 99, ts=1)])
+    assert (change.query, change.diff, change.expired) == ("from 10", -1, True)
+    engine.drop("from 30")
+    engine.apply(paid("c", 99, ts=2))
+    assert engine.describe("from 20").late_edges == 2
+
+
+def test_only_the_member_that_passes_a_limit_is_suspended():
+    engine = with_thresholds(Engine(max_step_rows=2), 10, 20, 30)
+    batch = {"op": "batch", "events": [paid(amount, amount) for amount in (15, 16, 25)]}
+    assert receivers(engine.apply([paid("a", 11), batch])) == [("from 10", 1), ("from 20", 1)]
+    assert [engine.describe(name).status for name in engine.queries()] == [
+        "suspended",
+        "running",
+        "running",
+    ]
+
+
+def test_names_with_one_definition_share_a_query_and_keep_their_own_figures():
+    engine, text = Engine(), "MATCH (a)-[t]->() WHERE t.amount > $least RETURN a, count(*) AS n"
+    engine.register("first", text, params={"least": 1})
+    engine.apply(paid("a", 5))
+    for name in ("second", "third"):
+        engine.register(name, text, params={"least": 1})
+    assert engine._queries["first"] is engine._queries["third"]
+    assert len(engine.apply(paid("b", 5))) == 6
+    assert receivers(engine.set_params("third", {"least": 9})) == [("third", -1)]
+    engine.drop("first")
+    assert receivers(engine.apply(paid("c", 5))) == [("second", -1), ("second", 1)]
+    assert [engine.describe(name).added for name in ("second", "third")] == [2, 1]
+
+
+def test_a_slice_reaches_only_the_queries_of_its_types(monkeypatch):
+    engine = Engine()
+    for number in range(200):
+        engine.register(f"q{number}", f"MATCH (a)-[:T{number}]->()-[:T{number}]->(c)")
+    visited, advance = [], fyke.query.Query.advance
+    monkeypatch.setattr(
+        fyke.query.Query,
+        "advance",
+        lambda own, *rest: (visited.extend(own.names), advance(own, *rest)),
+    )
+    (change,) = engine.apply({"src": node, "dst": node + 1, "type": "T77"} for node in (1, 2))
+    assert (visited, change.query) == (["q77"], "q77")
+
+
+@pytest.mark.parametrize("threads", [0, -1, 1.5, True])
+def test_the_number_of_threads_is_checked(threads):
+    with pytest.raises(ValueError, match="whole number"):
+        Engine(threads=threads)
