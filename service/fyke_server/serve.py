@@ -66,6 +66,7 @@ def _run(service: Service, log: Log, listener: socket.socket) -> None:
             max_step_rows=service.settings.max_step_rows,
             max_step_work=service.settings.max_step_work,
             max_path_marks=service.settings.max_path_marks,
+            threads=service.settings.threads,
         )
         state = State(engine, log, service.history)
         state.replay()

@@ -21,6 +21,7 @@ class Settings:
     topics: tuple[str, ...] = ()
     retention: Mapping[str, str] = field(default_factory=dict)  # By edge type; `*` is any other.
     tick_ms: int | None = None
+    threads: int = 1
 
     # About half a million events. A request is applied in one go, while all others wait.
     max_body_mib: int = 32

@@ -87,7 +87,7 @@ def test_changes_of_all_queries_come_in_step_order_across_chunks():
     assert changes[0]["row"] == {"a": "0", "b": "1"}
 
 
-def test_semantics_and_params_reach_every_query(tmp_path):
+def test_options_reach_every_query(tmp_path):
     text = "MATCH (a)-[e]->(b) WHERE e.size > $least AND e.code = $code"
     for folder in ("old", "new"):
         (tmp_path / folder).mkdir()
@@ -99,6 +99,7 @@ def test_semantics_and_params_reach_every_query(tmp_path):
     printed = fyke(
         *("run", "--query", *tmp_path.glob("*/*"), "--events", "-"),
         *("--semantics", "isomorphism", "--param", "least=10", "--param", "code=007"),
+        *("--index", "dcs", "--threads", "2"),
         stdin=json.dumps(events),
     )
     found = sorted((change["query"], change["row"]["a"]) for change in json_lines(printed))
@@ -148,7 +149,8 @@ def test_a_bad_query_is_reported_before_the_graph_is_read(tmp_path):
         (["--query", "absent.cypher"], "absent.cypher: No such file or directory"),
         (["--graph", PAYMENTS.parent], "examples: Is a directory"),
         (["--graph", "-", "-"], "can be read only once"),
-        (["--threads", "2"], "only 1 thread is supported"),
+        (["--threads", "0"], "0 is not in the range x>=1"),
+        (["--index", "btree"], "'btree' is not one of 'auto', "),
         (["--param", "least"], "expected NAME=VALUE"),
     ],
 )

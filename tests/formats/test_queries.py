@@ -44,6 +44,12 @@ def test_flags_take_precedence_over_a_json_definition(saved):
     assert (definition.semantics, definition.params) == ("homomorphism", {"a": 1, "b": 3})
 
 
+def test_an_index_takes_precedence_only_when_it_is_given(saved):
+    path = saved(json.dumps({"query": TEXT, "index": "dcs"}))
+    assert read_query(path).definition.index == "dcs"
+    assert read_query(path, index="auto").definition.index == "auto"
+
+
 def test_a_pattern_becomes_undirected_text_under_isomorphism(saved):
     path = saved("v 0 3\nv x-y 3\ne x-y 0 4\ne 0 x-y 4")
     assert read_query(path).definition == Definition(

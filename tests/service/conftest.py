@@ -19,6 +19,7 @@ def _tight_server(tmp_path_factory) -> Iterator[Server]:
         "FYKE_HISTORY_MIB": "1",
         "FYKE_MAX_STEP_ROWS": "100",
         "FYKE_PIN_SECONDS": "3",
+        "FYKE_THREADS": "2",
     }
     with serving(tmp_path_factory.mktemp("tight"), env=limits) as server:
         yield server

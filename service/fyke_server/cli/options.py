@@ -8,6 +8,8 @@ import msgspec
 from fyke.definition import Semantics
 from fyke_server.cli.durations import Span, spans_by_type
 
+THREADS_HELP = "Match on this many threads. The changes are the same for any number."
+
 
 def _parse_params(
     _context: click.Context, _option: click.Parameter, pairs: tuple[str, ...]

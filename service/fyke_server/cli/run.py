@@ -3,16 +3,23 @@
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 import fyke
+from fyke.definition import Definition
 from fyke_server.cli import output
 from fyke_server.cli.durations import Span, spans_by_type
 from fyke_server.cli.failures import QueryFailure
 from fyke_server.cli.inputs import check_inputs, read_files
-from fyke_server.cli.options import GreedyOptions, param_option, semantics_option, window_option
+from fyke_server.cli.options import (
+    THREADS_HELP,
+    GreedyOptions,
+    param_option,
+    semantics_option,
+    window_option,
+)
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.formats import Chunk, QuerySource, read_query
 from fyke_server.formats.text import STANDARD_INPUT
@@ -46,6 +53,12 @@ _PRINTING_PIECE_BYTES = 16 << 10
     help="Events to replay.",
 )
 @semantics_option
+@click.option(
+    "--index",
+    type=click.Choice(get_args(Definition.model_fields["index"].annotation)),
+    help="How each query is maintained. It never changes a result.  [default: a definition's own,"
+    " else auto]",
+)
 @param_option
 @window_option
 @click.option(
@@ -65,12 +78,20 @@ _PRINTING_PIECE_BYTES = 16 << 10
     help="One line for each change, or one line of counts and times for each query.",
 )
 @click.option("--no-initial", is_flag=True, help="In a summary, do not count the first rows.")
-@click.option("--threads", type=int, default=1, metavar="N", help="Only 1 is supported.")
+@click.option(
+    "--threads",
+    type=click.IntRange(min=1),
+    default=1,
+    show_default=True,
+    metavar="N",
+    help=THREADS_HELP,
+)
 def run(
     queries: tuple[str, ...],
     graph_files: tuple[str, ...],
     event_files: tuple[str, ...],
     semantics: str | None,
+    index: str | None,
     params: dict[str, Any],
     window: dict[str, str],
     retention: dict[str, str],
@@ -89,13 +110,11 @@ def run(
     """
     from fyke.language import plan_query  # Other commands need not wait for the parser.
 
-    if threads != 1:
-        raise click.BadParameter("only 1 thread is supported.", param_hint="'--threads'")
     check_inputs([*graph_files, *event_files, *(q for q in queries if q == STANDARD_INPUT)])
-    named = _named([read_query(query, semantics, params, window) for query in queries])
+    named = _named([read_query(query, semantics, params, window, index=index) for query in queries])
     _check_queries(named, plan_query)
     warm_up(source.definition for source in named.values())
-    engine = fyke.Engine()
+    engine = fyke.Engine(threads=threads)
     if retention:
         engine.retain(retention)
         _check_queries(named, lambda definition: engine.prepare(definition, once=True).close())
@@ -127,9 +146,7 @@ def _named(sources: Sequence[QuerySource]) -> dict[str, QuerySource]:
     return named
 
 
-def _check_queries(
-    named: dict[str, QuerySource], check: Callable[["fyke.Definition"], object]
-) -> None:
+def _check_queries(named: dict[str, QuerySource], check: Callable[[Definition], object]) -> None:
     """Refuse a bad query now, not after a large graph has loaded."""
     for name, source in named.items():
         try:

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import click
 
 from fyke_server.cli.durations import Duration, Span, spans_by_type
+from fyke_server.cli.options import THREADS_HELP
 from fyke_server.cli.tokens import checked_token
 from fyke_server.settings import Settings
 
@@ -75,6 +76,7 @@ def _setting(flag: str, field: str | None = None, **options: Any) -> Callable[[F
     type=Duration(),
     help="While the stream is quiet, move the clock to the wall's this often, such as 1s.",
 )
+@_setting("--threads", type=click.IntRange(min=1), metavar="N", help=THREADS_HELP)
 @_setting(
     "--allow-origin",
     "allowed_origins",

@@ -40,6 +40,7 @@ def read_query(
     params: Mapping[str, Any] | None = None,
     window: Mapping[str, str] | None = None,
     key: Sequence[str] = (),
+    index: str | None = None,
 ) -> QuerySource:
     """Read `argument`. The other fields, where given, take precedence over a definition's own."""
     if _is_file(argument):
@@ -56,6 +57,7 @@ def read_query(
             "params": {**definition.params, **(params or {})},
             "window": _shortest(window) if window else definition.window,
             "key": list(key) or definition.key,
+            "index": index or definition.index,
         }
         return QuerySource(Definition.of(fields | overrides), file)
     except QueryError as error:
