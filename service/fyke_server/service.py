@@ -68,7 +68,7 @@ class Service:
             return state.describe(name) if is_live else None
 
         def install(state: State) -> tuple[Description, bool]:
-            was_free = name not in state.names()
+            was_free = not state.has(name)
             # Another request may have taken the name during the build.
             if not state.is_live(name, definition, may_replace=may_replace):
                 state.install(name, definition, registration)

@@ -69,6 +69,7 @@ class State:
         self.log = log
         self.history = history
         self._queries: dict[str, _Query] = {}
+        self._temporary: set[str] = set()
         self._temporary_numbers = itertools.count(1)
 
     def deliver(self, deliveries: Sequence[Delivery]) -> list[Receipt | RequestError]:
@@ -155,6 +156,7 @@ class State:
         name = f"{_TEMPORARY}{next(self._temporary_numbers)}"
         self.engine.install(name, registration)
         self._open(Registered(name, uuid.uuid4().hex, definition.model_dump()))
+        self._temporary.add(name)
         return name
 
     def forget(self, name: str) -> None:
@@ -163,10 +165,17 @@ class State:
         self._close(name)
 
     def names(self) -> list[str]:
-        return sorted(name for name in self._queries if not name.startswith(_TEMPORARY))
+        return sorted(self._queries.keys() - self._temporary)
+
+    def has(self, name: str) -> bool:
+        return name in self._queries
+
+    def count(self) -> int:
+        """How many `names` there are."""
+        return len(self._queries) - len(self._temporary)
 
     def count_temporary(self) -> int:
-        return sum(name.startswith(_TEMPORARY) for name in self._queries)
+        return len(self._temporary)
 
     def describe(self, name: str) -> Description:
         query = self._query(name)
@@ -290,7 +299,7 @@ class State:
     def _suspend(self, blocks: Iterable[ChangeBlock]) -> list[Suspended]:
         """Take the queries that these blocks suspend out of the engine. Return what to log."""
         entries = [self._take_out(b.query, b.suspended) for b in blocks if b.suspended is not None]
-        return [entry for entry in entries if not entry.name.startswith(_TEMPORARY)]
+        return [entry for entry in entries if entry.name not in self._temporary]
 
     def _take_out(self, name: str, reason: str) -> Suspended:
         logger.warning("the query %r is suspended: %s", name, reason)
@@ -319,6 +328,7 @@ class State:
 
     def _close(self, name: str) -> None:
         del self._queries[name]
+        self._temporary.discard(name)
         self.history.close(name)
 
     def _mark_suspended(self, entry: Suspended) -> None:

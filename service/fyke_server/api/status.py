@@ -68,7 +68,7 @@ async def read_status(service: TheService) -> Status:
         return Status(
             version=fyke.__version__,
             retention=state.engine.retention,
-            queries=len(state.names()),
+            queries=state.count(),
             temporary_queries=state.count_temporary(),
             sources=[source.status(state.log) for source in service.sources],
             **asdict(state.engine.statistics()),
