@@ -23,7 +23,7 @@ def published(seed: int, max_bytes: int) -> tuple[History, list[dict]]:
         ]
         blocks = engine.advance(EventBatch.from_objects(events))
         history.publish(blocks, engine.seq)
-        changes += json.loads(bytes(array([block.text for block in blocks])))
+        changes += json.loads(array([block.text for block in blocks]))
     return history, changes
 
 
@@ -36,7 +36,7 @@ def test_pages_of_any_size_give_each_change_once_and_keep_their_promise(seed, pa
     cursor, got, more = Cursor(after), [], True
     while more:
         parts, cursor, more = history.read(history.feed("q"), cursor, page_bytes)
-        page = json.loads(bytes(array(parts)))
+        page = json.loads(array(parts))
         assert len(page) == 1 or sum(map(len, parts)) <= page_bytes
         got += page
         assert len(got) == sum(change["seq"] <= cursor.after for change in expected) + cursor.skip
@@ -53,4 +53,4 @@ def test_a_trimmed_history_gives_all_of_a_suffix_or_an_error(seed):
         history.read(feed, Cursor(feed.floor - 1), 10**9)
     assert refusal.value.code == Code.CURSOR_EXPIRED
     page = history.read(feed, Cursor(feed.floor), 10**9)
-    assert json.loads(bytes(array(page.parts))) == [c for c in changes if c["seq"] > feed.floor]
+    assert json.loads(array(page.parts)) == [c for c in changes if c["seq"] > feed.floor]

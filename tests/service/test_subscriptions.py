@@ -1,3 +1,5 @@
+from contextlib import ExitStack
+
 import pytest
 from websockets.exceptions import ConnectionClosed
 
@@ -32,6 +34,21 @@ def test_through_advances_when_nothing_matches_and_repeats_when_idle(server):
         assert subscriber.changes(through=seq) == []
         heartbeat = subscriber.frame()
     assert heartbeat == {"type": "changes", "query_id": query_id, "changes": [], "through": seq}
+
+
+def test_subscribers_who_join_at_any_time_each_get_every_change_once(server):
+    server.register("q", EDGES)
+    first = server.status()["seq"]
+    with ExitStack() as stack:
+        subscribers = []
+        for number in range(12):
+            arguments = f"after={first}" + ("&where.a=a" if number % 4 == 0 else "")
+            subscribers.append(
+                stack.enter_context(server.subscribe("q", arguments, max_queue=None))
+            )
+            seq = server.send(edge("a", number))
+        for subscriber in subscribers:
+            assert [int(c["row"]["b"]) for c in subscriber.changes(through=seq)] == [*range(12)]
 
 
 def test_a_resume_starts_exactly_after_its_cursor(server):

@@ -16,9 +16,9 @@ from fyke_server.api import (
     subscriptions,
     witness,
 )
+from fyke_server.api.audiences import Audiences
 from fyke_server.api.guard import Guard
 from fyke_server.api.stopping import AnswerWhenStopped
-from fyke_server.api.wakeups import Wakeups
 from fyke_server.service import Service
 
 _DESCRIPTION = """\
@@ -51,8 +51,7 @@ def create_app(service: Service) -> FastAPI:
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.service = service
-    app.state.wakeups = Wakeups()
-    service.history.listen(app.state.wakeups.notify)
+    app.state.audiences = Audiences(service.history)
     for routes in (events, queries, witness, changes, subscriptions, compare, status):
         app.include_router(routes.router)
     app.add_middleware(AnswerWhenStopped)

@@ -42,6 +42,10 @@ class Filter:
             key = [_place(columns, each, "'on'") for each in info.definition.key or columns]
         return cls(await asyncio.to_thread(Sieve, where, key))
 
+    @property
+    def passes_all(self) -> bool:
+        return self._sieve is None
+
     async def rows(self, block: TextBlock) -> TextBlock:
         if self._sieve is None or not len(block):
             return block

@@ -19,12 +19,13 @@ MAX_ITEMS_BYTES = MIB - 1024
 _PROCESS = secrets.token_hex(4)
 
 
-def array(parts: Sequence[bytes | memoryview]) -> msgspec.Raw:
-    """A JSON array, from runs of items that are each followed by a comma."""
-    filled = [part for part in parts if part]
-    if not filled:
-        return msgspec.Raw(b"[]")
-    return msgspec.Raw(b"".join([b"[", *filled[:-1], memoryview(filled[-1])[:-1], b"]"]))
+def array(parts: Sequence[bytes | memoryview], before: bytes = b"", after: bytes = b"") -> bytes:
+    """A JSON array between two texts, from runs of items that are each followed by a comma.
+
+    The runs can be large, so they are copied just once.
+    """
+    filled = [part for part in parts if part] or [b","]
+    return b"".join([before, b"[", *filled[:-1], memoryview(filled[-1])[:-1], b"]", after])
 
 
 def snapshot_frames(feed: Feed, seq: int, rows: TextBlock, *, last: bool) -> Iterator[bytes]:
@@ -34,12 +35,11 @@ def snapshot_frames(feed: Feed, seq: int, rows: TextBlock, *, last: bool) -> Ite
     start = 0
     while True:
         stop = min(len(rows), max(start + 1, fitting_stop(rows, start, MAX_ITEMS_BYTES)))
-        yield _encode(
-            type="snapshot",
-            query_id=feed.query_id,
-            seq=seq,
-            rows=array([items(rows, start, stop)]),
-            last=last and stop == len(rows),
+        yield _around(
+            {"type": "snapshot", "query_id": feed.query_id, "seq": seq},
+            "rows",
+            [items(rows, start, stop)],
+            {"last": last and stop == len(rows)},
         )
         if stop == len(rows):
             return
@@ -49,9 +49,8 @@ def snapshot_frames(feed: Feed, seq: int, rows: TextBlock, *, last: bool) -> Ite
 def changes_frame(feed: Feed, page: Page) -> bytes:
     after, skip = page.cursor
     resume = {"next": f"{feed.query_id}.{_PROCESS}.{after}.{skip}"} if skip else {}
-    return _encode(
-        type="changes", query_id=feed.query_id, changes=array(page.parts), through=after, **resume
-    )
+    opening = {"type": "changes", "query_id": feed.query_id}
+    return _around(opening, "changes", page.parts, {"through": after, **resume})
 
 
 def parse_next(text: str) -> tuple[str, Cursor]:
@@ -69,12 +68,16 @@ def parse_next(text: str) -> tuple[str, Cursor]:
 
 
 def error_frame(code: Code, message: str) -> bytes:
-    return _encode(type="error", code=code, message=message)
+    return msgspec.json.encode({"type": "error", "code": code, "message": message})
 
 
 def results(seq: int, parts: Sequence[bytes | memoryview], *, truncated: bool) -> bytes:
-    return _encode(seq=seq, rows=array(parts), truncated=truncated)
+    return _around({"seq": seq}, "rows", parts, {"truncated": truncated})
 
 
-def _encode(**members: Any) -> bytes:
-    return msgspec.json.encode(members)
+def _around(
+    before: dict[str, Any], name: str, parts: Sequence[bytes | memoryview], after: dict[str, Any]
+) -> bytes:
+    """A JSON object with an array of these parts, and some members on either side of it."""
+    opening, closing = msgspec.json.encode(before)[:-1], msgspec.json.encode(after)[1:]
+    return array(parts, b'%b,"%b":' % (opening, name.encode()), b"," + closing)

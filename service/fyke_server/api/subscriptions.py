@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import time
 from collections.abc import AsyncIterator, Awaitable, Coroutine
 from contextlib import asynccontextmanager, suppress
 
@@ -12,11 +13,11 @@ from pydantic import ValidationError
 from fyke import Definition
 from fyke.errors import FykeError
 from fyke_server.api import frames
+from fyke_server.api.audiences import Audiences, Frame
 from fyke_server.api.filters import Filter
-from fyke_server.api.problems import problem_of
+from fyke_server.api.problems import Problem, problem_of
 from fyke_server.api.requests import DEFINITION_EXAMPLE, TheService, parse_object
 from fyke_server.api.starts import Start, check_id, conditions, resume
-from fyke_server.api.wakeups import Wakeups
 from fyke_server.errors import Code, RequestError
 from fyke_server.service import Service
 from fyke_server.storage.history import Cursor, Feed
@@ -24,7 +25,6 @@ from fyke_server.storage.history import Cursor, Feed
 logger = logging.getLogger(__name__)
 router = APIRouter()
 
-_HEARTBEAT_SECONDS = 5  # Well inside the 30 to 60 s after which proxies close an idle socket.
 _SUBPROTOCOL = "fyke.v1"
 _REFUSED = status.WS_1008_POLICY_VIOLATION  # The close code that follows an error frame.
 
@@ -61,6 +61,7 @@ class _Socket:
     def __init__(self, websocket: WebSocket, seconds: float) -> None:
         self.websocket = websocket
         self._seconds = seconds
+        self._sending_since: float | None = None
 
     @asynccontextmanager
     async def accepted(self) -> AsyncIterator[None]:
@@ -71,21 +72,11 @@ class _Socket:
             try:
                 yield
             except (FykeError, RequestValidationError) as error:
-                problem = problem_of(error)
-                await self.send(frames.error_frame(problem.code, problem.detail))
-                await self._in_time(self.websocket.close(_REFUSED, problem.code))
+                await _first_of(self._refuse(problem_of(error)), self._until_stalled())
 
     async def while_open(self, work: Coroutine[None, None, None]) -> None:
-        """Run some work until it fails, or there is nobody to send to."""
-        tasks = [asyncio.create_task(each) for each in (work, self._until_disconnect())]
-        try:
-            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            for task in tasks:
-                task.cancel()
-            await asyncio.gather(*tasks, return_exceptions=True)
-        if tasks[1] not in done:
-            tasks[0].result()
+        """Run some work until it fails, or there is nobody to send to. Only this work may send."""
+        await _first_of(work, self._until_stalled(), self._until_disconnect())
 
     def start(self) -> Start:
         try:
@@ -108,21 +99,45 @@ class _Socket:
         text = message.get("text") or message.get("bytes") or ""
         return Definition.of(parse_object(text, "the first frame", DEFINITION_EXAMPLE))
 
-    async def send(self, frame: bytes) -> None:
-        await self._in_time(self.websocket.send_text(frame.decode()))
+    async def send(self, frame: str) -> None:
+        await self._watched(self.websocket.send_text(frame))
 
-    async def _in_time(self, sending: Awaitable[None]) -> None:
+    async def _refuse(self, problem: Problem) -> None:
+        await self.send(frames.error_frame(problem.code, problem.detail).decode())
+        await self._watched(self.websocket.close(_REFUSED, problem.code))
+
+    async def _watched(self, sending: Awaitable[None]) -> None:
+        self._sending_since = time.monotonic()
         try:
-            async with asyncio.timeout(self._seconds):
-                await sending
-        except TimeoutError:
-            path = self.websocket.scope["path"]
-            logger.warning("dropped a subscriber of %s, stalled for %g s", path, self._seconds)
-            raise WebSocketDisconnect from None
+            await sending
+        finally:
+            self._sending_since = None
+
+    async def _until_stalled(self) -> None:
+        """One timer for all frames, since one for each would cost more than sending a small one."""
+        waited = 0.0
+        while waited < self._seconds:
+            await asyncio.sleep(self._seconds - waited)
+            waited = 0 if self._sending_since is None else time.monotonic() - self._sending_since
+        path = self.websocket.scope["path"]
+        logger.warning("dropped a subscriber of %s, stalled for %g s", path, self._seconds)
 
     async def _until_disconnect(self) -> None:
         while (await self.websocket.receive())["type"] != "websocket.disconnect":
             pass
+
+
+async def _first_of(work: Coroutine[None, None, None], *ends: Coroutine[None, None, None]) -> None:
+    """Run some work, and give it up when any of the others returns."""
+    tasks = [asyncio.create_task(each) for each in (work, *ends)]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    if done == {tasks[0]}:
+        tasks[0].result()
 
 
 class _Subscription:
@@ -130,7 +145,7 @@ class _Subscription:
         self._socket = socket
         self._name = name
         self._service = service
-        self._wakeups: Wakeups = socket.websocket.app.state.wakeups
+        self._audiences: Audiences = socket.websocket.app.state.audiences
 
     async def run(self, start: Start) -> None:
         """Send frames until there is an error to raise."""
@@ -146,7 +161,7 @@ class _Subscription:
                 block, last = await rows.read()
                 block = await wanted.rows(block)
                 for frame in frames.snapshot_frames(feed, rows.seq, block, last=last):
-                    await self._socket.send(frame)
+                    await self._socket.send(frame.decode())
         return feed, Cursor(rows.seq), wanted
 
     async def _resume(self, start: Start) -> tuple[Feed, Cursor, Filter]:
@@ -174,21 +189,26 @@ class _Subscription:
         return await Filter.of(self._service, self._name, feed, where, on_enter=bool(start.on))
 
     async def _follow(self, feed: Feed, cursor: Cursor, wanted: Filter) -> None:
-        with self._wakeups.watching(feed) as news:
-            must_send = True
+        with self._audiences.joined(feed) as (audience, news):
+            heartbeats = None
             while True:
                 news.clear()
-                page = self._service.history.read(feed, cursor, frames.MAX_ITEMS_BYTES)
-                if must_send or page.cursor != cursor:
-                    await self._socket.send(frames.changes_frame(feed, await wanted.changes(page)))
-                cursor = page.cursor
-                # A send that fits the socket's buffer does not give other tasks a turn.
-                await asyncio.sleep(0)
-                must_send = not page.more and not await _wait(news, _HEARTBEAT_SECONDS)
+                if wanted.passes_all:
+                    frame = audience.frame(cursor)
+                else:
+                    frame = await self._filtered_frame(feed, cursor, wanted)
+                if frame.cursor != cursor or heartbeats != audience.heartbeats:
+                    heartbeats = audience.heartbeats
+                    await self._socket.send(frame.text)
+                cursor, more = frame.cursor, frame.more
+                del frame  # Or each idle subscriber could hold a megabyte.
+                if more or news.is_set():
+                    # A send that fits the socket's buffer does not give other tasks a turn.
+                    await asyncio.sleep(0)
+                else:
+                    await news.wait()
 
-
-async def _wait(news: asyncio.Event, seconds: float) -> bool:
-    with suppress(TimeoutError):
-        async with asyncio.timeout(seconds):
-            await news.wait()
-    return news.is_set()
+    async def _filtered_frame(self, feed: Feed, cursor: Cursor, wanted: Filter) -> Frame:
+        page = self._service.history.read(feed, cursor, frames.MAX_ITEMS_BYTES)
+        text = frames.changes_frame(feed, await wanted.changes(page)).decode()
+        return Frame(text, page.cursor, page.more)
