@@ -191,7 +191,7 @@ def report_throughput(kafka: Kafka, options: argparse.Namespace) -> None:
     bare = uvloop.run(bare_rate(kafka, topic, options.events))
     print(f"Throughput, {options.events:,} events in {options.partitions} partitions")
     print(f"  bare loop  {bare:9,.0f} records/s")
-    print(f"  fyke       {fyke:9,.0f} events/s: {fyke / bare:.2f}x (target: at least 0.3x)")
+    print(f"  fyke       {fyke:9,.0f} events/s: {fyke / bare:.2f}x (target: at least 0.5x)")
 
 
 def report_latency(kafka: Kafka, options: argparse.Namespace) -> None:
