@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, NULL, TEXT
 from fyke.expressions import hosted
 from fyke.expressions import instructions as codes
+from fyke.expressions.comparisons import comparison_of
 from fyke.expressions.instructions import Code, Instruction, Program
 from fyke.expressions.values import ID, LIST_END, Value
 from fyke.language import syntax
@@ -90,7 +91,14 @@ class Compiler:
             self._add(expressions[0])
         elif expressions:
             self._add_all(expressions)
-        return Code(first, len(self._program.instructions))
+        found = (comparison_of(each, self._places, self._vocabulary) for each in expressions)
+        comparisons, earlier = self._program.comparisons, len(self._program.comparisons)
+        for comparison in found:
+            if comparison is None:
+                break
+            comparisons.push(comparison)
+        is_all = len(comparisons) - earlier == len(expressions)
+        return Code(first, len(self._program.instructions), earlier, len(comparisons), is_all)
 
     def _add_all(self, conditions: Sequence[Expression]) -> None:
         """Stop at the first that is not true, so that it can keep the next from failing."""

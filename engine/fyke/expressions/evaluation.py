@@ -12,6 +12,7 @@ from fyke.expressions.comparing import UNORDERED
 from fyke.expressions.hosted import call_host
 from fyke.expressions.instructions import Code, Instruction, Program
 from fyke.expressions.reading import read, read_list
+from fyke.expressions.shortcuts import compare
 from fyke.expressions.values import (
     FALSE,
     LIST_END,
@@ -203,7 +204,20 @@ def holds(
     program: Program, code: Code, store: Store, matches: Vec[Int32], match: int, stamp: int
 ) -> bool:
     """Whether a condition is true. One with no instructions is."""
-    if code.first == code.stop:
-        return True
+    truth = TRUE
+    for at in range(code.first_comparison, code.stop_comparison):
+        truth = compare(program.comparisons[at], store, matches, match, stamp)
+        if truth != TRUE:
+            break
+    if truth == FALSE or code.first == code.stop or (truth == TRUE and code.only_compares):
+        return truth == TRUE
     value = evaluate(program, code, store, matches, match, stamp)
     return truth_of(program.values.cells[value]) == TRUE
+
+
+@kernel
+def bare_node(program: Program, code: Code, matches: Vec[Int32], match: int) -> int:
+    """The node of the match that an expression is, with nothing carried, or else zero."""
+    step = program.instructions[code.first]
+    is_bare = code.stop == code.first + 1 and step.code == codes.READ_NODE and step.argument == 0
+    return matches[match + step.variable] if is_bare else 0

@@ -40,6 +40,27 @@ class Code(Struct):
 
     first: Int32
     stop: Int32
+    # The comparisons that a condition begins with, and whether they are all of it.
+    first_comparison: Int32
+    stop_comparison: Int32
+    only_compares: bool
+
+
+@struct
+class Operand(Struct):
+    """A number times a factor, or with the code `CONSTANT` the factor alone."""
+
+    code: Int32  # Here `EDGE_TIME` reads the property `ts` if there is one.
+    place: Int32
+    key: Int32
+    factor: float
+
+
+@struct
+class Comparison(Struct):
+    left: Operand
+    right: Operand
+    outcomes: int  # Bits for whether it holds of less, equal and greater.
 
 
 @struct
@@ -51,6 +72,7 @@ class Loop(Struct):
 @struct
 class Program(Struct):
     instructions: Vec[Instruction]
+    comparisons: Vec[Comparison]
     values: Values
     constants: int
     # The cells and the text that outlast an evaluation: the constants, and a row if there is one.

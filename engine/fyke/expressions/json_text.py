@@ -11,8 +11,9 @@ from fyke.expressions.values import (
     float_of,
     text_of,
 )
-from fyke.native import Byte, Vec, kernel, shared
+from fyke.native import Byte, Vec, apart, inlined, kernel, shared
 from fyke.native.digits import write_float, write_int
+from fyke.native.machine import leading_zeros, load_word, store_word
 from fyke.store.model import Store
 
 
@@ -25,18 +26,58 @@ def word(text: str) -> int:
 COMMA, CLOSE_OBJECT = b",}"
 _QUOTE, _BACKSLASH, _COLON, _OPEN_OBJECT, _OPEN_LIST, _CLOSE_LIST, _ZERO, _A = b'"\\:{[]0a'
 _NULL, _TRUE, _FALSE, _CONTROL = map(word, ["null", "true", "false", "\\u00"])
+_EACH = 0x0101010101010101
+_TOP_BITS = 0x80 * _EACH - (1 << 64)
 _SRC, _TYPE, _DST, _ID = map(word, ['{"src":', ',"type":', ',"dst":', ',"id":'])
 
 
-@kernel
+@inlined
 def write_word(text: Vec[Byte], characters: int) -> None:
-    while characters != 0:
-        text.push(characters)
-        characters >>= 8
+    at = len(text)
+    text.stretch(at + 8)
+    store_word(text, at, characters)
+    text.stretch(at + 8 - (leading_zeros(characters) >> 3))
 
 
-@kernel
-def _write_string(text: Vec[Byte], data: Vec[Byte], start: int, length: int) -> None:
+@inlined
+def write_bytes(text: Vec[Byte], data: Vec[Byte], start: int, length: int) -> None:
+    """Append a few bytes, a word at a time. `data` must go on for a word after them."""
+    at, done = len(text), 0
+    text.stretch(at + length + 8)
+    while done < length:
+        store_word(text, at + done, load_word(data, start + done))
+        done += 8
+    text.stretch(at + length)
+
+
+@inlined
+def _needs_escapes(characters: int, count: int) -> bool:
+    """Whether any of a word's first bytes is a control character, a quote or a backslash."""
+    # Taking `n` from a byte that is less sets its top bit, and alters only the bytes after it.
+    quotes, backslashes = characters ^ _EACH * _QUOTE, characters ^ _EACH * _BACKSLASH
+    found = (characters - _EACH * 0x20 | quotes - _EACH | backslashes - _EACH) & ~characters
+    return (found & _TOP_BITS) << 8 * (8 - min(count, 8)) != 0
+
+
+@inlined
+def write_string(text: Vec[Byte], data: Vec[Byte], start: int, length: int) -> None:
+    at, done = len(text), 0
+    text.stretch(at + length + 9)
+    text[at] = _QUOTE
+    while done < length:
+        characters = load_word(data, start + done)
+        if _needs_escapes(characters, length - done):
+            text.stretch(at)
+            _write_escaped(text, data, start, length)
+            return
+        store_word(text, at + 1 + done, characters)
+        done += 8
+    text[at + 1 + length] = _QUOTE
+    text.stretch(at + length + 2)
+
+
+@apart
+def _write_escaped(text: Vec[Byte], data: Vec[Byte], start: int, length: int) -> None:
     text.push(_QUOTE)
     for at in range(start, start + length):
         byte = data[at]
@@ -60,7 +101,7 @@ def _write_scalar(text: Vec[Byte], values: Values, store: Store, cell: Value) ->
         write_word(text, _NULL if cell.kind == NULL else _TRUE if cell.value else _FALSE)
     else:
         data, start, length = text_of(values, store, cell)
-        _write_string(text, data, start, length)
+        write_string(text, data, start, length)
 
 
 @kernel

@@ -1,10 +1,12 @@
 """Signed rows on their way from one stage to the next, in the order of their ticks."""
 
 from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, struct
-from fyke.native.interner import PADDING
+from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import sum_overflows
 
 FIRST_BUILD = 0  # The tick of the rows that a query starts with.
+
+_AHEAD = 6  # Rows.
 
 
 @struct
@@ -60,3 +62,10 @@ def add_row(rows: Deltas, cause: Delta, key_length: int, diff: int) -> None:
 def values_of(delta: Delta) -> tuple[int, int]:
     """The start and the length of what follows its key."""
     return delta.start + delta.key_length, delta.length - delta.key_length
+
+
+@kernel
+def prefetch_key(keys: Interner, rows: Deltas, index: int) -> None:
+    """Start looking up the key of a row that comes a little after this one."""
+    later = rows.items[min(index + _AHEAD, len(rows.items) - 1)]
+    interner.prefetch(keys, rows.data, later.start, later.key_length)

@@ -10,7 +10,7 @@ from fyke import limits
 from fyke.events.msgpack import FLOAT, INTEGER, LIST, NULL
 from fyke.expressions.values import UNKNOWN, Values, close, fail, make, make_float
 from fyke.flow import ordering, sums
-from fyke.flow.deltas import Delta, Deltas, add_row, values_of
+from fyke.flow.deltas import Delta, Deltas, add_row, prefetch_key, values_of
 from fyke.flow.ordering import Ordered
 from fyke.flow.packing import LOOSE, WHOLE, pack, unpack
 from fyke.flow.sums import Sum, Sums
@@ -37,6 +37,9 @@ class Accumulator(Struct):
     floats: int
     sum: Sum
     root: Int32
+    # Most groups of a distinct count have one value. If that is short it is kept here, as its key.
+    lone_value: int
+    lone_copies: int
 
 
 @struct
@@ -76,12 +79,20 @@ def _clear_values(values: Values) -> None:
 
 @kernel
 def _count_distinct(
-    groups: Groups, store: Store, owner: int, at: int, diff: int
+    groups: Groups, store: Store, owner: int, at: int, diff: int, is_count: bool
 ) -> tuple[int, int]:
     """How the distinct values change in number, and those of them that are only ever floats."""
-    groups.draft.clear()
-    pack(groups.draft, groups.values, store, at, LOOSE)
-    number, copies = add_copies(groups.distinct, owner, groups.draft, 0, len(groups.draft), diff)
+    draft, own = groups.draft, groups.accumulators[owner]
+    draft.clear()
+    pack(draft, groups.values, store, at, LOOSE)
+    length = len(draft)
+    if is_count and length < PADDING:
+        draft.resize(length + PADDING)
+        key = interner.key_of(draft, 0, length)
+        if own.count == 0 or (key == own.lone_value and own.lone_copies != 0):
+            own.lone_value, own.lone_copies = key, own.lone_copies + diff
+            return int(own.lone_copies != 0) - int(own.lone_copies != diff), 0
+    number, copies = add_copies(groups.distinct, owner, draft, 0, length, diff)
     groups.as_integers.resize(len(groups.distinct.counts))
     was_float = copies != diff and groups.as_integers[number] == 0
     groups.as_integers[number] += diff if groups.values.cells[at].kind == INTEGER else 0
@@ -112,7 +123,8 @@ def _accumulate(groups: Groups, store: Store, rows: Deltas, delta: Delta, key: i
             continue
         copies, floats = delta.diff, delta.diff if values.cells[at].kind == FLOAT else 0
         if aggregate.distinct:
-            copies, floats = _count_distinct(groups, store, owner, at, copies)
+            is_count = aggregate.function == _COUNT
+            copies, floats = _count_distinct(groups, store, owner, at, copies, is_count)
         own.count, own.floats = own.count + copies, own.floats + floats
         if aggregate.function != _COUNT:
             sums.add_term(groups.sums, own.sum, values.cells[at], copies)
@@ -223,6 +235,7 @@ def group_rows(groups: Groups, store: Store, rows: Deltas, out: Deltas) -> None:
         _touch(groups, rows.data, 0, 0)
     for index in range(len(rows.items)):
         delta = rows.items[index]
+        prefetch_key(groups.keys, rows, index)
         if delta.tick != groups.cause.tick:
             _end_tick(groups, store, out)
             if out.is_cut:

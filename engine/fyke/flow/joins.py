@@ -8,7 +8,7 @@ Cost: the rows that come out. A right row that leaves a mark as it was costs a c
 """
 
 from fyke.events.msgpack import BOOLEAN, NULL
-from fyke.flow.deltas import Delta, Deltas, add_row, values_of
+from fyke.flow.deltas import Delta, Deltas, add_row, prefetch_key, values_of
 from fyke.flow.packing import write_number
 from fyke.flow.tallies import Tallies, add_copies, data_of
 from fyke.language.relations import JoinMode
@@ -152,6 +152,7 @@ def join_rows(join: Join, left: Deltas, right: Deltas, out: Deltas) -> None:
         )
         rows = left if is_left else right
         delta = rows.items[at_left if is_left else at_right]
+        prefetch_key(join.keys, rows, at_left if is_left else at_right)
         at_left, at_right = at_left + is_left, at_right + (not is_left)
         if delta.diff != 0:
             _take(join, rows, delta, _LEFT if is_left else _RIGHT, out)

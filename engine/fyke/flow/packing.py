@@ -81,6 +81,15 @@ def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> N
         at += cell.width if form >= BARE and kind >= NODE else 1 + parts
 
 
+@kernel
+def pack_node(data: Vec[Byte], node: int, form: int) -> None:
+    """As `pack`, for a node that carries nothing and is not to be compared with its id."""
+    data.push(NODE)
+    write_number(data, node)
+    if form < BARE:
+        write_number(data, 1)
+
+
 @shared
 def unpack(values: Values, data: Vec[Byte], at: int) -> int:
     """Append the value whose bytes start here, and return where the next one's do."""

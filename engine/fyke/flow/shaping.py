@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from fyke.events.msgpack import LIST, NULL
 from fyke.expressions.compiler import Compiler
-from fyke.expressions.evaluation import evaluate, holds
+from fyke.expressions.evaluation import bare_node, evaluate, holds
 from fyke.expressions.instructions import Code, Program
 from fyke.flow.deltas import FIRST_BUILD, Delta, Deltas, add_row
-from fyke.flow.packing import WHOLE, load_row, pack
+from fyke.flow.packing import COMPARED, WHOLE, load_row, pack, pack_node
 from fyke.language.plan import Variable
 from fyke.language.stages import Shape
 from fyke.language.syntax import Expression
@@ -63,8 +63,13 @@ def _shape(
     program, key_length = shaper.program, 0
     if holds(program, shaper.condition, store, elements, match, stamp):
         for number in range(len(shaper.columns)):
-            value = evaluate(program, shaper.columns[number].code, store, elements, match, stamp)
-            pack(out.row, program.values, store, value, shaper.columns[number].form)
+            column = shaper.columns[number]
+            node = bare_node(program, column.code, elements, match)
+            if node != 0 and column.form != COMPARED:
+                pack_node(out.row, node, column.form)
+            else:
+                value = evaluate(program, column.code, store, elements, match, stamp)
+                pack(out.row, program.values, store, value, column.form)
             key_length = len(out.row) if number < shaper.keys else key_length
         add_row(out, shaper.cause, key_length, shaper.cause.diff)
 

@@ -3,7 +3,7 @@
 This is the only package that imports numba or llvmlite.
 """
 
-from fyke.native.compiler import entry, kernel, load_entries, shared
+from fyke.native.compiler import apart, entry, inlined, kernel, load_entries, shared
 from fyke.native.layout import Byte, Int32, Struct, UInt32, Vec, struct
 
 __all__ = [
@@ -12,7 +12,9 @@ __all__ = [
     "Struct",
     "UInt32",
     "Vec",
+    "apart",
     "entry",
+    "inlined",
     "kernel",
     "load_entries",
     "shared",

@@ -38,14 +38,14 @@ def _signature(function: Callable[..., Any]) -> Any:
 
 
 class _Kernel:
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[..., Any], hint: str | None = None) -> None:
+        self.function, self.hint = function, hint
 
     @functools.cached_property
     def _numba_type_(self) -> Any:
         """numba asks for this when it meets the kernel in a caller."""
         try:
-            return compile_for_callers(self.function, _signature(self.function))
+            return compile_for_callers(self.function, _signature(self.function), self.hint)
         except AttributeError as error:  # numba would take it for a lack of this property.
             raise TypeError(f"cannot compile {self.function.__qualname__}") from error
 
@@ -98,6 +98,16 @@ _entries: list[_Entry] = []
 def kernel(function: Function) -> Function:
     """Make a function that only other kernels call."""
     return cast(Function, _Kernel(function))
+
+
+def inlined(function: Function) -> Function:
+    """Make a kernel that is written out in every caller, since a call would cost as much."""
+    return cast(Function, _Kernel(function, "alwaysinline"))
+
+
+def apart(function: Function) -> Function:
+    """Make a kernel that is always called: a rare path, or a loop that needs every register."""
+    return cast(Function, _Kernel(function, "noinline"))
 
 
 def entry(function: Function) -> Function:

@@ -55,7 +55,7 @@ def _describe(value: Any) -> object:
         return value if isinstance(value, int | float | tuple) else None
     if getattr(value, "is_linked", False):  # Its code is not copied into the caller's.
         return value.function.__module__, value.function.__name__, _layouts(value.function)
-    return fingerprint(value.function)
+    return fingerprint(value.function), getattr(value, "hint", None)
 
 
 @functools.cache

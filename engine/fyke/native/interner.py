@@ -120,6 +120,12 @@ def find(names: Interner, data: Vec[Byte], start: int, length: int, key: int) ->
 
 
 @kernel
+def prefetch(names: Interner, data: Vec[Byte], start: int, length: int) -> None:
+    """Start loading the slot where a string would be looked for."""
+    names.numbers.slots.prefetch(intmap.home(names.numbers, key_of(data, start, length)))
+
+
+@kernel
 def _insert(names: Interner, data: Vec[Byte], start: int, length: int, key: int) -> int:
     if len(names.unused) == 0:
         names.strings.resize(max(2, len(names.strings) + 1))

@@ -161,6 +161,9 @@ class Vec(Struct, Generic[Item]):
 
         def pop(self) -> Item: ...
 
+        def stretch(self, length: int) -> None:
+            """As `resize`, but new items may hold anything."""
+
         def prefetch(self, index: int) -> None:
             """Start loading an item into the CPU's cache. Any index is safe."""
 

@@ -9,7 +9,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fyke.native.layout import Byte, Struct, Vec
-from fyke.native.pointers import ADDRESS, WORD, type_of
+from fyke.native.pointers import ADDRESS, WORD, tag, type_of
 from fyke.native.vectors import call, span
 
 INT_MAX = (1 << 63) - 1
@@ -42,6 +42,16 @@ def operation(signature: Any) -> Callable[[Any], Any]:
 def _load_word(context: Any, builder: Any, data: Any, at: Any) -> Any:
     address = span(context, builder, _bytes, data, at, WORD(8))
     return builder.load(builder.bitcast(address, WORD.as_pointer()), align=1)
+
+
+@operation(types.none(_bytes, _int, _int))
+def _store_word(context: Any, builder: Any, data: Any, at: Any, word: Any) -> Any:
+    address = span(context, builder, _bytes, data, at, WORD(8))
+    tag(
+        builder.store(word, builder.bitcast(address, WORD.as_pointer()), align=1),
+        Vec[Byte].__name__,
+    )
+    return context.get_dummy_value()
 
 
 @operation(_int(_bytes, _int, _float))
@@ -126,6 +136,7 @@ def _call_back(_: Any, function: Any, owner: Any, number: Any) -> Any:
 
 # The eight bytes from an index, least significant first.
 load_word: Callable[[Vec[Byte], int], int] = _load_word
+store_word: Callable[[Vec[Byte], int, int], None] = _store_word
 # Write 17 significant digits into the FLOAT_TEXT_BYTES from an index, and return the length.
 print_float: Callable[[Vec[Byte], int, float], int] = _print_float
 swap_bytes: Callable[[int], int] = _swap_bytes

@@ -8,6 +8,7 @@ and only entries are optimised. The passes for arrays, closures and literals are
 from collections.abc import Callable
 from typing import Any
 
+from llvmlite import binding
 from llvmlite.binding import Linkage
 from numba import types
 from numba.core import cgutils, codegen, compiler, typed_passes, untyped_passes
@@ -43,7 +44,11 @@ class _EntryLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and function.name.startswith("_ZN4fyke"):
                 function.linkage = Linkage.internal
-        super()._optimize_final_module()
+        # A loop in a kernel makes a few rounds, too few to repay unrolling or vectorising it.
+        tuning = binding.create_pipeline_tuning_options(speed_level=2)
+        tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+        builder = binding.create_pass_builder(self._codegen._tm, tuning)
+        builder.getModulePassManager().run(self._final_module, builder)
 
 
 class Pipeline(compiler.CompilerBase):  # type: ignore[misc]
@@ -66,7 +71,7 @@ class _LinkOnlyLibrary(codegen.JITCodeLibrary):  # type: ignore[misc]
         self._finalized = True
 
 
-def compile_for_callers(function: Callable[..., Any], signature: Any) -> Any:
+def compile_for_callers(function: Callable[..., Any], signature: Any, hint: str | None) -> Any:
     """Compile a function to IR, and return the type through which kernels call it."""
     typing, target = cpu_target.typing_context, cpu_target.target_context
     flags = compiler.Flags()
@@ -84,6 +89,8 @@ def compile_for_callers(function: Callable[..., Any], signature: Any) -> Any:
         library,
         Pipeline,
     )
+    if hint is not None:
+        library.get_function(compiled.fndesc.mangled_name).add_function_attribute(hint)
     target.insert_user_function(function, compiled.fndesc, [library])
     return types.Function(make_concrete_template(function.__name__, function, [signature]))
 

@@ -68,7 +68,7 @@ def _stored_type(storage: Any) -> Any:
     return special.get(storage, ir.IntType(8 * ctypes.sizeof(storage)))
 
 
-def _tag(access: Any, place: str) -> Any:
+def tag(access: Any, place: str) -> Any:
     """Tell LLVM that different places never overlap, so that a store forces no other reload."""
     add = access.module.add_metadata
     kind = add([place, add(["fyke"]), WORD(0)])
@@ -79,7 +79,7 @@ def _tag(access: Any, place: str) -> Any:
 def load(builder: Any, address: Any, storage: Any, place: str) -> Any:
     if issubclass(storage, Struct):
         return address
-    value = _tag(builder.load(builder.bitcast(address, _stored_type(storage).as_pointer())), place)
+    value = tag(builder.load(builder.bitcast(address, _stored_type(storage).as_pointer())), place)
     if storage is ctypes.c_bool:
         return builder.trunc(value, ir.IntType(1))
     if storage in (ctypes.c_uint8, ctypes.c_uint32):
@@ -97,7 +97,7 @@ def store(builder: Any, address: Any, storage: Any, place: str, value: Any) -> N
         value = builder.zext(value, stored)
     elif value.type != stored:
         value = builder.trunc(value, stored)
-    _tag(builder.store(value, builder.bitcast(address, stored.as_pointer())), place)
+    tag(builder.store(value, builder.bitcast(address, stored.as_pointer())), place)
 
 
 def field(builder: Any, layout: Any, address: Any, name: str) -> tuple[Any, Any, str]:

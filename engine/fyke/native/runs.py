@@ -1,13 +1,14 @@
 """Look for a number in a stretch of an array: by vectors if it is short, and by halves if not.
 
-Invariant: a stretch longer than `UNSORTED` is in order, and `LANES` more items follow any stretch.
+Invariant: a stretch longer than `UNSORTED` is in order, and `SLACK` more items follow any stretch.
 """
 
-from fyke.native.compiler import kernel
+from fyke.native.compiler import apart, inlined, kernel
 from fyke.native.lanes import LANES, equal_lanes
 from fyke.native.layout import Int32, Vec
 from fyke.native.machine import count_bits
 
+SLACK = 2 * LANES
 UNSORTED = 128  # Eight comparisons of vectors cost about what one binary search does.
 
 
@@ -29,8 +30,8 @@ def places_for(items: Vec[Int32], first: int, size: int, value: int) -> tuple[in
     return start, _first_at_least(items, first, size, value + 1)
 
 
-@kernel
-def copies_in(items: Vec[Int32], first: int, size: int, value: int) -> int:
+@apart
+def _copies_in_long(items: Vec[Int32], first: int, size: int, value: int) -> int:
     if size > UNSORTED:
         start, stop = places_for(items, first, size, value)
         return stop - start
@@ -39,6 +40,14 @@ def copies_in(items: Vec[Int32], first: int, size: int, value: int) -> int:
         copies += count_bits(equal_lanes(items, first, value))
         first, size = first + LANES, size - LANES
     return copies + count_bits(equal_lanes(items, first, value) & ((1 << size) - 1))
+
+
+@inlined
+def copies_in(items: Vec[Int32], first: int, size: int, value: int) -> int:
+    if size > 2 * LANES:
+        return _copies_in_long(items, first, size, value)
+    found = equal_lanes(items, first, value) | equal_lanes(items, first + LANES, value) << LANES
+    return count_bits(found & ((1 << size) - 1))
 
 
 @kernel

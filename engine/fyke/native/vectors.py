@@ -5,7 +5,6 @@ Indexes are never negative, and are checked only under NUMBA_BOUNDSCHECK=1.
 """
 
 import ctypes
-import mmap
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -24,9 +23,6 @@ from numba.extending import infer_getattr, lower_builtin
 from fyke.native.pointers import ADDRESS, WORD, VecPointer, field, load, offset, store, type_of
 
 _INT = ir.IntType(32)
-
-# With small pages, nearly every read of a large array also misses the table of pages.
-_HUGE_PAGES, _HUGE_BYTES = getattr(mmap, "MADV_HUGEPAGE", None), 2 << 20
 
 
 class _Vec:
@@ -97,17 +93,7 @@ class _Vec:
             builder.ret(cgutils.false_bit)
         self.set("address", address)
         self.set("capacity", capacity)
-        if _HUGE_PAGES is not None:
-            with builder.if_then(builder.icmp_signed(">=", size, WORD(_HUGE_BYTES))):
-                self._ask_for_huge_pages(address)
         builder.ret(cgutils.true_bit)
-
-    def _ask_for_huge_pages(self, address: Any) -> None:
-        """The advice covers the whole block: split in two, it could not be moved without a copy."""
-        builder, at = self.builder, self.builder.ptrtoint(address, WORD)
-        start = builder.and_(at, WORD(-mmap.PAGESIZE))
-        end = builder.add(at, call(builder, "malloc_usable_size", WORD, address))
-        call(builder, "madvise", _INT, start, builder.sub(end, start), _INT(_HUGE_PAGES))
 
 
 def call(builder: Any, name: str, result: Any, *args: Any) -> Any:
@@ -218,6 +204,11 @@ def _resize(vec: _Vec, length: Any) -> None:
     vec.set_length(length)
     with builder.if_then(builder.icmp_signed(">", length, old)):
         cgutils.memset(builder, vec.address(old), vec.bytes_of(builder.sub(length, old)), 0)
+
+
+@_operation("stretch", "none", "int")
+def _stretch(vec: _Vec, length: Any) -> None:
+    vec.set_length(length)
 
 
 @_operation("copy", "none", "int", "vec", "int", "int")

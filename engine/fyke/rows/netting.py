@@ -6,17 +6,37 @@ Cost: linear in the text of the rows.
 """
 
 from fyke.events import NO_TIME
-from fyke.expressions.evaluation import evaluate
+from fyke.expressions.evaluation import bare_node, evaluate
 from fyke.expressions.instructions import Code, Program
-from fyke.expressions.json_text import CLOSE_OBJECT, COMMA, word, write_value, write_word
-from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, shared, struct
+from fyke.expressions.json_text import (
+    CLOSE_OBJECT,
+    COMMA,
+    word,
+    write_bytes,
+    write_string,
+    write_value,
+    write_word,
+)
+from fyke.native import (
+    Byte,
+    Int32,
+    Struct,
+    Vec,
+    apart,
+    entry,
+    inlined,
+    interner,
+    kernel,
+    shared,
+    struct,
+)
 from fyke.native.digits import write_int
 from fyke.native.interner import PADDING, Interner
 from fyke.store.model import Change, Store
 from fyke.views.matches import Matches
 
 _SEQ, _CLOCK, _DIFF, _ROW = map(word, ['{"seq":', '"clock":', '"diff":', '"row":'])
-_EXPIRED, _TRUE = map(word, ['"expired', '":true,'])
+_EXPIRED, _TRUE, _END_CHANGE = map(word, ['"expired', '":true,', "},"])
 _OPEN_OBJECT = ord("{")
 
 
@@ -57,23 +77,40 @@ class Output(Struct):
     removed_before: int
     most_step_matches: int
     row: Vec[Byte]
+    # What comes before the row in the latest change, which is often right for the next.
+    head: Vec[Byte]
+    head_seq: int
+    head_diff: int
+    head_expired: bool
     waiting_rows: Interner
     waiting: Vec[Waiting]
     places: Vec[Int32]  # By a waiting row's number, its place in `waiting`.
 
 
 @kernel
-def project(output: Output, store: Store, elements: Vec[Int32], match: int, stamp: int) -> None:
-    """Put the text of a match's row, or of the program's own, into `output.row`."""
-    row, program = output.row, output.program
-    row.clear()
-    row.push(_OPEN_OBJECT)
+def _write_row(
+    output: Output, store: Store, elements: Vec[Int32], match: int, stamp: int, text: Vec[Byte]
+) -> None:
+    program = output.program
+    text.push(_OPEN_OBJECT)
     for number in range(len(output.columns)):
         column = output.columns[number]
-        row.extend(output.names, column.name_start, column.name_length)
-        value = evaluate(program, column.code, store, elements, match, stamp)
-        write_value(row, program.values, store, value)
-    row.push(CLOSE_OBJECT)
+        write_bytes(text, output.names, column.name_start, column.name_length)
+        node = bare_node(program, column.code, elements, match)
+        if node != 0:
+            start, length = interner.span_of(store.node_ids, node)
+            write_string(text, store.node_ids.data, start, length)
+        else:
+            value = evaluate(program, column.code, store, elements, match, stamp)
+            write_value(text, program.values, store, value)
+    text.push(CLOSE_OBJECT)
+
+
+@kernel
+def project(output: Output, store: Store, elements: Vec[Int32], match: int, stamp: int) -> None:
+    """Put the text of a match's row, or of the program's own, into `output.row`."""
+    output.row.clear()
+    _write_row(output, store, elements, match, stamp, output.row)
 
 
 @kernel
@@ -83,26 +120,45 @@ def _write_member(text: Vec[Byte], name: int, value: int) -> None:
     text.push(COMMA)
 
 
+@apart
+def _draft_head(output: Output, diff: int, expired: bool) -> None:
+    head = output.head
+    head.clear()
+    _write_member(head, _SEQ, output.seq)
+    if output.clock != NO_TIME:
+        _write_member(head, _CLOCK, output.clock)
+    _write_member(head, _DIFF, diff)
+    if expired:
+        write_word(head, _EXPIRED)
+        write_word(head, _TRUE)
+    write_word(head, _ROW)
+    head.resize(len(head) + PADDING)
+    output.head_seq, output.head_diff, output.head_expired = output.seq, diff, expired
+
+
+@inlined
+def _open_change(output: Output, diff: int, expired: bool) -> None:
+    if output.head_seq != output.seq or output.head_diff != diff or output.head_expired != expired:
+        _draft_head(output, diff, expired)
+    write_bytes(output.text, output.head, 0, len(output.head) - PADDING)
+
+
+@inlined
+def _close_change(output: Output, diff: int) -> None:
+    write_word(output.text, _END_CHANGE)
+    output.ends.push(len(output.text))
+    output.seqs.push(output.seq)
+    output.added += max(diff, 0)
+    output.removed += max(-diff, 0)
+
+
 @kernel
 def _write_change(
     output: Output, data: Vec[Byte], start: int, length: int, diff: int, expired: bool
 ) -> None:
-    text = output.text
-    _write_member(text, _SEQ, output.seq)
-    if output.clock != NO_TIME:
-        _write_member(text, _CLOCK, output.clock)
-    _write_member(text, _DIFF, diff)
-    if expired:
-        write_word(text, _EXPIRED)
-        write_word(text, _TRUE)
-    write_word(text, _ROW)
-    text.extend(data, start, length)
-    text.push(CLOSE_OBJECT)
-    text.push(COMMA)
-    output.ends.push(len(text))
-    output.seqs.push(output.seq)
-    output.added += max(diff, 0)
-    output.removed += max(-diff, 0)
+    _open_change(output, diff, expired)
+    output.text.extend(data, start, length)
+    _close_change(output, diff)
 
 
 @kernel
@@ -158,8 +214,8 @@ def list_row(output: Output) -> None:
 def write_match(output: Output, store: Store, matches: Matches, index: int) -> bool:
     """Return False, and write nothing, if its step has more than `most_step_matches`."""
     found = matches.found[index]
-    project(output, store, matches.elements, found.start, found.stamp)
     if found.diff == 0:
+        project(output, store, matches.elements, found.start, found.stamp)
         list_row(output)
         return True
     change = store.changes[found.stamp - (found.diff > 0)]
@@ -168,10 +224,12 @@ def write_match(output: Output, store: Store, matches: Matches, index: int) -> b
     if output.step_matches > output.most_step_matches:
         return False
     if found.two_way or change.two_phase:
+        project(output, store, matches.elements, found.start, found.stamp)
         hold_back(output, found.diff, change.by_clock)
     else:
-        expired = change.by_clock and found.diff < 0
-        _write_change(output, output.row, 0, len(output.row), found.diff, expired)
+        _open_change(output, found.diff, change.by_clock and found.diff < 0)
+        _write_row(output, store, matches.elements, found.start, found.stamp, output.text)
+        _close_change(output, found.diff)
     return True
 
 

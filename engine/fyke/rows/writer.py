@@ -10,6 +10,7 @@ from fyke.expressions.compiler import Compiler
 from fyke.language.plan import Variable
 from fyke.language.syntax import Expression
 from fyke.native import Byte, Vec
+from fyke.native.interner import PADDING
 from fyke.native.machine import INT_MAX
 from fyke.rows.blocks import ChangeBlock, TextBlock
 from fyke.rows.netting import Column, Output, net_rows, write_rows
@@ -38,7 +39,7 @@ class RowWriter:
             code = compiler.compile([expression], match)
             output.columns.push(Column(len(names), len(before), code))
             names += before
-        output.names.assign(names)
+        output.names.assign(names + bytes(PADDING))
 
     def write(self, matches: Matches, last: bool) -> None:
         if not write_rows(self.output, self.store, matches, last):

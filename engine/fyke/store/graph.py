@@ -89,6 +89,7 @@ class Graph:
         store.default_type = store.symbols.hold("EDGE")
         # Number zero is an absent node, an absent edge and an empty list, so it needs no test.
         store.nodes.add()
+        store.shades.add()
         store.signatures.add()
         store.edges.add()
         store.adjacency.first.add()

@@ -122,7 +122,8 @@ class Store(Struct):
     default_type: int
 
     nodes: Vec[Node]
-    signatures: Vec[int]  # By node.
+    shades: Vec[Byte]  # These two are by node too.
+    signatures: Vec[int]
     label_era: int  # It changes when a set of labels comes into use, even the empty one.
     had_bare_node: bool
     edges: Vec[Edge]

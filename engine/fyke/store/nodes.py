@@ -18,6 +18,7 @@ def node_named(store: Store, data: Vec[Byte], start: int, length: int) -> int:
         node = interner.intern(store.node_ids, data, start, length)
         if node >= len(store.nodes):
             store.nodes.resize(node + 1)
+            store.shades.resize(node + 1)
             store.signatures.resize(node + 1)
             store.adjacency.first.resize(node + 1)
     return node

@@ -1,8 +1,8 @@
-"""One word for each node, from which a search can tell that the node is of no use, unvisited.
+"""A byte and a word for each node, from which a search can tell that it is of no use, unvisited.
 
-Layout: the low byte is its shade: the number of its label set, or `UNSURE`. Above that are buckets
-of three bits, which say whether it has at least one, two or three edges in them. An edge falls into
-a bucket by its type and by the label set of its far end.
+Layout: the byte is its shade: the number of its label set, or `UNSURE`. The word has buckets of
+three bits, which say whether it has at least one, two or three edges in them. An edge falls into a
+bucket by its type and by the label set of its far end.
 Invariant: a word claims no fewer edges than its node has as of any stamp that is not settled. A
 shade other than `UNSURE` holds as of all those stamps.
 Cost: constant for an edge, averaged over deletions. A change of labels costs the node's edges, but
@@ -17,18 +17,18 @@ from fyke.store import adjacency
 from fyke.store.adjacency import END
 from fyke.store.model import ABSENT, Store
 
-SHADE = UNSURE = 255
-BUCKETS, BUCKET_BITS, FIRST_BUCKET_BIT = 18, 3, 8
-# Types and label sets are both numbered in turn. This has no factor in common with `BUCKETS`.
-LABEL_STRIDE = 5
+UNSURE = 255
 
-_ALL_BUCKETS = ((1 << BUCKETS * BUCKET_BITS) - 1) << FIRST_BUCKET_BIT
+_BUCKETS, _BUCKET_BITS = 21, 3
+# Types and label sets are both numbered in turn. This has no factor in common with `_BUCKETS`.
+_LABEL_STRIDE = 5
+_ALL_BUCKETS = (1 << _BUCKETS * _BUCKET_BITS) - 1
 _RESTLESS = INT_MIN
 
 
 @kernel
 def with_edge(word: int, kind: int, far_labels: int) -> int:
-    shift = FIRST_BUCKET_BIT + BUCKET_BITS * ((kind + LABEL_STRIDE * far_labels) % BUCKETS)
+    shift = _BUCKET_BITS * ((kind + _LABEL_STRIDE * far_labels) % _BUCKETS)
     return word | (1 | (word >> shift & 3) << 1) << shift
 
 
@@ -42,7 +42,7 @@ def note_edge(store: Store, node: int, kind: int, far: int) -> None:
 def note_labels(store: Store, node: int) -> None:
     """Take in that a node has come, has gone, or has other labels."""
     lists, state, word = store.adjacency, store.nodes[node].state, store.signatures[node]
-    store.signatures[node] = word | UNSURE
+    store.shades[node] = UNSURE
     if state.presence == ABSENT:
         return
     if state.labels == 0 and not store.had_bare_node:
@@ -60,8 +60,8 @@ def note_labels(store: Store, node: int) -> None:
 @kernel
 def settle_shade(store: Store, node: int) -> None:
     state = store.nodes[node].state
-    shade = UNSURE if state.presence == ABSENT else min(state.labels, UNSURE)
-    store.signatures[node] = store.signatures[node] & ~SHADE | shade
+    is_unsure = state.presence == ABSENT or store.signatures[node] & _RESTLESS != 0
+    store.shades[node] = UNSURE if is_unsure else min(state.labels, UNSURE)
 
 
 @kernel
@@ -71,10 +71,10 @@ def note_erasure(store: Store, node: int, edge: int) -> None:
     draw = shift_right((store.seq + edge) * SPREAD, 48)
     if draw * run.size >> 16 != 0 or adjacency.is_hub(lists, node):
         return
-    word = store.signatures[node] & (SHADE | _RESTLESS if run.size != 0 else SHADE)
+    word = store.signatures[node] & _RESTLESS if run.size != 0 else 0
     for at in range(run.start, run.start + run.size):
-        far = store.signatures[lists.entries[at].node]
-        if far & SHADE == UNSURE or far & _RESTLESS:
+        shade = store.shades[lists.entries[at].node]
+        if shade == UNSURE:
             return
-        word = with_edge(word, lists.entries[at].group >> 1, far & SHADE)
+        word = with_edge(word, lists.entries[at].group >> 1, shade)
     store.signatures[node] = word

@@ -30,12 +30,14 @@ def fill_view(
     view.has_window = bool(vocabulary.window)
     vocabulary.fill(view.window, vocabulary.window)
     view.topics = LINKED_NODES | (LONE_NODES if sees_lone_nodes else 0)
+    variables = list(variables)
     for variable in variables:
         wanted = Carried.for_reads(read for read in returned if read.variable == variable.name)
         names = list(_names(variable, vocabulary))
         test = Test(
             names=_add_symbols(view, names),
             condition=compiler.compile(variable.conditions, [variable]),
+            alike=_alike(variable, variables),
             returned_keys=_add_symbols(view, map(vocabulary.symbol, wanted.keys)),
             returns_all_keys=wanted.all_keys,
             returns_labels=wanted.labels,
@@ -74,6 +76,15 @@ def _add_edge_test(view: View, test: Test, types: list[int], *, conditional: boo
         view.by_type[kind] |= bit
     for kind in types or range(TYPE_TOPICS):
         view.topics |= 1 << kind % TYPE_TOPICS
+
+
+def _alike(variable: Variable, variables: list[Variable]) -> int:
+    if not variable.conditions:
+        return 0
+    is_edge, own = isinstance(variable, PatternEdge), variable.test.conditions
+    peers = [each for each in variables if isinstance(each, PatternEdge) == is_edge]
+    bits = sum(1 << at for at, each in enumerate(peers) if each.test.conditions == own)
+    return bits - (bits >> 63 << 64)
 
 
 def _has_own_window(view: View, kind: int) -> bool:

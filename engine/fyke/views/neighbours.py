@@ -5,9 +5,8 @@ Cost: a binary search in the node's list, and then linear in its edges of the va
 """
 
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
-from fyke.native import Int32, Struct, Vec, kernel, struct
-from fyke.native.lanes import LANES
-from fyke.native.runs import UNSORTED, merge_stretches
+from fyke.native import Int32, Struct, Vec, apart, inlined, kernel, struct
+from fyke.native.runs import SLACK, UNSORTED, merge_stretches
 from fyke.store import adjacency
 from fyke.store.adjacency import END, IN
 from fyke.store.model import Store, exists_at
@@ -29,8 +28,8 @@ class Neighbours(Struct):
 @kernel
 def reserve(found: Neighbours, count: int) -> None:
     """See that this many more fit after those in use."""
-    if found.used + count + LANES > len(found.nodes):
-        found.nodes.resize(found.used + count + LANES)
+    if found.used + count + SLACK > len(found.nodes):
+        found.nodes.resize(found.used + count + SLACK)
         found.edges.resize(len(found.nodes))
 
 
@@ -53,7 +52,7 @@ def rough_count(view: View, store: Store, variable: int, ways: int, node: int) -
     return adjacency.rough_count(store.adjacency, node, first, last)
 
 
-@kernel
+@apart
 def _gather_any(
     view: View, store: Store, variable: int, ways: int, node: int, but: int, found: Neighbours
 ) -> None:
@@ -71,7 +70,7 @@ def _gather_any(
     found.used += len(keys)
 
 
-@kernel
+@inlined
 def gather(
     view: View, store: Store, variable: int, ways: int, node: int, but: int, found: Neighbours
 ) -> None:

@@ -2,13 +2,14 @@
 
 Invariant: a node that stands for a variable in some match passes its screen. One that passes has
 the labels that the variable asks for.
-Cost: one load for a node. The screen is set afresh when the store has a new set of labels.
+Cost: two loads for a node, of which the first seldom misses the cache. The screen is
+set afresh when the store has a new set of labels.
 """
 
-from fyke.native import Byte, Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.native import Byte, Int32, Struct, UInt32, Vec, apart, inlined, kernel, struct
 from fyke.native.lanes import WORD_LANES, subset_lanes
 from fyke.store.model import Store
-from fyke.store.signatures import SHADE, UNSURE, with_edge
+from fyke.store.signatures import UNSURE, with_edge
 from fyke.views.view import View, label_set_fits, labels_fit
 
 
@@ -51,7 +52,7 @@ def refresh(screen: Screen, view: View, store: Store) -> None:
         is_used = is_held or (shade == 0 and store.had_bare_node)
         screen.by_shade[shade] = label_set_fits(view, store, shade) if is_used else 0
     screen.needs.clear()
-    screen.needs.resize(len(view.node_tests) + WORD_LANES)
+    screen.needs.resize((len(view.node_tests) + WORD_LANES - 1) & -WORD_LANES)
     for number in range(len(screen.demands) if len(sets) <= UNSURE else 0):
         demand = screen.demands[number]
         shade, known = _only_shade(screen, demand.far), screen.needs[demand.variable]
@@ -60,13 +61,29 @@ def refresh(screen: Screen, view: View, store: Store) -> None:
             screen.needs[demand.variable] = known | more
 
 
-@kernel
+@apart
+def _ask_labels(view: View, store: Store, node: int) -> int:
+    return labels_fit(view, store, node, view.stamp)
+
+
+@inlined
+def labelled_for(screen: Screen, view: View, store: Store, node: int) -> int:
+    """The variables whose labels a node has."""
+    shade = store.shades[node]
+    return screen.by_shade[shade] if shade != UNSURE else _ask_labels(view, store, node)
+
+
+@inlined
+def linked_for(screen: Screen, store: Store, node: int) -> int:
+    """The variables for which a node seems to have the edges."""
+    word, needs = store.signatures[node], screen.needs
+    enough, at = subset_lanes(needs, 0, word), WORD_LANES
+    while at < len(needs):
+        enough, at = enough | subset_lanes(needs, at, word) << at, at + WORD_LANES
+    return enough
+
+
+@inlined
 def screened(screen: Screen, view: View, store: Store, node: int) -> int:
     """The variables that a node might stand for, conditions aside."""
-    word = store.signatures[node]
-    enough, at = subset_lanes(screen.needs, 0, word), WORD_LANES
-    while at < len(view.node_tests):
-        enough, at = enough | subset_lanes(screen.needs, at, word) << at, at + WORD_LANES
-    if word & SHADE == UNSURE:
-        return enough & labels_fit(view, store, node, view.stamp)
-    return enough & screen.by_shade[word & SHADE]
+    return labelled_for(screen, view, store, node) & linked_for(screen, store, node)

@@ -8,7 +8,7 @@ from fyke.events import NO_TIME
 from fyke.expressions.evaluation import holds
 from fyke.expressions.instructions import Code, Program
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
-from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
+from fyke.native import Int32, Struct, UInt32, Vec, apart, kernel, struct
 from fyke.native.machine import INT_MAX, lowest_bit
 from fyke.store import adjacency, labels, properties
 from fyke.store.adjacency import END, IN
@@ -46,6 +46,7 @@ class Test(Struct):
     # An edge's types, or none for any. For a node, sets of labels that each end in a zero.
     names: Symbols
     condition: Code
+    alike: int  # The variables that have this very condition.
     returned_keys: Symbols
     returns_all_keys: bool
     returns_labels: bool
@@ -102,7 +103,7 @@ def _holds(view: View, store: Store, condition: Code, element: int) -> bool:
     return holds(view.program, condition, store, view.subject, 0, view.stamp)
 
 
-@kernel
+@apart
 def label_set_fits(view: View, store: Store, label_set: int) -> int:
     fits = 0
     for variable in range(len(view.node_tests)):
@@ -138,13 +139,13 @@ def type_fits(view: View, kind: int) -> int:
     return view.any_type | (view.by_type[kind] if kind < len(view.by_type) else 0)
 
 
-@kernel
+@apart
 def _failing(view: View, store: Store, tests: Vec[Test], variables: int, element: int) -> int:
     failing = 0
     while variables != 0:
-        variable = lowest_bit(variables)
-        variables &= variables - 1
-        failing |= (not _holds(view, store, tests[variable].condition, element)) << variable
+        test = tests[lowest_bit(variables)]
+        failing |= 0 if _holds(view, store, test.condition, element) else variables & test.alike
+        variables &= ~test.alike
     return failing
 
 
@@ -172,7 +173,8 @@ def node_passes(view: View, store: Store, variable: int, node: int) -> bool:
 def edge_fits(view: View, store: Store, edge: int) -> int:
     """The edge variables that a version of an edge can stand for, whatever its ends and time."""
     fits = type_fits(view, store.edges[edge].type) if edge != 0 else 0
-    return fits ^ _failing(view, store, view.edge_tests, fits & view.conditional_edges, edge)
+    tested = fits & view.conditional_edges
+    return fits ^ _failing(view, store, view.edge_tests, tested, edge) if tested != 0 else fits
 
 
 @kernel
@@ -204,7 +206,7 @@ def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
 
 
 @kernel
-def _dismiss(view: View, edge: int) -> None:
+def dismiss(view: View, edge: int) -> None:
     view.dismissed.resize(max(len(view.dismissed), (edge >> 6) + 1))
     view.dismissed[edge >> 6] |= 1 << (edge & 63)
 
@@ -219,7 +221,7 @@ def readmit(view: View, store: Store, start: int, stop: int) -> None:
 
 
 @kernel
-def _is_dismissed(view: View, edge: int) -> bool:
+def is_dismissed(view: View, edge: int) -> bool:
     return edge >> 6 < len(view.dismissed) and view.dismissed[edge >> 6] >> (edge & 63) & 1 != 0
 
 
@@ -271,16 +273,16 @@ def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
 
 @kernel
 def _is_usable(view: View, store: Store, test: Test, edge: int, kind: int) -> bool:
-    if _is_dismissed(view, edge) or not exists_at(store, edge, view.stamp):
+    if is_dismissed(view, edge) or not exists_at(store, edge, view.stamp):
         return False
     if view.has_window and _has_lapsed(view, store, edge, kind):
         if view.dismisses:
-            _dismiss(view, edge)
+            dismiss(view, edge)
         return False
     if test.condition.first == test.condition.stop or _holds(view, store, test.condition, edge):
         return True
     if view.dismisses and edge_fits(view, store, edge) == 0:
-        _dismiss(view, edge)
+        dismiss(view, edge)
     return False
 
 

@@ -7,13 +7,13 @@ Cost: constant for a change, and with no index it reads no more than its ends' s
 from fyke.language.paths import FORWARD
 from fyke.matchers.subgraph import dcs
 from fyke.matchers.subgraph.index import Index
-from fyke.native import Int32, Struct, Vec, kernel, struct
+from fyke.native import Int32, Struct, Vec, apart, inlined, kernel, struct
 from fyke.native.machine import claim
 from fyke.store.adjacency import prefetch_list
-from fyke.store.model import Edge, Store, topic_of
-from fyke.views.screens import screened
+from fyke.store.model import Store, topic_of
+from fyke.views.screens import labelled_for, linked_for
 from fyke.views.slots import slot_of
-from fyke.views.view import edges_of, labels_fit, type_fits
+from fyke.views.view import dismiss, edge_fits, edges_of, is_dismissed, type_fits
 
 NO_CHANGE = -1
 
@@ -39,18 +39,22 @@ class Agenda(Struct):
     due: int
 
 
-@kernel
-def _may_fill(index: Index, store: Store, edge: Edge) -> bool:
-    """Whether an edge fills an arc, going by its type and by what is known of its ends."""
-    view, pattern, fits = index.view, index.pattern, type_fits(index.view, edge.type)
+@inlined
+def _may_fill(index: Index, store: Store, number: int, is_new: bool) -> bool:
+    """Whether an edge fills an arc, going by itself and by what is known of its ends."""
+    view, pattern, edge = index.view, index.pattern, store.edges[number]
+    fits = type_fits(view, edge.type)
+    if fits & view.conditional_edges != 0:
+        fits = 0 if is_dismissed(view, number) else edge_fits(view, store, number)
+        if fits == 0 and is_new:
+            dismiss(view, number)
     if fits == 0:
         return False
-    if index.keeps_dcs:
-        src = labels_fit(view, store, edge.src, view.stamp)
-        dst = labels_fit(view, store, edge.dst, view.stamp)
-    else:
-        src = screened(index.screen, view, store, edge.src)
-        dst = screened(index.screen, view, store, edge.dst)
+    src = labelled_for(index.screen, view, store, edge.src)
+    dst = labelled_for(index.screen, view, store, edge.dst)
+    if not index.keeps_dcs:
+        src &= linked_for(index.screen, store, edge.src)
+        dst &= linked_for(index.screen, store, edge.dst)
     fills = 0
     for number in range(len(pattern.arcs) if src != 0 and dst != 0 else 0):
         arc = pattern.arcs[number]
@@ -64,7 +68,7 @@ def _note(agenda: Agenda, stamp: int, src: int, dst: int) -> None:
     item.stamp, item.src, item.dst = stamp, src, dst
 
 
-@kernel
+@apart
 def _sift(index: Index, agenda: Agenda, store: Store, start: int, stop: int) -> None:
     view = index.view
     for stamp in range(start, stop):
@@ -76,7 +80,7 @@ def _sift(index: Index, agenda: Agenda, store: Store, start: int, stop: int) -> 
         old, new = edges_of(view, store, change)
         edge = store.edges[max(old, new)]
         # Two versions may have different ends, and are rare enough to be looked at in full.
-        if old | new != 0 and (min(old, new) != 0 or _may_fill(index, store, edge)):
+        if old | new != 0 and (min(old, new) != 0 or _may_fill(index, store, old | new, old == 0)):
             _note(agenda, stamp, edge.src, edge.dst)
 
 

@@ -15,7 +15,7 @@ from fyke.matchers.subgraph.index import Index, untested_vertices
 from fyke.matchers.subgraph.pattern import NODES, Arc, Pattern
 from fyke.matchers.subgraph.shelves import MANY, ask_store, shelf_for
 from fyke.matchers.subgraph.state import EVERYONE, Domain, Search, Shelf, holders
-from fyke.native import kernel
+from fyke.native import apart, inlined, kernel
 from fyke.native.machine import capped_product, count_bits, lowest_bit
 from fyke.native.runs import copies_in
 from fyke.store.model import Store
@@ -37,15 +37,20 @@ def arc_toward(pattern: Pattern, edge: int, vertex: int) -> int:
     return number if pattern.arcs[number].target == vertex else pattern.arcs[number].reverse
 
 
-@kernel
+@apart
+def _move(search: Search, domain: Domain, count: int) -> None:
+    options = search.options
+    domain.first, domain.room = options.used, 2 * count
+    reserve(options, domain.room)
+    options.used += domain.room
+    search.weights.resize(options.used)
+
+
+@inlined
 def make_room(search: Search, domain: Domain, count: int) -> None:
     """See that a domain can be listed afresh with this many options."""
     if count > domain.room:
-        options = search.options
-        domain.first, domain.room = options.used, 2 * count
-        reserve(options, domain.room)
-        options.used += domain.room
-        search.weights.resize(options.used)
+        _move(search, domain, count)
 
 
 @kernel
@@ -90,7 +95,7 @@ def _copy_shelf(index: Index, search: Search, domain: Domain, shelf: Shelf, at_o
     domain.size, domain.weighted, domain.blame = kept - domain.first, False, domain.blame | blame
 
 
-@kernel
+@apart
 def passes_guards(index: Index, search: Search, store: Store, guards: int) -> bool:
     view = index.view
     while guards != 0:
@@ -114,7 +119,7 @@ def guards_within(pattern: Pattern, guards: int, vertices: int, edges: int) -> i
     return found
 
 
-@kernel
+@apart
 def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, due: int) -> None:
     """Keep the options that pass their vertex's own condition, and the guards that are `due`."""
     pattern, options, kept = index.pattern, search.options, domain.first
@@ -141,7 +146,7 @@ def list_options(index: Index, search: Search, store: Store, domain: Domain, at_
     if not shelf.stocked:
         shelves.stock(index, search, store, arc, shelf)
     if not shelf.screened:
-        shelves.screen(index, search, store, shelf)
+        shelves.screen(index, search, store, arc, shelf)
     _copy_shelf(index, search, domain, shelf, at_once)
     domain.listed, others = True, domain.edges & ~(1 << arc.edge)
     while others != 0 and domain.size != 0:

@@ -12,7 +12,7 @@ from fyke.matchers.subgraph.index import Index, counter, live_vertices
 from fyke.matchers.subgraph.pattern import EDGES, NODES, NOTHING
 from fyke.matchers.subgraph.shelves import ask_store
 from fyke.matchers.subgraph.state import Domain, Search, holders, is_edge_bound
-from fyke.native import kernel
+from fyke.native import apart, inlined, kernel
 from fyke.native.machine import INT_MAX, capped_product, capped_sum, lowest_bit
 from fyke.native.runs import copies_in, places_for
 from fyke.store.model import Store
@@ -24,7 +24,7 @@ MOST_COUNTED = 8
 _ANY_EDGE = 0
 
 
-@kernel
+@apart
 def _look_up(
     index: Index, search: Search, store: Store, domain: Domain, node: int, edge: int
 ) -> int:
@@ -40,7 +40,7 @@ def _look_up(
     return weight
 
 
-@kernel
+@inlined
 def _weight_at(index: Index, search: Search, store: Store, domain: Domain, node: int) -> int:
     if domain.listed and not domain.weighted:
         return copies_in(search.options.nodes, domain.first, domain.size, node)
@@ -83,7 +83,7 @@ def _whole_weight(index: Index, search: Search, store: Store, domain: Domain) ->
 
 
 @kernel
-def _free_weight(index: Index, search: Search, store: Store, domain: Domain) -> int:
+def free_weight(index: Index, search: Search, store: Store, domain: Domain) -> int:
     """The weight of a domain's options that use nothing that is bound."""
     pattern, match, progress = index.pattern, search.match, search.progress
     free = _whole_weight(index, search, store, domain)
@@ -161,7 +161,7 @@ def _clashes(index: Index, search: Search, store: Store) -> int:
     return ways
 
 
-@kernel
+@apart
 def _count_with_contests(index: Index, search: Search, store: Store) -> int:
     """`ways[served]` counts the ways to give exactly those vertices a contested resource each.
 
@@ -185,7 +185,7 @@ def _count_with_contests(index: Index, search: Search, store: Store) -> int:
     return count
 
 
-@kernel
+@apart
 def count_completions(index: Index, search: Search, store: Store, vertices: int) -> int:
     """The ways to bind these isolated vertices."""
     tail, weights, product = search.tail, search.tail_weights, 1
@@ -194,7 +194,7 @@ def count_completions(index: Index, search: Search, store: Store, vertices: int)
     while vertices != 0:
         number, last = domain_number(index.pattern, search, lowest_bit(vertices)), len(tail)
         vertices &= vertices - 1
-        free = _free_weight(index, search, store, search.domains[number])
+        free = free_weight(index, search, store, search.domains[number])
         if free == 0:
             return 0
         product = capped_product(product, free)

@@ -31,7 +31,8 @@ class Arc(Struct):
     edge: Byte
     ways: Byte
     reverse: Byte
-    kind: Byte  # The first arc that follows the same edges from a node.
+    kind: Byte  # The first arc that follows the same edges, to a leaf if this one does.
+    peers: UInt32  # The targets of all arcs of its kind.
     down: bool
     # How many arcs a search from this one answers for, and where their symmetries start.
     orbit: Byte
@@ -80,6 +81,7 @@ class Pattern(Struct):
     roots: int
     entrances: int  # For each part, the vertex that a search with no index starts from.
     bare: int  # The vertices that have no arc.
+    leaves: int  # Those that have one.
     counters: int  # How many each node has.
     counting: Shortcuts
     reporting: Shortcuts
@@ -117,10 +119,11 @@ def fill_pattern(pattern: Pattern, plan: Plan, compiler: Compiler, *, weighs: bo
 def _add_arcs(pattern: Pattern, plan: Plan, parts: list[list[int]]) -> list[Arc]:
     rank = {vertex: place for part in parts for place, vertex in enumerate(part)}
     arcs, tests = _arcs(plan.edges), [edge.test for edge in plan.edges]
-    kinds = [(tests[arc.edge], arc.ways) for arc in arcs]
+    kinds = [(tests[arc.edge], arc.ways, len(_from(arc.target, arcs)) == 1) for arc in arcs]
     for number, arc in enumerate(arcs):
         twins = (at for at, other in enumerate(arcs) if other.edge == arc.edge and at != number)
         arc.reverse, arc.kind = next(twins, number), kinds.index(kinds[number])
+        arc.peers = _mask(each.target for at, each in enumerate(arcs) if kinds[at] == kinds[number])
         arc.down = rank[arc.source] < rank[arc.target]
         arc.counter = pattern.counters
         pattern.counters += 1 if arc.down else 2
@@ -154,6 +157,7 @@ def _add_vertices(pattern: Pattern, plan: Plan, arcs: list[Arc], parts: list[lis
         vertex.edges = _mask(arc.edge for arc in own)
         vertex.loops = _mask(arc.edge for arc in arcs if arc.source == arc.target == number)
         pattern.bare |= (not own) << number
+        pattern.leaves |= (len(own) == 1) << number
     for part in parts:
         pattern.roots |= 1 << part[0]
         pattern.entrances |= 1 << max(part, key=pickiness)

@@ -11,12 +11,12 @@ Paper: sections 5.1, 5.3 and 5.4, Algorithm 5. The blame is the failing set of H
 and Han, "Efficient Subgraph Matching", SIGMOD 2019.
 """
 
-from fyke.matchers.subgraph import domains, isolated, parts
+from fyke.matchers.subgraph import domains, isolated, last_choice, parts
 from fyke.matchers.subgraph.domains import domain_number, make_room, put_option
 from fyke.matchers.subgraph.index import Index
 from fyke.matchers.subgraph.pattern import NODES, NOTHING
 from fyke.matchers.subgraph.reports import report
-from fyke.matchers.subgraph.shelves import ask_store
+from fyke.matchers.subgraph.shelves import AHEAD, ask_store, prefetch
 from fyke.matchers.subgraph.state import (
     EVERYONE,
     NONE,
@@ -34,7 +34,6 @@ from fyke.store.model import Store
 from fyke.views.matches import Matches, must_pause
 
 _OPEN = 0  # In place of the blame, while the outcome is not known.
-_AHEAD = 3  # Options.
 
 
 @kernel
@@ -81,12 +80,13 @@ def _choose_vertex(index: Index, search: Search, store: Store, domain: Domain) -
         domains.list_options(index, search, store, domain, False)
     arc, stop = index.pattern.arcs[domain.arc], domain.first + domain.size
     search.progress.untested &= ~domain.guards
-    _open(search, arc.target, arc.edge, domain.first, stop, domain.blame)
+    frame = _open(search, arc.target, arc.edge, domain.first, stop, domain.blame)
     if index.pattern.vertices[arc.target].neighbours & ~search.progress.bound:
-        for at in range(domain.first, min(stop, domain.first + 4 * _AHEAD)):
+        for at in range(domain.first, min(stop, domain.first + 4 * AHEAD)):
             store.adjacency.first.prefetch(search.options.nodes[at])
-        for at in range(domain.first, min(stop, domain.first + _AHEAD)):
+        for at in range(domain.first, min(stop, domain.first + AHEAD)):
             prefetch_list(store.adjacency, search.options.nodes[at])
+        frame.is_last = last_choice.plan(index, search, store, frame)
 
 
 @kernel
@@ -180,25 +180,20 @@ def _note_outcome(frame: Frame, blame: int) -> None:
 
 
 @kernel
-def _prefetch(index: Index, search: Search, store: Store, frame: Frame) -> None:
-    is_inner = index.pattern.vertices[frame.vertex].neighbours & ~frame.before.bound != 0
-    if is_inner and frame.next + _AHEAD < frame.stop:
-        far = min(frame.next + 4 * _AHEAD, frame.stop - 1)
-        store.adjacency.first.prefetch(search.options.nodes[far])
-        prefetch_list(store.adjacency, search.options.nodes[frame.next + _AHEAD])
-
-
-@kernel
-def _step(index: Index, search: Search, store: Store) -> bool:
+def _step(index: Index, search: Search, store: Store, matches: Matches) -> bool:
     """Go on with the latest choice, and say whether that has extended the match."""
     frames = search.frames
     frame, blame = frames[len(frames) - 1], _OPEN
     search.progress = frame.before
     if frame.edge != NONE:
         search.match[len(index.pattern.vertices) + frame.edge] = 0
+    if frame.is_last and frame.next < frame.stop:
+        count = last_choice.count_on(index, search, store, frame, matches.work_left)
+        report(index, search, matches, count)
+        frame.blame = EVERYONE
     if frame.next < frame.stop:
         if frame.vertex != NONE:
-            _prefetch(index, search, store, frame)
+            prefetch(search, store, frame)
         frame.next += 1
         blame = _take(index, search, frame, frame.next - 1)
         if blame == _OPEN:
@@ -219,7 +214,7 @@ def resume(index: Index, search: Search, store: Store, matches: Matches, is_new:
     while is_new or len(frames) > 0:
         if not is_new and must_pause(matches):
             return False
-        if is_new or _step(index, search, store):
+        if is_new or _step(index, search, store, matches):
             blame = _descend(index, search, store, matches)
             if blame != _OPEN and len(frames) > 0:
                 _note_outcome(frames[len(frames) - 1], blame)

@@ -7,17 +7,20 @@ about each node in question.
 Paper: Sun, Sun, He and Luo, "RapidFlow", PVLDB 15(11), 2022. This one is filled on demand.
 """
 
-from fyke.matchers.subgraph.index import Index, possible_vertices
+from fyke.matchers.subgraph.index import Index, live_vertices
 from fyke.matchers.subgraph.pattern import Arc
-from fyke.matchers.subgraph.state import SHELF_BITS, Search, Shelf
-from fyke.native import kernel
+from fyke.matchers.subgraph.state import SHELF_BITS, Frame, Search, Shelf
+from fyke.native import apart, inlined, kernel
 from fyke.native.intmap import SPREAD
 from fyke.native.machine import shift_right
+from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
 from fyke.views.neighbours import gather, rough_count
+from fyke.views.screens import labelled_for, linked_for
 from fyke.views.view import follow
 
 MANY = 256  # Links. Fewer are listed without asking whether they are needed.
+AHEAD = 3  # Options. Searching from this many lasts longer than one cache miss.
 
 _MOST_SHELVED = 1 << 14  # Beside a few hubs' links. More would not stay in the CPU's cache.
 
@@ -33,7 +36,7 @@ def _barred_edge(search: Search, arc: Arc) -> int:
     return search.changed_edge if search.earlier_edges >> arc.edge & 1 else 0
 
 
-@kernel
+@apart
 def stock(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) -> None:
     shelved, node = search.shelved, search.match[arc.source]
     if shelved.used > _MOST_SHELVED + 4 * search.longest_shelf:
@@ -46,7 +49,7 @@ def stock(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) ->
     search.wasted += shelf.size if shelf.size >= MANY else 0
 
 
-@kernel
+@inlined
 def shelf_for(index: Index, search: Search, store: Store, arc: Arc) -> Shelf:
     """The shelf of an arc's bound source."""
     node = search.match[arc.source]
@@ -60,16 +63,46 @@ def shelf_for(index: Index, search: Search, store: Store, arc: Arc) -> Shelf:
     return shelf
 
 
-@kernel
-def screen(index: Index, search: Search, store: Store, shelf: Shelf) -> None:
-    """Find out which vertices the nodes on a stocked shelf might stand for."""
-    shelf.screened = True
-    search.fits.resize(len(search.shelved.nodes))
-    for at in range(shelf.first, shelf.first + shelf.size):
-        search.fits[at] = possible_vertices(index, store, search.shelved.nodes[at])
+@inlined
+def _keep(search: Search, at: int, place: int, fits: int) -> int:
+    """Move a link up to a place, and return the next place, unless it fits nothing."""
+    shelved = search.shelved
+    shelved.nodes[place], shelved.edges[place] = shelved.nodes[at], shelved.edges[at]
+    search.fits[place] = fits
+    return place + (fits != 0)
 
 
-@kernel
+@apart
+def screen(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) -> None:
+    """Find out what the nodes on a stocked shelf might stand for, and drop those of no use."""
+    nodes, first, kept = search.shelved.nodes, shelf.first, shelf.first
+    search.fits.resize(len(nodes))
+    for at in range(first, first + shelf.size):
+        if index.keeps_dcs:
+            fits = live_vertices(index, nodes[at])
+        else:
+            fits = labelled_for(index.screen, index.view, store, nodes[at])
+        kept = _keep(search, at, kept, fits & arc.peers)
+    # A leaf needs no edge but the one that leads to it.
+    if not index.keeps_dcs and index.pattern.leaves >> arc.target & 1 == 0:
+        stop, kept = kept, first
+        for at in range(first, stop):
+            store.adjacency.first.prefetch(nodes[at])  # Its miss overlaps the signature's.
+            fits = search.fits[at] & linked_for(index.screen, store, nodes[at])
+            kept = _keep(search, at, kept, fits)
+    shelf.size, shelf.screened = kept - first, True
+
+
+@inlined
+def prefetch(search: Search, store: Store, frame: Frame) -> None:
+    """Start loading the lists of the options that come a little after a frame's next."""
+    if frame.next + AHEAD < frame.stop:
+        far = min(frame.next + 4 * AHEAD, frame.stop - 1)
+        store.adjacency.first.prefetch(search.options.nodes[far])
+        prefetch_list(store.adjacency, search.options.nodes[frame.next + AHEAD])
+
+
+@apart
 def ask_store(index: Index, search: Search, store: Store, arc: Arc, to: int) -> int:
     """Fill `search.links` with an arc's edges from its bound source to a node. Count them."""
     links, barred = search.links, _barred_edge(search, arc)

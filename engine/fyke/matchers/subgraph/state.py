@@ -4,6 +4,7 @@ from fyke import limits
 from fyke.matchers.subgraph.pattern import Pattern, Shortcuts
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
 from fyke.native.lanes import LANES, equal_lanes
+from fyke.native.runs import SLACK
 from fyke.views.neighbours import Neighbours
 from fyke.views.view import Link
 
@@ -48,6 +49,7 @@ class Domain(Struct):
 class Frame(Struct):
     vertex: Int32
     edge: Int32
+    is_last: bool  # Whether `last_choice` can count through it.
     next: int
     stop: int
     cursor: int  # Where more options are to be found, at the start of a part.
@@ -68,10 +70,21 @@ class Shelf(Struct):
 
 
 @struct
+class LastChoice(Struct):
+    """How to count through the latest frame."""
+
+    arc: int  # From its vertex to one that is counted.
+    wider: int  # The domain that this has already, if it has one.
+    other: int  # The domain of one more counted vertex, if there is one.
+    other_free: int
+
+
+@struct
 class Search(Struct):
     match: Vec[Int32]  # Nodes by vertex and then edges, with zero for what is unbound.
     progress: Progress
     frames: Vec[Frame]
+    last: LastChoice
     # One for each arc, so that a vertex has one for each count of bound neighbours. Then one for
     # each place in the match: for the start of a part, or for an edge between bound vertices.
     domains: Vec[Domain]
@@ -115,7 +128,7 @@ class Search(Struct):
         self.match.resize(max(places, limits.MAX_PATTERN_NODES))
         self.domains.resize(len(pattern.arcs) + places)
         self.shelves.resize(1 << SHELF_BITS)
-        self.options.nodes.resize(LANES)
+        self.options.nodes.resize(SLACK)
         self.era = 1
 
 

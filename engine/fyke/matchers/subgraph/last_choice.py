@@ -1,0 +1,96 @@
+"""Count through the last choice of a search in one loop, with no frames and no domains.
+
+This is where a count spends most of its time. It applies under isomorphism, where one arc leads on
+from the vertex that is chosen, to a counted vertex, and at most one other counted vertex is left.
+Invariant: the count is that of `isolated`: a product, less the ways in which the two take one node.
+Cost: the links of each option, with a few comparisons of vectors for each.
+"""
+
+from fyke.matchers.subgraph import shelves
+from fyke.matchers.subgraph.domains import arc_toward, domain_number
+from fyke.matchers.subgraph.index import Index, untested_vertices
+from fyke.matchers.subgraph.isolated import free_weight
+from fyke.matchers.subgraph.pattern import NODES, Arc
+from fyke.matchers.subgraph.state import NONE, Domain, Frame, Search, Shelf, holders
+from fyke.native import apart, inlined, kernel
+from fyke.native.machine import capped_product, capped_sum, count_bits, lowest_bit
+from fyke.native.runs import copies_in
+from fyke.store.model import Store
+
+
+@kernel
+def _is_plain(domain: Domain) -> bool:
+    return domain.listed and not domain.weighted
+
+
+@kernel
+def plan(index: Index, search: Search, store: Store, frame: Frame) -> bool:
+    """Say whether the loop applies to a new frame, and if so fill in `search.last`."""
+    pattern, progress, last = index.pattern, search.progress, search.last
+    own = pattern.vertices[frame.vertex]
+    rest = ((1 << len(pattern.vertices)) - 1) & ~progress.bound & ~(1 << frame.vertex)
+    onward, others = own.edges & ~progress.touched, rest & ~own.neighbours
+    if count_bits(onward) != 1 or count_bits(others) > 1 or rest & ~search.shortcuts.counted != 0:
+        return False
+    is_unseen = search.shortcuts.counted >> frame.vertex & 1 and progress.untested == 0
+    if pattern.distinct != NODES or not is_unseen or rest & untested_vertices(index) != 0:
+        return False
+    end = lowest_bit(rest & own.neighbours)
+    last.wider = last.other = NONE
+    if progress.frontier >> end & 1:
+        last.wider = domain_number(pattern, search, end)
+        if not _is_plain(search.domains[last.wider]):
+            return False
+    if others != 0:
+        if others & ~progress.frontier != 0 or pattern.vertices[end].neighbours & others != 0:
+            return False
+        last.other = domain_number(pattern, search, lowest_bit(others))
+        if not _is_plain(search.domains[last.other]):
+            return False
+        last.other_free = free_weight(index, search, store, search.domains[last.other])
+    last.arc = arc_toward(pattern, lowest_bit(onward), end)
+    return True
+
+
+@inlined
+def _copies(search: Search, domain: Domain, node: int) -> int:
+    return copies_in(search.options.nodes, domain.first, domain.size, node)
+
+
+@inlined
+def _completions(search: Search, arc: Arc, shelf: Shelf, chosen: int) -> int:
+    last, ends, clashes = search.last, 0, 0
+    for at in range(shelf.first, shelf.first + shelf.size):
+        node = search.shelved.nodes[at]
+        ways = int(node != chosen) & (holders(search, node) == 0)
+        if last.wider != NONE:
+            ways *= _copies(search, search.domains[last.wider], node)
+        else:
+            ways &= search.fits[at] >> arc.target
+        if last.other != NONE:
+            clashes += ways * _copies(search, search.domains[last.other], node)
+        ends += ways
+    if last.other == NONE:
+        return ends
+    free = last.other_free - _copies(search, search.domains[last.other], chosen)
+    return capped_sum(capped_product(ends, free), -clashes)
+
+
+@apart
+def count_on(index: Index, search: Search, store: Store, frame: Frame, most_work: int) -> int:
+    """The matches through the next options. It stops before a hub, which is not listed blindly."""
+    arc, count = index.pattern.arcs[search.last.arc], 0
+    while frame.next < frame.stop and search.work < most_work:
+        node = search.match[frame.vertex] = search.options.nodes[frame.next]
+        shelves.prefetch(search, store, frame)
+        if holders(search, node) == 0:
+            shelf = shelves.shelf_for(index, search, store, arc)
+            if not shelf.stocked:
+                break
+            if not shelf.screened and search.last.wider == NONE:
+                shelves.screen(index, search, store, arc, shelf)
+            ways = _completions(search, arc, shelf, node)
+            count = capped_sum(count, capped_product(ways, search.weights[frame.next]))
+            search.work += 1 + (shelf.size >> 2)
+        frame.next += 1
+    return count
