@@ -63,7 +63,7 @@ def report(python: Path, events: int, jobs: list[str]) -> None:
         count, calls = len(stream.events), calls_of(stream.events)
         for name, definition in job.QUERIES.items():
             queries = {name: definition}
-            ours = replay(queries, calls)
+            (ours,) = replay(calls, queries)
             check_alerts(queries, ours, stream.cases)
             planted = Counter(case for case in stream.cases if case[0] == name)
             cells = "| | cannot be expressed"

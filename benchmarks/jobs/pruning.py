@@ -1,7 +1,7 @@
 """Time-ordered cycles tested in the search, against every cycle listed and filtered afterwards.
 
-The filter's own time is left out, and so is that of the same stream with no query. The share pruned
-is of whole matches, since the engine does not count partial ones.
+The filter's own time is left out, and so is that of the same stream with no query. Partial matches
+are counted in the engine's units of search: one for each choice, link read and step of a test.
 """
 
 import json
@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import click
 
-from benchmarks.jobs.replay import calls_of, replay
+from benchmarks.jobs.replay import Run, calls_of, replay
 from examples.jobs import laundering
 from fyke import Change, Definition, Engine
 
@@ -18,7 +18,8 @@ SHAPE = "MATCH (a:Account)-[hops:TRANSFER*3..5]->(a) WHERE all(t IN hops WHERE t
 TIMES = "[t IN hops | t.ts]"
 PRUNED = f"{SHAPE} AND increasing({TIMES}) RETURN a, {TIMES} AS times"
 LISTED = f"{SHAPE} RETURN a, {TIMES} AS times"
-LEAST_AMOUNTS = [5000, 2500]
+# The least amount, and how much of the stream to take. The less it is, the more is left to search.
+STREAMS = [(5000, 1), (2500, 1), (1000, 1), (500, 0.25), (100, 0.1)]
 
 
 def tests_order_in_search(definition: dict) -> bool:
@@ -35,22 +36,32 @@ def counted(changes: list[Change]) -> Counter:
     return Counter((each.seq, each.diff, each.row["a"], *each.row["times"]) for each in changes)
 
 
+def search_units(run: Run) -> int:
+    drivers = run.engine._queries["cycles"].body.drivers
+    return sum(driver.matcher._runner.spent for driver in drivers)
+
+
 def report(events: int) -> None:
     calls = calls_of(laundering.generate(events).events)
-    bare = replay({}, calls).engine_seconds
-    print("\n| Least amount | Matches | Pruned | In the search, s | Afterwards, s | Times faster |")
-    print("| ---: | ---: | ---: | ---: | ---: | ---: |")
-    for least in LEAST_AMOUNTS:
+    print(
+        "\n| Least amount | Events | Cycles | Cycles pruned | Search pruned | In the search, s "
+        "| Afterwards, s | Time saved | Times faster |"
+    )
+    print("| ---: " * 9 + "|")
+    for least, share in STREAMS:
         both = [{"query": q, "params": {"least": least}, "window": "24h"} for q in (PRUNED, LISTED)]
         if [*map(tests_order_in_search, both)] != [True, False]:
             raise click.ClickException("only the first query should test the order in its search")
-        pruned, listed = (replay({"cycles": definition}, calls) for definition in both)
-        if counted(pruned.changes) != counted([*filter(in_order, listed.changes)]):
+        part = calls[: max(1, int(share * len(calls)))]
+        bare, pruned, listed = replay(part, {}, *({"cycles": definition} for definition in both))
+        ordered, cycles = pruned.changes, listed.changes
+        if counted(ordered) != counted([*filter(in_order, cycles)]):
             raise click.ClickException("pruning and filtering give different changes")
-        kept, found = (sum(max(each.diff, 0) for each in run.changes) for run in (pruned, listed))
-        inside, after = pruned.engine_seconds - bare, listed.engine_seconds - bare
+        kept, found = (sum(max(each.diff, 0) for each in own) for own in (ordered, cycles))
+        inside, after = (run.engine_seconds - bare.engine_seconds for run in (pruned, listed))
         print(
-            f"| {least:,} | {found:,} | {1 - kept / found:.1%} | {inside:.2f} | {after:.2f} "
-            f"| {after / inside:.1f} |",
+            f"| {least:,} | {bare.engine.seq:,} | {found:,} | {1 - kept / found:.0%} "
+            f"| {1 - search_units(pruned) / search_units(listed):.0%} | {inside:.2f} | {after:.2f} "
+            f"| {1 - inside / after:.0%} | {after / inside:.1f} |",
             flush=True,
         )

@@ -12,7 +12,7 @@ def report(events: int, jobs: list[str]) -> None:
         stream = job.generate(events)
         count, calls, cases = len(stream.events), calls_of(stream.events), stream.cases
         del stream  # Or the collector would walk its dictionaries while the clock runs.
-        bare, standing = replay({}, calls), replay(job.QUERIES, calls)
+        bare, standing = replay(calls, {}, job.QUERIES)
         check_alerts(job.QUERIES, standing, cases)
         print(
             f"| {name} | {len(cases):,} | {count / bare.seconds:,.0f} "

@@ -2,23 +2,37 @@
 
 import time
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import click
 import msgspec
 
 from examples.jobs.alerts import Case, alerts, engine_with
-from fyke import Change, EventBatch
-from fyke.rows.blocks import changes_of
+from fyke import Change, Engine, EventBatch
+from fyke.rows.blocks import ChangeBlock, changes_of
 
 CALL = 1000
+CALLS_A_TURN = 50  # Enough that refilling the CPU's cache is a small part of a turn.
 
 
 @dataclass
 class Run:
-    decoding_seconds: float
-    engine_seconds: float
-    changes: list[Change]
+    engine: Engine
+    decoding_seconds: float = 0
+    engine_seconds: float = 0
+    outputs: list[list[ChangeBlock]] = field(default_factory=list)
+
+    def take(self, call: bytes) -> None:
+        began = time.perf_counter()
+        batch = EventBatch.from_json(call)
+        decoded = time.perf_counter()
+        self.outputs.append(self.engine.advance(batch))
+        self.engine_seconds += time.perf_counter() - decoded
+        self.decoding_seconds += decoded - began
+
+    @property
+    def changes(self) -> list[Change]:
+        return [change for blocks in self.outputs for change in changes_of(blocks)]
 
     @property
     def seconds(self) -> float:
@@ -30,21 +44,20 @@ def calls_of(events: list[dict]) -> list[bytes]:
     return [encode(events[at : at + CALL]) for at in range(0, len(events), CALL)]
 
 
-def replay(queries: dict[str, dict], calls: list[bytes]) -> Run:
-    # A first call on a spare engine keeps what a process does only once out of the time.
-    engine_with(queries).advance(EventBatch.from_json(calls[0]))
-    engine, run, outputs = engine_with(queries), Run(0, 0, []), []
-    for call in calls:
-        began = time.perf_counter()
-        batch = EventBatch.from_json(call)
-        decoded = time.perf_counter()
-        outputs.append(engine.advance(batch))
-        run.engine_seconds += time.perf_counter() - decoded
-        run.decoding_seconds += decoded - began
-    for name in queries:
-        engine.count(name)  # Raises if the query was suspended on the way.
-    run.changes = [change for blocks in outputs for change in changes_of(blocks)]
-    return run
+def replay(calls: list[bytes], *rivals: dict[str, dict]) -> list[Run]:
+    """An engine for each set of queries. They take turns, so that a slow spell hits all alike."""
+    for queries in rivals:
+        # A first call on a spare engine keeps what a process does only once out of the time.
+        engine_with(queries).advance(EventBatch.from_json(calls[0]))
+    runs = [Run(engine_with(queries)) for queries in rivals]
+    for first in range(0, len(calls), CALLS_A_TURN):
+        for run in runs:
+            for call in calls[first : first + CALLS_A_TURN]:
+                run.take(call)
+    for run in runs:
+        for name in run.engine.queries():
+            run.engine.count(name)  # Raises if the query was suspended on the way.
+    return runs
 
 
 def check_alerts(queries: dict[str, dict], run: Run, cases: list[Case]) -> None:

@@ -22,6 +22,7 @@ from fyke.views.matches import COUNT, LIST
 from fyke.witness import Witness, WitnessSearch
 
 Event = Mapping[str, Any]
+_ONE = dict, Mapping  # The first is the quicker test.
 Retention = str | Mapping[str, str] | None
 
 
@@ -92,7 +93,7 @@ class Engine:
         Raises `EventError`, and applies nothing, if any event is invalid.
         """
         if not isinstance(events, EventBatch):
-            events = EventBatch.from_objects([events] if isinstance(events, Mapping) else events)
+            events = EventBatch.from_objects([events] if isinstance(events, _ONE) else events)
         return changes_of(self.advance(events))
 
     def advance(self, batch: EventBatch) -> list[ChangeBlock]:

@@ -33,6 +33,7 @@ class EventBatch:
         self.columns = Columns()
         self.columns.data.assign(packed)
         read_events(self.columns, latest)
+        self._is_sound = not self.columns.faults.length
 
     @classmethod
     def from_objects(cls, events: Iterable[Mapping[str, Any]]) -> Self:
@@ -82,22 +83,21 @@ class EventBatch:
         except OverflowError:  # An id past 64 bits.
             pass
         else:
-            found = batch.columns.faults
-            if not found or RESPELL not in found.array()["kind"]:
+            if batch._is_sound or RESPELL not in batch.columns.faults.array()["kind"]:
                 return batch
         for event in events:
             event.respell()
         return cls(_pack(events), latest)
 
     def _refuse_faults(self, body: bytes | None) -> None:
-        if self.columns.faults:
+        if not self._is_sound:
             fault = self.columns.faults[0]
             field, cause = faults.of_shape(fault)
             line = decoding.line_of(body, fault.step + 1) if body else None
             raise EventError(cause, position=fault.step + 1, field=field, line=line)
 
     def __len__(self) -> int:
-        return len(self.columns.steps) - 1
+        return self.columns.steps.length - 1
 
     def to_bytes(self) -> bytes:
         return self._packed

@@ -21,6 +21,8 @@ _STRING = re.compile(rb'"(?:[^"\\]|\\.)*+"')
 def from_objects(objects: Iterable[Any]) -> list[Event]:
     listed = objects if isinstance(objects, list) else list(objects)
     try:
+        if len(listed) == 1:  # msgspec works out a list's type anew for each call.
+            return [msgspec.convert(listed[0], Event)]
         return msgspec.convert(listed, list[Event])
     except _UNREADABLE as error:
         found = (faults.of_object(each, at) for at, each in enumerate(listed, 1))

@@ -1,6 +1,5 @@
 """Run one matcher in slices, within a budget of work for each step."""
 
-from collections import Counter
 from collections.abc import Callable
 
 from fyke import limits
@@ -30,14 +29,14 @@ class Driver:
         """
         matcher, matches, done, listed = self.matcher, self.matches, False, False
         # A fixpoint takes the clock's part of a step on its own, and only rows show what is net.
-        is_split = self._store.horizons and self.plan.kind is not Kind.SUBGRAPH
-        matches.wanted = LIST if wanted == COUNT and is_split else wanted
+        must_list = wanted == COUNT and self.plan.kind is not Kind.SUBGRAPH and self._store.horizons
+        matches.wanted = LIST if must_list else wanted
         matcher.start(start)
-        spent: Counter[int] = Counter()
+        spent: dict[int, int] = {}
         while not done:
             matches.make_room()
             done = matcher.advance(stop, matches)
-            listed = listed or bool(matches.found)
+            listed = listed or matches.found.length != 0
             if listed:
                 write(matches, done)
             if not done and self._most_work is not None and wanted != IGNORE:
@@ -47,10 +46,11 @@ class Driver:
         stamp = min(max(self.matcher.next_change(), 1), len(self._store.changes))
         return self._store.changes[stamp - 1].seq
 
-    def _charge(self, spent: Counter[int], most: int) -> None:
+    def _charge(self, spent: dict[int, int], most: int) -> None:
         """Count a slice of work against the step that it ended in."""
         seq = self.step_at_hand()
         # A step's first slice is free, since most of it may have gone on the steps before.
-        spent[seq] += limits.WORK_PER_SLICE - self.matches.work_left if seq in spent else 0
+        work = limits.WORK_PER_SLICE - self.matches.work_left
+        spent[seq] = spent[seq] + work if seq in spent else 0
         if spent[seq] > most:
             raise QueryLimitError(f"step {seq} takes more than {most:,} units of search")

@@ -5,6 +5,7 @@ instructions. Each reads a whole block, so the array must reach that far, whatev
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from llvmlite import ir
@@ -12,39 +13,44 @@ from numba import types
 
 from fyke.native.layout import Int32, Vec
 from fyke.native.machine import operation
-from fyke.native.pointers import WORD, type_of
+from fyke.native.pointers import WORD, offset, type_of
 from fyke.native.vectors import span
 
 LANES = 16
 WORD_LANES = 8
 
+_VECTOR_BITS = 256  # With wider ones, some x86 processors lower their clock.
 _HALF = ir.IntType(32)
 _halves, _words, _int = type_of(Vec[Int32]), type_of(Vec[int]), types.int64
 
 
-def _load(builder: Any, address: Any, item: Any, count: int) -> Any:
-    return builder.load(builder.bitcast(address, ir.VectorType(item, count).as_pointer()), align=4)
-
-
-def _repeat(builder: Any, value: Any, count: int) -> Any:
-    vector = builder.insert_element(ir.VectorType(value.type, count)(None), value, _HALF(0))
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_HALF, count)(None))
-
-
-def _as_bits(builder: Any, truths: Any) -> Any:
-    return builder.zext(builder.bitcast(truths, ir.IntType(truths.type.count)), WORD)
+def _compare(builder: Any, address: Any, value: Any, count: int, test: Any) -> Any:
+    """A bit for each of `count` items, from what `test` says of vectors of them and of a value."""
+    lanes = _VECTOR_BITS // value.type.width
+    shape = ir.VectorType(value.type, lanes)
+    first = builder.insert_element(shape(None), value, _HALF(0))
+    repeated = builder.shuffle_vector(first, first, ir.VectorType(_HALF, lanes)(None))
+    bits = WORD(0)
+    for lane in range(0, count, lanes):
+        at = offset(builder, address, lane * value.type.width // 8)
+        truths = test(builder.load(builder.bitcast(at, shape.as_pointer()), align=4), repeated)
+        own = builder.zext(builder.bitcast(truths, ir.IntType(lanes)), WORD)
+        if lane > 0:  # An empty instruction, which keeps LLVM from joining the vectors again.
+            own = builder.asm(ir.FunctionType(WORD, [WORD]), "", "=r,0", [own], side_effect=False)
+        bits = builder.or_(bits, builder.shl(own, WORD(lane)))
+    return bits
 
 
 def write_equal(builder: Any, address: Any, value: Any) -> Any:
-    block = _load(builder, address, _HALF, LANES)
-    wanted = _repeat(builder, builder.trunc(value, _HALF), LANES)
-    return _as_bits(builder, builder.icmp_signed("==", block, wanted))
+    wanted = builder.trunc(value, _HALF)
+    return _compare(builder, address, wanted, LANES, partial(builder.icmp_signed, "=="))
 
 
 def write_subset(builder: Any, address: Any, word: Any) -> Any:
-    block = _load(builder, address, WORD, WORD_LANES)
-    lacking = builder.and_(block, _repeat(builder, builder.not_(word), WORD_LANES))
-    return _as_bits(builder, builder.icmp_signed("==", lacking, lacking.type(None)))
+    def has_none(block: Any, lacking: Any) -> Any:
+        return builder.icmp_signed("==", builder.and_(block, lacking), block.type(None))
+
+    return _compare(builder, address, builder.not_(word), WORD_LANES, has_none)
 
 
 @operation(_int(_halves, _int, _int))

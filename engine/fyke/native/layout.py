@@ -55,6 +55,9 @@ class Struct(ctypes.Structure):
     # Where each Vec inside lies, as (byte offset, its type).
     _vecs: ClassVar[tuple[tuple[int, Any], ...]] = ()
 
+    def __new__(cls, *fields: Any, **named_fields: Any) -> Self:
+        return super().__new__(_owner_of(cls) if cls._vecs else cls)
+
     def _owned(self) -> Iterator["Vec[Any]"]:
         return (vec.from_buffer(self, offset) for offset, vec in self._vecs)
 
@@ -64,18 +67,27 @@ class Struct(ctypes.Structure):
 
     def clone(self) -> Self:
         """A copy that shares no memory with this struct."""
-        twin = type(self).from_buffer_copy(self)
+        twin: Self = _owner_of(type(self)).from_buffer_copy(self)
         for vec in twin._owned():
             vec.address = vec.length = vec.capacity = 0
         for mine, its in zip(self._owned(), twin._owned(), strict=True):
             its.assign(mine.array())
         return twin
 
-    def __del__(self, free: Any = _libc.free, pointer: Any = ctypes.c_void_p) -> None:
-        # The defaults keep both alive while the interpreter shuts down.
-        if self._b_needsfree_:
-            for offset, _ in self._vecs:
-                free(pointer.from_buffer(self, offset))
+
+@functools.cache
+def _owner_of(layout: type[Struct]) -> Any:
+    """The same, with a finaliser. A view of a field must have none, since it would cost a call."""
+    if "__del__" in vars(layout):
+        return layout
+    # The closure keeps these alive while the interpreter shuts down.
+    free, pointer, offsets = _libc.free, ctypes.c_void_p, [offset for offset, _ in layout._vecs]
+
+    def free_vecs(owner: Struct) -> None:
+        for offset in offsets:
+            free(pointer.from_buffer(owner, offset))
+
+    return type(layout.__name__, (layout,), {"__del__": free_vecs})
 
 
 def struct(cls: StructType) -> StructType:
@@ -187,7 +199,8 @@ class Vec(Struct, Generic[Item]):
         count = (self.length if stop is None else stop) - start
         if count == 0:
             return b""
-        return ctypes.string_at(self.address + start * self.item_bytes, count * self.item_bytes)
+        memory = _AnyMemory.from_address(self.address + start * self.item_bytes)
+        return memory[: count * self.item_bytes]  # type: ignore[no-any-return]
 
     def copied(self) -> NDArray[Any]:
         """A read-only numpy copy."""

@@ -65,4 +65,7 @@ _changes = msgspec.json.Decoder(Change)
 
 
 def changes_of(blocks: Sequence[ChangeBlock]) -> list[Change]:
+    if len(blocks) == 1 and len(blocks[0].ends) == 1:  # What a single event often gives.
+        query = msgspec.json.encode(blocks[0].query)
+        return [_changes.decode(b'{"query":%b,%b' % (query, blocks[0].text[1:-1]))]
     return _changes.decode_lines(json_lines(blocks)) if blocks else []

@@ -97,9 +97,8 @@ class RowWriter:
         return [ChangeBlock(text, ends, name, seqs, suspended) for name in names]
 
     def discard(self) -> None:
-        self.output.text.clear()
-        self.output.ends.clear()
-        self.output.seqs.clear()
+        output = self.output
+        output.text.length = output.ends.length = output.seqs.length = 0
 
     @property
     def totals(self) -> tuple[int, int]:

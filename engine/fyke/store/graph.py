@@ -142,17 +142,18 @@ class Graph:
     def settle(self) -> None:
         """Forget the changes that no pin needs, and the names and windows that no query does."""
         store = self.store
-        if store.horizons and len(self._windows) != self._window_count:
-            self._set_horizons()
-        if store.horizons and len(store.timeline) + len(store.late) > self._most_dated():
-            index_times(store)
+        if store.horizons.length:
+            if len(self._windows) != self._window_count:
+                self._set_horizons()
+            if len(store.timeline) + len(store.late) > self._most_dated():
+                index_times(store)
         while self.unneeded:
             names, number = self.unneeded.pop()
             names.drop(number)
-        pins = list(self.pins) if self.pins else []
-        count = min((pin.stamp for pin in pins), default=self.stamp)
+        pins, latest = list(self.pins) if self.pins else [], store.step_start
+        count = min(pin.stamp for pin in pins) if pins else latest
         # Settling renumbers the changes that stay, so it waits until they are the lesser part.
-        if count > 0 and 2 * count >= self.stamp:
+        if count > 0 and 2 * count >= latest:
             settle_changes(self.store, count)
             for pin in pins:
                 pin.stamp -= count

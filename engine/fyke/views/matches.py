@@ -2,7 +2,7 @@
 
 from fyke import limits
 from fyke.native import Int32, Struct, Vec, kernel, struct
-from fyke.native.machine import capped_sum
+from fyke.native.machine import INT_MAX, capped_sum
 
 # What the caller wants: every match; only how many, where no netting is needed; or nothing.
 LIST, COUNT, IGNORE = range(3)
@@ -28,11 +28,10 @@ class Matches(Struct):
     positive: int
     negative: int
 
-    def make_room(self, most: int = limits.MATCHES_PER_SLICE) -> None:
+    def make_room(self, most: int = INT_MAX) -> None:
         """Empty the buffer for the next slice of work."""
         self.work_left, self.room = limits.WORK_PER_SLICE, min(most, limits.MATCHES_PER_SLICE)
-        self.found.clear()
-        self.elements.clear()
+        self.found.length = self.elements.length = 0
 
 
 @kernel

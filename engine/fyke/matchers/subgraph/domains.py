@@ -80,6 +80,18 @@ def _keep_linked(
 
 
 @kernel
+def _keep_members(search: Search, wider: Domain, domain: Domain, shelf: Shelf) -> None:
+    """List the links of a stocked shelf that lead into a wider domain, whose weights are one."""
+    shelved, kept, all_ways = search.shelved, domain.first, 0
+    for at in range(shelf.first, shelf.first + shelf.size):
+        ways = copies_in(search.options.nodes, wider.first, wider.size, shelved.nodes[at])
+        put_option(search, kept, shelved.nodes[at], shelved.edges[at], ways)
+        kept, all_ways = kept + (ways != 0), all_ways | ways
+    search.work += shelf.size >> 2
+    domain.size, domain.weighted = kept - domain.first, all_ways > 1
+
+
+@kernel
 def _copy_shelf(index: Index, search: Search, domain: Domain, shelf: Shelf, at_once: bool) -> None:
     vertex, shelved = index.pattern.arcs[domain.arc].target, search.shelved
     barred = search.changed_node if search.earlier_vertices >> vertex & 1 else 0
@@ -165,14 +177,20 @@ def _apply(index: Index, search: Search, store: Store, number: int) -> Domain:
     pattern, arc = index.pattern, index.pattern.arcs[number]
     search.progress.applied |= 1 << arc.edge
     place = domain_number(pattern, search, arc.target)
-    domain, size = search.domains[place], shelf_for(index, search, store, arc).size
+    domain, shelf = search.domains[place], shelf_for(index, search, store, arc)
+    size = shelf.size
     domain.edges = pattern.vertices[arc.target].edges & search.progress.applied
     domain.arc, domain.size, domain.listed = number, size, False
     domain.blame, domain.guards = 1 << arc.source, 0
     if place > pattern.vertices[arc.target].first_arc:
         wider = search.domains[place - 1]
         domain.blame |= wider.blame
-        if wider.listed and wider.size <= MANY + size:
+        is_plain = wider.listed and not wider.weighted and wider.guards == 0
+        if is_plain and shelf.stocked and size < wider.size:
+            domain.listed = True
+            make_room(search, domain, size)
+            _keep_members(search, wider, domain, shelf)
+        elif wider.listed and wider.size <= MANY + size:
             domain.arc, domain.guards, domain.listed = wider.arc, wider.guards, True
             make_room(search, domain, wider.size)
             _keep_linked(index, search, store, wider, domain, arc)
