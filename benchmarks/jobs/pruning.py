@@ -1,7 +1,7 @@
 """Time-ordered cycles tested in the search, against every cycle listed and filtered afterwards.
 
-The filter's own time is left out, and so is that of the same stream with no query. Partial matches
-are counted in the engine's units of search: one for each choice, link read and step of a test.
+The filter's own time is left out, and so is that of the same stream with no query.
+Both sides search with no index, so that their partial matches can be compared.
 """
 
 import json
@@ -19,7 +19,7 @@ TIMES = "[t IN hops | t.ts]"
 PRUNED = f"{SHAPE} AND increasing({TIMES}) RETURN a, {TIMES} AS times"
 LISTED = f"{SHAPE} RETURN a, {TIMES} AS times"
 # The least amount, and how much of the stream to take. The less it is, the more is left to search.
-STREAMS = [(5000, 1), (2500, 1), (1000, 1), (500, 0.25), (100, 0.1)]
+STREAMS = [(5000, 1), (2500, 1), (1000, 1), (500, 0.4), (250, 0.3)]
 
 
 def tests_order_in_search(definition: dict) -> bool:
@@ -36,20 +36,23 @@ def counted(changes: list[Change]) -> Counter:
     return Counter((each.seq, each.diff, each.row["a"], *each.row["times"]) for each in changes)
 
 
-def search_units(run: Run) -> int:
+def partial_matches(run: Run) -> int:
     drivers = run.engine._queries["cycles"].body.drivers
-    return sum(driver.matcher._runner.spent for driver in drivers)
+    return sum(driver.matcher._runner.walk.search.partial_matches for driver in drivers)
 
 
 def report(events: int) -> None:
     calls = calls_of(laundering.generate(events).events)
     print(
-        "\n| Least amount | Events | Cycles | Cycles pruned | Search pruned | In the search, s "
-        "| Afterwards, s | Time saved | Times faster |"
+        "\n| Least amount | Events | Cycles | Cycles pruned | Partial matches pruned "
+        "| In the search, s | Afterwards, s | Time saved | Times faster |"
     )
     print("| ---: " * 9 + "|")
     for least, share in STREAMS:
-        both = [{"query": q, "params": {"least": least}, "window": "24h"} for q in (PRUNED, LISTED)]
+        both = [
+            {"query": q, "params": {"least": least}, "window": "24h", "index": "none"}
+            for q in (PRUNED, LISTED)
+        ]
         if [*map(tests_order_in_search, both)] != [True, False]:
             raise click.ClickException("only the first query should test the order in its search")
         part = calls[: max(1, int(share * len(calls)))]
@@ -61,7 +64,7 @@ def report(events: int) -> None:
         inside, after = (run.engine_seconds - bare.engine_seconds for run in (pruned, listed))
         print(
             f"| {least:,} | {bare.engine.seq:,} | {found:,} | {1 - kept / found:.0%} "
-            f"| {1 - search_units(pruned) / search_units(listed):.0%} | {inside:.2f} | {after:.2f} "
-            f"| {1 - inside / after:.0%} | {after / inside:.1f} |",
+            f"| {1 - partial_matches(pruned) / partial_matches(listed):.0%} "
+            f"| {inside:.2f} | {after:.2f} | {1 - inside / after:.0%} | {after / inside:.1f} |",
             flush=True,
         )

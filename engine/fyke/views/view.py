@@ -24,6 +24,7 @@ from fyke.store.model import (
     node_at,
     span_of,
 )
+from fyke.views.verdicts import APPROVED, DISMISSED, UNJUDGED, Verdicts, note_verdict, verdict_on
 
 ANYONE = 0
 FEW = 16  # How many edges to ask for first, and by what factor to ask for more.
@@ -86,10 +87,10 @@ class View(Struct):
     plain_edges: int  # Those with one type, no condition and no window.
     program: Program
     subject: Vec[Int32]  # The one element that a condition is about.
-    # Whether to note the edges that fit nothing from now on, so as to step over them unread. Its
-    # owner must then call `readmit` for all changes.
-    dismisses: bool
-    dismissed: Vec[int]  # A bit for each.
+    # Whether to note its verdicts on edges. Its owner must then `forget_added` for all changes.
+    remembers: bool
+    verdicts: Verdicts
+    scanned: int  # How many entries of lists it has read, for whoever counts work.
 
     def look_at(self, stamp: int) -> None:
         """Take up a stamp, after the store has moved on."""
@@ -206,26 +207,6 @@ def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
 
 
 @kernel
-def dismiss(view: View, edge: int) -> None:
-    view.dismissed.resize(max(len(view.dismissed), (edge >> 6) + 1))
-    view.dismissed[edge >> 6] |= 1 << (edge & 63)
-
-
-@kernel
-def readmit(view: View, store: Store, start: int, stop: int) -> None:
-    """The edges that these changes add may have the numbers of dismissed ones."""
-    for stamp in range(start, stop if len(view.dismissed) > 0 else start):
-        edge = store.changes[stamp].added
-        if edge >> 6 < len(view.dismissed):
-            view.dismissed[edge >> 6] &= ~(1 << (edge & 63))
-
-
-@kernel
-def is_dismissed(view: View, edge: int) -> bool:
-    return edge >> 6 < len(view.dismissed) and view.dismissed[edge >> 6] >> (edge & 63) & 1 != 0
-
-
-@kernel
 def edges_of(view: View, store: Store, change: Change) -> tuple[int, int]:
     """The versions that a change takes out of the window and brings into it, or zeros."""
     if not view.has_window:
@@ -272,25 +253,37 @@ def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
 
 
 @kernel
-def _is_usable(view: View, store: Store, test: Test, edge: int, kind: int) -> bool:
-    if is_dismissed(view, edge) or not exists_at(store, edge, view.stamp):
+def judge(view: View, store: Store, edge: int, kind: int) -> int:
+    """As `edge_fits`, but note the verdict if it is the same for all variables."""
+    verdict, possible = verdict_on(view.verdicts, edge), type_fits(view, kind)
+    if verdict != UNJUDGED:
+        return possible if verdict == APPROVED else 0
+    fits = edge_fits(view, store, edge)
+    if view.remembers and (fits == 0 or fits == possible):
+        note_verdict(view.verdicts, edge, DISMISSED if fits == 0 else APPROVED)
+    return fits
+
+
+@kernel
+def _is_usable(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
+    if verdict_on(view.verdicts, edge) == DISMISSED or not exists_at(store, edge, view.stamp):
         return False
     if view.has_window and _has_lapsed(view, store, edge, kind):
-        if view.dismisses:
-            dismiss(view, edge)
+        if view.remembers:
+            note_verdict(view.verdicts, edge, DISMISSED)
         return False
-    if test.condition.first == test.condition.stop or _holds(view, store, test.condition, edge):
+    if view.conditional_edges >> variable & 1 == 0:
         return True
-    if view.dismisses and edge_fits(view, store, edge) == 0:
-        dismiss(view, edge)
-    return False
+    if view.remembers:
+        return judge(view, store, edge, kind) >> variable & 1 != 0
+    return _holds(view, store, view.edge_tests[variable].condition, edge)
 
 
 @kernel
 def _follow_type(
     view: View,
     store: Store,
-    test: Test,
+    variable: int,
     kind: int,
     ways: int,
     node: int,
@@ -310,10 +303,11 @@ def _follow_type(
         while adjacency.key_of(entries[at]) <= last and len(found) < most:
             entry = entries[at]
             once = adjacency.key_of(entry) != repeated
-            if once and _is_usable(view, store, test, entry.edge, kind):
+            if once and _is_usable(view, store, variable, entry.edge, kind):
                 link = found.add()
                 link.node, link.edge = entry.node, entry.edge
             at = adjacency.onward(lists, at + 1)
+            view.scanned += 1
         group += 1
 
 
@@ -342,7 +336,7 @@ def follow_first(
             kind, at = view.symbols[at], at + 1
         else:
             return
-        _follow_type(view, store, test, kind, ways, node, to, found, most)
+        _follow_type(view, store, variable, kind, ways, node, to, found, most)
 
 
 @kernel

@@ -13,7 +13,7 @@ from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store, topic_of
 from fyke.views.screens import labelled_for, linked_for
 from fyke.views.slots import slot_of
-from fyke.views.view import dismiss, edge_fits, edges_of, is_dismissed, type_fits
+from fyke.views.view import edges_of, judge, type_fits
 
 NO_CHANGE = -1
 
@@ -40,14 +40,12 @@ class Agenda(Struct):
 
 
 @inlined
-def _may_fill(index: Index, store: Store, number: int, is_new: bool) -> bool:
+def _may_fill(index: Index, store: Store, number: int) -> bool:
     """Whether an edge fills an arc, going by itself and by what is known of its ends."""
     view, pattern, edge = index.view, index.pattern, store.edges[number]
     fits = type_fits(view, edge.type)
     if fits & view.conditional_edges != 0:
-        fits = 0 if is_dismissed(view, number) else edge_fits(view, store, number)
-        if fits == 0 and is_new:
-            dismiss(view, number)
+        fits = judge(view, store, number, edge.type)
     if fits == 0:
         return False
     src = labelled_for(index.screen, view, store, edge.src)
@@ -80,7 +78,7 @@ def _sift(index: Index, agenda: Agenda, store: Store, start: int, stop: int) -> 
         old, new = edges_of(view, store, change)
         edge = store.edges[max(old, new)]
         # Two versions may have different ends, and are rare enough to be looked at in full.
-        if old | new != 0 and (min(old, new) != 0 or _may_fill(index, store, old | new, old == 0)):
+        if old | new != 0 and (min(old, new) != 0 or _may_fill(index, store, old | new)):
             _note(agenda, stamp, edge.src, edge.dst)
 
 

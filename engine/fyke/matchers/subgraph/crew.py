@@ -59,7 +59,7 @@ class Crew:
         self._hands[0].runner.start(stamp, limits.CHANGES_PER_CLAIM)
         for twin in self.twins:
             twin.begun_at = stamp
-            twin.index.view.dismissed.clear()  # It has missed the changes that one thread took.
+            twin.index.view.verdicts.words.clear()  # It may have missed some changes.
         for hand in self._hands:
             hand.is_done = False
 

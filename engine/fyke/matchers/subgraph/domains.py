@@ -113,7 +113,7 @@ def passes_guards(index: Index, search: Search, store: Store, guards: int) -> bo
     while guards != 0:
         code = index.pattern.guards[lowest_bit(guards)].code
         guards &= guards - 1
-        search.work += code.stop - code.first
+        search.work += 1 if code.only_compares else code.stop - code.first
         if not holds(view.program, code, store, search.match, 0, view.stamp):
             return False
     return True
@@ -145,7 +145,7 @@ def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, du
         put_option(search, kept, node, edge, search.weights[at])
         kept += fits and passes_guards(index, search, store, due)
     search.match[vertex] = search.match[place] = 0
-    search.work += 2 * domain.size
+    search.work += 0 if is_tested else 2 * domain.size
     domain.size, domain.guards = kept - domain.first, due
     domain.blame |= EVERYONE if due != 0 else 0
 

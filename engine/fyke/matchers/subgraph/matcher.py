@@ -58,8 +58,8 @@ class SubgraphMatcher:
             self._chooser.close()
         if self._runner.keeps_dcs:
             self._replace_runner(self._make(False))
-        self._runner.index.view.dismisses = False
-        self._runner.index.view.dismissed.free()
+        self._runner.index.view.remembers = False
+        self._runner.index.view.verdicts.words.free()
         if self._chooser is not None:
             self._chooser = Chooser(self._make, self._context, self._runner)
 

@@ -215,6 +215,7 @@ def resume(index: Index, search: Search, store: Store, matches: Matches, is_new:
         if not is_new and must_pause(matches):
             return False
         if is_new or _step(index, search, store, matches):
+            search.partial_matches += 1
             blame = _descend(index, search, store, matches)
             if blame != _OPEN and len(frames) > 0:
                 _note_outcome(frames[len(frames) - 1], blame)

@@ -115,6 +115,7 @@ class Search(Struct):
     unrewarded: int
     has_found: bool
     wasted: int
+    partial_matches: int  # How many it has ever tried to extend.
 
     # Room to work in.
     links: Vec[Link]

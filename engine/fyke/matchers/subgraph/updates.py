@@ -17,6 +17,7 @@ from fyke.native.machine import INT_MAX, lowest_bit
 from fyke.store.model import Change, Store
 from fyke.views import screens
 from fyke.views.matches import COUNT, IGNORE, Matches, must_pause
+from fyke.views.verdicts import forget_added
 from fyke.views.view import (
     edge_altered,
     edge_fits,
@@ -25,7 +26,6 @@ from fyke.views.view import (
     is_seen,
     node_altered,
     node_fits,
-    readmit,
 )
 
 _UPKEEP = 16  # Units of search. Counting one change's links in the index takes about as long.
@@ -193,11 +193,12 @@ def advance_matches(
     if not walk.is_under_way:
         index.view.by_labels.clear()
         screens.refresh(index.screen, index.view, store)
-        readmit(index.view, store, start, stop)
-        index.view.dismisses, walk.at_hand = True, start
+        forget_added(index.view.verdicts, store, start, stop)
+        index.view.remembers, walk.at_hand = True, start
     allowed = matches.work_left
     walk.is_under_way = not _walk_on(index, walk, store, backlog, stop, matches)
-    walk.spent += allowed - matches.work_left
+    walk.spent += allowed - matches.work_left + (index.view.scanned >> 1)
+    index.view.scanned = 0
     return not walk.is_under_way
 
 
