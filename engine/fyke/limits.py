@@ -75,5 +75,5 @@ CHANGES_PER_CLAIM = 16
 FAMILY_BY_CONSTANT = 3
 FAMILY_BY_NAME = 32
 
-# A family holds a slice's matches until it ends. With more than this, its members go on alone.
+# A family holds a slice's matches until it ends. With more than this, its members take it alone.
 MAX_FAMILY_MATCHES = 1_000_000

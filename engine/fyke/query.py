@@ -105,7 +105,10 @@ class Query:
         self.once = once
         self.reason: str | None = None
         self.names: list[str] = []  # All that it is registered under.
-        self.edge_types = plan.edge_types
+        # The types that can concern it. A ball follows edges that the pattern does not name.
+        self.edge_types = (
+            None if plan.definition.semantics == "strong_simulation" else plan.edge_types
+        )
         self.seconds = self.latest_seconds = 0.0
         self._earlier = Figures()  # What a body or a family that it no longer has had counted.
         self._shared: Callable[[], Figures] | None = None

@@ -21,6 +21,8 @@ from fyke.threads import Team
 
 Unit: TypeAlias = Query | Family
 
+_LEAST_WAIT = 8  # Slices.
+
 
 class Roster:
     def __init__(self, graph: Graph, team: Team) -> None:
@@ -29,7 +31,8 @@ class Roster:
         self._offsets: dict[str, Figures] = {}  # What a name's figures have, and its query's lack.
         self._by_definition: dict[str, Query] = {}
         self._selectors: dict[Query, list[Selector]] = {}
-        self._families: dict[frozenset[Query], Family] = {}
+        self._families: dict[str, Family] = {}  # By what their members have in common.
+        self._slices_to_wait = 0  # Until the families that lag behind are formed anew.
         self._router: Router[Unit] | None = None  # None until it is made for the present queries.
 
     def __iter__(self) -> Iterator[str]:
@@ -81,7 +84,7 @@ class Roster:
             query.suspend(query.reason or reason)
         self._router = None
 
-    def _kin(self) -> Iterator[dict[Query, Selector]]:
+    def _kin(self) -> Iterator[tuple[str, dict[Query, Selector]]]:
         """Each query joins the largest family that it could, if that is large enough to pay."""
         running = {query: own for query, own in self._selectors.items() if query.reason is None}
         sizes = Counter(selector.kin for own in running.values() for selector in own)
@@ -90,23 +93,38 @@ class Roster:
             if own:
                 selector = max(own, key=lambda each: sizes[each.kin])
                 kin[selector.kin][query] = selector
-        for members in kin.values():
+        for key, members in kin.items():
             by_name = next(iter(members.values())).is_name
             if len(members) >= (limits.FAMILY_BY_NAME if by_name else limits.FAMILY_BY_CONSTANT):
-                yield members
+                yield key, members
 
     def regroup(self) -> Router[Unit]:
         """Call this between steps, before the store moves on."""
-        if self._router is None:
-            wanted = {frozenset(members): members for members in self._kin()}
-            for key in self._families.keys() - wanted.keys():
-                self._families.pop(key).disband()
-            for key in wanted.keys() - self._families.keys():
-                self._families[key] = Family(wanted[key])
-            members = frozenset().union(*wanted)
+        self._slices_to_wait -= 1
+        if self._router is None or self._slices_to_wait == 0:
+            self._form_families(may_lag=self._slices_to_wait != 0)
+            families = list(self._families.values())
+            members = {member for family in families for member in family.members}
             alone = [query for query in self._selectors if query not in members]
-            self._router = Router([*alone, *(self._families[key] for key in wanted)], self._graph)
+            self._router = Router([*alone, *families], self._graph)
         return self._router
+
+    def _form_families(self, *, may_lag: bool) -> None:
+        """Forming one costs about a slice of all its members alone, so a few newcomers wait."""
+        wanted = dict(self._kin())
+        for key, family in list(self._families.items()):
+            members = wanted.get(key, {}).keys()
+            if not (drift := members ^ family.members):
+                continue
+            has_left = any(each in self._selectors and each not in members for each in drift)
+            wait = len(members) // len(drift) if may_lag and not has_left else 0
+            if wait < _LEAST_WAIT:
+                self._families.pop(key).disband()
+            elif not 0 < self._slices_to_wait < wait:
+                self._slices_to_wait = wait
+        for key, own in wanted.items():
+            if key not in self._families:
+                self._families[key] = Family(own)
 
     def advance(self, units: list[Unit], start: int, wanted: int) -> list[ChangeBlock]:
         """Have these units walk the log from a stamp to its end, and return their changes."""
@@ -136,8 +154,8 @@ class Roster:
         self._team.run([partial(unit.advance, start, wanted, touched) for unit in units])
 
     def _break_up(self, family: Family) -> list[Unit]:
-        del self._families[frozenset(family.members)]
+        """Its members take this slice alone. Those that come through it are a family again."""
+        self._families = {key: own for key, own in self._families.items() if own is not family}
         family.disband()
-        self._selectors |= {member: [] for member in family.members}
         self._router = None
-        return list(family.members)
+        return [member for member in family.members if member.names]

@@ -1,7 +1,7 @@
 """The threads that an engine may use beside its caller's. Kernels run on them without the GIL."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 
 
 class Team:
@@ -10,6 +10,7 @@ class Team:
             raise ValueError(f"threads must be a whole number from 1, not {size!r}")
         self.size = size
         self.is_free = size > 1  # Whether there are threads that `run` could put to work.
+        self.is_interrupted = False  # A long task should look at this now and then, and give up.
         self._pool = ThreadPoolExecutor(max(1, size - 1), thread_name_prefix="fyke")
 
     def run(self, tasks: Sequence[Callable[[], object]]) -> None:
@@ -24,15 +25,32 @@ class Team:
                     return
                 task()
 
-        self.is_free = False
-        others = [self._pool.submit(work) for _ in range(min(self.size, len(tasks)) - 1)]
+        others: list[Future[None]] = []
         try:
+            self.is_free = False
+            for _ in range(min(self.size, len(tasks)) - 1):
+                others.append(self._pool.submit(work))
             work()
+        except BaseException:
+            self.is_interrupted = True
+            raise
         finally:
             waiting.clear()
-            # A thread that has not woken by now has nothing left to do.
-            others = [other for other in others if not other.cancel()]
-            wait(others)
-            self.is_free = self.size > 1
+            self._join(others)
         for other in others:
-            other.result()
+            if not other.cancelled():
+                other.result()
+
+    def _join(self, others: list[Future[None]]) -> None:
+        """Wait even through Ctrl-C, since the caller may go on to move what the tasks read."""
+        interruption = None
+        while True:
+            try:
+                # A thread that has not woken by now has nothing left to do.
+                wait([other for other in others if not other.cancel()])
+                break
+            except BaseException as error:
+                interruption, self.is_interrupted = error, True
+        self.is_free, self.is_interrupted = self.size > 1, False
+        if interruption is not None:
+            raise interruption

@@ -4,7 +4,16 @@ from tests.support.manual import examples
 
 
 @pytest.mark.parametrize(
-    "page", ["events.md", "language.md", "python.md", "reachability.md", "semantics.md", "time.md"]
+    "page",
+    [
+        "events.md",
+        "language.md",
+        "python.md",
+        "reachability.md",
+        "search.md",
+        "semantics.md",
+        "time.md",
+    ],
 )
 def test_each_example_prints_what_the_page_shows(page):
     shown = list(examples(page, {}))

@@ -1,12 +1,15 @@
 """Queries that share their work give what each would give alone."""
 
 import random
+import threading
+import time
 
 import pytest
 
 import fyke
 from fyke import Engine, EventBatch, limits
 from fyke.family import Family
+from fyke.threads import Team
 from tests.engine import generators
 from tests.engine.histories import by_query, differences, history, in_calls, seeded
 from tests.naive.expressions import ORDERINGS
@@ -146,6 +149,49 @@ def test_a_slice_reaches_only_the_queries_of_its_types(monkeypatch):
     )
     (change,) = engine.apply({"src": node, "dst": node + 1, "type": "T77"} for node in (1, 2))
     assert (visited, change.query) == (["q77"], "q77")
+
+
+def test_among_many_queries_a_ball_still_follows_edges_of_every_type():
+    engine = Engine()
+    for number in range(20):
+        engine.register(f"q{number}", f"MATCH (a)-[:T{number}]->()-[:T{number}]->(c)")
+    engine.register("balls", "MATCH (a)-[:T]->(b)", semantics="strong_simulation")
+    engine.apply({"src": src, "dst": "b", "type": "T"} for src in ("a1", "a2"))
+    changes = engine.apply({"src": "a1", "dst": "a2", "type": "OTHER"})
+    assert receivers(changes) == [("balls", -1), ("balls", -1)]
+
+
+def test_a_large_family_takes_in_newcomers_later_and_nobody_misses_a_change():
+    engine = with_thresholds(Engine(), *range(40))
+    (family,) = families(engine)
+    with_thresholds(engine, 0.5)
+    engine.drop("from 1")
+    for payee in range(30):
+        changes = engine.apply(paid(payee, 2))
+        assert receivers(changes) == [("from 0", 1), ("from 0.5", 1), ("from 2", 1)]
+        assert payee > 10 or families(engine) == [family]
+    assert len(engine._queries.regroup()._units) == 1
+
+
+def test_no_task_outlives_a_run_that_is_cut_short():
+    team, started, ended = Team(2), threading.Event(), []
+
+    def fail():
+        started.wait()
+        raise KeyboardInterrupt
+
+    def linger():
+        started.set()
+        while not team.is_interrupted:
+            time.sleep(0.001)
+        ended.append(True)
+
+    def task():
+        (fail if threading.current_thread() is threading.main_thread() else linger)()
+
+    with pytest.raises(KeyboardInterrupt):
+        team.run([task, task])
+    assert (ended, team.is_free) == ([True], True)
 
 
 @pytest.mark.parametrize("threads", [0, -1, 1.5, True])

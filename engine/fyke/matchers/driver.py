@@ -13,7 +13,7 @@ from fyke.views.matches import COUNT, IGNORE, LIST, Matches
 class Driver:
     def __init__(self, plan: Plan, context: Context, most_work: int | None) -> None:
         self.plan, self.matcher, self.matches = plan, matcher_for(plan, context), Matches()
-        self._store, self._most_work = context.store, most_work
+        self._store, self._team, self._most_work = context.store, context.workshop.team, most_work
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete."""
@@ -39,6 +39,8 @@ class Driver:
             listed = listed or matches.found.length != 0
             if listed:
                 write(matches, done)
+            if not done and self._team.is_interrupted:
+                raise InterruptedError("another thread of this step has stopped")
             if not done and self._most_work is not None and wanted != IGNORE:
                 self._charge(spent, self._most_work)
 

@@ -7,7 +7,7 @@ Invariant: a word claims no fewer edges than its node has as of any stamp that i
 shade other than `UNSURE` holds as of all those stamps.
 Cost: constant for an edge, averaged over deletions. A change of labels costs the node's edges, but
 a hub pays that only once: from then on it is `_RESTLESS`, and fills all its neighbours' buckets.
-Paper: the neighbour label frequency filter, as in Sun, Sun, He and Luo, "RapidFlow", PVLDB 15(11).
+Source: the neighbour label frequency filter, which RapidFlow keeps for each query.
 """
 
 from fyke.native import kernel

@@ -1,4 +1,4 @@
-"""Subgraph matching by SymBi.
+"""Subgraph matching: one search, with SymBi's index or with none.
 
 Paper: Min, Park, Park, Giammarresi, Italiano and Han, "Symmetric Continuous Subgraph Matching with
 Bidirectional Dynamic Programming", PVLDB 14(8), 2021.

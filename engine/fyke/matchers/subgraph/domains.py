@@ -6,7 +6,7 @@ while deeper choices come and go, and turning back has nothing to undo.
 Invariant: a domain is listed at once unless every arc to it comes from a hub. One that is listed
 later depends on nothing that was bound since.
 Cost: about the shorter of the domain and the new neighbour's links.
-Paper: section 5.2, Algorithm 6. The sets are kept as in Li, Zou, Zhao and others' NewSP, ICDE 2024.
+Paper: section 5.2, Algorithm 6. The sets are kept unexpanded, as NewSP keeps them.
 """
 
 from fyke.expressions.evaluation import holds

@@ -17,8 +17,8 @@ class SubgraphMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
         self._plan, self._context, self._team = plan, context, context.workshop.team
         self._make, index = partial(Runner, plan, context), plan.definition.index
-        # With no index, a search would look through all nodes for each further part, or for a
-        # listing that cannot learn from earlier ones.
+        # With no index, each further part means a look at every node. And a single listing gives
+        # no chance to try both plans, so it takes the one with the better worst case.
         is_settled = index != "auto" or context.once or len(dag_order(plan)) > 1
         self._runner = self._make(index != "none" and is_settled)
         self._chooser = None if is_settled else Chooser(self._make, context, self._runner)

@@ -7,8 +7,7 @@ Each dead end names the vertices that are to blame for it. A choice that is not 
 meet the same end with any other option, so it is given up.
 Invariant: the stack of frames is the whole state, so the search can pause between any two choices.
 Cost: exponential in the pattern at worst, as the number of matches is.
-Paper: sections 5.1, 5.3 and 5.4, Algorithm 5. The blame is the failing set of Han, Kim, Gu, Park
-and Han, "Efficient Subgraph Matching", SIGMOD 2019.
+Paper: sections 5.1, 5.3 and 5.4, Algorithm 5. The blame is also known as the failing set.
 """
 
 from fyke.matchers.subgraph import domains, isolated, last_choice, parts

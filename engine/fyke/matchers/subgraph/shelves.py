@@ -4,7 +4,7 @@ Layout: a small table, by node and kind of arc, of stretches in one array. It is
 graph may have changed, or when it has grown large, so a shelf is good only until the next is taken.
 A hub's shelf starts with an estimate, and is stocked only if that costs less than asking the store
 about each node in question.
-Paper: Sun, Sun, He and Luo, "RapidFlow", PVLDB 15(11), 2022. This one is filled on demand.
+Source: RapidFlow's local index. This one is filled on demand.
 """
 
 from fyke.matchers.subgraph.index import Index, live_vertices

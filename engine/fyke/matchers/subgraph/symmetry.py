@@ -5,7 +5,7 @@ matches in which a changed edge fills one arc into those in which it fills anoth
 of each orbit is searched from.
 Cost: a backtracking search for each pair of arcs, within a budget. A symmetry that is missed costs
 time later, and no match.
-Paper: Sun, Sun, He and Luo, "RapidFlow", PVLDB 15(11), 2022 (dual matching).
+Source: RapidFlow's dual matching.
 """
 
 from collections import Counter, defaultdict
