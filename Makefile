@@ -17,7 +17,7 @@ $(INSTALLED): pyproject.toml requirements.lock
 demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment stream
 	@$(BIN)/fyke demo
 
-test: $(INSTALLED) ## Run the tests, and the engine's again with bounds checks on and more seeds
+test: $(INSTALLED) ## Run the tests: the engine's with bounds checks, and its random ones also without
 	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-service test-engine
 
 test-service: $(INSTALLED)
@@ -25,7 +25,7 @@ test-service: $(INSTALLED)
 
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
-	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine
+	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports
 	$(BIN)/ruff check

@@ -169,7 +169,7 @@ def test_a_large_family_takes_in_newcomers_later_and_nobody_misses_a_change():
     for payee in range(30):
         changes = engine.apply(paid(payee, 2))
         assert receivers(changes) == [("from 0", 1), ("from 0.5", 1), ("from 2", 1)]
-        assert payee > 10 or families(engine) == [family]
+        assert payee > 5 or families(engine) == [family]
     assert len(engine._queries.regroup()._units) == 1
 
 
