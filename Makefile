@@ -21,11 +21,12 @@ test: $(INSTALLED) ## Run the tests: the engine's with bounds checks, and its ra
 	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-service test-engine
 
 test-service: $(INSTALLED)
-	$(BIN)/pytest --ignore tests/engine
+	$(BIN)/pytest --ignore tests/engine --ignore tests/formats
 
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
+	$(BIN)/pytest -p no:cacheprovider tests/formats
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports
 	$(BIN)/ruff check
