@@ -18,6 +18,7 @@ from fyke.views.view import edges_of, judge, type_fits
 NO_CHANGE = -1
 
 _AHEAD = 3  # Changes. Dealing with this many lasts longer than one cache miss.
+_SIFTED_AHEAD = 8  # Only sifting them is quicker.
 
 
 @struct
@@ -66,10 +67,22 @@ def _note(agenda: Agenda, stamp: int, src: int, dst: int) -> None:
     item.stamp, item.src, item.dst = stamp, src, dst
 
 
+@inlined
+def _prefetch_ends(store: Store, stamp: int, last: int) -> None:
+    far = store.changes[min(stamp + 2 * _SIFTED_AHEAD, last)]
+    store.edges.prefetch(max(far.added, far.removed))
+    near = store.changes[min(stamp + _SIFTED_AHEAD, last)]
+    edge = store.edges[max(near.added, near.removed)]
+    for side in range(2):
+        store.signatures.prefetch(edge.dst if side else edge.src)
+        store.shades.prefetch(edge.dst if side else edge.src)
+
+
 @apart
 def _sift(index: Index, agenda: Agenda, store: Store, start: int, stop: int) -> None:
     view = index.view
     for stamp in range(start, stop):
+        _prefetch_ends(store, stamp, stop - 1)
         change, view.stamp = store.changes[stamp], stamp
         if change.node != 0:
             if topic_of(store, change) & view.topics != 0:
@@ -91,6 +104,7 @@ def _prefetch(index: Index, agenda: Agenda, store: Store, place: int) -> None:
         prefetch_list(store.adjacency, near.dst if side else near.src)
         if index.keeps_dcs:
             index.slots.array.prefetch(far.dst if side else far.src)
+            index.live.prefetch(far.dst if side else far.src)
             dcs.prefetch_slot(index, slot_of(index.slots, near.dst if side else near.src))
 
 

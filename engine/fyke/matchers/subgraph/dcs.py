@@ -59,6 +59,7 @@ def prefetch_slot(index: Index, slot: int) -> None:
 @kernel
 def _recheck_later(index: Index, slot: int, vertex: int) -> None:
     index.pending.push(slot << _VERTEX_BITS | vertex)
+    index.slots.nodes.prefetch(slot)
 
 
 @kernel
@@ -182,6 +183,8 @@ def _recheck(index: Index, store: Store, slot: int, vertex: int) -> int:
             node, back = index.slots.nodes[slot], pattern.arcs[arc.reverse]
             follow(index.view, store, arc.edge, arc.ways, node, ANYONE, index.links)
             work += len(index.links)
+            for at in range(len(index.links)):
+                index.slots.array.prefetch(index.links[at].node)
             for at in range(len(index.links)):  # First all their slots, so that the misses overlap.
                 far = index.links[at].node = slot_of(index.slots, index.links[at].node)
                 index.flags.prefetch(far)

@@ -72,25 +72,57 @@ def _keep(search: Search, at: int, place: int, fits: int) -> int:
     return place + (fits != 0)
 
 
+@inlined
+def _screen_by_pairs(index: Index, search: Search, arc: Arc, first: int, stop: int) -> int:
+    nodes, kept = search.shelved.nodes, first
+    for at in range(first, stop):
+        index.live.prefetch(nodes[at])
+    for at in range(first, stop):
+        kept = _keep(search, at, kept, live_vertices(index, nodes[at]) & arc.peers)
+    return kept
+
+
+@inlined
+def _screen_by_labels(
+    index: Index, search: Search, store: Store, arc: Arc, first: int, stop: int
+) -> int:
+    nodes, kept = search.shelved.nodes, first
+    for at in range(first, stop):
+        store.shades.prefetch(nodes[at])
+    for at in range(first, stop):
+        fits = labelled_for(index.screen, index.view, store, nodes[at])
+        kept = _keep(search, at, kept, fits & arc.peers)
+    return kept
+
+
+@inlined
+def _screen_by_links(index: Index, search: Search, store: Store, first: int, stop: int) -> int:
+    nodes, kept = search.shelved.nodes, first
+    for at in range(first, stop):
+        store.signatures.prefetch(nodes[at])
+    for at in range(first, stop):
+        kept = _keep(search, at, kept, search.fits[at] & linked_for(index.screen, store, nodes[at]))
+    return kept
+
+
 @apart
 def screen(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) -> None:
-    """Find out what the nodes on a stocked shelf might stand for, and drop those of no use."""
-    nodes, first, kept = search.shelved.nodes, shelf.first, shelf.first
-    search.fits.resize(len(nodes))
-    for at in range(first, first + shelf.size):
-        if index.keeps_dcs:
-            fits = live_vertices(index, nodes[at])
-        else:
-            fits = labelled_for(index.screen, index.view, store, nodes[at])
-        kept = _keep(search, at, kept, fits & arc.peers)
-    # A leaf needs no edge but the one that leads to it.
-    if not index.keeps_dcs and index.pattern.leaves >> arc.target & 1 == 0:
-        stop, kept = kept, first
+    """Find out what the nodes on a stocked shelf might stand for, and drop those of no use.
+
+    Each pass starts all its misses first, so that they overlap.
+    """
+    first, stop = shelf.first, shelf.first + shelf.size
+    search.fits.resize(len(search.shelved.nodes))
+    if index.keeps_dcs:
+        stop = _screen_by_pairs(index, search, arc, first, stop)
+    else:
+        stop = _screen_by_labels(index, search, store, arc, first, stop)
+    if index.pattern.leaves >> arc.target & 1 == 0:  # A leaf needs only the edge that leads to it.
+        if not index.keeps_dcs:
+            stop = _screen_by_links(index, search, store, first, stop)
         for at in range(first, stop):
-            store.adjacency.first.prefetch(nodes[at])  # Its miss overlaps the signature's.
-            fits = search.fits[at] & linked_for(index.screen, store, nodes[at])
-            kept = _keep(search, at, kept, fits)
-    shelf.size, shelf.screened = kept - first, True
+            store.adjacency.first.prefetch(search.shelved.nodes[at])
+    shelf.size, shelf.screened = stop - first, True
 
 
 @inlined
