@@ -68,7 +68,7 @@ def split_match(partition: Partition, sim: Simulation, store: Store) -> None:
         number, idle = (number + 1) % machine.needs, idle + 1
         if due[number]:
             need, due[number], idle = machine.routes[number], 0, 0
-            find_meeting(sim, store, need)
+            find_meeting(sim, store, need, INT_MAX)
             for at in range(len(sim.reached)):
                 sim.seen[sim.reached[at] * machine.rows] = 1
             failed = _split(partition, sim, need.role, True)

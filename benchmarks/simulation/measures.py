@@ -9,7 +9,6 @@ from benchmarks.graphs import Workload, batch_of, matched_nodes, undone
 from benchmarks.simulation.baselines import Partition, keep_landmarks, split_match
 from benchmarks.simulation.patterns import definitions
 from benchmarks.updates import best_of_three, matcher_of, standing
-from fyke.matchers.simulation.fixpoint import index_simulation
 from fyke.matchers.simulation.joins import find_candidates
 from fyke.store import Pin
 
@@ -38,7 +37,8 @@ def landmark_upkeep(workload: Workload) -> None:
     engine, graph = workload.engine, workload.engine._graph
     # Each edge of the ring has a bound above 1, so all its levels are distance vectors.
     with standing(engine, q=definitions("landmarks")["ring of 4"]):
-        sim = matcher_of(engine, "q")._standing.sim
+        matcher = matcher_of(engine, "q")
+        sim = matcher._standing.sim
         events = workload.updates(3000, matched_nodes(engine.results("q")))
     pin = Pin(graph)
     engine.apply(batch_of([{"op": "batch", "events": events}]))
@@ -47,7 +47,7 @@ def landmark_upkeep(workload: Workload) -> None:
     began = time.perf_counter()
     keep_landmarks(sim, graph.store, pin.stamp, graph.stamp)
     upkeep, kept = time.perf_counter() - began, sim.levels.array()["level"].copy()
-    rebuild = best_of_three(lambda: index_simulation(sim, graph.store, False))
+    rebuild = best_of_three(lambda: list(matcher._make_index(refute=False)))
     if not np.array_equal(kept, sim.levels.array()["level"]):
         raise click.ClickException("the kept distances differ from rebuilt ones")
     pin.release()

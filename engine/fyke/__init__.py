@@ -12,6 +12,7 @@ from fyke.errors import (
     QuerySuspendedError,
     QueryWarning,
     RetentionError,
+    SnapshotError,
     UnknownQueryError,
     UnknownRowError,
 )
@@ -38,6 +39,7 @@ __all__ = [
     "QuerySuspendedError",
     "QueryWarning",
     "RetentionError",
+    "SnapshotError",
     "UnknownQueryError",
     "UnknownRowError",
     "Witness",

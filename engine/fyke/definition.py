@@ -39,6 +39,9 @@ class Definition(BaseModel):
     key: list[str] | None = Field(
         default=None, description="The columns that identify an alert. By default, all of them."
     )
+    sinks: list[str] = Field(
+        default=[], description="Where a server sends its changes: names from its configuration."
+    )
 
     @field_validator("window")
     @classmethod

@@ -1,17 +1,20 @@
 """The engine: a graph, and the queries that stand on it."""
 
 import warnings
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
-from fyke import limits
+from fyke import limits, snapshots
+from fyke.budget import Budget
 from fyke.definition import Definition
 from fyke.errors import QueryConflictError, QueryWarning, RetentionError
 from fyke.events import EventBatch
-from fyke.language import plan_query
+from fyke.language import QueryPlan, plan_query
 from fyke.matchers import Workshop, unused_packages
 from fyke.native import load_entries
-from fyke.query import Budget, Figures, Query, QueryInfo, Registration, RowReader, Tally
+from fyke.query import Figures, Query, QueryInfo, RowReader, Tally
+from fyke.registration import Registration
 from fyke.roster import Roster
 from fyke.rows import Change, ChangeBlock, Row
 from fyke.rows.blocks import changes_of
@@ -28,20 +31,22 @@ Retention = str | Mapping[str, str] | None
 
 def warm_up(
     progress: Callable[[str], None] | None = None,
-    definitions: Iterable[Definition] | None = None,
+    definitions: Iterable[Definition | QueryPlan] | None = None,
     *,
     witnesses: bool = False,
+    saving: bool = False,
 ) -> None:
     """Load the kernels now, not on first use: all of them, or those for some definitions.
 
-    Those leave out what only `witnesses` need. `progress` hears of each that must be compiled.
-    Any thread may call this.
+    Those leave out what only `witnesses` need, and what `saving` and restoring a graph do.
+    `progress` hears of each that must be compiled. Any thread may call this.
     """
     skipped: tuple[str, ...] = ()
     if definitions is not None:
-        plans = [*map(plan_query, definitions)]
+        plans = [*map(_plan_of, definitions)]
         skipped = unused_packages(source.plan for plan in plans for source in plan.sources)
         skipped += () if witnesses else ("fyke.witness",)
+        skipped += () if saving else ("fyke.snapshots",)
         skipped += ("fyke.flow",) if not witnesses and all(plan.direct for plan in plans) else ()
         skipped += () if any(plan.definition.window for plan in plans) else ("fyke.views.lateness",)
     load_entries(progress or (lambda line: None), skipped)
@@ -57,8 +62,9 @@ class Engine:
 
     An engine, with its registrations and readers, is for one thread at a time.
     A query is suspended if one step touches more than `max_step_rows` of its matches, or takes
-    more than `max_step_work` units of its search, of which a second does some tens of millions.
-    A path query is refused or suspended if it needs more than `max_path_marks`.
+    more than `max_step_seconds`, or more than `max_step_work` units of its search, of which a
+    second does some tens of millions. It is refused or suspended if it needs more than
+    `max_query_bytes`, or its paths more than `max_path_marks`.
     Queries are maintained on up to `threads` threads, which changes no result.
     """
 
@@ -67,12 +73,48 @@ class Engine:
         *,
         max_step_rows: int | None = None,
         max_step_work: int | None = None,
+        max_step_seconds: float | None = None,
+        max_query_bytes: int | None = None,
         max_path_marks: int = limits.MAX_PATH_MARKS,
         threads: int = 1,
     ) -> None:
         self._graph, self._workshop = Graph(), Workshop(Team(threads))
         self._queries = Roster(self._graph, self._workshop.team)
-        self._budget = Budget(max_step_rows, max_step_work, max_path_marks)
+        self._budget = Budget(
+            max_step_rows, max_step_work, max_step_seconds, max_query_bytes, max_path_marks
+        )
+
+    @property
+    def budget(self) -> Budget:
+        """What each query may cost. A new one holds for the standing queries too."""
+        return self._budget
+
+    @budget.setter
+    def budget(self, budget: Budget) -> None:
+        self._budget = budget
+        self._queries.set_budget(budget)
+
+    def trace(self, tracer: Callable[[list[str]], None] | None) -> None:
+        """Match on one thread, and tell `tracer` the names of the queries that go next, or none."""
+        self._queries.tracer = tracer
+
+    def save(self) -> snapshots.GraphReader:
+        """Begin to read the graph as bytes, in parts between which events may be applied."""
+        return snapshots.GraphReader(self._graph)
+
+    def restore(self, parts: Iterable[bytes], *, threads: int | None = None) -> None:
+        """Start again from what `save` gave: its graph, `seq`, clock and retention, and no query.
+
+        Raises `SnapshotError`, and changes nothing, if the parts cannot be read.
+        """
+        team = self._workshop.team
+        self._graph = snapshots.restore(parts, Team(threads) if threads else team)
+        self._workshop = Workshop(team)
+        self._queries = Roster(self._graph, self._workshop.team)
+
+    def graph_bytes(self) -> int:
+        """The memory that the graph has in use."""
+        return self._graph.bytes_in_use()
 
     @property
     def seq(self) -> int:
@@ -108,10 +150,16 @@ class Engine:
         return {name: queries.figures(name).tally_since(before[name]) for name in queries}
 
     def _run(self, batch: EventBatch, wanted: int) -> list[ChangeBlock]:
-        blocks, count = [], len(batch)
+        blocks, count, most = [], len(batch), self._budget.memory
+        held = Counter[str]() if most is not None and count > limits.STEPS_PER_SLICE else None
         for first in range(0, count, limits.STEPS_PER_SLICE):
             stop = min(first + limits.STEPS_PER_SLICE, count)
-            blocks += self._take_steps(wanted, self._graph.apply, batch, first, stop)
+            blocks += (new := self._take_steps(wanted, self._graph.apply, batch, first, stop))
+            if held is not None and most is not None:
+                for block in new:
+                    held[block.query] += len(block.text)
+                    if held[block.query] > most:
+                        blocks += self._queries.suspend(block.query, self._budget.out_of_memory)
         return blocks
 
     def _take_steps(
@@ -181,12 +229,12 @@ class Engine:
         for message in self._queries[name].warnings():
             warnings.warn(f"the query {name!r}: {message}", QueryWarning, stacklevel=2)
 
-    def prepare(self, definition: Definition, *, once: bool = False) -> Registration:
+    def prepare(self, definition: Definition | QueryPlan, *, once: bool = False) -> Registration:
         """Begin a registration that is built in slices, between which events may be applied.
 
         With `once` it builds only what its `reader` needs, and cannot be installed.
         """
-        plan = plan_query(definition)
+        plan = _plan_of(definition)
         return Registration(Query(plan, self._graph, self._budget, self._workshop, once=once))
 
     def match(self, query: str, **fields: Any) -> list[Row]:
@@ -197,7 +245,7 @@ class Engine:
     def install(self, name: str, registration: Registration) -> None:
         """Make a registration live as of the latest step, in place of any query of that name."""
         query = registration.finish()
-        self._queries.put(name, query, query.figures())
+        self._queries.put(name, query, query.figures()._replace(added=0, removed=0))
 
     def set_params(self, name: str, params: Mapping[str, Any]) -> list[Change]:
         """Take a step that gives some of a query's parameters new values. Return its changes."""
@@ -230,9 +278,17 @@ class Engine:
     def describe(self, name: str) -> QueryInfo:
         return self._queries[name].describe(name, self._queries.figures(name))
 
-    def explain(self, definition: Definition) -> dict[str, Any]:
+    def figures(self, name: str) -> Figures:
+        """What a query has counted, which is quicker to get than all that `describe` says."""
+        return self._queries.figures(name)
+
+    def set_figures(self, name: str, figures: Figures) -> None:
+        """Have a query count on from these."""
+        self._queries.set_figures(name, figures)
+
+    def explain(self, definition: Definition | QueryPlan) -> dict[str, Any]:
         """How a query would be maintained. Raises `QueryError` if it would be refused."""
-        return Query(plan_query(definition), self._graph, Budget()).explain()
+        return Query(_plan_of(definition), self._graph, Budget()).explain()
 
     def results(self, name: str) -> list[Row]:
         """A query's current rows. A row that occurs twice is there twice."""
@@ -256,6 +312,10 @@ class Engine:
     def count(self, name: str) -> int:
         """How many rows a query has, without making them."""
         return self._queries[name].count()
+
+
+def _plan_of(definition: Definition | QueryPlan) -> QueryPlan:
+    return plan_query(definition) if isinstance(definition, Definition) else definition
 
 
 def _all_rows(reader: RowReader) -> list[Row]:

@@ -78,3 +78,7 @@ class UnknownQueryError(FykeError, LookupError):
 
 class UnknownRowError(FykeError, LookupError):
     """The row is not among the query's current ones."""
+
+
+class SnapshotError(FykeError, ValueError):
+    """Bytes that are not a whole snapshot of a graph, in a format that this version reads."""

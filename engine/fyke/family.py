@@ -48,9 +48,7 @@ class Family:
             Vocabulary(first.graph, first.vocabulary.window),
         )
         plan, context = united(own, selector, constants), first.context
-        self._driver = Driver(
-            plan, context._replace(vocabulary=self._vocabulary), first.budget.work
-        )
+        self._driver = Driver(plan, context._replace(vocabulary=self._vocabulary), first.budget)
         self._writer = RowWriter(own.columns, own.match, store, self._vocabulary, first.budget.rows)
         self._dealer = _dealer_for(plan, selector, constants, self._vocabulary)
         self._lateness: Lateness | None = None
@@ -80,7 +78,9 @@ class Family:
             self._driver.advance(start, stop, LIST, self._deal)
             if self._dealer.hands:
                 self._write(wanted)
-        except QueryLimitError:  # Which members are at fault, if any, shows when they are alone.
+        except InterruptedError:
+            raise
+        except Exception:  # Which members are at fault, if any, shows when they are alone.
             self.is_broken = True
             return
         if self._lateness is not None:

@@ -1,5 +1,15 @@
 """Every bound that the library sets, with its reason."""
 
+from typing import NamedTuple
+
+
+class Sizes(NamedTuple):
+    """What a caller allows an event: the bytes of any id or name, and of a property's value."""
+
+    name: int
+    value: int
+
+
 # A set of pattern nodes is one 32-bit mask, and a set of pattern edges one 64-bit mask.
 MAX_PATTERN_NODES = 32
 MAX_PATTERN_EDGES = 64
@@ -77,3 +87,13 @@ FAMILY_BY_NAME = 32
 
 # A family holds a slice's matches until it ends. With more than this, its members take it alone.
 MAX_FAMILY_MATCHES = 1_000_000
+
+# A part of a snapshot covers this many nodes or edges, or ends past this size: a few milliseconds.
+ELEMENTS_PER_PART = 100_000
+PART_BYTES = 4 << 20
+
+# What a new query gains on the stream in one slice of catching up.
+CHANGES_TO_CATCH_UP = 4096
+
+# A long reader leaves a long log. It is settled this many changes at a time, or a 16th of it.
+CHANGES_PER_SETTLING = 32_768

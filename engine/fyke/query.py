@@ -1,5 +1,6 @@
 """One query's life: built from a pinned graph, kept up with the log, and read."""
 
+import logging
 import operator
 import time
 from collections.abc import Callable, Iterator
@@ -8,6 +9,7 @@ from types import TracebackType
 from typing import Any, Literal, NamedTuple, Self
 
 from fyke import limits, spans
+from fyke.budget import Budget
 from fyke.definition import Definition
 from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
 from fyke.explaining import explain
@@ -20,7 +22,11 @@ from fyke.spans import EVERY_TYPE, Spans
 from fyke.store import Graph, Pin, Vocabulary
 from fyke.store.model import AS_KEY, AS_LABEL, AS_TYPE
 from fyke.views.lateness import Lateness
-from fyke.views.matches import COUNT, IGNORE
+from fyke.views.matches import COUNT
+
+logger = logging.getLogger(__name__)
+
+_WORK_PER_MEASURING = 30  # A query works this many times as long as it takes to measure its memory.
 
 
 class Tally(NamedTuple):
@@ -47,14 +53,6 @@ class Figures(NamedTuple):
 
     def tally_since(self, earlier: "Figures") -> Tally:
         return Tally(_exact(self.added - earlier.added), _exact(self.removed - earlier.removed))
-
-
-class Budget(NamedTuple):
-    """What a query may cost: matches touched and units of search in one step, and marks kept."""
-
-    rows: int | None = None
-    work: int | None = None
-    marks: int = limits.MAX_PATH_MARKS
 
 
 @dataclass(frozen=True)
@@ -97,7 +95,7 @@ class Query:
         if fault := self.outlasts(graph.retention):
             raise QueryError(fault)
         self.context = Context(graph, workshop or Workshop(), self.vocabulary, budget.marks, once)
-        self._body: Body | None = body_for(plan, self.context, budget.rows, budget.work)
+        self._body: Body | None = body_for(plan, self.context, budget)
         self.writer, self.topics = self._body.writer, 0
         for driver in self._body.drivers:
             self.topics |= driver.matcher.topics
@@ -109,7 +107,8 @@ class Query:
         self.edge_types = (
             None if plan.definition.semantics == "strong_simulation" else plan.edge_types
         )
-        self.seconds = self.latest_seconds = 0.0
+        self.seconds = self.latest_seconds = self._began = 0.0
+        self._measure_at = 0.0  # In its own `seconds`.
         self._earlier = Figures()  # What a body or a family that it no longer has had counted.
         self._shared: Callable[[], Figures] | None = None
         self.dealt_added = self.dealt_removed = 0  # The rows that a family has written for it.
@@ -131,6 +130,11 @@ class Query:
             self._lateness = Lateness(self.plan.edge_types, self.graph.store, self.vocabulary)
             self.graph.watch(self.vocabulary, self.topics)
 
+    def set_budget(self, budget: Budget) -> None:
+        self.budget, self._measure_at = budget, 0.0
+        if self._body is not None:
+            self._body.set_budget(budget)
+
     def suspend(self, reason: str) -> None:
         self._earlier = self._earlier.plus(self._body_figures())
         self._body, self.topics, self.reason = None, 0, reason
@@ -143,24 +147,46 @@ class Query:
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete."""
-        began = time.perf_counter()
+        self._began = time.perf_counter()
         built = self.body.build(stamp)
-        self.seconds += time.perf_counter() - began
+        self._check_memory(at_once=built)
+        self.seconds += time.perf_counter() - self._began
         return built
 
-    def advance(self, start: int, wanted: int, touched: int = -1) -> None:
-        """Walk the log from a stamp to its end. The rows that this takes are left in `writer`."""
-        began, stop = time.perf_counter(), self.graph.stamp
+    def advance(self, start: int, wanted: int, touched: int = -1, stop: int | None = None) -> None:
+        """Walk the log from a stamp, by default to its end. The rows are left in `writer`."""
+        self._began, stop = time.perf_counter(), self.graph.stamp if stop is None else stop
         if self._lateness is not None:
             self._lateness.advance(start, stop)
         try:
-            self.body.advance(start, stop, wanted, touched)
+            self.body.advance(start, stop, wanted, touched, self._check_memory)
+            self._check_memory()
         except QueryLimitError as error:
             self.suspend(str(error))
+        except InterruptedError:
+            raise
+        except Exception as error:  # It wrote to nothing that is shared, so the others can go on.
+            logger.exception("a query failed: %.200s", self.definition.query)
+            self.writer.discard()
+            self.suspend(f"maintaining it failed with {type(error).__name__}")
         if wanted == COUNT:
             self.writer.discard()
-        self.latest_seconds = time.perf_counter() - began
+        self.latest_seconds = time.perf_counter() - self._began
         self.seconds += self.latest_seconds
+
+    def _check_memory(self, *, at_once: bool = False) -> None:
+        if self.budget.memory is None:
+            return
+        now = time.perf_counter()
+        if at_once or self.seconds + now - self._began >= self._measure_at:
+            if self.memory_bytes() > self.budget.memory:
+                raise QueryLimitError(self.budget.out_of_memory)
+            rest = _WORK_PER_MEASURING * (time.perf_counter() - now)
+            self._measure_at = self.seconds + now - self._began + rest
+
+    def memory_bytes(self) -> int:
+        parts = [self._body, *(each.matcher for each in self._body.drivers)] if self._body else []
+        return self.writer.memory_bytes() + sum(part.memory_bytes() for part in parts)
 
     def take_blocks(self) -> list[ChangeBlock]:
         return self.writer.take_changes(self.names, self.reason)
@@ -208,17 +234,19 @@ class Query:
 
     def _all_rows(self) -> Iterator[TextBlock]:
         most, count = (self.budget.rows or INT_MAX) * limits.STEPS_COMPARED, 0
+        seconds, began = self.budget.seconds, time.thread_time()
         with RowReader(self, Pin(self.graph)) as reader:
             while not reader.done:
                 yield (block := reader.read(limits.MATCHES_PER_SLICE))
                 if (count := count + len(block)) > most:
                     raise QueryLimitError(f"the query has more than {most:,} rows to compare")
+                if seconds is not None and time.thread_time() - began > seconds:
+                    raise QueryLimitError(f"listing the rows to compare takes over {seconds:g} s")
 
     def count(self) -> int:
         return _exact(self.body.count(self.graph.stamp))
 
     def describe(self, name: str, figures: Figures) -> QueryInfo:
-        parts = [self._body, *(each.matcher for each in self._body.drivers)] if self._body else []
         return QueryInfo(
             name,
             self.definition,
@@ -227,7 +255,7 @@ class Query:
             self.reason,
             figures.added,
             figures.removed,
-            self.writer.memory_bytes() + sum(part.memory_bytes() for part in parts),
+            self.memory_bytes(),
             figures.seconds,
             figures.late_edges,
             figures.failures,
@@ -271,38 +299,3 @@ class RowReader:
         self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         self.close()
-
-
-class Registration:
-    """A query that is being built from the graph as it was when this began."""
-
-    def __init__(self, query: Query) -> None:
-        self._query, self._pin, self._built = query, Pin(query.graph), False
-        query.watch_window()
-
-    def work(self) -> bool:
-        """Build for a few milliseconds, and say whether the query is ready."""
-        self._built = self._built or self._query.build(self._pin.stamp)
-        return self._built
-
-    def reader(self) -> RowReader:
-        """End in one reading of the rows as of the pinned step, not in a standing query."""
-        while not self.work():
-            pass
-        return RowReader(self._query, self._pin)
-
-    def finish(self) -> Query:
-        """Catch up with the steps since the pinned one, and hand the query over."""
-        try:
-            while not self.work():
-                pass
-            if self._pin.is_held:
-                self._query.advance(self._pin.stamp, IGNORE)
-        finally:
-            self.close()
-        if self._query.reason is not None:
-            raise QueryLimitError(self._query.reason)
-        return self._query
-
-    def close(self) -> None:
-        self._pin.release()

@@ -4,11 +4,12 @@ A unit is what walks the log: a query, or a family in the place of its members.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import TypeAlias
 
 from fyke import limits
+from fyke.budget import Budget
 from fyke.definition import Definition
 from fyke.errors import UnknownQueryError
 from fyke.family import Family
@@ -34,6 +35,7 @@ class Roster:
         self._families: dict[str, Family] = {}  # By what their members have in common.
         self._slices_to_wait = 0  # Until the families that lag behind are formed anew.
         self._router: Router[Unit] | None = None  # None until it is made for the present queries.
+        self.tracer: Callable[[list[str]], None] | None = None
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._queries)
@@ -49,6 +51,9 @@ class Roster:
     def figures(self, name: str) -> Figures:
         return self[name].figures().plus(self._offsets[name])
 
+    def set_figures(self, name: str, figures: Figures) -> None:
+        self._offsets[name] = figures.minus(self[name].figures())
+
     def running(self, definition: Definition) -> Query | None:
         """A query with this very definition, which another name can share."""
         query = self._by_definition.get(definition.fingerprint())
@@ -60,7 +65,8 @@ class Roster:
         query.names.append(name)
         if name in self._queries:
             self._release(name)
-        self._queries[name], self._offsets[name] = query, figures.minus(query.figures())
+        self._queries[name] = query
+        self.set_figures(name, figures)
         if query not in self._selectors:
             self._by_definition[query.definition.fingerprint()] = query
             self._selectors[query] = selectors(query.plan.direct) if query.plan.direct else []
@@ -78,6 +84,23 @@ class Roster:
                 del self._by_definition[key]
             del self._selectors[query]
             self._router = None
+
+    def set_budget(self, budget: Budget) -> None:
+        for query in self._selectors:
+            query.set_budget(budget)
+        while self._families:
+            self._families.popitem()[1].disband()
+        self._router = None
+
+    def suspend(self, name: str, reason: str) -> list[ChangeBlock]:
+        """Suspend a query between two slices of steps, and return the blocks that say so."""
+        query = self[name]
+        if query.reason is not None:
+            return []
+        for family in [each for each in self._families.values() if query in each.members]:
+            self._break_up(family)
+        query.suspend(reason)
+        return query.take_blocks()
 
     def suspend_all(self, reason: str) -> None:
         for query in self._selectors:
@@ -129,7 +152,13 @@ class Roster:
     def advance(self, units: list[Unit], start: int, wanted: int) -> list[ChangeBlock]:
         """Have these units walk the log from a stamp to its end, and return their changes."""
         touched, blocks = self._graph.store.touched, []
-        if self._team.is_free and len(units) > 1:
+        if self.tracer is not None:
+            for unit in units:
+                members = unit.members if isinstance(unit, Family) else [unit]
+                self.tracer([name for member in members for name in member.names])
+                unit.advance(start, wanted, touched)
+            self.tracer([])
+        elif self._team.is_free and len(units) > 1:
             self._advance_together(units, start, wanted, touched)
         else:
             for unit in units:

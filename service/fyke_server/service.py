@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from fyke import Definition, warm_up
-from fyke.query import Registration, RowReader
+from fyke.query import RowReader
+from fyke.registration import Registration
 from fyke.rows import Row, TextBlock
 from fyke.witness import Witness, WitnessSearch
 from fyke_server.errors import Code, RequestError

@@ -14,7 +14,8 @@ from typing import Any
 
 from fyke import Definition, Engine, EventBatch, warm_up
 from fyke.errors import QueryConflictError, QueryLimitError, UnknownQueryError
-from fyke.query import QueryInfo, Registration, RowReader
+from fyke.query import QueryInfo, RowReader
+from fyke.registration import Registration
 from fyke.rows import ChangeBlock
 from fyke.witness import WitnessSearch
 from fyke_server.errors import Code, RequestError, ServeError

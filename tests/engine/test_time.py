@@ -186,3 +186,27 @@ def test_an_edge_is_found_though_it_has_the_number_of_one_that_searches_stepped_
     engine.apply({"op": "delete", "src": f"bad{n}", "dst": "b"} for n in range(100))
     engine.apply({"src": f"good{n}", "dst": "b", "props": {"ok": True}} for n in range(100))
     assert len(engine.apply({"src": "b", "dst": "c", "type": "NEXT"})) == 100
+
+
+@briefly_seeded
+def test_edges_that_were_there_before_a_window_leave_it_at_their_own_times(seed):
+    rng, engine = random.Random(seed), Engine()
+    times = {str(number): rng.randrange(400) for number in range(500)}
+    engine.apply(paid("a", dst, ts) for dst, ts in times.items())
+    spans, clock = {"short": 100, "long": 300}, engine.clock
+    for name, span in spans.items():
+        engine.register(name, "MATCH (a)-->(b) RETURN b", window=f"{span}ms")
+    while clock < 800:
+        gone, new, ts = rng.choice(list(times)), f"new {clock}", clock - rng.randrange(200)
+        engine.apply(
+            [{"op": "delete", "src": "a", "dst": gone, "type": "PAID"}, paid("a", new, ts)]
+        )
+        del times[gone]
+        times[new], earlier, clock = ts, clock, clock + rng.randint(1, 15)
+        left = [(each.query, each.row["b"]) for each in engine.apply({"op": "tick", "ts": clock})]
+        assert sorted(left) == sorted(
+            (name, dst)
+            for name, span in spans.items()
+            for dst, ts in times.items()
+            if earlier < ts + span <= clock
+        )

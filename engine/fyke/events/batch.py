@@ -11,8 +11,10 @@ from numpy.typing import NDArray
 from fyke import limits
 from fyke.errors import EventError
 from fyke.events import decoding, faults
-from fyke.events.columns import RESPELL, Columns, pick_events, read_events
+from fyke.events.columns import DELETE, RESPELL, Columns, pick_events, read_events
 from fyke.events.schema import Event
+from fyke.events.sizes import check_sizes
+from fyke.limits import Sizes
 from fyke.native import Byte, Vec
 from fyke.native.machine import INT_MAX
 
@@ -39,27 +41,29 @@ class EventBatch:
     def from_objects(cls, events: Iterable[Mapping[str, Any]]) -> Self:
         """Check Python mappings. Raises `EventError` for the first that is invalid."""
         batch = cls._of(decoding.from_objects(events))
-        batch._refuse_faults(None)
+        batch._refuse_faults(None, None)
         return batch
 
     @classmethod
-    def from_json(cls, body: bytes) -> Self:
+    def from_json(cls, body: bytes, sizes: Sizes | None = None) -> Self:
         """Check one event, an array or JSON Lines. Raises `EventError` for the first invalid."""
         batch = cls._of(decoding.from_json(body))
-        batch._refuse_faults(body)
+        batch._check_sizes(sizes)
+        batch._refuse_faults(body, sizes)
         return batch
 
     @classmethod
     def from_records(
-        cls, records: Sequence[bytes | None]
+        cls, records: Sequence[bytes | None], sizes: Sizes | None = None
     ) -> tuple[Self, list[tuple[int, EventError]]]:
         """Check one JSON event a record. Return the valid ones, and the rest's errors by index."""
         events, errors = decoding.from_records(records)
         batch = cls._of(events)
+        batch._check_sizes(sizes)
         if found := batch.columns.faults:
             indexes = np.delete(np.arange(len(records)), list(errors))
             for fault in map(found.__getitem__, range(len(found))):
-                field, cause = faults.of_shape(fault)
+                field, cause = faults.of_shape(fault, sizes)
                 errors.setdefault(int(indexes[fault.step]), EventError(cause, field=field))
             batch = batch.take(np.delete(np.arange(len(batch)), found.array()["step"]))
         return batch, sorted(errors.items())
@@ -89,15 +93,28 @@ class EventBatch:
             event.respell()
         return cls(_pack(events), latest)
 
-    def _refuse_faults(self, body: bytes | None) -> None:
+    def _check_sizes(self, sizes: Sizes | None) -> None:
+        if sizes is not None and len(self._packed) > min(sizes):
+            check_sizes(self.columns, *sizes)
+            self._is_sound = not self.columns.faults.length
+
+    def _refuse_faults(self, body: bytes | None, sizes: Sizes | None) -> None:
         if not self._is_sound:
-            fault = self.columns.faults[0]
-            field, cause = faults.of_shape(fault)
+            found = self.columns.faults
+            fault = found[int(found.array()["step"].argmin())]
+            field, cause = faults.of_shape(fault, sizes)
             line = decoding.line_of(body, fault.step + 1) if body else None
             raise EventError(cause, position=fault.step + 1, field=field, line=line)
 
     def __len__(self) -> int:
         return self.columns.steps.length - 1
+
+    def writes(self) -> NDArray[np.int32]:
+        """How many inserts, updates and deletes each step has."""
+        return np.diff(self.columns.steps.array()["first_write"])
+
+    def only_deletes(self) -> bool:
+        return bool((self.columns.writes.array()["op"] == DELETE).all())
 
     def to_bytes(self) -> bytes:
         return self._packed

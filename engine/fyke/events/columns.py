@@ -16,14 +16,14 @@ INSERT, UPDATE, DELETE, BATCH, TICK = range(5)
 
 # Fields, as bits of a set.
 FIELDS = "node", "labels", "src", "dst", "type", "id", "src_labels", "dst_labels", "props", "events"
-_NODE, _LABELS, _SRC, _DST, _TYPE, _ID, _SRC_LABELS, _DST_LABELS, _PROPS, _EVENTS = (
-    1 << bit for bit in range(len(FIELDS))
-)
-_ENDS = _SRC | _DST
+_BITS = [1 << bit for bit in range(len(FIELDS))]
+NODE_FIELD, LABELS_FIELD, SRC_FIELD, DST_FIELD, TYPE_FIELD, ID_FIELD = _BITS[:6]
+SRC_LABELS_FIELD, DST_LABELS_FIELD, PROPS_FIELD, EVENTS_FIELD = _BITS[6:]
+_ENDS = SRC_FIELD | DST_FIELD
 
 # What can be wrong with an event. `RESPELL` is no fault: Python must rewrite an id or a time.
 NOT_OF_NODE, NOT_OF_EDGE, NOT_OF_BATCH, NOT_OF_TICK, MISSING, NO_TICK_TIME = range(1, 7)
-NESTED_BATCH, FUTURE, RESPELL = range(7, 10)
+NESTED_BATCH, FUTURE, RESPELL, LONG_NAME, LARGE_VALUE = range(7, 12)
 
 
 def _starts(*words: str) -> list[int]:
@@ -127,26 +127,26 @@ def _read_fields(data: Vec[Byte], at: int, write: Write) -> tuple[int, int, bool
             known, write.time = _read_time(data, at)
             readable &= known
         elif name == _IS_PROPS:
-            fields, write.props = fields | _PROPS, at
+            fields, write.props = fields | PROPS_FIELD, at
         elif name == _IS_LABELS:
-            fields, write.src_labels = fields | _LABELS, at
+            fields, write.src_labels = fields | LABELS_FIELD, at
         elif name == _IS_SRC and length > 3:
-            fields, write.src_labels = fields | _SRC_LABELS, at
+            fields, write.src_labels = fields | SRC_LABELS_FIELD, at
         elif name == _IS_DST and length > 3:
-            fields, write.dst_labels = fields | _DST_LABELS, at
+            fields, write.dst_labels = fields | DST_LABELS_FIELD, at
         elif name == _IS_NODE or name == _IS_SRC:
-            fields |= _NODE if name == _IS_NODE else _SRC
+            fields |= NODE_FIELD if name == _IS_NODE else SRC_FIELD
             readable &= _read_id(data, at, write.src)
         elif name == _IS_DST:
-            fields |= _DST
+            fields |= DST_FIELD
             readable &= _read_id(data, at, write.dst)
         elif name == _IS_TYPE or name == _IS_ID:
-            fields |= _TYPE if name == _IS_TYPE else _ID
+            fields |= TYPE_FIELD if name == _IS_TYPE else ID_FIELD
             readable &= _read_id(data, at, write.type if name == _IS_TYPE else write.id)
         else:
-            fields, events = fields | _EVENTS, at
+            fields, events = fields | EVENTS_FIELD, at
         at = skip(data, at)
-    write.of_node = fields & _NODE != 0
+    write.of_node = fields & NODE_FIELD != 0
     return fields, events, readable, at
 
 
@@ -160,15 +160,15 @@ def _shape_fault(write: Write, fields: int, nested: bool) -> tuple[int, int]:
     if write.op == BATCH:
         if nested:
             return NESTED_BATCH, 0
-        if fields & ~_EVENTS != 0:
-            return NOT_OF_BATCH, fields & ~_EVENTS
-        return MISSING if fields == 0 else 0, _EVENTS
+        if fields & ~EVENTS_FIELD != 0:
+            return NOT_OF_BATCH, fields & ~EVENTS_FIELD
+        return MISSING if fields == 0 else 0, EVENTS_FIELD
     if write.of_node:
-        stray = fields & ~(_NODE | _LABELS | _PROPS)
+        stray = fields & ~(NODE_FIELD | LABELS_FIELD | PROPS_FIELD)
         return NOT_OF_NODE if stray != 0 else 0, stray
-    if fields & (_LABELS | _EVENTS) != 0:
-        return NOT_OF_EDGE, fields & (_LABELS | _EVENTS)
-    if write.op != INSERT and fields & (_ID | _ENDS) == _ID:
+    if fields & (LABELS_FIELD | EVENTS_FIELD) != 0:
+        return NOT_OF_EDGE, fields & (LABELS_FIELD | EVENTS_FIELD)
+    if write.op != INSERT and fields & (ID_FIELD | _ENDS) == ID_FIELD:
         return 0, 0
     return MISSING if fields & _ENDS != _ENDS else 0, _ENDS & ~fields
 

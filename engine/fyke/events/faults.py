@@ -10,6 +10,7 @@ from fyke import limits
 from fyke.errors import EventError
 from fyke.events import columns
 from fyke.events.schema import Event, Value
+from fyke.limits import Sizes
 
 _ID = "an id is a string or an integer"
 _LABELS = "labels are a list of strings"
@@ -43,9 +44,14 @@ _SHAPES = {
 }
 
 
-def of_shape(fault: columns.Fault) -> tuple[str, str]:
-    """The field and the cause of a fault that the kernel found."""
-    cause = _SHAPES[fault.kind]
+def of_shape(fault: columns.Fault, sizes: Sizes | None) -> tuple[str, str]:
+    """The field and the cause of a fault that a kernel found."""
+    if sizes and fault.kind == columns.LONG_NAME:
+        cause = f"an id or a name has more than {sizes.name:,} bytes"
+    elif sizes and fault.kind == columns.LARGE_VALUE:
+        cause = f"a property has more than {sizes.value:,} bytes"
+    else:
+        cause = _SHAPES[fault.kind]
     if fault.kind == columns.NESTED_BATCH:
         field = "op"
     elif fault.kind in (columns.NO_TICK_TIME, columns.FUTURE, columns.RESPELL):

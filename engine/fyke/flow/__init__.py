@@ -6,6 +6,7 @@ once for each stage and slice. Past the matchers, no stage reads the graph but f
 
 from typing import TypeAlias
 
+from fyke.budget import Budget
 from fyke.flow.direct import Direct
 from fyke.flow.running import Flow
 from fyke.language import QueryPlan
@@ -16,10 +17,8 @@ __all__ = ["Body", "body_for"]
 Body: TypeAlias = Direct | Flow
 
 
-def body_for(
-    plan: QueryPlan, context: Context, most_rows: int | None, most_work: int | None
-) -> Body:
-    """What runs a plan, with these limits on one step. It is yet to be built."""
+def body_for(plan: QueryPlan, context: Context, budget: Budget) -> Body:
+    """What runs a plan. It is yet to be built."""
     if direct := plan.direct:
-        return Direct(direct, context, most_rows, most_work)
-    return Flow(plan, context, most_rows, most_work)
+        return Direct(direct, context, budget)
+    return Flow(plan, context, budget)

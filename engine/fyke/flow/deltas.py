@@ -25,8 +25,11 @@ class Deltas(Struct):
     data: Vec[Byte]  # It ends in padding.
     row: Vec[Byte]  # The one that is being made.
     most: int  # Rows in one step.
+    most_bytes: int  # Of all of them.
     in_step: int
-    is_cut: bool  # Whether the last row's step has too many rows, or too many copies of one.
+    is_cut: (
+        bool  # Whether the last row passed one of those, or its step has too many copies of one.
+    )
 
     def clear(self) -> None:
         self.items.clear()
@@ -55,7 +58,7 @@ def add_row(rows: Deltas, cause: Delta, key_length: int, diff: int) -> None:
     added.tick, added.change, added.diff = cause.tick, cause.change, diff
     added.start, added.length, added.key_length = start, length, key_length
     rows.in_step += 1
-    rows.is_cut |= rows.in_step > rows.most
+    rows.is_cut |= rows.in_step > rows.most or len(rows.data) > rows.most_bytes
 
 
 @kernel

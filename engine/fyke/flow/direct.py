@@ -1,5 +1,8 @@
 """A query whose matches are its rows. It keeps none of them, and can count them unlisted."""
 
+from collections.abc import Callable
+
+from fyke.budget import Budget
 from fyke.errors import QueryLimitError
 from fyke.language import Plan
 from fyke.matchers import Context, Listing
@@ -20,24 +23,28 @@ class _Listing:
 
 
 class Direct:
-    def __init__(
-        self, plan: Plan, context: Context, most_rows: int | None, most_work: int | None
-    ) -> None:
-        self._context, self._driver = context, Driver(plan, context, most_work)
-        self.drivers, self.writer = [self._driver], self._new_writer(most_rows)
+    def __init__(self, plan: Plan, context: Context, budget: Budget) -> None:
+        self._context, self._driver = context, Driver(plan, context, budget)
+        self.drivers, self.writer = [self._driver], self._new_writer(budget.rows)
         self.counted = 0, 0  # The rows added and removed that were never written.
 
     def _new_writer(self, most_rows: int | None = None) -> RowWriter:
         plan, context = self._driver.plan, self._context
         return RowWriter(plan.columns, plan.match, context.store, context.vocabulary, most_rows)
 
+    def set_budget(self, budget: Budget) -> None:
+        self._driver.budget = budget
+        self.writer.limit(budget.rows)
+
     def build(self, stamp: int) -> bool:
         return self._driver.build(stamp)
 
-    def advance(self, start: int, stop: int, wanted: int, touched: int) -> None:
+    def advance(
+        self, start: int, stop: int, wanted: int, touched: int, on_pause: Callable[[], None]
+    ) -> None:
         matches = self._driver.matches
         try:
-            self._driver.advance(start, stop, wanted, self.writer.write)
+            self._driver.advance(start, stop, wanted, self.writer.write, on_pause)
         except QueryLimitError:
             self.writer.end_before(self._driver.step_at_hand())
             raise

@@ -1,12 +1,13 @@
 """A query of several stages, as Python drives it."""
 
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
 
 from fyke import limits
+from fyke.budget import Budget
 from fyke.errors import QueryLimitError
 from fyke.flow import operators
 from fyke.flow.deltas import FIRST_BUILD, Deltas
@@ -31,14 +32,12 @@ class _Listing:
 
 
 class Flow:
-    def __init__(
-        self, plan: QueryPlan, context: Context, most_rows: int | None, most_work: int | None
-    ) -> None:
+    def __init__(self, plan: QueryPlan, context: Context, budget: Budget) -> None:
         self._plan, self._context, self._store = plan, context, context.store
-        self._most_rows, vocabulary = most_rows or INT_MAX, context.vocabulary
+        self._budget, vocabulary = budget, context.vocabulary
         self._rows = {stage: Deltas() for stage in plan.stages}
         weighing = context._replace(weighs=True)
-        self.drivers = [Driver(source.plan, weighing, most_work) for source in plan.sources]
+        self.drivers = [Driver(source.plan, weighing, budget) for source in plan.sources]
         self._shapers = [
             shaper_for(source.shape, vocabulary, match=source.plan.match) for source in plan.sources
         ]
@@ -61,6 +60,17 @@ class Flow:
         self._cut: tuple[int, str] | None = None  # The first step past a limit, and why.
         self._clear(self._most_rows)
 
+    @property
+    def _most_rows(self) -> int:
+        return self._budget.rows or INT_MAX
+
+    def set_budget(self, budget: Budget) -> None:
+        self._budget = budget
+        for driver in self.drivers:
+            driver.budget = budget
+        self.writer.limit(budget.rows)
+        self._clear(self._most_rows)
+
     def _new_writer(self) -> RowWriter:
         names = [str(place) for place in range(len(self._plan.columns))]
         columns = {
@@ -73,7 +83,7 @@ class Flow:
     def _clear(self, most_rows: int) -> None:
         for rows in self._rows.values():
             rows.clear()
-            rows.most = min(most_rows, INT_MAX)
+            rows.most, rows.most_bytes = min(most_rows, INT_MAX), self._budget.memory or INT_MAX
 
     def build(self, stamp: int) -> bool:
         self._stamp = stamp
@@ -101,7 +111,9 @@ class Flow:
                 self._pass_on(IGNORE)
         self._clear(self._most_rows)
 
-    def advance(self, start: int, stop: int, wanted: int, touched: int) -> None:
+    def advance(
+        self, start: int, stop: int, wanted: int, touched: int, on_pause: Callable[[], None]
+    ) -> None:
         """Raises `QueryLimitError`, once the steps before the one at fault have been written."""
         if self._listings:  # They keep the result that they began with.
             self._result = self._result.clone()
@@ -109,7 +121,7 @@ class Flow:
         for driver, shaper, rows in self._sources:
             if driver.matcher.topics & touched and start < stop:
                 try:
-                    driver.advance(start, stop, LIST, partial(self._shape, shaper, rows))
+                    driver.advance(start, stop, LIST, partial(self._shape, shaper, rows), on_pause)
                 except QueryLimitError as error:
                     self._cut_at(
                         self._cut[0] if rows.is_cut and self._cut else driver.step_at_hand(),
@@ -128,6 +140,8 @@ class Flow:
         tick = rows.items[len(rows.items) - 1].tick
         when = "building the query" if tick == FIRST_BUILD else f"step {tick >> 1}"
         reason = f"{when} touches more than {rows.most:,} rows at once"
+        if len(rows.data) > rows.most_bytes:
+            reason = self._budget.out_of_memory
         self._cut_at(tick >> 1, reason)
         return reason
 
@@ -176,4 +190,5 @@ class Flow:
 
     def memory_bytes(self) -> int:
         states = [self._result, *self._shapers, *(each.state for each in self._operators.values())]
+        states += self._rows.values()
         return sum(state.memory_bytes() for state in states if state is not None)

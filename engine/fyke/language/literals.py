@@ -39,22 +39,22 @@ def read_number(digits: str, place: Place, *, negative: bool) -> Scalar:
     return checked(-size if negative else size, place)
 
 
-def expression_of(value: Any, place: Place, depth: int = limits.MAX_EXPRESSION_DEPTH) -> Expression:
+def expression_of(value: Any, place: Place, depth: int = 0) -> Expression:
     """A JSON value as an expression. A flat list is one constant, however long."""
-    if depth == 0:
+    if depth >= limits.MAX_EXPRESSION_DEPTH:
         raise place.error(
             f"{place.text:.30} is more than {limits.MAX_EXPRESSION_DEPTH} levels deep"
         )
     if isinstance(value, dict):
         pairs = [part for key in sorted(value) for part in (key, value[key])]
         return operation(
-            place, Operator.MAP, *(expression_of(each, place, depth - 1) for each in pairs)
+            place, Operator.MAP, *(expression_of(each, place, depth + 1) for each in pairs)
         )
     if not isinstance(value, list):
         return Constant(place, checked(value, place))
     if any(isinstance(item, list | dict) for item in value):
         return operation(
-            place, Operator.LIST, *(expression_of(each, place, depth - 1) for each in value)
+            place, Operator.LIST, *(expression_of(each, place, depth + 1) for each in value)
         )
     return Constant(place, tuple(checked(item, place) for item in value))
 

@@ -30,6 +30,20 @@ class TextBlock(msgspec.Struct, frozen=True, gc=False):
     def __len__(self) -> int:
         return len(self.ends)
 
+    def offset(self, item: int) -> int:
+        """Where an item starts."""
+        return int(self.ends[item - 1]) if item else 0
+
+    def part(self, start: int, stop: int) -> "TextBlock":
+        first = self.offset(start)
+        return TextBlock(self.text[first : self.offset(stop)], self.ends[start:stop] - first)
+
+    def lines(self) -> bytearray:
+        """The values as JSON Lines. JSON holds no other raw newline."""
+        text = bytearray(self.text)
+        np.frombuffer(text, np.uint8)[self.ends - 1] = ord("\n")
+        return text
+
     def values(self) -> list[Any]:
         return msgspec.json.decode(b"[%b]" % self.text[:-1], type=list)
 
@@ -54,11 +68,8 @@ def json_lines(blocks: Sequence[ChangeBlock]) -> bytes:
 
 
 def _lines(block: ChangeBlock) -> bytes:
-    # JSON holds no raw newline, so once one ends each change, it also marks the next one's start.
-    text = bytearray(block.text)
-    np.frombuffer(text, np.uint8)[block.ends - 1] = ord("\n")
     opening = b'{"query":%b,' % msgspec.json.encode(block.query)
-    return opening + text[1:].replace(b"\n{", b"\n" + opening)
+    return opening + block.lines()[1:].replace(b"\n{", b"\n" + opening)
 
 
 _changes = msgspec.json.Decoder(Change)

@@ -55,6 +55,10 @@ class Sieve:
         """Filter changes, each followed by a comma. They may begin and end inside a step."""
         return self._sift(changes).text
 
+    def passing(self, changes: TextBlock) -> TextBlock:
+        """As `changes`, with where each of them ends."""
+        return self._sift(changes.text)
+
     def _sift(self, items: bytes, *, are_rows: bool = False, undo_through: int = 0) -> TextBlock:
         text, passed = Vec[Byte](), Passed()
         text.assign(items)

@@ -32,7 +32,7 @@ class RowWriter:
         """The columns read either a match of these variables, or a row of these slots."""
         self.store = store
         self.output = output = Output()
-        output.most_step_matches = INT_MAX if most_step_matches is None else most_step_matches
+        self.limit(most_step_matches)
         compiler, names = Compiler(output.program, vocabulary, row), b""
         for name, expression in columns.items():
             before = (b"," if names else b"") + msgspec.json.encode(name) + b":"
@@ -40,6 +40,10 @@ class RowWriter:
             output.columns.push(Column(len(names), len(before), code))
             names += before
         output.names.assign(names + bytes(PADDING))
+
+    def limit(self, most_step_matches: int | None) -> None:
+        most = INT_MAX if most_step_matches is None else min(most_step_matches, INT_MAX)
+        self.output.most_step_matches = most
 
     def write(self, matches: Matches, last: bool) -> None:
         if not write_rows(self.output, self.store, matches, last):

@@ -15,6 +15,7 @@ OUT, IN = 0, 1
 END = (1 << 31) - 1  # The group of an end mark. It sorts after every real group.
 
 _MOST = 255  # With its end mark, a full run takes 3 KiB.
+_SEALED = 191  # The size of a hub's runs when they are made at once. Each then fills its room.
 _ENTRIES_PER_LINE, _MOST_LINES = 5, 8  # More lines than this would crowd out other prefetches.
 _LEAST_ROOM = 4  # Smaller runs would be outgrown at once.
 _IDLE_ALLOWED = 1 << 16  # Fewer idle entries than this are not worth a pass over the array.
@@ -241,6 +242,42 @@ def remove(lists: Adjacency, node: int, group: int, neighbour: int, edge: int) -
         _refit(lists, number, run.size)
     if first.size == 0 and first.directory == 0:
         _release(lists, node)
+
+
+@kernel
+def allot(lists: Adjacency, node: int, size: int) -> None:
+    """Give a node room for this many entries side by side, in lists that have never had a hole.
+
+    The caller lengthens `entries`, fills the room in order, and then calls `seal`.
+    """
+    run = lists.first[node]
+    runs = (size + _SEALED - 1) // _SEALED
+    run.size, run.room = 0, pool.rounded(max(min(size, _SEALED) + 1, _LEAST_ROOM)) * min(runs, 1)
+    run.start = lists.space.last + 1 if runs != 0 else 0
+    lists.space.last += runs * run.room
+    if lists.space.last >= END:
+        raise MemoryError("the graph has too many edges")
+
+
+@kernel
+def seal(lists: Adjacency, node: int) -> None:
+    """Cut a node's sorted entries into runs, from the last, and mark their ends."""
+    start, size = lists.first[node].start, lists.first[node].size
+    runs, later = (size + _SEALED - 1) // _SEALED, 0
+    if runs > 1:
+        lists.first[node].directory = _new_run(lists)
+        for place in range(runs - 1):
+            _open(lists, lists.first[node].directory, place)
+    for place in range(runs - 1, -1, -1):
+        number = node if place == 0 else _new_run(lists)
+        run, room = _run(lists, number), lists.first[node].room
+        run.start, run.room = start + place * room, room
+        run.size = min(size - place * _SEALED, _SEALED)
+        if place != 0:
+            lists.entries.copy(run.start, lists.entries, start + place * _SEALED, run.size)
+            lists.entries[_run(lists, lists.first[node].directory).start + place - 1].edge = number
+        mark = lists.entries[run.start + run.size]
+        mark.group, mark.node, mark.edge, later = END, number, later, number
 
 
 @kernel

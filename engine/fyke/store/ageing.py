@@ -2,17 +2,21 @@
 
 Layout: edges that come in time order lie in one timeline, in which each horizon has a cursor. A
 late one waits in a heap under its deadline, once for each horizon that it is still within.
-Neither is told of deletions, so an entry counts only if its edge still has that time.
+The edges that were there when the horizons were set wait in blocks of consecutive numbers, each
+in a heap under its next deadline. None is told of deletions, so an entry counts only if its
+edge still has that time.
 Invariant: a step's lapses come before its other changes, in order of span and then of edge. So a
 view can tell from one change how far the clock has got.
-Cost: constant for each edge and horizon, or logarithmic if the edge is late.
+Cost: constant for each edge and horizon, or logarithmic if the edge is late or in a block.
 """
 
 from fyke.events import NO_TIME
 from fyke.native import heap, kernel
-from fyke.native.machine import capped_sum
+from fyke.native.machine import INT_MAX, capped_sum
 from fyke.store import edges
 from fyke.store.model import TYPE_TOPICS, Store, cutoff, edge_time, open_change, span_of
+
+BLOCK = 64  # Edges. Reading their times costs about as much as one turn of the heap.
 
 _AHEAD = 8  # Edges.
 
@@ -48,6 +52,30 @@ def _list_if_alive(store: Store, horizon: int, edge: int, time: int) -> None:
 
 
 @kernel
+def queue_block(store: Store, horizon: int, block: int) -> None:
+    span, earliest = store.horizons[horizon].span, INT_MAX
+    last = cutoff(store.clock, span)
+    for edge in range(block * BLOCK, min((block + 1) * BLOCK, len(store.times))):
+        time = edge_time(store, edge)
+        earliest = min(earliest, time if time > last else INT_MAX)
+    if earliest <= store.blocks_clock:
+        heap.push(store.blocks, capped_sum(earliest, span), horizon << 32 | block)
+
+
+@kernel
+def _list_due_in_blocks(store: Store, earlier_clock: int) -> None:
+    while len(store.blocks) > 0 and store.blocks[0].key <= store.clock:
+        item = heap.pop(store.blocks)[1]
+        horizon, block = item >> 32, item & 0xFFFFFFFF
+        span = store.horizons[horizon].span
+        passed, last = cutoff(earlier_clock, span), cutoff(store.clock, span)
+        for edge in range(block * BLOCK, min((block + 1) * BLOCK, len(store.times))):
+            if (passed < edge_time(store, edge)) & (edge_time(store, edge) <= last):
+                _list_if_alive(store, horizon, edge, edge_time(store, edge))
+        queue_block(store, horizon, block)
+
+
+@kernel
 def _list_due(store: Store) -> None:
     timeline, horizons = store.timeline, store.horizons
     for number in range(len(horizons)):
@@ -78,11 +106,12 @@ def move_clock(store: Store, clock: int) -> None:
     if len(store.horizons) == 0:
         return
     _list_due(store)
+    _list_due_in_blocks(store, earlier)
     last_number = last_edge = 0
     while len(store.due) > 0:
         number, edge = heap.pop(store.due)
         if number == last_number and edge == last_edge:
-            continue  # An edge that had this number before had this time too.
+            continue  # Its block has it too, or so had an edge that had this number before.
         last_number, last_edge = number, edge
         horizon, kind = store.horizons[number], store.edges[edge].type
         if horizon.topics >> kind % TYPE_TOPICS & 1:

@@ -1,12 +1,18 @@
 """The store as Python drives it: apply steps, pin a moment for a reader, settle what none needs."""
 
+import copy
 import weakref
+from bisect import bisect_right
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from fyke import limits
 from fyke.events import NO_TIME, EventBatch
+from fyke.native import Vec
 from fyke.native.interner import Interner
 from fyke.spans import Spans
 from fyke.store.adjacency import END
@@ -42,6 +48,11 @@ class Pin:
     @property
     def is_held(self) -> bool:
         return self in self._pins
+
+    def copy(self) -> "Pin":
+        twin = copy.copy(self)
+        self._pins.add(twin)
+        return twin
 
     def release(self) -> None:
         self._pins.discard(self)
@@ -104,6 +115,14 @@ class Graph:
     def clock(self) -> int | None:
         return None if self.store.clock == NO_TIME else self.store.clock
 
+    def end_of_step(self, stamp: int) -> int:
+        """The last stamp of the step that a stamp belongs to."""
+        changes = self.store.changes
+        if stamp in (0, self.stamp):
+            return stamp
+        seq = changes[stamp - 1].seq
+        return bisect_right(range(self.stamp), seq, stamp, key=lambda at: changes[at].seq)
+
     def apply(self, batch: EventBatch, first: int, stop: int) -> None:
         """Apply these steps of a batch. Their changes stay in the log until `settle`."""
         apply_steps(self.store, batch.columns, first, stop)
@@ -133,11 +152,23 @@ class Graph:
 
     def names_used(self, use: int) -> list[str] | None:
         """The labels, types or property names that the graph has ever held, if all are known."""
-        store = self.store
-        if len(store.symbols.strings) > MOST_NOTED:
+        if len(self.store.symbols.strings) > MOST_NOTED:
             return None
-        symbols = np.flatnonzero(store.uses.array() & use).tolist()
-        return [store.symbols.bytes_of(symbol).decode() for symbol in symbols]
+        return list(self.uses(use))
+
+    def uses(self, wanted: int = 0xFF) -> dict[str, int]:
+        """The names that have had one of these uses, with all of theirs."""
+        uses, name = self.store.uses.array(), self.store.symbols.bytes_of
+        symbols = np.flatnonzero(uses & wanted).tolist()
+        return {name(symbol).decode(): int(uses[symbol]) for symbol in symbols}
+
+    def note_uses(self, uses: Mapping[str, int]) -> None:
+        """Take over what another graph's `uses` said."""
+        store = self.store
+        for name, use in uses.items():
+            if (symbol := store.symbols.hold(name)) < MOST_NOTED:
+                store.uses.resize(max(len(store.uses), symbol + 1))
+                store.uses[symbol] |= use
 
     def settle(self) -> None:
         """Forget the changes that no pin needs, and the names and windows that no query does."""
@@ -154,6 +185,8 @@ class Graph:
         count = min(pin.stamp for pin in pins) if pins else latest
         # Settling renumbers the changes that stay, so it waits until they are the lesser part.
         if count > 0 and 2 * count >= latest:
+            if count > (most := max(limits.CHANGES_PER_SETTLING, latest // 16)):
+                count = self.end_of_step(most)
             settle_changes(self.store, count)
             for pin in pins:
                 pin.stamp -= count
@@ -161,6 +194,18 @@ class Graph:
     def _most_dated(self) -> int:
         """Past this many entries for the horizons, most are those of edges that are gone."""
         return 2 * (1 + len(self.store.horizons)) * len(self.store.edges)
+
+    def bytes_in_use(self) -> int:
+        """Its memory, less the log and what deletions have left for later writes to use."""
+        store, lists = self.store, self.store.adjacency
+        by_edge: list[Vec[Any]] = [store.edges, store.details, store.times]
+        by_node: list[Vec[Any]] = [store.nodes, store.signatures, lists.first]
+        idle = len(store.unused_edges) * sum(vec.item_bytes for vec in by_edge if vec)
+        idle += len(store.node_ids.unused) * sum(vec.item_bytes for vec in by_node)
+        idle += lists.space.idle * lists.entries.item_bytes
+        idle += store.cell_space.idle * store.cells.item_bytes
+        idle += 8 * (store.node_ids.words.idle + store.strings.words.idle)
+        return store.memory_bytes() - idle - len(store.changes) * store.changes.item_bytes
 
     def statistics(self) -> Statistics:
         store = self.store

@@ -1,11 +1,12 @@
-"""Set up the horizons that `ageing` moves: one for each length of a window or a retention."""
+"""Set up the horizons that `ageing` moves: one for each length of a window or a retention.
+
+Cost: one pass over the edges' times, with no sorting, since a stream waits meanwhile.
+"""
 
 from collections.abc import Mapping
 
-import numpy as np
-
-from fyke.events import NO_TIME
-from fyke.native.heap import Ranked
+from fyke.native import entry
+from fyke.store.ageing import BLOCK, queue_block
 from fyke.store.model import Horizon, Store
 
 
@@ -21,21 +22,15 @@ def set_horizons(store: Store, topics_by_span: Mapping[int, int]) -> None:
         store.horizons[number].topics = topics_by_span[span]
 
 
+@entry
 def index_times(store: Store) -> None:
-    """List afresh the edges that some horizon has yet to pass."""
+    """Start afresh, with every edge that some horizon has yet to pass waiting in its block."""
     store.timeline.free()
     store.late.free()
-    if not store.horizons:
-        return
-    cutoffs = [max(NO_TIME, store.clock - span) for span in store.horizons.array()["span"].tolist()]
-    times = store.times.array() ^ NO_TIME
-    versions = store.edges.array()[: len(times)]
-    edges = np.flatnonzero(
-        (versions["type"] != 0) & (versions["died"] == 0) & (times > cutoffs[-1])
-    )
-    timeline = np.empty(len(edges), Ranked)
-    timeline["item"] = edges[np.argsort(times[edges], kind="stable")]
-    timeline["key"] = times[timeline["item"]]
-    store.timeline.assign(timeline)
-    for number, last in enumerate(cutoffs):
-        store.horizons[number].cursor = int(timeline["key"].searchsorted(last, side="right"))
+    store.blocks.free()
+    store.blocks_clock = store.clock
+    for number in range(len(store.horizons)):
+        store.horizons[number].cursor = 0
+    for block in range((len(store.times) + BLOCK - 1) // BLOCK):
+        for number in range(len(store.horizons)):
+            queue_block(store, number, block)

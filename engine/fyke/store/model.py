@@ -142,6 +142,8 @@ class Store(Struct):
     horizons: Vec[Horizon]  # From the shortest.
     timeline: Vec[Ranked]  # Times, with their edges.
     late: Vec[Ranked]
+    blocks: Vec[Ranked]
+    blocks_clock: int  # The blocks answer for no edge that is later than this.
 
     uses: Vec[Byte]  # By symbol, what the graph has ever used it as.
     too_old_by_type: Vec[int]  # Edges that were past the retention when they came.

@@ -4,6 +4,7 @@ from collections.abc import Generator, Mapping
 from typing import Any
 
 from fyke import limits
+from fyke.budget import Budget
 from fyke.errors import UnknownRowError
 from fyke.language import Plan
 from fyke.language.plan import Kind
@@ -12,7 +13,7 @@ from fyke.language.syntax import Read
 from fyke.matchers.components.matcher import ComponentMatcher
 from fyke.matchers.keywords.matcher import KeywordMatcher
 from fyke.matchers.simulation.matcher import SimulationMatcher
-from fyke.query import Budget, Query
+from fyke.query import Query
 from fyke.rows import Row
 from fyke.store import Pin
 from fyke.witness import procedures, simulations

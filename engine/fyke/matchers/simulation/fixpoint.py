@@ -27,6 +27,7 @@ from fyke.matchers.simulation.state import (
     neighbours,
     prefetch_items,
     role_count,
+    spent,
 )
 from fyke.native import Vec, entry, kernel
 from fyke.native.machine import INT_MAX, lowest_bit
@@ -195,8 +196,8 @@ def take_step(sim: Simulation, store: Store, first: int, stop: int) -> bool:
 
 
 @entry
-def index_simulation(sim: Simulation, store: Store, refute: bool) -> None:
-    """Build the levels for what is held. With `refute`, that may still be too much."""
+def begin_index(sim: Simulation, store: Store) -> None:
+    """Forget all levels, and build those of the landmarks."""
     make_room(sim, store)
     machine, nodes, stages, tallies = (
         sim.machine,
@@ -225,19 +226,36 @@ def index_simulation(sim: Simulation, store: Store, refute: bool) -> None:
         levels.count_goal(sim, store, number, hub, 1)
         levels.repair(sim, store)
         sim.retold.clear()
-    for number in range(machine.needs):
-        need = machine.routes[number]
-        for node in range(nodes):
-            if sim.held[node] >> need.goal & 1:
-                sim.goals[node] |= 1 << need.goal
-                if need.to_landmarks != NONE:
-                    landmarks.count_goal(sim, need, node, 1)
-                else:
-                    levels.count_goal(sim, store, number, node, 1)
-            if refute and sim.held[node] >> need.role & 1:
-                add_item(sim.doubted, number, node)
-        levels.repair(sim, store)
-    for node in range(nodes):
+
+
+@entry
+def index_need(sim: Simulation, store: Store, number: int, refute: bool, most_work: int) -> bool:
+    """Build a need's levels for what is held, and say whether that is done.
+
+    With `refute`, what is held may still be too much.
+    """
+    need, until = sim.machine.routes[number], spent(sim) + most_work
+    while sim.cursor < len(sim.fits):
+        node = sim.cursor
+        sim.cursor += 1
+        if sim.held[node] >> need.goal & 1:
+            sim.goals[node] |= 1 << need.goal
+            if need.to_landmarks != NONE:
+                landmarks.count_goal(sim, need, node, 1)
+            else:
+                levels.count_goal(sim, store, number, node, 1)
+        if refute and sim.held[node] >> need.role & 1:
+            add_item(sim.doubted, number, node)
+        if spent(sim) >= until:
+            return False
+    sim.cursor = 0
+    levels.repair(sim, store)
+    return True
+
+
+@entry
+def finish_index(sim: Simulation, store: Store) -> None:
+    for node in range(len(sim.fits)):
         sim.goals[node] |= sim.held[node]
     sim.woken.clear()
     _shrink(sim, store)

@@ -17,10 +17,14 @@ from fyke.matchers.simulation.state import (
     neighbours,
     prefetch_items,
     role_count,
+    spent,
 )
 from fyke.native import Vec, entry, kernel
+from fyke.native.machine import capped_sum
 from fyke.store.model import Store
 from fyke.views.view import node_fits
+
+UNFINISHED = -1
 
 
 @entry
@@ -48,33 +52,51 @@ def _list_held(sim: Simulation, role: int, items: Vec[Item]) -> None:
 
 
 @kernel
-def find_meeting(sim: Simulation, store: Store, need: Route) -> None:
-    """Fill `sim.reached` with nodes that meet a need: at least all such that hold its role."""
-    sources, move = sim.batch, sim.machine.moves[need.first_move]
-    walks.begin(sim, False)
-    if need.one_hop and sim.held_counts[need.role] < sim.held_counts[need.goal]:
-        _list_held(sim, need.role, sources)
-        for at in range(len(sources)):
-            prefetch_items(store, sources, at)
-            for link in range(neighbours(sim, store, move.test, move.ways, sources[at].node)):
-                if sim.held[sim.links[link].node] >> need.goal & 1:
-                    sim.reached.push(sources[at].node)
-                    break
-        return
-    _list_held(sim, need.goal, sources)
-    for at in range(len(sources)):
-        prefetch_items(store, sources, at)
-        walks.arrive_at(sim, store, need, sources[at].node)
-    walks.finish(sim, store)
+def _has_goal_beside(sim: Simulation, store: Store, need: Route, node: int) -> bool:
+    move = sim.machine.moves[need.first_move]
+    for link in range(neighbours(sim, store, move.test, move.ways, node)):
+        if sim.held[sim.links[link].node] >> need.goal & 1:
+            return True
+    return False
+
+
+@kernel
+def find_meeting(sim: Simulation, store: Store, need: Route, most_work: int) -> bool:
+    """Fill `sim.reached` with nodes that meet a need: at least all such that hold its role.
+
+    Say whether that is done. The cursor goes through the sources, and then through the frontier.
+    """
+    sources, until = sim.batch, capped_sum(spent(sim), most_work)
+    looks_ahead = need.one_hop and sim.held_counts[need.role] < sim.held_counts[need.goal]
+    if sim.cursor == 0:
+        walks.begin(sim, False)
+        _list_held(sim, need.role if looks_ahead else need.goal, sources)
+    while sim.cursor < len(sources):
+        node = sources[sim.cursor].node
+        prefetch_items(store, sources, sim.cursor)
+        if not looks_ahead:
+            walks.arrive_at(sim, store, need, node)
+        elif _has_goal_beside(sim, store, need, node):
+            sim.reached.push(node)
+        sim.cursor += 1
+        if spent(sim) >= until:
+            return False
+    sim.cursor = len(sources) + walks.go_on(sim, store, sim.cursor - len(sources), until)
+    if sim.cursor < len(sources) + len(sim.frontier):
+        return False
+    walks.end(sim)
+    sim.cursor = 0
+    return True
 
 
 @entry
-def join_need(sim: Simulation, store: Store, number: int) -> int:
-    """Fail the pairs that do not meet a need, and count them."""
+def join_need(sim: Simulation, store: Store, number: int, most_work: int) -> int:
+    """Fail the pairs that do not meet a need, and count them. It may return `UNFINISHED`."""
     need, rows, failed = sim.machine.routes[number], sim.machine.rows, 0
     if sim.held_counts[need.role] == 0:
         return 0
-    find_meeting(sim, store, need)
+    if not find_meeting(sim, store, need, most_work):
+        return UNFINISHED
     for at in range(len(sim.reached)):
         sim.seen[sim.reached[at] * rows] = 1
     for node in range(len(sim.held)):

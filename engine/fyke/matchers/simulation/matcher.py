@@ -2,19 +2,21 @@
 
 import weakref
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fyke import limits
 from fyke.analysis.roles import Need, Roles, minimise, roles_of
 from fyke.language import Plan
 from fyke.language.paths import Hop, text_of
 from fyke.language.results import distances_from
 from fyke.matchers.base import Context
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
-from fyke.matchers.simulation.fixpoint import index_simulation
-from fyke.matchers.simulation.joins import find_candidates, join_need
+from fyke.matchers.simulation.fixpoint import begin_index, finish_index, index_need
+from fyke.matchers.simulation.joins import UNFINISHED, find_candidates, join_need
 from fyke.matchers.simulation.report import EDGES, PAIRS, SUBGRAPHS, Report
 from fyke.matchers.simulation.updates import Standing, advance_simulation, list_simulation
 from fyke.matchers.stepwise import DONE, NEEDS_INDEX, NEEDS_RECOMPUTING
@@ -97,7 +99,7 @@ class SimulationMatcher:
     def _build(self) -> Iterator[None]:
         yield from self._join()
         if self._index != "recompute" and not self._standing.indexed:
-            self._make_index(refute=False)
+            yield from self._make_index(refute=False)
             yield
 
     def _join(self) -> Iterator[None]:
@@ -112,22 +114,32 @@ class SimulationMatcher:
             yield
             number = min(due, key=lambda number: len(reached[needs[number].role]))
             del due[number]
-            if join_need(standing.sim, self._store, number):
+            join = partial(join_need, standing.sim, self._store, number, limits.WORK_PER_SLICE)
+            while (failed := join()) == UNFINISHED:
+                yield
+            if failed:
                 shrunk = needs[number].role
                 due |= {at: None for at, need in enumerate(needs) if need.target == shrunk}
         self._join_work, self._joined_edges = standing.sim.work, len(self._store.edges)
         if due:
-            self._make_index(refute=True)
+            yield from self._make_index(refute=True)
         standing.joined = True
 
-    def _make_index(self, *, refute: bool) -> None:
+    def _make_index(self, *, refute: bool) -> Iterator[None]:
         standing, landmarks = self._standing, self._standing.sim.landmarks
         if landmarks:
             degrees = self._store.nodes.array()["degree"]
             hubs = np.argsort(-degrees, kind="stable")[: len(landmarks)]
             landmarks.assign(np.resize(hubs, len(landmarks)).astype(np.int32))
-        index_simulation(standing.sim, self._store, refute)
-        standing.indexed, standing.indexed_nodes = True, len(self._store.nodes)
+        sim, store = standing.sim, self._store
+        yield
+        begin_index(sim, store)
+        for number in range(len(self._roles.needs)):
+            yield
+            while not index_need(sim, store, number, refute, limits.WORK_PER_SLICE):
+                yield
+        finish_index(sim, store)
+        standing.indexed, standing.indexed_nodes = True, len(sim.fits)
 
     def never_recompute(self) -> None:
         """Update whatever a step costs, to measure where that stops paying."""
@@ -160,7 +172,8 @@ class SimulationMatcher:
         outcome = advance_simulation(standing, self._report, self._store, stop, matches)
         if outcome == NEEDS_INDEX:
             standing.sim.view.stamp = standing.stamp
-            self._make_index(refute=False)
+            for _ in self._make_index(refute=False):
+                pass
         elif outcome == NEEDS_RECOMPUTING:
             # The index is left until a small step wants it, as the next may be large too.
             standing.sim.view.stamp = standing.step_end

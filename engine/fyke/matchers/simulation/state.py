@@ -146,11 +146,18 @@ class Simulation(Struct):
 
     work: int
     most_work: int
+    cursor: int  # How far a pass that pauses has got.
 
 
 @kernel
 def role_count(sim: Simulation) -> int:
     return len(sim.held_counts)
+
+
+@kernel
+def spent(sim: Simulation) -> int:
+    """Its work, with the edges that it has only stepped over."""
+    return sim.work + sim.view.scanned
 
 
 @kernel

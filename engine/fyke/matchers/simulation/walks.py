@@ -22,8 +22,10 @@ from fyke.matchers.simulation.state import (
     level_of,
     neighbours,
     prefetch_items,
+    spent,
 )
 from fyke.native import kernel
+from fyke.native.machine import INT_MAX
 from fyke.store.model import Store
 from fyke.views.view import node_fits
 
@@ -143,10 +145,10 @@ def cross_changes(sim: Simulation, route: Route, diff: int) -> None:
 
 
 @kernel
-def finish(sim: Simulation, store: Store) -> int:
-    """Fill `sim.reached` with each start of a walk that can have the role, and count them."""
-    machine, frontier, at = sim.machine, sim.frontier, 0
-    while at < len(frontier):
+def go_on(sim: Simulation, store: Store, at: int, until: int) -> int:
+    """Search on from a place in the frontier, until it has `spent` this much. Return the next."""
+    machine, frontier = sim.machine, sim.frontier
+    while at < len(frontier) and spent(sim) < until:
         state, node = machine.states[frontier[at].key], frontier[at].node
         hops = sim.seen[node * machine.rows + state.row]
         for inward in range(state.first_inward, state.stop_inward):
@@ -155,7 +157,20 @@ def finish(sim: Simulation, store: Store) -> int:
                 prefetch_items(store, frontier, at)
                 _step_back(sim, store, move, node, _hops_before(sim, move, hops))
         at += 1
+    return at
+
+
+@kernel
+def end(sim: Simulation) -> None:
+    machine, frontier = sim.machine, sim.frontier
     while len(frontier) > 0:
         item = frontier.pop()
         sim.seen[item.node * machine.rows + machine.states[item.key].row] = 0
+
+
+@kernel
+def finish(sim: Simulation, store: Store) -> int:
+    """Fill `sim.reached` with each start of a walk that can have the role, and count them."""
+    go_on(sim, store, 0, INT_MAX)
+    end(sim)
     return len(sim.reached)

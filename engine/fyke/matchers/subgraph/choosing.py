@@ -34,7 +34,7 @@ class Chooser:
             return
         if self._challenger is not None:
             self._race(self._challenger, start, stop, wanted)
-        elif self._is_worth_a_trial():
+        elif not self._graph.pins and self._is_worth_a_trial():  # A pin may be its own, behind.
             self._chores.add(self)
         else:
             self.next_review = self.runner.spent + limits.WORK_PER_TRIAL

@@ -29,6 +29,7 @@ from fyke.views.view import (
 )
 
 _UPKEEP = 16  # Units of search. Counting one change's links in the index takes about as long.
+_MISSES = 4  # The first raising of flags misses the cache so often that a unit takes this many.
 
 
 @struct
@@ -219,6 +220,7 @@ def build_index(index: Index, walk: Walk, store: Store, matches: Matches) -> boo
             fits = edge_fits(view, store, edge)
             if fits != 0:
                 dcs.count_edge(index, store, edge, fits, 1)
+                matches.work_left -= _UPKEEP
     while index.pattern.bare != 0 and walk.built_nodes < len(store.nodes):
         if matches.work_left <= 0:
             return False
@@ -228,7 +230,7 @@ def build_index(index: Index, walk: Walk, store: Store, matches: Matches) -> boo
         fits = node_fits(view, store, node)
         if fits & index.pattern.bare != 0:
             dcs.enrol(index, store, node, fits)
-    dcs.propagate(index, store, matches.work_left)
+    dcs.propagate(index, store, matches.work_left // _MISSES)
     if len(index.pending) > 0:
         return False
     index.pending.free()

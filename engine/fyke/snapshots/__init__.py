@@ -1,0 +1,119 @@
+"""A graph to and from bytes that say what it holds, and nothing of how it is laid out.
+
+A snapshot is a series of parts. The first is a `Header` as JSON. Each other is a letter, and then
+MessagePack values: whole nodes after an `N`, and whole edges after an `E`. Nodes come first.
+
+    node  id, whether an event wrote it, labels, properties
+    edge  the places of its ends among the nodes (from 1), type, id or nil, time or nil, properties
+
+Properties are a map that is sorted by name.
+"""
+
+from collections.abc import Iterable
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from fyke import limits
+from fyke.errors import SnapshotError
+from fyke.events import NO_TIME
+from fyke.native import Byte, Vec
+from fyke.snapshots.linking import link_edges
+from fyke.snapshots.loading import SLACK, load_edges, load_nodes
+from fyke.snapshots.saving import Saver, save_edges, save_nodes
+from fyke.spans import Spans
+from fyke.store import Graph, Pin
+from fyke.threads import Team
+
+FORMAT_VERSION = 1
+
+_NODES, _EDGES = b"N", b"E"
+_Count = Annotated[int, Meta(ge=0, le=1 << 61)]
+
+
+class _Versioned(msgspec.Struct):
+    version: int
+
+
+class Header(_Versioned):
+    seq: _Count
+    clock: Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)] | None
+    retention: dict[str, str]
+    nodes: _Count
+    edges: _Count
+    absent_deletes: _Count
+    uses: dict[str, Annotated[int, Meta(ge=1, le=255)]]  # What each name has ever been used as.
+
+
+class GraphReader:
+    """The graph as of step `seq`, a part at a time, while the engine moves on."""
+
+    def __init__(self, graph: Graph) -> None:
+        self._store, self._pin = store, pin = graph.store, Pin(graph)
+        self.seq, self.done = pin.seq, False
+        self._saver = Saver(node_end=len(store.nodes), edge_end=len(store.edges))
+        self._header: Header | None = Header(
+            version=FORMAT_VERSION,
+            seq=store.seq,
+            clock=graph.clock,
+            retention=graph.retention.texts(),
+            nodes=store.node_count,
+            edges=int(store.edges_by_type.array().sum()),
+            absent_deletes=store.absent_deletes,
+            uses=graph.uses(),
+        )
+
+    def read(self) -> bytes:
+        """The next part, which takes a few milliseconds."""
+        if header := self._header:
+            self._header = None
+            return msgspec.json.encode(header)
+        saver = self._saver
+        letter, save = (_NODES, save_nodes) if saver.node < saver.node_end else (_EDGES, save_edges)
+        saver.data.assign(letter)
+        save(saver, self._store, self._pin.stamp, limits.ELEMENTS_PER_PART, limits.PART_BYTES)
+        if saver.edge == saver.edge_end:
+            self.close()
+        return saver.data.to_bytes()
+
+    def close(self) -> None:
+        self.done = True
+        self._pin.release()
+
+
+def restore(parts: Iterable[bytes], team: Team) -> Graph:
+    """Raises `SnapshotError` unless these are all the parts of a snapshot, in order."""
+    graph, rest, data = Graph(), iter(parts), Vec[Byte]()
+    store = graph.store
+    try:
+        header = _header_of(next(rest, b""))
+        store.clock = store.settled_clock = NO_TIME if header.clock is None else header.clock
+        for part in rest:
+            data.assign(part)
+            data.resize(len(part) + SLACK)
+            if part.startswith(_NODES):
+                load_nodes(store, data)
+                graph.settle()
+            elif part.startswith(_EDGES):
+                load_edges(store, data)
+            else:
+                raise ValueError("a part is of no known kind")
+        if (store.node_count, len(store.edges) - 1) != (header.nodes, header.edges):
+            raise ValueError("it has other numbers of nodes and edges than its header says")
+        link_edges(store, team)
+        if retention := Spans.parse(header.retention):
+            graph.retain(retention)
+            graph.settle()
+    except (ValueError, RecursionError) as error:
+        raise SnapshotError(f"the snapshot cannot be read: {error}") from None
+    graph.note_uses(header.uses)
+    store.seq, store.absent_deletes = header.seq, header.absent_deletes
+    return graph
+
+
+def _header_of(part: bytes) -> Header:
+    version = msgspec.json.decode(part, type=_Versioned).version
+    if version != FORMAT_VERSION:
+        raise ValueError(f"its graph has format {version}, and this fyke reads {FORMAT_VERSION}")
+    return msgspec.json.decode(part, type=Header)

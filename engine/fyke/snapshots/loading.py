@@ -1,0 +1,157 @@
+"""Read a snapshot's nodes and edges into a new store. `linking` then lists the edges by node.
+
+Invariant: no byte is trusted. What is not as `saving` writes it raises `ValueError`, and the store
+must then be thrown away. A node's number is its place in the snapshot.
+Cost: linear in the bytes.
+"""
+
+from fyke.events import NO_TIME
+from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL, TEXT, token
+from fyke.native import Byte, Vec, apart, entry, inlined, interner, intmap, kernel, pool
+from fyke.native.machine import load_word, shift_right, swap_bytes
+from fyke.store import edges, labels
+from fyke.store.model import AS_KEY, AS_TYPE, IMPLIED, WRITTEN, Store, note_use
+from fyke.store.nodes import node_named, write_node
+
+SLACK = 16  # The bytes that must follow a part, since a header is read a word at a time.
+
+_SCALAR = 1 << BOOLEAN | 1 << INTEGER | 1 << FLOAT | 1 << TEXT
+_UINT32 = 0xCE
+_HIGH_BITS = 0x8080808080808080 - (1 << 64)
+_NOT_FINITE = 0x7FF  # As a float's exponent.
+
+
+@apart
+def _is_utf8(data: Vec[Byte], at: int, stop: int) -> bool:
+    while at < stop:
+        lead = data[at]
+        more = 0 if lead < 0x80 else 1 if lead < 0xE0 else 2 if lead < 0xF0 else 3
+        if at + more >= stop or 0x80 <= lead < 0xC2 or lead > 0xF4:
+            return False
+        point = lead & 0x3F >> more
+        for follower in range(at + 1, at + 1 + more):
+            if data[follower] >> 6 != 2:
+                return False
+            point = point << 6 | data[follower] & 0x3F
+        is_overlong = more > 1 and point < 1 << 1 + 5 * more
+        if is_overlong or 0xD800 <= point < 0xE000 or point > 0x10FFFF:
+            return False
+        at += 1 + more
+    return True
+
+
+@inlined
+def _is_ascii(data: Vec[Byte], at: int, stop: int) -> bool:
+    bits = 0
+    while at + 8 <= stop:
+        bits, at = bits | load_word(data, at), at + 8
+    return (bits | load_word(data, at) & (1 << 8 * (stop - at)) - 1) & _HIGH_BITS == 0
+
+
+@inlined
+def _take(data: Vec[Byte], at: int, kinds: int) -> tuple[int, int, int]:
+    """As `token`, for a value of one of these kinds. The position is after any text."""
+    tag, size = data[at], len(data) - SLACK
+    if 0xC4 <= tag <= 0xCA or 0xD4 <= tag <= 0xD8:
+        raise ValueError("a value is of no known kind")
+    if tag == _UINT32:  # The commonest by far, which is not worth a call.
+        kind, value, start = INTEGER, shift_right(swap_bytes(load_word(data, at + 1)), 32), at + 5
+    else:
+        kind, value, start = token(data, at)
+    stop = start + (value if kind == TEXT else 0)
+    if kinds >> kind & 1 == 0 or stop > size:
+        raise ValueError("a value is cut short, or of the wrong kind")
+    if kind == TEXT and not _is_ascii(data, start, stop) and not _is_utf8(data, start, stop):
+        raise ValueError("a text is not UTF-8")
+    return kind, value, stop
+
+
+@inlined
+def _take_property(store: Store, data: Vec[Byte], key: int, at: int) -> int:
+    """Append its cells, which take over one reference to the key. Return the position after it."""
+    kinds, pending = _SCALAR | 1 << LIST, 1
+    while pending > 0:
+        kind, value, at = _take(data, at, kinds)
+        if kind == FLOAT and value >> 52 & _NOT_FINITE == _NOT_FINITE:
+            raise ValueError("a float is not finite")
+        kinds, pending = _SCALAR, value if kind == LIST else pending - 1
+        if kind == TEXT:
+            value = interner.intern(store.strings, data, at - value, value)
+        cell = store.cells.add()
+        cell.key, cell.kind, cell.value = key, kind, value
+        store.symbols.strings[key].references += pending > 0
+    return at
+
+
+@inlined
+def _take_properties(store: Store, data: Vec[Byte], at: int) -> tuple[int, int]:
+    """A new range of properties, and the position after them. No range has been given back yet."""
+    _, count, at = _take(data, at, 1 << MAP)
+    if count == 0:
+        return 0, at
+    cells, first, earlier, earlier_length = store.cells, store.cell_space.last + 1, 0, 0
+    cells.resize(first)
+    for index in range(count):
+        _, length, at = _take(data, at, 1 << TEXT)
+        name = at - length
+        if index and interner.order_bytes(data, earlier, earlier_length, data, name, length) >= 0:
+            raise ValueError("properties are out of order")
+        key = note_use(store, interner.intern(store.symbols, data, name, length), AS_KEY)
+        earlier, earlier_length, at = name, length, _take_property(store, data, key, at)
+    cells[len(cells) - 1].last = True
+    pool.take(store.cell_space, len(cells) - first)
+    if store.cell_space.last >= 1 << 31:
+        raise MemoryError("the graph has too many properties")
+    cells.resize(store.cell_space.last + 1)
+    return first, at
+
+
+@entry
+def load_nodes(store: Store, data: Vec[Byte]) -> None:
+    at = 1
+    while at < len(data) - SLACK:
+        _, length, at = _take(data, at, 1 << TEXT)
+        node = node_named(store, data, at - length, length)
+        if node != store.node_count + 1:
+            raise ValueError("two nodes have one id")
+        _, is_written, names = _take(data, at, 1 << BOOLEAN)
+        _, count, at = _take(data, names, 1 << LIST)
+        for _ in range(count):
+            _, _, at = _take(data, at, 1 << TEXT)
+        own_labels = labels.union(store, 0, data, names if count != 0 else 0)
+        props, at = _take_properties(store, data, at)
+        write_node(store, node, WRITTEN if is_written else IMPLIED, own_labels, props)
+    store.step_start = len(store.changes)
+
+
+@kernel
+def _load_edge(store: Store, data: Vec[Byte], at: int) -> int:
+    _, src, at = _take(data, at, 1 << INTEGER)
+    _, dst, at = _take(data, at, 1 << INTEGER)
+    if min(src, dst) < 1 or max(src, dst) > store.node_count:
+        raise ValueError("an edge has an end that is no node")
+    _, length, at = _take(data, at, 1 << TEXT)
+    kind = note_use(store, interner.intern(store.symbols, data, at - length, length), AS_TYPE)
+    form, length, at = _take(data, at, 1 << TEXT | 1 << NULL)
+    name = interner.intern(store.strings, data, at - length, length) if form == TEXT else 0
+    form, time, at = _take(data, at, 1 << INTEGER | 1 << NULL)
+    time = time if form == INTEGER else NO_TIME
+    if time > store.clock:
+        raise ValueError("an edge is later than the clock")
+    props, at = _take_properties(store, data, at)
+    edge = edges.draft(store, kind, name, src, dst, time, props)
+    if name != 0:
+        if intmap.get(store.edges_by_id, kind << 32 | name) != 0:
+            raise ValueError("two edges have one identity")
+        intmap.add(store.edges_by_id, kind << 32 | name, edge)
+    if kind >= len(store.edges_by_type):
+        store.edges_by_type.resize(kind + 1)
+    store.edges_by_type[kind] += 1
+    return at
+
+
+@entry
+def load_edges(store: Store, data: Vec[Byte]) -> None:
+    at = 1
+    while at < len(data) - SLACK:
+        at = _load_edge(store, data, at)
