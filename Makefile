@@ -1,8 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
+SEEDS := 300
+KILLS := 500
+SECONDS := 300
 
-.PHONY: help demo test test-service test-engine lint format kafka bench lock
+.PHONY: help demo test test-service test-engine simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -27,6 +30,19 @@ test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
 	$(BIN)/pytest -p no:cacheprovider tests/formats
+
+simulate: $(INSTALLED) ## Drive the sequencer and storage through crashes, from SEEDS seeds
+	FYKE_TEST_SEEDS=$(SEEDS) $(BIN)/pytest -q tests/service/simulation
+
+soak: $(INSTALLED) ## Kill a server under load KILLS times, with restarts of the broker
+	FYKE_TEST_KILLS=$(KILLS) $(BIN)/pytest -s tests/kafka/test_kills.py
+
+fuzz: $(INSTALLED) ## Fuzz each reader for SECONDS, and then the routes
+	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[fuzz]'
+	for reader in query events snapshot; do \
+		NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.fuzz.readers $$reader -max_total_time=$(SECONDS) || exit; \
+	done
+	$(BIN)/python -m tests.fuzz.routes --max-examples 500
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports
 	$(BIN)/ruff check
@@ -56,6 +72,8 @@ bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, R
 	$(BIN)/python -m benchmarks.startup
 	$(BIN)/python -m benchmarks.first_demo
 	$(BIN)/python -m benchmarks.kafka
+	$(BIN)/python -m benchmarks.delivery
+	$(BIN)/python -m benchmarks.durability
 	$(BIN)/python -m benchmarks.simulation
 	$(BIN)/python -m benchmarks.reachability
 	$(BIN)/python -m benchmarks.jobs

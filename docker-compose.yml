@@ -51,6 +51,7 @@ services:
       FYKE_KAFKA: kafka:19092
       FYKE_TOPIC: events
       FYKE_ALLOW_HOST: fyke
+      FYKE_ALLOW_ANONYMOUS: "true" # Its port is published on loopback only.
     depends_on:
       create-topic:
         condition: service_completed_successfully

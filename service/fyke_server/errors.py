@@ -9,6 +9,10 @@ class ServeError(FykeError):
     """The service cannot start or go on. The message is one line that says what to do."""
 
 
+class DamageError(ServeError):
+    """A file of the data folder is not as fyke wrote it."""
+
+
 class Code(StrEnum):
     """Why a request was refused. Problem documents and error frames carry it as `code`."""
 
@@ -19,6 +23,7 @@ class Code(StrEnum):
     BODY_TOO_LARGE = auto()
     UNSUPPORTED_MEDIA_TYPE = auto()
     UNAUTHORIZED = auto()
+    READ_ONLY = auto()
     FORBIDDEN_HOST = auto()
     FORBIDDEN_ORIGIN = auto()
     NOT_FOUND = auto()
@@ -34,6 +39,11 @@ class Code(StrEnum):
     CURSOR_EXPIRED = auto()
     CURSOR_IN_FUTURE = auto()
     TIME_LIMIT = auto()
+    BODY_TIMEOUT = auto()
+    OVERLOADED = auto()
+    TOO_MANY_QUERIES = auto()
+    TOO_MANY_SUBSCRIBERS = auto()
+    GRAPH_FULL = auto()
     NOT_READY = auto()
     STOPPED = auto()
     STORAGE_FAILED = auto()

@@ -7,6 +7,7 @@ so the number of connections bounds the queue.
 """
 
 import threading
+import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -33,6 +34,7 @@ class _Job:
 
 class Sequencer:
     def __init__(self) -> None:
+        self.delivery_seconds = 0.0  # All that deliveries have taken, as a replay would.
         self._jobs: deque[_Job] = deque()
         self._stopping = False
         self._changed = threading.Condition()
@@ -41,7 +43,10 @@ class Sequencer:
         """Perform jobs on the calling thread, until `stop` or a write that fails."""
         try:
             while jobs := self._next_jobs():
+                began = time.thread_time()
                 _perform(jobs, state)
+                if isinstance(jobs[0].work, Delivery):
+                    self.delivery_seconds += time.thread_time() - began
         finally:
             self.stop()
             while self._jobs:

@@ -1,36 +1,40 @@
 """Put the service together, run it until a signal or a failure, and take it apart.
 
 The event loop serves sockets on the main thread. The sequencer has a thread for the engine and the
-log, and each source has one on which it reads and decodes its records.
+log. Each source and each sink has one too, and so do the snapshots.
 """
 
 import errno
 import gc
 import logging
 import os
+import resource
 import signal
 import socket
 import sys
 import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future, wait
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import partial
+from types import FrameType
+from typing import Protocol
 
 import uvicorn
 
-import fyke
+from fyke import Definition
+from fyke_server import startup
 from fyke_server.api.app import create_app
 from fyke_server.api.requests import MAX_DEFINITION_MIB
+from fyke_server.connectors import connectors
 from fyke_server.errors import ServeError
+from fyke_server.housekeeping import Housekeeper
+from fyke_server.recovery import trail
 from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
 from fyke_server.settings import MIB, Settings
-from fyke_server.sources import Source
-from fyke_server.state import State
 from fyke_server.storage.folder import locked
 from fyke_server.storage.history import History
-from fyke_server.storage.log import Log
 from fyke_server.ticker import Ticker
 
 logger = logging.getLogger(__name__)
@@ -38,44 +42,59 @@ logger = logging.getLogger(__name__)
 # Sockets get this long to end, and then the threads do. Together, that is well within the 10 s
 # after which a container is killed.
 _STOP_SECONDS = 3
+_LAST_SECONDS = 8
 # A thread waits this long for the GIL. A record changes threads twice on its way to a frame, so
 # the default of 5 ms would be most of its delay.
 _GIL_SWITCH_SECONDS = 0.0005
 
 
-def serve(settings: Settings) -> None:
+class _Worker(Protocol):
+    def run(self, sequencer: Sequencer) -> None: ...
+
+    def stop(self) -> None: ...
+
+
+class _WebServer(uvicorn.Server):
+    def handle_exit(self, sig: int, frame: FrameType | None) -> None:
+        # Closing its loop waits for the loop's threads, and one of those may be compiling.
+        deadline = threading.Timer(_LAST_SECONDS, os._exit, [0])
+        deadline.daemon = True
+        deadline.start()
+        super().handle_exit(sig, frame)
+
+
+def serve(settings: Settings, queries: Mapping[str, Definition] = {}) -> None:
     """Run until SIGINT or SIGTERM. Raise a `ServeError` for what an operator has to mend."""
     _configure_logging()
+    _allow_many_sockets()
     sys.setswitchinterval(_GIL_SWITCH_SECONDS)
+    startup.set_language_limits(settings)
+    startup.check_queries(settings, queries)
     with _listen(settings) as listener:
-        sources = _connect_sources(settings)
-        with locked(settings.data), closing(Log(settings.data / "log.sqlite")) as log:
-            history = History(settings.history_mib * MIB)
-            service = Service(settings, Sequencer(), history, sources)
-            _run(service, log, listener)
+        sources, couriers = connectors(settings)
+        history, housekeeper = History(settings.history_mib * MIB), Housekeeper(settings)
+        with locked(settings.data):
+            service = Service(settings, Sequencer(), history, sources, couriers, housekeeper)
+            _run(service, queries, listener)
 
 
-def _run(service: Service, log: Log, listener: socket.socket) -> None:
-    server = _web_server(service)
-    url = _url(listener)
+def _run(service: Service, queries: Mapping[str, Definition], listener: socket.socket) -> None:
+    server, url, settings = _web_server(service), _url(listener), service.settings
+    couriers = {courier.sink.name: courier for courier in service.couriers}
+
+    def wake(sink: str) -> None:
+        if sink in couriers:  # One that is missing from the configuration has none.
+            couriers[sink].wake()
 
     def recover_and_sequence() -> None:
-        # Other matchers are compiled when a query first wants them.
-        fyke.warm_up(logger.info, [fyke.Definition(query="MATCH ()-->()")])
-        engine = fyke.Engine(
-            max_step_rows=service.settings.max_step_rows,
-            max_step_work=service.settings.max_step_work,
-            max_path_marks=service.settings.max_path_marks,
-            threads=service.settings.threads,
-        )
-        state = State(engine, log, service.history)
-        state.replay()
-        _set_retention(state, service.settings.retention)
-        # Or each full collection would walk the compiler's objects, and stall every thread.
-        gc.freeze()
-        service.ready = True
-        logger.info("ready on %s at seq %d; the API is at %s/docs", url, engine.seq, url)
-        service.sequencer.run(state)
+        state = startup.start(settings, service.history, queries)
+        with closing(state.log):
+            state.sinks.on_records = wake
+            # Or each full collection would walk the compiler's objects, and stall every thread.
+            gc.freeze()
+            service.ready = True
+            logger.info("ready on %s at seq %d; the API is at %s/docs", url, state.engine.seq, url)
+            service.sequencer.run(state)
 
     def stop_serving(*_: object) -> None:
         server.should_exit = True
@@ -83,36 +102,29 @@ def _run(service: Service, log: Log, listener: socket.socket) -> None:
     # uvicorn catches these while it serves, and then raises them again for these handlers.
     signal.signal(signal.SIGINT, stop_serving)
     signal.signal(signal.SIGTERM, stop_serving)
+    # Each worker begins with a job for the sequencer, so it waits until the state is ready.
+    workers: list[_Worker] = [*service.couriers, *service.sources, service.housekeeper]
+    if settings.tick_ms is not None:
+        workers.append(Ticker(settings.tick_ms, service.sources))
     threads = [_start_thread("sequencer", recover_and_sequence)]
-    writers: list[Source | Ticker] = [*service.sources]
-    if service.settings.tick_ms is not None:
-        writers.append(Ticker(service.settings.tick_ms, service.sources))
-    threads += [_start_thread("source", partial(each.run, service.sequencer)) for each in writers]
+    threads += [_start_thread("worker", partial(each.run, service.sequencer)) for each in workers]
     for thread in threads:
         thread.add_done_callback(stop_serving)
     server.run([listener])
 
-    for writer in writers:
-        writer.stop()
+    for worker in workers:
+        worker.stop()
+    patience = _STOP_SECONDS / 2 if service.ready else 0
+    wait(threads[1 : 1 + len(couriers)], patience)  # They need the sequencer to save their places.
     service.sequencer.stop()
-    ended, running = wait(threads, _STOP_SECONDS if service.ready else 0)
-    for thread in ended:
-        thread.result()
+    ended, running = wait(threads, patience)
+    for thread in threads:
+        if thread in ended:
+            thread.result()
     if running:
         # A compiler or a kernel cannot be interrupted. All that was acknowledged is on disk.
+        trail.forget(settings.data)
         os._exit(0)
-
-
-def _set_retention(state: State, retention: Mapping[str, str]) -> None:
-    try:
-        is_new = state.retain(retention)
-    except fyke.RetentionError as error:
-        raise ServeError(
-            f"{error}; give a longer --retain, or start without it and drop that query"
-        ) from None
-    if is_new:
-        spans = ", ".join(f"{kind}={span}" for kind, span in state.engine.retention.items())
-        logger.info("step %d sets the retention to %s", state.engine.seq, spans or "none")
 
 
 def _web_server(service: Service) -> uvicorn.Server:
@@ -129,7 +141,7 @@ def _web_server(service: Service) -> uvicorn.Server:
         server_header=False,
         timeout_graceful_shutdown=_STOP_SECONDS,
     )
-    return uvicorn.Server(config)
+    return _WebServer(config)
 
 
 def _listen(settings: Settings) -> socket.socket:
@@ -155,14 +167,11 @@ def _url(listener: socket.socket) -> str:
     return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
 
 
-def _connect_sources(settings: Settings) -> list[Source]:
-    if settings.kafka is None:
-        return []
-    from fyke_server.sources.kafka import KafkaSource  # Its client is slow to import.
-
-    source = KafkaSource(settings.kafka, settings.topics)
-    source.check()
-    return [source]
+def _allow_many_sockets() -> None:
+    """The usual soft limit of 1,024 open files is far below that on subscribers."""
+    with suppress(OSError, ValueError):
+        most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+        resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
 
 
 def _start_thread(name: str, function: Callable[[], None]) -> Future[None]:

@@ -8,15 +8,21 @@ from dataclasses import dataclass
 from typing import Any, TypeVar
 
 from fyke import Definition, warm_up
+from fyke.language import QueryPlan, plan_query
 from fyke.query import RowReader
 from fyke.registration import Registration
 from fyke.rows import Row, TextBlock
 from fyke.witness import Witness, WitnessSearch
+from fyke_server.allowance import Allowance
+from fyke_server.catalog import Description
 from fyke_server.errors import Code, RequestError
+from fyke_server.housekeeping import Housekeeper
 from fyke_server.sequencer import Sequencer
-from fyke_server.settings import Settings
+from fyke_server.settings import MIB, Settings
+from fyke_server.sinks.courier import Courier
+from fyke_server.sinks.opening import Opening
 from fyke_server.sources import Source
-from fyke_server.state import Description, State
+from fyke_server.state import State
 from fyke_server.storage.entries import Delivery, Receipt
 from fyke_server.storage.history import Feed, History
 
@@ -24,6 +30,7 @@ T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 _SLICE_ROWS = 10_000  # A few milliseconds of the sequencer's time.
+_MOST_BUILDS = 4  # At once, since each may take a query's memory. Others wait their turn.
 
 
 @dataclass(frozen=True)
@@ -48,7 +55,23 @@ class Service:
     sequencer: Sequencer
     history: History
     sources: list[Source]
+    couriers: list[Courier]
+    housekeeper: Housekeeper
     ready: bool = False
+
+    def __post_init__(self) -> None:
+        settings = self.settings
+        self.queue = Allowance(
+            settings.max_queue_mib * MIB,
+            Code.OVERLOADED,
+            f"over {settings.max_queue_mib:,} MiB of events wait to be applied; try again shortly",
+        )
+        self.subscribers = Allowance(
+            settings.max_subscribers,
+            Code.TOO_MANY_SUBSCRIBERS,
+            f"the server has its --max-subscribers of {settings.max_subscribers:,}",
+        )
+        self._builds = asyncio.Semaphore(_MOST_BUILDS)
 
     async def deliver(self, delivery: Delivery) -> Receipt:
         return await asyncio.wrap_future(self.sequencer.deliver(delivery))
@@ -65,22 +88,33 @@ class Service:
         """Make a query live. Return its description, and whether the name was free."""
 
         def describe_if_live(state: State) -> Description | None:
-            is_live = state.is_live(name, definition, may_replace=may_replace)
-            return state.describe(name) if is_live else None
+            if state.queries.is_live(name, definition, may_replace=may_replace):
+                return state.queries.describe(name)
+            state.check_room(name)
+            state.sinks.named_by(definition)
+            return None
+
+        def begin_opening(state: State) -> Opening:
+            opening = state.opening(definition, registration)
+            pins.callback(opening.close)
+            return opening
 
         def install(state: State) -> tuple[Description, bool]:
-            was_free = not state.has(name)
+            was_free = name not in state.queries
             # Another request may have taken the name during the build.
-            if not state.is_live(name, definition, may_replace=may_replace):
-                state.install(name, definition, registration)
-            return state.describe(name), was_free
+            if not state.queries.is_live(name, definition, may_replace=may_replace):
+                state.install(name, definition, registration, opening)
+            return state.queries.describe(name), was_free
 
         if description := await self.read(describe_if_live):
             return description, False
-        await _load_kernels(definition)
+        plan = await _planned(definition)
         with self._pins() as pins:
             async with self._time_limit():
-                registration = await self._build(definition, pins, once=False)
+                registration = await self._build(plan, pins, once=False)
+                opening = await self.read(begin_opening)
+                await self._in_slices(opening.work)
+                await self._in_slices(registration.catch_up)
             return await self.write(install)
 
     async def set_params(self, name: str, params: Mapping[str, Any]) -> tuple[Description, int]:
@@ -94,14 +128,15 @@ class Service:
     ) -> tuple[Description, int] | None:
         def amend(state: State) -> tuple[Description, int] | None:
             is_taken = state.amend(base, params, registration)
-            return (state.describe(name), state.engine.seq) if is_taken else None
+            return (state.queries.describe(name), state.engine.seq) if is_taken else None
 
-        base = await self.read(lambda state: state.describe_running(name))
+        base = await self.read(lambda state: state.queries.describe_running(name))
         definition = base.info.definition.with_params(params)
-        await _load_kernels(definition)
+        plan = await _planned(definition)
         with self._pins() as pins:
             async with self._time_limit():
-                registration = await self._build(definition, pins, once=False)
+                registration = await self._build(plan, pins, once=False)
+                await self._in_slices(registration.catch_up)
             return await self.write(amend)
 
     @asynccontextmanager
@@ -113,10 +148,11 @@ class Service:
             pins.callback(state.forget, name)
             return name
 
-        await _load_kernels(definition)
+        plan = await _planned(definition)
         with self._pins() as pins:
             async with self._time_limit():
-                registration = await self._build(definition, pins, once=False)
+                registration = await self._build(plan, pins, once=False)
+                await self._in_slices(registration.catch_up)
             yield await self.read(install)
 
     @asynccontextmanager
@@ -139,10 +175,10 @@ class Service:
             reader = registration.reader()
             return Rows(reader.seq, pins.enter_context(reader), self)
 
-        await _load_kernels(definition)
+        plan = await _planned(definition)
         with self._pins() as pins:
             async with self._time_limit():
-                registration = await self._build(definition, pins, once=True)
+                registration = await self._build(plan, pins, once=True)
                 yield await self.read(open_reader)
 
     async def witness(self, name: str, row: Row) -> Witness:
@@ -151,7 +187,7 @@ class Service:
             pins.callback(search.close)
             return search
 
-        query = await self.read(lambda state: state.describe_running(name))
+        query = await self.read(lambda state: state.queries.describe_running(name))
         await asyncio.to_thread(warm_up, logger.info, [query.info.definition], witnesses=True)
         with self._pins() as pins:
             async with self._time_limit():
@@ -160,16 +196,25 @@ class Service:
                     pass
                 return witness
 
-    async def _build(self, definition: Definition, pins: ExitStack, *, once: bool) -> Registration:
+    async def explain(self, definition: Definition) -> dict[str, Any]:
+        plan = await asyncio.to_thread(plan_query, definition)
+        return await self.read(lambda state: state.engine.explain(plan))
+
+    async def _build(self, plan: QueryPlan, pins: ExitStack, *, once: bool) -> Registration:
         def prepare(state: State) -> Registration:
-            registration = state.engine.prepare(definition, once=once)
+            registration = state.engine.prepare(plan, once=once)
             pins.callback(registration.close)
             return registration
 
-        registration = await self.read(prepare)
-        while not await self.read(lambda _: registration.work()):
-            pass
+        async with self._builds:
+            registration = await self.read(prepare)
+            await self._in_slices(registration.work)
         return registration
+
+    async def _in_slices(self, work: Callable[[], bool]) -> None:
+        """Give some work a turn at the sequencer until it says that it is done."""
+        while not await self.read(lambda _: work()):
+            pass
 
     @contextmanager
     def _pins(self) -> Iterator[ExitStack]:
@@ -197,6 +242,8 @@ class Service:
             ) from None
 
 
-async def _load_kernels(definition: Definition) -> None:
-    """A matcher's first use may compile it, which must hold up neither sockets nor events."""
-    await asyncio.to_thread(warm_up, logger.info, [definition])
+async def _planned(definition: Definition) -> QueryPlan:
+    """A long text is slow to plan, and a matcher's first use may compile it. Nothing else waits."""
+    plan = await asyncio.to_thread(plan_query, definition)
+    await asyncio.to_thread(warm_up, logger.info, [plan])
+    return plan

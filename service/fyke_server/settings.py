@@ -1,12 +1,42 @@
-"""What an operator can set. `fyke serve` has a flag and a variable for each field."""
+"""What an operator can set. `fyke serve` has a flag and a variable for all but `sinks`."""
 
+import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Literal
 
 from fyke import limits
+from fyke.limits import Sizes
 
 MIB = 1 << 20
+
+# The sinks that flags make. No configured sink can have such a name.
+CHANGES_SINK, DEAD_LETTER_SINK = "--changes-topic", "--dead-letter-topic"
+
+_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+def _memory_mib() -> int:
+    """That of the machine, or of the container if it has less."""
+    sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    for path in _CGROUP_LIMITS:
+        with suppress(OSError, ValueError):
+            sizes.append(int(Path(path).read_text()))
+    return min(sizes) // MIB
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sink:
+    """A Kafka topic, or a webhook with the keys that sign its requests."""
+
+    name: str
+    topic: str | None = None
+    url: str | None = field(default=None, repr=False)
+    keys: tuple[bytes, ...] = field(default=(), repr=False)
+    on_enter: bool = False
+    since: int | Literal["now"] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,26 +44,74 @@ class Settings:
     host: str = "127.0.0.1"
     port: int = 8000
     data: Path = Path("fyke-data")
-    allowed_origins: tuple[str, ...] = ()
-    allowed_hosts: tuple[str, ...] = ()
-    token: str | None = field(default=None, repr=False)
-    kafka: str | None = None
-    topics: tuple[str, ...] = ()
+    config: Path | None = None
+    sinks: tuple[Sink, ...] = ()
     retention: Mapping[str, str] = field(default_factory=dict)  # By edge type; `*` is any other.
     tick_ms: int | None = None
     threads: int = 1
 
-    # About half a million events. A request is applied in one go, while all others wait.
-    max_body_mib: int = 32
+    allowed_origins: tuple[str, ...] = ()
+    allowed_hosts: tuple[str, ...] = ()
+    token: str | None = field(default=None, repr=False)
+    read_token: str | None = field(default=None, repr=False)
+    allow_anonymous: bool = False
+
+    kafka: str | None = None
+    topics: tuple[str, ...] = ()
+    changes_topic: str | None = None
+    dead_letter_topic: str | None = None
+    allowed_gaps: tuple[str, ...] = ()
+    kafka_tls: bool = False
+    kafka_ca: Path | None = None
+    kafka_cert: Path | None = None
+    kafka_key: Path | None = None
+    kafka_sasl: str | None = None
+    kafka_user: str | None = None
+    kafka_password: str | None = field(default=None, repr=False)
+
+    # Replaying this much of the log takes about a second.
+    snapshot_mib: float = 32
     # A few million changes, so that a subscriber that reconnects can usually resume.
     history_mib: int = 256
+    history_ms: int = 7 * 86_400_000
+    # Several million records: a weekend's outage, for all but the loudest queries.
+    sink_backlog_mib: int = 1024
+
+    # About half a million events. A request is applied in one go, while all others wait.
+    max_body_mib: int = 32
+    max_batch_events: int = 1_000_000
+    # Several times what a broker takes by default.
+    max_record_kib: int = 8192
+    # Room for any URL or path. An id is copied into every row that has it.
+    max_id_bytes: int = 4096
+    max_property_kib: int = 4096
+    # Eight of the largest requests, or a few seconds of ingestion.
+    max_queue_mib: int = 256
+    # The other half is for queries, history and requests.
+    max_graph_mib: int = _memory_mib() // 2
+    max_queries: int = 10_000
+    max_subscribers: int = 10_000
+    max_query_characters: int = limits.MAX_QUERY_CHARACTERS
+    max_query_depth: int = limits.MAX_EXPRESSION_DEPTH
+    max_path_states: int = limits.MAX_PATH_STATES
+
     # A step's changes are held in memory at once: at 100 bytes a row, this is 100 MB.
     max_step_rows: int = 1_000_000
-    # Some tens of seconds. Without it, one search that finds nothing could stop all else for ever.
+    # Without these, one search that finds nothing could stop all else for ever.
     max_step_work: int = 1_000_000_000
+    max_step_seconds: float = 5
+    max_query_mib: int = _memory_mib() // 8
     # At about 20 bytes each, this is 200 MB for one path query.
     max_path_marks: int = limits.MAX_PATH_MARKS
     # While a reader pins the graph, no deleted edge is freed.
     pin_seconds: float = 120
     # Outlasts a pause of the network or of a client. Without it, a send can wait for ever.
     send_seconds: float = 30
+
+    @property
+    def sizes(self) -> Sizes:
+        return Sizes(self.max_id_bytes, self.max_property_kib << 10)
+
+    def all_sinks(self) -> list[Sink]:
+        topics = {CHANGES_SINK: self.changes_topic, DEAD_LETTER_SINK: self.dead_letter_topic}
+        return [*self.sinks, *(Sink(name=name, topic=own) for name, own in topics.items() if own)]

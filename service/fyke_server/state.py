@@ -4,27 +4,26 @@ Each write is logged, then applied, then published, so nobody hears of what a cr
 A write that is refused has changed nothing. Only the sequencer's thread may call a `State`.
 """
 
-import itertools
-import logging
-import time
 import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Set
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from fyke import Definition, Engine, EventBatch, warm_up
-from fyke.errors import QueryConflictError, QueryLimitError, UnknownQueryError
-from fyke.query import QueryInfo, RowReader
+from fyke import Definition, Engine, EventBatch, QueryError
+from fyke.query import RowReader
 from fyke.registration import Registration
 from fyke.rows import ChangeBlock
 from fyke.witness import WitnessSearch
-from fyke_server.errors import Code, RequestError, ServeError
+from fyke_server.catalog import Catalog, Description
+from fyke_server.errors import Code, RequestError
+from fyke_server.settings import MIB, Settings
+from fyke_server.sinks.dispatch import Dispatch
+from fyke_server.sinks.opening import Opening
 from fyke_server.storage.entries import (
     Amended,
     Command,
     Delivery,
     Dropped,
-    Entry,
     Receipt,
     Registered,
     Retained,
@@ -32,55 +31,35 @@ from fyke_server.storage.entries import (
 )
 from fyke_server.storage.history import Feed, History
 from fyke_server.storage.log import Log
+from fyke_server.storage.outbox import Outbox
 
-logger = logging.getLogger(__name__)
-
-_REPLAY_BATCH_BYTES = 256 * 1024  # Enough to make the engine's cost for each call negligible.
-_REPLAY_REPORT_SECONDS = 2  # A short replay stays silent, and a long one does not look stuck.
-# Starts the name of a query that is not logged. With its slashes, no route can name it.
-_TEMPORARY = "/v1/subscribe#"
-# What a suspension keeps of a query's description.
-_FIGURES = (
-    "columns",
-    "added",
-    "removed",
-    "seconds",
-    "late_edges",
-    "failed_evaluations",
-    "warnings",
-)
-
-
-@dataclass(frozen=True)
-class _Query:
-    query_id: str
-    definition: Definition
-    suspension: Suspended | None = None  # Once this is set, the engine no longer has the query.
-
-
-@dataclass(frozen=True)
-class Description:
-    query_id: str
-    info: QueryInfo
+# The graph is measured when the log has grown by this share of the room that it had left. No event
+# takes that many times its own size.
+_UNMEASURED_SHARE = 64
 
 
 class State:
-    def __init__(self, engine: Engine, log: Log, history: History) -> None:
-        self.engine = engine
-        self.log = log
-        self.history = history
-        self._queries: dict[str, _Query] = {}
-        self._temporary: set[str] = set()
-        self._temporary_numbers = itertools.count(1)
+    def __init__(
+        self, engine: Engine, log: Log, history: History, settings: Settings | None = None
+    ) -> None:
+        self.engine, self.log, self.history = engine, log, history
+        self.settings = settings or Settings()
+        self.queries = Catalog(engine, history)
+        self.sinks = Dispatch(Outbox(log.db), self.settings)
+        self._measure_at = 0  # The log's volume at which the graph's memory is next measured.
 
     def deliver(self, deliveries: Sequence[Delivery]) -> list[Receipt | RequestError]:
         """Commit and apply deliveries together. Return each one's receipt, or its refusal."""
         outcomes: list[Receipt | RequestError] = []
         fresh = []
-        seq = self.engine.seq
+        seq, is_full = self.engine.seq, self._is_full()
+        if any(delivery.rejected for delivery in deliveries):
+            self.sinks.check_backlogs(seq)
         with self.log.transaction():
             for delivery in deliveries:
                 outcome = self._earlier_outcome(delivery)
+                if outcome is None and is_full and not delivery.events.only_deletes():
+                    outcome = self._no_room()
                 if outcome is None:
                     seq += len(delivery.events)
                     outcome = Receipt(len(delivery.events), seq)
@@ -91,7 +70,7 @@ class State:
             if len(events):
                 self.log.append(events)
         if len(events):
-            self._publish(self.engine.advance(events))
+            self.publish(self.engine.advance(events))
         return outcomes
 
     def retain(self, retention: Mapping[str, str]) -> bool:
@@ -100,29 +79,47 @@ class State:
         if texts == self.engine.retention:
             return False
         self._commit(Retained(texts))
-        self._publish(self.engine.advance_retention(texts))
+        self.publish(self.engine.advance_retention(texts))
         return True
 
-    def is_live(self, name: str, definition: Definition, *, may_replace: bool) -> bool:
-        """Say whether registering this would change nothing. Raise if it would conflict."""
-        query = self._queries.get(name)
-        if query is None:
-            return False
-        if query.definition.same_as(definition):
-            return query.suspension is None
-        if not may_replace:
-            raise QueryConflictError(
-                f"the query {name!r} has another definition; add ?replace=true to replace it"
+    def check_room(self, name: str | None) -> None:
+        """Raise if there is no room for a query of this name, or for a temporary one."""
+        most = self.settings.max_queries
+        if len(self.queries) >= most and (name is None or name not in self.queries):
+            raise RequestError(
+                Code.TOO_MANY_QUERIES,
+                f"the server has its limit of {most:,} queries; drop one, or raise --max-queries",
             )
-        return False
 
-    def install(self, name: str, definition: Definition, registration: Registration) -> None:
-        """Put a query that is built in the place of any other of that name."""
+    def opening(self, definition: Definition, registration: Registration) -> Opening:
+        """Begin to gather what the sinks of a query that is built are to get first."""
+        sinks = self.sinks.named_by(definition)
+        reader = registration.first_rows() if sinks else None
+        return Opening(sinks, definition, registration.columns, reader, self.settings)
+
+    def install(
+        self,
+        name: str,
+        definition: Definition,
+        registration: Registration,
+        opening: Opening | None = None,
+    ) -> None:
+        """Put a query in the place of any other of that name. What is left of its work is done."""
         entry = Registered(name, uuid.uuid4().hex, definition.model_dump())
-        registration.finish()  # It may still be refused, and then nothing must be logged.
+        try:  # It may still be refused, and then nothing must be logged.
+            self.check_room(name)
+            opening = opening or self.opening(definition, registration)
+            opening.finish()
+            registration.finish()
+        finally:
+            registration.close()
         self._commit(entry)
         self.engine.install(name, registration)
-        self._open(entry)
+        seq = self.engine.seq
+        self.sinks.end(name, seq, "replaced")
+        self.sinks.open(name, entry.query_id, opening, registration.changes, seq)
+        self.log.db.pay()
+        self.queries.open(entry)
 
     def amend(
         self, base: Description, params: Mapping[str, Any], registration: Registration
@@ -132,7 +129,7 @@ class State:
         Return False, and change nothing, if other parameters have been set since `base`.
         """
         name = base.info.name
-        current = self.describe_running(name)
+        current = self.queries.describe_running(name)
         if current.query_id != base.query_id:
             raise RequestError(
                 Code.QUERY_CONFLICT,
@@ -143,143 +140,73 @@ class State:
         take_step = self.engine.amendment(name, registration)  # This may still refuse.
         entry = Amended(name, dict(params))
         self._commit(entry)
-        self._mark_amended(entry)
-        self._publish(take_step())
+        self.queries.amend(entry)
+        self.publish(take_step())
         return True
 
     def drop(self, name: str) -> None:
-        self._query(name)
+        self.queries[name]
         self._commit(Dropped(name))
+        self.sinks.end(name, self.engine.seq, "dropped")
+        self.log.db.pay()
         self.forget(name)
 
     def install_temporary(self, definition: Definition, registration: Registration) -> str:
         """Maintain a query that is neither logged nor listed. Return its name, for `forget`."""
-        name = f"{_TEMPORARY}{next(self._temporary_numbers)}"
+        if definition.sinks:
+            raise QueryError("sinks: a query that ends with its socket has none; register it")
+        self.check_room(None)
+        name = self.queries.new_temporary_name()
         self.engine.install(name, registration)
-        self._open(Registered(name, uuid.uuid4().hex, definition.model_dump()))
-        self._temporary.add(name)
+        self.queries.open(Registered(name, uuid.uuid4().hex, definition.model_dump()))
         return name
 
     def forget(self, name: str) -> None:
-        if self._queries[name].suspension is None:
+        if self.queries[name].suspension is None:
             self.engine.drop(name)
-        self._close(name)
-
-    def names(self) -> list[str]:
-        return sorted(self._queries.keys() - self._temporary)
-
-    def has(self, name: str) -> bool:
-        return name in self._queries
-
-    def count(self) -> int:
-        """How many `names` there are."""
-        return len(self._queries) - len(self._temporary)
-
-    def count_temporary(self) -> int:
-        return len(self._temporary)
-
-    def describe(self, name: str) -> Description:
-        query = self._query(name)
-        if (last := query.suspension) is None:
-            return Description(query.query_id, self.engine.describe(name))
-        info = QueryInfo(
-            name=name,
-            definition=query.definition,
-            status="suspended",
-            reason=last.reason,
-            memory_bytes=0,
-            **{figure: getattr(last, figure) for figure in _FIGURES},
-        )
-        return Description(query.query_id, info)
-
-    def describe_running(self, name: str) -> Description:
-        self._running_feed(name)
-        return self.describe(name)
+        self.queries.close(name)
 
     def reader(self, name: str) -> tuple[Feed, RowReader]:
         """A query's rows as they are now, and the feed that has its changes from now on."""
-        return self._running_feed(name), self.engine.reader(name)
+        return self.queries.running_feed(name), self.engine.reader(name)
 
     def witness_search(self, name: str, row: Mapping[str, Any]) -> WitnessSearch:
-        self._running_feed(name)
+        self.queries.running_feed(name)
         return self.engine.witness_search(name, row)
 
-    def _running_feed(self, name: str) -> Feed:
-        feed = self.history.feed(name)
-        if feed.ending:
-            raise RequestError(feed.ending.code, feed.ending.message)
-        return feed
+    def publish(self, blocks: Sequence[ChangeBlock], time: float | None = None) -> None:
+        """Pass on what the latest steps gave. Suspensions and sinks' records are committed first.
 
-    def replay(self) -> None:
-        """Apply the whole log. Only the queries that are running at its end are rebuilt."""
-        running = _running_at_end(self.log.commands())
-        unlogged: list[Suspended] = []
-        report_at = time.monotonic() + _REPLAY_REPORT_SECONDS
-        for entry in _coalesced(self.log.entries()):
-            unlogged += self._replay_entry(entry, running)
-            if time.monotonic() > report_at:
-                logger.info("replaying the log: at seq %s", f"{self.engine.seq:,}")
-                report_at = time.monotonic() + _REPLAY_REPORT_SECONDS
-        # These come of a crash between a batch and its suspension, or of a lower limit.
-        self._log_suspensions(unlogged)
+        If the disk refuses those, a restart would come to them again, so the rest goes ahead.
+        """
+        self.sinks.forward(blocks, self.engine.seq)
+        for block in blocks:
+            if block.suspended is not None:
+                own = (each for each in blocks if each.query == block.query and len(each))
+                through = max((int(each.seqs[-1]) for each in own), default=self.history.seq)
+                self.note_suspension(self.queries.take_out(block.query, block.suspended, through))
+        self.log.db.pay()
+        self.history.publish(blocks, self.engine.seq, time)
 
-    def _replay_entry(self, entry: Entry, running: Set[str]) -> list[Suspended]:
-        """Apply an entry, and return the suspensions that this causes."""
-        match entry:
-            case EventBatch():
-                return self._replay_steps(self.engine.advance(entry))
-            case Retained():
-                return self._replay_steps(self.engine.advance_retention(entry.retention))
-            case Registered():
-                self._open(entry)
-                if entry.query_id in running:
-                    return self._register_again(entry)
-            case Amended():
-                return self._amend_again(entry)
-            case Dropped():
-                self._close(entry.name)
-            case Suspended():
-                self._mark_suspended(entry)
-                self.history.suspend(entry.name, entry.reason)
-        return []
+    def note_suspension(self, entry: Suspended) -> None:
+        if entry.name not in self.queries.temporary:
+            self.log.db.owe(partial(self.log.append, entry))
+            seq = self.engine.seq if entry.through is None else entry.through
+            self.sinks.end(entry.name, seq, "suspended", entry.reason)
 
-    def _replay_steps(self, blocks: Sequence[ChangeBlock]) -> list[Suspended]:
-        suspensions = self._suspend(blocks)
-        self.history.publish(blocks, self.engine.seq)
-        return suspensions
+    def _is_full(self) -> bool:
+        if self.log.volume < self._measure_at:
+            return False
+        room = self.settings.max_graph_mib * MIB - self.engine.graph_bytes()
+        self._measure_at = self.log.volume + room // _UNMEASURED_SHARE
+        return room < 0
 
-    def _register_again(self, entry: Registered) -> list[Suspended]:
-        """Rebuild a query, or return its suspension if it is past a limit that was lowered."""
-        definition = Definition.of(entry.definition)
-        warm_up(logger.info, [definition])
-        try:
-            self.engine.register(entry.name, **entry.definition)
-        except QueryLimitError as error:
-            logger.warning("the query %r is suspended: %s", entry.name, error)
-            columns = self.engine.explain(definition)["columns"]
-            suspension = Suspended(entry.name, str(error), columns, 0, 0, 0)
-            return [suspension, *self._replay_entry(suspension, set())]
-        return []
-
-    def _amend_again(self, entry: Amended) -> list[Suspended]:
-        """Take an amendment's step, which counts even where its query is not rebuilt."""
-        definition = self._mark_amended(entry)
-        suspensions = []
-        if entry.name in self.engine.queries():
-            try:
-                take_step = self.engine.amendment(entry.name, self.engine.prepare(definition))
-            except QueryLimitError as error:
-                suspensions = [self._take_out(entry.name, str(error))]
-                self.history.suspend(entry.name, str(error))
-            else:
-                return self._replay_steps(take_step())
-        empty_step = EventBatch.from_objects([{"op": "batch", "events": []}])
-        return suspensions + self._replay_steps(self.engine.advance(empty_step))
-
-    def _query(self, name: str) -> _Query:
-        if name not in self._queries:
-            raise UnknownQueryError(f"there is no query named {name!r}")
-        return self._queries[name]
+    def _no_room(self) -> RequestError:
+        return RequestError(
+            Code.GRAPH_FULL,
+            f"the graph has reached its limit of {self.settings.max_graph_mib:,} MiB, and takes "
+            "only deletions and ticks; delete some, shorten --retain, or raise --max-graph-mib",
+        )
 
     def _earlier_outcome(self, delivery: Delivery) -> Receipt | RequestError | None:
         try:
@@ -292,79 +219,8 @@ class State:
             self.log.save_receipt(delivery.idempotency, receipt)
         self.log.save_offsets(delivery.offsets)
         self.log.save_rejected(delivery.rejected)
+        self.sinks.put_rejected(delivery.rejected)
 
-    def _publish(self, blocks: Sequence[ChangeBlock]) -> None:
-        self._log_suspensions(self._suspend(blocks))
-        self.history.publish(blocks, self.engine.seq)
-
-    def _suspend(self, blocks: Iterable[ChangeBlock]) -> list[Suspended]:
-        """Take the queries that these blocks suspend out of the engine. Return what to log."""
-        entries = [self._take_out(b.query, b.suspended) for b in blocks if b.suspended is not None]
-        return [entry for entry in entries if entry.name not in self._temporary]
-
-    def _take_out(self, name: str, reason: str) -> Suspended:
-        logger.warning("the query %r is suspended: %s", name, reason)
-        info = self.engine.describe(name)
-        self.engine.drop(name)
-        entry = Suspended(name, reason, **{figure: getattr(info, figure) for figure in _FIGURES})
-        self._mark_suspended(entry)
-        return entry
-
-    def _log_suspensions(self, entries: Sequence[Suspended]) -> None:
-        try:
-            if entries:
-                self._commit(*entries)
-        except RequestError as error:
-            # It is too late to refuse the batch. A restart applies it again, to the same effect.
-            raise ServeError(f"{error}; mend that, and start fyke again") from error
-
-    def _commit(self, *entries: Command) -> None:
+    def _commit(self, entry: Command) -> None:
         with self.log.transaction():
-            for entry in entries:
-                self.log.append(entry)
-
-    def _open(self, entry: Registered) -> None:
-        self._queries[entry.name] = _Query(entry.query_id, Definition.of(entry.definition))
-        self.history.open(entry.name, entry.query_id)
-
-    def _close(self, name: str) -> None:
-        del self._queries[name]
-        self._temporary.discard(name)
-        self.history.close(name)
-
-    def _mark_suspended(self, entry: Suspended) -> None:
-        self._queries[entry.name] = replace(self._queries[entry.name], suspension=entry)
-
-    def _mark_amended(self, entry: Amended) -> Definition:
-        query = self._queries[entry.name]
-        definition = query.definition.with_params(entry.params)
-        self._queries[entry.name] = replace(query, definition=definition)
-        return definition
-
-
-def _running_at_end(commands: Iterable[Command]) -> set[str]:
-    """The ids of the registrations that nothing later replaces, drops or suspends."""
-    ids = {}
-    for command in commands:
-        if isinstance(command, Registered):
-            ids[command.name] = command.query_id
-        elif isinstance(command, Dropped | Suspended):
-            ids.pop(command.name, None)
-    return set(ids.values())
-
-
-def _coalesced(entries: Iterable[Entry]) -> Iterator[Entry]:
-    """Join runs of small batches. How events are grouped never alters their changes."""
-    run: list[EventBatch] = []
-    size = 0
-    for entry in entries:
-        if run and (size >= _REPLAY_BATCH_BYTES or not isinstance(entry, EventBatch)):
-            yield EventBatch.concat(run)
-            run, size = [], 0
-        if isinstance(entry, EventBatch):
-            run.append(entry)
-            size += len(entry.to_bytes())
-        else:
-            yield entry
-    if run:
-        yield EventBatch.concat(run)
+            self.log.append(entry)

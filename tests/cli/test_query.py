@@ -112,3 +112,9 @@ def test_an_odd_name_never_reaches_another_query(server, env, name):
 )
 def test_an_argument_in_latin_1_gets_one_line(env, arguments):
     assert failure("query", *arguments, env=env) == "an argument is not UTF-8 text"
+
+
+def test_a_sink_is_named_to_the_server(env):
+    assert "no sink 'cases'" in failure(
+        "query", "add", "q", "MATCH (a)", "--sink", "cases", env=env
+    )

@@ -3,7 +3,8 @@
 import pytest
 
 from tests.support.broker import kafka_running
-from tests.support.server import eventually, serving
+from tests.support.forked import serving
+from tests.support.server import eventually
 from tools.kafka import BrokerError
 
 

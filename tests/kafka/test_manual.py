@@ -1,5 +1,6 @@
+from tests.support.forked import serving
 from tests.support.manual import examples
-from tests.support.server import eventually, serving
+from tests.support.server import eventually
 
 
 def test_each_example_prints_what_the_page_shows(kafka, tmp_path):

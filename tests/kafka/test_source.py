@@ -9,7 +9,8 @@ from confluent_kafka import TopicPartition
 
 from tests.service.samples import EDGES, edge
 from tests.support.broker import Kafka
-from tests.support.server import PATIENCE_SECONDS, Json, Server, eventually, serving
+from tests.support.forked import serving
+from tests.support.server import PATIENCE_SECONDS, Json, Server, eventually
 
 CODECS = ["none", "gzip", "snappy", "lz4", "zstd"]
 
@@ -145,6 +146,37 @@ def test_records_that_were_deleted_unread_stop_the_source_and_are_not_skipped(re
         eventually(lambda: source(server)["state"] == "failed")
         assert f"partition 0 of {topic!r} has no offset 1" in source(server)["message"]
         assert server.send(edge("over", "http")) == 2
+        assert f"--allow-gap {topic}" in source(server)["message"]
+        server.restart("--allow-gap", topic)
+        catch_up(server, seq=3)
+
+
+def test_a_topic_that_was_made_anew_and_is_longer_stops_the_source(real_kafka, tmp_path):
+    topic = real_kafka.topic()
+    real_kafka.produce(topic, [edge("old", 0)])
+    with reading(real_kafka, tmp_path, topic) as server:
+        catch_up(server, seq=1)
+        server.kill()
+        real_kafka.delete(topic)
+        real_kafka.produce(real_kafka.topic(name=topic), [edge("new", n) for n in range(3)])
+        server.start()
+        eventually(lambda: source(server)["state"] == "failed")
+        assert "deleted and made anew" in source(server)["message"]
+        assert server.status()["seq"] == 1
+        server.restart("--allow-gap", topic)
+        catch_up(server, seq=4)
+
+
+def test_a_full_graph_pauses_the_source_until_there_is_room(kafka, tmp_path):
+    topic = kafka.topic()
+    flags = ["--kafka", kafka.address, "--topic", topic, "--max-graph-mib", "1"]
+    with serving(tmp_path, *flags) as server:
+        server.send({"node": "large", "props": {"text": "." * 2_000_000}})
+        kafka.produce(topic, [edge(1, 2)])
+        eventually(lambda: source(server)["state"] == "paused")
+        assert "--max-graph-mib" in source(server)["message"]
+        server.send({"op": "delete", "node": "large"})
+        catch_up(server, seq=3)
 
 
 def test_an_outage_shows_in_the_status_and_heals(real_kafka, tmp_path):
@@ -156,6 +188,8 @@ def test_an_outage_shows_in_the_status_and_heals(real_kafka, tmp_path):
         try:
             eventually(lambda: source(server)["state"] == "retrying")
             assert source(server)["lag"] is None
+            server.restart()  # A folder that has read before sits the outage out.
+            eventually(lambda: source(server)["state"] == "retrying")
         finally:
             real_kafka.real.start()
         real_kafka.produce(topic, [edge(2, 3)])

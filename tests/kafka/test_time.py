@@ -10,7 +10,8 @@ from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
 from tests.kafka.test_source import catch_up, source
 from tests.service.samples import EDGES, edge, net
-from tests.support.server import eventually, serving
+from tests.support.forked import serving
+from tests.support.server import eventually
 
 PARTITIONS = 12
 

@@ -2,7 +2,8 @@ from collections.abc import Iterator
 
 import pytest
 
-from tests.support.server import Server, serving
+from tests.support.forked import serving
+from tests.support.server import Server
 
 
 @pytest.fixture(scope="session")

@@ -5,7 +5,8 @@ from urllib.parse import urlencode
 import pytest
 
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
-from tests.support.server import Json, serving
+from tests.support.forked import serving
+from tests.support.server import Json
 
 
 def ends(changes: list[Json]) -> list[tuple[int, str, str]]:

@@ -7,7 +7,7 @@ import pytest
 from websockets.exceptions import InvalidStatus
 
 from tests.service.samples import EDGES, edge, problem
-from tests.support.server import serving
+from tests.support.forked import serving
 
 
 def test_an_unknown_route_is_a_problem_document(server):

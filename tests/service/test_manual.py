@@ -1,7 +1,15 @@
+import json
+import os
+import re
+from pathlib import Path
+
 from fyke_server.cli.serve import serve
 from fyke_server.errors import Code
+from tests.service.samples import edge
+from tests.support.forked import serving
 from tests.support.manual import DOCS, examples
-from tests.support.server import serving
+from tests.support.receiver import SECRET, receiving
+from tests.support.server import FYKE, eventually
 
 
 def test_each_example_prints_what_the_page_shows(tmp_path):
@@ -12,7 +20,23 @@ def test_each_example_prints_what_the_page_shows(tmp_path):
         assert server.status()["seq"] == 7
 
 
-def test_the_page_has_every_error_code_and_flag():
-    page = (DOCS / "http.md").read_text()
+def test_the_pages_have_every_error_code_and_flag():
+    pages = "".join((DOCS / f"{name}.md").read_text() for name in ("http", "operations", "kafka"))
     names = [*Code, *(option.opts[0] for option in serve.params)]
-    assert [name for name in names if f"`{name}`" not in page] == []
+    assert [name for name in names if f"`{name}`" not in pages] == []
+
+
+def test_the_backup_and_the_configuration_work_as_the_pages_show(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("PATH", str(Path(FYKE).parent), prepend=os.pathsep)
+    blocks = dict(re.findall(r"```(toml|json)\n(.*?)```", (DOCS / "sinks.md").read_text(), re.S))
+    with receiving() as receiver:
+        Path("fyke.toml").write_text(blocks["toml"].replace("https://cases.example", receiver.url))
+        with serving(
+            Path("fyke-data"), "--config=fyke.toml", env={"CASES_SECRET": SECRET}
+        ) as server:
+            server.send(edge("ann", "eve", type="PAID", ts=1780000000000, props={"amount": 20000}))
+            (record,) = eventually(lambda: receiver.records("/hooks/fyke"))
+            assert record | {"query_id": "..."} == json.loads(blocks["json"])
+            (example,) = examples("operations.md", {})
+            assert example.shows(example.run())

@@ -12,7 +12,8 @@ from fyke_server.storage.entries import Amended, Delivery
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
 from tests.service.samples import edge, net, problem
-from tests.support.server import Json, Server, serving
+from tests.support.forked import serving
+from tests.support.server import Json, Server
 
 BETWEEN = "MATCH (a)-[t]->() WHERE t.n >= $low AND t.n <= $high RETURN t.n AS n"
 
@@ -87,7 +88,7 @@ def test_a_query_that_is_amended_replaced_or_dropped_during_the_build_is_left_al
         state = State(Engine(), log, History(10**6))
         state.install("q", definition, state.engine.prepare(definition))
         state.deliver([Delivery(EventBatch.from_objects(sized(1, 2)))])
-        base = state.describe("q")
+        base = state.queries.describe("q")
         assert amend(base)
         assert not amend(base)
         state.install("q", definition, state.engine.prepare(definition))
@@ -97,11 +98,11 @@ def test_a_query_that_is_amended_replaced_or_dropped_during_the_build_is_left_al
         state.drop("q")
         with pytest.raises(UnknownQueryError):
             amend(base)
-        assert sum(isinstance(entry, Amended) for entry in log.entries()) == 1
+        assert sum(isinstance(entry, Amended) for entry in log.commands()) == 1
         assert state.engine.seq == 3
 
 
-def test_a_restart_takes_the_same_steps_and_a_lower_limit_suspends(tmp_path):
+def test_a_restart_takes_the_same_steps_even_with_a_lower_limit(tmp_path):
     def observe():
         frame = server.call("GET", "/v1/queries/kept/changes", after=0)
         report = server.call("GET", "/v1/queries/kept") | {"seconds": 0, "memory_bytes": 0}
@@ -125,6 +126,6 @@ def test_a_restart_takes_the_same_steps_and_a_lower_limit_suspends(tmp_path):
         server.kill()
         server.flags = ("--max-step-rows", "2")
         server.start()
-        assert server.status()["seq"] == 8
+        assert observe() == before
         response = server.http.patch("/v1/queries/kept", json={"params": {"low": 4}})
-        problem(response, 409, "query_suspended")
+        problem(response, 422, "query_too_large")

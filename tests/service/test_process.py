@@ -2,7 +2,6 @@
 
 import socket
 import sqlite3
-import subprocess
 from contextlib import closing
 
 import pytest
@@ -12,29 +11,13 @@ from fyke_server.cli.serve import serve
 from fyke_server.storage.log import Log
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
 from tests.support.server import (
-    FYKE,
     PATIENCE_SECONDS,
     Server,
-    clean_environment,
     eventually,
     free_port,
+    refusal,
     serving,
 )
-
-
-def refusal(*flags: object) -> str:
-    """Run a server that must not start, and return the one line that it prints."""
-    result = subprocess.run(
-        [FYKE, "serve", *map(str, flags)],
-        env=clean_environment(),
-        capture_output=True,
-        text=True,
-        timeout=PATIENCE_SECONDS,
-        check=False,
-    )
-    assert result.returncode > 0
-    (line,) = result.stderr.splitlines()
-    return line
 
 
 def test_a_port_in_use_gets_one_line(server, tmp_path):
@@ -63,6 +46,10 @@ def test_an_unreachable_broker_gets_one_line(tmp_path):
         (["--topic", "events"], "--kafka"),
         (["--kafka", "http://127.0.0.1:9092", "--topic", "events"], "HOST:PORT"),
         (["--allow-origin", "app.example"], "https://"),
+        (["--changes-topic", "changes"], "--kafka"),
+        (["--kafka", "127.0.0.1:1", "--topic", "t", "--changes-topic", "t"], "two topics"),
+        (["--kafka", "127.0.0.1:1", "--topic", "t", "--kafka-user", "u"], "--kafka-sasl"),
+        (["--kafka", "127.0.0.1:1", "--topic", "t", "--allow-gap", "other"], "no --topic"),
     ],
 )
 def test_a_bad_flag_gets_one_line(flags, named):

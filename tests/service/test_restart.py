@@ -83,7 +83,9 @@ def test_a_suspension_outlasts_a_restart_with_a_higher_limit(tmp_path):
         server.start()
         assert before["status"] == "suspended"
         assert server.call("GET", "/v1/queries/q") == before
-        problem(server.http.get(f"/v1/queries/q/changes?after={seq}"), 409, "query_suspended")
+        with server.subscribe("q", f"after={seq}") as subscriber:
+            changes, error = subscriber.until_error()
+        assert ([change["seq"] for change in changes], error["code"]) == ([5], "query_suspended")
 
 
 def test_a_place_inside_a_step_is_void_after_a_restart(tmp_path):

@@ -8,7 +8,9 @@ import pytest
 
 from fyke import Definition, Engine, EventBatch
 from fyke_server.errors import Code
+from fyke_server.recovery import recover
 from fyke_server.sequencer import Sequencer
+from fyke_server.settings import Settings
 from fyke_server.state import State
 from fyke_server.storage.entries import Delivery, Idempotency, Partition, Receipt, Suspended
 from fyke_server.storage.history import History
@@ -23,9 +25,7 @@ def log(tmp_path) -> Iterator[Log]:
 
 
 def replayed(log: Log, **limits: int) -> State:
-    state = State(Engine(**limits), log, History(10**6))
-    state.replay()
-    return state
+    return recover(Engine(**limits), History(10**6), Settings(data=log.db.path.parent))
 
 
 def delivery(*events: dict, **fields: object) -> Delivery:
@@ -51,7 +51,7 @@ def test_deliveries_that_wait_together_share_an_entry_but_not_a_refusal(log):
     assert first.result() == retry.result() == Receipt(accepted=2, seq=2)
     assert misuse.exception().code == Code.IDEMPOTENCY_KEY_REUSED
     assert last.result() == Receipt(accepted=1, seq=3)
-    assert [len(entry) for entry in log.entries()] == [3]
+    assert [len(EventBatch.from_bytes(entry.content)) for entry in log.read()] == [3]
 
 
 def test_a_full_disk_refuses_a_delivery_whole_and_then_recovers(log):
@@ -61,12 +61,12 @@ def test_a_full_disk_refuses_a_delivery_whole_and_then_recovers(log):
         idempotency=Idempotency("key", b"body"),
         offsets={Partition("topic", 0): 1000},
     )
-    log._db.execute("PRAGMA max_page_count = 1")  # SQLite raises this to the file's size.
+    state.log.db.execute("PRAGMA max_page_count = 1")  # SQLite raises this to the file's size.
     (refused,) = deliver_together(state, large)
     assert refused.exception().code == Code.STORAGE_FAILED
     assert (state.engine.seq, log.offsets()) == (0, {})
 
-    log._db.execute("PRAGMA max_page_count = 1000000")
+    state.log.db.execute("PRAGMA max_page_count = 1000000")
     (accepted,) = deliver_together(state, large)
     assert accepted.result().seq == replayed(log).engine.seq == 1000
 
@@ -92,5 +92,5 @@ def test_a_suspension_that_only_a_replay_finds_is_logged_once(log):
     state.install("q", definition, registration)
     state.deliver([delivery(*fan(4), edge("top", "hub"))])
     for _ in range(2):
-        assert replayed(log, max_step_rows=3).describe("q").info.status == "suspended"
-    assert sum(isinstance(entry, Suspended) for entry in log.entries()) == 1
+        assert replayed(log, max_step_rows=3).queries.describe("q").info.status == "suspended"
+    assert sum(isinstance(entry, Suspended) for entry in log.commands()) == 1

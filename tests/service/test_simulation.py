@@ -1,5 +1,5 @@
 from tests.service.samples import edge, problem
-from tests.support.server import serving
+from tests.support.forked import serving
 
 ANY_PATH = {"query": "MATCH (x)-[*]->(y)", "semantics": "simulation"}
 

@@ -4,7 +4,8 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 
 from tests.service.samples import EDGES, TWO_HOPS, bag, edge, fan, net, problem
-from tests.support.server import eventually, serving
+from tests.support.forked import serving
+from tests.support.server import eventually
 
 
 def test_a_subscriber_gets_a_snapshot_and_then_changes(server):

@@ -11,7 +11,8 @@ from fyke_server.storage.log import Log
 from fyke_server.ticker import Ticker
 from tests.cli.commands import failure
 from tests.service.samples import EDGES, edge, problem
-from tests.support.server import eventually, serving
+from tests.support.forked import serving
+from tests.support.server import eventually
 
 HOUR = 3_600_000
 

@@ -2,15 +2,25 @@
 
 import json
 import os
+import tempfile
 import uuid
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
-from confluent_kafka import KafkaException, Producer
-from confluent_kafka.admin import AdminClient, NewPartitions, NewTopic
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
+from confluent_kafka.admin import (
+    AdminClient,
+    AlterConfigOpType,
+    ConfigEntry,
+    ConfigResource,
+    NewPartitions,
+    NewTopic,
+)
 
+from tests.support.secured import Secured
 from tests.support.server import PATIENCE_SECONDS, eventually
 from tools.kafka import Broker, BrokerError, running
 
@@ -22,7 +32,8 @@ Record = dict[str, Any] | bytes | None
 class Kafka:
     """Makes topics and writes to them, with another client library than the one fyke reads with."""
 
-    def __init__(self, address: str, real: Broker | None) -> None:
+    def __init__(self, address: str, real: Broker | None, secured: Secured | None = None) -> None:
+        self.secured = secured
         self.address = address
         self.real = real
         self.admin = AdminClient(self._config())
@@ -63,6 +74,30 @@ class Kafka:
             producer.produce(topic, value, partition=partition, on_delivery=_raise_if_failed)
         assert producer.flush(PATIENCE_SECONDS) == 0
 
+    def configure(self, topic: str, name: str, value: str) -> None:
+        entry = ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
+        resource = ConfigResource("topic", topic, incremental_configs=[entry])
+        self.admin.incremental_alter_configs([resource])[resource].result(PATIENCE_SECONDS)
+
+    def delete(self, topic: str) -> None:
+        self.admin.delete_topics([topic])[topic].result(PATIENCE_SECONDS)
+        eventually(lambda: topic not in self.topics())
+
+    def committed(self, topic: str) -> list[Message]:
+        """Every record that a `read_committed` consumer gets, in each partition's order."""
+        options = {"isolation.level": "read_committed", "enable.partition.eof": True}
+        consumer = Consumer(self._config() | options | {"group.id": "unused"})
+        unfinished, found = set(range(self.topics()[topic])), []
+        consumer.assign([TopicPartition(topic, partition, 0) for partition in unfinished])
+        while unfinished:
+            message = consumer.poll(PATIENCE_SECONDS)
+            if message.error() is None:
+                found.append(message)
+            elif message.error().code() == KafkaError._PARTITION_EOF:
+                unfinished.discard(message.partition())
+        consumer.close()
+        return found
+
     def _config(self) -> dict[str, Any]:
         return {"bootstrap.servers": self.address, "log_level": 0}
 
@@ -79,8 +114,15 @@ def _raise_if_failed(error: object, _record: object) -> None:
 def kafka_running() -> Iterator[Kafka]:
     """Run the real broker. Outside CI, fall back to the mock with a warning."""
     with ExitStack() as stack:
+        secured = Secured(Path(stack.enter_context(tempfile.TemporaryDirectory())))
         try:
-            broker = stack.enter_context(running())
+            broker = stack.enter_context(
+                running(
+                    listeners=secured.listeners(),
+                    properties=secured.properties(),
+                    format_options=secured.format_options(),
+                )
+            )
         except BrokerError as error:
             if os.environ.get("CI", "").lower() in ("true", "1"):
                 raise
@@ -89,4 +131,4 @@ def kafka_running() -> Iterator[Kafka]:
             (mock,) = host.list_topics(timeout=PATIENCE_SECONDS).brokers.values()
             yield Kafka(f"{mock.host}:{mock.port}", real=None)
         else:
-            yield Kafka(broker.address, real=broker)
+            yield Kafka(broker.address, broker, secured)

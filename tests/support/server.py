@@ -59,10 +59,15 @@ class Server:
         self.http = httpx.Client(base_url=self.url, timeout=PATIENCE_SECONDS, trust_env=False)
         self._output = tempfile.NamedTemporaryFile("ab", prefix="fyke-serve-")  # noqa: SIM115
 
+    def command(self) -> list[str]:
+        return [FYKE, "serve", "--port", str(self.port), "--data", str(self.data), *self.flags]
+
     def launch(self) -> None:
-        command = [FYKE, "serve", "--port", str(self.port), "--data", str(self.data), *self.flags]
         self.process = subprocess.Popen(
-            command, env=clean_environment(self.env), stdout=self._output, stderr=self._output
+            self.command(),
+            env=clean_environment(self.env),
+            stdout=self._output,
+            stderr=self._output,
         )
 
     def start(self) -> None:
@@ -86,6 +91,11 @@ class Server:
         """Ask the process to end, and return its exit status."""
         self.process.terminate()
         return self.process.wait(PATIENCE_SECONDS)
+
+    def restart(self, *more_flags: str) -> None:
+        self.kill()
+        self.flags += more_flags
+        self.start()
 
     def close(self) -> None:
         self.kill()
@@ -170,11 +180,28 @@ class Subscriber:
 
 
 @contextmanager
-def serving(data: Path, *flags: str, env: Mapping[str, str] | None = None) -> Iterator[Server]:
+def serving(
+    data: Path, *flags: str, env: Mapping[str, str] | None = None, kind: type[Server] = Server
+) -> Iterator[Server]:
     """Run a server that is ready, and kill it at the end."""
-    server = Server(data, *flags, env=env)
+    server = kind(data, *flags, env=env)
     try:
         server.start()
         yield server
     finally:
         server.close()
+
+
+def refusal(*flags: object, env: Mapping[str, str] | None = None) -> str:
+    """Run a server that must not start, and return the one line that it prints."""
+    result = subprocess.run(
+        [FYKE, "serve", *map(str, flags)],
+        env=clean_environment(env),
+        capture_output=True,
+        text=True,
+        timeout=PATIENCE_SECONDS,
+        check=False,
+    )
+    assert result.returncode > 0
+    (line,) = result.stderr.splitlines()
+    return line

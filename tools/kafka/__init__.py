@@ -7,10 +7,10 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 POM = Path(__file__).with_name("pom.xml")
 CACHE = Path(__file__).parents[2] / ".cache" / "kafka"
@@ -23,8 +23,8 @@ process.roles=broker,controller
 node.id=1
 controller.quorum.voters=1@127.0.0.1:{controller_port}
 controller.listener.names=CONTROLLER
-listeners=PLAINTEXT://127.0.0.1:{port},CONTROLLER://127.0.0.1:{controller_port}
-advertised.listeners=PLAINTEXT://127.0.0.1:{port}
+listeners={listeners},CONTROLLER://127.0.0.1:{controller_port}
+advertised.listeners={listeners}
 log.dirs={data}
 offsets.topic.num.partitions=1
 offsets.topic.replication.factor=1
@@ -42,16 +42,29 @@ class BrokerError(Exception):
 class Broker:
     """A broker that keeps its topics in `folder`, also when it is stopped and started again."""
 
-    def __init__(self, folder: Path, port: int | None = None) -> None:
+    def __init__(
+        self,
+        folder: Path,
+        port: int | None = None,
+        listeners: Sequence[str] = (),
+        properties: Mapping[str, str] = {},
+        format_options: Sequence[str] = (),
+    ) -> None:
+        """The last three are in addition to what a plain broker needs."""
         self.port = port or _free_port()
         self.address = f"127.0.0.1:{self.port}"
         self.output = folder / "broker.log"
         self._properties = folder / "server.properties"
-        self._properties.write_text(
-            PROPERTIES.format(port=self.port, controller_port=_free_port(), data=folder / "data")
+        plain = PROPERTIES.format(
+            listeners=",".join([f"PLAINTEXT://{self.address}", *listeners]),
+            controller_port=_free_port(),
+            data=folder / "data",
         )
+        more = "".join(f"{name}={value}\n" for name, value in properties.items())
+        self._properties.write_text(plain + more)
         self._java = ["java", *JAVA_OPTIONS, "-cp", f"{install()}/*"]
         storage = ["kafka.tools.StorageTool", "format", "-t", CLUSTER_ID, "-c", self._properties]
+        storage += format_options
         _run([*self._java, *storage], "Kafka, which needs Java 17 or later, did not start")
 
     def start(self) -> None:
@@ -83,11 +96,11 @@ class Broker:
 
 
 @contextmanager
-def running(port: int | None = None) -> Iterator[Broker]:
+def running(port: int | None = None, **more: Any) -> Iterator[Broker]:
     """Run a broker whose topics are deleted at the end."""
     with (
         tempfile.TemporaryDirectory(prefix="fyke-kafka-") as folder,
-        Broker(Path(folder), port) as broker,
+        Broker(Path(folder), port, **more) as broker,
     ):
         broker.start()
         yield broker

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import msgspec
 from fastapi import FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
 import fyke
+from fyke.events.schema import Event
 from fyke_server.api import (
     changes,
     compare,
@@ -31,12 +33,17 @@ them. `WS /v1/subscribe` does the same for the definition in its first frame, un
 """
 
 
+_REFERENCE = "#/components/schemas/{}"
+
+
 class _App(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """Add the problem's schema. Named as a route's model, it would be listed as plain JSON."""
+        """Add the schemas of events and problems, which no route can name as its own models."""
         document = super().openapi()
-        problem = problems.Problem.model_json_schema(ref_template="#/components/schemas/{model}")
+        problem = problems.Problem.model_json_schema(ref_template=_REFERENCE.format("{model}"))
         document["components"]["schemas"] |= problem.pop("$defs") | {"Problem": problem}
+        _, event = msgspec.json.schema_components([Event], ref_template=_REFERENCE.format("{name}"))
+        document["components"]["schemas"] |= event
         return document
 
 

@@ -2,19 +2,28 @@
 
 import asyncio
 import hashlib
-from typing import Annotated
+from concurrent.futures import ThreadPoolExecutor
 
-from fastapi import APIRouter, Header, Query, Request
+from fastapi import APIRouter, Request, Response
+from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 
 from fyke import EventBatch
-from fyke_server.api.requests import Parameters, TheService, read_body
+from fyke_server.api.requests import read_body
+from fyke_server.errors import Code, RequestError
+from fyke_server.service import Service
+from fyke_server.settings import Settings
 from fyke_server.storage.entries import Delivery, Idempotency
 
 router = APIRouter(tags=["events"])
 
-_INLINE_BYTES = 8192  # Decoding this much takes about as long as a hand-over to a thread.
+# Decoding this much holds the GIL for a few milliseconds, on whichever thread it is done.
+_INLINE_BYTES = 256 << 10
+_KEY_HEADER = "idempotency-key"
 _MAX_KEY_LENGTH = 255  # Keys are stored. A UUID has 36 characters.
+# Not the loop's own threads, which may all be waiting for a compiler. Decoding holds the GIL, and
+# takes many times a body's size, so more threads would only take more memory.
+_decoder = ThreadPoolExecutor(2, "decoder")
 
 _PAYMENT = {"src": "ann", "dst": "bob", "type": "PAID", "id": "t1", "props": {"amount": 2500}}
 _EXAMPLES = {
@@ -29,12 +38,21 @@ _EXAMPLES = {
         "events": [_PAYMENT, {"op": "update", "node": "bob", "props": {"risk": 4}}],
     },
 }
+_EVENT = {"$ref": "#/components/schemas/Event"}
 _OPENAPI = {
+    "parameters": [
+        {
+            "name": _KEY_HEADER,
+            "in": "header",
+            "description": "A retry with the same key and body gets the first answer again.",
+            "schema": {"type": "string", "minLength": 1, "maxLength": _MAX_KEY_LENGTH},
+        }
+    ],
     "requestBody": {
         "required": True,
         "content": {
             "application/json": {
-                "schema": {"type": ["object", "array"], "items": {"type": "object"}},
+                "schema": {"anyOf": [_EVENT, {"type": "array", "items": _EVENT}]},
                 "examples": {name: {"value": value} for name, value in _EXAMPLES.items()},
             },
             "application/x-ndjson": {
@@ -42,7 +60,7 @@ _OPENAPI = {
                 "example": '{"src": "ann", "dst": "bob"}\n{"src": "bob", "dst": "ann"}\n',
             },
         },
-    }
+    },
 }
 
 
@@ -51,30 +69,42 @@ class Accepted(BaseModel):
     seq: int = Field(description="That of the last step.", examples=[120])
 
 
-@router.post("/v1/events", openapi_extra=_OPENAPI)
-async def send_events(
-    request: Request,
-    service: TheService,
-    _: Annotated[Parameters, Query()],
-    idempotency_key: Annotated[
-        str | None,
-        Header(
-            min_length=1,
-            max_length=_MAX_KEY_LENGTH,
-            description="A retry with the same key and body gets the first answer again.",
-        ),
-    ] = None,
-) -> Accepted:
+# This is the busiest route, and FastAPI takes longer over a few parameters than fyke over hundreds
+# of events. So it reads its own.
+@router.post("/v1/events", response_model=Accepted, openapi_extra=_OPENAPI)
+async def send_events(request: Request) -> Response:
     """Apply one event, an array or JSON Lines: all or none. Answers once they are on disk."""
-    body = await read_body(request, service.settings.max_body_mib)
-    if len(body) <= _INLINE_BYTES:
-        delivery = _decode(body, idempotency_key)
-    else:
-        delivery = await asyncio.to_thread(_decode, body, idempotency_key)
-    receipt = await service.deliver(delivery)
-    return Accepted(accepted=receipt.accepted, seq=receipt.seq)
+    service: Service = request.app.state.service
+    key, settings = _idempotency_key(request), service.settings
+    with service.queue.drawn_on() as reserve:
+        body = await read_body(request, settings.max_body_mib, reserve)
+        if len(body) <= _INLINE_BYTES:
+            delivery = _decode(body, key, settings)
+        else:
+            loop = asyncio.get_running_loop()
+            delivery = await loop.run_in_executor(_decoder, _decode, body, key, settings)
+        receipt = await service.deliver(delivery)
+    return Response(b'{"accepted":%d,"seq":%d}' % receipt, media_type="application/json")
 
 
-def _decode(body: bytes, key: str | None) -> Delivery:
-    idempotency = None if key is None else Idempotency(key, hashlib.sha256(body).digest())
-    return Delivery(EventBatch.from_json(body), idempotency)
+def _idempotency_key(request: Request) -> str | None:
+    if request.scope["query_string"] and (name := next(iter(request.query_params), None)):
+        raise RequestValidationError([{"type": "extra_forbidden", "loc": ("query", name)}])
+    key = request.headers.get(_KEY_HEADER)
+    if key is not None and not 1 <= len(key) <= _MAX_KEY_LENGTH:
+        cause = f"it must have 1 to {_MAX_KEY_LENGTH} characters"
+        raise RequestValidationError([{"type": "length", "loc": (_KEY_HEADER,), "msg": cause}])
+    return key
+
+
+def _decode(body: bytes, key: str | None, settings: Settings) -> Delivery:
+    events = EventBatch.from_json(body, settings.sizes)
+    most = settings.max_batch_events
+    if len(body) > most and max(len(events), events.writes().sum()) > most:
+        raise RequestError(
+            Code.BODY_TOO_LARGE,
+            f"the body has over {most:,} events; send it in parts",
+        )
+    return Delivery(
+        events, None if key is None else Idempotency(key, hashlib.sha256(body).digest())
+    )

@@ -32,7 +32,7 @@ class Filter:
         if not conditions and not on_enter:
             return cls(None)
         current, info = await service.read(
-            lambda state: (state.history.feed(name), state.describe(name).info)
+            lambda state: (state.history.feed(name), state.queries.describe(name).info)
         )
         check_id(current, feed.query_id)
         columns = info.columns

@@ -6,12 +6,13 @@ A browser lets any page open a WebSocket or post a form to localhost. Three chec
 - Host exposes a page that has pointed its own name at 127.0.0.1, to pass for this server's own.
 - No form can send the JSON Content-Type that `requests.read_body` asks for.
 
-Where the server has a token, requests must also carry it.
+Where the server has a token, requests must also carry it, or the one that may only read.
 """
 
 import base64
 import hmac
 import ipaddress
+import re
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
@@ -21,8 +22,8 @@ from fyke_server.api.problems import problem_of
 from fyke_server.errors import Code, RequestError
 from fyke_server.service import Service
 
-# Probes have no token, and a browser cannot give one when it opens the API's page.
-_PUBLIC_PATHS = {"/healthz", "/readyz", "/docs", "/openapi.json"}
+_PUBLIC_PATHS = {"/healthz", "/readyz"}  # Probes have no token.
+_READING_POSTS = re.compile(r"/v1/(match|explain|compare|queries/[^/]+/witness)")
 
 
 class Guard:
@@ -35,35 +36,43 @@ class Guard:
         public_names = [urlsplit(origin).hostname or "" for origin in self._origins]
         names = ["localhost", settings.host, *settings.allowed_hosts, *public_names]
         self._names = {name.lower() for name in names}
-        self._token = settings.token
+        self._token, self._read_token = settings.token, settings.read_token
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        refusal = self._refusal(scope)
-        # To a WebSocket's handshake, a response is a denial.
-        app = self._app if refusal is None else problem_of(refusal).response()
-        await app(scope, receive, send)
+        with self._service.subscribers.drawn_on() as take:
+            try:
+                self._check(scope)
+                if scope["type"] == "websocket":
+                    take(1)
+            except RequestError as refusal:
+                # To a WebSocket's handshake, a response is a denial.
+                await problem_of(refusal).response()(scope, receive, send)
+            else:
+                await self._app(scope, receive, send)
 
-    def _refusal(self, scope: Scope) -> RequestError | None:
+    def _check(self, scope: Scope) -> None:
         headers = Headers(scope=scope)
         host, origin = headers.get("host"), headers.get("origin")
         if host is not None and not self._is_own(host):
-            return RequestError(
+            raise RequestError(
                 Code.FORBIDDEN_HOST,
                 f"this server does not answer to the name {host!r}; --allow-host adds a name",
             )
         if origin is not None and origin not in (f"http://{host}", *self._origins):
-            return RequestError(
+            raise RequestError(
                 Code.FORBIDDEN_ORIGIN,
                 f"pages from {origin} may not use this server; --allow-origin admits them",
             )
         guarded = scope["path"] not in _PUBLIC_PATHS
         if self._token and guarded and not _has_token(scope, headers, self._token):
-            return RequestError(Code.UNAUTHORIZED, "send this server's token as a bearer token")
+            if not (self._read_token and _has_token(scope, headers, self._read_token)):
+                raise RequestError(Code.UNAUTHORIZED, "send this server's token as a bearer token")
+            if not _only_reads(scope):
+                raise RequestError(Code.READ_ONLY, "this token may only read")
         if not self._service.ready and scope["path"].startswith(("/v1/", "/readyz")):
-            return RequestError(
+            raise RequestError(
                 Code.NOT_READY, "the server is loading its kernels and its log; try again shortly"
             )
-        return None
 
     def _is_own(self, host: str) -> bool:
         """Any address is, since only a name can be pointed somewhere else."""
@@ -72,6 +81,12 @@ class Guard:
             return name in self._names or bool(ipaddress.ip_address(name))
         except ValueError:
             return False
+
+
+def _only_reads(scope: Scope) -> bool:
+    method = scope.get("method", "GET")  # A WebSocket has none.
+    is_question = method == "POST" and _READING_POSTS.fullmatch(scope["path"]) is not None
+    return method in ("GET", "HEAD") or is_question
 
 
 def _has_token(scope: Scope, headers: Headers, token: str) -> bool:

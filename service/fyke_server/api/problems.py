@@ -20,20 +20,21 @@ from fyke.errors import (
     UnknownQueryError,
     UnknownRowError,
 )
+from fyke_server.config import NAME_RULE
 from fyke_server.errors import Code, RequestError
 
 MEDIA_TYPE = "application/problem+json"
 
-_NAME_RULE = "a query's name has up to 128 of A-Z, a-z, 0-9, _, . and -, and starts with no . or -"
-
 _STATUS = {
     Code.UNAUTHORIZED: 401,
+    Code.READ_ONLY: 403,
     Code.FORBIDDEN_HOST: 403,
     Code.FORBIDDEN_ORIGIN: 403,
     Code.NOT_FOUND: 404,
     Code.UNKNOWN_QUERY: 404,
     Code.UNKNOWN_ROW: 404,
     Code.METHOD_NOT_ALLOWED: 405,
+    Code.BODY_TIMEOUT: 408,
     Code.QUERY_CONFLICT: 409,
     Code.QUERY_SUSPENDED: 409,
     Code.CURSOR_IN_FUTURE: 409,
@@ -48,7 +49,11 @@ _STATUS = {
     Code.QUERY_TOO_LARGE: 422,
     Code.IDEMPOTENCY_KEY_REUSED: 422,
     Code.UPGRADE_REQUIRED: 426,
+    Code.OVERLOADED: 429,
+    Code.TOO_MANY_QUERIES: 429,
+    Code.TOO_MANY_SUBSCRIBERS: 429,
     Code.INTERNAL_ERROR: 500,
+    Code.GRAPH_FULL: 503,
     Code.NOT_READY: 503,
     Code.STOPPED: 503,
     Code.STORAGE_FAILED: 503,
@@ -71,8 +76,9 @@ class Problem(BaseModel):
     column: int | None = Field(default=None, description="In the query's text.")
 
     def response(self, headers: Mapping[str, str] | None = None) -> Response:
-        if self.code is Code.NOT_READY:
-            headers = {"Retry-After": "1"}
+        if self.status in (HTTPStatus.TOO_MANY_REQUESTS, HTTPStatus.SERVICE_UNAVAILABLE):
+            is_brief = self.code in (Code.NOT_READY, Code.OVERLOADED)
+            headers = {"Retry-After": "1" if is_brief else "5"}
         elif self.code == Code.UNAUTHORIZED:
             headers = {"WWW-Authenticate": "Bearer"}
         return Response(self.model_dump_json(exclude_none=True), self.status, headers, MEDIA_TYPE)
@@ -148,7 +154,7 @@ def _invalid_parameter(errors: Sequence[Mapping[str, Any]]) -> Problem:
     if first["type"] == "extra_forbidden":
         cause = "it is not supported"
     elif first["loc"] == ("path", "name"):  # pydantic would quote the regular expression.
-        cause = _NAME_RULE
+        cause = f"a query's {NAME_RULE}"
     else:
         cause = first["msg"].removeprefix("Value error, ")
     return _problem(Code.INVALID_REQUEST, f"parameter {field!r}: {cause}", field=field, cause=cause)

@@ -1,5 +1,6 @@
 """Register, amend, inspect and drop queries, and read their rows."""
 
+from functools import partial
 from typing import Annotated, Any, Literal, Self
 
 from fastapi import APIRouter, Path, Query, Request, Response, status
@@ -14,9 +15,11 @@ from fyke_server.api.requests import (
     TheService,
     read_object,
 )
+from fyke_server.catalog import Description
+from fyke_server.config import NAME_PATTERN
 from fyke_server.service import Rows
 from fyke_server.settings import MIB
-from fyke_server.state import Description
+from fyke_server.state import State
 from fyke_server.storage.history import items
 
 router = APIRouter(tags=["queries"])
@@ -24,9 +27,10 @@ router = APIRouter(tags=["queries"])
 # An answer is put together in memory. A subscription's snapshot streams a result of any size.
 _MAX_ROWS = 1_000_000
 _MAX_ROWS_BYTES = 256 * MIB
+_DESCRIBED_AT_ONCE = 50  # A few milliseconds of the sequencer's time.
 
 # A name stays as it is in a URL, a file name or a metric's label.
-NewName = Annotated[str, Path(pattern=r"^[A-Za-z0-9_][A-Za-z0-9_.-]*$", max_length=128)]
+NewName = Annotated[str, Path(pattern=NAME_PATTERN)]
 
 _AMENDMENT_EXAMPLE = '{"params": {"min": 500}}'
 _AMENDMENT_OPENAPI = {
@@ -128,13 +132,21 @@ async def set_parameters(
 
 @router.get("/v1/queries")
 async def list_queries(service: TheService) -> QueryList:
-    descriptions = await service.read(lambda state: [state.describe(n) for n in state.names()])
-    return QueryList(queries=[QueryReport.of(description) for description in descriptions])
+    names = await service.read(lambda state: state.queries.names())
+    reports: list[QueryReport] = []
+    for first in range(0, len(names), _DESCRIBED_AT_ONCE):
+        describe = partial(_describe, names[first : first + _DESCRIBED_AT_ONCE])
+        reports += map(QueryReport.of, await service.read(describe))
+    return QueryList(queries=reports)
+
+
+def _describe(names: list[str], state: State) -> list[Description]:
+    return [state.queries.describe(name) for name in names if name in state.queries]
 
 
 @router.get("/v1/queries/{name}")
 async def describe_query(name: str, service: TheService) -> QueryReport:
-    return QueryReport.of(await service.read(lambda state: state.describe(name)))
+    return QueryReport.of(await service.read(lambda state: state.queries.describe(name)))
 
 
 @router.delete("/v1/queries/{name}", status_code=status.HTTP_204_NO_CONTENT)
@@ -164,7 +176,7 @@ async def match_once(
 @router.post("/v1/explain", openapi_extra=DEFINITION_OPENAPI)
 async def explain(definition: DefinitionBody, service: TheService) -> dict[str, Any]:
     """How a definition would be maintained."""
-    return await service.read(lambda state: state.engine.explain(definition))
+    return await service.explain(definition)
 
 
 async def _first(rows: Rows, limit: int) -> Response:

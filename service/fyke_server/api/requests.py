@@ -1,5 +1,7 @@
 """What routes take from a request: the service, parameters and bodies."""
 
+import asyncio
+from collections.abc import Callable
 from typing import Annotated, Any
 
 import msgspec
@@ -37,7 +39,9 @@ async def _service(connection: HTTPConnection) -> Service:
     return service
 
 
-async def read_body(request: Request, max_mib: int) -> bytes:
+async def read_body(
+    request: Request, max_mib: int, reserve: Callable[[int], None] = lambda size: None
+) -> bytes:
     """Read a JSON body. Starlette's own size limit would answer with no problem document."""
     media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
     if media_type not in _JSON_TYPES:
@@ -50,15 +54,24 @@ async def read_body(request: Request, max_mib: int) -> bytes:
         raise RequestError(
             Code.UNSUPPORTED_MEDIA_TYPE, f"send the body uncompressed, not as {encoding}"
         )
-    chunks, size = [], 0
+    too_large = RequestError(Code.BODY_TOO_LARGE, f"the body is over {max_mib} MiB")
+    if int(request.headers.get("content-length", 0)) > max_mib * MIB:
+        raise too_large
+    chunks, size, seconds = [], 0, request.app.state.service.settings.send_seconds
     try:
-        async for chunk in request.stream():
-            chunks.append(chunk)
-            size += len(chunk)
-            if size > max_mib * MIB:
-                raise RequestError(Code.BODY_TOO_LARGE, f"the body is over {max_mib} MiB")
+        async with asyncio.timeout(seconds) as deadline:
+            async for chunk in request.stream():
+                chunks.append(chunk)
+                if (size := size + len(chunk)) > max_mib * MIB:
+                    raise too_large
+                reserve(len(chunk))
+                deadline.reschedule(asyncio.get_running_loop().time() + seconds)
     except ClientDisconnect:
         raise RequestError(Code.INVALID_REQUEST, "the body was cut short") from None
+    except TimeoutError:
+        raise RequestError(
+            Code.BODY_TIMEOUT, f"no more of the body came in {seconds:g} s"
+        ) from None
     return b"".join(chunks)
 
 

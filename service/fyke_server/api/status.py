@@ -8,15 +8,15 @@ from pydantic import BaseModel, Field
 
 import fyke
 from fyke_server.api.requests import Parameters, TheService
+from fyke_server.housekeeping import StorageStatus
+from fyke_server.sinks.courier import SinkStatus
 from fyke_server.sources import SourceStatus
 from fyke_server.state import State
 from fyke_server.storage.entries import Rejected
 
 router = APIRouter(tags=["status"])
 
-# The log has whole values. These keep a page of them to a few megabytes.
-_SHOWN_VALUE_BYTES = 4096
-_MAX_PAGE_RECORDS = 1000
+_MAX_PAGE_RECORDS = 1000  # A few megabytes.
 
 
 class Health(BaseModel):
@@ -39,6 +39,9 @@ class Status(BaseModel):
     memory_bytes: int
     queries: int
     temporary_queries: int = Field(description="Those of open `/v1/subscribe` sockets.")
+    subscribers: int
+    storage: StorageStatus
+    sinks: list[SinkStatus]
     sources: list[SourceStatus]
 
 
@@ -68,8 +71,11 @@ async def read_status(service: TheService) -> Status:
         return Status(
             version=fyke.__version__,
             retention=state.engine.retention,
-            queries=state.count(),
-            temporary_queries=state.count_temporary(),
+            queries=len(state.queries) - len(state.queries.temporary),
+            temporary_queries=len(state.queries.temporary),
+            subscribers=service.subscribers.in_use,
+            storage=service.housekeeper.status(),
+            sinks=[courier.status(state.sinks.outbox) for courier in service.couriers],
             sources=[source.status(state.log) for source in service.sources],
             **asdict(state.engine.statistics()),
         )
@@ -79,11 +85,11 @@ async def read_status(service: TheService) -> Status:
 
 @router.get("/v1/rejected")
 async def list_rejected(page: Annotated[Paging, Query()], service: TheService) -> RejectedRecords:
-    """The Kafka records that were not valid events, oldest first."""
+    """The last 10,000 Kafka records that were not valid events, oldest first."""
     total, found = await service.read(
         lambda state: (
             state.log.count_rejected(),
-            state.log.rejected(page.after, page.limit, _SHOWN_VALUE_BYTES),
+            state.log.rejected(page.after, page.limit),
         )
     )
     records = [

@@ -11,6 +11,7 @@ from fyke_server.cli.failures import one_line_failures
 COMMANDS = {
     "demo": "Watch laundering rings come and go in a generated payment stream.",
     "serve": "Run the service.",
+    "backup": "Copy a server's data folder, even while it runs.",
     "load": "Send files of events to a server.",
     "query": "Add, list, show, amend and drop a server's queries.",
     "watch": "Print a query's rows, then its changes as they happen.",

@@ -42,7 +42,9 @@ class RefusedError(ServerError):
             self.problem = msgspec.json.decode(body, type=dict[str, Any])
         self.code = self.problem.get("code")
         if status == httpx.codes.UNAUTHORIZED:
-            super().__init__(f"{url} needs its token; set FYKE_TOKEN to it")
+            super().__init__(
+                f"{url} needs its token, and got none or another; set FYKE_TOKEN to it"
+            )
         else:
             super().__init__(self.problem.get("detail") or f"{url} answered with status {status}")
 

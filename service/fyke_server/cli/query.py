@@ -30,6 +30,13 @@ def query() -> None:
     multiple=True,
     help="A column that identifies an alert. Repeatable.  [default: all]",
 )
+@click.option(
+    "--sink",
+    "sinks",
+    metavar="NAME",
+    multiple=True,
+    help="A sink of the server's that gets its changes. Repeatable.",
+)
 @click.option("--replace", is_flag=True, help="Replace another query of this name.")
 @with_client
 def add(
@@ -40,6 +47,7 @@ def add(
     params: dict[str, Any],
     window: dict[str, str],
     key: tuple[str, ...],
+    sinks: tuple[str, ...],
     replace: bool,
 ) -> None:
     """Register QUERY as NAME, and return once it is live.
@@ -52,7 +60,7 @@ def add(
       fyke query add rings rings.cypher --param large=9000
     """
     source = read_query(text_or_file, semantics, params, window, key)
-    definition = source.definition.model_dump()
+    definition = source.definition.model_dump() | ({"sinks": sinks} if sinks else {})
     try:
         with Progress() as progress:
             progress.show(f"Registering {name}")

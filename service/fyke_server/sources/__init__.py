@@ -7,7 +7,7 @@ from pydantic import BaseModel, Field
 from fyke_server.sequencer import Sequencer
 from fyke_server.storage.log import Log
 
-SourceState = Literal["starting", "running", "waiting", "retrying", "failed"]
+SourceState = Literal["starting", "running", "waiting", "paused", "retrying", "failed"]
 
 
 class PartitionStatus(BaseModel):

@@ -9,16 +9,22 @@ import asyncio
 import logging
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping
 from concurrent.futures import Future
+from functools import partial
 
 import uvloop
 
-from fyke_server.errors import RequestError, ServeError
+from fyke.errors import FykeError
+from fyke_server.errors import RequestError
+from fyke_server.kafka.access import Access, BrokerError
+from fyke_server.kafka.consumer import OffsetGoneError, Reader
+from fyke_server.kafka.topics import Topic
 from fyke_server.sequencer import Sequencer
+from fyke_server.settings import Settings
 from fyke_server.sources import PartitionStatus, SourceState, SourceStatus
-from fyke_server.sources.brokers import BrokerError, Connection, OffsetGoneError
 from fyke_server.sources.merge import Merge
+from fyke_server.state import State
 from fyke_server.storage.entries import Partition, Receipt
 from fyke_server.storage.log import Log
 
@@ -33,27 +39,25 @@ _RETRY_SECONDS = 1
 _FETCH_GAP_SECONDS = 0.003
 
 
+class _GapError(FykeError):
+    """Some unread records of a topic are gone, and the operator has not allowed for that."""
+
+    def __init__(self, cause: object, topic: str) -> None:
+        super().__init__(
+            f"{cause}; to read on from what is there, restart with --allow-gap {topic}"
+        )
+
+
 class KafkaSource:
-    def __init__(self, brokers: str, topics: Sequence[str]) -> None:
-        self._brokers = brokers
-        self._topics = list(dict.fromkeys(topics))
+    def __init__(self, access: Access, settings: Settings) -> None:
+        self._access, self._settings, self._brokers = access, settings, access.brokers
+        self._topics = list(dict.fromkeys(settings.topics))
         self._stopping = threading.Event()
+        self._out_of_range: set[Partition] = set()  # Those in which a gap is to be skipped.
         # These are replaced whole, so `status` can read them from another thread.
         self._condition: tuple[SourceState, str | None] = ("starting", None)
         self._ends: dict[Partition, int] = {}
         self._asked_at: int | None = None  # `_ends` covers all that was written before this time.
-
-    def check(self) -> None:
-        """Raise unless a broker answers. At the start, silence is most likely a wrong address."""
-
-        async def ask() -> None:
-            async with Connection(self._brokers) as connection:
-                await connection.partitions(self._topics)
-
-        try:
-            uvloop.run(ask())
-        except BrokerError as error:
-            raise ServeError(f"{error}; check the broker and --kafka") from None
 
     def run(self, sequencer: Sequencer) -> None:
         while not self._stopping.is_set():
@@ -61,11 +65,11 @@ class KafkaSource:
                 # Each connection has its own loop, which ends any task that it leaves behind.
                 uvloop.run(self._connect_and_read(sequencer))
             except (BrokerError, RequestError) as error:
-                self._report("retrying", str(error))
+                self._report("retrying" if isinstance(error, BrokerError) else "paused", str(error))
                 self._stopping.wait(_RETRY_SECONDS)
-            except OffsetGoneError as error:
+            except _GapError as error:
                 # No retry: a topic that was made anew would in time grow past the offset.
-                self._report("failed", f"{error}; to read it afresh, use a new --data folder")
+                self._report("failed", str(error))
                 self._stopping.wait()
 
     def stop(self) -> None:
@@ -102,31 +106,57 @@ class KafkaSource:
         return asked_at if status.state == "running" and status.lag == 0 else None
 
     async def _connect_and_read(self, sequencer: Sequencer) -> None:
-        # This waits its turn behind any delivery that the last connection left under way.
-        saved = await asyncio.wrap_future(sequencer.read(lambda state: state.log.offsets()))
-        async with Connection(self._brokers) as connection:
-            partitions = await connection.partitions(self._topics)
-            await connection.assign(partitions, saved)
-            self._ends = await connection.ask_ends()
+        async with Reader(self._access) as reader:
+            topics = await reader.topics(self._topics)
+            partitions = [Partition(name, n) for name in topics for n in topics[name].partitions]
+            # This waits its turn behind any delivery that the last connection left under way.
+            saved = await asyncio.wrap_future(sequencer.write(partial(self._offsets_in, topics)))
+            bounds = await reader.bounds(sorted(partitions))
+            reader.assign({p: self._start(p, saved.get(p), *own) for p, own in bounds.items()})
+            self._ends = {partition: end for partition, (_, end) in bounds.items()}
+            merge = Merge(list(bounds), self._settings)
             tasks = [
-                asyncio.create_task(self._read(connection, Merge(partitions), sequencer)),
-                asyncio.create_task(self._watch(connection, partitions)),
+                asyncio.create_task(self._read(reader, merge, sequencer)),
+                asyncio.create_task(self._watch(reader, topics)),
             ]
             done, running = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
             for task in running:
                 task.cancel()
-            await asyncio.gather(*done)
+            try:
+                await asyncio.gather(*done)
+            except OffsetGoneError as error:
+                self._allow_gap(error, error.partition.topic)
+                self._out_of_range.add(error.partition)
 
-    async def _read(self, connection: Connection, merge: Merge, sequencer: Sequencer) -> None:
+    def _offsets_in(self, topics: Mapping[str, Topic], state: State) -> dict[Partition, int]:
+        ids = {name: topic.id for name, topic in topics.items() if topic.id}
+        for name, known in state.log.topic_ids().items():
+            if ids.get(name, known) != known:
+                self._allow_gap(f"the topic {name!r} was deleted and made anew", name)
+        state.log.adopt_topics(ids)
+        return state.log.offsets()
+
+    def _allow_gap(self, cause: object, topic: str) -> None:
+        if topic not in self._settings.allowed_gaps:
+            raise _GapError(cause, topic)
+        logger.warning("%s; reading on, as --allow-gap says", cause)
+
+    def _start(self, partition: Partition, saved: int | None, earliest: int, end: int) -> int:
+        if saved is not None and partition in self._out_of_range:
+            self._out_of_range.remove(partition)
+            return max(earliest, min(saved, end))
+        return earliest if saved is None else saved
+
+    async def _read(self, reader: Reader, merge: Merge, sequencer: Sequencer) -> None:
         """Fetch and decode one batch while the sequencer applies the one before."""
         applying: Future[Receipt] | None = None
         next_fetch = 0.0
         while not self._stopping.is_set():
-            for partition, offsets, values in await connection.fetch():
+            for partition, offsets, values in await reader.fetch():
                 merge.add(partition, offsets, values)
-            self._raise_ends(connection.fetched_ends())
-            delivery = merge.release(await connection.positions(), self._ends)
-            connection.pause_only(merge.full())
+            self._raise_ends(reader.fetched_ends())
+            delivery = merge.release(await reader.positions(), self._ends)
+            reader.pause_only(merge.full())
             # If the last delivery failed, the next must not move the offsets past its records.
             if applying and applying.done():
                 applying.result()
@@ -138,19 +168,21 @@ class KafkaSource:
                 self._stopping.wait(max(0, next_fetch - time.monotonic()))
                 next_fetch = time.monotonic() + _FETCH_GAP_SECONDS
 
-    async def _watch(self, connection: Connection, partitions: list[Partition]) -> None:
-        """Keep the lag and the state fresh. Return when the topics have other partitions."""
-        missing = sorted(set(self._topics) - {partition.topic for partition in partitions})
+    async def _watch(self, reader: Reader, topics: Mapping[str, Topic]) -> None:
+        """Keep the lag and the state fresh. Return when the topics or their partitions change."""
+        missing = " or ".join(map(repr, sorted(set(self._topics) - set(topics))))
+        if self._condition[0] == "paused":  # It stays so if its first delivery is refused again.
+            await asyncio.sleep(_WATCH_SECONDS)
         if missing:
-            self._report("waiting", f"no topic is named {' or '.join(map(repr, missing))} yet")
+            self._report("waiting", f"no topic is named {missing} yet")
         else:
             self._report("running", None)
         while True:
             await asyncio.sleep(_WATCH_SECONDS)
             asked_at = time.time_ns() // 1_000_000
-            if await connection.partitions(self._topics) != partitions:
+            if await reader.topics(self._topics) != topics:
                 return
-            self._raise_ends(await connection.ask_ends())
+            self._raise_ends(await reader.ask_ends())
             self._asked_at = asked_at
 
     def _raise_ends(self, ends: dict[Partition, int]) -> None:

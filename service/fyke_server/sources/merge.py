@@ -17,6 +17,8 @@ from numpy.typing import NDArray
 
 from fyke import EventBatch
 from fyke.events import NO_TIME
+from fyke_server.settings import Settings
+from fyke_server.sources.decoding import decode
 from fyke_server.storage.entries import Delivery, Partition, Rejected
 
 _END_OF_TIME = np.iinfo(np.int64).max
@@ -67,7 +69,8 @@ class _Lane:
 
 
 class Merge:
-    def __init__(self, partitions: Sequence[Partition]) -> None:
+    def __init__(self, partitions: Sequence[Partition], settings: Settings) -> None:
+        self._settings = settings
         self._lanes = {partition: _Lane() for partition in partitions}
         self._released_to: dict[Partition, int] = {}
 
@@ -76,7 +79,7 @@ class Merge:
     ) -> None:
         """Decode a partition's next records."""
         lane = self._lanes[partition]
-        events, errors = EventBatch.from_records(values)
+        events, errors = decode(values, self._settings)
         lane.rejected.extend(
             Rejected(*partition, offsets[index], error.field, error.cause, values[index])
             for index, error in errors

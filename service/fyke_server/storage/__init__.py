@@ -1,1 +1,1 @@
-"""What the service keeps: the log on disk, and recent changes in memory."""
+"""What the service keeps: the log, snapshots and the sinks' outbox on disk, and recent changes."""

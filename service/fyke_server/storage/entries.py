@@ -28,7 +28,7 @@ class Dropped(Struct, frozen=True, tag="dropped"):
 
 
 class Suspended(Struct, frozen=True, tag="suspended"):
-    """A query went past a limit. A replay does not rebuild it, so its last figures are here."""
+    """A query went past a limit. Its last figures are here, since they are not counted again."""
 
     name: str
     reason: str
@@ -39,6 +39,7 @@ class Suspended(Struct, frozen=True, tag="suspended"):
     late_edges: int = 0
     failed_evaluations: int = 0
     warnings: list[str] = []
+    through: int | None = None  # Its last step. Without one, a replay does not rebuild it.
 
 
 class Retained(Struct, frozen=True, tag="retained"):

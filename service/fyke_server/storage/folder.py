@@ -3,29 +3,62 @@
 import fcntl
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fyke_server.errors import ServeError
+
+LOG_NAME = "log.sqlite"
+
+_HOLDER_NAME = "lock"
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make the folder and lock it. The kernel frees the lock however the process ends."""
     try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock = (folder / "lock").open("a+")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        descriptor = os.open(folder, os.O_RDONLY)
     except OSError as error:
         raise ServeError(f"cannot use {folder} as the data folder: {error.strerror}") from None
-    with lock:
-        lock.seek(0)
+    try:
         try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             raise ServeError(
-                f"the data folder {folder} is in use by process {lock.read().strip()}; "
+                f"the data folder {folder} is in use by {_holder(folder)}; "
                 "stop it, or choose another folder with --data"
             ) from None
-        lock.truncate(0)
-        print(os.getpid(), file=lock, flush=True)
         yield
+    finally:
+        os.close(descriptor)
+
+
+def sign(folder: Path) -> None:
+    """Name this process for one that finds the folder locked. It is only for that message."""
+    with suppress(OSError):
+        (folder / _HOLDER_NAME).write_text(f"{os.getpid()}\n")
+
+
+def _holder(folder: Path) -> str:
+    try:
+        number = int((folder / _HOLDER_NAME).read_text())
+        os.getpgid(number)  # The name may be that of an earlier holder.
+    except (OSError, ValueError, OverflowError):
+        return "another process"
+    return f"process {number}"
+
+
+def put_in_place(draft: Path, path: Path) -> None:
+    """Give a finished file or folder its name, so that a power cut leaves all of it or none."""
+    sync(draft)
+    draft.replace(path)
+    sync(path.parent)
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

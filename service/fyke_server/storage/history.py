@@ -2,7 +2,7 @@
 
 Each registration has a feed: a list of blocks in `seq` order, each of whole steps. A subscriber is
 only a cursor into it, so a slow one holds no memory and delays nobody. All feeds share one budget,
-and the oldest blocks go first.
+and the oldest blocks go first. A snapshot saves them, and a replay makes the later ones again.
 
 Invariant: a feed holds every change with `floor < seq <= through`. A cursor outside that range
 gets an error, never a gap.
@@ -11,9 +11,10 @@ The sequencer writes, and any thread may read.
 """
 
 import threading
+import time
 from bisect import bisect_right
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -56,6 +57,12 @@ class Feed:
     ending: Ending | None = None
 
 
+class Kept(NamedTuple):
+    feed: Feed
+    block: ChangeBlock
+    time: float  # When it was first published, in Unix seconds.
+
+
 Listener = Callable[[Collection[Feed]], None]
 
 
@@ -65,7 +72,7 @@ class History:
         self._max_bytes = max_bytes
         self._bytes = 0
         self._feeds: dict[str, Feed] = {}
-        self._oldest_first: deque[tuple[Feed, int]] = deque()  # Each block's feed and size.
+        self._oldest_first: deque[Kept] = deque()
         self._listeners: list[Listener] = []
         self._lock = threading.Lock()
 
@@ -73,37 +80,54 @@ class History:
         """Have the writing thread call `listener` after each write, with the feeds it touched."""
         self._listeners.append(listener)
 
-    def open(self, name: str, query_id: str) -> None:
+    def open(self, name: str, query_id: str, floor: int | None = None) -> None:
         """Start a query's feed, and end that of any query that it replaces."""
-        self._swap(name, Feed(query_id, floor=self.seq), Code.QUERY_REPLACED, "replaced")
+        feed = Feed(query_id, self.seq if floor is None else floor)
+        self._swap(name, feed, Code.QUERY_REPLACED, "replaced")
 
     def close(self, name: str) -> None:
         self._swap(name, None, Code.QUERY_DROPPED, "dropped")
 
-    def suspend(self, name: str, reason: str) -> None:
-        """End the feed of a query that a replay did not rebuild, and so has no changes of."""
+    def suspend(self, name: str, reason: str, through: int | None) -> None:
+        """End a feed in a replay: after this step, or with no changes if they are not all there."""
         with self._lock:
             feed = self._feeds[name]
-            feed.floor = self.seq
-            feed.ending = _suspension(name, self.seq, reason)
+            if through is None:
+                feed.floor = through = self.seq
+            feed.ending = feed.ending or _suspension(name, through, reason)
 
-    def publish(self, blocks: Sequence[ChangeBlock], seq: int) -> None:
-        """Add every change up to `seq`."""
-        touched = set()
+    def publish(self, blocks: Sequence[ChangeBlock], seq: int, when: float | None = None) -> None:
+        """Add every change up to `seq`, which were first published now or `when`."""
+        touched, when = set(), when or time.time()
         with self._lock:
             # Trimming comes first, so that even a batch over the budget can be read for a while.
             if self._bytes > self._max_bytes:
-                self._trim()
+                self._trim(lambda: self._bytes > self._max_bytes * _TRIM_TO)
             for block in blocks:
                 feed = self._feeds[block.query]
                 touched.add(feed)
                 if len(block):
-                    self._add(feed, block)
+                    self._add(Kept(feed, block, when))
                 if block.suspended is not None:
                     through = max(self.seq, _last_seq(feed.blocks[-1]) if feed.blocks else 0)
                     feed.ending = _suspension(block.query, through, block.suspended)
             self.seq = seq
         self._notify(touched)
+
+    def expire(self, before: float) -> None:
+        """Forget the changes that were published before a time."""
+        with self._lock:
+            self._trim(lambda: self._oldest_first[0].time < before)
+
+    def everything(self) -> list[Kept]:
+        with self._lock:
+            return list(self._oldest_first)
+
+    def restore(self, changes: Iterable[tuple[float, ChangeBlock]]) -> None:
+        """Fill the feeds that have been opened with their saved floors."""
+        with self._lock:
+            for when, block in changes:
+                self._add(Kept(self._feeds[block.query], block, when))
 
     def feed(self, name: str) -> Feed:
         with self._lock:
@@ -163,20 +187,19 @@ class History:
                 old.ending = Ending(self.seq, code, f"the query {name!r} was {verb}")
         self._notify([old] if old else [])
 
-    def _add(self, feed: Feed, block: ChangeBlock) -> None:
-        size = len(block.text) + block.ends.nbytes + block.seqs.nbytes + _BLOCK_OVERHEAD_BYTES
-        feed.blocks.append(block)
-        self._oldest_first.append((feed, size))
-        self._bytes += size
+    def _add(self, kept: Kept) -> None:
+        kept.feed.blocks.append(kept.block)
+        self._oldest_first.append(kept)
+        self._bytes += _size(kept.block)
 
-    def _trim(self) -> None:
+    def _trim(self, goes_on: Callable[[], bool]) -> None:
         counts = Counter[Feed]()
-        while self._bytes > self._max_bytes * _TRIM_TO:
-            feed, size = self._oldest_first.popleft()
+        while self._oldest_first and goes_on():
+            feed, block, _ = self._oldest_first.popleft()
             counts[feed] += 1
-            self._bytes -= size
+            self._bytes -= _size(block)
         for feed, count in counts.items():
-            feed.floor = _last_seq(feed.blocks[count - 1])
+            feed.floor = max(feed.floor, _last_seq(feed.blocks[count - 1]))
             del feed.blocks[:count]
 
     def _notify(self, feeds: Collection[Feed]) -> None:
@@ -186,16 +209,16 @@ class History:
 
 def items(block: TextBlock, start: int, stop: int) -> memoryview:
     """The text of a block's items from `start` up to `stop`, with no copy."""
-    return memoryview(block.text)[_offset(block, start) : _offset(block, stop)]
+    return memoryview(block.text)[block.offset(start) : block.offset(stop)]
 
 
 def fitting_stop(block: TextBlock, start: int, max_bytes: int) -> int:
     """The largest `stop` for which `items(block, start, stop)` is within `max_bytes`."""
-    return int(block.ends.searchsorted(_offset(block, start) + max_bytes, "right"))
+    return int(block.ends.searchsorted(block.offset(start) + max_bytes, "right"))
 
 
-def _offset(block: TextBlock, item: int) -> int:
-    return int(block.ends[item - 1]) if item else 0
+def _size(block: ChangeBlock) -> int:
+    return len(block.text) + block.ends.nbytes + block.seqs.nbytes + _BLOCK_OVERHEAD_BYTES
 
 
 def _last_seq(block: ChangeBlock) -> int:
@@ -215,4 +238,5 @@ def _cursor_at(block: ChangeBlock, position: int) -> Cursor:
 
 
 def _suspension(name: str, through: int, reason: str) -> Ending:
-    return Ending(through, Code.QUERY_SUSPENDED, f"the query {name!r} is suspended: {reason}")
+    message = f"the query {name!r} is suspended: {reason}; register it again to resume it"
+    return Ending(through, Code.QUERY_SUSPENDED, message)

@@ -1,19 +1,23 @@
-"""The log: one SQLite file that holds every entry, in the order in which it is applied.
+"""The log: every entry since the older snapshot, in the order in which it is applied.
 
 Offsets, rejected records and receipts are written in the transaction of the events that they
-describe. That is what makes a Kafka record or a retried request count exactly once.
-One thread at a time may use a `Log`.
+describe. That is what makes a Kafka record or a retried request count exactly once. They stay when
+entries are trimmed, so a snapshot need not hold them.
 """
 
-import sqlite3
-from collections.abc import Iterator
+import time
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import msgspec
 
 from fyke import EventBatch
-from fyke_server.errors import Code, RequestError, ServeError
+from fyke_server.errors import Code, DamageError, RequestError
+from fyke_server.settings import MIB
+from fyke_server.storage.database import Database
 from fyke_server.storage.entries import (
     Command,
     Entry,
@@ -22,120 +26,200 @@ from fyke_server.storage.entries import (
     Receipt,
     Rejected,
 )
+from fyke_server.storage.watermark import Watermark
 
-FORMAT_VERSION = 1  # Of the tables and of the commands. Events have a version of their own.
 KEPT_RECEIPTS = 1_000_000  # A retry comes within minutes. This is 15 of them at 1,000 a second.
+KEPT_REJECTED = 10_000  # With the start of each value, at most 40 MiB.
+KEPT_VALUE_BYTES = 4096
 
-_SCHEMA = f"""
-BEGIN;
-CREATE TABLE format (log INTEGER NOT NULL, events INTEGER NOT NULL);
-INSERT INTO format VALUES ({FORMAT_VERSION}, {EventBatch.FORMAT_VERSION});
-CREATE TABLE entries (
-    position INTEGER PRIMARY KEY, query TEXT, events BLOB,
-    CHECK ((query IS NULL) != (events IS NULL))
-);
-CREATE INDEX query_entries ON entries (position) WHERE query IS NOT NULL;
-CREATE TABLE offsets (
-    topic TEXT NOT NULL, partition INTEGER NOT NULL, next INTEGER NOT NULL,
-    PRIMARY KEY (topic, partition)
-) WITHOUT ROWID;
-CREATE TABLE rejected (
-    id INTEGER PRIMARY KEY, topic TEXT NOT NULL, partition INTEGER NOT NULL,
-    offset INTEGER NOT NULL, field TEXT, cause TEXT NOT NULL, value BLOB
-);
-CREATE TABLE receipts (
-    id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, digest BLOB NOT NULL,
-    accepted INTEGER NOT NULL, seq INTEGER NOT NULL
-);
-COMMIT;
-"""
+_PAGE_BYTES = 8 * MIB  # What is read, or trimmed, in one go: a few milliseconds.
+_PAGE_ENTRIES = 2000
+_ENTRY_BYTES = 64  # About what an entry takes beside its content.
 
 _decode_command = msgspec.json.Decoder[Command](Command).decode
 
 
+class Logged(NamedTuple):
+    """An entry as it is stored: a command, or the bytes of a batch."""
+
+    position: int
+    time: float
+    content: Command | bytes
+
+
+class Mark(NamedTuple):
+    """An entry's position, with a checksum that tells it from that of another log."""
+
+    position: int
+    checksum: int
+
+
+START = Mark(0, 0)
+
+
 class Log:
-    def __init__(self, path: Path) -> None:
-        self.path = path
-        with self._reading():
-            self._db = sqlite3.connect(path, isolation_level=None, check_same_thread=False)
-            is_new = self._db.execute("SELECT 1 FROM sqlite_master").fetchone() is None
-            if not is_new:
-                self._check_format()
-            self._db.execute("PRAGMA journal_mode = WAL")
-            # Below FULL, a commit in WAL mode is not synced, and a power cut can undo it.
-            self._db.execute("PRAGMA synchronous = FULL")
-            if is_new:
-                self._db.executescript(_SCHEMA)
+    def __init__(self, path: Path, *, read_only: bool = False) -> None:
+        self.db = Database(path, read_only=read_only)
+        self.watermark, self._appended = Watermark(path), 0
+        self.volume = 0  # The bytes of the entries that have been appended or read.
 
     def close(self) -> None:
-        self._db.close()
+        self.db.close()
+        self.watermark.close()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Make the writes of the block durable together, or raise and keep none of them."""
-        try:
-            self._db.execute("BEGIN IMMEDIATE")
-            with self._db:
-                yield
-        except sqlite3.OperationalError as error:
-            raise RequestError(Code.STORAGE_FAILED, f"cannot write to the log: {error}") from error
+        self._appended = 0
+        with self.db.transaction():
+            yield
+        if self._appended:
+            self.watermark.write(self._appended)
 
     def append(self, entry: Entry) -> None:
-        if isinstance(entry, EventBatch):
-            self._db.execute("INSERT INTO entries (events) VALUES (?)", [entry.to_bytes()])
-        else:
-            text = msgspec.json.encode(entry).decode()
-            self._db.execute("INSERT INTO entries (query) VALUES (?)", [text])
+        is_batch = isinstance(entry, EventBatch)
+        data = entry.to_bytes() if isinstance(entry, EventBatch) else msgspec.json.encode(entry)
+        content = (None, data) if is_batch else (data.decode(), None)
+        saved = self.db.execute(
+            "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?)",
+            [*content, zlib.crc32(data), time.time()],
+        )
+        self._appended = saved.lastrowid or 0
+        self.volume += len(data) + _ENTRY_BYTES
 
-    def entries(self) -> Iterator[Entry]:
-        with self._reading():
-            for query, events in self._db.execute(
-                "SELECT query, events FROM entries ORDER BY position"
-            ):
-                yield _decode_command(query) if query else EventBatch.from_bytes(events)
+    def last_position(self) -> int:
+        with self.db.reading():
+            return self.db.execute("SELECT max(position) FROM entries").fetchone()[0] or 0
 
-    def commands(self) -> list[Command]:
+    def check_reach(self, reached: int) -> None:
+        """Raise `DamageError` if it ends before an entry that it is known to have had."""
+        if (last := self.last_position()) < reached:
+            raise DamageError(
+                f"the log {self.db.path} had reached entry {reached} and now ends at {last}, so "
+                "it or its -wal file is damaged or missing"
+            )
+
+    def mark(self, position: int) -> Mark | None:
+        """None if there is no such entry, or at zero, if the first one has been trimmed."""
+        with self.db.reading():
+            if position == 0:
+                first = self.db.execute("SELECT min(position) FROM entries").fetchone()[0]
+                return START if first in (None, 1) else None
+            row = self.db.execute(
+                "SELECT coalesce(events, CAST(query AS BLOB)) FROM entries WHERE position = ?",
+                [position],
+            ).fetchone()
+            return row and Mark(position, zlib.crc32(row[0]))
+
+    def read(self, after: int = 0) -> Iterator[Logged]:
+        """The entries that follow a position now. Raises `DamageError` at a gap or a flaw."""
+        last = self.last_position()
+        while after < last:
+            with self.db.reading():
+                page = self._page(after, last)
+            yield from page
+            after = page[-1].position
+
+    def _page(self, after: int, last: int) -> list[Logged]:
+        # Entries of the first format have no checksum and no time.
+        extras = "checksum, time" if self.db.version > 1 else "NULL, NULL"
+        rows = self.db.execute(
+            f"SELECT position, query, events, {extras} FROM entries"
+            " WHERE position > ? AND position <= ? ORDER BY position",
+            [after, last],
+        )
+        page: list[Logged] = []
+        full = self.volume + _PAGE_BYTES
+        for position, query, events, checksum, written in rows:
+            if position != after + len(page) + 1 or self.volume > full:
+                break
+            data = events if query is None else query.encode()
+            if checksum not in (None, zlib.crc32(data)):
+                raise ValueError(f"entry {position} does not match its checksum")
+            content = data if query is None else _decode_command(data)
+            page.append(Logged(position, written or time.time(), content))
+            self.volume += len(data) + _ENTRY_BYTES
+        rows.close()
+        if not page:
+            raise ValueError(f"entry {after + 1} is missing")
+        return page
+
+    def commands(self, after: int = 0) -> list[Command]:
         """The entries that are not events. The index keeps this from reading those that are."""
-        with self._reading():
-            rows = self._db.execute(
-                "SELECT query FROM entries WHERE query IS NOT NULL ORDER BY position"
+        with self.db.reading():
+            rows = self.db.execute(
+                "SELECT query FROM entries INDEXED BY query_entries"
+                " WHERE query IS NOT NULL AND position > ? ORDER BY position",
+                [after],
             )
             return [_decode_command(query) for (query,) in rows]
 
+    def trim(self, before: int) -> bool:
+        """Delete some of the entries before a position, and say whether there were any."""
+        sizes = self.db.execute(
+            "SELECT position, length(events) FROM entries WHERE position < ?"
+            " ORDER BY position LIMIT ?",
+            [before, _PAGE_ENTRIES],
+        ).fetchall()
+        through = total = 0
+        for position, size in sizes:
+            if total < _PAGE_BYTES:
+                through, total = position, total + (size or 0)
+        if through:
+            with self.transaction():
+                self.db.execute("DELETE FROM entries WHERE position <= ?", [through])
+        return bool(through)
+
     def save_offsets(self, offsets: dict[Partition, int]) -> None:
-        rows = [(*partition, offset) for partition, offset in offsets.items()]
-        self._db.executemany("INSERT OR REPLACE INTO offsets VALUES (?, ?, ?)", rows)
+        if rows := [(*partition, offset) for partition, offset in offsets.items()]:
+            self.db.executemany("INSERT OR REPLACE INTO offsets VALUES (?, ?, ?)", rows)
 
     def offsets(self) -> dict[Partition, int]:
-        rows = self._db.execute("SELECT topic, partition, next FROM offsets")
+        rows = self.db.execute("SELECT topic, partition, next FROM offsets")
         return {Partition(topic, number): offset for topic, number, offset in rows}
 
-    def save_rejected(self, records: list[Rejected]) -> None:
-        self._db.executemany("INSERT INTO rejected VALUES (NULL, ?, ?, ?, ?, ?, ?)", records)
+    def topic_ids(self) -> dict[str, bytes]:
+        """Which topic of each name the offsets belong to."""
+        return dict(self.db.execute("SELECT name, id FROM topics"))
 
-    def rejected(self, after: int, limit: int, value_bytes: int) -> dict[int, Rejected]:
+    def adopt_topics(self, ids: Mapping[str, bytes]) -> None:
+        """Note topics' ids, and forget the offsets of those that had another."""
+        known = self.topic_ids()
+        if new := [(name, own) for name, own in ids.items() if known.get(name) != own]:
+            with self.transaction():
+                renewed = [(name,) for name, _ in new if name in known]
+                self.db.executemany("DELETE FROM offsets WHERE topic = ?", renewed)
+                self.db.executemany("INSERT OR REPLACE INTO topics VALUES (?, ?)", new)
+
+    def save_rejected(self, records: list[Rejected]) -> None:
+        if records:
+            rows = [(*each[:-1], each.value and each.value[:KEPT_VALUE_BYTES]) for each in records]
+            self.db.executemany("INSERT INTO rejected VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
+            oldest = self.count_rejected() - KEPT_REJECTED
+            self.db.execute("DELETE FROM rejected WHERE id <= ?", [oldest])
+
+    def rejected(self, after: int, limit: int) -> dict[int, Rejected]:
         """The rejected records by id, each with no more than the start of its value."""
-        rows = self._db.execute(
+        rows = self.db.execute(
             "SELECT id, topic, partition, offset, field, cause,"
             " coalesce(substr(value, 1, ?), value)"  # The start of an empty blob is NULL.
             " FROM rejected WHERE id > ? ORDER BY id LIMIT ?",
-            [value_bytes, after, limit],
+            [KEPT_VALUE_BYTES, after, limit],
         )
         return {row[0]: Rejected(*row[1:]) for row in rows}
 
     def count_rejected(self) -> int:
-        """Ids count from 1 and no record is deleted, so the last id is the count."""
-        return self._db.execute("SELECT max(id) FROM rejected").fetchone()[0] or 0
+        """Ids count from 1 and the latest is never deleted, so the last id is the count."""
+        return self.db.execute("SELECT max(id) FROM rejected").fetchone()[0] or 0
 
     def save_receipt(self, idempotency: Idempotency, receipt: Receipt) -> None:
-        saved = self._db.execute(
+        saved = self.db.execute(
             "INSERT INTO receipts VALUES (NULL, ?, ?, ?, ?)", [*idempotency, *receipt]
         )
-        self._db.execute("DELETE FROM receipts WHERE id <= ? - ?", [saved.lastrowid, KEPT_RECEIPTS])
+        self.db.execute("DELETE FROM receipts WHERE id <= ? - ?", [saved.lastrowid, KEPT_RECEIPTS])
 
     def receipt(self, idempotency: Idempotency) -> Receipt | None:
         """The receipt of an earlier request with this key, which must have had the same body."""
-        row = self._db.execute(
+        row = self.db.execute(
             "SELECT digest, accepted, seq FROM receipts WHERE key = ?", [idempotency.key]
         ).fetchone()
         if row is None:
@@ -146,19 +230,3 @@ class Log:
                 f"the Idempotency-Key {idempotency.key!r} was already used with another body",
             )
         return Receipt(*row[1:])
-
-    def _check_format(self) -> None:
-        found = self._db.execute("SELECT log, events FROM format").fetchone()
-        if found != (FORMAT_VERSION, EventBatch.FORMAT_VERSION):
-            raise ServeError(
-                f"{self.path} has format {found[0]}.{found[1]}, and this fyke reads "
-                f"{FORMAT_VERSION}.{EventBatch.FORMAT_VERSION}; "
-                "run the version that wrote it, or choose another folder with --data"
-            )
-
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        try:
-            yield
-        except (sqlite3.DatabaseError, ValueError) as error:
-            raise ServeError(f"cannot read the log {self.path}: {error}") from error

@@ -1,0 +1,121 @@
+"""Read assigned partitions from given offsets, with no consumer group."""
+
+import asyncio
+from collections.abc import Mapping, Sequence, Set
+from contextlib import AbstractAsyncContextManager
+from typing import Self
+
+from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition, errors
+
+from fyke_server.kafka import topics
+from fyke_server.kafka.access import Access, close_all
+from fyke_server.settings import MIB
+from fyke_server.storage.entries import Partition
+
+# A fetch returns at once when a record comes. But while it waits on idle partitions, no other
+# fetch goes to its broker, so a partition with a backlog can be held up for this long.
+_FETCH_WAIT_MS = 50
+_FETCH_BYTES = 4 * MIB  # What one fetch brings is about one batch, and other work waits for that.
+
+
+class OffsetGoneError(Exception):
+    """The record to read next does not exist, so going on would leave a gap."""
+
+    def __init__(self, partition: Partition, offset: int) -> None:
+        super().__init__(
+            f"partition {partition.number} of {partition.topic!r} has no offset {offset}: "
+            "its records were deleted unread, or the topic was made anew"
+        )
+        self.partition = partition
+
+
+class Reader:
+    def __init__(self, access: Access) -> None:
+        self._access = access
+        self._assigned: dict[Partition, TopicPartition] = {}
+        self._metadata = AIOKafkaClient(**access.options())
+        self._consumer = AIOKafkaConsumer(
+            **access.options(),
+            enable_auto_commit=False,
+            auto_offset_reset="none",
+            isolation_level="read_committed",
+            fetch_max_wait_ms=_FETCH_WAIT_MS,
+            fetch_max_bytes=_FETCH_BYTES,
+        )
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._access.start(self._metadata.bootstrap())
+            async with self._calling():
+                await self._consumer.start()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await close_all(self._consumer.stop(), self._metadata.close())
+
+    async def topics(self, names: Sequence[str]) -> dict[str, topics.Topic]:
+        async with self._calling():
+            return await topics.describe(self._metadata, names)
+
+    async def bounds(self, partitions: Sequence[Partition]) -> dict[Partition, tuple[int, int]]:
+        """Each partition's earliest offset, and that past its last committed record."""
+        keys = [TopicPartition(*partition) for partition in partitions]
+        async with self._calling():
+            earliest = await self._consumer.beginning_offsets(keys)
+            ends = await self._consumer.end_offsets(keys)
+        return {Partition(*key): (earliest[key], ends[key]) for key in keys}
+
+    def assign(self, offsets: Mapping[Partition, int]) -> None:
+        self._assigned = {partition: TopicPartition(*partition) for partition in offsets}
+        if offsets:
+            self._consumer.assign(list(self._assigned.values()))
+        for partition, key in self._assigned.items():
+            self._consumer.seek(key, offsets[partition])
+
+    async def ask_ends(self) -> dict[Partition, int]:
+        """Ask for the offset past each partition's last committed record."""
+        async with self._calling():
+            ends = await self._consumer.end_offsets(list(self._assigned.values()))
+        return {partition: ends[key] for partition, key in self._assigned.items()}
+
+    def fetched_ends(self) -> dict[Partition, int]:
+        """Those offsets as the last fetch gave them, or 0 before the first."""
+        last_stable = self._consumer.last_stable_offset
+        return {partition: last_stable(key) or 0 for partition, key in self._assigned.items()}
+
+    async def positions(self) -> dict[Partition, int]:
+        """Each partition's next offset to fetch. This never waits, since each has had a seek."""
+        return {p: await self._consumer.position(key) for p, key in self._assigned.items()}
+
+    async def fetch(self) -> list[tuple[Partition, list[int], list[bytes | None]]]:
+        """Wait briefly for records. Return their offsets and raw values, by partition."""
+        if not self._assigned:  # The consumer would wait for an assignment, whatever its timeout.
+            await asyncio.sleep(_FETCH_WAIT_MS / 1000)
+            return []
+        async with self._calling():
+            try:
+                fetched = await self._consumer.getmany(timeout_ms=_FETCH_WAIT_MS)
+            except errors.OffsetOutOfRangeError as error:
+                key, offset = next(iter(error.args[0].items()))
+                raise OffsetGoneError(Partition(*key), offset) from error
+        return [
+            (Partition(*key), [r.offset for r in records], [r.value for r in records])
+            for key, records in fetched.items()
+        ]
+
+    def pause_only(self, partitions: Set[Partition]) -> None:
+        paused, wanted = self._consumer.paused(), {self._assigned[p] for p in partitions}
+        self._consumer.resume(*paused - wanted)
+        self._consumer.pause(*wanted - paused)
+
+    def _calling(self) -> AbstractAsyncContextManager[None]:
+        return self._access.calling(self._metadata)
+
+
+async def check_brokers(access: Access) -> None:
+    """Raise `BrokerError` unless a broker answers."""
+    async with Reader(access) as reader:
+        await reader.topics([])

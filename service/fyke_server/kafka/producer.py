@@ -1,0 +1,99 @@
+"""Write to one topic in transactions, each of which also commits a number as its progress."""
+
+import asyncio
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition, errors
+from aiokafka.client import CoordinationType
+from aiokafka.protocol.commit import OffsetFetchRequest
+
+from fyke_server.kafka.access import Access, BrokerError, close_all
+from fyke_server.settings import MIB
+
+Record = tuple[bytes | None, Sequence[tuple[str, bytes]]]  # A value, with its headers.
+
+_BATCH_BYTES = MIB // 2  # A broker takes about 1 MiB in a batch by default.
+_TRANSACTION_SECONDS = 15  # A new cluster first makes the topics that transactions need.
+
+
+class Writer:
+    def __init__(self, access: Access, topic: str, identity: str) -> None:
+        """`identity` is the transactional id, and the group under which progress is kept."""
+        self._access, self._topic, self._identity = access, topic, identity
+        self._client = AIOKafkaClient(**access.options())
+        self._producer = AIOKafkaProducer(
+            **access.options(),
+            transactional_id=identity,
+            max_batch_size=_BATCH_BYTES,
+            retry_backoff_ms=20,
+        )
+        self._partitions: list[int] = []
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._access.start(self._client.bootstrap())
+            async with self._calling():
+                await self._producer.start()  # This ends any transaction of this identity.
+            await self._find_partitions()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await close_all(self._producer.stop(), self._client.close())
+
+    async def _find_partitions(self) -> None:
+        try:
+            async with self._access.calling():
+                self._partitions = sorted(await self._producer.partitions_for(self._topic))
+        except BrokerError as error:
+            raise BrokerError(f"cannot find the topic {self._topic!r}; create it") from error
+
+    async def progress(self) -> tuple[int, str]:
+        """That of the last transaction that was committed, with its note, or else zero.
+
+        The admin client would take a coordinator that is still loading for one that has nothing.
+        """
+        request = OffsetFetchRequest(self._identity, [(self._topic, [0])])
+        async with self._calling():
+            node = await self._client.coordinator_lookup(CoordinationType.GROUP, self._identity)
+            answer = await self._client.send(node, request)
+            found = [each for _, partitions in answer.topics for each in partitions]
+            for code in [getattr(answer, "error_code", 0), *(each[-1] for each in found)]:
+                if code != 0:
+                    raise errors.for_code(code)
+        return next(((offset, note or "") for _, offset, note, _ in found if offset > 0), (0, ""))
+
+    async def commit(
+        self, runs: Iterable[tuple[bytes, Iterable[Record]]], progress: int, note: str
+    ) -> None:
+        """Write runs of records, each under one key. After a failure, use a new writer."""
+        by_partition: dict[int, list[Any]] = {}
+        for key, records in runs:
+            partition = self._partitions[zlib.crc32(key) % len(self._partitions)]
+            self._fill(by_partition.setdefault(partition, []), key or None, records)
+        producer, offsets = self._producer, {TopicPartition(self._topic, 0): (progress, note)}
+        async with self._calling():
+            await producer.begin_transaction()
+            sent = [
+                await producer.send_batch(batch, self._topic, partition=partition)
+                for partition, batches in by_partition.items()
+                for batch in batches
+            ]
+            await asyncio.gather(*sent)  # A transaction would commit even if one of them failed.
+            await producer.send_offsets_to_transaction(offsets, self._identity)
+            await producer.commit_transaction()
+
+    def _fill(self, batches: list[Any], key: bytes | None, records: Iterable[Record]) -> None:
+        for value, headers in records:
+            # A batch that is full gives None. An empty one takes a record of any size.
+            while not batches or not batches[-1].append(
+                timestamp=None, key=key, value=value, headers=list(headers)
+            ):
+                batches.append(self._producer.create_batch())
+
+    def _calling(self) -> Any:
+        return self._access.calling(self._producer.client, _TRANSACTION_SECONDS)

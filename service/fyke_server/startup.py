@@ -1,0 +1,90 @@
+"""From the settings to a state that is ready: recovered, and with the configured queries."""
+
+import logging
+from collections.abc import Mapping
+
+import fyke
+from fyke import Definition, limits
+from fyke.language import plan_query
+from fyke_server.errors import RequestError, ServeError
+from fyke_server.recovery import recover
+from fyke_server.settings import MIB, Settings
+from fyke_server.state import State
+from fyke_server.storage.history import History
+
+logger = logging.getLogger(__name__)
+
+
+def set_language_limits(settings: Settings) -> None:
+    """These hold for the whole process, which has one server."""
+    limits.MAX_QUERY_CHARACTERS = settings.max_query_characters
+    limits.MAX_EXPRESSION_DEPTH = settings.max_query_depth
+    limits.MAX_PATH_STATES = settings.max_path_states
+
+
+def check_queries(settings: Settings, queries: Mapping[str, Definition]) -> None:
+    """Refuse a bad query now, and not after a large graph has loaded."""
+    for name, definition in queries.items():
+        try:
+            plan_query(definition)
+        except fyke.QueryError as error:
+            raise _refusal(settings, name, error) from None
+
+
+def start(settings: Settings, history: History, queries: Mapping[str, Definition]) -> State:
+    """The caller closes its log."""
+    # Other matchers are compiled when a query first wants them.
+    fyke.warm_up(logger.info, [Definition(query="MATCH ()-->()"), *queries.values()])
+    engine = fyke.Engine(
+        max_step_rows=settings.max_step_rows,
+        max_step_work=settings.max_step_work,
+        max_step_seconds=settings.max_step_seconds,
+        max_query_bytes=settings.max_query_mib * MIB,
+        max_path_marks=settings.max_path_marks,
+        threads=settings.threads,
+    )
+    state = recover(engine, history, settings)
+    try:
+        # A new definition may need a longer retention, and a shorter one a new definition.
+        refused = [name for name, own in queries.items() if _register(state, name, own)]
+        _set_retention(state, settings.retention)
+        for name in refused:
+            if error := _register(state, name, queries[name]):
+                raise _refusal(settings, name, error)
+    except BaseException:
+        state.log.close()
+        raise
+    return state
+
+
+def _register(state: State, name: str, definition: Definition) -> Exception | None:
+    """Return the refusal, if there is one. A query that the log already has is never refused."""
+    is_known = name in state.queries and state.queries[name].definition.same_as(definition)
+    suspension = state.queries[name].suspension if is_known else None
+    # One with no last step was given up in a replay, and building it again could end this start.
+    if is_known and (suspension is None or suspension.through is None):
+        return None
+    try:
+        state.install(name, definition, state.engine.prepare(definition))
+        logger.info("registered the query %r", name)
+    except (fyke.QueryError, RequestError) as error:
+        if not is_known:
+            return error
+        logger.warning("the query %r stays suspended: %s", name, error)
+    return None
+
+
+def _refusal(settings: Settings, name: str, error: Exception) -> ServeError:
+    return ServeError(f"{settings.config}: queries.{name}: {str(error).splitlines()[0]}")
+
+
+def _set_retention(state: State, retention: Mapping[str, str]) -> None:
+    try:
+        is_new = state.retain(retention)
+    except fyke.RetentionError as error:
+        raise ServeError(
+            f"{error}; give a longer --retain, or start without it and drop that query"
+        ) from None
+    if is_new:
+        spans = ", ".join(f"{kind}={span}" for kind, span in state.engine.retention.items())
+        logger.info("step %d sets the retention to %s", state.engine.seq, spans or "none")

@@ -1,0 +1,171 @@
+"""The SQLite file under the log and the outbox: its tables, their versions, and transactions.
+
+One thread at a time may use a `Database`.
+"""
+
+import sqlite3
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from fyke import EventBatch
+from fyke_server.errors import Code, DamageError, RequestError, ServeError
+from fyke_server.storage.folder import put_in_place
+
+# Each script leads from the version that is its index to the next.
+_VERSIONS = [
+    f"""
+    CREATE TABLE format (log INTEGER NOT NULL, events INTEGER NOT NULL);
+    INSERT INTO format VALUES (0, {EventBatch.FORMAT_VERSION});
+    CREATE TABLE entries (
+        position INTEGER PRIMARY KEY, query TEXT, events BLOB,
+        CHECK ((query IS NULL) != (events IS NULL))
+    );
+    CREATE INDEX query_entries ON entries (position) WHERE query IS NOT NULL;
+    CREATE TABLE offsets (
+        topic TEXT NOT NULL, partition INTEGER NOT NULL, next INTEGER NOT NULL,
+        PRIMARY KEY (topic, partition)
+    ) WITHOUT ROWID;
+    CREATE TABLE rejected (
+        id INTEGER PRIMARY KEY, topic TEXT NOT NULL, partition INTEGER NOT NULL,
+        offset INTEGER NOT NULL, field TEXT, cause TEXT NOT NULL, value BLOB
+    );
+    CREATE TABLE receipts (
+        id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, digest BLOB NOT NULL,
+        accepted INTEGER NOT NULL, seq INTEGER NOT NULL
+    );
+    """,
+    """
+    ALTER TABLE entries ADD COLUMN checksum INTEGER;
+    ALTER TABLE entries ADD COLUMN time REAL;
+    CREATE TABLE topics (name TEXT PRIMARY KEY, id BLOB NOT NULL) WITHOUT ROWID;
+    CREATE TABLE sender (id TEXT NOT NULL, through INTEGER NOT NULL);
+    INSERT INTO sender VALUES (lower(hex(randomblob(8))), 0);
+    CREATE TABLE sinks (
+        name TEXT PRIMARY KEY, first_seen INTEGER NOT NULL, since INTEGER, failure TEXT,
+        records INTEGER NOT NULL DEFAULT 0, bytes INTEGER NOT NULL DEFAULT 0,
+        sent INTEGER NOT NULL DEFAULT 0
+    ) WITHOUT ROWID;
+    CREATE TABLE routes (
+        sink TEXT NOT NULL, query TEXT NOT NULL, query_id TEXT NOT NULL, on_enter INTEGER NOT NULL,
+        PRIMARY KEY (sink, query_id)
+    ) WITHOUT ROWID;
+    CREATE TABLE parcels (
+        position INTEGER PRIMARY KEY AUTOINCREMENT, sink TEXT NOT NULL, id TEXT NOT NULL,
+        key TEXT NOT NULL, records INTEGER NOT NULL, checksum INTEGER NOT NULL, lines BLOB NOT NULL
+    );
+    CREATE INDEX parcels_by_sink ON parcels (sink, position);
+    """,
+]
+FORMAT_VERSION = len(_VERSIONS)  # Of the tables and the commands. Events have one of their own.
+
+_WAL_BYTES = 16 << 20  # What the write-ahead file shrinks to after a large transaction.
+
+
+class Database:
+    def __init__(self, path: Path, *, read_only: bool = False) -> None:
+        """Open the file, which is made or brought up to date unless it is `read_only`."""
+        self.path = path
+        self._owed: list[Callable[[], None]] = []
+        with self.reading():
+            if not read_only and not path.exists():
+                _create(path)
+            self._connection = _untouching(path) if read_only else _connect(path)
+            self.execute, self.executemany = self._connection.execute, self._connection.executemany
+            self.version = self._checked_version()
+            if not read_only:
+                # Below FULL, a commit in WAL mode is not synced, and a power cut can undo it.
+                self.execute("PRAGMA synchronous = FULL")
+                self.execute("PRAGMA secure_delete = OFF")  # Or trimming would write it all again.
+                self.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
+                _upgrade(self._connection, self.version)
+                self.version = FORMAT_VERSION
+
+    def close(self) -> None:
+        self._connection.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """Make what is owed and the block's writes durable together, or raise and keep none."""
+        try:
+            self.execute("BEGIN IMMEDIATE")
+            with self._connection:
+                for write in self._owed:
+                    write()
+                yield
+        except sqlite3.OperationalError as error:
+            raise RequestError(Code.STORAGE_FAILED, f"cannot write to the log: {error}") from error
+        self._owed.clear()
+
+    def owe(self, write: Callable[[], None]) -> None:
+        """Queue a write that can no longer be refused. No other is committed before it."""
+        self._owed.append(write)
+
+    def pay(self) -> bool:
+        """Try to commit what is owed, and say whether nothing is left."""
+        if self._owed:
+            with suppress(RequestError), self.transaction():
+                pass
+        return not self._owed
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (sqlite3.DatabaseError, ValueError, TypeError, OSError) as error:
+            raise DamageError(f"cannot read the log {self.path}: {error}") from error
+
+    def check(self) -> None:
+        """Raise unless the small tables are sound. Entries and parcels have their checksums."""
+        with self.reading():
+            tables = self.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
+            for (table,) in set(tables) - {("entries",), ("parcels",)}:
+                (verdict,) = self.execute("SELECT * FROM pragma_quick_check(?)", [table]).fetchone()
+                if verdict != "ok":
+                    raise ValueError(f"its table {table!r} is damaged")
+
+    def _checked_version(self) -> int:
+        version, events = self.execute("SELECT log, events FROM format").fetchone()
+        if not 1 <= version <= FORMAT_VERSION or events != EventBatch.FORMAT_VERSION:
+            raise ServeError(
+                f"{self.path} has format {version}.{events}, and this fyke reads up to "
+                f"{FORMAT_VERSION}.{EventBatch.FORMAT_VERSION}; "
+                "run the version that wrote it, or choose another folder with --data"
+            )
+        return int(version)
+
+
+def _connect(path: Path, options: str = "mode=rwc") -> sqlite3.Connection:
+    uri = f"{path.absolute().as_uri()}?{options}"
+    return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
+
+
+def _untouching(path: Path) -> sqlite3.Connection:
+    """A plain read-only connection would still make the -wal file, and rewrite the -shm file."""
+    if not Path(f"{path}-wal").exists():
+        return _connect(path, "immutable=1")
+    return _connect(path, f"mode=ro&readonly_shm={int(Path(f'{path}-shm').exists())}")
+
+
+def _create(path: Path) -> None:
+    """It gets its name only once it is whole, so an empty file of that name is damage."""
+    draft = path.with_suffix(".partial")
+    for leftover in draft.parent.glob(f"{draft.name}*"):
+        leftover.unlink()
+    with closing(_connect(draft)) as connection:
+        _upgrade(connection, 0)
+        connection.execute("PRAGMA journal_mode = WAL")
+    put_in_place(draft, path)
+
+
+def _upgrade(connection: sqlite3.Connection, version: int) -> None:
+    if scripts := "".join(_VERSIONS[version:]):
+        connection.executescript(
+            f"BEGIN; {scripts} UPDATE format SET log = {FORMAT_VERSION}; COMMIT;"
+        )
+
+
+def copy_database(source: Path, target: Path) -> None:
+    """Copy a file as of one moment, while a server may be writing to it."""
+    with closing(_connect(source, "mode=ro")) as original, closing(_connect(target)) as copy:
+        original.backup(copy)

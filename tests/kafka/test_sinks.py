@@ -1,0 +1,91 @@
+"""What fyke writes to a real broker, as a `read_committed` consumer sees it."""
+
+import json
+import shutil
+
+from fyke_server.storage.backup import back_up
+from tests.kafka.test_source import catch_up
+from tests.service.samples import EDGES, edge, fan
+from tests.support.forked import serving
+from tests.support.server import eventually
+
+
+def drained(server):
+    eventually(lambda: not any(each["waiting_records"] for each in server.status()["sinks"]))
+
+
+def outline(kafka, topic):
+    records = [json.loads(each.value()) for each in kafka.committed(topic)]
+    return [(record["type"], record["seq"]) for record in records]
+
+
+def test_the_changes_topic_gets_each_record_once_even_if_fyke_forgets_its_progress(
+    real_kafka, tmp_path
+):
+    topic, data, earlier = real_kafka.topic(2), tmp_path / "data", tmp_path / "earlier"
+    with serving(data) as server:
+        server.register("q", EDGES)
+        server.send(edge(1, 2))
+        # With no broker at this address, the records stay in the outbox.
+        server.restart("--kafka", "127.0.0.1:1", "--changes-topic", topic)
+        server.send(*fan(3000, padding=500))
+        eventually(lambda: server.status()["sinks"][0]["state"] == "retrying")
+        server.kill()
+        shutil.copytree(data, earlier)
+        server.restart("--kafka", real_kafka.address)
+        drained(server)
+    with serving(earlier, "--kafka", real_kafka.address, "--changes-topic", topic) as server:
+        server.call("DELETE", "/v1/queries/q")
+        drained(server)
+    changes = [("change", seq) for seq in range(2, 3002)]
+    assert outline(real_kafka, topic) == [("snapshot", 1), *changes, ("ended", 3001)]
+    assert {each.key() for each in real_kafka.committed(topic)} == {b"q"}
+
+
+def test_a_backup_that_is_restored_twice_has_no_record_skipped(real_kafka, tmp_path):
+    topic, backup = real_kafka.topic(), tmp_path / "backup"
+    flags = ["--kafka", real_kafka.address, "--changes-topic", topic]
+    with serving(tmp_path / "original", *flags) as server:
+        server.register("q", EDGES)
+        back_up(server.data, backup)
+    for name, count in [("drill", 3), ("real", 2)]:
+        with serving(shutil.copytree(backup, tmp_path / name), *flags) as server:
+            for number in range(count):
+                server.send(edge(name, number))
+            drained(server)
+    assert [seq for _, seq in outline(real_kafka, topic)] == [1, 2, 3, 1, 2]
+
+
+def test_a_row_that_the_topic_cannot_take_is_not_skipped(real_kafka, tmp_path):
+    topic = real_kafka.topic()
+    with serving(tmp_path, "--kafka", real_kafka.address, "--changes-topic", topic) as server:
+        server.register("q", "MATCH (a) RETURN a.text")
+        server.send({"node": 1}, {"node": 2, "props": {"text": "." * 2_000_000}}, {"node": 3})
+        eventually(lambda: "max.message.bytes" in (server.status()["sinks"][0]["message"] or ""))
+        real_kafka.configure(topic, "max.message.bytes", "3000000")
+        drained(server)
+    assert outline(real_kafka, topic) == [("change", 1), ("change", 2), ("change", 3)]
+
+
+def test_invalid_and_oversized_records_go_to_the_dead_letter_topic_once(real_kafka, tmp_path):
+    topic, dead = real_kafka.topic(), real_kafka.topic()
+    largest = json.dumps(edge(1, 2)).encode().ljust(8 << 10)
+    long_batch = json.dumps({"op": "batch", "events": fan(4)}).encode()
+    long_id = json.dumps(edge(1, "x" * 5000)).encode()
+    invalid = [b"\xff{", None, largest + b" ", long_batch, largest * 100, long_id]
+    real_kafka.produce(topic, [largest, *invalid, {"op": "batch", "events": fan(3)}])
+    flags = ["--kafka", real_kafka.address, "--topic", topic, "--dead-letter-topic", dead]
+    with serving(tmp_path, *flags, "--max-record-kib=8", "--max-batch-events=3") as server:
+        catch_up(server, seq=2)
+        server.restart()
+        drained(server)
+    letters = real_kafka.committed(dead)
+    assert [letter.value() for letter in letters] == invalid
+    headers = [dict(letter.headers()) for letter in letters]
+    assert [int(each["fyke.offset"]) for each in headers] == [1, 2, 3, 4, 5, 6]
+    assert [each["fyke.cause"].decode() for each in headers[2:]] == [
+        "the record is over 8 KiB",
+        "the record has over 3 events",
+        "the record is over 8 KiB",
+        "an id or a name has more than 4,096 bytes",
+    ]

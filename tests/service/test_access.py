@@ -1,0 +1,84 @@
+"""Tokens, against every route that the server describes."""
+
+import base64
+import re
+from pathlib import Path
+
+import pytest
+from websockets.exceptions import InvalidStatus
+from websockets.sync.client import connect
+
+from tests.service.samples import EDGES, problem
+from tests.support.forked import serving
+from tests.support.server import refusal
+
+WRITER, READER = "the-writing-token", "the-reading-token"
+WRITES = {
+    ("post", "/v1/events"),
+    *((method, "/v1/queries/q") for method in ("put", "patch", "delete")),
+}
+
+
+def bearer(token):
+    return {"Authorization": f"Bearer {token}"}
+
+
+@pytest.fixture(scope="module")
+def guarded(tmp_path_factory):
+    env = {"FYKE_TOKEN": WRITER, "FYKE_READ_TOKEN": READER}
+    with serving(tmp_path_factory.mktemp("guarded"), env=env) as server:
+        server.http.put("/v1/queries/q", json={"query": EDGES}, headers=bearer(WRITER))
+        yield server
+        assert not re.search("the-(writing|reading)-token", server.output)
+
+
+def test_every_route_but_the_health_checks_wants_a_token_and_only_one_may_write(guarded):
+    paths = guarded.http.get("/openapi.json", headers=bearer(READER)).json()["paths"]
+    routes = {(method, path.format(name="q")) for path in paths for method in paths[path]}
+    assert routes > WRITES
+    for method, path in routes | {("get", "/docs"), ("get", "/openapi.json")}:
+        strangers = [
+            guarded.http.request(method, path, json={}, **how)
+            for how in ({}, {"headers": bearer("wrong")}, {"params": {"token": WRITER}})
+        ]
+        if path in ("/healthz", "/readyz"):
+            assert strangers[0].is_success
+            continue
+        for response in strangers:
+            assert WRITER not in str(problem(response, 401, "unauthorized"))
+        reader = guarded.http.request(method, path, json={}, headers=bearer(READER))
+        if (method, path) in WRITES:
+            problem(reader, 403, "read_only")
+        else:
+            assert reader.status_code in (200, 404, 422), (method, path)
+
+
+@pytest.mark.parametrize("path", ["queries/q/subscribe", "subscribe"])
+def test_a_browser_with_the_reading_token_opens_a_socket_and_a_stranger_does_not(guarded, path):
+    def opened(token):
+        offered = ["fyke.v1", f"bearer.{base64.urlsafe_b64encode(token).decode().rstrip('=')}"]
+        return connect(f"ws://127.0.0.1:{guarded.port}/v1/{path}", subprotocols=offered, proxy=None)
+
+    with pytest.raises(InvalidStatus, match="401"):
+        opened(b"wrong")
+    with opened(READER.encode()) as socket:
+        socket.send('{"query": "MATCH (a)"}')
+        assert socket.subprotocol == "fyke.v1"
+        assert '"snapshot"' in socket.recv(60)
+
+
+@pytest.mark.parametrize("host", ["0.0.0.0", "::", ""])
+def test_listening_beyond_loopback_needs_a_token_or_a_flag(host, tmp_path):
+    assert "--allow-anonymous" in refusal("--host", host, "--data", tmp_path)
+
+
+def test_a_reading_token_alone_is_refused(tmp_path):
+    assert READER not in refusal("--data", tmp_path, env={"FYKE_READ_TOKEN": READER})
+
+
+def test_the_source_has_no_pickle_and_no_eval():
+    root = Path(__file__).parents[2]
+    sources = [*root.glob("engine/**/*.py"), *root.glob("service/**/*.py")]
+    forbidden = re.compile(r"\b(import|from) (pickle|marshal|shelve)\b|(?<![\w.])(eval|exec)\(")
+    assert len(sources) > 100
+    assert [path for path in sources if forbidden.search(path.read_text())] == []

@@ -1,0 +1,240 @@
+"""Snapshots, damage, backups and full disks, on real servers and their files."""
+
+import resource
+import shutil
+import subprocess
+import threading
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from fyke import Engine
+from fyke_server.errors import ServeError
+from fyke_server.recovery import recover
+from fyke_server.settings import Settings
+from fyke_server.storage import database, snapshots
+from fyke_server.storage.backup import back_up
+from fyke_server.storage.history import History
+from tests.service.samples import EDGES, bag, edge, net, problem
+from tests.support.forked import serving
+from tests.support.receiver import SECRET, receiving
+from tests.support.server import FYKE, clean_environment, eventually, refusal
+
+STORED = Path(__file__).with_name("stored")
+OFTEN = ("--snapshot-mib", "0.05")
+
+
+def churn(number):
+    """Rewrite the same 200 edges, with 60 KiB of log."""
+    return [edge("a", dst, props={"text": f"{number:0250}"}) for dst in range(200)]
+
+
+def files(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir()}
+
+
+def flip_a_bit(path, at=None):
+    data = bytearray(path.read_bytes())
+    data[len(data) // 2 if at is None else at] ^= 1
+    path.write_bytes(data)
+
+
+def backup(data, target):
+    command = [FYKE, "backup", "--data", data, target]
+    return subprocess.run(command, env=clean_environment(), capture_output=True, text=True)
+
+
+@pytest.fixture(scope="module")
+def _killed(tmp_path_factory):
+    data = tmp_path_factory.mktemp("killed")
+    with serving(data, *OFTEN) as server:
+        server.register("q", "MATCH (a)-[e]->(b) RETURN b, size(e.text) AS size")
+        for number in range(4):
+            server.send(*churn(number), edge("new", number))
+            eventually(lambda n=number: server.status()["storage"]["snapshots"] > n)
+        eventually(lambda: len(snapshots.listed(data)) == 2)
+        server.send(edge("last", "a text that only the log has"))
+        return data, server.status()["seq"], bag(server.rows("q"))
+
+
+@pytest.fixture
+def killed(_killed, tmp_path):
+    """The folder of a server that was killed with two snapshots, its `seq`, and its rows."""
+    return shutil.copytree(_killed[0], tmp_path / "data"), *_killed[1:]
+
+
+def recovered(data):
+    state = recover(Engine(), History(10**9), Settings(data=data))
+    state.log.close()
+    return state
+
+
+def test_the_folder_stays_bounded_and_history_and_keys_outlive_the_trimming(tmp_path):
+    def send_with_key():
+        return server.http.post("/v1/events", json=edge(1, 2), headers={"Idempotency-Key": "k"})
+
+    with serving(tmp_path, *OFTEN) as server:
+        query_id = server.register("q", EDGES)["query_id"]
+        receipt = send_with_key().json()
+        for number in range(400):
+            seq = server.send(*churn(number))
+        assert sum(map(len, files(tmp_path).values())) < 400 * 60_000 / 2
+        before = server.call("GET", "/v1/queries/q/changes", after=0)
+        server.restart()
+        after = server.call("GET", "/v1/queries/q/changes", after=0, query_id=query_id)
+        assert (after["through"], net(after["changes"])) == (seq, net(before["changes"]))
+        assert send_with_key().json() == receipt
+        assert server.call("GET", "/v1/queries/q")["added"] == len(after["changes"]) == 201
+
+        server.restart("--history-age", "1s")
+        eventually(lambda: not server.http.get("/v1/queries/q/changes?after=0").is_success)
+        problem(server.http.get("/v1/queries/q/changes?after=0"), 410, "cursor_expired")
+        assert server.call("GET", "/v1/queries/q/changes", after=201)["through"] == seq
+
+
+@pytest.mark.parametrize("damage", [flip_a_bit, lambda path: path.write_bytes(b""), Path.unlink])
+def test_a_damaged_snapshot_falls_back_to_the_one_before(killed, damage):
+    data, seq, rows = killed
+    damage(next(iter(snapshots.listed(data).values())))
+    state = recovered(data)
+    assert (state.engine.seq, bag(state.engine.results("q"))) == (seq, rows)
+    assert len(snapshots.listed(data)) == 1
+
+
+def _both_snapshots(data):
+    for path in snapshots.listed(data).values():
+        flip_a_bit(path)
+
+
+def _an_entry(data):
+    with closing(database.Database(data / "log.sqlite")):
+        pass  # Closing it moves the last commits into the main file.
+    path = data / "log.sqlite"
+    flip_a_bit(path, path.read_bytes().rindex(b"only the log"))
+
+
+def _the_last_commit(data):
+    path = data / "log.sqlite-wal"
+    flip_a_bit(path, path.read_bytes().index(b"only the log"))
+
+
+def _a_later_format(data):
+    path = next(iter(snapshots.listed(data).values()))
+    path.write_bytes(path.read_bytes().replace(b"\n\1\0\1\0", b"\n\2\0\2\0", 1))
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (_both_snapshots, "checksum.*no longer reaches back"),
+        (_an_entry, "does not match its checksum"),
+        (_the_last_commit, "its -wal file is damaged"),
+        (lambda data: flip_a_bit(data / "log.sqlite-wal", 12), "the log"),
+        (lambda data: (data / "log.sqlite").unlink(), "is missing"),
+        (_a_later_format, "has format 2"),
+    ],
+)
+def test_damage_past_repair_stops_the_start_and_changes_no_file(killed, damage, message):
+    data = killed[0]
+    damage(data)
+    before = files(data)
+    with pytest.raises(ServeError, match=message):
+        recovered(data)
+    assert files(data) == before
+
+
+@pytest.mark.parametrize("damage", [_both_snapshots, _an_entry, _the_last_commit])
+def test_such_a_folder_gives_no_backup(killed, damage, tmp_path):
+    damage(killed[0])
+    with pytest.raises(ServeError, match=str(killed[0])):
+        back_up(killed[0], tmp_path / "copy")
+    assert [path.name for path in tmp_path.iterdir()] == ["data"]
+
+
+def test_such_damage_gets_one_line_from_a_real_server(killed):
+    data = killed[0]
+    _both_snapshots(data)
+    before = files(data)
+    assert "no file was changed: restore a backup" in refusal("--port", 0, "--data", data)
+    assert files(data) == before
+
+
+def test_a_backup_of_a_busy_server_has_all_that_was_acknowledged(tmp_path):
+    def keep_sending():
+        while not is_over.is_set():
+            number = len(seqs)
+            seqs.append(server.send(*churn(number), edge("count", number)))
+
+    seqs, is_over, data, copy = [], threading.Event(), tmp_path / "data", tmp_path / "copy"
+    with serving(data, *OFTEN) as server, ThreadPoolExecutor() as pool:
+        query_id = server.register("q", "MATCH (a {id: 'count'})-->(b)")["query_id"]
+        sending = pool.submit(keep_sending)
+        eventually(lambda: server.status()["storage"]["snapshots"] > 2)
+        acknowledged, made = seqs[-1], backup(data, copy)
+        is_over.set()
+        sending.result()
+    assert made.returncode == 0, made.stderr
+    assert "already exists" in backup(data, copy).stderr
+    assert "has no log.sqlite" in backup(tmp_path, tmp_path / "other").stderr
+    with serving(copy) as server:
+        seq = server.status()["seq"]
+        assert seq >= acknowledged
+        frame = server.call("GET", "/v1/queries/q/changes", after=0, query_id=query_id)
+        assert [change["seq"] for change in frame["changes"]] == seqs[: seqs.index(seq) + 1]
+
+
+def test_a_full_disk_refuses_writes_until_there_is_room(tmp_path):
+    def limit_files(size):
+        resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
+
+    with serving(tmp_path, *OFTEN) as server:
+        server.register("q", EDGES)
+        seq = server.send(*churn(0))
+        limit_files(20_000)
+        refused = server.http.post("/v1/events", json=churn(1))
+        problem(refused, 503, "storage_failed")
+        assert refused.headers["retry-after"]
+        problem(server.http.put("/v1/queries/r", json={"query": EDGES}), 503, "storage_failed")
+        assert (server.status()["seq"], len(server.rows("q"))) == (seq, 200)
+        limit_files(resource.RLIM_INFINITY)
+        assert server.send(edge(1, 2)) == seq + 1
+        eventually(lambda: server.status()["storage"]["snapshots"])
+        server.restart()
+        assert (server.status()["seq"], len(server.rows("q"))) == (seq + 1, 201)
+
+
+@pytest.mark.parametrize("version", range(1, database.FORMAT_VERSION + 1))
+def test_a_folder_of_each_format_opens_whole(version, tmp_path):
+    data, config = tmp_path / "data", tmp_path / "fyke.toml"
+    shutil.copytree(STORED / f"format-{version}", data)
+    with receiving() as receiver:
+        config.write_text(f'version = 1\n[sinks.cases]\nurl="{receiver.url}"\nsecret="{SECRET}"')
+        with serving(data, "--retain=30d", "--history-age=36500d", f"--config={config}") as server:
+            status = server.status()
+            assert (status["seq"], status["edges"], status["labels"]) == (10, 5, {"Account": 1})
+            queries = server.call("GET", "/v1/queries")["queries"]
+            assert [(each["name"], each["status"]) for each in queries] == [
+                ("large", "running"),
+                ("loud", "suspended"),
+            ]
+            changes = server.call("GET", "/v1/queries/large/changes", after=3)["changes"]
+            assert [(each["seq"], each["diff"], each["row"]["a"]) for each in changes] == [
+                (9, 1, "bob"),
+                (10, -1, "ann"),
+            ]
+            (row,) = server.call("POST", "/v1/match", {"query": "MATCH (a:Account) RETURN a.tags"})[
+                "rows"
+            ]
+            assert row == {"a.tags": ["x", 1.5, True]}
+            retry = server.http.post(
+                "/v1/events",
+                content=b'{"op":"delete","type":"PAID","id":"t1"}',
+                headers={"Content-Type": "application/json", "Idempotency-Key": "k"},
+            )
+            assert retry.json() == {"accepted": 1, "seq": 10}
+            eventually(lambda: server.status()["sinks"][0]["waiting_records"] == 0)
+            assert [record["seq"] for record in receiver.records()] == [3, 9, 10] * (version > 1)
+            assert server.send(edge(1, 2)) == 11
+    assert recovered(data).engine.seq == 11
