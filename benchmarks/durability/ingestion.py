@@ -1,0 +1,32 @@
+"""Requests of 1,000 events to a server with its default settings, against the library alone."""
+
+import statistics
+import tempfile
+from pathlib import Path
+
+from benchmarks.durability import payments
+from fyke import Engine
+from tests.support.server import serving
+
+CONNECTIONS = (1, 4)
+
+
+def report(events: int, rounds: int) -> None:
+    requests = list(payments.bodies(events, 1000, events // payments.EDGES_PER_NODE))
+    seconds: dict[int, list[float]] = {connections: [] for connections in (0, *CONNECTIONS)}
+    for _ in range(rounds):
+        engine = Engine()
+        engine.register("q", payments.ROUND_TRIPS)
+        seconds[0].append(payments.apply_all(engine, requests))
+        for connections in CONNECTIONS:
+            with tempfile.TemporaryDirectory() as data, serving(Path(data)) as server:
+                server.register("q", payments.ROUND_TRIPS)
+                seconds[connections].append(payments.post_all(server.port, requests, connections))
+                payments.check("the edges", server.status()["edges"], engine.statistics().edges)
+    library = statistics.median(seconds[0])
+    print(f"Ingestion of {events:,} events, 1,000 to a request; medians of {rounds} rounds")
+    print(f"  the library     {events / library:9,.0f} events/s")
+    for connections in CONNECTIONS:
+        own = statistics.median(seconds[connections])
+        ratio = f"{library / own:.2f}x (target: at least 0.5x)"
+        print(f"  {connections} connection(s) {events / own:9,.0f} events/s: {ratio}", flush=True)
