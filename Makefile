@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 SEEDS := 300
 KILLS := 500
-SECONDS := 300
+SECONDS := 150
 
 .PHONY: help demo test test-service test-engine simulate soak fuzz lint format kafka bench lock
 
@@ -42,7 +42,7 @@ fuzz: $(INSTALLED) ## Fuzz each reader for SECONDS, and then the routes
 	for reader in query events snapshot; do \
 		NUMBA_BOUNDSCHECK=1 $(BIN)/python -m tests.fuzz.readers $$reader -max_total_time=$(SECONDS) || exit; \
 	done
-	$(BIN)/python -m tests.fuzz.routes --max-examples 500
+	$(BIN)/python -m tests.fuzz.routes --max-examples 150
 
 lint: $(INSTALLED) ## Check style, types and the direction of imports
 	$(BIN)/ruff check

@@ -21,6 +21,11 @@ REGISTRATIONS = {
     "a path": {"query": "MATCH (a {id: 'a1'})-/ :PAID*1..3 /->(b)"},
     "a simulation": {"query": "MATCH (a)-[t:PAID]->(b) WHERE t.amount > 9990"}
     | {"semantics": "dual_simulation"},
+    "a bounded simulation": {
+        "query": "MATCH (a)-[*1..2]->(b {id: 'a1'})",
+        "semantics": "simulation",
+    },
+    "components": {"query": "CALL scc({types: ['PAID']})"},
     "keywords": {"query": "CALL keyword_search({keywords: ['A'], bound: 2})"},
 }
 _SIZE = 1000
