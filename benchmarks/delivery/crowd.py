@@ -30,8 +30,8 @@ LARGE = 9_900
 QUERY = f"MATCH (a)-[p:PAID]->(b) WHERE p.amount > {LARGE} RETURN a, b, p.amount AS amount"
 # 16 MB of changes. By default, Linux buffers at most 4 MB for a sender.
 BACKLOG = [
-    {"src": "x" * 8000, "dst": number, "type": "PAID", "props": {"amount": LARGE + 1}}
-    for number in range(2000)
+    {"src": "x" * 4000, "dst": number, "type": "PAID", "props": {"amount": LARGE + 1}}
+    for number in range(4000)
 ]
 
 
