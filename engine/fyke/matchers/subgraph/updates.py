@@ -230,7 +230,7 @@ def build_index(index: Index, walk: Walk, store: Store, matches: Matches) -> boo
         fits = node_fits(view, store, node)
         if fits & index.pattern.bare != 0:
             dcs.enrol(index, store, node, fits)
-    dcs.propagate(index, store, matches.work_left // _MISSES)
+    dcs.propagate(index, store, 1 + matches.work_left // _MISSES)
     if len(index.pending) > 0:
         return False
     index.pending.free()
