@@ -2,6 +2,7 @@ FROM python:3.11-slim AS build
 WORKDIR /src
 COPY pyproject.toml requirements.lock README.md ./
 COPY engine engine
+COPY client client
 COPY service service
 RUN python -m venv /opt/fyke \
  && /opt/fyke/bin/pip install --no-cache-dir --constraint requirements.lock .

@@ -22,6 +22,9 @@ if TYPE_CHECKING:
     from fyke.definition import Definition
     from fyke.engine import Engine, warm_up
     from fyke.events import EventBatch
+    from fyke.notebooks.frames import from_frame
+    from fyke.notebooks.graphs import from_networkx
+    from fyke.notebooks.summaries import TimeLimitError, summarise
     from fyke.rows import Change
     from fyke.witness import Witness
 
@@ -40,10 +43,14 @@ __all__ = [
     "QueryWarning",
     "RetentionError",
     "SnapshotError",
+    "TimeLimitError",
     "UnknownQueryError",
     "UnknownRowError",
     "Witness",
     "compare",
+    "from_frame",
+    "from_networkx",
+    "summarise",
     "warm_up",
 ]
 
@@ -53,8 +60,12 @@ _HOMES = {
     "Definition": "fyke.definition",
     "Engine": "fyke.engine",
     "EventBatch": "fyke.events",
+    "TimeLimitError": "fyke.notebooks.summaries",
     "Witness": "fyke.witness",
     "compare": "fyke.analysis.containment",
+    "from_frame": "fyke.notebooks.frames",
+    "from_networkx": "fyke.notebooks.graphs",
+    "summarise": "fyke.notebooks.summaries",
     "warm_up": "fyke.engine",
 }
 

@@ -1,11 +1,17 @@
 import json
+import os
+import pty
+import re
 import signal
+import subprocess
 import threading
 from contextlib import contextmanager
 
 from websockets.sync.server import serve
 
-from tests.cli.commands import attempt, failure, json_lines, started
+from tests.cli.commands import PAYMENTS, RINGS, attempt, failure, json_lines, started
+from tests.support.manual import DOCS
+from tests.support.server import FYKE, clean_environment
 
 
 def edge(node):
@@ -99,3 +105,27 @@ def test_a_step_cut_off_between_frames_is_printed_whole_and_once():
     assert [line["row"]["a"] for line in printed] == ["a", "b", "c", "d", "e"]
     assert requests[1].path == "/v1/queries/q/subscribe?after=5&query_id=id1"
     assert requests[1].headers["Authorization"] == "Bearer sesame"
+
+
+def test_a_terminal_gets_the_manuals_table_and_a_pipe_may_ask_for_csv(server):
+    server.register("rings", RINGS.read_text())
+    server.send({"op": "tick", "ts": 0}, *json_lines(PAYMENTS.read_text()))
+    options = ["watch", "rings", "--url", server.url]
+    screen, terminal = pty.openpty()
+    streams = {"stdout": terminal, "stderr": subprocess.DEVNULL}
+    with (
+        subprocess.Popen([FYKE, *options], env=clean_environment(), **streams) as table,
+        open(screen) as lines,
+        started(*options, "--output", "csv") as piped,
+    ):
+        os.close(terminal)
+        try:
+            shown = lines.readline() + lines.readline()
+            assert piped.stdout.next() == "type,seq,clock,diff,expired,company,first,second,amount\n"
+            assert piped.stdout.next() == "snapshot,11,,1,false,birch,cy,dee,25000\n"
+            server.send({"op": "delete", "node": "cy"})
+            shown += lines.readline()
+        finally:
+            table.kill()
+    plain = re.sub(r"\x1b\[\d+m", "", shown)
+    assert f"```text\n{plain}```" in (DOCS / "cli.md").read_text()

@@ -6,12 +6,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 
 import click
-import msgspec
+from msgspec.structs import asdict
 
 import fyke
-from fyke_server.cli.client import Client, query_path
+from fyke_client import Client, Update
 from fyke_server.cli.progress import Progress, warm_up
-from fyke_server.cli.subscription import Changes, Snapshot, Subscription
 from fyke_server.demo.payments import RING_QUERY, TICKS_PER_SECOND, payment_stream
 from fyke_server.demo.screen import Screen
 from fyke_server.demo.server import temporary_server
@@ -43,28 +42,29 @@ def demo(seconds: float, seed: int) -> None:
     with ExitStack() as stack:
         with Progress() as progress:
             progress.show("Starting the server")
-            client = stack.enter_context(Client(stack.enter_context(temporary_server())))
-            client.call("PUT", query_path(_QUERY_NAME), json=RING_QUERY)
-            updates = stack.enter_context(Subscription(client, _QUERY_NAME).connected())
+            url = stack.enter_context(temporary_server())
+            # Nothing would start this server again, so there is no use in waiting for it.
+            client = stack.enter_context(Client(url, token="", retry_seconds=0))
+            client.call("PUT", f"/v1/queries/{_QUERY_NAME}", json=RING_QUERY)
+            rings = stack.enter_context(client.subscribe(_QUERY_NAME, reconnect_seconds=0))
         screen.introduce(client.url)
         started = time.monotonic()
-        events = _stream(client, updates, screen, seconds, seed)
+        events = _stream(client, rings.updates(), screen, seconds, seed)
         screen.conclude(events, time.monotonic() - started)
 
 
 def _stream(
-    client: Client, updates: Iterator[Snapshot | Changes], screen: Screen, seconds: float, seed: int
+    client: Client, updates: Iterator[Update], screen: Screen, seconds: float, seed: int
 ) -> int:
     """Send each tick on time and show what it changed. Return how many events were sent."""
-    encoder = msgspec.json.Encoder()
     started = time.monotonic()
     sent = 0
     for tick, events in enumerate(payment_stream(seed), 1):
-        accepted, seq = client.send(encoder.encode_lines(events))
+        accepted, seq = client.send(events)
         sent += accepted
         for update in updates:
-            for change in update.changes if isinstance(update, Changes) else ():
-                screen.show(change)
+            for change in update.changes:
+                screen.show(asdict(change))
             if update.through >= seq:
                 break
         due = tick / TICKS_PER_SECOND

@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from fyke_server.cli.client import Client, RefusedError, query_path, with_client
+from fyke_server.cli.client import Client, RefusedError, with_client
+from fyke_server.cli.escapes import visible, visible_json
 from fyke_server.cli.failures import Failure, QueryFailure
 from fyke_server.cli.options import param_option, semantics_option, window_option
 from fyke_server.cli.progress import Progress
@@ -64,9 +65,7 @@ def add(
     try:
         with Progress() as progress:
             progress.show(f"Registering {name}")
-            report = client.call(
-                "PUT", query_path(name), json=definition, params={"replace": replace}
-            )
+            report = client.register(name, replace=replace, **definition)
     except RefusedError as error:
         if error.code == Code.QUERY_CONFLICT:
             raise Failure(f"{name!r} has another definition; --replace replaces it") from None
@@ -94,7 +93,7 @@ def set_(client: Client, name: str, params: dict[str, Any]) -> None:
     try:
         with Progress() as progress:
             progress.show(f"Rebuilding {name}")
-            report = client.call("PATCH", query_path(name), json={"params": params})
+            report = client.set_params(name, params)
     except RefusedError as error:
         if "line" in error.problem:
             raise QueryFailure(str(error)) from None
@@ -105,19 +104,19 @@ def set_(client: Client, name: str, params: dict[str, Any]) -> None:
 
 def _print_warnings(report: dict[str, Any]) -> None:
     for warning in report["warnings"]:
-        click.echo(f"Warning: {warning}", err=True)
+        click.echo(f"Warning: {visible(warning)}", err=True)
 
 
 @query.command("list")
 @with_client
 def list_(client: Client) -> None:
     """Print each query's name, status and text."""
-    queries = client.call("GET", "/v1/queries")["queries"]
+    queries = client.queries()
     if not queries:
         click.echo("There are no queries. `fyke query add` registers one.", err=True)
     width = max((len(entry["name"]) for entry in queries), default=0)
     for entry in queries:
-        text = " ".join(entry["definition"]["query"].split())
+        text = visible(" ".join(entry["definition"]["query"].split()))
         click.echo(f"{entry['name']:<{width}}  {entry['status']:<9}  {text}")
 
 
@@ -126,7 +125,7 @@ def list_(client: Client) -> None:
 @with_client
 def show(client: Client, name: str) -> None:
     """Print a query's definition, status and counts as JSON."""
-    click.echo(json.dumps(client.call("GET", query_path(name)), indent=2, ensure_ascii=False))
+    click.echo(visible_json(json.dumps(client.describe(name), indent=2, ensure_ascii=False)))
 
 
 @query.command()
@@ -134,5 +133,5 @@ def show(client: Client, name: str) -> None:
 @with_client
 def drop(client: Client, name: str) -> None:
     """Drop a query, and end its subscriptions."""
-    client.call("DELETE", query_path(name))
+    client.drop(name)
     click.echo(f"Dropped the query {name}.")

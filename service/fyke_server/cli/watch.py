@@ -1,24 +1,14 @@
 """`fyke watch`: print a query's rows and changes."""
 
-import time
-from collections.abc import Iterator
+import os
+import sys
+from typing import Literal
 
 import click
-import httpx
 
 from fyke_server.cli import output
-from fyke_server.cli.client import (
-    Client,
-    NoAnswerError,
-    RefusedError,
-    UnreachableError,
-    with_client,
-)
-from fyke_server.cli.subscription import Changes, Snapshot, Subscription
-
-# Quick after a blip, and light on a server that stays down.
-_FIRST_RETRY_SECONDS = 0.1
-_LAST_RETRY_SECONDS = 2.0
+from fyke_server.cli.client import Client, with_client
+from fyke_server.cli.displays import Csv, JsonLines, Table
 
 
 def _checked_after(_context: click.Context, _option: click.Parameter, text: str | None) -> object:
@@ -37,7 +27,7 @@ def _parse_where(
         column, equals, value = pair.partition("=")
         if not (column and equals):
             raise click.BadParameter(f"expected COLUMN=VALUE, not {pair!r}.")
-        filters.append((f"where.{column}", value))
+        filters.append((column, value))
     return filters
 
 
@@ -61,44 +51,48 @@ def _parse_where(
     type=click.Choice(["enter"]),
     help="Print a change only when its key goes from no rows to some.",
 )
+@click.option(
+    "--output",
+    "form",
+    type=click.Choice(["table", "jsonl", "csv"]),
+    help="How to print.  [default: table on a terminal, else jsonl]",
+)
 @with_client
 def watch(
-    client: Client, name: str, after: int | str | None, where: list[tuple[str, str]], on: str | None
+    client: Client,
+    name: str,
+    after: int | Literal["now"] | None,
+    where: list[tuple[str, str]],
+    on: Literal["enter"] | None,
+    form: str | None,
 ) -> None:
-    """Print the rows of the query NAME, then its changes as they happen, as JSON Lines.
+    """Print the rows of the query NAME, then its changes as they happen.
 
     After a lost connection it resumes where it stopped, so no change is missed or repeated. It
     runs until Ctrl-C, or until the query is dropped, replaced or suspended.
     """
-    filters = [*where, ("on", on)] if on else where
-    for update in _resuming(Subscription(client, name, after, filters), name):
-        if isinstance(update, Snapshot):
-            mark = {"type": "snapshot", "seq": update.through, "diff": 1}
-            output.write_json_lines(mark | {"row": row} for row in update.rows)
-        else:
-            output.write_json_lines({"type": "change"} | change for change in update.changes)
+
+    def report(is_live: bool, seq: int) -> None:
+        lost = f"Lost the connection at seq {seq}; retrying."
+        click.echo(f"Watching {name} at seq {seq}." if is_live else lost, err=True)
+
+    display, query_id = _display(client, name, form)
+    with client.subscribe(
+        name, after=after, query_id=query_id, where=where, on=on, on_connection=report
+    ) as subscription:
+        for update in subscription.updates():
+            output.write(display.lines(update.changes).encode())
 
 
-def _resuming(subscription: Subscription, name: str) -> Iterator[Snapshot | Changes]:
-    """Yield updates for ever. A server that was never reached is an error, as with a wrong URL."""
-    was_live = is_live = False
-    pause = _FIRST_RETRY_SECONDS
-    while True:
-        try:
-            with subscription.connected() as updates:
-                for update in updates:
-                    if not is_live:
-                        click.echo(f"Watching {name} at seq {update.through}.", err=True)
-                        was_live = is_live = True
-                        pause = _FIRST_RETRY_SECONDS
-                    yield update
-        except (NoAnswerError, UnreachableError, RefusedError) as error:
-            # A server that is starting, or a proxy in front of one, answers with a 5xx status.
-            final = isinstance(error, RefusedError) and httpx.codes.is_client_error(error.status)
-            if final or not was_live:
-                raise
-            if is_live:
-                click.echo(f"Lost the connection at seq {subscription.after}; retrying.", err=True)
-                is_live = False
-            time.sleep(pause)
-            pause = min(2 * pause, _LAST_RETRY_SECONDS)
+def _display(
+    client: Client, name: str, form: str | None
+) -> tuple[JsonLines | Csv | Table, str | None]:
+    """Also the `query_id` of the registration whose columns it shows, if it shows any."""
+    on_terminal = sys.stdout.isatty()
+    if form == "jsonl" or (form is None and not on_terminal):
+        return JsonLines(), None
+    query = client.describe(name)
+    if form == "csv":
+        return Csv(query["columns"]), query["query_id"]
+    coloured = on_terminal and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+    return Table(query["columns"], coloured=coloured), query["query_id"]

@@ -1,0 +1,51 @@
+"""Talk to a fyke server. Start at `Client`, or at `AsyncClient` under asyncio.
+
+    address, calls, retries, following, rows    all that is decided, with no I/O
+    blocking, asynchronous                      the sockets and the waiting, once for each flavour
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from fyke_client.blocking.client import Client
+from fyke_client.errors import NoAnswerError, RefusedError, ServerError, UnreachableError
+from fyke_client.values import Change, Receipt, Result, Update
+
+if TYPE_CHECKING:
+    from fyke_client.asynchronous.client import AsyncClient
+    from fyke_client.asynchronous.mirror import AsyncMirror
+    from fyke_client.asynchronous.subscription import AsyncSubscription
+    from fyke_client.blocking.mirror import Mirror
+    from fyke_client.blocking.subscription import Subscription
+
+__all__ = [
+    "AsyncClient",
+    "AsyncMirror",
+    "AsyncSubscription",
+    "Change",
+    "Client",
+    "Mirror",
+    "NoAnswerError",
+    "Receipt",
+    "RefusedError",
+    "Result",
+    "ServerError",
+    "Subscription",
+    "UnreachableError",
+    "Update",
+]
+
+# These load on first use, so that a short command does not wait for asyncio and websockets.
+_HOMES = {
+    "AsyncClient": "asynchronous.client",
+    "AsyncMirror": "asynchronous.mirror",
+    "AsyncSubscription": "asynchronous.subscription",
+    "Mirror": "blocking.mirror",
+    "Subscription": "blocking.subscription",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

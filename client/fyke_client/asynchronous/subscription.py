@@ -1,0 +1,98 @@
+"""Feed a `Follower` from a WebSocket under asyncio, and open another when that one is lost."""
+
+import asyncio
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Self
+
+from websockets.asyncio.client import ClientConnection, connect
+
+from fyke_client.errors import ServerError
+from fyke_client.following import SOCKET_ERRORS, Follower
+from fyke_client.values import Change, Update
+
+
+class AsyncSubscription:
+    """As `Subscription`. A read that is cancelled, as by a timeout, loses no change."""
+
+    def __init__(self, follower: Follower) -> None:
+        self._follower = follower
+        self._socket: ClientConnection | None = None
+        self._closed = asyncio.Event()
+        self._connect_at = 0.0  # By the loop's clock, so that a cancelled pause still holds.
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._fill()
+        except BaseException:
+            self._abort()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    def __del__(self) -> None:
+        """A bare `async for` loop that is left early has nobody to close it."""
+        with suppress(RuntimeError):  # The loop has closed already.
+            self._abort()
+
+    async def close(self) -> None:
+        self._closed.set()
+        if self._socket is not None:
+            await self._socket.close()
+
+    @property
+    def is_live(self) -> bool:
+        return self._follower.is_live and not self._closed.is_set()
+
+    def __aiter__(self) -> Self:
+        return self
+
+    async def __anext__(self) -> Change:
+        while await self._fill():
+            if (change := self._follower.take_change()) is not None:
+                return change
+        raise StopAsyncIteration
+
+    async def updates(self) -> AsyncIterator[Update]:
+        while await self._fill():
+            yield self._follower.take_update()
+
+    async def _fill(self) -> bool:
+        """Wait until an update is ready, and say so, or until this is closed."""
+        while not self._closed.is_set() and not self._follower.is_ready:
+            try:
+                if self._socket is None:
+                    await self._connect()
+                    continue
+                text = await self._socket.recv()
+            except SOCKET_ERRORS as error:
+                self._recover(error)
+                continue
+            try:
+                self._follower.receive(text)
+            except ServerError as error:
+                self._recover(error)
+        return not self._closed.is_set()
+
+    async def _connect(self) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout_at(self._connect_at):
+                await self._closed.wait()
+                return
+        self._socket = await connect(**self._follower.socket_options())
+        self._follower.connected()
+        if self._closed.is_set():  # By another task, during the handshake.
+            self._abort()
+
+    def _recover(self, error: Exception) -> None:
+        self._abort()
+        self._socket = None
+        if not self._closed.is_set():
+            pause = self._follower.pause_after(error)
+            self._connect_at = asyncio.get_running_loop().time() + pause
+
+    def _abort(self) -> None:
+        if self._socket is not None:
+            self._socket.transport.abort()

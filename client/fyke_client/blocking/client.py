@@ -1,0 +1,136 @@
+"""Calls that block until the server has answered."""
+
+import time
+import weakref
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
+
+import httpx
+
+from fyke_client import calls
+from fyke_client.address import Address
+from fyke_client.encoding import Events
+from fyke_client.errors import ServerError
+from fyke_client.retries import Retries
+from fyke_client.values import Json, Receipt, Result
+
+if TYPE_CHECKING:
+    from fyke_client.blocking.mirror import Mirror
+    from fyke_client.blocking.subscription import Subscription
+    from fyke_client.following import Following, Subscribing
+
+T = TypeVar("T")
+
+
+class Client:
+    """A fyke server, by default the one at `FYKE_URL` with `FYKE_TOKEN`. Threads may share it.
+
+    A call that fails for a passing reason is tried again for `retry_seconds`. An answer has no
+    deadline but `timeout`, since registering on a large graph takes as long as it takes.
+    """
+
+    def __init__(
+        self,
+        url: str | None = None,
+        token: str | None = None,
+        *,
+        retry_seconds: float = 30,
+        timeout: float | None = None,
+    ) -> None:
+        self._address = Address(url, token)
+        self.url, self.retry_seconds = self._address.url, retry_seconds
+        self._http = httpx.Client(**self._address.http_options(timeout))
+        self._subscriptions: weakref.WeakSet[Subscription] = weakref.WeakSet()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        """End its connections, with those of its subscriptions and mirrors."""
+        for subscription in list(self._subscriptions):
+            subscription.close()
+        self._http.close()
+
+    def send(self, events: Events, *, key: str | None = None) -> Receipt:
+        """Apply events, all or none, and once however many attempts it takes."""
+        return self._make(calls.send(events, key))
+
+    def register(self, name: str, query: str, *, replace: bool = False, **fields: Any) -> Json:
+        """Return the query's description once it is live. `fields` complete its definition."""
+        return self._make(calls.register(name, {"query": query, **fields}, replace))
+
+    def set_params(self, name: str, params: Mapping[str, Any]) -> Json:
+        """Give some parameters new values. Return the description, with the step's `seq`."""
+        return self._make(calls.set_params(name, params))
+
+    def drop(self, name: str) -> None:
+        self._make(calls.drop(name))
+
+    def queries(self) -> list[Json]:
+        return self._make(calls.queries())
+
+    def describe(self, name: str) -> Json:
+        return self._make(calls.describe(name))
+
+    def results(self, name: str, *, limit: int = calls.MAX_ROWS) -> Result:
+        return self._make(calls.results(name, limit))
+
+    def match(self, query: str, *, limit: int = calls.MAX_ROWS, **fields: Any) -> Result:
+        """A query's rows now, without registering it."""
+        return self._make(calls.match({"query": query, **fields}, limit))
+
+    def witness(self, name: str, row: Mapping[str, Any]) -> Json:
+        """The nodes and edges that make a current row true."""
+        return self._make(calls.witness(name, row))
+
+    def status(self) -> Json:
+        return self._make(calls.status())
+
+    def call(
+        self, method: str, path: str, *, json: Json | None = None, params: Json | None = None
+    ) -> Any:
+        """Any other route. Return the answer's JSON, or None if it has no body."""
+        return self._make(calls.other(method, path, json, params))
+
+    def subscribe(self, name: str, **options: Unpack["Subscribing"]) -> "Subscription":
+        """A query's rows and then its changes, each once, across lost connections."""
+        return self._follow(name, options, may_restart=False)
+
+    def mirror(self, name: str, **options: Unpack["Following"]) -> "Mirror":
+        """A copy of a query's result, which a thread keeps up to date within a `with` block."""
+        from fyke_client.blocking.mirror import Mirror
+
+        return Mirror(self._follow(name, options, may_restart=True))
+
+    def _follow(self, name: str, options: "Following", *, may_restart: bool) -> "Subscription":
+        # These load websockets, which a command that only makes calls should not wait for.
+        from fyke_client.blocking.subscription import Subscription
+        from fyke_client.following import Follower
+
+        subscription = Subscription(
+            Follower(self._address, name, self.retry_seconds, options, may_restart=may_restart)
+        )
+        self._subscriptions.add(subscription)
+        return subscription
+
+    def _make(self, call: calls.Call[T]) -> T:
+        retries = Retries(
+            self._address, self.retry_seconds, repeatable=call.repeatable, key=call.key
+        )
+        while True:
+            try:
+                return self._attempt(call)
+            except ServerError as error:
+                pause = retries.pause_after(error)
+            time.sleep(pause)
+
+    def _attempt(self, call: calls.Call[T]) -> T:
+        try:
+            response = self._http.request(**call.request())
+        except httpx.RequestError as error:
+            raise calls.failure(self.url, error) from None
+        self._address.was_reached = True
+        return call.outcome(self.url, response)

@@ -1,0 +1,85 @@
+"""Feed a `Follower` from a WebSocket, and open another when that one is lost."""
+
+import threading
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Self
+
+from websockets.sync.client import ClientConnection, connect
+
+from fyke_client.errors import ServerError
+from fyke_client.following import SOCKET_ERRORS, Follower
+from fyke_client.values import Change, Update
+
+
+class Subscription:
+    """An iterator of changes. It starts when it is entered or first read.
+
+    One thread reads it. Any thread may close it, which ends the reader's loop.
+    """
+
+    def __init__(self, follower: Follower) -> None:
+        self._follower = follower
+        self._socket: ClientConnection | None = None
+        self._hang_up: Callable[[], object] = lambda: None
+        self._closed = threading.Event()
+
+    def __enter__(self) -> Self:
+        self._fill()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._closed.set()
+        self._hang_up()
+
+    @property
+    def is_live(self) -> bool:
+        return self._follower.is_live and not self._closed.is_set()
+
+    def __iter__(self) -> Self:
+        return self
+
+    def __next__(self) -> Change:
+        while self._fill():
+            if (change := self._follower.take_change()) is not None:
+                return change
+        raise StopIteration
+
+    def updates(self) -> Iterator[Update]:
+        """The same changes in whole steps. An update comes also when no row has changed."""
+        while self._fill():
+            yield self._follower.take_update()
+
+    def _fill(self) -> bool:
+        """Wait until an update is ready, and say so, or until this is closed."""
+        while not self._closed.is_set() and not self._follower.is_ready:
+            try:
+                text = (self._socket or self._connect()).recv()
+            except SOCKET_ERRORS as error:
+                self._recover(error)
+                continue
+            try:
+                self._follower.receive(text)
+            except ServerError as error:
+                self._recover(error)
+        return not self._closed.is_set()
+
+    def _connect(self) -> ClientConnection:
+        stack = ExitStack()
+        self._socket = stack.enter_context(connect(**self._follower.socket_options()))
+        # A bare `for` loop that is left early has nobody to close it.
+        self._hang_up = weakref.finalize(self, stack.close)
+        self._follower.connected()
+        if self._closed.is_set():  # By another thread, during the handshake.
+            self._hang_up()
+        return self._socket
+
+    def _recover(self, error: Exception) -> None:
+        self._hang_up()
+        self._socket = None
+        if not self._closed.is_set():
+            self._closed.wait(self._follower.pause_after(error))

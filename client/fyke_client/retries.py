@@ -1,0 +1,82 @@
+"""Whether to try again after a failure, and how soon."""
+
+import random
+import time
+from contextlib import suppress
+from email.utils import mktime_tz, parsedate_tz
+
+from fyke_client.address import Address
+from fyke_client.errors import NoAnswerError, RefusedError, ServerError, UnreachableError
+
+# Quick after a blip, and light on a server that stays down.
+_FIRST_PAUSE_SECONDS = 0.1
+_LONGEST_PAUSE_SECONDS = 2.0
+
+_PASSING_STATUSES = {429, 500, 502, 503, 504}
+_PASSING_FRAMES = {"not_ready", "stopped", "overloaded"}
+# These have such a status, but the same request would only get them again.
+_LASTING_CODES = {"time_limit", "too_many_queries", "internal_error"}
+# Any other failure of the server, or of a proxy, may have come after the write.
+_HARMLESS_CODES = {"not_ready", "storage_failed", "graph_full", "time_limit"}
+
+
+class Retries:
+    """The attempts at one thing. They end `seconds` after the first of them failed."""
+
+    def __init__(
+        self, address: Address, seconds: float, *, repeatable: bool = True, key: str | None = None
+    ) -> None:
+        self._address, self._seconds = address, seconds
+        self._repeatable, self._key = repeatable, key
+        self._deadline: float | None = None
+        self._backoff = _FIRST_PAUSE_SECONDS
+        self._doubt: str | None = None  # Why earlier events may have been applied.
+
+    def pause_after(self, error: ServerError) -> float:
+        """The seconds to wait before the next attempt. Raises if there is to be none."""
+        now = time.monotonic()
+        if self._deadline is None:
+            self._deadline = now + self._seconds
+        self._address.was_reached |= not isinstance(error, UnreachableError)
+        asked, left = _asked_seconds(error), self._deadline - now
+        is_safe = self._repeatable or not _leaves_doubt(error)
+        if not (self._address.was_reached and _may_pass(error) and is_safe and asked < left):
+            raise self._final(error) from None
+        if self._key is not None and _leaves_doubt(error):
+            self._doubt = str(error)
+        # Clients that lost the server together should not all come back together.
+        pause = asked + self._backoff * random.uniform(0.5, 1)
+        self._backoff = min(2 * self._backoff, _LONGEST_PAUSE_SECONDS)
+        return min(pause, left)
+
+    def _final(self, error: ServerError) -> ServerError:
+        """An error must not say that nothing was done, if an earlier attempt may have done it."""
+        is_invalid = isinstance(error, RefusedError) and error.status == 422  # So were they all.
+        if self._doubt and not is_invalid and not isinstance(error, NoAnswerError):
+            error = NoAnswerError(f"{self._doubt}; and then: {error}")
+        error.key = self._key
+        return error
+
+
+def _may_pass(error: ServerError) -> bool:
+    if not isinstance(error, RefusedError):
+        return isinstance(error, UnreachableError | NoAnswerError)
+    is_passing = error.status in _PASSING_STATUSES or error.code in _PASSING_FRAMES
+    return is_passing and error.code not in _LASTING_CODES
+
+
+def _leaves_doubt(error: ServerError) -> bool:
+    if isinstance(error, RefusedError):
+        return error.status >= 500 and error.code not in _HARMLESS_CODES
+    return isinstance(error, NoAnswerError)
+
+
+def _asked_seconds(error: ServerError) -> float:
+    """Retry-After is a number of seconds, or from some proxies a date."""
+    text = (error.retry_after or "").strip() if isinstance(error, RefusedError) else ""
+    if text.isdecimal():
+        return float(text)
+    with suppress(ValueError, OverflowError):
+        if moment := parsedate_tz(text):
+            return max(0.0, mktime_tz(moment) - time.time())
+    return 0.0

@@ -1,0 +1,42 @@
+"""What the client returns."""
+
+from typing import Any, NamedTuple, TypeAlias
+
+import msgspec
+
+Json: TypeAlias = dict[str, Any]
+
+
+class Receipt(NamedTuple):
+    """How many steps some events took, and the `seq` of the last."""
+
+    accepted: int
+    seq: int
+
+
+class Result(NamedTuple):
+    """A query's rows after step `seq`. If `truncated`, it has more than these."""
+
+    seq: int
+    rows: list[Json]
+    truncated: bool
+
+
+class Change(msgspec.Struct, frozen=True, kw_only=True, gc=False, repr_omit_defaults=True):
+    """In step `seq`, the result gained (`diff` > 0) or lost copies of `row`."""
+
+    seq: int
+    clock: int | None = None
+    diff: int
+    row: Json
+    expired: bool = False  # The move of the clock alone caused this retraction.
+    snapshot: bool = False  # The row was already there at `seq`, when the subscription began.
+
+
+class Update(NamedTuple):
+    """A whole snapshot, or whole steps: every change since the last update, up to `through`."""
+
+    query_id: str
+    through: int
+    changes: list[Change]
+    snapshot: bool = False

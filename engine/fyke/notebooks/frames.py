@@ -1,0 +1,97 @@
+"""A pandas or Polars frame of edges as events. Neither library is imported."""
+
+from collections.abc import Collection, Iterator, Mapping
+from functools import partial
+from typing import Any
+
+from fyke.errors import EventError
+from fyke.notebooks.conversion import Converter, Event, Events, TimeUnit, named_fields
+
+_FIELDS = ("src", "dst", "id", "type", "ts", "op", "src_labels", "dst_labels")
+_ROWS_AT_ONCE = 8192  # As Python objects, they take many times the frame's memory.
+
+
+def is_frame(value: object) -> bool:
+    """A Series has `iloc` too, and a LazyFrame has columns but no rows to read."""
+    kind = type(value)
+    return hasattr(kind, "columns") and (hasattr(kind, "iloc") or hasattr(kind, "get_column"))
+
+
+def from_frame(
+    frame: Any,
+    fields: Mapping[str, Any] | None = None,
+    *,
+    type: str | None = None,
+    label: str | None = None,
+    parallel: bool | str = False,
+    props: Collection[Any] | None = None,
+    time_unit: TimeUnit = "ms",
+) -> Events:
+    """One edge event for each row. `fields` names the columns, as in `{"src": "payer"}`.
+
+    A column with a field's name needs no entry. The others become properties, or only `props`.
+    `type` is for the edges that have none, and `label` is for every node. `parallel` gives each
+    edge its row's number as an id, after this text if it is text.
+    """
+    if not is_frame(frame):
+        kind = frame.__class__.__name__
+        hint = "; call its collect() first" if kind == "LazyFrame" else ""
+        raise TypeError(f"expected a pandas or Polars DataFrame, not a {kind}{hint}")
+    columns = list(frame.columns)
+    named = named_fields(fields, _FIELDS)
+    _check_columns(columns, named, [*(fields or {}).values(), *(props or ())])
+    named = {field: column for field, column in named.items() if column in columns}
+    if parallel and "id" in named:
+        raise EventError(f"the column {named['id']!r} has the edges' ids; leave out parallel=")
+    converter = Converter(named, props, time_unit)
+    used = columns if props is None else [*dict.fromkeys([*named.values(), *props])]
+    prefix = parallel if isinstance(parallel, str) else ""
+
+    def events() -> Iterator[Event]:
+        for row, record in enumerate(_records(frame, used)):
+            event = converter.event(record, partial("row {}, column".format, row))
+            if parallel:
+                event["id"] = f"{prefix}{row}"
+            if type is not None:
+                event.setdefault("type", type)
+            by_id = "id" in event and event.get("op") in ("update", "delete")
+            for end in ("src", "dst"):
+                if end not in event and not by_id:
+                    raise EventError(f"row {row}, column {named[end]!r}: an edge needs both ends")
+                if end in event and label is not None:
+                    event.setdefault(f"{end}_labels", []).append(label)
+            yield event
+
+    return Events(events)
+
+
+def _check_columns(columns: list[Any], named: Mapping[str, Any], asked: list[Any]) -> None:
+    present = ", ".join(map(repr, columns)) or "none"
+    for column in columns:
+        if columns.count(column) > 1:
+            raise EventError(f"the frame has more than one column {column!r}")
+    for column in asked:
+        if column not in columns:
+            raise EventError(f"the frame has no column {column!r}; it has {present}")
+    for end in ("src", "dst"):
+        if named.get(end) not in columns:
+            raise EventError(
+                f"say which column holds {end}, as in from_frame(frame, {{{end!r}: COLUMN}}); "
+                f"the frame has {present}"
+            )
+
+
+def _records(frame: Any, columns: list[Any]) -> Iterator[dict[Any, Any]]:
+    """Read by column: pandas gives a row one type, which would turn large ids into floats."""
+    for first in range(0, len(frame), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        for values in zip(*(_values(frame[column], rows) for column in columns), strict=True):
+            yield dict(zip(columns, values, strict=True))
+
+
+def _values(series: Any, rows: slice) -> list[Any]:
+    if not hasattr(series, "iloc"):
+        return list(series[rows].to_list())
+    part = series.iloc[rows]
+    pairs = zip(part.tolist(), part.isna().tolist(), strict=True)
+    return [None if is_missing else value for value, is_missing in pairs]

@@ -1,0 +1,143 @@
+"""The summary of `fyke run` as a call, with a time limit."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import islice
+from typing import Any, TypeAlias
+
+from fyke.definition import Definition
+from fyke.engine import Retention, warm_up
+from fyke.errors import EventError, FykeError, QueryError
+from fyke.events import EventBatch
+from fyke.language import plan_query
+from fyke.notebooks.frames import from_frame, is_frame
+from fyke.notebooks.graphs import from_networkx, is_graph
+from fyke.notebooks.timed import TimedEngine
+
+Summary: TypeAlias = dict[str, Any]
+Query: TypeAlias = str | Definition
+
+_EVENTS_AT_ONCE = 4096  # Enough to hide a call's fixed cost, and read in some milliseconds.
+
+
+class TimeLimitError(FykeError, TimeoutError):
+    """`summaries` are exact for the first `events` events, or empty if the replay never began."""
+
+    def __init__(self, message: str, summaries: Sequence[Summary] = ()) -> None:
+        super().__init__(message)
+        self.summaries = list(summaries)
+
+
+def summarise(
+    queries: Query | Sequence[Query] | Mapping[str, Query],
+    events: Any = (),
+    *,
+    graph: Any = (),
+    seconds: float | None = 60,
+    initial: bool = True,
+    retain: Retention = None,
+    threads: int = 1,
+    **fields: Any,
+) -> list[Summary]:
+    """Load `graph`, register the queries, replay `events`, and count each query's changes.
+
+    Both are events, a NetworkX graph or a frame of edges. `fields` complete the definition of each
+    query that is text. Raises `TimeLimitError` after `seconds`, which leave out compiling.
+    """
+    if seconds is not None and not seconds > 0:
+        raise ValueError(f"seconds must be above 0, or None for no limit, not {seconds!r}")
+    definitions = _definitions(queries, fields)
+    loading, replaying = _batches(graph, "graph"), _batches(events, "events")
+    warm_up(None, definitions.values())
+    engine = TimedEngine(seconds or math.inf, threads)
+    if retain:
+        engine.retain(retain)
+    summaries: list[Summary] = []
+    started, doing = time.perf_counter(), "loading the graph"
+    try:
+        for batch in loading:
+            engine.tally(batch)
+        for name, definition in definitions.items():
+            doing = f"registering {name!r}"
+            engine.add(name, definition)
+        load_seconds, counts = time.perf_counter() - started, {}
+        for name in definitions if initial else ():
+            doing = f"counting the first rows of {name!r}, which initial=False skips"
+            counts[name] = engine.count(name)
+        summaries = [_before_events(name, counts.get(name), load_seconds) for name in definitions]
+        doing = "replaying the events"
+        for batch in replaying:
+            _replay(engine, batch, summaries)
+    except InterruptedError:
+        raise TimeLimitError(f"the limit of {seconds:g} s ended {doing}", summaries) from None
+    return summaries
+
+
+def _before_events(name: str, rows: int | None, load_seconds: float) -> Summary:
+    counts = {"initial": rows, "positive": 0, "negative": 0, "rows": rows, "events": 0}
+    return {"query": name, **counts, "load_seconds": round(load_seconds, 6), "stream_seconds": 0.0}
+
+
+def _replay(engine: TimedEngine, batch: EventBatch, summaries: list[Summary]) -> None:
+    started = time.perf_counter()
+    tallies = engine.tally(batch)
+    seconds = time.perf_counter() - started
+    for summary in summaries:
+        positive, negative = tallies[summary["query"]]
+        summary["positive"] += positive
+        summary["negative"] += negative
+        if summary["rows"] is not None:
+            summary["rows"] += positive - negative
+        summary["events"] += len(batch)
+        summary["stream_seconds"] = round(summary["stream_seconds"] + seconds, 6)
+
+
+def _definitions(
+    queries: Query | Sequence[Query] | Mapping[str, Query], fields: Mapping[str, Any]
+) -> dict[str, Definition]:
+    """Refuse a bad query now, not after a large graph has loaded."""
+    if isinstance(queries, str | Definition):
+        queries = [queries]
+    if not isinstance(queries, Mapping):
+        queries = {f"q{place}": query for place, query in enumerate(queries, 1)}
+    definitions = {}
+    for name, query in queries.items():
+        try:
+            if not isinstance(query, Definition):
+                query = Definition.of({"query": query, **fields})
+            plan_query(query)
+        except QueryError as error:
+            error.args = (f"query {name}: {error}",)
+            raise
+        definitions[name] = query
+    return definitions
+
+
+def _batches(source: Any, argument: str) -> Iterator[EventBatch]:
+    """What can be checked without reading the source is checked at once."""
+    if is_graph(source):
+        source = from_networkx(source)
+    elif is_frame(source):
+        source = from_frame(source)
+    elif isinstance(source, Mapping):
+        source = [source]
+    elif isinstance(source, str | bytes) or not hasattr(source, "__iter__"):
+        raise TypeError(
+            f"{argument} is events, a NetworkX graph or a DataFrame, not {source!r:.60}"
+        )
+    return _checked(iter(source), argument)
+
+
+def _checked(events: Iterator[Any], argument: str) -> Iterator[EventBatch]:
+    done = 0
+    while some := list(islice(events, _EVENTS_AT_ONCE)):
+        try:
+            batch = EventBatch.from_objects(some)
+        except EventError as error:
+            position = error.position and done + error.position
+            placed = EventError(error.cause, position=position, field=error.field)
+            placed.args = (f"{argument}: {placed}",)
+            raise placed from None
+        yield batch
+        done += len(some)
