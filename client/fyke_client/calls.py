@@ -1,4 +1,4 @@
-"""Each HTTP call as a value: what to ask, how to read the answer, and whether it may be repeated."""
+"""Each HTTP call as a value: what to ask, how to read the answer, and if it may be repeated."""
 
 import secrets
 from collections.abc import Callable, Mapping

@@ -115,13 +115,15 @@ def test_a_terminal_gets_the_manuals_table_and_a_pipe_may_ask_for_csv(server):
     streams = {"stdout": terminal, "stderr": subprocess.DEVNULL}
     with (
         subprocess.Popen([FYKE, *options], env=clean_environment(), **streams) as table,
-        open(screen) as lines,
+        os.fdopen(screen) as lines,
         started(*options, "--output", "csv") as piped,
     ):
         os.close(terminal)
         try:
             shown = lines.readline() + lines.readline()
-            assert piped.stdout.next() == "type,seq,clock,diff,expired,company,first,second,amount\n"
+            assert (
+                piped.stdout.next() == "type,seq,clock,diff,expired,company,first,second,amount\n"
+            )
             assert piped.stdout.next() == "snapshot,11,,1,false,birch,cy,dee,25000\n"
             server.send({"op": "delete", "node": "cy"})
             shown += lines.readline()

@@ -109,7 +109,7 @@ def test_leaving_a_bare_loop_closes_its_socket(connect, server, relay):
     for _ in connect(relay.url).subscribe("q"):
         assert relay.open_connections
         break
-    eventually(lambda: server.send(edge("wake", id=1)) and not relay.open_connections, 10)
+    eventually(lambda: not relay.open_connections, 10)
 
 
 async def test_a_cancelled_read_loses_nothing(server):

@@ -34,8 +34,10 @@ class AsyncSubscription:
 
     def __del__(self) -> None:
         """A bare `async for` loop that is left early has nobody to close it."""
-        with suppress(RuntimeError):  # The loop has closed already.
-            self._abort()
+        if self._socket is not None:
+            # Any thread may collect this, and the loop may have closed already.
+            with suppress(RuntimeError):
+                self._socket.loop.call_soon_threadsafe(self._socket.transport.abort)
 
     async def close(self) -> None:
         self._closed.set()

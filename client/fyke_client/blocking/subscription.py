@@ -70,13 +70,14 @@ class Subscription:
 
     def _connect(self) -> ClientConnection:
         stack = ExitStack()
-        self._socket = stack.enter_context(connect(**self._follower.socket_options()))
+        socket: ClientConnection = stack.enter_context(connect(**self._follower.socket_options()))
+        self._socket = socket
         # A bare `for` loop that is left early has nobody to close it.
         self._hang_up = weakref.finalize(self, stack.close)
         self._follower.connected()
         if self._closed.is_set():  # By another thread, during the handshake.
             self._hang_up()
-        return self._socket
+        return socket
 
     def _recover(self, error: Exception) -> None:
         self._hang_up()

@@ -61,7 +61,9 @@ def add(
       fyke query add rings rings.cypher --param large=9000
     """
     source = read_query(text_or_file, semantics, params, window, key)
-    definition = source.definition.model_dump() | ({"sinks": sinks} if sinks else {})
+    definition = source.definition.model_dump()
+    if sinks:
+        definition["sinks"] = sinks
     try:
         with Progress() as progress:
             progress.show(f"Registering {name}")
