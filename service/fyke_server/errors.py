@@ -43,6 +43,7 @@ class Code(StrEnum):
     OVERLOADED = auto()
     TOO_MANY_QUERIES = auto()
     TOO_MANY_SUBSCRIBERS = auto()
+    TOO_MANY_CURSORS = auto()
     GRAPH_FULL = auto()
     NOT_READY = auto()
     STOPPED = auto()

@@ -14,6 +14,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from prometheus_client import Histogram
+
 from fyke.errors import FykeError
 from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.settings import MIB
@@ -23,6 +25,8 @@ from fyke_server.storage.entries import Delivery, Receipt
 T = TypeVar("T")
 
 _GROUP_BYTES = 2 * MIB  # Past this, sharing a commit saves nothing and delays the first answer.
+# From a commit on a fast disk to past the default of --max-step-seconds.
+_BUCKET_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,13 @@ class _Job:
 class Sequencer:
     def __init__(self) -> None:
         self.delivery_seconds = 0.0  # All that deliveries have taken, as a replay would.
+        self.events = 0  # Those that deliveries have had applied.
+        self.batch_seconds = Histogram(
+            "fyke_step_batch_seconds",
+            "The time to log, apply and publish the steps that were taken together.",
+            buckets=_BUCKET_SECONDS,
+            registry=None,
+        )
         self._jobs: deque[_Job] = deque()
         self._stopping = False
         self._changed = threading.Condition()
@@ -43,10 +54,10 @@ class Sequencer:
         """Perform jobs on the calling thread, until `stop` or a write that fails."""
         try:
             while jobs := self._next_jobs():
-                began = time.thread_time()
-                _perform(jobs, state)
                 if isinstance(jobs[0].work, Delivery):
-                    self.delivery_seconds += time.thread_time() - began
+                    self._deliver(jobs, state)
+                else:
+                    _perform(jobs, state)
         finally:
             self.stop()
             while self._jobs:
@@ -72,6 +83,14 @@ class Sequencer:
         Any failure but a refusal ends `run`, since memory may no longer agree with the log.
         """
         return self._submit(_Job(function, writes=True))
+
+    def _deliver(self, jobs: list[_Job], state: State) -> None:
+        seq, began, worked = state.engine.seq, time.perf_counter(), time.thread_time()
+        _perform(jobs, state)
+        self.delivery_seconds += time.thread_time() - worked
+        if steps := state.engine.seq - seq:
+            self.events += steps
+            self.batch_seconds.observe(time.perf_counter() - began)
 
     def _submit(self, job: _Job) -> Future[Any]:
         with self._changed:

@@ -25,10 +25,12 @@ import uvicorn
 from fyke import Definition
 from fyke_server import startup
 from fyke_server.api.app import create_app
+from fyke_server.api.lines import LineProtocol
 from fyke_server.api.requests import MAX_DEFINITION_MIB
 from fyke_server.connectors import connectors
 from fyke_server.errors import ServeError
 from fyke_server.housekeeping import Housekeeper
+from fyke_server.logs import logging_as
 from fyke_server.recovery import trail
 from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
@@ -65,7 +67,11 @@ class _WebServer(uvicorn.Server):
 
 def serve(settings: Settings, queries: Mapping[str, Definition] = {}) -> None:
     """Run until SIGINT or SIGTERM. Raise a `ServeError` for what an operator has to mend."""
-    _configure_logging()
+    with logging_as(settings.log_format):
+        _serve(settings, queries)
+
+
+def _serve(settings: Settings, queries: Mapping[str, Definition]) -> None:
     _allow_many_sockets()
     sys.setswitchinterval(_GIL_SWITCH_SECONDS)
     startup.set_language_limits(settings)
@@ -93,7 +99,9 @@ def _run(service: Service, queries: Mapping[str, Definition], listener: socket.s
             # Or each full collection would walk the compiler's objects, and stall every thread.
             gc.freeze()
             service.ready = True
-            logger.info("ready on %s at seq %d; the API is at %s/docs", url, state.engine.seq, url)
+            seq = state.engine.seq
+            fields = {"event": "ready", "url": url, "seq": seq}
+            logger.info("ready on %s at seq %d; the API is at %s/docs", url, seq, url, extra=fields)
             service.sequencer.run(state)
 
     def stop_serving(*_: object) -> None:
@@ -131,7 +139,7 @@ def _web_server(service: Service) -> uvicorn.Server:
     config = uvicorn.Config(
         create_app(service),
         loop="uvloop",
-        http="httptools",
+        http=LineProtocol,
         ws="websockets-sansio",
         ws_per_message_deflate=False,  # It would cost many times the CPU of all else in a frame.
         ws_max_size=MAX_DEFINITION_MIB * MIB,  # A subscriber has nothing else to say.
@@ -188,10 +196,3 @@ def _start_thread(name: str, function: Callable[[], None]) -> Future[None]:
 
     threading.Thread(target=run, name=name, daemon=True).start()
     return outcome
-
-
-def _configure_logging() -> None:
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
-    logging.getLogger("fyke_server").setLevel(logging.INFO)
-    # It logs each retry, ten times a second. The source reports each change of its state instead.
-    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)

@@ -2,6 +2,8 @@
 
 import asyncio
 import logging
+import time
+from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
@@ -30,6 +32,7 @@ T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 _SLICE_ROWS = 10_000  # A few milliseconds of the sequencer's time.
+_DESCRIBING_SECONDS = 0.005  # Of the sequencer's time, before batches get their turn again.
 _MOST_BUILDS = 4  # At once, since each may take a query's memory. Others wait their turn.
 
 
@@ -40,6 +43,7 @@ class Rows:
     seq: int
     _reader: RowReader
     _service: "Service"
+    _pins: ExitStack
 
     async def read(self, max_rows: int = _SLICE_ROWS) -> tuple[TextBlock, bool]:
         """Return some more rows, perhaps none, and whether those were the last."""
@@ -47,6 +51,15 @@ class Rows:
         return await self._service.read(
             lambda _: (reader.read(min(max_rows, _SLICE_ROWS)), reader.done)
         )
+
+    def keep(self) -> Callable[[], None]:
+        """Stay readable past the block that gave these rows, until the result is called."""
+        pins = self._pins.pop_all()
+
+        def release() -> None:
+            self._service.sequencer.read(lambda _: pins.close())
+
+        return release
 
 
 @dataclass
@@ -108,19 +121,46 @@ class Service:
 
         if description := await self.read(describe_if_live):
             return description, False
+        began = time.monotonic()
         plan = await _planned(definition)
         with self._pins() as pins:
-            async with self._time_limit():
+            async with self.time_limit():
                 registration = await self._build(plan, pins, once=False)
                 opening = await self.read(begin_opening)
                 await self._in_slices(opening.work)
                 await self._in_slices(registration.catch_up)
-            return await self.write(install)
+            description, was_free = await self.write(install)
+        seconds = round(time.monotonic() - began, 3)
+        _log("registered", name, query_id=description.query_id, seconds=seconds)
+        return description, was_free
+
+    async def drop(self, name: str) -> None:
+        await self.write(lambda state: state.drop(name))
+        _log("dropped", name)
+
+    async def descriptions(self) -> AsyncIterator[Description]:
+        """Those of the registered queries, by name. Events are applied between some of them."""
+
+        def describe_some(state: State) -> list[Description]:
+            found, until = [], time.perf_counter() + _DESCRIBING_SECONDS
+            while names:
+                if (name := names.popleft()) in state.queries:
+                    found.append(state.queries.describe(name))
+                if time.perf_counter() > until:
+                    break
+            return found
+
+        names = deque(await self.read(lambda state: state.queries.names()))
+        while names:
+            for description in await self.read(describe_some):
+                yield description
 
     async def set_params(self, name: str, params: Mapping[str, Any]) -> tuple[Description, int]:
         """Take a step that merges these into a query's parameters. Return it, and that `seq`."""
         while (outcome := await self._try_params(name, params)) is None:
             pass  # Another request's parameters came first, and these must go on top of them.
+        description, seq = outcome
+        _log("amended", name, query_id=description.query_id, seq=seq)
         return outcome
 
     async def _try_params(
@@ -134,7 +174,7 @@ class Service:
         definition = base.info.definition.with_params(params)
         plan = await _planned(definition)
         with self._pins() as pins:
-            async with self._time_limit():
+            async with self.time_limit():
                 registration = await self._build(plan, pins, once=False)
                 await self._in_slices(registration.catch_up)
             return await self.write(amend)
@@ -150,7 +190,7 @@ class Service:
 
         plan = await _planned(definition)
         with self._pins() as pins:
-            async with self._time_limit():
+            async with self.time_limit():
                 registration = await self._build(plan, pins, once=False)
                 await self._in_slices(registration.catch_up)
             yield await self.read(install)
@@ -161,10 +201,10 @@ class Service:
 
         def open_reader(state: State) -> tuple[Feed, Rows]:
             feed, reader = state.reader(name)
-            return feed, Rows(reader.seq, pins.enter_context(reader), self)
+            return feed, Rows(reader.seq, pins.enter_context(reader), self, pins)
 
         with self._pins() as pins:
-            async with self._time_limit():
+            async with self.time_limit():
                 yield await self.read(open_reader)
 
     @asynccontextmanager
@@ -173,11 +213,11 @@ class Service:
 
         def open_reader(_: State) -> Rows:
             reader = registration.reader()
-            return Rows(reader.seq, pins.enter_context(reader), self)
+            return Rows(reader.seq, pins.enter_context(reader), self, pins)
 
         plan = await _planned(definition)
         with self._pins() as pins:
-            async with self._time_limit():
+            async with self.time_limit():
                 registration = await self._build(plan, pins, once=True)
                 yield await self.read(open_reader)
 
@@ -190,7 +230,7 @@ class Service:
         query = await self.read(lambda state: state.queries.describe_running(name))
         await asyncio.to_thread(warm_up, logger.info, [query.info.definition], witnesses=True)
         with self._pins() as pins:
-            async with self._time_limit():
+            async with self.time_limit():
                 search = await self.read(begin)
                 while (witness := await self.read(lambda _: search.work())) is None:
                     pass
@@ -229,10 +269,11 @@ class Service:
             self.sequencer.read(lambda _: pins.close())
 
     @asynccontextmanager
-    async def _time_limit(self) -> AsyncIterator[None]:
+    async def time_limit(self, deadline: float | None = None) -> AsyncIterator[None]:
+        """Allow a block --pin-seconds, or what is left of them until a time of the event loop."""
         seconds = self.settings.pin_seconds
         try:
-            async with asyncio.timeout(seconds):
+            async with asyncio.timeout_at(deadline or asyncio.get_running_loop().time() + seconds):
                 yield
         except TimeoutError:
             raise RequestError(
@@ -240,6 +281,12 @@ class Service:
                 f"reading the graph took over {seconds:g} s; "
                 "narrow the query, or raise the server's --pin-seconds",
             ) from None
+
+
+def _log(verb: str, name: str, **fields: object) -> None:
+    """A query's text and parameters stay out of the log, since they may name people."""
+    fields |= {"event": f"query_{verb}", "query": name}
+    logger.info("%s the query %r", verb, name, extra=fields)
 
 
 async def _planned(definition: Definition) -> QueryPlan:

@@ -12,6 +12,8 @@ from fyke.limits import Sizes
 
 MIB = 1 << 20
 
+LogFormat = Literal["text", "json"]
+
 # The sinks that flags make. No configured sink can have such a name.
 CHANGES_SINK, DEAD_LETTER_SINK = "--changes-topic", "--dead-letter-topic"
 
@@ -49,6 +51,7 @@ class Settings:
     retention: Mapping[str, str] = field(default_factory=dict)  # By edge type; `*` is any other.
     tick_ms: int | None = None
     threads: int = 1
+    log_format: LogFormat = "text"
 
     allowed_origins: tuple[str, ...] = ()
     allowed_hosts: tuple[str, ...] = ()
@@ -91,6 +94,8 @@ class Settings:
     max_graph_mib: int = _memory_mib() // 2
     max_queries: int = 10_000
     max_subscribers: int = 10_000
+    # Each pins the graph, and one of /v1/match may hold as much memory as a query.
+    max_cursors: int = 16
     max_query_characters: int = limits.MAX_QUERY_CHARACTERS
     max_query_depth: int = limits.MAX_EXPRESSION_DEPTH
     max_path_states: int = limits.MAX_PATH_STATES
@@ -105,6 +110,8 @@ class Settings:
     max_path_marks: int = limits.MAX_PATH_MARKS
     # While a reader pins the graph, no deleted edge is freed.
     pin_seconds: float = 120
+    # Time for a program to deal with a page. An abandoned cursor keeps its place this long.
+    cursor_seconds: float = 30
     # Outlasts a pause of the network or of a client. Without it, a send can wait for ever.
     send_seconds: float = 30
 

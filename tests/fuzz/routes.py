@@ -10,11 +10,16 @@ from tests.support.server import clean_environment, serving
 
 ROOT = Path(__file__).parents[2]
 CHECKS = "not_a_server_error,content_type_conformance,response_schema_conformance"
-# Most requests should meet a query that exists.
+# Most requests should meet a query that exists. An event stream has no end, so it gets one that
+# does not: its parameters and its header are still read, and its refusals are checked.
 CONFIG = """
 [[operations]]
-include-path-regex = "/v1/queries/.*/"
+include-path-regex = "/v1/queries/.*/(results|changes|witness)"
 parameters = { name = "q" }
+
+[[operations]]
+include-path-regex = "/v1/queries/.*/subscribe"
+parameters = { name = "absent query" }
 """
 
 

@@ -46,11 +46,13 @@ def test_every_route_but_the_health_checks_wants_a_token_and_only_one_may_write(
             continue
         for response in strangers:
             assert WRITER not in str(problem(response, 401, "unauthorized"))
-        reader = guarded.http.request(method, path, json={}, headers=bearer(READER))
-        if (method, path) in WRITES:
-            problem(reader, 403, "read_only")
-        else:
-            assert reader.status_code in (200, 404, 422), (method, path)
+        # The body of an event stream has no end.
+        with guarded.http.stream(method, path, json={}, headers=bearer(READER)) as reader:
+            if (method, path) in WRITES:
+                reader.read()
+                problem(reader, 403, "read_only")
+            else:
+                assert reader.status_code in (200, 404, 422), (method, path)
 
 
 @pytest.mark.parametrize("path", ["queries/q/subscribe", "subscribe"])

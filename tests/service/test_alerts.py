@@ -34,7 +34,7 @@ def test_a_filter_that_cannot_be_honoured_is_explained(server):
     with server.subscribe("q", "where.c=1") as subscriber:
         assert "no column 'c'; it has a, b" in subscriber.frame()["message"]
     with server.subscribe("q", "on=enter&cursor=any") as subscriber:
-        assert "use ?after=" in subscriber.frame()["message"]
+        assert "takes the `next` of a frame" in subscriber.frame()["message"]
     with server.subscribe("q", f"on=enter&after={10**9}") as subscriber:
         assert subscriber.frame()["code"] == "cursor_in_future"
     response = server.http.get("/v1/queries/q/changes?after=now&on=enter")

@@ -14,8 +14,8 @@ def test_an_unknown_route_is_a_problem_document(server):
     problem(server.http.get("/v1/nothing"), 404, "not_found")
 
 
-def test_plain_http_to_a_subscription_is_told_to_use_a_websocket(server):
-    response = server.http.get("/v1/queries/q/subscribe")
+def test_plain_http_to_a_query_for_one_socket_is_told_to_use_a_websocket(server):
+    response = server.http.get("/v1/subscribe")
     assert "is a WebSocket" in problem(response, 426, "upgrade_required")["detail"]
 
 

@@ -21,7 +21,8 @@ def test_each_example_prints_what_the_page_shows(tmp_path):
 
 
 def test_the_pages_have_every_error_code_and_flag():
-    pages = "".join((DOCS / f"{name}.md").read_text() for name in ("http", "operations", "kafka"))
+    manual = ("http", "operations", "kafka", "monitoring")
+    pages = "".join((DOCS / f"{name}.md").read_text() for name in manual)
     names = [*Code, *(option.opts[0] for option in serve.params)]
     assert [name for name in names if f"`{name}`" not in pages] == []
 

@@ -18,6 +18,7 @@ from tests.support.server import (
     refusal,
     serving,
 )
+from tests.support.streams import listening
 
 
 def test_a_port_in_use_gets_one_line(server, tmp_path):
@@ -84,6 +85,11 @@ def test_it_is_alive_but_not_ready_while_it_compiles_and_can_be_stopped(tmp_path
         eventually(lambda: server.answers("/healthz"))
         assert "try again" in problem(server.http.get("/readyz"), 503, "not_ready")["detail"]
         problem(server.http.post("/v1/events", json=edge(1, 2)), 503, "not_ready")
+        problem(server.http.get("/v1/queries/q/subscribe"), 503, "not_ready")
+        with listening(server, "q", last_id="abc.1") as reconnection, pytest.raises(EOFError):
+            reconnection.frame()  # An EventSource would give up for good at a 503.
+        assert reconnection.last_id is None
+        assert "\nfyke_ready 0.0\n" in server.http.get("/metrics").text
         eventually(lambda: "compiling" in server.output.lower())
         assert server.stop() == 0
         assert "ready" not in server.output

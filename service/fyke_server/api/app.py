@@ -11,7 +11,9 @@ from fyke.events.schema import Event
 from fyke_server.api import (
     changes,
     compare,
+    event_stream,
     events,
+    metrics,
     problems,
     queries,
     status,
@@ -20,6 +22,7 @@ from fyke_server.api import (
 )
 from fyke_server.api.audiences import Audiences
 from fyke_server.api.guard import Guard
+from fyke_server.api.paging import Cursors
 from fyke_server.api.stopping import AnswerWhenStopped
 from fyke_server.service import Service
 
@@ -59,8 +62,11 @@ def create_app(service: Service) -> FastAPI:
     )
     app.state.service = service
     app.state.audiences = Audiences(service.history)
+    app.state.cursors = Cursors(service)
     for routes in (events, queries, witness, changes, subscriptions, compare, status):
         app.include_router(routes.router)
+    app.include_router(event_stream.router)
+    app.include_router(metrics.router)
     app.add_middleware(AnswerWhenStopped)
     app.add_middleware(Guard, service=service)
     if origins := service.settings.allowed_origins:

@@ -42,7 +42,7 @@ async def poll_changes(
         raise RequestError(
             Code.INVALID_REQUEST,
             "parameter 'on': each poll would have to count the whole result; "
-            f"use the WebSocket /v1/queries/{name}/subscribe",
+            f"use the WebSocket or the event stream at /v1/queries/{name}/subscribe",
         )
     feed, cursor = resume(service.history, name, start)
     wanted = await Filter.of(service, name, feed, conditions(request))

@@ -60,9 +60,21 @@ class Filter:
 
     async def roll_back(self, history: History, feed: Feed, seq: int, cursor: Cursor) -> None:
         """Having been given the rows at `seq`, count keys as they were at an earlier cursor."""
-        while self._sieve is not None and cursor.after < seq:
-            parts, cursor, _ = history.read(feed, cursor, frames.MAX_ITEMS_BYTES)
+        if self._sieve is None:
+            return
+        place = Cursor(cursor.after)
+        while place.after < seq:
+            parts, place, _ = history.read(feed, place, frames.MAX_ITEMS_BYTES)
             await asyncio.to_thread(self._sieve.undo, b"".join(parts), seq)
+        # A step that spans frames is always cut at the same places, so this meets a cursor in one.
+        place = Cursor(cursor.after)
+        while place < cursor:
+            page = await self.changes(history.read(feed, place, frames.MAX_ITEMS_BYTES))
+            place = page.cursor
+            if not place.skip or place > cursor:
+                raise RequestError(
+                    Code.INVALID_REQUEST, "the cursor is not one that this query gave out"
+                )
 
 
 def _place(columns: list[str], column: str, parameter: str) -> int:

@@ -17,6 +17,7 @@ MAX_ITEMS_BYTES = MIB - 1024
 
 # The order of one step's changes may differ after a restart, so a place among them is void then.
 _PROCESS = secrets.token_hex(4)
+NEXT = re.compile(r"(\w+)\.(\w+)\.([0-9]{1,18})\.([0-9]{1,18})")
 
 
 def array(parts: Sequence[bytes | memoryview], before: bytes = b"", after: bytes = b"") -> bytes:
@@ -28,19 +29,18 @@ def array(parts: Sequence[bytes | memoryview], before: bytes = b"", after: bytes
     return b"".join([before, b"[", *filled[:-1], memoryview(filled[-1])[:-1], b"]", after])
 
 
-def snapshot_frames(feed: Feed, seq: int, rows: TextBlock, *, last: bool) -> Iterator[bytes]:
-    """Frames for a slice of a snapshot. An empty slice needs one only if it is the last."""
+def snapshot_frames(
+    feed: Feed, seq: int, rows: TextBlock, *, last: bool
+) -> Iterator[tuple[bytes, bool]]:
+    """Frames for a slice of a snapshot, each with its `last`. An empty slice may need none."""
     if not len(rows) and not last:
         return
     start = 0
     while True:
         stop = min(len(rows), max(start + 1, fitting_stop(rows, start, MAX_ITEMS_BYTES)))
-        yield _around(
-            {"type": "snapshot", "query_id": feed.query_id, "seq": seq},
-            "rows",
-            [items(rows, start, stop)],
-            {"last": last and stop == len(rows)},
-        )
+        opening = {"type": "snapshot", "query_id": feed.query_id, "seq": seq}
+        is_final = last and stop == len(rows)
+        yield _around(opening, "rows", [items(rows, start, stop)], {"last": is_final}), is_final
         if stop == len(rows):
             return
         start = stop
@@ -48,14 +48,18 @@ def snapshot_frames(feed: Feed, seq: int, rows: TextBlock, *, last: bool) -> Ite
 
 def changes_frame(feed: Feed, page: Page) -> bytes:
     after, skip = page.cursor
-    resume = {"next": f"{feed.query_id}.{_PROCESS}.{after}.{skip}"} if skip else {}
+    resume = {"next": next_of(feed, page.cursor)} if skip else {}
     opening = {"type": "changes", "query_id": feed.query_id}
     return _around(opening, "changes", page.parts, {"through": after, **resume})
 
 
+def next_of(feed: Feed, cursor: Cursor) -> str:
+    return f"{feed.query_id}.{_PROCESS}.{cursor.after}.{cursor.skip}"
+
+
 def parse_next(text: str) -> tuple[str, Cursor]:
     """The query id and the cursor that a frame's `next` stands for."""
-    parsed = re.fullmatch(r"(\w+)\.(\w+)\.([0-9]{1,18})\.([0-9]{1,18})", text)
+    parsed = NEXT.fullmatch(text)
     if parsed is None:
         raise RequestError(Code.INVALID_REQUEST, "?cursor= takes the `next` of a frame")
     query_id, process, after, skip = parsed.groups()
@@ -71,8 +75,11 @@ def error_frame(code: Code, message: str) -> bytes:
     return msgspec.json.encode({"type": "error", "code": code, "message": message})
 
 
-def results(seq: int, parts: Sequence[bytes | memoryview], *, truncated: bool) -> bytes:
-    return _around({"seq": seq}, "rows", parts, {"truncated": truncated})
+def results(
+    seq: int, parts: Sequence[bytes | memoryview], *, truncated: bool, cursor: str | None = None
+) -> bytes:
+    resume = {"next": cursor} if cursor else {}
+    return _around({"seq": seq}, "rows", parts, {"truncated": truncated, **resume})
 
 
 def _around(

@@ -18,6 +18,7 @@ from urllib.parse import urlsplit
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from fyke_server.api.event_stream import is_reconnection
 from fyke_server.api.problems import problem_of
 from fyke_server.errors import Code, RequestError
 from fyke_server.service import Service
@@ -69,7 +70,8 @@ class Guard:
                 raise RequestError(Code.UNAUTHORIZED, "send this server's token as a bearer token")
             if not _only_reads(scope):
                 raise RequestError(Code.READ_ONLY, "this token may only read")
-        if not self._service.ready and scope["path"].startswith(("/v1/", "/readyz")):
+        must_wait = not self._service.ready and not is_reconnection(scope, headers)
+        if must_wait and scope["path"].startswith(("/v1/", "/readyz")):
             raise RequestError(
                 Code.NOT_READY, "the server is loading its kernels and its log; try again shortly"
             )

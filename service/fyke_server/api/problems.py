@@ -52,6 +52,7 @@ _STATUS = {
     Code.OVERLOADED: 429,
     Code.TOO_MANY_QUERIES: 429,
     Code.TOO_MANY_SUBSCRIBERS: 429,
+    Code.TOO_MANY_CURSORS: 429,
     Code.INTERNAL_ERROR: 500,
     Code.GRAPH_FULL: 503,
     Code.NOT_READY: 503,
@@ -103,7 +104,7 @@ async def handle(request: Request, error: Exception) -> Response:
         return _problem(Code.METHOD_NOT_ALLOWED, detail).response({"Allow": allowed})
     if _takes(request, type="websocket"):
         detail = (
-            f"{request.url.path} is a WebSocket; use `fyke watch` or another WebSocket client, "
+            f"{request.url.path} is a WebSocket; use a WebSocket client, "
             "and have any proxy pass the Upgrade header on"
         )
         return _problem(Code.UPGRADE_REQUIRED, detail).response({"Upgrade": "websocket"})

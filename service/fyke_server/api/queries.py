@@ -1,13 +1,13 @@
 """Register, amend, inspect and drop queries, and read their rows."""
 
-from functools import partial
+from collections.abc import Hashable
 from typing import Annotated, Any, Literal, Self
 
 from fastapi import APIRouter, Path, Query, Request, Response, status
 from pydantic import BaseModel, Field
 
 from fyke import Definition, QueryError
-from fyke_server.api import frames
+from fyke_server.api.paging import Cursors, first_rows
 from fyke_server.api.requests import (
     DEFINITION_OPENAPI,
     DefinitionBody,
@@ -18,16 +18,10 @@ from fyke_server.api.requests import (
 from fyke_server.catalog import Description
 from fyke_server.config import NAME_PATTERN
 from fyke_server.service import Rows
-from fyke_server.settings import MIB
-from fyke_server.state import State
-from fyke_server.storage.history import items
 
 router = APIRouter(tags=["queries"])
 
-# An answer is put together in memory. A subscription's snapshot streams a result of any size.
 _MAX_ROWS = 1_000_000
-_MAX_ROWS_BYTES = 256 * MIB
-_DESCRIBED_AT_ONCE = 50  # A few milliseconds of the sequencer's time.
 
 # A name stays as it is in a URL, a file name or a metric's label.
 NewName = Annotated[str, Path(pattern=NAME_PATTERN)]
@@ -57,6 +51,8 @@ class Registering(Parameters):
 
 class Limit(Parameters):
     limit: int = Field(default=1000, ge=0, le=_MAX_ROWS, description="The most rows to return.")
+    paged: bool = Field(default=False, description="Give a `next` if there are more rows.")
+    cursor: str | None = Field(default=None, description="The `next` of the page before.")
 
 
 class QueryReport(BaseModel):
@@ -91,6 +87,7 @@ class Results(BaseModel):
     seq: int = Field(description="The rows are those after this step.", examples=[120])
     rows: list[dict[str, Any]] = Field(examples=[[{"a": "ann", "b": "bob", "amount": 2500}]])
     truncated: bool = Field(description="There are more rows than these.", examples=[False])
+    next: str | None = Field(default=None, description="With `paged`: the next page's `cursor`.")
 
 
 @router.put(
@@ -132,16 +129,7 @@ async def set_parameters(
 
 @router.get("/v1/queries")
 async def list_queries(service: TheService) -> QueryList:
-    names = await service.read(lambda state: state.queries.names())
-    reports: list[QueryReport] = []
-    for first in range(0, len(names), _DESCRIBED_AT_ONCE):
-        describe = partial(_describe, names[first : first + _DESCRIBED_AT_ONCE])
-        reports += map(QueryReport.of, await service.read(describe))
-    return QueryList(queries=reports)
-
-
-def _describe(names: list[str], state: State) -> list[Description]:
-    return [state.queries.describe(name) for name in names if name in state.queries]
+    return QueryList(queries=[QueryReport.of(each) async for each in service.descriptions()])
 
 
 @router.get("/v1/queries/{name}")
@@ -152,25 +140,34 @@ async def describe_query(name: str, service: TheService) -> QueryReport:
 @router.delete("/v1/queries/{name}", status_code=status.HTTP_204_NO_CONTENT)
 async def drop_query(name: str, service: TheService) -> None:
     """Subscribers get the changes up to now, and then an error frame."""
-    await service.write(lambda state: state.drop(name))
+    await service.drop(name)
 
 
 @router.get("/v1/queries/{name}/results", response_model=Results)
 async def read_results(
-    name: str, parameters: Annotated[Limit, Query()], service: TheService
+    name: str, parameters: Annotated[Limit, Query()], request: Request, service: TheService
 ) -> Response:
     """The query's rows now. A row that occurs twice is listed twice."""
+    subject = "results", name
+    if parameters.cursor is not None:
+        return await _next_page(request, subject, parameters.cursor, parameters.limit)
     async with service.results(name) as (_, rows):
-        return await _first(rows, parameters.limit)
+        return await _first_page(request, subject, rows, parameters)
 
 
 @router.post("/v1/match", response_model=Results, openapi_extra=DEFINITION_OPENAPI)
 async def match_once(
-    definition: DefinitionBody, parameters: Annotated[Limit, Query()], service: TheService
+    definition: DefinitionBody,
+    parameters: Annotated[Limit, Query()],
+    request: Request,
+    service: TheService,
 ) -> Response:
     """A definition's rows now, without registering it."""
+    subject = "match", definition.fingerprint()
+    if parameters.cursor is not None:
+        return await _next_page(request, subject, parameters.cursor, parameters.limit)
     async with service.match(definition) as rows:
-        return await _first(rows, parameters.limit)
+        return await _first_page(request, subject, rows, parameters)
 
 
 @router.post("/v1/explain", openapi_extra=DEFINITION_OPENAPI)
@@ -179,15 +176,15 @@ async def explain(definition: DefinitionBody, service: TheService) -> dict[str, 
     return await service.explain(definition)
 
 
-async def _first(rows: Rows, limit: int) -> Response:
-    parts = []
-    count = size = 0
-    done = False
-    # One row past the limit shows whether the answer is truncated.
-    while not done and count <= limit and size < _MAX_ROWS_BYTES:
-        block, done = await rows.read(limit + 1 - count)
-        parts.append(items(block, 0, min(len(block), limit - count)))
-        count += len(block)
-        size += len(block.text)
-    body = frames.results(rows.seq, parts, truncated=count > limit or not done)
+async def _first_page(request: Request, subject: Hashable, rows: Rows, asked: Limit) -> Response:
+    cursors: Cursors = request.app.state.cursors
+    if asked.paged:
+        body = await cursors.first_page(subject, rows, asked.limit)
+    else:
+        body = await first_rows(rows, asked.limit)
     return Response(body, media_type="application/json")
+
+
+async def _next_page(request: Request, subject: Hashable, cursor: str, limit: int) -> Response:
+    cursors: Cursors = request.app.state.cursors
+    return Response(await cursors.next_page(subject, cursor, limit), media_type="application/json")

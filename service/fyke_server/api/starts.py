@@ -26,7 +26,7 @@ class Start(Parameters):
     )
     query_id: str | None = Field(default=None, description="Refuse any other registration.")
     cursor: str | None = Field(default=None, description="The last frame's `next`, if it had one.")
-    on: Literal["enter"] | None = Field(default=None, description="For WebSockets only.")
+    on: Literal["enter"] | None = Field(default=None, description="Not for polls.")
 
     @model_validator(mode="before")
     @classmethod

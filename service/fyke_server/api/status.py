@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field
 import fyke
 from fyke_server.api.requests import Parameters, TheService
 from fyke_server.housekeeping import StorageStatus
+from fyke_server.service import Service
 from fyke_server.sinks.courier import SinkStatus
 from fyke_server.sources import SourceStatus
 from fyke_server.state import State
@@ -65,22 +66,24 @@ class RejectedRecords(BaseModel):
     records: list[RejectedRecord]
 
 
+def status_of(service: Service, state: State) -> Status:
+    """For the sequencer's thread."""
+    return Status(
+        version=fyke.__version__,
+        retention=state.engine.retention,
+        queries=len(state.queries) - len(state.queries.temporary),
+        temporary_queries=len(state.queries.temporary),
+        subscribers=service.subscribers.in_use,
+        storage=service.housekeeper.status(),
+        sinks=[courier.status(state.sinks.outbox) for courier in service.couriers],
+        sources=[source.status(state.log) for source in service.sources],
+        **asdict(state.engine.statistics()),
+    )
+
+
 @router.get("/v1/status")
 async def read_status(service: TheService) -> Status:
-    def report(state: State) -> Status:
-        return Status(
-            version=fyke.__version__,
-            retention=state.engine.retention,
-            queries=len(state.queries) - len(state.queries.temporary),
-            temporary_queries=len(state.queries.temporary),
-            subscribers=service.subscribers.in_use,
-            storage=service.housekeeper.status(),
-            sinks=[courier.status(state.sinks.outbox) for courier in service.couriers],
-            sources=[source.status(state.log) for source in service.sources],
-            **asdict(state.engine.statistics()),
-        )
-
-    return await service.read(report)
+    return await service.read(lambda state: status_of(service, state))
 
 
 @router.get("/v1/rejected")

@@ -3,7 +3,7 @@
 import math
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
@@ -11,7 +11,7 @@ from fyke.spans import text_of
 from fyke_server.cli.durations import Duration, Span, spans_by_type
 from fyke_server.cli.options import THREADS_HELP
 from fyke_server.cli.tokens import checked_token
-from fyke_server.settings import Settings
+from fyke_server.settings import LogFormat, Settings
 
 _DEFAULTS = Settings()
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -89,6 +89,11 @@ GENERAL = [
         type=Duration(),
     ),
     _flag("--threads", THREADS_HELP, type=click.IntRange(min=1), metavar="N"),
+    _flag(
+        "--log-format",
+        "Log lines of text, or a JSON object a line.",
+        type=click.Choice(get_args(LogFormat), case_sensitive=False),
+    ),
 ]
 
 KAFKA = [
@@ -167,7 +172,8 @@ LIMITS = [
     _limit("--max-queue-mib", "Answer 429 when more than this of requests waits to be applied."),
     _limit("--max-graph-mib", "Take only deletions while the graph has more memory in use."),
     _limit("--max-queries", "The most queries."),
-    _limit("--max-subscribers", "The most open WebSockets."),
+    _limit("--max-subscribers", "The most open WebSockets and event streams."),
+    _limit("--max-cursors", "The most results that are being read in pages."),
     _limit("--max-query-characters", "The longest text of a query."),
     # Expressions are compiled recursively, within Python's own limit.
     _limit("--max-query-depth", "The deepest nesting in a query.", least=4, most=100),
@@ -191,6 +197,12 @@ BUDGETS = [
     _flag(
         "--pin-seconds",
         "The time limit for building a query, or for reading a result.",
+        type=_SECONDS,
+        metavar="S",
+    ),
+    _flag(
+        "--cursor-seconds",
+        "How long a result's cursor waits for the request for its next page.",
         type=_SECONDS,
         metavar="S",
     ),

@@ -28,11 +28,13 @@ _FIRST_WAIT_SECONDS = 0.25
 _IDLE_SECONDS = 1  # It is woken for new records, but not for those that a full disk held up.
 _SAVE_SECONDS = 0.2  # A crash repeats at most what was sent in this time.
 
+SinkState = Literal["running", "retrying", "failed"]
+
 
 class SinkStatus(BaseModel):
     name: str
     type: Literal["webhook", "kafka"]
-    state: Literal["running", "retrying", "failed"]
+    state: SinkState
     message: str | None = Field(description="Why the sink is not simply running.")
     waiting_records: int
     waiting_bytes: int
@@ -162,8 +164,11 @@ class Courier:
 
     def _report(self, trouble: str | None) -> None:
         if trouble != self._trouble and not self._stopping.is_set():
+            name = self.sink.name
             if trouble:
-                logger.warning("the sink %r is retrying: %s", self.sink.name, trouble)
+                fields = {"event": "sink_retrying", "sink": name, "reason": trouble}
+                logger.warning("the sink %r is retrying: %s", name, trouble, extra=fields)
             else:
-                logger.info("the sink %r works again", self.sink.name)
+                fields = {"event": "sink_recovered", "sink": name}
+                logger.info("the sink %r works again", name, extra=fields)
         self._trouble, self._failures = trouble, self._failures if trouble else 0

@@ -1,0 +1,90 @@
+"""The frames of one subscription, whether a WebSocket or an event stream carries them."""
+
+import asyncio
+from typing import Protocol
+
+from starlette.requests import HTTPConnection
+
+from fyke_server.api import frames
+from fyke_server.api.audiences import Audiences, Frame
+from fyke_server.api.filters import Filter
+from fyke_server.api.starts import Start, check_id, conditions, resume
+from fyke_server.service import Service
+from fyke_server.storage.history import Cursor, Feed
+
+
+class Outlet(Protocol):
+    async def send(self, frame: str, feed: Feed, reached: Cursor | None) -> None:
+        """`reached` is where one who has this frame would resume. Inside a snapshot, nowhere."""
+
+
+class Subscription:
+    def __init__(self, connection: HTTPConnection, name: str, outlet: Outlet) -> None:
+        self._name = name
+        self._outlet = outlet
+        self._conditions = conditions(connection)
+        self._service: Service = connection.app.state.service
+        self._audiences: Audiences = connection.app.state.audiences
+
+    async def run(self, start: Start) -> None:
+        """Send frames until there is an error to raise."""
+        is_resumed = start.after is not None or start.cursor is not None
+        await self._follow(*await (self._resume if is_resumed else self._send_snapshot)(start))
+
+    async def _send_snapshot(self, start: Start) -> tuple[Feed, Cursor, Filter]:
+        async with self._service.results(self._name) as (feed, rows):
+            check_id(feed, start.query_id)
+            wanted = await self._filter(feed, start)
+            cursor, last = Cursor(rows.seq), False
+            while not last:
+                block, last = await rows.read()
+                block = await wanted.rows(block)
+                for frame, is_final in frames.snapshot_frames(feed, rows.seq, block, last=last):
+                    await self._outlet.send(frame.decode(), feed, cursor if is_final else None)
+        return feed, cursor, wanted
+
+    async def _resume(self, start: Start) -> tuple[Feed, Cursor, Filter]:
+        history = self._service.history
+        feed, cursor = resume(history, self._name, start)
+        wanted = await self._filter(feed, start)
+        if start.on is not None:
+            history.check(feed, cursor)
+            # Which keys had rows at the cursor follows from the rows now and the changes since.
+            async with self._service.results(self._name) as (current, rows):
+                check_id(current, feed.query_id)
+                last = False
+                while not last:
+                    block, last = await rows.read()
+                    await wanted.rows(block)
+            await wanted.roll_back(history, feed, rows.seq, cursor)
+        return feed, cursor, wanted
+
+    async def _filter(self, feed: Feed, start: Start) -> Filter:
+        return await Filter.of(
+            self._service, self._name, feed, self._conditions, on_enter=bool(start.on)
+        )
+
+    async def _follow(self, feed: Feed, cursor: Cursor, wanted: Filter) -> None:
+        with self._audiences.joined(feed) as (audience, news):
+            heartbeats = None
+            while True:
+                news.clear()
+                if wanted.passes_all:
+                    frame = audience.frame(cursor)
+                else:
+                    frame = await self._filtered_frame(feed, cursor, wanted)
+                if frame.cursor != cursor or heartbeats != audience.heartbeats:
+                    heartbeats = audience.heartbeats
+                    await self._outlet.send(frame.text, feed, frame.cursor)
+                cursor, more = frame.cursor, frame.more
+                del frame  # Or each idle subscriber could hold a megabyte.
+                if more or news.is_set():
+                    # A send that fits the socket's buffer does not give other tasks a turn.
+                    await asyncio.sleep(0)
+                else:
+                    await news.wait()
+
+    async def _filtered_frame(self, feed: Feed, cursor: Cursor, wanted: Filter) -> Frame:
+        page = self._service.history.read(feed, cursor, frames.MAX_ITEMS_BYTES)
+        text = frames.changes_frame(feed, await wanted.changes(page)).decode()
+        return Frame(text, page.cursor, page.more)

@@ -1,0 +1,151 @@
+"""Prometheus metrics. All but the sequencer's own are worked out when they are asked for."""
+
+import asyncio
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from operator import attrgetter
+from typing import NamedTuple, get_args
+
+import prometheus_client
+from fastapi import APIRouter, Request, Response
+from fastapi.responses import PlainTextResponse
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+
+import fyke
+from fyke.query import QueryInfo
+from fyke_server.api.requests import TheService
+from fyke_server.api.status import Status, status_of
+from fyke_server.service import Service
+from fyke_server.sinks.courier import SinkState, SinkStatus
+from fyke_server.sources import SourceState, SourceStatus
+from fyke_server.state import State
+
+router = APIRouter(tags=["status"])
+
+Sample = tuple[Sequence[str], float]  # The values of its labels, and its own.
+
+_PROCESS = prometheus_client.ProcessCollector(registry=None)
+_BY_QUERY: list[tuple[str, str, Callable[[QueryInfo], float]]] = [
+    ("seconds_total", "Time spent on the query.", attrgetter("seconds")),
+    ("memory_bytes", "The query's indexes and stored rows.", attrgetter("memory_bytes")),
+    ("suspended", "1 if the query is suspended.", lambda info: info.status == "suspended"),
+    ("late_edges_total", "Edges that came outside the window.", attrgetter("late_edges")),
+    ("failed_evaluations_total", "Such as divisions by zero.", attrgetter("failed_evaluations")),
+]
+
+
+class _Scrape(NamedTuple):
+    """A collector of what has been gathered already."""
+
+    families: Iterable[Metric]
+
+    def collect(self) -> Iterable[Metric]:
+        return self.families
+
+
+@router.get("/metrics", response_class=PlainTextResponse)
+async def read_metrics(request: Request, service: TheService) -> Response:
+    """In Prometheus's text format. Until the server is ready, only those of the process."""
+    groups = [_of_process(service, request.app.state.cursors.open)]
+    if service.ready:
+
+        def gather(state: State) -> tuple[Status, int]:
+            return status_of(service, state), state.log.count_rejected()
+
+        status, rejected = await service.read(gather)
+        groups += [
+            _of_graph(status),
+            _of_sources(status.sources, rejected),
+            _of_sinks(status.sinks),
+            _of_queries([each.info async for each in service.descriptions()], status),
+        ]
+    # The groups are generators, so that the many samples of many queries are made off the loop.
+    scrape = _Scrape(family for group in groups for family in group)
+    text = await asyncio.to_thread(prometheus_client.generate_latest, scrape)
+    return Response(text, media_type=prometheus_client.CONTENT_TYPE_PLAIN_0_0_4)
+
+
+def _of_process(service: Service, cursors: int) -> Iterator[Metric]:
+    yield from _PROCESS.collect()
+    yield _family("build_info", "The version.", ["version"], [([fyke.__version__], 1)])
+    yield _single("ready", "1 once the server takes requests.", service.ready)
+    yield _single("events_total", "Events applied since the start.", service.sequencer.events)
+    for family in service.sequencer.batch_seconds.collect():
+        family.samples = [each for each in family.samples if not each.name.endswith("_created")]
+        yield family
+    yield _single("queue_bytes", "Requests that wait to be applied.", service.queue.in_use)
+    yield _single("subscribers", "Open WebSockets and event streams.", service.subscribers.in_use)
+    yield _single("cursors", "Results that are being read in pages.", cursors)
+
+
+def _of_graph(status: Status) -> Iterator[Metric]:
+    yield _single("seq", "The last step.", status.seq)
+    if status.clock is not None:
+        yield _single("clock_timestamp_seconds", "The largest ts so far.", status.clock / 1000)
+    yield _single("nodes", "Nodes in the graph.", status.nodes)
+    yield _single("edges", "Edges in the graph.", status.edges)
+    yield _single("graph_memory_bytes", "The graph's memory.", status.memory_bytes)
+    yield _single("absent_deletes_total", "Deletions of what was not there.", status.absent_deletes)
+    storage = status.storage
+    yield _single("snapshots_total", "Snapshots written since the start.", storage.snapshots)
+    yield _single("snapshot_saving", "1 while a snapshot is being written.", storage.is_saving)
+    yield _single("snapshot_failing", "1 if the last attempt failed.", storage.message is not None)
+
+
+def _of_sources(sources: list[SourceStatus], rejected: int) -> Iterator[Metric]:
+    yield _single("rejected_records_total", "Records that were not valid events.", rejected)
+    # An old figure would hide an outage, so a lag that is not known has no sample.
+    lags = (
+        ([each.topic, str(each.partition)], each.lag)
+        for source in sources
+        if source.lag is not None
+        for each in source.partitions
+    )
+    yield _family("source_lag_records", "Offsets left to apply.", ["topic", "partition"], lags)
+    states = (
+        ([",".join(source.topics), state], source.state == state)
+        for source in sources
+        for state in get_args(SourceState)
+    )
+    yield _family("source_state", "1 for the source's state.", ["topics", "state"], states)
+
+
+def _of_sinks(sinks: list[SinkStatus]) -> Iterator[Metric]:
+    records = (([sink.name], sink.waiting_records) for sink in sinks)
+    yield _family("sink_backlog_records", "Records that wait for the sink.", ["sink"], records)
+    sizes = (([sink.name], sink.waiting_bytes) for sink in sinks)
+    yield _family("sink_backlog_bytes", "The size of what waits for the sink.", ["sink"], sizes)
+    states = (
+        ([sink.name, state], sink.state == state) for sink in sinks for state in get_args(SinkState)
+    )
+    yield _family("sink_state", "1 for the sink's state.", ["sink", "state"], states)
+
+
+def _of_queries(queries: list[QueryInfo], status: Status) -> Iterator[Metric]:
+    suspended = sum(info.status == "suspended" for info in queries)
+    counts = [
+        (["running"], len(queries) - suspended),
+        (["suspended"], suspended),
+        (["temporary"], status.temporary_queries),
+    ]
+    yield _family("queries", "Queries by status.", ["status"], counts)
+    changes = (
+        ([info.name, change], count)
+        for info in queries
+        for change, count in (("added", info.added), ("removed", info.removed))
+    )
+    yield _family("query_changes_total", "Rows that came or went.", ["query", "change"], changes)
+    for name, text, figure in _BY_QUERY:
+        samples = (([info.name], figure(info)) for info in queries)
+        yield _family(f"query_{name}", text, ["query"], samples)
+
+
+def _single(name: str, text: str, value: float) -> Metric:
+    return _family(name, text, [], [([], value)])
+
+
+def _family(name: str, text: str, labels: list[str], samples: Iterable[Sample]) -> Metric:
+    kind = CounterMetricFamily if name.endswith("_total") else GaugeMetricFamily
+    family = kind(f"fyke_{name}", text, labels=labels)
+    for values, value in samples:
+        family.add_metric(values, value)
+    return family

@@ -1,0 +1,169 @@
+"""Results in pages that are all of one `seq`.
+
+A cursor stands for a reader that is kept between requests. A reader pins the graph, and that of
+`/v1/match` also holds its query, so there are few of them and none lasts long.
+"""
+
+import asyncio
+import re
+import secrets
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field
+
+from fyke.rows import TextBlock
+from fyke_server.api import frames
+from fyke_server.errors import Code, RequestError
+from fyke_server.service import Rows, Service
+from fyke_server.settings import MIB
+from fyke_server.storage.history import items
+
+# An answer is put together in memory. A subscription's snapshot streams a result of any size.
+_MAX_ANSWER_BYTES = 256 * MIB
+_MAX_PAGE_BYTES = 8 * MIB  # Each cursor keeps its latest page, for a retry.
+
+
+class _Pages:
+    """Cuts rows into pages. It reads one row ahead, which shows whether a page is the last."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.seq = rows.seq
+        self.has_more = True
+        self._rows = rows
+        self._ahead: TextBlock | None = None
+        self._is_read = False
+
+    async def take(self, limit: int, max_bytes: int) -> list[memoryview]:
+        parts: list[memoryview] = []
+        count = size = 0
+        while self._ahead or not self._is_read:
+            if not (block := self._ahead):
+                self._ahead, self._is_read = await self._rows.read(limit + 1 - count)
+                continue
+            if count == limit or size >= max_bytes:
+                return parts
+            stop = min(len(block), limit - count)
+            parts.append(items(block, 0, stop))
+            self._ahead = block.part(stop, len(block))
+            count, size = count + stop, size + len(parts[-1])
+        self.has_more = False
+        return parts
+
+
+async def first_rows(rows: Rows, limit: int) -> bytes:
+    """An answer with no cursor."""
+    pages = _Pages(rows)
+    parts = await pages.take(limit, _MAX_ANSWER_BYTES)
+    return frames.results(rows.seq, parts, truncated=pages.has_more)
+
+
+@dataclass
+class _Reading:
+    subject: Hashable  # What was asked for, which each later request must ask for again.
+    pages: _Pages
+    release: Callable[[], None]
+    deadline: float  # In the event loop's time.
+    key: str = field(default_factory=lambda: secrets.token_hex(12))
+    served: int = 0  # How many pages. The cursor with this number asks for the next.
+    latest: bytes = b""
+    expiry: asyncio.TimerHandle | None = None
+    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+
+
+class Cursors:
+    """The readings that are under way. It is for the event loop alone."""
+
+    def __init__(self, service: Service) -> None:
+        self._service, self._settings = service, service.settings
+        self._readings: dict[str, _Reading] = {}
+
+    @property
+    def open(self) -> int:
+        return sum(reading.pages.has_more for reading in self._readings.values())
+
+    async def first_page(self, subject: Hashable, rows: Rows, limit: int) -> bytes:
+        deadline = asyncio.get_running_loop().time() + self._settings.pin_seconds
+        pages = _Pages(rows)
+        parts = await pages.take(limit, _MAX_PAGE_BYTES)
+        if not pages.has_more:
+            return frames.results(rows.seq, parts, truncated=False)
+        self._make_room()
+        reading = _Reading(subject, pages, rows.keep(), deadline)
+        self._readings[reading.key] = reading
+        return self._serve(reading, parts)
+
+    async def next_page(self, subject: Hashable, cursor: str, limit: int) -> bytes:
+        """The same cursor again gets the same page, in case the answer was lost."""
+        parsed = re.fullmatch(r"([0-9a-f]{24})\.([1-9][0-9]{0,17})", cursor)
+        if parsed is None:
+            raise RequestError(
+                Code.INVALID_REQUEST, "parameter 'cursor': it must be the `next` of a page"
+            )
+        key, number = parsed[1], int(parsed[2])
+        async with self._reading(key).turn:
+            reading = self._reading(key)  # It may have ended during the wait.
+            if reading.subject != subject:
+                raise RequestError(
+                    Code.INVALID_REQUEST,
+                    "parameter 'cursor': it is of another query; "
+                    "send it with the path and the body that gave the first page",
+                )
+            if number == reading.served - 1:
+                return reading.latest
+            if number != reading.served or not reading.pages.has_more:
+                raise RequestError(
+                    Code.CURSOR_EXPIRED,
+                    "only the latest page can be asked for again; use its `next`",
+                )
+            return self._serve(reading, await self._take(reading, limit))
+
+    def _reading(self, key: str) -> _Reading:
+        if key not in self._readings:
+            settings = self._settings
+            raise RequestError(
+                Code.CURSOR_EXPIRED,
+                f"a cursor lasts {settings.cursor_seconds:g} s between pages, "
+                f"{settings.pin_seconds:g} s in all, and not across a restart; "
+                "start again with ?paged=true",
+            )
+        return self._readings[key]
+
+    async def _take(self, reading: _Reading, limit: int) -> list[memoryview]:
+        if reading.expiry:
+            reading.expiry.cancel()  # A reader that was closed now would seem to have no more rows.
+        try:
+            async with self._service.time_limit(reading.deadline):
+                return await reading.pages.take(limit, _MAX_PAGE_BYTES)
+        except BaseException:
+            self._end(reading)  # Some rows may be lost with this page.
+            raise
+
+    def _serve(self, reading: _Reading, parts: list[memoryview]) -> bytes:
+        pages, loop = reading.pages, asyncio.get_running_loop()
+        reading.served += 1
+        cursor = f"{reading.key}.{reading.served}" if pages.has_more else None
+        reading.latest = frames.results(pages.seq, parts, truncated=pages.has_more, cursor=cursor)
+        if not pages.has_more:
+            reading.release()
+        seconds = min(self._settings.cursor_seconds, reading.deadline - loop.time())
+        reading.expiry = loop.call_later(seconds, self._end, reading)
+        return reading.latest
+
+    def _make_room(self) -> None:
+        """A finished reading stays only for a retry of its last page, so it gives way."""
+        most = self._settings.max_cursors
+        if len(self._readings) < most:
+            return
+        finished = next((each for each in self._readings.values() if not each.pages.has_more), None)
+        if finished is None:
+            raise RequestError(
+                Code.TOO_MANY_CURSORS,
+                f"the server has its --max-cursors of {most:,}; "
+                "one ends with its last page, or when it is left unused",
+            )
+        self._end(finished)
+
+    def _end(self, reading: _Reading) -> None:
+        if reading.expiry:
+            reading.expiry.cancel()
+        del self._readings[reading.key]
+        reading.release()

@@ -1,0 +1,57 @@
+"""Give up on a subscriber that takes no frame for too long."""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Coroutine
+
+from starlette.requests import HTTPConnection
+
+logger = logging.getLogger(__name__)
+
+
+class StallWatch:
+    """One timer for all frames, since one for each would cost more than sending a small one."""
+
+    def __init__(self, connection: HTTPConnection, seconds: float) -> None:
+        self._connection = connection
+        self._seconds = seconds
+        self._sending_since: float | None = None
+
+    async def watch(self, sending: Awaitable[None]) -> None:
+        self._sending_since = time.monotonic()
+        try:
+            await sending
+        finally:
+            self._sending_since = None
+
+    async def until_stalled(self) -> None:
+        waited = 0.0
+        while waited < self._seconds:
+            await asyncio.sleep(self._seconds - waited)
+            waited = 0 if self._sending_since is None else time.monotonic() - self._sending_since
+        connection = self._connection
+        logger.warning(
+            "dropped a subscriber of %s, stalled for %g s",
+            connection.scope["path"],
+            self._seconds,
+            extra={
+                "event": "subscriber_dropped",
+                "query": connection.path_params.get("name"),
+                "client": connection.client and connection.client.host,
+            },
+        )
+
+
+async def first_of(work: Coroutine[None, None, None], *ends: Coroutine[None, None, object]) -> bool:
+    """Run some work, and give it up when any of the others returns. Say whether it was done."""
+    tasks = [asyncio.create_task(each) for each in (work, *ends)]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    if done == {tasks[0]}:
+        tasks[0].result()
+    return done == {tasks[0]}

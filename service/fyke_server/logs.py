@@ -1,0 +1,53 @@
+"""The server's log on standard error: text for people, or JSON Lines for a collector."""
+
+import json
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import UTC, datetime
+
+from fyke.errors import FykeError
+from fyke_server.settings import LogFormat
+
+logger = logging.getLogger(__name__)
+
+# What a call may pass as `extra`. Libraries attach whole requests to their records, headers and
+# all, so nothing else is written.
+_FIELDS = ("event", "query", "query_id", "seq", "seconds", "reason", "sink", "client", "url")
+
+
+class JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        line: dict[str, object] = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat("T", "milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": record.getMessage().strip(),
+        }
+        if record.name.startswith("fyke"):
+            given = vars(record)
+            line |= {name: given[name] for name in _FIELDS if given.get(name) is not None}
+        if record.exc_info:
+            line["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(line, separators=(",", ":"))
+
+
+@contextmanager
+def logging_as(log_format: LogFormat) -> Iterator[None]:
+    """Set the log up. As JSON, it also takes the failure that ends the block, and then exits."""
+    handler, is_json = logging.StreamHandler(), log_format == "json"
+    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    handler.setFormatter(JsonFormatter() if is_json else text)
+    logging.basicConfig(handlers=[handler])
+    logging.captureWarnings(is_json)
+    logging.getLogger("fyke_server").setLevel(logging.INFO)
+    # It logs each retry, ten times a second. The source reports each change of its state instead.
+    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+    try:
+        yield
+    except Exception as error:
+        if not is_json:
+            raise
+        is_bug = not isinstance(error, FykeError | OSError)
+        logger.critical("%s", error, exc_info=error if is_bug else None, extra={"event": "failed"})
+        raise SystemExit(1) from None
