@@ -135,7 +135,12 @@ class Catalog:
 
     def take_out(self, name: str, reason: str, through: int) -> Suspended:
         """Drop a query from the engine, and return the entry that says why."""
-        logger.warning("the query %r is suspended until it is registered again: %s", name, reason)
+        logger.warning(
+            "the query %r is suspended until it is registered again: %s",
+            name,
+            reason,
+            extra={"event": "query_suspended", "query": name, "seq": through, "reason": reason},
+        )
         info = self._engine.describe(name)
         self._engine.drop(name)
         figures = {figure: getattr(info, figure) for figure in _FIGURES}

@@ -162,7 +162,8 @@ class Dispatch:
         return opening
 
     def _fail(self, sink: str, seq: int, failure: str) -> None:
-        logger.error("the sink %r has failed: %s", sink, failure)
+        fields = {"event": "sink_failed", "sink": sink, "reason": failure}
+        logger.error("the sink %r has failed: %s", sink, failure, extra=fields)
         self._failed.add(sink)
         self._owe(partial(self.outbox.set_failure, sink, failure))
         for outlets in self._outlets.values():
