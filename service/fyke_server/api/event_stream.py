@@ -34,8 +34,12 @@ _HEADERS = [
     (b"cache-control", b"no-store"),
     (b"x-accel-buffering", b"no"),  # Or nginx would hold events back.
 ]
+_EVENT_SCHEMA = {
+    "type": "object",
+    "properties": {"id": {"type": "string"}, "data": {"type": "string", "description": "A frame."}},
+}
 _RESPONSES: dict[int | str, dict[str, Any]] = {
-    200: {"content": {"text/event-stream": {"schema": {"type": "string"}}}},
+    200: {"content": {"text/event-stream": {"schema": _EVENT_SCHEMA}}},
     204: {"description": "The last event was an error, so there is nothing to resume."},
 }
 _IN_SNAPSHOT, _ENDED = "snapshot", "ended"  # The ids of the events that nothing can follow on from.
