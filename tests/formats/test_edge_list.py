@@ -56,7 +56,7 @@ def test_a_line_that_is_not_one_edge_is_refused_by_number(read, line, message):
 
 @pytest.mark.parametrize(
     "content",
-    ["src,dst\nann,bob", "FromNodeId\tToNodeId\nann\tbob", '"From","To"\na,b', "id1 id2\n1 2"],
+    ["payer,payee\nann,bob", "FromNodeId\tToNodeId\nann\tbob", '"From","To"\na,b', "id1 id2\n1 2"],
 )
 def test_what_may_be_a_header_is_neither_loaded_nor_skipped(read, content):
     with pytest.raises(InputError, match=r"input:2: .* may be column names or an edge"):

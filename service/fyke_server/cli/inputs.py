@@ -6,6 +6,7 @@ import click
 
 from fyke_server.cli.progress import Progress
 from fyke_server.formats import Chunk, TextFile, check_readable, read_events
+from fyke_server.formats.mapping import Mappings
 from fyke_server.formats.text import PIECE_BYTES, STANDARD_INPUT
 
 
@@ -17,12 +18,16 @@ def check_inputs(paths: Sequence[str]) -> None:
 
 
 def read_files(
-    paths: Iterable[str], progress: Progress, verb: str, piece_bytes: int = PIECE_BYTES
+    paths: Iterable[str],
+    mappings: Mappings,
+    progress: Progress,
+    verb: str,
+    piece_bytes: int = PIECE_BYTES,
 ) -> Iterator[Chunk]:
     """Yield the chunks of each file in turn, and show how far the caller has got."""
     for path in paths:
         with TextFile(path) as file:
-            for chunk in read_events(file, piece_bytes):
+            for chunk in read_events(file, piece_bytes, mappings.for_file(path), progress.say):
                 if not chunk.json_lines.isspace():
                     yield chunk
                 fraction = file.fraction_read()

@@ -7,27 +7,33 @@ from fyke.errors import EventError, FykeError
 from fyke_server.cli.client import Client, RefusedError, UnreachableError, with_client
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.inputs import check_inputs, read_files
+from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.output import counted
 from fyke_server.cli.progress import Progress
 from fyke_server.errors import Code
 from fyke_server.formats import Chunk
+from fyke_server.formats.mapping import Mappings
 
 
 @click.command()
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
 @with_client
-def load(client: Client, files: tuple[str, ...]) -> None:
+@with_mappings
+def load(client: Client, files: tuple[str, ...], mappings: Mappings) -> None:
     """Send the events in each FILE to a server, in order.
 
-    A file is JSON Lines, a JSON array, .graph or a two-column edge list, and may be gzipped. '-'
-    is standard input. Files go in chunks, each applied whole or not at all. If loading stops, it
-    says up to which line the events were applied.
+    A file is JSON Lines, a JSON array, .graph or a table such as CSV, and may be gzipped. '-' is
+    standard input. Files go in chunks, each applied whole or not at all. If loading stops, it says
+    up to which line the events were applied.
+
+    \b
+      fyke load payments.csv --map src=payer --map dst=payee --type PAID --parallel
     """
     check_inputs(files)
     loader = _Loader(client)
     try:
         with Progress() as progress:
-            for chunk in read_files(files, progress, "Loading"):
+            for chunk in read_files(files, mappings, progress, "Loading"):
                 loader.send(chunk)
     except FykeError as error:
         raise Failure(f"{str(error).rstrip('.')}. {loader.account()}") from None
@@ -72,7 +78,10 @@ class _Loader:
         if doubt:
             lines = f"{doubt.lines[0]}-{doubt.lines[-1]}"
             unsure = f"Lines {lines} of {doubt.file} may or may not have been applied."
+            if doubt.reordered:
+                unsure = f"The next {len(doubt.lines):,} by time may or may not have been applied."
         if not done:
             return unsure or "Nothing was applied."
         sure = f"Applied {counted(self.applied, 'event')}, up to {done.file}:{done.lines[-1]}"
+        sure += " in order of time" if done.reordered else ""
         return f"{sure}. {unsure}" if unsure else f"{sure}, and nothing after."

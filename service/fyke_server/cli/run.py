@@ -13,6 +13,7 @@ from fyke_server.cli import output
 from fyke_server.cli.durations import Span, spans_by_type
 from fyke_server.cli.failures import QueryFailure
 from fyke_server.cli.inputs import check_inputs, read_files
+from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.options import (
     THREADS_HELP,
     GreedyOptions,
@@ -22,6 +23,7 @@ from fyke_server.cli.options import (
 )
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.formats import Chunk, QuerySource, read_query
+from fyke_server.formats.mapping import Mappings
 from fyke_server.formats.text import STANDARD_INPUT
 
 # A batch's changes are held in memory together, and one event can cause thousands.
@@ -86,6 +88,7 @@ _PRINTING_PIECE_BYTES = 16 << 10
     metavar="N",
     help=THREADS_HELP,
 )
+@with_mappings
 def run(
     queries: tuple[str, ...],
     graph_files: tuple[str, ...],
@@ -98,10 +101,11 @@ def run(
     form: str,
     no_initial: bool,
     threads: int,
+    mappings: Mappings,
 ) -> None:
     """Load a graph, register queries and replay events, with no server.
 
-    A file of events is JSON Lines, a JSON array, .graph or a two-column edge list, and may be
+    A file of events is JSON Lines, a JSON array, .graph or a table such as CSV, and may be
     gzipped. '-' is standard input.
 
     \b
@@ -121,7 +125,7 @@ def run(
 
     started = time.perf_counter()
     with Progress() as progress:
-        for batch in _parsed(read_files(graph_files, progress, "Loading")):
+        for batch in _parsed(read_files(graph_files, mappings, progress, "Loading")):
             engine.tally(batch)
         for name, source in named.items():
             progress.show(f"Registering {name}")
@@ -129,9 +133,11 @@ def run(
     load_seconds = time.perf_counter() - started
 
     if form == "changes":
-        _print_changes(engine, event_files)
+        _print_changes(engine, event_files, mappings)
     else:
-        summaries = _summarise(engine, list(named), event_files, load_seconds, not no_initial)
+        summaries = _summarise(
+            engine, list(named), event_files, mappings, load_seconds, not no_initial
+        )
         output.write_json_lines(summaries)
 
 
@@ -163,12 +169,14 @@ def _parsed(chunks: Iterable[Chunk]) -> Iterator["fyke.EventBatch"]:
             raise chunk.locate(error) from None
 
 
-def _print_changes(engine: "fyke.Engine", paths: Sequence[str]) -> None:
+def _print_changes(engine: "fyke.Engine", paths: Sequence[str], mappings: Mappings) -> None:
     from fyke.rows import json_lines  # Loads numba, which `--help` should not wait for.
 
     # The changes may reach the same terminal, even through a pipe, and would tear a live line.
     with Progress(animate=False) as progress:
-        for batch in _parsed(read_files(paths, progress, "Replaying", _PRINTING_PIECE_BYTES)):
+        for batch in _parsed(
+            read_files(paths, mappings, progress, "Replaying", _PRINTING_PIECE_BYTES)
+        ):
             output.write(json_lines(engine.advance(batch)))
 
 
@@ -176,6 +184,7 @@ def _summarise(
     engine: "fyke.Engine",
     names: Sequence[str],
     paths: Sequence[str],
+    mappings: Mappings,
     load_seconds: float,
     count_initial: bool,
 ) -> list[dict[str, object]]:
@@ -187,7 +196,7 @@ def _summarise(
         for name in names if count_initial else ():
             progress.show(f"Counting the first rows of {name}")
             initial[name] = engine.count(name)
-        for batch in _parsed(read_files(paths, progress, "Replaying")):
+        for batch in _parsed(read_files(paths, mappings, progress, "Replaying")):
             started = time.perf_counter()
             tallies = engine.tally(batch)
             stream_seconds += time.perf_counter() - started

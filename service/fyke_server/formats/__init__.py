@@ -2,7 +2,9 @@
 
 `text` undoes how a file was saved. `json_events`, `graph` and `edge_list` each turn one format's
 text into JSON Lines, which the engine and the server both read, and `events` picks among them.
-Nothing here judges an event: that is the engine's job, and a `Chunk` traces its verdict to a line.
+A table takes more steps: `layout` finds its header, `roles` says what each column is for, `rows`
+cuts the text into columns, and `conversion`, which knows nothing of files, makes the events.
+The engine has the last word on an event, and a `Chunk` traces its verdict to a line.
 """
 
 from fyke_server.formats.chunk import Chunk

@@ -14,6 +14,7 @@ class Chunk:
     file: str
     lines: Sequence[int]
     json_lines: bytes
+    reordered: bool = False  # Sorted by time, so the lines of the file come in any order.
 
     def locate(self, error: EventError) -> InputError:
         """Restate a refusal of `json_lines` in terms of the file."""

@@ -5,20 +5,23 @@ double quotes, as in CSV, so that a third column can never pass for part of an i
 """
 
 import re
+from array import array
 from collections.abc import Iterable, Iterator
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple
 
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.errors import InputError, excerpt
 from fyke_server.formats.records import FAILED_CELL, RecordSyntax
-from fyke_server.formats.text import Piece, whole_lines
+from fyke_server.formats.repeats import Repeats
+from fyke_server.formats.text import Piece
 
 _ID = rf'(?!{FAILED_CELL})[^\s\x00-\x1f,;|"]++|"(?:[^\x00-\x1f"]|"")++"'
 _SEPARATOR = r"[ \t]*+[,;|][ \t]*+|[ \t]++"
 _EMPTY_CELLS = r"(?:[ \t]*+[,;|])*+"  # Spreadsheets pad rows, and write empty ones, with these.
 
-_COLUMN_NAME = re.compile(
+COLUMN_NAME = re.compile(
     r"""[~:]? (?: src | source | from | start | origin | sender | payer | parent | caller | dst
                 | dest | destination | target | to | end | receiver | recipient | payee | child
                 | callee )
@@ -39,7 +42,8 @@ def _explain(line: str) -> str:
     if columns > 2:
         return (
             f"{excerpt(line)} has {columns} columns, but an edge list has only a source and a"
-            " target; drop the others, or put double quotes around an id with a space or a comma"
+            " target; give --columns or --map for a table, or put double quotes around an id with"
+            " a space or a comma"
         )
     return f"expected a source and a target, not {excerpt(line)}"
 
@@ -47,9 +51,14 @@ def _explain(line: str) -> str:
 _SYNTAX = RecordSyntax(rf"(?:({_ID})(?:{_SEPARATOR})({_ID}))?{_EMPTY_CELLS}", _explain)
 
 
-def read_edge_list(pieces: Iterable[Piece]) -> Iterator[Chunk]:
+def is_edge(line: str) -> bool:
+    return _SYNTAX.fits(line)
+
+
+def read_edge_list(pieces: Iterable[Piece], repeats: Repeats) -> Iterator[Chunk]:
+    """Each piece must hold whole lines."""
     top: list[_Edge] = []
-    for piece in whole_lines(pieces):
+    for piece in pieces:
         edges = _SYNTAX.split(piece)
         if '"' in piece.text or "\\" in piece.text:
             edges = [(_escaped(src), _escaped(dst)) for src, dst in edges]
@@ -57,6 +66,7 @@ def read_edge_list(pieces: Iterable[Piece]) -> Iterator[Chunk]:
             numbered = (_Edge(line, ends) for line, ends in enumerate(edges, piece.line) if ends[0])
             top += islice(numbered, 2 - len(top))
             _refuse_header(piece.file, top)
+        repeats.add(array("q", map(hash, filter(itemgetter(0), edges))).tobytes())
         events = [f'{{"src":"{src}","dst":"{dst}"}}\n' if src else "\n" for src, dst in edges]
         yield Chunk(piece.file, piece.lines, "".join(events).encode())
 
@@ -74,10 +84,10 @@ def _refuse_header(file: str, top: list[_Edge]) -> None:
     line, (src, dst) = top[0]
     numbers = [sum(end.isdigit() for end in edge.ends) for edge in top]
     words_above_numbers = numbers == [0, 2]
-    if words_above_numbers or (_COLUMN_NAME.fullmatch(src) and _COLUMN_NAME.fullmatch(dst)):
+    if words_above_numbers or (COLUMN_NAME.fullmatch(src) and COLUMN_NAME.fullmatch(dst)):
         raise InputError(
             file,
             line,
             f"{src!r} and {dst!r} may be column names or an edge;"
-            " put '#' before a header, or move an edge further down",
+            " give --map src=COLUMN --map dst=COLUMN for a header, or else --no-header",
         )

@@ -1,4 +1,4 @@
-"""The error for a file that cannot be read."""
+"""The errors for a file that cannot be read."""
 
 from fyke.errors import FykeError
 
@@ -16,3 +16,11 @@ def excerpt(text: str) -> str:
     """Quote the start of `text` for a message."""
     text = text.strip()
     return repr(text if len(text) <= _EXCERPT_CHARS else text[:_EXCERPT_CHARS] + "...")
+
+
+class MappingError(FykeError):
+    """A table cannot be read without the user's word. `row` counts from 0 within a block."""
+
+    def __init__(self, cause: str, row: int | None = None) -> None:
+        super().__init__(cause)
+        self.row = row

@@ -8,28 +8,40 @@ from fyke_server.formats import graph
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.edge_list import read_edge_list
 from fyke_server.formats.json_events import read_json_lines, read_json_values
+from fyke_server.formats.layout import find_layout
+from fyke_server.formats.mapping import Mapping, flag_of
 from fyke_server.formats.records import COMMENT
-from fyke_server.formats.text import PIECE_BYTES, Piece, TextFile
+from fyke_server.formats.repeats import Repeats
+from fyke_server.formats.text import PIECE_BYTES, Piece, TextFile, gathered, joined, whole_lines
 
 Reader = Callable[[Iterable[Piece]], Iterator[Chunk]]
+
+# A block of a table costs some milliseconds whatever its size.
+BLOCK_CHARS = 2 << 20
+_TOP_CHARS = 256 << 10  # Where a header is looked for.
 
 _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 # More than the bracket, since an edge list's ids may be `{GUID}` or `[::1]`.
 _JSON_START = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[{\]]|$)')
 _FIRST_RECORD = re.compile(rf"(?:\s++|{COMMENT})*+([^\n]*+)(\n?)")
+_NO_MAPPING = Mapping()
 
 
-def read_events(file: TextFile, piece_bytes: int = PIECE_BYTES) -> Iterator[Chunk]:
-    """Yield a chunk for about every `piece_bytes` of the file. Raises `InputError`."""
-    pieces = file.pieces(piece_bytes)
-    head: list[Piece] = []
-    record = ""
-    for piece in pieces:
-        head.append(piece)
-        record, ended = first_record("".join(piece.text for piece in head))
-        if ended or len(record) >= PIECE_BYTES:  # An array may be one line of any length.
-            break
-    return _reader_for(file.suffix, record)(chain(head, pieces))
+def read_events(
+    file: TextFile,
+    piece_bytes: int = PIECE_BYTES,
+    mapping: Mapping = _NO_MAPPING,
+    say: Callable[[str], None] = lambda _: None,
+) -> Iterator[Chunk]:
+    """Yield a chunk for about every `piece_bytes` of the file. Raises `InputError`.
+
+    `say` gets remarks for the user, such as each row that was skipped.
+    """
+    with Repeats() as repeats:
+        yield from _read(file, piece_bytes, mapping, say, repeats)
+        if count := repeats.count():
+            edges = "1 edge was" if count == 1 else f"{count:,} edges were"
+            say(f"{file.name}: {edges} replaced by a later row; --parallel keeps every row")
 
 
 def first_record(text: str) -> tuple[str, bool]:
@@ -39,10 +51,58 @@ def first_record(text: str) -> tuple[str, bool]:
     return found[1].rstrip(), bool(found[2])
 
 
-def _reader_for(suffix: str, record: str) -> Reader:
+def _read(
+    file: TextFile, size: int, mapping: Mapping, say: Callable[[str], None], repeats: Repeats
+) -> Iterator[Chunk]:
+    # Polars takes a while to load, so only the formats that need it import it.
+    if file.suffix == ".parquet":
+        from fyke_server.formats.parquet import read_parquet
+        from fyke_server.formats.table import Table
+
+        columns, blocks = read_parquet(file.name, mapping)
+        return Table(file.name, columns, say).read(blocks, size, repeats)
+
+    pieces = file.pieces(size, mapping.encoding, advice=", or give --encoding, such as cp1252")
+    head: list[Piece] = []
+    record = ""
+    for piece in pieces:
+        head.append(piece)
+        record, ended = first_record("".join(piece.text for piece in head))
+        if ended or len(record) >= PIECE_BYTES:  # An array may be one line of any length.
+            break
+    if reader := _reader_for(file.suffix, record, mapping):
+        if mapping.given:
+            flags = ", ".join(map(flag_of, sorted(mapping.given)))
+            say(f"{file.name}: this is not a table, so it is read without {flags}")
+        return reader(chain(head, pieces))
+
+    lines = whole_lines(chain(head, pieces))
+    head, chars = [], 0
+    for piece in lines:
+        head.append(piece)
+        chars += len(piece.text) if piece.lines.stop > mapping.skip_lines + 1 else 0
+        if chars >= _TOP_CHARS or (chars and file.is_waiting() and _has_record(head, mapping)):
+            break
+    layout = find_layout(file.name, "".join(piece.text for piece in head), mapping)
+    if layout is None:
+        return read_edge_list(chain(head, lines), repeats) if not mapping.given else iter(())
+
+    from fyke_server.formats.rows import read_rows
+    from fyke_server.formats.table import Table
+
+    blocks = read_rows(chain([joined(head)], gathered(lines, BLOCK_CHARS, file.is_waiting)), layout)
+    return Table(file.name, layout, say).read(blocks, size, repeats)
+
+
+def _has_record(head: list[Piece], mapping: Mapping) -> bool:
+    return first_record(joined(head).text.split("\n", mapping.skip_lines)[-1])[1]
+
+
+def _reader_for(suffix: str, record: str, mapping: Mapping) -> Reader | None:
+    """None stands for delimited text."""
     if suffix in _JSON_SUFFIXES or _JSON_START.match(record):
         one_a_line = record.startswith("{") and record.endswith("}")
         return read_json_lines if one_a_line else read_json_values
-    if suffix == ".graph" or graph.START.match(record):
+    if suffix == ".graph" or (graph.START.match(record) and not mapping.columns):
         return graph.read_graph
-    return read_edge_list
+    return None

@@ -26,11 +26,14 @@ class RecordSyntax:
         )
         self._explain = explain
 
+    def fits(self, line: str) -> bool:
+        return self._line.match(line + "\n") is not None
+
     def split(self, piece: Piece) -> list[tuple[str, ...]]:
         """Return each line's groups, all empty where it has no record."""
         records = self._line.findall(piece.text)
         if len(records) < len(piece.lines):
             for number, line in enumerate(piece.text.split("\n"), piece.line):
-                if not self._line.match(line + "\n"):
+                if not self.fits(line):
                     raise InputError(piece.file, number, self._explain(line))
         return records

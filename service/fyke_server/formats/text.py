@@ -1,4 +1,4 @@
-"""Read a file as plain text, however it was saved: gzip, any Unicode encoding, any line ends."""
+"""Read a file as plain text, however it was saved: gzip, any encoding, any line ends."""
 
 import codecs
 import errno
@@ -7,9 +7,10 @@ import io
 import json
 import os
 import re
+import select
 import stat
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -24,8 +25,12 @@ PIECE_BYTES = 256 << 10
 # Far beyond any real event. Without a bound, a file with no line ends would be held whole.
 MAX_EVENT_CHARS = 64 << 20
 
+# A program that writes a file into a pipe rarely pauses for longer.
+_PAUSE_SECONDS = 0.02
+
 _STANDARD_INPUT_DESCRIPTOR = 0
 _GZIP_MAGIC = b"\x1f\x8b"
+_ZIP_MAGIC = b"PK\x03\x04"
 _BYTE_ORDER_MARK = "\ufeff"
 _LINE_END = re.compile(r"\r\n?|\n")
 
@@ -68,25 +73,41 @@ class TextFile:
         size = os.fstat(self._stream.fileno()).st_size
         return self._stream.tell() / size if size and self._stream.seekable() else None
 
+    def is_waiting(self) -> bool:
+        """Whether this is a live pipe that has nothing more to give just now."""
+        return not select.select([self._stream], [], [], _PAUSE_SECONDS)[0]
+
     def read(self) -> str:
         return "".join(piece.text for piece in self.pieces())
 
-    def pieces(self, size: int = PIECE_BYTES) -> Iterator[Piece]:
-        """Yield the text, with every line end as `\\n`. A piece may stop inside a line."""
+    def pieces(
+        self, size: int = PIECE_BYTES, encoding: str | None = None, advice: str = ""
+    ) -> Iterator[Piece]:
+        """Yield the text, with every line end as `\\n`. A piece may stop inside a line.
+
+        `encoding` is for a file that does not show its own. `advice` ends the error if it is wrong.
+        """
         blocks = self._blocks(size)
         block = next(blocks, b"")
+        if block.startswith(_ZIP_MAGIC):
+            cause = "this is a workbook or a zip archive; save it as CSV, or unpack it"
+            raise InputError(self.name, None, cause)
         # JSON's rule suits any text that starts in ASCII: a byte-order mark, else where zeros fall.
-        encoding = json.detect_encoding(block)
+        shown = json.detect_encoding(block)
+        encoding = encoding if encoding and shown == "utf-8" else shown
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
         line = 1
         while True:
             try:
                 text = decoder.decode(block, final=not block)
             except UnicodeDecodeError as error:
-                before = error.object[: error.start].decode(error.encoding, "replace")
+                name = encoding if error.encoding == "charmap" else error.encoding
+                before = error.object[: error.start].decode(name, "replace")
                 line += len(_LINE_END.findall(before))
-                cause = f"this is not {error.encoding.upper()} text; save the file as UTF-8"
+                cause = f"this is not {name.upper()} text; save the file as UTF-8{advice}"
                 raise InputError(self.name, line, cause) from None
+            except UnicodeError as error:
+                raise InputError(self.name, line, f"this is not {encoding}: {error}") from None
             yield Piece(self.name, line, text)
             if not block:
                 return
@@ -119,6 +140,24 @@ def whole_lines(pieces: Iterable[Piece]) -> Iterator[Piece]:
             raise InputError(last.file, last.line, f"the line is over {MAX_EVENT_CHARS >> 20} MiB")
     if unfinished:
         yield last._replace(text=_without_marks(unfinished + "\n"))
+
+
+def gathered(pieces: Iterable[Piece], chars: int, pause: Callable[[], bool]) -> Iterator[Piece]:
+    """Join pieces up to about that size, but hold none back during a `pause` in the input."""
+    held: list[Piece] = []
+    size = 0
+    for piece in pieces:
+        held.append(piece)
+        size += len(piece.text)
+        if size >= chars or pause():
+            yield joined(held)
+            held, size = [], 0
+    if held:
+        yield joined(held)
+
+
+def joined(pieces: Sequence[Piece]) -> Piece:
+    return pieces[0]._replace(text="".join(piece.text for piece in pieces))
 
 
 def _without_marks(lines: str) -> str:

@@ -1,0 +1,135 @@
+"""Cut delimited text into blocks of cells, and keep each row's line.
+
+Text with no quotes is split by Polars. Any other goes through the standard `csv` reader, which
+unlike Polars' own can say on which line a row began, and go on after a bad one.
+"""
+
+import csv
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
+
+import polars as pl
+
+from fyke_server.formats.errors import excerpt
+from fyke_server.formats.layout import Layout
+from fyke_server.formats.mapping import BLANKS
+from fyke_server.formats.records import FAILED_CELL
+from fyke_server.formats.text import Piece
+
+# After a stray quote the rest of the file is one cell, which must not be held whole.
+MAX_ROW_CHARS = 4 << 20
+
+_JOINT = "\0"  # Rows that hold it are refused, so it can join cells.
+_PADDING = " \t\u00a0"
+
+
+class Block(NamedTuple):
+    """Rows as columns of text, null where a cell is empty. `faults` are the lines left out."""
+
+    lines: pl.Series
+    columns: Sequence[pl.Series]
+    faults: dict[int, str]
+
+
+def read_rows(pieces: Iterable[Piece], layout: Layout) -> Iterator[Block]:
+    """Each piece must hold whole lines."""
+    csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_ROW_CHARS))
+    held: list[str] = []  # The lines of a row whose quotes are still open.
+    first = layout.first_row
+    for piece in pieces:
+        texts = held + piece.text.split("\n")[max(0, layout.first_row - piece.line) : -1]
+        if not texts:
+            continue
+        if held or '"' in piece.text or _JOINT in piece.text:
+            block, used = _quoted(texts, first, layout, more=True)
+        else:
+            block, used = _unquoted(texts, first, layout), len(texts)
+        held, first = texts[used:], first + used
+        yield block
+    if held:
+        yield _quoted(held, first, layout, more=False)[0]
+
+
+def _unquoted(texts: list[str], first: int, layout: Layout) -> Block:
+    text = pl.Series(texts, dtype=pl.String)
+    if layout.delimiter == BLANKS:
+        cells = text.str.extract_all(r"[^ \t]+")
+    else:
+        cells = text.str.split(layout.delimiter)
+    return _block(pl.int_range(first, first + len(texts), eager=True), text, cells, layout, {})
+
+
+def _quoted(texts: list[str], first: int, layout: Layout, *, more: bool) -> tuple[Block, int]:
+    """Also return how many lines it took. The rest wait for `more` text to close a quote."""
+    if layout.delimiter == BLANKS:
+        texts = [text.replace("\t", " ").strip() for text in texts]
+    ended = [text + "\n" for text in texts]
+    starts: list[int] = []
+    rows: list[str] = []
+    faults: dict[int, str] = {}
+    at = 0
+    while at < len(texts):
+        base, rest = at, map(ended.__getitem__, range(at, len(ended)))
+        reader = csv.reader(rest, delimiter=layout.delimiter, skipinitialspace=True, strict=True)
+        try:
+            for cells in reader:
+                row = _JOINT.join(cells)
+                if cells and row.count(_JOINT) >= len(cells):
+                    faults[first + at] = "the row holds a zero byte; is --encoding needed?"
+                else:
+                    starts.append(at)
+                    rows.append(row)
+                at = base + reader.line_num
+        except csv.Error as error:
+            still_open = "end of data" in str(error)
+            if still_open and more and sum(map(len, texts[at:])) < MAX_ROW_CHARS:
+                break
+            cause = "a quote is never closed" if still_open else "text follows a closing quote"
+            if not texts[at].startswith(("# ", "% ")):
+                faults[first + at] = f'{cause} in {excerpt(texts[at])}; write a quote as ""'
+            at += 1  # Only this line is lost: what followed it may be good rows.
+    places = pl.Series(starts, dtype=pl.Int64)
+    text = pl.Series(texts, dtype=pl.String).gather(places)
+    split = pl.Series(rows, dtype=pl.String).str.split(_JOINT)
+    return _block(places + first, text, split, layout, faults), at
+
+
+def _block(
+    lines: pl.Series, text: pl.Series, cells: pl.Series, layout: Layout, faults: dict[int, str]
+) -> Block:
+    width, widths = len(layout.names), cells.list.len()
+    columns = [_trimmed(cells.list.get(at, null_on_oob=True)) for at in range(width)]
+    misfit, empty = widths < width, _all([column.is_null() for column in columns])
+    if (widths > width).any():
+        overflows = cells.list.slice(width).list.join("").str.strip_chars(_PADDING) != ""
+        misfit, empty = misfit | overflows, empty & ~overflows
+    ignored = empty | _is_comment(text, layout)
+    if layout.header:  # Files joined with `cat` repeat it.
+        pairs = zip(columns, layout.header, strict=False)
+        ignored |= _all([column.eq_missing(name or None) for column, name in pairs])
+    misfit &= ~ignored
+    for row in misfit.arg_true():
+        advice = "; put double quotes around a cell that holds the delimiter"
+        faults[lines[row]] = (
+            f"{excerpt(text[row])} has {widths[row]} of {width} columns"
+            if widths[row] < width
+            else f"{excerpt(text[row])} has {widths[row]} columns, not {width}{advice}"
+        )
+    kept = ~(ignored | misfit)
+    return Block(lines.filter(kept), [column.filter(kept) for column in columns], faults)
+
+
+def _trimmed(cells: pl.Series) -> pl.Series:
+    cells = cells.str.strip_chars(_PADDING)
+    return cells.set(cells.eq_missing(""), None)
+
+
+def _is_comment(text: pl.Series, layout: Layout) -> pl.Series:
+    if layout.header:  # Spreadsheets do not quote a cell such as `#42`.
+        return text.str.contains(r"^[#%]( |$)")
+    marked = text.str.contains(r"^[ \t]*(#|%([%\s]|$))")
+    return marked & ~text.str.contains(rf"^[ \t]*{FAILED_CELL}") if marked.any() else marked
+
+
+def _all(masks: Sequence[pl.Series]) -> pl.Series:
+    return pl.select(pl.all_horizontal(*masks)).to_series()

@@ -1,0 +1,115 @@
+"""How the cells of a table are read as values and times."""
+
+from datetime import datetime
+
+import pytest
+
+from fyke_server.formats import InputError
+
+
+@pytest.fixture
+def column(table):
+    def column(cells, name="x", delimiter=",", **keys):
+        rows = [("src", "dst", name), *(("a", "b", f'"{cell}"') for cell in cells)]
+        read = table("".join(delimiter.join(row) + "\n" for row in rows), **keys)
+        return [event.get("props", event).get(name) for _, event in read]
+
+    return column
+
+
+@pytest.mark.parametrize(
+    ("cells", "values"),
+    [
+        (["1", "", "-9007199254740993"], [1, None, -9007199254740993]),
+        (["1", "2.50", "1e3", ".5"], [1.0, 2.5, 1000.0, 0.5]),
+        (["0.5", "9007199254740993"], [0.5, 9007199254740993]),
+        (["TRUE", "false"], [True, False]),
+        (["1,234", "1,234.5"], [1234.0, 1234.5]),
+        (["1.234", "9,5", "1 234,5"], [1234.0, 9.5, 1234.5]),
+        (["90210", "02134"], None),
+        (["1", "99999999999999999999"], None),
+        (["192.168.100.200"], None),
+        (["NA", "NAN", "7", "inf"], None),
+        (["a\\b\tc\x01", "é\n東"], None),
+    ],
+)
+def test_a_columns_values_decide_its_kind(column, cells, values):
+    assert repr(column(cells)) == repr(values or cells)
+
+
+def test_a_later_block_keeps_the_kind_and_loses_nothing(column):
+    assert repr(column(["", "1", "2.5"], tiny=True)) == "[None, 1, 2.5]"
+    assert column(["x", "1"], tiny=True) == ["x", "1"]
+    assert column(["9,5", "1.234"], tiny=True) == [9.5, 1234]
+    with pytest.raises(InputError, match=r"t.csv:3: .*'007' .*--cast x=string"):
+        column(["1", "007"], tiny=True)
+
+
+@pytest.mark.parametrize(
+    ("cells", "delimiter", "message", "keys", "values"),
+    [
+        (["1", "1,234"], ",", "--decimal", {"decimal": ","}, [1, 1.234]),
+        (["1", "1.234"], ";", "--decimal", {"decimal": ","}, [1, 1234]),
+        (["1", "n/a"], ",", "--null", {"null": ["n/a"]}, [1, None]),
+        (["1", "1a"], ",", "--cast x=string", {"cast": {"x": "string"}}, ["1", "1a"]),
+        (["1.5", "2,5"], ",", "--cast", {"cast": {"x": "ignore"}}, [None, None]),
+        (["1", "1e999"], ",", "--cast", {"cast": {"x": "string[]"}}, [["1"], ["1e999"]]),
+    ],
+)
+def test_a_doubtful_value_names_the_flag_that_settles_it(
+    column, cells, delimiter, message, keys, values
+):
+    with pytest.raises(InputError, match=f"t.csv:3: column 'x'.*{message}"):
+        column(cells, delimiter=delimiter)
+    assert column(cells, delimiter=delimiter, **keys) == values
+
+
+@pytest.mark.parametrize(("kind", "cell"), [("int", "1.5"), ("bool", "2"), ("int[]", "1;x")])
+def test_a_cell_must_be_of_its_declared_kind(column, kind, cell):
+    with pytest.raises(InputError, match=f"t.csv:3: column 'x': '{cell}' is no "):
+        column(["1", cell], cast={"x": kind})
+
+
+@pytest.mark.parametrize(
+    ("cell", "keys", "moment"),
+    [
+        ("1.001", {"time_unit": "s"}, "1970-01-01T00:00:01.001"),
+        ("1709296200000999", {"time_unit": "us"}, "2024-03-01T12:30"),
+        ("2024-03-01T13:30:00.5+01:00", {}, "2024-03-01T12:30:00.500"),
+        ("2024-03-01 07:00:00.1239-0530", {}, "2024-03-01T12:30:00.123"),
+        ("2024/3/1 9:05", {}, "2024-03-01T09:05"),
+        ("2024-03-01", {"date_order": "dmy"}, "2024-03-01"),
+        ("01-Mar-2024", {"date_order": "mdy"}, "2024-03-01"),
+        ("March 2, 2024 12:30 AM", {}, "2024-03-02T00:30"),
+        ("Fri, 01 Mar 2024 12:30:00 GMT", {}, "2024-03-01T12:30"),
+        ("1.3.2024 12:30", {"date_order": "dmy"}, "2024-03-01T12:30"),
+        ("1/3/2024 1:30:00 PM", {"date_order": "mdy"}, "2024-01-03T13:30"),
+        ("20240301", {"time_format": "%Y%m%d"}, "2024-03-01"),
+        ("1/3/24 13:30 +0100", {"time_format": "%d/%m/%y %H:%M %z"}, "2024-03-01T12:30"),
+    ],
+)
+def test_each_spelling_gives_its_moment(column, cell, keys, moment):
+    since = datetime.fromisoformat(moment) - datetime(1970, 1, 1)
+    assert column([cell, ""], "ts", **keys) == [round(since.total_seconds() * 1000), None]
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [
+        *("2023-02-29", "2024-03-01 24:10", "2024-03-01 13:00 PM", "2024-03-01 12:00 CET"),
+        *("1/3/24", "1.7E+12", "1709296200000000", "9" * 400, "2999-01-01", "1 Foo 2024"),
+    ],
+)
+def test_what_is_no_time_is_refused(column, cell):
+    with pytest.raises(InputError, match=r"t.csv:3: column 'ts': .*--time-unit"):
+        column(["5", cell], "ts", date_order="dmy")
+
+
+def test_day_and_month_are_never_guessed_nor_skipped(column):
+    with pytest.raises(InputError, match=r"t.csv:2: '25/03/2024' .*--date-order"):
+        column(["25/03/2024"], "ts", skip_bad_rows=True)
+
+
+def test_seconds_taken_for_milliseconds_get_a_remark(column, said):
+    assert column(["1709296200"], "ts") == [1709296200]
+    assert said == ["t.csv: the times fall in 1970; for seconds, give --time-unit s"]
