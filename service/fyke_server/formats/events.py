@@ -7,6 +7,7 @@ from itertools import chain
 from fyke_server.formats import graph
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.edge_list import read_edge_list
+from fyke_server.formats.errors import InputError
 from fyke_server.formats.json_events import read_json_lines, read_json_values
 from fyke_server.formats.layout import find_layout
 from fyke_server.formats.mapping import Mapping, flag_of
@@ -84,8 +85,12 @@ def _read(
         if chars >= _TOP_CHARS or (chars and file.is_waiting() and _has_record(head, mapping)):
             break
     layout = find_layout(file.name, "".join(piece.text for piece in head), mapping)
+    if layout is None and not mapping.given:
+        return read_edge_list(chain(head, lines), repeats)
     if layout is None:
-        return read_edge_list(chain(head, lines), repeats) if not mapping.given else iter(())
+        if rest := next(lines, None):
+            raise InputError(file.name, rest.line, "there is no row so far; give --skip-lines")
+        return iter(())
 
     from fyke_server.formats.rows import read_rows
     from fyke_server.formats.table import Table

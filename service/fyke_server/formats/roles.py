@@ -56,6 +56,7 @@ class Plan:
     roles: dict[Role, int]
     prefixes: dict[str, str]
     properties: Sequence[Property]
+    unused_casts: Sequence[str]  # Typing errors, or meant for another file.
 
 
 def is_header(cells: Sequence[str], mapping: Mapping) -> bool:
@@ -85,7 +86,8 @@ def plan_columns(cells: Sequence[str], mapping: Mapping) -> Plan:
     prefixes = {str(role): f"{space}:" for role, space in spaces.items() if space}
     prefixes.update(mapping.prefix.items())
     names = [heading.name or heading.text for heading in headings]
-    return Plan(names, roles, prefixes, _properties(headings, roles, mapping))
+    unused = [name for name in mapping.cast if not _find(headings, name)]
+    return Plan(names, roles, prefixes, _properties(headings, roles, mapping), unused)
 
 
 def explain_missing_roles(cells: Sequence[str], mapping: Mapping) -> str:

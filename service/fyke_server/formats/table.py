@@ -44,6 +44,8 @@ class Table:
                 f"properties keep the header's case, as in {recased!r};"
                 " to rename them, give --header --columns",
             )
+        for name in self._plan.unused_casts:
+            self._note(None, f"there is no column {name!r} here for --cast")
         frames = self._frames(blocks, repeats)
         reordered = self._mapping.sort_by_time and "ts" in self._plan.roles
         if self._mapping.sort_by_time and not reordered and "node" not in self._plan.roles:
