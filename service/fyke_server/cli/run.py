@@ -1,6 +1,7 @@
 """`fyke run`: replay files against queries in this process."""
 
 import time
+import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, get_args
@@ -129,7 +130,10 @@ def run(
             engine.tally(batch)
         for name, source in named.items():
             progress.show(f"Registering {name}")
-            engine.register(name, **source.definition.model_dump())
+            with warnings.catch_warnings(record=True) as doubts:
+                engine.register(name, **source.definition.model_dump())
+            for doubt in doubts:  # Python would add a line of fyke's own source to each.
+                progress.say(f"Warning: {doubt.message}")
     load_seconds = time.perf_counter() - started
 
     if form == "changes":
