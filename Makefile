@@ -5,7 +5,7 @@ SEEDS := 300
 KILLS := 500
 SECONDS := 150
 
-.PHONY: help demo test test-service test-engine simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test test-engine test-service test-kafka test-rest simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -21,15 +21,20 @@ demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment 
 	@$(BIN)/fyke demo
 
 test: $(INSTALLED) ## Run the tests: the engine's with bounds checks, and its random ones also without
-	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-service test-engine
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-engine test-service test-kafka test-rest
 
 test-service: $(INSTALLED)
-	$(BIN)/pytest --ignore tests/engine --ignore tests/formats
+	$(BIN)/pytest tests/service
+
+test-kafka: $(INSTALLED)
+	$(BIN)/pytest -p no:cacheprovider tests/kafka
+
+test-rest: $(INSTALLED)
+	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka
 
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
-	$(BIN)/pytest -p no:cacheprovider tests/formats
 
 simulate: $(INSTALLED) ## Drive the sequencer and storage through crashes, from SEEDS seeds
 	FYKE_TEST_SEEDS=$(SEEDS) $(BIN)/pytest -q tests/service/simulation

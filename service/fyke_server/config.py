@@ -90,7 +90,7 @@ class Config:
 
 def read_config(path: Path) -> Config:
     try:
-        file = _File.model_validate(_expanded(tomllib.loads(_text_of(path)), ""))
+        file = _File.model_validate(with_variables(tomllib.loads(_text_of(path)), ""))
         sinks = tuple(_sink(name, sink) for name, sink in file.sinks.items())
         queries = {name: _definition(name, own, file) for name, own in file.queries.items()}
     except OSError as error:
@@ -111,7 +111,7 @@ def _text_of(path: Path) -> str:
         raise ValueError("the file is not UTF-8; save it as that") from None
 
 
-def _expanded(value: Any, key: str) -> Any:
+def with_variables(value: Any, key: str) -> Any:
     """Put in each `${VARIABLE}`. `$${` stands for `${` itself."""
 
     def replacement(found: re.Match[str]) -> str:
@@ -120,9 +120,11 @@ def _expanded(value: Any, key: str) -> Any:
         return found[0][1:] if found[1] else os.environ[found[2]]
 
     if isinstance(value, dict):
-        return {name: _expanded(own, f"{key}.{name}".lstrip(".")) for name, own in value.items()}
+        return {
+            name: with_variables(own, f"{key}.{name}".lstrip(".")) for name, own in value.items()
+        }
     if isinstance(value, list):
-        return [_expanded(item, key) for item in value]
+        return [with_variables(item, key) for item in value]
     return _VARIABLE.sub(replacement, value) if isinstance(value, str) else value
 
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import ConfigDict, ValidationError
 
-from fyke_server.config import _expanded
+from fyke_server.config import with_variables
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.text import TextFile
@@ -24,7 +24,7 @@ def read_mapping(path: str) -> list[tuple[str, Mapping]]:
     with TextFile(path) as source:
         text = source.read()
     try:
-        file = MappingFile.model_validate(_expanded(tomllib.loads(text), ""))
+        file = MappingFile.model_validate(with_variables(tomllib.loads(text), ""))
     except ValidationError as error:
         raise InputError(path, None, _first_fault(error)) from None
     except (ValueError, RecursionError) as error:
