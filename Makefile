@@ -21,7 +21,7 @@ demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment 
 	@$(BIN)/fyke demo
 
 test: $(INSTALLED) ## Run the tests: the engine's with bounds checks, and its random ones also without
-	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-engine test-service test-kafka test-rest
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-engine test-service test-rest test-kafka
 
 test-service: $(INSTALLED)
 	$(BIN)/pytest tests/service
