@@ -1,21 +1,24 @@
-"""The `console` examples of docs/cli.md print what the page says."""
+"""The `console` examples of the pages on commands print what those show."""
 
 import os
 import shlex
 import subprocess
 from pathlib import Path
 
+import pytest
+
 from tests.cli.commands import CHECKOUT
 from tests.support.manual import examples
 from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment, serving
 
 
-def test_each_example_prints_what_the_manual_shows(server):
+@pytest.mark.parametrize("page", ["cli.md", "files.md"])
+def test_each_example_prints_what_the_manual_shows(server, page):
     path = os.pathsep.join([str(Path(FYKE).parent), os.environ["PATH"]])
-    shown = list(examples("cli.md", {}))
+    shown = list(examples(page, {}))
     assert shown
     for example in shown:
-        # One example fails on purpose, and the page shows its standard error.
+        # Some examples fail on purpose, and the page shows their standard error.
         printed = subprocess.run(
             example.command,
             shell=True,
