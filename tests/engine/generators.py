@@ -39,7 +39,8 @@ def event(rng, nested=False):
     if kind < 0.14:
         return {"op": "tick", "ts": rng.randint(0, 9)}
     if kind < 0.34:
-        found = {"op": rng.choice(["insert", "update"] * 3 + ["delete"]), "node": rng.choice(NODES)}
+        op = rng.choice(["insert", "insert", "update", "update", "merge", "remove", "delete"])
+        found = {"op": op, "node": rng.choice(NODES)}
         extras = {"labels": some(rng, LABELS), "props": props(rng)}
         return found | {key: given for key, given in extras.items() if rng.random() < 0.7}
     found = {"op": rng.choice(["insert", "insert", "update", "delete"])}

@@ -47,8 +47,16 @@ class Graph:
             self.absent_deletes += self.nodes.pop(id, None) is None
             self.edges = {key: e for key, e in self.edges.items() if id not in (e.src, e.dst)}
             return
-        old = self.nodes.get(id, Node(id)) if op == "update" else Node(id)
+        if op == "remove":
+            self.absent_deletes += id not in self.nodes
+            if old := self.nodes.get(id):
+                labels = old.labels - set(event.get("labels", []))
+                props = merged(old.props, dict.fromkeys(event.get("props", {})))
+                self.nodes[id] = Node(id, labels, props, old.written and bool(labels or props))
+            return
+        old = Node(id) if op == "insert" else self.nodes.get(id, Node(id))
         labels = frozenset(event.get("labels", old.labels))
+        labels |= old.labels if op == "merge" else set()
         self.nodes[id] = Node(id, labels, merged(old.props, event.get("props")), written=True)
 
     def _edge(self, op, event):

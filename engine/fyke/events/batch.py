@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from fyke import limits
 from fyke.errors import EventError
 from fyke.events import decoding, faults
-from fyke.events.columns import DELETE, RESPELL, Columns, pick_events, read_events
+from fyke.events.columns import DELETE, REMOVE, RESPELL, Columns, pick_events, read_events
 from fyke.events.schema import Event
 from fyke.events.sizes import check_sizes
 from fyke.limits import Sizes
@@ -26,7 +26,8 @@ class EventBatch:
     """Valid events, one step each. A batch never changes, and belongs to no engine."""
 
     # Version 1 is the events as MessagePack maps, one after another, with `props` sorted by key.
-    FORMAT_VERSION: ClassVar[int] = 1
+    # Version 2 adds the operations `merge` and `remove`.
+    FORMAT_VERSION: ClassVar[int] = 2
 
     def __init__(self, packed: bytes, latest: int = INT_MAX) -> None:
         if len(packed) > limits.MAX_BATCH_BYTES:
@@ -110,11 +111,11 @@ class EventBatch:
         return self.columns.steps.length - 1
 
     def writes(self) -> NDArray[np.int32]:
-        """How many inserts, updates and deletes each step has."""
+        """How many changes of an element each step has."""
         return np.diff(self.columns.steps.array()["first_write"])
 
     def only_deletes(self) -> bool:
-        return bool((self.columns.writes.array()["op"] == DELETE).all())
+        return bool(np.isin(self.columns.writes.array()["op"], (DELETE, REMOVE)).all())
 
     def to_bytes(self) -> bytes:
         return self._packed

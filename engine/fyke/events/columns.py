@@ -12,7 +12,7 @@ from fyke.native.interner import PADDING
 from fyke.native.machine import INT_MIN, float_from_bits, load_word
 
 NO_TIME = INT_MIN
-INSERT, UPDATE, DELETE, BATCH, TICK = range(5)
+INSERT, UPDATE, DELETE, MERGE, REMOVE, BATCH, TICK = range(7)
 
 # Fields, as bits of a set.
 FIELDS = "node", "labels", "src", "dst", "type", "id", "src_labels", "dst_labels", "props", "events"
@@ -23,7 +23,7 @@ _ENDS = SRC_FIELD | DST_FIELD
 
 # What can be wrong with an event. `RESPELL` is no fault: Python must rewrite an id or a time.
 NOT_OF_NODE, NOT_OF_EDGE, NOT_OF_BATCH, NOT_OF_TICK, MISSING, NO_TICK_TIME = range(1, 7)
-NESTED_BATCH, FUTURE, RESPELL, LONG_NAME, LARGE_VALUE = range(7, 12)
+NESTED_BATCH, FUTURE, RESPELL, LONG_NAME, LARGE_VALUE, NO_NODE = range(7, 13)
 
 
 def _starts(*words: str) -> list[int]:
@@ -34,6 +34,7 @@ def _starts(*words: str) -> list[int]:
 _IS_OP, _IS_TS, _IS_NODE, _IS_LABELS, _IS_SRC = _starts("op", "ts", "node", "labels", "src")
 _IS_DST, _IS_TYPE, _IS_ID, _IS_PROPS = _starts("dst", "type", "id", "props")
 _IS_UPDATE, _IS_DELETE, _IS_BATCH, _IS_TICK = _starts("update", "delete", "batch", "tick")
+_IS_MERGE, _IS_REMOVE = _starts("merge", "remove")
 
 
 @struct
@@ -46,7 +47,7 @@ class Span(Struct):
 
 @struct
 class Write(Struct):
-    """One insert, update or delete. A node event has its node and labels in `src`'s fields."""
+    """One change of an element. A node event has its node and labels in `src`'s fields."""
 
     op: Byte
     of_node: bool
@@ -109,6 +110,8 @@ def _read_op(data: Vec[Byte], at: int) -> int:
     name = load_word(data, at + 1) & 0xFFFF
     if name == _IS_UPDATE or name == _IS_DELETE:
         return UPDATE if name == _IS_UPDATE else DELETE
+    if name == _IS_MERGE or name == _IS_REMOVE:
+        return MERGE if name == _IS_MERGE else REMOVE
     return BATCH if name == _IS_BATCH else TICK if name == _IS_TICK else INSERT
 
 
@@ -166,6 +169,8 @@ def _shape_fault(write: Write, fields: int, nested: bool) -> tuple[int, int]:
     if write.of_node:
         stray = fields & ~(NODE_FIELD | LABELS_FIELD | PROPS_FIELD)
         return NOT_OF_NODE if stray != 0 else 0, stray
+    if write.op == MERGE or write.op == REMOVE:
+        return NO_NODE, NODE_FIELD
     if fields & (LABELS_FIELD | EVENTS_FIELD) != 0:
         return NOT_OF_EDGE, fields & (LABELS_FIELD | EVENTS_FIELD)
     if write.op != INSERT and fields & (ID_FIELD | _ENDS) == ID_FIELD:

@@ -15,7 +15,7 @@ from fyke.limits import Sizes
 _ID = "an id is a string or an integer"
 _LABELS = "labels are a list of strings"
 _EXPECTED = {
-    "op": "op is one of insert, update, delete, batch and tick",
+    "op": "op is one of insert, update, delete, merge, remove, batch and tick",
     "node": _ID,
     "src": _ID,
     "dst": _ID,
@@ -36,6 +36,7 @@ _SHAPES = {
     columns.NOT_OF_BATCH: "a batch takes only events and ts",
     columns.NOT_OF_TICK: "a tick takes only ts",
     columns.MISSING: "missing; an edge needs src and dst, unless it is updated or deleted by id",
+    columns.NO_NODE: "missing; merge and remove apply to nodes, and update and delete to edges too",
     columns.NO_TICK_TIME: "missing; a tick needs a time",
     columns.NESTED_BATCH: "batches do not nest",
     columns.FUTURE: f"more than {limits.MAX_FUTURE_MS // 3_600_000} hours past the wall clock; "

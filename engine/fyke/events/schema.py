@@ -24,7 +24,7 @@ Time = (
 
 
 class Event(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
-    op: Literal["insert", "update", "delete", "batch", "tick"] = "insert"
+    op: Literal["insert", "update", "delete", "merge", "remove", "batch", "tick"] = "insert"
     node: str | int | None = None
     labels: list[str] | None = None
     src: str | int | None = None

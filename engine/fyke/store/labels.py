@@ -73,6 +73,41 @@ def union(store: Store, labels: int, data: Vec[Byte], at: int) -> int:
         _, length, start = token(data, at)
         _add_to_draft(store, data, start, length)
         at = start + length
+    return _intern_draft(store)
+
+
+@kernel
+def difference(store: Store, labels: int, data: Vec[Byte], at: int) -> int:
+    """A new reference to the set of these labels, less the MessagePack list at `at`, if any."""
+    draft = store.draft_labels
+    draft.clear()
+    for index in range(count(store, labels)):
+        symbol = label(store, labels, index)
+        if not _is_listed(store, symbol, data, at):
+            interner.retain(store.symbols, symbol)
+            start, _ = interner.span_of(store.label_sets, labels)
+            draft.extend(store.label_sets.data, start + LABEL_BYTES * index, LABEL_BYTES)
+    draft.resize(len(draft) + PADDING)
+    return _intern_draft(store)
+
+
+@kernel
+def _is_listed(store: Store, symbol: int, data: Vec[Byte], at: int) -> bool:
+    if at == 0:
+        return False
+    _, listed, at = token(data, at)
+    for _ in range(listed):
+        _, length, start = token(data, at)
+        if interner.order(store.symbols, symbol, data, start, length) == 0:
+            return True
+        at = start + length
+    return False
+
+
+@kernel
+def _intern_draft(store: Store) -> int:
+    """The draft holds a reference to each of its labels, which the set takes over."""
+    draft = store.draft_labels
     if len(draft) == PADDING:
         return 0
     labels = interner.intern(store.label_sets, draft, 0, len(draft) - PADDING)

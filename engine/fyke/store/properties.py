@@ -86,6 +86,17 @@ def _read_value(store: Store, data: Vec[Byte], at: int, name_start: int, name_le
 @kernel
 def merge(store: Store, props: int, data: Vec[Byte], at: int) -> int:
     """A new range: these properties, overlaid with the sorted MessagePack map at `at`, if any."""
+    return _overlay(store, props, data, at, True)
+
+
+@kernel
+def difference(store: Store, props: int, data: Vec[Byte], at: int) -> int:
+    """A new range: these properties, less those that the map at `at` names."""
+    return _overlay(store, props, data, at, False)
+
+
+@kernel
+def _overlay(store: Store, props: int, data: Vec[Byte], at: int, takes_values: bool) -> int:
     if props == 0 and at == 0:
         return 0
     draft, end, count = store.draft_cells, props + cell_count(store, props), 0
@@ -101,7 +112,8 @@ def merge(store: Store, props: int, data: Vec[Byte], at: int) -> int:
             if order < 0:
                 _keep(store, props)
             props += 1
-        _read_value(store, data, start + length, start, length)
+        if takes_values:
+            _read_value(store, data, start + length, start, length)
         at = skip(data, start + length)
     for cell in range(props, end):
         _keep(store, cell)

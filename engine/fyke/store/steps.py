@@ -5,7 +5,7 @@ list. Ids are therefore looked up for all the steps first, and each miss is star
 """
 
 from fyke.events import NO_TIME
-from fyke.events.columns import DELETE, UPDATE, Columns, Span, Write
+from fyke.events.columns import DELETE, INSERT, MERGE, REMOVE, UPDATE, Columns, Span, Write
 from fyke.native import Byte, Vec, entry, interner, intmap, kernel
 from fyke.native.interner import Interner
 from fyke.store import adjacency, ageing, edges, labels, properties
@@ -102,11 +102,25 @@ def _delete_node(store: Store, node: int) -> None:
 
 @kernel
 def _put_node(store: Store, data: Vec[Byte], write: Write, node: int) -> None:
-    state, merges = store.nodes[node].state, write.op == UPDATE
-    kept_labels = state.labels if merges and write.src_labels == 0 else 0
+    state, merges = store.nodes[node].state, write.op != INSERT
+    kept_labels = state.labels if write.op == MERGE or (merges and write.src_labels == 0) else 0
     new_labels = labels.union(store, kept_labels, data, write.src_labels)
     new_props = properties.merge(store, state.props if merges else 0, data, write.props)
     write_node(store, node, WRITTEN, new_labels, new_props)
+
+
+@kernel
+def _remove_from_node(store: Store, data: Vec[Byte], write: Write, node: int) -> None:
+    state = store.nodes[node].state
+    if state.presence == ABSENT:
+        store.absent_deletes += 1
+        return
+    new_labels = labels.difference(store, state.labels, data, write.src_labels)
+    new_props = properties.difference(store, state.props, data, write.props)
+    is_bare = new_labels == 0 and new_props == 0
+    write_node(store, node, IMPLIED if is_bare else state.presence, new_labels, new_props)
+    if is_bare:
+        store.loose_nodes.push(node)
 
 
 @kernel
@@ -176,10 +190,12 @@ def _put_edge(store: Store, data: Vec[Byte], write: Write, old: int, src: int, d
 
 @kernel
 def _apply_write(store: Store, data: Vec[Byte], write: Write, index: int) -> None:
-    deletes = write.op == DELETE
+    deletes = write.op == DELETE or write.op == REMOVE
     src = _node(store, data, write.src, store.known_ends[index], not deletes)
     if write.of_node:
-        if deletes:
+        if write.op == REMOVE:
+            _remove_from_node(store, data, write, src)
+        elif deletes:
             _delete_node(store, src)
         else:
             _put_node(store, data, write, src)

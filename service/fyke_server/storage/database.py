@@ -126,7 +126,7 @@ class Database:
 
     def _checked_version(self) -> int:
         version, events = self.execute("SELECT log, events FROM format").fetchone()
-        if not 1 <= version <= FORMAT_VERSION or events != EventBatch.FORMAT_VERSION:
+        if not (1 <= version <= FORMAT_VERSION and 1 <= events <= EventBatch.FORMAT_VERSION):
             raise ServeError(
                 f"{self.path} has format {version}.{events}, and this fyke reads up to "
                 f"{FORMAT_VERSION}.{EventBatch.FORMAT_VERSION}; "
@@ -163,6 +163,10 @@ def _upgrade(connection: sqlite3.Connection, version: int) -> None:
         connection.executescript(
             f"BEGIN; {scripts} UPDATE format SET log = {FORMAT_VERSION}; COMMIT;"
         )
+    # Older events are read as they are. The mark keeps an older fyke from misreading newer ones.
+    connection.execute(
+        "UPDATE format SET events = ?1 WHERE events < ?1", [EventBatch.FORMAT_VERSION]
+    )
 
 
 def copy_database(source: Path, target: Path) -> None:
