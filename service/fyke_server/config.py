@@ -1,31 +1,37 @@
-"""Read the operator's file of sinks and queries. A message names a key, and quotes no secret."""
+"""Read the operator's file of sources, mappings, sinks and queries."""
 
 import base64
 import binascii
-import codecs
-import os
-import re
-import tomllib
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Literal, Self
 
 import httpx
-from pydantic import BaseModel, ConfigDict, Field, ValidationError, field_validator, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    SkipValidation,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from fyke import Definition, QueryError
 from fyke_server.errors import ServeError
+from fyke_server.formats import mapping
+from fyke_server.formats.errors import InputError, MappingError
+from fyke_server.formats.mapping_file import read_mapping
+from fyke_server.formats.toml import NAME_PATTERN, read_toml
 from fyke_server.settings import Sink
 
-NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
-NAME_RULE = "name has up to 128 of A-Z, a-z, 0-9, _, . and -, and starts with no . or -"
-
-_VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_][A-Za-z0-9_]*)\}")
 _SECRET_PREFIX = "whsec_"
 _LEAST_KEY_BYTES, _MOST_KEY_BYTES = 24, 64  # As Standard Webhooks asks.
 _Name = Annotated[str, Field(pattern=NAME_PATTERN)]
+_Topic = Annotated[str, Field(pattern=mapping.TOPIC_PATTERN)]
 
 
 class _Table(BaseModel):
@@ -35,7 +41,7 @@ class _Table(BaseModel):
 class _Sink(_Table):
     url: str | None = None
     secret: tuple[bytes, ...] = ()
-    topic: str | None = Field(default=None, pattern=r"^[A-Za-z0-9._-]{1,249}$")
+    topic: _Topic | None = None
     on: Literal["change", "enter"] = "change"
     since: int | Literal["now"] | None = None
 
@@ -50,12 +56,12 @@ class _Sink(_Table):
             pass
         raise ValueError("it must be an http:// or https:// URL, with a valid host and port")
 
-    @field_validator("secret", mode="before")
+    @field_validator("secret", mode="before", json_schema_input_type=str | list[str])
     @classmethod
     def _read_keys(cls, given: object) -> list[bytes]:
         return [_key_of(secret) for secret in (given if isinstance(given, list) else [given])]
 
-    @field_validator("since", mode="before")
+    @field_validator("since", mode="before", json_schema_input_type=int | str)
     @classmethod
     def _read_time(cls, given: object) -> object:
         if given == "now" or type(given) is int:
@@ -76,56 +82,77 @@ class _Sink(_Table):
         return self
 
 
-class _File(_Table):
+class _Source(_Table):
+    topics: list[_Topic] = Field(min_length=1)
+    mapping: _Name | None = Field(default=None, description="Without one, records are events.")
+
+
+def _from_file(given: object, info: ValidationInfo) -> object:
+    """A mapping is a table, or a path from the configuration's own folder."""
+    if not isinstance(given, str):
+        return given
+    assert info.context, "it holds that folder"
+    try:
+        return mapping.Mappings(read_mapping(str(info.context / given))).for_topics() or {}
+    except OSError as error:
+        raise ValueError(f"cannot read {error.filename}: {error.strerror}") from None
+    except (InputError, MappingError) as error:
+        raise ValueError(str(error)) from None
+
+
+_Mapping = Annotated[
+    mapping.Mapping, BeforeValidator(_from_file, json_schema_input_type=mapping.Mapping | str)
+]
+
+
+class ConfigFile(_Table):
+    """What `fyke serve --config` reads."""
+
     version: Literal[1]
+    kafka: str | None = Field(default=None, description="The brokers, unless --kafka is given.")
+    sources: dict[_Name, _Source] = {}
+    mappings: dict[_Name, _Mapping] = {}
     sinks: dict[_Name, _Sink] = {}
-    queries: dict[_Name, dict[str, Any]] = {}
+    queries: dict[_Name, SkipValidation[Definition]] = {}  # They have messages of their own.
 
 
 @dataclass(frozen=True)
 class Config:
+    """`topics` has the name of each one's mapping, if it has one."""
+
+    kafka: str | None = None
+    topics: Mapping[str, str | None] = field(default_factory=dict)
+    mappings: Mapping[str, mapping.Mapping] = field(default_factory=dict)
     sinks: tuple[Sink, ...] = ()
     queries: Mapping[str, Definition] = field(default_factory=dict)
 
 
 def read_config(path: Path) -> Config:
     try:
-        file = _File.model_validate(with_variables(tomllib.loads(_text_of(path)), ""))
+        file = read_toml(str(path), ConfigFile, path.parent)
+        for name, own in file.mappings.items():
+            if conflict := own.conflict():
+                raise ValueError(f"mappings.{name}.{conflict}")
         sinks = tuple(_sink(name, sink) for name, sink in file.sinks.items())
         queries = {name: _definition(name, own, file) for name, own in file.queries.items()}
+        return Config(file.kafka, _topics(file), file.mappings, sinks, queries)
     except OSError as error:
         raise ServeError(f"cannot read {path}: {error.strerror}") from None
-    except ValidationError as error:
-        raise ServeError(f"{path}: {_first_fault(error)}") from None
-    except (ValueError, RecursionError) as error:
+    except InputError as error:
+        raise ServeError(str(error)) from None
+    except ValueError as error:
         raise ServeError(f"{path}: {error}") from None
-    return Config(sinks, queries)
 
 
-def _text_of(path: Path) -> str:
-    data = path.read_bytes()
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    try:
-        return re.sub(r"\r\n?", "\n", data.decode("utf-16" if is_wide else "utf-8-sig"))
-    except UnicodeError:
-        raise ValueError("the file is not UTF-8; save it as that") from None
-
-
-def with_variables(value: Any, key: str) -> Any:
-    """Put in each `${VARIABLE}`. `$${` stands for `${` itself."""
-
-    def replacement(found: re.Match[str]) -> str:
-        if not found[1] and found[2] not in os.environ:
-            raise ValueError(f"{key}: the variable {found[2]} is not set")
-        return found[0][1:] if found[1] else os.environ[found[2]]
-
-    if isinstance(value, dict):
-        return {
-            name: with_variables(own, f"{key}.{name}".lstrip(".")) for name, own in value.items()
-        }
-    if isinstance(value, list):
-        return [with_variables(item, key) for item in value]
-    return _VARIABLE.sub(replacement, value) if isinstance(value, str) else value
+def _topics(file: ConfigFile) -> dict[str, str | None]:
+    topics: dict[str, str | None] = {}
+    for name, source in file.sources.items():
+        if source.mapping and source.mapping not in file.mappings:
+            raise ValueError(f"sources.{name}.mapping: the file has no mapping {source.mapping!r}")
+        for topic in source.topics:
+            if topics.setdefault(topic, source.mapping) != source.mapping:
+                raise ValueError(f"sources.{name}.topics: another source reads {topic!r} too")
+    return topics
 
 
 def _key_of(secret: object) -> bytes:
@@ -146,7 +173,9 @@ def _sink(name: str, given: _Sink) -> Sink:
     return Sink(name=name, keys=given.secret, on_enter=given.on == "enter", **fields)
 
 
-def _definition(name: str, fields: dict[str, Any], file: _File) -> Definition:
+def _definition(name: str, fields: object, file: ConfigFile) -> Definition:
+    if not isinstance(fields, dict):
+        raise ValueError(f"queries.{name}: it must be a table, with the text under `query`")
     try:
         definition = Definition.of(fields)
     except QueryError as error:
@@ -154,16 +183,3 @@ def _definition(name: str, fields: dict[str, Any], file: _File) -> Definition:
     if unknown := [sink for sink in definition.sinks if sink not in file.sinks]:
         raise ValueError(f"queries.{name}.sinks: the file has no sink {unknown[0]!r}")
     return definition
-
-
-def _first_fault(error: ValidationError) -> str:
-    first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
-    place = [str(part) for part in first["loc"]]
-    if place == ["version"]:
-        return "version: the file must begin with `version = 1`"
-    if place[-1] == "[key]":
-        return f"{'.'.join(place[:-1])}: a {NAME_RULE}"
-    if first["type"] == "extra_forbidden":
-        known = ", ".join((_Sink if len(place) > 1 else _File).model_fields)
-        return f"{'.'.join(place)}: there is no such key; use {known}"
-    return f"{'.'.join(place)}: {first['msg'].removeprefix('Value error, ')}"

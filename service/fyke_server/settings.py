@@ -1,14 +1,17 @@
-"""What an operator can set. `fyke serve` has a flag and a variable for all but `sinks`."""
+"""What an operator can set. `fyke serve` has a flag and a variable for nearly all of it."""
 
 import os
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from fyke import limits
 from fyke.limits import Sizes
+
+if TYPE_CHECKING:
+    from fyke_server.formats import mapping
 
 MIB = 1 << 20
 
@@ -48,6 +51,7 @@ class Settings:
     data: Path = Path("fyke-data")
     config: Path | None = None
     sinks: tuple[Sink, ...] = ()
+    mappings: Mapping[str, "mapping.Mapping"] = field(default_factory=dict)
     retention: Mapping[str, str] = field(default_factory=dict)  # By edge type; `*` is any other.
     tick_ms: int | None = None
     threads: int = 1
@@ -61,6 +65,9 @@ class Settings:
 
     kafka: str | None = None
     topics: tuple[str, ...] = ()
+    mapped_topics: Mapping[str, str] = field(
+        default_factory=dict
+    )  # The name of each one's mapping.
     changes_topic: str | None = None
     dead_letter_topic: str | None = None
     allowed_gaps: tuple[str, ...] = ()
@@ -118,6 +125,9 @@ class Settings:
     @property
     def sizes(self) -> Sizes:
         return Sizes(self.max_id_bytes, self.max_property_kib << 10)
+
+    def mapping_of(self, topic: str) -> "mapping.Mapping | None":
+        return self.mappings[self.mapped_topics[topic]] if topic in self.mapped_topics else None
 
     def all_sinks(self) -> list[Sink]:
         topics = {CHANGES_SINK: self.changes_topic, DEAD_LETTER_SINK: self.dead_letter_topic}

@@ -1,6 +1,5 @@
 """Mappings from flags and from TOML."""
 
-import json
 import subprocess
 import sys
 
@@ -10,8 +9,9 @@ from click.testing import CliRunner
 from fyke_server.cli import main
 from fyke_server.formats import InputError
 from fyke_server.formats.mapping import Mapping, Mappings
-from fyke_server.formats.mapping_file import MappingFile, read_mapping
+from fyke_server.formats.mapping_file import read_mapping
 from tests.support.manual import DOCS
+from tools.schemas import SCHEMAS, schema_text
 
 
 def test_each_file_gets_the_tables_that_match_it(tmp_path, monkeypatch):
@@ -60,9 +60,9 @@ def test_a_wrong_flag_is_a_usage_error(flags, message):
     assert message in result.stderr
 
 
-def test_the_published_schema_is_the_models():
-    published = json.loads((DOCS / "mapping.schema.json").read_text())
-    assert published == MappingFile.model_json_schema()
+@pytest.mark.parametrize("name", SCHEMAS)
+def test_the_published_schema_is_the_models(name):
+    assert (DOCS / name).read_text() == schema_text(name), "run: python -m tools.schemas"
 
 
 def test_the_commands_start_without_polars():

@@ -4,6 +4,7 @@ import random
 import pytest
 
 from fyke.events import NO_TIME
+from fyke_server.formats.stream import Records
 from fyke_server.settings import Settings
 from fyke_server.sources.merge import Merge
 from fyke_server.storage.entries import Partition
@@ -22,26 +23,26 @@ def released_times(merge: Merge, read_to: dict, ends: dict) -> list[int]:
 
 def test_events_wait_for_a_partition_with_unread_records_but_not_for_an_idle_one():
     merge, ends = Merge([A, B, C], Settings()), {A: 3, B: 2, C: 0}
-    merge.add(A, [0, 1, 2], [record(10), record(30), record(50)])
+    merge.add(A, Records("", [0, 1, 2], [record(10), record(30), record(50)]))
     assert released_times(merge, {A: 3, B: 0, C: 0}, ends) == []
-    merge.add(B, [0], [record(20)])
+    merge.add(B, Records("", [0], [record(20)]))
     assert released_times(merge, {A: 3, B: 1, C: 0}, ends) == [10, 20]
-    merge.add(B, [1], [record(40)])
+    merge.add(B, Records("", [1], [record(40)]))
     assert released_times(merge, ends, ends) == [30, 40, 50]
     assert merge.release(ends, ends) is None
 
 
 def test_a_partition_keeps_its_order_where_times_are_missing_or_go_back():
     merge, ends = Merge([A, B], Settings()), {A: 4, B: 2}
-    merge.add(A, range(4), [record(30), record(None), record(5), record(50)])
-    merge.add(B, range(2), [record(20), record(40)])
+    merge.add(A, Records("", range(4), [record(30), record(None), record(5), record(50)]))
+    merge.add(B, Records("", range(2), [record(20), record(40)]))
     assert released_times(merge, ends, ends) == [20, 30, NO_TIME, 5, 40, 50]
 
 
 def test_only_a_partition_that_is_far_ahead_is_full():
     merge, ends = Merge([A, B], Settings()), {A: 10**6, B: 10**6}
-    merge.add(A, range(10_000), [record(2)] * 10_000)
-    merge.add(B, range(10_000), [record(1)] * 10_000)
+    merge.add(A, Records("", range(10_000), [record(2)] * 10_000))
+    merge.add(B, Records("", range(10_000), [record(1)] * 10_000))
     merge.release({A: 10_000, B: 10_000}, ends)
     assert merge.full() == {A}
 
@@ -66,7 +67,10 @@ def test_offsets_cover_exactly_what_was_released_however_fetches_fall(seed):
         log, start = logs[partition], read_to[partition]
         read_to[partition] = min(ends[partition], start + rng.randint(1, 20))
         offsets = [offset for offset in range(start, read_to[partition]) if offset in log]
-        merge.add(partition, offsets, [b"?" if log[o] is None else record(log[o]) for o in offsets])
+        merge.add(
+            partition,
+            Records("", offsets, [b"?" if log[o] is None else record(log[o]) for o in offsets]),
+        )
         if delivery := merge.release(read_to, ends):
             times += delivery.events.times().tolist()
             rejected += [(r.partition, r.offset) for r in delivery.rejected]

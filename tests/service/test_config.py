@@ -36,7 +36,7 @@ def test_a_file_reads_the_same_however_it_was_saved(tmp_path, monkeypatch, encod
         ("", "version: the file must begin"),
         ("version = 2", "version: the file must begin"),
         ("version = 1\n[sinks", "line 2|end of document"),
-        ("version = 1\n[sink.s]", "sink: there is no such key; use version, sinks, queries"),
+        ("version = 1\n[sink.s]", "sink: there is no such key; use version, kafka, sources"),
         (HOOK + "uri = 'x'", "sinks.s.uri: there is no such key; use url"),
         (HOOK + "topic = 't'", "sinks.s: give either a url or a topic"),
         (HOOK + "since = 'Tuesday'", 'sinks.s.since: it must be "now"'),

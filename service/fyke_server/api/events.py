@@ -8,17 +8,22 @@ from fastapi import APIRouter, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 
-from fyke import EventBatch
-from fyke_server.api.requests import read_body
+from fyke import EventBatch, EventError
+from fyke_server.api.requests import media_type_of, read_body
 from fyke_server.errors import Code, RequestError
+from fyke_server.formats import InputError
+from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.requests import read_request
 from fyke_server.service import Service
-from fyke_server.settings import Settings
+from fyke_server.settings import MIB, Settings
 from fyke_server.storage.entries import Delivery, Idempotency
 
 router = APIRouter(tags=["events"])
 
 # Decoding this much holds the GIL for a few milliseconds, on whichever thread it is done.
 _INLINE_BYTES = 256 << 10
+_MOST_MAPPED_MIB = 256  # Half of what the engine takes in one batch.
+_TABLE_TYPES = {"text/csv", "text/tab-separated-values"}  # No form can send these.
 _KEY_HEADER = "idempotency-key"
 _MAX_KEY_LENGTH = 255  # Keys are stored. A UUID has 36 characters.
 # Not the loop's own threads, which may all be waiting for a compiler. Decoding holds the GIL, and
@@ -42,11 +47,17 @@ _EVENT = {"$ref": "#/components/schemas/Event"}
 _OPENAPI = {
     "parameters": [
         {
+            "name": "mapping",
+            "in": "query",
+            "description": "The body holds records, which this mapping of the server's reads.",
+            "schema": {"type": "string"},
+        },
+        {
             "name": _KEY_HEADER,
             "in": "header",
             "description": "A retry with the same key and body gets the first answer again.",
             "schema": {"type": "string", "minLength": 1, "maxLength": _MAX_KEY_LENGTH},
-        }
+        },
     ],
     "requestBody": {
         "required": True,
@@ -55,6 +66,7 @@ _OPENAPI = {
                 "schema": {"anyOf": [_EVENT, {"type": "array", "items": _EVENT}]},
                 "examples": {name: {"value": value} for name, value in _EXAMPLES.items()},
             },
+            "text/csv": {"schema": {"type": "string"}, "example": "payer,payee\nann,bob\n"},
             "application/x-ndjson": {
                 "schema": {"type": "string"},
                 "example": '{"src": "ann", "dst": "bob"}\n{"src": "bob", "dst": "ann"}\n',
@@ -76,20 +88,37 @@ async def send_events(request: Request) -> Response:
     """Apply one event, an array or JSON Lines: all or none. Answers once they are on disk."""
     service: Service = request.app.state.service
     key, settings = _idempotency_key(request), service.settings
+    mapping = _mapping(request, settings) if request.scope["query_string"] else None
     with service.queue.drawn_on() as reserve:
-        body = await read_body(request, settings.max_body_mib, reserve)
-        if len(body) <= _INLINE_BYTES:
-            delivery = _decode(body, key, settings)
+        body = await read_body(
+            request, settings.max_body_mib, reserve, _TABLE_TYPES if mapping else ()
+        )
+        if len(body) <= _INLINE_BYTES and mapping is None:
+            delivery = _decode(body, key, None, settings)
         else:
             loop = asyncio.get_running_loop()
-            delivery = await loop.run_in_executor(_decoder, _decode, body, key, settings)
+            delivery = await loop.run_in_executor(_decoder, _decode, body, key, mapping, settings)
         receipt = await service.deliver(delivery)
     return Response(b'{"accepted":%d,"seq":%d}' % receipt, media_type="application/json")
 
 
+def _mapping(request: Request, settings: Settings) -> Mapping | None:
+    if stray := [name for name in request.query_params if name != "mapping"]:
+        raise RequestValidationError([{"type": "extra_forbidden", "loc": ("query", stray[0])}])
+    name = request.query_params.get("mapping")
+    if name is None:
+        return None
+    if name not in settings.mappings:
+        cause = (
+            f"the server has no mapping {name!r}; it has {', '.join(settings.mappings) or 'none'}"
+        )
+        raise RequestValidationError([{"type": "value", "loc": ("query", "mapping"), "msg": cause}])
+    mapping = settings.mappings[name]
+    kind = "delimited" if media_type_of(request) in _TABLE_TYPES else "json"
+    return mapping.model_copy(update={"format": mapping.format or kind})
+
+
 def _idempotency_key(request: Request) -> str | None:
-    if request.scope["query_string"] and (name := next(iter(request.query_params), None)):
-        raise RequestValidationError([{"type": "extra_forbidden", "loc": ("query", name)}])
     key = request.headers.get(_KEY_HEADER)
     if key is not None and not 1 <= len(key) <= _MAX_KEY_LENGTH:
         cause = f"it must have 1 to {_MAX_KEY_LENGTH} characters"
@@ -97,10 +126,13 @@ def _idempotency_key(request: Request) -> str | None:
     return key
 
 
-def _decode(body: bytes, key: str | None, settings: Settings) -> Delivery:
-    events = EventBatch.from_json(body, settings.sizes)
+def _decode(body: bytes, key: str | None, mapping: Mapping | None, settings: Settings) -> Delivery:
+    if mapping is None:
+        events = EventBatch.from_json(body, settings.sizes)
+    else:
+        events = _mapped(body, mapping, settings)
     most = settings.max_batch_events
-    if len(body) > most and max(len(events), events.writes().sum()) > most:
+    if (mapping or len(body) > most) and max(len(events), events.writes().sum()) > most:
         raise RequestError(
             Code.BODY_TOO_LARGE,
             f"the body has over {most:,} events; send it in parts",
@@ -108,3 +140,17 @@ def _decode(body: bytes, key: str | None, settings: Settings) -> Delivery:
     return Delivery(
         events, None if key is None else Idempotency(key, hashlib.sha256(body).digest())
     )
+
+
+def _mapped(body: bytes, mapping: Mapping, settings: Settings) -> EventBatch:
+    try:
+        chunk = read_request(body, mapping, _MOST_MAPPED_MIB * MIB)
+        if chunk is None:
+            cause = f"the body makes over {_MOST_MAPPED_MIB} MiB of events; send it in parts"
+            raise RequestError(Code.BODY_TOO_LARGE, cause)
+        try:
+            return EventBatch.from_json(chunk.json_lines, settings.sizes)
+        except EventError as error:
+            raise chunk.locate(error) from None
+    except InputError as error:
+        raise EventError(error.cause, line=error.line) from None

@@ -20,8 +20,8 @@ from fyke.errors import (
     UnknownQueryError,
     UnknownRowError,
 )
-from fyke_server.config import NAME_RULE
 from fyke_server.errors import Code, RequestError
+from fyke_server.formats.toml import NAME_RULE
 
 MEDIA_TYPE = "application/problem+json"
 

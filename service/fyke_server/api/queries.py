@@ -16,7 +16,7 @@ from fyke_server.api.requests import (
     read_object,
 )
 from fyke_server.catalog import Description
-from fyke_server.config import NAME_PATTERN
+from fyke_server.formats.toml import NAME_PATTERN
 from fyke_server.service import Rows
 
 router = APIRouter(tags=["queries"])

@@ -1,7 +1,7 @@
 """What routes take from a request: the service, parameters and bodies."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Annotated, Any
 
 import msgspec
@@ -39,12 +39,22 @@ async def _service(connection: HTTPConnection) -> Service:
     return service
 
 
+def media_type_of(request: Request) -> str:
+    return request.headers.get("content-type", "").partition(";")[0].strip().lower()
+
+
 async def read_body(
-    request: Request, max_mib: int, reserve: Callable[[int], None] = lambda size: None
+    request: Request,
+    max_mib: int,
+    reserve: Callable[[int], None] = lambda size: None,
+    also: Container[str] = (),
 ) -> bytes:
-    """Read a JSON body. Starlette's own size limit would answer with no problem document."""
-    media_type = request.headers.get("content-type", "").partition(";")[0].strip().lower()
-    if media_type not in _JSON_TYPES:
+    """Read a body of JSON, or of a type in `also`.
+
+    Starlette's own size limit would answer with no problem document.
+    """
+    media_type = media_type_of(request)
+    if media_type not in _JSON_TYPES and media_type not in also:
         raise RequestError(
             Code.UNSUPPORTED_MEDIA_TYPE,
             f"the Content-Type must be application/json, and is {media_type or 'missing'}; "

@@ -1,4 +1,4 @@
-"""The flags with which `run` and `load` turn tables into events."""
+"""The flags with which commands turn rows and records into events."""
 
 import functools
 from collections.abc import Callable
@@ -10,12 +10,15 @@ from pydantic import ValidationError
 from fyke_server.formats.mapping import (
     DateOrder,
     DecimalMark,
+    Format,
     Mapping,
     Mappings,
     Operation,
     TimeUnit,
     flag_of,
 )
+
+_Options = dict[str, dict[str, Any]]
 
 
 def _pairs(_context: click.Context, option: click.Parameter, given: tuple[str, ...]) -> object:
@@ -34,85 +37,94 @@ def _names(_context: click.Context, _option: click.Parameter, text: str | None) 
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
-def _repeated(flag: str, metavar: str, text: str) -> Callable[[Any], Any]:
-    return click.option(flag, metavar=metavar, multiple=True, callback=_pairs, help=text)
+def _value(metavar: str, text: str, **more: Any) -> dict[str, Any]:
+    return {"metavar": metavar, "help": text, **more}
 
 
-def _choice(flag: str, values: object, text: str) -> Callable[[Any], Any]:
-    return click.option(flag, type=click.Choice(get_args(values)), help=text)
+def _repeated(metavar: str, text: str) -> dict[str, Any]:
+    return _value(metavar, text, multiple=True, callback=_pairs)
 
 
-def _switch(flag: str, text: str) -> Callable[[Any], Any]:
-    return click.option(flag, is_flag=True, default=None, help=text)
+def _choice(values: object, text: str) -> dict[str, Any]:
+    return {"type": click.Choice(get_args(values)), "help": text}
 
 
-_OPTIONS = [
-    click.option(
-        "--columns",
-        metavar="NAME,...",
+def _switch(text: str) -> dict[str, Any]:
+    return {"is_flag": True, "default": None, "help": text}
+
+
+_OF_RECORDS: _Options = {
+    "--mapping": _value("FILE", "The settings below in TOML, with rules for anything more."),
+    "--format": _choice(Format, "What the records are, such as Debezium's changes."),
+    "--columns": _value(
+        "NAME,...",
+        "Name the columns of rows that have no header, such as src,dst,rating,ts.",
         callback=_names,
-        help="Name the columns of a file that has no header, such as src,dst,rating,ts.",
     ),
-    _repeated(
-        "--map",
+    "--map": _repeated(
         "FIELD=COLUMN",
-        "The column that holds src, dst, node, id, ts, type, labels or op. Repeatable.",
+        "The column or JSON field that holds src, dst, node, id, ts, type, labels or op."
+        " Repeatable.",
     ),
-    click.option("--type", metavar="TYPE", help="The type of every edge."),
-    click.option("--label", metavar="LABEL", help="A label for every node."),
-    _choice("--op", Operation, "What every row does.  [default: insert]"),
-    _switch("--parallel", "Give each row an id from its place, so that repeats stay separate."),
-    _repeated("--prefix", "FIELD=TEXT", "Put TEXT before each src, dst or node id. Repeatable."),
-    _repeated(
-        "--cast",
+    "--type": _value("TYPE", "The type of every edge."),
+    "--label": _value("LABEL", "A label for every node."),
+    "--op": _choice(Operation, "What every row does.  [default: insert]"),
+    "--parallel": _switch("Give each row an id from its place, so that repeats stay separate."),
+    "--prefix": _repeated("FIELD=TEXT", "Put TEXT before each src, dst or node id. Repeatable."),
+    "--cast": _repeated(
         "COLUMN=KIND",
-        "Read a property as string, int, float, bool or a list such as int[], or ignore it.",
+        "Read a property as string, int, float, bool, time or a list such as int[], or ignore it.",
     ),
-    click.option("--null", metavar="TEXT", multiple=True, help="A cell that means no value."),
-    _choice("--decimal", DecimalMark, "The decimal mark, where the numbers do not show it."),
-    _choice("--time-unit", TimeUnit, "The unit of a numeric ts.  [default: ms]"),
-    _choice("--date-order", DateOrder, "Whether 01/02/2025 has the day or the month first."),
-    click.option("--time-format", metavar="FORMAT", help="How ts is spelled, such as %Y%m%d."),
-    _switch("--sort-by-time", "Order each table's rows by ts."),
-    click.option("--encoding", metavar="NAME", help="For text that is not Unicode: cp1252, say."),
-    click.option(
-        "--delimiter", metavar="CHAR", help="What parts cells: a character, tab or space."
+    "--null": _value("TEXT", "A cell that means no value.", multiple=True),
+    "--decimal": _choice(DecimalMark, "The decimal mark, where the numbers do not show it."),
+    "--time-unit": _choice(TimeUnit, "The unit of a numeric ts.  [default: ms]"),
+    "--date-order": _choice(DateOrder, "Whether 01/02/2025 has the day or the month first."),
+    "--time-format": _value("FORMAT", "How ts is spelled, such as %Y%m%d."),
+    "--encoding": _value("NAME", "For text that is not Unicode: cp1252, say."),
+    "--delimiter": _value("CHAR", "What parts cells: a character, tab or space."),
+}
+_OF_FILES: _Options = {
+    "--sort-by-time": _switch("Order each file's rows by ts."),
+    "--header/--no-header": _switch(
+        "Whether the first row names the columns, if that is in doubt."
     ),
-    _switch(
-        "--header/--no-header", "Whether the first row names the columns, if that is in doubt."
-    ),
-    click.option("--skip-lines", metavar="N", type=int, help="Leave out a table's first N lines."),
-    _switch("--skip-bad-rows", "Report each bad row of a table, and go on without it."),
-    click.option(
-        "--mapping",
-        "mapping_file",
-        metavar="FILE",
-        help="These settings in TOML, where each file can have its own.",
-    ),
+    "--skip-lines": _value("N", "Leave out a table's first N lines.", type=int),
+    "--skip-bad-rows": _switch("Report each bad row of a file, and go on without it."),
+}
+
+SERVER_OPTIONS = [
+    click.Option(
+        [flag], envvar="FYKE" + flag[1:].upper().replace("-", "_"), show_envvar=True, **own
+    )
+    for flag, own in _OF_RECORDS.items()
 ]
 
 
+def take_mappings(options: dict[str, Any]) -> Mappings:
+    """Remove these flags from a command's options, and return what they say."""
+    flags = {key: options.pop(key) for key in Mapping.model_fields if key in options}
+    try:
+        given = {key: value for key, value in flags.items() if value not in (None, (), {})}
+        layers = [("*", Mapping.model_validate(given))]
+    except ValidationError as error:
+        fault = error.errors()[0]
+        cause = fault["msg"].removeprefix("Value error, ").replace("Input", repr(fault["input"]))
+        raise click.BadParameter(f"{cause}.", param_hint=flag_of(str(fault["loc"][0]))) from None
+    if path := options.pop("mapping"):
+        from fyke_server.formats.mapping_file import read_mapping
+
+        layers = read_mapping(path) + layers
+    return Mappings(layers)
+
+
 def with_mappings(command: Callable[..., None]) -> Callable[..., None]:
-    """Add the flags to a command, and pass it `mappings` in their place."""
+    """Add the flags to a command that reads files, and pass it `mappings` in their place."""
 
     @functools.wraps(command)
-    def mapped(*arguments: Any, mapping_file: str | None, **options: Any) -> None:
-        flags = {key: options.pop(key) for key in Mapping.model_fields}
-        try:
-            given = {key: value for key, value in flags.items() if value not in (None, (), {})}
-            layers = [("*", Mapping.model_validate(given))]
-        except ValidationError as error:
-            fault = error.errors()[0]
-            cause = (
-                fault["msg"].removeprefix("Value error, ").replace("Input", repr(fault["input"]))
-            )
-            raise click.BadParameter(
-                f"{cause}.", param_hint=flag_of(str(fault["loc"][0]))
-            ) from None
-        if mapping_file:
-            from fyke_server.formats.mapping_file import read_mapping  # It loads the server's own.
+    def mapped(*arguments: Any, **options: Any) -> None:
+        mappings = take_mappings(options)
+        command(*arguments, mappings=mappings, **options)
 
-            layers = read_mapping(mapping_file) + layers
-        command(*arguments, mappings=Mappings(layers), **options)
-
-    return functools.reduce(lambda inner, option: option(inner), reversed(_OPTIONS), mapped)
+    for flag, own in reversed((_OF_RECORDS | _OF_FILES).items()):
+        mapped = click.option(flag, **own)(mapped)
+    return mapped

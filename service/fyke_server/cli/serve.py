@@ -6,11 +6,16 @@ from typing import Any
 import click
 
 from fyke_server.addresses import is_loopback
-from fyke_server.cli.serve_flags import ACCESS, BUDGETS, GENERAL, KAFKA, LIMITS, STORAGE
+from fyke_server.cli.mapping_flags import SERVER_OPTIONS, take_mappings
+from fyke_server.cli.serve_flags import ACCESS, BROKERS, BUDGETS, GENERAL, KAFKA, LIMITS, STORAGE
+from fyke_server.config import Config, read_config
+from fyke_server.formats.mapping import Mapping
 from fyke_server.settings import Settings
 
+_FROM_FLAGS = "default"
 
-@click.command(params=[*GENERAL, *KAFKA, *ACCESS, *STORAGE, *LIMITS, *BUDGETS])
+
+@click.command(params=[*GENERAL, *KAFKA, *SERVER_OPTIONS, *ACCESS, *STORAGE, *LIMITS, *BUDGETS])
 def serve(**fields: Any) -> None:
     """Run the service: events in over HTTP and Kafka, changes out over WebSockets and to sinks.
 
@@ -19,18 +24,47 @@ def serve(**fields: Any) -> None:
     \b
       fyke serve
       fyke serve --kafka 127.0.0.1:9092 --topic payments --changes-topic alerts
+      fyke serve --kafka 127.0.0.1:9092 --topic transfers --map src=payer --map dst=payee.id
     """
-    from fyke_server.config import Config, read_config
-
+    mapping = take_mappings(fields).for_topics()
     settings = Settings(**fields)
     config = read_config(settings.config) if settings.config else Config()
-    settings = replace(settings, sinks=config.sinks)
+    settings = _with_config(settings, config, mapping)
     if fault := _access_fault(settings) or _kafka_fault(settings):
         raise click.UsageError(fault)
 
     from fyke_server import serve as service
 
     service.serve(settings, config.queries)
+
+
+def _with_config(settings: Settings, config: Config, mapping: Mapping | None) -> Settings:
+    """The mapping that flags give is named `default`, and reads every --topic."""
+    mappings = dict(config.mappings)
+    if mapping and mappings.setdefault(_FROM_FLAGS, mapping) is not mapping:
+        raise click.UsageError(f"both flags and {settings.config} give the mapping 'default'.")
+    flagged = dict.fromkeys(settings.topics, _FROM_FLAGS if mapping else None)
+    if both := flagged.keys() & config.topics.keys():
+        raise click.UsageError(f"both --topic and {settings.config} name {both.pop()!r}.")
+    topics = flagged | dict(config.topics)
+    for name in set(filter(None, topics.values())):
+        if fault := mappings[name].topic_fault():
+            raise click.UsageError(f"the mapping {name!r}: {fault}.")
+        if (marks := mappings[name].transaction_topic) and topics.setdefault(marks, name) != name:
+            raise click.UsageError(f"the transactions in {marks!r} can have only one mapping.")
+    brokers = settings.kafka or (config.kafka and BROKERS.convert(config.kafka, None, None))
+    return replace(
+        settings,
+        kafka=brokers or None,
+        topics=tuple(topics),
+        mapped_topics={
+            topic: name
+            for topic, name in topics.items()
+            if name and mappings[name].format != "events"
+        },
+        mappings=mappings,
+        sinks=config.sinks,
+    )
 
 
 def _access_fault(settings: Settings) -> str | None:
@@ -49,7 +83,9 @@ def _kafka_fault(settings: Settings) -> str | None:
     if named := [sink.name for sink in settings.sinks if sink.topic and not settings.kafka]:
         return f"the sink {named[0]!r} has a topic, so it needs --kafka."
     if bool(settings.kafka) != bool(settings.topics or written):
-        return "--kafka goes together with --topic, --changes-topic or a sink with a topic."
+        return (
+            "--kafka goes together with --topic, --changes-topic, or a source or sink with a topic."
+        )
     if settings.dead_letter_topic and not settings.topics:
         return "--dead-letter-topic needs a --topic to read."
     if both := set(written) & set(settings.topics):

@@ -44,7 +44,7 @@ class _Number(click.FloatRange):
 
 _SECONDS = _Number(min=0, min_open=True, max=86_400)
 _ADDRESS = r"([\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?"
-_BROKERS = _Matching(rf"{_ADDRESS}(,{_ADDRESS})*", "HOST:PORT, or several with commas between")
+BROKERS = _Matching(rf"{_ADDRESS}(,{_ADDRESS})*", "HOST:PORT, or several with commas between")
 _HOST = _Matching(r"[\w.-]+", "a host name with no port")
 _TOPIC = _Matching(r"[A-Za-z0-9._-]{1,249}", "a topic's name")
 _ORIGIN = _Matching(rf"[a-z][a-z0-9+.-]*://{_ADDRESS}", "an origin such as https://app.example")
@@ -72,7 +72,7 @@ GENERAL = [
     _flag("--host", "The address to listen on."),
     _flag("--port", "0 takes any free port.", type=click.IntRange(0, 65535), metavar="PORT"),
     _flag("--data", "The data folder.", type=click.Path(path_type=Path), metavar="DIR"),
-    _flag("--config", "A TOML file of sinks and queries.", type=_FILE),
+    _flag("--config", "A TOML file of sources, mappings, sinks and queries.", type=_FILE),
     _flag(
         "--retain",
         "Delete edges once they are this old, such as 30d or PAID=30d. Repeatable.",
@@ -97,7 +97,7 @@ GENERAL = [
 ]
 
 KAFKA = [
-    _flag("--kafka", "The brokers.", type=_BROKERS, metavar="HOST:PORT"),
+    _flag("--kafka", "The brokers.", type=BROKERS, metavar="HOST:PORT"),
     _flag("--topic", "A topic to read. Repeatable.", "topics", type=_TOPIC, multiple=True),
     _flag("--changes-topic", "Write every query's changes here, exactly once.", type=_TOPIC),
     _flag("--dead-letter-topic", "Write the records that are no events here.", type=_TOPIC),

@@ -21,7 +21,7 @@ from fyke_server.formats.values import LIST_SEPARATOR, ValueReader, json_list, j
 _OPERATIONS = {
     **dict.fromkeys(("insert", "+", "+1", "1"), "insert"),
     **dict.fromkeys(("delete", "-", "-1"), "delete"),
-    "update": "update",
+    **{name: name for name in ("update", "merge", "remove")},
 }
 # What a spreadsheet leaves of a long number, or of a failed formula.
 _DAMAGED_ID = rf"^([0-9][.,][0-9]+E\+[0-9]+|{FAILED_CELL})$"
@@ -37,12 +37,18 @@ class Converted(NamedTuple):
 
 
 class Converter:
-    def __init__(self, plan: Plan, mapping: Mapping, *, comma_likely: bool = False) -> None:
-        """`comma_likely` says that `1.234` may well mean 1234 where these rows come from."""
+    def __init__(
+        self, plan: Plan, mapping: Mapping, *, comma_likely: bool = False, stops: bool = True
+    ) -> None:
+        """`comma_likely` says that `1.234` may well mean 1234 where these rows come from.
+
+        Unless it `stops` the reading, a date in doubt only makes its row bad.
+        """
+        self._stops = stops
         self._plan = plan
         self._mapping = mapping
         self._readers = [
-            (own, ValueReader(own.name, own.kind, mapping.decimal, comma_likely=comma_likely))
+            (own, ValueReader(own.name, own.kind, mapping, comma_likely=comma_likely))
             for own in plan.properties
         ]
         self._columns: Sequence[pl.Series] = ()
@@ -84,11 +90,11 @@ class Converter:
             pl.when(stays & ~is_edge).then('"labels":' + pl.col("labels")),
             pl.when(stays & (pl.col("props") != "")).then('"props":{' + pl.col("props") + "}"),
         ]
-        if self._mapping.label:
-            labels = json.dumps([self._mapping.label])
-            both = pl.lit(f'"src_labels":{labels},"dst_labels":{labels}')
-            parts.append(pl.when(stays & pl.col("src").is_not_null()).then(both))
-        return "{" + pl.concat_str(parts, separator=",", ignore_nulls=True) + "}\n"
+        for end in ("src_labels", "dst_labels"):
+            if labels := self._plan.labels.get(end):
+                field = pl.lit(f'"{end}":{json.dumps(labels)}')
+                parts.append(pl.when(stays & pl.col("src").is_not_null()).then(field))
+        return "{" + pl.concat_str(parts, separator=",", ignore_nulls=True) + "}"
 
     def _cells(self, role: Role) -> pl.Series:
         if role in self._plan.roles:
@@ -104,7 +110,10 @@ class Converter:
     def _refuse(self, bad: pl.Series, column: int, cause: str) -> None:
         for row in bad.arg_true():
             cell = excerpt(self._columns[column][row])
-            self._faults.setdefault(row, f"column {self._plan.names[column]!r}: {cell} {cause}")
+            self._faults.setdefault(row, f"{self._name(column)}: {cell} {cause}")
+
+    def _name(self, column: int) -> str:
+        return f"{self._plan.noun} {self._plan.names[column]!r}"
 
     def _id(self, role: Role) -> pl.Series:
         cells = self._cells(role)
@@ -128,7 +137,7 @@ class Converter:
         cells = self._valued(self._cells("ts"))
         if "ts" not in self._plan.roles:
             return cells.cast(pl.Int64)
-        times = read_times(cells, self._mapping)
+        times = read_times(cells, self._mapping, stops=self._stops)
         unread = cells.is_not_null() & times.is_null()
         self._refuse(unread, self._plan.roles["ts"], explain_time(self._mapping))
         cause = "is too far in the future; is --time-unit or --date-order wrong?"
@@ -136,10 +145,10 @@ class Converter:
         return times
 
     def _labels(self) -> pl.Series:
-        cells, label = self._cells("labels"), self._mapping.label
+        cells, constants = self._cells("labels"), self._plan.labels.get("labels")
         if "labels" not in self._plan.roles:
-            return cells.fill_null(json.dumps([label])) if label else cells
-        if label:
+            return cells.fill_null(json.dumps(constants)) if constants else cells
+        if label := LIST_SEPARATOR.join(constants or ()):
             cells = (cells + LIST_SEPARATOR + label).fill_null(label)
         cells = cells.str.replace_all(r"\s*;[\s;]*", LIST_SEPARATOR).str.strip_chars(LIST_SEPARATOR)
         lists = cells.fill_null("").str.split(LIST_SEPARATOR)
@@ -149,9 +158,11 @@ class Converter:
     def _properties(self) -> pl.Expr:
         pairs = []
         for own, reader in self._readers:
-            cells = self._valued(self._columns[own.column])
-            values = reader.read(cells)
-            self._refuse(cells.is_not_null() & values.is_null(), own.column, reader.expected)
+            values = self._columns[own.column]
+            if own.kind != "json":
+                cells = self._valued(values)
+                values = reader.read(cells)
+                self._refuse(cells.is_not_null() & values.is_null(), own.column, reader.expected)
             pairs.append(pl.lit(f"{json.dumps(own.name)}:") + pl.lit(values))
         return pl.concat_str(pairs, separator=",", ignore_nulls=True) if pairs else pl.lit("")
 
@@ -167,7 +178,7 @@ class Converter:
         ends: list[tuple[Role, pl.Series]] = [("src", src), ("dst", dst)]
         for end, filled in ends:
             role: Role = end if end in roles or "node" not in roles else "node"
-            where = f": column {self._plan.names[roles[role]]!r} is empty" if role in roles else ""
+            where = f": {self._name(roles[role])} is empty" if role in roles else ""
             checks.append((needs_ends & ~filled, f"the row has no {role}{where}"))
         for bad, cause in checks:
             for row in bad.arg_true():

@@ -8,8 +8,9 @@ _EXCERPT_CHARS = 60  # Enough to recognise a line by, and the message still fits
 class InputError(FykeError):
     """Reads as `file:line: cause`, which editors can jump to."""
 
-    def __init__(self, file: str, line: int | None, cause: str) -> None:
-        super().__init__(f"{file}: {cause}" if line is None else f"{file}:{line}: {cause}")
+    def __init__(self, file: str, line: int | None, cause: str, advice: str = "") -> None:
+        super().__init__(f"{file if line is None else f'{file}:{line}'}: {cause}{advice}")
+        self.line, self.cause = line, cause
 
 
 def excerpt(text: str) -> str:

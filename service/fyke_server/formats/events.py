@@ -1,8 +1,13 @@
 """Tell a file's format, and read its events."""
 
+import hashlib
+import json
+import os
 import re
+import secrets
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain
+from itertools import chain, islice
+from pathlib import Path
 
 from fyke_server.formats import graph
 from fyke_server.formats.chunk import Chunk
@@ -10,6 +15,7 @@ from fyke_server.formats.edge_list import read_edge_list
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.json_events import read_json_lines, read_json_values
 from fyke_server.formats.layout import find_layout
+from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapping import Mapping, flag_of
 from fyke_server.formats.records import COMMENT
 from fyke_server.formats.repeats import Repeats
@@ -26,6 +32,9 @@ _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 _JSON_START = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[{\]]|$)')
 _FIRST_RECORD = re.compile(rf"(?:\s++|{COMMENT})*+([^\n]*+)(\n?)")
 _NO_MAPPING = Mapping()
+_OF_ANY_FILE = {"sort_by_time", "skip_bad_rows"}
+_EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props", "events"}
+_EVENT_FIELDS |= {"src_labels", "dst_labels"}
 
 
 def read_events(
@@ -33,13 +42,17 @@ def read_events(
     piece_bytes: int = PIECE_BYTES,
     mapping: Mapping = _NO_MAPPING,
     say: Callable[[str], None] = lambda _: None,
+    origin: str | None = None,
 ) -> Iterator[Chunk]:
     """Yield a chunk for about every `piece_bytes` of the file. Raises `InputError`.
 
-    `say` gets remarks for the user, such as each row that was skipped.
+    `say` gets remarks for the user, such as each row that was skipped. `origin` starts the ids
+    of `parallel`, in place of one from the file's path.
     """
+    if conflict := mapping.conflict():
+        raise InputError(file.name, None, conflict)
     with Repeats() as repeats:
-        yield from _read(file, piece_bytes, mapping, say, repeats)
+        yield from _read(file, piece_bytes, mapping, say, repeats, origin or _origin(file.name))
         if count := repeats.count():
             edges = "1 edge was" if count == 1 else f"{count:,} edges were"
             say(f"{file.name}: {edges} replaced by a later row; --parallel keeps every row")
@@ -53,7 +66,12 @@ def first_record(text: str) -> tuple[str, bool]:
 
 
 def _read(
-    file: TextFile, size: int, mapping: Mapping, say: Callable[[str], None], repeats: Repeats
+    file: TextFile,
+    size: int,
+    mapping: Mapping,
+    say: Callable[[str], None],
+    repeats: Repeats,
+    origin: str,
 ) -> Iterator[Chunk]:
     # Polars takes a while to load, so only the formats that need it import it.
     if file.suffix == ".parquet":
@@ -61,7 +79,7 @@ def _read(
         from fyke_server.formats.table import Table
 
         columns, blocks = read_parquet(file.name, mapping)
-        return Table(file.name, columns, say).read(blocks, size, repeats)
+        return Table(file.name, columns, say, origin).read(blocks, size, repeats)
 
     pieces = file.pieces(size, mapping.encoding, advice=", or give --encoding, such as cp1252")
     head: list[Piece] = []
@@ -72,6 +90,17 @@ def _read(
         if ended or len(record) >= PIECE_BYTES:  # An array may be one line of any length.
             break
     if reader := _reader_for(file.suffix, record, mapping):
+        if reader is not graph.read_graph and mapping.given:
+            chunks = reader(gathered(chain(head, pieces), BLOCK_CHARS, file.is_waiting))
+            first = list(islice(chunks, 1))
+            if first and _holds_records(first[0], mapping):
+                from fyke_server.formats.mapped.reading import read_records
+
+                return read_records(file.name, chain(first, chunks), mapping, say, size, origin)
+            if ignored := sorted(mapping.given - {"format"}):
+                flags = ", ".join(map(flag_of, ignored))
+                say(f"{file.name}: it holds events already, so it is read without {flags}")
+            return chain(first, chunks)
         if mapping.given:
             flags = ", ".join(map(flag_of, sorted(mapping.given)))
             say(f"{file.name}: this is not a table, so it is read without {flags}")
@@ -96,15 +125,41 @@ def _read(
     from fyke_server.formats.table import Table
 
     blocks = read_rows(chain([joined(head)], gathered(lines, BLOCK_CHARS, file.is_waiting)), layout)
-    return Table(file.name, layout, say).read(blocks, size, repeats)
+    return Table(file.name, layout, say, origin).read(blocks, size, repeats)
 
 
 def _has_record(head: list[Piece], mapping: Mapping) -> bool:
     return first_record(joined(head).text.split("\n", mapping.skip_lines)[-1])[1]
 
 
+def _holds_records(first: Chunk, mapping: Mapping) -> bool:
+    """One command may have files of both kinds, so JSON that looks like events is taken as that."""
+    if mapping.format or not mapping.given - _OF_ANY_FILE:
+        return mapping.format not in (None, "events")
+    try:
+        keys = set(json.loads(first.json_lines.lstrip().partition(b"\n")[0]))
+    except (ValueError, TypeError, RecursionError):
+        return True
+    rules = recipes_of(mapping) if mapping.rules or mapping.map else []
+    named = {
+        name.partition(".")[0] for own in rules for name in own.role_fields("node", "src", "dst")
+    }
+    return not keys <= _EVENT_FIELDS or bool(named and named <= keys)
+
+
+def _origin(file: str) -> str:
+    """The start of `parallel` ids. They repeat for the same file only, and never for a pipe."""
+    path = Path(file).resolve()
+    if not path.is_file():
+        return f"pipe@{secrets.token_hex(6)}:"
+    name = os.fsencode(path.name).decode(errors="replace")
+    return f"{name}@{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}:"
+
+
 def _reader_for(suffix: str, record: str, mapping: Mapping) -> Reader | None:
     """None stands for delimited text."""
+    if mapping.format == "delimited":
+        return None
     if suffix in _JSON_SUFFIXES or _JSON_START.match(record):
         one_a_line = record.startswith("{") and record.endswith("}")
         return read_json_lines if one_a_line else read_json_values

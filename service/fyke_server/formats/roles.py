@@ -7,9 +7,10 @@ Headings may follow Neo4j's import tool (`:START_ID(Person)`, `age:int`) or Grem
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast, get_args
+from typing import NamedTuple, get_args
 
 from fyke_server.formats.errors import MappingError, excerpt
+from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapping import Kind, Mapping, Role
 
 _GREMLIN: dict[str, Role] = {"~id": "id", "~from": "src", "~to": "dst", "~label": "type"}
@@ -56,12 +57,39 @@ class Plan:
     roles: dict[Role, int]
     prefixes: dict[str, str]
     properties: Sequence[Property]
-    unused_casts: Sequence[str]  # Typing errors, or meant for another file.
+    labels: dict[str, list[str]]  # Those that every event gets, by its field.
+    noun: str = "column"
 
 
 def is_header(cells: Sequence[str], mapping: Mapping) -> bool:
     """Whether these cells name the columns that an edge or a node needs."""
+    if mapping.rules:
+        return not missing_columns(cells, mapping, "node", "src", "dst")
     return bool(_roles(_headings(cells), mapping))
+
+
+def find_column(cells: Sequence[str], name: str) -> int | None:
+    """Raises `MappingError` if several have that name."""
+    found = _find(_headings(cells), name)
+    if len(found) > 1:
+        raise MappingError(
+            f"several columns are called {name!r}; choose one by number, as in {{{found[0] + 1}}}"
+        )
+    return found[0] if found else None
+
+
+def plain_headings(cells: Sequence[str]) -> list[str]:
+    return [heading.name or heading.text for heading in _headings(cells)]
+
+
+def missing_columns(cells: Sequence[str], mapping: Mapping, *roles: Role) -> str | None:
+    """Say which column the rules name in vain: for one of these roles, or else for anything."""
+    headings = _headings(cells)
+    for recipe in recipes_of(mapping):
+        for name in recipe.role_fields(*roles) if roles else recipe.fields():
+            if not _find(headings, name):
+                return f"there is no column {name!r} for the mapping; they are {_listed(cells)}"
+    return None
 
 
 def plan_columns(cells: Sequence[str], mapping: Mapping) -> Plan:
@@ -85,12 +113,13 @@ def plan_columns(cells: Sequence[str], mapping: Mapping) -> Plan:
     spaces = {role: headings[column].id_space for role, column in roles.items()}
     prefixes = {str(role): f"{space}:" for role, space in spaces.items() if space}
     prefixes.update(mapping.prefix.items())
-    names = [heading.name or heading.text for heading in headings]
-    unused = [name for name in mapping.cast if not _find(headings, name)]
-    return Plan(names, roles, prefixes, _properties(headings, roles, mapping), unused)
+    properties = _properties(headings, roles, mapping)
+    return Plan(plain_headings(cells), roles, prefixes, properties, mapping.constant_labels)
 
 
 def explain_missing_roles(cells: Sequence[str], mapping: Mapping) -> str:
+    if mapping.rules and (missing := missing_columns(cells, mapping)):
+        return missing
     headings = _headings(cells)
     for role, name in mapping.map.items():
         if role in ("src", "dst", "node") and not _find(headings, name):
@@ -124,7 +153,7 @@ def _heading(text: str, gremlin: dict[str, Role]) -> Heading:
         if word.lower() == "ignore":
             return Heading(text, name, "ignore")
         if name and (kind := _KINDS.get(word.lower())):
-            return Heading(text, name, cast(Kind, kind + brackets))
+            return Heading(text, name, kind + brackets)
     return Heading(text, text)
 
 

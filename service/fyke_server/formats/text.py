@@ -49,12 +49,17 @@ class Piece(NamedTuple):
 
 
 class TextFile:
-    """An open file, or standard input for `-`."""
+    """An open file, or standard input for `-`. With `content`, the path is only a name for that."""
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, content: bytes | None = None) -> None:
         piped = path == STANDARD_INPUT
         self.name = "<stdin>" if piped else path
-        raw = io.FileIO(_STANDARD_INPUT_DESCRIPTOR, closefd=False) if piped else io.FileIO(path)
+        self._is_given = content is not None
+        raw: io.FileIO | io.BytesIO
+        if content is not None:
+            raw = io.BytesIO(content)
+        else:
+            raw = io.FileIO(_STANDARD_INPUT_DESCRIPTOR, closefd=False) if piped else io.FileIO(path)
         self._stream = io.BufferedReader(raw)
 
     def __enter__(self) -> Self:
@@ -75,7 +80,7 @@ class TextFile:
 
     def is_waiting(self) -> bool:
         """Whether this is a live pipe that has nothing more to give just now."""
-        return not select.select([self._stream], [], [], _PAUSE_SECONDS)[0]
+        return not (self._is_given or select.select([self._stream], [], [], _PAUSE_SECONDS)[0])
 
     def read(self) -> str:
         return "".join(piece.text for piece in self.pieces())
@@ -115,7 +120,8 @@ class TextFile:
             block = next(blocks, b"")
 
     def _blocks(self, size: int) -> Iterator[bytes]:
-        if not self._stream.peek().startswith(_GZIP_MAGIC):
+        # Given content has had its size checked, which unpacking would undo.
+        if self._is_given or not self._stream.peek().startswith(_GZIP_MAGIC):
             # Unlike `read`, `read1` hands over what a live pipe has without waiting for more.
             yield from iter(lambda: self._stream.read1(size), b"")
             return

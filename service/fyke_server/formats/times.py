@@ -8,6 +8,8 @@ from fyke_server.formats.mapping import DateOrder, Mapping, TimeUnit
 # The years 1 to 9999. Microseconds that are taken for milliseconds fall outside.
 _EARLIEST_MS, _LATEST_MS = -62_135_596_800_000, 253_402_300_799_999
 _DAY_MS = 86_400_000
+# Each unit as a fraction of a millisecond.
+_LENGTHS = {"days": (_DAY_MS, 1), "s": (1000, 1), "ms": (1, 1), "us": (1, 1000), "ns": (1, 10**6)}
 
 _NUMBER = r"^-?[0-9]+([.,][0-9]+)?$"
 _NAMES = "january february march april may june july august september october november december"
@@ -25,26 +27,47 @@ _TIME = (
 )
 
 
-def read_times(cells: pl.Series, mapping: Mapping) -> pl.Series:
+def read_times(cells: pl.Series, mapping: Mapping, *, stops: bool = True) -> pl.Series:
+    """A date in doubt raises `MappingError` if that `stops` the reading, and else gives null."""
     if mapping.time_format:
         return _formatted(cells, mapping.time_format)
-    is_number = cells.str.contains(_NUMBER).fill_null(True)
-    times = _counted(cells.set(~is_number, None), mapping.time_unit or "ms")
-    return times if is_number.all() else times.fill_null(_spelled(cells, mapping.date_order))
+    times = read_counts(cells, mapping.time_unit or "ms")
+    if times.null_count() > cells.null_count():
+        times = times.fill_null(_spelled(cells, mapping.date_order, stops=stops))
+    return times.set(~times.is_between(_EARLIEST_MS, _LATEST_MS).fill_null(True), None)
+
+
+def format_fault(mapping: Mapping) -> str | None:
+    try:
+        read_times(pl.Series(["1"]), mapping)
+    except MappingError as error:
+        return str(error)
+    return None
 
 
 def explain_time(mapping: Mapping) -> str:
     if mapping.time_format:
         return f"does not fit --time-format {mapping.time_format!r}"
-    return "is no time; give --time-unit for a number, or --time-format for another spelling"
+    return (
+        "is no time; give --time-unit for a number, --date-order for a date that starts with"
+        " its day or month, or --time-format for another spelling"
+    )
 
 
-def _counted(cells: pl.Series, unit: TimeUnit) -> pl.Series:
-    numbers = cells.str.replace(",", ".", literal=True).cast(pl.Float64)
-    if unit == "s":  # Rounded first, as 1.001 * 1000 is just under 1001.
-        numbers = (numbers * 1e6).round()
-    times = numbers.floor().cast(pl.Int64, strict=False) // (1 if unit == "ms" else 1000)
-    return times.set(~times.is_between(_EARLIEST_MS, _LATEST_MS).fill_null(True), None)
+def read_counts(cells: pl.Series, unit: TimeUnit) -> pl.Series:
+    """Numbers of a unit as milliseconds, rounded down. Whole ones lose no digit on the way."""
+    longer, shorter = _LENGTHS[unit]
+    whole = cells.cast(pl.Int64, strict=False)
+    times = whole // shorter
+    if longer > 1:
+        times = whole.set((whole.abs() >= 2**63 // longer).fill_null(False), None) * longer
+    if whole.null_count() == cells.null_count():
+        return times
+    fractions = cells.set(~cells.str.contains(_NUMBER).fill_null(False), None)
+    numbers = fractions.str.replace(",", ".", literal=True).cast(pl.Float64)
+    if longer > 1:  # Rounded to microseconds first, as 1.001 * 1000 is just under 1001.
+        numbers, shorter = (numbers * longer * 1000).round(), 1000
+    return times.fill_null(numbers.floor().cast(pl.Int64, strict=False) // shorter)
 
 
 def _formatted(cells: pl.Series, spelling: str) -> pl.Series:
@@ -55,12 +78,14 @@ def _formatted(cells: pl.Series, spelling: str) -> pl.Series:
     return moments.dt.epoch("ms")
 
 
-def _spelled(cells: pl.Series, order: DateOrder | None) -> pl.Series:
+def _spelled(cells: pl.Series, order: DateOrder | None, *, stops: bool) -> pl.Series:
     parts = cells.str.to_lowercase().str.extract_groups(_TIME).struct.unnest()
     a, b, c = pl.col("a"), pl.col("b"), pl.col("c")
     year_first, year_last = a.str.contains("^[0-9]{4}$"), c.str.len_bytes() == 4
     named_first, named_second = a.str.contains("^[a-z]"), b.str.contains("^[a-z]")
-    if order is None:
+    if order is None and not stops:
+        year_last &= named_first | named_second
+    elif order is None:
         doubtful = parts.select(year_last & ~named_first & ~named_second).to_series().arg_true()
         if len(doubtful):
             raise MappingError(

@@ -5,7 +5,8 @@ import json
 import polars as pl
 
 from fyke_server.formats.errors import MappingError
-from fyke_server.formats.mapping import DecimalMark, Kind
+from fyke_server.formats.mapping import DecimalMark, Kind, Mapping, time_unit_of
+from fyke_server.formats.times import explain_time, read_counts, read_times
 
 SAMPLE_CELLS = 1000  # How many of a column's first values decide its kind.
 LIST_SEPARATOR = ";"
@@ -40,21 +41,41 @@ def json_list(items: pl.Series, lengths: pl.Series) -> pl.Series:
     return "[" + lists.agg("item")["item"].list.join(",", ignore_nulls=False) + "]"
 
 
+def unscaled(cells: pl.Series) -> pl.Series:
+    """The digits of a decimal from Kafka Connect: base64 of big-endian two's complement."""
+    digits = cells.str.decode("base64", strict=False).bin.encode("hex")
+    digits = digits.set(~digits.str.len_bytes().is_between(2, 32).fill_null(False), None)
+    is_negative = digits.str.contains("^[89a-f]").fill_null(False)
+    padded = digits.str.pad_start(32, "f").zip_with(is_negative, digits.str.pad_start(32, "0"))
+    return (
+        padded.str.decode("hex").bin.reinterpret(dtype=pl.Int128, endianness="big").cast(pl.String)
+    )
+
+
 class ValueReader:
     """Reads one column, block after block. What it learns from one block holds for the rest."""
 
     def __init__(
-        self, name: str, kind: Kind | None, mark: DecimalMark | None, *, comma_likely: bool
+        self,
+        name: str,
+        kind: Kind | None,
+        mapping: Mapping,
+        *,
+        comma_likely: bool = False,
+        stops: bool = True,
     ) -> None:
+        self._mapping, self._stops = mapping, stops
         self._name = name
         self._kind = kind
         self._inferred = kind is None
-        self._mark = mark
+        self._mark = mapping.decimal
         self._comma_likely = comma_likely
 
     @property
     def expected(self) -> str:
         """What is wrong with a cell that gave null."""
+        if self._kind == "time":
+            return explain_time(self._mapping)
         kind = "number" if self._inferred and self._kind != "bool" else self._kind
         marked = " with a decimal comma" if self._mark == "," else ""
         return (
@@ -79,6 +100,13 @@ class ValueReader:
     def _scalars(self, cells: pl.Series, kind: str) -> pl.Series:
         if kind == "string":
             return json_text(cells)
+        if kind == "time":
+            return read_times(cells, self._mapping, stops=self._stops).cast(pl.String)
+        if unit := time_unit_of(kind):
+            return read_counts(cells, unit).cast(pl.String)
+        if kind.startswith("decimal("):
+            scale = int(kind.removeprefix("decimal(")[:-1])
+            return unscaled(cells) + (f"e{-scale}" if scale else "")
         if kind == "bool":
             words = {"true": "true", "false": "false", "1": "true", "0": "false"}
             return cells.str.to_lowercase().replace_strict(words, default=None)

@@ -1,12 +1,13 @@
 """Read assigned partitions from given offsets, with no consumer group."""
 
 import asyncio
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Container, Mapping, Sequence, Set
 from contextlib import AbstractAsyncContextManager
-from typing import Self
+from typing import Any, Self
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition, errors
 
+from fyke_server.formats.stream import Records
 from fyke_server.kafka import topics
 from fyke_server.kafka.access import Access, close_all
 from fyke_server.settings import MIB
@@ -90,8 +91,8 @@ class Reader:
         """Each partition's next offset to fetch. This never waits, since each has had a seek."""
         return {p: await self._consumer.position(key) for p, key in self._assigned.items()}
 
-    async def fetch(self) -> list[tuple[Partition, list[int], list[bytes | None]]]:
-        """Wait briefly for records. Return their offsets and raw values, by partition."""
+    async def fetch(self, detailed: Container[str] = ()) -> list[tuple[Partition, Records]]:
+        """Wait briefly for records. Those of `detailed` topics come with their keys and times."""
         if not self._assigned:  # The consumer would wait for an assignment, whatever its timeout.
             await asyncio.sleep(_FETCH_WAIT_MS / 1000)
             return []
@@ -102,7 +103,7 @@ class Reader:
                 key, offset = next(iter(error.args[0].items()))
                 raise OffsetGoneError(Partition(*key), offset) from error
         return [
-            (Partition(*key), [r.offset for r in records], [r.value for r in records])
+            (Partition(*key), _records(key, records, key.topic in detailed))
             for key, records in fetched.items()
         ]
 
@@ -113,6 +114,13 @@ class Reader:
 
     def _calling(self) -> AbstractAsyncContextManager[None]:
         return self._access.calling(self._metadata)
+
+
+def _records(key: TopicPartition, records: Sequence[Any], is_detailed: bool) -> Records:
+    keys = [record.key for record in records] if is_detailed else []
+    times = [record.timestamp for record in records] if is_detailed else []
+    offsets, values = [record.offset for record in records], [record.value for record in records]
+    return Records(f"{key.topic}:{key.partition}:", offsets, values, key.topic, keys, times)
 
 
 async def check_brokers(access: Access) -> None:

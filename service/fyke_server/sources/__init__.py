@@ -4,10 +4,19 @@ from typing import Literal, Protocol
 
 from pydantic import BaseModel, Field
 
+from fyke.errors import FykeError
 from fyke_server.sequencer import Sequencer
 from fyke_server.storage.log import Log
 
 SourceState = Literal["starting", "running", "waiting", "paused", "retrying", "failed"]
+
+# A partition of which this many are held is read no further, which bounds memory to about one
+# fetch for each. It is enough to work on while the next fetch is under way.
+FULL_RECORDS = 5_000
+
+
+class SourceFailedError(FykeError):
+    """The source can go on only after the operator has acted. Nothing is lost meanwhile."""
 
 
 class PartitionStatus(BaseModel):

@@ -15,14 +15,13 @@ from functools import partial
 
 import uvloop
 
-from fyke.errors import FykeError
 from fyke_server.errors import RequestError
 from fyke_server.kafka.access import Access, BrokerError
 from fyke_server.kafka.consumer import OffsetGoneError, Reader
 from fyke_server.kafka.topics import Topic
 from fyke_server.sequencer import Sequencer
 from fyke_server.settings import Settings
-from fyke_server.sources import PartitionStatus, SourceState, SourceStatus
+from fyke_server.sources import PartitionStatus, SourceFailedError, SourceState, SourceStatus
 from fyke_server.sources.merge import Merge
 from fyke_server.state import State
 from fyke_server.storage.entries import Partition, Receipt
@@ -39,7 +38,7 @@ _RETRY_SECONDS = 1
 _FETCH_GAP_SECONDS = 0.003
 
 
-class _GapError(FykeError):
+class _GapError(SourceFailedError):
     """Some unread records of a topic are gone, and the operator has not allowed for that."""
 
     def __init__(self, cause: object, topic: str) -> None:
@@ -67,7 +66,7 @@ class KafkaSource:
             except (BrokerError, RequestError) as error:
                 self._report("retrying" if isinstance(error, BrokerError) else "paused", str(error))
                 self._stopping.wait(_RETRY_SECONDS)
-            except _GapError as error:
+            except SourceFailedError as error:
                 # No retry: a topic that was made anew would in time grow past the offset.
                 self._report("failed", str(error))
                 self._stopping.wait()
@@ -152,10 +151,10 @@ class KafkaSource:
         applying: Future[Receipt] | None = None
         next_fetch = 0.0
         while not self._stopping.is_set():
-            for partition, offsets, values in await reader.fetch():
-                merge.add(partition, offsets, values)
+            for partition, records in await reader.fetch(self._settings.mapped_topics):
+                merge.add(partition, records)
             self._raise_ends(reader.fetched_ends())
-            delivery = merge.release(await reader.positions(), self._ends)
+            delivery = merge.release(await reader.positions(), self._ends, self._asked_at or 0)
             reader.pause_only(merge.full())
             # If the last delivery failed, the next must not move the offsets past its records.
             if applying and applying.done():

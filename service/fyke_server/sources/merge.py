@@ -4,27 +4,26 @@ In a backlog, a partition that raced ahead would move the clock, and make the ot
 late. So an event is held until no partition with unread records can still have an earlier one.
 When every partition is read to its end, nothing is held.
 
-An event sorts by the largest time that its partition has had so far. Those keys never fall, so a
-stable sort keeps each partition's order, even where times are missing or go backwards.
+An event sorts by the largest time that its lane has had so far. Those keys never fall, so a stable
+sort keeps each lane's order, even where times are missing or go backwards. A lane is one partition,
+or all those that a database's transactions span.
 """
 
 from collections import deque
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fyke import EventBatch
 from fyke.events import NO_TIME
+from fyke_server.formats.stream import Records
 from fyke_server.settings import Settings
-from fyke_server.sources.decoding import decode
+from fyke_server.sources import FULL_RECORDS
+from fyke_server.sources.decoding import Decoded, Decoder, EventDecoder, Ints
 from fyke_server.storage.entries import Delivery, Partition, Rejected
 
 _END_OF_TIME = np.iinfo(np.int64).max
-# A partition that holds this many events is read no further, which bounds memory to about one
-# fetch for each. It is enough to work on while the next fetch is under way.
-_FULL_EVENTS = 5_000
 
 
 @dataclass
@@ -32,30 +31,47 @@ class _Chunk:
     """The valid events of one fetch. Those before `start` have been released."""
 
     events: EventBatch
-    keys: NDArray[np.int64]
-    offsets: NDArray[np.int64]
+    keys: Ints
+    places: dict[Partition, tuple[Ints, Ints]]
     start: int = 0
 
 
-@dataclass
 class _Lane:
-    """What has been read from one partition and not yet released."""
+    """What has been read from some partitions and not yet released."""
 
-    latest: int = NO_TIME
-    chunks: deque[_Chunk] = field(default_factory=deque)
-    rejected: deque[Rejected] = field(default_factory=deque)
+    def __init__(self, partitions: Sequence[Partition], decoder: Decoder) -> None:
+        self.partitions, self.decoder = partitions, decoder
+        self.latest = NO_TIME
+        self.rejected: dict[Partition, deque[Rejected]] = {own: deque() for own in partitions}
+        self._chunks: deque[_Chunk] = deque()
 
-    def held(self) -> int:
-        return sum(len(chunk.keys) - chunk.start for chunk in self.chunks)
+    def keep(self, decoded: Decoded | None) -> None:
+        if decoded is None:
+            return
+        for record in decoded.rejected:
+            self.rejected[Partition(record.topic, record.partition)].append(record)
+        if len(decoded.events):
+            keys = np.maximum.accumulate(np.maximum(decoded.events.times(), self.latest))
+            self._chunks.append(_Chunk(decoded.events, keys, decoded.places))
+            self.latest = int(keys[-1])
 
-    def first_held_offset(self) -> int:
-        return int(self.chunks[0].offsets[self.chunks[0].start])
+    def full(self) -> set[Partition]:
+        held = sum(len(chunk.keys) - chunk.start for chunk in self._chunks)
+        return set(self.partitions) if held >= FULL_RECORDS else self.decoder.full()
 
-    def release(self, horizon: int) -> list[tuple[EventBatch, NDArray[np.int64]]]:
+    def first_held(self, partition: Partition) -> int | None:
+        for chunk in self._chunks:
+            if partition in chunk.places:
+                steps, offsets = chunk.places[partition]
+                if (at := steps.searchsorted(chunk.start)) < len(steps):
+                    return int(offsets[at])
+        return self.decoder.first_held(partition)
+
+    def release(self, horizon: int) -> list[tuple[EventBatch, Ints]]:
         """Give up the events with keys up to `horizon`, and those keys."""
         released = []
-        while self.chunks:
-            chunk = self.chunks[0]
+        while self._chunks:
+            chunk = self._chunks[0]
             start, stop = chunk.start, int(chunk.keys.searchsorted(horizon, "right"))
             if stop <= start:
                 break
@@ -64,52 +80,50 @@ class _Lane:
             released.append((events, chunk.keys[start:stop]))
             chunk.start = stop
             if stop == len(chunk.keys):
-                self.chunks.popleft()
+                self._chunks.popleft()
         return released
 
 
 class Merge:
     def __init__(self, partitions: Sequence[Partition], settings: Settings) -> None:
-        self._settings = settings
-        self._lanes = {partition: _Lane() for partition in partitions}
+        self._lanes = list(_lanes(partitions, settings))
+        self._lane_of = {own: lane for lane in self._lanes for own in lane.partitions}
+        self._written_at = dict.fromkeys(partitions, 0)
         self._released_to: dict[Partition, int] = {}
 
-    def add(
-        self, partition: Partition, offsets: Sequence[int], values: Sequence[bytes | None]
-    ) -> None:
+    def add(self, partition: Partition, records: Records) -> None:
         """Decode a partition's next records."""
-        lane = self._lanes[partition]
-        events, errors = decode(values, self._settings)
-        lane.rejected.extend(
-            Rejected(*partition, offsets[index], error.field, error.cause, values[index])
-            for index, error in errors
-        )
-        if len(events):
-            keys = np.maximum.accumulate(np.maximum(events.times(), lane.latest))
-            valid = np.array(offsets, np.int64)
-            if errors:
-                valid = np.delete(valid, [index for index, _ in errors])
-            lane.chunks.append(_Chunk(events, keys, valid))
-            lane.latest = int(keys[-1])
+        lane = self._lane_of[partition]
+        lane.keep(lane.decoder.add(partition, records))
+        if records.times:
+            self._written_at[partition] = max(self._written_at[partition], records.times[-1])
 
     def release(
-        self, read_to: Mapping[Partition, int], ends: Mapping[Partition, int]
+        self, read_to: Mapping[Partition, int], ends: Mapping[Partition, int], asked_at: int = 0
     ) -> Delivery | None:
         """Return all that need not wait any longer, if there is anything.
 
         `read_to` has each partition's next offset to read. It can be well past the last record
-        that was added, since transactions leave markers and aborted records.
+        that was added, since transactions leave markers and aborted records. `ends` covers all
+        that was written before the wall time `asked_at`.
         """
-        unread = (lane for p, lane in self._lanes.items() if read_to[p] < ends[p])
-        horizon = min((lane.latest for lane in unread), default=_END_OF_TIME)
-        released, offsets, rejected = [], {}, []
-        for partition, lane in self._lanes.items():
-            released += lane.release(horizon)
-            offset = lane.first_held_offset() if lane.chunks else read_to[partition]
+        unread = {own for own in self._lane_of if read_to[own] < ends[own]}
+        reached = {
+            own: time if own in unread else max(time, asked_at)
+            for own, time in self._written_at.items()
+        }
+        for lane in self._lanes:
+            lane.keep(lane.decoder.take(reached))
+        horizon = min((self._lane_of[own].latest for own in unread), default=_END_OF_TIME)
+        released = [run for lane in self._lanes for run in lane.release(horizon)]
+        offsets, rejected = {}, []
+        for partition, lane in self._lane_of.items():
+            held, waiting = lane.first_held(partition), lane.rejected[partition]
+            offset = read_to[partition] if held is None else held
             if offset != self._released_to.get(partition):
                 offsets[partition] = offset
-            while lane.rejected and lane.rejected[0].offset < offset:
-                rejected.append(lane.rejected.popleft())
+            while waiting and waiting[0].offset < offset:
+                rejected.append(waiting.popleft())
         if not offsets:
             return None
         self._released_to |= offsets
@@ -117,10 +131,28 @@ class Merge:
 
     def full(self) -> set[Partition]:
         """The partitions that are too far ahead of the others to be read further."""
-        return {partition for partition, lane in self._lanes.items() if lane.held() >= _FULL_EVENTS}
+        return {partition for lane in self._lanes for partition in lane.full()}
 
 
-def _in_order(runs: list[tuple[EventBatch, NDArray[np.int64]]]) -> EventBatch:
+def _lanes(partitions: Sequence[Partition], settings: Settings) -> Iterator[_Lane]:
+    joint: dict[str, list[Partition]] = {}
+    for partition in partitions:
+        mapping = settings.mapping_of(partition.topic)
+        if mapping is None:
+            yield _Lane([partition], EventDecoder(settings))
+        elif mapping.transaction_topic:
+            joint.setdefault(settings.mapped_topics[partition.topic], []).append(partition)
+        else:
+            from fyke_server.sources.mapped import MappedDecoder  # Polars is slow to load.
+
+            yield _Lane([partition], MappedDecoder(mapping, settings))
+    for name, own in joint.items():
+        from fyke_server.sources.transactions import TransactionDecoder
+
+        yield _Lane(own, TransactionDecoder(own, settings.mappings[name], settings))
+
+
+def _in_order(runs: list[tuple[EventBatch, Ints]]) -> EventBatch:
     events = EventBatch.concat([events for events, _ in runs])
     if len(runs) < 2:
         return events

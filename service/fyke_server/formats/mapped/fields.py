@@ -1,0 +1,161 @@
+"""A block of records as columns, found by name: what a recipe reads, whatever the encoding."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Self
+
+import polars as pl
+
+from fyke_server.formats.errors import MappingError, excerpt
+from fyke_server.formats.mapping import Kind, Mapping
+from fyke_server.formats.roles import find_column, plain_headings
+from fyke_server.formats.values import LIST_SEPARATOR, ValueReader
+
+
+class Fields(ABC):
+    """`rows` has the record that each entry came from, and `faults` says which records are bad."""
+
+    noun = "field"
+    stops = False  # Whether a value that is in doubt stops the reading, or only spoils its record.
+
+    def __init__(self, count: int, mapping: Mapping) -> None:
+        self.rows = pl.int_range(count, eager=True)
+        self.items: pl.Series | None = None  # After `each`, the place of an entry in its list.
+        self.mapping = mapping
+        self.faults: dict[int, str] = {}
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @abstractmethod
+    def names(self) -> list[str]:
+        """The fields that can be properties."""
+
+    @abstractmethod
+    def text(self, name: str) -> pl.Series:
+        """As an id takes it. Null where it has no value."""
+
+    @abstractmethod
+    def value(self, name: str) -> pl.Series:
+        """As a property takes it, in JSON. Null where the record says nothing of it."""
+
+    @abstractmethod
+    def lacks(self, name: str) -> pl.Series:
+        """Where there is no such field, not even an empty one."""
+
+    @abstractmethod
+    def at(self, places: pl.Series) -> Self:
+        """These entries, which go on sharing `faults`."""
+
+    @abstractmethod
+    def each(self, name: str) -> Self:
+        """An entry for each item of a list, in which `name` stands for the item."""
+
+    def kind(self, name: str) -> Kind | None:
+        return self.mapping.cast.get(name)
+
+    def is_same(self, name: str, other: str) -> bool:
+        return name == other
+
+    def listed(self, name: str) -> pl.Series:
+        """As `text`, but a list is its items, parted as in a table's cell."""
+        return self.text(name)
+
+    def is_filled(self, name: str) -> pl.Series:
+        return self.text(name).is_not_null()
+
+    def where(self, chosen: pl.Series) -> Self:
+        return self if chosen.all(ignore_nulls=False) else self.at(chosen.arg_true())
+
+    def refuse(self, bad: pl.Series, cause: str, cells: pl.Series | None = None) -> None:
+        """`cause` has `{}` where the cell goes, if there are `cells`."""
+        for place in bad.arg_true():
+            own = cause if cells is None else cause.replace("{}", excerpt(cells[place]), 1)
+            self.faults.setdefault(self.rows[place], own)
+
+    def _read(self, name: str, cells: pl.Series, reader: ValueReader) -> pl.Series:
+        if self.mapping.null:
+            cells = cells.set(cells.is_in(self.mapping.null).fill_null(False), None)
+        try:
+            values = reader.read(cells)
+        except MappingError as error:
+            raise self.located(error) from None
+        cause = f"{self.noun} {name!r}: {{}} {reader.expected}"
+        self.refuse(cells.is_not_null() & values.is_null(), cause, cells)
+        return values
+
+    def located(self, error: MappingError) -> MappingError:
+        """Restate an error about an entry as one about its record."""
+        return MappingError(str(error), None if error.row is None else self.rows[error.row])
+
+    def _narrowed(self, places: pl.Series) -> Self:
+        other = copy.copy(self)
+        other.rows = self.rows.gather(places)
+        other.items = None if self.items is None else self.items.gather(places)
+        return other
+
+    def _repeated(self, lengths: pl.Series) -> Self:
+        entries = pl.DataFrame({"length": lengths}).with_row_index().filter(pl.col("length") > 0)
+        items = entries.select("index", item=pl.int_ranges("length")).explode("item").drop_nulls()
+        other = self.at(items["index"])
+        other.items = items["item"]
+        return other
+
+
+class Columns:
+    """What stays the same from one block of a table to the next."""
+
+    def __init__(self, header: Sequence[str], mapping: Mapping, *, comma_likely: bool) -> None:
+        self.header, self.mapping, self.comma_likely = plain_headings(header), mapping, comma_likely
+        self.kinds = {find_column(header, name): kind for name, kind in mapping.cast.items()}
+        self.readers: dict[tuple[int, bool], ValueReader] = {}
+
+    def number(self, name: str) -> int:
+        found = find_column(self.header, name)
+        assert found is not None, "the header was checked against the rules"
+        return found
+
+
+class TableFields(Fields):
+    noun = "column"
+    stops = True
+
+    def __init__(self, columns: Columns, cells: Sequence[pl.Series]) -> None:
+        super().__init__(len(cells[0]), columns.mapping)
+        self._columns, self._cells = columns, list(cells)
+        self._split: int | None = None
+
+    def names(self) -> list[str]:
+        return list(self._columns.header)
+
+    def text(self, name: str) -> pl.Series:
+        return self._cells[self._columns.number(name)]
+
+    def value(self, name: str) -> pl.Series:
+        columns, number = self._columns, self._columns.number(name)
+        kind = self.kind(name) or ("string" if name.casefold() == "id" else None)
+        fresh = ValueReader(name, kind, self.mapping, comma_likely=columns.comma_likely)
+        reader = columns.readers.setdefault((number, number == self._split), fresh)
+        return self._read(name, self.text(name), reader)
+
+    def lacks(self, name: str) -> pl.Series:
+        return pl.repeat(False, len(self), eager=True)
+
+    def kind(self, name: str) -> Kind | None:
+        return self._columns.kinds.get(self._columns.number(name))
+
+    def is_same(self, name: str, other: str) -> bool:
+        return self._columns.number(name) == self._columns.number(other)
+
+    def at(self, places: pl.Series) -> Self:
+        other = self._narrowed(places)
+        other._cells = [cells.gather(places) for cells in self._cells]
+        return other
+
+    def each(self, name: str) -> Self:
+        lists = self.text(name).str.extract_all(rf"[^{LIST_SEPARATOR}\s][^{LIST_SEPARATOR}]*")
+        other = self._repeated(lists.list.len().fill_null(0))
+        other._split = self._columns.number(name)
+        other._cells[other._split] = lists.explode().drop_nulls().str.strip_chars()
+        return other

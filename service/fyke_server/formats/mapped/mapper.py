@@ -1,0 +1,74 @@
+"""Turn a block of records into events, as a mapping says."""
+
+from typing import NamedTuple
+
+import polars as pl
+
+from fyke_server.formats.mapped.debezium import Changes
+from fyke_server.formats.mapped.encodings import read_delimited, read_json
+from fyke_server.formats.mapped.objects import (
+    MAX_FIELDS,
+    ObjectFields,
+    TooManyFieldsError,
+    UntypedFields,
+)
+from fyke_server.formats.mapped.recipes import recipes_of
+from fyke_server.formats.mapped.writing import as_step, by_record, step_of, write_all
+from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.stream import Records
+
+
+class Mapped(NamedTuple):
+    """A row for each record. Its `events` are null if it makes none, or is in `faults`.
+
+    Debezium's also have the columns that `Changes` adds.
+    """
+
+    rows: pl.DataFrame
+    faults: dict[int, str]
+
+
+class Mapper:
+    """What a record becomes never depends on the records that come with it."""
+
+    def __init__(self, mapping: Mapping) -> None:
+        self.mapping = mapping.model_copy(update={"decimal": mapping.decimal or "."})
+        self._recipes = recipes_of(mapping)
+        self._named = {name for recipe in self._recipes for name in recipe.fields()}
+        is_debezium = mapping.format == "debezium"
+        self._changes = Changes(self.mapping, self._recipes) if is_debezium else None
+        self.step = as_step(pl.col("events")) if is_debezium else step_of(self._recipes)
+
+    def map(self, records: Records) -> Mapped:
+        try:
+            rows, faults = self._map(records)
+        except TooManyFieldsError:
+            if len(records) > 1:
+                return self._in_halves(records)
+            cause = f"the record has over {MAX_FIELDS:,} fields; list the rule's props"
+            rows = self._changes.blank() if self._changes else by_record([], 1)
+            return Mapped(rows, {0: cause})
+        if faults:
+            rows = rows.with_columns(rows["events"].scatter(sorted(faults), None))
+        return Mapped(rows, faults)
+
+    def _map(self, records: Records) -> tuple[pl.DataFrame, dict[int, str]]:
+        context = records.context(self._named)
+        if self._changes:
+            return self._changes.map(records, context)
+        if self.mapping.format == "delimited":
+            objects, faults = read_delimited(records.values, self.mapping)
+            fields: ObjectFields = UntypedFields(objects, self.mapping, context)
+        else:
+            objects, faults = read_json(records.values)
+            fields = ObjectFields(objects, self.mapping, context)
+        places = None
+        if self.mapping.parallel:
+            places = records.origin + pl.Series(records.numbers, dtype=pl.Int64).cast(pl.String)
+        return write_all(self._recipes, fields, places), fields.faults | faults
+
+    def _in_halves(self, records: Records) -> Mapped:
+        half = len(records) // 2
+        first, second = self.map(records.part(0, half)), self.map(records.part(half, len(records)))
+        later = {half + row: cause for row, cause in second.faults.items()}
+        return Mapped(pl.concat([first.rows, second.rows]), first.faults | later)

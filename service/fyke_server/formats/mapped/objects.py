@@ -1,0 +1,162 @@
+"""The fields of decoded objects. `payer.id` is a field of that name, or else `id` in `payer`.
+
+A column is gathered and written as JSON by loops that run in C, and Polars takes it from there.
+"""
+
+from collections import deque
+from collections.abc import Sequence
+from itertools import chain, repeat
+from typing import Any, Self
+
+import msgspec
+import polars as pl
+
+from fyke_server.formats.mapped.fields import Fields
+from fyke_server.formats.mapping import Mapping, time_unit_of
+from fyke_server.formats.values import LIST_SEPARATOR, ValueReader
+
+Object = dict[str, Any]
+
+# A field costs some work for every record of a block, whether or not the record has it.
+MAX_FIELDS = 1000
+NOTHING: Object = {}
+
+_ABSENT = msgspec.Raw(b"")
+_encoder = msgspec.json.Encoder()
+
+
+class TooManyFieldsError(Exception):
+    pass
+
+
+class ObjectFields(Fields):
+    """`context` has what is known of each record besides its value, such as `$key`."""
+
+    def __init__(
+        self, objects: Sequence[Object], mapping: Mapping, context: dict[str, Sequence[Any]]
+    ) -> None:
+        super().__init__(len(objects), mapping)
+        self._given: dict[str, Sequence[Any]] = {"": objects, **context}
+        self._gathered: dict[str, Sequence[Any]] = {}
+        self._written: dict[str, pl.Series] = {}
+
+    def names(self) -> list[str]:
+        found: list[str] = []
+        parents = deque([""])
+        while parents:
+            parent = parents.popleft()
+            keys: set[str] = set().union(*self._objects(parent))
+            for name in sorted(f"{parent}.{key}" if parent else key for key in keys if key):
+                found.append(name)
+                if len(found) > MAX_FIELDS:
+                    raise TooManyFieldsError
+                if self.kind(name) != "ignore" and self._has_parts(name):
+                    parents.append(name)
+        return list(dict.fromkeys(found))
+
+    def text(self, name: str) -> pl.Series:
+        kind = self.kind(name)
+        # A time keeps all of its digits, since it may be part of a key.
+        is_as_given = kind in (None, "ignore") or time_unit_of(kind) is not None
+        return self._text_of(name, self._json(name) if is_as_given else self.value(name))
+
+    def value(self, name: str) -> pl.Series:
+        cells, kind = self._json(name), self.kind(name)
+        if kind is None:
+            nulls = [_encoder.encode(text).decode() for text in self.mapping.null]
+            return self._as_property(name, cells.replace(nulls, "null") if nulls else cells)
+        is_kept = (cells == "null") | (cells.str.starts_with("[") & kind.endswith("[]"))
+        is_kept = is_kept.fill_null(False)
+        texts = self._text_of(name, cells.set(is_kept, None))
+        values = self._read(name, texts, ValueReader(name, kind, self.mapping, stops=False))
+        return cells.zip_with(is_kept, values)
+
+    def lacks(self, name: str) -> pl.Series:
+        return self._json(name).is_null()
+
+    def is_filled(self, name: str) -> pl.Series:
+        return (self._json(name) != "null").fill_null(False)
+
+    def listed(self, name: str) -> pl.Series:
+        cells = self._json(name)
+        is_list = cells.str.contains(r'^\[("[^"\\]*",?)*\]$').fill_null(False)
+        items = cells.str.strip_chars('["]').str.replace_all('","', LIST_SEPARATOR, literal=True)
+        return items.zip_with(is_list, self._text_of(name, cells.set(is_list, None)))
+
+    def widths(self) -> pl.Series:
+        """How many fields each record has at its top."""
+        return pl.Series(list(map(len, self._given[""])), dtype=pl.Int64)
+
+    def at(self, places: pl.Series) -> Self:
+        other, listed = self._narrowed(places), places.to_list()
+        other._given = {key: list(map(own.__getitem__, listed)) for key, own in self._given.items()}
+        other._gathered, other._written = {}, {}
+        return other
+
+    def each(self, name: str) -> Self:
+        lists = self._values(name)
+        if set(map(type, lists)) != {list}:  # One item needs no list around it.
+            empty = (None, _ABSENT)
+            lists = [own if type(own) is list else [] if own in empty else [own] for own in lists]
+        other = self._repeated(pl.Series(list(map(len, lists)), dtype=pl.Int64))
+        other._given[name] = list(chain.from_iterable(lists))
+        return other
+
+    def _has_parts(self, name: str) -> bool:
+        return dict in set(map(type, self._values(name)))
+
+    def _as_property(self, name: str, cells: pl.Series) -> pl.Series:
+        """An object is no property. Its parts are, under their own names."""
+        if self._has_parts(name):
+            return cells.set(cells.str.starts_with("{").fill_null(False), None)
+        return cells
+
+    def _values(self, name: str) -> Sequence[Any]:
+        if name in self._given:
+            return self._given[name]
+        if name not in self._gathered:
+            values = list(map(dict.get, self._given[""], repeat(name), repeat(_ABSENT)))
+            parent, _, key = name.rpartition(".")
+            if parent:
+                nested = list(map(dict.get, self._objects(parent), repeat(key), repeat(_ABSENT)))
+                if values.count(_ABSENT) == len(values):
+                    values = nested
+                else:
+                    values = [b if a is _ABSENT else a for a, b in zip(values, nested, strict=True)]
+            self._gathered[name] = values
+        return self._gathered[name]
+
+    def _objects(self, name: str) -> Sequence[Object]:
+        values = self._values(name)
+        if set(map(type, values)) <= {dict}:
+            return values
+        return [value if type(value) is dict else NOTHING for value in values]
+
+    def _json(self, name: str) -> pl.Series:
+        if name not in self._written:
+            self._written[name] = self._write(name, self._values(name))
+        return self._written[name]
+
+    def _write(self, name: str, values: Sequence[Any]) -> pl.Series:
+        lines = pl.Series([_encoder.encode_lines(values).decode()]).str.split("\n").explode()
+        return lines.head(len(values)).replace("", None)
+
+    def _text_of(self, name: str, cells: pl.Series) -> pl.Series:
+        if not cells.str.contains(r"^(null$|[\[{])|\\").any():
+            return cells.str.strip_chars('"')
+        is_whole = cells.str.contains(r"^[\[{]").fill_null(False)
+        self.refuse(is_whole, f"field {name!r}: {{}} is a list or an object, not one value", cells)
+        cells = cells.set(is_whole | cells.eq_missing("null"), None)
+        is_text = cells.str.starts_with('"').fill_null(False)
+        return cells.set(~is_text, None).str.json_decode(pl.String).zip_with(is_text, cells)
+
+
+class UntypedFields(ObjectFields):
+    """Of delimited records. A stream has no first rows to decide by, so each cell is on its own."""
+
+    def _write(self, name: str, values: Sequence[Any]) -> pl.Series:
+        return super()._write(name, values).replace('""', None)
+
+    def _as_property(self, name: str, cells: pl.Series) -> pl.Series:
+        plain = r'^"(true|false|-?(?:0|[1-9][0-9]{0,17})(?:\.[0-9]+)?)"$'
+        return cells if name == "id" else cells.str.replace(plain, "$1")

@@ -1,0 +1,34 @@
+"""Decode a topic whose records go through a mapping, each as one step."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from fyke import EventError
+from fyke_server.formats.mapped.mapper import Mapper
+from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.stream import Records
+from fyke_server.settings import Settings
+from fyke_server.sources.decoding import Decoded, Decoder, check, decoded, within_limit
+from fyke_server.storage.entries import Partition
+
+
+class MappedDecoder(Decoder):
+    def __init__(self, mapping: Mapping, settings: Settings) -> None:
+        self._mapper, self._settings = Mapper(mapping), settings
+
+    def add(self, partition: Partition, records: Records) -> Decoded:
+        frame, errors = map_records(self._mapper, records, self._settings)
+        steps = frame.select(self._mapper.step).to_series()
+        rows = steps.is_not_null().arg_true().cast(pl.Int64).to_numpy()
+        events, invalid = check(steps.drop_nulls().cast(pl.Binary).to_list(), self._settings)
+        errors |= {int(rows[index]): error for index, error in invalid.items()}
+        return decoded(partition, records, events, rows, errors)
+
+
+def map_records(
+    mapper: Mapper, records: Records, settings: Settings
+) -> tuple[pl.DataFrame, dict[int, EventError]]:
+    values, refused = within_limit(records.values, settings)
+    frame, faults = mapper.map(replace(records, values=values))
+    return frame, {row: EventError(cause) for row, cause in faults.items()} | refused

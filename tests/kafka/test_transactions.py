@@ -1,0 +1,149 @@
+"""Debezium's transactions, whose records arrive in any order of partitions."""
+
+import random
+
+import msgspec
+import pytest
+
+from fyke_server.formats.stream import Records
+from fyke_server.settings import Settings
+from fyke_server.sources import SourceFailedError
+from fyke_server.sources.merge import Merge
+from fyke_server.sources.transactions import SKEW_MS
+from fyke_server.storage.entries import Partition
+from tests.naive.graph import Graph
+from tests.support import database
+from tests.support.database import MARKS, TOPICS, Database, contents
+
+
+class Replay:
+    """A source that reads these records by hand. A record's time is its place unless given."""
+
+    def __init__(self, records, times=None, **limits):
+        mapping = database.mapping(schemas=False, transaction_topic=MARKS)
+        names = dict.fromkeys([*TOPICS, MARKS], "m")
+        self.settings = Settings(mappings={"m": mapping}, mapped_topics=names, **limits)
+        self.logs = {Partition(topic, n): [] for topic in TOPICS for n in (0, 1)}
+        self.logs[Partition(MARKS, 0)] = []
+        for time, (topic, key, value) in zip(times or range(10**6), records, strict=False):
+            self.logs[Partition(topic, sum(key or b"") % 2)].append((key, value, time))
+        self.applied = dict.fromkeys(self.logs, 0)
+        self.graph, self.seen, self.rejected = Graph(), [], []
+        self.restart()
+
+    def restart(self):
+        self.merge, self.read_to = Merge(list(self.logs), self.settings), dict(self.applied)
+
+    def unread(self):
+        return [own for own, log in self.logs.items() if self.read_to[own] < len(log)]
+
+    def read(self, partition, count=10**6):
+        start = self.read_to[partition]
+        keys, values, times = zip(*self.logs[partition][start : start + count], strict=True)
+        self.read_to[partition] += len(values)
+        offsets = range(start, self.read_to[partition])
+        self.merge.add(partition, Records("", offsets, values, partition.topic, keys, times))
+
+    def release(self, now=0):
+        ends = {partition: len(log) for partition, log in self.logs.items()}
+        if delivery := self.merge.release(self.read_to, ends, now):
+            self.applied |= delivery.offsets
+            self.rejected += delivery.rejected
+            for index in range(len(delivery.events)):
+                self.graph.step(msgspec.msgpack.decode(delivery.events.take([index]).to_bytes()))
+                self.seen.append(contents(self.graph))
+        return delivery
+
+    def finish(self, now=0):
+        for partition in self.unread():
+            self.read(partition)
+        while self.release(now):
+            pass
+
+
+def history(seed, commits):
+    source = Database(random.Random(seed), schemas=False, whole_befores=False)
+    states, ends = [], []
+    for _ in range(commits):
+        source.commit(source.rng.randint(3, 6))
+        states.append(source.graph())
+        ends.append(len(source.records))
+    return source.records, states, ends
+
+
+def distinct(states):
+    return [state for at, state in enumerate(states) if state != ([({}, {})] + states)[at]]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_each_step_is_a_commit_whatever_the_order_of_arrival_and_the_crashes(seed):
+    records, states, _ = history(seed, 8)
+    rng, replay = random.Random(seed), Replay(records)
+    while replay.unread():
+        replay.read(rng.choice(replay.unread()), rng.randint(1, 6))
+        replay.release()
+        if rng.random() < 0.05:
+            replay.restart()
+    replay.finish()
+    assert distinct(replay.seen) == distinct(states)
+    assert len(replay.seen) <= len(states)
+    assert replay.applied == replay.read_to
+
+
+def test_a_snapshot_comes_before_the_transactions_that_change_its_rows():
+    source = Database(random.Random(5), schemas=False, whole_befores=False)
+    source.snapshot()
+    source.commit(20)
+    replay = Replay(source.records)
+    replay.finish()
+    assert (len(replay.seen), replay.seen[-1]) == (7, source.graph())
+
+
+def test_what_a_connector_sends_again_is_applied_once():
+    records, states, ends = history(6, 4)
+    replay = Replay(records[: ends[2] - 2] + records[ends[0] :])
+    replay.finish()
+    assert replay.seen == states
+    assert replay.applied == replay.read_to
+
+
+def test_a_missing_change_is_waited_for_until_the_connector_has_long_gone_on():
+    records, states, ends = history(7, 2)
+    lost = next(at for at, record in enumerate(records) if record[0] in TOPICS[:3])
+    del records[lost]
+    replay = Replay(records[: ends[0] - 1])
+    replay.finish(now=100 * SKEW_MS)
+    assert replay.seen == []
+    replay = Replay(records, [0] * (ends[0] - 1) + [2 * SKEW_MS] * len(records))
+    replay.finish(now=2 * SKEW_MS)
+    assert replay.seen == []
+    replay.finish(now=4 * SKEW_MS)
+    assert len(replay.seen) == len(states)
+
+
+def test_changes_whose_end_has_expired_are_still_applied():
+    records, states, ends = history(8, 2)
+    kept = [record for at, record in enumerate(records) if at >= ends[0] or record[0] != MARKS]
+    replay = Replay(kept, [0] * (ends[0] - 2) + [2 * SKEW_MS] * len(records))
+    replay.finish()
+    assert (replay.seen[-1], replay.applied) == (states[-1], replay.read_to)
+
+
+def test_a_bad_change_takes_its_whole_transaction_and_no_other_to_the_rejected():
+    records, _, ends = history(9, 3)
+    at = next(at for at in range(*ends[:2]) if records[at][0] in TOPICS[:3] and records[at][2])
+    topic, key, value = records[at]
+    records[at] = topic, None, value.replace(b'"id": ', b'"di": ', 1)
+    records.insert(ends[1] + 1, (topic, key, b"garbage"))
+    replay = Replay(records)
+    replay.finish()
+    changes = [r[2] for r in records[ends[0] : ends[1]] if r[0] in TOPICS[:3] and r[2]]
+    assert sorted(record.value for record in replay.rejected) == sorted([*changes, b"garbage"])
+    assert (len(replay.seen), replay.applied) == (2, replay.read_to)
+
+
+def test_a_transaction_past_the_limit_stops_the_source():
+    replay = Replay(history(1, 1)[0], max_batch_events=1)
+    replay.read(Partition(MARKS, 0))
+    with pytest.raises(SourceFailedError, match="--max-batch-events"):
+        replay.release()
