@@ -24,6 +24,7 @@ from fyke_server.api.audiences import Audiences
 from fyke_server.api.guard import Guard
 from fyke_server.api.paging import Cursors
 from fyke_server.api.stopping import AnswerWhenStopped
+from fyke_server.console import files, layout, trials
 from fyke_server.service import Service
 
 _DESCRIPTION = """\
@@ -67,6 +68,8 @@ def create_app(service: Service) -> FastAPI:
         app.include_router(routes.router)
     app.include_router(event_stream.router)
     app.include_router(metrics.router)
+    for routes in (files, layout, trials):
+        app.include_router(routes.router)
     app.add_middleware(AnswerWhenStopped)
     app.add_middleware(Guard, service=service)
     if origins := service.settings.allowed_origins:

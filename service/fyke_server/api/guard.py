@@ -20,11 +20,15 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fyke_server.api.event_stream import is_reconnection
 from fyke_server.api.problems import problem_of
+from fyke_server.console.files import FILES
 from fyke_server.errors import Code, RequestError
 from fyke_server.service import Service
 
-_PUBLIC_PATHS = {"/healthz", "/readyz"}  # Probes have no token.
-_READING_POSTS = re.compile(r"/v1/(match|explain|compare|queries/[^/]+/witness)")
+_PUBLIC_PATHS = {"/healthz", "/readyz", *FILES}  # Probes have no token; the console asks for one.
+_READING_POSTS = re.compile(
+    r"/v1/(match|explain|compare|queries/[^/]+/witness)|/console/(layout|trial|witness)"
+)
+_NEED_THE_GRAPH = ("/v1/", "/readyz", "/console/")
 
 
 class Guard:
@@ -71,7 +75,7 @@ class Guard:
             if not _only_reads(scope):
                 raise RequestError(Code.READ_ONLY, "this token may only read")
         must_wait = not self._service.ready and not is_reconnection(scope, headers)
-        if must_wait and scope["path"].startswith(("/v1/", "/readyz")):
+        if must_wait and scope["path"].startswith(_NEED_THE_GRAPH) and scope["path"] not in FILES:
             raise RequestError(
                 Code.NOT_READY, "the server is loading its kernels and its log; try again shortly"
             )
