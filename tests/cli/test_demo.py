@@ -1,11 +1,17 @@
+import os
+import pty
 import re
 import signal
 import socket
+import subprocess
 from collections import Counter
+from contextlib import suppress
 
+import httpx
 import pytest
 
-from tests.cli.commands import fyke, started
+from tests.cli.commands import Lines, fyke, started
+from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment
 
 
 def test_rings_appear_and_are_retracted_and_the_summary_counts_them(tmp_path):
@@ -34,3 +40,27 @@ def test_an_interrupted_demo_leaves_no_server_and_no_data(tmp_path, ending):
         assert demo.stderr.rest().endswith("Error: interrupted.\n")
     socket.create_server(("127.0.0.1", port)).close()  # Fails while the server holds the port.
     assert list(tmp_path.iterdir()) == []
+
+
+def _until_closed(screen):
+    with suppress(OSError), os.fdopen(screen) as lines:  # A terminal ends in an error.
+        yield from lines
+
+
+def test_on_a_terminal_it_names_its_console_and_runs_until_it_is_stopped():
+    screen, terminal = pty.openpty()
+    with subprocess.Popen([FYKE, "demo"], stdout=terminal, env=clean_environment()) as demo:
+        os.close(terminal)
+        lines = Lines(_until_closed(screen))
+
+        def printed(pattern):
+            return next(filter(None, (re.search(pattern, line) for line in iter(lines.next, ""))))
+
+        try:
+            url = printed(r"in the console: (\S+)")[1]
+            assert "<title>fyke</title>" in httpx.get(url, trust_env=False).text
+            printed(r"\+ ring")
+        finally:
+            demo.send_signal(signal.SIGINT)
+        assert demo.wait(PATIENCE_SECONDS) == 0
+        assert printed(r"Rings: \d+ appeared")

@@ -1,9 +1,11 @@
 """`fyke demo`: a generated stream through a real server, and its matches on the terminal."""
 
+import math
 import signal
+import sys
 import time
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 import click
 from msgspec.structs import asdict
@@ -16,29 +18,31 @@ from fyke_server.demo.screen import Screen
 from fyke_server.demo.server import temporary_server
 
 _QUERY_NAME = "rings"
+_UNWATCHED_SECONDS = 15
 
 
 @click.command()
 @click.option(
     "--seconds",
     type=click.FloatRange(min=0, min_open=True),
-    default=15,
-    show_default=True,
     metavar="N",
-    help="How long the stream runs, once the server is ready.",
+    help="How long the stream runs, once the server is ready. By default it runs until Ctrl-C on "
+    f"a terminal, and otherwise for {_UNWATCHED_SECONDS} s.",
 )
 @click.option("--seed", default=1, show_default=True, help="Chooses the stream.")
-def demo(seconds: float, seed: int) -> None:
+def demo(seconds: float | None, seed: int) -> None:
     """Watch laundering rings come and go in a generated payment stream.
 
     Starts a real server on a free loopback port, registers a query over REST, sends payments over
-    HTTP and reads the matches from a WebSocket. It needs no broker, and leaves no data behind.
+    HTTP and reads the matches from a WebSocket. It prints the address of the console, which draws
+    them. It needs no broker, and leaves no data behind.
     """
     # These would otherwise end this process at once, and leave the server running.
     for ending in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(ending, signal.default_int_handler)
     warm_up([fyke.Definition.of(RING_QUERY)])
-    screen = Screen()
+    if seconds is None:
+        seconds = math.inf if sys.stdout.isatty() else _UNWATCHED_SECONDS
     with ExitStack() as stack:
         with Progress() as progress:
             progress.show("Starting the server")
@@ -47,21 +51,25 @@ def demo(seconds: float, seed: int) -> None:
             client = stack.enter_context(Client(url, token="", retry_seconds=0))
             client.call("PUT", f"/v1/queries/{_QUERY_NAME}", json=RING_QUERY)
             rings = stack.enter_context(client.subscribe(_QUERY_NAME, reconnect_seconds=0))
-        screen.introduce(client.url)
+        screen = Screen(client.url)
+        screen.introduce()
         started = time.monotonic()
-        events = _stream(client, rings.updates(), screen, seconds, seed)
+        events = 0
+        # Ctrl-C is how an endless demo is meant to end.
+        with suppress(*[KeyboardInterrupt] if seconds == math.inf else []):
+            for accepted in _stream(client, rings.updates(), screen, seconds, seed):
+                events += accepted
         screen.conclude(events, time.monotonic() - started)
 
 
 def _stream(
     client: Client, updates: Iterator[Update], screen: Screen, seconds: float, seed: int
-) -> int:
-    """Send each tick on time and show what it changed. Return how many events were sent."""
+) -> Iterator[int]:
+    """Send each tick on time and show what it changed. Yield how many events it had."""
     started = time.monotonic()
-    sent = 0
     for tick, events in enumerate(payment_stream(seed), 1):
         accepted, seq = client.send(events)
-        sent += accepted
+        yield accepted
         for update in updates:
             for change in update.changes:
                 screen.show(asdict(change))
@@ -71,4 +79,3 @@ def _stream(
         time.sleep(max(0, started + due - time.monotonic()))
         if due >= seconds:
             break
-    return sent

@@ -12,6 +12,7 @@ from rich.console import Console
 from fyke_server.demo.payments import LARGE_AMOUNT, PAYMENTS_PER_TICK, RING_QUERY, TICKS_PER_SECOND
 
 _COLUMNS = 80
+_LINES_PER_HEADING = 20  # On a terminal, so that the console's address stays in sight.
 _LINE = "{:>6}  {:<11}  {:<51}  {:>6}"
 
 
@@ -23,12 +24,14 @@ class _Console(Console):
 class Screen:
     """Prints each change, and keeps the counts for the summary."""
 
-    def __init__(self) -> None:
+    def __init__(self, url: str) -> None:
+        self._url = url
         self._console = _Console(markup=False, highlight=False, soft_wrap=True)
         self._appeared = 0
         self._retracted = 0
+        self._lines = 0
 
-    def introduce(self, url: str) -> None:
+    def introduce(self) -> None:
         say = self._console.print
         rate = PAYMENTS_PER_TICK * TICKS_PER_SECOND
         story = (
@@ -37,9 +40,14 @@ class Screen:
             " and each line below comes out of a WebSocket. A ring is retracted when one of its"
             " payments is reversed."
         )
-        say(f"A fyke server is running at {url}, with this query:\n")
+        say(f"A fyke server is running at {self._url}, with this query:\n")
         say(textwrap.indent(str(RING_QUERY["query"]), "  ") + "\n", style="cyan")
-        say(textwrap.fill(story, _COLUMNS) + "\n")
+        say(textwrap.fill(story, _COLUMNS))
+        self._head()
+
+    def _head(self) -> None:
+        say = self._console.print
+        say(f"\nSee each ring drawn in the console: {self._url}/  (Ctrl-C stops)\n", style="bold")
         say(_LINE.format("seq", "change", "path", "amount"), style="dim")
 
     def show(self, change: dict[str, Any]) -> None:
@@ -53,6 +61,9 @@ class Screen:
         path = " > ".join(row[column] for column in ("company", "first", "second", "company"))
         line = _LINE.format(change["seq"], verdict, path, f"{row['amount']:,}")
         self._console.print(line, style=style)
+        self._lines += 1
+        if self._console.is_terminal and self._lines % _LINES_PER_HEADING == 0:
+            self._head()
 
     def conclude(self, events: int, seconds: float) -> None:
         say = self._console.print
@@ -61,7 +72,7 @@ class Screen:
             f" {self._retracted:,} retracted, {self._appeared - self._retracted:,} standing.",
             style="bold",
         )
-        say("\nNext, start a server of your own, and open http://127.0.0.1:8000/docs:\n")
+        say("\nNext, start a server of your own, and open http://127.0.0.1:8000/:\n")
         say(f"  {_program()} serve", style="cyan")
 
 
