@@ -101,7 +101,8 @@ def _run(service: Service, queries: Mapping[str, Definition], listener: socket.s
             service.ready = True
             seq = state.engine.seq
             fields = {"event": "ready", "url": url, "seq": seq}
-            logger.info("ready on %s at seq %d; the API is at %s/docs", url, seq, url, extra=fields)
+            said = "ready on %s at seq %d; the console is at %s/ and the API at %s/docs"
+            logger.info(said, url, seq, url, url, extra=fields)
             service.sequencer.run(state)
 
     def stop_serving(*_: object) -> None:
