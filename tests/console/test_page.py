@@ -271,3 +271,15 @@ def test_a_sources_lag_and_its_latest_rejected_records_are_shown(tmp_path, visit
         behind["sources"][0]["lag"] = 1234
         page.route("**/v1/status", lambda route: route.fulfill(json=behind))
         expect(page.locator("#source-list")).to_contain_text("lag 1,234")
+
+
+def test_a_suspended_query_says_why_and_can_be_restarted(tmp_path, visit):
+    with serving(tmp_path, "--max-step-rows", "2") as server:
+        server.register("all", "MATCH (a)-->(b)")
+        server.send({"op": "batch", "events": [edge("a", "T", dst) for dst in "bcd"]})
+        page = visit(server)
+        expect(page.locator("#query-status")).to_have_text("suspended")
+        reason = server.call("GET", "/v1/queries/all")["reason"]
+        expect(page.locator("#query-warnings")).to_have_text(reason)
+        page.click("#revive")
+        expect(page.locator("#match-count")).to_have_text("3 rows")
