@@ -83,13 +83,13 @@ async def bare_rate(kafka: Kafka, topic: str, total: int) -> float:
     return rate(progress)
 
 
-def fyke_rate(kafka: Kafka, topic: str, events: list[Json]) -> float:
+def fyke_rate(kafka: Kafka, topic: str, events: list[Json], *flags: str) -> float:
     progress, changes = [], []
     with tempfile.TemporaryDirectory() as data, serving(Path(data)) as server:
         # The query must be there before the first record, so it comes back from the log.
         server.register("q", ROUND_TRIPS)
         server.stop()
-        server.flags = ("--kafka", kafka.address, "--topic", topic)
+        server.flags = ("--kafka", kafka.address, "--topic", topic, *flags)
         server.start()
         with server.subscribe("q", "after=0") as subscriber:
             while not progress or progress[-1][1] < len(events):

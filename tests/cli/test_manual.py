@@ -12,7 +12,7 @@ from tests.support.manual import examples
 from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment, serving
 
 
-@pytest.mark.parametrize("page", ["cli.md", "files.md"])
+@pytest.mark.parametrize("page", ["cli.md", "files.md", "mappings.md", "change-data-capture.md"])
 def test_each_example_prints_what_the_manual_shows(server, page):
     path = os.pathsep.join([str(Path(FYKE).parent), os.environ["PATH"]])
     shown = list(examples(page, {}))
@@ -31,6 +31,15 @@ def test_each_example_prints_what_the_manual_shows(server, page):
             check=False,
         ).stdout
         assert example.shows(printed), f"$ {example.command}{printed}"
+
+
+@pytest.mark.parametrize(
+    ("page", "file"),
+    [("files", "transfers"), ("mappings", "logins"), ("change-data-capture", "orders")],
+)
+def test_a_page_shows_the_mapping_that_its_example_runs(page, file):
+    mapping = (CHECKOUT / "examples" / f"{file}.toml").read_text()
+    assert f"```toml\n{mapping}```" in (CHECKOUT / "docs" / f"{page}.md").read_text()
 
 
 def test_the_readmes_three_steps_register_send_and_watch(tmp_path):

@@ -72,7 +72,7 @@ def history(seed, commits):
 
 
 def distinct(states):
-    return [state for at, state in enumerate(states) if state != ([({}, {})] + states)[at]]
+    return [state for at, state in enumerate(states) if state != [({}, {}), *states][at]]
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -12,10 +12,11 @@ COMMANDS = {
     "demo": "Watch laundering rings come and go in a generated payment stream.",
     "serve": "Run the service.",
     "backup": "Copy a server's data folder, even while it runs.",
+    "inspect": "Show a file's or a topic's first records, and propose a mapping.",
     "load": "Send files of events to a server.",
     "query": "Add, list, show, amend and drop a server's queries.",
     "watch": "Print a query's rows, then its changes as they happen.",
-    "run": "Replay files against queries, with no server.",
+    "run": "Replay files or topics against queries, with no server.",
 }
 
 

@@ -37,12 +37,16 @@ def _names(_context: click.Context, _option: click.Parameter, text: str | None) 
     return None if text is None else [name.strip() for name in text.split(",")]
 
 
+class _Item(click.types.StringParamType):
+    envvar_list_splitter = ","
+
+
 def _value(metavar: str, text: str, **more: Any) -> dict[str, Any]:
     return {"metavar": metavar, "help": text, **more}
 
 
 def _repeated(metavar: str, text: str) -> dict[str, Any]:
-    return _value(metavar, text, multiple=True, callback=_pairs)
+    return _value(metavar, text, multiple=True, type=_Item(), callback=_pairs)
 
 
 def _choice(values: object, text: str) -> dict[str, Any]:
@@ -75,7 +79,7 @@ _OF_RECORDS: _Options = {
         "COLUMN=KIND",
         "Read a property as string, int, float, bool, time or a list such as int[], or ignore it.",
     ),
-    "--null": _value("TEXT", "A cell that means no value.", multiple=True),
+    "--null": _value("TEXT", "A cell that means no value.", multiple=True, type=_Item()),
     "--decimal": _choice(DecimalMark, "The decimal mark, where the numbers do not show it."),
     "--time-unit": _choice(TimeUnit, "The unit of a numeric ts.  [default: ms]"),
     "--date-order": _choice(DateOrder, "Whether 01/02/2025 has the day or the month first."),

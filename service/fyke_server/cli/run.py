@@ -1,9 +1,10 @@
-"""`fyke run`: replay files against queries in this process."""
+"""`fyke run`: replay files or topics against queries in this process."""
 
 import time
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, get_args
 
 import click
@@ -11,6 +12,7 @@ import click
 import fyke
 from fyke.definition import Definition
 from fyke_server.cli import output
+from fyke_server.cli.backtest import Moment, stretch_of
 from fyke_server.cli.durations import Span, spans_by_type
 from fyke_server.cli.failures import QueryFailure
 from fyke_server.cli.inputs import check_inputs, read_files
@@ -23,15 +25,19 @@ from fyke_server.cli.options import (
     window_option,
 )
 from fyke_server.cli.progress import Progress, warm_up
-from fyke_server.formats import Chunk, QuerySource, read_query
+from fyke_server.cli.serve_flags import BROKER, TOPIC
+from fyke_server.cli.topics import take_broker, with_flagged_topics
+from fyke_server.formats import QuerySource, read_query
 from fyke_server.formats.mapping import Mappings
-from fyke_server.formats.text import STANDARD_INPUT
+from fyke_server.formats.text import PIECE_BYTES, STANDARD_INPUT
 
 # A batch's changes are held in memory together, and one event can cause thousands.
 _PRINTING_PIECE_BYTES = 16 << 10
 
+_Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
 
-@click.command(cls=GreedyOptions)
+
+@click.command(cls=GreedyOptions, params=[*BROKER])
 @click.option(
     "--query",
     "queries",
@@ -52,9 +58,23 @@ _PRINTING_PIECE_BYTES = 16 << 10
     "event_files",
     metavar="FILE...",
     multiple=True,
-    required=True,
     help="Events to replay.",
 )
+@click.option(
+    "--topic",
+    "topics",
+    metavar="TOPIC...",
+    type=TOPIC,
+    multiple=True,
+    help="Replay these topics of --kafka, in place of --events.",
+)
+@click.option(
+    "--from",
+    "start",
+    type=Moment(),
+    help="Start at the records of this time, such as 2025-03-03T09:00, or 24h for a day ago.",
+)
+@click.option("--until", "stop", type=Moment(), help="Stop before the records of this time.")
 @semantics_option
 @click.option(
     "--index",
@@ -94,6 +114,9 @@ def run(
     queries: tuple[str, ...],
     graph_files: tuple[str, ...],
     event_files: tuple[str, ...],
+    topics: tuple[str, ...],
+    start: int | None,
+    stop: int | None,
     semantics: str | None,
     index: str | None,
     params: dict[str, Any],
@@ -103,6 +126,7 @@ def run(
     no_initial: bool,
     threads: int,
     mappings: Mappings,
+    **broker: Any,
 ) -> None:
     """Load a graph, register queries and replay events, with no server.
 
@@ -112,9 +136,20 @@ def run(
     \b
       fyke run --query 'MATCH (a)-->(b)-->(a)' --events edges.txt
       fyke run --query *.cypher --graph a.jsonl --events b.jsonl --output summary
+      fyke run --query rings.cypher --kafka 127.0.0.1:9092 --topic payments --from 7d
     """
     from fyke.language import plan_query  # Other commands need not wait for the parser.
 
+    if bool(event_files) == bool(topics):
+        raise click.UsageError("Give either --events, or --kafka with --topic.")
+    if topics:
+        settings = with_flagged_topics(take_broker(broker), topics, mappings.for_topics())
+        stream: _Stream = stretch_of(settings, start, stop)
+    elif start is None and stop is None:
+        size = _PRINTING_PIECE_BYTES if form == "changes" else PIECE_BYTES
+        stream = partial(_from_files, event_files, mappings, "Replaying", size)
+    else:
+        raise click.UsageError("--from and --until choose among the records of a --topic.")
     check_inputs([*graph_files, *event_files, *(q for q in queries if q == STANDARD_INPUT)])
     named = _named([read_query(query, semantics, params, window, index=index) for query in queries])
     _check_queries(named, plan_query)
@@ -126,7 +161,7 @@ def run(
 
     started = time.perf_counter()
     with Progress() as progress:
-        for batch in _parsed(read_files(graph_files, mappings, progress, "Loading")):
+        for batch in _from_files(graph_files, mappings, "Loading", PIECE_BYTES, progress):
             engine.tally(batch)
         for name, source in named.items():
             progress.show(f"Registering {name}")
@@ -137,11 +172,9 @@ def run(
     load_seconds = time.perf_counter() - started
 
     if form == "changes":
-        _print_changes(engine, event_files, mappings)
+        _print_changes(engine, stream)
     else:
-        summaries = _summarise(
-            engine, list(named), event_files, mappings, load_seconds, not no_initial
-        )
+        summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
         output.write_json_lines(summaries)
 
 
@@ -165,30 +198,29 @@ def _check_queries(named: dict[str, QuerySource], check: Callable[[Definition], 
             raise QueryFailure(f"{source.file or f'query {name}'}: {error}") from None
 
 
-def _parsed(chunks: Iterable[Chunk]) -> Iterator["fyke.EventBatch"]:
-    for chunk in chunks:
+def _from_files(
+    paths: Sequence[str], mappings: Mappings, verb: str, piece_bytes: int, progress: Progress
+) -> Iterator["fyke.EventBatch"]:
+    for chunk in read_files(paths, mappings, progress, verb, piece_bytes):
         try:
             yield fyke.EventBatch.from_json(chunk.json_lines)
         except fyke.EventError as error:
             raise chunk.locate(error) from None
 
 
-def _print_changes(engine: "fyke.Engine", paths: Sequence[str], mappings: Mappings) -> None:
+def _print_changes(engine: "fyke.Engine", stream: _Stream) -> None:
     from fyke.rows import json_lines  # Loads numba, which `--help` should not wait for.
 
     # The changes may reach the same terminal, even through a pipe, and would tear a live line.
     with Progress(animate=False) as progress:
-        for batch in _parsed(
-            read_files(paths, mappings, progress, "Replaying", _PRINTING_PIECE_BYTES)
-        ):
+        for batch in stream(progress):
             output.write(json_lines(engine.advance(batch)))
 
 
 def _summarise(
     engine: "fyke.Engine",
     names: Sequence[str],
-    paths: Sequence[str],
-    mappings: Mappings,
+    stream: _Stream,
     load_seconds: float,
     count_initial: bool,
 ) -> list[dict[str, object]]:
@@ -200,7 +232,7 @@ def _summarise(
         for name in names if count_initial else ():
             progress.show(f"Counting the first rows of {name}")
             initial[name] = engine.count(name)
-        for batch in _parsed(read_files(paths, mappings, progress, "Replaying")):
+        for batch in stream(progress):
             started = time.perf_counter()
             tallies = engine.tally(batch)
             stream_seconds += time.perf_counter() - started

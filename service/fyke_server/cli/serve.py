@@ -7,15 +7,25 @@ import click
 
 from fyke_server.addresses import is_loopback
 from fyke_server.cli.mapping_flags import SERVER_OPTIONS, take_mappings
-from fyke_server.cli.serve_flags import ACCESS, BROKERS, BUDGETS, GENERAL, KAFKA, LIMITS, STORAGE
+from fyke_server.cli.serve_flags import (
+    ACCESS,
+    BROKER,
+    BROKERS,
+    BUDGETS,
+    GENERAL,
+    LIMITS,
+    STORAGE,
+    TOPICS,
+)
+from fyke_server.cli.topics import FROM_FLAGS, check_login, with_topics
 from fyke_server.config import Config, read_config
 from fyke_server.formats.mapping import Mapping
 from fyke_server.settings import Settings
 
-_FROM_FLAGS = "default"
 
-
-@click.command(params=[*GENERAL, *KAFKA, *SERVER_OPTIONS, *ACCESS, *STORAGE, *LIMITS, *BUDGETS])
+@click.command(
+    params=[*GENERAL, *BROKER, *TOPICS, *SERVER_OPTIONS, *ACCESS, *STORAGE, *LIMITS, *BUDGETS]
+)
 def serve(**fields: Any) -> None:
     """Run the service: events in over HTTP and Kafka, changes out over WebSockets and to sinks.
 
@@ -30,6 +40,7 @@ def serve(**fields: Any) -> None:
     settings = Settings(**fields)
     config = read_config(settings.config) if settings.config else Config()
     settings = _with_config(settings, config, mapping)
+    check_login(settings)
     if fault := _access_fault(settings) or _kafka_fault(settings):
         raise click.UsageError(fault)
 
@@ -41,30 +52,14 @@ def serve(**fields: Any) -> None:
 def _with_config(settings: Settings, config: Config, mapping: Mapping | None) -> Settings:
     """The mapping that flags give is named `default`, and reads every --topic."""
     mappings = dict(config.mappings)
-    if mapping and mappings.setdefault(_FROM_FLAGS, mapping) is not mapping:
+    if mapping and mappings.setdefault(FROM_FLAGS, mapping) is not mapping:
         raise click.UsageError(f"both flags and {settings.config} give the mapping 'default'.")
-    flagged = dict.fromkeys(settings.topics, _FROM_FLAGS if mapping else None)
+    flagged = dict.fromkeys(settings.topics, FROM_FLAGS if mapping else None)
     if both := flagged.keys() & config.topics.keys():
         raise click.UsageError(f"both --topic and {settings.config} name {both.pop()!r}.")
-    topics = flagged | dict(config.topics)
-    for name in set(filter(None, topics.values())):
-        if fault := mappings[name].topic_fault():
-            raise click.UsageError(f"the mapping {name!r}: {fault}.")
-        if (marks := mappings[name].transaction_topic) and topics.setdefault(marks, name) != name:
-            raise click.UsageError(f"the transactions in {marks!r} can have only one mapping.")
     brokers = settings.kafka or (config.kafka and BROKERS.convert(config.kafka, None, None))
-    return replace(
-        settings,
-        kafka=brokers or None,
-        topics=tuple(topics),
-        mapped_topics={
-            topic: name
-            for topic, name in topics.items()
-            if name and mappings[name].format != "events"
-        },
-        mappings=mappings,
-        sinks=config.sinks,
-    )
+    settings = replace(settings, kafka=brokers or None, sinks=config.sinks)
+    return with_topics(settings, flagged | dict(config.topics), mappings)
 
 
 def _access_fault(settings: Settings) -> str | None:
@@ -92,9 +87,4 @@ def _kafka_fault(settings: Settings) -> str | None:
         return f"fyke would read back what it writes to {both.pop()!r}; use two topics."
     if unread := set(settings.allowed_gaps) - set(settings.topics):
         return f"--allow-gap names {unread.pop()!r}, which is no --topic."
-    login = settings.kafka_sasl, settings.kafka_user, settings.kafka_password
-    if any(login) and not all(login):
-        return "--kafka-sasl, --kafka-user and FYKE_KAFKA_PASSWORD go together."
-    if settings.kafka_key and not settings.kafka_cert:
-        return "--kafka-key needs --kafka-cert."
     return None

@@ -46,7 +46,7 @@ _SECONDS = _Number(min=0, min_open=True, max=86_400)
 _ADDRESS = r"([\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?"
 BROKERS = _Matching(rf"{_ADDRESS}(,{_ADDRESS})*", "HOST:PORT, or several with commas between")
 _HOST = _Matching(r"[\w.-]+", "a host name with no port")
-_TOPIC = _Matching(r"[A-Za-z0-9._-]{1,249}", "a topic's name")
+TOPIC = _Matching(r"[A-Za-z0-9._-]{1,249}", "a topic's name")
 _ORIGIN = _Matching(rf"[a-z][a-z0-9+.-]*://{_ADDRESS}", "an origin such as https://app.example")
 
 
@@ -96,19 +96,8 @@ GENERAL = [
     ),
 ]
 
-KAFKA = [
+BROKER = [
     _flag("--kafka", "The brokers.", type=BROKERS, metavar="HOST:PORT"),
-    _flag("--topic", "A topic to read. Repeatable.", "topics", type=_TOPIC, multiple=True),
-    _flag("--changes-topic", "Write every query's changes here, exactly once.", type=_TOPIC),
-    _flag("--dead-letter-topic", "Write the records that are no events here.", type=_TOPIC),
-    _flag(
-        "--allow-gap",
-        "Read on in this topic where unread records are gone. Repeatable.",
-        "allowed_gaps",
-        type=_TOPIC,
-        multiple=True,
-        metavar="TOPIC",
-    ),
     _flag("--kafka-tls", "Connect with TLS. Any of the next three implies it.", is_flag=True),
     _flag("--kafka-ca", "Trust these authorities, and not the system's.", type=_FILE),
     _flag("--kafka-cert", "The client's certificate.", type=_FILE),
@@ -120,6 +109,20 @@ KAFKA = [
     ),
     _flag("--kafka-user", "The user to log in as."),
     _flag("--kafka-password", "That user's password." + _SECRET),
+]
+
+TOPICS = [
+    _flag("--topic", "A topic to read. Repeatable.", "topics", type=TOPIC, multiple=True),
+    _flag("--changes-topic", "Write every query's changes here, exactly once.", type=TOPIC),
+    _flag("--dead-letter-topic", "Write the records that are no events here.", type=TOPIC),
+    _flag(
+        "--allow-gap",
+        "Read on in this topic where unread records are gone. Repeatable.",
+        "allowed_gaps",
+        type=TOPIC,
+        multiple=True,
+        metavar="TOPIC",
+    ),
 ]
 
 ACCESS = [

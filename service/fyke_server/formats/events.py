@@ -33,8 +33,8 @@ _JSON_START = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[{\]]|$)')
 _FIRST_RECORD = re.compile(rf"(?:\s++|{COMMENT})*+([^\n]*+)(\n?)")
 _NO_MAPPING = Mapping()
 _OF_ANY_FILE = {"sort_by_time", "skip_bad_rows"}
-_EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props", "events"}
-_EVENT_FIELDS |= {"src_labels", "dst_labels"}
+EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props", "events"}
+EVENT_FIELDS |= {"src_labels", "dst_labels"}
 
 
 def read_events(
@@ -89,7 +89,7 @@ def _read(
         record, ended = first_record("".join(piece.text for piece in head))
         if ended or len(record) >= PIECE_BYTES:  # An array may be one line of any length.
             break
-    if reader := _reader_for(file.suffix, record, mapping):
+    if reader := reader_for(file.suffix, record, mapping):
         if reader is not graph.read_graph and mapping.given:
             chunks = reader(gathered(chain(head, pieces), BLOCK_CHARS, file.is_waiting))
             first = list(islice(chunks, 1))
@@ -144,7 +144,7 @@ def _holds_records(first: Chunk, mapping: Mapping) -> bool:
     named = {
         name.partition(".")[0] for own in rules for name in own.role_fields("node", "src", "dst")
     }
-    return not keys <= _EVENT_FIELDS or bool(named and named <= keys)
+    return not keys <= EVENT_FIELDS or bool(named and named <= keys)
 
 
 def _origin(file: str) -> str:
@@ -156,7 +156,7 @@ def _origin(file: str) -> str:
     return f"{name}@{hashlib.sha256(os.fsencode(path)).hexdigest()[:12]}:"
 
 
-def _reader_for(suffix: str, record: str, mapping: Mapping) -> Reader | None:
+def reader_for(suffix: str, record: str, mapping: Mapping) -> Reader | None:
     """None stands for delimited text."""
     if mapping.format == "delimited":
         return None

@@ -49,10 +49,8 @@ class _Line(NamedTuple):
 
 def find_layout(file: str, top: str, mapping: Mapping) -> Layout | None:
     """Return None for a plain edge list or a file with no rows, which need no table reader."""
-    numbered = enumerate(top.split("\n")[mapping.skip_lines :], mapping.skip_lines + 1)
-    lines = [_Line(number, text.lstrip("\ufeff")) for number, text in numbered]
-    lines = [line for line in lines if not _NO_CELLS.fullmatch(line.text)]
-    rows = [line for line in lines if not _COMMENT.match(line.text.lstrip())][:_TOP_LINES]
+    lines, rows = _lines_and_rows(top, mapping)
+    rows = rows[:_TOP_LINES]
     delimiters = (mapping.delimiter,) if mapping.delimiter else _DELIMITERS
     konect = _KONECT.fullmatch(top.partition("\n")[0])
     if not (konect or mapping.columns or mapping.header is False):
@@ -80,6 +78,27 @@ def find_layout(file: str, top: str, mapping: Mapping) -> Layout | None:
     if not names and (len(cells) > 2 or suspect or mapping.header or mapping.map):
         raise _unnamed(file, rows, delimiter, mapping)
     return Layout(delimiter, names or ["src", "dst"], (), first.number, first.number, mapping)
+
+
+def guess_table(top: str, mapping: Mapping) -> tuple[str, list[str], list[str]]:
+    """With no word of the columns: the likeliest delimiter, the header if any, and the rows."""
+    _, rows = _lines_and_rows(top, mapping)
+    delimiter = mapping.delimiter or _likeliest(rows[:_TOP_LINES], _DELIMITERS, 0)
+    widths = [len(row.cells(delimiter)) for row in rows[:_TOP_LINES]]
+    rows = rows[widths.index(max(widths)) :] if rows else rows
+    has_header = mapping.header
+    if has_header is None and rows and not mapping.columns:
+        has_header = _may_be_header(rows, delimiter)
+    header = rows.pop(0).cells(delimiter) if has_header and rows else []
+    return delimiter, header, [row.text for row in rows]
+
+
+def _lines_and_rows(top: str, mapping: Mapping) -> tuple[list[_Line], list[_Line]]:
+    """The lines that have cells, and those of them that are no comments."""
+    numbered = enumerate(top.split("\n")[mapping.skip_lines :], mapping.skip_lines + 1)
+    lines = [_Line(number, text.lstrip("\ufeff")) for number, text in numbered]
+    lines = [line for line in lines if not _NO_CELLS.fullmatch(line.text)]
+    return lines, [line for line in lines if not _COMMENT.match(line.text.lstrip())]
 
 
 def _under_header(

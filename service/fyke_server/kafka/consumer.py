@@ -69,6 +69,13 @@ class Reader:
             ends = await self._consumer.end_offsets(keys)
         return {Partition(*key): (earliest[key], ends[key]) for key in keys}
 
+    async def offsets_at(self, partitions: Sequence[Partition], time: int) -> dict[Partition, int]:
+        """The first offset with a record of that time or later, in each partition that has one."""
+        times = {TopicPartition(*partition): time for partition in partitions}
+        async with self._calling():
+            found = await self._consumer.offsets_for_times(times)
+        return {Partition(*key): own.offset for key, own in found.items() if own is not None}
+
     def assign(self, offsets: Mapping[Partition, int]) -> None:
         self._assigned = {partition: TopicPartition(*partition) for partition in offsets}
         if offsets:

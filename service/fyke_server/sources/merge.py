@@ -23,7 +23,7 @@ from fyke_server.sources import FULL_RECORDS
 from fyke_server.sources.decoding import Decoded, Decoder, EventDecoder, Ints
 from fyke_server.storage.entries import Delivery, Partition, Rejected
 
-_END_OF_TIME = np.iinfo(np.int64).max
+END_OF_TIME = np.iinfo(np.int64).max
 
 
 @dataclass
@@ -114,7 +114,7 @@ class Merge:
         }
         for lane in self._lanes:
             lane.keep(lane.decoder.take(reached))
-        horizon = min((self._lane_of[own].latest for own in unread), default=_END_OF_TIME)
+        horizon = min((self._lane_of[own].latest for own in unread), default=END_OF_TIME)
         released = [run for lane in self._lanes for run in lane.release(horizon)]
         offsets, rejected = {}, []
         for partition, lane in self._lane_of.items():

@@ -13,14 +13,13 @@ from typing import Any
 import polars as pl
 
 from fyke_server.formats.mapped.conditions import passing
-from fyke_server.formats.mapped.encodings import read_each
 from fyke_server.formats.mapped.envelopes import (
     Envelope,
     Membership,
     casts_in,
-    decode_envelope,
     decode_key,
     placeholders,
+    read_envelopes,
 )
 from fyke_server.formats.mapped.objects import NOTHING, Object, ObjectFields
 from fyke_server.formats.mapped.recipes import Recipe
@@ -29,9 +28,9 @@ from fyke_server.formats.mapping import Mapping, Role
 from fyke_server.formats.stream import Records
 from fyke_server.formats.values import json_text, unscaled
 
-_TOMBSTONE, _UNREADABLE = Envelope(op="tombstone"), Envelope(op="unreadable")
+_TOMBSTONE = Envelope(op="tombstone")
 _NO_TRANSACTION = Membership()
-_KNOWN = ["c", "r", "u", "d", "m", "t", _TOMBSTONE.op, _UNREADABLE.op]
+_KNOWN = ["c", "r", "u", "d", "m", "t", _TOMBSTONE.op]
 _MARKS = {"transaction": pl.String, "order": pl.Int64, "expected": pl.Int64}
 _NO_ROW = "the delete names no row: neither `before` nor its key has {}; check the REPLICA IDENTITY"
 
@@ -49,9 +48,7 @@ class Changes:
     def map(
         self, records: Records, context: dict[str, Sequence[Any]]
     ) -> tuple[pl.DataFrame, dict[int, str]]:
-        values = [value or b"null" for value in records.values]
-        outer: list[Envelope | None]
-        outer, faults = read_each(decode_envelope, values, _UNREADABLE)
+        outer, faults = read_envelopes(records.values)
         changes = [_inner(envelope) for envelope in outer]
         schemas = [bytes(envelope.schema) if envelope else b"" for envelope in outer]
         olds = list(map(attrgetter("before"), changes))

@@ -7,11 +7,13 @@ package `io.debezium.time`, and the manual of its PostgreSQL connector.
 import base64
 import hashlib
 import json
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from uuid import UUID
 
 import msgspec
 
+from fyke_server.formats.mapped.encodings import read_each
 from fyke_server.formats.mapped.objects import Object
 from fyke_server.formats.mapping import Kind
 
@@ -61,8 +63,14 @@ class _Schema(msgspec.Struct):
     fields: "list[_Schema]" = []
 
 
-decode_envelope = msgspec.json.Decoder(Envelope | None, float_hook=msgspec.Raw).decode
+_decode_envelope = msgspec.json.Decoder(Envelope | None, float_hook=msgspec.Raw).decode
 _decode_any = msgspec.json.Decoder(float_hook=msgspec.Raw).decode
+
+
+def read_envelopes(values: Sequence[bytes | None]) -> tuple[list[Envelope | None], dict[int, str]]:
+    """None stands for a tombstone."""
+    decode: Callable[[bytes], Envelope | None] = _decode_envelope
+    return read_each(decode, [value or b"null" for value in values], Envelope())
 
 
 def decode_key(key: bytes | None) -> tuple[Object | None, bytes]:

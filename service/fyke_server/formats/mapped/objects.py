@@ -12,7 +12,7 @@ import msgspec
 import polars as pl
 
 from fyke_server.formats.mapped.fields import Fields
-from fyke_server.formats.mapping import Mapping, time_unit_of
+from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.values import LIST_SEPARATOR, ValueReader
 
 Object = dict[str, Any]
@@ -57,7 +57,7 @@ class ObjectFields(Fields):
     def text(self, name: str) -> pl.Series:
         kind = self.kind(name)
         # A time keeps all of its digits, since it may be part of a key.
-        is_as_given = kind in (None, "ignore") or time_unit_of(kind) is not None
+        is_as_given = kind is None or kind.startswith(("time", "ignore"))
         return self._text_of(name, self._json(name) if is_as_given else self.value(name))
 
     def value(self, name: str) -> pl.Series:

@@ -1,0 +1,107 @@
+"""`fyke inspect`: look at a file or a topic before loading it."""
+
+import shlex
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import tomli_w
+
+from fyke_server.cli.escapes import visible
+from fyke_server.cli.mapping_flags import with_mappings
+from fyke_server.cli.serve_flags import BROKER
+from fyke_server.cli.topics import take_broker
+from fyke_server.formats.mapping import Mapping, Mappings, flag_of
+
+_SHOWN_CHARS = 500
+_SHOWN_REMARKS = 5
+
+
+@click.command(params=[*BROKER])
+@click.argument("source", metavar="FILE|TOPIC")
+@click.option(
+    "--records",
+    "count",
+    type=click.IntRange(1, 1000),
+    default=3,
+    show_default=True,
+    metavar="N",
+    help="How many records to show.",
+)
+@click.option(
+    "--output",
+    "form",
+    type=click.Choice(["report", "mapping"]),
+    default="report",
+    show_default=True,
+    help="With `mapping`, print only the TOML, to be saved and edited.",
+)
+@with_mappings
+def inspect(source: str, count: int, form: str, mappings: Mappings, **options: Any) -> None:
+    """Show the first records of a file or a topic, a mapping for them, and the events it makes.
+
+    Given --map or --mapping, it shows what that makes. Nothing is changed.
+
+    \b
+      fyke inspect transfers.csv
+      fyke inspect transfers.csv --output mapping > transfers.toml
+      fyke inspect payments --kafka 127.0.0.1:9092
+    """
+    from fyke_server.inspection import proposals, subjects  # Polars is slow to load.
+
+    settings = take_broker(options)
+    if settings.kafka and source != "-" and not Path(source).is_file():
+        mapping = mappings.for_topics() or Mapping()
+        subject = subjects.of_topic(source, mapping, settings)
+    else:
+        mapping = mappings.for_file(source)
+        subject = subjects.of_file(source, mapping)
+    sample, remarks = subject.sample, list[str]()
+    is_table_as_it_is = sample.kind == "table" and bool(subject.try_mapping(mapping).events)
+    is_guess = not (mapping.map or mapping.rules or sample.kind == "events" or is_table_as_it_is)
+    if is_guess:
+        keys, remarks = proposals.propose(sample, subject.name)
+        mapping = Mapping(**keys).overlaid(mapping)
+    keys = mapping.model_dump(exclude_defaults=True)
+    toml = "".join(f"# {visible(own)}\n" for own in remarks) + tomli_w.dumps({"version": 1} | keys)
+    if form == "mapping":
+        click.echo(toml, nl=False)
+        return
+
+    trial = subject.try_mapping(mapping)
+    has_header = sample.kind == "table" and "columns" not in sample.settings
+    _section("The first records", _cut(sample.shown[: count + has_header]) or ["(none)"])
+    _section(
+        "A proposed mapping" if is_guess else "The mapping",
+        toml.splitlines() if keys or remarks else ["(none is needed)"],
+    )
+    if keys and not (mapping.rules or mapping.transaction_topic):
+        _section("The same as flags", [shlex.join(_flags(keys))])
+    _section("The events that they become", _cut(trial.events[:count]) or ["(none)"])
+    _section("Remarks", _cut(trial.remarks[:_SHOWN_REMARKS]))
+
+
+def _cut(lines: Sequence[str]) -> list[str]:
+    return [line if len(line) <= _SHOWN_CHARS else line[:_SHOWN_CHARS] + "..." for line in lines]
+
+
+def _section(title: str, lines: Sequence[str]) -> None:
+    if lines:
+        click.secho(f"{title}:", bold=True)
+        click.echo("\n".join(f"  {visible(line.expandtabs())}".rstrip() for line in lines))
+
+
+def _flags(keys: dict[str, Any]) -> Iterator[str]:
+    for key, value in keys.items():
+        if isinstance(value, bool):
+            yield flag_of(key if value else f"no_{key}")
+            continue
+        if isinstance(value, dict):
+            texts = [f"{name}={own}" for name, own in value.items()]
+        elif isinstance(value, list):
+            texts = [",".join(value)] if key == "columns" else value
+        else:
+            texts = [str(value)]
+        for text in texts:
+            yield from (flag_of(key), text)

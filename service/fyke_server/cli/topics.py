@@ -1,0 +1,51 @@
+"""The topics that `serve`, `run` and `inspect` read, each with its mapping."""
+
+from collections.abc import Mapping as Table
+from dataclasses import replace
+from typing import Any
+
+import click
+
+from fyke_server.cli.serve_flags import BROKER
+from fyke_server.formats.mapping import Mapping
+from fyke_server.settings import Settings
+
+FROM_FLAGS = "default"  # The name of the mapping that flags give.
+
+
+def take_broker(options: dict[str, Any]) -> Settings:
+    """Remove the flags that say how to reach Kafka from a command's options."""
+    settings = Settings(**{str(flag.name): options.pop(str(flag.name)) for flag in BROKER})
+    check_login(settings)
+    return settings
+
+
+def check_login(settings: Settings) -> None:
+    login = settings.kafka_sasl, settings.kafka_user, settings.kafka_password
+    if any(login) and not all(login):
+        raise click.UsageError("--kafka-sasl, --kafka-user and FYKE_KAFKA_PASSWORD go together.")
+    if settings.kafka_key and not settings.kafka_cert:
+        raise click.UsageError("--kafka-key needs --kafka-cert.")
+
+
+def with_topics(
+    settings: Settings, topics: Table[str, str | None], mappings: Table[str, Mapping]
+) -> Settings:
+    """`topics` has the name of each one's mapping, if it has one."""
+    topics = dict(topics)
+    for name in set(filter(None, topics.values())):
+        if fault := mappings[name].topic_fault():
+            raise click.UsageError(f"the mapping {name!r}: {fault}.")
+        if (marks := mappings[name].transaction_topic) and topics.setdefault(marks, name) != name:
+            raise click.UsageError(f"the transactions in {marks!r} can have only one mapping.")
+    mapped = {
+        own: name for own, name in topics.items() if name and mappings[name].format != "events"
+    }
+    return replace(settings, topics=tuple(topics), mapped_topics=mapped, mappings=mappings)
+
+
+def with_flagged_topics(
+    settings: Settings, topics: tuple[str, ...], mapping: Mapping | None
+) -> Settings:
+    named = dict.fromkeys(topics, FROM_FLAGS if mapping else None)
+    return with_topics(settings, named, {FROM_FLAGS: mapping} if mapping else {})

@@ -1,0 +1,1 @@
+"""For `fyke inspect`: read the first records, guess a mapping, and try it on them."""

@@ -1,0 +1,103 @@
+"""Read a stretch of some topics once, as a server would, and leave no trace in Kafka."""
+
+import asyncio
+import time
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, contextmanager
+
+import uvloop
+
+from fyke.errors import FykeError
+from fyke_server.formats.stream import Records
+from fyke_server.kafka.access import DEADLINE_SECONDS, Access, BrokerError
+from fyke_server.kafka.consumer import OffsetGoneError, Reader
+from fyke_server.settings import Settings
+from fyke_server.sources.merge import END_OF_TIME, Merge
+from fyke_server.storage.entries import Delivery, Partition
+
+_SILENCE_SECONDS = 6 * DEADLINE_SECONDS  # To a consumer, a dead broker is only a quiet one.
+
+
+class Stretch:
+    """The records of each partition from the first at `start` up to the first at `stop`."""
+
+    def __init__(self, runner: asyncio.Runner, reader: Reader) -> None:
+        self._run, self._reader = runner.run, reader
+        self.ends: dict[Partition, int] = {}
+        self.read_to: dict[Partition, int] = {}
+
+    def seek(self, names: tuple[str, ...], start: int | None, stop: int | None) -> None:
+        topics = self._run(self._reader.topics(names))
+        if missing := [name for name in names if name not in topics]:
+            raise FykeError(f"Kafka has no topic {missing[0]!r}")
+        partitions = [Partition(name, n) for name in topics for n in topics[name].partitions]
+        bounds = self._run(self._reader.bounds(sorted(partitions)))
+        self.ends = {partition: end for partition, (_, end) in bounds.items()}
+        self.read_to = {partition: earliest for partition, (earliest, _) in bounds.items()}
+        if start is not None:
+            self.read_to = self._offsets_at(start)
+        if stop is not None:
+            self.ends = self._offsets_at(stop)
+        self._run(self._assign())
+
+    def unread(self) -> set[Partition]:
+        return {own for own, end in self.ends.items() if self.read_to[own] < end}
+
+    def fetch(self, paused: set[Partition]) -> list[tuple[Partition, Records]]:
+        """Wait until some partition moves on."""
+        before, began = self.read_to, time.monotonic()
+        while self.unread() - paused:
+            fetched = self._run(self._fetch(paused))
+            if self.read_to != before:
+                return fetched
+            if time.monotonic() - began > _SILENCE_SECONDS:
+                raise BrokerError(f"Kafka has sent nothing for {_SILENCE_SECONDS} s")
+        return []
+
+    async def _assign(self) -> None:
+        self._reader.assign(self.read_to)
+
+    async def _fetch(self, paused: set[Partition]) -> list[tuple[Partition, Records]]:
+        self._reader.pause_only(paused | (self.ends.keys() - self.unread()))
+        fetched = await self._reader.fetch({partition.topic for partition in self.ends})
+        self.read_to = await self._reader.positions()
+        parts = ((at, own.part(0, bisect_left(own.numbers, self.ends[at]))) for at, own in fetched)
+        return [(partition, records) for partition, records in parts if len(records)]
+
+    def _offsets_at(self, moment: int) -> dict[Partition, int]:
+        found = self._run(self._reader.offsets_at(list(self.ends), moment))
+        return {own: min(end, found.get(own, end)) for own, end in self.ends.items()}
+
+
+@contextmanager
+def reading(
+    settings: Settings, start: int | None = None, stop: int | None = None
+) -> Iterator[Stretch]:
+    """The times are those of the records in Kafka, in Unix milliseconds."""
+
+    async def connect() -> Reader:
+        return await stack.enter_async_context(Reader(Access(settings)))
+
+    stack = AsyncExitStack()
+    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+        try:
+            stretch = Stretch(runner, runner.run(connect()))
+            stretch.seek(settings.topics, start, stop)
+            yield stretch
+        except (BrokerError, OffsetGoneError) as error:
+            raise FykeError(str(error)) from None
+        finally:
+            runner.run(stack.aclose())
+
+
+def deliveries(stretch: Stretch, settings: Settings) -> Iterator[Delivery]:
+    merge = Merge(list(stretch.ends), settings)
+    while stretch.unread():
+        for partition, records in stretch.fetch(merge.full()):
+            merge.add(partition, records)
+        if delivery := merge.release(stretch.read_to, stretch.ends, END_OF_TIME - 1):
+            yield delivery
+    # No more is coming for a transaction that began before the stretch.
+    while delivery := merge.release(stretch.read_to, stretch.ends, END_OF_TIME):
+        yield delivery
