@@ -1,9 +1,8 @@
 """The examples that need no broker."""
 
-import random
-
 import networkx
 
+from benchmarks import data_sets
 from tests.cli.commands import script
 
 
@@ -47,11 +46,18 @@ def test_closing_a_route_loses_the_airports_behind_it(tmp_path):
     ]
 
 
-def test_the_component_check_passes_on_the_true_figures_alone(tmp_path):
-    rng, path = random.Random(1), tmp_path / "edges.txt"
-    edges = [(rng.randrange(200), rng.randrange(200)) for _ in range(500)]
-    path.write_text("# A comment\n" + "".join(f"{src} {dst}\n" for src, dst in edges))
-    sizes = [*map(len, networkx.strongly_connected_components(networkx.DiGraph(edges)))]
-    for largest, status in [(max(sizes), 0), (max(sizes) + 1, 1)]:
-        figures = "--components", len(sizes), "--largest", largest
-        assert script("benchmarks/component_counts.py", path, *figures).returncode == status
+def test_the_check_of_data_sets_passes_on_the_true_figures_alone(tmp_path, capsys):
+    graph = networkx.gnm_random_graph(60, 150, seed=1, directed=True)
+    networkx.write_edgelist(graph, tmp_path / "edges.txt", data=False)
+    graph.remove_nodes_from(list(networkx.isolates(graph)))
+    sizes = [*map(len, networkx.strongly_connected_components(graph))]
+    figures = [
+        data_sets.triangles(sum(networkx.triangles(graph.to_undirected()).values()) // 3),
+        *data_sets.components(len(sizes), max(sizes)),
+        data_sets.edges(151),
+    ]
+
+    assert not data_sets.check(data_sets.DataSet("", "--graph {data}/edges.txt", figures), tmp_path)
+
+    lines = capsys.readouterr().out.splitlines()[-4:]
+    assert ["WRONG" in line for line in lines] == [False, False, False, True]
