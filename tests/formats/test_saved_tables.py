@@ -5,9 +5,12 @@ import gzip
 import io
 import random
 
+import polars as pl
 import pytest
 
 from fyke_server.formats import InputError, rows
+from fyke_server.formats.layout import Layout
+from fyke_server.formats.mapping import Mapping
 
 CLEAN = "src,dst,amount\nzoë,007,9.5\n#7,zoë,1200.0\n"
 EVENTS = [
@@ -99,3 +102,20 @@ def test_a_stray_quote_does_not_hold_the_rest_of_the_file(table, monkeypatch):
     monkeypatch.setattr(rows, "MAX_ROW_CHARS", 10)
     with pytest.raises(InputError, match=r"t.csv:2: a quote is never closed"):
         table('src,dst\na,"b\n' + "c,d\n" * 9 + 'e"\n', tiny=True)
+
+
+@pytest.mark.parametrize("delimiter", ",\t")
+def test_the_quick_split_agrees_with_the_careful_one(delimiter):
+    rng, quick = random.Random(1), 0
+    cells = ["a", "b", "7", "x^", "é", "\ufeffa", "", " ", " a\u00a0", "# c", "%", "src", "\\", "'"]
+    for _ in range(200):
+        names = ["src", "dst", "w"][: rng.randint(1, 3)]
+        layout = Layout(delimiter, names, rng.choice([names, ()]), 1, 1, Mapping())
+        widths = [len(names) + rng.choice([0, 0, 0, 1, -1]) for _ in range(rng.randint(1, 3))]
+        text = "".join(delimiter.join(rng.choices(cells, k=width)) + "\n" for width in widths)
+        lines = pl.int_range(len(widths), eager=True)
+        if block := rows._regular(text, lines, layout):
+            quick += 1
+            careful = rows._unquoted(text, lines, layout)
+            assert [*map(list, block.columns)] == [*map(list, careful.columns)], text
+    assert quick > 20

@@ -37,26 +37,57 @@ def read_rows(pieces: Iterable[Piece], layout: Layout) -> Iterator[Block]:
     held: list[str] = []  # The lines of a row whose quotes are still open.
     first = layout.first_row
     for piece in pieces:
-        texts = held + piece.text.split("\n")[max(0, layout.first_row - piece.line) : -1]
-        if not texts:
+        text = piece.text.split("\n", max(0, layout.first_row - piece.line))[-1]
+        if not text:
             continue
-        if held or '"' in piece.text or _JOINT in piece.text:
+        if held or '"' in text or _JOINT in text:
+            texts = held + text.split("\n")[:-1]
             block, used = _quoted(texts, first, layout, more=True)
+            held = texts[used:]
         else:
-            block, used = _unquoted(texts, first, layout), len(texts)
-        held, first = texts[used:], first + used
+            used = text.count("\n")
+            lines = pl.int_range(first, first + used, eager=True)
+            block = _regular(text, lines, layout) or _unquoted(text, lines, layout)
+        first += used
         yield block
     if held:
         yield _quoted(held, first, layout, more=False)[0]
 
 
-def _unquoted(texts: list[str], first: int, layout: Layout) -> Block:
-    text = pl.Series(texts, dtype=pl.String)
+def _regular(text: str, lines: pl.Series, layout: Layout) -> Block | None:
+    """The quick way, for text in which every line is a full row. None for any other."""
+    delimiter, width = layout.delimiter, len(layout.names)
+    if delimiter == BLANKS or not delimiter.isascii():
+        return None
+    # The reader refuses a long row, so the right total leaves no room for a short one.
+    if text.count(delimiter) != len(lines) * (width - 1):
+        return None
+    # After an empty row, no text can pass for the start of a compressed file.
+    data = (delimiter * (width - 1) + "\n" + text).encode()
+    schema = dict.fromkeys(map(str, range(width)), pl.String)
+    try:
+        frame = pl.read_csv(
+            data, has_header=False, separator=delimiter, quote_char=None, schema=schema
+        )
+    except pl.exceptions.PolarsError:
+        return None
+    columns = frame.slice(1).rechunk().get_columns()
+    if any(char in text for char in _PADDING.replace(delimiter, "")):
+        columns = [_trimmed(column) for column in columns]
+    # An empty row, a comment and a repeated header each show in the first cell.
+    suspect = columns[0].str.contains("^[#%]") | columns[0].is_in(layout.header[:1])
+    if len(suspect) != len(lines) or suspect.fill_null(True).any():
+        return None
+    return Block(lines, columns, {})
+
+
+def _unquoted(text: str, lines: pl.Series, layout: Layout) -> Block:
+    texts = pl.Series(text.split("\n")[:-1], dtype=pl.String)
     if layout.delimiter == BLANKS:
-        cells = text.str.extract_all(r"[^ \t]+")
+        cells = texts.str.extract_all(r"[^ \t]+")
     else:
-        cells = text.str.split(layout.delimiter)
-    return _block(pl.int_range(first, first + len(texts), eager=True), text, cells, layout, {})
+        cells = texts.str.split(layout.delimiter)
+    return _block(lines, texts, cells, layout, {})
 
 
 def _quoted(texts: list[str], first: int, layout: Layout, *, more: bool) -> tuple[Block, int]:
