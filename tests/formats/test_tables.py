@@ -102,7 +102,8 @@ def test_parallel_ids_differ_by_line_and_folder_and_repeat_for_one_file(table, t
     ],
 )
 def test_replaced_edges_are_counted_even_past_what_memory_holds(table, said, monkeypatch, content):
-    monkeypatch.setattr(repeats, "_BYTES_IN_MEMORY", 16)
+    monkeypatch.setattr(repeats, "_BYTES_PER_PASS", 16)
+    monkeypatch.setattr(repeats, "_BYTES_PER_READ", 16)
     table(content, tiny=True)
     assert said == ["t.csv: 2 edges were replaced by a later row; --parallel keeps every row"]
 
@@ -111,7 +112,7 @@ def test_sorting_is_stable_and_keeps_each_rows_line(table):
     content = "src,dst,ts\na,b,30\nb,c,10\nc,d,\nd,e,30\ne,f,9\n"
     rows = table(content, tiny=True, sort_by_time=True)
     assert [(line, event["src"]) for line, event in rows] == list(
-        zip([4, 6, 3, 2, 5], "cebad", strict=True)
+        zip([6, 3, 2, 4, 5], "ebacd", strict=True)
     )
 
 
