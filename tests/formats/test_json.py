@@ -60,3 +60,16 @@ def test_the_engines_refusal_is_restated_at_the_files_line():
     chunk = Chunk("day.json", [10, 14, 18], b"{}\n{}\n{}\n")
     error = EventError("is required", position=2, line=2, field="src")
     assert str(chunk.locate(error)) == "day.json:14: field 'src': is required"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        (b'{"props": {"a": "NaN", "b": -Infinity}}', "it has no Infinity; write null"),
+        (b'{"props": {"a": "\\" NaN", "b": oops}}', "invalid character"),
+    ],
+)
+def test_a_number_that_json_lacks_is_named(text, cause):
+    error = EventError("invalid JSON: invalid character", line=2)
+    refusal = Chunk("day.json", [7, 8], b"{}\n" + text + b"\n").locate(error)
+    assert str(refusal).startswith(f"day.json:8: invalid JSON: {cause}")
