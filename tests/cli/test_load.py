@@ -5,6 +5,7 @@ import socket
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.cli.commands import PAYMENTS, failure, fyke, started
+from tests.client.relay import relaying
 from tests.support.server import PATIENCE_SECONDS, eventually
 
 
@@ -39,12 +40,19 @@ def test_a_stopped_load_says_exactly_what_the_server_has(server, tmp_path):
     )
 
 
-def test_a_bad_line_or_a_missing_file_early_on_applies_nothing(server):
+def test_a_bad_line_applies_nothing_and_a_lost_answer_applies_nothing_twice(server):
     message = failure("load", "-", "--url", server.url, stdin="a b\nb c d\n")
     assert message.startswith("<stdin>:2: ")
     assert message.endswith("Nothing was applied.")
     assert "absent: No such file" in failure("load", PAYMENTS, "absent", "--url", server.url)
     assert server.status()["seq"] == 0
+
+    with relaying(server.port) as relay:
+        relay.cuts = [0, 20]
+        printed = fyke("load", PAYMENTS, "--url", relay.url)
+    assert not relay.cuts
+    assert printed == "Loaded 10 events; the server is at seq 10.\n"
+    assert server.status()["seq"] == 10
 
 
 def test_a_chunk_that_got_no_answer_is_not_claimed_either_way():
@@ -52,7 +60,7 @@ def test_a_chunk_that_got_no_answer_is_not_claimed_either_way():
         listener.settimeout(PATIENCE_SECONDS)
         pool.submit(lambda: listener.accept()[0].close())
         url = f"127.0.0.1:{listener.getsockname()[1]}"
-        message = failure("load", "-", "--url", url, stdin="a b\nb c\n")
+        message = failure("load", "-", "--url", url, "--retry-seconds", 0, stdin="a b\nb c\n")
     assert message.endswith("Lines 1-2 of <stdin> may or may not have been applied.")
 
 

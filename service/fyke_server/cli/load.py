@@ -17,9 +17,17 @@ from fyke_server.formats.mapping import Mappings
 
 @click.command()
 @click.argument("files", metavar="FILE...", nargs=-1, required=True)
+@click.option(
+    "--retry-seconds",
+    metavar="N",
+    type=click.IntRange(min=0),
+    default=30,
+    show_default=True,
+    help="How long to keep trying a chunk if the server goes away. It is applied only once.",
+)
 @with_client
 @with_mappings
-def load(client: Client, files: tuple[str, ...], mappings: Mappings) -> None:
+def load(client: Client, files: tuple[str, ...], retry_seconds: int, mappings: Mappings) -> None:
     """Send the events in each FILE to a server, in order.
 
     A file is JSON Lines, a JSON array, .graph or a table such as CSV, and may be gzipped. '-' is
@@ -30,6 +38,7 @@ def load(client: Client, files: tuple[str, ...], mappings: Mappings) -> None:
       fyke load payments.csv --map src=payer --map dst=payee --type PAID --parallel
     """
     check_inputs(files)
+    client.retry_seconds = retry_seconds
     loader = _Loader(client)
     try:
         with Progress() as progress:
