@@ -1,6 +1,7 @@
 """Where a server is, and how to connect to it."""
 
 import os
+import ssl
 from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
@@ -27,7 +28,10 @@ class Address:
         self.was_reached = False  # Until it is, a refused connection most likely means a typo.
 
     def http_options(self, timeout: float | None) -> dict[str, Any]:
+        # Loading the authorities is slow, and plain HTTP needs none. This context trusts nobody.
+        is_plain = self.url.startswith("http:")
         return {
+            "verify": ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if is_plain else True,
             "base_url": self.url,
             "headers": self.headers,
             "timeout": httpx.Timeout(timeout, connect=_CONNECT_SECONDS),
