@@ -113,3 +113,9 @@ def test_day_and_month_are_never_guessed_nor_skipped(column):
 def test_seconds_taken_for_milliseconds_get_a_remark(column, said):
     assert column(["1709296200"], "ts") == [1709296200]
     assert said == ["t.csv: the times fall in 1970; for seconds, give --time-unit s"]
+
+
+@pytest.mark.parametrize(("cell", "mark"), [("1\u00a0200", None), ("1,200", "."), ("1.200", ",")])
+def test_marks_between_thousands_leave_a_column_whole(table, cell, mark):
+    events = table(f"node|count\na|3\nb|{cell}\n", decimal=mark)
+    assert [repr(event["props"]["count"]) for _, event in events] == ["3", "1200"]

@@ -18,6 +18,7 @@ _SPACES = " '\u00a0\u202f\u2019"  # These part thousands whichever the decimal m
 _CODE = r"^(-?0[0-9]+|\+[0-9 ]{7,}|[0-9]{1,3}(\.[0-9]{1,3}){3})$"
 _INTEGER = r"^[+-]?[0-9]+$"
 _PLAIN = r"^-?(0|[1-9][0-9]{0,17})$"
+_PLAIN_FRACTION = r"^-?(0|[1-9][0-9]{0,17})\.[0-9]+$"
 
 
 def _number_pattern(mark: str, thousands: str) -> str:
@@ -31,7 +32,7 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 def json_text(cells: pl.Series) -> pl.Series:
     if cells.str.contains(r'[\x00-\x1f"\\]').any():
         cells = cells.str.replace_many(list(_ESCAPES), list(_ESCAPES.values()))
-    return '"' + cells + '"'
+    return pl.select(pl.concat_str(pl.lit('"'), cells, pl.lit('"')).alias(cells.name)).to_series()
 
 
 def json_list(items: pl.Series, lengths: pl.Series) -> pl.Series:
@@ -86,7 +87,11 @@ class ValueReader:
     def read(self, cells: pl.Series) -> pl.Series:
         if cells.null_count() == len(cells):
             return cells
-        self._kind = self._kind or _kind_of(cells.drop_nulls().head(SAMPLE_CELLS))
+        if self._kind is None:
+            self._kind = _kind_of(cells.drop_nulls().head(SAMPLE_CELLS))
+            if self._kind == "float":  # The marks in `1,200` and `1 200` may only part thousands.
+                numbers = self._plain(cells).drop_nulls().head(SAMPLE_CELLS)
+                self._kind = "int" if numbers.str.contains(_INTEGER).all() else "float"
         if not self._kind.endswith("[]"):
             return self._scalars(cells, self._kind)
         lists = cells.fill_null("").str.split(LIST_SEPARATOR)
@@ -111,6 +116,8 @@ class ValueReader:
             words = {"true": "true", "false": "false", "1": "true", "0": "false"}
             return cells.str.to_lowercase().replace_strict(words, default=None)
         if kind == "int" and cells.str.contains(_PLAIN).all():
+            return cells
+        if kind == "float" and self._mark == "." and cells.str.contains(_PLAIN_FRACTION).all():
             return cells
         plain = self._plain(cells)
         integers = plain.cast(pl.Int64, strict=False).cast(pl.String)
