@@ -1,6 +1,8 @@
 """Give a command a client of the server that its options name."""
 
+import atexit
 import functools
+import gc
 from collections.abc import Callable
 from typing import Any
 
@@ -22,6 +24,8 @@ __all__ = [
     "query_path",
     "with_client",
 ]
+
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 def with_client(command: Callable[..., None]) -> Callable[..., None]:
@@ -46,6 +50,10 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
     )
     @functools.wraps(command)
     def connected(url: str, token: str | None, **options: Any) -> None:
+        # A short command allocates little but modules, in which the collector finds nothing.
+        # It would search them as they load, and again at exit.
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
         # Someone at a terminal would rather hear of a failure than wait in silence.
         with Client(url, token, retry_seconds=0) as client:
             try:
