@@ -97,9 +97,13 @@ def _read(
                 from fyke_server.formats.mapped.reading import read_records
 
                 return read_records(file.name, chain(first, chunks), mapping, say, size, origin)
-            if ignored := sorted(mapping.given - {"format"}):
+            if ignored := sorted(mapping.given - {"format"} - _OF_ANY_FILE):
                 flags = ", ".join(map(flag_of, ignored))
                 say(f"{file.name}: it holds events already, so it is read without {flags}")
+            if mapping.given & _OF_ANY_FILE:
+                from fyke_server.formats.sifting import sifted
+
+                return sifted(file.name, chain(first, chunks), mapping, size, say)
             return chain(first, chunks)
         if mapping.given:
             flags = ", ".join(map(flag_of, sorted(mapping.given)))

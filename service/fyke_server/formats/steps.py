@@ -5,12 +5,10 @@ from collections.abc import Callable, Iterable, Iterator
 import polars as pl
 
 from fyke_server.formats.chunk import Chunk
+from fyke_server.formats.doubts import doubt_of_time
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.sorting import sort_by_time
-
-# As milliseconds these are a few weeks of 1970. As seconds they are 1973 to 2096.
-_LIKELY_SECONDS = range(10**8, 4 * 10**9)
 
 
 class Steps:
@@ -51,6 +49,6 @@ class Steps:
         for frame in filter(len, frames):
             if unit_in_doubt and len(times := frame["ts"].drop_nulls()):
                 unit_in_doubt = False
-                if times[0] in _LIKELY_SECONDS:
-                    self.note(None, "the times fall in 1970; for seconds, give --time-unit s")
+                if doubt := doubt_of_time(times[0]):
+                    self.note(None, doubt)
             yield frame

@@ -1,11 +1,15 @@
 """Read a table's rows as events: one a row by its flags, or several by a mapping's rules."""
 
+from array import array
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from pathlib import Path
 
 import polars as pl
 
+from fyke_server.formats.ahead import one_ahead
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.conversion import Converted, Converter
+from fyke_server.formats.doubts import doubts_of_cells
 from fyke_server.formats.errors import InputError, MappingError
 from fyke_server.formats.layout import Layout
 from fyke_server.formats.mapped.fields import Columns, TableFields
@@ -25,6 +29,7 @@ class Table:
     def __init__(self, file: str, layout: Layout, say: Callable[[str], None], origin: str) -> None:
         self._file, self._layout, self._origin = file, layout, origin
         self._mapping = layout.mapping
+        self._unchecked: Plan | None = None  # Until the first rows have been looked at.
         self._steps = Steps(file, self._mapping, say)
         if layout.titles:
             self._steps.note(layout.line, "this is the header; the lines above it were left out")
@@ -38,10 +43,12 @@ class Table:
 
     def read(self, blocks: Iterable[Block], chunk_bytes: int, repeats: Repeats) -> Iterator[Chunk]:
         frames = self._frames(blocks, repeats)
+        if Path(self._file).is_file():
+            frames = one_ahead(frames)
         return self._steps.chunks(frames, chunk_bytes)
 
     def _by_flags(self) -> _Convert:
-        plan = plan_columns(self._layout.names, self._mapping)
+        plan = self._unchecked = plan_columns(self._layout.names, self._mapping)
         if recased := _recased(plan):
             self._steps.note(
                 self._layout.line,
@@ -81,8 +88,11 @@ class Table:
             frame = frame.with_columns(line=lines)
             if bad:
                 frame = frame.filter(~pl.col("line").is_in(list(faults)))
+            for doubt in doubts_of_cells(self._unchecked, columns) if self._unchecked else ():
+                self._steps.note(None, doubt)
+            self._unchecked = None
             if places is None and "identity" in frame:
-                repeats.add(frame["identity"].drop_nulls().to_numpy().tobytes())
+                repeats.add(array("Q", frame["identity"].drop_nulls().to_list()).tobytes())
             yield frame.drop_nulls("event")
 
 

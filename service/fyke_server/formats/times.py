@@ -49,8 +49,8 @@ def explain_time(mapping: Mapping) -> str:
     if mapping.time_format:
         return f"does not fit --time-format {mapping.time_format!r}"
     return (
-        "is no time; give --time-unit for a number, --date-order for a date that starts with"
-        " its day or month, or --time-format for another spelling"
+        "is no time; give --time-unit for a number in plain digits, --date-order for a date that"
+        " starts with its day or month, or --time-format for another spelling"
     )
 
 
