@@ -77,6 +77,9 @@ bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, R
 	$(BIN)/python -m benchmarks.startup
 	$(BIN)/python -m benchmarks.first_demo
 	$(BIN)/python -m benchmarks.kafka
+	$(BIN)/python -m benchmarks.mapped
+	$(BIN)/python -m benchmarks.tables
+	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.delivery
 	$(BIN)/python -m benchmarks.durability
 	$(BIN)/python -m benchmarks.simulation

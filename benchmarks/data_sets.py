@@ -69,6 +69,7 @@ def components(count: int, largest: int | None = None, kind: str = "") -> list[F
     return [*figures, Figure(f"largest component {kind}", most, largest)] if largest else figures
 
 
+_PRODUCTS = "--format debezium --map node=id --label Product"
 _RATINGS = "--columns src,dst,rating,ts --time-unit s"
 
 # Counts of nodes and edges from SNAP and Lawrence, and of accounts and transactions in AMLSim's
@@ -201,6 +202,22 @@ SETS = [
         "konect",
         "--graph {data}/konect/out.dimacs10-celegansneural",
         [nodes(297), edges(4_296), triangles(3_241), *components(1)],
+    ),
+    # Debezium's changes of one table, from Apache Flink's tests.
+    *(
+        DataSet(
+            f"debezium-{name}",
+            f"--graph {{data}}/debezium/debezium-{name}.txt {_PRODUCTS} {flags}",
+            [nodes(rows), nodes(rows, ":Product"), edges(0)],
+        )
+        for name, rows, flags in [
+            ("data-schema-exclude", 10, ""),
+            ("data-schema-include", 10, ""),
+            ("postgres-data-schema-exclude", 10, ""),
+            ("postgres-data-schema-include", 10, ""),
+            # Its one delete names no row, so it is reported and its row stays.
+            ("postgres-data-replica-identity", 11, "--skip-bad-rows"),
+        ]
     ),
 ]
 

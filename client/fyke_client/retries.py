@@ -17,7 +17,7 @@ _PASSING_FRAMES = {"not_ready", "stopped", "overloaded"}
 # These have such a status, but the same request would only get them again.
 _LASTING_CODES = {"time_limit", "too_many_queries", "internal_error"}
 # Any other failure of the server, or of a proxy, may have come after the write.
-_HARMLESS_CODES = {"not_ready", "storage_failed", "graph_full", "time_limit"}
+_HARMLESS_CODES = {"not_ready", "graph_full", "time_limit"}
 
 
 class Retries:

@@ -42,15 +42,24 @@ def test_a_page_shows_the_mapping_that_its_example_runs(page, file):
     assert f"```toml\n{mapping}```" in (CHECKOUT / "docs" / f"{page}.md").read_text()
 
 
-def test_the_readmes_three_steps_register_send_and_watch(tmp_path):
-    *steps, watch = examples("../README.md", {})
+def test_the_readmes_steps_load_register_watch_and_delete(tmp_path):
+    load, register, watch, delete = examples("../README.md", {})
+    path = os.pathsep.join([str(Path(FYKE).parent), os.environ["PATH"]])
     with serving(tmp_path) as server:
-        env = clean_environment({"FYKE_URL": server.url})
+        env = clean_environment({"PATH": path, "FYKE_URL": server.url})
         options = {"cwd": CHECKOUT, "env": env, "stdout": subprocess.PIPE, "text": True}
-        for step in steps:
-            command = [FYKE, *shlex.split(step.command)[1:]]
-            assert step.shows(subprocess.run(command, check=True, **options).stdout)
+
+        def run(step):
+            assert step.shows(
+                subprocess.run(step.command, shell=True, check=True, **options).stdout
+            )
+
+        run(load)
+        run(register)
         with subprocess.Popen([FYKE, *shlex.split(watch.command)[1:]], **options) as watcher:
-            first_line = watcher.stdout.readline()
-            watcher.kill()
-        assert watch.shows(first_line)
+            try:
+                assert watch.shows(watcher.stdout.readline())
+                run(delete)
+                assert '"diff":-1' in watcher.stdout.readline()
+            finally:
+                watcher.kill()

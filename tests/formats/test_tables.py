@@ -150,6 +150,9 @@ def test_konects_first_line_names_the_columns(table):
 
 def test_flags_that_a_file_cannot_use_are_mentioned(table, said):
     assert table('{"src": "a", "dst": "b"}\n', type="T") == [(1, {"src": "a", "dst": "b"})]
-    assert said == ["t.csv: it holds events already, so it is read without --type"]
+    assert said == [
+        "t.csv: it holds events already, so it is read without --type;"
+        " --format json reads them as records"
+    ]
     table("src,dst,zip\na,b,1\n", cast={"zpi": "string"})
     assert said[1:] == ["t.csv: there is no column 'zpi' here for --cast"]

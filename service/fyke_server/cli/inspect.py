@@ -58,8 +58,7 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
         mapping = mappings.for_file(source)
         subject = subjects.of_file(source, mapping)
     sample, remarks = subject.sample, list[str]()
-    is_table_as_it_is = sample.kind == "table" and bool(subject.try_mapping(mapping).events)
-    is_guess = not (mapping.map or mapping.rules or sample.kind == "events" or is_table_as_it_is)
+    is_guess = not (mapping.map or mapping.rules or subject.reads_with(mapping))
     if is_guess:
         keys, remarks = proposals.propose(sample, subject.name)
         mapping = Mapping(**keys).overlaid(mapping)
@@ -70,8 +69,7 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
         return
 
     trial = subject.try_mapping(mapping)
-    has_header = sample.kind == "table" and "columns" not in sample.settings
-    _section("The first records", _cut(sample.shown[: count + has_header]) or ["(none)"])
+    _section("The first records", _cut(sample.shown[: count + sample.has_header]) or ["(none)"])
     _section(
         "A proposed mapping" if is_guess else "The mapping",
         toml.splitlines() if keys or remarks else ["(none is needed)"],

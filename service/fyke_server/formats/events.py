@@ -1,12 +1,11 @@
 """Tell a file's format, and read its events."""
 
 import hashlib
-import json
 import os
 import re
 import secrets
 from collections.abc import Callable, Iterable, Iterator
-from itertools import chain, islice
+from itertools import chain
 from pathlib import Path
 
 from fyke_server.formats import graph
@@ -14,8 +13,8 @@ from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.edge_list import read_edge_list
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.json_events import read_json_lines, read_json_values
+from fyke_server.formats.json_files import with_mapping
 from fyke_server.formats.layout import find_layout
-from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapping import Mapping, flag_of
 from fyke_server.formats.records import COMMENT
 from fyke_server.formats.repeats import Repeats
@@ -32,9 +31,6 @@ _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 _JSON_START = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[{\]]|$)')
 _FIRST_RECORD = re.compile(rf"(?:\s++|{COMMENT})*+([^\n]*+)(\n?)")
 _NO_MAPPING = Mapping()
-_OF_ANY_FILE = {"sort_by_time", "skip_bad_rows"}
-EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props", "events"}
-EVENT_FIELDS |= {"src_labels", "dst_labels"}
 
 
 def read_events(
@@ -91,20 +87,7 @@ def _read(
             break
     if reader := reader_for(file.suffix, record, mapping):
         if reader is not graph.read_graph and mapping.given:
-            chunks = reader(gathered(chain(head, pieces), BLOCK_CHARS, file.is_waiting))
-            first = list(islice(chunks, 1))
-            if first and _holds_records(first[0], mapping):
-                from fyke_server.formats.mapped.reading import read_records
-
-                return read_records(file.name, chain(first, chunks), mapping, say, size, origin)
-            if ignored := sorted(mapping.given - {"format"} - _OF_ANY_FILE):
-                flags = ", ".join(map(flag_of, ignored))
-                say(f"{file.name}: it holds events already, so it is read without {flags}")
-            if mapping.given & _OF_ANY_FILE:
-                from fyke_server.formats.sifting import sifted
-
-                return sifted(file.name, chain(first, chunks), mapping, size, say)
-            return chain(first, chunks)
+            return with_mapping(file, reader(chain(head, pieces)), mapping, say, size, origin)
         if mapping.given:
             flags = ", ".join(map(flag_of, sorted(mapping.given)))
             say(f"{file.name}: this is not a table, so it is read without {flags}")
@@ -134,21 +117,6 @@ def _read(
 
 def _has_record(head: list[Piece], mapping: Mapping) -> bool:
     return first_record(joined(head).text.split("\n", mapping.skip_lines)[-1])[1]
-
-
-def _holds_records(first: Chunk, mapping: Mapping) -> bool:
-    """One command may have files of both kinds, so JSON that looks like events is taken as that."""
-    if mapping.format or not mapping.given - _OF_ANY_FILE:
-        return mapping.format not in (None, "events")
-    try:
-        keys = set(json.loads(first.json_lines.lstrip().partition(b"\n")[0]))
-    except (ValueError, TypeError, RecursionError):
-        return True
-    rules = recipes_of(mapping) if mapping.rules or mapping.map else []
-    named = {
-        name.partition(".")[0] for own in rules for name in own.role_fields("node", "src", "dst")
-    }
-    return not keys <= EVENT_FIELDS or bool(named and named <= keys)
 
 
 def _origin(file: str) -> str:

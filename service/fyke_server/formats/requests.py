@@ -7,17 +7,17 @@ from fyke_server.formats.events import read_events
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.text import TextFile
 
+_NAME = "the body"
+
 
 def read_request(body: bytes, mapping: Mapping, most_bytes: int) -> Chunk | None:
     """None if its events would take more than `most_bytes`. Raises `InputError`."""
     mapping = mapping.model_copy(update={"skip_bad_rows": False})  # A request is all or none.
     origin = f"http@{secrets.token_hex(6)}:"
-    lines: list[int] = []
-    parts, size = [], 0
-    with TextFile("the body", body) as file:
+    chunks, size = [Chunk(_NAME, [], b"")], 0
+    with TextFile(_NAME, body) as file:
         for chunk in read_events(file, mapping=mapping, origin=origin):
-            lines += chunk.lines
-            parts.append(chunk.json_lines)
+            chunks.append(chunk)
             if (size := size + len(chunk.json_lines)) > most_bytes:
                 return None
-    return Chunk(file.name, lines, b"".join(parts))
+    return Chunk.joined(chunks)

@@ -12,7 +12,8 @@ import polars as pl
 
 from fyke_server.formats import graph
 from fyke_server.formats.errors import InputError
-from fyke_server.formats.events import EVENT_FIELDS, first_record, reader_for
+from fyke_server.formats.events import first_record, reader_for
+from fyke_server.formats.json_files import EVENT_FIELDS
 from fyke_server.formats.layout import guess_table
 from fyke_server.formats.mapping import BLANKS, Mapping
 from fyke_server.formats.stream import Records
@@ -33,6 +34,10 @@ class Sample:
     rows: Sequence[Row] = ()
     settings: dict[str, Any] = field(default_factory=dict)
     keys: Sequence[bytes | None] = ()
+
+    @property
+    def has_header(self) -> bool:
+        return self.kind == "table" and "columns" not in self.settings
 
 
 def top_of(file: TextFile, mapping: Mapping) -> str:

@@ -10,6 +10,7 @@ from fyke.errors import FykeError
 from fyke_server.formats import InputError, TextFile, read_events
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.roles import is_header
 from fyke_server.formats.stream import Records
 from fyke_server.inspection import samples
 from fyke_server.inspection.samples import SAMPLE_RECORDS, Sample
@@ -25,6 +26,15 @@ class Subject(NamedTuple):
     name: str
     sample: Sample
     try_mapping: Callable[[Mapping], Trial]
+
+    def reads_with(self, mapping: Mapping) -> bool:
+        """Whether it says for itself what its records mean."""
+        sample = self.sample
+        if sample.kind != "table":
+            return sample.kind == "events"
+        if sample.has_header and sample.rows:
+            return is_header(list(sample.rows[0]), mapping)
+        return bool(self.try_mapping(mapping).events)
 
 
 def of_file(path: str, mapping: Mapping) -> Subject:
