@@ -38,13 +38,18 @@ def read_records(
 def _frames(
     blocks: Iterable[Chunk], mapper: Mapper, steps: Steps, origin: str
 ) -> Iterator[pl.DataFrame]:
+    last = 0
     for block in blocks:
         texts = pl.Series([block.json_lines]).cast(pl.String).str.split("\n").explode()
         filled = texts.str.contains(r"\S").arg_true()
         lines = pl.Series(block.lines, dtype=pl.Int64).gather(filled)
         if len(lines):
             values = texts.gather(filled).cast(pl.Binary).to_list()
-            rows, faults = mapper.map(Records(origin, lines.to_list(), values))
+            # A record's number is its line, or the next free one where an array shares a line.
+            count = pl.int_range(len(lines), eager=True)
+            numbers = (lines - count).clip(lower_bound=last + 1).cum_max() + count
+            last = numbers[-1]
+            rows, faults = mapper.map(Records(origin, numbers.to_list(), values))
             steps.report({lines[row]: cause for row, cause in faults.items()})
             yield rows.with_columns(line=lines, is_bad=pl.int_range(pl.len()).is_in(list(faults)))
 
