@@ -12,11 +12,19 @@ import polars as pl
 
 from fyke.limits import MAX_FUTURE_MS
 from fyke_server.formats.errors import excerpt
+from fyke_server.formats.json_writer import ObjectWriter
 from fyke_server.formats.mapping import Mapping, Role
 from fyke_server.formats.records import FAILED_CELL
 from fyke_server.formats.roles import Plan
 from fyke_server.formats.times import explain_time, read_times
-from fyke_server.formats.values import LIST_SEPARATOR, ValueReader, json_list, json_text
+from fyke_server.formats.values import (
+    LIST_SEPARATOR,
+    ValueReader,
+    escaped,
+    has_any,
+    json_list,
+    json_text,
+)
 
 _OPERATIONS = {
     **dict.fromkeys(("insert", "+", "+1", "1"), "insert"),
@@ -68,33 +76,34 @@ class Converter:
         )
         is_edge = pl.col("node").is_null()
         if places is not None and "id" not in self._plan.roles:
-            fields = fields.with_columns(id=pl.when(is_edge).then(json_text(places)))
+            fields = fields.with_columns(id=pl.when(is_edge).then(escaped(places)))
         self._check_shapes(fields, parallel=places is not None)
-        fields = fields.with_columns(type=json_text(fields["type"]), props=self._properties())
+        fields = fields.with_columns(type=escaped(fields["type"]))
 
         has_id = pl.col("id").is_not_null()
         ends = (pl.when(~has_id).then(end) for end in ("src", "dst"))
         identity = pl.struct("type", "id", *ends).hash()
         # Where rows also delete or update, a repeat is no sign of a lost edge.
         inserts = "op" not in self._plan.roles and self._mapping.op in (None, "insert")
-        identity = pl.when(is_edge & pl.lit(inserts)).then(identity)
-        return Converted(fields.select("ts", event=self._event(), identity=identity), self._faults)
+        identity = pl.when(is_edge).then(identity) if inserts else pl.lit(None, pl.UInt64)
+        rows = fields.select("ts", event=self._event(fields), identity=identity)
+        return Converted(rows, self._faults)
 
-    def _event(self) -> pl.Expr:
-        is_edge, stays = pl.col("node").is_null(), pl.col("op") != "delete"
-        parts = [
-            pl.when(is_edge).then('"type":' + pl.col("type")).otherwise('"node":' + pl.col("node")),
-            pl.when(pl.col("op") != "insert").then('"op":"' + pl.col("op") + '"'),
-            *(pl.when(is_edge).then(f'"{role}":' + pl.col(role)) for role in ("src", "dst", "id")),
-            '"ts":' + pl.col("ts").cast(pl.String),
-            pl.when(stays & ~is_edge).then('"labels":' + pl.col("labels")),
-            pl.when(stays & (pl.col("props") != "")).then('"props":{' + pl.col("props") + "}"),
-        ]
+    def _event(self, fields: pl.DataFrame) -> pl.Expr:
+        is_edge, operations = fields["node"].is_null(), fields["op"]
+        stays, event = operations != "delete", ObjectWriter()
+        event.text("node", fields["node"])
+        for role in ("type", "src", "dst", "id"):
+            event.text(role, fields[role], where=is_edge)
+        event.text("op", operations, where=operations != "insert")
+        event.json("ts", fields["ts"].cast(pl.String))
+        event.json("labels", fields["labels"], where=stays & ~is_edge)
+        event.object("props", self._properties(), where=stays)
         for end in ("src_labels", "dst_labels"):
             if labels := self._plan.labels.get(end):
-                field = pl.lit(f'"{end}":{json.dumps(labels)}')
-                parts.append(pl.when(stays & pl.col("src").is_not_null()).then(field))
-        return "{" + pl.concat_str(parts, separator=",", ignore_nulls=True) + "}"
+                same = pl.repeat(json.dumps(labels), len(fields), eager=True)
+                event.json(end, same, where=stays & fields["src"].is_not_null())
+        return event.written()
 
     def _cells(self, role: Role) -> pl.Series:
         if role in self._plan.roles:
@@ -120,9 +129,10 @@ class Converter:
         if role not in self._plan.roles:
             return cells
         cause = "is what a spreadsheet left of an id; export the column as text"
-        self._refuse(cells.str.contains(_DAMAGED_ID), self._plan.roles[role], cause)
+        if has_any(cells, "+#"):
+            self._refuse(cells.str.contains(_DAMAGED_ID), self._plan.roles[role], cause)
         prefix = self._plan.prefixes.get(role)
-        return json_text(prefix + cells if prefix else cells)
+        return escaped(prefix + cells if prefix else cells)
 
     def _operations(self) -> pl.Series:
         cells = self._cells("op").fill_null(self._mapping.op or "insert")
@@ -155,16 +165,16 @@ class Converter:
         labels = json_list(json_text(lists.explode()), lists.list.len())
         return labels.set(cells.fill_null("") == "", None)
 
-    def _properties(self) -> pl.Expr:
-        pairs = []
+    def _properties(self) -> ObjectWriter:
+        props = ObjectWriter()
         for own, reader in self._readers:
             values = self._columns[own.column]
             if own.kind != "json":
                 cells = self._valued(values)
                 values = reader.read(cells)
                 self._refuse(cells.is_not_null() & values.is_null(), own.column, reader.expected)
-            pairs.append(pl.lit(f"{json.dumps(own.name)}:") + pl.lit(values))
-        return pl.concat_str(pairs, separator=",", ignore_nulls=True) if pairs else pl.lit("")
+            props.json(own.name, values)
+        return props
 
     def _check_shapes(self, fields: pl.DataFrame, *, parallel: bool) -> None:
         node, src, dst, own_id = (fields[role].is_not_null() for role in _ID_ROLES)

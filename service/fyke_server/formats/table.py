@@ -6,7 +6,7 @@ from pathlib import Path
 
 import polars as pl
 
-from fyke_server.formats.ahead import one_ahead
+from fyke_server.formats.ahead import ahead
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.conversion import Converted, Converter
 from fyke_server.formats.doubts import doubts_of_cells
@@ -21,6 +21,7 @@ from fyke_server.formats.rows import Block
 from fyke_server.formats.steps import Steps
 
 _Convert = Callable[[Sequence[pl.Series], pl.Series | None], Converted]
+_CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun too late.
 
 
 class Table:
@@ -42,10 +43,8 @@ class Table:
             raise InputError(file, layout.line or None, str(error)) from None
 
     def read(self, blocks: Iterable[Block], chunk_bytes: int, repeats: Repeats) -> Iterator[Chunk]:
-        frames = self._frames(blocks, repeats)
-        if Path(self._file).is_file():
-            frames = one_ahead(frames)
-        return self._steps.chunks(frames, chunk_bytes)
+        chunks = self._steps.chunks(self._frames(blocks, repeats), chunk_bytes)
+        return ahead(chunks, _CHUNKS_AHEAD) if Path(self._file).is_file() else chunks
 
     def _by_flags(self) -> _Convert:
         plan = self._unchecked = plan_columns(self._layout.names, self._mapping)

@@ -29,10 +29,22 @@ def _number_pattern(mark: str, thousands: str) -> str:
 _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
+def has_any(cells: pl.Series, letters: str) -> bool:
+    """Whether some cell has one of these ASCII letters. A search of each cell is far slower."""
+    text: bytes = cells.str.join("").cast(pl.Binary).item()
+    return len(text.translate(None, letters.encode())) < len(text)
+
+
+def escaped(cells: pl.Series) -> pl.Series:
+    """As they stand between the quotes of a JSON string."""
+    if has_any(cells, "".join(_ESCAPES)):
+        return cells.str.replace_many(list(_ESCAPES), list(_ESCAPES.values()))
+    return cells
+
+
 def json_text(cells: pl.Series) -> pl.Series:
-    if cells.str.contains(r'[\x00-\x1f"\\]').any():
-        cells = cells.str.replace_many(list(_ESCAPES), list(_ESCAPES.values()))
-    return pl.select(pl.concat_str(pl.lit('"'), cells, pl.lit('"')).alias(cells.name)).to_series()
+    quoted = pl.concat_str(pl.lit('"'), escaped(cells), pl.lit('"'))
+    return pl.select(quoted.alias(cells.name)).to_series()
 
 
 def json_list(items: pl.Series, lengths: pl.Series) -> pl.Series:

@@ -12,6 +12,7 @@ from fyke_server.formats.mapped.objects import (
     TooManyFieldsError,
     UntypedFields,
 )
+from fyke_server.formats.mapped.picking import Picker, can_pick
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapped.writing import as_step, by_record, step_of, write_all
 from fyke_server.formats.mapping import Mapping
@@ -37,6 +38,8 @@ class Mapper:
         self._named = {name for recipe in self._recipes for name in recipe.fields()}
         is_debezium = mapping.format == "debezium"
         self._changes = Changes(self.mapping, self._recipes) if is_debezium else None
+        needs_all = any(recipe.takes_the_rest or recipe.each for recipe in self._recipes)
+        self._picker = Picker(self._named) if not needs_all and can_pick(self._named) else None
         self.step = as_step(pl.col("events")) if is_debezium else step_of(self._recipes)
 
     def map(self, records: Records) -> Mapped:
@@ -59,6 +62,9 @@ class Mapper:
         if self.mapping.format == "delimited":
             objects, faults = read_delimited(records.values, self.mapping)
             fields: ObjectFields = UntypedFields(objects, self.mapping, context)
+        elif self._picker:
+            objects, columns, faults = self._picker.read(records.values)
+            fields = ObjectFields(objects, self.mapping, columns | context)
         else:
             objects, faults = read_json(records.values)
             fields = ObjectFields(objects, self.mapping, context)

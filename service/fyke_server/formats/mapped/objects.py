@@ -13,15 +13,15 @@ import polars as pl
 
 from fyke_server.formats.mapped.fields import Fields
 from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.values import LIST_SEPARATOR, ValueReader
+from fyke_server.formats.values import LIST_SEPARATOR, ValueReader, has_any
 
 Object = dict[str, Any]
 
 # A field costs some work for every record of a block, whether or not the record has it.
 MAX_FIELDS = 1000
 NOTHING: Object = {}
+ABSENT = msgspec.Raw(b"")
 
-_ABSENT = msgspec.Raw(b"")
 _encoder = msgspec.json.Encoder()
 
 
@@ -96,7 +96,7 @@ class ObjectFields(Fields):
     def each(self, name: str) -> Self:
         lists = self._values(name)
         if set(map(type, lists)) != {list}:  # One item needs no list around it.
-            empty = (None, _ABSENT)
+            empty = (None, ABSENT)
             lists = [own if type(own) is list else [] if own in empty else [own] for own in lists]
         other = self._repeated(pl.Series(list(map(len, lists)), dtype=pl.Int64))
         other._given[name] = list(chain.from_iterable(lists))
@@ -115,14 +115,14 @@ class ObjectFields(Fields):
         if name in self._given:
             return self._given[name]
         if name not in self._gathered:
-            values = list(map(dict.get, self._given[""], repeat(name), repeat(_ABSENT)))
+            values = list(map(dict.get, self._given[""], repeat(name), repeat(ABSENT)))
             parent, _, key = name.rpartition(".")
             if parent:
-                nested = list(map(dict.get, self._objects(parent), repeat(key), repeat(_ABSENT)))
-                if values.count(_ABSENT) == len(values):
+                nested = list(map(dict.get, self._objects(parent), repeat(key), repeat(ABSENT)))
+                if values.count(ABSENT) == len(values):
                     values = nested
                 else:
-                    values = [b if a is _ABSENT else a for a, b in zip(values, nested, strict=True)]
+                    values = [b if a is ABSENT else a for a, b in zip(values, nested, strict=True)]
             self._gathered[name] = values
         return self._gathered[name]
 
@@ -142,7 +142,7 @@ class ObjectFields(Fields):
         return lines.head(len(values)).replace("", None)
 
     def _text_of(self, name: str, cells: pl.Series) -> pl.Series:
-        if not cells.str.contains(r"^(null$|[\[{])|\\").any():
+        if not (has_any(cells, "[{\\") or (cells == "null").any()):
             return cells.str.strip_chars('"')
         is_whole = cells.str.contains(r"^[\[{]").fill_null(False)
         self.refuse(is_whole, f"field {name!r}: {{}} is a list or an object, not one value", cells)

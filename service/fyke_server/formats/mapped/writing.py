@@ -96,11 +96,11 @@ def step_of(recipes: Sequence[Recipe]) -> pl.Expr:
 
 
 def as_step(events: pl.Expr) -> pl.Expr:
-    return '{"op":"batch","events":[' + events + "]}"
+    return pl.concat_str(pl.lit('{"op":"batch","events":['), events, pl.lit("]}"))
 
 
 def _spread(frame: pl.DataFrame, count: int) -> pl.DataFrame:
-    if not frame["row"].is_unique().all():
+    if frame["row"].n_unique() < len(frame):
         frame = frame.group_by("row").agg(pl.col("events").str.join(","), pl.col("ts").max())
     elif len(frame) == count:
         return frame.drop("row")
