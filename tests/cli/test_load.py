@@ -4,7 +4,7 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.cli.commands import PAYMENTS, failure, fyke, started
+from tests.cli.commands import PAYMENTS, attempt, failure, fyke, started
 from tests.client.relay import relaying
 from tests.support.server import PATIENCE_SECONDS, eventually
 
@@ -48,7 +48,7 @@ def test_a_bad_line_applies_nothing_and_a_lost_answer_applies_nothing_twice(serv
     assert server.status()["seq"] == 0
 
     with relaying(server.port) as relay:
-        relay.cuts = [0, 20]
+        relay.cuts = [0, 0, 20]  # The first loses the count of missed deletions.
         printed = fyke("load", PAYMENTS, "--url", relay.url)
     assert not relay.cuts
     assert printed == "Loaded 10 events; the server is at seq 10.\n"
@@ -75,3 +75,13 @@ def test_ctrl_c_says_how_far_the_load_got(server):
         assert re.search(
             r"interrupted\. Applied (\d) events?, up to <stdin>:\1", load.stderr.rest()
         )
+
+
+def test_deletions_that_find_nothing_are_warned_of(server):
+    server.send({"src": "a", "dst": "b", "id": "t1"}, {"op": "delete", "node": "earlier"})
+    by_ends, by_id = '{"op": "delete", "src": "a", "dst": "b"}', '{"op": "delete", "id": "t1"}'
+    missed = attempt("load", "-", "--url", server.url, stdin=by_ends)
+    assert missed.returncode == 0
+    assert missed.stderr.startswith("Warning: 1 deletion on the server during this load found")
+    assert attempt("load", "-", "--url", server.url, stdin=by_id).stderr == ""
+    assert server.status()["edges"] == 0

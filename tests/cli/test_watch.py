@@ -11,7 +11,7 @@ from websockets.sync.server import serve
 
 from tests.cli.commands import PAYMENTS, RINGS, attempt, failure, json_lines, started
 from tests.support.manual import DOCS
-from tests.support.server import FYKE, clean_environment
+from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment
 
 
 def edge(node):
@@ -70,6 +70,20 @@ def test_filters_narrow_what_is_printed_and_an_expiry_is_marked(server):
         assert next_printed(new) == ("change", 1, 1, "x")
         assert next_printed(new) == ("change", 4, 1, "x & y")
     assert "no column 'c'" in failure(*options, "--where", "c=1")
+
+
+def test_it_ends_when_its_reader_goes_though_no_row_changes(server):
+    server.register("nodes", "MATCH (a)")
+    server.send({"node": "only"})
+    command = [FYKE, "watch", "nodes", "--url", server.url]
+    with subprocess.Popen(command, env=clean_environment(), stdout=subprocess.PIPE) as watch:
+        try:
+            assert b"only" in watch.stdout.readline()
+            watch.stdout.close()
+            server.send({"op": "tick", "ts": 0})  # Sooner than the heartbeat.
+            assert watch.wait(PATIENCE_SECONDS) == 141
+        finally:
+            watch.kill()
 
 
 @contextmanager

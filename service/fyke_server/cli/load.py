@@ -4,7 +4,7 @@ import click
 import httpx
 
 from fyke.errors import EventError, FykeError
-from fyke_server.cli.client import Client, RefusedError, UnreachableError, with_client
+from fyke_server.cli.client import Client, RefusedError, ServerError, UnreachableError, with_client
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
@@ -51,6 +51,12 @@ def load(client: Client, files: tuple[str, ...], retry_seconds: int, mappings: M
         raise
     at_seq = "" if loader.seq is None else f"; the server is at seq {loader.seq}"
     click.echo(f"Loaded {counted(loader.applied, 'event')}{at_seq}.")
+    if missed := loader.missed_deletions():
+        click.echo(
+            f"Warning: {counted(missed, 'deletion')} on the server during this load found nothing. "
+            "An edge is deleted by its type and id, or by its type and ends if it has no id.",
+            err=True,
+        )
 
 
 class _Loader:
@@ -62,8 +68,13 @@ class _Loader:
         self._client = client
         self._confirmed: Chunk | None = None
         self._in_doubt: Chunk | None = None
+        self._has_deletions = False
+        self._missed_before: int | None = None
 
     def send(self, chunk: Chunk) -> None:
+        if not self._has_deletions and b'"delete"' in chunk.json_lines:
+            self._has_deletions = True
+            self._missed_before = self._missed_so_far()
         self._in_doubt = chunk
         try:
             accepted, self.seq = self._client.send(chunk.json_lines)
@@ -80,6 +91,22 @@ class _Loader:
             raise
         self.applied += accepted
         self._confirmed, self._in_doubt = chunk, None
+
+    def missed_deletions(self) -> int:
+        """The server keeps one count, so this includes those of other writers meanwhile."""
+        if self._missed_before is None or (after := self._missed_so_far()) is None:
+            return 0
+        return max(0, after - self._missed_before)
+
+    def _missed_so_far(self) -> int | None:
+        """Only a warning rests on this, so it is neither retried nor allowed to stop the load."""
+        patience, self._client.retry_seconds = self._client.retry_seconds, 0
+        try:
+            return int(self._client.status()["absent_deletes"])
+        except ServerError:
+            return None
+        finally:
+            self._client.retry_seconds = patience
 
     def account(self) -> str:
         done, doubt = self._confirmed, self._in_doubt

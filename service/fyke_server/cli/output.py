@@ -1,5 +1,6 @@
 """Results on standard output, flushed so that a pipe sees them as they happen."""
 
+import select
 import sys
 from collections.abc import Iterable
 
@@ -11,6 +12,14 @@ _ENCODER = msgspec.json.Encoder()
 def write(data: bytes) -> None:
     sys.stdout.buffer.write(data)
     sys.stdout.buffer.flush()
+
+
+def check_reader() -> None:
+    """Fail as a write would if the reader has gone, for a command that may have nothing to say."""
+    poll = select.poll()
+    poll.register(sys.stdout, select.POLLERR)
+    if any(events & select.POLLERR for _, events in poll.poll(0)):
+        raise BrokenPipeError
 
 
 def write_json_lines(values: Iterable[object]) -> None:

@@ -81,6 +81,7 @@ def watch(
         name, after=after, query_id=query_id, where=where, on=on, on_connection=report
     ) as subscription:
         for update in subscription.updates():
+            output.check_reader()  # An idle query still has an update every few seconds.
             output.write(display.lines(update.changes).encode())
 
 
