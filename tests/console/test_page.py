@@ -1,6 +1,7 @@
 """The console in Chromium, against real servers."""
 
 import re
+import socket
 from itertools import combinations
 
 from confluent_kafka import Producer
@@ -11,6 +12,7 @@ from tests.support.forked import serving
 from tests.support.server import PATIENCE_SECONDS
 
 MARKUP = "<img src=x><b>'\"&amp;"
+SECRET = "whsec_" + "A" * 44
 
 
 def edge(src, kind, dst, **fields):
@@ -283,3 +285,42 @@ def test_a_suspended_query_says_why_and_can_be_restarted(tmp_path, visit):
         expect(page.locator("#query-warnings")).to_have_text(reason)
         page.click("#revive")
         expect(page.locator("#match-count")).to_have_text("3 rows")
+
+
+def test_the_filter_finds_a_query_and_pause_holds_its_table_still(server, visit):
+    for number in range(10):
+        server.register(f"Held{number}", "MATCH (a)-[:HELD]->(b)")
+    server.send(edge("early", "HELD", "z"))
+    page = visit(server, "queries/Held7")
+    page.fill("#query-filter", "nothing")
+    expect(page.locator("#queries-note")).to_have_text("None has that in its name.")
+    page.fill("#query-filter", "hELD7 ")
+    expect(page.locator("#queries strong")).to_have_text(["Held7"])
+
+    row(page, "early").click()
+    expect(page.locator("#verdict")).to_contain_text("holds at seq")
+    page.press("#pause", "Space")
+    server.send(edge("late", "HELD", "z"), {"op": "delete", "node": "early"})
+    expect(page.locator("#verdict")).to_have_text("no longer holds")
+    page.wait_for_timeout(200)  # Two turns of painting.
+    expect(page.locator("#match-count")).to_contain_text("paused")
+    expect(page.locator("#rows tr")).to_have_attribute("data-state", "held")
+    page.press("#pause", "Space")
+    expect(row(page, "early")).to_have_attribute("data-state", "left")
+    expect(row(page, "late")).to_have_attribute("data-state", "new")
+
+
+def test_a_sink_that_is_down_shows_its_backlog_and_why(tmp_path, visit):
+    with socket.socket() as reserved:  # The port is ours, and nothing listens.
+        reserved.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{reserved.getsockname()[1]}"
+        config = tmp_path / "fyke.toml"
+        config.write_text(f'version = 1\nsinks.cases = {{url = "{url}", secret = "{SECRET}"}}')
+        with serving(tmp_path / "data", "--config", str(config)) as server:
+            server.register("all", "MATCH (a)-->(b)", sinks=["cases"])
+            server.send(edge("a", "T", "b"), edge("a", "T", "c"))
+            page = visit(server, "sources")
+            expect(page.locator("#source-alert")).to_have_text("retrying")
+            (sink,) = server.status()["sinks"]
+            cells = ["cases", "webhook", "retrying", re.compile(r"^2 \(\d+ B\)"), sink["message"]]
+            expect(page.locator("#sink-list td")).to_have_text(cells)

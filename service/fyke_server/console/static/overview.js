@@ -42,16 +42,15 @@ function entryOf(query) {
 }
 
 function showQueries() {
-  const found = queries.filter(({ name }) =>
-    name.toLowerCase().includes(filter.value.toLowerCase()),
-  );
+  const wanted = filter.value.trim().toLowerCase();
+  const found = queries.filter(({ name }) => name.toLowerCase().includes(wanted));
   entries = new Map(found.slice(0, MAX_QUERIES).map((query) => [query.name, entryOf(query)]));
   arrange(byId("queries"), [...entries.values()]);
   const more = found.length - entries.size;
   show(
     byId("queries-note"),
     more > 0 && `Filter to see ${count(more)} more.`,
-    !found.length && "None",
+    !found.length && (wanted ? "None has that in its name." : "None"),
   );
   filter.hidden = queries.length < FILTER_FROM && !filter.value;
   markCurrentView();
