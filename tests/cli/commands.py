@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from tests.cli.forked import run_forked
 from tests.support.server import FYKE, PATIENCE_SECONDS, START_SECONDS, clean_environment
 
 CHECKOUT = Path(__file__).parents[2]
@@ -20,6 +21,9 @@ PAYMENTS = CHECKOUT / "examples" / "payments.jsonl"
 def attempt(
     *arguments: object, stdin: str = "", env: Mapping[str, str] | None = None
 ) -> subprocess.CompletedProcess[str]:
+    # These two are slow to start. A variable may be for the interpreter, which must then be new.
+    if arguments[0] in ("run", "serve") and not env:
+        return run_forked([*map(str, arguments)], stdin, clean_environment())
     return subprocess.run(
         [FYKE, *map(str, arguments)],
         input=stdin,

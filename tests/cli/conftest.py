@@ -4,7 +4,7 @@ import socket
 import pytest
 
 import fyke
-from tests.support.server import serving
+from tests.support.forked import serving
 
 
 @pytest.fixture(scope="package", autouse=True)

@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 
 from tests.cli.commands import CHECKOUT
+from tests.support.forked import serving
 from tests.support.manual import examples
-from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment, serving
+from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment
 
 
 @pytest.mark.parametrize("page", ["cli.md", "files.md", "mappings.md", "change-data-capture.md"])

@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from tests.cli.commands import RINGS, attempt, failure, fyke, query_failure
-from tests.support.server import serving
+from tests.support.forked import serving
 
 
 @pytest.fixture(scope="module")
