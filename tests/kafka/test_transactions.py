@@ -7,8 +7,9 @@ import pytest
 
 from fyke_server.formats.stream import Records
 from fyke_server.settings import Settings
-from fyke_server.sources import SourceFailedError
+from fyke_server.sources import SourceFailedError, transactions
 from fyke_server.sources.merge import Merge
+from fyke_server.sources.replay import deliveries
 from fyke_server.sources.transactions import SKEW_MS
 from fyke_server.storage.entries import Partition
 from tests.naive.graph import Graph
@@ -38,11 +39,14 @@ class Replay:
         return [own for own, log in self.logs.items() if self.read_to[own] < len(log)]
 
     def read(self, partition, count=10**6):
+        self.merge.add(partition, self.fetched(partition, count))
+
+    def fetched(self, partition, count):
         start = self.read_to[partition]
         keys, values, times = zip(*self.logs[partition][start : start + count], strict=True)
         self.read_to[partition] += len(values)
         offsets = range(start, self.read_to[partition])
-        self.merge.add(partition, Records("", offsets, values, partition.topic, keys, times))
+        return Records("", offsets, values, partition.topic, keys, times)
 
     def release(self, now=0):
         ends = {partition: len(log) for partition, log in self.logs.items()}
@@ -142,8 +146,27 @@ def test_a_bad_change_takes_its_whole_transaction_and_no_other_to_the_rejected()
     assert (len(replay.seen), replay.applied) == (2, replay.read_to)
 
 
-def test_a_transaction_past_the_limit_stops_the_source():
+@pytest.mark.parametrize("is_whole", [False, True])
+def test_a_transaction_past_the_limit_stops_the_source(is_whole):
     replay = Replay(history(1, 1)[0], max_batch_events=1)
-    replay.read(Partition(MARKS, 0))
+    for partition in replay.unread() if is_whole else [Partition(MARKS, 0)]:
+        replay.read(partition)
     with pytest.raises(SourceFailedError, match="--max-batch-events"):
         replay.release()
+
+
+def test_a_back_test_that_ends_inside_a_large_transaction_ends(monkeypatch):
+    monkeypatch.setattr(transactions, "FULL_RECORDS", 1)
+    source = Database(random.Random(1), schemas=False, whole_befores=False)
+    source.commit(12)
+    stretch = Replay(source.records[:-1])
+    stretch.ends = {partition: len(log) for partition, log in stretch.logs.items()}
+    unread = stretch.unread
+
+    def fetch(paused):
+        assert set(unread()) - paused, "it would wait for ever"
+        return [(own, stretch.fetched(own, 1)) for own in unread() if own not in paused]
+
+    stretch.fetch, stretch.unread = fetch, lambda: set(unread())
+    assert not any(len(own.events) for own in deliveries(stretch, stretch.settings))
+    assert not unread()

@@ -94,7 +94,9 @@ def reading(
 def deliveries(stretch: Stretch, settings: Settings) -> Iterator[Delivery]:
     merge = Merge(list(stretch.ends), settings)
     while stretch.unread():
-        for partition, records in stretch.fetch(merge.full()):
+        # A large transaction would wait for ever for an END record that is past the stretch.
+        paused = merge.full() if stretch.unread() - merge.full() else set()
+        for partition, records in stretch.fetch(paused):
             merge.add(partition, records)
         if delivery := merge.release(stretch.read_to, stretch.ends, END_OF_TIME - 1):
             yield delivery

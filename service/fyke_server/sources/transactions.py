@@ -22,7 +22,7 @@ from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.stream import Records
 from fyke_server.settings import Settings
 from fyke_server.sources import FULL_RECORDS, SourceFailedError
-from fyke_server.sources.decoding import Decoded, Decoder, check
+from fyke_server.sources.decoding import Decoded, Decoder
 from fyke_server.sources.mapped import map_records
 from fyke_server.storage.entries import Partition, Rejected
 
@@ -167,10 +167,16 @@ class TransactionDecoder(Decoder):
         return Decoded(events, places, rejected)
 
     def _checked(self, texts: list[bytes]) -> tuple[EventBatch, dict[int, EventError]]:
+        """A large transaction is not set aside, since the graph would then differ for good."""
         try:
-            return check(texts, self._settings)
+            events, invalid = EventBatch.from_records(texts, self._settings.sizes)
         except EventError as error:
             raise SourceFailedError(f"a transaction is too large for one step: {error}") from None
+        if (most := events.writes().max(initial=0)) > self._settings.max_batch_events:
+            raise SourceFailedError(
+                f"a transaction makes {most:,} events; restart with a larger --max-batch-events"
+            )
+        return events, dict(invalid)
 
 
 def _with_steps(held: pl.DataFrame, ends: pl.DataFrame) -> pl.DataFrame:
