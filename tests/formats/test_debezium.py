@@ -144,3 +144,16 @@ def test_a_change_that_cannot_be_applied_is_reported_with_its_line(table, text, 
 )
 def test_a_mapping_that_could_not_be_undone_is_refused(keys, message):
     assert Mapping(format="debezium", **keys).conflict().startswith(message)
+
+
+@pytest.mark.parametrize("sent", [1234, 10.5])
+def test_a_decimal_that_is_sent_as_a_number_is_not_read_as_base64(table, sent):
+    kind = {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}
+    text = change("c", after={"id": 1, "total": sent}, columns=[{"field": "total"} | kind])
+    assert applied(table(text, **PRODUCTS)).nodes["1"].props == {"total": sent}
+
+
+def test_an_end_with_an_impossible_count_is_a_bad_record(table):
+    end = {"status": "END", "data_collections": [{"data_collection": "t", "event_count": 10**20}]}
+    with pytest.raises(InputError, match="event_count"):
+        table(json.dumps(end), **PRODUCTS)

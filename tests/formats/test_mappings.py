@@ -36,6 +36,7 @@ def test_each_file_gets_the_tables_that_match_it(tmp_path, monkeypatch):
         ('version = 1\nmap = { from = "a" }', "map.from: .*'src'"),
         ('version = 1\ntype = "${FYKE_UNSET}"', "type: the variable FYKE_UNSET is not set"),
         ("version = 1\ntype =", ".*line 2"),
+        ("```toml\nversion = 1\n```", ".*line 1.*Markdown fence"),
     ],
 )
 def test_an_error_names_the_key(tmp_path, text, message):

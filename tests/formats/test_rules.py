@@ -2,12 +2,14 @@
 
 import json
 import random
+from bisect import bisect_left
 
 import pytest
 from pydantic import ValidationError
 
 from fyke_server.formats import InputError
 from fyke_server.formats.mapped import objects
+from fyke_server.formats.mapped.encodings import read_json
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.stream import Records
@@ -191,3 +193,53 @@ def test_a_rule_that_names_no_column_of_a_table_is_refused(table):
 def test_a_mistake_in_a_rule_is_named(rule, message):
     with pytest.raises(ValidationError, match=message):
         Mapping(edges=[rule])
+
+
+@pytest.mark.parametrize("pattern", [r"[\w-.]+", "{x}", r"\Qa.b\E", "a)(b", r"\w{1000}"])
+def test_a_pattern_that_could_not_run_is_refused_with_the_mapping(pattern):
+    with pytest.raises(ValidationError, match="is no regular expression"):
+        Mapping(nodes=[{"node": "{a}", "when": {"a": {"matches": pattern}}}])
+
+
+@pytest.mark.parametrize("props", ["*", ["tags.app.io/name"]])
+def test_a_nested_key_may_have_dots(props):
+    mapping = Mapping(nodes=[{"node": "{a}", "props": props}])
+    steps, _ = mapped(mapping, b'{"a": 1, "tags": {"app.io/name": "web"}}')
+    assert steps[0]["props"] == {"tags.app.io/name": "web"}
+
+
+def test_a_record_that_goes_too_deep_is_refused_alone():
+    mapping = Mapping(map={"node": "a"})
+    steps, faults = mapped(mapping, b'{"a": 1, "%s": 1}' % (b"x." * 3000), b'{"a": 2}')
+    assert (steps, list(faults)) == ([None, {"node": "2"}], [0])
+
+    def nested(depth):
+        return b'{"a": 1, "z": %s}' % (b"[" * depth + b"]" * depth)
+
+    # Just short of what cannot be decoded is what cannot be encoded again.
+    depths = range(1, 10**5)
+    unread = bisect_left(depths, True, key=lambda depth: bool(read_json([nested(depth)])[1]))
+    steps, faults = mapped(mapping, *map(nested, range(unread - 8, unread)), b'{"a": 2}')
+    assert steps[-1] == {"node": "2"}
+    assert set(faults.values()) <= {"the JSON is nested too deeply"}
+
+
+def test_a_far_date_with_nanoseconds_keeps_its_year():
+    mapping = Mapping(map={"node": "a"}, cast={"t": "time"}, time_format="%Y-%m-%d %H:%M:%S%.9f")
+    steps, _ = mapped(mapping, b'{"a": 1, "t": "9999-12-31 23:59:59.999000001"}')
+    assert steps[0]["props"] == {"t": 253_402_300_799_999}
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.jsonl"])
+def test_edges_that_a_later_record_replaces_are_counted(table, said, name):
+    pairs = [("x", "y"), ("y", "x"), ("x", "y")]
+    text = lines(*({"a": a, "b": b} for a, b in pairs))
+    text = text if name == "t.jsonl" else "a,b\nx,y\ny,x\nx,y\n"
+    rule = {"src": "{a}", "dst": "{b}"}
+    table(text, name, edges=[rule], parallel=True)
+    table(text, name, edges=[rule, rule | {"op": "delete"}])
+    assert said == []
+    table(text, name, **ENDS)
+    table(text, name, edges=[rule, rule | {"type": "T"}], nodes=[{"node": "{a}"}])
+    counts = [remark.partition(" replaced")[0] for remark in said]
+    assert counts == [f"{name}: 1 edge was", f"{name}: 2 edges were"]

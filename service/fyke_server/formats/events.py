@@ -75,7 +75,7 @@ def _read(
         from fyke_server.formats.table import Table
 
         columns, blocks = read_parquet(file.name, mapping)
-        return Table(file.name, columns, say, origin).read(blocks, size, repeats)
+        return Table(file.name, columns, say, origin, repeats).read(blocks, size)
 
     pieces = file.pieces(size, mapping.encoding, advice=", or give --encoding, such as cp1252")
     head: list[Piece] = []
@@ -87,7 +87,8 @@ def _read(
             break
     if reader := reader_for(file.suffix, record, mapping):
         if reader is not graph.read_graph and mapping.given:
-            return with_mapping(file, reader(chain(head, pieces)), mapping, say, size, origin)
+            chunks = reader(chain(head, pieces))
+            return with_mapping(file, chunks, mapping, say, size, origin, repeats)
         if mapping.given:
             flags = ", ".join(map(flag_of, sorted(mapping.given)))
             say(f"{file.name}: this is not a table, so it is read without {flags}")
@@ -112,7 +113,7 @@ def _read(
     from fyke_server.formats.table import Table
 
     blocks = read_rows(chain([joined(head)], gathered(lines, BLOCK_CHARS, file.is_waiting)), layout)
-    return Table(file.name, layout, say, origin).read(blocks, size, repeats)
+    return Table(file.name, layout, say, origin, repeats).read(blocks, size)
 
 
 def _has_record(head: list[Piece], mapping: Mapping) -> bool:

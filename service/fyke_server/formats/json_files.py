@@ -7,6 +7,7 @@ from itertools import chain, islice
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapping import Mapping, flag_of
+from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.text import TextFile
 
 _BLOCK_BYTES = 2 << 20  # Mapping a block costs some milliseconds whatever its size.
@@ -22,6 +23,7 @@ def with_mapping(
     say: Callable[[str], None],
     chunk_bytes: int,
     origin: str,
+    repeats: Repeats,
 ) -> Iterator[Chunk]:
     """What the mapping makes of the file's JSON. Polars is slow to load, so that waits for need."""
     first = list(islice(chunks, 1))
@@ -30,7 +32,7 @@ def with_mapping(
         from fyke_server.formats.mapped.reading import read_records
 
         blocks = _in_blocks(chunks, file.is_waiting)
-        return read_records(file.name, blocks, mapping, say, chunk_bytes, origin)
+        return read_records(file.name, blocks, mapping, say, chunk_bytes, origin, repeats)
     if flags := ", ".join(map(flag_of, sorted(mapping.given - {"format"} - _OF_ANY_FILE))):
         advice = "" if mapping.format else "; --format json reads them as records"
         say(f"{file.name}: it holds events already, so it is read without {flags}{advice}")

@@ -7,7 +7,6 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Literal, NamedTuple, Self
 
-import re2
 from pydantic import (
     AfterValidator,
     BaseModel,
@@ -50,6 +49,10 @@ def is_constant(text: str) -> bool:
     return not fields_of(parse_template(text))
 
 
+def whole_match(pattern: str) -> str:
+    return f"^(?:{pattern})$"
+
+
 def _checked(text: str) -> str:
     parse_template(text)
     return text
@@ -85,12 +88,14 @@ class Test(_Table):
     @field_validator("matches")
     @classmethod
     def _check_pattern(cls, pattern: str) -> str:
-        options = re2.Options()
-        options.log_errors = False
+        import polars as pl  # It is slow to load, but only it knows what it will accept.
+
         try:
-            re2.compile(pattern, options)
-        except re2.error:
-            raise ValueError(f"{pattern!r} is no regular expression") from None
+            for own in (pattern, whole_match(pattern)):
+                pl.Series([""]).str.contains(own)
+        except pl.exceptions.PolarsError as error:
+            cause = re.findall(r"error: (.*)", str(error))[-1:]
+            raise ValueError(": ".join([f"{pattern!r} is no regular expression", *cause])) from None
         return pattern
 
 

@@ -27,8 +27,10 @@ _CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun
 class Table:
     """`origin` is the start of its ids under `parallel`."""
 
-    def __init__(self, file: str, layout: Layout, say: Callable[[str], None], origin: str) -> None:
-        self._file, self._layout, self._origin = file, layout, origin
+    def __init__(
+        self, file: str, layout: Layout, say: Callable[[str], None], origin: str, repeats: Repeats
+    ) -> None:
+        self._file, self._layout, self._origin, self._repeats = file, layout, origin, repeats
         self._mapping = layout.mapping
         self._unchecked: Plan | None = None  # Until the first rows have been looked at.
         self._steps = Steps(file, self._mapping, say)
@@ -42,8 +44,8 @@ class Table:
         except MappingError as error:
             raise InputError(file, layout.line or None, str(error)) from None
 
-    def read(self, blocks: Iterable[Block], chunk_bytes: int, repeats: Repeats) -> Iterator[Chunk]:
-        chunks = self._steps.chunks(self._frames(blocks, repeats), chunk_bytes)
+    def read(self, blocks: Iterable[Block], chunk_bytes: int) -> Iterator[Chunk]:
+        chunks = self._steps.chunks(self._frames(blocks), chunk_bytes)
         return ahead(chunks, _CHUNKS_AHEAD) if Path(self._file).is_file() else chunks
 
     def _by_flags(self) -> _Convert:
@@ -66,12 +68,12 @@ class Table:
 
         def convert(cells: Sequence[pl.Series], places: pl.Series | None) -> Converted:
             fields = TableFields(columns, cells)
-            rows = write_all(recipes, fields, places).select("ts", event=step_of(recipes))
-            return Converted(rows, fields.faults)
+            rows = write_all(recipes, fields, places, self._repeats)
+            return Converted(rows.select("ts", event=step_of(recipes)), fields.faults)
 
         return convert
 
-    def _frames(self, blocks: Iterable[Block], repeats: Repeats) -> Iterator[pl.DataFrame]:
+    def _frames(self, blocks: Iterable[Block]) -> Iterator[pl.DataFrame]:
         for lines, columns, faults in blocks:
             if not len(lines):
                 self._steps.report(faults)
@@ -91,7 +93,7 @@ class Table:
                 self._steps.note(None, doubt)
             self._unchecked = None
             if places is None and "identity" in frame:
-                repeats.add(array("Q", frame["identity"].drop_nulls().to_list()).tobytes())
+                self._repeats.add(array("Q", frame["identity"].drop_nulls().to_list()).tobytes())
             yield frame.drop_nulls("event")
 
 

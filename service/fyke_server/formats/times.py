@@ -72,7 +72,9 @@ def read_counts(cells: pl.Series, unit: TimeUnit) -> pl.Series:
 
 def _formatted(cells: pl.Series, spelling: str) -> pl.Series:
     try:
-        moments = cells.str.to_datetime(spelling.replace(".%f", "%.f"), strict=False)
+        # For `%.9f` Polars would count nanoseconds, which wrap around in the year 2262.
+        own = spelling.replace(".%f", "%.f")
+        moments = cells.str.to_datetime(own, time_unit="us", strict=False)
     except pl.exceptions.PolarsError as error:
         raise MappingError(f"--time-format {spelling!r}: {str(error).splitlines()[0]}") from None
     return moments.dt.epoch("ms")

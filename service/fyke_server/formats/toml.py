@@ -54,7 +54,10 @@ def _with_variables(value: Any, key: str) -> Any:
 
 def _lookalike(message: str, text: str) -> str:
     line = re.search(r"at line (\d+)", message)
-    found = line and _LOOKALIKE.search(text.split("\n")[int(line[1]) - 1])
+    own = text.split("\n")[int(line[1]) - 1] if line else ""
+    if own.startswith("```"):
+        return "; that line is a Markdown fence, so take it out"
+    found = _LOOKALIKE.search(own)
     return f"; that line has {found[0]!r}, where TOML takes a plain quote or space" if found else ""
 
 

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import polars as pl
 
 from fyke_server.formats.mapped.fields import Fields
-from fyke_server.formats.rules import Scalar, Test
+from fyke_server.formats.rules import Scalar, Test, whole_match
 
 _BOUNDS = {
     "above": operator.gt,
@@ -35,7 +35,7 @@ def _verdicts(fields: Fields, name: str, test: Test) -> pl.Series:
     if test.none_of is not None:
         holds &= ~_is_among(fields, name, test.none_of)
     if test.matches is not None:
-        holds &= fields.text(name).str.contains(f"^(?:{test.matches})$")
+        holds &= fields.text(name).str.contains(whole_match(test.matches))
     for key, compare in _BOUNDS.items():
         if (bound := getattr(test, key)) is not None:
             values = fields.value(name).replace("null", None)

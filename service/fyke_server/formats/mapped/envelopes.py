@@ -9,6 +9,7 @@ import hashlib
 import json
 from collections.abc import Callable, Sequence
 from functools import lru_cache
+from typing import Annotated
 from uuid import UUID
 
 import msgspec
@@ -36,7 +37,7 @@ class Membership(msgspec.Struct, gc=False):
 
 class Count(msgspec.Struct, gc=False):
     data_collection: str
-    event_count: int
+    event_count: Annotated[int, msgspec.Meta(ge=0, lt=1 << 32)]  # So that any sum fits 64 bits.
 
 
 class Envelope(msgspec.Struct, gc=False):

@@ -4,18 +4,15 @@ from typing import NamedTuple
 
 import polars as pl
 
+from fyke.events.faults import json_cause
 from fyke_server.formats.mapped.debezium import Changes
 from fyke_server.formats.mapped.encodings import read_delimited, read_json
-from fyke_server.formats.mapped.objects import (
-    MAX_FIELDS,
-    ObjectFields,
-    TooManyFieldsError,
-    UntypedFields,
-)
+from fyke_server.formats.mapped.objects import ObjectFields, TooManyFieldsError, UntypedFields
 from fyke_server.formats.mapped.picking import Picker, can_pick
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapped.writing import as_step, by_record, step_of, write_all
 from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.stream import Records
 
 
@@ -32,7 +29,8 @@ class Mapped(NamedTuple):
 class Mapper:
     """What a record becomes never depends on the records that come with it."""
 
-    def __init__(self, mapping: Mapping) -> None:
+    def __init__(self, mapping: Mapping, repeats: Repeats | None = None) -> None:
+        self._repeats = repeats
         self.mapping = mapping.model_copy(update={"decimal": mapping.decimal or "."})
         self._recipes = recipes_of(mapping)
         self._named = {name for recipe in self._recipes for name in recipe.fields()}
@@ -45,10 +43,12 @@ class Mapper:
     def map(self, records: Records) -> Mapped:
         try:
             rows, faults = self._map(records)
-        except TooManyFieldsError:
+        except (TooManyFieldsError, RecursionError) as error:
             if len(records) > 1:
                 return self._in_halves(records)
-            cause = f"the record has over {MAX_FIELDS:,} fields; list the rule's props"
+            # What could just be decoded may be too deep to be written again.
+            is_deep = isinstance(error, RecursionError)
+            cause = json_cause(error) if is_deep else f"{error}; list the rule's props"
             rows = self._changes.blank() if self._changes else by_record([], 1)
             return Mapped(rows, {0: cause})
         if faults:
@@ -68,10 +68,11 @@ class Mapper:
         else:
             objects, faults = read_json(records.values)
             fields = ObjectFields(objects, self.mapping, context)
+        fields.faults |= faults
         places = None
         if self.mapping.parallel:
             places = records.origin + pl.Series(records.numbers, dtype=pl.Int64).cast(pl.String)
-        return write_all(self._recipes, fields, places), fields.faults | faults
+        return write_all(self._recipes, fields, places, self._repeats), fields.faults
 
     def _in_halves(self, records: Records) -> Mapped:
         half = len(records) // 2

@@ -19,6 +19,7 @@ Object = dict[str, Any]
 
 # A field costs some work for every record of a block, whether or not the record has it.
 MAX_FIELDS = 1000
+MAX_DOTS = 32  # A name is looked for on both sides of each of its dots.
 NOTHING: Object = {}
 ABSENT = msgspec.Raw(b"")
 
@@ -49,7 +50,9 @@ class ObjectFields(Fields):
             for name in sorted(f"{parent}.{key}" if parent else key for key in keys if key):
                 found.append(name)
                 if len(found) > MAX_FIELDS:
-                    raise TooManyFieldsError
+                    raise TooManyFieldsError(f"the record has over {MAX_FIELDS:,} fields")
+                if name.count(".") > MAX_DOTS:
+                    raise TooManyFieldsError(f"a field's name has over {MAX_DOTS} dots")
                 if self.kind(name) != "ignore" and self._has_parts(name):
                     parents.append(name)
         return list(dict.fromkeys(found))
@@ -66,6 +69,8 @@ class ObjectFields(Fields):
             nulls = [_encoder.encode(text).decode() for text in self.mapping.null]
             return self._as_property(name, cells.replace(nulls, "null") if nulls else cells)
         is_kept = (cells == "null") | (cells.str.starts_with("[") & kind.endswith("[]"))
+        if kind.startswith("decimal("):  # With `decimal.format=NUMERIC`, it is a number already.
+            is_kept |= cells.str.contains("^[-0-9]")
         is_kept = is_kept.fill_null(False)
         texts = self._text_of(name, cells.set(is_kept, None))
         values = self._read(name, texts, ValueReader(name, kind, self.mapping, stops=False))
@@ -116,8 +121,9 @@ class ObjectFields(Fields):
             return self._given[name]
         if name not in self._gathered:
             values = list(map(dict.get, self._given[""], repeat(name), repeat(ABSENT)))
-            parent, _, key = name.rpartition(".")
-            if parent:
+            # A nested key may have dots of its own, as `app.kubernetes.io/name` does.
+            for dot in reversed([at for at, letter in enumerate(name) if at and letter == "."]):
+                parent, key = name[:dot], name[dot + 1 :]
                 nested = list(map(dict.get, self._objects(parent), repeat(key), repeat(ABSENT)))
                 if values.count(ABSENT) == len(values):
                     values = nested

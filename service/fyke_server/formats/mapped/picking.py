@@ -17,7 +17,7 @@ class Picker:
     """No name may be that of a part of another: see `can_pick`."""
 
     def __init__(self, names: Collection[str]) -> None:
-        shape, paths = _shape(names, names)
+        shape, paths = _shape(names)
         self._decode = msgspec.json.Decoder(shape, float_hook=msgspec.Raw).decode
         self._getters = {name: attrgetter(path) for name, path in paths.items()}
 
@@ -46,7 +46,7 @@ def can_pick(names: Collection[str]) -> bool:
     return is_plain and parents.isdisjoint(names) and not any("" in n.split(".") for n in names)
 
 
-def _shape(names: Collection[str], dotted: Collection[str] = ()) -> tuple[Any, dict[str, str]]:
+def _shape(names: Collection[str]) -> tuple[Any, dict[str, str]]:
     """A struct for these fields, and the path of attributes to each.
 
     A key with a dot in it goes before a nested field, so a record with one must fail to decode.
@@ -62,7 +62,7 @@ def _shape(names: Collection[str], dotted: Collection[str] = ()) -> tuple[Any, d
             inner, own = _shape(parts)
             fields[key] = inner, inner()
             paths |= {f"{key}.{name}": f"{attribute}.{path}" for name, path in own.items()}
-    for name in dotted:
+    for name in names:
         while "." in name:
             fields[name], name = (Literal["\0"], "\0"), name.rpartition(".")[0]
     members = [(f"f{at}", *field) for at, field in enumerate(fields.values())]

@@ -8,6 +8,7 @@ from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.steps import Steps
 from fyke_server.formats.stream import Records
 from fyke_server.formats.times import format_fault
@@ -20,11 +21,12 @@ def read_records(
     say: Callable[[str], None],
     chunk_bytes: int,
     origin: str,
+    repeats: Repeats,
 ) -> Iterator[Chunk]:
     """Each line of a block is a record, or blank."""
     if fault := format_fault(mapping):
         raise InputError(file, None, fault)
-    mapper = Mapper(mapping)
+    mapper = Mapper(mapping, repeats)
     steps = Steps(file, mapping, say)
     frames = _frames(blocks, mapper, steps, origin)
     if mapping.format == "debezium":

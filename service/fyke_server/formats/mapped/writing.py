@@ -1,5 +1,6 @@
 """Make the events that recipes ask for, and gather those of each record."""
 
+from array import array
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -11,12 +12,15 @@ from fyke_server.formats.mapped.conditions import passing
 from fyke_server.formats.mapped.fields import Fields
 from fyke_server.formats.mapped.recipes import LABEL_GAP, Recipe, field_template
 from fyke_server.formats.mapping import Mapping, time_unit_of
+from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.roles import Plan, Property
 from fyke_server.formats.rules import Template, fields_of
 from fyke_server.formats.values import LIST_SEPARATOR, json_text
 
 
-def write_all(recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None) -> pl.DataFrame:
+def write_all(
+    recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None, repeats: Repeats | None
+) -> pl.DataFrame:
     """For each record, its `events` and their latest `ts`. `places` are the ids for `parallel`."""
     written = []
     for recipe in recipes:
@@ -24,6 +28,12 @@ def write_all(recipes: Sequence[Recipe], fields: Fields, places: pl.Series | Non
         own = own.where(passing(own, recipe.when)) if recipe.when else own
         if len(own):
             written.append(write(recipe, own, places))
+    # Where a rule also deletes or updates, a repeat is no sign of a lost edge.
+    only_inserts = all("op" in own.optional or "op" not in own.roles for own in recipes)
+    if repeats and places is None and only_inserts:
+        for frame in written:
+            good = frame.filter(~pl.col("row").is_in(list(fields.faults)))
+            repeats.add(array("Q", good["identity"].drop_nulls().to_list()).tobytes())
     return by_record(written, len(fields))
 
 
@@ -64,7 +74,7 @@ def write(recipe: Recipe, fields: Fields, places: pl.Series | None = None) -> pl
         raise fields.located(error) from None
     for place, cause in faults.items():
         fields.faults.setdefault(fields.rows[place], cause)
-    return events.select(row=fields.rows, events="event", ts="ts")
+    return events.select(row=fields.rows, events="event", ts="ts", identity="identity")
 
 
 def render(template: Template, fields: Fields) -> pl.Series:
@@ -78,7 +88,7 @@ def render(template: Template, fields: Fields) -> pl.Series:
 
 def by_record(written: Sequence[pl.DataFrame], count: int) -> pl.DataFrame:
     """A row for each record: its `events` in order with commas between, and their latest `ts`."""
-    whole = [_spread(frame, count) for frame in written]
+    whole = [_spread(frame.drop("identity"), count) for frame in written]
     if len(whole) == 1:
         return whole[0]
     if not whole:
