@@ -170,3 +170,29 @@ def test_a_back_test_that_ends_inside_a_large_transaction_ends(monkeypatch):
     stretch.fetch, stretch.unread = fetch, lambda: set(unread())
     assert not any(len(own.events) for own in deliveries(stretch, stretch.settings))
     assert not unread()
+
+
+def test_a_restart_does_not_wait_for_a_transaction_that_made_nothing(monkeypatch):
+    rule = {"node": "n{id}", "ts": "{id}", "when": {"id": {"above": 0}}}
+    monkeypatch.setattr(
+        database, "RULES", {"nodes": [rule | {"table": own} for own in ("scores", "orders")]}
+    )
+    records = []
+    for number, (table, id) in enumerate([("orders", 5), ("scores", 0), ("orders", 6)]):
+        change = {"op": "c", "after": {"id": id}, "source": {"table": table}}
+        change["transaction"] = {"id": str(number), "total_order": 1}
+        counts = [{"data_collection": table, "event_count": 1}]
+        end = {"status": "END", "id": str(number), "data_collections": counts}
+        records.append((f"shop.public.{table}", None, msgspec.json.encode(change)))
+        records.append((MARKS, None, msgspec.json.encode(end)))
+    replay, other = Replay(records), Partition("events", 0)
+    changes = replay.unread()
+    # While another topic is unread, the merge holds back the steps that have a time.
+    replay.logs[other], replay.applied[other] = [(None, b'{"node": "z"}', 0)], 0
+    replay.restart()
+    for partition in changes:
+        replay.read(partition)
+    replay.release()
+    replay.restart()
+    replay.finish()
+    assert set(replay.graph.nodes) == {"z", "n5", "n6"}

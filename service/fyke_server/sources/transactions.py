@@ -139,14 +139,16 @@ class TransactionDecoder(Decoder):
         texts = steps.select(as_step(pl.col("events")).cast(pl.Binary)).to_series().to_list()
         events, errors = self._checked(texts)
         causes |= {steps["step"][index]: str(error) for index, error in errors.items()}
-        kept = steps.filter(~pl.col("step").is_in(list(causes))).select("step").with_row_index()
+        kept = steps.filter(~pl.col("step").is_in(list(causes)))["step"]
 
-        firsts = due.join(kept, "step").group_by("lane", "index").agg(pl.col("offset").min())
+        # A step that makes nothing is held with its neighbour. If the offsets passed its changes
+        # and not its END, a restart would wait for them in vain. Strays are out of order.
+        placed = due.filter(pl.col("step") >= 0)
+        index = kept.search_sorted(placed["step"], "right").cast(pl.Int64) - 1
+        placed = placed.with_columns(index=index.clip(lower_bound=0))
+        firsts = placed.group_by("lane", "index").agg(pl.col("offset").min())
         places = {
-            self._partitions[lane]: (
-                own["index"].cast(pl.Int64).to_numpy(),
-                own["offset"].to_numpy(),
-            )
+            self._partitions[lane]: (own["index"].to_numpy(), own["offset"].to_numpy())
             for (lane,), own in firsts.sort("index").partition_by("lane", as_dict=True).items()
         }
         is_lost = pl.col("step").is_in(list(causes)) & pl.any_horizontal(
