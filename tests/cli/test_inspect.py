@@ -87,3 +87,23 @@ def test_a_given_mapping_is_tried_and_a_record_cannot_act_on_the_terminal(tmp_pa
 def test_a_back_test_needs_a_topic_and_a_range(flags, message):
     result = fyke("run", "--query", "MATCH (a) RETURN a", *flags.split())
     assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
+
+
+def report_on(text, folder):
+    (path := folder / "records").write_text(text)
+    return fyke("inspect", str(path)).stdout
+
+
+def test_a_tab_is_proposed_by_its_name(tmp_path):
+    assert "--delimiter tab" in report_on("1\t2\t5\n2\t3\t6\n", tmp_path)
+
+
+@pytest.mark.parametrize("record", [{"": "a", "x": "b"}, ORDER | {"payload": "text"}])
+def test_an_odd_field_does_not_stop_a_proposal(tmp_path, record):
+    assert "node = " in report_on(json.dumps(record), tmp_path)
+
+
+def test_a_record_with_no_proposal_is_not_shown_as_an_event(tmp_path):
+    report = report_on('{"data": [{"from": "a", "to": "b"}]}', tmp_path)
+    assert "a rule with `each`" in report
+    assert report.endswith("The events that they become:\n  (none)\n")

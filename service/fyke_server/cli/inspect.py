@@ -12,10 +12,11 @@ from fyke_server.cli.escapes import visible
 from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.serve_flags import BROKER
 from fyke_server.cli.topics import take_broker
-from fyke_server.formats.mapping import Mapping, Mappings, flag_of
+from fyke_server.formats.mapping import BLANKS, Mapping, Mappings, flag_of
 
 _SHOWN_CHARS = 500
 _SHOWN_REMARKS = 5
+_BLANK_NAMES = {"\t": "tab", BLANKS: "space"}
 
 
 @click.command(params=[*BROKER])
@@ -63,12 +64,16 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
         keys, remarks = proposals.propose(sample, subject.name)
         mapping = Mapping(**keys).overlaid(mapping)
     keys = mapping.model_dump(exclude_defaults=True)
+    if mapping.delimiter in _BLANK_NAMES:  # A tab could not be copied from the screen.
+        keys["delimiter"] = _BLANK_NAMES[mapping.delimiter]
     toml = "".join(f"# {visible(own)}\n" for own in remarks) + tomli_w.dumps({"version": 1} | keys)
     if form == "mapping":
         click.echo(toml, nl=False)
         return
 
-    trial = subject.try_mapping(mapping)
+    # With no mapping, records would be shown as if they were events.
+    is_unmapped = sample.kind == "json" and not mapping.given
+    trial = subjects.Trial([], []) if is_unmapped else subject.try_mapping(mapping)
     _section("The first records", _cut(sample.shown[: count + sample.has_header]) or ["(none)"])
     _section(
         "A proposed mapping" if is_guess else "The mapping",

@@ -41,6 +41,10 @@ def propose(sample: Sample, name: str) -> Proposal:
     ids = {own: cells for own, cells in columns.items() if _may_be_ids(cells)}
     unique = [own for own, cells in ids.items() if len(set(cells)) == len(cells) and _is_key(own)]
     words = _words(name)[:3] or ["record"]
+    nested = _nested_lists(sample.rows)
+    advice = [
+        f"{own!r} is a list of objects; a rule with `each` can read those." for own in nested[:1]
+    ]
     if ends := _ends(ids):
         fields = {"src": ends[0], "dst": ends[1]} | fields
         own_ids = [own for own in unique if own not in ends and {"id", "uuid"} & set(_words(own))]
@@ -52,10 +56,10 @@ def propose(sample: Sample, name: str) -> Proposal:
         keys["label"] = _label(words)
         remarks.append("No two fields look like the ends of an edge, so each record is a node.")
     else:
-        return Proposal({}, ["No field looks like an id; name the ends with --map."])
-    if nested := _nested_lists(sample.rows):
+        return Proposal({}, ["No field looks like an id; name the ends with --map.", *advice])
+    if nested:
         keys["cast"] = dict.fromkeys(nested, "ignore")
-        remarks.append(f"{nested[0]!r} is a list of objects; a rule with `each` can read those.")
+        remarks += advice
     if "columns" in keys:  # With no header, a column can simply be named for its role.
         roles = {name: role for role, name in fields.items()}
         return Proposal(
@@ -68,7 +72,7 @@ def _columns(rows: Sequence[Row]) -> dict[str, list[str]]:
     columns: dict[str, list[str]] = {}
     for row in rows:
         for name, value in row.items():
-            if value is not None and not isinstance(value, list):
+            if name and value is not None and not isinstance(value, list):
                 columns.setdefault(name, []).append(str(value))
     return {name: cells for name, cells in columns.items() if 2 * len(cells) > len(rows)}
 
@@ -167,7 +171,7 @@ def _of_changes(sample: Sample) -> Proposal:
     primary: dict[str, list[str]] = {}
     remarks: dict[str, None] = {}
     for row, key in zip(sample.rows, sample.keys or [None] * len(sample.rows), strict=True):
-        change = row.get("payload") or row
+        change = row["payload"] if isinstance(row.get("payload"), dict) else row
         source, after = change.get("source"), change.get("after") or change.get("before")
         if not (isinstance(source, dict) and isinstance(after, dict)):
             continue

@@ -131,5 +131,5 @@ def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
     ]
     settings: dict[str, Any] = {} if header else {"columns": names}
     if not header and delimiter != ",":
-        settings["delimiter"] = {BLANKS: "space", "\t": "tab"}.get(delimiter, delimiter)
+        settings["delimiter"] = delimiter
     return Sample("table", shown, rows, settings)
