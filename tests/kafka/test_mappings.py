@@ -110,7 +110,8 @@ def test_a_back_test_replays_a_range_of_time_and_leaves_no_trace(real_kafka, pay
 def test_inspecting_a_topic_proposes_a_mapping_that_reads_it(real_kafka, payments):
     report = fyke("inspect", payments[0], "--kafka", real_kafka.address).stdout
     assert "--map src=payer.id --map dst=payee" in report
-    assert f'"src":"007","dst":"bob","id":"{payments[0]}:0:1","props":{{"amount":1}}' in report
+    (line,) = (own for own in report.splitlines() if f'"id":"{payments[0]}:0:1"' in own)
+    assert json.loads(line).items() >= {"src": "007", "dst": "bob", "props": {"amount": 1}}.items()
     assert f"{payments[0]}:0:2: the record has no field" in report
 
 
