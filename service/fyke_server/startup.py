@@ -66,7 +66,9 @@ def _register(state: State, name: str, definition: Definition) -> Exception | No
         return None
     try:
         state.install(name, definition, state.engine.prepare(definition))
-        logger.info("registered the query %r", name)
+        query_id = state.queries[name].query_id
+        fields = {"event": "query_registered", "query": name, "query_id": query_id}
+        logger.info("registered the query %r", name, extra=fields)
     except (fyke.QueryError, RequestError) as error:
         if not is_known:
             return error

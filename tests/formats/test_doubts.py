@@ -26,3 +26,11 @@ def test_plain_or_declared_cells_raise_no_doubt(table, said):
     text = "src,dst,ts,amount,note\n192.168.100.200,1.5,45719,$5,5 apples\n"
     table(text, time_unit="ms", cast={"amount": "string"})
     assert not said
+
+
+def test_a_header_in_any_language_is_not_taken_for_an_edge_in_silence(table, said):
+    text = "送金元,送金先\nann,bob\n"
+    assert len(table(text)) == 2
+    assert "is read as an edge; if it is the header" in said.pop()
+    assert len(table(text, header=True, columns=["src", "dst"])) == 1
+    assert not said

@@ -243,3 +243,18 @@ def test_edges_that_a_later_record_replaces_are_counted(table, said, name):
     table(text, name, edges=[rule, rule | {"type": "T"}], nodes=[{"node": "{a}"}])
     counts = [remark.partition(" replaced")[0] for remark in said]
     assert counts == [f"{name}: 1 edge was", f"{name}: 2 edges were"]
+
+
+def test_a_record_maps_the_same_alone_and_among_records_of_other_shapes():
+    mapping = Mapping(edges=[{"src": "{p.q.a}", "dst": "{b}", "props": ["p.c"]}])
+    values = [
+        b'{"p": {"q": {"a": 1}, "c": 1.50}, "b": 2}',
+        b'{"p": {"q": {"a": 1}}, "b": 2, "unread": "\xff"}',
+        b'{"p": {"q": {"a": 1}}, "p.q.a": 3, "b": 2}',
+        b'{"p.q": {"a": 4}, "p": null, "b": 2}',
+        b'{"p": 5, "b": 2}',
+    ]
+    together, faults = mapped(mapping, *values)
+    assert [step and step["src"] for step in together] == ["1", "1", "3", "4", None]
+    assert list(faults) == [4]
+    assert together == [mapped(mapping, value)[0][0] for value in values]

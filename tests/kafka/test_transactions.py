@@ -172,7 +172,8 @@ def test_a_back_test_that_ends_inside_a_large_transaction_ends(monkeypatch):
     assert not unread()
 
 
-def test_a_restart_does_not_wait_for_a_transaction_that_made_nothing(monkeypatch):
+@pytest.mark.parametrize("apart", [False, True])
+def test_a_restart_does_not_wait_for_a_transaction_that_made_nothing(monkeypatch, apart):
     rule = {"node": "n{id}", "ts": "{id}", "when": {"id": {"above": 0}}}
     monkeypatch.setattr(
         database, "RULES", {"nodes": [rule | {"table": own} for own in ("scores", "orders")]}
@@ -190,8 +191,11 @@ def test_a_restart_does_not_wait_for_a_transaction_that_made_nothing(monkeypatch
     # While another topic is unread, the merge holds back the steps that have a time.
     replay.logs[other], replay.applied[other] = [(None, b'{"node": "z"}', 0)], 0
     replay.restart()
-    for partition in changes:
-        replay.read(partition)
+    for topic in ["shop.public.orders", MARKS] if apart else []:
+        replay.read(Partition(topic, 0), 1)
+    replay.release()
+    for partition in [own for own in changes if not apart or "orders" not in own.topic]:
+        replay.read(partition, 1 if apart else 3)
     replay.release()
     replay.restart()
     replay.finish()

@@ -52,7 +52,10 @@ def nearest(name: str, known: Sequence[str]) -> str:
     """Words to append to a message, with the likeliest of the known names."""
     by_case = {each.lower(): each for each in known}
     found = difflib.get_close_matches(name.lower(), by_case, n=1)
-    return f"; did you mean {by_case[found[0]]}?" if found else ""
+    if not found:
+        return ""
+    name = by_case[found[0]]
+    return f"; did you mean {name if name.replace('.', '').isidentifier() else f'`{name}`'}?"
 
 
 class Checker:

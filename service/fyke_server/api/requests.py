@@ -58,7 +58,8 @@ async def read_body(
         raise RequestError(
             Code.UNSUPPORTED_MEDIA_TYPE,
             f"the Content-Type must be application/json, and is {media_type or 'missing'}; "
-            "with curl, add -H 'Content-Type: application/json'",
+            "with curl, add -H 'Content-Type: application/json'"
+            + (", or for a table 'Content-Type: text/csv' and --data-binary" if also else ""),
         )
     if (encoding := request.headers.get("content-encoding", "identity")) != "identity":
         raise RequestError(

@@ -11,7 +11,7 @@ from pathlib import Path
 from fyke_server.formats import graph
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.edge_list import read_edge_list
-from fyke_server.formats.errors import InputError
+from fyke_server.formats.errors import InputError, excerpt
 from fyke_server.formats.json_events import read_json_lines, read_json_values
 from fyke_server.formats.json_files import with_mapping
 from fyke_server.formats.layout import find_layout
@@ -103,6 +103,11 @@ def _read(
             break
     layout = find_layout(file.name, "".join(piece.text for piece in head), mapping)
     if layout is None and not mapping.given:
+        if file.suffix in (".csv", ".tsv") and re.fullmatch(r"\D+[,;\t]\D+", record):
+            say(
+                f"{file.name}: {excerpt(record)} is read as an edge;"
+                " if it is the header, give --header --columns src,dst"
+            )
         return read_edge_list(chain(head, lines), repeats)
     if layout is None:
         if rest := next(lines, None):

@@ -17,7 +17,8 @@ _SOURCES |= {"client", "user", "parent"}
 _TARGETS = {"dst", "target", "to", "payee", "receiver", "recipient", "dest", "destination", "bene"}
 _TARGETS |= {"beneficiary", "creditor", "callee", "server", "host", "child"}
 _TIMES = {"ts", "time", "timestamp", "date", "datetime", "at", "created", "when"}
-_KEYS = {"id", "key", "number", "no", "uuid", "account", "name"}
+_OWN_KEYS = {"id", "uuid", "ref", "reference"}
+_KEYS = _OWN_KEYS | {"key", "number", "no", "account", "name"}
 # The numbers that fall between 1973 and 2096 in each unit.
 _UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _LEAST_SECONDS, _MOST_SECONDS = 10**8, 4 * 10**9
@@ -47,8 +48,10 @@ def propose(sample: Sample, name: str) -> Proposal:
     ]
     if ends := _ends(ids):
         fields = {"src": ends[0], "dst": ends[1]} | fields
-        own_ids = [own for own in unique if own not in ends and {"id", "uuid"} & set(_words(own))]
+        own_ids = [own for own in unique if own not in ends and _OWN_KEYS & set(_words(own))]
         fields |= {"id": own_ids[0]} if own_ids and "." not in own_ids[0] else {}
+        if {"ref", "reference"} & set(_words(fields.get("id", ""))):
+            remarks.append(f"If {own_ids[0]!r} can repeat, use --parallel in the place of the id.")
         keys |= {} if "type" in columns else {"type": "_".join(words).upper()}
         keys |= {} if "id" in fields else {"parallel": True}
     elif ids:

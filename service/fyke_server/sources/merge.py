@@ -54,6 +54,13 @@ class _Lane:
             keys = np.maximum.accumulate(np.maximum(decoded.events.times(), self.latest))
             self._chunks.append(_Chunk(decoded.events, keys, decoded.places))
             self.latest = int(keys[-1])
+        elif self._chunks:  # Records that make nothing are held with the step before them.
+            last = self._chunks[-1]
+            for partition, (_, offsets) in decoded.places.items():
+                if len(offsets):
+                    steps, firsts = last.places.get(partition, (offsets[:0], offsets[:0]))
+                    steps = np.append(steps, len(last.keys) - 1)
+                    last.places[partition] = steps, np.append(firsts, offsets[0])
 
     def full(self) -> set[Partition]:
         held = sum(len(chunk.keys) - chunk.start for chunk in self._chunks)

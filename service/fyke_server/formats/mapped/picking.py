@@ -1,4 +1,4 @@
-"""Decode only the fields of JSON records that a mapping names, which takes a third of the time."""
+"""Decode only the fields of JSON records that a mapping names, in under half the time."""
 
 from collections.abc import Collection, Sequence
 from contextlib import suppress
