@@ -16,3 +16,10 @@ def _warm_kernels() -> None:
 def kafka() -> Iterator[Kafka]:
     with kafka_running() as kafka:
         yield kafka
+
+
+@pytest.fixture
+def real_kafka(kafka) -> Kafka:
+    if kafka.real is None:
+        pytest.skip("the mock cluster cannot do this; install Java 17 and Maven")
+    return kafka

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from types import TracebackType
 from typing import Any, Literal, NamedTuple, Self
 
-from fyke import limits, spans
+from fyke import limits
 from fyke.budget import Budget
 from fyke.definition import Definition
 from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
@@ -18,7 +18,7 @@ from fyke.language import QueryPlan, warnings
 from fyke.matchers import Context, Matcher, Workshop
 from fyke.native.machine import INT_MAX
 from fyke.rows import ChangeBlock, TextBlock
-from fyke.spans import EVERY_TYPE, Spans
+from fyke.spans import Spans
 from fyke.store import Graph, Pin, Vocabulary
 from fyke.store.model import AS_KEY, AS_LABEL, AS_TYPE
 from fyke.views.lateness import Lateness
@@ -217,15 +217,7 @@ class Query:
 
     def outlasts(self, retention: Spans) -> str | None:
         """Why the window would want edges that this retention deletes, if it would."""
-        window, types = self.vocabulary.window, self.plan.edge_types
-        for kind in {*window.by_type, *retention.by_type, EVERY_TYPE} if types is None else types:
-            if window.of(kind) > retention.of(kind) > 0:
-                which = "" if kind == EVERY_TYPE else f" for {kind}"
-                return (
-                    f"the window of {spans.text_of(window.of(kind))}{which} is longer than "
-                    f"the retention of {spans.text_of(retention.of(kind))}"
-                )
-        return None
+        return self.vocabulary.window.outlasts(retention, self.plan.edge_types)
 
     def write_difference(self, old: "Query") -> None:
         """Write how its rows differ from another query's, as the next step."""

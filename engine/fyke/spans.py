@@ -1,7 +1,7 @@
 """Spans of time by edge type, as a window and a retention are."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Self
@@ -50,6 +50,17 @@ class Spans:
 
     def __bool__(self) -> bool:
         return bool(self.default or self.by_type)
+
+    def outlasts(self, retention: "Spans", types: Iterable[str] | None) -> str | None:
+        """Why this window would want edges of these types, or of any, that a retention deletes."""
+        for kind in {*self.by_type, *retention.by_type, EVERY_TYPE} if types is None else types:
+            if self.of(kind) > retention.of(kind) > 0:
+                which = "" if kind == EVERY_TYPE else f" for {kind}"
+                return (
+                    f"the window of {text_of(self.of(kind))}{which} is longer than "
+                    f"the retention of {text_of(retention.of(kind))}"
+                )
+        return None
 
     def lengths(self) -> set[int]:
         return {self.default, *self.by_type.values()} - {0}

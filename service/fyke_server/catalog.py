@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from fyke import Definition, Engine
 from fyke.errors import QueryConflictError, UnknownQueryError
 from fyke.query import QueryInfo
-from fyke_server.errors import RequestError
+from fyke_server.errors import Code, RequestError
 from fyke_server.storage.entries import Amended, Registered, Suspended
 from fyke_server.storage.history import Feed, History
 from fyke_server.storage.snapshots import SavedQuery
@@ -48,6 +48,7 @@ class Catalog:
         self._engine, self._history = engine, history
         self._queries: dict[str, Known] = {}
         self.temporary: set[str] = set()
+        self.elsewhere: set[str] = set()
         self._temporary_numbers = itertools.count(1)
 
     def __contains__(self, name: str) -> bool:
@@ -61,9 +62,16 @@ class Catalog:
             raise UnknownQueryError(f"there is no query named {name!r}")
         return self._queries[name]
 
+    def get(self, name: str) -> Known | None:
+        return self._queries.get(name)
+
     def names(self) -> list[str]:
         """Those that are logged."""
         return sorted(self._queries.keys() - self.temporary)
+
+    def is_here(self, name: str) -> bool:
+        """Whether there is such a query, and no other member of a cluster maintains it."""
+        return name in self._queries and name not in self.elsewhere
 
     def is_live(self, name: str, definition: Definition, *, may_replace: bool) -> bool:
         """Say whether registering this would change nothing. Raise if it would conflict."""
@@ -78,8 +86,19 @@ class Catalog:
             )
         return False
 
+    def is_still(self, name: str, query_id: str, definition: Definition) -> bool:
+        """Say whether a query still has these parameters. Raise if it is another query now."""
+        if self[name].query_id != query_id:
+            raise RequestError(
+                Code.QUERY_CONFLICT,
+                f"the query {name!r} was replaced while its new parameters were being applied",
+            )
+        return self[name].definition.same_as(definition)
+
     def describe(self, name: str) -> Description:
         query = self[name]
+        if name in self.elsewhere:
+            raise RequestError(Code.NOT_READY, _away(name))
         if (last := query.suspension) is None:
             return Description(query.query_id, self._engine.describe(name))
         info = QueryInfo(
@@ -102,19 +121,40 @@ class Catalog:
             raise RequestError(feed.ending.code, feed.ending.message)
         return feed
 
-    def saved(self) -> Iterator[SavedQuery]:
+    def counts(self, name: str) -> dict[str, int]:
+        """Those figures of a running query that outlast the process."""
+        figures = None if self[name].suspension else self._engine.figures(name)
+        return {count: getattr(figures, count) for count in _COUNTS} if figures else {}
+
+    def definitions(self) -> Iterator[SavedQuery]:
+        """What follows from a log's commands alone."""
         for name in self.names():
             query, floor = self._queries[name], self._history.feed(name).floor
-            figures = None if query.suspension else self._engine.figures(name)
-            counts = {count: getattr(figures, count) for count in _COUNTS} if figures else {}
             registered = Registered(name, query.query_id, query.definition.model_dump())
-            yield SavedQuery(registered, query.suspension, floor, counts)
+            yield SavedQuery(registered, None, floor, {})
+
+    def saved(self) -> Iterator[SavedQuery]:
+        for own in self.definitions():
+            name = own.registered.name
+            yield SavedQuery(own.registered, self[name].suspension, own.floor, self.counts(name))
+
+    def send_away(self, name: str) -> None:
+        """Keep only the definition of a query that another member maintains."""
+        self._queries[name] = replace(self._queries[name], suspension=None)
+        self.elsewhere.add(name)
+        self._history.send_away(name, _away(name))
+
+    def bring_here(self, name: str, floor: int) -> None:
+        self.elsewhere.remove(name)
+        floor = max(floor, self._history.feed(name).floor)
+        self._history.open(name, self._queries[name].query_id, floor)
 
     def new_temporary_name(self) -> str:
         return f"{_TEMPORARY}{next(self._temporary_numbers)}"
 
     def open(self, entry: Registered, floor: int | None = None) -> None:
         self._queries[entry.name] = Known(entry.query_id, Definition.of(entry.definition))
+        self.elsewhere.discard(entry.name)
         self._history.open(entry.name, entry.query_id, floor)
         if entry.name.startswith(_TEMPORARY):
             self.temporary.add(entry.name)
@@ -122,6 +162,7 @@ class Catalog:
     def close(self, name: str) -> None:
         del self._queries[name]
         self.temporary.discard(name)
+        self.elsewhere.discard(name)
         self._history.close(name)
 
     def amend(self, entry: Amended) -> Definition:
@@ -146,3 +187,7 @@ class Catalog:
         figures = {figure: getattr(info, figure) for figure in _FIGURES}
         self.mark_suspended(entry := Suspended(name, reason, **figures, through=through))
         return entry
+
+
+def _away(name: str) -> str:
+    return f"the query {name!r} is moving to another member; try again shortly"

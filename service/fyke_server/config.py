@@ -26,7 +26,8 @@ from fyke_server.formats import mapping
 from fyke_server.formats.errors import InputError, MappingError
 from fyke_server.formats.mapping_file import read_mapping
 from fyke_server.formats.toml import NAME_PATTERN, read_toml
-from fyke_server.settings import Sink
+from fyke_server.graphs import DEFAULT_GRAPH, GRAPH_RULE, is_graph_name
+from fyke_server.settings import GraphChoice, Sink
 
 _SECRET_PREFIX = "whsec_"
 _LEAST_KEY_BYTES, _MOST_KEY_BYTES = 24, 64  # As Standard Webhooks asks.
@@ -85,6 +86,21 @@ class _Sink(_Table):
 class _Source(_Table):
     topics: list[_Topic] = Field(min_length=1)
     mapping: _Name | None = Field(default=None, description="Without one, records are events.")
+    graph: str | None = Field(default=None, description="The graph that all its records go to.")
+    graph_field: str | None = Field(
+        default=None, min_length=1, description="The field that names each record's graph."
+    )
+
+    @model_validator(mode="after")
+    def _check_graph(self) -> Self:
+        if self.graph is not None and self.graph_field is not None:
+            raise ValueError("give either a graph or a graph_field")
+        if self.graph is not None and not is_graph_name(self.graph):
+            raise ValueError(f"a graph's {GRAPH_RULE}")
+        return self
+
+    def choice(self) -> GraphChoice:
+        return GraphChoice(self.graph_field, self.graph or DEFAULT_GRAPH)
 
 
 def _from_file(given: object, info: ValidationInfo) -> object:
@@ -125,6 +141,7 @@ class Config:
     mappings: Mapping[str, mapping.Mapping] = field(default_factory=dict)
     sinks: tuple[Sink, ...] = ()
     queries: Mapping[str, Definition] = field(default_factory=dict)
+    routed_topics: Mapping[str, GraphChoice] = field(default_factory=dict)
 
 
 def read_config(path: Path) -> Config:
@@ -135,7 +152,7 @@ def read_config(path: Path) -> Config:
                 raise ValueError(f"mappings.{name}.{conflict}")
         sinks = tuple(_sink(name, sink) for name, sink in file.sinks.items())
         queries = {name: _definition(name, own, file) for name, own in file.queries.items()}
-        return Config(file.kafka, _topics(file), file.mappings, sinks, queries)
+        return Config(file.kafka, _topics(file), file.mappings, sinks, queries, _routed(file))
     except OSError as error:
         raise ServeError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:
@@ -153,6 +170,15 @@ def _topics(file: ConfigFile) -> dict[str, str | None]:
             if topics.setdefault(topic, source.mapping) != source.mapping:
                 raise ValueError(f"sources.{name}.topics: another source reads {topic!r} too")
     return topics
+
+
+def _routed(file: ConfigFile) -> dict[str, GraphChoice]:
+    choices: dict[str, GraphChoice] = {}
+    for name, source in file.sources.items():
+        for topic in source.topics:
+            if choices.setdefault(topic, source.choice()) != source.choice():
+                raise ValueError(f"sources.{name}.topics: another source reads {topic!r} too")
+    return {topic: own for topic, own in choices.items() if own != GraphChoice()}
 
 
 def _key_of(secret: object) -> bytes:

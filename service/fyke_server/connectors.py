@@ -3,31 +3,43 @@
 import uvloop
 
 from fyke_server.errors import ServeError
-from fyke_server.settings import Settings
-from fyke_server.sinks.courier import Courier
+from fyke_server.settings import Settings, Sink
+from fyke_server.sinks.courier import Courier, Target
 from fyke_server.sinks.webhook import Webhook
-from fyke_server.sources import Source
-from fyke_server.storage.folder import LOG_NAME
+from fyke_server.sources import Intake, Source
 
 
-def connectors(settings: Settings) -> tuple[list[Source], list[Courier]]:
-    sinks = settings.all_sinks()
-    couriers = [Courier(sink, Webhook(sink)) for sink in sinks if sink.url]
-    if settings.kafka is None:
-        return [], couriers
-
+def check_kafka(settings: Settings, *, must_answer: bool) -> None:
+    """Raise if the settings are of no use, or if no broker answers and one must."""
     from fyke_server.kafka.access import Access, BrokerError
     from fyke_server.kafka.consumer import check_brokers
-    from fyke_server.sinks.topic import Topic
-    from fyke_server.sources.kafka import KafkaSource
 
     access = Access(settings)
-    # At the first start, silence is most likely a wrong address. Later it is an outage to sit out.
-    if not (settings.data / LOG_NAME).exists():
-        try:
+    try:
+        if must_answer:
             uvloop.run(check_brokers(access))
-        except BrokerError as error:
-            advice = "" if "--kafka" in str(error) else "; check the broker and --kafka"
-            raise ServeError(f"{error}{advice}") from None
-    couriers += [Courier(sink, Topic(sink, access)) for sink in sinks if sink.topic]
-    return [KafkaSource(access, settings)] if settings.topics else [], couriers
+    except BrokerError as error:
+        advice = "" if "--kafka" in str(error) else "; check the broker and --kafka"
+        raise ServeError(f"{error}{advice}") from None
+
+
+def kafka_source(settings: Settings, intake: Intake) -> Source:
+    from fyke_server.kafka.access import Access
+    from fyke_server.sources.kafka import KafkaSource
+
+    return KafkaSource(Access(settings), settings, intake)
+
+
+def couriers_of(settings: Settings) -> list[Courier]:
+    sinks = sorted(settings.all_sinks(), key=lambda sink: sink.url is None)
+    return [Courier(sink, target_of(sink, settings)) for sink in sinks]
+
+
+def target_of(sink: Sink, settings: Settings) -> Target:
+    if sink.url:
+        return Webhook(sink)
+
+    from fyke_server.kafka.access import Access
+    from fyke_server.sinks.topic import Topic
+
+    return Topic(sink, Access(settings))

@@ -27,6 +27,7 @@ from fyke_server.storage.snapshots import Contents
 logger = logging.getLogger(__name__)
 
 _TURN_SECONDS = 0.1
+_QUIET_TURN_SECONDS = 0.5  # A server may have hundreds of quiet graphs.
 _RETRY_SECONDS = 5
 # Replaying a byte of the log takes several times as long as writing a byte of a snapshot. So a
 # snapshot is due when the log has grown by half its size, or by far less if the stream is quiet.
@@ -42,12 +43,13 @@ class StorageStatus(BaseModel):
     message: str | None = Field(description="Why the last attempt at a snapshot failed.")
 
 
-class _Begun(NamedTuple):
+class Begun(NamedTuple):
     contents: Contents
     history: list[Kept]
     names: dict[Feed, str]
     graph: GraphReader
     volume: int
+    ledger: bytes = b""
 
 
 class Housekeeper:
@@ -59,11 +61,14 @@ class Housekeeper:
         self._saved_work = 0.0
         self._quiet_since = time.monotonic()
         self._last_bytes: int | None = None
+        self._is_quiet = False
 
     def run(self, sequencer: Sequencer) -> None:
         """Work on the calling thread, until `stop`."""
-        while not self._stopping.wait(_TURN_SECONDS):
+        while not self._stopping.wait(_QUIET_TURN_SECONDS if self._is_quiet else _TURN_SECONDS):
             try:
+                if self._last_bytes is None:
+                    self._last_bytes = self._newest()[1]
                 if sequencer.read(self._tidy).result() or self._has_worked_long(sequencer):
                     self.save(sequencer)
             except (OSError, MemoryError, RequestError) as error:
@@ -80,17 +85,13 @@ class Housekeeper:
 
     def save(self, sequencer: Sequencer) -> None:
         """Write a snapshot, unless the newest is of the last entry, and drop what it replaces."""
-        folder, pins, work = self._settings.data, ExitStack(), sequencer.delivery_seconds
+        pins, work = ExitStack(), sequencer.delivery_seconds
         warm_up(logger.info, [], saving=True)
         self._status.is_saving = True
         try:
-            begun = sequencer.read(lambda state: _begin(state, pins)).result()
-            position = begun.contents.mark.position
-            if position > max(snapshots.listed(folder), default=0):
-                changes = snapshots.change_frames(begun.history, begun.names)
-                parts = self._parts(begun.graph, sequencer)
-                path = snapshots.write(folder, begun.contents, changes, parts)
-                self._last_bytes = path.stat().st_size
+            begun = sequencer.read(lambda state: self._begin(state, pins)).result()
+            if begun.contents.mark.position > self._newest()[0]:
+                self._last_bytes = self._write(begun, self._parts(begun.graph, sequencer))
                 self._status.snapshots += 1
         finally:
             sequencer.read(lambda _: pins.close())
@@ -98,6 +99,25 @@ class Housekeeper:
         self._compact(sequencer)
         self._saved_volume, self._saved_work = begun.volume, work
         self._report(None)
+
+    def _begin(self, state: State, pins: ExitStack) -> Begun:
+        with state.log.transaction():  # What a step owes must be on disk before it is trimmed.
+            mark = state.log.mark(state.log.last_position()) or START
+        contents = Contents(mark, list(state.queries.saved()))
+        names = {state.history.feed(name): name for name in state.queries.names()}
+        graph = state.engine.save()
+        pins.callback(graph.close)
+        return Begun(contents, state.history.everything(), names, graph, state.log.volume)
+
+    def _newest(self) -> tuple[int, int]:
+        """The position and the size of the newest snapshot, or zeros."""
+        found = snapshots.listed(self._settings.data).items()
+        return next(((position, path.stat().st_size) for position, path in found), (0, 0))
+
+    def _write(self, begun: Begun, parts: Iterator[bytes]) -> int:
+        """Return the snapshot's size."""
+        changes = snapshots.change_frames(begun.history, begun.names)
+        return snapshots.write(self._settings.data, begun.contents, changes, parts).stat().st_size
 
     def _parts(self, graph: GraphReader, sequencer: Sequencer) -> Iterator[bytes]:
         while not graph.done:
@@ -115,14 +135,11 @@ class Housekeeper:
         """Do the small chores, and say whether the log has grown enough for a snapshot."""
         state.log.db.pay()
         state.history.expire(time.time() - self._settings.history_ms / 1000)
-        if self._last_bytes is None:
-            newest = next(iter(snapshots.listed(self._settings.data).values()), None)
-            self._last_bytes = newest.stat().st_size if newest else 0
         if state.log.volume != self._seen_volume:
             self._seen_volume, self._quiet_since = state.log.volume, time.monotonic()
-        is_quiet = time.monotonic() - self._quiet_since > _QUIET_SECONDS
-        least = max(self._settings.snapshot_mib * MIB, self._last_bytes / _BUSY_SHARE)
-        share = _BUSY_SHARE / _QUIET_SHARE if is_quiet else 1
+        self._is_quiet = time.monotonic() - self._quiet_since > _QUIET_SECONDS
+        least = max(self._settings.snapshot_mib * MIB, (self._last_bytes or 0) / _BUSY_SHARE)
+        share = _BUSY_SHARE / _QUIET_SHARE if self._is_quiet else 1
         return state.log.volume - self._saved_volume >= least * share
 
     def _has_worked_long(self, sequencer: Sequencer) -> bool:
@@ -132,13 +149,3 @@ class Housekeeper:
         if message and message != self._status.message:
             logger.warning("%s", message)
         self._status.message = message
-
-
-def _begin(state: State, pins: ExitStack) -> _Begun:
-    with state.log.transaction():  # What is owed for a step must be on disk before it is trimmed.
-        mark = state.log.mark(state.log.last_position()) or START
-    contents = Contents(mark, list(state.queries.saved()))
-    names = {state.history.feed(name): name for name in state.queries.names()}
-    graph = state.engine.save()
-    pins.callback(graph.close)
-    return _Begun(contents, state.history.everything(), names, graph, state.log.volume)

@@ -13,7 +13,10 @@ logger = logging.getLogger(__name__)
 
 # What a call may pass as `extra`. Libraries attach whole requests to their records, headers and
 # all, so nothing else is written.
-_FIELDS = ("event", "query", "query_id", "seq", "seconds", "reason", "sink", "client", "url")
+_FIELDS = (
+    *("event", "graph", "query", "query_id", "seq", "seconds"),
+    *("reason", "sink", "shards", "client", "url"),
+)
 
 
 class JsonFormatter(logging.Formatter):

@@ -33,6 +33,7 @@ _BUCKET_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0
 class _Job:
     work: Delivery | Callable[[State], Any]
     writes: bool
+    has_events: bool = False
     future: Future[Any] = field(default_factory=Future)
 
 
@@ -54,7 +55,7 @@ class Sequencer:
         """Perform jobs on the calling thread, until `stop` or a write that fails."""
         try:
             while jobs := self._next_jobs():
-                if isinstance(jobs[0].work, Delivery):
+                if jobs[0].has_events:
                     self._deliver(jobs, state)
                 else:
                     _perform(jobs, state)
@@ -71,7 +72,7 @@ class Sequencer:
 
     def deliver(self, delivery: Delivery) -> Future[Receipt]:
         """Log and apply events. The future is done once their changes are published."""
-        return self._submit(_Job(delivery, writes=True))
+        return self._submit(_Job(delivery, writes=True, has_events=True))
 
     def read(self, function: Callable[[State], T]) -> Future[T]:
         """Run a function that leaves the logged state as it is."""
@@ -83,6 +84,10 @@ class Sequencer:
         Any failure but a refusal ends `run`, since memory may no longer agree with the log.
         """
         return self._submit(_Job(function, writes=True))
+
+    def take_steps(self, function: Callable[[State], T]) -> Future[T]:
+        """As `write`, for a function whose steps count as those of deliveries."""
+        return self._submit(_Job(function, writes=True, has_events=True))
 
     def _deliver(self, jobs: list[_Job], state: State) -> None:
         seq, began, worked = state.engine.seq, time.perf_counter(), time.thread_time()

@@ -1,45 +1,40 @@
 """Put the service together, run it until a signal or a failure, and take it apart.
 
-The event loop serves sockets on the main thread. The sequencer has a thread for the engine and the
-log. Each source and each sink has one too, and so do the snapshots.
+The event loop serves sockets on the main thread. Each graph's sequencer has a thread for its engine
+and its log. Each source and each sink has one too, and so do a graph's snapshots.
 """
 
 import errno
-import gc
-import logging
 import os
 import resource
 import signal
 import socket
 import sys
 import threading
-from collections.abc import Callable, Mapping
-from concurrent.futures import Future, wait
-from contextlib import closing, suppress
-from functools import partial
+from collections.abc import Mapping
+from concurrent.futures import wait
+from contextlib import suppress
 from types import FrameType
-from typing import Protocol
 
 import uvicorn
+import uvloop
+from fastapi import FastAPI
 
 from fyke import Definition
 from fyke_server import startup
 from fyke_server.api.app import create_app
 from fyke_server.api.lines import LineProtocol
 from fyke_server.api.requests import MAX_DEFINITION_MIB
-from fyke_server.connectors import connectors
+from fyke_server.connectors import check_kafka
 from fyke_server.errors import ServeError
-from fyke_server.housekeeping import Housekeeper
+from fyke_server.graphs import graph_folder, stored_graphs
+from fyke_server.host import Host
 from fyke_server.logs import logging_as
 from fyke_server.recovery import trail
-from fyke_server.sequencer import Sequencer
-from fyke_server.service import Service
 from fyke_server.settings import MIB, Settings
-from fyke_server.storage.folder import locked
-from fyke_server.storage.history import History
+from fyke_server.standalone import Standalone
+from fyke_server.storage.folder import LOG_NAME, MEMBER_NAME, locked
 from fyke_server.ticker import Ticker
-
-logger = logging.getLogger(__name__)
 
 # Sockets get this long to end, and then the threads do. Together, that is well within the 10 s
 # after which a container is killed.
@@ -48,12 +43,6 @@ _LAST_SECONDS = 8
 # A thread waits this long for the GIL. A record changes threads twice on its way to a frame, so
 # the default of 5 ms would be most of its delay.
 _GIL_SWITCH_SECONDS = 0.0005
-
-
-class _Worker(Protocol):
-    def run(self, sequencer: Sequencer) -> None: ...
-
-    def stop(self) -> None: ...
 
 
 class _WebServer(uvicorn.Server):
@@ -77,69 +66,63 @@ def _serve(settings: Settings, queries: Mapping[str, Definition]) -> None:
     startup.set_language_limits(settings)
     startup.check_queries(settings, queries)
     with _listen(settings) as listener:
-        sources, couriers = connectors(settings)
-        history, housekeeper = History(settings.history_mib * MIB), Housekeeper(settings)
+        if settings.kafka:
+            # At a first start, silence is most likely a wrong address, and later an outage.
+            is_first = not any((settings.data / name).exists() for name in (LOG_NAME, MEMBER_NAME))
+            check_kafka(settings, must_answer=is_first)
         with locked(settings.data):
-            service = Service(settings, Sequencer(), history, sources, couriers, housekeeper)
-            _run(service, queries, listener)
+            _run(*_host_and_app(settings, queries, _url(listener)), listener)
 
 
-def _run(service: Service, queries: Mapping[str, Definition], listener: socket.socket) -> None:
-    server, url, settings = _web_server(service), _url(listener), service.settings
-    couriers = {courier.sink.name: courier for courier in service.couriers}
+def _host_and_app(
+    settings: Settings, queries: Mapping[str, Definition], url: str
+) -> tuple[Host, FastAPI]:
+    if settings.cluster is None:
+        host = Standalone(settings, url, queries)
+        return host, create_app(host)
 
-    def wake(sink: str) -> None:
-        if sink in couriers:  # One that is missing from the configuration has none.
-            couriers[sink].wake()
+    from fyke_server.cluster.app import member_and_app  # Kafka's client is slow to import.
 
-    def recover_and_sequence() -> None:
-        state = startup.start(settings, service.history, queries)
-        with closing(state.log):
-            state.sinks.on_records = wake
-            # Or each full collection would walk the compiler's objects, and stall every thread.
-            gc.freeze()
-            service.ready = True
-            seq = state.engine.seq
-            fields = {"event": "ready", "url": url, "seq": seq}
-            said = "ready on %s at seq %d; the console is at %s/ and the API at %s/docs"
-            logger.info(said, url, seq, url, url, extra=fields)
-            service.sequencer.run(state)
+    return member_and_app(settings, url, queries)
+
+
+def _run(host: Host, app: FastAPI, listener: socket.socket) -> None:
+    server = _web_server(app)
 
     def stop_serving(*_: object) -> None:
         server.should_exit = True
 
+    async def start() -> None:
+        await host.start()
+        if (interval_ms := host.settings.tick_ms) is not None:
+            await Ticker().run(host, interval_ms)
+
+    async def run() -> None:
+        host.spawn(start())
+        try:
+            await server.serve([listener])
+        finally:
+            await host.close()
+
     # uvicorn catches these while it serves, and then raises them again for these handlers.
     signal.signal(signal.SIGINT, stop_serving)
     signal.signal(signal.SIGTERM, stop_serving)
-    # Each worker begins with a job for the sequencer, so it waits until the state is ready.
-    workers: list[_Worker] = [*service.couriers, *service.sources, service.housekeeper]
-    if settings.tick_ms is not None:
-        workers.append(Ticker(settings.tick_ms, service.sources))
-    threads = [_start_thread("sequencer", recover_and_sequence)]
-    threads += [_start_thread("worker", partial(each.run, service.sequencer)) for each in workers]
-    for thread in threads:
-        thread.add_done_callback(stop_serving)
-    server.run([listener])
+    host.failure.add_done_callback(stop_serving)
+    uvloop.run(run())
 
-    for worker in workers:
-        worker.stop()
-    patience = _STOP_SECONDS / 2 if service.ready else 0
-    wait(threads[1 : 1 + len(couriers)], patience)  # They need the sequencer to save their places.
-    service.sequencer.stop()
-    ended, running = wait(threads, patience)
-    for thread in threads:
-        if thread in ended:
-            thread.result()
+    _, running = wait(host.threads.copy(), _STOP_SECONDS / 2 if host.ready else 0)
+    if host.failure.done():
+        host.failure.result()
     if running:
         # A compiler or a kernel cannot be interrupted. All that was acknowledged is on disk.
-        trail.forget(settings.data)
+        for graph in stored_graphs(host.settings.data):
+            trail.forget(graph_folder(host.settings.data, graph))
         os._exit(0)
 
 
-def _web_server(service: Service) -> uvicorn.Server:
+def _web_server(app: FastAPI) -> uvicorn.Server:
     config = uvicorn.Config(
-        create_app(service),
-        loop="uvloop",
+        app,
         http=LineProtocol,
         ws="websockets-sansio",
         ws_per_message_deflate=False,  # It would cost many times the CPU of all else in a frame.
@@ -181,19 +164,3 @@ def _allow_many_sockets() -> None:
     with suppress(OSError, ValueError):
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))
-
-
-def _start_thread(name: str, function: Callable[[], None]) -> Future[None]:
-    """Unlike an executor's thread, this one does not hold up the exit of the process."""
-    outcome: Future[None] = Future()
-
-    def run() -> None:
-        try:
-            function()
-        except BaseException as error:
-            outcome.set_exception(error)
-        else:
-            outcome.set_result(None)
-
-    threading.Thread(target=run, name=name, daemon=True).start()
-    return outcome

@@ -1,4 +1,4 @@
-"""What the routes can ask for. Each coroutine hands its work to the sequencer and waits."""
+"""What the routes can ask of one graph. Each coroutine gives its work to the sequencer."""
 
 import asyncio
 import logging
@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from fyke import Definition, warm_up
 from fyke.language import QueryPlan, plan_query
@@ -15,16 +15,16 @@ from fyke.query import RowReader
 from fyke.registration import Registration
 from fyke.rows import Row, TextBlock
 from fyke.witness import Witness, WitnessSearch
-from fyke_server.allowance import Allowance
 from fyke_server.catalog import Description
 from fyke_server.errors import Code, RequestError
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.housekeeping import Housekeeper
 from fyke_server.sequencer import Sequencer
-from fyke_server.settings import MIB, Settings
+from fyke_server.settings import Settings
 from fyke_server.sinks.courier import Courier
 from fyke_server.sinks.opening import Opening
 from fyke_server.sources import Source
-from fyke_server.state import State
+from fyke_server.state import Built, State
 from fyke_server.storage.entries import Delivery, Receipt
 from fyke_server.storage.history import Feed, History
 
@@ -70,21 +70,26 @@ class Service:
     sources: list[Source]
     couriers: list[Courier]
     housekeeper: Housekeeper
-    ready: bool = False
 
     def __post_init__(self) -> None:
-        settings = self.settings
-        self.queue = Allowance(
-            settings.max_queue_mib * MIB,
-            Code.OVERLOADED,
-            f"over {settings.max_queue_mib:,} MiB of events wait to be applied; try again shortly",
-        )
-        self.subscribers = Allowance(
-            settings.max_subscribers,
-            Code.TOO_MANY_SUBSCRIBERS,
-            f"the server has its --max-subscribers of {settings.max_subscribers:,}",
-        )
         self._builds = asyncio.Semaphore(_MOST_BUILDS)
+        self._companions: dict[object, Any] = {}
+
+    def own(self, kind: Callable[["Service"], T]) -> T:
+        """The one object of a kind that routes keep for this graph."""
+        if kind not in self._companions:
+            self._companions[kind] = kind(self)
+        return cast(T, self._companions[kind])
+
+    async def complete_until(self) -> int | None:
+        """A recent wall time up to which its sources' records are applied, if one is known."""
+
+        def earliest(state: State) -> int | None:
+            now = time.time_ns() // 1_000_000
+            times = [source.complete_until(state.log) for source in self.sources]
+            return None if None in times else min([now, *filter(None, times)])
+
+        return await self.read(earliest)
 
     async def deliver(self, delivery: Delivery) -> Receipt:
         return await asyncio.wrap_future(self.sequencer.deliver(delivery))
@@ -112,31 +117,40 @@ class Service:
             pins.callback(opening.close)
             return opening
 
-        def install(state: State) -> tuple[Description, bool]:
-            was_free = name not in state.queries
-            # Another request may have taken the name during the build.
-            if not state.queries.is_live(name, definition, may_replace=may_replace):
-                state.install(name, definition, registration, opening)
-            return state.queries.describe(name), was_free
-
         if description := await self.read(describe_if_live):
             return description, False
         began = time.monotonic()
         plan = await _planned(definition)
-        with self._pins() as pins:
+        with self.pins() as pins:
             async with self.time_limit():
                 registration = await self._build(plan, pins, once=False)
                 opening = await self.read(begin_opening)
                 await self._in_slices(opening.work)
                 await self._in_slices(registration.catch_up)
-            description, was_free = await self.write(install)
+            built = Built(definition, registration, opening)
+            description, was_free = await self._install(name, built, may_replace=may_replace)
         seconds = round(time.monotonic() - began, 3)
-        _log("registered", name, query_id=description.query_id, seconds=seconds)
+        self._log("registered", name, query_id=description.query_id, seconds=seconds)
         return description, was_free
 
+    async def _install(
+        self, name: str, built: Built, *, may_replace: bool
+    ) -> tuple[Description, bool]:
+        def install(state: State) -> tuple[Description, bool]:
+            was_free = name not in state.queries
+            # Another request may have taken the name during the build.
+            if not state.queries.is_live(name, built.definition, may_replace=may_replace):
+                state.install(name, *built)
+            return state.queries.describe(name), was_free
+
+        return await self.write(install)
+
     async def drop(self, name: str) -> None:
+        await self._drop(name)
+        self._log("dropped", name)
+
+    async def _drop(self, name: str) -> None:
         await self.write(lambda state: state.drop(name))
-        _log("dropped", name)
 
     async def descriptions(self) -> AsyncIterator[Description]:
         """Those of the registered queries, by name. Events are applied between some of them."""
@@ -144,7 +158,7 @@ class Service:
         def describe_some(state: State) -> list[Description]:
             found, until = [], time.perf_counter() + _DESCRIBING_SECONDS
             while names:
-                if (name := names.popleft()) in state.queries:
+                if state.queries.is_here(name := names.popleft()):
                     found.append(state.queries.describe(name))
                 if time.perf_counter() > until:
                     break
@@ -160,39 +174,45 @@ class Service:
         while (outcome := await self._try_params(name, params)) is None:
             pass  # Another request's parameters came first, and these must go on top of them.
         description, seq = outcome
-        _log("amended", name, query_id=description.query_id, seq=seq)
+        self._log("amended", name, query_id=description.query_id, seq=seq)
         return outcome
 
     async def _try_params(
         self, name: str, params: Mapping[str, Any]
     ) -> tuple[Description, int] | None:
-        def amend(state: State) -> tuple[Description, int] | None:
-            is_taken = state.amend(base, params, registration)
-            return (state.queries.describe(name), state.engine.seq) if is_taken else None
-
         base = await self.read(lambda state: state.queries.describe_running(name))
         definition = base.info.definition.with_params(params)
+        with self.pins() as pins:
+            return await self._amend(base, params, await self.build(definition, pins))
+
+    async def _amend(
+        self, base: Description, params: Mapping[str, Any], built: Built
+    ) -> tuple[Description, int] | None:
+        def amend(state: State) -> tuple[Description, int] | None:
+            is_taken = state.amend(base, params, built.registration)
+            return (state.queries.describe(base.info.name), state.engine.seq) if is_taken else None
+
+        return await self.write(amend)
+
+    async def build(self, definition: Definition, pins: ExitStack) -> Built:
+        """Build a query in slices. It can be installed until the pins are closed."""
         plan = await _planned(definition)
-        with self._pins() as pins:
-            async with self.time_limit():
-                registration = await self._build(plan, pins, once=False)
-                await self._in_slices(registration.catch_up)
-            return await self.write(amend)
+        async with self.time_limit():
+            registration = await self._build(plan, pins, once=False)
+            await self._in_slices(registration.catch_up)
+        return Built(definition, registration)
 
     @asynccontextmanager
     async def temporary(self, definition: Definition) -> AsyncIterator[str]:
         """Maintain a query until the block ends, under the name that this yields."""
 
         def install(state: State) -> str:
-            name = state.install_temporary(definition, registration)
+            name = state.install_temporary(definition, built.registration)
             pins.callback(state.forget, name)
             return name
 
-        plan = await _planned(definition)
-        with self._pins() as pins:
-            async with self.time_limit():
-                registration = await self._build(plan, pins, once=False)
-                await self._in_slices(registration.catch_up)
+        with self.pins() as pins:
+            built = await self.build(definition, pins)
             yield await self.read(install)
 
     @asynccontextmanager
@@ -203,7 +223,7 @@ class Service:
             feed, reader = state.reader(name)
             return feed, Rows(reader.seq, pins.enter_context(reader), self, pins)
 
-        with self._pins() as pins:
+        with self.pins() as pins:
             async with self.time_limit():
                 yield await self.read(open_reader)
 
@@ -216,7 +236,7 @@ class Service:
             return Rows(reader.seq, pins.enter_context(reader), self, pins)
 
         plan = await _planned(definition)
-        with self._pins() as pins:
+        with self.pins() as pins:
             async with self.time_limit():
                 registration = await self._build(plan, pins, once=True)
                 yield await self.read(open_reader)
@@ -229,7 +249,7 @@ class Service:
 
         query = await self.read(lambda state: state.queries.describe_running(name))
         await asyncio.to_thread(warm_up, logger.info, [query.info.definition], witnesses=True)
-        with self._pins() as pins:
+        with self.pins() as pins:
             async with self.time_limit():
                 search = await self.read(begin)
                 while (witness := await self.read(lambda _: search.work())) is None:
@@ -257,7 +277,7 @@ class Service:
             pass
 
     @contextmanager
-    def _pins(self) -> Iterator[ExitStack]:
+    def pins(self) -> Iterator[ExitStack]:
         """A stack for the sequencer's thread to fill, and to close when the block ends.
 
         The job that makes a pin also pushes it, so none leaks when its caller is cancelled.
@@ -282,11 +302,13 @@ class Service:
                 "narrow the query, or raise the server's --pin-seconds",
             ) from None
 
-
-def _log(verb: str, name: str, **fields: object) -> None:
-    """A query's text and parameters stay out of the log, since they may name people."""
-    fields |= {"event": f"query_{verb}", "query": name}
-    logger.info("%s the query %r", verb, name, extra=fields)
+    def _log(self, verb: str, name: str, **fields: object) -> None:
+        """A query's text and parameters stay out of the log, since they may name people."""
+        fields |= {"event": f"query_{verb}", "query": name}
+        if (graph := self.settings.graph) == DEFAULT_GRAPH:
+            logger.info("%s the query %r", verb, name, extra=fields)
+        else:
+            logger.info("%s the query %r of %r", verb, name, graph, extra=fields | {"graph": graph})
 
 
 async def _planned(definition: Definition) -> QueryPlan:

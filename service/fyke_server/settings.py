@@ -3,12 +3,13 @@
 import os
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 from fyke import limits
 from fyke.limits import Sizes
+from fyke_server.graphs import DEFAULT_GRAPH, graph_folder
 
 if TYPE_CHECKING:
     from fyke_server.formats import mapping
@@ -44,8 +45,16 @@ class Sink:
     since: int | Literal["now"] | None = None
 
 
+class GraphChoice(NamedTuple):
+    """A source's records go to the graph that this field of each names, or else to this one."""
+
+    field: str | None = None
+    name: str = DEFAULT_GRAPH
+
+
 @dataclass(frozen=True, kw_only=True)
 class Settings:
+    graph: str = DEFAULT_GRAPH  # See `of_graph`.
     host: str = "127.0.0.1"
     port: int = 8000
     data: Path = Path("fyke-data")
@@ -65,9 +74,8 @@ class Settings:
 
     kafka: str | None = None
     topics: tuple[str, ...] = ()
-    mapped_topics: Mapping[str, str] = field(
-        default_factory=dict
-    )  # The name of each one's mapping.
+    mapped_topics: Mapping[str, str] = field(default_factory=dict)  # Each one's mapping, by name.
+    routed_topics: Mapping[str, GraphChoice] = field(default_factory=dict)
     changes_topic: str | None = None
     dead_letter_topic: str | None = None
     allowed_gaps: tuple[str, ...] = ()
@@ -78,6 +86,15 @@ class Settings:
     kafka_sasl: str | None = None
     kafka_user: str | None = None
     kafka_password: str | None = field(default=None, repr=False)
+
+    cluster: str | None = None
+    advertise: str | None = None
+    snapshots: str | None = field(default=None, repr=False)
+    # Up to this many members get work, and 2, 3, 4 or 6 get the same. Each shard costs a producer.
+    shards: int = 12
+    graph_shards: int = 1
+    # A broker allows no less than 6 s by default.
+    session_seconds: float = 10
 
     # Replaying this much of the log takes about a second.
     snapshot_mib: float = 32
@@ -99,6 +116,8 @@ class Settings:
     max_queue_mib: int = 256
     # The other half is for queries, history and requests.
     max_graph_mib: int = _memory_mib() // 2
+    # Each has a few threads and files, and in a cluster a topic.
+    max_graphs: int = 256
     max_queries: int = 10_000
     max_subscribers: int = 10_000
     # Each pins the graph, and one of /v1/match may hold as much memory as a query.
@@ -125,6 +144,14 @@ class Settings:
     @property
     def sizes(self) -> Sizes:
         return Sizes(self.max_id_bytes, self.max_property_kib << 10)
+
+    def of_graph(self, graph: str) -> Self:
+        """The settings of one graph's service. Sources report to the default graph."""
+        if graph == DEFAULT_GRAPH:
+            return self
+        return replace(
+            self, graph=graph, data=graph_folder(self.data, graph), dead_letter_topic=None
+        )
 
     def mapping_of(self, topic: str) -> "mapping.Mapping | None":
         return self.mappings[self.mapped_topics[topic]] if topic in self.mapped_topics else None

@@ -31,11 +31,13 @@ def check_queries(settings: Settings, queries: Mapping[str, Definition]) -> None
             raise _refusal(settings, name, error) from None
 
 
-def start(settings: Settings, history: History, queries: Mapping[str, Definition]) -> State:
-    """The caller closes its log."""
-    # Other matchers are compiled when a query first wants them.
+def load_kernels(queries: Mapping[str, Definition]) -> None:
+    """Other matchers are compiled when a query first wants them."""
     fyke.warm_up(logger.info, [Definition(query="MATCH ()-->()"), *queries.values()])
-    engine = fyke.Engine(
+
+
+def new_engine(settings: Settings) -> fyke.Engine:
+    return fyke.Engine(
         max_step_rows=settings.max_step_rows,
         max_step_work=settings.max_step_work,
         max_step_seconds=settings.max_step_seconds,
@@ -43,7 +45,12 @@ def start(settings: Settings, history: History, queries: Mapping[str, Definition
         max_path_marks=settings.max_path_marks,
         threads=settings.threads,
     )
-    state = recover(engine, history, settings)
+
+
+def start(settings: Settings, history: History, queries: Mapping[str, Definition]) -> State:
+    """The caller closes its log."""
+    load_kernels(queries)
+    state = recover(new_engine(settings), history, settings)
     try:
         # A new definition may need a longer retention, and a shorter one a new definition.
         refused = [name for name, own in queries.items() if _register(state, name, own)]

@@ -4,12 +4,14 @@ Each write is logged, then applied, then published, so nobody hears of what a cr
 A write that is refused has changed nothing. Only the sequencer's thread may call a `State`.
 """
 
+import logging
 import uuid
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from fyke import Definition, Engine, EventBatch, QueryError
+from fyke.language import plan_query
 from fyke.query import RowReader
 from fyke.registration import Registration
 from fyke.rows import ChangeBlock
@@ -33,33 +35,50 @@ from fyke_server.storage.history import Feed, History
 from fyke_server.storage.log import Log
 from fyke_server.storage.outbox import Outbox
 
+logger = logging.getLogger(__name__)
+
 # The graph is measured when the log has grown by this share of the room that it had left. No event
 # takes that many times its own size.
 _UNMEASURED_SHARE = 64
 
 
+class Built(NamedTuple):
+    """A query that is ready to be installed."""
+
+    definition: Definition
+    registration: Registration
+    opening: Opening | None = None
+
+
 class State:
     def __init__(
-        self, engine: Engine, log: Log, history: History, settings: Settings | None = None
+        self,
+        engine: Engine,
+        log: Log,
+        history: History,
+        settings: Settings | None = None,
+        outbox: Outbox | None = None,
     ) -> None:
         self.engine, self.log, self.history = engine, log, history
         self.settings = settings or Settings()
         self.queries = Catalog(engine, history)
-        self.sinks = Dispatch(Outbox(log.db), self.settings)
+        self.sinks = Dispatch(outbox or Outbox(log.db, self.settings.graph), self.settings)
+        self.is_full = False
         self._measure_at = 0  # The log's volume at which the graph's memory is next measured.
 
     def deliver(self, deliveries: Sequence[Delivery]) -> list[Receipt | RequestError]:
         """Commit and apply deliveries together. Return each one's receipt, or its refusal."""
         outcomes: list[Receipt | RequestError] = []
         fresh = []
-        seq, is_full = self.engine.seq, self._is_full()
+        seq = self.engine.seq
+        self.measure()
         if any(delivery.rejected for delivery in deliveries):
             self.sinks.check_backlogs(seq)
         with self.log.transaction():
             for delivery in deliveries:
                 outcome = self._earlier_outcome(delivery)
-                if outcome is None and is_full and not delivery.events.only_deletes():
-                    outcome = self._no_room()
+                if outcome is None and not self._takes(delivery):
+                    outcome = self.no_room()
                 if outcome is None:
                     seq += len(delivery.events)
                     outcome = Receipt(len(delivery.events), seq)
@@ -97,6 +116,18 @@ class State:
         reader = registration.first_rows() if sinks else None
         return Opening(sinks, definition, registration.columns, reader, self.settings)
 
+    def finish(
+        self, definition: Definition, registration: Registration, opening: Opening | None
+    ) -> Opening:
+        """Do what is left of a query's building, which may still refuse it."""
+        try:
+            opening = opening or self.opening(definition, registration)
+            opening.finish()
+            registration.finish()
+        finally:
+            registration.close()
+        return opening
+
     def install(
         self,
         name: str,
@@ -108,9 +139,7 @@ class State:
         entry = Registered(name, uuid.uuid4().hex, definition.model_dump())
         try:  # It may still be refused, and then nothing must be logged.
             self.check_room(name)
-            opening = opening or self.opening(definition, registration)
-            opening.finish()
-            registration.finish()
+            opening = self.finish(definition, registration, opening)
         finally:
             registration.close()
         self._commit(entry)
@@ -129,13 +158,8 @@ class State:
         Return False, and change nothing, if other parameters have been set since `base`.
         """
         name = base.info.name
-        current = self.queries.describe_running(name)
-        if current.query_id != base.query_id:
-            raise RequestError(
-                Code.QUERY_CONFLICT,
-                f"the query {name!r} was replaced while its new parameters were being applied",
-            )
-        if not current.info.definition.same_as(base.info.definition):
+        self.queries.running_feed(name)
+        if not self.queries.is_still(name, base.query_id, base.info.definition):
             return False
         take_step = self.engine.amendment(name, registration)  # This may still refuse.
         entry = Amended(name, dict(params))
@@ -194,14 +218,28 @@ class State:
             seq = self.engine.seq if entry.through is None else entry.through
             self.sinks.end(entry.name, seq, "suspended", entry.reason)
 
-    def _is_full(self) -> bool:
-        if self.log.volume < self._measure_at:
-            return False
-        room = self.settings.max_graph_mib * MIB - self.engine.graph_bytes()
-        self._measure_at = self.log.volume + room // _UNMEASURED_SHARE
-        return room < 0
+    def give_up(self, name: str, reason: str, through: int | None = None) -> None:
+        """Suspend a query that the engine does not have. Its changes stay, up to any `through`."""
+        logger.warning("the query %r is suspended: %s", name, reason)
+        columns = _columns(self.queries[name].definition)
+        self.queries.mark_suspended(
+            entry := Suspended(name, reason, columns, 0, 0, 0, through=through)
+        )
+        self.history.suspend(name, reason, through)
+        self.note_suspension(entry)
+        self.log.db.pay()
 
-    def _no_room(self) -> RequestError:
+    def measure(self) -> None:
+        """Bring `is_full` up to date, if enough has been logged to change it."""
+        if self.log.volume >= self._measure_at:
+            room = self.settings.max_graph_mib * MIB - self.engine.graph_bytes()
+            self._measure_at = self.log.volume + room // _UNMEASURED_SHARE
+            self.is_full = room < 0
+
+    def _takes(self, delivery: Delivery) -> bool:
+        return not self.is_full or delivery.events.only_deletes()
+
+    def no_room(self) -> RequestError:
         return RequestError(
             Code.GRAPH_FULL,
             f"the graph has reached its limit of {self.settings.max_graph_mib:,} MiB, and takes "
@@ -224,3 +262,23 @@ class State:
     def _commit(self, entry: Command) -> None:
         with self.log.transaction():
             self.log.append(entry)
+
+
+def empty_step() -> EventBatch:
+    """In the place of an amendment, where its query is not running."""
+    return EventBatch.from_objects([{"op": "batch", "events": []}])
+
+
+def reason_of(error: Exception) -> str:
+    """Why a query that has been registered cannot be built."""
+    if isinstance(error, QueryError):  # It is past a limit that has been lowered.
+        return error.cause
+    logger.error("a query cannot be built again", exc_info=error)
+    return f"building it again failed with {type(error).__name__}"
+
+
+def _columns(definition: Definition) -> list[str]:
+    try:
+        return plan_query(definition).columns
+    except QueryError:
+        return []

@@ -1,56 +1,42 @@
-"""Move the clock by the wall's while the stream is quiet, so that windows go on expiring.
+"""Move each graph's clock by the wall's while its stream is quiet, so that windows go on expiring.
 
 A tick is an event in the log like any other, so a replay needs no wall clock. It never passes the
-time up to which every source is known to be applied: a backlog's edges would arrive expired.
+time up to which every source is known to be logged: a backlog's edges would arrive expired.
 """
 
+import asyncio
 import logging
-import threading
-import time
-from collections.abc import Sequence
 
 from fyke import EventBatch
 from fyke_server.errors import Code, RequestError
-from fyke_server.sequencer import Sequencer
-from fyke_server.sources import Source
-from fyke_server.state import State
+from fyke_server.host import Host
+from fyke_server.service import Service
 from fyke_server.storage.entries import Delivery
 
 logger = logging.getLogger(__name__)
 
 
 class Ticker:
-    def __init__(self, interval_ms: int, sources: Sequence[Source]) -> None:
-        self._seconds = min(interval_ms / 1000, threading.TIMEOUT_MAX)
-        self._sources = sources
-        self._stopping = threading.Event()
-        self._last_seq: int | None = None
+    def __init__(self) -> None:
+        self._last_seqs: dict[str, int] = {}
 
-    def run(self, sequencer: Sequencer) -> None:
-        """Tick from the calling thread, until `stop`."""
-        while not self._stopping.is_set():
+    async def run(self, host: Host, interval_ms: int) -> None:
+        while True:
             try:
-                sequencer.write(self.tick_if_quiet).result()
+                if services := host.tended():
+                    until = await host.complete_until()
+                    for graph, service in services.items():
+                        await self.tick_if_quiet(graph, service, until)
             except RequestError as error:
-                if error.code is not Code.NOT_READY:
+                if error.code not in (Code.NOT_READY, Code.BROKER_UNREACHABLE):
                     logger.warning("cannot tick: %s", error)
-            self._stopping.wait(self._seconds)
+            await asyncio.sleep(interval_ms / 1000)
 
-    def stop(self) -> None:
-        self._stopping.set()
-
-    def tick_if_quiet(self, state: State) -> None:
-        """Take one turn, on the sequencer's thread. Quiet means no step since the last turn."""
-        if state.engine.seq == self._last_seq:
-            now, clock = self._safe_time(state), state.engine.clock
-            if now is not None and (clock is None or now > clock):
-                state.deliver([Delivery(EventBatch.from_objects([{"op": "tick", "ts": now}]))])
-        self._last_seq = state.engine.seq
-
-    def _safe_time(self, state: State) -> int | None:
-        earliest = time.time_ns() // 1_000_000
-        for source in self._sources:
-            if (until := source.complete_until(state.log)) is None:
-                return None
-            earliest = min(earliest, until)
-        return earliest
+    async def tick_if_quiet(self, graph: str, service: Service, until: int | None) -> None:
+        """Take one turn. Quiet means no step since the last."""
+        seq, clock = await service.read(lambda state: (state.engine.seq, state.engine.clock))
+        is_due = until is not None and (clock is None or until > clock)
+        if is_due and seq == self._last_seqs.get(graph):
+            tick = EventBatch.from_objects([{"op": "tick", "ts": until}])
+            seq = (await service.deliver(Delivery(tick))).seq
+        self._last_seqs[graph] = seq

@@ -22,11 +22,13 @@ class Load:
 
     ORDER = "MATCH (mark:Mark) RETURN mark.number AS number"
 
-    def __init__(self, seed, server, kafka, topic):
+    def __init__(self, seed, server, kafka, topic, patience_seconds=30):
+        self.patience_seconds = patience_seconds
         self.server, self.kafka, self.topic, self.seed = server, kafka, topic, seed
         self.events, self.acknowledged = {}, {}  # By number: the event, and the seq it was given.
         self.produced = [[] for _ in range(PARTITIONS)]
         self.is_over, self.last_seq = threading.Event(), None
+        self.followed, self._throughs = {}, {}  # By query: its id and changes, and their end.
         self._numbers = itertools.count()
 
     def _event(self, rng):
@@ -43,8 +45,8 @@ class Load:
         return number
 
     def post(self, client):
-        rng = random.Random(f"{self.seed} {client}")
-        with httpx.Client(base_url=self.server.url, trust_env=False, timeout=30) as http:
+        rng = random.Random(f"{self.seed} {client} {len(self.events)}")
+        with httpx.Client(trust_env=False, timeout=self.patience_seconds) as http:
             while not self.is_over.wait(0.01):
                 numbers = [self._event(rng) for _ in range(rng.randint(1, 6))]
                 last = self._post_until_answered(http, numbers)
@@ -57,14 +59,18 @@ class Load:
         deadline = time.monotonic() + 5 * PATIENCE_SECONDS
         while time.monotonic() < deadline:
             with suppress(httpx.TransportError):
-                response = http.post("/v1/events", json=body, headers=headers)
+                response = http.post(f"{self.server.url}/v1/events", json=body, headers=headers)
                 if response.status_code != httpx.codes.SERVICE_UNAVAILABLE:
                     return response.raise_for_status().json()["seq"]
             time.sleep(_PAUSE_SECONDS)
         raise TimeoutError("the server did not come back")
 
     def produce(self):
-        rng, producer, failures = random.Random(self.seed), self.kafka.producer(), []
+        rng, producer, failures = (
+            random.Random(self.seed + len(self.events)),
+            self.kafka.producer(),
+            [],
+        )
         while not self.is_over.wait(0.01):
             number, partition = self._event(rng), rng.randrange(PARTITIONS)
             self.produced[partition].append(number)
@@ -79,7 +85,7 @@ class Load:
         assert not failures
 
     def follow(self, name):
-        """Return a query's id and all its changes, however often the socket breaks."""
+        """Gather a query's id and all its changes, however often the socket breaks."""
         changes, through, query_id = [], 0, None
         while self.last_seq is None or through < self.last_seq:
             start, held = f"after={through}" + (f"&query_id={query_id}" if query_id else ""), []
@@ -92,10 +98,19 @@ class Load:
                         frame = json.loads(subscriber.connection.recv(0.2))
                     except TimeoutError:
                         continue
+                    if frame.get("code") == "not_ready":  # The query has moved inside a step.
+                        break
                     assert frame["type"] == "changes", frame
                     query_id, through = frame["query_id"], frame["through"]
                     held += frame["changes"]
                     changes += [change for change in held if change["seq"] <= through]
                     held = [change for change in held if change["seq"] > through]
+                    self.followed[name], self._throughs[name] = (query_id, changes), through
             time.sleep(2 * _PAUSE_SECONDS)
-        return query_id, changes
+
+    def has_followed(self, followers, seq):
+        """Whether the subscribers of these futures have all reached a step."""
+        for follower in followers.values():
+            if follower.done():
+                follower.result()
+        return all(self._throughs.get(name, 0) >= seq for name in followers)

@@ -17,8 +17,8 @@ def record(ts: int | None) -> bytes:
 
 
 def released_times(merge: Merge, read_to: dict, ends: dict) -> list[int]:
-    delivery = merge.release(read_to, ends)
-    return delivery.events.times().tolist() if delivery else []
+    routed = merge.release(read_to, ends)
+    return routed.delivery.events.times().tolist() if routed else []
 
 
 def test_events_wait_for_a_partition_with_unread_records_but_not_for_an_idle_one():
@@ -71,7 +71,8 @@ def test_offsets_cover_exactly_what_was_released_however_fetches_fall(seed):
             partition,
             Records("", offsets, [b"?" if log[o] is None else record(log[o]) for o in offsets]),
         )
-        if delivery := merge.release(read_to, ends):
+        if routed := merge.release(read_to, ends):
+            delivery = routed.delivery
             times += delivery.events.times().tolist()
             rejected += [(r.partition, r.offset) for r in delivery.rejected]
             saved |= delivery.offsets

@@ -50,7 +50,8 @@ class Replay:
 
     def release(self, now=0):
         ends = {partition: len(log) for partition, log in self.logs.items()}
-        if delivery := self.merge.release(self.read_to, ends, now):
+        routed = self.merge.release(self.read_to, ends, now)
+        if delivery := routed and routed.delivery:
             self.applied |= delivery.offsets
             self.rejected += delivery.rejected
             for index in range(len(delivery.events)):

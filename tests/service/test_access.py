@@ -34,7 +34,7 @@ def guarded(tmp_path_factory):
 
 def test_every_route_but_the_health_checks_wants_a_token_and_only_one_may_write(guarded):
     paths = guarded.http.get("/openapi.json", headers=bearer(READER)).json()["paths"]
-    routes = {(method, path.format(name="q")) for path in paths for method in paths[path]}
+    routes = {(method, path.format(name="q", graph="g")) for path in paths for method in paths[path]}
     assert routes > WRITES
     for method, path in routes | {("get", "/docs"), ("get", "/openapi.json")}:
         strangers = [

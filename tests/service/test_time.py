@@ -57,25 +57,23 @@ def test_ticks_expire_a_window_while_nothing_comes_and_are_replayed(tmp_path):
         assert server.call("GET", "/v1/queries/q/changes", after=seq)["changes"] == changes
 
 
-def test_a_tick_needs_a_quiet_stream_and_stops_where_the_sources_are_complete(tmp_path):
-    class Source:
-        until = None
+async def test_a_tick_needs_a_quiet_stream_and_stops_where_the_sources_are_complete(tmp_path):
+    class Service:
+        async def read(self, function):
+            return function(state)
 
-        def complete_until(self, _log):
-            return self.until
+        async def deliver(self, delivery):
+            return state.deliver([delivery])[0]
 
-    def after_a_turn():
-        ticker.tick_if_quiet(state)
+    async def after_a_turn(until):
+        await ticker.tick_if_quiet("default", Service(), until)
         return state.engine.seq, state.engine.clock
 
-    source = Source()
-    ticker = Ticker(1000, [source])
+    ticker = Ticker()
     with closing(Log(tmp_path / "log.sqlite")) as log:
         state = State(Engine(), log, History(10**6))
-        assert after_a_turn() == after_a_turn() == (0, None)
-        source.until = 5000
+        assert await after_a_turn(None) == await after_a_turn(None) == (0, None)
         state.deliver([Delivery(EventBatch.from_objects([edge(1, 2, ts=1000)]))])
-        assert after_a_turn() == (1, 1000)
-        assert after_a_turn() == after_a_turn() == (2, 5000)
-        source.until = 6000
-        assert after_a_turn() == (3, 6000)
+        assert await after_a_turn(5000) == (1, 1000)
+        assert await after_a_turn(5000) == await after_a_turn(5000) == (2, 5000)
+        assert await after_a_turn(6000) == (3, 6000)

@@ -83,6 +83,13 @@ class Kafka:
         self.admin.delete_topics([topic])[topic].result(PATIENCE_SECONDS)
         eventually(lambda: topic not in self.topics())
 
+    def start_of(self, topic: str) -> int:
+        """The first offset that partition 0 still has."""
+        consumer = Consumer(self._config() | {"group.id": "unused"})
+        start, _ = consumer.get_watermark_offsets(TopicPartition(topic, 0), PATIENCE_SECONDS)
+        consumer.close()
+        return start
+
     def committed(self, topic: str) -> list[Message]:
         """Every record that a `read_committed` consumer gets, in each partition's order."""
         options = {"isolation.level": "read_committed", "enable.partition.eof": True}

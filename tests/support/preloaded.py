@@ -2,6 +2,7 @@
 
 import fyke
 import fyke_server.cli.serve
+import fyke_server.cluster.app
 import fyke_server.serve
 import fyke_server.sinks.topic
 import fyke_server.sources.kafka  # noqa: F401

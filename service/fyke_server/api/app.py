@@ -1,9 +1,11 @@
 """The FastAPI application."""
 
+from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import msgspec
-from fastapi import FastAPI
+from fastapi import APIRouter, FastAPI
 from starlette.middleware.cors import CORSMiddleware
 
 import fyke
@@ -13,6 +15,7 @@ from fyke_server.api import (
     compare,
     event_stream,
     events,
+    graphs,
     metrics,
     problems,
     queries,
@@ -20,15 +23,16 @@ from fyke_server.api import (
     subscriptions,
     witness,
 )
-from fyke_server.api.audiences import Audiences
+from fyke_server.api.addressing import Addressing, Placing, PlacingHere
 from fyke_server.api.guard import Guard
-from fyke_server.api.paging import Cursors
 from fyke_server.api.stopping import AnswerWhenStopped
 from fyke_server.console import files, layout, trials
-from fyke_server.service import Service
+from fyke_server.host import Host
 
 _DESCRIPTION = """\
 Register a Cypher-style query, send events, and follow the query's result as it changes.
+
+These routes are for the graph `default`. Any other has the same under `/v1/graphs/{graph}/`.
 
 OpenAPI cannot describe WebSockets. `WS /v1/queries/{name}/subscribe` sends a snapshot of the rows,
 and then the frames that `GET /v1/queries/{name}/changes` answers with. `?after=100` resumes with no
@@ -51,7 +55,10 @@ class _App(FastAPI):
         return document
 
 
-def create_app(service: Service) -> FastAPI:
+def create_app(
+    host: Host, placing: Placing | None = None, more: Iterable[APIRouter] = ()
+) -> FastAPI:
+    """A member of a cluster has its own way to place a request, and some more routes."""
     app = _App(
         title="fyke",
         version=fyke.__version__,
@@ -61,18 +68,21 @@ def create_app(service: Service) -> FastAPI:
         exception_handlers=dict.fromkeys(problems.HANDLED, problems.handle),
         generate_unique_id_function=lambda route: route.name,
     )
-    app.state.service = service
-    app.state.audiences = Audiences(service.history)
-    app.state.cursors = Cursors(service)
-    for routes in (events, queries, witness, changes, subscriptions, compare, status):
+    app.state.host = host
+    for routes in (events, queries, witness, changes, subscriptions, compare, graphs, status):
         app.include_router(routes.router)
     app.include_router(event_stream.router)
     app.include_router(metrics.router)
     for routes in (files, layout, trials):
         app.include_router(routes.router)
+    for router in more:
+        app.include_router(router)
+    # A request passes through these from the last to the first.
+    app.add_middleware(placing or partial(PlacingHere, host=host))
     app.add_middleware(AnswerWhenStopped)
-    app.add_middleware(Guard, service=service)
-    if origins := service.settings.allowed_origins:
+    app.add_middleware(Guard, host=host)
+    app.add_middleware(Addressing)
+    if origins := host.settings.allowed_origins:
         app.add_middleware(
             CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"]
         )

@@ -11,7 +11,6 @@ from http import HTTPStatus
 from typing import Annotated, Any
 
 from fastapi import APIRouter, Header, Query, Request, Response
-from starlette.datastructures import Headers
 from starlette.types import Receive, Scope, Send
 
 from fyke.errors import FykeError
@@ -19,16 +18,15 @@ from fyke_server.api import frames
 from fyke_server.api.following import Subscription
 from fyke_server.api.lines import line_of
 from fyke_server.api.problems import problem_of
-from fyke_server.api.requests import TheService
+from fyke_server.api.refusals import PASSING
+from fyke_server.api.requests import host_of
 from fyke_server.api.stalls import StallWatch, first_of
 from fyke_server.api.starts import Start
 from fyke_server.errors import Code, RequestError
-from fyke_server.service import Service
 from fyke_server.storage.history import Cursor, Feed
 
 router = APIRouter(tags=["changes"])
 
-_PATH = re.compile(r"/v1/queries/[^/]+/subscribe")
 _HEADERS = [
     (b"content-type", b"text/event-stream; charset=utf-8"),
     (b"cache-control", b"no-store"),
@@ -43,7 +41,6 @@ _RESPONSES: dict[int | str, dict[str, Any]] = {
     204: {"description": "The last event was an error, so there is nothing to resume."},
 }
 _IN_SNAPSHOT, _ENDED = "snapshot", "ended"  # The ids of the events that nothing can follow on from.
-_PASSING = (Code.NOT_READY, Code.TOO_MANY_SUBSCRIBERS)
 _FAREWELL_SECONDS = 1  # For the end of a stream, of the 3 s that a stopping server gives sockets.
 
 
@@ -52,7 +49,6 @@ async def stream_changes(
     name: str,
     start: Annotated[Start, Query()],
     request: Request,
-    service: TheService,
     last_event_id: Annotated[str, Header(description="Goes before `after` and `cursor`.")] = "",
 ) -> Response:
     """A snapshot and then changes, without end. A WebSocket to this path gets the same frames.
@@ -61,26 +57,18 @@ async def stream_changes(
     """
     if last_event_id == _ENDED:
         return Response(status_code=HTTPStatus.NO_CONTENT)
-    return _Stream(request, service, name, start, last_event_id)
-
-
-def is_reconnection(scope: Scope, headers: Headers) -> bool:
-    """Such a request must reach its route even while the server is not ready."""
-    is_get = scope.get("method") == "GET"  # A WebSocket has no method.
-    return bool(is_get and headers.get("last-event-id") and _PATH.fullmatch(scope["path"]))
+    return _Stream(request, name, start, last_event_id)
 
 
 class _Stream(Response):
     """Its status waits for the first frame, so that a refusal can still be a problem document."""
 
-    def __init__(
-        self, request: Request, service: Service, name: str, start: Start, last_id: str
-    ) -> None:
+    def __init__(self, request: Request, name: str, start: Start, last_id: str) -> None:
         super().__init__()
         self._subscription = Subscription(request, name, self)
-        self._service, self._start, self._last_id = service, start, last_id
+        self._host, self._start, self._last_id = host_of(request), start, last_id
         self._line = line_of(request)
-        self._stalls = StallWatch(request, service.settings.send_seconds)
+        self._stalls = StallWatch(request, self._host.settings.send_seconds)
         self._has_begun = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -95,7 +83,7 @@ class _Stream(Response):
             if not (self._has_begun or self._last_id):
                 await problem.response()(scope, receive, send)
                 return
-            if problem.code in _PASSING:
+            if problem.code in PASSING:
                 last_words = f": {problem.detail}\n\n"
             else:
                 last_words = _event(
@@ -108,9 +96,7 @@ class _Stream(Response):
         await self._write(_event(frame, _id_of(feed, reached)), more=True)
 
     async def _follow(self) -> None:
-        if not self._service.ready:
-            raise RequestError(Code.NOT_READY, "the server is starting")
-        with self._service.subscribers.drawn_on() as take:
+        with self._host.subscribers.drawn_on() as take:
             take(1)
             await self._subscription.run(_resumed(self._start, self._last_id))
 

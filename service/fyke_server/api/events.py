@@ -9,12 +9,11 @@ from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 
 from fyke import EventBatch, EventError
-from fyke_server.api.requests import media_type_of, read_body
+from fyke_server.api.requests import host_of, media_type_of, read_body, service_of
 from fyke_server.errors import Code, RequestError
 from fyke_server.formats import InputError
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.requests import read_request
-from fyke_server.service import Service
 from fyke_server.settings import MIB, Settings
 from fyke_server.storage.entries import Delivery, Idempotency
 
@@ -86,10 +85,10 @@ class Accepted(BaseModel):
 @router.post("/v1/events", response_model=Accepted, openapi_extra=_OPENAPI)
 async def send_events(request: Request) -> Response:
     """Apply one event, an array or JSON Lines: all or none. Answers once they are on disk."""
-    service: Service = request.app.state.service
+    service = service_of(request)
     key, settings = _idempotency_key(request), service.settings
     mapping = _mapping(request, settings) if request.scope["query_string"] else None
-    with service.queue.drawn_on() as reserve:
+    with host_of(request).queue.drawn_on() as reserve:
         body = await read_body(
             request, settings.max_body_mib, reserve, _TABLE_TYPES if mapping else ()
         )

@@ -8,6 +8,7 @@ from starlette.requests import HTTPConnection
 from fyke_server.api import frames
 from fyke_server.api.audiences import Audiences, Frame
 from fyke_server.api.filters import Filter
+from fyke_server.api.requests import service_of
 from fyke_server.api.starts import Start, check_id, conditions, resume
 from fyke_server.service import Service
 from fyke_server.storage.history import Cursor, Feed
@@ -23,8 +24,8 @@ class Subscription:
         self._name = name
         self._outlet = outlet
         self._conditions = conditions(connection)
-        self._service: Service = connection.app.state.service
-        self._audiences: Audiences = connection.app.state.audiences
+        self._service = service_of(connection)
+        self._audiences = self._service.own(_audiences_of)
 
     async def run(self, start: Start) -> None:
         """Send frames until there is an error to raise."""
@@ -88,3 +89,7 @@ class Subscription:
         page = self._service.history.read(feed, cursor, frames.MAX_ITEMS_BYTES)
         text = frames.changes_frame(feed, await wanted.changes(page)).decode()
         return Frame(text, page.cursor, page.more)
+
+
+def _audiences_of(service: Service) -> Audiences:
+    return Audiences(service.history)

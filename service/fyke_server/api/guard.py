@@ -18,11 +18,10 @@ from urllib.parse import urlsplit
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from fyke_server.api.event_stream import is_reconnection
-from fyke_server.api.problems import problem_of
+from fyke_server.api.refusals import refuse
 from fyke_server.console.files import FILES
 from fyke_server.errors import Code, RequestError
-from fyke_server.service import Service
+from fyke_server.host import Host
 
 _PUBLIC_PATHS = {"/healthz", "/readyz", *FILES}  # Probes have no token; the console asks for one.
 _READING_POSTS = re.compile(
@@ -32,26 +31,26 @@ _NEED_THE_GRAPH = ("/v1/", "/readyz", "/console/")
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, service: Service) -> None:
-        settings = service.settings
+    def __init__(self, app: ASGIApp, host: Host) -> None:
+        settings = host.settings
         self._app = app
-        self._service = service
+        self._host = host
         self._origins = settings.allowed_origins
         # A reverse proxy passes its public name on.
         public_names = [urlsplit(origin).hostname or "" for origin in self._origins]
+        public_names.append(urlsplit(settings.advertise or "").hostname or "localhost")
         names = ["localhost", settings.host, *settings.allowed_hosts, *public_names]
         self._names = {name.lower() for name in names}
         self._token, self._read_token = settings.token, settings.read_token
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        with self._service.subscribers.drawn_on() as take:
+        with self._host.subscribers.drawn_on() as take:
             try:
                 self._check(scope)
                 if scope["type"] == "websocket":
                     take(1)
             except RequestError as refusal:
-                # To a WebSocket's handshake, a response is a denial.
-                await problem_of(refusal).response()(scope, receive, send)
+                await refuse(refusal, scope, receive, send)
             else:
                 await self._app(scope, receive, send)
 
@@ -74,7 +73,7 @@ class Guard:
                 raise RequestError(Code.UNAUTHORIZED, "send this server's token as a bearer token")
             if not _only_reads(scope):
                 raise RequestError(Code.READ_ONLY, "this token may only read")
-        must_wait = not self._service.ready and not is_reconnection(scope, headers)
+        must_wait = not self._host.ready
         if must_wait and scope["path"].startswith(_NEED_THE_GRAPH) and scope["path"] not in FILES:
             raise RequestError(
                 Code.NOT_READY, "the server is loading its kernels and its log; try again shortly"

@@ -2,22 +2,30 @@
 
 import asyncio
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple, get_args
 
 import prometheus_client
-from fastapi import APIRouter, Request, Response
+from fastapi import APIRouter, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 import fyke
 from fyke.query import QueryInfo
-from fyke_server.api.requests import TheService
+from fyke_server.api.paging import Cursors
+from fyke_server.api.requests import TheHost
 from fyke_server.api.status import Status, status_of
+from fyke_server.errors import RequestError
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.host import Host
+from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
 from fyke_server.sinks.courier import SinkState, SinkStatus
 from fyke_server.sources import SourceState, SourceStatus
 from fyke_server.state import State
+from fyke_server.statuses import ShardState, ShardStatus
 
 router = APIRouter(tags=["status"])
 
@@ -43,38 +51,83 @@ class _Scrape(NamedTuple):
 
 
 @router.get("/metrics", response_class=PlainTextResponse)
-async def read_metrics(request: Request, service: TheService) -> Response:
-    """In Prometheus's text format. Until the server is ready, only those of the process."""
-    groups = [_of_process(service, request.app.state.cursors.open)]
-    if service.ready:
-
-        def gather(state: State) -> tuple[Status, int]:
-            return status_of(service, state), state.log.count_rejected()
-
-        status, rejected = await service.read(gather)
-        groups += [
-            _of_graph(status),
-            _of_sources(status.sources, rejected),
-            _of_sinks(status.sinks),
-            _of_queries([each.info async for each in service.descriptions()], status),
-        ]
+async def read_metrics(host: TheHost) -> Response:
+    """In Prometheus's text format, of this process alone: the graphs and queries that it holds."""
+    services = dict(host.services)
+    groups = [_of_process(host, services.values())]
+    for graph, service in services.items() if host.ready else ():
+        with suppress(RequestError):  # It has just moved to another member.
+            groups.append(_labelled(graph, await _of_service(host, service)))
+    groups.append(_of_shards(host.own_shards()))
     # The groups are generators, so that the many samples of many queries are made off the loop.
-    scrape = _Scrape(family for group in groups for family in group)
+    scrape = _Scrape(_merged(family for group in groups for family in group))
     text = await asyncio.to_thread(prometheus_client.generate_latest, scrape)
     return Response(text, media_type=prometheus_client.CONTENT_TYPE_PLAIN_0_0_4)
 
 
-def _of_process(service: Service, cursors: int) -> Iterator[Metric]:
-    yield from _PROCESS.collect()
-    yield _family("build_info", "The version.", ["version"], [([fyke.__version__], 1)])
-    yield _single("ready", "1 once the server takes requests.", service.ready)
-    yield _single("events_total", "Events applied since the start.", service.sequencer.events)
-    for family in service.sequencer.batch_seconds.collect():
+async def _of_service(host: Host, service: Service) -> Iterator[Metric]:
+    def gather(state: State) -> tuple[Status, int]:
+        return status_of(host, service, state), state.log.count_rejected()
+
+    status, rejected = await service.read(gather)
+    is_default = status.graph == DEFAULT_GRAPH
+    return chain(
+        _of_sequencer(service.sequencer),
+        _of_graph(status),
+        _of_sources(status.sources, rejected) if is_default else (),
+        _of_sinks(status.sinks + (host.own_sinks() if is_default else [])),
+        _of_queries([each.info async for each in service.descriptions()], status),
+    )
+
+
+def _labelled(graph: str, families: Iterable[Metric]) -> Iterator[Metric]:
+    """The default graph's samples have no such label, which Prometheus reads as an empty one."""
+    for family in families:
+        if graph != DEFAULT_GRAPH:
+            family.samples = [
+                s._replace(labels={"graph": graph, **s.labels}) for s in family.samples
+            ]
+        yield family
+
+
+def _merged(families: Iterable[Metric]) -> Iterator[Metric]:
+    by_name: dict[str, Metric] = {}
+    for family in families:
+        if (first := by_name.setdefault(family.name, family)) is not family:
+            first.samples += family.samples
+    yield from by_name.values()
+
+
+def _of_process(host: Host, services: Iterable[Service]) -> Iterator[Metric]:
+    cursors = sum(service.own(Cursors).open for service in services)
+    own = [
+        _family("build_info", "The version.", ["version"], [([fyke.__version__], 1)]),
+        _single("ready", "1 once the server takes requests.", host.ready),
+        _single("queue_bytes", "Requests that wait to be applied.", host.queue.in_use),
+        _single("subscribers", "Open WebSockets and event streams.", host.subscribers.in_use),
+        _single("cursors", "Results that are being read in pages.", cursors),
+    ]
+    return chain(_PROCESS.collect(), own)
+
+
+def _of_sequencer(sequencer: Sequencer) -> Iterator[Metric]:
+    yield _single("events_total", "Events applied since the start.", sequencer.events)
+    for family in sequencer.batch_seconds.collect():
         family.samples = [each for each in family.samples if not each.name.endswith("_created")]
         yield family
-    yield _single("queue_bytes", "Requests that wait to be applied.", service.queue.in_use)
-    yield _single("subscribers", "Open WebSockets and event streams.", service.subscribers.in_use)
-    yield _single("cursors", "Results that are being read in pages.", cursors)
+
+
+def _of_shards(shards: list[ShardStatus]) -> Iterator[Metric]:
+    if not shards:
+        return
+    lags = (([str(each.shard)], each.lag) for each in shards if each.lag is not None)
+    yield _family("shard_lag_records", "Records of logs left to commit.", ["shard"], lags)
+    states = (
+        ([str(each.shard), state], each.state == state)
+        for each in shards
+        for state in get_args(ShardState)
+    )
+    yield _family("shard_state", "1 for the shard's state.", ["shard", "state"], states)
 
 
 def _of_graph(status: Status) -> Iterator[Metric]:

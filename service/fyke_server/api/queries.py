@@ -14,6 +14,7 @@ from fyke_server.api.requests import (
     Parameters,
     TheService,
     read_object,
+    service_of,
 )
 from fyke_server.catalog import Description
 from fyke_server.formats.toml import NAME_PATTERN
@@ -177,7 +178,7 @@ async def explain(definition: DefinitionBody, service: TheService) -> dict[str, 
 
 
 async def _first_page(request: Request, subject: Hashable, rows: Rows, asked: Limit) -> Response:
-    cursors: Cursors = request.app.state.cursors
+    cursors = service_of(request).own(Cursors)
     if asked.paged:
         body = await cursors.first_page(subject, rows, asked.limit)
     else:
@@ -186,5 +187,5 @@ async def _first_page(request: Request, subject: Hashable, rows: Rows, asked: Li
 
 
 async def _next_page(request: Request, subject: Hashable, cursor: str, limit: int) -> Response:
-    cursors: Cursors = request.app.state.cursors
+    cursors = service_of(request).own(Cursors)
     return Response(await cursors.next_page(subject, cursor, limit), media_type="application/json")

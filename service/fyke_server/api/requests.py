@@ -12,6 +12,7 @@ from starlette.requests import ClientDisconnect, HTTPConnection
 from fyke import Definition
 from fyke.errors import QueryError
 from fyke_server.errors import Code, RequestError
+from fyke_server.host import Host
 from fyke_server.service import Service
 from fyke_server.settings import MIB
 
@@ -35,8 +36,22 @@ class Parameters(BaseModel):
 
 
 async def _service(connection: HTTPConnection) -> Service:
-    service: Service = connection.app.state.service
+    return service_of(connection)
+
+
+async def _host(connection: HTTPConnection) -> Host:
+    return host_of(connection)
+
+
+def service_of(connection: HTTPConnection) -> Service:
+    """That of the request's graph."""
+    service: Service = connection.scope["service"]
     return service
+
+
+def host_of(connection: HTTPConnection) -> Host:
+    host: Host = connection.app.state.host
+    return host
 
 
 def media_type_of(request: Request) -> str:
@@ -49,10 +64,7 @@ async def read_body(
     reserve: Callable[[int], None] = lambda size: None,
     also: Container[str] = (),
 ) -> bytes:
-    """Read a body of JSON, or of a type in `also`.
-
-    Starlette's own size limit would answer with no problem document.
-    """
+    """Read a body of JSON, or of a type in `also`."""
     media_type = media_type_of(request)
     if media_type not in _JSON_TYPES and media_type not in also:
         raise RequestError(
@@ -65,10 +77,15 @@ async def read_body(
         raise RequestError(
             Code.UNSUPPORTED_MEDIA_TYPE, f"send the body uncompressed, not as {encoding}"
         )
+    return await read_bytes(request, max_mib, reserve)
+
+
+async def read_bytes(request: Request, max_mib: int, reserve: Callable[[int], None]) -> bytes:
+    """Starlette's own size limit would answer with no problem document."""
     too_large = RequestError(Code.BODY_TOO_LARGE, f"the body is over {max_mib} MiB")
     if int(request.headers.get("content-length", 0)) > max_mib * MIB:
         raise too_large
-    chunks, size, seconds = [], 0, request.app.state.service.settings.send_seconds
+    chunks, size, seconds = [], 0, host_of(request).settings.send_seconds
     try:
         async with asyncio.timeout(seconds) as deadline:
             async for chunk in request.stream():
@@ -112,6 +129,7 @@ def _is_deeper(value: object, depth: int) -> bool:
     return depth == 0 or any(_is_deeper(part, depth - 1) for part in parts)
 
 
+TheHost = Annotated[Host, Depends(_host)]
 TheService = Annotated[Service, Depends(_service)]
 DefinitionBody = Annotated[Definition, Depends(_definition)]
 

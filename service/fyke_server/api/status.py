@@ -7,12 +7,14 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 import fyke
-from fyke_server.api.requests import Parameters, TheService
+from fyke_server.api.requests import Parameters, TheHost, TheService
+from fyke_server.host import Host
 from fyke_server.housekeeping import StorageStatus
 from fyke_server.service import Service
 from fyke_server.sinks.courier import SinkStatus
 from fyke_server.sources import SourceStatus
 from fyke_server.state import State
+from fyke_server.statuses import ClusterStatus
 from fyke_server.storage.entries import Rejected
 
 router = APIRouter(tags=["status"])
@@ -26,6 +28,7 @@ class Health(BaseModel):
 
 class Status(BaseModel):
     version: str
+    graph: str = Field(examples=["default"])
     seq: int = Field(description="The last step.", examples=[120])
     clock: int | None = Field(description="The largest `ts` so far.", examples=[1700000000000])
     retention: dict[str, str] = Field(
@@ -43,7 +46,8 @@ class Status(BaseModel):
     subscribers: int
     storage: StorageStatus
     sinks: list[SinkStatus]
-    sources: list[SourceStatus]
+    sources: list[SourceStatus] = Field(description="The default graph lists them all.")
+    cluster: ClusterStatus | None = None
 
 
 class Paging(Parameters):
@@ -66,14 +70,15 @@ class RejectedRecords(BaseModel):
     records: list[RejectedRecord]
 
 
-def status_of(service: Service, state: State) -> Status:
+def status_of(host: Host, service: Service, state: State) -> Status:
     """For the sequencer's thread."""
     return Status(
         version=fyke.__version__,
+        graph=service.settings.graph,
         retention=state.engine.retention,
         queries=len(state.queries) - len(state.queries.temporary),
         temporary_queries=len(state.queries.temporary),
-        subscribers=service.subscribers.in_use,
+        subscribers=host.subscribers.in_use,
         storage=service.housekeeper.status(),
         sinks=[courier.status(state.sinks.outbox) for courier in service.couriers],
         sources=[source.status(state.log) for source in service.sources],
@@ -82,8 +87,12 @@ def status_of(service: Service, state: State) -> Status:
 
 
 @router.get("/v1/status")
-async def read_status(service: TheService) -> Status:
-    return await service.read(lambda state: status_of(service, state))
+async def read_status(host: TheHost, service: TheService) -> Status:
+    # The sources come first, so that a lag of zero vouches for the graph's figures.
+    around = await host.surroundings(service.settings.graph)
+    status = await service.read(lambda state: status_of(host, service, state))
+    given = {name: own for name, own in around._asdict().items() if own is not None}
+    return status.model_copy(update=given)
 
 
 @router.get("/v1/rejected")

@@ -21,8 +21,8 @@ from fyke_server.storage.history import Cursor, Feed
 
 router = APIRouter()
 
-_SUBPROTOCOL = "fyke.v1"
-_REFUSED = status.WS_1008_POLICY_VIOLATION  # The close code that follows an error frame.
+SUBPROTOCOL = "fyke.v1"
+REFUSED = status.WS_1008_POLICY_VIOLATION  # The close code that follows an error frame.
 
 
 @router.websocket("/v1/queries/{name}/subscribe")
@@ -63,7 +63,7 @@ class _Socket:
     async def accepted(self) -> AsyncIterator[None]:
         """Send an error as a frame, since a browser hides the reason for a failed handshake."""
         offered = self.websocket.scope["subprotocols"]
-        await self.websocket.accept(_SUBPROTOCOL if _SUBPROTOCOL in offered else None)
+        await self.websocket.accept(SUBPROTOCOL if SUBPROTOCOL in offered else None)
         with suppress(WebSocketDisconnect):
             try:
                 yield
@@ -101,7 +101,7 @@ class _Socket:
     async def _refuse(self, problem: Problem) -> None:
         frame = frames.error_frame(problem.code, problem.detail).decode()
         await self._stalls.watch(self.websocket.send_text(frame))
-        await self._stalls.watch(self.websocket.close(_REFUSED, problem.code))
+        await self._stalls.watch(self.websocket.close(REFUSED, problem.code))
 
     async def _until_disconnect(self) -> None:
         while (await self.websocket.receive())["type"] != "websocket.disconnect":

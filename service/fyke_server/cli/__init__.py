@@ -12,6 +12,7 @@ COMMANDS = {
     "demo": "Watch laundering rings come and go in a generated payment stream.",
     "serve": "Run the service.",
     "backup": "Copy a server's data folder, even while it runs.",
+    "migrate": "Make a new cluster from a server's data folder.",
     "inspect": "Show a file's or a topic's first records, and propose a mapping.",
     "load": "Send files of events to a server.",
     "query": "Add, list, show, amend and drop a server's queries.",

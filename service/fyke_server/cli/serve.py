@@ -12,6 +12,7 @@ from fyke_server.cli.serve_flags import (
     BROKER,
     BROKERS,
     BUDGETS,
+    CLUSTER,
     GENERAL,
     LIMITS,
     STORAGE,
@@ -20,11 +21,21 @@ from fyke_server.cli.serve_flags import (
 from fyke_server.cli.topics import FROM_FLAGS, check_login, with_topics
 from fyke_server.config import Config, read_config
 from fyke_server.formats.mapping import Mapping
-from fyke_server.settings import Settings
+from fyke_server.settings import GraphChoice, Settings
 
 
 @click.command(
-    params=[*GENERAL, *BROKER, *TOPICS, *SERVER_OPTIONS, *ACCESS, *STORAGE, *LIMITS, *BUDGETS]
+    params=[
+        *GENERAL,
+        *BROKER,
+        *TOPICS,
+        *SERVER_OPTIONS,
+        *CLUSTER,
+        *ACCESS,
+        *STORAGE,
+        *LIMITS,
+        *BUDGETS,
+    ]
 )
 def serve(**fields: Any) -> None:
     """Run the service: events in over HTTP and Kafka, changes out over WebSockets and to sinks.
@@ -34,14 +45,20 @@ def serve(**fields: Any) -> None:
     \b
       fyke serve
       fyke serve --kafka 127.0.0.1:9092 --topic payments --changes-topic alerts
+      fyke serve --kafka 127.0.0.1:9092 --cluster bank --snapshots /shared/fyke
       fyke serve --kafka 127.0.0.1:9092 --topic transfers --map src=payer --map dst=payee.id
     """
     mapping = take_mappings(fields).for_topics()
+    graph_field = fields.pop("graph_field")
     settings = Settings(**fields)
+    if graph_field and not settings.topics:
+        raise click.UsageError("--graph-field needs a --topic to read.")
+    routed = dict.fromkeys(settings.topics if graph_field else (), GraphChoice(graph_field))
     config = read_config(settings.config) if settings.config else Config()
     settings = _with_config(settings, config, mapping)
+    settings = replace(settings, routed_topics={**routed, **config.routed_topics})
     check_login(settings)
-    if fault := _access_fault(settings) or _kafka_fault(settings):
+    if fault := _access_fault(settings) or _cluster_fault(settings) or _kafka_fault(settings):
         raise click.UsageError(fault)
 
     from fyke_server import serve as service
@@ -73,14 +90,29 @@ def _access_fault(settings: Settings) -> str | None:
     return None
 
 
+def _cluster_fault(settings: Settings) -> str | None:
+    if settings.cluster is None:
+        given = {"--snapshots": settings.snapshots, "--advertise": settings.advertise}
+        return next((f"{flag} needs --cluster." for flag, own in given.items() if own), None)
+    if not settings.kafka:
+        return "--cluster needs --kafka."
+    if settings.graph_shards > settings.shards:
+        return f"--graph-shards can be at most the {settings.shards} of --shards."
+    return None
+
+
 def _kafka_fault(settings: Settings) -> str | None:
     written = [sink.topic for sink in settings.all_sinks() if sink.topic]
     if named := [sink.name for sink in settings.sinks if sink.topic and not settings.kafka]:
         return f"the sink {named[0]!r} has a topic, so it needs --kafka."
-    if bool(settings.kafka) != bool(settings.topics or written):
+    if bool(settings.kafka) != bool(settings.topics or written or settings.cluster):
         return (
-            "--kafka goes together with --topic, --changes-topic, or a source or sink with a topic."
+            "--kafka goes together with --topic, --changes-topic, --cluster, "
+            "or a source or sink with a topic."
         )
+    for topic in settings.routed_topics:
+        if (mapping := settings.mapping_of(topic)) and mapping.transaction_topic:
+            return f"{topic!r} is read in transactions, which can go only to the default graph."
     if settings.dead_letter_topic and not settings.topics:
         return "--dead-letter-topic needs a --topic to read."
     if both := set(written) & set(settings.topics):

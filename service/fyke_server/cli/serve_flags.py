@@ -11,6 +11,7 @@ from fyke.spans import text_of
 from fyke_server.cli.durations import Duration, Span, spans_by_type
 from fyke_server.cli.options import THREADS_HELP
 from fyke_server.cli.tokens import checked_token
+from fyke_server.graphs import GRAPH_PATTERN
 from fyke_server.settings import LogFormat, Settings
 
 _DEFAULTS = Settings()
@@ -47,12 +48,15 @@ _ADDRESS = r"([\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?"
 BROKERS = _Matching(rf"{_ADDRESS}(,{_ADDRESS})*", "HOST:PORT, or several with commas between")
 _HOST = _Matching(r"[\w.-]+", "a host name with no port")
 TOPIC = _Matching(r"[A-Za-z0-9._-]{1,249}", "a topic's name")
+_CLUSTER = _Matching(GRAPH_PATTERN, "a name of up to 64 letters, digits, _ and -")
+_MEMBER = _Matching(rf"https?://{_ADDRESS}", "an address such as http://10.0.0.5:8000")
 _ORIGIN = _Matching(rf"[a-z][a-z0-9+.-]*://{_ADDRESS}", "an origin such as https://app.example")
 
 
 def _flag(flag: str, text: str, field: str | None = None, **options: Any) -> click.Option:
     name = flag.removeprefix("--").replace("-", "_")
-    options.setdefault("default", getattr(_DEFAULTS, field or name))
+    if "default" not in options:
+        options["default"] = getattr(_DEFAULTS, field or name)
     variable = f"FYKE_{name.upper()}"
     return click.Option(
         [flag, field or name],
@@ -68,10 +72,11 @@ def _limit(flag: str, text: str, least: int = 1, most: int = 1 << 40) -> click.O
     return _flag(flag, text, type=click.IntRange(least, most), metavar="N")
 
 
+DATA = _flag("--data", "The data folder.", type=click.Path(path_type=Path), metavar="DIR")
 GENERAL = [
     _flag("--host", "The address to listen on."),
     _flag("--port", "0 takes any free port.", type=click.IntRange(0, 65535), metavar="PORT"),
-    _flag("--data", "The data folder.", type=click.Path(path_type=Path), metavar="DIR"),
+    DATA,
     _flag("--config", "A TOML file of sources, mappings, sinks and queries.", type=_FILE),
     _flag(
         "--retain",
@@ -113,6 +118,13 @@ BROKER = [
 
 TOPICS = [
     _flag("--topic", "A topic to read. Repeatable.", "topics", type=TOPIC, multiple=True),
+    _flag(
+        "--graph-field",
+        "Send each record of a --topic to the graph that this field names, or that $key does.",
+        "graph_field",
+        default=None,
+        metavar="FIELD",
+    ),
     _flag("--changes-topic", "Write every query's changes here, exactly once.", type=TOPIC),
     _flag("--dead-letter-topic", "Write the records that are no events here.", type=TOPIC),
     _flag(
@@ -122,6 +134,30 @@ TOPICS = [
         type=TOPIC,
         multiple=True,
         metavar="TOPIC",
+    ),
+]
+
+CLUSTER_NAME = _flag("--cluster", "The cluster, on --kafka.", type=_CLUSTER, metavar="NAME")
+SHARDS = _limit("--shards", "How many the cluster has. It is fixed at the first start.", most=4096)
+GRAPH_SHARDS = _limit(
+    "--graph-shards", "How many shards a new named graph spreads over.", most=4096
+)
+SNAPSHOTS = _flag(
+    "--snapshots",
+    "A folder or an fsspec URL that all members share. Without it, logs are never trimmed.",
+    metavar="URL",
+)
+CLUSTER = [
+    CLUSTER_NAME,
+    SHARDS,
+    SNAPSHOTS,
+    _flag("--advertise", "Where other members reach this one.", type=_MEMBER, metavar="URL"),
+    GRAPH_SHARDS,
+    _flag(
+        "--session-seconds",
+        "Give a member's shards to others when it has been silent for this long.",
+        type=_SECONDS,
+        metavar="S",
     ),
 ]
 
@@ -174,7 +210,8 @@ LIMITS = [
     _limit("--max-property-kib", "The largest property."),
     _limit("--max-queue-mib", "Answer 429 when more than this of requests waits to be applied."),
     _limit("--max-graph-mib", "Take only deletions while the graph has more memory in use."),
-    _limit("--max-queries", "The most queries."),
+    _limit("--max-graphs", "The most graphs."),
+    _limit("--max-queries", "The most queries of a graph."),
     _limit("--max-subscribers", "The most open WebSockets and event streams."),
     _limit("--max-cursors", "The most results that are being read in pages."),
     _limit("--max-query-characters", "The longest text of a query."),

@@ -58,7 +58,7 @@ class Access:
 
     @asynccontextmanager
     async def calling(
-        self, client: AIOKafkaClient | None = None, seconds: float = DEADLINE_SECONDS
+        self, client: AIOKafkaClient | None = None, seconds: float | None = DEADLINE_SECONDS
     ) -> AsyncIterator[None]:
         unreachable = f"cannot reach Kafka at {self.brokers}"
         try:

@@ -1,7 +1,7 @@
 """Read assigned partitions from given offsets, with no consumer group."""
 
 import asyncio
-from collections.abc import Container, Mapping, Sequence, Set
+from collections.abc import Collection, Container, Mapping, Sequence, Set
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Self
 
@@ -31,8 +31,8 @@ class OffsetGoneError(Exception):
 
 
 class Reader:
-    def __init__(self, access: Access) -> None:
-        self._access = access
+    def __init__(self, access: Access, wait_ms: int = _FETCH_WAIT_MS) -> None:
+        self._access, self._wait_ms = access, wait_ms
         self._assigned: dict[Partition, TopicPartition] = {}
         self._metadata = AIOKafkaClient(**access.options())
         self._consumer = AIOKafkaConsumer(
@@ -40,7 +40,7 @@ class Reader:
             enable_auto_commit=False,
             auto_offset_reset="none",
             isolation_level="read_committed",
-            fetch_max_wait_ms=_FETCH_WAIT_MS,
+            fetch_max_wait_ms=wait_ms,
             fetch_max_bytes=_FETCH_BYTES,
         )
 
@@ -83,11 +83,11 @@ class Reader:
         for partition, key in self._assigned.items():
             self._consumer.seek(key, offsets[partition])
 
-    async def ask_ends(self) -> dict[Partition, int]:
+    async def ends(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """Ask for the offset past each partition's last committed record."""
         async with self._calling():
-            ends = await self._consumer.end_offsets(list(self._assigned.values()))
-        return {partition: ends[key] for partition, key in self._assigned.items()}
+            ends = await self._consumer.end_offsets([TopicPartition(*each) for each in partitions])
+        return {Partition(*key): end for key, end in ends.items()}
 
     def fetched_ends(self) -> dict[Partition, int]:
         """Those offsets as the last fetch gave them, or 0 before the first."""
@@ -105,7 +105,7 @@ class Reader:
             return []
         async with self._calling():
             try:
-                fetched = await self._consumer.getmany(timeout_ms=_FETCH_WAIT_MS)
+                fetched = await self._consumer.getmany(timeout_ms=self._wait_ms)
             except errors.OffsetOutOfRangeError as error:
                 key, offset = next(iter(error.args[0].items()))
                 raise OffsetGoneError(Partition(*key), offset) from error

@@ -1,8 +1,8 @@
-"""Write to one topic in transactions, each of which also commits a number as its progress."""
+"""Write records: each once and in order, and in transactions where the producer has an identity."""
 
 import asyncio
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
 
 from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition, errors
@@ -11,46 +11,96 @@ from aiokafka.protocol.commit import OffsetFetchRequest
 
 from fyke_server.kafka.access import Access, BrokerError, close_all
 from fyke_server.settings import MIB
+from fyke_server.storage.entries import Partition
 
-Record = tuple[bytes | None, Sequence[tuple[str, bytes]]]  # A value, with its headers.
+Headers = Sequence[tuple[str, bytes]]
+Record = tuple[bytes | None, Headers]  # A value, with its headers.
+Keyed = tuple[bytes | None, bytes | None]  # A key and a value.
 
 _BATCH_BYTES = MIB // 2  # A broker takes about 1 MiB in a batch by default.
 _TRANSACTION_SECONDS = 15  # A new cluster first makes the topics that transactions need.
 
 
-class Writer:
-    def __init__(self, access: Access, topic: str, identity: str) -> None:
-        """`identity` is the transactional id, and the group under which progress is kept."""
-        self._access, self._topic, self._identity = access, topic, identity
-        self._client = AIOKafkaClient(**access.options())
+class Producer:
+    """After a failure, use a new one. Once it is closed, it sends nothing more."""
+
+    def __init__(self, access: Access, identity: str | None = None) -> None:
+        """Starting one with an `identity` ends that id's transaction, and fences its writer."""
+        self._access = access
         self._producer = AIOKafkaProducer(
             **access.options(),
+            enable_idempotence=True,
             transactional_id=identity,
             max_batch_size=_BATCH_BYTES,
             retry_backoff_ms=20,
         )
-        self._partitions: list[int] = []
 
     async def __aenter__(self) -> Self:
         try:
-            await self._access.start(self._client.bootstrap())
-            async with self._calling():
-                await self._producer.start()  # This ends any transaction of this identity.
-            await self._find_partitions()
+            await self._start()
         except BaseException:
             await self.__aexit__()
             raise
         return self
 
-    async def __aexit__(self, *_: object) -> None:
-        await close_all(self._producer.stop(), self._client.close())
+    async def _start(self) -> None:
+        async with self._calling():
+            await self._producer.start()
 
-    async def _find_partitions(self) -> None:
+    async def __aexit__(self, *_: object) -> None:
+        # `stop` alone would go on trying to send what has been reported as failed.
+        sending = self._producer._sender.sender_task
+        for _ in range(2):  # After the first, it waits for its requests.
+            if sending and sending.cancel():
+                await asyncio.sleep(0)
+        await close_all(self._producer.client.close())
+        self._producer._closed = True
+
+    async def append(self, partition: Partition, records: Iterable[Keyed]) -> None:
+        """Write outside any transaction, and wait for the brokers. Calls may overlap."""
+        async with self._access.calling(self._producer.client):
+            await self._send(partition, records)
+
+    async def transact(self, records: Mapping[Partition, Sequence[Keyed]]) -> dict[Partition, int]:
+        """Write all or none. Return the offset past each partition's last record."""
+        async with self._calling():
+            await self._producer.begin_transaction()
+            # A transaction would commit even if one of its sends failed.
+            ends = await asyncio.gather(*map(self._send, records, records.values()))
+            await self._producer.commit_transaction()
+        return dict(zip(records, ends, strict=True))
+
+    async def _send(self, partition: Partition, records: Iterable[Keyed]) -> int:
+        topic, number = partition
+        sent = [await self._producer.send(topic, value, key, number) for key, value in records]
+        return int((await asyncio.gather(*sent))[-1].offset) + 1
+
+    def _calling(self) -> Any:
+        return self._access.calling(self._producer.client, _TRANSACTION_SECONDS)
+
+
+class Writer(Producer):
+    """Writes to one topic in transactions, each of which also commits a number as its progress."""
+
+    def __init__(self, access: Access, topic: str, identity: str) -> None:
+        """`identity` is also the group under which progress is kept."""
+        super().__init__(access, identity)
+        self._topic, self._identity = topic, identity
+        self._client = AIOKafkaClient(**access.options())
+        self._partitions: list[int] = []
+
+    async def _start(self) -> None:
+        await self._access.start(self._client.bootstrap())
+        await super()._start()
         try:
             async with self._access.calling():
                 self._partitions = sorted(await self._producer.partitions_for(self._topic))
         except BrokerError as error:
             raise BrokerError(f"cannot find the topic {self._topic!r}; create it") from error
+
+    async def __aexit__(self, *_: object) -> None:
+        await super().__aexit__()
+        await close_all(self._client.close())
 
     async def progress(self) -> tuple[int, str]:
         """That of the last transaction that was committed, with its note, or else zero.
@@ -70,7 +120,7 @@ class Writer:
     async def commit(
         self, runs: Iterable[tuple[bytes, Iterable[Record]]], progress: int, note: str
     ) -> None:
-        """Write runs of records, each under one key. After a failure, use a new writer."""
+        """Write runs of records, each under one key."""
         by_partition: dict[int, list[Any]] = {}
         for key, records in runs:
             partition = self._partitions[zlib.crc32(key) % len(self._partitions)]
@@ -94,6 +144,3 @@ class Writer:
                 timestamp=None, key=key, value=value, headers=list(headers)
             ):
                 batches.append(self._producer.create_batch())
-
-    def _calling(self) -> Any:
-        return self._access.calling(self._producer.client, _TRANSACTION_SECONDS)

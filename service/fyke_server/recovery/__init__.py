@@ -97,7 +97,7 @@ def _newest_sound(paths: list[Path], log: Log, engine: Engine) -> _Start:
     for path in paths:
         try:
             with path.open("rb") as file:
-                contents, changes, graph = snapshots.read(file)
+                contents, changes, graph, _ = snapshots.read(file)
                 if log.mark(contents.mark.position) != contents.mark:
                     raise SnapshotError("the log does not go on from it")
                 with closing(_read_ahead(graph)) as parts:

@@ -11,13 +11,12 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from fyke import Definition, EventBatch, QueryError, warm_up
+from fyke import EventBatch, warm_up
 from fyke.budget import Budget
-from fyke.language import plan_query
 from fyke.query import Figures
 from fyke.rows import ChangeBlock
 from fyke_server.recovery.trail import Trail
-from fyke_server.state import State
+from fyke_server.state import State, empty_step, reason_of
 from fyke_server.storage.entries import Amended, Command, Dropped, Registered, Retained, Suspended
 from fyke_server.storage.log import Logged
 from fyke_server.storage.snapshots import Contents, SavedQuery
@@ -124,14 +123,14 @@ class Replay:
         if query.query_id not in self._wanted:
             return False
         if name in self._trail.culprits:
-            self._give_up(name, "the server died at several starts while maintaining it")
+            self._state.give_up(name, "the server died at several starts while maintaining it")
             return False
         try:
             warm_up(logger.info, [query.definition])
             self._trail.note([name])
             self._engine.register(name, **query.definition.model_dump())
         except Exception as error:
-            self._give_up(name, _reason(error))
+            self._state.give_up(name, reason_of(error))
             return False
         finally:
             self._trail.note([])
@@ -140,13 +139,6 @@ class Replay:
             self._stops[name] = stop
         self._state.sinks.resume(self._engine, name, query)
         return True
-
-    def _give_up(self, name: str, reason: str) -> None:
-        logger.warning("the query %r is suspended: %s", name, reason)
-        entry = Suspended(name, reason, _columns(self._queries[name].definition), 0, 0, 0)
-        self._mark_suspended(entry)
-        self._state.note_suspension(entry)
-        self._state.log.db.pay()
 
     def _amend(self, entry: Amended) -> None:
         """Take an amendment's step, which counts even where its query is not rebuilt."""
@@ -158,25 +150,11 @@ class Replay:
             except Exception as error:
                 engine.drop(name)
                 self._forget(name)
-                self._give_up(name, _reason(error))
+                self._state.give_up(name, reason_of(error))
             else:
                 self._publish(take_step())
                 return
-        self._publish(engine.advance(EventBatch.from_objects([{"op": "batch", "events": []}])))
-
-
-def _reason(error: Exception) -> str:
-    if isinstance(error, QueryError):  # It is past a limit that has been lowered.
-        return error.cause
-    logger.error("a query cannot be built again", exc_info=error)
-    return f"building it again failed with {type(error).__name__}"
-
-
-def _columns(definition: Definition) -> list[str]:
-    try:
-        return plan_query(definition).columns
-    except QueryError:
-        return []
+        self._publish(engine.advance(empty_step()))
 
 
 def _wanted(commands: Iterable[Command]) -> dict[str, int | None]:

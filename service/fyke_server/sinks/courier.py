@@ -62,14 +62,39 @@ class Target(Protocol):
     def connect(self, sender: str) -> AbstractAsyncContextManager[Connected]: ...
 
 
+class Trouble:
+    """Why a sink's attempts fail, and how long to wait before the next."""
+
+    def __init__(self, sink: str, longest_wait_seconds: float) -> None:
+        self.cause: str | None = None
+        self.wait_seconds = 0.0
+        self._sink, self._longest, self._failures = sink, longest_wait_seconds, 0
+
+    def fail(self, error: Exception) -> None:
+        is_known = isinstance(error, TargetError | RequestError)
+        cause = str(error) if is_known else f"it failed with {type(error).__name__}"
+        if cause != self.cause:
+            fields = {"event": "sink_retrying", "sink": self._sink, "reason": cause}
+            logger.warning("the sink %r is retrying: %s", self._sink, cause, extra=fields)
+        doubled = _FIRST_WAIT_SECONDS * 2.0 ** min(self._failures, 20)
+        own = min(doubled, self._longest) * random.uniform(0.75, 1)
+        self.wait_seconds = max(own, getattr(error, "wait_seconds", 0))
+        self.cause, self._failures = cause, self._failures + 1
+
+    def clear(self) -> None:
+        if self.cause:
+            fields = {"event": "sink_recovered", "sink": self._sink}
+            logger.info("the sink %r works again", self._sink, extra=fields)
+        self.cause, self._failures = None, 0
+
+
 class Courier:
     def __init__(self, sink: Sink, target: Target) -> None:
         self.sink, self._target = sink, target
         self._stopping = threading.Event()
         self._task: asyncio.Task[None] | None = None
         self._news = asyncio.Event()
-        self._trouble: str | None = None
-        self._failures = 0
+        self._trouble = Trouble(sink.name, target.longest_wait_seconds)
         self._place = self._saved = Place(0)
 
     def run(self, sequencer: Sequencer) -> None:
@@ -83,10 +108,10 @@ class Courier:
             except ServeError:
                 raise
             except Exception as error:  # Whatever the far end provokes, the server goes on.
-                is_known = isinstance(error, TargetError | RequestError)
-                self._report(str(error) if is_known else f"it failed with {type(error).__name__}")
+                if not self._stopping.is_set():
+                    self._trouble.fail(error)
                 self._save(sequencer)
-                self._stopping.wait(max(self._back_off(), getattr(error, "wait_seconds", 0)))
+                self._stopping.wait(self._trouble.wait_seconds)
         self._save(sequencer)
 
     def stop(self) -> None:
@@ -99,12 +124,12 @@ class Courier:
             self._call_soon(lambda _: self._news.set())
 
     def status(self, outbox: Outbox) -> SinkStatus:
-        account = outbox.accounts()[self.sink.name]
+        account, trouble = outbox.accounts()[self.sink.name], self._trouble.cause
         return SinkStatus(
             name=self.sink.name,
             type="kafka" if self.sink.topic else "webhook",
-            state="failed" if account.failure else "retrying" if self._trouble else "running",
-            message="; ".join(filter(None, [account.failure, self._trouble])) or None,
+            state="failed" if account.failure else "retrying" if trouble else "running",
+            message="; ".join(filter(None, [account.failure, trouble])) or None,
             waiting_records=account.records,
             waiting_bytes=account.bytes,
         )
@@ -132,12 +157,12 @@ class Courier:
                 if parcels := await ask(lambda outbox: outbox.parcels(name, self._place.position)):
                     async for reached in target.send(parcels, self._place):
                         self._place = reached
-                        self._report(None)
+                        self._trouble.clear()
                         if time.monotonic() > save_at:
                             self._save(sequencer)
                             save_at = time.monotonic() + _SAVE_SECONDS
                 else:
-                    self._report(None)
+                    self._trouble.clear()
                     await self._rest(sequencer)
 
     async def _rest(self, sequencer: Sequencer) -> None:
@@ -156,19 +181,3 @@ class Courier:
                 sequencer.write(lambda state: state.sinks.outbox.acknowledge(name, place)).result()
                 self._saved = place
         return place == self._saved
-
-    def _back_off(self) -> float:
-        self._failures += 1
-        doubled = _FIRST_WAIT_SECONDS * 2.0 ** min(self._failures - 1, 20)
-        return min(doubled, self._target.longest_wait_seconds) * random.uniform(0.75, 1)
-
-    def _report(self, trouble: str | None) -> None:
-        if trouble != self._trouble and not self._stopping.is_set():
-            name = self.sink.name
-            if trouble:
-                fields = {"event": "sink_retrying", "sink": name, "reason": trouble}
-                logger.warning("the sink %r is retrying: %s", name, trouble, extra=fields)
-            else:
-                fields = {"event": "sink_recovered", "sink": name}
-                logger.info("the sink %r works again", name, extra=fields)
-        self._trouble, self._failures = trouble, self._failures if trouble else 0

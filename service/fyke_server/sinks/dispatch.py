@@ -68,7 +68,7 @@ class Dispatch:
         for sink in opening.sinks:
             if sink.name in self._failed:
                 continue
-            route = Route(sink.name, name, query_id, sink.on_enter)
+            route = Route(sink.name, name, query_id, sink.on_enter, self._settings.graph)
             outlet = _Outlet(route, opening.sieves.get(sink.name))
             self._outlets.setdefault(name, []).append(outlet)
             self._owe(partial(self.outbox.add_route, route))
@@ -126,13 +126,34 @@ class Dispatch:
             sieves = self._read(engine, name, query, entering).sieves
             self._outlets[name] = [_Outlet(route, sieves.get(route.sink)) for route in routes]
 
-    def reconcile(self, engine: Engine, queries: Catalog) -> None:
-        """After a replay, end the routes that lead nowhere, and start those that are missing."""
+    def routes_of(self, name: str) -> list[tuple[str, bool]]:
+        """The sinks that a query's changes go to, each with its `on_enter`."""
+        return [(each.route.sink, each.route.on_enter) for each in self._outlets.get(name, ())]
+
+    def let_go(self, name: str) -> None:
+        """Another member goes on with a query's routes, so its sinks are told nothing."""
+        self._outlets.pop(name, None)
+
+    def take_up(self, engine: Engine, name: str, queries: Catalog, routes: list[Route]) -> None:
+        """Go on with the routes that another member had for a query, as far as they are wanted."""
+        query, self.through = queries[name], engine.seq
+        self._unclaimed[query.query_id] = routes
+        if query.suspension is None:
+            self.resume(engine, name, query)
+        self._end_unclaimed(engine, queries)
+        if query.suspension is None:
+            self._start_missing(engine, name, query)
+
+    def _end_unclaimed(self, engine: Engine, queries: Catalog) -> None:
         while self._unclaimed:
             for route in self._unclaimed.popitem()[1]:
                 reason, message = _fate(route, queries)
                 seq = self.through if reason == "suspended" else engine.seq
                 self._end_route(route, seq, reason, message)
+
+    def reconcile(self, engine: Engine, queries: Catalog) -> None:
+        """After a replay, end the routes that lead nowhere, and start those that are missing."""
+        self._end_unclaimed(engine, queries)
         for name, account in self.outbox.accounts().items():
             if name in self._failed and 2 * account.bytes < self._settings.sink_backlog_mib * MIB:
                 self._failed.remove(name)

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import msgspec
 
 from fyke.rows import TextBlock
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import MIB
 from fyke_server.storage.entries import Rejected
 from fyke_server.storage.history import fitting_stop
@@ -62,7 +63,8 @@ def not_before(block: TextBlock, since: int) -> list[TextBlock]:
 
 
 def _opening(kind: str, route: Route) -> bytes:
-    members = {"type": kind, "query": route.query, "query_id": route.query_id}
+    graph = {} if route.graph == DEFAULT_GRAPH else {"graph": route.graph}
+    members = {"type": kind, **graph, "query": route.query, "query_id": route.query_id}
     return msgspec.json.encode(members)[:-1] + b","
 
 

@@ -1,13 +1,18 @@
-"""Sources pull events from other systems, and deliver them to the sequencer."""
+"""Sources pull events from other systems, and deliver them to an intake, which logs them."""
 
-from typing import Literal, Protocol
+import asyncio
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Literal, NamedTuple, Protocol
 
 from pydantic import BaseModel, Field
 
+from fyke import EventBatch
 from fyke.errors import FykeError
-from fyke_server.sequencer import Sequencer
+from fyke_server.storage.entries import Delivery, Partition
 from fyke_server.storage.log import Log
 
+Offsets = dict[Partition, int]  # Each one's next record to read.
 SourceState = Literal["starting", "running", "waiting", "paused", "retrying", "failed"]
 
 # A partition of which this many are held is read no further, which bounds memory to about one
@@ -38,8 +43,33 @@ class SourceStatus(BaseModel):
     partitions: list[PartitionStatus]
 
 
+class Routed(NamedTuple):
+    """The default graph's delivery, which has the offsets, and the events of other graphs."""
+
+    delivery: Delivery
+    others: dict[str, EventBatch]
+    reached: Offsets  # Of all partitions, where the delivery has only those that moved.
+
+
+class Inlet(Protocol):
+    """An intake for the length of one connection, on that connection's event loop."""
+
+    async def topic_ids(self) -> dict[str, bytes]:
+        """Which topic of each name the logged offsets belong to."""
+
+    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, Offsets]:
+        """Forget the offsets of topics that had other ids. Return the rest, by graph."""
+
+    def deliver(self, routed: Routed) -> asyncio.Future[Any]:
+        """Begin to log a delivery. The one before must be done."""
+
+
+class Intake(Protocol):
+    def opened(self) -> AbstractAsyncContextManager[Inlet]: ...
+
+
 class Source(Protocol):
-    def run(self, sequencer: Sequencer) -> None:
+    def run(self) -> None:
         """Deliver events from the calling thread, until `stop`."""
 
     def stop(self) -> None: ...

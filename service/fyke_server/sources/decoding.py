@@ -15,11 +15,15 @@ Ints = NDArray[np.int64]
 
 
 class Decoded(NamedTuple):
-    """`places` has, for each partition, some steps in order and the first offset of each there."""
+    """`places` has, for each partition, some steps in order and the first offset of each there.
+
+    `graphs` has the name of each step's graph, unless that is the default for all.
+    """
 
     events: EventBatch
     places: dict[Partition, tuple[Ints, Ints]]
     rejected: list[Rejected]
+    graphs: NDArray[np.bytes_] | None = None
 
 
 class Decoder(Protocol):

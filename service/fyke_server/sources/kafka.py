@@ -10,21 +10,26 @@ import logging
 import threading
 import time
 from collections.abc import Mapping
-from concurrent.futures import Future
-from functools import partial
 
 import uvloop
 
 from fyke_server.errors import RequestError
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.kafka.access import Access, BrokerError
 from fyke_server.kafka.consumer import OffsetGoneError, Reader
 from fyke_server.kafka.topics import Topic
-from fyke_server.sequencer import Sequencer
 from fyke_server.settings import Settings
-from fyke_server.sources import PartitionStatus, SourceFailedError, SourceState, SourceStatus
+from fyke_server.sources import (
+    Inlet,
+    Intake,
+    Offsets,
+    PartitionStatus,
+    SourceFailedError,
+    SourceState,
+    SourceStatus,
+)
 from fyke_server.sources.merge import Merge
-from fyke_server.state import State
-from fyke_server.storage.entries import Partition, Receipt
+from fyke_server.storage.entries import Partition
 from fyke_server.storage.log import Log
 
 logger = logging.getLogger(__name__)
@@ -48,7 +53,8 @@ class _GapError(SourceFailedError):
 
 
 class KafkaSource:
-    def __init__(self, access: Access, settings: Settings) -> None:
+    def __init__(self, access: Access, settings: Settings, intake: Intake) -> None:
+        self._intake = intake
         self._access, self._settings, self._brokers = access, settings, access.brokers
         self._topics = list(dict.fromkeys(settings.topics))
         self._stopping = threading.Event()
@@ -58,11 +64,11 @@ class KafkaSource:
         self._ends: dict[Partition, int] = {}
         self._asked_at: int | None = None  # `_ends` covers all that was written before this time.
 
-    def run(self, sequencer: Sequencer) -> None:
+    def run(self) -> None:
         while not self._stopping.is_set():
             try:
                 # Each connection has its own loop, which ends any task that it leaves behind.
-                uvloop.run(self._connect_and_read(sequencer))
+                uvloop.run(self._connect_and_read())
             except (BrokerError, RequestError) as error:
                 self._report("retrying" if isinstance(error, BrokerError) else "paused", str(error))
                 self._stopping.wait(_RETRY_SECONDS)
@@ -104,18 +110,18 @@ class KafkaSource:
         status = self.status(log)
         return asked_at if status.state == "running" and status.lag == 0 else None
 
-    async def _connect_and_read(self, sequencer: Sequencer) -> None:
-        async with Reader(self._access) as reader:
+    async def _connect_and_read(self) -> None:
+        async with Reader(self._access) as reader, self._intake.opened() as inlet:
             topics = await reader.topics(self._topics)
             partitions = [Partition(name, n) for name in topics for n in topics[name].partitions]
-            # This waits its turn behind any delivery that the last connection left under way.
-            saved = await asyncio.wrap_future(sequencer.write(partial(self._offsets_in, topics)))
+            logged = await self._offsets_in(topics, inlet)
+            saved = logged[DEFAULT_GRAPH]
             bounds = await reader.bounds(sorted(partitions))
             reader.assign({p: self._start(p, saved.get(p), *own) for p, own in bounds.items()})
             self._ends = {partition: end for partition, (_, end) in bounds.items()}
-            merge = Merge(list(bounds), self._settings)
+            merge = Merge(list(bounds), self._settings, logged)
             tasks = [
-                asyncio.create_task(self._read(reader, merge, sequencer)),
+                asyncio.create_task(self._read(reader, merge, inlet)),
                 asyncio.create_task(self._watch(reader, topics)),
             ]
             done, running = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -127,13 +133,12 @@ class KafkaSource:
                 self._allow_gap(error, error.partition.topic)
                 self._out_of_range.add(error.partition)
 
-    def _offsets_in(self, topics: Mapping[str, Topic], state: State) -> dict[Partition, int]:
+    async def _offsets_in(self, topics: Mapping[str, Topic], inlet: Inlet) -> dict[str, Offsets]:
         ids = {name: topic.id for name, topic in topics.items() if topic.id}
-        for name, known in state.log.topic_ids().items():
+        for name, known in (await inlet.topic_ids()).items():
             if ids.get(name, known) != known:
                 self._allow_gap(f"the topic {name!r} was deleted and made anew", name)
-        state.log.adopt_topics(ids)
-        return state.log.offsets()
+        return await inlet.adopt(ids)
 
     def _allow_gap(self, cause: object, topic: str) -> None:
         if topic not in self._settings.allowed_gaps:
@@ -146,9 +151,9 @@ class KafkaSource:
             return max(earliest, min(saved, end))
         return earliest if saved is None else saved
 
-    async def _read(self, reader: Reader, merge: Merge, sequencer: Sequencer) -> None:
+    async def _read(self, reader: Reader, merge: Merge, inlet: Inlet) -> None:
         """Fetch and decode one batch while the sequencer applies the one before."""
-        applying: Future[Receipt] | None = None
+        applying: asyncio.Future[object] | None = None
         next_fetch = 0.0
         while not self._stopping.is_set():
             for partition, records in await reader.fetch(self._settings.mapped_topics):
@@ -160,9 +165,10 @@ class KafkaSource:
             if applying and applying.done():
                 applying.result()
             elif applying and delivery:
-                await asyncio.wrap_future(applying)
+                await applying
             if delivery:
-                applying = sequencer.deliver(delivery)
+                applying = inlet.deliver(delivery)
+                applying.add_done_callback(lambda done: done.cancelled() or done.exception())
                 # This holds the whole loop, or the client would send its next fetch meanwhile.
                 self._stopping.wait(max(0, next_fetch - time.monotonic()))
                 next_fetch = time.monotonic() + _FETCH_GAP_SECONDS
@@ -181,7 +187,7 @@ class KafkaSource:
             asked_at = time.time_ns() // 1_000_000
             if await reader.topics(self._topics) != topics:
                 return
-            self._raise_ends(await reader.ask_ends())
+            self._raise_ends(await reader.ends(self._ends))
             self._asked_at = asked_at
 
     def _raise_ends(self, ends: dict[Partition, int]) -> None:

@@ -12,14 +12,17 @@ or all those that a database's transactions span.
 from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fyke import EventBatch
 from fyke.events import NO_TIME
 from fyke_server.formats.stream import Records
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import Settings
-from fyke_server.sources import FULL_RECORDS
+from fyke_server.sources import FULL_RECORDS, Offsets, Routed
 from fyke_server.sources.decoding import Decoded, Decoder, EventDecoder, Ints
 from fyke_server.storage.entries import Delivery, Partition, Rejected
 
@@ -33,7 +36,14 @@ class _Chunk:
     events: EventBatch
     keys: Ints
     places: dict[Partition, tuple[Ints, Ints]]
+    graphs: NDArray[np.bytes_] | None
     start: int = 0
+
+
+class _Run(NamedTuple):
+    events: EventBatch
+    keys: Ints
+    graphs: NDArray[np.bytes_] | None
 
 
 class _Lane:
@@ -52,7 +62,7 @@ class _Lane:
             self.rejected[Partition(record.topic, record.partition)].append(record)
         if len(decoded.events):
             keys = np.maximum.accumulate(np.maximum(decoded.events.times(), self.latest))
-            self._chunks.append(_Chunk(decoded.events, keys, decoded.places))
+            self._chunks.append(_Chunk(decoded.events, keys, decoded.places, decoded.graphs))
             self.latest = int(keys[-1])
         elif self._chunks:  # Records that make nothing are held with the step before them.
             last = self._chunks[-1]
@@ -74,8 +84,8 @@ class _Lane:
                     return int(offsets[at])
         return self.decoder.first_held(partition)
 
-    def release(self, horizon: int) -> list[tuple[EventBatch, Ints]]:
-        """Give up the events with keys up to `horizon`, and those keys."""
+    def release(self, horizon: int) -> list[_Run]:
+        """Give up the events with keys up to `horizon`."""
         released = []
         while self._chunks:
             chunk = self._chunks[0]
@@ -84,7 +94,8 @@ class _Lane:
                 break
             is_whole = stop - start == len(chunk.keys)
             events = chunk.events if is_whole else chunk.events.take(np.arange(start, stop))
-            released.append((events, chunk.keys[start:stop]))
+            graphs = None if chunk.graphs is None else chunk.graphs[start:stop]
+            released.append(_Run(events, chunk.keys[start:stop], graphs))
             chunk.start = stop
             if stop == len(chunk.keys):
                 self._chunks.popleft()
@@ -92,8 +103,21 @@ class _Lane:
 
 
 class Merge:
-    def __init__(self, partitions: Sequence[Partition], settings: Settings) -> None:
+    def __init__(
+        self,
+        partitions: Sequence[Partition],
+        settings: Settings,
+        logged: Mapping[str, Offsets] = {},
+    ) -> None:
+        """A named graph gets no record from before the offsets that it has `logged`."""
         self._lanes = list(_lanes(partitions, settings))
+        for lane in self._lanes:
+            if choice := settings.routed_topics.get(topic := lane.partitions[0].topic):
+                from fyke_server.sources.routing import RoutedDecoder  # Polars is slow to load.
+
+                lane.decoder = RoutedDecoder(
+                    lane.decoder, choice, settings.mapping_of(topic), logged
+                )
         self._lane_of = {own: lane for lane in self._lanes for own in lane.partitions}
         self._written_at = dict.fromkeys(partitions, 0)
         self._released_to: dict[Partition, int] = {}
@@ -107,7 +131,7 @@ class Merge:
 
     def release(
         self, read_to: Mapping[Partition, int], ends: Mapping[Partition, int], asked_at: int = 0
-    ) -> Delivery | None:
+    ) -> Routed | None:
         """Return all that need not wait any longer, if there is anything.
 
         `read_to` has each partition's next offset to read. It can be well past the last record
@@ -134,7 +158,10 @@ class Merge:
         if not offsets:
             return None
         self._released_to |= offsets
-        return Delivery(_in_order(released), offsets=offsets, rejected=rejected)
+        by_graph = _by_graph(released)
+        own = by_graph.pop(DEFAULT_GRAPH) if DEFAULT_GRAPH in by_graph else EventBatch.concat([])
+        delivery = Delivery(own, offsets=offsets, rejected=rejected)
+        return Routed(delivery, by_graph, dict(self._released_to))
 
     def full(self) -> set[Partition]:
         """The partitions that are too far ahead of the others to be read further."""
@@ -159,8 +186,20 @@ def _lanes(partitions: Sequence[Partition], settings: Settings) -> Iterator[_Lan
         yield _Lane(own, TransactionDecoder(own, settings.mappings[name], settings))
 
 
-def _in_order(runs: list[tuple[EventBatch, Ints]]) -> EventBatch:
-    events = EventBatch.concat([events for events, _ in runs])
-    if len(runs) < 2:
-        return events
-    return events.take(np.concatenate([keys for _, keys in runs]).argsort(kind="stable"))
+def _by_graph(runs: list[_Run]) -> dict[str, EventBatch]:
+    """Each graph's events, in the order of their keys."""
+    events = EventBatch.concat([run.events for run in runs])
+    is_routed = any(run.graphs is not None for run in runs)
+    if len(runs) < 2 and not is_routed:
+        return {DEFAULT_GRAPH: events}
+    order = np.concatenate([run.keys for run in runs]).argsort(kind="stable")
+    if not is_routed:
+        return {DEFAULT_GRAPH: events.take(order)}
+    default = DEFAULT_GRAPH.encode()
+    graphs = np.concatenate(
+        [np.full(len(run.keys), default) if run.graphs is None else run.graphs for run in runs]
+    )
+    order = order[graphs[order].argsort(kind="stable")]
+    names, starts = np.unique(graphs[order], return_index=True)
+    parts = zip(names, np.split(order, starts[1:]), strict=True)
+    return {name.decode(): events.take(steps) for name, steps in parts}

@@ -98,8 +98,8 @@ def deliveries(stretch: Stretch, settings: Settings) -> Iterator[Delivery]:
         paused = merge.full() if stretch.unread() - merge.full() else set()
         for partition, records in stretch.fetch(paused):
             merge.add(partition, records)
-        if delivery := merge.release(stretch.read_to, stretch.ends, END_OF_TIME - 1):
-            yield delivery
+        if routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME - 1):
+            yield routed.delivery
     # No more is coming for a transaction that began before the stretch.
-    while delivery := merge.release(stretch.read_to, stretch.ends, END_OF_TIME):
-        yield delivery
+    while routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME):
+        yield routed.delivery

@@ -14,9 +14,10 @@ from typing import BinaryIO
 
 from fyke.errors import SnapshotError
 from fyke_server.errors import DamageError, ServeError
+from fyke_server.graphs import graph_folder, stored_graphs
 from fyke_server.storage import snapshots
 from fyke_server.storage.database import copy_database
-from fyke_server.storage.folder import LOG_NAME, put_in_place, sync
+from fyke_server.storage.folder import LOG_NAME, make_folder, put_in_place, sync
 from fyke_server.storage.log import Log
 from fyke_server.storage.outbox import Outbox
 from fyke_server.storage.watermark import Watermark
@@ -41,14 +42,19 @@ def back_up(folder: Path, target: Path) -> int:
             draft = Path(scratch, "data")
             draft.mkdir(mode=0o700)
             try:
+                # The default graph goes first. Its sources' offsets must not be past another's.
                 is_whole = _copy(folder, draft)
+                for graph in stored_graphs(folder)[1:]:
+                    if (graph_folder(folder, graph) / LOG_NAME).exists():
+                        make_folder(own := graph_folder(draft, graph))
+                        is_whole = is_whole and _copy(graph_folder(folder, graph), own)
             except DamageError as error:
                 raise DamageError(str(error).replace(str(draft), str(folder))) from None
             if is_whole:
-                for path in draft.iterdir():
+                for path in draft.rglob("*"):
                     sync(path)
                 put_in_place(draft, target)
-                return sum(path.stat().st_size for path in target.iterdir())
+                return sum(path.stat().st_size for path in target.rglob("*") if path.is_file())
     raise DamageError(f"{folder} has no sound snapshot that its log goes on from")
 
 

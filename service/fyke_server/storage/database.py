@@ -7,6 +7,7 @@ import sqlite3
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
+from typing import Self
 
 from fyke import EventBatch
 from fyke_server.errors import Code, DamageError, RequestError, ServeError
@@ -63,16 +64,15 @@ _WAL_BYTES = 16 << 20  # What the write-ahead file shrinks to after a large tran
 
 
 class Database:
+    version: int
+
     def __init__(self, path: Path, *, read_only: bool = False) -> None:
         """Open the file, which is made or brought up to date unless it is `read_only`."""
         self.path = path
-        self._owed: list[Callable[[], None]] = []
         with self.reading():
             if not read_only and not path.exists():
                 _create(path)
-            self._connection = _untouching(path) if read_only else _connect(path)
-            self.execute, self.executemany = self._connection.execute, self._connection.executemany
-            self.version = self._checked_version()
+            self._use(_untouching(path) if read_only else _connect(path))
             if not read_only:
                 # Below FULL, a commit in WAL mode is not synced, and a power cut can undo it.
                 self.execute("PRAGMA synchronous = FULL")
@@ -80,6 +80,28 @@ class Database:
                 self.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
                 _upgrade(self._connection, self.version)
                 self.version = FORMAT_VERSION
+
+    @classmethod
+    def in_memory(cls, image: bytes | None = None) -> Self:
+        """A new one, or a copy of that which gave the `image`."""
+        db = cls.__new__(cls)
+        db.path = Path(":memory:")
+        connection = sqlite3.connect(db.path, isolation_level=None, check_same_thread=False)
+        if image:
+            connection.deserialize(image)
+        else:
+            _upgrade(connection, 0)
+        db._use(connection)
+        return db
+
+    def _use(self, connection: sqlite3.Connection) -> None:
+        self._connection = connection
+        self._owed: list[Callable[[], None]] = []
+        self.execute, self.executemany = connection.execute, connection.executemany
+        self.version = self._checked_version()
+
+    def image(self) -> bytes:
+        return self._connection.serialize()
 
     def close(self) -> None:
         self._connection.close()

@@ -9,6 +9,7 @@ from pathlib import Path
 from fyke_server.errors import ServeError
 
 LOG_NAME = "log.sqlite"
+MEMBER_NAME = "member"  # The folder of a cluster's member, which has no log of its own.
 
 _HOLDER_NAME = "lock"
 
@@ -32,6 +33,13 @@ def locked(folder: Path) -> Iterator[None]:
         yield
     finally:
         os.close(descriptor)
+
+
+def make_folder(folder: Path) -> None:
+    """Make a graph's folder inside the data folder, so that a power cut does not undo that."""
+    folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    sync(folder.parent)
+    sync(folder.parent.parent)
 
 
 def sign(folder: Path) -> None:

@@ -69,6 +69,7 @@ Listener = Callable[[Collection[Feed]], None]
 class History:
     def __init__(self, max_bytes: int) -> None:
         self.seq = 0
+        self.published_at = 0.0
         self._max_bytes = max_bytes
         self._bytes = 0
         self._feeds: dict[str, Feed] = {}
@@ -87,6 +88,16 @@ class History:
 
     def close(self, name: str) -> None:
         self._swap(name, None, Code.QUERY_DROPPED, "dropped")
+
+    def send_away(self, name: str, message: str) -> None:
+        """Another member has the query. Its readers, now and later, are told to ask again."""
+        old = self.feed(name)
+        away = Feed(old.query_id, old.floor, ending=Ending(old.floor, Code.NOT_READY, message))
+        self._swap(name, away, Code.NOT_READY, "moved to another member")
+
+    def send_all_away(self, message: str) -> None:
+        for name in list(self._feeds):
+            self.send_away(name, message)
 
     def suspend(self, name: str, reason: str, through: int | None) -> None:
         """End a feed in a replay: after this step, or with no changes if they are not all there."""
@@ -111,7 +122,7 @@ class History:
                 if block.suspended is not None:
                     through = max(self.seq, _last_seq(feed.blocks[-1]) if feed.blocks else 0)
                     feed.ending = _suspension(block.query, through, block.suspended)
-            self.seq = seq
+            self.seq, self.published_at = seq, when
         self._notify(touched)
 
     def expire(self, before: float) -> None:
@@ -123,11 +134,11 @@ class History:
         with self._lock:
             return list(self._oldest_first)
 
-    def restore(self, changes: Iterable[tuple[float, ChangeBlock]]) -> None:
-        """Fill the feeds that have been opened with their saved floors."""
+    def restore(self, changes: Iterable[tuple[float, ChangeBlock]], name: str = "") -> None:
+        """Fill feeds that have been opened with their floors: this one, or each block's own."""
         with self._lock:
             for when, block in changes:
-                self._add(Kept(self._feeds[block.query], block, when))
+                self._add(Kept(self._feeds[name or block.query], block, when))
 
     def feed(self, name: str) -> Feed:
         with self._lock:

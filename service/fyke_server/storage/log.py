@@ -34,7 +34,7 @@ KEPT_VALUE_BYTES = 4096
 
 _PAGE_BYTES = 8 * MIB  # What is read, or trimmed, in one go: a few milliseconds.
 _PAGE_ENTRIES = 2000
-_ENTRY_BYTES = 64  # About what an entry takes beside its content.
+ENTRY_BYTES = 64  # About what an entry takes beside its content.
 
 _decode_command = msgspec.json.Decoder[Command](Command).decode
 
@@ -84,7 +84,7 @@ class Log:
             [*content, zlib.crc32(data), time.time()],
         )
         self._appended = saved.lastrowid or 0
-        self.volume += len(data) + _ENTRY_BYTES
+        self.volume += len(data) + ENTRY_BYTES
 
     def last_position(self) -> int:
         with self.db.reading():
@@ -137,7 +137,7 @@ class Log:
                 raise ValueError(f"entry {position} does not match its checksum")
             content = data if query is None else _decode_command(data)
             page.append(Logged(position, written or time.time(), content))
-            self.volume += len(data) + _ENTRY_BYTES
+            self.volume += len(data) + ENTRY_BYTES
         rows.close()
         if not page:
             raise ValueError(f"entry {after + 1} is missing")

@@ -11,6 +11,7 @@ import zlib
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import MIB
 from fyke_server.storage.database import Database
 
@@ -39,6 +40,7 @@ class Route(NamedTuple):
     query: str
     query_id: str
     on_enter: bool
+    graph: str = DEFAULT_GRAPH
 
 
 class Account(NamedTuple):
@@ -49,8 +51,8 @@ class Account(NamedTuple):
 
 
 class Outbox:
-    def __init__(self, db: Database) -> None:
-        self.db = db
+    def __init__(self, db: Database, graph: str = DEFAULT_GRAPH) -> None:
+        self.db, self._graph = db, graph
 
     def sender(self) -> str:
         """Tells this outbox from any other, such as its copy in a backup."""
@@ -79,15 +81,20 @@ class Outbox:
             [since, sink],
         )
 
+    def first_seen(self) -> list[tuple[str, int]]:
+        return self.db.execute("SELECT name, first_seen FROM sinks").fetchall()
+
     def set_failure(self, sink: str, failure: str | None) -> None:
         self.db.execute("UPDATE sinks SET failure = ? WHERE name = ?", [failure, sink])
 
     def routes(self) -> list[Route]:
         rows = self.db.execute("SELECT * FROM routes")
-        return [Route(sink, query, own_id, bool(enters)) for sink, query, own_id, enters in rows]
+        return [
+            Route(sink, name, own, bool(enters), self._graph) for sink, name, own, enters in rows
+        ]
 
     def add_route(self, route: Route) -> None:
-        self.db.execute("INSERT INTO routes VALUES (?, ?, ?, ?)", route)
+        self.db.execute("INSERT INTO routes VALUES (?, ?, ?, ?)", route[:-1])
 
     def remove_route(self, route: Route) -> None:
         self.db.execute(

@@ -3,7 +3,8 @@
 Layout: a signature and a version, and then frames. A frame is a letter, a length, a checksum and
 that many bytes. Each checksum is a CRC-32 that goes on from the one before, so frames cannot be
 lost or swapped unseen. `Q` holds the `Contents` as JSON, each `C` some changes as MessagePack, each
-`G` a part of the engine's own snapshot, and an empty `Z` ends the file.
+`G` a part of the engine's own snapshot, and an empty `Z` ends the file. A cluster's snapshots have
+no changes, and an `L` with the tables that a single server keeps beside its log, as a SQLite file.
 """
 
 import os
@@ -32,7 +33,7 @@ FORMAT_VERSION = 1
 _SIGNATURE = b"fyke snapshot\n"
 _OPENING = struct.Struct(f"<{len(_SIGNATURE)}sHH")  # The version is there twice, as its own check.
 _FRAME = struct.Struct("<cII")
-_CONTENTS, _CHANGES, _GRAPH, _END = b"Q", b"C", b"G", b"Z"
+_CONTENTS, _CHANGES, _GRAPH, _LEDGER, _END = b"Q", b"C", b"G", b"L", b"Z"
 _NAME = re.compile(r"snapshot-([0-9]{16})")
 _DRAFT_NAME = "snapshot.partial"
 _NUMBERS = np.dtype("<i8")
@@ -60,6 +61,11 @@ class SavedBlock(msgspec.Struct, array_like=True):
     ends: bytes
     seqs: bytes
 
+    @classmethod
+    def of(cls, query: str, time: float, block: ChangeBlock) -> "SavedBlock":
+        ends, seqs = (np.asarray(own, _NUMBERS).tobytes() for own in (block.ends, block.seqs))
+        return cls(query, time, block.text, ends, seqs)
+
     def block(self) -> ChangeBlock:
         ends, seqs = np.frombuffer(self.ends, _NUMBERS), np.frombuffer(self.seqs, _NUMBERS)
         if not 0 < len(ends) == len(seqs) or ends[-1] != len(self.text):
@@ -73,6 +79,7 @@ class Opened(NamedTuple):
     contents: Contents
     changes: list[tuple[float, ChangeBlock]]
     graph: Iterator[bytes]
+    ledger: list[bytes]
 
 
 def listed(folder: Path) -> dict[int, Path]:
@@ -87,8 +94,7 @@ def change_frames(history: Iterable[Kept], names: Mapping[Feed, str]) -> Iterato
     size = 0
     for feed, block, time in history:
         if feed in names:
-            numbers = (np.asarray(own, _NUMBERS).tobytes() for own in (block.ends, block.seqs))
-            saved.append(SavedBlock(names[feed], time, block.text, *numbers))
+            saved.append(SavedBlock.of(names[feed], time, block))
             size += len(block.text)
         if size >= _CHANGES_BYTES:
             yield msgspec.msgpack.encode(saved)
@@ -97,7 +103,11 @@ def change_frames(history: Iterable[Kept], names: Mapping[Feed, str]) -> Iterato
 
 
 def write(
-    folder: Path, contents: Contents, changes: Iterable[bytes], graph: Iterable[bytes]
+    folder: Path,
+    contents: Contents,
+    changes: Iterable[bytes],
+    graph: Iterable[bytes],
+    ledger: bytes = b"",
 ) -> Path:
     """Write a snapshot whole, or raise and leave nothing."""
     draft, path = folder / _DRAFT_NAME, folder / f"snapshot-{contents.mark.position:016}"
@@ -105,6 +115,7 @@ def write(
         [(_CONTENTS, msgspec.json.encode(contents))],
         ((_GRAPH, part) for part in graph),  # First, since it is read under a pin.
         ((_CHANGES, part) for part in changes),
+        [(_LEDGER, ledger)] if ledger else [],
         [(_END, b"")],
     )
     try:
@@ -161,19 +172,23 @@ def decode(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
 
 
 def read(file: BinaryIO) -> Opened:
-    """Raises as `decode` does. The changes are there once the graph has been read."""
+    """Raises as `decode` does. The changes and the ledger are there once the graph is read."""
     frames, changes = decode(file), list[tuple[float, ChangeBlock]]()
+    ledger: list[bytes] = []
 
     def graph() -> Iterator[bytes]:
         for letter, content in frames:
             if letter == _GRAPH:
                 yield content
+            elif letter == _LEDGER:
+                ledger.append(content)
             elif letter == _CHANGES:
                 saved = msgspec.msgpack.decode(content, type=list[SavedBlock])
                 changes.extend((each.time, each.block()) for each in saved)
 
     try:
-        return Opened(msgspec.json.decode(next(frames)[1], type=Contents), changes, graph())
+        contents = msgspec.json.decode(next(frames)[1], type=Contents)
+        return Opened(contents, changes, graph(), ledger)
     except (ValueError, RecursionError) as error:
         raise SnapshotError(str(error)) from None
 

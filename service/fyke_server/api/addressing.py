@@ -1,0 +1,79 @@
+"""Find the graph that a request is for, and hand the request its `Service`.
+
+`/v1/graphs/NAME/…` is rewritten to the default graph's path, so each route is there once.
+"""
+
+import re
+from collections.abc import Callable
+from urllib.parse import quote
+
+from starlette.types import ASGIApp, Receive, Scope, Send
+
+from fyke_server.api.refusals import refuse
+from fyke_server.errors import Code, RequestError
+from fyke_server.graphs import DEFAULT_GRAPH, GRAPH_RULE, is_graph_name
+from fyke_server.host import Host
+
+_NAMED = re.compile(r"/v1/graphs/([^/]+)(/(?!graphs(?:/|$)).+)", re.DOTALL)
+_OF_A_GRAPH = re.compile(
+    r"/v1/(events|queries(/.*)?|match|explain|subscribe|status|rejected)|/console/(trial|witness)",
+    re.DOTALL,
+)
+
+# Makes the middleware that puts the `service` in a scope, or answers the request in another way.
+Placing = Callable[[ASGIApp], ASGIApp]
+
+
+class Addressing:
+    """Puts the `graph` in the scope."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope["graph"] = DEFAULT_GRAPH
+        if named := _NAMED.fullmatch(scope["path"]):
+            scope["graph"], rest = named.groups()
+            scope["path"] = rest if rest.startswith("/console/") else f"/v1{rest}"
+        await self._app(scope, receive, send)
+
+
+class PlacingHere:
+    """For a host that holds every graph."""
+
+    def __init__(self, app: ASGIApp, host: Host) -> None:
+        self._app, self._host = app, host
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if is_of_a_graph(scope):
+            try:
+                await find_graph(self._host, scope)
+            except RequestError as error:
+                await refuse(error, scope, receive, send)
+                return
+            scope["service"] = self._host.services[scope["graph"]]
+        await self._app(scope, receive, send)
+
+
+def is_of_a_graph(scope: Scope) -> bool:
+    return _OF_A_GRAPH.fullmatch(scope["path"]) is not None
+
+
+async def find_graph(host: Host, scope: Scope) -> None:
+    """A graph's first event or query makes it."""
+    method, path = scope.get("method"), scope["path"]
+    is_first_write = (method, path) == ("POST", "/v1/events") or (
+        method == "PUT" and path.startswith("/v1/queries/")
+    )
+    await host.find(checked_name(scope["graph"]), create=is_first_write)
+
+
+def checked_name(graph: str) -> str:
+    if not is_graph_name(graph):
+        raise RequestError(Code.INVALID_REQUEST, f"a graph's {GRAPH_RULE}")
+    return graph
+
+
+def full_path(scope: Scope) -> str:
+    """The path by which another member is asked for the same."""
+    return f"/v1/graphs/{scope['graph']}{quote(scope['path'].removeprefix('/v1'))}"

@@ -1,0 +1,41 @@
+"""`fyke migrate`: make a new cluster from a single server's data folder."""
+
+from typing import Any
+
+import click
+import uvloop
+
+from fyke_server.cli.serve_flags import (
+    BROKER,
+    BUDGETS,
+    CLUSTER_NAME,
+    DATA,
+    GRAPH_SHARDS,
+    SHARDS,
+    SNAPSHOTS,
+)
+from fyke_server.cli.topics import check_login
+from fyke_server.settings import Settings
+
+
+@click.command(params=[DATA, CLUSTER_NAME, SNAPSHOTS, SHARDS, GRAPH_SHARDS, *BROKER, *BUDGETS])
+def migrate(**fields: Any) -> None:
+    """Make a new cluster that goes on where a stopped server left off.
+
+    It has the same graphs, queries, seq, recent changes, source offsets and idempotency keys. The
+    folder is not changed.
+
+    \b
+      fyke migrate --data fyke-data --kafka 127.0.0.1:9092 --cluster bank --snapshots /shared/fyke
+    """
+    settings = Settings(**fields)
+    check_login(settings)
+    if not (settings.kafka and settings.cluster and settings.snapshots):
+        raise click.UsageError("give the new cluster's --kafka, --cluster and --snapshots.")
+    if settings.graph_shards > settings.shards:
+        raise click.UsageError(f"--graph-shards can be at most the {settings.shards} of --shards.")
+
+    from fyke_server.cluster import migration
+
+    for graph, seq in uvloop.run(migration.migrate(settings)).items():
+        click.echo(f"The graph {graph} is in the cluster {settings.cluster}, at seq {seq}.")

@@ -1,0 +1,95 @@
+"""Copy the source topics into the graphs' logs, each record exactly once.
+
+The owner of shard 0 does it. One transaction has the events of every graph, and the offsets go into
+the default graph's log with them. A new copier fences the one before, and reads them from there.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Coroutine, Mapping
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from fyke_server.cluster import entries, parts
+from fyke_server.cluster.entries import AdoptTopics, Deliver
+from fyke_server.cluster.replica import Replica
+from fyke_server.errors import Code, RequestError
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.kafka.producer import Producer
+from fyke_server.sources import Inlet, Offsets, Routed
+from fyke_server.storage.entries import Delivery
+
+if TYPE_CHECKING:
+    from fyke_server.cluster.member import Member
+
+T = TypeVar("T")
+
+
+class Copier:
+    """The source calls it from its own thread, and the work is done on the member's loop."""
+
+    def __init__(self, member: "Member", replica: Replica) -> None:
+        self._member, self._replica, self._loop = member, replica, asyncio.get_running_loop()
+        self._producer: Producer | None = None
+        self._has_written = False
+        self._earlier_end = self._last_end = 0
+        self.is_stopped = False
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[Inlet]:
+        try:
+            await self._call(self._open())
+            yield self
+        finally:
+            if not self.is_stopped:
+                await self._call(self.close())
+
+    async def topic_ids(self) -> dict[str, bytes]:
+        return await self._replica.ask(lambda state: state.log.topic_ids())
+
+    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, Offsets]:
+        return {DEFAULT_GRAPH: await self._call(self._replica.propose(AdoptTopics(dict(ids))))}
+
+    def deliver(self, routed: Routed) -> asyncio.Future[Any]:
+        return self._call(self._copy(routed))
+
+    async def close(self) -> None:
+        producer, self._producer = self._producer, None
+        if producer:
+            await producer.__aexit__()
+
+    def _call(self, work: Coroutine[Any, Any, T]) -> asyncio.Future[T]:
+        if self.is_stopped:
+            work.close()
+            raise _stopped()
+        return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
+
+    async def _open(self) -> None:
+        if self._has_written:  # It may have been fenced.
+            await self._member.peers.confirm()
+        self._has_written, broker = True, self._member.broker
+        if not self.is_stopped:
+            self._producer = await Producer(broker.access, broker.topics.sources_id).__aenter__()
+        if self.is_stopped or not await self._replica.catch_up():
+            await self.close()
+            raise _stopped()
+
+    async def _copy(self, routed: Routed) -> None:
+        member, producer = self._member, self._producer
+        # One transaction ahead of the replay keeps both busy, and the log no longer than need be.
+        await self._replica.has_reached(self._earlier_end)
+        self._replica.check_room(routed.delivery)
+        deliveries = {graph: Delivery(events) for graph, events in routed.others.items()}
+        for graph in deliveries:
+            await member.find(graph, create=True)
+        if producer is None or self.is_stopped:
+            raise _stopped()
+        records = {
+            member.topics.log(graph): parts.split(entries.encode(Deliver.of(delivery)))
+            for graph, delivery in (deliveries | {DEFAULT_GRAPH: routed.delivery}).items()
+        }
+        ends = await producer.transact(records)
+        self._earlier_end, self._last_end = self._last_end, ends[member.topics.log(DEFAULT_GRAPH)]
+
+
+def _stopped() -> RequestError:
+    return RequestError(Code.NOT_READY, "another member copies the sources now")

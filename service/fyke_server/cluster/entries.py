@@ -1,0 +1,70 @@
+"""What a graph's log topic holds: requests, which each replica settles in the same way.
+
+Nothing in a replay depends on the wall clock, on a member's limits, or on the queries that it runs.
+"""
+
+from typing import Any
+
+import msgspec
+from msgspec import Struct
+
+from fyke_server.storage.entries import Delivery, Idempotency, Partition, Rejected
+
+
+class Deliver(Struct, array_like=True):
+    events: bytes
+    idempotency: Idempotency | None
+    offsets: list[tuple[Partition, int]]
+    rejected: list[Rejected]
+
+    @classmethod
+    def of(cls, delivery: Delivery) -> "Deliver":
+        offsets = list(delivery.offsets.items())
+        return cls(delivery.events.to_bytes(), delivery.idempotency, offsets, delivery.rejected)
+
+
+class Register(Struct, tag=True):
+    name: str
+    query_id: str
+    definition: dict[str, Any]
+    may_replace: bool
+    revives: str | None = None  # The id of a suspended query, which only its owner knows to be so.
+
+
+class Amend(Struct, tag=True):
+    """It counts only while the query still has this id and this definition."""
+
+    name: str
+    query_id: str
+    definition: dict[str, Any]
+    params: dict[str, Any]
+
+
+class Drop(Struct, tag=True):
+    name: str
+
+
+class Retain(Struct, tag=True):
+    retention: dict[str, str]
+
+
+class AdoptTopics(Struct, tag=True):
+    ids: dict[str, bytes]
+
+
+Command = Register | Amend | Drop | Retain | AdoptTopics
+Entry = Deliver | Command
+
+_commands = msgspec.json.Decoder[Command](Command)
+_deliveries = msgspec.msgpack.Decoder(Deliver)
+
+
+def encode(entry: Entry) -> bytes:
+    """A command is JSON, since a parameter may be an integer of any size."""
+    return (
+        msgspec.msgpack.encode(entry) if isinstance(entry, Deliver) else msgspec.json.encode(entry)
+    )
+
+
+def decode(content: bytes) -> Entry:
+    return _commands.decode(content) if content.startswith(b"{") else _deliveries.decode(content)

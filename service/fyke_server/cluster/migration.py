@@ -1,0 +1,142 @@
+"""Make a new cluster from a single server's data folder.
+
+Each graph becomes the snapshot from which its log starts. Its queries' changes, figures and routes
+are committed as their shards would have. The cluster's identity is claimed last, so one that is cut
+short can be begun again.
+"""
+
+import asyncio
+import logging
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from fyke import warm_up
+from fyke.snapshots import GraphReader
+from fyke_server import startup
+from fyke_server.cluster import founding, keeper
+from fyke_server.cluster.broker import Broker
+from fyke_server.cluster.outputs import Changes, Output, Standing
+from fyke_server.cluster.placement import Placement
+from fyke_server.cluster.progress import Books
+from fyke_server.cluster.pulse import Pulse
+from fyke_server.cluster.registry import Claim, Graph, Identity, Registry, Shelved, SinkSeen
+from fyke_server.cluster.shelf import Shelf
+from fyke_server.cluster.tasks import scoped_tasks
+from fyke_server.errors import ServeError
+from fyke_server.graphs import stored_graphs
+from fyke_server.kafka.access import BrokerError
+from fyke_server.kafka.producer import Producer
+from fyke_server.recovery import recover
+from fyke_server.settings import CHANGES_SINK, MIB, Settings
+from fyke_server.state import State
+from fyke_server.storage.backup import back_up
+from fyke_server.storage.database import Database
+from fyke_server.storage.folder import LOG_NAME, locked
+from fyke_server.storage.history import History
+from fyke_server.storage.log import START, Log
+from fyke_server.storage.outbox import Outbox
+from fyke_server.storage.snapshots import Contents
+
+logger = logging.getLogger(__name__)
+
+_NOT_IN_A_LEDGER = ("entries", "parcels", "routes", "sinks")
+
+
+async def migrate(settings: Settings) -> dict[str, int]:
+    """Return each graph's `seq`. The folder is left as it was."""
+    if not (settings.data / LOG_NAME).is_file():
+        raise ServeError(f"{settings.data} has no {LOG_NAME}; name the server's folder with --data")
+    with locked(settings.data), tempfile.TemporaryDirectory(prefix="fyke-") as scratch:
+        back_up(settings.data, copy := Path(scratch, "data"))
+        try:
+            async with Broker(settings) as broker:
+                return await _migrate(replace(settings, data=copy), broker)
+        except (BrokerError, OSError) as error:
+            raise ServeError(f"{error}; the cluster was not made, so run this again") from None
+
+
+async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
+    await broker.admin.create(broker.topics.registry_plan())
+    if await broker.end_of(broker.topics.registry):
+        raise ServeError(f"there is a cluster {settings.cluster!r} already; choose another name")
+    identity, graphs = Identity.new(settings), stored_graphs(settings.data)
+    shelf = await asyncio.to_thread(Shelf, settings.snapshots or "", identity.id)
+    claims: list[Claim] = [identity, Shelved(shelf.tokens()[0])]
+    claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
+    registry = Registry(broker, settings, Pulse())
+    placements = Registry(broker, settings, Pulse()).after(claims).graphs
+    outputs: list[dict[str, Output]] = [{} for _ in range(settings.shards)]
+    seqs = {}
+    for graph in graphs:
+        own = settings.of_graph(graph)
+        seqs[graph], by_shard, seen = await asyncio.to_thread(
+            _export, own, shelf, placements[graph]
+        )
+        claims += seen
+        for shard, output in by_shard.items():
+            outputs[shard][graph] = output
+    await founding.make_topics(broker, settings)
+    await broker.admin.create(*map(broker.topics.log_plan, graphs))
+    for shard, own_outputs in enumerate(outputs):
+        async with Producer(broker.access, broker.topics.shard_id(shard)) as producer:
+            books = Books(broker.topics, shard)
+            books.tally.history_from = await broker.end_of(broker.topics.changes(shard))
+            await producer.transact(books.records(own_outputs)[0])
+    async with scoped_tasks() as tasks:
+        tasks.create_task(registry.follow())
+        await registry.claim(*claims)
+    if registry.identity != identity:
+        raise ServeError(f"a member has made the cluster {settings.cluster!r} meanwhile")
+    return seqs
+
+
+def _export(
+    settings: Settings, shelf: Shelf, placement: Placement
+) -> tuple[int, dict[int, Output], list[SinkSeen]]:
+    with closing(Log(settings.data / LOG_NAME)) as log:
+        outbox = Outbox(log.db)
+        routes, seen = outbox.routes(), [SinkSeen(*each) for each in outbox.first_seen()]
+    if any(route.sink == CHANGES_SINK for route in routes):  # Or the replay would end its routes.
+        settings = replace(settings, changes_topic="unused")
+    warm_up(logger.info, [], saving=True)
+    state = recover(startup.new_engine(settings), History(settings.history_mib * MIB), settings)
+    with closing(state.log):
+        for sink, account in state.sinks.outbox.accounts().items():
+            if account.records:
+                raise ServeError(
+                    f"{account.records:,} records still wait for the sink {sink!r}; "
+                    "run the server until /v1/status shows none, and stop it"
+                )
+        contents = Contents(START, list(state.queries.definitions()))
+        with closing(state.engine.save()) as graph:
+            keeper.shelve(shelf, settings, contents, _parts(graph), _ledger(state.log.db))
+        return state.engine.seq, _outputs(state, placement), seen
+
+
+def _parts(graph: GraphReader) -> Iterator[bytes]:
+    while not graph.done:
+        yield graph.read()
+
+
+def _ledger(db: Database) -> bytes:
+    for table in _NOT_IN_A_LEDGER:
+        db.execute(f"DELETE FROM {table}")
+    db.execute("PRAGMA journal_mode = DELETE")  # An image in WAL mode cannot be opened in memory.
+    db.execute("VACUUM")
+    return db.image()
+
+
+def _outputs(state: State, placement: Placement) -> dict[int, Output]:
+    outputs = {shard: Output() for shard in placement.shards}
+    names = {state.history.feed(name): name for name in state.queries.names()}
+    for name in names.values():
+        outputs[placement.shard_of(name)].standings[name] = Standing.of(state, name)
+    for feed, block, time in state.history.everything():
+        if feed in names:
+            outputs[placement.shard_of(names[feed])].changes.append(
+                Changes(feed.query_id, time, block)
+            )
+    return outputs

@@ -1,0 +1,73 @@
+"""What a shard's queries give, and what its next owner needs to go on from there."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from msgspec import Struct
+
+from fyke.rows import ChangeBlock
+from fyke_server.state import State
+from fyke_server.storage.entries import Suspended
+
+
+class Standing(Struct, array_like=True):
+    """What only a query's owner knows of it, since it does not follow from the log."""
+
+    query_id: str
+    counts: dict[str, int]
+    suspension: Suspended | None
+    routes: list[tuple[str, bool]]  # The sinks that have had its first rows, and their `on_enter`.
+
+    @classmethod
+    def of(cls, state: State, name: str) -> "Standing":
+        query, counts = state.queries[name], state.queries.counts(name)
+        return cls(query.query_id, counts, query.suspension, state.sinks.routes_of(name))
+
+
+class Changes(NamedTuple):
+    query_id: str
+    time: float
+    block: ChangeBlock
+
+
+class Packed(NamedTuple):
+    """Some records of one query for a sink, as JSON Lines."""
+
+    sink: str
+    key: str
+    lines: bytes
+
+
+@dataclass
+class Output:
+    """What one shard has of one graph, from its last commit up to an offset of the log."""
+
+    offset: int = 0
+    changes: list[Changes] = field(default_factory=list)
+    parcels: list[Packed] = field(default_factory=list)
+    standings: dict[str, Standing | None] = field(default_factory=dict)  # None if it was dropped.
+
+    def __bool__(self) -> bool:
+        """Whether there is more to it than progress."""
+        return bool(self.changes or self.parcels or self.standings)
+
+    def extend(self, later: "Output") -> None:
+        self.offset = later.offset
+        self.changes += later.changes
+        self.parcels += later.parcels
+        self.standings |= later.standings
+
+    def size(self) -> int:
+        texts = sum(len(each.block.text) for each in self.changes)
+        return texts + sum(len(each.lines) for each in self.parcels)
+
+
+@dataclass
+class Holding:
+    """One shard's queries of one graph, as of an offset of the log."""
+
+    offset: int = 0
+    standings: dict[str, Standing] = field(default_factory=dict)
+    changes: list[Changes] = field(default_factory=list)
+    floor: int = 0  # Those are all the changes after this step,
+    floors: dict[str, int] = field(default_factory=dict)  # or after this, by the query's name.

@@ -1,0 +1,131 @@
+"""What all members must agree on, in a topic of its own. Of two claims, the first counts."""
+
+import time
+import uuid
+from collections.abc import Iterable
+from contextlib import aclosing
+from dataclasses import replace
+
+import msgspec
+from msgspec import Struct
+
+from fyke import EventBatch
+from fyke_server.cluster import parts
+from fyke_server.cluster.broker import Broker
+from fyke_server.cluster.placement import Placement
+from fyke_server.cluster.pulse import Pulse
+from fyke_server.cluster.reading import follow
+from fyke_server.errors import ServeError
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.kafka.access import DEADLINE_SECONDS, BrokerError
+from fyke_server.settings import Settings
+from fyke_server.storage import database, snapshots
+
+
+class Identity(Struct, tag=True):
+    id: str
+    format: str
+    shards: int
+
+    @classmethod
+    def new(cls, settings: Settings) -> "Identity":
+        modules = parts, EventBatch, snapshots, database
+        version = ".".join(str(each.FORMAT_VERSION) for each in modules)
+        return cls(uuid.uuid4().hex, version, settings.shards)
+
+
+class Graph(Struct, tag=True):
+    """Its log topic has been made. It gets the next few shards in turn."""
+
+    name: str
+    shards: int
+
+
+class SinkSeen(Struct, tag=True):
+    name: str
+    time_ms: int
+
+
+class Shelved(Struct, tag=True):
+    """From now on, a log may lack what only the snapshots of this shelf have."""
+
+    token: str
+
+
+Claim = Identity | Graph | SinkSeen | Shelved
+_decode = msgspec.json.Decoder[Claim](Claim).decode
+
+
+class Registry:
+    def __init__(self, broker: Broker, settings: Settings, changed: Pulse) -> None:
+        self._broker, self._settings, self._changed = broker, settings, changed
+        self.identity: Identity | None = None
+        self.graphs = {DEFAULT_GRAPH: Placement(tuple(range(settings.shards)))}
+        self.shelf: str | None = None
+        self._first_seen: dict[str, int] = {}
+        self._next_shard = 0
+        self._reached = 0
+
+    async def follow(self) -> None:
+        """Keep up with the topic. Raises `ServeError` if this process does not fit the cluster."""
+        async with aclosing(
+            follow(self._broker.access, self._broker.topics.registry, 0)
+        ) as fetches:
+            async for messages, self._reached in fetches:
+                self.after(_decode(message.content) for message in messages)
+                self._changed.fire()
+
+    async def catch_up(self) -> None:
+        end = await self._broker.end_of(self._broker.topics.registry)
+        if not await self._changed.until(lambda: self._reached >= end, DEADLINE_SECONDS):
+            raise BrokerError(f"cannot read the cluster's registry in {DEADLINE_SECONDS} s")
+
+    async def claim(self, *claims: Claim) -> None:
+        """Return once they have been read back, or have lost to earlier ones."""
+        records = [part for claim in claims for part in parts.split(msgspec.json.encode(claim))]
+        await self._broker.append(self._broker.topics.registry, records)
+        await self.catch_up()
+
+    async def with_sinks_dated(self) -> Settings:
+        """The settings, where a sink's `now` is when any member first had that sink."""
+        sinks, now = self._settings.sinks, time.time_ns() // 1_000_000
+        if new := [SinkSeen(each.name, now) for each in sinks if each.name not in self._first_seen]:
+            await self.claim(*new)
+        dated = [
+            replace(each, since=self._first_seen[each.name]) if each.since == "now" else each
+            for each in sinks
+        ]
+        return replace(self._settings, sinks=tuple(dated))
+
+    def after(self, claims: Iterable[Claim]) -> "Registry":
+        for claim in claims:
+            self._take(claim)
+        return self
+
+    def _take(self, claim: Claim) -> None:
+        match claim:
+            case Identity() if self.identity is None:
+                self._check(claim)
+                self.identity = claim
+            case Graph() if claim.name not in self.graphs:
+                first, total = self._next_shard, self._settings.shards
+                self._next_shard += claim.shards
+                shards = tuple(at % total for at in range(first, self._next_shard))
+                self.graphs[claim.name] = Placement(shards)
+            case SinkSeen():
+                self._first_seen.setdefault(claim.name, claim.time_ms)
+            case Shelved():
+                self.shelf = self.shelf or claim.token
+
+    def _check(self, theirs: Identity) -> None:
+        own, name = Identity.new(self._settings), self._settings.cluster
+        if theirs.format != own.format:
+            raise ServeError(
+                f"the cluster {name!r} has format {theirs.format}, and this fyke has {own.format}; "
+                "run the version that its other members run"
+            )
+        if theirs.shards != own.shards:
+            raise ServeError(
+                f"the cluster {name!r} has {theirs.shards} shards, and this member was given "
+                f"{own.shards}; start it with --shards {theirs.shards}"
+            )

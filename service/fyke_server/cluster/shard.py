@@ -1,0 +1,141 @@
+"""Own one shard: fence its former owner, and commit what its queries give with their progress.
+
+A writer that has failed may have been fenced. A new one would fence the rightful owner in turn, so
+it is started only after the group has assigned the shard again. If the last commit is then still
+this owner's, nothing needs to be rebuilt.
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Awaitable, Callable
+
+from fyke_server.cluster.broker import Broker
+from fyke_server.cluster.outputs import Holding, Output
+from fyke_server.cluster.progress import Books
+from fyke_server.cluster.pulse import Pulse
+from fyke_server.cluster.reading import RETRY_SECONDS
+from fyke_server.kafka.access import BrokerError
+from fyke_server.kafka.consumer import OffsetGoneError, Reader
+from fyke_server.kafka.producer import Producer
+from fyke_server.settings import MIB
+
+logger = logging.getLogger(__name__)
+
+# A transaction costs a few milliseconds however little it has. Subscribers do not wait for it.
+_COMMIT_SECONDS = 0.1
+_PROGRESS_SECONDS = 2  # For a commit that has nothing else.
+_MOST_WAITING_BYTES = 32 * MIB  # Past this, the shard's graphs wait for the broker.
+
+
+class Shard:
+    def __init__(
+        self, number: int, broker: Broker, confirm: Callable[[], Awaitable[None]], changed: Pulse
+    ) -> None:
+        """`confirm` waits for a new assignment, which cancels `run` if the shard is not in it."""
+        self.number, self._broker, self._confirm, self._changed = number, broker, confirm, changed
+        self.books = Books(broker.topics, number)
+        self.holdings: dict[str, Holding] | None = None  # By graph, once they have been read.
+        self.trouble: str | None = None
+        self.is_lost = False
+        self._waiting: dict[str, Output] = {}
+        self._waiting_bytes = 0
+        self._attempt: tuple[dict[str, Output], Books] | None = None  # Its outcome is not known.
+        self._is_hurried = False
+        self._news = Pulse()
+
+    def add(self, graph: str, output: Output) -> None:
+        if graph in self._waiting:
+            self._waiting[graph].extend(output)
+        elif output or output.offset != self.books.offset(graph):
+            self._waiting[graph] = output
+            self._news.fire()
+        if output:
+            self._waiting_bytes += output.size()
+            self._news.fire()
+
+    async def room(self) -> None:
+        await self._news.until(lambda: self._waiting_bytes < _MOST_WAITING_BYTES or self.is_lost)
+
+    async def has_given(self, sink: str) -> None:
+        """Wait until the shard has ever committed a parcel for a sink."""
+        await self._news.until(lambda: sink in self.books.tally.owed)
+
+    async def flush(self, seconds: float) -> None:
+        """Commit at once from now on, and wait a while for that."""
+        self._is_hurried = True
+        self._news.fire()
+        await self._news.until(
+            lambda: self.is_lost or not (self._waiting or self._attempt), seconds
+        )
+
+    def lose(self) -> None:
+        """Have the member start this shard afresh, if it still has it."""
+        self.is_lost = True
+        self._news.fire()
+        self._changed.fire()
+
+    async def run(self) -> None:
+        try:
+            while not self.is_lost:
+                try:
+                    await self._write()
+                except (BrokerError, OffsetGoneError) as error:
+                    self._report(str(error))
+                    await asyncio.sleep(RETRY_SECONDS)
+                    await self._confirm()
+        finally:
+            self.lose()
+
+    async def _write(self) -> None:
+        access = self._broker.access
+        async with Producer(access, self._broker.topics.shard_id(self.number)) as producer:
+            async with Reader(access) as reader:
+                if self.holdings is None:
+                    self.books = Books(self._broker.topics, self.number)
+                    self.holdings = await self.books.load(reader)
+                elif not self._goes_on_from(await self.books.last_commit(reader)):
+                    logger.warning("another member has had the shard %d meanwhile", self.number)
+                    return self.lose()
+            self._report(None)
+            while not self.is_lost:
+                await self._commit_next(producer)
+        return None
+
+    def _goes_on_from(self, commit: str) -> bool:
+        if self._attempt:
+            (outputs, books), self._attempt = self._attempt, None
+            if books.tally.commit == commit:
+                self.books = books
+            else:
+                later, self._waiting, self._waiting_bytes = self._waiting, {}, 0
+                for graph, output in [*outputs.items(), *later.items()]:
+                    self.add(graph, output)
+        return self.books.tally.commit == commit
+
+    async def _commit_next(self, producer: Producer) -> None:
+        await self._news.until(lambda: self._waiting or self.is_lost)
+        await self._news.until(
+            lambda: self._is_hurried or self.is_lost or any(self._waiting.values()),
+            _PROGRESS_SECONDS,
+        )
+        if self.is_lost:
+            return
+        began = time.monotonic()
+        outputs, self._waiting, self._waiting_bytes = self._waiting, {}, 0
+        records, books = self.books.records(outputs)
+        self._attempt = outputs, books
+        self._news.fire()
+        books.placed(await producer.transact(records))
+        self.books, self._attempt = books, None
+        self._news.fire()
+        await self._news.until(
+            lambda: self._is_hurried or self._waiting_bytes >= _MOST_WAITING_BYTES,
+            began + _COMMIT_SECONDS - time.monotonic(),
+        )
+
+    def _report(self, trouble: str | None) -> None:
+        if trouble and trouble != self.trouble:
+            logger.warning("the shard %d cannot commit: %s", self.number, trouble)
+        self.trouble = trouble
+        self._changed.fire()

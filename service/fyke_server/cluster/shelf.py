@@ -1,0 +1,117 @@
+"""Where a cluster's snapshots are: a folder or an object store, through fsspec.
+
+A shelf has a file with a random token. Members that read the same token see the same shelf. A
+snapshot's name has the offsets of its last message, and appears only when the file is whole.
+"""
+
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO, NamedTuple
+
+import fsspec
+from fsspec.implementations.local import LocalFileSystem
+
+from fyke_server.errors import ServeError
+from fyke_server.storage.folder import put_in_place
+
+_NAME = re.compile(r"(snapshot|partial)-([0-9]{16})-([0-9]{16})(?:-\w+)?")
+_TOKEN_NAME = "shelf"
+
+
+class Saved(NamedTuple):
+    """A snapshot, by the `end` and the `resume` of the last message in it."""
+
+    offset: int
+    resume: int
+
+    def name(self, kind: str = "snapshot") -> str:
+        return f"{kind}-{self.offset:016}-{self.resume:016}"
+
+
+class Shelf:
+    """Its calls may wait for a network, and raise `OSError` whatever the store's own error is."""
+
+    def __init__(self, url: str, cluster_id: str) -> None:
+        try:
+            with _as_os_error():
+                self._files, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+                self._root = f"{root.rstrip('/')}/{cluster_id}"
+                self._files.makedirs(self._root, exist_ok=True)
+                # Two members may each write one, and then both read both.
+                if not self._tokens():
+                    self._files.pipe_file(
+                        f"{self._root}/{_TOKEN_NAME}-{secrets.token_hex(8)}", b"-"
+                    )
+        except OSError as error:
+            raise ServeError(f"cannot use the place that --snapshots names: {error}") from None
+
+    def tokens(self) -> list[str]:
+        with _as_os_error():
+            return self._tokens()
+
+    def listed(self, graph: str) -> list[Saved]:
+        """The newest first."""
+        found = filter(None, map(_NAME.fullmatch, self._names(graph)))
+        return sorted(
+            (Saved(int(n[2]), int(n[3])) for n in found if n[1] != "partial"), reverse=True
+        )
+
+    def size(self, graph: str, saved: Saved) -> int:
+        with _as_os_error():
+            return int(self._files.size(f"{self._root}/{graph}.d/{saved.name()}"))
+
+    @contextmanager
+    def opened(self, graph: str, saved: Saved) -> Iterator[BinaryIO]:
+        with _as_os_error():
+            file = self._files.open(f"{self._root}/{graph}.d/{saved.name()}", "rb")
+        with file:
+            yield file
+
+    def put(self, graph: str, saved: Saved, source: Path) -> None:
+        folder = f"{self._root}/{graph}.d"
+        draft, path = (
+            f"{folder}/{saved.name('partial')}-{secrets.token_hex(4)}",
+            f"{folder}/{saved.name()}",
+        )
+        with _as_os_error():
+            self._files.makedirs(folder, exist_ok=True)
+            self._files.put_file(str(source), draft)
+            if isinstance(self._files, LocalFileSystem):
+                put_in_place(Path(draft), Path(path))
+            else:
+                self._files.mv(draft, path)
+
+    def discard_before(self, graph: str, offset: int) -> None:
+        for name in filter(None, map(_NAME.fullmatch, self._names(graph))):
+            if int(name[2]) < offset:
+                with _as_os_error(), suppress(FileNotFoundError):
+                    self._files.rm_file(f"{self._root}/{graph}.d/{name[0]}")
+
+    def _tokens(self) -> list[str]:
+        names = (path.rpartition("/")[2] for path in self._ls(self._root))
+        return sorted(
+            name for name in names if name.startswith(f"{_TOKEN_NAME}-") and "." not in name
+        )
+
+    def _names(self, graph: str) -> list[str]:
+        with _as_os_error():
+            return [path.rpartition("/")[2] for path in self._ls(f"{self._root}/{graph}.d")]
+
+    def _ls(self, folder: str) -> list[str]:
+        try:
+            return list(self._files.ls(folder, detail=False))
+        except FileNotFoundError:
+            return []
+
+
+@contextmanager
+def _as_os_error() -> Iterator[None]:
+    try:
+        yield
+    except OSError:
+        raise
+    except Exception as error:
+        raise OSError(f"{type(error).__name__}: {error}") from error

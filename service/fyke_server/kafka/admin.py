@@ -1,0 +1,85 @@
+"""Make and trim topics, and ask who is in a consumer group."""
+
+import asyncio
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
+from typing import NamedTuple, Self
+
+from aiokafka import TopicPartition, errors
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic, RecordsToDelete
+from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
+
+from fyke_server.kafka.access import Access, close_all
+from fyke_server.kafka.consumer import Reader
+from fyke_server.storage.entries import Partition
+
+_BROKERS_CHOICE = -1  # For a topic's number of replicas.
+_CREATION_SECONDS = 15
+
+
+class Plan(NamedTuple):
+    """How a topic is to be made."""
+
+    name: str
+    partitions: int
+    configs: Mapping[str, object]
+
+
+class Admin:
+    def __init__(self, access: Access) -> None:
+        self._access, self._client = access, AIOKafkaAdminClient(**access.options())
+        # It reads nothing, so no question waits behind a fetch.
+        self.asker = Reader(access)
+
+    async def __aenter__(self) -> Self:
+        await self.asker.__aenter__()
+        try:
+            async with self._calling():
+                await self._client.start()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await close_all(self._client.close(), self.asker.__aexit__())
+
+    async def create(self, *plans: Plan) -> dict[str, int]:
+        """Make those that are missing. Return how many partitions each has."""
+        names = [plan.name for plan in plans]
+        async with self._access.calling(seconds=_CREATION_SECONDS):
+            found = await self.asker.topics(names)
+            if missing := [_new_topic(plan) for plan in plans if plan.name not in found]:
+                for name, code, *_ in (await self._client.create_topics(missing)).topic_errors:
+                    if code not in (0, errors.TopicAlreadyExistsError.errno):
+                        raise errors.for_code(code)(name)
+            while len(found) < len(plans):
+                await asyncio.sleep(0.02)
+                found = await self.asker.topics(names)
+        return {name: len(topic.partitions) for name, topic in found.items()}
+
+    async def delete_before(self, partition: Partition, offset: int) -> None:
+        async with self._calling():
+            await self._client._client.force_metadata_update()  # It would not look for the leader.
+            await self._client.delete_records({TopicPartition(*partition): RecordsToDelete(offset)})
+
+    async def members(self, group: str) -> dict[str, list[int]] | None:
+        """Each member's partitions by its client id, or None while those are being assigned."""
+        async with self._calling():
+            (answer,) = await self._client.describe_consumer_groups([group])
+        code, _, state, _, _, members, *_ = answer.groups[0]
+        if code or state != "Stable":
+            return None
+        found: dict[str, list[int]] = {}
+        for *_, client_id, _, _, assignment in members:
+            own = ConsumerProtocolMemberAssignment.decode(assignment).partitions()
+            found.setdefault(client_id, []).extend(each.partition for each in own)
+        return found
+
+    def _calling(self) -> AbstractAsyncContextManager[None]:
+        return self._access.calling()
+
+
+def _new_topic(plan: Plan) -> NewTopic:
+    configs = {name: str(value) for name, value in plan.configs.items()}
+    return NewTopic(plan.name, plan.partitions, _BROKERS_CHOICE, {}, configs)

@@ -1,0 +1,127 @@
+"""A server that needs no other: each graph has a folder with its own log, and its own threads."""
+
+import asyncio
+import gc
+from collections.abc import Mapping
+from concurrent.futures import Future
+from contextlib import closing
+
+from fyke import Definition
+from fyke_server import startup
+from fyke_server.connectors import couriers_of, kafka_source
+from fyke_server.errors import Code, RequestError
+from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
+from fyke_server.host import Host
+from fyke_server.housekeeping import Housekeeper
+from fyke_server.sequencer import Sequencer
+from fyke_server.service import Service
+from fyke_server.settings import MIB, Settings
+from fyke_server.sinks.courier import Courier
+from fyke_server.sources.intake import LocalIntake
+from fyke_server.state import State
+from fyke_server.statuses import Surroundings
+from fyke_server.storage.folder import make_folder
+from fyke_server.storage.history import History
+from fyke_server.threads import start_thread
+
+_COURIER_SECONDS = 1.5  # To save their places when the server stops.
+
+
+class Standalone(Host):
+    def __init__(self, settings: Settings, url: str, queries: Mapping[str, Definition]) -> None:
+        super().__init__(settings, url)
+        self._queries = queries
+        self._opened: dict[str, asyncio.Task[Service]] = {}
+        self._begun: list[Service] = []
+        self._courier_threads: list[Future[None]] = []
+
+    async def start(self) -> None:
+        settings = self.settings
+        for graph in stored_graphs(settings.data):
+            await self._open(graph)
+        # Or each full collection would walk the compiler's objects, and stall every thread.
+        gc.freeze()
+        default = self.services[DEFAULT_GRAPH]
+        seq = default.history.seq
+        if settings.topics:
+            intake = LocalIntake(self.services, self.service_of, asyncio.get_running_loop())
+            default.sources.append(source := kafka_source(settings, intake))
+            self.spawn_thread("source", source.run)
+        self.announce(seq)
+
+    async def close(self) -> None:
+        await super().close()
+        for service in self._begun:
+            service.housekeeper.stop()
+            for source in service.sources:
+                source.stop()
+            for courier in service.couriers:
+                courier.stop()
+        if self.ready and self._courier_threads:
+            threads = map(asyncio.wrap_future, self._courier_threads)
+            await asyncio.wait(threads, timeout=_COURIER_SECONDS)
+        for service in self._begun:
+            service.sequencer.stop()
+
+    async def graphs(self) -> list[str]:
+        return sorted(self.services)
+
+    async def find(self, graph: str, *, create: bool) -> bool:
+        if graph in self.services:
+            return False
+        if is_new := graph not in self._opened:
+            self.check_new(graph, len(self._opened), create=create)
+            try:
+                make_folder(self.settings.of_graph(graph).data)
+            except OSError as error:
+                cause = f"cannot make a folder for the graph {graph!r}: {error.strerror}"
+                raise RequestError(Code.STORAGE_FAILED, cause) from None
+        await asyncio.shield(self._open(graph))
+        return is_new
+
+    async def service_of(self, graph: str) -> Service:
+        await self.find(graph, create=True)
+        return self.services[graph]
+
+    async def surroundings(self, graph: str) -> Surroundings:
+        return Surroundings()
+
+    def tended(self) -> dict[str, Service]:
+        return dict(self.services)
+
+    async def _sources_complete_until(self) -> int | None:
+        return await self.services[DEFAULT_GRAPH].complete_until()
+
+    def _open(self, graph: str) -> "asyncio.Task[Service]":
+        if graph not in self._opened:
+            self._opened[graph] = self.spawn(self._recover(graph))
+        return self._opened[graph]
+
+    async def _recover(self, graph: str) -> Service:
+        settings = self.settings.of_graph(graph)
+        history, housekeeper = History(settings.history_mib * MIB), Housekeeper(settings)
+        service = Service(settings, Sequencer(), history, [], couriers_of(settings), housekeeper)
+        self._begun.append(service)
+        queries = self._queries if graph == DEFAULT_GRAPH else {}
+        starting = start_thread("recovery", startup.start, settings, history, queries)
+        self.threads.add(starting)
+        state = await asyncio.wrap_future(starting)
+        self.threads.remove(starting)
+        self.spawn_thread("sequencer", _sequence, service, state)
+        self.spawn_thread("housekeeper", housekeeper.run, service.sequencer)
+        for courier in service.couriers:
+            self._courier_threads.append(self.spawn_thread("sink", courier.run, service.sequencer))
+        self.services[graph] = service
+        return service
+
+
+def _sequence(service: Service, state: State) -> None:
+    couriers: dict[str, Courier] = {courier.sink.name: courier for courier in service.couriers}
+
+    def wake(sink: str) -> None:
+        if sink in couriers:  # One that is missing from the configuration has none.
+            couriers[sink].wake()
+
+    with closing(state.log):
+        state.sinks.on_records = wake
+        service.sequencer.run(state)

@@ -1,0 +1,55 @@
+"""Messages of several writers, cut up and interleaved, against a list of the whole ones."""
+
+import random
+
+import pytest
+
+from fyke_server.cluster import parts
+from fyke_server.errors import ServeError
+from fyke_server.formats.stream import Records
+
+
+def records(log, start, stop):
+    keys, values, times = zip(*log[start:stop], strict=True)
+    return Records("", range(start, start + len(keys)), values, "log", keys, times)
+
+
+def joined(log, rng, start=0, after=0):
+    joiner, found = parts.Joiner(after), []
+    while start < len(log):
+        stop = start + rng.randint(1, 5)
+        found, start = found + joiner.add(records(log, start, stop)), stop
+    return found
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_a_message_counts_at_its_last_part_from_wherever_a_reader_resumes(monkeypatch, seed):
+    monkeypatch.setattr(parts, "_PART_BYTES", 4)
+    rng, log, writing, whole = random.Random(seed), [], [], []
+    for _ in range(120):
+        if len(writing) < 3:
+            content = rng.randbytes(rng.randint(1, 14))
+            writing.append((content, parts.split(content)))
+        content, left = writing.pop(rng.randrange(len(writing)))
+        log.append((*left.pop(0), 0))
+        if not left:
+            whole.append((content, len(log)))
+        elif rng.random() > 0.1:  # Or its writer has died.
+            writing.append((content, left))
+    messages = joined(log, rng)
+    assert [(each.content, each.end) for each in messages] == whole
+    for at, last in enumerate(messages):
+        assert joined(log, rng, last.resume, last.end) == messages[at + 1 :]
+
+
+def test_a_dead_writer_does_not_keep_the_log_from_being_trimmed(monkeypatch):
+    monkeypatch.setattr(parts, "_PART_BYTES", 1)
+    first, late = parts.split(b"ab")
+    log = [(*first, 0), (*parts.split(b"c")[0], 1), (*parts.split(b"d")[0], 10**6), (*late, 10**6)]
+    found = parts.Joiner().add(records(log, 0, 4))
+    assert [(each.content, each.resume) for each in found] == [(b"c", 0), (b"d", 3)]
+
+
+def test_a_stranger_s_record_is_named():
+    with pytest.raises(ServeError, match="offset 0 of the topic 'log'"):
+        parts.Joiner().add(records([(None, b"{}", 0)], 0, 1))
