@@ -3,9 +3,10 @@ BIN := .venv/bin
 INSTALLED := .venv/.installed
 SEEDS := 300
 KILLS := 500
+ROUNDS := 1
 SECONDS := 150
 
-.PHONY: help demo test test-engine test-service test-kafka test-rest simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test test-engine test-service test-kafka test-rest cluster simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -30,11 +31,15 @@ test-kafka: $(INSTALLED)
 	$(BIN)/pytest -p no:cacheprovider tests/kafka
 
 test-rest: $(INSTALLED)
-	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka
+	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka \
+		--ignore tests/cluster
 
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
+
+cluster: $(INSTALLED) ## Test clusters of real processes, through ROUNDS rounds of kills, freezes and restarts
+	FYKE_TEST_ROUNDS=$(ROUNDS) $(BIN)/pytest -p no:cacheprovider tests/cluster
 
 simulate: $(INSTALLED) ## Drive the sequencer and storage through crashes, from SEEDS seeds
 	FYKE_TEST_SEEDS=$(SEEDS) $(BIN)/pytest -q tests/service/simulation
@@ -82,6 +87,7 @@ bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, R
 	$(BIN)/python -m benchmarks.commands
 	$(BIN)/python -m benchmarks.delivery
 	$(BIN)/python -m benchmarks.durability
+	$(BIN)/python -m benchmarks.cluster
 	$(BIN)/python -m benchmarks.simulation
 	$(BIN)/python -m benchmarks.reachability
 	$(BIN)/python -m benchmarks.jobs

@@ -30,7 +30,7 @@ services:
       timeout: 30s # Each check starts a JVM.
       start_period: 1m
 
-  # fyke only reads, and never creates a topic.
+  # fyke never creates a topic that it is to read.
   create-topic:
     image: *kafka-image
     command: >-
@@ -56,6 +56,45 @@ services:
       create-topic:
         condition: service_completed_successfully
 
+  # docker compose --profile cluster up member-1 member-2 member-3
+  member-1: &member
+    build: .
+    profiles: [cluster]
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:8001:8000
+    volumes:
+      - fyke-snapshots:/var/lib/fyke
+    environment:
+      <<: &joining
+        FYKE_KAFKA: kafka:19092
+        FYKE_TOPIC: events
+        FYKE_CLUSTER: fyke
+        FYKE_DATA: /tmp/fyke # A member needs nothing of its own to last.
+        FYKE_SNAPSHOTS: /var/lib/fyke
+        FYKE_ALLOW_ANONYMOUS: "true"
+      FYKE_ADVERTISE: http://member-1:8000
+    depends_on:
+      create-topic:
+        condition: service_completed_successfully
+
+  member-2:
+    <<: *member
+    ports:
+      - 127.0.0.1:8002:8000
+    environment:
+      <<: *joining
+      FYKE_ADVERTISE: http://member-2:8000
+
+  member-3:
+    <<: *member
+    ports:
+      - 127.0.0.1:8003:8000
+    environment:
+      <<: *joining
+      FYKE_ADVERTISE: http://member-3:8000
+
 volumes:
   kafka-data:
+  fyke-snapshots:
   fyke-data:

@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, net
 from tests.support.cluster import Cluster
@@ -64,6 +65,25 @@ def test_a_shard_moves_with_all_that_its_queries_had_and_the_others_stay(real_ka
         eventually(lambda: len(receiver.records()) == 3)
         assert [record["row"]["a"] for record in receiver.records()] == ["x", "y", "z"]
         assert sorted(built(first)) == sorted([0, 1, 2, 3, *moving])
+
+
+def test_ticks_expire_a_window_and_bad_records_reach_their_topic(real_kafka, tmp_path):
+    topic, letters = real_kafka.topic(), real_kafka.topic()
+    flags = ["--topic", topic, "--dead-letter-topic", letters, "--tick", "50ms"]
+    with Cluster(real_kafka, tmp_path, *flags, shards=2) as cluster:
+        first, second = cluster.add(2)
+        for graph in ("default", "near", "far"):
+            first.call("PUT", f"/v1/graphs/{graph}/queries/q", {"query": EDGES, "window": "1s"})
+            second.call(
+                "POST", f"/v1/graphs/{graph}/events", edge(1, 2, ts=time.time_ns() // 10**6)
+            )
+        real_kafka.produce(topic, [b"no event"])
+        for graph in ("default", "near", "far"):
+            eventually(
+                lambda own=graph: first.call("GET", f"/v1/graphs/{own}/queries/q")["removed"]
+            )
+        (letter,) = eventually(lambda: real_kafka.committed(letters))
+        assert letter.value() == b"no event"
 
 
 def test_a_source_s_graphs_move_between_members(real_kafka, tmp_path):

@@ -7,6 +7,7 @@ from websockets.sync.client import connect
 
 from tests.service.samples import EDGES, TWO_HOPS, bag, edge, fan, problem
 from tests.support.cluster import Cluster
+from tests.support.manual import examples
 from tests.support.server import eventually
 
 
@@ -139,3 +140,14 @@ def test_the_status_and_the_metrics_have_shards_and_lag(cluster):
         assert (status["name"], status["member"]) == (cluster.name, member.url)
         assert [len(each["shards"]) for each in status["members"]] == [2, 2]
         assert member.http.get("/metrics").text.count("\nfyke_shard_lag_records{") == 2
+
+
+def test_the_manual_s_examples_print_what_it_shows(cluster):
+    addresses = {
+        f"localhost:800{at}": f"127.0.0.1:{m.port}" for at, m in enumerate(cluster.members)
+    }
+    shown = list(examples("cluster.md", addresses))
+    for example in shown:
+        printed = example.run()
+        assert example.shows(printed), f"{example.command}\n{printed}"
+    assert shown

@@ -14,6 +14,7 @@ from tests.support.server import refusal
 
 WRITER, READER = "the-writing-token", "the-reading-token"
 WRITES = {
+    ("put", "/v1/graphs/g"),
     ("post", "/v1/events"),
     *((method, "/v1/queries/q") for method in ("put", "patch", "delete")),
 }
@@ -34,7 +35,9 @@ def guarded(tmp_path_factory):
 
 def test_every_route_but_the_health_checks_wants_a_token_and_only_one_may_write(guarded):
     paths = guarded.http.get("/openapi.json", headers=bearer(READER)).json()["paths"]
-    routes = {(method, path.format(name="q", graph="g")) for path in paths for method in paths[path]}
+    routes = {
+        (method, path.format(name="q", graph="g")) for path in paths for method in paths[path]
+    }
     assert routes > WRITES
     for method, path in routes | {("get", "/docs"), ("get", "/openapi.json")}:
         strangers = [

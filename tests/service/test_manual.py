@@ -3,6 +3,8 @@ import os
 import re
 from pathlib import Path
 
+import pytest
+
 from fyke_server.cli.serve import serve
 from fyke_server.errors import Code
 from tests.service.samples import edge
@@ -12,16 +14,17 @@ from tests.support.receiver import SECRET, receiving
 from tests.support.server import FYKE, eventually
 
 
-def test_each_example_prints_what_the_page_shows(tmp_path):
+@pytest.mark.parametrize(("page", "seq"), [("http.md", 7), ("graphs.md", 0)])
+def test_each_example_prints_what_the_page_shows(tmp_path, page, seq):
     with serving(tmp_path) as server:
-        for example in examples("http.md", {"localhost:8000": f"127.0.0.1:{server.port}"}):
+        for example in examples(page, {"localhost:8000": f"127.0.0.1:{server.port}"}):
             printed = example.run()
             assert example.shows(printed), f"{example.command}\n{printed}"
-        assert server.status()["seq"] == 7
+        assert server.status()["seq"] == seq
 
 
 def test_the_pages_have_every_error_code_and_flag():
-    manual = ("http", "operations", "kafka", "monitoring")
+    manual = ("http", "operations", "kafka", "monitoring", "graphs", "cluster")
     pages = "".join((DOCS / f"{name}.md").read_text() for name in manual)
     names = [*Code, *(option.opts[0] for option in serve.params)]
     assert [name for name in names if f"`{name}`" not in pages] == []

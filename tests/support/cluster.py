@@ -9,7 +9,7 @@ from typing import Any, Self
 from fyke_server.cluster.placement import Placement
 from tests.support.broker import Kafka
 from tests.support.forked import ForkedServer
-from tests.support.server import START_SECONDS, Json, Server, eventually
+from tests.support.server import Json, Server, eventually
 
 
 class Cluster:
@@ -54,7 +54,7 @@ class Cluster:
     def add(self, count: int = 1, *more: str) -> list[Server]:
         new = [self.launch(*more) for _ in range(count)]
         for member in new:
-            eventually(lambda member=member: member.answers("/readyz"), START_SECONDS)
+            member.wait_until_ready()
         self.members = [*self.members, *new]
         self.settle()
         return new

@@ -72,6 +72,9 @@ class Server:
 
     def start(self) -> None:
         self.launch()
+        self.wait_until_ready()
+
+    def wait_until_ready(self) -> None:
         eventually(lambda: self.answers("/readyz"), START_SECONDS)
 
     def answers(self, path: str) -> bool:

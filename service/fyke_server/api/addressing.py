@@ -76,4 +76,5 @@ def checked_name(graph: str) -> str:
 
 def full_path(scope: Scope) -> str:
     """The path by which another member is asked for the same."""
-    return f"/v1/graphs/{scope['graph']}{quote(scope['path'].removeprefix('/v1'))}"
+    rest = quote(scope["path"].removeprefix("/v1")).replace(".", "%2E")  # Or `..` would climb.
+    return f"/v1/graphs/{scope['graph']}{rest}"

@@ -44,10 +44,10 @@ class Status(BaseModel):
     queries: int
     temporary_queries: int = Field(description="Those of open `/v1/subscribe` sockets.")
     subscribers: int
+    cluster: ClusterStatus | None = None
     storage: StorageStatus
     sinks: list[SinkStatus]
     sources: list[SourceStatus] = Field(description="The default graph lists them all.")
-    cluster: ClusterStatus | None = None
 
 
 class Paging(Parameters):

@@ -14,6 +14,7 @@ from fyke_server.cluster.entries import AdoptTopics, Deliver
 from fyke_server.cluster.replica import Replica
 from fyke_server.errors import Code, RequestError
 from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.producer import Producer
 from fyke_server.sources import Inlet, Offsets, Routed
 from fyke_server.storage.entries import Delivery
@@ -30,7 +31,7 @@ class Copier:
     def __init__(self, member: "Member", replica: Replica) -> None:
         self._member, self._replica, self._loop = member, replica, asyncio.get_running_loop()
         self._producer: Producer | None = None
-        self._has_written = False
+        self._may_be_fenced = False
         self._earlier_end = self._last_end = 0
         self.is_stopped = False
 
@@ -39,6 +40,9 @@ class Copier:
         try:
             await self._call(self._open())
             yield self
+        except BrokerError:
+            self._may_be_fenced = True
+            raise
         finally:
             if not self.is_stopped:
                 await self._call(self.close())
@@ -64,9 +68,9 @@ class Copier:
         return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
 
     async def _open(self) -> None:
-        if self._has_written:  # It may have been fenced.
+        if self._may_be_fenced:  # A new producer would fence the rightful copier in turn.
             await self._member.peers.confirm()
-        self._has_written, broker = True, self._member.broker
+        self._may_be_fenced, broker = False, self._member.broker
         if not self.is_stopped:
             self._producer = await Producer(broker.access, broker.topics.sources_id).__aenter__()
         if self.is_stopped or not await self._replica.catch_up():

@@ -58,6 +58,8 @@ def shelve(
 ) -> int:
     """Return the snapshot's size. It is written here first, so a slow store holds no pin."""
     settings.data.mkdir(mode=0o700, parents=True, exist_ok=True)
+    for leftover in snapshots.listed(settings.data).values():
+        leftover.unlink()
     path = snapshots.write(settings.data, contents, [], graph, ledger)
     try:
         shelf.put(settings.graph, Saved(*contents.mark), path)
@@ -80,10 +82,7 @@ def restore(
                     raise SnapshotError("it is not what its name says")
                 engine.restore(opened.graph, threads=os.cpu_count())
         except SnapshotError as error:
-            flaw = f"the snapshot {saved.name()} of the graph {graph!r} is damaged: {error}"
-            logger.warning("%s", flaw)
-            if saved.offset == 0:  # It has what came before the log.
-                raise OSError(flaw) from None
+            logger.warning("%s of the graph %r is damaged: %s", saved.name(), graph, error)
             continue
         state = ReplicaState(engine, Ledger(opened.ledger[0]), history, settings, placement)
         state.start_at(*saved)

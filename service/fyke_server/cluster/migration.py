@@ -36,7 +36,7 @@ from fyke_server.storage.backup import back_up
 from fyke_server.storage.database import Database
 from fyke_server.storage.folder import LOG_NAME, locked
 from fyke_server.storage.history import History
-from fyke_server.storage.log import START, Log
+from fyke_server.storage.log import Log, Mark
 from fyke_server.storage.outbox import Outbox
 from fyke_server.storage.snapshots import Contents
 
@@ -68,18 +68,16 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
     registry = Registry(broker, settings, Pulse())
     placements = Registry(broker, settings, Pulse()).after(claims).graphs
+    await founding.make_topics(broker, settings)
     outputs: list[dict[str, Output]] = [{} for _ in range(settings.shards)]
     seqs = {}
     for graph in graphs:
-        own = settings.of_graph(graph)
-        seqs[graph], by_shard, seen = await asyncio.to_thread(
-            _export, own, shelf, placements[graph]
-        )
+        own, start = settings.of_graph(graph), await _begin_log(broker, graph)
+        exported = await asyncio.to_thread(_export, own, shelf, placements[graph], start)
+        seqs[graph], by_shard, seen = exported
         claims += seen
         for shard, output in by_shard.items():
             outputs[shard][graph] = output
-    await founding.make_topics(broker, settings)
-    await broker.admin.create(*map(broker.topics.log_plan, graphs))
     for shard, own_outputs in enumerate(outputs):
         async with Producer(broker.access, broker.topics.shard_id(shard)) as producer:
             books = Books(broker.topics, shard)
@@ -93,8 +91,17 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     return seqs
 
 
+async def _begin_log(broker: Broker, graph: str) -> int:
+    """Return where it starts. That is past zero, so no member can take it for the whole story."""
+    log = broker.topics.log(graph)
+    await broker.admin.create(broker.topics.log_plan(graph))
+    await broker.append(log, [(None, b"")])
+    await broker.admin.delete_before(log, start := await broker.end_of(log))
+    return start
+
+
 def _export(
-    settings: Settings, shelf: Shelf, placement: Placement
+    settings: Settings, shelf: Shelf, placement: Placement, start: int
 ) -> tuple[int, dict[int, Output], list[SinkSeen]]:
     with closing(Log(settings.data / LOG_NAME)) as log:
         outbox = Outbox(log.db)
@@ -110,10 +117,10 @@ def _export(
                     f"{account.records:,} records still wait for the sink {sink!r}; "
                     "run the server until /v1/status shows none, and stop it"
                 )
-        contents = Contents(START, list(state.queries.definitions()))
+        contents = Contents(Mark(start, start), list(state.queries.definitions()))
         with closing(state.engine.save()) as graph:
             keeper.shelve(shelf, settings, contents, _parts(graph), _ledger(state.log.db))
-        return state.engine.seq, _outputs(state, placement), seen
+        return state.engine.seq, _outputs(state, placement, start), seen
 
 
 def _parts(graph: GraphReader) -> Iterator[bytes]:
@@ -129,8 +136,8 @@ def _ledger(db: Database) -> bytes:
     return db.image()
 
 
-def _outputs(state: State, placement: Placement) -> dict[int, Output]:
-    outputs = {shard: Output() for shard in placement.shards}
+def _outputs(state: State, placement: Placement, start: int) -> dict[int, Output]:
+    outputs = {shard: Output(start) for shard in placement.shards}
     names = {state.history.feed(name): name for name in state.queries.names()}
     for name in names.values():
         outputs[placement.shard_of(name)].standings[name] = Standing.of(state, name)

@@ -29,7 +29,7 @@ Route = Callable[[Scope, Receive, Send], Awaitable[None]]
 class Relay:
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
-        self._is_accepted = self._has_ended = self._is_greeted = False
+        self._is_accepted = self._has_ended = self._is_greeted = self._is_sending = False
         self._is_resumable = scope["path"] != "/v1/subscribe"  # That query ends with its member.
         self._can_resume = self._is_resumable
         self._place: dict[str, str] = {}
@@ -48,7 +48,7 @@ class Relay:
         while True:
             self._is_greeted = False
             await route(self._resumed(), self._from_client, self._to_client)
-            if self._has_ended:
+            if self._has_ended or self._is_sending:  # A send is given up when it stalls.
                 return
             if not self._can_resume:
                 raise RequestError(Code.NOT_READY, "the query has moved; connect again")
@@ -91,10 +91,10 @@ class Relay:
             after = seq if text.endswith('"last":true}') else None
         else:
             after = (through := _THROUGH.search(text[-_TAIL_CHARACTERS:])) and through[1]
-        self._can_resume, self._has_ended = self._is_resumable and bool(after), True
+        self._can_resume, self._is_sending = self._is_resumable and bool(after), True
         self._place = {"after": after or "", "query_id": query_id}
         await self._send(message)
-        self._has_ended = False  # A send that is given up for a stall leaves it set.
+        self._is_sending = False
 
     async def _end(self, code: Code, message: str) -> None:
         self._has_ended = True

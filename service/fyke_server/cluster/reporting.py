@@ -35,12 +35,7 @@ class Reporter:
     async def watch(self) -> None:
         member, broker = self._member, self._member.broker
         while True:
-            logs = {graph: member.topics.log(graph) for graph in member.services}
-            try:
-                ends = await broker.ends_of([member.topics.registry, *logs.values()])
-                self._ends, trouble = {graph: ends[log] for graph, log in logs.items()}, None
-            except BrokerError as error:
-                trouble = str(error)
+            trouble, _ = await asyncio.gather(self._trouble(), self._ask_ends())
             if trouble and not broker.trouble:
                 logger.warning("%s; writes are refused until it is back", trouble)
             elif broker.trouble and not trouble:
@@ -50,6 +45,20 @@ class Reporter:
                 with suppress(OSError):
                     self._tokens = await asyncio.to_thread(member.shelf.tokens)
             await asyncio.sleep(_WATCH_SECONDS / 10 if trouble else _WATCH_SECONDS)
+
+    async def _trouble(self) -> str | None:
+        try:
+            await self._member.broker.end_of(self._member.topics.registry)
+        except BrokerError as error:
+            return str(error)
+        return None
+
+    async def _ask_ends(self) -> None:
+        """Apart from the above, since one log that has no leader should not stop the others."""
+        logs = {graph: self._member.topics.log(graph) for graph in self._member.services}
+        with suppress(BrokerError):
+            ends = await self._member.broker.ends_of(list(logs.values())) if logs else {}
+            self._ends = {graph: ends[log] for graph, log in logs.items()}
 
     def status_of(self, shard: Shard) -> ShardStatus:
         member, number = self._member, shard.number

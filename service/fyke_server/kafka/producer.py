@@ -50,7 +50,7 @@ class Producer:
     async def __aexit__(self, *_: object) -> None:
         # `stop` alone would go on trying to send what has been reported as failed.
         sending = self._producer._sender.sender_task
-        for _ in range(2):  # After the first, it waits for its requests.
+        for _attempt in range(2):  # After the first, it waits for its requests.
             if sending and sending.cancel():
                 await asyncio.sleep(0)
         await close_all(self._producer.client.close())

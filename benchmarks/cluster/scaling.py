@@ -1,0 +1,64 @@
+"""Queries that search much and find little, on one member and on two, with one thread each."""
+
+import itertools
+import random
+import statistics
+import time
+from collections import Counter
+
+from benchmarks.cluster.members import cluster_of
+from benchmarks.durability.payments import check
+from fyke import Engine, EventBatch
+from tests.support.broker import Kafka
+from tests.support.server import Json, Server, eventually
+
+NODES, EDGES, UPDATES, REQUEST = 2000, 120_000, 30_000, 500
+# Each has other types, so that none shares its search with another.
+QUERIES = {
+    f"ring-{''.join(types)}": "MATCH (a)-[u:{}]->(b)-[v:{}]->(c)-[w:{}]->(d)-[x:{}]->(e)-[y:A]->(a)"
+    " WHERE u.w + v.w + w.w + x.w + y.w < 100 RETURN a".format(*types)
+    for types in itertools.product("ABC", repeat=4)
+}
+
+
+def edges(count: int, seed: int) -> list[Json]:
+    rng = random.Random(seed)
+    return [
+        {"src": src, "dst": dst, "type": rng.choice("ABC"), "props": {"w": rng.randrange(100)}}
+        for src, dst in (rng.sample(range(NODES), 2) for _ in range(count))
+    ]
+
+
+def report(kafka: Kafka, rounds: int) -> None:
+    graph, updates, engine = edges(EDGES, 1), edges(UPDATES, 2), Engine()
+    engine.apply(graph)
+    for name, query in QUERIES.items():
+        engine.register(name, query)
+    expected = {
+        n: own.positive for n, own in engine.tally(EventBatch.from_objects(updates)).items()
+    }
+    seconds: dict[int, list[float]] = {1: [], 2: []}
+    for _, members in itertools.product(range(rounds), seconds):
+        with cluster_of(kafka, members) as cluster:
+            first = cluster.members[0]
+            first.send(*graph)
+            for name, query in QUERIES.items():
+                first.register(name, query)
+            began = time.perf_counter()
+            for start in range(0, UPDATES, REQUEST):
+                last = first.send(*updates[start : start + REQUEST])
+            for member in cluster.members:
+                _wait_for(member, last)
+            seconds[members].append(time.perf_counter() - began)
+            listed = first.call("GET", "/v1/queries")["queries"]
+            check("the rows added", {own["name"]: own["added"] for own in listed}, expected)
+            owners = [shard["member"] for shard in cluster.status()["cluster"]["shards"]]
+            shares = sorted(Counter(owners[cluster.shard_of(name)] for name in QUERIES).values())
+    one, two = map(statistics.median, seconds.values())
+    print(f"{len(QUERIES)} queries, {UPDATES:,} updates; medians of {rounds} rounds")
+    print(f"  one member   {one:5.1f} s")
+    print(f"  two members  {two:5.1f} s: {one / two:.2f}x (target: 1.6x), with {shares} queries")
+
+
+def _wait_for(member: Server, seq: int) -> None:
+    eventually(lambda: f"\nfyke_seq {seq:.1f}\n" in member.http.get("/metrics").text)
