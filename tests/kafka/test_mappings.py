@@ -95,7 +95,11 @@ def payments(real_kafka):
 
 
 def test_a_back_test_replays_a_range_of_time_and_leaves_no_trace(real_kafka, payments):
-    (topic, start), before = payments, real_kafka.topics()
+    def traces():
+        groups = real_kafka.admin.list_consumer_groups().result(PATIENCE_SECONDS).valid
+        return real_kafka.topics(), {group.group_id for group in groups}
+
+    (topic, start), before = payments, traces()
     run = ["run", "--query", PAID, "--kafka", real_kafka.address, *FLAGS, "--topic"]
     result = fyke(*run, topic, "--from", str(start + 500), "--until", str(start + 5000))
     assert [json.loads(line)["row"]["amount"] for line in result.stdout.splitlines()] == [1, 3, 4]
@@ -103,8 +107,7 @@ def test_a_back_test_replays_a_range_of_time_and_leaves_no_trace(real_kafka, pay
     assert json.loads(fyke(*run, topic, "--from=1h", "--output=summary").stdout)["rows"] == 5
     assert "no records in that range" in fyke(*run, topic, "--from=1s").stderr
     assert "Kafka has no topic 'absent'" in fyke(*run, "absent").stderr
-    assert real_kafka.topics() == before
-    assert real_kafka.admin.list_consumer_groups().result(PATIENCE_SECONDS).valid == []
+    assert traces() == before
 
 
 def test_inspecting_a_topic_proposes_a_mapping_that_reads_it(real_kafka, payments):

@@ -9,7 +9,7 @@ from fyke_server.cluster import entries, parts
 from fyke_server.cluster.broker import Broker
 from fyke_server.cluster.entries import Register, Retain
 from fyke_server.cluster.registry import Identity, Registry
-from fyke_server.cluster.state import window_fault
+from fyke_server.cluster.replaying import window_fault
 from fyke_server.errors import ServeError
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import Settings

@@ -7,7 +7,7 @@ from contextlib import ExitStack, aclosing, closing
 from typing import Any, TypeVar, cast
 
 from fyke import Definition
-from fyke_server.cluster import entries, parts
+from fyke_server.cluster import entries, handover, parts, replaying
 from fyke_server.cluster.broker import Broker, for_a_request
 from fyke_server.cluster.outputs import Holding, Output
 from fyke_server.cluster.pulse import Pulse
@@ -95,7 +95,7 @@ class Replica:
             return
         self._waiting_bytes, self._is_applying = self._waiting_bytes - size, True
         self._moved.fire()
-        outcomes, outputs = await self._change(lambda state: state.apply(batch))
+        outcomes, outputs = await self._change(lambda state: replaying.apply(state, batch))
         self.offset, self._is_applying = batch[-1].end, False
         self._note_reach()
         for ticket in outcomes.keys() & self._awaited.keys():
@@ -117,24 +117,22 @@ class Replica:
 
     async def hold(self, shard: Shard, holding: Holding) -> None:
         """With `turn`, take a shard's queries on."""
-
-        def hold(state: ReplicaState) -> dict[int, Output]:
-            state.hold(shard.number, holding)
-            return state.take_outputs()
-
         self.shards[shard.number] = shard
-        await self._hand_on(await self._change(hold))
+        outputs = await self._change(lambda state: handover.hold(state, shard.number, holding))
+        await self._hand_on(outputs)
 
     async def release(self, number: int) -> Holding:
         """With `turn`, give a shard's queries up."""
         del self.shards[number]
-        return await self._change(lambda state: state.release(number))
+        return await self._change(lambda state: handover.release(state, number))
 
     async def was_idle(self, shard: int, since: int) -> bool:
-        return await self.ask(lambda state: state.was_idle(shard, since))
+        return await self.ask(lambda state: handover.was_idle(state, shard, since))
 
     async def definitions(self, shard: int) -> dict[str, Definition]:
-        return await self.ask(lambda s: {n: s.queries[n].definition for n in s.names_of(shard)})
+        return await self.ask(
+            lambda s: {n: s.queries[n].definition for n in handover.names_of(s, shard)}
+        )
 
     async def offer(self, key: bytes | str, built: Built, pins: ExitStack) -> None:
         await self.ask(lambda state: state.offer(key, built, pins))
