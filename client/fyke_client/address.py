@@ -1,7 +1,9 @@
-"""Where a server is, and how to connect to it."""
+"""Where a graph is, on a server or on the members of a cluster, and how to connect to it."""
 
 import os
+import re
 import ssl
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 from urllib.parse import quote
@@ -11,35 +13,60 @@ import httpx
 from fyke_client.errors import ServerError
 
 DEFAULT_URL = "http://127.0.0.1:8000"
+DEFAULT_GRAPH = "default"
 
 _CONNECT_SECONDS = 10
 _LOOPBACK = {"127.0.0.1", "::1", "localhost"}
+_OF_A_GRAPH = re.compile(r"/v1/(?!graphs\b)")
 
 
 class Address:
-    def __init__(self, url: str | None, token: str | None) -> None:
-        self.url = checked_url(os.environ.get("FYKE_URL") or DEFAULT_URL if url is None else url)
+    def __init__(
+        self, url: str | Sequence[str] | None, token: str | None, graph: str = DEFAULT_GRAPH
+    ) -> None:
+        self.urls = checked_urls(os.environ.get("FYKE_URL") or DEFAULT_URL if url is None else url)
+        self.url = self.urls[0]  # The one to try first.
+        if not _is_one_segment(graph):
+            raise ValueError(f"{graph!r} cannot be the name of a graph")
+        self._root = "/v1/" if graph == DEFAULT_GRAPH else f"/v1/graphs/{quote(graph, safe='')}/"
         token = (os.environ.get("FYKE_TOKEN", "") if token is None else token).strip()
         if not (token.isascii() and token.isprintable()):
             raise ValueError("a token is printable ASCII")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         # A proxy from the environment would take "localhost" to mean its own machine.
-        self.may_use_proxy = httpx.URL(self.url).host not in _LOOPBACK
+        self.may_use_proxy = all(httpx.URL(each).host not in _LOOPBACK for each in self.urls)
         self.was_reached = False  # Until it is, a refused connection most likely means a typo.
+
+    def route(self, url: str, path: str) -> str:
+        """The whole URL at `url` of this graph's route, given the default graph's path."""
+        found = _OF_A_GRAPH.match(path)
+        return url + (self._root + path[found.end() :] if found else path)
+
+    def pass_over(self, url: str) -> str:
+        """Return the member after `url`, at which later calls then start."""
+        following = self.url = self.urls[(self.urls.index(url) + 1) % len(self.urls)]
+        return following
 
     def http_options(self, timeout: float | None) -> dict[str, Any]:
         # Loading the authorities is slow, and plain HTTP needs none. This context trusts nobody.
-        is_plain = self.url.startswith("http:")
+        is_plain = all(url.startswith("http:") for url in self.urls)
         return {
             "verify": ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if is_plain else True,
-            "base_url": self.url,
             "headers": self.headers,
             "timeout": httpx.Timeout(timeout, connect=_CONNECT_SECONDS),
             "trust_env": self.may_use_proxy,
         }
 
 
-def checked_url(text: str) -> str:
+def checked_urls(given: str | Sequence[str]) -> list[str]:
+    """In one string, commas part them."""
+    texts = given.split(",") if isinstance(given, str) else given
+    if not texts:
+        raise ValueError(f"expected at least one address, such as {DEFAULT_URL}")
+    return list(dict.fromkeys(_checked_url(text.strip()) for text in texts))
+
+
+def _checked_url(text: str) -> str:
     with suppress(httpx.InvalidURL):
         url = httpx.URL(text if "://" in text else f"http://{text}")
         if url.scheme in ("http", "https") and url.host and (url.port or 0) < 1 << 16:
@@ -49,6 +76,11 @@ def checked_url(text: str) -> str:
 
 def query_path(name: str) -> str:
     """The route of one query."""
-    if not name.strip(".") or "/" in name:  # A URL would read these as another route.
+    if not _is_one_segment(name):
         raise ServerError(f"{name!r} cannot be the name of a query")
     return f"/v1/queries/{quote(name, safe='')}"
+
+
+def _is_one_segment(name: str) -> bool:
+    """A URL would read any other name as another route."""
+    return bool(name.strip(".")) and "/" not in name

@@ -9,7 +9,7 @@ from typing import Any, Generic, TypeVar
 import httpx
 import msgspec
 
-from fyke_client.address import query_path
+from fyke_client.address import Address, query_path
 from fyke_client.encoding import Events, encode_events, encode_fields
 from fyke_client.errors import RefusedError, ServerError, lost, not_fyke, unreachable
 from fyke_client.values import Json, Receipt, Result
@@ -30,13 +30,13 @@ class Call(Generic[T]):
     key: str | None = None
     repeatable: bool = True  # Doing it twice has the effect, and the answer, of doing it once.
 
-    def request(self) -> dict[str, Any]:
-        """The arguments of httpx's `request`."""
+    def request(self, address: Address, url: str) -> dict[str, Any]:
+        """The arguments of httpx's `request`, for an attempt at `url`."""
         headers = {} if self.body is None else {"Content-Type": "application/json"}
         if self.key is not None:
             headers["Idempotency-Key"] = self.key
         parts = {"content": self.body, "params": self.params or None, "headers": headers}
-        return {"method": self.method, "url": self.path, **parts}
+        return {"method": self.method, "url": address.route(url, self.path), **parts}
 
     def outcome(self, url: str, response: httpx.Response) -> T:
         if not response.is_success:
@@ -100,6 +100,10 @@ def witness(name: str, row: Mapping[str, Any]) -> Call[Json]:
 
 def status() -> Call[Json]:
     return Call("GET", "/v1/status", dict)
+
+
+def graphs() -> Call[list[str]]:
+    return Call("GET", "/v1/graphs", lambda answer: [graph["name"] for graph in answer["graphs"]])
 
 
 def other(method: str, path: str, json: Json | None, params: Json | None) -> Call[Any]:

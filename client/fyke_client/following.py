@@ -94,8 +94,9 @@ class Follower:
         """The arguments of websockets' `connect`, to go on from here."""
         arguments = [("after", self._after), ("query_id", self._query_id), *self._filters]
         query = urlencode([(key, value) for key, value in arguments if value is not None])
+        route = self._address.route(self._retries.url, self._path)
         return {
-            "uri": f"ws{self._address.url.removeprefix('http')}{self._path}?{query}",
+            "uri": f"ws{route.removeprefix('http')}?{query}",
             "additional_headers": self._address.headers,
             "proxy": self._address.may_use_proxy or None,
             "max_size": None,  # One large row may exceed any limit.
@@ -128,7 +129,7 @@ class Follower:
         try:
             frame = _decode(text)
         except ValueError:
-            raise not_fyke(self._address.url) from None
+            raise not_fyke(self._retries.url) from None
         if frame.type == "error":
             problem = {"type": "error", "code": frame.code, "message": frame.message}
             raise RefusedError(frame.message, problem=problem)
@@ -149,7 +150,7 @@ class Follower:
         self._ready, self._unread = update, deque(update.changes)
         if not self.is_live:
             self.is_live = True
-            self._retries = Retries(self._address, self._reconnect_seconds)
+            self._retries = Retries(self._address, self._reconnect_seconds, url=self._retries.url)
             self._on_connection(True, update.through)
 
     def pause_after(self, cause: Exception) -> float:
@@ -166,7 +167,7 @@ class Follower:
         return pause
 
     def _error_of(self, cause: Exception) -> ServerError:
-        url = self._address.url
+        url = self._retries.url
         if isinstance(cause, ServerError):
             return cause
         if isinstance(cause, InvalidStatus):

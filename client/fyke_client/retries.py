@@ -1,4 +1,4 @@
-"""Whether to try again after a failure, and how soon."""
+"""Whether to try again after a failure, how soon, and at which member."""
 
 import random
 import time
@@ -13,19 +13,32 @@ _FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 2.0
 
 _PASSING_STATUSES = {429, 500, 502, 503, 504}
-_PASSING_FRAMES = {"not_ready", "stopped", "overloaded"}
+_PASSING_FRAMES = {"not_ready", "stopped", "overloaded", "broker_unreachable"}
 # These have such a status, but the same request would only get them again.
-_LASTING_CODES = {"time_limit", "too_many_queries", "internal_error"}
+_LASTING_CODES = {"time_limit", "too_many_graphs", "too_many_queries", "internal_error"}
 # Any other failure of the server, or of a proxy, may have come after the write.
 _HARMLESS_CODES = {"not_ready", "graph_full", "time_limit"}
+# These ask for a pause, which going to another member would defeat.
+_BUSY_CODES = {"overloaded", "graph_full"}
 
 
 class Retries:
-    """The attempts at one thing. They end `seconds` after the first of them failed."""
+    """The attempts at one thing. They end `seconds` after the first of them failed.
+
+    They come in rounds. A round tries each member once with no pause, however little time is left.
+    """
 
     def __init__(
-        self, address: Address, seconds: float, *, repeatable: bool = True, key: str | None = None
+        self,
+        address: Address,
+        seconds: float,
+        *,
+        repeatable: bool = True,
+        key: str | None = None,
+        url: str | None = None,
     ) -> None:
+        self.url = url or address.url  # Of the next attempt.
+        self._failed: list[str] = []  # The members that failed earlier in this round.
         self._address, self._seconds = address, seconds
         self._repeatable, self._key = repeatable, key
         self._deadline: float | None = None
@@ -40,10 +53,19 @@ class Retries:
         self._address.was_reached |= not isinstance(error, UnreachableError)
         asked, left = _asked_seconds(error), self._deadline - now
         is_safe = self._repeatable or not _leaves_doubt(error)
-        if not (self._address.was_reached and _may_pass(error) and is_safe and asked < left):
+        tried, has_another = self.url, False
+        if _another_may_answer(error):
+            self.url = self._address.pass_over(tried)
+            has_another = self.url not in (tried, *self._failed)
+        may_wait = self._address.was_reached and _may_pass(error) and asked < left
+        if not (is_safe and (has_another or may_wait)):
             raise self._final(error) from None
         if self._key is not None and _leaves_doubt(error):
             self._doubt = str(error)
+        if has_another:
+            self._failed.append(tried)
+            return 0
+        self._failed.clear()
         # Clients that lost the server together should not all come back together.
         pause = asked + self._backoff * random.uniform(0.5, 1)
         self._backoff = min(2 * self._backoff, _LONGEST_PAUSE_SECONDS)
@@ -51,6 +73,8 @@ class Retries:
 
     def _final(self, error: ServerError) -> ServerError:
         """An error must not say that nothing was done, if an earlier attempt may have done it."""
+        if self._failed and isinstance(error, UnreachableError):
+            error = UnreachableError(f"tried {', '.join(self._failed)}; and then: {error}")
         is_invalid = isinstance(error, RefusedError) and error.status == 422  # So were they all.
         if self._doubt and not is_invalid and not isinstance(error, NoAnswerError):
             error = NoAnswerError(f"{self._doubt}; and then: {error}")
@@ -63,6 +87,11 @@ def _may_pass(error: ServerError) -> bool:
         return isinstance(error, UnreachableError | NoAnswerError)
     is_passing = error.status in _PASSING_STATUSES or error.code in _PASSING_FRAMES
     return is_passing and error.code not in _LASTING_CODES
+
+
+def _another_may_answer(error: ServerError) -> bool:
+    is_busy = isinstance(error, RefusedError) and error.code in _BUSY_CODES
+    return _may_pass(error) and not is_busy
 
 
 def _leaves_doubt(error: ServerError) -> bool:

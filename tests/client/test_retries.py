@@ -7,6 +7,8 @@ from fyke_client import NoAnswerError, RefusedError, UnreachableError
 from fyke_client.address import Address
 from fyke_client.retries import Retries
 
+MEMBERS = ["http://127.0.0.1:1", "http://127.0.0.1:2"]  # Nothing here connects.
+
 
 def retries(seconds=30, **options):
     return Retries(Address("127.0.0.1", ""), seconds, **options)
@@ -34,6 +36,8 @@ def test_retry_after_may_be_a_date_or_nonsense():
         UnreachableError("never reached"),
         refusal(422, "invalid_event"),
         refusal(503, "time_limit"),
+        refusal(429, "too_many_graphs", "5"),
+        refusal(404, "unknown_graph"),
         refusal(429, "overloaded", "31"),
         refusal(0, "query_dropped"),
     ],
@@ -58,3 +62,20 @@ def test_events_that_may_have_been_applied_are_never_reported_as_not_sent():
     with pytest.raises(NoAnswerError, match="lost; and then: down") as failure:
         attempts.pause_after(UnreachableError("down"))
     assert failure.value.key == "k"
+
+
+def test_without_a_broker_only_events_and_what_else_may_happen_twice_are_repeated():
+    error = refusal(503, "broker_unreachable", "5")
+    attempts = retries(key="k")
+    assert attempts.pause_after(error) > 5
+    with pytest.raises(NoAnswerError):  # The first attempt may have applied them.
+        attempts.pause_after(refusal(403, "read_only"))
+    with pytest.raises(RefusedError):
+        Retries(Address(MEMBERS, ""), 30, repeatable=False).pause_after(error)
+
+
+def test_a_pause_comes_after_each_round_of_the_members_or_when_one_asks_for_it():
+    attempts = Retries(Address(MEMBERS, ""), 30)
+    errors = [*[refusal(503, "not_ready", "1")] * 4, refusal(429, "overloaded", "1")]
+    steps = [(attempts.pause_after(error) > 0, MEMBERS.index(attempts.url)) for error in errors]
+    assert steps == [(False, 1), (True, 0), (False, 1), (True, 0), (True, 0)]

@@ -2,13 +2,13 @@
 
 import asyncio
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, Self, TypeVar, Unpack
 
 import httpx
 
 from fyke_client import calls
-from fyke_client.address import Address
+from fyke_client.address import DEFAULT_GRAPH, Address
 from fyke_client.asynchronous.mirror import AsyncMirror
 from fyke_client.asynchronous.subscription import AsyncSubscription
 from fyke_client.encoding import Events
@@ -25,16 +25,21 @@ class AsyncClient:
 
     def __init__(
         self,
-        url: str | None = None,
+        url: str | Sequence[str] | None = None,
         token: str | None = None,
         *,
+        graph: str = DEFAULT_GRAPH,
         retry_seconds: float = 30,
         timeout: float | None = None,
     ) -> None:
-        self._address = Address(url, token)
-        self.url, self.retry_seconds = self._address.url, retry_seconds
+        self._address = Address(url, token, graph)
+        self.graph, self.retry_seconds = graph, retry_seconds
         self._http = httpx.AsyncClient(**self._address.http_options(timeout))
         self._subscriptions: weakref.WeakSet[AsyncSubscription] = weakref.WeakSet()
+
+    @property
+    def url(self) -> str:
+        return self._address.url
 
     async def __aenter__(self) -> Self:
         return self
@@ -78,6 +83,9 @@ class AsyncClient:
     async def status(self) -> Json:
         return await self._make(calls.status())
 
+    async def graphs(self) -> list[str]:
+        return await self._make(calls.graphs())
+
     async def call(
         self, method: str, path: str, *, json: Json | None = None, params: Json | None = None
     ) -> Any:
@@ -102,15 +110,15 @@ class AsyncClient:
         )
         while True:
             try:
-                return await self._attempt(call)
+                return await self._attempt(call, retries.url)
             except ServerError as error:
                 pause = retries.pause_after(error)
             await asyncio.sleep(pause)
 
-    async def _attempt(self, call: calls.Call[T]) -> T:
+    async def _attempt(self, call: calls.Call[T], url: str) -> T:
         try:
-            response = await self._http.request(**call.request())
+            response = await self._http.request(**call.request(self._address, url))
         except httpx.RequestError as error:
-            raise calls.failure(self.url, error) from None
+            raise calls.failure(url, error) from None
         self._address.was_reached = True
-        return call.outcome(self.url, response)
+        return call.outcome(url, response)

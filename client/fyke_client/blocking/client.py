@@ -2,13 +2,13 @@
 
 import time
 import weakref
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar, Unpack
 
 import httpx
 
 from fyke_client import calls
-from fyke_client.address import Address
+from fyke_client.address import DEFAULT_GRAPH, Address
 from fyke_client.encoding import Events
 from fyke_client.errors import ServerError
 from fyke_client.retries import Retries
@@ -25,22 +25,31 @@ T = TypeVar("T")
 class Client:
     """A fyke server, by default the one at `FYKE_URL` with `FYKE_TOKEN`. Threads may share it.
 
+    It is for one `graph`. `url` may be several members of a cluster: it keeps to one until that
+    fails, and then goes on to the next.
+
     A call that fails for a passing reason is tried again for `retry_seconds`. An answer has no
     deadline but `timeout`, since registering on a large graph takes as long as it takes.
     """
 
     def __init__(
         self,
-        url: str | None = None,
+        url: str | Sequence[str] | None = None,
         token: str | None = None,
         *,
+        graph: str = DEFAULT_GRAPH,
         retry_seconds: float = 30,
         timeout: float | None = None,
     ) -> None:
-        self._address = Address(url, token)
-        self.url, self.retry_seconds = self._address.url, retry_seconds
+        self._address = Address(url, token, graph)
+        self.graph, self.retry_seconds = graph, retry_seconds
         self._http = httpx.Client(**self._address.http_options(timeout))
         self._subscriptions: weakref.WeakSet[Subscription] = weakref.WeakSet()
+
+    @property
+    def url(self) -> str:
+        """Of several members, the one that the next call tries first."""
+        return self._address.url
 
     def __enter__(self) -> Self:
         return self
@@ -89,10 +98,14 @@ class Client:
     def status(self) -> Json:
         return self._make(calls.status())
 
+    def graphs(self) -> list[str]:
+        """The names of all the graphs, whichever this client is for."""
+        return self._make(calls.graphs())
+
     def call(
         self, method: str, path: str, *, json: Json | None = None, params: Json | None = None
     ) -> Any:
-        """Any other route. Return the answer's JSON, or None if it has no body."""
+        """Any other route, of this graph. Return the answer's JSON, or None if it has no body."""
         return self._make(calls.other(method, path, json, params))
 
     def subscribe(self, name: str, **options: Unpack["Subscribing"]) -> "Subscription":
@@ -122,15 +135,15 @@ class Client:
         )
         while True:
             try:
-                return self._attempt(call)
+                return self._attempt(call, retries.url)
             except ServerError as error:
                 pause = retries.pause_after(error)
             time.sleep(pause)
 
-    def _attempt(self, call: calls.Call[T]) -> T:
+    def _attempt(self, call: calls.Call[T], url: str) -> T:
         try:
-            response = self._http.request(**call.request())
+            response = self._http.request(**call.request(self._address, url))
         except httpx.RequestError as error:
-            raise calls.failure(self.url, error) from None
+            raise calls.failure(url, error) from None
         self._address.was_reached = True
-        return call.outcome(self.url, response)
+        return call.outcome(url, response)
