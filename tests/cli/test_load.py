@@ -85,3 +85,9 @@ def test_deletions_that_find_nothing_are_warned_of(server):
     assert missed.stderr.startswith("Warning: 1 deletion on the server during this load found")
     assert attempt("load", "-", "--url", server.url, stdin=by_id).stderr == ""
     assert server.status()["edges"] == 0
+
+
+def test_a_load_that_makes_its_graph_also_warns_of_deletions_that_found_nothing(server):
+    event = '{"op": "delete", "node": "nobody"}'
+    result = attempt("load", "-", "--url", server.url, "--graph-name", "new", stdin=event)
+    assert "Warning: 1 deletion" in result.stderr

@@ -145,3 +145,14 @@ def test_a_terminal_gets_the_manuals_table_and_a_pipe_may_ask_for_csv(server):
             table.kill()
     plain = re.sub(r"\x1b\[\d+m", "", shown)
     assert f"```text\n{plain}```" in (DOCS / "cli.md").read_text()
+
+
+def test_each_command_takes_a_graph_and_passes_over_a_member_that_is_down(server, dead_url):
+    env = {"FYKE_URL": f"{dead_url},{server.url}", "FYKE_GRAPH_NAME": "acme"}
+    assert attempt("query", "add", "edges", "MATCH (a)-->(b)", env=env).returncode == 0
+    with started("watch", "edges", "--after", "0", env=env) as watch:
+        assert attempt("load", "-", stdin=json.dumps(edge("x")), env=env).returncode == 0
+        assert next_printed(watch) == ("change", 1, 1, "x")
+    assert (server.status()["seq"], server.status()["queries"]) == (0, 0)
+    assert "no graph named 'other'" in failure("watch", "edges", "--graph-name", "other", env=env)
+    assert "'--graph-name': a graph's name" in failure("watch", "q", "--graph-name=a.b", env=env)

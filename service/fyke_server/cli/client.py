@@ -9,10 +9,11 @@ from typing import Any
 import click
 
 from fyke_client import Client, NoAnswerError, RefusedError, ServerError, UnreachableError
-from fyke_client.address import DEFAULT_URL, checked_url, query_path
+from fyke_client.address import DEFAULT_URL, checked_urls, query_path
 from fyke_server.cli.escapes import visible
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.tokens import checked_token
+from fyke_server.graphs import DEFAULT_GRAPH, GRAPH_RULE, is_graph_name
 
 __all__ = [
     "DEFAULT_URL",
@@ -29,7 +30,7 @@ _OBJECTS_PER_COLLECTION = 100_000
 
 
 def with_client(command: Callable[..., None]) -> Callable[..., None]:
-    """Add `--url` and `--token` to a command, and pass it a `Client` first."""
+    """Add `--url`, `--token` and `--graph-name` to a command, and pass it a `Client` first."""
 
     @click.option(
         "--url",
@@ -38,8 +39,8 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
         envvar="FYKE_URL",
         show_default=True,
         show_envvar=True,
-        callback=_checked_url,
-        help="The server's address.",
+        callback=_checked_urls,
+        help="The server's address, or those of a cluster's members with commas between.",
     )
     @click.option(
         "--token",
@@ -48,14 +49,24 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
         callback=checked_token,
         help="The server's token, if it has one.",
     )
+    @click.option(
+        "--graph-name",
+        metavar="NAME",
+        default=DEFAULT_GRAPH,
+        envvar="FYKE_GRAPH_NAME",
+        show_default=True,
+        show_envvar=True,
+        callback=_checked_graph,
+        help="Which of the server's graphs. Its first event or query makes it.",
+    )
     @functools.wraps(command)
-    def connected(url: str, token: str | None, **options: Any) -> None:
+    def connected(url: list[str], token: str | None, graph_name: str, **options: Any) -> None:
         # A short command allocates little but modules, in which the collector finds nothing.
         # It would search them as they load, and again at exit.
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         atexit.register(gc.freeze)
         # Someone at a terminal would rather hear of a failure than wait in silence.
-        with Client(url, token, retry_seconds=0) as client:
+        with Client(url, token, graph=graph_name, retry_seconds=0) as client:
             try:
                 command(client, **options)
             except ServerError as error:  # It may quote another user's text.
@@ -64,8 +75,14 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
     return connected
 
 
-def _checked_url(_context: click.Context, _option: click.Parameter, text: str) -> str:
+def _checked_graph(_context: click.Context, _option: click.Parameter, name: str) -> str:
+    if not is_graph_name(name):
+        raise click.BadParameter(f"a graph's {GRAPH_RULE}, unlike {name!r}.")
+    return name
+
+
+def _checked_urls(_context: click.Context, _option: click.Parameter, text: str) -> list[str]:
     try:
-        return checked_url(text)
+        return checked_urls(text)
     except ValueError as error:
         raise click.BadParameter(f"{error}.") from None

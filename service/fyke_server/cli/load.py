@@ -103,6 +103,8 @@ class _Loader:
         patience, self._client.retry_seconds = self._client.retry_seconds, 0
         try:
             return int(self._client.status()["absent_deletes"])
+        except RefusedError as error:
+            return 0 if error.code == Code.UNKNOWN_GRAPH else None  # This load will make it.
         except ServerError:
             return None
         finally:
