@@ -42,9 +42,9 @@ def visit(browser):
     # What the policy blocks makes no request, and shows only here.
     page.on("console", lambda said: "Security Policy" in said.text and faults.append(said.text))
 
-    def visit(server, view=""):
+    def visit(server, view="", search=""):
         origins.append(f"{server.url}/")
-        page.goto(f"{server.url}/#/{view}")
+        page.goto(f"{server.url}/{search}#/{view}")
         return page
 
     yield visit

@@ -3,6 +3,8 @@
 import { askForToken, token } from "./token.js";
 import { bytes } from "./values.js";
 
+export const DEFAULT_GRAPH = "default";
+
 const MAX_ANSWER_BYTES = 16 * 1024 * 1024; // A single row can be of any size.
 const REST_PER_WORK = 3;
 const LONGEST_REST_MS = 5000;
@@ -16,7 +18,20 @@ export class Problem extends Error {
   }
 }
 
-export const queryPath = (name) => `v1/queries/${encodeURIComponent(name)}`;
+export const chosenGraph = () => new URLSearchParams(location.search).get("graph") || DEFAULT_GRAPH;
+
+/** The chosen graph's own path for one of the default graph's, under `v1/` or `console/`. */
+export function graphPath(path) {
+  const graph = chosenGraph();
+  if (graph === DEFAULT_GRAPH) return path;
+  // With dots or a slash, a name would lead to another route.
+  if (!/^[\w-]+$/.test(graph)) {
+    throw new Problem({ code: "unknown_graph", detail: `no graph can be named ${graph}` });
+  }
+  return `v1/graphs/${graph}/${path.replace(/^v1\//, "")}`;
+}
+
+export const queryPath = (name) => graphPath(`v1/queries/${encodeURIComponent(name)}`);
 
 /** Wait before asking again: longer after a slow answer, so that a busy server is left in peace. */
 export function rest(leastMs, spentMs) {

@@ -1,6 +1,6 @@
 // Write a definition, check it while it is typed, try it once, and register it.
 
-import { call, Problem, queryPath } from "./api.js";
+import { call, graphPath, Problem, queryPath } from "./api.js";
 import { byId, confirmed, items, show } from "./dom.js";
 import { mark } from "./marks.js";
 import { closeResult, showTrialResult } from "./result.js";
@@ -79,12 +79,12 @@ async function tryOnce(signal) {
   closeResult();
   show(byId("trial-warnings"));
   const body = { ...definition(), sinks: [] };
-  const trial = await call("POST", `console/trial?limit=${MAX_ROWS}`, {
+  const trial = await call("POST", graphPath(`console/trial?limit=${MAX_ROWS}`), {
     body,
     signal,
     parse: parseExactly,
   });
-  if (form.hidden) return;
+  if (form.hidden || signal.aborted) return;
   show(byId("trial-warnings"), ...items(trial.warnings));
   showTrialResult(body, trial);
 }
@@ -108,9 +108,15 @@ async function register(signal, onRegistered) {
   await onRegistered(name);
 }
 
+/** Keep the text, but nothing that the server has said of it, or is about to. */
+export function forgetAnswers() {
+  cancel();
+  show(byId("trial-warnings"));
+  showFault();
+}
+
 /** Fill the form from a registered query. With none, empty it. */
 export function edit({ name = "", definition: fields = { query: "" } } = {}) {
-  cancel();
   const {
     semantics = DEFAULTS.semantics,
     window: span = "",
@@ -124,8 +130,7 @@ export function edit({ name = "", definition: fields = { query: "" } } = {}) {
     byId("carried"),
     Object.keys(rest).length > 0 && `Kept from ${name}: ${describe(Object.entries(rest))}`,
   );
-  show(byId("trial-warnings"));
-  showFault();
+  forgetAnswers();
 }
 
 export function startEditor(onRegistered) {
@@ -152,7 +157,8 @@ export function startEditor(onRegistered) {
     cancel();
     showFault();
     if (!byId("text").value.trim()) return;
-    const explain = (signal) => call("POST", "v1/explain", { body: definition(), signal });
+    const explain = (signal) =>
+      call("POST", graphPath("v1/explain"), { body: definition(), signal });
     check = setTimeout(attempt, CHECK_AFTER_MS, explain);
   };
 }

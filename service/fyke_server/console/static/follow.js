@@ -12,6 +12,7 @@ import { parseExactly } from "./values.js";
 const MAX_CHARACTERS_PER_SECOND = 256 * 1024; // A few thousand changes.
 const REST_MS = 1000;
 const CALM_MS = 1500;
+const MOVING = "Not live: the query is moving, or its server is stopping. Trying again.";
 const FLOOD =
   "Changes come too fast to show each. These rows are a sample, taken every second or so.";
 
@@ -40,6 +41,7 @@ function listen(query, after, sample, view, signal) {
       const frame = parseExactly(data);
       // A flood can outrun the server's history before the socket opens.
       if (frame.code === "cursor_expired") return end(FLOOD);
+      if (frame.code === "not_ready") return end(MOVING);
       if (frame.type === "error") return end(`Not live: ${frame.message}`);
       if (!frame.changes.length) return;
       sample.apply(frame.changes);

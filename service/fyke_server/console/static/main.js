@@ -1,15 +1,24 @@
 // Show the view that the address names, and keep its figures current.
 
+import { chosenGraph } from "./api.js";
+import { refreshStaleCluster, showCluster } from "./cluster.js";
 import { badge, byId, show } from "./dom.js";
-import { edit, startEditor } from "./editor.js";
-import { markCurrentView, queryLink, showOverview } from "./overview.js";
+import { edit, forgetAnswers, startEditor } from "./editor.js";
+import { startPicker } from "./graphs.js";
+import { clearOverview, markCurrentView, queryLink, showOverview } from "./overview.js";
 import { showQuery, startQueryView } from "./query.js";
 import { read, repeat } from "./readings.js";
 import { closeResult } from "./result.js";
-import { showSources } from "./sources.js";
+import { clearSources, showSources } from "./sources.js";
 import "./theme.js";
 
-const CONNECTION = { unauthorized: "needs a token", not_ready: "starting" };
+const CONNECTION = {
+  unauthorized: "needs a token",
+  not_ready: "starting",
+  unknown_graph: "no such graph",
+  broker_unreachable: "no broker",
+};
+const VIEWS = ["#/new", "#/sources", "#/cluster"];
 
 let reading = null;
 let [asked, answered] = [0, 0];
@@ -21,10 +30,11 @@ function showTrouble(problem) {
 }
 
 function render() {
-  if (!reading) return;
+  byId("cluster").hidden = location.hash !== "#/cluster"; // It does not wait for a reading.
+  if (!reading) return markCurrentView();
   const { status, queries } = reading;
   const prefix = queryLink("");
-  if (!["#/new", "#/sources"].includes(location.hash) && !location.hash.startsWith(prefix)) {
+  if (!VIEWS.includes(location.hash) && !location.hash.startsWith(prefix)) {
     const [first] = queries.keys();
     history.replaceState(null, "", first ? queryLink(first) : "#/new");
   }
@@ -41,18 +51,37 @@ function render() {
 }
 
 async function refresh() {
-  const number = ++asked;
+  const [number, graph] = [++asked, chosenGraph()];
   try {
     const fresh = await read();
-    if (number < answered) return; // A later reading has overtaken this one.
+    if (number < answered) return; // A later reading, or another graph, has overtaken this one.
     [reading, answered] = [fresh, number];
   } catch (problem) {
-    return showTrouble(problem);
+    if (graph === chosenGraph()) showTrouble(problem);
+    return;
   }
   badge(byId("connection"), "live", "good");
   show(byId("trouble"));
   showOverview(reading);
+  showCluster(reading.status);
   render();
+}
+
+/** Nothing of the last graph may stay: its Drop button would now act on this one. */
+function switchGraph() {
+  [reading, view, answered] = [null, null, ++asked];
+  byId("confirm").close();
+  showQuery(undefined);
+  closeResult();
+  forgetAnswers();
+  clearOverview();
+  clearSources();
+  byId("editor").hidden = byId("sources").hidden = true;
+  show(byId("missing"));
+  show(byId("trouble"));
+  badge(byId("connection"), "connecting");
+  render();
+  refresh();
 }
 
 /** Open a view and put the focus in it, so that the keyboard need not cross the side bar. */
@@ -73,6 +102,8 @@ startEditor(async (name) => {
   edit();
 });
 startQueryView(go);
+startPicker(switchGraph);
 window.onhashchange = enter;
 byId("sign-in").onclose = refresh;
 repeat(refresh);
+repeat(refreshStaleCluster);

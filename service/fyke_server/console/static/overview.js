@@ -62,6 +62,11 @@ export function markCurrentView() {
   }
 }
 
+export function clearOverview() {
+  queries = [];
+  for (const id of ["totals", "labels", "types", "queries", "queries-note"]) show(byId(id));
+}
+
 export function showOverview({ status, queries: byName }) {
   const totals = {
     nodes: count(status.nodes),

@@ -1,13 +1,13 @@
 // Read the server's figures again and again, and work out rates from them.
 
-import { call, rest } from "./api.js";
+import { call, chosenGraph, graphPath, rest } from "./api.js";
 import { parseExactly } from "./values.js";
 
 const PERIOD_MS = 1000;
 const TIMEOUT_MS = 30_000;
 const SMOOTHED_READINGS = 5;
 
-const earlier = [];
+let earlier = [];
 
 /** Definitions hold users' numbers, which must stay exact. The figures are for arithmetic. */
 function parseQueries(text) {
@@ -20,12 +20,14 @@ function parseQueries(text) {
 
 /** The status, and the queries by name, with rates over the last few readings. */
 export async function read() {
+  const graph = chosenGraph();
   const signal = AbortSignal.timeout(TIMEOUT_MS);
   const [status, queries] = await Promise.all([
-    call("GET", "v1/status", { signal }),
-    call("GET", "v1/queries", { signal, parse: parseQueries }),
+    call("GET", graphPath("v1/status"), { signal }),
+    call("GET", graphPath("v1/queries"), { signal, parse: parseQueries }),
   ]);
   const now = { at: performance.now(), status, queries: new Map(queries.map((q) => [q.name, q])) };
+  earlier = earlier.filter((each) => each.status.graph === graph);
   const growth = (then, old, current, field) =>
     Math.max(0, (current[field] - old[field]) / ((now.at - then.at) / 1000));
   if (earlier.length) status.rate = growth(earlier[0], earlier[0].status, status, "seq");

@@ -1,6 +1,6 @@
 // Fill the table and the witness panel, from a registered query or from a trial.
 
-import { call, queryPath } from "./api.js";
+import { call, graphPath, queryPath } from "./api.js";
 import { byId, show } from "./dom.js";
 import { follow } from "./follow.js";
 import { showRows } from "./rows.js";
@@ -36,5 +36,6 @@ export function showLiveResult(query) {
 }
 
 export function showTrialResult(definition, { columns, result }) {
-  open(columns, result.seq, "console/witness", (row) => ({ definition, row })).load(result);
+  const path = graphPath("console/witness");
+  open(columns, result.seq, path, (row) => ({ definition, row })).load(result);
 }

@@ -1,6 +1,6 @@
 // Sources with their lag, sinks with their backlog, and the latest rejected records.
 
-import { call } from "./api.js";
+import { call, chosenGraph, DEFAULT_GRAPH, graphPath } from "./api.js";
 import { badge, byId, html, note, show, table } from "./dom.js";
 import { bytes, count } from "./values.js";
 
@@ -30,10 +30,12 @@ function sourceOf(source) {
 }
 
 async function showRejected() {
-  const { total } = await call("GET", "v1/rejected?limit=1");
+  const [graph, path] = [chosenGraph(), graphPath("v1/rejected")];
+  const { total } = await call("GET", `${path}?limit=1`);
   if (total === shownTotal) return;
   const after = Math.max(0, total - MAX_RECORDS);
-  const { records } = await call("GET", `v1/rejected?after=${after}&limit=${MAX_RECORDS}`);
+  const { records } = await call("GET", `${path}?after=${after}&limit=${MAX_RECORDS}`);
+  if (graph !== chosenGraph()) return;
   const rows = records
     .reverse()
     .map((record) => [
@@ -57,14 +59,23 @@ function showAlert({ sources, sinks }) {
   badge(byId("source-alert"), text, stuck ? "bad" : "warn");
 }
 
+export function clearSources() {
+  shownTotal = undefined;
+  for (const id of ["source-alert", "rejected", "rejected-count"]) show(byId(id));
+}
+
 export async function showSources(status) {
   showAlert(status);
   if (byId("sources").hidden) return;
-  const { sources, sinks } = status;
+  const { graph, sources, sinks } = status;
+  const none =
+    graph === DEFAULT_GRAPH
+      ? "None. Events come over HTTP only."
+      : `Choose the graph ${DEFAULT_GRAPH}, which lists the sources of all graphs.`;
   show(
     byId("source-list"),
     ...sources.flatMap(sourceOf),
-    !sources.length && note("None. Events come over HTTP only."),
+    !sources.length && note(none),
   );
   const rows = sinks.map((sink) => [
     sink.name,
