@@ -155,4 +155,4 @@ def test_each_command_takes_a_graph_and_passes_over_a_member_that_is_down(server
         assert next_printed(watch) == ("change", 1, 1, "x")
     assert (server.status()["seq"], server.status()["queries"]) == (0, 0)
     assert "no graph named 'other'" in failure("watch", "edges", "--graph-name", "other", env=env)
-    assert "'--graph-name': a graph's name" in failure("watch", "q", "--graph-name=a.b", env=env)
+    assert "a graph's name has up to" in failure("watch", "q", "--graph-name=a.b", env=env)

@@ -144,6 +144,7 @@ def test_both_flavours_take_the_same_arguments():
                 for each in inspect.signature(getattr(kind, name)).parameters.values()
             ]
             for name in names
+            if callable(getattr(kind, name))
         }
 
     assert calls(Client) == calls(AsyncClient)
