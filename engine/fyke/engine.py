@@ -8,10 +8,12 @@ from typing import Any
 from fyke import limits, snapshots
 from fyke.budget import Budget
 from fyke.definition import Definition
-from fyke.errors import QueryConflictError, QueryWarning, RetentionError
+from fyke.errors import QueryConflictError, QueryError, QueryWarning, RetentionError
 from fyke.events import EventBatch
 from fyke.language import QueryPlan, plan_query
 from fyke.matchers import Workshop, unused_packages
+from fyke.matchers.simulation.centres import CentredSubgraphs
+from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.native import load_entries
 from fyke.query import Figures, Query, QueryInfo, RowReader, Tally
 from fyke.registration import Registration
@@ -241,6 +243,14 @@ class Engine:
         """A query's rows now, without registering it."""
         definition = Definition.of({"query": query, **fields})
         return _all_rows(self.prepare(definition, once=True).reader())
+
+    def centred_subgraphs(self, definition: Definition) -> CentredSubgraphs:
+        """A strong simulation's subgraphs now, with the centres of the balls that give each."""
+        if definition.semantics != "strong_simulation":
+            raise QueryError(f"only strong_simulation has balls, not {definition.semantics}")
+        matcher = self.prepare(definition).finish().body.drivers[0].matcher
+        assert isinstance(matcher, SimulationMatcher)
+        return matcher.centred_subgraphs()
 
     def install(self, name: str, registration: Registration) -> None:
         """Make a registration live as of the latest step, in place of any query of that name."""

@@ -2,7 +2,7 @@
 
 from fyke.definition import SIMULATIONS, Definition
 from fyke.errors import QueryError
-from fyke.language.plan import Kind, PatternEdge
+from fyke.language.plan import Kind, PatternEdge, Plan
 
 PATH_SEMANTICS = '"simulation" and "dual_simulation" take it'
 # What each index is for: a pattern's semantics, or another kind of query.
@@ -38,3 +38,8 @@ def distances_from(start: int, edges: list[PatternEdge]) -> dict[int, int]:
                     hops[far] = hops[node] + 1
                     queue.append(far)
     return hops
+
+
+def diameter(plan: Plan) -> int:
+    """The most hops between two nodes of a connected pattern, whatever the arrows."""
+    return max(max(distances_from(node, plan.edges).values()) for node in range(len(plan.nodes)))

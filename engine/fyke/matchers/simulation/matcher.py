@@ -12,9 +12,10 @@ from fyke import limits
 from fyke.analysis.roles import Need, Roles, minimise, roles_of
 from fyke.language import Plan
 from fyke.language.paths import Hop, text_of
-from fyke.language.results import distances_from
+from fyke.language.results import diameter
 from fyke.matchers.base import Context
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
+from fyke.matchers.simulation.centres import CentredSubgraphs, copy_subgraphs
 from fyke.matchers.simulation.fixpoint import begin_index, finish_index, index_need
 from fyke.matchers.simulation.joins import UNFINISHED, find_candidates, join_need
 from fyke.matchers.simulation.report import EDGES, PAIRS, SUBGRAPHS, Report
@@ -83,8 +84,7 @@ class SimulationMatcher:
             columns = [role[node] for node in plan.returned.values()]
         self._report.columns.assign(np.array(columns, np.int32))
         if is_strong:  # The radius is that of the pattern as written.
-            hops = (distances_from(node, plan.edges).values() for node in range(len(plan.nodes)))
-            self._standing.subgraphs.finder.radius = max(map(max, hops))
+            self._standing.subgraphs.finder.radius = diameter(plan)
 
     def build(self, stamp: int, matches: Matches) -> bool:
         standing = self._standing
@@ -214,6 +214,9 @@ class SimulationMatcher:
             own = words[starts[at] : stops[at]]
             members = [own[own >> role & 1 != 0] >> 32 for role in self._roles.of_node]
             yield int(centres[at]), members
+
+    def centred_subgraphs(self) -> CentredSubgraphs:
+        return copy_subgraphs(self._standing.subgraphs, self._store, self._roles.of_node)
 
     def explain(self) -> dict[str, Any]:
         plan, roles, asked = self._plan, self._roles, self._plan.definition.index
