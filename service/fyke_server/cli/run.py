@@ -1,4 +1,4 @@
-"""`fyke run`: replay files or topics against queries in this process."""
+"""`fyke run`: replay files or topics against queries in this process, or match once on Dask."""
 
 import time
 import warnings
@@ -17,6 +17,7 @@ from fyke_server.cli.durations import Span, spans_by_type
 from fyke_server.cli.failures import QueryFailure
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
+from fyke_server.cli.on_dask import check_dask_flags, run_on_dask
 from fyke_server.cli.options import (
     THREADS_HELP,
     GreedyOptions,
@@ -75,6 +76,13 @@ _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
     help="Start at the records of this time, such as 2025-03-03T09:00, or 24h for a day ago.",
 )
 @click.option("--until", "stop", type=Moment(), help="Stop before the records of this time.")
+@click.option(
+    "--dask",
+    "scheduler",
+    metavar="ADDRESS",
+    help="Match a strong simulation once on this Dask scheduler's workers, which share out the"
+    " --graph files.",
+)
 @semantics_option
 @click.option(
     "--index",
@@ -117,6 +125,7 @@ def run(
     topics: tuple[str, ...],
     start: int | None,
     stop: int | None,
+    scheduler: str | None,
     semantics: str | None,
     index: str | None,
     params: dict[str, Any],
@@ -137,9 +146,14 @@ def run(
       fyke run --query 'MATCH (a)-->(b)-->(a)' --events edges.txt
       fyke run --query *.cypher --graph a.jsonl --events b.jsonl --output summary
       fyke run --query rings.cypher --kafka 127.0.0.1:9092 --topic payments --from 7d
+      fyke run --dask 127.0.0.1:8786 --query team.json --graph parts/*.csv
     """
-    from fyke.language import plan_query  # Other commands need not wait for the parser.
-
+    read_queries = partial(_read_queries, queries, semantics, params, window, index)
+    if scheduler is not None:
+        check_dask_flags(graph_files)
+        named = read_queries()
+        run_on_dask(scheduler, named, graph_files, mappings, form, not no_initial)
+        return
     if bool(event_files) == bool(topics):
         raise click.UsageError("Give either --events, or --kafka with --topic.")
     if topics:
@@ -151,8 +165,7 @@ def run(
     else:
         raise click.UsageError("--from and --until choose among the records of a --topic.")
     check_inputs([*graph_files, *event_files, *(q for q in queries if q == STANDARD_INPUT)])
-    named = _named([read_query(query, semantics, params, window, index=index) for query in queries])
-    _check_queries(named, plan_query)
+    named = read_queries()
     warm_up(source.definition for source in named.values())
     engine = fyke.Engine(threads=threads)
     if retention:
@@ -176,6 +189,20 @@ def run(
     else:
         summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
         output.write_json_lines(summaries)
+
+
+def _read_queries(
+    queries: Sequence[str],
+    semantics: str | None,
+    params: dict[str, Any],
+    window: dict[str, str],
+    index: str | None,
+) -> dict[str, QuerySource]:
+    from fyke.language import plan_query  # Other commands need not wait for the parser.
+
+    named = _named([read_query(query, semantics, params, window, index=index) for query in queries])
+    _check_queries(named, plan_query)
+    return named
 
 
 def _named(sources: Sequence[QuerySource]) -> dict[str, QuerySource]:
