@@ -135,6 +135,12 @@ def test_an_unreachable_scheduler_is_named(nowhere, monkeypatch):
     assert message.startswith(f"Error: cannot reach the Dask scheduler at {nowhere}: ")
 
 
+def test_an_address_that_dask_cannot_read_is_named(nowhere):
+    pytest.importorskip("distributed")
+    message = failure("--dask", f"http://{nowhere}", *PAIR, "--graph", "a.csv")
+    assert f"at http://{nowhere}: unknown address scheme 'http'" in message
+
+
 def test_a_missing_extra_is_named(nowhere, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert "pip install 'fyke[dask]'" in failure("--dask", nowhere, *PAIR, "--graph", "a.csv")

@@ -10,6 +10,7 @@ from typing import Any
 
 from distributed import Client, Future, KilledWorker
 from distributed.client import FutureCancelledError
+from distributed.comm import get_address_host_port
 
 import fyke
 from fyke.errors import FykeError
@@ -50,9 +51,11 @@ def _lost(worker: str) -> FykeError:
 def connect(address: str) -> Iterator[DaskWorkers]:
     """Raises `FykeError` if the cluster cannot be reached, is not fit for fyke, or breaks up."""
     # Dask would log what the errors here say in one line.
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)
+    for name in ("distributed", "distributed.client"):
+        logging.getLogger(name).setLevel(logging.CRITICAL)
     place = f"the Dask scheduler at {address}"
     try:
+        get_address_host_port(address)  # A client that fails on this hangs as it closes.
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
         cause = str(error.__cause__ or "") or error
@@ -63,7 +66,9 @@ def connect(address: str) -> Iterator[DaskWorkers]:
             yield DaskWorkers(client)
         except KilledWorker as error:
             raise _lost(error.last_worker.address) from None
-        except (FutureCancelledError, OSError) as error:
+        except FutureCancelledError as error:
+            raise FykeError(f"{place} gave up the run: {error.reason}") from None
+        except OSError as error:
             raise FykeError(f"lost {place}: {error}") from None
 
 
