@@ -76,6 +76,13 @@ def edge(src, dst, kind="R", **more):
     return {"src": src, "dst": dst, "type": kind, **more}
 
 
+def test_a_ball_runs_on_through_sites_that_its_own_does_not_touch(tmp_path):
+    parts, definition = [[edge(at, at + 1)] for at in range(6)], strong("MATCH (a)-->()-->()-->(d)")
+    assert counted(rows_of(matched(tmp_path, parts, definition))) == in_one_process(
+        parts, definition
+    )
+
+
 def test_a_ball_follows_other_types_against_their_arrows_through_other_sites(tmp_path):
     zigzag = [edge(f"a{at}", f"b{at + step}") for at in range(4) for step in (0, 1)]
     shortcut = [[edge("hub", "a0", "S")], [edge("hub", "b4", "T")], [edge("hub", "a3", "T")]]
