@@ -58,7 +58,7 @@ def connect(address: str) -> Iterator[DaskWorkers]:
         get_address_host_port(address)  # A client that fails on this hangs as it closes.
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
     except (OSError, ValueError) as error:
-        cause = str(error.__cause__ or "") or error
+        cause = str(error.__cause__ or "").rpartition(">: ")[2] or error  # Less a repr.
         raise FykeError(f"cannot reach {place}: {cause}") from None
     with client:
         try:
