@@ -60,7 +60,8 @@ def test_the_manuals_examples_print_what_it_shows(dask, monkeypatch):
     monkeypatch.setenv("PATH", os.path.dirname(FYKE), prepend=os.pathsep)  # noqa: PTH120
     (example,) = examples("dask.md", {"127.0.0.1:8786": dask.scheduler.address})
     output = example._replace(command=f"exec 2>&1; {example.command}").run()
-    assert example.shows(output), output
+    # Workers that are slow to start cause a line of progress.
+    assert example.shows(output.removeprefix("Matching q1\n")), output
 
 
 @pytest.mark.parametrize("way", ["nodes apart", "with copies"])
