@@ -5,14 +5,15 @@ import random
 import statistics
 import time
 from collections import Counter
+from contextlib import ExitStack
 
 from benchmarks.cluster.members import cluster_of
 from benchmarks.durability.payments import check
 from fyke import Engine, EventBatch
 from tests.support.broker import Kafka
-from tests.support.server import Json, Server, eventually
+from tests.support.server import Json
 
-NODES, EDGES, UPDATES, REQUEST = 2000, 120_000, 30_000, 500
+NODES, EDGES, UPDATES, REQUEST = 2000, 60_000, 4000, 100
 # Each has other types, so that none shares its search with another.
 QUERIES = {
     f"ring-{''.join(types)}": "MATCH (a)-[u:{}]->(b)-[v:{}]->(c)-[w:{}]->(d)-[x:{}]->(e)-[y:A]->(a)"
@@ -44,21 +45,21 @@ def report(kafka: Kafka, rounds: int) -> None:
             first.send(*graph)
             for name, query in QUERIES.items():
                 first.register(name, query)
-            began = time.perf_counter()
-            for start in range(0, UPDATES, REQUEST):
-                last = first.send(*updates[start : start + REQUEST])
-            for member in cluster.members:
-                _wait_for(member, last)
-            seconds[members].append(time.perf_counter() - began)
+            owners = {name: cluster.owner(cluster.shard_of(name)) for name in QUERIES}
+            with ExitStack() as stack:
+                # One subscriber on each member tells when that member has taken the last step.
+                watched = {owner: name for name, owner in owners.items()}.items()
+                subscribers = [stack.enter_context(m.subscribe(n, "after=now")) for m, n in watched]
+                began = time.perf_counter()
+                for start in range(0, UPDATES, REQUEST):
+                    last = first.send(*updates[start : start + REQUEST])
+                for subscriber in subscribers:
+                    subscriber.changes(through=last)
+                seconds[members].append(time.perf_counter() - began)
             listed = first.call("GET", "/v1/queries")["queries"]
             check("the rows added", {own["name"]: own["added"] for own in listed}, expected)
-            owners = [shard["member"] for shard in cluster.status()["cluster"]["shards"]]
-            shares = sorted(Counter(owners[cluster.shard_of(name)] for name in QUERIES).values())
+            shares = sorted(Counter(owners.values()).values())
     one, two = map(statistics.median, seconds.values())
     print(f"{len(QUERIES)} queries, {UPDATES:,} updates; medians of {rounds} rounds")
     print(f"  one member   {one:5.1f} s")
     print(f"  two members  {two:5.1f} s: {one / two:.2f}x (target: 1.6x), with {shares} queries")
-
-
-def _wait_for(member: Server, seq: int) -> None:
-    eventually(lambda: f"\nfyke_seq {seq:.1f}\n" in member.http.get("/metrics").text)

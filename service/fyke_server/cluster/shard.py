@@ -22,9 +22,10 @@ from fyke_server.settings import MIB
 
 logger = logging.getLogger(__name__)
 
-# A transaction costs a few milliseconds however little it has. Subscribers do not wait for it.
-_COMMIT_SECONDS = 0.1
-_PROGRESS_SECONDS = 2  # For a commit that has nothing else.
+# A transaction costs several milliseconds however little it has, and only sinks wait for it.
+_SINK_SECONDS = 0.1
+_QUIET_SECONDS = 2
+_COMMIT_BYTES = 4 * MIB
 _MOST_WAITING_BYTES = 32 * MIB  # Past this, the shard's graphs wait for the broker.
 
 
@@ -41,7 +42,7 @@ class Shard:
         self._waiting: dict[str, Output] = {}
         self._waiting_bytes = 0
         self._attempt: tuple[dict[str, Output], Books] | None = None  # Its outcome is not known.
-        self._is_hurried = False
+        self._is_hurried = self._has_parcels = False
         self._news = Pulse()
 
     def add(self, graph: str, output: Output) -> None:
@@ -52,6 +53,7 @@ class Shard:
             self._news.fire()
         if output:
             self._waiting_bytes += output.size()
+            self._has_parcels |= bool(output.parcels)
             self._news.fire()
 
     async def room(self) -> None:
@@ -114,25 +116,22 @@ class Shard:
         return self.books.tally.commit == commit
 
     async def _commit_next(self, producer: Producer) -> None:
+        def is_due() -> bool:
+            return self._is_hurried or self.is_lost or self._waiting_bytes >= _COMMIT_BYTES
+
         await self._news.until(lambda: self._waiting or self.is_lost)
-        await self._news.until(
-            lambda: self._is_hurried or self.is_lost or any(self._waiting.values()),
-            _PROGRESS_SECONDS,
-        )
+        await self._news.until(lambda: is_due() or self._has_parcels, _QUIET_SECONDS)
         if self.is_lost:
             return
-        began = time.monotonic()
-        outputs, self._waiting, self._waiting_bytes = self._waiting, {}, 0
+        began, outputs = time.monotonic(), self._waiting
+        self._waiting, self._waiting_bytes, self._has_parcels = {}, 0, False
         records, books = self.books.records(outputs)
         self._attempt = outputs, books
         self._news.fire()
         books.placed(await producer.transact(records))
         self.books, self._attempt = books, None
         self._news.fire()
-        await self._news.until(
-            lambda: self._is_hurried or self._waiting_bytes >= _MOST_WAITING_BYTES,
-            began + _COMMIT_SECONDS - time.monotonic(),
-        )
+        await self._news.until(is_due, began + _SINK_SECONDS - time.monotonic())
 
     def _report(self, trouble: str | None) -> None:
         if trouble and trouble != self.trouble:
