@@ -73,6 +73,7 @@ def main() -> None:
                 path.write_text(f"version = 1\n{mapping}")
                 flags = ["--mapping", str(path)] if mapping else []
                 rates[name].append(fyke_rate(kafka, topics[name], events, *flags))
+                print(f"  {name}: {rates[name][-1]:,.0f} records/s", flush=True)
     native = statistics.median(rates["native events"])
     print(f"{options.events:,} records, the median of {options.rounds} rounds (target: 0.5x)")
     for name, own in rates.items():

@@ -9,7 +9,7 @@ from contextlib import closing
 from fyke import Definition
 from fyke_server import startup
 from fyke_server.connectors import couriers_of, kafka_source
-from fyke_server.errors import Code, RequestError
+from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
 from fyke_server.host import Host
 from fyke_server.housekeeping import Housekeeper
@@ -31,8 +31,7 @@ class Standalone(Host):
     def __init__(self, settings: Settings, url: str, queries: Mapping[str, Definition]) -> None:
         super().__init__(settings, url)
         self._queries = queries
-        self._opened: dict[str, asyncio.Task[Service]] = {}
-        self._begun: list[Service] = []
+        self._making: dict[str, asyncio.Task[str | None]] = {}
         self._courier_threads: list[Future[None]] = []
 
     async def start(self) -> None:
@@ -51,7 +50,7 @@ class Standalone(Host):
 
     async def close(self) -> None:
         await super().close()
-        for service in self._begun:
+        for service in self.services.values():
             service.housekeeper.stop()
             for source in service.sources:
                 source.stop()
@@ -60,7 +59,7 @@ class Standalone(Host):
         if self.ready and self._courier_threads:
             threads = map(asyncio.wrap_future, self._courier_threads)
             await asyncio.wait(threads, timeout=_COURIER_SECONDS)
-        for service in self._begun:
+        for service in self.services.values():
             service.sequencer.stop()
 
     async def graphs(self) -> list[str]:
@@ -69,14 +68,11 @@ class Standalone(Host):
     async def find(self, graph: str, *, create: bool) -> bool:
         if graph in self.services:
             return False
-        if is_new := graph not in self._opened:
-            self.check_new(graph, len(self._opened), create=create)
-            try:
-                make_folder(self.settings.of_graph(graph).data)
-            except OSError as error:
-                cause = f"cannot make a folder for the graph {graph!r}: {error.strerror}"
-                raise RequestError(Code.STORAGE_FAILED, cause) from None
-        await asyncio.shield(self._open(graph))
+        if is_new := graph not in self._making:
+            self.check_new(graph, len(self.services) + len(self._making), create=create)
+            self._making[graph] = self.spawn(self._make(graph))
+        if cause := await asyncio.shield(self._making[graph]):
+            raise RequestError(Code.STORAGE_FAILED, f"cannot make the graph {graph!r}: {cause}")
         return is_new
 
     async def service_of(self, graph: str) -> Service:
@@ -92,27 +88,31 @@ class Standalone(Host):
     async def _sources_complete_until(self) -> int | None:
         return await self.services[DEFAULT_GRAPH].complete_until()
 
-    def _open(self, graph: str) -> "asyncio.Task[Service]":
-        if graph not in self._opened:
-            self._opened[graph] = self.spawn(self._recover(graph))
-        return self._opened[graph]
+    async def _make(self, graph: str) -> str | None:
+        """Return why that failed, if it did. A full disk must not end the other graphs."""
+        try:
+            make_folder(self.settings.of_graph(graph).data)
+            await self._open(graph)
+        except (OSError, ServeError, RequestError) as error:
+            return str(error)
+        finally:
+            del self._making[graph]
+        return None
 
-    async def _recover(self, graph: str) -> Service:
+    async def _open(self, graph: str) -> None:
         settings = self.settings.of_graph(graph)
         history, housekeeper = History(settings.history_mib * MIB), Housekeeper(settings)
         service = Service(settings, Sequencer(), history, [], couriers_of(settings), housekeeper)
-        self._begun.append(service)
         queries = self._queries if graph == DEFAULT_GRAPH else {}
         starting = start_thread("recovery", startup.start, settings, history, queries)
         self.threads.add(starting)
+        starting.add_done_callback(self.threads.discard)
         state = await asyncio.wrap_future(starting)
-        self.threads.remove(starting)
         self.spawn_thread("sequencer", _sequence, service, state)
         self.spawn_thread("housekeeper", housekeeper.run, service.sequencer)
         for courier in service.couriers:
             self._courier_threads.append(self.spawn_thread("sink", courier.run, service.sequencer))
         self.services[graph] = service
-        return service
 
 
 def _sequence(service: Service, state: State) -> None:

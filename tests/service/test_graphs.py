@@ -70,3 +70,11 @@ def test_a_read_token_only_reads_there_too_and_a_sink_is_told_the_graph(tmp_path
             assert http.post("/v1/graphs/a/match", json={"query": EDGES}, headers=reader).is_success
             (record,) = eventually(receiver.records)
     assert (record["graph"], record["query"], record["seq"]) == ("a", "q", 1)
+
+
+def test_a_graph_that_cannot_be_stored_is_refused_and_the_server_goes_on(tmp_path):
+    with serving(tmp_path) as server:
+        (obstacle := tmp_path / "graphs" / "acme" / "log.sqlite").mkdir(parents=True)
+        problem(server.http.put("/v1/graphs/acme"), 503, "storage_failed")
+        obstacle.rmdir()
+        assert server.call("POST", "/v1/graphs/acme/events", edge(1, 2))["seq"] == 1
