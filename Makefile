@@ -6,7 +6,7 @@ KILLS := 500
 ROUNDS := 1
 SECONDS := 150
 
-.PHONY: help demo test test-engine test-service test-kafka test-rest cluster simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test test-engine test-service test-kafka test-rest cluster dask console simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -32,7 +32,7 @@ test-kafka: $(INSTALLED)
 
 test-rest: $(INSTALLED)
 	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka \
-		--ignore tests/cluster
+		--ignore tests/cluster --ignore tests/console --ignore tests/distributed
 
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
@@ -40,6 +40,12 @@ test-engine: $(INSTALLED)
 
 cluster: $(INSTALLED) ## Test clusters of real processes, through ROUNDS rounds of kills, freezes and restarts
 	FYKE_TEST_ROUNDS=$(ROUNDS) $(BIN)/pytest -p no:cacheprovider tests/cluster
+
+dask: $(INSTALLED) ## Test strong simulation on a real scheduler and its workers
+	$(BIN)/pytest -p no:cacheprovider tests/distributed
+
+console: $(INSTALLED) ## Test the console in Chromium
+	$(BIN)/pytest -p no:cacheprovider tests/console
 
 simulate: $(INSTALLED) ## Drive the sequencer and storage through crashes, from SEEDS seeds
 	FYKE_TEST_SEEDS=$(SEEDS) $(BIN)/pytest -q tests/service/simulation
