@@ -117,11 +117,12 @@ class Tenancy:
         return {shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in new}
 
     async def _let_go(self, replica: Replica) -> None:
-        lost = {shard for shard in self._claimed if shard.is_lost}
-        self._claimed, self.active = self._claimed - lost, self.active - lost
-        async with replica.turn:
-            for shard in lost:
-                await replica.release(shard.number)
+        """Also of those that are lost meanwhile, since they may be among the next arrivals."""
+        while lost := {shard for shard in self._claimed if shard.is_lost}:
+            self._claimed, self.active = self._claimed - lost, self.active - lost
+            async with replica.turn:
+                for shard in lost:
+                    await replica.release(shard.number)
 
     async def _activate(self, replica: Replica) -> None:
         """A shard takes requests once it knows all that its former owner can have answered."""
