@@ -109,6 +109,7 @@ class Shard:
             (outputs, books), self._attempt = self._attempt, None
             if books.tally.commit == commit:
                 self.books = books
+                self._news.fire()
             else:
                 later, self._waiting, self._waiting_bytes = self._waiting, {}, 0
                 for graph, output in [*outputs.items(), *later.items()]:

@@ -1,0 +1,83 @@
+"""Orders of events that real members meet too seldom for a test to wait for them."""
+
+import asyncio
+from types import SimpleNamespace
+
+from fyke_server.cluster.outputs import Output, Packed
+from fyke_server.cluster.pulse import Pulse
+from fyke_server.cluster.shard import Shard
+from fyke_server.cluster.tasks import scoped_tasks
+from fyke_server.cluster.tenancy import Tenancy
+from fyke_server.cluster.topics import Topics
+from fyke_server.settings import Settings
+
+
+def shard(number):
+    return Shard(number, SimpleNamespace(topics=Topics(Settings())), None, Pulse())
+
+
+async def a_moment():
+    for _ in range(10):
+        await asyncio.sleep(0)
+
+
+def test_a_shard_that_is_lost_while_another_is_released_is_released_too():
+    """Its next arrival would otherwise find it still on the replica."""
+
+    async def run():
+        first, second, kept = map(shard, range(3))
+        released = []
+
+        async def release(number):
+            released.append(number)
+            second.lose()
+
+        registry = SimpleNamespace(graphs={"default": None})
+        member = SimpleNamespace(replica_settings=Settings(), registry=registry)
+        tenancy = Tenancy(member, "default")
+        tenancy._claimed, tenancy.active = {first, second, kept}, {first, second, kept}
+        first.lose()
+        await tenancy._let_go(SimpleNamespace(turn=asyncio.Lock(), release=release))
+        assert (released, tenancy.active) == ([0, 1], {kept})
+
+    asyncio.run(run())
+
+
+def test_a_task_that_is_cancelled_while_its_block_ends_does_not_go_on():
+    async def run():
+        closed = asyncio.Event()
+
+        async def close_slowly():
+            try:
+                await asyncio.Event().wait()
+            finally:
+                await closed.wait()
+
+        async def work():
+            async with scoped_tasks() as tasks:
+                tasks.create_task(close_slowly())
+                await asyncio.sleep(0)
+
+        task = asyncio.create_task(work())
+        await a_moment()
+        task.cancel()
+        await a_moment()
+        closed.set()
+        await asyncio.wait([task])
+        assert task.cancelled()
+
+    asyncio.run(run())
+
+
+def test_a_sink_hears_of_a_first_commit_whose_answer_was_lost():
+    async def run():
+        own, outputs = shard(0), {"default": Output(1, parcels=[Packed("hook", "q", b"{}\n")])}
+        _, books = own.books.records(outputs)
+        own._attempt = outputs, books
+        given = asyncio.create_task(own.has_given("hook"))
+        await a_moment()
+        assert own._goes_on_from(books.tally.commit)
+        await a_moment()
+        assert given.done()
+
+    asyncio.run(run())
