@@ -1,6 +1,7 @@
 """Write records: each once and in order, and in transactions where the producer has an identity."""
 
 import asyncio
+import logging
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Self
@@ -19,6 +20,17 @@ Keyed = tuple[bytes | None, bytes | None]  # A key and a value.
 
 _BATCH_BYTES = MIB // 2  # A broker takes about 1 MiB in a batch by default.
 _TRANSACTION_SECONDS = 15  # A new cluster first makes the topics that transactions need.
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """aiokafka also gives a failure that it raises to futures of its own, which nobody awaits."""
+    is_unheard = record.getMessage().startswith("Future exception was never retrieved")
+    return not (
+        is_unheard and record.exc_info and isinstance(record.exc_info[1], errors.KafkaError)
+    )
+
+
+logging.getLogger("asyncio").addFilter(_is_news)
 
 
 class Producer:
