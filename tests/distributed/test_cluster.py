@@ -144,7 +144,7 @@ def test_an_address_that_dask_cannot_read_is_named(nowhere):
 
 def test_a_missing_extra_is_named(nowhere, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    assert "pip install 'fyke[dask]'" in failure("--dask", nowhere, *PAIR, "--graph", "a.csv")
+    assert "add fyke's extra `dask`" in failure("--dask", nowhere, *PAIR, "--graph", "a.csv")
 
 
 @pytest.mark.parametrize(

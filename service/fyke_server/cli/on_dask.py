@@ -59,7 +59,7 @@ def run_on_dask(
         except QueryError as error:
             raise Failure(f"{source.file or f'query {name}'}: {error}") from None
     if find_spec("distributed") is None:
-        raise Failure("--dask needs Dask, which is not installed: pip install 'fyke[dask]'")
+        raise Failure("--dask needs Dask, which is not installed: add fyke's extra `dask`")
     from fyke_server.distributed.cluster import connect
 
     # A worker has a current folder of its own.

@@ -54,7 +54,9 @@ async def _trim(member: "Member", tenancy: "Tenancy") -> tuple[str | None, bool]
     if not member.settings.snapshots:
         await asyncio.to_thread(shelf.discard_before, graph, usable[1].offset)
         return None, is_done
-    token = member.registry.shelf or (await asyncio.to_thread(shelf.tokens))[0]
+    token = member.registry.shelf or min(await asyncio.to_thread(shelf.tokens), default=None)
+    if token is None:
+        return "the file `shelf-…` is gone from --snapshots; restart the members", True
     strangers = [url for url, report in reports.items() if _lacks(report, token)]
     if not strangers and None not in reports.values():
         if member.registry.shelf is None:

@@ -20,6 +20,7 @@ Keyed = tuple[bytes | None, bytes | None]  # A key and a value.
 
 _BATCH_BYTES = MIB // 2  # A broker takes about 1 MiB in a batch by default.
 _TRANSACTION_SECONDS = 15  # A new cluster first makes the topics that transactions need.
+_LEAST_BYTES_A_SECOND = 4 * MIB  # A large transaction is given more time.
 
 
 def _is_news(record: logging.LogRecord) -> bool:
@@ -75,7 +76,8 @@ class Producer:
 
     async def transact(self, records: Mapping[Partition, Sequence[Keyed]]) -> dict[Partition, int]:
         """Write all or none. Return the offset past each partition's last record."""
-        async with self._calling():
+        size = sum(len(value or b"") for own in records.values() for _, value in own)
+        async with self._calling(size / _LEAST_BYTES_A_SECOND):
             await self._producer.begin_transaction()
             # A transaction would commit even if one of its sends failed.
             ends = await asyncio.gather(*map(self._send, records, records.values()))
@@ -87,8 +89,10 @@ class Producer:
         sent = [await self._producer.send(topic, value, key, number) for key, value in records]
         return int((await asyncio.gather(*sent))[-1].offset) + 1
 
-    def _calling(self) -> Any:
-        return self._access.calling(self._producer.client, _TRANSACTION_SECONDS)
+    def _calling(self, more_seconds: float = 0) -> Any:
+        return self._access.calling(
+            self._producer.client, _TRANSACTION_SECONDS + round(more_seconds)
+        )
 
 
 class Writer(Producer):
