@@ -6,7 +6,7 @@ KILLS := 500
 ROUNDS := 1
 SECONDS := 150
 
-.PHONY: help demo test test-engine test-service test-kafka test-rest cluster dask console simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test test-engine test-service test-rest broker cluster dask console simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -21,14 +21,11 @@ $(INSTALLED): pyproject.toml requirements.lock
 demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment stream
 	@$(BIN)/fyke demo
 
-test: $(INSTALLED) ## Run the tests: the engine's with bounds checks, and its random ones also without
-	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-engine test-service test-rest test-kafka
+test: $(INSTALLED) ## Run the main tests: the engine's with bounds checks, and its random ones also without
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-engine test-service test-rest
 
 test-service: $(INSTALLED)
 	$(BIN)/pytest tests/service
-
-test-kafka: $(INSTALLED)
-	$(BIN)/pytest -p no:cacheprovider tests/kafka
 
 test-rest: $(INSTALLED)
 	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka \
@@ -37,6 +34,9 @@ test-rest: $(INSTALLED)
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
+
+broker: $(INSTALLED) ## Test sources and sinks on a real Kafka broker
+	$(BIN)/pytest -p no:cacheprovider tests/kafka
 
 cluster: $(INSTALLED) ## Test clusters of real processes, through ROUNDS rounds of kills, freezes and restarts
 	FYKE_TEST_ROUNDS=$(ROUNDS) $(BIN)/pytest -p no:cacheprovider tests/cluster
