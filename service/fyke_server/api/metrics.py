@@ -118,8 +118,6 @@ def _of_sequencer(sequencer: Sequencer) -> Iterator[Metric]:
 
 
 def _of_shards(shards: list[ShardStatus]) -> Iterator[Metric]:
-    if not shards:
-        return
     lags = (([str(each.shard)], each.lag) for each in shards if each.lag is not None)
     yield _family("shard_lag_records", "Records of logs left to commit.", ["shard"], lags)
     states = (
