@@ -4,9 +4,10 @@ INSTALLED := .venv/.installed
 SEEDS := 300
 KILLS := 500
 ROUNDS := 1
+KAFKA_EXAMPLE := tests/cli/test_scripts.py::test_cycles_produced_into_kafka_reach_a_subscriber_and_leave_again
 SECONDS := 150
 
-.PHONY: help demo test test-engine test-service test-rest broker cluster dask console simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test test-engine test-service test-cli test-rest broker cluster dask console simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -22,21 +23,24 @@ demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment 
 	@$(BIN)/fyke demo
 
 test: $(INSTALLED) ## Run the main tests: the engine's with bounds checks, and its random ones also without
-	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-engine test-service test-rest
+	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-engine test-service test-cli test-rest
 
 test-service: $(INSTALLED)
 	$(BIN)/pytest tests/service
 
+test-cli: $(INSTALLED)
+	$(BIN)/pytest -p no:cacheprovider tests/cli --deselect $(KAFKA_EXAMPLE)
+
 test-rest: $(INSTALLED)
 	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka \
-		--ignore tests/cluster --ignore tests/console --ignore tests/distributed
+		--ignore tests/cli --ignore tests/cluster --ignore tests/console --ignore tests/distributed
 
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
 
 broker: $(INSTALLED) ## Test sources and sinks on a real Kafka broker
-	$(BIN)/pytest -p no:cacheprovider tests/kafka
+	$(BIN)/pytest -p no:cacheprovider tests/kafka $(KAFKA_EXAMPLE)
 
 cluster: $(INSTALLED) ## Test clusters of real processes, through ROUNDS rounds of kills, freezes and restarts
 	FYKE_TEST_ROUNDS=$(ROUNDS) $(BIN)/pytest -p no:cacheprovider tests/cluster
