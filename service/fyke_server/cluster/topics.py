@@ -13,7 +13,6 @@ _KEPT = {
     "retention.bytes": -1,
     "message.timestamp.type": "LogAppendTime",
 }
-_LEAST_SEGMENT_BYTES = MIB  # A broker takes no less.
 
 
 @dataclass(frozen=True)
@@ -67,7 +66,7 @@ class Topics:
         settings, recent = self.settings, max(self.history_bytes, 16 * MIB)
         changes = {"retention.ms": settings.history_ms, "retention.bytes": 2 * recent}
         # A new owner reads all of its progress, and only segments that are closed are compacted.
-        progress = {"cleanup.policy": "compact", "segment.bytes": 2 * _LEAST_SEGMENT_BYTES}
+        progress = {"cleanup.policy": "compact", "segment.bytes": 2 * MIB}
         configs = {
             self.changes(0).topic: _KEPT | changes | {"segment.bytes": recent},
             self.progress(0).topic: progress,
