@@ -25,14 +25,15 @@ from fyke_server.errors import ServeError
 from fyke_server.formats import mapping
 from fyke_server.formats.errors import InputError, MappingError
 from fyke_server.formats.mapping_file import read_mapping
-from fyke_server.formats.toml import NAME_PATTERN, read_toml
-from fyke_server.graphs import DEFAULT_GRAPH, GRAPH_RULE, is_graph_name
+from fyke_server.formats.toml import read_toml
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import GRAPH_RULE, NAME_PATTERN, TOPIC_PATTERN, is_graph_name
 from fyke_server.settings import GraphChoice, Sink
 
 _SECRET_PREFIX = "whsec_"
 _LEAST_KEY_BYTES, _MOST_KEY_BYTES = 24, 64  # As Standard Webhooks asks.
 _Name = Annotated[str, Field(pattern=NAME_PATTERN)]
-_Topic = Annotated[str, Field(pattern=mapping.TOPIC_PATTERN)]
+_Topic = Annotated[str, Field(pattern=TOPIC_PATTERN)]
 
 
 class _Table(BaseModel):

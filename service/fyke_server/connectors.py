@@ -4,7 +4,7 @@ import uvloop
 
 from fyke_server.errors import ServeError
 from fyke_server.settings import Settings, Sink
-from fyke_server.sinks.courier import Courier, Target
+from fyke_server.sinks.targets import Target
 from fyke_server.sinks.webhook import Webhook
 from fyke_server.sources import Intake, Source
 
@@ -28,11 +28,6 @@ def kafka_source(settings: Settings, intake: Intake) -> Source:
     from fyke_server.sources.kafka import KafkaSource
 
     return KafkaSource(Access(settings), settings, intake)
-
-
-def couriers_of(settings: Settings) -> list[Courier]:
-    sinks = sorted(settings.all_sinks(), key=lambda sink: sink.url is None)
-    return [Courier(sink, target_of(sink, settings)) for sink in sinks]
 
 
 def target_of(sink: Sink, settings: Settings) -> Target:

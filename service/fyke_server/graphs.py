@@ -1,18 +1,11 @@
-"""What a graph may be called, and where its files are."""
+"""Which graphs a data folder has, and where their files are."""
 
-import re
 from pathlib import Path
 
+from fyke_server.names import is_graph_name
+
 DEFAULT_GRAPH = "default"
-# A name stays as it is in a URL, a folder's name and a topic's, where a dot parts the names.
-GRAPH_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_-]{0,63}$"
-GRAPH_RULE = "name has up to 64 of A-Z, a-z, 0-9, _ and -, and does not start with -"
-
 _FOLDER = "graphs"
-
-
-def is_graph_name(text: str) -> bool:
-    return re.fullmatch(GRAPH_PATTERN, text) is not None
 
 
 def graph_folder(data: Path, graph: str) -> Path:

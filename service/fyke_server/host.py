@@ -17,8 +17,7 @@ from fyke_server.allowance import Allowance
 from fyke_server.errors import Code, RequestError
 from fyke_server.service import Service
 from fyke_server.settings import MIB, Settings
-from fyke_server.sinks.courier import SinkStatus
-from fyke_server.statuses import ShardStatus, Surroundings
+from fyke_server.statuses import ShardStatus, SinkStatus, Surroundings
 from fyke_server.threads import start_thread
 
 logger = logging.getLogger(__name__)

@@ -11,14 +11,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack
 from typing import NamedTuple
 
-from pydantic import BaseModel, Field
-
 from fyke import warm_up
 from fyke.snapshots import GraphReader
 from fyke_server.errors import Code, RequestError
 from fyke_server.sequencer import Sequencer
 from fyke_server.settings import MIB, Settings
 from fyke_server.state import State
+from fyke_server.statuses import StorageStatus
 from fyke_server.storage import snapshots
 from fyke_server.storage.history import Feed, Kept
 from fyke_server.storage.log import START
@@ -35,12 +34,6 @@ _BUSY_SHARE, _QUIET_SHARE = 2, 16
 _QUIET_SECONDS = 2
 # Costly queries make even a short log slow to replay, so this much work also makes one due.
 _WORK_SECONDS = 60
-
-
-class StorageStatus(BaseModel):
-    snapshots: int = Field(description="How many have been written since the server started.")
-    is_saving: bool
-    message: str | None = Field(description="Why the last attempt at a snapshot failed.")
 
 
 class Begun(NamedTuple):

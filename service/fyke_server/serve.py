@@ -22,9 +22,9 @@ from fastapi import FastAPI
 
 from fyke import Definition
 from fyke_server import startup
-from fyke_server.api.app import create_app
 from fyke_server.api.lines import LineProtocol
 from fyke_server.api.requests import MAX_DEFINITION_MIB
+from fyke_server.app import create_app
 from fyke_server.connectors import check_kafka
 from fyke_server.errors import ServeError
 from fyke_server.graphs import graph_folder, stored_graphs
@@ -32,7 +32,7 @@ from fyke_server.host import Host
 from fyke_server.logs import logging_as
 from fyke_server.recovery import trail
 from fyke_server.settings import MIB, Settings
-from fyke_server.standalone import Standalone
+from fyke_server.standalone.server import Standalone
 from fyke_server.storage.folder import LOG_NAME, MEMBER_NAME, locked
 from fyke_server.ticker import Ticker
 

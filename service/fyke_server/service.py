@@ -21,8 +21,8 @@ from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.housekeeping import Housekeeper
 from fyke_server.sequencer import Sequencer
 from fyke_server.settings import Settings
-from fyke_server.sinks.courier import Courier
 from fyke_server.sinks.opening import Opening
+from fyke_server.sinks.targets import Sender
 from fyke_server.sources import Source
 from fyke_server.state import Built, State
 from fyke_server.storage.entries import Delivery, Receipt
@@ -68,7 +68,7 @@ class Service:
     sequencer: Sequencer
     history: History
     sources: list[Source]
-    couriers: list[Courier]
+    senders: list[Sender]
     housekeeper: Housekeeper
 
     def __post_init__(self) -> None:

@@ -1,13 +1,46 @@
-"""The parts of a status that a cluster gathers from its members."""
+"""What the parts of a server say of themselves in `/v1/status`."""
 
 from typing import Literal, NamedTuple
 
 from pydantic import BaseModel, Field
 
-from fyke_server.sinks.courier import SinkStatus
-from fyke_server.sources import SourceStatus
-
+SourceState = Literal["starting", "running", "waiting", "paused", "retrying", "failed"]
+SinkState = Literal["running", "retrying", "failed"]
 ShardState = Literal["running", "loading", "retrying", "unknown"]
+
+
+class StorageStatus(BaseModel):
+    snapshots: int = Field(description="How many have been written since the server started.")
+    is_saving: bool
+    message: str | None = Field(description="Why the last attempt at a snapshot failed.")
+
+
+class PartitionStatus(BaseModel):
+    topic: str
+    partition: int
+    offset: int = Field(description="The first offset that is not yet applied.")
+    end: int = Field(description="The offset past the last committed record.")
+    lag: int
+
+
+class SourceStatus(BaseModel):
+    type: Literal["kafka"]
+    brokers: str
+    topics: list[str]
+    state: SourceState
+    message: str | None = Field(description="Why the source is not simply running.")
+    lag: int | None = Field(description="Offsets left to apply. Null while that is not known.")
+    rejected: int = Field(description="Invalid records so far. `/v1/rejected` lists them.")
+    partitions: list[PartitionStatus]
+
+
+class SinkStatus(BaseModel):
+    name: str
+    type: Literal["webhook", "kafka"]
+    state: SinkState
+    message: str | None = Field(description="Why the sink is not simply running.")
+    waiting_records: int
+    waiting_bytes: int
 
 
 class ShardStatus(BaseModel):

@@ -1,8 +1,9 @@
-"""Run long work on a thread of its own."""
+"""Run work on a thread of its own."""
 
 import threading
-from collections.abc import Callable
-from concurrent.futures import Future
+from collections import deque
+from collections.abc import Callable, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -21,3 +22,18 @@ def start_thread(name: str, function: Callable[..., T], *arguments: Any) -> Futu
 
     threading.Thread(target=run, name=name, daemon=True).start()
     return outcome
+
+
+def ahead(items: Iterator[T], count: int) -> Generator[T, None, None]:
+    """Make the next few items on another thread, while the caller deals with this one.
+
+    No item may be None. Not for a pipe: stopping waits for the item that is under way.
+    """
+    worker = ThreadPoolExecutor(1, "fyke-read")
+    try:
+        coming = deque(worker.submit(next, items, None) for _ in range(count))
+        while (item := coming.popleft().result()) is not None:
+            coming.append(worker.submit(next, items, None))
+            yield item
+    finally:
+        worker.shutdown(cancel_futures=True)

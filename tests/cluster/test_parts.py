@@ -6,7 +6,7 @@ import pytest
 
 from fyke_server.cluster import parts
 from fyke_server.errors import ServeError
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 
 
 def records(log, start, stop):

@@ -6,10 +6,10 @@ from types import SimpleNamespace
 from fyke_server.cluster.outputs import Output, Packed
 from fyke_server.cluster.pulse import Pulse
 from fyke_server.cluster.shard import Shard
-from fyke_server.cluster.tasks import scoped_tasks
 from fyke_server.cluster.tenancy import Tenancy
 from fyke_server.cluster.topics import Topics
 from fyke_server.settings import Settings
+from fyke_server.tasks import scoped_tasks
 
 
 def shard(number):

@@ -9,7 +9,7 @@ import pytest
 from fyke_server.formats import InputError
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from tests.naive.graph import Graph
 from tests.support import database
 from tests.support.database import UNCHANGED, Database, contents

@@ -12,7 +12,7 @@ from fyke_server.formats.mapped import objects
 from fyke_server.formats.mapped.encodings import read_json
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from tests.naive.mapping import events_of
 
 FIELDS = ["a", "b", "p.a", "p.q.b"]

@@ -4,7 +4,7 @@ import random
 import pytest
 
 from fyke.events import NO_TIME
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources.merge import Merge
 from fyke_server.storage.entries import Partition

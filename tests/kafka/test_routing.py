@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.settings import GraphChoice, Settings
 from fyke_server.sources.merge import Merge
 from fyke_server.storage.entries import Partition

@@ -5,7 +5,7 @@ import random
 import msgspec
 import pytest
 
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources import SourceFailedError, transactions
 from fyke_server.sources.merge import Merge

@@ -20,10 +20,11 @@ from fyke_server.api.lines import line_of
 from fyke_server.api.problems import problem_of
 from fyke_server.api.refusals import PASSING
 from fyke_server.api.requests import host_of
-from fyke_server.api.stalls import StallWatch, first_of
+from fyke_server.api.stalls import StallWatch
 from fyke_server.api.starts import Start
 from fyke_server.errors import Code, RequestError
 from fyke_server.storage.history import Cursor, Feed
+from fyke_server.tasks import first_of
 
 router = APIRouter(tags=["changes"])
 

@@ -13,17 +13,17 @@ import base64
 import hmac
 import ipaddress
 import re
+from collections.abc import Collection
 from urllib.parse import urlsplit
 
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fyke_server.api.refusals import refuse
-from fyke_server.console.files import FILES
 from fyke_server.errors import Code, RequestError
 from fyke_server.host import Host
 
-_PUBLIC_PATHS = {"/healthz", "/readyz", *FILES}  # Probes have no token; the console asks for one.
+_PROBES = ("/healthz", "/readyz")
 _READING_POSTS = re.compile(
     r"/v1/(match|explain|compare|queries/[^/]+/witness)|/console/(layout|trial|witness)"
 )
@@ -31,8 +31,10 @@ _NEED_THE_GRAPH = ("/v1/", "/readyz", "/console/")
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, host: Host) -> None:
+    def __init__(self, app: ASGIApp, host: Host, files: Collection[str]) -> None:
+        """Probes have no token, and neither has a browser that asks for the console's `files`."""
         settings = host.settings
+        self._files = files
         self._app = app
         self._host = host
         self._origins = settings.allowed_origins
@@ -67,14 +69,15 @@ class Guard:
                 Code.FORBIDDEN_ORIGIN,
                 f"pages from {origin} may not use this server; --allow-origin admits them",
             )
-        guarded = scope["path"] not in _PUBLIC_PATHS
+        is_file = scope["path"] in self._files
+        guarded = not (is_file or scope["path"] in _PROBES)
         if self._token and guarded and not _has_token(scope, headers, self._token):
             if not (self._read_token and _has_token(scope, headers, self._read_token)):
                 raise RequestError(Code.UNAUTHORIZED, "send this server's token as a bearer token")
             if not _only_reads(scope):
                 raise RequestError(Code.READ_ONLY, "this token may only read")
         must_wait = not self._host.ready
-        if must_wait and scope["path"].startswith(_NEED_THE_GRAPH) and scope["path"] not in FILES:
+        if must_wait and scope["path"].startswith(_NEED_THE_GRAPH) and not is_file:
             raise RequestError(
                 Code.NOT_READY, "the server is loading its kernels and its log; try again shortly"
             )

@@ -22,10 +22,15 @@ from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.host import Host
 from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
-from fyke_server.sinks.courier import SinkState, SinkStatus
-from fyke_server.sources import SourceState, SourceStatus
 from fyke_server.state import State
-from fyke_server.statuses import ShardState, ShardStatus
+from fyke_server.statuses import (
+    ShardState,
+    ShardStatus,
+    SinkState,
+    SinkStatus,
+    SourceState,
+    SourceStatus,
+)
 
 router = APIRouter(tags=["status"])
 

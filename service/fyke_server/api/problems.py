@@ -21,7 +21,7 @@ from fyke.errors import (
     UnknownRowError,
 )
 from fyke_server.errors import Code, RequestError
-from fyke_server.formats.toml import NAME_RULE
+from fyke_server.names import NAME_RULE
 
 MEDIA_TYPE = "application/problem+json"
 

@@ -17,14 +17,13 @@ from fyke_server.api.requests import (
     service_of,
 )
 from fyke_server.catalog import Description
-from fyke_server.formats.toml import NAME_PATTERN
+from fyke_server.names import NAME_PATTERN
 from fyke_server.service import Rows
 
 router = APIRouter(tags=["queries"])
 
 _MAX_ROWS = 1_000_000
 
-# A name stays as it is in a URL, a file name or a metric's label.
 NewName = Annotated[str, Path(pattern=NAME_PATTERN)]
 
 _AMENDMENT_EXAMPLE = '{"params": {"min": 500}}'

@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Awaitable, Coroutine
+from collections.abc import Awaitable
 
 from starlette.requests import HTTPConnection
 
@@ -41,17 +41,3 @@ class StallWatch:
                 "client": connection.client and connection.client.host,
             },
         )
-
-
-async def first_of(work: Coroutine[None, None, None], *ends: Coroutine[None, None, object]) -> bool:
-    """Run some work, and give it up when any of the others returns. Say whether it was done."""
-    tasks = [asyncio.create_task(each) for each in (work, *ends)]
-    try:
-        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
-    finally:
-        for task in tasks:
-            task.cancel()
-        await asyncio.gather(*tasks, return_exceptions=True)
-    if done == {tasks[0]}:
-        tasks[0].result()
-    return done == {tasks[0]}

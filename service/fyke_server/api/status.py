@@ -9,12 +9,9 @@ from pydantic import BaseModel, Field
 import fyke
 from fyke_server.api.requests import Parameters, TheHost, TheService
 from fyke_server.host import Host
-from fyke_server.housekeeping import StorageStatus
 from fyke_server.service import Service
-from fyke_server.sinks.courier import SinkStatus
-from fyke_server.sources import SourceStatus
 from fyke_server.state import State
-from fyke_server.statuses import ClusterStatus
+from fyke_server.statuses import ClusterStatus, SinkStatus, SourceStatus, StorageStatus
 from fyke_server.storage.entries import Rejected
 
 router = APIRouter(tags=["status"])
@@ -80,7 +77,7 @@ def status_of(host: Host, service: Service, state: State) -> Status:
         temporary_queries=len(state.queries.temporary),
         subscribers=host.subscribers.in_use,
         storage=service.housekeeper.status(),
-        sinks=[courier.status(state.sinks.outbox) for courier in service.couriers],
+        sinks=[sender.status(state.sinks.outbox) for sender in service.senders],
         sources=[source.status(state.log) for source in service.sources],
         **asdict(state.engine.statistics()),
     )

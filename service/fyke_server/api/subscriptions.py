@@ -14,10 +14,11 @@ from fyke_server.api import frames
 from fyke_server.api.following import Subscription
 from fyke_server.api.problems import Problem, problem_of
 from fyke_server.api.requests import DEFINITION_EXAMPLE, TheService, parse_object
-from fyke_server.api.stalls import StallWatch, first_of
+from fyke_server.api.stalls import StallWatch
 from fyke_server.api.starts import Start
 from fyke_server.errors import Code, RequestError
 from fyke_server.storage.history import Cursor, Feed
+from fyke_server.tasks import first_of
 
 router = APIRouter()
 

@@ -4,7 +4,8 @@ import click
 import httpx
 
 from fyke.errors import EventError, FykeError
-from fyke_server.cli.client import Client, RefusedError, ServerError, UnreachableError, with_client
+from fyke_client import Client, RefusedError, ServerError, UnreachableError
+from fyke_server.cli.client import with_client
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings

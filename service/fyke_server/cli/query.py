@@ -5,7 +5,8 @@ from typing import Any
 
 import click
 
-from fyke_server.cli.client import Client, RefusedError, with_client
+from fyke_client import Client, RefusedError
+from fyke_server.cli.client import with_client
 from fyke_server.cli.escapes import visible, visible_json
 from fyke_server.cli.failures import Failure, QueryFailure
 from fyke_server.cli.options import param_option, semantics_option, window_option

@@ -11,7 +11,7 @@ from fyke.spans import text_of
 from fyke_server.cli.durations import Duration, Span, spans_by_type
 from fyke_server.cli.options import THREADS_HELP
 from fyke_server.cli.tokens import checked_token
-from fyke_server.graphs import GRAPH_PATTERN
+from fyke_server.names import GRAPH_PATTERN, TOPIC_PATTERN
 from fyke_server.settings import LogFormat, Settings
 
 _DEFAULTS = Settings()
@@ -47,7 +47,7 @@ _SECONDS = _Number(min=0, min_open=True, max=86_400)
 _ADDRESS = r"([\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?"
 BROKERS = _Matching(rf"{_ADDRESS}(,{_ADDRESS})*", "HOST:PORT, or several with commas between")
 _HOST = _Matching(r"[\w.-]+", "a host name with no port")
-TOPIC = _Matching(r"[A-Za-z0-9._-]{1,249}", "a topic's name")
+TOPIC = _Matching(TOPIC_PATTERN, "a topic's name")
 _CLUSTER = _Matching(GRAPH_PATTERN, "a name of up to 64 letters, digits, _ and -")
 _MEMBER = _Matching(rf"https?://{_ADDRESS}", "an address such as http://10.0.0.5:8000")
 _ORIGIN = _Matching(rf"[a-z][a-z0-9+.-]*://{_ADDRESS}", "an origin such as https://app.example")

@@ -6,8 +6,9 @@ from typing import Literal
 
 import click
 
+from fyke_client import Client
 from fyke_server.cli import output
-from fyke_server.cli.client import Client, with_client
+from fyke_server.cli.client import with_client
 from fyke_server.cli.displays import Csv, JsonLines, Table
 
 

@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 from fastapi import APIRouter, FastAPI
 
 from fyke import Definition
-from fyke_server.api.app import create_app
+from fyke_server.app import create_app
 from fyke_server.cluster.member import Member
 from fyke_server.cluster.peers import REPORT_PATH
 from fyke_server.cluster.reports import Report

@@ -13,12 +13,13 @@ from fyke_server.cluster.broker import Broker
 from fyke_server.cluster.progress import Amount, Sent
 from fyke_server.cluster.reading import follow
 from fyke_server.cluster.shard import Shard
-from fyke_server.cluster.tasks import scoped_tasks
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.consumer import OffsetGoneError
 from fyke_server.settings import Sink
-from fyke_server.sinks.courier import SinkStatus, Target, TargetError, Trouble
+from fyke_server.sinks.targets import Target, TargetError, Trouble
+from fyke_server.statuses import SinkStatus
 from fyke_server.storage.outbox import Parcel, Place
+from fyke_server.tasks import scoped_tasks
 
 _SAVE_SECONDS = 1  # A webhook is sent again what it took in this time before a move.
 _decode = msgspec.msgpack.Decoder(Sent).decode

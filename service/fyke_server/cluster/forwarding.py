@@ -15,9 +15,9 @@ from websockets.exceptions import ConnectionClosed, WebSocketException
 
 from fyke_server.api.addressing import full_path
 from fyke_server.api.lines import line_of
-from fyke_server.api.stalls import first_of
 from fyke_server.cluster.member import Member
 from fyke_server.errors import Code, RequestError
+from fyke_server.tasks import first_of
 
 SHARDS_HEADER = "fyke-shards"  # Those that the sender takes the receiver to serve.
 

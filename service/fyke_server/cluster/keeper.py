@@ -7,9 +7,9 @@ from contextlib import ExitStack
 
 from fyke import SnapshotError, warm_up
 from fyke_server import startup
-from fyke_server.cluster.ledger import Ledger
 from fyke_server.cluster.placement import Placement
 from fyke_server.cluster.shelf import Saved, Shelf
+from fyke_server.cluster.stand_ins import MemoryLog
 from fyke_server.cluster.state import ReplicaState
 from fyke_server.housekeeping import Begun, Housekeeper
 from fyke_server.sequencer import Sequencer
@@ -84,11 +84,11 @@ def restore(
         except SnapshotError as error:
             logger.warning("%s of the graph %r is damaged: %s", saved.name(), graph, error)
             continue
-        state = ReplicaState(engine, Ledger(opened.ledger[0]), history, settings, placement)
+        state = ReplicaState(engine, MemoryLog(opened.ledger[0]), history, settings, placement)
         state.start_at(*saved)
         history.publish([], engine.seq)
         for query in opened.contents.queries:
             state.queries.open(query.registered, query.floor)
             state.queries.send_away(query.registered.name)
         return state
-    return ReplicaState(engine, Ledger(), history, settings, placement)
+    return ReplicaState(engine, MemoryLog(), history, settings, placement)

@@ -21,7 +21,6 @@ from fyke_server.cluster.registry import Graph, Registry
 from fyke_server.cluster.reporting import Reporter
 from fyke_server.cluster.shard import Shard
 from fyke_server.cluster.shelf import Shelf
-from fyke_server.cluster.tasks import scoped_tasks
 from fyke_server.cluster.tenancy import Tenancy
 from fyke_server.connectors import kafka_source, target_of
 from fyke_server.errors import ServeError
@@ -30,9 +29,9 @@ from fyke_server.host import Host
 from fyke_server.kafka.access import BrokerError
 from fyke_server.service import Service
 from fyke_server.settings import Settings, Sink
-from fyke_server.sinks.courier import SinkStatus
-from fyke_server.statuses import ShardStatus, Surroundings
+from fyke_server.statuses import ShardStatus, SinkStatus, Surroundings
 from fyke_server.storage.folder import MEMBER_NAME
+from fyke_server.tasks import scoped_tasks
 from fyke_server.threads import start_thread
 
 T = TypeVar("T")

@@ -24,7 +24,6 @@ from fyke_server.cluster.progress import Books
 from fyke_server.cluster.pulse import Pulse
 from fyke_server.cluster.registry import Claim, Graph, Identity, Registry, Shelved, SinkSeen
 from fyke_server.cluster.shelf import Shelf
-from fyke_server.cluster.tasks import scoped_tasks
 from fyke_server.errors import ServeError
 from fyke_server.graphs import stored_graphs
 from fyke_server.kafka.access import BrokerError
@@ -39,6 +38,7 @@ from fyke_server.storage.history import History
 from fyke_server.storage.log import Log, Mark
 from fyke_server.storage.outbox import Outbox
 from fyke_server.storage.snapshots import Contents
+from fyke_server.tasks import scoped_tasks
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fyke_server.errors import ServeError
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 
 # Of all that a cluster keeps in Kafka and beside it. Members of different formats never mix.
 FORMAT_VERSION = 1

@@ -12,10 +12,10 @@ from pydantic import ValidationError
 from fyke_server.cluster.broker import Broker, persistently
 from fyke_server.cluster.pulse import Pulse
 from fyke_server.cluster.reports import Report, Reports
-from fyke_server.cluster.tasks import scoped_tasks
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.group import Group
 from fyke_server.settings import Settings
+from fyke_server.tasks import scoped_tasks
 
 logger = logging.getLogger(__name__)
 

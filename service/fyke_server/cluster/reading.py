@@ -5,7 +5,7 @@ from collections.abc import AsyncGenerator
 from typing import NamedTuple
 
 from fyke_server.cluster.parts import Joiner, Message
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.kafka.access import Access, BrokerError
 from fyke_server.kafka.consumer import Reader
 from fyke_server.storage.entries import Partition

@@ -11,8 +11,7 @@ from fyke_server.cluster.shard import Shard
 from fyke_server.errors import RequestError
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.kafka.access import BrokerError
-from fyke_server.sources import SourceStatus
-from fyke_server.statuses import ClusterStatus, ShardState, ShardStatus, Surroundings
+from fyke_server.statuses import ClusterStatus, ShardState, ShardStatus, SourceStatus, Surroundings
 
 if TYPE_CHECKING:
     from fyke_server.cluster.member import Member

@@ -4,9 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from pydantic import BaseModel
 
-from fyke_server.sinks.courier import SinkStatus
-from fyke_server.sources import SourceStatus
-from fyke_server.statuses import MemberStatus, ShardStatus
+from fyke_server.statuses import MemberStatus, ShardStatus, SinkStatus, SourceStatus
 
 _WORST_LAST = ("running", "retrying", "failed")
 

@@ -10,9 +10,9 @@ from contextlib import ExitStack
 
 from fyke import Definition, Engine, QueryError, warm_up
 from fyke.rows import ChangeBlock
-from fyke_server.cluster.ledger import Ledger, Tray
 from fyke_server.cluster.outputs import Changes, Output, Packed, Standing
 from fyke_server.cluster.placement import Placement
+from fyke_server.cluster.stand_ins import MemoryLog, Tray
 from fyke_server.errors import ServeError
 from fyke_server.settings import Settings
 from fyke_server.state import Built, State
@@ -24,10 +24,10 @@ logger = logging.getLogger(__name__)
 
 class ReplicaState(State):
     def __init__(
-        self, engine: Engine, ledger: Ledger, history: History, settings: Settings, at: Placement
+        self, engine: Engine, log: MemoryLog, history: History, settings: Settings, at: Placement
     ) -> None:
-        tray = Tray(ledger.db, settings.graph, self._put)
-        super().__init__(engine, ledger, history, settings, tray)
+        tray = Tray(log.db, settings.graph, self._put)
+        super().__init__(engine, log, history, settings, tray)
         self.placement = at
         self.offset = self.resume = 0  # Those of the last message.
         self.held: dict[int, Output] = {}

@@ -19,12 +19,12 @@ from fyke_server.cluster.outputs import Holding
 from fyke_server.cluster.replica import Replica
 from fyke_server.cluster.service import ReplicaService
 from fyke_server.cluster.shard import Shard
-from fyke_server.cluster.tasks import scoped_tasks
 from fyke_server.cluster.trimming import keep_trimmed
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.consumer import OffsetGoneError
 from fyke_server.settings import MIB
 from fyke_server.storage.history import History
+from fyke_server.tasks import scoped_tasks
 from fyke_server.threads import start_thread
 
 if TYPE_CHECKING:

@@ -13,8 +13,8 @@ import polars as pl
 from fyke.limits import MAX_FUTURE_MS
 from fyke_server.formats.errors import excerpt
 from fyke_server.formats.json_writer import ObjectWriter
+from fyke_server.formats.lines import FAILED_CELL
 from fyke_server.formats.mapping import Mapping, Role
-from fyke_server.formats.records import FAILED_CELL
 from fyke_server.formats.roles import Plan
 from fyke_server.formats.times import explain_time, read_times
 from fyke_server.formats.values import (

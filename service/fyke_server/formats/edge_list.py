@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.errors import InputError, excerpt
-from fyke_server.formats.records import FAILED_CELL, RecordSyntax
+from fyke_server.formats.lines import FAILED_CELL, RecordSyntax
 from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.text import Piece
 

@@ -15,8 +15,8 @@ from fyke_server.formats.errors import InputError, excerpt
 from fyke_server.formats.json_events import read_json_lines, read_json_values
 from fyke_server.formats.json_files import with_mapping
 from fyke_server.formats.layout import find_layout
+from fyke_server.formats.lines import COMMENT
 from fyke_server.formats.mapping import Mapping, flag_of
-from fyke_server.formats.records import COMMENT
 from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.text import PIECE_BYTES, Piece, TextFile, gathered, joined, whole_lines
 

@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.errors import InputError, excerpt
-from fyke_server.formats.records import RecordSyntax
+from fyke_server.formats.lines import RecordSyntax
 from fyke_server.formats.text import Piece, whole_lines
 
 # No character that JSON or a backquoted name would have to escape.

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from fyke_server.formats.edge_list import COLUMN_NAME, is_edge
 from fyke_server.formats.errors import InputError, excerpt
+from fyke_server.formats.lines import COMMENT
 from fyke_server.formats.mapping import BLANKS, Mapping
-from fyke_server.formats.records import COMMENT
 from fyke_server.formats.roles import explain_missing_roles, is_header
 
 # Among equally good delimiters the first wins. Commas and spaces are the likeliest inside a cell.

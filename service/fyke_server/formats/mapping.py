@@ -10,6 +10,7 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validat
 
 from fyke_server.formats.errors import MappingError
 from fyke_server.formats.rules import EdgeRule, NodeRule, is_constant
+from fyke_server.names import TOPIC_PATTERN
 
 Role = Literal["src", "dst", "node", "id", "ts", "type", "labels", "op"]
 Kind = str  # One that `_KIND` admits, or "json" for cells that are JSON already.
@@ -22,7 +23,6 @@ _Name = Annotated[str, Field(min_length=1)]
 
 BLANKS = " "  # As a delimiter, it stands for any run of spaces and tabs.
 
-TOPIC_PATTERN = r"^[A-Za-z0-9._-]{1,249}$"
 _KIND = (
     r"^((string|int|float|bool)(\[\])?|ignore|time(\((s|ms|us|ns|days)\))?|decimal\(-?\d{1,3}\))$"
 )

@@ -1,39 +1,38 @@
-"""Split lines into fields with one regular expression call, for formats of one record a line."""
+"""Records as a topic or a file has them, before anything is known of their content."""
 
-import re
-from collections.abc import Callable
-
-from fyke_server.formats.errors import InputError
-from fyke_server.formats.text import Piece
-
-# What a spreadsheet exports for a failed formula. As a comment, its row would vanish unseen.
-FAILED_CELL = r"#(?:N/A|NAME\?|(?:DIV/0|NULL|NUM|REF|SPILL|VALUE)!)"
-
-# SNAP marks comments with `#`, and KONECT with `%`. Only a lone `%` counts, as `%20` may be an id.
-COMMENT = rf"(?!{FAILED_CELL})(?:#|%(?=[%\s]))[^\n]*+"
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
 
 
-class RecordSyntax:
-    """Lines that hold a `record` or nothing, then perhaps a comment.
+@dataclass(frozen=True)
+class Records:
+    """Some records of one place. A topic's also have keys and times."""
 
-    `record` is a regular expression with two or more groups. `explain` says what is wrong with a
-    line that does not fit.
-    """
+    origin: str
+    numbers: Sequence[int]  # Lines or offsets.
+    values: Sequence[bytes | None]
+    topic: str | None = None
+    keys: Sequence[bytes | None] = ()
+    times: Sequence[int] = ()
 
-    def __init__(self, record: str, explain: Callable[[str], str]) -> None:
-        self._line = re.compile(
-            rf"^[ \t]*+(?:{COMMENT}|(?:{record})(?:[ \t]++{COMMENT}|[ \t]*+)|)\n", re.MULTILINE
-        )
-        self._explain = explain
+    def __len__(self) -> int:
+        return len(self.values)
 
-    def fits(self, line: str) -> bool:
-        return self._line.match(line + "\n") is not None
+    def part(self, start: int, stop: int) -> "Records":
+        own = slice(start, stop)
+        numbers, values = self.numbers[own], self.values[own]
+        return Records(self.origin, numbers, values, self.topic, self.keys[own], self.times[own])
 
-    def split(self, piece: Piece) -> list[tuple[str, ...]]:
-        """Return each line's groups, all empty where it has no record."""
-        records = self._line.findall(piece.text)
-        if len(records) < len(piece.lines):
-            for number, line in enumerate(piece.text.split("\n"), piece.line):
-                if not self.fits(line):
-                    raise InputError(piece.file, number, self._explain(line))
-        return records
+    def context(self, wanted: set[str]) -> dict[str, Sequence[Any]]:
+        """The fields that only a topic's records have, as far as they are `wanted`."""
+        if self.topic is None:
+            return {}
+        found: dict[str, Sequence[Any]] = {}
+        if "$timestamp" in wanted:
+            found["$timestamp"] = self.times
+        if "$topic" in wanted:
+            found["$topic"] = [self.topic] * len(self)
+        if "$key" in wanted:
+            found["$key"] = [key and key.decode(errors="backslashreplace") for key in self.keys]
+        return found

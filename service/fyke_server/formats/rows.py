@@ -12,8 +12,8 @@ import polars as pl
 
 from fyke_server.formats.errors import excerpt
 from fyke_server.formats.layout import Layout
+from fyke_server.formats.lines import FAILED_CELL
 from fyke_server.formats.mapping import BLANKS
-from fyke_server.formats.records import FAILED_CELL
 from fyke_server.formats.text import Piece
 
 # After a stray quote the rest of the file is one cell, which must not be held whole.

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import polars as pl
 
-from fyke_server.formats.ahead import ahead
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.conversion import Converted, Converter
 from fyke_server.formats.doubts import doubts_of_cells
@@ -19,6 +18,7 @@ from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.roles import Plan, find_column, missing_columns, plan_columns
 from fyke_server.formats.rows import Block
 from fyke_server.formats.steps import Steps
+from fyke_server.threads import ahead
 
 _Convert = Callable[[Sequence[pl.Series], pl.Series | None], Converted]
 _CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun too late.

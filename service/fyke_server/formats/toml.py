@@ -10,11 +10,9 @@ from pydantic import BaseModel, ValidationError
 
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.text import TextFile
+from fyke_server.names import NAME_PATTERN, NAME_RULE
 
 Model = TypeVar("Model", bound=BaseModel)
-
-NAME_PATTERN = r"^[A-Za-z0-9_][A-Za-z0-9_.-]{0,127}$"
-NAME_RULE = "name has up to 128 of A-Z, a-z, 0-9, _, . and -, and starts with no . or -"
 
 _VARIABLE = re.compile(r"\$(\$?)\{([A-Za-z_][A-Za-z0-9_]*)\}")
 # What a word processor or a web page puts in place of a quote or a space.

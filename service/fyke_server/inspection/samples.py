@@ -16,7 +16,7 @@ from fyke_server.formats.events import first_record, reader_for
 from fyke_server.formats.json_files import EVENT_FIELDS
 from fyke_server.formats.layout import guess_table
 from fyke_server.formats.mapping import BLANKS, Mapping
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.formats.text import Piece, TextFile
 
 SAMPLE_RECORDS = 1000

@@ -10,8 +10,8 @@ from fyke.errors import FykeError
 from fyke_server.formats import InputError, TextFile, read_events
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.records import Records
 from fyke_server.formats.roles import is_header
-from fyke_server.formats.stream import Records
 from fyke_server.inspection import samples
 from fyke_server.inspection.samples import SAMPLE_RECORDS, Sample
 from fyke_server.settings import Settings

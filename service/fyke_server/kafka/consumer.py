@@ -7,7 +7,7 @@ from typing import Any, Self
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition, errors
 
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.kafka import topics
 from fyke_server.kafka.access import Access, close_all
 from fyke_server.settings import MIB

@@ -5,8 +5,6 @@ Nothing is written until all that is needed has been read and checked.
 
 import logging
 import os
-from collections.abc import Generator, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +23,7 @@ from fyke_server.storage.log import START, Log
 from fyke_server.storage.outbox import Outbox
 from fyke_server.storage.snapshots import Contents
 from fyke_server.storage.watermark import Watermark
+from fyke_server.threads import ahead
 
 logger = logging.getLogger(__name__)
 
@@ -100,7 +99,7 @@ def _newest_sound(paths: list[Path], log: Log, engine: Engine) -> _Start:
                 contents, changes, graph, _ = snapshots.read(file)
                 if log.mark(contents.mark.position) != contents.mark:
                     raise SnapshotError("the log does not go on from it")
-                with closing(_read_ahead(graph)) as parts:
+                with closing(ahead(graph, 1)) as parts:
                     engine.restore(parts, threads=os.cpu_count())
             return _Start(contents, changes, flaws)
         except SnapshotError as error:
@@ -116,12 +115,3 @@ def _newest_sound(paths: list[Path], log: Log, engine: Engine) -> _Start:
             f"and {log.db.path} no longer reaches back to the start"
         )
     return _Start(Contents(START, []), [], flaws)
-
-
-def _read_ahead(parts: Iterator[bytes]) -> Generator[bytes, None, None]:
-    """Read and check each part on another thread, while the one before is loaded."""
-    with ThreadPoolExecutor(1) as reader:
-        coming = reader.submit(next, parts, None)
-        while (part := coming.result()) is not None:
-            coming = reader.submit(next, parts, None)
-            yield part

@@ -13,8 +13,8 @@ import msgspec
 from fyke_server.kafka.access import Access, BrokerError
 from fyke_server.kafka.producer import Record, Writer
 from fyke_server.settings import DEAD_LETTER_SINK, Sink
-from fyke_server.sinks.courier import TargetError
 from fyke_server.sinks.records import DeadLetter
+from fyke_server.sinks.targets import TargetError
 from fyke_server.storage.outbox import Parcel, Place
 
 

@@ -15,7 +15,7 @@ import httpx
 import fyke
 from fyke_server.addresses import is_loopback
 from fyke_server.settings import Sink
-from fyke_server.sinks.courier import TargetError
+from fyke_server.sinks.targets import TargetError
 from fyke_server.storage.outbox import Parcel, Place
 
 _DEADLINE_SECONDS = 15

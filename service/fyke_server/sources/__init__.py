@@ -3,17 +3,16 @@
 import asyncio
 from collections.abc import Mapping
 from contextlib import AbstractAsyncContextManager
-from typing import Any, Literal, NamedTuple, Protocol
-
-from pydantic import BaseModel, Field
+from typing import Any, NamedTuple, Protocol
 
 from fyke import EventBatch
 from fyke.errors import FykeError
+from fyke_server.statuses import SourceStatus
 from fyke_server.storage.entries import Delivery, Partition
 from fyke_server.storage.log import Log
 
 Offsets = dict[Partition, int]  # Each one's next record to read.
-SourceState = Literal["starting", "running", "waiting", "paused", "retrying", "failed"]
+
 
 # A partition of which this many are held is read no further, which bounds memory to about one
 # fetch for each. It is enough to work on while the next fetch is under way.
@@ -22,25 +21,6 @@ FULL_RECORDS = 5_000
 
 class SourceFailedError(FykeError):
     """The source can go on only after the operator has acted. Nothing is lost meanwhile."""
-
-
-class PartitionStatus(BaseModel):
-    topic: str
-    partition: int
-    offset: int = Field(description="The first offset that is not yet applied.")
-    end: int = Field(description="The offset past the last committed record.")
-    lag: int
-
-
-class SourceStatus(BaseModel):
-    type: Literal["kafka"]
-    brokers: str
-    topics: list[str]
-    state: SourceState
-    message: str | None = Field(description="Why the source is not simply running.")
-    lag: int | None = Field(description="Offsets left to apply. Null while that is not known.")
-    rejected: int = Field(description="Invalid records so far. `/v1/rejected` lists them.")
-    partitions: list[PartitionStatus]
 
 
 class Routed(NamedTuple):

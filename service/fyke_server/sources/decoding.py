@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fyke import EventBatch, EventError
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.storage.entries import Partition, Rejected
 

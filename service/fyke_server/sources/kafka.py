@@ -19,16 +19,9 @@ from fyke_server.kafka.access import Access, BrokerError
 from fyke_server.kafka.consumer import OffsetGoneError, Reader
 from fyke_server.kafka.topics import Topic
 from fyke_server.settings import Settings
-from fyke_server.sources import (
-    Inlet,
-    Intake,
-    Offsets,
-    PartitionStatus,
-    SourceFailedError,
-    SourceState,
-    SourceStatus,
-)
+from fyke_server.sources import Inlet, Intake, Offsets, SourceFailedError
 from fyke_server.sources.merge import Merge
+from fyke_server.statuses import PartitionStatus, SourceState, SourceStatus
 from fyke_server.storage.entries import Partition
 from fyke_server.storage.log import Log
 

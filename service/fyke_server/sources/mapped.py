@@ -7,7 +7,7 @@ import polars as pl
 from fyke import EventError
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources.decoding import Decoded, Decoder, check, decoded, within_limit
 from fyke_server.storage.entries import Partition

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 
 from fyke import EventBatch
 from fyke.events import NO_TIME
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import Settings
 from fyke_server.sources import FULL_RECORDS, Offsets, Routed

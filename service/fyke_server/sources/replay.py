@@ -9,7 +9,7 @@ from contextlib import AsyncExitStack, contextmanager
 import uvloop
 
 from fyke.errors import FykeError
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.kafka.access import DEADLINE_SECONDS, Access, BrokerError
 from fyke_server.kafka.consumer import OffsetGoneError, Reader
 from fyke_server.settings import Settings

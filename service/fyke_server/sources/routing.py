@@ -12,8 +12,9 @@ from fyke_server.formats.errors import excerpt
 from fyke_server.formats.mapped.encodings import read_delimited, read_json
 from fyke_server.formats.mapped.objects import ObjectFields
 from fyke_server.formats.mapping import Mapping as RecordMapping
-from fyke_server.formats.stream import Records
-from fyke_server.graphs import DEFAULT_GRAPH, GRAPH_PATTERN, GRAPH_RULE
+from fyke_server.formats.records import Records
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import GRAPH_PATTERN, GRAPH_RULE
 from fyke_server.settings import GraphChoice
 from fyke_server.sources import Offsets
 from fyke_server.sources.decoding import Decoded, Decoder

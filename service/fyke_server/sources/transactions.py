@@ -19,7 +19,7 @@ from fyke import EventBatch, EventError
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapped.writing import as_step
 from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources import FULL_RECORDS, SourceFailedError
 from fyke_server.sources.decoding import Decoded, Decoder

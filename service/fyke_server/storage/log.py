@@ -1,13 +1,8 @@
-"""The log: every entry since the older snapshot, in the order in which it is applied.
-
-Offsets, rejected records and receipts are written in the transaction of the events that they
-describe. That is what makes a Kafka record or a retried request count exactly once. They stay when
-entries are trimmed, so a snapshot need not hold them.
-"""
+"""The log: every entry since the older snapshot, in the order in which it is applied."""
 
 import time
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -15,22 +10,12 @@ from typing import NamedTuple
 import msgspec
 
 from fyke import EventBatch
-from fyke_server.errors import Code, DamageError, RequestError
+from fyke_server.errors import DamageError
 from fyke_server.settings import MIB
 from fyke_server.storage.database import Database
-from fyke_server.storage.entries import (
-    Command,
-    Entry,
-    Idempotency,
-    Partition,
-    Receipt,
-    Rejected,
-)
+from fyke_server.storage.entries import Command, Entry
+from fyke_server.storage.ledger import Ledger
 from fyke_server.storage.watermark import Watermark
-
-KEPT_RECEIPTS = 1_000_000  # A retry comes within minutes. This is 15 of them at 1,000 a second.
-KEPT_REJECTED = 10_000  # With the start of each value, at most 40 MiB.
-KEPT_VALUE_BYTES = 4096
 
 _PAGE_BYTES = 8 * MIB  # What is read, or trimmed, in one go: a few milliseconds.
 _PAGE_ENTRIES = 2000
@@ -57,9 +42,9 @@ class Mark(NamedTuple):
 START = Mark(0, 0)
 
 
-class Log:
+class Log(Ledger):
     def __init__(self, path: Path, *, read_only: bool = False) -> None:
-        self.db = Database(path, read_only=read_only)
+        super().__init__(Database(path, read_only=read_only))
         self.watermark, self._appended = Watermark(path), 0
         self.volume = 0  # The bytes of the entries that have been appended or read.
 
@@ -168,65 +153,3 @@ class Log:
             with self.transaction():
                 self.db.execute("DELETE FROM entries WHERE position <= ?", [through])
         return bool(through)
-
-    def save_offsets(self, offsets: dict[Partition, int]) -> None:
-        if rows := [(*partition, offset) for partition, offset in offsets.items()]:
-            self.db.executemany("INSERT OR REPLACE INTO offsets VALUES (?, ?, ?)", rows)
-
-    def offsets(self) -> dict[Partition, int]:
-        rows = self.db.execute("SELECT topic, partition, next FROM offsets")
-        return {Partition(topic, number): offset for topic, number, offset in rows}
-
-    def topic_ids(self) -> dict[str, bytes]:
-        """Which topic of each name the offsets belong to."""
-        return dict(self.db.execute("SELECT name, id FROM topics"))
-
-    def adopt_topics(self, ids: Mapping[str, bytes]) -> None:
-        """Note topics' ids, and forget the offsets of those that had another."""
-        known = self.topic_ids()
-        if new := [(name, own) for name, own in ids.items() if known.get(name) != own]:
-            with self.transaction():
-                renewed = [(name,) for name, _ in new if name in known]
-                self.db.executemany("DELETE FROM offsets WHERE topic = ?", renewed)
-                self.db.executemany("INSERT OR REPLACE INTO topics VALUES (?, ?)", new)
-
-    def save_rejected(self, records: list[Rejected]) -> None:
-        if records:
-            rows = [(*each[:-1], each.value and each.value[:KEPT_VALUE_BYTES]) for each in records]
-            self.db.executemany("INSERT INTO rejected VALUES (NULL, ?, ?, ?, ?, ?, ?)", rows)
-            oldest = self.count_rejected() - KEPT_REJECTED
-            self.db.execute("DELETE FROM rejected WHERE id <= ?", [oldest])
-
-    def rejected(self, after: int, limit: int) -> dict[int, Rejected]:
-        """The rejected records by id, each with no more than the start of its value."""
-        rows = self.db.execute(
-            "SELECT id, topic, partition, offset, field, cause,"
-            " coalesce(substr(value, 1, ?), value)"  # The start of an empty blob is NULL.
-            " FROM rejected WHERE id > ? ORDER BY id LIMIT ?",
-            [KEPT_VALUE_BYTES, after, limit],
-        )
-        return {row[0]: Rejected(*row[1:]) for row in rows}
-
-    def count_rejected(self) -> int:
-        """Ids count from 1 and the latest is never deleted, so the last id is the count."""
-        return self.db.execute("SELECT max(id) FROM rejected").fetchone()[0] or 0
-
-    def save_receipt(self, idempotency: Idempotency, receipt: Receipt) -> None:
-        saved = self.db.execute(
-            "INSERT INTO receipts VALUES (NULL, ?, ?, ?, ?)", [*idempotency, *receipt]
-        )
-        self.db.execute("DELETE FROM receipts WHERE id <= ? - ?", [saved.lastrowid, KEPT_RECEIPTS])
-
-    def receipt(self, idempotency: Idempotency) -> Receipt | None:
-        """The receipt of an earlier request with this key, which must have had the same body."""
-        row = self.db.execute(
-            "SELECT digest, accepted, seq FROM receipts WHERE key = ?", [idempotency.key]
-        ).fetchone()
-        if row is None:
-            return None
-        if row[0] != idempotency.digest:
-            raise RequestError(
-                Code.IDEMPOTENCY_KEY_REUSED,
-                f"the Idempotency-Key {idempotency.key!r} was already used with another body",
-            )
-        return Receipt(*row[1:])

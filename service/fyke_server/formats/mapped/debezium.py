@@ -25,7 +25,7 @@ from fyke_server.formats.mapped.objects import NOTHING, Object, ObjectFields
 from fyke_server.formats.mapped.recipes import Recipe
 from fyke_server.formats.mapped.writing import by_record, render, write
 from fyke_server.formats.mapping import Mapping, Role
-from fyke_server.formats.stream import Records
+from fyke_server.formats.records import Records
 from fyke_server.formats.values import json_text, unscaled
 
 _TOMBSTONE = Envelope(op="tombstone")

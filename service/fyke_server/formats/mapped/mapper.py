@@ -12,8 +12,8 @@ from fyke_server.formats.mapped.picking import Picker, can_pick
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapped.writing import as_step, by_record, step_of, write_all
 from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.records import Records
 from fyke_server.formats.repeats import Repeats
-from fyke_server.formats.stream import Records
 
 
 class Mapped(NamedTuple):

@@ -8,9 +8,9 @@ from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.records import Records
 from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.steps import Steps
-from fyke_server.formats.stream import Records
 from fyke_server.formats.times import format_fault
 
 

@@ -1,7 +1,7 @@
-"""Tasks that last as long as a block."""
+"""Run tasks side by side, so that none outlasts its caller."""
 
 import asyncio
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Coroutine
 from contextlib import asynccontextmanager
 
 
@@ -26,3 +26,17 @@ async def scoped_tasks() -> AsyncIterator[asyncio.TaskGroup]:
     # A group drops a cancellation that comes while it waits for its tasks to end.
     if task.cancelling() > cancellations:
         raise asyncio.CancelledError
+
+
+async def first_of(work: Coroutine[None, None, None], *ends: Coroutine[None, None, object]) -> bool:
+    """Run some work, and give it up when any of the others returns. Say whether it was done."""
+    tasks = [asyncio.create_task(each) for each in (work, *ends)]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    if done == {tasks[0]}:
+        tasks[0].result()
+    return done == {tasks[0]}

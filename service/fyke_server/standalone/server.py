@@ -1,4 +1,4 @@
-"""A server that needs no other: each graph has a folder with its own log, and its own threads."""
+"""The host of all graphs: each has a folder with its own log, and its own threads."""
 
 import asyncio
 import gc
@@ -8,7 +8,7 @@ from contextlib import closing
 
 from fyke import Definition
 from fyke_server import startup
-from fyke_server.connectors import couriers_of, kafka_source
+from fyke_server.connectors import kafka_source, target_of
 from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
 from fyke_server.host import Host
@@ -16,8 +16,8 @@ from fyke_server.housekeeping import Housekeeper
 from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
 from fyke_server.settings import MIB, Settings
-from fyke_server.sinks.courier import Courier
-from fyke_server.sources.intake import LocalIntake
+from fyke_server.standalone.courier import Courier
+from fyke_server.standalone.intake import LocalIntake
 from fyke_server.state import State
 from fyke_server.statuses import Surroundings
 from fyke_server.storage.folder import make_folder
@@ -32,7 +32,7 @@ class Standalone(Host):
         super().__init__(settings, url)
         self._queries = queries
         self._making: dict[str, asyncio.Task[str | None]] = {}
-        self._courier_threads: list[Future[None]] = []
+        self._couriers: dict[Courier, Future[None]] = {}  # Each with its thread.
 
     async def start(self) -> None:
         settings = self.settings
@@ -54,10 +54,10 @@ class Standalone(Host):
             service.housekeeper.stop()
             for source in service.sources:
                 source.stop()
-            for courier in service.couriers:
-                courier.stop()
-        if self.ready and self._courier_threads:
-            threads = map(asyncio.wrap_future, self._courier_threads)
+        for courier in self._couriers:
+            courier.stop()
+        if self.ready and self._couriers:
+            threads = map(asyncio.wrap_future, self._couriers.values())
             await asyncio.wait(threads, timeout=_COURIER_SECONDS)
         for service in self.services.values():
             service.sequencer.stop()
@@ -102,26 +102,26 @@ class Standalone(Host):
     async def _open(self, graph: str) -> None:
         settings = self.settings.of_graph(graph)
         history, housekeeper = History(settings.history_mib * MIB), Housekeeper(settings)
-        service = Service(settings, Sequencer(), history, [], couriers_of(settings), housekeeper)
+        sinks = sorted(settings.all_sinks(), key=lambda sink: sink.url is None)
+        couriers = {sink.name: Courier(sink, target_of(sink, settings)) for sink in sinks}
+        service = Service(settings, Sequencer(), history, [], [*couriers.values()], housekeeper)
         queries = self._queries if graph == DEFAULT_GRAPH else {}
         starting = start_thread("recovery", startup.start, settings, history, queries)
         self.threads.add(starting)
         starting.add_done_callback(self.threads.discard)
         state = await asyncio.wrap_future(starting)
-        self.spawn_thread("sequencer", _sequence, service, state)
+        self.spawn_thread("sequencer", _sequence, service.sequencer, state, couriers)
         self.spawn_thread("housekeeper", housekeeper.run, service.sequencer)
-        for courier in service.couriers:
-            self._courier_threads.append(self.spawn_thread("sink", courier.run, service.sequencer))
+        for courier in couriers.values():
+            self._couriers[courier] = self.spawn_thread("sink", courier.run, service.sequencer)
         self.services[graph] = service
 
 
-def _sequence(service: Service, state: State) -> None:
-    couriers: dict[str, Courier] = {courier.sink.name: courier for courier in service.couriers}
-
+def _sequence(sequencer: Sequencer, state: State, couriers: Mapping[str, Courier]) -> None:
     def wake(sink: str) -> None:
         if sink in couriers:  # One that is missing from the configuration has none.
             couriers[sink].wake()
 
     with closing(state.log):
         state.sinks.on_records = wake
-        service.sequencer.run(state)
+        sequencer.run(state)

@@ -11,8 +11,8 @@ from fyke_server.storage.log import ENTRY_BYTES, Log
 from fyke_server.storage.outbox import Outbox, Route
 
 
-class Ledger(Log):
-    """Receipts, sources' offsets and rejected records, in memory. Snapshots have its `image`."""
+class MemoryLog(Log):
+    """It keeps no entries, and its ledger in memory. Snapshots have the `image` of that."""
 
     def __init__(self, image: bytes | None = None) -> None:
         self.db, self.volume = Database.in_memory(image), 0

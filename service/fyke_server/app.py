@@ -1,4 +1,4 @@
-"""The FastAPI application."""
+"""The FastAPI application: the routes of the API and of the console, behind their guards."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -69,18 +69,14 @@ def create_app(
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.host = host
-    for routes in (events, queries, witness, changes, subscriptions, compare, graphs, status):
-        app.include_router(routes.router)
-    app.include_router(event_stream.router)
-    app.include_router(metrics.router)
-    for routes in (files, layout, trials):
-        app.include_router(routes.router)
-    for router in more:
+    of_api = events, queries, witness, changes, subscriptions, compare, graphs, status
+    modules = *of_api, event_stream, metrics, files, layout, trials
+    for router in (*(module.router for module in modules), *more):
         app.include_router(router)
     # A request passes through these from the last to the first.
     app.add_middleware(placing or partial(PlacingHere, host=host))
     app.add_middleware(AnswerWhenStopped)
-    app.add_middleware(Guard, host=host)
+    app.add_middleware(Guard, host=host, files=files.FILES)
     app.add_middleware(Addressing)
     if origins := host.settings.allowed_origins:
         app.add_middleware(

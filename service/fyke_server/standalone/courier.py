@@ -5,87 +5,25 @@ keeps the progress itself, as a topic does, thereby gets each once.
 """
 
 import asyncio
-import logging
-import random
 import threading
 import time
-from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import AbstractAsyncContextManager, suppress
-from typing import Literal, Protocol, TypeVar
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
 
 import uvloop
-from pydantic import BaseModel, Field
 
 from fyke_server.errors import RequestError, ServeError
 from fyke_server.sequencer import Sequencer
 from fyke_server.settings import Sink
-from fyke_server.storage.outbox import Outbox, Parcel, Place
+from fyke_server.sinks.targets import Target, Trouble
+from fyke_server.statuses import SinkStatus
+from fyke_server.storage.outbox import Outbox, Place
 
 T = TypeVar("T")
-logger = logging.getLogger(__name__)
 
-_FIRST_WAIT_SECONDS = 0.25
 _IDLE_SECONDS = 1  # It is woken for new records, but not for those that a full disk held up.
 _SAVE_SECONDS = 0.2  # A crash repeats at most what was sent in this time.
-
-SinkState = Literal["running", "retrying", "failed"]
-
-
-class SinkStatus(BaseModel):
-    name: str
-    type: Literal["webhook", "kafka"]
-    state: SinkState
-    message: str | None = Field(description="Why the sink is not simply running.")
-    waiting_records: int
-    waiting_bytes: int
-
-
-class TargetError(Exception):
-    """An attempt failed. Its message may be shown to anyone, so it holds no URL."""
-
-    def __init__(self, message: str, wait_seconds: float = 0) -> None:
-        super().__init__(message)
-        self.wait_seconds = wait_seconds
-
-
-class Connected(Protocol):
-    # The position and the id of the last parcel that the target itself knows it has.
-    last_taken: tuple[int, str]
-
-    def send(self, parcels: Sequence[Parcel], place: Place) -> AsyncIterator[Place]:
-        """Send the records from a place on, and yield each new place that is reached."""
-
-
-class Target(Protocol):
-    longest_wait_seconds: float
-
-    def connect(self, sender: str) -> AbstractAsyncContextManager[Connected]: ...
-
-
-class Trouble:
-    """Why a sink's attempts fail, and how long to wait before the next."""
-
-    def __init__(self, sink: str, longest_wait_seconds: float) -> None:
-        self.cause: str | None = None
-        self.wait_seconds = 0.0
-        self._sink, self._longest, self._failures = sink, longest_wait_seconds, 0
-
-    def fail(self, error: Exception) -> None:
-        is_known = isinstance(error, TargetError | RequestError)
-        cause = str(error) if is_known else f"it failed with {type(error).__name__}"
-        if cause != self.cause:
-            fields = {"event": "sink_retrying", "sink": self._sink, "reason": cause}
-            logger.warning("the sink %r is retrying: %s", self._sink, cause, extra=fields)
-        doubled = _FIRST_WAIT_SECONDS * 2.0 ** min(self._failures, 20)
-        own = min(doubled, self._longest) * random.uniform(0.75, 1)
-        self.wait_seconds = max(own, getattr(error, "wait_seconds", 0))
-        self.cause, self._failures = cause, self._failures + 1
-
-    def clear(self) -> None:
-        if self.cause:
-            fields = {"event": "sink_recovered", "sink": self._sink}
-            logger.info("the sink %r works again", self._sink, extra=fields)
-        self.cause, self._failures = None, 0
 
 
 class Courier:
