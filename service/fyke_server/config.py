@@ -153,7 +153,10 @@ def read_config(path: Path) -> Config:
                 raise ValueError(f"mappings.{name}.{conflict}")
         sinks = tuple(_sink(name, sink) for name, sink in file.sinks.items())
         queries = {name: _definition(name, own, file) for name, own in file.queries.items()}
-        return Config(file.kafka, _topics(file), file.mappings, sinks, queries, _routed(file))
+        sources = _sources_by_topic(file).items()
+        topics = {topic: own.mapping for topic, own in sources}
+        routed = {topic: own.choice() for topic, own in sources if own.choice() != GraphChoice()}
+        return Config(file.kafka, topics, file.mappings, sinks, queries, routed)
     except OSError as error:
         raise ServeError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:
@@ -162,24 +165,16 @@ def read_config(path: Path) -> Config:
         raise ServeError(f"{path}: {error}") from None
 
 
-def _topics(file: ConfigFile) -> dict[str, str | None]:
-    topics: dict[str, str | None] = {}
+def _sources_by_topic(file: ConfigFile) -> dict[str, _Source]:
+    sources: dict[str, _Source] = {}
     for name, source in file.sources.items():
         if source.mapping and source.mapping not in file.mappings:
             raise ValueError(f"sources.{name}.mapping: the file has no mapping {source.mapping!r}")
         for topic in source.topics:
-            if topics.setdefault(topic, source.mapping) != source.mapping:
+            first = sources.setdefault(topic, source)
+            if (first.mapping, first.choice()) != (source.mapping, source.choice()):
                 raise ValueError(f"sources.{name}.topics: another source reads {topic!r} too")
-    return topics
-
-
-def _routed(file: ConfigFile) -> dict[str, GraphChoice]:
-    choices: dict[str, GraphChoice] = {}
-    for name, source in file.sources.items():
-        for topic in source.topics:
-            if choices.setdefault(topic, source.choice()) != source.choice():
-                raise ValueError(f"sources.{name}.topics: another source reads {topic!r} too")
-    return {topic: own for topic, own in choices.items() if own != GraphChoice()}
+    return sources
 
 
 def _key_of(secret: object) -> bytes:

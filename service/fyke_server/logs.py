@@ -44,8 +44,6 @@ def logging_as(log_format: LogFormat) -> Iterator[None]:
     logging.basicConfig(handlers=[handler])
     logging.captureWarnings(is_json)
     logging.getLogger("fyke_server").setLevel(logging.INFO)
-    # It logs each retry, ten times a second. The source reports each change of its state instead.
-    logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
     try:
         yield
     except Exception as error:

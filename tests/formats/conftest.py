@@ -38,7 +38,7 @@ def table(tmp_path, monkeypatch, said):
     def table(content: str | bytes, name="t.csv", tiny=False, **keys) -> list[tuple[int, dict]]:
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         if tiny:
-            monkeypatch.setattr(events, "BLOCK_CHARS", 1)
+            monkeypatch.setattr("fyke_server.formats.text.BLOCK_SIZE", 1)
             monkeypatch.setattr(events, "_TOP_CHARS", 1)
         with TextFile(name) as file:
             chunks = list(read_events(file, 4 if tiny else 1 << 20, Mapping(**keys), said.append))

@@ -25,9 +25,7 @@ class Moment(click.ParamType[int]):
     name = "time"
 
     def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        if value.isdecimal() and len(value) in range(
-            12, 16
-        ):  # Fewer digits may be seconds or a date.
+        if value.isdecimal() and 12 <= len(value) <= 15:  # Fewer digits may be seconds or a date.
             return int(value)
         try:
             if value.isdecimal():

@@ -49,7 +49,7 @@ def demo(seconds: float | None, seed: int) -> None:
             url = stack.enter_context(temporary_server())
             # Nothing would start this server again, so there is no use in waiting for it.
             client = stack.enter_context(Client(url, token="", retry_seconds=0))
-            client.call("PUT", f"/v1/queries/{_QUERY_NAME}", json=RING_QUERY)
+            client.register(_QUERY_NAME, **RING_QUERY)
             rings = stack.enter_context(client.subscribe(_QUERY_NAME, reconnect_seconds=0))
         screen = Screen(client.url)
         screen.introduce()

@@ -14,7 +14,7 @@ from fyke_server.cli.serve_flags import (
     SHARDS,
     SNAPSHOTS,
 )
-from fyke_server.cli.topics import check_login
+from fyke_server.cli.topics import check_login, check_shards
 from fyke_server.settings import Settings
 
 
@@ -32,8 +32,7 @@ def migrate(**fields: Any) -> None:
     check_login(settings)
     if not (settings.kafka and settings.cluster and settings.snapshots):
         raise click.UsageError("give the new cluster's --kafka, --cluster and --snapshots.")
-    if settings.graph_shards > settings.shards:
-        raise click.UsageError(f"--graph-shards can be at most the {settings.shards} of --shards.")
+    check_shards(settings)
 
     from fyke_server.cluster import migration
 

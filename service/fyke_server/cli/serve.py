@@ -18,7 +18,7 @@ from fyke_server.cli.serve_flags import (
     STORAGE,
     TOPICS,
 )
-from fyke_server.cli.topics import FROM_FLAGS, check_login, with_topics
+from fyke_server.cli.topics import FROM_FLAGS, check_login, check_shards, with_topics
 from fyke_server.config import Config, read_config
 from fyke_server.formats.mapping import Mapping
 from fyke_server.settings import GraphChoice, Settings
@@ -94,11 +94,8 @@ def _cluster_fault(settings: Settings) -> str | None:
     if settings.cluster is None:
         given = {"--snapshots": settings.snapshots, "--advertise": settings.advertise}
         return next((f"{flag} needs --cluster." for flag, own in given.items() if own), None)
-    if not settings.kafka:
-        return "--cluster needs --kafka."
-    if settings.graph_shards > settings.shards:
-        return f"--graph-shards can be at most the {settings.shards} of --shards."
-    return None
+    check_shards(settings)
+    return None if settings.kafka else "--cluster needs --kafka."
 
 
 def _kafka_fault(settings: Settings) -> str | None:

@@ -1,4 +1,4 @@
-"""The topics that `serve`, `run` and `inspect` read, each with its mapping."""
+"""What commands do with their flags for Kafka: check them, and give each topic its mapping."""
 
 from collections.abc import Mapping as Table
 from dataclasses import replace
@@ -26,6 +26,11 @@ def check_login(settings: Settings) -> None:
         raise click.UsageError("--kafka-sasl, --kafka-user and FYKE_KAFKA_PASSWORD go together.")
     if settings.kafka_key and not settings.kafka_cert:
         raise click.UsageError("--kafka-key needs --kafka-cert.")
+
+
+def check_shards(settings: Settings) -> None:
+    if settings.graph_shards > settings.shards:
+        raise click.UsageError(f"--graph-shards can be at most the {settings.shards} of --shards.")
 
 
 def with_topics(

@@ -14,7 +14,7 @@ Event = dict[str, Any]
 
 LARGE_AMOUNT = 9_000
 
-RING_QUERY = {
+RING_QUERY: dict[str, Any] = {
     "query": """\
 MATCH (company:Company)-[p1:PAID]->(first:Person)-[p2:PAID]->(second:Person),
       (second)-[p3:PAID]->(company)

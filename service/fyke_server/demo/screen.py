@@ -41,7 +41,7 @@ class Screen:
             " payments is reversed."
         )
         say(f"A fyke server is running at {self._url}, with this query:\n")
-        say(textwrap.indent(str(RING_QUERY["query"]), "  ") + "\n", style="cyan")
+        say(textwrap.indent(RING_QUERY["query"], "  ") + "\n", style="cyan")
         say(textwrap.fill(story, _COLUMNS))
         self._head()
 

@@ -24,6 +24,7 @@ from fyke_server.formats.values import (
     has_any,
     json_list,
     json_text,
+    without_nulls,
 )
 
 _OPERATIONS = {
@@ -110,12 +111,6 @@ class Converter:
             return self._columns[self._plan.roles[role]]
         return self._columns[0].clear(len(self._columns[0]))
 
-    def _valued(self, cells: pl.Series) -> pl.Series:
-        """Ids do not pass through here, since `NA` may be one."""
-        if not self._mapping.null:
-            return cells
-        return cells.set(cells.is_in(self._mapping.null).fill_null(False), None)
-
     def _refuse(self, bad: pl.Series, column: int, cause: str) -> None:
         for row in bad.arg_true():
             cell = excerpt(self._columns[column][row])
@@ -144,7 +139,7 @@ class Converter:
         return known
 
     def _times(self) -> pl.Series:
-        cells = self._valued(self._cells("ts"))
+        cells = without_nulls(self._cells("ts"), self._mapping)
         if "ts" not in self._plan.roles:
             return cells.cast(pl.Int64)
         times = read_times(cells, self._mapping, stops=self._stops)
@@ -170,7 +165,7 @@ class Converter:
         for own, reader in self._readers:
             values = self._columns[own.column]
             if own.kind != "json":
-                cells = self._valued(values)
+                cells = without_nulls(values, self._mapping)
                 values = reader.read(cells)
                 self._refuse(cells.is_not_null() & values.is_null(), own.column, reader.expected)
             props.json(own.name, values)

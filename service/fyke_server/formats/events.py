@@ -22,8 +22,6 @@ from fyke_server.formats.text import PIECE_BYTES, Piece, TextFile, gathered, joi
 
 Reader = Callable[[Iterable[Piece]], Iterator[Chunk]]
 
-# A block of a table costs some milliseconds whatever its size.
-BLOCK_CHARS = 2 << 20
 _TOP_CHARS = 256 << 10  # Where a header is looked for.
 
 _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
@@ -117,7 +115,8 @@ def _read(
     from fyke_server.formats.rows import read_rows
     from fyke_server.formats.table import Table
 
-    blocks = read_rows(chain([joined(head)], gathered(lines, BLOCK_CHARS, file.is_waiting)), layout)
+    groups = chain([head], gathered(lines, lambda piece: len(piece.text), file.is_waiting))
+    blocks = read_rows(map(joined, groups), layout)
     return Table(file.name, layout, say, origin, repeats).read(blocks, size)
 
 

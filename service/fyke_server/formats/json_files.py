@@ -1,17 +1,17 @@
 """A file of JSON holds events, or records that a mapping turns into events. Tell which."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from itertools import chain, islice
 
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapping import Mapping, flag_of
 from fyke_server.formats.repeats import Repeats
-from fyke_server.formats.text import TextFile
+from fyke_server.formats.text import TextFile, gathered
 
-_BLOCK_BYTES = 2 << 20  # Mapping a block costs some milliseconds whatever its size.
 _OF_ANY_FILE = {"sort_by_time", "skip_bad_rows"}
+# The engine's own schema has these too, but importing it would load numba.
 EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props", "events"}
 EVENT_FIELDS |= {"src_labels", "dst_labels"}
 
@@ -31,7 +31,8 @@ def with_mapping(
     if first and _holds_records(first[0], mapping):
         from fyke_server.formats.mapped.reading import read_records
 
-        blocks = _in_blocks(chunks, file.is_waiting)
+        groups = gathered(chunks, lambda chunk: len(chunk.json_lines), file.is_waiting)
+        blocks = map(Chunk.joined, groups)
         return read_records(file.name, blocks, mapping, say, chunk_bytes, origin, repeats)
     if flags := ", ".join(map(flag_of, sorted(mapping.given - {"format"} - _OF_ANY_FILE))):
         advice = "" if mapping.format else "; --format json reads them as records"
@@ -56,15 +57,3 @@ def _holds_records(first: Chunk, mapping: Mapping) -> bool:
         name.partition(".")[0] for own in rules for name in own.role_fields("node", "src", "dst")
     }
     return not keys <= EVENT_FIELDS or bool(named and named <= keys)
-
-
-def _in_blocks(chunks: Iterable[Chunk], pause: Callable[[], bool]) -> Iterator[Chunk]:
-    """Join chunks into blocks, but hold none back during a `pause` in the input."""
-    held: list[Chunk] = []
-    for chunk in chunks:
-        held.append(chunk)
-        if sum(len(own.json_lines) for own in held) >= _BLOCK_BYTES or pause():
-            yield Chunk.joined(held)
-            held = []
-    if held:
-        yield Chunk.joined(held)

@@ -12,9 +12,11 @@ import stat
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 from fyke_server.formats.errors import InputError
+
+T = TypeVar("T")
 
 STANDARD_INPUT = "-"
 
@@ -22,6 +24,7 @@ STANDARD_INPUT = "-"
 # the tersest edge list stays under 2 MiB as JSON.
 PIECE_BYTES = 256 << 10
 
+BLOCK_SIZE = 2 << 20  # Mapping a block of rows costs some milliseconds whatever its size.
 # Far beyond any real event. Without a bound, a file with no line ends would be held whole.
 MAX_EVENT_CHARS = 64 << 20
 
@@ -148,18 +151,20 @@ def whole_lines(pieces: Iterable[Piece]) -> Iterator[Piece]:
         yield last._replace(text=_without_marks(unfinished + "\n"))
 
 
-def gathered(pieces: Iterable[Piece], chars: int, pause: Callable[[], bool]) -> Iterator[Piece]:
-    """Join pieces up to about that size, but hold none back during a `pause` in the input."""
-    held: list[Piece] = []
+def gathered(
+    parts: Iterable[T], size_of: Callable[[T], int], pause: Callable[[], bool]
+) -> Iterator[list[T]]:
+    """Group the parts of a file into blocks, but hold none back during a `pause` in the input."""
+    held: list[T] = []
     size = 0
-    for piece in pieces:
-        held.append(piece)
-        size += len(piece.text)
-        if size >= chars or pause():
-            yield joined(held)
+    for part in parts:
+        held.append(part)
+        size += size_of(part)
+        if size >= BLOCK_SIZE or pause():
+            yield held
             held, size = [], 0
     if held:
-        yield joined(held)
+        yield held
 
 
 def joined(pieces: Sequence[Piece]) -> Piece:

@@ -35,6 +35,11 @@ def has_any(cells: pl.Series, letters: str) -> bool:
     return len(text.translate(None, letters.encode())) < len(text)
 
 
+def without_nulls(cells: pl.Series, mapping: Mapping) -> pl.Series:
+    """Empty the cells that mean no value. Ids must not pass through here, since `NA` may be one."""
+    return cells.set(cells.is_in(mapping.null).fill_null(False), None) if mapping.null else cells
+
+
 def escaped(cells: pl.Series) -> pl.Series:
     """As they stand between the quotes of a JSON string."""
     if has_any(cells, "".join(_ESCAPES)):

@@ -10,6 +10,7 @@ from aiokafka import AIOKafkaClient, errors
 from aiokafka.conn import collect_hosts, create_conn
 
 from fyke_server.errors import ServeError
+from fyke_server.kafka.noise import quieten
 from fyke_server.settings import Settings
 
 DEADLINE_SECONDS = 5  # A broker answers most calls from memory, so one this slow is in trouble.
@@ -28,6 +29,7 @@ class BrokerError(Exception):
 
 class Access:
     def __init__(self, settings: Settings) -> None:
+        quieten()
         self.brokers = settings.kafka or ""
         files = settings.kafka_ca, settings.kafka_cert, settings.kafka_key
         has_tls = settings.kafka_tls or any(files)

@@ -2,7 +2,6 @@
 
 import asyncio
 from collections.abc import Mapping
-from contextlib import AbstractAsyncContextManager
 from typing import NamedTuple, Self
 
 from aiokafka import TopicPartition, errors
@@ -34,7 +33,7 @@ class Admin:
     async def __aenter__(self) -> Self:
         await self.asker.__aenter__()
         try:
-            async with self._calling():
+            async with self._access.calling():
                 await self._client.start()
         except BaseException:
             await self.__aexit__()
@@ -59,13 +58,13 @@ class Admin:
         return {name: len(topic.partitions) for name, topic in found.items()}
 
     async def delete_before(self, partition: Partition, offset: int) -> None:
-        async with self._calling():
+        async with self._access.calling():
             await self._client._client.force_metadata_update()  # It would not look for the leader.
             await self._client.delete_records({TopicPartition(*partition): RecordsToDelete(offset)})
 
     async def members(self, group: str) -> dict[str, list[int]] | None:
         """Each member's partitions by its client id, or None while those are being assigned."""
-        async with self._calling():
+        async with self._access.calling():
             (answer,) = await self._client.describe_consumer_groups([group])
         code, _, state, _, _, members, *_ = answer.groups[0]
         if code or state != "Stable":
@@ -75,9 +74,6 @@ class Admin:
             own = ConsumerProtocolMemberAssignment.decode(assignment).partitions()
             found.setdefault(client_id, []).extend(each.partition for each in own)
         return found
-
-    def _calling(self) -> AbstractAsyncContextManager[None]:
-        return self._access.calling()
 
 
 def _new_topic(plan: Plan) -> NewTopic:

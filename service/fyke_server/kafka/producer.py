@@ -1,9 +1,9 @@
 """Write records: each once and in order, and in transactions where the producer has an identity."""
 
 import asyncio
-import logging
 import zlib
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager
 from typing import Any, Self
 
 from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition, errors
@@ -21,17 +21,6 @@ Keyed = tuple[bytes | None, bytes | None]  # A key and a value.
 _BATCH_BYTES = MIB // 2  # A broker takes about 1 MiB in a batch by default.
 _TRANSACTION_SECONDS = 15  # A new cluster first makes the topics that transactions need.
 _LEAST_BYTES_A_SECOND = 4 * MIB  # A large transaction is given more time.
-
-
-def _is_news(record: logging.LogRecord) -> bool:
-    """aiokafka also gives a failure that it raises to futures of its own, which nobody awaits."""
-    is_unheard = record.getMessage().startswith("Future exception was never retrieved")
-    return not (
-        is_unheard and record.exc_info and isinstance(record.exc_info[1], errors.KafkaError)
-    )
-
-
-logging.getLogger("asyncio").addFilter(_is_news)
 
 
 class Producer:
@@ -89,7 +78,7 @@ class Producer:
         sent = [await self._producer.send(topic, value, key, number) for key, value in records]
         return int((await asyncio.gather(*sent))[-1].offset) + 1
 
-    def _calling(self, more_seconds: float = 0) -> Any:
+    def _calling(self, more_seconds: float = 0) -> AbstractAsyncContextManager[None]:
         return self._access.calling(
             self._producer.client, _TRANSACTION_SECONDS + round(more_seconds)
         )

@@ -10,7 +10,7 @@ import polars as pl
 from fyke_server.formats.errors import MappingError, excerpt
 from fyke_server.formats.mapping import Kind, Mapping
 from fyke_server.formats.roles import find_column, plain_headings
-from fyke_server.formats.values import LIST_SEPARATOR, ValueReader
+from fyke_server.formats.values import LIST_SEPARATOR, ValueReader, without_nulls
 
 
 class Fields(ABC):
@@ -75,8 +75,7 @@ class Fields(ABC):
             self.faults.setdefault(self.rows[place], own)
 
     def _read(self, name: str, cells: pl.Series, reader: ValueReader) -> pl.Series:
-        if self.mapping.null:
-            cells = cells.set(cells.is_in(self.mapping.null).fill_null(False), None)
+        cells = without_nulls(cells, self.mapping)
         try:
             values = reader.read(cells)
         except MappingError as error:
