@@ -1,8 +1,10 @@
 """Orders of events that real members meet too seldom for a test to wait for them."""
 
 import asyncio
+import time
 from types import SimpleNamespace
 
+from fyke_server.cluster import peers
 from fyke_server.cluster.outputs import Output, Packed
 from fyke_server.cluster.pulse import Pulse
 from fyke_server.cluster.shard import Shard
@@ -81,3 +83,24 @@ def test_a_sink_hears_of_a_first_commit_whose_answer_was_lost():
         assert given.done()
 
     asyncio.run(run())
+
+
+def test_shards_that_keep_failing_ask_for_assignments_together_and_ever_more_seldom(monkeypatch):
+    monkeypatch.setattr(peers, "RETRY_SECONDS", 0.02)
+
+    async def run():
+        own, asked = peers.Peers(Settings(), "here", None, Pulse(), None), []
+
+        def rejoin():
+            asked.append(time.monotonic())
+            asyncio.get_running_loop().call_soon(own._assign, {0, 1})
+
+        own._group = SimpleNamespace(rejoin=rejoin)
+        own._assign({0, 1})
+        for _ in range(5):
+            await asyncio.gather(own.confirm(), own.confirm())
+        return asked
+
+    asked = asyncio.run(run())
+    assert len(asked) == 5
+    assert asked[-1] - asked[-2] > 0.15

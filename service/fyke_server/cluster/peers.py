@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import ssl
+import time
 from collections.abc import Awaitable, Callable
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from pydantic import ValidationError
 
 from fyke_server.cluster.broker import Broker, persistently
 from fyke_server.cluster.pulse import Pulse
+from fyke_server.cluster.reading import RETRY_SECONDS
 from fyke_server.cluster.reports import Report, Reports
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.group import Group
@@ -23,6 +25,10 @@ REPORT_PATH = "/cluster/report"
 _REPORT_SECONDS = 2
 _CONNECT_SECONDS = 2
 _IDLE_SECONDS = 2  # Well under the 5 s after which a server closes an idle connection.
+# Asking for an assignment holds every member up. So while a fault lasts, such as a missing right to
+# a topic, the pauses between askings double. This long without one ends that.
+_CALM_SECONDS = 10
+_LONGEST_PAUSE_SECONDS = 30
 
 
 class Peers:
@@ -44,6 +50,7 @@ class Peers:
         self._own_report = own_report
         self._group: Group | None = None
         self._asked_after = 0
+        self._ask_at, self._pause = time.monotonic() - _CALM_SECONDS, RETRY_SECONDS
 
     @cached_property
     def trusted(self) -> ssl.SSLContext:
@@ -68,8 +75,13 @@ class Peers:
     async def confirm(self) -> None:
         """Wait for an assignment that is newer than the last."""
         last = self.assignments
-        if self._group and self._asked_after != last:
-            self._asked_after = last
+        await self._changed.until(lambda: self.assignments > last, self._ask_at - time.monotonic())
+        if self._group and self._asked_after != last == self.assignments:
+            is_again = time.monotonic() < self._ask_at + _CALM_SECONDS
+            self._pause = (
+                min(2 * self._pause, _LONGEST_PAUSE_SECONDS) if is_again else RETRY_SECONDS
+            )
+            self._asked_after, self._ask_at = last, time.monotonic() + self._pause
             self._group.rejoin()
         await self._changed.until(lambda: self.assignments > last)
         await asyncio.sleep(0.01)  # The member first ends the work of the shards that it has lost.
