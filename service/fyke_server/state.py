@@ -18,6 +18,7 @@ from fyke.rows import ChangeBlock
 from fyke.witness import WitnessSearch
 from fyke_server.catalog import Catalog, Description
 from fyke_server.errors import Code, RequestError
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import MIB, Settings
 from fyke_server.sinks.dispatch import Dispatch
 from fyke_server.sinks.opening import Opening
@@ -78,7 +79,7 @@ class State:
             for delivery in deliveries:
                 outcome = self._earlier_outcome(delivery)
                 if outcome is None and not self._takes(delivery):
-                    outcome = self.no_room()
+                    outcome = no_room(self.settings)
                 if outcome is None:
                     seq += len(delivery.events)
                     outcome = Receipt(len(delivery.events), seq)
@@ -239,13 +240,6 @@ class State:
     def _takes(self, delivery: Delivery) -> bool:
         return not self.is_full or delivery.events.only_deletes()
 
-    def no_room(self) -> RequestError:
-        return RequestError(
-            Code.GRAPH_FULL,
-            f"the graph has reached its limit of {self.settings.max_graph_mib:,} MiB, and takes "
-            "only deletions and ticks; delete some, shorten --retain, or raise --max-graph-mib",
-        )
-
     def _earlier_outcome(self, delivery: Delivery) -> Receipt | RequestError | None:
         try:
             return self.log.receipt(delivery.idempotency) if delivery.idempotency else None
@@ -262,6 +256,15 @@ class State:
     def _commit(self, entry: Command) -> None:
         with self.log.transaction():
             self.log.append(entry)
+
+
+def no_room(settings: Settings) -> RequestError:
+    which = "" if settings.graph == DEFAULT_GRAPH else f" {settings.graph!r}"
+    return RequestError(
+        Code.GRAPH_FULL,
+        f"the graph{which} has reached its limit of {settings.max_graph_mib:,} MiB, and takes "
+        "only deletions and ticks; delete some, shorten --retain, or raise --max-graph-mib",
+    )
 
 
 def empty_step() -> EventBatch:

@@ -17,12 +17,15 @@ from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.producer import Producer
 from fyke_server.sources import Inlet, Offsets, Routed
+from fyke_server.state import no_room
 from fyke_server.storage.entries import Delivery
 
 if TYPE_CHECKING:
     from fyke_server.cluster.member import Member
 
 T = TypeVar("T")
+
+_ROOM_SECONDS = 1
 
 
 class Copier:
@@ -33,7 +36,15 @@ class Copier:
         self._producer: Producer | None = None
         self._may_be_fenced = False
         self._earlier_end = self._last_end = 0
+        self._full: set[str] = set()
         self.is_stopped = False
+
+    async def watch_room(self) -> None:
+        """Keep asking which graphs are full, since only the members that hold them know."""
+        while True:
+            reports = filter(None, (await self._member.peers.reports()).values())
+            self._full = {graph for report in reports for graph in report.full}
+            await asyncio.sleep(_ROOM_SECONDS)
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[Inlet]:
@@ -83,7 +94,9 @@ class Copier:
         await self._replica.has_reached(self._earlier_end)
         self._replica.check_room(routed.delivery)
         deliveries = {graph: Delivery(events) for graph, events in routed.others.items()}
-        for graph in deliveries:
+        for graph, events in routed.others.items():
+            if graph in self._full and not events.only_deletes():
+                raise no_room(member.settings.of_graph(graph))
             await member.find(graph, create=True)
         if producer is None or self.is_stopped:
             raise _stopped()

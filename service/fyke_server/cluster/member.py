@@ -18,6 +18,7 @@ from fyke_server.cluster.copier import Copier
 from fyke_server.cluster.peers import Peers
 from fyke_server.cluster.pulse import Pulse
 from fyke_server.cluster.registry import Graph, Registry
+from fyke_server.cluster.replica import Replica
 from fyke_server.cluster.reporting import Reporter
 from fyke_server.cluster.shard import Shard
 from fyke_server.cluster.shelf import Shelf
@@ -95,6 +96,9 @@ class Member(Host):
     def serves(self, graph: str, shard: int | None = None) -> bool:
         return graph in self.tenancies and self.tenancies[graph].serves(shard)
 
+    def replicas(self) -> list[Replica]:
+        return [tenancy.replica for tenancy in self.tenancies.values() if tenancy.replica]
+
     async def graphs(self) -> list[str]:
         await self._learn_of_graphs()
         return sorted(self.registry.graphs)
@@ -131,7 +135,15 @@ class Member(Host):
         return list(map(self.reporter.status_of, self.shards.values()))
 
     def own_sinks(self) -> list[SinkStatus]:
-        return reports.summed(carrier.status() for carrier in self.carriers)
+        failures = {
+            sink: own for each in self.replicas() for sink, own in each.sink_failures.items()
+        }
+        return [
+            sink.model_copy(update={"state": "failed", "message": failure})
+            if (failure := failures.get(sink.name))
+            else sink
+            for sink in reports.summed(carrier.status() for carrier in self.carriers)
+        ]
 
     async def _learn_of_graphs(self) -> None:
         if not self.broker.trouble:
@@ -207,7 +219,7 @@ class Member(Host):
         service.sources.append(source := kafka_source(self.settings, copier))
         self.spawn_thread("source", source.run)
         try:
-            await asyncio.Event().wait()
+            await (copier.watch_room() if self.settings.routed_topics else asyncio.Event().wait())
         finally:
             copier.is_stopped = True
             source.stop()

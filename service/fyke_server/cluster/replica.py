@@ -17,7 +17,7 @@ from fyke_server.cluster.state import ReplicaState
 from fyke_server.errors import Code, RequestError
 from fyke_server.sequencer import Sequencer
 from fyke_server.settings import MIB
-from fyke_server.state import Built
+from fyke_server.state import Built, no_room
 from fyke_server.storage.entries import Delivery
 
 T = TypeVar("T")
@@ -44,6 +44,14 @@ class Replica:
         self._read_to, self._is_applying = state.offset, False
         self._awaited: dict[bytes, asyncio.Future[Any]] = {}
         self._moved = Pulse()
+
+    @property
+    def is_full(self) -> bool:
+        return self._state.is_full
+
+    @property
+    def sink_failures(self) -> dict[str, str | None]:
+        return dict(self._state.tray.failures)
 
     def sequence(self) -> None:
         with closing(self._state.log):
@@ -139,8 +147,8 @@ class Replica:
 
     def check_room(self, delivery: Delivery) -> None:
         """The replay refuses nothing for lack of room, since members may differ in that."""
-        if self._state.is_full and not delivery.events.only_deletes():
-            raise self._state.no_room()
+        if self.is_full and not delivery.events.only_deletes():
+            raise no_room(self._state.settings)
 
     async def has_reached(self, offset: int, seconds: float | None = None) -> bool:
         await self._moved.until(lambda: self.reached >= offset or self.is_closed, seconds)

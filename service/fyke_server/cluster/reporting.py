@@ -90,6 +90,7 @@ class Reporter:
             shelf=self._tokens,
             shards=list(map(self._report_of, member.shards.values())),
             graph_bytes={graph: self._graph_bytes.get(graph, 0) for graph in services},
+            full=[replica.graph for replica in member.replicas() if replica.is_full],
             sinks=member.own_sinks(),
             sources=self._sources if copies else [],
             complete_until=until,

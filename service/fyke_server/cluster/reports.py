@@ -18,6 +18,7 @@ class Report(BaseModel):
     shelf: list[str]  # The tokens that it reads there.
     shards: list[ShardReport]
     graph_bytes: dict[str, int]
+    full: list[str] = []  # The graphs that have reached --max-graph-mib.
     sinks: list[SinkStatus]
     sources: list[SourceStatus]
     complete_until: int | None

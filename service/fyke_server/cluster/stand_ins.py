@@ -33,6 +33,7 @@ class Tray(Outbox):
     def __init__(self, db: Database, graph: str, take: Callable[[Packed], None]) -> None:
         super().__init__(db, graph)
         self._take = take
+        self.failures: dict[str, str | None] = {}  # Not in the ledger, which other members load.
 
     def put(self, sink: str, key: str, parcels: Iterable[bytes]) -> None:
         for lines in parcels:
@@ -45,4 +46,4 @@ class Tray(Outbox):
         pass
 
     def set_failure(self, sink: str, failure: str | None) -> None:
-        pass
+        self.failures[sink] = failure

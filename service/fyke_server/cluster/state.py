@@ -26,8 +26,8 @@ class ReplicaState(State):
     def __init__(
         self, engine: Engine, log: MemoryLog, history: History, settings: Settings, at: Placement
     ) -> None:
-        tray = Tray(log.db, settings.graph, self._put)
-        super().__init__(engine, log, history, settings, tray)
+        self.tray = Tray(log.db, settings.graph, self._put)
+        super().__init__(engine, log, history, settings, self.tray)
         self.placement = at
         self.offset = self.resume = 0  # Those of the last message.
         self.held: dict[int, Output] = {}
