@@ -10,6 +10,7 @@ import functools
 from collections.abc import Iterator
 
 from fyke.analysis.implication import implies
+from fyke.errors import QueryError
 from fyke.language.automata import ARRIVED, Automaton, compile_path
 from fyke.language.paths import BACKWARD, FORWARD, Hop, Path, Test, Visit
 
@@ -20,7 +21,10 @@ _MOST_SITUATIONS = 2_000  # Some milliseconds. Ranges of one letter need about t
 def includes(wider: Path, narrower: Path) -> bool:
     if wider == narrower:
         return True
-    own, other = compile_path(narrower, capped=False), compile_path(wider, capped=False)
+    try:
+        own, other = compile_path(narrower, capped=False), compile_path(wider, capped=False)
+    except QueryError:  # With its ranges written out, one has too many states.
+        return False
     # A situation is a state of the narrower, what is known of the node there, and the wider's.
     first = own.start, frozenset[Test](), frozenset([other.start])
     seen, queue = {first}, [first]

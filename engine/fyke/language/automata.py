@@ -13,6 +13,10 @@ from fyke.language.paths import Chain, Choice, Hop, Path, Repeat, Visit
 
 ARRIVED = -1
 
+# A simulation is held to its limit with caps. Comparing its paths, and finding a witness, write the
+# ranges out. This leaves room for the longest range.
+_MOST_STATES = 2 * limits.MAX_PATH_STATES
+
 _Moves: TypeAlias = dict[tuple[Hop | Visit, int], None]  # A set that keeps its order.
 
 
@@ -32,9 +36,12 @@ class Automaton:
     start: int
 
 
-def compile_path(path: Path, *, capped: bool) -> Automaton:
-    """With `capped`, a range of one letter such as `:T*1..9` is one state with a cap, not nine."""
-    builder = _Builder()
+def compile_path(path: Path, *, capped: bool, most_states: int = _MOST_STATES) -> Automaton:
+    """With `capped`, a range of one letter such as `:T*1..9` is one state with a cap, not nine.
+
+    Raises `QueryError` if it needs more states.
+    """
+    builder = _Builder(most_states)
     start = builder.add(path, ARRIVED, capped=capped, stage=None)
     return Automaton(builder.states, start)
 
@@ -82,13 +89,14 @@ def moves_between(first: Visit, path: Path, last: Visit) -> list[tuple[int, Hop 
 class _Builder:
     """Works back from the end: each part is built in front of the state that follows it."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_states: int) -> None:
         self.states: list[State] = []
+        self._most_states = most_states
 
     def state(self, moves: list[tuple[Hop | Visit | None, int]], stage: int | None) -> int:
-        if len(self.states) == limits.MAX_PATH_STATES:
+        if len(self.states) == self._most_states:
             raise QueryError(
-                f"a path needs more than {limits.MAX_PATH_STATES} states; shorten its ranges"
+                f"a path needs more than {self._most_states} states; shorten its ranges"
             )
         self.states.append(State(moves, stage=len(self.states) if stage is None else stage))
         return len(self.states) - 1

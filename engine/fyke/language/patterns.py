@@ -14,6 +14,7 @@ from fyke.errors import QueryError
 from fyke.language import types
 from fyke.language.automata import compile_path
 from fyke.language.clauses import Element, Match
+from fyke.language.paths import Path
 from fyke.language.plan import Kind, PatternEdge
 from fyke.language.relations import Map, Relation, Source, Union, Unit, columns_of, joined
 from fyke.language.syntax import (
@@ -58,18 +59,19 @@ def conditions_of(match: Match, declare: Declare) -> Iterator[Expression]:
     yield from filter(None, [match.where])
 
 
-def edge_of(element: Element, name: str, left: int, right: int, *, capped: bool) -> PatternEdge:
+def edge_of(element: Element, name: str, left: int, right: int) -> PatternEdge:
     directed = element.points_left != element.points_right
     src, dst = (right, left) if directed and element.points_left else (left, right)
-    edge = PatternEdge(
+    return PatternEdge(
         name, [*element.labels], [], src, dst, directed, expression=element.expression
     )
-    if element.expression:
-        try:
-            compile_path(element.expression, capped=capped)
-        except QueryError as error:
-            raise element.place.error(error.cause) from None
-    return edge
+
+
+def check_states(element: Element, path: Path, *, capped: bool) -> None:
+    try:
+        compile_path(path, capped=capped, most_states=limits.MAX_PATH_STATES)
+    except QueryError as error:
+        raise element.place.error(error.cause) from None
 
 
 def check_size(element: Element, nodes: int, edges: int) -> None:
@@ -154,11 +156,13 @@ def _write_out(match: Match, lengths: dict[str, int], declare: Declare) -> _Vari
         check_size(path.elements[0], 1 + variant.number(steps[0]), 0)
         for edge, right in zip(path.elements[1::2], path.elements[2::2], strict=True):
             length, first = lengths.get(edge.slot, 1), len(steps)
+            if edge.expression:
+                check_states(edge, edge.expression, capped=False)
             for hop in range(1, length + 1):
                 name = declare("", types.EDGE) if edge.hops else edge.slot
                 node = right.slot if hop == length else declare("", types.NODE)
                 ends = variant.number(steps[-1]), variant.number(node)
-                variant.edges.append(edge_of(edge, name, *ends, capped=False))
+                variant.edges.append(edge_of(edge, name, *ends))
                 check_size(right if hop == length else edge, len(variant.nodes), 0)
                 check_size(edge, 0, len(variant.edges))
                 steps += name, node

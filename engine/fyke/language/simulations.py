@@ -5,7 +5,6 @@ from dataclasses import replace
 from fyke.definition import Definition
 from fyke.errors import QueryError
 from fyke.language import patterns, results, sources, types
-from fyke.language.automata import compile_path
 from fyke.language.binding import Binder
 from fyke.language.clauses import Call, Element, Match, Query
 from fyke.language.plan import Kind, PatternEdge, Plan, Variable
@@ -49,7 +48,7 @@ def _only_match(query: Query, semantics: str) -> None:
 
 
 def _edge(element: Element, left: int, right: int, semantics: str) -> PatternEdge:
-    edge = patterns.edge_of(element, element.slot, left, right, capped=True)
+    edge = patterns.edge_of(element, element.slot, left, right)
     if semantics == "strong_simulation" and (element.hops or element.expression):
         place = (
             element.hops.place
@@ -62,10 +61,7 @@ def _edge(element: Element, left: int, right: int, semantics: str) -> PatternEdg
         )
     if element.hops:
         edge.hops = element.hops.least, element.hops.most
-        try:
-            compile_path(edge.walk, capped=True)
-        except QueryError as error:
-            raise element.place.error(error.cause) from None
+    patterns.check_states(element, edge.walk, capped=True)
     return edge
 
 
