@@ -15,6 +15,7 @@ from fyke.definition import Definition
 from fyke.errors import QueryError
 from fyke.language import Plan, plan_query
 from fyke.language.paths import reverse
+from fyke.spans import EVERY_TYPE, Spans
 
 Given = Definition | Mapping[str, Any] | str
 
@@ -61,7 +62,16 @@ def _plan(definition: Given, side: str) -> Plan:
         raise QueryError(f"{side}: {error.cause}", line=error.line, column=error.column) from None
 
 
+def _sees_no_more(inner: Plan, outer: Plan) -> bool:
+    """Whether the outer's window holds every edge that the inner's does."""
+    own, wider = Spans.parse(inner.definition.window), Spans.parse(outer.definition.window)
+    kinds = {*own.by_type, *wider.by_type, EVERY_TYPE}
+    return all(wider.of(kind) == 0 or 0 < own.of(kind) <= wider.of(kind) for kind in kinds)
+
+
 def _containment(inner: Plan, outer: Plan) -> Containment | None:
+    if not _sees_no_more(inner, outer):
+        return None
     narrower = narrower_roles(roles_of(inner), roles_of(outer))
     # A result is empty unless every node has a match, so the inner must vouch for all the outer's.
     if {wider for _, wider in narrower} != set(range(len(outer.nodes))):

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fyke.language.paths import Test
-from fyke.language.syntax import Constant, Expression, Operation, Operator, Read
+from fyke.language.syntax import Aspect, Constant, Expression, Operation, Operator, Read
 
 _HOLDS: dict[Operator, Callable[[Any, Any], bool]] = {
     Operator.EQUAL: operator.eq,
@@ -78,6 +78,8 @@ def _narrower(
     kinds = {float if type(each) is int else type(each) for each in (value, bound)}
     if read != other_read or len(kinds) > 1:
         return False
+    if read.aspect is Aspect.ITSELF and other_sign not in (Operator.EQUAL, Operator.UNEQUAL):
+        return False  # A node equals its id, but has no order against a text.
     if sign is Operator.EQUAL:
         return _HOLDS[other_sign](value, bound)
     if sign is Operator.UNEQUAL or other_sign is Operator.EQUAL:
