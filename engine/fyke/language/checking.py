@@ -206,7 +206,9 @@ class Checker:
         )
         if given.operator is Operator.CALL_DISTINCT and name not in AGGREGATES:
             raise place.error(f"{user} is no aggregate, so it takes no DISTINCT")
-        if name == "coalesce" and given.operands:
+        if name == "coalesce":
+            if not given.operands:
+                raise place.error(f"{user} takes 1 or more arguments, not 0")
             return self._operation(replace(given, operator=Operator.COALESCE, name=""), scope)
         if (signature := FUNCTIONS.get(name) or AGGREGATES.get(name)) is None:
             advice = (

@@ -45,6 +45,11 @@ from fyke.language.syntax import (
 )
 
 
+def _bound(digits: Token | None) -> int | None:
+    # Nine digits are far past any limit, and `int` refuses to read thousands.
+    return None if digits is None else int(digits.lstrip("0")[:9] or 0)
+
+
 @v_args(inline=True)
 class ClauseBuilder(ExpressionBuilder):
     paths = labels = inline = details = columns = ExpressionBuilder._parts
@@ -128,7 +133,7 @@ class ClauseBuilder(ExpressionBuilder):
 
     def range(self, star: Token, low: Token | None, dots: Token | None, high: Token | None) -> Hops:
         place = self._place(star)
-        least, most = (int(bound[:9]) if bound else None for bound in (low, high if dots else low))
+        least, most = _bound(low), _bound(high if dots else low)
         if max(least or 0, most or 0) > limits.MAX_PATH_BOUND:
             raise place.refusal(f"a bound above {limits.MAX_PATH_BOUND}")
         if most is not None and most < (1 if least is None else least):

@@ -14,7 +14,7 @@ from fyke.errors import QueryError
 from fyke.language import types
 from fyke.language.automata import compile_path
 from fyke.language.clauses import Element, Match
-from fyke.language.paths import Path
+from fyke.language.paths import EITHER_WAY, FORWARD, Hop, Path, Repeat, Test, text_of
 from fyke.language.plan import Kind, PatternEdge
 from fyke.language.relations import Map, Relation, Source, Union, Unit, columns_of, joined
 from fyke.language.syntax import (
@@ -135,10 +135,9 @@ def relation_of(
 
 def _as_walk(edge: Element, least: int) -> str:
     """The path expression that an edge with no upper bound comes nearest to."""
-    kinds = " | ".join(f":{name}" for names in edge.labels for name in names) or "-"
-    hop = f"[{kinds}]" if "|" in kinds else kinds
-    repeat = {0: "*", 1: "+"}.get(least, f"*{least}..")
-    return f"{'<' * edge.points_left}-/ {hop}{repeat} /-{'>' * edge.points_right}"
+    directed = edge.points_left != edge.points_right
+    walk = text_of(Repeat(Hop(Test(edge.labels), FORWARD if directed else EITHER_WAY), least, None))
+    return f"<-/ {walk} /-" if directed and edge.points_left else f"-/ {walk} /->"
 
 
 def _write_out(match: Match, lengths: dict[str, int], declare: Declare) -> _Variant:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from fyke.definition import Definition
 from fyke.errors import QueryError
-from fyke.language import patterns, results, sources, types
+from fyke.language import patterns, results, sources
 from fyke.language.binding import Binder
 from fyke.language.clauses import Call, Element, Match, Query
 from fyke.language.plan import Kind, PatternEdge, Plan, Variable
@@ -12,6 +12,7 @@ from fyke.language.syntax import (
     NOWHERE,
     Aspect,
     Expression,
+    Name,
     Pick,
     Place,
     Read,
@@ -93,7 +94,8 @@ def plan_simulation(definition: Definition, query: Query) -> Plan:
     returns = query.parts[0].returns
     for column in returns.columns if returns else ():
         own = column.expression
-        if not isinstance(own, Slot) or binder.types[own.name] != types.NODE:
+        name = isinstance(own, Slot) and (column.alias or Name(own.place, own.name))
+        if not name or scope[name.text] not in numbers:
             raise _refusal(own.place, "returning anything but a node variable")
     returned = {name: numbers[slot] for name, slot in scope.items() if slot in numbers}
     columns = _columns(definition, list(returned), len(edges))

@@ -113,7 +113,10 @@ class Tracer:
                 gathered = operation(
                     NOWHERE, Operator.CALL, passed[why], name="collect" if aggregates else "min"
                 )
-                return Group(rows, keys, aggregates | {why: gathered}, loose)
+                groups = Group(rows, keys, aggregates | {why: gathered}, loose)
+                # With an aggregate and no keys there is always a row, which DISTINCT has not.
+                is_some = _made(Operator.NOT, _made(Operator.IS_NULL, why))
+                return groups if keys or aggregates else filtered(groups, [is_some])
             case Shared():
                 return Shared(Map(rows, same | passed))
 
