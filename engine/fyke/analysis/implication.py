@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 from fyke.language.paths import Test
-from fyke.language.syntax import Aspect, Constant, Expression, Operation, Operator, Read
+from fyke.language.syntax import MIRRORED, Aspect, Constant, Expression, Operation, Operator, Read
 
 _HOLDS: dict[Operator, Callable[[Any, Any], bool]] = {
     Operator.EQUAL: operator.eq,
@@ -18,12 +18,6 @@ _HOLDS: dict[Operator, Callable[[Any, Any], bool]] = {
     Operator.AT_MOST: operator.le,
     Operator.GREATER: operator.gt,
     Operator.AT_LEAST: operator.ge,
-}
-_MIRRORED = {
-    Operator.LESS: Operator.GREATER,
-    Operator.AT_MOST: Operator.AT_LEAST,
-    Operator.GREATER: Operator.LESS,
-    Operator.AT_LEAST: Operator.AT_MOST,
 }
 _STRICT = {Operator.AT_MOST: Operator.LESS, Operator.AT_LEAST: Operator.GREATER}
 
@@ -63,7 +57,7 @@ def _comparisons(condition: Operation) -> list[tuple[Read, Operator, Any]]:
     """The condition as a choice of comparisons with a constant, or nothing if it is none."""
     sign, operands = condition.operator, condition.operands
     if sign in _HOLDS and isinstance(operands[0], Constant):
-        sign, operands = _MIRRORED.get(sign, sign), operands[::-1]
+        sign, operands = MIRRORED.get(sign, sign), operands[::-1]
     match operands:
         case (Read() as read, Constant(value=tuple(items))) if sign is Operator.IN:
             return [(read, Operator.EQUAL, item) for item in items if item is not None]

@@ -27,7 +27,6 @@ _PASSING = {
     *(Operator.CASE, Operator.COALESCE, Operator.ODD_SPELLING, Operator.PROPERTY),
 }
 _PASSING_FUNCTIONS = "reverse", "nodes", "relationships", "properties"
-_EVERY_KEY = Carried(all_keys=True)
 
 
 class Carriage:
@@ -126,14 +125,12 @@ class Carriage:
 
 def _wanted_by(part: Operation) -> Iterator[Carried]:
     """What an operation reads of its first operand, if that is an element."""
+    function = part.name if part.operator is Operator.CALL else None
     if part.operator is Operator.PROPERTY:
         yield Carried(frozenset([part.name]))
     elif part.operator is Operator.LOOK_UP:
         yield Carried(frozenset(["ts"]), all_keys=True)
-    elif part.operator is Operator.CALL and part.name in ("properties", "keys"):
-        yield _EVERY_KEY
-    elif part.operator is Operator.HAS_LABEL or (part.operator, part.name) == (
-        Operator.CALL,
-        "labels",
-    ):
+    elif function in ("properties", "keys"):
+        yield Carried(all_keys=True)
+    elif part.operator is Operator.HAS_LABEL or function == "labels":
         yield Carried(labels=True)

@@ -10,6 +10,7 @@ from dataclasses import replace
 from fyke.language import constants, types
 from fyke.language.literals import checked
 from fyke.language.syntax import (
+    TO_THE_END,
     Asks,
     Constant,
     Expression,
@@ -18,6 +19,7 @@ from fyke.language.syntax import (
     Place,
     Slot,
     Subquery,
+    for_any,
     operation,
     parts,
 )
@@ -140,13 +142,8 @@ class Checker:
         if signature := types.OPERATORS.get(sign):
             typed, kind = self._operands(given, signature, scope, sign.value), signature.gives
         else:
-            tests = (
-                range(count)
-                if sign in _LOGIC
-                else range(0, count - 1, 2)
-                if sign is Operator.CASE
-                else ()
-            )
+            of_case = range(0, count - 1, 2) if sign is Operator.CASE else ()
+            tests = range(count) if sign in _LOGIC else of_case
             typed = [
                 self._expect(each, scope, BOOLEAN, sign.value, is_condition=True)
                 if at in tests
@@ -199,11 +196,8 @@ class Checker:
         return slot
 
     def _call(self, given: Operation, scope: Scope) -> Typed:
-        place, name, user = (
-            given.place,
-            given.name,
-            given.place.text.partition("(")[0].strip() + "()",
-        )
+        place, name = given.place, given.name
+        user = place.text.partition("(")[0].strip() + "()"
         if given.operator is Operator.CALL_DISTINCT and name not in AGGREGATES:
             raise place.error(f"{user} is no aggregate, so it takes no DISTINCT")
         if name == "coalesce":
@@ -233,7 +227,7 @@ class Checker:
                 )
             case "tail", _:
                 return operation(
-                    place, Operator.SLICE, first, Constant(place, 1), Constant(place, 1 << 62)
+                    place, Operator.SLICE, first, Constant(place, 1), Constant(place, TO_THE_END)
                 )
             case "isempty", _:
                 return operation(place, Operator.EQUAL, size, Constant(place, 0))
@@ -262,8 +256,8 @@ class Checker:
         last = made(Operator.SUBTRACT, made(Operator.CALL, items, name="size"), 1)
         earlier = made(Operator.INDEX, items, made(Operator.SUBTRACT, at, 1))
         falls = made(Operator.NOT, made(Operator.LESS, earlier, made(Operator.INDEX, items, at)))
-        each = made(Operator.EACH, at, made(Operator.CALL, 1, last, 1, name="range"), True, falls)
-        rises = made(Operator.NOT, made(Operator.CALL, each, name="any"))
+        places = made(Operator.CALL, 1, last, 1, name="range")
+        rises = made(Operator.NOT, for_any(place, at, places, falls))
         return made(
             Operator.INDEX, made(Operator.EACH, items, made(Operator.LIST, given), True, rises), 0
         )

@@ -52,7 +52,7 @@ def _bound(digits: Token | None) -> int | None:
 
 @v_args(inline=True)
 class ClauseBuilder(ExpressionBuilder):
-    paths = labels = inline = details = columns = ExpressionBuilder._parts
+    paths = labels = inline = details = columns = yields = ExpressionBuilder._parts
 
     def query(self, *parts: Any) -> Query:
         return Query(parts[::2], parts[1::2])
@@ -85,9 +85,6 @@ class ClauseBuilder(ExpressionBuilder):
     def procedure(self, word: Token, name: Name, options: Inline | None, yields: Any) -> Call:
         *columns, where = yields or [None]
         return Call(self._place(word), name, options or (), tuple(columns), where)
-
-    def yields(self, *parts: Any) -> tuple[Any, ...]:
-        return parts
 
     def yielded(self, column: Name, alias: Name | None) -> tuple[Name, Name]:
         return column, alias or column

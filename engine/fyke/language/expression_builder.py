@@ -11,6 +11,7 @@ from fyke import limits
 from fyke.language import literals
 from fyke.language.clauses import Inline, Match
 from fyke.language.syntax import (
+    TO_THE_END,
     Asks,
     Constant,
     Expression,
@@ -24,7 +25,6 @@ from fyke.language.syntax import (
 
 _SPELLINGS = {"!=": "<>", "STARTS": "STARTS WITH", "ENDS": "ENDS WITH"}
 _QUANTIFIERS = "all", "any", "none", "single"
-_FAR = (1 << 63) - 1
 
 
 def _checked(place: Place, operator: Operator, *operands: Expression, name: str = "") -> Operation:
@@ -145,9 +145,8 @@ class ExpressionBuilder(Transformer_NonRecursive[Token, Any]):
         end: Token,
     ) -> Expression:
         place = items.place.through(self._place(end))
-        return _checked(
-            place, Operator.SLICE, items, low or Constant(place, 0), high or Constant(place, _FAR)
-        )
+        low, high = low or Constant(place, 0), high or Constant(place, TO_THE_END)
+        return _checked(place, Operator.SLICE, items, low, high)
 
     def variable(self, name: Name) -> Slot:
         return Slot(name.place, name.text)

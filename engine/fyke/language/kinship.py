@@ -11,6 +11,7 @@ from typing import NamedTuple, cast
 from fyke.language.plan import Kind, PatternEdge, Plan, Variable
 from fyke.language.results import distances_from
 from fyke.language.syntax import (
+    MIRRORED,
     NOWHERE,
     Aspect,
     Constant,
@@ -19,16 +20,9 @@ from fyke.language.syntax import (
     Operator,
     Read,
     Slot,
+    for_any,
     operation,
 )
-
-_MIRRORED = {
-    Operator.EQUAL: Operator.EQUAL,
-    Operator.LESS: Operator.GREATER,
-    Operator.AT_MOST: Operator.AT_LEAST,
-    Operator.GREATER: Operator.LESS,
-    Operator.AT_LEAST: Operator.AT_MOST,
-}
 
 
 class Selector(NamedTuple):
@@ -87,10 +81,10 @@ def _selectors_of(variable: Variable, place: int, *, has_window: bool) -> Iterat
             read = Read(NOWHERE, variable.name, Aspect.TYPE if is_edge else Aspect.LABELS)
             yield Selector("", place, position, True, read, Operator.EQUAL, names[0])
     for position, condition in enumerate(variable.conditions):
-        if isinstance(condition, Operation) and condition.operator in _MIRRORED:
+        if isinstance(condition, Operation) and condition.operator in MIRRORED:
             (value, bound), operator = condition.operands, condition.operator
             if isinstance(value, Constant):
-                value, bound, operator = bound, value, _MIRRORED[operator]
+                value, bound, operator = bound, value, MIRRORED[operator]
             if isinstance(bound, Constant) and type(bound.value) in (str, int, float):
                 constant = cast(str | float, bound.value)
                 yield Selector("", place, position, False, value, operator, constant)
@@ -106,7 +100,7 @@ def _widened(variable: Variable, selector: Selector, condition: Expression) -> V
     return replace(variable, labels=labels, conditions=conditions)
 
 
-def _for_any(selector: Selector, constants: Sequence[str | float]) -> Expression:
+def _for_all_kin(selector: Selector, constants: Sequence[str | float]) -> Expression:
     value, operator = selector.value, selector.operator
     if operator is not Operator.EQUAL:
         is_floor = operator in (Operator.GREATER, Operator.AT_LEAST)
@@ -117,15 +111,14 @@ def _for_any(selector: Selector, constants: Sequence[str | float]) -> Expression
     if not (selector.is_name and isinstance(value, Read) and value.aspect is Aspect.LABELS):
         return operation(NOWHERE, Operator.IN, value, choices)
     label = Slot(NOWHERE, "a label of the kin")
-    is_chosen = operation(NOWHERE, Operator.IN, label, choices)
-    truths = operation(NOWHERE, Operator.EACH, label, value, Constant(NOWHERE, True), is_chosen)
-    return operation(NOWHERE, Operator.CALL, truths, name="any")
+    return for_any(NOWHERE, label, value, operation(NOWHERE, Operator.IN, label, choices))
 
 
 def united(plan: Plan, selector: Selector, constants: Sequence[str | float]) -> Plan:
     """The union of a plan's kin, given their constants in rising order."""
     match = list(plan.match)
-    match[selector.place] = _widened(match[selector.place], selector, _for_any(selector, constants))
+    condition = _for_all_kin(selector, constants)
+    match[selector.place] = _widened(match[selector.place], selector, condition)
     nodes, edges = match[: len(plan.nodes)], cast(list[PatternEdge], match[len(plan.nodes) :])
     columns = {str(at): each for at, each in enumerate([*plan.columns.values(), selector.value])}
     return replace(plan, nodes=nodes, edges=edges, match=match, columns=columns)

@@ -19,12 +19,12 @@ from fyke.language.plan import Kind, PatternEdge
 from fyke.language.relations import Map, Relation, Source, Union, Unit, columns_of, joined
 from fyke.language.syntax import (
     NOWHERE,
-    Constant,
     Expression,
     Operation,
     Operator,
     Slot,
     equality,
+    for_any,
     operation,
     slots_of,
 )
@@ -33,7 +33,7 @@ from fyke.language.types import Type
 Declare = Callable[[str, Type], str]
 
 
-def label_tests(element: Element) -> Iterator[Expression]:
+def _label_tests(element: Element) -> Iterator[Expression]:
     subject = Slot(element.place, element.slot)
     for names in element.labels:
         tests = [operation(element.place, Operator.HAS_LABEL, subject, name=name) for name in names]
@@ -45,17 +45,14 @@ def conditions_of(match: Match, declare: Declare) -> Iterator[Expression]:
     for path in match.paths:
         for at, element in enumerate(path.elements):
             place, subject = element.place, Slot(element.place, element.slot)
-            yield from label_tests(element) if at % 2 == 0 else ()
+            yield from _label_tests(element) if at % 2 == 0 else ()
             for key, value in element.inline:
                 if element.hops is None:
                     yield equality(subject, key, value)
                     continue
                 hop = Slot(place, declare("", types.EDGE))
                 differs = operation(place, Operator.NOT, equality(hop, key, value))
-                each = operation(place, Operator.EACH, hop, subject, Constant(place, True), differs)
-                yield operation(
-                    place, Operator.NOT, operation(place, Operator.CALL, each, name="any")
-                )
+                yield operation(place, Operator.NOT, for_any(place, hop, subject, differs))
     yield from filter(None, [match.where])
 
 

@@ -16,21 +16,12 @@ _KEYWORDS = {
     r"USE|USING": "",
 }
 _RANGE = "write a range such as -[:T*1..3]->"
+_WITNESS = "ask for a path with -/ :T+ /->, and then for its witness"
 
 # A construct is known by the two tokens before the stop, and the text at it. The first fit wins.
 _CONSTRUCTS = [
-    (
-        r"shortestPaths?",
-        r"\(",
-        "a shortest path",
-        "ask for a path with -/ :T+ /->, and then for its witness",
-    ),
-    (
-        r"= ?",
-        r"(all)?shortestPaths?\b",
-        "a shortest path",
-        "ask for a path with -/ :T+ /->, and then for its witness",
-    ),
+    (r"shortestPaths?", r"\(", "a shortest path", _WITNESS),
+    (r"= ?", r"(all)?shortestPaths?\b", "a shortest path", _WITNESS),
     (r"CALL", r"\{", "CALL { ... }", "use WITH, EXISTS { ... } or COUNT { ... }"),
     (r"COLLECT", r"\{", "COLLECT { ... }", "write [(a)-->(b) | b]"),
     (r"", r"NOT\s+IN\b", "NOT IN", "write NOT x IN [...]"),

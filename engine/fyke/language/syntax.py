@@ -89,8 +89,19 @@ class Operator(Enum):
     CALL_DISTINCT = "DISTINCT"
 
 
+# The comparison that says the same once the two sides are swapped.
+MIRRORED = {
+    Operator.EQUAL: Operator.EQUAL,
+    Operator.LESS: Operator.GREATER,
+    Operator.AT_MOST: Operator.AT_LEAST,
+    Operator.GREATER: Operator.LESS,
+    Operator.AT_LEAST: Operator.AT_MOST,
+}
+TO_THE_END = (1 << 63) - 1  # The upper bound of a slice that has none.
+
+
 class Aspect(Enum):
-    """What an expression reads of a node or an edge. The values are the functions' names."""
+    """What an expression reads of a node or an edge. A value that is a word names its function."""
 
     ITSELF = ""
     PROPERTY = "."
@@ -208,6 +219,12 @@ Expression: TypeAlias = Constant | Pick | Read | Slot | Operation | Subquery
 
 def operation(place: Place, operator: Operator, *operands: Expression, name: str = "") -> Operation:
     return Operation(place, operator, operands, name)
+
+
+def for_any(place: Place, item: Slot, items: Expression, test: Expression) -> Operation:
+    """`any(item IN items WHERE test)`"""
+    truths = operation(place, Operator.EACH, item, items, Constant(place, True), test)
+    return operation(place, Operator.CALL, truths, name="any")
 
 
 def size_of(expression: Expression) -> int:

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator
 
 from fyke.language.checking import nearest
 from fyke.language.stages import QueryPlan
-from fyke.language.syntax import Aspect, Read, parts
+from fyke.language.syntax import Carried, Read, parts
+from fyke.spans import EVERY_TYPE
 
 LABEL, TYPE, PROPERTY = "label", "edge type", "property"
 
@@ -17,17 +18,11 @@ def _names(plan: QueryPlan) -> Iterator[tuple[str, str]]:
             )
     for part in parts(*plan.expressions()):
         if isinstance(part, Read):
-            keys = (
-                [part.key]
-                if part.aspect is Aspect.PROPERTY
-                else sorted(part.carried.keys)
-                if part.carried
-                else []
-            )
+            keys = sorted(Carried.for_reads([part]).keys)
             yield from ((PROPERTY, key) for key in keys if key not in ("id", "ts"))
     window = plan.definition.window
     yield from (
-        (TYPE, name) for name in (window if isinstance(window, dict) else ()) if name != "*"
+        (TYPE, name) for name in (window if isinstance(window, dict) else ()) if name != EVERY_TYPE
     )
 
 
