@@ -1,6 +1,7 @@
 """Compare values as Cypher does: numbers exactly, and null wherever the answer is unknown.
 
 Two nested values are walked side by side, which their end marks keep in step.
+Cost: linear in the values, but logarithmic in a sorted list.
 """
 
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL

@@ -1,4 +1,8 @@
-"""Read maps, and what nodes and edges carry."""
+"""Read maps, and what nodes and edges carry.
+
+Invariant: nothing here reads an element from the store, so it serves the stages past the matchers.
+Cost: linear in the keys or the labels.
+"""
 
 from fyke.events.msgpack import LIST, MAP
 from fyke.expressions import instructions as codes

@@ -1,4 +1,8 @@
-"""Operations on lists."""
+"""Operations on lists.
+
+Invariant: a list that would pass `MAX_VALUE_ITEMS` is not made, and is a failure.
+Cost: linear in the lists. An item of a flat list is found at once.
+"""
 
 from fyke import limits
 from fyke.events.msgpack import FLOAT, INTEGER, LIST

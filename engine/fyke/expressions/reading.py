@@ -1,4 +1,7 @@
-"""Make values of a match's elements, as of a stamp."""
+"""Make values of a match's elements, as of a stamp.
+
+Cost: linear in an element's properties or labels, and else constant.
+"""
 
 from fyke.events import NO_TIME
 from fyke.events.msgpack import INTEGER, LIST, MAP, NULL, TEXT

@@ -1,4 +1,7 @@
-"""The operations on text that need no tables. `hosted` has the rest."""
+"""The operations on text that need no tables. `hosted` has the rest.
+
+Cost: linear in the text. `CONTAINS` compares the part at each place of the whole.
+"""
 
 from fyke import limits
 from fyke.expressions import instructions as codes

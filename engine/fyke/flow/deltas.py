@@ -1,4 +1,8 @@
-"""Signed rows on their way from one stage to the next, in the order of their ticks."""
+"""Signed rows on their way from one stage to the next, in the order of their ticks.
+
+A tick is half a step: first what the move of the clock causes, and then the rest (`tick_of`).
+Layout: a row is its key and then its values, as `packing` writes them.
+"""
 
 from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
@@ -27,9 +31,8 @@ class Deltas(Struct):
     most: int  # Rows in one step.
     most_bytes: int  # Of all of them.
     in_step: int
-    is_cut: (
-        bool  # Whether the last row passed one of those, or its step has too many copies of one.
-    )
+    # Whether the last row passed one of those limits, or its step has too many copies of one.
+    is_cut: bool
 
     def clear(self) -> None:
         self.items.clear()

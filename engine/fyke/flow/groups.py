@@ -106,12 +106,8 @@ def _accumulate(groups: Groups, store: Store, rows: Deltas, delta: Delta, key: i
     stop, _ = values_of(delta)
     _clear_values(values)
     for number in range(width):
-        aggregate, owner, at, start = (
-            groups.aggregates[number],
-            key * width + number,
-            len(values.cells),
-            stop,
-        )
+        aggregate, owner = groups.aggregates[number], key * width + number
+        at, start = len(values.cells), stop
         own, stop = groups.accumulators[owner], unpack(values, rows.data, start)
         if values.cells[at].kind == NULL:
             continue

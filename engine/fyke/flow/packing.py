@@ -3,6 +3,7 @@
 Layout: each cell is its kind, then its value in groups of seven bits, and its width if it holds
 others. Text is written out, but nodes and the parts of edges are their numbers in the store.
 Invariant: within one form, values that are the same have the same bytes.
+Cost: linear in the value.
 """
 
 from fyke.events.msgpack import FLOAT, INTEGER, LIST, MAP

@@ -1,4 +1,8 @@
-"""The last stage: keep the result, and write its rows and changes as text."""
+"""The last stage: keep the result, and write its rows and changes as text.
+
+Invariant: the result is the sum of all the signed rows that have reached it.
+Cost: a look-up for each row that is kept, and its text for each that is written.
+"""
 
 from fyke.flow.deltas import Deltas
 from fyke.flow.packing import load_row

@@ -46,14 +46,8 @@ class Flow:
             for stage in plan.stages
             if not isinstance(stage, SourceStage | UnitStage)
         }
-        self._sources = [
-            *zip(
-                self.drivers,
-                self._shapers,
-                [self._rows[each] for each in plan.sources],
-                strict=True,
-            )
-        ]
+        found = [self._rows[source] for source in plan.sources]
+        self._sources = [*zip(self.drivers, self._shapers, found, strict=True)]
         self._result, self.writer = Result(), self._new_writer()
         self._listings: weakref.WeakSet[_Listing] = weakref.WeakSet()
         self._building, self._stamp = self._build(), 0

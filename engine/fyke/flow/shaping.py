@@ -1,4 +1,8 @@
-"""Make rows of a given shape from matches, or from other rows."""
+"""Make rows of a given shape from matches, or from other rows.
+
+Invariant: a row has the tick of its cause, so rows leave in the order of their ticks.
+Cost: the shape's expressions, once for each match, row or unnested item.
+"""
 
 from collections.abc import Sequence
 
@@ -30,9 +34,8 @@ class Shaper(Struct):
     condition: Code
     columns: Vec[Column]
     keys: int  # How many of those make the key.
-    items: (
-        Code  # The list to unnest, if there is one. Each item goes into the slot after the row's.
-    )
+    # The list to unnest, if there is one. Each item goes into the slot after the row's.
+    items: Code
     item_slot: int
     cause: Delta
 

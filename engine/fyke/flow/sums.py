@@ -27,7 +27,7 @@ class Sum(Struct):
 class Sums(Struct):
     limbs: Vec[int]
     space: Pool
-    size_of: Vec[int]  # Room for one sum's magnitude.
+    magnitude: Vec[int]  # Room for the limbs of one sum, without its sign.
 
 
 @kernel
@@ -88,8 +88,8 @@ def add_term(sums: Sums, own: Sum, term: Value, copies: int) -> None:
 
 @kernel
 def _magnitude(sums: Sums, own: Sum) -> int:
-    """Fill `size_of` with a sum's size, with no leading zeros. Return its sign."""
-    limbs = sums.size_of
+    """Fill `magnitude` with a sum's limbs, with no leading zeros. Return its sign."""
+    limbs = sums.magnitude
     limbs.clear()
     sign = -1 if own.size != 0 and sums.limbs[own.start + own.size - 1] < 0 else 1
     for at in range(own.start, own.start + own.size):
@@ -103,7 +103,7 @@ def _magnitude(sums: Sums, own: Sum) -> int:
 
 @kernel
 def _limb(sums: Sums, at: int) -> int:
-    return sums.size_of[at] if 0 <= at < len(sums.size_of) else 0
+    return sums.magnitude[at] if 0 <= at < len(sums.magnitude) else 0
 
 
 @kernel
@@ -111,24 +111,23 @@ def as_integer(sums: Sums, own: Sum) -> tuple[bool, int]:
     """Whether a whole sum fits in 64 bits, and if so its value."""
     sign, ones = _magnitude(sums, own), _ONES - own.lowest
     size = _limb(sums, ones + 1) << 32 | _limb(sums, ones)
-    fits = len(sums.size_of) <= max(0, ones + 2) and (size >= 0 or (sign < 0 and size << 1 == 0))
+    fits = len(sums.magnitude) <= max(0, ones + 2) and (size >= 0 or (sign < 0 and size << 1 == 0))
     return fits, size if sign > 0 or size < 0 else -size
 
 
 @kernel
 def as_float(sums: Sums, own: Sum) -> float:
     """The nearest float, or an infinity."""
-    sign, top = _magnitude(sums, own), len(sums.size_of) - 1
+    sign, top = _magnitude(sums, own), len(sums.magnitude) - 1
     if top < 0:
         return 0.0
     # The top 63 bits, with the last set if any below is, round as the whole number would.
     shift = leading_zeros(_limb(sums, top)) - 32
-    bits = (_limb(sums, top) << 32 | _limb(sums, top - 1)) << shift | _limb(
-        sums, top - 2
-    ) >> 32 - shift
+    bits = (_limb(sums, top) << 32 | _limb(sums, top - 1)) << shift
+    bits |= _limb(sums, top - 2) >> 32 - shift
     rest = bits & 1 | _limb(sums, top - 2) << shift & LOW_HALF
     for at in range(top - 2):
-        rest |= sums.size_of[at]
+        rest |= sums.magnitude[at]
     exponent = 32 * (own.lowest + top - 1 - _ONES) - shift + 1
     half = float(exponent >> 1)  # Its whole power of two might itself be no float.
     size = float(shift_right(bits, 1) | int(rest != 0))

@@ -2,6 +2,7 @@
 
 Invariant: a string has a number for as long as it has copies. Its bytes stay readable until the
 next one is added.
+Cost: linear in the string, in expectation.
 """
 
 from fyke.native import Byte, Struct, Vec, interner, kernel, struct

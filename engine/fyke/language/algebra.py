@@ -67,10 +67,11 @@ class Translator:
         first = bound[0][1]
         if not query.unions:
             return relations[0], first
-        for (place, keeps_all), (_, own) in zip(query.unions, bound[1:], strict=True):
+        _, keeps_all = query.unions[0]
+        for (place, has_all), (_, own) in zip(query.unions, bound[1:], strict=True):
             if own.keys() != first.keys():
                 raise place.error(f"each part of a UNION must have the columns {', '.join(first)}")
-            if keeps_all != query.unions[0][1]:
+            if has_all != keeps_all:
                 raise place.error("UNION and UNION ALL cannot be mixed")
         columns = {name: self._binder.declare(name, types.Type(0)) for name in first}
         inputs = []
@@ -79,9 +80,7 @@ class Translator:
             for name in first:
                 self._binder.types[columns[name]] |= self._binder.types[own[name]]
         united = Union(tuple(inputs))
-        return united if query.unions[0][1] else self._grouped(
-            united, [*columns.values()], {}
-        ), columns
+        return united if keeps_all else self._grouped(united, [*columns.values()], {}), columns
 
     def _clauses(
         self,
@@ -139,7 +138,7 @@ class Translator:
     def _with_subqueries(
         self, rows: Relation, expressions: Sequence[Expression]
     ) -> tuple[Relation, list[Expression]]:
-        """Give the rows a column for each subquery, and the expressions that in its place."""
+        """Give the rows a column for each subquery, and put that column in its place."""
         values: dict[Subquery, Expression] = {}
         for part in parts(*expressions):
             if isinstance(part, Subquery) and part not in values:
@@ -160,14 +159,12 @@ class Translator:
         inner = self._clauses(start, subquery.clauses, start if is_total else None, free)
         result = self._binder.declare("", types.ANY)
         if subquery.asks in (Asks.EXISTS, Asks.PATTERN):
-            return Join(rows, Map(inner, as_they_are(free)), JoinMode.MARK, result), Slot(
-                place, result
-            )
+            marked = Join(rows, Map(inner, as_they_are(free)), JoinMode.MARK, result)
+            return marked, Slot(place, result)
         value: Expression = operation(place, Operator.COALESCE, _slot(result), Constant(place, 0))
         aggregate = _aggregate("count", Constant(place, True))
-        if (
-            subquery.item is not None
-        ):  # Each item is wrapped in a list, since `collect` skips nulls.
+        if subquery.item is not None:
+            # Each item is wrapped in a list, since `collect` skips nulls.
             inner, (item,) = self._with_subqueries(inner, [subquery.item])
             aggregate = _aggregate("collect", operation(place, Operator.LIST, item))
             lists = operation(place, Operator.COALESCE, _slot(result), Constant(place, ()))
@@ -233,10 +230,8 @@ class Translator:
         ]
         if not loose:
             return Group(rows, tuple(keys), aggregates)
-        columns, everyone = (
-            as_they_are([*keys, *aggregates]),
-            self._binder.declare("", types.INTEGER),
-        )
+        columns = as_they_are([*keys, *aggregates])
+        everyone = self._binder.declare("", types.INTEGER)
         aggregates = aggregates | {everyone: _aggregate("count", Constant(NOWHERE, True))}
         for key in loose:
             odd = operation(NOWHERE, Operator.ODD_SPELLING, _slot(key))

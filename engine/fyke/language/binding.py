@@ -196,14 +196,7 @@ class Binder:
                 raise given.place.error(
                     f"an expression in WITH needs a name: {given.place.text:.40} AS x"
                 )
-            name = (
-                column.alias.text
-                if column.alias
-                else given.name
-                if isinstance(given, Slot)
-                else given.place.text
-            )
-            if name in named:
+            if (name := column.name) in named:
                 at = (column.alias or given).place
                 raise at.error(f"two columns are named {name}; rename one with AS")
             bound, kind = self._checker.check(given, scope)

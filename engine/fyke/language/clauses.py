@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, TypeAlias
 
 from fyke.language.paths import Path
-from fyke.language.syntax import Expression, Name, Operation, Place
+from fyke.language.syntax import Expression, Name, Operation, Place, Slot
 
 if TYPE_CHECKING:
     from fyke.language.procedures import Procedure
@@ -60,6 +60,13 @@ class Column:
     expression: Expression
     alias: Name | None
 
+    @property
+    def name(self) -> str:
+        if self.alias:
+            return self.alias.text
+        own = self.expression
+        return own.name if isinstance(own, Slot) else own.place.text
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -96,7 +103,7 @@ class Call:
     place: Place
     name: Name
     options: Inline
-    yields: tuple[tuple[Name, Name], ...] = ()  # Each column with its variable. None means all.
+    yields: tuple[tuple[Name, Name], ...] = ()  # Each column with its variable. Empty means all.
     where: Expression | None = None
     procedure: "Procedure | None" = None
 

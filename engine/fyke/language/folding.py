@@ -23,13 +23,14 @@ _SMALL = 1 << 31  # Whole numbers below this cannot overflow.
 
 
 def _items(expression: Expression) -> tuple[Expression, ...] | None:
-    is_list = isinstance(expression, Operation) and expression.operator is Operator.LIST
-    return expression.operands if isinstance(expression, Operation) and is_list else None
+    if isinstance(expression, Operation) and expression.operator is Operator.LIST:
+        return expression.operands
+    return None
 
 
 def _whole(expression: Expression) -> int | None:
-    is_whole = isinstance(expression, Constant) and type(expression.value) is int
-    return expression.value if is_whole else None  # type: ignore[union-attr, return-value]
+    value = expression.value if isinstance(expression, Constant) else None
+    return value if type(value) is int else None
 
 
 def folded(expression: Expression) -> Expression:

@@ -15,7 +15,7 @@ from fyke.language.relations import Relation
 from fyke.language.simulations import plan_simulation
 from fyke.language.stages import QueryPlan, Shape, SourceStage, in_order
 from fyke.language.staging import Stager
-from fyke.language.syntax import NOWHERE, Slot
+from fyke.language.syntax import NOWHERE, Expression, Slot
 
 
 def plan_query(definition: Definition) -> QueryPlan:
@@ -47,12 +47,10 @@ def plan_relation(
 ) -> QueryPlan:
     elements = frozenset(name for name, kind in binder.types.items() if kind in types.ELEMENT)
     # A variable may be returned twice, so a column that repeats one gets a name of its own.
-    values = {
-        slot if slot not in [*columns.values()][:at] else binder.declare("", types.ANY): Slot(
-            NOWHERE, slot
-        )
-        for at, slot in enumerate(columns.values())
-    }
+    values: dict[str, Expression] = {}
+    for slot in columns.values():
+        values[binder.declare("", types.ANY) if slot in values else slot] = Slot(NOWHERE, slot)
+    # Only staging shows which of a procedure's nodes must carry something. If any do, stage again.
     attached: list[str] = []
     while True:
         stages = in_order(Stager(definition, attached).stage(relation, Shape(values={**values})))

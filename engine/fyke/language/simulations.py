@@ -12,7 +12,6 @@ from fyke.language.syntax import (
     NOWHERE,
     Aspect,
     Expression,
-    Name,
     Pick,
     Place,
     Read,
@@ -29,6 +28,7 @@ def _refusal(place: Place, construct: str) -> QueryError:
 
 
 def _only_match(query: Query, semantics: str) -> None:
+    """Refuse any query that is more than one plain `MATCH` and a `RETURN`."""
     (part, *_), unions = query.parts, query.unions
     for place, _ in unions:
         raise _refusal(place, "UNION")
@@ -94,8 +94,7 @@ def plan_simulation(definition: Definition, query: Query) -> Plan:
     returns = query.parts[0].returns
     for column in returns.columns if returns else ():
         own = column.expression
-        name = isinstance(own, Slot) and (column.alias or Name(own.place, own.name))
-        if not name or scope[name.text] not in numbers:
+        if not isinstance(own, Slot) or scope[column.name] not in numbers:
             raise _refusal(own.place, "returning anything but a node variable")
     returned = {name: numbers[slot] for name, slot in scope.items() if slot in numbers}
     columns = _columns(definition, list(returned), len(edges))

@@ -61,11 +61,11 @@ def _read_of(part: Operation, variable: Variable) -> Expression | None:
 
 def _labels_of(condition: Expression) -> tuple[str, tuple[str, ...]] | None:
     """The variable and the names of a condition such as `a:A OR a:B`."""
-    is_choice = isinstance(condition, Operation) and condition.operator is Operator.OR
+    tests: tuple[Expression, ...] = (condition,)
+    if isinstance(condition, Operation) and condition.operator is Operator.OR:
+        tests = condition.operands
     found = []
-    for test in (
-        condition.operands if isinstance(condition, Operation) and is_choice else [condition]
-    ):
+    for test in tests:
         match test:
             case Operation(operator=Operator.HAS_LABEL, operands=(Slot(name=name),)):
                 found.append((name, test.name))

@@ -174,9 +174,8 @@ class Stager:
         columns = relation.columns
         uses = [part.name for part in parts(*shape.expressions) if isinstance(part, Slot)]
         used = [columns[name] for name in uses if name in columns]
-        growth = sum(size_of(each) - 1 for each in used) - sum(
-            size_of(each) - 1 for each in columns.values()
-        )
+        growth = sum(size_of(each) - 1 for each in used)
+        growth -= sum(size_of(each) - 1 for each in columns.values())
         deepest = sum(
             max((each.depth for each in own if isinstance(each, Operation)), default=0)
             for own in (used, shape.expressions)
@@ -191,10 +190,8 @@ class Stager:
 
     def _join(self, join: Join, shape: Shape) -> Stage:
         of_left, of_right = columns_of(join.left), columns_of(join.right)
-        common, is_inner = (
-            [name for name in of_left if name in of_right],
-            join.mode is JoinMode.INNER,
-        )
+        common = [name for name in of_left if name in of_right]
+        is_inner = join.mode is JoinMode.INNER
         keys = [Key(Slot(NOWHERE, name), Form.BARE) for name in common]
         left = Shape([*keys], {}, _within(shape.conditions, of_left))
         right = Shape([*keys], {}, _within(shape.conditions, of_right) if is_inner else [])

@@ -9,6 +9,7 @@ from fyke.events.msgpack import LIST
 from fyke.expressions.comparing import order_scalars
 from fyke.expressions.evaluation import evaluate
 from fyke.expressions.instructions import Code, Program
+from fyke.expressions.values import LOW_HALF
 from fyke.native import Struct, Vec, entry, kernel, struct
 from fyke.native.runs import merge_stretches
 from fyke.rows.netting import Output, end_step, write_match
@@ -100,14 +101,11 @@ def write_shares(dealer: Dealer, output: Output, store: Store) -> bool:
     output.seqs.clear()
     while at < len(hands):
         share = dealer.shares.add()
-        share.member, share.first, share.text_start = (
-            hands[at] >> 32,
-            len(output.ends),
-            len(output.text),
-        )
+        share.member = hands[at] >> 32
+        share.first, share.text_start = len(output.ends), len(output.text)
         output.added = output.removed = 0
         while at < len(hands) and hands[at] >> 32 == share.member:
-            if not write_match(output, store, dealer.kept, hands[at] & 0xFFFFFFFF):
+            if not write_match(output, store, dealer.kept, hands[at] & LOW_HALF):
                 return False
             at += 1
         end_step(output)

@@ -119,7 +119,7 @@ def _float_text(value: float) -> bytes:
 
 
 def _quoted(text: str) -> bytes:
-    """A string as `encoding` writes it, which has no short escapes for control characters."""
+    """A string as `json_text` writes it, which has no short escapes for control characters."""
     escaped = re.sub(r'["\\]', r"\\\g<0>", text)
     escaped = re.sub(r"[\x00-\x1f]", lambda found: f"\\u{ord(found[0]):04x}", escaped)
     return f'"{escaped}"'.encode()
