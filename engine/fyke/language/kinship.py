@@ -8,8 +8,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+from fyke.language.distances import distances_from
 from fyke.language.plan import Kind, PatternEdge, Plan, Variable
-from fyke.language.results import distances_from
 from fyke.language.syntax import (
     MIRRORED,
     NOWHERE,

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 from fyke.definition import SIMULATIONS, Definition
 from fyke.errors import QueryError
-from fyke.language import results, types
+from fyke.language import types
 from fyke.language.algebra import Translator
 from fyke.language.binding import Binder
 from fyke.language.carrying import Carriage
 from fyke.language.checking import nearest
+from fyke.language.fields import check_fields
 from fyke.language.parser import parse
 from fyke.language.relations import Relation
 from fyke.language.simulations import plan_simulation
@@ -27,7 +28,7 @@ def plan_query(definition: Definition) -> QueryPlan:
         plan = QueryPlan(definition, list(pattern.columns), [stage])
     else:
         plan = plan_relation(definition, *relation_of(definition))
-    results.check_fields(definition, plan.direct.kind if plan.direct else None)
+    check_fields(definition, plan.direct.kind if plan.direct else None)
     for name in definition.key or ():
         if name not in plan.columns:
             advice = nearest(name, plan.columns) or f"; it has {', '.join(plan.columns)}"

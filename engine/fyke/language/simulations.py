@@ -4,9 +4,11 @@ from dataclasses import replace
 
 from fyke.definition import Definition
 from fyke.errors import QueryError
-from fyke.language import patterns, results, sources
+from fyke.language import patterns, sources
 from fyke.language.binding import Binder
 from fyke.language.clauses import Call, Element, Match, Query
+from fyke.language.distances import distances_from
+from fyke.language.fields import PATH_SEMANTICS
 from fyke.language.plan import Kind, PatternEdge, Plan, Variable
 from fyke.language.syntax import (
     NOWHERE,
@@ -57,9 +59,7 @@ def _edge(element: Element, left: int, right: int, semantics: str) -> PatternEdg
             else replace(element.place, start=element.place.stop - 1)
         )
         construct = "a variable-length path" if element.hops else "a path expression"
-        raise place.error(
-            f"{construct} is not supported under {semantics}; {results.PATH_SEMANTICS}"
-        )
+        raise place.error(f"{construct} is not supported under {semantics}; {PATH_SEMANTICS}")
     if element.hops:
         edge.hops = element.hops.least, element.hops.most
     patterns.check_states(element, edge.walk, capped=True)
@@ -84,12 +84,12 @@ def plan_simulation(definition: Definition, query: Query) -> Plan:
     nodes = [*map(Variable, numbers)]
     _constrain(match, {each.name: each for each in [*nodes, *edges]}, binder)
 
-    connected = results.distances_from(0, edges)
+    connected = distances_from(0, edges)
     for first in (path.elements[0] for path in match.paths):
         if definition.semantics == "strong_simulation" and numbers[first.slot] not in connected:
             raise first.place.error(
                 f"a pattern in separate parts is not supported under strong_simulation; "
-                f"{results.PATH_SEMANTICS}"
+                f"{PATH_SEMANTICS}"
             )
     returns = query.parts[0].returns
     for column in returns.columns if returns else ():
