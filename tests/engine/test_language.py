@@ -101,7 +101,7 @@ REFUSED = {
     "MATCH (a) WHERE a.x =§= 1": "write =",
     "MATCH (a) WHERE a:A§|B": "write a:A OR a:B",
     "MATCH (a)<-[:T§*0..]-(b)": "with <-/ :T* /-",
-    "MATCH (a)-[:T|U§*2..]-(b)": "with -/ [:T | :U]*2.. /-",
+    "MATCH (a)-[:T|U§*2..]-(b)": "with -/ [:T | :U | <:T | <:U]*2.. /->",
     "MATCH () " * 64 + "§MATCH ()": "more than 64 clauses",
 }
 MISTAKES = {

@@ -15,7 +15,7 @@ from fyke.definition import Definition
 from fyke.errors import FykeError, QueryError
 from fyke.events import NO_TIME
 from fyke.language import Plan, plan_query
-from fyke.language.results import diameter
+from fyke.language.distances import diameter
 from fyke_server.distributed import balls, borders, matching, sites
 from fyke_server.distributed.balls import Amount
 from fyke_server.distributed.fragments import FILE_SHIFT, Fragment

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from fyke import limits
 from fyke.analysis.roles import Need, Roles, minimise, roles_of
 from fyke.language import Plan
+from fyke.language.distances import diameter
 from fyke.language.paths import Hop, text_of
-from fyke.language.results import diameter
 from fyke.matchers.base import Context
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
 from fyke.matchers.simulation.centres import CentredSubgraphs, copy_subgraphs
