@@ -1,5 +1,6 @@
 """The engine: a graph, and the queries that stand on it."""
 
+import time
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -8,7 +9,13 @@ from typing import Any
 from fyke import limits, snapshots
 from fyke.budget import Budget
 from fyke.definition import Definition
-from fyke.errors import QueryConflictError, QueryError, QueryWarning, RetentionError
+from fyke.errors import (
+    QueryConflictError,
+    QueryError,
+    QuerySuspendedError,
+    QueryWarning,
+    RetentionError,
+)
 from fyke.events import EventBatch
 from fyke.language import QueryPlan, plan_query
 from fyke.matchers import Workshop, unused_packages
@@ -100,6 +107,10 @@ class Engine:
         """Match on one thread, and tell `tracer` the names of the queries that go next, or none."""
         self._queries.tracer = tracer
 
+    def give_up_after(self, seconds: float) -> None:
+        """From then on, steps, builds and counts raise `InterruptedError`, even in their middle."""
+        self._workshop.team.deadline = time.monotonic() + seconds
+
     def save(self) -> snapshots.GraphReader:
         """Begin to read the graph as bytes, in parts between which events may be applied."""
         return snapshots.GraphReader(self._graph)
@@ -152,6 +163,7 @@ class Engine:
         return {name: queries.figures(name).tally_since(before[name]) for name in queries}
 
     def _run(self, batch: EventBatch, wanted: int) -> list[ChangeBlock]:
+        self._workshop.team.check()
         blocks, count, most = [], len(batch), self._budget.memory
         held = Counter[str]() if most is not None and count > limits.STEPS_PER_SLICE else None
         for first in range(0, count, limits.STEPS_PER_SLICE):
@@ -287,6 +299,12 @@ class Engine:
 
     def describe(self, name: str) -> QueryInfo:
         return self._queries[name].describe(name, self._queries.figures(name))
+
+    def check_running(self) -> None:
+        """Raise `QuerySuspendedError` if any query is suspended."""
+        for name in self._queries:
+            if reason := self._queries[name].reason:
+                raise QuerySuspendedError(f"the query {name!r} is suspended: {reason}")
 
     def figures(self, name: str) -> Figures:
         """What a query has counted, which is quicker to get than all that `describe` says."""

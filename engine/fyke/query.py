@@ -147,6 +147,7 @@ class Query:
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete."""
+        self.context.workshop.team.check()
         self._began = time.perf_counter()
         built = self.body.build(stamp)
         self._check_memory(at_once=built)

@@ -1,5 +1,7 @@
 """The threads that an engine may use beside its caller's. Kernels run on them without the GIL."""
 
+import math
+import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 
@@ -10,8 +12,16 @@ class Team:
             raise ValueError(f"threads must be a whole number from 1, not {size!r}")
         self.size = size
         self.is_free = size > 1  # Whether there are threads that `run` could put to work.
-        self.is_interrupted = False  # A long task should look at this now and then, and give up.
+        self.is_interrupted = False
+        self.deadline = math.inf  # By `time.monotonic`.
         self._pool = ThreadPoolExecutor(max(1, size - 1), thread_name_prefix="fyke")
+
+    def check(self) -> None:
+        """A long task calls this now and then. So stopping one needs no signal."""
+        if self.is_interrupted:
+            raise InterruptedError("another thread of this step has stopped")
+        if time.monotonic() > self.deadline:
+            raise InterruptedError("the deadline has passed")
 
     def run(self, tasks: Sequence[Callable[[], object]]) -> None:
         """Run every task, the earlier ones first. None is still running when this ends."""

@@ -62,6 +62,7 @@ class Direct:
     def count(self, stamp: int) -> int:
         listing, matches, done = self._driver.matcher.listing(), Matches(wanted=COUNT), False
         while not done:
+            self._context.workshop.team.check()
             matches.make_room()
             done = listing.read(stamp, matches)
         return matches.positive

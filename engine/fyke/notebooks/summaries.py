@@ -1,21 +1,20 @@
 """The summary of `fyke run` as a call, with a time limit."""
 
-import math
 import time
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, TypeAlias
 
 from fyke.definition import Definition
-from fyke.engine import Retention, warm_up
-from fyke.errors import EventError, FykeError, QueryError
+from fyke.engine import Engine, Retention, warm_up
+from fyke.errors import EventError, FykeError, QueryError, QueryWarning
 from fyke.events import EventBatch
 from fyke.language import plan_query
 from fyke.notebooks.frames import from_frame, is_frame
 from fyke.notebooks.graphs import from_networkx, is_graph
-from fyke.notebooks.timed import TimedEngine
+from fyke.summary import Summary, new_summary, replay
 
-Summary: TypeAlias = dict[str, Any]
 Query: TypeAlias = str | Definition
 
 _EVENTS_AT_ONCE = 4096  # Enough to hide a call's fixed cost, and read in some milliseconds.
@@ -50,9 +49,11 @@ def summarise(
     definitions = _definitions(queries, fields)
     loading, replaying = _batches(graph, "graph"), _batches(events, "events")
     warm_up(None, definitions.values())
-    engine = TimedEngine(seconds or math.inf, threads)
+    engine = Engine(threads=threads)
     if retain:
         engine.retain(retain)
+    if seconds is not None:
+        engine.give_up_after(seconds)
     summaries: list[Summary] = []
     started, doing = time.perf_counter(), "loading the graph"
     try:
@@ -60,37 +61,20 @@ def summarise(
             engine.tally(batch)
         for name, definition in definitions.items():
             doing = f"registering {name!r}"
-            engine.add(name, definition)
+            engine.install(name, engine.prepare(definition))
+            for message in engine.describe(name).warnings:
+                warnings.warn(f"the query {name!r}: {message}", QueryWarning, stacklevel=2)
         load_seconds, counts = time.perf_counter() - started, {}
         for name in definitions if initial else ():
             doing = f"counting the first rows of {name!r}, which initial=False skips"
             counts[name] = engine.count(name)
-        summaries = [_before_events(name, counts.get(name), load_seconds) for name in definitions]
+        summaries = [new_summary(name, counts.get(name), load_seconds) for name in definitions]
         doing = "replaying the events"
         for batch in replaying:
-            _replay(engine, batch, summaries)
+            replay(engine, batch, summaries)
     except InterruptedError:
         raise TimeLimitError(f"the limit of {seconds:g} s ended {doing}", summaries) from None
     return summaries
-
-
-def _before_events(name: str, rows: int | None, load_seconds: float) -> Summary:
-    counts = {"initial": rows, "positive": 0, "negative": 0, "rows": rows, "events": 0}
-    return {"query": name, **counts, "load_seconds": round(load_seconds, 6), "stream_seconds": 0.0}
-
-
-def _replay(engine: TimedEngine, batch: EventBatch, summaries: list[Summary]) -> None:
-    started = time.perf_counter()
-    tallies = engine.tally(batch)
-    seconds = time.perf_counter() - started
-    for summary in summaries:
-        positive, negative = tallies[summary["query"]]
-        summary["positive"] += positive
-        summary["negative"] += negative
-        if summary["rows"] is not None:
-            summary["rows"] += positive - negative
-        summary["events"] += len(batch)
-        summary["stream_seconds"] = round(summary["stream_seconds"] + seconds, 6)
 
 
 def _definitions(

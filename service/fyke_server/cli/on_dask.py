@@ -11,9 +11,10 @@ import click
 import msgspec
 from click.core import ParameterSource
 
-from fyke.errors import QueryError
+from fyke.summary import Summary, new_summary
 from fyke_server.cli import output
 from fyke_server.cli.failures import Failure
+from fyke_server.cli.named_queries import check_queries
 from fyke_server.cli.progress import Progress
 from fyke_server.formats import QuerySource
 from fyke_server.formats.mapping import Mappings
@@ -53,11 +54,7 @@ def run_on_dask(
     from fyke_server.distributed.fragments import Fragment
     from fyke_server.distributed.rounds import SplitGraph, plan_of
 
-    for name, source in named.items():
-        try:
-            plan_of(source.definition)
-        except QueryError as error:
-            raise Failure(f"{source.file or f'query {name}'}: {error}") from None
+    check_queries(named, plan_of)
     if find_spec("distributed") is None:
         raise Failure("--dask needs Dask, which is not installed: add fyke's extra `dask`")
     from fyke_server.distributed.cluster import connect
@@ -97,17 +94,9 @@ def _print_rows(name: str, graph: "SplitGraph", result: "Result") -> None:
 
 def _summary(
     name: str, graph: "SplitGraph", result: "Result", seconds: float, count_initial: bool
-) -> dict[str, object]:
+) -> Summary:
     rows = len(result.rows) if count_initial else None
-    return {
-        "query": name,
-        "initial": rows,
-        "positive": 0,
-        "negative": 0,
-        "rows": rows,
-        "events": 0,
-        "load_seconds": round(seconds, 6),
-        "stream_seconds": 0.0,
+    return new_summary(name, rows, seconds) | {
         "workers": len(graph.names),
         "shipped": asdict(result.shipped),
         "bound": asdict(result.bound),

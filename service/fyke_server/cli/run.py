@@ -1,8 +1,6 @@
 """`fyke run`: replay files or topics against queries in this process, or match once on Dask."""
 
 import time
-import warnings
-from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, get_args
@@ -11,12 +9,13 @@ import click
 
 import fyke
 from fyke.definition import Definition
+from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
 from fyke_server.cli.backtest import Moment, stretch_of
 from fyke_server.cli.durations import Span, spans_by_type
-from fyke_server.cli.failures import QueryFailure
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
+from fyke_server.cli.named_queries import check_queries, read_queries
 from fyke_server.cli.on_dask import check_dask_flags, run_on_dask
 from fyke_server.cli.options import (
     THREADS_HELP,
@@ -26,9 +25,8 @@ from fyke_server.cli.options import (
     window_option,
 )
 from fyke_server.cli.progress import Progress, warm_up
-from fyke_server.cli.serve_flags import BROKER, TOPIC
+from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
-from fyke_server.formats import QuerySource, read_query
 from fyke_server.formats.mapping import Mappings
 from fyke_server.formats.text import PIECE_BYTES, STANDARD_INPUT
 
@@ -38,7 +36,7 @@ _PRINTING_PIECE_BYTES = 16 << 10
 _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
 
 
-@click.command(cls=GreedyOptions, params=[*BROKER])
+@click.command(cls=GreedyOptions, params=[*BROKER, PATH_MARKS])
 @click.option(
     "--query",
     "queries",
@@ -134,6 +132,7 @@ def run(
     form: str,
     no_initial: bool,
     threads: int,
+    max_path_marks: int,
     mappings: Mappings,
     **broker: Any,
 ) -> None:
@@ -148,11 +147,10 @@ def run(
       fyke run --query rings.cypher --kafka 127.0.0.1:9092 --topic payments --from 7d
       fyke run --dask 127.0.0.1:8786 --query team.json --graph parts/*.csv
     """
-    read_queries = partial(_read_queries, queries, semantics, params, window, index)
+    read_named = partial(read_queries, queries, semantics, params, window, index)
     if scheduler is not None:
         check_dask_flags(graph_files)
-        named = read_queries()
-        run_on_dask(scheduler, named, graph_files, mappings, form, not no_initial)
+        run_on_dask(scheduler, read_named(), graph_files, mappings, form, not no_initial)
         return
     if bool(event_files) == bool(topics):
         raise click.UsageError("Give either --events, or --kafka with --topic.")
@@ -165,12 +163,12 @@ def run(
     else:
         raise click.UsageError("--from and --until choose among the records of a --topic.")
     check_inputs([*graph_files, *event_files, *(q for q in queries if q == STANDARD_INPUT)])
-    named = read_queries()
+    named = read_named()
     warm_up(source.definition for source in named.values())
-    engine = fyke.Engine(threads=threads)
+    engine = fyke.Engine(threads=threads, max_path_marks=max_path_marks)
     if retention:
         engine.retain(retention)
-        _check_queries(named, lambda definition: engine.prepare(definition, once=True).close())
+        check_queries(named, lambda definition: engine.prepare(definition, once=True).close())
 
     started = time.perf_counter()
     with Progress() as progress:
@@ -178,10 +176,9 @@ def run(
             engine.tally(batch)
         for name, source in named.items():
             progress.show(f"Registering {name}")
-            with warnings.catch_warnings(record=True) as doubts:
-                engine.register(name, **source.definition.model_dump())
-            for doubt in doubts:  # Python would add a line of fyke's own source to each.
-                progress.say(f"Warning: {doubt.message}")
+            engine.install(name, engine.prepare(source.definition))
+            for doubt in engine.describe(name).warnings:
+                progress.say(f"Warning: the query {name!r}: {doubt}")
     load_seconds = time.perf_counter() - started
 
     if form == "changes":
@@ -189,40 +186,6 @@ def run(
     else:
         summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
         output.write_json_lines(summaries)
-
-
-def _read_queries(
-    queries: Sequence[str],
-    semantics: str | None,
-    params: dict[str, Any],
-    window: dict[str, str],
-    index: str | None,
-) -> dict[str, QuerySource]:
-    from fyke.language import plan_query  # Other commands need not wait for the parser.
-
-    named = _named([read_query(query, semantics, params, window, index=index) for query in queries])
-    _check_queries(named, plan_query)
-    return named
-
-
-def _named(sources: Sequence[QuerySource]) -> dict[str, QuerySource]:
-    """Name each query after its file, or else its place: `q1`, `q2`."""
-    named: dict[str, QuerySource] = {}
-    for place, source in enumerate(sources, 1):
-        name = source.stem or f"q{place}"
-        while name in named:
-            name += f"-{place}"
-        named[name] = source
-    return named
-
-
-def _check_queries(named: dict[str, QuerySource], check: Callable[[Definition], object]) -> None:
-    """Refuse a bad query now, not after a large graph has loaded."""
-    for name, source in named.items():
-        try:
-            check(source.definition)
-        except fyke.QueryError as error:
-            raise QueryFailure(f"{source.file or f'query {name}'}: {error}") from None
 
 
 def _from_files(
@@ -242,6 +205,7 @@ def _print_changes(engine: "fyke.Engine", stream: _Stream) -> None:
     with Progress(animate=False) as progress:
         for batch in stream(progress):
             output.write(json_lines(engine.advance(batch)))
+            engine.check_running()
 
 
 def _summarise(
@@ -250,33 +214,13 @@ def _summarise(
     stream: _Stream,
     load_seconds: float,
     count_initial: bool,
-) -> list[dict[str, object]]:
-    initial: dict[str, int] = {}
-    positive: Counter[str] = Counter()
-    negative: Counter[str] = Counter()
-    events, stream_seconds = 0, 0.0
+) -> list[Summary]:
+    summaries = []
     with Progress() as progress:
-        for name in names if count_initial else ():
+        for name in names:
             progress.show(f"Counting the first rows of {name}")
-            initial[name] = engine.count(name)
+            rows = engine.count(name) if count_initial else None
+            summaries.append(new_summary(name, rows, load_seconds))
         for batch in stream(progress):
-            started = time.perf_counter()
-            tallies = engine.tally(batch)
-            stream_seconds += time.perf_counter() - started
-            events += len(batch)
-            for name, tally in tallies.items():
-                positive[name] += tally.positive
-                negative[name] += tally.negative
-    return [
-        {
-            "query": name,
-            "initial": initial.get(name),
-            "positive": positive[name],
-            "negative": negative[name],
-            "rows": initial[name] + positive[name] - negative[name] if count_initial else None,
-            "events": events,
-            "load_seconds": round(load_seconds, 6),
-            "stream_seconds": round(stream_seconds, 6),
-        }
-        for name in names
-    ]
+            replay(engine, batch, summaries)
+    return summaries

@@ -220,6 +220,10 @@ LIMITS = [
     _limit("--max-path-states", "The largest automaton of a query's paths.", least=4, most=512),
 ]
 
+PATH_MARKS = _limit(
+    "--max-path-marks",
+    "Refuse or suspend a path query that needs more marks, of about 20 bytes each.",
+)
 BUDGETS = [
     _limit("--max-step-rows", "Suspend a query when one step changes more of its rows."),
     _limit("--max-step-work", "Suspend a query when one step takes more units of its search."),
@@ -230,10 +234,7 @@ BUDGETS = [
         metavar="S",
     ),
     _limit("--max-query-mib", "Refuse or suspend a query that needs more memory."),
-    _limit(
-        "--max-path-marks",
-        "Refuse or suspend a path query that needs more marks, of about 20 bytes each.",
-    ),
+    PATH_MARKS,
     _flag(
         "--pin-seconds",
         "The time limit for building a query, or for reading a result.",
