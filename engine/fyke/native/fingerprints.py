@@ -52,7 +52,7 @@ def _layouts(function: Callable[..., Any]) -> list[str]:
 
 def _describe(value: Any) -> object:
     if not _is_kernel(value):
-        return value if isinstance(value, int | float | tuple) else None
+        return value if isinstance(value, int | float | str | tuple) else None
     if getattr(value, "is_linked", False):  # Its code is not copied into the caller's.
         return value.function.__module__, value.function.__name__, _layouts(value.function)
     return fingerprint(value.function), getattr(value, "hint", None)
@@ -61,6 +61,7 @@ def _describe(value: Any) -> object:
 @functools.cache
 def fingerprint(function: Callable[..., Any]) -> str:
     code, named = function.__code__, [*map(_describe, _named(function))]
-    constants = [each for each in code.co_consts if not isinstance(each, str)]
+    # The message of an error is part of the machine code, and a docstring is not.
+    constants = [each for each in code.co_consts if each != (function.__doc__ or "")]
     parts = function.__qualname__, code.co_code, code.co_names, constants, _layouts(function), named
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
