@@ -7,9 +7,9 @@ Cost: linear in the bytes.
 
 from fyke.events import NO_TIME
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL, TEXT, token
-from fyke.native import Byte, Vec, apart, entry, inlined, interner, intmap, kernel, pool
+from fyke.native import Byte, Vec, apart, entry, inlined, interner, intmap, kernel
 from fyke.native.machine import load_word, shift_right, swap_bytes
-from fyke.store import edges, labels
+from fyke.store import edges, labels, properties
 from fyke.store.model import AS_KEY, AS_TYPE, IMPLIED, WRITTEN, Store, note_use
 from fyke.store.nodes import node_named, write_node
 
@@ -99,10 +99,7 @@ def _take_properties(store: Store, data: Vec[Byte], at: int) -> tuple[int, int]:
         key = note_use(store, interner.intern(store.symbols, data, name, length), AS_KEY)
         earlier, earlier_length, at = name, length, _take_property(store, data, key, at)
     cells[len(cells) - 1].last = True
-    pool.take(store.cell_space, len(cells) - first)
-    if store.cell_space.last >= 1 << 31:
-        raise MemoryError("the graph has too many properties")
-    cells.resize(store.cell_space.last + 1)
+    properties.allot(store, len(cells) - first)
     return first, at
 
 
@@ -141,12 +138,10 @@ def _load_edge(store: Store, data: Vec[Byte], at: int) -> int:
     props, at = _take_properties(store, data, at)
     edge = edges.draft(store, kind, name, src, dst, time, props)
     if name != 0:
-        if intmap.get(store.edges_by_id, kind << 32 | name) != 0:
+        if intmap.get(store.edges_by_id, edges.id_key(kind, name)) != 0:
             raise ValueError("two edges have one identity")
-        intmap.add(store.edges_by_id, kind << 32 | name, edge)
-    if kind >= len(store.edges_by_type):
-        store.edges_by_type.resize(kind + 1)
-    store.edges_by_type[kind] += 1
+        intmap.add(store.edges_by_id, edges.id_key(kind, name), edge)
+    edges.count_type(store, kind, 1)
     return at
 
 

@@ -14,7 +14,7 @@ from fyke.events import NO_TIME
 from fyke.native import heap, kernel
 from fyke.native.machine import INT_MAX, capped_sum
 from fyke.store import edges
-from fyke.store.model import TYPE_TOPICS, Store, cutoff, edge_time, open_change, span_of
+from fyke.store.model import TYPE_TOPICS, Store, cutoff, edge_time, is_past, open_change, span_of
 
 BLOCK = 64  # Edges. Reading their times costs about as much as one turn of the heap.
 
@@ -23,8 +23,7 @@ _AHEAD = 8  # Edges.
 
 @kernel
 def is_past_retention(store: Store, kind: int, time: int) -> bool:
-    span = span_of(store.retention, kind)
-    return span != 0 and time != NO_TIME and time <= cutoff(store.clock, span)
+    return is_past(time, store.clock, span_of(store.retention, kind))
 
 
 @kernel

@@ -6,7 +6,7 @@ A version owns its properties, and holds one reference to its type and one to it
 """
 
 from fyke.events import NO_TIME
-from fyke.native import interner, intmap, kernel
+from fyke.native import inlined, interner, intmap, kernel
 from fyke.native.machine import INT_MIN
 from fyke.store import adjacency, properties, signatures
 from fyke.store.adjacency import IN, OUT
@@ -21,10 +21,16 @@ def _stamp_in_step(store: Store, edge: int) -> int:
 
 
 @kernel
+def id_key(kind: int, name: int) -> int:
+    """The key of an identity in `edges_by_id`."""
+    return kind << 32 | name
+
+
+@kernel
 def latest(store: Store, kind: int, name: int, src: int, dst: int) -> int:
     """The version of an identity that is alive, else the one that died in this step, else zero."""
     if name != 0:
-        edge = intmap.get(store.edges_by_id, kind << 32 | name)
+        edge = intmap.get(store.edges_by_id, id_key(kind, name))
         return edge if store.edges[edge].died == 0 or _stamp_in_step(store, edge) != 0 else 0
     lists, group, found = store.adjacency, 2 * kind + OUT, 0
     at = adjacency.seek(lists, src, group, dst)
@@ -46,12 +52,17 @@ def update_unsettled(store: Store, edge: int) -> None:
     store.unsettled[edge >> 6] = others | stamped << (edge & 63)
 
 
+@inlined
+def count_type(store: Store, kind: int, difference: int) -> None:
+    if kind >= len(store.edges_by_type):
+        store.edges_by_type.resize(kind + 1)
+    store.edges_by_type[kind] += difference
+
+
 @kernel
 def _count(store: Store, edge: int, difference: int) -> None:
     version = store.edges[edge]
-    if version.type >= len(store.edges_by_type):
-        store.edges_by_type.resize(version.type + 1)
-    store.edges_by_type[version.type] += difference
+    count_type(store, version.type, difference)
     store.nodes[version.src].degree += difference
     store.nodes[version.dst].degree += difference
     if store.nodes[version.src].degree == 0:
@@ -65,7 +76,7 @@ def _index_by_id(store: Store, edge: int, wanted: bool) -> None:
     """Make a version the one that its id leads to, or see to it that it is not."""
     name = edge_id(store, edge)
     if name != 0:
-        key = store.edges[edge].type << 32 | name
+        key = id_key(store.edges[edge].type, name)
         indexed = intmap.get(store.edges_by_id, key)
         if indexed != 0 and (wanted or indexed == edge):
             intmap.remove(store.edges_by_id, key, indexed)

@@ -5,6 +5,7 @@ counted from 1. The graph "as of" a stamp has that change and all before it. Not
 replaces is freed until the log is settled past it. Zero means "none" for every number here.
 """
 
+from fyke.events import NO_TIME
 from fyke.native import Byte, Int32, Struct, Vec, kernel, struct
 from fyke.native.heap import Ranked
 from fyke.native.interner import Interner, retain
@@ -203,6 +204,12 @@ def span_of(spans: TypeSpans, kind: int) -> int:
 def cutoff(clock: int, span: int) -> int:
     """The latest time that is outside a span."""
     return capped_sum(clock, -span)
+
+
+@kernel
+def is_past(time: int, clock: int, span: int) -> bool:
+    """Whether a time is outside a span. `NO_TIME` never is, and a span of zero is for ever."""
+    return span != 0 and time != NO_TIME and time <= cutoff(clock, span)
 
 
 @kernel

@@ -40,7 +40,7 @@ def _count(store: Store, state: NodeState, difference: int) -> None:
 
 
 @kernel
-def same_state(store: Store, state: NodeState, presence: int, labels: int, props: int) -> bool:
+def _same_state(store: Store, state: NodeState, presence: int, labels: int, props: int) -> bool:
     alike = state.presence == presence and state.labels == labels
     return alike and properties.same(store, state.props, props)
 
@@ -50,7 +50,7 @@ def write_node(store: Store, node: int, presence: int, labels: int, props: int) 
     """Give a node a new state, which takes over the references in `labels` and `props`."""
     record = store.nodes[node]
     state = record.state
-    if same_state(store, state, presence, labels, props):
+    if _same_state(store, state, presence, labels, props):
         label_sets.release(store, labels)
         properties.release(store, props)
         return

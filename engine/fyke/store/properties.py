@@ -6,7 +6,7 @@ Cost: linear in the element's properties.
 """
 
 from fyke.events.msgpack import LIST, NULL, TEXT, skip, token
-from fyke.native import Byte, Vec, interner, kernel, pool
+from fyke.native import Byte, Vec, inlined, interner, kernel, pool
 from fyke.store.model import AS_KEY, Store, note_use
 
 
@@ -57,6 +57,16 @@ def same_value(store: Store, left: int, right: int, key: int) -> bool:
     left, right = find(store, left, key), find(store, right, key)
     count = width(store, left)
     return count == width(store, right) and _same_cells(store, left, right, count)
+
+
+@inlined
+def allot(store: Store, count: int) -> int:
+    """The first cell of a new range, which the caller fills."""
+    first = pool.take(store.cell_space, count)
+    if store.cell_space.last >= 1 << 31:
+        raise MemoryError("the graph has too many properties")
+    store.cells.resize(store.cell_space.last + 1)
+    return first
 
 
 @kernel
@@ -120,10 +130,7 @@ def _overlay(store: Store, props: int, data: Vec[Byte], at: int, takes_values: b
     if len(draft) == 0:
         return 0
     draft[len(draft) - 1].last = True
-    merged = pool.take(store.cell_space, len(draft))
-    if store.cell_space.last >= 1 << 31:
-        raise MemoryError("the graph has too many properties")
-    store.cells.resize(store.cell_space.last + 1)
+    merged = allot(store, len(draft))
     store.cells.copy(merged, draft, 0, len(draft))
     return merged
 

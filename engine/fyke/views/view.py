@@ -4,7 +4,6 @@ Labels, types, properties and conditions end here. A matcher learns only of mask
 that an element fits, and those whose returned values a change has altered.
 """
 
-from fyke.events import NO_TIME
 from fyke.expressions.evaluation import holds
 from fyke.expressions.instructions import Code, Program
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
@@ -17,10 +16,10 @@ from fyke.store.model import (
     Change,
     Store,
     TypeSpans,
-    cutoff,
     edge_props,
     edge_time,
     exists_at,
+    is_past,
     node_at,
     span_of,
 )
@@ -184,7 +183,7 @@ def is_outside(view: View, store: Store, edge: int, clock: int) -> bool:
     if not view.has_window:
         return False
     span, time = span_of(view.window, store.edges[edge].type), edge_time(store, edge)
-    return span != 0 and time != NO_TIME and time <= cutoff(clock, span)
+    return is_past(time, clock, span)
 
 
 @kernel
@@ -195,7 +194,7 @@ def _has_lapsed(view: View, store: Store, edge: int, kind: int) -> bool:
         last = store.changes[view.stamp - 1]
         is_ahead = last.span < span or (last.span == span and last.lapsed < edge)
         clock = last.earlier_clock if last.lapsed != 0 and is_ahead else last.clock
-    return span != 0 and time != NO_TIME and time <= cutoff(clock, span)
+    return is_past(time, clock, span)
 
 
 @kernel
