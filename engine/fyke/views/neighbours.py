@@ -4,13 +4,14 @@ Invariant: what is copied at once is a stretch as `fyke.native.runs` wants it.
 Cost: a binary search in the node's list, and then linear in its edges of the variable's types.
 """
 
-from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
+from fyke.language.paths import EITHER_WAY
 from fyke.native import Int32, Struct, Vec, apart, inlined, kernel, struct
 from fyke.native.runs import SLACK, UNSORTED, merge_stretches
 from fyke.store import adjacency
 from fyke.store.adjacency import END, IN
 from fyke.store.model import Store, exists_at
-from fyke.views.view import ANYONE, Link, View, follow
+from fyke.views.links import ANYONE, Link, follow, groups_of
+from fyke.views.view import View
 
 
 @struct
@@ -39,8 +40,7 @@ def _groups(view: View, variable: int, ways: int) -> tuple[int, int]:
     names = view.edge_tests[variable].names
     if names.stop - names.first != 1:
         return 0, END - 1
-    kind = view.symbols[names.first]
-    return 2 * kind + (ways == BACKWARD), 2 * kind + (ways != FORWARD)
+    return groups_of(view.symbols[names.first], ways)
 
 
 @kernel

@@ -6,11 +6,9 @@ that an element fits, and those whose returned values a change has altered.
 
 from fyke.expressions.evaluation import holds
 from fyke.expressions.instructions import Code, Program
-from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
 from fyke.native import Int32, Struct, UInt32, Vec, apart, kernel, struct
-from fyke.native.machine import INT_MAX, lowest_bit
-from fyke.store import adjacency, labels, properties
-from fyke.store.adjacency import END, IN
+from fyke.native.machine import lowest_bit
+from fyke.store import labels, properties
 from fyke.store.model import (
     ABSENT,
     Change,
@@ -24,9 +22,6 @@ from fyke.store.model import (
     span_of,
 )
 from fyke.views.verdicts import APPROVED, DISMISSED, UNJUDGED, Verdicts, note_verdict, verdict_on
-
-ANYONE = 0
-FEW = 16  # How many edges to ask for first, and by what factor to ask for more.
 
 _REMEMBERED = 64  # Label sets. Few graphs have more.
 
@@ -51,14 +46,6 @@ class Test(Struct):
     returns_all_keys: bool
     returns_labels: bool
     returns_time: bool
-
-
-@struct
-class Link(Struct):
-    """An edge, and the node at its far end."""
-
-    node: Int32
-    edge: Int32
 
 
 @struct
@@ -98,7 +85,7 @@ class View(Struct):
 
 
 @kernel
-def _holds(view: View, store: Store, condition: Code, element: int) -> bool:
+def meets(view: View, store: Store, condition: Code, element: int) -> bool:
     view.subject[0] = element
     return holds(view.program, condition, store, view.subject, 0, view.stamp)
 
@@ -144,7 +131,7 @@ def _failing(view: View, store: Store, tests: Vec[Test], variables: int, element
     failing = 0
     while variables != 0:
         test = tests[lowest_bit(variables)]
-        failing |= 0 if _holds(view, store, test.condition, element) else variables & test.alike
+        failing |= 0 if meets(view, store, test.condition, element) else variables & test.alike
         variables &= ~test.alike
     return failing
 
@@ -187,7 +174,7 @@ def is_outside(view: View, store: Store, edge: int, clock: int) -> bool:
 
 
 @kernel
-def _has_lapsed(view: View, store: Store, edge: int, kind: int) -> bool:
+def has_lapsed(view: View, store: Store, edge: int, kind: int) -> bool:
     """Whether an edge has left the window as of the stamp, which may lie among a step's lapses."""
     span, time, clock = span_of(view.window, kind), edge_time(store, edge), store.settled_clock
     if view.stamp > 0:
@@ -200,7 +187,7 @@ def _has_lapsed(view: View, store: Store, edge: int, kind: int) -> bool:
 @kernel
 def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
     """Whether an edge that some list holds is in the graph and in the window, as of the stamp."""
-    if view.has_window and _has_lapsed(view, store, edge, kind):
+    if view.has_window and has_lapsed(view, store, edge, kind):
         return False
     return exists_at(store, edge, view.stamp)
 
@@ -261,86 +248,3 @@ def judge(view: View, store: Store, edge: int, kind: int) -> int:
     if view.remembers and (fits == 0 or fits == possible):
         note_verdict(view.verdicts, edge, DISMISSED if fits == 0 else APPROVED)
     return fits
-
-
-@kernel
-def _is_usable(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
-    if verdict_on(view.verdicts, edge) == DISMISSED or not exists_at(store, edge, view.stamp):
-        return False
-    if view.has_window and _has_lapsed(view, store, edge, kind):
-        if view.remembers:
-            note_verdict(view.verdicts, edge, DISMISSED)
-        return False
-    if view.conditional_edges >> variable & 1 == 0:
-        return True
-    if view.remembers:
-        return judge(view, store, edge, kind) >> variable & 1 != 0
-    return _holds(view, store, view.edge_tests[variable].condition, edge)
-
-
-@kernel
-def _follow_type(
-    view: View,
-    store: Store,
-    variable: int,
-    kind: int,
-    ways: int,
-    node: int,
-    to: int,
-    found: Vec[Link],
-    most: int,
-) -> None:
-    lists, entries = store.adjacency, store.adjacency.entries
-    group, last_group = 2 * kind + (ways == BACKWARD), 2 * kind + (ways != FORWARD)
-    # A loop is in both groups, and counts once.
-    repeated = (2 * kind + IN) << 32 | node if ways == EITHER_WAY else 0
-    while group <= last_group:
-        at = adjacency.seek(lists, node, group, to)
-        # The two ways of a type lie side by side, so all of them make one stretch.
-        group = last_group if to == ANYONE else group
-        last = group << 32 | (END if to == ANYONE else to)
-        while adjacency.key_of(entries[at]) <= last and len(found) < most:
-            entry = entries[at]
-            once = adjacency.key_of(entry) != repeated
-            if once and _is_usable(view, store, variable, entry.edge, kind):
-                link = found.add()
-                link.node, link.edge = entry.node, entry.edge
-            at = adjacency.onward(lists, at + 1)
-            view.scanned += 1
-        group += 1
-
-
-@kernel
-def follow_first(
-    view: View,
-    store: Store,
-    variable: int,
-    ways: int,
-    node: int,
-    to: int,
-    found: Vec[Link],
-    most: int,
-) -> None:
-    """As `follow`, for a caller that may need only a few of a hub's edges. Their order is fixed."""
-    found.clear()
-    test, lists = view.edge_tests[variable], store.adjacency
-    at, kind = test.names.first, -1
-    while True:
-        if test.names.first == test.names.stop:
-            group = lists.entries[adjacency.seek(lists, node, 2 * (kind + 1), 0)].group
-            if group == END:
-                return
-            kind = group >> 1
-        elif at < test.names.stop:
-            kind, at = view.symbols[at], at + 1
-        else:
-            return
-        _follow_type(view, store, variable, kind, ways, node, to, found, most)
-
-
-@kernel
-def follow(
-    view: View, store: Store, variable: int, ways: int, node: int, to: int, found: Vec[Link]
-) -> None:
-    """Fill `found` with a node's edges that fit a variable, and lead `to` a node or to `ANYONE`."""
-    follow_first(view, store, variable, ways, node, to, found, INT_MAX)

@@ -25,7 +25,7 @@ from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
 from fyke.native.machine import INT_MAX
 from fyke.store.model import Store
-from fyke.views.view import ANYONE, FEW, follow_first
+from fyke.views.links import ANYONE, FEW, follow_first, is_linked
 
 _AHEAD = 8  # Edges.
 
@@ -121,8 +121,8 @@ def _find_orphans(state: Components, store: Store, way: int) -> None:
         tree.parents.prefetch(later.dst if way == ALONG else later.src)
         parent, child = (edge.src, edge.dst) if way == ALONG else (edge.dst, edge.src)
         if edge.diff < 0 and tree.parents[child] == parent and child != parent:
-            follow_first(state.view, store, 0, FORWARD, edge.src, edge.dst, state.links, 1)
-            if len(state.links) == 0:  # Otherwise a parallel edge stands in.
+            has_parallel = is_linked(state.view, store, 0, edge.src, edge.dst, state.links)
+            if not has_parallel:
                 _orphan(state, tree, child)
 
 

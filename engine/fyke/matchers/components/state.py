@@ -13,7 +13,8 @@ from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, struct
 from fyke.native.heap import Ranked
 from fyke.native.machine import INT_MIN, shift_right
 from fyke.store.model import Store
-from fyke.views.view import ANYONE, Link, View, follow
+from fyke.views.links import ANYONE, Link, follow
+from fyke.views.view import View
 
 # Ways to go: along the arrows, and against them. A component has a tree that leads each way.
 ALONG, AGAINST = 0, 1

@@ -20,7 +20,7 @@ from fyke.matchers.keywords.state import (
 from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
 from fyke.store.model import Store
-from fyke.views.view import ANYONE, FEW, follow_first
+from fyke.views.links import ANYONE, FEW, follow_first, is_linked
 
 _AHEAD = 8  # Edges.
 
@@ -59,8 +59,8 @@ def _doubt(search: Keywords, store: Store, keyword: int) -> None:
         table.nearest.prefetch(edges[min(at + _AHEAD, len(edges) - 1)].src * table.keywords)
         edge = edges[at]
         if edge.diff < 0 and nearest_of(table, edge.src, keyword).next == edge.dst:
-            follow_first(search.view, store, 0, FORWARD, edge.src, edge.dst, search.links, 1)
-            if len(search.links) == 0:  # Otherwise a parallel edge stands in.
+            has_parallel = is_linked(search.view, store, 0, edge.src, edge.dst, search.links)
+            if not has_parallel:
                 heap.push(search.queue, nearest_of(table, edge.src, keyword).level, edge.src)
     for at in range(len(nodes)):
         if (nodes[at].old & ~nodes[at].new) >> keyword & 1:

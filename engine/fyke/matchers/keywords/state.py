@@ -6,7 +6,8 @@ from fyke.matchers.stepwise import WORK_PER_NODE, Progress
 from fyke.native import Int32, Struct, Vec, interner, kernel, struct
 from fyke.native.heap import Ranked
 from fyke.store.model import Store
-from fyke.views.view import ANYONE, Link, View, follow
+from fyke.views.links import ANYONE, Link, follow
+from fyke.views.view import View
 
 _LISTED = 1 << limits.MAX_KEYWORDS
 KEYWORD_BITS = _LISTED - 1

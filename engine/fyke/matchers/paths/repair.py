@@ -14,14 +14,14 @@ from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.pairs import SECOND
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import LOST, level_of, note
-from fyke.matchers.paths.route import NO_TEST, STAYS, moves_of, take, take_first
+from fyke.matchers.paths.route import NO_TEST, moves_of, take, take_first
 from fyke.matchers.paths.rules import pair_of
 from fyke.matchers.paths.state import Paths
 from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
 from fyke.store.adjacency import END, onward
 from fyke.store.model import Store
-from fyke.views.view import FEW
+from fyke.views.links import FEW, STAYS
 
 _WORK_PER_LOOK_UP = 4  # It misses the cache, where a sweep tests one bit.
 _AHEAD = 4  # Nodes.

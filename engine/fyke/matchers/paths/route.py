@@ -15,10 +15,10 @@ from fyke.native.machine import INT_MAX
 from fyke.store import Vocabulary
 from fyke.store.model import Store
 from fyke.views.building import fill_view, place_of_test
-from fyke.views.view import ANYONE, Link, View, follow_first, node_passes
+from fyke.views.links import ANYONE, STAYS, Link, follow_first
+from fyke.views.view import View, node_passes
 
 SOURCE, TARGET = 0, 1
-STAYS = 0  # The ways of a move that takes no edge.
 NO_TEST = -1
 
 

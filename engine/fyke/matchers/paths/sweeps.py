@@ -6,11 +6,12 @@ Cost: the edges of the nodes reached, once for each state that they are reached 
 Papers: the batch algorithm of Doable, section 5.2; the bidirectional search of Regular, section 4.
 """
 
-from fyke.matchers.paths.route import STAYS, Route, moves_of, take
+from fyke.matchers.paths.route import Route, moves_of, take
 from fyke.matchers.stepwise import WORK_PER_NODE
 from fyke.native import Int32, Struct, Vec, kernel, struct
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
+from fyke.views.links import STAYS
 from fyke.views.matches import Matches
 from fyke.views.view import node_passes
 

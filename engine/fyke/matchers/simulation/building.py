@@ -11,7 +11,6 @@ from fyke.language.plan import PatternEdge, Variable
 from fyke.matchers.simulation.state import (
     FIRST_LANDMARK,
     NONE,
-    STAYS,
     UNCAPPED,
     Machine,
     Move,
@@ -21,6 +20,7 @@ from fyke.matchers.simulation.state import (
 )
 from fyke.store import Vocabulary
 from fyke.views.building import fill_view, place_of_test
+from fyke.views.links import STAYS
 
 # The few largest hubs lie on most short paths. Each costs 32 bytes a node for each kind of edge.
 LANDMARKS = 4

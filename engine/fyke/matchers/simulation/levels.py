@@ -15,7 +15,6 @@ from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.simulation.state import (
     FIRST_LANDMARK,
     NONE,
-    STAYS,
     Move,
     Simulation,
     add_item,
@@ -26,6 +25,7 @@ from fyke.matchers.simulation.state import (
 )
 from fyke.native import heap, kernel
 from fyke.store.model import Store
+from fyke.views.links import STAYS
 
 
 @kernel

@@ -9,9 +9,10 @@ Paper: minDelta, in Incremental, section 5.2, without its rules on ranks, which 
 
 from fyke.language.automata import ARRIVED
 from fyke.language.paths import BACKWARD, FORWARD
-from fyke.matchers.simulation.state import FIRST_LANDMARK, NONE, STAYS, Move, Simulation
+from fyke.matchers.simulation.state import FIRST_LANDMARK, NONE, Move, Simulation
 from fyke.native import kernel
 from fyke.store.model import Store
+from fyke.views.links import STAYS
 from fyke.views.steps import read_step
 
 _AHEAD = 16  # Changes.

@@ -6,11 +6,11 @@ from fyke.native.heap import Ranked
 from fyke.native.machine import INT_MAX
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
+from fyke.views.links import ANYONE, Link, follow
 from fyke.views.steps import Step
-from fyke.views.view import ANYONE, Link, View, follow
+from fyke.views.view import View
 
 NONE = -1
-STAYS = 0  # The ways of a move that takes no edge.
 UNCAPPED = INT_MAX
 FIRST_LANDMARK = 32  # Among the bits of `goals`, after those of the roles.
 

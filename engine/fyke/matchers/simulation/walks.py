@@ -13,7 +13,6 @@ from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.simulation.landmarks import FAR, distance_by_landmarks
 from fyke.matchers.simulation.state import (
     NONE,
-    STAYS,
     UNCAPPED,
     Move,
     Route,
@@ -27,6 +26,7 @@ from fyke.matchers.simulation.state import (
 from fyke.native import kernel
 from fyke.native.machine import INT_MAX
 from fyke.store.model import Store
+from fyke.views.links import STAYS
 from fyke.views.view import node_fits
 
 

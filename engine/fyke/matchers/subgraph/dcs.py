@@ -24,8 +24,9 @@ from fyke.native import kernel
 from fyke.native.machine import lowest_bit
 from fyke.store.model import Store
 from fyke.views import slots
+from fyke.views.links import ANYONE, follow
 from fyke.views.slots import slot_of
-from fyke.views.view import ANYONE, follow, node_fits
+from fyke.views.view import node_fits
 
 _VERTEX_BITS = 5
 _COUNTERS_PER_LINE = 16

@@ -7,9 +7,10 @@ signature allows, and nothing is kept for the query.
 from fyke.matchers.subgraph.pattern import Pattern
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
 from fyke.store.model import Store
+from fyke.views.links import Link
 from fyke.views.screens import Screen, screened
 from fyke.views.slots import Slots, slot_of
-from fyke.views.view import Link, View
+from fyke.views.view import View
 
 
 @struct

@@ -15,9 +15,9 @@ from fyke.native.intmap import SPREAD
 from fyke.native.machine import shift_right
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
+from fyke.views.links import follow
 from fyke.views.neighbours import gather, rough_count
 from fyke.views.screens import labelled_for, linked_for
-from fyke.views.view import follow
 
 MANY = 256  # Links. Fewer are listed without asking whether they are needed.
 AHEAD = 3  # Options. Searching from this many lasts longer than one cache miss.
