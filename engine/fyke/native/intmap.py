@@ -106,3 +106,9 @@ def remove(table: IntMap, key: int, value: int) -> None:
         at = (at + 1) & last
     slots[hole].value = 0
     table.count -= 1
+
+
+@kernel
+def remove_all(table: IntMap) -> None:
+    table.slots.free()
+    table.count = 0

@@ -298,3 +298,15 @@ def pack(lists: Adjacency) -> None:
                 free += run.room
     entries.resize(free)
     pool.forget_holes(lists.space, free - 1)
+
+
+@kernel
+def empty(lists: Adjacency) -> None:
+    """Give back all the memory, and leave only the empty list of node zero."""
+    lists.entries.free()
+    lists.first.free()
+    lists.extra.free()
+    lists.unused_extra.free()
+    lists.first.add()
+    lists.entries.add().group = END
+    pool.forget_holes(lists.space, 0)

@@ -30,8 +30,7 @@ def slot_of(slots: Slots, node: int) -> int:
 def _switch(slots: Slots, array_length: int) -> None:
     slots.array.free()
     slots.array.resize(array_length)
-    slots.table.slots.free()
-    slots.table.count = 0
+    intmap.remove_all(slots.table)
     for slot in range(len(slots.nodes)):
         node = slots.nodes[slot]
         if node != 0 and array_length != 0:
@@ -69,3 +68,11 @@ def vacate(slots: Slots, slot: int) -> None:
         intmap.remove(slots.table, slots.nodes[slot], slot)
     slots.nodes[slot] = 0
     slots.unused.push(slot)
+
+
+@kernel
+def vacate_all(slots: Slots) -> None:
+    slots.array.free()
+    intmap.remove_all(slots.table)
+    slots.nodes.free()
+    slots.unused.free()

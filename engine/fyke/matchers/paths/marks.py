@@ -6,10 +6,10 @@ Cost: 12 bytes a mark and some slack. A look-up is a binary search among one nod
 Paper: Doable, section 5.2 (pmark). Its lists of predecessors are not kept: the graph has them.
 """
 
-from fyke.native import Int32, Struct, Vec, kernel, pool, struct
+from fyke.native import Int32, Struct, Vec, kernel, struct
 from fyke.store import adjacency
 from fyke.store.adjacency import END, Adjacency
-from fyke.views.slots import Slots, assign, slot_of, vacate
+from fyke.views.slots import Slots, assign, slot_of, vacate, vacate_all
 
 LOST = END  # The level of a mark that has no support, until the step finds another or drops it.
 
@@ -37,19 +37,9 @@ def note(listed: Vec[Mark], origin: int, node: int, state: int, level: int) -> N
 
 @kernel
 def forget_all(marks: Marks) -> None:
-    lists, slots = marks.lists, marks.slots
-    lists.entries.free()
-    lists.first.free()
-    lists.extra.free()
-    lists.unused_extra.free()
-    lists.first.add()
-    lists.entries.add().group = END
-    pool.forget_holes(lists.space, 0)
-    slots.array.free()
-    slots.table.slots.free()
-    slots.nodes.free()
-    slots.unused.free()
-    marks.count = slots.table.count = 0
+    adjacency.empty(marks.lists)
+    vacate_all(marks.slots)
+    marks.count = 0
 
 
 @kernel

@@ -6,7 +6,7 @@ Paper: the batch algorithm of Doable, section 5.2.
 """
 
 from fyke.matchers.paths import marks
-from fyke.matchers.paths.rules import pair_of
+from fyke.matchers.paths.rules import add_pair
 from fyke.matchers.paths.state import Paths
 from fyke.matchers.paths.sweeps import (
     Ends,
@@ -55,9 +55,7 @@ def _keep(rebuild: Rebuild, paths: Paths, store: Store) -> None:
         marks.prefetch(paths.marks, far.node, near.node, queue[min(head + _AHEAD, last)].node)
         marks.add(paths.marks, origin, place.node, place.state, place.level, len(store.nodes))
     elif place.state == 1 - rebuild.side:
-        pair = pair_of(paths.rules, rebuild.side, origin, place.node)
-        if pair != 0:
-            rebuild.pairs.push(pair)
+        add_pair(paths.rules, rebuild.side, origin, place.node, rebuild.pairs)
 
 
 @entry

@@ -15,7 +15,7 @@ from fyke.matchers.pairs import SECOND
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import LOST, level_of, note
 from fyke.matchers.paths.route import NO_TEST, moves_of, take, take_first
-from fyke.matchers.paths.rules import pair_of
+from fyke.matchers.paths.rules import add_pair
 from fyke.matchers.paths.state import Paths
 from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
@@ -150,9 +150,8 @@ def _offer(paths: Paths, store: Store, origin: int, node: int, state: int, level
     at = marks.find(paths.marks, origin, node, state)
     if at == 0:
         marks.add(paths.marks, origin, node, state, level, len(store.nodes))
-        pair = pair_of(paths.rules, paths.side, origin, node)
-        if state == 1 - paths.side and pair != 0:
-            paths.gained.push(pair)
+        if state == 1 - paths.side:
+            add_pair(paths.rules, paths.side, origin, node, paths.gained)
     elif level < paths.marks.lists.entries[at].edge:
         paths.marks.lists.entries[at].edge = level
     else:

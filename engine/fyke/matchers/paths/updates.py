@@ -8,7 +8,7 @@ from fyke.matchers.pairs import SECOND, hand_over
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import LOST, level_of
 from fyke.matchers.paths.repair import repair
-from fyke.matchers.paths.rules import pair_of
+from fyke.matchers.paths.rules import add_pair, pair_of
 from fyke.matchers.paths.state import Paths
 from fyke.matchers.paths.sweeps import add_origin, expand, is_spent, restart
 from fyke.matchers.stepwise import (
@@ -40,13 +40,6 @@ def has_altered_end(paths: Paths, store: Store, pair: int) -> bool:
 
 
 @kernel
-def _add_pair(paths: Paths, origin: int, node: int, pairs: Vec[int]) -> None:
-    pair = pair_of(paths.rules, paths.side, origin, node)
-    if pair != 0:
-        pairs.push(pair)
-
-
-@kernel
 def _list_altered(paths: Paths, store: Store, stamp: int, pairs: Vec[int]) -> None:
     """List the pairs that have an altered end. The marks must be those of this stamp."""
     route, sweep, side, lists = paths.route, paths.sweep, paths.side, paths.marks.lists
@@ -58,14 +51,14 @@ def _list_altered(paths: Paths, store: Store, stamp: int, pairs: Vec[int]) -> No
             add_origin(sweep, route, node)
             while not is_spent(sweep):
                 if sweep.queue[sweep.head].state == 1 - side:
-                    _add_pair(paths, node, sweep.queue[sweep.head].node, pairs)
+                    add_pair(paths.rules, side, node, sweep.queue[sweep.head].node, pairs)
                 expand(sweep, route, store)
         if _is_altered(paths, store, node, 1 - side):
             at = marks.first_at(paths.marks, node)
             while lists.entries[at].group != adjacency.END:
                 origin, state = lists.entries[at].group, lists.entries[at].node
                 if state == 1 - side and not _is_altered(paths, store, origin, side):
-                    _add_pair(paths, origin, node, pairs)
+                    add_pair(paths.rules, side, origin, node, pairs)
                 at = adjacency.onward(lists, at + 1)
     route.view.stamp = paths.progress.step.after
 
