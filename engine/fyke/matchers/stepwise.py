@@ -2,6 +2,8 @@
 
 A kernel walks the log for as long as repairs pay. It hands any other step back to Python, which
 runs a job for it: a generator that yields between slices of work.
+Paths, components and keywords are `StepwiseMatcher`s. A simulation has the same outcomes, jobs and
+units of work, but walks the log itself, since it has budgets of its own for joins and for balls.
 """
 
 from abc import ABC, abstractmethod

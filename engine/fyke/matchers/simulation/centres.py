@@ -1,9 +1,10 @@
-"""Copy out the perfect subgraphs with their centres, for a caller that holds only part of a graph.
+"""Copy the perfect subgraphs out to Python, with their centres.
 
-Such a caller may count only the subgraphs of the centres whose balls it holds whole.
+A witness starts from a centre. And a caller that holds only part of a graph may count only the
+subgraphs of the centres whose balls it holds whole.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -50,3 +51,18 @@ def copy_subgraphs(graphs: Subgraphs, store: Store, roles: Sequence[int]) -> Cen
     words = graphs.distinct.data.array().view("<i8")[places]
     members = ids(words >> 32), np.repeat(numbers, sizes), words & 0xFFFF_FFFF
     return CentredSubgraphs(ids(centres), of_node[centres], *members, roles)
+
+
+def subgraphs_with(
+    graphs: Subgraphs, node: int, roles: Sequence[int]
+) -> Iterator[tuple[int, list[Ints]]]:
+    """A centre, and the nodes of these roles, for each subgraph with a node, or for all if zero."""
+    numbers, centres = np.unique(graphs.centres.array()["subgraph"], return_index=True)
+    words, spans = graphs.distinct.data.array().view("<i8"), graphs.distinct.strings.array()
+    centres, spans = centres[numbers != 0], spans[numbers[numbers != 0]]
+    starts, stops = spans["word"], spans["word"] + spans["length"] // words.itemsize
+    hits = np.flatnonzero((words >> 32 == node) | (node == 0))
+    for at in np.flatnonzero(hits.searchsorted(starts) < hits.searchsorted(stops)):
+        own = words[starts[at] : stops[at]]
+        members = [own[own >> role & 1 != 0] >> 32 for role in roles]
+        yield int(centres[at]), members

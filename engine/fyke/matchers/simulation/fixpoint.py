@@ -16,21 +16,18 @@ from fyke.matchers.simulation import landmarks, levels, walks
 from fyke.matchers.simulation.levels import note_need
 from fyke.matchers.simulation.reduction import reduce_step
 from fyke.matchers.simulation.state import (
-    FIRST_LANDMARK,
     NONE,
     Item,
     Route,
     Simulation,
     add_item,
     level_of,
-    make_room,
     neighbours,
     prefetch_items,
     role_count,
-    spent,
 )
-from fyke.native import Vec, entry, kernel
-from fyke.native.machine import INT_MAX, lowest_bit
+from fyke.native import Vec, inlined, kernel
+from fyke.native.machine import lowest_bit
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
 
@@ -97,6 +94,16 @@ def _search_from_goals(sim: Simulation, store: Store, gained: bool) -> None:
             _note_reached(sim, store, number, gained)
 
 
+@inlined
+def count_goal(sim: Simulation, store: Store, number: int, node: int, diff: int) -> None:
+    """Tell a need's index that a node has become its goal (1), or has ceased to be (-1)."""
+    need = sim.machine.routes[number]
+    if need.to_landmarks != NONE:
+        landmarks.count_goal(sim, need, node, diff)
+    else:
+        levels.count_goal(sim, store, number, node, diff)
+
+
 @kernel
 def _tell_goals(sim: Simulation, store: Store, gained: bool) -> None:
     """Tell the index of the flipped pairs, which have all been gained or all been lost."""
@@ -107,11 +114,8 @@ def _tell_goals(sim: Simulation, store: Store, gained: bool) -> None:
         prefetch_items(store, sim.flipped, at)
         sim.goals[node] ^= 1 << role
         for number in range(sim.machine.needs if sim.work <= sim.most_work else 0):
-            need = sim.machine.routes[number]
-            if need.goal == role and need.to_landmarks != NONE:
-                landmarks.count_goal(sim, need, node, diff)
-            elif need.goal == role:
-                levels.count_goal(sim, store, number, node, diff)
+            if sim.machine.routes[number].goal == role:
+                count_goal(sim, store, number, node, diff)
     if not gained:
         _search_from_goals(sim, store, False)
     sim.flipped.clear()
@@ -139,7 +143,8 @@ def _grow(sim: Simulation, store: Store) -> None:
 
 
 @kernel
-def _shrink(sim: Simulation, store: Store) -> None:
+def shrink(sim: Simulation, store: Store) -> None:
+    """Refute the doubted pairs that do not meet their needs, and those that leaned on them."""
     while len(sim.doubted) > 0 and sim.work <= sim.most_work:
         while len(sim.doubted) > 0 and sim.work <= sim.most_work:
             _prefetch(sim, store, sim.doubted)
@@ -191,75 +196,5 @@ def take_step(sim: Simulation, store: Store, first: int, stop: int) -> bool:
     _search_from_changes(sim, store, -1)
     _tell_goals(sim, store, False)
     _grow(sim, store)
-    _shrink(sim, store)
+    shrink(sim, store)
     return sim.work <= sim.most_work
-
-
-@entry
-def begin_index(sim: Simulation, store: Store) -> None:
-    """Forget all levels, and build those of the landmarks."""
-    make_room(sim, store)
-    machine, nodes, stages, tallies = (
-        sim.machine,
-        len(sim.fits),
-        len(sim.stage_tops),
-        len(sim.tallies),
-    )
-    sim.most_work = INT_MAX
-    sim.levels.clear()
-    sim.goals.clear()
-    sim.stage_tops.clear()
-    sim.tallies.clear()
-    sim.waiting.clear()
-    sim.nearest_first.clear()
-    sim.flipped.clear()
-    sim.doubted.clear()
-    sim.levels.resize(nodes * machine.kept_states)
-    sim.goals.resize(nodes)
-    sim.stage_tops.resize(stages)
-    sim.tallies.resize(tallies)
-
-    for number in range(machine.needs + machine.edge_routes, len(machine.routes)):
-        goal = machine.routes[number].goal
-        hub = sim.landmarks[goal - FIRST_LANDMARK]
-        sim.goals[hub] |= 1 << goal
-        levels.count_goal(sim, store, number, hub, 1)
-        levels.repair(sim, store)
-        sim.retold.clear()
-
-
-@entry
-def index_need(sim: Simulation, store: Store, number: int, refute: bool, most_work: int) -> bool:
-    """Build a need's levels for what is held, and say whether that is done.
-
-    With `refute`, what is held may still be too much.
-    """
-    need, until = sim.machine.routes[number], spent(sim) + most_work
-    while sim.cursor < len(sim.fits):
-        node = sim.cursor
-        sim.cursor += 1
-        if sim.held[node] >> need.goal & 1:
-            sim.goals[node] |= 1 << need.goal
-            if need.to_landmarks != NONE:
-                landmarks.count_goal(sim, need, node, 1)
-            else:
-                levels.count_goal(sim, store, number, node, 1)
-        if refute and sim.held[node] >> need.role & 1:
-            add_item(sim.doubted, number, node)
-        if spent(sim) >= until:
-            return False
-    sim.cursor = 0
-    levels.repair(sim, store)
-    return True
-
-
-@entry
-def finish_index(sim: Simulation, store: Store) -> None:
-    for node in range(len(sim.fits)):
-        sim.goals[node] |= sim.held[node]
-    sim.woken.clear()
-    _shrink(sim, store)
-    sim.waiting.free()
-    sim.batch.free()
-    sim.nearest_first.free()
-    sim.retold.free()

@@ -15,12 +15,12 @@ from fyke.language.distances import diameter
 from fyke.language.paths import Hop, text_of
 from fyke.matchers.base import Context
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
-from fyke.matchers.simulation.centres import CentredSubgraphs, copy_subgraphs
-from fyke.matchers.simulation.fixpoint import begin_index, finish_index, index_need
+from fyke.matchers.simulation.centres import CentredSubgraphs, copy_subgraphs, subgraphs_with
+from fyke.matchers.simulation.indexing import begin_index, finish_index, index_need
 from fyke.matchers.simulation.joins import UNFINISHED, find_candidates, join_need
 from fyke.matchers.simulation.report import EDGES, PAIRS, SUBGRAPHS, Report
 from fyke.matchers.simulation.updates import Standing, advance_simulation, list_simulation
-from fyke.matchers.stepwise import DONE, NEEDS_INDEX, NEEDS_RECOMPUTING
+from fyke.matchers.stepwise import DONE, LEAST_WORK, NEEDS_INDEX, NEEDS_RECOMPUTING, Job, until_done
 from fyke.native.machine import INT_MAX
 from fyke.store.model import Store
 from fyke.views.matches import IGNORE, Matches
@@ -34,7 +34,6 @@ MOST_CHANGED = {"distances": 0.35, "landmarks": 0.06, "recompute": 0}
 # A step is given up past this share of the work that the joins took, and its changes' own share.
 # A unit of an update's work takes longer than theirs, as it writes counters all over the graph.
 SHARE_OF_JOINS = 0.1
-LEAST_WORK = 200_000  # About a millisecond, so that a small graph is always updated.
 LEAST_CHANGES = 1_000
 
 _WHY = {
@@ -63,7 +62,7 @@ class SimulationMatcher:
         self._index = _choose_index(plan, roles)
         self._standing, self._report = Standing(), Report()
         self._listings: weakref.WeakSet[_Listing] = weakref.WeakSet()
-        self._building: Iterator[None] | None = None
+        self._building: Job | None = None
         self._join_work, self._joined_edges, self._known_edges = 0, 0, len(store.edges)
         self.rebuilds = 0
         self._may_rebuild = True
@@ -96,13 +95,13 @@ class SimulationMatcher:
         matches.wanted = IGNORE
         return advance_simulation(standing, self._report, self._store, stamp, matches) == DONE
 
-    def _build(self) -> Iterator[None]:
+    def _build(self) -> Job:
         yield from self._join()
         if self._index != "recompute" and not self._standing.indexed:
             yield from self._make_index(refute=False)
             yield
 
-    def _join(self) -> Iterator[None]:
+    def _join(self) -> Job:
         """JoinMatch: join each need, the roles that depend on no others first, until none fails."""
         standing, needs, reached = self._standing, self._roles.needs, leads_to(self._roles)
         standing.sim.work, standing.indexed = 0, False
@@ -125,7 +124,7 @@ class SimulationMatcher:
             yield from self._make_index(refute=True)
         standing.joined = True
 
-    def _make_index(self, *, refute: bool) -> Iterator[None]:
+    def _make_index(self, *, refute: bool) -> Job:
         standing, landmarks = self._standing, self._standing.sim.landmarks
         if landmarks:
             degrees = self._store.nodes.array()["degree"]
@@ -136,8 +135,7 @@ class SimulationMatcher:
         begin_index(sim, store)
         for number in range(len(self._roles.needs)):
             yield
-            while not index_need(sim, store, number, refute, limits.WORK_PER_SLICE):
-                yield
+            yield from until_done(index_need, sim, store, number, refute, limits.WORK_PER_SLICE)
         finish_index(sim, store)
         standing.indexed, standing.indexed_nodes = True, len(sim.fits)
 
@@ -204,16 +202,7 @@ class SimulationMatcher:
 
         Each is a centre, and the matches of each node of the pattern, in order.
         """
-        graphs = self._standing.subgraphs
-        numbers, centres = np.unique(graphs.centres.array()["subgraph"], return_index=True)
-        words, spans = graphs.distinct.data.array().view("<i8"), graphs.distinct.strings.array()
-        centres, spans = centres[numbers != 0], spans[numbers[numbers != 0]]
-        starts, stops = spans["word"], spans["word"] + spans["length"] // words.itemsize
-        hits = np.flatnonzero((words >> 32 == node) | (node == 0))
-        for at in np.flatnonzero(hits.searchsorted(starts) < hits.searchsorted(stops)):
-            own = words[starts[at] : stops[at]]
-            members = [own[own >> role & 1 != 0] >> 32 for role in self._roles.of_node]
-            yield int(centres[at]), members
+        return subgraphs_with(self._standing.subgraphs, node, self._roles.of_node)
 
     def centred_subgraphs(self) -> CentredSubgraphs:
         return copy_subgraphs(self._standing.subgraphs, self._store, self._roles.of_node)

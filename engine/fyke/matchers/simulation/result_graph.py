@@ -77,11 +77,8 @@ def _search_back(sim: Simulation, store: Store, route: Route, node: int, stamp: 
 def _report_source(
     sim: Simulation, sources: Sources, report: Report, store: Store, number: int, node: int
 ) -> None:
-    route, back, was_goal = (
-        sim.machine.routes[number],
-        sim.machine.routes[number + 1],
-        sources.was_goal,
-    )
+    route, back = sim.machine.routes[number], sim.machine.routes[number + 1]
+    was_goal = sources.was_goal
     was_goal.resize(len(sim.held))
     if report.was_whole and sim.shown[node] >> route.role & 1:
         for at in range(_search_back(sim, store, back, node, report.before)):

@@ -1,28 +1,17 @@
-"""Keep the distinct perfect subgraphs, and look again only at the balls that a step can affect.
+"""Keep the distinct perfect subgraphs, and report those that come and go.
 
-A ball's answer can change in two ways. Its part of the match graph changes, and then its centre is
-both connected to the change in that graph and near it. Or any edge at all alters the distance to a
-node whose distance the ball had to test, and then the edge lies between the two: a new
-edge on the way to a node that was far, or a lost one on the walk that showed a node to be near.
 Invariant: each centre holds one reference to its subgraph, so equal subgraphs are one row.
-Cost: searches of the pattern's diameter round the changes, and then `perfect` for each ball found.
-Paper: Topology, section 4, which leaves updates open.
+Cost: that of `perfect` for each ball that is looked at, and a sort of each reported row's members.
+Paper: Topology, section 4.
 """
 
-from fyke.language.paths import FORWARD
-from fyke.matchers.simulation import balls
-from fyke.matchers.simulation.balls import Ball
-from fyke.matchers.simulation.perfect import Finder, find_subgraph, find_ties, is_near
-from fyke.matchers.simulation.reduction import reduce_step
-from fyke.matchers.simulation.report import Report, add_task, open_row
-from fyke.matchers.simulation.state import Item, Simulation, add_item
+from fyke.matchers.simulation.perfect import Finder, find_subgraph
+from fyke.matchers.simulation.report import Report, open_row
+from fyke.matchers.simulation.state import Item, Simulation
 from fyke.native import Byte, Int32, Struct, Vec, heap, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
-from fyke.native.machine import load_word
+from fyke.native.machine import load_word, store_word
 from fyke.store.model import Store
-from fyke.views.steps import ChangedEdge
-
-_WORK_PER_CHANGE = 100  # At the least: its ends' neighbours are looked at.
 
 
 @struct
@@ -49,18 +38,6 @@ class Subgraphs(Struct):
 
 
 @kernel
-def _is_centre(sim: Simulation, node: int) -> bool:
-    return sim.held[node] | sim.shown[node] != 0
-
-
-@kernel
-def _add_centre(sim: Simulation, graphs: Subgraphs, report: Report, node: int) -> None:
-    if _is_centre(sim, node) and not graphs.centres[node].has_task:
-        graphs.centres[node].has_task = True
-        add_task(report, 0, node)
-
-
-@kernel
 def make_room(graphs: Subgraphs, nodes: int) -> None:
     graphs.centres.resize(nodes)
     graphs.finder.places.resize(nodes)
@@ -69,205 +46,14 @@ def make_room(graphs: Subgraphs, nodes: int) -> None:
 
 
 @kernel
-def _find_part(sim: Simulation, graphs: Subgraphs, store: Store, node: int) -> None:
-    """List the nodes that the match graph connects to one, with what was held before or is now."""
-    part, found, listed, at = graphs.part, graphs.finder.found, graphs.finder.places, 0
-    part.clear()
-    part.push(node)
-    listed[node] = 1
-    while at < len(part):
-        find_ties(sim, store, part[at], True, found)
-        at += 1
-        for index in range(len(found)):
-            if listed[found[index].node] == 0:
-                listed[found[index].node] = 1
-                part.push(found[index].node)
-    for at in range(len(part)):
-        listed[part[at]] = 0
-
-
-@kernel
-def _plan_match_change(
-    sim: Simulation, graphs: Subgraphs, report: Report, store: Store, node: int
-) -> None:
-    """Find the balls that a change of the match graph at this node can affect."""
-    if graphs.centres[node].part_has_tasks:
-        return
-    finder, part = graphs.finder, graphs.part
-    sim.view.stamp = report.after  # Both ends of an edge that is gone are starts of their own.
-    _find_part(sim, graphs, store, node)
-    left_out = 0
-    for side in range(2):
-        sim.view.stamp, left_out = report.before if side else report.after, 0
-        balls.centre_on(finder.centre, store, node)
-        for at in range(len(part)):
-            if not graphs.centres[part[at]].has_task:
-                if is_near(finder, sim, store, part[at], False):
-                    _add_centre(sim, graphs, report, part[at])
-                else:
-                    left_out += 1
-    for at in range(len(part)):
-        centre = graphs.centres[part[at]]
-        centre.part_has_tasks |= left_out == 0
-        if not centre.has_task:  # Its answer stands, but a later edge may bring this node near.
-            graphs.cut_short += centre.far == 0
-            centre.far |= 1 << (node & 63)
-            finder.ever_far[node] = 1
-
-
-@kernel
-def _tested(sim: Simulation, graphs: Subgraphs, node: int, diff: int) -> tuple[int, bool]:
-    """The nodes whose distance from this centre may matter, and whether it is such a node."""
-    if not _is_centre(sim, node):
-        return 0, False
-    if diff > 0:
-        return graphs.centres[node].far, graphs.finder.ever_far[node] != 0
-    return graphs.centres[node].near, True
-
-
-@kernel
-def _nearest_tested(
-    sim: Simulation, graphs: Subgraphs, store: Store, ball: Ball, most: int, diff: int
-) -> int:
-    """Widen a ball until it has a node that tests or is tested. Give up past `most`."""
-    while True:
-        for at in range(ball.rim, len(ball.nodes)):
-            tests, is_tested = _tested(sim, graphs, ball.nodes[at], diff)
-            if tests != 0 or is_tested:
-                return ball.radius
-        if ball.radius >= most:
-            return graphs.finder.radius
-        balls.widen(ball, sim, store)
-
-
-@kernel
-def _list_tested(
-    sim: Simulation, graphs: Subgraphs, ball: Ball, diff: int, listed: Vec[Item]
-) -> None:
-    """List a ball's nodes that test or are tested, nearest first, with their distances."""
-    listed.clear()
-    for at in range(len(ball.nodes)):
-        node = ball.nodes[at]
-        tests, is_tested = _tested(sim, graphs, node, diff)
-        if tests != 0 or is_tested:
-            add_item(listed, ball.hops[node] - 1, node)
-
-
-@kernel
-def _asks_about(sim: Simulation, graphs: Subgraphs, centre: int, node: int, diff: int) -> bool:
-    """Whether a centre that has no task yet may have tested a node."""
-    tests = _tested(sim, graphs, centre, diff)[0] >> (node & 63) & 1 != 0
-    return tests and not graphs.centres[centre].has_task and _tested(sim, graphs, node, diff)[1]
-
-
-@kernel
-def _retest(
-    sim: Simulation,
-    graphs: Subgraphs,
-    report: Report,
-    store: Store,
-    start: Item,
-    others: Vec[Item],
-    diff: int,
-) -> None:
-    """Find the balls for which one node and those across an edge are near only with that edge."""
-    finder, node = graphs.finder, start.node
-    sim.view.stamp = report.before if diff > 0 else report.after
-    balls.centre_on(finder.centre, store, node)
-    for at in range(len(others)):
-        other = others[at].node
-        if start.key + 1 + others[at].key > finder.radius:
-            return
-        asks, is_asked = (
-            _asks_about(sim, graphs, node, other, diff),
-            _asks_about(sim, graphs, other, node, diff),
-        )
-        if (asks or is_asked) and not is_near(finder, sim, store, other, diff < 0):
-            if asks:
-                _add_centre(sim, graphs, report, node)
-            if is_asked:
-                _add_centre(sim, graphs, report, other)
-
-
-@kernel
-def _plan_distance_change(
-    sim: Simulation, graphs: Subgraphs, report: Report, store: Store, edge: ChangedEdge
-) -> None:
-    """Find the balls for which an edge may bring a tested node nearer, or take it farther."""
-    one, other, most = graphs.finder.centre, graphs.finder.probe, graphs.finder.radius - 1
-    balls.centre_on(one, store, edge.src)
-    balls.centre_on(other, store, edge.dst)
-    # Of a centre and a node that it has tested, one is within half that distance of its end.
-    from_src = _nearest_tested(sim, graphs, store, one, most // 2, edge.diff)
-    from_dst = _nearest_tested(sim, graphs, store, other, most // 2, edge.diff)
-    while one.radius < most - from_dst:
-        balls.widen(one, sim, store)
-    while other.radius < most - from_src:
-        balls.widen(other, sim, store)
-    _list_tested(sim, graphs, one, edge.diff, graphs.near_src)
-    _list_tested(sim, graphs, other, edge.diff, graphs.near_dst)
-    # Each pair is tested from the end that is nearer the edge, whose ball then serves for many.
-    for side in range(2):
-        starts = graphs.near_dst if side else graphs.near_src
-        others = graphs.near_src if side else graphs.near_dst
-        for at in range(len(starts)):
-            if 2 * starts[at].key <= most and sim.work <= sim.most_work:
-                _retest(sim, graphs, report, store, starts[at], others, edge.diff)
-
-
-@kernel
-def plan_subgraphs(sim: Simulation, graphs: Subgraphs, report: Report, store: Store) -> bool:
-    """List the balls that a step can affect. Give up past `most_work`."""
-    if (report.after - report.before) * _WORK_PER_CHANGE > sim.most_work:
-        return False
-    for at in range(len(sim.touched)):
-        node = sim.touched[at]
-        if sim.held[node] != sim.shown[node] and sim.work <= sim.most_work:
-            _plan_match_change(sim, graphs, report, store, node)
-    reduce_step(sim, store, report.before, report.after, True)
-    for at in range(len(sim.step.edges)):
-        edge = sim.step.edges[at]
-        if sim.work > sim.most_work:
-            break
-        if _may_tie(sim, edge.src, edge.dst, edge.fits):
-            _plan_match_change(sim, graphs, report, store, edge.src)
-            _plan_match_change(sim, graphs, report, store, edge.dst)
-        low, high = min(edge.src, edge.dst), max(edge.src, edge.dst)
-        relied_on = graphs.finder.relied_on[low] >> (high & 63) & 1 != 0
-        if relied_on if edge.diff < 0 else graphs.cut_short > 0 and graphs.finder.radius > 0:
-            sim.view.stamp = report.before if edge.diff < 0 else report.after
-            _plan_distance_change(sim, graphs, report, store, edge)
-    return sim.work <= sim.most_work
-
-
-@kernel
-def _may_tie(sim: Simulation, src: int, dst: int, fits: int) -> bool:
-    """Whether an edge is in the match graph, going by what is held before or after the step."""
-    machine = sim.machine
-    near, far = sim.held[src] | sim.shown[src], sim.held[dst] | sim.shown[dst]
-    for number in range(machine.needs, machine.needs + machine.edge_routes):
-        route = machine.routes[number]
-        move = machine.moves[route.first_move]
-        if fits >> move.test & near >> route.role & far >> route.goal & move.ways & FORWARD:
-            return True
-    return False
-
-
-@kernel
-def _sorts_before(store: Store, one: int, other: int) -> bool:
-    start, length = interner.span_of(store.node_ids, other >> 32)
-    return interner.order(store.node_ids, one >> 32, store.node_ids.data, start, length) < 0
-
-
-@kernel
-def _sort_by_id(members: Vec[int], store: Store) -> None:
+def _sort_by_id(members: Vec[int], ids: Interner) -> None:
     """Shell's sort: most subgraphs have few members, and it needs no room."""
     gap = len(members)
     while gap > 1:
         gap = max(1, gap * 4 // 9)
         for at in range(gap, len(members)):
             member, hole = members[at], at
-            while hole >= gap and _sorts_before(store, member, members[hole - gap]):
+            while hole >= gap and interner.precedes(ids, member >> 32, members[hole - gap] >> 32):
                 members[hole] = members[hole - gap]
                 hole -= gap
             members[hole] = member
@@ -283,7 +69,7 @@ def add_subgraph_row(
     members.clear()
     for at in range(start, start + length, 8):
         members.push(load_word(graphs.distinct.data, at))
-    _sort_by_id(members, store)
+    _sort_by_id(members, store.node_ids)
     open_row(report, diff, 0)
     row = len(outbox)
     outbox.resize(row + len(report.columns))
@@ -315,8 +101,8 @@ def report_ball(
     draft.clear()
     while len(finder.subgraph) > 0:
         member, roles = heap.pop(finder.subgraph)
-        for byte in range(8):
-            draft.push((member << 32 | roles) >> 8 * byte)
+        draft.stretch(len(draft) + 8)
+        store_word(draft, len(draft) - 8, member << 32 | roles)
     draft.resize(len(draft) + PADDING)
     centre.subgraph = interner.intern(graphs.distinct, draft, 0, len(draft) - PADDING)
     if graphs.distinct.strings[centre.subgraph].references == 1:

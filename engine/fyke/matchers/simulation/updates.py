@@ -5,6 +5,7 @@ more than starting afresh is handed back to Python, which runs the joins.
 """
 
 from fyke.matchers.simulation import result_graph, strong
+from fyke.matchers.simulation.affected import plan_subgraphs
 from fyke.matchers.simulation.fixpoint import take_step
 from fyke.matchers.simulation.report import (
     EDGES,
@@ -100,7 +101,7 @@ def _open_report(standing: Standing, report: Report, store: Store, silent: bool)
     if report.kind == SUBGRAPHS:
         strong.make_room(standing.subgraphs, len(sim.held))
         sim.work, sim.most_work = 0, standing.most_ball_work
-        if afresh or not strong.plan_subgraphs(sim, standing.subgraphs, report, store):
+        if afresh or not plan_subgraphs(sim, standing.subgraphs, report, store):
             _plan_everything(standing, report)
             standing.ball_work = 0
     elif silent or not (report.was_whole or report.is_whole):
