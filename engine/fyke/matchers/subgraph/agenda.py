@@ -55,8 +55,8 @@ def _may_fill(index: Index, store: Store, number: int) -> bool:
         src &= linked_for(index.screen, store, edge.src)
         dst &= linked_for(index.screen, store, edge.dst)
     fills = 0
-    for number in range(len(pattern.arcs) if src != 0 and dst != 0 else 0):
-        arc = pattern.arcs[number]
+    for at in range(len(pattern.arcs) if src != 0 and dst != 0 else 0):
+        arc = pattern.arcs[at]
         fills |= fits >> arc.edge & src >> arc.source & dst >> arc.target & arc.ways & FORWARD
     return fills != 0
 

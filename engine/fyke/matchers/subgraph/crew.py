@@ -47,11 +47,8 @@ def _before_change(found: np.ndarray) -> np.ndarray:
 
 class Crew:
     def __init__(self, runner: Runner, team: Team, width: int) -> None:
-        self.twins, self._team, self._width = (
-            [runner.twin() for _ in range(team.size - 1)],
-            team,
-            width,
-        )
+        self._team, self._width = team, width
+        self.twins = [runner.twin() for _ in range(team.size - 1)]
         self._hands = [_Hand(each, width) for each in (runner, *self.twins)]
         self.at_hand = 0
 

@@ -37,6 +37,24 @@ def arc_toward(pattern: Pattern, edge: int, vertex: int) -> int:
     return number if pattern.arcs[number].target == vertex else pattern.arcs[number].reverse
 
 
+@kernel
+def is_plain(domain: Domain) -> bool:
+    """Whether it is listed, and every weight is one."""
+    return domain.listed and not domain.weighted
+
+
+@inlined
+def copies_of(search: Search, domain: Domain, node: int) -> int:
+    """How many options of a listed domain have this node."""
+    return copies_in(search.options.nodes, domain.first, domain.size, node)
+
+
+@kernel
+def barred_node(search: Search, vertex: int) -> int:
+    """The changed node, if a match in which it stands for this vertex is another search's."""
+    return search.changed_node if search.earlier_vertices >> vertex & 1 else 0
+
+
 @apart
 def _move(search: Search, domain: Domain, count: int) -> None:
     options = search.options
@@ -84,7 +102,7 @@ def _keep_members(search: Search, wider: Domain, domain: Domain, shelf: Shelf) -
     """List the links of a stocked shelf that lead into a wider domain, whose weights are one."""
     shelved, kept, all_ways = search.shelved, domain.first, 0
     for at in range(shelf.first, shelf.first + shelf.size):
-        ways = copies_in(search.options.nodes, wider.first, wider.size, shelved.nodes[at])
+        ways = copies_of(search, wider, shelved.nodes[at])
         put_option(search, kept, shelved.nodes[at], shelved.edges[at], ways)
         kept, all_ways = kept + (ways != 0), all_ways | ways
     search.work += shelf.size >> 2
@@ -94,7 +112,7 @@ def _keep_members(search: Search, wider: Domain, domain: Domain, shelf: Shelf) -
 @kernel
 def _copy_shelf(index: Index, search: Search, domain: Domain, shelf: Shelf, at_once: bool) -> None:
     vertex, shelved = index.pattern.arcs[domain.arc].target, search.shelved
-    barred = search.changed_node if search.earlier_vertices >> vertex & 1 else 0
+    barred = barred_node(search, vertex)
     rivals = EVERYONE if at_once and index.pattern.distinct == NODES else 0
     make_room(search, domain, shelf.size)
     kept, blame = domain.first, 0
@@ -185,8 +203,7 @@ def _apply(index: Index, search: Search, store: Store, number: int) -> Domain:
     if place > pattern.vertices[arc.target].first_arc:
         wider = search.domains[place - 1]
         domain.blame |= wider.blame
-        is_plain = wider.listed and not wider.weighted and wider.guards == 0
-        if is_plain and shelf.stocked and size < wider.size:
+        if is_plain(wider) and wider.guards == 0 and shelf.stocked and size < wider.size:
             domain.listed = True
             make_room(search, domain, size)
             _keep_members(search, wider, domain, shelf)

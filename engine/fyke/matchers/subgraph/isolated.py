@@ -7,7 +7,7 @@ Cost: a question to each other domain for every option but those of the longest 
 Paper: section 5.4.
 """
 
-from fyke.matchers.subgraph.domains import domain_number, list_options
+from fyke.matchers.subgraph.domains import copies_of, domain_number, is_plain, list_options
 from fyke.matchers.subgraph.index import Index, counter, live_vertices
 from fyke.matchers.subgraph.pattern import EDGES, NODES, NOTHING
 from fyke.matchers.subgraph.shelves import ask_store
@@ -42,8 +42,8 @@ def _look_up(
 
 @inlined
 def _weight_at(index: Index, search: Search, store: Store, domain: Domain, node: int) -> int:
-    if domain.listed and not domain.weighted:
-        return copies_in(search.options.nodes, domain.first, domain.size, node)
+    if is_plain(domain):
+        return copies_of(search, domain, node)
     return _look_up(index, search, store, domain, node, _ANY_EDGE)
 
 
@@ -104,11 +104,8 @@ def free_weight(index: Index, search: Search, store: Store, domain: Domain) -> i
 def _contest(index: Index, search: Search, store: Store, place: int, at: int) -> None:
     """Deal with an option's resource, if it is also in a later domain and in no earlier one."""
     tail, weights, ways = search.tail, search.tail_weights, search.ways
-    domain, far, edge = (
-        search.domains[tail[place]],
-        search.options.nodes[at],
-        search.options.edges[at],
-    )
+    domain = search.domains[tail[place]]
+    far, edge = search.options.nodes[at], search.options.edges[at]
     near, size, wanted_by = search.match[index.pattern.arcs[domain.arc].source], len(tail), 0
     for other in range(size):
         weight = _weight_using(index, search, store, search.domains[tail[other]], near, far, edge)

@@ -7,20 +7,14 @@ Cost: the links of each option, with a few comparisons of vectors for each.
 """
 
 from fyke.matchers.subgraph import shelves
-from fyke.matchers.subgraph.domains import arc_toward, domain_number
+from fyke.matchers.subgraph.domains import arc_toward, copies_of, domain_number, is_plain
 from fyke.matchers.subgraph.index import Index, untested_vertices
 from fyke.matchers.subgraph.isolated import free_weight
 from fyke.matchers.subgraph.pattern import NODES, Arc
-from fyke.matchers.subgraph.state import NONE, Domain, Frame, Search, Shelf, holders
+from fyke.matchers.subgraph.state import NONE, Frame, Search, Shelf, holders
 from fyke.native import apart, inlined, kernel
 from fyke.native.machine import capped_product, capped_sum, count_bits, lowest_bit
-from fyke.native.runs import copies_in
 from fyke.store.model import Store
-
-
-@kernel
-def _is_plain(domain: Domain) -> bool:
-    return domain.listed and not domain.weighted
 
 
 @kernel
@@ -39,22 +33,17 @@ def plan(index: Index, search: Search, store: Store, frame: Frame) -> bool:
     last.wider = last.other = NONE
     if progress.frontier >> end & 1:
         last.wider = domain_number(pattern, search, end)
-        if not _is_plain(search.domains[last.wider]):
+        if not is_plain(search.domains[last.wider]):
             return False
     if others != 0:
         if others & ~progress.frontier != 0 or pattern.vertices[end].neighbours & others != 0:
             return False
         last.other = domain_number(pattern, search, lowest_bit(others))
-        if not _is_plain(search.domains[last.other]):
+        if not is_plain(search.domains[last.other]):
             return False
         last.other_free = free_weight(index, search, store, search.domains[last.other])
     last.arc = arc_toward(pattern, lowest_bit(onward), end)
     return True
-
-
-@inlined
-def _copies(search: Search, domain: Domain, node: int) -> int:
-    return copies_in(search.options.nodes, domain.first, domain.size, node)
 
 
 @inlined
@@ -64,15 +53,15 @@ def _completions(search: Search, arc: Arc, shelf: Shelf, chosen: int) -> int:
         node = search.shelved.nodes[at]
         ways = int(node != chosen) & (holders(search, node) == 0)
         if last.wider != NONE:
-            ways *= _copies(search, search.domains[last.wider], node)
+            ways *= copies_of(search, search.domains[last.wider], node)
         else:
             ways &= search.fits[at] >> arc.target
         if last.other != NONE:
-            clashes += ways * _copies(search, search.domains[last.other], node)
+            clashes += ways * copies_of(search, search.domains[last.other], node)
         ends += ways
     if last.other == NONE:
         return ends
-    free = last.other_free - _copies(search, search.domains[last.other], chosen)
+    free = last.other_free - copies_of(search, search.domains[last.other], chosen)
     return capped_sum(capped_product(ends, free), -clashes)
 
 

@@ -41,12 +41,13 @@ class SubgraphMatcher:
 
     def advance(self, stop: int, matches: Matches) -> bool:
         done, chooser = self._at_work.advance(stop, matches), self._chooser
-        is_due = done and chooser is not None and self._runner.walk.spent >= chooser.next_review
-        if is_due and chooser is not None and matches.wanted != IGNORE:
+        if not done or chooser is None:
+            return done
+        if self._runner.walk.spent >= chooser.next_review and matches.wanted != IGNORE:
             chooser.review(self._runner.begun_at, stop, matches.wanted)
             if chooser.runner is not self._runner:
                 self._replace_runner(chooser.runner)
-        return done
+        return True
 
     def _replace_runner(self, runner: Runner) -> None:
         self._earlier_failures = self.failures() - runner.failures

@@ -3,7 +3,7 @@
 Cost: the live nodes of the part's root. With no index, every node of the graph.
 """
 
-from fyke.matchers.subgraph.domains import make_room, put_option
+from fyke.matchers.subgraph.domains import barred_node, make_room, put_option
 from fyke.matchers.subgraph.index import Index, counter, possible_vertices
 from fyke.matchers.subgraph.state import NONE, Frame, Search
 from fyke.native import kernel
@@ -34,7 +34,7 @@ def entrance(index: Index, unreached: int) -> tuple[int, int]:
 def refill(index: Index, search: Search, store: Store, frame: Frame) -> None:
     """Give a frame its next options. Its cursor is a slot or a node, and zero at the end."""
     vertex, domain = frame.vertex, search.domains[len(index.pattern.arcs) + frame.vertex]
-    barred = search.changed_node if search.earlier_vertices >> vertex & 1 else 0
+    barred = barred_node(search, vertex)
     make_room(search, domain, _AT_A_TIME)
     frame.next = frame.stop = domain.first
     for _ in range(_AT_A_TIME):
