@@ -1,4 +1,4 @@
-"""C structs and growable arrays, as Python sees them. `lowering` shows the same memory to kernels.
+"""C structs and growable arrays, as Python sees them. `pointers` shows them to kernels.
 
 A kernel gets a struct as a bare pointer, so it counts no references and a call converts nothing.
 A struct starts zeroed. The one that Python constructed owns every `Vec` inside it, at any depth,

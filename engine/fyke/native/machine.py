@@ -149,10 +149,11 @@ count_bits: Callable[[int], int] = _count_bits
 # Add to an item that other threads add to as well, and return what it was.
 claim: Callable[[Vec[int], int, int], int] = _claim
 float_from_bits: Callable[[int], float] = _float_from_bits
+bits_of_float: Callable[[float], int] = _bits_of_float
 # Arithmetic on counts, which stops at INT_MAX instead of wrapping.
 capped_product: Callable[[int, int], int] = _capped_product
 capped_sum: Callable[[int, int], int] = _capped_sum
-bits_of_float: Callable[[float], int] = _bits_of_float
+# Whether the exact result does not fit in 64 bits.
 sum_overflows: Callable[[int, int], bool] = _overflows("sadd")
 difference_overflows: Callable[[int, int], bool] = _overflows("ssub")
 product_overflows: Callable[[int, int], bool] = _overflows("smul")

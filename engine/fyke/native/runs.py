@@ -1,5 +1,6 @@
 """Look for a number in a stretch of an array: by vectors if it is short, and by halves if not.
 
+Whoever makes a long stretch puts it in order with `merge_stretches`.
 Invariant: a stretch longer than `UNSORTED` is in order, and `SLACK` more items follow any stretch.
 """
 

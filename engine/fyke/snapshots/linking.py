@@ -16,7 +16,7 @@ from fyke.threads import Team
 
 _NODES_PER_TASK = 20_000
 _AHEAD = 16  # Edges.
-_SHORT = 24  # Entries. Up to this many are sorted faster by insertion than by merging.
+_SHORT = 24  # Entries. Up to this many are sorted faster by counting than by merging.
 
 
 @kernel

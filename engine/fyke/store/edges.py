@@ -3,6 +3,7 @@
 Invariant: an identity has at most one change in a step, from the version that the step found to the
 one that it leaves. A version that is born and replaced within the step is erased at once.
 A version owns its properties, and holds one reference to its type and one to its id.
+Cost: a search and a move in the list of each end.
 """
 
 from fyke.events import NO_TIME

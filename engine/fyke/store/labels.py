@@ -1,6 +1,7 @@
 """Sets of labels. Few are distinct, so each is interned, and a node holds only its set's number.
 
 Invariant: a set holds one reference to each of its labels. Zero is the empty set.
+Cost: the labels that a node has, for each that an event names.
 """
 
 from fyke.events.msgpack import token

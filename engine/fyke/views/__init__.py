@@ -1,1 +1,1 @@
-"""Views: the part of the graph that a query sees. A matcher reads the store only through one."""
+"""Views: the part of the graph that a query sees, as masks of the variables that elements fit."""

@@ -2,6 +2,7 @@
 
 Labels, types, properties and conditions end here. A matcher learns only of masks: the variables
 that an element fits, and those whose returned values a change has altered.
+Cost: a look-up for a type or a remembered set of labels, and one evaluation for each condition.
 """
 
 from fyke.expressions.evaluation import holds
@@ -113,10 +114,8 @@ def labels_fit(view: View, store: Store, node: int, stamp: int) -> int:
     view.by_labels.resize(_REMEMBERED)
     known = view.by_labels[state.labels & (_REMEMBERED - 1)]
     if known.labels_plus_one != state.labels + 1:
-        known.labels_plus_one, known.fits = (
-            state.labels + 1,
-            label_set_fits(view, store, state.labels),
-        )
+        known.fits = label_set_fits(view, store, state.labels)
+        known.labels_plus_one = state.labels + 1
     return known.fits
 
 

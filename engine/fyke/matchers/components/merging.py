@@ -152,11 +152,8 @@ def _reorder(state: Components, store: Store, anchor: int) -> None:
 @kernel
 def _take_back_edge(state: Components, store: Store, source: int, target: int) -> None:
     """Take in an edge between two roots that leads back in the order."""
-    ahead, behind, anchor = (
-        state.forward.waiting,
-        state.backward.waiting,
-        state.ranks[target].before,
-    )
+    ahead, behind = state.forward.waiting, state.backward.waiting
+    anchor = state.ranks[target].before
     _find(state, target, ALONG)
     _find(state, source, AGAINST)
     while len(ahead) > 0 and len(behind) > 0 and ahead[0].key < -behind[0].key:

@@ -165,9 +165,7 @@ def install(search: Tarjan, state: Components, store: Store, anchor: int) -> Non
         order.insert_after(state.ranks, anchor, root)
         anchor = root
     for number in range(search.count):
-        node, root = (
-            _node_of(search, state, number),
-            search.leaders[_LAST - search.low[number]].node,
-        )
+        node = _node_of(search, state, number)
+        root = search.leaders[_LAST - search.low[number]].node
         if node != root:
             join(state, node, root)

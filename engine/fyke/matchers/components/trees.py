@@ -1,7 +1,7 @@
 """The certificate that a component holds together: a tree from its root, and another to it.
 
-Invariant: a component has all its members in both trees, or none in either. It is planted when an
-edge inside it is first deleted, so a graph that only grows has no trees.
+Invariant: a component has all its members in both trees, or none in either. Those of the first
+build are planted at once. Any other is planted when an edge inside it is first deleted.
 Cost: the edges of the nodes that are added.
 """
 
