@@ -47,9 +47,8 @@ class Driver:
             listed = listed or matches.found.length != 0
             if listed:
                 write(matches, done)
-            if not done and self._team.is_interrupted:
-                raise InterruptedError("another thread of this step has stopped")
             if not done:
+                self._team.check()
                 self._charge(spent)
                 on_pause()
 
