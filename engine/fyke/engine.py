@@ -236,12 +236,16 @@ class Engine:
                 )
             if standing.reason is None:
                 return
+        for message in self.maintain(name, definition):
+            warnings.warn(message, QueryWarning, stacklevel=2)
+
+    def maintain(self, name: str, definition: Definition) -> list[str]:
+        """As `register`, but in place of any query of that name, and return the warnings."""
         if twin := self._queries.running(definition):
             self._queries.put(name, twin, Figures())
         else:
             self.install(name, self.prepare(definition))
-        for message in self._queries[name].warnings():
-            warnings.warn(f"the query {name!r}: {message}", QueryWarning, stacklevel=2)
+        return [f"the query {name!r}: {each}" for each in self._queries[name].warnings()]
 
     def prepare(self, definition: Definition | QueryPlan, *, once: bool = False) -> Registration:
         """Begin a registration that is built in slices, between which events may be applied.

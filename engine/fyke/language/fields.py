@@ -7,13 +7,12 @@ from fyke.language.plan import Kind
 PATH_SEMANTICS = '"simulation" and "dual_simulation" take it'
 _BINDINGS = "distinct_edges", "isomorphism", "homomorphism"
 _WITH_PATHS = "simulation", "dual_simulation"
-# What each index is for: a pattern's semantics, or another kind of query.
+# What each index is for: a pattern's semantics, or another kind of query. The rest suit any.
 _INDEXES = {
     "dcs": _BINDINGS,
     "none": _BINDINGS,
     "landmarks": _WITH_PATHS,
     "distances": (*SIMULATIONS, Kind.KEYWORDS.value),
-    "recompute": (*SIMULATIONS, Kind.PATH.value, Kind.COMPONENTS.value, Kind.KEYWORDS.value),
 }
 
 

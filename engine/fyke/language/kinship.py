@@ -40,7 +40,7 @@ class Selector(NamedTuple):
 def selectors(plan: Plan) -> list[Selector]:
     """Each way in which other plans might differ from this one."""
     definition = plan.definition
-    if plan.kind is not Kind.SUBGRAPH or definition.index == "dcs":
+    if plan.kind is not Kind.SUBGRAPH or definition.index in ("dcs", "recompute"):
         return []
     if len(distances_from(0, plan.edges)) < len(plan.nodes):  # That needs an index of its own.
         return []

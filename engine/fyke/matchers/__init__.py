@@ -10,6 +10,7 @@ from fyke.matchers.keywords.matcher import KeywordMatcher
 from fyke.matchers.paths.matcher import PathMatcher
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.matchers.subgraph.matcher import SubgraphMatcher
+from fyke.matchers.subgraph.recomputing import RecomputingMatcher
 
 __all__ = ["Context", "Listing", "Matcher", "Workshop", "matcher_for", "unused_packages"]
 
@@ -24,6 +25,8 @@ _MATCHERS: dict[Kind, Callable[[Plan, Context], Matcher]] = {
 
 def matcher_for(plan: Plan, context: Context) -> Matcher:
     """A matcher that is yet to be built."""
+    if plan.kind is Kind.SUBGRAPH and plan.definition.index == "recompute":
+        return RecomputingMatcher(plan, context)
     return _MATCHERS[plan.kind](plan, context)
 
 

@@ -61,9 +61,8 @@ def summarise(
             engine.tally(batch)
         for name, definition in definitions.items():
             doing = f"registering {name!r}"
-            engine.install(name, engine.prepare(definition))
-            for message in engine.describe(name).warnings:
-                warnings.warn(f"the query {name!r}: {message}", QueryWarning, stacklevel=2)
+            for message in engine.maintain(name, definition):
+                warnings.warn(message, QueryWarning, stacklevel=2)
         load_seconds, counts = time.perf_counter() - started, {}
         for name in definitions if initial else ():
             doing = f"counting the first rows of {name!r}, which initial=False skips"

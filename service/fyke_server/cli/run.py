@@ -176,9 +176,8 @@ def run(
             engine.tally(batch)
         for name, source in named.items():
             progress.show(f"Registering {name}")
-            engine.install(name, engine.prepare(source.definition))
-            for doubt in engine.describe(name).warnings:
-                progress.say(f"Warning: the query {name!r}: {doubt}")
+            for doubt in engine.maintain(name, source.definition):
+                progress.say(f"Warning: {doubt}")
     load_seconds = time.perf_counter() - started
 
     if form == "changes":

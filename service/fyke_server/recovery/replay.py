@@ -128,7 +128,7 @@ class Replay:
         try:
             warm_up(logger.info, [query.definition])
             self._trail.note([name])
-            self._engine.register(name, **query.definition.model_dump())
+            self._engine.maintain(name, query.definition)
         except Exception as error:
             self._state.give_up(name, reason_of(error))
             return False

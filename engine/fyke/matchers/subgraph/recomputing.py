@@ -1,0 +1,68 @@
+"""The baseline: at each step, take back every match and find them all again.
+
+Invariant: it keeps nothing of the graph. The rows that a step leaves alone cancel when they are
+netted. What the move of the clock causes is found apart from the rest of its step.
+Cost: two whole searches for each step, and as many matches as both find.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from fyke.language import Plan
+from fyke.matchers.base import Context
+from fyke.matchers.subgraph.runner import Listing, Runner
+from fyke.views.matches import IGNORE, LIST, Matches
+
+
+class RecomputingMatcher:
+    def __init__(self, plan: Plan, context: Context) -> None:
+        self._runner = Runner(plan, context, keeps_dcs=False)
+        self.topics = self._runner.index.view.topics
+        self._at_hand = 0
+        self._searching: Iterator[None] | None = None
+
+    def build(self, stamp: int, matches: Matches) -> bool:
+        return True
+
+    def start(self, stamp: int) -> None:
+        self._at_hand, self._searching = stamp, None
+
+    def advance(self, stop: int, matches: Matches) -> bool:
+        if matches.wanted == IGNORE:
+            return True
+        matches.wanted = LIST  # Only rows show what is net.
+        self._searching = self._searching or self._search(stop, matches)
+        return next(self._searching, True) is True
+
+    def _search(self, stop: int, matches: Matches) -> Iterator[None]:
+        """Yield after each slice."""
+        start = self._at_hand
+        changes = self._runner.store.changes.array()[start:stop]
+        ticks = 2 * changes["seq"] + 1 - changes["by_clock"]
+        bounds = start + np.flatnonzero(np.diff(ticks, prepend=-1, append=-1))
+        for self._at_hand, after in pairwise(bounds.tolist()):
+            for stamp, diff in ((self._at_hand, -1), (after, 1)):
+                listing, done = self.listing(), False
+                while not done:
+                    done = listing.read(stamp, matches)
+                    found = matches.found.array()
+                    found["diff"], found["two_way"] = diff, True
+                    yield
+
+    def next_change(self) -> int:
+        return self._at_hand + 1
+
+    def listing(self) -> Listing:
+        return Listing(self._runner.index, self._runner.store)
+
+    def failures(self) -> int:
+        return self._runner.failures
+
+    def explain(self) -> dict[str, Any]:
+        return {"algorithm": "local search", "index": "recompute"}
+
+    def memory_bytes(self) -> int:
+        return self._runner.memory_bytes()
