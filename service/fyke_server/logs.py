@@ -4,9 +4,11 @@ import json
 import logging
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import UTC, datetime
 
 from fyke.errors import FykeError
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import LogFormat
 
 logger = logging.getLogger(__name__)
@@ -17,6 +19,26 @@ _FIELDS = (
     *("event", "graph", "query", "query_id", "seq", "seconds"),
     *("reason", "sink", "shards", "client", "url"),
 )
+
+
+_graph = ContextVar("graph", default=DEFAULT_GRAPH)
+
+
+@contextmanager
+def working_for(graph: str) -> Iterator[None]:
+    """Name a graph in all that the block logs, and the tasks and threads that it starts."""
+    token = _graph.set(graph)
+    try:
+        yield
+    finally:
+        _graph.reset(token)
+
+
+def _with_graph(record: logging.LogRecord) -> bool:
+    graph = vars(record).get("graph") or _graph.get()
+    is_named = graph != DEFAULT_GRAPH
+    vars(record).update({"graph": graph, "tag": f"[{graph}] "} if is_named else {"tag": ""})
+    return True
 
 
 class JsonFormatter(logging.Formatter):
@@ -39,8 +61,9 @@ class JsonFormatter(logging.Formatter):
 def logging_as(log_format: LogFormat) -> Iterator[None]:
     """Set the log up. As JSON, it also takes the failure that ends the block, and then exits."""
     handler, is_json = logging.StreamHandler(), log_format == "json"
-    text = logging.Formatter("%(asctime)s %(levelname)s %(message)s", "%Y-%m-%d %H:%M:%S")
+    text = logging.Formatter("%(asctime)s %(levelname)s %(tag)s%(message)s", "%Y-%m-%d %H:%M:%S")
     handler.setFormatter(JsonFormatter() if is_json else text)
+    handler.addFilter(_with_graph)
     logging.basicConfig(handlers=[handler])
     logging.captureWarnings(is_json)
     logging.getLogger("fyke_server").setLevel(logging.INFO)

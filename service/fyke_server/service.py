@@ -305,10 +305,9 @@ class Service:
     def _log(self, verb: str, name: str, **fields: object) -> None:
         """A query's text and parameters stay out of the log, since they may name people."""
         fields |= {"event": f"query_{verb}", "query": name}
-        if (graph := self.settings.graph) == DEFAULT_GRAPH:
-            logger.info("%s the query %r", verb, name, extra=fields)
-        else:
-            logger.info("%s the query %r of %r", verb, name, graph, extra=fields | {"graph": graph})
+        if self.settings.graph != DEFAULT_GRAPH:
+            fields["graph"] = self.settings.graph
+        logger.info("%s the query %r", verb, name, extra=fields)
 
 
 async def _planned(definition: Definition) -> QueryPlan:

@@ -6,10 +6,12 @@ from collections.abc import Mapping
 import fyke
 from fyke import Definition, limits
 from fyke.language import plan_query
+from fyke.spans import Spans
 from fyke_server.errors import RequestError, ServeError
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.recovery import recover
 from fyke_server.settings import MIB, Settings
-from fyke_server.state import State
+from fyke_server.state import State, window_fault
 from fyke_server.storage.history import History
 
 logger = logging.getLogger(__name__)
@@ -23,12 +25,14 @@ def set_language_limits(settings: Settings) -> None:
 
 
 def check_queries(settings: Settings, queries: Mapping[str, Definition]) -> None:
-    """Refuse a bad query now, and not after a large graph has loaded."""
+    """Refuse a bad query now, and not after a large graph has loaded, or has lost edges."""
     for name, definition in queries.items():
         try:
             plan_query(definition)
         except fyke.QueryError as error:
             raise _refusal(settings, name, error) from None
+        if fault := window_fault(definition, Spans.parse(settings.retention)):
+            raise _refusal(settings, name, fault)
 
 
 def load_kernels(queries: Mapping[str, Definition]) -> None:
@@ -47,21 +51,31 @@ def new_engine(settings: Settings) -> fyke.Engine:
     )
 
 
-def start(settings: Settings, history: History, queries: Mapping[str, Definition]) -> State:
+def recovered(settings: Settings) -> State:
     """The caller closes its log."""
-    load_kernels(queries)
-    state = recover(new_engine(settings), history, settings)
+    return recover(new_engine(settings), History(settings.history_mib * MIB), settings)
+
+
+def configure(state: State, queries: Mapping[str, Definition]) -> None:
+    """Register the configured queries and set the retention, in a state that is recovered."""
+    # A new definition may need a longer retention, and a shorter one a new definition.
+    refused = [name for name, own in queries.items() if _register(state, name, own)]
+    check_retention(state)
+    state.retain(state.settings.retention)
+    for name in refused:
+        if error := _register(state, name, queries[name]):
+            raise _refusal(state.settings, name, error)
+
+
+def check_retention(state: State) -> None:
     try:
-        # A new definition may need a longer retention, and a shorter one a new definition.
-        refused = [name for name, own in queries.items() if _register(state, name, own)]
-        _set_retention(state, settings.retention)
-        for name in refused:
-            if error := _register(state, name, queries[name]):
-                raise _refusal(settings, name, error)
-    except BaseException:
-        state.log.close()
-        raise
-    return state
+        state.engine.check_retention(state.settings.retention)
+    except fyke.RetentionError as error:
+        graph = state.settings.graph
+        where = "" if graph == DEFAULT_GRAPH else f"in the graph {graph!r}, "
+        raise ServeError(
+            f"{where}{error}; give a longer --retain, or start without it and drop that query"
+        ) from None
 
 
 def _register(state: State, name: str, definition: Definition) -> Exception | None:
@@ -83,17 +97,5 @@ def _register(state: State, name: str, definition: Definition) -> Exception | No
     return None
 
 
-def _refusal(settings: Settings, name: str, error: Exception) -> ServeError:
+def _refusal(settings: Settings, name: str, error: object) -> ServeError:
     return ServeError(f"{settings.config}: queries.{name}: {str(error).splitlines()[0]}")
-
-
-def _set_retention(state: State, retention: Mapping[str, str]) -> None:
-    try:
-        is_new = state.retain(retention)
-    except fyke.RetentionError as error:
-        raise ServeError(
-            f"{error}; give a longer --retain, or start without it and drop that query"
-        ) from None
-    if is_new:
-        spans = ", ".join(f"{kind}={span}" for kind, span in state.engine.retention.items())
-        logger.info("step %d sets the retention to %s", state.engine.seq, spans or "none")

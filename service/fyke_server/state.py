@@ -15,6 +15,7 @@ from fyke.language import plan_query
 from fyke.query import RowReader
 from fyke.registration import Registration
 from fyke.rows import ChangeBlock
+from fyke.spans import Spans
 from fyke.witness import WitnessSearch
 from fyke_server.catalog import Catalog, Description
 from fyke_server.errors import Code, RequestError
@@ -93,14 +94,17 @@ class State:
             self.publish(self.engine.advance(events))
         return outcomes
 
-    def retain(self, retention: Mapping[str, str]) -> bool:
-        """Set the retention in a step, unless that would change nothing. Say whether it did."""
+    def retain(self, retention: Mapping[str, str]) -> None:
+        """Set the retention in a step, unless that would change nothing."""
         texts = self.engine.check_retention(retention).texts()
-        if texts == self.engine.retention:
-            return False
-        self._commit(Retained(texts))
-        self.publish(self.engine.advance_retention(texts))
-        return True
+        if texts != self.engine.retention:
+            self._commit(Retained(texts))
+            self.publish(self.engine.advance_retention(texts))
+            self.log_retention()
+
+    def log_retention(self) -> None:
+        spans = ", ".join(f"{kind}={span}" for kind, span in self.engine.retention.items())
+        logger.info("step %d sets the retention to %s", self.engine.seq, spans or "none")
 
     def check_room(self, name: str | None) -> None:
         """Raise if there is no room for a query of this name, or for a temporary one."""
@@ -265,6 +269,13 @@ def no_room(settings: Settings) -> RequestError:
         f"the graph{which} has reached its limit of {settings.max_graph_mib:,} MiB, and takes "
         "only deletions and ticks; delete some, shorten --retain, or raise --max-graph-mib",
     )
+
+
+def window_fault(definition: Definition, retention: Spans) -> str | None:
+    """Why a query would want edges that a retention deletes, if it would."""
+    if not (definition.window and retention):
+        return None
+    return Spans.parse(definition.window).outlasts(retention, plan_query(definition).edge_types)
 
 
 def empty_step() -> EventBatch:

@@ -26,13 +26,13 @@ Placing = Callable[[ASGIApp], ASGIApp]
 
 
 class Addressing:
-    """Puts the `graph` in the scope."""
+    """Puts the `graph` in the scope, and the `asked_path` for messages."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        scope["graph"] = DEFAULT_GRAPH
+        scope["graph"], scope["asked_path"] = DEFAULT_GRAPH, scope["path"]
         if named := _NAMED.fullmatch(scope["path"]):
             scope["graph"], rest = named.groups()
             scope["path"] = rest if rest.startswith("/console/") else f"/v1{rest}"

@@ -101,17 +101,18 @@ RESPONSES: dict[int | str, dict[str, Any]] = {
 async def handle(request: Request, error: Exception) -> Response:
     if not isinstance(error, HTTPException):
         return problem_of(error).response()
+    path = request.scope["asked_path"]
     if error.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
         allowed = ", ".join(method for method in HTTPMethod if _takes(request, method=method))
-        detail = f"{request.url.path} takes {allowed}, not {request.method}"
+        detail = f"{path} takes {allowed}, not {request.method}"
         return _problem(Code.METHOD_NOT_ALLOWED, detail).response({"Allow": allowed})
     if _takes(request, type="websocket"):
         detail = (
-            f"{request.url.path} is a WebSocket; use a WebSocket client, "
+            f"{path} is a WebSocket; use a WebSocket client, "
             "and have any proxy pass the Upgrade header on"
         )
         return _problem(Code.UPGRADE_REQUIRED, detail).response({"Upgrade": "websocket"})
-    detail = f"there is no route {request.url.path}; /docs lists them"
+    detail = f"there is no route {path}; /docs lists them"
     return _problem(Code.NOT_FOUND, detail).response()
 
 

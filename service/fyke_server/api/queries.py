@@ -128,7 +128,7 @@ async def set_parameters(
 
 
 @router.get("/v1/queries")
-async def list_queries(service: TheService) -> QueryList:
+async def list_queries(_: Annotated[Parameters, Query()], service: TheService) -> QueryList:
     return QueryList(queries=[QueryReport.of(each) async for each in service.descriptions()])
 
 

@@ -84,7 +84,9 @@ def status_of(host: Host, service: Service, state: State) -> Status:
 
 
 @router.get("/v1/status")
-async def read_status(host: TheHost, service: TheService) -> Status:
+async def read_status(
+    host: TheHost, _: Annotated[Parameters, Query()], service: TheService
+) -> Status:
     # The sources come first, so that a lag of zero vouches for the graph's figures.
     around = await host.surroundings(service.settings.graph)
     status = await service.read(lambda state: status_of(host, service, state))

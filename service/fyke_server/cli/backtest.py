@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from datetime import UTC, datetime
 from functools import partial
 from typing import TYPE_CHECKING
@@ -11,7 +12,9 @@ import click
 from fyke.spans import milliseconds
 from fyke_server.cli.output import counted
 from fyke_server.cli.progress import Progress
-from fyke_server.settings import Settings
+from fyke_server.cli.topics import check_routing
+from fyke_server.names import is_graph_name
+from fyke_server.settings import GraphChoice, Settings
 
 if TYPE_CHECKING:
     from fyke import EventBatch
@@ -39,13 +42,27 @@ class Moment(click.ParamType[int]):
         return max(0, round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1000))
 
 
+def field_and_graph(_context: click.Context, _option: click.Parameter, text: str | None) -> object:
+    if text is None:
+        return None
+    field, _, graph = text.rpartition("=")
+    if not (field and is_graph_name(graph)):
+        raise click.BadParameter(f"expected a field and a graph, as in tenant=acme, not {text!r}.")
+    return field, graph
+
+
 def stretch_of(
-    settings: Settings, start: int | None, stop: int | None
+    settings: Settings, start: int | None, stop: int | None, only_graph: tuple[str, str] | None
 ) -> Callable[[Progress], Iterator["EventBatch"]]:
     if not settings.kafka:
         raise click.UsageError("--topic needs --kafka.")
     if start is not None and stop is not None and start >= stop:
         raise click.UsageError("--from must be before --until.")
+    if only_graph:
+        field, graph = only_graph
+        routed = dict.fromkeys(settings.topics, GraphChoice(field))
+        settings = replace(settings, graph=graph, routed_topics=routed)
+        check_routing(settings)
     return partial(_read, settings, start, stop)
 
 

@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 _ONCE = "which matches the --graph files once"
 _REFUSED = {
-    **dict.fromkeys(("--events", "--kafka", "--topic", "--from", "--until"), _ONCE),
+    **dict.fromkeys(("--events", "--kafka", "--topic", "--from", "--until", "--only-graph"), _ONCE),
     "--retain": "as what it deletes depends on the order of all events; use --window",
     "--threads": "where each worker matches on one thread; start more workers",
 }

@@ -11,7 +11,7 @@ import fyke
 from fyke.definition import Definition
 from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
-from fyke_server.cli.backtest import Moment, stretch_of
+from fyke_server.cli.backtest import Moment, field_and_graph, stretch_of
 from fyke_server.cli.durations import Span, spans_by_type
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
@@ -75,6 +75,12 @@ _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
 )
 @click.option("--until", "stop", type=Moment(), help="Stop before the records of this time.")
 @click.option(
+    "--only-graph",
+    metavar="FIELD=NAME",
+    callback=field_and_graph,
+    help="Replay only the records that `fyke serve --graph-field FIELD` would send to this graph.",
+)
+@click.option(
     "--dask",
     "scheduler",
     metavar="ADDRESS",
@@ -123,6 +129,7 @@ def run(
     topics: tuple[str, ...],
     start: int | None,
     stop: int | None,
+    only_graph: tuple[str, str] | None,
     scheduler: str | None,
     semantics: str | None,
     index: str | None,
@@ -156,12 +163,14 @@ def run(
         raise click.UsageError("Give either --events, or --kafka with --topic.")
     if topics:
         settings = with_flagged_topics(take_broker(broker), topics, mappings.for_topics())
-        stream: _Stream = stretch_of(settings, start, stop)
-    elif start is None and stop is None:
+        stream: _Stream = stretch_of(settings, start, stop, only_graph)
+    elif start is None and stop is None and only_graph is None:
         size = _PRINTING_PIECE_BYTES if form == "changes" else PIECE_BYTES
         stream = partial(_from_files, event_files, mappings, "Replaying", size)
     else:
-        raise click.UsageError("--from and --until choose among the records of a --topic.")
+        raise click.UsageError(
+            "--from and --until choose among the records of a --topic, as --only-graph does."
+        )
     check_inputs([*graph_files, *event_files, *(q for q in queries if q == STANDARD_INPUT)])
     named = read_named()
     warm_up(source.definition for source in named.values())

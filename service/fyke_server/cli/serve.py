@@ -18,7 +18,7 @@ from fyke_server.cli.serve_flags import (
     STORAGE,
     TOPICS,
 )
-from fyke_server.cli.topics import FROM_FLAGS, check_login, check_shards, with_topics
+from fyke_server.cli.topics import FROM_FLAGS, check_login, check_routing, check_shards, with_topics
 from fyke_server.config import Config, read_config
 from fyke_server.formats.mapping import Mapping
 from fyke_server.settings import GraphChoice, Settings
@@ -58,6 +58,7 @@ def serve(**fields: Any) -> None:
     settings = _with_config(settings, config, mapping)
     settings = replace(settings, routed_topics={**routed, **config.routed_topics})
     check_login(settings)
+    check_routing(settings)
     if fault := _access_fault(settings) or _cluster_fault(settings) or _kafka_fault(settings):
         raise click.UsageError(fault)
 
@@ -92,7 +93,12 @@ def _access_fault(settings: Settings) -> str | None:
 
 def _cluster_fault(settings: Settings) -> str | None:
     if settings.cluster is None:
-        given = {"--snapshots": settings.snapshots, "--advertise": settings.advertise}
+        given = {
+            "--snapshots": settings.snapshots,
+            "--advertise": settings.advertise,
+            "--shards": settings.shards != Settings.shards,
+            "--graph-shards": settings.graph_shards != Settings.graph_shards,
+        }
         return next((f"{flag} needs --cluster." for flag, own in given.items() if own), None)
     check_shards(settings)
     return None if settings.kafka else "--cluster needs --kafka."
@@ -107,9 +113,6 @@ def _kafka_fault(settings: Settings) -> str | None:
             "--kafka goes together with --topic, --changes-topic, --cluster, "
             "or a source or sink with a topic."
         )
-    for topic in settings.routed_topics:
-        if (mapping := settings.mapping_of(topic)) and mapping.transaction_topic:
-            return f"{topic!r} is read in transactions, which can go only to the default graph."
     if settings.dead_letter_topic and not settings.topics:
         return "--dead-letter-topic needs a --topic to read."
     if both := set(written) & set(settings.topics):

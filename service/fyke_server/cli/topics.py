@@ -33,6 +33,14 @@ def check_shards(settings: Settings) -> None:
         raise click.UsageError(f"--graph-shards can be at most the {settings.shards} of --shards.")
 
 
+def check_routing(settings: Settings) -> None:
+    for topic in settings.routed_topics:
+        if (mapping := settings.mapping_of(topic)) and mapping.transaction_topic:
+            raise click.UsageError(
+                f"{topic!r} is read in transactions, which can go only to the default graph."
+            )
+
+
 def with_topics(
     settings: Settings, topics: Table[str, str | None], mappings: Table[str, Mapping]
 ) -> Settings:

@@ -4,27 +4,22 @@ import uuid
 from collections.abc import Mapping
 
 from fyke import Definition
-from fyke.spans import Spans
 from fyke_server.cluster import entries, parts
 from fyke_server.cluster.broker import Broker
 from fyke_server.cluster.entries import Register, Retain
 from fyke_server.cluster.registry import Identity, Registry
-from fyke_server.cluster.replaying import window_fault
 from fyke_server.errors import ServeError
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import Settings
 from fyke_server.storage.folder import LOG_NAME
 
 
-def check_settings(settings: Settings, queries: Mapping[str, Definition]) -> None:
+def check_folder(settings: Settings) -> None:
     if (settings.data / LOG_NAME).exists():
         raise ServeError(
             f"{settings.data} has a single server's data, which a member would not read; "
             "move it into the cluster with `fyke migrate`, or choose another folder with --data"
         )
-    for name, definition in queries.items():
-        if fault := window_fault(definition, Spans.parse(settings.retention)):
-            raise ServeError(f"{settings.config}: queries.{name}: {fault}")
 
 
 async def found(broker: Broker, registry: Registry, settings: Settings) -> Identity:

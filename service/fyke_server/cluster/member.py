@@ -12,6 +12,7 @@ from typing import TypeVar
 from fyke import Definition
 from fyke_server import startup
 from fyke_server.cluster import founding, reports
+from fyke_server.cluster.admission import check_company
 from fyke_server.cluster.broker import Broker, for_a_request, persistently
 from fyke_server.cluster.carrier import Carrier
 from fyke_server.cluster.copier import Copier
@@ -28,6 +29,7 @@ from fyke_server.errors import ServeError
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.host import Host
 from fyke_server.kafka.access import BrokerError
+from fyke_server.logs import working_for
 from fyke_server.service import Service
 from fyke_server.settings import Settings, Sink
 from fyke_server.statuses import ShardStatus, SinkStatus, Surroundings
@@ -45,7 +47,7 @@ _FLUSH_SECONDS = 1.5  # For the last commits of a member that leaves.
 class Member(Host):
     def __init__(self, settings: Settings, url: str, queries: Mapping[str, Definition]) -> None:
         super().__init__(settings, url)
-        founding.check_settings(settings, queries)
+        founding.check_folder(settings)
         self._queries, self._open = queries, AsyncExitStack()
         self.changed = Pulse()  # Of the registry, the group, a shard or a tenancy.
         self.broker = Broker(settings)
@@ -74,6 +76,7 @@ class Member(Host):
         self.spawn(self._check_shelf(wait=True))
         await asyncio.wrap_future(start_thread("kernels", startup.load_kernels, self._queries))
         gc.freeze()  # Or each full collection would walk the compiler's objects.
+        await check_company(self.peers, await self.reporter.report())
         for graph in list(registry.graphs):
             queries = self._queries if graph == DEFAULT_GRAPH else {}
             await _patiently(partial(founding.declare, broker, graph, settings, queries))
@@ -114,7 +117,7 @@ class Member(Host):
             self.check_new(graph, len(registry.graphs), create=create)
             await self.broker.admin.create(self.topics.log_plan(graph))
             await founding.declare(self.broker, graph, self.settings)
-            await registry.claim(Graph(graph, self.settings.graph_shards))
+            await registry.claim(Graph.new(graph, self.settings))
         return True
 
     async def surroundings(self, graph: str) -> Surroundings:
@@ -189,7 +192,8 @@ class Member(Host):
                 owning[shard] = self.spawn(self._own(shard))
             for graph in self.registry.graphs.keys() - self.tenancies.keys():
                 self.tenancies[graph] = Tenancy(self, graph)
-                self.spawn(self.tenancies[graph].run())
+                with working_for(graph):
+                    self.spawn(self.tenancies[graph].run())
             if (now := sorted(self.shards)) != before:
                 logger.info("has the shards %s", now, extra={"event": "assigned", "shards": now})
             self.changed.fire()
@@ -198,7 +202,7 @@ class Member(Host):
         async with scoped_tasks() as tasks:
             for sink in self._targets:
                 tasks.create_task(self._carry(shard, sink))
-            if shard.number == COPYING_SHARD and self.settings.topics:
+            if shard.number == COPYING_SHARD:
                 tasks.create_task(self._copy(shard))
             await shard.run()
 
@@ -215,6 +219,11 @@ class Member(Host):
         await self.changed.until(lambda: self.serves(DEFAULT_GRAPH, shard.number))
         service, replica = self.services[DEFAULT_GRAPH], self.tenancies[DEFAULT_GRAPH].replica
         assert replica, "it serves a shard"
+        known = await replica.ask(lambda state: {each.topic for each in state.log.offsets()})
+        if unread := ", ".join(sorted(known - set(self.settings.topics))):
+            logger.warning("this member copies the sources now, and does not read %s", unread)
+        if not self.settings.topics:
+            return
         copier = Copier(self, replica)
         service.sources.append(source := kafka_source(self.settings, copier))
         self.spawn_thread("source", source.run)

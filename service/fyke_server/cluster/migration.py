@@ -28,13 +28,11 @@ from fyke_server.errors import ServeError
 from fyke_server.graphs import stored_graphs
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.producer import Producer
-from fyke_server.recovery import recover
-from fyke_server.settings import CHANGES_SINK, MIB, Settings
+from fyke_server.settings import CHANGES_SINK, Settings, Sink
 from fyke_server.state import State
 from fyke_server.storage.backup import back_up
 from fyke_server.storage.database import Database
 from fyke_server.storage.folder import LOG_NAME, locked
-from fyke_server.storage.history import History
 from fyke_server.storage.log import Log, Mark
 from fyke_server.storage.outbox import Outbox
 from fyke_server.storage.snapshots import Contents
@@ -65,7 +63,7 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     identity, graphs = Identity.new(settings), stored_graphs(settings.data)
     shelf = await asyncio.to_thread(Shelf, settings.snapshots or "", identity.id)
     claims: list[Claim] = [identity, Shelved(shelf.tokens()[0])]
-    claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
+    claims += [Graph.new(name, settings) for name in graphs[1:]]
     registry = Registry(broker, settings, Pulse())
     placements = Registry(broker, settings, Pulse()).after(claims).graphs
     await founding.make_topics(broker, settings)
@@ -78,6 +76,10 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
         claims += seen
         for shard, output in by_shard.items():
             outputs[shard][graph] = output
+    standings = (own for each in outputs for it in each.values() for own in it.standings.values())
+    if any((CHANGES_SINK, False) in own.routes for own in standings if own):
+        # A member that lacks the flag still writes that these routes have ended.
+        await founding.make_topics(broker, replace(settings, changes_topic="unused"))
     for shard, own_outputs in enumerate(outputs):
         async with Producer(broker.access, broker.topics.shard_id(shard)) as producer:
             books = Books(broker.topics, shard)
@@ -106,10 +108,14 @@ def _export(
     with closing(Log(settings.data / LOG_NAME)) as log:
         outbox = Outbox(log.db)
         routes, seen = outbox.routes(), [SinkSeen(*each) for each in outbox.first_seen()]
+        accounts = outbox.accounts()
+    named = {route.sink: route.on_enter for route in routes if route.sink != CHANGES_SINK}
+    sinks = (Sink(name=name, on_enter=on, since=accounts[name].since) for name, on in named.items())
+    settings = replace(settings, sinks=tuple(sinks))
     if any(route.sink == CHANGES_SINK for route in routes):  # Or the replay would end its routes.
         settings = replace(settings, changes_topic="unused")
     warm_up(logger.info, [], saving=True)
-    state = recover(startup.new_engine(settings), History(settings.history_mib * MIB), settings)
+    state = startup.recovered(settings)
     with closing(state.log):
         for sink, account in state.sinks.outbox.accounts().items():
             if account.records:

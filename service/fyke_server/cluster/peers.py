@@ -91,16 +91,30 @@ class Peers:
         return dict(zip(members, await asyncio.gather(*map(self.report_of, members)), strict=True))
 
     async def report_of(self, url: str) -> Report | None:
+        answer = await (self._own_report() if url == self.address else self.ask(url))
+        return answer if isinstance(answer, Report) else None
+
+    async def ask(self, url: str) -> Report | int | None:
+        """The report of whoever is at an address, or the status with which it refuses."""
         token = self._settings.token
         try:
-            if url == self.address:
-                return await self._own_report()
             async with asyncio.timeout(_REPORT_SECONDS):
                 headers = {"Authorization": f"Bearer {token}"} if token else {}
                 answer = await self.http.get(url + REPORT_PATH, headers=headers)
-            return Report.model_validate_json(answer.content)
+            return (
+                Report.model_validate_json(answer.content)
+                if answer.is_success
+                else answer.status_code
+            )
         except (httpx.HTTPError, TimeoutError, ValidationError):
             return None
+
+    async def present(self) -> list[str]:
+        """Those that are in the group, as far as that can be told at once."""
+        try:
+            return list(await self._broker.admin.members(self._broker.topics.group) or ())
+        except BrokerError:
+            return []
 
     async def _take_part(self) -> None:
         broker, seconds = self._broker, self._settings.session_seconds

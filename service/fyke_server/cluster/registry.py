@@ -1,5 +1,7 @@
 """What all members must agree on, in a topic of its own. Of two claims, the first counts."""
 
+import itertools
+import math
 import time
 import uuid
 from collections.abc import Iterable
@@ -35,10 +37,18 @@ class Identity(Struct, tag=True):
 
 
 class Graph(Struct, tag=True):
-    """Its log topic has been made. It gets the next few shards in turn."""
+    """Its log topic has been made. It gets the next few shards in turn, `stride` apart."""
 
     name: str
     shards: int
+    stride: int = 1
+
+    @classmethod
+    def new(cls, name: str, settings: Settings) -> "Graph":
+        """Members tend to get runs of shards. Steps of the golden ratio spread over any runs."""
+        total = settings.shards
+        strides = itertools.count(round(0.618 * total))
+        return cls(name, settings.graph_shards, next(n for n in strides if math.gcd(n, total) == 1))
 
 
 class SinkSeen(Struct, tag=True):
@@ -110,7 +120,7 @@ class Registry:
             case Graph() if claim.name not in self.graphs:
                 first, total = self._next_shard, self._settings.shards
                 self._next_shard += claim.shards
-                shards = tuple(at % total for at in range(first, self._next_shard))
+                shards = tuple(at * claim.stride % total for at in range(first, self._next_shard))
                 self.graphs[claim.name] = Placement(shards)
             case SinkSeen():
                 self._first_seen.setdefault(claim.name, claim.time_ms)

@@ -5,13 +5,13 @@ alone. A query that cannot be built here is suspended, which only its owner need
 """
 
 import logging
+import time
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
 from fyke import Definition, EventBatch, QueryError, RetentionError
 from fyke.errors import FykeError
-from fyke.language import plan_query
 from fyke.spans import Spans
 from fyke_server.catalog import Description
 from fyke_server.cluster import entries
@@ -20,10 +20,12 @@ from fyke_server.cluster.outputs import Output
 from fyke_server.cluster.parts import Message
 from fyke_server.cluster.state import ReplicaState
 from fyke_server.errors import Code, RequestError, ServeError
-from fyke_server.state import empty_step, reason_of
+from fyke_server.state import empty_step, reason_of, window_fault
 from fyke_server.storage.entries import Amended, Delivery, Registered
 
 logger = logging.getLogger(__name__)
+
+_NEWS_SECONDS = 120  # Each rebuild replays older commands, which have been logged already.
 
 
 class Applied(NamedTuple):
@@ -41,18 +43,11 @@ def apply(state: ReplicaState, messages: Sequence[Message]) -> Applied:
             if isinstance(entry, Deliver):
                 deliveries[message.ticket] = _delivery(entry)
             else:
-                outcomes[message.ticket] = _outcome(state, entry, message.ticket)
+                outcomes[message.ticket] = _outcome(state, entry, message)
         if deliveries:
             outcomes |= zip(deliveries, state.deliver(list(deliveries.values())), strict=True)
     state.measure()
     return Applied(outcomes, state.take_outputs())
-
-
-def window_fault(definition: Definition, retention: Spans) -> str | None:
-    """Why a query would want edges that a retention deletes, if it would."""
-    if not (definition.window and retention):
-        return None
-    return Spans.parse(definition.window).outlasts(retention, plan_query(definition).edge_types)
 
 
 def _delivery(entry: Deliver) -> Delivery:
@@ -60,7 +55,8 @@ def _delivery(entry: Deliver) -> Delivery:
     return Delivery(events, entry.idempotency, dict(entry.offsets), entry.rejected)
 
 
-def _outcome(state: ReplicaState, command: Command, ticket: bytes) -> Any:
+def _outcome(state: ReplicaState, command: Command, message: Message) -> Any:
+    ticket, is_news = message.ticket, time.time() - message.time < _NEWS_SECONDS
     try:
         match command:
             case Register():
@@ -70,7 +66,7 @@ def _outcome(state: ReplicaState, command: Command, ticket: bytes) -> Any:
             case Drop():
                 return _drop(state, command.name)
             case Retain():
-                return _retain(state, command.retention)
+                return _retain(state, command.retention, is_news=is_news)
             case AdoptTopics():
                 state.log.adopt_topics(command.ids)
                 return state.log.offsets()
@@ -78,8 +74,9 @@ def _outcome(state: ReplicaState, command: Command, ticket: bytes) -> Any:
         raise
     except FykeError as refusal:
         # A member's start does not wait to hear of what it has declared.
-        if type(refusal) in (QueryError, RetentionError) and ticket not in state.offered:
-            logger.warning("the graph %r refused a command: %s", state.settings.graph, refusal)
+        is_unheard = type(refusal) in (QueryError, RetentionError) and ticket not in state.offered
+        if is_unheard and is_news:
+            logger.warning("what a member's start declared is refused: %s", refusal)
         return refusal
     finally:
         state.log.db.pay()
@@ -142,7 +139,7 @@ def _drop(state: ReplicaState, name: str) -> None:
     state.touch(name)
 
 
-def _retain(state: ReplicaState, retention: dict[str, str]) -> None:
+def _retain(state: ReplicaState, retention: dict[str, str], *, is_news: bool) -> None:
     queries, spans = state.queries, Spans.parse(retention)
     if spans.texts() == state.engine.retention:
         return
@@ -155,6 +152,8 @@ def _retain(state: ReplicaState, retention: dict[str, str]) -> None:
             state.stop(name)
             state.give_up(name, fault, state.engine.seq)
     state.publish(state.engine.advance_retention(retention))
+    if is_news:
+        state.log_retention()
 
 
 def _described(state: ReplicaState, name: str) -> Description:

@@ -2,15 +2,18 @@
 
 import asyncio
 import logging
+import secrets
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from fyke.spans import Spans
 from fyke_server.cluster import reports
 from fyke_server.cluster.reports import Report, ShardReport
 from fyke_server.cluster.shard import Shard
 from fyke_server.errors import RequestError
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.kafka.access import BrokerError
+from fyke_server.settings import Settings
 from fyke_server.statuses import ClusterStatus, ShardState, ShardStatus, SourceStatus, Surroundings
 
 if TYPE_CHECKING:
@@ -26,6 +29,7 @@ _SEQUENCER_SECONDS = 1  # One that is building a query must not make the member 
 class Reporter:
     def __init__(self, member: "Member") -> None:
         self._member = member
+        self._process = secrets.token_hex(8)
         self._ends: dict[str, int] = {}
         self._graph_bytes: dict[str, int] = {}
         self._tokens: list[str] = []
@@ -87,6 +91,9 @@ class Reporter:
                     self._graph_bytes[graph] = await service.read(lambda s: s.engine.graph_bytes())
         copies = DEFAULT_GRAPH in services and services[DEFAULT_GRAPH].sources
         return Report(
+            process=self._process,
+            has_token=bool(member.settings.token),
+            flags=_shared_flags(member.settings),
             shelf=self._tokens,
             shards=list(map(self._report_of, member.shards.values())),
             graph_bytes={graph: self._graph_bytes.get(graph, 0) for graph in services},
@@ -131,3 +138,14 @@ class Reporter:
             rejected=0,
             partitions=[],
         )
+
+
+def _shared_flags(settings: Settings) -> dict[str, str]:
+    spans = Spans.parse(settings.retention).texts()
+    return {
+        "--retain": ",".join(f"{kind}={span}" for kind, span in spans.items()),
+        "--topic": ",".join(sorted(settings.topics)),
+        "--changes-topic": settings.changes_topic or "",
+        "--dead-letter-topic": settings.dead_letter_topic or "",
+        "the list of sinks": ",".join(sorted(sink.name for sink in settings.sinks)),
+    }

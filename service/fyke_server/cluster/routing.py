@@ -28,6 +28,7 @@ from fyke_server.cluster.relay import Relay
 from fyke_server.errors import Code, RequestError
 
 _OF_A_QUERY = re.compile(r"/v1/queries/([^/]+)(/.*)?", re.DOTALL)
+_LISTING = "GET", "/v1/queries", b""  # The route itself refuses a parameter.
 _RETRY_SECONDS = 0.1
 _MOVE_SECONDS = 20  # That a request waits for a shard, beyond its last owner's session.
 _CURSOR_SECONDS = 30  # A cursor may be from a member that is further on.
@@ -47,7 +48,7 @@ class Routing:
                 await self._answer_a_member(asked, scope, receive, send)
             elif scope["type"] == "websocket":
                 await Relay(scope, receive, send).run(self._route)
-            elif (scope["method"], scope["path"]) == ("GET", "/v1/queries"):
+            elif (scope["method"], scope["path"], scope["query_string"]) == _LISTING:
                 await (await self._list_queries(scope))(scope, receive, send)
             else:
                 await self._route(scope, receive, send)

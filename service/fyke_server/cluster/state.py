@@ -107,7 +107,5 @@ class ReplicaState(State):
         return self.held.get(shard)
 
     def _put(self, parcel: Packed) -> None:
-        # The end of a route to a flag's sink that this member was not given has nowhere to go.
-        is_known = any(sink.name == parcel.sink for sink in self.settings.all_sinks())
-        if is_known and (output := self._output_of(parcel.key)) is not None:
+        if (output := self._output_of(parcel.key)) is not None:
             output.parcels.append(parcel)

@@ -8,9 +8,8 @@ from contextlib import contextmanager
 from importlib.metadata import version
 from typing import Any
 
-from distributed import Client, Future, KilledWorker
+from distributed import Client, Future, KilledWorker, Security, comm
 from distributed.client import FutureCancelledError
-from distributed.comm import get_address_host_port
 
 import fyke
 from fyke.errors import FykeError
@@ -55,8 +54,10 @@ def connect(address: str) -> Iterator[DaskWorkers]:
         logging.getLogger(name).setLevel(logging.CRITICAL)
     place = f"the Dask scheduler at {address}"
     try:
-        get_address_host_port(address)  # A client that fails on this hangs as it closes.
+        asyncio.run(_greet(address))  # A client that fails on this hangs as it closes.
         client = Client(address, timeout=CONNECT_SECONDS, set_as_default=False)
+    except MemoryError:  # Dask takes the first bytes of any answer for a length.
+        raise FykeError(f"cannot reach {place}: another kind of server answers there") from None
     except (OSError, ValueError) as error:
         cause = str(error.__cause__ or "").rpartition(">: ")[2] or error  # Less a repr.
         raise FykeError(f"cannot reach {place}: {cause}") from None
@@ -70,6 +71,12 @@ def connect(address: str) -> Iterator[DaskWorkers]:
             raise FykeError(f"{place} gave up the run: {error.reason}") from None
         except OSError as error:
             raise FykeError(f"lost {place}: {error}") from None
+
+
+async def _greet(address: str) -> None:
+    comm.get_address_host_port(address)
+    options = Security().get_connection_args("client")
+    await (await comm.connect(address, timeout=CONNECT_SECONDS, **options)).close()
 
 
 def _check(client: Client, place: str) -> None:

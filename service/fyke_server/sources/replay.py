@@ -5,14 +5,18 @@ import time
 from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import AsyncExitStack, contextmanager
+from dataclasses import replace
 
 import uvloop
 
+from fyke import EventBatch
 from fyke.errors import FykeError
 from fyke_server.formats.records import Records
+from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.kafka.access import DEADLINE_SECONDS, Access, BrokerError
 from fyke_server.kafka.consumer import OffsetGoneError, Reader
 from fyke_server.settings import Settings
+from fyke_server.sources import Routed
 from fyke_server.sources.merge import END_OF_TIME, Merge
 from fyke_server.storage.entries import Delivery, Partition
 
@@ -92,6 +96,14 @@ def reading(
 
 
 def deliveries(stretch: Stretch, settings: Settings) -> Iterator[Delivery]:
+    """The events of `settings.graph`, and all the records that are rejected."""
+
+    def own(routed: Routed) -> Delivery:
+        if settings.graph == DEFAULT_GRAPH:
+            return routed.delivery
+        events = routed.others.get(settings.graph, EventBatch.concat([]))
+        return replace(routed.delivery, events=events)
+
     merge = Merge(list(stretch.ends), settings)
     while stretch.unread():
         # A large transaction would wait for ever for an END record that is past the stretch.
@@ -99,7 +111,7 @@ def deliveries(stretch: Stretch, settings: Settings) -> Iterator[Delivery]:
         for partition, records in stretch.fetch(paused):
             merge.add(partition, records)
         if routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME - 1):
-            yield routed.delivery
+            yield own(routed)
     # No more is coming for a transaction that began before the stretch.
     while routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME):
-        yield routed.delivery
+        yield own(routed)

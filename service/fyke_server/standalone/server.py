@@ -2,9 +2,10 @@
 
 import asyncio
 import gc
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing
+from typing import TypeVar
 
 from fyke import Definition
 from fyke_server import startup
@@ -13,16 +14,18 @@ from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
 from fyke_server.host import Host
 from fyke_server.housekeeping import Housekeeper
+from fyke_server.logs import working_for
 from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
-from fyke_server.settings import MIB, Settings
+from fyke_server.settings import Settings
 from fyke_server.standalone.courier import Courier
 from fyke_server.standalone.intake import LocalIntake
 from fyke_server.state import State
 from fyke_server.statuses import Surroundings
 from fyke_server.storage.folder import make_folder
-from fyke_server.storage.history import History
 from fyke_server.threads import start_thread
+
+T = TypeVar("T")
 
 _COURIER_SECONDS = 1.5  # To save their places when the server stops.
 
@@ -36,8 +39,8 @@ class Standalone(Host):
 
     async def start(self) -> None:
         settings = self.settings
-        for graph in stored_graphs(settings.data):
-            await self._open(graph)
+        await self._in_thread(DEFAULT_GRAPH, startup.load_kernels, self._queries)
+        await self._open(stored_graphs(settings.data))
         # Or each full collection would walk the compiler's objects, and stall every thread.
         gc.freeze()
         default = self.services[DEFAULT_GRAPH]
@@ -92,29 +95,50 @@ class Standalone(Host):
         """Return why that failed, if it did. A full disk must not end the other graphs."""
         try:
             make_folder(self.settings.of_graph(graph).data)
-            await self._open(graph)
+            await self._open([graph])
         except (OSError, ServeError, RequestError) as error:
             return str(error)
         finally:
             del self._making[graph]
         return None
 
-    async def _open(self, graph: str) -> None:
-        settings = self.settings.of_graph(graph)
-        history, housekeeper = History(settings.history_mib * MIB), Housekeeper(settings)
+    async def _open(self, graphs: Sequence[str]) -> None:
+        """A retention deletes edges, so no graph takes it until all are known to accept it."""
+        states: dict[str, State] = {}
+        try:
+            for graph in graphs:
+                settings = self.settings.of_graph(graph)
+                states[graph] = await self._in_thread(graph, startup.recovered, settings)
+                if graph != DEFAULT_GRAPH:  # That goes first, and its queries may be replaced.
+                    startup.check_retention(states[graph])
+            for graph, state in states.items():
+                queries = self._queries if graph == DEFAULT_GRAPH else {}
+                await self._in_thread(graph, startup.configure, state, queries)
+        except Exception:
+            for state in states.values():
+                state.log.close()
+            raise
+        for graph, state in states.items():
+            with working_for(graph):
+                self._run(state)
+
+    async def _in_thread(self, graph: str, work: Callable[..., T], *arguments: object) -> T:
+        with working_for(graph):
+            thread = start_thread("recovery", work, *arguments)
+        self.threads.add(thread)
+        thread.add_done_callback(self.threads.discard)
+        return await asyncio.wrap_future(thread)
+
+    def _run(self, state: State) -> None:
+        settings, history, housekeeper = state.settings, state.history, Housekeeper(state.settings)
         sinks = sorted(settings.all_sinks(), key=lambda sink: sink.url is None)
         couriers = {sink.name: Courier(sink, target_of(sink, settings)) for sink in sinks}
         service = Service(settings, Sequencer(), history, [], [*couriers.values()], housekeeper)
-        queries = self._queries if graph == DEFAULT_GRAPH else {}
-        starting = start_thread("recovery", startup.start, settings, history, queries)
-        self.threads.add(starting)
-        starting.add_done_callback(self.threads.discard)
-        state = await asyncio.wrap_future(starting)
         self.spawn_thread("sequencer", _sequence, service.sequencer, state, couriers)
         self.spawn_thread("housekeeper", housekeeper.run, service.sequencer)
         for courier in couriers.values():
             self._couriers[courier] = self.spawn_thread("sink", courier.run, service.sequencer)
-        self.services[graph] = service
+        self.services[settings.graph] = service
 
 
 def _sequence(sequencer: Sequencer, state: State, couriers: Mapping[str, Courier]) -> None:

@@ -17,7 +17,7 @@ from fyke_server.errors import DamageError, ServeError
 from fyke_server.graphs import graph_folder, stored_graphs
 from fyke_server.storage import snapshots
 from fyke_server.storage.database import copy_database
-from fyke_server.storage.folder import LOG_NAME, make_folder, put_in_place, sync
+from fyke_server.storage.folder import LOG_NAME, MEMBER_NAME, make_folder, put_in_place, sync
 from fyke_server.storage.log import Log
 from fyke_server.storage.outbox import Outbox
 from fyke_server.storage.watermark import Watermark
@@ -29,6 +29,8 @@ _ATTEMPTS = 3  # One fails only if two snapshots are finished while it runs.
 
 def back_up(folder: Path, target: Path) -> int:
     """Make `target`, whole or not at all, and return its size in bytes."""
+    if (folder / MEMBER_NAME).is_dir():
+        raise ServeError(f"{folder} is a member's, whose data is in Kafka and at its --snapshots")
     if not (folder / LOG_NAME).is_file():
         raise ServeError(f"{folder} has no {LOG_NAME}; name the server's data folder with --data")
     if target.exists() and (not target.is_dir() or any(target.iterdir())):

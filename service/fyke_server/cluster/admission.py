@@ -1,0 +1,31 @@
+"""Before it joins, a member compares itself with those that run already.
+
+One that the others could not reach would keep its shards and answer nobody, so it refuses to join.
+Other differences are how a flag is changed a member at a time, so they get a warning.
+"""
+
+import asyncio
+import logging
+from http import HTTPStatus
+
+from fyke_server.cluster.peers import Peers
+from fyke_server.cluster.reports import Report
+from fyke_server.errors import ServeError
+
+logger = logging.getLogger(__name__)
+
+
+async def check_company(peers: Peers, own: Report) -> None:
+    """Raises `ServeError`. A member that has died is still in the group, and does not answer."""
+    urls = sorted({peers.address, *await peers.present()})
+    for url, answer in zip(urls, await asyncio.gather(*map(peers.ask, urls)), strict=True):
+        is_refused = answer == HTTPStatus.UNAUTHORIZED
+        theirs = answer if isinstance(answer, Report) else None
+        if url == peers.address and (is_refused or (theirs and theirs.process != own.process)):
+            raise ServeError(f"another server answers at {url}; give this one its own --advertise")
+        if is_refused or (theirs and theirs.has_token != own.has_token):
+            raise ServeError(f"the member {url} has another FYKE_TOKEN; all need the same")
+        for flag, value in theirs.flags.items() if theirs else ():
+            if value != own.flags.get(flag):
+                mine = own.flags.get(flag) or "none"
+                logger.warning("%s is %s here, but %s at %s", flag, mine, value or "none", url)
