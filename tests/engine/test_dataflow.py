@@ -10,7 +10,7 @@ import pytest
 from fyke import Definition, Engine, EventBatch, QueryError, QueryLimitError, QueryWarning
 from tests.engine import queries
 from tests.engine.histories import briefly_seeded, seeded
-from tests.engine.test_language_properties import reported, scenario
+from tests.engine.queries.scenarios import reported, scenario
 from tests.naive.subgraph import bag
 
 

@@ -1,44 +1,19 @@
 """Random queries over the whole language, each held to the naive twin after every step."""
 
-import contextlib
 import copy
 import json
-import random
 from collections import Counter
 
 import pytest
 
 from fyke import Engine
 from tests.engine import queries
-from tests.engine.histories import briefly_seeded, by_step, differences, history, in_calls, seeded
+from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, seeded
+from tests.engine.queries.scenarios import reported, scenario
 from tests.naive.graph import Graph
-from tests.naive.language.interpreter import TooMuchWorkError
-from tests.naive.language.values import UnsettledError
 from tests.naive.subgraph import bag
 
 each_round = pytest.mark.parametrize("round", range(3))
-
-
-def scenario(make, seed, steps=30, also=None):
-    """A query, events under which its result changes several times, and those results."""
-    rng = random.Random(seed)
-    while True:
-        query, events = make(rng), queries.stream(rng, steps)
-        with contextlib.suppress(UnsettledError, TooMuchWorkError):
-            results = history(query, events)
-            if len(differences(results)) >= 3 and (also is None or also(query, events, results)):
-                return rng, query, events, results
-
-
-@contextlib.contextmanager
-def reported(seed, query):
-    """Add the seed and the query to any failure, a refusal too."""
-    try:
-        yield
-    except Exception as error:
-        fields = query.definition()
-        error.add_note(f"seed {seed!r}:\n{fields.pop('query')}\n{fields}")
-        raise
 
 
 def check_every_step(make, seed, steps=30):

@@ -9,17 +9,8 @@ import pytest
 from fyke import Engine, SnapshotError, limits
 from tests.engine import generators
 from tests.engine.histories import briefly_seeded, by_step, differences, history, seeded
+from tests.engine.snapshots import EDGES, NODES, saved
 from tests.naive.subgraph import bag
-
-NODES = "MATCH (n) RETURN n, labels(n), properties(n)"
-EDGES = "MATCH ()-[e]->() RETURN e, e.ts, properties(e)"
-
-
-def saved(engine):
-    reader, parts = engine.save(), []
-    while not reader.done:
-        parts.append(reader.read())
-    return parts
 
 
 def restored(parts):

@@ -14,7 +14,7 @@ from fyke_server.errors import ServeError
 from fyke_server.storage import snapshots
 from tests.engine import generators, simulations
 from tests.engine.scenarios import KINDS
-from tests.engine.test_snapshots import EDGES, NODES, saved
+from tests.engine.snapshots import EDGES, NODES, saved
 
 SEMANTICS = [*generators.SEMANTICS, "simulation", "dual_simulation", "strong_simulation"]
 _EVENTS = EventBatch.from_objects(generators.event(random.Random(seed)) for seed in range(30))

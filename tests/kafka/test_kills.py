@@ -71,7 +71,7 @@ def test_subscribers_and_the_changes_topic_equal_an_undisturbed_run(real_kafka, 
             for writer in writers:
                 writer.result()
             eventually(lambda: server.status()["seq"] > len(load.events))
-            eventually(lambda: server.status()["sinks"][0]["waiting_records"] == 0)
+            server.drain()
             load.last_seq = server.status()["seq"]
         finally:
             load.is_over.set()

@@ -10,7 +10,7 @@ import tomli_w
 from click.testing import CliRunner
 
 from fyke_server.cli import main
-from tests.kafka.test_source import catch_up, source
+from tests.kafka.topics import catch_up, source
 from tests.support import database
 from tests.support.database import MARKS, TOPICS, Database
 from tests.support.forked import serving

@@ -1,8 +1,8 @@
 """What /metrics says of a source."""
 
-from tests.kafka.test_source import catch_up, reading
+from tests.kafka.topics import catch_up, reading
 from tests.service.samples import edge
-from tests.service.test_monitoring import scrape
+from tests.support.metrics import scrape
 
 
 def test_a_source_has_a_state_a_lag_and_rejected_records(kafka, tmp_path):

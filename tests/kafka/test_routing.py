@@ -12,7 +12,7 @@ from fyke_server.formats.records import Records
 from fyke_server.settings import GraphChoice, Settings
 from fyke_server.sources.merge import Merge
 from fyke_server.storage.entries import Partition
-from tests.kafka.test_source import source
+from tests.kafka.topics import source
 from tests.service.samples import edge
 from tests.support.forked import serving
 from tests.support.server import eventually

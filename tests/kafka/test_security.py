@@ -2,8 +2,7 @@
 
 import pytest
 
-from tests.kafka.test_sinks import drained, outline
-from tests.kafka.test_source import catch_up
+from tests.kafka.topics import catch_up, outline
 from tests.service.samples import edge
 from tests.support.forked import serving
 from tests.support.secured import PASSWORD, USER
@@ -39,7 +38,7 @@ def test_a_configured_query_reads_a_backlog_and_writes_its_changes(
     env = variables(real_kafka.secured, listener, sasl)
     with serving(tmp_path / "data", "--topic", topic, "--config", str(config), env=env) as server:
         catch_up(server, seq=1)
-        drained(server)
+        server.drain()
         assert PASSWORD not in server.output + server.http.get("/v1/status").text
     assert outline(real_kafka, changes) == [("change", 1)]
 

@@ -4,19 +4,10 @@ import json
 import shutil
 
 from fyke_server.storage.backup import back_up
-from tests.kafka.test_source import catch_up
+from tests.kafka.topics import catch_up, outline
 from tests.service.samples import EDGES, edge, fan
 from tests.support.forked import serving
 from tests.support.server import eventually
-
-
-def drained(server):
-    eventually(lambda: not any(each["waiting_records"] for each in server.status()["sinks"]))
-
-
-def outline(kafka, topic):
-    records = [json.loads(each.value()) for each in kafka.committed(topic)]
-    return [(record["type"], record["seq"]) for record in records]
 
 
 def test_the_changes_topic_gets_each_record_once_even_if_fyke_forgets_its_progress(
@@ -33,10 +24,10 @@ def test_the_changes_topic_gets_each_record_once_even_if_fyke_forgets_its_progre
         server.kill()
         shutil.copytree(data, earlier)
         server.restart("--kafka", real_kafka.address)
-        drained(server)
+        server.drain()
     with serving(earlier, "--kafka", real_kafka.address, "--changes-topic", topic) as server:
         server.call("DELETE", "/v1/queries/q")
-        drained(server)
+        server.drain()
     changes = [("change", seq) for seq in range(2, 3002)]
     assert outline(real_kafka, topic) == [("snapshot", 1), *changes, ("ended", 3001)]
     assert {each.key() for each in real_kafka.committed(topic)} == {b"q"}
@@ -52,7 +43,7 @@ def test_a_backup_that_is_restored_twice_has_no_record_skipped(real_kafka, tmp_p
         with serving(shutil.copytree(backup, tmp_path / name), *flags) as server:
             for number in range(count):
                 server.send(edge(name, number))
-            drained(server)
+            server.drain()
     assert [seq for _, seq in outline(real_kafka, topic)] == [1, 2, 3, 1, 2]
 
 
@@ -63,7 +54,7 @@ def test_a_row_that_the_topic_cannot_take_is_not_skipped(real_kafka, tmp_path):
         server.send({"node": 1}, {"node": 2, "props": {"text": "." * 2_000_000}}, {"node": 3})
         eventually(lambda: "max.message.bytes" in (server.status()["sinks"][0]["message"] or ""))
         real_kafka.configure(topic, "max.message.bytes", "3000000")
-        drained(server)
+        server.drain()
     assert outline(real_kafka, topic) == [("change", 1), ("change", 2), ("change", 3)]
 
 
@@ -78,7 +69,7 @@ def test_invalid_and_oversized_records_go_to_the_dead_letter_topic_once(real_kaf
     with serving(tmp_path, *flags, "--max-record-kib=8", "--max-batch-events=3") as server:
         catch_up(server, seq=2)
         server.restart()
-        drained(server)
+        server.drain()
     letters = real_kafka.committed(dead)
     assert [letter.value() for letter in letters] == invalid
     headers = [dict(letter.headers()) for letter in letters]

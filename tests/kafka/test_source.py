@@ -2,31 +2,15 @@
 
 import json
 import random
-from contextlib import AbstractContextManager
-from pathlib import Path
 
 from confluent_kafka import TopicPartition
 
+from tests.kafka.topics import catch_up, reading, source
 from tests.service.samples import EDGES, edge
-from tests.support.broker import Kafka
 from tests.support.forked import serving
-from tests.support.server import PATIENCE_SECONDS, Json, Server, eventually
+from tests.support.server import PATIENCE_SECONDS, eventually
 
 CODECS = ["none", "gzip", "snappy", "lz4", "zstd"]
-
-
-def reading(kafka: Kafka, data: Path, *topics: str) -> AbstractContextManager[Server]:
-    return serving(data, env={"FYKE_KAFKA": kafka.address, "FYKE_TOPIC": ",".join(topics)})
-
-
-def source(server: Server) -> Json:
-    return server.status()["sources"][0]
-
-
-def catch_up(server: Server, seq: int) -> None:
-    """Wait until every record is applied, and check that they were this many steps."""
-    eventually(lambda: server.status()["seq"] >= seq and source(server)["lag"] == 0)
-    assert server.status()["seq"] == seq
 
 
 def test_records_in_every_codec_reach_a_subscriber(kafka, tmp_path):

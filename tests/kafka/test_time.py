@@ -8,7 +8,7 @@ from fyke import Definition, Engine
 from fyke_server.state import State
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
-from tests.kafka.test_source import catch_up, source
+from tests.kafka.topics import catch_up, source
 from tests.service.samples import EDGES, edge, net
 from tests.support.forked import serving
 from tests.support.server import eventually

@@ -8,12 +8,12 @@ from contextlib import closing
 from datetime import datetime
 
 import pytest
-from prometheus_client.parser import text_string_to_metric_families
 
 from fyke_server.logs import JsonFormatter
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
 from tests.support.forked import ForkedServer, serving
 from tests.support.manual import DOCS, examples
+from tests.support.metrics import scrape
 from tests.support.receiver import SECRET, receiving
 from tests.support.server import PATIENCE_SECONDS, eventually
 from tests.support.streams import listening
@@ -27,21 +27,6 @@ version = 1
 url = "${URL}/hidden-path"
 secret = "${SECRET}"
 """
-
-
-def families(server):
-    response = server.http.get("/metrics")
-    assert response.headers["content-type"].startswith("text/plain; version=0.0.4")
-    return list(text_string_to_metric_families(response.text))
-
-
-def scrape(server):
-    """Values by name, followed by the values of the labels in the order of their names."""
-    return {
-        (sample.name, *(value for _, value in sorted(sample.labels.items()))): sample.value
-        for family in families(server)
-        for sample in family.samples
-    }
 
 
 def logged(server, event):

@@ -7,6 +7,7 @@ import pytest
 
 from tests.service.samples import EDGES, TWO_HOPS, bag, edge, fan, problem
 from tests.support.forked import serving
+from tests.support.metrics import scrape
 from tests.support.server import eventually
 
 RESULTS = "/v1/queries/q/results"
@@ -15,7 +16,7 @@ GROUPED = "MATCH (a)-->(b) RETURN b, count(*) AS n"
 
 
 def open_cursors(server):
-    return int(float(server.http.get("/metrics").text.split("\nfyke_cursors ")[1].split()[0]))
+    return scrape(server)["fyke_cursors",]
 
 
 @pytest.mark.parametrize("query", [EDGES, REPEATED, GROUPED])

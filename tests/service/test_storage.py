@@ -234,7 +234,7 @@ def test_a_folder_of_each_format_opens_whole(version, tmp_path):
                 headers={"Content-Type": "application/json", "Idempotency-Key": "k"},
             )
             assert retry.json() == {"accepted": 1, "seq": 10}
-            eventually(lambda: server.status()["sinks"][0]["waiting_records"] == 0)
+            server.drain()
             assert [record["seq"] for record in receiver.records()] == [3, 9, 10] * (version > 1)
             assert server.send(edge(1, 2)) == 11
     assert recovered(data).engine.seq == 11

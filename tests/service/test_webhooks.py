@@ -46,10 +46,6 @@ def sink(server, name="all"):
     return next(each for each in server.status()["sinks"] if each["name"] == name)
 
 
-def drained(server):
-    eventually(lambda: not any(each["waiting_records"] for each in server.status()["sinks"]))
-
-
 def outline(records):
     return [(each["type"], each["seq"], each.get("diff", each.get("reason"))) for each in records]
 
@@ -64,7 +60,7 @@ def test_a_sink_gets_first_rows_changes_and_each_kind_of_end(receiver, tmp_path)
         server.send(*fan(3), edge("top", "hub"))
         server.register("q", TWO_HOPS, sinks=["all"])
         server.call("DELETE", "/v1/queries/q")
-        drained(server)
+        server.drain()
 
         refused = server.http.put("/v1/queries/r", json={"query": EDGES, "sinks": [receiver.url]})
         assert "has all, alerts" in problem(refused, 422, "invalid_query")["detail"]
@@ -99,7 +95,7 @@ def test_alerts_enter_once_across_a_restart_and_skip_what_is_before_since(receiv
         pay("b", "new")
         pay("a", "timeless", op="delete")
         expected.append(pay("b", "timeless"))
-        drained(server)
+        server.drain()
     records = receiver.records("/alerts?key=hidden")
     assert outline(records) == [("change", seq, 1) for seq in expected]
     assert {record["query_id"] for record in records} == {query_id}
@@ -116,7 +112,7 @@ def test_only_a_2xx_acknowledges_and_ids_hold_across_retries_and_restarts(receiv
         server.kill()
         receiver.status = 204
         server.start()
-        drained(server)
+        server.drain()
         assert sink(server)["state"] == "running"
         assert "redirects are not followed" in server.output
     assert {attempt.path for attempt in receiver.attempts} == {"/"}
@@ -137,10 +133,10 @@ def test_a_sink_that_is_too_far_behind_fails_loudly_and_starts_afresh(receiver, 
         assert len(server.rows("q")) == 1
 
         receiver.status = 204
-        drained(server)
+        server.drain()
         assert sink(server)["state"] == "failed"
         server.restart()
-        drained(server)
+        server.drain()
         assert sink(server)["state"] == "running"
     assert outline(receiver.records()[2:]) == [
         ("change", 3, 1),

@@ -129,6 +129,10 @@ class Server:
     def status(self) -> Json:
         return self.call("GET", "/v1/status")
 
+    def drain(self) -> None:
+        """Wait until no sink has a record left to send."""
+        eventually(lambda: not any(sink["waiting_records"] for sink in self.status()["sinks"]))
+
     @contextmanager
     def subscribe(self, name: str, arguments: str = "", **options: Any) -> Iterator["Subscriber"]:
         """Open a WebSocket. As by default, the client refuses a frame over 1 MiB."""
