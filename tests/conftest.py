@@ -4,6 +4,7 @@ import pytest
 
 import fyke.rows.sieve
 from tests.support.broker import Kafka, kafka_running
+from tests.support.server import dead_address
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -23,3 +24,9 @@ def real_kafka(kafka) -> Kafka:
     if kafka.real is None:
         pytest.skip("the mock cluster cannot do this; install Java 17 and Maven")
     return kafka
+
+
+@pytest.fixture
+def dead_url() -> Iterator[str]:
+    with dead_address() as address:
+        yield f"http://{address}"

@@ -10,6 +10,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
 
+from click.testing import CliRunner, Result
+
+from fyke_server.cli import main
 from tests.cli.forked import run_forked
 from tests.support.server import FYKE, PATIENCE_SECONDS, START_SECONDS, clean_environment
 
@@ -57,6 +60,11 @@ def query_failure(*arguments: object, **options: Any) -> str:
     assert result.returncode == 1
     assert result.stderr.startswith("Error: "), result.stderr
     return result.stderr.removeprefix("Error: ").splitlines()[0]
+
+
+def invoked(*arguments: str, **options: Any) -> Result:
+    """Run a command inside this process, which is enough for one that has no signals or pipes."""
+    return CliRunner().invoke(main, arguments, catch_exceptions=False, **options)
 
 
 def json_lines(text: str) -> list[Any]:

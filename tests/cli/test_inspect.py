@@ -4,18 +4,13 @@ import json
 import tomllib
 
 import pytest
-from click.testing import CliRunner
 
-from fyke_server.cli import main
 from fyke_server.formats import TextFile, read_events
 from fyke_server.formats.mapping import Mappings
 from fyke_server.formats.mapping_file import read_mapping
+from tests.cli.commands import invoked
 
 ORDER = {"op": "c", "source": {"table": "orders"}, "after": {"id": 1, "customer_id": 2, "n": 3}}
-
-
-def fyke(*arguments, **options):
-    return CliRunner().invoke(main, arguments, catch_exceptions=False, **options)
 
 
 @pytest.mark.parametrize(
@@ -39,25 +34,27 @@ def fyke(*arguments, **options):
 )
 def test_the_proposed_mapping_reads_the_file(tmp_path, text, event):
     (path := tmp_path / "payments.txt").write_text(text, "utf-16")
-    (saved := tmp_path / "m.toml").write_text(fyke("inspect", str(path), "--output=mapping").stdout)
+    (saved := tmp_path / "m.toml").write_text(
+        invoked("inspect", str(path), "--output=mapping").stdout
+    )
     with TextFile(str(path)) as file:
         (chunk,) = read_events(file, mapping=Mappings(read_mapping(str(saved))).for_file(str(path)))
     first = chunk.json_lines.decode().splitlines()[0]
     assert json.loads(first).items() >= event.items()
-    assert first in fyke("inspect", str(path)).stdout
+    assert first in invoked("inspect", str(path)).stdout
 
 
 def test_the_order_of_day_and_month_is_left_to_the_user(tmp_path):
     (path := tmp_path / "t.csv").write_text("from,to,date\na,b,03/04/2025\n")
-    report = fyke("inspect", str(path)).stdout
+    report = invoked("inspect", str(path)).stdout
     assert "# 'date' may have the day or the month first" in report
     assert "t.csv:2: '03/04/2025' may have" in report
-    assert '"ts":1743638400000' in fyke("inspect", str(path), "--date-order=dmy").stdout
+    assert '"ts":1743638400000' in invoked("inspect", str(path), "--date-order=dmy").stdout
 
 
 def test_changes_of_a_table_get_a_node_and_an_edge_for_each_foreign_key(tmp_path):
     (path := tmp_path / "cdc").write_text(json.dumps(ORDER))
-    mapping = tomllib.loads(fyke("inspect", str(path), "--output=mapping").stdout)
+    mapping = tomllib.loads(invoked("inspect", str(path), "--output=mapping").stdout)
     assert [(own["node"], own["props"]) for own in mapping["nodes"]] == [("order:{id}", ["n"])]
     assert [(own["dst"], own["id"]) for own in mapping["edges"]] == [
         ("customer:{customer_id}", "{id}")
@@ -66,7 +63,7 @@ def test_changes_of_a_table_get_a_node_and_an_edge_for_each_foreign_key(tmp_path
 
 def test_a_given_mapping_is_tried_and_a_record_cannot_act_on_the_terminal(tmp_path):
     (path := tmp_path / "t.csv").write_text("a,b\n\x1b[2J,2\n1,\n")
-    report = fyke("inspect", str(path), "--map=src=a", "--map=dst=b", color=True).stdout
+    report = invoked("inspect", str(path), "--map=src=a", "--map=dst=b", color=True).stdout
     assert "The mapping:" in report
     assert "t.csv:3: skipped: the row has no dst" in report
     assert "\x1b[2J" not in report
@@ -85,13 +82,13 @@ def test_a_given_mapping_is_tried_and_a_record_cannot_act_on_the_terminal(tmp_pa
     ],
 )
 def test_a_back_test_needs_a_topic_and_a_range(flags, message):
-    result = fyke("run", "--query", "MATCH (a) RETURN a", *flags.split())
+    result = invoked("run", "--query", "MATCH (a) RETURN a", *flags.split())
     assert (result.exit_code, message in result.stderr) == (2, True), result.stderr
 
 
 def report_on(text, folder):
     (path := folder / "records").write_text(text)
-    return fyke("inspect", str(path)).stdout
+    return invoked("inspect", str(path)).stdout
 
 
 def test_a_tab_is_proposed_by_its_name(tmp_path):

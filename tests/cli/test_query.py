@@ -1,12 +1,10 @@
 import json
-import threading
-from contextlib import contextmanager
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import pytest
 
 from tests.cli.commands import RINGS, attempt, failure, fyke, query_failure
 from tests.support.forked import serving
+from tests.support.scripted import answering
 
 
 @pytest.fixture(scope="module")
@@ -64,24 +62,8 @@ def test_a_window_a_key_and_new_parameters_reach_the_server(server, env):
     assert "--param" in failure("query", "set", "set", env=env)
 
 
-@contextmanager
-def answering(status, document):
-    """A server that gives every PUT this answer. Yield its URL."""
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_PUT(self):
-            self.rfile.read(int(self.headers["Content-Length"]))
-            self.send_response(status)
-            self.end_headers()
-            self.wfile.write(json.dumps(document).encode())
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.handle_request, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-
-
 def test_warnings_go_to_standard_error():
-    with answering(201, {"warnings": ["one", "two"]}) as url:
+    with answering((201, {}, {"warnings": ["one", "two"]})) as (url, _):
         result = attempt("query", "add", "q", "MATCH (a)", "--url", url)
     assert (result.returncode, result.stdout) == (0, "The query q is live.\n")
     assert result.stderr == "Warning: one\nWarning: two\n"
@@ -89,10 +71,10 @@ def test_warnings_go_to_standard_error():
 
 def test_the_lines_of_a_refusal_stay_apart():
     detail = "line 1, column 8: no\n  MATCH (a)\n         ^"
-    with answering(422, {"code": "invalid_query", "detail": detail, "line": 1}) as url:
-        assert (
-            attempt("query", "add", "q", "MATCH (a)", "--url", url).stderr == f"Error: {detail}\n"
-        )
+    refusal = {"code": "invalid_query", "detail": detail, "line": 1}
+    with answering((422, {}, refusal)) as (url, _):
+        result = attempt("query", "add", "q", "MATCH (a)", "--url", url)
+    assert result.stderr == f"Error: {detail}\n"
 
 
 @pytest.mark.parametrize("name", ["kept/results", "..", "kept?x", "kept#x"])

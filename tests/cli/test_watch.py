@@ -33,8 +33,7 @@ def test_rows_and_changes_are_printed_once_each_across_a_server_crash(server):
 
         watch.process.send_signal(signal.SIGSTOP)  # So that it is sure to miss the next change.
         try:
-            server.kill()
-            server.start()
+            server.restart()
             server.send(edge("first") | {"op": "delete"})
         finally:
             watch.process.send_signal(signal.SIGCONT)

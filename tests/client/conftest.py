@@ -77,10 +77,7 @@ def shared_server(tmp_path_factory):
 def server(shared_server):
     """With no query and no node. Its `seq` goes on from the test before."""
     yield shared_server
-    for query in shared_server.call("GET", "/v1/queries")["queries"]:
-        shared_server.call("DELETE", f"/v1/queries/{query['name']}")
-    nodes = shared_server.call("POST", "/v1/match", {"query": "MATCH (a)"}, limit=10**6)["rows"]
-    shared_server.send(*({"op": "delete", "node": row["a"]} for row in nodes))
+    shared_server.empty()
 
 
 @pytest.fixture

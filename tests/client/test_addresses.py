@@ -1,15 +1,14 @@
 """Which graph a client is for, and which of several addresses it asks."""
 
 import json
-import socket
 import uuid
-from contextlib import ExitStack
 
 import pytest
 
 from fyke_client import Client, RefusedError, UnreachableError
 from fyke_client.address import Address
 from fyke_client.following import Follower
+from tests.support.server import dead_address
 
 EDGES = "MATCH (a)-->(b) RETURN a"
 
@@ -20,12 +19,8 @@ def edge(node):
 
 @pytest.fixture
 def dead_urls():
-    """Their ports are ours, but nothing listens."""
-    with ExitStack() as stack:
-        sockets = [stack.enter_context(socket.socket()) for _ in range(2)]
-        for reserved in sockets:
-            reserved.bind(("127.0.0.1", 0))
-        yield [f"http://127.0.0.1:{reserved.getsockname()[1]}" for reserved in sockets]
+    with dead_address() as one, dead_address() as other:
+        yield [f"http://{one}", f"http://{other}"]
 
 
 def test_a_client_keeps_to_its_graph(connect, server):

@@ -1,12 +1,7 @@
 import inspect
-import json
 import subprocess
 import sys
-import threading
-import time
-from contextlib import contextmanager
 from datetime import UTC, datetime
-from http.server import BaseHTTPRequestHandler, HTTPServer
 
 import numpy as np
 import pytest
@@ -15,6 +10,7 @@ from fyke import EventError, QueryError
 from fyke_client import AsyncClient, Client, NoAnswerError, RefusedError, ServerError
 from tests.support.forked import serving
 from tests.support.manual import examples
+from tests.support.scripted import answering
 
 EDGE = {"src": "a", "dst": "b"}
 
@@ -61,30 +57,6 @@ def test_an_amendment_whose_answer_was_lost_is_not_repeated(connect, server, rel
     with pytest.raises(NoAnswerError):
         connect(relay.url).set_params("q", {"x": 2})
     assert server.status()["seq"] == before + 1
-
-
-@contextmanager
-def answering(*answers):
-    """Give each POST the next status, headers and body. Yield the URL, and each time and key."""
-    waiting, seen = list(answers), []
-
-    class Handler(BaseHTTPRequestHandler):
-        def do_POST(self):
-            self.rfile.read(int(self.headers["Content-Length"]))
-            seen.append((time.monotonic(), self.headers["Idempotency-Key"]))
-            status, headers, body = waiting.pop(0)
-            self.send_response(status)
-            for header in headers.items():
-                self.send_header(*header)
-            self.end_headers()
-            self.wfile.write(json.dumps(body).encode())
-
-    with HTTPServer(("127.0.0.1", 0), Handler) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}", seen
-        finally:
-            server.shutdown()
 
 
 def test_a_retry_waits_as_long_as_the_server_asks(connect):

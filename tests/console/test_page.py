@@ -1,18 +1,16 @@
 """The console in Chromium, against real servers."""
 
 import re
-import socket
 from itertools import combinations
 
-from confluent_kafka import Producer
+import pytest
 from playwright.sync_api import expect
 
-from tests.support.broker import Kafka
+from tests.support.broker import mock_running
 from tests.support.forked import serving
-from tests.support.server import PATIENCE_SECONDS
+from tests.support.receiver import SECRET
 
 MARKUP = "<img src=x><b>'\"&amp;"
-SECRET = "whsec_" + "A" * 44
 
 
 def edge(src, kind, dst, **fields):
@@ -255,10 +253,14 @@ def test_it_asks_for_a_token_keeps_it_out_of_urls_and_copes_with_one_that_reads(
         assert not re.search("writing|reading%|bearer", " ".join([*page.urls, page.url]))
 
 
-def test_a_sources_lag_and_its_latest_rejected_records_are_shown(tmp_path, visit):
-    host = Producer({"test.mock.num.brokers": 1, "log_level": 0})  # A real broker starts slowly.
-    (mock,) = host.list_topics(timeout=PATIENCE_SECONDS).brokers.values()
-    kafka = Kafka(f"{mock.host}:{mock.port}", real=None)
+@pytest.fixture
+def kafka():
+    """A real broker starts slowly."""
+    with mock_running() as kafka:
+        yield kafka
+
+
+def test_a_sources_lag_and_its_latest_rejected_records_are_shown(tmp_path, visit, kafka):
     topic = kafka.topic()
     kafka.produce(topic, [edge("a", "T", "b"), *[b"junk"] * 59, MARKUP.encode()])
     with serving(tmp_path, "--kafka", kafka.address, "--topic", topic) as server:
@@ -310,17 +312,14 @@ def test_the_filter_finds_a_query_and_pause_holds_its_table_still(server, visit)
     expect(row(page, "late")).to_have_attribute("data-state", "new")
 
 
-def test_a_sink_that_is_down_shows_its_backlog_and_why(tmp_path, visit):
-    with socket.socket() as reserved:  # The port is ours, and nothing listens.
-        reserved.bind(("127.0.0.1", 0))
-        url = f"http://127.0.0.1:{reserved.getsockname()[1]}"
-        config = tmp_path / "fyke.toml"
-        config.write_text(f'version = 1\nsinks.cases = {{url = "{url}", secret = "{SECRET}"}}')
-        with serving(tmp_path / "data", "--config", str(config)) as server:
-            server.register("all", "MATCH (a)-->(b)", sinks=["cases"])
-            server.send(edge("a", "T", "b"), edge("a", "T", "c"))
-            page = visit(server, "sources")
-            expect(page.locator("#source-alert")).to_have_text("retrying")
-            (sink,) = server.status()["sinks"]
-            cells = ["cases", "webhook", "retrying", re.compile(r"^2 \(\d+ B\)"), sink["message"]]
-            expect(page.locator("#sink-list td")).to_have_text(cells)
+def test_a_sink_that_is_down_shows_its_backlog_and_why(tmp_path, visit, dead_url):
+    config = tmp_path / "fyke.toml"
+    config.write_text(f'version = 1\nsinks.cases = {{url = "{dead_url}", secret = "{SECRET}"}}')
+    with serving(tmp_path / "data", "--config", str(config)) as server:
+        server.register("all", "MATCH (a)-->(b)", sinks=["cases"])
+        server.send(edge("a", "T", "b"), edge("a", "T", "c"))
+        page = visit(server, "sources")
+        expect(page.locator("#source-alert")).to_have_text("retrying")
+        (sink,) = server.status()["sinks"]
+        cells = ["cases", "webhook", "retrying", re.compile(r"^2 \(\d+ B\)"), sink["message"]]
+        expect(page.locator("#sink-list td")).to_have_text(cells)

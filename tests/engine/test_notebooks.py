@@ -8,12 +8,10 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from click.testing import CliRunner
 
 import fyke
 from fyke import EventError, from_frame, from_networkx, summarise
-from fyke_server.cli.run import run
-from tests.cli.commands import PAYMENTS, RINGS, json_lines
+from tests.cli.commands import PAYMENTS, RINGS, invoked, json_lines
 
 both_frames = pytest.mark.parametrize("frame_of", [pd.DataFrame, pl.DataFrame])
 
@@ -103,7 +101,7 @@ def test_a_bad_graph_is_refused_with_its_place(edge, fields, message):
 def test_a_summary_has_what_the_command_prints():
     queries = ["MATCH (a)-->(b)-->(c)", "MATCH (a)-->() RETURN a, count(*)", RINGS.read_text()]
     arguments = ["--query", *queries, "--events", str(PAYMENTS), "--output", "summary"]
-    printed = json_lines(CliRunner().invoke(run, arguments).stdout)
+    printed = json_lines(invoked("run", *arguments).stdout)
     returned = summarise(queries, json_lines(PAYMENTS.read_text()))
     untimed = {"load_seconds": 0, "stream_seconds": 0}
     assert [list(each) for each in returned] == [list(each) for each in printed]

@@ -4,12 +4,11 @@ import subprocess
 import sys
 
 import pytest
-from click.testing import CliRunner
 
-from fyke_server.cli import main
 from fyke_server.formats import InputError
 from fyke_server.formats.mapping import Mapping, Mappings
 from fyke_server.formats.mapping_file import read_mapping
+from tests.cli.commands import invoked
 from tests.support.manual import DOCS
 from tools.schemas import SCHEMAS, schema_text
 
@@ -56,7 +55,7 @@ def test_an_error_names_the_key(tmp_path, text, message):
     ],
 )
 def test_a_wrong_flag_is_a_usage_error(flags, message):
-    result = CliRunner().invoke(main, ["load", "absent.csv", *flags.split()])
+    result = invoked("load", "absent.csv", *flags.split())
     assert result.exit_code == 2
     assert message in result.stderr
 

@@ -7,9 +7,8 @@ import time
 
 import pytest
 import tomli_w
-from click.testing import CliRunner
 
-from fyke_server.cli import main
+from tests.cli.commands import invoked
 from tests.kafka.topics import catch_up, source
 from tests.support import database
 from tests.support.database import MARKS, TOPICS, Database
@@ -31,10 +30,6 @@ def write(kafka, records, times=None):
     for at, (topic, key, value) in enumerate(records):
         producer.produce(topic, value, key, timestamp=times[at] if times else 0)
     assert producer.flush(PATIENCE_SECONDS) == 0
-
-
-def fyke(*arguments):
-    return CliRunner().invoke(main, arguments, catch_exceptions=False)
 
 
 def test_flags_map_a_topic_and_set_aside_what_does_not_fit(kafka, tmp_path):
@@ -101,17 +96,17 @@ def test_a_back_test_replays_a_range_of_time_and_leaves_no_trace(real_kafka, pay
 
     (topic, start), before = payments, traces()
     run = ["run", "--query", PAID, "--kafka", real_kafka.address, *FLAGS, "--topic"]
-    result = fyke(*run, topic, "--from", str(start + 500), "--until", str(start + 5000))
+    result = invoked(*run, topic, "--from", str(start + 500), "--until", str(start + 5000))
     assert [json.loads(line)["row"]["amount"] for line in result.stdout.splitlines()] == [1, 3, 4]
     assert f"{topic}:0:2: left out: the record has no field" in result.stderr
-    assert json.loads(fyke(*run, topic, "--from=1h", "--output=summary").stdout)["rows"] == 5
-    assert "no records in that range" in fyke(*run, topic, "--from=1s").stderr
-    assert "Kafka has no topic 'absent'" in fyke(*run, "absent").stderr
+    assert json.loads(invoked(*run, topic, "--from=1h", "--output=summary").stdout)["rows"] == 5
+    assert "no records in that range" in invoked(*run, topic, "--from=1s").stderr
+    assert "Kafka has no topic 'absent'" in invoked(*run, "absent").stderr
     assert traces() == before
 
 
 def test_inspecting_a_topic_proposes_a_mapping_that_reads_it(real_kafka, payments):
-    report = fyke("inspect", payments[0], "--kafka", real_kafka.address).stdout
+    report = invoked("inspect", payments[0], "--kafka", real_kafka.address).stdout
     assert "--map src=payer.id --map dst=payee" in report
     (line,) = (own for own in report.splitlines() if f'"id":"{payments[0]}:0:1"' in own)
     assert json.loads(line).items() >= {"src": "007", "dst": "bob", "props": {"amount": 1}}.items()

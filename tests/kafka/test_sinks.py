@@ -7,18 +7,18 @@ from fyke_server.storage.backup import back_up
 from tests.kafka.topics import catch_up, outline
 from tests.service.samples import EDGES, edge, fan
 from tests.support.forked import serving
-from tests.support.server import eventually
+from tests.support.server import dead_address, eventually
 
 
 def test_the_changes_topic_gets_each_record_once_even_if_fyke_forgets_its_progress(
     real_kafka, tmp_path
 ):
     topic, data, earlier = real_kafka.topic(2), tmp_path / "data", tmp_path / "earlier"
-    with serving(data) as server:
+    with serving(data) as server, dead_address() as no_broker:
         server.register("q", EDGES)
         server.send(edge(1, 2))
         # With no broker at this address, the records stay in the outbox.
-        server.restart("--kafka", "127.0.0.1:1", "--changes-topic", topic)
+        server.restart("--kafka", no_broker, "--changes-topic", topic)
         server.send(*fan(3000, padding=500))
         eventually(lambda: server.status()["sinks"][0]["state"] == "retrying")
         server.kill()

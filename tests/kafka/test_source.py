@@ -46,8 +46,7 @@ def test_invalid_records_are_kept_once_and_the_stream_goes_on(kafka, tmp_path):
     kafka.produce(topic, records, partition=1)
     with reading(kafka, tmp_path, topic) as server:
         catch_up(server, seq=2)
-        server.kill()
-        server.start()
+        server.restart()
         kafka.produce(topic, [edge(4, 5)], partition=1)
         catch_up(server, seq=3)
         listed = server.call("GET", "/v1/rejected")
@@ -80,8 +79,7 @@ def test_a_backlog_is_applied_once_and_in_time_order_across_a_kill(kafka, tmp_pa
         server.flags = ("--kafka", kafka.address, "--topic", wide, "--topic", narrow)
         server.start()
         eventually(lambda: server.status()["seq"] > 0)
-        server.kill()
-        server.start()
+        server.restart()
         catch_up(server, seq=count)
         with server.subscribe("q", "after=0") as subscriber:
             changes = subscriber.changes(through=count)

@@ -3,6 +3,7 @@ from collections.abc import Iterator
 import pytest
 
 from tests.support.forked import serving
+from tests.support.receiver import Receiver, receiving
 from tests.support.server import Server
 
 
@@ -29,10 +30,7 @@ def _tight_server(tmp_path_factory) -> Iterator[Server]:
 def _emptied_afterwards(server: Server) -> Iterator[Server]:
     printed_before = len(server.output)
     yield server
-    for query in server.call("GET", "/v1/queries")["queries"]:
-        server.call("DELETE", f"/v1/queries/{query['name']}")
-    nodes = server.call("POST", "/v1/match", {"query": "MATCH (n)"}, limit=1_000_000)["rows"]
-    server.send(*({"op": "delete", "node": row["n"]} for row in nodes))
+    server.empty()
     assert "Traceback" not in server.output[printed_before:]
 
 
@@ -46,3 +44,9 @@ def server(_roomy_server) -> Iterator[Server]:
 def tight_server(_tight_server) -> Iterator[Server]:
     """The same, with limits that are easy to reach."""
     yield from _emptied_afterwards(_tight_server)
+
+
+@pytest.fixture
+def receiver() -> Iterator[Receiver]:
+    with receiving() as receiver:
+        yield receiver

@@ -6,7 +6,10 @@ from collections.abc import Iterable
 
 import httpx
 
+from tests.naive.subgraph import bag
 from tests.support.server import Json
+
+__all__ = ["EDGES", "TWO_HOPS", "bag", "edge", "fan", "net", "problem"]
 
 EDGES = "MATCH (a)-->(b)"
 TWO_HOPS = "MATCH (a)-->(b)-->(c)"
@@ -19,10 +22,6 @@ def edge(src: object, dst: object, **fields: object) -> Json:
 def fan(count: int, padding: int = 0) -> list[Json]:
     """Edges out of "hub". One edge into it then makes `count` two-hop rows in a single step."""
     return [edge("hub", f"{number}{'.' * padding}") for number in range(count)]
-
-
-def bag(rows: Iterable[Json]) -> Counter[str]:
-    return Counter(json.dumps(row, sort_keys=True) for row in rows)
 
 
 def net(changes: Iterable[Json]) -> dict[tuple[int, str], int]:

@@ -75,8 +75,7 @@ def test_a_resume_from_any_step_gives_the_same_alerts_after_a_restart(tmp_path):
     with serving(tmp_path) as server:
         server.register("q", EDGES, key=["b"])
         last = server.send(*events)
-        server.kill()
-        server.start()
+        server.restart()
         for after in range(last + 1):
             with server.subscribe("q", f"on=enter&after={after}") as subscriber:
                 seqs = [change["seq"] for change in subscriber.changes(through=last)]

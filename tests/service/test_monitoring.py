@@ -14,7 +14,7 @@ from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
 from tests.support.forked import ForkedServer, serving
 from tests.support.manual import DOCS, examples
 from tests.support.metrics import scrape
-from tests.support.receiver import SECRET, receiving
+from tests.support.receiver import SECRET
 from tests.support.server import PATIENCE_SECONDS, eventually
 from tests.support.streams import listening
 
@@ -32,12 +32,6 @@ secret = "${SECRET}"
 def logged(server, event):
     lines = map(json.loads, server.output.splitlines())
     return [line for line in lines if line.get("event") == event]
-
-
-@pytest.fixture
-def receiver():
-    with receiving() as receiver:
-        yield receiver
 
 
 @pytest.fixture

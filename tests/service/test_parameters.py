@@ -118,8 +118,7 @@ def test_a_restart_takes_the_same_steps_even_with_a_lower_limit(tmp_path):
         server.send(*sized(5))
         patch(server, "kept", high=5)
         before = observe()
-        server.kill()
-        server.start()
+        server.restart()
         assert observe() == before
         assert (before[0], len(before[1])) == (8, 5)
 

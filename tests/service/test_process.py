@@ -13,8 +13,8 @@ from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
 from tests.support.server import (
     PATIENCE_SECONDS,
     Server,
+    dead_address,
     eventually,
-    free_port,
     refusal,
     serving,
 )
@@ -36,8 +36,8 @@ def test_a_file_in_place_of_the_folder_gets_one_line(tmp_path):
 
 
 def test_an_unreachable_broker_gets_one_line(tmp_path):
-    broker = f"127.0.0.1:{free_port()}"
-    line = refusal("--port", 0, "--data", tmp_path, "--kafka", broker, "--topic", "events")
+    with dead_address() as broker:
+        line = refusal("--port", 0, "--data", tmp_path, "--kafka", broker, "--topic", "events")
     assert f"cannot reach Kafka at {broker}" in line
 
 

@@ -32,8 +32,7 @@ def test_a_restart_has_the_same_graph_queries_and_changes(tmp_path):
         server.call("PUT", "/v1/queries/replaced", {"query": TWO_HOPS}, replace=True)
         receipt = send_with_key().json()
         before = observe()
-        server.kill()
-        server.start()
+        server.restart()
         assert observe() == before
         assert len(before[2]) == 2
         assert send_with_key().json() == receipt
@@ -94,7 +93,6 @@ def test_a_place_inside_a_step_is_void_after_a_restart(tmp_path):
         server.register("q", TWO_HOPS)
         server.send(edge("top", "hub"))
         inside = server.call("GET", "/v1/queries/q/changes", after=seq)["next"]
-        server.kill()
-        server.start()
+        server.restart()
         response = server.http.get("/v1/queries/q/changes", params={"cursor": inside})
         assert f"?after={seq}" in problem(response, 410, "cursor_expired")["detail"]

@@ -8,8 +8,7 @@ def test_a_simulation_is_followed_and_comes_back_after_a_crash(tmp_path):
     with serving(tmp_path) as server:
         server.register("q", "MATCH (a)-[*1..2]->(a)", semantics="simulation", index="landmarks")
         server.send(edge(1, 2), edge(2, 1))
-        server.kill()
-        server.start()
+        server.restart()
         server.send(edge(3, 1))
         with server.subscribe("q", "after=0") as subscriber:
             changes = subscriber.frame()["changes"]

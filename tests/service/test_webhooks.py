@@ -3,12 +3,10 @@
 import time
 from itertools import groupby
 
-import pytest
-
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
 from tests.support.forked import serving
-from tests.support.receiver import SECRET, receiving
-from tests.support.server import eventually, free_port
+from tests.support.receiver import SECRET
+from tests.support.server import eventually
 
 CONFIG = """
 version = 1
@@ -28,12 +26,6 @@ query = "MATCH (a)-[:PAID]->(b)"
 key = ["b"]
 sinks = ["alerts"]
 """
-
-
-@pytest.fixture
-def receiver():
-    with receiving() as receiver:
-        yield receiver
 
 
 def sending_to(url, tmp_path, *flags):
@@ -145,8 +137,8 @@ def test_a_sink_that_is_too_far_behind_fails_loudly_and_starts_afresh(receiver, 
     ]
 
 
-def test_a_sink_that_is_down_shows_no_secret_and_does_not_hold_up_the_stop(tmp_path):
-    with sending_to(f"http://user:hidden@127.0.0.1:{free_port()}", tmp_path) as server:
+def test_a_sink_that_is_down_shows_no_secret_and_does_not_hold_up_the_stop(tmp_path, dead_url):
+    with sending_to(dead_url.replace("//", "//user:hidden@"), tmp_path) as server:
         server.send(edge(1, 2, type="PAID"))
         eventually(lambda: sink(server, "alerts")["state"] == "retrying")
         shown, began = server.http.get("/v1/status").text, time.monotonic()

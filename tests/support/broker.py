@@ -118,6 +118,13 @@ def _raise_if_failed(error: object, _record: object) -> None:
 
 
 @contextmanager
+def mock_running() -> Iterator[Kafka]:
+    host = Producer({"test.mock.num.brokers": 1, "log_level": 0})  # The mock lives in it.
+    (mock,) = host.list_topics(timeout=PATIENCE_SECONDS).brokers.values()
+    yield Kafka(f"{mock.host}:{mock.port}", real=None)
+
+
+@contextmanager
 def kafka_running() -> Iterator[Kafka]:
     """Run the real broker. Outside CI, fall back to the mock with a warning."""
     with ExitStack() as stack:
@@ -134,8 +141,6 @@ def kafka_running() -> Iterator[Kafka]:
             if os.environ.get("CI", "").lower() in ("true", "1"):
                 raise
             warnings.warn(f"Using librdkafka's mock cluster: {error}", stacklevel=1)
-            host = Producer({"test.mock.num.brokers": 1, "log_level": 0})  # The mock lives in it.
-            (mock,) = host.list_topics(timeout=PATIENCE_SECONDS).brokers.values()
-            yield Kafka(f"{mock.host}:{mock.port}", real=None)
+            yield stack.enter_context(mock_running())
         else:
             yield Kafka(broker.address, broker, secured)

@@ -29,6 +29,14 @@ def free_port() -> int:
         return probe.getsockname()[1]
 
 
+@contextmanager
+def dead_address() -> Iterator[str]:
+    """A host and port that refuse connections: the port is ours, but nothing listens."""
+    with socket.socket() as reserved:
+        reserved.bind(("127.0.0.1", 0))
+        yield f"127.0.0.1:{reserved.getsockname()[1]}"
+
+
 def clean_environment(extra: Mapping[str, str] | None = None) -> dict[str, str]:
     """This process's environment, without the developer's own fyke settings."""
     kept = {name: value for name, value in os.environ.items() if not name.startswith("FYKE_")}
@@ -128,6 +136,13 @@ class Server:
 
     def status(self) -> Json:
         return self.call("GET", "/v1/status")
+
+    def empty(self) -> None:
+        """Drop every query and delete every node. The `seq` and the clock go on."""
+        for query in self.call("GET", "/v1/queries")["queries"]:
+            self.call("DELETE", f"/v1/queries/{query['name']}")
+        nodes = self.call("POST", "/v1/match", {"query": "MATCH (n)"}, limit=1_000_000)["rows"]
+        self.send(*({"op": "delete", "node": row["n"]} for row in nodes))
 
     def drain(self) -> None:
         """Wait until no sink has a record left to send."""
