@@ -13,9 +13,13 @@ from tests.support.manual import examples
 from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment
 
 
+def environment_for(server):
+    path = os.pathsep.join([str(Path(FYKE).parent), os.environ["PATH"]])
+    return clean_environment({"PATH": path, "FYKE_URL": server.url})
+
+
 @pytest.mark.parametrize("page", ["cli.md", "files.md", "mappings.md", "change-data-capture.md"])
 def test_each_example_prints_what_the_manual_shows(server, page):
-    path = os.pathsep.join([str(Path(FYKE).parent), os.environ["PATH"]])
     shown = list(examples(page, {}))
     assert shown
     for example in shown:
@@ -24,7 +28,7 @@ def test_each_example_prints_what_the_manual_shows(server, page):
             example.command,
             shell=True,
             cwd=CHECKOUT,
-            env=clean_environment({"PATH": path, "FYKE_URL": server.url}),
+            env=environment_for(server),
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             text=True,
@@ -45,9 +49,8 @@ def test_a_page_shows_the_mapping_that_its_example_runs(page, file):
 
 def test_the_readmes_steps_load_register_watch_and_delete(tmp_path):
     load, register, watch, delete = examples("../README.md", {})
-    path = os.pathsep.join([str(Path(FYKE).parent), os.environ["PATH"]])
     with serving(tmp_path) as server:
-        env = clean_environment({"PATH": path, "FYKE_URL": server.url})
+        env = environment_for(server)
         options = {"cwd": CHECKOUT, "env": env, "stdout": subprocess.PIPE, "text": True}
 
         def run(step):

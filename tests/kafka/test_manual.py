@@ -11,5 +11,4 @@ def test_each_example_prints_what_the_page_shows(kafka, tmp_path):
         eventually(lambda: server.call("GET", "/v1/rejected")["total"])
         assert readers
         for example in readers:
-            printed = example.run()
-            assert example.shows(printed), f"{example.command}\n{printed}"
+            example.check()

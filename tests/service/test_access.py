@@ -74,11 +74,13 @@ def test_a_browser_with_the_reading_token_opens_a_socket_and_a_stranger_does_not
 
 @pytest.mark.parametrize("host", ["0.0.0.0", "::", ""])
 def test_listening_beyond_loopback_needs_a_token_or_a_flag(host, tmp_path):
-    assert "--allow-anonymous" in refusal("--host", host, "--data", tmp_path)
+    assert "--allow-anonymous" in refusal("--host", host, "--port", 0, "--data", tmp_path)
 
 
 def test_a_reading_token_alone_is_refused(tmp_path):
-    assert READER not in refusal("--data", tmp_path, env={"FYKE_READ_TOKEN": READER})
+    line = refusal("--port", 0, "--data", tmp_path, env={"FYKE_READ_TOKEN": READER})
+    assert "needs a different FYKE_TOKEN" in line
+    assert READER not in line
 
 
 def test_the_source_has_no_pickle_and_no_eval():

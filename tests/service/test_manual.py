@@ -9,7 +9,7 @@ from fyke_server.cli.serve import serve
 from fyke_server.errors import Code
 from tests.service.samples import edge
 from tests.support.forked import serving
-from tests.support.manual import DOCS, examples
+from tests.support.manual import DOCS, check_page, examples
 from tests.support.receiver import SECRET, receiving
 from tests.support.server import FYKE, eventually
 
@@ -17,9 +17,7 @@ from tests.support.server import FYKE, eventually
 @pytest.mark.parametrize(("page", "seq"), [("http.md", 7), ("graphs.md", 0)])
 def test_each_example_prints_what_the_page_shows(tmp_path, page, seq):
     with serving(tmp_path) as server:
-        for example in examples(page, {"localhost:8000": f"127.0.0.1:{server.port}"}):
-            printed = example.run()
-            assert example.shows(printed), f"{example.command}\n{printed}"
+        check_page(page, server)
         assert server.status()["seq"] == seq
 
 
@@ -43,4 +41,4 @@ def test_the_backup_and_the_configuration_work_as_the_pages_show(tmp_path, monke
             (record,) = eventually(lambda: receiver.records("/hooks/fyke"))
             assert record | {"query_id": "..."} == json.loads(blocks["json"])
             (example,) = examples("operations.md", {})
-            assert example.shows(example.run())
+            example.check()

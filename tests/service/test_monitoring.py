@@ -12,7 +12,7 @@ import pytest
 from fyke_server.logs import JsonFormatter
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
 from tests.support.forked import ForkedServer, serving
-from tests.support.manual import DOCS, examples
+from tests.support.manual import DOCS, check_page
 from tests.support.metrics import scrape
 from tests.support.receiver import SECRET
 from tests.support.server import PATIENCE_SECONDS, eventually
@@ -47,9 +47,7 @@ def watched(receiver, tmp_path):
 
 def test_the_page_has_every_metric_and_its_examples_work(tmp_path):
     with serving(tmp_path, "--log-format", "json") as server:
-        for example in examples("monitoring.md", {"localhost:8000": f"127.0.0.1:{server.port}"}):
-            printed = example.run()
-            assert example.shows(printed), f"{example.command}\n{printed}"
+        check_page("monitoring.md", server)
         server.send({"op": "tick", "ts": 1})
         served = set(re.findall(r"# TYPE (fyke_\w+)", server.http.get("/metrics").text))
         assert served == set(re.findall(r"`(fyke_\w+)`", PAGE))

@@ -53,8 +53,8 @@ def test_an_unreachable_broker_gets_one_line(tmp_path):
         (["--kafka", "127.0.0.1:1", "--topic", "t", "--allow-gap", "other"], "no --topic"),
     ],
 )
-def test_a_bad_flag_gets_one_line(flags, named):
-    assert named in refusal(*flags)
+def test_a_bad_flag_gets_one_line(flags, named, tmp_path):
+    assert named in refusal("--port", 0, "--data", tmp_path, *flags)
 
 
 def test_a_log_of_another_format_is_refused_and_left_alone(tmp_path):

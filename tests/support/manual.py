@@ -12,7 +12,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import NamedTuple
 
-from tests.support.server import PATIENCE_SECONDS, clean_environment
+from tests.support.server import PATIENCE_SECONDS, Server, clean_environment
 
 DOCS = Path(__file__).parents[2] / "docs"
 
@@ -39,6 +39,10 @@ class Example(NamedTuple):
         pattern = ".*".join(map(re.escape, self.shown.strip().split("...")))
         return re.fullmatch(pattern, printed.strip()) is not None
 
+    def check(self) -> None:
+        printed = self.run()
+        assert self.shows(printed), f"{self.command}\n{printed}"
+
 
 def examples(page: str, addresses: Mapping[str, str]) -> Iterator[Example]:
     """The page's examples in order, with the test's addresses in place of the usual ones."""
@@ -50,3 +54,11 @@ def examples(page: str, addresses: Mapping[str, str]) -> Iterator[Example]:
             yield Example(shlex.join([sys.executable, "-c", body]), shown)
         else:
             yield from (Example(*found) for found in _COMMAND.findall(body))
+
+
+def check_page(page: str, server: Server) -> None:
+    """Run each example of a page whose commands ask `localhost:8000`."""
+    shown = list(examples(page, {"localhost:8000": f"127.0.0.1:{server.port}"}))
+    assert shown, f"{page} has no examples"
+    for example in shown:
+        example.check()
