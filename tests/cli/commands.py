@@ -1,4 +1,4 @@
-"""Run the real `fyke` command."""
+"""Run the real `fyke` command: to its end in a fork, or in a new process to talk to."""
 
 import json
 import queue
@@ -13,7 +13,7 @@ from typing import IO, Any
 from click.testing import CliRunner, Result
 
 from fyke_server.cli import main
-from tests.cli.forked import run_forked
+from tests.support.forked import run_command
 from tests.support.server import FYKE, PATIENCE_SECONDS, START_SECONDS, clean_environment
 
 CHECKOUT = Path(__file__).parents[2]
@@ -21,33 +21,16 @@ RINGS = CHECKOUT / "examples" / "rings.cypher"
 PAYMENTS = CHECKOUT / "examples" / "payments.jsonl"
 
 
-def attempt(
-    *arguments: object, stdin: str = "", env: Mapping[str, str] | None = None
-) -> subprocess.CompletedProcess[str]:
-    # These two are slow to start. A variable may be for the interpreter, which must then be new.
-    if arguments[0] in ("run", "serve") and not env:
-        return run_forked([*map(str, arguments)], stdin, clean_environment())
-    return subprocess.run(
-        [FYKE, *map(str, arguments)],
-        input=stdin,
-        env=clean_environment(env),
-        capture_output=True,
-        text=True,
-        timeout=START_SECONDS,
-        check=False,
-    )
-
-
 def fyke(*arguments: object, **options: Any) -> str:
     """Run a command that must succeed, and return its output."""
-    result = attempt(*arguments, **options)
+    result = run_command(*arguments, **options)
     assert result.returncode == 0, result.stderr
     return result.stdout
 
 
 def failure(*arguments: object, **options: Any) -> str:
     """Run a command that must fail with one line, and return that line."""
-    result = attempt(*arguments, **options)
+    result = run_command(*arguments, **options)
     assert result.returncode != 0
     assert result.stderr.startswith("Error: "), result.stderr
     assert result.stderr.count("\n") == 1, result.stderr
@@ -56,7 +39,7 @@ def failure(*arguments: object, **options: Any) -> str:
 
 def query_failure(*arguments: object, **options: Any) -> str:
     """Run a command that must refuse a query, and return the first line of what it says."""
-    result = attempt(*arguments, **options)
+    result = run_command(*arguments, **options)
     assert result.returncode == 1
     assert result.stderr.startswith("Error: "), result.stderr
     return result.stderr.removeprefix("Error: ").splitlines()[0]

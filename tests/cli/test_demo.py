@@ -10,14 +10,16 @@ from contextlib import suppress
 import httpx
 import pytest
 
-from tests.cli.commands import Lines, fyke, started
-from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment
+from tests.cli.commands import Lines, started
+from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment, run_command
 
 
 def test_rings_appear_and_are_retracted_and_the_summary_counts_them(tmp_path):
     # The user's own server settings must not reach the demo's server.
     env = {"TMPDIR": str(tmp_path), "FYKE_TOPIC": "payments", "FYKE_TOKEN": "secret"}
-    printed = fyke("demo", "--seconds", "3", env=env)
+    result = run_command("demo", "--seconds", "3", env=env)
+    assert result.returncode == 0, result.stderr
+    printed = result.stdout
 
     standing = Counter()
     signs = Counter()

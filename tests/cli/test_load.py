@@ -4,8 +4,9 @@ import signal
 import socket
 from concurrent.futures import ThreadPoolExecutor
 
-from tests.cli.commands import PAYMENTS, attempt, failure, fyke, started
+from tests.cli.commands import PAYMENTS, failure, fyke, started
 from tests.client.relay import relaying
+from tests.support.forked import run_command
 from tests.support.server import PATIENCE_SECONDS, eventually
 
 
@@ -80,14 +81,14 @@ def test_ctrl_c_says_how_far_the_load_got(server):
 def test_deletions_that_find_nothing_are_warned_of(server):
     server.send({"src": "a", "dst": "b", "id": "t1"}, {"op": "delete", "node": "earlier"})
     by_ends, by_id = '{"op": "delete", "src": "a", "dst": "b"}', '{"op": "delete", "id": "t1"}'
-    missed = attempt("load", "-", "--url", server.url, stdin=by_ends)
+    missed = run_command("load", "-", "--url", server.url, stdin=by_ends)
     assert missed.returncode == 0
     assert missed.stderr.startswith("Warning: 1 deletion on the server during this load found")
-    assert attempt("load", "-", "--url", server.url, stdin=by_id).stderr == ""
+    assert run_command("load", "-", "--url", server.url, stdin=by_id).stderr == ""
     assert server.status()["edges"] == 0
 
 
 def test_a_load_that_makes_its_graph_also_warns_of_deletions_that_found_nothing(server):
     event = '{"op": "delete", "node": "nobody"}'
-    result = attempt("load", "-", "--url", server.url, "--graph-name", "new", stdin=event)
+    result = run_command("load", "-", "--url", server.url, "--graph-name", "new", stdin=event)
     assert "Warning: 1 deletion" in result.stderr

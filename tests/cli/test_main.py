@@ -6,21 +6,22 @@ from importlib.metadata import version
 import pytest
 
 from fyke_server.cli import COMMANDS
-from tests.cli.commands import PAYMENTS, attempt, failure, fyke
+from tests.cli.commands import PAYMENTS, failure, fyke
+from tests.support.server import run_command
 
 HEAVY = {"numba", "fastapi", "aiokafka"}
 CLIENT_COMMANDS = [["load", PAYMENTS], ["query", "add", "q", "MATCH (a)"], ["watch", "q"]]
 
 
 def imported_by(*arguments: object) -> set[str]:
-    timings = attempt(*arguments, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
+    timings = run_command(*arguments, env={"PYTHONPROFILEIMPORTTIME": "1"}).stderr
     modules = set(re.findall(r"^import time:.*\| +(\w+)", timings, re.MULTILINE))
     assert "click" in modules
     return modules
 
 
 def test_the_version_is_the_distributions():
-    assert fyke("--version") == f"fyke {version('fyke')}\n"
+    assert run_command("--version").stdout == f"fyke {version('fyke')}\n"
 
 
 def test_every_listed_command_has_help():

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
-from tests.cli.commands import RINGS, attempt, failure, fyke, query_failure
-from tests.support.forked import serving
+from tests.cli.commands import RINGS, failure, fyke, query_failure
+from tests.support.forked import run_command, serving
 from tests.support.scripted import answering
 
 
@@ -64,7 +64,7 @@ def test_a_window_a_key_and_new_parameters_reach_the_server(server, env):
 
 def test_warnings_go_to_standard_error():
     with answering((201, {}, {"warnings": ["one", "two"]})) as (url, _):
-        result = attempt("query", "add", "q", "MATCH (a)", "--url", url)
+        result = run_command("query", "add", "q", "MATCH (a)", "--url", url)
     assert (result.returncode, result.stdout) == (0, "The query q is live.\n")
     assert result.stderr == "Warning: one\nWarning: two\n"
 
@@ -73,14 +73,14 @@ def test_the_lines_of_a_refusal_stay_apart():
     detail = "line 1, column 8: no\n  MATCH (a)\n         ^"
     refusal = {"code": "invalid_query", "detail": detail, "line": 1}
     with answering((422, {}, refusal)) as (url, _):
-        result = attempt("query", "add", "q", "MATCH (a)", "--url", url)
+        result = run_command("query", "add", "q", "MATCH (a)", "--url", url)
     assert result.stderr == f"Error: {detail}\n"
 
 
 @pytest.mark.parametrize("name", ["kept/results", "..", "kept?x", "kept#x"])
 def test_an_odd_name_never_reaches_another_query(server, env, name):
     server.register("kept", "MATCH (a:Kept)")
-    assert attempt("query", "drop", name, env=env).returncode == 1
+    assert run_command("query", "drop", name, env=env).returncode == 1
     assert server.rows("kept") == []
 
 

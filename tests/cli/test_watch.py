@@ -9,7 +9,8 @@ from contextlib import contextmanager
 
 from websockets.sync.server import serve
 
-from tests.cli.commands import PAYMENTS, RINGS, attempt, failure, json_lines, started
+from tests.cli.commands import PAYMENTS, RINGS, failure, json_lines, started
+from tests.support.forked import run_command
 from tests.support.manual import DOCS
 from tests.support.server import FYKE, PATIENCE_SECONDS, clean_environment
 
@@ -113,7 +114,7 @@ def test_a_step_cut_off_between_frames_is_printed_whole_and_once():
         [snapshot("a", False), snapshot("b", True), changes(5, (5, "c"), (6, "d"))],
         [changes(5, (6, "d")), changes(6, (6, "e")), ending],
     ) as (url, requests):
-        printed = json_lines(attempt("watch", "q", "--url", url, "--token", "sesame").stdout)
+        printed = json_lines(run_command("watch", "q", "--url", url, "--token", "sesame").stdout)
 
     assert [line["row"]["a"] for line in printed] == ["a", "b", "c", "d", "e"]
     assert requests[1].path == "/v1/queries/q/subscribe?after=5&query_id=id1"
@@ -148,9 +149,9 @@ def test_a_terminal_gets_the_manuals_table_and_a_pipe_may_ask_for_csv(server):
 
 def test_each_command_takes_a_graph_and_passes_over_a_member_that_is_down(server, dead_url):
     env = {"FYKE_URL": f"{dead_url},{server.url}", "FYKE_GRAPH_NAME": "acme"}
-    assert attempt("query", "add", "edges", "MATCH (a)-->(b)", env=env).returncode == 0
+    assert run_command("query", "add", "edges", "MATCH (a)-->(b)", env=env).returncode == 0
     with started("watch", "edges", "--after", "0", env=env) as watch:
-        assert attempt("load", "-", stdin=json.dumps(edge("x")), env=env).returncode == 0
+        assert run_command("load", "-", stdin=json.dumps(edge("x")), env=env).returncode == 0
         assert next_printed(watch) == ("change", 1, 1, "x")
     assert (server.status()["seq"], server.status()["queries"]) == (0, 0)
     assert "no graph named 'other'" in failure("watch", "edges", "--graph-name", "other", env=env)

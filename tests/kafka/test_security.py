@@ -4,9 +4,8 @@ import pytest
 
 from tests.kafka.topics import catch_up, outline
 from tests.service.samples import edge
-from tests.support.forked import serving
+from tests.support.forked import refusal, serving
 from tests.support.secured import PASSWORD, USER
-from tests.support.server import refusal
 
 
 def variables(secured, listener, sasl):

@@ -9,8 +9,7 @@ from websockets.exceptions import InvalidStatus
 from websockets.sync.client import connect
 
 from tests.service.samples import EDGES, problem
-from tests.support.forked import serving
-from tests.support.server import refusal
+from tests.support.forked import refusal, serving
 
 WRITER, READER = "the-writing-token", "the-reading-token"
 WRITES = {

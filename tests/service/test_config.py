@@ -8,8 +8,8 @@ from fyke_server.startup import start
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.history import History
 from tests.service.samples import edge
+from tests.support.forked import refusal
 from tests.support.receiver import SECRET
-from tests.support.server import refusal
 
 HOOK = f'version = 1\n[sinks.s]\nurl = "https://app.example/hook"\nsecret = "{SECRET}"\n'
 

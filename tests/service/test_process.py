@@ -10,19 +10,22 @@ from websockets.exceptions import ConnectionClosed
 from fyke_server.cli.serve import serve
 from fyke_server.storage.log import Log
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
+from tests.support.forked import refusal
 from tests.support.server import (
     PATIENCE_SECONDS,
     Server,
     dead_address,
     eventually,
-    refusal,
+    run_command,
     serving,
 )
 from tests.support.streams import listening
 
 
 def test_a_port_in_use_gets_one_line(server, tmp_path):
-    assert f"port {server.port} is in use" in refusal("--port", server.port, "--data", tmp_path)
+    # In a new interpreter, so that what a start imports must print nothing either.
+    line = refusal("--port", server.port, "--data", tmp_path, run=run_command)
+    assert f"port {server.port} is in use" in line
 
 
 def test_a_locked_folder_gets_one_line_that_names_its_holder(server):

@@ -2,7 +2,6 @@
 
 import resource
 import shutil
-import subprocess
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
@@ -18,9 +17,9 @@ from fyke_server.storage import database, snapshots
 from fyke_server.storage.backup import back_up
 from fyke_server.storage.history import History
 from tests.service.samples import EDGES, bag, edge, net, problem
-from tests.support.forked import serving
+from tests.support.forked import refusal, run_command, serving
 from tests.support.receiver import SECRET, receiving
-from tests.support.server import FYKE, clean_environment, eventually, refusal
+from tests.support.server import eventually
 
 STORED = Path(__file__).with_name("stored")
 OFTEN = ("--snapshot-mib", "0.05")
@@ -42,8 +41,7 @@ def flip_a_bit(path, at=None):
 
 
 def backup(data, target):
-    command = [FYKE, "backup", "--data", data, target]
-    return subprocess.run(command, env=clean_environment(), capture_output=True, text=True)
+    return run_command("backup", "--data", data, target)
 
 
 @pytest.fixture(scope="module")

@@ -214,16 +214,28 @@ def serving(
         server.close()
 
 
-def refusal(*flags: object, env: Mapping[str, str] | None = None) -> str:
-    """Run a server that must not start, and return the one line that it prints."""
-    result = subprocess.run(
-        [FYKE, "serve", *map(str, flags)],
+def run_command(
+    *arguments: object, stdin: str = "", env: Mapping[str, str] | None = None
+) -> subprocess.CompletedProcess[str]:
+    """Run `fyke` to its end, in a new interpreter."""
+    return subprocess.run(
+        [FYKE, *map(str, arguments)],
+        input=stdin,
         env=clean_environment(env),
         capture_output=True,
         text=True,
-        timeout=PATIENCE_SECONDS,
+        timeout=START_SECONDS,
         check=False,
     )
+
+
+def refusal(
+    *flags: object,
+    env: Mapping[str, str] | None = None,
+    run: Callable[..., subprocess.CompletedProcess[str]] = run_command,
+) -> str:
+    """Run a server that must not start, and return the one line that it prints."""
+    result = run("serve", *flags, env=env)
     assert result.returncode > 0
     (line,) = result.stderr.splitlines()
     return line
