@@ -1,6 +1,6 @@
 """Random events and patterns, over so few names that they keep running into each other."""
 
-from tests.naive.expressions import ORDERINGS
+from tests.naive.language.values import ORDERINGS
 from tests.naive.subgraph import Pattern
 
 SEMANTICS = ["distinct_edges", "isomorphism", "homomorphism"]

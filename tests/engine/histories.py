@@ -60,3 +60,29 @@ def in_calls(rng, events):
         size = rng.choice([1, 2, 5, 20])
         yield events[:size]
         events = events[size:]
+
+
+def draw_history(draw, least_steps):
+    """The first query and events from `draw` whose result changes that often, and the results."""
+    while True:
+        query, events = draw()
+        results = history(query, events)
+        if len(differences(results)) >= least_steps:
+            return query, events, results
+
+
+def rest_of(reader):
+    """The rows that a reader has yet to give."""
+    rows = []
+    while not reader.done:
+        rows += reader.read(100).values()
+    return rows
+
+
+def check_against_recomputing(definitions, events):
+    """For longer streams than the twin has time for."""
+    updater, baseline = Engine(), Engine()
+    for number, definition in enumerate(definitions):
+        updater.register(f"q{number}", **definition)
+        baseline.register(f"q{number}", **definition | {"index": "recompute"})
+    assert by_query(updater.apply(events)) == by_query(baseline.apply(events))

@@ -4,7 +4,7 @@ import functools
 import random
 
 from tests.engine import generators, simulations
-from tests.engine.histories import differences, history
+from tests.engine.histories import draw_history
 from tests.engine.simulations import LABELS, TYPES
 from tests.naive.reachability import Components, KeywordSearch, PathQuery
 
@@ -51,11 +51,7 @@ KINDS |= REACHABILITY
 
 def scenario(kind, seed, steps=40):
     rng = random.Random(f"{kind} {seed}")
-    while True:
-        query, events = KINDS[kind](rng), simulations.stream(rng, steps)
-        results = history(query, events)
-        if len(differences(results)) >= 4:
-            return rng, query, events, results
+    return rng, *draw_history(lambda: (KINDS[kind](rng), simulations.stream(rng, steps)), 4)
 
 
 def matcher_of(engine):

@@ -9,7 +9,7 @@ import pytest
 
 from fyke import Definition, Engine, EventBatch, QueryError, QueryLimitError, QueryWarning
 from tests.engine import queries
-from tests.engine.histories import briefly_seeded, seeded
+from tests.engine.histories import briefly_seeded, rest_of, seeded
 from tests.engine.queries.scenarios import reported, scenario
 from tests.naive.subgraph import bag
 
@@ -242,9 +242,7 @@ def test_a_flows_readers_and_late_registrations_see_their_own_step(seed, tiny_sl
             for reader, rows in readers:
                 rows += reader.read(1).values()
         for reader, rows in readers:
-            while not reader.done:
-                rows += reader.read(100).values()
-            assert bag(rows) == results[reader.seq]
+            assert bag(rows + rest_of(reader)) == results[reader.seq]
 
 
 @seeded

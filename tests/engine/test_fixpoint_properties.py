@@ -3,7 +3,7 @@
 import pytest
 
 from fyke import Definition, Engine, EventBatch
-from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, seeded
+from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, rest_of, seeded
 from tests.engine.scenarios import KINDS, matcher_of, scenario
 from tests.naive.subgraph import bag
 
@@ -59,6 +59,4 @@ def test_late_registrations_and_readers_see_their_own_step(kind, seed, tiny_slic
             rows += reader.read(2).values()
     assert by_step(changes) == differences(results)
     for reader, rows in readers:
-        while not reader.done:
-            rows += reader.read(100).values()
-        assert bag(rows) == results[reader.seq]
+        assert bag(rows + rest_of(reader)) == results[reader.seq]

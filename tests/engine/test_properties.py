@@ -9,8 +9,9 @@ from tests.engine.histories import (
     PLANS,
     by_query,
     differences,
-    history,
+    draw_history,
     in_calls,
+    rest_of,
     seeded,
     under_each_plan,
 )
@@ -20,13 +21,12 @@ from tests.naive.subgraph import Pattern, bag
 
 def scenario(seed, steps=50):
     """A pattern and events under which its result changes several times."""
+
+    def draw():
+        return generators.pattern(rng), [generators.event(rng) for _ in range(steps)]
+
     rng = random.Random(seed)
-    while True:
-        pattern = generators.pattern(rng)
-        events = [generators.event(rng) for _ in range(steps)]
-        results = history(pattern, events)
-        if len(differences(results)) >= 4:
-            return rng, pattern, events, results
+    return rng, *draw_history(draw, 4)
 
 
 @seeded
@@ -85,9 +85,7 @@ def test_readers_and_registrations_see_their_own_step_while_the_graph_moves(seed
         assert engine.count("q") == results[engine.seq].total()
     assert bag(engine.results("q")) == results[-1]
     for reader, rows in readers:
-        while not reader.done:
-            rows += reader.read(100).values()
-        assert bag(rows) == results[reader.seq]
+        assert bag(rows + rest_of(reader)) == results[reader.seq]
 
 
 @seeded

@@ -8,7 +8,14 @@ import pytest
 
 from fyke import Engine
 from tests.engine import simulations
-from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, seeded
+from tests.engine.histories import (
+    briefly_seeded,
+    by_step,
+    check_against_recomputing,
+    differences,
+    in_calls,
+    seeded,
+)
 from tests.engine.scenarios import REACHABILITY, matcher_of, scenario
 from tests.naive.subgraph import bag
 
@@ -61,16 +68,9 @@ def test_a_path_query_is_exact_up_to_the_step_at_which_it_passes_its_limit(seed)
 def test_repairs_agree_with_recomputing_on_a_long_stream(kind, seed):
     """Larger graphs and more steps than the naive twin has time for, with deeper trees and tags."""
     rng = random.Random(f"long {kind} {seed}")
-    repairer, baseline = Engine(), Engine()
-    for number in range(3):
-        definition = REACHABILITY[kind](rng).definition()
-        repairer.register(f"q{number}", **definition)
-        baseline.register(f"q{number}", **definition | {"index": "recompute"})
+    definitions = [REACHABILITY[kind](rng).definition() for _ in range(3)]
     events = simulations.stream(rng, 1500, nodes=range(rng.choice([30, 80])))
-    found, expected = repairer.apply(events), baseline.apply(events)
-    for name in repairer.queries():
-        own, other = ([c for c in changes if c.query == name] for changes in (found, expected))
-        assert by_step(own) == by_step(other)
+    check_against_recomputing(definitions, events)
 
 
 def test_a_ring_that_keeps_growing_at_one_place_stays_one_component():

@@ -12,7 +12,7 @@ from fyke.family import Family
 from fyke.threads import Team
 from tests.engine import generators
 from tests.engine.histories import by_query, differences, history, in_calls, seeded
-from tests.naive.expressions import ORDERINGS
+from tests.naive.language.values import ORDERINGS
 from tests.naive.subgraph import Pattern, bag
 
 CONSTANTS = [[0, 1, 1.0, 2, 1.5, -1, 2**53 + 1, 2.0**53], ["", "a", "b", "7", "a rather long id"]]

@@ -4,6 +4,7 @@ import pytest
 
 import fyke
 from fyke import Definition, Engine, QueryError
+from tests.engine.scenarios import matcher_of
 
 INDEXES = pytest.mark.parametrize("index", ["distances", "landmarks"])
 
@@ -45,7 +46,7 @@ def test_a_result_empties_and_returns_whole_with_no_rebuild():
     assert engine.apply(links("c", "d")) == []
     rows.append(("source", "c"))
     assert net(engine.apply({"node": "k", "labels": ["Key"]})) == [(1, *row) for row in rows]
-    assert engine._queries["q"].matcher.rebuilds == 0
+    assert matcher_of(engine).rebuilds == 0
 
 
 def test_an_edge_outside_the_pattern_can_widen_a_ball():
@@ -80,7 +81,7 @@ def test_a_long_chain_needs_no_recursion_and_no_join_for_each_link(semantics):
 def test_a_step_that_changes_most_of_the_graph_is_recomputed_and_the_next_is_not():
     engine = Engine()
     engine.register("q", "MATCH (a)-[*1..2]->(b)-->(c) RETURN a", semantics="simulation")
-    matcher = engine._queries["q"].matcher
+    matcher = matcher_of(engine)
     assert len(engine.apply({"op": "batch", "events": links(*range(50_000))})) == 49_998
     assert net(engine.apply(links(1, 2, op="delete"))) == [(-1, "a", "0"), (-1, "a", "1")]
     assert matcher.rebuilds == 1
@@ -92,7 +93,7 @@ def test_landmarks_are_chosen_anew_as_the_graph_outgrows_them():
     engine.apply(links(*range(20)))
     for leaf in range(100, 400):
         engine.apply(links("hub", leaf))
-    first = engine._queries["q"].matcher._standing.sim.landmarks[0]
+    first = matcher_of(engine)._standing.sim.landmarks[0]
     assert engine._graph.store.node_ids.bytes_of(first) == b"hub"
 
 

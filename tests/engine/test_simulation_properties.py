@@ -10,7 +10,14 @@ from fyke import Definition, Engine
 from fyke.matchers.simulation import matcher
 from fyke.matchers.simulation.building import LANDMARKS
 from tests.engine import simulations
-from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, seeded
+from tests.engine.histories import (
+    briefly_seeded,
+    by_step,
+    check_against_recomputing,
+    differences,
+    in_calls,
+    seeded,
+)
 from tests.engine.scenarios import matcher_of, scenario
 from tests.naive.graph import Graph
 from tests.naive.simulation import Edge, Simulation, path_pairs, path_text
@@ -135,12 +142,4 @@ def test_balls_that_are_passed_over_would_not_have_changed(seed):
     """Such faults are rare, so this takes many more steps than the naive twin has time for."""
     rng = random.Random(f"balls {seed}")
     patterns = [simulations.pattern(rng, "strong").definition() for _ in range(6)]
-    updater, baseline = Engine(), Engine()
-    for number, definition in enumerate(patterns):
-        updater.register(f"q{number}", **definition)
-        baseline.register(f"q{number}", **definition | {"index": "recompute"})
-    events = simulations.stream(rng, 300)
-    found, expected = updater.apply(events), baseline.apply(events)
-    for name in updater.queries():
-        own, other = ([c for c in changes if c.query == name] for changes in (found, expected))
-        assert by_step(own) == by_step(other)
+    check_against_recomputing(patterns, simulations.stream(rng, 300))

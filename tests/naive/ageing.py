@@ -18,6 +18,13 @@ def young_edges(graph, spans):
     return {key: edge for key, edge in graph.edges.items() if is_young(edge)}
 
 
+def within(graph, window):
+    """The graph as a query with this window sees it."""
+    seen = copy.copy(graph)
+    seen.edges = young_edges(graph, window)
+    return seen
+
+
 @dataclass
 class Windowed:
     query: object
@@ -27,9 +34,7 @@ class Windowed:
         return self.query.definition() | {"window": texts(self.window)}
 
     def rows(self, graph):
-        seen = copy.copy(graph)
-        seen.edges = young_edges(graph, self.window)
-        return self.query.rows(seen)
+        return self.query.rows(within(graph, self.window))
 
 
 class RetainingGraph(Graph):

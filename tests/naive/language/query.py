@@ -1,10 +1,10 @@
 """A whole query: its definition for the engine, and its rows on the graph that its window shows."""
 
-import copy
 import math
 import re
 from dataclasses import dataclass, field
 
+from tests.naive.ageing import within
 from tests.naive.language.functions import milliseconds
 from tests.naive.language.interpreter import Run
 from tests.naive.language.text import clauses_text
@@ -27,13 +27,9 @@ class Query:
         fields = {"query": text, "semantics": self.semantics, "params": params}
         return fields | ({"window": self.window} if self.window else {})
 
-    def _sees(self, edge, clock):
-        window = self.window.get(edge.type) if isinstance(self.window, dict) else self.window
-        return window is None or edge.ts is None or edge.ts > clock - milliseconds(window)
-
     def rows(self, graph):
-        seen = copy.copy(graph)
-        seen.edges = {key: e for key, e in graph.edges.items() if self._sees(e, graph.clock)}
+        texts = {"*": self.window} if isinstance(self.window, str) else self.window or {}
+        seen = within(graph, {kind: milliseconds(text) for kind, text in texts.items()})
         run = Run(seen, self.semantics, self.params, self.budget)
         rows = [row for clauses in self.branches for row in run.rows(clauses, {})]
         if len(self.branches) > 1 and self.union == "UNION":
