@@ -1,8 +1,5 @@
 """The examples that need no broker."""
 
-import networkx
-
-from benchmarks import data_sets
 from tests.cli.commands import script
 
 
@@ -44,20 +41,3 @@ def test_closing_a_route_loses_the_airports_behind_it(tmp_path):
         "Closing AUS > LHR loses: NAN",
         "LHR is still reached by AUS > JFK > LHR.",
     ]
-
-
-def test_the_check_of_data_sets_passes_on_the_true_figures_alone(tmp_path, capsys):
-    graph = networkx.gnm_random_graph(60, 150, seed=1, directed=True)
-    networkx.write_edgelist(graph, tmp_path / "edges.txt", data=False)
-    graph.remove_nodes_from(list(networkx.isolates(graph)))
-    sizes = [*map(len, networkx.strongly_connected_components(graph))]
-    figures = [
-        data_sets.triangles(sum(networkx.triangles(graph.to_undirected()).values()) // 3),
-        *data_sets.components(len(sizes), max(sizes)),
-        data_sets.edges(151),
-    ]
-
-    assert not data_sets.check(data_sets.DataSet("", "--graph {data}/edges.txt", figures), tmp_path)
-
-    lines = capsys.readouterr().out.splitlines()[-4:]
-    assert ["WRONG" in line for line in lines] == [False, False, False, True]

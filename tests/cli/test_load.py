@@ -92,3 +92,10 @@ def test_a_load_that_makes_its_graph_also_warns_of_deletions_that_found_nothing(
     event = '{"op": "delete", "node": "nobody"}'
     result = run_command("load", "-", "--url", server.url, "--graph-name", "new", stdin=event)
     assert "Warning: 1 deletion" in result.stderr
+
+
+def test_the_rows_of_a_live_pipe_are_sent_as_they_come(server):
+    with started("load", "-", "--url", server.url) as load:
+        for seq, text in enumerate(["src,dst,n\na,b,1\n", "b,c,2\n"], 1):
+            load.write(text)
+            eventually(lambda seq=seq: server.status()["seq"] == seq)

@@ -11,6 +11,7 @@ from fyke.rows.blocks import changes_of
 from tests.engine import generators
 from tests.engine.histories import briefly_seeded, by_step, differences, history
 from tests.engine.scenarios import KINDS, scenario
+from tests.engine.standing import edge, standing
 from tests.naive.subgraph import bag
 
 EDGES = "MATCH (a)-[:CALM]->(b)"
@@ -127,3 +128,20 @@ def test_first_rows_and_catching_up_in_slices_give_the_twins_changes(
     caught_up = changes_of(registration.changes)
     expected = {seq: both for seq, both in differences(results).items() if seq > start}
     assert by_step(caught_up + engine.apply(events[30:])) == expected
+
+
+@pytest.mark.parametrize(
+    "query",
+    [
+        "MATCH (a)-->(b) MATCH (c)-->(d) RETURN a, c",
+        "MATCH (a)-->(), (c)-->() WITH a, c, count(*) AS n RETURN a, c",
+    ],
+)
+def test_a_step_past_the_limit_suspends_a_flow_after_the_steps_before_it(query):
+    events = [edge((n, -n)) for n in range(1, 9)]
+    limited, unlimited = Engine(max_step_rows=8), standing(query)
+    limited.register("q", query)
+    found, expected = limited.apply(events), unlimited.apply(events)
+    stop = int(limited.describe("q").reason.split()[1])
+    assert 2 < stop < 9
+    assert found == [change for change in expected if change.seq < stop]

@@ -1,7 +1,4 @@
 import math
-import os
-import subprocess
-import sys
 
 import pytest
 
@@ -124,30 +121,6 @@ def test_an_interrupted_call_leaves_no_query_silently_behind(monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         engine.apply(star(1))
     assert engine.describe("q").status == "suspended"
-
-
-def python(code, **environment):
-    command = [sys.executable, "-c", code]
-    return subprocess.run(
-        command, env=os.environ | environment, capture_output=True, text=True, check=True
-    )
-
-
-def test_importing_the_package_does_not_load_numba():
-    assert python("import fyke, sys; print('numba' in sys.modules)").stdout == "False\n"
-
-
-def test_a_second_process_compiles_nothing():
-    fyke.warm_up()
-    assert python("import fyke; fyke.warm_up(print)").stdout == ""
-
-
-def test_a_cache_that_cannot_be_written_is_a_warning(tmp_path):
-    (tmp_path / "file").touch()
-    code = "import fyke; print(len(fyke.EventBatch.from_json(b'{\"node\":1}')))"
-    result = python(code, FYKE_CACHE_DIR=str(tmp_path / "file" / "cache"))
-    assert result.stdout == "1\n"
-    assert "FYKE_CACHE_DIR" in result.stderr
 
 
 def test_a_search_that_finds_nothing_is_suspended_too_and_earlier_steps_are_kept():

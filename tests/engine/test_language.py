@@ -1,6 +1,7 @@
 import pytest
 
-from fyke import Definition, Engine, QueryError
+from fyke import Definition, Engine, QueryError, QueryWarning
+from tests.engine.standing import edge
 
 
 def rows(query, events, **fields):
@@ -192,3 +193,20 @@ def test_explain_shows_the_tallest_dag_and_where_each_condition_went():
         "types": ["PAID"],
         "conditions": ["t.amount > 5"],
     }
+
+
+def test_a_name_that_the_graph_has_never_held_is_warned_of_with_the_nearest():
+    engine, paid = Engine(), edge("ab", amount=1) | {"type": "PAID", "src_labels": ["Account"]}
+    engine.apply([paid, paid | {"op": "delete"}])
+    query = "MATCH (a:account)-[t:PAYD]->(:Account) WITH DISTINCT t RETURN t.amout, t.zzz, t.ts"
+    with pytest.warns(QueryWarning) as caught:
+        engine.register("q", query)
+    assert [
+        each.removeprefix("the graph has never held ") for each in engine.describe("q").warnings
+    ] == [
+        "the label account; did you mean Account?",
+        "the edge type PAYD; did you mean PAID?",
+        "the property amout; did you mean amount?",
+        "the property zzz",
+    ]
+    assert len(caught) == 4

@@ -6,9 +6,9 @@ from collections import Counter
 
 import pytest
 
-from fyke import Engine
+from fyke import Definition, Engine
 from tests.engine import queries
-from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, seeded
+from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, rest_of, seeded
 from tests.engine.queries.scenarios import reported, scenario
 from tests.naive.graph import Graph
 from tests.naive.subgraph import bag
@@ -106,3 +106,23 @@ def test_a_retraction_is_expired_if_the_clock_alone_causes_it(seed, round):
                 row = json.dumps(change.row, sort_keys=True)
                 expired.setdefault(change.seq, Counter())[row] -= change.diff
         assert expired == expiries(query, events, results)
+
+
+@briefly_seeded
+def test_a_flows_readers_and_late_registrations_see_their_own_step(seed, tiny_slices):
+    rng, query, events, results = scenario(queries.query, f"pinned {seed}")
+    with reported(seed, query):
+        engine, definition, readers, late = Engine(), Definition.of(query.definition()), [], None
+        engine.register("q", **query.definition())
+        for event in events:
+            engine.apply(event)
+            if late is None:
+                readers.append((engine.reader("q"), []))
+                late = engine.prepare(definition)
+            if any(late.work() for _ in range(rng.randint(0, 30))):
+                engine.install("q", late)
+                late = None
+            for reader, rows in readers:
+                rows += reader.read(1).values()
+        for reader, rows in readers:
+            assert bag(rows + rest_of(reader)) == results[reader.seq]

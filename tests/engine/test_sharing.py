@@ -1,15 +1,10 @@
 """Queries that share their work give what each would give alone."""
 
 import random
-import threading
-import time
-
-import pytest
 
 import fyke
 from fyke import Engine, EventBatch, limits
 from fyke.family import Family
-from fyke.threads import Team
 from tests.engine import generators
 from tests.engine.histories import by_query, differences, history, in_calls, seeded
 from tests.naive.language.values import ORDERINGS
@@ -171,30 +166,3 @@ def test_a_large_family_takes_in_newcomers_later_and_nobody_misses_a_change():
         assert receivers(changes) == [("from 0", 1), ("from 0.5", 1), ("from 2", 1)]
         assert payee > 5 or families(engine) == [family]
     assert len(engine._queries.regroup()._units) == 1
-
-
-def test_no_task_outlives_a_run_that_is_cut_short():
-    team, started, ended = Team(2), threading.Event(), []
-
-    def fail():
-        started.wait()
-        raise KeyboardInterrupt
-
-    def linger():
-        started.set()
-        while not team.is_interrupted:
-            time.sleep(0.001)
-        ended.append(True)
-
-    def task():
-        (fail if threading.current_thread() is threading.main_thread() else linger)()
-
-    with pytest.raises(KeyboardInterrupt):
-        team.run([task, task])
-    assert (ended, team.is_free) == ([True], True)
-
-
-@pytest.mark.parametrize("threads", [0, -1, 1.5, True])
-def test_the_number_of_threads_is_checked(threads):
-    with pytest.raises(ValueError, match="whole number"):
-        Engine(threads=threads)

@@ -98,3 +98,12 @@ def test_a_querys_state_follows_its_view_and_not_the_graph():
     engine.apply([{"src": 99_999, "dst": "b", "type": "RARE"}])
     assert engine.count("q") == 2
     assert engine.describe("q").memory_bytes < 10_000
+
+
+def test_an_edge_is_found_though_it_has_the_number_of_one_that_searches_stepped_over():
+    engine = Engine()
+    engine.register("q", "MATCH (a)-[{ok: true}]->(b)-[:NEXT]->(c) RETURN a")
+    engine.apply({"src": f"bad{n}", "dst": "b", "props": {"ok": False}} for n in range(100))
+    engine.apply({"op": "delete", "src": f"bad{n}", "dst": "b"} for n in range(100))
+    engine.apply({"src": f"good{n}", "dst": "b", "props": {"ok": True}} for n in range(100))
+    assert len(engine.apply({"src": "b", "dst": "c", "type": "NEXT"})) == 100

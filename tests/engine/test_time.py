@@ -179,15 +179,6 @@ def test_a_retention_of_the_wrong_kind_is_refused(retention):
         Engine().retain(retention)
 
 
-def test_an_edge_is_found_though_it_has_the_number_of_one_that_searches_stepped_over():
-    engine = Engine()
-    engine.register("q", "MATCH (a)-[{ok: true}]->(b)-[:NEXT]->(c) RETURN a")
-    engine.apply({"src": f"bad{n}", "dst": "b", "props": {"ok": False}} for n in range(100))
-    engine.apply({"op": "delete", "src": f"bad{n}", "dst": "b"} for n in range(100))
-    engine.apply({"src": f"good{n}", "dst": "b", "props": {"ok": True}} for n in range(100))
-    assert len(engine.apply({"src": "b", "dst": "c", "type": "NEXT"})) == 100
-
-
 @briefly_seeded
 def test_edges_that_were_there_before_a_window_leave_it_at_their_own_times(seed):
     rng, engine = random.Random(seed), Engine()

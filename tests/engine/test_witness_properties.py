@@ -7,9 +7,12 @@ from collections import Counter
 import pytest
 
 from fyke import Engine, UnknownRowError
-from tests.engine import generators
+from tests.engine import generators, queries
 from tests.engine.histories import briefly_seeded, history, seeded
+from tests.engine.queries.scenarios import reported
+from tests.engine.queries.scenarios import scenario as query_scenario
 from tests.engine.scenarios import KINDS, scenario
+from tests.engine.standing import edge, standing
 from tests.naive.graph import Graph
 
 
@@ -17,8 +20,8 @@ def graph_of(witness):
     graph = Graph()
     for node in witness.nodes:
         graph.step({"node": node["id"], "labels": node["labels"], "props": node["props"]})
-    for edge in witness.edges:
-        graph.step({key: value for key, value in edge.items() if value is not None})
+    for found in witness.edges:
+        graph.step({key: value for key, value in found.items() if value is not None})
     return graph
 
 
@@ -58,3 +61,27 @@ def test_a_bindings_witness_gives_its_row(seed, tiny_slices):
         pattern, events = generators.pattern(rng), [generators.event(rng) for _ in range(30)]
         results = history(pattern, events)
     check_witnesses(rng, pattern, events, results)
+
+
+@seeded
+def test_each_row_of_a_random_query_has_a_witness(seed):
+    rng, query, events, results = query_scenario(queries.query, f"witness {seed}", steps=12)
+    with reported(seed, query):
+        engine = standing(**query.definition())
+        for event, result in zip(events, results[1:], strict=True):
+            engine.apply(event)
+            for text in rng.sample(sorted(result), min(len(result), engine.seq % 3 == 0)):
+                witness = engine.witness("q", json.loads(text))
+                ends = {each[end] for each in witness.edges for end in ("src", "dst")}
+                assert ends <= {node["id"] for node in witness.nodes}
+
+
+def test_an_aggregates_witness_has_all_that_it_counts_and_one_case_of_an_exists():
+    query = """
+        MATCH (a)-[:PAID]->(b) WHERE EXISTS { (b)-[:OWNS]->() } AND NOT (b)-[:REVIEWED]->()
+        RETURN b.id AS b, count(a) AS senders
+    """
+    kinds = {"ax": "PAID", "bx": "PAID", "cy": "PAID", "xp": "OWNS", "xq": "OWNS", "yp": "OWNS"}
+    engine = standing(query, *(edge(pair) | {"type": kind} for pair, kind in kinds.items()))
+    found = sorted(e["src"] + e["dst"] for e in engine.witness("q", {"b": "x", "senders": 2}).edges)
+    assert found in (["ax", "bx", "xp"], ["ax", "bx", "xq"])

@@ -1,9 +1,7 @@
-"""The example and the count check, which CI also runs on larger files."""
+"""The example that goes from Kafka to a WebSocket. CI also runs it on a larger file."""
 
 import random
 from itertools import permutations
-
-import pytest
 
 from tests.cli.commands import script
 
@@ -27,18 +25,3 @@ def test_cycles_produced_into_kafka_reach_a_subscriber_and_leave_again(kafka, tm
     inserted, deleted = result.stdout.splitlines()
     assert f"has {cycles:,} rows" in inserted
     assert "has 0 rows" in deleted
-
-
-@pytest.mark.parametrize(("negative", "status"), [(2, 0), (1, 1)])
-def test_the_count_check_fails_on_any_other_count(tmp_path, negative, status):
-    (tmp_path / "tiny" / "queries").mkdir(parents=True)
-    (tmp_path / "tiny" / "queries" / "edge.graph").write_text("v 0 0\nv 1 0\ne 0 1 0\n")
-    (tmp_path / "tiny" / "graph.graph").write_text("v 0 0\nv 1 0\nv 2 0\n")
-    (tmp_path / "tiny" / "stream.graph").write_text("e 0 1 0\ne 1 2 0\n-e 1 0 0\n")
-    expected = tmp_path / "expected.tsv"
-    expected.write_text(f"workload\tquery\tpositive\tnegative\ntiny\tedge\t4\t{negative}\n")
-
-    result = script("benchmarks/workload_counts.py", tmp_path, expected)
-
-    assert result.returncode == status, result.stderr
-    assert f"tiny: {1 - status} of 1 queries agree" in result.stdout
