@@ -28,6 +28,7 @@ import numpy as np
 import uvloop
 from aiokafka import AIOKafkaConsumer
 
+from benchmarks import backlog
 from tests.support.broker import Kafka
 from tests.support.server import Json, eventually, serving
 from tools.kafka import running
@@ -80,39 +81,23 @@ async def bare_rate(kafka: Kafka, topic: str, total: int) -> float:
         while count < total:
             count += sum(map(len, (await consumer.getmany(timeout_ms=1000)).values()))
             progress.append((time.perf_counter(), count))
-    return rate(progress)
+    return backlog.rate(progress)
 
 
 def fyke_rate(kafka: Kafka, topic: str, events: list[Json], *flags: str) -> float:
-    progress, changes = [], []
     with tempfile.TemporaryDirectory() as data, serving(Path(data)) as server:
         # The query must be there before the first record, so it comes back from the log.
         server.register("q", ROUND_TRIPS)
         server.stop()
         server.flags = ("--kafka", kafka.address, "--topic", topic, *flags)
         server.start()
-        with server.subscribe("q", "after=0") as subscriber:
-            while not progress or progress[-1][1] < len(events):
-                frame = subscriber.frame()
-                changes += frame["changes"]
-                # A batch that is done before the socket opens has no known time.
-                if not progress or frame["through"] > progress[-1][1]:
-                    progress.append((time.perf_counter(), frame["through"]))
+        per_second, changes = backlog.follow(server, "q", len(events))
     rows = Counter()
     for change in changes:
         rows[change["row"]["a"], change["row"]["b"]] += change["diff"]
     if not rows or rows != round_trips(events):
         sys.exit("wrong answer: the subscriber's rows differ from an independent count")
-    return rate(progress[1:])
-
-
-def rate(progress: list[tuple[float, int]]) -> float:
-    """Records a second, from the time and the running count after each batch."""
-    progress = [(seconds, count) for seconds, count in progress if count]
-    if len(progress) < 2:
-        sys.exit("too few events to time: raise --events")
-    (start, first), (stop, last) = progress[0], progress[-1]
-    return (last - first) / (stop - start)
+    return per_second
 
 
 def produce_steadily(

@@ -6,13 +6,12 @@ Sources are uniform and targets follow a power law, so there are hubs. Nothing i
 figure is the process's peak resident memory, with Python, numba and the batch being decoded.
 """
 
-import resource
-import sys
 import time
 
 import click
 import numpy as np
 
+from benchmarks.metered import peak_bytes
 from fyke import Engine, EventBatch
 
 EDGES_PER_CALL = 20_000
@@ -35,8 +34,7 @@ def main(edges: int, nodes: int, times: bool) -> None:
         began = time.perf_counter()
         engine.apply(EventBatch.from_json(body))
         seconds += time.perf_counter() - began
-    usage = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak = usage if sys.platform == "darwin" else usage * 1024
+    peak = peak_bytes()
 
     # The check comes after the measurement, since its index is no part of the store.
     held = engine.statistics()

@@ -58,6 +58,24 @@ def check_same(engine: Engine, *names: str) -> None:
         raise click.ClickException(f"the results of {names} differ")
 
 
+def update_seconds(
+    engine: Engine, definition: dict, events: list[dict]
+) -> tuple[float, list[float], float]:
+    """Apply the events while the definition stands under the name `update`.
+
+    Return the mean time of the first `STREAM`, which come in calls; the time of each that follows;
+    and the least time to recompute after one of the last `RECOMPUTED`.
+    """
+    calls = [events[at : at + CALL] for at in range(0, STREAM, CALL)]
+    mean = sum(timed(engine, call)["update"] for call in calls) / STREAM
+    singles = [timed(engine, [event])["update"] for event in events[STREAM:-RECOMPUTED]]
+    with standing(engine, recompute=definition | {"index": "recompute"}):
+        last = events[-RECOMPUTED:]
+        recompute = min(filter(None, (timed(engine, [event])["recompute"] for event in last)))
+        check_same(engine, "update", "recompute")
+    return mean, singles, recompute
+
+
 def single_updates(
     workload: Workload, kinds: dict[str, dict[str, dict]], peer: Peer | None = None
 ) -> None:
@@ -75,13 +93,7 @@ def single_updates(
                     continue
                 peer_seconds = peer(definition, rows) if peer else math.inf
                 events = workload.updates(STREAM + SINGLES + RECOMPUTED, matched_nodes(rows))
-                calls = [events[at : at + CALL] for at in range(0, STREAM, CALL)]
-                mean = sum(timed(engine, call)["update"] for call in calls) / STREAM
-                singles = [timed(engine, [event])["update"] for event in events[STREAM:-RECOMPUTED]]
-                with standing(engine, recompute=definition | {"index": "recompute"}):
-                    last = events[-RECOMPUTED:]
-                    recompute = min(filter(None, (timed(engine, [e])["recompute"] for e in last)))
-                    check_same(engine, "update", "recompute")
+                mean, singles, recompute = update_seconds(engine, definition, events)
             engine.apply(batch_of(undone(events)))
             # An update of a type that the query does not see costs the baseline nothing either.
             seen = np.count_nonzero(singles) / len(singles)

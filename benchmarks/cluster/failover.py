@@ -9,8 +9,9 @@ import threading
 import time
 from datetime import datetime
 
+from benchmarks import payments, posting
+from benchmarks.checks import check
 from benchmarks.cluster.members import cluster_of
-from benchmarks.durability import payments
 from fyke_server.settings import Settings
 from tests.support.broker import Kafka
 from tests.support.server import Server, eventually
@@ -35,7 +36,7 @@ def _measure(kafka: Kafka) -> tuple[float, float]:
     with cluster_of(kafka, 2, "--log-format", "json") as cluster:
         victim = cluster.owner(0)
         (survivor,) = set(cluster.members) - {victim}
-        payments.post_all(survivor.port, list(payments.bodies(EDGES, 10_000, NODES)), 2)
+        posting.post_all(survivor.port, list(payments.bodies(EDGES, 10_000, NODES)), 2)
         owned = (f"q{n}" for n in range(999) if cluster.owner(cluster.shard_of(f"q{n}")) is victim)
         names = [next(owned) for _ in QUERIES]
         for name, query in zip(names, QUERIES, strict=True):
@@ -58,7 +59,7 @@ def _measure(kafka: Kafka) -> tuple[float, float]:
         finally:
             is_over.set()
         expected = survivor.call("POST", "/v1/match", {"query": QUERIES[0]}, limit=10**6)["rows"]
-        payments.check("the rows", rows + sum(own["diff"] for own in changes), len(expected))
+        check("the rows", rows + sum(own["diff"] for own in changes), len(expected))
         cluster.forget(victim)
         cluster.forget(survivor).stop()
         lines = list(map(json.loads, cluster.add()[0].output.splitlines()))
@@ -71,8 +72,8 @@ def _seq(member: Server) -> int:
 
 
 def _pay(member: Server, is_over: threading.Event) -> None:
-    with payments.connected(member.port) as connection:
+    with posting.connected(member.port) as connection:
         for body in payments.bodies(10**9, 100, NODES, first=EDGES):
-            payments.post(connection, body)
+            posting.post(connection, body)
             if is_over.wait(0.05):
                 return

@@ -2,13 +2,15 @@
 
 import time
 
-from benchmarks.cluster.members import cluster_of, resident_bytes
-from benchmarks.durability import payments
+from benchmarks import payments
+from benchmarks.checks import check
+from benchmarks.cluster.members import cluster_of
+from benchmarks.posting import HEADERS
+from benchmarks.usage import resident_bytes
 from fyke import Engine
 from tests.support.broker import Kafka
 
 GRAPHS, EDGES = 16, 100_000
-_HEADERS = {"Content-Type": "application/x-ndjson"}
 
 
 def report(kafka: Kafka, rounds: int) -> None:
@@ -17,15 +19,16 @@ def report(kafka: Kafka, rounds: int) -> None:
     most = {}
     for members in (1, 2):
         with cluster_of(kafka, members) as cluster:
-            first, empty = cluster.members[0], list(map(resident_bytes, cluster.members))
+            first, pids = cluster.members[0], [own.process.pid for own in cluster.members]
+            empty = list(map(resident_bytes, pids))
             for path in (f"/v1/graphs/tenant-{number}" for number in range(GRAPHS)):
                 for body in requests:
-                    first.http.post(f"{path}/events", content=body, headers=_HEADERS)
+                    first.http.post(f"{path}/events", content=body, headers=HEADERS)
                 edges = first.call("GET", f"{path}/status")["edges"]
-                payments.check("the edges", edges, engine.statistics().edges)
+                check("the edges", edges, engine.statistics().edges)
             time.sleep(3)
             held = [own["memory_bytes"] for own in cluster.status()["cluster"]["members"]]
-            grown = [resident_bytes(m) - own for m, own in zip(cluster.members, empty, strict=True)]
+            grown = [resident_bytes(pid) - own for pid, own in zip(pids, empty, strict=True)]
             most[members] = max(held), max(grown)
     print(f"{GRAPHS} graphs of {EDGES:,} edges, in MiB on the fuller member")
     for what, one, two in zip(["the graphs", "the process's growth"], *most.values(), strict=True):

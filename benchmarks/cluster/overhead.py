@@ -6,8 +6,10 @@ import time
 from collections import defaultdict
 from pathlib import Path
 
-from benchmarks.cluster.members import cluster_of, cpu_seconds
-from benchmarks.durability import payments
+from benchmarks import backlog, payments, posting
+from benchmarks.checks import check
+from benchmarks.cluster.members import cluster_of
+from benchmarks.usage import cpu_seconds
 from fyke import Engine, EventBatch
 from tests.support.broker import Kafka
 from tests.support.server import Server, serving
@@ -29,12 +31,13 @@ def report(kafka: Kafka, rounds: int) -> None:
     def run(server: Server, connections: int) -> float:
         if connections:
             server.register("q", payments.ROUND_TRIPS)
-            took = payments.post_all(server.port, requests, connections)
+            took = posting.seconds_to_post(server.port, requests, connections)
         else:
-            took = _time_of_backlog(server)
-        payments.check("the edges", server.status()["edges"], engine.statistics().edges)
+            per_second, _ = backlog.follow(server, "q", EVENTS)
+            took = EVENTS / per_second
+        check("the edges", server.status()["edges"], engine.statistics().edges)
         if connections != 4:  # There, the order of two payments between the same ends may differ.
-            payments.check("the rows", len(server.rows("q")), expected)
+            check("the rows", len(server.rows("q")), expected)
         return took
 
     for _ in range(rounds):
@@ -49,9 +52,9 @@ def report(kafka: Kafka, rounds: int) -> None:
                 with cluster_of(kafka, 0, *flags) as cluster:
                     member = cluster.launch()
                     member.wait_until_ready()
-                    before = cpu_seconds(member)
+                    before = cpu_seconds(member.process.pid)
                     seconds[way, "cluster"].append(run(member, connections))
-                    cpu += [cpu_seconds(member) - before] if connections == 4 else []
+                    cpu += [cpu_seconds(member.process.pid) - before] if connections == 4 else []
     print(f"Ingestion of {EVENTS:,} events, in events/s; medians of {rounds} rounds")
     for way in WAYS:
         single, member = (
@@ -65,18 +68,6 @@ def report(kafka: Kafka, rounds: int) -> None:
     _report_idle(kafka)
 
 
-def _time_of_backlog(server: Server) -> float:
-    """The time that all events would take, at the rate from its first frame to its last."""
-    marks = []
-    with server.subscribe("q", "after=0") as subscriber:
-        while not marks or marks[-1][1] < EVENTS:
-            through = subscriber.frame()["through"]
-            if not marks or through > marks[-1][1]:
-                marks.append((time.perf_counter(), through))
-    (start, first), (stop, last) = marks[1], marks[-1]
-    return (stop - start) * EVENTS / (last - first)
-
-
 def _report_idle(kafka: Kafka) -> None:
     with cluster_of(kafka, 1) as cluster:
         (member,), shares = cluster.members, []
@@ -84,8 +75,8 @@ def _report_idle(kafka: Kafka) -> None:
             for number in range(graphs):
                 member.call("POST", f"/v1/graphs/g{number}/events", {"node": "n"})
             time.sleep(IDLE_SECONDS)
-            before = cpu_seconds(member)
+            before = cpu_seconds(member.process.pid)
             time.sleep(IDLE_SECONDS)
-            shares.append((cpu_seconds(member) - before) / IDLE_SECONDS)
+            shares.append((cpu_seconds(member.process.pid) - before) / IDLE_SECONDS)
     print(f"  an idle member takes {shares[0]:.1%} of a core, and ", end="")
     print(f"{(shares[1] - shares[0]) / graphs:.2%} more for each graph")

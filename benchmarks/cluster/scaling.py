@@ -7,8 +7,8 @@ import time
 from collections import Counter
 from contextlib import ExitStack
 
+from benchmarks.checks import check
 from benchmarks.cluster.members import cluster_of
-from benchmarks.durability.payments import check
 from fyke import Engine, EventBatch
 from tests.support.broker import Kafka
 from tests.support.server import Json

@@ -21,7 +21,7 @@ from pathlib import Path
 from websockets.client import ClientProtocol
 from websockets.uri import parse_uri
 
-from benchmarks.delivery.posting import Requests
+from benchmarks.delivery.requests import Requests
 from benchmarks.delivery.subscribers import subscribed
 from tests.support.server import Json, eventually, serving
 

@@ -15,7 +15,7 @@ from http.client import HTTPConnection
 from pathlib import Path
 
 from benchmarks.delivery.bare import bare_server
-from benchmarks.delivery.posting import Requests
+from benchmarks.delivery.requests import Requests
 from benchmarks.delivery.subscribers import subscribed
 from tests.support.server import Json, serving
 

@@ -4,7 +4,8 @@ import statistics
 import tempfile
 from pathlib import Path
 
-from benchmarks.durability import payments
+from benchmarks import payments, posting
+from benchmarks.checks import check
 from fyke import Engine
 from tests.support.server import serving
 
@@ -21,8 +22,10 @@ def report(events: int, rounds: int) -> None:
         for connections in CONNECTIONS:
             with tempfile.TemporaryDirectory() as data, serving(Path(data)) as server:
                 server.register("q", payments.ROUND_TRIPS)
-                seconds[connections].append(payments.post_all(server.port, requests, connections))
-                payments.check("the edges", server.status()["edges"], engine.statistics().edges)
+                seconds[connections].append(
+                    posting.seconds_to_post(server.port, requests, connections)
+                )
+                check("the edges", server.status()["edges"], engine.statistics().edges)
     library = statistics.median(seconds[0])
     print(f"Ingestion of {events:,} events, 1,000 to a request; medians of {rounds} rounds")
     print(f"  the library     {events / library:9,.0f} events/s")

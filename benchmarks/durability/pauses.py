@@ -10,7 +10,7 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
-from benchmarks.durability import payments
+from benchmarks import payments, posting
 from tests.support.server import Server, eventually
 
 REGISTRATIONS = {
@@ -46,10 +46,10 @@ def report(server: Server, loaded: Sequence[bytes], nodes: int, edges: int) -> N
     is_over = threading.Event()
 
     def keep_posting() -> None:
-        with payments.connected(server.port) as connection:
+        with posting.connected(server.port) as connection:
             for body in _stream(loaded, nodes, edges):
                 began = time.perf_counter()
-                payments.post(connection, body)
+                posting.post(connection, body)
                 waits.append(time.perf_counter() - began)
                 if is_over.is_set():
                     return
@@ -72,7 +72,7 @@ def report(server: Server, loaded: Sequence[bytes], nodes: int, edges: int) -> N
     print("The longest request, during this work of so many seconds (target: under 100 ms)")
     gc.disable()
     with ThreadPoolExecutor() as pool:
-        posting = pool.submit(keep_posting)
+        client = pool.submit(keep_posting)
         try:
             measure("nothing", time.sleep, 3)
             eventually(is_saving, 300)
@@ -83,4 +83,4 @@ def report(server: Server, loaded: Sequence[bytes], nodes: int, edges: int) -> N
         finally:
             is_over.set()
             gc.enable()
-        posting.result()
+        client.result()

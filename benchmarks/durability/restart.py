@@ -5,7 +5,9 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.durability import pauses, payments
+from benchmarks import payments, posting
+from benchmarks.checks import check
+from benchmarks.durability import pauses
 from fyke import Engine
 from tests.support.server import Server, eventually, serving
 
@@ -22,7 +24,7 @@ def report(edges: int, rounds: int) -> None:
         began = time.perf_counter()
         with serving(Path(data)) as server:
             empty = time.perf_counter() - began
-            loading = empty + payments.post_all(server.port, requests, _CONNECTIONS)
+            loading = empty + posting.seconds_to_post(server.port, requests, _CONNECTIONS)
             at_once = _restart(server, expected)
             time.sleep(3)  # A quiet server saves a snapshot.
             eventually(lambda: not server.status()["storage"]["is_saving"])
@@ -46,5 +48,5 @@ def _restart(server: Server, edges: int) -> float:
     began = time.perf_counter()
     server.start()
     seconds = time.perf_counter() - began
-    payments.check("the number of edges", server.status()["edges"], edges)
+    check("the number of edges", server.status()["edges"], edges)
     return seconds

@@ -4,7 +4,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from benchmarks.durability import payments
+from benchmarks.checks import check
 from fyke_server.settings import Settings
 from tests.support.server import serving
 
@@ -27,7 +27,7 @@ def report() -> None:
                 began, event = time.perf_counter(), {"src": "x", "dst": 0, "type": "GO"}
                 changes = subscriber.changes(through=server.send(event))
                 delay = time.perf_counter() - began
-            payments.check("the number of changes", len(changes), 1)
+            check("the number of changes", len(changes), 1)
             reason = server.call("GET", "/v1/queries/runaway")["reason"]
             print(f"  {name:28} {delay:5.2f} s: {reason}", flush=True)
             server.call("DELETE", "/v1/queries/runaway")

@@ -5,7 +5,6 @@ Each row is measured in a process of its own, which makes the stream as it goes.
 
 import multiprocessing
 import os
-import subprocess
 from collections import Counter
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -15,6 +14,7 @@ import msgspec
 
 import fyke
 from benchmarks.jobs.replay import CALL, calls_of
+from benchmarks.usage import resident_bytes
 from examples.jobs.alerts import engine_with
 from examples.jobs.streams import HOUR, START, Draws
 
@@ -42,10 +42,6 @@ def hour_of_calls(hour: int, per_hour: int) -> Iterator[bytes]:
         yield from calls_of(events)
 
 
-def resident_bytes() -> int:
-    return 1024 * int(subprocess.check_output(["ps", "-o", "rss=", "-p", str(os.getpid())]))
-
-
 def measure(kinds: list[str], per_hour: int) -> list[tuple[int, int]]:
     """fyke's own bytes and the resident ones, early and late."""
     fyke.warm_up()
@@ -57,7 +53,7 @@ def measure(kinds: list[str], per_hour: int) -> list[tuple[int, int]]:
             engine.advance(fyke.EventBatch.from_json(call))
         if hour + 1 in (EARLY, LATE):
             own = sum(engine.describe(kind).memory_bytes for kind in kinds)
-            sizes.append((own + engine.statistics().memory_bytes, resident_bytes()))
+            sizes.append((own + engine.statistics().memory_bytes, resident_bytes(os.getpid())))
     fresh = fyke.Engine()
     for call in hour_of_calls(LATE - 1, per_hour):
         fresh.advance(fyke.EventBatch.from_json(call))

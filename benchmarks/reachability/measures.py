@@ -8,7 +8,14 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components
 
 from benchmarks.graphs import TYPES, Workload, batch_of, matched_nodes, power_law, undone
-from benchmarks.updates import CALL, RECOMPUTED, STREAM, best_of_three, check_same, standing, timed
+from benchmarks.updates import (
+    RECOMPUTED,
+    STREAM,
+    best_of_three,
+    standing,
+    timed,
+    update_seconds,
+)
 from fyke import Definition
 
 ROUNDS = 7
@@ -40,13 +47,7 @@ def growth(workload: Workload, definition: dict) -> tuple[float, float, float]:
     with standing(engine, update=definition):
         size = engine.describe("update").memory_bytes / len(workload.edges)
         events = workload.updates(STREAM + RECOMPUTED, matched_nodes(engine.results("update")))
-        calls = [events[at : at + CALL] for at in range(0, STREAM, CALL)]
-        mean = sum(timed(engine, call)["update"] for call in calls) / STREAM
-        with standing(engine, recompute=definition | {"index": "recompute"}):
-            recompute = min(
-                filter(None, (timed(engine, [e])["recompute"] for e in events[STREAM:]))
-            )
-            check_same(engine, "update", "recompute")
+        mean, _, recompute = update_seconds(engine, definition, events)
     engine.apply(batch_of(undone(events)))
     return mean, recompute, size
 

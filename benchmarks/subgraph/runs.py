@@ -4,16 +4,14 @@ import time
 from collections import Counter
 from collections.abc import Iterable, Mapping
 
-import click
-
+from benchmarks import checks
 from benchmarks.workload_counts import Workload, tally
 from fyke import Engine, EventBatch
 
 
 def check(place: str, found: Mapping[str, object], expected: Mapping[str, object]) -> None:
     for query, answer in found.items():
-        if answer != expected[query]:
-            raise click.ClickException(f"{place} {query}: found {answer}, not {expected[query]}")
+        checks.check(f"{place} {query}", answer, expected[query])
 
 
 def time_counting(workload: Workload, engine: Engine) -> float:

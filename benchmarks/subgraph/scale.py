@@ -17,7 +17,7 @@ from pathlib import Path
 import click
 
 import fyke
-from benchmarks.subgraph.metered import metered, peak_bytes
+from benchmarks.metered import metered, peak_bytes
 from benchmarks.subgraph.runs import check
 from benchmarks.workload_counts import Counts, Workload, loaded, read_batches, tally
 
