@@ -115,7 +115,8 @@ def large_steps(workload: Workload, definition: dict) -> dict[str, list[float]]:
     curves: dict[str, list[float]] = {"fyke": [], "update": []}
     queries = {
         "fyke": definition,
-        "update": definition,
+        # Names with the very same definition would share one matcher, and its time.
+        "update": definition | {"query": definition["query"] + " // regardless"},
         "recompute": definition | {"index": "recompute"},
     }
     engine.register("matches", **definition)
