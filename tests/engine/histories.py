@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from fyke import Engine
+from fyke import Definition, Engine
 from tests.naive.graph import Graph
 
 SEEDS = range(int(os.environ.get("FYKE_TEST_SEEDS", "24")))
@@ -86,3 +86,8 @@ def check_against_recomputing(definitions, events):
         updater.register(f"q{number}", **definition)
         baseline.register(f"q{number}", **definition | {"index": "recompute"})
     assert by_query(updater.apply(events)) == by_query(baseline.apply(events))
+
+
+def prepare_anew(engine, fields):
+    """A registration with a text of its own. `install` would drop a twin of a standing query."""
+    return engine.prepare(Definition.of(fields | {"query": f"{fields['query']} // {engine.seq}"}))

@@ -2,8 +2,16 @@
 
 import pytest
 
-from fyke import Definition, Engine, EventBatch
-from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, rest_of, seeded
+from fyke import Engine, EventBatch
+from tests.engine.histories import (
+    briefly_seeded,
+    by_step,
+    differences,
+    in_calls,
+    prepare_anew,
+    rest_of,
+    seeded,
+)
 from tests.engine.scenarios import KINDS, matcher_of, scenario
 from tests.naive.subgraph import bag
 
@@ -44,14 +52,14 @@ def test_recomputing_and_counting_agree_with_the_twin(kind, seed):
 @briefly_seeded
 def test_late_registrations_and_readers_see_their_own_step(kind, seed, tiny_slices):
     rng, pattern, events, results = scenario(kind, f"pinned {seed}")
-    engine, definition = Engine(), Definition.of(pattern.definition())
+    engine = Engine()
     engine.register("q", **pattern.definition())
     readers, registration, changes = [], None, []
     for event in events:
         changes += engine.apply(event)
         if registration is None:
             readers.append((engine.reader("q"), []))
-            registration = engine.prepare(definition)
+            registration = prepare_anew(engine, pattern.definition())
         if any(registration.work() for _ in range(rng.randint(0, 6))):
             engine.install("q", registration)
             registration = None

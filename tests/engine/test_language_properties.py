@@ -6,9 +6,17 @@ from collections import Counter
 
 import pytest
 
-from fyke import Definition, Engine
+from fyke import Engine
 from tests.engine import queries
-from tests.engine.histories import briefly_seeded, by_step, differences, in_calls, rest_of, seeded
+from tests.engine.histories import (
+    briefly_seeded,
+    by_step,
+    differences,
+    in_calls,
+    prepare_anew,
+    rest_of,
+    seeded,
+)
 from tests.engine.queries.scenarios import reported, scenario
 from tests.naive.graph import Graph
 from tests.naive.subgraph import bag
@@ -112,13 +120,13 @@ def test_a_retraction_is_expired_if_the_clock_alone_causes_it(seed, round):
 def test_a_flows_readers_and_late_registrations_see_their_own_step(seed, tiny_slices):
     rng, query, events, results = scenario(queries.query, f"pinned {seed}")
     with reported(seed, query):
-        engine, definition, readers, late = Engine(), Definition.of(query.definition()), [], None
+        engine, readers, late = Engine(), [], None
         engine.register("q", **query.definition())
         for event in events:
             engine.apply(event)
             if late is None:
                 readers.append((engine.reader("q"), []))
-                late = engine.prepare(definition)
+                late = prepare_anew(engine, query.definition())
             if any(late.work() for _ in range(rng.randint(0, 30))):
                 engine.install("q", late)
                 late = None

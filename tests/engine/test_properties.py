@@ -3,7 +3,7 @@
 import dataclasses
 import random
 
-from fyke import Definition, Engine, EventBatch
+from fyke import Engine, EventBatch
 from tests.engine import generators
 from tests.engine.histories import (
     PLANS,
@@ -11,6 +11,7 @@ from tests.engine.histories import (
     differences,
     draw_history,
     in_calls,
+    prepare_anew,
     rest_of,
     seeded,
     under_each_plan,
@@ -65,14 +66,14 @@ def test_a_tally_counts_the_net_changes(seed):
 def test_readers_and_registrations_see_their_own_step_while_the_graph_moves(seed, tiny_slices):
     rng, pattern, events, results = scenario(f"pinned {seed}", steps=70)
     fields = pattern.definition() | {"index": PLANS[seed % len(PLANS)]}
-    engine, definition = Engine(), Definition.of(fields)
+    engine = Engine()
     engine.register("q", **fields)
     readers, registrations = [], []
     for event in events:
         engine.apply(event)
         if rng.random() < 0.1:
             readers.append((engine.reader("q"), []))
-            registrations.append(engine.prepare(definition))
+            registrations.append(prepare_anew(engine, fields))
         for reader, rows in readers:
             rows += reader.read(rng.randint(1, 3)).values()
         for registration in list(registrations):
