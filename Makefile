@@ -4,7 +4,6 @@ INSTALLED := .venv/.installed
 SEEDS := 300
 KILLS := 500
 ROUNDS := 1
-KAFKA_EXAMPLE := tests/cli/test_scripts.py::test_cycles_produced_into_kafka_reach_a_subscriber_and_leave_again
 SECONDS := 150
 
 .PHONY: help demo test test-engine test-service test-cli test-rest broker cluster dask console simulate soak fuzz lint format kafka bench lock
@@ -29,7 +28,7 @@ test-service: $(INSTALLED)
 	$(BIN)/pytest tests/service
 
 test-cli: $(INSTALLED)
-	$(BIN)/pytest -p no:cacheprovider tests/cli --deselect $(KAFKA_EXAMPLE)
+	$(BIN)/pytest -p no:cacheprovider tests/cli
 
 test-rest: $(INSTALLED)
 	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka \
@@ -40,7 +39,7 @@ test-engine: $(INSTALLED)
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
 
 broker: $(INSTALLED) ## Test sources and sinks on a real Kafka broker
-	$(BIN)/pytest -p no:cacheprovider tests/kafka $(KAFKA_EXAMPLE)
+	$(BIN)/pytest -p no:cacheprovider tests/kafka
 
 cluster: $(INSTALLED) ## Test clusters of real processes, through ROUNDS rounds of kills, freezes and restarts
 	FYKE_TEST_ROUNDS=$(ROUNDS) $(BIN)/pytest -p no:cacheprovider tests/cluster
