@@ -13,8 +13,8 @@ from tests.support.forked import EAGER, serving
 from tests.support.server import FYKE, clean_environment, eventually, refusal
 
 
-def refused(cluster, tmp_path, *flags):
-    return refusal("--port", 0, "--data", tmp_path / "refused", *cluster.joining, *flags)
+def refused(cluster, tmp_path, *flags, env=None):
+    return refusal("--port", 0, "--data", tmp_path / "refused", *cluster.joining, *flags, env=env)
 
 
 def test_a_member_of_another_format_says_why_it_does_not_join(real_kafka, tmp_path):
@@ -72,6 +72,37 @@ def test_members_pass_requests_on_under_their_token(real_kafka, tmp_path):
                 401,
                 "unauthorized",
             )
+        for other in ({}, {"FYKE_TOKEN": "x" * 32}):
+            assert "has another FYKE_TOKEN" in refused(cluster, tmp_path, env=other)
+        copied = refused(cluster, tmp_path, "--advertise", member.url, env=tokens)
+        assert f"another server answers at {member.url}" in copied
+
+
+def test_a_member_with_other_flags_says_so_and_leaves_no_silent_gap(real_kafka, tmp_path):
+    topic, changes = real_kafka.topic(), real_kafka.topic()
+    flags = ["--topic", topic, "--changes-topic", changes]
+
+    def records(count):
+        found = [json.loads(each.value()) for each in real_kafka.committed(changes)]
+        return len(found) >= count and found
+
+    with Cluster(real_kafka, tmp_path, shards=1) as cluster:
+        (first,) = cluster.add(1, *flags)
+        first.register("q", EDGES)
+        real_kafka.produce(topic, [edge("a", "b")])
+        eventually(lambda: records(1))
+        (second,) = cluster.add(1, "--retain", "30d")
+        assert f"--retain is *=30d here, but none at {first.url}" in second.output
+        assert f"--topic is none here, but {topic} at {first.url}" in second.output
+        eventually(lambda: "sets the retention to *=30d" in first.output + second.output)
+        cluster.forget(first).stop()
+        second.send(edge("a", "b", op="delete"), edge("c", "d"))
+        eventually(lambda: f"does not read {topic}" in second.output)
+        cluster.forget(second).stop()
+        cluster.add(1, *flags)
+        told = [(each["type"], each.get("row")) for each in eventually(lambda: records(3))]
+    rows = {"a": "a", "b": "b"}, {"a": "c", "b": "d"}
+    assert told == [("change", rows[0]), ("ended", None), ("snapshot", rows[1])]
 
 
 def test_a_cluster_goes_on_where_a_single_server_stopped(real_kafka, tmp_path):

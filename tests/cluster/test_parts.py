@@ -5,8 +5,10 @@ import random
 import pytest
 
 from fyke_server.cluster import parts
+from fyke_server.cluster.registry import Graph, Registry
 from fyke_server.errors import ServeError
 from fyke_server.formats.records import Records
+from fyke_server.settings import Settings
 
 
 def records(log, start, stop):
@@ -53,3 +55,14 @@ def test_a_dead_writer_does_not_keep_the_log_from_being_trimmed(monkeypatch):
 def test_a_stranger_s_record_is_named():
     with pytest.raises(ServeError, match="offset 0 of the topic 'log'"):
         parts.Joiner().add(records([(None, b"{}", 0)], 0, 1))
+
+
+@pytest.mark.parametrize("shards", [1, 2, 6, 12, 100])
+def test_new_graphs_spread_over_any_run_of_shards_and_use_each_once(shards):
+    settings = Settings(shards=shards)
+    claims = [Graph.new(f"g{number}", settings) for number in range(shards)]
+    graphs = Registry(None, settings, None).after(claims).graphs
+    taken = [graphs[claim.name].first for claim in claims]
+    assert sorted(taken) == list(range(shards))
+    for count in range(1, min(shards, 12) + 1):
+        assert abs(sum(2 * shard < shards for shard in taken[:count]) - count / 2) <= 1.5

@@ -44,6 +44,7 @@ def test_a_read_on_any_member_sees_a_write_that_any_has_acknowledged(cluster):
     ]
     assert listed[0] == listed[1] == sorted(listed[0])
     assert set(names) <= set(listed[0])
+    problem(first.http.get("/v1/queries?graph=acme"), 422, "invalid_request")
 
 
 def test_a_query_lives_its_life_through_a_member_that_does_not_own_it(cluster):

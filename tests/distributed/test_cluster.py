@@ -18,6 +18,7 @@ from tests.cli.commands import CHECKOUT, json_lines
 from tests.distributed import splits
 from tests.distributed.splits import counted
 from tests.engine import simulations
+from tests.support.forked import serving
 from tests.support.manual import examples
 from tests.support.server import FYKE
 
@@ -134,6 +135,13 @@ def test_an_unreachable_scheduler_is_named(nowhere, monkeypatch):
     monkeypatch.setattr("fyke_server.distributed.cluster.CONNECT_SECONDS", 0.2)
     message = failure("--dask", nowhere, *PAIR, "--graph", "a.csv")
     assert message.startswith(f"Error: cannot reach the Dask scheduler at {nowhere}: ")
+
+
+def test_a_server_of_another_kind_is_named(tmp_path):
+    pytest.importorskip("distributed")
+    with serving(tmp_path) as server:
+        message = failure("--dask", f"127.0.0.1:{server.port}", *PAIR, "--graph", "a.csv")
+    assert "another kind of server answers there" in message
 
 
 def test_an_address_that_dask_cannot_read_is_named(nowhere):

@@ -10,6 +10,7 @@ from fyke import Engine
 from tests.engine import queries
 from tests.engine.histories import (
     briefly_seeded,
+    by_query,
     by_step,
     differences,
     in_calls,
@@ -134,3 +135,18 @@ def test_a_flows_readers_and_late_registrations_see_their_own_step(seed, tiny_sl
                 rows += reader.read(1).values()
         for reader, rows in readers:
             assert bag(rows + rest_of(reader)) == results[reader.seq]
+
+
+@pytest.mark.parametrize("make", [queries.query, queries.windowed_query])
+@briefly_seeded
+def test_the_baseline_has_the_twins_changes_and_expiries(seed, make, tiny_slices):
+    rng, query, events, results = scenario(make, f"baseline {seed}", 20)
+    with reported(seed, query):
+        engine, fields = Engine(), query.definition()
+        engine.register("baseline", **fields | {"index": "recompute"})
+        engine.register("q", **fields)
+        changes = [change for call in in_calls(rng, events) for change in engine.apply(call)]
+        for kept in (changes, [change for change in changes if change.expired]):
+            assert by_query(kept).get("baseline") == by_query(kept).get("q")
+        assert by_query(changes)["baseline"] == differences(results)
+        assert bag(engine.results("baseline")) == results[-1]

@@ -55,11 +55,12 @@ def test_changes_do_not_depend_on_calls_pauses_plans_or_threads(seed, tiny_slice
 @seeded
 def test_a_tally_counts_the_net_changes(seed):
     rng, pattern, events, results = scenario(f"tally {seed}")
-    engine, steps = under_each_plan(pattern.definition()), differences(results)
+    plans = [*PLANS, "recompute"]
+    engine, steps = under_each_plan(pattern.definition(), plans=plans), differences(results)
     for call in in_calls(rng, events):
         seqs = [seq for seq in range(engine.seq + 1, engine.seq + len(call) + 1) if seq in steps]
         expected = tuple(sum(steps[seq][side].total() for seq in seqs) for side in (0, 1))
-        assert engine.tally(EventBatch.from_objects(call)) == dict.fromkeys(PLANS, expected)
+        assert engine.tally(EventBatch.from_objects(call)) == dict.fromkeys(plans, expected)
 
 
 @seeded

@@ -12,6 +12,7 @@ from fyke_server.formats.records import Records
 from fyke_server.settings import GraphChoice, Settings
 from fyke_server.sources.merge import Merge
 from fyke_server.storage.entries import Partition
+from tests.cli.commands import invoked, json_lines
 from tests.kafka.topics import source
 from tests.service.samples import edge
 from tests.support.forked import serving
@@ -80,3 +81,12 @@ def test_each_graph_has_each_of_its_records_once_through_kills(real_kafka, tmp_p
         for tenant in tenants:
             status = server.call("GET", f"/v1/graphs/{tenant}/status")
             assert (status["seq"], status["edges"]) == (16_000, 16_000)
+
+
+def test_a_back_test_replays_one_graph_s_records(real_kafka):
+    topic = real_kafka.topic()
+    real_kafka.produce(topic, [edge(own, n, tenant=own) for n in (1, 2) for own in ("acme", "b")])
+    run = ["run", "--query", "MATCH (a)-->(b)", "--kafka", real_kafka.address, "--topic", topic]
+    changes = json_lines(invoked(*run, "--only-graph", "tenant=acme").stdout)
+    assert [(each["seq"], each["row"]["a"]) for each in changes] == [(1, "acme"), (2, "acme")]
+    assert "as in tenant=acme" in invoked(*run, "--only-graph", "acme").stderr

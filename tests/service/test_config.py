@@ -4,9 +4,8 @@ from fyke import Definition, EventBatch
 from fyke_server.config import read_config
 from fyke_server.errors import ServeError
 from fyke_server.settings import Settings
-from fyke_server.startup import start
+from fyke_server.startup import configure, recovered
 from fyke_server.storage.entries import Delivery
-from fyke_server.storage.history import History
 from tests.service.samples import edge
 from tests.support.forked import refusal
 from tests.support.receiver import SECRET
@@ -75,9 +74,18 @@ def test_a_configured_query_that_has_outgrown_its_budget_stays_suspended(tmp_pat
     settings = Settings(data=tmp_path, max_query_mib=1)
     clique = EventBatch.from_objects(edge(a, b) for a in range(40) for b in range(40))
     for _ in range(2):
-        state = start(settings, History(10**8), queries)
+        configure(state := recovered(settings), queries)
         state.deliver([Delivery(clique)])
         state.log.close()
         assert "more than 1 MiB" in state.queries.describe("q").info.reason
     with pytest.raises(ServeError, match=r"queries\.new: the query needs more"):
-        start(settings, History(10**8), queries | {"new": queries["q"]})
+        configure(state := recovered(settings), queries | {"new": queries["q"]})
+    state.log.close()
+
+
+def test_a_window_past_the_retention_stops_the_start_before_any_edge_is_deleted(tmp_path):
+    text = "version = 1\n[queries.q]\nquery = 'MATCH (a)-->(b)'\nwindow = '1d'"
+    (path := tmp_path / "fyke.toml").write_text(text)
+    line = refusal("--port", 0, "--data", tmp_path / "data", "--config", path, "--retain", "1m")
+    assert "queries.q: the window of 1d is longer than the retention of 1m" in line
+    assert not (tmp_path / "data").exists()

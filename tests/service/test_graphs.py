@@ -6,7 +6,7 @@ from websockets.sync.client import connect
 
 from fyke_server.storage.backup import back_up
 from tests.service.samples import EDGES, edge, problem
-from tests.support.forked import serving
+from tests.support.forked import refusal, serving
 from tests.support.receiver import SECRET, receiving
 from tests.support.server import eventually
 
@@ -78,3 +78,38 @@ def test_a_graph_that_cannot_be_stored_is_refused_and_the_server_goes_on(tmp_pat
         problem(server.http.put("/v1/graphs/acme"), 503, "storage_failed")
         obstacle.rmdir()
         assert server.call("POST", "/v1/graphs/acme/events", edge(1, 2))["seq"] == 1
+
+
+def test_a_retention_that_one_graph_refuses_deletes_nothing_in_the_others(tmp_path):
+    with serving(tmp_path) as server:
+        for graph in ("default", "acme"):
+            server.call(
+                "POST", f"/v1/graphs/{graph}/events", [edge(n, 0, ts=n) for n in (1, 10**9)]
+            )
+        server.call("PUT", "/v1/graphs/last/queries/q", {"query": EDGES, "window": "20d"})
+        server.stop()
+        line = refusal("--port", 0, "--data", tmp_path, "--retain", "30m")
+        assert "in the graph 'last', the query 'q' would lose edges" in line
+        server.start()
+        assert (
+            server.status()["edges"] == server.call("GET", "/v1/graphs/acme/status")["edges"] == 2
+        )
+
+
+def test_the_log_names_a_query_s_graph_and_a_restart_prints_no_python_warning(tmp_path):
+    with serving(tmp_path, "--max-step-rows", "1") as server:
+        server.send(edge(1, 2))
+        server.register("typo", "MATCH (a)-[:NEVER]->(b)")
+        server.call("PUT", "/v1/graphs/acme/queries/q", {"query": "MATCH (a)--(b)"})
+        server.call("POST", "/v1/graphs/acme/events", edge(1, 2))
+        assert "INFO registered the query 'typo'" in server.output
+        assert "WARNING [acme] the query 'q' is suspended" in server.output
+        server.restart()
+        assert "QueryWarning" not in server.output
+
+
+def test_a_graph_that_is_asked_for_in_the_wrong_way_is_not_taken_for_the_default(tmp_path):
+    with serving(tmp_path) as server:
+        for route in ("status", "queries"):
+            problem(server.http.get(f"/v1/{route}?graph=acme"), 422, "invalid_request")
+        assert "/v1/graphs/acme/metrics" in server.http.get("/v1/graphs/acme/metrics").text
