@@ -5,8 +5,9 @@ SEEDS := 300
 KILLS := 500
 ROUNDS := 1
 SECONDS := 150
+FAILOVER := tests/cluster/test_failover.py
 
-.PHONY: help demo test test-engine test-service test-cli test-rest broker cluster dask console simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test test-engine test-service test-cli test-rest broker cluster failover dask console simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -42,7 +43,10 @@ broker: $(INSTALLED) ## Test sources and sinks on a real Kafka broker
 	$(BIN)/pytest -p no:cacheprovider tests/kafka
 
 cluster: $(INSTALLED) ## Test clusters of real processes, through ROUNDS rounds of kills, freezes and restarts
-	FYKE_TEST_ROUNDS=$(ROUNDS) $(BIN)/pytest -p no:cacheprovider tests/cluster
+	FYKE_TEST_ROUNDS=$(ROUNDS) $(BIN)/pytest -p no:cacheprovider tests/cluster --ignore $(FAILOVER)
+
+failover: $(INSTALLED) ## Test a cluster on three brokers, each of which is killed in its turn
+	$(BIN)/pytest -p no:cacheprovider $(FAILOVER)
 
 dask: $(INSTALLED) ## Test strong simulation on a real scheduler and its workers
 	$(BIN)/pytest -p no:cacheprovider tests/distributed

@@ -1,6 +1,5 @@
 """Three members under load on three brokers, each of which is killed in its turn."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
@@ -8,6 +7,7 @@ from functools import partial
 import pytest
 
 from tests.cluster.ordeal import check_through
+from tests.service.samples import edge
 from tests.support.broker import Kafka
 from tests.support.server import PATIENCE_SECONDS, eventually, free_port
 from tools.kafka import Broker
@@ -43,11 +43,12 @@ def brokers(tmp_path):
 def kill_a_broker(broker, cluster, kafka):
     broker.process.kill()
     broker.process.wait()
-    killed = time.monotonic()
     before = cluster.status()["seq"]
     eventually(lambda: cluster.status()["seq"] > before + 500)  # More than was on its way.
     cluster.settle()
-    print(f"recovered in {time.monotonic() - killed:.0f} s")
+    for member in cluster.members:
+        path = f"/v1/graphs/g{broker.port}-{member.port}/events"
+        eventually(lambda: member.http.post(path, json=edge(1, 2)).is_success)  # noqa: B023
 
 
 def start_it_again(broker, cluster, kafka):
