@@ -6,6 +6,7 @@ import gc
 import pytest
 
 from fyke_server.kafka.access import Access, BrokerError
+from fyke_server.kafka.group import Group
 from fyke_server.kafka.producer import Producer
 from fyke_server.settings import Settings
 from fyke_server.storage.entries import Partition
@@ -24,3 +25,21 @@ def test_a_fenced_writer_commits_nothing_and_logs_no_traceback(real_kafka, caplo
     gc.collect()
     assert [record.getMessage() for record in caplog.records if record.name == "asyncio"] == []
     assert b"old" not in [record.value() for record in real_kafka.committed(topic)]
+
+
+def test_an_assignment_can_be_asked_for_while_the_coordinator_is_being_looked_for(real_kafka):
+    topic, access = real_kafka.topic(2), Access(Settings(kafka=real_kafka.address))
+
+    async def run():
+        assignments = asyncio.Queue()
+        async with Group(access, topic, "here", 6, assignments.put_nowait) as group:
+            assert await assignments.get() == {0, 1}
+            await asyncio.sleep(0.1)
+            coordinator = group._consumer._coordinator
+            coordinator.coordinator_dead()
+            while not coordinator._coordinator_lookup_lock.locked():  # noqa: ASYNC110
+                await asyncio.sleep(0)
+            group.rejoin()
+            assert await asyncio.wait_for(assignments.get(), 10) == {0, 1}
+
+    asyncio.run(run())

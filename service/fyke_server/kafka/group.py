@@ -46,7 +46,7 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
         except BaseException:
             await self.__aexit__()
             raise
-        self.rejoin()
+        self._consumer.subscribe([self._topic], listener=self)
         return self
 
     async def __aexit__(self, *_: object) -> None:
@@ -54,7 +54,8 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
 
     def rejoin(self) -> None:
         """Ask for an assignment, which may be the same again."""
-        self._consumer.subscribe([self._topic], listener=self)
+        # Subscribing anew would do that too, but ends the consumer if it has lost its coordinator.
+        self._consumer._coordinator.request_rejoin()
 
     async def stay(self) -> None:
         """Raise `BrokerError` when the group can no longer be taken part in."""

@@ -55,8 +55,8 @@ class Producer:
         for _attempt in range(2):  # After the first, it waits for its requests.
             if sending and sending.cancel():
                 await asyncio.sleep(0)
-        await close_all(self._producer.client.close())
         self._producer._closed = True
+        await close_all(self._producer.client.close())
 
     async def append(self, partition: Partition, records: Iterable[Keyed]) -> None:
         """Write outside any transaction, and wait for the brokers. Calls may overlap."""
