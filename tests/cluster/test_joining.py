@@ -9,7 +9,7 @@ from fyke_server.cluster import parts
 from fyke_server.cluster.registry import Identity
 from tests.service.samples import EDGES, edge, net, problem
 from tests.support.cluster import Cluster
-from tests.support.forked import EAGER, serving
+from tests.support.forked import EAGER, run_command, serving
 from tests.support.server import FYKE, clean_environment, eventually, refusal
 
 
@@ -145,3 +145,17 @@ def test_a_cluster_goes_on_where_a_single_server_stopped(real_kafka, tmp_path):
         eventually(lambda: len(real_kafka.committed(changes_topic)) >= 3)
         records = [json.loads(each.value()) for each in real_kafka.committed(changes_topic)]
         assert (len(records), net(records)) == (3, net(changes))
+
+
+def test_a_migration_s_changes_topic_is_told_of_a_member_that_lacks_it(real_kafka, tmp_path):
+    changes, data = real_kafka.topic(), tmp_path / "single"
+    with serving(data, "--kafka", real_kafka.address, "--changes-topic", changes) as server:
+        server.register("q", EDGES)
+        server.stop()
+    with Cluster(real_kafka, tmp_path, "--snapshots", str(tmp_path / "all"), shards=2) as cluster:
+        run_command("migrate", "--data", data, *cluster.joining, *cluster.flags).check_returncode()
+        assert real_kafka.topics().get(f"fyke.{cluster.name}.outbox.--changes-topic") == 2
+        assert cluster.forget(cluster.add()[0]).stop() == 0
+        cluster.add(1, "--changes-topic", changes)
+        first, *_ = eventually(lambda: real_kafka.committed(changes))
+        assert json.loads(first.value())["type"] == "ended"

@@ -8,6 +8,7 @@ from fyke_server.cluster import entries, parts
 from fyke_server.cluster.broker import Broker
 from fyke_server.cluster.entries import Register, Retain
 from fyke_server.cluster.registry import Identity, Registry
+from fyke_server.cluster.topics import Topics
 from fyke_server.errors import ServeError
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.settings import Settings
@@ -33,7 +34,8 @@ async def found(broker: Broker, registry: Registry, settings: Settings) -> Ident
 
 
 async def make_topics(broker: Broker, settings: Settings) -> None:
-    plans = [broker.topics.log_plan(DEFAULT_GRAPH), *broker.topics.shard_plans()]
+    topics = Topics(settings)  # A migration's may have more sinks than the broker's.
+    plans = [topics.log_plan(DEFAULT_GRAPH), *topics.shard_plans()]
     counts = await broker.admin.create(*plans)
     for plan in plans:
         if counts[plan.name] != plan.partitions:
