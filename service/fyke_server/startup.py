@@ -59,12 +59,14 @@ def recovered(settings: Settings) -> State:
 def configure(state: State, queries: Mapping[str, Definition]) -> None:
     """Register the configured queries and set the retention, in a state that is recovered."""
     # A new definition may need a longer retention, and a shorter one a new definition.
-    refused = [name for name, own in queries.items() if _register(state, name, own)]
+    retention = Spans.parse(state.engine.retention)
+    later = {name: own for name, own in queries.items() if window_fault(own, retention)}
+    for name in [name for name in queries if name not in later]:
+        _register(state, name, queries[name])
     check_retention(state)
     state.retain(state.settings.retention)
-    for name in refused:
-        if error := _register(state, name, queries[name]):
-            raise _refusal(state.settings, name, error)
+    for name, definition in later.items():
+        _register(state, name, definition)
 
 
 def check_retention(state: State) -> None:
@@ -78,13 +80,13 @@ def check_retention(state: State) -> None:
         ) from None
 
 
-def _register(state: State, name: str, definition: Definition) -> Exception | None:
-    """Return the refusal, if there is one. A query that the log already has is never refused."""
+def _register(state: State, name: str, definition: Definition) -> None:
+    """Raises `ServeError`. A query that the log already has is never refused."""
     is_known = name in state.queries and state.queries[name].definition.same_as(definition)
     suspension = state.queries[name].suspension if is_known else None
     # One with no last step was given up in a replay, and building it again could end this start.
     if is_known and (suspension is None or suspension.through is None):
-        return None
+        return
     try:
         state.install(name, definition, state.engine.prepare(definition))
         query_id = state.queries[name].query_id
@@ -92,9 +94,8 @@ def _register(state: State, name: str, definition: Definition) -> Exception | No
         logger.info("registered the query %r", name, extra=fields)
     except (fyke.QueryError, RequestError) as error:
         if not is_known:
-            return error
+            raise _refusal(state.settings, name, error) from None
         logger.warning("the query %r stays suspended: %s", name, error)
-    return None
 
 
 def _refusal(settings: Settings, name: str, error: object) -> ServeError:

@@ -2,10 +2,11 @@
 
 import random
 
+import msgspec
 import pytest
 
 from fyke_server.cluster import parts
-from fyke_server.cluster.registry import Graph, Registry
+from fyke_server.cluster.registry import Claim, Graph, Identity, Registry
 from fyke_server.errors import ServeError
 from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
@@ -60,9 +61,17 @@ def test_a_stranger_s_record_is_named():
 @pytest.mark.parametrize("shards", [1, 2, 6, 12, 100])
 def test_new_graphs_spread_over_any_run_of_shards_and_use_each_once(shards):
     settings = Settings(shards=shards)
-    claims = [Graph.new(f"g{number}", settings) for number in range(shards)]
-    graphs = Registry(None, settings, None).after(claims).graphs
+    claims = [Graph(f"g{number}", 1) for number in range(shards)]
+    graphs = Registry(None, settings, None).after([Identity.new(settings), *claims]).graphs
     taken = [graphs[claim.name].first for claim in claims]
     assert sorted(taken) == list(range(shards))
     for count in range(1, min(shards, 12) + 1):
         assert abs(sum(2 * shard < shards for shard in taken[:count]) - count / 2) <= 1.5
+
+
+def test_a_registry_of_the_first_format_opens_with_its_graphs_where_they_were():
+    stored = """[{"type": "Identity", "id": "i", "format": "1.2.1.2", "shards": 12},
+        {"type": "Graph", "name": "a", "shards": 1}, {"type": "Graph", "name": "b", "shards": 2}]"""
+    registry = Registry(None, Settings(), None).after(msgspec.json.decode(stored, type=list[Claim]))
+    assert [registry.graphs[name].shards for name in "ab"] == [(0,), (1, 2)]
+    assert Identity.new(Settings()).format != "1.2.1.2"  # Which its members would refuse.

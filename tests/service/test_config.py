@@ -89,3 +89,12 @@ def test_a_window_past_the_retention_stops_the_start_before_any_edge_is_deleted(
     line = refusal("--port", 0, "--data", tmp_path / "data", "--config", path, "--retain", "1m")
     assert "queries.q: the window of 1d is longer than the retention of 1m" in line
     assert not (tmp_path / "data").exists()
+
+
+def test_a_query_that_is_refused_for_a_limit_stops_the_start_before_the_retention(tmp_path):
+    state = recovered(Settings(data=tmp_path, retention={"*": "1s"}, max_queries=1))
+    state.deliver([Delivery(EventBatch.from_objects(edge(ts, 0, ts=ts) for ts in (1, 10**6)))])
+    with pytest.raises(ServeError, match=r"queries\.b: the server has its limit"):
+        configure(state, dict.fromkeys("ab", Definition(query="MATCH (a)-->(b)")))
+    state.log.close()
+    assert state.engine.statistics().edges == 2

@@ -23,7 +23,7 @@ async def check_company(peers: Peers, own: Report) -> None:
         theirs = answer if isinstance(answer, Report) else None
         if url == peers.address and (is_refused or (theirs and theirs.process != own.process)):
             raise ServeError(f"another server answers at {url}; give this one its own --advertise")
-        if is_refused or (theirs and theirs.has_token != own.has_token):
+        if is_refused or (theirs and theirs.has_token not in (None, own.has_token)):
             raise ServeError(f"the member {url} has another FYKE_TOKEN; all need the same")
         for flag, value in theirs.flags.items() if theirs else ():
             if value != own.flags.get(flag):

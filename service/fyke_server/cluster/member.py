@@ -117,7 +117,7 @@ class Member(Host):
             self.check_new(graph, len(registry.graphs), create=create)
             await self.broker.admin.create(self.topics.log_plan(graph))
             await founding.declare(self.broker, graph, self.settings)
-            await registry.claim(Graph.new(graph, self.settings))
+            await registry.claim(Graph(graph, self.settings.graph_shards))
         return True
 
     async def surroundings(self, graph: str) -> Surroundings:

@@ -63,7 +63,7 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     identity, graphs = Identity.new(settings), stored_graphs(settings.data)
     shelf = await asyncio.to_thread(Shelf, settings.snapshots or "", identity.id)
     claims: list[Claim] = [identity, Shelved(shelf.tokens()[0])]
-    claims += [Graph.new(name, settings) for name in graphs[1:]]
+    claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
     registry = Registry(broker, settings, Pulse())
     placements = Registry(broker, settings, Pulse()).after(claims).graphs
     await founding.make_topics(broker, settings)

@@ -23,32 +23,30 @@ from fyke_server.kafka.access import DEADLINE_SECONDS, BrokerError
 from fyke_server.settings import Settings
 from fyke_server.storage import database, snapshots
 
+# Of the claims. A cluster of version 1 lacks it in its format, and gives out its shards in order.
+FORMAT_VERSION = 2
+
 
 class Identity(Struct, tag=True):
     id: str
     format: str
     shards: int
+    stride: int = 1  # Between the shards that graphs get in turn.
 
     @classmethod
     def new(cls, settings: Settings) -> "Identity":
-        modules = parts, EventBatch, snapshots, database
-        version = ".".join(str(each.FORMAT_VERSION) for each in modules)
-        return cls(uuid.uuid4().hex, version, settings.shards)
+        versions = [each.FORMAT_VERSION for each in (parts, EventBatch, snapshots, database)]
+        # Members tend to get runs of shards. Steps of the golden ratio spread over any runs.
+        total = settings.shards
+        stride = next(n for n in itertools.count(round(0.618 * total)) if math.gcd(n, total) == 1)
+        return cls(uuid.uuid4().hex, ".".join(map(str, [*versions, FORMAT_VERSION])), total, stride)
 
 
 class Graph(Struct, tag=True):
-    """Its log topic has been made. It gets the next few shards in turn, `stride` apart."""
+    """Its log topic has been made. It gets the next few shards in turn."""
 
     name: str
     shards: int
-    stride: int = 1
-
-    @classmethod
-    def new(cls, name: str, settings: Settings) -> "Graph":
-        """Members tend to get runs of shards. Steps of the golden ratio spread over any runs."""
-        total = settings.shards
-        strides = itertools.count(round(0.618 * total))
-        return cls(name, settings.graph_shards, next(n for n in strides if math.gcd(n, total) == 1))
 
 
 class SinkSeen(Struct, tag=True):
@@ -118,9 +116,10 @@ class Registry:
                 self._check(claim)
                 self.identity = claim
             case Graph() if claim.name not in self.graphs:
-                first, total = self._next_shard, self._settings.shards
+                assert self.identity, "the first claim is the cluster's"
+                first, total, stride = self._next_shard, self.identity.shards, self.identity.stride
                 self._next_shard += claim.shards
-                shards = tuple(at * claim.stride % total for at in range(first, self._next_shard))
+                shards = tuple(at * stride % total for at in range(first, self._next_shard))
                 self.graphs[claim.name] = Placement(shards)
             case SinkSeen():
                 self._first_seen.setdefault(claim.name, claim.time_ms)
@@ -129,7 +128,7 @@ class Registry:
 
     def _check(self, theirs: Identity) -> None:
         own, name = Identity.new(self._settings), self._settings.cluster
-        if theirs.format != own.format:
+        if theirs.format not in (own.format, own.format.rpartition(".")[0]):
             raise ServeError(
                 f"the cluster {name!r} has format {theirs.format}, and this fyke has {own.format}; "
                 "run the version that its other members run"

@@ -16,7 +16,7 @@ class ShardReport(BaseModel):
 
 class Report(BaseModel):
     process: str = ""  # Random, to tell two at one address apart.
-    has_token: bool = False
+    has_token: bool | None = None
     flags: dict[str, str] = {}  # Those that should be the same on all members.
     shelf: list[str]  # The tokens that it reads there.
     shards: list[ShardReport]
