@@ -96,6 +96,7 @@ def test_a_member_with_other_flags_says_so_and_leaves_no_silent_gap(real_kafka, 
         assert f"--topic is none here, but {topic} at {first.url}" in second.output
         eventually(lambda: "sets the retention to *=30d" in first.output + second.output)
         cluster.forget(first).stop()
+        cluster.settle()
         second.send(edge("a", "b", op="delete"), edge("c", "d"))
         eventually(lambda: f"does not read {topic}" in second.output)
         cluster.forget(second).stop()

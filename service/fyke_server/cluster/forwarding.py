@@ -63,11 +63,15 @@ class Forwarder:
                 self._bridge(owner, shards, scope, receive, send), self._departure(owner)
             )
             return
-        has_begun, line = False, line_of(Request(scope))
+        was_sent, has_begun, line = False, False, line_of(Request(scope))
+
+        async def trace(step: str, _: object) -> None:
+            nonlocal was_sent
+            was_sent |= step.endswith("send_request_headers.started")
 
         async def relay() -> None:
             nonlocal has_begun
-            async with self._asked(owner, shards, scope, body) as answer:
+            async with self._asked(owner, shards, scope, body, trace=trace) as answer:
                 headers = [own for own in answer.headers.raw if own[0] not in _NOT_PASSED_BACK]
                 start = {"type": "http.response.start", "status": answer.status_code}
                 if "content-length" in answer.headers:  # Unless it is a stream of events.
@@ -86,7 +90,7 @@ class Forwarder:
                 return
         if has_begun or line.lost.is_set():
             await line.hang_up()
-        elif scope["method"] in _WRITES or scope["path"] == "/v1/events":
+        elif was_sent and (scope["method"] in _WRITES or scope["path"] == "/v1/events"):
             raise RequestError(
                 Code.STOPPED,
                 f"the member {owner} gave no answer; the write may or may not be applied",
@@ -96,12 +100,17 @@ class Forwarder:
 
     @asynccontextmanager
     async def _asked(
-        self, owner: str, shards: Sequence[int], scope: Scope, body: bytes | None
+        self,
+        owner: str,
+        shards: Sequence[int],
+        scope: Scope,
+        body: bytes | None,
+        **extensions: object,
     ) -> AsyncIterator[httpx.Response]:
         url, headers = owner + _target(scope), self._headers(shards, scope)
         try:
             async with self._peers.http.stream(
-                scope["method"], url, content=body, headers=headers
+                scope["method"], url, content=body, headers=headers, extensions=extensions
             ) as answer:
                 if answer.status_code == 503 and _code(await answer.aread()) == Code.NOT_READY:
                     raise NotSentError

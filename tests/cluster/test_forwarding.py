@@ -1,0 +1,38 @@
+"""What becomes of a write when the member that it is passed on to leaves the group."""
+
+import asyncio
+from types import SimpleNamespace
+
+import pytest
+
+from fyke_server.api.lines import Line
+from fyke_server.cluster.forwarding import Forwarder, NotSentError
+from fyke_server.cluster.peers import Peers
+from fyke_server.cluster.pulse import Pulse
+from fyke_server.errors import RequestError
+from fyke_server.settings import Settings
+
+
+@pytest.mark.parametrize(("has_left", "outcome"), [(True, NotSentError), (False, RequestError)])
+def test_a_write_is_in_doubt_only_once_it_has_been_sent(has_left, outcome):
+    async def leave_on_hearing(reader, writer):
+        await reader.read(1)
+        peers.members.clear()
+        changed.fire()
+        await reader.read()
+        writer.close()
+
+    async def run():
+        async with await asyncio.start_server(leave_on_hearing, "127.0.0.1", 0) as server:
+            owner = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+            peers.members = [] if has_left else [owner]
+            scope = {"type": "http", "method": "POST", "path": "/v1/events", "graph": "default"}
+            line = Line(asyncio.Event(), asyncio.Event(), None)
+            scope |= {"query_string": b"", "headers": [], "state": {"line": line}}
+            member = SimpleNamespace(peers=peers, changed=changed, settings=Settings())
+            with pytest.raises(outcome):
+                await Forwarder(member).forward(owner, [], scope, b"{}", None, None)
+
+    changed = Pulse()
+    peers = Peers(Settings(), "here", None, changed, None)
+    asyncio.run(run())
