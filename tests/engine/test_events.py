@@ -9,6 +9,7 @@ import pytest
 
 from fyke import Engine, EventBatch, EventError
 from fyke.events import NO_TIME
+from fyke.limits import Sizes
 
 EDGE = {"src": "a", "dst": "b"}
 
@@ -97,10 +98,30 @@ def test_records_are_judged_one_by_one():
     assert [index for index, _ in rejected] == [0, 2, 3, 4, 5]
 
 
+@pytest.mark.parametrize(
+    ("event", "field", "cause"),
+    [
+        ({"src": 1, "dst": "x" * 9}, "dst", "an id or a name has more than 8 bytes"),
+        ({"node": 1, "labels": ["A", "x" * 9]}, "labels", "an id or a name has more than 8 bytes"),
+        ({"node": 1, "props": {"p": "x" * 17}}, "props", "a property has more than 16 bytes"),
+    ],
+)
+def test_what_is_too_large_is_named_alone_and_in_a_batch(event, field, cause):
+    fitting = {"node": "x" * 8, "props": {"p": "x" * 16}}
+    batch = {"op": "batch", "events": [fitting, {"op": "tick", "ts": 1}, event]}
+    records = [json.dumps(each).encode() for each in (event, fitting, batch)]
+    kept, rejected = EventBatch.from_records(records, Sizes(name=8, value=16))
+    assert len(kept) == 1
+    assert [(index, error.field, error.cause) for index, error in rejected] == [
+        (0, field, cause),
+        (2, f"events[2].{field}", cause),
+    ]
+
+
 def test_batches_nested_to_any_depth_are_rejected_like_any_other():
     for depth in range(300, 1100, 2):
         record = b'{"op":"batch","events":[' * depth + b'{"src":%d,"dst":2}' % 2**70 + b"]}" * depth
-        batch, rejected = EventBatch.from_records([record, b'{"node":1}'])
+        batch, rejected = EventBatch.from_records([record, b'{"node":1}'], Sizes(8, 8))
         assert (len(batch), len(rejected)) == (1, 1)
 
 

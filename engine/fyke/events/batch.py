@@ -96,7 +96,7 @@ class EventBatch:
 
     def _check_sizes(self, sizes: Sizes | None) -> None:
         if sizes is not None and len(self._packed) > min(sizes):
-            check_sizes(self.columns, *sizes)
+            check_sizes(self.columns, sizes)
             self._is_sound = not self.columns.faults.length
 
     def _refuse_faults(self, body: bytes | None, sizes: Sizes | None) -> None:

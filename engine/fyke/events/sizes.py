@@ -3,6 +3,8 @@
 Cost: constant for an event that is smaller as a whole than any limit, and else linear in it.
 """
 
+import msgspec
+
 from fyke.events.columns import (
     DST_FIELD,
     DST_LABELS_FIELD,
@@ -19,6 +21,7 @@ from fyke.events.columns import (
     Write,
 )
 from fyke.events.msgpack import TEXT, skip, token
+from fyke.limits import Sizes
 from fyke.native import Byte, Vec, entry, kernel
 
 
@@ -67,7 +70,8 @@ def _fault_of(data: Vec[Byte], write: Write, most_name: int, most_value: int) ->
 
 
 @entry
-def check_sizes(columns: Columns, most_name: int, most_value: int) -> None:
+def _find_faults(columns: Columns, most_name: int, most_value: int) -> None:
+    """A fault's `part` is left as the place of its write in the step."""
     for number in range(len(columns.steps) - 1):
         step, later = columns.steps[number], columns.steps[number + 1]
         is_small = later.start - step.start <= min(most_name, most_value)
@@ -76,4 +80,19 @@ def check_sizes(columns: Columns, most_name: int, most_value: int) -> None:
             if fields != 0:
                 fault = columns.faults.add()
                 fault.step, fault.kind, fault.fields = number, kind, fields
+                fault.part = at - step.first_write
                 break
+
+
+def check_sizes(columns: Columns, sizes: Sizes) -> None:
+    """Add a fault for each step that has something too large."""
+    known = len(columns.faults)
+    misshapen = set(columns.faults.array()["step"].tolist())  # They may nest too deep to decode.
+    _find_faults(columns, *sizes)
+    for fault in map(columns.faults.__getitem__, range(known, len(columns.faults))):
+        if fault.step in misshapen:
+            continue
+        start, stop = columns.steps[fault.step].start, columns.steps[fault.step + 1].start
+        parts = msgspec.msgpack.decode(columns.data.array()[start:stop].data).get("events", [])
+        writing = [place for place, part in enumerate(parts, 1) if part.get("op") != "tick"]
+        fault.part = writing[fault.part] if writing else 0
