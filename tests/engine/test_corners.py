@@ -2,7 +2,7 @@
 
 import pytest
 
-from fyke import Engine, QueryError, compare
+from fyke import Engine, QueryError, compare, limits
 from fyke.errors import UnknownRowError
 
 
@@ -80,3 +80,10 @@ def test_a_distinct_row_of_no_keys_has_a_witness_only_while_it_holds():
         engine.witness("q", {"one": 1})
     engine.apply([{"node": "a"}])
     assert [node["id"] for node in engine.witness("q", {"one": 1}).nodes] == ["a"]
+
+
+def test_a_raised_limit_on_states_holds_for_paths_and_witnesses(chain, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_PATH_STATES", 1024)
+    assert chain.match("MATCH (x)-/ -*1..200 -*1..200 /->(y)") == [{"x": "a", "y": "c"}]
+    chain.register("q", "MATCH (x)-/ -*1..200 -*1..200 /->(y)", semantics="simulation")
+    assert len(chain.witness("q", {"var": "x", "node": "a"}).edges) == 2

@@ -52,7 +52,10 @@ def post(server, body):
 
 EVENTS = {
     "src": (DEFAULTS.max_id_bytes, lambda text: edge(text, 1)),
-    "dst": (DEFAULTS.max_id_bytes, lambda text: {"op": "batch", "events": [edge(1, text)]}),
+    "events[0].dst": (
+        DEFAULTS.max_id_bytes,
+        lambda text: {"op": "batch", "events": [edge(1, text)]},
+    ),
     "id": (DEFAULTS.max_id_bytes, lambda text: edge(1, 2, id=text)),
     "type": (DEFAULTS.max_id_bytes, lambda text: edge(1, 2, type=text)),
     "node": (DEFAULTS.max_id_bytes, lambda text: {"node": text}),

@@ -13,10 +13,6 @@ from fyke.language.paths import Chain, Choice, Hop, Path, Repeat, Visit
 
 ARRIVED = -1
 
-# A simulation is held to its limit with caps. Comparing its paths, and finding a witness, write the
-# ranges out. This leaves room for the longest range.
-_MOST_STATES = 2 * limits.MAX_PATH_STATES
-
 _Moves: TypeAlias = dict[tuple[Hop | Visit, int], None]  # A set that keeps its order.
 
 
@@ -36,12 +32,14 @@ class Automaton:
     start: int
 
 
-def compile_path(path: Path, *, capped: bool, most_states: int = _MOST_STATES) -> Automaton:
+def compile_path(path: Path, *, capped: bool, most_states: int | None = None) -> Automaton:
     """With `capped`, a range of one letter such as `:T*1..9` is one state with a cap, not nine.
 
     Raises `QueryError` if it needs more states.
     """
-    builder = _Builder(most_states)
+    # A simulation is held to its limit with caps. Comparing its paths, and finding a witness, write
+    # the ranges out. Twice the limit leaves room for the longest range.
+    builder = _Builder(most_states or 2 * limits.MAX_PATH_STATES)
     start = builder.add(path, ARRIVED, capped=capped, stage=None)
     return Automaton(builder.states, start)
 
