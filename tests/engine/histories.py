@@ -8,6 +8,7 @@ import pytest
 
 from fyke import Definition, Engine
 from tests.naive.graph import Graph
+from tests.naive.subgraph import bag
 
 SEEDS = range(int(os.environ.get("FYKE_TEST_SEEDS", "24")))
 seeded = pytest.mark.parametrize("seed", SEEDS)
@@ -91,3 +92,22 @@ def check_against_recomputing(definitions, events):
 def prepare_anew(engine, fields):
     """A registration with a text of its own. `install` would drop a twin of a standing query."""
     return engine.prepare(Definition.of(fields | {"query": f"{fields['query']} // {engine.seq}"}))
+
+
+def check_readers_and_late_registrations(rng, fields, events, results, *, most_work, rows_a_step):
+    """Keep reading a query, and replacing it, while the events go on."""
+    engine, readers, late, changes = Engine(), [], None, []
+    engine.register("q", **fields)
+    for event in events:
+        changes += engine.apply(event)
+        if late is None:
+            readers.append((engine.reader("q"), []))
+            late = prepare_anew(engine, fields)
+        if any(late.work() for _ in range(rng.randint(0, most_work))):
+            engine.install("q", late)
+            late = None
+        for reader, rows in readers:
+            rows += reader.read(rows_a_step).values()
+    assert by_step(changes) == differences(results)
+    for reader, rows in readers:
+        assert bag(rows + rest_of(reader)) == results[reader.seq]

@@ -6,10 +6,9 @@ from fyke import Engine, EventBatch
 from tests.engine.histories import (
     briefly_seeded,
     by_step,
+    check_readers_and_late_registrations,
     differences,
     in_calls,
-    prepare_anew,
-    rest_of,
     seeded,
 )
 from tests.engine.scenarios import KINDS, matcher_of, scenario
@@ -52,19 +51,5 @@ def test_recomputing_and_counting_agree_with_the_twin(kind, seed):
 @briefly_seeded
 def test_late_registrations_and_readers_see_their_own_step(kind, seed, tiny_slices):
     rng, pattern, events, results = scenario(kind, f"pinned {seed}")
-    engine = Engine()
-    engine.register("q", **pattern.definition())
-    readers, registration, changes = [], None, []
-    for event in events:
-        changes += engine.apply(event)
-        if registration is None:
-            readers.append((engine.reader("q"), []))
-            registration = prepare_anew(engine, pattern.definition())
-        if any(registration.work() for _ in range(rng.randint(0, 6))):
-            engine.install("q", registration)
-            registration = None
-        for reader, rows in readers:
-            rows += reader.read(2).values()
-    assert by_step(changes) == differences(results)
-    for reader, rows in readers:
-        assert bag(rows + rest_of(reader)) == results[reader.seq]
+    fields = pattern.definition()
+    check_readers_and_late_registrations(rng, fields, events, results, most_work=6, rows_a_step=2)

@@ -12,10 +12,9 @@ from tests.engine.histories import (
     briefly_seeded,
     by_query,
     by_step,
+    check_readers_and_late_registrations,
     differences,
     in_calls,
-    prepare_anew,
-    rest_of,
     seeded,
 )
 from tests.engine.queries.scenarios import reported, scenario
@@ -121,20 +120,9 @@ def test_a_retraction_is_expired_if_the_clock_alone_causes_it(seed, round):
 def test_a_flows_readers_and_late_registrations_see_their_own_step(seed, tiny_slices):
     rng, query, events, results = scenario(queries.query, f"pinned {seed}")
     with reported(seed, query):
-        engine, readers, late = Engine(), [], None
-        engine.register("q", **query.definition())
-        for event in events:
-            engine.apply(event)
-            if late is None:
-                readers.append((engine.reader("q"), []))
-                late = prepare_anew(engine, query.definition())
-            if any(late.work() for _ in range(rng.randint(0, 30))):
-                engine.install("q", late)
-                late = None
-            for reader, rows in readers:
-                rows += reader.read(1).values()
-        for reader, rows in readers:
-            assert bag(rows + rest_of(reader)) == results[reader.seq]
+        check_readers_and_late_registrations(
+            rng, query.definition(), events, results, most_work=30, rows_a_step=1
+        )
 
 
 @pytest.mark.parametrize("make", [queries.query, queries.windowed_query])
