@@ -61,6 +61,7 @@ _VERSIONS = [
 FORMAT_VERSION = len(_VERSIONS)  # Of the tables and the commands. Events have one of their own.
 
 _WAL_BYTES = 16 << 20  # What the write-ahead file shrinks to after a large transaction.
+_WAL_HEADER_BYTES = 32
 
 
 class Database:
@@ -164,7 +165,10 @@ def _connect(path: Path, options: str = "mode=rwc") -> sqlite3.Connection:
 
 def _untouching(path: Path) -> sqlite3.Connection:
     """A plain read-only connection would still make the -wal file, and rewrite the -shm file."""
-    if not Path(f"{path}-wal").exists():
+    wal = Path(f"{path}-wal")
+    # A kill can leave just the header, which holds no data, and which SQLite fails on if it may
+    # not write to the -shm file.
+    if not wal.exists() or wal.stat().st_size <= _WAL_HEADER_BYTES:
         return _connect(path, "immutable=1")
     return _connect(path, f"mode=ro&readonly_shm={int(Path(f'{path}-shm').exists())}")
 
