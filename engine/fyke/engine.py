@@ -23,6 +23,7 @@ from fyke.matchers.simulation.centres import CentredSubgraphs
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.native import load_entries
 from fyke.pool import Share
+from fyke.problems import Problems
 from fyke.query import Figures, Query, QueryInfo, RowReader, Tally
 from fyke.registration import Registration
 from fyke.roster import Roster
@@ -122,8 +123,9 @@ class Engine:
 
         Raises `SnapshotError`, and changes nothing, if the parts cannot be read.
         """
-        team = self._workshop.team
+        team, problems = self._workshop.team, self.problems
         self._graph = snapshots.restore(parts, Team(threads) if threads else team)
+        self._graph.report_to(problems)
         self._workshop = Workshop(team)
         self._queries = Roster(self._graph, self._workshop.team)
 
@@ -144,6 +146,11 @@ class Engine:
     def clock(self) -> int | None:
         """The largest `ts` so far."""
         return self._graph.clock
+
+    @property
+    def problems(self) -> Problems:
+        """The graph's problems. A query's own are in its description."""
+        return self._graph.problems
 
     def statistics(self) -> Statistics:
         return self._graph.statistics()

@@ -15,6 +15,7 @@ from typing import Any, TypeVar, cast
 from fyke import Definition, warm_up
 from fyke.errors import UnknownQueryError
 from fyke.language import QueryPlan, plan_query
+from fyke.problems import Problems
 from fyke.registration import Registration
 from fyke_server.catalog import Description
 from fyke_server.errors import Code, RequestError
@@ -47,6 +48,7 @@ class Service:
     housekeeper: Housekeeper
 
     def __post_init__(self) -> None:
+        self.problems = Problems(lambda: self.history.seq)  # Those found outside the engine.
         self._builds = asyncio.Semaphore(MOST_BUILDS)
         self._order, self._inspecting = WriteOrder(), asyncio.Lock()
         self._companions: dict[object, Any] = {}

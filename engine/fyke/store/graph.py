@@ -15,6 +15,7 @@ from fyke.errors import EventError
 from fyke.events import NO_TIME, EventBatch
 from fyke.native import Vec
 from fyke.native.interner import Interner
+from fyke.problems import Problems
 from fyke.spans import Spans
 from fyke.store import labels
 from fyke.store.adjacency import END
@@ -104,6 +105,7 @@ class Graph:
         self.pins: weakref.WeakSet[Pin] = weakref.WeakSet()
         self.store = store = Store()
         store.clock = store.settled_clock = NO_TIME
+        self.report_to(Problems())
         self.retention = _FOR_EVER
         self._retained_types = Vocabulary(self)
         self._horizons = Horizons(store)
@@ -117,6 +119,10 @@ class Graph:
         store.edges.add()
         store.adjacency.first.add()
         store.adjacency.entries.add().group = END
+
+    def report_to(self, problems: Problems) -> None:
+        store = self.store
+        self.problems, problems.latest_seq = problems, lambda: store.seq
 
     @property
     def stamp(self) -> int:

@@ -1,0 +1,177 @@
+"""Problems: what fyke can neither put right nor refuse, and so must not keep to itself.
+
+Each has a code, and a key that tells apart several of one code, such as a rule or a type.
+One that is *reported* has happened, and clears after an hour in which it has not recurred.
+One that is *held* is a condition, and lasts until it is cleared.
+
+Keys and messages come from users' data, so both are bounded, and so is the number of keys.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass
+from enum import StrEnum
+from typing import NamedTuple
+
+QUIET_SECONDS = 3600.0
+MAX_KEYS = 50  # Of one code. Any more are counted together, as one problem.
+MAX_MESSAGE_CHARACTERS = 1000
+_MAX_KEY_CHARACTERS = 200
+_OTHER_KEYS = "\0others"
+
+
+class ProblemCode(StrEnum):
+    """docs/problems.md says what each means, and what to do about it."""
+
+    FAILED_EVALUATIONS = "failed_evaluations"
+    WINDOW_WITHOUT_TIMES = "window_without_times"
+    TIMES_IN_SECONDS = "times_in_seconds"
+    MISSING_FIELD = "missing_field"
+
+    FUTURE_TIMES = "future_times"
+    LATE_FOR_WINDOW = "late_for_window"
+    LATE_FOR_RETENTION = "late_for_retention"
+    OUT_OF_ORDER = "out_of_order"
+    UNKNOWN_RETAINED_TYPE = "unknown_retained_type"
+    REPLACED_PROPERTIES = "replaced_properties"
+    SEVERAL_EDGES = "several_edges"
+    REJECTED_RECORDS = "rejected_records"
+    IDLE_RULE = "idle_rule"
+    SOURCE_WAITING = "source_waiting"
+    SOURCE_FAILING = "source_failing"
+    QUERY_SUSPENDED = "query_suspended"
+    SINK_FAILING = "sink_failing"
+
+    @property
+    def spoils_results(self) -> bool:
+        """Whether it means that a result is probably wrong."""
+        return self in _SPOILING
+
+
+_SPOILING = {
+    ProblemCode.FAILED_EVALUATIONS,
+    ProblemCode.WINDOW_WITHOUT_TIMES,
+    ProblemCode.TIMES_IN_SECONDS,
+    ProblemCode.MISSING_FIELD,
+}
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The message gives the latest example, and what to do. `last_seq` is the step of that."""
+
+    code: ProblemCode
+    count: int
+    message: str
+    last_seq: int | None
+
+
+class _Entry(NamedTuple):
+    problem: Problem
+    moment: float | None  # When it was last reported. None while it is held.
+
+
+class Problems:
+    """The problems of one graph, query, source or file. Any thread may call it.
+
+    >>> problems = Problems()
+    >>> problems.report(ProblemCode.REJECTED_RECORDS, "offset 7 has no src", seq=6)
+    >>> problems.report(ProblemCode.REJECTED_RECORDS, "offset 9 has no dst", count=2, seq=7)
+    >>> [(problem.count, problem.message) for problem in problems.current()]
+    [(3, 'offset 9 has no dst')]
+
+    `latest_seq` gives the step of a problem that comes with none.
+    """
+
+    def __init__(
+        self,
+        latest_seq: Callable[[], int | None] = lambda: None,
+        *,
+        quiet_seconds: float = QUIET_SECONDS,
+        now: Callable[[], float] = time.monotonic,
+    ) -> None:
+        self.latest_seq, self.quiet_seconds, self._now = latest_seq, quiet_seconds, now
+        self._entries: dict[ProblemCode, dict[str, _Entry]] = {}
+        self._lock = threading.Lock()
+
+    def report(
+        self,
+        code: ProblemCode,
+        message: str,
+        *,
+        count: int = 1,
+        seq: int | None = None,
+        key: Hashable = None,
+    ) -> None:
+        """Say that something has happened `count` more times. A count of zero says nothing."""
+        if count <= 0:
+            return
+        with self._lock:
+            entries, name = self._place(code, key)
+            if earlier := entries.get(name):
+                count += earlier.problem.count
+            entries[name] = _Entry(self._problem(code, count, message, seq), self._now())
+
+    def hold(
+        self,
+        code: ProblemCode,
+        message: str,
+        *,
+        count: int = 1,
+        seq: int | None = None,
+        key: Hashable = None,
+    ) -> None:
+        """Say that a condition lasts until `clear`. This takes the place of what was said of it."""
+        with self._lock:
+            entries, name = self._place(code, key)
+            moment = self._now() if name == _OTHER_KEYS else None  # No key would clear that one.
+            entries[name] = _Entry(self._problem(code, count, message, seq), moment)
+
+    def clear(self, code: ProblemCode, key: Hashable = None) -> None:
+        """Say that the cause has ended, of the problem with this key if there is one."""
+        with self._lock:
+            self._entries.get(code, {}).pop(_name_of(key), None)
+
+    def current(self) -> list[Problem]:
+        """In the order of their codes, which puts first those that spoil results."""
+        return list(self.keyed().values())
+
+    def keyed(self) -> dict[tuple[ProblemCode, str], Problem]:
+        """As `current`, by code and key, for whoever follows each of them over time."""
+        if not self._entries:
+            return {}
+        with self._lock:
+            return {
+                (code, name): entry.problem
+                for code in ProblemCode
+                if code in self._entries
+                for name, entry in self._unexpired(code).items()
+            }
+
+    def _unexpired(self, code: ProblemCode) -> dict[str, _Entry]:
+        entries, since = self._entries.setdefault(code, {}), self._now() - self.quiet_seconds
+        for name, entry in list(entries.items()):
+            if entry.moment is not None and entry.moment <= since:
+                del entries[name]
+        return entries
+
+    def _place(self, code: ProblemCode, key: Hashable) -> tuple[dict[str, _Entry], str]:
+        entries, name = self._unexpired(code), _name_of(key)
+        return entries, name if name in entries or len(entries) < MAX_KEYS else _OTHER_KEYS
+
+    def _problem(self, code: ProblemCode, count: int, message: str, seq: int | None) -> Problem:
+        seq = self.latest_seq() if seq is None else int(seq)
+        return Problem(code, int(count), _shortened(message, MAX_MESSAGE_CHARACTERS), seq)
+
+
+def _name_of(key: Hashable) -> str:
+    return "" if key is None else _shortened(str(key), _MAX_KEY_CHARACTERS)
+
+
+def _shortened(text: str, most: int) -> str:
+    """The middle goes, since a message ends with what to do. What is left is valid UTF-8."""
+    if len(text) > most:
+        half = (most - 1) // 2
+        text = f"{text[:half]}…{text[-half:]}"
+    return text.encode(errors="backslashreplace").decode()

@@ -1,0 +1,34 @@
+"""Print problems on standard error, and end a run whose result they put in doubt."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import click
+
+from fyke.problems import Problem, Problems
+from fyke_server.cli.escapes import visible
+
+
+def lasting_problems() -> Problems:
+    """For a command to print at its end, however long it has run."""
+    return Problems(quiet_seconds=math.inf)
+
+
+def print_problems(problems: Iterable[Problem]) -> None:
+    for problem in problems:
+        _print("Problem", problem.code, f"{problem.count:,}", problem.message)
+
+
+def print_server_problems(
+    before: Sequence[Mapping[str, Any]], after: Sequence[Mapping[str, Any]]
+) -> None:
+    """Those that have appeared or recurred between two readings of a status's `problems`."""
+    for problem in after:
+        if problem not in before:
+            count = f"{problem['count']:,} in all"
+            _print("Problem on the server", problem["code"], count, problem["message"])
+
+
+def _print(title: str, code: str, count: str, message: str) -> None:
+    click.echo(visible(f"{title} ({code}, {count}): {message}"), err=True)
