@@ -13,11 +13,11 @@ from fyke.events.schema import Event
 from fyke_server.api import (
     changes,
     compare,
+    error_documents,
     event_stream,
     events,
     graphs,
     metrics,
-    problems,
     queries,
     status,
     subscriptions,
@@ -48,10 +48,11 @@ _REFERENCE = "#/components/schemas/{}"
 
 class _App(FastAPI):
     def openapi(self) -> dict[str, Any]:
-        """Add the schemas of events and problems, which no route can name as its own models."""
+        """Add the schemas of events and errors, which no route can name as its own models."""
         document = super().openapi()
-        problem = problems.Problem.model_json_schema(ref_template=_REFERENCE.format("{model}"))
-        document["components"]["schemas"] |= problem.pop("$defs") | {"Problem": problem}
+        model, name = error_documents.ErrorDocument, error_documents.SCHEMA_NAME
+        error = model.model_json_schema(ref_template=_REFERENCE.format("{model}"))
+        document["components"]["schemas"] |= error.pop("$defs") | {name: error | {"title": name}}
         _, event = msgspec.json.schema_components([Event], ref_template=_REFERENCE.format("{name}"))
         document["components"]["schemas"] |= event
         return document
@@ -66,8 +67,8 @@ def create_app(
         version=fyke.__version__,
         description=_DESCRIPTION,
         redoc_url=None,
-        responses=problems.RESPONSES,
-        exception_handlers=dict.fromkeys(problems.HANDLED, problems.handle),
+        responses=error_documents.RESPONSES,
+        exception_handlers=dict.fromkeys(error_documents.HANDLED, error_documents.handle),
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.host = host

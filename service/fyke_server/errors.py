@@ -20,7 +20,7 @@ class DamageError(ServeError):
 
 
 class Code(StrEnum):
-    """Why a request was refused. Problem documents and error frames carry it as `code`."""
+    """Why a request was refused. Error documents and error frames carry it as `code`."""
 
     INVALID_REQUEST = auto()
     INVALID_EVENT = auto()

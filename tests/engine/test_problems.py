@@ -56,7 +56,8 @@ def test_a_long_message_keeps_its_start_and_its_advice():
     problems.report(REJECTED, f"the value \ud800{'x' * 10**6} is bad; mend it")
     (message,) = (each.message.encode().decode() for each in problems.current())
     assert len(message) < MAX_MESSAGE_CHARACTERS + 10
-    assert message.startswith("the value") and message.endswith("; mend it")
+    assert message.startswith("the value")
+    assert message.endswith("; mend it")
 
 
 def test_reports_from_several_threads_all_count():

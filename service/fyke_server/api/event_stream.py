@@ -15,9 +15,9 @@ from starlette.types import Receive, Scope, Send
 
 from fyke.errors import FykeError
 from fyke_server.api import frames
+from fyke_server.api.error_documents import document_of
 from fyke_server.api.following import Subscription
 from fyke_server.api.lines import line_of
-from fyke_server.api.problems import problem_of
 from fyke_server.api.refusals import PASSING
 from fyke_server.api.requests import host_of
 from fyke_server.api.stalls import StallWatch
@@ -62,7 +62,7 @@ async def stream_changes(
 
 
 class _Stream(Response):
-    """Its status waits for the first frame, so that a refusal can still be a problem document."""
+    """Its status waits for the first frame, so that a refusal can still be an error document."""
 
     def __init__(self, request: Request, name: str, start: Start, last_id: str) -> None:
         super().__init__()
@@ -80,15 +80,15 @@ class _Stream(Response):
                 raise RequestError(Code.NOT_READY, "the service is stopping")
             last_words = ""
         except FykeError as error:
-            problem = problem_of(error)
+            document = document_of(error)
             if not (self._has_begun or self._last_id):
-                await problem.response()(scope, receive, send)
+                await document.response()(scope, receive, send)
                 return
-            if problem.code in PASSING:
-                last_words = f": {problem.detail}\n\n"
+            if document.code in PASSING:
+                last_words = f": {document.detail}\n\n"
             else:
                 last_words = _event(
-                    frames.error_frame(problem.code, problem.detail).decode(), _ENDED
+                    frames.error_frame(document.code, document.detail).decode(), _ENDED
                 )
         if not await first_of(self._write(last_words, more=False), self._patience(last_words)):
             await self._line.hang_up()

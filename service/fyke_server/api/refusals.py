@@ -7,7 +7,7 @@ from starlette.responses import Response
 from starlette.types import Receive, Scope, Send
 
 from fyke.errors import FykeError
-from fyke_server.api.problems import problem_of
+from fyke_server.api.error_documents import document_of
 from fyke_server.errors import Code
 
 PASSING = (Code.NOT_READY, Code.OVERLOADED, Code.TOO_MANY_SUBSCRIBERS, Code.BROKER_UNREACHABLE)
@@ -17,9 +17,9 @@ _STREAM = re.compile(r"/v1/queries/[^/]+/subscribe")
 
 async def refuse(error: FykeError, scope: Scope, receive: Receive, send: Send) -> None:
     """To a WebSocket's handshake, a response is a denial."""
-    problem = problem_of(error)
-    response = problem.response()
-    if problem.code in PASSING and _is_reconnection(scope):  # Any status but 200 would end it.
+    document = document_of(error)
+    response = document.response()
+    if document.code in PASSING and _is_reconnection(scope):  # Any status but 200 would end it.
         headers = {"Cache-Control": "no-store"}
         response = Response(f": {error}\n\n", headers=headers, media_type="text/event-stream")
     await response(scope, receive, send)

@@ -96,7 +96,7 @@ async def read_body(
 
 
 async def read_bytes(request: Request, max_mib: int, reserve: Callable[[int], None]) -> bytes:
-    """Starlette's own size limit would answer with no problem document."""
+    """Starlette's own size limit would answer with no error document."""
     too_large = RequestError(Code.BODY_TOO_LARGE, f"the body is over {max_mib} MiB")
     if int(request.headers.get("content-length", 0)) > max_mib * MIB:
         raise too_large

@@ -7,7 +7,7 @@ import asyncio
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from fyke_server.api.problems import problem_of
+from fyke_server.api.error_documents import document_of
 from fyke_server.errors import Code, RequestError
 
 
@@ -35,4 +35,4 @@ class AnswerWhenStopped:
                     Code.STOPPED,
                     "the server stopped during this request; a write may or may not be applied",
                 )
-                await problem_of(error).response()(scope, receive, send)
+                await document_of(error).response()(scope, receive, send)

@@ -12,9 +12,9 @@ from pydantic import ValidationError
 from fyke import Definition
 from fyke.errors import FykeError
 from fyke_server.api import frames
+from fyke_server.api.error_documents import ErrorDocument, document_of
 from fyke_server.api.following import Subscription
 from fyke_server.api.lines import line_of
-from fyke_server.api.problems import Problem, problem_of
 from fyke_server.api.requests import (
     DEFINITION_EXAMPLE,
     TheReader,
@@ -78,7 +78,7 @@ class _Socket:
             try:
                 yield
             except (FykeError, RequestValidationError) as error:
-                await first_of(self._refuse(problem_of(error)), self._stalls.until_stalled())
+                await first_of(self._refuse(document_of(error)), self._stalls.until_stalled())
         if self._stalls.has_stalled:  # Closing would keep its frames for as long as it is there.
             await line_of(self.websocket).hang_up()
 
@@ -113,10 +113,10 @@ class _Socket:
     async def send(self, frame: str, feed: Feed, reached: Cursor | None) -> None:
         await self._stalls.watch(self.websocket.send_text(frame))
 
-    async def _refuse(self, problem: Problem) -> None:
-        frame = frames.error_frame(problem.code, problem.detail).decode()
+    async def _refuse(self, document: ErrorDocument) -> None:
+        frame = frames.error_frame(document.code, document.detail).decode()
         await self._stalls.watch(self.websocket.send_text(frame))
-        await self._stalls.watch(self.websocket.close(REFUSED, problem.code))
+        await self._stalls.watch(self.websocket.close(REFUSED, document.code))
 
     async def _until_disconnect(self) -> None:
         while (await self.websocket.receive())["type"] != "websocket.disconnect":

@@ -185,7 +185,7 @@ def _target(scope: Scope) -> str:
     return full_path(scope) + (f"?{query}" if query else "")
 
 
-def _code(problem: bytes) -> object:
+def _code(document: bytes) -> object:
     with suppress(ValueError):
-        return msgspec.json.decode(problem, type=dict[str, Any]).get("code")
+        return msgspec.json.decode(document, type=dict[str, Any]).get("code")
     return None

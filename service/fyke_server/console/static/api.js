@@ -9,8 +9,8 @@ const MAX_ANSWER_BYTES = 16 * 1024 * 1024; // A single row can be of any size.
 const REST_PER_WORK = 3;
 const LONGEST_REST_MS = 5000;
 
-/** A problem document, or a failure in the same shape. */
-export class Problem extends Error {
+/** An error document, or a failure in the same shape. */
+export class Refusal extends Error {
   constructor({ code, detail, cause, line, column }) {
     const advice = code === "read_only" ? ". Give one that may write under Token, above." : "";
     super(detail + advice);
@@ -26,7 +26,7 @@ export function graphPath(path) {
   if (graph === DEFAULT_GRAPH) return path;
   // With dots or a slash, a name would lead to another route.
   if (!/^[\w-]+$/.test(graph)) {
-    throw new Problem({ code: "unknown_graph", detail: `no graph can be named ${graph}` });
+    throw new Refusal({ code: "unknown_graph", detail: `no graph can be named ${graph}` });
   }
   return `v1/graphs/${graph}/${path.replace(/^v1\//, "")}`;
 }
@@ -52,7 +52,7 @@ async function boundedText(response) {
   return size <= MAX_ANSWER_BYTES ? text : null;
 }
 
-/** Resolves to the answer, or rejects with a `Problem`. */
+/** Resolves to the answer, or rejects with a `Refusal`. */
 export async function call(method, path, { body, signal, parse = JSON.parse } = {}) {
   const sent = token();
   const headers = { "Content-Type": "application/json" };
@@ -62,16 +62,16 @@ export async function call(method, path, { body, signal, parse = JSON.parse } = 
     response = await fetch(path, { method, headers, signal, body: JSON.stringify(body) });
     text = await boundedText(response);
   } catch {
-    throw new Problem({ code: "unreachable", detail: "the server does not answer" });
+    throw new Refusal({ code: "unreachable", detail: "the server does not answer" });
   }
   if (text === null) {
     const detail = `the answer is over ${bytes(MAX_ANSWER_BYTES)}, which is too large to show`;
-    throw new Problem({ code: "too_large", detail });
+    throw new Refusal({ code: "too_large", detail });
   }
   if (response.ok) return text ? parse(text) : null;
   if (response.status === 401) askForToken(sent);
   if (response.headers.get("Content-Type") === "application/problem+json") {
-    throw new Problem(JSON.parse(text));
+    throw new Refusal(JSON.parse(text));
   }
-  throw new Problem({ code: "unreachable", detail: `a proxy answered ${response.status}` });
+  throw new Refusal({ code: "unreachable", detail: `a proxy answered ${response.status}` });
 }

@@ -1,6 +1,6 @@
 // Write a definition, check it while it is typed, try it once, and register it.
 
-import { call, graphPath, Problem, queryPath } from "./api.js";
+import { call, graphPath, Refusal, queryPath } from "./api.js";
 import { byId, confirmed, items, show } from "./dom.js";
 import { mark } from "./marks.js";
 import { closeResult, showTrialResult } from "./result.js";
@@ -36,7 +36,7 @@ function jsonIn(id) {
   try {
     return parseExactly(byId(id).value);
   } catch (error) {
-    throw new Problem({ detail: `${id}: this is not JSON: ${error.message}` });
+    throw new Refusal({ detail: `${id}: this is not JSON: ${error.message}` });
   }
 }
 
@@ -55,10 +55,10 @@ function cancel() {
   for (const button of form.querySelectorAll("button")) button.ariaBusy = null;
 }
 
-function showFault(problem, select) {
-  const { line, column, cause, message } = problem ?? {};
+function showFault(error, select) {
+  const { line, column, cause, message } = error ?? {};
   show(byId("fault"), line ? `Line ${line}, column ${column}: ${cause}` : message);
-  mark(problem, select);
+  mark(error, select);
 }
 
 /** Run `work(signal)` in place of any earlier request, and show what is wrong if it fails. */
@@ -69,8 +69,8 @@ async function attempt(work, button) {
   showFault();
   try {
     await work(signal);
-  } catch (problem) {
-    if (!signal.aborted) showFault(problem, Boolean(button));
+  } catch (error) {
+    if (!signal.aborted) showFault(error, Boolean(button));
   }
   if (button && !signal.aborted) button.ariaBusy = null;
 }
@@ -94,13 +94,13 @@ async function register(signal, onRegistered) {
   // A URL cannot hold a name of dots alone.
   if (/^\.*$/.test(name)) {
     byId("name").focus();
-    throw new Problem({ detail: "Give the query a name." });
+    throw new Refusal({ detail: "Give the query a name." });
   }
-  if (name.includes("/")) throw new Problem({ detail: "A query's name cannot have a slash." });
+  if (name.includes("/")) throw new Refusal({ detail: "A query's name cannot have a slash." });
   try {
     await call("PUT", queryPath(name), { body, signal });
-  } catch (problem) {
-    if (problem.code !== "query_conflict") throw problem;
+  } catch (error) {
+    if (error.code !== "query_conflict") throw error;
     const question = `Another query is named ${name}. Replacing it disconnects its subscribers.`;
     if (!(await confirmed(question, "Replace"))) return;
     await call("PUT", `${queryPath(name)}?replace=true`, { body, signal });

@@ -64,9 +64,9 @@ export async function follow(query, sample, view, signal) {
       sample.load(result);
       view.loaded();
       reason = await listen(query, result.seq, sample, view, signal);
-    } catch (problem) {
+    } catch (error) {
       spent = performance.now() - started;
-      reason = `Not live: ${problem.message}`;
+      reason = `Not live: ${error.message}`;
     }
     if (!signal.aborted) view.say(reason);
     await rest(REST_MS, spent);

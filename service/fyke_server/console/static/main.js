@@ -24,9 +24,9 @@ let reading = null;
 let [asked, answered] = [0, 0];
 let view = null;
 
-function showTrouble(problem) {
-  badge(byId("connection"), CONNECTION[problem.code] ?? "reconnecting", "warn");
-  show(byId("trouble"), problem.code !== "unauthorized" && `Not up to date: ${problem.message}.`);
+function showTrouble(error) {
+  badge(byId("connection"), CONNECTION[error.code] ?? "reconnecting", "warn");
+  show(byId("trouble"), error.code !== "unauthorized" && `Not up to date: ${error.message}.`);
 }
 
 function render() {
@@ -56,8 +56,8 @@ async function refresh() {
     const fresh = await read();
     if (number < answered) return; // A later reading, or another graph, has overtaken this one.
     [reading, answered] = [fresh, number];
-  } catch (problem) {
-    if (graph === chosenGraph()) showTrouble(problem);
+  } catch (error) {
+    if (graph === chosenGraph()) showTrouble(error);
     return;
   }
   badge(byId("connection"), "live", "good");

@@ -48,7 +48,7 @@ export function startQueryView(go) {
   const act = (method, { name }, link, body) =>
     call(method, queryPath(name), { body }).then(
       () => go(link),
-      (problem) => show(byId("query-fault"), problem.message),
+      (error) => show(byId("query-fault"), error.message),
     );
   byId("revive").onclick = () => act("PUT", shown, location.hash, shown.definition);
   byId("drop").onclick = async () => {

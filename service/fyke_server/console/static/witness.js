@@ -45,8 +45,8 @@ async function present(witness, match) {
       picture = drawn?.picture;
       match.remark = drawn ? leftOut(witness, drawn) : "This row rests on no node or edge.";
       match.content = content;
-    } catch (problem) {
-      match.remark = `There is no drawing: ${problem.message}.`;
+    } catch (error) {
+      match.remark = `There is no drawing: ${error.message}.`;
     }
     if (signal.aborted) return;
     show(drawing, picture);
@@ -61,12 +61,12 @@ async function present(witness, match) {
   );
 }
 
-function presentFailure(problem, match) {
-  const gone = problem.code === "unknown_row";
+function presentFailure(error, match) {
+  const gone = error.code === "unknown_row";
   panel.dataset.state = match.seq === undefined ? "empty" : "stale";
   badge(byId("verdict"), gone ? "no longer holds" : "not known", gone ? "bad" : "warn");
   const past = match.seq !== undefined && `This is how it stood at seq ${count(match.seq)}.`;
-  say(gone ? "The row has left the result." : `It could not be checked: ${problem.message}.`, past);
+  say(gone ? "The row has left the result." : `It could not be checked: ${error.message}.`, past);
 }
 
 /** Ask the server about the chosen row. Calls that come meanwhile make one more request. */
@@ -83,8 +83,8 @@ export async function recheck() {
     try {
       const witness = await match.find(match.row, signal);
       if (!signal.aborted) await present(witness, match);
-    } catch (problem) {
-      if (!signal.aborted) presentFailure(problem, match);
+    } catch (error) {
+      if (!signal.aborted) presentFailure(error, match);
     }
     await rest(REST_MS, performance.now() - started);
   }

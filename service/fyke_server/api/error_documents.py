@@ -1,4 +1,4 @@
-"""Turn errors into RFC 9457 problem documents."""
+"""Turn errors into the documents of RFC 9457, which calls them problem details."""
 
 from collections.abc import Mapping, Sequence
 from http import HTTPMethod, HTTPStatus
@@ -25,6 +25,7 @@ from fyke_server.errors import Code, RequestError, code_of
 from fyke_server.names import NAME_RULE
 
 MEDIA_TYPE = "application/problem+json"
+SCHEMA_NAME = "Problem"  # In the OpenAPI document, from which clients are generated.
 
 _STATUS = {
     Code.UNAUTHORIZED: 401,
@@ -66,8 +67,8 @@ _STATUS = {
 }
 
 
-class Problem(BaseModel):
-    """An RFC 9457 problem document."""
+class ErrorDocument(BaseModel):
+    """Why a request was refused, as RFC 9457 has it."""
 
     type: str = "about:blank"
     title: str = Field(examples=["Unprocessable Entity"])
@@ -93,57 +94,59 @@ class Problem(BaseModel):
 HANDLED = (FykeError, RequestValidationError, HTTPException, Exception)
 RESPONSES: dict[int | str, dict[str, Any]] = {
     "default": {
-        "description": "A problem",
-        "content": {MEDIA_TYPE: {"schema": {"$ref": "#/components/schemas/Problem"}}},
+        "description": "An error",
+        "content": {MEDIA_TYPE: {"schema": {"$ref": f"#/components/schemas/{SCHEMA_NAME}"}}},
     }
 }
 
 
 async def handle(request: Request, error: Exception) -> Response:
     if not isinstance(error, HTTPException):
-        return problem_of(error).response()
+        return document_of(error).response()
     path = request.scope["asked_path"]
     if error.status_code == HTTPStatus.METHOD_NOT_ALLOWED:
         allowed = ", ".join(method for method in HTTPMethod if _takes(request, method=method))
         detail = f"{path} takes {allowed}, not {request.method}"
-        return _problem(Code.METHOD_NOT_ALLOWED, detail).response({"Allow": allowed})
+        return _document(Code.METHOD_NOT_ALLOWED, detail).response({"Allow": allowed})
     if _takes(request, type="websocket"):
         detail = (
             f"{path} is a WebSocket; use a WebSocket client, "
             "and have any proxy pass the Upgrade header on"
         )
-        return _problem(Code.UPGRADE_REQUIRED, detail).response({"Upgrade": "websocket"})
+        return _document(Code.UPGRADE_REQUIRED, detail).response({"Upgrade": "websocket"})
     detail = f"there is no route {path}; /docs lists them"
-    return _problem(Code.NOT_FOUND, detail).response()
+    return _document(Code.NOT_FOUND, detail).response()
 
 
-def problem_of(error: Exception) -> Problem:
+def document_of(error: Exception) -> ErrorDocument:
     detail = str(error)
     match error:
         case RequestError():
-            return _problem(error.code, detail)
+            return _document(error.code, detail)
         case EventError():
             place = {"position": error.position, "field": error.field, "line": error.line}
-            return _problem(Code.INVALID_EVENT, detail, cause=error.cause, **place)
+            return _document(Code.INVALID_EVENT, detail, cause=error.cause, **place)
         case QueryConflictError():
-            return _problem(Code.QUERY_CONFLICT, detail)
+            return _document(Code.QUERY_CONFLICT, detail)
         case QuerySuspendedError():
-            return _problem(Code.QUERY_SUSPENDED, detail)
+            return _document(Code.QUERY_SUSPENDED, detail)
         case PoolError():
-            return _problem(code_of(error), detail)
+            return _document(code_of(error), detail)
         case QueryLimitError():
-            return _problem(Code.QUERY_TOO_LARGE, detail)
+            return _document(Code.QUERY_TOO_LARGE, detail)
         case QueryError():
             place = {"line": error.line, "column": error.column}
-            return _problem(Code.INVALID_QUERY, detail, cause=error.cause, **place)
+            return _document(Code.INVALID_QUERY, detail, cause=error.cause, **place)
         case UnknownQueryError():
-            return _problem(Code.UNKNOWN_QUERY, detail)
+            return _document(Code.UNKNOWN_QUERY, detail)
         case UnknownRowError():
-            return _problem(Code.UNKNOWN_ROW, detail)
+            return _document(Code.UNKNOWN_ROW, detail)
         case RequestValidationError():
             return _invalid_parameter(error.errors())
         case _:
-            return _problem(Code.INTERNAL_ERROR, "this is a bug in fyke; the server's log has more")
+            return _document(
+                Code.INTERNAL_ERROR, "this is a bug in fyke; the server's log has more"
+            )
 
 
 def _takes(request: Request, **changes: str) -> bool:
@@ -155,7 +158,7 @@ def _takes(request: Request, **changes: str) -> bool:
     return any(route.matches(scope)[0] is Match.FULL for route in request.app.routes)
 
 
-def _invalid_parameter(errors: Sequence[Mapping[str, Any]]) -> Problem:
+def _invalid_parameter(errors: Sequence[Mapping[str, Any]]) -> ErrorDocument:
     # A parameter that is not supported may well be the reason for another error.
     first = min(errors, key=lambda error: error["type"] != "extra_forbidden")
     field = str(first["loc"][-1])
@@ -165,9 +168,11 @@ def _invalid_parameter(errors: Sequence[Mapping[str, Any]]) -> Problem:
         cause = f"a query's {NAME_RULE}"
     else:
         cause = first["msg"].removeprefix("Value error, ")
-    return _problem(Code.INVALID_REQUEST, f"parameter {field!r}: {cause}", field=field, cause=cause)
+    return _document(
+        Code.INVALID_REQUEST, f"parameter {field!r}: {cause}", field=field, cause=cause
+    )
 
 
-def _problem(code: Code, detail: str, **members: Any) -> Problem:
+def _document(code: Code, detail: str, **members: Any) -> ErrorDocument:
     status = HTTPStatus(_STATUS[code])
-    return Problem(title=status.phrase, status=status, code=code, detail=detail, **members)
+    return ErrorDocument(title=status.phrase, status=status, code=code, detail=detail, **members)
