@@ -21,6 +21,7 @@ from pydantic import (
 )
 
 from fyke import Definition, QueryError
+from fyke.spans import milliseconds
 from fyke_server.errors import ServeError
 from fyke_server.formats import mapping
 from fyke_server.formats.errors import InputError, MappingError
@@ -91,6 +92,16 @@ class _Source(_Table):
     graph_field: str | None = Field(
         default=None, min_length=1, description="The field that names each record's graph."
     )
+    lateness: int | None = Field(
+        default=None, description="How long to hold records back, to apply them in time order."
+    )
+
+    @field_validator("lateness", mode="before", json_schema_input_type=str)
+    @classmethod
+    def _read_lateness(cls, given: object) -> int:
+        if not isinstance(given, str):
+            raise ValueError('it must be a length of time with its unit, such as "5m"')
+        return milliseconds(given)
 
     @model_validator(mode="after")
     def _check_graph(self) -> Self:
@@ -143,6 +154,7 @@ class Config:
     sinks: tuple[Sink, ...] = ()
     queries: Mapping[str, Definition] = field(default_factory=dict)
     routed_topics: Mapping[str, GraphChoice] = field(default_factory=dict)
+    late_topics: Mapping[str, int] = field(default_factory=dict)
 
 
 def read_config(path: Path) -> Config:
@@ -156,7 +168,8 @@ def read_config(path: Path) -> Config:
         sources = _sources_by_topic(file).items()
         topics = {topic: own.mapping for topic, own in sources}
         routed = {topic: own.choice() for topic, own in sources if own.choice() != GraphChoice()}
-        return Config(file.kafka, topics, file.mappings, sinks, queries, routed)
+        late = {topic: own.lateness for topic, own in sources if own.lateness}
+        return Config(file.kafka, topics, file.mappings, sinks, queries, routed, late)
     except OSError as error:
         raise ServeError(f"cannot read {path}: {error.strerror}") from None
     except InputError as error:
@@ -172,7 +185,7 @@ def _sources_by_topic(file: ConfigFile) -> dict[str, _Source]:
             raise ValueError(f"sources.{name}.mapping: the file has no mapping {source.mapping!r}")
         for topic in source.topics:
             first = sources.setdefault(topic, source)
-            if (first.mapping, first.choice()) != (source.mapping, source.choice()):
+            if len({(own.mapping, own.choice(), own.lateness) for own in (first, source)}) > 1:
                 raise ValueError(f"sources.{name}.topics: another source reads {topic!r} too")
     return sources
 

@@ -77,6 +77,7 @@ class Settings:
     topics: tuple[str, ...] = ()
     mapped_topics: Mapping[str, str] = field(default_factory=dict)  # Each one's mapping, by name.
     routed_topics: Mapping[str, GraphChoice] = field(default_factory=dict)
+    late_topics: Mapping[str, int] = field(default_factory=dict)  # Each one's lateness, in ms.
     changes_topic: str | None = None
     dead_letter_topic: str | None = None
     allowed_gaps: tuple[str, ...] = ()
@@ -115,6 +116,8 @@ class Settings:
     max_property_kib: int = 4096
     # Eight of the largest requests, or a few seconds of ingestion.
     max_queue_mib: int = 256
+    # What a source may hold back for its lateness: about a million small records.
+    max_held_mib: int = 256
     # The other half is for queries, history and requests.
     max_graph_mib: int = _memory_mib() // 2
     # Each has a few threads and files, and in a cluster a topic.

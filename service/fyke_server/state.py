@@ -253,6 +253,7 @@ class State:
         if delivery.idempotency:
             self.log.save_receipt(delivery.idempotency, receipt)
         self.log.save_offsets(delivery.offsets)
+        self.log.save_bookmarks(delivery.bookmarks)
         self.log.save_rejected(delivery.rejected)
         self.sinks.put_rejected(delivery.rejected)
 

@@ -49,14 +49,18 @@ def serve(**fields: Any) -> None:
       fyke serve --kafka 127.0.0.1:9092 --topic transfers --map src=payer --map dst=payee.id
     """
     mapping = take_mappings(fields).for_topics()
-    graph_field = fields.pop("graph_field")
+    graph_field, lateness = fields.pop("graph_field"), fields.pop("lateness")
     settings = Settings(**fields)
     if graph_field and not settings.topics:
         raise click.UsageError("--graph-field needs a --topic to read.")
+    if lateness and not settings.topics:
+        raise click.UsageError("--lateness needs a --topic; a source in --config has its own.")
+    late = dict.fromkeys(settings.topics if lateness else (), lateness)
     routed = dict.fromkeys(settings.topics if graph_field else (), GraphChoice(graph_field))
     config = read_config(settings.config) if settings.config else Config()
     settings = _with_config(settings, config, mapping)
     settings = replace(settings, routed_topics={**routed, **config.routed_topics})
+    settings = replace(settings, late_topics={**late, **config.late_topics})
     check_login(settings)
     check_routing(settings)
     if fault := _access_fault(settings) or _cluster_fault(settings) or _kafka_fault(settings):

@@ -125,6 +125,12 @@ TOPICS = [
         default=None,
         metavar="FIELD",
     ),
+    _flag(
+        "--lateness",
+        "Hold each --topic's records back this long, such as 5m, and apply them in time order.",
+        default=None,
+        type=Duration(),
+    ),
     _flag("--changes-topic", "Write every query's changes here, exactly once.", type=TOPIC),
     _flag("--dead-letter-topic", "Write the records that are no events here.", type=TOPIC),
     _flag(
@@ -209,6 +215,7 @@ LIMITS = [
     _limit("--max-id-bytes", "The longest id, type, label or property name.", least=32),
     _limit("--max-property-kib", "The largest property."),
     _limit("--max-queue-mib", "Answer 429 when more than this of requests waits to be applied."),
+    _limit("--max-held-mib", "Of the records that a source holds back for its lateness."),
     _limit("--max-graph-mib", "Take only deletions while the graph has more memory in use."),
     _limit("--max-graphs", "The most graphs."),
     _limit("--max-queries", "The most registered queries of a graph."),

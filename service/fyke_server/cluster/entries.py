@@ -16,11 +16,13 @@ class Deliver(Struct, array_like=True):
     idempotency: Idempotency | None
     offsets: list[tuple[Partition, int]]
     rejected: list[Rejected]
+    bookmarks: list[tuple[Partition, bytes]] = []
 
     @classmethod
     def of(cls, delivery: Delivery) -> "Deliver":
-        offsets = list(delivery.offsets.items())
-        return cls(delivery.events.to_bytes(), delivery.idempotency, offsets, delivery.rejected)
+        offsets, bookmarks = list(delivery.offsets.items()), list(delivery.bookmarks.items())
+        events = delivery.events.to_bytes()
+        return cls(events, delivery.idempotency, offsets, delivery.rejected, bookmarks)
 
 
 class Register(Struct, tag=True):

@@ -52,7 +52,8 @@ def apply(state: ReplicaState, messages: Sequence[Message]) -> Applied:
 
 def _delivery(entry: Deliver) -> Delivery:
     events = EventBatch.from_bytes(entry.events)
-    return Delivery(events, entry.idempotency, dict(entry.offsets), entry.rejected)
+    offsets, bookmarks = dict(entry.offsets), dict(entry.bookmarks)
+    return Delivery(events, entry.idempotency, offsets, entry.rejected, bookmarks)
 
 
 def _outcome(state: ReplicaState, command: Command, message: Message) -> Any:

@@ -57,6 +57,12 @@ _VERSIONS = [
     );
     CREATE INDEX parcels_by_sink ON parcels (sink, position);
     """,
+    """
+    CREATE TABLE bookmarks (
+        topic TEXT NOT NULL, partition INTEGER NOT NULL, content BLOB NOT NULL,
+        PRIMARY KEY (topic, partition)
+    );
+    """,
 ]
 FORMAT_VERSION = len(_VERSIONS)  # Of the tables and the commands. Events have one of their own.
 
@@ -93,6 +99,8 @@ class Database:
         else:
             _upgrade(connection, 0)
         db._use(connection)
+        _upgrade(connection, db.version)  # An earlier release may have made the image.
+        db.version = FORMAT_VERSION
         return db
 
     def _use(self, connection: sqlite3.Connection) -> None:

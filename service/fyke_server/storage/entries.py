@@ -101,3 +101,5 @@ class Delivery:
     idempotency: Idempotency | None = None
     offsets: dict[Partition, int] = field(default_factory=dict)  # Each one's next record to read.
     rejected: list[Rejected] = field(default_factory=list)
+    # What else the source must know of those partitions, in the form of `sources/bookmarks.py`.
+    bookmarks: dict[Partition, bytes] = field(default_factory=dict)

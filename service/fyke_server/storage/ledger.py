@@ -30,6 +30,15 @@ class Ledger:
         rows = self.db.execute("SELECT topic, partition, next FROM offsets")
         return {Partition(topic, number): offset for topic, number, offset in rows}
 
+    def save_bookmarks(self, bookmarks: dict[Partition, bytes]) -> None:
+        if rows := [(*partition, content) for partition, content in bookmarks.items()]:
+            self.db.executemany("INSERT OR REPLACE INTO bookmarks VALUES (?, ?, ?)", rows)
+
+    def bookmarks(self) -> dict[Partition, bytes]:
+        """A partition's bookmark outlasts its offset, if its topic is made anew."""
+        rows = self.db.execute("SELECT topic, partition, content FROM bookmarks")
+        return {Partition(topic, number): content for topic, number, content in rows}
+
     def topic_ids(self) -> dict[str, bytes]:
         """Which topic of each name the offsets belong to."""
         return dict(self.db.execute("SELECT name, id FROM topics"))
