@@ -63,9 +63,8 @@ def payments(count: int) -> Iterator[Json]:
 
 
 def round_trips(events: list[Json]) -> Counter[tuple[str, str]]:
-    amounts = {(event["src"], event["dst"]): event["props"]["amount"] for event in events}
-    large = {ends for ends, amount in amounts.items() if amount > LARGE}
-    return Counter((a, b) for a, b in large if (b, a) in large)
+    large = Counter((own["src"], own["dst"]) for own in events if own["props"]["amount"] > LARGE)
+    return +Counter({(a, b): count * large[b, a] for (a, b), count in large.items()})
 
 
 @asynccontextmanager

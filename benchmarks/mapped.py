@@ -31,7 +31,7 @@ NODES = """
 node = "{payer.id}"
 labels = ["Account"]
 """
-CHANGES = 'format = "debezium"\n' + EDGE.replace(".id", "") + 'id = "{payer}/{payee}"'
+CHANGES = 'format = "debezium"\n' + EDGE.replace(".id", "") + 'id = "{paid_at}"'
 
 
 def record(event: Json) -> Json:

@@ -121,6 +121,18 @@ def flapping_among_parallel(count: int) -> list[Event]:
     return [*edges, *flapping([edge("s", "t")] * (count // 4))]
 
 
+def repeated(count: int) -> list[Event]:
+    """Edges with a time and no id, which one event updates and one deletes."""
+    edges = [edge("s", "t", ts=number // 2) for number in range(count - 2)]
+    return [*edges, edge("s", "t", op="update", props={"x": 2}), deletion(edge("s", "t"))]
+
+
+def untimed_among_repeated(count: int) -> list[Event]:
+    """The one edge with no time is replaced again and again, beside many that have one."""
+    edges = [edge("s", "t", ts=number) for number in range(count // 2)]
+    return [*edges, *(edge("s", "t", props={"x": number % 2}) for number in range(count // 2))]
+
+
 def two_way_parallel(count: int) -> list[Event]:
     ends = [("s", "t"), ("t", "s")]
     return then_deleted([edge(*ends[number % 2], id=number) for number in range(count // 2)])
@@ -178,6 +190,8 @@ STREAMS = {
     "parallel edges, one way": Stream(parallel),
     "parallel edges, both ways": Stream(two_way_parallel),
     "parallel edges, one flaps": Stream(flapping_among_parallel),
+    "repeated edges": Stream(repeated),
+    "repeated edges, one is replaced": Stream(untimed_among_repeated),
     "new types, chain": Stream(partial(with_new_types, chain)),
     "new types, star outward": Stream(partial(with_new_types, out_star)),
     "new types, two-way star": Stream(partial(with_new_types, partial(two_way_star, "hub"))),

@@ -31,6 +31,7 @@ from fyke.rows import Change, ChangeBlock, Row
 from fyke.rows.blocks import changes_of
 from fyke.spans import Spans
 from fyke.store import Graph, Pin, Statistics
+from fyke.store.previews import Overlap
 from fyke.threads import Team
 from fyke.unreturned import Unreturned
 from fyke.views.matches import COUNT, LIST
@@ -144,7 +145,7 @@ class Engine:
 
     @property
     def clock(self) -> int | None:
-        """The largest `ts` so far."""
+        """The largest `ts` so far, but that no event moves it past the moment it was accepted."""
         return self._graph.clock
 
     @property
@@ -174,6 +175,17 @@ class Engine:
         before = {name: queries.figures(name) for name in queries}
         self._run(batch, COUNT)
         return {name: queries.figures(name).tally_since(before[name]) for name in queries}
+
+    def count_too_old(self, batch: EventBatch, clock: int | None) -> tuple[int, int | None]:
+        """How many of a batch's edges would come past the retention, and the clock after it.
+
+        `clock` is the one before it, so that several batches can be counted before any is applied.
+        """
+        return self._graph.count_too_old(batch, clock)
+
+    def overlap(self, batch: EventBatch, through: int) -> Overlap:
+        """Compare a batch's inserts with the graph, less the files' rows after step `through`."""
+        return self._graph.overlap(batch, through)
 
     def _run(self, batch: EventBatch, wanted: int) -> list[ChangeBlock]:
         self._workshop.team.check()
@@ -219,15 +231,16 @@ class Engine:
 
     def check_retention(self, retention: Retention) -> Spans:
         """Raise what `retain` would, and change nothing."""
-        try:
-            spans = Spans.parse(retention)
-        except ValueError as error:
-            raise RetentionError(str(error)) from None
+        spans = _spans_of(retention)
         for name in self._queries:
             query = self._queries[name]
             if query.reason is None and (fault := query.outlasts(spans)):
                 raise RetentionError(f"the query {name!r} would lose edges: {fault}")
         return spans
+
+    def count_past(self, retention: Retention) -> int:
+        """How many edges a retention would delete now. Raises `RetentionError` for no duration."""
+        return self._graph.count_past(_spans_of(retention))
 
     def advance_retention(self, retention: Retention) -> list[ChangeBlock]:
         """As `retain`, but leave the changes as JSON text."""
@@ -373,6 +386,13 @@ class Engine:
     def count(self, name: str) -> int:
         """How many rows a query has, without making them."""
         return self._queries[name].count()
+
+
+def _spans_of(retention: Retention) -> Spans:
+    try:
+        return Spans.parse(retention)
+    except ValueError as error:
+        raise RetentionError(str(error)) from None
 
 
 def _plan_of(definition: Definition | QueryPlan) -> QueryPlan:

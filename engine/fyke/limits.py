@@ -23,8 +23,11 @@ MAX_EXPRESSION_DEPTH = 64
 # Positions in a batch are 32-bit, and ids given as integers are written out after it as text.
 MAX_BATCH_BYTES = 512 << 20
 
-# The clock never goes back, so one event from the far future would expire the whole graph.
+# No time zone is further ahead than this, so a later `ts` is in another unit or is no time at all.
 MAX_FUTURE_MS = 24 * 60 * 60 * 1000
+
+# Machines' clocks differ by up to this much without anybody's mistake.
+CLOCK_SKEW_MS = 60 * 1000
 
 # Steps applied before the queries catch up. Their part of the store still fits in the CPU's cache.
 STEPS_PER_SLICE = 1024

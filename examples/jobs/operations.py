@@ -50,9 +50,8 @@ def generate(length: int, seed: int = 0) -> Stream:
 
 
 def add_heartbeats(stream: Stream, service: str, phase: int, gap: tuple[int, str] | None) -> None:
-    # With no id, each beat replaces the last. The first brings the label, lest the service be
-    # silent from birth.
-    beat = {"src": service, "type": "HEARTBEAT", "dst": "monitor"}
+    # Only the last beat matters. The first brings the label, lest the service be silent from birth.
+    beat = {"op": "replace", "src": service, "type": "HEARTBEAT", "dst": "monitor"}
     stream.events.append(beat | {"ts": START, "src_labels": ["Service"]})
     for ts in range(START + phase, START + SPAN, MINUTE):
         if not (gap and gap[0] <= ts < gap[0] + MISSED_BEATS[gap[1]] * MINUTE):
@@ -71,7 +70,7 @@ def add_links(stream: Stream, draws: Draws, length: int, services: int, customer
             src, dst = f"service{caller}", draws.skewed(caller)
         else:
             src, dst = f"customer{draws.skewed(customers)}", services - 1 - draws.skewed(services)
-        links[kind].append({"src": src, "type": kind, "dst": f"service{dst}"})
+        links[kind].append({"op": "replace", "src": src, "type": kind, "dst": f"service{dst}"})
         stream.events.append(links[kind][-1] | {"ts": ts})
 
     for kind in ["CALLS"] * 2 * services + ["USES"] * 2 * customers:

@@ -60,7 +60,7 @@ def customer(rank: int) -> bool:
 
 
 def stake(ts: int, owner: str, firm: str, percent: int) -> dict:
-    edge = {"src": owner, "type": "OWNS", "dst": firm, "ts": ts}
+    edge = {"op": "replace", "src": owner, "type": "OWNS", "dst": firm, "ts": ts}
     return edge | ({"props": {"percent": percent}} if percent else {"op": "delete"})
 
 

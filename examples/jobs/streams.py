@@ -23,7 +23,6 @@ class Stream:
         self.events.append({"node": node, "labels": labels, "props": props, "ts": ts})
 
     def edge(self, ts: int, src: str, kind: str, dst: str, **props: object) -> None:
-        """Add an edge with an id of its own, so that it replaces no other."""
         ends = {"src": src, "type": kind, "dst": dst}
         self.events.append({**ends, "id": f"e{len(self.events)}", "ts": ts, "props": props})
 

@@ -39,21 +39,24 @@ def event(rng, nested=False):
     if kind < 0.14:
         return {"op": "tick", "ts": rng.randint(0, 9)}
     if kind < 0.34:
-        op = rng.choice(["insert", "insert", "update", "update", "merge", "remove", "delete"])
+        op = rng.choice(["insert", "replace", "update", "update", "merge", "remove", "delete"])
         found = {"op": op, "node": rng.choice(NODES)}
         extras = {"labels": some(rng, LABELS), "props": props(rng)}
         return found | {key: given for key, given in extras.items() if rng.random() < 0.7}
-    found = {"op": rng.choice(["insert", "insert", "update", "delete"])}
+    found = {
+        "op": rng.choice(["insert", "insert", "insert", "replace", "update", "delete", "delete"])
+    }
+    name = rng.choice(["id", "id", "id", "generated_id"])
     extras = {
         "type": (rng.choice(TYPES), 0.9),
-        "id": (rng.choice([1, 2, "3", "the fourth id"]), 0.35),
+        name: (rng.choice([1, 2, "3", "the fourth id"] if name == "id" else ["1", "g"]), 0.35),
         "ts": (rng.randint(-1, 3), 0.3),
         "props": (props(rng), 0.6),
         "src_labels": (some(rng, LABELS), 0.25),
         "dst_labels": (some(rng, LABELS), 0.25),
     }
     found |= {key: given for key, (given, chance) in extras.items() if rng.random() < chance}
-    if "id" not in found or found["op"] == "insert" or rng.random() < 0.5:
+    if name not in found or found["op"] in ("insert", "replace") or rng.random() < 0.5:
         found |= {"src": rng.choice(NODES), "dst": rng.choice(NODES)}
     return found
 

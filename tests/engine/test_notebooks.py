@@ -69,6 +69,22 @@ def test_a_bad_frame_is_refused_with_its_place(frame_of, columns, options, messa
         list(from_frame(frame_of(columns), **options))
 
 
+@both_frames
+def test_a_frames_repeated_rows_are_kept_or_refused_before_any_is_given(frame_of):
+    def total(columns, **options):
+        engine = fyke.Engine()
+        engine.apply(from_frame(frame_of({"src": [1] * 3, "dst": [2] * 3} | columns), **options))
+        (row,) = engine.match("MATCH ()-[t]->() RETURN count(*) AS n, sum(t.x) AS x")
+        return row["n"], row["x"]
+
+    amounts = {"x": [9, 9, 5]}
+    assert total(amounts | {"ts": [0, 0, None]}) == total(amounts, parallel=True) == (3, 23)
+    assert (total(amounts, op="replace"), total({})) == ((1, 5), (1, 0))
+    for times in ({}, {"ts": [float("nan"), 0.0, None]}):
+        with pytest.raises(EventError, match=r"rows 0 and [12] .* parallel=True .* op='replace'"):
+            from_frame(frame_of({"src": [1] * 3, "dst": [2] * 3} | amounts | times))
+
+
 def test_a_lazy_frame_must_be_collected():
     with pytest.raises(TypeError, match="collect"):
         from_frame(pl.LazyFrame({"src": [1], "dst": [2]}))

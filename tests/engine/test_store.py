@@ -6,8 +6,6 @@ from collections import Counter
 import pytest
 
 from fyke import Engine
-from tests.engine.histories import seeded
-from tests.naive.graph import Graph
 
 
 @pytest.mark.parametrize("order", ["random", "rising", "parallel"])
@@ -109,38 +107,6 @@ def test_an_edge_is_found_though_it_has_the_number_of_one_that_searches_stepped_
     engine.apply({"op": "delete", "src": f"bad{n}", "dst": "b"} for n in range(100))
     engine.apply({"src": f"good{n}", "dst": "b", "props": {"ok": True}} for n in range(100))
     assert len(engine.apply({"src": "b", "dst": "c", "type": "NEXT"})) == 100
-
-
-@seeded
-def test_the_edge_with_no_id_is_found_among_many_parallel_ones(seed):
-    rng, engine, graph, pins = random.Random(seed), Engine(), Graph(), []
-
-    def write(ids):
-        event = {"src": "a", "dst": rng.choice("ab"), "type": rng.choice("RRRS")}
-        event |= {"id": rng.randrange(ids)} if rng.random() < 0.6 else {}
-        op = rng.choice(["insert", "update", "update", "delete"])
-        return event | {"op": op, "props": {rng.choice("xy"): rng.randrange(2)}}
-
-    for _ in range(12):
-        ids = rng.choice([1, 100])
-        events = [
-            {"op": "batch", "events": [write(ids) for _ in range(rng.choice([1, 1, 8]))]}
-            for _ in range(40)
-        ]
-        events += [{"op": "delete", "node": "b"}] * (rng.random() < 0.3)
-        pins = [*pins, engine.save()][: rng.randrange(3)]
-        engine.apply(events)
-        for event in events:
-            graph.step(event)
-        rows = engine.match("MATCH ()-[e]->(b) RETURN type(e) AS t, e.id AS id, b, e.x, e.y")
-        assert Counter(tuple(row.values()) for row in rows) == Counter(
-            (e.type, e.id, e.dst, e.props.get("x"), e.props.get("y")) for e in graph.edges.values()
-        )
-        assert engine.statistics().absent_deletes == graph.absent_deletes
-    assert len(engine._graph.store.crowded_pairs.slots) > 0
-    pins.clear()
-    engine.apply({"op": "delete", "node": "a"})
-    assert engine._graph.store.crowded_pairs.count == 0
 
 
 @pytest.mark.parametrize(

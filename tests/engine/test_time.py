@@ -169,7 +169,7 @@ def test_an_edge_too_old_to_keep_retracts_its_match_though_it_labels_an_end():
     engine.retain("12ms")
     engine.register("q", "MATCH (a)-->(b) RETURN count(*) AS n")
     engine.apply({"src": "b", "dst": "c", "ts": 100})
-    engine.apply({"src": "b", "dst": "c", "ts": 0, "src_labels": ["A"]})
+    engine.apply({"op": "replace", "src": "b", "dst": "c", "ts": 0, "src_labels": ["A"]})
     assert engine.results("q") == [{"n": 0}]
 
 

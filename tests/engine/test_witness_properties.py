@@ -36,7 +36,9 @@ def check_witnesses(rng, query, events, results):
             alone = graph_of(witness)
             assert (witness.seq, witness.truncated) == (engine.seq, False)
             assert (len(alone.nodes), len(alone.edges)) == (len(witness.nodes), len(witness.edges))
-            assert alone.edges.items() <= graph.edges.items()
+            assert Counter(map(repr, alone.edges.values())) <= Counter(
+                map(repr, graph.edges.values())
+            )
             for id, node in alone.nodes.items():
                 assert (node.labels, node.props) == (graph.nodes[id].labels, graph.nodes[id].props)
             assert json.loads(text) in map(json.loads, query.rows(alone))

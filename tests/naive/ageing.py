@@ -42,11 +42,9 @@ class RetainingGraph(Graph):
         super().__init__()
         self._retention = retention
 
-    def step(self, event):
-        times = [part["ts"] for part in [event, *event.get("events", [])] if "ts" in part]
-        self.clock = max([*times, *([] if self.clock is None else [self.clock])], default=None)
+    def move_clock(self, event, accepted):
+        super().move_clock(event, accepted)
         self.edges = young_edges(self, self._retention)
-        super().step(event)
 
     def _edge(self, op, event):
         super()._edge(op, event)

@@ -11,7 +11,16 @@ from numpy.typing import NDArray
 from fyke import limits
 from fyke.errors import EventError
 from fyke.events import decoding, faults
-from fyke.events.columns import DELETE, REMOVE, RESPELL, Columns, pick_events, read_events
+from fyke.events.columns import (
+    DELETE,
+    MOMENT_TAG,
+    NO_MOMENT,
+    REMOVE,
+    RESPELL,
+    Columns,
+    pick_events,
+    read_events,
+)
 from fyke.events.schema import Event
 from fyke.events.sizes import check_sizes
 from fyke.limits import Sizes
@@ -23,11 +32,15 @@ _encoder = msgspec.msgpack.Encoder(order="deterministic")
 
 
 class EventBatch:
-    """Valid events, one step each. A batch never changes, and belongs to no engine."""
+    """Valid events, one step each. A batch never changes, and belongs to no engine.
+
+    It holds the moment at which each event was accepted, so that applying it reads no wall clock.
+    """
 
     # Version 1 is the events as MessagePack maps, one after another, with `props` sorted by key.
     # Version 2 adds the operations `merge` and `remove`.
-    FORMAT_VERSION: ClassVar[int] = 2
+    # Version 3 adds `replace`, `generated_id`, and moments of acceptance between the events.
+    FORMAT_VERSION: ClassVar[int] = 3
 
     def __init__(self, packed: bytes, latest: int = INT_MAX) -> None:
         if len(packed) > limits.MAX_BATCH_BYTES:
@@ -75,16 +88,24 @@ class EventBatch:
         return cls(data)
 
     @classmethod
+    def from_maps(cls, maps: bytes, accepted: int) -> Self:
+        """Read checked events, as MessagePack maps one after another, accepted at one moment."""
+        return cls(_moment(accepted) + maps)
+
+    @classmethod
     def concat(cls, batches: Sequence[Self]) -> Self:
         if len(batches) == 1:
             return batches[0]
-        return cls(b"".join(batch._packed for batch in batches))
+        # Events of format 2 must not take the moment of the batch before them.
+        packed = (batch._packed for batch in batches if len(batch))
+        return cls(b"".join(own if own[0] == MOMENT_TAG else _FORMAT_2 + own for own in packed))
 
     @classmethod
     def _of(cls, events: list[Event]) -> Self:
-        latest = int(time.time() * 1000) + limits.MAX_FUTURE_MS
+        now = time.time_ns() // 1_000_000
+        accepted, latest = _moment(now) if events else b"", now + limits.MAX_FUTURE_MS
         try:
-            batch = cls(_pack(events), latest)
+            batch = cls(accepted + _pack(events), latest)
         except OverflowError:  # An id past 64 bits.
             pass
         else:
@@ -92,7 +113,7 @@ class EventBatch:
                 return batch
         for event in events:
             event.respell()
-        return cls(_pack(events), latest)
+        return cls(accepted + _pack(events), latest)
 
     def _check_sizes(self, sizes: Sizes | None) -> None:
         if sizes is not None and len(self._packed) > min(sizes):
@@ -125,12 +146,44 @@ class EventBatch:
         times: NDArray[np.int64] = self.columns.steps.array()["time"][:-1].copy()
         return times
 
+    def clocks(self) -> NDArray[np.int64]:
+        """Where each step would move the clock to, or `NO_TIME`."""
+        clocks: NDArray[np.int64] = self.columns.steps.array()["clock"][:-1].copy()
+        return clocks
+
+    def event(self, step: int) -> dict[str, Any]:
+        """One step's event, as it was checked."""
+        own = self.columns.steps[step]
+        event: dict[str, Any] = msgspec.msgpack.decode(self._packed[own.start : own.stop])
+        return event
+
     def take(self, indices: NDArray[np.integer[Any]]) -> Self:
         """A batch of these steps, in this order."""
-        picks, picked = Vec[int](), Vec[Byte]()
-        picks.assign(np.arange(len(self), dtype=np.int64)[indices])
-        pick_events(self.columns, picks, picked)
+        steps = np.arange(len(self), dtype=np.int64)[indices]
+        return self._picked(steps, self.columns.steps.array()["accepted"][steps])
+
+    def accepted_by(self, moments: NDArray[np.int64]) -> Self:
+        """The same events, each accepted no later than its one of these Unix milliseconds."""
+        steps = self.columns.steps.array()[:-1]
+        # A moment that is not before its step's time has no effect, and so need not be stored.
+        is_earlier = moments < np.minimum(steps["time"], steps["accepted"])
+        if not is_earlier.any():
+            return self
+        return self._picked(np.arange(len(self)), np.where(is_earlier, moments, steps["accepted"]))
+
+    def _picked(self, steps: NDArray[np.int64], moments: NDArray[np.int64]) -> Self:
+        picks, accepted, picked = Vec[int](), Vec[int](), Vec[Byte]()
+        picks.assign(steps)
+        accepted.assign(moments)
+        pick_events(self.columns, picks, accepted, picked)
         return type(self)(picked.to_bytes())
+
+
+def _moment(milliseconds: int) -> bytes:
+    return bytes([MOMENT_TAG]) + milliseconds.to_bytes(8, signed=True)
+
+
+_FORMAT_2 = _moment(NO_MOMENT)
 
 
 def _pack(events: list[Event]) -> bytes:

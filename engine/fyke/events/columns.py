@@ -1,6 +1,8 @@
 """Turn events, as MessagePack, into records that point at their fields, and check their shapes.
 
 msgspec has checked each field's name and type. What is left is which fields go together.
+Layout: the events are maps. An integer between them is the moment, in Unix milliseconds, at which
+the events after it were accepted. Events with `NO_MOMENT`, or none before them, are of format 2.
 Cost: one pass over the bytes.
 """
 
@@ -9,21 +11,26 @@ from fyke.events.timestamps import read_time
 from fyke.native import Byte, Int32, Struct, Vec, entry, kernel, struct
 from fyke.native.digits import write_int
 from fyke.native.interner import PADDING
-from fyke.native.machine import INT_MIN, float_from_bits, load_word
+from fyke.native.machine import INT_MAX, INT_MIN, float_from_bits, load_word, store_word, swap_bytes
 
 NO_TIME = INT_MIN
-INSERT, UPDATE, DELETE, MERGE, REMOVE, BATCH, TICK = range(7)
+NO_MOMENT = INT_MAX
+MOMENT_TAG, MOMENT_BYTES = 0xD3, 9  # A moment is always a MessagePack int 64.
+INSERT, REPLACE, UPDATE, DELETE, MERGE, REMOVE, BATCH, TICK = range(8)
 
 # Fields, as bits of a set.
-FIELDS = "node", "labels", "src", "dst", "type", "id", "src_labels", "dst_labels", "props", "events"
+FIELDS = (
+    *("node", "labels", "src", "dst", "type", "id"),
+    *("src_labels", "dst_labels", "props", "events", "generated_id"),
+)
 _BITS = [1 << bit for bit in range(len(FIELDS))]
 NODE_FIELD, LABELS_FIELD, SRC_FIELD, DST_FIELD, TYPE_FIELD, ID_FIELD = _BITS[:6]
-SRC_LABELS_FIELD, DST_LABELS_FIELD, PROPS_FIELD, EVENTS_FIELD = _BITS[6:]
-_ENDS = SRC_FIELD | DST_FIELD
+SRC_LABELS_FIELD, DST_LABELS_FIELD, PROPS_FIELD, EVENTS_FIELD, GENERATED_ID_FIELD = _BITS[6:]
+_ENDS, _IDS = SRC_FIELD | DST_FIELD, ID_FIELD | GENERATED_ID_FIELD
 
 # What can be wrong with an event. `RESPELL` is no fault: Python must rewrite an id or a time.
 NOT_OF_NODE, NOT_OF_EDGE, NOT_OF_BATCH, NOT_OF_TICK, MISSING, NO_TICK_TIME = range(1, 7)
-NESTED_BATCH, FUTURE, RESPELL, LONG_NAME, LARGE_VALUE, NO_NODE = range(7, 13)
+NESTED_BATCH, FUTURE, RESPELL, LONG_NAME, LARGE_VALUE, NO_NODE, TWO_IDS = range(7, 14)
 
 
 def _starts(*words: str) -> list[int]:
@@ -33,8 +40,10 @@ def _starts(*words: str) -> list[int]:
 
 _IS_OP, _IS_TS, _IS_NODE, _IS_LABELS, _IS_SRC = _starts("op", "ts", "node", "labels", "src")
 _IS_DST, _IS_TYPE, _IS_ID, _IS_PROPS = _starts("dst", "type", "id", "props")
+(_IS_GENERATED_ID,) = _starts("generated_id")
 _IS_UPDATE, _IS_DELETE, _IS_BATCH, _IS_TICK = _starts("update", "delete", "batch", "tick")
 _IS_MERGE, _IS_REMOVE = _starts("merge", "remove")
+_REPLACE_TAG = 0xA0 | len("replace")  # It starts as "remove" does, and is longer.
 
 
 @struct
@@ -51,6 +60,7 @@ class Write(Struct):
 
     op: Byte
     of_node: bool
+    is_id_generated: bool
     src: Span
     dst: Span
     type: Span
@@ -65,8 +75,11 @@ class Write(Struct):
 @struct
 class Step(Struct):
     start: Int32
+    stop: Int32
     first_write: Int32
+    accepted: int
     time: int  # The largest of its events' times.
+    clock: int  # Where it moves the clock to: only a tick goes past `accepted`.
 
 
 @struct
@@ -108,6 +121,8 @@ def _read_time(data: Vec[Byte], at: int) -> tuple[bool, int]:
 @kernel
 def _read_op(data: Vec[Byte], at: int) -> int:
     name = load_word(data, at + 1) & 0xFFFF
+    if data[at] == _REPLACE_TAG:
+        return REPLACE
     if name == _IS_UPDATE or name == _IS_DELETE:
         return UPDATE if name == _IS_UPDATE else DELETE
     if name == _IS_MERGE or name == _IS_REMOVE:
@@ -146,6 +161,9 @@ def _read_fields(data: Vec[Byte], at: int, write: Write) -> tuple[int, int, bool
         elif name == _IS_TYPE or name == _IS_ID:
             fields |= TYPE_FIELD if name == _IS_TYPE else ID_FIELD
             readable &= _read_id(data, at, write.type if name == _IS_TYPE else write.id)
+        elif name == _IS_GENERATED_ID:
+            fields, write.is_id_generated = fields | GENERATED_ID_FIELD, True
+            _read_id(data, at, write.id)
         else:
             fields, events = fields | EVENTS_FIELD, at
         at = skip(data, at)
@@ -173,7 +191,9 @@ def _shape_fault(write: Write, fields: int, nested: bool) -> tuple[int, int]:
         return NO_NODE, NODE_FIELD
     if fields & (LABELS_FIELD | EVENTS_FIELD) != 0:
         return NOT_OF_EDGE, fields & (LABELS_FIELD | EVENTS_FIELD)
-    if write.op != INSERT and fields & (ID_FIELD | _ENDS) == ID_FIELD:
+    if fields & _IDS == _IDS:
+        return TWO_IDS, GENERATED_ID_FIELD
+    if write.op >= UPDATE and fields & _IDS != 0 and fields & _ENDS == 0:
         return 0, 0
     return MISSING if fields & _ENDS != _ENDS else 0, _ENDS & ~fields
 
@@ -191,22 +211,31 @@ def _read_event(columns: Columns, at: int, part: int, latest: int) -> tuple[int,
         fault.step, fault.part, fault.kind = len(columns.steps) - 1, part, kind
         fault.fields, events = at_fault, 0
     step.time = max(step.time, write.time)
+    step.clock = max(step.clock, write.time if write.op == TICK else min(write.time, step.accepted))
     if write.op >= BATCH:
         columns.writes.pop()
+    elif write.op == REPLACE and (write.of_node or write.id.start != 0):
+        write.op = INSERT
+    elif write.op == INSERT and step.accepted == NO_MOMENT and fields & (NODE_FIELD | _IDS) == 0:
+        write.op = REPLACE  # That is what an insert of format 2 did.
     return events, at
 
 
 @entry
 def read_events(columns: Columns, latest: int) -> None:
     """Read the events in `columns.data`, none of whose times may be after `latest`."""
-    data, at, size = columns.data, 0, len(columns.data)
+    data, at, size, accepted = columns.data, 0, len(columns.data), NO_MOMENT
     data.resize(size + PADDING)
     while True:
+        while at < size and data[at] == MOMENT_TAG:
+            _, accepted, at = token(data, at)
         step = columns.steps.add()
-        step.start, step.first_write, step.time = at, len(columns.writes), NO_TIME
+        step.start, step.first_write, step.accepted = at, len(columns.writes), accepted
+        step.time = step.clock = NO_TIME
         if at >= size:
             break
         events, at = _read_event(columns, at, 0, latest)
+        step.stop = at
         if events != 0:
             _, count, events = token(data, events)
             for part in range(1, count + 1):
@@ -215,8 +244,13 @@ def read_events(columns: Columns, latest: int) -> None:
 
 
 @entry
-def pick_events(columns: Columns, picks: Vec[int], picked: Vec[Byte]) -> None:
-    """Copy the bytes of these steps, in this order."""
+def pick_events(columns: Columns, picks: Vec[int], moments: Vec[int], picked: Vec[Byte]) -> None:
+    """Copy the bytes of these steps, in this order, as accepted at these moments."""
     for index in range(len(picks)):
-        start = columns.steps[picks[index]].start
-        picked.extend(columns.data, start, columns.steps[picks[index] + 1].start - start)
+        if index == 0 or moments[index] != moments[index - 1]:
+            at = len(picked)
+            picked.stretch(at + MOMENT_BYTES)
+            picked[at] = MOMENT_TAG
+            store_word(picked, at + 1, swap_bytes(moments[index]))
+        step = columns.steps[picks[index]]
+        picked.extend(columns.data, step.start, step.stop - step.start)

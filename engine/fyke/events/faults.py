@@ -20,11 +20,12 @@ _brief.maxstring = _brief.maxother = _brief.maxlong = _MOST_SHOWN
 _ID = "an id is a string or an integer"
 _LABELS = "labels are a list of strings"
 _EXPECTED = {
-    "op": "op is one of insert, update, delete, merge, remove, batch and tick",
+    "op": "op is one of insert, replace, update, delete, merge, remove, batch and tick",
     "node": _ID,
     "src": _ID,
     "dst": _ID,
     "id": _ID,
+    "generated_id": "a generated id is a string",
     "type": "a type is a string",
     "labels": _LABELS,
     "src_labels": _LABELS,
@@ -43,6 +44,7 @@ _SHAPES = {
     columns.MISSING: "missing; an edge needs src and dst, unless it is updated or deleted by id",
     columns.NO_NODE: "missing; merge and remove apply to nodes, and update and delete to edges too",
     columns.NO_TICK_TIME: "missing; a tick needs a time",
+    columns.TWO_IDS: "an edge has either an id or a generated_id",
     columns.NESTED_BATCH: "batches do not nest",
     columns.FUTURE: f"more than {limits.MAX_FUTURE_MS // 3_600_000} hours past the wall clock; "
     "times are Unix milliseconds",

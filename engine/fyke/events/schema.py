@@ -21,16 +21,18 @@ Time = (
     | Annotated[float, Meta(ge=_EARLIEST_MS, le=_LATEST_MS)]
     | str
 )
+Operation = Literal["insert", "replace", "update", "delete", "merge", "remove", "batch", "tick"]
 
 
 class Event(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, gc=False):
-    op: Literal["insert", "update", "delete", "merge", "remove", "batch", "tick"] = "insert"
+    op: Operation = "insert"
     node: str | int | None = None
     labels: list[str] | None = None
     src: str | int | None = None
     dst: str | int | None = None
     type: str | None = None
     id: str | int | None = None
+    generated_id: str | None = None
     src_labels: list[str] | None = None
     dst_labels: list[str] | None = None
     ts: Time | None = None

@@ -8,6 +8,7 @@ import msgspec
 from fyke.events.columns import (
     DST_FIELD,
     DST_LABELS_FIELD,
+    GENERATED_ID_FIELD,
     ID_FIELD,
     LABELS_FIELD,
     LARGE_VALUE,
@@ -59,7 +60,8 @@ def _fault_of(data: Vec[Byte], write: Write, most_name: int, most_value: int) ->
     fields = (write.src.length > most_name) * (NODE_FIELD if write.of_node else SRC_FIELD)
     fields |= (write.dst.length > most_name) * DST_FIELD | (name > most_name) * PROPS_FIELD
     fields |= (write.type.length > most_name) * TYPE_FIELD
-    fields |= (write.id.length > most_name) * ID_FIELD
+    if write.id.length > most_name:
+        fields |= GENERATED_ID_FIELD if write.is_id_generated else ID_FIELD
     if _longest_label(data, write.src_labels) > most_name:
         fields |= LABELS_FIELD if write.of_node else SRC_LABELS_FIELD
     if _longest_label(data, write.dst_labels) > most_name:
@@ -74,7 +76,7 @@ def _find_faults(columns: Columns, most_name: int, most_value: int) -> None:
     """A fault's `part` is left as the place of its write in the step."""
     for number in range(len(columns.steps) - 1):
         step, later = columns.steps[number], columns.steps[number + 1]
-        is_small = later.start - step.start <= min(most_name, most_value)
+        is_small = step.stop - step.start <= min(most_name, most_value)
         for at in range(step.first_write, step.first_write if is_small else later.first_write):
             kind, fields = _fault_of(columns.data, columns.writes[at], most_name, most_value)
             if fields != 0:
@@ -92,7 +94,7 @@ def check_sizes(columns: Columns, sizes: Sizes) -> None:
     for fault in map(columns.faults.__getitem__, range(known, len(columns.faults))):
         if fault.step in misshapen:
             continue
-        start, stop = columns.steps[fault.step].start, columns.steps[fault.step + 1].start
+        start, stop = columns.steps[fault.step].start, columns.steps[fault.step].stop
         parts = msgspec.msgpack.decode(columns.data.array()[start:stop].data).get("events", [])
         writing = [place for place, part in enumerate(parts, 1) if part.get("op") != "tick"]
         fault.part = writing[fault.part] if writing else 0

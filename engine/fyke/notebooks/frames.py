@@ -1,8 +1,9 @@
 """A pandas or Polars frame of edges as events. Neither library is imported."""
 
+import math
 from collections.abc import Collection, Iterator, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 from fyke.errors import EventError
 from fyke.notebooks.conversion import Converter, Event, Events, TimeUnit, named_fields
@@ -23,6 +24,7 @@ def from_frame(
     *,
     type: str | None = None,
     label: str | None = None,
+    op: Literal["insert", "replace", "update", "delete"] | None = None,
     parallel: bool | str = False,
     props: Collection[Any] | None = None,
     time_unit: TimeUnit = "ms",
@@ -30,8 +32,9 @@ def from_frame(
     """One edge event for each row. `fields` names the columns, as in `{"src": "payer"}`.
 
     A column with a field's name needs no entry. The others become properties, or only `props`.
-    `type` is for the edges that have none, and `label` is for every node. `parallel` gives each
-    edge its row's number as an id, after this text if it is text.
+    `type` and `op` are for the rows that have none, and `label` is for every node. `parallel`
+    gives each edge its row's number as an id, after this text if it is text. Without one of `op`
+    and `parallel`, rows that have no id and no time must not repeat a pair with properties.
     """
     if not is_frame(frame):
         kind = frame.__class__.__name__
@@ -46,15 +49,20 @@ def from_frame(
     converter = Converter(named, props, time_unit)
     used = columns if props is None else [*dict.fromkeys([*named.values(), *props])]
     prefix = parallel if isinstance(parallel, str) else ""
+    if not (parallel or op or "op" in named):
+        valued = [column for column in columns if column not in named.values()]
+        _refuse_repeats(frame, named, valued if props is None else list(props), type or "EDGE")
 
     def events() -> Iterator[Event]:
         for row, record in enumerate(_records(frame, used)):
             event = converter.event(record, partial("row {}, column".format, row))
             if parallel:
-                event["id"] = f"{prefix}{row}"
+                event["generated_id"] = f"{prefix}{row}"
+            if op is not None:
+                event.setdefault("op", op)
             if type is not None:
                 event.setdefault("type", type)
-            by_id = "id" in event and event.get("op") in ("update", "delete")
+            by_id = (parallel or "id" in event) and event.get("op") in ("update", "delete")
             for end in ("src", "dst"):
                 if end not in event and not by_id:
                     raise EventError(f"row {row}, column {named[end]!r}: an edge needs both ends")
@@ -79,6 +87,38 @@ def _check_columns(columns: list[Any], named: Mapping[str, Any], asked: list[Any
                 f"say which column holds {end}, as in from_frame(frame, {{{end!r}: COLUMN}}); "
                 f"the frame has {present}"
             )
+
+
+def _refuse_repeats(frame: Any, named: Mapping[str, Any], props: list[Any], kind: str) -> None:
+    """Raise if a row would take the place of an earlier one, and either has properties."""
+    if not props or any(not _has_gaps(frame[named[each]]) for each in {"id", "ts"} & named.keys()):
+        return
+    earlier: dict[tuple[str, ...], tuple[int, bool]] = {}
+    for row, record in enumerate(_records(frame, [*dict.fromkeys([*named.values(), *props])])):
+        src, dst, own_kind, *identity = (
+            record[named[field]] if field in named else None
+            for field in ("src", "dst", "type", "id", "ts")
+        )
+        if src is None or dst is None or not all(map(_is_missing, identity)):
+            continue
+        has_props = not all(_is_missing(record[column]) for column in props)
+        pair = str(src), str(dst), kind if own_kind is None else str(own_kind)
+        first, had_props = earlier.setdefault(pair, (row, has_props))
+        if first != row and (has_props or had_props):
+            raise EventError(
+                f"rows {first} and {row} both go from {src!r:.60} to {dst!r:.60}, with no id and "
+                "no time; give parallel=True to keep every row, or op='replace' to keep the last"
+            )
+
+
+def _has_gaps(series: Any) -> bool:
+    if hasattr(series, "iloc"):
+        return bool(series.isna().any())
+    return bool(series.null_count() or (series.dtype.is_float() and series.is_nan().any()))
+
+
+def _is_missing(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and math.isnan(value))
 
 
 def _records(frame: Any, columns: list[Any]) -> Iterator[dict[Any, Any]]:

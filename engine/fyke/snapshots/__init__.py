@@ -6,7 +6,8 @@ MessagePack values: whole nodes after an `N`, and whole edges after an `E`. Node
     node  id, whether an event wrote it, labels, properties
     edge  the places of its ends among the nodes (from 1), type, id or nil, time or nil, properties
 
-Properties are a map that is sorted by name.
+Properties are a map that is sorted by name. Format 2 adds to format 1: `true` comes before an id
+that is a generated one, edges with no id may repeat a pair, and a time may be after the clock.
 """
 
 from collections.abc import Iterable
@@ -26,10 +27,11 @@ from fyke.spans import Spans
 from fyke.store import Graph, Pin
 from fyke.threads import Team
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _NODES, _EDGES = b"N", b"E"
 _Count = Annotated[int, Meta(ge=0, le=1 << 61)]
+_Time = Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)]
 
 
 class _Versioned(msgspec.Struct):
@@ -38,12 +40,15 @@ class _Versioned(msgspec.Struct):
 
 class Header(_Versioned):
     seq: _Count
-    clock: Annotated[int, Meta(ge=-(1 << 62), le=1 << 62)] | None
+    clock: _Time | None
     retention: dict[str, str]
     nodes: _Count
     edges: _Count
     absent_deletes: _Count
     uses: dict[str, Annotated[int, Meta(ge=1, le=255)]]  # What each name has ever been used as.
+    out_of_order_events: _Count = 0
+    latest_event: _Time | None = None
+    time_from_zero: Annotated[int, Meta(ge=0, le=1 << 32)] = 0
 
 
 class GraphReader:
@@ -62,6 +67,9 @@ class GraphReader:
             edges=int(store.edges_by_type.array().sum()),
             absent_deletes=store.absent_deletes,
             uses=graph.uses(),
+            out_of_order_events=store.out_of_order_events,
+            latest_event=None if store.latest_event == NO_TIME else store.latest_event,
+            time_from_zero=store.time_from_zero,
         )
 
     def read(self) -> bytes:
@@ -109,11 +117,15 @@ def restore(parts: Iterable[bytes], team: Team) -> Graph:
         raise SnapshotError(f"the snapshot cannot be read: {error}") from None
     graph.note_uses(header.uses)
     store.seq, store.absent_deletes = header.seq, header.absent_deletes
+    store.out_of_order_events = header.out_of_order_events
+    store.latest_event = NO_TIME if header.latest_event is None else header.latest_event
+    store.time_from_zero = header.time_from_zero
     return graph
 
 
 def _header_of(part: bytes) -> Header:
     version = msgspec.json.decode(part, type=_Versioned).version
-    if version != FORMAT_VERSION:
-        raise ValueError(f"its graph has format {version}, and this fyke reads {FORMAT_VERSION}")
+    if not 1 <= version <= FORMAT_VERSION:
+        cause = f"its graph has format {version}, and this fyke reads up to {FORMAT_VERSION}"
+        raise ValueError(cause)
     return msgspec.json.decode(part, type=Header)

@@ -10,7 +10,7 @@ from functools import partial
 from fyke.native import Vec, entry, kernel
 from fyke.store import adjacency
 from fyke.store.adjacency import IN, OUT, Entry, key_of
-from fyke.store.model import Store, edge_id, note_positions
+from fyke.store.model import Store, note_positions
 from fyke.store.signatures import UNSURE, with_edge
 from fyke.threads import Team
 
@@ -100,19 +100,6 @@ def _signature(store: Store, start: int, stop: int) -> int:
     return word
 
 
-@kernel
-def _check_identities(store: Store, start: int, stop: int) -> None:
-    """Of the edges of one type between two nodes, only one may have no id."""
-    entries, bare_key = store.adjacency.entries, 0
-    for at in range(start, stop):
-        key = key_of(entries[at])
-        is_parallel = key == key_of(entries[at - 1]) or key == key_of(entries[at + 1])
-        if is_parallel and edge_id(store, entries[at].edge) == 0:
-            if key == bare_key:
-                raise ValueError("two edges have one identity")
-            bare_key = key
-
-
 @entry
 def fill_lists(store: Store) -> None:
     lists = store.adjacency
@@ -132,7 +119,6 @@ def sort_lists(store: Store, first: int, stop_node: int, spare: Vec[Entry]) -> N
         start, stop = lists.first[node].start, lists.first[node].start + lists.first[node].size
         if start < stop:
             _sort(lists.entries, start, stop, spare)
-            _check_identities(store, start, stop)
             store.signatures[node] = _signature(store, start, stop)
 
 

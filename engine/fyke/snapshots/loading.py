@@ -16,7 +16,8 @@ from fyke.store.nodes import node_named, write_node
 SLACK = 16  # The bytes that must follow a part, since a header is read a word at a time.
 
 _SCALAR = 1 << BOOLEAN | 1 << INTEGER | 1 << FLOAT | 1 << TEXT
-_UINT32 = 0xCE
+_TRUE, _UINT32 = 0xC3, 0xCE
+_MOST_TIME = 1 << 62  # Adding a span to it cannot overflow.
 _HIGH_BITS = 0x8080808080808080 - (1 << 64)
 _NOT_FINITE = 0x7FF  # As a float's exponent.
 
@@ -132,17 +133,20 @@ def _load_edge(store: Store, data: Vec[Byte], at: int) -> int:
         raise ValueError("an edge has an end that is no node")
     _, length, at = _take(data, at, 1 << TEXT)
     kind = note_use(store, interner.intern(store.symbols, data, at - length, length), AS_TYPE)
-    form, length, at = _take(data, at, 1 << TEXT | 1 << NULL)
+    is_generated = data[at] == _TRUE
+    form, length, at = _take(data, at + is_generated, 1 << TEXT | (not is_generated) << NULL)
     name = interner.intern(store.strings, data, at - length, length) if form == TEXT else 0
     form, time, at = _take(data, at, 1 << INTEGER | 1 << NULL)
     time = time if form == INTEGER else NO_TIME
-    if time > store.clock:
-        raise ValueError("an edge is later than the clock")
+    if time != NO_TIME and (store.clock == NO_TIME or time > _MOST_TIME):
+        raise ValueError("an edge has a time that no event could have given it")
     props, at = _take_properties(store, data, at)
     edge = edges.draft(store, kind, name, src, dst, time, props)
+    if is_generated:
+        edges.mark_generated(store, edge, 1)  # Only a load that is under way asks which step.
     if name != 0:
         if intmap.get(store.edges_by_id, edges.id_key(kind, name)) != 0:
-            raise ValueError("two edges have one identity")
+            raise ValueError("two edges have one id")
         intmap.add(store.edges_by_id, edges.id_key(kind, name), edge)
     edges.count_type(store, kind, 1)
     return at

@@ -19,10 +19,11 @@ from fyke.store.model import (
     edge_props,
     edge_time,
     exists_at,
+    generated_at,
     node_at,
 )
 
-_NIL, _FALSE, _DOUBLE, _UINT32, _INT64 = 0xC0, 0xC2, 0xCB, 0xCE, 0xD3
+_NIL, _FALSE, _TRUE, _DOUBLE, _UINT32, _INT64 = 0xC0, 0xC2, 0xC3, 0xCB, 0xCE, 0xD3
 _SHORT_MAP, _SHORT_LIST, _SHORT_TEXT = 0x80, 0x90, 0xA0
 _LONG_MAP, _LONG_LIST, _LONG_TEXT = 0xDF, 0xDD, 0xDB
 _AHEAD = 16  # Edges.
@@ -127,6 +128,8 @@ def _put_edge(saver: Saver, store: Store, edge: int) -> None:
     _put_integer(data, saver.places[version.src])
     _put_integer(data, saver.places[version.dst])
     _put_text(data, store.symbols, version.type)
+    if generated_at(store, edge) != 0:
+        data.push(_TRUE)
     if edge_id(store, edge) == 0:
         data.push(_NIL)
     else:

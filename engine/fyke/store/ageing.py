@@ -6,7 +6,7 @@ its edge still has that time.
   a cursor.
 - Any other edge waits in the heap `late`, under its deadline at the next horizon that wants it.
 - The edges that were there when the horizons were set wait in blocks of consecutive numbers, each
-  in the heap `blocks` under its next deadline.
+  in the heap `blocks` under its next deadline, unless they were ahead of the clock.
 Invariant: a step's lapses come before its other changes, in order of span and then of edge. So a
 view can tell from one change how far the clock has got.
 Cost: logarithmic for each edge and each horizon that wants it, as that passes. Horizons that have
@@ -14,6 +14,7 @@ nothing due cost a step nothing, beyond the few cursors.
 """
 
 from fyke.events import NO_TIME
+from fyke.limits import CLOCK_SKEW_MS
 from fyke.native import heap, kernel
 from fyke.native.machine import INT_MAX, capped_sum
 from fyke.store import edges
@@ -70,7 +71,8 @@ def note_time(store: Store, edge: int, time: int) -> None:
     if time == NO_TIME or len(store.horizons) == 0:
         return
     is_in_order = len(timeline) == 0 or time >= timeline[len(timeline) - 1].key
-    is_fresh = time > cutoff(store.clock, store.horizons[0].span)
+    # One from the future would put all that follow it out of order.
+    is_fresh = cutoff(store.clock, store.horizons[0].span) < time < store.clock + CLOCK_SKEW_MS
     if is_in_order and is_fresh and len(store.horizons) <= _MOST_CURSORS:
         dated = timeline.add()
         dated.key, dated.item = time, edge
@@ -82,6 +84,14 @@ def note_time(store: Store, edge: int, time: int) -> None:
 def _is_alive(store: Store, edge: int, time: int) -> bool:
     version = store.edges[edge]
     return version.type != 0 and version.died == 0 and edge_time(store, edge) == time
+
+
+@kernel
+def queue_future_edges(store: Store) -> None:
+    for edge in range(len(store.times)):
+        time = edge_time(store, edge)
+        if time > store.blocks_clock and _is_alive(store, edge, time):
+            _queue_edge(store, 0, edge, time)
 
 
 @kernel

@@ -117,7 +117,7 @@ def place_owned(store: Store) -> int:
 
 
 @kernel
-def _digest(store: Store, cells: Vec[Cell], first: int, count: int) -> int:
+def digest_of(store: Store, cells: Vec[Cell], first: int, count: int) -> int:
     digest = store.digest_seed
     for at in range(first, first + count):
         digest = (digest ^ (cells[at].key << 8 | cells[at].kind)) * SPREAD
@@ -147,7 +147,7 @@ def place_shared(store: Store, start: int) -> int:
     if count == 0:
         return 0
     draft[len(draft) - 1].last = True
-    digest = _digest(store, draft, start, count)
+    digest = digest_of(store, draft, start, count)
     first = _find_shared(store, digest, start)
     if first != 0:
         for at in range(start, len(draft)):
@@ -169,7 +169,7 @@ def _free_doomed(store: Store) -> None:
     while len(store.doomed_ranges) > 0:
         first = store.doomed_ranges.pop()
         count = length(store, first)
-        intmap.remove(store.shared_ranges, _digest(store, store.cells, first, count), first)
+        intmap.remove(store.shared_ranges, digest_of(store, store.cells, first, count), first)
         for at in range(first, first + count):
             drop(store, store.cells[at])
         pool.give_back(store.cell_space, first - 1, 1 + count)

@@ -1,7 +1,8 @@
 """Write an edge's versions, so that the log holds its net change over the current step.
 
-Invariant: an identity has at most one change in a step, from the version that the step found to the
-one that it leaves. A version that is born and replaced within the step is erased at once.
+Invariant: an edge has at most one change in a step, from the version that the step found to the one
+that it leaves. One with no id that is deleted is never the same as one that is then added. A
+version that is born and replaced within the step is erased at once.
 A version owns its properties, and holds one reference to its type and one to its id.
 Cost: a search and a move in the list of each end.
 """
@@ -11,9 +12,7 @@ from fyke.native import inlined, interner, intmap, kernel
 from fyke.native.machine import INT_MIN
 from fyke.store import adjacency, pairs, properties, signatures
 from fyke.store.adjacency import IN, OUT
-from fyke.store.model import Store, edge_id, edge_props, edge_time, open_change
-
-_LONGEST_SEARCH = 16  # Versions between two nodes. Past this many, the pair is indexed.
+from fyke.store.model import Store, edge_id, edge_props, edge_time, generated_at, open_change
 
 
 @kernel
@@ -25,41 +24,15 @@ def _stamp_in_step(store: Store, edge: int) -> int:
 
 @kernel
 def id_key(kind: int, name: int) -> int:
-    """The key of an identity in `edges_by_id`."""
+    """The key of a type and an id in `edges_by_id`."""
     return kind << 32 | name
 
 
 @kernel
-def _is_current(store: Store, edge: int) -> bool:
-    return store.edges[edge].died == 0 or _stamp_in_step(store, edge) != 0
-
-
-@kernel
-def _search_pair(store: Store, kind: int, src: int, dst: int) -> int:
-    lists, group = store.adjacency, 2 * kind + OUT
-    at, found, edge, seen = adjacency.seek(lists, src, group, dst), 0, 0, 0
-    while lists.entries[at].group == group and lists.entries[at].node == dst:
-        edge, seen = lists.entries[at].edge, seen + 1
-        if edge_id(store, edge) == 0 and _is_current(store, edge):
-            found = edge
-            if store.edges[edge].died == 0:
-                break
-        at = adjacency.onward(lists, at + 1)
-    if seen > _LONGEST_SEARCH:
-        pairs.add(store, found if found != 0 else edge)
-    return found
-
-
-@kernel
-def latest(store: Store, kind: int, name: int, src: int, dst: int) -> int:
-    """The version of an identity that is alive, else the one that died in this step, else zero."""
-    if name != 0:
-        edge = intmap.get(store.edges_by_id, id_key(kind, name))
-        return edge if _is_current(store, edge) else 0
-    edge = pairs.find(store, kind, src, dst) if store.crowded_pairs.count != 0 else 0
-    if edge == 0:
-        return _search_pair(store, kind, src, dst)
-    return edge if edge_id(store, edge) == 0 and _is_current(store, edge) else 0
+def latest(store: Store, kind: int, name: int) -> int:
+    """The version with an id that is alive, else the one that died in this step, else zero."""
+    edge = intmap.get(store.edges_by_id, id_key(kind, name))
+    return edge if store.edges[edge].died == 0 or _stamp_in_step(store, edge) != 0 else 0
 
 
 @kernel
@@ -78,7 +51,10 @@ def count_type(store: Store, kind: int, difference: int) -> None:
 
 @kernel
 def _count(store: Store, edge: int, difference: int) -> None:
+    """Take in that a version has come to life, or has died."""
     version = store.edges[edge]
+    if store.crowded_pairs.count != 0:
+        pairs.note_life(store, edge, difference > 0)
     count_type(store, version.type, difference)
     store.nodes[version.src].degree += difference
     store.nodes[version.dst].degree += difference
@@ -90,7 +66,7 @@ def _count(store: Store, edge: int, difference: int) -> None:
 
 @kernel
 def _index(store: Store, edge: int, wanted: bool) -> None:
-    """Make a version the one that its identity leads to, or see to it that nothing leads to it."""
+    """Make a version the one that its id leads to, or see to it that nothing leads to it."""
     name = edge_id(store, edge)
     if name != 0:
         key = id_key(store.edges[edge].type, name)
@@ -99,11 +75,6 @@ def _index(store: Store, edge: int, wanted: bool) -> None:
             intmap.remove(store.edges_by_id, key, indexed)
         if wanted:
             intmap.add(store.edges_by_id, key, edge)
-    if store.crowded_pairs.count != 0:
-        if not wanted:
-            pairs.note_erasure(store, edge)
-        elif name == 0:
-            pairs.note_latest(store, edge)
 
 
 @kernel
@@ -124,7 +95,16 @@ def draft(store: Store, kind: int, name: int, src: int, dst: int, time: int, pro
         store.times.resize(edge + 1)
     if edge < len(store.times):
         store.times[edge] = time ^ INT_MIN
+    if edge < len(store.generated):
+        store.generated[edge] = 0
     return edge
+
+
+@kernel
+def mark_generated(store: Store, edge: int, seq: int) -> None:
+    """Say of a `draft` that its id is a generated one, and which step added the edge."""
+    store.generated.resize(max(len(store.generated), edge + 1))
+    store.generated[edge] = seq
 
 
 @kernel
@@ -144,18 +124,22 @@ def erase(store: Store, edge: int) -> None:
     adjacency.remove(store.adjacency, version.src, 2 * version.type + OUT, version.dst, edge)
     adjacency.remove(store.adjacency, version.dst, 2 * version.type + IN, version.src, edge)
     _index(store, edge, False)
+    if store.crowded_pairs.count != 0:
+        pairs.note_erasure(store, edge)
     _discard(store, edge)
 
 
 @kernel
 def _alike(store: Store, one: int, other: int) -> bool:
-    """Whether two versions of one identity, or zeros, have the same content."""
+    """Whether two versions of one edge, or zeros, have the same content."""
     if one == 0 or other == 0:
         return one == other
     first, second = store.edges[one], store.edges[other]
     if first.src != second.src or first.dst != second.dst:
         return False
     if edge_time(store, one) != edge_time(store, other):
+        return False
+    if (generated_at(store, one) == 0) != (generated_at(store, other) == 0):
         return False
     return properties.same(store, edge_props(store, one), edge_props(store, other))
 
@@ -179,7 +163,10 @@ def _undo(store: Store, stamp: int) -> int:
 
 @kernel
 def replace(store: Store, old: int, new: int) -> bool:
-    """Put a `draft`, or nothing, in the place of what `latest` found. Say if that is a change."""
+    """Put a `draft`, or nothing, in the place of nothing, a live version, or what `latest` found.
+
+    Both must have one id, or none. Say if that is a change.
+    """
     if old != 0 and _stamp_in_step(store, old) != 0:
         old = _undo(store, _stamp_in_step(store, old))
     if _alike(store, old, new):

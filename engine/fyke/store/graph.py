@@ -17,10 +17,11 @@ from fyke.native import Vec
 from fyke.native.interner import Interner
 from fyke.problems import Problems
 from fyke.spans import Spans
-from fyke.store import labels
+from fyke.store import incidents, labels, previews
 from fyke.store.adjacency import END
 from fyke.store.horizons import RETENTION, Horizons
 from fyke.store.model import MOST_NOTED, Store, TypeSpans
+from fyke.store.previews import Comparison, Overlap
 from fyke.store.settling import settle_changes
 from fyke.store.steps import apply_retention, apply_steps
 
@@ -41,6 +42,7 @@ class Statistics:
     labels: dict[str, int]
     types: dict[str, int]
     absent_deletes: int
+    out_of_order_events: int
     memory_bytes: int
 
 
@@ -104,8 +106,9 @@ class Graph:
         self.unneeded: list[tuple[Interner, int]] = []
         self.pins: weakref.WeakSet[Pin] = weakref.WeakSet()
         self.store = store = Store()
-        store.clock = store.settled_clock = NO_TIME
+        store.clock = store.settled_clock = store.latest_event = NO_TIME
         self.report_to(Problems())
+        self._incidents = store.incidents
         self.retention = _FOR_EVER
         self._retained_types = Vocabulary(self)
         self._horizons = Horizons(store)
@@ -157,6 +160,24 @@ class Graph:
         """Apply these steps of a batch. Their changes stay in the log until `settle`."""
         self._horizons.prepare()
         apply_steps(self.store, batch.columns, first, stop)
+        if self._incidents.length:
+            incidents.report(self.store, batch, self.problems)
+
+    def count_too_old(self, batch: EventBatch, clock: int | None) -> tuple[int, int | None]:
+        clock = NO_TIME if clock is None else clock
+        count, clock = previews.count_too_old(self.store, batch.columns, clock)
+        return count, None if clock == NO_TIME else clock
+
+    def count_past(self, retention: Spans) -> int:
+        spans, types = TypeSpans(), Vocabulary(self)
+        types.fill(spans, retention)
+        return previews.count_past(self.store, spans)
+
+    def overlap(self, batch: EventBatch, through: int) -> Overlap:
+        self.check_room(batch)  # Its texts are interned for a moment.
+        comparison = Comparison(through=through)
+        previews.compare(self.store, batch.columns, comparison)
+        return Overlap(comparison.known, comparison.repeated, comparison.differing)
 
     def take_empty_step(self) -> None:
         self.store.seq += 1
@@ -217,6 +238,7 @@ class Graph:
         """Its memory, less the log and what deletions have left for later writes to use."""
         store, lists = self.store, self.store.adjacency
         by_edge: list[Vec[Any]] = [store.edges, store.details, store.times, store.unused_edges]
+        by_edge += store.generated, store.links
         by_node: list[Vec[Any]] = [store.nodes, store.shades, store.signatures, lists.first]
         idle = _bytes_of(len(store.unused_edges), *by_edge)
         idle += _bytes_of(len(store.node_ids.unused), *by_node)
@@ -246,6 +268,7 @@ class Graph:
             labels=self._by_name(by_label),
             types=types,
             absent_deletes=store.absent_deletes,
+            out_of_order_events=store.out_of_order_events,
             memory_bytes=store.memory_bytes(),
         )
 

@@ -1,7 +1,7 @@
 """Keep the horizons that `ageing` moves: one for each length of a window or a retention.
 
 Cost: a search and a move to add or remove one. After any number of those, the next step begins with
-one pass over the edges' times, with no sorting, since a stream waits meanwhile.
+two passes over the edges' times, with no sorting, since a stream waits meanwhile.
 """
 
 import operator
@@ -12,7 +12,7 @@ from functools import reduce
 import numpy as np
 
 from fyke.native import entry
-from fyke.store.ageing import BLOCK, queue_block
+from fyke.store.ageing import BLOCK, queue_block, queue_future_edges
 from fyke.store.model import Store
 
 RETENTION = None  # In the place of a window's topics.
@@ -87,5 +87,7 @@ def index_times(store: Store) -> None:
         while part < number & -number and number + part < len(horizons):
             horizon.wanted_in_run |= horizons[number + part].wanted_in_run
             part *= 2
-    for block in range((len(store.times) + BLOCK - 1) // BLOCK if len(horizons) > 0 else 0):
-        queue_block(store, block)
+    if len(horizons) > 0:
+        for block in range((len(store.times) + BLOCK - 1) // BLOCK):
+            queue_block(store, block)
+        queue_future_edges(store)

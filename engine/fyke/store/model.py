@@ -6,9 +6,10 @@ replaces is freed until the log is settled past it. Zero means "none" for every 
 """
 
 from fyke.events import NO_TIME
+from fyke.events.columns import Span
 from fyke.native import Byte, Int32, Struct, Vec, kernel, struct
 from fyke.native.heap import Ranked
-from fyke.native.interner import Interner, retain
+from fyke.native.interner import Interner, find, key_of, retain
 from fyke.native.intmap import IntMap
 from fyke.native.machine import INT_MIN, capped_sum
 from fyke.native.pool import Pool
@@ -67,6 +68,21 @@ class Edge(Struct):
 class Details(Struct):
     id: Int32  # Among the strings.
     props: Int32
+
+
+@struct
+class Link(Struct):
+    earlier: Int32
+    later: Int32  # Zero unless the edge is in a ring.
+
+
+@struct
+class Incident(Struct):
+    """How often something suspect has happened in the latest steps, and the last case of it."""
+
+    count: int
+    seq: int
+    place: int  # Among its batch's steps or writes, as its kind has it.
 
 
 @struct
@@ -135,11 +151,13 @@ class Store(Struct):
     unused_edges: Vec[Int32]
     # A bit for each edge that has a stamp. It stays in the CPU's cache, as `edges` would not.
     unsettled: Vec[int]
-    # These two reach only as far as the last edge that needs them, so bare edges pay nothing.
+    # These four reach only as far as the last edge that needs them, so bare edges pay nothing.
     details: Vec[Details]
     times: Vec[int]  # With the top bit flipped, so that zero is `NO_TIME`.
+    generated: Vec[int]  # Zero, or if its id is a generated one, the `seq` that added the edge.
+    links: Vec[Link]  # See `pairs`.
+    crowded_pairs: IntMap
     edges_by_id: IntMap  # From type and id to the edge's latest version.
-    crowded_pairs: IntMap  # See `pairs`.
     adjacency: Adjacency
     cells: Vec[Cell]
     cell_space: Pool
@@ -159,6 +177,10 @@ class Store(Struct):
     nodes_by_label_set: Vec[int]
     edges_by_type: Vec[int]
     absent_deletes: int
+    out_of_order_events: int
+    latest_event: int  # The furthest that a step with writes has moved the clock, or would have.
+    time_from_zero: int  # How far times that began near zero have got. See `incidents`.
+    incidents: Vec[Incident]  # By kind. It is empty if there has been none.
     positions: int  # The most that any array with 32-bit positions has handed out.
 
     # Room to work in, which means nothing between steps.
@@ -169,9 +191,16 @@ class Store(Struct):
     spare_order: Vec[int]
     doomed_ranges: Vec[Int32]
     doomed_edges: Vec[Int32]
+    met_edges: Vec[Int32]
     due: Vec[Ranked]
     loose_nodes: Vec[Int32]
     known_ends: Vec[int]
+
+
+@kernel
+def number_of(names: Interner, data: Vec[Byte], span: Span) -> int:
+    """That of a text in a batch's data, or zero if it has none."""
+    return find(names, data, span.start, span.length, key_of(data, span.start, span.length))
 
 
 @kernel
@@ -204,6 +233,17 @@ def edge_props(store: Store, edge: int) -> int:
 @kernel
 def edge_time(store: Store, edge: int) -> int:
     return (store.times[edge] if edge < len(store.times) else 0) ^ INT_MIN
+
+
+@kernel
+def generated_at(store: Store, edge: int) -> int:
+    return store.generated[edge] if edge < len(store.generated) else 0
+
+
+@kernel
+def is_anonymous(store: Store, edge: int) -> bool:
+    """Whether an event with no id can mean this edge: it has no id, or a generated one."""
+    return edge_id(store, edge) == 0 or generated_at(store, edge) != 0
 
 
 @kernel

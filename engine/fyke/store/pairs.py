@@ -1,30 +1,41 @@
-"""Find the edge with no id among very many versions of one type between two nodes.
+"""Find the anonymous edges of one type between two nodes: those with no id, or a generated one.
 
-A pair is indexed once a search of its list has been long, and stays so until its last version goes.
-Invariant: an indexed pair leads to one of its versions, which is the latest with no id if that is
-alive or died in this step.
-Cost: a hash look-up for each write of an edge, and nothing while no pair is indexed.
+A pair of nodes is indexed once a search of its list has been long, until its last version goes.
+Adding an edge with a time needs no search, so a pair that only gets those is never indexed.
+Layout: an indexed pair's live anonymous edges lie in a ring of `links`, those with no time first.
+Invariant: an indexed pair leads to the first edge of its ring, or else to any of its versions.
+Cost: a search takes time for the edges that it finds. While any pair is indexed, each write of an
+edge takes a hash look-up.
 """
 
+from fyke.events import NO_TIME
 from fyke.native import apart, intmap, kernel
 from fyke.native.intmap import SPREAD
 from fyke.store import adjacency
 from fyke.store.adjacency import OUT
-from fyke.store.model import Store
+from fyke.store.model import Store, edge_time, is_anonymous
+
+_LONGEST_SEARCH = 16  # Versions between two nodes. Past this many, the pair is indexed.
 
 
 @kernel
-def _digest(kind: int, src: int, dst: int) -> int:
+def digest(kind: int, src: int, dst: int) -> int:
     return (src << 32 | dst) ^ kind * SPREAD
 
 
+@kernel
+def _digest_of(store: Store, edge: int) -> int:
+    version = store.edges[edge]
+    return digest(version.type, version.src, version.dst)
+
+
 @apart
-def find(store: Store, kind: int, src: int, dst: int) -> int:
+def _first(store: Store, kind: int, src: int, dst: int) -> int:
     """The version that a pair leads to, or zero. Some pair must be indexed."""
-    table, digest = store.crowded_pairs, _digest(kind, src, dst)
-    at = intmap.home(table, digest)
+    table, key = store.crowded_pairs, digest(kind, src, dst)
+    at = intmap.home(table, key)
     while True:
-        at = intmap.probe(table, digest, at)
+        at = intmap.probe(table, key, at)
         edge = table.slots[at].value
         version = store.edges[edge]
         if edge == 0 or (version.type == kind and version.src == src and version.dst == dst):
@@ -32,29 +43,111 @@ def find(store: Store, kind: int, src: int, dst: int) -> int:
         at += 1
 
 
-@apart
-def add(store: Store, edge: int) -> None:
+@kernel
+def _first_beside(store: Store, edge: int) -> int:
     version = store.edges[edge]
-    intmap.add(store.crowded_pairs, _digest(version.type, version.src, version.dst), edge)
+    return _first(store, version.type, version.src, version.dst)
 
 
 @apart
-def note_latest(store: Store, edge: int) -> None:
-    """Take in that a version with no id has come, or has come back."""
-    version = store.edges[edge]
-    known = find(store, version.type, version.src, version.dst)
-    if known != 0:
-        intmap.remove(store.crowded_pairs, _digest(version.type, version.src, version.dst), known)
-        add(store, edge)
+def _lead_to(store: Store, first: int, other: int) -> None:
+    """Make a pair that leads to `first` lead to another version. Zero is for no index."""
+    key = _digest_of(store, max(first, other))
+    if first != 0:
+        intmap.remove(store.crowded_pairs, key, first)
+    if other != 0:
+        intmap.add(store.crowded_pairs, key, other)
+
+
+@kernel
+def _is_in_ring(store: Store, edge: int) -> bool:
+    return edge < len(store.links) and store.links[edge].later != 0
+
+
+@kernel
+def _link(store: Store, first: int, edge: int) -> None:
+    links, had_ring = store.links, _is_in_ring(store, first)
+    links.resize(max(len(links), edge + 1))
+    earlier, later = (links[first].earlier, first) if had_ring else (edge, edge)
+    links[edge].earlier, links[edge].later = earlier, later
+    links[earlier].later = links[later].earlier = edge
+    if not had_ring or edge_time(store, edge) == NO_TIME:
+        _lead_to(store, first, edge)
+
+
+@kernel
+def _unlink(store: Store, first: int, edge: int) -> None:
+    links = store.links
+    earlier, later = links[edge].earlier, links[edge].later
+    links[earlier].later, links[later].earlier = later, earlier
+    links[edge].later = 0
+    if edge == first:
+        _lead_to(store, first, later)
+
+
+@apart
+def note_life(store: Store, edge: int, is_alive: bool) -> None:
+    """Take in that a version has come to life, or has died. Some pair must be indexed."""
+    first = _first_beside(store, edge) if is_anonymous(store, edge) else 0
+    if first != 0 and is_alive:
+        _link(store, first, edge)
+    elif first != 0:
+        _unlink(store, first, edge)
 
 
 @apart
 def note_erasure(store: Store, edge: int) -> None:
-    """Take in that a version has left the lists."""
+    """Take in that a dead version has left the lists. Some pair must be indexed."""
     lists, version = store.adjacency, store.edges[edge]
-    if find(store, version.type, version.src, version.dst) == edge:
-        intmap.remove(store.crowded_pairs, _digest(version.type, version.src, version.dst), edge)
+    if _first_beside(store, edge) == edge:
         group = 2 * version.type + OUT
         other = lists.entries[adjacency.seek(lists, version.src, group, version.dst)]
-        if other.group == group and other.node == version.dst:
-            add(store, other.edge)
+        is_parallel = other.group == group and other.node == version.dst
+        _lead_to(store, edge, other.edge if is_parallel else 0)
+
+
+@apart
+def _index(store: Store, any_version: int) -> None:
+    """Index a pair whose live anonymous edges are in `met_edges`."""
+    _lead_to(store, 0, any_version)
+    for index in range(len(store.met_edges)):
+        note_life(store, store.met_edges[index], True)
+
+
+@kernel
+def _search_list(store: Store, kind: int, src: int, dst: int) -> None:
+    lists, group = store.adjacency, 2 * kind + OUT
+    at, edge, seen = adjacency.seek(lists, src, group, dst), 0, 0
+    while lists.entries[at].group == group and lists.entries[at].node == dst:
+        edge, seen = lists.entries[at].edge, seen + 1
+        if store.edges[edge].died == 0 and is_anonymous(store, edge):
+            store.met_edges.push(edge)
+        at = adjacency.onward(lists, at + 1)
+    if seen > _LONGEST_SEARCH:
+        _index(store, edge)
+
+
+@apart
+def _search_ring(store: Store, first: int, only_untimed: bool) -> None:
+    edge = first if _is_in_ring(store, first) else 0
+    while edge != 0 and not (only_untimed and edge_time(store, edge) != NO_TIME):
+        store.met_edges.push(edge)
+        edge = store.links[edge].later if store.links[edge].later != first else 0
+
+
+@kernel
+def meet(store: Store, kind: int, src: int, dst: int, only_untimed: bool) -> None:
+    """Put a pair's live anonymous edges, or those of them with no time, into `met_edges`."""
+    met = store.met_edges
+    met.clear()
+    first = _first(store, kind, src, dst) if store.crowded_pairs.count != 0 else 0
+    if first != 0:
+        _search_ring(store, first, only_untimed)
+        return
+    _search_list(store, kind, src, dst)
+    if only_untimed:
+        kept = 0
+        for index in range(len(met)):
+            met[kept] = met[index]
+            kept += edge_time(store, met[index]) == NO_TIME
+        met.resize(kept)

@@ -4,24 +4,19 @@ Cost: an edge event misses the cache about three times at each end: for the id, 
 list. Ids are therefore looked up for all the steps first, and each miss is started well ahead.
 """
 
-from fyke.events import NO_TIME
-from fyke.events.columns import DELETE, INSERT, MERGE, REMOVE, UPDATE, Columns, Span, Write
+from fyke.events.columns import DELETE, INSERT, MERGE, REMOVE, Columns, Span, Write
 from fyke.native import Byte, Vec, entry, interner, intmap, kernel
-from fyke.native.interner import Interner
-from fyke.store import adjacency, ageing, edges, labels, properties
+from fyke.store import adjacency, ageing, edge_events, edges, incidents, labels, properties
 from fyke.store.adjacency import OUT
 from fyke.store.model import (
     ABSENT,
-    AS_TYPE,
     IMPLIED,
-    MOST_NOTED,
     WRITTEN,
     Change,
     Store,
-    edge_props,
     edge_time,
     note_positions,
-    note_use,
+    number_of,
     open_change,
     topic_of,
     type_of,
@@ -29,12 +24,6 @@ from fyke.store.model import (
 from fyke.store.nodes import node_named, write_node
 
 _AHEAD = 32  # Ends. Working through a quarter of them takes longer than one miss.
-
-
-@kernel
-def _find(names: Interner, data: Vec[Byte], span: Span) -> int:
-    key = interner.key_of(data, span.start, span.length)
-    return interner.find(names, data, span.start, span.length, key)
 
 
 @kernel
@@ -81,7 +70,7 @@ def _node(store: Store, data: Vec[Byte], span: Span, known: int, create: bool) -
         return known
     if create:
         return node_named(store, data, span.start, span.length)
-    return _find(store.node_ids, data, span)
+    return number_of(store.node_ids, data, span)
 
 
 @kernel
@@ -127,72 +116,8 @@ def _remove_from_node(store: Store, data: Vec[Byte], write: Write, node: int) ->
 
 
 @kernel
-def _put_end(store: Store, data: Vec[Byte], node: int, more_labels: int) -> None:
-    state = store.nodes[node].state
-    new_labels = labels.union(store, state.labels, data, more_labels)
-    if state.presence != ABSENT and new_labels == state.labels:
-        labels.release(store, new_labels)
-    else:
-        props = properties.merge(store, state.props, data, 0)
-        write_node(store, node, max(state.presence, IMPLIED), new_labels, props)
-
-
-@kernel
-def _find_edge(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) -> int:
-    kind = _find(store.symbols, data, write.type) if write.type.start != 0 else store.default_type
-    if write.id.start == 0:
-        return edges.latest(store, kind, 0, src, dst)
-    name = _find(store.strings, data, write.id)
-    return edges.latest(store, kind, name, 0, 0) if name != 0 else 0
-
-
-@kernel
-def _turn_away(store: Store, kind: int, old: int, src: int, dst: int) -> None:
-    """An edge that comes past the retention replaces its old version, and is deleted at once."""
-    if kind < MOST_NOTED:
-        store.too_old_by_type.resize(max(len(store.too_old_by_type), kind + 1))
-        store.too_old_by_type[kind] += 1
-    interner.release(store.symbols, kind)
-    edges.replace(store, old, 0)
-    store.loose_nodes.push(src)
-    store.loose_nodes.push(dst)
-
-
-@kernel
-def _put_edge(store: Store, data: Vec[Byte], write: Write, old: int, src: int, dst: int) -> None:
-    time, kept_props = write.time, 0
-    if write.op == UPDATE and old != 0 and store.edges[old].died == 0:
-        kept_props = edge_props(store, old)
-        if time == NO_TIME:
-            time = edge_time(store, old)
-        if src == 0:
-            src, dst = store.edges[old].src, store.edges[old].dst
-    if src == 0:
-        return
-    if write.type.start != 0:
-        kind = interner.intern(store.symbols, data, write.type.start, write.type.length)
-    else:
-        kind = interner.retain(store.symbols, store.default_type)
-    is_too_old = ageing.is_past_retention(store, note_use(store, kind, AS_TYPE), time)
-    if is_too_old:  # Before the ends change: one that is then dropped must follow its edge.
-        _turn_away(store, kind, old, src, dst)
-    if store.nodes[src].state.presence == ABSENT or write.src_labels != 0:
-        _put_end(store, data, src, write.src_labels)
-    if store.nodes[dst].state.presence == ABSENT or write.dst_labels != 0:
-        _put_end(store, data, dst, write.dst_labels)
-    if is_too_old:
-        return
-    name = 0
-    if write.id.start != 0:
-        name = interner.intern(store.strings, data, write.id.start, write.id.length)
-    props = properties.merge(store, kept_props, data, write.props)
-    new = edges.draft(store, kind, name, src, dst, time, props)
-    if edges.replace(store, old, new):
-        ageing.note_time(store, new, time)
-
-
-@kernel
-def _apply_write(store: Store, data: Vec[Byte], write: Write, index: int) -> None:
+def _apply_write(store: Store, columns: Columns, number: int, index: int) -> None:
+    data, write = columns.data, columns.writes[number]
     deletes = write.op == DELETE or write.op == REMOVE
     src = _node(store, data, write.src, store.known_ends[index], not deletes)
     if write.of_node:
@@ -204,13 +129,7 @@ def _apply_write(store: Store, data: Vec[Byte], write: Write, index: int) -> Non
             _put_node(store, data, write, src)
         return
     dst = _node(store, data, write.dst, store.known_ends[index + 1], not deletes)
-    old = _find_edge(store, data, write, src, dst)
-    if not deletes:
-        _put_edge(store, data, write, old, src, dst)
-    elif old != 0 and store.edges[old].died == 0:
-        edges.replace(store, old, 0)
-    else:
-        store.absent_deletes += 1
+    edge_events.apply(store, data, write, number, src, dst)
 
 
 @kernel
@@ -256,15 +175,17 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
     store.touched_types.clear()
     first_write = columns.steps[first].first_write
     _look_up_ends(store, columns, first_write, columns.steps[stop].first_write)
-    for step in range(first, stop):
+    for number in range(first, stop):
+        step = columns.steps[number]
+        start, end = step.first_write, columns.steps[number + 1].first_write
         store.seq += 1
-        if columns.steps[step].time > store.clock:
-            ageing.move_clock(store, columns.steps[step].time)
+        incidents.check_time(store, step, number, start < end)
+        if step.clock > store.clock:
+            ageing.move_clock(store, step.clock)
         clock_end = len(store.changes)
-        start, end = columns.steps[step].first_write, columns.steps[step + 1].first_write
         for write in range(start, end):
             _prefetch(store, 2 * (write - first_write), columns.writes[write].op == DELETE)
-            _apply_write(store, columns.data, columns.writes[write], 2 * (write - first_write))
+            _apply_write(store, columns, write, 2 * (write - first_write))
         _finish_step(store, end - start == 1, clock_end)
     note_positions(store)
 

@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 
 from fyke.errors import EventError
 from fyke.events import EventBatch
-from fyke.events.columns import DELETE, REMOVE
+from fyke.events.columns import DELETE, MOMENT_BYTES, REMOVE
 from fyke_server.distributed.keys import Ints, cut, keys_of
 from fyke_server.formats import Chunk, InputError, TextFile, read_events
 from fyke_server.formats.mapping import Mapping
@@ -49,7 +49,7 @@ class Records(NamedTuple):
     nodes: pl.DataFrame
     claims: pl.DataFrame
     steps: int
-    clock: int  # The largest `ts`, or `NO_TIME`.
+    clock: int  # Where its events move the clock to, or `NO_TIME`.
 
 
 class _Packed(msgspec.Struct, gc=False):
@@ -74,7 +74,7 @@ def read_fragment(fragment: Fragment, say: Callable[[str], None]) -> Iterator[Re
                 writes = _only_writes(batch)
                 _refuse_removals(writes, chunk.file, lines)
                 tables = _tables(writes, order, lines + (fragment.number << FILE_SHIFT))
-                yield Records(*tables, len(batch), int(batch.times().max()))
+                yield Records(*tables, len(batch), int(batch.clocks().max()))
                 order += len(writes)
 
 
@@ -87,8 +87,9 @@ def _lines_of(chunk: Chunk, steps: int) -> Ints:
 
 
 def _decoded(batch: EventBatch, kind: Any) -> Any:
+    """The batch's events were accepted at one moment, so they lie together after that."""
     header = b"\xdd" + len(batch).to_bytes(4)
-    return msgspec.msgpack.decode(header + batch.to_bytes(), type=kind)
+    return msgspec.msgpack.decode(header + batch.to_bytes()[MOMENT_BYTES:], type=kind)
 
 
 def _only_writes(batch: EventBatch) -> EventBatch:
@@ -96,7 +97,7 @@ def _only_writes(batch: EventBatch) -> EventBatch:
     if b"\xa6events" in batch.to_bytes():
         steps = zip(_decoded(batch, list[msgspec.Raw]), _decoded(batch, list[_Packed]), strict=True)
         parts = chain.from_iterable(fields.events or [whole] for whole, fields in steps)
-        batch = EventBatch.from_bytes(b"".join(parts))
+        batch = EventBatch.from_maps(b"".join(parts), batch.columns.steps[0].accepted)
     return batch if batch.writes().all() else batch.take(np.flatnonzero(batch.writes()))
 
 

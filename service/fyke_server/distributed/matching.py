@@ -44,7 +44,7 @@ def match_site(
     clock: int,
 ) -> Partial:
     records = records_of(site.edges, site.nodes, *(parcel.records for parcel in parcels))
-    engine = _engine_of(records)
+    engine = _engine_of(records, clock)
     if clock != NO_TIME:  # A window ends at the whole graph's clock.
         engine.apply({"op": "tick", "ts": clock})
     return Partial(
@@ -56,11 +56,11 @@ def match_site(
     )
 
 
-def _engine_of(records: pl.DataFrame) -> Engine:
+def _engine_of(records: pl.DataFrame, clock: int) -> Engine:
     engine = Engine()
     batch = pl.col("event").bin.size().cast(pl.Int64).cum_sum() // _BATCH_BYTES
     for _, part in records.sort("order").group_by(batch.alias("batch"), maintain_order=True):
-        engine.tally(EventBatch.from_bytes(b"".join(part["event"].to_list())))
+        engine.tally(EventBatch.from_maps(b"".join(part["event"].to_list()), accepted=clock))
     return engine
 
 

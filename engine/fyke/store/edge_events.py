@@ -1,0 +1,164 @@
+"""Apply an event to the edges that it means.
+
+An event with an id means one edge. One with none means the anonymous edges of its ends and type:
+
+    insert with a time   adds one beside them
+    insert with none     takes the place of those with no time
+    replace              takes the place of them all
+    update, delete       applies to each
+
+Cost: what `edges` says, for each edge that the event means.
+"""
+
+from fyke.events import NO_TIME
+from fyke.events.columns import DELETE, INSERT, UPDATE, Write
+from fyke.native import Byte, Vec, interner, kernel
+from fyke.store import ageing, edges, incidents, labels, pairs, properties
+from fyke.store.incidents import REPLACED_EDGE, SEVERAL_EDGES, TOO_OLD
+from fyke.store.model import (
+    ABSENT,
+    AS_TYPE,
+    IMPLIED,
+    MOST_NOTED,
+    Store,
+    edge_id,
+    edge_props,
+    edge_time,
+    generated_at,
+    note_use,
+    number_of,
+)
+from fyke.store.nodes import write_node
+
+
+@kernel
+def known_type(store: Store, data: Vec[Byte], write: Write) -> int:
+    """Zero if the graph has no such name."""
+    if write.type.start == 0:
+        return store.default_type
+    return number_of(store.symbols, data, write.type)
+
+
+@kernel
+def _hold_type(store: Store, data: Vec[Byte], write: Write) -> int:
+    if write.type.start == 0:
+        return interner.retain(store.symbols, store.default_type)
+    return interner.intern(store.symbols, data, write.type.start, write.type.length)
+
+
+@kernel
+def _put_end(store: Store, data: Vec[Byte], node: int, more_labels: int) -> None:
+    state = store.nodes[node].state
+    new_labels = labels.union(store, state.labels, data, more_labels)
+    if state.presence != ABSENT and new_labels == state.labels:
+        labels.release(store, new_labels)
+    else:
+        props = properties.merge(store, state.props, data, 0)
+        write_node(store, node, max(state.presence, IMPLIED), new_labels, props)
+
+
+@kernel
+def _meet(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) -> None:
+    """Put the edges that an event means into `met_edges`."""
+    store.met_edges.clear()
+    if write.id.start != 0:
+        name = number_of(store.strings, data, write.id)
+        edge = edges.latest(store, known_type(store, data, write), name) if name != 0 else 0
+        # One that died in this step may be put back as it was, which is then no change.
+        if edge != 0 and (store.edges[edge].died == 0 or (src != 0 and write.op != DELETE)):
+            store.met_edges.push(edge)
+    elif write.op != INSERT or write.time == NO_TIME:
+        pairs.meet(store, known_type(store, data, write), src, dst, write.op == INSERT)
+
+
+@kernel
+def _remove_met(store: Store) -> None:
+    while len(store.met_edges) > 0:
+        edges.replace(store, store.met_edges.pop(), 0)
+
+
+@kernel
+def _turn_away(store: Store, kind: int, src: int, dst: int) -> None:
+    """An edge that comes past the retention takes the others' place, and is deleted at once."""
+    if kind < MOST_NOTED:
+        store.too_old_by_type.resize(max(len(store.too_old_by_type), kind + 1))
+        store.too_old_by_type[kind] += 1
+    _remove_met(store)
+    store.loose_nodes.push(src)
+    store.loose_nodes.push(dst)
+
+
+@kernel
+def _write_version(
+    store: Store, data: Vec[Byte], write: Write, kind: int, old: int, src: int, dst: int
+) -> None:
+    time, kept_props, name, generated = write.time, 0, 0, store.seq * write.is_id_generated
+    if write.op == UPDATE and old != 0 and store.edges[old].died == 0:
+        kept_props, generated = edge_props(store, old), generated_at(store, old)
+        time = time if time != NO_TIME else edge_time(store, old)
+    if write.id.start != 0:
+        name = interner.intern(store.strings, data, write.id.start, write.id.length)
+    elif edge_id(store, old) != 0:
+        name = interner.retain(store.strings, edge_id(store, old))
+    props = properties.merge(store, kept_props, data, write.props)
+    new = edges.draft(store, interner.retain(store.symbols, kind), name, src, dst, time, props)
+    if generated != 0:
+        edges.mark_generated(store, new, generated)
+    if edges.replace(store, old, new):
+        ageing.note_time(store, new, time)
+
+
+@kernel
+def _make_way(store: Store, write: Write, number: int) -> None:
+    """For an insert or a replace with no id, remove the edges that it has met.
+
+    One that has no id is left for the new edge to follow, so that an equal one is no change.
+    """
+    met, kept, had_properties = store.met_edges, 0, False
+    while len(met) > 0:
+        edge = met.pop()
+        had_properties |= edge_props(store, edge) != 0
+        if kept == 0 and edge_id(store, edge) == 0:
+            kept = edge
+        else:
+            edges.replace(store, edge, 0)
+    if kept != 0:
+        met.push(kept)
+    if had_properties and write.op == INSERT:
+        incidents.note(store, REPLACED_EDGE, number)
+
+
+@kernel
+def _put(store: Store, data: Vec[Byte], write: Write, number: int, src: int, dst: int) -> None:
+    met, kind = store.met_edges, note_use(store, _hold_type(store, data, write), AS_TYPE)
+    is_too_old = ageing.is_past_retention(store, kind, write.time)
+    if is_too_old:  # Before the ends change: one that is then dropped must follow its edge.
+        _turn_away(store, kind, src, dst)
+        incidents.note(store, TOO_OLD, number)
+    if store.nodes[src].state.presence == ABSENT or write.src_labels != 0:
+        _put_end(store, data, src, write.src_labels)
+    if store.nodes[dst].state.presence == ABSENT or write.dst_labels != 0:
+        _put_end(store, data, dst, write.dst_labels)
+    if not is_too_old:
+        if len(met) > 0 and write.id.start == 0 and write.op != UPDATE:
+            _make_way(store, write, number)
+        for index in range(max(1, len(met))):
+            _write_version(store, data, write, kind, met[index] if len(met) > 0 else 0, src, dst)
+    interner.release(store.symbols, kind)
+
+
+@kernel
+def apply(store: Store, data: Vec[Byte], write: Write, number: int, src: int, dst: int) -> None:
+    """`number` is the write's place in its batch. An end is zero if it names no known node."""
+    met = store.met_edges
+    _meet(store, data, write, src, dst)
+    if len(met) > 1 and write.op >= UPDATE:
+        incidents.note(store, SEVERAL_EDGES, number)
+    if write.op == DELETE:
+        store.absent_deletes += len(met) == 0
+        _remove_met(store)
+        return
+    if src == 0 and len(met) > 0:
+        src, dst = store.edges[met[0]].src, store.edges[met[0]].dst
+    if src != 0:
+        _put(store, data, write, number, src, dst)

@@ -1,0 +1,175 @@
+"""Count what a batch or a retention would do to the graph, before it is applied.
+
+Cost: linear in the batch, or for a retention in the graph's edges. To compare a batch with the
+graph also reads the edges between each pair of nodes that it names, once.
+"""
+
+from typing import NamedTuple
+
+from fyke.events import NO_TIME
+from fyke.events.columns import REPLACE, UPDATE, Columns, Write
+from fyke.native import Byte, Struct, Vec, entry, intmap, kernel, struct
+from fyke.native.intmap import SPREAD, IntMap
+from fyke.native.machine import shift_right
+from fyke.store import adjacency, cells, edges, labels, pairs, properties
+from fyke.store.adjacency import OUT
+from fyke.store.edge_events import known_type
+from fyke.store.model import (
+    WRITTEN,
+    Store,
+    TypeSpans,
+    edge_id,
+    edge_props,
+    edge_time,
+    generated_at,
+    is_past,
+    number_of,
+    span_of,
+)
+
+_NO_ID, _OWN_ID, _GENERATED_ID = range(3)  # How an edge is named, which is a part of its digest.
+
+
+class Overlap(NamedTuple):
+    """How many of a batch's inserts meet something that the graph holds."""
+
+    known: int = 0  # The graph has it as it is, so nothing is added.
+    repeated: int = 0  # It is an edge that is added beside an equal one.
+    differing: int = 0  # It differs from a stored edge only in its properties.
+
+
+@struct
+class Comparison(Struct):
+    through: int
+    known: int
+    repeated: int
+    differing: int
+    # A set of digests: of the pairs that have been read, of each time on them, and of each edge.
+    seen: IntMap
+
+
+@entry
+def count_too_old(store: Store, columns: Columns, clock: int) -> tuple[int, int]:
+    """How many edges would come past the retention, from this clock on, and the clock then."""
+    count = 0
+    for step in range(len(columns.steps) - 1):
+        clock = max(clock, columns.steps[step].clock)
+        for at in range(columns.steps[step].first_write, columns.steps[step + 1].first_write):
+            write = columns.writes[at]
+            if not write.of_node and write.op <= UPDATE:
+                span = span_of(store.retention, known_type(store, columns.data, write))
+                count += is_past(write.time, clock, span)
+    return count, clock
+
+
+@entry
+def count_past(store: Store, retention: TypeSpans) -> int:
+    count = 0
+    for edge in range(len(store.times)):
+        version = store.edges[edge]
+        if version.type != 0 and version.died == 0:
+            count += is_past(edge_time(store, edge), store.clock, span_of(retention, version.type))
+    return count
+
+
+@kernel
+def _mixed(digest: int, value: int) -> int:
+    digest *= SPREAD
+    return (digest ^ shift_right(digest, 32) ^ value) * SPREAD
+
+
+@kernel
+def _with_props(store: Store, digest: int, props: int) -> int:
+    return _mixed(digest, cells.digest_of(store, store.cells, props, cells.length(store, props)))
+
+
+@kernel
+def _has(comparison: Comparison, digest: int) -> bool:
+    return intmap.get(comparison.seen, digest) != 0
+
+
+@kernel
+def _add(comparison: Comparison, digest: int) -> None:
+    if not _has(comparison, digest):
+        intmap.add(comparison.seen, digest, 1)
+
+
+@kernel
+def _read_pair(store: Store, comparison: Comparison, kind: int, src: int, dst: int) -> int:
+    """See to it that a pair's edges are in `seen`, and return its digest."""
+    lists, group, pair = store.adjacency, 2 * kind + OUT, pairs.digest(kind, src, dst)
+    if _has(comparison, pair):
+        return pair
+    _add(comparison, pair)
+    at = adjacency.seek(lists, src, group, dst)
+    while lists.entries[at].group == group and lists.entries[at].node == dst:
+        edge = lists.entries[at].edge
+        generated = generated_at(store, edge)
+        if store.edges[edge].died == 0 and generated <= comparison.through:
+            timed = _mixed(pair, edge_time(store, edge))
+            naming = _GENERATED_ID if generated else _OWN_ID if edge_id(store, edge) else _NO_ID
+            _add(comparison, timed)
+            _add(comparison, _mixed(_with_props(store, timed, edge_props(store, edge)), naming))
+        at = adjacency.onward(lists, at + 1)
+    return pair
+
+
+@kernel
+def _compare_anonymous(
+    store: Store, comparison: Comparison, write: Write, pair: int, props: int
+) -> None:
+    timed = _mixed(pair, write.time)
+    content = _with_props(store, timed, props)
+    has_bare = _has(comparison, _mixed(content, _NO_ID))
+    has_generated = _has(comparison, _mixed(content, _GENERATED_ID))
+    if not (has_bare or has_generated or _has(comparison, _mixed(content, _OWN_ID))):
+        comparison.differing += _has(comparison, timed)
+    elif write.is_id_generated:
+        comparison.repeated += not has_generated  # Else its file has one more of the same row.
+    elif (write.op == REPLACE or write.time == NO_TIME) and (has_bare or has_generated):
+        comparison.known += 1
+    else:
+        comparison.repeated += 1
+
+
+@kernel
+def _compare_edge(
+    store: Store, comparison: Comparison, data: Vec[Byte], write: Write, src: int, props: int
+) -> None:
+    kind, dst = known_type(store, data, write), number_of(store.node_ids, data, write.dst)
+    name = number_of(store.strings, data, write.id) if write.id.start != 0 else 0
+    old = edges.latest(store, kind, name) if name != 0 else 0
+    if old != 0:
+        version = store.edges[old]
+        is_alike = version.src == src and version.dst == dst and edge_time(store, old) == write.time
+        if is_alike and generated_at(store, old) <= comparison.through:
+            is_same = properties.same(store, edge_props(store, old), props)
+            comparison.known += is_same
+            comparison.differing += not is_same
+    elif kind != 0 and dst != 0 and (write.id.start == 0 or write.is_id_generated):
+        pair = _read_pair(store, comparison, kind, src, dst)
+        _compare_anonymous(store, comparison, write, pair, props)
+
+
+@kernel
+def _is_known_node(store: Store, data: Vec[Byte], write: Write, node: int, props: int) -> bool:
+    state, own_labels = store.nodes[node].state, labels.union(store, 0, data, write.src_labels)
+    has_labels = state.presence == WRITTEN and state.labels == own_labels
+    labels.release(store, own_labels)
+    return has_labels and properties.same(store, state.props, props)
+
+
+@entry
+def compare(store: Store, columns: Columns, comparison: Comparison) -> None:
+    """Leave out the edges with generated ids that steps after `comparison.through` added."""
+    data = columns.data
+    for at in range(len(columns.writes)):
+        write = columns.writes[at]
+        src = number_of(store.node_ids, data, write.src) if write.op <= REPLACE else 0
+        if src != 0:
+            props = properties.merge(store, 0, data, write.props)
+            if not write.of_node:
+                _compare_edge(store, comparison, data, write, src, props)
+            else:
+                comparison.known += _is_known_node(store, data, write, src, props)
+            properties.release(store, props)
