@@ -185,7 +185,7 @@ def test_a_rule_that_names_no_column_of_a_table_is_refused(table):
     [
         ({"src": "payer", "dst": "payee"}, "a field is written {payer}"),
         ({"src": "{a", "dst": "{b}"}, "stray brace"),
-        ({"src": "{a}", "dst": "{b}", "op": "upsert"}, "insert, update, delete"),
+        ({"src": "{a}", "dst": "{b}", "op": "upsert"}, "replace, update, delete"),
         ({"src": "{a}", "dst": "{b}", "props": "all"}, "a list of fields"),
         ({"src": "{a}", "dst": "{b}", "when": {"a": {"matches": "("}}}, "no regular expression"),
     ],

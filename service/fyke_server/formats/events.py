@@ -5,6 +5,7 @@ import os
 import re
 import secrets
 from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from itertools import chain
 from pathlib import Path
 
@@ -142,7 +143,8 @@ def reader_for(suffix: str, record: str, mapping: Mapping) -> Reader | None:
         return None
     if suffix in _JSON_SUFFIXES or _JSON_START.match(record):
         one_a_line = record.startswith("{") and record.endswith("}")
-        return read_json_lines if one_a_line else read_json_values
+        values = partial(read_json_values, skips=mapping.skip_bad_rows)
+        return read_json_lines if one_a_line else values
     if suffix == ".graph" or (graph.START.match(record) and not mapping.columns):
         return graph.read_graph
     return None

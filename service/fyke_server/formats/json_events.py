@@ -3,16 +3,15 @@
 import json
 import re
 from collections.abc import Iterable, Iterator
+from itertools import chain
 
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.errors import InputError, excerpt
 from fyke_server.formats.text import MAX_EVENT_CHARS, Piece, whole_lines
 
-_SPACE = re.compile(r"[ \t\n]*")
-
+_GAP = re.compile(r"[ \t\n]*+(?=.)")
 # Only finds where an event ends. Its text goes on as it is, so numbers need no converting.
 _SCANNER = json.JSONDecoder(parse_int=str, parse_float=str)
-
 # For each state between events: what it expects, and where each character leads. `{` is an event.
 _GRAMMAR = {
     "outside": ("an event or an array of events", {"{": "outside", "[": "opened"}),
@@ -27,67 +26,60 @@ def read_json_lines(pieces: Iterable[Piece]) -> Iterator[Chunk]:
         yield Chunk(piece.file, piece.lines, piece.text.encode())
 
 
-def read_json_values(pieces: Iterable[Piece]) -> Iterator[Chunk]:
-    """Put each event on a line of its own, holding no more than a piece and an event at a time."""
-    splitter = _Splitter()
-    for piece in pieces:
-        chunk = splitter.feed(piece)
-        if chunk.lines:
-            yield chunk
-    splitter.finish()
+def read_json_values(pieces: Iterable[Piece], *, skips: bool = False) -> Iterator[Chunk]:
+    """Put each event on a line of its own, holding no more than a piece and an event at a time.
 
-
-class _Splitter:
-    def __init__(self) -> None:
-        self._state = "outside"
-        self._rest = Piece("", 1, "")
-        # An event that does not parse may only be cut short, so its error waits for more text.
-        self._doubt: InputError | None = None
-
-    def feed(self, piece: Piece) -> Chunk:
-        file, line, text = piece.file, self._rest.line, self._rest.text + piece.text
-        events: list[str] = []
-        lines: list[int] = []
-        self._doubt = None
-        counted = end = 0
-        while (start := _skip_space(text, end)) < len(text):
-            line += text.count("\n", counted, start)
-            counted = start
-            expected, moves = _GRAMMAR[self._state]
-            if text[start] not in moves:
-                found = excerpt(text[start:].partition("\n")[0])
-                raise InputError(file, line, f"expected {expected}, not {found}")
-            if text[start] == "{":
-                try:
-                    _, end = _SCANNER.raw_decode(text, start)
-                except json.JSONDecodeError as error:
-                    self._doubt = _invalid(file, line + text.count("\n", start, error.pos), error)
-                    # No token spans lines, so more text cannot mend a line that has ended.
-                    if "\n" in text[error.pos :] or len(text) - start > MAX_EVENT_CHARS:
-                        raise self._doubt from None
+    If bad records are to be skipped, a broken one is passed on too, where its end can be told.
+    """
+    state, file, line, text = "outside", "", 1, ""
+    for piece in chain(pieces, [None]):
+        file, text = (piece.file, text + piece.text) if piece else (file, text)
+        lines, events, end = list[int](), list[str](), 0
+        while gap := _GAP.match(text, end):
+            start, first = gap.end(), line + gap[0].count("\n")
+            may_grow = piece is not None and len(text) - start <= MAX_EVENT_CHARS
+            try:
+                (stop, after), is_broken = _step(text, start, state, skips), False
+            except json.JSONDecodeError as error:
+                # No token spans lines, so more text cannot mend a line that has ended.
+                if may_grow and text.find("\n", error.pos) < 0:
                     break
-                except RecursionError:
-                    raise InputError(file, line, "the event is nested too deeply") from None
-                events.append(text[start:end].replace("\n", " ") + "\n")
-                lines.append(line)
-            else:
-                end = start + 1
-            self._state = moves[text[start]]
-        self._rest = Piece(file, line + text.count("\n", counted, start), text[start:])
-        return Chunk(file, lines, "".join(events).encode())
-
-    def finish(self) -> None:
-        if self._doubt:
-            raise self._doubt
-        if self._state != "outside":
-            raise InputError(self._rest.file, self._rest.line, "the file ends inside an array")
-
-
-def _skip_space(text: str, start: int) -> int:
-    space = _SPACE.match(text, start)
-    assert space, "the pattern matches the empty string"
-    return space.end()
+                if not skips or not (state == "outside" or "\n" in gap[0]):
+                    place, cause = text.count("\n", start, error.pos), error.msg
+                    raise InputError(file, first + place, cause) from None
+                stop = _end_of_broken(text, start, gap[0].rpartition("\n")[2])
+                after, is_broken = state if state == "outside" else "opened", True
+            if may_grow and stop == len(text) and (is_broken or text[start] != "{"):
+                break
+            if stop > start + 1 or text[start] not in "[,]":
+                lines.append(first)
+                events.append(text[start:stop].replace("\n", " ") + "\n")
+            state, line, end = after, first + text.count("\n", start, stop), stop
+        kept = end if gap else max(end, text.rfind("\n"))  # Blank lines need not be held.
+        line, text = line + text.count("\n", end, kept), text[kept:]
+        if lines:
+            yield Chunk(file, lines, "".join(events).encode())
+    if state != "outside":
+        raise InputError(file, line, "the file ends inside an array")
 
 
-def _invalid(file: str, line: int, error: json.JSONDecodeError) -> InputError:
-    return InputError(file, line, f"invalid JSON: {error.msg.removesuffix(' at')}")
+def _step(text: str, start: int, state: str, takes_any: bool) -> tuple[int, str]:
+    """Where the event or the mark at `start` ends, and the state after it."""
+    expected, moves = _GRAMMAR[state]
+    mark = "{" if takes_any and state != "outside" and text[start] not in ",]" else text[start]
+    if mark not in moves:
+        found = excerpt(text[start : start + 100].partition("\n")[0])
+        raise json.JSONDecodeError(f"expected {expected}, not {found}", text, start)
+    try:
+        return _SCANNER.raw_decode(text, start)[1] if mark == "{" else start + 1, moves[mark]
+    except json.JSONDecodeError as error:
+        error.msg = f"invalid JSON: {error.msg.removesuffix(' at')}"
+        raise
+    except RecursionError:
+        raise json.JSONDecodeError("the event is nested too deeply", text, start) from None
+
+
+def _end_of_broken(text: str, start: int, indent: str) -> int:
+    """It takes the following lines that are indented further, or that close it."""
+    following = re.compile(rf"\n(?=[ \t]*+\S)(?!{indent}[ \t}}])").search(text, start)
+    return following.start() if following else len(text)

@@ -1,7 +1,8 @@
 """A file of JSON holds events, or records that a mapping turns into events. Tell which."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import chain, islice
 
 from fyke_server.formats.chunk import Chunk
@@ -10,6 +11,7 @@ from fyke_server.formats.mapping import Mapping, flag_of
 from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.text import TextFile, gathered
 
+_VOTERS = 100  # The first record alone may be a bad one.
 _OF_ANY_FILE = {"sort_by_time", "skip_bad_rows"}
 # The engine's own schema has these too, but importing it would load numba.
 EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props", "events"}
@@ -38,7 +40,7 @@ def with_mapping(
         advice = "" if mapping.format else "; --format json reads them as records"
         say(f"{file.name}: it holds events already, so it is read without {flags}{advice}")
     if mapping.given & _OF_ANY_FILE:
-        from fyke_server.formats.sifting import sifted
+        from fyke_server.formats.mapped.reading import sifted
 
         return sifted(file.name, chunks, mapping, chunk_bytes, say)
     return chunks
@@ -48,12 +50,16 @@ def _holds_records(first: Chunk, mapping: Mapping) -> bool:
     """One command may have files of both kinds, so JSON that looks like events is taken as that."""
     if mapping.format or not mapping.given - _OF_ANY_FILE:
         return mapping.format not in (None, "events")
-    try:
-        keys = set(json.loads(first.json_lines.lstrip().partition(b"\n")[0]))
-    except (ValueError, TypeError, RecursionError):
-        return True
     rules = recipes_of(mapping) if mapping.rules or mapping.map else []
     named = {
         name.partition(".")[0] for own in rules for name in own.role_fields("node", "src", "dst")
     }
-    return not keys <= EVENT_FIELDS or bool(named and named <= keys)
+    lines = filter(bytes.strip, first.json_lines.split(b"\n", _VOTERS)[:_VOTERS])
+    votes = [not keys <= EVENT_FIELDS or bool(named and named <= keys) for keys in _keys(lines)]
+    return 2 * sum(votes) >= len(votes)
+
+
+def _keys(lines: Iterable[bytes]) -> Iterator[set[str]]:
+    for line in lines:
+        with suppress(ValueError, AttributeError, RecursionError):
+            yield set(json.loads(line).keys())

@@ -128,8 +128,8 @@ class _Rule(_Table):
     @field_validator("op")
     @classmethod
     def _check_operation(cls, text: str) -> str:
-        if is_constant(text) and text not in ("insert", "update", "delete"):
-            raise ValueError("it must be insert, update, delete or a {field}")
+        if is_constant(text) and text not in ("insert", "replace", "update", "delete"):
+            raise ValueError("it must be insert, replace, update, delete or a {field}")
         return text
 
     @field_validator("props", mode="wrap")

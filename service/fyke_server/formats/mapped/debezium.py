@@ -12,6 +12,7 @@ from typing import Any
 
 import polars as pl
 
+from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.mapped.conditions import passing
 from fyke_server.formats.mapped.envelopes import (
     Envelope,
@@ -30,7 +31,8 @@ from fyke_server.formats.values import json_text, unscaled
 
 _TOMBSTONE = Envelope(op="tombstone")
 _NO_TRANSACTION = Membership()
-_KNOWN = ["c", "r", "u", "d", "m", "t", _TOMBSTONE.op]
+_WITH_ROW = ["c", "r", "u"]
+_KNOWN = [*_WITH_ROW, "d", "m", "t", _TOMBSTONE.op]
 _MARKS = {"transaction": pl.String, "order": pl.Int64, "expected": pl.Int64}
 _NO_ROW = "the delete names no row: neither `before` nor its key has {}; check the REPLICA IDENTITY"
 
@@ -39,8 +41,8 @@ class Changes:
     """Beside its events, a record gets the `transaction` that it belongs to, and its `order` there.
     The end of one has how many changes of the mapping's tables are `expected`."""
 
-    def __init__(self, mapping: Mapping, recipes: Sequence[Recipe]) -> None:
-        self._mapping, self._recipes = mapping, recipes
+    def __init__(self, mapping: Mapping, recipes: Sequence[Recipe], coverage: Coverage) -> None:
+        self._mapping, self._recipes, self._coverage = mapping, recipes, coverage
 
     def blank(self) -> pl.DataFrame:
         return by_record([], 1).hstack(pl.DataFrame(schema=_MARKS).clear(1))
@@ -66,6 +68,10 @@ class Changes:
         for schema, number in distinct.items():
             if (chosen := is_mapped & (numbers == number)).any():
                 written += self._write(block, chosen, schema)
+        # A table may be quiet for long. Only the rows that no rule takes hint at a misspelled one.
+        strays = int((block.ops.is_in(_WITH_ROW) & ~is_mapped).sum())
+        for recipe in (own for own in self._recipes if own.table):
+            self._coverage.note_rule(recipe.name, strays, made=False)
         block.refuse(~block.ops.is_in(_KNOWN) & ~block.is_boundary(), "it is no Debezium change")
         block.refuse(is_mapped & (block.ops == "t"), "a truncation does not say which rows went")
         marks = self._marks(changes, is_mapped)
@@ -78,19 +84,23 @@ class Changes:
             block.refuse(chosen, f"its schema is unreadable: {error}")
             return []
         new, old = block.rows(self._mapping.model_copy(update={"cast": casts}))
+        new.coverage = self._coverage
         removals, writes = [], []
         for recipe in self._recipes:
             ops = block.ops.set(~(chosen & block.is_of([recipe])), "")
             if self._mapping.transaction_topic:  # Its delete was part of a step, and came before.
                 ops = ops.replace(_TOMBSTONE.op, "")
-            has_row = ops.is_in(["c", "r", "u"])
+            has_row = ops.is_in(_WITH_ROW)
             is_written = has_row.clone()
             if has_row.any():
-                is_written.scatter(has_row.arg_true(), _applies(recipe, new.where(has_row)))
+                rows = new.where(has_row).look_for(recipe.expected)
+                is_written.scatter(has_row.arg_true(), _applies(recipe, rows))
             if is_written.any():
                 upsert = replace(recipe, op="merge" if recipe.of_node else "update")
                 writes.append(write(upsert, new.where(is_written)))
             removals += _removals(recipe, ops, is_written, new, old)
+            taken = is_written | ops.is_in(["d", _TOMBSTONE.op])
+            recipe.note_use(self._coverage, int(has_row.sum()), int(taken.sum()))
         # What one recipe takes back, another may write.
         return removals + writes
 

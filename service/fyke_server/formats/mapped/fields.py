@@ -2,11 +2,13 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import filterfalse
 from typing import Self
 
 import polars as pl
 
+from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.errors import MappingError, excerpt
 from fyke_server.formats.mapping import Kind, Mapping
 from fyke_server.formats.roles import columns_by_name, find_column, plain_headings
@@ -24,6 +26,7 @@ class Fields(ABC):
         self.items: pl.Series | None = None  # After `each`, the place of an entry in its list.
         self.mapping = mapping
         self.faults: dict[int, str] = {}
+        self.coverage = Coverage()
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -52,6 +55,10 @@ class Fields(ABC):
     def each(self, name: str) -> Self:
         """An entry for each item of a list, in which `name` stands for the item."""
 
+    def inside(self, name: str) -> Self:
+        """An entry for each item of the lists on the way to a field."""
+        return self
+
     def kind(self, name: str) -> Kind | None:
         return self.mapping.cast.get(name)
 
@@ -64,6 +71,12 @@ class Fields(ABC):
 
     def is_filled(self, name: str) -> pl.Series:
         return self.text(name).is_not_null()
+
+    def look_for(self, names: Iterable[str]) -> Self:
+        """Note which of these fields some record has."""
+        for name in filterfalse(self.coverage.has_had, names):
+            self.coverage.note_field(name, 0, had=not self.lacks(name).all())
+        return self
 
     def where(self, chosen: pl.Series) -> Self:
         return self if chosen.all(ignore_nulls=False) else self.at(chosen.arg_true())
@@ -95,10 +108,12 @@ class Fields(ABC):
         return other
 
     def _repeated(self, lengths: pl.Series) -> Self:
-        entries = pl.DataFrame({"length": lengths}).with_row_index().filter(pl.col("length") > 0)
-        items = entries.select("index", item=pl.int_ranges("length")).explode("item").drop_nulls()
-        other = self.at(items["index"])
-        other.items = items["item"]
+        other = self.at(
+            pl.int_range(len(self), eager=True).repeat_by(lengths).explode().drop_nulls()
+        )
+        other.items = pl.int_range(len(other), eager=True) - other.rows.search_sorted(
+            other.rows, "left"
+        )
         return other
 
 
@@ -140,7 +155,7 @@ class TableFields(Fields):
         return self._read(name, self.text(name), reader)
 
     def lacks(self, name: str) -> pl.Series:
-        return pl.repeat(False, len(self), eager=True)
+        return pl.repeat(find_column(self._columns.header, name) is None, len(self), eager=True)
 
     def kind(self, name: str) -> Kind | None:
         return self._columns.kinds.get(self._columns.number(name))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import polars as pl
 
 from fyke.events.faults import json_cause
+from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.mapped.debezium import Changes
 from fyke_server.formats.mapped.encodings import read_delimited, read_json
 from fyke_server.formats.mapped.objects import ObjectFields, TooManyFieldsError, UntypedFields
@@ -29,13 +30,15 @@ class Mapped(NamedTuple):
 class Mapper:
     """What a record becomes never depends on the records that come with it."""
 
-    def __init__(self, mapping: Mapping, repeats: Repeats | None = None) -> None:
-        self._repeats = repeats
+    def __init__(
+        self, mapping: Mapping, repeats: Repeats | None = None, coverage: Coverage | None = None
+    ) -> None:
+        self._repeats, self.coverage = repeats, coverage or Coverage()
         self.mapping = mapping.model_copy(update={"decimal": mapping.decimal or "."})
         self._recipes = recipes_of(mapping)
-        self._named = {name for recipe in self._recipes for name in recipe.fields()}
+        self._named = {name for recipe in self._recipes for name in recipe.fields() + recipe.casts}
         is_debezium = mapping.format == "debezium"
-        self._changes = Changes(self.mapping, self._recipes) if is_debezium else None
+        self._changes = Changes(self.mapping, self._recipes, self.coverage) if is_debezium else None
         needs_all = any(recipe.takes_the_rest or recipe.each for recipe in self._recipes)
         self._picker = Picker(self._named) if not needs_all and can_pick(self._named) else None
         self.step = as_step(pl.col("events")) if is_debezium else step_of(self._recipes)
@@ -68,7 +71,7 @@ class Mapper:
         else:
             objects, faults = read_json(records.values)
             fields = ObjectFields(objects, self.mapping, context)
-        fields.faults |= faults
+        fields.faults, fields.coverage = faults, self.coverage
         places = None
         if self.mapping.parallel:
             places = records.origin + pl.Series(records.numbers, dtype=pl.Int64).cast(pl.String)

@@ -99,10 +99,17 @@ class ObjectFields(Fields):
         return other
 
     def each(self, name: str) -> Self:
-        lists = self._values(name)
-        if set(map(type, lists)) != {list}:  # One item needs no list around it.
-            empty = (None, ABSENT)
-            lists = [own if type(own) is list else [] if own in empty else [own] for own in lists]
+        empty = (None, ABSENT)
+        return self._opened(name, [[] if own in empty else own for own in self._values(name)])
+
+    def inside(self, name: str) -> Self:
+        for parent in (name[:dot] for dot in _dots(name)):
+            if list in set(map(type, values := self._values(parent))):
+                self = self._opened(parent, values)
+        return self
+
+    def _opened(self, name: str, values: Sequence[Any]) -> Self:
+        lists = list(map(_items, values))
         other = self._repeated(pl.Series(list(map(len, lists)), dtype=pl.Int64))
         other._given[name] = list(chain.from_iterable(lists))
         return other
@@ -122,7 +129,7 @@ class ObjectFields(Fields):
         if name not in self._gathered:
             values = list(map(dict.get, self._given[""], repeat(name), repeat(ABSENT)))
             # A nested key may have dots of its own, as `app.kubernetes.io/name` does.
-            for dot in reversed([at for at, letter in enumerate(name) if at and letter == "."]):
+            for dot in reversed(_dots(name)):
                 parent, key = name[:dot], name[dot + 1 :]
                 nested = list(map(dict.get, self._objects(parent), repeat(key), repeat(ABSENT)))
                 if values.count(ABSENT) == len(values):
@@ -155,6 +162,20 @@ class ObjectFields(Fields):
         cells = cells.set(is_whole | cells.eq_missing("null"), None)
         is_text = cells.str.starts_with('"').fill_null(False)
         return cells.set(~is_text, None).str.json_decode(pl.String).zip_with(is_text, cells)
+
+
+def _dots(name: str) -> list[int]:
+    return [at for at, letter in enumerate(name) if at and letter == "."]
+
+
+def _items(value: Any) -> list[Any]:
+    """One item needs no list around it. A list of lists of objects is those objects."""
+    if type(value) is not list:
+        return [value]
+    if list not in map(type, value):
+        return value
+    is_nested = (type(own) is list and {*map(type, own)} <= {dict, list} for own in value)
+    return list(chain.from_iterable(map(_items, value))) if all(is_nested) else value
 
 
 class UntypedFields(ObjectFields):

@@ -1,10 +1,11 @@
 """Map the records of a file or a request, which come in order and with their lines."""
 
 from collections.abc import Callable, Iterable, Iterator
+from itertools import starmap
 
 import polars as pl
 
-from fyke_server.formats.chunk import Chunk
+from fyke_server.formats.chunk import Chunk, cause_of
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
@@ -37,23 +38,60 @@ def read_records(
     )
 
 
+def sifted(
+    file: str, chunks: Iterable[Chunk], mapping: Mapping, size: int, say: Callable[[str], None]
+) -> Iterator[Chunk]:
+    """`--skip-bad-rows` and `--sort-by-time` for records that are events already."""
+
+    def valid(lines: pl.Series, texts: pl.Series) -> pl.DataFrame:
+        times, faults = _checked(texts)
+        is_bad = _reported(faults, lines, steps)
+        return pl.DataFrame({"line": lines, "event": texts}).filter(~is_bad).with_columns(ts=times)
+
+    # An event's time is in milliseconds by definition, so its unit is in no doubt.
+    steps = Steps(file, mapping.model_copy(update={"time_unit": "ms"}), say)
+    return steps.chunks(starmap(valid, _filled(chunks)), size)
+
+
+def _filled(blocks: Iterable[Chunk]) -> Iterator[tuple[pl.Series, pl.Series]]:
+    """The numbers and the texts of each block's lines that are not blank."""
+    for block in blocks:
+        texts = pl.Series([block.json_lines]).cast(pl.String).str.split("\n").explode()
+        if len(filled := texts.str.contains(r"\S").arg_true()):
+            yield pl.Series(block.lines, dtype=pl.Int64).gather(filled), texts.gather(filled)
+
+
 def _frames(
     blocks: Iterable[Chunk], mapper: Mapper, steps: Steps, origin: str
 ) -> Iterator[pl.DataFrame]:
     last = 0
-    for block in blocks:
-        texts = pl.Series([block.json_lines]).cast(pl.String).str.split("\n").explode()
-        filled = texts.str.contains(r"\S").arg_true()
-        lines = pl.Series(block.lines, dtype=pl.Int64).gather(filled)
-        if len(lines):
-            values = texts.gather(filled).cast(pl.Binary).to_list()
-            # A record's number is its line, or the next free one where an array shares a line.
-            count = pl.int_range(len(lines), eager=True)
-            numbers = (lines - count).clip(lower_bound=last + 1).cum_max() + count
-            last = numbers[-1]
-            rows, faults = mapper.map(Records(origin, numbers.to_list(), values))
-            steps.report({lines[row]: cause for row, cause in faults.items()})
-            yield rows.with_columns(line=lines, is_bad=pl.int_range(pl.len()).is_in(list(faults)))
+    for lines, texts in _filled(blocks):
+        # A record's number is its line, or the next free one where an array shares a line.
+        count = pl.int_range(len(lines), eager=True)
+        numbers = (lines - count).clip(lower_bound=last + 1).cum_max() + count
+        last = numbers[-1]
+        values = texts.cast(pl.Binary).to_list()
+        rows, faults = mapper.map(Records(origin, numbers.to_list(), values))
+        if mapper.mapping.skip_bad_rows:  # Otherwise the engine is left to stop at a bad event.
+            faults |= _checked(rows.select(mapper.step).to_series())[1]
+        is_bad = _reported(faults, lines, steps)
+        yield rows.with_columns(pl.when(~is_bad).then("events"), line=lines, is_bad=is_bad)
+
+
+def _checked(events: pl.Series) -> tuple[pl.Series, dict[int, str]]:
+    """The times of the valid events, and why the others are not. Only the engine can say."""
+    from fyke.events import NO_TIME, EventBatch  # numba is slow to load.
+
+    rows, texts = events.is_not_null().arg_true(), events.drop_nulls().cast(pl.Binary).to_list()
+    batch, errors = EventBatch.from_records(texts)
+    faults = {rows[at]: cause_of(error, texts[at]) for at, error in errors}
+    return pl.Series(batch.times()).replace(NO_TIME, None), faults
+
+
+def _reported(faults: dict[int, str], lines: pl.Series, steps: Steps) -> pl.Series:
+    for row in sorted(faults):  # One at a time, since an array has many records on a line.
+        steps.report({lines[row]: faults[row]})
+    return pl.int_range(len(lines), eager=True).is_in(list(faults))
 
 
 def _by_transaction(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:

@@ -1,9 +1,11 @@
 """A mapping's rules, or else its flags, in the one form that `writing` takes."""
 
 import json
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain, filterfalse
 
+from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.mapping import Mapping, Operation, Role
 from fyke_server.formats.rules import (
     EdgeRule,
@@ -33,6 +35,8 @@ class Recipe:
     each: str | None = None
     table: str | None = None
     mark: str = ""  # Tells its ids under `parallel` from those of the other recipes.
+    name: str = ""  # Of a rule, for the user.
+    casts: list[str] = field(default_factory=list)  # The fields that only a `cast` names.
 
     @property
     def of_node(self) -> bool:
@@ -43,34 +47,51 @@ class Recipe:
         chosen = (self.roles.get(role, ()) for role in roles or self.roles)
         return [name for template in chosen for name in fields_of(template)]
 
-    def fields(self) -> Iterator[str]:
+    def fields(self) -> list[str]:
         """Every field that it names."""
-        yield from self.role_fields()
-        yield from self.when
-        yield from filter(None, [self.each])
-        for value in self.props.values():
-            yield from () if isinstance(value, str) else fields_of(value)
+        values = (own for own in self.props.values() if not isinstance(own, str))
+        named = [*self.role_fields(), *self.when, *chain.from_iterable(map(fields_of, values))]
+        return named + ([self.each] if self.each else [])
+
+    @cached_property
+    def expected(self) -> set[str]:
+        """The fields that some record should have."""
+        spare = self.role_fields(*self.optional) if self.optional else []
+        return {*self.fields(), *self.casts} - {*spare}
+
+    def note_use(self, coverage: Coverage, offered: int, taken: int) -> None:
+        """It applied `taken` times to a block of which `offered` records are no deletions."""
+        for name in filterfalse(coverage.has_had, self.expected):
+            is_tested = name in self.when or name == self.each
+            coverage.note_field(name, offered if is_tested else min(offered, taken), had=False)
+        if self.name:
+            coverage.note_rule(self.name, offered, made=taken > 0)
 
 
 def recipes_of(mapping: Mapping) -> list[Recipe]:
-    marks = [""] * (len(mapping.nodes) + 1) + [f"/{at}" for at in range(2, len(mapping.edges) + 1)]
-    return list(map(_of_rule, mapping.rules, marks)) or [_of_flags(mapping)]
+    nodes = [_of_rule(rule, number) for number, rule in enumerate(mapping.nodes, 1)]
+    edges = [_of_rule(rule, number) for number, rule in enumerate(mapping.edges, 1)]
+    recipes = nodes + edges or [_of_flags(mapping)]
+    named = {name for recipe in recipes for name in recipe.fields()}
+    casts = [name for name, kind in mapping.cast.items() if kind != "ignore" and name not in named]
+    return [own if own.table else replace(own, casts=casts) for own in recipes]
 
 
 def field_template(name: str, prefix: str = "") -> Template:
     return (Part(prefix, False), Part(name, True)) if prefix else (Part(name, True),)
 
 
-def _of_rule(rule: NodeRule | EdgeRule, mark: str) -> Recipe:
+def _of_rule(rule: NodeRule | EdgeRule, number: int) -> Recipe:
     texts: dict[Role, str | None] = {"ts": rule.ts, "op": rule.op}
     varying: Template = ()
     if isinstance(rule, NodeRule):
-        texts["node"] = rule.node
+        texts["node"], place = rule.node, f"nodes[{number}] ({rule.node})"
         for label in rule.labels:
             varying += () if is_constant(label) else (*parse_template(label), LABEL_GAP)
         constants = (parse_template(label) for label in rule.labels if is_constant(label))
         labels = {"labels": ["".join(part.text for part in parts) for parts in constants]}
     else:
+        place = f"edges[{number}] ({rule.src} to {rule.dst})"
         texts |= {"src": rule.src, "dst": rule.dst, "id": rule.id, "type": rule.type}
         labels = {"src_labels": rule.src_labels, "dst_labels": rule.dst_labels}
     props: dict[str, Template | str] = {}
@@ -90,7 +111,8 @@ def _of_rule(rule: NodeRule | EdgeRule, mark: str) -> Recipe:
         when=rule.when,
         each=rule.each,
         table=rule.table,
-        mark=mark,
+        mark=f"/{number}" if number > 1 else "",
+        name=place,
     )
 
 

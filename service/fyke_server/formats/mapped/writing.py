@@ -17,24 +17,32 @@ from fyke_server.formats.roles import Plan, Property
 from fyke_server.formats.rules import Template, fields_of
 from fyke_server.formats.values import LIST_SEPARATOR, json_text
 
+_DELETION = '"op":"(delete|remove)"'
+
 
 def write_all(
     recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None, repeats: Repeats | None
 ) -> pl.DataFrame:
     """For each record, its `events` and their latest `ts`. `places` are the ids for `parallel`."""
-    written = []
+    written, taken, unreadable = [], [], len(fields.faults)
     for recipe in recipes:
-        own = fields.each(recipe.each) if recipe.each else fields
-        own = own.where(passing(own, recipe.when)) if recipe.when else own
-        if len(own):
-            written.append(write(recipe, own, places))
+        own = fields
+        if recipe.each:
+            own = own.inside(recipe.each).look_for([recipe.each]).each(recipe.each)
+        own = own.look_for(recipe.expected).where(passing(own, recipe.when))
+        written += [write(recipe, own, places)] if len(own) else []
+        taken.append(len(own))
+    rows = by_record(written, len(fields))
+    offered = len(fields) - unreadable - int(rows["events"].str.contains(_DELETION).sum())
+    for recipe, count in zip(recipes, taken, strict=True):
+        recipe.note_use(fields.coverage, offered, count)
     # Where a rule also deletes or updates, a repeat is no sign of a lost edge.
     only_inserts = all("op" in own.optional or "op" not in own.roles for own in recipes)
     if repeats and places is None and only_inserts:
         for frame in written:
             good = frame.filter(~pl.col("row").is_in(list(fields.faults)))
             repeats.add(array("Q", good["identity"].drop_nulls().to_list()).tobytes())
-    return by_record(written, len(fields))
+    return rows
 
 
 def write(recipe: Recipe, fields: Fields, places: pl.Series | None = None) -> pl.DataFrame:
