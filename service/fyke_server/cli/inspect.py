@@ -42,14 +42,16 @@ _BLANK_NAMES = {"\t": "tab", BLANKS: "space"}
 def inspect(source: str, count: int, form: str, mappings: Mappings, **options: Any) -> None:
     """Show the first records of a file or a topic, a mapping for them, and the events it makes.
 
-    Given --map or --mapping, it shows what that makes. Nothing is changed.
+    If no mapping is sure, it lists the candidates and fails. Given --map or --mapping, it shows
+    what that makes. Nothing is changed.
 
     \b
       fyke inspect transfers.csv
       fyke inspect transfers.csv --output mapping > transfers.toml
       fyke inspect payments --kafka 127.0.0.1:9092
     """
-    from fyke_server.inspection import proposals, subjects  # Polars is slow to load.
+    from fyke_server.inspection import subjects  # Polars is slow to load.
+    from fyke_server.inspection.proposals import UnsureError
 
     settings = take_broker(options)
     if settings.kafka and source != "-" and not Path(source).is_file():
@@ -58,31 +60,53 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
     else:
         mapping = mappings.for_file(source)
         subject = subjects.of_file(source, mapping)
-    sample, remarks = subject.sample, list[str]()
-    is_guess = not (mapping.map or mapping.rules or subject.reads_with(mapping))
-    if is_guess:
-        keys, remarks = proposals.propose(sample, subject.name)
+    if form == "report":
+        shown = subject.sample.shown[: count + subject.sample.has_header]
+        _section("The first records", _cut(shown) or ["(none)"])
+
+    remarks: list[str] = []
+    if is_guess := not (mapping.rules or mapping.map.keys() & {"src", "dst", "node"}):
+        try:
+            (keys, remarks, _), trial = subject.checked_proposal(mapping)
+        except UnsureError as error:
+            given = [Mapping(**own).overlaid(mapping) for own in error.candidates]
+            raise click.ClickException(_doubt(source, str(error), given)) from None
         mapping = Mapping(**keys).overlaid(mapping)
-    keys = mapping.model_dump(exclude_defaults=True)
-    if mapping.delimiter in _BLANK_NAMES:  # A tab could not be copied from the screen.
-        keys["delimiter"] = _BLANK_NAMES[mapping.delimiter]
+    else:
+        mapping = Mapping(encoding=subject.encoding).overlaid(mapping)
+        trial = subject.try_mapping(mapping.model_copy(update={"skip_bad_rows": True}))
+    keys = _keys(mapping)
     toml = "".join(f"# {visible(own)}\n" for own in remarks) + tomli_w.dumps({"version": 1} | keys)
     if form == "mapping":
         click.echo(toml, nl=False)
         return
 
-    # With no mapping, records would be shown as if they were events.
-    is_unmapped = sample.kind == "json" and not mapping.given
-    trial = subjects.Trial([], []) if is_unmapped else subject.try_mapping(mapping)
-    _section("The first records", _cut(sample.shown[: count + sample.has_header]) or ["(none)"])
     _section(
-        "A proposed mapping" if is_guess else "The mapping",
-        toml.splitlines() if keys or remarks else ["(none is needed)"],
+        "A proposed mapping" if is_guess and keys else "The mapping",
+        toml.splitlines() if keys else ["(none is needed)"],
     )
     if keys and not (mapping.rules or mapping.transaction_topic):
         _section("The same as flags", [shlex.join(_flags(keys))])
     _section("The events that they become", _cut(trial.events[:count]) or ["(none)"])
-    _section("Remarks", _cut(trial.remarks[:_SHOWN_REMARKS]))
+    _section("Remarks", _cut([*trial.remarks[:_SHOWN_REMARKS], *filter(None, [trial.refusal])]))
+
+
+def _doubt(source: str, cause: str, candidates: Sequence[Mapping]) -> str:
+    flags = [shlex.join(_flags(_keys(own))) for own in candidates if not own.rules]
+    lines = [f"{source}: {cause.rstrip('.')}."]
+    if any(flags):
+        lines += ["Inspect it again with one of these, changed as you need:"]
+        lines += [f"  {own}" for own in flags]
+    if not any("--map" in own for own in flags):
+        lines += ["--map src=NAME --map dst=NAME names an edge's ends, and --map node=NAME a node."]
+    return "\n".join(map(visible, lines))
+
+
+def _keys(mapping: Mapping) -> dict[str, Any]:
+    keys = mapping.model_dump(exclude_defaults=True)
+    if mapping.delimiter in _BLANK_NAMES:  # A tab could not be copied from the screen.
+        keys["delimiter"] = _BLANK_NAMES[mapping.delimiter]
+    return keys
 
 
 def _cut(lines: Sequence[str]) -> list[str]:

@@ -1,210 +1,256 @@
-"""Guess a mapping from a sample. It is only ever shown, for the user to keep or correct."""
+"""Guess a mapping from a sample, or say why no guess is safe."""
 
-import re
-from collections.abc import Sequence
-from itertools import combinations
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import NamedTuple
 
-import polars as pl
+from fyke.errors import FykeError
+from fyke_server.formats.mapping import Mapping
+from fyke_server.inspection import headings
+from fyke_server.inspection.columns import Column, Keys, Row, columns_of
+from fyke_server.inspection.ends import (
+    Reading,
+    is_record_id,
+    kind_of,
+    readings_by_place,
+    readings_of,
+)
+from fyke_server.inspection.samples import Sample, flattened
 
-from fyke_server.formats.mapped.envelopes import decode_key
-from fyke_server.formats.mapping import DateOrder, Mapping
-from fyke_server.formats.times import read_times
-from fyke_server.inspection.samples import Row, Sample
-
-_SOURCES = {"src", "source", "from", "payer", "sender", "orig", "origin", "debtor", "caller"}
-_SOURCES |= {"client", "user", "parent"}
-_TARGETS = {"dst", "target", "to", "payee", "receiver", "recipient", "dest", "destination", "bene"}
-_TARGETS |= {"beneficiary", "creditor", "callee", "server", "host", "child"}
-_TIMES = {"ts", "time", "timestamp", "date", "datetime", "at", "created", "when"}
-_OWN_KEYS = {"id", "uuid", "ref", "reference"}
-_KEYS = _OWN_KEYS | {"key", "number", "no", "account", "name"}
-# The numbers that fall between 1973 and 2096 in each unit.
-_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_LEAST_SECONDS, _MOST_SECONDS = 10**8, 4 * 10**9
+_OPERATIONS = {
+    "insert",
+    "replace",
+    "update",
+    "delete",
+    "merge",
+    "remove",
+    "+",
+    "+1",
+    "1",
+    "-",
+    "-1",
+}
+# How Neo4j's APOC library exports a whole graph as one table.
+_APOC = {"node": "_id", "labels": "_labels", "src": "_start", "dst": "_end", "type": "_type"}
 
 
 class Proposal(NamedTuple):
-    keys: dict[str, Any]
+    """`spared` is how many of the sample's records it is known not to read."""
+
+    keys: Keys
     remarks: list[str]
+    spared: int = 0
 
 
-def propose(sample: Sample, name: str) -> Proposal:
+class UnsureError(FykeError):
+    def __init__(self, cause: str, candidates: Sequence[Keys] = ()) -> None:
+        super().__init__(cause)
+        self.candidates = candidates
+
+
+def propose(sample: Sample, name: str, given: Mapping) -> Proposal:
     """`name` is that of the file or topic, from which a type or a label is made."""
-    if sample.kind == "debezium":
-        return _of_changes(sample)
-    columns = _columns(sample.rows)
-    keys, remarks = dict(sample.settings), list[str]()
-    fields: dict[str, str] = {}
-    if time := _time_column(columns):
-        fields["ts"] = time
-        keys |= _time_settings(columns.pop(time), time, remarks)
-    ids = {own: cells for own, cells in columns.items() if _may_be_ids(cells)}
-    unique = [own for own, cells in ids.items() if len(set(cells)) == len(cells) and _is_key(own)]
-    words = _words(name)[:3] or ["record"]
-    nested = _nested_lists(sample.rows)
-    advice = [
-        f"{own!r} is a list of objects; a rule with `each` can read those." for own in nested[:1]
-    ]
-    if ends := _ends(ids):
-        fields = {"src": ends[0], "dst": ends[1]} | fields
-        own_ids = [own for own in unique if own not in ends and _OWN_KEYS & set(_words(own))]
-        fields |= {"id": own_ids[0]} if own_ids and "." not in own_ids[0] else {}
-        if {"ref", "reference"} & set(_words(fields.get("id", ""))):
-            remarks.append(f"If {own_ids[0]!r} can repeat, use --parallel in the place of the id.")
-        keys |= {} if "type" in columns else {"type": "_".join(words).upper()}
-        keys |= {} if "id" in fields else {"parallel": True}
-    elif ids:
-        fields = {"node": (unique or list(ids))[0]} | fields
-        keys["label"] = _label(words)
-        remarks.append("No two fields look like the ends of an edge, so each record is a node.")
+    if set(_APOC.values()) <= sample.rows[0].keys():
+        return Proposal(sample.settings | {"map": _APOC}, [])
+    lists = _lists_of_objects(sample.rows)
+    try:
+        proposal = _of_records(sample, name, given)
+    except UnsureError:
+        if rules := _of_lists(sample, lists, given):
+            return rules
+        raise
+    if not lists:
+        return proposal
+    if "node" in proposal.keys.get("map", ()) and (rules := _of_lists(sample, lists, given)):
+        return rules if "edges" in rules.keys else _without(lists, proposal)
+    return _without(lists, proposal)
+
+
+def _of_records(sample: Sample, name: str, given: Mapping) -> Proposal:
+    columns = columns_of(sample.rows, sample.headings)
+    if has_no_names := "columns" in sample.settings and not given.columns:
+        columns = _with_time_named(columns)
+    by_role = {own.name.casefold(): own for own in columns}
+    if {"src", "dst"} <= by_role.keys():
+        readings, is_sure = [Reading((by_role["src"], by_role["dst"]))], True
+    elif "node" in by_role:
+        readings, is_sure = [Reading((by_role["node"],))], True
     else:
-        return Proposal({}, ["No field looks like an id; name the ends with --map.", *advice])
-    if nested:
-        keys["cast"] = dict.fromkeys(nested, "ignore")
-        remarks += advice
-    if "columns" in keys:  # With no header, a column can simply be named for its role.
-        roles = {name: role for role, name in fields.items()}
-        return Proposal(
-            keys | {"columns": [roles.get(own, own) for own in keys["columns"]]}, remarks
+        readings, is_sure = (
+            readings_by_place(columns) if has_no_names else readings_of(columns, name)
         )
-    return Proposal(keys | {"map": fields}, remarks)
+    found = [own for reading in readings for own in _mapped(reading, columns, sample, name, given)]
+    if not is_sure or found[1:]:
+        cause = "the day or the month may come first" if is_sure else "no reading is sure"
+        raise UnsureError(cause if found else "no field looks like an id", [p.keys for p in found])
+    return _by_place(found[0]) if has_no_names else found[0]
 
 
-def _columns(rows: Sequence[Row]) -> dict[str, list[str]]:
-    columns: dict[str, list[str]] = {}
-    for row in rows:
-        for name, value in row.items():
-            if name and value is not None and not isinstance(value, list):
-                columns.setdefault(name, []).append(str(value))
-    return {name: cells for name, cells in columns.items() if 2 * len(cells) > len(rows)}
+def _mapped(
+    reading: Reading, columns: Sequence[Column], sample: Sample, name: str, given: Mapping
+) -> Iterator[Proposal]:
+    """A proposal for each way in which the times can be read."""
+    is_edge = len(reading.columns) == 2
+    roles = dict(zip(("src", "dst") if is_edge else ("node",), reading.columns, strict=True))
+    keys, remarks = dict(sample.settings), list[str]()
+    rest = [own for own in columns if own not in reading.columns]
+    by_role = {own.name.casefold(): own for own in rest}
+    is_plain = all(own.name.casefold() == role for role, own in roles.items())
+    if is_edge:
+        roles |= _time_and_id(rest, given)
+        keys |= _edge_keys(roles, rest, remarks, None if is_plain else name)
+    elif not is_plain:
+        keys["label"] = headings.label_of(name)
+    if reading.apart:
+        keys["prefix"] = {end: f"{_noun(roles[end])}:" for end in ("src", "dst")}
+    if "op" in by_role and not _has_operations(rest):
+        keys["op"] = "insert"  # Which makes the column a property.
+    amounts = (own for own in rest if own not in roles.values())
+    is_json = sample.kind == "json"
+    if casts := [
+        o.name for o in amounts if o.has_huge_amounts or (is_json and o.has_quoted_amounts)
+    ]:
+        keys["cast"] = dict.fromkeys(casts, "float")
+        remarks.append("A float keeps about 16 digits; cast to string to keep more, as text.")
+    ends = zip(*(own.values for own in reading.columns), strict=True)
+    if spared := 0 if "node" in by_role else sum(None in own for own in ends):
+        remarks.append(f"{spared:,} of the first records lack an id, and would be left out.")
+        keys |= {} if sample.is_topic else {"skip_bad_rows": True}
+    if sample.has_header:
+        keys |= _header_keys(columns, roles)
+    if mapped := {role: own.name for role, own in roles.items() if own.name.casefold() != role}:
+        keys["map"] = mapped
+    is_settled = given.time_unit or given.date_order or given.time_format
+    ways = roles["ts"].time_readings if "ts" in roles and not is_settled else []
+    for way in ways or [{}]:
+        yield Proposal(keys | way, remarks, spared)
 
 
-def _nested_lists(rows: Sequence[Row]) -> list[str]:
+def _time_and_id(columns: Sequence[Column], given: Mapping) -> dict[str, Column]:
+    def rank(own: Column) -> tuple[bool, ...]:
+        is_other = bool(own.words & headings.OTHER_TIMES)
+        return own.name.casefold() != "ts", is_other, not own.words & headings.TIMES
+
+    times = [own for own in columns if own.time_readings or own.name.casefold() == "ts"]
+    times = [own for own in columns if own.name == given.map.get("ts")] or sorted(times, key=rank)
+    # Of several, as of an order and of its payment, any may repeat later in the file.
+    ids = [own for own in columns if is_record_id(own)]
+    ids = [own for own in ids if not ids[1:] or len(own.words) == 1]
+    return {role: own[0] for role, own in (("ts", times), ("id", ids)) if own}
+
+
+def _edge_keys(
+    roles: dict[str, Column], columns: Sequence[Column], remarks: list[str], name: str | None
+) -> Keys:
+    """A column that is called `type` or `id` has that role unless a key says otherwise."""
+    by_role = {own.name.casefold(): own for own in columns}
+    keys: Keys = {}
+    if types := by_role.get("type"):
+        is_direction = {own.lower() for own in types.distinct} <= {"directed", "undirected"}
+        if types.is_integer or is_direction:
+            keys["type"] = headings.type_of(name) if name else "EDGE"
+    elif name is not None:
+        keys["type"] = headings.type_of(name)
+    if "id" in roles:
+        return keys
+    if "id" in by_role:
+        remarks.append(f"{by_role['id'].name!r} repeats or is empty, so it is not the edge's id.")
+        return keys | {"parallel": True}
+    properties = [own for own in columns if own is not types or "type" in keys]
+    is_timed = "ts" in roles and None not in roles["ts"].values
+    if properties and not is_timed and not _has_operations(columns):
+        remarks.append("Not every record has a time or an id, so `parallel` keeps them all.")
+        keys["parallel"] = True
+    return keys
+
+
+def _has_operations(columns: Sequence[Column]) -> bool:
+    named = (own for own in columns if own.name.casefold() == "op")
+    return any({cell.lower() for cell in own.distinct} <= _OPERATIONS for own in named)
+
+
+def _noun(column: Column) -> str:
+    return kind_of(column) or headings.words_of(column.heading)[0]
+
+
+def _header_keys(columns: Sequence[Column], roles: dict[str, Column]) -> Keys:
+    """Numbers do not show that there is a header, and no two properties may have one name."""
+    numbered = [own for own in columns if own.name != own.heading and own.heading]
+    shared = [own.heading for own in numbered if own not in roles.values()]
+    if len(set(shared)) == len(shared):
+        return {"header": True} if numbered else {}
+    names = [
+        own.name if own.name == own.heading else f"{own.heading}_{own.name}" for own in columns
+    ]
+    return {"header": True, "columns": names}
+
+
+def _with_time_named(columns: Sequence[Column]) -> list[Column]:
+    """With no header, numbers are times only past the first two columns, or before two more."""
+    named = [replace(own, heading="time") for own in columns]
+    places = [*range(len(columns) - 1, 1, -1), *([0] if columns[2:] else [])]
+    for place in (place for place in places if named[place].time_readings):
+        if not any(named[at].time_readings for at in (0, 1) if at != place):
+            return [*columns[:place], named[place], *columns[place + 1 :]]
+    return list(columns)
+
+
+def _by_place(proposal: Proposal) -> Proposal:
+    """With no header, a column can simply be named for its role."""
+    keys = dict(proposal.keys)
+    roles = {name: role for role, name in keys.pop("map", {}).items()}
+    keys["columns"] = [roles.get(own, own) for own in keys["columns"]]
+    is_edge_list = keys["columns"] == ["src", "dst"] and not {"format", "skip_bad_rows"} & {*keys}
+    return Proposal({}, []) if is_edge_list else proposal._replace(keys=keys)
+
+
+def _lists_of_objects(rows: Sequence[Row]) -> list[str]:
     lists = ((name, own) for row in rows for name, own in row.items() if isinstance(own, list))
-    return sorted(
-        {name for name, own in lists if any(isinstance(item, dict | list) for item in own)}
-    )
+    return sorted({name for name, own in lists if any(isinstance(v, dict | list) for v in own)})
 
 
-def _words(name: str) -> list[str]:
-    return [word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)]
+def _without(lists: Sequence[str], proposal: Proposal) -> Proposal:
+    casts = proposal.keys.get("cast", {}) | dict.fromkeys(lists, "ignore")
+    remark = f"{lists[0]!r} is a list of objects; a rule with `each` can read those."
+    return Proposal(proposal.keys | {"cast": casts}, [*proposal.remarks, remark], proposal.spared)
 
 
-def _label(words: Sequence[str]) -> str:
-    return re.sub("(?<!s)s$", "", "".join(map(str.title, words))) or "Row"
-
-
-def _is_key(name: str) -> bool:
-    return bool(_KEYS & set(_words(name)[-1:]))
-
-
-def _is_foreign_key(name: str) -> bool:
-    return _words(name)[1:][-1:] == ["id"]
-
-
-def _may_be_ids(cells: Sequence[str]) -> bool:
-    return not all(re.fullmatch(r"-?\d+[.,]\d+|-\d+|(?i:true|false)", cell) for cell in cells[:20])
-
-
-def _ends(ids: dict[str, list[str]]) -> tuple[str, str] | None:
-    """By their names, or else the two columns that share the most values."""
-    ranked = sorted(ids, key=lambda name: not _is_key(name))
-    source = next((name for name in ranked if _SOURCES & set(_words(name))), None)
-    target = next(
-        (name for name in ranked if _TARGETS & set(_words(name)) and name != source), None
-    )
-    if source and target:
-        return source, target
-    if (first := tuple(ids)[:2]) in (("column1", "column2"), ("1", "2")):
-        return first[0], first[1]
-    values = {name: set(cells) for name, cells in ids.items() if len(set(cells)) > 2}
-    shares = {
-        (one, other): len(values[one] & values[other]) / len(values[one] | values[other])
-        for one, other in combinations(list(values)[:50], 2)
-    }
-    best = max(shares, key=shares.__getitem__, default=None)
-    if best and shares[best] > 0.2:
-        return best
-    keys = [name for name in ids if _is_foreign_key(name) and len(set(ids[name])) < len(ids[name])]
-    return (keys[0], keys[1]) if keys[1:] else None
-
-
-def _time_column(columns: dict[str, list[str]]) -> str | None:
-    ranked = sorted(columns, key=lambda name: not _TIMES & set(_words(name)))
-    for name in ranked:
-        cells = columns[name]
-        if _unit_of(cells):
-            if _TIMES & set(_words(name)) or name == f"column{len(columns)}" != "column2":
-                return name
-        elif not any(re.fullmatch(r"-?\d*+[.,]?\d*", cell) for cell in cells) and _orders(cells):
-            return name
-    return None
-
-
-def _unit_of(cells: Sequence[str]) -> str | None:
-    numbers = pl.Series(cells).cast(pl.Float64, strict=False)
-    for unit, size in _UNITS.items():
-        if numbers.is_between(_LEAST_SECONDS * size, _MOST_SECONDS * size).all(ignore_nulls=False):
-            return unit
-    return None
-
-
-def _orders(cells: Sequence[str]) -> list[DateOrder | None]:
-    """The orders of day and month in which every cell is a time. None is for any."""
-    orders: list[DateOrder | None] = [None, "dmy", "mdy"]
-    read = (read_times(pl.Series(cells), Mapping(date_order=own), stops=False) for own in orders)
-    return [order for order, times in zip(orders, read, strict=True) if not times.null_count()]
-
-
-def _time_settings(cells: Sequence[str], name: str, remarks: list[str]) -> dict[str, Any]:
-    if unit := _unit_of(cells):
-        return {"time_unit": unit}
-    orders = _orders(cells)
-    if None not in orders and orders[1:]:
-        remarks.append(
-            f'{name!r} may have the day or the month first: add date_order = "dmy" or "mdy".'
-        )
-    return {"date_order": orders[0]} if len(orders) == 1 and orders[0] else {}
-
-
-def _of_changes(sample: Sample) -> Proposal:
-    """A node for each row, and an edge for each column that is named like a foreign key."""
-    tables: dict[str, Row] = {}
-    primary: dict[str, list[str]] = {}
-    remarks: dict[str, None] = {}
-    for row, key in zip(sample.rows, sample.keys or [None] * len(sample.rows), strict=True):
-        change = row["payload"] if isinstance(row.get("payload"), dict) else row
-        source, after = change.get("source"), change.get("after") or change.get("before")
-        if not (isinstance(source, dict) and isinstance(after, dict)):
+def _of_lists(sample: Sample, lists: Sequence[str], given: Mapping) -> Proposal | None:
+    """A rule for each list whose items can be read, at any depth."""
+    keys: Keys = {}
+    for path, items in _items(sample.rows, lists, ""):
+        try:
+            found = _of_records(replace(sample, rows=items), path.rpartition(".")[2], given)
+        except UnsureError:
             continue
-        table = str(source.get("table"))
-        tables[table] = tables.get(table, {}) | after
-        primary[table] = list(
-            decode_key(key)[0]
-            or primary.get(table)
-            or ["id" if "id" in after else next(iter(after), "id")]
-        )
-        if "schema" not in row:
-            remarks[
-                'With no schema, cast each decimal and time, as in cast = { total = "decimal(2)" }.'
-            ] = None
-        if change.get("transaction"):
-            remarks[
-                'To apply transactions whole, add transaction_topic = "PREFIX.transaction".'
-            ] = None
-    nodes, edges = [], []
-    for table, row in tables.items():
-        key_text = "/".join(f"{{{name}}}" for name in primary[table])
-        label = _label(_words(table))
-        node = f"{label.lower()}:{key_text}"
-        links = [name for name in row if _is_foreign_key(name) and [name] != primary[table]]
-        props = [name for name in row if name not in links + primary[table]]
-        nodes.append({"table": table, "node": node, "labels": [label], "props": props})
-        for name in links:
-            other = _words(name)[:-1]
-            ends = {"src": node, "dst": f"{_label(other).lower()}:{{{name}}}"}
-            kind = "_".join([label, *other]).upper()
-            edges.append({"table": table, **ends, "type": kind, "id": key_text})
-    rules = {"nodes": nodes} | ({"edges": edges} if edges else {})
-    return Proposal(sample.settings | rules, list(remarks))
+        own = dict(found.keys)
+        roles = {role: role for role in ("src", "dst", "node", "id", "ts") if role in items[0]}
+        roles = {
+            role: name for role, name in roles.items() if name not in own.get("map", {}).values()
+        }
+        roles |= own.pop("map", {})
+        prefixes, label = own.pop("prefix", {}), own.pop("label", None)
+        if own.get("parallel") or "node" in roles:
+            roles.pop("id", None)
+        rule: Keys = {"each": path}
+        rule |= {role: f"{prefixes.get(role, '')}{{{path}.{at}}}" for role, at in roles.items()}
+        rule |= {"labels": [label]} if label else {}
+        rule |= {"type": own.pop("type")} if "type" in own else {}
+        names = [column.name for column in columns_of(items) if column.name not in roles.values()]
+        rule["props"] = {name: f"{{{path}.{name}}}" for name in names}
+        casts = {f"{path}.{name}": kind for name, kind in own.pop("cast", {}).items()}
+        own.pop("op", None)
+        kind = "nodes" if "node" in roles else "edges"
+        keys |= own | {kind: [*keys.get(kind, []), rule], "cast": keys.get("cast", {}) | casts}
+    return Proposal(keys, [], len(sample.rows) - 1) if keys else None
+
+
+def _items(
+    rows: Sequence[Row], lists: Sequence[str], prefix: str
+) -> Iterator[tuple[str, list[Row]]]:
+    for name in lists:
+        found = (row[name] for row in rows if isinstance(row.get(name), list))
+        items = [dict(flattened(item)) for own in found for item in own if isinstance(item, dict)]
+        if items:
+            yield prefix + name, items
+            yield from _items(items, _lists_of_objects(items), f"{prefix}{name}.")

@@ -1,7 +1,7 @@
 """A file or a topic under inspection: its sample, and what a mapping would make of that."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
@@ -11,41 +11,74 @@ from fyke_server.formats import InputError, TextFile, read_events
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
-from fyke_server.formats.roles import is_header
 from fyke_server.inspection import samples
+from fyke_server.inspection.changes import propose_for_changes
+from fyke_server.inspection.proposals import Proposal, UnsureError, propose
 from fyke_server.inspection.samples import SAMPLE_RECORDS, Sample
 from fyke_server.settings import Settings
 
 
-class Trial(NamedTuple):
-    events: list[str]
-    remarks: list[str]
+@dataclass
+class Trial:
+    """`refusal` is what would stop the loading, or set aside most of a topic's records."""
+
+    events: list[str] = field(default_factory=list)
+    remarks: list[str] = field(default_factory=list)
+    refusal: str | None = None
 
 
 class Subject(NamedTuple):
     name: str
     sample: Sample
     try_mapping: Callable[[Mapping], Trial]
+    encoding: str | None = None  # If it had to be guessed.
 
-    def reads_with(self, mapping: Mapping) -> bool:
-        """Whether it says for itself what its records mean."""
-        sample = self.sample
-        if sample.kind != "table":
-            return sample.kind == "events"
-        if sample.has_header and sample.rows:
-            return is_header(list(sample.rows[0]), mapping)
-        return bool(self.try_mapping(mapping).events)
+    def checked_proposal(self, given: Mapping) -> tuple[Proposal, Trial]:
+        """A mapping that loads the sample, beside the `given` keys. Raises `UnsureError`."""
+        first: UnsureError | None = None
+        for proposal in self._proposals(given):
+            if self.encoding:
+                remark = f"The text is not UTF-8. Check that it reads well as {self.encoding}."
+                keys = proposal.keys | {"encoding": self.encoding}
+                proposal = proposal._replace(keys=keys, remarks=[*proposal.remarks, remark])
+            trial = self.try_mapping(Mapping(**proposal.keys).overlaid(given))
+            if not (cause := trial.refusal or self._shortfall(proposal, trial)):
+                return proposal, trial
+            cause = f"the likeliest reading does not load the first records: {cause}"
+            first = first or UnsureError(cause, [proposal.keys])
+        assert first, "there is always a proposal to try"
+        raise first
+
+    def _proposals(self, given: Mapping) -> list[Proposal]:
+        if self.sample.kind == "debezium":
+            return [propose_for_changes(self.sample)]
+        if self.sample.kind in ("events", "declared") or not self.sample.shown:
+            remark = "Some rows with no time repeat a pair, so `parallel` keeps them all."
+            return [Proposal({}, []), Proposal({"parallel": True}, [remark])]
+        if not self.sample.rows:
+            raise UnsureError("none of the first records can be read")
+        return [propose(self.sample, self.name, given)]
+
+    def _shortfall(self, proposal: Proposal, trial: Trial) -> str | None:
+        if self.sample.kind not in ("table", "declared"):
+            from fyke.events import decoding  # numba is slow to load, and a row is always valid.
+
+            _, errors = decoding.from_records([event.encode() for event in trial.events])
+            if len(errors) > (len(trial.events) // 2 if self.sample.is_topic else 0):
+                return f"an event is invalid: {errors[min(errors)]}"
+        if self.sample.kind in ("table", "json") and not self.sample.is_topic:
+            expected = len(self.sample.rows) - proposal.spared
+            if len(trial.events) < expected:
+                return f"they make {len(trial.events):,} events, not {expected:,}"
+        return None
 
 
 def of_file(path: str, mapping: Mapping) -> Subject:
+    guessed = None if mapping.encoding else samples.encoding_of(path)
     with TextFile(path) as file:
-        if file.suffix == ".parquet":
-            top, sample = "", samples.of_parquet(path, mapping)
-        else:
-            top = samples.top_of(file, mapping)
-            sample = samples.of_text(file.name, file.suffix, top, mapping)
+        sample = samples.of_file(file, Mapping(encoding=guessed).overlaid(mapping))
     name = "" if path == "-" else Path(path).name.partition(".")[0]
-    return Subject(name, sample, partial(_try_on_file, file.name, top))
+    return Subject(name, sample, partial(_try_on_file, file.name, sample.text), guessed)
 
 
 def of_topic(topic: str, mapping: Mapping, settings: Settings) -> Subject:
@@ -55,42 +88,40 @@ def of_topic(topic: str, mapping: Mapping, settings: Settings) -> Subject:
     with reading(replace(settings, topics=(topic,))) as stretch:
         while stretch.unread() and (room := SAMPLE_RECORDS - sum(map(len, blocks))) > 0:
             blocks += [records.part(0, room) for _, records in stretch.fetch(set())]
-    name = topic.rpartition(".")[2]
-    return Subject(name, samples.of_records(blocks, mapping), partial(_try_on_topic, blocks))
+    return of_records(topic, blocks, mapping)
 
 
-def _try_on_file(name: str, top: str, mapping: Mapping) -> Trial:
-    trial = Trial([], [])
-    changes: dict[str, object] = {"encoding": None, "sort_by_time": False}
-    changes |= {"skip_bad_rows": True} if mapping.given else {}
-    with TextFile(name, top.encode()) as file:
-        chunks = read_events(
-            file, mapping=mapping.model_copy(update=changes), say=trial.remarks.append
-        )
+def of_records(topic: str, blocks: list[Records], mapping: Mapping) -> Subject:
+    sample = samples.of_records(topic, blocks, mapping)
+    return Subject(topic.rpartition(".")[2], sample, partial(_try_on_topic, blocks))
+
+
+def _try_on_file(name: str, text: str, mapping: Mapping) -> Trial:
+    trial = Trial()
+    mapping = mapping.model_copy(update={"encoding": None, "sort_by_time": False})
+    with TextFile(name, text.encode()) as file:
         try:
-            for chunk in chunks:
+            for chunk in read_events(file, mapping=mapping, say=trial.remarks.append):
                 trial.events.extend(filter(str.strip, chunk.json_lines.decode().split("\n")))
                 if len(trial.events) >= SAMPLE_RECORDS:
                     break
         except InputError as error:
-            trial.remarks.append(str(error))
+            trial.refusal = str(error)
     return trial
 
 
 def _try_on_topic(blocks: list[Records], mapping: Mapping) -> Trial:
     if not mapping.given or mapping.format == "events":
         values = (value for records in blocks for value in records.values if value)
-        return Trial([value.decode(errors="backslashreplace") for value in values], [])
+        return Trial([value.decode(errors="backslashreplace") for value in values])
     if fault := mapping.conflict() or mapping.topic_fault():
         raise FykeError(fault)
-    trial, mapper = Trial([], []), Mapper(mapping)
+    trial, mapper = Trial(), Mapper(mapping)
     for records in blocks:
         rows, faults = mapper.map(records)
         trial.events.extend(rows.select(mapper.step).to_series().drop_nulls())
-        trial.remarks.extend(_placed(records, faults))
+        for row, cause in sorted(faults.items()):
+            trial.remarks.append(f"{records.origin}{records.numbers[row]}: {cause}")
+    if len(trial.remarks) > len(trial.events):
+        trial.refusal = trial.remarks.pop(0)
     return trial
-
-
-def _placed(records: Records, faults: dict[int, str]) -> Iterator[str]:
-    for row, cause in sorted(faults.items()):
-        yield f"{records.origin}{records.numbers[row]}: {cause}"
