@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from fyke.errors import (
     EventError,
     FykeError,
+    ProblemWarning,
     QueryConflictError,
     QueryError,
     QueryLimitError,
@@ -16,6 +17,7 @@ from fyke.errors import (
     UnknownQueryError,
     UnknownRowError,
 )
+from fyke.problems import Problem, ProblemCode
 
 if TYPE_CHECKING:
     from fyke.analysis.containment import compare
@@ -36,6 +38,9 @@ __all__ = [
     "EventBatch",
     "EventError",
     "FykeError",
+    "Problem",
+    "ProblemCode",
+    "ProblemWarning",
     "QueryConflictError",
     "QueryError",
     "QueryLimitError",

@@ -4,6 +4,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
+from itertools import chain
 from typing import Any
 
 from fyke import limits, snapshots
@@ -23,7 +24,7 @@ from fyke.matchers.simulation.centres import CentredSubgraphs
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.native import load_entries
 from fyke.pool import Share
-from fyke.problems import Problems
+from fyke.problems import Problem, ProblemCode, Problems
 from fyke.query import Figures, Query, QueryInfo, RowReader, Tally
 from fyke.registration import Registration
 from fyke.roster import Roster
@@ -35,6 +36,7 @@ from fyke.store.previews import Overlap
 from fyke.threads import Team
 from fyke.unreturned import Unreturned
 from fyke.views.matches import COUNT, LIST
+from fyke.warner import Warner, warn_of
 from fyke.witness import Witness, WitnessSearch
 
 Event = Mapping[str, Any]
@@ -93,6 +95,7 @@ class Engine:
     ) -> None:
         self._graph, self._workshop = Graph(), Workshop(Team(threads))
         self._queries = Roster(self._graph, self._workshop.team)
+        self._warner = Warner()
         self._budget = Budget(
             max_step_rows, max_step_work, max_step_seconds, max_query_bytes, max_path_marks
         )
@@ -153,6 +156,31 @@ class Engine:
         """The graph's problems. A query's own are in its description."""
         return self._graph.problems
 
+    def query_problems(self) -> dict[str, list[Problem]]:
+        """Those of each query that has any."""
+        return self._queries.problems()
+
+    def all_problems(self) -> list[Problem]:
+        """The graph's, and then each query's."""
+        return [*self.problems.current(), *chain.from_iterable(self.query_problems().values())]
+
+    def forget_past_problems(self) -> None:
+        """Clear those of how events arrived, after a replay of events that arrived long ago.
+
+        A failed evaluation stays, since what caused it may well be in the graph still.
+        """
+        self.problems.forget_reports()
+        for name in self.query_problems():
+            self._queries[name].diagnosis.problems.forget_reports(ProblemCode.FAILED_EVALUATIONS)
+
+    def _warn(self, name: str | None = None) -> None:
+        """Of the new problems of the graph, and of one query or all, at the caller's caller."""
+        news = self._warner.news(None, self.problems.current())
+        own = self.query_problems() if name is None else {name: self._queries.problems_of(name)}
+        for query, problems in own.items():
+            news += self._warner.news(query, problems)
+        warn_of(news, stacklevel=3)
+
     def statistics(self) -> Statistics:
         return self._graph.statistics()
 
@@ -163,10 +191,13 @@ class Engine:
         """
         if not isinstance(events, EventBatch):
             events = EventBatch.from_objects([events] if isinstance(events, _ONE) else events)
-        return changes_of(self.advance(events))
+        changes = changes_of(self.advance(events))
+        if self._warner.is_due(len(events)):
+            self._warn()
+        return changes
 
     def advance(self, batch: EventBatch) -> list[ChangeBlock]:
-        """As `apply`, but leave the changes as JSON text."""
+        """As `apply`, but leave the changes as JSON text, and warn of no problem."""
         return self._run(batch, LIST)
 
     def tally(self, batch: EventBatch) -> dict[str, Tally]:
@@ -265,6 +296,8 @@ class Engine:
                 return
         for message in self.maintain(name, definition):
             warnings.warn(message, QueryWarning, stacklevel=2)
+        self._warner.hasten()
+        self._warn(name)
 
     def maintain(self, name: str, definition: Definition) -> list[str]:
         """As `register`, but in place of any query of that name, and return the warnings."""
@@ -291,7 +324,9 @@ class Engine:
     def match(self, query: str, **fields: Any) -> list[Row]:
         """A query's rows now, without registering it."""
         definition = Definition.of({"query": query, **fields})
-        return _all_rows(self.prepare(definition, once=True).reader())
+        rows = _all_rows(reader := self.prepare(definition, once=True).reader())
+        warn_of(reader.problems, stacklevel=2)
+        return rows
 
     def centred_subgraphs(self, definition: Definition) -> CentredSubgraphs:
         """A strong simulation's subgraphs now, with the centres of the balls that give each."""
@@ -309,7 +344,9 @@ class Engine:
     def set_params(self, name: str, params: Mapping[str, Any]) -> list[Change]:
         """Take a step that gives some of a query's parameters new values. Return its changes."""
         registration = self.prepare(self._queries[name].definition.with_params(params))
-        return changes_of(self.amendment(name, registration)())
+        changes = changes_of(self.amendment(name, registration)())
+        self._warn(name)
+        return changes
 
     def amendment(self, name: str, registration: Registration) -> Callable[[], list[ChangeBlock]]:
         """Work out how a registration's rows differ from a query's, which may still be refused.
@@ -330,12 +367,13 @@ class Engine:
 
     def drop(self, name: str) -> None:
         self._queries.remove(name)
+        self._warner.forget(name)
 
     def queries(self) -> list[str]:
         return list(self._queries)
 
     def describe(self, name: str) -> QueryInfo:
-        return self._queries[name].describe(name, self._queries.figures(name))
+        return self._queries.describe(name)
 
     def check_running(self) -> None:
         """Raise `QuerySuspendedError` if any query is suspended."""
@@ -357,7 +395,9 @@ class Engine:
 
     def results(self, name: str) -> list[Row]:
         """A query's current rows. A row that occurs twice is there twice."""
-        return _all_rows(self.reader(name))
+        rows = _all_rows(self.reader(name))
+        self._warn(name)
+        return rows
 
     def reader(self, name: str) -> RowReader:
         """Begin to read a query's current rows in slices, between which events may be applied."""

@@ -1,4 +1,6 @@
-"""The errors that fyke raises for input that it refuses."""
+"""The errors that fyke raises for input that it refuses, and the warnings that it gives."""
+
+from fyke.problems import Problem
 
 _SHOWN, _SHOWN_BEFORE = 96, 60  # Characters of a long line: in all, and before the caret.
 
@@ -66,6 +68,17 @@ class QuerySuspendedError(QueryError):
 
 class QueryWarning(UserWarning):
     """A query names a label, type or property that the graph has never held."""
+
+
+class ProblemWarning(UserWarning):
+    """The graph or a query has a problem, such as an expression that fails."""
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__(problem)
+        self.problem = problem
+
+    def __str__(self) -> str:
+        return f"{self.problem.message} ({self.problem.code})"
 
 
 class RetentionError(FykeError, ValueError):

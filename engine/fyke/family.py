@@ -54,9 +54,9 @@ class Family:
         self._writer = RowWriter(own.columns, own.match, store, self._vocabulary)
         self._writer.limit(first.budget.rows)
         self._dealer = _dealer_for(plan, selector, constants, self._vocabulary)
-        self._lateness: Lateness | None = None
+        self.lateness: Lateness | None = None
         if self._vocabulary.window:
-            self._lateness = Lateness(first.plan.edge_types, store, self._vocabulary)
+            self.lateness = Lateness(first.plan.edge_types, store, self._vocabulary)
         self.topics = self._driver.matcher.topics
         self.edge_types = None if selector.is_name else first.plan.edge_types
         self.is_broken = False  # Whether its members have had to go on alone.
@@ -65,10 +65,12 @@ class Family:
             cast(SubgraphMatcher, member.matcher).forget()
             member.share_in(self._share_of_figures)
 
+    def failures(self) -> int:
+        return self._driver.matcher.failures() + self._writer.output.program.values.failures
+
     def _share_of_figures(self) -> Figures:
-        failures = self._driver.matcher.failures() + self._writer.output.program.values.failures
-        late = self._lateness.count if self._lateness else 0
-        return Figures(0, 0, self.meter.seconds / len(self.members), late, failures)
+        late = self.lateness.count if self.lateness else 0
+        return Figures(0, 0, self.meter.seconds / len(self.members), late, self.failures())
 
     def disband(self) -> None:
         self.meter.close()
@@ -84,8 +86,8 @@ class Family:
         except Exception:  # Which members are at fault, if any, shows when they are alone.
             self.is_broken = True
             return
-        if self._lateness is not None:
-            self._lateness.advance(start, stop)
+        if self.lateness is not None:
+            self.lateness.advance(start, stop)
 
     def _advance(self, start: int, stop: int, wanted: int) -> None:
         self.meter.begin_steps(start, stop)

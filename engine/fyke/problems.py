@@ -137,6 +137,13 @@ class Problems:
         with self._lock:
             self._entries.get(code, {}).pop(_name_of(key), None)
 
+    def forget_reports(self, but: ProblemCode | None = None) -> None:
+        """Clear what has happened, as if the hour had passed. Conditions stay."""
+        with self._lock:
+            for code in self._entries.keys() - {but}:
+                entries = self._entries[code].items()
+                self._entries[code] = {name: own for name, own in entries if own.moment is None}
+
     def current(self) -> list[Problem]:
         """In the order of their codes, which puts first those that spoil results."""
         return list(self.keyed().values())

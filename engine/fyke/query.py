@@ -12,6 +12,7 @@ from typing import Any, Literal, NamedTuple, Self
 from fyke import limits
 from fyke.budget import Budget
 from fyke.definition import Definition
+from fyke.diagnosis import Diagnosis, Probe, suspension
 from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
 from fyke.explaining import explain
 from fyke.flow import Body, body_for
@@ -20,6 +21,7 @@ from fyke.matchers import Context, Matcher, Workshop
 from fyke.metering import Meter, StepError
 from fyke.native.machine import INT_MAX
 from fyke.pool import Share
+from fyke.problems import Problem
 from fyke.rows import ChangeBlock, TextBlock
 from fyke.spans import Spans
 from fyke.store import Graph, Pin, Vocabulary
@@ -70,6 +72,7 @@ class QueryInfo:
     late_edges: int = 0  # Those that were already outside the window when they came.
     failed_evaluations: int = 0  # Such as divisions by zero, each of which gave null.
     warnings: list[str] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
 
 
 def _exact(count: int) -> int:
@@ -109,9 +112,12 @@ class Query:
         self.writer, self.topics = self._body.writer, 0
         for driver in self._body.drivers:
             self.topics |= driver.matcher.topics
-        self._lateness: Lateness | None = None
+        self.lateness: Lateness | None = None
+        self.diagnosis = Diagnosis(graph.problems, self.vocabulary.window)
+        self._probe = Probe([self.diagnosis])
         self.once = once
         self.reason: str | None = None
+        self._suspended_at: int | None = None
         self.names: list[str] = []  # All that it is registered under.
         # The types that can concern it. A ball follows edges that the pattern does not name.
         self.edge_types = (
@@ -142,9 +148,11 @@ class Query:
 
     def watch_window(self) -> None:
         """Have the store log what leaves the window from now on, and count what comes too late."""
-        if self.vocabulary.window and not self.once:
-            self._lateness = Lateness(self.plan.edge_types, self.graph.store, self.vocabulary)
-            self.graph.watch(self.vocabulary, self.topics)
+        if self.vocabulary.window:
+            self.lateness = Lateness(self.plan.edge_types, self.graph.store, self.vocabulary)
+            self.lateness.look_back()
+            if not self.once:
+                self.graph.watch(self.vocabulary, self.topics)
 
     def set_budget(self, budget: Budget) -> None:
         self.meter.set_budget(budget)
@@ -155,11 +163,15 @@ class Query:
         self._earlier = self._earlier.plus(self._body_figures())
         self._body, self.topics, self.reason = None, 0, reason
         self.meter.close()
+        self._suspended_at = self.graph.store.seq
 
     def share_in(self, figures: Callable[[], Figures] | None) -> None:
         """Count a family's figures as its own from now on, or with None no longer."""
         before = self.figures()
+        self.examine()
         self._shared = figures
+        if self._body is not None:
+            self._probe.skip(self)
         self._earlier = self._earlier.plus(before.minus(self.figures()))
 
     def build(self, stamp: int) -> bool:
@@ -183,8 +195,8 @@ class Query:
     def advance(self, start: int, wanted: int, touched: int = -1, stop: int | None = None) -> None:
         """Walk the log from a stamp, by default to its end. The rows are left in `writer`."""
         stop = self.graph.stamp if stop is None else stop
-        if self._lateness is not None:
-            self._lateness.advance(start, stop)
+        if self.lateness is not None:
+            self.lateness.advance(start, stop)
         failure = self.meter.run(self.memory_bytes, self._advance, start, stop, wanted, touched)
         if failure is not None:  # It wrote to nothing that is shared, so the others can go on.
             self.writer.end_before(failure.seq)
@@ -220,19 +232,34 @@ class Query:
             self.meter.give_back(len(blocks[0].text), self.memory_bytes)
         return blocks
 
+    def failures(self) -> int:
+        """Those of its own body, without what a family has met in its place."""
+        body = self.body
+        return body.failures() + sum(driver.matcher.failures() for driver in body.drivers)
+
     def _body_figures(self) -> Figures:
         if (body := self._body) is None:
             return Figures()
-        failures = body.failures() + sum(driver.matcher.failures() for driver in body.drivers)
-        return Figures(*body.counted, failures=failures)
+        return Figures(*body.counted, failures=self.failures())
+
+    def examine(self) -> None:
+        """Bring its diagnosis up to date, unless that is left to a family's probe."""
+        if self._body is not None and self._shared is None:
+            self._probe.run(self)
+
+    def problems(self, name: str | None) -> list[Problem]:
+        """As of the last `examine`. A suspended query has only the one."""
+        if self.reason is None:
+            return self.diagnosis.of(name)
+        return [suspension(name, self.reason, self._suspended_at)]
 
     def figures(self) -> Figures:
         added, removed = self.writer.totals
         own = Figures(added + self.dealt_added, removed + self.dealt_removed, self.meter.seconds)
         if self._shared is not None:
             own = own.plus(self._shared())
-        elif self._lateness is not None:
-            own = own._replace(late_edges=self._lateness.count)
+        elif self.lateness is not None:
+            own = own._replace(late_edges=self.lateness.count)
         return own.plus(self._earlier).plus(self._body_figures())
 
     def warnings(self) -> list[str]:
@@ -286,6 +313,7 @@ class Query:
             figures.late_edges,
             figures.failures,
             self.warnings(),
+            self.problems(name),
         )
 
     def explain(self) -> dict[str, Any]:
@@ -304,6 +332,8 @@ class RowReader:
         self._vocabulary = query.vocabulary  # The listing needs it, should the query be dropped.
         self._writer, self._meter = self._listing.writer, query.meter.sibling()
         self._failure: BaseException | None = None
+        self.problems: list[Problem] = []  # Of a query that is only read once, and has no name.
+        self._read_once = query if query.once else None
 
     def read(self, max_rows: int) -> TextBlock:
         """Up to this many more rows, of a few MiB. There may be none though it is not `done`.
@@ -313,6 +343,7 @@ class RowReader:
         if self._failure is not None:
             raise self._failure
         if not self.done:
+            query = self._read_once
             read, most = self._listing.read, min(max_rows, limits.MATCHES_PER_SLICE)
             try:
                 if self._meter.run(self._writer.memory_bytes, read, self._pin.stamp, most):
@@ -320,12 +351,15 @@ class RowReader:
             except BaseException as error:
                 self._failure = error
                 raise
+            if query is not None:
+                query.examine()
+                self.problems = query.problems(None)
         return self._writer.take_rows()
 
     def close(self) -> None:
         if not self.done:
             del self._listing
-        self.done = True
+        self.done, self._read_once = True, None
         self._pin.release()
 
     def __enter__(self) -> Self:

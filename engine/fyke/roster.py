@@ -11,15 +11,18 @@ from typing import TypeAlias
 from fyke import limits
 from fyke.budget import Budget
 from fyke.definition import Definition
+from fyke.diagnosis import Probe
 from fyke.errors import UnknownQueryError
 from fyke.family import Family
 from fyke.language.kinship import Selector, selectors
 from fyke.pool import Pool
-from fyke.query import Figures, Query
+from fyke.problems import Problem
+from fyke.query import Figures, Query, QueryInfo
 from fyke.routing import Router
 from fyke.rows import ChangeBlock
 from fyke.store import Graph
 from fyke.threads import Team
+from fyke.views.lateness import pool_latest_time
 
 Unit: TypeAlias = Query | Family
 
@@ -41,6 +44,10 @@ class Roster:
         self._by_definition: dict[Key, Query] = {}
         self._selectors: dict[Query, list[Selector]] = {}
         self._families: dict[Key, Family] = {}  # By what their members have in common.
+        self._probes: dict[Family, Probe] = {}
+        self._family_of: dict[Query, Family] = {}
+        self._unexamined: set[Unit] = set()  # Those with work since their last examination.
+        self._too_old = 0  # The edges that the retention had turned away by then.
         self._kin_sizes = Counter[str]()  # How many queries could join each family.
         self._slices_to_wait = 0  # Until the families that lag behind are formed anew.
         self._router: Router[Unit] | None = None  # None until it is made for the present queries.
@@ -59,6 +66,33 @@ class Roster:
 
     def figures(self, name: str) -> Figures:
         return self[name].figures().plus(self._offsets[name])
+
+    def describe(self, name: str) -> QueryInfo:
+        return self._examined(name).describe(name, self.figures(name))
+
+    def problems_of(self, name: str) -> list[Problem]:
+        return self._examined(name).problems(name)
+
+    def problems(self) -> dict[str, list[Problem]]:
+        """Those of each query that has any. Only queries that have had work are looked into."""
+        # An edge that the retention turns away is late for a window, though it reaches no query.
+        if (too_old := int(self._graph.store.too_old_by_type.array().sum())) != self._too_old:
+            self._too_old = too_old
+            self._unexamined.update(self._selectors, self._probes)
+        while self._unexamined:
+            self._examine(self._unexamined.pop())
+        return {name: own for name, query in self._queries.items() if (own := query.problems(name))}
+
+    def _examined(self, name: str) -> Query:
+        query = self[name]
+        self._examine(self._family_of.get(query, query))
+        return query
+
+    def _examine(self, unit: Unit) -> None:
+        if isinstance(unit, Family):
+            self._probes[unit].run(unit)
+        else:
+            unit.examine()
 
     def set_figures(self, name: str, figures: Figures) -> None:
         self._offsets[name] = figures.minus(self[name].figures())
@@ -80,6 +114,7 @@ class Roster:
         self._queries[name] = query
         self.set_figures(name, figures)
         if query not in self._selectors:
+            self._unexamined.add(query)
             self._by_definition[_key(query, query.definition.fingerprint())] = query
             self._selectors[query] = selectors(query.plan.direct) if query.plan.direct else []
             self._kin_sizes.update(selector.kin for selector in self._selectors[query])
@@ -95,6 +130,7 @@ class Roster:
         query.names.remove(name)
         if not query.names:
             query.meter.close()
+            self._unexamined.discard(query)
             key = _key(query, query.definition.fingerprint())
             if self._by_definition.get(key) is query:
                 del self._by_definition[key]
@@ -116,7 +152,7 @@ class Roster:
         for query in self._selectors:
             query.set_budget(budget)
         while self._families:
-            self._families.popitem()[1].disband()
+            self._disband(self._families.popitem()[1])
         self._router = None
 
     def suspend(self, name: str, reason: str) -> list[ChangeBlock]:
@@ -169,16 +205,28 @@ class Roster:
             has_left = any(each in self._selectors and each not in members for each in drift)
             wait = len(members) // len(drift) if may_lag and not has_left else 0
             if wait < _LEAST_WAIT:
-                self._families.pop(key).disband()
+                self._disband(self._families.pop(key))
             elif not 0 < self._slices_to_wait < wait:
                 self._slices_to_wait = wait
         for key, own in wanted.items():
             if key not in self._families:
-                self._families[key] = Family(own)
+                self._families[key] = family = Family(own)
+                self._probes[family] = Probe([member.diagnosis for member in own])
+                self._family_of |= dict.fromkeys(own, family)
+                pool_latest_time([family.lateness, *(member.lateness for member in own)])
+
+    def _disband(self, family: Family) -> None:
+        self._probes.pop(family).run(family)
+        self._unexamined.discard(family)
+        pool_latest_time([family.lateness, *(member.lateness for member in family.members)])
+        for member in family.members:
+            del self._family_of[member]
+        family.disband()
 
     def advance(self, units: list[Unit], start: int, wanted: int) -> list[ChangeBlock]:
         """Have these units walk the log from a stamp to its end, and return their changes."""
         touched, blocks = self._graph.store.touched, []
+        self._unexamined.update(units)
         if self.tracer is not None:
             for unit in units:
                 members = unit.members if isinstance(unit, Family) else [unit]
@@ -213,6 +261,6 @@ class Roster:
     def _break_up(self, family: Family) -> list[Unit]:
         """Its members take this slice alone. Those that come through it are a family again."""
         self._families = {key: own for key, own in self._families.items() if own is not family}
-        family.disband()
+        self._disband(family)
         self._router = None
         return [member for member in family.members if member.names]

@@ -1,5 +1,6 @@
 """The summary of `fyke run` as a call, with a time limit."""
 
+import math
 import time
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,6 +15,7 @@ from fyke.language import plan_query
 from fyke.notebooks.frames import from_frame, is_frame
 from fyke.notebooks.graphs import from_networkx, is_graph
 from fyke.summary import Summary, new_summary, replay
+from fyke.warner import warn_of
 
 Query: TypeAlias = str | Definition
 
@@ -43,6 +45,7 @@ def summarise(
 
     Both are events, a NetworkX graph or a frame of edges. `fields` complete the definition of each
     query that is text. Raises `TimeLimitError` after `seconds`, which leave out compiling.
+    Each problem is a `ProblemWarning` at the end.
     """
     if seconds is not None and not seconds > 0:
         raise ValueError(f"seconds must be above 0, or None for no limit, not {seconds!r}")
@@ -50,6 +53,7 @@ def summarise(
     loading, replaying = _batches(graph, "graph"), _batches(events, "events")
     warm_up(None, definitions.values())
     engine = Engine(threads=threads)
+    engine.problems.quiet_seconds = math.inf
     if retain:
         engine.retain(retain)
     if seconds is not None:
@@ -73,6 +77,8 @@ def summarise(
             replay(engine, batch, summaries)
     except InterruptedError:
         raise TimeLimitError(f"the limit of {seconds:g} s ended {doing}", summaries) from None
+    finally:
+        warn_of(engine.all_problems(), stacklevel=2)
     return summaries
 
 

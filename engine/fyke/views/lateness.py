@@ -1,47 +1,167 @@
-"""Count the edges that arrive already outside a query's window."""
+"""Note how the edges that a query's window applies to arrive: late, out of order, or with no time.
 
+An edge is late if it is already outside the window. It is out of order if it is inside, but so far
+behind that a fair part of the edges that it should have met have left. Ticks run ahead of the
+events, so it may trail the clock by more than it may trail an earlier edge.
+A window has a part for each type that it names, under that type's symbol, and part zero for others.
+Cost: a few tests for each change. At the start, a scan up to each part's first edge with a time.
+"""
+
+from collections.abc import Iterable
+
+from fyke.events import NO_TIME
 from fyke.language.paths import SUBJECT
 from fyke.language.plan import PatternEdge
-from fyke.native import entry
+from fyke.native import Byte, Struct, Vec, entry, kernel, struct
+from fyke.spans import EVERY_TYPE
 from fyke.store import Vocabulary
-from fyke.store.model import Store, edge_time, span_of
+from fyke.store.model import Change, Store, cutoff, edge_time, is_past, span_of
 from fyke.views.building import fill_view
-from fyke.views.view import View, is_outside, type_fits
+from fyke.views.view import View, type_fits
+
+# What an edge may trail by: this share of its window, up to an hour, and always the least.
+_WINDOW_SHARE = 20
+_MOST_MS = 3_600_000
+_LEAST_BEHIND_EDGES_MS = 5_000
+_LEAST_BEHIND_CLOCK_MS = 60_000
+
+
+@struct
+class Stragglers(Struct):
+    """How many edges there were of one kind, and the facts of the last."""
+
+    count: int
+    seq: int
+    time: int
+    clock: int
+    span: int
+
+
+@struct
+class Arrivals(Struct):
+    late: Stragglers
+    out_of_order: Stragglers
+    latest_time: int  # Of any edge so far, but never past the clock.
+    has_had_time: Vec[Byte]  # By part of the window.
+
+
+@kernel
+def _part_of(view: View, kind: int) -> int:
+    """The part of the window that applies to a type, or -1 if the query has none for it."""
+    if type_fits(view, kind) == 0 or span_of(view.window, kind) == 0:
+        return -1
+    return kind if kind < len(view.window.by_type) and view.window.by_type[kind] != 0 else 0
+
+
+@kernel
+def _note(stragglers: Stragglers, change: Change, time: int, span: int) -> None:
+    stragglers.count += 1
+    stragglers.seq, stragglers.clock = change.seq, change.clock
+    stragglers.time, stragglers.span = time, span
+
+
+@kernel
+def _is_out_of_order(time: int, latest_time: int, clock: int, span: int) -> bool:
+    allowed = min(span // _WINDOW_SHARE, _MOST_MS)
+    trails_edges = time < cutoff(latest_time, max(allowed, _LEAST_BEHIND_EDGES_MS))
+    return trails_edges or time < cutoff(clock, max(allowed, _LEAST_BEHIND_CLOCK_MS))
 
 
 @entry
-def _count_late(view: View, store: Store, start: int, stop: int) -> int:
-    count = 0
+def _note_arrivals(arrivals: Arrivals, view: View, store: Store, start: int, stop: int) -> None:
     for stamp in range(start, stop):
         change = store.changes[stamp]
-        if change.added != 0 and type_fits(view, store.edges[change.added].type) != 0:
-            is_new = edge_time(store, change.added) != edge_time(store, change.removed)
-            count += is_new and is_outside(view, store, change.added, change.clock)
-    return count
+        if change.added == 0:
+            continue
+        kind, time = store.edges[change.added].type, edge_time(store, change.added)
+        part = _part_of(view, kind)
+        if part < 0 or time == NO_TIME or time == edge_time(store, change.removed):
+            continue
+        span = span_of(view.window, kind)
+        if is_past(time, change.clock, span):
+            _note(arrivals.late, change, time, span)
+        elif _is_out_of_order(time, arrivals.latest_time, change.clock, span):
+            _note(arrivals.out_of_order, change, time, span)
+        arrivals.latest_time = max(arrivals.latest_time, min(time, change.clock))
+        arrivals.has_had_time[part] = 1
 
 
 @entry
-def _count_never_stored(view: View, store: Store) -> int:
-    count = 0
-    for kind in range(len(store.too_old_by_type)):
-        if type_fits(view, kind) != 0 and span_of(view.window, kind) != 0:
-            count += store.too_old_by_type[kind]
-    return count
+def _sum_by_part(view: View, by_type: Vec[int], by_part: Vec[int]) -> int:
+    """Fill `by_part`, and return its total."""
+    total = 0
+    for part in range(len(by_part)):
+        by_part[part] = 0
+    for kind in range(len(by_type)):
+        part = _part_of(view, kind)
+        if part >= 0:
+            by_part[part] += by_type[kind]
+            total += by_type[kind]
+    return total
+
+
+@entry
+def _find_times(arrivals: Arrivals, view: View, store: Store, parts_with_edges: int) -> None:
+    edge, parts_left = 1, parts_with_edges
+    while parts_left > 0 and edge < len(store.times):
+        version = store.edges[edge]
+        if version.type != 0 and version.died == 0 and edge_time(store, edge) != NO_TIME:
+            part = _part_of(view, version.type)
+            if part >= 0 and arrivals.has_had_time[part] == 0:
+                arrivals.has_had_time[part] = 1
+                parts_left -= 1
+        edge += 1
 
 
 class Lateness:
-    """Of the edges of these types, or of all. Those past the retention count too."""
+    """Of the edges of these types, or of all. A part of the window goes by its type, or by `*`."""
 
     def __init__(self, types: frozenset[str] | None, store: Store, vocabulary: Vocabulary) -> None:
         self._view, self._store = View(), store
         edge = PatternEdge(SUBJECT, [] if types is None else [tuple(types)])
         edges = [] if types == frozenset() else [edge]
         fill_view(self._view, edges, [], vocabulary, sees_lone_nodes=False)
-        self._count = -_count_never_stored(self._view, store)
+        self._parts = {name: vocabulary.symbol(name) for name in vocabulary.window.by_type}
+        self._parts[EVERY_TYPE] = 0
+        self.arrivals, self._sums = Arrivals(latest_time=NO_TIME), Vec[int]()
+        self._sums.resize(1 + max(self._parts.values()))
+        self.arrivals.has_had_time.resize(len(self._sums))
+        self._too_old_before = self._count_too_old()
+
+    def look_back(self) -> None:
+        """Take the edges that are there already into account."""
+        stored = self._by_part(self._store.edges_by_type)
+        _find_times(self.arrivals, self._view, self._store, sum(map(bool, stored.values())))
 
     def advance(self, start: int, stop: int) -> None:
-        self._count += _count_late(self._view, self._store, start, stop)
+        _note_arrivals(self.arrivals, self._view, self._store, start, stop)
 
     @property
     def count(self) -> int:
-        return self._count + _count_never_stored(self._view, self._store)
+        """Of the late edges, with those that were past the retention too, and so never stored."""
+        return self.arrivals.late.count + self._count_too_old() - self._too_old_before
+
+    def untimed(self) -> dict[str, int]:
+        """For each part that has had no edge with a time, how many edges it has now."""
+        stored = self._by_part(self._store.edges_by_type)
+        too_old = self._by_part(self._store.too_old_by_type)
+        return {
+            name: stored[name]
+            for name, part in self._parts.items()
+            if not (self.arrivals.has_had_time[part] or too_old[name])
+        }
+
+    def _count_too_old(self) -> int:
+        return _sum_by_part(self._view, self._store.too_old_by_type, self._sums)
+
+    def _by_part(self, by_type: Vec[int]) -> dict[str, int]:
+        _sum_by_part(self._view, by_type, self._sums)
+        return {name: self._sums[part] for name, part in self._parts.items()}
+
+
+def pool_latest_time(kin: Iterable[Lateness | None]) -> None:
+    """Tell each of the latest edge that any has seen, where one goes on in another's place."""
+    arrivals = [each.arrivals for each in kin if each is not None]
+    latest = max((each.latest_time for each in arrivals), default=NO_TIME)
+    for each in arrivals:
+        each.latest_time = latest
