@@ -6,8 +6,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from fyke import Definition, Engine
+from fyke.diagnosis import suspension
 from fyke.errors import QueryConflictError, UnknownQueryError
 from fyke.pool import Share
+from fyke.problems import Problem
 from fyke.query import QueryInfo
 from fyke_server.errors import Code, RequestError
 from fyke_server.storage.entries import Amended, Registered, Suspended
@@ -109,9 +111,18 @@ class Catalog:
             status="suspended",
             reason=last.reason,
             memory_bytes=0,
+            problems=[suspension(name, last.reason, last.through)],
             **{figure: getattr(last, figure) for figure in _FIGURES},
         )
         return Description(query.query_id, info)
+
+    def problems(self) -> dict[str, list[Problem]]:
+        """Of each logged query that is here and has any. A temporary one is its reader's affair."""
+        found = self._engine.query_problems()
+        for name, query in self._queries.items():
+            if last := query.suspension:
+                found[name] = [suspension(name, last.reason, last.through)]
+        return {name: own for name, own in found.items() if name not in self.temporary}
 
     def describe_running(self, name: str) -> Description:
         self.running_feed(name)

@@ -11,18 +11,24 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Coroutine, Mapping
 from concurrent.futures import Future
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from fyke_server.allowance import Allowance
 from fyke_server.errors import Code, RequestError
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.leases import ReaderLimits
+from fyke_server.problems import Gatherer
 from fyke_server.service import Service
 from fyke_server.settings import MIB, Settings
-from fyke_server.statuses import ShardStatus, SinkStatus, Surroundings
+from fyke_server.state import State
+from fyke_server.statuses import Finding, ShardStatus, SinkStatus, Surroundings
 from fyke_server.threads import start_thread
 
 logger = logging.getLogger(__name__)
+
+_GATHERING_SECONDS = 1
+_GATHERINGS_A_SECOND = 50  # With more graphs than this, each is looked into less often.
 
 
 class Host(ABC):
@@ -97,6 +103,20 @@ class Host(ABC):
         """Those that no graph's service has."""
         return []
 
+    def gathering(self, service: Service) -> Callable[[State], list[Finding]]:
+        """A job for a graph's sequencer that finds its problems in this process, and logs them."""
+        sinks = self.own_sinks() if service.settings.graph == DEFAULT_GRAPH else []
+        return partial(service.own(Gatherer).gather, more_sinks=sinks)
+
+    async def _keep_gathering(self) -> None:
+        """So that problems are logged though nobody asks. A busy graph holds up no other."""
+        jobs: dict[str, Future[list[Finding]]] = {}
+        while True:
+            for graph, service in self.services.items():
+                if graph not in jobs or jobs[graph].done():
+                    jobs[graph] = service.sequencer.read(self.gathering(service))
+            await asyncio.sleep(max(_GATHERING_SECONDS, len(self.services) / _GATHERINGS_A_SECOND))
+
     def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
         """Run a task until `close`. If it fails, so does the process."""
         task = asyncio.create_task(work)
@@ -131,6 +151,7 @@ class Host(ABC):
         where = "" if seq is None else f" at seq {seq}"
         said = "ready on %s%s; the console is at %s/ and the API at %s/docs"
         logger.info(said, url, where, url, url, extra={"event": "ready", "url": url, "seq": seq})
+        self.spawn(self._keep_gathering())
 
     def _note_end(self, work: "asyncio.Task[Any] | Future[None]") -> None:
         if not work.cancelled() and (error := work.exception()):

@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 # all, so nothing else is written.
 _FIELDS = (
     *("event", "graph", "query", "query_id", "seq", "seconds"),
-    *("reason", "sink", "shards", "client", "url"),
+    *("reason", "sink", "shards", "client", "url", "code", "count"),
 )
 
 

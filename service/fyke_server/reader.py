@@ -14,6 +14,7 @@ from typing import Any, TypeVar
 from fyke import Definition, warm_up
 from fyke.language import QueryPlan, plan_query
 from fyke.pool import PoolError, Share
+from fyke.problems import Problem
 from fyke.query import RowReader
 from fyke.registration import Registration
 from fyke.rows import Row, TextBlock
@@ -58,6 +59,11 @@ class Rows:
             return block, self._reader.done
 
         return await _ask(self._service, read)
+
+    @property
+    def problems(self) -> list[Problem]:
+        """Those of a query that is not registered, as far as it has been read."""
+        return self._reader.problems
 
     def keep(self) -> Callable[[], None]:
         """Stay readable past the block that gave these rows, until the result is called."""

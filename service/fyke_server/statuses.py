@@ -1,12 +1,36 @@
 """What the parts of a server say of themselves in `/v1/status`."""
 
-from typing import Literal, NamedTuple
+from collections.abc import Sequence
+from typing import Literal, NamedTuple, Self
 
 from pydantic import BaseModel, Field
+
+from fyke.problems import Problem
 
 SourceState = Literal["starting", "running", "waiting", "paused", "retrying", "failed"]
 SinkState = Literal["running", "retrying", "failed"]
 ShardState = Literal["running", "loading", "retrying", "unknown"]
+
+
+class ProblemStatus(BaseModel):
+    code: str = Field(examples=["failed_evaluations"])
+    count: int = Field(description="How often it has happened since it appeared.")
+    message: str = Field(description="The latest example, and what to do.")
+    last_seq: int | None = Field(description="The step of that example.", examples=[120])
+
+    @classmethod
+    def of(cls, problem: Problem, seq: int | None = None) -> Self:
+        """`seq` is for one that has no step of its own."""
+        last_seq = seq if problem.last_seq is None else problem.last_seq
+        return cls(
+            code=problem.code, count=problem.count, message=problem.message, last_seq=last_seq
+        )
+
+
+class Finding(NamedTuple):
+    key: str  # The same for as long as the problem lasts, and on every member that has it.
+    query: str | None
+    problem: ProblemStatus
 
 
 class StorageStatus(BaseModel):
@@ -19,7 +43,9 @@ class PartitionStatus(BaseModel):
     topic: str
     partition: int
     offset: int = Field(description="The first offset that is not yet applied.")
-    end: int = Field(description="The offset past the last committed record.")
+    end: int = Field(
+        description="The offset past the last record, with those of open transactions."
+    )
     lag: int
 
 
@@ -31,6 +57,10 @@ class SourceStatus(BaseModel):
     message: str | None = Field(description="Why the source is not simply running.")
     lag: int | None = Field(description="Offsets left to apply. Null while that is not known.")
     rejected: int = Field(description="Invalid records so far. `/v1/rejected` lists them.")
+    held: int = Field(default=0, description="Records that are read, and held for the lateness.")
+    out_of_order: int = Field(
+        default=0, description="Events applied after a later one, since this process began to read."
+    )
     partitions: list[PartitionStatus]
 
 
@@ -68,8 +98,9 @@ class ClusterStatus(BaseModel):
 
 
 class Surroundings(NamedTuple):
-    """Each stands in the place of this process's own figure, unless it is None."""
+    """What other members know. Each figure stands in the place of this one's, unless it is None."""
 
     cluster: ClusterStatus | None = None
     sources: list[SourceStatus] | None = None
     sinks: list[SinkStatus] | None = None
+    findings: Sequence[Finding] = ()  # These come beside this one's.

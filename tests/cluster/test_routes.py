@@ -8,6 +8,7 @@ from websockets.sync.client import connect
 from tests.service.samples import EDGES, TWO_HOPS, bag, edge, fan, problem
 from tests.support.cluster import Cluster
 from tests.support.manual import examples
+from tests.support.metrics import scrape
 from tests.support.server import eventually
 
 
@@ -152,3 +153,19 @@ def test_the_manual_s_examples_print_what_it_shows(cluster):
         printed = example.run()
         assert example.shows(printed), f"{example.command}\n{printed}"
     assert shown
+
+
+def test_each_members_status_has_a_querys_problem_once_and_its_owner_alone_logs_it(cluster):
+    owner, other = owner_and_other(cluster, "untimed")
+
+    def listed(member):
+        return [each for each in member.status()["problems"] if "'untimed'" in each["message"]]
+
+    other.send(edge("a", "b", type="UNTIMED"))
+    (found,) = other.register("untimed", "MATCH ()-[:UNTIMED]->()", window="1h")["problems"]
+    assert listed(other) == listed(owner) == [found]
+    assert [found["message"] in member.output for member in (owner, other)] == [True, False]
+    series = "fyke_problems", "window_without_times", "untimed"
+    assert [series in scrape(member) for member in (owner, other)] == [True, False]
+    other.call("DELETE", "/v1/queries/untimed")
+    assert listed(other) == listed(owner) == []

@@ -7,6 +7,7 @@ from typing import Any
 
 import msgspec
 
+from fyke.problems import Problem
 from fyke.rows import TextBlock
 from fyke_server.errors import Code, RequestError
 from fyke_server.settings import MIB
@@ -81,10 +82,15 @@ def error_frame(code: Code, message: str) -> bytes:
 
 
 def results(
-    seq: int, parts: Sequence[bytes | memoryview], *, truncated: bool, cursor: str | None = None
+    seq: int,
+    parts: Sequence[bytes | memoryview],
+    problems: Sequence[Problem],
+    *,
+    truncated: bool,
+    cursor: str | None = None,
 ) -> Pieces:
-    resume = {"next": cursor} if cursor else {}
-    return _around({"seq": seq}, "rows", parts, {"truncated": truncated, **resume})
+    given = {name: own for name, own in (("next", cursor), ("problems", problems)) if own}
+    return _around({"seq": seq}, "rows", parts, {"truncated": truncated, **given})
 
 
 def _around(

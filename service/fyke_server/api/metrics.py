@@ -1,6 +1,7 @@
 """Prometheus metrics. All but the sequencer's own are worked out when they are asked for."""
 
 import asyncio
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import chain
@@ -24,6 +25,7 @@ from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
 from fyke_server.state import State
 from fyke_server.statuses import (
+    Finding,
     ShardState,
     ShardStatus,
     SinkState,
@@ -76,14 +78,16 @@ async def read_metrics(host: TheHost) -> Response:
 
 
 async def _of_service(host: Host, service: Service) -> Iterator[Metric]:
-    def gather(state: State) -> tuple[Status, int]:
-        return status_of(host, service, state), state.log.count_rejected()
+    def look(state: State) -> tuple[Status, int, list[Finding]]:
+        return status_of(host, service, state, ()), state.log.count_rejected(), gather(state)
 
-    status, rejected = await service.inspect(gather)
+    gather = host.gathering(service)
+    status, rejected, findings = await service.inspect(look)
     is_default = status.graph == DEFAULT_GRAPH
     return chain(
         _of_sequencer(service.sequencer),
         _of_graph(status),
+        _of_problems(findings),
         _of_sources(status.sources, rejected) if is_default else (),
         _of_sinks(status.sinks + (host.own_sinks() if is_default else [])),
         _of_queries([each.info async for each in service.descriptions()], status),
@@ -143,19 +147,33 @@ def _of_shards(shards: list[ShardStatus]) -> Iterator[Metric]:
 def _of_graph(status: Status) -> Iterator[Metric]:
     yield _single("seq", "The last step.", status.seq)
     if status.clock is not None:
-        yield _single("clock_timestamp_seconds", "The largest ts so far.", status.clock / 1000)
+        yield _single("clock_timestamp_seconds", "The graph's clock.", status.clock / 1000)
     yield _single("nodes", "Nodes in the graph.", status.nodes)
     yield _single("edges", "Edges in the graph.", status.edges)
     yield _single("graph_memory_bytes", "The graph's memory.", status.memory_bytes)
     yield _single("absent_deletes_total", "Deletions of what was not there.", status.absent_deletes)
+    disordered = status.out_of_order_events
+    yield _single("out_of_order_events_total", "Those with a ts before an earlier one.", disordered)
     storage = status.storage
     yield _single("snapshots_total", "Snapshots written since the start.", storage.snapshots)
     yield _single("snapshot_saving", "1 while a snapshot is being written.", storage.is_saving)
     yield _single("snapshot_failing", "1 if the last attempt failed.", storage.message is not None)
 
 
+def _of_problems(findings: list[Finding]) -> Iterator[Metric]:
+    counts = Counter[tuple[str, ...]]()
+    for _, query, problem in findings:
+        counts[(problem.code,) if query is None else (problem.code, query)] += problem.count
+    text = "The count of each problem, for as long as it lasts."
+    yield _family("problems", text, ["code", "query"], counts.items())
+
+
 def _of_sources(sources: list[SourceStatus], rejected: int) -> Iterator[Metric]:
     yield _single("rejected_records_total", "Records that were not valid events.", rejected)
+    held = sum(source.held for source in sources)
+    yield _single("source_held_records", "Records held back for the lateness.", held)
+    disordered = sum(source.out_of_order for source in sources)
+    yield _single("source_out_of_order_total", "Events applied after a later one.", disordered)
     # An old figure would hide an outage, so a lag that is not known has no sample.
     lags = (
         ([each.topic, str(each.partition)], each.lag)

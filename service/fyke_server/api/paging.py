@@ -34,7 +34,7 @@ class _Pages:
     def __init__(self, rows: Rows) -> None:
         self.seq = rows.seq
         self.has_more = True
-        self._rows = rows
+        self.rows = rows
         self._ahead: TextBlock | None = None
         self._is_read = False
 
@@ -44,7 +44,7 @@ class _Pages:
         count = size = 0
         while self._ahead or not self._is_read:
             if not (block := self._ahead):
-                self._ahead, self._is_read = await self._rows.read(limit + 1 - count)
+                self._ahead, self._is_read = await self.rows.read(limit + 1 - count)
                 continue
             if count == limit or size >= max_bytes:
                 return parts
@@ -62,7 +62,7 @@ async def first_rows(rows: Rows, limit: int, settings: Settings, share: Share) -
     pages = _Pages(rows)
     most_mib = min(_MAX_ANSWER_MIB, settings.max_query_mib, settings.reader_mib / 2)
     parts = await pages.take(limit, int(most_mib * MIB), share)
-    return frames.results(rows.seq, parts, truncated=pages.has_more)
+    return frames.results(rows.seq, parts, rows.problems, truncated=pages.has_more)
 
 
 @dataclass
@@ -99,7 +99,7 @@ class Cursors:
             share.resize(lease.input.size)
             parts = await pages.take(limit, _page_bytes(share), share)
             if not pages.has_more:
-                return frames.results(rows.seq, parts, truncated=False)
+                return frames.results(rows.seq, parts, rows.problems, truncated=False)
             self._make_room()
             until_kept.pop_all()
         reading = _Reading(subject, pages, rows.keep(), share, deadline, lease.input.size)
@@ -158,7 +158,9 @@ class Cursors:
         pages, loop = reading.pages, asyncio.get_running_loop()
         reading.served += 1
         cursor = f"{reading.key}.{reading.served}" if pages.has_more else None
-        reading.latest = frames.results(pages.seq, parts, truncated=pages.has_more, cursor=cursor)
+        reading.latest = frames.results(
+            pages.seq, parts, pages.rows.problems, truncated=pages.has_more, cursor=cursor
+        )
         if not pages.has_more:
             reading.release()
         seconds = min(self._settings.cursor_seconds, reading.deadline - loop.time())

@@ -20,6 +20,7 @@ from fyke_server.api.requests import (
 from fyke_server.catalog import Description
 from fyke_server.names import NAME_PATTERN
 from fyke_server.reader import Reader, Rows
+from fyke_server.statuses import ProblemStatus
 
 router = APIRouter(tags=["queries"])
 
@@ -70,10 +71,13 @@ class QueryReport(BaseModel):
     late_edges: int = Field(description="Edges that were already outside the window on arrival.")
     failed_evaluations: int = Field(description="Such as divisions by zero. Each gave null.")
     warnings: list[str] = Field(description="What is allowed, but probably not meant.")
+    problems: list[ProblemStatus] = Field(description="What has gone wrong with it of late.")
 
     @classmethod
     def of(cls, description: Description, **more: Any) -> Self:
-        return cls(query_id=description.query_id, **vars(description.info), **more)
+        info = description.info
+        fields: dict[str, Any] = vars(info) | {"problems": [*map(ProblemStatus.of, info.problems)]}
+        return cls(query_id=description.query_id, **fields, **more)
 
 
 class AmendedQuery(QueryReport):
@@ -89,6 +93,7 @@ class Results(BaseModel):
     rows: list[dict[str, Any]] = Field(examples=[[{"a": "ann", "b": "bob", "amount": 2500}]])
     truncated: bool = Field(description="There are more rows than these.", examples=[False])
     next: str | None = Field(default=None, description="With `paged`: the next page's `cursor`.")
+    problems: list[ProblemStatus] = Field(default=[], description="Of `/v1/match`, if it has any.")
 
 
 @router.put(

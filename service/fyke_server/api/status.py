@@ -1,5 +1,6 @@
 """How the service is doing."""
 
+from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Annotated, Literal
 
@@ -10,9 +11,17 @@ import fyke
 from fyke_server.api.requests import Parameters, TheHost, TheService
 from fyke_server.errors import Code, RequestError
 from fyke_server.host import Host
+from fyke_server.problems import folded, merged
 from fyke_server.service import Service
 from fyke_server.state import State
-from fyke_server.statuses import ClusterStatus, SinkStatus, SourceStatus, StorageStatus
+from fyke_server.statuses import (
+    ClusterStatus,
+    Finding,
+    ProblemStatus,
+    SinkStatus,
+    SourceStatus,
+    StorageStatus,
+)
 from fyke_server.storage.entries import Rejected
 
 router = APIRouter(tags=["status"])
@@ -28,7 +37,7 @@ class Status(BaseModel):
     version: str
     graph: str = Field(examples=["default"])
     seq: int = Field(description="The last step.", examples=[120])
-    clock: int | None = Field(description="The largest `ts` so far.", examples=[1700000000000])
+    clock: int | None = Field(description="How far events' time has got.", examples=[1700000000000])
     retention: dict[str, str] = Field(
         description="How long edges are kept, by type. `*` is every other type.",
         examples=[{"*": "30d"}],
@@ -38,10 +47,14 @@ class Status(BaseModel):
     labels: dict[str, int] = Field(description="Nodes by label.", examples=[{"Account": 40}])
     types: dict[str, int] = Field(description="Edges by type.", examples=[{"PAID": 80}])
     absent_deletes: int = Field(description="Deletions of what was not there.")
+    out_of_order_events: int = Field(description="Those with a `ts` before an earlier event's.")
     memory_bytes: int
     queries: int
     temporary_queries: int = Field(description="Those of open `/v1/subscribe` sockets.")
     subscribers: int
+    problems: list[ProblemStatus] = Field(
+        description="Those of the graph, and of its queries, sources and sinks."
+    )
     cluster: ClusterStatus | None = None
     storage: StorageStatus
     sinks: list[SinkStatus]
@@ -68,7 +81,7 @@ class RejectedRecords(BaseModel):
     records: list[RejectedRecord]
 
 
-def status_of(host: Host, service: Service, state: State) -> Status:
+def status_of(host: Host, service: Service, state: State, findings: Iterable[Finding]) -> Status:
     """For the sequencer's thread."""
     return Status(
         version=fyke.__version__,
@@ -77,6 +90,7 @@ def status_of(host: Host, service: Service, state: State) -> Status:
         queries=len(state.queries),
         temporary_queries=len(state.queries.temporary),
         subscribers=host.subscribers.in_use,
+        problems=[finding.problem for finding in folded(merged(findings))],
         storage=service.housekeeper.status(),
         sinks=[sender.status(state.sinks.outbox) for sender in service.senders],
         sources=[source.status(state.log) for source in service.sources],
@@ -90,9 +104,12 @@ async def read_status(
 ) -> Status:
     # The sources come first, so that a lag of zero vouches for the graph's figures.
     around = await host.surroundings(service.settings.graph)
-    status = await service.inspect(lambda state: status_of(host, service, state))
-    given = {name: own for name, own in around._asdict().items() if own is not None}
-    return status.model_copy(update=given)
+    gather = host.gathering(service)
+    status = await service.inspect(
+        lambda state: status_of(host, service, state, [*gather(state), *around.findings])
+    )
+    given = {"cluster": around.cluster, "sources": around.sources, "sinks": around.sinks}
+    return status.model_copy(update={name: own for name, own in given.items() if own is not None})
 
 
 @router.get("/v1/rejected")

@@ -8,6 +8,9 @@ import click
 
 from fyke.problems import Problem, Problems
 from fyke_server.cli.escapes import visible
+from fyke_server.cli.failures import Failure
+
+DOUBTFUL_RESULT = 3  # An exit status.
 
 
 def lasting_problems() -> Problems:
@@ -20,6 +23,12 @@ def print_problems(problems: Iterable[Problem]) -> None:
         _print("Problem", problem.code, f"{problem.count:,}", problem.message)
 
 
+def print_listed_problems(problems: Iterable[Mapping[str, Any]]) -> None:
+    """As a server lists them."""
+    for problem in problems:
+        _print("Problem", problem["code"], f"{problem['count']:,}", problem["message"])
+
+
 def print_server_problems(
     before: Sequence[Mapping[str, Any]], after: Sequence[Mapping[str, Any]]
 ) -> None:
@@ -28,6 +37,15 @@ def print_server_problems(
         if problem not in before:
             count = f"{problem['count']:,} in all"
             _print("Problem on the server", problem["code"], count, problem["message"])
+
+
+def judge_run(problems: Iterable[Problem]) -> None:
+    """Fail if any of these means that the result is probably wrong."""
+    if codes := dict.fromkeys(each.code for each in problems if each.code.spoils_results):
+        raise Failure(
+            f"the result is probably wrong ({', '.join(codes)}); --allow-problems accepts it",
+            DOUBTFUL_RESULT,
+        )
 
 
 def _print(title: str, code: str, count: str, message: str) -> None:

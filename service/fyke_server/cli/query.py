@@ -10,6 +10,7 @@ from fyke_server.cli.client import with_client
 from fyke_server.cli.escapes import visible, visible_json
 from fyke_server.cli.failures import Failure, QueryFailure
 from fyke_server.cli.options import param_option, semantics_option, window_option
+from fyke_server.cli.problems import print_listed_problems
 from fyke_server.cli.progress import Progress
 from fyke_server.errors import Code
 from fyke_server.formats import read_query
@@ -108,12 +109,13 @@ def set_(client: Client, name: str, params: dict[str, Any]) -> None:
 def _print_warnings(report: dict[str, Any]) -> None:
     for warning in report["warnings"]:
         click.echo(f"Warning: {visible(warning)}", err=True)
+    print_listed_problems(report.get("problems", []))
 
 
 @query.command("list")
 @with_client
 def list_(client: Client) -> None:
-    """Print each query's name, status and text."""
+    """Print each query's name, status and text, and any problems."""
     queries = client.queries()
     if not queries:
         click.echo("There are no queries. `fyke query add` registers one.", err=True)
@@ -121,13 +123,14 @@ def list_(client: Client) -> None:
     for entry in queries:
         text = visible(" ".join(entry["definition"]["query"].split()))
         click.echo(f"{entry['name']:<{width}}  {entry['status']:<9}  {text}")
+    print_listed_problems(each for entry in queries for each in entry.get("problems", []))
 
 
 @query.command()
 @click.argument("name")
 @with_client
 def show(client: Client, name: str) -> None:
-    """Print a query's definition, status and counts as JSON."""
+    """Print a query's definition, status, counts and problems as JSON."""
     click.echo(visible_json(json.dumps(client.describe(name), indent=2, ensure_ascii=False)))
 
 

@@ -1,5 +1,6 @@
 """`fyke run`: replay files or topics against queries in this process, or match once on Dask."""
 
+import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
@@ -24,6 +25,7 @@ from fyke_server.cli.options import (
     semantics_option,
     window_option,
 )
+from fyke_server.cli.problems import judge_run, print_problems
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
@@ -114,6 +116,11 @@ _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
 )
 @click.option("--no-initial", is_flag=True, help="In a summary, do not count the first rows.")
 @click.option(
+    "--allow-problems",
+    is_flag=True,
+    help="Exit with 0, not 3, after a problem that means that the result is probably wrong.",
+)
+@click.option(
     "--threads",
     type=click.IntRange(min=1),
     default=1,
@@ -138,6 +145,7 @@ def run(
     retention: dict[str, str],
     form: str,
     no_initial: bool,
+    allow_problems: bool,
     threads: int,
     max_path_marks: int,
     mappings: Mappings,
@@ -175,6 +183,7 @@ def run(
     named = read_named()
     warm_up(source.definition for source in named.values())
     engine = fyke.Engine(threads=threads, max_path_marks=max_path_marks)
+    engine.problems.quiet_seconds = math.inf  # They are printed at the end, however late.
     if retention:
         engine.retain(retention)
         check_queries(named, lambda definition: engine.prepare(definition, once=True).close())
@@ -194,6 +203,9 @@ def run(
     else:
         summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
         output.write_json_lines(summaries)
+    print_problems(problems := engine.all_problems())
+    if not allow_problems:
+        judge_run(problems)
 
 
 def _from_files(

@@ -13,8 +13,16 @@ from fyke_server.cluster.shard import Shard
 from fyke_server.errors import RequestError
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.kafka.access import BrokerError
+from fyke_server.problems import folded
 from fyke_server.settings import Settings
-from fyke_server.statuses import ClusterStatus, ShardState, ShardStatus, SourceStatus, Surroundings
+from fyke_server.statuses import (
+    ClusterStatus,
+    Finding,
+    ShardState,
+    ShardStatus,
+    SourceStatus,
+    Surroundings,
+)
 
 if TYPE_CHECKING:
     from fyke_server.cluster.member import Member
@@ -32,6 +40,7 @@ class Reporter:
         self.process = secrets.token_hex(8)
         self._ends: dict[str, int] = {}
         self._graph_bytes: dict[str, int] = {}
+        self._findings: dict[str, list[Finding]] = {}
         self._tokens: list[str] = []
         self._sources: list[SourceStatus] = []
 
@@ -90,6 +99,8 @@ class Reporter:
                     until = await default.complete_until() if default.sources else None
                 for graph, service in services.items():
                     self._graph_bytes[graph] = await service.read(lambda s: s.engine.graph_bytes())
+                    findings = await service.read(member.gathering(service))
+                    self._findings[graph] = folded(findings, self.process)
         copies = services[DEFAULT_GRAPH].sources if DEFAULT_GRAPH in services else []
         return Report(
             process=self.process,
@@ -103,6 +114,7 @@ class Reporter:
             sources=self._sources if copies else [],
             complete_until=until,
             waiting={graph: ts for source in copies for graph, ts in source.waiting.items()},
+            problems={graph: self._findings.get(graph, []) for graph in services},
         )
 
     async def surroundings(self, graph: str) -> Surroundings:
@@ -122,7 +134,9 @@ class Reporter:
         if tenancy := member.tenancies.get(graph):
             await tenancy.refresh()
         sinks = reports.summed(sink for report in answered for sink in report.sinks)
-        return Surroundings(cluster, sources if graph == DEFAULT_GRAPH else [], sinks)
+        others = (report for report in answered if report.process != self.process)
+        findings = [finding for report in others for finding in report.problems.get(graph, [])]
+        return Surroundings(cluster, sources if graph == DEFAULT_GRAPH else [], sinks, findings)
 
     def _report_of(self, shard: Shard) -> ShardReport:
         committed = {graph: own.offset for graph, own in shard.books.graphs.items()}

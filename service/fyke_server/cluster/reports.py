@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 from pydantic import BaseModel
 
-from fyke_server.statuses import MemberStatus, ShardStatus, SinkStatus, SourceStatus
+from fyke_server.statuses import Finding, MemberStatus, ShardStatus, SinkStatus, SourceStatus
 
 _WORST_LAST = ("running", "retrying", "failed")
 
@@ -26,6 +26,7 @@ class Report(BaseModel):
     sources: list[SourceStatus]
     complete_until: int | None
     waiting: dict[str, int | None] = {}  # As its source has it.
+    problems: dict[str, list[Finding]] = {}  # By graph.
 
 
 Reports = Mapping[str, Report | None]  # By address. None is a member that gave no answer.

@@ -10,6 +10,7 @@ import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
 from fyke import Definition
+from fyke.diagnosis import without_name
 from fyke_server.api.answers import Answer
 from fyke_server.api.paging import first_rows
 from fyke_server.api.requests import DefinitionBody, TheReader, read_object
@@ -26,10 +27,12 @@ async def try_definition(
 ) -> Response:
     service, share = reader.service, reader.lease.share()
     async with reader.temporary(definition) as name:
-        info = (await service.inspect(lambda state: state.queries.describe(name))).info
         async with reader.results(name) as (_, rows):
             result = await first_rows(rows, limit, service.settings, share)
-    opening = msgspec.json.encode({"columns": info.columns, "warnings": info.warnings})[:-1]
+        info = (await service.inspect(lambda state: state.queries.describe(name))).info
+    problems = [without_name(name, problem) for problem in info.problems]
+    said = {"columns": info.columns, "warnings": info.warnings, "problems": problems}
+    opening = msgspec.json.encode(said)[:-1]
     return Answer([opening, b',"result":', *result, b"}"], share)
 
 

@@ -1,8 +1,9 @@
 // Write a definition, check it while it is typed, try it once, and register it.
 
-import { call, graphPath, Refusal, queryPath } from "./api.js";
+import { call, graphPath, queryPath, Refusal } from "./api.js";
 import { byId, confirmed, items, show } from "./dom.js";
 import { mark } from "./marks.js";
+import { problemLines } from "./problems.js";
 import { closeResult, showTrialResult } from "./result.js";
 import { MAX_ROWS } from "./sample.js";
 import { parseExactly, plain } from "./values.js";
@@ -85,7 +86,7 @@ async function tryOnce(signal) {
     parse: parseExactly,
   });
   if (form.hidden || signal.aborted) return;
-  show(byId("trial-warnings"), ...items(trial.warnings));
+  show(byId("trial-warnings"), ...problemLines(trial.problems), ...items(trial.warnings));
   showTrialResult(body, trial);
 }
 

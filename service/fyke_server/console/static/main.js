@@ -6,6 +6,7 @@ import { badge, byId, show } from "./dom.js";
 import { edit, forgetAnswers, startEditor } from "./editor.js";
 import { startPicker } from "./graphs.js";
 import { clearOverview, markCurrentView, queryLink, showOverview } from "./overview.js";
+import { showProblems } from "./problems.js";
 import { showQuery, startQueryView } from "./query.js";
 import { read, repeat } from "./readings.js";
 import { closeResult } from "./result.js";
@@ -45,6 +46,7 @@ function render() {
   byId("editor").hidden = view !== "#/new";
   byId("sources").hidden = view !== "#/sources";
   showQuery(queries.get(name));
+  showProblems(status.problems, queries.get(name));
   show(byId("missing"), name !== null && !queries.has(name) && `No query is named ${name}.`);
   showSources(status).catch(showTrouble);
   markCurrentView();
@@ -72,6 +74,7 @@ function switchGraph() {
   [reading, view, answered] = [null, null, ++asked];
   byId("confirm").close();
   showQuery(undefined);
+  showProblems();
   closeResult();
   forgetAnswers();
   clearOverview();

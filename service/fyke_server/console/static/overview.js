@@ -1,6 +1,7 @@
 // The header and the side bar: the size of the graph, its names, and the list of queries.
 
 import { arrange, badge, byId, figures, html, note, show } from "./dom.js";
+import { problemsBadge } from "./problems.js";
 import { bytes, clip, count, percent, rate } from "./values.js";
 
 const MAX_QUERIES = 100;
@@ -36,6 +37,7 @@ function entryOf(query) {
     entry.firstChild,
     html("strong", {}, query.name),
     statusBadge(html("span", { class: "badge" }), query),
+    query.status === "running" && problemsBadge(query),
     html("small", { title: "Changes a second, share of the time, and memory" }, cost),
   );
   return entry;

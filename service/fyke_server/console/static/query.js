@@ -4,6 +4,7 @@ import { call, queryPath } from "./api.js";
 import { byId, confirmed, figures, items, show } from "./dom.js";
 import { describe, edit, optionsOf } from "./editor.js";
 import { statusBadge } from "./overview.js";
+import { problemLines } from "./problems.js";
 import { closeResult, showLiveResult } from "./result.js";
 import { bytes, clip, count, percent, rate } from "./values.js";
 
@@ -38,7 +39,7 @@ export function showQuery(query) {
   statusBadge(byId("query-status"), query);
   show(byId("query-text"), query.definition.query);
   show(byId("query-options"), clip(describe(optionsOf(query.definition)), 1000));
-  show(byId("query-warnings"), ...items([query.reason, ...query.warnings].filter(Boolean)));
+  show(byId("query-warnings"), ...problemLines(query.problems), ...items(query.warnings));
   show(byId("query-figures"), ...figuresOf(query));
   byId("revive").hidden = query.status === "running";
 }

@@ -1,0 +1,111 @@
+"""Problems on a server: in its status, its descriptions, its metrics and its log."""
+
+import logging
+import re
+
+from fyke import ProblemCode
+from fyke_server.problems import MOST_OF_A_CODE, ProblemLog, folded, merged
+from fyke_server.statuses import Finding, ProblemStatus
+from tests.service.samples import EDGES, TWO_HOPS, edge, fan
+from tests.service.test_monitoring import logged, watched  # noqa: F401
+from tests.support.forked import serving
+from tests.support.manual import DOCS, check_page
+from tests.support.metrics import scrape
+from tests.support.server import eventually
+
+RATIO = "MATCH (a)-[t]->(b) WHERE t.amount / t.parts > 5 RETURN a"
+BAD = edge("ann", "bob", props={"amount": 70, "parts": 0})
+
+
+def codes(described):
+    return [problem["code"] for problem in described["problems"]]
+
+
+def finding(key, code="out_of_order", count=1, seq=1, message="it is so"):
+    problem = ProblemStatus(code=code, count=count, message=message, last_seq=seq)
+    return Finding(key, None, problem)
+
+
+def test_the_page_has_every_code_and_its_examples_work(tmp_path):
+    rows = re.findall(r"^\| `([a-z_]+)` \| (yes)? ?\|", (DOCS / "problems.md").read_text(), re.M)
+    assert sorted(rows) == sorted((code, "yes" * code.spoils_results) for code in ProblemCode)
+    with serving(tmp_path) as server:
+        check_page("problems.md", server)
+
+
+def test_a_named_graphs_problem_is_logged_unasked_and_shown_until_its_query_goes(tmp_path):
+    with serving(tmp_path, "--log-format", "json") as server:
+        server.call("PUT", "/v1/graphs/acme/queries/ratio", {"query": RATIO})
+        server.call("POST", "/v1/graphs/acme/events", [edge("x", "y"), BAD, edge("y", "z")])
+        (line,) = eventually(lambda: logged(server, "problem"))
+        assert (line["level"], line["graph"], line["query"]) == ("warning", "acme", "ratio")
+
+        (problem,) = server.call("GET", "/v1/graphs/acme/status")["problems"]
+        assert list(problem) == ["code", "count", "message", "last_seq"]
+        assert problem["code"] == line["code"] == "failed_evaluations"
+        assert problem["message"] in line["message"]
+        described = server.call("GET", "/v1/graphs/acme/queries/ratio")
+        assert described["problems"] == [problem]
+        assert problem["count"] == described["failed_evaluations"]
+        assert scrape(server)["fyke_problems", "failed_evaluations", "acme", "ratio"] >= 1
+        assert server.status()["problems"] == []
+        assert len(logged(server, "problem")) == 1
+
+        server.call("DELETE", "/v1/graphs/acme/queries/ratio")
+        eventually(lambda: logged(server, "problem_cleared"))
+        assert server.call("GET", "/v1/graphs/acme/status")["problems"] == []
+        assert [key for key in scrape(server) if key[0] == "fyke_problems"] == []
+
+
+def test_a_readers_query_has_its_problems_in_its_answer_and_not_in_the_status(server):
+    server.send(BAD)
+    assert "problems" not in server.call("POST", "/v1/match", {"query": EDGES})
+    for paged in (False, True):
+        answer = server.call("POST", "/v1/match", {"query": RATIO}, paged=paged)
+        assert codes(answer) == ["failed_evaluations"]
+    with server.subscribe_to({"query": RATIO}) as subscriber:
+        assert subscriber.snapshot() == []
+        assert "failed_evaluations" not in codes(server.status())
+
+
+def test_a_suspension_and_a_failing_sink_outlast_a_restart_and_clear_when_mended(watched, receiver):  # noqa: F811
+    server, receiver.status = watched, 500
+    server.register("edges", EDGES, sinks=["cases"])
+    server.register("runaway", TWO_HOPS)
+    server.send(*fan(6), edge("top", "hub"))
+    for _ in range(2):
+        eventually(lambda: codes(server.status()) == ["query_suspended", "sink_failing"])
+        described = server.call("GET", "/v1/queries/runaway")
+        suspension, sink = server.status()["problems"]
+        assert described["problems"] == [suspension]
+        assert described["reason"] in suspension["message"]
+        assert "'cases'" in sink["message"]
+        assert "hidden-path" not in sink["message"]
+        server.restart()
+    receiver.status = 200
+    server.register("runaway", TWO_HOPS)
+    eventually(lambda: server.status()["problems"] == [])
+
+
+def test_the_log_is_reminded_slowly_and_not_flooded_by_what_comes_and_goes(caplog):
+    seconds = 0
+    log, present = ProblemLog("default", lambda: seconds), [finding("a", message="one\nline")]
+    caplog.set_level(logging.INFO, "fyke_server.problems")
+    for seconds in range(1300):  # noqa: B007
+        log.update(present)
+    assert caplog.messages == 3 * [r"problem (out_of_order, 1): one\nline"]
+    caplog.clear()
+    for seconds in range(1300, 1420):
+        log.update(present * (seconds % 2))
+    events = [record.event for record in caplog.records]
+    assert events == ["problem_cleared", *2 * ["problem", "problem_cleared"]]
+
+
+def test_members_findings_are_merged_and_a_long_list_is_folded():
+    replicas = [finding("a", count=5, seq=9), finding("a", count=4, seq=7), finding("b")]
+    assert merged(replicas) == [replicas[0], replicas[2]]
+    many = [finding(f"q{number}", count=2) for number in range(1000)]
+    first, *kept = folded([*many, finding("z", "failed_evaluations")])
+    assert first.problem.code == "failed_evaluations"
+    assert len(kept) == MOST_OF_A_CODE + 1
+    assert sum(each.problem.count for each in kept) == 2000
