@@ -40,6 +40,8 @@ class ProblemCode(StrEnum):
     CLOCK_JUMPED = "clock_jumped"
     REPLACED_PROPERTIES = "replaced_properties"
     SEVERAL_EDGES = "several_edges"
+    REPEATED_IDS = "repeated_ids"
+    DOUBTFUL_COLUMN = "doubtful_column"
     REJECTED_RECORDS = "rejected_records"
     IDLE_RULE = "idle_rule"
     SOURCE_WAITING = "source_waiting"

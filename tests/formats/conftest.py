@@ -2,7 +2,9 @@ import json
 
 import pytest
 
-from fyke_server.formats import TextFile, events, read_events
+from fyke.problems import Problems
+from fyke_server.formats import TextFile, read_events
+from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.mapping import Mapping
 
 
@@ -31,22 +33,35 @@ def said():
 
 
 @pytest.fixture
-def table(tmp_path, monkeypatch, said):
-    """Like `read`, with a mapping's keys. With `tiny`, each line is a block of its own."""
+def problems():
+    return Problems()
+
+
+@pytest.fixture
+def table(tmp_path, monkeypatch, said, problems):
+    """Like `read`, with a mapping's keys. With `tiny`, each line is a block of its own.
+
+    Generated ids are left out, unless `ids` asks for them.
+    """
     monkeypatch.chdir(tmp_path)
 
-    def table(content: str | bytes, name="t.csv", tiny=False, **keys) -> list[tuple[int, dict]]:
+    def table(content, name="t.csv", tiny=False, ids=False, **keys) -> list[tuple[int, dict]]:
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         if tiny:
             monkeypatch.setattr("fyke_server.formats.text.BLOCK_SIZE", 1)
-            monkeypatch.setattr(events, "_TOP_CHARS", 1)
+            monkeypatch.setattr("fyke_server.formats.table._TOP_CHARS", 1)
+        size, mapping = 4 if tiny else 1 << 20, Mapping(**keys)
         with TextFile(name) as file:
-            chunks = list(read_events(file, 4 if tiny else 1 << 20, Mapping(**keys), said.append))
+            chunks = list(read_events(file, size, mapping, said.append, "", Coverage(problems)))
         return [
-            (line, json.loads(event))
+            (line, json.loads(event, object_hook=None if ids else _without_generated_id))
             for chunk in chunks
             for line, event in zip(chunk.lines, chunk.json_lines.splitlines(), strict=True)
             if event
         ]
 
     return table
+
+
+def _without_generated_id(event):
+    return {key: value for key, value in event.items() if key != "generated_id"}

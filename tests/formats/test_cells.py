@@ -11,7 +11,7 @@ from fyke_server.formats import InputError
 def column(table):
     def column(cells, name="x", delimiter=",", **keys):
         rows = [("src", "dst", name), *(("a", "b", f'"{cell}"') for cell in cells)]
-        read = table("".join(delimiter.join(row) + "\n" for row in rows), **keys)
+        read = table("".join(delimiter.join(row) + "\n" for row in rows), op="replace", **keys)
         return [event.get("props", event).get(name) for _, event in read]
 
     return column
@@ -27,9 +27,22 @@ def column(table):
         (["1,234", "1,234.5"], [1234.0, 1234.5]),
         (["1.234", "9,5", "1 234,5"], [1234.0, 9.5, 1234.5]),
         (["90210", "02134"], None),
-        (["1", "99999999999999999999"], None),
+        (["01", "99999999999999999999"], None),
+        (["+4915112345678", "+12025550100"], None),
+        (["- $220.00", "+ $75.00", "$-1", "-$2", "($3.50)"], [-220.0, 75.0, -1.0, -2.0, -3.5]),
+        (["1.234,50 €", "\u22129,5\u00a0€", "7,00-"], [1234.5, -9.5, -7.0]),
+        (["USD 12", "13USD", "14"], [12, 13, 14]),
+        (["R$ 5,25", "R$ (1,00)"], [5.25, -1.0]),
+        (["\u20b912,34,567.50"], [1234567.5]),
+        (["+1500000", "-200"], [1500000, -200]),
+        (["+1500000000", "12.5"], [1500000000.0, 12.5]),
+        (["NULL", "NA", "-", "\\N", "None", "120.5"], [*[None] * 5, 120.5]),
+        (["NULL", "NULL"], [None, None]),
+        (["NULL", "true"], [None, True]),
+        (["NA", "NA"], None),
+        (["v1.2", "12B", "ABC 123", "5 apples", "$HOME"], None),
         (["192.168.100.200"], None),
-        (["NA", "NAN", "7", "inf"], None),
+        (["NA", "NAN", "7", "inf", "NULL"], None),
         (["a\\b\tc\x01", "é\n東"], None),
     ],
 )
@@ -39,7 +52,10 @@ def test_a_columns_values_decide_its_kind(column, cells, values):
 
 def test_a_later_block_keeps_the_kind_and_loses_nothing(column):
     assert repr(column(["", "1", "2.5"], tiny=True)) == "[None, 1, 2.5]"
-    assert column(["x", "1"], tiny=True) == ["x", "1"]
+    assert column(["x1", "1"], tiny=True) == ["x1", "1"]
+    assert column(["NULL", "n/a", "$1"], tiny=True) == [None, None, 1]
+    with pytest.raises(InputError, match=r"t.csv: .*began as text.*--null pending"):
+        column(["pending", "1"], tiny=True)
     assert column(["9,5", "1.234"], tiny=True) == [9.5, 1234]
     with pytest.raises(InputError, match=r"t.csv:3: .*'007' .*--cast x=string"):
         column(["1", "007"], tiny=True)
@@ -50,7 +66,12 @@ def test_a_later_block_keeps_the_kind_and_loses_nothing(column):
     [
         (["1", "1,234"], ",", "--decimal", {"decimal": ","}, [1, 1.234]),
         (["1", "1.234"], ";", "--decimal", {"decimal": ","}, [1, 1234]),
-        (["1", "n/a"], ",", "--null", {"null": ["n/a"]}, [1, None]),
+        (["1", "?", "?", "?"], ",", "--null", {"null": ["?"]}, [1, None, None, None]),
+        (["$1", "€2"], ",", "is not in", {"cast": {"x": "float"}}, [1, 2]),
+        (["", "3%"], ",", "--cast x=float", {"cast": {"x": "float"}}, [None, 3]),
+        (["", "€1.234"], ",", "--decimal", {"decimal": ","}, [None, 1234]),
+        (["1", "9" * 20], ",", "--cast x=float", {"cast": {"x": "float"}}, [1, 1e20]),
+        (["1.5", "9" * 20], ",", "=string", {"cast": {"x": "string"}}, ["1.5", "9" * 20]),
         (["1", "1a"], ",", "--cast x=string", {"cast": {"x": "string"}}, ["1", "1a"]),
         (["1.5", "2,5"], ",", "--cast", {"cast": {"x": "ignore"}}, [None, None]),
         (["1", "1e999"], ",", "--cast", {"cast": {"x": "string[]"}}, [["1"], ["1e999"]]),
@@ -62,6 +83,18 @@ def test_a_doubtful_value_names_the_flag_that_settles_it(
     with pytest.raises(InputError, match=f"t.csv:3: column 'x'.*{message}"):
         column(cells, delimiter=delimiter)
     assert column(cells, delimiter=delimiter, **keys) == values
+
+
+@pytest.mark.parametrize("cell", ["$1.2M", "5.00 CR", "12 XYZ", "XYZ 12.50", "1.5k"])
+def test_an_amount_with_no_sure_reading_does_not_become_text(column, cell):
+    with pytest.raises(InputError, match=r"t.csv:2: column 'x'.*--cast x=string"):
+        column([cell])
+
+
+def test_a_number_is_noticed_below_any_number_of_words_for_no_value(column):
+    assert column(["NA"] * 1500 + ["2.5"])[-2:] == [None, 2.5]
+    with pytest.raises(InputError, match=r"t.csv:2: column 'x': 'pending'.*--null"):
+        column(["pending"] * 1500 + ["2.5"])
 
 
 @pytest.mark.parametrize(("kind", "cell"), [("int", "1.5"), ("bool", "2"), ("int[]", "1;x")])
@@ -108,11 +141,6 @@ def test_what_is_no_time_is_refused(column, cell):
 def test_day_and_month_are_never_guessed_nor_skipped(column):
     with pytest.raises(InputError, match=r"t.csv:2: '25/03/2024' .*--date-order"):
         column(["25/03/2024"], "ts", skip_bad_rows=True)
-
-
-def test_seconds_taken_for_milliseconds_get_a_remark(column, said):
-    assert column(["1709296200"], "ts") == [1709296200]
-    assert said == ["t.csv: the times fall in 1970; for seconds, give --time-unit s"]
 
 
 @pytest.mark.parametrize(("cell", "mark"), [("1\u00a0200", None), ("1,200", "."), ("1.200", ",")])

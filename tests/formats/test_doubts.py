@@ -1,36 +1,48 @@
-"""What is read by the rules, but perhaps not as the user means, gets a remark."""
+"""What is read by the rules, but perhaps not as the user means, is a problem."""
 
 import pytest
 
+from fyke.problems import ProblemCode
+
+TIMES, COLUMN = ProblemCode.TIMES_IN_SECONDS, ProblemCode.DOUBTFUL_COLUMN
+
 
 @pytest.mark.parametrize(
-    ("row", "remark"),
+    ("row", "code", "message"),
     [
-        ("a,b,45719.375,1", "the times fall in 1970; if they are a spreadsheet's days"),
-        ("a,b,20250303,1", "the times fall in 1970; for dates, give --time-format %Y%m%d"),
-        ("a,12.0,,1", "column 'dst': ids are text, so '12.0' is not the node '12'"),
-        ('"20,000",b,,1', "column 'src': ids are text, so '20,000' is not the node '20000'"),
-        ("1\u00a0000,b,,1", "column 'src': ids are text, so '1\\xa0000' is not the node '1000'"),
-        ("a,b,,$9800.50", "column 'amount' is text, as '$9800.50' has a unit"),
-        ("a,b,,-9.50 €", "column 'amount' is text, as '-9.50 €' has a unit"),
-        ("a,b,,12 EUR", "column 'amount' is text, as '12 EUR' has a unit"),
-        ("a,b,,12%", "column 'amount' is text, as '12%' has a unit"),
+        ("a,b,45719.375", TIMES, "if they are a spreadsheet's days"),
+        ("a,b,20250303", TIMES, "for dates, give --time-format %Y%m%d,"),
+        ("a,b,202503030915", TIMES, "for dates, give --time-format %Y%m%d%H%M,"),
+        ("a,b,315532801", TIMES, "for seconds, give --time-unit s"),
+        ("a,12.0,", COLUMN, "column 'dst': ids are text, so '12.0' is not the node '12'"),
+        ('"20,000",b,', COLUMN, "column 'src': ids are text, so '20,000' is not the node '20000'"),
+        ("1\u00a0000,b,", COLUMN, "ids are text, so '1\\xa0000' is not the node '1000'"),
     ],
 )
-def test_a_doubt_is_said_once(table, said, row, remark):
-    assert len(table(f"src,dst,ts,amount\n{row}\n{row}\n", tiny=True, parallel=True)) == 2
-    assert [text.startswith(f"t.csv: {remark}") for text in said] == [True], said
+def test_a_doubt_is_reported_once(table, problems, row, code, message):
+    assert len(table(f"src,dst,ts\n{row}\n{row}\n", tiny=True)) == 2
+    (problem,) = problems.current()
+    assert (problem.code, problem.count) == (code, 1)
+    assert message in problem.message
 
 
-def test_plain_or_declared_cells_raise_no_doubt(table, said):
-    text = "src,dst,ts,amount,note\n192.168.100.200,1.5,45719,$5,5 apples\n"
-    table(text, time_unit="ms", cast={"amount": "string"})
-    assert not said
+@pytest.mark.parametrize("content", ["node,amount\na,900\nb,050\nc,7\n", ":ID,amount\na,9.50\n"])
+def test_numbers_that_are_read_as_text_are_a_problem(table, problems, content):
+    table(content, cast={"amount": "string"})
+    assert not problems.current()
+    table(content)
+    assert ["--cast amount=float" in own.message for own in problems.current()] == [True]
 
 
-def test_a_header_in_any_language_is_not_taken_for_an_edge_in_silence(table, said):
+def test_plain_or_declared_cells_raise_no_doubt(table, problems):
+    table("src,dst,ts,zip,note\n192.168.100.200,1.5,45719,02134,5 apples\n", time_unit="ms")
+    table("src,dst,ts\na,b,60000\n")
+    assert not problems.current()
+
+
+def test_a_header_in_any_language_is_not_taken_for_an_edge_in_silence(table, problems):
     text = "送金元,送金先\nann,bob\n"
-    assert len(table(text)) == 2
-    assert "is read as an edge; if it is the header" in said.pop()
     assert len(table(text, header=True, columns=["src", "dst"])) == 1
-    assert not said
+    assert not problems.current()
+    assert len(table(text)) == 2
+    assert "is read as an edge; if it is the header" in problems.current()[0].message

@@ -1,6 +1,7 @@
 import pytest
 
 from fyke_server.formats import InputError
+from tests.formats.test_tables import edge
 
 
 @pytest.mark.parametrize(
@@ -8,7 +9,7 @@ from fyke_server.formats import InputError
     ["a b", "a\tb", " a  \t b ", "a,b", "a , b", "a;b", "a|b", '"a","b"', "a,b,,", "a b # why"],
 )
 def test_any_usual_separator_gives_the_same_edge(read, line):
-    assert read(line) == [(1, {"src": "a", "dst": "b"})]
+    assert read(line) == [(1, edge("a", "b"))]
 
 
 @pytest.mark.parametrize(
@@ -26,7 +27,7 @@ def test_any_usual_separator_gives_the_same_edge(read, line):
     ],
 )
 def test_ids_are_kept_as_written(read, line, src, dst):
-    assert read(line) == [(1, {"src": src, "dst": dst})]
+    assert read(line) == [(1, edge(src, dst))]
 
 
 def test_comments_and_empty_rows_are_skipped_but_counted(read):
@@ -39,14 +40,14 @@ def test_comments_and_empty_rows_are_skipped_but_counted(read):
     [
         ("1,2,5", "has 3 columns"),
         ("1 2 0,5", "has 4 columns"),
-        ("New York,Boston", "put double quotes around an id"),
-        ("#N/A,2", "'#N/A' is a spreadsheet's error"),
-        ("1,#REF!", "'#REF!' is a spreadsheet's error"),
-        ("1", "expected a source and a target, not '1'"),
-        ("1,", "expected a source and a target"),
-        ("1,,2", "expected a source and a target"),
-        ('"1,2', "expected a source and a target"),
-        ("1 \x002", "expected a source and a target"),
+        ("New York,Boston", "put double quotes around a cell"),
+        ("#N/A,2", "'#N/A' is what a spreadsheet left of an id"),
+        ("1,#REF!", "'#REF!' is what a spreadsheet left of an id"),
+        ("1", "'1' has 1 of 2 columns"),
+        ("1,", "the row has no dst"),
+        ("1,,2", "has 3 columns"),
+        ('"1,2', "a quote is never closed"),
+        ("1 \x002", "a zero byte"),
     ],
 )
 def test_a_line_that_is_not_one_edge_is_refused_by_number(read, line, message):
@@ -59,9 +60,9 @@ def test_a_line_that_is_not_one_edge_is_refused_by_number(read, line, message):
     ["payer,payee\nann,bob", "FromNodeId\tToNodeId\nann\tbob", '"From","To"\na,b', "id1 id2\n1 2"],
 )
 def test_what_may_be_a_header_is_neither_loaded_nor_skipped(read, content):
-    with pytest.raises(InputError, match=r"input:2: .* may be column names or an edge"):
+    with pytest.raises(InputError, match=r"input:2: .* may be column names or a row"):
         read("# edges\n" + content)
 
 
 def test_column_names_further_down_are_an_edge(read):
-    assert read("ann bob\nsource target")[1] == (2, {"src": "source", "dst": "target"})
+    assert read("ann bob\nsource target")[1] == (2, edge("source", "target"))

@@ -57,5 +57,5 @@ def test_stray_quotes_lose_the_rows_that_reading_on_from_each_would(table, seed)
         if len(cells) >= 2 and all(cells[:2]) and not any(cells[2:]):
             expected.append(at + 2)
         at += reader.line_num
-    rows = table("\n".join(["src,dst", *lines, ""]), skip_bad_rows=True)
+    rows = table("\n".join(["src,dst", *lines, ""]), skip_bad_rows=True, quotes=True)
     assert [line for line, _ in rows] == expected

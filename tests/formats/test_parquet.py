@@ -1,5 +1,6 @@
 import io
 from datetime import UTC, datetime
+from decimal import Decimal
 
 import polars as pl
 import pytest
@@ -28,6 +29,29 @@ def test_columns_keep_their_kinds_and_rows_their_numbers(table, monkeypatch):
         (1, first | {"props": {"zip": "10115", "amount": 1.234, "ok": True}}),
         (2, {"src": "7", "dst": "b", "type": "EDGE"}),
     ]
+
+
+def test_no_digit_of_a_decimal_is_lost(table):
+    def read(text, scale, **keys):
+        amounts = pl.Series([Decimal(text)], dtype=pl.Decimal(38, scale))
+        ((_, event),) = table(saved(node=["a"], n=amounts), "t.parquet", **keys)
+        return repr(event["props"]["n"])
+
+    assert read("9007199254740993", 0) == read("9007199254740993", 2) == "9007199254740993"
+    assert read("9800", 18) == "9800.0"
+    assert read("-0.30000000000000004", 18) == "-0.30000000000000004"
+    for text, scale in [("1.123456789012345678", 18), ("1234567890123456789012", 0)]:
+        with pytest.raises(InputError, match=r"t.parquet:1: .*more digits.*--cast n=float"):
+            read(text, scale)
+        assert read(text, scale, cast={"n": "string"}) == repr(text)
+        assert read(text, scale, cast={"n": "float"}) == repr(float(text))
+
+
+def test_an_id_that_was_stored_as_a_float_is_its_integer(table):
+    ((_, event),) = table(saved(node=[7.0], n=[3.0]), "t.parquet")
+    assert repr(event) == repr({"node": "7", "props": {"n": 3.0}})
+    with pytest.raises(InputError, match="left of an id"):
+        table(saved(node=[4.6e18]), "t.parquet")
 
 
 def test_a_nested_column_must_be_left_out(table):

@@ -124,13 +124,14 @@ def test_the_same_rules_read_a_table_and_json(table):
         {"who": "m", "role": None, "born": "1970-01-01", "to": "c", "n": 1.0},
     )
     from_rows, from_records = (
-        [step["events"] for _, step in table(text, **keys)] for text in (rows, "\n" + records)
+        [step["events"] for _, step in table(text, ids=True, **keys)]
+        for text in (rows, "\n" + records)
     )
     assert from_rows == from_records
     assert [len(events) for events in from_rows] == [4, 1]
     assert from_rows[0][0]["labels"] == ["Spy", "1970-01-02x", "Person"]
     assert from_rows[0][0]["props"] == {"born": 86_400_000}
-    assert [edge["id"].rpartition(":")[2] for edge in from_rows[0][1:]] == ["2.0", "2.1", "2/2"]
+    assert len({edge["generated_id"] for edge in from_rows[0][1:]}) == 3
 
 
 def test_a_topic_has_fields_of_its_own():
@@ -138,7 +139,7 @@ def test_a_topic_has_fields_of_its_own():
     steps, _ = mapped(
         Mapping(edges=[rule], parallel=True), b"{}", topic="t", keys=[b"k"], times=[5]
     )
-    assert steps == [{"src": "k", "dst": "t", "type": "EDGE", "id": "t:0:0", "ts": 5}]
+    assert steps == [{"src": "k", "dst": "t", "type": "EDGE", "generated_id": "t:0:0", "ts": 5}]
 
 
 def test_a_delimited_record_is_read_cell_by_cell():
@@ -231,18 +232,15 @@ def test_a_far_date_with_nanoseconds_keeps_its_year():
 
 
 @pytest.mark.parametrize("name", ["t.csv", "t.jsonl"])
-def test_edges_that_a_later_record_replaces_are_counted(table, said, name):
-    pairs = [("x", "y"), ("y", "x"), ("x", "y")]
-    text = lines(*({"a": a, "b": b} for a, b in pairs))
-    text = text if name == "t.jsonl" else "a,b\nx,y\ny,x\nx,y\n"
-    rule = {"src": "{a}", "dst": "{b}"}
-    table(text, name, edges=[rule], parallel=True)
-    table(text, name, edges=[rule, rule | {"op": "delete"}])
-    assert said == []
-    table(text, name, **ENDS)
-    table(text, name, edges=[rule, rule | {"type": "T"}], nodes=[{"node": "{a}"}])
-    counts = [remark.partition(" replaced")[0] for remark in said]
-    assert counts == [f"{name}: 1 edge was", f"{name}: 2 edges were"]
+def test_records_that_repeat_an_edge_with_properties_are_refused(table, name):
+    text = lines(*({"a": a, "b": b, "n": 1} for a, b in ["xy", "yx", "xy"]))
+    text = "\n" + text if name == "t.jsonl" else "a,b,n\nx,y,1\ny,x,1\nx,y,1\n"
+    rule = {"src": "{a}", "dst": "{b}", "props": ["n"]}
+    assert len(table(text, name, edges=[rule], parallel=True)) == 3
+    assert len(table(text, name, edges=[rule, rule | {"op": "delete"}])) == 3
+    for keys in (ENDS, {"edges": [rule], "nodes": [{"node": "{a}"}]}):
+        with pytest.raises(InputError, match=f"{name}:4: .*--parallel"):
+            table(text, name, **keys)
 
 
 def test_a_record_maps_the_same_alone_and_among_records_of_other_shapes():

@@ -5,12 +5,13 @@ import gzip
 import io
 import random
 
-import polars as pl
 import pytest
 
 from fyke_server.formats import InputError, rows
 from fyke_server.formats.layout import Layout
 from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.reading import Reading
+from fyke_server.formats.text import Piece
 
 CLEAN = "src,dst,amount\nzoë,007,9.5\n#7,zoë,1200.0\n"
 EVENTS = [
@@ -20,7 +21,7 @@ EVENTS = [
 SAVED = {
     "clean": CLEAN,
     "marked": CLEAN.encode("utf-8-sig"),
-    "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
+    "tabs": CLEAN.replace(",", "\t"),
     "gzip": gzip.compress(CLEAN.encode()),
     "windows": CLEAN.replace("\n", "\r\n").rstrip(),
     "old mac": CLEAN.replace("\n", "\r"),
@@ -39,10 +40,16 @@ def test_each_saved_form_gives_the_clean_files_events(table, form):
     assert [event for _, event in table(SAVED[form])] == EVENTS
 
 
-def test_a_windows_encoding_must_be_named(table):
-    with pytest.raises(InputError, match=r"t.csv:2: .*--encoding"):
-        table(CLEAN.encode("cp1252"))
-    assert [event for _, event in table(CLEAN.encode("cp1252"), encoding="cp1252")] == EVENTS
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be", "utf-32"])
+def test_another_encoding_must_be_named(table, encoding):
+    with pytest.raises(InputError, match=r"t.csv:\d: .*--encoding"):
+        table(CLEAN.encode(encoding))
+    assert [event for _, event in table(CLEAN.encode(encoding), encoding=encoding)] == EVENTS
+
+
+def test_a_wrong_encoding_does_not_garble_a_marked_file(table):
+    with pytest.raises(InputError, match="marked as UTF-8"):
+        table(SAVED["marked"], encoding="cp1252")
 
 
 def test_a_title_as_wide_as_the_header_needs_skip_lines(table):
@@ -51,9 +58,8 @@ def test_a_title_as_wide_as_the_header_needs_skip_lines(table):
     assert table("made,by,ann\n" + CLEAN, skip_lines=1) == list(enumerate(EVENTS, 3))
 
 
-def test_rows_below_a_very_long_title_are_not_lost_unseen(table):
-    with pytest.raises(InputError, match="--skip-lines"):
-        table("# about\n" + CLEAN, tiny=True, type="T")
+def test_a_header_is_found_below_very_long_comments(table):
+    assert table("# about\n# this\n" + CLEAN, tiny=True) == list(enumerate(EVENTS, 4))
 
 
 def test_a_recased_header_gets_a_remark(table, said):
@@ -70,7 +76,7 @@ def test_whatever_the_csv_module_writes_comes_back_with_its_line(table, seed, ti
         cells = ["x" + "".join(draw.choices('ab,;|"\n\\# é', k=3)) + "y" for _ in range(3)]
         written.append((text.getvalue().count("\n") + 1, cells))
         writer.writerow(cells)
-    read = table(text.getvalue(), tiny=tiny)
+    read = table(text.getvalue(), tiny=tiny, quotes=True)
     assert [(line, [e["src"], e["dst"], e["props"]["note"]]) for line, e in read] == written
 
 
@@ -93,7 +99,10 @@ def test_a_bad_row_is_named_and_skipped_only_on_request(table, said, row, cause,
     content = f'src,dst,n\n"a\nb",c,1\n{row}\ne,f,2\n'
     with pytest.raises(InputError, match=f"t.csv:4: .*{cause}.*--skip-bad-rows"):
         table(content, tiny=tiny)
-    assert [line for line, _ in table(content, tiny=tiny, skip_bad_rows=True)] == [2, 5]
+    assert [line for line, _ in table(content, tiny=tiny, skip_bad_rows=True, quotes=True)] == [
+        2,
+        5,
+    ]
     assert said[0].startswith("t.csv:4: skipped: ")
     assert said[1:] == ["t.csv: skipped 1 bad row"]
 
@@ -104,18 +113,31 @@ def test_a_stray_quote_does_not_hold_the_rest_of_the_file(table, monkeypatch):
         table('src,dst\na,"b\n' + "c,d\n" * 9 + 'e"\n', tiny=True)
 
 
-@pytest.mark.parametrize("delimiter", ",\t")
-def test_the_quick_split_agrees_with_the_careful_one(delimiter):
-    rng, quick = random.Random(1), 0
-    cells = ["a", "b", "7", "x^", "é", "\ufeffa", "", " ", " a\u00a0", "# c", "%", "src", "\\", "'"]
-    for _ in range(200):
-        names = ["src", "dst", "w"][: rng.randint(1, 3)]
-        layout = Layout(delimiter, names, rng.choice([names, ()]), 1, 1, Mapping())
-        widths = [len(names) + rng.choice([0, 0, 0, 1, -1]) for _ in range(rng.randint(1, 3))]
-        text = "".join(delimiter.join(rng.choices(cells, k=width)) + "\n" for width in widths)
-        lines = pl.int_range(len(widths), eager=True)
-        if block := rows._regular(text, lines, layout):
-            quick += 1
-            careful = rows._unquoted(text, lines, layout)
-            assert [*map(list, block.columns)] == [*map(list, careful.columns)], text
-    assert quick > 20
+@pytest.mark.parametrize("delimiter", ",\t ")
+def test_polars_and_the_csv_module_split_a_line_alike(delimiter):
+    rng = random.Random(1)
+    cells = [
+        "a",
+        "x^",
+        "\ufeffa",
+        "",
+        " ",
+        " a\u00a0",
+        "\\",
+        '""',
+        '"a"',
+        '"a,\t b"',
+        '""""',
+        '" a""b"',
+    ]
+    text = "".join(delimiter.join(rng.choices(cells, k=3)) + "\n" for _ in range(400))
+    layout = Layout(delimiter, ["a", "b", "c"], Mapping(comments=False))
+
+    def read(prefix):
+        piece = Piece("t", 1, "".join(f"{prefix}{delimiter}{line}\n" for line in text.split("\n")))
+        wider = layout._replace(names=["mark", *layout.names])
+        (block,) = rows.read_rows([piece], wider, Reading("t", layout.mapping))
+        return [*map(list, [block.lines, *block.columns[1:]])], block.faults.keys()
+
+    assert read("x") == read("#")  # Polars is given no line that starts like a comment.
+    assert len(read("x")[0][0]) > 100

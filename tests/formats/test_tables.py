@@ -2,7 +2,7 @@
 
 import pytest
 
-from fyke_server.formats import InputError, repeats
+from fyke_server.formats import InputError
 
 
 def edge(src, dst, **fields):
@@ -71,41 +71,14 @@ def test_the_user_says_whether_a_doubtful_first_row_is_a_header(table):
         ("a,b\n1,2\n", {"map": {"src": "a", "dst": "x"}}, "1: there is no column 'x'"),
         ("src,dst\n1,2\n", {"map": {"ts": "tme"}}, "1: there is no column 'tme' for --map ts"),
         ("p,p\n1,2\n", {"map": {"src": "p", "dst": "p"}}, "1: several columns .* --map src=1"),
-        ("a,b\nc,d\n", {"map": {"src": "2", "dst": "1"}}, "1: if 'a,b' is a header, give --header"),
+        ("a,b\nc,d\n", {"map": {"src": "2", "dst": "1"}}, "1: .*give --header or --no-header"),
         ("src,dst,n,n\n", {}, "1: several columns are called 'n'"),
-        ("src,dst\n1,2\n", {"sort_by_time": True}, " --sort-by-time needs a time"),
-        ("PK\x03\x04rest", {}, " this is a workbook"),
+        ("src,dst\n1,2\n", {"sort_by_time": True}, "1: --sort-by-time needs a time"),
     ],
 )
 def test_a_table_that_cannot_be_mapped_names_the_flag(table, content, keys, message):
     with pytest.raises(InputError, match=f"t.csv:{message}"):
         table(content, **keys)
-
-
-def test_parallel_ids_differ_by_line_and_folder_and_repeat_for_one_file(table, tmp_path, said):
-    (tmp_path / "later").mkdir()
-    first, again, other = (
-        {event["id"] for event in events(table("a,b\na,b\n", name, parallel=True))}
-        for name in ("t.csv", "./t.csv", "later/t.csv")
-    )
-    assert first == again
-    assert len(first | other) == 4
-    assert not said
-
-
-@pytest.mark.parametrize(
-    "content",
-    [
-        "a b\n\nb a\na b\n\na b\n",
-        "src,dst,type\na,b,X\na,b,Y\na,b,X\nb,a,X\na,b,X\n",
-        "src,dst,id\na,b,1\na,b,2\nc,d,1\nc,d,2\n",
-    ],
-)
-def test_replaced_edges_are_counted_even_past_what_memory_holds(table, said, monkeypatch, content):
-    monkeypatch.setattr(repeats, "_BYTES_PER_PASS", 16)
-    monkeypatch.setattr(repeats, "_BYTES_PER_READ", 16)
-    table(content, tiny=True)
-    assert said == ["t.csv: 2 edges were replaced by a later row; --parallel keeps every row"]
 
 
 def test_sorting_is_stable_and_keeps_each_rows_line(table):
@@ -116,43 +89,40 @@ def test_sorting_is_stable_and_keeps_each_rows_line(table):
     )
 
 
-def test_neo4j_headers_give_id_spaces_labels_and_types(table):
-    nodes = "no:ID(Person)|:LABEL|age:int|tags:long[]|x:IGNORE|zip\n7|A;B|30|1;2|x|10115\n8|||||\n"
-    props = {"no": "7", "age": 30, "tags": [1, 2], "zip": "10115"}
-    assert events(table(nodes)) == [
-        {"node": "Person:7", "labels": ["A", "B"], "props": props},
-        {"node": "Person:8", "props": {"no": "8"}},
-    ]
-    assert events(table("id:ID\n7\n")) == [{"node": "7", "props": {"id": "7"}}]
-    assert events(table(":START_ID(Person),:END_ID(Post),:TYPE\n7,7,WROTE\n")) == [
-        edge("Person:7", "Post:7", type="WROTE")
-    ]
-
-
-def test_gremlin_headers_tell_nodes_from_edges(table):
-    assert events(table("~id,~label,type:string,lat:Double(single)\n1,port,NA,3\n")) == [
-        {"node": "1", "labels": ["port"], "props": {"type": "NA", "lat": 3.0}}
-    ]
-    assert events(table("~id,~from,~to,~label,dist:int\n9,1,3,route,\n")) == [
-        edge("1", "3", id="9", type="route")
-    ]
-
-
-def test_konects_first_line_names_the_columns(table):
-    assert events(table("% bip posweighted\n% 1 1 1\n1 1\t4 60 \n")) == [
-        edge("left:1", "right:1", ts=60_000, props={"weight": 4})
-    ]
-    assert events(table("% asym dynamic\n1 2 +1 1\n1 2 -1 2\n")) == [
-        edge("1", "2", ts=1000),
-        edge("1", "2", ts=2000, op="delete"),
-    ]
-
-
 def test_flags_that_a_file_cannot_use_are_mentioned(table, said):
     assert table('{"src": "a", "dst": "b"}\n', type="T") == [(1, {"src": "a", "dst": "b"})]
     assert said == [
         "t.csv: it holds events already, so it is read without --type;"
         " --format json reads them as records"
     ]
-    table("src,dst,zip\na,b,1\n", cast={"zpi": "string"})
-    assert said[1:] == ["t.csv: there is no column 'zpi' here for --cast"]
+
+
+def test_a_name_that_no_table_has_is_a_problem(table, problems):
+    keys = {"cast": {"zip": "string", "zpi": "int"}, "map": {"id": "ref"}}
+    table("node,zip\na,1\n", **keys)
+    table("src,dst,ref\na,b,1\n", **keys)
+    (problem,) = problems.current()
+    assert problem.code.spoils_results
+    assert "'zpi'" in problem.message
+
+
+def test_flags_can_name_the_columns_of_a_table_of_both(table):
+    content = "_id,_labels,name,_start,_end,ts\n0,:P:Q,Ann,,,5\n,,,0,1,6\n7,,,1,0,\n"
+    fields = {"node": "_id", "labels": "_labels", "src": "_start", "dst": "_end"}
+    assert events(table(content, map=fields)) == [
+        {"node": "0", "labels": ["P", "Q"], "ts": 5, "props": {"name": "Ann", "ts": 5}},
+        edge("0", "1", ts=6),
+        edge("1", "0", props={"_id": 7}),
+    ]
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [{"map": {"src": "3", "dst": "1"}}, {"edges": [{"src": "{3}", "dst": "{1}", "props": "*"}]}],
+)
+def test_columns_go_by_number_with_no_header(table, said, keys):
+    assert table("a,5,b\n", **keys) == [(1, edge("b", "a", props={"column2": 5}))]
+    assert events(table("a,x,b\n", header=False, **keys))[0]["src"] == "b"
+    assert not said
+    assert table("to,n,from\na,5,b\n", **keys) == [(2, edge("b", "a", props={"n": 5}))]
+    assert said == ["t.csv:1: this is the header; if not, give --no-header"]

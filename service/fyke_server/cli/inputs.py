@@ -1,11 +1,15 @@
 """The files of events that `run` and `load` are given."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import click
 
+from fyke.problems import Problems
 from fyke_server.cli.progress import Progress
 from fyke_server.formats import Chunk, TextFile, check_readable, read_events
+from fyke_server.formats.coverage import Coverage
+from fyke_server.formats.events import rehearse
 from fyke_server.formats.mapping import Mappings
 from fyke_server.formats.text import PIECE_BYTES, STANDARD_INPUT
 
@@ -18,16 +22,27 @@ def check_inputs(paths: Sequence[str]) -> None:
 
 
 def read_files(
-    paths: Iterable[str],
+    paths: Sequence[str],
     mappings: Mappings,
     progress: Progress,
     verb: str,
+    problems: Problems,
     piece_bytes: int = PIECE_BYTES,
 ) -> Iterator[Chunk]:
-    """Yield the chunks of each file in turn, and show how far the caller has got."""
+    """Yield the chunks of each file in turn, and show how far the caller has got.
+
+    The files that can be read twice are all checked for ambiguous rows before the first chunk.
+    """
     for path in paths:
+        if Path("/dev/stdin" if path == STANDARD_INPUT else path).is_file():
+            with TextFile(path) as file:
+                progress.show(f"Checking {file.name}")
+                rehearse(file, mappings.for_file(path))
+                file.rewind()
+    for path in paths:
+        mapping, coverage = mappings.for_file(path), Coverage(problems)
         with TextFile(path) as file:
-            for chunk in read_events(file, piece_bytes, mappings.for_file(path), progress.say):
+            for chunk in read_events(file, piece_bytes, mapping, progress.say, coverage=coverage):
                 if not chunk.json_lines.isspace():
                     yield chunk
                 fraction = file.fraction_read()

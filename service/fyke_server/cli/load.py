@@ -10,6 +10,7 @@ from fyke_server.cli.failures import Failure
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.output import counted
+from fyke_server.cli.problems import lasting_problems, print_problems
 from fyke_server.cli.progress import Progress
 from fyke_server.errors import Code
 from fyke_server.formats import Chunk
@@ -40,16 +41,18 @@ def load(client: Client, files: tuple[str, ...], retry_seconds: int, mappings: M
     """
     check_inputs(files)
     client.retry_seconds = retry_seconds
-    loader = _Loader(client)
+    loader, problems = _Loader(client), lasting_problems()
     try:
         with Progress() as progress:
-            for chunk in read_files(files, mappings, progress, "Loading"):
+            for chunk in read_files(files, mappings, progress, "Loading", problems):
                 loader.send(chunk)
     except FykeError as error:
         raise Failure(f"{str(error).rstrip('.')}. {loader.account()}") from None
     except KeyboardInterrupt as interrupt:
         interrupt.add_note(loader.account())
         raise
+    finally:
+        print_problems(problems.current())
     at_seq = "" if loader.seq is None else f"; the server is at seq {loader.seq}"
     click.echo(f"Loaded {counted(loader.applied, 'event')}{at_seq}.")
     if missed := loader.missed_deletions():

@@ -73,7 +73,7 @@ _OF_RECORDS: _Options = {
     "--type": _value("TYPE", "The type of every edge."),
     "--label": _value("LABEL", "A label for every node."),
     "--op": _choice(Operation, "What every row does.  [default: insert]"),
-    "--parallel": _switch("Give each row an id from its place, so that repeats stay separate."),
+    "--parallel": _switch("Keep each row as an edge of its own, even if it has no time or id."),
     "--prefix": _repeated("FIELD=TEXT", "Put TEXT before each src, dst or node id. Repeatable."),
     "--cast": _repeated(
         "COLUMN=KIND",
@@ -84,7 +84,7 @@ _OF_RECORDS: _Options = {
     "--time-unit": _choice(TimeUnit, "The unit of a numeric ts.  [default: ms]"),
     "--date-order": _choice(DateOrder, "Whether 01/02/2025 has the day or the month first."),
     "--time-format": _value("FORMAT", "How ts is spelled, such as %Y%m%d."),
-    "--encoding": _value("NAME", "For text that is not Unicode: cp1252, say."),
+    "--encoding": _value("NAME", "For text that is not UTF-8: cp1252 or utf-16, say."),
     "--delimiter": _value("CHAR", "What parts cells: a character, tab or space."),
 }
 _OF_FILES: _Options = {
@@ -92,6 +92,11 @@ _OF_FILES: _Options = {
     "--header/--no-header": _switch(
         "Whether the first row names the columns, if that is in doubt."
     ),
+    "--comments/--no-comments": _switch(
+        "Whether a line that starts with # or % is a comment, if it could be a row."
+    ),
+    "--quotes/--no-quotes": _switch("Whether double quotes enclose cells, or are plain text."),
+    "--id-separator": _value("TEXT", "Put TEXT between the parts of a composite Neo4j id."),
     "--skip-lines": _value("N", "Leave out a table's first N lines.", type=int),
     "--skip-bad-rows": _switch("Report each bad row of a file, and go on without it."),
 }

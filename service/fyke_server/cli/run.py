@@ -10,6 +10,7 @@ import click
 
 import fyke
 from fyke.definition import Definition
+from fyke.problems import Problems
 from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
 from fyke_server.cli.backtest import Moment, field_and_graph, stretch_of
@@ -25,7 +26,7 @@ from fyke_server.cli.options import (
     semantics_option,
     window_option,
 )
-from fyke_server.cli.problems import judge_run, print_problems
+from fyke_server.cli.problems import judge_run, lasting_problems, print_problems
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
@@ -169,12 +170,13 @@ def run(
         return
     if bool(event_files) == bool(topics):
         raise click.UsageError("Give either --events, or --kafka with --topic.")
+    of_files = lasting_problems()
     if topics:
         settings = with_flagged_topics(take_broker(broker), topics, mappings.for_topics())
         stream: _Stream = stretch_of(settings, start, stop, only_graph)
     elif start is None and stop is None and only_graph is None:
         size = _PRINTING_PIECE_BYTES if form == "changes" else PIECE_BYTES
-        stream = partial(_from_files, event_files, mappings, "Replaying", size)
+        stream = partial(_from_files, event_files, mappings, of_files, "Replaying", size)
     else:
         raise click.UsageError(
             "--from and --until choose among the records of a --topic, as --only-graph does."
@@ -190,7 +192,7 @@ def run(
 
     started = time.perf_counter()
     with Progress() as progress:
-        for batch in _from_files(graph_files, mappings, "Loading", PIECE_BYTES, progress):
+        for batch in _from_files(graph_files, mappings, of_files, "Loading", PIECE_BYTES, progress):
             engine.tally(batch)
         for name, source in named.items():
             progress.show(f"Registering {name}")
@@ -203,15 +205,20 @@ def run(
     else:
         summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
         output.write_json_lines(summaries)
-    print_problems(problems := engine.all_problems())
+    print_problems(problems := [*of_files.current(), *engine.all_problems()])
     if not allow_problems:
         judge_run(problems)
 
 
 def _from_files(
-    paths: Sequence[str], mappings: Mappings, verb: str, piece_bytes: int, progress: Progress
+    paths: Sequence[str],
+    mappings: Mappings,
+    problems: Problems,
+    verb: str,
+    piece_bytes: int,
+    progress: Progress,
 ) -> Iterator["fyke.EventBatch"]:
-    for chunk in read_files(paths, mappings, progress, verb, piece_bytes):
+    for chunk in read_files(paths, mappings, progress, verb, problems, piece_bytes):
         try:
             yield fyke.EventBatch.from_json(chunk.json_lines)
         except fyke.EventError as error:

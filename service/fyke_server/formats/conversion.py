@@ -6,40 +6,45 @@ Python runs once for each column and for each bad row, and never for a good row.
 import json
 import time
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import polars as pl
 
 from fyke.limits import MAX_FUTURE_MS
-from fyke_server.formats.errors import excerpt
+from fyke_server.formats.errors import MappingError, excerpt
+from fyke_server.formats.identity import RowIds, Tally, wide_hash
 from fyke_server.formats.json_writer import ObjectWriter
-from fyke_server.formats.lines import FAILED_CELL
 from fyke_server.formats.mapping import Mapping, Role
 from fyke_server.formats.roles import Plan
+from fyke_server.formats.text import FAILED_CELL
 from fyke_server.formats.times import explain_time, read_times
 from fyke_server.formats.values import (
-    LIST_SEPARATOR,
     ValueReader,
     escaped,
     has_any,
     json_list,
     json_text,
+    split_lists,
     without_nulls,
 )
 
 _OPERATIONS = {
     **dict.fromkeys(("insert", "+", "+1", "1"), "insert"),
     **dict.fromkeys(("delete", "-", "-1"), "delete"),
-    **{name: name for name in ("update", "merge", "remove")},
+    **{name: name for name in ("replace", "update", "merge", "remove")},
 }
 # What a spreadsheet leaves of a long number, or of a failed formula.
-_DAMAGED_ID = rf"^([0-9][.,][0-9]+E\+[0-9]+|{FAILED_CELL})$"
+_DAMAGED_ID = rf"^([0-9]([.,][0-9]+)?[Ee]\+[0-9]+|{FAILED_CELL})$"
 _ID_ROLES: tuple[Role, ...] = ("node", "src", "dst", "id")
+_NO_EVENTS = pl.DataFrame(schema={"ts": pl.Int64, "event": pl.String, "identity": pl.Null})
 
 
 class Converted(NamedTuple):
-    """`rows` has each row's `event` as JSON, its `ts`, and the hash of an inserted edge's
-    `identity`. The rows in `faults`, numbered from 0, must be left out."""
+    """`rows` has each row's `event` as JSON, its `ts`, and its `identity` for `RowIds.assign`.
+
+    The rows in `faults`, numbered from 0, must be left out.
+    """
 
     rows: pl.DataFrame
     faults: dict[int, str]
@@ -47,59 +52,72 @@ class Converted(NamedTuple):
 
 class Converter:
     def __init__(
-        self, plan: Plan, mapping: Mapping, *, comma_likely: bool = False, stops: bool = True
+        self,
+        plan: Plan,
+        mapping: Mapping,
+        *,
+        comma_likely: bool = False,
+        stops: bool = True,
+        ids: RowIds | None = None,
     ) -> None:
         """`comma_likely` says that `1.234` may well mean 1234 where these rows come from.
 
         Unless it `stops` the reading, a date in doubt only makes its row bad.
         """
-        self._stops = stops
-        self._plan = plan
-        self._mapping = mapping
-        self._readers = [
-            (own, ValueReader(own.name, own.kind, mapping, comma_likely=comma_likely))
-            for own in plan.properties
-        ]
+        self._plan, self._mapping, self._stops, self._ids = plan, mapping, stops, ids
+        reader = partial(ValueReader, comma_likely=comma_likely, escapes=plan.escapes)
+        self.readers = [(own, reader(own.name, own.kind, mapping)) for own in plan.properties]
+        self._whole_ids, self._id_parts = Tally(), Tally()
         self._columns: Sequence[pl.Series] = ()
         self._faults: dict[int, str] = {}
 
     def convert(self, columns: Sequence[pl.Series], places: pl.Series | None) -> Converted:
-        """`places` are the ids for `parallel`. Raises `MappingError` for an ambiguous cell."""
+        """`places` are a topic's generated ids. Raises `MappingError` for a cell in doubt."""
         self._columns, self._faults = columns, {}
+        if self._ids and self._ids.is_rehearsal and self._is_unambiguous():
+            return Converted(_NO_EVENTS.clear(len(columns[0])), {})
         fields = pl.DataFrame(
             {
                 **{role: self._id(role) for role in _ID_ROLES},
-                "type": self._cells("type").fill_null(self._mapping.type or "EDGE"),
+                "type": escaped(self._cells("type").fill_null(self._mapping.type or "EDGE")),
                 "op": self._operations(),
                 "ts": self._times(),
                 "labels": self._labels(),
             }
         )
-        is_edge = pl.col("node").is_null()
-        if places is not None and "id" not in self._plan.roles:
-            fields = fields.with_columns(id=pl.when(is_edge).then(escaped(places)))
+        if {"node", "src"} <= set(self._mapping.map):  # An export may number its edges there too.
+            has_end = pl.any_horizontal(pl.col("src", "dst").is_not_null())
+            fields = fields.with_columns(node=pl.when(~has_end).then("node"))
+        is_edge = fields["node"].is_null()
         self._check_shapes(fields, parallel=places is not None)
-        fields = fields.with_columns(type=escaped(fields["type"]))
+        properties = self._properties(is_edge)
+        # A table's op column speaks for all of its rows, and a record's op only for that record.
+        has_op = self._cells("op").is_not_null() | ("op" in self._plan.roles and self._stops)
+        fields = fields.with_columns(plain=is_edge & ~has_op & (pl.col("op") == "insert"))
+        identity = self._ids.identify(fields, properties) if self._ids else None
+        event = self._event(fields, properties, places)
+        return Converted(fields.select("ts", event=event, identity=identity), self._faults)
 
-        has_id = pl.col("id").is_not_null()
-        ends = (pl.when(~has_id).then(end) for end in ("src", "dst"))
-        identity = pl.struct("type", "id", *ends).hash()
-        # Where rows also delete or update, a repeat is no sign of a lost edge.
-        inserts = "op" not in self._plan.roles and self._mapping.op in (None, "insert")
-        identity = pl.when(is_edge).then(identity) if inserts else pl.lit(None, pl.UInt64)
-        rows = fields.select("ts", event=self._event(fields), identity=identity)
-        return Converted(rows, self._faults)
+    def _is_unambiguous(self) -> bool:
+        times = without_nulls(self._cells("ts"), self._mapping)
+        return not (times.is_null() & self._cells("id").is_null()).any()
 
-    def _event(self, fields: pl.DataFrame) -> pl.Expr:
+    def _event(
+        self, fields: pl.DataFrame, properties: dict[str, pl.Series], places: pl.Series | None
+    ) -> pl.Expr:
         is_edge, operations = fields["node"].is_null(), fields["op"]
-        stays, event = operations != "delete", ObjectWriter()
+        stays, event, props = operations != "delete", ObjectWriter(), ObjectWriter()
         event.text("node", fields["node"])
         for role in ("type", "src", "dst", "id"):
             event.text(role, fields[role], where=is_edge)
+        if places is not None:
+            event.text("generated_id", escaped(places), where=is_edge & fields["id"].is_null())
         event.text("op", operations, where=operations != "insert")
         event.json("ts", fields["ts"].cast(pl.String))
         event.json("labels", fields["labels"], where=stays & ~is_edge)
-        event.object("props", self._properties(), where=stays)
+        for name, values in properties.items():
+            props.json(name, values)
+        event.object("props", props, where=stays)
         for end in ("src_labels", "dst_labels"):
             if labels := self._plan.labels.get(end):
                 same = pl.repeat(json.dumps(labels), len(fields), eager=True)
@@ -126,15 +144,30 @@ class Converter:
         cause = "is what a spreadsheet left of an id; export the column as text"
         if has_any(cells, "+#"):
             self._refuse(cells.str.contains(_DAMAGED_ID), self._plan.roles[role], cause)
+        if role in self._plan.parts:
+            cells = self._composite(role)
         prefix = self._plan.prefixes.get(role)
         return escaped(prefix + cells if prefix else cells)
+
+    def _composite(self, role: Role) -> pl.Series:
+        """Neo4j lets one column refer to `aa` and `11` as `aa11`, which `a` and `a11` are too."""
+        parts = pl.DataFrame({str(at): self._columns[at] for at in self._plan.parts[role]})
+        whole = pl.concat_str(pl.all(), separator=self._mapping.id_separator or "")
+        ids = parts.select(id=whole, whole=wide_hash(whole), parts=wide_hash(pl.all()))
+        clashes = self._whole_ids.add(ids["whole"]) > self._id_parts.add(ids["parts"])
+        for row in (clashes & ids["id"].is_not_null()).arg_true().head(1):
+            cause = f"{parts.row(row)} and other parts above both make the id {ids['id'][row]!r}"
+            raise MappingError(f"{cause}; give --id-separator with text that no part holds", row)
+        return ids["id"]
 
     def _operations(self) -> pl.Series:
         cells = self._cells("op").fill_null(self._mapping.op or "insert")
         if "op" not in self._plan.roles:
             return cells
         known = cells.str.to_lowercase().replace_strict(_OPERATIONS, default=None)
-        cause = "is not insert, update or delete; with --op insert the column is a property"
+        cause = (
+            "is not insert, replace, update or delete; with --op insert the column is a property"
+        )
         self._refuse(known.is_null(), self._plan.roles["op"], cause)
         return known
 
@@ -153,33 +186,42 @@ class Converter:
         cells, constants = self._cells("labels"), self._plan.labels.get("labels")
         if "labels" not in self._plan.roles:
             return cells.fill_null(json.dumps(constants)) if constants else cells
-        if label := LIST_SEPARATOR.join(constants or ()):
-            cells = (cells + LIST_SEPARATOR + label).fill_null(label)
-        cells = cells.str.replace_all(r"\s*;[\s;]*", LIST_SEPARATOR).str.strip_chars(LIST_SEPARATOR)
-        lists = cells.fill_null("").str.split(LIST_SEPARATOR)
-        labels = json_list(json_text(lists.explode()), lists.list.len())
-        return labels.set(cells.fill_null("") == "", None)
+        # APOC's exports write the labels as Cypher does, each after a colon.
+        columns = [self._columns[at] for at in self._plan.parts.get("labels", ())] or [cells]
+        parts = [
+            own.zip_with(~own.str.starts_with(":"), own.str.replace_all(":", ";"))
+            for own in columns
+        ]
+        joined = pl.concat_str(
+            map(pl.lit, [*parts, *(constants or ())]), separator=";", ignore_nulls=True
+        )
+        cells = pl.select(
+            joined.str.replace_all(r"\s*;[\s;]*", ";").str.strip_chars(";")
+        ).to_series()
+        lists = split_lists(cells, escapes=self._plan.escapes)
+        return json_list(json_text(lists.explode()), lists.list.len()).set(cells == "", None)
 
-    def _properties(self) -> ObjectWriter:
-        props = ObjectWriter()
-        for own, reader in self._readers:
+    def _properties(self, is_edge: pl.Series) -> dict[str, pl.Series]:
+        properties = {}
+        for own, reader in self.readers:
             values = self._columns[own.column]
+            if own.of_node is not None:
+                values = values.set(is_edge == own.of_node, None)
             if own.kind != "json":
-                cells = without_nulls(values, self._mapping)
-                values = reader.read(cells)
-                self._refuse(cells.is_not_null() & values.is_null(), own.column, reader.expected)
-            props.json(own.name, values)
-        return props
+                values, bad = reader.read(values)
+                self._refuse(bad, own.column, reader.expected)
+            properties[own.name] = values
+        return properties
 
     def _check_shapes(self, fields: pl.DataFrame, *, parallel: bool) -> None:
         node, src, dst, own_id = (fields[role].is_not_null() for role in _ID_ROLES)
-        changes = fields["op"] != "insert"
+        changes = ~fields["op"].is_in(["insert", "replace"])
         needs_ends = ~node & ~(own_id & changes & ~src & ~dst)
         roles = self._plan.roles
         checks = [(node & (src | dst), "the row has both a node and an edge's ends")]
         if parallel:
             cause = "a row cannot change an earlier edge under --parallel; map an id instead"
-            checks.append((~node & changes, cause))
+            checks.append((~node & (fields["op"] != "insert"), cause))
         ends: list[tuple[Role, pl.Series]] = [("src", src), ("dst", dst)]
         for end, filled in ends:
             role: Role = end if end in roles or "node" not in roles else "node"

@@ -13,6 +13,10 @@ class InputError(FykeError):
         self.line, self.cause = line, cause
 
 
+class AmbiguousRowsError(InputError):
+    """A load must learn of this one before it applies anything."""
+
+
 def excerpt(text: str) -> str:
     """Quote the start of `text` for a message."""
     text = text.strip()

@@ -11,8 +11,7 @@ from collections.abc import Iterable, Iterator
 
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.errors import InputError, excerpt
-from fyke_server.formats.lines import RecordSyntax
-from fyke_server.formats.text import Piece, whole_lines
+from fyke_server.formats.text import COMMENT, Piece, whole_lines
 
 # No character that JSON or a backquoted name would have to escape.
 _WORD = r"[ \t]++([^\x00-\x20\"\\`]++)"
@@ -20,13 +19,18 @@ _RECORD = rf"(-?)(?:e{_WORD}{_WORD}{_WORD}|v{_WORD}{_WORD})"
 _OP = {"": "", "-": '"op":"delete",'}
 
 START = re.compile(_RECORD)
+_LINE = re.compile(rf"(?m)^[ \t]*+(?:{COMMENT}|(?:{_RECORD})(?:[ \t]++{COMMENT}|[ \t]*+)|)\n")
 
 
-def _explain(line: str) -> str:
-    return f"expected 'v ID LABEL' or 'e SRC DST LABEL' (with '-' to delete), not {excerpt(line)}"
-
-
-_SYNTAX = RecordSyntax(_RECORD, _explain)
+def _records(piece: Piece) -> list[tuple[str, ...]]:
+    """Each line's groups, all empty where it has no record."""
+    records = _LINE.findall(piece.text)
+    if len(records) < len(piece.lines):
+        for number, line in enumerate(piece.text.split("\n"), piece.line):
+            if not _LINE.match(line + "\n"):
+                expected = "expected 'v ID LABEL' or 'e SRC DST LABEL' (with '-' to delete)"
+                raise InputError(piece.file, number, f"{expected}, not {excerpt(line)}")
+    return records
 
 
 def read_graph(pieces: Iterable[Piece]) -> Iterator[Chunk]:
@@ -37,7 +41,7 @@ def read_graph(pieces: Iterable[Piece]) -> Iterator[Chunk]:
             else f'{{{_OP[sign]}"src":"{dst}","dst":"{src}","type":"{kind}"}}\n'
             if src
             else _node_event(sign, node, label)
-            for sign, src, dst, kind, node, label in _SYNTAX.split(piece)
+            for sign, src, dst, kind, node, label in _records(piece)
         ]
         yield Chunk(piece.file, piece.lines, "".join(events).encode())
 
@@ -54,7 +58,7 @@ def pattern_as_query(file: str, text: str) -> str:
     """Write a pattern in the query language. Vertex `3` becomes the variable `v3`."""
     labels: dict[str, str] = {}
     edges: dict[tuple[str, str, str], int] = {}
-    records = _SYNTAX.split(Piece(file, 1, text + "\n"))
+    records = _records(Piece(file, 1, text + "\n"))
     for line, (sign, src, dst, kind, node, label) in enumerate(records, 1):
         if sign:
             raise InputError(file, line, "a pattern cannot delete; is this a file of events?")

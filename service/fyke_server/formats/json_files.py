@@ -1,14 +1,14 @@
 """A file of JSON holds events, or records that a mapping turns into events. Tell which."""
 
 import json
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapping import Mapping, flag_of
-from fyke_server.formats.repeats import Repeats
+from fyke_server.formats.reading import Reading
 from fyke_server.formats.text import TextFile, gathered
 
 _VOTERS = 100  # The first record alone may be a bad one.
@@ -18,31 +18,24 @@ EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props
 EVENT_FIELDS |= {"src_labels", "dst_labels"}
 
 
-def with_mapping(
-    file: TextFile,
-    chunks: Iterator[Chunk],
-    mapping: Mapping,
-    say: Callable[[str], None],
-    chunk_bytes: int,
-    origin: str,
-    repeats: Repeats,
-) -> Iterator[Chunk]:
+def with_mapping(file: TextFile, chunks: Iterator[Chunk], reading: Reading) -> Iterator[Chunk]:
     """What the mapping makes of the file's JSON. Polars is slow to load, so that waits for need."""
-    first = list(islice(chunks, 1))
+    first, mapping = list(islice(chunks, 1)), reading.mapping
     chunks = chain(first, chunks)
     if first and _holds_records(first[0], mapping):
         from fyke_server.formats.mapped.reading import read_records
 
         groups = gathered(chunks, lambda chunk: len(chunk.json_lines), file.is_waiting)
-        blocks = map(Chunk.joined, groups)
-        return read_records(file.name, blocks, mapping, say, chunk_bytes, origin, repeats)
+        return read_records(map(Chunk.joined, groups), reading)
+    if reading.is_rehearsal:
+        return iter(())
     if flags := ", ".join(map(flag_of, sorted(mapping.given - {"format"} - _OF_ANY_FILE))):
         advice = "" if mapping.format else "; --format json reads them as records"
-        say(f"{file.name}: it holds events already, so it is read without {flags}{advice}")
+        reading.note(None, f"it holds events already, so it is read without {flags}{advice}")
     if mapping.given & _OF_ANY_FILE:
         from fyke_server.formats.mapped.reading import sifted
 
-        return sifted(file.name, chunks, mapping, chunk_bytes, say)
+        return sifted(chunks, reading)
     return chunks
 
 

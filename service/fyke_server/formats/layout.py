@@ -1,37 +1,48 @@
-"""Tell from the top of a delimited file what parts its cells, and where its rows begin."""
+"""Find at the top of a delimited file what parts its cells, and where its rows begin."""
 
 import csv
 import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fyke_server.formats.edge_list import COLUMN_NAME, is_edge
 from fyke_server.formats.errors import InputError, excerpt
-from fyke_server.formats.lines import COMMENT
 from fyke_server.formats.mapping import BLANKS, Mapping
+from fyke_server.formats.reading import Reading
 from fyke_server.formats.roles import explain_missing_roles, is_header
+from fyke_server.formats.text import COMMENT
+
+ANY = "any"  # The delimiter of a plain edge list, which may differ from line to line.
+GAPS = {BLANKS: r"[ \t]+", ANY: r"[ \t]*[,;|][ \t]*|[ \t]+"}
+MAX_COLUMNS = 16_384  # As in a spreadsheet. Each costs a call of Polars for every block of rows.
 
 # Among equally good delimiters the first wins. Commas and spaces are the likeliest inside a cell.
 _DELIMITERS = ("\t", ";", "|", ",", BLANKS)
 _TOP_LINES = 30  # More than any title takes.
-MAX_COLUMNS = 16_384  # As in a spreadsheet. Each costs a call of Polars for every block of rows.
-_COMMENT = re.compile(COMMENT)
 _NO_CELLS = re.compile(r'[\s,;|"]*|"?sep=."?')  # Excel names its delimiter in such a line.
 _NUMBER = re.compile(r"[+-]?\d[\d.,:/ TZ+-]*")
-_KONECT = re.compile(r"% *(sym|asym|bip) +(\w+)\s*")
+_COLUMN_NAME = re.compile(
+    r"""[~:]? (?: src | source | from | start | origin | sender | payer | parent | caller | dst
+                | dest | destination | target | to | end | receiver | recipient | payee | child
+                | callee )
+        (?: [ _.-]? (?: node | vertex | account | user ) )? (?: [ _.-]? id )?""",
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 class Layout(NamedTuple):
     delimiter: str
     names: Sequence[str]
-    header: Sequence[str]  # As the file has it, if it has one.
-    line: int  # Of the header, or else of the first row.
-    first_row: int
     mapping: Mapping  # With what the file says about itself.
-    titles: int = 0
+    start: int = 1  # The first line that may be a row.
+    line: int = 0  # Of the header, or else of the first row that is surely no comment.
+    cells: Sequence[str] = ()  # Of that line.
+
+    @property
+    def has_header(self) -> bool:
+        return 0 < self.line < self.start
 
 
-class _Line(NamedTuple):
+class Line(NamedTuple):
     number: int
     text: str
 
@@ -40,7 +51,7 @@ class _Line(NamedTuple):
 
         Of too many cells it gives just enough to show that.
         """
-        text = self.text.replace("\t", " ") if delimiter == BLANKS else self.text
+        text, delimiter = with_one_delimiter(self.text, delimiter)
         try:
             cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
         except csv.Error:  # A cell too long to be a name.
@@ -51,133 +62,126 @@ class _Line(NamedTuple):
         return cells[: MAX_COLUMNS + 1]
 
 
-def find_layout(file: str, top: str, mapping: Mapping) -> Layout | None:
-    """Return None for a plain edge list or a file with no rows, which need no table reader."""
-    lines, rows = _lines_and_rows(top, mapping)
-    rows = rows[:_TOP_LINES]
-    delimiters = (mapping.delimiter,) if mapping.delimiter else _DELIMITERS
-    konect = _KONECT.fullmatch(top.partition("\n")[0])
-    if not (konect or mapping.columns or mapping.header is False):
+def with_one_delimiter(line: str, delimiter: str) -> tuple[str, str]:
+    """Put a tab for each gap outside quotes, since a CSV reader takes a single character."""
+    if delimiter not in GAPS:
+        return line, delimiter
+    return re.sub(f'("[^"]*")|{GAPS[delimiter]}', lambda at: at[1] or "\t", line.strip()), "\t"
+
+
+def find_layout(top: str, reading: Reading) -> Layout:
+    """`top` has the first row, if the file has any. Raises `InputError`."""
+    mapping = reading.mapping
+    lines = _lines_of(top, mapping)
+    rows = rows_of(top, mapping)[:_TOP_LINES]
+    if not (mapping.columns or mapping.header is False):
         # A header may start with '#', as the name of a column of row numbers.
         marked = [line for line in lines if re.match(r"#[,;|\t]", line.text)]
-        candidates = sorted({*rows, *marked[:_TOP_LINES]})
-        if layout := _under_header(candidates, delimiters, mapping):
+        if layout := _under_header(sorted({*rows, *marked[:_TOP_LINES]}), reading):
             return layout
-    if not rows:
-        return None
 
-    delimiter = BLANKS if konect else _likeliest(rows, delimiters, len(mapping.columns))
-    first, names = rows[0], mapping.columns
-    cells = first.cells(delimiter)
-    if konect and not names:
-        names, mapping = _konect(konect[1], konect[2], len(cells), mapping)
+    is_edge_list = mapping.given <= {"comments", "quotes"}
+    delimiter = ANY if is_edge_list else likeliest_delimiter(rows or lines, mapping)
+    names, start = mapping.columns, lines[0].number if lines else mapping.skip_lines + 1
+    if not rows:
+        return Layout(delimiter, names or ["src", "dst"], mapping, start, start + top.count("\n"))
+    line, cells = rows[0].number, rows[0].cells(delimiter)
     same = [cell.casefold() for cell in cells] == [name.casefold() for name in names]
     if names and (mapping.header or (same and mapping.header is None)):
-        return Layout(delimiter, names, cells, first.number, first.number + 1, mapping)
-    if not names and not mapping.given and (len(cells) <= 2 or is_edge(first.text)):
-        return None
-    suspect = mapping.header is None and _may_be_header(rows, delimiter)
-    if names and suspect:
-        cause = f"{excerpt(first.text)} may be column names or a row; give --header or --no-header"
-        raise InputError(file, first.number, cause)
-    if not names and (len(cells) > 2 or suspect or mapping.header or mapping.map):
-        raise _unnamed(file, rows, delimiter, mapping)
-    return Layout(delimiter, names or ["src", "dst"], (), first.number, first.number, mapping)
+        return Layout(delimiter, names, mapping, line + 1, line, cells)
+    numbered = [f"column{place}" for place in range(1, len(cells) + 1)]
+    by_number = not names and is_header(numbered, mapping)
+    is_pair = len(cells) <= 2 or (is_edge_list and re.match(COMMENT, cells[2] + " "))
+    if not (names or by_number) and (not is_pair or mapping.header or mapping.map or mapping.rules):
+        raise _unnamed(rows, reading)
+    # Nothing but a number shows that a row is no header, where the columns go by their numbers.
+    is_wordy = by_number and not any(map(_NUMBER.fullmatch, cells))
+    if mapping.header is None and (is_wordy or may_be_header(rows, delimiter)):
+        named = "--header" if names or by_number else "--map src=COLUMN --map dst=COLUMN,"
+        cause = f"{excerpt(rows[0].text)} may be column names or a row; give {named} or --no-header"
+        raise InputError(reading.file, line, cause)
+    names = numbered if by_number else names or ["src", "dst"]
+    return Layout(delimiter, names, mapping, start, line, cells)
 
 
-def guess_table(top: str, mapping: Mapping) -> tuple[str, list[str], list[str]]:
-    """With no word of the columns: the likeliest delimiter, the header if any, and the rows."""
-    _, rows = _lines_and_rows(top, mapping)
-    delimiter = mapping.delimiter or _likeliest(rows[:_TOP_LINES], _DELIMITERS, 0)
-    widths = [len(row.cells(delimiter)) for row in rows[:_TOP_LINES]]
-    rows = rows[widths.index(max(widths)) :] if rows else rows
-    has_header = mapping.header
-    if has_header is None and rows and not mapping.columns:
-        has_header = _may_be_header(rows, delimiter)
-    header = rows.pop(0).cells(delimiter) if has_header and rows else []
-    return delimiter, header, [row.text for row in rows]
+def rows_of(top: str, mapping: Mapping) -> list[Line]:
+    """The lines that have cells, and are surely no comments."""
+    lines, keeps_all = _lines_of(top, mapping), mapping.comments is False
+    return [line for line in lines if keeps_all or not re.match(COMMENT, line.text.lstrip() + " ")]
 
 
-def _lines_and_rows(top: str, mapping: Mapping) -> tuple[list[_Line], list[_Line]]:
-    """The lines that have cells, and those of them that are no comments."""
-    numbered = enumerate(top.split("\n")[mapping.skip_lines :], mapping.skip_lines + 1)
-    lines = [_Line(number, text.lstrip("\ufeff")) for number, text in numbered]
-    lines = [line for line in lines if not _NO_CELLS.fullmatch(line.text)]
-    return lines, [line for line in lines if not _COMMENT.match(line.text.lstrip())]
-
-
-def _under_header(
-    lines: Sequence[_Line], delimiters: Sequence[str], mapping: Mapping
-) -> Layout | None:
-    """Find the line that names the needed columns. Only narrower lines above it are titles."""
-    for titles, line in enumerate(lines):
-        for delimiter in delimiters:
-            cells = line.cells(delimiter)
-            if delimiter == BLANKS and len(delimiters) > 1 and re.search("[,;|]", line.text):
-                continue
-            widths = (sum(map(bool, title.cells(delimiter))) for title in lines[:titles])
-            if not is_header(cells, mapping) or any(width >= len(cells) for width in widths):
-                continue
-            if len(cells) == 1 and len(delimiters) > 1:
-                if len(line.cells(_likeliest([line], _DELIMITERS[:-1], 0))) > 1:
-                    continue  # The whole line passed for one typed heading.
-                delimiter = ","
-            likely = mapping.header or _may_be_header(lines[titles:], delimiter)
-            if not (likely or is_header(cells, _by_name(mapping))):
-                continue  # Any row has the columns that --map gives by number.
-            return Layout(delimiter, cells, cells, line.number, line.number + 1, mapping, titles)
-    return None
-
-
-def _by_name(mapping: Mapping) -> Mapping:
-    named = {role: name for role, name in mapping.map.items() if not name.isdigit()}
-    return mapping.model_copy(update={"map": named})
-
-
-def _likeliest(rows: Sequence[_Line], delimiters: Sequence[str], width: int) -> str:
-    """The delimiter that gives most rows that width, or else that parts most rows at all."""
+def likeliest_delimiter(rows: Sequence[Line], mapping: Mapping) -> str:
+    """The one that gives most rows the width of `columns`, or else that parts most rows at all."""
 
     def score(delimiter: str) -> tuple[int, int]:
         widths = [len(row.cells(delimiter)) for row in rows]
         # Spaces part nearly any line, so they are the last resort.
         parted = sum(each > 1 for each in widths)
-        return widths.count(width), parted if delimiter != BLANKS else (parted + 1) // 2
+        parted = parted if delimiter != BLANKS else (parted + 1) // 2
+        return widths.count(len(mapping.columns)), parted
 
-    return max(delimiters, key=score)
+    return mapping.delimiter or max(_DELIMITERS, key=score)
 
 
-def _may_be_header(rows: Sequence[_Line], delimiter: str) -> bool:
+def may_be_header(rows: Sequence[Line], delimiter: str) -> bool:
     first, *rest = (row.cells(delimiter) for row in rows[:2])
-    if any(map(_NUMBER.fullmatch, first)):
+    return may_be_names(first, rest[0] if rest else ())
+
+
+def may_be_names(cells: Sequence[str], below: Sequence[str]) -> bool:
+    if any(map(_NUMBER.fullmatch, cells)):
         return False
-    above_numbers = any(_NUMBER.fullmatch(cell) for row in rest for cell in row[: len(first)])
-    return above_numbers or sum(bool(COLUMN_NAME.fullmatch(cell)) for cell in first) >= 2
+    above_numbers = any(map(_NUMBER.fullmatch, below[: len(cells)]))
+    return above_numbers or sum(bool(_COLUMN_NAME.fullmatch(cell)) for cell in cells) >= 2
 
 
-def _unnamed(file: str, rows: Sequence[_Line], delimiter: str, mapping: Mapping) -> InputError:
+def _lines_of(top: str, mapping: Mapping) -> list[Line]:
+    numbered = enumerate(top.split("\n")[mapping.skip_lines :], mapping.skip_lines + 1)
+    return [Line(number, text) for number, text in numbered if not _NO_CELLS.fullmatch(text)]
+
+
+def _under_header(lines: Sequence[Line], reading: Reading) -> Layout | None:
+    """Find the line that names the needed columns. Only narrower lines above it are titles."""
+    mapping = reading.mapping
+    for titles, line in enumerate(lines):
+        # A line with no other delimiter is parted at its spaces, unless it is a single heading.
+        found = [own for own in _DELIMITERS[:-1] if len(line.cells(own)) > 1]
+        found += [] if re.search("[,;|]", line.text) else [BLANKS, ","]
+        for delimiter in [mapping.delimiter] if mapping.delimiter else found:
+            cells = line.cells(delimiter)
+            widths = (sum(map(bool, title.cells(delimiter))) for title in lines[:titles])
+            if not is_header(cells, mapping) or any(width >= len(cells) for width in widths):
+                continue
+            # Any row has the columns that the mapping gives by number.
+            is_sure = mapping.header or not is_header([""] * len(cells), mapping)
+            if not (is_sure or may_be_header(lines[titles:], delimiter)):
+                continue
+            if titles or not is_sure:
+                advice = (
+                    "the lines above it were left out" if titles else "if not, give --no-header"
+                )
+                reading.note(line.number, f"this is the header; {advice}")
+            if len(cells) == 1:
+                delimiter = mapping.delimiter or ","
+            return Layout(delimiter, cells, mapping, line.number + 1, line.number, cells)
+    return None
+
+
+def _unnamed(rows: Sequence[Line], reading: Reading) -> InputError:
+    mapping = reading.mapping
+    delimiter = likeliest_delimiter(rows, mapping)
     for row in rows[1:]:
-        if is_header(row.cells(delimiter), _by_name(mapping)):
+        if is_header(row.cells(delimiter), mapping):
             cause = f"if this line is the header, give --skip-lines {row.number - 1}"
-            return InputError(file, row.number, cause)
+            return InputError(reading.file, row.number, cause)
     widest = max(rows, key=lambda row: len(row.cells(delimiter)))
     cells = widest.cells(delimiter)
     if mapping.header is False or any(map(_NUMBER.fullmatch, cells)):
         example = ",".join(["src", "dst", *(f"c{place}" for place in range(3, len(cells) + 1))])
         cause = (
             f"{excerpt(widest.text)} has {len(cells)} columns, and no header names them;"
-            f" name them, as in --columns {example}"
+            f" give --map src=1 --map dst=2, or name them, as in --columns {example}"
         )
-    elif is_header(cells, mapping):
-        cause = f"if {excerpt(widest.text)} is a header, give --header, or else --columns"
     else:
         cause = explain_missing_roles(cells, mapping) + "; with no header, give --columns"
-    return InputError(file, widest.number, cause)
-
-
-def _konect(shape: str, weights: str, width: int, mapping: Mapping) -> tuple[list[str], Mapping]:
-    """KONECT's first line says how to read the rest."""
-    names = ["src", "dst", "op" if weights == "dynamic" else "weight", "ts"][: max(width, 2)]
-    # Each side of a bipartite graph is numbered from 1.
-    sides = {"src": "left:", "dst": "right:"} if shape == "bip" else {}
-    implied = Mapping.model_validate({"time_unit": "s", "prefix": sides})
-    return names, implied.overlaid(mapping)
+    return InputError(reading.file, widest.number, cause)

@@ -17,14 +17,15 @@ Kind = str  # One that `_KIND` admits, or "json" for cells that are JSON already
 Format = Literal["events", "json", "delimited", "debezium"]
 DateOrder = Literal["dmy", "mdy"]
 DecimalMark = Literal[".", ","]
-Operation = Literal["insert", "update", "delete", "merge", "remove"]
+Operation = Literal["insert", "replace", "update", "delete", "merge", "remove"]
 TimeUnit = Literal["s", "ms", "us", "ns", "days"]
 _Name = Annotated[str, Field(min_length=1)]
 
 BLANKS = " "  # As a delimiter, it stands for any run of spaces and tabs.
 
 _KIND = (
-    r"^((string|int|float|bool)(\[\])?|ignore|time(\((s|ms|us|ns|days)\))?|decimal\(-?\d{1,3}\))$"
+    r"^((string|int|float|bool)(\[\])?|ignore|time(\((s|ms|us|ns|days)\))?"
+    r"|decimal(\(-?\d{1,3}\))?)$"
 )
 # With rules, each of them says this for itself.
 _SAID_BY_RULES = "map", "type", "label", "op", "prefix"
@@ -60,6 +61,7 @@ class Mapping(BaseModel):
     op: Operation | None = None
     parallel: bool = False
     prefix: dict[Literal["src", "dst", "node"], str] = {}
+    id_separator: str | None = None
     cast: dict[str, _Kind] = {}
     null: list[str] = []
     decimal: DecimalMark | None = None
@@ -70,6 +72,8 @@ class Mapping(BaseModel):
     encoding: str | None = None
     delimiter: str | None = None
     header: bool | None = None
+    comments: bool | None = None
+    quotes: bool | None = None
     skip_lines: int = Field(default=0, ge=0)
     sort_by_time: bool = False
     skip_bad_rows: bool = False
@@ -112,6 +116,8 @@ class Mapping(BaseModel):
         """Why its keys do not fit together, once all its layers are in."""
         if self.rules and (said := [key for key in _SAID_BY_RULES if getattr(self, key)]):
             return f"{said[0]}: a mapping with nodes or edges says this in each of them"
+        if self.parallel and self.op == "replace":
+            return "parallel keeps every row, and the op replace only the last; give one of them"
         if self.format == "debezium":
             return self._conflict_with_changes()
         if self.transaction_topic or any(rule.table for rule in self.rules):

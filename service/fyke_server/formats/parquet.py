@@ -33,10 +33,12 @@ def read_parquet(file: str, mapping: Mapping) -> tuple[Layout, Iterator[Block]]:
         else:
             texts.append(_text(pl.col(stored), dtype))
     mapping = Mapping(cast=kinds, decimal=".").overlaid(mapping)
-    return Layout(",", names, (), 0, 1, mapping), _blocks(file, rows.select(texts))
+    return Layout(",", names, mapping), _blocks(file, rows.select(texts))
 
 
 def _kind(dtype: pl.DataType) -> Kind:
+    if dtype.is_decimal():
+        return "decimal"
     if dtype.is_numeric():
         return "int" if dtype.is_integer() else "float"
     return "bool" if dtype == pl.Boolean else "string"
@@ -46,7 +48,8 @@ def _text(column: pl.Expr, dtype: pl.DataType) -> pl.Expr:
     if dtype == pl.Datetime:
         return column.dt.convert_time_zone("UTC").dt.to_string("%Y-%m-%dT%H:%M:%S%.fZ")
     if dtype.is_float():
-        column = column.fill_nan(None)  # How pandas spells a missing value.
+        # pandas stores integers as floats once one is missing, and that one as NaN. 7.0 is node 7.
+        return column.fill_nan(None).cast(pl.String).str.strip_suffix(".0")
     return column.cast(pl.String).replace("", None)
 
 

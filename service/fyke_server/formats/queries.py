@@ -13,8 +13,7 @@ from fyke.errors import QueryError
 from fyke.spans import EVERY_TYPE
 from fyke_server.formats import graph
 from fyke_server.formats.errors import InputError
-from fyke_server.formats.events import first_record
-from fyke_server.formats.text import STANDARD_INPUT, TextFile
+from fyke_server.formats.text import STANDARD_INPUT, TextFile, first_record
 
 # Tells text from the name of a missing file, so that each gets its own error.
 _LOOKS_LIKE_TEXT = re.compile(r"\s*(?:\{|(?:MATCH|CALL|RETURN|WITH)(?:\s|$))", re.IGNORECASE)

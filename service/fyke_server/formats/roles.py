@@ -6,7 +6,7 @@ Headings may follow Neo4j's import tool (`:START_ID(Person)`, `age:int`) or Grem
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, get_args
 
 from fyke_server.formats.errors import MappingError, excerpt
@@ -48,6 +48,8 @@ class Property(NamedTuple):
     name: str
     column: int
     kind: Kind | None  # None leaves it to the cells.
+    is_declared: bool = False  # Its heading gives its kind.
+    of_node: bool | None = None  # In a table of both, whether only nodes have it, or only edges.
 
 
 @dataclass(frozen=True)
@@ -60,6 +62,8 @@ class Plan:
     properties: Sequence[Property]
     labels: dict[str, list[str]]  # Those that every event gets, by its field.
     noun: str = "column"
+    parts: dict[Role, list[int]] = field(default_factory=dict)  # Of roles with several columns.
+    escapes: bool = False  # Whether `\;` is a semicolon.
 
 
 def is_header(cells: Sequence[str], mapping: Mapping) -> bool:
@@ -67,6 +71,10 @@ def is_header(cells: Sequence[str], mapping: Mapping) -> bool:
     if mapping.rules:
         return not missing_columns(cells, mapping, "node", "src", "dst")
     return bool(_roles(_headings(cells), mapping))
+
+
+def has_column(cells: Sequence[str], name: str) -> bool:
+    return bool(_find(_headings(cells), name))
 
 
 def find_column(cells: Sequence[str], name: str) -> int | None:
@@ -110,7 +118,11 @@ def plan_columns(cells: Sequence[str], mapping: Mapping) -> Plan:
         raise MappingError(explain_missing_roles(cells, mapping))
     for role, name in mapping.map.items():
         # One set of flags may serve a file of nodes and a file of edges.
-        needed = role in ("labels", "op") if "node" in roles else role in _EDGE_ROLES
+        needed = (
+            role in _EDGE_ROLES
+            if "src" in roles or "node" not in roles
+            else role in ("labels", "op")
+        )
         if needed and role not in roles:
             raise MappingError(_no_such_column(role, name, cells))
     for role, column in roles.items():
@@ -123,8 +135,20 @@ def plan_columns(cells: Sequence[str], mapping: Mapping) -> Plan:
     spaces = {role: headings[column].id_space for role, column in roles.items()}
     prefixes = {str(role): f"{space}:" for role, space in spaces.items() if space}
     prefixes.update(mapping.prefix.items())
-    properties = _properties(headings, roles, mapping)
-    return Plan(plain_headings(cells), roles, prefixes, properties, mapping.constant_labels)
+    declared = {
+        role: [column for column, heading in enumerate(headings) if heading.role == role]
+        for role in ("node", "src", "dst", "labels")
+        if role in roles and role not in mapping.map
+    }
+    return Plan(
+        plain_headings(cells),
+        roles,
+        prefixes,
+        _properties(headings, roles, mapping),
+        mapping.constant_labels,
+        parts={role: columns for role, columns in declared.items() if len(columns) > 1},
+        escapes=any(heading.role and heading.text.startswith("~") for heading in headings),
+    )
 
 
 def explain_missing_roles(cells: Sequence[str], mapping: Mapping) -> str:
@@ -204,9 +228,10 @@ def _roles(headings: Sequence[Heading], mapping: Mapping) -> dict[Role, int]:
 
     has_ends = "src" in found and "dst" in found
     ends_mapped = "src" in mapping.map or "dst" in mapping.map
+    is_own = "node" in found and list(found.values()).count(found["node"]) == 1
+    if has_ends and is_own and ends_mapped == ("node" in mapping.map):
+        return found  # Each row fills in either its node or its ends.
     if "node" in found and not (has_ends and ends_mapped):
-        if has_ends and "node" not in mapping.map:
-            return found  # Each row fills in either its node or its ends.
         return {role: found[role] for role in _NODE_ROLES if role in found}
     changes = "op" in found or mapping.op in ("update", "delete")
     if has_ends or ("id" in found and changes and not ends_mapped):
@@ -218,20 +243,25 @@ def _properties(
     headings: Sequence[Heading], roles: dict[Role, int], mapping: Mapping
 ) -> list[Property]:
     casts = {at: kind for name, kind in mapping.cast.items() for at in _find(headings, name)}
+    taken = set(roles.values())
     # A node has no time of its own, so its `ts` would be lost if it were not a property too.
-    taken = {at for role, at in roles.items() if role != "ts" or set(roles) - set(_NODE_ROLES)}
+    owners = {roles["ts"]: True} if {"node", "ts"} <= set(roles) else {}
+    if "node" in mapping.map and {"node", "src"} <= set(roles):
+        owners[roles["node"]] = False  # These flags may be meant for a file of nodes too.
     # Both import formats take a column without a type as text.
     default: Kind | None = "string" if any(heading.role for heading in headings) else None
     properties: dict[str, Property] = {}
     for column, heading in enumerate(headings):
         is_id = _folded(heading.name) == "id"
-        kind = casts.get(column) or heading.kind or ("string" if is_id else default)
-        named_id = heading.role == "node"  # Neo4j keeps `name:ID` as a property too.
-        if kind == "ignore" or not heading.name or (column in taken and not named_id):
+        declared = casts.get(column) or heading.kind or ("string" if is_id else None)
+        is_kept = heading.role == "node" or column in owners  # Neo4j keeps `name:ID` too.
+        if declared == "ignore" or not heading.name or (column in taken and not is_kept):
             continue
         if heading.name in properties:
             raise MappingError(
                 f"several columns are called {heading.name!r}; rename them with --header --columns"
             )
-        properties[heading.name] = Property(heading.name, column, kind)
+        properties[heading.name] = Property(
+            heading.name, column, declared or default, bool(declared), owners.get(column)
+        )
     return list(properties.values())

@@ -1,105 +1,147 @@
 """Read a table's rows as events: one a row by its flags, or several by a mapping's rules."""
 
-from array import array
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import polars as pl
 
+from fyke.problems import ProblemCode
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.conversion import Converted, Converter
-from fyke_server.formats.doubts import doubts_of_cells
-from fyke_server.formats.errors import InputError, MappingError
-from fyke_server.formats.layout import Layout
+from fyke_server.formats.doubts import doubt_of_ids, doubt_of_text
+from fyke_server.formats.errors import InputError, MappingError, excerpt
+from fyke_server.formats.layout import ANY, MAX_COLUMNS, Layout, find_layout
 from fyke_server.formats.mapped.fields import Columns, TableFields
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapped.writing import step_of, write_all
-from fyke_server.formats.repeats import Repeats
-from fyke_server.formats.roles import Plan, find_column, missing_columns, plan_columns
-from fyke_server.formats.rows import Block
+from fyke_server.formats.parquet import read_parquet
+from fyke_server.formats.published import reader_of
+from fyke_server.formats.reading import Reading
+from fyke_server.formats.roles import has_column, missing_columns, plan_columns
+from fyke_server.formats.rows import Block, read_rows
 from fyke_server.formats.steps import Steps
+from fyke_server.formats.text import Piece, TextFile, gathered, joined, whole_lines
 from fyke_server.threads import ahead
 
-_Convert = Callable[[Sequence[pl.Series], pl.Series | None], Converted]
+_TOP_CHARS = 256 << 10  # Where a header is looked for.
+_ROW_START = re.compile(r'(?m)^[ \t,;|"]*+(%\w|[^\s#%])')
 _CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun too late.
 
 
-class Table:
-    """`origin` is the start of its ids under `parallel`."""
+def open_table(
+    file: TextFile, pieces: Iterable[Piece], reading: Reading
+) -> tuple[Layout, Iterator[Block]]:
+    """`pieces` are the text of the file, which Parquet has no need of."""
+    if file.suffix == ".parquet":
+        return read_parquet(file.name, reading.mapping)
+    lines, mapping = whole_lines(pieces), reading.mapping
+    head, chars = [Piece(file.name, 1, "")], 0
+    for piece in lines:
+        head.append(piece)
+        text = piece.text.split("\n", max(0, mapping.skip_lines + 1 - piece.line))[-1]
+        if chars or mapping.comments is False or _ROW_START.search(text):
+            chars += len(text)
+        if chars >= _TOP_CHARS or (chars and file.is_waiting()):
+            break
+    top = joined(head)
+    blocks = chain([top], map(joined, gathered(lines, lambda own: len(own.text), file.is_waiting)))
+    if reader := reader_of(top.text):
+        return reader(top.text, blocks, reading)
+    layout = find_layout(top.text, reading)
+    if len(layout.names) > MAX_COLUMNS:
+        raise InputError(file.name, layout.line, f"the table has over {MAX_COLUMNS:,} columns")
+    if not layout.cells:  # Only a line that looks like a comment can be a row, which raises.
+        if any(len(block.lines) or block.faults for block in read_rows(blocks, layout, reading)):
+            raise InputError(file.name, None, "there is no row at its top; give --skip-lines")
+        return layout._replace(names=()), iter(())
+    is_wordy = not any(map(str.isdigit, "".join(layout.cells)))
+    if layout.delimiter == ANY and is_wordy and file.suffix in (".csv", ".tsv"):
+        advice = "if it is the header, give --header --columns src,dst, or else --no-header"
+        doubt = f"{excerpt(','.join(layout.cells))} is read as an edge; {advice}"
+        reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
+    return layout, read_rows(blocks, layout, reading)
 
-    def __init__(
-        self, file: str, layout: Layout, say: Callable[[str], None], origin: str, repeats: Repeats
-    ) -> None:
-        self._file, self._layout, self._origin, self._repeats = file, layout, origin, repeats
-        self._mapping = layout.mapping
-        self._unchecked: Plan | None = None  # Until the first rows have been looked at.
-        self._steps = Steps(file, self._mapping, say)
-        if layout.titles:
-            self._steps.note(layout.line, "this is the header; the lines above it were left out")
+
+def read_table(layout: Layout, blocks: Iterable[Block], reading: Reading) -> Iterator[Chunk]:
+    if not layout.names:
+        return iter(())
+    for name in {*reading.mapping.cast, *reading.mapping.map.values()}:
+        reading.coverage.note_field(name, 1, had=has_column(layout.names, name))
+    steps = Steps(reading, layout.mapping)
+    chunks = steps.chunks(_frames(layout, blocks, steps))
+    return ahead(chunks, _CHUNKS_AHEAD) if Path(reading.file).is_file() else chunks
+
+
+def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[pl.DataFrame]:
+    try:
+        table = (_ByRules if layout.mapping.rules else _ByFlags)(layout, steps)
+    except MappingError as error:
+        raise steps.stop(error, layout.line or None) from None
+    if steps.reading.is_rehearsal and not table.has_edges_with_properties:
+        return
+    for lines, columns, faults in blocks:
         try:
-            self._convert = self._by_rules() if self._mapping.rules else self._by_flags()
-            for name in self._mapping.cast:
-                if find_column(layout.names, name) is None:
-                    self._steps.note(None, f"there is no column {name!r} here for --cast")
+            frame, bad = table.convert(columns) if len(lines) else (None, {})
         except MappingError as error:
-            raise InputError(file, layout.line or None, str(error)) from None
+            raise steps.stop(error, None if error.row is None else lines[error.row]) from None
+        steps.report(faults | {lines[row]: cause for row, cause in bad.items()})
+        if frame is not None:
+            yield frame.with_columns(line=lines.gather(frame["row"])).drop_nulls("event")
 
-    def read(self, blocks: Iterable[Block], chunk_bytes: int) -> Iterator[Chunk]:
-        chunks = self._steps.chunks(self._frames(blocks), chunk_bytes)
-        return ahead(chunks, _CHUNKS_AHEAD) if Path(self._file).is_file() else chunks
 
-    def _by_flags(self) -> _Convert:
-        plan = self._unchecked = plan_columns(self._layout.names, self._mapping)
-        if recased := _recased(plan):
-            self._steps.note(
-                self._layout.line,
-                f"properties keep the header's case, as in {recased!r};"
-                " to rename them, give --header --columns",
-            )
-        if self._mapping.sort_by_time and not {"ts", "node"} & set(plan.roles):
-            raise InputError(self._file, None, "--sort-by-time needs a time; give --map ts=COLUMN")
-        return Converter(plan, self._mapping, comma_likely=self._layout.delimiter == ";").convert
+class _ByFlags:
+    def __init__(self, layout: Layout, steps: Steps) -> None:
+        mapping, self._steps, self._is_checked = layout.mapping, steps, False
+        self._plan = plan = plan_columns(layout.names, mapping)
+        self.has_edges_with_properties = "src" in plan.roles and bool(plan.properties)
+        if mapping.sort_by_time and not {"ts", "node"} & set(plan.roles):
+            raise MappingError("--sort-by-time needs a time; give --map ts=COLUMN")
+        if mapping.parallel and {"op", "src"} <= set(plan.roles):
+            steps.reading.note(None, "--parallel does not apply to a table with an op column")
+        # If `src` was saved as `Src`, a query may well ask for `amount` where there is `Amount`.
+        names = [(role, plan.names[column]) for role, column in plan.roles.items()]
+        recased = [own.name for own in plan.properties if own.name[0].isupper()]
+        if recased and any(name != role and name.lower() == role for role, name in names):
+            remark = f"properties keep the header's case, as in {recased[0]!r}"
+            steps.reading.note(layout.line, f"{remark}; to rename them, give --header --columns")
+        comma_likely = layout.delimiter == ";"
+        self._converter = Converter(plan, mapping, comma_likely=comma_likely, ids=steps.ids)
 
-    def _by_rules(self) -> _Convert:
-        names, recipes = self._layout.names, recipes_of(self._mapping)
-        if missing := missing_columns(names, self._mapping):
+    def convert(self, columns: Sequence[pl.Series]) -> Converted:
+        rows, faults = self._converter.convert(columns, None)
+        if not (self._is_checked or self._steps.reading.is_rehearsal):
+            self._is_checked = True
+            for doubt in filter(None, self._doubts(columns)):
+                self._steps.reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
+        return Converted(self._steps.ids.assign(_good(rows, faults)), faults)
+
+    def _doubts(self, columns: Sequence[pl.Series]) -> Iterator[str | None]:
+        for role, at in self._plan.roles.items():
+            if role in ("node", "src", "dst"):
+                yield doubt_of_ids(self._plan.names[at], columns[at])
+        for own, reader in self._converter.readers:
+            if reader.kind == "string" and not own.is_declared:
+                yield doubt_of_text(own.name, columns[own.column])
+
+
+class _ByRules:
+    def __init__(self, layout: Layout, steps: Steps) -> None:
+        if missing := missing_columns(layout.names, layout.mapping):
             raise MappingError(missing)
-        columns = Columns(names, self._mapping, comma_likely=self._layout.delimiter == ";")
+        self._steps, self._recipes = steps, recipes_of(layout.mapping)
+        self._columns = Columns(layout.names, layout.mapping, comma_likely=layout.delimiter == ";")
+        self.has_edges_with_properties = any(rule.props for rule in layout.mapping.edges)
 
-        def convert(cells: Sequence[pl.Series], places: pl.Series | None) -> Converted:
-            fields = TableFields(columns, cells)
-            rows = write_all(recipes, fields, places, self._repeats)
-            return Converted(rows.select("ts", event=step_of(recipes)), fields.faults)
-
-        return convert
-
-    def _frames(self, blocks: Iterable[Block]) -> Iterator[pl.DataFrame]:
-        for lines, columns, faults in blocks:
-            if not len(lines):
-                self._steps.report(faults)
-                continue
-            places = self._origin + lines.cast(pl.String) if self._mapping.parallel else None
-            try:
-                frame, bad = self._convert(columns, places)
-            except MappingError as error:
-                line = None if error.row is None else lines[error.row]
-                raise InputError(self._file, line, str(error)) from None
-            faults |= {lines[row]: cause for row, cause in bad.items()}
-            self._steps.report(faults)
-            frame = frame.with_columns(line=lines)
-            if bad:
-                frame = frame.filter(~pl.col("line").is_in(list(faults)))
-            for doubt in doubts_of_cells(self._unchecked, columns) if self._unchecked else ():
-                self._steps.note(None, doubt)
-            self._unchecked = None
-            if places is None and "identity" in frame:
-                self._repeats.add(array("Q", frame["identity"].drop_nulls().to_list()).tobytes())
-            yield frame.drop_nulls("event")
+    def convert(self, columns: Sequence[pl.Series]) -> Converted:
+        fields = TableFields(self._columns, columns)
+        fields.coverage = self._steps.reading.coverage
+        rows = write_all(self._recipes, fields, None, self._steps.ids)
+        rows = rows.select("ts", event=step_of(self._recipes))
+        return Converted(_good(rows, fields.faults), fields.faults)
 
 
-def _recased(plan: Plan) -> str | None:
-    """If `src` was saved as `Src`, a query may well ask for `amount` where there is `Amount`."""
-    names = [(role, plan.names[column]) for role, column in plan.roles.items()]
-    if not any(name != role and name.lower() == role for role, name in names):
-        return None
-    return next((own.name for own in plan.properties if own.name[0].isupper()), None)
+def _good(rows: pl.DataFrame, faults: dict[int, str]) -> pl.DataFrame:
+    rows = rows.with_row_index("row")
+    return rows.filter(~pl.col("row").is_in(list(faults))) if faults else rows

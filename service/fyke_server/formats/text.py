@@ -1,10 +1,9 @@
-"""Read a file as plain text, however it was saved: gzip, any encoding, any line ends."""
+"""Read a file as plain text, gzipped or not and with any line ends."""
 
 import codecs
 import errno
 import gzip
 import io
-import json
 import os
 import re
 import select
@@ -33,9 +32,34 @@ _PAUSE_SECONDS = 0.02
 
 _STANDARD_INPUT_DESCRIPTOR = 0
 _GZIP_MAGIC = b"\x1f\x8b"
-_ZIP_MAGIC = b"PK\x03\x04"
 _BYTE_ORDER_MARK = "\ufeff"
 _LINE_END = re.compile(r"\r\n?|\n")
+
+# What a spreadsheet exports for a failed formula. As a comment, its row would vanish unseen.
+FAILED_CELL = r"#(?:N/A|NAME\?|(?:DIV/0|NULL|NUM|REF|SPILL|VALUE)!)"
+# SNAP marks comments with `#`, and KONECT with `%`. Only a lone `%` counts, as `%20` may be an id.
+COMMENT = rf"(?!{FAILED_CELL})(?:#|%(?=[%\s]))[^\n]*+"
+_FIRST_RECORD = re.compile(rf"(?:\s++|{COMMENT})*+([^\n]*+)(\n?)")
+
+_UNPACK, _EXPORT = "unpack it first", "export it as CSV, JSON or Parquet"
+# How other kinds of file begin. Several would otherwise pass for text.
+_OTHER_FORMATS = {
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or a zip archive; save it as CSV, or unpack it",
+    rb"(?s).{257}ustar[\0 ]": f"a tar archive; {_UNPACK}",
+    rb"BZh[1-9](1AY&SY|\x17rE8P)": f"compressed with bzip2; {_UNPACK}",
+    rb"\xfd7zXZ\0": f"compressed with xz; {_UNPACK}",
+    rb"\x28\xb5\x2f\xfd": f"compressed with zstd; {_UNPACK}",
+    rb"7z\xbc\xaf|Rar!\x1a": f"a 7z or RAR archive; {_UNPACK}",
+    rb"PAR1\x15": "Parquet, which is read only from a file named *.parquet",
+    rb"Obj\x01": f"binary Avro; {_EXPORT}",
+    rb"ARROW1\0|ORC[\x00-\x1f].*\0": f"Arrow or ORC; {_EXPORT}",
+    rb"SQLite format 3\0": f"a SQLite database; {_EXPORT}",
+    rb"%PDF-": f"a PDF document; {_EXPORT}",
+    rb"(\xef\xbb\xbf)?\s*<(\?xml|!|[\w:.-]+(\s+[\w:]+=|>\s*\n|><))": f"XML; {_EXPORT}",
+    rb"(Creator.*\s+)?graph\s*\[|(strict )?(di)?graph\b.*\{|\*[Vv]ertices\s+\d": (
+        f"GML, DOT or Pajek; {_EXPORT}"
+    ),
+}
 
 
 class Piece(NamedTuple):
@@ -63,6 +87,7 @@ class TextFile:
             raw = io.BytesIO(content)
         else:
             raw = io.FileIO(_STANDARD_INPUT_DESCRIPTOR, closefd=False) if piped else io.FileIO(path)
+        self._start = raw.tell() if raw.seekable() else 0
         self._stream = io.BufferedReader(raw)
 
     def __enter__(self) -> Self:
@@ -81,6 +106,10 @@ class TextFile:
         size = os.fstat(self._stream.fileno()).st_size
         return self._stream.tell() / size if size and self._stream.seekable() else None
 
+    def rewind(self) -> None:
+        """Go back to where this was opened, which for standard input may not be the start."""
+        os.lseek(self._stream.fileno(), self._start, os.SEEK_SET)
+
     def is_waiting(self) -> bool:
         """Whether this is a live pipe that has nothing more to give just now."""
         return not (self._is_given or select.select([self._stream], [], [], _PAUSE_SECONDS)[0])
@@ -93,16 +122,12 @@ class TextFile:
     ) -> Iterator[Piece]:
         """Yield the text, with every line end as `\\n`. A piece may stop inside a line.
 
-        `encoding` is for a file that does not show its own. `advice` ends the error if it is wrong.
+        `encoding` is UTF-8 by default. `advice` ends the error if it is wrong.
         """
-        blocks = self._blocks(size)
+        blocks, encoding = self.blocks(size), encoding or "utf-8"
         block = next(blocks, b"")
-        if block.startswith(_ZIP_MAGIC):
-            cause = "this is a workbook or a zip archive; save it as CSV, or unpack it"
-            raise InputError(self.name, None, cause)
-        # JSON's rule suits any text that starts in ASCII: a byte-order mark, else where zeros fall.
-        shown = json.detect_encoding(block)
-        encoding = encoding if encoding and shown == "utf-8" else shown
+        if block.startswith(codecs.BOM_UTF8) and not codecs.lookup(encoding).name.startswith("utf"):
+            raise InputError(self.name, None, f"this is marked as UTF-8, so it is not {encoding}")
         decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
         line = 1
         while True:
@@ -116,23 +141,37 @@ class TextFile:
                 raise InputError(self.name, line, cause) from None
             except UnicodeError as error:
                 raise InputError(self.name, line, f"this is not {encoding}: {error}") from None
-            yield Piece(self.name, line, text)
+            yield Piece(self.name, line, text.removeprefix(_BYTE_ORDER_MARK) if line == 1 else text)
             if not block:
                 return
             line += text.count("\n")
             block = next(blocks, b"")
 
-    def _blocks(self, size: int) -> Iterator[bytes]:
+    def blocks(self, size: int = PIECE_BYTES) -> Iterator[bytes]:
         # Given content has had its size checked, which unpacking would undo.
         if self._is_given or not self._stream.peek().startswith(_GZIP_MAGIC):
+            self._check_format(self._stream.peek())
             # Unlike `read`, `read1` hands over what a live pipe has without waiting for more.
             yield from iter(lambda: self._stream.read1(size), b"")
             return
         try:
             with gzip.GzipFile(fileobj=self._stream) as unpacked:
+                self._check_format(unpacked.peek(io.DEFAULT_BUFFER_SIZE))
                 yield from iter(lambda: unpacked.read(size), b"")
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise InputError(self.name, None, f"the gzip data is damaged: {error}") from None
+
+    def _check_format(self, start: bytes) -> None:
+        for pattern, what in _OTHER_FORMATS.items():
+            if re.match(pattern, start):
+                raise InputError(self.name, None, f"this is {what}")
+
+
+def first_record(text: str) -> tuple[str, bool]:
+    """Return the first line that is neither blank nor a comment, and whether it has ended."""
+    found = _FIRST_RECORD.match(text)
+    assert found, "the pattern matches the empty string"
+    return found[1].rstrip(), bool(found[2])
 
 
 def whole_lines(pieces: Iterable[Piece]) -> Iterator[Piece]:

@@ -1,32 +1,25 @@
-"""Read a column of text as property values, and write each as JSON. Unreadable cells give null."""
+"""Read a column of text as property values, and write each as JSON."""
 
 import json
 
 import polars as pl
 
-from fyke_server.formats.errors import MappingError
+from fyke_server.formats import amounts
+from fyke_server.formats.amounts import INTEGER, NULL_WORDS, NUMBER, SURE_NULL_WORDS
+from fyke_server.formats.errors import MappingError, excerpt
 from fyke_server.formats.mapping import DecimalMark, Kind, Mapping, time_unit_of
 from fyke_server.formats.times import explain_time, read_counts, read_times
 
-SAMPLE_CELLS = 1000  # How many of a column's first values decide its kind.
+SAMPLE_CELLS = 1000
 LIST_SEPARATOR = ";"
 
 _ESCAPES = {char: json.dumps(char)[1:-1] for char in [*map(chr, range(32)), '"', "\\"]}
-_BOOLEAN = r"(?i)^(true|false)$"
-_SPACES = " '\u00a0\u202f\u2019"  # These part thousands whichever the decimal mark is.
-# Digits that a number would not keep: a leading zero or plus, or an IP address.
-_CODE = r"^(-?0[0-9]+|\+[0-9 ]{7,}|[0-9]{1,3}(\.[0-9]{1,3}){3})$"
-_INTEGER = r"^[+-]?[0-9]+$"
+_TRUTHS = dict.fromkeys(("true", "t", "1"), "true") | dict.fromkeys(("false", "f", "0"), "false")
+# Digits that a number would not keep: a leading zero, a telephone's plus, or an IP address.
+_CODE = r"^(-?0[0-9]+|\+[0-9 ]{9,}|[0-9]{1,3}(\.[0-9]{1,3}){3})$"
 _PLAIN = r"^-?(0|[1-9][0-9]{0,17})$"
 _PLAIN_FRACTION = r"^-?(0|[1-9][0-9]{0,17})\.[0-9]+$"
-
-
-def _number_pattern(mark: str, thousands: str) -> str:
-    whole = rf"[0-9]+|[1-9][0-9]{{0,2}}([{thousands}{_SPACES}][0-9]{{3}})+"
-    return rf"^[+-]?(({whole})([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][+-]?[0-9]+)?$"
-
-
-_NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+_FEW_WORDS = 3  # So few may all be somebody's words for no value.
 
 
 def has_any(cells: pl.Series, letters: str) -> bool:
@@ -70,6 +63,14 @@ def unscaled(cells: pl.Series) -> pl.Series:
     )
 
 
+def split_lists(cells: pl.Series, *, escapes: bool) -> pl.Series:
+    """With `escapes`, a backslash keeps a separator in its item."""
+    if not escapes:
+        return cells.str.split(LIST_SEPARATOR)
+    lists = cells.str.replace_all(r"\;", "\0", literal=True).str.split(LIST_SEPARATOR)
+    return lists.list.eval(pl.element().str.replace_all("\0", LIST_SEPARATOR, literal=True))
+
+
 class ValueReader:
     """Reads one column, block after block. What it learns from one block holds for the rest."""
 
@@ -81,47 +82,76 @@ class ValueReader:
         *,
         comma_likely: bool = False,
         stops: bool = True,
+        escapes: bool = False,
     ) -> None:
-        self._mapping, self._stops = mapping, stops
-        self._name = name
-        self._kind = kind
+        self.kind = kind
+        self._name, self._mapping = name, mapping
+        self._comma_likely, self._stops, self._escapes = comma_likely, stops, escapes
         self._inferred = kind is None
         self._mark = mapping.decimal
-        self._comma_likely = comma_likely
+        self._unit: str | None = None
+        self._early_word: str | None = None  # One that went out as text, before the kind was known.
 
     @property
     def expected(self) -> str:
-        """What is wrong with a cell that gave null."""
-        if self._kind == "time":
+        """What is wrong with a bad cell."""
+        if self.kind == "time":
             return explain_time(self._mapping)
-        kind = "number" if self._inferred and self._kind != "bool" else self._kind
+        if self.kind == "decimal":
+            return amounts.INEXACT.format(name=self._name)
+        kind = "number" if self._inferred and self.kind != "bool" else self.kind
         marked = " with a decimal comma" if self._mark == "," else ""
         return (
             f"is no {kind}{marked}; give --cast {self._name}=string if the column is text,"
             " or --null with a cell that means no value"
         )
 
-    def read(self, cells: pl.Series) -> pl.Series:
-        if cells.null_count() == len(cells):
-            return cells
-        if self._kind is None:
-            self._kind = _kind_of(cells.drop_nulls().head(SAMPLE_CELLS))
-            if self._kind == "float":  # The marks in `1,200` and `1 200` may only part thousands.
-                numbers = self._plain(cells).drop_nulls().head(SAMPLE_CELLS)
-                self._kind = "int" if numbers.str.contains(_INTEGER).all() else "float"
-        if not self._kind.endswith("[]"):
-            return self._scalars(cells, self._kind)
-        lists = cells.fill_null("").str.split(LIST_SEPARATOR)
+    def read(self, cells: pl.Series) -> tuple[pl.Series, pl.Series]:
+        """Return the values, and which cells are bad. Raises `MappingError` for one in doubt."""
+        cells = values = without_nulls(cells, self._mapping)
+        kind = self.kind or self._infer(cells)
+        if not kind.startswith("string"):
+            cells = values = cells.set(cells.is_in(NULL_WORDS).fill_null(False), None)
+        if cells.null_count() < len(cells):
+            values = (self._lists if kind.endswith("[]") else self._scalars)(cells, kind)
+        return values, cells.is_not_null() & values.is_null()
+
+    def _infer(self, cells: pl.Series) -> Kind:
+        """The kind of these cells, which is the column's too unless they show too little."""
+        cells = cells.drop_nulls()
+        if cells.is_in(SURE_NULL_WORDS).all():
+            return "float"
+        sample = cells.filter(~cells.is_in(NULL_WORDS))
+        if sample.head(SAMPLE_CELLS).n_unique() > _FEW_WORDS:
+            sample = sample.head(SAMPLE_CELLS)
+        kind = _kind_of(sample)
+        if (
+            kind == "string"
+            and sample.n_unique() <= _FEW_WORDS
+            and not has_any(sample, "0123456789")
+        ):
+            self._early_word = cells[0]
+            return kind
+        if self._early_word and kind != "string":
+            raise MappingError(
+                f"column {self._name!r} began as text, with {self._early_word!r}, and goes on with"
+                f" {sample[0]!r}; give --null {self._early_word}, or --cast {self._name}=string"
+            )
+        self.kind = kind
+        return kind
+
+    def _lists(self, cells: pl.Series, kind: Kind) -> pl.Series:
+        lists = split_lists(cells.fill_null(""), escapes=self._escapes)
         try:
-            items = self._scalars(lists.explode().str.strip_chars(), self._kind[:-2])
+            items = self._scalars(lists.explode().str.strip_chars(), kind[:-2])
         except MappingError as error:
             row = (lists.list.len().cum_sum() > error.row).arg_true()[0]
             raise MappingError(str(error), row) from None
         return json_list(items, lists.list.len()).set(cells.is_null(), None)
 
-    def _scalars(self, cells: pl.Series, kind: str) -> pl.Series:
+    def _scalars(self, cells: pl.Series, kind: Kind) -> pl.Series:
         if kind == "string":
-            return json_text(cells)
+            return json_text(cells.str.replace_all(r"\\;", ";") if self._escapes else cells)
         if kind == "time":
             return read_times(cells, self._mapping, stops=self._stops).cast(pl.String)
         if unit := time_unit_of(kind):
@@ -130,58 +160,69 @@ class ValueReader:
             scale = int(kind.removeprefix("decimal(")[:-1])
             return unscaled(cells) + (f"e{-scale}" if scale else "")
         if kind == "bool":
-            words = {"true": "true", "false": "false", "1": "true", "0": "false"}
-            return cells.str.to_lowercase().replace_strict(words, default=None)
-        if kind == "int" and cells.str.contains(_PLAIN).all():
+            return cells.str.to_lowercase().replace_strict(_TRUTHS, default=None)
+        if kind in ("int", "number") and cells.str.contains(_PLAIN).all():
+            self.kind = "int" if self.kind == "number" else self.kind
             return cells
         if kind == "float" and self._mark == "." and cells.str.contains(_PLAIN_FRACTION).all():
             return cells
+        return self._numbers(cells, kind)
+
+    def _numbers(self, cells: pl.Series, kind: Kind) -> pl.Series:
         plain = self._plain(cells)
+        if kind == "decimal":
+            return amounts.exact_numbers(plain)
         integers = plain.cast(pl.Int64, strict=False).cast(pl.String)
-        if kind == "int" and not self._inferred:
-            return integers
         numbers = plain.cast(pl.Float64, strict=False)
         floats = numbers.set(~numbers.is_finite().fill_null(True), None).cast(pl.String)
         if not self._inferred:
-            return floats
-        # A column that was not declared must not lose a digit of any later cell.
-        whole = plain.str.contains(_INTEGER if kind == "int" else r"^[+-]?[0-9]{16,}$")
-        return integers.zip_with(whole.fill_null(False), floats).set(_is_code(cells), None)
+            return integers if kind == "int" else floats
+        whole = plain.str.contains(INTEGER)
+        self._refuse(cells, whole & integers.is_null(), amounts.INEXACT.format(name=self._name))
+        if kind == "number":  # The marks in `1,200` and `1 200` may only part thousands.
+            self.kind = "int" if whole.drop_nulls().head(SAMPLE_CELLS).all() else "float"
+        if self.kind == "float":  # A column that was not declared must not lose a digit.
+            whole &= plain.str.len_bytes() > 15
+        values = integers.zip_with(whole.fill_null(False), floats)
+        return values.set(cells.str.contains("^-?0[0-9]+$").fill_null(False), None)
 
     def _plain(self, cells: pl.Series) -> pl.Series:
-        """The numbers, with a decimal point and nothing between thousands."""
+        if not cells.str.contains(amounts.ANY_NUMBER).all():
+            numbers = amounts.signed(cells)
+            units = amounts.units_of(cells).set(~numbers.str.contains(amounts.ANY_NUMBER), None)
+            self._unit = self._unit or next(iter(units.drop_nulls()), None)
+            if self._inferred and self._unit:
+                advice = f"; give --cast {self._name}=float to drop the unit, or =string"
+                self._refuse(cells, units == "%", f"may mean hundredths or not{advice}")
+                self._refuse(cells, units != self._unit, f"is not in {self._unit}{advice}")
+            cells = numbers
         self._mark = self._mark or self._mark_of(cells)
-        mark = self._mark or "."
-        numbers = cells.set(~cells.str.contains(_NUMBER[mark]).fill_null(True), None)
-        if mark == ",":
-            return numbers.str.replace_all(f"[.{_SPACES}]", "").str.replace(",", ".", literal=True)
-        return numbers.str.replace_all(f"[,{_SPACES}]", "")
+        return amounts.plain(cells, self._mark or ".")
 
     def _mark_of(self, cells: pl.Series) -> DecimalMark | None:
         """The first cell that reads only one way decides. `1,234` reads both ways."""
-        point, comma = (cells.str.contains(_NUMBER[mark]) for mark in ".,")
+        point, comma = (cells.str.contains(NUMBER[mark]) for mark in ".,")
         if len(telling := (point != comma).arg_true()):
             return "." if point[telling[0]] else ","
-        doubtful = point & cells.str.contains("[.,]" if self._comma_likely else ",")
-        if len(rows := doubtful.arg_true()):
-            raise MappingError(
-                f"column {self._name!r}: the mark in {cells[rows[0]]!r} may part decimals or"
-                " thousands; give --decimal . or --decimal ,",
-                rows[0],
-            )
+        doubtful = point & cells.str.contains("[.,]" if self._comma_likely or self._unit else ",")
+        cause = "has a mark that may part decimals or thousands; give --decimal . or --decimal ,"
+        self._refuse(cells, doubtful, cause)
         return "." if (point & cells.str.contains(".", literal=True)).any() else None
 
-
-def _is_code(cells: pl.Series) -> pl.Series:
-    return cells.str.contains(_CODE).fill_null(False)
+    def _refuse(self, cells: pl.Series, doubtful: pl.Series, cause: str) -> None:
+        for row in doubtful.arg_true().head(1):
+            raise MappingError(f"column {self._name!r}: {excerpt(cells[row])} {cause}", row)
 
 
 def _kind_of(sample: pl.Series) -> Kind:
-    """Half is enough, so that a stray word among numbers is reported and does not make all text."""
-    if 2 * sample.str.contains(_BOOLEAN).sum() >= len(sample):
+    """Half is enough, so that a stray word among numbers is reported and does not make all text.
+
+    It may be half of the different values, so that a common word such as `pending` is reported too.
+    """
+    if 2 * sample.str.contains("(?i)^(true|false)$").sum() >= len(sample) > 0:
         return "bool"
-    too_long = sample.str.contains(_INTEGER) & sample.cast(pl.Int64, strict=False).is_null()
-    numbers = sample.filter(sample.str.contains("|".join(_NUMBER.values())))
-    if 2 * len(numbers) < len(sample) or (too_long | _is_code(sample)).any():
-        return "string"
-    return "int" if numbers.str.contains(_INTEGER).all() else "float"
+    is_amount = amounts.is_amount(sample)
+    numbers = sample.filter(is_amount | sample.str.contains(amounts.ANY_NUMBER))
+    is_most = 2 * len(numbers) >= len(sample) or 2 * numbers.n_unique() >= sample.n_unique()
+    has_codes = sample.str.contains(_CODE).any() and not is_amount.any()
+    return "number" if len(numbers) and is_most and not has_codes else "string"

@@ -14,13 +14,13 @@ import msgspec
 import polars as pl
 
 from fyke.errors import FykeError
-from fyke_server.formats import graph, layout
+from fyke_server.formats import graph, layout, published
 from fyke_server.formats.errors import InputError
-from fyke_server.formats.events import first_record, reader_for
+from fyke_server.formats.events import reader_for
 from fyke_server.formats.json_files import EVENT_FIELDS
 from fyke_server.formats.mapping import BLANKS, Mapping
 from fyke_server.formats.records import Records
-from fyke_server.formats.text import Piece, TextFile
+from fyke_server.formats.text import Piece, TextFile, first_record
 from fyke_server.inspection import headings
 from fyke_server.inspection.columns import Keys, Row
 
@@ -61,7 +61,7 @@ def encoding_of(path: str) -> str | None:
     with TextFile(path) as file:
         if file.suffix == ".parquet":
             return None
-        start = next(file.pieces(encoding="latin-1")).text.encode("latin-1", "replace")
+        start = next(file.blocks(), b"")
     # JSON's rule suits any text that starts in ASCII: a byte-order mark, else where zeros fall.
     shown = json.detect_encoding(start)
     for encoding in (None, "cp1252") if shown.startswith("utf-8") else (shown,):
@@ -78,7 +78,7 @@ def of_file(file: TextFile, mapping: Mapping) -> Sample:
     reader = reader_for(file.suffix, first_record(top)[0], mapping)
     lines = top.split("\n", SAMPLE_RECORDS)[:SAMPLE_RECORDS]
     shown, text = list(filter(str.strip, lines)), "\n".join(lines) + "\n"
-    if reader is graph.read_graph or not shown or layout._KONECT.fullmatch(lines[0]):
+    if reader is graph.read_graph or not shown or published.reader_of(top):
         return Sample("declared", shown, text=text)
     if reader is None:
         return _of_table(top, shown, mapping)
@@ -173,8 +173,8 @@ def _object(text: bytes | None) -> Row:
 
 
 def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
-    _, lines = layout._lines_and_rows(top, mapping)
-    delimiter = mapping.delimiter or layout._likeliest(lines[:_TITLE_LINES], layout._DELIMITERS, 0)
+    lines = layout.rows_of(top, mapping)
+    delimiter = layout.likeliest_delimiter(lines[:_TITLE_LINES], mapping)
     widths = [len(line.cells(delimiter)) for line in lines[:_TITLE_LINES]]
     # A title is narrower than most of the rows below it.
     usual = sorted(widths)[len(widths) // 2] if widths else 0
@@ -192,7 +192,7 @@ def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
 
     has_header = mapping.header
     if has_header is None:
-        has_header = layout._may_be_header(lines, delimiter) or _stands_out(cells)
+        has_header = layout.may_be_header(lines, delimiter) or _stands_out(cells)
     header = cells.pop(0) if has_header else []
     if any(map(_DECLARED.fullmatch, header)):
         return Sample("declared", shown, text=text)

@@ -12,7 +12,7 @@ from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.errors import MappingError, excerpt
 from fyke_server.formats.mapping import Kind, Mapping
 from fyke_server.formats.roles import columns_by_name, find_column, plain_headings
-from fyke_server.formats.values import LIST_SEPARATOR, ValueReader, without_nulls
+from fyke_server.formats.values import LIST_SEPARATOR, ValueReader
 
 
 class Fields(ABC):
@@ -88,13 +88,12 @@ class Fields(ABC):
             self.faults.setdefault(self.rows[place], own)
 
     def _read(self, name: str, cells: pl.Series, reader: ValueReader) -> pl.Series:
-        cells = without_nulls(cells, self.mapping)
         try:
-            values = reader.read(cells)
+            values, bad = reader.read(cells)
         except MappingError as error:
             raise self.located(error) from None
         cause = f"{self.noun} {name!r}: {{}} {reader.expected}"
-        self.refuse(cells.is_not_null() & values.is_null(), cause, cells)
+        self.refuse(bad, cause, cells)
         return values
 
     def located(self, error: MappingError) -> MappingError:

@@ -6,6 +6,7 @@ import polars as pl
 
 from fyke.events.faults import json_cause
 from fyke_server.formats.coverage import Coverage
+from fyke_server.formats.identity import RowIds
 from fyke_server.formats.mapped.debezium import Changes
 from fyke_server.formats.mapped.encodings import read_delimited, read_json
 from fyke_server.formats.mapped.objects import ObjectFields, TooManyFieldsError, UntypedFields
@@ -14,7 +15,6 @@ from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapped.writing import as_step, by_record, step_of, write_all
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
-from fyke_server.formats.repeats import Repeats
 
 
 class Mapped(NamedTuple):
@@ -31,9 +31,9 @@ class Mapper:
     """What a record becomes never depends on the records that come with it."""
 
     def __init__(
-        self, mapping: Mapping, repeats: Repeats | None = None, coverage: Coverage | None = None
+        self, mapping: Mapping, ids: RowIds | None = None, coverage: Coverage | None = None
     ) -> None:
-        self._repeats, self.coverage = repeats, coverage or Coverage()
+        self._ids, self.coverage = ids, coverage or Coverage()
         self.mapping = mapping.model_copy(update={"decimal": mapping.decimal or "."})
         self._recipes = recipes_of(mapping)
         self._named = {name for recipe in self._recipes for name in recipe.fields() + recipe.casts}
@@ -73,9 +73,9 @@ class Mapper:
             fields = ObjectFields(objects, self.mapping, context)
         fields.faults, fields.coverage = faults, self.coverage
         places = None
-        if self.mapping.parallel:
+        if self.mapping.parallel and not self._ids:
             places = records.origin + pl.Series(records.numbers, dtype=pl.Int64).cast(pl.String)
-        return write_all(self._recipes, fields, places, self._repeats), fields.faults
+        return write_all(self._recipes, fields, places, self._ids), fields.faults
 
     def _in_halves(self, records: Records) -> Mapped:
         half = len(records) // 2

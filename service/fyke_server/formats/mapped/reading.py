@@ -1,46 +1,34 @@
 """Map the records of a file or a request, which come in order and with their lines."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import starmap
 
 import polars as pl
 
 from fyke_server.formats.chunk import Chunk, cause_of
-from fyke_server.formats.errors import InputError
+from fyke_server.formats.errors import InputError, MappingError
 from fyke_server.formats.mapped.mapper import Mapper
-from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.reading import Reading
 from fyke_server.formats.records import Records
-from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.steps import Steps
 from fyke_server.formats.times import format_fault
 
 
-def read_records(
-    file: str,
-    blocks: Iterable[Chunk],
-    mapping: Mapping,
-    say: Callable[[str], None],
-    chunk_bytes: int,
-    origin: str,
-    repeats: Repeats,
-) -> Iterator[Chunk]:
+def read_records(blocks: Iterable[Chunk], reading: Reading) -> Iterator[Chunk]:
     """Each line of a block is a record, or blank."""
+    mapping, steps = reading.mapping, Steps(reading)
     if fault := format_fault(mapping):
-        raise InputError(file, None, fault)
-    mapper = Mapper(mapping, repeats)
-    steps = Steps(file, mapping, say)
-    frames = _frames(blocks, mapper, steps, origin)
+        raise InputError(reading.file, None, fault)
+    mapper = Mapper(mapping, steps.ids, reading.coverage)
+    frames = _frames(blocks, mapper, steps)
     if mapping.format == "debezium":
         frames = _by_transaction(frames)
     yield from steps.chunks(
-        (frame.select("line", "ts", event=mapper.step).drop_nulls("event") for frame in frames),
-        chunk_bytes,
+        frame.select("line", "ts", event=mapper.step).drop_nulls("event") for frame in frames
     )
 
 
-def sifted(
-    file: str, chunks: Iterable[Chunk], mapping: Mapping, size: int, say: Callable[[str], None]
-) -> Iterator[Chunk]:
+def sifted(chunks: Iterable[Chunk], reading: Reading) -> Iterator[Chunk]:
     """`--skip-bad-rows` and `--sort-by-time` for records that are events already."""
 
     def valid(lines: pl.Series, texts: pl.Series) -> pl.DataFrame:
@@ -49,8 +37,8 @@ def sifted(
         return pl.DataFrame({"line": lines, "event": texts}).filter(~is_bad).with_columns(ts=times)
 
     # An event's time is in milliseconds by definition, so its unit is in no doubt.
-    steps = Steps(file, mapping.model_copy(update={"time_unit": "ms"}), say)
-    return steps.chunks(starmap(valid, _filled(chunks)), size)
+    steps = Steps(reading, reading.mapping.model_copy(update={"time_unit": "ms"}))
+    return steps.chunks(starmap(valid, _filled(chunks)))
 
 
 def _filled(blocks: Iterable[Chunk]) -> Iterator[tuple[pl.Series, pl.Series]]:
@@ -61,18 +49,14 @@ def _filled(blocks: Iterable[Chunk]) -> Iterator[tuple[pl.Series, pl.Series]]:
             yield pl.Series(block.lines, dtype=pl.Int64).gather(filled), texts.gather(filled)
 
 
-def _frames(
-    blocks: Iterable[Chunk], mapper: Mapper, steps: Steps, origin: str
-) -> Iterator[pl.DataFrame]:
-    last = 0
+def _frames(blocks: Iterable[Chunk], mapper: Mapper, steps: Steps) -> Iterator[pl.DataFrame]:
     for lines, texts in _filled(blocks):
-        # A record's number is its line, or the next free one where an array shares a line.
-        count = pl.int_range(len(lines), eager=True)
-        numbers = (lines - count).clip(lower_bound=last + 1).cum_max() + count
-        last = numbers[-1]
-        values = texts.cast(pl.Binary).to_list()
-        rows, faults = mapper.map(Records(origin, numbers.to_list(), values))
-        if mapper.mapping.skip_bad_rows:  # Otherwise the engine is left to stop at a bad event.
+        try:
+            rows, faults = mapper.map(Records("", lines.to_list(), texts.cast(pl.Binary).to_list()))
+        except MappingError as error:
+            raise steps.stop(error, None if error.row is None else lines[error.row]) from None
+        # Otherwise the engine is left to stop at a bad event.
+        if mapper.mapping.skip_bad_rows and not steps.reading.is_rehearsal:
             faults |= _checked(rows.select(mapper.step).to_series())[1]
         is_bad = _reported(faults, lines, steps)
         yield rows.with_columns(pl.when(~is_bad).then("events"), line=lines, is_bad=is_bad)

@@ -1,6 +1,5 @@
 """Make the events that recipes ask for, and gather those of each record."""
 
-from array import array
 from collections.abc import Sequence
 from itertools import groupby
 
@@ -8,11 +7,11 @@ import polars as pl
 
 from fyke_server.formats.conversion import Converter
 from fyke_server.formats.errors import MappingError
+from fyke_server.formats.identity import RowIds
 from fyke_server.formats.mapped.conditions import passing
 from fyke_server.formats.mapped.fields import Fields
 from fyke_server.formats.mapped.recipes import LABEL_GAP, Recipe, field_template
 from fyke_server.formats.mapping import Mapping, time_unit_of
-from fyke_server.formats.repeats import Repeats
 from fyke_server.formats.roles import Plan, Property
 from fyke_server.formats.rules import Template, fields_of
 from fyke_server.formats.values import LIST_SEPARATOR, json_text
@@ -21,31 +20,34 @@ _DELETION = '"op":"(delete|remove)"'
 
 
 def write_all(
-    recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None, repeats: Repeats | None
+    recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None, ids: RowIds | None
 ) -> pl.DataFrame:
-    """For each record, its `events` and their latest `ts`. `places` are the ids for `parallel`."""
+    """For each record, its `events` and their latest `ts`. `places` or `ids` give the ids."""
+    # A rule that changes edges is as an op column.
+    changes = any("op" in own.roles.keys() - own.optional and not own.of_node for own in recipes)
+    ids = None if changes and not fields.mapping.parallel else ids
     written, taken, unreadable = [], [], len(fields.faults)
     for recipe in recipes:
         own = fields
         if recipe.each:
             own = own.inside(recipe.each).look_for([recipe.each]).each(recipe.each)
         own = own.look_for(recipe.expected).where(passing(own, recipe.when))
-        written += [write(recipe, own, places)] if len(own) else []
+        written += [write(recipe, own, places, ids)] if len(own) else []
         taken.append(len(own))
+    if ids:
+        written = [
+            ids.assign(own.filter(~pl.col("row").is_in(list(fields.faults)))) for own in written
+        ]
     rows = by_record(written, len(fields))
     offered = len(fields) - unreadable - int(rows["events"].str.contains(_DELETION).sum())
     for recipe, count in zip(recipes, taken, strict=True):
         recipe.note_use(fields.coverage, offered, count)
-    # Where a rule also deletes or updates, a repeat is no sign of a lost edge.
-    only_inserts = all("op" in own.optional or "op" not in own.roles for own in recipes)
-    if repeats and places is None and only_inserts:
-        for frame in written:
-            good = frame.filter(~pl.col("row").is_in(list(fields.faults)))
-            repeats.add(array("Q", good["identity"].drop_nulls().to_list()).tobytes())
     return rows
 
 
-def write(recipe: Recipe, fields: Fields, places: pl.Series | None = None) -> pl.DataFrame:
+def write(
+    recipe: Recipe, fields: Fields, places: pl.Series | None = None, ids: RowIds | None = None
+) -> pl.DataFrame:
     """An event for each entry, with its record's `row`. Bad ones are noted in `fields.faults`."""
     roles = {
         role: template
@@ -75,14 +77,14 @@ def write(recipe: Recipe, fields: Fields, places: pl.Series | None = None) -> pl
 
     numbers = {role: number for number, role in enumerate(roles)}
     plan = Plan(names, numbers, {}, properties, recipe.labels, fields.noun)
-    converter = Converter(plan, _settings(recipe, fields), stops=fields.stops)
+    converter = Converter(plan, _settings(recipe, fields), stops=fields.stops, ids=ids)
     try:
         events, faults = converter.convert(columns, _own_places(recipe, fields, places))
     except MappingError as error:
         raise fields.located(error) from None
     for place, cause in faults.items():
         fields.faults.setdefault(fields.rows[place], cause)
-    return events.select(row=fields.rows, events="event", ts="ts", identity="identity")
+    return events.with_columns(row=fields.rows)
 
 
 def render(template: Template, fields: Fields) -> pl.Series:
@@ -96,7 +98,7 @@ def render(template: Template, fields: Fields) -> pl.Series:
 
 def by_record(written: Sequence[pl.DataFrame], count: int) -> pl.DataFrame:
     """A row for each record: its `events` in order with commas between, and their latest `ts`."""
-    whole = [_spread(frame.drop("identity"), count) for frame in written]
+    whole = [_spread(frame.select("row", events="event", ts="ts"), count) for frame in written]
     if len(whole) == 1:
         return whole[0]
     if not whole:

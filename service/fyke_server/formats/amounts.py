@@ -1,0 +1,71 @@
+"""Numbers as people write them: `1.234,5`, `- $220.00`, `(75.00)` and `12 EUR`."""
+
+from decimal import Decimal
+
+import polars as pl
+
+from fyke_server.formats.mapping import DecimalMark
+
+# These can only mean no value. The others do among numbers, but `NA` is also Namibia.
+SURE_NULL_WORDS = ["NULL", "null", r"\N", "NaN", "nan", "N/A", "n/a"]
+NULL_WORDS = [*SURE_NULL_WORDS, "Null", "NA", "<NA>", "None", "none", "nil", "-", "--", "\u2014"]
+INEXACT = "has more digits than a number keeps; give --cast {name}=float to round it, or =string"
+
+_CODES = (
+    "AED ARS AUD BRL BTC CAD CHF CNY CZK DKK ETH EUR GBP HKD HUF IDR ILS INR JPY KRW MXN NGN NOK"
+    " NZD PLN RUB SAR SEK SGD THB TWD USD USDT ZAR kr zł Kč Rs"
+)
+_UNIT = rf"[A-Z]{{0,3}}\p{{Sc}}|%|{'|'.join(sorted(_CODES.split(), reverse=True))}"
+_SPACES = " '\u00a0\u202f\u2019"  # These part thousands whichever the decimal mark is.
+# Amounts that have no sure reading, such as `$1.2M`, `5.00 CR` and `12 XYZ`.
+_UNCLEAR = (
+    r"^\W*(\p{Sc}\s?[0-9][0-9.,]*\s?\p{L}{1,3}|[0-9][0-9.,]*\s([A-Z]{3}|CR|DR)"
+    r"|[0-9][0-9,]*[.,][0-9]+(\s\p{L}{1,3}|[kKMB]|CR|DR)|[A-Z]{3}\s?-?[0-9.,]+[.,][0-9]{2})\W?$"
+)
+
+
+def _number_pattern(mark: str, thousands: str) -> str:
+    lakhs = rf"[1-9][0-9]?({thousands}[0-9]{{2}})+{thousands}[0-9]{{3}}|" if mark == "." else ""
+    whole = rf"[0-9]+|{lakhs}[1-9][0-9]{{0,2}}([{thousands}{_SPACES}][0-9]{{3}})+"
+    return rf"^[+-]?(({whole})([{mark}][0-9]*)?|[{mark}][0-9]+)([eE][+-]?[0-9]+)?$"
+
+
+NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
+ANY_NUMBER = "|".join(NUMBER.values())
+INTEGER = r"^[+-]?[0-9]+$"
+
+
+def units_of(cells: pl.Series) -> pl.Series:
+    return cells.str.extract(_UNIT, 0)
+
+
+def signed(cells: pl.Series) -> pl.Series:
+    """Without its currency, and with its sign in front. Two spaces keep `1$200` from a number."""
+    cells = cells.str.replace_all(_UNIT, "  ").str.replace("[\u2212\u2013]", "-").str.strip_chars()
+    cells = cells.str.replace(r"^\(\s*(.*?)\s*\)$|^(.*?)\s*-$", "-${1}${2}")
+    return cells.str.replace(r"^([+-])\s+", "${1}")
+
+
+def plain(numbers: pl.Series, mark: DecimalMark) -> pl.Series:
+    """With a decimal point, and nothing between thousands. Null for what is no number."""
+    numbers = numbers.set(~numbers.str.contains(NUMBER[mark]).fill_null(True), None)
+    if mark == ",":
+        return numbers.str.replace_all(f"[.{_SPACES}]", "").str.replace(",", ".", literal=True)
+    return numbers.str.replace_all(f"[,{_SPACES}]", "")
+
+
+def is_amount(cells: pl.Series) -> pl.Series:
+    """Whether each is meant as a quantity. Bare digits, or an IP address, may be a code."""
+    is_code = cells.str.contains(r"^(\+[0-9 ]{9,}|-?[0-9]+|[0-9]{1,3}(\.[0-9]{1,3}){3})$")
+    return (signed(cells).str.contains(ANY_NUMBER) & ~is_code) | cells.str.contains(_UNCLEAR)
+
+
+def exact_numbers(decimals: pl.Series) -> pl.Series:
+    """Plain decimals as JSON. Null where neither an integer nor a float has all the digits."""
+    floats = decimals.cast(pl.Float64, strict=False).cast(pl.String)
+    numbers = decimals.cast(pl.Int64, strict=False).cast(pl.String).fill_null(floats)
+    long = (decimals.str.strip_chars("-0.").str.len_bytes() > 15).arg_true()
+    pairs = zip(long, decimals[long], numbers[long], strict=True)
+    lossy = [row for row, given, kept in pairs if kept and Decimal(given) != Decimal(kept)]
+    whole = decimals.gather(lossy).str.replace(r"\.0*$", "").cast(pl.Int64, strict=False)
+    return numbers.scatter(lossy, whole.cast(pl.String)) if lossy else numbers

@@ -1,0 +1,28 @@
+"""What each step of reading one file needs to know, and where it tells what it finds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from fyke.problems import ProblemCode
+from fyke_server.formats.coverage import Coverage
+from fyke_server.formats.errors import InputError
+from fyke_server.formats.mapping import Mapping
+from fyke_server.formats.text import PIECE_BYTES
+
+
+@dataclass(frozen=True)
+class Reading:
+    file: str
+    mapping: Mapping
+    chunk_bytes: int = PIECE_BYTES
+    say: Callable[[str], None] = lambda _: None
+    coverage: Coverage = field(default_factory=Coverage)
+    origin: str = ""  # Sets a request's rows apart from those of any other.
+    is_rehearsal: bool = False  # It only looks for ambiguous rows, and need make no events.
+
+    def note(self, line: int | None, text: str) -> None:
+        self.say(str(InputError(self.file, line, text)))
+
+    def doubt(self, code: ProblemCode, text: str, count: int = 1) -> None:
+        message = f"{self.file}: {text}"
+        self.coverage.problems.report(code, message, count=count, key=message)
