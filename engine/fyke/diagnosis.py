@@ -133,8 +133,8 @@ def _findings(subject: Subject, before: _Counts, now: _Counts) -> Iterator[Probl
     if count := now.out_of_order - before.out_of_order:
         last = lateness.arrivals.out_of_order
         message = (
-            "edges came out of order, and missed any match with edges that had left the window "
-            f"meanwhile: {_example(last)}; {_IN_ORDER}"
+            "edges came out of order, and may have missed matches with edges that had left the "
+            f"window meanwhile: {_example(last)}; {_IN_ORDER}"
         )
         yield Problem(ProblemCode.OUT_OF_ORDER, count, message, last.seq)
 

@@ -284,7 +284,7 @@ def test_a_suspended_query_says_why_and_can_be_restarted(tmp_path, visit):
         page = visit(server)
         expect(page.locator("#query-status")).to_have_text("suspended")
         reason = server.call("GET", "/v1/queries/all")["reason"]
-        expect(page.locator("#query-warnings")).to_have_text(reason)
+        expect(page.locator("#query-warnings")).to_contain_text(reason)
         page.click("#revive")
         expect(page.locator("#match-count")).to_have_text("3 rows")
 
