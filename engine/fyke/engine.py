@@ -269,9 +269,12 @@ class Engine:
                 raise RetentionError(f"the query {name!r} would lose edges: {fault}")
         return spans
 
-    def count_past(self, retention: Retention) -> int:
-        """How many edges a retention would delete now. Raises `RetentionError` for no duration."""
-        return self._graph.count_past(_spans_of(retention))
+    def count_past(self, retention: Retention, clock: int | None = None) -> int:
+        """How many edges a retention would delete now, or with the clock at a later time.
+
+        Raises `RetentionError` for no duration.
+        """
+        return self._graph.count_past(_spans_of(retention), clock)
 
     def advance_retention(self, retention: Retention) -> list[ChangeBlock]:
         """As `retain`, but leave the changes as JSON text."""

@@ -20,8 +20,9 @@ from fyke.spans import Spans
 from fyke.store import incidents, labels, previews
 from fyke.store.adjacency import END
 from fyke.store.horizons import RETENTION, Horizons
-from fyke.store.model import MOST_NOTED, Store, TypeSpans
+from fyke.store.model import AS_TYPE, MOST_NOTED, Store, TypeSpans
 from fyke.store.previews import Comparison, Overlap
+from fyke.store.retained_types import RetainedTypes
 from fyke.store.settling import settle_changes
 from fyke.store.steps import apply_retention, apply_steps
 
@@ -107,9 +108,9 @@ class Graph:
         self.pins: weakref.WeakSet[Pin] = weakref.WeakSet()
         self.store = store = Store()
         store.clock = store.settled_clock = store.latest_event = NO_TIME
+        self.retention, self._named_types = _FOR_EVER, RetainedTypes()
         self.report_to(Problems())
         self._incidents = store.incidents
-        self.retention = _FOR_EVER
         self._retained_types = Vocabulary(self)
         self._horizons = Horizons(store)
         self._unwatched: list[tuple[set[int], int]] = []  # The windows of collected queries.
@@ -126,6 +127,7 @@ class Graph:
     def report_to(self, problems: Problems) -> None:
         store = self.store
         self.problems, problems.latest_seq = problems, lambda: store.seq
+        self._check_retained_types()
 
     @property
     def stamp(self) -> int:
@@ -162,16 +164,18 @@ class Graph:
         apply_steps(self.store, batch.columns, first, stop)
         if self._incidents.length:
             incidents.report(self.store, batch, self.problems)
+        if self._named_types.unknown:
+            self._check_retained_types()
 
     def count_too_old(self, batch: EventBatch, clock: int | None) -> tuple[int, int | None]:
         clock = NO_TIME if clock is None else clock
         count, clock = previews.count_too_old(self.store, batch.columns, clock)
         return count, None if clock == NO_TIME else clock
 
-    def count_past(self, retention: Spans) -> int:
+    def count_past(self, retention: Spans, clock: int | None) -> int:
         spans, types = TypeSpans(), Vocabulary(self)
         types.fill(spans, retention)
-        return previews.count_past(self.store, spans)
+        return previews.count_past(self.store, spans, self.store.clock if clock is None else clock)
 
     def overlap(self, batch: EventBatch, through: int) -> Overlap:
         self.check_room(batch)  # Its texts are interned for a moment.
@@ -189,6 +193,11 @@ class Graph:
         self.retention, self._retained_types = retention, Vocabulary(self)
         self._retained_types.fill(self.store.retention, retention)
         apply_retention(self.store)
+        self._check_retained_types()
+
+    def _check_retained_types(self) -> None:
+        held = self.names_used(AS_TYPE) if self.retention.by_type else None
+        self._named_types.check(self.retention, held, self.problems)
 
     def watch(self, vocabulary: Vocabulary, topics: int) -> None:
         """Log the edges of these topics as they leave a query's window, while the query lives."""

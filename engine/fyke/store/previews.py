@@ -63,12 +63,12 @@ def count_too_old(store: Store, columns: Columns, clock: int) -> tuple[int, int]
 
 
 @entry
-def count_past(store: Store, retention: TypeSpans) -> int:
+def count_past(store: Store, retention: TypeSpans, clock: int) -> int:
     count = 0
     for edge in range(len(store.times)):
         version = store.edges[edge]
         if version.type != 0 and version.died == 0:
-            count += is_past(edge_time(store, edge), store.clock, span_of(retention, version.type))
+            count += is_past(edge_time(store, edge), clock, span_of(retention, version.type))
     return count
 
 
