@@ -114,7 +114,7 @@ def other(method: str, path: str, json: Json | None, params: Json | None) -> Cal
 
 
 def _receipt(answer: Json) -> Receipt:
-    return Receipt(answer["accepted"], answer["seq"])
+    return Receipt(answer["accepted"], answer["seq"], answer.get("too_old", 0))
 
 
 def _result(answer: Json) -> Result:

@@ -1,17 +1,33 @@
 """What the client returns."""
 
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import msgspec
 
 Json: TypeAlias = dict[str, Any]
 
 
-class Receipt(NamedTuple):
-    """How many steps some events took, and the `seq` of the last."""
-
+class _Steps(NamedTuple):
     accepted: int
     seq: int
+
+
+class Receipt(_Steps):
+    """How many steps some events took, and the `seq` of the last. It unpacks as those two.
+
+    `too_old` counts their edges that were already past the retention, and so were not kept.
+    """
+
+    too_old = 0
+
+    def __new__(cls, accepted: int, seq: int, too_old: int = 0) -> Self:
+        receipt = super().__new__(cls, accepted, seq)
+        receipt.too_old = too_old
+        return receipt
+
+    def __repr__(self) -> str:
+        too_old = f", too_old={self.too_old}" if self.too_old else ""
+        return f"Receipt(accepted={self.accepted}, seq={self.seq}{too_old})"
 
 
 class Result(NamedTuple):

@@ -61,6 +61,11 @@ class Host(ABC):
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
 
+    @property
+    @abstractmethod
+    def retention(self) -> Mapping[str, str]:
+        """What a new graph gets: --retain, or else that of an earlier start."""
+
     @abstractmethod
     async def graphs(self) -> list[str]:
         """The names of all, wherever they are held."""

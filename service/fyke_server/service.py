@@ -72,14 +72,11 @@ class Service:
     async def deliver(self, delivery: Delivery) -> Receipt:
         return await asyncio.wrap_future(self.sequencer.deliver(delivery))
 
-    async def retain(self, *retentions: Mapping[str, str]) -> None:
-        """Set each of these retentions in turn."""
-
-        def retain(state: State) -> None:
-            for retention in retentions:
-                state.retain(retention)
-
-        await self.write(retain)
+    async def prune(self, shorter: Mapping[str, str], retention: Mapping[str, str]) -> int:
+        """As `State.prune`, unless the graph no longer has this retention."""
+        return await self.write(
+            lambda state: state.prune(shorter) if state.engine.retention == retention else 0
+        )
 
     async def read(self, function: Callable[[State], T]) -> T:
         return await asyncio.wrap_future(self.sequencer.read(function))

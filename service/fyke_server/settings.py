@@ -21,6 +21,8 @@ LogFormat = Literal["text", "json"]
 # The sinks that flags make. No configured sink can have such a name.
 CHANGES_SINK, DEAD_LETTER_SINK = "--changes-topic", "--dead-letter-topic"
 
+NO_RETENTION = "none"  # The value of --retain that keeps edges for ever.
+
 _LEAST_READER_MIB = 256
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
@@ -62,7 +64,9 @@ class Settings:
     config: Path | None = None
     sinks: tuple[Sink, ...] = ()
     mappings: Mapping[str, "mapping.Mapping"] = field(default_factory=dict)
-    retention: Mapping[str, str] = field(default_factory=dict)  # By edge type; `*` is any other.
+    # By edge type, where `*` is any other. None keeps the retention that there is.
+    retention: Mapping[str, str] | None = None
+    confirmed_retention: Mapping[str, str] | None = None
     tick_ms: int | None = None
     threads: int = 1
     log_format: LogFormat = "text"

@@ -7,9 +7,8 @@ import fyke
 from fyke import Definition, limits
 from fyke.language import plan_query
 from fyke.spans import Spans
+from fyke_server import recovery
 from fyke_server.errors import RequestError, ServeError
-from fyke_server.graphs import DEFAULT_GRAPH
-from fyke_server.recovery import recover
 from fyke_server.settings import MIB, Settings
 from fyke_server.state import State, window_fault
 from fyke_server.storage.history import History
@@ -31,8 +30,17 @@ def check_queries(settings: Settings, queries: Mapping[str, Definition]) -> None
             plan_query(definition)
         except fyke.QueryError as error:
             raise _refusal(settings, name, error) from None
-        if fault := window_fault(definition, Spans.parse(settings.retention)):
-            raise _refusal(settings, name, fault)
+    check_windows(settings, queries, settings.retention or {})
+
+
+def check_windows(
+    settings: Settings, queries: Mapping[str, Definition], retention: Mapping[str, str]
+) -> None:
+    """Refuse a configured query that would want edges that the retention deletes."""
+    for name, definition in queries.items():
+        if fault := window_fault(definition, Spans.parse(retention)):
+            kept = ", which an earlier start set; give a longer --retain"
+            raise _refusal(settings, name, fault + (kept if settings.retention is None else ""))
 
 
 def load_kernels(queries: Mapping[str, Definition]) -> None:
@@ -51,33 +59,24 @@ def new_engine(settings: Settings) -> fyke.Engine:
     )
 
 
-def recovered(settings: Settings) -> State:
-    """The caller closes its log."""
-    return recover(new_engine(settings), History(settings.history_mib * MIB), settings)
+def loaded(settings: Settings) -> State:
+    """A graph as its folder has it, which `configure` makes ready. The caller closes its log."""
+    return recovery.load(new_engine(settings), History(settings.history_mib * MIB), settings)
 
 
-def configure(state: State, queries: Mapping[str, Definition]) -> None:
-    """Register the configured queries and set the retention, in a state that is recovered."""
+def configure(
+    state: State, queries: Mapping[str, Definition], retention: Mapping[str, str]
+) -> None:
+    """Register the configured queries, and set a retention that has been checked."""
+    recovery.resume(state)
     # A new definition may need a longer retention, and a shorter one a new definition.
-    retention = Spans.parse(state.engine.retention)
-    later = {name: own for name, own in queries.items() if window_fault(own, retention)}
+    earlier = Spans.parse(state.engine.retention)
+    later = {name: own for name, own in queries.items() if window_fault(own, earlier)}
     for name in [name for name in queries if name not in later]:
         _register(state, name, queries[name])
-    check_retention(state)
-    state.retain(state.settings.retention)
+    state.retain(retention)
     for name, definition in later.items():
         _register(state, name, definition)
-
-
-def check_retention(state: State) -> None:
-    try:
-        state.engine.check_retention(state.settings.retention)
-    except fyke.RetentionError as error:
-        graph = state.settings.graph
-        where = "" if graph == DEFAULT_GRAPH else f"in the graph {graph!r}, "
-        raise ServeError(
-            f"{where}{error}; give a longer --retain, or start without it and drop that query"
-        ) from None
 
 
 def _register(state: State, name: str, definition: Definition) -> None:

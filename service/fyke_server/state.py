@@ -19,7 +19,7 @@ from fyke.spans import Spans
 from fyke_server.catalog import Catalog, Description
 from fyke_server.errors import Code, RequestError, failing_alone
 from fyke_server.graphs import DEFAULT_GRAPH
-from fyke_server.settings import MIB, Settings
+from fyke_server.settings import MIB, NO_RETENTION, Settings
 from fyke_server.sinks.dispatch import Dispatch
 from fyke_server.sinks.opening import Opening
 from fyke_server.storage.entries import (
@@ -27,6 +27,7 @@ from fyke_server.storage.entries import (
     Command,
     Delivery,
     Dropped,
+    Pruned,
     Receipt,
     Registered,
     Retained,
@@ -71,7 +72,7 @@ class State:
         """Commit and apply deliveries together. Return each one's receipt, or its refusal."""
         outcomes: list[Receipt | RequestError] = []
         fresh = []
-        seq = self.engine.seq
+        seq, clock = self.engine.seq, self.engine.clock
         self.measure()
         if any(delivery.rejected for delivery in deliveries):
             self.sinks.check_backlogs(seq)
@@ -82,7 +83,8 @@ class State:
                     outcome = no_room(self.settings)
                 if outcome is None:
                     seq += len(delivery.events)
-                    outcome = Receipt(len(delivery.events), seq)
+                    too_old, clock = self.engine.count_too_old(delivery.events, clock)
+                    outcome = Receipt(len(delivery.events), seq, too_old)
                     self._save_provenance(delivery, outcome)
                     fresh.append(delivery.events)
                 outcomes.append(outcome)
@@ -95,15 +97,26 @@ class State:
 
     def retain(self, retention: Mapping[str, str]) -> None:
         """Set the retention in a step, unless that would change nothing."""
-        texts = self.engine.check_retention(retention).texts()
-        if texts != self.engine.retention:
+        texts, earlier = self.engine.check_retention(retention).texts(), self.engine.retention
+        if texts != earlier:
             self._commit(Retained(texts))
             self.publish(self.engine.advance_retention(texts))
-            self.log_retention()
+            self.log_retention(earlier)
 
-    def log_retention(self) -> None:
-        spans = ", ".join(f"{kind}={span}" for kind, span in self.engine.retention.items())
-        logger.info("step %d sets the retention to %s", self.engine.seq, spans or "none")
+    def log_retention(self, earlier: Mapping[str, str]) -> None:
+        texts = retention_text(self.engine.retention), retention_text(earlier)
+        logger.info("step %d sets the retention to %s; it was %s", self.engine.seq, *texts)
+
+    def prune(self, retention: Mapping[str, str]) -> int:
+        """Delete the edges that are past a shorter retention, and return their number.
+
+        The graph keeps its own. This is one entry of the log, so no crash can leave the shorter.
+        """
+        entry = Pruned(self.engine.check_retention(retention).texts())
+        if count := self.engine.count_past(entry.retention):
+            self._commit(entry)
+            self.publish(pruning_steps(self.engine, entry))
+        return count
 
     def check_room(self, name: str) -> None:
         """Raise if there is no room for a query of this name."""
@@ -277,6 +290,16 @@ def window_fault(definition: Definition, retention: Spans) -> str | None:
     if not (definition.window and retention):
         return None
     return Spans.parse(definition.window).outlasts(retention, plan_query(definition).edge_types)
+
+
+def retention_text(retention: Mapping[str, str]) -> str:
+    return ", ".join(f"{kind}={span}" for kind, span in retention.items()) or NO_RETENTION
+
+
+def pruning_steps(engine: Engine, entry: Pruned) -> list[ChangeBlock]:
+    """Take the step that shortens the retention, and the one that sets it back."""
+    lasting = engine.retention
+    return engine.advance_retention(entry.retention) + engine.advance_retention(lasting)
 
 
 def empty_step() -> EventBatch:

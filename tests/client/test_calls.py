@@ -1,3 +1,4 @@
+import copy
 import inspect
 import subprocess
 import sys
@@ -66,6 +67,13 @@ def test_a_retry_waits_as_long_as_the_server_asks(connect):
     (first, key), (second, same_key) = seen
     assert second - first >= 1
     assert key == same_key
+
+
+def test_a_receipt_counts_old_edges_and_is_still_a_pair(connect):
+    with answering((200, {}, {"accepted": 3, "seq": 7, "too_old": 2})) as (url, _):
+        accepted, seq = receipt = connect(url).send(EDGE)
+    assert (accepted, seq, copy.copy(receipt).too_old) == (3, 7, 2)
+    assert repr(receipt) == "Receipt(accepted=3, seq=7, too_old=2)"
 
 
 def test_an_answer_that_is_not_fykes_is_named():

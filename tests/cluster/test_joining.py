@@ -26,7 +26,7 @@ def test_a_member_of_another_format_says_why_it_does_not_join(real_kafka, tmp_pa
     for key, value in parts.split(msgspec.json.encode(Identity("id", "9.9.9.9", 6)), 1000):
         producer.produce(registry, value, key)
     producer.flush()
-    assert "has format 9.9.9.9, and this fyke has 1." in refused(cluster, tmp_path)
+    assert "has format 9.9.9.9, and this fyke has 2." in refused(cluster, tmp_path)
 
 
 def test_the_log_is_trimmed_only_while_every_member_reads_the_snapshots(real_kafka, tmp_path):
@@ -87,7 +87,7 @@ def test_a_member_with_other_flags_says_so_and_leaves_no_silent_gap(real_kafka, 
         return len(found) >= count and found
 
     with Cluster(real_kafka, tmp_path, shards=1) as cluster:
-        (first,) = cluster.add(1, *flags)
+        (first,) = cluster.add(1, *flags, "--retain", "none")
         first.register("q", EDGES)
         real_kafka.produce(topic, [edge("a", "b")])
         eventually(lambda: records(1))

@@ -6,7 +6,7 @@ from contextlib import closing
 import pytest
 
 from fyke import Definition, Engine, EventBatch
-from fyke_server.errors import Code, RequestError
+from fyke.problems import Problems
 from fyke_server.service import Service
 from fyke_server.settings import Settings
 from fyke_server.state import State
@@ -28,7 +28,7 @@ class FullGraph:
 
     def __init__(self, log, retention, events, window=None):
         self.state = state = State(Engine(), log, History(10**6), Settings(max_graph_mib=2))
-        self.engine, self.ticker = state.engine, Ticker()
+        self.engine, self.problems, self.ticker = state.engine, Problems(), Ticker()
         state.retain(retention)
         definition = Definition(query=EDGES, window=window)
         state.install("q", definition, state.engine.prepare(definition))
@@ -42,7 +42,10 @@ class FullGraph:
     async def read(self, function):
         return function(self.state)
 
-    write, retain = read, Service.retain
+    write, prune = read, Service.prune
+
+    def counts(self):
+        return {problem.code: problem.count for problem in self.problems.current()}
 
     async def deliver(self, delivery):
         return self.state.deliver([delivery])[0]
@@ -76,21 +79,21 @@ async def test_edges_outside_all_windows_go_by_the_wall_and_the_clock_stays(log,
     assert (graph.engine.count("q"), graph.engine.retention) == (2, {"*": "1h"})
 
 
-async def test_a_query_with_no_window_is_warned_of_edges_that_go_early(log, caplog):
+async def test_a_query_with_no_window_is_warned_of_edges_that_go_early(log):
     graph = FullGraph(log, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
     await graph.wait(first_ts=30 * MINUTE, now=100 * HOUR)
     assert not graph.is_full()
-    assert caplog.text.count("a query with no window may miss matches") == 1
+    assert graph.counts() == {"retention_forced": 300}
 
 
-async def test_windows_that_do_not_fit_expire_as_little_as_needed_with_a_warning(log, caplog):
+async def test_windows_that_do_not_fit_expire_as_little_as_needed_with_a_warning(log):
     events = [*ballast([0] * 300), edge(1, 2, ts=20 * MINUTE), edge(1, 3, ts=30 * MINUTE)]
     graph = FullGraph(log, {"*": "2h"}, events, window="40m")
     await graph.wait(first_ts=30 * MINUTE, now=HOUR)
-    assert (graph.is_full(), graph.engine.clock, caplog.text) == (True, 30 * MINUTE, "")
+    assert (graph.is_full(), graph.engine.clock, graph.counts()) == (True, 30 * MINUTE, {})
     await graph.wait(first_ts=30 * MINUTE, now=100 * HOUR)
     assert (graph.is_full(), graph.engine.clock, graph.engine.count("q")) == (False, 40 * MINUTE, 2)
-    assert caplog.text.count("its clock moves past the records that wait") == 1
+    assert graph.counts() == {"clock_forced": 2}
 
 
 async def test_the_clock_does_not_run_away_in_a_graph_that_nothing_can_free(log):
@@ -101,20 +104,10 @@ async def test_the_clock_does_not_run_away_in_a_graph_that_nothing_can_free(log)
     assert (graph.is_full(), graph.engine.clock) == (True, 8 * MINUTE)
 
 
-async def test_a_retention_that_could_not_be_restored_is_restored_at_the_next_turn(log):
-    graph = FullGraph(log, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=MINUTE)])
-
-    async def fail_half_way(shorter, _):
-        del graph.retain
-        await graph.retain(shorter)
-        raise RequestError(Code.STORAGE_FAILED, "the disk is full")
-
-    graph.retain = fail_half_way
-    with pytest.raises(RequestError):
-        await graph.wait(first_ts=0, now=100 * HOUR)
-    assert graph.engine.retention == {"*": "1ms"}
-    await graph.ticker.tick_if_quiet("default", graph, None)
-    assert graph.engine.retention == {"*": "1h"}
+async def test_a_waiting_event_from_the_future_does_not_move_the_clock(log):
+    graph = FullGraph(log, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
+    await graph.wait(first_ts=10 * HOUR, now=HOUR)
+    assert (graph.is_full(), graph.engine.clock, graph.engine.count("q")) == (False, 30 * MINUTE, 1)
 
 
 def test_a_source_goes_on_and_its_records_match_within_their_window(kafka, tmp_path):

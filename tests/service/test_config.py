@@ -4,7 +4,7 @@ from fyke import Definition, EventBatch
 from fyke_server.config import read_config
 from fyke_server.errors import ServeError
 from fyke_server.settings import Settings
-from fyke_server.startup import configure, recovered
+from fyke_server.startup import configure, loaded
 from fyke_server.storage.entries import Delivery
 from tests.service.samples import edge
 from tests.support.forked import refusal
@@ -74,12 +74,12 @@ def test_a_configured_query_that_has_outgrown_its_budget_stays_suspended(tmp_pat
     settings = Settings(data=tmp_path, max_query_mib=1)
     clique = EventBatch.from_objects(edge(a, b) for a in range(40) for b in range(40))
     for _ in range(2):
-        configure(state := recovered(settings), queries)
+        configure(state := loaded(settings), queries, {})
         state.deliver([Delivery(clique)])
         state.log.close()
         assert "more than 1 MiB" in state.queries.describe("q").info.reason
     with pytest.raises(ServeError, match=r"queries\.new: the query needs more"):
-        configure(state := recovered(settings), queries | {"new": queries["q"]})
+        configure(state := loaded(settings), queries | {"new": queries["q"]}, {})
     state.log.close()
 
 
@@ -92,9 +92,9 @@ def test_a_window_past_the_retention_stops_the_start_before_any_edge_is_deleted(
 
 
 def test_a_query_that_is_refused_for_a_limit_stops_the_start_before_the_retention(tmp_path):
-    state = recovered(Settings(data=tmp_path, retention={"*": "1s"}, max_queries=1))
+    state = loaded(Settings(data=tmp_path, max_queries=1))
     state.deliver([Delivery(EventBatch.from_objects(edge(ts, 0, ts=ts) for ts in (1, 10**6)))])
     with pytest.raises(ServeError, match=r"queries\.b: the server has its limit"):
-        configure(state, dict.fromkeys("ab", Definition(query="MATCH (a)-->(b)")))
+        configure(state, dict.fromkeys("ab", Definition(query="MATCH (a)-->(b)")), {"*": "1s"})
     state.log.close()
     assert state.engine.statistics().edges == 2

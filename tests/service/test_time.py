@@ -3,6 +3,8 @@
 import time
 from contextlib import closing
 
+import pytest
+
 from fyke import Engine, EventBatch
 from fyke_server.state import State
 from fyke_server.storage.entries import Delivery
@@ -30,7 +32,8 @@ def test_a_new_retention_is_one_step_and_one_that_is_too_short_changes_nothing(t
         server.register("paid", "MATCH (a)-[:PAID]->(b)", window={"PAID": "5h"})
         server.send(edge(1, 2, ts=0), edge(1, 3, ts=0, type="PAID"), edge(1, 4, ts=3 * HOUR))
         retained = (4, 2, {"*": "2h", "PAID": "1d"})
-        assert restart("--retain", "2h", "--retain", "PAID=24h") == retained
+        confirmed = {"FYKE_CONFIRM_RETAIN": "2h,PAID=1d"}
+        assert restart("--retain", "2h", "--retain", "PAID=24h", env=confirmed) == retained
         changes = server.call("GET", "/v1/queries/all/changes", after=3)["changes"]
         assert [(c["seq"], c["diff"], c["row"]["b"]) for c in changes] == [(4, -1, "2")]
         response = server.http.put("/v1/queries/long", json={"query": EDGES, "window": "3h"})
@@ -41,7 +44,7 @@ def test_a_new_retention_is_one_step_and_one_that_is_too_short_changes_nothing(t
         assert all(part in message for part in ("'paid'", "5h", "1h", "--retain"))
         assert restart(env={"FYKE_RETAIN": "PAID=1d,120m"}) == retained
         assert server.call("GET", "/v1/queries/all/changes", after=3)["changes"] == changes
-        assert restart() == (5, 2, {})
+        assert restart("--retain", "none") == (5, 2, {})
 
 
 def test_ticks_expire_a_window_while_nothing_comes_and_are_replayed(tmp_path):
@@ -57,23 +60,54 @@ def test_ticks_expire_a_window_while_nothing_comes_and_are_replayed(tmp_path):
         assert server.call("GET", "/v1/queries/q/changes", after=seq)["changes"] == changes
 
 
-async def test_a_tick_needs_a_quiet_stream_and_stops_where_the_sources_are_complete(tmp_path):
-    class Service:
-        async def read(self, function):
-            return function(state)
+class Ticked:
+    """In the place of a graph's service."""
 
-        async def deliver(self, delivery):
-            return state.deliver([delivery])[0]
+    def __init__(self, log):
+        self.state, self._ticker = State(Engine(), log, History(10**6)), Ticker()
+        self.engine, self.problems = self.state.engine, self.state.engine.problems
 
-    async def after_a_turn(until):
-        await ticker.tick_if_quiet("default", Service(), until)
-        return state.engine.seq, state.engine.clock
+    async def read(self, function):
+        return function(self.state)
 
-    ticker = Ticker()
+    async def deliver(self, delivery):
+        return self.state.deliver([delivery])[0]
+
+    async def send(self, *events):
+        await self.deliver(Delivery(EventBatch.from_objects(events)))
+
+    async def after_a_turn(self, until):
+        await self._ticker.tick_if_quiet("default", self, until)
+        return self.engine.seq, self.engine.clock
+
+
+@pytest.fixture
+def graph(tmp_path):
     with closing(Log(tmp_path / "log.sqlite")) as log:
-        state = State(Engine(), log, History(10**6))
-        assert await after_a_turn(None) == await after_a_turn(None) == (0, None)
-        state.deliver([Delivery(EventBatch.from_objects([edge(1, 2, ts=1000)]))])
-        assert await after_a_turn(5000) == (1, 1000)
-        assert await after_a_turn(5000) == await after_a_turn(5000) == (2, 5000)
-        assert await after_a_turn(6000) == (3, 6000)
+        yield Ticked(log)
+
+
+async def test_a_tick_needs_a_quiet_stream_and_stops_where_the_sources_are_complete(graph):
+    after_a_turn = graph.after_a_turn
+    assert await after_a_turn(None) == await after_a_turn(None) == (0, None)
+    await graph.send(edge(1, 2, ts=1000))
+    assert await after_a_turn(5000) == (1, 1000)
+    assert await after_a_turn(5000) == await after_a_turn(5000) == (2, 5000)
+    assert await after_a_turn(6000) == (3, 6000)
+
+
+@pytest.mark.parametrize(
+    ("slip_hours", "quiet_hours", "edges", "problems"),
+    [(9, 0, 3, {"future_times": 3}), (-9, 0, 0, {"clock_jumped": 3}), (-9, 9, 0, {})],
+)
+async def test_ticks_and_a_wrong_time_zone_delete_nothing_in_silence(
+    graph, slip_hours, quiet_hours, edges, problems
+):
+    now = time.time_ns() // 10**6
+    graph.state.retain({"*": "1h"})
+    await graph.send(*(edge(1, n, ts=now + slip_hours * HOUR) for n in range(3)))
+    graph.state.history.published_at -= quiet_hours * 3600
+    for _ in range(2):
+        await graph.after_a_turn(now + 20 * HOUR)  # As a member with a wrong clock might say.
+    assert graph.engine.statistics().edges == edges
+    assert {problem.code: problem.count for problem in graph.problems.current()} == problems

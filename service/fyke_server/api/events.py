@@ -14,7 +14,7 @@ from fyke_server.formats import InputError
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.requests import read_request
 from fyke_server.settings import MIB, Settings
-from fyke_server.storage.entries import Delivery, Idempotency
+from fyke_server.storage.entries import Delivery, Idempotency, Receipt
 
 router = APIRouter(tags=["events"])
 
@@ -77,6 +77,10 @@ _OPENAPI = {
 class Accepted(BaseModel):
     accepted: int = Field(description="The number of steps.", examples=[3])
     seq: int = Field(description="That of the last step.", examples=[120])
+    too_old: int = Field(
+        default=0,
+        description="Its edges that were past the retention, and are not kept. Absent if none.",
+    )
 
 
 # This is the busiest route, and FastAPI takes longer over a few parameters than fyke over hundreds
@@ -100,7 +104,12 @@ async def send_events(request: Request) -> Response:
                 _decoder, _decode, body, key, reading, mapping, settings
             )
         receipt = await service.deliver(delivery)
-    return Response(b'{"accepted":%d,"seq":%d}' % receipt, media_type="application/json")
+    return Response(_answer(receipt), media_type="application/json")
+
+
+def _answer(receipt: Receipt) -> bytes:
+    too_old = b',"too_old":%d' % receipt.too_old if receipt.too_old else b""
+    return b'{"accepted":%d,"seq":%d%b}' % (receipt.accepted, receipt.seq, too_old)
 
 
 def _mapping(request: Request, settings: Settings) -> Mapping | None:

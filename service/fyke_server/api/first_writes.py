@@ -6,6 +6,7 @@ makes the checks that an empty graph would. Only if all pass is the graph made.
 
 import asyncio
 from collections import deque
+from collections.abc import Mapping
 from contextlib import closing
 from typing import NoReturn
 
@@ -61,7 +62,7 @@ class FirstWrites:
             body.append(await receive())
             return body[-1]
 
-        stand_in = _EmptyGraph(self._host.settings.of_graph(scope["graph"]))
+        stand_in = _EmptyGraph(self._host.settings.of_graph(scope["graph"]), self._host.retention)
         try:
             await self._routes({**scope, "service": stand_in}, record, send)
         except _AcceptedError:
@@ -76,8 +77,8 @@ class _AcceptedError(Exception):
 class _EmptyGraph:
     """The part of a `Service` that those two routes use."""
 
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, retention: Mapping[str, str]) -> None:
+        self.settings, self._retention = settings, retention
 
     async def deliver(self, delivery: Delivery) -> NoReturn:
         raise _AcceptedError
@@ -89,7 +90,7 @@ class _EmptyGraph:
 
     def _build(self, definition: Definition) -> None:
         engine = startup.new_engine(self.settings)
-        engine.retain(self.settings.retention)
+        engine.retain(self._retention)
         engine.give_up_after(self.settings.pin_seconds)
         with closing(Database.in_memory()) as db:
             sinks = Dispatch(Outbox(db), self.settings).named_by(definition)

@@ -3,6 +3,7 @@
 import click
 
 from fyke.spans import EVERY_TYPE, milliseconds
+from fyke_server.settings import NO_RETENTION
 
 
 class Duration(click.ParamType[int]):
@@ -31,6 +32,38 @@ class Span(click.ParamType[tuple[str, str]]):
             self.fail(f"{value!r} has no edge type before its '='.", param, ctx)
         Duration().convert(text, param, ctx)
         return kind or EVERY_TYPE, text
+
+
+class RetentionSpan(Span):
+    """As a `Span`, or the word for no retention at all."""
+
+    name = f"[type=]duration|{NO_RETENTION}"
+
+    def convert(
+        self, value: str, param: click.Parameter | None, ctx: click.Context | None
+    ) -> tuple[str, str]:
+        if value.strip().lower() == NO_RETENTION:
+            return EVERY_TYPE, NO_RETENTION
+        if value.strip().lower().endswith(f"={NO_RETENTION}"):
+            cause = (
+                f"{NO_RETENTION!r} is for all types; to keep one for ever, name only the others."
+            )
+            self.fail(cause, param, ctx)
+        return super().convert(value, param, ctx)
+
+
+def given_retention(
+    context: click.Context, option: click.Parameter, spans: tuple[tuple[str, str], ...]
+) -> dict[str, str] | None:
+    """None if the flag is absent, which differs from the empty retention that clears one."""
+    by_type = spans_by_type(context, option, spans)
+    if by_type.get(EVERY_TYPE) != NO_RETENTION:
+        return by_type or None
+    if len(by_type) > 1:
+        raise click.BadParameter(
+            f"{NO_RETENTION!r} goes alone; types that are not named are kept for ever without it."
+        )
+    return {}
 
 
 def spans_by_type(

@@ -8,7 +8,7 @@ from typing import Any, get_args
 import click
 
 from fyke.spans import text_of
-from fyke_server.cli.durations import Duration, Span, spans_by_type
+from fyke_server.cli.durations import Duration, RetentionSpan, given_retention
 from fyke_server.cli.options import THREADS_HELP
 from fyke_server.cli.tokens import checked_token
 from fyke_server.names import GRAPH_PATTERN, TOPIC_PATTERN
@@ -51,6 +51,12 @@ TOPIC = _Matching(TOPIC_PATTERN, "a topic's name")
 _CLUSTER = _Matching(GRAPH_PATTERN, "a name of up to 64 letters, digits, _ and -")
 _MEMBER = _Matching(rf"https?://{_ADDRESS}", "an address such as http://10.0.0.5:8000")
 _ORIGIN = _Matching(rf"[a-z][a-z0-9+.-]*://{_ADDRESS}", "an origin such as https://app.example")
+_RETENTION: dict[str, Any] = {
+    "type": RetentionSpan(),
+    "multiple": True,
+    "default": (),
+    "callback": given_retention,
+}
 
 
 def _flag(flag: str, text: str, field: str | None = None, **options: Any) -> click.Option:
@@ -80,12 +86,16 @@ GENERAL = [
     _flag("--config", "A TOML file of sources, mappings, sinks and queries.", type=_FILE),
     _flag(
         "--retain",
-        "Delete edges once they are this old, such as 30d or PAID=30d. Repeatable.",
+        "Delete edges once they are this old, such as 30d or PAID=30d. Repeatable. It lasts "
+        "until a start gives another, or none.",
         "retention",
-        type=Span(),
-        multiple=True,
-        default=(),
-        callback=spans_by_type,
+        **_RETENTION,
+    ),
+    _flag(
+        "--confirm-retain",
+        "Repeat a new --retain here, to let it delete edges that the graphs hold.",
+        "confirmed_retention",
+        **_RETENTION,
     ),
     _flag(
         "--tick",

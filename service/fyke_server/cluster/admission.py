@@ -9,6 +9,7 @@ import logging
 from http import HTTPStatus
 
 from fyke_server.cluster.peers import Peers
+from fyke_server.cluster.registry import FORMAT, Registry
 from fyke_server.cluster.reports import Report
 from fyke_server.errors import ServeError
 
@@ -26,6 +27,21 @@ async def check_company(peers: Peers, own: Report) -> None:
         if is_refused or (theirs and theirs.has_token not in (None, own.has_token)):
             raise ServeError(f"the member {url} has another FYKE_TOKEN; all need the same")
         for flag, value in theirs.flags.items() if theirs else ():
-            if value != own.flags.get(flag):
-                mine = own.flags.get(flag) or "none"
-                logger.warning("%s is %s here, but %s at %s", flag, mine, value or "none", url)
+            if value != (mine := own.flags.get(flag, value)):
+                said = "%s is %s here, but %s at %s"
+                logger.warning(said, flag, mine or "none", value or "none", url)
+
+
+async def check_format(peers: Peers, registry: Registry) -> None:
+    """Raise `ServeError` while members of an older format run, which its records would end."""
+    if registry.format == FORMAT:
+        return
+    urls = sorted(set(await peers.present()) - {peers.address})
+    answers = await asyncio.gather(*map(peers.ask, urls))
+    await registry.catch_up()  # A member of this format upgrades the cluster before it joins.
+    for url, answer in zip(urls, answers, strict=True):
+        if answer is not None and registry.format != FORMAT:
+            raise ServeError(
+                f"the member {url} runs the format {registry.format}, and this fyke has {FORMAT}; "
+                "to upgrade, stop all members, and then start them with the new version"
+            )

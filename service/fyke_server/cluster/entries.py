@@ -47,6 +47,16 @@ class Drop(Struct, tag=True):
 
 
 class Retain(Struct, tag=True):
+    """Unless it `may_delete`, it is refused where edges are past it. Format 1 lacks that field."""
+
+    retention: dict[str, str]
+    may_delete: bool = True
+
+
+class Prune(Struct, tag=True):
+    """Delete what is past a `shorter` retention. It counts only while the graph has the other."""
+
+    shorter: dict[str, str]
     retention: dict[str, str]
 
 
@@ -54,7 +64,7 @@ class AdoptTopics(Struct, tag=True):
     ids: dict[str, bytes]
 
 
-Command = Register | Amend | Drop | Retain | AdoptTopics
+Command = Register | Amend | Drop | Retain | Prune | AdoptTopics
 Entry = Deliver | Command
 
 _commands = msgspec.json.Decoder[Command](Command)

@@ -46,7 +46,7 @@ async def make_topics(broker: Broker, settings: Settings) -> None:
 
 
 async def declare(
-    broker: Broker, graph: str, settings: Settings, queries: Mapping[str, Definition] = {}
+    broker: Broker, graph: str, retain: Retain, queries: Mapping[str, Definition] = {}
 ) -> None:
     """Log the configured queries and the retention. The replay ignores what is so already."""
     registrations = [
@@ -54,9 +54,5 @@ async def declare(
         for name, definition in queries.items()
     ]
     # A new definition may need a longer retention, and a shorter one a new definition.
-    commands: list[entries.Entry] = [
-        *registrations,
-        Retain(dict(settings.retention)),
-        *registrations,
-    ]
+    commands: list[entries.Entry] = [*registrations, retain, *registrations]
     await broker.append(broker.topics.log(graph), parts.messages(map(entries.encode, commands)))

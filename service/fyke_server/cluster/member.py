@@ -6,19 +6,18 @@ import logging
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
-from functools import partial
 from typing import TypeVar
 
 from fyke import Definition
 from fyke_server import startup
-from fyke_server.cluster import founding, reports
-from fyke_server.cluster.admission import check_company
+from fyke_server.cluster import founding, reports, retaining
+from fyke_server.cluster.admission import check_company, check_format
 from fyke_server.cluster.broker import Broker, for_a_request, persistently
 from fyke_server.cluster.carrier import Carrier
 from fyke_server.cluster.copier import Copier
 from fyke_server.cluster.peers import Peers
 from fyke_server.cluster.pulse import Pulse
-from fyke_server.cluster.registry import Graph, Registry
+from fyke_server.cluster.registry import Registry
 from fyke_server.cluster.replica import Replica
 from fyke_server.cluster.reporting import Reporter
 from fyke_server.cluster.screening import Screening
@@ -70,7 +69,6 @@ class Member(Host):
         self.identity = await _patiently(lambda: founding.found(broker, registry, settings))
         own = settings.data / MEMBER_NAME
         own.mkdir(exist_ok=True)
-        self.replica_settings = replace(await _patiently(registry.with_sinks_dated), data=own)
         place = settings.snapshots or str(own.absolute())
         self.shelf = await asyncio.to_thread(Shelf, place, self.identity.id)
         await self._check_shelf()
@@ -78,9 +76,10 @@ class Member(Host):
         await asyncio.wrap_future(start_thread("kernels", startup.load_kernels, self._queries))
         gc.freeze()  # Or each full collection would walk the compiler's objects.
         await check_company(self.peers, await self.reporter.report())
-        for graph in list(registry.graphs):
-            queries = self._queries if graph == DEFAULT_GRAPH else {}
-            await _patiently(partial(founding.declare, broker, graph, settings, queries))
+        await _patiently(lambda: check_format(self.peers, registry))
+        await _patiently(lambda: retaining.agree(self, self._queries))
+        self.replica_settings = replace(await _patiently(registry.with_sinks_dated), data=own)
+        await _patiently(lambda: retaining.declare(self, self._queries))
         for work in (self.peers.run, self._keep_in_step, self.reporter.watch):
             self.spawn(work())
         await self.changed.until(self._serves_all)
@@ -98,6 +97,10 @@ class Member(Host):
         """Whether each new shard has been read or has failed. They are then restored together."""
         shards = [self.shards.get(number) for number in self.peers.assigned]
         return all(each and (each.holdings is not None or each.trouble) for each in shards)
+
+    @property
+    def retention(self) -> Mapping[str, str]:
+        return self.registry.retention.spans
 
     def serves(self, graph: str, shard: int | None = None) -> bool:
         return graph in self.tenancies and self.tenancies[graph].serves(shard)
@@ -119,8 +122,7 @@ class Member(Host):
                 return False
             self.check_new(graph, len(registry.graphs), create=create)
             await self.broker.admin.create(self.topics.log_plan(graph))
-            await founding.declare(self.broker, graph, self.settings)
-            await registry.claim(Graph(graph, self.settings.graph_shards))
+            await retaining.add_graph(self, graph)
         return True
 
     async def surroundings(self, graph: str) -> Surroundings:

@@ -28,6 +28,7 @@ from fyke_server.errors import ServeError
 from fyke_server.graphs import stored_graphs
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.producer import Producer
+from fyke_server.recovery import resume
 from fyke_server.settings import CHANGES_SINK, Settings, Sink
 from fyke_server.state import State
 from fyke_server.storage.backup import back_up
@@ -106,6 +107,7 @@ def _export(
     settings: Settings, shelf: Shelf, placement: Placement, start: int
 ) -> tuple[int, dict[int, Output], list[SinkSeen]]:
     with closing(Log(settings.data / LOG_NAME)) as log:
+        log.db.upgrade()
         outbox = Outbox(log.db)
         routes, seen = outbox.routes(), [SinkSeen(*each) for each in outbox.first_seen()]
         accounts = outbox.accounts()
@@ -115,8 +117,9 @@ def _export(
     if any(route.sink == CHANGES_SINK for route in routes):  # Or the replay would end its routes.
         settings = replace(settings, changes_topic="unused")
     warm_up(logger.info, [], saving=True)
-    state = startup.recovered(settings)
+    state = startup.loaded(settings)
     with closing(state.log):
+        resume(state)
         for sink, account in state.sinks.outbox.accounts().items():
             if account.records:
                 raise ServeError(

@@ -15,8 +15,9 @@ from typing import NamedTuple
 from fyke_server.errors import ServeError
 from fyke_server.formats.records import Records
 
-# Of all that a cluster keeps in Kafka and beside it. Members of different formats never mix.
-FORMAT_VERSION = 1
+# Of all that a cluster keeps in Kafka and beside it. Members of different formats never mix, but
+# the records of version 1 are read as they are. Version 2 adds to the log's commands.
+FORMAT_VERSION = 2
 
 _KEY = struct.Struct("<B12sII")
 _ABANDONED_MS = 120_000  # A writer gives up long before this.
@@ -71,10 +72,14 @@ class Joiner:
         found = []
         fields = zip(records.numbers, records.keys, records.values, records.times, strict=True)
         for offset, key, value, time_ms in fields:
-            if key is None or len(key) != _KEY.size or key[0] != FORMAT_VERSION or value is None:
+            if (
+                not (key and len(key) == _KEY.size and 0 < key[0] <= FORMAT_VERSION)
+                or value is None
+            ):
                 raise ServeError(
                     f"the record at offset {offset} of the topic {records.topic!r} is not of "
-                    f"the cluster format {FORMAT_VERSION}; only members may write to it"
+                    f"the cluster format {FORMAT_VERSION} or an earlier one; only members may "
+                    "write to it, and all must run one version"
                 )
             if message := self._add(offset, key, value, time_ms):
                 found.append(message)

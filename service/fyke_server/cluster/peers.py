@@ -95,7 +95,7 @@ class Peers:
         return answer if isinstance(answer, Report) else None
 
     async def ask(self, url: str) -> Report | int | None:
-        """The report of whoever is at an address, or the status with which it refuses."""
+        """The report of whoever is at an address, or the status of any other answer."""
         token = self._settings.token
         try:
             async with asyncio.timeout(_REPORT_SECONDS):
@@ -106,7 +106,9 @@ class Peers:
                 if answer.is_success
                 else answer.status_code
             )
-        except (httpx.HTTPError, TimeoutError, ValidationError):
+        except ValidationError:  # Another version's, perhaps.
+            return answer.status_code
+        except (httpx.HTTPError, TimeoutError):
             return None
 
     async def present(self) -> list[str]:

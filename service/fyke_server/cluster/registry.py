@@ -25,7 +25,11 @@ from fyke_server.settings import Settings
 from fyke_server.storage import database, snapshots
 
 # Of the claims. A cluster of version 1 lacks it in its format, and gives out its shards in order.
-FORMAT_VERSION = 2
+# Version 3 adds `Upgraded` and `Retention`.
+FORMAT_VERSION = 3
+
+_VERSIONS = [each.FORMAT_VERSION for each in (parts, EventBatch, snapshots, database)]
+FORMAT = ".".join(map(str, [*_VERSIONS, FORMAT_VERSION]))
 
 
 class Identity(Struct, tag=True):
@@ -36,11 +40,10 @@ class Identity(Struct, tag=True):
 
     @classmethod
     def new(cls, settings: Settings) -> "Identity":
-        versions = [each.FORMAT_VERSION for each in (parts, EventBatch, snapshots, database)]
         # Members tend to get runs of shards. Steps of the golden ratio spread over any runs.
         total = settings.shards
         stride = next(n for n in itertools.count(round(0.618 * total)) if math.gcd(n, total) == 1)
-        return cls(uuid.uuid4().hex, ".".join(map(str, [*versions, FORMAT_VERSION])), total, stride)
+        return cls(uuid.uuid4().hex, FORMAT, total, stride)
 
 
 class Graph(Struct, tag=True):
@@ -61,7 +64,20 @@ class Shelved(Struct, tag=True):
     token: str
 
 
-Claim = Identity | Graph | SinkSeen | Shelved
+class Upgraded(Struct, tag=True):
+    """From now on, the cluster's topics and snapshots may hold this newer format."""
+
+    format: str
+
+
+class Retention(Struct, tag=True):
+    """What every graph is to have. It counts only if its `number` is the next, from 1."""
+
+    number: int
+    spans: dict[str, str]
+
+
+Claim = Identity | Graph | SinkSeen | Shelved | Upgraded | Retention
 _decode = msgspec.json.Decoder[Claim](Claim).decode
 
 
@@ -71,6 +87,8 @@ class Registry:
         self.identity: Identity | None = None
         self.graphs = {DEFAULT_GRAPH: Placement(tuple(range(settings.shards)))}
         self.shelf: str | None = None
+        self.format = FORMAT
+        self.retention = Retention(0, {})  # Until the first claim, only the graphs know theirs.
         self._first_seen: dict[str, int] = {}
         self._next_shard = 0
         self._reached = 0
@@ -93,6 +111,8 @@ class Registry:
 
     async def claim(self, *claims: Claim) -> None:
         """Return once they have been read back, or have lost to earlier ones."""
+        if self.format != FORMAT:
+            claims = (Upgraded(FORMAT), *claims)
         records = parts.messages(map(msgspec.json.encode, claims))
         await self._broker.append(self._broker.topics.registry, records)
         await self.catch_up()
@@ -116,8 +136,13 @@ class Registry:
     def _take(self, claim: Claim) -> None:
         match claim:
             case Identity() if self.identity is None:
-                self._check(claim)
+                self._take_format(claim.format)
+                self._check_shards(claim)
                 self.identity = claim
+            case Upgraded():
+                self._take_format(claim.format)
+            case Retention() if claim.number == self.retention.number + 1:
+                self.retention = claim
             case Graph() if claim.name not in self.graphs:
                 assert self.identity, "the first claim is the cluster's"
                 first, total, stride = self._next_shard, self.identity.shards, self.identity.stride
@@ -129,15 +154,19 @@ class Registry:
             case Shelved():
                 self.shelf = self.shelf or claim.token
 
-    def _check(self, theirs: Identity) -> None:
-        own, name = Identity.new(self._settings), self._settings.cluster
-        if theirs.format not in (own.format, own.format.rpartition(".")[0]):
+    def _take_format(self, theirs: str) -> None:
+        """Each part of the format reads its earlier versions."""
+        versions = zip(theirs.split("."), FORMAT.split("."), strict=False)
+        if theirs.count(".") > FORMAT.count(".") or any(int(a) > int(b) for a, b in versions):
             raise ServeError(
-                f"the cluster {name!r} has format {theirs.format}, and this fyke has {own.format}; "
-                "run the version that its other members run"
+                f"the cluster {self._settings.cluster!r} has format {theirs}, and this fyke has "
+                f"{FORMAT}; run the version that its other members run"
             )
-        if theirs.shards != own.shards:
+        self.format = theirs
+
+    def _check_shards(self, theirs: Identity) -> None:
+        if theirs.shards != self._settings.shards:
             raise ServeError(
-                f"the cluster {name!r} has {theirs.shards} shards, and this member was given "
-                f"{own.shards}; start it with --shards {theirs.shards}"
+                f"the cluster {self._settings.cluster!r} has {theirs.shards} shards, and this "
+                f"member was given {self._settings.shards}; start it with --shards {theirs.shards}"
             )

@@ -10,17 +10,28 @@ from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
-from fyke import Definition, EventBatch, QueryError, RetentionError
+from fyke import Definition, EventBatch, QueryError
 from fyke.errors import FykeError
+from fyke.problems import ProblemCode
 from fyke.spans import Spans
 from fyke_server.catalog import Description
 from fyke_server.cluster import entries
-from fyke_server.cluster.entries import AdoptTopics, Amend, Command, Deliver, Drop, Register, Retain
+from fyke_server.cluster.entries import (
+    AdoptTopics,
+    Amend,
+    Command,
+    Deliver,
+    Drop,
+    Prune,
+    Register,
+    Retain,
+)
 from fyke_server.cluster.outputs import Output
 from fyke_server.cluster.parts import Message
 from fyke_server.cluster.state import ReplicaState
 from fyke_server.errors import Code, RequestError, ServeError
-from fyke_server.state import empty_step, reason_of, window_fault
+from fyke_server.retention import flags
+from fyke_server.state import empty_step, reason_of, retention_text, window_fault
 from fyke_server.storage.entries import Amended, Delivery, Registered
 
 logger = logging.getLogger(__name__)
@@ -33,7 +44,7 @@ class Applied(NamedTuple):
     outputs: dict[int, Output]  # By shard.
 
 
-def apply(state: ReplicaState, messages: Sequence[Message]) -> Applied:
+def apply(state: ReplicaState, messages: Sequence[Message], *, is_quiet: bool = False) -> Applied:
     outcomes: dict[bytes, Any] = {}
     decoded = [(message, entries.decode(message.content)) for message in messages]
     for _, group in groupby(decoded, lambda each: isinstance(each[1], Deliver)):
@@ -43,7 +54,8 @@ def apply(state: ReplicaState, messages: Sequence[Message]) -> Applied:
             if isinstance(entry, Deliver):
                 deliveries[message.ticket] = _delivery(entry)
             else:
-                outcomes[message.ticket] = _outcome(state, entry, message)
+                is_news = not is_quiet and time.time() - message.time < _NEWS_SECONDS
+                outcomes[message.ticket] = _outcome(state, entry, message.ticket, is_news=is_news)
         if deliveries:
             outcomes |= zip(deliveries, state.deliver(list(deliveries.values())), strict=True)
     state.measure()
@@ -56,8 +68,7 @@ def _delivery(entry: Deliver) -> Delivery:
     return Delivery(events, entry.idempotency, offsets, entry.rejected, bookmarks)
 
 
-def _outcome(state: ReplicaState, command: Command, message: Message) -> Any:
-    ticket, is_news = message.ticket, time.time() - message.time < _NEWS_SECONDS
+def _outcome(state: ReplicaState, command: Command, ticket: bytes, *, is_news: bool) -> Any:
     try:
         match command:
             case Register():
@@ -67,7 +78,9 @@ def _outcome(state: ReplicaState, command: Command, message: Message) -> Any:
             case Drop():
                 return _drop(state, command.name)
             case Retain():
-                return _retain(state, command.retention, is_news=is_news)
+                return _retain(state, command, is_news=is_news)
+            case Prune():
+                return _prune(state, command)
             case AdoptTopics():
                 state.log.adopt_topics(command.ids)
                 return state.log.offsets()
@@ -75,7 +88,7 @@ def _outcome(state: ReplicaState, command: Command, message: Message) -> Any:
         raise
     except FykeError as refusal:
         # A member's start does not wait to hear of what it has declared.
-        is_unheard = type(refusal) in (QueryError, RetentionError) and ticket not in state.offered
+        is_unheard = type(refusal) is QueryError and ticket not in state.offered
         if is_unheard and is_news:
             logger.warning("what a member's start declared is refused: %s", refusal)
         return refusal
@@ -144,21 +157,54 @@ def _drop(state: ReplicaState, name: str) -> None:
     state.touch(name)
 
 
-def _retain(state: ReplicaState, retention: dict[str, str], *, is_news: bool) -> None:
-    queries, spans = state.queries, Spans.parse(retention)
-    if spans.texts() == state.engine.retention:
+def _retain(state: ReplicaState, entry: Retain, *, is_news: bool) -> None:
+    """A member checks before it appends this, but the graph may have changed since."""
+    engine, spans, earlier = state.engine, Spans.parse(entry.retention), state.engine.retention
+    engine.problems.clear(ProblemCode.RETENTION_REFUSED)
+    if (texts := spans.texts()) == earlier:
         return
-    for name in queries.names():
-        if fault := window_fault(queries[name].definition, spans):
-            raise RetentionError(f"the query {name!r} would lose edges: {fault}")
-    for name in queries.temporary:  # Other replicas know nothing of these.
-        query = queries[name]
-        if query.suspension is None and (fault := window_fault(query.definition, spans)):
+    if fault := _outlasting(state, spans):
+        cause = f"{fault}; drop that query, and start a member again"
+    elif not entry.may_delete and (count := engine.count_past(texts)):
+        confirmed = f"{flags('--retain', texts)} {flags('--confirm-retain', texts)}"
+        cause = f"it would delete {count:,} of its edges; to do so, start a member with {confirmed}"
+    else:
+        _suspend_temporary(state, spans)
+        state.publish(engine.advance_retention(texts))
+        if is_news:
+            state.log_retention(earlier)
+        return
+    engine.problems.hold(
+        ProblemCode.RETENTION_REFUSED,
+        f"the graph keeps its retention of {retention_text(earlier)}, and has refused the "
+        f"cluster's of {retention_text(texts)}, since {cause}",
+    )
+
+
+def _prune(state: ReplicaState, entry: Prune) -> int:
+    spans = Spans.parse(entry.shorter)
+    is_current = entry.retention == state.engine.retention and not _outlasting(state, spans)
+    if not (is_current and state.engine.count_past(entry.shorter)):
+        return 0
+    _suspend_temporary(state, spans)
+    return state.prune(entry.shorter)
+
+
+def _outlasting(state: ReplicaState, retention: Spans) -> str | None:
+    """Why a registered query cannot have this retention, if one cannot."""
+    for name in state.queries.names():
+        if fault := window_fault(state.queries[name].definition, retention):
+            return f"the query {name!r} would lose edges: {fault}"
+    return None
+
+
+def _suspend_temporary(state: ReplicaState, retention: Spans) -> None:
+    """Other replicas know nothing of these queries, so they cannot refuse a retention."""
+    for name in state.queries.temporary:
+        query = state.queries[name]
+        if query.suspension is None and (fault := window_fault(query.definition, retention)):
             state.stop(name)
             state.give_up(name, fault, state.engine.seq)
-    state.publish(state.engine.advance_retention(retention))
-    if is_news:
-        state.log_retention()
 
 
 def _described(state: ReplicaState, name: str) -> Description:

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from contextlib import ExitStack, aclosing, closing
 from typing import Any, TypeVar, cast
 
@@ -156,11 +156,9 @@ class Replica:
         """Wait a while for all that is in the log now. Raises `BrokerError`."""
         return await self.has_reached(await self._broker.end_of(self._log), seconds)
 
-    async def propose(
-        self, entry: entries.Entry, ticket: bytes | None = None, after: Sequence[entries.Entry] = ()
-    ) -> Any:
-        """Append an entry, behind any that it is `after`. Return or raise what its replay gives."""
-        ticket, contents = ticket or parts.new_ticket(), map(entries.encode, [*after, entry])
+    async def propose(self, entry: entries.Entry, ticket: bytes | None = None) -> Any:
+        """Append an entry. Return or raise what its replay gives."""
+        ticket, contents = ticket or parts.new_ticket(), [entries.encode(entry)]
         if self.is_closed:
             raise RequestError(Code.NOT_READY, _MOVED)
         outcome = self._awaited[ticket] = asyncio.get_running_loop().create_future()

@@ -158,8 +158,9 @@ class Reporter:
 
 def _shared_flags(settings: Settings) -> dict[str, str]:
     spans = Spans.parse(settings.retention).texts()
+    retain = {"--retain": ",".join(f"{kind}={span}" for kind, span in spans.items())}
     return {
-        "--retain": ",".join(f"{kind}={span}" for kind, span in spans.items()),
+        **({} if settings.retention is None else retain),  # Without it, a member changes nothing.
         "--topic": ",".join(sorted(settings.topics)),
         "--changes-topic": settings.changes_topic or "",
         "--dead-letter-topic": settings.dead_letter_topic or "",

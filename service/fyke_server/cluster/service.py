@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any, cast
 
 from fyke_server.catalog import Description
-from fyke_server.cluster.entries import Amend, Command, Deliver, Drop, Register, Retain
+from fyke_server.cluster.entries import Amend, Command, Deliver, Drop, Prune, Register
 from fyke_server.cluster.keeper import Keeper
 from fyke_server.cluster.parts import new_ticket
 from fyke_server.cluster.replica import Replica
@@ -25,9 +25,8 @@ class ReplicaService(Service):
         self._replica.check_room(delivery)
         return cast(Receipt, await self._replica.propose(Deliver.of(delivery)))
 
-    async def retain(self, *retentions: Mapping[str, str]) -> None:
-        *earlier, last = (Retain(dict(retention)) for retention in retentions)
-        await self._replica.propose(last, after=earlier)
+    async def prune(self, shorter: Mapping[str, str], retention: Mapping[str, str]) -> int:
+        return cast(int, await self._replica.propose(Prune(dict(shorter), dict(retention))))
 
     async def _install(
         self, name: str, built: Built, *, may_replace: bool

@@ -36,6 +36,17 @@ class _Start(NamedTuple):
 
 def recover(engine: Engine, history: History, settings: Settings) -> State:
     """Fill a new engine and history from a folder that is locked. The caller closes the log."""
+    state = load(engine, history, settings)
+    try:
+        resume(state)
+    except BaseException:
+        state.log.close()
+        raise
+    return state
+
+
+def load(engine: Engine, history: History, settings: Settings) -> State:
+    """The first half of `recover`. A start that is refused after it has changed nothing."""
     folder = settings.data
     try:
         start = _inspect(folder, engine)
@@ -47,13 +58,13 @@ def recover(engine: Engine, history: History, settings: Settings) -> State:
         _check_writable(folder)
     log = Log(folder / LOG_NAME)
     try:
+        if log.db.version == 1:  # It has no outbox, which a replay needs.
+            log.db.upgrade()
         sign(folder)
         snapshots.discard_draft(folder)
         state = State(engine, log, history, settings)
         with Trail(folder) as trail:
             Replay(state, trail).run(start.contents, start.changes)
-        state.sinks.reconcile(engine, state.queries)
-        log.db.pay()
         for path, flaw in start.flaws.items():
             logger.warning("%s was damaged (%s); the state was rebuilt without it", path, flaw)
             with suppress(OSError):
@@ -62,6 +73,13 @@ def recover(engine: Engine, history: History, settings: Settings) -> State:
         log.close()
         raise
     return state
+
+
+def resume(state: State) -> None:
+    """The second half: upgrade the log's format, and bring the sinks in line with the settings."""
+    state.log.db.upgrade()
+    state.sinks.reconcile(state.engine, state.queries)
+    state.log.db.pay()
 
 
 def _check_writable(folder: Path) -> None:

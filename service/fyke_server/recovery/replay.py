@@ -16,8 +16,16 @@ from fyke.budget import Budget
 from fyke.query import Figures
 from fyke.rows import ChangeBlock
 from fyke_server.recovery.trail import Trail
-from fyke_server.state import State, empty_step, reason_of
-from fyke_server.storage.entries import Amended, Command, Dropped, Registered, Retained, Suspended
+from fyke_server.state import State, empty_step, pruning_steps, reason_of
+from fyke_server.storage.entries import (
+    Amended,
+    Command,
+    Dropped,
+    Pruned,
+    Registered,
+    Retained,
+    Suspended,
+)
 from fyke_server.storage.log import Logged
 from fyke_server.storage.snapshots import Contents, SavedQuery
 
@@ -51,7 +59,7 @@ class Replay:
             self._trail.reach(position)
             # Records for a sink are committed with a batch's suspensions, and so vouch for it.
             is_in_doubt = position == last and self._state.sinks.through <= engine.seq
-            if is_in_doubt and isinstance(content, bytes | Retained):
+            if is_in_doubt and isinstance(content, bytes | Retained | Pruned):
                 engine.budget = budget
             self._apply(content)
             if time.monotonic() > report_at:
@@ -81,6 +89,8 @@ class Replay:
                 self._apply_batch(EventBatch.from_bytes(content))
             case Retained():
                 self._publish(self._engine.advance_retention(content.retention))
+            case Pruned():
+                self._publish(pruning_steps(self._engine, content))
             case Registered():
                 self._queries.open(content)
                 self._rebuild(content.name)

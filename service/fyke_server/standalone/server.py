@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import logging
 import shutil
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
@@ -16,17 +17,19 @@ from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
 from fyke_server.host import Host
 from fyke_server.housekeeping import Housekeeper
 from fyke_server.logs import working_for
+from fyke_server.retention import RetentionChange
 from fyke_server.sequencer import Sequencer
 from fyke_server.service import Service
 from fyke_server.settings import Settings
 from fyke_server.standalone.courier import Courier
 from fyke_server.standalone.intake import LocalIntake
-from fyke_server.state import State
+from fyke_server.state import State, retention_text
 from fyke_server.statuses import Surroundings
 from fyke_server.storage.folder import make_folder
 from fyke_server.threads import start_thread
 
 T = TypeVar("T")
+logger = logging.getLogger(__name__)
 
 _COURIER_SECONDS = 1.5  # To save their places when the server stops.
 
@@ -35,6 +38,7 @@ class Standalone(Host):
     def __init__(self, settings: Settings, url: str, queries: Mapping[str, Definition]) -> None:
         super().__init__(settings, url)
         self._queries = queries
+        self._retention: Mapping[str, str] = {}
         self._making: dict[str, asyncio.Task[str | None]] = {}
         self._couriers: dict[Courier, Future[None]] = {}  # Each with its thread.
 
@@ -65,6 +69,10 @@ class Standalone(Host):
             await asyncio.wait(threads, timeout=_COURIER_SECONDS)
         for service in self.services.values():
             service.sequencer.stop()
+
+    @property
+    def retention(self) -> Mapping[str, str]:
+        return self._retention
 
     async def graphs(self) -> list[str]:
         return sorted(self.services)
@@ -108,17 +116,18 @@ class Standalone(Host):
         return None
 
     async def _open(self, graphs: Sequence[str]) -> None:
-        """A retention deletes edges, so no graph takes it until all are known to accept it."""
+        """A retention deletes edges, so no graph is changed until all are known to accept it."""
         states: dict[str, State] = {}
         try:
             for graph in graphs:
                 settings = self.settings.of_graph(graph)
-                states[graph] = await self._in_thread(graph, startup.recovered, settings)
-                if graph != DEFAULT_GRAPH:  # That goes first, and its queries may be replaced.
-                    startup.check_retention(states[graph])
+                states[graph] = await self._in_thread(graph, startup.loaded, settings)
+            if DEFAULT_GRAPH in states:
+                self._retention = await self._in_thread(DEFAULT_GRAPH, self._checked, states)
             for graph, state in states.items():
                 queries = self._queries if graph == DEFAULT_GRAPH else {}
-                await self._in_thread(graph, startup.configure, state, queries)
+                retention = self._retention_of(state)
+                await self._in_thread(graph, startup.configure, state, queries, retention)
         except Exception:
             for state in states.values():
                 state.log.close()
@@ -126,6 +135,28 @@ class Standalone(Host):
         for graph, state in states.items():
             with working_for(graph):
                 self._run(state)
+
+    def _checked(self, states: Mapping[str, State]) -> Mapping[str, str]:
+        """The retention of this start. Without --retain, that is the default graph's."""
+        settings = self.settings
+        if settings.retention is None:
+            kept = states[DEFAULT_GRAPH].engine.retention
+            startup.check_windows(settings, self._queries, kept)
+            return kept
+        change = RetentionChange(settings)
+        for graph, state in states.items():
+            change.check(state, self._queries if graph == DEFAULT_GRAPH else ())
+        change.check_confirmed()
+        return settings.retention
+
+    def _retention_of(self, state: State) -> Mapping[str, str]:
+        own = state.engine.retention
+        if self.settings.retention is not None or state.engine.seq == 0:
+            return self._retention
+        if own != self._retention:  # A start has died between two graphs, or a folder was copied.
+            said = "the graph %r keeps its retention of %s, unlike the others' %s; give --retain"
+            logger.warning(said, state.settings.graph, *map(retention_text, (own, self._retention)))
+        return own
 
     async def _in_thread(self, graph: str, work: Callable[..., T], *arguments: object) -> T:
         with working_for(graph):

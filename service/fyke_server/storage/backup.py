@@ -80,9 +80,10 @@ def _copy(folder: Path, draft: Path) -> bool:
         log.db.check()
         for _ in log.read(after):
             pass
-        with log.transaction():
-            # Or a server on the copy would fence the original's Kafka sinks, and be fenced by them.
-            Outbox(log.db).change_sender()
+        if log.db.version > 1:  # The copy keeps its format, so the version that wrote it opens it.
+            with log.transaction():
+                # Or servers on the copy and on the original would fence each other's Kafka sinks.
+                Outbox(log.db).change_sender()
         return True
 
 

@@ -57,11 +57,13 @@ _VERSIONS = [
     );
     CREATE INDEX parcels_by_sink ON parcels (sink, position);
     """,
+    # This version also has the command `pruned`.
     """
     CREATE TABLE bookmarks (
         topic TEXT NOT NULL, partition INTEGER NOT NULL, content BLOB NOT NULL,
         PRIMARY KEY (topic, partition)
     );
+    ALTER TABLE receipts ADD COLUMN too_old INTEGER NOT NULL DEFAULT 0;
     """,
 ]
 FORMAT_VERSION = len(_VERSIONS)  # Of the tables and the commands. Events have one of their own.
@@ -74,7 +76,7 @@ class Database:
     version: int
 
     def __init__(self, path: Path, *, read_only: bool = False) -> None:
-        """Open the file, which is made or brought up to date unless it is `read_only`."""
+        """Open the file, which is made unless it is `read_only`. It keeps its format."""
         self.path = path
         with self.reading():
             if not read_only and not path.exists():
@@ -85,8 +87,6 @@ class Database:
                 self.execute("PRAGMA synchronous = FULL")
                 self.execute("PRAGMA secure_delete = OFF")  # Or trimming would write it all again.
                 self.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
-                _upgrade(self._connection, self.version)
-                self.version = FORMAT_VERSION
 
     @classmethod
     def in_memory(cls, image: bytes | None = None) -> Self:
@@ -99,9 +99,14 @@ class Database:
         else:
             _upgrade(connection, 0)
         db._use(connection)
-        _upgrade(connection, db.version)  # An earlier release may have made the image.
-        db.version = FORMAT_VERSION
+        db.upgrade()  # An earlier release may have made the image.
         return db
+
+    def upgrade(self) -> None:
+        """Bring it up to date, before anything new is written. An older fyke then refuses it."""
+        with self.reading():
+            _upgrade(self._connection, self.version)
+        self.version = FORMAT_VERSION
 
     def _use(self, connection: sqlite3.Connection) -> None:
         self._connection = connection

@@ -49,8 +49,14 @@ class Retained(Struct, frozen=True, tag="retained"):
     retention: dict[str, str]
 
 
+class Pruned(Struct, frozen=True, tag="pruned"):
+    """A step deleted the edges that were past this shorter retention, and the next ended it."""
+
+    retention: dict[str, str]
+
+
 QueryEntry = Registered | Amended | Dropped | Suspended
-Command = QueryEntry | Retained
+Command = QueryEntry | Retained | Pruned
 Entry = EventBatch | Command
 
 
@@ -91,6 +97,7 @@ class Receipt(NamedTuple):
 
     accepted: int
     seq: int
+    too_old: int = 0  # Its edges that were past the retention when they came.
 
 
 @dataclass(frozen=True)

@@ -75,14 +75,14 @@ class Ledger:
 
     def save_receipt(self, idempotency: Idempotency, receipt: Receipt) -> None:
         saved = self.db.execute(
-            "INSERT INTO receipts VALUES (NULL, ?, ?, ?, ?)", [*idempotency, *receipt]
+            "INSERT INTO receipts VALUES (NULL, ?, ?, ?, ?, ?)", [*idempotency, *receipt]
         )
         self.db.execute("DELETE FROM receipts WHERE id <= ? - ?", [saved.lastrowid, KEPT_RECEIPTS])
 
     def receipt(self, idempotency: Idempotency) -> Receipt | None:
         """The receipt of an earlier request with this key, which must have been the same."""
         row = self.db.execute(
-            "SELECT digest, accepted, seq FROM receipts WHERE key = ?", [idempotency.key]
+            "SELECT digest, accepted, seq, too_old FROM receipts WHERE key = ?", [idempotency.key]
         ).fetchone()
         if row is None:
             return None

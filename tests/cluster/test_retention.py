@@ -1,0 +1,141 @@
+"""A cluster has one retention, whatever its members' flags, and keeps it through an upgrade."""
+
+import json
+import shutil
+from base64 import b64decode
+from contextlib import closing
+from pathlib import Path
+
+import msgspec
+
+from fyke import Engine, EventBatch
+from fyke_server.cluster import entries, parts, replaying
+from fyke_server.cluster.entries import Deliver, Prune, Register, Retain
+from fyke_server.cluster.placement import Placement
+from fyke_server.cluster.registry import FORMAT, Identity, Registry, Retention
+from fyke_server.cluster.stand_ins import MemoryLog
+from fyke_server.cluster.state import ReplicaState
+from fyke_server.settings import Settings
+from fyke_server.storage.entries import Delivery
+from fyke_server.storage.history import History
+from tests.service.released import check_answers, check_it_goes_on
+from tests.service.samples import EDGES, edge
+from tests.support.cluster import Cluster
+from tests.support.forked import refusal, run_command, serving
+
+STORED = Path(__file__).with_name("stored") / "559339c"
+HOUR, NOON = 3_600_000, 1_700_000_000_000
+
+
+def standing(member, graph):
+    status = member.call("GET", f"/v1/graphs/{graph}/status")
+    return status["edges"], status["retention"]
+
+
+def test_no_member_s_flags_delete_edges_unless_they_say_so_twice(real_kafka, tmp_path):
+    def refused(*flags):
+        result = run_command(
+            "serve", "--port=0", "--data", tmp_path / "no", *cluster.joining, *flags
+        )
+        *warnings, line = result.stderr.splitlines()
+        assert result.returncode == 1
+        assert ["--retain is" in each for each in warnings] == [True] * len(cluster.members)
+        return line
+
+    def written():
+        names = ("registry", "log.default", "log.acme")
+        return [len(real_kafka.committed(f"fyke.{cluster.name}.{name}")) for name in names]
+
+    def send(member):
+        events = [edge(1, n, ts=NOON - n * HOUR) for n in (0, 1, 2, 1000)]
+        key = {"Idempotency-Key": "k"}
+        return member.http.post("/v1/graphs/acme/events", json=events, headers=key).json()
+
+    (config := tmp_path / "fyke.toml").write_text(f"version = 1\n[queries.new]\nquery = '{EDGES}'")
+    with Cluster(real_kafka, tmp_path, shards=2) as cluster:
+        (first,) = cluster.add(1, "--retain", "30d")
+        assert send(first) == {"accepted": 4, "seq": 5, "too_old": 1}
+        first.register("q", EDGES, window="10m")
+        before = written()
+        line = refused("--retain", "30m", "--confirm-retain", "30d", "--config", config)
+        assert "would delete 2 live edges (2 in the graph 'acme')" in line
+        assert "the query 'q' would lose edges" in refused("--retain", "1m", "--confirm-retain=1m")
+        cluster.forget(first).stop()
+        assert "would delete 2 live edges" in refused("--retain", "30m")
+        assert written() == before
+
+        (second,) = cluster.add(1)
+        assert send(second) == {"accepted": 4, "seq": 5, "too_old": 1}
+        second.call("PUT", "/v1/graphs/kept")
+        assert standing(second, "acme") == (3, {"*": "30d"})
+        assert standing(second, "kept") == (0, {"*": "30d"})
+        (third,) = cluster.add(1, "--retain", "30m", "--confirm-retain", "30m")
+        assert "--retain is" not in third.output
+        second.call("PUT", "/v1/graphs/later")
+        assert standing(second, "acme") == (1, {"*": "30m"})
+        assert standing(second, "later") == standing(second, "default") == (0, {"*": "30m"})
+
+
+def test_a_migrated_cluster_keeps_the_server_s_retention(real_kafka, tmp_path):
+    with serving(data := tmp_path / "single", "--retain", "30d") as server:
+        server.send(edge(1, 2, ts=NOON - HOUR), edge(1, 3, ts=NOON))
+        server.stop()
+    with Cluster(real_kafka, tmp_path, "--snapshots", str(tmp_path / "all"), shards=1) as cluster:
+        flags = *cluster.joining, *cluster.flags
+        run_command("migrate", "--data", data, *flags).check_returncode()
+        line = refusal("--port", 0, "--data", tmp_path / "refused", *flags, "--retain", "30m")
+        assert "would delete 1 live edge," in line
+        (member,) = cluster.add()
+        member.call("PUT", "/v1/graphs/new")
+        assert standing(member, "default") == (2, {"*": "30d"})
+        assert standing(member, "new") == (0, {"*": "30d"})
+
+
+def test_a_cluster_of_the_released_format_opens_whole(real_kafka, tmp_path):
+    records = [json.loads(line) for line in (STORED / "records.jsonl").read_text().splitlines()]
+    for topic in {record["topic"] for record in records}:
+        real_kafka.topic(name=topic)
+    producer = real_kafka.producer()
+    for record in records:
+        producer.produce(record["topic"], b64decode(record["value"]), b64decode(record["key"]))
+    producer.flush()
+    snapshots = shutil.copytree(STORED / "snapshots", tmp_path / "snapshots")
+    flags = ["--kafka", real_kafka.address, "--cluster", "stored", "--shards", "1"]
+    with serving(tmp_path / "member", *flags, "--snapshots", str(snapshots)) as member:
+        check_answers(member, STORED)
+        assert "damaged" not in member.output
+        check_it_goes_on(member)
+    # The released version stops at the first record of another format.
+    upgrade = real_kafka.committed("fyke.stored.registry")[2]
+    assert (upgrade.key()[0], json.loads(upgrade.value())["format"]) == (2, FORMAT)
+
+
+def test_of_two_members_that_change_the_retention_at_once_the_first_counts():
+    claims = [Retention(1, {"*": "1d"}), Retention(2, {"*": "2d"}), Retention(2, {"*": "3d"})]
+    registry = Registry(None, Settings(), None).after([Identity.new(Settings()), *claims])
+    assert registry.retention == claims[1]
+
+
+def test_the_replay_deletes_only_for_an_entry_that_may():
+    def after(entry):
+        content = entry if isinstance(entry, bytes) else entries.encode(entry)
+        end = state.offset + 1
+        replaying.apply(state, [parts.Message(parts.new_ticket(), content, end, end, 0)])
+        codes = [problem.code for problem in engine.problems.current()]
+        return engine.statistics().edges, engine.retention["*"], "retention_refused" in codes
+
+    engine = Engine()
+    state = ReplicaState(engine, MemoryLog(), History(0), Settings(), Placement((0,)))
+    events = EventBatch.from_objects(edge(1, n, ts=NOON - n * HOUR) for n in range(5))
+    with closing(state.log):
+        after(Retain({"*": "1d"}, may_delete=False))
+        after(Register("q", "id", {"query": EDGES, "window": "2h"}, may_replace=True))
+        assert after(Deliver.of(Delivery(events))) == (5, "1d", False)
+        assert after(Retain({"*": "4h"}, may_delete=False)) == (5, "1d", True)
+        assert after(Retain({"*": "1h"}, may_delete=True)) == (5, "1d", True)
+        assert after(Retain({"*": "9h"}, may_delete=False)) == (5, "9h", False)
+        assert after(Prune({"*": "4h"}, {"*": "1d"})) == (5, "9h", False)
+        assert after(Prune({"*": "1h"}, {"*": "9h"})) == (5, "9h", False)
+        assert after(Prune({"*": "4h"}, {"*": "9h"})) == (4, "9h", False)
+        released = msgspec.json.encode({"type": "Retain", "retention": {"*": "3h"}})
+        assert after(released) == (3, "3h", False)
