@@ -73,7 +73,7 @@ def test_the_user_says_whether_a_doubtful_first_row_is_a_header(table):
         ("p,p\n1,2\n", {"map": {"src": "p", "dst": "p"}}, "1: several columns .* --map src=1"),
         ("a,b\nc,d\n", {"map": {"src": "2", "dst": "1"}}, "1: .*give --header or --no-header"),
         ("src,dst,n,n\n", {}, "1: several columns are called 'n'"),
-        ("src,dst\n1,2\n", {"sort_by_time": True}, "1: --sort-by-time needs a time"),
+        ("src,dst\n1,2\n", {"sort_by_time": True}, " --sort-by-time needs a time"),
     ],
 )
 def test_a_table_that_cannot_be_mapped_names_the_flag(table, content, keys, message):
@@ -110,7 +110,7 @@ def test_flags_can_name_the_columns_of_a_table_of_both(table):
     content = "_id,_labels,name,_start,_end,ts\n0,:P:Q,Ann,,,5\n,,,0,1,6\n7,,,1,0,\n"
     fields = {"node": "_id", "labels": "_labels", "src": "_start", "dst": "_end"}
     assert events(table(content, map=fields)) == [
-        {"node": "0", "labels": ["P", "Q"], "ts": 5, "props": {"name": "Ann", "ts": 5}},
+        {"node": "0", "labels": ["P", "Q"], "ts": 5, "props": {"_id": 0, "name": "Ann"}},
         edge("0", "1", ts=6),
         edge("1", "0", props={"_id": 7}),
     ]

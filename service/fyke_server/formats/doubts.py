@@ -1,9 +1,14 @@
 """Signs that a table will be read as the mapping says, but not as its user means."""
 
+import re
+from collections.abc import Iterator, Sequence
+
 import polars as pl
 
 from fyke_server.formats.amounts import INTEGER, NULL_WORDS, is_amount
 from fyke_server.formats.errors import excerpt
+from fyke_server.formats.mapped.fields import TableFields
+from fyke_server.formats.mapped.recipes import Recipe
 from fyke_server.formats.values import SAMPLE_CELLS
 
 # As milliseconds, each of these falls in the 1970s. The store itself notices seconds.
@@ -25,20 +30,20 @@ def doubt_of_times(times: pl.Series) -> str | None:
     return None
 
 
-def doubt_of_ids(name: str, cells: pl.Series) -> str | None:
-    sample = cells.head(SAMPLE_CELLS)
-    if not len(found := sample.filter(sample.str.contains(_RESPELLED))):
-        return None
-    digits = "".join(filter(str.isdigit, found.str.replace("[.,]0$", "")[0]))
-    cause = f"ids are text, so {excerpt(found[0])} is not the node {excerpt(digits)}"
-    return f"column {name!r}: {cause}; export the column as text or as integers"
-
-
-def doubt_of_text(name: str, cells: pl.Series) -> str | None:
-    """Of a column that is read as text. Digits of one length are a code, such as a postcode."""
-    sample = cells.filter(~cells.is_in(NULL_WORDS)).head(SAMPLE_CELLS)
-    is_whole = sample.str.contains(INTEGER) & (sample.str.len_bytes().n_unique() > 1)
-    if 2 * len(found := sample.filter(is_whole | is_amount(sample))) <= len(sample):
-        return None
-    advice = f"give --cast {name}=float to compare it with numbers, or --cast {name}=string"
-    return f"column {name!r} is text, though it holds numbers such as {excerpt(found[0])}; {advice}"
+def doubts_of_columns(recipes: Sequence[Recipe], fields: TableFields) -> Iterator[str]:
+    """`fields` are the table's first rows, once they have been read."""
+    for name in {name for own in recipes for name in own.role_fields("node", "src", "dst")}:
+        sample = fields.text(name).head(SAMPLE_CELLS)
+        for cell in sample.filter(sample.str.contains(_RESPELLED)).head(1):
+            digits = re.sub(r"[.,]0$|\D", "", cell)
+            yield f"column {name!r}: ids are text, so {cell!r} is not the node {digits!r}"
+    for name in (own.name for own in fields.readers.values() if own.kind == "string"):
+        cells = fields.text(name)
+        sample = cells.filter(~cells.is_in(NULL_WORDS)).head(
+            0 if fields.kind(name) else SAMPLE_CELLS
+        )
+        # Digits of one length are a code, such as a postcode.
+        is_whole = sample.str.contains(INTEGER) & (sample.str.len_bytes().n_unique() > 1)
+        if 2 * len(found := sample.filter(is_whole | is_amount(sample))) > len(sample):
+            advice = f"give --cast {name}=float to compare it with numbers, or --cast {name}=string"
+            yield f"column {name!r} is text, though it holds {excerpt(found[0])}; {advice}"

@@ -9,9 +9,10 @@ Memory: 16 bytes for each generated id, 8 for each given one, and 32 for an edge
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Collection
 from decimal import Decimal
 from hashlib import blake2b
+from typing import NamedTuple
 
 import polars as pl
 
@@ -19,10 +20,22 @@ from fyke.problems import ProblemCode
 from fyke_server.formats.amounts import NULL_WORDS
 from fyke_server.formats.errors import MappingError
 from fyke_server.formats.reading import Reading
+from fyke_server.formats.values import json_text
 
 _MAX_RUN = 1 << 21  # Merging copies a run, so long ones are left alone.
 _FLOAT = r"-?(0|[1-9][0-9]*)(\.[0-9]+|(\.[0-9]+)?[eE][+-]?[0-9]+)"
 _EXACT_CHARS = 16  # With its point. A float keeps any 15 digits.
+
+
+class Draft(NamedTuple):
+    """Events before they are written: a column for each field, and each property as JSON."""
+
+    rows: pl.DataFrame
+    props: dict[str, pl.Series]
+
+    def where(self, chosen: pl.Series) -> "Draft":
+        props = {name: values.filter(chosen) for name, values in self.props.items()}
+        return Draft(self.rows.filter(chosen), props)
 
 
 class RepeatedPairError(MappingError):
@@ -56,12 +69,6 @@ class Tally:
         return counts
 
 
-def wide_hash(*columns: str | pl.Expr) -> pl.Expr:
-    """In 64 bits, two of a billion rows might clash, and a good file be refused."""
-    low, high = (pl.struct(*columns).hash(seed).cast(pl.UInt128) for seed in (0, 1))
-    return high * 2**64 + low
-
-
 class RowIds:
     """Sees every edge of one file, in order."""
 
@@ -71,55 +78,39 @@ class RowIds:
         self._contents, self._ids = Tally(), Tally()
         self._pairs, self._pairs_with_properties = Tally(), Tally()
 
-    def identify(self, edges: pl.DataFrame, properties: dict[str, pl.Series]) -> pl.Series:
-        """What `assign` needs. A row is `plain` if it is an edge, and no `op` says what it does."""
-        anonymous, timed = edges["plain"] & edges["id"].is_null(), edges["ts"].is_not_null()
-        parallel = self._reading.mapping.parallel
-        generated = anonymous & (parallel | (timed & (not self._reading.origin)))
-        filled = (pl.lit(own).fill_null("null") != "null" for own in properties.values())
-        untimed = anonymous & ~timed & (bool(properties) and not parallel)
-        parts: dict[str, tuple[pl.Series, Callable[[], pl.Expr]]] = {
-            "content": (generated & (not self.is_rehearsal), lambda: _content(properties)),
-            "id": (edges["plain"] & ~anonymous, lambda: pl.struct("type", "id").hash()),
-            "pair": (untimed, lambda: wide_hash("type", "src", "dst")),
-            "has_properties": (untimed, lambda: pl.any_horizontal(filled)),
-        }
-        return edges.with_columns(
-            identity=pl.struct(
-                (pl.when(rows).then(make()) if rows.any() else pl.lit(None)).alias(name)
-                for name, (rows, make) in parts.items()
-            )
-        )["identity"]
-
-    def assign(self, rows: pl.DataFrame) -> pl.DataFrame:
-        """Put the generated id into each `event`. Raises `RepeatedPairError`, with its `row`."""
-        if rows["identity"].dtype == pl.Null:
-            return rows
-        parts = rows["identity"].struct.unnest().with_columns(rows["row"])
-        if len(untimed := parts.drop_nulls("pair")):
-            self._refuse_repeats(untimed)
-        if len(given := parts["id"].drop_nulls()):
+    def assign(self, draft: Draft, bad: Collection[int], only_inserts: bool) -> Draft:
+        """Fill in `generated_id`, but not for the `bad` records. Raises `RepeatedPairError`."""
+        rows, reading = draft.rows, self._reading
+        is_plain = rows["node"].is_null() & (rows["op"] == "insert") & ~rows["has_op"]
+        is_plain &= ~rows["row"].is_in(list(bad))
+        is_anonymous, is_timed = is_plain & rows["id"].is_null(), rows["ts"].is_not_null()
+        if only_inserts and len(named := rows.filter(is_plain & ~is_anonymous)):
+            repeats = self._ids.add(named.select("type", "id").hash_rows()) > 0
             cause = (
                 "an edge was replaced by a later row with the same id; map a column that never"
                 " repeats, or give --parallel to keep every row, or --op replace if that is meant"
             )
-            repeats = int((self._ids.add(given) > 0).sum())
-            self._reading.doubt(ProblemCode.REPEATED_IDS, cause, repeats)
-        if not len(places := parts["content"].is_not_null().arg_true()):
-            return rows
-        contents = self._reading.origin + parts["content"].drop_nulls()
+            reading.doubt(ProblemCode.REPEATED_IDS, cause, int(repeats.sum()))
+        if not reading.mapping.parallel:
+            if only_inserts and draft.props and (is_anonymous & ~is_timed).any():
+                self._refuse_repeats(draft.where(is_anonymous & ~is_timed))
+            is_anonymous &= is_timed & (not reading.origin)
+        if self.is_rehearsal or not is_anonymous.any():
+            return draft
+        contents = reading.origin + _content(draft.where(is_anonymous))
         ids = _digests(contents + "0")
         numbers = self._contents.add(ids.bin.reinterpret(dtype=pl.UInt128))
-        if len(later := (numbers > 0).arg_true()):
-            ids = ids.scatter(later, _digests(contents[later] + numbers[later].cast(pl.String)))
-        ids = ids.bin.encode("hex")
-        if len(ids) < len(rows):
-            ids = ids.clear(len(rows)).scatter(places, ids)
-        event = pl.format('{{"generated_id":"{}",{}', ids, pl.col("event").str.strip_prefix("{"))
-        return rows.with_columns(event=event.fill_null(pl.col("event")))
+        later = (numbers > 0).arg_true()
+        ids = ids.scatter(later, _digests(contents[later] + numbers[later].cast(pl.String)))
+        ids = rows["generated_id"].scatter(is_anonymous.arg_true(), ids.bin.encode("hex"))
+        return draft._replace(rows=rows.with_columns(generated_id=ids))
 
-    def _refuse_repeats(self, rows: pl.DataFrame) -> None:
-        self._pairs_with_properties.add(rows.filter("has_properties")["pair"])
+    def _refuse_repeats(self, draft: Draft) -> None:
+        # In 64 bits, two of a billion rows might clash, and a good file be refused.
+        low, high = (pl.struct("type", "src", "dst").hash(seed).cast(pl.UInt128) for seed in (0, 1))
+        rows = draft.rows.select("row", pair=high * 2**64 + low)
+        has_any = pl.any_horizontal(own.fill_null("null") != "null" for own in draft.props.values())
+        self._pairs_with_properties.add(rows.filter(has_any)["pair"])
         repeats = rows.filter(self._pairs.add(rows["pair"]) > 0)
         if len(ambiguous := repeats.filter(self._pairs_with_properties.count(repeats["pair"]) > 0)):
             raise RepeatedPairError(
@@ -135,12 +126,16 @@ def _digests(texts: pl.Series) -> pl.Series:
     return pl.Series([blake2b(text, digest_size=16).digest() for text in encoded], dtype=pl.Binary)
 
 
-def _content(properties: dict[str, pl.Series]) -> pl.Expr:
-    time = pl.col("ts").cast(pl.String).fill_null("")
-    parts = [pl.format('["{}","{}","{}","{}"', "type", "src", "dst", time)]
-    for name, values in sorted(properties.items()):
-        parts.append(pl.concat_str(pl.lit(f",{_compact(name)},"), _canonical_column(values)))
-    return pl.concat_str(*parts, pl.lit("]"), ignore_nulls=True)
+def _content(draft: Draft) -> pl.Series:
+    fields = (
+        draft.rows[name].cast(pl.String).fill_null("") for name in ("type", "src", "dst", "ts")
+    )
+    parts = [*map(json_text, fields)]
+    parts += [
+        f"{_compact(name)}," + _canonical_column(own) for name, own in sorted(draft.props.items())
+    ]
+    items = pl.concat_str(map(pl.lit, parts), separator=",", ignore_nulls=True)
+    return pl.select(pl.format("[{}]", items)).to_series()
 
 
 def _canonical_column(values: pl.Series) -> pl.Series:

@@ -5,10 +5,10 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from fyke_server.formats.errors import InputError, excerpt
+from fyke_server.formats.errors import InputError, MappingError, excerpt
+from fyke_server.formats.header import Header
 from fyke_server.formats.mapping import BLANKS, Mapping
 from fyke_server.formats.reading import Reading
-from fyke_server.formats.roles import explain_missing_roles, is_header
 from fyke_server.formats.text import COMMENT
 
 ANY = "any"  # The delimiter of a plain edge list, which may differ from line to line.
@@ -90,7 +90,7 @@ def find_layout(top: str, reading: Reading) -> Layout:
     if names and (mapping.header or (same and mapping.header is None)):
         return Layout(delimiter, names, mapping, line + 1, line, cells)
     numbered = [f"column{place}" for place in range(1, len(cells) + 1)]
-    by_number = not names and is_header(numbered, mapping)
+    by_number = not names and Header(numbered, mapping).fits()
     is_pair = len(cells) <= 2 or (is_edge_list and re.match(COMMENT, cells[2] + " "))
     if not (names or by_number) and (not is_pair or mapping.header or mapping.map or mapping.rules):
         raise _unnamed(rows, reading)
@@ -150,10 +150,10 @@ def _under_header(lines: Sequence[Line], reading: Reading) -> Layout | None:
         for delimiter in [mapping.delimiter] if mapping.delimiter else found:
             cells = line.cells(delimiter)
             widths = (sum(map(bool, title.cells(delimiter))) for title in lines[:titles])
-            if not is_header(cells, mapping) or any(width >= len(cells) for width in widths):
+            if not Header(cells, mapping).fits() or any(width >= len(cells) for width in widths):
                 continue
             # Any row has the columns that the mapping gives by number.
-            is_sure = mapping.header or not is_header([""] * len(cells), mapping)
+            is_sure = mapping.header or not Header([""] * len(cells), mapping).fits()
             if not (is_sure or may_be_header(lines[titles:], delimiter)):
                 continue
             if titles or not is_sure:
@@ -171,17 +171,19 @@ def _unnamed(rows: Sequence[Line], reading: Reading) -> InputError:
     mapping = reading.mapping
     delimiter = likeliest_delimiter(rows, mapping)
     for row in rows[1:]:
-        if is_header(row.cells(delimiter), mapping):
+        if Header(row.cells(delimiter), mapping).fits():
             cause = f"if this line is the header, give --skip-lines {row.number - 1}"
             return InputError(reading.file, row.number, cause)
     widest = max(rows, key=lambda row: len(row.cells(delimiter)))
     cells = widest.cells(delimiter)
-    if mapping.header is False or any(map(_NUMBER.fullmatch, cells)):
-        example = ",".join(["src", "dst", *(f"c{place}" for place in range(3, len(cells) + 1))])
-        cause = (
-            f"{excerpt(widest.text)} has {len(cells)} columns, and no header names them;"
-            f" give --map src=1 --map dst=2, or name them, as in --columns {example}"
-        )
-    else:
-        cause = explain_missing_roles(cells, mapping) + "; with no header, give --columns"
+    example = ",".join(["src", "dst", *(f"c{place}" for place in range(3, len(cells) + 1))])
+    cause = (
+        f"{excerpt(widest.text)} has {len(cells)} columns, and no header names them;"
+        f" give --map src=1 --map dst=2, or name them, as in --columns {example}"
+    )
+    try:
+        if mapping.header is not False and not any(map(_NUMBER.fullmatch, cells)):
+            Header(cells, mapping).recipes()
+    except MappingError as error:
+        cause = f"{error}; with no header, give --columns"
     return InputError(reading.file, widest.number, cause)

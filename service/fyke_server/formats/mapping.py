@@ -106,6 +106,9 @@ class Mapping(BaseModel):
     def rules(self) -> list[NodeRule | EdgeRule]:
         return [*self.nodes, *self.edges]
 
+    def prefix_of(self, role: Role, default: str = "") -> str:
+        return self.prefix.get(role, default) if role in ("src", "dst", "node") else ""
+
     @property
     def constant_labels(self) -> dict[str, list[str]]:
         """What `label` asks for, by the event's field."""

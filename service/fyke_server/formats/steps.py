@@ -19,7 +19,7 @@ class Steps:
         """`mapping` adds to the user's what the file says about itself."""
         self.reading, self.ids = reading, RowIds(reading)
         self._file, self._mapping = reading.file, mapping or reading.mapping
-        self._skipped = 0
+        self.has_rows, self._skipped = False, 0
 
     def chunks(self, frames: Iterable[pl.DataFrame]) -> Iterator[Chunk]:
         """A frame has the `event` of each good row, with its `line` and `ts`."""
@@ -51,6 +51,7 @@ class Steps:
     def _checked(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         unit_in_doubt = not (self._mapping.time_unit or self._mapping.time_format)
         for frame in filter(len, frames):
+            self.has_rows = True
             if unit_in_doubt and len(times := frame["ts"].filter(frame["ts"] != 0)):
                 unit_in_doubt = False
                 if doubt := doubt_of_times(times):

@@ -1,7 +1,7 @@
 """Read a table's rows as events: one a row by its flags, or several by a mapping's rules."""
 
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
 
@@ -9,17 +9,16 @@ import polars as pl
 
 from fyke.problems import ProblemCode
 from fyke_server.formats.chunk import Chunk
-from fyke_server.formats.conversion import Converted, Converter
-from fyke_server.formats.doubts import doubt_of_ids, doubt_of_text
+from fyke_server.formats.doubts import doubts_of_columns
 from fyke_server.formats.errors import InputError, MappingError, excerpt
+from fyke_server.formats.header import Header
 from fyke_server.formats.layout import ANY, MAX_COLUMNS, Layout, find_layout
-from fyke_server.formats.mapped.fields import Columns, TableFields
-from fyke_server.formats.mapped.recipes import recipes_of
-from fyke_server.formats.mapped.writing import step_of, write_all
+from fyke_server.formats.mapped.fields import Readers, TableFields
+from fyke_server.formats.mapped.recipes import Recipe
+from fyke_server.formats.mapped.writing import render, step_of, write_all
 from fyke_server.formats.parquet import read_parquet
 from fyke_server.formats.published import reader_of
 from fyke_server.formats.reading import Reading
-from fyke_server.formats.roles import has_column, missing_columns, plan_columns
 from fyke_server.formats.rows import Block, read_rows
 from fyke_server.formats.steps import Steps
 from fyke_server.formats.text import Piece, TextFile, gathered, joined, whole_lines
@@ -65,83 +64,60 @@ def open_table(
 
 
 def read_table(layout: Layout, blocks: Iterable[Block], reading: Reading) -> Iterator[Chunk]:
-    if not layout.names:
-        return iter(())
-    for name in {*reading.mapping.cast, *reading.mapping.map.values()}:
-        reading.coverage.note_field(name, 1, had=has_column(layout.names, name))
     steps = Steps(reading, layout.mapping)
-    chunks = steps.chunks(_frames(layout, blocks, steps))
+    chunks = steps.chunks(_frames(layout, blocks, steps) if layout.names else ())
     return ahead(chunks, _CHUNKS_AHEAD) if Path(reading.file).is_file() else chunks
 
 
 def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[pl.DataFrame]:
+    reading, mapping, header = steps.reading, layout.mapping, Header(layout.names, layout.mapping)
     try:
-        table = (_ByRules if layout.mapping.rules else _ByFlags)(layout, steps)
+        recipes = header.recipes()
     except MappingError as error:
         raise steps.stop(error, layout.line or None) from None
-    if steps.reading.is_rehearsal and not table.has_edges_with_properties:
+    edges = [own for own in recipes if "src" in own.roles]
+    if reading.is_rehearsal and not any(own.props or own.takes_the_rest for own in edges):
         return
+    if mapping.sort_by_time and not any({"ts", "node"} & own.roles.keys() for own in recipes):
+        raise InputError(reading.file, None, "--sort-by-time needs a time; give --map ts=COLUMN")
+    if mapping.parallel and any("op" in own.roles for own in edges):
+        reading.note(None, "--parallel does not apply to a table with an op column")
+    # If `src` was saved as `Src`, a query may well ask for `amount` where there is `Amount`.
+    recased = [name for name in recipes[0].props if name[0].isupper()]
+    if recased and {"Src", "SRC", "Node", "NODE"} & set(recipes[0].role_fields()):
+        remark = f"properties keep the header's case, as in {recased[0]!r}"
+        reading.note(layout.line, f"{remark}; to rename them, give --header --columns")
+
+    readers: Readers = {}
+    composites: dict[str, tuple[str, ...]] = {}
     for lines, columns, faults in blocks:
+        fields = TableFields(header, columns, readers, mapping, layout.delimiter)
+        fields.coverage = reading.coverage
         try:
-            frame, bad = table.convert(columns) if len(lines) else (None, {})
+            rows = write_all(recipes, fields, None, steps.ids)
+            if not mapping.rules:
+                _check_composites(recipes[0], fields, composites)
         except MappingError as error:
             raise steps.stop(error, None if error.row is None else lines[error.row]) from None
-        steps.report(faults | {lines[row]: cause for row, cause in bad.items()})
-        if frame is not None:
-            yield frame.with_columns(line=lines.gather(frame["row"])).drop_nulls("event")
+        steps.report(faults | {lines[row]: cause for row, cause in fields.faults.items()})
+        if len(lines) and not (steps.has_rows or reading.is_rehearsal):
+            for doubt in doubts_of_columns(recipes, fields):
+                reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
+        rows = rows.select("ts", line=lines, event=step_of(recipes)).drop_nulls("event")
+        yield rows.filter(~pl.col("line").is_in(lines.gather(list(fields.faults)).implode()))
 
 
-class _ByFlags:
-    def __init__(self, layout: Layout, steps: Steps) -> None:
-        mapping, self._steps, self._is_checked = layout.mapping, steps, False
-        self._plan = plan = plan_columns(layout.names, mapping)
-        self.has_edges_with_properties = "src" in plan.roles and bool(plan.properties)
-        if mapping.sort_by_time and not {"ts", "node"} & set(plan.roles):
-            raise MappingError("--sort-by-time needs a time; give --map ts=COLUMN")
-        if mapping.parallel and {"op", "src"} <= set(plan.roles):
-            steps.reading.note(None, "--parallel does not apply to a table with an op column")
-        # If `src` was saved as `Src`, a query may well ask for `amount` where there is `Amount`.
-        names = [(role, plan.names[column]) for role, column in plan.roles.items()]
-        recased = [own.name for own in plan.properties if own.name[0].isupper()]
-        if recased and any(name != role and name.lower() == role for role, name in names):
-            remark = f"properties keep the header's case, as in {recased[0]!r}"
-            steps.reading.note(layout.line, f"{remark}; to rename them, give --header --columns")
-        comma_likely = layout.delimiter == ";"
-        self._converter = Converter(plan, mapping, comma_likely=comma_likely, ids=steps.ids)
-
-    def convert(self, columns: Sequence[pl.Series]) -> Converted:
-        rows, faults = self._converter.convert(columns, None)
-        if not (self._is_checked or self._steps.reading.is_rehearsal):
-            self._is_checked = True
-            for doubt in filter(None, self._doubts(columns)):
-                self._steps.reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
-        return Converted(self._steps.ids.assign(_good(rows, faults)), faults)
-
-    def _doubts(self, columns: Sequence[pl.Series]) -> Iterator[str | None]:
-        for role, at in self._plan.roles.items():
-            if role in ("node", "src", "dst"):
-                yield doubt_of_ids(self._plan.names[at], columns[at])
-        for own, reader in self._converter.readers:
-            if reader.kind == "string" and not own.is_declared:
-                yield doubt_of_text(own.name, columns[own.column])
-
-
-class _ByRules:
-    def __init__(self, layout: Layout, steps: Steps) -> None:
-        if missing := missing_columns(layout.names, layout.mapping):
-            raise MappingError(missing)
-        self._steps, self._recipes = steps, recipes_of(layout.mapping)
-        self._columns = Columns(layout.names, layout.mapping, comma_likely=layout.delimiter == ";")
-        self.has_edges_with_properties = any(rule.props for rule in layout.mapping.edges)
-
-    def convert(self, columns: Sequence[pl.Series]) -> Converted:
-        fields = TableFields(self._columns, columns)
-        fields.coverage = self._steps.reading.coverage
-        rows = write_all(self._recipes, fields, None, self._steps.ids)
-        rows = rows.select("ts", event=step_of(self._recipes))
-        return Converted(_good(rows, fields.faults), fields.faults)
-
-
-def _good(rows: pl.DataFrame, faults: dict[int, str]) -> pl.DataFrame:
-    rows = rows.with_row_index("row")
-    return rows.filter(~pl.col("row").is_in(list(faults))) if faults else rows
+def _check_composites(
+    recipe: Recipe, fields: TableFields, seen: dict[str, tuple[str, ...]]
+) -> None:
+    """Neo4j lets one column refer to `aa` and `11` as `aa11`, which `a` and `a11` would be too."""
+    if len(names := recipe.role_fields("node")) > 1:
+        parts = zip(*map(fields.text, names), strict=True)
+        for row, (whole, own) in enumerate(
+            zip(render(recipe.roles["node"], fields), parts, strict=True)
+        ):
+            if whole and seen.setdefault(whole, own) != own:
+                cause = f"{seen[whole]} and {own} both make the id {whole!r}"
+                raise MappingError(
+                    f"{cause}; give --id-separator with text that no part holds", row
+                )

@@ -33,16 +33,22 @@ def without_nulls(cells: pl.Series, mapping: Mapping) -> pl.Series:
     return cells.set(cells.is_in(mapping.null).fill_null(False), None) if mapping.null else cells
 
 
-def escaped(cells: pl.Series) -> pl.Series:
-    """As they stand between the quotes of a JSON string."""
-    if has_any(cells, "".join(_ESCAPES)):
-        return cells.str.replace_many(list(_ESCAPES), list(_ESCAPES.values()))
-    return cells
-
-
 def json_text(cells: pl.Series) -> pl.Series:
-    quoted = pl.concat_str(pl.lit('"'), escaped(cells), pl.lit('"'))
-    return pl.select(quoted.alias(cells.name)).to_series()
+    if cells.null_count() == len(cells):
+        return cells
+    if has_any(cells, "".join(_ESCAPES)):
+        cells = cells.str.replace_many(_ESCAPES)
+    return pl.select(pl.format('"{}"', cells)).to_series()
+
+
+def json_object(members: dict[str, pl.Series]) -> pl.Series:
+    """A row lacks the members that are null. With no gaps, one pass joins them all."""
+    filled = {name: own for name, own in members.items() if own.null_count() < len(own)} or members
+    pairs = [(pl.lit(f"{json.dumps(name)}:"), pl.lit(own)) for name, own in filled.items()]
+    parts = [part for pair in pairs for part in (pl.lit(","), *pair)][1:]
+    if any(own.has_nulls() for own in filled.values()):
+        parts = [pl.concat_str(map(pl.concat_str, pairs), separator=",", ignore_nulls=True)]
+    return pl.select(pl.concat_str(pl.lit("{"), *parts, pl.lit("}"))).to_series()
 
 
 def json_list(items: pl.Series, lengths: pl.Series) -> pl.Series:
@@ -85,7 +91,7 @@ class ValueReader:
         escapes: bool = False,
     ) -> None:
         self.kind = kind
-        self._name, self._mapping = name, mapping
+        self.name, self._mapping = name, mapping
         self._comma_likely, self._stops, self._escapes = comma_likely, stops, escapes
         self._inferred = kind is None
         self._mark = mapping.decimal
@@ -98,11 +104,11 @@ class ValueReader:
         if self.kind == "time":
             return explain_time(self._mapping)
         if self.kind == "decimal":
-            return amounts.INEXACT.format(name=self._name)
+            return amounts.INEXACT.format(name=self.name)
         kind = "number" if self._inferred and self.kind != "bool" else self.kind
         marked = " with a decimal comma" if self._mark == "," else ""
         return (
-            f"is no {kind}{marked}; give --cast {self._name}=string if the column is text,"
+            f"is no {kind}{marked}; give --cast {self.name}=string if the column is text,"
             " or --null with a cell that means no value"
         )
 
@@ -134,8 +140,8 @@ class ValueReader:
             return kind
         if self._early_word and kind != "string":
             raise MappingError(
-                f"column {self._name!r} began as text, with {self._early_word!r}, and goes on with"
-                f" {sample[0]!r}; give --null {self._early_word}, or --cast {self._name}=string"
+                f"column {self.name!r} began as text, with {self._early_word!r}, and goes on with"
+                f" {sample[0]!r}; give --null {self._early_word}, or --cast {self.name}=string"
             )
         self.kind = kind
         return kind
@@ -178,7 +184,7 @@ class ValueReader:
         if not self._inferred:
             return integers if kind == "int" else floats
         whole = plain.str.contains(INTEGER)
-        self._refuse(cells, whole & integers.is_null(), amounts.INEXACT.format(name=self._name))
+        self._refuse(cells, whole & integers.is_null(), amounts.INEXACT.format(name=self.name))
         if kind == "number":  # The marks in `1,200` and `1 200` may only part thousands.
             self.kind = "int" if whole.drop_nulls().head(SAMPLE_CELLS).all() else "float"
         if self.kind == "float":  # A column that was not declared must not lose a digit.
@@ -192,7 +198,7 @@ class ValueReader:
             units = amounts.units_of(cells).set(~numbers.str.contains(amounts.ANY_NUMBER), None)
             self._unit = self._unit or next(iter(units.drop_nulls()), None)
             if self._inferred and self._unit:
-                advice = f"; give --cast {self._name}=float to drop the unit, or =string"
+                advice = f"; give --cast {self.name}=float to drop the unit, or =string"
                 self._refuse(cells, units == "%", f"may mean hundredths or not{advice}")
                 self._refuse(cells, units != self._unit, f"is not in {self._unit}{advice}")
             cells = numbers
@@ -211,7 +217,7 @@ class ValueReader:
 
     def _refuse(self, cells: pl.Series, doubtful: pl.Series, cause: str) -> None:
         for row in doubtful.arg_true().head(1):
-            raise MappingError(f"column {self._name!r}: {excerpt(cells[row])} {cause}", row)
+            raise MappingError(f"column {self.name!r}: {excerpt(cells[row])} {cause}", row)
 
 
 def _kind_of(sample: pl.Series) -> Kind:

@@ -10,9 +10,12 @@ import polars as pl
 
 from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.errors import MappingError, excerpt
+from fyke_server.formats.header import Header
 from fyke_server.formats.mapping import Kind, Mapping
-from fyke_server.formats.roles import columns_by_name, find_column, plain_headings
 from fyke_server.formats.values import LIST_SEPARATOR, ValueReader
+
+# They last from one block of a table to the next. The items of a column have their own.
+Readers = dict[tuple[int, bool], ValueReader]
 
 
 class Fields(ABC):
@@ -20,6 +23,7 @@ class Fields(ABC):
 
     noun = "field"
     stops = False  # Whether a value that is in doubt stops the reading, or only spoils its record.
+    escapes = False  # Whether `\;` is a semicolon.
 
     def __init__(self, count: int, mapping: Mapping) -> None:
         self.rows = pl.int_range(count, eager=True)
@@ -116,51 +120,46 @@ class Fields(ABC):
         return other
 
 
-class Columns:
-    """What stays the same from one block of a table to the next."""
-
-    def __init__(self, header: Sequence[str], mapping: Mapping, *, comma_likely: bool) -> None:
-        self.header, self.mapping, self.comma_likely = plain_headings(header), mapping, comma_likely
-        self.kinds = {find_column(header, name): kind for name, kind in mapping.cast.items()}
-        self.readers: dict[tuple[int, bool], ValueReader] = {}
-        self._numbers = columns_by_name(self.header)
-
-    def number(self, name: str) -> int:
-        found = self._numbers[name] if name in self._numbers else find_column(self.header, name)
-        assert found is not None, "the header was checked against the rules"
-        return found
-
-
 class TableFields(Fields):
     noun = "column"
     stops = True
 
-    def __init__(self, columns: Columns, cells: Sequence[pl.Series]) -> None:
-        super().__init__(len(cells[0]), columns.mapping)
-        self._columns, self._cells = columns, list(cells)
+    def __init__(
+        self,
+        header: Header,
+        cells: Sequence[pl.Series],
+        readers: Readers,
+        mapping: Mapping,
+        delimiter: str,
+    ) -> None:
+        super().__init__(len(cells[0]), mapping)
+        self.header, self.readers, self.escapes = header, readers, header.escapes
+        self._cells, self._comma_likely = list(cells), delimiter == ";"
         self._split: int | None = None
 
     def names(self) -> list[str]:
-        return list(self._columns.header)
+        return self.header.names
 
     def text(self, name: str) -> pl.Series:
-        return self._cells[self._columns.number(name)]
+        return self._cells[self.header.column(name)]
 
     def value(self, name: str) -> pl.Series:
-        columns, number = self._columns, self._columns.number(name)
-        kind = self.kind(name) or ("string" if name.casefold() == "id" else None)
-        fresh = ValueReader(name, kind, self.mapping, comma_likely=columns.comma_likely)
-        reader = columns.readers.setdefault((number, number == self._split), fresh)
-        return self._read(name, self.text(name), reader)
+        at, kind = self.header.column(name), self.kind(name) or self.header.default_kind
+        fresh = ValueReader(
+            name, kind, self.mapping, comma_likely=self._comma_likely, escapes=self.escapes
+        )
+        return self._read(
+            name, self.text(name), self.readers.setdefault((at, at == self._split), fresh)
+        )
 
     def lacks(self, name: str) -> pl.Series:
-        return pl.repeat(find_column(self._columns.header, name) is None, len(self), eager=True)
+        return pl.repeat(not self.header.find(name), len(self), eager=True)
 
     def kind(self, name: str) -> Kind | None:
-        return self._columns.kinds.get(self._columns.number(name))
+        return self.header.kinds.get(self.header.column(name))
 
     def is_same(self, name: str, other: str) -> bool:
-        return self._columns.number(name) == self._columns.number(other)
+        return self.header.column(name) == self.header.column(other)
 
     def at(self, places: pl.Series) -> Self:
         other = self._narrowed(places)
@@ -170,6 +169,6 @@ class TableFields(Fields):
     def each(self, name: str) -> Self:
         lists = self.text(name).str.extract_all(rf"[^{LIST_SEPARATOR}\s][^{LIST_SEPARATOR}]*")
         other = self._repeated(lists.list.len().fill_null(0))
-        other._split = self._columns.number(name)
+        other._split = self.header.column(name)
         other._cells[other._split] = lists.explode().drop_nulls().str.strip_chars()
         return other

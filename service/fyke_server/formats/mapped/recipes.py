@@ -6,7 +6,7 @@ from functools import cached_property
 from itertools import chain, filterfalse
 
 from fyke_server.formats.coverage import Coverage
-from fyke_server.formats.mapping import Mapping, Operation, Role
+from fyke_server.formats.mapping import Mapping, Role
 from fyke_server.formats.rules import (
     EdgeRule,
     NodeRule,
@@ -26,7 +26,7 @@ class Recipe:
     """How to make one node or edge. A property that is no template is a constant, as JSON."""
 
     roles: dict[Role, Template]
-    op: Operation
+    op: str
     labels: dict[str, list[str]] = field(default_factory=dict)  # By the event's field.
     props: dict[str, Template | str] = field(default_factory=dict)
     takes_the_rest: bool = False  # Each field that has no role becomes a property.
@@ -40,7 +40,7 @@ class Recipe:
 
     @property
     def of_node(self) -> bool:
-        return "node" in self.roles
+        return "node" in self.roles and "src" not in self.roles
 
     def role_fields(self, *roles: Role) -> list[str]:
         """The fields that these roles read, or that any does."""
@@ -57,7 +57,7 @@ class Recipe:
     def expected(self) -> set[str]:
         """The fields that some record should have."""
         spare = self.role_fields(*self.optional) if self.optional else []
-        return {*self.fields(), *self.casts} - {*spare}
+        return {*self.fields()} - {*spare} | {*self.casts}
 
     def note_use(self, coverage: Coverage, offered: int, taken: int) -> None:
         """It applied `taken` times to a block of which `offered` records are no deletions."""
@@ -83,6 +83,9 @@ def field_template(name: str, prefix: str = "") -> Template:
 
 def _of_rule(rule: NodeRule | EdgeRule, number: int) -> Recipe:
     texts: dict[Role, str | None] = {"ts": rule.ts, "op": rule.op}
+    op = "merge" if isinstance(rule, NodeRule) else "insert"
+    if rule.op and is_constant(rule.op):
+        op, texts["op"] = rule.op, None
     varying: Template = ()
     if isinstance(rule, NodeRule):
         texts["node"], place = rule.node, f"nodes[{number}] ({rule.node})"
@@ -104,7 +107,7 @@ def _of_rule(rule: NodeRule | EdgeRule, number: int) -> Recipe:
     roles = {role: parse_template(text) for role, text in texts.items() if text}
     return Recipe(
         roles | {"labels": varying} if varying else roles,
-        op="merge" if isinstance(rule, NodeRule) else "insert",
+        op=op,
         labels=labels,
         props=props,
         takes_the_rest=rule.props == "*",
@@ -125,9 +128,8 @@ def _of_flags(mapping: Mapping) -> Recipe:
     if mapping.format == "debezium":  # These would be columns of the row, which may change.
         settled |= dict.fromkeys(("type", "labels", "op"), True)
     optional = {role for role in others if role not in mapping.map and not settled.get(role)}
-    prefixes: dict[str, str] = {**mapping.prefix}  # type: ignore[dict-item]
     roles = {
-        role: field_template(mapping.map.get(role, role), prefixes.get(role, ""))
+        role: field_template(mapping.map.get(role, role), mapping.prefix_of(role))
         for role in needed + others
         if role in needed or role in optional or role in mapping.map
     }

@@ -1,90 +1,73 @@
-"""Make the events that recipes ask for, and gather those of each record."""
+"""Make the events that recipes ask for, as JSON, and gather those of each record.
 
+Python runs once for each column and for each bad record, and never for a good record.
+"""
+
+import json
+import time
 from collections.abc import Sequence
 from itertools import groupby
 
 import polars as pl
 
-from fyke_server.formats.conversion import Converter
+from fyke.limits import MAX_FUTURE_MS
 from fyke_server.formats.errors import MappingError
-from fyke_server.formats.identity import RowIds
+from fyke_server.formats.identity import Draft, RowIds
 from fyke_server.formats.mapped.conditions import passing
 from fyke_server.formats.mapped.fields import Fields
 from fyke_server.formats.mapped.recipes import LABEL_GAP, Recipe, field_template
-from fyke_server.formats.mapping import Mapping, time_unit_of
-from fyke_server.formats.roles import Plan, Property
+from fyke_server.formats.mapping import Role, time_unit_of
 from fyke_server.formats.rules import Template, fields_of
-from fyke_server.formats.values import LIST_SEPARATOR, json_text
+from fyke_server.formats.text import FAILED_CELL
+from fyke_server.formats.times import explain_time, read_times
+from fyke_server.formats.values import (
+    has_any,
+    json_list,
+    json_object,
+    json_text,
+    split_lists,
+    without_nulls,
+)
 
-_DELETION = '"op":"(delete|remove)"'
+_OPERATIONS = {
+    **dict.fromkeys(("insert", "+", "+1", "1"), "insert"),
+    **dict.fromkeys(("delete", "-", "-1"), "delete"),
+    **{name: name for name in ("replace", "update", "merge", "remove")},
+}
+# What a spreadsheet leaves of a long number, or of a failed formula.
+_DAMAGED_ID = rf"^([0-9]([.,][0-9]+)?[Ee]\+[0-9]+|{FAILED_CELL})$"
+_WRITTEN = {"row": pl.Int64, "events": pl.String, "ts": pl.Int64}
+_ID_ROLES: tuple[Role, ...] = ("node", "src", "dst", "id")
 
 
 def write_all(
     recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None, ids: RowIds | None
 ) -> pl.DataFrame:
     """For each record, its `events` and their latest `ts`. `places` or `ids` give the ids."""
-    # A rule that changes edges is as an op column.
-    changes = any("op" in own.roles.keys() - own.optional and not own.of_node for own in recipes)
-    ids = None if changes and not fields.mapping.parallel else ids
-    written, taken, unreadable = [], [], len(fields.faults)
+    drafts, taken, deletions, unreadable = [], [], 0, len(fields.faults)
     for recipe in recipes:
         own = fields
         if recipe.each:
             own = own.inside(recipe.each).look_for([recipe.each]).each(recipe.each)
         own = own.look_for(recipe.expected).where(passing(own, recipe.when))
-        written += [write(recipe, own, places, ids)] if len(own) else []
         taken.append(len(own))
-    if ids:
-        written = [
-            ids.assign(own.filter(~pl.col("row").is_in(list(fields.faults)))) for own in written
-        ]
-    rows = by_record(written, len(fields))
-    offered = len(fields) - unreadable - int(rows["events"].str.contains(_DELETION).sum())
+        if len(own) and not (ids and ids.is_rehearsal and _is_unambiguous(recipe, own)):
+            drafts.append((recipe, _Writer(recipe, own).draft(places)))
+            deletions += int(drafts[-1][1].rows["op"].is_in(["delete", "remove"]).sum())
     for recipe, count in zip(recipes, taken, strict=True):
-        recipe.note_use(fields.coverage, offered, count)
-    return rows
-
-
-def write(
-    recipe: Recipe, fields: Fields, places: pl.Series | None = None, ids: RowIds | None = None
-) -> pl.DataFrame:
-    """An event for each entry, with its record's `row`. Bad ones are noted in `fields.faults`."""
-    roles = {
-        role: template
-        for role, template in recipe.roles.items()
-        if role not in recipe.optional or not fields.lacks(template[0].text).all()
-    }
-    may_go_by_id = "id" in roles and ("op" in roles or recipe.op != "insert")
-    spared = recipe.optional | ({"src", "dst"} if may_go_by_id else set())
-    for role, template in roles.items():
-        for name in () if role in spared else fields_of(template):
-            fields.refuse(fields.lacks(name), f"the record has no field {name!r} for its {role}")
-            if role in ("id", "type"):  # Or the edge would quietly get another identity.
-                fields.refuse(fields.text(name).is_null(), f"{fields.noun} {name!r} is empty")
-    columns = [
-        _labels(template, fields) if role == "labels" else render(template, fields)
-        for role, template in roles.items()
+        recipe.note_use(fields.coverage, max(0, len(fields) - unreadable - deletions), count)
+    # Where a rule deletes or updates edges, a repeat is no sign of a lost one.
+    only_inserts = all(own.of_node or own.op == "insert" for own in recipes)
+    written = [
+        _events(recipe, ids.assign(draft, fields.faults, only_inserts) if ids else draft)
+        for recipe, draft in drafts
     ]
-    names = ["+".join(fields_of(template)) or role for role, template in roles.items()]
-    properties = []
-    for name, source in _properties(recipe, fields).items():
-        properties.append(Property(name, len(columns), "json"))
-        if recipe.op == "remove" and not isinstance(source, str):  # Only its name matters.
-            columns.append(_value("null", fields).set(fields.lacks(name), None))
-        else:
-            columns.append(_value(source, fields))
-        names.append(name)
+    return by_record(written, len(fields))
 
-    numbers = {role: number for number, role in enumerate(roles)}
-    plan = Plan(names, numbers, {}, properties, recipe.labels, fields.noun)
-    converter = Converter(plan, _settings(recipe, fields), stops=fields.stops, ids=ids)
-    try:
-        events, faults = converter.convert(columns, _own_places(recipe, fields, places))
-    except MappingError as error:
-        raise fields.located(error) from None
-    for place, cause in faults.items():
-        fields.faults.setdefault(fields.rows[place], cause)
-    return events.with_columns(row=fields.rows)
+
+def write(recipe: Recipe, fields: Fields) -> pl.DataFrame:
+    """An event for each entry, with its record's `row`. Bad ones are noted in `fields.faults`."""
+    return _events(recipe, _Writer(recipe, fields).draft(None))
 
 
 def render(template: Template, fields: Fields) -> pl.Series:
@@ -92,22 +75,18 @@ def render(template: Template, fields: Fields) -> pl.Series:
     if len(template) == 1 and template[0].is_field:
         return fields.text(template[0].text)
     parts = [pl.lit(fields.text(text) if is_field else text) for text, is_field in template]
-    rendered = fields.rows.to_frame().with_columns(text=pl.concat_str(parts))
-    return rendered["text"]
+    return fields.rows.to_frame().with_columns(text=pl.concat_str(parts))["text"]
 
 
 def by_record(written: Sequence[pl.DataFrame], count: int) -> pl.DataFrame:
     """A row for each record: its `events` in order with commas between, and their latest `ts`."""
-    whole = [_spread(frame.select("row", events="event", ts="ts"), count) for frame in written]
-    if len(whole) == 1:
-        return whole[0]
-    if not whole:
-        return pl.DataFrame(schema={"events": pl.String, "ts": pl.Int64}).clear(count)
-    events = [pl.lit(frame["events"]) for frame in whole]
-    return pl.select(
-        events=pl.concat_str(events, separator=",", ignore_nulls=True).replace("", None),
-        ts=pl.max_horizontal(pl.lit(frame["ts"]) for frame in whole),
-    )
+    frame = pl.concat([pl.DataFrame(schema=_WRITTEN), *written])
+    if frame["row"].n_unique() < len(frame):
+        frame = frame.group_by("row").agg(pl.col("events").str.join(","), pl.col("ts").max())
+    rows = pl.int_range(count, eager=True).alias("row")
+    if not frame["row"].equals(rows):
+        frame = rows.to_frame().join(frame, "row", "left", maintain_order="left")
+    return frame.drop("row")
 
 
 def step_of(recipes: Sequence[Recipe]) -> pl.Expr:
@@ -119,56 +98,157 @@ def as_step(events: pl.Expr) -> pl.Expr:
     return pl.concat_str(pl.lit('{"op":"batch","events":['), events, pl.lit("]}"))
 
 
-def _spread(frame: pl.DataFrame, count: int) -> pl.DataFrame:
-    if frame["row"].n_unique() < len(frame):
-        frame = frame.group_by("row").agg(pl.col("events").str.join(","), pl.col("ts").max())
-    elif len(frame) == count:
-        return frame.drop("row")
-    rows = pl.DataFrame({"row": pl.int_range(count, eager=True)})
-    return rows.join(frame, "row", "left", maintain_order="left").drop("row")
+def _is_unambiguous(recipe: Recipe, fields: Fields) -> bool:
+    """Whether each of its edges has a time or an id."""
+    keys = (render(recipe.roles[role], fields) for role in ("ts", "id") if role in recipe.roles)
+    return recipe.of_node or any(not without_nulls(own, fields.mapping).has_nulls() for own in keys)
 
 
-def _properties(recipe: Recipe, fields: Fields) -> dict[str, Template | str]:
-    if not recipe.takes_the_rest:
-        return recipe.props
-    # A node has no time of its own, so its `ts` would be lost if it were not a property too.
-    taken = recipe.role_fields(
-        *(role for role in recipe.roles if role != "ts" or not recipe.of_node)
-    )
-    return {
-        name: field_template(name)
-        for name in fields.names()
-        if fields.kind(name) != "ignore" and not any(fields.is_same(name, own) for own in taken)
-    }
+def _events(recipe: Recipe, draft: Draft) -> pl.DataFrame:
+    rows, is_edge = draft.rows, draft.rows["node"].is_null()
+    deletes, nothing = rows["op"] == "delete", rows["node"].clear(len(rows))
+    members = {"node": json_text(rows["node"])}
+    for name in ("type", "src", "dst", "id", "generated_id"):
+        members[name] = json_text(rows[name].zip_with(is_edge, nothing))
+    members["op"] = json_text(rows["op"].replace("insert", None))
+    members["ts"] = rows["ts"].cast(pl.String)
+    members["labels"] = rows["labels"].set(deletes | is_edge, None)
+    if draft.props:
+        members["props"] = json_object(draft.props).replace("{}", None).set(deletes, None)
+    for end in filter(recipe.labels.get, ("src_labels", "dst_labels")):
+        members[end] = nothing.set(
+            ~deletes & rows["src"].is_not_null(), json.dumps(recipe.labels[end])
+        )
+    return rows.select("row", events=json_object(members), ts="ts")
 
 
-def _labels(template: Template, fields: Fields) -> pl.Series:
-    """A field with no value takes only its own label away."""
-    labels = [tuple(parts) for is_gap, parts in groupby(template, LABEL_GAP.__eq__) if not is_gap]
-    texts = [fields.listed(own[0].text) if len(own) == 1 else render(own, fields) for own in labels]
-    joined = pl.concat_str(map(pl.lit, texts), separator=LIST_SEPARATOR, ignore_nulls=True)
-    return pl.select(joined).to_series()
+class _Writer:
+    """Reads and checks what one recipe takes of some fields."""
 
+    def __init__(self, recipe: Recipe, fields: Fields) -> None:
+        self._recipe, self._fields, self._roles = recipe, fields, recipe.roles
+        self._nothing = pl.Series(dtype=pl.String).clear(len(fields))
 
-def _value(source: Template | str, fields: Fields) -> pl.Series:
-    if isinstance(source, str):
-        return pl.repeat(source, len(fields), eager=True)
-    if len(source) == 1 and source[0].is_field:
-        return fields.value(source[0].text)
-    return json_text(render(source, fields))
+    def draft(self, places: pl.Series | None) -> Draft:
+        recipe, fields, roles = self._recipe, self._fields, self._roles
+        props = self._properties()
+        stated = self._cells("op")
+        operations = stated.str.to_lowercase().replace_strict(_OPERATIONS, default=None)
+        cause = "is not insert, replace, update or delete; with --op insert it is a property"
+        self._refuse("op", stated.is_not_null() & operations.is_null(), cause)
+        rows = pl.DataFrame({role: self._id(role) for role in _ID_ROLES}).with_columns(
+            row=fields.rows,
+            type=self._cells("type").fill_null(fields.mapping.type or "EDGE"),
+            op=operations.fill_null(recipe.op),
+            ts=self._times(),
+            labels=self._labels(),
+            generated_id=self._places(places),
+            # A table's op column speaks for all of its rows, and a record's op only for itself.
+            has_op=stated.is_not_null() | ("op" in roles and fields.stops),
+        )
+        if {
+            "node",
+            "src",
+        } <= fields.mapping.map.keys():  # An export may number its edges there too.
+            rows = rows.with_columns(node=pl.when(pl.coalesce("src", "dst").is_null()).then("node"))
+        self._check_shapes(rows)
+        return Draft(rows, props)
 
+    def _cells(self, role: Role) -> pl.Series:
+        return render(self._roles[role], self._fields) if role in self._roles else self._nothing
 
-def _settings(recipe: Recipe, fields: Fields) -> Mapping:
-    """A field that is cast to a time keeps its unit when it serves as `ts`."""
-    changes: dict[str, object] = {"op": recipe.op}
-    for name in recipe.role_fields("ts"):
-        if unit := time_unit_of(fields.kind(name)):
-            changes |= {"time_unit": unit, "time_format": None}
-    return fields.mapping.model_copy(update=changes)
+    def _name(self, role: Role) -> str:
+        return f"{self._fields.noun} {'+'.join(self._recipe.role_fields(role)) or role!r}"
 
+    def _refuse(self, role: Role, bad: pl.Series, cause: str) -> None:
+        if bad.any():
+            self._fields.refuse(bad, f"{self._name(role)}: {{}} {cause}", self._cells(role))
 
-def _own_places(recipe: Recipe, fields: Fields, places: pl.Series | None) -> pl.Series | None:
-    if places is None or recipe.of_node or "id" in recipe.roles:
-        return None
-    own = places.gather(fields.rows) + recipe.mark
-    return own if fields.items is None else own + "." + fields.items.cast(pl.String)
+    def _id(self, role: Role) -> pl.Series:
+        cause = "is what a spreadsheet left of an id; export the column as text"
+        for cells in map(self._fields.text, self._recipe.role_fields(role)):
+            if has_any(cells, "+#"):
+                self._refuse(role, cells.str.contains(_DAMAGED_ID), cause)
+        return self._cells(role)
+
+    def _times(self) -> pl.Series:
+        fields, mapping = self._fields, self._fields.mapping
+        cells = without_nulls(self._cells("ts"), mapping)
+        for name in self._recipe.role_fields("ts"):
+            if unit := time_unit_of(fields.kind(name)):  # A cast to a time brings its own unit.
+                mapping = mapping.model_copy(update={"time_unit": unit, "time_format": None})
+        try:
+            times = read_times(cells, mapping, stops=fields.stops)
+        except MappingError as error:
+            raise fields.located(error) from None
+        self._refuse("ts", cells.is_not_null() & times.is_null(), explain_time(mapping))
+        cause = "is too far in the future; is --time-unit or --date-order wrong?"
+        self._refuse("ts", times > time.time() * 1000 + MAX_FUTURE_MS, cause)
+        return times
+
+    def _labels(self) -> pl.Series:
+        """A field with no value takes only its own label away."""
+        fields, constants = self._fields, self._recipe.labels.get("labels", [])
+        if "labels" not in self._roles:
+            return self._nothing.fill_null(json.dumps(constants)) if constants else self._nothing
+        groups = groupby(self._roles["labels"], LABEL_GAP.__eq__)
+        labels = [tuple(parts) for is_gap, parts in groups if not is_gap]
+        texts = [
+            fields.listed(own[0].text) if len(own) == 1 else render(own, fields) for own in labels
+        ]
+        # APOC's exports write labels as Cypher does, each after a colon.
+        texts = [
+            own.zip_with(~own.str.starts_with(":"), own.str.replace_all(":", ";")) for own in texts
+        ]
+        joined = pl.concat_str(map(pl.lit, [*texts, *constants]), separator=";", ignore_nulls=True)
+        cells = pl.select(
+            joined.str.replace_all(r"\s*;[\s;]*", ";").str.strip_chars(";")
+        ).to_series()
+        lists = split_lists(cells, escapes=fields.escapes)
+        return json_list(json_text(lists.explode()), lists.list.len()).set(cells == "", None)
+
+    def _properties(self) -> dict[str, pl.Series]:
+        recipe, fields, sources = self._recipe, self._fields, self._recipe.props
+        if recipe.takes_the_rest:
+            # A node has no time of its own, so its `ts` is a property too.
+            taken = recipe.role_fields(*self._roles.keys() - ({"ts"} if recipe.of_node else set()))
+            sources = {
+                name: field_template(name)
+                for name in fields.names()
+                if fields.kind(name) != "ignore"
+                and not any(fields.is_same(name, own) for own in taken)
+            }
+        return {name: self._value(name, source) for name, source in sources.items()}
+
+    def _value(self, name: str, source: Template | str) -> pl.Series:
+        if isinstance(source, str):
+            return self._nothing.fill_null(source)
+        if self._recipe.op == "remove" and not self._fields.stops:  # Only its name matters.
+            return self._nothing.set(~self._fields.lacks(name), "null")
+        if len(source) == 1 and source[0].is_field:
+            return self._fields.value(source[0].text)
+        return json_text(render(source, self._fields))
+
+    def _places(self, places: pl.Series | None) -> pl.Series:
+        if places is None or "id" in self._roles:
+            return self._nothing
+        own, items = places.gather(self._fields.rows) + self._recipe.mark, self._fields.items
+        return own if items is None else own + "." + items.cast(pl.String)
+
+    def _check_shapes(self, rows: pl.DataFrame) -> None:
+        node, src, dst, own_id = (rows[role].is_not_null() for role in _ID_ROLES)
+        refuse, changes = self._fields.refuse, ~rows["op"].is_in(["insert", "replace"])
+        refuse(node & (src | dst), "the row has both a node and an edge's ends")
+        cause = "a row cannot change an earlier edge under --parallel; map an id instead"
+        refuse(~node & (rows["op"] != "insert") & rows["generated_id"].is_not_null(), cause)
+        needs_ends = ~node & ~(own_id & changes & ~src & ~dst)
+        ends: tuple[Role, ...] = ("node",) if self._recipe.of_node else ("src", "dst")
+        for role, template in self._roles.items():
+            for name in () if role in self._recipe.optional else fields_of(template):
+                cause = f"the record has no field {name!r} for its {role}"
+                refuse(self._fields.lacks(name) & (needs_ends if role in ends else True), cause)
+                if role in ("id", "type"):  # Or the edge would quietly get another identity.
+                    refuse(self._fields.text(name).is_null(), f"{self._name(role)} is empty")
+        for end in ends:
+            where = f": {self._name(end)} is empty" if end in self._roles else ""
+            refuse(needs_ends & rows[end].is_null(), f"the row has no {end}{where}")
