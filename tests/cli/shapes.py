@@ -189,6 +189,8 @@ SURE = {
         "timestamp",
     ),
     "friends": Shape("friends", "user_id=int,friend_id=int", "user_id>friend_id"),
+    "Elliptic": Shape("edgelist", "txId1=fresh,txId2=fresh", "txId1>txId2"),
+    "triples": Shape("kg", "subject=user,predicate=word,object=user", "subject>object"),
     "numbered twins": Shape("ppi", "protein1=code,protein2=code,score=whole", "protein1>protein2"),
     "Gephi's edges": Shape(
         "e", "Source=int,Target=int,Type=same,Id=serial,Label=word,Weight=small", "Source>Target"
@@ -224,6 +226,7 @@ UNSURE = {
     "banks beside parties": Shape(
         "t", "from_bank=bank,x=fresh,to_bank=bank,y=fresh,amount=money", "x>y"
     ),
+    "a statement": Shape("t", "debit=whole,credit=whole,account=code,shop=city", "account>shop"),
     "one kind or two": Shape("t", "gene_id=int,drug_id=int", "gene_id>drug_id"),
     "an id that repeats": Shape("t", "id=step,name=name", "name"),
 }

@@ -68,6 +68,7 @@ class Column:
         is_filled = 2 * len(self.cells) > len(self.values)
         is_other = 4 * sum(map(bool, map(_NO_ID.fullmatch, self.cells))) > len(self.cells)
         is_measure = self.words & headings.MEASURES and "id" not in self.words
+        is_measure = is_measure or self.words in ({"debit"}, {"credit"})
         is_time = self.words & headings.TIMES or self.time_readings
         return bool(self.heading) and is_filled and not (is_other or is_measure or is_time)
 

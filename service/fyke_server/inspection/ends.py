@@ -66,7 +66,7 @@ def readings_by_place(columns: Sequence[Column]) -> tuple[list[Reading], bool]:
     """With no names, the ends are two neighbours: the first, unless others are more alike."""
     ids = [own for own in columns if own.may_be_nodes]
     texts = [own for own in ids if not own.is_integer]
-    neighbours = dict.fromkeys([*pairwise(ids), *pairwise(texts)])
+    neighbours = dict.fromkeys([*pairwise(ids), *combinations(texts, 2)])
     pairs = sorted(neighbours, key=lambda ends: _likeness(*ends), reverse=True)
     nodes = [Reading((own,)) for own in ids[:1] if own.is_unique]
     if not pairs:
@@ -86,7 +86,8 @@ def readings_by_place(columns: Sequence[Column]) -> tuple[list[Reading], bool]:
 def is_record_id(column: Column) -> bool:
     """Whether its name says that it is the record's own id, and no two records share one."""
     rest = column.words - headings.EVENTS
-    return column.is_unique and rest in ({"id"}, {"uuid"}, {"guid"}) and "." not in column.name
+    is_own = "." not in column.name and not column.name[-1].isdigit()  # Not `txId1` or `payer.id`.
+    return column.is_unique and is_own and rest in ({"id"}, {"uuid"}, {"guid"})
 
 
 def kind_of(column: Column) -> str | None:

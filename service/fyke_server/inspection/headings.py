@@ -19,12 +19,15 @@ TARGETS = _set(
 )
 BOUNDS = _set("from to start end")  # These also name the two ends of a range.
 # Who acts, and on what, where no name has a direction.
-ACTORS = _set("user account customer client card employee person author buyer member principal")
+ACTORS = _set(
+    "user account customer client card employee person author buyer member principal"
+    " actor subject head"
+)
 OBJECTS = _set(
     "host hostname server computer machine workstation device resource merchant seller terminal"
-    " item product movie book page"
+    " item product movie film book page"
 )
-PEERS = _set("friend manager supervisor referrer contact neighbor neighbour peer other")
+PEERS = _set("friend manager supervisor referrer contact neighbor neighbour peer other object tail")
 
 # What a column holds. A key says which node, and a name may. Many nodes share an attribute.
 KEYS = _set("id uuid guid key number code account address ip iban wallet node vertex")
@@ -41,8 +44,9 @@ MEASURES = _set(
     " unnamed year month day hour lat lon lng is flag"
 )
 AMOUNTS = _set("amount value price total sum balance fee cost")
-TIMES = _set("ts time timestamp date datetime at created creation when")
+TIMES = _set("t ts time timestamp date datetime at created creation when")
 OTHER_TIMES = _set("birth birthday dob due expiry expires updated modified end ended last")
+RELATIONS = _set("relation relationship predicate")
 EVENTS = _set("transaction payment transfer event edge flow message login order trip call")
 
 _KNOWN = SOURCES | TARGETS | PEERS | KEYS | NAMES | KINDS | ATTRIBUTES | MEASURES | TIMES | EVENTS

@@ -83,7 +83,7 @@ def _of_records(sample: Sample, name: str, given: Mapping) -> Proposal:
     if not is_sure or found[1:]:
         cause = "the day or the month may come first" if is_sure else "no reading is sure"
         raise UnsureError(cause if found else "no field looks like an id", [p.keys for p in found])
-    return _by_place(found[0]) if has_no_names else found[0]
+    return _by_place(found[0], columns) if has_no_names else found[0]
 
 
 def _mapped(
@@ -97,7 +97,7 @@ def _mapped(
     by_role = {own.name.casefold(): own for own in rest}
     is_plain = all(own.name.casefold() == role for role, own in roles.items())
     if is_edge:
-        roles |= _time_and_id(rest, given)
+        roles |= _other_roles(rest, given)
         keys |= _edge_keys(roles, rest, remarks, None if is_plain else name)
     elif not is_plain:
         keys["label"] = headings.label_of(name)
@@ -126,7 +126,7 @@ def _mapped(
         yield Proposal(keys | way, remarks, spared)
 
 
-def _time_and_id(columns: Sequence[Column], given: Mapping) -> dict[str, Column]:
+def _other_roles(columns: Sequence[Column], given: Mapping) -> dict[str, Column]:
     def rank(own: Column) -> tuple[bool, ...]:
         is_other = bool(own.words & headings.OTHER_TIMES)
         return own.name.casefold() != "ts", is_other, not own.words & headings.TIMES
@@ -136,7 +136,9 @@ def _time_and_id(columns: Sequence[Column], given: Mapping) -> dict[str, Column]
     # Of several, as of an order and of its payment, any may repeat later in the file.
     ids = [own for own in columns if is_record_id(own)]
     ids = [own for own in ids if not ids[1:] or len(own.words) == 1]
-    return {role: own[0] for role, own in (("ts", times), ("id", ids)) if own}
+    types = [own for own in columns if own.words and own.words <= headings.RELATIONS]
+    types = [own for own in types if None not in own.values and not own.is_integer]
+    return {role: own[0] for role, own in (("ts", times), ("id", ids), ("type", types)) if own}
 
 
 def _edge_keys(
@@ -145,7 +147,7 @@ def _edge_keys(
     """A column that is called `type` or `id` has that role unless a key says otherwise."""
     by_role = {own.name.casefold(): own for own in columns}
     keys: Keys = {}
-    if types := by_role.get("type"):
+    if types := roles.get("type") or by_role.get("type"):
         is_direction = {own.lower() for own in types.distinct} <= {"directed", "undirected"}
         if types.is_integer or is_direction:
             keys["type"] = headings.type_of(name) if name else "EDGE"
@@ -195,13 +197,17 @@ def _with_time_named(columns: Sequence[Column]) -> list[Column]:
     return list(columns)
 
 
-def _by_place(proposal: Proposal) -> Proposal:
+def _by_place(proposal: Proposal, columns: Sequence[Column]) -> Proposal:
     """With no header, a column can simply be named for its role."""
     keys = dict(proposal.keys)
     roles = {name: role for role, name in keys.pop("map", {}).items()}
     keys["columns"] = [roles.get(own, own) for own in keys["columns"]]
-    is_edge_list = keys["columns"] == ["src", "dst"] and not {"format", "skip_bad_rows"} & {*keys}
-    return Proposal({}, []) if is_edge_list else proposal._replace(keys=keys)
+    is_bare = keys["columns"] == ["src", "dst"] and keys.keys() <= {"columns", "type", "delimiter"}
+    if is_bare and not any(" " in cell for own in columns for cell in own.distinct):
+        return Proposal({}, [])
+    is_all_words = not any(letter.isdigit() for own in columns for letter in str(own.values[0]))
+    remarks = ["The first line is taken for a row. If it is a header, give --header."]
+    return Proposal(keys, proposal.remarks + remarks * is_all_words, proposal.spared)
 
 
 def _lists_of_objects(rows: Sequence[Row]) -> list[str]:
