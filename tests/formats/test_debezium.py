@@ -3,6 +3,7 @@
 import base64
 import json
 import random
+from decimal import Decimal
 
 import pytest
 
@@ -151,6 +152,78 @@ def test_a_decimal_that_is_sent_as_a_number_is_not_read_as_base64(table, sent):
     kind = {"name": "org.apache.kafka.connect.data.Decimal", "parameters": {"scale": "2"}}
     text = change("c", after={"id": 1, "total": sent}, columns=[{"field": "total"} | kind])
     assert applied(table(text, **PRODUCTS)).nodes["1"].props == {"total": sent}
+
+
+def precise(digits):
+    return base64.b64encode(digits.to_bytes(digits.bit_length() // 8 + 1, signed=True)).decode()
+
+
+def in_each_mode(digits, scale):
+    """A change that has this decimal, and the cast that it needs, for each way of sending it."""
+    text = f"{Decimal(f'{digits}e{-scale}'):f}"
+    column = {"field": "v", "name": "org.apache.kafka.connect.data.Decimal"}
+    schema = [column | {"parameters": {"scale": str(scale)}}]
+    for sent, columns, kind in [
+        (precise(digits), schema, None),
+        ("number", schema, None),
+        ({"scale": scale, "value": precise(digits)}, None, None),
+        (precise(digits), None, f"decimal({scale})"),
+        (text, None, "decimal"),
+        ("number", None, None),
+    ]:
+        record = change("c", None, {"id": 1, "v": sent}, columns).replace('"number"', text)
+        yield record, {"v": kind} if kind else {}
+
+
+@pytest.mark.parametrize(
+    ("digits", "scale", "expected"),
+    [
+        (-1032, 2, -10.32),
+        (2**62 + 1, 0, 2**62 + 1),
+        ((2**62 + 1) * 100, 2, 2**62 + 1),
+        (15 * 10**49, 50, 1.5),
+    ],
+)
+def test_a_decimal_keeps_its_digits_in_every_mode(table, digits, scale, expected):
+    for record, cast in in_each_mode(digits, scale):
+        assert applied(table(record, cast=cast, **PRODUCTS)).nodes["1"].props == {"v": expected}
+
+
+def test_a_decimal_that_no_number_holds_is_refused_until_it_is_cast(table):
+    text = "1234567890123456.7891"
+    for record, cast in in_each_mode(12345678901234567891, 4):
+        with pytest.raises(InputError, match=f"{text}.* more digits .*--cast v=float"):
+            table(record, cast=cast, **PRODUCTS)
+        for kind, expected in [] if cast else [("float", float(text)), ("string", text)]:
+            graph = applied(table(record, cast={"v": kind}, **PRODUCTS))
+            assert graph.nodes["1"].props == {"v": expected}
+        keys = {"format": "debezium", "nodes": [{"node": "{v}"}], "cast": cast}
+        assert list(applied(table(record, **keys)).nodes) == [text]
+
+
+@pytest.mark.parametrize("sent", ["BAg=", "10.32", ["BAg="]])
+def test_a_decimal_does_not_stay_text_unnoticed(table, problems, sent):
+    table(change("c", None, {"id": 1, "v": sent}), **PRODUCTS)
+    assert "the field 'v' is text" in problems.current()[0].message
+
+
+@pytest.mark.parametrize("by_rules", [False, True])
+def test_a_second_snapshot_and_repeated_changes_add_no_timed_edge(table, by_rules):
+    def row(id, to, at):
+        return {"id": id, "a": "ann", "b": to, "at": at}
+
+    changes = change("r", None, row(1, "bob", 1000)) + change("c", None, row(2, "bob", 1000))
+    changes += change("u", None, row(1, "cy", 2000)) + change("c", None, row(3, "cy", 2000))
+    changes += change("d", {"id": 3})
+    snapshot = change("r", None, row(1, "cy", 2000)) + change("r", None, row(2, "bob", 1000))
+    keys = {"map": {"src": "a", "dst": "b", "ts": "at"}}
+    if by_rules:
+        keys = {"edges": [{"src": "{a}", "dst": "{b}", "ts": "{at}", "id": "{id}"}]}
+    graph = applied(table(changes * 2 + snapshot, ids=True, format="debezium", **keys))
+    edges = sorted((edge.id, edge.dst, edge.ts) for edge in graph.edges.values())
+    assert edges == [("1", "cy", 2000), ("2", "bob", 1000)]
+    with pytest.raises(InputError, match="no field 'id'"):
+        table(snapshot.replace('"id"', '"key"'), format="debezium", **keys)
 
 
 def test_an_end_with_an_impossible_count_is_a_bad_record(table):

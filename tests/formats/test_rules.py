@@ -2,7 +2,10 @@
 
 import json
 import random
+import textwrap
 from bisect import bisect_left
+from collections import Counter
+from itertools import product
 
 import pytest
 from pydantic import ValidationError
@@ -13,6 +16,7 @@ from fyke_server.formats.mapped.encodings import read_json
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
+from tests.naive.graph import Graph
 from tests.naive.mapping import events_of
 
 FIELDS = ["a", "b", "p.a", "p.q.b"]
@@ -241,6 +245,103 @@ def test_records_that_repeat_an_edge_with_properties_are_refused(table, name):
     for keys in (ENDS, {"edges": [rule], "nodes": [{"node": "{a}"}]}):
         with pytest.raises(InputError, match=f"{name}:4: .*--parallel"):
             table(text, name, **keys)
+
+
+@pytest.mark.parametrize("name", ["t.csv", "t.jsonl"])
+def test_each_rule_says_for_itself_whether_its_edges_repeat(table, name):
+    rows = [{"a": "x", "b": "y", "at": 5000, "n": 1}] * 2
+    text = lines(*rows) if name == "t.jsonl" else "a,b,at,n\n" + "x,y,5000,1\n" * 2
+    rule = {"src": "{a}", "dst": "{b}", "ts": "{at}", "props": ["n"]}
+    ops = [{"type": "ANY"}, {"type": "INSERT", "op": "insert"}, {"type": "LAST", "op": "replace"}]
+    for parallel in (False, True):
+        graph = Graph()
+        for _, step in (
+            table(text, name, ids=True, edges=[rule | own for own in ops], parallel=parallel) * 2
+        ):
+            graph.step(step)
+        assert Counter(edge.type for edge in graph.edges.values()) == {
+            "ANY": 2,
+            "INSERT": 2,
+            "LAST": 1,
+        }
+
+
+def test_a_topics_parallel_edges_keep_their_offsets_and_can_be_deleted_by_their_ends():
+    rule = {"src": "{a}", "dst": "{l}", "each": "l"}
+    rules = [
+        rule | {"when": {"l": [2, 3]}},
+        rule | {"when": {"l": 1}},
+        rule | {"op": "delete", "when": {"a": 9}},
+    ]
+    values = (b'{"a": %d, "l": [%s]}' % own for own in [(0, b"1, 2, 2"), (9, b"4")])
+    (first, second), faults = mapped(Mapping(edges=rules, parallel=True), *values)
+    assert [own["generated_id"] for own in first["events"]] == ["t:0:0.1", "t:0:0.2", "t:0:0/2.0"]
+    assert (second["events"], faults) == (
+        [{"type": "EDGE", "src": "9", "dst": "4", "op": "delete"}],
+        {},
+    )
+
+
+def test_each_reads_lists_within_lists():
+    rule = {
+        "each": "pages.orders.lines",
+        "src": "{pages.orders.id}",
+        "dst": "{pages.orders.lines.sku}",
+    }
+    orders = [{"id": 1, "lines": [{"sku": "a"}, {"sku": "b"}]}, {"id": 2, "lines": []}, {"id": 3}]
+    records = [
+        {"pages": [{"orders": orders}, {"orders": {"id": 4, "lines": {"sku": "c"}}}, None]},
+        {"pages": [[{"orders": [{"id": 5, "lines": [[{"sku": "d"}], []]}]}], []]},
+        {"pages.orders.id": 6, "pages.orders.lines": [{"sku": "e"}]},
+    ]
+    steps, faults = mapped(
+        Mapping(edges=[rule], parallel=True), *(json.dumps(r).encode() for r in records)
+    )
+    found = [[edge["src"] + edge["dst"] for edge in step["events"]] for step in steps]
+    assert (found, faults) == ([["1a", "1b", "4c"], ["5d"], ["6e"]], {})
+    assert len({edge["generated_id"] for step in steps for edge in step["events"]}) == 5
+
+
+GOOD = '{"a": 1, "b": 2}'
+BAD = [
+    '{"a": 1, "b": 2, "x": [{"y": 1}]}',
+    '{"a": 1, "b": 2, "x": 99999999999999999999}',
+    '{"a": 1, "b": 2, "x": 1e999}',
+    '{"a": 1, "b": 2, "x": NaN}',
+    '{"id": 1}',
+    "null",
+]
+BROKEN = ['{"a": 1, "b": ', "starting up...", '{\n  "x": [\n    {"a": 8, "b": 9},\n  ]\n}']
+
+
+@pytest.mark.parametrize("bad", BAD + BROKEN)
+def test_every_bad_record_is_skipped_on_request_even_the_first(table, said, bad):
+    indented = textwrap.indent(f"{bad},\n{GOOD},\n{bad},\n{GOOD}", "  ")
+    texts = [f"{bad}\n{GOOD}\n{bad}\n{GOOD}\n", f"[\n{indented}\n]\n"]
+    texts += [f"[{GOOD}, {bad}, {bad}, {GOOD}]"] * (bad in BAD)
+    for text, tiny in product(texts, [False, True]):
+        events = table(
+            text,
+            "t.json",
+            tiny,
+            skip_bad_rows=True,
+            format="json" if tiny else None,
+            parallel=True,
+            **ENDS,
+        )
+        assert [(own["src"], own["dst"]) for _, own in events] == [("1", "2")] * 2, text
+        assert said.pop() == "t.json: skipped 2 bad rows"
+
+
+def test_broken_json_that_shares_its_line_is_not_skipped(table):
+    with pytest.raises(InputError, match=":1: invalid JSON"):
+        table(f"[{GOOD}, {{oops}}, {GOOD}]", "t.json", skip_bad_rows=True, **ENDS)
+
+
+def test_a_cast_reads_amounts_in_quotes_and_leaves_a_number_its_point(table):
+    text = lines(*({"a": 1, "b": b, "n": n} for b, n in enumerate(["1.234,5 €", 1.234, "n/a"])))
+    events = table(text, cast={"n": "float"}, decimal=",", **ENDS)
+    assert [event["props"]["n"] for _, event in events] == [1234.5, 1.234, None]
 
 
 def test_a_record_maps_the_same_alone_and_among_records_of_other_shapes():

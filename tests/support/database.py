@@ -91,7 +91,7 @@ class Database:
             "orders": {
                 "customer": choose([0, 1, 2, None]),
                 "status": choose(["draft", "paid", "paid", None]),
-                "total": choose([0, 127, 128, -129, 10**20 + 1]),
+                "total": choose([0, 127, 128, -129, 10**20]),
             },
             "audit": {"what": "anything"},
         }

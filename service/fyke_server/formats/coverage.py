@@ -5,7 +5,6 @@ the partitions of a source across its reconnections, or the requests to a graph.
 """
 
 import threading
-from collections import Counter
 from weakref import WeakKeyDictionary
 
 from fyke.problems import ProblemCode, Problems
@@ -15,24 +14,22 @@ _Key = tuple[ProblemCode, str, str]  # With the mapping's name, and the field or
 # A stream has no end to wait for, so it is judged after this many records. A rule may be rare.
 _PATIENCE = {ProblemCode.MISSING_FIELD: 10, ProblemCode.IDLE_RULE: 50}
 _MESSAGES = {
-    ProblemCode.MISSING_FIELD: "{} names the field {!r}, which no record has had; check its"
-    " spelling against `fyke inspect`",
-    ProblemCode.IDLE_RULE: "{} has made no event by its rule {}; check the rule's when, each and"
-    " table against `fyke inspect`",
+    ProblemCode.MISSING_FIELD: "{} names the field {!r}, which no record has had; check its name",
+    ProblemCode.IDLE_RULE: "{} has made no event by its rule {}; check its when, each and table",
 }
-_tallies: WeakKeyDictionary[Problems, tuple[set[_Key], Counter[_Key], Counter[_Key]]]
-_tallies, _lock = WeakKeyDictionary(), threading.Lock()
+# How many records have missed each field or rule, or None once one has not.
+_tallies: WeakKeyDictionary[Problems, dict[_Key, int | None]] = WeakKeyDictionary()
+_lock = threading.Lock()
 
 
 class Coverage:
     def __init__(self, problems: Problems | None = None, mapping: str = "") -> None:
-        self.problems = Problems() if problems is None else problems
+        self.problems = problems or Problems()
         self._name = f"the mapping {mapping!r}" if mapping else "the mapping"
-        tally = _tallies.setdefault(self.problems, (set(), Counter(), Counter()))
-        self._met, self._missed, self._unreported = tally
+        self._missed = _tallies.setdefault(self.problems, {})
 
     def has_had(self, field: str) -> bool:
-        return (ProblemCode.MISSING_FIELD, self._name, field) in self._met
+        return self._missed.get((ProblemCode.MISSING_FIELD, self._name, field), 0) is None
 
     def note_field(self, field: str, records: int, *, had: bool) -> None:
         """`records` is how many should have had it, which no deletion need."""
@@ -43,21 +40,17 @@ class Coverage:
 
     def finish(self) -> None:
         """The input has ended, so even one record is enough to judge by."""
-        for key in list(self._unreported):
-            self._report(key)
+        for key, count in self._missed.items():
+            if count:
+                self.problems.hold(key[0], _MESSAGES[key[0]].format(*key[1:]), count=count, key=key)
 
     def _note(self, key: _Key, records: int, is_met: bool) -> None:
         with _lock:
-            if is_met:
-                self._met.add(key)
-                self._unreported.pop(key, None)
-                self.problems.clear(key[0], key[1:])
-            elif key not in self._met:
-                self._missed[key] += records
-                self._unreported[key] += records
-                if self._missed[key] >= _PATIENCE[key[0]]:
-                    self._report(key)
-
-    def _report(self, key: _Key) -> None:
-        message = _MESSAGES[key[0]].format(*key[1:])
-        self.problems.report(key[0], message, count=self._unreported.pop(key), key=key[1:])
+            before, patience = self._missed.get(key, 0), _PATIENCE[key[0]]
+            if before is not None and is_met:
+                self._missed[key] = None
+                self.problems.clear(key[0], key)
+            elif before is not None:
+                self._missed[key] = total = before + records
+                new = records if before >= patience else total * (total >= patience)
+                self.problems.report(key[0], _MESSAGES[key[0]].format(*key[1:]), count=new, key=key)

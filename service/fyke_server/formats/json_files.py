@@ -1,7 +1,7 @@
 """A file of JSON holds events, or records that a mapping turns into events. Tell which."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from itertools import chain, islice
 
@@ -22,21 +22,16 @@ def with_mapping(file: TextFile, chunks: Iterator[Chunk], reading: Reading) -> I
     """What the mapping makes of the file's JSON. Polars is slow to load, so that waits for need."""
     first, mapping = list(islice(chunks, 1)), reading.mapping
     chunks = chain(first, chunks)
-    if first and _holds_records(first[0], mapping):
-        from fyke_server.formats.mapped.reading import read_records
+    if are_events := not (first and _holds_records(first[0], mapping)):
+        if flags := ", ".join(map(flag_of, sorted(mapping.given - {"format"} - _OF_ANY_FILE))):
+            advice = "" if mapping.format else "; --format json reads them as records"
+            reading.note(None, f"it holds events already, so it is read without {flags}{advice}")
+        if reading.is_rehearsal or not mapping.given & _OF_ANY_FILE:
+            return iter(()) if reading.is_rehearsal else chunks
+    from fyke_server.formats.mapped.reading import read_records
 
-        groups = gathered(chunks, lambda chunk: len(chunk.json_lines), file.is_waiting)
-        return read_records(map(Chunk.joined, groups), reading)
-    if reading.is_rehearsal:
-        return iter(())
-    if flags := ", ".join(map(flag_of, sorted(mapping.given - {"format"} - _OF_ANY_FILE))):
-        advice = "" if mapping.format else "; --format json reads them as records"
-        reading.note(None, f"it holds events already, so it is read without {flags}{advice}")
-    if mapping.given & _OF_ANY_FILE:
-        from fyke_server.formats.mapped.reading import sifted
-
-        return sifted(chunks, reading)
-    return chunks
+    groups = gathered(chunks, lambda chunk: len(chunk.json_lines), file.is_waiting)
+    return read_records(map(Chunk.joined, groups), reading, are_events=are_events)
 
 
 def _holds_records(first: Chunk, mapping: Mapping) -> bool:
@@ -47,12 +42,9 @@ def _holds_records(first: Chunk, mapping: Mapping) -> bool:
     named = {
         name.partition(".")[0] for own in rules for name in own.role_fields("node", "src", "dst")
     }
-    lines = filter(bytes.strip, first.json_lines.split(b"\n", _VOTERS)[:_VOTERS])
-    votes = [not keys <= EVENT_FIELDS or bool(named and named <= keys) for keys in _keys(lines)]
-    return 2 * sum(votes) >= len(votes)
-
-
-def _keys(lines: Iterable[bytes]) -> Iterator[set[str]]:
-    for line in lines:
+    votes = []
+    for line in first.json_lines.split(b"\n", _VOTERS)[:_VOTERS]:
         with suppress(ValueError, AttributeError, RecursionError):
-            yield set(json.loads(line).keys())
+            keys = json.loads(line).keys()
+            votes.append(not keys <= EVENT_FIELDS or bool(named and named <= keys))
+    return 2 * sum(votes) >= len(votes)

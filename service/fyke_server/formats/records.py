@@ -26,13 +26,10 @@ class Records:
 
     def context(self, wanted: set[str]) -> dict[str, Sequence[Any]]:
         """The fields that only a topic's records have, as far as they are `wanted`."""
-        if self.topic is None:
-            return {}
-        found: dict[str, Sequence[Any]] = {}
-        if "$timestamp" in wanted:
-            found["$timestamp"] = self.times
-        if "$topic" in wanted:
-            found["$topic"] = [self.topic] * len(self)
+        found: dict[str, Sequence[Any]] = {
+            "$timestamp": self.times,
+            "$topic": [self.topic] * len(self),
+        }
         if "$key" in wanted:
             found["$key"] = [key and key.decode(errors="backslashreplace") for key in self.keys]
-        return found
+        return {name: found[name] for name in wanted & found.keys()} if self.topic else {}

@@ -58,17 +58,6 @@ def json_list(items: pl.Series, lengths: pl.Series) -> pl.Series:
     return "[" + lists.agg("item")["item"].list.join(",", ignore_nulls=False) + "]"
 
 
-def unscaled(cells: pl.Series) -> pl.Series:
-    """The digits of a decimal from Kafka Connect: base64 of big-endian two's complement."""
-    digits = cells.str.decode("base64", strict=False).bin.encode("hex")
-    digits = digits.set(~digits.str.len_bytes().is_between(2, 32).fill_null(False), None)
-    is_negative = digits.str.contains("^[89a-f]").fill_null(False)
-    padded = digits.str.pad_start(32, "f").zip_with(is_negative, digits.str.pad_start(32, "0"))
-    return (
-        padded.str.decode("hex").bin.reinterpret(dtype=pl.Int128, endianness="big").cast(pl.String)
-    )
-
-
 def split_lists(cells: pl.Series, *, escapes: bool) -> pl.Series:
     """With `escapes`, a backslash keeps a separator in its item."""
     if not escapes:
@@ -162,9 +151,6 @@ class ValueReader:
             return read_times(cells, self._mapping, stops=self._stops).cast(pl.String)
         if unit := time_unit_of(kind):
             return read_counts(cells, unit).cast(pl.String)
-        if kind.startswith("decimal("):
-            scale = int(kind.removeprefix("decimal(")[:-1])
-            return unscaled(cells) + (f"e{-scale}" if scale else "")
         if kind == "bool":
             return cells.str.to_lowercase().replace_strict(_TRUTHS, default=None)
         if kind in ("int", "number") and cells.str.contains(_PLAIN).all():
@@ -176,7 +162,7 @@ class ValueReader:
 
     def _numbers(self, cells: pl.Series, kind: Kind) -> pl.Series:
         plain = self._plain(cells)
-        if kind == "decimal":
+        if kind.startswith("decimal"):
             return amounts.exact_numbers(plain)
         integers = plain.cast(pl.Int64, strict=False).cast(pl.String)
         numbers = plain.cast(pl.Float64, strict=False)

@@ -2,14 +2,16 @@
 
 Invariant: the graph holds what the recipes make of each row as it is now. Every node and edge is
 named by its row's key, so a change needs nothing but the new row, and a delete nothing but the key.
+An edge is updated by that id, so a change or a snapshot that comes again adds no second one.
 A node is merged into and removed from, never replaced or deleted, since other rows may share it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from operator import attrgetter
 from typing import Any
 
+import msgspec
 import polars as pl
 
 from fyke_server.formats.coverage import Coverage
@@ -22,18 +24,19 @@ from fyke_server.formats.mapped.envelopes import (
     placeholders,
     read_envelopes,
 )
-from fyke_server.formats.mapped.objects import NOTHING, Object, ObjectFields
+from fyke_server.formats.mapped.objects import NOTHING, Object, ObjectFields, decimal_of
 from fyke_server.formats.mapped.recipes import Recipe
 from fyke_server.formats.mapped.writing import by_record, render, write
 from fyke_server.formats.mapping import Mapping, Role
 from fyke_server.formats.records import Records
-from fyke_server.formats.values import json_text, unscaled
 
 _TOMBSTONE = Envelope(op="tombstone")
 _NO_TRANSACTION = Membership()
 _WITH_ROW = ["c", "r", "u"]
 _KNOWN = [*_WITH_ROW, "d", "m", "t", _TOMBSTONE.op]
 _MARKS = {"transaction": pl.String, "order": pl.Int64, "expected": pl.Int64}
+# A decimal of no fixed scale carries its own. No double is written with so many digits.
+_DECIMAL = r'^\{"scale":-?\d+,"value":"|^-?(0\.0*[1-9]\d{17,}|[1-9][\d.]{17,}\d)$'
 _NO_ROW = "the delete names no row: neither `before` nor its key has {}; check the REPLICA IDENTITY"
 
 
@@ -43,9 +46,6 @@ class Changes:
 
     def __init__(self, mapping: Mapping, recipes: Sequence[Recipe], coverage: Coverage) -> None:
         self._mapping, self._recipes, self._coverage = mapping, recipes, coverage
-
-    def blank(self) -> pl.DataFrame:
-        return by_record([], 1).hstack(pl.DataFrame(schema=_MARKS).clear(1))
 
     def map(
         self, records: Records, context: dict[str, Sequence[Any]]
@@ -59,37 +59,48 @@ class Changes:
                 olds[row], schema = decode_key(key)
                 schemas[row] = schemas[row] or schema
         sources = list(map(attrgetter("source"), changes))
-        block = _Block(changes, olds, context | {"$source": sources}, records.topic, faults)
+        new, old = (
+            _RowFields(
+                [row or NOTHING for row in rows], self._mapping, context | {"$source": sources}
+            )
+            for rows in (map(attrgetter("after"), changes), olds)
+        )
+        new.faults, old.faults, new.coverage = faults, faults, self._coverage
+        ops, tables = _texts(changes, "op").fill_null(""), _tables(sources, records.topic)
+        # For each recipe, the op of the records that are about its table.
+        suffixes = [f".{recipe.table}" if recipe.table else "" for recipe in self._recipes]
+        taken = [ops.set(~tables.str.ends_with(suffix), "") for suffix in suffixes]
+        is_mapped = pl.select(pl.any_horizontal(own != "" for own in taken)).to_series()
 
         written: list[pl.DataFrame] = []
         distinct = {schema: number for number, schema in enumerate(dict.fromkeys(schemas))}
         numbers = pl.Series(list(map(distinct.__getitem__, schemas)), dtype=pl.Int64)
-        is_mapped = block.is_of(self._recipes)
         for schema, number in distinct.items():
             if (chosen := is_mapped & (numbers == number)).any():
-                written += self._write(block, chosen, schema)
+                own_ops = [own.filter(chosen) for own in taken]
+                written += self._write(own_ops, new.where(chosen), old.where(chosen), schema)
         # A table may be quiet for long. Only the rows that no rule takes hint at a misspelled one.
-        strays = int((block.ops.is_in(_WITH_ROW) & ~is_mapped).sum())
+        strays = int((ops.is_in(_WITH_ROW) & ~is_mapped).sum())
         for recipe in (own for own in self._recipes if own.table):
             self._coverage.note_rule(recipe.name, strays, made=False)
-        block.refuse(~block.ops.is_in(_KNOWN) & ~block.is_boundary(), "it is no Debezium change")
-        block.refuse(is_mapped & (block.ops == "t"), "a truncation does not say which rows went")
-        marks = self._marks(changes, is_mapped)
+        is_boundary = _texts(changes, "status").is_in(["BEGIN", "END"]).fill_null(False)
+        new.refuse(~ops.is_in(_KNOWN) & ~is_boundary, "it is no Debezium change")
+        new.refuse(is_mapped & (ops == "t"), "a truncation does not say which rows went")
+        marks = _marks(changes, is_mapped, tuple(suffixes))
         return by_record(written, len(records)).hstack(marks), faults
 
-    def _write(self, block: "_Block", chosen: pl.Series, schema: bytes) -> list[pl.DataFrame]:
+    def _write(
+        self, taken: list[pl.Series], new: "_RowFields", old: "_RowFields", schema: bytes
+    ) -> list[pl.DataFrame]:
         try:
-            casts = casts_in(schema) | self._mapping.cast
+            new.kinds = old.kinds = casts_in(schema)
         except ValueError as error:
-            block.refuse(chosen, f"its schema is unreadable: {error}")
+            new.refuse(new.rows.is_not_null(), f"its schema is unreadable: {error}")
             return []
-        new, old = block.rows(self._mapping.model_copy(update={"cast": casts}))
-        new.coverage = self._coverage
         removals, writes = [], []
-        for recipe in self._recipes:
-            ops = block.ops.set(~(chosen & block.is_of([recipe])), "")
-            if self._mapping.transaction_topic:  # Its delete was part of a step, and came before.
-                ops = ops.replace(_TOMBSTONE.op, "")
+        for recipe, given in zip(self._recipes, taken, strict=True):
+            # Under transactions, a tombstone's delete was part of a step, and came before.
+            ops = given.replace(_TOMBSTONE.op, "") if self._mapping.transaction_topic else given
             has_row = ops.is_in(_WITH_ROW)
             is_written = has_row.clone()
             if has_row.any():
@@ -99,69 +110,10 @@ class Changes:
                 upsert = replace(recipe, op="merge" if recipe.of_node else "update")
                 writes.append(write(upsert, new.where(is_written)))
             removals += _removals(recipe, ops, is_written, new, old)
-            taken = is_written | ops.is_in(["d", _TOMBSTONE.op])
-            recipe.note_use(self._coverage, int(has_row.sum()), int(taken.sum()))
+            used = is_written | ops.is_in(["d", _TOMBSTONE.op])
+            recipe.note_use(self._coverage, int(has_row.sum()), int(used.sum()))
         # What one recipe takes back, another may write.
         return removals + writes
-
-    def _marks(self, changes: Sequence[Envelope], is_mapped: pl.Series) -> pl.DataFrame:
-        memberships = [change.transaction or _NO_TRANSACTION for change in changes]
-        ids = pl.Series(list(map(attrgetter("id"), memberships)), dtype=pl.String)
-        orders = pl.Series(
-            list(map(attrgetter("total_order"), memberships)), dtype=pl.String, strict=False
-        )
-        ids, expected = ids.set(~is_mapped, None), ids.clear(len(ids)).cast(pl.Int64)
-        if ends := [row for row, change in enumerate(changes) if change.status == "END"]:
-            ids.scatter(ends, [str(changes[row].id) for row in ends])
-            expected.scatter(ends, [self._expected(changes[row]) for row in ends])
-        # PostgreSQL's ids end in the log position of each record.
-        ids = ids.str.replace(r"^([0-9]+):[0-9]+$", "$1")
-        return pl.DataFrame([ids, orders.cast(pl.Int64, strict=False), expected], schema=_MARKS)
-
-    def _expected(self, end: Envelope) -> int:
-        tables = tuple(f".{recipe.table}" if recipe.table else "" for recipe in self._recipes)
-        counts = end.data_collections or ()
-        return sum(own.event_count for own in counts if f".{own.data_collection}".endswith(tables))
-
-
-class _Block:
-    def __init__(
-        self,
-        changes: Sequence[Envelope],
-        olds: Sequence[Object | None],
-        context: dict[str, Sequence[Any]],
-        topic: str | None,
-        faults: dict[int, str],
-    ) -> None:
-        self._changes, self._context, self._faults = changes, context, faults
-        self._news = [change.after or NOTHING for change in changes]
-        self._olds = [old or NOTHING for old in olds]
-        self.ops = pl.Series(list(map(attrgetter("op"), changes)), dtype=pl.String).fill_null("")
-        sources = ObjectFields(context["$source"], Mapping(), {})
-        space = sources.text("schema").fill_null(sources.text("db")).fill_null("")
-        # A tombstone has no source, but a topic is named after its table.
-        self._tables = ("." + space + "." + sources.text("table")).fill_null(f".{topic}")
-
-    def is_of(self, recipes: Sequence[Recipe]) -> pl.Series:
-        """Which records are about a table that one of these takes."""
-        found = self.ops.clear(len(self.ops)).is_not_null()
-        for table in {recipe.table for recipe in recipes}:
-            found |= self._tables.str.ends_with(f".{table}" if table else "")
-        return found & (self.ops != "")
-
-    def is_boundary(self) -> pl.Series:
-        statuses = pl.Series(list(map(attrgetter("status"), self._changes)), dtype=pl.String)
-        return statuses.is_in(["BEGIN", "END"]).fill_null(False)
-
-    def rows(self, mapping: Mapping) -> tuple[ObjectFields, ObjectFields]:
-        """Each record's row after its change, and what is known of it before."""
-        new, old = (_RowFields(own, mapping, self._context) for own in (self._news, self._olds))
-        new.faults = old.faults = self._faults
-        return new, old
-
-    def refuse(self, bad: pl.Series, cause: str) -> None:
-        for row in bad.arg_true():
-            self._faults.setdefault(row, cause)
 
 
 class _RowFields(ObjectFields):
@@ -169,35 +121,60 @@ class _RowFields(ObjectFields):
 
     def text(self, name: str) -> pl.Series:
         cause = f"column {name!r} was too large to be sent unchanged; set REPLICA IDENTITY FULL"
-        self.refuse(self._is_unchanged(self._as_sent(name)), cause)
+        self.refuse(self._is_unchanged(name), cause)
         return super().text(name)
 
-    def lacks(self, name: str) -> pl.Series:
-        return self._as_sent(name).is_null()
-
-    def is_filled(self, name: str) -> pl.Series:
-        return (self._as_sent(name) != "null").fill_null(False)
-
-    def _as_sent(self, name: str) -> pl.Series:
-        return super()._json(name)
+    def value(self, name: str) -> pl.Series:
+        return self._value_of(name, self._json(name).set(self._is_unchanged(name), None))
 
     def _has_parts(self, name: str) -> bool:
         return False
 
-    def _json(self, name: str) -> pl.Series:
-        cells = self._as_sent(name)
-        cells = cells.set(self._is_unchanged(cells), None)
-        if not cells.str.starts_with("{").any():
-            return cells
-        # A decimal of no fixed scale carries its own.
-        parts = cells.str.extract_groups(r'^\{"scale":(-?\d+),"value":"([^"]*)"\}$').struct.unnest()
-        digits, scales = unscaled(parts["2"]), parts["1"].cast(pl.Int64, strict=False)
-        numbers = digits.zip_with(scales == 0, digits + "e" + (-scales).cast(pl.String))
-        is_object = cells.str.starts_with("{").fill_null(False)
-        return numbers.fill_null(json_text(cells).zip_with(is_object, cells))
+    def _write(self, name: str, values: Sequence[Any]) -> pl.Series:
+        cells = super()._write(name, values)
+        if cells.str.contains(_DECIMAL).any():
+            self.kinds = {name: "decimal"} | self.kinds
+        if cells.str.starts_with("{").any():
+            return super()._write(name, list(map(_as_one_value, values)))
+        return cells
 
-    def _is_unchanged(self, cells: pl.Series) -> pl.Series:
-        return cells.is_in(placeholders(self.mapping.unchanged)).fill_null(False)
+    def _is_unchanged(self, name: str) -> pl.Series:
+        return self._json(name).is_in(placeholders(self.mapping.unchanged)).fill_null(False)
+
+
+def _as_one_value(value: Any) -> object:
+    match value:
+        case {"scale": int(scale), "value": str(text)}:
+            return decimal_of(text, scale)
+    return msgspec.json.encode(value).decode() if type(value) is dict else value
+
+
+def _texts(structs: Iterable[object], name: str) -> pl.Series:
+    return pl.Series(list(map(attrgetter(name), structs)), dtype=pl.String, strict=False)
+
+
+def _tables(sources: Sequence[Object], topic: str | None) -> pl.Series:
+    """As `.shop.orders`. A tombstone has no source, but a topic is named after its table."""
+    fields = ObjectFields(sources, Mapping(), {})
+    space = fields.text("schema").fill_null(fields.text("db")).fill_null("")
+    return ("." + space + "." + fields.text("table")).fill_null(f".{topic}")
+
+
+def _marks(
+    changes: Sequence[Envelope], is_mapped: pl.Series, tables: tuple[str, ...]
+) -> pl.DataFrame:
+    memberships = [change.transaction or _NO_TRANSACTION for change in changes]
+    ids, orders = (
+        _texts(memberships, "id").set(~is_mapped, None),
+        _texts(memberships, "total_order"),
+    )
+    expected = pl.repeat(None, len(ids), dtype=pl.Int64, eager=True)
+    if ends := [row for row, change in enumerate(changes) if change.status == "END"]:
+        ids.scatter(ends, [str(changes[row].id) for row in ends])
+        expected.scatter(ends, [changes[row].changes_in(tables) for row in ends])
+    # PostgreSQL's ids end in the log position of each record.
+    ids = ids.str.replace(r"^([0-9]+):[0-9]+$", "$1")
+    return pl.DataFrame([ids, orders.cast(pl.Int64, strict=False), expected], schema=_MARKS)
 
 
 def _inner(envelope: Envelope | None) -> Envelope:
@@ -235,8 +212,8 @@ def _removals(
         return [
             write(undoing, own.where(by)) for own, by in ((old, by_old), (new, by_new)) if by.any()
         ]
-    nulls = dict.fromkeys(recipe.props, "null")
-    undoing = Recipe(roles, "remove", recipe.labels, {**nulls}, recipe.takes_the_rest)
+    nulls: dict[str, Any] = dict.fromkeys(recipe.props, "null")
+    undoing = Recipe(roles, "remove", recipe.labels, nulls, recipe.takes_the_rest)
     parts = [(undoing, old, by_old), (undoing, new, by_new)]
     if recipe.takes_the_rest:
         # With only its key, nothing says which columns the row had. The node is emptied instead.

@@ -2,6 +2,7 @@
 
 import codecs
 import csv
+import re
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, TypeVar
@@ -9,11 +10,13 @@ from typing import Any, TypeVar
 import msgspec
 
 from fyke.events.faults import json_cause
-from fyke_server.formats.mapped.objects import NOTHING, Object
+from fyke_server.formats.mapped.objects import ABSENT, NOTHING, Object
 from fyke_server.formats.mapping import Mapping
 
 T = TypeVar("T")
 
+# A stream has no first rows to decide a column's kind by, so each cell is read on its own.
+_PLAIN = re.compile(r"true|false|-?(0|[1-9][0-9]{0,17})(\.[0-9]+)?")
 # A number with a fraction keeps its text, and so all of its digits.
 _objects = msgspec.json.Decoder(Object, float_hook=msgspec.Raw)
 
@@ -64,4 +67,8 @@ def _row(mapping: Mapping, value: bytes) -> Object:
         raise ValueError(f"the record is no row of cells: {error}") from None
     if len(cells) != len(mapping.columns):
         raise ValueError(f"the record has {len(cells)} cells, not {len(mapping.columns)}")
-    return dict(zip(mapping.columns, map(str.strip, cells), strict=True))
+    row: Object = {}
+    for name, cell in zip(mapping.columns, map(str.strip, cells), strict=True):
+        is_text = name == "id" or name in mapping.cast or cell in mapping.null
+        row[name] = msgspec.Raw(cell) if _PLAIN.fullmatch(cell) and not is_text else cell or ABSENT
+    return row

@@ -56,6 +56,10 @@ class Envelope(msgspec.Struct, gc=False):
     schema: msgspec.Raw = msgspec.Raw()
     payload: "Envelope | None" = None
 
+    def changes_in(self, tables: tuple[str, ...]) -> int:
+        counts = self.data_collections or ()
+        return sum(own.event_count for own in counts if f".{own.data_collection}".endswith(tables))
+
 
 class _Schema(msgspec.Struct):
     field: str = ""
@@ -107,13 +111,6 @@ def placeholders(text: str) -> list[str]:
     binary = [base64.b64encode(data).decode(), base64.urlsafe_b64encode(data).decode(), data.hex()]
     uuid = UUID(bytes=hashlib.md5(data, usedforsecurity=False).digest(), version=3)
     pair = json.dumps({text: text}, separators=(",", ":"))
-    forms = [
-        text,
-        *binary,
-        pair,
-        {text: text},
-        [*data],
-        [str(uuid)],
-        *([own] for own in (text, *binary)),
-    ]
+    texts = [text, *binary]
+    forms = [*texts, pair, [*data], *([own] for own in (str(uuid), *texts))]
     return [msgspec.json.encode(form).decode() for form in forms]

@@ -29,6 +29,7 @@ class Fields(ABC):
         self.rows = pl.int_range(count, eager=True)
         self.items: pl.Series | None = None  # After `each`, the place of an entry in its list.
         self.mapping = mapping
+        self.kinds: dict[str, Kind] = {}  # What the records say of themselves, as by a schema.
         self.faults: dict[int, str] = {}
         self.coverage = Coverage()
 
@@ -52,10 +53,6 @@ class Fields(ABC):
         """Where there is no such field, not even an empty one."""
 
     @abstractmethod
-    def at(self, places: pl.Series) -> Self:
-        """These entries, which go on sharing `faults`."""
-
-    @abstractmethod
     def each(self, name: str) -> Self:
         """An entry for each item of a list, in which `name` stands for the item."""
 
@@ -64,7 +61,7 @@ class Fields(ABC):
         return self
 
     def kind(self, name: str) -> Kind | None:
-        return self.mapping.cast.get(name)
+        return self.mapping.cast.get(name) or self.kinds.get(name)
 
     def is_same(self, name: str, other: str) -> bool:
         return name == other
@@ -96,27 +93,25 @@ class Fields(ABC):
             values, bad = reader.read(cells)
         except MappingError as error:
             raise self.located(error) from None
-        cause = f"{self.noun} {name!r}: {{}} {reader.expected}"
-        self.refuse(bad, cause, cells)
+        self.refuse(bad, f"{self.noun} {name!r}: {{}} {reader.expected}", cells)
         return values
 
     def located(self, error: MappingError) -> MappingError:
         """Restate an error about an entry as one about its record."""
         return MappingError(str(error), None if error.row is None else self.rows[error.row])
 
-    def _narrowed(self, places: pl.Series) -> Self:
+    def at(self, places: pl.Series) -> Self:
+        """These entries, which go on sharing `faults`."""
         other = copy.copy(self)
         other.rows = self.rows.gather(places)
         other.items = None if self.items is None else self.items.gather(places)
         return other
 
     def _repeated(self, lengths: pl.Series) -> Self:
-        other = self.at(
-            pl.int_range(len(self), eager=True).repeat_by(lengths).explode().drop_nulls()
-        )
-        other.items = pl.int_range(len(other), eager=True) - other.rows.search_sorted(
-            other.rows, "left"
-        )
+        places = pl.int_range(len(self), eager=True).repeat_by(lengths).explode().drop_nulls()
+        other = self.at(places)
+        firsts = other.rows.search_sorted(other.rows, "left")
+        other.items = pl.int_range(len(other), eager=True) - firsts
         return other
 
 
@@ -162,7 +157,7 @@ class TableFields(Fields):
         return self.header.column(name) == self.header.column(other)
 
     def at(self, places: pl.Series) -> Self:
-        other = self._narrowed(places)
+        other = super().at(places)
         other._cells = [cells.gather(places) for cells in self._cells]
         return other
 

@@ -1,6 +1,6 @@
 """Turn a block of records into events, as a mapping says."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import polars as pl
 
@@ -9,22 +9,14 @@ from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.identity import RowIds
 from fyke_server.formats.mapped.debezium import Changes
 from fyke_server.formats.mapped.encodings import read_delimited, read_json
-from fyke_server.formats.mapped.objects import ObjectFields, TooManyFieldsError, UntypedFields
+from fyke_server.formats.mapped.objects import ObjectFields, TooManyFieldsError
 from fyke_server.formats.mapped.picking import Picker, can_pick
 from fyke_server.formats.mapped.recipes import recipes_of
-from fyke_server.formats.mapped.writing import as_step, by_record, step_of, write_all
+from fyke_server.formats.mapped.writing import as_step, step_of, write_all
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
 
-
-class Mapped(NamedTuple):
-    """A row for each record. Its `events` are null if it makes none, or is in `faults`.
-
-    Debezium's also have the columns that `Changes` adds.
-    """
-
-    rows: pl.DataFrame
-    faults: dict[int, str]
+Mapped = tuple[pl.DataFrame, dict[int, str]]
 
 
 class Mapper:
@@ -44,41 +36,34 @@ class Mapper:
         self.step = as_step(pl.col("events")) if is_debezium else step_of(self._recipes)
 
     def map(self, records: Records) -> Mapped:
+        """A row for each record, and why some are bad. Its `events` are null if it makes none."""
         try:
             rows, faults = self._map(records)
         except (TooManyFieldsError, RecursionError) as error:
-            if len(records) > 1:
-                return self._in_halves(records)
+            if half := len(records) // 2:
+                first, faults = self.map(records.part(0, half))
+                second, later = self.map(records.part(half, len(records)))
+                faults |= {half + row: cause for row, cause in later.items()}
+                return pl.concat([first, second]), faults
             # What could just be decoded may be too deep to be written again.
-            is_deep = isinstance(error, RecursionError)
-            cause = json_cause(error) if is_deep else f"{error}; list the rule's props"
-            rows = self._changes.blank() if self._changes else by_record([], 1)
-            return Mapped(rows, {0: cause})
-        if faults:
-            rows = rows.with_columns(rows["events"].scatter(sorted(faults), None))
-        return Mapped(rows, faults)
+            cause = json_cause(error) if isinstance(error, RecursionError) else str(error)
+            rows, faults = self._map(replace(records, values=[b"-"]))[0], {0: cause}
+        return rows.with_columns(rows["events"].scatter(sorted(faults), None)), faults
 
-    def _map(self, records: Records) -> tuple[pl.DataFrame, dict[int, str]]:
+    def _map(self, records: Records) -> Mapped:
         context = records.context(self._named)
         if self._changes:
             return self._changes.map(records, context)
         if self.mapping.format == "delimited":
             objects, faults = read_delimited(records.values, self.mapping)
-            fields: ObjectFields = UntypedFields(objects, self.mapping, context)
         elif self._picker:
             objects, columns, faults = self._picker.read(records.values)
-            fields = ObjectFields(objects, self.mapping, columns | context)
+            context = columns | context
         else:
             objects, faults = read_json(records.values)
-            fields = ObjectFields(objects, self.mapping, context)
+        fields = ObjectFields(objects, self.mapping, context)
         fields.faults, fields.coverage = faults, self.coverage
         places = None
         if self.mapping.parallel and not self._ids:
             places = records.origin + pl.Series(records.numbers, dtype=pl.Int64).cast(pl.String)
         return write_all(self._recipes, fields, places, self._ids), fields.faults
-
-    def _in_halves(self, records: Records) -> Mapped:
-        half = len(records) // 2
-        first, second = self.map(records.part(0, half)), self.map(records.part(half, len(records)))
-        later = {half + row: cause for row, cause in second.faults.items()}
-        return Mapped(pl.concat([first.rows, second.rows]), first.faults | later)

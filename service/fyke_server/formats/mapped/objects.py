@@ -3,14 +3,21 @@
 A column is gathered and written as JSON by loops that run in C, and Polars takes it from there.
 """
 
+import base64
+import re
 from collections import deque
 from collections.abc import Sequence
+from contextlib import suppress
+from decimal import Decimal
 from itertools import chain, repeat
 from typing import Any, Self
 
 import msgspec
 import polars as pl
 
+from fyke.problems import ProblemCode
+from fyke_server.formats.amounts import INTEGER, is_amount
+from fyke_server.formats.errors import excerpt
 from fyke_server.formats.mapped.fields import Fields
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.values import LIST_SEPARATOR, ValueReader, has_any
@@ -20,9 +27,17 @@ Object = dict[str, Any]
 # A field costs some work for every record of a block, whether or not the record has it.
 MAX_FIELDS = 1000
 MAX_DOTS = 32  # A name is looked for on both sides of each of its dots.
+_MAX_SCALE = 20_000  # Of a decimal. PostgreSQL's is less.
 NOTHING: Object = {}
 ABSENT = msgspec.Raw(b"")
 
+_ADVICE = "; list the rule's props"
+_TEXT_AMOUNTS = (
+    "the field {name!r} is text, though it holds numbers such as {example};"
+    " give --cast {name}={kind} to compare it with numbers, or --cast {name}=string"
+)
+_AMOUNT_NAME = re.compile(r"(?i)amount|price|balance|(\b|_)(amt|value|total|sum|fee|cost)(\b|_)")
+_BASE64 = r"^[A-Za-z0-9+/]{2,11}={1,2}$"  # Of no more than 64 bits, as a decimal mostly is.
 _encoder = msgspec.json.Encoder()
 
 
@@ -50,31 +65,48 @@ class ObjectFields(Fields):
             for name in sorted(f"{parent}.{key}" if parent else key for key in keys if key):
                 found.append(name)
                 if len(found) > MAX_FIELDS:
-                    raise TooManyFieldsError(f"the record has over {MAX_FIELDS:,} fields")
+                    raise TooManyFieldsError(f"the record has over {MAX_FIELDS:,} fields{_ADVICE}")
                 if name.count(".") > MAX_DOTS:
-                    raise TooManyFieldsError(f"a field's name has over {MAX_DOTS} dots")
+                    raise TooManyFieldsError(f"a field's name has over {MAX_DOTS} dots{_ADVICE}")
                 if self.kind(name) != "ignore" and self._has_parts(name):
                     parents.append(name)
         return list(dict.fromkeys(found))
 
     def text(self, name: str) -> pl.Series:
-        kind = self.kind(name)
-        # A time keeps all of its digits, since it may be part of a key.
-        is_as_given = kind is None or kind.startswith(("time", "ignore"))
-        return self._text_of(name, self._json(name) if is_as_given else self.value(name))
+        cells, kind = self._json(name), self.kind(name)
+        # A time or a decimal keeps all of its digits, since it may be part of a key.
+        is_as_given = kind is None or kind.startswith(("time", "decimal", "ignore"))
+        return self._text_of(name, cells if is_as_given else self.value(name))
 
     def value(self, name: str) -> pl.Series:
-        cells, kind = self._json(name), self.kind(name)
-        if kind is None:
+        return self._value_of(name, self._json(name))
+
+    def _value_of(self, name: str, cells: pl.Series) -> pl.Series:
+        if (kind := self.kind(name)) is None:
             nulls = [_encoder.encode(text).decode() for text in self.mapping.null]
-            return self._as_property(name, cells.replace(nulls, "null") if nulls else cells)
-        is_kept = (cells == "null") | (cells.str.starts_with("[") & kind.endswith("[]"))
-        if kind.startswith("decimal("):  # With `decimal.format=NUMERIC`, it is a number already.
-            is_kept |= cells.str.contains("^[-0-9]")
-        is_kept = is_kept.fill_null(False)
+            cells = cells.replace(nulls, "null") if nulls else cells
+            # An object is no property. Its parts are, under their own names.
+            cells = cells.set(cells.str.starts_with("{").fill_null(False), None)
+            self._doubt_text(name, cells.filter(cells.str.contains(r'^\[?"[^0-9=]*[0-9=]')))
+            return cells
+        is_kept = (cells.str.starts_with("[") & kind.endswith("[]")).fill_null(True)
+        if self.mapping.decimal == "," and kind != "string":  # JSON's own numbers have a point.
+            cells = cells.str.replace(r"^(-?[0-9]+)\.", "$1,")
+        kind = "decimal" if kind.startswith("decimal") else kind
         texts = self._text_of(name, cells.set(is_kept, None))
         values = self._read(name, texts, ValueReader(name, kind, self.mapping, stops=False))
-        return cells.zip_with(is_kept, values)
+        return cells.zip_with(is_kept, values.fill_null("null"))
+
+    def _doubt_text(self, name: str, cells: pl.Series) -> None:
+        """A record's own kinds stand, since a stream has no first rows to decide by."""
+        if not len(texts := cells.head(100).str.extract('"([^"]*)"')):
+            return
+        is_named = _AMOUNT_NAME.search(name) is not None
+        is_number = is_amount(texts) | (texts.str.contains(INTEGER) & is_named)
+        if 2 * len(found := texts.filter(is_number | texts.str.contains(_BASE64))) > len(texts):
+            kind = "decimal(SCALE)" if found[0].endswith("=") else "float"
+            doubt = _TEXT_AMOUNTS.format(name=name, example=excerpt(found[0]), kind=kind)
+            self.coverage.problems.report(ProblemCode.DOUBTFUL_COLUMN, doubt, key=name)
 
     def lacks(self, name: str) -> pl.Series:
         return self._json(name).is_null()
@@ -93,7 +125,7 @@ class ObjectFields(Fields):
         return pl.Series(list(map(len, self._given[""])), dtype=pl.Int64)
 
     def at(self, places: pl.Series) -> Self:
-        other, listed = self._narrowed(places), places.to_list()
+        other, listed = super().at(places), places.to_list()
         other._given = {key: list(map(own.__getitem__, listed)) for key, own in self._given.items()}
         other._gathered, other._written = {}, {}
         return other
@@ -116,12 +148,6 @@ class ObjectFields(Fields):
 
     def _has_parts(self, name: str) -> bool:
         return dict in set(map(type, self._values(name)))
-
-    def _as_property(self, name: str, cells: pl.Series) -> pl.Series:
-        """An object is no property. Its parts are, under their own names."""
-        if self._has_parts(name):
-            return cells.set(cells.str.starts_with("{").fill_null(False), None)
-        return cells
 
     def _values(self, name: str) -> Sequence[Any]:
         if name in self._given:
@@ -151,6 +177,10 @@ class ObjectFields(Fields):
         return self._written[name]
 
     def _write(self, name: str, values: Sequence[Any]) -> pl.Series:
+        # A decimal that is cast to another kind still needs its schema's scale.
+        kinds = self.mapping.cast.get(name, "") + self.kinds.get(name, "")
+        if scale := re.search(r"decimal\((.*?)\)", kinds):
+            values = list(map(decimal_of, values, repeat(int(scale[1]))))
         lines = pl.Series([_encoder.encode_lines(values).decode()]).str.split("\n").explode()
         return lines.head(len(values)).replace("", None)
 
@@ -162,6 +192,17 @@ class ObjectFields(Fields):
         cells = cells.set(is_whole | cells.eq_missing("null"), None)
         is_text = cells.str.starts_with('"').fill_null(False)
         return cells.set(~is_text, None).str.json_decode(pl.String).zip_with(is_text, cells)
+
+
+def decimal_of(text: Any, scale: int) -> object:
+    """Kafka Connect sends base64 of big-endian two's complement, in which no point can be."""
+    if type(text) is not str:
+        return text
+    with suppress(ValueError):
+        digits = int.from_bytes(base64.b64decode(text or "=", validate=True), signed=True)
+        if abs(scale) < _MAX_SCALE:
+            return msgspec.Raw(f"{Decimal(f'{digits}e{-scale}'):f}")
+    return text if "." in text else f"{text} (no base64)"
 
 
 def _dots(name: str) -> list[int]:
@@ -176,14 +217,3 @@ def _items(value: Any) -> list[Any]:
         return value
     is_nested = (type(own) is list and {*map(type, own)} <= {dict, list} for own in value)
     return list(chain.from_iterable(map(_items, value))) if all(is_nested) else value
-
-
-class UntypedFields(ObjectFields):
-    """Of delimited records. A stream has no first rows to decide by, so each cell is on its own."""
-
-    def _write(self, name: str, values: Sequence[Any]) -> pl.Series:
-        return super()._write(name, values).replace('""', None)
-
-    def _as_property(self, name: str, cells: pl.Series) -> pl.Series:
-        plain = r'^"(true|false|-?(?:0|[1-9][0-9]{0,17})(?:\.[0-9]+)?)"$'
-        return cells if name == "id" else cells.str.replace(plain, "$1")

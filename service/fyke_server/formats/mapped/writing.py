@@ -230,7 +230,7 @@ class _Writer:
         return json_text(render(source, self._fields))
 
     def _places(self, places: pl.Series | None) -> pl.Series:
-        if places is None or "id" in self._roles:
+        if places is None or "id" in self._roles or self._recipe.op != "insert":
             return self._nothing
         own, items = places.gather(self._fields.rows) + self._recipe.mark, self._fields.items
         return own if items is None else own + "." + items.cast(pl.String)
