@@ -53,7 +53,7 @@ class Diagnosis:
 
     def of(self, name: str | None) -> list[Problem]:
         """Its problems, as those of the query of this name if it has one."""
-        return [_about(name, problem) for problem in self.problems.current()]
+        return [about_query(name, problem) for problem in self.problems.current()]
 
 
 class _Counts(NamedTuple):
@@ -97,10 +97,10 @@ class Probe:
 
 def suspension(name: str | None, reason: str, seq: int | None) -> Problem:
     message = f"it is suspended, and reports nothing until it is registered again: {reason}"
-    return _about(name, Problem(ProblemCode.QUERY_SUSPENDED, 1, message, seq))
+    return about_query(name, Problem(ProblemCode.QUERY_SUSPENDED, 1, message, seq))
 
 
-def _about(name: str | None, problem: Problem) -> Problem:
+def about_query(name: str | None, problem: Problem) -> Problem:
     if name is None:
         return problem
     return replace(problem, message=_opening(name) + problem.message)

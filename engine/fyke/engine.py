@@ -331,13 +331,14 @@ class Engine:
         warn_of(reader.problems, stacklevel=2)
         return rows
 
-    def centred_subgraphs(self, definition: Definition) -> CentredSubgraphs:
-        """A strong simulation's subgraphs now, with the centres of the balls that give each."""
+    def centred_subgraphs(self, definition: Definition) -> tuple[CentredSubgraphs, list[Problem]]:
+        """A strong simulation's subgraphs now, each with its balls' centres, and its problems."""
         if definition.semantics != "strong_simulation":
             raise QueryError(f"only strong_simulation has balls, not {definition.semantics}")
-        matcher = self.prepare(definition).finish().body.drivers[0].matcher
-        assert isinstance(matcher, SimulationMatcher)
-        return matcher.centred_subgraphs()
+        query = self.prepare(definition).finish()
+        assert isinstance(query.matcher, SimulationMatcher)
+        query.examine()
+        return query.matcher.centred_subgraphs(), query.problems(None)
 
     def install(self, name: str, registration: Registration) -> None:
         """Make a registration live as of the latest step, in place of any query of that name."""

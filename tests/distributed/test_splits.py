@@ -203,3 +203,14 @@ def test_workers_that_hash_differently_are_refused(tmp_path):
 def test_only_a_strong_simulation_has_centres():
     with pytest.raises(fyke.QueryError, match="only strong_simulation"):
         fyke.Engine().centred_subgraphs(fyke.Definition(query="MATCH (a)"))
+
+
+def test_the_sites_problems_are_gathered_but_a_time_at_any_site_clears_the_window(tmp_path):
+    def codes(*parts):
+        query = strong("MATCH (a)-[t]->(b) WHERE 1 / t.parts > 0", window="1h")
+        return [problem.code for problem in matched(tmp_path, parts, query).problems]
+
+    sound, timed = {"src": "a", "dst": "b"}, {"src": "c", "dst": "d", "ts": 1_700_000_000_000}
+    assert codes([sound], [{"node": "n"}]) == ["window_without_times"]
+    assert codes([sound], [timed]) == []
+    assert codes([sound | {"props": {"parts": 0}}], [timed]) == ["failed_evaluations"]

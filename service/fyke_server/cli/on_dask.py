@@ -11,6 +11,7 @@ import click
 import msgspec
 from click.core import ParameterSource
 
+from fyke.problems import Problem
 from fyke.summary import Summary, new_summary
 from fyke_server.cli import output
 from fyke_server.cli.failures import Failure
@@ -50,7 +51,8 @@ def run_on_dask(
     mappings: Mappings,
     form: str,
     count_initial: bool,
-) -> None:
+) -> list[Problem]:
+    from fyke.diagnosis import about_query
     from fyke_server.distributed.fragments import Fragment
     from fyke_server.distributed.rounds import SplitGraph, plan_of
 
@@ -81,6 +83,8 @@ def run_on_dask(
         else:
             _print_rows(name, graph, result)
             click.echo(_report(name, graph, result), err=True)
+    of_queries = [about_query(name, each) for name in results for each in results[name].problems]
+    return [*graph.problems, *of_queries]
 
 
 def _print_rows(name: str, graph: "SplitGraph", result: "Result") -> None:

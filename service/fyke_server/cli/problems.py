@@ -39,9 +39,11 @@ def print_server_problems(
             _print("Problem on the server", problem["code"], count, problem["message"])
 
 
-def judge_run(problems: Iterable[Problem]) -> None:
-    """Fail if any of these means that the result is probably wrong."""
-    if codes := dict.fromkeys(each.code for each in problems if each.code.spoils_results):
+def conclude_run(problems: Sequence[Problem], *, are_allowed: bool) -> None:
+    """Print them, and fail if any means that the result is probably wrong."""
+    print_problems(problems)
+    codes = dict.fromkeys(each.code for each in problems if each.code.spoils_results)
+    if codes and not are_allowed:
         raise Failure(
             f"the result is probably wrong ({', '.join(codes)}); --allow-problems accepts it",
             DOUBTFUL_RESULT,

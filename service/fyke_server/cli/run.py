@@ -26,7 +26,7 @@ from fyke_server.cli.options import (
     semantics_option,
     window_option,
 )
-from fyke_server.cli.problems import judge_run, lasting_problems, print_problems
+from fyke_server.cli.problems import conclude_run, lasting_problems
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
@@ -166,7 +166,8 @@ def run(
     read_named = partial(read_queries, queries, semantics, params, window, index)
     if scheduler is not None:
         check_dask_flags(graph_files)
-        run_on_dask(scheduler, read_named(), graph_files, mappings, form, not no_initial)
+        problems = run_on_dask(scheduler, read_named(), graph_files, mappings, form, not no_initial)
+        conclude_run(problems, are_allowed=allow_problems)
         return
     if bool(event_files) == bool(topics):
         raise click.UsageError("Give either --events, or --kafka with --topic.")
@@ -205,9 +206,7 @@ def run(
     else:
         summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
         output.write_json_lines(summaries)
-    print_problems(problems := [*of_files.current(), *engine.all_problems()])
-    if not allow_problems:
-        judge_run(problems)
+    conclude_run([*of_files.current(), *engine.all_problems()], are_allowed=allow_problems)
 
 
 def _from_files(

@@ -19,8 +19,10 @@ from numpy.typing import NDArray
 from fyke.errors import EventError
 from fyke.events import EventBatch
 from fyke.events.columns import DELETE, MOMENT_BYTES, REMOVE
+from fyke.problems import Problems
 from fyke_server.distributed.keys import Ints, cut, keys_of
 from fyke_server.formats import Chunk, InputError, TextFile, read_events
+from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.mapping import Mapping
 
 # An `order` or a `place` is a file's number, and below it a record's number or its line.
@@ -60,11 +62,13 @@ class _Packed(msgspec.Struct, gc=False):
     events: list[msgspec.Raw] | None = None
 
 
-def read_fragment(fragment: Fragment, say: Callable[[str], None]) -> Iterator[Records]:
+def read_fragment(
+    fragment: Fragment, say: Callable[[str], None], problems: Problems
+) -> Iterator[Records]:
     """Raises `InputError` and `OSError`."""
-    order = fragment.number << FILE_SHIFT
+    order, coverage = fragment.number << FILE_SHIFT, Coverage(problems)
     with TextFile(fragment.path) as file:
-        for chunk in read_events(file, _PIECE_BYTES, fragment.mapping, say):
+        for chunk in read_events(file, _PIECE_BYTES, fragment.mapping, say, coverage=coverage):
             try:
                 batch = EventBatch.from_json(chunk.json_lines)
             except EventError as error:

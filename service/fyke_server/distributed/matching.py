@@ -14,6 +14,7 @@ from fyke.definition import Definition
 from fyke.engine import Engine
 from fyke.events import NO_TIME, EventBatch
 from fyke.matchers.simulation.centres import CentredSubgraphs
+from fyke.problems import Problem
 from fyke_server.distributed.balls import Amount, Parcel, Search, bound_at, records_of
 from fyke_server.distributed.borders import Border
 from fyke_server.distributed.keys import cut, keys_of
@@ -33,6 +34,7 @@ class Partial:
     bound: Amount
     key_bytes: int
     records_held: int
+    problems: list[Problem]  # Only those that spoil a result: others depend on the order of events.
 
 
 def match_site(
@@ -46,13 +48,15 @@ def match_site(
     records = records_of(site.edges, site.nodes, *(parcel.records for parcel in parcels))
     engine = _engine_of(records, clock)
     if clock != NO_TIME:  # A window ends at the whole graph's clock.
-        engine.apply({"op": "tick", "ts": clock})
+        engine.tally(EventBatch.from_objects([{"op": "tick", "ts": clock}]))
+    subgraphs, problems = engine.centred_subgraphs(definition)
     return Partial(
-        _subgraphs_round(border.centres, engine.centred_subgraphs(definition)),
+        _subgraphs_round(border.centres, subgraphs),
         sum((parcel.shipped for parcel in parcels), Amount()),
         sum((parcel.bound for parcel in parcels), bound_at(site, search.seen)),
         search.key_bytes + sum(parcel.key_bytes for parcel in parcels),
         len(records),
+        [each for each in (*engine.problems.current(), *problems) if each.code.spoils_results],
     )
 
 

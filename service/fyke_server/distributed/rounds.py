@@ -16,6 +16,7 @@ from fyke.errors import FykeError, QueryError
 from fyke.events import NO_TIME
 from fyke.language import Plan, plan_query
 from fyke.language.distances import diameter
+from fyke.problems import Problem, ProblemCode, Problems
 from fyke_server.distributed import balls, borders, matching, sites
 from fyke_server.distributed.balls import Amount
 from fyke_server.distributed.fragments import FILE_SHIFT, Fragment
@@ -40,6 +41,7 @@ class Result:
     bound: Amount
     key_bytes: int
     largest_share: float
+    problems: list[Problem]
 
 
 def plan_of(definition: Definition) -> Plan:
@@ -63,6 +65,7 @@ class SplitGraph:
         outlines = workers.gather(self._each(attrgetter("outline"), self._sites))
         self.steps: int = sum(outline.steps for outline in outlines)
         self.remarks: list[str] = [line for outline in outlines for line in outline.remarks]
+        self.problems = [each for outline in outlines for each in outline.problems]  # Of reading.
         self._records = sum(outline.records for outline in outlines)
         self._clock: int = max(outline.clock for outline in outlines)
         self._borders, findings = self._find_borders()
@@ -96,7 +99,19 @@ class SplitGraph:
             sum((each.bound for each in partials), Amount()),
             self._key_bytes + sum(each.key_bytes for each in partials),
             max(each.records_held for each in partials) / max(1, self._records),
+            self._problems_of(partials),
         )
+
+    def _problems_of(self, partials: Sequence[matching.Partial]) -> list[Problem]:
+        """One of each code. A window may have seen times at another site, if the graph has any."""
+        found = Problems()
+        for problem in (problem for each in partials for problem in each.problems):
+            found.report(problem.code, problem.message, count=problem.count)
+        untimed = ProblemCode.WINDOW_WITHOUT_TIMES
+        is_everywhere = all(untimed in {own.code for own in each.problems} for each in partials)
+        if self.clock is not None and not is_everywhere:
+            found.clear(untimed)
+        return found.current()
 
     def _find_borders(self) -> tuple[list[Future], list[borders.Findings]]:
         count = len(self.names)

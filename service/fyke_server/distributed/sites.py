@@ -1,5 +1,6 @@
 """A site: the records of all the fragments that one worker has read."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,6 +8,7 @@ import polars as pl
 
 from fyke.errors import FykeError
 from fyke.events import NO_TIME
+from fyke.problems import Problem, Problems
 from fyke_server.distributed.fragments import CLAIMS, EDGES, NODES, Fragment, latest, read_fragment
 from fyke_server.distributed.keys import sample_keys
 from fyke_server.formats import InputError, check_readable
@@ -28,6 +30,7 @@ class Outline:
     steps: int
     clock: int
     remarks: list[str]
+    problems: list[Problem]
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,11 @@ def _fault_of(path: str) -> str | None:
 
 def read_site(fragments: Sequence[Fragment], worker: str) -> Site:
     remarks: list[str] = []
-    parts = []
+    parts, problems = [], Problems(quiet_seconds=math.inf)
     for fragment in fragments:
         # A plain error survives pickling, and says where the file is.
         try:
-            parts += [*read_fragment(fragment, remarks.append)]
+            parts += [*read_fragment(fragment, remarks.append, problems)]
         except InputError as error:
             raise FykeError(f"{error} (on the worker {worker})") from None
         except OSError as error:
@@ -68,7 +71,7 @@ def read_site(fragments: Sequence[Fragment], worker: str) -> Site:
     claims = pl.concat([CLAIMS.to_frame(), *(part.claims for part in parts)])
     steps = sum(part.steps for part in parts)
     clock = max((part.clock for part in parts), default=NO_TIME)
-    outline = Outline(len(edges) + len(nodes), steps, clock, remarks)
+    outline = Outline(len(edges) + len(nodes), steps, clock, remarks, problems.current())
     return Site(edges, nodes, claims, keys_in(edges, nodes), outline)
 
 
