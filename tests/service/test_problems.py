@@ -2,10 +2,22 @@
 
 import logging
 import re
+import sqlite3
+import time
+from contextlib import closing
 
-from fyke import ProblemCode
+from fyke import Engine, EventBatch, ProblemCode
+from fyke_server.cluster import entries, parts, replaying
+from fyke_server.cluster.outputs import Output
+from fyke_server.cluster.placement import Placement
+from fyke_server.cluster.stand_ins import MemoryLog
+from fyke_server.cluster.state import ReplicaState
 from fyke_server.problems import MOST_OF_A_CODE, ProblemLog, folded, merged
+from fyke_server.settings import Settings
 from fyke_server.statuses import Finding, ProblemStatus
+from fyke_server.storage.entries import Delivery
+from fyke_server.storage.folder import LOG_NAME
+from fyke_server.storage.history import History
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan
 from tests.service.test_monitoring import logged, watched  # noqa: F401
 from tests.support.forked import serving
@@ -15,6 +27,12 @@ from tests.support.server import eventually
 
 RATIO = "MATCH (a)-[t]->(b) WHERE t.amount / t.parts > 5 RETURN a"
 BAD = edge("ann", "bob", props={"amount": 70, "parts": 0})
+# Three requests. All but the first edge are late, and the second has a time in seconds.
+ARRIVALS = [
+    [edge(1, 2, ts=1_700_000_000_000), edge(1, 3, ts=1_700_000_000)],
+    [edge(1, 4, ts=1_600_000_000_000)],
+    [edge(1, 5, ts=1_600_000_000_000)],
+]
 
 
 def codes(described):
@@ -85,6 +103,39 @@ def test_a_suspension_and_a_failing_sink_outlast_a_restart_and_clear_when_mended
     receiver.status = 200
     server.register("runaway", TWO_HOPS)
     eventually(lambda: server.status()["problems"] == [])
+
+
+def test_a_restart_raises_again_only_what_came_in_the_last_hour(tmp_path):
+    def counts():
+        return {each["code"]: each["count"] for each in server.status()["problems"]}
+
+    with serving(tmp_path) as server:
+        server.register("q", EDGES, window="1h")
+        for events in ARRIVALS:
+            server.send(*events)
+        assert counts() == {"times_in_seconds": 1, "late_for_window": 3}
+        server.kill()
+        with closing(sqlite3.connect(tmp_path / LOG_NAME)) as log, log:
+            log.execute("UPDATE entries SET time = time - 3601 WHERE position <= 2")
+        server.start()
+        assert counts() == {"late_for_window": 2}
+        assert server.call("GET", "/v1/queries/q")["late_edges"] == 3
+
+
+def test_so_does_a_members_replay():
+    register = entries.Register("q", "id", {"query": EDGES, "window": "1h"}, may_replace=True)
+    batches = (Delivery(EventBatch.from_objects(events)) for events in ARRIVALS)
+    contents = map(entries.encode, [register, *map(entries.Deliver.of, batches)])
+    messages = [
+        parts.Message(parts.new_ticket(), content, end, end, time.time() - 3601 * (end <= 2))
+        for end, content in enumerate(contents, 1)
+    ]
+    state = ReplicaState(Engine(), MemoryLog(), History(0), Settings(), Placement((0,)))
+    state.held[0] = Output()
+    with closing(state.log):
+        replaying.apply(state, messages)
+    (problem,) = state.engine.all_problems()
+    assert (problem.code, problem.count) == ("late_for_window", 2)
 
 
 def test_the_log_is_reminded_slowly_and_not_flooded_by_what_comes_and_goes(caplog):

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 from fyke import Definition, EventBatch, QueryError
 from fyke.errors import FykeError
-from fyke.problems import ProblemCode
+from fyke.problems import QUIET_SECONDS, ProblemCode
 from fyke.spans import Spans
 from fyke_server.catalog import Description
 from fyke_server.cluster import entries
@@ -47,7 +47,9 @@ class Applied(NamedTuple):
 def apply(state: ReplicaState, messages: Sequence[Message], *, is_quiet: bool = False) -> Applied:
     outcomes: dict[bytes, Any] = {}
     decoded = [(message, entries.decode(message.content)) for message in messages]
-    for _, group in groupby(decoded, lambda each: isinstance(each[1], Deliver)):
+    recent = time.time() - QUIET_SECONDS
+    runs = groupby(decoded, lambda each: (isinstance(each[1], Deliver), each[0].time < recent))
+    for (_, is_old), group in runs:
         deliveries = {}
         for message, entry in group:
             state.offset, state.resume = message.end, message.resume
@@ -58,6 +60,8 @@ def apply(state: ReplicaState, messages: Sequence[Message], *, is_quiet: bool = 
                 outcomes[message.ticket] = _outcome(state, entry, message.ticket, is_news=is_news)
         if deliveries:
             outcomes |= zip(deliveries, state.deliver(list(deliveries.values())), strict=True)
+            if is_old:  # Their problems would have cleared by now on a member that had kept up.
+                state.engine.forget_past_problems()
     state.measure()
     return Applied(outcomes, state.take_outputs())
 

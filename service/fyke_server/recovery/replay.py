@@ -8,11 +8,13 @@ exception is a last batch, since a crash may have come between it and its suspen
 import logging
 import time
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import groupby
 
 import numpy as np
 
 from fyke import EventBatch, warm_up
 from fyke.budget import Budget
+from fyke.problems import QUIET_SECONDS
 from fyke.query import Figures
 from fyke.rows import ChangeBlock
 from fyke_server.recovery.trail import Trail
@@ -55,7 +57,8 @@ class Replay:
         self._trail.reach(after)
         self._restore(contents.queries, changes)
         report_at = time.monotonic() + _REPORT_SECONDS
-        for position, self._time, content in _coalesced(log.read(after), last):
+        entries = self._entries(after, last)
+        for position, self._time, content in entries:
             self._trail.reach(position)
             # Records for a sink are committed with a batch's suspensions, and so vouch for it.
             is_in_doubt = position == last and self._state.sinks.through <= engine.seq
@@ -67,6 +70,14 @@ class Replay:
                 report_at = time.monotonic() + _REPORT_SECONDS
         engine.budget = budget
         engine.trace(None)
+
+    def _entries(self, after: int, last: int) -> Iterator[Logged]:
+        """Once the old ones are applied, their problems go, as they would have with no restart."""
+        recent = time.time() - QUIET_SECONDS
+        for is_old, run in groupby(self._state.log.read(after), lambda each: each.time < recent):
+            yield from _coalesced(run, last)
+            if is_old:
+                self._engine.forget_past_problems()
 
     def _restore(
         self, queries: Sequence[SavedQuery], changes: Iterable[tuple[float, ChangeBlock]]
@@ -194,3 +205,5 @@ def _coalesced(entries: Iterable[Logged], last: int) -> Iterator[Logged]:
             size, latest = size + len(entry.content), entry
         else:
             yield entry
+    if run:
+        yield latest._replace(content=b"".join(run))
