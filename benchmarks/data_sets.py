@@ -91,7 +91,7 @@ SETS = [
     # SNAP: Panzarasa, Opsahl and Carley, JASIST 2009.
     DataSet(
         "college-messages",
-        "--graph {data}/snap/CollegeMsg.txt --columns src,dst,ts --time-unit s --parallel",
+        "--graph {data}/snap/CollegeMsg.txt --columns src,dst,ts --time-unit s",
         [nodes(1_899), edges(59_835), pairs(20_296), triangles(14_319), *components(601, 1_294)],
     ),
     # SNAP: Yin et al., KDD 2017; Leskovec, Kleinberg and Faloutsos, TKDD 2007.

@@ -18,6 +18,7 @@ import polars as pl
 
 from fyke import Engine, EventBatch
 from fyke_server.formats import TextFile, read_events
+from fyke_server.formats.events import rehearse
 from fyke_server.formats.mapping import Mapping
 
 EDGES_PER_ACCOUNT = 10
@@ -58,6 +59,8 @@ def write_payments(table: Path, json_lines: Path, edges: int) -> pl.DataFrame:
 def load(path: Path, mapping: Mapping, edges: int, large: pl.DataFrame) -> Timing:
     engine = Engine()
     started, cpu_started = time.perf_counter(), time.process_time()
+    with TextFile(str(path)) as file:
+        rehearse(file, mapping)
     with TextFile(str(path)) as file:
         for chunk in read_events(file, mapping=mapping):
             engine.tally(EventBatch.from_json(chunk.json_lines))

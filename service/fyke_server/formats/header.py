@@ -150,7 +150,7 @@ class Header:
             {"src", "dst"} <= found.keys(),
             bool({"src", "dst"} & mapping.map.keys()),
         )
-        has_own_node = [*found.values()].count(found.get("node")) == 1
+        has_own_node = [*found.values()].count(found.get("node", [])) == 1
         if has_ends and has_own_node and ends_mapped == ("node" in mapping.map):
             return found  # Each row fills in either its node or its ends.
         if "node" in found and not (has_ends and ends_mapped):
