@@ -52,7 +52,7 @@ def failure(url: str, error: httpx.RequestError) -> ServerError:
     return unreachable(url, error) if isinstance(error, unsent) else lost(url, error)
 
 
-def send(events: Events, key: str | None) -> Call[Receipt]:
+def send(events: Events, key: str | None, compare: int | None) -> Call[Receipt]:
     if key is None:
         key = secrets.token_hex(16)
     is_plain = key.isascii() and key.isprintable() and key == key.strip()
@@ -61,7 +61,8 @@ def send(events: Events, key: str | None) -> Call[Receipt]:
             f"a key has 1 to {_MAX_KEY_LENGTH} printable ASCII characters, and no space at "
             f"either end, unlike {key!r:.60}"
         )
-    return Call("POST", "/v1/events", _receipt, encode_events(events), key=key)
+    params = {} if compare is None else {"compare": compare}
+    return Call("POST", "/v1/events", _receipt, encode_events(events), params, key)
 
 
 def register(name: str, definition: Json, replace: bool) -> Call[Json]:
@@ -114,7 +115,8 @@ def other(method: str, path: str, json: Json | None, params: Json | None) -> Cal
 
 
 def _receipt(answer: Json) -> Receipt:
-    return Receipt(answer["accepted"], answer["seq"], answer.get("too_old", 0))
+    too_old, overlap = answer.get("too_old", 0), answer.get("overlap")
+    return Receipt(answer["accepted"], answer["seq"], too_old, overlap)
 
 
 def _result(answer: Json) -> Result:

@@ -16,13 +16,17 @@ class Receipt(_Steps):
     """How many steps some events took, and the `seq` of the last. It unpacks as those two.
 
     `too_old` counts their edges that were already past the retention, and so were not kept.
+    `overlap` is the server's comparison of them with the graph, if one was asked for.
     """
 
     too_old = 0
+    overlap: Json | None = None
 
-    def __new__(cls, accepted: int, seq: int, too_old: int = 0) -> Self:
+    def __new__(
+        cls, accepted: int, seq: int, too_old: int = 0, overlap: Json | None = None
+    ) -> Self:
         receipt = super().__new__(cls, accepted, seq)
-        receipt.too_old = too_old
+        receipt.too_old, receipt.overlap = too_old, overlap
         return receipt
 
     def __repr__(self) -> str:

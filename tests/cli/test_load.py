@@ -99,3 +99,32 @@ def test_the_rows_of_a_live_pipe_are_sent_as_they_come(server):
         for seq, text in enumerate(["src,dst,n\na,b,1\n", "b,c,2\n"], 1):
             load.write(text)
             eventually(lambda seq=seq: server.status()["seq"] == seq)
+
+
+def test_a_load_says_which_rows_were_there_and_adds_none_twice(server, tmp_path):
+    def load(name, *amounts):
+        rows = [f"ann,bob,2025-03-03,{amount}\n" for amount in amounts]
+        (tmp_path / name).write_text("".join(["src,dst,ts,amount\n", *rows]))
+        return fyke("load", tmp_path / name, "--url", server.url).splitlines()[1:]
+
+    server.send({"node": "so that the graph is not empty"})
+    many = range(
+        1000, 31_000
+    )  # Enough for several requests, none of which is compared with another.
+    assert load("monday.csv", 900, 900, *many) == []
+    assert load("moved.csv", 900, 900, *many) == ["Already there, and not added again: 30,002."]
+    assert load("monday.csv", 900, 900, 900, 950) == [
+        "Already there, and not added again: 2.",
+        "Different from a stored edge only in their properties: 1.",
+    ]
+    assert server.status()["edges"] == 30_004
+
+
+def test_a_load_prints_the_servers_problems_that_it_has_caused(server):
+    def load(event):
+        return run_command("load", "-", "--url", server.url, stdin=event)
+
+    assert "--time-unit" in load('{"src": 1, "dst": 2, "ts": 1740992400}').stderr
+    payment = '{"src": 1, "dst": 2, "ts": 1740992400000}'
+    assert load(payment).stderr == ""
+    assert "Added beside an equal edge" in load(payment).stdout

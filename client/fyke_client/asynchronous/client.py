@@ -51,8 +51,10 @@ class AsyncClient:
         await asyncio.gather(*(each.close() for each in self._subscriptions))
         await self._http.aclose()
 
-    async def send(self, events: Events, *, key: str | None = None) -> Receipt:
-        return await self._make(calls.send(events, key))
+    async def send(
+        self, events: Events, *, key: str | None = None, compare: int | None = None
+    ) -> Receipt:
+        return await self._make(calls.send(events, key, compare))
 
     async def register(
         self, name: str, query: str, *, replace: bool = False, **fields: Any

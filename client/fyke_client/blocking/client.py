@@ -63,9 +63,11 @@ class Client:
             subscription.close()
         self._http.close()
 
-    def send(self, events: Events, *, key: str | None = None) -> Receipt:
+    def send(
+        self, events: Events, *, key: str | None = None, compare: int | None = None
+    ) -> Receipt:
         """Apply events, all or none, and once however many attempts it takes."""
-        return self._make(calls.send(events, key))
+        return self._make(calls.send(events, key, compare))
 
     def register(self, name: str, query: str, *, replace: bool = False, **fields: Any) -> Json:
         """Return the query's description once it is live. `fields` complete its definition."""

@@ -1,19 +1,24 @@
 """Events in over HTTP."""
 
 import asyncio
+import re
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
+import msgspec
 from fastapi import APIRouter, Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
 
 from fyke import EventBatch, EventError
+from fyke.store.previews import Overlap
 from fyke_server.api.requests import host_of, media_type_of, read_body, service_of
 from fyke_server.errors import Code, RequestError
 from fyke_server.formats import InputError
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.requests import read_request
 from fyke_server.settings import MIB, Settings
+from fyke_server.state import State
 from fyke_server.storage.entries import Delivery, Idempotency, Receipt
 
 router = APIRouter(tags=["events"])
@@ -23,6 +28,8 @@ _INLINE_BYTES = 256 << 10
 _MOST_MAPPED_MIB = 256  # Half of what the engine takes in one batch.
 _TABLE_TYPES = {"text/csv", "text/tab-separated-values"}  # No form can send these.
 _KEY_HEADER = "idempotency-key"
+_PARAMETERS = "mapping", "compare"
+_MOST_SEQ = 10**18 - 1
 _MAX_KEY_LENGTH = 255  # Keys are stored. A UUID has 36 characters.
 # Not the loop's own threads, which may all be waiting for a compiler. Decoding holds the GIL, and
 # takes many times a body's size, so more threads would only take more memory.
@@ -51,6 +58,13 @@ _OPENAPI = {
             "schema": {"type": "string"},
         },
         {
+            "name": "compare",
+            "in": "query",
+            "description": "Answer with the `overlap` too. Edges with generated ids that came "
+            "after this `seq` are left out of it, so that a load is not compared with itself.",
+            "schema": {"type": "integer", "minimum": 0, "maximum": _MOST_SEQ},
+        },
+        {
             "name": _KEY_HEADER,
             "in": "header",
             "description": "The same request with the same key gets the first answer again.",
@@ -74,12 +88,21 @@ _OPENAPI = {
 }
 
 
+class OverlapCounts(BaseModel):
+    known: int = Field(description="Inserts of what the graph had, which add nothing.")
+    repeated: int = Field(description="Edges that are added beside an equal one.")
+    differing: int = Field(description="Edges that differ from a stored one only in properties.")
+
+
 class Accepted(BaseModel):
     accepted: int = Field(description="The number of steps.", examples=[3])
     seq: int = Field(description="That of the last step.", examples=[120])
     too_old: int = Field(
         default=0,
         description="Its edges that were past the retention, and are not kept. Absent if none.",
+    )
+    overlap: OverlapCounts | None = Field(
+        default=None, description="Only with `compare`, and not for a retry."
     )
 
 
@@ -90,7 +113,10 @@ async def send_events(request: Request) -> Response:
     """Apply one event, an array or JSON Lines: all or none. Answers once they are on disk."""
     service = service_of(request)
     key, settings = _idempotency_key(request), service.settings
-    mapping = _mapping(request, settings) if request.scope["query_string"] else None
+    mapping = through = overlap = None
+    if request.scope["query_string"]:
+        _refuse_strays(request)
+        mapping, through = _mapping(request, settings), _compared_seq(request)
     # By name, so that a retry outlasts a restart with an edited mapping.
     reading = f"{request.query_params['mapping']} {mapping.format}" if mapping else ""
     with host_of(request).queue.drawn_on() as reserve:
@@ -103,18 +129,41 @@ async def send_events(request: Request) -> Response:
             delivery = await asyncio.get_running_loop().run_in_executor(
                 _decoder, _decode, body, key, reading, mapping, settings
             )
+        if through is not None:
+            overlap = await service.read(partial(_overlap, delivery, through))
         receipt = await service.deliver(delivery)
-    return Response(_answer(receipt), media_type="application/json")
+    return Response(_answer(receipt, overlap), media_type="application/json")
 
 
-def _answer(receipt: Receipt) -> bytes:
-    too_old = b',"too_old":%d' % receipt.too_old if receipt.too_old else b""
-    return b'{"accepted":%d,"seq":%d%b}' % (receipt.accepted, receipt.seq, too_old)
+def _overlap(delivery: Delivery, through: int, state: State) -> Overlap | None:
+    if delivery.idempotency and state.log.receipt(delivery.idempotency):
+        return None  # A retry would be compared with its own first attempt.
+    return state.engine.overlap(delivery.events, through)
+
+
+def _answer(receipt: Receipt, overlap: Overlap | None) -> bytes:
+    answer: dict[str, object] = {"accepted": receipt.accepted, "seq": receipt.seq}
+    if receipt.too_old:
+        answer["too_old"] = receipt.too_old
+    if overlap is not None:
+        answer["overlap"] = overlap._asdict()
+    return msgspec.json.encode(answer)
+
+
+def _refuse_strays(request: Request) -> None:
+    if stray := [name for name in request.query_params if name not in _PARAMETERS]:
+        raise RequestValidationError([{"type": "extra_forbidden", "loc": ("query", stray[0])}])
+
+
+def _compared_seq(request: Request) -> int | None:
+    text = request.query_params.get("compare")
+    if text is not None and not re.fullmatch("[0-9]{1,18}", text):
+        cause = "it must be a seq, of up to 18 digits"
+        raise RequestValidationError([{"type": "value", "loc": ("query", "compare"), "msg": cause}])
+    return None if text is None else int(text)
 
 
 def _mapping(request: Request, settings: Settings) -> Mapping | None:
-    if stray := [name for name in request.query_params if name != "mapping"]:
-        raise RequestValidationError([{"type": "extra_forbidden", "loc": ("query", stray[0])}])
     name = request.query_params.get("mapping")
     if name is None:
         return None

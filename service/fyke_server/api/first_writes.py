@@ -80,6 +80,9 @@ class _EmptyGraph:
     def __init__(self, settings: Settings, retention: Mapping[str, str]) -> None:
         self.settings, self._retention = settings, retention
 
+    async def read(self, function: object) -> NoReturn:
+        raise _AcceptedError  # Events are compared only once they are known to be valid.
+
     async def deliver(self, delivery: Delivery) -> NoReturn:
         raise _AcceptedError
 

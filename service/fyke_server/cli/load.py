@@ -1,5 +1,8 @@
 """`fyke load`: send files of events to a server."""
 
+from collections import Counter
+from typing import Any
+
 import click
 import httpx
 
@@ -10,11 +13,19 @@ from fyke_server.cli.failures import Failure
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.output import counted
-from fyke_server.cli.problems import lasting_problems, print_problems
+from fyke_server.cli.problems import lasting_problems, print_problems, print_server_problems
 from fyke_server.cli.progress import Progress
 from fyke_server.errors import Code
 from fyke_server.formats import Chunk
 from fyke_server.formats.mapping import Mappings
+
+_LATEST_SEQ = 10**18 - 1  # As the server takes it: later than any step.
+_REMARKS = {
+    "known": "Already there, and not added again",
+    "differing": "Different from a stored edge only in their properties",
+    "repeated": "Added beside an equal edge, which only an id or a table's row would prevent",
+    "too_old": "Past the retention, and not kept",
+}
 
 
 @click.command()
@@ -37,7 +48,7 @@ def load(client: Client, files: tuple[str, ...], retry_seconds: int, mappings: M
     up to which line the events were applied.
 
     \b
-      fyke load payments.csv --map src=payer --map dst=payee --type PAID --parallel
+      fyke load payments.csv --map src=payer --map dst=payee --type PAID
     """
     check_inputs(files)
     client.retry_seconds = retry_seconds
@@ -53,8 +64,11 @@ def load(client: Client, files: tuple[str, ...], retry_seconds: int, mappings: M
         raise
     finally:
         print_problems(problems.current())
+    loader.print_server_problems()
     at_seq = "" if loader.seq is None else f"; the server is at seq {loader.seq}"
     click.echo(f"Loaded {counted(loader.applied, 'event')}{at_seq}.")
+    for remark in loader.remarks():
+        click.echo(remark)
     if missed := loader.missed_deletions():
         click.echo(
             f"Warning: {counted(missed, 'deletion')} on the server during this load found nothing. "
@@ -74,14 +88,22 @@ class _Loader:
         self._in_doubt: Chunk | None = None
         self._has_deletions = False
         self._missed_before: int | None = None
+        self._counts: Counter[str] = Counter()
+        # The server's last step before the load, and before the file that is being sent.
+        self._before_load: int | None = None
+        self._before_file: int | None = None
 
     def send(self, chunk: Chunk) -> None:
         if not self._has_deletions and b'"delete"' in chunk.json_lines:
             self._has_deletions = True
             self._missed_before = self._missed_so_far()
+        if self._confirmed and self._confirmed.file != chunk.file:
+            self._before_file = None
+        # A graph that was empty before the file has nothing to compare it with.
+        compare = _LATEST_SEQ if self._before_file is None else self._before_file or None
         self._in_doubt = chunk
         try:
-            accepted, self.seq = self._client.send(chunk.json_lines)
+            receipt = self._client.send(chunk.json_lines, compare=compare)
         except UnreachableError:
             self._in_doubt = None
             raise
@@ -93,8 +115,25 @@ class _Loader:
                 cause, field, line = (error.problem.get(key) for key in ("cause", "field", "line"))
                 raise chunk.locate(EventError(str(cause), field=field, line=line)) from None
             raise
-        self.applied += accepted
+        self.applied, self.seq = self.applied + receipt.accepted, receipt.seq
         self._confirmed, self._in_doubt = chunk, None
+        self._counts.update(receipt.overlap or {}, too_old=receipt.too_old)
+        if self._before_file is None:
+            self._before_file = receipt.seq - receipt.accepted
+        if self._before_load is None:
+            self._before_load = self._before_file
+
+    def remarks(self) -> list[str]:
+        """What became of the events that did not simply add to the graph."""
+        return [
+            f"{text}: {count:,}."
+            for name, text in _REMARKS.items()
+            if (count := self._counts[name])
+        ]
+
+    def print_server_problems(self) -> None:
+        if self._before_load is not None and (status := self._status()):
+            print_server_problems(status["problems"], self._before_load)
 
     def missed_deletions(self) -> int:
         """The server keeps one count, so this includes those of other writers meanwhile."""
@@ -103,12 +142,16 @@ class _Loader:
         return max(0, after - self._missed_before)
 
     def _missed_so_far(self) -> int | None:
-        """Only a warning rests on this, so it is neither retried nor allowed to stop the load."""
+        status = self._status()
+        return None if status is None else int(status.get("absent_deletes", 0))
+
+    def _status(self) -> dict[str, Any] | None:
+        """Only warnings rest on this, so it is neither retried nor allowed to stop the load."""
         patience, self._client.retry_seconds = self._client.retry_seconds, 0
         try:
-            return int(self._client.status()["absent_deletes"])
+            return self._client.status()
         except RefusedError as error:
-            return 0 if error.code == Code.UNKNOWN_GRAPH else None  # This load will make it.
+            return {} if error.code == Code.UNKNOWN_GRAPH else None  # This load will make it.
         except ServerError:
             return None
         finally:

@@ -1,7 +1,7 @@
 """Print problems on standard error, and end a run whose result they put in doubt."""
 
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import click
@@ -29,12 +29,10 @@ def print_listed_problems(problems: Iterable[Mapping[str, Any]]) -> None:
         _print("Problem", problem["code"], f"{problem['count']:,}", problem["message"])
 
 
-def print_server_problems(
-    before: Sequence[Mapping[str, Any]], after: Sequence[Mapping[str, Any]]
-) -> None:
-    """Those that have appeared or recurred between two readings of a status's `problems`."""
-    for problem in after:
-        if problem not in before:
+def print_server_problems(problems: Iterable[Mapping[str, Any]], after: int) -> None:
+    """Those of a status that have appeared or recurred since this step."""
+    for problem in problems:
+        if (problem["last_seq"] or 0) > after:
             count = f"{problem['count']:,} in all"
             _print("Problem on the server", problem["code"], count, problem["message"])
 
