@@ -29,12 +29,20 @@ def test_a_frames_values_keep_their_meaning(frame_of):
         "at": [day, None],
         "amount": [0.5, float("nan")],
         "fee": [Decimal("1.25"), None],
+        "wei": [Decimal(2**62 + 1), None],
         "due": [date(1970, 1, 3), None],
         "took": [timedelta(seconds=2), None],
         "tags": [["x"], None],
     }
     events = from_frame(frame_of(columns), {"src": "payer", "ts": "at"}, type="PAID", time_unit="s")
-    props = {"amount": 0.5, "fee": 1.25, "due": 172_800_000, "took": 2000, "tags": ["x"]}
+    props = {
+        "amount": 0.5,
+        "fee": 1.25,
+        "wei": 2**62 + 1,
+        "due": 172_800_000,
+        "took": 2000,
+        "tags": ["x"],
+    }
     expected = [
         {"src": 2**62 + 1, "dst": "007", "type": "PAID", "ts": 86_400_000, "props": props},
         {"src": 7, "dst": "b", "type": "PAID"},
@@ -61,6 +69,7 @@ def test_parallel_keeps_every_row_of_a_long_frame(frame_of):
         ({"src": ["a", None], "dst": [1, 2]}, {}, "row 1, column 'src': an edge needs both ends"),
         ({"src": [1], "dst": [2.0]}, {}, "row 0, column 'dst': an id is a string or an integer"),
         ({"src": [1], "dst": [2], "m": [{"a": 1}]}, {}, "row 0, column 'm': a property cannot"),
+        ({"src": [1], "dst": [2], "x": [Decimal("1234567890123456.789")]}, {}, "would lose digits"),
         ({"src": [1], "dst": [2], "id": [3]}, {"parallel": True}, "leave out parallel="),
     ],
 )

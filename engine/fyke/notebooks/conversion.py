@@ -58,11 +58,11 @@ class Converter:
         return event
 
     def _field(self, field: str, given: Any) -> Any:
+        if isinstance(given, Decimal) and given.is_finite():  # As databases give large integers.
+            given = format(given, "f") if field in _IDS else float(given)
         if (value := _plain(given)) is None:
             return None
         if field in _IDS:
-            if isinstance(given, Decimal):  # As databases give large integers.
-                return format(given, "f")
             if type(value) not in (str, int):
                 hint = "; a column of integers with gaps needs a type such as pandas' 'Int64'"
                 raise ValueError(
@@ -88,6 +88,14 @@ def named_fields(given: Mapping[str, Any] | None, known: Collection[str]) -> dic
     return {field: field for field in known if field not in given.values()} | dict(given)
 
 
+def _exact(number: Decimal) -> int | float:
+    if Decimal(repr(float(number))) == number:
+        return float(number)
+    if number == int(number) and -(2**63) <= number < 2**63:
+        return int(number)
+    raise ValueError(f"{number} would lose digits as a float; convert it to a float or to text")
+
+
 def _plain(value: Any) -> Any:
     """A property's value, or None if it is missing. Times and durations are milliseconds."""
     if value is None or type(value) in (str, int, bool):
@@ -97,7 +105,9 @@ def _plain(value: Any) -> Any:
     if isinstance(value, float | np.floating | Decimal):
         if math.isinf(value):
             raise ValueError(f"a number must be finite, not {value}")
-        return None if math.isnan(value) else float(value)
+        if math.isnan(value):
+            return None
+        return _exact(value) if isinstance(value, Decimal) else float(value)
     if isinstance(value, np.generic):
         return _plain(value.item())
     if isinstance(value, date):
