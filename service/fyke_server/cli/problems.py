@@ -1,7 +1,7 @@
 """Print problems on standard error, and end a run whose result they put in doubt."""
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import click
