@@ -5,16 +5,20 @@ import shutil
 from base64 import b64decode
 from contextlib import closing
 from pathlib import Path
+from unittest.mock import AsyncMock, Mock
 
 import msgspec
+import pytest
 
 from fyke import Engine, EventBatch
 from fyke_server.cluster import entries, parts, replaying
+from fyke_server.cluster.admission import check_format
 from fyke_server.cluster.entries import Deliver, Prune, Register, Retain
 from fyke_server.cluster.placement import Placement
 from fyke_server.cluster.registry import FORMAT, Identity, Registry, Retention
 from fyke_server.cluster.stand_ins import MemoryLog
 from fyke_server.cluster.state import ReplicaState
+from fyke_server.errors import ServeError
 from fyke_server.settings import Settings
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.history import History
@@ -108,6 +112,29 @@ def test_a_cluster_of_the_released_format_opens_whole(real_kafka, tmp_path):
     # The released version stops at the first record of another format.
     upgrade = real_kafka.committed("fyke.stored.registry")[2]
     assert (upgrade.key()[0], json.loads(upgrade.value())["format"]) == (2, FORMAT)
+
+
+async def test_a_member_does_not_upgrade_a_cluster_whose_older_members_run():
+    answers = {"http://dead": None, "http://old": 200}
+    peers = Mock(address="http://new", ask=AsyncMock(side_effect=answers.get))
+    peers.present = AsyncMock(side_effect=lambda: list(answers))
+    registry = Registry(None, Settings(), None).after([Identity("id", "1.2.1.2.2", 12)])
+    registry.catch_up = AsyncMock()
+    with pytest.raises(ServeError, match=r"http://old runs the format 1\.2\.1\.2\.2"):
+        await check_format(peers, registry)
+    del answers["http://old"]
+    await check_format(peers, registry)
+
+
+def test_members_that_start_together_with_different_flags_end_with_one(real_kafka, tmp_path):
+    with Cluster(real_kafka, tmp_path, shards=2) as cluster:
+        cluster.members = [cluster.launch("--retain", span) for span in ("30d", "60d")]
+        for number, member in enumerate(cluster.members):
+            member.wait_until_ready()
+            member.call("PUT", f"/v1/graphs/g{number}")
+        cluster.settle()
+        found = {standing(member, graph)[1]["*"] for graph in ("default", "g0", "g1")}
+        assert found in ({"30d"}, {"60d"})
 
 
 def test_of_two_members_that_change_the_retention_at_once_the_first_counts():

@@ -50,11 +50,16 @@ def standing(server, graph="default"):
 def test_a_retention_lasts_until_it_is_changed_and_new_graphs_get_it(tmp_path):
     kept = {"*": "30d", "LOGIN": "1d"}
     with serving(tmp_path, "--retain", "30d", "--retain", "LOGIN=24h") as server:
-        (tmp_path / "graphs" / "half-made").mkdir(parents=True)
+        for name in ("half-made", "copied"):
+            (tmp_path / "graphs" / name).mkdir(parents=True)
+        with closing((copied := started(tmp_path / "graphs" / "copied")).log):
+            copied.retain({"*": "90d"})
         restart(server, env={"FYKE_RETAIN": ""})
         server.call("POST", "/v1/graphs/acme/events", edge(1, 2))
         assert standing(server) == standing(server, "half-made") == (1, 0, kept)
         assert standing(server, "acme") == (2, 1, kept)
+        assert standing(server, "copied") == (1, 0, {"*": "90d"})
+        assert "the graph 'copied' keeps its retention of *=90d" in server.output
         long = server.http.put("/v1/graphs/no/queries/q", json={"query": EDGES, "window": "40d"})
         assert (long.status_code, server.http.get("/v1/graphs/no/status").status_code) == (422, 404)
 

@@ -78,9 +78,10 @@ def test_the_folder_stays_bounded_and_history_and_keys_outlive_the_trimming(tmp_
         receipt = send_with_key().json()
         for number in range(400):
             seq = server.send(*churn(number))
-        assert sum(map(len, files(tmp_path).values())) < 400 * 60_000 / 2
         before = server.call("GET", "/v1/queries/q/changes", after=0)
-        server.restart()
+        server.kill()  # Or a snapshot could be deleted while it is read.
+        assert sum(map(len, files(tmp_path).values())) < 400 * 60_000 / 2
+        server.start()
         after = server.call("GET", "/v1/queries/q/changes", after=0, query_id=query_id)
         assert (after["through"], net(after["changes"])) == (seq, net(before["changes"]))
         assert send_with_key().json() == receipt
