@@ -21,7 +21,7 @@ def test_each_file_gets_the_tables_that_match_it(tmp_path, monkeypatch):
         map = { src = "a", dst = "b" }
         [files."old/t*.csv"]
         map = { dst = "c" }"""
-    path.write_text(text, "utf-8-sig", newline="\r\n")
+    path.write_text(text, "utf-16", newline="\r\n")
     mappings = Mappings(read_mapping(str(path)))
     assert mappings.for_file("x/old/tx.csv") == Mapping(type="PAID", map={"src": "a", "dst": "c"})
     assert mappings.for_file("gold/tx.csv") == Mapping(type="PAID", map={"src": "a", "dst": "b"})

@@ -29,7 +29,7 @@ def test_an_argument_that_reads_as_a_name_is_a_missing_file(name):
         read_query(name)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig"])
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_a_text_file_is_read_however_it_was_saved(saved, encoding):
     source = read_query(saved(TEXT.replace("\n", "\r\n") + "\r\n", "rings.cypher", encoding))
     assert (source.definition.query, source.stem) == (TEXT, "rings")

@@ -20,6 +20,8 @@ SAVES = {
     "cr": lambda text: text.replace("\n", "\r").encode(),
     "padded lines": lambda text: text.replace("\n", " \t\n  ").encode(),
     "utf-8 with a mark": lambda text: text.encode("utf-8-sig"),
+    "utf-16 with a mark": lambda text: text.replace("\n", "\r\n").encode("utf-16"),
+    "gzipped utf-16": lambda text: gzip.compress(text.encode("utf-16")),
     "gzip": lambda text: gzip.compress(text.encode()),
 }
 

@@ -21,7 +21,7 @@ EVENTS = [
 SAVED = {
     "clean": CLEAN,
     "marked": CLEAN.encode("utf-8-sig"),
-    "tabs": CLEAN.replace(",", "\t"),
+    "utf-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "gzip": gzip.compress(CLEAN.encode()),
     "windows": CLEAN.replace("\n", "\r\n").rstrip(),
     "old mac": CLEAN.replace("\n", "\r"),
@@ -40,7 +40,7 @@ def test_each_saved_form_gives_the_clean_files_events(table, form):
     assert [event for _, event in table(SAVED[form])] == EVENTS
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16-le", "utf-16-be", "utf-32"])
 def test_another_encoding_must_be_named(table, encoding):
     with pytest.raises(InputError, match=r"t.csv:\d: .*--encoding"):
         table(CLEAN.encode(encoding))
@@ -48,8 +48,7 @@ def test_another_encoding_must_be_named(table, encoding):
 
 
 def test_a_wrong_encoding_does_not_garble_a_marked_file(table):
-    with pytest.raises(InputError, match="marked as UTF-8"):
-        table(SAVED["marked"], encoding="cp1252")
+    assert [event for _, event in table(SAVED["marked"], encoding="cp1252")] == EVENTS
 
 
 def test_a_title_as_wide_as_the_header_needs_skip_lines(table):

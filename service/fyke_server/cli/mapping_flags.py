@@ -84,7 +84,7 @@ _OF_RECORDS: _Options = {
     "--time-unit": _choice(TimeUnit, "The unit of a numeric ts.  [default: ms]"),
     "--date-order": _choice(DateOrder, "Whether 01/02/2025 has the day or the month first."),
     "--time-format": _value("FORMAT", "How ts is spelled, such as %Y%m%d."),
-    "--encoding": _value("NAME", "For text that is not UTF-8: cp1252 or utf-16, say."),
+    "--encoding": _value("NAME", "For text that is not UTF-8: cp1252, say."),
     "--delimiter": _value("CHAR", "What parts cells: a character, tab or space."),
 }
 _OF_FILES: _Options = {

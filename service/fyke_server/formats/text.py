@@ -7,11 +7,15 @@ import io
 import os
 import re
 import select
+import signal
 import stat
 import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, Self, TypeVar
+
+import webencodings
 
 from fyke_server.formats.errors import InputError
 
@@ -33,7 +37,6 @@ _PAUSE_SECONDS = 0.02
 _STANDARD_INPUT_DESCRIPTOR = 0
 _GZIP_MAGIC = b"\x1f\x8b"
 _BYTE_ORDER_MARK = "\ufeff"
-_LINE_END = re.compile(r"\r\n?|\n")
 
 # What a spreadsheet exports for a failed formula. As a comment, its row would vanish unseen.
 FAILED_CELL = r"#(?:N/A|NAME\?|(?:DIV/0|NULL|NUM|REF|SPILL|VALUE)!)"
@@ -41,24 +44,17 @@ FAILED_CELL = r"#(?:N/A|NAME\?|(?:DIV/0|NULL|NUM|REF|SPILL|VALUE)!)"
 COMMENT = rf"(?!{FAILED_CELL})(?:#|%(?=[%\s]))[^\n]*+"
 _FIRST_RECORD = re.compile(rf"(?:\s++|{COMMENT})*+([^\n]*+)(\n?)")
 
-_UNPACK, _EXPORT = "unpack it first", "export it as CSV, JSON or Parquet"
 # How other kinds of file begin. Several would otherwise pass for text.
 _OTHER_FORMATS = {
-    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or a zip archive; save it as CSV, or unpack it",
-    rb"(?s).{257}ustar[\0 ]": f"a tar archive; {_UNPACK}",
-    rb"BZh[1-9](1AY&SY|\x17rE8P)": f"compressed with bzip2; {_UNPACK}",
-    rb"\xfd7zXZ\0": f"compressed with xz; {_UNPACK}",
-    rb"\x28\xb5\x2f\xfd": f"compressed with zstd; {_UNPACK}",
-    rb"7z\xbc\xaf|Rar!\x1a": f"a 7z or RAR archive; {_UNPACK}",
-    rb"PAR1\x15": "Parquet, which is read only from a file named *.parquet",
-    rb"Obj\x01": f"binary Avro; {_EXPORT}",
-    rb"ARROW1\0|ORC[\x00-\x1f].*\0": f"Arrow or ORC; {_EXPORT}",
-    rb"SQLite format 3\0": f"a SQLite database; {_EXPORT}",
-    rb"%PDF-": f"a PDF document; {_EXPORT}",
-    rb"(\xef\xbb\xbf)?\s*<(\?xml|!|[\w:.-]+(\s+[\w:]+=|>\s*\n|><))": f"XML; {_EXPORT}",
-    rb"(Creator.*\s+)?graph\s*\[|(strict )?(di)?graph\b.*\{|\*[Vv]ertices\s+\d": (
-        f"GML, DOT or Pajek; {_EXPORT}"
-    ),
+    "a workbook or a zip archive": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "a tar archive": rb"(?s).{257}ustar[\0 ]",
+    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz, zstd, 7z or RAR": rb"\xfd7zXZ\0|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a",
+    "Parquet under another name": rb"PAR1\x15",
+    "binary Avro": rb"Obj\x01",
+    "Arrow, ORC or SQLite": rb"ARROW1\0|ORC[\x00-\x1f].*\0|SQLite format 3\0",
+    "XML": rb"(\xef\xbb\xbf)?\s*<(\?xml|!|[\w:.-]+(\s+[\w:]+=|>\s*\n|><))",
+    "GML, DOT or Pajek": rb"(Creator.*\s+)?graph\s*\[|(strict )?(di)?graph\b.*\{|\*[Vv]ertices\s",
 }
 
 
@@ -122,49 +118,44 @@ class TextFile:
     ) -> Iterator[Piece]:
         """Yield the text, with every line end as `\\n`. A piece may stop inside a line.
 
-        `encoding` is UTF-8 by default. `advice` ends the error if it is wrong.
+        `encoding` is for a file with no byte-order mark. `advice` ends the error if it is wrong.
         """
-        blocks, encoding = self.blocks(size), encoding or "utf-8"
-        block = next(blocks, b"")
-        if block.startswith(codecs.BOM_UTF8) and not codecs.lookup(encoding).name.startswith("utf"):
-            raise InputError(self.name, None, f"this is marked as UTF-8, so it is not {encoding}")
-        decoder = io.IncrementalNewlineDecoder(codecs.getincrementaldecoder(encoding)(), True)
-        line = 1
-        while True:
+        codec = codecs.lookup(encoding or "utf-8")
+        marked = webencodings.IncrementalDecoder(webencodings.Encoding(codec.name, codec), "strict")
+        # The mark of UTF-32 begins like that of UTF-16.
+        own = codec.incrementaldecoder() if codec.name.startswith("utf-32") else marked
+        decoder, line = io.IncrementalNewlineDecoder(own, translate=True), 1
+        for block in chain(self.blocks(size), [b""]):
             try:
                 text = decoder.decode(block, final=not block)
-            except UnicodeDecodeError as error:
-                name = encoding if error.encoding == "charmap" else error.encoding
-                before = error.object[: error.start].decode(name, "replace")
-                line += len(_LINE_END.findall(before))
+            except UnicodeError as error:
+                name = (marked.encoding or codec).name
+                if isinstance(error, UnicodeDecodeError):
+                    before = error.object[: error.start].decode(name, "replace")
+                    line += len(re.findall(r"\r\n?|\n", before))
                 cause = f"this is not {name.upper()} text; save the file as UTF-8{advice}"
                 raise InputError(self.name, line, cause) from None
-            except UnicodeError as error:
-                raise InputError(self.name, line, f"this is not {encoding}: {error}") from None
-            yield Piece(self.name, line, text.removeprefix(_BYTE_ORDER_MARK) if line == 1 else text)
-            if not block:
-                return
+            if line == 1 and "\0" in text[:4]:  # As UTF-16 with no mark, or UTF-32, would have.
+                raise InputError(self.name, 1, f"it has zero bytes; save the file as UTF-8{advice}")
+            yield Piece(self.name, line, text)
             line += text.count("\n")
-            block = next(blocks, b"")
 
     def blocks(self, size: int = PIECE_BYTES) -> Iterator[bytes]:
         # Given content has had its size checked, which unpacking would undo.
-        if self._is_given or not self._stream.peek().startswith(_GZIP_MAGIC):
-            self._check_format(self._stream.peek())
-            # Unlike `read`, `read1` hands over what a live pipe has without waiting for more.
-            yield from iter(lambda: self._stream.read1(size), b"")
-            return
+        is_packed = not self._is_given and self._stream.peek().startswith(_GZIP_MAGIC)
+        stream = gzip.GzipFile(fileobj=self._stream) if is_packed else self._stream
         try:
-            with gzip.GzipFile(fileobj=self._stream) as unpacked:
-                self._check_format(unpacked.peek(io.DEFAULT_BUFFER_SIZE))
-                yield from iter(lambda: unpacked.read(size), b"")
+            for name, pattern in _OTHER_FORMATS.items():
+                if re.match(pattern, stream.peek(io.DEFAULT_BUFFER_SIZE)):
+                    advice = "unpack it, or export it as CSV, JSON or *.parquet"
+                    raise InputError(self.name, None, f"this is {name}; {advice}")
+            # Unlike `read`, `read1` hands over what a live pipe has without waiting for more.
+            while block := stream.read(size) if is_packed else stream.read1(size):
+                yield block
+                if not self._stream.seekable():  # Once Polars is loaded, Ctrl-C ends no wait.
+                    signal.siginterrupt(signal.SIGINT, True)
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
             raise InputError(self.name, None, f"the gzip data is damaged: {error}") from None
-
-    def _check_format(self, start: bytes) -> None:
-        for pattern, what in _OTHER_FORMATS.items():
-            if re.match(pattern, start):
-                raise InputError(self.name, None, f"this is {what}")
 
 
 def first_record(text: str) -> tuple[str, bool]:
