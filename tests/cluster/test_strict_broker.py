@@ -1,5 +1,6 @@
 """A broker as a provider runs it: with small messages, rules for new topics, and access lists."""
 
+import asyncio
 import shutil
 import subprocess
 from pathlib import Path
@@ -13,6 +14,10 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from fyke_server.cluster.broker import Broker
+from fyke_server.kafka.access import BrokerError
+from fyke_server.kafka.elections import UNCLEAN_ELECTIONS
+from fyke_server.settings import Settings
 from tests.kafka.topics import outline
 from tests.service.samples import EDGES, edge, fan, problem
 from tests.support import broker
@@ -69,6 +74,21 @@ def test_a_cluster_fits_its_topics_and_its_records_to_the_broker(strict, tmp_pat
         assert "max.message.bytes" not in first.output
         (second,) = cluster.add()
         assert len(second.rows("q")) == 6000
+
+
+def test_a_member_refuses_a_topic_whose_unclean_elections_it_may_not_forbid(strict):
+    async def connect(cluster):
+        async with Broker(Settings(kafka=strict.address, cluster=cluster)):
+            pass
+
+    for cluster in ("clean", "unclean"):
+        topic = strict.topic(name=f"fyke.{cluster}.log.default")
+        if cluster == "unclean":
+            strict.configure(topic, UNCLEAN_ELECTIONS, "true")
+        allow_only(strict, topic, AclOperation.READ, AclOperation.DESCRIBE_CONFIGS)
+    asyncio.run(connect("clean"))
+    with pytest.raises(BrokerError, match=f"{topic!r} allows unclean elections.*=false on it"):
+        asyncio.run(connect("unclean"))
 
 
 def test_a_sink_that_may_not_ask_for_its_topic_s_limit_finds_it_by_trial(strict, tmp_path):

@@ -2,7 +2,10 @@ import java.util.Map;
 import org.apache.kafka.common.errors.PolicyViolationException;
 import org.apache.kafka.server.policy.CreateTopicPolicy;
 
-/** Refuses small segments, as Confluent Cloud does, and any topic with "forbidden" in its name. */
+/**
+ * Refuses small segments and a setting for elections, as a provider may, and any topic with
+ * "forbidden" in its name.
+ */
 public class TopicPolicy implements CreateTopicPolicy {
     private static final long LEAST_SEGMENT_BYTES = 50 << 20;
 
@@ -11,6 +14,10 @@ public class TopicPolicy implements CreateTopicPolicy {
         String size = request.configs().get("segment.bytes");
         if (size != null && Long.parseLong(size) < LEAST_SEGMENT_BYTES) {
             throw new PolicyViolationException("segment.bytes is below " + LEAST_SEGMENT_BYTES);
+        }
+        boolean isInternal = request.topic().startsWith("__");
+        if (!isInternal && request.configs().containsKey("unclean.leader.election.enable")) {
+            throw new PolicyViolationException("elections are the provider's business");
         }
         if (request.topic().contains("forbidden")) {
             throw new PolicyViolationException("that name is against the house rules");

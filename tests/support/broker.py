@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, Producer, TopicPartition
 from confluent_kafka.admin import (
@@ -27,7 +27,16 @@ from tools.kafka import Broker, BrokerError, running
 
 MOCK_PARTITIONS = 4  # The mock makes a topic when it is first asked about, always with this many.
 
-Record = dict[str, Any] | bytes | None
+Value = dict[str, Any] | bytes | None
+
+
+class Keyed(NamedTuple):
+    value: Value
+    key: bytes | None = None
+    timestamp: int = 0  # The present.
+
+
+Record = Value | Keyed
 
 
 class Kafka:
@@ -70,15 +79,24 @@ class Kafka:
         """Write records, and return once the broker has them. A dictionary is written as JSON."""
         producer = self.producer({"compression.type": codec, "queue.buffering.max.messages": 0})
         producer.list_topics(topic, PATIENCE_SECONDS)  # Or the first write waits a second for it.
-        for record in records:
-            value = json.dumps(record).encode() if isinstance(record, dict) else record
-            producer.produce(topic, value, partition=partition, on_delivery=_raise_if_failed)
-        assert producer.flush(PATIENCE_SECONDS) == 0
+        _write(producer, topic, records, partition)
+
+    def abort(self, topic: str, records: Iterable[Record]) -> None:
+        """Write records to partition 0 in a transaction that is then aborted."""
+        producer = self.producer({"transactional.id": topic})
+        producer.init_transactions(PATIENCE_SECONDS)
+        producer.begin_transaction()
+        _write(producer, topic, records, 0)
+        producer.abort_transaction(PATIENCE_SECONDS)
 
     def configure(self, topic: str, name: str, value: str) -> None:
         entry = ConfigEntry(name, value, incremental_operation=AlterConfigOpType.SET)
         resource = ConfigResource("topic", topic, incremental_configs=[entry])
         self.admin.incremental_alter_configs([resource])[resource].result(PATIENCE_SECONDS)
+
+    def setting(self, topic: str, name: str) -> ConfigEntry:
+        (described,) = self.admin.describe_configs([ConfigResource("topic", topic)]).values()
+        return described.result(PATIENCE_SECONDS)[name]
 
     def delete(self, topic: str) -> None:
         self.admin.delete_topics([topic])[topic].result(PATIENCE_SECONDS)
@@ -109,6 +127,13 @@ class Kafka:
     def segments(self, topic: str) -> list[Path]:
         """The files in which the broker keeps partition 0."""
         return sorted(self.real.data.glob(f"{topic}-0/*.log"))
+
+    def cut_tail(self, topic: str, size: int) -> None:
+        """While the broker is stopped, leave partition 0 as if its last writes missed the disk."""
+        segment = self.segments(topic)[-1]
+        os.truncate(segment, size)
+        for derived in (*segment.parent.glob("*index"), *segment.parent.glob("*.snapshot")):
+            derived.unlink()
 
     def leave_an_empty_control_batch(self, topic: str, key: bytes, value: bytes) -> None:
         """Have the cleaner do that in partition 0, while this record is written again and again.
@@ -150,6 +175,14 @@ def _has_an_empty_control_batch(segment: Path) -> bool:
             return True
         at += 12 + length
     return False
+
+
+def _write(producer: Producer, topic: str, records: Iterable[Record], partition: int) -> None:
+    for record in records:
+        value, key, timestamp = record if isinstance(record, Keyed) else Keyed(record)
+        value = json.dumps(value).encode() if isinstance(value, dict) else value
+        producer.produce(topic, value, key, partition, _raise_if_failed, timestamp=timestamp)
+    assert producer.flush(PATIENCE_SECONDS) == 0
 
 
 def _raise_if_failed(error: object, _record: object) -> None:

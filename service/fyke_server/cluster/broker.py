@@ -26,7 +26,10 @@ class Broker:
         self._open = AsyncExitStack()
 
     async def __aenter__(self) -> Self:
-        self.admin = await self._open.enter_async_context(Admin(self.access))
+        async with AsyncExitStack() as opening:
+            self.admin = await opening.enter_async_context(Admin(self.access))
+            await self.admin.forbid_unclean_elections(self.topics.prefix)
+            self._open = opening.pop_all()
         self._open.push_async_callback(lambda: self._discard(self._producer))
         return self
 

@@ -23,6 +23,10 @@ class Topics:
         return ".".join(map(str, ("fyke", self.settings.cluster, *parts)))
 
     @property
+    def prefix(self) -> str:
+        return self._named("")
+
+    @property
     def registry(self) -> Partition:
         return Partition(self._named("registry"), 0)
 

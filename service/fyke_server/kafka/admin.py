@@ -10,6 +10,7 @@ from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
 
 from fyke_server.kafka.access import Access, BrokerError, close_all
 from fyke_server.kafka.consumer import Reader
+from fyke_server.kafka.elections import UNCLEAN_ELECTIONS, forbid_unclean
 from fyke_server.settings import MIB
 from fyke_server.storage.entries import Partition
 
@@ -20,17 +21,23 @@ _BAD_SETTINGS = errors.PolicyViolationError.errno, errors.InvalidConfigurationEr
 
 
 class Plan(NamedTuple):
-    """How a topic is to be made."""
+    """How a topic is to be made. Every one forbids unclean elections."""
 
     name: str
     partitions: int
     configs: Mapping[str, object]
 
-    def with_large_segments(self) -> "Plan":
-        size = self.configs.get("segment.bytes")
-        if not isinstance(size, int) or size >= _LARGE_SEGMENT_BYTES:
-            return self
-        return self._replace(configs={**self.configs, "segment.bytes": _LARGE_SEGMENT_BYTES})
+    def strict(self) -> "Plan":
+        return self._replace(configs={**self.configs, UNCLEAN_ELECTIONS: "false"})
+
+    def relaxed(self) -> "Plan":
+        """What to try after its settings have been refused, or itself if nothing is left."""
+        configs, size = dict(self.configs), self.configs.get("segment.bytes")
+        if isinstance(size, int) and size < _LARGE_SEGMENT_BYTES:
+            configs["segment.bytes"] = _LARGE_SEGMENT_BYTES
+        else:
+            configs.pop(UNCLEAN_ELECTIONS, None)
+        return self._replace(configs=configs)
 
 
 class Admin:
@@ -57,23 +64,28 @@ class Admin:
         names = [plan.name for plan in plans]
         async with self._access.calling(seconds=_CREATION_SECONDS):
             found = await self.asker.topics(names)
-            missing = [plan for plan in plans if plan.name not in found]
+            missing = [plan.strict() for plan in plans if plan.name not in found]
             while missing:
                 missing = await self._try_to_create(missing)
             while len(found) < len(plans):
                 await asyncio.sleep(0.02)
                 found = await self.asker.topics(names)
+            await forbid_unclean(self._client._client, names)
         return {name: len(topic.partitions) for name, topic in found.items()}
+
+    async def forbid_unclean_elections(self, prefix: str) -> None:
+        """In all the topics whose names start so."""
+        async with self._access.calling(seconds=_CREATION_SECONDS):
+            names = [name for name in await self._client.list_topics() if name.startswith(prefix)]
+            if names:
+                await forbid_unclean(self._client._client, names)
 
     async def _try_to_create(self, plans: Sequence[Plan]) -> list[Plan]:
         """Return what to try in the place of those whose settings were refused."""
         by_name, again = {plan.name: plan for plan in plans}, []
         answer = await self._client.create_topics(list(map(_new_topic, plans)))
         for name, code, *said in answer.topic_errors:
-            if (
-                code in _BAD_SETTINGS
-                and (plan := by_name[name].with_large_segments()) != by_name[name]
-            ):
+            if code in _BAD_SETTINGS and (plan := by_name[name].relaxed()) != by_name[name]:
                 again.append(plan)
             elif code not in (0, errors.TopicAlreadyExistsError.errno):
                 reason = "".join(filter(None, said)) or errors.for_code(code).description
