@@ -46,6 +46,8 @@ class ProblemCode(StrEnum):
     IDLE_RULE = "idle_rule"
     SOURCE_WAITING = "source_waiting"
     SOURCE_FAILING = "source_failing"
+    SOURCE_GAP = "source_gap"
+    RELEASED_EARLY = "released_early"
     QUERY_SUSPENDED = "query_suspended"
     SINK_FAILING = "sink_failing"
 

@@ -76,6 +76,7 @@ class Gatherer:
         found = [
             *_keyed("graph", state.engine.problems),
             *_keyed("service", service.problems),
+            *(own for source in service.sources for own in _keyed("source", source.problems)),
             *_of_queries(state),
             *_of_sinks(sinks),
         ]

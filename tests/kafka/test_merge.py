@@ -4,6 +4,7 @@ import random
 import pytest
 
 from fyke.events import NO_TIME
+from fyke.problems import Problems
 from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources.merge import Merge
@@ -22,7 +23,7 @@ def released_times(merge: Merge, read_to: dict, ends: dict) -> list[int]:
 
 
 def test_events_wait_for_a_partition_with_unread_records_but_not_for_an_idle_one():
-    merge, ends = Merge([A, B, C], Settings()), {A: 3, B: 2, C: 0}
+    merge, ends = Merge([A, B, C], Settings(), Problems()), {A: 3, B: 2, C: 0}
     merge.add(A, Records("", [0, 1, 2], [record(10), record(30), record(50)]))
     assert released_times(merge, {A: 3, B: 0, C: 0}, ends) == []
     merge.add(B, Records("", [0], [record(20)]))
@@ -33,14 +34,14 @@ def test_events_wait_for_a_partition_with_unread_records_but_not_for_an_idle_one
 
 
 def test_a_partition_keeps_its_order_where_times_are_missing_or_go_back():
-    merge, ends = Merge([A, B], Settings()), {A: 4, B: 2}
+    merge, ends = Merge([A, B], Settings(), Problems()), {A: 4, B: 2}
     merge.add(A, Records("", range(4), [record(30), record(None), record(5), record(50)]))
     merge.add(B, Records("", range(2), [record(20), record(40)]))
     assert released_times(merge, ends, ends) == [20, 30, NO_TIME, 5, 40, 50]
 
 
 def test_only_a_partition_that_is_far_ahead_is_full():
-    merge, ends = Merge([A, B], Settings()), {A: 10**6, B: 10**6}
+    merge, ends = Merge([A, B], Settings(), Problems()), {A: 10**6, B: 10**6}
     merge.add(A, Records("", range(10_000), [record(2)] * 10_000))
     merge.add(B, Records("", range(10_000), [record(1)] * 10_000))
     merge.release({A: 10_000, B: 10_000}, ends)
@@ -57,7 +58,7 @@ def test_offsets_cover_exactly_what_was_released_however_fetches_fall(seed):
         log[max(log, default=0) + rng.choice([1, 1, 3])] = ts if rng.random() < 0.8 else None
     ends = {partition: max(log) + 2 for partition, log in logs.items()}
     merge, read_to, saved = (
-        Merge(list(logs), Settings()),
+        Merge(list(logs), Settings(), Problems()),
         dict.fromkeys(logs, 0),
         dict.fromkeys(logs, 0),
     )

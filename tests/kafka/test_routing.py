@@ -4,12 +4,13 @@ import json
 import random
 import time
 
-import msgspec
 import pytest
 
+from fyke.problems import Problems
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
 from fyke_server.settings import GraphChoice, Settings
+from fyke_server.sources.bookmarks import OffsetSet, Progress
 from fyke_server.sources.merge import Merge
 from fyke_server.storage.entries import Partition
 from tests.cli.commands import invoked, json_lines
@@ -24,13 +25,13 @@ ENDS = {"map": {"src": "a", "dst": "b"}}
 
 def routed(choice, values, mapping=None, logged={}):  # noqa: B006
     mapped = {"mappings": {"m": Mapping(**mapping)}, "mapped_topics": {"t": "m"}} if mapping else {}
-    merge = Merge([ONLY], Settings(routed_topics={"t": choice}, **mapped), logged)
+    merge = Merge([ONLY], Settings(routed_topics={"t": choice}, **mapped), Problems(), logged)
     values = [own if isinstance(own, bytes) else json.dumps(own).encode() for own in values]
     count = len(values)
     merge.add(ONLY, Records("", range(count), values, "t", [b"keyed"] * count, [0] * count))
     delivery, others, _ = merge.release({ONLY: count}, {ONLY: count})
     targets = {
-        graph: [msgspec.msgpack.decode(own.take([at]).to_bytes())["dst"] for at in range(len(own))]
+        graph: [own.event(at)["dst"] for at in range(len(own))]
         for graph, own in (others | {"default": delivery.events}).items()
         if len(own)
     }
@@ -64,7 +65,8 @@ def test_a_record_with_no_good_name_is_set_aside_as_it_came():
 
 def test_a_graph_gets_nothing_from_before_its_own_offsets():
     values = [edge("n", str(number), t="ab"[number % 2]) for number in range(6)]
-    targets, _ = routed(GraphChoice("t"), values, logged={"a": {ONLY: 3}, "b": {ONLY: 6}})
+    logged = {graph: {ONLY: Progress(OffsetSet.below(at))} for graph, at in [("a", 3), ("b", 6)]}
+    targets, _ = routed(GraphChoice("t"), values, logged=logged)
     assert targets == {"a": ["4"]}
 
 

@@ -186,7 +186,7 @@ def test_an_outage_shows_in_the_status_and_heals(real_kafka, tmp_path):
 def test_an_error_that_was_not_foreseen_does_not_end_the_source(kafka, monkeypatch):
     @asynccontextmanager
     async def opened():
-        states.append(reader._condition)
+        states.append(reader._health.condition)
         if len(states) > 1:
             reader.stop()
         raise ZeroDivisionError

@@ -5,9 +5,11 @@ import random
 import msgspec
 import pytest
 
+from fyke.problems import Problems
 from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources import SourceFailedError, transactions
+from fyke_server.sources.lanes import END_OF_TIME
 from fyke_server.sources.merge import Merge
 from fyke_server.sources.replay import deliveries
 from fyke_server.sources.transactions import SKEW_MS
@@ -29,11 +31,12 @@ class Replay:
         for time, (topic, key, value) in zip(times or range(10**6), records, strict=False):
             self.logs[Partition(topic, sum(key or b"") % 2)].append((key, value, time))
         self.applied = dict.fromkeys(self.logs, 0)
-        self.graph, self.seen, self.rejected = Graph(), [], []
+        self.graph, self.seen, self.rejected, self.problems = Graph(), [], [], Problems()
         self.restart()
 
     def restart(self):
-        self.merge, self.read_to = Merge(list(self.logs), self.settings), dict(self.applied)
+        self.merge = Merge(list(self.logs), self.settings, self.problems)
+        self.read_to = dict(self.applied)
 
     def unread(self):
         return [own for own, log in self.logs.items() if self.read_to[own] < len(log)]
@@ -55,7 +58,7 @@ class Replay:
             self.applied |= delivery.offsets
             self.rejected += delivery.rejected
             for index in range(len(delivery.events)):
-                self.graph.step(msgspec.msgpack.decode(delivery.events.take([index]).to_bytes()))
+                self.graph.step(delivery.events.event(index))
                 self.seen.append(contents(self.graph))
         return delivery
 
@@ -119,11 +122,37 @@ def test_a_missing_change_is_waited_for_until_the_connector_has_long_gone_on():
     replay = Replay(records[: ends[0] - 1])
     replay.finish(now=100 * SKEW_MS)
     assert replay.seen == []
+    (wait,) = replay.merge.waits()
+    assert wait.startswith("some changes of the transaction")
+    assert replay.merge.holds_up(0)
     replay = Replay(records, [0] * (ends[0] - 1) + [2 * SKEW_MS] * len(records))
     replay.finish(now=2 * SKEW_MS)
     assert replay.seen == []
     replay.finish(now=4 * SKEW_MS)
     assert len(replay.seen) == len(states)
+    assert [(own.code, own.count) for own in replay.problems.current()] == [("source_gap", 1)]
+    assert (replay.merge.waits(), replay.merge.holds_up(0)) == ([], False)
+
+
+def test_with_a_lateness_transactions_are_held_whole_and_in_their_order(monkeypatch):
+    rule = {"node": "n{id}", "ts": "{id}"}
+    monkeypatch.setattr(database, "RULES", {"nodes": [rule | {"table": "orders"}]})
+    records = []
+    for number, times in enumerate([(10, 20), (150, 15), (30, 31), (200, 201)]):
+        for order, ts in enumerate(times, 1):
+            change = {"op": "c", "after": {"id": ts}, "source": {"table": "orders"}}
+            change["transaction"] = {"id": str(number), "total_order": order}
+            records.append(("shop.public.orders", bytes([order]), msgspec.json.encode(change)))
+        counts = [{"data_collection": "orders", "event_count": 2}]
+        end = {"status": "END", "id": str(number), "data_collections": counts}
+        records.append((MARKS, None, msgspec.json.encode(end)))
+    replay = Replay(records, [1000] * len(records), late_topics=dict.fromkeys(TOPICS, 100))
+    replay.finish()
+    assert set(replay.graph.nodes) == {"n10", "n20"}
+    replay.restart()
+    replay.finish(now=END_OF_TIME)
+    assert [len(nodes) for nodes, _ in replay.seen] == [2, 4, 6, 8]
+    assert list(replay.graph.nodes)[2:6] == ["n150", "n15", "n30", "n31"]
 
 
 def test_changes_whose_end_has_expired_are_still_applied():
@@ -162,14 +191,14 @@ def test_a_back_test_that_ends_inside_a_large_transaction_ends(monkeypatch):
     source.commit(12)
     stretch = Replay(source.records[:-1])
     stretch.ends = {partition: len(log) for partition, log in stretch.logs.items()}
-    unread, stretch.unreadable = stretch.unread, []
+    unread, stretch.unreadable, stretch.blocked = stretch.unread, [], set()
 
     def fetch(paused):
         assert set(unread()) - paused, "it would wait for ever"
         return [(own, stretch.fetched(own, 1)) for own in unread() if own not in paused]
 
     stretch.fetch, stretch.unread = fetch, lambda: set(unread())
-    assert not any(len(own.events) for own in deliveries(stretch, stretch.settings))
+    assert not any(len(own.events) for own in deliveries(stretch, stretch.settings, Problems()))
     assert not unread()
 
 

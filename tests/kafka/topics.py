@@ -19,6 +19,10 @@ def source(server: Server) -> Json:
     return server.status()["sources"][0]
 
 
+def problems(server: Server) -> dict[str, Json]:
+    return {problem["code"]: problem for problem in server.status()["problems"]}
+
+
 def catch_up(server: Server, seq: int) -> None:
     """Wait until every record is applied, and check that they were this many steps."""
     eventually(lambda: server.status()["seq"] >= seq and source(server)["lag"] == 0)

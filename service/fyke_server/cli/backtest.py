@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import click
 
+from fyke.problems import Problems
 from fyke.spans import milliseconds
 from fyke_server.cli.output import counted
 from fyke_server.cli.progress import Progress
@@ -52,7 +53,12 @@ def field_and_graph(_context: click.Context, _option: click.Parameter, text: str
 
 
 def stretch_of(
-    settings: Settings, start: int | None, stop: int | None, only_graph: tuple[str, str] | None
+    settings: Settings,
+    start: int | None,
+    stop: int | None,
+    only_graph: tuple[str, str] | None,
+    lateness: int | None,
+    problems: Problems,
 ) -> Callable[[Progress], Iterator["EventBatch"]]:
     if not settings.kafka:
         raise click.UsageError("--topic needs --kafka.")
@@ -63,11 +69,13 @@ def stretch_of(
         routed = dict.fromkeys(settings.topics, GraphChoice(field))
         settings = replace(settings, graph=graph, routed_topics=routed)
         check_routing(settings)
-    return partial(_read, settings, start, stop)
+    if lateness:
+        settings = replace(settings, late_topics=dict.fromkeys(settings.topics, lateness))
+    return partial(_read, settings, start, stop, problems)
 
 
 def _read(
-    settings: Settings, start: int | None, stop: int | None, progress: Progress
+    settings: Settings, start: int | None, stop: int | None, problems: Problems, progress: Progress
 ) -> Iterator["EventBatch"]:
     """Invalid records are left out, as by a server, and reported."""
     from fyke_server.sources.replay import deliveries, reading  # Kafka's client is slow to import.
@@ -76,7 +84,7 @@ def _read(
     with reading(settings, start, stop) as stretch:
         if not stretch.unread():
             progress.say("Warning: the topics have no records in that range of time.")
-        for delivery in deliveries(stretch, settings):
+        for delivery in deliveries(stretch, settings, problems):
             for record in delivery.rejected[: max(0, _MOST_SHOWN - rejected)]:
                 field = f"field {record.field!r}: " if record.field else ""
                 place = f"{record.topic}:{record.partition}:{record.offset}"

@@ -14,7 +14,7 @@ from fyke.problems import Problems
 from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
 from fyke_server.cli.backtest import Moment, field_and_graph, stretch_of
-from fyke_server.cli.durations import Span, spans_by_type
+from fyke_server.cli.durations import Duration, Span, spans_by_type
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.named_queries import check_queries, read_queries
@@ -84,6 +84,11 @@ _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
     help="Replay only the records that `fyke serve --graph-field FIELD` would send to this graph.",
 )
 @click.option(
+    "--lateness",
+    type=Duration(),
+    help="Put each --topic's records in time order, as `fyke serve --lateness` does.",
+)
+@click.option(
     "--dask",
     "scheduler",
     metavar="ADDRESS",
@@ -138,6 +143,7 @@ def run(
     start: int | None,
     stop: int | None,
     only_graph: tuple[str, str] | None,
+    lateness: int | None,
     scheduler: str | None,
     semantics: str | None,
     index: str | None,
@@ -171,13 +177,15 @@ def run(
         return
     if bool(event_files) == bool(topics):
         raise click.UsageError("Give either --events, or --kafka with --topic.")
-    of_files = lasting_problems()
+    of_input = lasting_problems()
     if topics:
         settings = with_flagged_topics(take_broker(broker), topics, mappings.for_topics())
-        stream: _Stream = stretch_of(settings, start, stop, only_graph)
+        stream: _Stream = stretch_of(settings, start, stop, only_graph, lateness, of_input)
+    elif lateness:
+        raise click.UsageError("--lateness needs a --topic; for files, use --sort-by-time.")
     elif start is None and stop is None and only_graph is None:
         size = _PRINTING_PIECE_BYTES if form == "changes" else PIECE_BYTES
-        stream = partial(_from_files, event_files, mappings, of_files, "Replaying", size)
+        stream = partial(_from_files, event_files, mappings, of_input, "Replaying", size)
     else:
         raise click.UsageError(
             "--from and --until choose among the records of a --topic, as --only-graph does."
@@ -193,7 +201,7 @@ def run(
 
     started = time.perf_counter()
     with Progress() as progress:
-        for batch in _from_files(graph_files, mappings, of_files, "Loading", PIECE_BYTES, progress):
+        for batch in _from_files(graph_files, mappings, of_input, "Loading", PIECE_BYTES, progress):
             engine.tally(batch)
         for name, source in named.items():
             progress.show(f"Registering {name}")
@@ -206,7 +214,7 @@ def run(
     else:
         summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
         output.write_json_lines(summaries)
-    conclude_run([*of_files.current(), *engine.all_problems()], are_allowed=allow_problems)
+    conclude_run([*of_input.current(), *engine.all_problems()], are_allowed=allow_problems)
 
 
 def _from_files(

@@ -17,6 +17,7 @@ from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.producer import Producer
 from fyke_server.sources import Inlet, Offsets, Routed
+from fyke_server.sources.bookmarks import ByPartition, read_progress, rewinding
 from fyke_server.state import no_room
 from fyke_server.storage.entries import Delivery
 
@@ -61,8 +62,12 @@ class Copier:
     async def topic_ids(self) -> dict[str, bytes]:
         return await self._replica.ask(lambda state: state.log.topic_ids())
 
-    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, Offsets]:
-        return {DEFAULT_GRAPH: await self._call(self._replica.propose(AdoptTopics(dict(ids))))}
+    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, ByPartition]:
+        await self._call(self._replica.propose(AdoptTopics(dict(ids))))
+        return {DEFAULT_GRAPH: await self._progress()}
+
+    async def rewind(self, offsets: Offsets) -> None:
+        await self.deliver(Routed(rewinding(await self._progress(), offsets), {}, {}))
 
     def deliver(self, routed: Routed) -> asyncio.Future[Any]:
         return self._call(self._copy(routed))
@@ -71,6 +76,9 @@ class Copier:
         producer, self._producer = self._producer, None
         if producer:
             await producer.__aexit__()
+
+    async def _progress(self) -> ByPartition:
+        return await self._replica.ask(lambda state: read_progress(state.log))
 
     def _call(self, work: Coroutine[Any, Any, T]) -> asyncio.Future[T]:
         if self.is_stopped:

@@ -23,13 +23,14 @@ from aiokafka.record.default_records import DefaultRecord, DefaultRecordBatch
 from aiokafka.record.legacy_records import LegacyRecordBatch
 from aiokafka.record.util import decode_varint
 
+from fyke_server.kafka.fingerprints import EPOCH_HEADER
 from fyke_server.settings import MIB
 
 # A broker's limit is on compressed bytes, and zstd can make 30 GiB of one MiB.
 MAX_BATCH_BYTES = 256 * MIB
 _FETCH_BYTES = 32 * MIB  # Once this much is decompressed, the rest is left to the next fetch.
 
-_PREFIX = struct.Struct(">qi4xb")  # The base offset, the length of all after it, and the format.
+_PREFIX = struct.Struct(">qiib")  # The base offset, the length of the rest, the epoch, the format.
 _LENGTH_END, _CODEC_AT, _COUNT_AT, _RECORDS_AT = 12, 22, 57, 61
 _CODEC_MASK = 7
 _GZIP, _SNAPPY, _LZ4, _ZSTD = range(1, 5)
@@ -88,7 +89,7 @@ class Batches:
         return bool(_LENGTH_END + _PREFIX.unpack_from(self._data, self._at)[1] <= left)
 
     def next_batch(self) -> _Batch:
-        base, length, version = _PREFIX.unpack_from(self._data, self._at)
+        base, length, epoch, version = _PREFIX.unpack_from(self._data, self._at)
         data = self._data[self._at : self._at + _LENGTH_END + max(0, length)]
         self._at += len(data)
         batch, is_intact = _Batch(base, base + 1), False
@@ -102,7 +103,7 @@ class Batches:
                 batch.records = list(packed)
                 return batch
             batch.producer_id, batch.is_transactional = packed.producer_id, packed.is_transactional
-            batch.records = self._records(data)
+            batch.records = _with_epoch(self._records(data), epoch)
             batch.is_control_batch = packed.is_control_batch and bool(batch.records)
         except Exception as error:  # Each codec has errors of its own.
             value = Unreadable()
@@ -122,6 +123,15 @@ class Batches:
             return list(DefaultRecordBatch(data))
         except UnicodeDecodeError:
             return list(_without_headers(data))
+
+
+def _with_epoch(records: list[Any], epoch: int) -> list[Any]:
+    if records:
+        last = records[-1]
+        timestamp = -1 if last.timestamp is None else last.timestamp
+        fields = last.offset, timestamp, last.timestamp_type or 0, last.key, last.value
+        records[-1] = DefaultRecord(*fields, [(EPOCH_HEADER, epoch)])
+    return records
 
 
 def _decompressed(payload: bytes, compression: int) -> bytes:

@@ -1,15 +1,17 @@
 """Read assigned partitions from given offsets, with no consumer group."""
 
 import asyncio
-from collections.abc import Collection, Container, Mapping, Sequence, Set
+from bisect import bisect_left
+from collections.abc import AsyncGenerator, Collection, Container, Mapping, Sequence, Set
 from contextlib import AbstractAsyncContextManager
 from typing import Any, Self
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition, errors
 
 from fyke_server.formats.records import Records
-from fyke_server.kafka import batches, topics
+from fyke_server.kafka import batches, epochs, topics
 from fyke_server.kafka.access import Access, close_all
+from fyke_server.kafka.fingerprints import Fingerprint
 from fyke_server.settings import MIB
 from fyke_server.storage.entries import Partition, Rejected
 
@@ -49,7 +51,9 @@ class Reader:
         self._fetched_to: dict[Partition, int] = {}  # No record before this is given again.
         self._unreadable: list[UnreadableError] = []
         self._assigned: dict[Partition, TopicPartition] = {}
+        self.last_fetched: dict[Partition, Fingerprint] = {}
         self._metadata = AIOKafkaClient(**access.options())
+        self._uncommitted: AIOKafkaConsumer | None = None  # It only asks for high watermarks.
         self._consumer = AIOKafkaConsumer(
             **access.options(),
             enable_auto_commit=False,
@@ -70,7 +74,8 @@ class Reader:
         return self
 
     async def __aexit__(self, *_: object) -> None:
-        await close_all(self._consumer.stop(), self._metadata.close())
+        consumers = filter(None, (self._consumer, self._uncommitted))
+        await close_all(*(consumer.stop() for consumer in consumers), self._metadata.close())
 
     async def topics(self, names: Sequence[str]) -> dict[str, topics.Topic]:
         async with self._calling():
@@ -109,17 +114,52 @@ class Reader:
             ends = await self._consumer.end_offsets([TopicPartition(*each) for each in partitions])
         return {Partition(*key): end for key, end in ends.items()}
 
-    def fetched_ends(self) -> dict[Partition, int]:
-        """Those offsets as the last fetch gave them, or 0 before the first."""
-        last_stable = self._consumer.last_stable_offset
-        return {partition: last_stable(key) or 0 for partition, key in self._assigned.items()}
+    async def high_watermarks(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        """Ask for the offset past each partition's last record, with those of open transactions."""
+        async with self._calling():
+            if self._uncommitted is None:
+                self._uncommitted = AIOKafkaConsumer(**self._access.options())
+                await self._uncommitted.start()
+            ends = await self._uncommitted.end_offsets([TopicPartition(*p) for p in partitions])
+        return {Partition(*key): end for key, end in ends.items()}
+
+    def fetched_ends(self) -> tuple[dict[Partition, int], dict[Partition, int]]:
+        """Those two kinds of end as the last fetch gave them, or 0 before the first."""
+        consumer, keys = self._consumer, self._assigned.items()
+        stable = {partition: consumer.last_stable_offset(key) or 0 for partition, key in keys}
+        return stable, {partition: consumer.highwater(key) or 0 for partition, key in keys}
+
+    async def end_of_epoch(self, partition: Partition, epoch: int) -> int | None:
+        """The partition's ends must have been asked for, so that its leader is known."""
+        async with self._calling():
+            return await epochs.end_of_epoch(self._consumer._client, partition, epoch)
+
+    async def fingerprints(
+        self, stretches: Mapping[Partition, range]
+    ) -> AsyncGenerator[tuple[Partition, Fingerprint], None]:
+        """Those of the committed records that can be read at these offsets. This assigns anew."""
+        unread = {partition: own for partition, own in stretches.items() if own}
+        self.assign(read_to := {partition: own.start for partition, own in unread.items()})
+        while unread:
+            async with self._calling():
+                before, fetched = read_to, {}
+                while read_to == before:
+                    fetched = await self._consumer.getmany(timeout_ms=self._wait_ms)
+                    read_to = await self.positions()
+            for key, records in fetched.items():
+                stop = stretches[partition := Partition(*key)].stop
+                for record in records[: bisect_left(records, stop, key=lambda own: own.offset)]:
+                    if not isinstance(record.value, batches.Unreadable):
+                        yield partition, Fingerprint.of(record)
+            unread = {own: unread[own] for own in unread if read_to[own] < unread[own].stop}
+            self.pause_only(read_to.keys() - unread.keys())
 
     async def positions(self) -> dict[Partition, int]:
         """Each partition's next offset to fetch. This never waits, since each has had a seek."""
         return {p: await self._consumer.position(key) for p, key in self._assigned.items()}
 
-    async def fetch(self, detailed: Container[str] = ()) -> list[tuple[Partition, Records]]:
-        """Wait briefly for records. Those of `detailed` topics come with their keys and times.
+    async def fetch(self, keyed: Container[str] = ()) -> list[tuple[Partition, Records]]:
+        """Wait briefly for records. Those of the `keyed` topics come with their keys.
 
         Raises `GapError`, once all the records before the gap have been returned.
         """
@@ -134,11 +174,12 @@ class Reader:
             except errors.OffsetOutOfRangeError as error:
                 key, offset = next(iter(error.args[0].items()))
                 raise OffsetGoneError(Partition(*key), offset) from error
-        return [
-            (Partition(*key), _records(key, readable, key.topic in detailed))
-            for key, records in fetched.items()
-            if (readable := self._readable(Partition(*key), records))
-        ]
+        found = []
+        for key, records in fetched.items():
+            if readable := self._readable(partition := Partition(*key), records):
+                self.last_fetched[partition] = Fingerprint.of(readable[-1])
+                found.append((partition, _records(key, readable, key.topic in keyed)))
+        return found
 
     def _readable(self, partition: Partition, records: list[Any]) -> list[Any]:
         last, stop = records[-1].value, records[-1].offset + 1
@@ -158,9 +199,9 @@ class Reader:
         return self._access.calling(self._metadata)
 
 
-def _records(key: TopicPartition, records: Sequence[Any], is_detailed: bool) -> Records:
-    keys = [record.key for record in records] if is_detailed else []
-    times = [record.timestamp for record in records] if is_detailed else []
+def _records(key: TopicPartition, records: Sequence[Any], is_keyed: bool) -> Records:
+    keys = [record.key for record in records] if is_keyed else []
+    times = [record.timestamp for record in records]
     offsets, values = [record.offset for record in records], [record.value for record in records]
     return Records(f"{key.topic}:{key.partition}:", offsets, values, key.topic, keys, times)
 

@@ -21,6 +21,7 @@ _TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
 class Topic(NamedTuple):
     id: bytes | None  # None before Kafka 2.8.
     partitions: list[int]
+    leader_epochs: list[int]  # For each of those, or -1 before Kafka 2.8.
 
 
 class _Id:
@@ -96,7 +97,9 @@ async def describe(client: AIOKafkaClient, names: Sequence[str]) -> dict[str, To
         error = errors.for_code(topic["error_code"])
         if error is not errors.NoError and error not in _NOT_YET:
             raise error(topic["topic"])
-        if partitions := sorted(each["partition"] for each in topic["partitions"]):
-            own_id = topic.get("id", _NO_ID)
-            found[topic["topic"]] = Topic(None if own_id == _NO_ID else own_id, partitions)
+        if epochs := {own["partition"]: own.get("leader_epoch", -1) for own in topic["partitions"]}:
+            own_id, numbers = topic.get("id", _NO_ID), sorted(epochs)
+            found[topic["topic"]] = Topic(
+                None if own_id == _NO_ID else own_id, numbers, [epochs[own] for own in numbers]
+            )
     return found

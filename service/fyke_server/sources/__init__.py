@@ -8,7 +8,9 @@ from typing import Any, NamedTuple, Protocol
 from fyke import EventBatch
 from fyke.errors import FykeError
 from fyke.events import NO_TIME
+from fyke.problems import Problems
 from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.sources.bookmarks import ByPartition
 from fyke_server.statuses import SourceStatus
 from fyke_server.storage.entries import Delivery, Partition
 from fyke_server.storage.log import Log
@@ -30,12 +32,12 @@ class Routed(NamedTuple):
 
     delivery: Delivery
     others: dict[str, EventBatch]
-    reached: Offsets  # Of all partitions, where the delivery has only those that moved.
+    reached: ByPartition  # Of all partitions, where the delivery has only those that moved.
 
     def first_times(self) -> dict[str, int | None]:
-        """For each graph that has events here, the `ts` of the first, if it has one."""
+        """For each graph that has events here, where the first would move its clock, if at all."""
         batches = self.others | {DEFAULT_GRAPH: self.delivery.events}
-        times = {graph: int(own.times()[0]) for graph, own in batches.items() if len(own)}
+        times = {graph: int(own.clocks()[0]) for graph, own in batches.items() if len(own)}
         return {graph: None if ts == NO_TIME else ts for graph, ts in times.items()}
 
 
@@ -45,8 +47,11 @@ class Inlet(Protocol):
     async def topic_ids(self) -> dict[str, bytes]:
         """Which topic of each name the logged offsets belong to."""
 
-    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, Offsets]:
+    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, ByPartition]:
         """Forget the offsets of topics that had other ids. Return the rest, by graph."""
+
+    async def rewind(self, offsets: Offsets) -> None:
+        """Have every graph forget these offsets and all later ones, and the default graph last."""
 
     def deliver(self, routed: Routed) -> asyncio.Future[Any]:
         """Begin to log a delivery. The one before must be done."""
@@ -57,7 +62,8 @@ class Intake(Protocol):
 
 
 class Source(Protocol):
-    # While it is paused for a full graph: by graph, the `ts` of the first event that waits.
+    problems: Problems
+    # While it is paused for a full graph: see `Routed.first_times`.
     waiting: Mapping[str, int | None]
 
     def run(self) -> None:
@@ -71,5 +77,6 @@ class Source(Protocol):
     def complete_until(self, log: Log) -> int | None:
         """A recent wall time, in Unix milliseconds, up to which all its records are applied.
 
-        None while the source is behind or out of reach. Called on the sequencer's thread.
+        It trails by the lateness. None while the source is behind or out of reach. Called
+        on the sequencer's thread.
         """

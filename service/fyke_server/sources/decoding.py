@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fyke import EventBatch, EventError
+from fyke.events.columns import NO_MOMENT
 from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
+from fyke_server.sources.bookmarks import Ints
 from fyke_server.storage.entries import Partition, Rejected
-
-Ints = NDArray[np.int64]
 
 
 class Decoded(NamedTuple):
@@ -43,6 +43,14 @@ class Decoder(Protocol):
     def full(self) -> set[Partition]:
         """The partitions of which it has enough for now."""
         return set()
+
+    def waiting_for(self) -> str | None:
+        """What the records that it holds wait for, in the same words for as long as they do."""
+        return None
+
+    def finish(self) -> None:
+        """Report what can be known only once no more records are coming."""
+        return
 
 
 class EventDecoder(Decoder):
@@ -94,8 +102,23 @@ def decoded(
     if errors:
         rows = np.setdiff1d(rows, list(errors), assume_unique=True)
     offsets = np.array(records.numbers, np.int64)[rows]
+    if records.times:
+        events = accepted(events, timestamps(records)[rows])
     rejected = [
         Rejected(*partition, records.numbers[row], error.field, error.cause, records.values[row])
         for row, error in sorted(errors.items())
     ]
     return Decoded(events, {partition: (np.arange(len(rows)), offsets)}, rejected)
+
+
+def timestamps(records: Records) -> Ints:
+    """Those of Kafka, with -1 for a record that has none."""
+    try:
+        return np.array(records.times, np.int64)
+    except TypeError:
+        return np.array([-1 if time is None else time for time in records.times], np.int64)
+
+
+def accepted(events: EventBatch, timestamps: Ints) -> EventBatch:
+    """Each step was accepted when its record was written, so it moves the clock no further."""
+    return events.accepted_by(np.where(timestamps < 0, NO_MOMENT, timestamps))

@@ -11,13 +11,17 @@ import uvloop
 
 from fyke import EventBatch
 from fyke.errors import FykeError
+from fyke.problems import ProblemCode, Problems
 from fyke_server.formats.records import Records
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.kafka.access import DEADLINE_SECONDS, Access, BrokerError
 from fyke_server.kafka.consumer import GapError, Reader, UnreadableError
 from fyke_server.settings import Settings
 from fyke_server.sources import Routed
-from fyke_server.sources.merge import END_OF_TIME, Merge
+from fyke_server.sources.ends import open_transaction
+from fyke_server.sources.health import report_rejected
+from fyke_server.sources.lanes import END_OF_TIME
+from fyke_server.sources.merge import Merge
 from fyke_server.storage.entries import Delivery, Partition, Rejected
 
 _SILENCE_SECONDS = 6 * DEADLINE_SECONDS  # To a consumer, a dead broker is only a quiet one.
@@ -30,6 +34,7 @@ class Stretch:
         self._run, self._reader = runner.run, reader
         self.ends: dict[Partition, int] = {}
         self.read_to: dict[Partition, int] = {}
+        self.blocked: set[Partition] = set()  # Those whose stretch an open transaction cuts short.
         self.unreadable: list[Rejected] = []  # The batches that have been passed over.
 
     def seek(self, names: tuple[str, ...], start: int | None, stop: int | None) -> None:
@@ -37,13 +42,16 @@ class Stretch:
         if missing := [name for name in names if name not in topics]:
             raise FykeError(f"Kafka has no topic {missing[0]!r}")
         partitions = [Partition(name, n) for name in topics for n in topics[name].partitions]
+        high = self._run(self._reader.high_watermarks(partitions))
         bounds = self._run(self._reader.bounds(sorted(partitions)))
         self.ends = {partition: end for partition, (_, end) in bounds.items()}
         self.read_to = {partition: earliest for partition, (earliest, _) in bounds.items()}
+        self.blocked = {own for own, end in self.ends.items() if end < high[own]}
         if start is not None:
             self.read_to = self._offsets_at(start)
         if stop is not None:
-            self.ends = self._offsets_at(stop)
+            stable, self.ends = self.ends, self._offsets_at(stop)
+            self.blocked = {own for own in self.blocked if self.ends[own] == stable[own]}
         self._run(self._assign())
 
     def unread(self) -> set[Partition]:
@@ -104,16 +112,21 @@ def reading(
             runner.run(stack.aclose())
 
 
-def deliveries(stretch: Stretch, settings: Settings) -> Iterator[Delivery]:
+def deliveries(stretch: Stretch, settings: Settings, problems: Problems) -> Iterator[Delivery]:
     """The events of `settings.graph`, and all the records that are rejected."""
 
     def own(routed: Routed) -> Delivery:
+        report_rejected(problems, routed.delivery.rejected, "the first few are shown above")
         if settings.graph == DEFAULT_GRAPH:
             return routed.delivery
         events = routed.others.get(settings.graph, EventBatch.concat([]))
         return replace(routed.delivery, events=events)
 
-    merge = Merge(list(stretch.ends), settings)
+    for partition in sorted(stretch.blocked):
+        cause = open_transaction(partition, stretch.ends[partition])
+        advice = "they were not replayed, so run this again when it has ended"
+        problems.report(ProblemCode.SOURCE_WAITING, f"{cause}; {advice}", key=partition.topic)
+    merge = Merge(list(stretch.ends), settings, problems)
     while stretch.unread():
         # A large transaction would wait for ever for an END record that is past the stretch.
         paused = merge.full() if stretch.unread() - merge.full() else set()
@@ -126,3 +139,7 @@ def deliveries(stretch: Stretch, settings: Settings) -> Iterator[Delivery]:
     # No more is coming for a transaction that began before the stretch.
     while routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME):
         yield own(routed)
+    for wait in merge.waits():
+        advice = "it and all after it were not replayed, so choose a later --until"
+        problems.report(ProblemCode.SOURCE_WAITING, f"{wait}; {advice}", key=wait)
+    merge.finish()

@@ -16,7 +16,7 @@ from fyke_server.formats.records import Records
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.names import GRAPH_PATTERN, GRAPH_RULE
 from fyke_server.settings import GraphChoice
-from fyke_server.sources import Offsets
+from fyke_server.sources.bookmarks import ByPartition
 from fyke_server.sources.decoding import Decoded, Decoder
 from fyke_server.storage.entries import Partition, Rejected
 
@@ -32,9 +32,9 @@ class RoutedDecoder(Decoder):
         inner: Decoder,
         choice: GraphChoice,
         mapping: RecordMapping | None,
-        logged: Mapping[str, Offsets],
+        logged: Mapping[str, ByPartition],
     ) -> None:
-        """A graph gets no record from before the offsets that it has `logged`."""
+        """A graph gets no record that it has `logged`."""
         self._inner, self._choice, self._mapping, self._logged = inner, choice, mapping, logged
 
     def add(self, partition: Partition, records: Records) -> Decoded | None:
@@ -54,13 +54,18 @@ class RoutedDecoder(Decoder):
             for each in sorted(rejected, key=lambda each: each.offset)
         ]
         names = names.set(~is_named, DEFAULT_GRAPH)
-        firsts = {name: self._logged.get(name, {}).get(partition, 0) for name in names.unique()}
-        firsts[DEFAULT_GRAPH] = 0  # The source itself starts where that one has got to.
-        is_new = offsets >= names.replace_strict(firsts, return_dtype=pl.Int64).to_numpy()
+        is_new = np.ones(len(offsets), bool)
+        for name in names.unique():
+            had = self._logged.get(name, {}).get(partition)
+            if had and offsets[0] < had.applied.stop:
+                is_new &= ~((names == name).to_numpy() & had.applied.has(offsets))
         steps = np.flatnonzero(is_named.to_numpy() & is_new)
         places = {partition: (np.arange(len(steps)), offsets[steps])}
         graphs = names.gather(steps).to_numpy().astype(np.bytes_)
         return Decoded(decoded.events.take(steps), places, rejected, graphs)
+
+    def finish(self) -> None:
+        self._inner.finish()
 
     def _names(self, records: Records) -> tuple[pl.Series, Sequence[bytes | None]]:
         """Each record's graph, and its value as the other decoder is to have it."""

@@ -8,7 +8,6 @@ partition. One offset a partition therefore says what has been applied, as for a
 Cost: a few passes over the held records for each fetch, and no Python for a change.
 """
 
-import logging
 from collections.abc import Mapping as Table
 from collections.abc import Sequence
 
@@ -16,17 +15,16 @@ import numpy as np
 import polars as pl
 
 from fyke import EventBatch, EventError
+from fyke.problems import ProblemCode, Problems
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapped.writing import as_step
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources import FULL_RECORDS, SourceFailedError
-from fyke_server.sources.decoding import Decoded, Decoder
+from fyke_server.sources.decoding import Decoded, Decoder, accepted, timestamps
 from fyke_server.sources.mapped import map_records
 from fyke_server.storage.entries import Partition, Rejected
-
-logger = logging.getLogger(__name__)
 
 # How far apart in time one connector's records can reach their topics. Kafka's producer retries a
 # send for this long by default.
@@ -39,9 +37,14 @@ _name, _is_end, _at = pl.col("transaction"), pl.col("expected").is_not_null(), p
 
 class TransactionDecoder(Decoder):
     def __init__(
-        self, partitions: Sequence[Partition], mapping: Mapping, settings: Settings
+        self,
+        partitions: Sequence[Partition],
+        mapping: Mapping,
+        settings: Settings,
+        problems: Problems,
     ) -> None:
-        self._partitions, self._settings = list(partitions), settings
+        self._partitions, self._settings, self._problems = list(partitions), settings, problems
+        self._marks_topic = mapping.transaction_topic
         self._mapper = Mapper(mapping)
         marks = [own for own in partitions if own.topic == mapping.transaction_topic]
         if len(marks) > 1:
@@ -64,7 +67,7 @@ class TransactionDecoder(Decoder):
         frame = frame.with_columns(
             lane=pl.lit(self._partitions.index(partition), pl.Int64),
             offset=pl.Series(records.numbers, dtype=pl.Int64),
-            at=pl.Series(records.times, dtype=pl.Int64),
+            at=pl.Series(timestamps(records)),
             value=pl.Series(records.values, dtype=pl.Binary),
             cause=causes,
         )
@@ -96,6 +99,15 @@ class TransactionDecoder(Decoder):
     def full(self) -> set[Partition]:
         return self._full
 
+    def waiting_for(self) -> str | None:
+        named = self._held.drop_nulls("transaction") if len(self._held) else self._held
+        if len(ends := named.filter(_is_end) if len(named) else named):
+            return f"some changes of the transaction {ends['transaction'][0]} have not come"
+        if len(named):
+            name = named["transaction"][0]
+            return f"the end of the transaction {name} has not come to {self._marks_topic!r}"
+        return None
+
     def _without_repeats(self, held: pl.DataFrame) -> pl.DataFrame:
         is_again = ~pl.struct(_name, "order", _is_end).is_first_distinct()
         is_repeat = _name.is_not_null() & (is_again | _name.is_in(self._done.implode()))
@@ -116,8 +128,15 @@ class TransactionDecoder(Decoder):
         deadlines = later[times.searchsorted(times + SKEW_MS, "right")] + SKEW_MS
         waiting = np.flatnonzero(~ends["is_whole"].to_numpy() & (deadlines > reached))
         due = ends.head(int(waiting[0])) if len(waiting) else ends
-        if lacking := len(due.filter(~pl.col("is_whole"))):
-            logger.warning("%d transactions are applied without changes that Kafka lacks", lacking)
+        if len(lacking := due.filter(~pl.col("is_whole"))):
+            self._problems.report(
+                ProblemCode.SOURCE_GAP,
+                f"transactions were applied without changes that Kafka lacks, such as "
+                f"{lacking['transaction'][-1]}; if compaction did not replace those changes, have "
+                "the connector take a new snapshot",
+                count=len(lacking),
+                key=self._marks_topic,
+            )
         if not len(waiting):
             return due, None
         first = ends.row(len(due), named=True)
@@ -132,14 +151,17 @@ class TransactionDecoder(Decoder):
         """A step with any bad change is rejected whole, with all of its records."""
         due = due.sort("step", "rank", maintain_order=True)
         steps = due.group_by("step", maintain_order=True).agg(
-            pl.col("events").str.join(",").replace("", None), pl.col("cause").drop_nulls().first()
+            pl.col("events").str.join(",").replace("", None),
+            pl.col("cause").drop_nulls().first(),
+            _at.max(),
         )
         causes = dict(steps.drop_nulls("cause").select("step", "cause").iter_rows())
         steps = steps.filter(pl.col("cause").is_null(), pl.col("events").is_not_null())
         texts = steps.select(as_step(pl.col("events")).cast(pl.Binary)).to_series().to_list()
         events, errors = self._checked(texts)
         causes |= {steps["step"][index]: str(error) for index, error in errors.items()}
-        kept = steps.filter(~pl.col("step").is_in(list(causes)))["step"]
+        steps = steps.filter(~pl.col("step").is_in(list(causes)))
+        kept, events = steps["step"], accepted(events, steps["at"].to_numpy())
 
         # A step that makes nothing is held with its neighbour. If the offsets passed its changes
         # and not its END, a restart would wait for them in vain. Strays are out of order.

@@ -14,6 +14,7 @@ from typing import Any
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.service import Service
 from fyke_server.sources import Inlet, Offsets, Routed
+from fyke_server.sources.bookmarks import ByPartition, read_progress, rewinding, with_progress
 from fyke_server.state import State
 from fyke_server.storage.entries import Delivery
 
@@ -29,7 +30,7 @@ class LocalIntake:
         self._services, self._service_of, self._loop = services, service_of, loop
         self._default = services[DEFAULT_GRAPH]
         self._ids: Mapping[str, bytes] = {}
-        self._offsets: dict[str, Offsets] = {}
+        self._progress: dict[str, ByPartition] = {}
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[Inlet]:
@@ -38,11 +39,15 @@ class LocalIntake:
     async def topic_ids(self) -> dict[str, bytes]:
         return await self._default.read(lambda state: state.log.topic_ids())
 
-    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, Offsets]:
-        self._ids, self._offsets = ids, {}
+    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, ByPartition]:
+        self._ids, self._progress = ids, {}
         for graph in sorted(self._services.copy(), key=DEFAULT_GRAPH.__eq__):
             await self._service(graph)
-        return {graph: dict(own) for graph, own in self._offsets.items()}
+        return {graph: dict(own) for graph, own in self._progress.items()}
+
+    async def rewind(self, offsets: Offsets) -> None:
+        for graph in sorted(self._progress, key=DEFAULT_GRAPH.__eq__):
+            await self._services[graph].deliver(rewinding(self._progress[graph], offsets))
 
     def deliver(self, routed: Routed) -> asyncio.Future[Any]:
         if routed.others:
@@ -52,9 +57,14 @@ class LocalIntake:
     async def _deliver_to_several(self, routed: Routed) -> None:
         deliveries = []
         for graph, events in routed.others.items():
-            service, own = await self._service(graph), self._offsets[graph]
-            own |= {part: at for part, at in routed.reached.items() if at > own.get(part, 0)}
-            deliveries.append((service, Delivery(events, offsets=dict(own))))
+            service, own = await self._service(graph), self._progress[graph]
+            moved = {
+                partition: reached.including(own.get(partition))
+                for partition, reached in routed.reached.items()
+                if reached is not own.get(partition)
+            }
+            own |= moved
+            deliveries.append((service, with_progress(Delivery(events), moved)))
         await asyncio.gather(*(service.deliver(delivery) for service, delivery in deliveries))
         await self._default.deliver(routed.delivery)
 
@@ -63,12 +73,12 @@ class LocalIntake:
             making = asyncio.run_coroutine_threadsafe(self._service_of(graph), self._loop)
             await asyncio.wrap_future(making)
         service = self._services[graph]
-        if graph not in self._offsets:
+        if graph not in self._progress:
             # This waits its turn behind any delivery that the last connection left under way.
-            self._offsets[graph] = await service.write(partial(_adopt, self._ids))
+            self._progress[graph] = await service.write(partial(_adopt, self._ids))
         return service
 
 
-def _adopt(ids: Mapping[str, bytes], state: State) -> Offsets:
+def _adopt(ids: Mapping[str, bytes], state: State) -> ByPartition:
     state.log.adopt_topics(ids)
-    return state.log.offsets()
+    return read_progress(state.log)

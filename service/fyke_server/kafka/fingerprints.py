@@ -1,0 +1,25 @@
+"""Tell a record from another that has taken its offset. This needs no client to import."""
+
+import zlib
+from typing import Any, NamedTuple, Self
+
+# aiokafka passes on nothing of a batch but its records. So `batches` gives the last record of each
+# this as its only header, with the epoch of the leader that wrote the batch.
+EPOCH_HEADER = "fyke.leader-epoch"
+
+
+class Fingerprint(NamedTuple):
+    offset: int
+    leader_epoch: int  # Negative if it is not known.
+    timestamp: int  # Likewise.
+    checksum: int
+
+    @classmethod
+    def of(cls, record: Any) -> Self:
+        epochs = (own for name, own in record.headers if name == EPOCH_HEADER and type(own) is int)
+        checksum = zlib.crc32(record.value or b"", zlib.crc32(record.key or b""))
+        timestamp = -1 if record.timestamp is None else record.timestamp
+        return cls(record.offset, next(epochs, -1), timestamp, checksum)
+
+    def is_same_record(self, other: "Fingerprint") -> bool:
+        return self._replace(leader_epoch=other.leader_epoch) == other

@@ -1,0 +1,168 @@
+"""A partition that loses its tail, and gives those offsets to new records."""
+
+import asyncio
+import os
+import signal
+from contextlib import ExitStack
+from types import SimpleNamespace
+
+import pytest
+from confluent_kafka import TopicPartition
+
+from fyke.problems import Problems
+from fyke_server.kafka.access import Access
+from fyke_server.kafka.consumer import Reader
+from fyke_server.settings import Settings
+from fyke_server.sources import SourceFailedError
+from fyke_server.sources.bookmarks import OffsetSet, Progress, Seen
+from fyke_server.sources.gaps import Gaps
+from fyke_server.storage.entries import Partition
+from tests.kafka.topics import catch_up, problems, reading, source
+from tests.service.samples import edge
+from tests.support.broker import Keyed
+from tests.support.forked import serving
+from tests.support.server import PATIENCE_SECONDS, eventually
+
+PAYMENTS = ["--map", "src=src", "--map", "dst=dst", "--parallel"]
+
+
+def test_a_lost_tail_stops_the_source_and_its_new_records_can_be_read(real_kafka, tmp_path):
+    """One restart of the broker serves for all the cases."""
+    kafka = real_kafka
+    flags = {"connected": [], "shorter": [], "ids": PAYMENTS, "routed": ["--graph-field", "src"]}
+    topics = {case: kafka.topic() for case in [*flags, "whole"]}
+    with ExitStack() as stack:
+        servers, sizes = {}, {}
+        for case, topic in topics.items():
+            kafka.produce(topic, [edge("a", number) for number in range(2)])
+            sizes[case] = kafka.segments(topic)[-1].stat().st_size
+            kafka.produce(topic, [edge("a", f"lost{number}") for number in range(3)])
+            own = ["--kafka", kafka.address, "--topic", topic, *flags.get(case, [])]
+            servers[case] = stack.enter_context(serving(tmp_path / case, *own))
+        for case, server in servers.items():
+            eventually(lambda: source(server)["lag"] == 0)  # noqa: B023
+            if case in ("connected", "whole"):  # These never see the partition while it is short.
+                os.kill(server.process.pid, signal.SIGSTOP)
+            else:
+                server.kill()
+        kafka.real.stop()
+        try:
+            for case in flags:
+                kafka.cut_tail(topics[case], sizes[case])
+        finally:
+            kafka.real.start()
+        for case, server in servers.items():
+            count = 1 if case == "shorter" else 6
+            kafka.produce(topics[case], [edge("a", f"new{number}") for number in range(count)])
+            if case in ("connected", "whole"):
+                os.kill(server.process.pid, signal.SIGCONT)
+            else:
+                server.start()
+
+        catch_up(whole := servers.pop("whole"), seq=11)
+        eventually(lambda: not problems(whole))
+        for case, server in servers.items():
+            status = "/v1/graphs/a/status" if case == "routed" else "/v1/status"
+            eventually(lambda: source(server)["state"] == "failed")  # noqa: B023
+            message = problems(server)["source_failing"]["message"]
+            assert "has lost records that were read, from offset 2 on" in message
+            assert f"--allow-gap {topics[case]}" in message
+            assert server.call("GET", status)["seq"] == 5
+            server.restart("--allow-gap", topics[case])
+            eventually(lambda: source(server)["lag"] == 0)  # noqa: B023
+            assert "from offset 2 on" in problems(server)["source_gap"]["message"]
+            after = server.call("GET", status)
+            assert after["seq"] == after["edges"] == (6 if case == "shorter" else 11)
+
+
+def test_compaction_and_retention_of_the_last_record_read_are_no_gap(real_kafka, tmp_path):
+    compacted, trimmed = real_kafka.topic(), real_kafka.topic()
+    for topic in (compacted, trimmed):
+        real_kafka.produce(topic, [Keyed(edge("a", "kept"), b"a"), Keyed(edge("a", "b"), b"b")])
+    with reading(real_kafka, tmp_path, compacted, trimmed) as server:
+        catch_up(server, seq=4)
+        server.kill()
+        (deletion,) = real_kafka.admin.delete_records([TopicPartition(trimmed, 0, 2)]).values()
+        deletion.result(PATIENCE_SECONDS)
+        real_kafka.produce(trimmed, [edge("a", "c")])
+        real_kafka.leave_an_empty_control_batch(compacted, b"b", b'{"src": "a", "dst": "d"}')
+        assert 1 not in [record.offset() for record in real_kafka.committed(compacted)]
+        server.start()
+        eventually(lambda: source(server)["lag"] == 0)
+        assert (server.status()["edges"], problems(server)) == (4, {})
+
+
+def resumed(kafka, topic, progress, *allowed):
+    """The offset from which a source would read, and those at which it rewinds its log."""
+    settings, partition = Settings(kafka=kafka.address, allowed_gaps=allowed), Partition(topic, 0)
+    rewound = {}
+
+    async def answer(value):
+        return value
+
+    inlet = SimpleNamespace(
+        topic_ids=lambda: answer({}),
+        adopt=lambda ids: answer({"default": {partition: progress}}),
+        rewind=lambda offsets: answer(rewound.update(offsets)),
+    )
+
+    async def resume():
+        async with Reader(Access(settings)) as reader:
+            gaps = Gaps(settings, Problems(), reader, inlet)
+            return await gaps.resume(await reader.topics([topic]), [partition])
+
+    return asyncio.run(resume())[0][partition], list(rewound.values())
+
+
+def progress_at_the_end_of(kafka, topic, count):
+    async def read():
+        async with Reader(Access(Settings(kafka=kafka.address))) as reader:
+            stretch = {Partition(topic, 0): range(count)}
+            return [own async for _, own in reader.fingerprints(stretch)][-1]
+
+    last = asyncio.run(read())
+    return Progress(OffsetSet.below(count), Seen(last, 0, last.timestamp))
+
+
+def test_a_lost_tail_is_found_where_the_leaders_epoch_is_the_same(real_kafka):
+    """As after a broker is restored from a backup. A second topic stands for the restored one."""
+    before, after = real_kafka.topic(), real_kafka.topic()
+    records = [Keyed(edge("a", number), timestamp=10**13 // 6 + number) for number in range(10)]
+    real_kafka.produce(before, records[:5])
+    real_kafka.produce(after, records[:2] + records[5:])
+    progress = progress_at_the_end_of(real_kafka, before, 5)
+    assert resumed(real_kafka, before, progress) == (5, [])
+    with pytest.raises(SourceFailedError, match="from offset 2 on"):
+        resumed(real_kafka, after, progress)
+    assert resumed(real_kafka, after, progress, after) == (2, [2])
+
+
+def test_the_leaders_epoch_tells_of_a_lost_tail_where_no_record_has_the_offset(real_kafka):
+    topic = real_kafka.topic()
+    real_kafka.produce(topic, [edge("a", "b")])
+    real_kafka.abort(topic, [edge("a", "c")] * 3)
+    last = progress_at_the_end_of(real_kafka, topic, 1).seen.last._replace(offset=2)
+    progress = Progress(OffsetSet.below(3), Seen(last, 0, last.timestamp))
+    assert resumed(real_kafka, topic, progress) == (3, [])
+
+    async def ends_early(*_):
+        return 1
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Reader, "end_of_epoch", ends_early)
+        assert resumed(real_kafka, topic, progress, topic) == (1, [1])
+
+
+def test_a_topic_that_was_made_anew_overwrites_no_edge_of_the_old_one(real_kafka, tmp_path):
+    topic = real_kafka.topic()
+    real_kafka.produce(topic, [edge("a", "b")])
+    flags = ["--kafka", real_kafka.address, "--topic", topic, *PAYMENTS, "--allow-gap", topic]
+    with serving(tmp_path, *flags) as server:
+        catch_up(server, seq=1)
+        server.kill()
+        real_kafka.delete(topic)
+        real_kafka.produce(real_kafka.topic(name=topic), [edge("a", "b")])
+        server.start()
+        catch_up(server, seq=2)
+        rows = server.call("POST", "/v1/match", {"query": "MATCH ()-[e]->() RETURN e.id AS id"})
+        assert sorted(row["id"] for row in rows["rows"]) == [f"{topic}:0:0", f"{topic}:0~1:0"]
