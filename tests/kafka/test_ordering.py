@@ -16,7 +16,7 @@ from fyke_server.errors import ServeError
 from fyke_server.formats.records import Records
 from fyke_server.settings import GraphChoice, Settings
 from fyke_server.sources import FULL_RECORDS, sorting
-from fyke_server.sources.bookmarks import OffsetSet, Progress, read_progress
+from fyke_server.sources.bookmarks import OffsetSet, Progress, is_ahead, read_progress
 from fyke_server.sources.merge import Arrivals, Merge, wall_ms
 from fyke_server.standalone.intake import LocalIntake
 from fyke_server.storage.entries import Partition
@@ -292,6 +292,8 @@ def test_sets_of_offsets_behave_as_sets(seed):
         assert set(everything[found.has(everything)]) == expected
         assert found.next == min(set(everything) - expected)
         assert found.next + found.count_ahead() == len(expected)
+    for first, second, expected in [(one, other, plain - other_plain), (one, one | other, set())]:
+        assert is_ahead({0: Progress(first)}, {0: Progress(second)}) == bool(expected)
 
 
 def test_a_bookmark_of_a_later_format_is_refused():

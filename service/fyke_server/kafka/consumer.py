@@ -1,6 +1,7 @@
 """Read assigned partitions from given offsets, with no consumer group."""
 
 import asyncio
+import time
 from bisect import bisect_left
 from collections.abc import AsyncGenerator, Collection, Container, Mapping, Sequence, Set
 from contextlib import AbstractAsyncContextManager
@@ -19,6 +20,8 @@ from fyke_server.storage.entries import Partition, Rejected
 # fetch goes to its broker, so a partition with a backlog can be held up for this long.
 _FETCH_WAIT_MS = 50
 _FETCH_BYTES = 4 * MIB  # What one fetch brings is about one batch, and other work waits for that.
+# Where compaction has removed a partition's last batches, a fetch brings nothing and stays there.
+_EMPTY_SECONDS = 5
 
 
 class GapError(Exception):
@@ -89,9 +92,11 @@ class Reader:
             ends = await self._consumer.end_offsets(keys)
         return {Partition(*key): (earliest[key], ends[key]) for key in keys}
 
-    async def offsets_at(self, partitions: Sequence[Partition], time: int) -> dict[Partition, int]:
-        """The first offset with a record of that time or later, in each partition that has one."""
-        times = {TopicPartition(*partition): time for partition in partitions}
+    async def offsets_at(
+        self, partitions: Sequence[Partition], moment: int
+    ) -> dict[Partition, int]:
+        """The first offset with a record of that moment or later, in each partition that has one."""
+        times = {TopicPartition(*partition): moment for partition in partitions}
         async with self._calling():
             found = await self._consumer.offsets_for_times(times)
         return {Partition(*key): own.offset for key, own in found.items() if own is not None}
@@ -141,11 +146,13 @@ class Reader:
         unread = {partition: own for partition, own in stretches.items() if own}
         self.assign(read_to := {partition: own.start for partition, own in unread.items()})
         while unread:
-            async with self._calling():
-                before, fetched = read_to, {}
-                while read_to == before:
+            before, fetched, deadline = read_to, {}, time.monotonic() + _EMPTY_SECONDS
+            while read_to == before:
+                if time.monotonic() > deadline:
+                    return
+                async with self._calling():
                     fetched = await self._consumer.getmany(timeout_ms=self._wait_ms)
-                    read_to = await self.positions()
+                read_to = await self.positions()
             for key, records in fetched.items():
                 stop = stretches[partition := Partition(*key)].stop
                 for record in records[: bisect_left(records, stop, key=lambda own: own.offset)]:

@@ -121,6 +121,12 @@ def read_progress(ledger: Ledger) -> ByPartition:
     }
 
 
+def is_ahead(progress: ByPartition, other: ByPartition) -> bool:
+    """Whether one graph's log has covered any record that another's has not."""
+    pairs = ((own.applied, other.get(at, Progress()).applied) for at, own in progress.items())
+    return any(not np.array_equal((own | base).bounds, base.bounds) for own, base in pairs)
+
+
 def with_progress(delivery: Delivery, progress: Mapping[Partition, Progress]) -> Delivery:
     offsets = {partition: own.applied.next for partition, own in progress.items()}
     bookmarks = {partition: _encoded(own) for partition, own in progress.items()}
