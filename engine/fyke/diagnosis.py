@@ -12,6 +12,7 @@ from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 
+from fyke.expressions.failures import Failure
 from fyke.problems import Problem, ProblemCode, Problems
 from fyke.spans import EVERY_TYPE, Spans, text_of
 from fyke.views.lateness import Lateness, Stragglers
@@ -28,6 +29,9 @@ class Subject(Protocol):
 
     def failures(self) -> int: ...
 
+    def last_failures(self) -> list[Failure | None]:
+        """An example for each of its queries, in the order of their diagnoses."""
+
 
 class Diagnosis:
     """One query's problems. The graph's list lends it the latest step, and how long they last."""
@@ -37,6 +41,12 @@ class Diagnosis:
         self._window = window
         # The parts of the window that have had no edge with a time, each with its edges.
         self._untimed = dict.fromkeys([*window.by_type, EVERY_TYPE], 0)
+
+    def note_failures(self, count: int, example: Failure | None) -> None:
+        message = "an expression failed and gave null, so rows may be missing or wrong"
+        message += f": {example}; {example.advice}" if example else ""
+        seq = example.seq if example else None
+        self.problems.report(ProblemCode.FAILED_EVALUATIONS, message, count=count, seq=seq)
 
     def note_untimed(self, untimed: dict[str, int]) -> None:
         """A part that is missing has had a time, and is in no doubt from then on."""
@@ -80,6 +90,9 @@ class Probe:
 
     def run(self, subject: Subject) -> None:
         before, self._counts = self._counts, _Counts.of(subject)
+        if (failures := self._counts.failures - before.failures) > 0:
+            for diagnosis, example in zip(self._diagnoses, subject.last_failures(), strict=True):
+                diagnosis.note_failures(failures, example)
         for found in _findings(subject, before, self._counts):
             for diagnosis in self._diagnoses:
                 diagnosis.problems.report(
@@ -116,9 +129,6 @@ def _opening(name: str) -> str:
 
 
 def _findings(subject: Subject, before: _Counts, now: _Counts) -> Iterator[Problem]:
-    if now.failures > before.failures:
-        message = "an expression failed and gave null, so rows may be missing or wrong"
-        yield Problem(ProblemCode.FAILED_EVALUATIONS, now.failures - before.failures, message, None)
     if (lateness := subject.lateness) is None:
         return
     if now.late > before.late:

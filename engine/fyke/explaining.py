@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from fyke.language import Plan, QueryPlan
+from fyke.language.bounds import IMPLIED
 from fyke.language.paths import Hop, text_of
 from fyke.language.plan import Variable
 from fyke.language.stages import (
@@ -20,7 +21,8 @@ from fyke.matchers import Matcher
 
 
 def _texts(conditions: Sequence[Expression]) -> list[str]:
-    return [condition.place.text for condition in conditions if condition.place.text]
+    written = (each for each in conditions if getattr(each, "name", "") != IMPLIED)
+    return [condition.place.text for condition in written if condition.place.text]
 
 
 def _node(node: Variable) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Queries that are the same but for one constant, type or label, maintained by one search.
 
 A member keeps no index, so it can sit out any steps and still list its rows, or go on alone.
+A family counts only the failures that all its members share. At any other they go on alone.
 """
 
 from collections.abc import Sequence
@@ -9,8 +10,9 @@ from typing import cast
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.expressions.compiler import Compiler
+from fyke.expressions.failures import Failure
 from fyke.language import Plan
-from fyke.language.kinship import Selector, united
+from fyke.language.kinship import Selector, counterparts, fail_alike, united
 from fyke.language.syntax import NOWHERE, Constant, Operator
 from fyke.matchers.driver import Driver
 from fyke.matchers.subgraph.matcher import SubgraphMatcher
@@ -61,12 +63,22 @@ class Family:
         self.edge_types = None if selector.is_name else first.plan.edge_types
         self.is_broken = False  # Whether its members have had to go on alone.
         self._blocks: list[ChangeBlock] = []
+        self._fail_alike, self._failures = fail_alike(own, selector), 0
         for member in self.members:
             cast(SubgraphMatcher, member.matcher).forget()
             member.share_in(self._share_of_figures)
 
     def failures(self) -> int:
-        return self._driver.matcher.failures() + self._writer.output.program.values.failures
+        return self._failures
+
+    def last_failures(self) -> list[Failure | None]:
+        """For each member, the latest failure in the words of its own text."""
+        plans = [member.plan.sources[0].plan for member in self.members]
+        failure = self._driver.matcher.last_failure()
+        return [
+            failure and failure.in_terms_of(plan.definition, counterparts(plans[0], plan))
+            for plan in plans
+        ]
 
     def _share_of_figures(self) -> Figures:
         late = self.lateness.count if self.lateness else 0
@@ -80,20 +92,30 @@ class Family:
     def advance(self, start: int, wanted: int, touched: int) -> None:
         stop = self._graph.stamp
         try:
-            self.meter.run(self._memory_bytes, self._advance, start, stop, wanted)
+            is_shared = self.meter.run(self._memory_bytes, self._advance, start, stop, wanted)
         except InterruptedError:
             raise
         except Exception:  # Which members are at fault, if any, shows when they are alone.
-            self.is_broken = True
-            return
-        if self.lateness is not None:
+            is_shared = False
+        self.is_broken = not is_shared
+        if is_shared and self.lateness is not None:
             self.lateness.advance(start, stop)
 
-    def _advance(self, start: int, stop: int, wanted: int) -> None:
+    def _advance(self, start: int, stop: int, wanted: int) -> bool:
+        """Say whether the outcome holds for each member. If not, none has been given anything."""
         self.meter.begin_steps(start, stop)
         self._driver.advance(start, stop, LIST, self._deal)
+        failures, output = self._driver.matcher.failures(), self._writer.output
+        if failures and not self._fail_alike:
+            return False
         if self._dealer.hands:
-            self._write(wanted)
+            watch(output, self._writer.position)
+            write_shares(self._dealer, output, self._graph.store)
+            if output.program.values.failures:
+                return False
+            self._hand_out(wanted)
+        self._failures = failures
+        return True
 
     def _memory_bytes(self) -> int:
         return sum(
@@ -104,10 +126,8 @@ class Family:
         if not deal_matches(self._dealer, self._graph.store, matches):
             raise QueryLimitError("the family has too many matches")
 
-    def _write(self, wanted: int) -> None:
+    def _hand_out(self, wanted: int) -> None:
         output, blocks = self._writer.output, self._blocks
-        watch(output, self._writer.position)
-        write_shares(self._dealer, output, self._graph.store)
         text, ends, seqs = output.text.to_bytes(), output.ends.copied(), output.seqs.copied()
         for place, first, stop, start, end, added, removed in self._dealer.shares.array().tolist():
             member = self.members[place]

@@ -15,6 +15,7 @@ from fyke.definition import Definition
 from fyke.diagnosis import Diagnosis, Probe, suspension
 from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
 from fyke.explaining import explain
+from fyke.expressions.failures import Failure, latest
 from fyke.flow import Body, body_for
 from fyke.language import QueryPlan, effort, warnings
 from fyke.matchers import Context, Matcher, Workshop
@@ -236,6 +237,10 @@ class Query:
         """Those of its own body, without what a family has met in its place."""
         body = self.body
         return body.failures() + sum(driver.matcher.failures() for driver in body.drivers)
+
+    def last_failures(self) -> list[Failure | None]:
+        parts: list[Body | Matcher] = [self.body, *(each.matcher for each in self.body.drivers)]
+        return [latest(*(part.last_failure() for part in parts))]
 
     def _body_figures(self) -> Figures:
         if (body := self._body) is None:

@@ -211,7 +211,7 @@ class Roster:
         for key, own in wanted.items():
             if key not in self._families:
                 self._families[key] = family = Family(own)
-                self._probes[family] = Probe([member.diagnosis for member in own])
+                self._probes[family] = Probe([member.diagnosis for member in family.members])
                 self._family_of |= dict.fromkeys(own, family)
                 pool_latest_time([family.lateness, *(member.lateness for member in own)])
 

@@ -47,7 +47,7 @@ def test_a_sum_is_the_nearest_to_the_exact_one_whatever_came_and_went(seed):
         engine.apply(edge("ab", x=held[id][0], copies=held[id][1]) | {"id": id})
         exact = sum(Fraction(x) * copies for x, copies in held.values())
         if all(isinstance(x, int) or copies == 0 for x, copies in held.values()):
-            expected = int(exact) if -(2**63) <= exact < 2**63 else None
+            expected = int(exact) if -(2**63) <= exact < 2**63 else float(exact)
         else:
             expected = float(exact) if abs(exact) < 2**1024 - 2**970 else None
         assert repr(engine.results("q")[0]["total"]) == repr(expected)

@@ -126,7 +126,7 @@ MISTAKES = {
     "MATCH (a) WHERE §count(a) > 1": "name it in a WITH first",
     "MATCH (a) RETURN sum(§count(a))": "inside another",
     "MATCH (a) RETURN §a.x + count(*)": "is no grouping key",
-    "MATCH (a) RETURN §'n' + 1": "use toString()",
+    "MATCH (a) RETURN §'n' + true": "use toString()",
     "MATCH (a) RETURN §size(a.x, 1)": "takes 1 argument, not 2",
     "MATCH (a) RETURN §(a)-->()": "a pattern is no value",
     "MATCH (a) WHERE (a)-->(§b)": "write EXISTS",

@@ -86,7 +86,7 @@ def test_one_pair_is_found_from_both_ends_without_sweeping_the_graph():
     engine.apply(edges(tree))
     query = "MATCH (a)-/ -+ /->(b) WHERE id(a) = '0' AND id(b) = '99999'"
     with engine.prepare(Definition(query=query), once=True).reader() as reader:
-        meeting, rows = reader._listing._listing._search.meeting, []
+        meeting, rows = reader._listing._reading._listing._search.meeting, []
         while not reader.done:
             rows += reader.read(10).values()
     assert rows == [{"a": "0", "b": "99999"}]

@@ -4,7 +4,7 @@ import json
 
 from tests.naive.graph import Edge
 from tests.naive.language.functions import apply
-from tests.naive.language.values import ORDERINGS, compare
+from tests.naive.language.values import ORDERINGS, compare, id_of
 
 
 def text_of(expression):
@@ -32,10 +32,9 @@ def value_of(expression, match):
         case ("variable", name) if isinstance(edge := match[name], Edge):
             return {"src": edge.src, "type": edge.type, "dst": edge.dst, "id": edge.id}
         case ("variable", name) | ("call", "id", name):
-            return match[name].id
+            return id_of(match[name].id)
         case ("property", name, key):
-            own = getattr(match[name], key, None) if key in ("id", "ts") else None
-            return match[name].props.get(key, own)
+            return apply("index", match[name], key)
         case ("call", "labels", name):
             return sorted(match[name].labels)
         case ("call", "type", name):

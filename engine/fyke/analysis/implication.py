@@ -57,27 +57,33 @@ def _follows(fact: Expression, condition: Expression) -> bool:
     return bool(known) and all(any(_narrower(*own, *each) for each in wanted) for own in known)
 
 
-def _comparisons(condition: Operation) -> list[tuple[Read, Operator, Any]]:
+def _comparisons(condition: Operation) -> list[tuple[Expression, Operator, Any]]:
     """The condition as a choice of comparisons with a constant, or nothing if it is none."""
     sign, operands = condition.operator, condition.operands
     if sign in _HOLDS and isinstance(operands[0], Constant):
         sign, operands = MIRRORED.get(sign, sign), operands[::-1]
     match operands:
-        case (Read() as read, Constant(value=tuple(items))) if sign is Operator.IN:
+        case (read, Constant(value=tuple(items))) if sign is Operator.IN:
             return [(read, Operator.EQUAL, item) for item in items if item is not None]
-        case (Read() as read, Constant(value=str() | int() | float() as value)) if sign in _HOLDS:
+        case (read, Constant(value=str() | int() | float() as value)) if sign in _HOLDS:
             return [(read, sign, value)]
     return []
 
 
 def _narrower(
-    read: Read, sign: Operator, value: Any, other_read: Read, other_sign: Operator, bound: Any
+    read: Expression,
+    sign: Operator,
+    value: Any,
+    other_read: Expression,
+    other_sign: Operator,
+    bound: Any,
 ) -> bool:
     spend(2)
     kinds = {float if type(each) is int else type(each) for each in (value, bound)}
     if read != other_read or len(kinds) > 1:
         return False
-    if read.aspect is Aspect.ITSELF and other_sign not in (Operator.EQUAL, Operator.UNEQUAL):
+    is_element = isinstance(read, Read) and read.aspect is Aspect.ITSELF
+    if is_element and other_sign not in (Operator.EQUAL, Operator.UNEQUAL):
         return False  # A node equals its id, but has no order against a text.
     if sign is Operator.EQUAL:
         return _HOLDS[other_sign](value, bound)

@@ -2,8 +2,19 @@
 
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER
 from fyke.expressions import instructions as codes
-from fyke.expressions.comparing import TWO_TO_63
-from fyke.expressions.values import Values, fail, float_of, is_number, make, make_float, refuse
+from fyke.expressions.values import (
+    NO_NUMBER,
+    TWO_TO_63,
+    WRONG_KIND,
+    ZERO_DIVISOR,
+    Values,
+    fail,
+    float_of,
+    is_number,
+    make,
+    make_float,
+    refuse,
+)
 from fyke.native import floats, kernel
 from fyke.native.machine import INT_MIN, difference_overflows, product_overflows, sum_overflows
 
@@ -11,16 +22,15 @@ from fyke.native.machine import INT_MIN, difference_overflows, product_overflows
 @kernel
 def _combine_integers(values: Values, code: int, left: int, right: int) -> int:
     if code == codes.ADD:
-        return fail(values) if sum_overflows(left, right) else make(values, INTEGER, left + right)
+        overflows = sum_overflows(left, right)
+        return fail(values, NO_NUMBER) if overflows else make(values, INTEGER, left + right)
     if code == codes.SUBTRACT or (code == codes.DIVIDE and right == -1):
         left, right = (left, right) if code == codes.SUBTRACT else (0, left)
         overflows = difference_overflows(left, right)
-        return fail(values) if overflows else make(values, INTEGER, left - right)
+        return fail(values, NO_NUMBER) if overflows else make(values, INTEGER, left - right)
     if code == codes.MULTIPLY:
         overflows = product_overflows(left, right)
-        return fail(values) if overflows else make(values, INTEGER, left * right)
-    if right == 0:
-        return fail(values)
+        return fail(values, NO_NUMBER) if overflows else make(values, INTEGER, left * right)
     # Python rounds a quotient down, and Cypher toward zero.
     rest = 0 if right == -1 else left % right
     rest -= right if rest != 0 and (left < 0) != (right < 0) else 0
@@ -31,7 +41,9 @@ def _combine_integers(values: Values, code: int, left: int, right: int) -> int:
 def combine_numbers(values: Values, code: int, left: int, right: int) -> int:
     one, other = values.cells[left], values.cells[right]
     if not (is_number(one) and is_number(other)):
-        return fail(values)
+        return fail(values, WRONG_KIND)
+    if (code == codes.DIVIDE or code == codes.REMAINDER) and float_of(other) == 0:
+        return fail(values, ZERO_DIVISOR)
     if one.kind == INTEGER and other.kind == INTEGER and code != codes.POWER:
         return _combine_integers(values, code, one.value, other.value)
     first, second = float_of(one), float_of(other)
@@ -69,11 +81,11 @@ def apply_to_number(values: Values, code: int, at: int) -> int:
         return make(values, INTEGER, int(number > 0) - int(number < 0))
     if code == codes.TO_INTEGER and cell.kind == FLOAT:
         fits = -TWO_TO_63 <= number < TWO_TO_63
-        return make(values, INTEGER, int(number)) if fits else fail(values)
+        return make(values, INTEGER, int(number)) if fits else fail(values, NO_NUMBER)
     if code == codes.AS_NUMBER or code == codes.TO_INTEGER:
         return at
     if cell.kind == FLOAT or code > codes.ABS:
         return make_float(values, _float_function(code, number))
     if code == codes.ABS and cell.value >= 0:
         return at
-    return fail(values) if cell.value == INT_MIN else make(values, INTEGER, -cell.value)
+    return fail(values, NO_NUMBER) if cell.value == INT_MIN else make(values, INTEGER, -cell.value)

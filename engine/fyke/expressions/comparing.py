@@ -1,33 +1,40 @@
 """Compare values as Cypher does: numbers exactly, and null wherever the answer is unknown.
 
+An id compares with a number as the integer that it spells, if it spells one. So `=` is not
+transitive: the id `7` equals both `7` and `'7'`.
 Two nested values are walked side by side, which their end marks keep in step.
 Cost: linear in the values, but logarithmic in a sorted list.
 """
 
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL
+from fyke.expressions.numerals import FITS, NO_NUMERAL, order_large, read_numeral
 from fyke.expressions.values import (
     BYTES_PER_CELL,
     EDGE,
     EDGE_PARTS,
     FALSE,
     LIST_END,
-    MADE,
     NODE,
+    TEXT_AND_NUMBER,
     TRUE,
+    TWO_TO_63,
     UNKNOWN,
     Value,
     Values,
+    fail,
     float_of,
+    is_id,
+    is_made,
+    is_number,
     is_text,
     refuse,
     spend,
     text_of,
 )
-from fyke.native import interner, kernel
+from fyke.native import apart, interner, kernel
 from fyke.store.model import Store
 
 UNORDERED = 2  # Beside -1, 0 and 1.
-TWO_TO_63 = float(1 << 63)
 
 
 @kernel
@@ -41,6 +48,19 @@ def _order_mixed(whole: int, fraction: float) -> int:
     return int(cut > fraction) - int(cut < fraction)
 
 
+@apart
+def _order_id(values: Values, store: Store, name: Value, number: Value) -> int:
+    """Order an id, or a node by its id, and a number."""
+    spells, whole = read_numeral(values, store, name)
+    if spells == NO_NUMERAL:
+        return UNORDERED
+    if spells != FITS:
+        return order_large(values, store, name, whole, number)
+    if number.kind == FLOAT:
+        return _order_mixed(whole, float_of(number))
+    return int(whole > number.value) - int(whole < number.value)
+
+
 @kernel
 def order_scalars(values: Values, store: Store, left: Value, right: Value) -> int:
     if left.kind == right.kind and (left.kind == INTEGER or left.kind == BOOLEAN):
@@ -52,6 +72,11 @@ def order_scalars(values: Values, store: Store, left: Value, right: Value) -> in
     if left.kind == FLOAT and right.kind == INTEGER:
         return -_order_mixed(right.value, float_of(left))
     if not ((is_text(left) or left.kind == NODE) and (is_text(right) or right.kind == NODE)):
+        if is_number(right) and (is_id(left) or left.kind == NODE):
+            return _order_id(values, store, left, right)
+        if is_number(left) and (is_id(right) or right.kind == NODE):
+            order = _order_id(values, store, right, left)
+            return order if order == UNORDERED else -order
         return UNORDERED
     data, start, length = text_of(values, store, left)
     other, other_start, other_length = text_of(values, store, right)
@@ -62,7 +87,7 @@ def order_scalars(values: Values, store: Store, left: Value, right: Value) -> in
 
 @kernel
 def _same_cell(values: Values, store: Store, left: Value, right: Value) -> bool:
-    if left.kind == right.kind and left.kind != FLOAT and left.kind != MADE:
+    if left.kind == right.kind and left.kind != FLOAT and not is_made(left):
         return left.value == right.value
     return order_scalars(values, store, left, right) == 0
 
@@ -96,10 +121,15 @@ def equal(values: Values, store: Store, left: int, right: int) -> int:
 
 @kernel
 def _order_alike(values: Values, store: Store, left: Value, right: Value) -> int:
-    """A node equals its id, but has no order against a text."""
+    """A node equals its id, but has no order against a text or a number."""
     if (left.kind == NODE) != (right.kind == NODE):
         return UNORDERED
-    return order_scalars(values, store, left, right)
+    order = order_scalars(values, store, left, right)
+    if order == UNORDERED and (
+        is_number(right) if is_text(left) else is_number(left) and is_text(right)
+    ):
+        fail(values, TEXT_AND_NUMBER)
+    return order
 
 
 @kernel

@@ -43,6 +43,8 @@ def _node(expression: Expression, places: Places) -> Operand | None:
 
 def _operand(expression: Expression, places: Places, names: Vocabulary) -> Operand | None:
     match expression:
+        case Operation(operator=Operator.AS_TIME, operands=(inner,)):  # It alters only text.
+            return _operand(inner, places, names)
         case Constant(value=int() | float() as value) if type(value) is not bool:
             return Operand(code=codes.CONSTANT, factor=value) if abs(value) < EXACT else None
         case Read(variable=name, aspect=Aspect.PROPERTY, key=key):

@@ -9,7 +9,7 @@ from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, NULL, TEXT
 from fyke.expressions import hosted
 from fyke.expressions import instructions as codes
 from fyke.expressions.comparisons import comparison_of
-from fyke.expressions.instructions import Code, Instruction, Program
+from fyke.expressions.instructions import Code, Instruction, Program, Site, Stretch
 from fyke.expressions.values import ID, LIST_END
 from fyke.language import syntax
 from fyke.language.effort import spend
@@ -24,6 +24,7 @@ from fyke.language.syntax import (
     Pick,
     Read,
     Slot,
+    parts,
 )
 from fyke.native.interner import PADDING
 from fyke.store import Vocabulary
@@ -81,6 +82,7 @@ class Compiler:
         self._slots = {name: number for number, name in enumerate(row)}
         self._places: dict[str, tuple[int, Variable]] = {}
         program.slots.resize(len(row))
+        program.stack.resize(codes.STACK_FLOOR)
         program.values.text.resize(PADDING)
         program.host, program.kept_text = id(hosted.answer), PADDING
         for truth in (False, True, None):
@@ -93,27 +95,28 @@ class Compiler:
         if len(expressions) == 1:
             self._add(expressions[0])
         elif expressions:
-            self._add_all(expressions)
+            self._add_junction(codes.CONDITIONS, expressions)
         found = (comparison_of(each, self._places, self._vocabulary) for each in expressions)
         comparisons, earlier = self._program.comparisons, len(self._program.comparisons)
         for comparison in found:
-            if comparison is None:
-                break
-            comparisons.push(comparison)
+            if comparison is not None:
+                comparisons.push(comparison)
         is_all = len(comparisons) - earlier == len(expressions)
         return Code(first, len(self._program.instructions), earlier, len(comparisons), is_all)
 
-    def _add_all(self, conditions: Sequence[Expression]) -> None:
-        """Stop at the first that is not true, so that it can keep the next from failing."""
+    def _add_junction(self, kind: int, operands: Sequence[Expression]) -> None:
+        self._emit(codes.BEGIN_LOGIC, kind)
         exits = []
-        for condition in conditions[:-1]:
-            self._add(condition)
-            exits.append(self._emit(codes.JUMP_UNLESS))
-        self._add(conditions[-1])
-        end = self._emit(codes.JUMP)
+        for operand in operands:
+            self._add_test(operand)
+            exits.append(self._emit(codes.NEXT_TRUTH, kind))
         self._land(*exits)
-        self._emit(codes.CONSTANT)
-        self._land(end)
+        self._emit(codes.END_LOGIC, kind)
+
+    def _add_test(self, condition: Expression) -> None:
+        """Add what the next instruction takes for a truth value."""
+        self._add(condition)
+        self._mark(condition, None, condition)
 
     def _add(self, expression: Expression) -> None:
         match expression:
@@ -137,22 +140,30 @@ class Compiler:
                 self._add(item)
                 self._emit(codes.CONSTANT, argument=self._add_constant(ordered))
                 self._emit(codes.IN_SORTED)
-            case Operator.AND | Operator.OR | Operator.XOR, (first, *others):
+            case Operator.AND, _:
+                self._add_junction(codes.ALL_TRUE, operands)
+            case Operator.OR, _:
+                self._add_junction(codes.ANY_TRUE, operands)
+            case Operator.XOR, (first, *others):
                 self._add(first)
                 for operand in others:
                     self._add(operand)
-                    self._emit(getattr(codes, operator.name))
+                    self._mark(operation, first if len(others) == 1 else None, operand)
+                    self._emit(codes.XOR)
             case Operator.COALESCE, _:
                 self._add_first_that_is_some(operands)
             case Operator.CASE, _:
                 self._add_case(operands)
             case Operator.EACH, (Slot(name=item), items, condition, result):
-                self._add_each(item, items, condition, result)
+                self._add_each(operation, item, items, condition, result)
             case Operator.REDUCE, (Slot(name=item), items, Slot(name=total), start, step):
-                self._add_reduce(item, items, total, start, step)
+                self._add_reduce(operation, item, items, total, start, step)
             case _:
                 for operand in operands:
                     self._add(operand)
+                # A name goes on top of the stack, after the one operand.
+                is_named = operator in (Operator.PROPERTY, Operator.HAS_LABEL)
+                self._mark(operation, *[None, None, *operands, *[None] * is_named][-2:])
                 self._apply(operator, name, len(operands))
 
     def _apply(self, operator: Operator, name: str, count: int) -> None:
@@ -182,7 +193,7 @@ class Compiler:
     def _add_case(self, operands: Sequence[Expression]) -> None:
         exits = []
         for condition, result in zip(operands[:-1:2], operands[1::2], strict=True):
-            self._add(condition)
+            self._add_test(condition)
             otherwise = self._emit(codes.JUMP_UNLESS)
             self._add(result)
             exits.append(self._emit(codes.JUMP))
@@ -191,24 +202,38 @@ class Compiler:
         self._land(*exits)
 
     def _add_each(
-        self, item: str, items: Expression, condition: Expression, result: Expression
+        self,
+        loop: Operation,
+        item: str,
+        items: Expression,
+        condition: Expression,
+        result: Expression,
     ) -> None:
         self._add(items)
+        self._mark(loop, None, items)
         no_list = self._emit(codes.BEGIN_LOOP)
         again = self._emit(codes.KEEP_RESULT)
         take = self._emit(codes.NEXT_ITEM, self._slot(item))
-        self._add(condition)
+        self._add_test(condition)
         self._emit(codes.JUMP_UNLESS, argument=again)
         self._add(result)
         self._emit(codes.JUMP, argument=again)
         self._land(take)
+        self._mark(loop, None, None)
         self._emit(codes.END_LOOP)
         self._land(no_list)
 
     def _add_reduce(
-        self, item: str, items: Expression, total: str, start: Expression, step: Expression
+        self,
+        loop: Operation,
+        item: str,
+        items: Expression,
+        total: str,
+        start: Expression,
+        step: Expression,
     ) -> None:
         self._add(items)
+        self._mark(loop, None, items)
         no_list = self._emit(codes.BEGIN_LOOP)
         self._add(start)
         keep = self._emit(codes.KEEP_TOTAL, self._slot(total))
@@ -216,6 +241,7 @@ class Compiler:
         self._add(step)
         self._emit(codes.JUMP, argument=keep)
         self._land(again)
+        self._mark(loop, None, None)
         self._emit(codes.LEAVE_LOOP)
         self._emit(codes.LOAD, self._slot(total))
         self._land(no_list)
@@ -246,6 +272,12 @@ class Compiler:
         spend(5)
         self._program.instructions.push(Instruction(code, variable, argument))
         return len(self._program.instructions) - 1
+
+    def _mark(self, whole: Expression, before: Expression | None, last: Expression | None) -> None:
+        """Note what the next instruction stands for, and its operands, in case it fails."""
+        own = Stretch(whole.place.start, whole.place.stop)
+        site = Site(len(self._program.instructions), own, _shown(before), _shown(last))
+        self._program.sites.push(site)
 
     def _land(self, *jumps: int) -> None:
         """Have these instructions jump to the next one."""
@@ -279,6 +311,13 @@ class Compiler:
             case str():
                 spend(3 + len(value) // 1000)
                 return TEXT, self._vocabulary.string(value)
+
+
+def _shown(operand: Expression | None) -> Stretch:
+    """Where an operand is written, unless it is made of constants, which say nothing of a row."""
+    if operand is None or not any(isinstance(part, Read | Slot) for part in parts(operand)):
+        return Stretch()
+    return Stretch(operand.place.start, operand.place.stop)
 
 
 def _in_order(items: tuple[object, ...]) -> syntax.Value:

@@ -4,7 +4,7 @@ Invariant: nothing here reads an element from the store, so it serves the stages
 Cost: linear in the keys or the labels.
 """
 
-from fyke.events.msgpack import LIST, MAP
+from fyke.events.msgpack import LIST, MAP, NULL
 from fyke.expressions import instructions as codes
 from fyke.expressions.comparing import contains, order_scalars
 from fyke.expressions.json_text import word
@@ -43,7 +43,9 @@ def _map_of(values: Values, at: int) -> int:
 
 @kernel
 def _id_of(values: Values, at: int) -> int:
-    return at + _ID if values.cells[at].kind == EDGE else make(values, ID, values.cells[at].value)
+    if values.cells[at].kind == NODE:
+        return make(values, ID, values.cells[at].value)
+    return UNKNOWN if values.cells[at + _ID].kind == NULL else at + _ID
 
 
 @kernel

@@ -4,24 +4,29 @@ Cost: linear in the instructions, in the properties read, and in the lists that 
 """
 
 from fyke import limits
-from fyke.events.msgpack import INTEGER, LIST, MAP, NULL
+from fyke.events.msgpack import FLOAT, INTEGER, LIST, MAP, NULL
 from fyke.expressions import comparing, elements, lists, texts
 from fyke.expressions import instructions as codes
 from fyke.expressions.arithmetic import apply_to_number, combine_numbers
 from fyke.expressions.comparing import UNORDERED
-from fyke.expressions.hosted import call_host
+from fyke.expressions.failures import keep_example, note_failure
+from fyke.expressions.hosted import TO_STRING, as_times, call_host
 from fyke.expressions.instructions import Code, Instruction, Program
+from fyke.expressions.logic import expect_truth, steer_logic
 from fyke.expressions.loops import steer_loop
 from fyke.expressions.reading import read, read_list
 from fyke.expressions.shortcuts import compare
 from fyke.expressions.values import (
     BYTES_PER_CELL,
     FALSE,
+    PAST_LIMIT,
     TRUE,
     UNKNOWN,
+    WRONG_KIND,
     Values,
     fail,
     is_list,
+    is_number,
     is_text,
     make,
     refuse,
@@ -39,21 +44,17 @@ _CELLS_PER_INSTRUCTION = 4
 
 
 @kernel
-def _truth(values: Values, at: int) -> int:
-    truth = truth_of(values.cells[at])
-    return truth if truth != UNKNOWN else refuse(values, at)
-
-
-@kernel
 def _apply(program: Program, store: Store, step: Instruction, at: int) -> int:
     values, code = program.values, step.code
     if code == codes.NOT:
-        truth = _truth(values, at)
+        truth = expect_truth(values, at)
         return truth if truth == UNKNOWN else TRUE - truth
     if code == codes.IS_NULL:
         return int(values.cells[at].kind == NULL)
     if code == codes.ODD_SPELLING:
-        return at if lists.has_whole_float(values, at) else UNKNOWN
+        return at if lists.has_odd_spelling(values, store, at) else UNKNOWN
+    if code == codes.AS_TIME:
+        return as_times(program, store, at)
     if is_text(values.cells[at]) and step.argument != 0:
         program.stack.push(at)
         return call_host(program, store, step.argument - 1, 1)
@@ -74,12 +75,9 @@ def _apply(program: Program, store: Store, step: Instruction, at: int) -> int:
 
 @kernel
 def _test(values: Values, store: Store, code: int, left: int, right: int) -> int:
-    if code <= codes.XOR:
-        one, other = _truth(values, left), _truth(values, right)
-        if code == codes.XOR:
-            return UNKNOWN if max(one, other) == UNKNOWN else one ^ other
-        decisive = FALSE if code == codes.AND else TRUE
-        return decisive if one == decisive or other == decisive else max(one, other)
+    if code == codes.XOR:
+        one, other = expect_truth(values, left), expect_truth(values, right)
+        return UNKNOWN if max(one, other) == UNKNOWN else one ^ other
     if code == codes.EQUAL:
         return comparing.equal(values, store, left, right)
     if code == codes.IN:
@@ -92,12 +90,25 @@ def _test(values: Values, store: Store, code: int, left: int, right: int) -> int
 
 
 @kernel
-def _combine(values: Values, store: Store, code: int, left: int, right: int) -> int:
+def _as_text(program: Program, store: Store, at: int) -> int:
+    """A text as it is, and a number as `toString` spells it."""
+    cell = program.values.cells[at]
+    if cell.kind == FLOAT:
+        program.stack.push(at)
+        return call_host(program, store, TO_STRING, 1)
+    return texts.spell_integer(program.values, cell.value) if cell.kind == INTEGER else at
+
+
+@kernel
+def _combine(program: Program, store: Store, code: int, left: int, right: int) -> int:
+    values = program.values
     one, other = values.cells[left], values.cells[right]
     if one.kind == NULL or other.kind == NULL:
         return UNKNOWN
     are_texts = is_text(one) and is_text(other)
-    if code == codes.ADD and are_texts:
+    has_one_text = (is_text(one) and is_number(other)) or (is_number(one) and is_text(other))
+    if code == codes.ADD and (are_texts or has_one_text):
+        left, right = _as_text(program, store, left), _as_text(program, store, right)
         return texts.join_texts(values, store, left, right)
     if code == codes.ADD and (one.kind == LIST or other.kind == LIST):
         return lists.join_lists(values, left, right)
@@ -110,7 +121,7 @@ def _combine(values: Values, store: Store, code: int, left: int, right: int) -> 
     if is_text(other):
         return elements.look_up(values, store, left, right)
     is_index = one.kind == LIST and other.kind == INTEGER
-    return lists.item_at(values, left, other.value) if is_index else fail(values)
+    return lists.item_at(values, left, other.value) if is_index else fail(values, WRONG_KIND)
 
 
 @kernel
@@ -120,7 +131,7 @@ def _combine_three(values: Values, code: int, first: int, second: int, third: in
         return UNKNOWN
     wanted = LIST if code == codes.SLICE else INTEGER
     if one.kind != wanted or two.kind != INTEGER or three.kind != INTEGER:
-        return fail(values)
+        return fail(values, WRONG_KIND)
     if code == codes.SLICE:
         return lists.slice_of(values, first, two.value, three.value)
     return lists.range_of(values, one.value, two.value, three.value)
@@ -132,8 +143,10 @@ def _steer(program: Program, store: Store, step: Instruction) -> bool:
     values, stack, code = program.values, program.stack, step.code
     if code >= codes.BEGIN_LOOP:
         return steer_loop(program, step)
+    if code >= codes.BEGIN_LOGIC:
+        return steer_logic(program, step)
     if code == codes.JUMP_UNLESS:
-        return _truth(values, stack.pop()) != TRUE
+        return expect_truth(values, stack.pop()) != TRUE
     if code == codes.JUMP_IF_SOME:
         if values.cells[stack[len(stack) - 1]].kind != NULL:
             return True
@@ -153,6 +166,27 @@ def _spend_on_made(program: Program) -> None:
     spend(values, cells + text // BYTES_PER_CELL)
 
 
+@kernel
+def _value(
+    program: Program, store: Store, step: Instruction, matches: Vec[Int32], match: int, stamp: int
+) -> int:
+    """Carry out an instruction that reads the match, or takes values off the stack."""
+    values, stack = program.values, program.stack
+    if step.code == codes.MEMBERS:  # The variable holds how far on the list lies.
+        return read_list(values, matches, match + matches[match + step.variable], step.argument)
+    if step.code < codes.NOT:
+        return read(values, store, step, matches[match + step.variable], stamp)
+    last = stack.pop()
+    if step.code < codes.XOR:
+        return _apply(program, store, step, last)
+    before = stack.pop()
+    if step.code < codes.ADD:
+        return _test(values, store, step.code, before, last)
+    if step.code < codes.SLICE:
+        return _combine(program, store, step.code, before, last)
+    return _combine_three(values, step.code, stack.pop(), before, last)
+
+
 @shared
 def evaluate(
     program: Program, code: Code, store: Store, matches: Vec[Int32], match: int, stamp: int
@@ -161,40 +195,33 @@ def evaluate(
     values, stack, at, rounds = program.values, program.stack, code.first, 0
     values.cells.truncate(program.kept_cells)
     values.text.truncate(program.kept_text)
-    stack.truncate(0)  # The last evaluation may have been cut short.
+    stack.truncate(codes.STACK_FLOOR)  # The last evaluation may have been cut short.
     program.loops.clear()
+    program.junctions.clear()
+    values.cause = program.draft.failures = 0
     most_cells, most_text = len(values.cells) + _MOST_CELLS, len(values.text) + _MOST_TEXT
     while at < code.stop:
         if rounds > _MOST_ROUNDS or len(values.cells) > most_cells or len(values.text) > most_text:
-            _spend_on_made(program)
-            return fail(values)
+            stack.push(fail(values, PAST_LIMIT))
+            note_failure(program, store, code.stop - 1, UNKNOWN, UNKNOWN)
+            break
         spend(values, _CELLS_PER_INSTRUCTION)
-        step = program.instructions[at]
+        step, here = program.instructions[at], at
         at += 1
         if step.code <= codes.LOAD:
-            value = step.argument if step.code == codes.CONSTANT else program.slots[step.variable]
-        elif step.code < codes.READ_NODE:
+            is_constant = step.code == codes.CONSTANT
+            stack.push(step.argument if is_constant else program.slots[step.variable])
+            continue
+        before, last = stack[len(stack) - 2], stack[len(stack) - 1]
+        if step.code < codes.READ_NODE:
             at = step.argument if _steer(program, store, step) else at
             rounds += step.code == codes.NEXT_ITEM
-            continue
-        elif step.code == codes.MEMBERS:  # The variable holds how far on the list lies.
-            value = read_list(
-                values, matches, match + matches[match + step.variable], step.argument
-            )
-        elif step.code < codes.NOT:
-            value = read(values, store, step, matches[match + step.variable], stamp)
-        elif step.code < codes.AND:
-            value = _apply(program, store, step, stack.pop())
         else:
-            last = stack.pop()
-            before = stack.pop()
-            if step.code < codes.ADD:
-                value = _test(values, store, step.code, before, last)
-            elif step.code < codes.SLICE:
-                value = _combine(values, store, step.code, before, last)
-            else:
-                value = _combine_three(values, step.code, stack.pop(), before, last)
-        stack.push(value)
+            stack.push(_value(program, store, step, matches, match, stamp))
+        if values.cause != 0:
+            note_failure(program, store, here, before, last)
+    if program.draft.failures != 0:
+        keep_example(program, store, stamp)
     _spend_on_made(program)
     return stack.pop()
 
@@ -206,11 +233,12 @@ def holds(
     """Whether a condition is true. One with no instructions is."""
     truth = TRUE
     for at in range(code.first_comparison, code.stop_comparison):
-        truth = compare(program.comparisons[at], store, matches, match, stamp)
-        if truth != TRUE:
-            break
-    if truth == FALSE or code.first == code.stop or (truth == TRUE and code.only_compares):
-        return truth == TRUE
+        own = compare(program.comparisons[at], store, matches, match, stamp)
+        if own == FALSE:
+            return False
+        truth = max(truth, own)
+    if code.first == code.stop or (truth == TRUE and code.only_compares):
+        return True
     value = evaluate(program, code, store, matches, match, stamp)
     return truth_of(program.values.cells[value]) == TRUE
 

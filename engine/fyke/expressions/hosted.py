@@ -7,27 +7,41 @@ import math
 import re
 import time
 from collections.abc import Callable
+from decimal import Decimal
 from typing import Any
 
 import msgspec
 
 from fyke import limits
-from fyke.events.msgpack import LIST, MAP, NULL, TEXT, token
+from fyke.events.msgpack import INTEGER, LIST, MAP, NULL, TEXT, token
+from fyke.events.timestamps import read_time
 from fyke.expressions.instructions import Program
 from fyke.expressions.json_text import COMMA, word, write_value, write_word
-from fyke.expressions.values import NODE, UNKNOWN, close, fail, make, make_text, spend
+from fyke.expressions.values import (
+    BAD_ARGUMENT,
+    NODE,
+    UNKNOWN,
+    close,
+    copy,
+    fail,
+    is_text,
+    make,
+    make_text,
+    spend,
+    text_of,
+)
 from fyke.language.constants import duration, regex
 from fyke.native import checkpoint_handler, kernel
 from fyke.native.interner import PADDING
 from fyke.native.machine import call_back
 from fyke.store.model import Store
+from fyke.times import time_of
 
 _OPEN_LIST, _CLOSE_LIST = b"[]"
 _EMPTY_LIST = word("[]")
 _CELLS_PER_CALL = 1000
 _SLOW_SECONDS = 0.001
 _NUMBER = re.compile(r"\s*+[+-]?([0-9]++(\.[0-9]*+)?|\.[0-9]++)([eE][+-]?[0-9]++)?\s*+")
-_WHOLE = re.compile(r"\s*+[+-]?[0-9]{1,30}\s*+")
 
 
 def _count(value: Any) -> int:
@@ -57,8 +71,10 @@ def _to_float(text: str) -> float | None:
 
 
 def _to_integer(text: str) -> int | None:
-    number = int(text) if _WHOLE.fullmatch(text) else _to_float(text)
-    return None if number is None else int(number)
+    if (nearest := _to_float(text)) is None:
+        return None
+    # A float would lose digits. A decimal would be slow or fail where the exponent is extreme.
+    return int(Decimal(text) if 0.5 < abs(nearest) < 1 << 64 else nearest)
 
 
 def _to_boolean(value: Any) -> bool | None:
@@ -100,8 +116,10 @@ FUNCTIONS: dict[str, Callable[..., object]] = {
     "tostring": _to_string,
     "duration": duration,
     "=~": _matches,
+    "time": time_of,
 }
 _IN_ORDER = list(FUNCTIONS.values())
+TO_STRING, _TIME = map(list(FUNCTIONS).index, ["tostring", "time"])
 
 
 def answer(address: int, function: int) -> bool:
@@ -154,10 +172,35 @@ def call_host(program: Program, store: Store, function: int, count: int) -> int:
     if has_null:
         return UNKNOWN
     if has_element or not call_back(program.host, program, function):
-        return fail(values)
+        return fail(values, BAD_ARGUMENT)
     head, at = len(values.cells), _read_scalar(program, 0)
     if values.cells[head].kind != LIST:
         return head
     for _ in range(values.cells[head].value):
         at = _read_scalar(program, at)
     return close(values, head, values.cells[head].value)
+
+
+@kernel
+def _time_of(program: Program, store: Store, at: int) -> tuple[bool, int]:
+    data, start, length = text_of(program.values, store, program.values.cells[at])
+    is_time, time = read_time(data, start, length)
+    if is_time:
+        return True, time
+    program.stack.push(at)
+    found = call_host(program, store, _TIME, 1)
+    return program.values.cells[found].kind == INTEGER, program.values.cells[found].value
+
+
+@kernel
+def as_times(program: Program, store: Store, given: int) -> int:
+    """The same value, with milliseconds for each text in it that is a time in ISO 8601."""
+    cells = program.values.cells
+    head = at = copy(program.values, given)
+    while at < head + cells[head].width:
+        if is_text(cells[at]) and not cells[at].is_key:
+            is_time, time = _time_of(program, store, at)
+            if is_time:
+                cells[at].kind, cells[at].value = INTEGER, time
+        at += cells[at].width if cells[at].kind >= NODE else 1
+    return head

@@ -5,23 +5,29 @@ from fyke.native import Byte, Int32, Struct, Vec, struct
 
 # The codes come in groups, each of which one kernel carries out.
 CONSTANT, LOAD, JUMP, JUMP_UNLESS, JUMP_IF_SOME, MAKE_LIST, MAKE_MAP, HOST = range(8)
-BEGIN_LOOP, NEXT_ITEM, KEEP_RESULT, KEEP_TOTAL, END_LOOP, LEAVE_LOOP = range(8, 14)
+BEGIN_LOGIC, NEXT_TRUTH, END_LOGIC = range(8, 11)
+BEGIN_LOOP, NEXT_ITEM, KEEP_RESULT, KEEP_TOTAL, END_LOOP, LEAVE_LOOP = range(11, 17)
 
 # These read the match.
-READ_NODE, NODE_ID, NODE_PROPERTY, NODE_PROPERTIES, NODE_LABELS = range(16, 21)
-READ_EDGE, EDGE_PROPERTY, EDGE_PROPERTIES, EDGE_ID, EDGE_TIME, EDGE_TYPE = range(21, 27)
-PICK, MEMBERS, NUMBER = range(27, 30)
+READ_NODE, NODE_ID, NODE_PROPERTY, NODE_PROPERTIES, NODE_LABELS = range(17, 22)
+READ_EDGE, EDGE_PROPERTY, EDGE_PROPERTIES, EDGE_ID, EDGE_TIME, EDGE_TYPE = range(22, 28)
+PICK, MEMBERS, NUMBER = range(28, 31)
 
 # These take one value.
-NOT, IS_NULL, ANY, SINGLE, SIZE, REVERSE, EVENS, ODDS, ODD_SPELLING = range(32, 41)
+NOT, IS_NULL, ANY, SINGLE, SIZE, REVERSE, EVENS, ODDS, ODD_SPELLING, AS_TIME = range(31, 41)
 ID_OF, LABELS_OF, TYPE_OF, SOURCE_OF, TARGET_OF, PROPERTIES_OF, KEYS_OF = range(41, 48)
 NEGATE, ABS, SIGN, AS_NUMBER, TO_INTEGER, TO_FLOAT = range(48, 54)
 CEIL, FLOOR, ROUND, SQRT, EXP, LOG, LOG10 = range(54, 61)
 
 # These take two, and the last of them three.
-AND, OR, XOR, EQUAL, LESS, AT_MOST, IN, IN_SORTED = range(64, 72)
+XOR, EQUAL, LESS, AT_MOST, IN, IN_SORTED = range(66, 72)
 ADD, SUBTRACT, MULTIPLY, DIVIDE, REMAINDER, POWER = range(72, 78)
 STARTS_WITH, ENDS_WITH, CONTAINS, INDEX, HAS_LABEL, SLICE, RANGE = range(78, 85)
+
+# The kinds of junction. Conditions are as `AND`, where null is as good as false.
+ALL_TRUE, ANY_TRUE, CONDITIONS = range(3)
+
+STACK_FLOOR = 2  # The stack always has this many values, so that its top two can be read.
 
 # What an element carries, as bits of the first item of its instruction's constant.
 CARRIES_LABELS, CARRIES_TIME, CARRIES_ALL = 1, 2, 4
@@ -30,7 +36,7 @@ CARRIES_LABELS, CARRIES_TIME, CARRIES_ALL = 1, 2, 4
 @struct
 class Instruction(Struct):
     code: Int32
-    variable: Int32  # A place in the match, a slot, or a count of values.
+    variable: Int32  # A place in the match, a slot, a count of values, or a kind of junction.
     argument: Int32  # A constant's cell, a property's name, a function, or where to jump to.
 
 
@@ -40,7 +46,7 @@ class Code(Struct):
 
     first: Int32
     stop: Int32
-    # The comparisons that a condition begins with, and whether they are all of it.
+    # The comparisons among its conditions, and whether they are all of them.
     first_comparison: Int32
     stop_comparison: Int32
     only_compares: bool
@@ -75,6 +81,44 @@ class Loop(Struct):
 
 
 @struct
+class Junction(Struct):
+    """An `AND`, an `OR` or a list of conditions that is being evaluated."""
+
+    truth: int  # That of its operands so far.
+    is_settled: bool
+    # How many failures there were at its start, and after the first of its operands that failed.
+    failures_before: int
+    failures: int
+
+
+@struct
+class Stretch(Struct):
+    """A part of the query's text."""
+
+    start: Int32
+    stop: Int32
+
+
+@struct
+class Site(Struct):
+    """What an instruction that can fail stands for, and the top two values of its stack."""
+
+    instruction: Int32
+    whole: Stretch
+    before: Stretch
+    last: Stretch
+
+
+@struct
+class Example(Struct):
+    failures: int  # How many there were with this one. Zero if it is no example.
+    cause: int
+    site: int  # An instruction.
+    seq: int
+    operands: Vec[Byte]  # The top two values of the stack, as JSON.
+
+
+@struct
 class Program(Struct):
     instructions: Vec[Instruction]
     comparisons: Vec[Comparison]
@@ -86,5 +130,11 @@ class Program(Struct):
     slots: Vec[Int32]  # The row's columns, and then the variables of loops.
     stack: Vec[Int32]
     loops: Vec[Loop]
+    junctions: Vec[Junction]
     host: int  # The `id` of the Python function that carries out what kernels cannot.
     message: Vec[Byte]  # To it, and from it.
+
+    sites: Vec[Site]
+    seq: int  # The step that is being evaluated, or zero if the stamp must tell.
+    draft: Example  # The first failure of this evaluation, which a junction may yet set aside.
+    example: Example  # The same of the latest evaluation that failed.

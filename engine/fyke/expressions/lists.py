@@ -7,12 +7,15 @@ Cost: linear in the lists. An item of a flat list is found at once.
 from fyke import limits
 from fyke.events.msgpack import FLOAT, INTEGER, LIST
 from fyke.expressions import instructions as codes
-from fyke.expressions.comparing import TWO_TO_63
+from fyke.expressions.numerals import NO_NUMERAL, read_numeral
 from fyke.expressions.values import (
+    BAD_ARGUMENT,
     FALSE,
     LIST_END,
     NODE,
+    PAST_LIMIT,
     TRUE,
+    TWO_TO_63,
     UNKNOWN,
     Value,
     Values,
@@ -21,7 +24,9 @@ from fyke.expressions.values import (
     copy,
     fail,
     float_of,
+    is_id,
     is_list,
+    is_text,
     item_of,
     make,
     spend,
@@ -29,6 +34,7 @@ from fyke.expressions.values import (
 )
 from fyke.native import Int32, Vec, kernel
 from fyke.native.machine import difference_overflows
+from fyke.store.model import Store
 
 _MOST_ITEMS = limits.MAX_VALUE_ITEMS
 
@@ -40,7 +46,7 @@ def gather(values: Values, kind: int, stack: Vec[Int32], first: int) -> int:
     for index in range(count):
         if len(values.cells) - head + values.cells[stack[first + index]].width > _MOST_ITEMS + 1:
             stack.resize(first)
-            return fail(values)
+            return fail(values, PAST_LIMIT)
         place = copy(values, stack[first + index])
         values.cells[place].is_key = kind != LIST and index & 1 == 0
     stack.resize(first)
@@ -60,7 +66,7 @@ def _append_items(values: Values, at: int) -> int:
 @kernel
 def join_lists(values: Values, left: int, right: int) -> int:
     if values.cells[left].width + values.cells[right].width > _MOST_ITEMS + 4:
-        return fail(values)
+        return fail(values, PAST_LIMIT)
     head = make(values, LIST, 0)
     count = _append_items(values, left)
     return close_nested(values, head, count + _append_items(values, right))
@@ -86,10 +92,10 @@ def slice_of(values: Values, items: int, low: int, high: int) -> int:
 @kernel
 def range_of(values: Values, first: int, last: int, step: int) -> int:
     if step == 0 or difference_overflows(last, first) or difference_overflows(first, last):
-        return fail(values)
+        return fail(values, BAD_ARGUMENT)
     steps = (last - first) // step
     if steps >= _MOST_ITEMS:
-        return fail(values)
+        return fail(values, PAST_LIMIT)
     head = make(values, LIST, 0)
     for index in range(steps + 1):
         make(values, INTEGER, first + index * step)
@@ -132,9 +138,17 @@ def is_whole_float(cell: Value) -> bool:
 
 
 @kernel
-def has_whole_float(values: Values, at: int) -> bool:
+def _is_odd(values: Values, store: Store, cell: Value) -> bool:
+    if is_text(cell) and not is_id(cell) and not cell.is_key:
+        return read_numeral(values, store, cell)[0] != NO_NUMERAL
+    return is_whole_float(cell)
+
+
+@kernel
+def has_odd_spelling(values: Values, store: Store, at: int) -> bool:
+    """Whether it holds a float that an integer can stand for, or a numeral that is not an id."""
     stop = at + values.cells[at].width
     spend(values, stop - at)
-    while at < stop and not is_whole_float(values.cells[at]):
+    while at < stop and not _is_odd(values, store, values.cells[at]):
         at += values.cells[at].width if values.cells[at].kind >= NODE else 1
     return at < stop

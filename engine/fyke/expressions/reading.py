@@ -4,10 +4,10 @@ Cost: linear in the value that is made, and a sort for very many properties or l
 """
 
 from fyke.events import NO_TIME
-from fyke.events.msgpack import INTEGER, LIST, MAP, NULL, TEXT
+from fyke.events.msgpack import INTEGER, LIST, MAP, NULL
 from fyke.expressions import instructions as codes
 from fyke.expressions.instructions import CARRIES_ALL, CARRIES_LABELS, CARRIES_TIME, Instruction
-from fyke.expressions.values import EDGE, ID, NODE, SYMBOL, UNKNOWN, Values, close, make
+from fyke.expressions.values import EDGE, EDGE_ID, ID, NODE, SYMBOL, UNKNOWN, Values, close, make
 from fyke.native import Int32, Vec, kernel
 from fyke.store import cells, labels, properties
 from fyke.store.model import Store, edge_id, edge_props, edge_time, node_at
@@ -50,11 +50,6 @@ def _labels(values: Values, store: Store, label_set: int) -> int:
 
 
 @kernel
-def _id(values: Values, store: Store, edge: int) -> int:
-    return make(values, TEXT if edge_id(store, edge) != 0 else NULL, edge_id(store, edge))
-
-
-@kernel
 def _time(values: Values, time: int) -> int:
     return make(values, NULL, 0) if time == NO_TIME else make(values, INTEGER, time)
 
@@ -75,13 +70,22 @@ def _element(values: Values, store: Store, step: Instruction, element: int, stam
         make(values, ID, store.edges[element].src)
         make(values, SYMBOL, store.edges[element].type)
         make(values, ID, store.edges[element].dst)
-        _id(values, store, element)
+        name = edge_id(store, element)
+        make(values, EDGE_ID if name != 0 else NULL, name if name != 0 else element)
         if step.argument != 0:
             _time(values, edge_time(store, element) if carries & CARRIES_TIME else NO_TIME)
     if step.argument != 0:
         _properties(values, store, props, 0 if carries & CARRIES_ALL else step.argument)
     values.cells[head].width = len(values.cells) - head
     return head
+
+
+@kernel
+def read_content(values: Values, store: Store, edge: int) -> int:
+    """Make an edge's time and then the map of its properties. Return where the first is."""
+    first = _time(values, edge_time(store, edge))
+    _properties(values, store, edge_props(store, edge), 0)
+    return first
 
 
 @kernel
@@ -96,7 +100,8 @@ def read(values: Values, store: Store, step: Instruction, element: int, stamp: i
     if code == codes.EDGE_TYPE:
         return make(values, SYMBOL, store.edges[element].type)
     if code == codes.EDGE_ID:
-        return _id(values, store, element)
+        name = edge_id(store, element)
+        return make(values, EDGE_ID, name) if name != 0 else UNKNOWN
     if code == codes.EDGE_TIME:
         return _time(values, edge_time(store, element))
     if code == codes.NODE_LABELS:

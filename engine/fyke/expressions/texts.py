@@ -5,8 +5,17 @@ Cost: linear in the text.
 
 from fyke import limits
 from fyke.expressions import instructions as codes
-from fyke.expressions.values import BYTES_PER_CELL, Values, fail, make_text, spend, text_of
+from fyke.expressions.values import (
+    BYTES_PER_CELL,
+    PAST_LIMIT,
+    Values,
+    fail,
+    make_text,
+    spend,
+    text_of,
+)
 from fyke.native import interner, kernel
+from fyke.native.digits import write_int
 from fyke.native.machine import has_bytes
 from fyke.store.model import Store
 
@@ -25,11 +34,18 @@ def length_of(values: Values, store: Store, at: int) -> int:
 
 
 @kernel
+def spell_integer(values: Values, integer: int) -> int:
+    values.digits.clear()
+    write_int(values.digits, integer)
+    return make_text(values, values.digits, 0, len(values.digits))
+
+
+@kernel
 def join_texts(values: Values, store: Store, left: int, right: int) -> int:
     data, start, length = text_of(values, store, values.cells[left])
     other, other_start, other_length = text_of(values, store, values.cells[right])
     if length + other_length > _MOST_BYTES:
-        return fail(values)
+        return fail(values, PAST_LIMIT)
     joined = make_text(values, data, start, length)
     make_text(values, other, other_start, other_length)
     values.cells[joined].value += other_length

@@ -1,8 +1,9 @@
 """Values as an evaluation holds them: a place in an array of cells.
 
 Layout: a list is its own cell, its items and an end mark. A map is the same, with a key before each
-value and the keys in order. An edge is followed by its source, type, target and id. A node or an
-edge may also carry what later stages read of it: its labels or its time, and a map of properties.
+value and the keys in order. An edge is followed by its source, type, target and id. Where it has
+no id, that null holds the number of its version, which tells it from all others. A node or an edge
+may also carry what later stages read of it: its labels or its time, and a map of properties.
 The first three cells are false, true and null, so a truth value is its own place.
 Invariant: no value is nested more than `MAX_VALUE_DEPTH` deep.
 """
@@ -16,12 +17,17 @@ from fyke.native.machine import bits_of_float, checkpoint, float_from_bits
 from fyke.store.model import Store
 
 # Beside the kinds of `fyke.events.msgpack`, whose text is among the store's strings: text that is
-# a symbol, a node's id or made by the evaluation; elements; and the ends of lists and maps.
-SYMBOL, ID, MADE, NODE, EDGE, LIST_END, MAP_END = range(8, 15)
+# a symbol, an edge's id or a node's; an id or other text among the evaluation's own; elements; and
+# the ends of lists and maps.
+SYMBOL, EDGE_ID, ID, MADE_ID, MADE, NODE, EDGE, LIST_END, MAP_END = range(8, 17)
 FALSE, TRUE, UNKNOWN = range(3)
 EDGE_PARTS = 4
 
+# Why an evaluation fails.
+WRONG_KIND, TEXT_AND_NUMBER, ZERO_DIVISOR, NO_NUMBER, PAST_LIMIT, BAD_ARGUMENT = range(1, 7)
+
 LOW_HALF = (1 << 32) - 1
+TWO_TO_63 = float(1 << 63)
 _LARGEST_FLOAT = 1.7976931348623157e308
 _MOST_DEPTH, _MOST_ROW_BYTES = limits.MAX_VALUE_DEPTH, limits.MAX_ROW_BYTES
 _ROW_TOO_LARGE = f"a row has more than {_MOST_ROW_BYTES >> 20} MiB"
@@ -45,6 +51,8 @@ class Values(Struct):
     cells: Vec[Value]
     text: Vec[Byte]  # It ends in padding.
     failures: int
+    cause: int  # That of a failure that is yet to be noted.
+    digits: Vec[Byte]  # Room to spell a number in.
     order: Vec[int]  # Room to list an element's labels or properties in.
     work: int  # Since the last checkpoint.
 
@@ -77,21 +85,21 @@ def make(values: Values, kind: int, value: int) -> int:
 
 
 @kernel
-def fail(values: Values) -> int:
-    values.failures += 1
+def fail(values: Values, cause: int) -> int:
+    values.failures, values.cause = values.failures + 1, cause
     return UNKNOWN
 
 
 @kernel
 def refuse(values: Values, at: int) -> int:
     """Null, for a value that an operation cannot take. That is a failure unless it is null too."""
-    return UNKNOWN if values.cells[at].kind == NULL else fail(values)
+    return UNKNOWN if values.cells[at].kind == NULL else fail(values, WRONG_KIND)
 
 
 @kernel
 def make_float(values: Values, number: float) -> int:
     is_finite = abs(number) <= _LARGEST_FLOAT
-    return make(values, FLOAT, bits_of_float(number)) if is_finite else fail(values)
+    return make(values, FLOAT, bits_of_float(number)) if is_finite else fail(values, NO_NUMBER)
 
 
 @kernel
@@ -120,7 +128,7 @@ def close_nested(values: Values, head: int, count: int) -> int:
         kind = values.cells[at].kind
         depth += int(kind == LIST or kind == MAP) - int(kind >= LIST_END)
         if depth > _MOST_DEPTH:
-            return fail(values)
+            return fail(values, PAST_LIMIT)
         at += values.cells[at].width if kind >= NODE else 1
     return head
 
@@ -146,9 +154,19 @@ def is_text(cell: Value) -> bool:
 
 
 @kernel
+def is_id(cell: Value) -> bool:
+    return EDGE_ID <= cell.kind <= MADE_ID
+
+
+@kernel
+def is_made(cell: Value) -> bool:
+    return cell.kind == MADE or cell.kind == MADE_ID
+
+
+@kernel
 def text_of(values: Values, store: Store, cell: Value) -> tuple[Vec[Byte], int, int]:
     """Where the bytes of a text or of a node's id are: their array, start and length."""
-    if cell.kind == MADE:
+    if is_made(cell):
         return values.text, cell.value >> 32, cell.value & LOW_HALF
     names = store.symbols if cell.kind == SYMBOL else store.strings
     names = store.node_ids if cell.kind == ID or cell.kind == NODE else names

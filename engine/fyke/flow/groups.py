@@ -9,6 +9,7 @@ costs its whole list in each tick that changes it.
 from fyke import limits
 from fyke.events.msgpack import FLOAT, INTEGER, LIST, NULL
 from fyke.expressions.values import (
+    PAST_LIMIT,
     UNKNOWN,
     Values,
     check_row_size,
@@ -32,6 +33,7 @@ from fyke.flow.ordering import Ordered
 from fyke.flow.packing import LOOSE, WHOLE, pack, unpack
 from fyke.flow.sums import Sum, Sums
 from fyke.flow.tallies import Tallies, add_copies
+from fyke.metering import NO_TICK
 from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import capped_sum
@@ -47,6 +49,7 @@ _MOST_CELLS = 32 * _MOST_ITEMS  # An edge takes five, and more for what it carri
 class Aggregate(Struct):
     function: Byte
     distinct: bool
+    lines_up: bool  # Whether it sorts by the values of all the aggregates that do.
 
 
 @struct
@@ -71,6 +74,7 @@ class Group(Struct):
 class Groups(Struct):
     aggregates: Vec[Aggregate]
     has_keys: bool
+    lines_up: bool  # Whether any of its aggregates does.
     fewest_rows: int  # A group with fewer is not given out.
     keys: Interner
     groups: Vec[Group]  # By key.
@@ -87,6 +91,10 @@ class Groups(Struct):
     as_integers: Vec[int]  # By distinct value, how many of its copies are integers.
     values: Values
     draft: Vec[Byte]
+    row_key: Vec[Byte]  # What the row at hand sorts by, in the aggregates that line up.
+    # The latest aggregate to fail, and in which step. `values` has the cause.
+    failed: int
+    failed_seq: int
 
 
 @kernel
@@ -122,11 +130,26 @@ def _count_distinct(
 
 
 @kernel
+def _draft_row_key(groups: Groups, store: Store, rows: Deltas, start: int) -> None:
+    values, ordered = groups.values, groups.ordered
+    ordered.draft.truncate(0)
+    for number in range(len(groups.aggregates)):
+        at, start = len(values.cells), unpack(values, rows.data, start)
+        if groups.aggregates[number].lines_up:
+            ordering.extend_key(ordered, values, store, at)
+    ordering.end_key(ordered)
+    groups.row_key.truncate(0)
+    groups.row_key.extend(ordered.draft, 0, len(ordered.draft))
+
+
+@kernel
 def _accumulate(groups: Groups, store: Store, rows: Deltas, delta: Delta, key: int) -> None:
     values, ordered, width = groups.values, groups.ordered, len(groups.aggregates)
     stop, length = values_of(delta)
     spend(values, length)
     _clear_values(values)
+    if groups.lines_up:
+        _draft_row_key(groups, store, rows, stop)
     for number in range(width):
         aggregate, owner = groups.aggregates[number], key * width + number
         at, start = len(values.cells), stop
@@ -134,7 +157,12 @@ def _accumulate(groups: Groups, store: Store, rows: Deltas, delta: Delta, key: i
         if values.cells[at].kind == NULL:
             continue
         if aggregate.function >= _MIN:
-            ordering.draft_value(ordered, values, store, at)
+            ordered.draft.truncate(0)
+            if aggregate.lines_up:
+                ordered.draft.extend(groups.row_key, 0, len(groups.row_key))
+            else:
+                ordering.extend_key(ordered, values, store, at)
+                ordering.end_key(ordered)
             key_length = len(ordered.draft)
             ordered.draft.extend(rows.data, start, stop - start)
             own.root = ordering.add_value(ordered, owner, own.root, key_length, delta.diff)
@@ -169,11 +197,11 @@ def _collect(groups: Groups, root: int, distinct: bool) -> int:
         if distinct:
             copies = int(last == 0 or not ordering.are_equal(ordered, last, number))
         if len(values.cells) - head + copies > _MOST_ITEMS + 1:
-            return fail(values)
+            return fail(values, PAST_LIMIT)
         for _ in range(copies):
             _load(groups, number)
             if len(values.cells) - head > _MOST_CELLS:
-                return fail(values)
+                return fail(values, PAST_LIMIT)
         count, last = count + copies, number
         number = ordering.next_in_order(ordered, ordered.children[2 * number + 1])
     return close_nested(values, head, count)
@@ -188,7 +216,8 @@ def _result(groups: Groups, aggregate: Aggregate, own: Accumulator) -> int:
         return _collect(groups, own.root, aggregate.distinct)
     if function == _SUM and own.floats == 0:
         fits, total = sums.as_integer(groups.sums, own.sum)
-        return make(values, INTEGER, total) if fits else fail(values)
+        if fits:
+            return make(values, INTEGER, total)
     if own.count | own.root == 0:
         return UNKNOWN
     if function <= _AVG:
@@ -214,6 +243,7 @@ def _give(groups: Groups, store: Store, key: int, results: int, diff: int, out: 
 def _end_tick(groups: Groups, store: Store, out: Deltas) -> bool:
     """Give out the groups that have changed, and say whether that was all, or it has paused."""
     draft, width = groups.draft, len(groups.aggregates)
+    seq = store.seq if out.cause.tick == NO_TICK else out.cause.tick >> 1
     while groups.given < len(groups.dirty):
         if out.work_left <= 0:
             return False
@@ -228,9 +258,12 @@ def _end_tick(groups: Groups, store: Store, out: Deltas) -> bool:
             draft.truncate(0)
             for number in range(width):
                 _clear_values(groups.values)
+                failures = groups.values.failures
                 at = _result(
                     groups, groups.aggregates[number], groups.accumulators[key * width + number]
                 )
+                if groups.values.failures != failures:
+                    groups.failed, groups.failed_seq = number, seq
                 pack(draft, groups.values, store, at, WHOLE)
             draft.resize(len(draft) + PADDING)
             results = interner.intern(groups.results, draft, 0, len(draft) - PADDING)

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fyke.definition import Definition
+from fyke.expressions.failures import Failure, last_failure
 from fyke.expressions.values import Values
 from fyke.flow.deltas import Deltas
 from fyke.flow.groups import FUNCTIONS, Aggregate, Groups, group_rows
@@ -23,6 +25,7 @@ class Running(NamedTuple):
     run: Callable[[list[Deltas], bool, Deltas], bool]
     state: Struct | None = None
     values: Values | None = None  # Where its failures are counted.
+    last_failure: Callable[[], Failure | None] = lambda: None
 
 
 def _unite(inputs: list[Deltas], ends_tick: bool, out: Deltas) -> bool:
@@ -36,8 +39,17 @@ def _unite(inputs: list[Deltas], ends_tick: bool, out: Deltas) -> bool:
     return True
 
 
+def _failure_of(groups: Groups, stage: GroupStage) -> Failure | None:
+    if not groups.values.failures:
+        return None
+    return Failure(groups.failed_seq, groups.values.cause, stage.aggregates[groups.failed].place)
+
+
 def start(
-    stage: MapStage | JoinStage | GroupStage | UnionStage, store: Store, vocabulary: Vocabulary
+    stage: MapStage | JoinStage | GroupStage | UnionStage,
+    definition: Definition,
+    store: Store,
+    vocabulary: Vocabulary,
 ) -> Running:
     match stage:
         case MapStage():
@@ -46,6 +58,7 @@ def start(
                 lambda rows, _, out: shape_rows(shaper, store, rows[0], out),
                 shaper,
                 shaper.program.values,
+                lambda: last_failure(shaper.program, definition),
             )
         case JoinStage():
             join = Join(mode=stage.mode.value, right_width=stage.right_width)
@@ -54,11 +67,14 @@ def start(
             groups = Groups(has_keys=stage.has_keys, fewest_rows=stage.fewest_rows)
             for each in stage.aggregates:
                 is_distinct = each.operator is Operator.CALL_DISTINCT
-                groups.aggregates.push(Aggregate(FUNCTIONS.index(each.name), is_distinct))
+                lines_up = each.operator is Operator.CALL_IN_LINE
+                groups.aggregates.push(Aggregate(FUNCTIONS.index(each.name), is_distinct, lines_up))
+                groups.lines_up |= lines_up
             return Running(
                 lambda rows, ends_tick, out: group_rows(groups, store, rows[0], ends_tick, out),
                 groups,
                 groups.values,
+                lambda: _failure_of(groups, stage),
             )
         case UnionStage():
             return Running(_unite)

@@ -2,20 +2,25 @@
 
 Layout: a value is kept as bytes that sort as it does, followed by its packed form. Each multiset is
 a treap, whose priorities are hashes of its values' numbers.
+An edge with no id sorts by its time and its properties. Those are read from the store, which has
+them for as long as any row has that version. Its number there comes last of all in a key, so it
+tells equal edges apart, and decides no order that a row can show.
 Cost: logarithmic, in expectation, to add a value, to take it away, and to find either end.
 """
 
 from fyke.events.msgpack import BOOLEAN, INTEGER, LIST, MAP, NULL
-from fyke.expressions.comparing import TWO_TO_63
+from fyke.expressions.reading import read_content
 from fyke.expressions.values import (
     EDGE,
     EDGE_PARTS,
     LIST_END,
     NODE,
+    TWO_TO_63,
     Value,
     Values,
     float_of,
     is_number,
+    spend,
     text_of,
 )
 from fyke.flow.tallies import Tallies, add_copies, data_of
@@ -35,6 +40,7 @@ class Ordered(Struct):
     key_lengths: Vec[Int32]
     children: Vec[Int32]  # By value, the lesser and the greater. The first is the root at hand.
     draft: Vec[Byte]
+    versions: Vec[Int32]  # Those of the edges with no id in the draft's key.
     path: Vec[Int32]
 
 
@@ -60,7 +66,7 @@ def _write_cell(key: Vec[Byte], values: Values, store: Store, cell: Value) -> No
         _write_number(key, cell)
     elif kind == BOOLEAN or kind == NULL:
         key.push(_BOOLEAN if kind == BOOLEAN else _NULL)
-        key.push(cell.value)
+        key.push(cell.value if kind == BOOLEAN else 0)
     elif kind == MAP or kind == LIST or kind >= EDGE:
         key.push(
             _END if kind >= LIST_END else _MAP if kind == MAP else _LIST if kind == LIST else _EDGE
@@ -74,13 +80,35 @@ def _write_cell(key: Vec[Byte], values: Values, store: Store, cell: Value) -> No
 
 
 @kernel
-def _write_key(key: Vec[Byte], values: Values, store: Store, at: int) -> None:
+def _write_content(ordered: Ordered, values: Values, store: Store, edge: int) -> None:
+    first = read_content(values, store, edge)
+    spend(values, len(values.cells) - first)
+    for at in range(first, len(values.cells)):
+        _write_cell(ordered.draft, values, store, values.cells[at])
+    values.cells.stretch(first)
+    ordered.versions.push(edge)
+
+
+@kernel
+def extend_key(ordered: Ordered, values: Values, store: Store, at: int) -> None:
+    """Have the draft sort by this value, where those that it has so far are equal."""
     stop = at + values.cells[at].width
     while at < stop:
         kind = values.cells[at].kind
         for part in range(at, at + 1 + (EDGE_PARTS if kind == EDGE else 0)):
-            _write_cell(key, values, store, values.cells[part])
+            _write_cell(ordered.draft, values, store, values.cells[part])
+        if kind == EDGE and values.cells[at + EDGE_PARTS].kind == NULL:
+            _write_content(ordered, values, store, values.cells[at + EDGE_PARTS].value)
         at += values.cells[at].width if kind >= NODE else 1
+
+
+@kernel
+def end_key(ordered: Ordered) -> None:
+    """The caller then appends a packed value to the draft, and calls `add_value`."""
+    for at in range(len(ordered.versions)):
+        for byte in range(4):
+            ordered.draft.push(ordered.versions[at] >> 8 * byte)
+    ordered.versions.clear()
 
 
 @kernel
@@ -126,13 +154,6 @@ def _remove(ordered: Ordered, number: int) -> None:
             children[place], place = greater, 2 * greater
             greater = children[place]
     children[place] = lesser | greater
-
-
-@kernel
-def draft_value(ordered: Ordered, values: Values, store: Store, at: int) -> None:
-    """Begin a value with its key. The caller appends its packed form, and calls `add_value`."""
-    ordered.draft.truncate(0)
-    _write_key(ordered.draft, values, store, at)
 
 
 @kernel

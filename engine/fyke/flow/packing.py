@@ -1,7 +1,8 @@
 """Values as bytes that mean the same in every later step, for as long as their elements exist.
 
 Layout: each cell is its kind, then its value in groups of seven bits, and its width if it holds
-others. Text is written out, but nodes and the parts of edges are their numbers in the store.
+others. Text is written out, but nodes and the parts of edges are their numbers in the store. An id
+stays one only if it is a numeral, since no other differs from its text.
 Invariant: within one form, values that are the same have the same bytes.
 Cost: linear in the value.
 """
@@ -9,15 +10,25 @@ Cost: linear in the value.
 from fyke.events.msgpack import FLOAT, INTEGER, LIST, MAP
 from fyke.expressions.instructions import Program
 from fyke.expressions.lists import is_whole_float
+from fyke.expressions.numerals import (
+    FITS,
+    NO_NUMERAL,
+    is_large_float,
+    read_numeral,
+    spell_large_float,
+)
 from fyke.expressions.values import (
     BYTES_PER_CELL,
     EDGE,
     EDGE_PARTS,
     MADE,
+    MADE_ID,
     NODE,
+    Value,
     Values,
     check_row_size,
     float_of,
+    is_id,
     is_text,
     make,
     make_text,
@@ -57,6 +68,31 @@ def _holds_others(kind: int) -> bool:
     return kind == LIST or kind == MAP or kind == NODE or kind == EDGE
 
 
+@kernel
+def _write_text(data: Vec[Byte], tag: int, text: Vec[Byte], start: int, length: int) -> None:
+    check_row_size(len(data) + length)
+    data.push(tag)
+    write_number(data, length)
+    data.extend(text, start, length)
+
+
+@kernel
+def _pack_text(data: Vec[Byte], values: Values, store: Store, cell: Value, form: int) -> None:
+    """Append a text that is no key of a map, or in the last form a node."""
+    spells, whole = NO_NUMERAL, 0
+    if is_id(cell) or form == LOOSE or form == COMPARED:
+        spells, whole = read_numeral(values, store, cell)
+    if form == COMPARED and spells == FITS:
+        data.push(INTEGER)
+        write_number(data, whole)
+        return
+    text, start, length = text_of(values, store, cell)
+    spend(values, length // BYTES_PER_CELL)
+    _write_text(
+        data, MADE if spells == NO_NUMERAL or form == COMPARED else MADE_ID, text, start, length
+    )
+
+
 @shared
 def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> None:
     """Only the first two forms can be unpacked."""
@@ -64,15 +100,20 @@ def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> N
     spend(values, stop - first)
     while at < stop:
         cell = values.cells[at]
-        kind, value, flag = cell.kind, cell.value, _IS_KEY if cell.is_key and at > first else 0
-        if is_text(cell) or (kind == NODE and form == COMPARED):
+        kind, value = cell.kind, cell.value
+        if cell.is_key and at > first:
             text, start, length = text_of(values, store, cell)
-            check_row_size(len(data) + length)
             spend(values, length // BYTES_PER_CELL)
-            data.push(MADE | flag)
-            write_number(data, length)
-            data.extend(text, start, length)
+            _write_text(data, MADE | _IS_KEY, text, start, length)
+            at += 1
+            continue
+        if is_text(cell) or (kind == NODE and form == COMPARED):
+            _pack_text(data, values, store, cell, form if at >= carried_until else WHOLE)
             at += cell.width
+            continue
+        if form == COMPARED and is_large_float(cell):  # It may equal an id.
+            _write_text(data, MADE, values.digits, 0, spell_large_float(values, float_of(cell)))
+            at += 1
             continue
         carried_until = max(carried_until, at + cell.width) if kind >= NODE else carried_until
         if (form == LOOSE or form == COMPARED) and at >= carried_until and is_whole_float(cell):
@@ -104,9 +145,9 @@ def unpack(values: Values, data: Vec[Byte], at: int) -> int:
     while len(values.cells) == first or len(values.cells) < first + values.cells[first].width:
         tag = data[at]
         value, at = _read_number(data, at + 1)
-        if tag & ~_IS_KEY == MADE:
+        if tag & ~_IS_KEY == MADE or tag == MADE_ID:
             place = make_text(values, data, at, value)
-            values.cells[place].is_key = tag != MADE
+            values.cells[place].kind, values.cells[place].is_key = tag & ~_IS_KEY, tag >= _IS_KEY
             at += value
             continue
         place = make(values, tag, swap_bytes(value) if tag == FLOAT else value)

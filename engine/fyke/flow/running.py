@@ -14,6 +14,7 @@ from functools import partial
 import numpy as np
 
 from fyke import limits
+from fyke.expressions.failures import Failure, last_failure, latest
 from fyke.flow import operators
 from fyke.flow.deltas import Deltas
 from fyke.flow.results import Cursor, Result, keep_rows, write_result
@@ -66,7 +67,7 @@ class Flow:
             for source in plan.sources
         }
         self._operators: dict[Stage, operators.Running] = {
-            stage: operators.start(stage, self._store, vocabulary)
+            stage: operators.start(stage, plan.definition, self._store, vocabulary)
             for stage in plan.stages
             if not isinstance(stage, SourceStage | UnitStage)
         }
@@ -254,6 +255,13 @@ class Flow:
         own = [shaper.program.values for shaper in self._shapers.values()]
         own += [each.values for each in self._operators.values() if each.values]
         return sum(values.failures for values in own)
+
+    def last_failure(self) -> Failure | None:
+        definition = self._plan.definition
+        return latest(
+            *(last_failure(shaper.program, definition) for shaper in self._shapers.values()),
+            *(each.last_failure() for each in self._operators.values()),
+        )
 
     def listing_bytes(self) -> int:
         return self._result.memory_bytes()

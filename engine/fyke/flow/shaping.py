@@ -60,6 +60,11 @@ def shaper_for(
 
 
 @kernel
+def _note_step(shaper: Shaper, store: Store, out: Deltas) -> None:
+    shaper.program.seq = store.seq if out.cause.tick == NO_TICK else out.cause.tick >> 1
+
+
+@kernel
 def _shape(
     shaper: Shaper, store: Store, elements: Vec[Int32], match: int, stamp: int, out: Deltas
 ) -> None:
@@ -91,6 +96,7 @@ def shape_matches(shaper: Shaper, store: Store, matches: Matches, out: Deltas) -
         else:
             change = found.stamp - (found.diff > 0)
             take_cause(out, tick_of(store.changes[change]), change, found.diff * found.weight)
+        _note_step(shaper, store, out)
         _shape(shaper, store, matches.elements, found.start, found.stamp, out)
     shaper.taken = 0
     return True
@@ -123,6 +129,7 @@ def shape_rows(shaper: Shaper, store: Store, rows: Deltas, out: Deltas) -> bool:
         shaper.taken += 1
         if delta.diff != 0:
             take_cause(out, delta.tick, delta.change, delta.diff)
+            _note_step(shaper, store, out)
             load_row(shaper.program, rows.data, delta.start, delta.length)
             _shape_row(shaper, store, out)
     shaper.taken = 0

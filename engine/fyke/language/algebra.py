@@ -6,11 +6,13 @@ from their distinct values in the query round it.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from fyke.language import patterns, types
 from fyke.language.binding import Binder
 from fyke.language.clauses import Call, Clause, Match, Project, Query, Unwind
 from fyke.language.folding import conjuncts
+from fyke.language.origins import Origin
 from fyke.language.plan import Kind
 from fyke.language.procedures import StrongComponents
 from fyke.language.relations import (
@@ -73,12 +75,16 @@ class Translator:
                 raise place.error(f"each part of a UNION must have the columns {', '.join(first)}")
             if has_all != keeps_all:
                 raise place.error("UNION and UNION ALL cannot be mixed")
-        columns = {name: self._binder.declare(name, types.Type(0)) for name in first}
+        columns = {
+            name: self._binder.declare(name, types.Type(0), _slot(slot))
+            for name, slot in first.items()
+        }
         inputs = []
         for relation, (_, own) in zip(relations, bound, strict=True):
             inputs.append(Map(relation, {columns[name]: _slot(own[name]) for name in first}))
             for name in first:
                 self._binder.types[columns[name]] |= self._binder.types[own[name]]
+                self._binder.origins[columns[name]] |= self._binder.origins[own[name]]
         united = Union(tuple(inputs))
         return united if keeps_all else self._grouped(united, [*columns.values()], {}), columns
 
@@ -120,7 +126,7 @@ class Translator:
 
     def _match(self, rows: Relation, match: Match) -> Relation:
         declare = self._binder.declare
-        given = patterns.conditions_of(match, declare)
+        given = patterns.conditions_of(match, declare, self._binder.origins)
         conditions = [part for condition in given for part in conjuncts(condition)]
         matches = patterns.relation_of(match, conditions, self._semantics, declare)
         return self._where(joined(rows, matches), conditions)
@@ -188,6 +194,7 @@ class Translator:
                 name: Operation(own.place, own.operator, (_slot(argument),), own.name)
                 for (name, own), argument in zip(project.aggregates.items(), arguments, strict=True)
             }
+            aggregates |= _lined_up(aggregates)
             if kept and start and not project.values:
                 rows = self._for_each(start, rows, kept, aggregates)
             else:
@@ -217,6 +224,11 @@ class Translator:
             columns[name] = operation(NOWHERE, Operator.CASE, is_empty, nothing, _slot(name))
         return Map(Join(start, groups, JoinMode.OUTER), columns)
 
+    def _has_spellings(self, key: str) -> bool:
+        kind, origin = self._binder.types[key], self._binder.origins[key]
+        is_mixed = types.STRING in kind and Origin.ID | Origin.OTHER in origin
+        return is_mixed or bool(kind & _MAY_HOLD_FLOATS)
+
     def _grouped(
         self,
         rows: Relation,
@@ -224,10 +236,8 @@ class Translator:
         aggregates: dict[str, Operation],
         kept: Sequence[str] = (),
     ) -> Relation:
-        """Group 1 with 1.0. A key is shown as the first of its spellings that the group has."""
-        loose = [
-            key for key in keys if self._binder.types[key] & _MAY_HOLD_FLOATS and key not in kept
-        ]
+        """Group 1 with 1.0, and an id with its text. A key is shown as the first of those."""
+        loose = [key for key in keys if self._has_spellings(key) and key not in kept]
         if not loose:
             return Group(rows, tuple(keys), aggregates)
         columns = as_they_are([*keys, *aggregates])
@@ -240,6 +250,16 @@ class Translator:
             are_all_odd = operation(NOWHERE, Operator.EQUAL, _slot(count), _slot(everyone))
             columns[key] = operation(NOWHERE, Operator.CASE, are_all_odd, _slot(least), _slot(key))
         return Map(Group(rows, tuple(keys), aggregates, tuple(loose)), columns)
+
+
+def _lined_up(aggregates: dict[str, Operation]) -> dict[str, Operation]:
+    """The plain `collect`s, if there are several."""
+    lists = {
+        name: replace(own, operator=Operator.CALL_IN_LINE)
+        for name, own in aggregates.items()
+        if own.name == "collect" and own.operator is Operator.CALL
+    }
+    return lists if len(lists) > 1 else {}
 
 
 def _has_no_key(clause: Clause) -> bool:

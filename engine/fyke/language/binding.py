@@ -43,6 +43,7 @@ class Binder:
         self._semantics, self._checker = semantics, Checker(self._subquery)
         self._clause_count = 0
         self.types, self.declare = self._checker.types, self._checker.declare
+        self.origins = self._checker.origins
 
     def bind(self, part: Part) -> tuple[list[Clause], dict[str, str]]:
         """The clauses, and the variable of each column."""
@@ -80,7 +81,8 @@ class Binder:
                     refuse_aggregates(items, "in UNWIND")
                     items, _ = self._checker.check(items, scope)
                     kind = types.STRING if _are_texts(folded(items)) else types.ANY
-                    bound.append(Unwind(clause.place, items, self._new(variable, kind, scope)))
+                    variable = self._new(variable, kind, scope, items)
+                    bound.append(Unwind(clause.place, items, variable))
                 case Call():
                     bound.append(self._call(clause, scope))
         return bound, scope
@@ -88,12 +90,14 @@ class Binder:
     def _where(self, condition: Expression | None, scope: Scope) -> Expression | None:
         return None if condition is None else self._checker.condition(condition, scope)
 
-    def _new(self, name: Name, kind: Type, scope: dict[str, str]) -> Name:
+    def _new(
+        self, name: Name, kind: Type, scope: dict[str, str], source: Expression | None = None
+    ) -> Name:
         if name.text in scope:
             raise name.place.error(
                 f"{name.text} is already in use, as {self.types[scope[name.text]]}"
             )
-        scope[name.text] = self.declare(name.text, kind)
+        scope[name.text] = self.declare(name.text, kind, source)
         return Name(name.place, scope[name.text])
 
     def _subquery(self, subquery: Subquery, scope: Scope) -> Subquery:
@@ -200,7 +204,7 @@ class Binder:
                 at = (column.alias or given).place
                 raise at.error(f"two columns are named {name}; rename one with AS")
             bound, kind = self._checker.check(given, scope)
-            named[name] = bound.name if isinstance(bound, Slot) else self.declare(name, kind)
+            named[name] = bound.name if isinstance(bound, Slot) else self.declare(name, kind, bound)
             columns[named[name]] = bound
         keys = {
             slot: own for slot, own in columns.items() if not any(map(is_aggregate, parts(own)))

@@ -6,11 +6,14 @@ keeps the order of products, so the new condition turns away no row that the two
 
 from collections.abc import Iterator, Sequence
 
-from fyke.language.syntax import NOWHERE, Constant, Expression, Operation, Operator, Slot, operation
+from fyke.language.syntax import Constant, Expression, Operation, Operator, Place, Slot, operation
+
+IMPLIED = "implied"  # The name of such a condition.
 
 _EXACT = 1 << 53  # Below this, integers and floats round alike.
 _RISING = Operator.LESS, Operator.AT_MOST
 _FALLING = Operator.GREATER, Operator.AT_LEAST
+Pair = tuple[Expression, Expression, Place]  # Two sides, and the comparison that has them.
 Term = tuple[float, Expression]  # A positive factor, and a property.
 
 
@@ -23,8 +26,8 @@ def _number(expression: Expression) -> float | None:
 
 def _is_property(expression: Expression) -> bool:
     match expression:
-        case Operation(operator=Operator.PROPERTY, operands=(Slot(),)):
-            return True
+        case Operation(operator=Operator.PROPERTY, operands=(Slot(),), name=key):
+            return key != "id"  # Two ids compare as text, and each with a number as a number.
     return False
 
 
@@ -36,35 +39,36 @@ def _term(expression: Expression) -> Term | None:
     return (1, expression) if _is_property(expression) else None
 
 
-def _carried(pairs: list[tuple[Expression, Expression]], sign: Operator) -> Iterator[Expression]:
+def _carried(pairs: list[Pair], sign: Operator) -> Iterator[Expression]:
     """Each pair is in the order that `sign` says. Its first's bound then holds of its second."""
-    bounds = {second: bound for first, second in pairs if (bound := _number(first)) is not None}
-    for first, second in pairs:
+    bounds = {second: bound for first, second, _ in pairs if (bound := _number(first)) is not None}
+    for first, second, place in pairs:
         term = _term(first)
         if term and term[1] in bounds and second not in bounds and _is_property(second):
             bound = term[0] * bounds[term[1]]
             if abs(bound) < _EXACT:
                 bounds[second] = bound
-                yield operation(NOWHERE, sign, Constant(NOWHERE, bound), second)
+                # It fails where that comparison would, and so is reported in its words.
+                yield operation(place, sign, Constant(place, bound), second, name=IMPLIED)
 
 
-def _rising(conditions: Sequence[Expression]) -> Iterator[tuple[Expression, Expression]]:
+def _rising(conditions: Sequence[Expression]) -> Iterator[Pair]:
     """The lesser and the greater side of each comparison."""
     for each in conditions:
         if isinstance(each, Operation) and each.operator in (*_RISING, *_FALLING):
-            left, right = each.operands
-            yield (left, right) if each.operator in _RISING else (right, left)
+            low, high = each.operands if each.operator in _RISING else each.operands[::-1]
+            yield low, high, each.place
 
 
 def implied_bounds(conditions: Sequence[Expression]) -> list[Expression]:
     """Bounds that follow from these conditions, for properties that have none on that side."""
     rising = [*_rising(conditions)]
-    falling = [(high, low) for low, high in rising]
+    falling = [(high, low, place) for low, high, place in rising]
     return [*_carried(rising, Operator.AT_MOST), *_carried(falling, Operator.AT_LEAST)]
 
 
 def lower_bound(counts: Sequence[Expression], conditions: Sequence[Expression]) -> float:
     """A number that one of these counts reaches wherever the conditions hold."""
     return max(
-        (_number(low) or 0 for low, high in _rising(conditions) if high in counts), default=0
+        (_number(low) or 0 for low, high, _ in _rising(conditions) if high in counts), default=0
     )

@@ -11,6 +11,7 @@ from typing import Any
 from fyke.language import constants, types
 from fyke.language.effort import spend
 from fyke.language.literals import checked
+from fyke.language.origins import Origin, origin_of, with_times_read
 from fyke.language.syntax import (
     TO_THE_END,
     Asks,
@@ -64,19 +65,21 @@ def nearest(name: str, known: Sequence[str]) -> str:
 
 
 class Checker:
-    """Keeps every variable of one query, with its type, in the order of their making."""
+    """Keeps every variable of one query, with its type and origins, in the order of making."""
 
     def __init__(self, bind_subquery: Callable[[Subquery, Scope], Subquery]) -> None:
         self.types: dict[str, Type] = {}
+        self.origins: dict[str, Origin] = {}
         self._bind_subquery = bind_subquery
         self._of_loops: set[str] = set()
 
-    def declare(self, name: str, kind: Type) -> str:
-        """A new variable. It has the name that it has in the text, unless that is taken."""
+    def declare(self, name: str, kind: Type, source: Expression | None = None) -> str:
+        """A new variable, for a source or its items. It keeps its name, unless that is taken."""
         slot = name if name and name not in self.types else f"{name}#{len(self.types)}"
         while slot in self.types:
             slot += "#"
         self.types[slot] = kind
+        self.origins[slot] = Origin.OTHER if source is None else origin_of(source, self.origins)
         return slot
 
     def condition(self, expression: Expression, scope: Scope) -> Expression:
@@ -172,29 +175,29 @@ class Checker:
             case Operator.MATCHES, (_, Constant(place, str(pattern))):
                 lead = "the regular expression is invalid: "
                 spend(_read_constant(constants.regex, pattern, place, lead).programsize)
-        return bound, kind
+        return with_times_read(bound, self.origins), kind
 
     def _loop(self, given: Operation, scope: Scope) -> Typed:
         place, (item, items, *rest) = given.place, given.operands
         assert isinstance(item, Slot)
         items, _ = self._expect(items, scope, LIST, "IN")
-        inner = ChainMap({item.name: self._declare_of_loop(item.name)}, dict(scope))
+        inner = ChainMap({item.name: self._declare_of_loop(item.name, items)}, dict(scope))
         refuse_aggregates(rest[-1], f"in {given.operator.value}")
         if given.operator is Operator.EACH:
             rest = [self.condition(rest[0], inner), self.check(rest[1], inner)[0]]
         else:
             total, start, step = rest
             assert isinstance(total, Slot)
-            inner[total.name] = self._declare_of_loop(total.name)
-            rest = [
-                self.check(each, own)[0]
-                for each, own in ((total, inner), (start, scope), (step, inner))
-            ]
+            start, _ = self.check(start, scope)
+            inner[total.name] = self._declare_of_loop(
+                total.name, operation(place, Operator.LIST, start, items)
+            )
+            rest = [self.check(total, inner)[0], start, self.check(step, inner)[0]]
         bound = operation(place, given.operator, self.check(item, inner)[0], items, *rest)
         return bound, LIST if given.operator is Operator.EACH else ANY
 
-    def _declare_of_loop(self, name: str) -> str:
-        self._of_loops.add(slot := self.declare(name, ANY))
+    def _declare_of_loop(self, name: str, source: Expression | None = None) -> str:
+        self._of_loops.add(slot := self.declare(name, ANY, source))
         return slot
 
     def _call(self, given: Operation, scope: Scope) -> Typed:
@@ -238,7 +241,7 @@ class Checker:
             case "range", _ if len(others) == 1:
                 return replace(call, operands=(first, *others, Constant(place, 1)))
             case "sum" | "avg", _:
-                return replace(call, operands=(operation(first.place, Operator.AS_NUMBER, first),))
+                return replace(call, operands=(operation(place, Operator.AS_NUMBER, first),))
             case "duration", Constant(value=str(text)):
                 return Constant(
                     place, checked(_read_constant(constants.duration, text, first.place), place)
@@ -273,7 +276,9 @@ def _read_constant(read: Callable[[str], Any], text: str, place: Place, lead: st
 
 
 def _type_of_sum(place: Place, left: Type, right: Type) -> Type:
-    kind = (left | right) & LIST | left & right & types.STRING
+    kind = (left | right) & LIST
+    if left & (types.STRING | types.NUMBER) and right & (types.STRING | types.NUMBER):
+        kind |= (left | right) & types.STRING
     kind |= types.NUMBER if left & types.NUMBER and right & types.NUMBER else Type(0)
     if not kind:
         advice = "; use toString()" if (left | right) & types.STRING else ""

@@ -19,6 +19,7 @@ from fyke.language.clauses import (
     Unwind,
 )
 from fyke.language.expression_builder import ExpressionBuilder
+from fyke.language.origins import with_times_read
 from fyke.language.paths import (
     BACKWARD,
     FORWARD,
@@ -163,7 +164,6 @@ class ClauseBuilder(ExpressionBuilder):
                     "anything but a literal or a parameter in a path expression"
                 )
             read = Read(key.place, SUBJECT, Aspect.PROPERTY, key.text)
-            conditions.append(
-                operation(key.place.through(value.place), Operator.EQUAL, read, value)
-            )
+            agrees = operation(key.place.through(value.place), Operator.EQUAL, read, value)
+            conditions.append(with_times_read(agrees, {}))
         return Visit(Test(labels, tuple(conditions)))

@@ -7,6 +7,7 @@ edge each, and `increasing([e IN hops | e.ts])` becomes `e1.ts < e2.ts`.
 from collections.abc import Iterator
 from dataclasses import replace
 
+from fyke.language.origins import as_times
 from fyke.language.syntax import (
     Constant,
     Expression,
@@ -43,6 +44,9 @@ def folded(expression: Expression) -> Expression:
     if not isinstance(expression, Operation):
         return expression
     own = replace(expression, operands=tuple(map(folded, expression.operands)))
+    match own.operator, own.operands:
+        case Operator.AS_TIME, (Constant(place, value),):
+            return Constant(place, as_times(value))
     return _of_numbers(own) or _of_list(own) or own
 
 

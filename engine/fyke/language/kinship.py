@@ -11,6 +11,7 @@ from itertools import islice
 from typing import NamedTuple, cast
 
 from fyke.language.distances import distances_from
+from fyke.language.fallibility import may_fail
 from fyke.language.plan import Kind, PatternEdge, Plan, Variable
 from fyke.language.syntax import (
     MIRRORED,
@@ -20,10 +21,12 @@ from fyke.language.syntax import (
     Expression,
     Operation,
     Operator,
+    Place,
     Read,
     Slot,
     for_any,
     operation,
+    parts,
 )
 
 _MOST_SELECTORS = 16  # For each variable. Each takes as long to spell as all its conditions.
@@ -114,12 +117,12 @@ def _widened(variable: Variable, selector: Selector, condition: Expression) -> V
     return replace(variable, labels=labels, conditions=conditions)
 
 
-def _for_all_kin(selector: Selector, constants: Sequence[str | float]) -> Expression:
+def _for_all_kin(selector: Selector, constants: Sequence[str | float], place: Place) -> Expression:
     value, operator = selector.value, selector.operator
     if operator is not Operator.EQUAL:
         is_floor = operator in (Operator.GREATER, Operator.AT_LEAST)
         return operation(
-            NOWHERE, operator, value, Constant(NOWHERE, constants[0 if is_floor else -1])
+            place, operator, value, Constant(NOWHERE, constants[0 if is_floor else -1])
         )
     choices = Constant(NOWHERE, tuple(constants))
     if not (selector.is_name and isinstance(value, Read) and value.aspect is Aspect.LABELS):
@@ -131,8 +134,34 @@ def _for_all_kin(selector: Selector, constants: Sequence[str | float]) -> Expres
 def united(plan: Plan, selector: Selector, constants: Sequence[str | float]) -> Plan:
     """The union of a plan's kin, given their constants in rising order."""
     match = list(plan.match)
-    condition = _for_all_kin(selector, constants)
+    own = match[selector.place].conditions
+    place = NOWHERE if selector.is_name else own[selector.position].place
+    condition = _for_all_kin(selector, constants, place)
     match[selector.place] = _widened(match[selector.place], selector, condition)
     nodes, edges = match[: len(plan.nodes)], cast(list[PatternEdge], match[len(plan.nodes) :])
     columns = {str(at): each for at, each in enumerate([*plan.columns.values(), selector.value])}
     return replace(plan, nodes=nodes, edges=edges, match=match, columns=columns)
+
+
+def fail_alike(plan: Plan, selector: Selector) -> bool:
+    """Whether a condition that fails for one of these kin does so for all.
+
+    That is so unless the selector could keep another condition from failing.
+    """
+    beside = [*plan.match[selector.place].conditions]
+    if not selector.is_name:
+        del beside[selector.position]
+    return not may_fail(*beside, *plan.guards)
+
+
+def counterparts(plan: Plan, other: Plan) -> dict[Place, Place]:
+    """Where each part of a plan's conditions is written in the text of one of its kin."""
+    places: dict[Place, Place] = {}
+    for variable, twin in zip(plan.match, other.match, strict=True):
+        for pair in zip(variable.conditions, twin.conditions, strict=True):
+            own, theirs = (
+                [part.place for part in parts(each) if not isinstance(part, Constant)]
+                for each in pair
+            )
+            places.update(zip(own, theirs, strict=True))
+    return places

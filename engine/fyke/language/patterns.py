@@ -15,6 +15,7 @@ from fyke.language import types
 from fyke.language.automata import compile_path
 from fyke.language.clauses import Element, Match
 from fyke.language.effort import spend
+from fyke.language.origins import Origins, with_times_read
 from fyke.language.paths import EITHER_WAY, FORWARD, Hop, Path, Repeat, Test, text_of
 from fyke.language.plan import Kind, PatternEdge
 from fyke.language.relations import Map, Relation, Source, Union, Unit, columns_of, joined
@@ -41,7 +42,7 @@ def _label_tests(element: Element) -> Iterator[Expression]:
         yield tests[0] if len(tests) == 1 else operation(element.place, Operator.OR, *tests)
 
 
-def conditions_of(match: Match, declare: Declare) -> Iterator[Expression]:
+def conditions_of(match: Match, declare: Declare, origins: Origins) -> Iterator[Expression]:
     """All that a pattern asks of its variables, but for the types of its edges."""
     for path in match.paths:
         for at, element in enumerate(path.elements):
@@ -49,10 +50,11 @@ def conditions_of(match: Match, declare: Declare) -> Iterator[Expression]:
             yield from _label_tests(element) if at % 2 == 0 else ()
             for key, value in element.inline:
                 if element.hops is None:
-                    yield equality(subject, key, value)
+                    yield with_times_read(equality(subject, key, value), origins)
                     continue
                 hop = Slot(place, declare("", types.EDGE))
-                differs = operation(place, Operator.NOT, equality(hop, key, value))
+                agrees = with_times_read(equality(hop, key, value), origins)
+                differs = operation(place, Operator.NOT, agrees)
                 yield operation(place, Operator.NOT, for_any(place, hop, subject, differs))
     yield from filter(None, [match.where])
 

@@ -64,7 +64,7 @@ class Group:
     input: "Relation"
     keys: tuple[str, ...]
     aggregates: dict[str, Operation] = field(default_factory=dict)
-    loose: tuple[str, ...] = ()  # The keys for which 1.0 is the same as 1, and becomes 1.
+    loose: tuple[str, ...] = ()  # The keys in which 1.0 becomes 1, and the text '7' the id 7.
 
 
 @dataclass(frozen=True, eq=False)

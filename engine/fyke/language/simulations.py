@@ -109,7 +109,8 @@ def _constrain(match: Match, variables: dict[str, Variable], binder: Binder) -> 
         replace(path, elements=tuple(replace(each, hops=None) for each in path.elements))
         for path in match.paths
     ]
-    conditions = [*patterns.conditions_of(replace(match, paths=tuple(paths)), binder.declare)]
+    match = replace(match, paths=tuple(paths))
+    conditions = [*patterns.conditions_of(match, binder.declare, binder.origins)]
     for part in parts(*conditions):
         if isinstance(part, Subquery):
             raise _refusal(part.place, part.asks.value)

@@ -19,7 +19,7 @@ class Form(IntEnum):
     """How a value is written, which decides what it is the same as."""
 
     WHOLE = 0  # As it is, with what its elements carry.
-    LOOSE = 1  # The same, with whole floats as integers.
+    LOOSE = 1  # The same, with whole floats as integers, and numerals as ids.
     BARE = 2  # As it is, but with nothing carried.
     COMPARED = 3  # So that values for which `=` can be true are alike.
 

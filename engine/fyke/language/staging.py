@@ -223,7 +223,11 @@ class Stager:
         exact = set(group.keys) - set(group.loose)
         pushed = _within(shape.conditions, exact) if exact else []
         rest = _without(shape, pushed)
-        needed = slots_of(*rest.expressions)
+        needed = {*slots_of(*rest.expressions)}
+        in_line = {
+            name for name, own in group.aggregates.items() if own.operator is Operator.CALL_IN_LINE
+        }
+        needed |= in_line if needed & in_line else set()  # Each is ordered by all of them.
         aggregates = {name: own for name, own in group.aggregates.items() if name in needed}
         below = Shape(
             [

@@ -82,12 +82,15 @@ class Operator(Enum):
     EACH = "a list comprehension"  # Of its variable, the list, a condition and the result.
     REDUCE = "reduce()"  # Of its variable, the list, the total's variable, its start and its step.
     AS_NUMBER = "a sum"  # A number as it is. Any other value fails.
-    ODD_SPELLING = "a key"  # A value that holds a whole float as it is, and null for any other.
+    AS_TIME = "a time"  # A value as it is, but with milliseconds for its texts in ISO 8601.
+    # A value that holds a whole float, or a numeral that is no id, as it is. Null for any other.
+    ODD_SPELLING = "a key"
     # These have a name.
     PROPERTY = "a property"
     HAS_LABEL = "a label test"
     CALL = "a function"
     CALL_DISTINCT = "DISTINCT"
+    CALL_IN_LINE = "a collect beside others"  # All of those in one group sort alike.
 
 
 # The comparison that says the same once the two sides are swapped.
@@ -252,6 +255,7 @@ _QUICK = {
     *(Operator.AND, Operator.OR, Operator.XOR, Operator.NOT, Operator.IS_NULL, Operator.UNEQUAL),
     *(Operator.SUBTRACT, Operator.MULTIPLY, Operator.DIVIDE, Operator.REMAINDER, Operator.NEGATE),
     *(Operator.IN, Operator.STARTS_WITH, Operator.ENDS_WITH, Operator.COALESCE, *MIRRORED),
+    Operator.AS_TIME,
 }
 
 
@@ -290,12 +294,18 @@ def rewritten(
 
 
 def substituted(expression: Expression, values: Mapping[str, Expression]) -> Expression:
-    return rewritten(
-        expression, lambda part: values.get(part.name) if isinstance(part, Slot) else None
-    )
+    """A value that has no place in the text takes that of its variable, for messages."""
+
+    def rule(part: Expression) -> Expression | None:
+        value = values.get(part.name) if isinstance(part, Slot) else None
+        if value is not None and value.place is NOWHERE and part.place is not NOWHERE:
+            return replace(value, place=part.place)
+        return value
+
+    return rewritten(expression, rule)
 
 
-def equality(subject: Expression, key: Name, value: Expression) -> Expression:
+def equality(subject: Expression, key: Name, value: Expression) -> Operation:
     """The condition that an inline property stands for."""
     read = operation(key.place, Operator.PROPERTY, subject, name=key.text)
     return operation(key.place.through(value.place), Operator.EQUAL, read, value)

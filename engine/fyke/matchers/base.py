@@ -9,6 +9,7 @@ import weakref
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from fyke.expressions.failures import Failure
 from fyke.metering import Meter
 from fyke.store import Graph, Vocabulary
 from fyke.store.model import Store
@@ -74,6 +75,8 @@ class Matcher(Protocol):
 
     def failures(self) -> int:
         """How often one of its conditions has failed, as by a division by zero."""
+
+    def last_failure(self) -> Failure | None: ...
 
     def explain(self) -> dict[str, Any]: ...
 

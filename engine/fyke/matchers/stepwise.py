@@ -9,6 +9,7 @@ units of work, but walks the log itself, since it has budgets of its own for joi
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
+from fyke.expressions.failures import Failure, last_failure
 from fyke.language import Plan
 from fyke.matchers.base import Context
 from fyke.native import Struct, kernel, struct
@@ -178,6 +179,9 @@ class StepwiseMatcher(ABC):
 
     def failures(self) -> int:
         return self._view.program.values.failures
+
+    def last_failure(self) -> Failure | None:
+        return last_failure(self._view.program, self._plan.definition)
 
     def next_change(self) -> int:
         return self._progress.step.before + 1

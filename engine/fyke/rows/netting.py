@@ -210,7 +210,8 @@ def end_step(output: Output) -> None:
 def enter_tick(output: Output, change: Change) -> None:
     if change.seq != output.seq:
         end_step(output)
-        output.seq, output.clock = change.seq, change.clock
+        output.seq = output.program.seq = change.seq
+        output.clock = change.clock
         output.added_before, output.removed_before = output.added, output.removed
     if tick_of(change) != output.tick:
         output.tick, output.tick_matches = tick_of(change), 0

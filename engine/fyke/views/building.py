@@ -7,7 +7,7 @@ from fyke.errors import QueryError
 from fyke.expressions.compiler import Compiler
 from fyke.language import paths
 from fyke.language.plan import PatternEdge, Variable
-from fyke.language.syntax import Carried, Read, is_quick
+from fyke.language.syntax import Aspect, Carried, Read, is_quick
 from fyke.store import Vocabulary
 from fyke.store.model import LINKED_NODES, LONE_NODES, TYPE_TOPICS
 from fyke.views import filtered
@@ -34,7 +34,8 @@ def fill_view(
     view.topics = LINKED_NODES | (LONE_NODES if sees_lone_nodes else 0)
     variables = list(variables)
     for variable in variables:
-        wanted = Carried.for_reads(read for read in returned if read.variable == variable.name)
+        own = [read for read in returned if read.variable == variable.name]
+        wanted = Carried.for_reads(own)
         names = list(_names(variable, vocabulary))
         test = Test(
             names=_add_symbols(view, names),
@@ -44,6 +45,7 @@ def fill_view(
             returns_all_keys=wanted.all_keys,
             returns_labels=wanted.labels,
             returns_time=wanted.time,
+            returns_itself=any(read.aspect is Aspect.ITSELF for read in own),
         )
         is_slow = not all(map(is_quick, variable.conditions))
         if isinstance(variable, PatternEdge):

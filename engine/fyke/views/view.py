@@ -15,6 +15,7 @@ from fyke.store.model import (
     Change,
     Store,
     TypeSpans,
+    edge_id,
     edge_props,
     edge_time,
     exists_at,
@@ -48,6 +49,7 @@ class Test(Struct):
     returns_all_keys: bool
     returns_labels: bool
     returns_time: bool
+    returns_itself: bool
 
 
 @struct
@@ -240,6 +242,7 @@ def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
     for variable in range(len(view.edge_tests)):
         test = view.edge_tests[variable]
         altered |= test.returns_time and retimed
+        altered |= test.returns_itself and edge_id(store, old) == 0  # A row has its version.
         old_props, new_props = edge_props(store, old), edge_props(store, new)
         altered |= _returned_props_differ(view, store, test, old_props, new_props)
     return altered

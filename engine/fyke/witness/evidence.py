@@ -25,6 +25,11 @@ _NODE = {"id": Aspect.ITSELF, "labels": Aspect.LABELS, "props": Aspect.PROPERTIE
 _EDGE = {"edge": Aspect.ITSELF, "ts": Aspect.TIME, "props": Aspect.PROPERTIES}
 
 
+def spelled(value: object) -> object:
+    """An integer as the id that it equals, and any other value as it is."""
+    return str(value) if type(value) is int and value.bit_length() <= 1024 else value
+
+
 @dataclass(frozen=True)
 class Witness:
     """A node has `id`, `labels` and `props`. An edge is as in a row, with `ts` and `props`."""
@@ -48,7 +53,8 @@ class Evidence:
         self.truncated = False
 
     def node_named(self, name: object) -> int:
-        """The number of the node with this id, or zero."""
+        """The number of the node with this id, or zero. An integer stands for its text."""
+        name = spelled(name)
         return self._store.node_ids.number_of(name) if isinstance(name, str) else 0
 
     def name_of(self, node: int) -> str:

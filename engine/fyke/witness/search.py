@@ -17,7 +17,7 @@ from fyke.query import Query, RowReader
 from fyke.rows import Row
 from fyke.store import Pin
 from fyke.witness import procedures, simulations
-from fyke.witness.evidence import Evidence, Witness
+from fyke.witness.evidence import Evidence, Witness, spelled
 from fyke.witness.reasons import Tracer
 
 
@@ -68,7 +68,8 @@ class WitnessSearch:
         while not reader.done:
             for found in reader.read(limits.MATCHES_PER_SLICE).values():
                 reasons = found.pop(tracer.column)
-                if found == row:
+                # Only an id has passed the tracer's test that it equals a number.
+                if all(found[name] in (value, spelled(value)) for name, value in row.items()):
                     # A list of too many matches has failed, and is null.
                     self._evidence.truncated |= reasons is None
                     for source, numbers in tracer.matches_in(reasons):

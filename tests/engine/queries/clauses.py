@@ -2,7 +2,7 @@
 
 from tests.engine import scenarios, simulations
 from tests.engine.queries import streams
-from tests.engine.queries.expressions import ANYS, Expressions, compared, having, variable
+from tests.engine.queries.expressions import ANYS, SCALARS, Expressions, compared, having, variable
 from tests.engine.simulations import LABELS, TYPES
 from tests.naive.language.text import text_of
 from tests.naive.language.trees import (
@@ -30,7 +30,8 @@ class Clauses(Expressions):
             return {}
         if outer and self.chance(0.4):
             return {"n": self.leaf(outer, "int")}
-        return self.rng.choice([{"ok": self.constant(True)}, {"w": self.constant(1)}])
+        key, value = self.rng.choice([("ok", True), ("w", 1), ("id", 2)])
+        return {key: self.constant(value)}
 
     def _node(self, outer, scope, reuse, naming):
         rng, name = self.rng, None
@@ -142,6 +143,8 @@ class Clauses(Expressions):
             return compared(variable(name), "=", self.leaf(before, scope[name]))
         kind = self.rng.choice(["number", "number", "int", "string", "any"])
         left = ("property", variable(name), streams.KEYS[kind])
+        if self.chance(0.3):
+            left = self.id_of(name)
         return compared(left, "=", self.leaf(before, kind))
 
     def optional(self, outer):
@@ -196,6 +199,11 @@ class Clauses(Expressions):
     def _total(self, scope, keys):
         """An aggregate, or an expression over aggregates and the keys that are variables."""
         total, kind = self._aggregate(scope)
+        if having(scope, "edge") and self.chance(0.05):
+            time = ("property", variable(self.rng.choice(having(scope, "edge"))), "ts")
+            return self.time_test(
+                ("aggregate", self.rng.choice(["min", "max"]), False, time)
+            ), "bool"
         if self.chance(0.7) or kind == "opaque":
             return total, kind
         if kind in ("int", "number"):
@@ -235,6 +243,15 @@ class Clauses(Expressions):
             if keyword == "RETURN" and value[0] == "property" and self.chance(0.3):
                 alias = text_of(value) if text_of(value).replace(".", "").isalnum() else alias
             columns[alias], after[alias] = value, kind
+        if grouped and scope and self.chance(0.2):  # Lists that must line up.
+            for kind in rng.choices([*SCALARS, *self.elements(scope)], k=2):
+                columns[alias := self.fresh("c")] = (
+                    "aggregate",
+                    "collect",
+                    False,
+                    self.leaf(scope, kind),
+                )
+                after[alias] = ("list", kind)
         where = self.where(after, list(columns), 0.4) if keyword == "WITH" else None
         return Projection(keyword, columns, self.chance(0.25), where, star), after
 

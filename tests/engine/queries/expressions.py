@@ -14,6 +14,8 @@ SCALARS = ["int", "number", "number", "string", "bool"]
 ELEMENTS = ["node", "edge"]
 SIGNS = ["=", "<>", "!=", "<", "<=", ">", ">="]
 REGEXES = ["a.*", ".*b.*", "[a-c]+", "(?i)a", "\\d+(\\.\\d)?", ".?a|b", ".."]
+# Among the times of a stream, which start at 100.
+TIMES = ["1970-01-01T00:00:00.104Z", "1970-01-01T01:00:00.112+01:00", "1970-01-01 00:00:00.13"]
 INTS, STRINGS, ANYS = ("list", "int"), ("list", "string"), ("list", "any")
 
 # For each kind, the forms that give it and the kinds of their operands.
@@ -44,6 +46,8 @@ FORMS = {
     ],
     "string": [
         *[(("+",), "string", "string")] * 3,
+        (("+",), "string", "number"),
+        (("+",), "int", "string"),
         *[(("call", name), "string") for name in ["toLower", "toUpper", "reverse"]],
         *[(("call", name), "string") for name in ["trim", "lTrim", "rTrim"]],
         *[(("call", name), "string", "int") for name in ["left", "right", "substring"]],
@@ -126,7 +130,7 @@ class Expressions:
         if kind == "bool":
             labels = rng.sample(LABELS, rng.choice([1, 1, 2])) if of == "node" else TYPES[:1]
             return ("has", element, labels)
-        if kind == "string":
+        if kind in ("string", "any"):
             functions = ["id", "type", "startNode", "endNode"] if of == "edge" else ["id"]
             return rng.choice(
                 [("property", element, "id"), ("call", rng.choice(functions), element)]
@@ -282,6 +286,10 @@ class Expressions:
         others = [other for other in having(scope, kind) if other != name]
         if others and self.chance(0.2):
             return compared(variable(name), sign if kind == "node" else "<>", variable(others[0]))
+        if self.chance(0.15):
+            return self._id_test(scope, name, sign)
+        if kind == "edge" and self.chance(0.12):
+            return self.time_test(("property", variable(name), "ts"))
         if self.chance(0.2):
             return ("has", variable(name), [rng.choice(LABELS if kind == "node" else TYPES)])
         if others and kind == "edge" and self.chance(0.4):
@@ -290,6 +298,20 @@ class Expressions:
         left = ("property", variable(name), rng.choice("wwn"))
         right = self.expression(scope, "number", self.chance(0.15))
         return compared(left, sign, self.constant(1) if right == left else right)
+
+    def id_of(self, name):
+        return self.rng.choice([("property", variable(name), "id"), ("call", "id", variable(name))])
+
+    def _id_test(self, scope, name, sign):
+        if self.chance(0.3):
+            return ("IN", self.id_of(name), self.constant(self.rng.sample([1, 2.0, 3, 10, "a"], 3)))
+        return compared(self.id_of(name), sign, self.leaf(scope, "number"))
+
+    def time_test(self, time):
+        if self.chance(0.2):
+            return ("IN", time, self.constant(TIMES))
+        sides = self.rng.sample([time, self.constant(self.rng.choice(TIMES))], 2)
+        return ("compare", [self.rng.choice(SIGNS)], sides)
 
     def _path_condition(self, scope, name, depth):
         rng, item, form = self.rng, self.fresh("item"), self.rng.random()

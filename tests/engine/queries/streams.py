@@ -1,12 +1,14 @@
 """Events over a few nodes, with values that are equal across kinds or that add up inexactly."""
 
+import json
+
 from tests.engine.simulations import LABELS, TYPES
 
-NODES = ["a", "b", "c", "10", "9", "a rather long id", "\u00e9"]
+NODES = ["a", "1", "2", "10", "02", "a rather long id", "\u00e9"]
 INTEGERS = [0, 1, 1, 1, 2, 2, 3, -1, -7]
 NUMBERS = [*INTEGERS, 1.0, 1.0, 2.0, 0.1, 0.2, 0.3, 2.5, -2.5]
 EXTREMES = [2**53 + 1, 2.0**53, 2**63 - 1, 1e16, -1e16, 1e300, 0.0]
-STRINGS = ["a", "a", "b", "ab", "", "A", " a b ", "a,b", "12", "2.5", "true", "\u00e9a", "it's"]
+STRINGS = ["a", "a", "b", "ab", "", "A", " a b ", "a,b", "1", "2", "2.5", "true", "\u00e9a", "it's"]
 # Those of `w` are all numbers, and the others mostly of one kind.
 KEYS = {"number": "w", "int": "n", "string": "s", "list": "l", "bool": "ok", "any": "x"}
 
@@ -36,7 +38,7 @@ def props(rng, share=0.85):
 
 def stream(rng, steps):
     """A graph in one batch, and then changes, over which the clock gains some 2 ms a step."""
-    nodes, alive, now = NODES[: rng.randint(5, 7)], [], 100
+    nodes, alive, inserts, now = NODES[: rng.randint(5, 7)], [], [], 100
 
     def time():
         nonlocal now
@@ -53,6 +55,8 @@ def stream(rng, steps):
         return {"node": node, "labels": labels(), "props": props(rng)}
 
     def new_edge():
+        if inserts and rng.random() < 0.15:  # The same again, or one that differs in little.
+            return rng.choice(inserts) | rng.choice([{}, {}, {"ts": time()}, {"props": props(rng)}])
         edge = {"src": rng.choice(nodes), "dst": rng.choice(nodes), "type": rng.choice(TYPES)}
         if alive and rng.random() < 0.15:
             edge = rng.choice(alive) | {"id": rng.randrange(12)}
@@ -61,7 +65,10 @@ def stream(rng, steps):
         alive.append(edge)
         extras = {"ts": time()} if rng.random() < 0.85 else {}
         extras |= {"dst_labels": labels()} if rng.random() < 0.1 else {}
-        return edge | extras | {"props": props(rng)}
+        if "id" not in edge and rng.random() < 0.2:
+            extras |= rng.choice([{"op": "replace"}, {"generated_id": f"g{rng.randrange(4)}"}])
+        inserts.append(edge | extras | {"props": props(rng)})
+        return inserts[-1]
 
     def event():
         kind, node = rng.random(), rng.choice(nodes)
@@ -83,9 +90,14 @@ def stream(rng, steps):
         return new_edge()
 
     def step():
+        if rng.random() < 0.05:  # It may swap an edge for an equal one.
+            insert = rng.choice(inserts)
+            delete = {key: insert[key] for key in ("src", "dst", "type")} | {"op": "delete"}
+            return {"op": "batch", "events": [delete, insert]}
         if rng.random() < 0.15:
             return {"op": "batch", "events": [event() for _ in range(rng.randint(2, 6))]}
         return event()
 
     first = [*map(new_node, nodes[1:]), *(new_edge() for _ in range(3 * len(nodes) // 2))]
-    return [{"op": "batch", "events": first}, *(step() for _ in range(steps - 1))]
+    events = [{"op": "batch", "events": first}, *(step() for _ in range(steps - 1))]
+    return json.loads(json.dumps(events))  # So that no two share a part, which a test may alter.

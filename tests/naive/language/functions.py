@@ -8,7 +8,7 @@ from fractions import Fraction
 
 from tests.naive.graph import Edge, Node
 from tests.naive.language import values
-from tests.naive.language.values import UnsettledError, checked, is_number
+from tests.naive.language.values import UnsettledError, checked, id_of, is_number, type_of
 
 MILLISECONDS = {"ms": 1, "s": 1000, "m": 60_000, "h": 3_600_000, "d": 86_400_000, "w": 604_800_000}
 INT, NUMBER, TEXT, LIST, SIZED = (int,), (int, float), (str,), (list,), (list, str)
@@ -34,8 +34,8 @@ def _rounding(to_integer):
 
 
 def _spelled(text):
-    if re.fullmatch(r"-?(0|[1-9]\d*)(\.\d+)?", text):
-        return float(text) if "." in text else int(text)
+    if re.fullmatch(r"-?\d+(\.\d+)?", text) and not re.fullmatch(r"-[0.]+", text):
+        return Fraction(text)
     float(text)  # Fails, as it should, on text that is no number by any rule.
     raise UnsettledError("a number that is spelled in an unusual way")
 
@@ -49,7 +49,7 @@ def _to_integer(value):
 def _to_string(value):
     if type(value) is float and values.unsigned(value) and not 1e-3 <= abs(value) < 1e7:
         raise UnsettledError("the text of an extreme float")
-    return value if isinstance(value, str) else repr(value).lower()
+    return str(value) if isinstance(value, str) else repr(value).lower()
 
 
 def _to_boolean(value):
@@ -93,13 +93,13 @@ FUNCTIONS = {
     "ENDS WITH": (str.endswith, TEXT, TEXT),
     "CONTAINS": (operator.contains, TEXT, TEXT),
     "=~": (lambda text, regex: bool(re.fullmatch(regex, text, re.ASCII)), TEXT, TEXT),
-    "id": (lambda element: element.id, ELEMENT),
+    "id": (lambda element: id_of(element.id), ELEMENT),
     "labels": (lambda node: sorted(node.labels), (Node,)),
     "type": (lambda edge: edge.type, (Edge,)),
     "properties": (_properties, (*ELEMENT, dict)),
     "keys": (lambda of: sorted(_properties(of)), (*ELEMENT, dict)),
-    "startNode": (lambda edge: edge.src, (Edge,)),
-    "endNode": (lambda edge: edge.dst, (Edge,)),
+    "startNode": (lambda edge: id_of(edge.src), (Edge,)),
+    "endNode": (lambda edge: id_of(edge.dst), (Edge,)),
     "nodes": (lambda path: path[::2], LIST),
     "relationships": (lambda path: path[1::2], LIST),
     "length": (lambda path: len(path) // 2, LIST),
@@ -131,7 +131,7 @@ FUNCTIONS = {
     "left": (lambda text, length: _substring(text, 0, length), TEXT, INT),
     "right": (lambda text, length: _substring(text, max(0, len(text) - length), length), TEXT, INT),
     "toInteger": (_to_integer, SCALAR),
-    "toFloat": (lambda of: float(_spelled(of) if type(of) is str else of), (*NUMBER, str)),
+    "toFloat": (lambda of: float(_spelled(of) if isinstance(of, str) else of), (*NUMBER, str)),
     "toString": (_to_string, SCALAR),
     "toBoolean": (_to_boolean, (int, str, bool)),
     "duration": (milliseconds, TEXT),
@@ -142,9 +142,10 @@ FUNCTIONS = {
 def _lookup(of, at):
     if type(of) is list and type(at) is int:
         return of[at] if -len(of) <= at < len(of) else None
-    if type(at) is not str or type(of) not in (*ELEMENT, dict):
+    if type_of(at) is not str or type(of) not in (*ELEMENT, dict):
         return None
-    return _properties(of).get(at, getattr(of, at, None) if at in ("id", "ts") else None)
+    own = getattr(of, at, None) if at in ("id", "ts") else None
+    return _properties(of).get(at, id_of(own) if at == "id" else own)
 
 
 def apply(name, *arguments):
@@ -166,12 +167,12 @@ def apply(name, *arguments):
             return values.any_true(values.equal(value, item) for item in items) if is_list else None
         case "index", of, at:
             return _lookup(of, at)
-        case "+", str(left), str(right):
-            return left + right
+        case "+", left, right if {*map(values.kind_of, arguments)} in ({str}, {str, float}):
+            return _to_string(left) + _to_string(right)
         case "+", left, right if list in (type(left), type(right)) and None not in arguments:
             return [item for each in arguments for item in (each if type(each) is list else [each])]
     function, *kinds = FUNCTIONS[name]
-    if any(type(value) not in kind for value, kind in zip(arguments, kinds, strict=False)):
+    if any(type_of(value) not in kind for value, kind in zip(arguments, kinds, strict=False)):
         return None
     try:
         result = function(*arguments)
@@ -189,8 +190,9 @@ def aggregate(function, found):
         return found if function == "collect" else _lookup(found, 0 if function == "min" else -1)
     if not all(map(is_number, found)):
         raise UnsettledError("whether a sum skips a value that is no number, or fails")
-    if function == "sum" and all(type(number) is int for number in found):
-        return checked(sum(found))
+    is_whole = function == "sum" and all(type(number) is int for number in found)
+    if is_whole and checked(sum(found)) is not None:
+        return sum(found)
     try:
         return float(sum(map(Fraction, found))) / (1 if function == "sum" else len(found))
     except ArithmeticError:

@@ -8,9 +8,9 @@ from tests.naive.graph import Graph, Node
 from tests.naive.language import values
 from tests.naive.language.functions import aggregate, apply
 from tests.naive.language.patterns import matches
-from tests.naive.language.trees import Call, Match, Projection, Unwind, has_aggregate
+from tests.naive.language.trees import Call, Match, Projection, Unwind, aggregates_in
 
-GROUP = object()  # Where a row keeps the rows that its aggregates read.
+GROUP = object()  # Where a row keeps the rows that its aggregates read, in the order of `collect`.
 
 
 class TooMuchWorkError(Exception):
@@ -25,6 +25,13 @@ def _quantified(quantifier, truths):
         return count == 1 if count > 1 or all(type(truth) is bool for truth in truths) else None
     found = values.any_true(truths)
     return found if quantifier == "any" else values.negated(found)
+
+
+def _is_ts(expression):
+    match expression:
+        case ("aggregate", "min" | "max", _, inner):
+            return _is_ts(inner)
+    return expression[0] == "property" and expression[2] == "ts"
 
 
 def _variables(paths):
@@ -82,10 +89,13 @@ class Run:
         return [] if value is None else value if isinstance(value, list) else [value]
 
     def _yielded(self, row, column):
-        return self.graph.nodes[row[column]] if column in ("node", "root") else row[column]
+        if column == "paths":
+            return [[*map(values.Id, path)] for path in row[column]]
+        is_node = column in ("node", "root", "component")
+        return self.graph.nodes[row[column]] if is_node else row[column]
 
     def _projected(self, clause, rows):
-        totals = {name: each for name, each in clause.columns.items() if has_aggregate(each)}
+        totals = {name: each for name, each in clause.columns.items() if aggregates_in(each)}
         keys = {name: each for name, each in clause.columns.items() if name not in totals}
         keyed = [(row if clause.star else {}) | self.value(("map", keys), row) for row in rows]
         if not totals:
@@ -97,9 +107,24 @@ class Run:
         for group in groups.values():
             key = values.representative([key for key, _ in group])
             seen = {each[1]: key[name] for name, each in keys.items() if each[0] == "variable"}
-            seen[GROUP] = [row for _, row in group if row is not None]
+            seen[GROUP] = self._lined_up([row for _, row in group if row is not None], totals)
             found.append(key | self.value(("map", totals), key | seen))
         return found
+
+    def _lined_up(self, rows, totals):
+        collected = [each[3] for each in aggregates_in(totals) if each[1:3] == ("collect", False)]
+        keys = [[self.value(each, row) for each in collected] for row in rows]
+        row_of = {id(key): row for key, row in zip(keys, rows, strict=True)}
+        return [row_of[id(key)] for key in values.in_order(keys)]
+
+    def _sides(self, operands, row):
+        """The values that a comparison compares. Text beside a `ts` may be a time."""
+        found = [self.value(operand, row) for operand in operands]
+        is_given = any(
+            each[0] in ("constant", "parameter") and values.as_times(value) != value
+            for each, value in zip(operands, found, strict=True)
+        )
+        return values.as_times(found) if is_given and any(map(_is_ts, operands)) else found
 
     def _rows_over(self, name, items, row):
         found = self.value(items, row)
@@ -125,8 +150,10 @@ class Run:
             case ("call", function, *arguments):
                 return apply(function, *(self.value(each, row) for each in arguments))
             case ("compare", signs, operands):
-                found = [self.value(operand, row) for operand in operands]
+                found = self._sides(operands, row)
                 return values.all_true(map(values.compare, signs, found, found[1:]))
+            case ("IN", *operands):
+                return apply("IN", *self._sides(operands, row))
             case ("slice", of, start, stop):
                 start = 0 if start is None else self.value(start, row)
                 stop = 2**63 if stop is None else self.value(stop, row)
@@ -158,6 +185,8 @@ class Run:
             case ("aggregate", function, distinct, argument):
                 found = [self.value(argument or ("constant", 1), each) for each in row[GROUP]]
                 found = [value for value in found if value is not None]
+                if function == "collect" and not distinct:
+                    return found
                 return aggregate(function, values.distinct(found) if distinct else found)
             case ("EXISTS" | "COUNT" as keyword, clauses, _):
                 count = len(self.rows(clauses, row))

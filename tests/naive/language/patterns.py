@@ -83,7 +83,7 @@ def _steps(run, hop, partial):
         if (
             (along or against)
             and (not hop.types or edge.type in hop.types)
-            and (run.semantics == "homomorphism" or edge not in partial.edges)
+            and (run.semantics == "homomorphism" or all(edge is not own for own in partial.edges))
             and _has_props(run, hop, edge, partial.row)
         ):
             longer = partial._replace(edges=(*partial.edges, edge), trail=(*partial.trail, edge))

@@ -72,10 +72,12 @@ class Call:
     where: tuple | None = None
 
 
-def has_aggregate(tree):
-    """Whether an expression aggregates. Those of a subquery are inside records, and its own."""
+def aggregates_in(tree):
+    """An expression's, left to right. Those of a subquery are inside records, and its own."""
     if isinstance(tree, dict):
         tree = list(tree.values())
     if not isinstance(tree, tuple | list):
-        return False
-    return tree[:1] == ("aggregate",) or any(map(has_aggregate, tree))
+        return []
+    if tree[:1] == ("aggregate",):
+        return [tree]
+    return [found for part in tree for found in aggregates_in(part)]

@@ -3,6 +3,8 @@
 import functools
 import math
 import operator
+import re
+from datetime import UTC, datetime
 
 from tests.naive.graph import Edge, Node
 
@@ -14,8 +16,33 @@ class UnsettledError(Exception):
     """The language does not say what this value is, so no test may depend on it."""
 
 
+class Id(str):
+    """Text that was read as the id of a node or an edge."""
+
+
+def id_of(text):
+    return None if text is None else Id(text)
+
+
+def type_of(value):
+    return str if type(value) is Id else type(value)
+
+
 def kind_of(value):
-    return float if type(value) is int else type(value)
+    return float if type(value) is int else type_of(value)
+
+
+def _is_numeral(value):
+    return isinstance(value, str) and re.fullmatch("0|-?[1-9][0-9]*", value) is not None
+
+
+def as_times(value):
+    if isinstance(value, list):
+        return [*map(as_times, value)]
+    if not (isinstance(value, str) and re.match(r"\d{4}-\d\d-\d\d", value)):
+        return value
+    moment = datetime.fromisoformat(value)
+    return round(1000 * moment.replace(tzinfo=moment.tzinfo or UTC).timestamp())
 
 
 def is_number(value):
@@ -49,11 +76,16 @@ def all_true(truths):
 
 
 def _comparable(value):
-    return value.id if isinstance(value, Node) else value
+    return Id(value.id) if isinstance(value, Node) else value
+
+
+def _beside(value, other):
+    return int(value) if type(value) is Id and is_number(other) and _is_numeral(value) else value
 
 
 def equal(left, right):
     left, right = _comparable(left), _comparable(right)
+    left, right = _beside(left, right), _beside(right, left)
     if left is None or right is None:
         return None
     if kind_of(left) is not kind_of(right):
@@ -62,7 +94,7 @@ def equal(left, right):
         return len(left) == len(right) and all_true(map(equal, left, right))
     if isinstance(left, dict):
         return left.keys() == right.keys() and all_true(equal(left[k], right[k]) for k in left)
-    return left == right
+    return left is right if isinstance(left, Edge) else left == right
 
 
 def compare(sign, left, right):
@@ -70,6 +102,7 @@ def compare(sign, left, right):
         return equal(left, right) if sign == "=" else negated(equal(left, right))
     if isinstance(left, Node) and isinstance(right, Node):
         left, right = left.id, right.id
+    left, right = _beside(left, right), _beside(right, left)
     if kind_of(left) is not kind_of(right) or kind_of(left) not in (list, str, bool, float):
         return None
     if not isinstance(left, list):
@@ -84,6 +117,15 @@ def _sign(left, right):
     return (left > right) - (left < right)
 
 
+def _pairs(mapping):
+    return [part for key in sorted(mapping) for part in (key, mapping[key])]
+
+
+def _is_odd(scalar):
+    """Whether an integer or an id would stand for it, if one were equal to it."""
+    return type(scalar) is float or (type(scalar) is str and _is_numeral(scalar))
+
+
 def _order(left, right, integers_first):
     if kind_of(left) is not kind_of(right):
         return _sign(*(KINDS_IN_ORDER.index(kind_of(value)) for value in (left, right)))
@@ -91,21 +133,16 @@ def _order(left, right, integers_first):
         case None:
             return 0
         case dict():
-            if left.keys() != right.keys():
-                raise UnsettledError("the order of maps with different keys")
-            items = ([each[key] for key in sorted(each)] for each in (left, right))
-            return _order(*items, integers_first)
+            return _order(_pairs(left), _pairs(right), integers_first)
         case Node():
             return _sign(left.id, right.id)
         case Edge():
-            ends = _sign(*((edge.src, edge.type, edge.dst) for edge in (left, right)))
-            if not ends and (left.id is None) != (right.id is None):
-                raise UnsettledError("the place of an edge with no id among its parallels")
-            return ends or _order(left.id, right.id, integers_first)
+            parts = ([e.src, e.type, e.dst, e.id, e.ts, e.props] for e in (left, right))
+            return _order(*parts, integers_first=False)
         case list():
             signs = (_order(*pair, integers_first) for pair in zip(left, right, strict=False))
             return next(filter(None, signs), _sign(len(left), len(right)))
-    tie = integers_first and _sign(type(left) is float, type(right) is float)
+    tie = integers_first and _sign(_is_odd(left), _is_odd(right))
     return _sign(unsigned(left), unsigned(right)) or tie
 
 
@@ -132,20 +169,20 @@ def identity(value):
     return kind_of(value), value
 
 
-def _floats(value):
-    """For each number in a value, whether it is a float."""
+def _oddities(value):
+    """For each scalar in a value, whether it is odd."""
     if isinstance(value, dict):
         value = [value[key] for key in sorted(value)]
     if isinstance(value, list):
-        return [flag for item in value for flag in _floats(item)]
-    return [type(unsigned(value)) is float] if is_number(value) else []
+        return [flag for item in value for flag in _oddities(item)]
+    return [_is_odd(unsigned(value))]
 
 
 def representative(values):
-    """Of values that are one for grouping, that which has an integer wherever any has."""
+    """Of values that are one for grouping, that with an integer or an id wherever any has."""
     if len(values) == 1:
         return values[0]
-    flags = [_floats(value) for value in values]
+    flags = [_oddities(value) for value in values]
     wanted = [all(column) for column in zip(*flags, strict=True)]
     if wanted not in flags:
         raise UnsettledError("what stands for [1, 2.0] and [1.0, 2]")

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fyke.analysis.roles import Need, Roles, minimise, roles_of
+from fyke.expressions.failures import Failure, last_failure
 from fyke.language import Plan
 from fyke.language.distances import diameter
 from fyke.language.paths import Hop, text_of
@@ -229,6 +230,9 @@ class SimulationMatcher:
 
     def failures(self) -> int:
         return self._standing.sim.view.program.values.failures
+
+    def last_failure(self) -> Failure | None:
+        return last_failure(self._standing.sim.view.program, self._plan.definition)
 
     def next_change(self) -> int:
         return self._standing.stamp + 1

@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 from fyke import limits
+from fyke.expressions.failures import Failure, latest
 from fyke.language import Plan
 from fyke.matchers.base import Context
 from fyke.matchers.subgraph.choosing import Chooser
@@ -25,6 +26,7 @@ class SubgraphMatcher:
         self._crew: Crew | None = None
         self._at_work: Runner | Crew = self._runner
         self._spent_before = self._earlier_failures = 0
+        self._earlier_failure: Failure | None = None
         self.topics = self._runner.index.view.topics
 
     def build(self, stamp: int, matches: Matches) -> bool:
@@ -54,6 +56,7 @@ class SubgraphMatcher:
 
     def _replace_runner(self, runner: Runner) -> None:
         self._earlier_failures = self.failures() - runner.failures
+        self._earlier_failure = self.last_failure()
         self._runner, self._crew, self._at_work = runner, None, runner
 
     def forget(self) -> None:
@@ -74,6 +77,9 @@ class SubgraphMatcher:
 
     def failures(self) -> int:
         return self._earlier_failures + sum(runner.failures for runner in self._runners())
+
+    def last_failure(self) -> Failure | None:
+        return latest(*(each.last_failure() for each in self._runners()), self._earlier_failure)
 
     def next_change(self) -> int:
         return self._at_work.at_hand + 1

@@ -166,8 +166,13 @@ def _add_vertices(pattern: Pattern, plan: Plan, arcs: list[Arc], parts: list[lis
 
 
 def _add_guards(pattern: Pattern, plan: Plan, compiler: Compiler) -> None:
-    alone, rest = plan.guards[: _MOST_GUARDS - 1], plan.guards[_MOST_GUARDS - 1 :]
-    for conditions in filter(None, [*([each] for each in alone), rest]):
+    """Those on the same variables are one guard, so that each can keep the others from failing."""
+    by_names: dict[frozenset[str], list[Expression]] = {}
+    for condition in plan.guards:
+        by_names.setdefault(frozenset(_names([condition])), []).append(condition)
+    groups = [by_names[names] for names in sorted(by_names, key=len)]
+    rest = [condition for group in groups[_MOST_GUARDS - 1 :] for condition in group]
+    for conditions in filter(None, [*groups[: _MOST_GUARDS - 1], rest]):
         names, code = _names(conditions), compiler.compile(conditions, plan.match)
         pattern.guards.push(Guard(_places(plan.nodes, names), _places(plan.edges, names), code))
 

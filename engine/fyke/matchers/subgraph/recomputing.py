@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from fyke.expressions.failures import Failure
 from fyke.language import Plan
 from fyke.matchers.base import Context
 from fyke.matchers.subgraph.runner import Listing, Runner
@@ -61,6 +62,9 @@ class RecomputingMatcher:
 
     def failures(self) -> int:
         return self._runner.failures
+
+    def last_failure(self) -> Failure | None:
+        return self._runner.last_failure()
 
     def explain(self) -> dict[str, Any]:
         return {"algorithm": "local search", "index": "recompute"}

@@ -5,6 +5,7 @@ import weakref
 from typing import Self
 
 from fyke import limits
+from fyke.expressions.failures import Failure, last_failure
 from fyke.language import Plan
 from fyke.language.syntax import reads
 from fyke.matchers.base import Context
@@ -51,7 +52,7 @@ def _index_for(plan: Plan, context: Context, keeps_dcs: bool) -> Index:
 
 class Runner:
     def __init__(self, plan: Plan, context: Context, keeps_dcs: bool) -> None:
-        self.keeps_dcs, self.store = keeps_dcs, context.store
+        self.keeps_dcs, self.store, self._definition = keeps_dcs, context.store, plan.definition
         self._begin_with(_index_for(plan, context, keeps_dcs))
         self.backlog, self.begun_at, self._portion = Backlog(), 0, 0
         self.backlog.unclaimed.add()
@@ -86,6 +87,9 @@ class Runner:
     @property
     def failures(self) -> int:
         return self.index.view.program.values.failures
+
+    def last_failure(self) -> Failure | None:
+        return last_failure(self.index.view.program, self._definition)
 
     @property
     def at_hand(self) -> int:

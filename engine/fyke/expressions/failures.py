@@ -1,0 +1,169 @@
+"""Keep an example of a failed evaluation, and put it into words.
+
+Invariant: an example holds its values as text, so it outlasts the row that failed.
+Cost: constant for each failure.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import msgspec
+
+from fyke.definition import Definition
+from fyke.events.msgpack import LIST, MAP
+from fyke.expressions import values as causes
+from fyke.expressions.instructions import Example, Program, Stretch
+from fyke.expressions.json_text import COMMA, word, write_value, write_word
+from fyke.expressions.values import is_text, make_text, text_of
+from fyke.language.syntax import Place
+from fyke.native import apart, kernel
+from fyke.store.model import Store
+
+_MOST_SHOWN = 60  # Bytes of a text.
+_EMPTY_LIST, _EMPTY_MAP = word("[]"), word("{}")
+
+# What an expression did, and what to do about it.
+_WORDS = {
+    causes.WRONG_KIND: (
+        "meets a value of the wrong kind",
+        "convert the value, as with toFloat() or toString(), or correct the events",
+    ),
+    causes.TEXT_AND_NUMBER: (
+        "compares text with a number",
+        "send numbers without quotes, load the column with --cast, or convert it with toFloat()",
+    ),
+    causes.ZERO_DIVISOR: ("divides by zero", "add a condition that the divisor is not 0"),
+    causes.NO_NUMBER: (
+        "gives no 64-bit integer or finite float",
+        "rule out such values with a condition, or compute in floats with toFloat()",
+    ),
+    causes.PAST_LIMIT: (
+        "passes a limit on the size of a value or on the work of one evaluation",
+        "narrow the query, or count the items in place of listing them",
+    ),
+    causes.BAD_ARGUMENT: (
+        "gets an argument that it cannot take",
+        "rule out such values with a condition, or correct the events",
+    ),
+}
+
+
+@kernel
+def _show(program: Program, store: Store, at: int) -> None:
+    values, text = program.values, program.draft.operands
+    if is_text(values.cells[at]):
+        data, start, length = text_of(values, store, values.cells[at])
+        at = make_text(values, data, start, min(length, _MOST_SHOWN))
+    if values.cells[at].kind == LIST or values.cells[at].kind == MAP:
+        write_word(text, _EMPTY_LIST if values.cells[at].kind == LIST else _EMPTY_MAP)
+    else:
+        write_value(text, values, store, at)
+
+
+@apart
+def note_failure(program: Program, store: Store, instruction: int, before: int, last: int) -> None:
+    """An instruction has just failed, with these two values on top of the stack."""
+    values, draft = program.values, program.draft
+    if draft.failures == 0:
+        draft.failures, draft.cause, draft.site = values.failures, values.cause, instruction
+        draft.operands.clear()
+        _show(program, store, before)
+        draft.operands.push(COMMA)
+        _show(program, store, last)
+    values.cause = 0
+
+
+@apart
+def keep_example(program: Program, store: Store, stamp: int) -> None:
+    """An evaluation has ended, and its first failure stands."""
+    draft, example = program.draft, program.example
+    example.failures, example.cause, example.site = draft.failures, draft.cause, draft.site
+    example.seq = program.seq
+    if program.seq == 0:
+        example.seq = store.changes[stamp].seq if 0 <= stamp < len(store.changes) else store.seq
+    example.operands.clear()
+    example.operands.extend(draft.operands, 0, len(draft.operands))
+
+
+@dataclass(frozen=True)
+class Failure:
+    """An evaluation that failed in step `seq`. Its text shows the value of no parameter."""
+
+    seq: int
+    cause: int
+    expression: Place
+    operands: tuple[tuple[Place, Any], ...] = ()
+    params: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    @property
+    def advice(self) -> str:
+        return _WORDS[self.cause][1]
+
+    def __str__(self) -> str:
+        hidden = {*_scalars(self.params)}
+        shown = [
+            f"{_brief(place)} is {_spelled(value)}"
+            for place, value in self.operands
+            if place.text and (isinstance(value, list | dict) or value not in hidden)
+        ]
+        where = f", where {' and '.join(shown)}" if shown else ""
+        return f"{_brief(self.expression) or 'an expression'} {_WORDS[self.cause][0]}{where}"
+
+    def in_terms_of(self, definition: Definition, places: Mapping[Place, Place]) -> Self:
+        """The same failure of another query, which has these places for its own."""
+        nowhere = Place(definition.query, 0, 0)
+        operands = tuple((places.get(place, nowhere), value) for place, value in self.operands)
+        expression = places.get(self.expression, nowhere)
+        return replace(self, expression=expression, operands=operands, params=definition.params)
+
+
+def _scalars(params: Mapping[str, Any]) -> Iterator[object]:
+    """Each scalar of the parameters, as an example would hold it."""
+    pending = [*params.values()]
+    while pending:
+        value = pending.pop()
+        if isinstance(value, list | dict):
+            pending += value.values() if isinstance(value, dict) else value
+        elif isinstance(value, str):
+            yield value.encode(errors="ignore")[:_MOST_SHOWN].decode(errors="ignore")
+        else:
+            yield value
+
+
+def _brief(place: Place) -> str:
+    text = " ".join(place.text.split())
+    return text if len(text) <= 2 * _MOST_SHOWN else f"{text[: 2 * _MOST_SHOWN]}..."
+
+
+def _spelled(value: object) -> str:
+    if isinstance(value, list | dict):
+        return "a list" if isinstance(value, list) else "an edge" if value else "a map"
+    return repr(value).lower() if isinstance(value, bool) else repr(value)
+
+
+def _operands(example: Example) -> list[Any]:
+    text = example.operands.to_bytes().decode(errors="ignore")  # A character may have been cut.
+    return msgspec.json.decode(f"[{text}]", type=list)
+
+
+def last_failure(program: Program, definition: Definition) -> Failure | None:
+    """The latest failure of a program that was compiled from this definition."""
+
+    def place(stretch: Stretch) -> Place:
+        return Place(definition.query, stretch.start, stretch.stop)
+
+    example = program.example
+    if example.failures == 0:
+        return None
+    at = int(program.sites.array()["instruction"].searchsorted(example.site, "right")) - 1
+    if at < 0:
+        return Failure(example.seq, example.cause, place(Stretch()))
+    site = program.sites[at]
+    operands = zip(map(place, (site.before, site.last)), _operands(example), strict=True)
+    known = tuple((own, value) for own, value in operands if value is not None)
+    return Failure(example.seq, example.cause, place(site.whole), known, definition.params)
+
+
+def latest(*failures: Failure | None) -> Failure | None:
+    return max(filter(None, failures), key=lambda failure: failure.seq, default=None)

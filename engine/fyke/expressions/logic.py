@@ -1,0 +1,49 @@
+"""`AND`, `OR` and lists of conditions, which one operand can settle whatever the others are.
+
+Invariant: a failure counts unless an operand that did not fail has settled the matter: one that is
+true for `OR`, and otherwise one that is not. So the order of the operands changes neither the
+value nor whether it has failed. Only the first operand that fails is counted.
+Cost: constant for each operand. Those after one that fixes the value are not evaluated.
+"""
+
+from fyke.expressions import instructions as codes
+from fyke.expressions.instructions import Instruction, Program
+from fyke.expressions.values import FALSE, TRUE, UNKNOWN, Values, refuse, truth_of
+from fyke.native import kernel
+
+
+@kernel
+def expect_truth(values: Values, at: int) -> int:
+    truth = truth_of(values.cells[at])
+    return truth if truth != UNKNOWN else refuse(values, at)
+
+
+@kernel
+def steer_logic(program: Program, step: Instruction) -> bool:
+    """Carry out an instruction of a junction, and say whether it jumps."""
+    values, junctions = program.values, program.junctions
+    decisive = TRUE if step.variable == codes.ANY_TRUE else FALSE
+    if step.code == codes.BEGIN_LOGIC:
+        junction = junctions.add()
+        junction.truth = TRUE - decisive
+        junction.failures_before = junction.failures = values.failures
+        return False
+    junction = junctions[len(junctions) - 1]
+    if step.code == codes.END_LOGIC:
+        if junction.is_settled:
+            values.failures = junction.failures_before
+            if program.draft.failures > values.failures:
+                program.draft.failures = 0
+        program.stack.push(junction.truth)
+        junctions.pop()
+        return False
+    truth = expect_truth(values, program.stack.pop())
+    if junction.truth != decisive:
+        junction.truth = truth if truth == decisive else max(junction.truth, truth)
+    if values.failures != junction.failures:
+        if junction.failures == junction.failures_before:
+            junction.failures = values.failures
+        values.failures = junction.failures
+        return False
+    junction.is_settled |= truth == decisive or (truth == UNKNOWN and decisive == FALSE)
+    return truth == decisive or (truth == UNKNOWN and step.variable == codes.CONDITIONS)

@@ -1,0 +1,110 @@
+"""Where a value may come from, for the two kinds whose comparisons depend on that: ids and times.
+
+A value's origins include those of all that it holds, and follow it through variables, lists, maps
+and aggregates. They may claim too much, and never too little.
+"""
+
+import functools
+import operator
+from collections.abc import Mapping
+from dataclasses import replace
+from enum import Flag, auto
+
+from fyke.language.effort import spend
+from fyke.language.syntax import (
+    MIRRORED,
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Read,
+    Slot,
+    Subquery,
+    Value,
+    operation,
+)
+from fyke.times import time_of
+
+
+class Origin(Flag):
+    ID = auto()
+    TS = auto()
+    TIME_TEXT = auto()  # A literal or a parameter in ISO 8601.
+    OTHER = auto()
+
+
+Origins = Mapping[str, Origin]  # By variable.
+
+_OF_KEYS = {"id": Origin.ID, "ts": Origin.TS}
+_GIVE_IDS = "id", "startnode", "endnode"
+_GATHERING_FUNCTIONS = "min", "max", "collect"
+_PASSING_FUNCTIONS = "avg", "reverse", "tointeger", "tofloat"
+_CHOOSING = Operator.COALESCE, Operator.LIST, Operator.MAP
+_PASSING = Operator.ADD, Operator.SUBTRACT, Operator.AS_NUMBER
+_COMPARISONS = *MIRRORED, Operator.UNEQUAL, Operator.IN
+
+
+def origin_of(expression: Expression, known: Origins) -> Origin:
+    def of(*parts: Expression) -> Origin:
+        return functools.reduce(operator.or_, (origin_of(each, known) for each in parts), Origin(0))
+
+    spend(1)
+    match expression:
+        case Constant(value=None):
+            return Origin(0)
+        case Constant(value=value) if as_times(value) != value:
+            return Origin.TIME_TEXT | Origin.OTHER
+        case Slot(name=name):
+            return known.get(name, Origin.OTHER)
+        case Read(key=key):
+            return _OF_KEYS.get(key, Origin(0)) | Origin.OTHER
+        case Subquery(item=item) if item is not None:
+            return of(item)
+        case Operation(operator=Operator.PROPERTY, name=key, operands=(owner,)):
+            return _OF_KEYS.get(key, Origin(0)) | of(owner) | Origin.OTHER
+        case Operation(operator=Operator.LOOK_UP, operands=(owner, _)):
+            return Origin.ID | of(owner) | Origin.OTHER
+        case Operation(operator=Operator.INDEX | Operator.SLICE, operands=(items, *_)):
+            return of(items)
+        case Operation(operator=Operator.CASE, operands=operands):
+            return of(*operands[1::2], operands[-1])
+        case Operation(operator=Operator.EACH, operands=(*_, result)):
+            return of(result)
+        case Operation(operator=Operator.REDUCE, operands=(*_, start, step)):
+            return of(start, step)
+        case Operation(operator=sign, name=name, operands=operands):
+            if name in _GIVE_IDS and sign is Operator.CALL:
+                return Origin.ID
+            is_call = sign in (Operator.CALL, Operator.CALL_DISTINCT)
+            if sign in _CHOOSING or (is_call and name in _GATHERING_FUNCTIONS):
+                return of(*operands)
+            if sign in _PASSING or (is_call and name in _PASSING_FUNCTIONS):
+                return of(*operands) | Origin.OTHER
+    return Origin.OTHER
+
+
+def as_times(value: Value) -> Value:
+    """The same, with milliseconds for each text that is a time."""
+    items = value if isinstance(value, tuple) else (value,)
+    times = [time_of(item) if isinstance(item, str) else None for item in items]
+    found = tuple(item if time is None else time for item, time in zip(items, times, strict=True))
+    return found if isinstance(value, tuple) else found[0]
+
+
+def with_times_read(comparison: Operation, known: Origins) -> Operation:
+    """Where it compares a `ts` with a time that is given as text, have it compare milliseconds.
+
+    Both sides are read so, since a property named `ts` may be such text too.
+    """
+    if comparison.operator not in _COMPARISONS:
+        return comparison
+    for one, other in (comparison.operands, comparison.operands[::-1]):
+        if Origin.TS in origin_of(one, known) and Origin.TIME_TEXT in origin_of(other, known):
+            return replace(comparison, operands=tuple(map(_as_time, comparison.operands)))
+    return comparison
+
+
+def _as_time(expression: Expression) -> Expression:
+    if isinstance(expression, Constant):
+        return Constant(expression.place, as_times(expression.value))
+    return operation(expression.place, Operator.AS_TIME, expression)
