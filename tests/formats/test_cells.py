@@ -54,7 +54,7 @@ def test_a_later_block_keeps_the_kind_and_loses_nothing(column):
     assert repr(column(["", "1", "2.5"], tiny=True)) == "[None, 1, 2.5]"
     assert column(["x1", "1"], tiny=True) == ["x1", "1"]
     assert column(["NULL", "n/a", "$1"], tiny=True) == [None, None, 1]
-    with pytest.raises(InputError, match=r"t.csv: .*began as text.*--null pending"):
+    with pytest.raises(InputError, match=r"t.csv:3: .*began as text.*--null pending"):
         column(["pending", "1"], tiny=True)
     assert column(["9,5", "1.234"], tiny=True) == [9.5, 1234]
     with pytest.raises(InputError, match=r"t.csv:3: .*'007' .*--cast x=string"):
@@ -117,6 +117,8 @@ def test_a_cell_must_be_of_its_declared_kind(column, kind, cell):
         ("Fri, 01 Mar 2024 12:30:00 GMT", {}, "2024-03-01T12:30"),
         ("1.3.2024 12:30", {"date_order": "dmy"}, "2024-03-01T12:30"),
         ("1/3/2024 1:30:00 PM", {"date_order": "mdy"}, "2024-01-03T13:30"),
+        ("1 Sept. 2024, 1:00:01,5 UTC+01", {}, "2024-09-01T00:00:01.500"),
+        ("2024-Mar-1 9:05pm", {}, "2024-03-01T21:05"),
         ("20240301", {"time_format": "%Y%m%d"}, "2024-03-01"),
         ("1/3/24 13:30 +0100", {"time_format": "%d/%m/%y %H:%M %z"}, "2024-03-01T12:30"),
     ],
@@ -139,7 +141,7 @@ def test_what_is_no_time_is_refused(column, cell):
 
 
 def test_day_and_month_are_never_guessed_nor_skipped(column):
-    with pytest.raises(InputError, match=r"t.csv:2: '25/03/2024' .*--date-order"):
+    with pytest.raises(InputError, match=r"t.csv:2: .*'25/03/2024' .*--date-order"):
         column(["25/03/2024"], "ts", skip_bad_rows=True)
 
 

@@ -9,13 +9,12 @@ from fyke_server.formats.mapping import DecimalMark
 # These can only mean no value. The others do among numbers, but `NA` is also Namibia.
 SURE_NULL_WORDS = ["NULL", "null", r"\N", "NaN", "nan", "N/A", "n/a"]
 NULL_WORDS = [*SURE_NULL_WORDS, "Null", "NA", "<NA>", "None", "none", "nil", "-", "--", "\u2014"]
-INEXACT = "has more digits than a number keeps; give --cast {name}=float to round it, or =string"
 
 _CODES = (
     "AED ARS AUD BRL BTC CAD CHF CNY CZK DKK ETH EUR GBP HKD HUF IDR ILS INR JPY KRW MXN NGN NOK"
     " NZD PLN RUB SAR SEK SGD THB TWD USD USDT ZAR kr zł Kč Rs"
 )
-_UNIT = rf"[A-Z]{{0,3}}\p{{Sc}}|%|{'|'.join(sorted(_CODES.split(), reverse=True))}"
+UNIT = rf"[A-Z]{{0,3}}\p{{Sc}}|%|{'|'.join(sorted(_CODES.split(), reverse=True))}"
 _SPACES = " '\u00a0\u202f\u2019"  # These part thousands whichever the decimal mark is.
 # Amounts that have no sure reading, such as `$1.2M`, `5.00 CR` and `12 XYZ`.
 _UNCLEAR = (
@@ -33,15 +32,13 @@ def _number_pattern(mark: str, thousands: str) -> str:
 NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 ANY_NUMBER = "|".join(NUMBER.values())
 INTEGER = r"^[+-]?[0-9]+$"
-
-
-def units_of(cells: pl.Series) -> pl.Series:
-    return cells.str.extract(_UNIT, 0)
+# Digits that a number would not keep: a leading zero, a telephone's plus, or an IP address.
+CODE = r"^(-?0[0-9]+|\+[0-9 ]{9,}|[0-9]{1,3}(\.[0-9]{1,3}){3})$"
 
 
 def signed(cells: pl.Series) -> pl.Series:
     """Without its currency, and with its sign in front. Two spaces keep `1$200` from a number."""
-    cells = cells.str.replace_all(_UNIT, "  ").str.replace("[\u2212\u2013]", "-").str.strip_chars()
+    cells = cells.str.replace_all(UNIT, "  ").str.replace("[\u2212\u2013]", "-").str.strip_chars()
     cells = cells.str.replace(r"^\(\s*(.*?)\s*\)$|^(.*?)\s*-$", "-${1}${2}")
     return cells.str.replace(r"^([+-])\s+", "${1}")
 
@@ -56,7 +53,7 @@ def plain(numbers: pl.Series, mark: DecimalMark) -> pl.Series:
 
 def is_amount(cells: pl.Series) -> pl.Series:
     """Whether each is meant as a quantity. Bare digits, or an IP address, may be a code."""
-    is_code = cells.str.contains(r"^(\+[0-9 ]{9,}|-?[0-9]+|[0-9]{1,3}(\.[0-9]{1,3}){3})$")
+    is_code = cells.str.contains(f"{CODE}|^-?[0-9]+$")
     return (signed(cells).str.contains(ANY_NUMBER) & ~is_code) | cells.str.contains(_UNCLEAR)
 
 

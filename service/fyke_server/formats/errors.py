@@ -1,6 +1,12 @@
 """The errors for a file that cannot be read."""
 
+from collections.abc import Callable
+from typing import Any
+
 from fyke.errors import FykeError
+
+# It is told which cells are bad, why, and whether they are only in doubt, which stops a table.
+Refuse = Callable[[Any, str, bool], None]
 
 _EXCERPT_CHARS = 60  # Enough to recognise a line by, and the message still fits a terminal.
 
@@ -11,10 +17,6 @@ class InputError(FykeError):
     def __init__(self, file: str, line: int | None, cause: str, advice: str = "") -> None:
         super().__init__(f"{file if line is None else f'{file}:{line}'}: {cause}{advice}")
         self.line, self.cause = line, cause
-
-
-class AmbiguousRowsError(InputError):
-    """A load must learn of this one before it applies anything."""
 
 
 def excerpt(text: str) -> str:

@@ -8,11 +8,11 @@ from itertools import chain
 from fyke_server.formats import graph
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.coverage import Coverage
-from fyke_server.formats.errors import AmbiguousRowsError, InputError
+from fyke_server.formats.errors import InputError
 from fyke_server.formats.json_events import read_json_lines, read_json_values
 from fyke_server.formats.json_files import with_mapping
 from fyke_server.formats.mapping import Mapping, flag_of
-from fyke_server.formats.reading import Reading
+from fyke_server.formats.reading import REPEATED_PAIR, Reading
 from fyke_server.formats.text import PIECE_BYTES, Piece, TextFile, first_record
 
 Reader = Callable[[Iterable[Piece]], Iterator[Chunk]]
@@ -51,10 +51,9 @@ def rehearse(file: TextFile, mapping: Mapping) -> None:
     try:
         for _ in _read(file, Reading(file.name, mapping, is_rehearsal=True)):
             pass
-    except AmbiguousRowsError:
-        raise
-    except InputError:
-        return
+    except InputError as error:
+        if error.cause == REPEATED_PAIR:
+            raise
 
 
 def _read(file: TextFile, reading: Reading) -> Iterator[Chunk]:

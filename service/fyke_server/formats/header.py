@@ -47,7 +47,7 @@ class Header:
         self._headings = [
             _parse(cell or f"column{at}", gremlin) for at, cell in enumerate(cells, 1)
         ]
-        self._mapping = mapping
+        self.mapping = mapping
         self._exact: dict[str, list[int]] = defaultdict(list)
         self._near: dict[str, list[int]] = defaultdict(list)
         self._declared: dict[Role, list[int]] = defaultdict(list)
@@ -84,19 +84,19 @@ class Header:
 
     def fits(self) -> bool:
         """Whether it has the columns that an edge or a node needs."""
-        if not self._mapping.rules:
+        if not self.mapping.rules:
             return bool(self._roles())
-        ends = (own.role_fields("node", "src", "dst") for own in recipes_of(self._mapping))
+        ends = (own.role_fields("node", "src", "dst") for own in recipes_of(self.mapping))
         return all(self.find(name) for names in ends for name in names)
 
     def recipes(self) -> list[Recipe]:
-        recipes = recipes_of(self._mapping) if self._mapping.rules else [self._recipe()]
+        recipes = recipes_of(self.mapping) if self.mapping.rules else [self._recipe()]
         for name in (name for recipe in recipes for name in recipe.fields()):
             self.column(name)
         return recipes
 
     def _recipe(self) -> Recipe:
-        mapping, roles = self._mapping, self._roles()
+        mapping, roles = self.mapping, self._roles()
         # One set of flags may serve a file of nodes and a file of edges.
         needed = ("labels", "op") if "node" in roles and "src" not in roles else _EDGE_ROLES
         for role in get_args(Role):
@@ -127,8 +127,8 @@ class Header:
 
     def _template(self, role: Role, columns: list[int]) -> Template:
         space = self._headings[columns[0]].id_space
-        prefix = self._mapping.prefix_of(role, f"{space}:" if space else "")
-        gap = LABEL_GAP if role == "labels" else Part(self._mapping.id_separator or "", False)
+        prefix = self.mapping.prefix_of(role, f"{space}:" if space else "")
+        gap = LABEL_GAP if role == "labels" else Part(self.mapping.id_separator or "", False)
         names = (str(at + 1) if self.find(self.names[at])[1:] else self.names[at] for at in columns)
         first, *rest = names
         return field_template(first, prefix) + tuple(
@@ -137,7 +137,7 @@ class Header:
 
     def _roles(self) -> dict[Role, list[int]]:
         """Each role's columns, or nothing if they make neither an edge nor a node."""
-        mapping = self._mapping
+        mapping = self.mapping
         found: dict[Role, list[int]] = {}
         settled = {"type": mapping.type, "id": mapping.parallel, "op": mapping.op}
         for role in get_args(Role):

@@ -19,7 +19,7 @@ import polars as pl
 from fyke.problems import ProblemCode
 from fyke_server.formats.amounts import NULL_WORDS
 from fyke_server.formats.errors import MappingError
-from fyke_server.formats.reading import Reading
+from fyke_server.formats.reading import REPEATED_PAIR, Reading
 from fyke_server.formats.values import json_text
 
 _MAX_RUN = 1 << 21  # Merging copies a run, so long ones are left alone.
@@ -36,10 +36,6 @@ class Draft(NamedTuple):
     def where(self, chosen: pl.Series) -> "Draft":
         props = {name: values.filter(chosen) for name, values in self.props.items()}
         return Draft(self.rows.filter(chosen), props)
-
-
-class RepeatedPairError(MappingError):
-    """Two rows may be two edges, or two states of one."""
 
 
 class Tally:
@@ -79,7 +75,7 @@ class RowIds:
         self._pairs, self._pairs_with_properties = Tally(), Tally()
 
     def assign(self, draft: Draft, bad: Collection[int], only_inserts: bool) -> Draft:
-        """Fill in `generated_id`, but not for the `bad` records. Raises `RepeatedPairError`."""
+        """Fill in `generated_id`, but not for the `bad` records. Raises `MappingError`."""
         rows, reading = draft.rows, self._reading
         is_plain = rows["node"].is_null() & (rows["op"] == "insert") & ~rows["has_op"]
         is_plain &= ~rows["row"].is_in(list(bad))
@@ -112,13 +108,8 @@ class RowIds:
         has_any = pl.any_horizontal(own.fill_null("null") != "null" for own in draft.props.values())
         self._pairs_with_properties.add(rows.filter(has_any)["pair"])
         repeats = rows.filter(self._pairs.add(rows["pair"]) > 0)
-        if len(ambiguous := repeats.filter(self._pairs_with_properties.count(repeats["pair"]) > 0)):
-            raise RepeatedPairError(
-                "this edge has the ends and type of an earlier one, and no time or id tells them"
-                " apart; give --parallel to keep both, --op replace to keep the last (in a rule,"
-                ' op = "replace"), or --map ts=COLUMN',
-                ambiguous["row"][0],
-            )
+        for row in repeats.filter(self._pairs_with_properties.count(repeats["pair"]) > 0)["row"]:
+            raise MappingError(REPEATED_PAIR, row)
 
 
 def _digests(texts: pl.Series) -> pl.Series:

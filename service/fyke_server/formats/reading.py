@@ -9,6 +9,12 @@ from fyke_server.formats.errors import InputError
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.text import PIECE_BYTES
 
+REPEATED_PAIR = (
+    "this edge has the ends and type of an earlier one, and no time or id tells them apart; give"
+    ' --parallel to keep both, --op replace to keep the last (in a rule, op = "replace"), or --map'
+    " ts=COLUMN"
+)
+
 
 @dataclass(frozen=True)
 class Reading:

@@ -1,17 +1,26 @@
 """From a file's mapped rows to chunks: in order, in size, and with bad rows as the user asked."""
 
+import sqlite3
 from collections.abc import Iterable, Iterator
+from contextlib import closing
 
 import polars as pl
 
 from fyke.problems import ProblemCode
 from fyke_server.formats.chunk import Chunk
-from fyke_server.formats.doubts import doubt_of_times
-from fyke_server.formats.errors import AmbiguousRowsError, InputError, MappingError
-from fyke_server.formats.identity import RepeatedPairError, RowIds
+from fyke_server.formats.errors import InputError, MappingError
+from fyke_server.formats.identity import RowIds
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.reading import Reading
-from fyke_server.formats.sorting import sort_by_time
+
+_ROWS_PER_FRAME = 10_000
+# As milliseconds, each of these falls in the 1970s. The store notices later seconds itself.
+_OTHER_TIMES = {
+    (19_000_101, 21_001_231): "for dates, give --time-format %Y%m%d",
+    (1900_01_01_0000, 2100_12_31_2359): "for dates, give --time-format %Y%m%d%H%M",
+    (29_221, 73_050): "if they are a spreadsheet's days, save them as dates",  # 1980 to 2099.
+    (10**8, 5 * 10**8): "for seconds, give --time-unit s",
+}
 
 
 class Steps:
@@ -24,7 +33,7 @@ class Steps:
     def chunks(self, frames: Iterable[pl.DataFrame]) -> Iterator[Chunk]:
         """A frame has the `event` of each good row, with its `line` and `ts`."""
         frames, reordered = self._checked(frames), self._mapping.sort_by_time
-        for frame in sort_by_time(self._file, frames) if reordered else frames:
+        for frame in self._sorted(frames) if reordered else frames:
             # About twice the text of the other formats, whose JSON also outgrows its source.
             ends = frame["event"].str.len_bytes().cast(pl.Int64).cum_sum()
             start = 0
@@ -45,8 +54,7 @@ class Steps:
             self.reading.note(line, f"skipped: {cause}")
 
     def stop(self, error: MappingError, line: int | None) -> InputError:
-        kind = AmbiguousRowsError if isinstance(error, RepeatedPairError) else InputError
-        return kind(self._file, line, str(error))
+        return InputError(self._file, line, str(error))
 
     def _checked(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         unit_in_doubt = not (self._mapping.time_unit or self._mapping.time_format)
@@ -54,6 +62,28 @@ class Steps:
             self.has_rows = True
             if unit_in_doubt and len(times := frame["ts"].filter(frame["ts"] != 0)):
                 unit_in_doubt = False
-                if doubt := doubt_of_times(times):
-                    self.reading.doubt(ProblemCode.TIMES_IN_SECONDS, doubt)
+                for span, advice in _OTHER_TIMES.items():
+                    if times.is_between(*span).all() and (times % 1000 != 0).any():
+                        doubt = f"the ts {times[0]} falls in the 1970s; {advice}, or --time-unit ms"
+                        self.reading.doubt(ProblemCode.TIMES_IN_SECONDS, doubt)
             yield frame
+
+    def _sorted(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """By time, in bounded memory: SQLite sorts in temporary files. Ties keep their order.
+
+        A row with no time stays after all the rows above it, since it may delete one of them.
+        """
+        latest = pl.lit(None)
+        try:
+            with closing(sqlite3.connect("")) as spill:
+                spill.execute("CREATE TABLE events (line INTEGER, event TEXT, ts INTEGER)")
+                for frame in frames:
+                    so_far = pl.max_horizontal(pl.col("ts").cum_max().forward_fill(), latest)
+                    timed = frame.select("line", "event", pl.col("ts").fill_null(so_far))
+                    latest = pl.lit(frame.select(so_far.last()).item())
+                    spill.executemany("INSERT INTO events VALUES (?, ?, ?)", timed.iter_rows())
+                ordered = spill.execute("SELECT line, event FROM events ORDER BY ts, rowid")
+                while some := ordered.fetchmany(_ROWS_PER_FRAME):
+                    yield pl.DataFrame(some, schema=["line", "event"], orient="row")
+        except sqlite3.OperationalError as error:
+            raise InputError(self._file, None, f"cannot sort: {error}; is TMPDIR full?") from None

@@ -2,14 +2,14 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain
+from itertools import chain, filterfalse
 from pathlib import Path
 
 import polars as pl
 
 from fyke.problems import ProblemCode
+from fyke_server.formats.amounts import INTEGER, NULL_WORDS, is_amount
 from fyke_server.formats.chunk import Chunk
-from fyke_server.formats.doubts import doubts_of_columns
 from fyke_server.formats.errors import InputError, MappingError, excerpt
 from fyke_server.formats.header import Header
 from fyke_server.formats.layout import ANY, MAX_COLUMNS, Layout, find_layout
@@ -22,10 +22,13 @@ from fyke_server.formats.reading import Reading
 from fyke_server.formats.rows import Block, read_rows
 from fyke_server.formats.steps import Steps
 from fyke_server.formats.text import Piece, TextFile, gathered, joined, whole_lines
+from fyke_server.formats.values import SAMPLE_CELLS
 from fyke_server.threads import ahead
 
 _TOP_CHARS = 256 << 10  # Where a header is looked for.
 _ROW_START = re.compile(r'(?m)^[ \t,;|"]*+(%\w|[^\s#%])')
+# An integer as a spreadsheet or pandas may write it. Three points would be an IP address.
+_RESPELLED = r"^([0-9]+[.,]0|[1-9][0-9]{0,2}((\.[0-9]{3}){1,2}|([,'\s][0-9]{3})+))$"
 _CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun too late.
 
 
@@ -70,7 +73,8 @@ def read_table(layout: Layout, blocks: Iterable[Block], reading: Reading) -> Ite
 
 
 def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[pl.DataFrame]:
-    reading, mapping, header = steps.reading, layout.mapping, Header(layout.names, layout.mapping)
+    reading, mapping = steps.reading, layout.mapping
+    header = Header(layout.names, mapping.model_copy(update={"delimiter": layout.delimiter}))
     try:
         recipes = header.recipes()
     except MappingError as error:
@@ -91,7 +95,7 @@ def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[p
     readers: Readers = {}
     composites: dict[str, tuple[str, ...]] = {}
     for lines, columns, faults in blocks:
-        fields = TableFields(header, columns, readers, mapping, layout.delimiter)
+        fields = TableFields(header, columns, readers)
         fields.coverage = reading.coverage
         try:
             rows = write_all(recipes, fields, None, steps.ids)
@@ -101,10 +105,27 @@ def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[p
             raise steps.stop(error, None if error.row is None else lines[error.row]) from None
         steps.report(faults | {lines[row]: cause for row, cause in fields.faults.items()})
         if len(lines) and not (steps.has_rows or reading.is_rehearsal):
-            for doubt in doubts_of_columns(recipes, fields):
+            for doubt in _doubts(recipes, fields):
                 reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
         rows = rows.select("ts", line=lines, event=step_of(recipes)).drop_nulls("event")
         yield rows.filter(~pl.col("line").is_in(lines.gather(list(fields.faults)).implode()))
+
+
+def _doubts(recipes: list[Recipe], fields: TableFields) -> Iterator[str]:
+    """Signs that the first rows were read as the mapping says, but not as its user means."""
+    for name in {name for own in recipes for name in own.role_fields("node", "src", "dst")}:
+        sample = fields.text(name).head(SAMPLE_CELLS)
+        for cell in sample.filter(sample.str.contains(_RESPELLED)).head(1):
+            digits = re.sub(r"[.,]0$|\D", "", cell)
+            yield f"column {name!r}: ids are text, so {cell!r} is not the node {digits!r}"
+    texts = (own.name for own in fields.readers.values() if own.kind == "string")
+    for name in filterfalse(fields.kind, texts):
+        sample = fields.text(name).replace(NULL_WORDS, None).drop_nulls().head(SAMPLE_CELLS)
+        # Digits of one length are a code, such as a postcode.
+        is_whole = sample.str.contains(INTEGER) & (sample.str.len_bytes().n_unique() > 1)
+        if 2 * len(found := sample.filter(is_whole | is_amount(sample))) > len(sample):
+            advice = f"give --cast {name}=float to compare it with numbers, or --cast {name}=string"
+            yield f"column {name!r} is text, though it holds {excerpt(found[0])}; {advice}"
 
 
 def _check_composites(

@@ -1,8 +1,10 @@
 """Read a column of times as Unix milliseconds. Unreadable cells give null."""
 
+from itertools import product
+
 import polars as pl
 
-from fyke_server.formats.errors import MappingError
+from fyke_server.formats.errors import MappingError, Refuse
 from fyke_server.formats.mapping import DateOrder, Mapping, TimeUnit
 
 # The years 1 to 9999. Microseconds that are taken for milliseconds fall outside.
@@ -12,29 +14,31 @@ _DAY_MS = 86_400_000
 _LENGTHS = {"days": (_DAY_MS, 1), "s": (1000, 1), "ms": (1, 1), "us": (1, 1000), "ns": (1, 10**6)}
 
 _NUMBER = r"^-?[0-9]+([.,][0-9]+)?$"
-_NAMES = "january february march april may june july august september october november december"
-_MONTHS = {
-    name[:length]: str(month)
-    for month, name in enumerate(_NAMES.split(), 1)
-    for length in (3, 4, len(name))
-}
 _TIME = (
     r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +)?"
-    r"(?<a>[0-9]{1,4}|[a-z]{3,9})[-/. ]+(?<b>[0-9]{1,2}|[a-z]{3,9})[-/., ]+(?<c>[0-9]{1,4})"
-    r"(?:(?:t|,? +)(?<hour>[0-9]{1,2}):(?<minute>[0-5][0-9])"
-    r"(?::(?<second>[0-5][0-9])(?:[.,](?<fraction>[0-9]+))?)?\s*(?<half>am|pm)?"
-    r" *(?:z|utc|gmt)?(?:(?<sign>[+-])(?<hours>[01][0-9]):?(?<minutes>[0-5][0-9])?)?)?$"
+    r"(?<date>[0-9]{4}[-/. ]+\w+[-/., ]+[0-9]{1,2}|(?:[0-9]{1,2}|[a-z]+)[-/. ]+\w+[-/., ]+[0-9]{4})"
+    r"(?:(?:t|,? +)(?<clock>[0-9:.,]+(?:\s*[ap]m)?) *(?:z|utc|gmt)?(?<zone>[+-][0-9:]+)?)?$"
 )
+_DATES = ["%Y-%m-%d", "%Y-%B-%d", "%d-%B-%Y", "%B-%d-%Y"]
+_ORDERS = {None: [], "dmy": ["%d-%m-%Y"], "mdy": ["%m-%d-%Y"]}
+_CLOCKS = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"]
 
 
-def read_times(cells: pl.Series, mapping: Mapping, *, stops: bool = True) -> pl.Series:
-    """A date in doubt raises `MappingError` if that `stops` the reading, and else gives null."""
-    if mapping.time_format:
-        return _formatted(cells, mapping.time_format)
-    times = read_counts(cells, mapping.time_unit or "ms")
-    if times.null_count() > cells.null_count():
-        times = times.fill_null(_spelled(cells, mapping.date_order, stops=stops))
-    return times.set(~times.is_between(_EARLIEST_MS, _LATEST_MS).fill_null(True), None)
+def read_times(cells: pl.Series, mapping: Mapping, refuse: Refuse = lambda *_: None) -> pl.Series:
+    """Raises `MappingError` for a `time_format` that is none."""
+    if spelling := mapping.time_format:
+        times, cause = _formatted(cells, spelling), f"does not fit --time-format {spelling!r}"
+    else:
+        times = read_counts(cells, mapping.time_unit or "ms")
+        if times.null_count() > cells.null_count():
+            times = times.fill_null(_spelled(cells, mapping.date_order, refuse))
+        times = times.set(~times.is_between(_EARLIEST_MS, _LATEST_MS).fill_null(True), None)
+        cause = (
+            "is no time; give --time-unit for a number in plain digits, --date-order for a date"
+            " that starts with its day or month, or --time-format for another spelling"
+        )
+    refuse(cells.is_not_null() & times.is_null(), cause, False)
+    return times
 
 
 def format_fault(mapping: Mapping) -> str | None:
@@ -43,15 +47,6 @@ def format_fault(mapping: Mapping) -> str | None:
     except MappingError as error:
         return str(error)
     return None
-
-
-def explain_time(mapping: Mapping) -> str:
-    if mapping.time_format:
-        return f"does not fit --time-format {mapping.time_format!r}"
-    return (
-        "is no time; give --time-unit for a number in plain digits, --date-order for a date that"
-        " starts with its day or month, or --time-format for another spelling"
-    )
 
 
 def read_counts(cells: pl.Series, unit: TimeUnit) -> pl.Series:
@@ -80,42 +75,18 @@ def _formatted(cells: pl.Series, spelling: str) -> pl.Series:
     return moments.dt.epoch("ms")
 
 
-def _spelled(cells: pl.Series, order: DateOrder | None, *, stops: bool) -> pl.Series:
-    parts = cells.str.to_lowercase().str.extract_groups(_TIME).struct.unnest()
-    a, b, c = pl.col("a"), pl.col("b"), pl.col("c")
-    year_first, year_last = a.str.contains("^[0-9]{4}$"), c.str.len_bytes() == 4
-    named_first, named_second = a.str.contains("^[a-z]"), b.str.contains("^[a-z]")
-    if order is None and not stops:
-        year_last &= named_first | named_second
-    elif order is None:
-        doubtful = parts.select(year_last & ~named_first & ~named_second).to_series().arg_true()
-        if len(doubtful):
-            raise MappingError(
-                f"{cells[doubtful[0]]!r} may have the day or the month first;"
-                " give --date-order dmy or --date-order mdy",
-                doubtful[0],
-            )
-    month_first = ~year_first & (named_first | (~named_second & pl.lit(order == "mdy")))
-    date = pl.concat_str(
-        pl.when(year_first).then(a).when(year_last).then(c),
-        pl.when(month_first).then(a).otherwise(b).replace(_MONTHS),
-        pl.when(year_first).then(c).when(month_first).then(b).otherwise(a),
-        separator="-",
-    ).str.to_date("%Y-%m-%d", strict=False)
-
-    def number(name: str) -> pl.Expr:
-        return pl.col(name).cast(pl.Int64).fill_null(0)
-
-    hour, half = number("hour"), pl.col("half")
-    hours = (
-        pl.when(half.is_null() & (hour < 24))
-        .then(hour)
-        .when(half.is_not_null() & hour.is_between(1, 12))
-        .then(hour % 12 + 12 * (half == "pm").cast(pl.Int64))
-    )
-    ahead = number("hours") * 60 + number("minutes")
-    minutes = hours * 60 + number("minute")
-    minutes -= pl.when(pl.col("sign") == "-").then(-ahead).otherwise(ahead)
-    fraction = (pl.col("fraction").fill_null("") + "000").str.slice(0, 3).cast(pl.Int64)
-    time = date.cast(pl.Int64) * _DAY_MS + (minutes * 60 + number("second")) * 1000 + fraction
-    return parts.select(time).to_series()
+def _spelled(cells: pl.Series, order: DateOrder | None, refuse: Refuse) -> pl.Series:
+    """Bring each to one of a few spellings, and try those in turn."""
+    date, clock, zone = cells.str.to_lowercase().str.extract_groups(_TIME).struct.unnest()
+    date = date.str.replace_all("[-/., ]+", "-").str.replace(r"sept\b", "sep")
+    if order is None:
+        cause = "may have the day or the month first; give --date-order dmy or --date-order mdy"
+        refuse(date.str.contains("^[0-9]{1,2}-[0-9]+-"), cause, True)
+    texts = date + " " + clock.str.replace(",", ".").fill_null("0:00") + zone.fill_null("+00")
+    year_first = date.str.contains("^[0-9]{4}")  # Polars would take any digits for a year.
+    times = cells.clear(len(cells)).cast(pl.Int64)
+    for day, hour in product([*_ORDERS[order], *_DATES], _CLOCKS):
+        if (wanted := times.is_null() & (year_first == day.startswith("%Y"))).any():
+            own = texts.set(~wanted.fill_null(False), None)
+            times = times.fill_null(_formatted(own, f"{day} {hour}%#z"))
+    return times

@@ -1,22 +1,21 @@
 """Read a column of text as property values, and write each as JSON."""
 
 import json
+from string import digits
 
 import polars as pl
 
 from fyke_server.formats import amounts
-from fyke_server.formats.amounts import INTEGER, NULL_WORDS, NUMBER, SURE_NULL_WORDS
-from fyke_server.formats.errors import MappingError, excerpt
+from fyke_server.formats.amounts import ANY_NUMBER, INTEGER, NULL_WORDS, NUMBER, SURE_NULL_WORDS
+from fyke_server.formats.errors import Refuse
 from fyke_server.formats.mapping import DecimalMark, Kind, Mapping, time_unit_of
-from fyke_server.formats.times import explain_time, read_counts, read_times
+from fyke_server.formats.times import read_counts, read_times
 
 SAMPLE_CELLS = 1000
 LIST_SEPARATOR = ";"
 
 _ESCAPES = {char: json.dumps(char)[1:-1] for char in [*map(chr, range(32)), '"', "\\"]}
 _TRUTHS = dict.fromkeys(("true", "t", "1"), "true") | dict.fromkeys(("false", "f", "0"), "false")
-# Digits that a number would not keep: a leading zero, a telephone's plus, or an IP address.
-_CODE = r"^(-?0[0-9]+|\+[0-9 ]{9,}|[0-9]{1,3}(\.[0-9]{1,3}){3})$"
 _PLAIN = r"^-?(0|[1-9][0-9]{0,17})$"
 _PLAIN_FRACTION = r"^-?(0|[1-9][0-9]{0,17})\.[0-9]+$"
 _FEW_WORDS = 3  # So few may all be somebody's words for no value.
@@ -70,107 +69,85 @@ class ValueReader:
     """Reads one column, block after block. What it learns from one block holds for the rest."""
 
     def __init__(
-        self,
-        name: str,
-        kind: Kind | None,
-        mapping: Mapping,
-        *,
-        comma_likely: bool = False,
-        stops: bool = True,
-        escapes: bool = False,
+        self, name: str, kind: Kind | None, mapping: Mapping, escapes: bool = False
     ) -> None:
-        self.kind = kind
-        self.name, self._mapping = name, mapping
-        self._comma_likely, self._stops, self._escapes = comma_likely, stops, escapes
-        self._inferred = kind is None
-        self._mark = mapping.decimal
+        self.name, self.kind, self._mapping, self._escapes = name, kind, mapping, escapes
+        self._inferred, self._mark = kind is None, mapping.decimal
         self._unit: str | None = None
         self._early_word: str | None = None  # One that went out as text, before the kind was known.
 
-    @property
-    def expected(self) -> str:
-        """What is wrong with a bad cell."""
-        if self.kind == "time":
-            return explain_time(self._mapping)
-        if self.kind == "decimal":
-            return amounts.INEXACT.format(name=self.name)
-        kind = "number" if self._inferred and self.kind != "bool" else self.kind
-        marked = " with a decimal comma" if self._mark == "," else ""
-        return (
-            f"is no {kind}{marked}; give --cast {self.name}=string if the column is text,"
-            " or --null with a cell that means no value"
-        )
-
-    def read(self, cells: pl.Series) -> tuple[pl.Series, pl.Series]:
-        """Return the values, and which cells are bad. Raises `MappingError` for one in doubt."""
-        cells = values = without_nulls(cells, self._mapping)
-        kind = self.kind or self._infer(cells)
+    def read(self, cells: pl.Series, refuse: Refuse) -> pl.Series:
+        cells = without_nulls(cells, self._mapping)
+        kind = self.kind or self._infer(cells, refuse)
         if not kind.startswith("string"):
-            cells = values = cells.set(cells.is_in(NULL_WORDS).fill_null(False), None)
-        if cells.null_count() < len(cells):
-            values = (self._lists if kind.endswith("[]") else self._scalars)(cells, kind)
-        return values, cells.is_not_null() & values.is_null()
+            cells = cells.set(cells.is_in(NULL_WORDS).fill_null(False), None)
+        if cells.null_count() == len(cells):
+            return cells
+        values = (self._lists if kind.endswith("[]") else self._scalars)(cells, kind, refuse)
+        kind = "number" if self._inferred and kind != "bool" else kind
+        cause = f"is no {kind}{' with a decimal comma' if self._mark == ',' else ''}; give --cast"
+        cause += f" {self.name}=string if the column is text, or --null with a cell that means"
+        refuse(cells.is_not_null() & values.is_null(), f"{cause} no value", False)
+        return values
 
-    def _infer(self, cells: pl.Series) -> Kind:
+    def _infer(self, cells: pl.Series, refuse: Refuse) -> Kind:
         """The kind of these cells, which is the column's too unless they show too little."""
-        cells = cells.drop_nulls()
         if cells.is_in(SURE_NULL_WORDS).all():
             return "float"
         sample = cells.filter(~cells.is_in(NULL_WORDS))
         if sample.head(SAMPLE_CELLS).n_unique() > _FEW_WORDS:
             sample = sample.head(SAMPLE_CELLS)
         kind = _kind_of(sample)
-        if (
-            kind == "string"
-            and sample.n_unique() <= _FEW_WORDS
-            and not has_any(sample, "0123456789")
-        ):
-            self._early_word = cells[0]
+        if kind == "string" and sample.n_unique() <= _FEW_WORDS and not has_any(sample, digits):
+            self._early_word = cells.drop_nulls()[0]
             return kind
-        if self._early_word and kind != "string":
-            raise MappingError(
-                f"column {self.name!r} began as text, with {self._early_word!r}, and goes on with"
-                f" {sample[0]!r}; give --null {self._early_word}, or --cast {self.name}=string"
-            )
+        if (word := self._early_word) and kind != "string":
+            advice = f"give --null {word}, or --cast {self.name}=string"
+            refuse(cells.is_not_null(), f"is in a column that began as text; {advice}", True)
         self.kind = kind
         return kind
 
-    def _lists(self, cells: pl.Series, kind: Kind) -> pl.Series:
+    def _lists(self, cells: pl.Series, kind: Kind, refuse: Refuse) -> pl.Series:
         lists = split_lists(cells.fill_null(""), escapes=self._escapes)
-        try:
-            items = self._scalars(lists.explode().str.strip_chars(), kind[:-2])
-        except MappingError as error:
-            row = (lists.list.len().cum_sum() > error.row).arg_true()[0]
-            raise MappingError(str(error), row) from None
+        rows = pl.int_range(len(cells), eager=True)
+        owners = rows.repeat_by(lists.list.len()).explode()
+
+        def refuse_items(bad: pl.Series, cause: str, in_doubt: bool) -> None:
+            own = rows.is_in(owners.filter(bad).implode())
+            refuse(own & cells.is_not_null(), cause, in_doubt)
+
+        items = self._scalars(lists.explode().str.strip_chars(), kind[:-2], refuse_items)
         return json_list(items, lists.list.len()).set(cells.is_null(), None)
 
-    def _scalars(self, cells: pl.Series, kind: Kind) -> pl.Series:
+    def _scalars(self, cells: pl.Series, kind: Kind, refuse: Refuse) -> pl.Series:
         if kind == "string":
             return json_text(cells.str.replace_all(r"\\;", ";") if self._escapes else cells)
         if kind == "time":
-            return read_times(cells, self._mapping, stops=self._stops).cast(pl.String)
+            return read_times(cells, self._mapping, refuse).cast(pl.String)
         if unit := time_unit_of(kind):
             return read_counts(cells, unit).cast(pl.String)
         if kind == "bool":
             return cells.str.to_lowercase().replace_strict(_TRUTHS, default=None)
-        if kind in ("int", "number") and cells.str.contains(_PLAIN).all():
-            self.kind = "int" if self.kind == "number" else self.kind
+        if kind == "int" and cells.str.contains(_PLAIN).all():
             return cells
         if kind == "float" and self._mark == "." and cells.str.contains(_PLAIN_FRACTION).all():
             return cells
-        return self._numbers(cells, kind)
+        return self._numbers(cells, kind, refuse)
 
-    def _numbers(self, cells: pl.Series, kind: Kind) -> pl.Series:
-        plain = self._plain(cells)
+    def _numbers(self, cells: pl.Series, kind: Kind, refuse: Refuse) -> pl.Series:
+        plain, advice = self._plain(cells, refuse), f"give --cast {self.name}=float to round it"
+        inexact = f"has more digits than a number keeps; {advice}, or =string"
         if kind.startswith("decimal"):
-            return amounts.exact_numbers(plain)
+            exact = amounts.exact_numbers(plain)
+            refuse(plain.is_not_null() & exact.is_null(), inexact, False)
+            return exact
         integers = plain.cast(pl.Int64, strict=False).cast(pl.String)
         numbers = plain.cast(pl.Float64, strict=False)
         floats = numbers.set(~numbers.is_finite().fill_null(True), None).cast(pl.String)
         if not self._inferred:
             return integers if kind == "int" else floats
         whole = plain.str.contains(INTEGER)
-        self._refuse(cells, whole & integers.is_null(), amounts.INEXACT.format(name=self.name))
+        refuse(whole & integers.is_null(), inexact, True)
         if kind == "number":  # The marks in `1,200` and `1 200` may only part thousands.
             self.kind = "int" if whole.drop_nulls().head(SAMPLE_CELLS).all() else "float"
         if self.kind == "float":  # A column that was not declared must not lose a digit.
@@ -178,32 +155,28 @@ class ValueReader:
         values = integers.zip_with(whole.fill_null(False), floats)
         return values.set(cells.str.contains("^-?0[0-9]+$").fill_null(False), None)
 
-    def _plain(self, cells: pl.Series) -> pl.Series:
-        if not cells.str.contains(amounts.ANY_NUMBER).all():
-            numbers = amounts.signed(cells)
-            units = amounts.units_of(cells).set(~numbers.str.contains(amounts.ANY_NUMBER), None)
+    def _plain(self, cells: pl.Series, refuse: Refuse) -> pl.Series:
+        if not cells.str.contains(ANY_NUMBER).all():
+            units, cells = cells.str.extract(amounts.UNIT, 0), amounts.signed(cells)
+            units = units.set(~cells.str.contains(ANY_NUMBER), None)
             self._unit = self._unit or next(iter(units.drop_nulls()), None)
             if self._inferred and self._unit:
-                advice = f"; give --cast {self.name}=float to drop the unit, or =string"
-                self._refuse(cells, units == "%", f"may mean hundredths or not{advice}")
-                self._refuse(cells, units != self._unit, f"is not in {self._unit}{advice}")
-            cells = numbers
-        self._mark = self._mark or self._mark_of(cells)
+                advice = f"give --cast {self.name}=float to drop the unit, or =string"
+                refuse(units == "%", f"may mean hundredths or not; {advice}", True)
+                refuse(units != self._unit, f"is not in {self._unit}; {advice}", True)
+        self._mark = self._mark or self._mark_of(cells, refuse)
         return amounts.plain(cells, self._mark or ".")
 
-    def _mark_of(self, cells: pl.Series) -> DecimalMark | None:
+    def _mark_of(self, cells: pl.Series, refuse: Refuse) -> DecimalMark | None:
         """The first cell that reads only one way decides. `1,234` reads both ways."""
         point, comma = (cells.str.contains(NUMBER[mark]) for mark in ".,")
         if len(telling := (point != comma).arg_true()):
             return "." if point[telling[0]] else ","
-        doubtful = point & cells.str.contains("[.,]" if self._comma_likely or self._unit else ",")
+        # With semicolons or a currency, `1.234` may well be a thousand and more.
+        marks = "[.,]" if self._mapping.delimiter == ";" or self._unit else ","
         cause = "has a mark that may part decimals or thousands; give --decimal . or --decimal ,"
-        self._refuse(cells, doubtful, cause)
+        refuse(point & cells.str.contains(marks), cause, True)
         return "." if (point & cells.str.contains(".", literal=True)).any() else None
-
-    def _refuse(self, cells: pl.Series, doubtful: pl.Series, cause: str) -> None:
-        for row in doubtful.arg_true().head(1):
-            raise MappingError(f"column {self.name!r}: {excerpt(cells[row])} {cause}", row)
 
 
 def _kind_of(sample: pl.Series) -> Kind:
@@ -214,7 +187,7 @@ def _kind_of(sample: pl.Series) -> Kind:
     if 2 * sample.str.contains("(?i)^(true|false)$").sum() >= len(sample) > 0:
         return "bool"
     is_amount = amounts.is_amount(sample)
-    numbers = sample.filter(is_amount | sample.str.contains(amounts.ANY_NUMBER))
+    numbers = sample.filter(is_amount | sample.str.contains(ANY_NUMBER))
     is_most = 2 * len(numbers) >= len(sample) or 2 * numbers.n_unique() >= sample.n_unique()
-    has_codes = sample.str.contains(_CODE).any() and not is_amount.any()
+    has_codes = sample.str.contains(amounts.CODE).any() and not is_amount.any()
     return "number" if len(numbers) and is_most and not has_codes else "string"

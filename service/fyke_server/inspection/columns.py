@@ -90,7 +90,7 @@ class Column:
             ]
             ways += [{"time_format": "%Y%m%d"}] if numbers.is_between(19e6, 21e6).all() else []
         latest = time.time() * 1000 + MAX_FUTURE_MS
-        read = ((way, read_times(cells, Mapping(**way), stops=False)) for way in ways)
+        read = ((way, read_times(cells, Mapping(**way))) for way in ways)
         ways = [way for way, times in read if (times <= latest).all(ignore_nulls=False)]
         return [{}] if {} in ways else ways
 

@@ -9,7 +9,7 @@ from typing import Self
 import polars as pl
 
 from fyke_server.formats.coverage import Coverage
-from fyke_server.formats.errors import MappingError, excerpt
+from fyke_server.formats.errors import MappingError, Refuse, excerpt
 from fyke_server.formats.header import Header
 from fyke_server.formats.mapping import Kind, Mapping
 from fyke_server.formats.values import LIST_SEPARATOR, ValueReader
@@ -88,17 +88,15 @@ class Fields(ABC):
             own = cause if cells is None else cause.replace("{}", excerpt(cells[place]), 1)
             self.faults.setdefault(self.rows[place], own)
 
-    def _read(self, name: str, cells: pl.Series, reader: ValueReader) -> pl.Series:
-        try:
-            values, bad = reader.read(cells)
-        except MappingError as error:
-            raise self.located(error) from None
-        self.refuse(bad, f"{self.noun} {name!r}: {{}} {reader.expected}", cells)
-        return values
+    def refuser(self, name: str, cells: pl.Series) -> Refuse:
+        def refuse(bad: pl.Series, cause: str, in_doubt: bool) -> None:
+            for place in bad.arg_true():
+                own = f"{self.noun} {name!r}: {excerpt(cells[place])} {cause}"
+                if in_doubt and self.stops:
+                    raise MappingError(own, self.rows[place])
+                self.faults.setdefault(self.rows[place], own)
 
-    def located(self, error: MappingError) -> MappingError:
-        """Restate an error about an entry as one about its record."""
-        return MappingError(str(error), None if error.row is None else self.rows[error.row])
+        return refuse
 
     def at(self, places: pl.Series) -> Self:
         """These entries, which go on sharing `faults`."""
@@ -119,17 +117,10 @@ class TableFields(Fields):
     noun = "column"
     stops = True
 
-    def __init__(
-        self,
-        header: Header,
-        cells: Sequence[pl.Series],
-        readers: Readers,
-        mapping: Mapping,
-        delimiter: str,
-    ) -> None:
-        super().__init__(len(cells[0]), mapping)
+    def __init__(self, header: Header, cells: Sequence[pl.Series], readers: Readers) -> None:
+        super().__init__(len(cells[0]), header.mapping)
         self.header, self.readers, self.escapes = header, readers, header.escapes
-        self._cells, self._comma_likely = list(cells), delimiter == ";"
+        self._cells = list(cells)
         self._split: int | None = None
 
     def names(self) -> list[str]:
@@ -140,12 +131,9 @@ class TableFields(Fields):
 
     def value(self, name: str) -> pl.Series:
         at, kind = self.header.column(name), self.kind(name) or self.header.default_kind
-        fresh = ValueReader(
-            name, kind, self.mapping, comma_likely=self._comma_likely, escapes=self.escapes
-        )
-        return self._read(
-            name, self.text(name), self.readers.setdefault((at, at == self._split), fresh)
-        )
+        fresh = ValueReader(name, kind, self.mapping, self.escapes)
+        reader = self.readers.setdefault((at, at == self._split), fresh)
+        return reader.read(self._cells[at], self.refuser(name, self._cells[at]))
 
     def lacks(self, name: str) -> pl.Series:
         return pl.repeat(not self.header.find(name), len(self), eager=True)

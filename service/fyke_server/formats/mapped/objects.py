@@ -94,7 +94,7 @@ class ObjectFields(Fields):
             cells = cells.str.replace(r"^(-?[0-9]+)\.", "$1,")
         kind = "decimal" if kind.startswith("decimal") else kind
         texts = self._text_of(name, cells.set(is_kept, None))
-        values = self._read(name, texts, ValueReader(name, kind, self.mapping, stops=False))
+        values = ValueReader(name, kind, self.mapping).read(texts, self.refuser(name, texts))
         return cells.zip_with(is_kept, values.fill_null("null"))
 
     def _doubt_text(self, name: str, cells: pl.Series) -> None:

@@ -11,7 +11,7 @@ from itertools import groupby
 import polars as pl
 
 from fyke.limits import MAX_FUTURE_MS
-from fyke_server.formats.errors import MappingError
+from fyke_server.formats.errors import Refuse
 from fyke_server.formats.identity import Draft, RowIds
 from fyke_server.formats.mapped.conditions import passing
 from fyke_server.formats.mapped.fields import Fields
@@ -19,7 +19,7 @@ from fyke_server.formats.mapped.recipes import LABEL_GAP, Recipe, field_template
 from fyke_server.formats.mapping import Role, time_unit_of
 from fyke_server.formats.rules import Template, fields_of
 from fyke_server.formats.text import FAILED_CELL
-from fyke_server.formats.times import explain_time, read_times
+from fyke_server.formats.times import read_times
 from fyke_server.formats.values import (
     has_any,
     json_list,
@@ -135,7 +135,7 @@ class _Writer:
         stated = self._cells("op")
         operations = stated.str.to_lowercase().replace_strict(_OPERATIONS, default=None)
         cause = "is not insert, replace, update or delete; with --op insert it is a property"
-        self._refuse("op", stated.is_not_null() & operations.is_null(), cause)
+        self._refuser("op", stated)(stated.is_not_null() & operations.is_null(), cause, False)
         rows = pl.DataFrame({role: self._id(role) for role in _ID_ROLES}).with_columns(
             row=fields.rows,
             type=self._cells("type").fill_null(fields.mapping.type or "EDGE"),
@@ -158,17 +158,16 @@ class _Writer:
         return render(self._roles[role], self._fields) if role in self._roles else self._nothing
 
     def _name(self, role: Role) -> str:
-        return f"{self._fields.noun} {'+'.join(self._recipe.role_fields(role)) or role!r}"
+        return "+".join(self._recipe.role_fields(role)) or role
 
-    def _refuse(self, role: Role, bad: pl.Series, cause: str) -> None:
-        if bad.any():
-            self._fields.refuse(bad, f"{self._name(role)}: {{}} {cause}", self._cells(role))
+    def _refuser(self, role: Role, cells: pl.Series) -> Refuse:
+        return self._fields.refuser(self._name(role), cells)
 
     def _id(self, role: Role) -> pl.Series:
         cause = "is what a spreadsheet left of an id; export the column as text"
         for cells in map(self._fields.text, self._recipe.role_fields(role)):
             if has_any(cells, "+#"):
-                self._refuse(role, cells.str.contains(_DAMAGED_ID), cause)
+                self._refuser(role, cells)(cells.str.contains(_DAMAGED_ID), cause, False)
         return self._cells(role)
 
     def _times(self) -> pl.Series:
@@ -177,13 +176,9 @@ class _Writer:
         for name in self._recipe.role_fields("ts"):
             if unit := time_unit_of(fields.kind(name)):  # A cast to a time brings its own unit.
                 mapping = mapping.model_copy(update={"time_unit": unit, "time_format": None})
-        try:
-            times = read_times(cells, mapping, stops=fields.stops)
-        except MappingError as error:
-            raise fields.located(error) from None
-        self._refuse("ts", cells.is_not_null() & times.is_null(), explain_time(mapping))
+        times = read_times(cells, mapping, refuse := self._refuser("ts", cells))
         cause = "is too far in the future; is --time-unit or --date-order wrong?"
-        self._refuse("ts", times > time.time() * 1000 + MAX_FUTURE_MS, cause)
+        refuse(times > time.time() * 1000 + MAX_FUTURE_MS, cause, False)
         return times
 
     def _labels(self) -> pl.Series:
@@ -248,7 +243,11 @@ class _Writer:
                 cause = f"the record has no field {name!r} for its {role}"
                 refuse(self._fields.lacks(name) & (needs_ends if role in ends else True), cause)
                 if role in ("id", "type"):  # Or the edge would quietly get another identity.
-                    refuse(self._fields.text(name).is_null(), f"{self._name(role)} is empty")
+                    refuse(
+                        self._fields.text(name).is_null(), f"{self._fields.noun} {name!r} is empty"
+                    )
         for end in ends:
-            where = f": {self._name(end)} is empty" if end in self._roles else ""
+            where = (
+                f": {self._fields.noun} {self._name(end)!r} is empty" if end in self._roles else ""
+            )
             refuse(needs_ends & rows[end].is_null(), f"the row has no {end}{where}")
