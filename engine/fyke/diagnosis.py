@@ -88,7 +88,9 @@ class Probe:
         self._counts = _Counts()
         self._untimed: dict[str, int] | None = None
 
-    def run(self, subject: Subject) -> None:
+    def run(self, subject: Subject) -> bool:
+        """Say whether there was any news."""
+        earlier = self._counts, self._untimed
         before, self._counts = self._counts, _Counts.of(subject)
         if (failures := self._counts.failures - before.failures) > 0:
             for diagnosis, example in zip(self._diagnoses, subject.last_failures(), strict=True):
@@ -102,6 +104,7 @@ class Probe:
             self._untimed = untimed
             for diagnosis in self._diagnoses:
                 diagnosis.note_untimed(untimed)
+        return (self._counts, self._untimed) != earlier
 
     def skip(self, subject: Subject) -> None:
         """Report nothing of what has been counted so far."""

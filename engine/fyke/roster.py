@@ -47,7 +47,8 @@ class Roster:
         self._probes: dict[Family, Probe] = {}
         self._family_of: dict[Query, Family] = {}
         self._unexamined: set[Unit] = set()  # Those with work since their last examination.
-        self._too_old = 0  # The edges that the retention had turned away by then.
+        self._troubled: set[Query] = set()  # All that have a problem are among these two.
+        self._too_old = 0  # The edges that the retention had turned away at the last look.
         self._kin_sizes = Counter[str]()  # How many queries could join each family.
         self._slices_to_wait = 0  # Until the families that lag behind are formed anew.
         self._router: Router[Unit] | None = None  # None until it is made for the present queries.
@@ -81,7 +82,9 @@ class Roster:
             self._unexamined.update(self._selectors, self._probes)
         while self._unexamined:
             self._examine(self._unexamined.pop())
-        return {name: own for name, query in self._queries.items() if (own := query.problems(name))}
+        self._troubled = {query for query in self._troubled if query.names and query.problems(None)}
+        names = sorted(name for query in self._troubled for name in query.names)
+        return {name: own for name in names if (own := self[name].problems(name))}
 
     def _examined(self, name: str) -> Query:
         query = self[name]
@@ -90,9 +93,12 @@ class Roster:
 
     def _examine(self, unit: Unit) -> None:
         if isinstance(unit, Family):
-            self._probes[unit].run(unit)
+            if self._probes[unit].run(unit):
+                self._troubled.update(unit.members)
         else:
             unit.examine()
+            if unit.problems(None):
+                self._troubled.add(unit)
 
     def set_figures(self, name: str, figures: Figures) -> None:
         self._offsets[name] = figures.minus(self[name].figures())
@@ -131,6 +137,7 @@ class Roster:
         if not query.names:
             query.meter.close()
             self._unexamined.discard(query)
+            self._troubled.discard(query)
             key = _key(query, query.definition.fingerprint())
             if self._by_definition.get(key) is query:
                 del self._by_definition[key]
@@ -163,11 +170,13 @@ class Roster:
         for family in [each for each in self._families.values() if query in each.members]:
             self._break_up(family)
         query.suspend(reason)
+        self._troubled.add(query)
         return query.take_blocks()
 
     def suspend_all(self, reason: str) -> None:
         for query in self._selectors:
             query.suspend(query.reason or reason)
+        self._troubled.update(self._selectors)
         self._router = None
 
     def _kin(self) -> Iterator[tuple[Key, dict[Query, Selector]]]:
@@ -216,7 +225,8 @@ class Roster:
                 pool_latest_time([family.lateness, *(member.lateness for member in own)])
 
     def _disband(self, family: Family) -> None:
-        self._probes.pop(family).run(family)
+        self._examine(family)
+        del self._probes[family]
         self._unexamined.discard(family)
         pool_latest_time([family.lateness, *(member.lateness for member in family.members)])
         for member in family.members:

@@ -62,9 +62,9 @@ class Service:
     async def complete_until(self) -> int | None:
         """A recent wall time up to which its sources' records are applied, if one is known."""
 
-        def earliest(state: State) -> int | None:
+        def earliest(_: State) -> int | None:
             now = time.time_ns() // 1_000_000
-            times = [source.complete_until(state.log) for source in self.sources]
+            times = [source.complete_until() for source in self.sources]
             return None if None in times else min([now, *filter(None, times)])
 
         return await self.read(earliest)

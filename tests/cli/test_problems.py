@@ -1,10 +1,11 @@
 """The commands print problems, and `fyke run` fails on those that spoil its result."""
 
 import json
+import signal
 
 import pytest
 
-from tests.cli.commands import invoked, json_lines
+from tests.cli.commands import invoked, json_lines, started
 from tests.support.forked import run_command
 
 PAID = "MATCH (a)-[t]->(b)"
@@ -20,6 +21,7 @@ def run(query, events, *flags):
 @pytest.mark.parametrize(
     ("query", "props", "flags", "code"),
     [
+        (f"{PAID} WHERE t.amount > 50", {"amount": "9800.00"}, [], "failed_evaluations"),
         (f"{PAID} WHERE 70 / t.amount < 5", {"amount": 0}, [], "failed_evaluations"),
         (f"{PAID} WHERE t.amount > 50", {"amount": 1}, ["--window=1d"], "window_without_times"),
     ],
@@ -40,6 +42,15 @@ def test_a_problem_that_spoils_no_result_is_printed_and_is_no_failure():
     result = run(PAID, [{"ts": START}, {"ts": START - 7_200_000}], "--window=1h")
     assert result.returncode == 0
     assert result.stderr.startswith("Problem (late_for_window, 1): the query 'q1': ")
+
+
+def test_a_live_run_prints_its_problems_at_ctrl_c():
+    with started("run", "--query", PAID, "--window=1h", "--events", "-") as running:
+        running.write('{"src": "a", "dst": "b"}\n')
+        assert '"diff":1' in running.stdout.next()
+        running.process.send_signal(signal.SIGINT)
+        assert running.status() == 130
+        assert "Problem (window_without_times, 1)" in running.stderr.rest()
 
 
 def test_fyke_query_prints_a_querys_problems(server):

@@ -119,7 +119,8 @@ def test_alone_or_in_a_family_a_window_has_the_problems_that_its_events_call_for
         engine.apply(batch)
         events += batch
         if rng.random() < 0.5:
-            assert counts(engine) == problems_of(events, {"PAID": span, "SENT": span})
+            listed = {each.code: each.count for each in engine.query_problems().get("q", [])}
+            assert listed == problems_of(events, {"PAID": span, "SENT": span})
         if rng.random() < 0.2:  # The family ends, and another forms.
             engine.budget = engine.budget
     assert counts(engine) == problems_of(events, {"PAID": span, "SENT": span})
@@ -134,6 +135,20 @@ def test_a_suspended_query_is_a_problem_until_it_is_registered_again():
     assert engine.describe("q").reason in problem.message
     engine.register("q", PAID)
     assert engine.all_problems() == []
+
+
+def test_each_member_of_a_family_has_the_failures_of_its_own_text_and_their_step():
+    engine = Engine()
+    for least in range(5):
+        engine.register(f"q{least}", f"{PAID} WHERE t.amount > {least} RETURN a")
+    engine.apply(edge(0, amount=9))
+    assert families(engine)
+    assert engine.query_problems() == {}
+    engine.advance(EventBatch.from_objects([edge(1, amount="9800.00"), edge(2, amount=9)]))
+    for least, (problem,) in enumerate(engine.query_problems().values()):
+        assert (problem.count, problem.last_seq) == (1, 2)
+        assert f"t.amount > {least} compares text with a number" in problem.message
+    assert least == 4
 
 
 def test_new_parameters_end_the_failures_of_the_old():

@@ -10,7 +10,7 @@ import click
 
 import fyke
 from fyke.definition import Definition
-from fyke.problems import Problems
+from fyke.problems import ProblemCode, Problems
 from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
 from fyke_server.cli.backtest import Moment, field_and_graph, stretch_of
@@ -26,7 +26,7 @@ from fyke_server.cli.options import (
     semantics_option,
     window_option,
 )
-from fyke_server.cli.problems import conclude_run, lasting_problems
+from fyke_server.cli.problems import conclude_run, lasting_problems, print_problems
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
@@ -209,11 +209,16 @@ def run(
                 progress.say(f"Warning: {doubt}")
     load_seconds = time.perf_counter() - started
 
-    if form == "changes":
-        _print_changes(engine, stream)
-    else:
-        summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
-        output.write_json_lines(summaries)
+    try:
+        if form == "changes":
+            _print_changes(engine, stream)
+        else:
+            summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
+            output.write_json_lines(summaries)
+    except KeyboardInterrupt:  # The only end that a live stream has. It may suspend the queries.
+        found = [*of_input.current(), *engine.all_problems()]
+        print_problems(each for each in found if each.code != ProblemCode.QUERY_SUSPENDED)
+        raise
     conclude_run([*of_input.current(), *engine.all_problems()], are_allowed=allow_problems)
 
 

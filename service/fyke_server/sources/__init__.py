@@ -74,7 +74,7 @@ class Source(Protocol):
     def status(self, log: Log) -> SourceStatus:
         """Called on the sequencer's thread, so that the figures agree with the graph's."""
 
-    def complete_until(self, log: Log) -> int | None:
+    def complete_until(self) -> int | None:
         """A recent wall time, in Unix milliseconds, up to which all its records are applied.
 
         It trails by the lateness. None while the source is behind or out of reach. Called

@@ -110,7 +110,7 @@ class KafkaSource:
             partitions=partitions,
         )
 
-    def complete_until(self, log: Log) -> int | None:
+    def complete_until(self) -> int | None:
         return self._complete_until if self._health.is_reading else None
 
     def _attempt(self) -> float | None:
