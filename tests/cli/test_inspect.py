@@ -138,6 +138,9 @@ def test_an_array_that_is_longer_than_the_sample_is_no_fault(tmp_path, monkeypat
         ("from,to\na,\na,b\nb,c\n", {"src": "a", "dst": "b"}),
         ("from,to,day,date\na,b,3,19700102\n", {"ts": 86_400_000}),
         ("_id,_labels,_start,_end,_type\n0,:P,,,\n,,0,0,T\n", {"node": "0", "labels": ["P"]}),
+        ("time,from,to\n1970-01-02,a,b\n1970-01-03,b,c\nTotal,,\n", {"ts": 86_400_000}),
+        ("Account,To Bank,Account,From Bank\na,1,b,2\n", {"src": "b", "dst": "a"}),
+        ("Parties,,,Sum\nid,user,user,n\n1,a,b,2\n2,b,c,3\n", {"src": "a", "dst": "b"}),
         ("from,to,n,n\na,b,1,2\n", {"props": {"n_3": 1, "n_4": 2}}),
     ],
 )

@@ -50,6 +50,19 @@ def test_flags_map_a_topic_and_set_aside_what_does_not_fit(kafka, tmp_path):
         assert json.loads(rejected[0]["value"]) == {"payee": "x"}
 
 
+def test_a_field_that_no_partition_has_had_is_a_problem_until_one_has_it(kafka, tmp_path):
+    def codes():
+        return [problem["code"] for problem in server.status()["problems"]]
+
+    topic = kafka.topic(2)
+    kafka.produce(topic, [payment(1)] * 12)
+    flags = ["--kafka", kafka.address, "--topic", topic, "--cast=fee=float", *FLAGS]
+    with serving(tmp_path, *flags) as server:
+        eventually(lambda: "missing_field" in codes())
+        kafka.produce(topic, [payment(1) | {"fee": 1}])
+        eventually(lambda: "missing_field" not in codes())
+
+
 def test_a_configured_source_applies_transactions_whole_across_a_kill(real_kafka, tmp_path):
     kafka, shop = real_kafka, Database(random.Random(3), schemas=True, whole_befores=False)
     for topic in [*TOPICS, MARKS]:
@@ -100,6 +113,8 @@ def test_a_back_test_replays_a_range_of_time_and_leaves_no_trace(real_kafka, pay
     assert [json.loads(line)["row"]["amount"] for line in result.stdout.splitlines()] == [1, 3, 4]
     assert f"{topic}:0:2: left out: the record has no field" in result.stderr
     assert json.loads(invoked(*run, topic, "--from=1h", "--output=summary").stdout)["rows"] == 5
+    misspelled = invoked(*run, topic, "--from=1h", "--cast=amuont=float")
+    assert (misspelled.exit_code, "the field 'amuont'" in misspelled.stderr) == (3, True)
     assert "no records in that range" in invoked(*run, topic, "--from=1s").stderr
     assert "Kafka has no topic 'absent'" in invoked(*run, "absent").stderr
     assert traces() == before

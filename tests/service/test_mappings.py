@@ -21,7 +21,12 @@ def server(tmp_path_factory):
         nodes = [{ node = "{payer}", labels = ["Account"] }]
         edges = [{ src = "{payer}", dst = "{payee}", props = ["amount"] }]"""
     )
-    (folder / "fyke.toml").write_text('version = 1\nmappings = { pay = "pay.toml" }')
+    (folder / "fyke.toml").write_text(
+        """version = 1
+        mappings.pay = "pay.toml"
+        mappings.calls.edges = [{ src = "{a}", dst = "{b}", type = "CALL", props = ["secs"] }]
+        mappings.mails = { map = { src = "a", dst = "b" }, type = "MAIL" }"""
+    )
     with serving(folder / "data", "--config", folder / "fyke.toml", "--map=node=key") as server:
         yield server
 
@@ -40,6 +45,29 @@ def test_json_and_csv_go_through_the_same_rules_and_a_retry_adds_nothing(server)
     assert [post(server, "pay", *own).json()["accepted"] for own in bodies] == [1, 2, 1, 1]
     assert server.rows("q") == [{"a": "007", "amount": 9.5}] * 4
     assert post(server, "default", '{"key": 1}').json()["accepted"] == 1
+
+
+def test_equal_timed_records_of_two_requests_are_two_edges_and_untimed_ones_are_refused(server):
+    server.register("mails", "MATCH ()-[t:MAIL]->() RETURN t.id AS id")
+    for _ in range(2):
+        assert post(server, "mails", '{"a": 1, "b": 2, "ts": 1700000000000}').is_success
+    assert server.rows("mails") == [{"id": None}] * 2
+    refusal = post(server, "mails", '{"a": 1, "b": 3, "n": 1}\n{"a": 1, "b": 3, "n": 2}')
+    assert (refusal.status_code, "line 2: " in refusal.text) == (422, True)
+    assert len(server.rows("mails")) == 2
+
+
+def test_a_field_that_no_request_has_had_is_a_problem_until_one_has_it(server):
+    def missing():
+        found = server.status()["problems"]
+        return [own["message"] for own in found if own["code"] == "missing_field"]
+
+    for number in range(10):
+        assert missing() == []
+        assert post(server, "calls", f'{{"a": 1, "b": {number}, "seconds": 5}}').is_success
+    assert "'calls' names the field 'secs'" in missing()[0]
+    post(server, "calls", '{"a": 2, "b": 1, "secs": 5}')
+    assert missing() == []
 
 
 def test_a_key_is_for_one_mapping_and_format(server):
@@ -71,7 +99,7 @@ def test_a_stored_digest_of_the_body_alone_still_gets_its_receipt(server):
         ("pay", '{"payer": 1, "payee": 2, "amount": [[]]}', JSON, "line 1: field 'events[1].props"),
         ("pay", "payer,amount\n1,2", CSV, "there is no column 'payee'"),
         ("pay", "payer,payee", {"content-type": "text/plain"}, "the Content-Type must be"),
-        ("paid", "{}", JSON, "no mapping 'paid'; it has pay, default"),
+        ("paid", "{}", JSON, "no mapping 'paid'; it has pay, calls, mails, default"),
     ],
 )
 def test_a_bad_request_names_its_cause_and_applies_nothing(server, mapping, body, headers, message):

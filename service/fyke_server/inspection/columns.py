@@ -74,13 +74,13 @@ class Column:
 
     @cached_property
     def time_readings(self) -> list[Keys]:
-        """Each way in which all its cells are past times. A number needs a time's name too."""
-        if not self.cells or not all(re.search(r"\d", cell) for cell in self.cells):
+        """The ways in which most of its cells are past times. A number needs a time's name too."""
+        cells = pl.Series(self.cells, dtype=pl.String)
+        if 2 * cells.str.contains(r"\d").sum() <= len(cells):
             return []
-        cells = pl.Series(self.cells)
-        numbers = cells.cast(pl.Float64, strict=False)
+        numbers = cells.cast(pl.Float64, strict=False).drop_nulls()
         ways: list[Keys] = []
-        if numbers.null_count() == len(cells):
+        if not len(numbers):
             ways = [{}, {"date_order": "dmy"}, {"date_order": "mdy"}]
         elif self.words & headings.TIMES:
             ways = [
@@ -89,9 +89,10 @@ class Column:
                 if (numbers / size).is_between(_LEAST_SECONDS, _MOST_SECONDS).all()
             ]
             ways += [{"time_format": "%Y%m%d"}] if numbers.is_between(19e6, 21e6).all() else []
-        latest = time.time() * 1000 + MAX_FUTURE_MS
-        read = ((way, read_times(cells, Mapping(**way))) for way in ways)
-        ways = [way for way, times in read if (times <= latest).all(ignore_nulls=False)]
+        times = [read_times(cells, Mapping(**way)).drop_nulls() for way in ways]
+        most, latest = max(map(len, times), default=0), time.time() * 1000 + MAX_FUTURE_MS
+        read = zip(ways, times, strict=True)
+        ways = [way for way, own in read if len(own) == most > len(cells) / 2 and (own <= latest).all()]
         return [{}] if {} in ways else ways
 
     @property

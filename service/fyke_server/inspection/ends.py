@@ -111,7 +111,7 @@ def _pairs(
         is_first = (src, dst) == tuple(parties[:2])
         sides = _side(src), _side(dst)
         if sides == (0, 0) and _are_twins(src, dst):  # As in `To Bank, Account`.
-            sides = _side_before(src, columns), _side_before(dst, columns)
+            sides = _sides_beside(src, dst, columns)
         elif sides == (0, 0) and src.words & OBJECTS and dst.words & ACTORS:
             sides = 1, -1
         ends = (dst, src) if sides[0] > sides[1] else (src, dst)
@@ -174,8 +174,14 @@ def _side(column: Column) -> int:
     return bool(column.words & TARGETS) - bool(column.words & SOURCES)
 
 
-def _side_before(column: Column, columns: Sequence[Column]) -> int:
-    return _side(columns[max(0, columns.index(column) - 1)])
+def _sides_beside(one: Column, other: Column, columns: Sequence[Column]) -> tuple[int, int]:
+    """Those of the columns just before them, or else just after, if these are opposite."""
+    padded = [0, *map(_side, columns), 0]
+    for shift in (0, 2):
+        sides = padded[columns.index(one) + shift], padded[columns.index(other) + shift]
+        if sides[0] == -sides[1] != 0:
+            return sides
+    return 0, 0
 
 
 def _are_twins(one: Column, other: Column) -> bool:

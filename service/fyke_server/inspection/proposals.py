@@ -153,6 +153,9 @@ def _edge_keys(
             keys["type"] = headings.type_of(name) if name else "EDGE"
     elif name is not None:
         keys["type"] = headings.type_of(name)
+    if unread := [own.name for own in columns if own.words & headings.TIMES and "ts" not in roles]:
+        advice = "to make it the time, give --map ts with --time-unit or --time-format"
+        remarks.append(f"{unread[0]!r} is no date that fyke knows, so it is a property; {advice}.")
     if "id" in roles:
         return keys
     if "id" in by_role:

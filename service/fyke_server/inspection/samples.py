@@ -175,10 +175,9 @@ def _object(text: bytes | None) -> Row:
 def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
     lines = layout.rows_of(top, mapping)
     delimiter = layout.likeliest_delimiter(lines[:_TITLE_LINES], mapping)
-    widths = [len(line.cells(delimiter)) for line in lines[:_TITLE_LINES]]
-    # A title is narrower than most of the rows below it.
-    usual = sorted(widths)[len(widths) // 2] if widths else 0
-    lines = lines[next((at for at, width in enumerate(widths) if width >= usual), 0) :]
+    titles = _count_titles([line.cells(delimiter) for line in lines[:_TITLE_LINES]])
+    settings: Keys = {"skip_lines": lines[titles].number - 1} if titles else {}
+    lines = lines[titles:]
     texts = [line.text for line in lines]
     if delimiter == BLANKS:
         texts = [re.sub(r"[ \t]+", BLANKS, text.strip()) for text in texts]
@@ -205,11 +204,19 @@ def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
         for row in cells
         if row != header
     ]
-    settings: Keys = {} if header else {"columns": names}
+    settings |= {} if header else {"columns": names}
     if not header and delimiter != ",":
         settings["delimiter"] = delimiter
     headed = dict(zip(found, names if header or mapping.columns else ["?"] * width, strict=True))
     return Sample("table", shown, rows, settings, headed, text=text)
+
+
+def _count_titles(rows: Sequence[Sequence[str]]) -> int:
+    """A title is narrower than most rows, or has half as many cells filled."""
+    sizes = [(len(row), sum(map(bool, row))) for row in rows] or [(0, 0)]
+    usual_width, usual_filled = sorted(sizes)[len(sizes) // 2]
+    is_title = [width < usual_width or 2 * filled <= usual_filled for width, filled in sizes]
+    return is_title.index(False) if False in is_title else 0
 
 
 def _stands_out(cells: Sequence[Sequence[str]]) -> bool:
