@@ -15,6 +15,7 @@ from fyke.store.previews import Overlap
 from fyke_server.api.requests import host_of, media_type_of, read_body, service_of
 from fyke_server.errors import Code, RequestError
 from fyke_server.formats import InputError
+from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.requests import read_request
 from fyke_server.settings import MIB, Settings
@@ -124,10 +125,11 @@ async def send_events(request: Request) -> Response:
             request, settings.max_body_mib, reserve, _TABLE_TYPES if mapping else ()
         )
         if len(body) <= _INLINE_BYTES and mapping is None:
-            delivery = _decode(body, key, reading, None, settings)
+            delivery = _decode(body, key, reading, None, None, settings)
         else:
+            coverage = Coverage(service.problems, request.query_params.get("mapping", ""))
             delivery = await asyncio.get_running_loop().run_in_executor(
-                _decoder, _decode, body, key, reading, mapping, settings
+                _decoder, _decode, body, key, reading, mapping, coverage, settings
             )
         if through is not None:
             overlap = await service.read(partial(_overlap, delivery, through))
@@ -186,12 +188,12 @@ def _idempotency_key(request: Request) -> str | None:
 
 
 def _decode(
-    body: bytes, key: str | None, reading: str, mapping: Mapping | None, settings: Settings
+    body: bytes, key: str | None, reading: str, mapping: Mapping | None, coverage: Coverage | None, settings: Settings
 ) -> Delivery:
     if mapping is None:
         events = EventBatch.from_json(body, settings.sizes)
     else:
-        events = _mapped(body, mapping, settings)
+        events = _mapped(body, mapping, coverage, settings)
     most = settings.max_batch_events
     if (mapping or len(body) > most) and max(len(events), events.writes().sum()) > most:
         raise RequestError(
@@ -201,9 +203,9 @@ def _decode(
     return Delivery(events, None if key is None else Idempotency.of(key, body, reading))
 
 
-def _mapped(body: bytes, mapping: Mapping, settings: Settings) -> EventBatch:
+def _mapped(body: bytes, mapping: Mapping, coverage: Coverage | None, settings: Settings) -> EventBatch:
     try:
-        chunk = read_request(body, mapping, _MOST_MAPPED_MIB * MIB)
+        chunk = read_request(body, mapping, _MOST_MAPPED_MIB * MIB, coverage)
         if chunk is None:
             cause = f"the body makes over {_MOST_MAPPED_MIB} MiB of events; send it in parts"
             raise RequestError(Code.BODY_TOO_LARGE, cause)

@@ -12,7 +12,7 @@ _NAME = "the body"
 
 
 def read_request(
-    body: bytes, mapping: Mapping, most_bytes: int, coverage: Coverage | None = None
+    body: bytes, mapping: Mapping, most_bytes: int, coverage: Coverage | None
 ) -> Chunk | None:
     """None if its events would take more than `most_bytes`. Raises `InputError`."""
     mapping = mapping.model_copy(update={"skip_bad_rows": False})  # A request is all or none.
