@@ -188,7 +188,12 @@ def _idempotency_key(request: Request) -> str | None:
 
 
 def _decode(
-    body: bytes, key: str | None, reading: str, mapping: Mapping | None, coverage: Coverage | None, settings: Settings
+    body: bytes,
+    key: str | None,
+    reading: str,
+    mapping: Mapping | None,
+    coverage: Coverage | None,
+    settings: Settings,
 ) -> Delivery:
     if mapping is None:
         events = EventBatch.from_json(body, settings.sizes)
@@ -203,7 +208,9 @@ def _decode(
     return Delivery(events, None if key is None else Idempotency.of(key, body, reading))
 
 
-def _mapped(body: bytes, mapping: Mapping, coverage: Coverage | None, settings: Settings) -> EventBatch:
+def _mapped(
+    body: bytes, mapping: Mapping, coverage: Coverage | None, settings: Settings
+) -> EventBatch:
     try:
         chunk = read_request(body, mapping, _MOST_MAPPED_MIB * MIB, coverage)
         if chunk is None:

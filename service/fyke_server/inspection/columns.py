@@ -92,7 +92,9 @@ class Column:
         times = [read_times(cells, Mapping(**way)).drop_nulls() for way in ways]
         most, latest = max(map(len, times), default=0), time.time() * 1000 + MAX_FUTURE_MS
         read = zip(ways, times, strict=True)
-        ways = [way for way, own in read if len(own) == most > len(cells) / 2 and (own <= latest).all()]
+        ways = [
+            way for way, own in read if len(own) == most > len(cells) / 2 and (own <= latest).all()
+        ]
         return [{}] if {} in ways else ways
 
     @property
