@@ -59,7 +59,7 @@ def test_a_field_that_no_partition_has_had_is_a_problem_until_one_has_it(kafka, 
     flags = ["--kafka", kafka.address, "--topic", topic, "--cast=fee=float", *FLAGS]
     with serving(tmp_path, *flags) as server:
         eventually(lambda: "missing_field" in codes())
-        kafka.produce(topic, [payment(1) | {"fee": 1}])
+        kafka.produce(topic, [payment(1) | {"fee": 1}], partition=1)
         eventually(lambda: "missing_field" not in codes())
 
 
@@ -123,7 +123,7 @@ def test_a_back_test_replays_a_range_of_time_and_leaves_no_trace(real_kafka, pay
 def test_inspecting_a_topic_proposes_a_mapping_that_reads_it(real_kafka, payments):
     report = invoked("inspect", payments[0], "--kafka", real_kafka.address).stdout
     assert "--map src=payer.id --map dst=payee" in report
-    (line,) = (own for own in report.splitlines() if f'"id":"{payments[0]}:0:1"' in own)
+    (line,) = (own for own in report.splitlines() if f'"generated_id":"{payments[0]}:0:1"' in own)
     assert json.loads(line).items() >= {"src": "007", "dst": "bob", "props": {"amount": 1}}.items()
     assert f"{payments[0]}:0:2: the record has no field" in report
 

@@ -87,7 +87,7 @@ def test_a_stored_digest_of_the_body_alone_still_gets_its_receipt(server):
     body, key = '{"payer": 1, "payee": 2, "amount": 3}', {"idempotency-key": "earlier"}
     with closing(sqlite3.connect(server.data / "log.sqlite")) as log, log:
         digest = hashlib.sha256(body.encode()).digest()
-        log.execute("INSERT INTO receipts VALUES (NULL, 'earlier', ?, 2, 77)", [digest])
+        log.execute("INSERT INTO receipts VALUES (NULL, 'earlier', ?, 2, 77, 0)", [digest])
     assert post(server, "pay", body, JSON | key).json() == {"accepted": 2, "seq": 77}
     problem(post(server, "pay", body + " ", JSON | key), 422, "idempotency_key_reused")
 

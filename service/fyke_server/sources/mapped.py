@@ -5,8 +5,9 @@ from dataclasses import replace
 import polars as pl
 
 from fyke import EventError
+from fyke.problems import Problems
+from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.mapped.mapper import Mapper
-from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources.decoding import Decoded, Decoder, check, decoded, within_limit
@@ -14,8 +15,8 @@ from fyke_server.storage.entries import Partition
 
 
 class MappedDecoder(Decoder):
-    def __init__(self, mapping: Mapping, settings: Settings) -> None:
-        self._mapper, self._settings = Mapper(mapping), settings
+    def __init__(self, topic: str, settings: Settings, problems: Problems) -> None:
+        self._mapper, self._settings = mapper_of(topic, settings, problems), settings
 
     def add(self, partition: Partition, records: Records) -> Decoded:
         frame, errors = map_records(self._mapper, records, self._settings)
@@ -24,6 +25,14 @@ class MappedDecoder(Decoder):
         events, invalid = check(steps.drop_nulls().cast(pl.Binary).to_list(), self._settings)
         errors |= {int(rows[index]): error for index, error in invalid.items()}
         return decoded(partition, records, events, rows, errors)
+
+    def finish(self) -> None:
+        self._mapper.coverage.finish()
+
+
+def mapper_of(topic: str, settings: Settings, problems: Problems) -> Mapper:
+    name = settings.mapped_topics[topic]
+    return Mapper(settings.mappings[name], coverage=Coverage(problems, name))
 
 
 def map_records(

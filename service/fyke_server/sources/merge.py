@@ -243,7 +243,7 @@ def _lanes(
         if mapping:
             from fyke_server.sources.mapped import MappedDecoder
 
-            decoder = MappedDecoder(mapping, settings)
+            decoder = MappedDecoder(topic, settings, problems)
         if choice := settings.routed_topics.get(topic):
             from fyke_server.sources.routing import RoutedDecoder
 

@@ -16,14 +16,13 @@ import polars as pl
 
 from fyke import EventBatch, EventError
 from fyke.problems import ProblemCode, Problems
-from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapped.writing import as_step
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
 from fyke_server.settings import Settings
 from fyke_server.sources import FULL_RECORDS, SourceFailedError
 from fyke_server.sources.decoding import Decoded, Decoder, accepted, timestamps
-from fyke_server.sources.mapped import map_records
+from fyke_server.sources.mapped import map_records, mapper_of
 from fyke_server.storage.entries import Partition, Rejected
 
 # How far apart in time one connector's records can reach their topics. Kafka's producer retries a
@@ -45,7 +44,7 @@ class TransactionDecoder(Decoder):
     ) -> None:
         self._partitions, self._settings, self._problems = list(partitions), settings, problems
         self._marks_topic = mapping.transaction_topic
-        self._mapper = Mapper(mapping)
+        self._mapper = mapper_of(partitions[0].topic, settings, problems)
         marks = [own for own in partitions if own.topic == mapping.transaction_topic]
         if len(marks) > 1:
             raise SourceFailedError(
@@ -95,6 +94,9 @@ class TransactionDecoder(Decoder):
 
     def first_held(self, partition: Partition) -> int | None:
         return self._firsts.get(self._partitions.index(partition))
+
+    def finish(self) -> None:
+        self._mapper.coverage.finish()
 
     def full(self) -> set[Partition]:
         return self._full
