@@ -99,9 +99,9 @@ class ObjectFields(Fields):
 
     def _doubt_text(self, name: str, cells: pl.Series) -> None:
         """A record's own kinds stand, since a stream has no first rows to decide by."""
-        if not len(texts := cells.head(100).str.extract('"([^"]*)"')):
+        texts, is_named = cells.head(100).str.extract('"([^"]*)"'), bool(_AMOUNT_NAME.search(name))
+        if not texts.str.contains("" if is_named else r"[\p{Sc}=]|\d[., ]").any():
             return
-        is_named = _AMOUNT_NAME.search(name) is not None
         is_number = is_amount(texts) | (texts.str.contains(INTEGER) & is_named)
         if 2 * len(found := texts.filter(is_number | texts.str.contains(_BASE64))) > len(texts):
             kind = "decimal(SCALE)" if found[0].endswith("=") else "float"
@@ -141,7 +141,8 @@ class ObjectFields(Fields):
         return self
 
     def _opened(self, name: str, values: Sequence[Any]) -> Self:
-        lists = list(map(_items, values))
+        is_flat = set(map(type, values)) == {list} and list not in map(type, chain(*values))
+        lists = values if is_flat else list(map(_items, values))
         other = self._repeated(pl.Series(list(map(len, lists)), dtype=pl.Int64))
         other._given[name] = list(chain.from_iterable(lists))
         return other
