@@ -192,7 +192,7 @@ class Engine:
         if not isinstance(events, EventBatch):
             events = EventBatch.from_objects([events] if isinstance(events, _ONE) else events)
         changes = changes_of(self.advance(events))
-        if self._warner.is_due(len(events)):
+        if self._warner.is_due(len(events), len(self._queries)):
             self._warn()
         return changes
 

@@ -57,6 +57,9 @@ class Roster:
     def __iter__(self) -> Iterator[str]:
         return iter(self._queries)
 
+    def __len__(self) -> int:
+        return len(self._queries)
+
     def __contains__(self, name: str) -> bool:
         return name in self._queries
 

@@ -143,16 +143,16 @@ class Lateness:
 
     def untimed(self) -> dict[str, int]:
         """For each part that has had no edge with a time, how many edges it has now."""
+        has_had_time = self.arrivals.has_had_time
+        if not (names := [name for name, part in self._parts.items() if not has_had_time[part]]):
+            return {}
         stored = self._by_part(self._store.edges_by_type)
         too_old = self._by_part(self._store.too_old_by_type)
-        return {
-            name: stored[name]
-            for name, part in self._parts.items()
-            if not (self.arrivals.has_had_time[part] or too_old[name])
-        }
+        return {name: stored[name] for name in names if not too_old[name]}
 
     def _count_too_old(self) -> int:
-        return _sum_by_part(self._view, self._store.too_old_by_type, self._sums)
+        too_old = self._store.too_old_by_type
+        return _sum_by_part(self._view, too_old, self._sums) if too_old.length else 0
 
     def _by_part(self, by_type: Vec[int]) -> dict[str, int]:
         _sum_by_part(self._view, by_type, self._sums)
