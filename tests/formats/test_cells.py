@@ -40,6 +40,7 @@ def column(table):
         (["NULL", "NULL"], [None, None]),
         (["NULL", "true"], [None, True]),
         (["NA", "NA"], None),
+        (["CAD001", "PLN-7"], None),
         (["v1.2", "12B", "ABC 123", "5 apples", "$HOME"], None),
         (["192.168.100.200"], None),
         (["NA", "NAN", "7", "inf", "NULL"], None),

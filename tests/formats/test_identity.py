@@ -172,6 +172,19 @@ def test_no_file_gives_an_event_if_a_later_one_is_ambiguous(tmp_path, monkeypatc
         next(_chunks([tmp_path / "good", tmp_path / "bad"], **keys))
 
 
+def test_a_file_on_standard_input_is_checked_and_then_read_from_where_it_was(tmp_path):
+    (path := tmp_path / "t.csv").write_text("title\nsrc,dst,n\na,b,1\nb,c,2\n")
+    original = os.dup(0)
+    try:
+        with path.open("rb", buffering=0) as file:
+            file.read(len("title\n"))
+            os.dup2(file.fileno(), 0)
+            assert [line for chunk in _chunks(["-"]) for line in chunk.lines] == [2, 3]
+    finally:
+        os.dup2(original, 0)
+        os.close(original)
+
+
 def test_a_pipe_is_read_once_and_stops_at_the_ambiguous_row(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     threading.Thread(

@@ -5,7 +5,7 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
-from fyke_server.formats import InputError, parquet
+from fyke_server.formats import InputError, published
 
 
 def saved(**columns) -> bytes:
@@ -15,7 +15,7 @@ def saved(**columns) -> bytes:
 
 
 def test_columns_keep_their_kinds_and_rows_their_numbers(table, monkeypatch):
-    monkeypatch.setattr(parquet, "_ROWS_PER_BLOCK", 1)
+    monkeypatch.setattr(published, "_ROWS_PER_BLOCK", 1)
     content = saved(
         payer=[9007199254740993, 7],
         dst=["007", "b"],
@@ -52,6 +52,14 @@ def test_an_id_that_was_stored_as_a_float_is_its_integer(table):
     assert repr(event) == repr({"node": "7", "props": {"n": 3.0}})
     with pytest.raises(InputError, match="left of an id"):
         table(saved(node=[4.6e18]), "t.parquet")
+
+
+def test_amounts_that_were_stored_as_text_are_a_problem(table, problems):
+    content = saved(node=["a"], n=["9800.00"], zip=["02134"])
+    assert table(content, "t.parquet", cast={"n": "float"})[0][1]["props"]["n"] == 9800
+    assert not problems.current()
+    table(content, "t.parquet")
+    assert ["--cast n=float" in own.message for own in problems.current()] == [True]
 
 
 def test_a_nested_column_must_be_left_out(table):

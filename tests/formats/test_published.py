@@ -97,10 +97,11 @@ def test_konects_first_line_names_the_columns(table, said):
         ("pattern general", "2 3 1\n1 1", edge("left:1", "right:1"), "not square"),
     ],
 )
-def test_matrix_market_entries_are_edges(table, said, kind, rest, expected, remark, tiny):
+def test_matrix_market_entries_are_edges(table, said, problems, kind, rest, expected, remark, tiny):
     content = f"%%MatrixMarket matrix coordinate {kind}\n%-----\n%\n\n{rest}\n"
     assert table(content, "m.mtx", tiny=tiny) == [(6, expected)]
     assert remark in said[0] if remark else not said
+    assert not problems.current()
 
 
 @pytest.mark.parametrize(
@@ -121,13 +122,14 @@ def test_a_matrix_that_is_no_whole_graph_is_refused(table, content, message):
 
 
 @pytest.mark.parametrize("tiny", [False, True])
-def test_a_zeek_log_declares_its_columns(table, said, tiny):
+def test_a_zeek_log_declares_its_columns(table, said, problems, tiny):
     props = {"uid": '"1', "duration": 0.4, "bytes": 7, "local": True, "via": ["a", "b"]}
     expected = [
         edge("192.0.2.1", "192.0.2.9", ts=1700000000500, props=props),
         edge("192.0.2.2", "192.0.2.9", ts=1700000001500, props={"uid": '2"', "local": False}),
     ]
     assert events(table(2 * ZEEK, "conn.log", tiny=tiny)) == 2 * expected
+    assert not problems.current()
     assert not said
 
 

@@ -1,5 +1,6 @@
 """The files of events that `run` and `load` are given."""
 
+import os
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -35,10 +36,12 @@ def read_files(
     """
     for path in paths:
         if Path("/dev/stdin" if path == STANDARD_INPUT else path).is_file():
+            start = os.lseek(0, 0, os.SEEK_CUR) if path == STANDARD_INPUT else None
             with TextFile(path) as file:
                 progress.show(f"Checking {file.name}")
                 rehearse(file, mappings.for_file(path))
-                file.rewind()
+            if start is not None:
+                os.lseek(0, start, os.SEEK_SET)
     for path in paths:
         mapping, coverage = mappings.for_file(path), Coverage(problems)
         with TextFile(path) as file:

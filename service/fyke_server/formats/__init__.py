@@ -1,9 +1,9 @@
 """Files as people have them, turned into what the engine takes.
 
-`text` undoes how a file was saved. `json_events`, `graph` and `edge_list` each turn one format's
-text into JSON Lines, which the engine and the server both read, and `events` picks among them.
-A table takes more steps: `layout` finds its header, `roles` says what each column is for, `rows`
-cuts the text into columns, and `conversion`, which knows nothing of files, makes the events.
+`text` undoes how a file was saved, and `events` tells its format. Each format becomes JSON Lines,
+which the engine and the server both read. For a table, `layout` or `published` finds the columns,
+`rows` cuts the text into cells, and `header` makes a recipe of the flags. `mapped` writes the
+events of any recipe, with `values` and `times` to read the cells, and `identity` to generate ids.
 The engine has the last word on an event, and a `Chunk` traces its verdict to a line.
 """
 

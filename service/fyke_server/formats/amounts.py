@@ -52,8 +52,8 @@ def plain(numbers: pl.Series, mark: DecimalMark) -> pl.Series:
 
 
 def is_amount(cells: pl.Series) -> pl.Series:
-    """Whether each is meant as a quantity. Bare digits, or an IP address, may be a code."""
-    is_code = cells.str.contains(f"{CODE}|^-?[0-9]+$")
+    """Whether each is meant as a quantity. Bare digits, or `CAD001`, may be a code."""
+    is_code = cells.str.contains(f"{CODE}|^[A-Za-z]*-?[0-9]+$")
     return (signed(cells).str.contains(ANY_NUMBER) & ~is_code) | cells.str.contains(_UNCLEAR)
 
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
 
 from fyke.errors import EventError
 from fyke_server.formats.errors import InputError
@@ -20,11 +19,6 @@ class Chunk:
     lines: Sequence[int]
     json_lines: bytes
     reordered: bool = False  # Sorted by time, so the lines of the file come in any order.
-
-    @staticmethod
-    def joined(chunks: "Sequence[Chunk]") -> "Chunk":
-        lines = list(chain.from_iterable(chunk.lines for chunk in chunks))
-        return Chunk(chunks[0].file, lines, b"".join(chunk.json_lines for chunk in chunks))
 
     def locate(self, error: EventError) -> InputError:
         """Restate a refusal of `json_lines` in terms of the file."""

@@ -121,7 +121,10 @@ class Header:
             and (at not in taken or own.role == "node")
         }
         templates = {role: self._template(role, columns) for role, columns in roles.items()}
-        named = [*mapping.cast, *mapping.map.values()]
+        named = [
+            *(name for name, own in mapping.cast.items() if own != "ignore"),
+            *mapping.map.values(),
+        ]
         op, labels = mapping.op or "insert", mapping.constant_labels
         return Recipe(templates, op, labels, props, optional=frozenset(("id", "type")), casts=named)
 

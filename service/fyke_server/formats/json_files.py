@@ -9,7 +9,7 @@ from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapping import Mapping, flag_of
 from fyke_server.formats.reading import Reading
-from fyke_server.formats.text import TextFile, gathered
+from fyke_server.formats.text import TextFile
 
 _VOTERS = 100  # The first record alone may be a bad one.
 _OF_ANY_FILE = {"sort_by_time", "skip_bad_rows"}
@@ -30,8 +30,8 @@ def with_mapping(file: TextFile, chunks: Iterator[Chunk], reading: Reading) -> I
             return iter(()) if reading.is_rehearsal else chunks
     from fyke_server.formats.mapped.reading import read_records
 
-    groups = gathered(chunks, lambda chunk: len(chunk.json_lines), file.is_waiting)
-    return read_records(map(Chunk.joined, groups), reading, are_events=are_events)
+    file.gather()
+    return read_records(chunks, reading, are_events=are_events)
 
 
 def _holds_records(first: Chunk, mapping: Mapping) -> bool:

@@ -154,13 +154,13 @@ def _under_header(lines: Sequence[Line], reading: Reading) -> Layout | None:
                 continue
             # Any row has the columns that the mapping gives by number.
             is_sure = mapping.header or not Header([""] * len(cells), mapping).fits()
+            is_sure = is_sure or any(map(str.isidentifier, {*cells} & {*mapping.map.values()}))
             if not (is_sure or may_be_header(lines[titles:], delimiter)):
                 continue
-            if titles or not is_sure:
-                advice = (
-                    "the lines above it were left out" if titles else "if not, give --no-header"
-                )
-                reading.note(line.number, f"this is the header; {advice}")
+            if titles:
+                reading.note(line.number, "this is the header; the lines above it were left out")
+            elif not is_sure:
+                reading.note(line.number, "this is the header; if not, give --no-header")
             if len(cells) == 1:
                 delimiter = mapping.delimiter or ","
             return Layout(delimiter, cells, mapping, line.number + 1, line.number, cells)

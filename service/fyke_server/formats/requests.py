@@ -17,10 +17,11 @@ def read_request(
     """None if its events would take more than `most_bytes`. Raises `InputError`."""
     mapping = mapping.model_copy(update={"skip_bad_rows": False})  # A request is all or none.
     origin = f"http@{secrets.token_hex(6)}:"
-    chunks, size = [Chunk(_NAME, [], b"")], 0
+    lines, text = list[int](), bytearray()
     with TextFile(_NAME, body) as file:
         for chunk in read_events(file, mapping=mapping, origin=origin, coverage=coverage):
-            chunks.append(chunk)
-            if (size := size + len(chunk.json_lines)) > most_bytes:
+            lines += chunk.lines
+            text += chunk.json_lines
+            if len(text) > most_bytes:
                 return None
-    return Chunk.joined(chunks)
+    return Chunk(_NAME, lines, bytes(text))

@@ -16,12 +16,11 @@ from fyke_server.formats.layout import ANY, MAX_COLUMNS, Layout, find_layout
 from fyke_server.formats.mapped.fields import Readers, TableFields
 from fyke_server.formats.mapped.recipes import Recipe
 from fyke_server.formats.mapped.writing import render, step_of, write_all
-from fyke_server.formats.parquet import read_parquet
-from fyke_server.formats.published import reader_of
+from fyke_server.formats.published import Table, read_parquet, reader_of
 from fyke_server.formats.reading import Reading
 from fyke_server.formats.rows import Block, read_rows
 from fyke_server.formats.steps import Steps
-from fyke_server.formats.text import Piece, TextFile, gathered, joined, whole_lines
+from fyke_server.formats.text import Piece, TextFile, whole_lines
 from fyke_server.formats.values import SAMPLE_CELLS
 from fyke_server.threads import ahead
 
@@ -32,26 +31,24 @@ _RESPELLED = r"^([0-9]+[.,]0|[1-9][0-9]{0,2}((\.[0-9]{3}){1,2}|([,'\s][0-9]{3})+
 _CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun too late.
 
 
-def open_table(
-    file: TextFile, pieces: Iterable[Piece], reading: Reading
-) -> tuple[Layout, Iterator[Block]]:
+def open_table(file: TextFile, pieces: Iterable[Piece], reading: Reading) -> Table:
     """`pieces` are the text of the file, which Parquet has no need of."""
     if file.suffix == ".parquet":
         return read_parquet(file.name, reading.mapping)
     lines, mapping = whole_lines(pieces), reading.mapping
-    head, chars = [Piece(file.name, 1, "")], 0
+    top, chars = "", 0
     for piece in lines:
-        head.append(piece)
+        top += piece.text
         text = piece.text.split("\n", max(0, mapping.skip_lines + 1 - piece.line))[-1]
         if chars or mapping.comments is False or _ROW_START.search(text):
             chars += len(text)
         if chars >= _TOP_CHARS or (chars and file.is_waiting()):
             break
-    top = joined(head)
-    blocks = chain([top], map(joined, gathered(lines, lambda own: len(own.text), file.is_waiting)))
-    if reader := reader_of(top.text):
-        return reader(top.text, blocks, reading)
-    layout = find_layout(top.text, reading)
+    file.gather()
+    blocks = chain([Piece(file.name, 1, top)], lines)
+    if reader := reader_of(top):
+        return reader(top, blocks, reading)
+    layout = find_layout(top, reading)
     if len(layout.names) > MAX_COLUMNS:
         raise InputError(file.name, layout.line, f"the table has over {MAX_COLUMNS:,} columns")
     if not layout.cells:  # Only a line that looks like a comment can be a row, which raises.
@@ -105,13 +102,13 @@ def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[p
             raise steps.stop(error, None if error.row is None else lines[error.row]) from None
         steps.report(faults | {lines[row]: cause for row, cause in fields.faults.items()})
         if len(lines) and not (steps.has_rows or reading.is_rehearsal):
-            for doubt in _doubts(recipes, fields):
+            for doubt in _doubts(recipes, fields, reading):
                 reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
         rows = rows.select("ts", line=lines, event=step_of(recipes)).drop_nulls("event")
         yield rows.filter(~pl.col("line").is_in(lines.gather(list(fields.faults)).implode()))
 
 
-def _doubts(recipes: list[Recipe], fields: TableFields) -> Iterator[str]:
+def _doubts(recipes: list[Recipe], fields: TableFields, reading: Reading) -> Iterator[str]:
     """Signs that the first rows were read as the mapping says, but not as its user means."""
     for name in {name for own in recipes for name in own.role_fields("node", "src", "dst")}:
         sample = fields.text(name).head(SAMPLE_CELLS)
@@ -119,7 +116,9 @@ def _doubts(recipes: list[Recipe], fields: TableFields) -> Iterator[str]:
             digits = re.sub(r"[.,]0$|\D", "", cell)
             yield f"column {name!r}: ids are text, so {cell!r} is not the node {digits!r}"
     texts = (own.name for own in fields.readers.values() if own.kind == "string")
-    for name in filterfalse(fields.kind, texts):
+    # Parquet calls a column text if its writer did not parse it, so only the user's word counts.
+    is_meant = reading.mapping.cast.get if reading.file.endswith(".parquet") else fields.kind
+    for name in filterfalse(is_meant, texts):
         sample = fields.text(name).replace(NULL_WORDS, None).drop_nulls().head(SAMPLE_CELLS)
         # Digits of one length are a code, such as a postcode.
         is_whole = sample.str.contains(INTEGER) & (sample.str.len_bytes().n_unique() > 1)

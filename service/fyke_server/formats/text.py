@@ -10,16 +10,14 @@ import select
 import signal
 import stat
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self
 
 import webencodings
 
 from fyke_server.formats.errors import InputError
-
-T = TypeVar("T")
 
 STANDARD_INPUT = "-"
 
@@ -77,13 +75,12 @@ class TextFile:
     def __init__(self, path: str, content: bytes | None = None) -> None:
         piped = path == STANDARD_INPUT
         self.name = "<stdin>" if piped else path
-        self._is_given = content is not None
+        self._is_given, self._least = content is not None, 0
         raw: io.FileIO | io.BytesIO
         if content is not None:
             raw = io.BytesIO(content)
         else:
             raw = io.FileIO(_STANDARD_INPUT_DESCRIPTOR, closefd=False) if piped else io.FileIO(path)
-        self._start = raw.tell() if raw.seekable() else 0
         self._stream = io.BufferedReader(raw)
 
     def __enter__(self) -> Self:
@@ -102,9 +99,9 @@ class TextFile:
         size = os.fstat(self._stream.fileno()).st_size
         return self._stream.tell() / size if size and self._stream.seekable() else None
 
-    def rewind(self) -> None:
-        """Go back to where this was opened, which for standard input may not be the start."""
-        os.lseek(self._stream.fileno(), self._start, os.SEEK_SET)
+    def gather(self) -> None:
+        """From now on give large blocks, but hold none back while a pipe is waiting."""
+        self._least = BLOCK_SIZE
 
     def is_waiting(self) -> bool:
         """Whether this is a live pipe that has nothing more to give just now."""
@@ -150,8 +147,11 @@ class TextFile:
                     advice = "unpack it, or export it as CSV, JSON or *.parquet"
                     raise InputError(self.name, None, f"this is {name}; {advice}")
             # Unlike `read`, `read1` hands over what a live pipe has without waiting for more.
-            while block := stream.read(size) if is_packed else stream.read1(size):
-                yield block
+            read = stream.read if is_packed else stream.read1
+            while block := bytearray(read(size)):
+                while len(block) < self._least and not self.is_waiting() and (more := read(size)):
+                    block += more
+                yield bytes(block)
                 if not self._stream.seekable():  # Once Polars is loaded, Ctrl-C ends no wait.
                     signal.siginterrupt(signal.SIGINT, True)
         except (gzip.BadGzipFile, EOFError, zlib.error) as error:
@@ -179,26 +179,6 @@ def whole_lines(pieces: Iterable[Piece]) -> Iterator[Piece]:
             raise InputError(last.file, last.line, f"the line is over {MAX_EVENT_CHARS >> 20} MiB")
     if unfinished:
         yield last._replace(text=_without_marks(unfinished + "\n"))
-
-
-def gathered(
-    parts: Iterable[T], size_of: Callable[[T], int], pause: Callable[[], bool]
-) -> Iterator[list[T]]:
-    """Group the parts of a file into blocks, but hold none back during a `pause` in the input."""
-    held: list[T] = []
-    size = 0
-    for part in parts:
-        held.append(part)
-        size += size_of(part)
-        if size >= BLOCK_SIZE or pause():
-            yield held
-            held, size = [], 0
-    if held:
-        yield held
-
-
-def joined(pieces: Sequence[Piece]) -> Piece:
-    return pieces[0]._replace(text="".join(piece.text for piece in pieces))
 
 
 def _without_marks(lines: str) -> str:

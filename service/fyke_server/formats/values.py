@@ -50,21 +50,6 @@ def json_object(members: dict[str, pl.Series]) -> pl.Series:
     return pl.select(pl.concat_str(pl.lit("{"), *parts, pl.lit("}"))).to_series()
 
 
-def json_list(items: pl.Series, lengths: pl.Series) -> pl.Series:
-    """Gather the JSON of items into lists of these lengths. One null item makes its list null."""
-    rows = pl.int_range(len(lengths), eager=True).repeat_by(lengths).explode()
-    lists = pl.DataFrame({"row": rows, "item": items}).group_by("row", maintain_order=True)
-    return "[" + lists.agg("item")["item"].list.join(",", ignore_nulls=False) + "]"
-
-
-def split_lists(cells: pl.Series, *, escapes: bool) -> pl.Series:
-    """With `escapes`, a backslash keeps a separator in its item."""
-    if not escapes:
-        return cells.str.split(LIST_SEPARATOR)
-    lists = cells.str.replace_all(r"\;", "\0", literal=True).str.split(LIST_SEPARATOR)
-    return lists.list.eval(pl.element().str.replace_all("\0", LIST_SEPARATOR, literal=True))
-
-
 class ValueReader:
     """Reads one column, block after block. What it learns from one block holds for the rest."""
 
@@ -108,16 +93,19 @@ class ValueReader:
         return kind
 
     def _lists(self, cells: pl.Series, kind: Kind, refuse: Refuse) -> pl.Series:
-        lists = split_lists(cells.fill_null(""), escapes=self._escapes)
-        rows = pl.int_range(len(cells), eager=True)
+        texts = cells.str.replace_all(r"\\;", "\0") if self._escapes else cells
+        lists = texts.fill_null("").str.split(LIST_SEPARATOR)
+        items, rows = lists.explode().str.strip_chars(), pl.int_range(len(cells), eager=True)
+        items = items.str.replace_all("\0", LIST_SEPARATOR) if self._escapes else items
         owners = rows.repeat_by(lists.list.len()).explode()
 
         def refuse_items(bad: pl.Series, cause: str, in_doubt: bool) -> None:
-            own = rows.is_in(owners.filter(bad).implode())
-            refuse(own & cells.is_not_null(), cause, in_doubt)
+            refuse(rows.is_in(owners.filter(bad).implode()) & cells.is_not_null(), cause, in_doubt)
 
-        items = self._scalars(lists.explode().str.strip_chars(), kind[:-2], refuse_items)
-        return json_list(items, lists.list.len()).set(cells.is_null(), None)
+        values = self._scalars(items, kind[:-2], refuse_items).to_frame("item")
+        lists = values.group_by(owners, maintain_order=True).agg("item")["item"]
+        # One unreadable item makes its list null.
+        return ("[" + lists.list.join(",", ignore_nulls=False) + "]").set(cells.is_null(), None)
 
     def _scalars(self, cells: pl.Series, kind: Kind, refuse: Refuse) -> pl.Series:
         if kind == "string":

@@ -136,9 +136,7 @@ def _top_of(file: TextFile, encoding: str | None) -> str:
 
 
 def _of_parquet(name: str, mapping: Mapping) -> Sample:
-    from fyke_server.formats.parquet import read_parquet
-
-    table, blocks = read_parquet(name, mapping)
+    table, blocks = published.read_parquet(name, mapping)
     columns = [own.head(SAMPLE_RECORDS) for block in islice(blocks, 1) for own in block.columns]
     frame = pl.DataFrame(dict(zip(table.names, columns, strict=False)))
     return Sample("table", frame.write_csv().splitlines(), frame.to_dicts())

@@ -16,18 +16,11 @@ from fyke_server.formats.identity import Draft, RowIds
 from fyke_server.formats.mapped.conditions import passing
 from fyke_server.formats.mapped.fields import Fields
 from fyke_server.formats.mapped.recipes import LABEL_GAP, Recipe, field_template
-from fyke_server.formats.mapping import Role, time_unit_of
+from fyke_server.formats.mapping import Mapping, Role, time_unit_of
 from fyke_server.formats.rules import Template, fields_of
 from fyke_server.formats.text import FAILED_CELL
 from fyke_server.formats.times import read_times
-from fyke_server.formats.values import (
-    has_any,
-    json_list,
-    json_object,
-    json_text,
-    split_lists,
-    without_nulls,
-)
+from fyke_server.formats.values import ValueReader, has_any, json_object, json_text, without_nulls
 
 _OPERATIONS = {
     **dict.fromkeys(("insert", "+", "+1", "1"), "insert"),
@@ -116,9 +109,8 @@ def _events(recipe: Recipe, draft: Draft) -> pl.DataFrame:
     if draft.props:
         members["props"] = json_object(draft.props).replace("{}", None).set(deletes, None)
     for end in filter(recipe.labels.get, ("src_labels", "dst_labels")):
-        members[end] = nothing.set(
-            ~deletes & rows["src"].is_not_null(), json.dumps(recipe.labels[end])
-        )
+        has_ends = ~deletes & rows["src"].is_not_null()
+        members[end] = nothing.set(has_ends, json.dumps(recipe.labels[end]))
     return rows.select("row", events=json_object(members), ts="ts")
 
 
@@ -146,10 +138,8 @@ class _Writer:
             # A table's op column speaks for all of its rows, and a record's op only for itself.
             has_op=stated.is_not_null() | ("op" in roles and fields.stops),
         )
-        if {
-            "node",
-            "src",
-        } <= fields.mapping.map.keys():  # An export may number its edges there too.
+        # An export may number its edges in the column of its nodes.
+        if {"node", "src"} <= fields.mapping.map.keys():
             rows = rows.with_columns(node=pl.when(pl.coalesce("src", "dst").is_null()).then("node"))
         self._check_shapes(rows)
         return Draft(rows, props)
@@ -186,21 +176,16 @@ class _Writer:
         fields, constants = self._fields, self._recipe.labels.get("labels", [])
         if "labels" not in self._roles:
             return self._nothing.fill_null(json.dumps(constants)) if constants else self._nothing
+        texts = []
         groups = groupby(self._roles["labels"], LABEL_GAP.__eq__)
-        labels = [tuple(parts) for is_gap, parts in groups if not is_gap]
-        texts = [
-            fields.listed(own[0].text) if len(own) == 1 else render(own, fields) for own in labels
-        ]
-        # APOC's exports write labels as Cypher does, each after a colon.
-        texts = [
-            own.zip_with(~own.str.starts_with(":"), own.str.replace_all(":", ";")) for own in texts
-        ]
+        for parts in (tuple(group) for is_gap, group in groups if not is_gap):
+            own = fields.listed(parts[0].text) if len(parts) == 1 else render(parts, fields)
+            # APOC's exports write labels as Cypher does, each after a colon.
+            texts.append(own.zip_with(~own.str.starts_with(":"), own.str.replace_all(":", ";")))
         joined = pl.concat_str(map(pl.lit, [*texts, *constants]), separator=";", ignore_nulls=True)
-        cells = pl.select(
-            joined.str.replace_all(r"\s*;[\s;]*", ";").str.strip_chars(";")
-        ).to_series()
-        lists = split_lists(cells, escapes=fields.escapes)
-        return json_list(json_text(lists.explode()), lists.list.len()).set(cells == "", None)
+        joined = joined.str.replace_all(r"\s*;[\s;]*", ";").str.strip_chars(";").replace("", None)
+        reader = ValueReader("labels", "string[]", Mapping(), fields.escapes)
+        return reader.read(pl.select(joined).to_series(), lambda *_: None)
 
     def _properties(self) -> dict[str, pl.Series]:
         recipe, fields, sources = self._recipe, self._fields, self._recipe.props
