@@ -40,6 +40,7 @@ class ProblemCode(StrEnum):
     CLOCK_JUMPED = "clock_jumped"
     REPLACED_PROPERTIES = "replaced_properties"
     SEVERAL_EDGES = "several_edges"
+    EMPTIED_NODES = "emptied_nodes"
     REPEATED_IDS = "repeated_ids"
     DOUBTFUL_COLUMN = "doubtful_column"
     REJECTED_RECORDS = "rejected_records"

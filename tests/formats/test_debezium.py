@@ -230,3 +230,10 @@ def test_an_end_with_an_impossible_count_is_a_bad_record(table):
     end = {"status": "END", "data_collections": [{"data_collection": "t", "event_count": 10**20}]}
     with pytest.raises(InputError, match="event_count"):
         table(json.dumps(end), **PRODUCTS)
+
+
+def test_a_delete_that_empties_a_whole_node_is_a_problem():
+    mapper = Mapper(Mapping(**PRODUCTS))
+    for before, emptied in [({"id": 7, "name": None}, []), ({"id": 7}, ["emptied_nodes"])]:
+        mapper.map(Records("t", [0], [change("d", before).encode()]))
+        assert [problem.code for problem in mapper.coverage.problems.current()] == emptied

@@ -1,16 +1,16 @@
 """The fields of an event and their types, which msgspec checks without running any Python."""
 
 import sys
-from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 from typing import Annotated, Literal
 
 import msgspec
 from msgspec import Meta
 
+from fyke.times import time_of
+
 # The years 1 to 9999, as ISO 8601 has them. Far-future times get their own message later.
 _EARLIEST_MS, _LATEST_MS = -62_135_596_800_000, (1 << 62)
-_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 Integer = Annotated[int, Meta(ge=-(1 << 63), le=(1 << 63) - 1)]
 Finite = Annotated[float, Meta(ge=-sys.float_info.max, le=sys.float_info.max)]
@@ -47,21 +47,9 @@ class Event(msgspec.Struct, omit_defaults=True, forbid_unknown_fields=True, gc=F
         for name in ("node", "src", "dst", "id"):
             if isinstance(value := getattr(self, name), int):
                 setattr(self, name, format(Decimal(value), "f"))  # `str` stops at 4,300 digits.
-        if isinstance(self.ts, str) and (time := _milliseconds(self.ts)) is not None:
-            self.ts = time
+        if isinstance(self.ts, str) and (time := time_of(self.ts)) is not None:
+            self.ts = max(_EARLIEST_MS, time)
         if nested and self.events:  # It is refused for being nested, whatever it holds.
             self.events = []
         for part in self.events or ():
             part.respell(nested=True)
-
-
-def _milliseconds(text: str) -> int | None:
-    # Eight bare digits would pass as a date, but are more likely a number in quotes.
-    if text.isdigit():
-        return None
-    try:
-        moment = datetime.fromisoformat(text.upper())
-    except ValueError:
-        return None
-    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
-    return max(_EARLIEST_MS, (aware - _EPOCH) // timedelta(milliseconds=1))

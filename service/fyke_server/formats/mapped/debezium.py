@@ -14,6 +14,7 @@ from typing import Any
 import msgspec
 import polars as pl
 
+from fyke.problems import ProblemCode
 from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.mapped.conditions import passing
 from fyke_server.formats.mapped.envelopes import (
@@ -38,6 +39,10 @@ _MARKS = {"transaction": pl.String, "order": pl.Int64, "expected": pl.Int64}
 # A decimal of no fixed scale carries its own. No double is written with so many digits.
 _DECIMAL = r'^\{"scale":-?\d+,"value":"|^-?(0\.0*[1-9]\d{17,}|[1-9][\d.]{17,}\d)$'
 _NO_ROW = "the delete names no row: neither `before` nor its key has {}; check the REPLICA IDENTITY"
+_EMPTIED = (
+    "a delete had only its key, so the node {!r} has lost all its labels and properties, whoever "
+    "wrote them; list the rule's props, or have the connector send the whole row"
+)
 
 
 class Changes:
@@ -219,4 +224,7 @@ def _removals(
         # With only its key, nothing says which columns the row had. The node is emptied instead.
         is_bare = by_old & (ops == "d") & (old.widths() <= len(recipe.role_fields(role)))
         parts.insert(0, (Recipe(roles, "insert"), old, is_bare))
+        if len(nodes := was.filter(is_bare)):
+            message = _EMPTIED.format(nodes[-1])
+            new.coverage.problems.report(ProblemCode.EMPTIED_NODES, message, count=len(nodes))
     return [write(own, fields.where(by)) for own, fields, by in parts if by.any()]
