@@ -4,6 +4,12 @@ from fyke_server.formats import InputError
 from tests.formats.test_tables import edge
 
 
+@pytest.fixture
+def read(table):
+    """Pieces of other sizes are tried with the saved forms."""
+    return lambda content: table(content, "input")
+
+
 @pytest.mark.parametrize(
     "line",
     ["a b", "a\tb", " a  \t b ", "a,b", "a , b", "a;b", "a|b", '"a","b"', "a,b,,", "a b # why"],

@@ -79,6 +79,9 @@ class ValueReader:
         """The kind of these cells, which is the column's too unless they show too little."""
         if cells.is_in(SURE_NULL_WORDS).all():
             return "float"
+        if not self._early_word and cells.str.contains(_PLAIN).all():
+            self.kind = "int"
+            return self.kind
         sample = cells.filter(~cells.is_in(NULL_WORDS))
         if sample.head(SAMPLE_CELLS).n_unique() > _FEW_WORDS:
             sample = sample.head(SAMPLE_CELLS)

@@ -118,16 +118,22 @@ class _Writer:
     """Reads and checks what one recipe takes of some fields."""
 
     def __init__(self, recipe: Recipe, fields: Fields) -> None:
-        self._recipe, self._fields, self._roles = recipe, fields, recipe.roles
+        self._recipe, self._fields = recipe, fields
+        self._roles = {
+            role: template
+            for role, template in recipe.roles.items()
+            if role not in recipe.optional or not fields.lacks(template[0].text).all()
+        }
         self._nothing = pl.Series(dtype=pl.String).clear(len(fields))
 
     def draft(self, places: pl.Series | None) -> Draft:
         recipe, fields, roles = self._recipe, self._fields, self._roles
         props = self._properties()
-        stated = self._cells("op")
-        operations = stated.str.to_lowercase().replace_strict(_OPERATIONS, default=None)
-        cause = "is not insert, replace, update or delete; with --op insert it is a property"
-        self._refuser("op", stated)(stated.is_not_null() & operations.is_null(), cause, False)
+        operations = stated = self._cells("op")
+        if "op" in roles:
+            operations = stated.str.to_lowercase().replace_strict(_OPERATIONS, default=None)
+            cause = "is not insert, replace, update or delete; with --op insert it is a property"
+            self._refuser("op", stated)(stated.is_not_null() & operations.is_null(), cause, False)
         rows = pl.DataFrame({role: self._id(role) for role in _ID_ROLES}).with_columns(
             row=fields.rows,
             type=self._cells("type").fill_null(fields.mapping.type or "EDGE"),
@@ -155,13 +161,15 @@ class _Writer:
 
     def _id(self, role: Role) -> pl.Series:
         cause = "is what a spreadsheet left of an id; export the column as text"
-        for cells in map(self._fields.text, self._recipe.role_fields(role)):
-            if has_any(cells, "+#"):
-                self._refuser(role, cells)(cells.str.contains(_DAMAGED_ID), cause, False)
+        for name in fields_of(self._roles.get(role, ())):
+            if has_any(cells := self._fields.text(name), "+#"):
+                self._fields.refuser(name, cells)(cells.str.contains(_DAMAGED_ID), cause, False)
         return self._cells(role)
 
     def _times(self) -> pl.Series:
         fields, mapping = self._fields, self._fields.mapping
+        if "ts" not in self._roles:
+            return self._nothing.cast(pl.Int64)
         cells = without_nulls(self._cells("ts"), mapping)
         for name in self._recipe.role_fields("ts"):
             if unit := time_unit_of(fields.kind(name)):  # A cast to a time brings its own unit.
@@ -191,7 +199,7 @@ class _Writer:
         recipe, fields, sources = self._recipe, self._fields, self._recipe.props
         if recipe.takes_the_rest:
             # A node has no time of its own, so its `ts` is a property too.
-            taken = recipe.role_fields(*self._roles.keys() - ({"ts"} if recipe.of_node else set()))
+            taken = recipe.role_fields(*recipe.roles.keys() - ({"ts"} if recipe.of_node else set()))
             sources = {
                 name: field_template(name)
                 for name in fields.names()
@@ -217,22 +225,18 @@ class _Writer:
 
     def _check_shapes(self, rows: pl.DataFrame) -> None:
         node, src, dst, own_id = (rows[role].is_not_null() for role in _ID_ROLES)
-        refuse, changes = self._fields.refuse, ~rows["op"].is_in(["insert", "replace"])
-        refuse(node & (src | dst), "the row has both a node and an edge's ends")
+        fields, changes = self._fields, ~rows["op"].is_in(["insert", "replace"])
+        fields.refuse(node & (src | dst), "the row has both a node and an edge's ends")
         cause = "a row cannot change an earlier edge under --parallel; map an id instead"
-        refuse(~node & (rows["op"] != "insert") & rows["generated_id"].is_not_null(), cause)
+        fields.refuse(~node & (rows["op"] != "insert") & rows["generated_id"].is_not_null(), cause)
         needs_ends = ~node & ~(own_id & changes & ~src & ~dst)
         ends: tuple[Role, ...] = ("node",) if self._recipe.of_node else ("src", "dst")
         for role, template in self._roles.items():
             for name in () if role in self._recipe.optional else fields_of(template):
                 cause = f"the record has no field {name!r} for its {role}"
-                refuse(self._fields.lacks(name) & (needs_ends if role in ends else True), cause)
+                fields.refuse(fields.lacks(name) & (needs_ends if role in ends else True), cause)
                 if role in ("id", "type"):  # Or the edge would quietly get another identity.
-                    refuse(
-                        self._fields.text(name).is_null(), f"{self._fields.noun} {name!r} is empty"
-                    )
+                    fields.refuse(fields.text(name).is_null(), f"{fields.noun} {name!r} is empty")
         for end in ends:
-            where = (
-                f": {self._fields.noun} {self._name(end)!r} is empty" if end in self._roles else ""
-            )
-            refuse(needs_ends & rows[end].is_null(), f"the row has no {end}{where}")
+            where = f": {fields.noun} {self._name(end)!r} is empty" if end in self._roles else ""
+            fields.refuse(needs_ends & rows[end].is_null(), f"the row has no {end}{where}")
