@@ -107,11 +107,11 @@ class Compiler:
     def _add_junction(self, kind: int, operands: Sequence[Expression]) -> None:
         self._emit(codes.BEGIN_LOGIC, kind)
         exits = []
-        for operand in operands:
+        for count, operand in enumerate(operands, 1):
             self._add_test(operand)
-            exits.append(self._emit(codes.NEXT_TRUTH, kind))
+            code = codes.NEXT_TRUTH if count < len(operands) else codes.LAST_TRUTH
+            exits.append(self._emit(code, kind))
         self._land(*exits)
-        self._emit(codes.END_LOGIC, kind)
 
     def _add_test(self, condition: Expression) -> None:
         """Add what the next instruction takes for a truth value."""

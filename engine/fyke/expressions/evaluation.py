@@ -33,7 +33,7 @@ from fyke.expressions.values import (
     spend,
     truth_of,
 )
-from fyke.native import Int32, Vec, kernel, shared
+from fyke.native import Int32, Vec, inlined, kernel, shared
 from fyke.store.model import Store
 
 # An evaluation fails past these, whatever the budgets. They keep its positions within 32 bits.
@@ -166,7 +166,7 @@ def _spend_on_made(program: Program) -> None:
     spend(values, cells + text // BYTES_PER_CELL)
 
 
-@kernel
+@inlined
 def _value(
     program: Program, store: Store, step: Instruction, matches: Vec[Int32], match: int, stamp: int
 ) -> int:

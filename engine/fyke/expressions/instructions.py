@@ -5,7 +5,7 @@ from fyke.native import Byte, Int32, Struct, Vec, struct
 
 # The codes come in groups, each of which one kernel carries out.
 CONSTANT, LOAD, JUMP, JUMP_UNLESS, JUMP_IF_SOME, MAKE_LIST, MAKE_MAP, HOST = range(8)
-BEGIN_LOGIC, NEXT_TRUTH, END_LOGIC = range(8, 11)
+BEGIN_LOGIC, NEXT_TRUTH, LAST_TRUTH = range(8, 11)
 BEGIN_LOOP, NEXT_ITEM, KEEP_RESULT, KEEP_TOTAL, END_LOOP, LEAVE_LOOP = range(11, 17)
 
 # These read the match.

@@ -7,9 +7,9 @@ Cost: constant for each operand. Those after one that fixes the value are not ev
 """
 
 from fyke.expressions import instructions as codes
-from fyke.expressions.instructions import Instruction, Program
+from fyke.expressions.instructions import Instruction, Junction, Program
 from fyke.expressions.values import FALSE, TRUE, UNKNOWN, Values, refuse, truth_of
-from fyke.native import kernel
+from fyke.native import inlined, kernel
 
 
 @kernel
@@ -19,25 +19,9 @@ def expect_truth(values: Values, at: int) -> int:
 
 
 @kernel
-def steer_logic(program: Program, step: Instruction) -> bool:
-    """Carry out an instruction of a junction, and say whether it jumps."""
-    values, junctions = program.values, program.junctions
-    decisive = TRUE if step.variable == codes.ANY_TRUE else FALSE
-    if step.code == codes.BEGIN_LOGIC:
-        junction = junctions.add()
-        junction.truth = TRUE - decisive
-        junction.failures_before = junction.failures = values.failures
-        return False
-    junction = junctions[len(junctions) - 1]
-    if step.code == codes.END_LOGIC:
-        if junction.is_settled:
-            values.failures = junction.failures_before
-            if program.draft.failures > values.failures:
-                program.draft.failures = 0
-        program.stack.push(junction.truth)
-        junctions.pop()
-        return False
-    truth = expect_truth(values, program.stack.pop())
+def _take_operand(values: Values, junction: Junction, kind: int, at: int) -> bool:
+    """Say whether the others no longer matter."""
+    truth, decisive = expect_truth(values, at), TRUE if kind == codes.ANY_TRUE else FALSE
     if junction.truth != decisive:
         junction.truth = truth if truth == decisive else max(junction.truth, truth)
     if values.failures != junction.failures:
@@ -46,4 +30,26 @@ def steer_logic(program: Program, step: Instruction) -> bool:
         values.failures = junction.failures
         return False
     junction.is_settled |= truth == decisive or (truth == UNKNOWN and decisive == FALSE)
-    return truth == decisive or (truth == UNKNOWN and step.variable == codes.CONDITIONS)
+    return truth == decisive or (truth == UNKNOWN and kind == codes.CONDITIONS)
+
+
+@inlined
+def steer_logic(program: Program, step: Instruction) -> bool:
+    """Carry out an instruction of a junction, and say whether it jumps to that junction's end."""
+    values, junctions = program.values, program.junctions
+    if step.code == codes.BEGIN_LOGIC:
+        junction = junctions.add()
+        junction.truth = FALSE if step.variable == codes.ANY_TRUE else TRUE
+        junction.failures_before = junction.failures = values.failures
+        return False
+    junction = junctions[len(junctions) - 1]
+    is_known = _take_operand(values, junction, step.variable, program.stack.pop())
+    if not is_known and step.code != codes.LAST_TRUTH:
+        return False
+    if junction.is_settled and values.failures != junction.failures_before:
+        values.failures, values.cause = junction.failures_before, 0
+        if program.draft.failures > values.failures:
+            program.draft.failures = 0
+    program.stack.push(junction.truth)
+    junctions.pop()
+    return True

@@ -21,7 +21,7 @@ from fyke.metering import Meter, watch
 from fyke.rows import RowWriter
 from fyke.views.matches import COUNT, IGNORE, LIST, Matches
 
-_SURVEY_WORK_PER_ELEMENT = 32  # Units of search. Listing a single edge takes about a third of that.
+_SURVEY_WORK_PER_ELEMENT = 32  # Units of search. The rows of a single edge take from 3 to about 30.
 _SURVEY_SLICES = 4  # What a survey may spend besides, and the most that it may on one row.
 
 
