@@ -29,6 +29,9 @@ MAX_FUTURE_MS = 24 * 60 * 60 * 1000
 # Machines' clocks differ by up to this much without anybody's mistake.
 CLOCK_SKEW_MS = 60 * 1000
 
+# Stored edges that are read to compare one batch of a load with the graph: some milliseconds.
+MOST_EDGES_COMPARED = 1_000_000
+
 # Steps applied before the queries catch up. Their part of the store still fits in the CPU's cache.
 STEPS_PER_SLICE = 1024
 

@@ -6,7 +6,7 @@ from collections import Counter
 import msgspec
 import pytest
 
-from fyke import Engine, EventBatch, EventError
+from fyke import Engine, EventBatch, EventError, limits
 from tests.engine.histories import seeded
 from tests.engine.snapshots import saved
 from tests.naive.graph import Graph
@@ -155,3 +155,11 @@ def test_a_batch_is_compared_with_what_was_stored_before_its_load(
     through = engine.seq
     engine.apply(paid(4, DAY + 3, generated_id="of this load"))
     assert engine.overlap(EventBatch.from_objects([event]), through) == (known, repeated, differing)
+
+
+def test_a_comparison_reads_only_so_many_stored_edges(monkeypatch):
+    monkeypatch.setattr(limits, "MOST_EDGES_COMPARED", 30)
+    engine = Engine()
+    engine.apply([paid(1, DAY + number) for number in range(100)])
+    corrected = EventBatch.from_objects([paid(2, DAY + number) for number in range(100)])
+    assert engine.overlap(corrected, engine.seq).differing == 30

@@ -179,7 +179,7 @@ class Graph:
 
     def overlap(self, batch: EventBatch, through: int) -> Overlap:
         self.check_room(batch)  # Its texts are interned for a moment.
-        comparison = Comparison(through=through)
+        comparison = Comparison(through=through, reads_left=limits.MOST_EDGES_COMPARED)
         previews.compare(self.store, batch.columns, comparison)
         return Overlap(comparison.known, comparison.repeated, comparison.differing)
 

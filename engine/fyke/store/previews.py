@@ -1,7 +1,8 @@
 """Count what a batch or a retention would do to the graph, before it is applied.
 
 Cost: linear in the batch, or for a retention in the graph's edges. To compare a batch with the
-graph also reads the edges between each pair of nodes that it names, once.
+graph also reads the edges between each pair of nodes that it names, once, but only up to
+`limits.MOST_EDGES_COMPARED` in all: else loading very many edges of one pair would be quadratic.
 """
 
 from typing import NamedTuple
@@ -28,6 +29,7 @@ from fyke.store.model import (
 )
 
 _NO_ID, _OWN_ID, _GENERATED_ID = range(3)  # How an edge is named, which is a part of its digest.
+_WANTED = 3
 
 
 class Overlap(NamedTuple):
@@ -41,10 +43,12 @@ class Overlap(NamedTuple):
 @struct
 class Comparison(Struct):
     through: int
+    reads_left: int
     known: int
     repeated: int
     differing: int
-    # A set of digests: of the pairs that have been read, of each time on them, and of each edge.
+    # A set of digests: of the pairs and times that the batch wants, of the pairs that have been
+    # read, of the wanted times that were found on them, and of the edges at those times.
     seen: IntMap
 
 
@@ -96,17 +100,19 @@ def _add(comparison: Comparison, digest: int) -> None:
 
 @kernel
 def _read_pair(store: Store, comparison: Comparison, kind: int, src: int, dst: int) -> int:
-    """See to it that a pair's edges are in `seen`, and return its digest."""
+    """See to it that a pair's wanted edges are in `seen`, and return its digest."""
     lists, group, pair = store.adjacency, 2 * kind + OUT, pairs.digest(kind, src, dst)
     if _has(comparison, pair):
         return pair
     _add(comparison, pair)
     at = adjacency.seek(lists, src, group, dst)
     while lists.entries[at].group == group and lists.entries[at].node == dst:
-        edge = lists.entries[at].edge
-        generated = generated_at(store, edge)
-        if store.edges[edge].died == 0 and generated <= comparison.through:
-            timed = _mixed(pair, edge_time(store, edge))
+        if comparison.reads_left == 0:
+            break
+        edge, comparison.reads_left = lists.entries[at].edge, comparison.reads_left - 1
+        generated, timed = generated_at(store, edge), _mixed(pair, edge_time(store, edge))
+        is_stored = generated <= comparison.through and store.edges[edge].died == 0
+        if is_stored and _has(comparison, _mixed(timed, _WANTED)):
             naming = _GENERATED_ID if generated else _OWN_ID if edge_id(store, edge) else _NO_ID
             _add(comparison, timed)
             _add(comparison, _mixed(_with_props(store, timed, edge_props(store, edge)), naming))
@@ -159,10 +165,24 @@ def _is_known_node(store: Store, data: Vec[Byte], write: Write, node: int, props
     return has_labels and properties.same(store, state.props, props)
 
 
+@kernel
+def _note_wanted(store: Store, comparison: Comparison, data: Vec[Byte], write: Write) -> None:
+    src, dst = (
+        number_of(store.node_ids, data, write.src),
+        number_of(store.node_ids, data, write.dst),
+    )
+    if src != 0 and dst != 0:
+        pair = pairs.digest(known_type(store, data, write), src, dst)
+        _add(comparison, _mixed(_mixed(pair, write.time), _WANTED))
+
+
 @entry
 def compare(store: Store, columns: Columns, comparison: Comparison) -> None:
     """Leave out the edges with generated ids that steps after `comparison.through` added."""
     data = columns.data
+    for at in range(len(columns.writes)):
+        if not columns.writes[at].of_node:
+            _note_wanted(store, comparison, data, columns.writes[at])
     for at in range(len(columns.writes)):
         write = columns.writes[at]
         src = number_of(store.node_ids, data, write.src) if write.op <= REPLACE else 0
