@@ -62,6 +62,15 @@ class Spans:
                 )
         return None
 
+    def longer_with(self, other: "Spans") -> "Spans":
+        """For each type, the longer of the two spans."""
+
+        def span(kind: str) -> int:
+            return max(self.of(kind), other.of(kind)) if self.of(kind) and other.of(kind) else 0
+
+        named = {kind: span(kind) for kind in (*self.by_type, *other.by_type)}
+        return Spans(span(EVERY_TYPE), named)
+
     def lengths(self) -> set[int]:
         return {self.default, *self.by_type.values()} - {0}
 

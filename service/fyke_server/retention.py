@@ -64,7 +64,7 @@ class RetentionChange:
             return count
         # The first tick moves the clock to the wall's. What it would delete anyway is no loss.
         now = max(engine.clock, time.time_ns() // 1_000_000)
-        either = _longer(self._spans, Spans.parse(engine.retention))
+        either = self._spans.longer_with(Spans.parse(engine.retention)).texts()
         by_wall = engine.count_past(self._spans.texts(), now) - engine.count_past(either, now)
         return max(count, by_wall)
 
@@ -87,13 +87,3 @@ def flags(flag: str, retention: Mapping[str, str]) -> str:
     """A retention as it is typed."""
     values = [span if kind == EVERY_TYPE else f"{kind}={span}" for kind, span in retention.items()]
     return " ".join(f"{flag} {shlex.quote(value)}" for value in values or [NO_RETENTION])
-
-
-def _longer(one: Spans, other: Spans) -> dict[str, str]:
-    """The retention that deletes just what both of these do."""
-
-    def span(kind: str) -> int:
-        return max(one.of(kind), other.of(kind)) if one.of(kind) and other.of(kind) else 0
-
-    named = {kind: span(kind) for kind in (*one.by_type, *other.by_type)}
-    return Spans(span(EVERY_TYPE), named).texts()

@@ -74,9 +74,11 @@ def configure(
     later = {name: own for name, own in queries.items() if window_fault(own, earlier)}
     for name in [name for name in queries if name not in later]:
         _register(state, name, queries[name])
-    state.retain(retention)
+    if later:  # Until they are replaced, their old definitions need the old retention.
+        state.retain(earlier.longer_with(Spans.parse(retention)).texts())
     for name, definition in later.items():
         _register(state, name, definition)
+    state.retain(retention)
 
 
 def _register(state: State, name: str, definition: Definition) -> None:

@@ -83,6 +83,14 @@ def test_a_configured_query_that_has_outgrown_its_budget_stays_suspended(tmp_pat
     state.log.close()
 
 
+def test_a_start_can_move_a_query_and_its_retention_to_another_type(tmp_path):
+    for kind, retention in [("A", {"A": "30d", "B": "1d"}), ("B", {"A": "1d", "B": "30d"})]:
+        queries = {"q": Definition(query=f"MATCH (a)-[:{kind}]->(b)", window="10d")}
+        configure(state := loaded(Settings(data=tmp_path)), queries, retention)
+        state.log.close()
+        assert (state.engine.retention, state.queries["q"].definition) == (retention, queries["q"])
+
+
 def test_a_window_past_the_retention_stops_the_start_before_any_edge_is_deleted(tmp_path):
     text = "version = 1\n[queries.q]\nquery = 'MATCH (a)-->(b)'\nwindow = '1d'"
     (path := tmp_path / "fyke.toml").write_text(text)
