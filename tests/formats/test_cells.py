@@ -31,6 +31,9 @@ def column(table):
         (["+4915112345678", "+12025550100"], None),
         (["- $220.00", "+ $75.00", "$-1", "-$2", "($3.50)"], [-220.0, 75.0, -1.0, -2.0, -3.5]),
         (["1.234,50 €", "\u22129,5\u00a0€", "7,00-"], [1234.5, -9.5, -7.0]),
+        (["€ 5,-", "€ 7,50"], [5.0, 7.5]),
+        (["kr. 12,50", "3,00 kr."], [12.5, 3.0]),
+        (["1000円"], [1000]),
         (["USD 12", "13USD", "14"], [12, 13, 14]),
         (["R$ 5,25", "R$ (1,00)"], [5.25, -1.0]),
         (["\u20b912,34,567.50"], [1234567.5]),
@@ -86,7 +89,7 @@ def test_a_doubtful_value_names_the_flag_that_settles_it(
     assert column(cells, delimiter=delimiter, **keys) == values
 
 
-@pytest.mark.parametrize("cell", ["$1.2M", "5.00 CR", "12 XYZ", "XYZ 12.50", "1.5k"])
+@pytest.mark.parametrize("cell", ["$1.2M", "5.00 CR", "12 XYZ", "XYZ 12.50", "1.5k", "usd 5.00"])
 def test_an_amount_with_no_sure_reading_does_not_become_text(column, cell):
     with pytest.raises(InputError, match=r"t.csv:2: column 'x'.*--cast x=string"):
         column([cell])
@@ -95,7 +98,7 @@ def test_an_amount_with_no_sure_reading_does_not_become_text(column, cell):
 def test_a_number_is_noticed_below_any_number_of_words_for_no_value(column):
     assert column(["NA"] * 1500 + ["2.5"])[-2:] == [None, 2.5]
     with pytest.raises(InputError, match=r"t.csv:2: column 'x': 'pending'.*--null"):
-        column(["pending"] * 1500 + ["2.5"])
+        column(["pending", "unknown", "tbd"] * 500 + ["2.5"])
 
 
 @pytest.mark.parametrize(("kind", "cell"), [("int", "1.5"), ("bool", "2"), ("int[]", "1;x")])

@@ -123,6 +123,7 @@ def test_flags_can_name_the_columns_of_a_table_of_both(table):
 def test_columns_go_by_number_with_no_header(table, said, keys):
     assert table("a,5,b\n", **keys) == [(1, edge("b", "a", props={"column2": 5}))]
     assert events(table("a,x,b\n", header=False, **keys))[0]["src"] == "b"
+    assert len(table("a,NULL,b\nb,5,c\n", **keys)) == 2
     assert not said
     assert table("to,n,from\na,5,b\n", **keys) == [(2, edge("b", "a", props={"n": 5}))]
     assert said == ["t.csv:1: this is the header; if not, give --no-header"]

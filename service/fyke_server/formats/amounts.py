@@ -12,14 +12,15 @@ NULL_WORDS = [*SURE_NULL_WORDS, "Null", "NA", "<NA>", "None", "none", "nil", "-"
 
 _CODES = (
     "AED ARS AUD BRL BTC CAD CHF CNY CZK DKK ETH EUR GBP HKD HUF IDR ILS INR JPY KRW MXN NGN NOK"
-    " NZD PLN RUB SAR SEK SGD THB TWD USD USDT ZAR kr zł Kč Rs"
+    " NZD PLN RUB SAR SEK SGD THB TWD USD USDT ZAR kr kr\\. zł Kč Rs Rs\\. Rp 円 元 원"
 )
 UNIT = rf"[A-Z]{{0,3}}\p{{Sc}}|%|{'|'.join(sorted(_CODES.split(), reverse=True))}"
 _SPACES = " '\u00a0\u202f\u2019"  # These part thousands whichever the decimal mark is.
 # Amounts that have no sure reading, such as `$1.2M`, `5.00 CR` and `12 XYZ`.
 _UNCLEAR = (
     r"^\W*(\p{Sc}\s?[0-9][0-9.,]*\s?\p{L}{1,3}|[0-9][0-9.,]*\s([A-Z]{3}|CR|DR)"
-    r"|[0-9][0-9,]*[.,][0-9]+(\s\p{L}{1,3}|[kKMB]|CR|DR)|[A-Z]{3}\s?-?[0-9.,]+[.,][0-9]{2})\W?$"
+    r"|[0-9][0-9,]*[.,][0-9]+(\s\p{L}{1,3}|[kKMB]|CR|DR)"
+    r"|([A-Z]{3}|\p{L}{1,3}\.?\s)-?[0-9.,]*[0-9][.,][0-9]{2,3})\W?$"
 )
 
 
@@ -39,8 +40,8 @@ CODE = r"^(-?0[0-9]+|\+[0-9 ]{9,}|[0-9]{1,3}(\.[0-9]{1,3}){3})$"
 def signed(cells: pl.Series) -> pl.Series:
     """Without its currency, and with its sign in front. Two spaces keep `1$200` from a number."""
     cells = cells.str.replace_all(UNIT, "  ").str.replace("[\u2212\u2013]", "-").str.strip_chars()
-    cells = cells.str.replace(r"^\(\s*(.*?)\s*\)$|^(.*?)\s*-$", "-${1}${2}")
-    return cells.str.replace(r"^([+-])\s+", "${1}")
+    cells = cells.str.replace(r"^\(\s*(.*?)\s*\)$|^(.*[0-9])\s*-$", "-${1}${2}")
+    return cells.str.replace(r"^([+-])\s+", "${1}").str.replace("[.,]-$", "")  # `5,-` is 5.
 
 
 def plain(numbers: pl.Series, mark: DecimalMark) -> pl.Series:

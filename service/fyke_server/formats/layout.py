@@ -19,7 +19,7 @@ MAX_COLUMNS = 16_384  # As in a spreadsheet. Each costs a call of Polars for eve
 _DELIMITERS = ("\t", ";", "|", ",", BLANKS)
 _TOP_LINES = 30  # More than any title takes.
 _NO_CELLS = re.compile(r'[\s,;|"]*|"?sep=."?')  # Excel names its delimiter in such a line.
-_NUMBER = re.compile(r"[+-]?\d[\d.,:/ TZ+-]*")
+_VALUE = re.compile(r"[-+($€£ ]*\d[\d.,:/ TZ+)-]*|NULL|null|\\N|NaN")  # No heading is one.
 _COLUMN_NAME = re.compile(
     r"""[~:]? (?: src | source | from | start | origin | sender | payer | parent | caller | dst
                 | dest | destination | target | to | end | receiver | recipient | payee | child
@@ -95,7 +95,7 @@ def find_layout(top: str, reading: Reading) -> Layout:
     if not (names or by_number) and (not is_pair or mapping.header or mapping.map or mapping.rules):
         raise _unnamed(rows, reading)
     # Nothing but a number shows that a row is no header, where the columns go by their numbers.
-    is_wordy = by_number and not any(map(_NUMBER.fullmatch, cells))
+    is_wordy = by_number and not any(map(_VALUE.fullmatch, cells))
     if mapping.header is None and (is_wordy or may_be_header(rows, delimiter)):
         named = "--header" if names or by_number else "--map src=COLUMN --map dst=COLUMN,"
         cause = f"{excerpt(rows[0].text)} may be column names or a row; give {named} or --no-header"
@@ -129,9 +129,9 @@ def may_be_header(rows: Sequence[Line], delimiter: str) -> bool:
 
 
 def may_be_names(cells: Sequence[str], below: Sequence[str]) -> bool:
-    if any(map(_NUMBER.fullmatch, cells)):
+    if any(map(_VALUE.fullmatch, cells)):
         return False
-    above_numbers = any(map(_NUMBER.fullmatch, below[: len(cells)]))
+    above_numbers = any(map(_VALUE.fullmatch, below[: len(cells)]))
     return above_numbers or sum(bool(_COLUMN_NAME.fullmatch(cell)) for cell in cells) >= 2
 
 
@@ -182,7 +182,7 @@ def _unnamed(rows: Sequence[Line], reading: Reading) -> InputError:
         f" give --map src=1 --map dst=2, or name them, as in --columns {example}"
     )
     try:
-        if mapping.header is not False and not any(map(_NUMBER.fullmatch, cells)):
+        if mapping.header is not False and not any(map(_VALUE.fullmatch, cells)):
             Header(cells, mapping).recipes()
     except MappingError as error:
         cause = f"{error}; with no header, give --columns"

@@ -180,5 +180,6 @@ def _kind_of(sample: pl.Series) -> Kind:
     is_amount = amounts.is_amount(sample)
     numbers = sample.filter(is_amount | sample.str.contains(ANY_NUMBER))
     is_most = 2 * len(numbers) >= len(sample) or 2 * numbers.n_unique() >= sample.n_unique()
+    is_most |= is_amount.any() and sample.n_unique() - numbers.n_unique() <= _FEW_WORDS
     has_codes = sample.str.contains(amounts.CODE).any() and not is_amount.any()
     return "number" if len(numbers) and is_most and not has_codes else "string"
