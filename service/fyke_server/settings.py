@@ -120,7 +120,7 @@ class Settings:
     max_property_kib: int = 4096
     # Eight of the largest requests, or a few seconds of ingestion.
     max_queue_mib: int = 256
-    # What a source may hold back for its lateness: about a million small records.
+    # What a source may hold back for its lateness: about half a million small records.
     max_held_mib: int = 256
     # The other half is for queries, history and requests.
     max_graph_mib: int = _memory_mib() // 2

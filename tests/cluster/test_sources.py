@@ -1,12 +1,19 @@
 """A cluster's topics, and what its copier carries over to the next."""
 
 import asyncio
+from contextlib import closing
 
+import pytest
 from confluent_kafka.admin import ConfigSource
 
 from fyke_server.cluster.broker import Broker
+from fyke_server.cluster.migration import migrate
+from fyke_server.errors import ServeError
+from fyke_server.graphs import graph_folder
 from fyke_server.kafka.elections import UNCLEAN_ELECTIONS
 from fyke_server.settings import Settings
+from fyke_server.storage.entries import Partition
+from fyke_server.storage.log import Log
 from tests.kafka.topics import problems, source
 from tests.service.samples import edge
 from tests.support.cluster import Cluster
@@ -34,6 +41,15 @@ def test_a_cluster_s_topics_forbid_unclean_elections_and_so_do_earlier_ones(real
     eventually(lambda: all(map(forbids, [earlier, *made])))
     assert not forbids(other)
     assert real_kafka.setting(earlier, "retention.ms").value == "-1"
+
+
+def test_a_folder_in_which_a_graph_is_ahead_of_the_default_graph_is_not_migrated(tmp_path):
+    for graph, offset in [("default", 5), ("behind", 3), ("further", 8)]:
+        (folder := graph_folder(tmp_path, graph)).mkdir(parents=True, exist_ok=True)
+        with closing(Log(folder / "log.sqlite")) as log:
+            log.save_offsets({Partition("t", 0): offset})
+    with pytest.raises(ServeError, match="which the graph 'further' has had"):
+        asyncio.run(migrate(Settings(data=tmp_path)))
 
 
 def test_held_records_are_applied_once_when_another_member_takes_over(real_kafka, tmp_path):

@@ -3,13 +3,14 @@
 import asyncio
 import os
 import signal
-from contextlib import ExitStack
+from contextlib import ExitStack, asynccontextmanager
 from types import SimpleNamespace
 
 import pytest
 from confluent_kafka import TopicPartition
 
 from fyke.problems import Problems
+from fyke_server.connectors import kafka_source
 from fyke_server.kafka.access import Access
 from fyke_server.kafka.consumer import Reader
 from fyke_server.settings import Settings
@@ -92,13 +93,14 @@ def test_compaction_and_retention_of_the_last_record_read_are_no_gap(real_kafka,
         assert (server.status()["edges"], problems(server)) == (4, {})
 
 
+async def answer(value):
+    return value
+
+
 def resumed(kafka, topic, progress, *allowed):
     """The offset from which a source would read, and those at which it rewinds its log."""
     settings, partition = Settings(kafka=kafka.address, allowed_gaps=allowed), Partition(topic, 0)
     rewound = {}
-
-    async def answer(value):
-        return value
 
     inlet = SimpleNamespace(
         topic_ids=lambda: answer({}),
@@ -136,6 +138,11 @@ def test_a_lost_tail_is_found_where_the_leaders_epoch_is_the_same(real_kafka):
         resumed(real_kafka, after, progress)
     assert resumed(real_kafka, after, progress, after) == (2, [2])
 
+    aborted = real_kafka.topic()  # No committed record has the offset of the last that was read.
+    real_kafka.produce(aborted, records[:2] + records[5:7])
+    real_kafka.abort(aborted, records[7:])
+    assert resumed(real_kafka, aborted, progress, aborted) == (2, [2])
+
 
 def test_the_leaders_epoch_tells_of_a_lost_tail_where_no_record_has_the_offset(real_kafka):
     topic = real_kafka.topic()
@@ -151,6 +158,34 @@ def test_the_leaders_epoch_tells_of_a_lost_tail_where_no_record_has_the_offset(r
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Reader, "end_of_epoch", ends_early)
         assert resumed(real_kafka, topic, progress, topic) == (1, [1])
+
+
+def test_the_records_of_a_new_leader_are_applied_only_after_a_new_check(real_kafka, monkeypatch):
+    """The metadata is made to lag, so that only the records tell of their leader."""
+    topic, describe, connections, delivered = real_kafka.topic(), Reader.topics, [], []
+    real_kafka.produce(topic, [edge("a", "b")])
+
+    async def outdated(reader, names):
+        return {topic: (await describe(reader, names))[topic]._replace(leader_epochs=[-1])}
+
+    def deliver(routed):
+        if len(routed.delivery.events):
+            delivered.append(len(connections))
+            own.stop()
+        return asyncio.ensure_future(answer(None))
+
+    @asynccontextmanager
+    async def opened():
+        connections.append(None)
+        yield SimpleNamespace(
+            topic_ids=lambda: answer({}), adopt=lambda ids: answer({"default": {}}), deliver=deliver
+        )
+
+    monkeypatch.setattr(Reader, "topics", outdated)
+    settings = Settings(kafka=real_kafka.address, topics=(topic,))
+    own = kafka_source(settings, SimpleNamespace(opened=opened))
+    own.run()
+    assert delivered == [2]
 
 
 def test_a_topic_that_was_made_anew_overwrites_no_edge_of_the_old_one(real_kafka, tmp_path):

@@ -25,11 +25,12 @@ from fyke_server.cluster.pulse import Pulse
 from fyke_server.cluster.registry import Claim, Graph, Identity, Registry, Shelved, SinkSeen
 from fyke_server.cluster.shelf import Shelf
 from fyke_server.errors import ServeError
-from fyke_server.graphs import stored_graphs
+from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
 from fyke_server.kafka.access import BrokerError
 from fyke_server.kafka.producer import Producer
 from fyke_server.recovery import resume
 from fyke_server.settings import CHANGES_SINK, Settings, Sink
+from fyke_server.sources.bookmarks import is_ahead, read_progress
 from fyke_server.state import State
 from fyke_server.storage.backup import back_up
 from fyke_server.storage.database import Database
@@ -50,11 +51,26 @@ async def migrate(settings: Settings) -> dict[str, int]:
         raise ServeError(f"{settings.data} has no {LOG_NAME}; name the server's folder with --data")
     with locked(settings.data), tempfile.TemporaryDirectory(prefix="fyke-") as scratch:
         back_up(settings.data, copy := Path(scratch, "data"))
+        _check_offsets(replace(settings, data=copy))
         try:
             async with Broker(settings) as broker:
                 return await _migrate(replace(settings, data=copy), broker)
         except (BrokerError, OSError) as error:
             raise ServeError(f"{error}; the cluster was not made, so run this again") from None
+
+
+def _check_offsets(settings: Settings) -> None:
+    """A cluster reads on from the default graph's offsets, and would repeat what is past them."""
+    progress = {}
+    for graph in stored_graphs(settings.data):
+        with closing(Log(settings.of_graph(graph).data / LOG_NAME)) as log:
+            log.db.upgrade()
+            progress[graph] = read_progress(log)
+        if is_ahead(progress[graph], progress[DEFAULT_GRAPH]):
+            raise ServeError(
+                f"the server stopped amid some records of Kafka, which the graph {graph!r} has had "
+                "and others may not; run it until /v1/status shows its source running, and stop it"
+            )
 
 
 async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:

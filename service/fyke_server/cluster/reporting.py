@@ -6,7 +6,7 @@ import secrets
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from fyke.spans import Spans
+from fyke.spans import Spans, text_of
 from fyke_server.cluster import reports
 from fyke_server.cluster.reports import Report, ShardReport
 from fyke_server.cluster.shard import Shard
@@ -159,9 +159,11 @@ class Reporter:
 def _shared_flags(settings: Settings) -> dict[str, str]:
     spans = Spans.parse(settings.retention).texts()
     retain = {"--retain": ",".join(f"{kind}={span}" for kind, span in spans.items())}
+    late = sorted(settings.late_topics.items())
     return {
         **({} if settings.retention is None else retain),  # Without it, a member changes nothing.
         "--topic": ",".join(sorted(settings.topics)),
+        "--lateness": ",".join(f"{topic}={text_of(span)}" for topic, span in late),
         "--changes-topic": settings.changes_topic or "",
         "--dead-letter-topic": settings.dead_letter_topic or "",
         "the list of sinks": ",".join(sorted(sink.name for sink in settings.sinks)),

@@ -95,7 +95,7 @@ class Reader:
     async def offsets_at(
         self, partitions: Sequence[Partition], moment: int
     ) -> dict[Partition, int]:
-        """The first offset with a record of that moment or later, in each partition that has one."""
+        """The first offset with a record of that time or later, in each partition that has one."""
         times = {TopicPartition(*partition): moment for partition in partitions}
         async with self._calling():
             found = await self._consumer.offsets_for_times(times)

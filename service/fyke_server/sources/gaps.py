@@ -7,6 +7,7 @@ takes records away and gives their offsets to later ones.
 A lost tail is told by the last record that was read, which is fetched again. If another record has
 its offset, the tail was lost. If none has, compaction or retention may have removed it, and the
 leader epoch of that record decides, as in KIP-320: the tail was lost if that epoch now ends sooner.
+A broker that is restored from a backup repeats its epochs, so timestamps are consulted last.
 """
 
 from collections.abc import Mapping, Sequence
@@ -107,14 +108,14 @@ class Gaps:
             end = await self._reader.end_of_epoch(partition, last.leader_epoch)
             if end is not None and end <= last.offset:
                 lost[partition] = min(end, lost.get(partition, end))
-            elif partition in lost:
-                stop = min(lost[partition], ends.stable[partition])
-                found_at = await self._first_later(partition, seen[partition], stop)
-                lost[partition] = lost[partition] if found_at is None else found_at
+            elif earliest[partition] < (stop := min(last.offset, ends.stable[partition])):
+                first = await self._first_later(partition, seen[partition], stop)
+                if first is not None:
+                    lost[partition] = first
         return lost
 
     async def _first_later(self, partition: Partition, seen: Seen, stop: int) -> int | None:
-        """Where epochs tell nothing: a record that is later than all that were read is new."""
+        """The first offset before `stop` with a record that is later than all that were read."""
         found = await self._reader.offsets_at([partition], seen.latest_timestamp + 1)
         stretch = range(max(found.get(partition, stop), seen.first), stop)
         async with aclosing(self._reader.fingerprints({partition: stretch})) as fingerprints:

@@ -29,7 +29,7 @@ END_OF_TIME = int(np.iinfo(np.int64).max)
 
 _SKEW_MS = 60_000  # A `ts` that is further past its moment of acceptance is taken for a mistake.
 # About what memory a batch takes, and each of its steps, beside two copies of their bytes.
-_RUN_BYTES, _STEP_BYTES = 2048, 256
+_RUN_BYTES, _STEP_BYTES = 2048, 400
 
 
 class Run(NamedTuple):
