@@ -86,7 +86,7 @@ def find_cycles(ratings: list[Rating]) -> Counter[Cycle]:
 
 def insertion(rating: Rating) -> Event:
     edge = {"src": rating.source, "dst": rating.target, "type": "RATED"}
-    return edge | {"ts": rating.time_ms, "props": {"rating": rating.value}}
+    return edge | {"op": "replace", "ts": rating.time_ms, "props": {"rating": rating.value}}
 
 
 def deletion(rating: Rating) -> Event:

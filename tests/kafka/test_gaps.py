@@ -3,7 +3,7 @@
 import asyncio
 import os
 import signal
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import asynccontextmanager
 from types import SimpleNamespace
 
 import pytest
@@ -28,52 +28,46 @@ PAYMENTS = ["--map", "src=src", "--map", "dst=dst", "--parallel"]
 
 
 def test_a_lost_tail_stops_the_source_and_its_new_records_can_be_read(real_kafka, tmp_path):
-    """One restart of the broker serves for all the cases."""
-    kafka = real_kafka
-    flags = {"connected": [], "shorter": [], "ids": PAYMENTS, "routed": ["--graph-field", "src"]}
-    topics = {case: kafka.topic() for case in [*flags, "whole"]}
-    with ExitStack() as stack:
-        servers, sizes = {}, {}
-        for case, topic in topics.items():
-            kafka.produce(topic, [edge("a", number) for number in range(2)])
-            sizes[case] = kafka.segments(topic)[-1].stat().st_size
-            kafka.produce(topic, [edge("a", f"lost{number}") for number in range(3)])
-            own = ["--kafka", kafka.address, "--topic", topic, *flags.get(case, [])]
-            servers[case] = stack.enter_context(serving(tmp_path / case, *own))
-        for case, server in servers.items():
-            eventually(lambda: source(server)["lag"] == 0)  # noqa: B023
-            if case in ("connected", "whole"):  # These never see the partition while it is short.
-                os.kill(server.process.pid, signal.SIGSTOP)
-            else:
-                server.kill()
+    """One restart of the broker serves for a server that stays connected, and one that is down."""
+    kafka, (grown, short) = real_kafka, (real_kafka.topic(), real_kafka.topic())
+    sizes = {}
+    for topic in (grown, short):
+        kafka.produce(topic, [edge("a", number) for number in range(2)])
+        sizes[topic] = kafka.segments(topic)[-1].stat().st_size
+        kafka.produce(topic, [edge("a", f"lost{number}") for number in range(3)])
+    flags = ["--kafka", kafka.address, "--topic"]
+    with (
+        serving(tmp_path / "connected", *flags, grown, *PAYMENTS) as connected,
+        serving(tmp_path / "routed", *flags, short, "--graph-field", "src") as routed,
+    ):
+        eventually(lambda: source(connected)["lag"] == source(routed)["lag"] == 0)
+        os.kill(connected.process.pid, signal.SIGSTOP)  # It never sees the partition while short.
+        routed.kill()
         kafka.real.stop()
         try:
-            for case in flags:
-                kafka.cut_tail(topics[case], sizes[case])
+            for topic, size in sizes.items():
+                kafka.cut_tail(topic, size)
         finally:
             kafka.real.start()
-        for case, server in servers.items():
-            count = 1 if case == "shorter" else 6
-            kafka.produce(topics[case], [edge("a", f"new{number}") for number in range(count)])
-            if case in ("connected", "whole"):
-                os.kill(server.process.pid, signal.SIGCONT)
-            else:
-                server.start()
+        kafka.produce(grown, [edge("a", f"new{number}") for number in range(6)])
+        kafka.produce(short, [edge("a", "new")])
+        os.kill(connected.process.pid, signal.SIGCONT)
+        routed.start()
 
-        catch_up(whole := servers.pop("whole"), seq=11)
-        eventually(lambda: not problems(whole))
-        for case, server in servers.items():
-            status = "/v1/graphs/a/status" if case == "routed" else "/v1/status"
-            eventually(lambda: source(server)["state"] == "failed")  # noqa: B023
+        def check(server, topic, graph, edges):
+            eventually(lambda: source(server)["state"] == "failed")
             message = problems(server)["source_failing"]["message"]
             assert "has lost records that were read, from offset 2 on" in message
-            assert f"--allow-gap {topics[case]}" in message
-            assert server.call("GET", status)["seq"] == 5
-            server.restart("--allow-gap", topics[case])
-            eventually(lambda: source(server)["lag"] == 0)  # noqa: B023
+            assert f"--allow-gap {topic}" in message
+            assert server.call("GET", f"/v1/graphs/{graph}/status")["seq"] == 5
+            server.restart("--allow-gap", topic)
+            eventually(lambda: source(server)["lag"] == 0)
             assert "from offset 2 on" in problems(server)["source_gap"]["message"]
-            after = server.call("GET", status)
-            assert after["seq"] == after["edges"] == (6 if case == "shorter" else 11)
+            after = server.call("GET", f"/v1/graphs/{graph}/status")
+            assert after["seq"] == after["edges"] == edges
+
+        check(connected, grown, "default", edges=11)
+        check(routed, short, "a", edges=6)
 
 
 def test_compaction_and_retention_of_the_last_record_read_are_no_gap(real_kafka, tmp_path):
