@@ -1,7 +1,8 @@
 """Queries that are the same but for one constant, type or label, maintained by one search.
 
 A member keeps no index, so it can sit out any steps and still list its rows, or go on alone.
-A family counts only the failures that all its members share. At any other they go on alone.
+Where anything but the selector may have failed, the members take that slice alone, so that each
+has just its own failures.
 """
 
 from collections.abc import Sequence

@@ -111,23 +111,26 @@ def test_rows_that_are_too_many_to_look_over_do_not_hold_up_a_registration():
 
 
 @pytest.mark.parametrize(
-    ("rest", "failing"),
+    ("rest", "failing_most"),
     [
         ("WHERE t.text > {} RETURN t", [1, 2, 30]),
         ("WHERE t.kind = {} AND 1 / t.parts > 0 RETURN t", [2]),
+        ("WHERE t.kind = {} AND 1 / b.parts > 0 RETURN t", [2]),
         ("WHERE t.kind = {} RETURN 1 / t.parts", [2]),
     ],
 )
-def test_a_query_that_shares_a_search_has_the_failures_that_it_would_have_alone(rest, failing):
+def test_a_query_that_shares_a_search_has_the_failures_that_it_would_have_alone(rest, failing_most):
+    queries = {n: " " * n + "MATCH ()-[t]->(b) " + rest.format(n) for n in (1, 2, 30)}
+    events = [{"node": "bob", "props": {"parts": 0}}, *[paid(text="9", kind=2, parts=0)] * 2]
     engine = Engine()
-    for n in (1, 2, 30):
-        engine.register(str(n), " " * n + "MATCH ()-[t]->() " + rest.format(n))
-    engine.apply([paid(text="9", kind=2, parts=0)] * 2)
-    assert {n: count for n in (1, 2, 30) if (count := failures(engine, str(n)))} == dict.fromkeys(
-        failing, 2
-    )
-    for n in failing:
-        assert (f"t.text > {n} " if "text" in rest else "1 / t.parts ") in message(engine, str(n))
+    for n, query in queries.items():
+        engine.register(str(n), query)
+    engine.apply(events)
+    alone = {n: failures(engine_with(query, events)) for n, query in queries.items()}
+    assert {n: failures(engine, str(n)) for n in queries} == alone
+    assert [n for n, count in alone.items() if count == max(alone.values())] == failing_most
+    for n in failing_most:
+        assert (f"t.text > {n} " if "text" in rest else ".parts divides") in message(engine, str(n))
 
 
 def random_condition(rng, names, depth):

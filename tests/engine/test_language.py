@@ -126,6 +126,7 @@ MISTAKES = {
     "MATCH (a) WHERE §count(a) > 1": "name it in a WITH first",
     "MATCH (a) RETURN sum(§count(a))": "inside another",
     "MATCH (a) RETURN §a.x + count(*)": "is no grouping key",
+    "MATCH (a) RETURN §'soon' + duration('1s')": "text beside a duration",
     "MATCH (a) RETURN §'n' + true": "use toString()",
     "MATCH (a) RETURN §size(a.x, 1)": "takes 1 argument, not 2",
     "MATCH (a) RETURN §(a)-->()": "a pattern is no value",

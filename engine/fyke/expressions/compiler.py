@@ -176,6 +176,8 @@ class Compiler:
         elif operator is Operator.CALL and name in _FUNCTIONS:
             # Some of these leave text, and nothing else, to Python.
             self._emit(_FUNCTIONS[name], argument=_HOSTED.get(name, -1) + 1)
+        elif operator is Operator.ADD:
+            self._emit(codes.ADD, argument=name == syntax.ADDS_DURATION)
         elif operator in (Operator.CALL, Operator.MATCHES):
             self._emit(codes.HOST, count, _HOSTED[name or operator.value])
         else:

@@ -100,14 +100,14 @@ def _as_text(program: Program, store: Store, at: int) -> int:
 
 
 @kernel
-def _combine(program: Program, store: Store, code: int, left: int, right: int) -> int:
-    values = program.values
+def _combine(program: Program, store: Store, step: Instruction, left: int, right: int) -> int:
+    values, code = program.values, step.code
     one, other = values.cells[left], values.cells[right]
     if one.kind == NULL or other.kind == NULL:
         return UNKNOWN
     are_texts = is_text(one) and is_text(other)
     has_one_text = (is_text(one) and is_number(other)) or (is_number(one) and is_text(other))
-    if code == codes.ADD and (are_texts or has_one_text):
+    if code == codes.ADD and step.argument == 0 and (are_texts or has_one_text):
         left, right = _as_text(program, store, left), _as_text(program, store, right)
         return texts.join_texts(values, store, left, right)
     if code == codes.ADD and (one.kind == LIST or other.kind == LIST):
@@ -183,7 +183,7 @@ def _value(
     if step.code < codes.ADD:
         return _test(values, store, step.code, before, last)
     if step.code < codes.SLICE:
-        return _combine(program, store, step.code, before, last)
+        return _combine(program, store, step, before, last)
     return _combine_three(values, step.code, stack.pop(), before, last)
 
 

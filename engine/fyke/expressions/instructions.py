@@ -37,7 +37,8 @@ CARRIES_LABELS, CARRIES_TIME, CARRIES_ALL = 1, 2, 4
 class Instruction(Struct):
     code: Int32
     variable: Int32  # A place in the match, a slot, a count of values, or a kind of junction.
-    argument: Int32  # A constant's cell, a property's name, a function, or where to jump to.
+    # A constant's cell, a property's name, a function, where to jump to, or if `ADD` takes no text.
+    argument: Int32
 
 
 @struct

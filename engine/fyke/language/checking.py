@@ -11,8 +11,10 @@ from typing import Any
 from fyke.language import constants, types
 from fyke.language.effort import spend
 from fyke.language.literals import checked
-from fyke.language.origins import Origin, origin_of, with_times_read
+from fyke.language.origins import Origin, as_time, is_duration, origin_of, with_times_read
 from fyke.language.syntax import (
+    ADDS_DURATION,
+    MAY_SHIFT_TIME,
     TO_THE_END,
     Asks,
     Constant,
@@ -72,6 +74,7 @@ class Checker:
         self.origins: dict[str, Origin] = {}
         self._bind_subquery = bind_subquery
         self._of_loops: set[str] = set()
+        self._durations: set[str] = set()
 
     def declare(self, name: str, kind: Type, source: Expression | None = None) -> str:
         """A new variable, for a source or its items. It keeps its name, unless that is taken."""
@@ -80,6 +83,8 @@ class Checker:
             slot += "#"
         self.types[slot] = kind
         self.origins[slot] = Origin.OTHER if source is None else origin_of(source, self.origins)
+        if source is not None and is_duration(source, self._durations):
+            self._durations.add(slot)
         return slot
 
     def condition(self, expression: Expression, scope: Scope) -> Expression:
@@ -96,8 +101,7 @@ class Checker:
         is_condition: bool = False,
     ) -> Typed:
         bound, kind = self.check(given, scope, is_condition=is_condition)
-        if not kind & wanted:
-            raise given.place.error(f"{user} needs {wanted}, and {given.place.text:.40} is {kind}")
+        _require(given, kind, wanted, user)
         return bound, kind
 
     def check(self, expression: Expression, scope: Scope, *, is_condition: bool = False) -> Typed:
@@ -145,7 +149,9 @@ class Checker:
 
     def _operation(self, given: Operation, scope: Scope) -> Typed:
         sign, count = given.operator, len(given.operands)
-        if signature := types.OPERATORS.get(sign):
+        if sign in (Operator.ADD, Operator.SUBTRACT):
+            typed, kind = self._terms(given, scope), types.NUMBER
+        elif signature := types.OPERATORS.get(sign):
             typed, kind = self._operands(given, signature, scope, sign.value), signature.gives
         else:
             of_case = range(0, count - 1, 2) if sign is Operator.CASE else ()
@@ -168,6 +174,8 @@ class Checker:
                 kind = Type[sign.name]
             case Operator.ADD, _:
                 kind = _type_of_sum(given.place, *kinds)
+                bound = replace(bound, name=self._name_of_sum(typed))
+                kind &= ~types.STRING if bound.name == ADDS_DURATION else ANY
             case Operator.PROPERTY, _ if not kinds[0] & types.MAP:
                 kind = types.PROPERTY
             case Operator.INDEX, _ if kinds[0] & types.ELEMENT and kinds[1] & types.STRING:
@@ -176,6 +184,36 @@ class Checker:
                 lead = "the regular expression is invalid: "
                 spend(_read_constant(constants.regex, pattern, place, lead).programsize)
         return with_times_read(bound, self.origins), kind
+
+    def _terms(self, given: Operation, scope: Scope) -> list[Typed]:
+        """The operands of `+` or `-`. Beside a duration, text must be a time, and is read so."""
+        typed = [self.check(each, scope) for each in given.operands]
+        for at, (term, kind) in enumerate(typed):
+            if types.STRING in kind and is_duration(typed[1 - at][0], self._durations):
+                if Origin.TIME_TEXT in origin_of(term, self.origins):
+                    typed[at] = as_time(term), kind & ~types.STRING | types.INTEGER
+                elif kind is types.STRING:
+                    raise term.place.error(
+                        f"{term.place.text:.40} is text beside a duration, and no time in ISO "
+                        "8601; to join them, write toString(duration(...))"
+                    )
+            if given.operator is Operator.SUBTRACT:
+                _require(given.operands[at], typed[at][1], types.NUMBER, "-")
+        return typed
+
+    def _name_of_sum(self, typed: list[Typed]) -> str:
+        if any(is_duration(term, self._durations) for term, _ in typed):
+            return ADDS_DURATION
+        for (term, kind), (_, other) in (typed, typed[::-1]):
+            is_joined = isinstance(term, Operation) and term.operator is Operator.ADD
+            is_text = types.STRING in kind and not is_joined
+            if (
+                is_text
+                and other & types.NUMBER
+                and Origin.TIME_TEXT in origin_of(term, self.origins)
+            ):
+                return MAY_SHIFT_TIME
+        return ""
 
     def _loop(self, given: Operation, scope: Scope) -> Typed:
         place, (item, items, *rest) = given.place, given.operands
@@ -243,9 +281,8 @@ class Checker:
             case "sum" | "avg", _:
                 return replace(call, operands=(operation(place, Operator.AS_NUMBER, first),))
             case "duration", Constant(value=str(text)):
-                return Constant(
-                    place, checked(_read_constant(constants.duration, text, first.place), place)
-                )
+                span = _read_constant(constants.duration, text, first.place)
+                return Constant(place, checked(span, place), is_duration=True)
             case "increasing", _:
                 return self._increasing(place, first)
         return call
@@ -266,6 +303,11 @@ class Checker:
         return made(
             Operator.INDEX, made(Operator.EACH, items, made(Operator.LIST, given), True, rises), 0
         )
+
+
+def _require(given: Expression, kind: Type, wanted: Type, user: str) -> None:
+    if not kind & wanted:
+        raise given.place.error(f"{user} needs {wanted}, and {given.place.text:.40} is {kind}")
 
 
 def _read_constant(read: Callable[[str], Any], text: str, place: Place, lead: str = "") -> Any:

@@ -146,12 +146,15 @@ def united(plan: Plan, selector: Selector, constants: Sequence[str | float]) -> 
 def fail_alike(plan: Plan, selector: Selector) -> bool:
     """Whether a condition that fails for one of these kin does so for all.
 
-    That is so unless the selector could keep another condition from failing.
+    That is so if only the selector can fail, since it decides what else a search evaluates.
     """
-    beside = [*plan.match[selector.place].conditions]
-    if not selector.is_name:
-        del beside[selector.position]
-    return not may_fail(*beside, *plan.guards)
+    others = [
+        condition
+        for place, variable in enumerate(plan.match)
+        for position, condition in enumerate(variable.conditions)
+        if selector.is_name or (place, position) != (selector.place, selector.position)
+    ]
+    return not may_fail(*others, *plan.guards)
 
 
 def counterparts(plan: Plan, other: Plan) -> dict[Place, Place]:

@@ -1,4 +1,4 @@
-"""Where a value may come from, for the two kinds whose comparisons depend on that: ids and times.
+"""Where a value may come from, for the kinds whose meaning depends on that: ids and times.
 
 A value's origins include those of all that it holds, and follow it through variables, lists, maps
 and aggregates. They may claim too much, and never too little.
@@ -6,12 +6,13 @@ and aggregates. They may claim too much, and never too little.
 
 import functools
 import operator
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from enum import Flag, auto
 
 from fyke.language.effort import spend
 from fyke.language.syntax import (
+    MAY_SHIFT_TIME,
     MIRRORED,
     Constant,
     Expression,
@@ -66,6 +67,8 @@ def origin_of(expression: Expression, known: Origins) -> Origin:
             return Origin.ID | of(owner) | Origin.OTHER
         case Operation(operator=Operator.INDEX | Operator.SLICE, operands=(items, *_)):
             return of(items)
+        case Operation(operator=Operator.ADD, name=name) if name == MAY_SHIFT_TIME:
+            return Origin.OTHER  # The joined text might spell some other time.
         case Operation(operator=Operator.CASE, operands=operands):
             return of(*operands[1::2], operands[-1])
         case Operation(operator=Operator.EACH, operands=(*_, result)):
@@ -83,6 +86,20 @@ def origin_of(expression: Expression, known: Origins) -> Origin:
     return Origin.OTHER
 
 
+def is_duration(expression: Expression, durations: Collection[str]) -> bool:
+    """Whether it is surely a `duration()`, one of these variables, or arithmetic on such."""
+    match expression:
+        case Constant(is_duration=True) | Operation(operator=Operator.CALL, name="duration"):
+            return True
+        case Slot(name=name):
+            return name in durations
+        case Operation(operator=Operator.ADD | Operator.SUBTRACT | Operator.NEGATE):
+            return all(is_duration(each, durations) for each in expression.operands)
+        case Operation(operator=Operator.MULTIPLY | Operator.DIVIDE):
+            return sum(is_duration(each, durations) for each in expression.operands) == 1
+    return False
+
+
 def as_times(value: Value) -> Value:
     """The same, with milliseconds for each text that is a time."""
     items = value if isinstance(value, tuple) else (value,)
@@ -98,13 +115,28 @@ def with_times_read(comparison: Operation, known: Origins) -> Operation:
     """
     if comparison.operator not in _COMPARISONS:
         return comparison
+    if any(Origin.TS in origin_of(each, known) for each in comparison.operands):
+        sides = tuple(_with_shifts_read(each, known) for each in comparison.operands)
+        comparison = replace(comparison, operands=sides)
     for one, other in (comparison.operands, comparison.operands[::-1]):
         if Origin.TS in origin_of(one, known) and Origin.TIME_TEXT in origin_of(other, known):
-            return replace(comparison, operands=tuple(map(_as_time, comparison.operands)))
+            return replace(comparison, operands=tuple(map(as_time, comparison.operands)))
     return comparison
 
 
-def _as_time(expression: Expression) -> Expression:
+def _with_shifts_read(side: Expression, known: Origins) -> Expression:
+    if not isinstance(side, Operation) or side.operator not in (Operator.ADD, Operator.LIST):
+        return side
+    operands = [_with_shifts_read(each, known) for each in side.operands]
+    if side.name == MAY_SHIFT_TIME:
+        operands = [
+            as_time(each) if Origin.TIME_TEXT in origin_of(each, known) else each
+            for each in operands
+        ]
+    return replace(side, operands=tuple(operands))
+
+
+def as_time(expression: Expression) -> Expression:
     if isinstance(expression, Constant):
         return Constant(expression.place, as_times(expression.value))
     return operation(expression.place, Operator.AS_TIME, expression)

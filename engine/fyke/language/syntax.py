@@ -101,6 +101,9 @@ MIRRORED = {
     Operator.GREATER: Operator.LESS,
     Operator.AT_LEAST: Operator.AT_MOST,
 }
+# The names of a `+` that adds a duration, and so takes no text, and of one that joins a time's text
+# to a number, unless it is compared with a `ts`.
+ADDS_DURATION, MAY_SHIFT_TIME = "duration", "shift"
 TO_THE_END = (1 << 63) - 1  # The upper bound of a slice that has none.
 
 
@@ -126,6 +129,7 @@ class Constant:
     place: Place = field(compare=False)
     value: Value = field(compare=False)
     spelled: str = field(init=False)  # Python would take `true` for 1.
+    is_duration: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "spelled", repr(self.value))

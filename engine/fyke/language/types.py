@@ -42,7 +42,7 @@ def type_of_constant(value: Value) -> Type:
 _COMPARISONS = "=", "<>", "<", "<=", ">", ">=", "STARTS WITH", "ENDS WITH", "CONTAINS", "=~"
 OPERATORS = {
     **{Operator(sign): Signature((ANY, ANY), BOOLEAN) for sign in _COMPARISONS},
-    **{Operator(sign): Signature((NUMBER, NUMBER), NUMBER) for sign in "-*/%"},
+    **{Operator(sign): Signature((NUMBER, NUMBER), NUMBER) for sign in "*/%"},
     Operator.POWER: Signature((NUMBER, NUMBER), FLOAT),
     Operator.NEGATE: Signature((NUMBER,), NUMBER),
     Operator.AS_NUMBER: Signature((NUMBER,), NUMBER),
