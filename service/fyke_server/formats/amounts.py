@@ -13,6 +13,7 @@ NULL_WORDS = [*SURE_NULL_WORDS, "Null", "NA", "<NA>", "None", "none", "nil", "-"
 _CODES = (
     "AED ARS AUD BRL BTC CAD CHF CNY CZK DKK ETH EUR GBP HKD HUF IDR ILS INR JPY KRW MXN NGN NOK"
     " NZD PLN RUB SAR SEK SGD THB TWD USD USDT ZAR kr kr\\. zł Kč Rs Rs\\. Rp 円 元 원"
+    " usd eur gbp dollar dollars euro euros pounds yen rupees"
 )
 UNIT = rf"[A-Z]{{0,3}}\p{{Sc}}|%|{'|'.join(sorted(_CODES.split(), reverse=True))}"
 _SPACES = " '\u00a0\u202f\u2019"  # These part thousands whichever the decimal mark is.

@@ -15,7 +15,7 @@ _VOTERS = 100  # The first record alone may be a bad one.
 _OF_ANY_FILE = {"sort_by_time", "skip_bad_rows"}
 # The engine's own schema has these too, but importing it would load numba.
 EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props", "events"}
-EVENT_FIELDS |= {"src_labels", "dst_labels"}
+EVENT_FIELDS |= {"src_labels", "dst_labels", "generated_id"}
 
 
 def with_mapping(file: TextFile, chunks: Iterator[Chunk], reading: Reading) -> Iterator[Chunk]:
