@@ -91,7 +91,7 @@ def test_a_doubtful_value_names_the_flag_that_settles_it(
     assert column(cells, delimiter=delimiter, **keys) == values
 
 
-@pytest.mark.parametrize("cell", ["$1.2M", "5.00 CR", "12 XYZ", "XYZ 12.50", "1.5k", "usd 5.00"])
+@pytest.mark.parametrize("cell", ["$1.2M", "5.00 CR", "12 XYZ", "XYZ 12.50", "1.5k", "chf 5.00"])
 def test_an_amount_with_no_sure_reading_does_not_become_text(column, cell):
     with pytest.raises(InputError, match=r"t.csv:2: column 'x'.*--cast x=string"):
         column([cell])

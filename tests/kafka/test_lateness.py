@@ -91,3 +91,28 @@ def test_repeated_payments_are_kept_and_a_timestamp_holds_the_clock(kafka, tmp_p
         catch_up(server, seq=5)
         server.restart()
         assert (server.status()["edges"], server.status()["clock"]) == (5, written)
+
+
+def test_transactions_that_overlap_on_another_topic_hold_no_record_for_ever(real_kafka, tmp_path):
+    kafka, paid, accounts = real_kafka, real_kafka.topic(), real_kafka.topic()
+    producers = [kafka.producer({"transactional.id": f"{accounts}-{own}"}) for own in "ab"]
+
+    def begin(producer):
+        producer.begin_transaction()
+        producer.produce(accounts, b'{"node": "ann"}')
+        producer.flush()
+
+    def edges_after_a_turn():
+        begin(producers[1])
+        producers[0].commit_transaction()
+        producers.reverse()
+        return server.status()["edges"]
+
+    for producer in producers:
+        producer.init_transactions()
+    begin(producers[0])
+    flags = ["--kafka", kafka.address, "--topic", paid, "--topic", accounts, "--lateness", "200ms"]
+    with serving(tmp_path, *flags) as server:
+        kafka.produce(paid, [edge("a", "b", ts=wall_ms())])
+        eventually(edges_after_a_turn)
+    producers[0].abort_transaction()

@@ -19,6 +19,7 @@ class Ends:
         # Where producers' transactions overlap, the high watermark is never reached. One that it
         # had earlier is, and vouches for the time at which it was asked.
         self._goal = self.asked_at, high
+        self._goals: Offsets = {}  # For each blocked partition, a high watermark that it has had.
 
     def advance(self, stable: Offsets, high: Offsets, asked_at: int | None = None) -> None:
         self.stable = {own: max(end, stable[own]) for own, end in self.stable.items()}
@@ -31,6 +32,13 @@ class Ends:
             if all(read_to[own] >= end for own, end in high.items()):
                 self.read_until, self._goal = asked_at, now
                 return
+
+    def turned_over(self, read_to: Mapping[Partition, int]) -> set[Partition]:
+        """The blocked partitions in which all that was hidden at an earlier call has been read."""
+        goals = {own: self._goals.get(own, self.high[own]) for own in self.blocked()}
+        passed = {own for own, goal in goals.items() if read_to[own] >= goal}
+        self._goals = goals | {own: self.high[own] for own in passed}
+        return passed
 
     def has_unread(self, read_to: Mapping[Partition, int]) -> bool:
         return any(read_to[own] < end for own, end in self.stable.items())

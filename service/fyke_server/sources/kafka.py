@@ -169,7 +169,8 @@ class KafkaSource:
         while not self._stopping.is_set() and await self._fetch(connection):
             ends.advance(*reader.fetched_ends())
             ends.note_reading(read_to := await reader.positions())
-            routed = merge.release(read_to, ends.stable, ends.asked_at, ends.blocked())
+            blocked, turned_over = ends.blocked(), ends.turned_over(read_to)
+            routed = merge.release(read_to, ends.stable, ends.asked_at, blocked, turned_over)
             reader.pause_only(merge.full())
             self._held, applying = merge.held, connection.applying
             # If the last delivery failed, the next must not move the offsets past its records.

@@ -113,6 +113,7 @@ class Merge:
         ends: Mapping[Partition, int],
         asked_at: int = 0,
         blocked: Set[Partition] = frozenset(),
+        turned_over: Set[Partition] = frozenset(),
     ) -> Routed | None:
         """Return all that need not wait any longer, if there is anything.
 
@@ -120,6 +121,9 @@ class Merge:
         that was added, since transactions leave markers and aborted records. `ends` covers all
         that was written before the wall time `asked_at`, but in the partitions that are `blocked`
         by an open transaction. At `END_OF_TIME`, no more is coming.
+
+        Where transactions overlap, a partition is always blocked. So it holds nothing back at the
+        moments when it has `turned_over`: those that had been open have ended, and are read.
         """
         unread = {own for own in self._lane_of if read_to[own] < ends[own]}
         unfinished = unread | blocked
@@ -141,7 +145,7 @@ class Merge:
             if not lane.lateness_ms and len(lane) >= FULL_RECORDS:
                 self._full.update(lane.partitions)
         if self._late:
-            runs += self._release_late(unfinished, asked_at)
+            runs += self._release_late(unread | (blocked - turned_over), asked_at)
         return self._routed(runs, read_to)
 
     def full(self) -> set[Partition]:
