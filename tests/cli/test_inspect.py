@@ -217,3 +217,18 @@ def test_a_record_with_no_proposal_is_not_shown_as_an_event(tmp_path):
     refusal = invoked("inspect", str(path))
     assert refusal.stdout == 'The first records:\n  {"level": 0.5}\n'
     assert candidates(path) == []
+
+
+def test_a_date_is_joined_to_its_time_of_day(tmp_path):
+    rows = "Date,Time,Sender,Receiver,Amount\n2025-03-03,23:50:00,a,b,95\n2025-03-04,00:05:00,b,c,9"
+    (path := tmp_path / "t.csv").write_text(rows)
+    first, second = proposed_events(path)
+    assert (second["ts"] - first["ts"], first["props"]) == (15 * 60_000, {"Amount": 95})
+
+
+def test_of_several_times_the_events_own_is_proposed_or_none(tmp_path):
+    row = "a,b,2020-01-01,2025-03-03"
+    (path := tmp_path / "t.csv").write_text(f"sender,receiver,account_opened_at,txn_date\n{row}")
+    assert proposed_events(path)[0]["ts"] == 1_740_960_000_000
+    path.write_text(f"sender,receiver,booked_at,cleared_at\n{row}")
+    assert [own[5] for own in candidates(path)] == ["ts=booked_at", "ts=cleared_at"]

@@ -24,6 +24,7 @@ _NO_ID = re.compile(
     r"[-+]?\d*[.,]\d+(e[-+]?\d+)?|-\d+|.*[$€£¥].*\d.*|true|false|yes|no|\d+:\d\d(:\d\d)?|.{200,}",
     re.IGNORECASE,
 )
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _DECIMAL = re.compile(r"[-+ $€£¥]*(0|[1-9][\d,]*)(?P<fraction>\.\d+)?")
 # The numbers that fall between 1973 and 2096 in each unit.
 _UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
@@ -96,6 +97,17 @@ class Column:
             way for way, own in read if len(own) == most > len(cells) / 2 and (own <= latest).all()
         ]
         return [{}] if {} in ways else ways
+
+    @cached_property
+    def moments(self) -> list[int | None]:
+        """Its times, as the first of its readings has them."""
+        way = Mapping(**next(iter(self.time_readings), {}))
+        return read_times(pl.Series(self.cells, dtype=pl.String), way).to_list()
+
+    @property
+    def is_time_of_day(self) -> bool:
+        is_filled = len(self.cells) == len(self.values) and bool(self.words & headings.TIMES)
+        return is_filled and all(map(_TIME_OF_DAY.fullmatch, self.cells))
 
     @property
     def has_quoted_amounts(self) -> bool:

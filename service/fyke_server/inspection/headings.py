@@ -45,7 +45,10 @@ MEASURES = _set(
 )
 AMOUNTS = _set("amount value price total sum balance fee cost")
 TIMES = _set("t ts time timestamp date datetime at created creation when")
-OTHER_TIMES = _set("birth birthday dob due expiry expires updated modified end ended last")
+OTHER_TIMES = _set(
+    "birth birthday dob due expiry expires updated modified end ended last deleted deletion"
+    " opened closed joined registered signup"
+)
 RELATIONS = _set("relation relationship predicate")
 EVENTS = _set("transaction payment transfer event edge flow message login order trip call")
 

@@ -51,7 +51,7 @@ class UnsureError(FykeError):
 def propose(sample: Sample, name: str, given: Mapping) -> Proposal:
     """`name` is that of the file or topic, from which a type or a label is made."""
     if set(_APOC.values()) <= sample.rows[0].keys():
-        return Proposal(sample.settings | {"map": _APOC}, [])
+        return Proposal(sample.settings | {"map": _APOC, "parallel": True}, [])
     lists = _lists_of_objects(sample.rows)
     try:
         proposal = _of_records(sample, name, given)
@@ -79,15 +79,31 @@ def _of_records(sample: Sample, name: str, given: Mapping) -> Proposal:
         readings, is_sure = (
             readings_by_place(columns) if has_no_names else readings_of(columns, name)
         )
-    found = [own for reading in readings for own in _mapped(reading, columns, sample, name, given)]
+    times = _likeliest_times(columns, given) if any(own.columns[1:] for own in readings) else []
+    found = [
+        own
+        for reading in readings
+        for time in (times if reading.columns[1:] else []) or [None]
+        for own in _mapped(reading, time, columns, sample, name, given)
+    ]
     if not is_sure or found[1:]:
-        cause = "the day or the month may come first" if is_sure else "no reading is sure"
+        doubt = (
+            "several fields may be the time" if times[1:] else "the day or the month may come first"
+        )
+        cause = doubt if is_sure else "no reading is sure"
         raise UnsureError(cause if found else "no field looks like an id", [p.keys for p in found])
-    return _by_place(found[0], columns) if has_no_names else found[0]
+    if has_no_names:
+        return _by_place(found[0], columns)
+    return _with_time_of_day(found[0], times[0], columns) if times else found[0]
 
 
 def _mapped(
-    reading: Reading, columns: Sequence[Column], sample: Sample, name: str, given: Mapping
+    reading: Reading,
+    time: Column | None,
+    columns: Sequence[Column],
+    sample: Sample,
+    name: str,
+    given: Mapping,
 ) -> Iterator[Proposal]:
     """A proposal for each way in which the times can be read."""
     is_edge = len(reading.columns) == 2
@@ -97,7 +113,7 @@ def _mapped(
     by_role = {own.name.casefold(): own for own in rest}
     is_plain = all(own.name.casefold() == role for role, own in roles.items())
     if is_edge:
-        roles |= _other_roles(rest, given)
+        roles |= ({"ts": time} if time else {}) | _other_roles(rest)
         keys |= _edge_keys(roles, rest, remarks, None if is_plain else name)
     elif not is_plain:
         keys["label"] = headings.label_of(name)
@@ -126,19 +142,44 @@ def _mapped(
         yield Proposal(keys | way, remarks, spared)
 
 
-def _other_roles(columns: Sequence[Column], given: Mapping) -> dict[str, Column]:
+def _likeliest_times(columns: Sequence[Column], given: Mapping) -> list[Column]:
+    """Those that may be an edge's time, and that names cannot choose between."""
+
     def rank(own: Column) -> tuple[bool, ...]:
-        is_other = bool(own.words & headings.OTHER_TIMES)
-        return own.name.casefold() != "ts", is_other, not own.words & headings.TIMES
+        of_a_party = own.words & (headings.OTHER_TIMES | headings.KINDS)
+        is_named, of_the_event = own.words & headings.TIMES, own.words & headings.EVENTS
+        return own.name.casefold() != "ts", bool(of_a_party), not is_named, not of_the_event
 
     times = [own for own in columns if own.time_readings or own.name.casefold() == "ts"]
-    times = [own for own in columns if own.name == given.map.get("ts")] or sorted(times, key=rank)
+    times = [own for own in columns if own.name == given.map.get("ts")] or times
+    best = [own for own in times if rank(own) == min(map(rank, times))]
+    return best[:1] + [own for own in best[1:] if own.moments != best[0].moments]
+
+
+def _with_time_of_day(proposal: Proposal, date: Column, columns: Sequence[Column]) -> Proposal:
+    """A date alone would put a whole day in one moment, and only a rule can join two fields."""
+    clocks = [own for own in columns if own.is_time_of_day]
+    if not clocks or any(":" in cell for cell in date.cells) or date.is_integer:
+        return proposal
+    keys, names = dict(proposal.keys), {own.name.casefold(): own.name for own in columns}
+    settled = {"type": "type" in keys, "id": "parallel" in keys}
+    roles = {own: names[own] for own in ("src", "dst", *settled) if own in names}
+    roles = {own: name for own, name in roles.items() if not settled.get(own)} | keys.pop("map", {})
+    prefixes = keys.pop("prefix", {})
+    rule = {role: f"{prefixes.get(role, '')}{{{name}}}" for role, name in roles.items()}
+    rule |= {"type": keys.pop("type")} if "type" in keys else {}
+    rule |= {"op": f"{{{names['op']}}}"} if "op" in names and not keys.pop("op", None) else {}
+    rule |= {"ts": f"{{{date.name}}} {{{clocks[0].name}}}", "props": "*"}
+    return proposal._replace(keys=keys | {"edges": [rule]})
+
+
+def _other_roles(columns: Sequence[Column]) -> dict[str, Column]:
     # Of several, as of an order and of its payment, any may repeat later in the file.
     ids = [own for own in columns if is_record_id(own)]
     ids = [own for own in ids if not ids[1:] or len(own.words) == 1]
     types = [own for own in columns if own.words and own.words <= headings.RELATIONS]
     types = [own for own in types if None not in own.values and not own.is_integer]
-    return {role: own[0] for role, own in (("ts", times), ("id", ids), ("type", types)) if own}
+    return {role: own[0] for role, own in (("id", ids), ("type", types)) if own}
 
 
 def _edge_keys(
