@@ -90,7 +90,7 @@ def test_a_frames_repeated_rows_are_kept_or_refused_before_any_is_given(frame_of
     assert total(amounts | {"ts": [0, 0, None]}) == total(amounts, parallel=True) == (3, 23)
     assert (total(amounts, op="replace"), total({})) == ((1, 5), (1, 0))
     for times in ({}, {"ts": [float("nan"), 0.0, None]}):
-        with pytest.raises(EventError, match=r"rows 0 and [12] .* parallel=True .* op='replace'"):
+        with pytest.raises(EventError, match=r"rows 0 and [12] .* parallel= .* op='replace'"):
             from_frame(frame_of({"src": [1] * 3, "dst": [2] * 3} | amounts | times))
 
 

@@ -62,6 +62,23 @@ def test_an_update_by_the_ends_applies_to_each_edge_and_keeps_generated_ids():
     assert (amounts(engine), problems_of(engine)["several_edges"].count) == ([3], 2)
 
 
+@pytest.mark.parametrize(
+    ("fields", "count"),
+    [
+        ({"dst": "cy"}, 1),
+        ({"ts": DAY + 1}, 0),
+        *(({"dst": "cy", "op": op}, 0) for op in ("replace", "update")),
+    ],
+)
+def test_an_insert_that_gives_an_id_to_other_ends_is_a_problem(fields, count):
+    engine = Engine()
+    engine.apply([paid(1, id=1), paid(2, id=1) | fields])
+    assert amounts(engine) == [2]
+    assert [(own.code, own.count) for own in engine.problems.current()] == [
+        ("repeated_ids", 1)
+    ] * count
+
+
 def test_an_edge_has_one_id_at_most():
     with pytest.raises(EventError, match="field 'generated_id': an edge has either"):
         Engine().apply(paid(1, id="a", generated_id="b"))

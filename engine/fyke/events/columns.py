@@ -214,9 +214,9 @@ def _read_event(columns: Columns, at: int, part: int, latest: int) -> tuple[int,
     step.clock = max(step.clock, write.time if write.op == TICK else min(write.time, step.accepted))
     if write.op >= BATCH:
         columns.writes.pop()
-    elif write.op == REPLACE and (write.of_node or write.id.start != 0):
+    elif write.op == REPLACE and write.of_node:
         write.op = INSERT
-    elif write.op == INSERT and step.accepted == NO_MOMENT and fields & (NODE_FIELD | _IDS) == 0:
+    elif write.op == INSERT and step.accepted == NO_MOMENT and not write.of_node:
         write.op = REPLACE  # That is what an insert of format 2 did.
     return events, at
 

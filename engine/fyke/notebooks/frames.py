@@ -107,7 +107,8 @@ def _refuse_repeats(frame: Any, named: Mapping[str, Any], props: list[Any], kind
         if first != row and (has_props or had_props):
             raise EventError(
                 f"rows {first} and {row} both go from {src!r:.60} to {dst!r:.60}, with no id and "
-                "no time; give parallel=True to keep every row, or op='replace' to keep the last"
+                "no time; to keep every row, give parallel= a text that no other frame has, or to "
+                "keep the last, give op='replace'"
             )
 
 

@@ -14,7 +14,7 @@ from fyke.events import NO_TIME
 from fyke.events.columns import DELETE, INSERT, UPDATE, Write
 from fyke.native import Byte, Vec, interner, kernel
 from fyke.store import ageing, edges, incidents, labels, pairs, properties
-from fyke.store.incidents import REPLACED_EDGE, SEVERAL_EDGES, TOO_OLD
+from fyke.store.incidents import REPLACED_EDGE, REUSED_ID, SEVERAL_EDGES, TOO_OLD
 from fyke.store.model import (
     ABSENT,
     AS_TYPE,
@@ -158,7 +158,11 @@ def apply(store: Store, data: Vec[Byte], write: Write, number: int, src: int, ds
         store.absent_deletes += len(met) == 0
         _remove_met(store)
         return
-    if src == 0 and len(met) > 0:
-        src, dst = store.edges[met[0]].src, store.edges[met[0]].dst
+    if write.id.start != 0 and len(met) > 0:
+        old = store.edges[met[0]]
+        if src == 0:
+            src, dst = old.src, old.dst
+        elif write.op == INSERT and old.died == 0 and (old.src != src or old.dst != dst):
+            incidents.note(store, REUSED_ID, number)
     if src != 0:
         _put(store, data, write, number, src, dst)

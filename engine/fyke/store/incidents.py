@@ -14,7 +14,7 @@ from fyke.native import apart, kernel
 from fyke.problems import ProblemCode, Problems
 from fyke.store.model import Incident, Store
 
-FUTURE_TIME, TIME_IN_SECONDS, REPLACED_EDGE, SEVERAL_EDGES, TOO_OLD = _KINDS = range(5)
+FUTURE_TIME, TIME_IN_SECONDS, REPLACED_EDGE, REUSED_ID, SEVERAL_EDGES, TOO_OLD = _KINDS = range(6)
 _KIND_COUNT = len(_KINDS)
 
 # As seconds these are 1985 and 2096, and as milliseconds the first weeks of 1970.
@@ -82,6 +82,14 @@ def _replaced_edge(batch: EventBatch, incident: Incident) -> str:
     )
 
 
+def _reused_id(batch: EventBatch, incident: Incident) -> str:
+    return (
+        f"an insert of an edge {_edge(batch, incident)} replaced one with the same id between "
+        "other nodes, as when two exports each number their rows from 1; use ids that never "
+        "repeat, or none, or if the edge is meant to move, use the op replace"
+    )
+
+
 def _several_edges(batch: EventBatch, incident: Incident) -> str:
     return (
         f"an update or a delete with no id met several edges {_edge(batch, incident)}, and "
@@ -101,6 +109,7 @@ _REPORTS: dict[int, tuple[ProblemCode, Callable[[EventBatch, Incident], str]]] =
     FUTURE_TIME: (ProblemCode.FUTURE_TIMES, _future_time),
     TIME_IN_SECONDS: (ProblemCode.TIMES_IN_SECONDS, _time_in_seconds),
     REPLACED_EDGE: (ProblemCode.REPLACED_PROPERTIES, _replaced_edge),
+    REUSED_ID: (ProblemCode.REPEATED_IDS, _reused_id),
     SEVERAL_EDGES: (ProblemCode.SEVERAL_EDGES, _several_edges),
     TOO_OLD: (ProblemCode.LATE_FOR_RETENTION, _too_old),
 }
@@ -112,10 +121,8 @@ def _edge(batch: EventBatch, incident: Incident) -> str:
         return repr(shown.decode(errors="ignore"))
 
     write = batch.columns.writes[incident.place]
-    kind = f"of type {text(write.type)} " if write.type.start else ""
-    if write.src.start:
-        return f"{kind}from {text(write.src)} to {text(write.dst)}"
-    return f"{kind}with the id {text(write.id)}"
+    parts = {"of type": write.type, "from": write.src, "to": write.dst, "with the id": write.id}
+    return " ".join(f"{words} {text(span)}" for words, span in parts.items() if span.start)
 
 
 def _iso(time: int) -> str:
