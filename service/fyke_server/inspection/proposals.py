@@ -83,7 +83,7 @@ def _of_records(sample: Sample, name: str, given: Mapping) -> Proposal:
     found = [
         own
         for reading in readings
-        for time in (times if reading.columns[1:] else []) or [None]
+        for time in (times if times and reading.columns[1:] else (None,))
         for own in _mapped(reading, time, columns, sample, name, given)
     ]
     if not is_sure or found[1:]:
