@@ -8,6 +8,7 @@ member of a family unless it has found something.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import NamedTuple, Protocol, Self
 
 import numpy as np
@@ -41,6 +42,7 @@ class Diagnosis:
         self._window = window
         # The parts of the window that have had no edge with a time, each with its edges.
         self._untimed = dict.fromkeys([*window.by_type, EVERY_TYPE], 0)
+        self._mismatches: list[str] = []
 
     def note_failures(self, count: int, example: Failure | None) -> None:
         message = "an expression failed and gave null, so rows may be missing or wrong"
@@ -60,6 +62,15 @@ class Diagnosis:
             self._untimed[part] = count
             if part not in untimed:
                 del self._untimed[part]
+
+    def note_mismatches(self, messages: list[str]) -> None:
+        """These are all the tests that now look for a kind that their property has never held."""
+        for place, (old, new) in enumerate(zip_longest(self._mismatches, messages)):
+            if new is None:
+                self.problems.clear(ProblemCode.MISMATCHED_KINDS, place)
+            elif new != old:
+                self.problems.hold(ProblemCode.MISMATCHED_KINDS, new, key=place)
+        self._mismatches = messages
 
     def of(self, name: str | None) -> list[Problem]:
         """Its problems, as those of the query of this name if it has one."""

@@ -308,6 +308,13 @@ class Engine:
             self._queries.put(name, twin, Figures())
         else:
             self.install(name, self.prepare(definition))
+        return self._warnings_of(name)
+
+    def all_warnings(self) -> list[str]:
+        """Each query's, as they stand after the events so far."""
+        return [each for name in self._queries for each in self._warnings_of(name)]
+
+    def _warnings_of(self, name: str) -> list[str]:
         return [f"the query {name!r}: {each}" for each in self._queries[name].warnings()]
 
     def prepare(

@@ -67,7 +67,7 @@ class QuerySuspendedError(QueryError):
 
 
 class QueryWarning(UserWarning):
-    """A query names a label, type or property that the graph has never held."""
+    """A query has a futile test, or a label, type or property that the graph has never held."""
 
 
 class ProblemWarning(UserWarning):

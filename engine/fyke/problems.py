@@ -29,6 +29,7 @@ class ProblemCode(StrEnum):
     TIMES_IN_SECONDS = "times_in_seconds"
     MISSING_FIELD = "missing_field"
 
+    MISMATCHED_KINDS = "mismatched_kinds"
     FUTURE_TIMES = "future_times"
     LATE_FOR_WINDOW = "late_for_window"
     LATE_FOR_RETENTION = "late_for_retention"

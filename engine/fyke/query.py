@@ -17,7 +17,8 @@ from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
 from fyke.explaining import explain
 from fyke.expressions.failures import Failure, latest
 from fyke.flow import Body, body_for
-from fyke.language import QueryPlan, effort, warnings
+from fyke.language import QueryPlan, effort, types, warnings
+from fyke.language.expectations import Expectations
 from fyke.matchers import Context, Matcher, Workshop
 from fyke.metering import Meter, StepError
 from fyke.native.machine import INT_MAX
@@ -26,11 +27,18 @@ from fyke.problems import Problem
 from fyke.rows import ChangeBlock, TextBlock
 from fyke.spans import Spans
 from fyke.store import Graph, Pin, Vocabulary
-from fyke.store.model import AS_KEY, AS_LABEL, AS_TYPE
+from fyke.store.model import AS_KEY, AS_LABEL, AS_TYPE, FOR_BOOLEAN, FOR_LIST, FOR_NUMBER, FOR_TEXT
 from fyke.views.lateness import Lateness
 from fyke.views.matches import COUNT
 
 logger = logging.getLogger(__name__)
+
+_KINDS = {
+    FOR_TEXT: types.STRING,
+    FOR_NUMBER: types.NUMBER,
+    FOR_BOOLEAN: types.BOOLEAN,
+    FOR_LIST: types.LIST,
+}
 
 
 class Tally(NamedTuple):
@@ -116,6 +124,7 @@ class Query:
         self.lateness: Lateness | None = None
         self.diagnosis = Diagnosis(graph.problems, self.vocabulary.window)
         self._probe = Probe([self.diagnosis])
+        self._uses = b""  # The graph's, when its tests were last checked against them.
         self.once = once
         self.reason: str | None = None
         self._suspended_at: int | None = None
@@ -253,10 +262,22 @@ class Query:
             self._probe.run(self)
 
     def problems(self, name: str | None) -> list[Problem]:
-        """As of the last `examine`. A suspended query has only the one."""
-        if self.reason is None:
-            return self.diagnosis.of(name)
-        return [suspension(name, self.reason, self._suspended_at)]
+        """What it has counted is as of the last `examine`. A suspended query has only the one."""
+        if self.reason is not None:
+            return [suspension(name, self.reason, self._suspended_at)]
+        if (uses := self.graph.all_uses()) != self._uses:
+            self._uses, expected = uses, self._expectations.of_properties
+            found = (each.mismatch(self._kinds_held(each.key)) for each in expected)
+            self.diagnosis.note_mismatches([*filter(None, found)][: limits.MAX_WARNINGS])
+        return self.diagnosis.of(name)
+
+    def _kinds_held(self, key: str) -> types.Type:
+        uses = self.graph.uses_of(key)
+        return types.Type(sum(kind.value for use, kind in _KINDS.items() if uses & use))
+
+    @cached_property
+    def _expectations(self) -> Expectations:
+        return Expectations(self.plan)
 
     def figures(self) -> Figures:
         added, removed = self.writer.totals
@@ -268,7 +289,13 @@ class Query:
         return own.plus(self._earlier).plus(self._body_figures())
 
     def warnings(self) -> list[str]:
-        """About names that the graph has never held, unless it has held none at all."""
+        """About futile tests, and names that a graph which has held some has never held."""
+        futile, on_times = self._expectations.futile, self._expectations.futile_on_times
+        if on_times and types.STRING in self._kinds_held("ts"):
+            on_times = []
+        return [*futile, *on_times, *self._unknown_names()][: limits.MAX_WARNINGS]
+
+    def _unknown_names(self) -> list[str]:
         uses = {warnings.LABEL: AS_LABEL, warnings.TYPE: AS_TYPE, warnings.PROPERTY: AS_KEY}
         if not self.graph.names_used(sum(uses.values())):
             return []

@@ -49,6 +49,7 @@ class Roster:
         self._unexamined: set[Unit] = set()  # Those with work since their last examination.
         self._troubled: set[Query] = set()  # All that have a problem are among these two.
         self._too_old = 0  # The edges that the retention had turned away at the last look.
+        self._uses = b""  # Those of the graph's names, at the last look.
         self._kin_sizes = Counter[str]()  # How many queries could join each family.
         self._slices_to_wait = 0  # Until the families that lag behind are formed anew.
         self._router: Router[Unit] | None = None  # None until it is made for the present queries.
@@ -83,6 +84,10 @@ class Roster:
         if (too_old := int(self._graph.store.too_old_by_type.array().sum())) != self._too_old:
             self._too_old = too_old
             self._unexamined.update(self._selectors, self._probes)
+        # A property's first value concerns each query that tests it, whatever element has it.
+        if (uses := self._graph.all_uses()) != self._uses:
+            self._uses = uses
+            self._troubled.update(self._selectors)
         while self._unexamined:
             self._examine(self._unexamined.pop())
         self._troubled = {query for query in self._troubled if query.names and query.problems(None)}

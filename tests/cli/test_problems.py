@@ -59,3 +59,17 @@ def test_fyke_query_prints_a_querys_problems(server):
         result = invoked("query", *arguments, "--url", server.url)
         assert result.exit_code == 0
         assert "Problem (window_without_times, 1): the query 'recent': " in result.stderr
+
+
+@pytest.mark.parametrize("form", ["changes", "summary"])
+def test_a_run_gives_the_warnings_that_hold_at_its_end(form, tmp_path):
+    (graph := tmp_path / "graph.jsonl").write_text('{"node": "a", "labels": ["Account"]}')
+    events = [{"type": "PAID", "props": {"amount": 60}}]
+    slips = run("MATCH (:Acount)-[t:PAYD]->() RETURN t.Amount", events, "--output", form)
+    assert [line.partition("never held the ")[2] for line in slips.stderr.splitlines()] == [
+        "label Acount",
+        "edge type PAYD; did you mean PAID?",
+        "property Amount; did you mean amount?",
+    ]
+    late = run("MATCH (:Account)-[:PAID]->()", events, "--output", form, "--graph", str(graph))
+    assert (slips.returncode, late.returncode, late.stderr) == (0, 0, "")

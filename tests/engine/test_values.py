@@ -233,3 +233,26 @@ def test_a_witness_has_each_of_several_equal_edges():
     engine.apply([paid("bob", 5)] * 3)
     engine.register("q", "MATCH (a)-[t]->() RETURN a, count(DISTINCT t) AS n")
     assert len(engine.witness("q", {"a": "ann", "n": 3}).edges) == 3
+
+
+@pytest.mark.parametrize(
+    ("query", "expected"),
+    [
+        ("MATCH (a) WHERE a.id IN [7, 8, 9]", ["7"]),
+        ("MATCH (a {id: 7})", ["7"]),
+        ("MATCH (a) WHERE a.id IN ['7', '9']", ["7", "8"]),
+        ("MATCH (a) WHERE a['id'] >= 7", ["7"]),
+        ("MATCH (n) WITH collect(n) AS l UNWIND l AS a WITH a WHERE a.id IN [7, 8, 9]", ["7"]),
+        ("UNWIND [7, 8, 9] AS n MATCH (a {id: n})", ["7"]),
+        ("MATCH (a)-[t]->() WHERE t.id IN [5, 6]", ["7"]),
+        ("MATCH ()-[t]->() WITH collect(t) AS l UNWIND l AS e WITH e.id AS a WHERE a < 9", ["5"]),
+    ],
+)
+def test_a_property_that_repeats_its_elements_id_compares_as_that_id(query, expected):
+    events = [
+        {"node": 7, "props": {"id": "7"}},
+        {"node": 8, "props": {"id": "9"}},
+        {"src": 7, "dst": 8, "id": 5, "props": {"id": "5"}},
+        {"src": 8, "dst": 7, "props": {"id": "6"}},
+    ]
+    assert column(f"{query} RETURN a", events) == expected

@@ -75,6 +75,20 @@ def test_a_named_graphs_problem_is_logged_unasked_and_shown_until_its_query_goes
         assert [key for key in scrape(server) if key[0] == "fyke_problems"] == []
 
 
+def test_a_description_has_the_warnings_and_mismatches_that_later_data_shows(tmp_path):
+    with serving(tmp_path) as server:
+        server.register("q", "MATCH ()-[t:PAYD]->() WHERE t.mcc = 742")
+        server.send(edge("a", "b", type="PAID", props={"mcc": "0742"}))
+        described = server.call("GET", "/v1/queries/q")
+        assert described["warnings"] == [
+            "the graph has never held the edge type PAYD; did you mean PAID?"
+        ]
+        assert codes(described) == codes(server.status()) == ["mismatched_kinds"]
+        server.send(edge("a", "b", type="PAYD", props={"mcc": 742}))
+        described = server.call("GET", "/v1/queries/q")
+        assert described["warnings"] == codes(described) == codes(server.status()) == []
+
+
 def test_a_readers_query_has_its_problems_in_its_answer_and_not_in_the_status(server):
     server.send(BAD)
     assert "problems" not in server.call("POST", "/v1/match", {"query": EDGES})

@@ -47,12 +47,6 @@ _EDGE_READS = {
     Aspect.NUMBER: codes.NUMBER,
 }
 _LISTS = {Aspect.MEMBERS: ID, Aspect.NUMBERS: INTEGER, Aspect.PATHS: LIST}
-# What `x.id` and `e.ts` read where no property has that name.
-_FALLBACKS = {
-    (codes.NODE_PROPERTY, "id"): codes.NODE_ID,
-    (codes.EDGE_PROPERTY, "id"): codes.EDGE_ID,
-    (codes.EDGE_PROPERTY, "ts"): codes.EDGE_TIME,
-}
 # Other operators have the instruction of their own name.
 _OPERATORS = {
     Operator.UNEQUAL: [codes.EQUAL, codes.NOT],
@@ -255,14 +249,18 @@ class Compiler:
         return self._slots[name]
 
     def _add_read(self, read: Read, place: int, variable: Variable) -> None:
-        code = (_EDGE_READS if isinstance(variable, PatternEdge) else _NODE_READS)[read.aspect]
+        reads = _EDGE_READS if isinstance(variable, PatternEdge) else _NODE_READS
+        code = reads[read.aspect]
         if read.aspect is Aspect.PROPERTY:
             self._emit(code, place, self._vocabulary.symbol(read.key))
         else:
             self._emit(code, place, self._add_carried(read.carried) if read.carried else 0)
-        if fallback := _FALLBACKS.get((code, read.key)):
+        if read.aspect is Aspect.PROPERTY and read.key == "id":
+            self._emit(reads[Aspect.ID], place)
+            self._emit(codes.CHOOSE_ID)
+        elif code == codes.EDGE_PROPERTY and read.key == "ts":
             found = self._emit(codes.JUMP_IF_SOME)
-            self._emit(fallback, place)
+            self._emit(codes.EDGE_TIME, place)
             self._land(found)
 
     def _add_carried(self, carried: Carried) -> int:

@@ -18,6 +18,7 @@ from fyke.expressions.values import (
     Values,
     close,
     copy,
+    is_text,
     make,
     refuse,
     text_of,
@@ -49,19 +50,27 @@ def _id_of(values: Values, at: int) -> int:
 
 
 @kernel
+def choose_id(values: Values, store: Store, named: int, own: int) -> int:
+    """An element's `.id`: the property of that name, unless it is null or repeats the own id."""
+    cell = values.cells[named]
+    repeats = is_text(cell) and order_scalars(values, store, cell, values.cells[own]) == 0
+    return own if repeats or cell.kind == NULL else named
+
+
+@kernel
 def look_up(values: Values, store: Store, owner: int, key: int) -> int:
     cells, at = values.cells, _map_of(values, owner) + 1
     if at == 1:
         return refuse(values, owner)
-    while cells[at].kind != MAP_END:
-        if order_scalars(values, store, cells[at], cells[key]) == 0:
-            return at + 1
+    while cells[at].kind != MAP_END and order_scalars(values, store, cells[at], cells[key]) != 0:
         at += 1 + cells[at + 1].width
+    found = UNKNOWN if cells[at].kind == MAP_END else at + 1
     data, start, length = text_of(values, store, cells[key])
     name = load_word(data, start) & 0xFFFF if length == 2 and cells[owner].kind != MAP else 0
     if name == _ID_KEY:
-        return _id_of(values, owner)
-    return owner + _TIME if name == _TIME_KEY and cells[owner].kind == EDGE else UNKNOWN
+        return choose_id(values, store, found, _id_of(values, owner))
+    is_own_time = found == UNKNOWN and name == _TIME_KEY and cells[owner].kind == EDGE
+    return owner + _TIME if is_own_time else found
 
 
 @kernel

@@ -84,6 +84,8 @@ def _test(values: Values, store: Store, code: int, left: int, right: int) -> int
         return comparing.contains(values, store, left, right)
     if code == codes.IN_SORTED:
         return comparing.sorted_contains(values, store, left, right)
+    if code == codes.CHOOSE_ID:
+        return elements.choose_id(values, store, left, right)
     order = comparing.order(values, store, left, right)
     holds = order < 0 or (order == 0 and code == codes.AT_MOST)
     return UNKNOWN if order == UNORDERED else int(holds)

@@ -4,6 +4,7 @@ Invariant: an example holds its values as text, so it outlasts the row that fail
 Cost: constant for each failure.
 """
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -12,6 +13,8 @@ import msgspec
 
 from fyke.definition import Definition
 from fyke.events.msgpack import LIST, MAP
+from fyke.expressions import hosted
+from fyke.expressions import instructions as codes
 from fyke.expressions import values as causes
 from fyke.expressions.instructions import Example, Program, Stretch
 from fyke.expressions.json_text import COMMA, word, write_value, write_word
@@ -23,20 +26,24 @@ from fyke.store.model import Store
 _MOST_SHOWN = 60  # Bytes of a text.
 _EMPTY_LIST, _EMPTY_MAP = word("[]"), word("{}")
 
+_OVERFLOWING = {codes.NEGATE, codes.ABS, codes.ADD, codes.SUBTRACT, codes.MULTIPLY, codes.DIVIDE}
+_ON_NUMBERS = {*range(codes.NEGATE, codes.LOG10 + 1), *range(codes.ADD, codes.POWER + 1)}
+_ON_TRUTHS = {codes.NOT, codes.XOR, codes.JUMP_UNLESS, codes.NEXT_TRUTH, codes.LAST_TRUTH}
+
 # What an expression did, and what to do about it.
 _WORDS = {
     causes.WRONG_KIND: (
         "meets a value of the wrong kind",
-        "convert the value, as with toFloat() or toString(), or correct the events",
+        "correct the events, or load the column with --cast",
     ),
     causes.TEXT_AND_NUMBER: (
         "compares text with a number",
-        "send numbers without quotes, load the column with --cast, or convert it with toFloat()",
+        "send plain numbers without quotes, or load the column with --cast",
     ),
     causes.ZERO_DIVISOR: ("divides by zero", "add a condition that the divisor is not 0"),
     causes.NO_NUMBER: (
         "gives no 64-bit integer or finite float",
-        "rule out such values with a condition, or compute in floats with toFloat()",
+        "rule out such values with a condition",
     ),
     causes.PAST_LIMIT: (
         "passes a limit on the size of a value or on the work of one evaluation",
@@ -95,20 +102,22 @@ class Failure:
     expression: Place
     operands: tuple[tuple[Place, Any], ...] = ()
     params: Mapping[str, Any] = field(default_factory=dict, repr=False)
+    conversion: str | None = None  # A function that would have made these very values fit.
 
     @property
     def advice(self) -> str:
-        return _WORDS[self.cause][1]
+        advice = _WORDS[self.cause][1]
+        return f"{advice}, or convert it with {self.conversion}()" if self.conversion else advice
 
     def __str__(self) -> str:
         hidden = {*_scalars(self.params)}
         shown = [
-            f"{_brief(place)} is {_spelled(value)}"
+            f"{place.brief} is {_spelled(value)}"
             for place, value in self.operands
             if place.text and (isinstance(value, list | dict) or value not in hidden)
         ]
         where = f", where {' and '.join(shown)}" if shown else ""
-        return f"{_brief(self.expression) or 'an expression'} {_WORDS[self.cause][0]}{where}"
+        return f"{self.expression.brief or 'an expression'} {_WORDS[self.cause][0]}{where}"
 
     def in_terms_of(self, definition: Definition, places: Mapping[Place, Place]) -> Self:
         """The same failure of another query, which has these places for its own."""
@@ -131,11 +140,6 @@ def _scalars(params: Mapping[str, Any]) -> Iterator[object]:
             yield value
 
 
-def _brief(place: Place) -> str:
-    text = " ".join(place.text.split())
-    return text if len(text) <= 2 * _MOST_SHOWN else f"{text[: 2 * _MOST_SHOWN]}..."
-
-
 def _spelled(value: object) -> str:
     if isinstance(value, list | dict):
         return "a list" if isinstance(value, list) else "an edge" if value else "a map"
@@ -145,6 +149,32 @@ def _spelled(value: object) -> str:
 def _operands(example: Example) -> list[Any]:
     text = example.operands.to_bytes().decode(errors="ignore")  # A character may have been cut.
     return msgspec.json.decode(f"[{text}]", type=list)
+
+
+def _spells_float(value: object) -> bool:
+    if not isinstance(value, str) or len(value.encode()) >= _MOST_SHOWN:  # It may have been cut.
+        return False
+    number = hosted.FUNCTIONS["tofloat"](value)
+    return isinstance(number, float) and math.isfinite(number)
+
+
+def _conversion(cause: int, code: int, stack: list[Any]) -> str | None:
+    """The function that would mend an instruction's failure on the top values of this stack."""
+    operands = stack if code >= codes.XOR else stack[1:]
+    others = [each for each in operands if type(each) not in (int, float)]
+    if cause == causes.NO_NUMBER:
+        is_overflow = code in _OVERFLOWING and all(type(each) is int for each in operands)
+        return "toFloat" if is_overflow else None
+    if cause == causes.TEXT_AND_NUMBER or (cause == causes.WRONG_KIND and code in _ON_NUMBERS):
+        return "toFloat" if others and all(map(_spells_float, others)) else None
+    if cause == causes.WRONG_KIND and code in (codes.SIZE, codes.REVERSE):
+        return None if others else "toString"
+    if cause == causes.WRONG_KIND and code in _ON_TRUTHS:
+        are_truths = (
+            isinstance(each, int) or str(each).lower() in ("true", "false") for each in operands
+        )
+        return "toBoolean" if all(are_truths) else None
+    return None
 
 
 def last_failure(program: Program, definition: Definition) -> Failure | None:
@@ -159,10 +189,12 @@ def last_failure(program: Program, definition: Definition) -> Failure | None:
     at = int(program.sites.array()["instruction"].searchsorted(example.site, "right")) - 1
     if at < 0:
         return Failure(example.seq, example.cause, place(Stretch()))
-    site = program.sites[at]
-    operands = zip(map(place, (site.before, site.last)), _operands(example), strict=True)
+    site, stack = program.sites[at], _operands(example)
+    operands = zip(map(place, (site.before, site.last)), stack, strict=True)
     known = tuple((own, value) for own, value in operands if value is not None)
-    return Failure(example.seq, example.cause, place(site.whole), known, definition.params)
+    conversion = _conversion(example.cause, program.instructions[site.instruction].code, stack)
+    whole = place(site.whole)
+    return Failure(example.seq, example.cause, whole, known, definition.params, conversion)
 
 
 def latest(*failures: Failure | None) -> Failure | None:

@@ -33,6 +33,7 @@ from fyke.language.relations import (
 )
 from fyke.language.syntax import (
     NOWHERE,
+    RESPELLS,
     Asks,
     Constant,
     Expression,
@@ -248,7 +249,8 @@ class Translator:
             count, least = (self._binder.declare("", types.ANY) for _ in range(2))
             aggregates |= {count: _aggregate("count", odd), least: _aggregate("min", odd)}
             are_all_odd = operation(NOWHERE, Operator.EQUAL, _slot(count), _slot(everyone))
-            columns[key] = operation(NOWHERE, Operator.CASE, are_all_odd, _slot(least), _slot(key))
+            choice = are_all_odd, _slot(least), _slot(key)
+            columns[key] = operation(NOWHERE, Operator.CASE, *choice, name=RESPELLS)
         return Map(Group(rows, tuple(keys), aggregates, tuple(loose)), columns)
 
 

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 Scalar: TypeAlias = str | int | float | bool | None
 Value: TypeAlias = Scalar | tuple[Scalar, ...]
 
+_MOST_QUOTED = 120  # Characters.
+
 
 @dataclass(frozen=True)
 class Place:
@@ -26,6 +28,12 @@ class Place:
     @property
     def text(self) -> str:
         return self.source[self.start : self.stop]
+
+    @property
+    def brief(self) -> str:
+        """Its text on one line, and cut short, for a message."""
+        text = " ".join(self.text.split())
+        return text if len(text) <= _MOST_QUOTED else f"{text[:_MOST_QUOTED]}..."
 
     def through(self, last: "Place") -> "Place":
         return Place(self.source, self.start, last.stop)
@@ -104,6 +112,7 @@ MIRRORED = {
 # The names of a `+` that adds a duration, and so takes no text, and of one that joins a time's text
 # to a number, unless it is compared with a `ts`.
 ADDS_DURATION, MAY_SHIFT_TIME = "duration", "shift"
+RESPELLS = "key"  # The name of a `CASE` that gives a grouping key, its last operand, a spelling.
 TO_THE_END = (1 << 63) - 1  # The upper bound of a slice that has none.
 
 

@@ -45,7 +45,8 @@ def summarise(
 
     Both are events, a NetworkX graph or a frame of edges. `fields` complete the definition of each
     query that is text. Raises `TimeLimitError` after `seconds`, which leave out compiling.
-    Each problem is a `ProblemWarning` at the end.
+    At the end, each warning that still holds is a `QueryWarning`, and each problem a
+    `ProblemWarning`.
     """
     if seconds is not None and not seconds > 0:
         raise ValueError(f"seconds must be above 0, or None for no limit, not {seconds!r}")
@@ -65,8 +66,7 @@ def summarise(
             engine.tally(batch)
         for name, definition in definitions.items():
             doing = f"registering {name!r}"
-            for message in engine.maintain(name, definition):
-                warnings.warn(message, QueryWarning, stacklevel=2)
+            engine.maintain(name, definition)
         load_seconds, counts = time.perf_counter() - started, {}
         for name in definitions if initial else ():
             doing = f"counting the first rows of {name!r}, which initial=False skips"
@@ -78,6 +78,8 @@ def summarise(
     except InterruptedError:
         raise TimeLimitError(f"the limit of {seconds:g} s ended {doing}", summaries) from None
     finally:
+        for message in engine.all_warnings():
+            warnings.warn(message, QueryWarning, stacklevel=2)
         warn_of(engine.all_problems(), stacklevel=2)
     return summaries
 

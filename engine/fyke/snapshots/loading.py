@@ -10,7 +10,7 @@ from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL, TEXT, 
 from fyke.native import Byte, Vec, apart, entry, inlined, interner, intmap, kernel
 from fyke.native.machine import load_word, shift_right, swap_bytes
 from fyke.store import cells, edges, labels, properties
-from fyke.store.model import AS_KEY, AS_TYPE, IMPLIED, WRITTEN, Store, note_use
+from fyke.store.model import AS_TYPE, IMPLIED, WRITTEN, Store, note_key, note_use
 from fyke.store.nodes import node_named, write_node
 
 SLACK = 16  # The bytes that must follow a part, since a header is read a word at a time.
@@ -99,11 +99,11 @@ def _take_properties(store: Store, data: Vec[Byte], at: int) -> tuple[int, int]:
         if index and interner.order_bytes(data, earlier, earlier_length, data, name, length) >= 0:
             raise ValueError("properties are out of order")
         earlier, earlier_length = name, length
-        key = note_use(store, interner.intern(store.symbols, data, name, length), AS_KEY)
+        key = interner.intern(store.symbols, data, name, length)
         kind, value, at = _take_value(store, data, at, _SCALAR | 1 << LIST)
         if kind == LIST:
             value, at = _take_list(store, data, at, value)
-        cells.add(store, key, kind, value)
+        cells.add(store, note_key(store, key, kind), kind, value)
     return properties.from_draft(store, 0), at
 
 

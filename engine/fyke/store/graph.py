@@ -217,6 +217,15 @@ class Graph:
         symbols = np.flatnonzero(uses & wanted).tolist()
         return {name(symbol).decode(): int(uses[symbol]) for symbol in symbols}
 
+    def uses_of(self, name: str) -> int:
+        """What the graph has ever used a name as, or zero if that was not noted."""
+        symbol, uses = self.store.symbols.number_of(name), self.store.uses
+        return uses[symbol] if symbol < len(uses) else 0
+
+    def all_uses(self) -> bytes:
+        """This changes whenever a name has a new use."""
+        return self.store.uses.to_bytes()
+
     def note_uses(self, uses: Mapping[str, int]) -> None:
         """Take over what another graph's `uses` said."""
         store = self.store

@@ -7,6 +7,7 @@ replaces is freed until the log is settled past it. Zero means "none" for every 
 
 from fyke.events import NO_TIME
 from fyke.events.columns import Span
+from fyke.events.msgpack import BOOLEAN, LIST, TEXT
 from fyke.native import Byte, Int32, Struct, Vec, kernel, struct
 from fyke.native.heap import Ranked
 from fyke.native.interner import Interner, find, key_of, retain
@@ -25,6 +26,7 @@ LINKED_NODES, LONE_NODES = 1 << TYPE_TOPICS, 2 << TYPE_TOPICS
 TRIE = 16  # The kind of a cell that leads to a node of a trie.
 
 AS_LABEL, AS_TYPE, AS_KEY = 1, 2, 4
+FOR_TEXT, FOR_NUMBER, FOR_BOOLEAN, FOR_LIST = 8, 16, 32, 64  # What a key's values have been.
 # A symbol whose use is noted is never freed, so a stream of ever new names is noted only so far.
 MOST_NOTED = 1000
 
@@ -272,6 +274,13 @@ def note_use(store: Store, symbol: int, use: int) -> int:
             retain(store.symbols, symbol)
         store.uses[symbol] |= use
     return symbol
+
+
+@kernel
+def note_key(store: Store, symbol: int, kind: int) -> int:
+    """Note that a property of this name has a value of this kind."""
+    scalar = FOR_TEXT if kind == TEXT else FOR_BOOLEAN if kind == BOOLEAN else FOR_NUMBER
+    return note_use(store, symbol, AS_KEY | (FOR_LIST if kind == LIST else scalar))
 
 
 @kernel

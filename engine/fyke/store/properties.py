@@ -9,7 +9,7 @@ comparing two versions take bounded time, however large the element.
 from fyke.events.msgpack import LIST, NULL, TEXT, skip, token
 from fyke.native import Byte, Vec, apart, inlined, interner, kernel
 from fyke.store import cells, tries
-from fyke.store.model import AS_KEY, TRIE, Store, note_use
+from fyke.store.model import TRIE, Store, note_key
 from fyke.store.tries import MOST_FLAT
 
 
@@ -75,7 +75,7 @@ def _read_property(store: Store, data: Vec[Byte], name: int, length: int) -> int
             item_kind, item, at = _read_scalar(store, data, at)
             cells.add(store, 0, item_kind, item)
         value = cells.place_shared(store, start)
-    key = note_use(store, interner.intern(store.symbols, data, name, length), AS_KEY)
+    key = note_key(store, interner.intern(store.symbols, data, name, length), kind)
     cells.add(store, key, kind, value)
     return at
 

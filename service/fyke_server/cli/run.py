@@ -15,6 +15,7 @@ from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
 from fyke_server.cli.backtest import Moment, field_and_graph, stretch_of
 from fyke_server.cli.durations import Duration, Span, spans_by_type
+from fyke_server.cli.escapes import visible
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.named_queries import check_queries, read_queries
@@ -205,8 +206,7 @@ def run(
             engine.tally(batch)
         for name, source in named.items():
             progress.show(f"Registering {name}")
-            for doubt in engine.maintain(name, source.definition):
-                progress.say(f"Warning: {doubt}")
+            engine.maintain(name, source.definition)
     load_seconds = time.perf_counter() - started
 
     try:
@@ -216,10 +216,18 @@ def run(
             summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
             output.write_json_lines(summaries)
     except KeyboardInterrupt:  # The only end that a live stream has. It may suspend the queries.
+        _print_warnings(engine)
         found = [*of_input.current(), *engine.all_problems()]
         print_problems(each for each in found if each.code != ProblemCode.QUERY_SUSPENDED)
         raise
+    _print_warnings(engine)
     conclude_run([*of_input.current(), *engine.all_problems()], are_allowed=allow_problems)
+
+
+def _print_warnings(engine: "fyke.Engine") -> None:
+    """Only the end of the events shows which names none of them has."""
+    for warning in engine.all_warnings():
+        click.echo(visible(f"Warning: {warning}"), err=True)
 
 
 def _from_files(

@@ -32,7 +32,8 @@ def props(rng, share=0.85):
         if rng.random() < share
     }
     if rng.random() < 0.05:
-        found[rng.choice(["id", "ts"])] = value(rng, "int")
+        key, number = rng.choice(["id", "ts"]), value(rng, "int")
+        found[key] = str(number) if key == "id" and rng.random() < 0.5 else number
     return found
 
 

@@ -145,7 +145,8 @@ def _lookup(of, at):
     if type_of(at) is not str or type(of) not in (*ELEMENT, dict):
         return None
     own = getattr(of, at, None) if at in ("id", "ts") else None
-    return _properties(of).get(at, id_of(own) if at == "id" else own)
+    found = _properties(of).get(at, own)
+    return id_of(own) if at == "id" and found == own else found
 
 
 def apply(name, *arguments):

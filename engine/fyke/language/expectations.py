@@ -1,0 +1,202 @@
+"""Find the tests that hold only of one kind of value, and say so where a property has had another.
+
+Values of different kinds are unequal, and a string test is null for all but text. Neither is a
+failure, so nothing counts such a test while the query runs.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, TypeAlias
+
+from fyke.language.stages import GroupStage, MapStage, QueryPlan, SourceStage
+from fyke.language.syntax import (
+    MIRRORED,
+    RESPELLS,
+    Aspect,
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Place,
+    Read,
+    Scalar,
+    Slot,
+    parts,
+)
+from fyke.language.types import BOOLEAN, LIST, NUMBER, STRING, Type
+
+_Side: TypeAlias = tuple[Operation, Expression, Expression]  # A test, an operand, and the other.
+
+_EQUALITIES = Operator.EQUAL, Operator.UNEQUAL
+_STRING_TESTS = Operator.STARTS_WITH, Operator.ENDS_WITH, Operator.CONTAINS, Operator.MATCHES
+_KINDS = {str: STRING, int: NUMBER, float: NUMBER, bool: BOOLEAN}
+_WORDS = {STRING: "text", NUMBER: "numbers", BOOLEAN: "booleans", LIST: "lists"}
+_CASTS = {STRING: "string", NUMBER: "int (or float)", BOOLEAN: "bool"}
+_SPELLINGS = {
+    STRING: "put the value in quotes",
+    NUMBER: "write the value as a number, without quotes",
+    BOOLEAN: "write true or false, without quotes",
+}
+
+
+class Expectation(NamedTuple):
+    """A test of a property that only one kind of value can pass."""
+
+    key: str
+    kind: Type
+    test: Place
+    subject: Place  # Where the property is read.
+    is_string_test: bool = False
+
+    def mismatch(self, held: Type) -> str | None:
+        """What is wrong if the property has held just these kinds, and what to do."""
+        if self.key == "ts" or not held or held & self.kind:
+            return None
+        kinds = [kind for kind in _WORDS if kind & held]
+        advice = f"load the column with --cast {self.key}={_CASTS[self.kind]}"
+        if kinds == [LIST]:
+            advice = f"to look for an item, write ... IN {self.subject.brief}"
+        elif self.is_string_test:
+            advice = f"test toString({self.subject.brief}), or {advice}"
+        else:
+            advice = f"{_SPELLINGS[kinds[0]]}, or {advice}"
+        words = " and ".join(_WORDS[kind] for kind in kinds)
+        return (
+            f"{_quoted(self.test)} looks for {_WORDS[self.kind]}, but the property {self.key} has "
+            f"only held {words}, so the two never match; {advice}"
+        )
+
+
+class Expectations:
+    """What the tests of one query expect of its values."""
+
+    def __init__(self, plan: QueryPlan) -> None:
+        operations = [part for part in parts(*plan.expressions()) if isinstance(part, Operation)]
+        self._aliases = _aliases(plan)
+        maps = (each for each in operations if each.operator is Operator.MAP)
+        self._map_keys = {key for each in maps for key in _constants(*each.operands[::2])}
+        sides = [
+            (test, self._resolved(one), self._resolved(other))
+            for test in operations
+            if test.operator in (*MIRRORED, *_EQUALITIES, *_STRING_TESTS, Operator.IN)
+            for one, other in (test.operands, test.operands[::-1])
+        ]
+        first: dict[tuple[str, Type], Expectation] = {}
+        for each in self._of_properties(sides):
+            first.setdefault((each.key, each.kind), each)
+        self.of_properties = list(first.values())
+        # Warnings of tests that cannot hold, and of those that cannot unless some `ts` is text.
+        self.futile = _warnings(sides, _fault)
+        of_times = [side for side in sides if self._key_of(side[1]) == "ts"]
+        self.futile_on_times = _warnings(of_times, _fault_on_time)
+
+    def _of_properties(self, sides: list[_Side]) -> Iterator[Expectation]:
+        sought: dict[str, dict[Type, dict[str, _Side]]] = defaultdict(lambda: defaultdict(dict))
+        for side in sides:
+            test, one, other = side
+            if (key := self._key_of(one)) is None:
+                continue
+            values = _compared(test.operator, other)
+            if key == "id":  # An element's own id may pass where the property would not.
+                values = [each for each in values if isinstance(each, str) and each.isdecimal()]
+            if test.operator in _STRING_TESTS and (values or key != "id"):
+                yield Expectation(key, STRING, test.place, one.place, is_string_test=True)
+            elif test.operator in (*_EQUALITIES, Operator.IN):
+                for value in values:
+                    sought[key][_KINDS[type(value)]].setdefault(str(value).lower(), side)
+        # A query that has a value in both spellings, as in `IN [7, '7']`, is ready for either.
+        for key, by_kind in sought.items():
+            for kind, tests in by_kind.items():
+                others = [own for other, own in by_kind.items() if other != kind]
+                lone = (tests[text] for text in tests if not any(text in own for own in others))
+                if found := next(lone, None):
+                    yield Expectation(key, kind, found[0].place, found[1].place)
+
+    def _resolved(self, value: Expression) -> Expression:
+        seen = set()
+        while isinstance(value := _unspelled(value), Slot) and value.name not in seen:
+            seen.add(value.name)
+            value = self._aliases.get(value.name, value)
+        return value
+
+    def _key_of(self, value: Expression) -> str | None:
+        """The name of the property that it surely is."""
+        match value:
+            case Read(aspect=Aspect.PROPERTY, key=key):
+                return key
+            case Operation(operator=Operator.PROPERTY, name=key) if key not in self._map_keys:
+                return key
+            case Operation(operator=Operator.AS_TIME, operands=(inner,)):
+                return "ts" if self._key_of(self._resolved(inner)) == "ts" else None
+        return None
+
+
+def _warnings(sides: list[_Side], fault_of: Callable[[_Side], str | None]) -> list[str]:
+    found = (f"{_quoted(side[0].place)} {fault}" for side in sides if (fault := fault_of(side)))
+    return list(dict.fromkeys(found))
+
+
+def _fault(side: _Side) -> str | None:
+    test, one, other = side
+    kinds = {_KINDS[type(value)] for value in _constants(other)}
+    if test.operator in _STRING_TESTS and NUMBER in kinds:
+        return "is a string test on a number; put it in quotes"
+    is_element = isinstance(one, Read) and one.aspect is Aspect.ITSELF
+    is_ordering = test.operator in MIRRORED and test.operator is not Operator.EQUAL
+    if is_element and is_ordering and kinds & {NUMBER, STRING}:
+        return "orders a node or an edge itself, which gives null; compare its id or a property"
+    return None
+
+
+def _fault_on_time(side: _Side) -> str | None:
+    test, _, other = side
+    if test.operator in _STRING_TESTS:
+        return (
+            "is a string test, and a ts is a number; for a day, write "
+            "e.ts >= '2025-03-03' AND e.ts < '2025-03-04'"
+        )
+    if any(isinstance(value, str) for value in _compared(test.operator, other)):
+        return "compares a ts with text that is no time; write it in ISO 8601, as '2025-03-03'"
+    return None
+
+
+def _aliases(plan: QueryPlan) -> dict[str, Expression]:
+    """The value of each variable that is given just one."""
+    aggregated = {stage.input for stage in plan.stages if isinstance(stage, GroupStage)}
+    given: dict[str, set[Expression]] = defaultdict(set)
+    for stage in plan.stages:
+        if isinstance(stage, SourceStage | MapStage):
+            keys = [(key.name, key.value) for key in stage.shape.keys]
+            for name, value in [
+                *keys,
+                *(() if stage in aggregated else stage.shape.values.items()),
+            ]:
+                if _unspelled(value) != Slot(value.place, name):
+                    given[name].add(value)
+    return {name: values.pop() for name, values in given.items() if len(values) == 1}
+
+
+def _unspelled(value: Expression) -> Expression:
+    match value:
+        case Operation(operator=Operator.CASE, name=name, operands=(*_, key)) if name == RESPELLS:
+            return key
+    return value
+
+
+def _constants(*values: Expression) -> list[Scalar]:
+    found = (each.value for each in values if isinstance(each, Constant))
+    return [value for value in found if not isinstance(value, tuple | None)]
+
+
+def _compared(sign: Operator, other: Expression) -> list[Scalar]:
+    """The constants that this side of a test sets against the opposite one."""
+    match other:
+        case Constant(value=tuple(items)) if sign is Operator.IN:
+            return [item for item in items if item is not None]
+        case Operation(operator=Operator.LIST, operands=operands) if sign is Operator.IN:
+            return _constants(*operands)
+    return [] if sign is Operator.IN else _constants(other)
+
+
+def _quoted(test: Place) -> str:
+    return test.brief or "a condition"
