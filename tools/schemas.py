@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 
 from fyke_server.config import ConfigFile
-from fyke_server.formats.mapping_file import MappingFile
+from fyke_server.formats.mapping import MappingFile
 
 SCHEMAS = {"mapping.schema.json": MappingFile, "config.schema.json": ConfigFile}
 

@@ -25,7 +25,7 @@ from fyke.spans import milliseconds
 from fyke_server.errors import ServeError
 from fyke_server.formats import mapping
 from fyke_server.formats.errors import InputError, MappingError
-from fyke_server.formats.mapping_file import read_mapping
+from fyke_server.formats.mapping import read_mapping
 from fyke_server.formats.toml import read_toml
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.names import GRAPH_RULE, NAME_PATTERN, TOPIC_PATTERN, is_graph_name

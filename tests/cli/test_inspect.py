@@ -8,8 +8,7 @@ import pytest
 
 from fyke.errors import FykeError
 from fyke_server.formats import TextFile, read_events
-from fyke_server.formats.mapping import Mapping, Mappings
-from fyke_server.formats.mapping_file import read_mapping
+from fyke_server.formats.mapping import Mapping, Mappings, read_mapping
 from fyke_server.formats.records import Records
 from fyke_server.inspection import subjects
 from tests.cli.commands import invoked

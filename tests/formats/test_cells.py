@@ -1,5 +1,6 @@
 """How the cells of a table are read as values and times."""
 
+import shlex
 from datetime import datetime
 
 import pytest
@@ -32,6 +33,17 @@ def column(table):
         (["- $220.00", "+ $75.00", "$-1", "-$2", "($3.50)"], [-220.0, 75.0, -1.0, -2.0, -3.5]),
         (["1.234,50 €", "\u22129,5\u00a0€", "7,00-"], [1234.5, -9.5, -7.0]),
         (["€ 5,-", "€ 7,50"], [5.0, 7.5]),
+        (
+            ["9500,-", "1.200,-", "€ 9.500,--", "-3,-", "(4,-)"],
+            [9500.0, 1200.0, 9500.0, -3.0, -4.0],
+        ),
+        (["CHF 20.-", "CHF 9'500.\u2013", "1.- CHF", "2.50-"], [20.0, 9500.0, 1.0, -2.5]),
+        (["Rs. 1,23,456.00", "Rs. 500/-"], [123456.0, 500.0]),
+        (["Rp 9.500,00"], [9500.0]),
+        (["9500元"], [9500]),
+        (["'-9500.00", "12.50"], [-9500.0, 12.5]),
+        (["'+4915112345678"], None),
+        (["$ -", "$ 5.25", "$-   "], [0.0, 5.25, 0.0]),
         (["kr. 12,50", "3,00 kr."], [12.5, 3.0]),
         (["1000円"], [1000]),
         (["5 dollars", "20 dollars"], [5, 20]),
@@ -95,6 +107,63 @@ def test_a_doubtful_value_names_the_flag_that_settles_it(
 def test_an_amount_with_no_sure_reading_does_not_become_text(column, cell):
     with pytest.raises(InputError, match=r"t.csv:2: column 'x'.*--cast x=string"):
         column([cell])
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "values"),
+    [
+        *(("x", [f"{unit} 9,500.00"], [9500]) for unit in ("RM", "KSh", "Fr.", "S/")),
+        ("x", ["R 1 200,50"], [1200.5]),
+        ("x", ["R9500.00", "R12.50"], [9500, 12.5]),
+        ("x", ["RM 9500", "RM 20"], [9500, 20]),
+        ("x", ["9500圓"], [9500]),
+        ("x", ["0.5 Ether"], [0.5]),
+        ("x", ["3 wei"], [3]),
+        ("x", ["0x1bc16d674ec80000", "0x0"], [2e18, 0]),
+        ("Net amount", ["0000009500", "0000000020"], [9500, 20]),
+    ],
+)
+def test_a_marked_number_is_refused_or_doubted_with_advice_that_reads_it(
+    column, problems, name, cells, values
+):
+    try:
+        column(cells, name)
+        message = problems.current()[0].message
+    except InputError as error:
+        message = str(error)
+    assert shlex.join(["--cast", f"{name}=float"]) in message
+    assert column(cells, name, cast={name: "float"}) == values
+
+
+@pytest.mark.parametrize("cell", ["1.5k", "$1.2M", "5.00 DR", "2 Mio", "3万", "12B", "x1"])
+def test_a_cast_drops_no_scale_or_sign(column, cell):
+    with pytest.raises(InputError, match="is no float"):
+        column([cell], cast={"x": "float"})
+
+
+def test_codes_raise_no_doubt(column, problems):
+    column(["0x" + "a1" * 20, "0x" + "b2" * 32], "value")
+    column(["0x1f", "0x2e"])
+    column(["ACC001", "12B", "v1.2"])
+    column(["0000009500", "0000000020"], "account")
+    assert not problems.current()
+
+
+def test_a_format_must_give_the_year_and_a_known_zone(column):
+    zoned = {"time_format": "%Y-%m-%d %H:%M %Z"}
+    assert (
+        column(["1970-01-02 00:00 UTC", "1970-01-02 00:00 GMT"], "ts", **zoned) == [86_400_000] * 2
+    )
+    with pytest.raises(InputError, match=r"t.csv:2: .*EST.*only UTC and GMT"):
+        column(["2025-03-03 09:00 EST"], "ts", **zoned)
+    with pytest.raises(InputError, match="has no year"):
+        column(["Mar 03 09:00:00"], "ts", time_format="%b %d %H:%M:%S", skip_bad_rows=True)
+
+
+def test_a_word_for_no_time_names_its_flag(column):
+    with pytest.raises(InputError, match=r"'NULL' is no time.*--null"):
+        column(["NULL"], "ts")
+    assert column(["5", "NULL"], "ts", null=["NULL"]) == [5, None]
 
 
 def test_a_number_is_noticed_below_any_number_of_words_for_no_value(column):

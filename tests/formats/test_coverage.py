@@ -49,8 +49,9 @@ def test_a_field_is_missed_after_some_records_and_until_one_has_it(problems, key
     assert stream(problems, mapping, *[PAIR] * 7) == [MISSING]
     (problem,) = problems.current()
     assert (problem.count, "'pay' names the field 'fee.sum'" in problem.message) == (12, True)
-    assert stream(problems, mapping, PAIR | {"fee": {"sum": None}}) == []
-    assert stream(problems, mapping, *[PAIR] * 20) == []
+    untimed = [ProblemCode.DOUBTFUL_COLUMN] if "ts" in mapping.map else []
+    assert stream(problems, mapping, PAIR | {"fee": {"sum": None}}) == untimed
+    assert stream(problems, mapping, *[PAIR] * 20) == untimed
 
 
 def test_a_rule_is_idle_until_it_makes_an_event_and_its_properties_are_not_missed(problems):

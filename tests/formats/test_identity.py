@@ -7,7 +7,7 @@ import os
 import random
 import threading
 from collections import Counter
-from datetime import date
+from datetime import date, datetime
 
 import polars as pl
 import pytest
@@ -59,12 +59,24 @@ def test_an_id_is_the_same_however_the_row_was_saved(ids):
     assert ids(HEADER + "x,y,5,007\n" + PAYMENT)[1] == expected  # And now text.
 
 
+def test_an_id_does_not_depend_on_how_a_time_or_a_truth_was_written(ids):
+    parquet, top = io.BytesIO(), "src,dst,ts,seen,day,ok\n"
+    times = {"seen": [datetime(2025, 3, 4, 9)], "day": [datetime(2025, 3, 10)]}
+    pl.DataFrame({"src": "a", "dst": "b", "ts": 5, "ok": True} | times).write_parquet(parquet)
+    row = "a,b,5,2025-03-04 09:00:00,2025-03-10,TRUE\n"
+    assert ids(top + row) == ids(parquet.getvalue(), "t.parquet")
+    assert ids(top + row) == ids(top + row + "a,b,6,,,maybe\na,b,7,,,later\n")[:1]
+    clocks = ["00:00", "00:01", "00:10", "01:00", "10:00", "10:00:00.1", "10:00:01", "10:00+01:00"]
+    assert len({ids(f"{top}a,b,5,2025-03-04 {own},,\n")[0] for own in clocks}) == len(clocks)
+
+
 @pytest.mark.parametrize("seed", range(4))
 def test_ids_follow_their_definition_in_blocks_of_any_size(table, monkeypatch, seed):
     monkeypatch.setattr(identity, "_MAX_RUN", 4)
     rng, text = random.Random(seed), io.StringIO()
     numbers = ["1", "1.0", "10", "0.10", "-0.0", "1e22", "2.5e-9", "0.30000000000000004", "", "NA"]
     words = ["x", "é\\", 'a"', "[", "1.50", "007", "1e3", "\x01", "NA", "", "100", "1" * 30]
+    words += ["False", "2025-03-10", "2025-03-04 10:00:00.50Z", "2025-03-04T00:00+01:00"]
     rows = [
         [
             rng.choice('ab"'),

@@ -74,3 +74,17 @@ def test_a_nested_column_must_be_left_out(table):
 def test_a_damaged_file_is_named(table):
     with pytest.raises(InputError, match=r"t.parquet: cannot read it as Parquet"):
         table(saved(src=["a"], dst=["b"])[:-9], "t.parquet")
+
+
+def test_what_cannot_be_read_gets_advice_that_fits_it(table):
+    with pytest.raises(InputError, match=r"another name; name it \*.parquet$"):
+        table(saved(src=["a"], dst=["b"]), "f.pq")
+    with pytest.raises(InputError, match="XML; export it"):
+        table("<?xml version='1.0'?>\n")
+    with pytest.raises(InputError, match="'src' holds Binary; save it as text"):
+        table(saved(src=[b"a"], dst=["b"]), "t.parquet")
+
+
+def test_a_missing_end_that_was_saved_as_text_is_no_node(table):
+    with pytest.raises(InputError, match="'nan' means no value"):
+        table(saved(src=["a"], dst=["nan"]), "t.parquet")

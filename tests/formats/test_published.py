@@ -171,3 +171,15 @@ def test_other_kinds_of_file_are_refused_by_name(table, name):
 @pytest.mark.parametrize("line", ["<ann> <bob>", "BZh9 x", "graph theory", "ORC ELF", "PAR1 PAR2"])
 def test_an_edge_list_may_begin_like_them(table, line):
     assert events(table(line)) == [edge(*line.split())]
+
+
+def test_an_id_column_may_give_a_label(table):
+    ((_, event),) = table('":ID{id-type:long, label:Movie}",:LABEL\n7,Old\n')
+    assert sorted(event["labels"]) == ["Movie", "Old"]
+    assert table(":ID{label:Movie},title\n7,Up\n")[0][1]["labels"] == ["Movie"]
+
+
+@pytest.mark.parametrize("entry", ["9 1", "1 0", "x 1"])
+def test_an_entry_must_be_inside_its_matrix(table, entry):
+    with pytest.raises(InputError, match=r"t.csv:4: .*outside the matrix, which is 3 by 3"):
+        table(f"%%MatrixMarket matrix coordinate pattern general\n3 3 2\n3 3\n{entry}\n")

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from fyke_server.formats import InputError
 from fyke_server.formats.mapped import objects
-from fyke_server.formats.mapped.encodings import read_json
+from fyke_server.formats.mapped.encodings import read_objects
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.records import Records
@@ -223,7 +223,7 @@ def test_a_record_that_goes_too_deep_is_refused_alone():
 
     # Just short of what cannot be decoded is what cannot be encoded again.
     depths = range(1, 10**5)
-    unread = bisect_left(depths, True, key=lambda depth: bool(read_json([nested(depth)])[1]))
+    unread = bisect_left(depths, True, key=lambda at: bool(read_objects([nested(at)], mapping)[1]))
     steps, faults = mapped(mapping, *map(nested, range(unread - 8, unread)), b'{"a": 2}')
     assert steps[-1] == {"node": "2"}
     assert set(faults.values()) <= {"the JSON is nested too deeply"}

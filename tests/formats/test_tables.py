@@ -127,3 +127,17 @@ def test_columns_go_by_number_with_no_header(table, said, keys):
     assert not said
     assert table("to,n,from\na,5,b\n", **keys) == [(2, edge("b", "a", props={"n": 5}))]
     assert said == ["t.csv:1: this is the header; if not, give --no-header"]
+
+
+@pytest.mark.parametrize(("word", "keys"), [("NULL", {}), (r"\N", {}), ("?", {"null": ["?"]})])
+def test_a_word_for_no_value_is_no_node(table, word, keys):
+    rows = f"src,dst\na,{word}\n{word},b\nNA,c\n"
+    with pytest.raises(InputError, match=r"t.csv:2: column 'dst'.*no value.*--cast dst=string"):
+        table(rows, **keys)
+    assert [event["src"] for _, event in table(rows, skip_bad_rows=True, **keys)] == ["NA"]
+    assert table(rows, cast={"src": "string", "dst": "string"})[1][1]["src"] == word
+
+
+def test_an_empty_field_is_no_node(table):
+    with pytest.raises(InputError, match="field 'to': '' means no value"):
+        table('{"from":"a","to":""}\n', "t.jsonl", map={"src": "from", "dst": "to"})

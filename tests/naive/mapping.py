@@ -60,6 +60,18 @@ def _event(rule, scope):
         event[role] = _rendered(rule[role], scope)
         if event[role] is None:
             raise KeyError(role)
+        for name in re.findall(r"\{(.*?)\}", rule[role]) if role in ("node", "src", "dst") else ():
+            if _text(_field(scope, name)) in (
+                "",
+                "NULL",
+                "null",
+                r"\N",
+                "NaN",
+                "nan",
+                "N/A",
+                "n/a",
+            ):
+                raise KeyError("no value")
     props = {}
     for name, source in rule.get("props", {}).items():
         if isinstance(source, str) and re.fullmatch(r"\{[^{}]*\}", source):

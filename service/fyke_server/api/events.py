@@ -16,8 +16,8 @@ from fyke_server.api.requests import host_of, media_type_of, read_body, service_
 from fyke_server.errors import Code, RequestError
 from fyke_server.formats import InputError
 from fyke_server.formats.coverage import Coverage
+from fyke_server.formats.events import read_request
 from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.requests import read_request
 from fyke_server.settings import MIB, Settings
 from fyke_server.state import State
 from fyke_server.storage.entries import Delivery, Idempotency, Receipt

@@ -31,3 +31,6 @@ class MappingError(FykeError):
     def __init__(self, cause: str, row: int | None = None) -> None:
         super().__init__(cause)
         self.row = row
+
+    def at(self, file: str, lines: Any) -> InputError:
+        return InputError(file, None if self.row is None else lines[self.row], str(self))

@@ -26,7 +26,7 @@ _KINDS = {
     **dict.fromkeys(("datetime", "localtime", "localdatetime"), "string"),
 }
 # It is tried at each colon, so what may follow one is bounded.
-_TYPED = re.compile(r"(.*?):(\w++)(?:\(([^)]{0,255}+)\))?(\[\])?(?:\{.{0,255}\})?")
+_TYPED = re.compile(r"(.*?):(\w++)(?:\(([^)]{0,255}+)\))?(\[\])?(\{.{0,255}\})?")
 _EDGE_ROLES: tuple[Role, ...] = ("src", "dst", "id", "type", "ts", "op")
 _NODE_ROLES: tuple[Role, ...] = ("node", "labels", "ts", "op")
 
@@ -37,6 +37,7 @@ class _Heading(NamedTuple):
     kind: Kind | None = None
     role: Role | None = None
     id_space: str | None = None
+    labels: Sequence[str] = ()
 
 
 class Header:
@@ -121,11 +122,11 @@ class Header:
             and (at not in taken or own.role == "node")
         }
         templates = {role: self._template(role, columns) for role, columns in roles.items()}
-        named = [
-            *(name for name, own in mapping.cast.items() if own != "ignore"),
-            *mapping.map.values(),
-        ]
+        named = [name for name, own in mapping.cast.items() if own != "ignore"]
+        named += mapping.map.values()
         op, labels = mapping.op or "insert", mapping.constant_labels
+        if stated := [label for at in roles.get("node", ()) for label in self._headings[at].labels]:
+            labels["labels"] = [*stated, *labels.get("labels", ())]
         return Recipe(templates, op, labels, props, optional=frozenset(("id", "type")), casts=named)
 
     def _template(self, role: Role, columns: list[int]) -> Template:
@@ -149,10 +150,8 @@ class Header:
             if role in mapping.map or settled.get(role):
                 columns = self.find(mapping.map[role]) if role in mapping.map else []
             found |= {role: columns} if columns else {}
-        has_ends, ends_mapped = (
-            {"src", "dst"} <= found.keys(),
-            bool({"src", "dst"} & mapping.map.keys()),
-        )
+        has_ends = {"src", "dst"} <= found.keys()
+        ends_mapped = bool({"src", "dst"} & mapping.map.keys())
         has_own_node = [*found.values()].count(found.get("node", [])) == 1
         if has_ends and has_own_node and ends_mapped == ("node" in mapping.map):
             return found  # Each row fills in either its node or its ends.
@@ -168,9 +167,10 @@ def _parse(text: str, gremlin: dict[str, Role]) -> _Heading:
     if role := gremlin.get(text.lower()):
         return _Heading(text, "", role=role)
     if typed := _TYPED.fullmatch(text):
-        name, word, id_space, brackets = typed.groups("")
+        name, word, id_space, brackets, options = typed.groups("")
         if role := _NEO4J.get(word.lower()):
-            return _Heading(text, name, "string", role, id_space)
+            labels = re.findall(r"""(?i)[{,] *label *: *['"]?([^,}'"]*[^,}'" ])""", options)
+            return _Heading(text, name, "string", role, id_space, labels)
         if word.lower() == "ignore":
             return _Heading(text, name, "ignore")
         if name and (kind := _KINDS.get(word.lower())):

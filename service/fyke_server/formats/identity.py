@@ -4,7 +4,7 @@ A generated id is stored, so its definition, in docs/files.md, must never change
 128-bit BLAKE2b of an edge's *content* and its number among the file's edges of that content.
 Polars' own hash differs between versions, so it only tells rows apart within one reading.
 
-Memory: 16 bytes for each generated id, 8 for each given one, and 32 for an edge with no time.
+Memory: 16 bytes for a generated id or a node, 8 for a given id, and 32 for an edge with no time.
 """
 
 import json
@@ -20,10 +20,11 @@ from fyke.problems import ProblemCode
 from fyke_server.formats.amounts import NULL_WORDS
 from fyke_server.formats.errors import MappingError
 from fyke_server.formats.reading import REPEATED_PAIR, Reading
-from fyke_server.formats.values import json_text
+from fyke_server.formats.values import json_object, json_text
 
 _MAX_RUN = 1 << 21  # Merging copies a run, so long ones are left alone.
 _FLOAT = r"-?(0|[1-9][0-9]*)(\.[0-9]+|(\.[0-9]+)?[eE][+-]?[0-9]+)"
+_UTC_TIME = r"^([0-9]{4}-[0-9]{2}-[0-9]{2})(?:[T ]([0-9:.]*?)[0:.]*(?:Z|\+00:00)?)?$"
 _EXACT_CHARS = 16  # With its point. A float keeps any 15 digits.
 
 
@@ -48,9 +49,8 @@ class Tally:
         """Return for each key how often it came before."""
         rows = keys.to_frame("key").with_row_index().sort("key", maintain_order=True)
         run = rows["key"]
-        before = (
-            self.count(run) + pl.int_range(len(run), eager=True) - run.search_sorted(run, "left")
-        )
+        in_run = pl.int_range(len(run), eager=True) - run.search_sorted(run, "left")
+        before = self.count(run) + in_run
         while self._runs and len(self._runs[-1]) <= min(2 * len(run), _MAX_RUN):
             run = self._runs.pop().to_frame().merge_sorted(run.to_frame(), "key").to_series()
         self._runs.append(run)
@@ -66,20 +66,23 @@ class Tally:
 
 
 class RowIds:
-    """Sees every edge of one file, in order."""
+    """Sees every row of one file, in order."""
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
         self.is_rehearsal = reading.is_rehearsal
         self._contents, self._ids = Tally(), Tally()
+        self._nodes, self._node_contents = Tally(), Tally()
         self._pairs, self._pairs_with_properties = Tally(), Tally()
 
     def assign(self, draft: Draft, bad: Collection[int], only_inserts: bool) -> Draft:
         """Fill in `generated_id`, but not for the `bad` records. Raises `MappingError`."""
         rows, reading = draft.rows, self._reading
-        is_plain = rows["node"].is_null() & (rows["op"] == "insert") & ~rows["has_op"]
-        is_plain &= ~rows["row"].is_in(list(bad))
+        is_insert = (rows["op"] == "insert") & ~rows["has_op"] & ~rows["row"].is_in(list(bad))
+        is_plain = is_insert & rows["node"].is_null()
         is_anonymous, is_timed = is_plain & rows["id"].is_null(), rows["ts"].is_not_null()
+        if not reading.mapping.op and (is_node := is_insert & ~is_plain & ~is_timed).any():
+            self._doubt_nodes(draft.where(is_node))
         if only_inserts and len(named := rows.filter(is_plain & ~is_anonymous)):
             repeats = self._ids.add(named.select("type", "id").hash_rows()) > 0
             cause = (
@@ -101,6 +104,13 @@ class RowIds:
         ids = rows["generated_id"].scatter(is_anonymous.arg_true(), ids.bin.encode("hex"))
         return draft._replace(rows=rows.with_columns(generated_id=ids))
 
+    def _doubt_nodes(self, draft: Draft) -> None:
+        ids, props = draft.rows["node"], json_object(draft.props) if draft.props else pl.lit("{}")
+        contents = draft.rows.select("node", "labels", props=props).hash_rows()
+        lost = (self._nodes.add(ids.hash()) > 0) & (self._node_contents.add(contents) == 0)
+        cause = "a node was replaced by a later row; give --op merge to join them, or --op replace"
+        self._reading.doubt(ProblemCode.REPEATED_IDS, f"{cause} if that is meant", int(lost.sum()))
+
     def _refuse_repeats(self, draft: Draft) -> None:
         # In 64 bits, two of a billion rows might clash, and a good file be refused.
         low, high = (pl.struct("type", "src", "dst").hash(seed).cast(pl.UInt128) for seed in (0, 1))
@@ -118,13 +128,10 @@ def _digests(texts: pl.Series) -> pl.Series:
 
 
 def _content(draft: Draft) -> pl.Series:
-    fields = (
-        draft.rows[name].cast(pl.String).fill_null("") for name in ("type", "src", "dst", "ts")
-    )
+    fields = draft.rows.select("type", "src", "dst", "ts").cast(pl.String).fill_null("")
     parts = [*map(json_text, fields)]
-    parts += [
-        f"{_compact(name)}," + _canonical_column(own) for name, own in sorted(draft.props.items())
-    ]
+    for name, own in sorted(draft.props.items()):
+        parts.append(f"{_compact(name)}," + _canonical_column(own))
     items = pl.concat_str(map(pl.lit, parts), separator=",", ignore_nulls=True)
     return pl.select(pl.format("[{}]", items)).to_series()
 
@@ -136,7 +143,8 @@ def _canonical_column(values: pl.Series) -> pl.Series:
     is_long = (texts.str.len_bytes() > _EXACT_CHARS) | texts.str.contains("[eE]")
     unusual = (values.str.contains(r"^\[|\\") | (is_float & is_long)).arg_true()
     trimmed = texts.str.strip_chars_end("0").str.strip_chars_end(".")
-    written = '"' + trimmed.zip_with(is_float, texts) + '"'
+    words = texts.str.replace(_UTC_TIME, "${1}T${2}").str.replace("(?i-u)^true$", "true")
+    written = '"' + trimmed.zip_with(is_float, words.str.replace("(?i-u)^false$", "false")) + '"'
     decoded = (json.loads(text, parse_int=str, parse_float=str) for text in values[unusual])
     written = written.scatter(unusual, [_compact(_canonical(value)) for value in decoded])
     return written.set(texts.is_in(["", *NULL_WORDS]).fill_null(False), None)

@@ -1,6 +1,7 @@
 """How records become events. Each key but the rules is a flag too: `time_unit` is `--time-unit`."""
 
 import re
+import shlex
 from collections.abc import Sequence
 from fnmatch import fnmatchcase
 from pathlib import Path
@@ -8,8 +9,9 @@ from typing import Annotated, Literal, NamedTuple, Self, cast
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
 
-from fyke_server.formats.errors import MappingError
+from fyke_server.formats.errors import InputError, MappingError
 from fyke_server.formats.rules import EdgeRule, NodeRule, is_constant
+from fyke_server.formats.toml import read_toml
 from fyke_server.names import TOPIC_PATTERN
 
 Role = Literal["src", "dst", "node", "id", "ts", "type", "labels", "op"]
@@ -198,3 +200,26 @@ def time_unit_of(kind: Kind | None) -> TimeUnit | None:
 
 def flag_of(key: str) -> str:
     return "--" + key.replace("_", "-")
+
+
+def cast_flag(name: str, kind: Kind) -> str:
+    return f"--cast {shlex.quote(f'{name}={kind}')}"
+
+
+class MappingFile(Mapping):
+    """How fyke turns records into events."""
+
+    model_config = ConfigDict(strict=True)
+
+    version: Literal[1]
+    files: dict[str, Mapping] = {}
+
+
+def read_mapping(path: str) -> list[tuple[str, Mapping]]:
+    """From TOML: keys for every file, then a table for each pattern of file names."""
+    file = read_toml(path, MappingFile)
+    places = {f"files.{pattern}.": file.overlaid(own) for pattern, own in file.files.items()}
+    for place, mapping in (places or {"": file}).items():
+        if conflict := mapping.conflict():
+            raise InputError(path, None, place + conflict)
+    return [("*", file), *file.files.items()]

@@ -10,7 +10,7 @@ import polars as pl
 
 from fyke_server.formats.errors import InputError
 from fyke_server.formats.layout import Layout, rows_of
-from fyke_server.formats.mapping import BLANKS, Kind, Mapping
+from fyke_server.formats.mapping import BLANKS, Kind, Mapping, cast_flag
 from fyke_server.formats.reading import Reading
 from fyke_server.formats.rows import Block, read_rows
 from fyke_server.formats.text import Piece
@@ -75,6 +75,11 @@ def _matrix_market(top: str, pieces: Iterator[Piece], reading: Reading) -> Table
         found = 0
         for block in read_rows(pieces, layout, reading):
             found += len(block.lines) + len(block.faults)
+            row, column = (own.cast(pl.Int64, strict=False) for own in block.columns[:2])
+            fits = row.is_between(1, int(size[1])) & column.is_between(1, int(size[2]))
+            for line in block.lines.filter(fits.ne_missing(True)):
+                cause = f"the entry is outside the matrix, which is {size[1]} by {size[2]}"
+                raise InputError(reading.file, line, cause)
             yield block
         if found != promised:
             cause = f"this promises {promised:,} entries, but the file has {found:,}"
@@ -135,8 +140,8 @@ def read_parquet(file: str, mapping: Mapping) -> Table:
         if mapping.cast.get(name) == "ignore":
             texts.append(pl.col(stored).is_null().cast(pl.String))
         elif dtype.is_nested() or dtype in (pl.Binary, pl.Duration):
-            cause = f"column {name!r} holds {dtype}, which is not read; give --cast {name}=ignore"
-            raise InputError(file, None, cause)
+            advice = f"save it as text, or if it is not needed give {cast_flag(name, 'ignore')}"
+            raise InputError(file, None, f"column {name!r} holds {dtype}; {advice}")
         else:
             texts.append(_as_text(pl.col(stored), dtype))
     mapping = Mapping(cast=kinds, decimal=".").overlaid(mapping)

@@ -26,10 +26,8 @@ class Records:
 
     def context(self, wanted: set[str]) -> dict[str, Sequence[Any]]:
         """The fields that only a topic's records have, as far as they are `wanted`."""
-        found: dict[str, Sequence[Any]] = {
-            "$timestamp": self.times,
-            "$topic": [self.topic] * len(self),
-        }
+        found: dict[str, Sequence[Any]] = {"$timestamp": self.times}
+        found["$topic"] = [self.topic] * len(self)
         if "$key" in wanted:
             found["$key"] = [key and key.decode(errors="backslashreplace") for key in self.keys]
         return {name: found[name] for name in wanted & found.keys()} if self.topic else {}

@@ -8,7 +8,7 @@ import polars as pl
 
 from fyke.problems import ProblemCode
 from fyke_server.formats.chunk import Chunk
-from fyke_server.formats.errors import InputError, MappingError
+from fyke_server.formats.errors import InputError
 from fyke_server.formats.identity import RowIds
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.reading import Reading
@@ -52,9 +52,6 @@ class Steps:
                 raise InputError(self._file, line, cause, " (--skip-bad-rows leaves it out)")
             self._skipped += 1
             self.reading.note(line, f"skipped: {cause}")
-
-    def stop(self, error: MappingError, line: int | None) -> InputError:
-        return InputError(self._file, line, str(error))
 
     def _checked(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         unit_in_doubt = not (self._mapping.time_unit or self._mapping.time_format)

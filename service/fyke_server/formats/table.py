@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from fyke.problems import ProblemCode
-from fyke_server.formats.amounts import INTEGER, NULL_WORDS, is_amount
+from fyke_server.formats.amounts import INTEGER, NULL_WORDS, text_doubts
 from fyke_server.formats.chunk import Chunk
 from fyke_server.formats.errors import InputError, MappingError, excerpt
 from fyke_server.formats.header import Header
@@ -75,7 +75,7 @@ def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[p
     try:
         recipes = header.recipes()
     except MappingError as error:
-        raise steps.stop(error, layout.line or None) from None
+        raise InputError(reading.file, layout.line or None, str(error)) from None
     edges = [own for own in recipes if "src" in own.roles]
     if reading.is_rehearsal and not any(own.props or own.takes_the_rest for own in edges):
         return
@@ -93,13 +93,13 @@ def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[p
     composites: dict[str, tuple[str, ...]] = {}
     for lines, columns, faults in blocks:
         fields = TableFields(header, columns, readers)
-        fields.coverage = reading.coverage
+        fields.coverage, fields.cast = reading.coverage, reading.mapping.cast
         try:
             rows = write_all(recipes, fields, None, steps.ids)
             if not mapping.rules:
                 _check_composites(recipes[0], fields, composites)
         except MappingError as error:
-            raise steps.stop(error, None if error.row is None else lines[error.row]) from None
+            raise error.at(reading.file, lines) from None
         steps.report(faults | {lines[row]: cause for row, cause in fields.faults.items()})
         if len(lines) and not (steps.has_rows or reading.is_rehearsal):
             for doubt in _doubts(recipes, fields, reading):
@@ -122,9 +122,7 @@ def _doubts(recipes: list[Recipe], fields: TableFields, reading: Reading) -> Ite
         sample = fields.text(name).replace(NULL_WORDS, None).drop_nulls().head(SAMPLE_CELLS)
         # Digits of one length are a code, such as a postcode.
         is_whole = sample.str.contains(INTEGER) & (sample.str.len_bytes().n_unique() > 1)
-        if 2 * len(found := sample.filter(is_whole | is_amount(sample))) > len(sample):
-            advice = f"give --cast {name}=float to compare it with numbers, or --cast {name}=string"
-            yield f"column {name!r} is text, though it holds {excerpt(found[0])}; {advice}"
+        yield from (f"column {name!r} {doubt}" for doubt in text_doubts(name, sample, is_whole))
 
 
 def _check_composites(
@@ -132,12 +130,8 @@ def _check_composites(
 ) -> None:
     """Neo4j lets one column refer to `aa` and `11` as `aa11`, which `a` and `a11` would be too."""
     if len(names := recipe.role_fields("node")) > 1:
-        parts = zip(*map(fields.text, names), strict=True)
-        for row, (whole, own) in enumerate(
-            zip(render(recipe.roles["node"], fields), parts, strict=True)
-        ):
-            if whole and seen.setdefault(whole, own) != own:
-                cause = f"{seen[whole]} and {own} both make the id {whole!r}"
-                raise MappingError(
-                    f"{cause}; give --id-separator with text that no part holds", row
-                )
+        wholes = render(recipe.roles["node"], fields)
+        for row, parts in enumerate(zip(*map(fields.text, names), strict=True)):
+            if (whole := wholes[row]) and seen.setdefault(whole, parts) != parts:
+                cause = f"{seen[whole]} and {parts} both make the id {whole!r}; give --id-separator"
+                raise MappingError(f"{cause} with text that no part holds", row)

@@ -42,13 +42,13 @@ FAILED_CELL = r"#(?:N/A|NAME\?|(?:DIV/0|NULL|NUM|REF|SPILL|VALUE)!)"
 COMMENT = rf"(?!{FAILED_CELL})(?:#|%(?=[%\s]))[^\n]*+"
 _FIRST_RECORD = re.compile(rf"(?:\s++|{COMMENT})*+([^\n]*+)(\n?)")
 
-# How other kinds of file begin. Several would otherwise pass for text.
+# How other kinds of file begin, with any advice of their own. Several would pass for text.
 _OTHER_FORMATS = {
-    "a workbook or a zip archive": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
-    "a tar archive": rb"(?s).{257}ustar[\0 ]",
-    "bzip2": rb"BZh[1-9](1AY&SY|\x17rE8P)",
-    "xz, zstd, 7z or RAR": rb"\xfd7zXZ\0|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a",
-    "Parquet under another name": rb"PAR1\x15",
+    "a workbook or a zip archive; save it as CSV, or unpack it": rb"PK\x03\x04|\xd0\xcf\x11\xe0",
+    "a tar archive; unpack it": rb"(?s).{257}ustar[\0 ]",
+    "bzip2; unpack it": rb"BZh[1-9](1AY&SY|\x17rE8P)",
+    "xz, zstd, 7z or RAR; unpack it": rb"\xfd7zXZ\0|\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a",
+    "Parquet under another name; name it *.parquet": rb"PAR1\x15",
     "binary Avro": rb"Obj\x01",
     "Arrow, ORC or SQLite": rb"ARROW1\0|ORC[\x00-\x1f].*\0|SQLite format 3\0",
     "XML": rb"(\xef\xbb\xbf)?\s*<(\?xml|!|[\w:.-]+(\s+[\w:]+=|>\s*\n|><))",
@@ -76,11 +76,8 @@ class TextFile:
         piped = path == STANDARD_INPUT
         self.name = "<stdin>" if piped else path
         self._is_given, self._least = content is not None, 0
-        raw: io.FileIO | io.BytesIO
-        if content is not None:
-            raw = io.BytesIO(content)
-        else:
-            raw = io.FileIO(_STANDARD_INPUT_DESCRIPTOR, closefd=False) if piped else io.FileIO(path)
+        source = _STANDARD_INPUT_DESCRIPTOR if piped else path
+        raw = io.FileIO(source, closefd=not piped) if content is None else io.BytesIO(content)
         self._stream = io.BufferedReader(raw)
 
     def __enter__(self) -> Self:
@@ -144,8 +141,8 @@ class TextFile:
         try:
             for name, pattern in _OTHER_FORMATS.items():
                 if re.match(pattern, stream.peek(io.DEFAULT_BUFFER_SIZE)):
-                    advice = "unpack it, or export it as CSV, JSON or *.parquet"
-                    raise InputError(self.name, None, f"this is {name}; {advice}")
+                    advice = "" if ";" in name else "; export it as CSV, JSON or Parquet"
+                    raise InputError(self.name, None, f"this is {name}{advice}")
             # Unlike `read`, `read1` hands over what a live pipe has without waiting for more.
             read = stream.read if is_packed else stream.read1
             while block := bytearray(read(size)):

@@ -1,5 +1,6 @@
 """Read a column of times as Unix milliseconds. Unreadable cells give null."""
 
+import re
 from itertools import product
 
 import polars as pl
@@ -27,7 +28,13 @@ _CLOCKS = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"]
 def read_times(cells: pl.Series, mapping: Mapping, refuse: Refuse = lambda *_: None) -> pl.Series:
     """Raises `MappingError` for a `time_format` that is none."""
     if spelling := mapping.time_format:
-        times, cause = _formatted(cells, spelling), f"does not fit --time-format {spelling!r}"
+        cause = f"does not fit --time-format {spelling!r}"
+        if "%Z" in spelling and "z" not in spelling:  # Polars would take any zone's name for UTC.
+            cause += ", whose %Z reads only UTC and GMT; use %z with an offset"
+            cells, spelling = cells.str.replace("GMT", "UTC"), spelling.replace("%Z", "UTC")
+        times = _formatted(cells, spelling)
+        if not re.search("%[-_0]?[YyGgFDsxcv+]", spelling):
+            raise MappingError(f"--time-format {spelling!r}: it has no year; add one to the times")
     else:
         times = read_counts(cells, mapping.time_unit or "ms")
         if times.null_count() > cells.null_count():
@@ -37,7 +44,7 @@ def read_times(cells: pl.Series, mapping: Mapping, refuse: Refuse = lambda *_: N
             "is no time; give --time-unit for a number in plain digits, --date-order for a date"
             " that starts with its day or month, or --time-format for another spelling"
         )
-    refuse(cells.is_not_null() & times.is_null(), cause, False)
+    refuse(cells.is_not_null() & times.is_null(), f"{cause}; or --null if it means none", False)
     return times
 
 
@@ -80,7 +87,7 @@ def _spelled(cells: pl.Series, order: DateOrder | None, refuse: Refuse) -> pl.Se
     date, clock, zone = cells.str.to_lowercase().str.extract_groups(_TIME).struct.unnest()
     date = date.str.replace_all("[-/., ]+", "-").str.replace(r"sept\b", "sep")
     if order is None:
-        cause = "may have the day or the month first; give --date-order dmy or --date-order mdy"
+        cause = "needs the order of its day and month; give --date-order dmy or --date-order mdy"
         refuse(date.str.contains("^[0-9]{1,2}-[0-9]+-"), cause, True)
     texts = date + " " + clock.str.replace(",", ".").fill_null("0:00") + zone.fill_null("+00")
     year_first = date.str.contains("^[0-9]{4}")  # Polars would take any digits for a year.

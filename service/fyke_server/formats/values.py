@@ -1,6 +1,7 @@
 """Read a column of text as property values, and write each as JSON."""
 
 import json
+import shlex
 from string import digits
 
 import polars as pl
@@ -8,7 +9,7 @@ import polars as pl
 from fyke_server.formats import amounts
 from fyke_server.formats.amounts import ANY_NUMBER, INTEGER, NULL_WORDS, NUMBER, SURE_NULL_WORDS
 from fyke_server.formats.errors import Refuse
-from fyke_server.formats.mapping import DecimalMark, Kind, Mapping, time_unit_of
+from fyke_server.formats.mapping import DecimalMark, Kind, Mapping, cast_flag, time_unit_of
 from fyke_server.formats.times import read_counts, read_times
 
 SAMPLE_CELLS = 1000
@@ -58,6 +59,7 @@ class ValueReader:
     ) -> None:
         self.name, self.kind, self._mapping, self._escapes = name, kind, mapping, escapes
         self._inferred, self._mark = kind is None, mapping.decimal
+        self._as_float, self._as_text = cast_flag(name, "float"), cast_flag(name, "string")
         self._unit: str | None = None
         self._early_word: str | None = None  # One that went out as text, before the kind was known.
 
@@ -70,9 +72,9 @@ class ValueReader:
             return cells
         values = (self._lists if kind.endswith("[]") else self._scalars)(cells, kind, refuse)
         kind = "number" if self._inferred and kind != "bool" else kind
-        cause = f"is no {kind}{' with a decimal comma' if self._mark == ',' else ''}; give --cast"
-        cause += f" {self.name}=string if the column is text, or --null with a cell that means"
-        refuse(cells.is_not_null() & values.is_null(), f"{cause} no value", False)
+        cause = f"is no {kind}{' with a decimal comma' if self._mark == ',' else ''}"
+        advice = f"give {self._as_text} if the column is text, or --null with a cell that means"
+        refuse(cells.is_not_null() & values.is_null(), f"{cause}; {advice} no value", False)
         return values
 
     def _infer(self, cells: pl.Series, refuse: Refuse) -> Kind:
@@ -90,7 +92,7 @@ class ValueReader:
             self._early_word = cells.drop_nulls()[0]
             return kind
         if (word := self._early_word) and kind != "string":
-            advice = f"give --null {word}, or --cast {self.name}=string"
+            advice = f"give --null {shlex.quote(word)}, or {self._as_text}"
             refuse(cells.is_not_null(), f"is in a column that began as text; {advice}", True)
         self.kind = kind
         return kind
@@ -126,7 +128,7 @@ class ValueReader:
         return self._numbers(cells, kind, refuse)
 
     def _numbers(self, cells: pl.Series, kind: Kind, refuse: Refuse) -> pl.Series:
-        plain, advice = self._plain(cells, refuse), f"give --cast {self.name}=float to round it"
+        plain, advice = self._plain(cells, refuse), f"give {self._as_float} to round it"
         inexact = f"has more digits than a number keeps; {advice}, or =string"
         if kind.startswith("decimal"):
             exact = amounts.exact_numbers(plain)
@@ -148,11 +150,15 @@ class ValueReader:
 
     def _plain(self, cells: pl.Series, refuse: Refuse) -> pl.Series:
         if not cells.str.contains(ANY_NUMBER).all():
-            units, cells = cells.str.extract(amounts.UNIT, 0), amounts.signed(cells)
-            units = units.set(~cells.str.contains(ANY_NUMBER), None)
+            given = cells if self._inferred else amounts.unmarked(cells)
+            cells = amounts.signed(given)
+            is_number = cells.str.contains(ANY_NUMBER)
+            units = given.str.extract(amounts.UNIT, 0).set(~is_number, None)
             self._unit = self._unit or next(iter(units.drop_nulls()), None)
+            advice = f"give {self._as_float} to drop the unit, or {self._as_text}"
+            is_unknown = ~is_number & (amounts.unmarked(given) != given)
+            refuse(is_unknown, f"has an unknown unit; {advice}", False)
             if self._inferred and self._unit:
-                advice = f"give --cast {self.name}=float to drop the unit, or =string"
                 refuse(units == "%", f"may mean hundredths or not; {advice}", True)
                 refuse(units != self._unit, f"is not in {self._unit}; {advice}", True)
         self._mark = self._mark or self._mark_of(cells, refuse)

@@ -16,8 +16,7 @@ import polars as pl
 from fyke.errors import FykeError
 from fyke_server.formats import graph, layout, published
 from fyke_server.formats.errors import InputError
-from fyke_server.formats.events import reader_for
-from fyke_server.formats.json_files import EVENT_FIELDS
+from fyke_server.formats.events import EVENT_FIELDS, reader_for
 from fyke_server.formats.mapping import BLANKS, Mapping
 from fyke_server.formats.records import Records
 from fyke_server.formats.text import Piece, TextFile, first_record

@@ -9,7 +9,7 @@ import polars as pl
 
 from fyke.events.schema import Event
 from fyke_server.formats.errors import excerpt
-from fyke_server.formats.mapped.encodings import read_delimited, read_json
+from fyke_server.formats.mapped.encodings import read_objects
 from fyke_server.formats.mapped.objects import ObjectFields
 from fyke_server.formats.mapping import Mapping as RecordMapping
 from fyke_server.formats.records import Records
@@ -74,10 +74,7 @@ class RoutedDecoder(Decoder):
             return pl.repeat(self._choice.name, len(records), eager=True), values
         if context := records.context({field}):
             return ObjectFields([{}] * len(records), RecordMapping(), context).text(field), values
-        if mapping and mapping.format == "delimited":
-            objects, faults = read_delimited(values, mapping)
-        else:
-            objects, faults = read_json(values)
+        objects, faults = read_objects(values, mapping or RecordMapping())
         fields = ObjectFields(objects, RecordMapping(), {})
         places = _IN_CHANGES if mapping and mapping.format == "debezium" else [""]
         names = pl.select(pl.coalesce(pl.lit(fields.text(at + field)) for at in places)).to_series()

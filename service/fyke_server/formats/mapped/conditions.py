@@ -40,8 +40,8 @@ def _verdicts(fields: Fields, name: str, test: Test) -> pl.Series:
         if (bound := getattr(test, key)) is not None:
             values = fields.value(name).replace("null", None)
             numbers = values.cast(pl.Float64, strict=False)
-            cause = f"{fields.noun} {name!r}: {{}} is no number; to read it as one, cast it"
-            fields.refuse(values.is_not_null() & numbers.is_null(), cause, values)
+            cause = "is no number; to read it as one, cast it"
+            fields.refuser(name, values)(values.is_not_null() & numbers.is_null(), cause, False)
             holds &= compare(numbers, bound)
     return holds.fill_null(False)
 
@@ -55,7 +55,6 @@ def _is_among(fields: Fields, name: str, wanted: Sequence[Scalar]) -> pl.Series:
     if numbers := [float(own) for own in wanted if type(own) in (int, float)]:
         fractions = texts.set(~texts.str.contains("[.eE]").fill_null(False), None)
         found |= fractions.cast(pl.Float64, strict=False).is_in(numbers)
-        found |= texts.is_in(
-            [str(int(own)) for own in wanted if type(own) is float and not own % 1]
-        )
+        wholes = [str(int(own)) for own in wanted if type(own) is float and not own % 1]
+        found |= texts.is_in(wholes)
     return found.fill_null(False)

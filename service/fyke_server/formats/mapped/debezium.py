@@ -212,15 +212,12 @@ def _removals(
     by_old, by_new = was.is_not_null() & was.ne_missing(now), now.is_not_null() & ~is_written
 
     roles = {own: recipe.roles[own] for own in (role, "type") if own in recipe.roles}
-    if not recipe.of_node:
-        undoing = Recipe(roles, "delete")
-        return [
-            write(undoing, own.where(by)) for own, by in ((old, by_old), (new, by_new)) if by.any()
-        ]
-    nulls: dict[str, Any] = dict.fromkeys(recipe.props, "null")
-    undoing = Recipe(roles, "remove", recipe.labels, nulls, recipe.takes_the_rest)
+    undoing = Recipe(roles, "delete")
+    if recipe.of_node:
+        nulls: dict[str, Any] = dict.fromkeys(recipe.props, "null")
+        undoing = Recipe(roles, "remove", recipe.labels, nulls, recipe.takes_the_rest)
     parts = [(undoing, old, by_old), (undoing, new, by_new)]
-    if recipe.takes_the_rest:
+    if undoing.takes_the_rest:
         # With only its key, nothing says which columns the row had. The node is emptied instead.
         is_bare = by_old & (ops == "d") & (old.widths() <= len(recipe.role_fields(role)))
         parts.insert(0, (Recipe(roles, "insert"), old, is_bare))

@@ -8,6 +8,7 @@ from typing import Self
 
 import polars as pl
 
+from fyke.problems import ProblemCode
 from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.errors import MappingError, Refuse, excerpt
 from fyke_server.formats.header import Header
@@ -29,6 +30,7 @@ class Fields(ABC):
         self.rows = pl.int_range(count, eager=True)
         self.items: pl.Series | None = None  # After `each`, the place of an entry in its list.
         self.mapping = mapping
+        self.cast = mapping.cast  # Only what the user gave, without a file's own kinds.
         self.kinds: dict[str, Kind] = {}  # What the records say of themselves, as by a schema.
         self.faults: dict[int, str] = {}
         self.coverage = Coverage()
@@ -82,11 +84,9 @@ class Fields(ABC):
     def where(self, chosen: pl.Series) -> Self:
         return self if chosen.all(ignore_nulls=False) else self.at(chosen.arg_true())
 
-    def refuse(self, bad: pl.Series, cause: str, cells: pl.Series | None = None) -> None:
-        """`cause` has `{}` where the cell goes, if there are `cells`."""
-        for place in bad.arg_true():
-            own = cause if cells is None else cause.replace("{}", excerpt(cells[place]), 1)
-            self.faults.setdefault(self.rows[place], own)
+    def refuse(self, bad: pl.Series, cause: str) -> None:
+        for row in self.rows.gather(bad.arg_true()):
+            self.faults.setdefault(row, cause)
 
     def refuser(self, name: str, cells: pl.Series) -> Refuse:
         def refuse(bad: pl.Series, cause: str, in_doubt: bool) -> None:
@@ -97,6 +97,10 @@ class Fields(ABC):
                 self.faults.setdefault(self.rows[place], own)
 
         return refuse
+
+    def doubt(self, name: str, cause: str, count: int = 1) -> None:
+        message = f"the {self.noun} {name!r} {cause}"
+        self.coverage.problems.report(ProblemCode.DOUBTFUL_COLUMN, message, count=count, key=name)
 
     def at(self, places: pl.Series) -> Self:
         """These entries, which go on sharing `faults`."""

@@ -8,9 +8,8 @@ from fyke.events.faults import json_cause
 from fyke_server.formats.coverage import Coverage
 from fyke_server.formats.identity import RowIds
 from fyke_server.formats.mapped.debezium import Changes
-from fyke_server.formats.mapped.encodings import read_delimited, read_json
+from fyke_server.formats.mapped.encodings import Picker, can_pick, read_objects
 from fyke_server.formats.mapped.objects import ObjectFields, TooManyFieldsError
-from fyke_server.formats.mapped.picking import Picker, can_pick
 from fyke_server.formats.mapped.recipes import recipes_of
 from fyke_server.formats.mapped.writing import as_step, step_of, write_all
 from fyke_server.formats.mapping import Mapping
@@ -54,13 +53,11 @@ class Mapper:
         context = records.context(self._named)
         if self._changes:
             return self._changes.map(records, context)
-        if self.mapping.format == "delimited":
-            objects, faults = read_delimited(records.values, self.mapping)
-        elif self._picker:
+        if self._picker and self.mapping.format != "delimited":
             objects, columns, faults = self._picker.read(records.values)
             context = columns | context
         else:
-            objects, faults = read_json(records.values)
+            objects, faults = read_objects(records.values, self.mapping)
         fields = ObjectFields(objects, self.mapping, context)
         fields.faults, fields.coverage = faults, self.coverage
         places = None

@@ -15,9 +15,7 @@ from typing import Any, Self
 import msgspec
 import polars as pl
 
-from fyke.problems import ProblemCode
-from fyke_server.formats.amounts import INTEGER, is_amount
-from fyke_server.formats.errors import excerpt
+from fyke_server.formats.amounts import AMOUNT_NAME, text_doubts
 from fyke_server.formats.mapped.fields import Fields
 from fyke_server.formats.mapping import Mapping
 from fyke_server.formats.values import LIST_SEPARATOR, ValueReader, has_any
@@ -32,11 +30,7 @@ NOTHING: Object = {}
 ABSENT = msgspec.Raw(b"")
 
 _ADVICE = "; list the rule's props"
-_TEXT_AMOUNTS = (
-    "the field {name!r} is text, though it holds numbers such as {example};"
-    " give --cast {name}={kind} to compare it with numbers, or --cast {name}=string"
-)
-_AMOUNT_NAME = re.compile(r"(?i)amount|price|balance|(\b|_)(amt|value|total|sum|fee|cost)(\b|_)")
+_AMOUNT_HINT = r"[\p{Sc}=]|\d([., ]|\P{ASCII})| \d|^0x"  # One search spares most text several.
 _BASE64 = r"^[A-Za-z0-9+/]{2,11}={1,2}$"  # Of no more than 64 bits, as a decimal mostly is.
 _encoder = msgspec.json.Encoder()
 
@@ -99,14 +93,10 @@ class ObjectFields(Fields):
 
     def _doubt_text(self, name: str, cells: pl.Series) -> None:
         """A record's own kinds stand, since a stream has no first rows to decide by."""
-        texts, is_named = cells.head(100).str.extract('"([^"]*)"'), bool(_AMOUNT_NAME.search(name))
-        if not texts.str.contains("" if is_named else r"[\p{Sc}=]|\d[., ]").any():
-            return
-        is_number = is_amount(texts) | (texts.str.contains(INTEGER) & is_named)
-        if 2 * len(found := texts.filter(is_number | texts.str.contains(_BASE64))) > len(texts):
-            kind = "decimal(SCALE)" if found[0].endswith("=") else "float"
-            doubt = _TEXT_AMOUNTS.format(name=name, example=excerpt(found[0]), kind=kind)
-            self.coverage.problems.report(ProblemCode.DOUBTFUL_COLUMN, doubt, key=name)
+        texts = cells.head(100).str.extract('"([^"]*)"')
+        if texts.str.contains("" if AMOUNT_NAME.search(name) else _AMOUNT_HINT).any():
+            for doubt in text_doubts(name, texts, texts.str.contains(_BASE64)):
+                self.doubt(name, doubt)
 
     def lacks(self, name: str) -> pl.Series:
         return self._json(name).is_null()
@@ -189,7 +179,7 @@ class ObjectFields(Fields):
         if not (has_any(cells, "[{\\") or (cells == "null").any()):
             return cells.str.strip_chars('"')
         is_whole = cells.str.contains(r"^[\[{]").fill_null(False)
-        self.refuse(is_whole, f"field {name!r}: {{}} is a list or an object, not one value", cells)
+        self.refuser(name, cells)(is_whole, "is a list or an object, not one value", False)
         cells = cells.set(is_whole | cells.eq_missing("null"), None)
         is_text = cells.str.starts_with('"').fill_null(False)
         return cells.set(~is_text, None).str.json_decode(pl.String).zip_with(is_text, cells)

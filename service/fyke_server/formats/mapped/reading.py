@@ -5,19 +5,16 @@ from collections.abc import Iterable, Iterator
 import polars as pl
 
 from fyke_server.formats.chunk import Chunk, cause_of
-from fyke_server.formats.errors import InputError, MappingError
+from fyke_server.formats.errors import MappingError
 from fyke_server.formats.mapped.mapper import Mapper
 from fyke_server.formats.reading import Reading
 from fyke_server.formats.records import Records
 from fyke_server.formats.steps import Steps
-from fyke_server.formats.times import format_fault
 
 
 def read_records(blocks: Iterable[Chunk], reading: Reading, *, are_events: bool) -> Iterator[Chunk]:
     """Each line of a block is a record, or blank. Events are only checked, and perhaps sorted."""
     mapping = reading.mapping
-    if fault := format_fault(mapping):
-        raise InputError(reading.file, None, fault)
     # An event's time is in milliseconds by definition, so its unit is in no doubt.
     steps = Steps(reading, mapping.model_copy(update={"time_unit": "ms"}) if are_events else None)
     mapper = None if are_events else Mapper(mapping, steps.ids, reading.coverage)
@@ -42,7 +39,7 @@ def _frame(block: Chunk, mapper: Mapper | None, steps: Steps) -> pl.DataFrame:
         try:
             rows, faults = mapper.map(Records("", lines.to_list(), texts.cast(pl.Binary).to_list()))
         except MappingError as error:
-            raise steps.stop(error, None if error.row is None else lines[error.row]) from None
+            raise error.at(steps.reading.file, lines) from None
         # Otherwise the engine is left to stop at a bad event.
         if mapper.mapping.skip_bad_rows and not steps.reading.is_rehearsal:
             faults |= _checked(rows.select(mapper.step).to_series())[1]

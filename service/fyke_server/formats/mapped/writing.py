@@ -11,12 +11,12 @@ from itertools import groupby
 import polars as pl
 
 from fyke.limits import MAX_FUTURE_MS
-from fyke_server.formats.errors import Refuse
+from fyke_server.formats.amounts import SURE_NULL_WORDS
 from fyke_server.formats.identity import Draft, RowIds
 from fyke_server.formats.mapped.conditions import passing
 from fyke_server.formats.mapped.fields import Fields
 from fyke_server.formats.mapped.recipes import LABEL_GAP, Recipe, field_template
-from fyke_server.formats.mapping import Mapping, Role, time_unit_of
+from fyke_server.formats.mapping import Mapping, Role, cast_flag, time_unit_of
 from fyke_server.formats.rules import Template, fields_of
 from fyke_server.formats.text import FAILED_CELL
 from fyke_server.formats.times import read_times
@@ -29,6 +29,8 @@ _OPERATIONS = {
 }
 # What a spreadsheet leaves of a long number, or of a failed formula.
 _DAMAGED_ID = rf"^([0-9]([.,][0-9]+)?[Ee]\+[0-9]+|{FAILED_CELL})$"
+_ADDS_EDGE = pl.col("node").is_null() & pl.col("op").is_in(["insert", "replace"])
+_UNTIMED = "is empty for some edges, so they stay in every window; fill it in, or leave them out"
 _WRITTEN = {"row": pl.Int64, "events": pl.String, "ts": pl.Int64}
 _ID_ROLES: tuple[Role, ...] = ("node", "src", "dst", "id")
 
@@ -133,7 +135,8 @@ class _Writer:
         if "op" in roles:
             operations = stated.str.to_lowercase().replace_strict(_OPERATIONS, default=None)
             cause = "is not insert, replace, update or delete; with --op insert it is a property"
-            self._refuser("op", stated)(stated.is_not_null() & operations.is_null(), cause, False)
+            is_unknown = stated.is_not_null() & operations.is_null()
+            fields.refuser(self._name("op"), stated)(is_unknown, cause, False)
         rows = pl.DataFrame({role: self._id(role) for role in _ID_ROLES}).with_columns(
             row=fields.rows,
             type=self._cells("type").fill_null(fields.mapping.type or "EDGE"),
@@ -148,6 +151,9 @@ class _Writer:
         if {"node", "src"} <= fields.mapping.map.keys():
             rows = rows.with_columns(node=pl.when(pl.coalesce("src", "dst").is_null()).then("node"))
         self._check_shapes(rows)
+        if "ts" in roles and len(untimed := rows.filter(_ADDS_EDGE, pl.col("ts").is_null())):
+            count = len(untimed.filter(~pl.col("row").is_in(list(fields.faults))))
+            fields.doubt(self._name("ts"), _UNTIMED, count)
         return Draft(rows, props)
 
     def _cells(self, role: Role) -> pl.Series:
@@ -156,14 +162,19 @@ class _Writer:
     def _name(self, role: Role) -> str:
         return "+".join(self._recipe.role_fields(role)) or role
 
-    def _refuser(self, role: Role, cells: pl.Series) -> Refuse:
-        return self._fields.refuser(self._name(role), cells)
-
     def _id(self, role: Role) -> pl.Series:
-        cause = "is what a spreadsheet left of an id; export the column as text"
-        for name in fields_of(self._roles.get(role, ())):
-            if has_any(cells := self._fields.text(name), "+#"):
-                self._fields.refuser(name, cells)(cells.str.contains(_DAMAGED_ID), cause, False)
+        fields = self._fields
+        is_node = role in (("node",) if self._recipe.of_node else ("src", "dst"))
+        for name in self._recipe.role_fields(role):
+            refuse = fields.refuser(name, cells := fields.text(name))
+            if has_any(cells, "+#"):
+                cause = "is what a spreadsheet left of an id; export the column as text"
+                refuse(cells.str.contains(_DAMAGED_ID), cause, False)
+            # All the rows that lack an end would meet in one node. A database has true nulls.
+            if is_node and fields.mapping.format != "debezium":
+                words = [] if fields.cast.get(name) == "string" else ["", *SURE_NULL_WORDS]
+                cause = f"means no value; if it is an id, give {cast_flag(name, 'string')}"
+                refuse(cells.is_in(words + fields.mapping.null), f"{cause} and no --null", False)
         return self._cells(role)
 
     def _times(self) -> pl.Series:
@@ -174,7 +185,7 @@ class _Writer:
         for name in self._recipe.role_fields("ts"):
             if unit := time_unit_of(fields.kind(name)):  # A cast to a time brings its own unit.
                 mapping = mapping.model_copy(update={"time_unit": unit, "time_format": None})
-        times = read_times(cells, mapping, refuse := self._refuser("ts", cells))
+        times = read_times(cells, mapping, refuse := fields.refuser(self._name("ts"), cells))
         cause = "is too far in the future; is --time-unit or --date-order wrong?"
         refuse(times > time.time() * 1000 + MAX_FUTURE_MS, cause, False)
         return times
