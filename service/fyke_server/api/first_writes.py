@@ -13,6 +13,7 @@ from typing import NoReturn
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fyke import Definition
+from fyke.problems import Problems
 from fyke_server import startup
 from fyke_server.api.addressing import Placing, checked_name
 from fyke_server.api.refusals import refuse
@@ -78,7 +79,7 @@ class _EmptyGraph:
     """The part of a `Service` that those two routes use."""
 
     def __init__(self, settings: Settings, retention: Mapping[str, str]) -> None:
-        self.settings, self._retention = settings, retention
+        self.settings, self.problems, self._retention = settings, Problems(), retention
 
     async def read(self, function: object) -> NoReturn:
         raise _AcceptedError  # Events are compared only once they are known to be valid.
