@@ -115,8 +115,8 @@ def other(method: str, path: str, json: Json | None, params: Json | None) -> Cal
 
 
 def _receipt(answer: Json) -> Receipt:
-    too_old, overlap = answer.get("too_old", 0), answer.get("overlap")
-    return Receipt(answer["accepted"], answer["seq"], too_old, overlap)
+    accepted, seq = answer["accepted"], answer["seq"]
+    return Receipt(accepted, seq, answer.get("too_old", 0), answer.get("overlap"))
 
 
 def _result(answer: Json) -> Result:
