@@ -1,11 +1,16 @@
 """What a source says when it waits, fails or rejects records."""
 
+import asyncio
 import json
 import time
+from contextlib import asynccontextmanager
 
 from fyke.problems import ProblemCode, Problems
+from fyke_server.kafka.access import Access
+from fyke_server.settings import Settings
 from fyke_server.sources.ends import Ends
 from fyke_server.sources.health import Health
+from fyke_server.sources.kafka import KafkaSource
 from fyke_server.sources.merge import wall_ms
 from fyke_server.storage.entries import Partition
 from tests.cli.commands import invoked
@@ -88,3 +93,35 @@ def test_rejected_records_and_a_missing_topic_are_problems(real_kafka, tmp_path)
         real_kafka.produce(real_kafka.topic(name=f"{topic}-2"), [edge(1, 2)])
         catch_up(server, seq=1)
         eventually(lambda: list(problems(server)) == ["rejected_records"])
+
+
+def test_a_delivery_that_is_cancelled_is_read_again_and_ends_no_thread(kafka, tmp_path):
+    topic, delivered = kafka.topic(), []
+    kafka.produce(topic, [{"src": "a", "dst": "b"}])
+
+    class Intake:
+        @asynccontextmanager
+        async def opened(self):
+            yield self
+
+        async def topic_ids(self):
+            return {}
+
+        async def adopt(self, ids):
+            return {"default": {}}
+
+        def deliver(self, routed):
+            outcome = asyncio.get_running_loop().create_future()
+            if len(routed.delivery.events):
+                delivered.append(len(routed.delivery.events))
+                outcome.cancel()
+            else:
+                outcome.set_result(None)
+            if len(delivered) == 2:
+                reading.stop()
+            return outcome
+
+    settings = Settings(data=tmp_path, kafka=kafka.address, topics=(topic,))
+    reading = KafkaSource(Access(settings), settings, Intake())
+    reading.run()
+    assert delivered == [1, 1]

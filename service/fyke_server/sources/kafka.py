@@ -122,6 +122,9 @@ class KafkaSource:
         except (BrokerError, RequestError) as error:
             health.stop("retrying" if isinstance(error, BrokerError) else "paused", str(error))
             return _RETRY_SECONDS
+        except asyncio.CancelledError:  # As when a member that loses the sources ends its producer.
+            health.stop("retrying", "a write that was under way was given up")
+            return _RETRY_SECONDS
         except SourceFailedError as error:
             health.stop("failed", str(error))
             return None
