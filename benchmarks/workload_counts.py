@@ -22,7 +22,7 @@ from typing import NamedTuple
 import click
 
 from fyke import Definition, Engine, EventBatch, QueryWarning
-from fyke_server.formats import TextFile, read_events, read_query
+from fyke_server.ingest.files import TextFile, read_events, read_query
 
 PLANS = ("auto", "dcs", "none")
 

@@ -3,8 +3,8 @@
 import json
 from pathlib import Path
 
-from fyke_server.config import ConfigFile
-from fyke_server.formats.mapping import MappingFile
+from fyke_server.config.file import ConfigFile
+from fyke_server.ingest.mapping.schema import MappingFile
 
 SCHEMAS = {"mapping.schema.json": MappingFile, "config.schema.json": ConfigFile}
 

@@ -12,7 +12,7 @@ from datetime import datetime
 from benchmarks import payments, posting
 from benchmarks.checks import check
 from benchmarks.cluster.members import cluster_of
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
 from tests.support.broker import Kafka
 from tests.support.server import Server, eventually
 

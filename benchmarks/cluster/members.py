@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
 from tests.support.broker import Kafka
 from tests.support.cluster import Cluster
 from tests.support.server import Server

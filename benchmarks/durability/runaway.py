@@ -5,7 +5,7 @@ import time
 from pathlib import Path
 
 from benchmarks.checks import check
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
 from tests.support.server import serving
 
 _HOPS = "-->()" * 8

@@ -8,7 +8,6 @@ from itertools import chain
 from typing import Any
 
 from fyke import limits, snapshots
-from fyke.budget import Budget
 from fyke.definition import Definition
 from fyke.errors import (
     QueryConflictError,
@@ -23,20 +22,21 @@ from fyke.matchers import Workshop, unused_packages
 from fyke.matchers.simulation.centres import CentredSubgraphs
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.native import load_entries
-from fyke.pool import Share
 from fyke.problems import Problem, ProblemCode, Problems
-from fyke.query import Figures, Query, QueryInfo, RowReader, Tally
-from fyke.registration import Registration
-from fyke.roster import Roster
 from fyke.rows import Change, ChangeBlock, Row
 from fyke.rows.blocks import changes_of
+from fyke.runtime.budget import Budget
+from fyke.runtime.pool import Share
+from fyke.runtime.query import Figures, Query, QueryInfo, RowReader, Tally
+from fyke.runtime.registration import Registration
+from fyke.runtime.scheduler import Roster
+from fyke.runtime.unreturned import Unreturned
+from fyke.runtime.warner import Warner, warn_of
+from fyke.runtime.workers import Team
 from fyke.spans import Spans
 from fyke.store import Graph, Pin, Statistics
 from fyke.store.previews import Overlap
-from fyke.threads import Team
-from fyke.unreturned import Unreturned
 from fyke.views.matches import COUNT, LIST
-from fyke.warner import Warner, warn_of
 from fyke.witness import Witness, WitnessSearch
 
 Event = Mapping[str, Any]

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 from enum import StrEnum, auto
 
 from fyke.errors import FykeError, QueryLimitError
-from fyke.pool import PoolError
+from fyke.runtime.pool import PoolError
 
 logger = logging.getLogger(__name__)
 

@@ -8,8 +8,8 @@ from contextvars import ContextVar
 from datetime import UTC, datetime
 
 from fyke.errors import FykeError
+from fyke_server.config.settings import LogFormat
 from fyke_server.graphs import DEFAULT_GRAPH
-from fyke_server.settings import LogFormat
 
 logger = logging.getLogger(__name__)
 

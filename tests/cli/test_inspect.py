@@ -7,10 +7,10 @@ import tomllib
 import pytest
 
 from fyke.errors import FykeError
-from fyke_server.formats import TextFile, read_events
-from fyke_server.formats.mapping import Mapping, Mappings, read_mapping
-from fyke_server.formats.records import Records
-from fyke_server.inspection import subjects
+from fyke_server.ingest.files import TextFile, read_events
+from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.inspect import subjects
+from fyke_server.ingest.mapping.schema import Mapping, Mappings, read_mapping
 from tests.cli.commands import invoked
 from tests.cli.shapes import SURE, UNSURE
 from tests.naive.graph import Graph
@@ -106,7 +106,7 @@ def test_lists_of_objects_get_rules_at_any_depth(tmp_path):
 
 
 def test_an_array_that_is_longer_than_the_sample_is_no_fault(tmp_path, monkeypatch):
-    monkeypatch.setattr("fyke_server.inspection.samples._SAMPLE_CHARS", 1)
+    monkeypatch.setattr("fyke_server.ingest.inspect.samples._SAMPLE_CHARS", 1)
     records = [{"from": number, "to": 0, "note": "x" * 1000} for number in range(300)]
     (path := tmp_path / "t.json").write_text(json.dumps(records))
     assert len(proposed_events(path)) == 300

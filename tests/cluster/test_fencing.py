@@ -5,10 +5,10 @@ import gc
 
 import pytest
 
-from fyke_server.kafka.access import Access, BrokerError
-from fyke_server.kafka.group import Group
-from fyke_server.kafka.producer import Producer
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.kafka.access import Access, BrokerError
+from fyke_server.connectors.kafka.group import Group
+from fyke_server.connectors.kafka.producer import Producer
 from fyke_server.storage.entries import Partition
 
 

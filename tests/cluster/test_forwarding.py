@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import pytest
 
 from fyke_server.api.lines import Line
-from fyke_server.cluster.forwarding import Forwarder, NotSentError
-from fyke_server.cluster.peers import Peers
-from fyke_server.cluster.pulse import Pulse
+from fyke_server.config.settings import Settings
 from fyke_server.errors import RequestError
-from fyke_server.settings import Settings
+from fyke_server.hosts.cluster.forwarding import Forwarder, NotSentError
+from fyke_server.hosts.cluster.peers import Peers
+from fyke_server.hosts.cluster.pulse import Pulse
 
 
 @pytest.mark.parametrize(("has_left", "outcome"), [(True, NotSentError), (False, RequestError)])

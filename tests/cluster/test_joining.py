@@ -5,8 +5,8 @@ import subprocess
 
 import msgspec
 
-from fyke_server.cluster import parts
-from fyke_server.cluster.registry import Identity
+from fyke_server.hosts.cluster import parts
+from fyke_server.hosts.cluster.registry import Identity
 from tests.service.samples import EDGES, edge, net, problem
 from tests.support.cluster import Cluster
 from tests.support.forked import EAGER, run_command, serving

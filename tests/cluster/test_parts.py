@@ -5,12 +5,12 @@ import random
 import msgspec
 import pytest
 
-from fyke_server.cluster import parts
-from fyke_server.cluster.progress import Progress
-from fyke_server.cluster.registry import Claim, Graph, Identity, Registry
+from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.formats.records import Records
-from fyke_server.settings import Settings
+from fyke_server.hosts.cluster import parts
+from fyke_server.hosts.cluster.progress import Progress
+from fyke_server.hosts.cluster.registry import Claim, Graph, Identity, Registry
+from fyke_server.ingest.files.records import Records
 
 
 def records(log, start, stop):

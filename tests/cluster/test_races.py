@@ -4,13 +4,13 @@ import asyncio
 import time
 from types import SimpleNamespace
 
-from fyke_server.cluster import peers
-from fyke_server.cluster.outputs import Output, Packed
-from fyke_server.cluster.pulse import Pulse
-from fyke_server.cluster.shard import Shard
-from fyke_server.cluster.tenancy import Tenancy
-from fyke_server.cluster.topics import Topics
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
+from fyke_server.hosts.cluster import peers
+from fyke_server.hosts.cluster.outputs import Output, Packed
+from fyke_server.hosts.cluster.pulse import Pulse
+from fyke_server.hosts.cluster.shard import Shard
+from fyke_server.hosts.cluster.tenancy import Tenancy
+from fyke_server.hosts.cluster.topics import Topics
 from fyke_server.tasks import scoped_tasks
 
 

@@ -11,15 +11,15 @@ import msgspec
 import pytest
 
 from fyke import Engine, EventBatch
-from fyke_server.cluster import entries, parts, replaying
-from fyke_server.cluster.admission import check_format
-from fyke_server.cluster.entries import Deliver, Prune, Register, Retain
-from fyke_server.cluster.placement import Placement
-from fyke_server.cluster.registry import FORMAT, Identity, Registry, Retention
-from fyke_server.cluster.stand_ins import MemoryLog
-from fyke_server.cluster.state import ReplicaState
+from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.settings import Settings
+from fyke_server.hosts.cluster import entries, parts, replaying
+from fyke_server.hosts.cluster.admission import check_format
+from fyke_server.hosts.cluster.entries import Deliver, Prune, Register, Retain
+from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.registry import FORMAT, Identity, Registry, Retention
+from fyke_server.hosts.cluster.stand_ins import MemoryLog
+from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.history import History
 from tests.service.released import check_answers, check_it_goes_on

@@ -14,10 +14,10 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
-from fyke_server.cluster.broker import Broker
-from fyke_server.kafka.access import BrokerError
-from fyke_server.kafka.elections import UNCLEAN_ELECTIONS
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.elections import UNCLEAN_ELECTIONS
+from fyke_server.hosts.cluster.broker import Broker
 from tests.kafka.topics import outline
 from tests.service.samples import EDGES, edge, fan, problem
 from tests.support import broker

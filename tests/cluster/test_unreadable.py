@@ -7,11 +7,11 @@ import msgspec
 
 import tests.support.store  # noqa: F401
 from fyke import EventBatch
-from fyke_server.cluster import entries, parts
-from fyke_server.cluster.member import Member
-from fyke_server.cluster.progress import Progress
-from fyke_server.cluster.pulse import Pulse
-from fyke_server.cluster.shelf import Shelf
+from fyke_server.hosts.cluster import entries, parts
+from fyke_server.hosts.cluster.member import Member
+from fyke_server.hosts.cluster.progress import Progress
+from fyke_server.hosts.cluster.pulse import Pulse
+from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.storage.entries import Delivery
 from tests.service.samples import EDGES, edge, fan
 from tests.support.batches import batch, produce_batch, record

@@ -4,8 +4,8 @@ import json
 from collections import Counter
 
 import fyke
-from fyke_server.distributed.fragments import Fragment
-from fyke_server.formats.mapping import Mapping
+from fyke_server.dask.fragments import Fragment
+from fyke_server.ingest.mapping.schema import Mapping
 from tests.engine.simulations import LABELS, TYPES
 
 ODD_IDS = ["", 'q"\\\n\u00e9\U0001f600', "x" * 300, 2**70, "a rather long id"]

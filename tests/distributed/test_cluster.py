@@ -13,7 +13,7 @@ from click.testing import CliRunner
 
 import fyke
 from fyke_server.cli import main
-from fyke_server.distributed.rounds import SplitGraph
+from fyke_server.dask.rounds import SplitGraph
 from tests.cli.commands import CHECKOUT, json_lines
 from tests.distributed import splits
 from tests.distributed.splits import counted
@@ -132,7 +132,7 @@ def nowhere():
 
 def test_an_unreachable_scheduler_is_named(nowhere, monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr("fyke_server.distributed.cluster.CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("fyke_server.dask.cluster.CONNECT_SECONDS", 0.2)
     message = failure("--dask", nowhere, *PAIR, "--graph", "a.csv")
     assert message.startswith(f"Error: cannot reach the Dask scheduler at {nowhere}: ")
 

@@ -7,9 +7,9 @@ import random
 import pytest
 
 import fyke
-from fyke_server.distributed import fragments as reading
-from fyke_server.distributed import matching, sites
-from fyke_server.distributed.rounds import SplitGraph
+from fyke_server.dask import fragments as reading
+from fyke_server.dask import matching, sites
+from fyke_server.dask.rounds import SplitGraph
 from tests.distributed import splits
 from tests.distributed.splits import InProcess, counted, fragments, in_one_process
 from tests.engine import simulations

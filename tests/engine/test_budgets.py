@@ -5,9 +5,9 @@ import random
 import pytest
 
 from fyke import Definition, Engine, EventBatch, QueryLimitError, limits
-from fyke.budget import Budget
 from fyke.matchers.driver import Driver
 from fyke.rows.blocks import changes_of
+from fyke.runtime.budget import Budget
 from tests.engine import generators
 from tests.engine.histories import briefly_seeded, by_step, differences, history
 from tests.engine.scenarios import KINDS, scenario

@@ -7,7 +7,7 @@ import pytest
 
 import fyke
 from fyke import Engine, EventBatch, ProblemWarning
-from fyke.query import Query
+from fyke.runtime.query import Query
 from tests.engine.test_sharing import families
 from tests.naive.arrivals import HOUR, MINUTE, SECOND, problems_of
 

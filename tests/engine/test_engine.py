@@ -4,7 +4,7 @@ import pytest
 
 import fyke
 from fyke import Engine, EventBatch
-from fyke.query import Query
+from fyke.runtime.query import Query
 
 
 def star(leaves):

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fyke import Engine, EventBatch, limits
-from fyke.budget import Budget
+from fyke.runtime.budget import Budget
 from tests.engine.standing import edge
 
 EDGES = 2 * limits.CHANGES_TO_STREAM

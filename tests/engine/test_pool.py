@@ -3,7 +3,7 @@ import random
 import pytest
 
 from fyke import Definition, Engine, EventBatch
-from fyke.pool import SMALL_BYTES, Pool, PoolError
+from fyke.runtime.pool import SMALL_BYTES, Pool, PoolError
 from tests.engine.standing import edge
 
 MIB = 1 << 20

@@ -9,7 +9,7 @@ from itertools import product
 import pytest
 
 from fyke import Definition, Engine, QueryError, QueryLimitError, QuerySuspendedError, limits
-from fyke.budget import Budget
+from fyke.runtime.budget import Budget
 from tests.engine import queries
 from tests.engine.histories import briefly_seeded, by_step, differences, rest_of, seeded
 from tests.engine.queries.scenarios import reported, scenario

@@ -4,7 +4,7 @@ import random
 
 import fyke
 from fyke import Engine, EventBatch, limits
-from fyke.family import Family
+from fyke.runtime.shared_scan import Family
 from tests.engine import generators
 from tests.engine.histories import by_query, differences, history, in_calls, seeded
 from tests.naive.language.values import ORDERINGS
@@ -136,9 +136,9 @@ def test_a_slice_reaches_only_the_queries_of_its_types(monkeypatch):
     engine = Engine()
     for number in range(200):
         engine.register(f"q{number}", f"MATCH (a)-[:T{number}]->()-[:T{number}]->(c)")
-    visited, advance = [], fyke.query.Query.advance
+    visited, advance = [], fyke.runtime.query.Query.advance
     monkeypatch.setattr(
-        fyke.query.Query,
+        fyke.runtime.query.Query,
         "advance",
         lambda own, *rest: (visited.extend(own.names), advance(own, *rest)),
     )

@@ -6,7 +6,7 @@ import time
 import pytest
 
 from fyke import Engine
-from fyke.threads import Team
+from fyke.runtime.workers import Team
 
 
 def test_no_task_outlives_a_run_that_is_cut_short():

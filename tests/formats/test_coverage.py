@@ -5,11 +5,11 @@ import json
 import pytest
 
 from fyke.problems import ProblemCode
-from fyke_server.formats import TextFile, read_events
-from fyke_server.formats.coverage import Coverage
-from fyke_server.formats.mapped.mapper import Mapper
-from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.records import Records
+from fyke_server.ingest.files import TextFile, read_events
+from fyke_server.ingest.files.coverage import Coverage
+from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.mapping.mapper import Mapper
+from fyke_server.ingest.mapping.schema import Mapping
 
 EDGE = {"src": "{a}", "dst": "{b}"}
 PAIR = {"a": 1, "b": 2}

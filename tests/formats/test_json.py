@@ -3,7 +3,7 @@ import json
 import pytest
 
 from fyke.errors import EventError
-from fyke_server.formats import Chunk, InputError, TextFile, read_events
+from fyke_server.ingest.files import Chunk, InputError, TextFile, read_events
 
 EVENTS = [
     {"src": 2**70, "dst": 'quote " and }], in text', "props": {"tags": ["a", "b"], "ok": True}},

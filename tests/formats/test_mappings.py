@@ -5,8 +5,8 @@ import sys
 
 import pytest
 
-from fyke_server.formats import InputError
-from fyke_server.formats.mapping import Mapping, Mappings, read_mapping
+from fyke_server.ingest.files import InputError
+from fyke_server.ingest.mapping.schema import Mapping, Mappings, read_mapping
 from tests.cli.commands import invoked
 from tests.support.manual import DOCS
 from tools.schemas import SCHEMAS, schema_text

@@ -5,7 +5,7 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
-from fyke_server.formats import InputError, published
+from fyke_server.ingest.files import InputError, published
 
 
 def saved(**columns) -> bytes:

@@ -3,7 +3,7 @@ import json
 import pytest
 
 from fyke.definition import Definition
-from fyke_server.formats import InputError, read_query
+from fyke_server.ingest.files import InputError, read_query
 
 TEXT = "MATCH (a)-->(b)\nRETURN a"
 

@@ -4,7 +4,7 @@ import gzip
 
 import pytest
 
-from fyke_server.formats import InputError, text
+from fyke_server.ingest.files import InputError, text
 
 SAMPLES = {
     "json lines": '{"src": "zoë", "dst": "007"}\n\n{"src": "007", "dst": "東京"}\n',

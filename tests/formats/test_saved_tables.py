@@ -7,11 +7,11 @@ import random
 
 import pytest
 
-from fyke_server.formats import InputError, rows
-from fyke_server.formats.layout import Layout
-from fyke_server.formats.mapping import Mapping
-from fyke_server.formats.reading import Reading
-from fyke_server.formats.text import Piece
+from fyke_server.ingest.files import InputError, rows
+from fyke_server.ingest.files.layout import Layout
+from fyke_server.ingest.files.reading import Reading
+from fyke_server.ingest.files.text import Piece
+from fyke_server.ingest.mapping.schema import Mapping
 
 CLEAN = "src,dst,amount\nzoë,007,9.5\n#7,zoë,1200.0\n"
 EVENTS = [

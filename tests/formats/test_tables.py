@@ -2,7 +2,7 @@
 
 import pytest
 
-from fyke_server.formats import InputError
+from fyke_server.ingest.files import InputError
 
 
 def edge(src, dst, **fields):

@@ -7,7 +7,7 @@ import cramjam
 import pytest
 from aiokafka import codec
 
-from fyke_server.kafka.batches import MAX_BATCH_BYTES, Batches, Unreadable
+from fyke_server.connectors.kafka.batches import MAX_BATCH_BYTES, Batches, Unreadable
 from tests.cli.commands import invoked
 from tests.kafka.topics import catch_up, reading, source
 from tests.service.samples import EDGES, edge

@@ -7,13 +7,13 @@ import pytest
 
 from fyke import Definition, Engine, EventBatch
 from fyke.problems import Problems
-from fyke_server.service import Service
-from fyke_server.settings import Settings
-from fyke_server.state import State
+from fyke_server.config.settings import Settings
+from fyke_server.graph.service import Service
+from fyke_server.graph.state import State
+from fyke_server.hosts.ticker import Ticker
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
-from fyke_server.ticker import Ticker
 from tests.kafka.topics import ballast, source
 from tests.service.samples import EDGES, TWO_HOPS, edge, problem
 from tests.support.forked import serving

@@ -10,13 +10,13 @@ import pytest
 from confluent_kafka import TopicPartition
 
 from fyke.problems import Problems
-from fyke_server.connectors import kafka_source
-from fyke_server.kafka.access import Access
-from fyke_server.kafka.consumer import Reader
-from fyke_server.settings import Settings
-from fyke_server.sources import SourceFailedError
-from fyke_server.sources.bookmarks import OffsetSet, Progress, Seen
-from fyke_server.sources.gaps import Gaps
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.factories import kafka_source
+from fyke_server.connectors.kafka.access import Access
+from fyke_server.connectors.kafka.consumer import Reader
+from fyke_server.connectors.sources import SourceFailedError
+from fyke_server.connectors.sources.bookmarks import OffsetSet, Progress, Seen
+from fyke_server.connectors.sources.gaps import Gaps
 from fyke_server.storage.entries import Partition
 from tests.kafka.topics import catch_up, problems, reading, source
 from tests.service.samples import edge

@@ -3,7 +3,7 @@
 import random
 
 from fyke import Engine
-from fyke_server.sources.merge import wall_ms
+from fyke_server.connectors.sources.merge import wall_ms
 from tests.cli.commands import invoked, json_lines
 from tests.kafka.topics import catch_up, source
 from tests.service.samples import EDGES, edge

@@ -5,9 +5,9 @@ import pytest
 
 from fyke.events import NO_TIME
 from fyke.problems import Problems
-from fyke_server.formats.records import Records
-from fyke_server.settings import Settings
-from fyke_server.sources.merge import Merge
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.sources.merge import Merge
+from fyke_server.ingest.files.records import Records
 from fyke_server.storage.entries import Partition
 
 A, B, C = (Partition("topic", number) for number in range(3))

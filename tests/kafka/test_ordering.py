@@ -11,14 +11,14 @@ import numpy as np
 import pytest
 
 from fyke.problems import ProblemCode, Problems
-from fyke_server.cluster.stand_ins import MemoryLog
+from fyke_server.config.settings import GraphChoice, Settings
+from fyke_server.connectors.sources import FULL_RECORDS, sorting
+from fyke_server.connectors.sources.bookmarks import OffsetSet, Progress, is_ahead, read_progress
+from fyke_server.connectors.sources.merge import Arrivals, Merge, wall_ms
 from fyke_server.errors import ServeError
-from fyke_server.formats.records import Records
-from fyke_server.settings import GraphChoice, Settings
-from fyke_server.sources import FULL_RECORDS, sorting
-from fyke_server.sources.bookmarks import OffsetSet, Progress, is_ahead, read_progress
-from fyke_server.sources.merge import Arrivals, Merge, wall_ms
-from fyke_server.standalone.intake import LocalIntake
+from fyke_server.hosts.cluster.stand_ins import MemoryLog
+from fyke_server.hosts.standalone.intake import LocalIntake
+from fyke_server.ingest.files.records import Records
 from fyke_server.storage.entries import Partition
 from tests.naive.lateness import Holder, Record
 

@@ -6,12 +6,12 @@ import time
 from contextlib import asynccontextmanager
 
 from fyke.problems import ProblemCode, Problems
-from fyke_server.kafka.access import Access
-from fyke_server.settings import Settings
-from fyke_server.sources.ends import Ends
-from fyke_server.sources.health import Health
-from fyke_server.sources.kafka import KafkaSource
-from fyke_server.sources.merge import wall_ms
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.kafka.access import Access
+from fyke_server.connectors.sources.ends import Ends
+from fyke_server.connectors.sources.health import Health
+from fyke_server.connectors.sources.kafka import KafkaSource
+from fyke_server.connectors.sources.merge import wall_ms
 from fyke_server.storage.entries import Partition
 from tests.cli.commands import invoked
 from tests.kafka.topics import catch_up, problems, reading, source

@@ -7,8 +7,8 @@ from types import SimpleNamespace
 
 from confluent_kafka import TopicPartition
 
-from fyke_server.connectors import kafka_source
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.factories import kafka_source
 from tests.kafka.topics import catch_up, reading, source
 from tests.service.samples import EDGES, edge
 from tests.support.forked import serving
@@ -192,7 +192,7 @@ def test_an_error_that_was_not_foreseen_does_not_end_the_source(kafka, monkeypat
         raise ZeroDivisionError
         yield
 
-    monkeypatch.setattr("fyke_server.sources.kafka._FAULT_SECONDS", 0)
+    monkeypatch.setattr("fyke_server.connectors.sources.kafka._FAULT_SECONDS", 0)
     settings, states = Settings(kafka=kafka.address, topics=(kafka.topic(),)), []
     reader = kafka_source(settings, SimpleNamespace(opened=opened))
     reader.run()

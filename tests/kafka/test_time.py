@@ -5,7 +5,7 @@ import time
 from contextlib import closing
 
 from fyke import Definition, Engine
-from fyke_server.state import State
+from fyke_server.graph.state import State
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
 from tests.kafka.topics import catch_up, source

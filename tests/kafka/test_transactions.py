@@ -6,13 +6,13 @@ import msgspec
 import pytest
 
 from fyke.problems import Problems
-from fyke_server.formats.records import Records
-from fyke_server.settings import Settings
-from fyke_server.sources import SourceFailedError, transactions
-from fyke_server.sources.lanes import END_OF_TIME
-from fyke_server.sources.merge import Merge
-from fyke_server.sources.replay import deliveries
-from fyke_server.sources.transactions import SKEW_MS
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.sources import SourceFailedError, transactions
+from fyke_server.connectors.sources.lanes import END_OF_TIME
+from fyke_server.connectors.sources.merge import Merge
+from fyke_server.connectors.sources.replay import deliveries
+from fyke_server.connectors.sources.transactions import SKEW_MS
+from fyke_server.ingest.files.records import Records
 from fyke_server.storage.entries import Partition
 from tests.naive.graph import Graph
 from tests.support import database

@@ -1,10 +1,10 @@
 import pytest
 
 from fyke import Definition, EventBatch
-from fyke_server.config import read_config
+from fyke_server.config.file import read_config
+from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.settings import Settings
-from fyke_server.startup import configure, loaded
+from fyke_server.hosts.startup import configure, loaded
 from fyke_server.storage.entries import Delivery
 from tests.service.samples import edge
 from tests.support.forked import refusal

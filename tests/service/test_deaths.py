@@ -7,11 +7,11 @@ import warnings
 import pytest
 
 from fyke import Definition, Engine, EventBatch
-from fyke.query import Query
+from fyke.runtime.query import Query
 from fyke.store import Graph
+from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.recovery import recover
-from fyke_server.settings import Settings
+from fyke_server.graph.recovery import recover
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.history import History
 from tests.service.samples import EDGES, TWO_HOPS, edge

@@ -4,11 +4,11 @@ import asyncio
 from contextlib import closing
 
 from fyke import Definition, Engine
-from fyke_server import service as module
-from fyke_server.housekeeping import Housekeeper
-from fyke_server.sequencer import Sequencer
-from fyke_server.settings import Settings
-from fyke_server.state import State
+from fyke_server.config.settings import Settings
+from fyke_server.graph import service as module
+from fyke_server.graph.sequencer import Sequencer
+from fyke_server.graph.snapshotter import Housekeeper
+from fyke_server.graph.state import State
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
 from tests.service.samples import EDGES

@@ -7,7 +7,7 @@ import pytest
 
 from fyke import Definition, Engine, EventBatch, UnknownQueryError
 from fyke_server.errors import Code, RequestError
-from fyke_server.state import State
+from fyke_server.graph.state import State
 from fyke_server.storage.entries import Amended, Delivery
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log

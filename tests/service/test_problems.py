@@ -7,13 +7,13 @@ import time
 from contextlib import closing
 
 from fyke import Engine, EventBatch, ProblemCode
-from fyke_server.cluster import entries, parts, replaying
-from fyke_server.cluster.outputs import Output
-from fyke_server.cluster.placement import Placement
-from fyke_server.cluster.stand_ins import MemoryLog
-from fyke_server.cluster.state import ReplicaState
-from fyke_server.problems import MOST_OF_A_CODE, ProblemLog, folded, merged
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
+from fyke_server.graph.problems import MOST_OF_A_CODE, ProblemLog, folded, merged
+from fyke_server.hosts.cluster import entries, parts, replaying
+from fyke_server.hosts.cluster.outputs import Output
+from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.stand_ins import MemoryLog
+from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.statuses import Finding, ProblemStatus
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.folder import LOG_NAME
@@ -155,7 +155,7 @@ def test_so_does_a_members_replay():
 def test_the_log_is_reminded_slowly_and_not_flooded_by_what_comes_and_goes(caplog):
     seconds = 0
     log, present = ProblemLog("default", lambda: seconds), [finding("a", message="one\nline")]
-    caplog.set_level(logging.INFO, "fyke_server.problems")
+    caplog.set_level(logging.INFO, "fyke_server.graph.problems")
     for seconds in range(1300):  # noqa: B007
         log.update(present)
     assert caplog.messages == 3 * [r"problem (out_of_order, 1): one\nline"]

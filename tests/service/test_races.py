@@ -7,15 +7,15 @@ import pytest
 
 from fyke import Definition, Engine
 from fyke.errors import UnknownQueryError
-from fyke.registration import Registration
+from fyke.runtime.registration import Registration
+from fyke_server.config.settings import Settings
 from fyke_server.errors import Code, RequestError
-from fyke_server.housekeeping import Housekeeper
-from fyke_server.leases import ReaderLimits
-from fyke_server.reader import Reader
-from fyke_server.sequencer import Sequencer
-from fyke_server.service import Service
-from fyke_server.settings import Settings
-from fyke_server.state import State
+from fyke_server.graph.leases import ReaderLimits
+from fyke_server.graph.reader import Reader
+from fyke_server.graph.sequencer import Sequencer
+from fyke_server.graph.service import Service
+from fyke_server.graph.snapshotter import Housekeeper
+from fyke_server.graph.state import State
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
 from tests.support.server import eventually

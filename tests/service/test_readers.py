@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from fyke_server.settings import MIB
+from fyke_server.config.settings import MIB
 from tests.service.samples import EDGES, ENDLESS, TWO_HOPS, clique, edge, fan, problem
 from tests.support.forked import serving
 from tests.support.metrics import scrape

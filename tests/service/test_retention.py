@@ -6,10 +6,10 @@ from contextlib import closing
 import pytest
 
 from fyke import Definition, Engine, EventBatch
+from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.recovery import recover
-from fyke_server.retention import RetentionChange
-from fyke_server.settings import Settings
+from fyke_server.graph.recovery import recover
+from fyke_server.graph.retention import RetentionChange
 from fyke_server.storage.entries import Delivery, Idempotency, Receipt
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log

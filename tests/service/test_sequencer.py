@@ -8,12 +8,12 @@ from types import SimpleNamespace
 import pytest
 
 from fyke import Definition, Engine, EventBatch
-from fyke_server import sequencer as module
+from fyke_server.config.settings import Settings
 from fyke_server.errors import Code
-from fyke_server.recovery import recover
-from fyke_server.sequencer import Sequencer
-from fyke_server.settings import Settings
-from fyke_server.state import State
+from fyke_server.graph import sequencer as module
+from fyke_server.graph.recovery import recover
+from fyke_server.graph.sequencer import Sequencer
+from fyke_server.graph.state import State
 from fyke_server.storage.entries import Delivery, Idempotency, Partition, Receipt, Suspended
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log

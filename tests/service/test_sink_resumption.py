@@ -3,9 +3,9 @@
 from contextlib import closing
 
 from fyke import Definition, Engine, EventBatch, QueryLimitError
-from fyke.query import RowReader
-from fyke_server.recovery import recover
-from fyke_server.settings import Settings, Sink
+from fyke.runtime.query import RowReader
+from fyke_server.config.settings import Settings, Sink
+from fyke_server.graph.recovery import recover
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.history import History
 from tests.service.samples import EDGES, edge

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 import pytest
 from websockets.exceptions import InvalidStatus
 
-from fyke_server.settings import MIB, Settings
+from fyke_server.config.settings import MIB, Settings
 from tests.service.samples import EDGES, edge, problem
 from tests.support.server import eventually, serving
 

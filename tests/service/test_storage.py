@@ -10,9 +10,9 @@ from pathlib import Path
 import pytest
 
 from fyke import Engine
+from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.recovery import recover
-from fyke_server.settings import Settings
+from fyke_server.graph.recovery import recover
 from fyke_server.storage import database, snapshots
 from fyke_server.storage.backup import back_up
 from fyke_server.storage.history import History

@@ -6,11 +6,11 @@ from contextlib import closing
 import pytest
 
 from fyke import Engine, EventBatch
-from fyke_server.state import State
+from fyke_server.graph.state import State
+from fyke_server.hosts.ticker import Ticker
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.history import History
 from fyke_server.storage.log import Log
-from fyke_server.ticker import Ticker
 from tests.cli.commands import failure
 from tests.service.samples import EDGES, edge, problem
 from tests.support.forked import serving

@@ -4,7 +4,7 @@ import base64
 import copy
 import json
 
-from fyke_server.formats.mapping import Mapping
+from fyke_server.ingest.mapping.schema import Mapping
 from tests.naive.graph import Graph
 
 UNCHANGED = "__debezium_unavailable_value"

@@ -22,8 +22,8 @@ _context.set_forkserver_preload(["tests.support.preloaded"])
 
 
 def _main(arguments, environment, stdin, stdout, stderr):
-    from fyke_server import housekeeping
     from fyke_server.cli import main
+    from fyke_server.graph import snapshotter as housekeeping
 
     if environment.get(EAGER):
         housekeeping._BUSY_SHARE = housekeeping._QUIET_SHARE = 1000

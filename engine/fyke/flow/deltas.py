@@ -7,10 +7,10 @@ Layout: a row is its key and then its values, as `packing` writes them.
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.expressions.values import BYTES_PER_CELL, check_row_size
-from fyke.metering import Position, TooManyRowsError, budgets_for
 from fyke.native import Byte, Int32, Struct, Vec, apart, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import INT_MAX, capped_product, checkpoint, sum_overflows
+from fyke.runtime.metering import Position, TooManyRowsError, budgets_for
 from fyke.store.model import Store
 
 _AHEAD = 6  # Rows.

@@ -17,8 +17,8 @@ from fyke.language.plan import Kind
 from fyke.language.syntax import Expression
 from fyke.matchers import Context, Listing
 from fyke.matchers.driver import Driver
-from fyke.metering import Meter, watch
 from fyke.rows import RowWriter
+from fyke.runtime.metering import Meter, watch
 from fyke.views.matches import COUNT, IGNORE, LIST, Matches
 
 _SURVEY_WORK_PER_ELEMENT = 32  # Units of search. The rows of a single edge take from 3 to about 30.

@@ -33,10 +33,10 @@ from fyke.flow.ordering import Ordered
 from fyke.flow.packing import LOOSE, WHOLE, pack, unpack
 from fyke.flow.sums import Sum, Sums
 from fyke.flow.tallies import Tallies, add_copies
-from fyke.metering import NO_TICK
 from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import capped_sum
+from fyke.runtime.metering import NO_TICK
 from fyke.store.model import Store
 
 FUNCTIONS = "count", "sum", "avg", "min", "max", "collect"

@@ -24,10 +24,10 @@ from fyke.language.stages import GroupStage, SourceStage, Stage, UnitStage, in_o
 from fyke.language.syntax import NOWHERE, Slot
 from fyke.matchers import Context
 from fyke.matchers.driver import Driver
-from fyke.metering import NO_TICK, StepError, large_ticks, stamps_round, watch
 from fyke.native.interner import PADDING
 from fyke.native.machine import INT_MAX
 from fyke.rows import RowWriter
+from fyke.runtime.metering import NO_TICK, StepError, large_ticks, stamps_round, watch
 from fyke.views.matches import IGNORE, LIST, Matches
 
 Job = Iterator[None]  # It yields between slices of work.

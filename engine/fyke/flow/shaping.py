@@ -15,8 +15,8 @@ from fyke.flow.packing import COMPARED, WHOLE, load_row, pack, pack_node
 from fyke.language.plan import Variable
 from fyke.language.stages import Shape
 from fyke.language.syntax import Expression
-from fyke.metering import NO_TICK
 from fyke.native import Int32, Struct, Vec, entry, kernel, struct
+from fyke.runtime.metering import NO_TICK
 from fyke.store import Vocabulary
 from fyke.store.model import Store, tick_of
 from fyke.views.matches import Matches

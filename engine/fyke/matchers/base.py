@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from fyke.expressions.failures import Failure
-from fyke.metering import Meter
+from fyke.runtime.metering import Meter
+from fyke.runtime.workers import Team
 from fyke.store import Graph, Vocabulary
 from fyke.store.model import Store
-from fyke.threads import Team
 from fyke.views.matches import Matches
 
 

@@ -8,7 +8,7 @@ from fyke import limits
 from fyke.language import Plan
 from fyke.language.plan import Kind
 from fyke.matchers import Context, matcher_for
-from fyke.metering import Position, position_in_log, stamps_round, watch
+from fyke.runtime.metering import Position, position_in_log, stamps_round, watch
 from fyke.views.matches import COUNT, LIST, Matches
 
 

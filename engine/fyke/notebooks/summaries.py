@@ -14,8 +14,8 @@ from fyke.events import EventBatch
 from fyke.language import plan_query
 from fyke.notebooks.frames import from_frame, is_frame
 from fyke.notebooks.graphs import from_networkx, is_graph
+from fyke.runtime.warner import warn_of
 from fyke.summary import Summary, new_summary, replay
-from fyke.warner import warn_of
 
 Query: TypeAlias = str | Definition
 

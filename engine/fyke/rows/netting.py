@@ -18,7 +18,6 @@ from fyke.expressions.json_text import (
     write_word,
 )
 from fyke.expressions.values import BYTES_PER_CELL, check_row_size
-from fyke.metering import TooManyRowsError, budgets_for
 from fyke.native import (
     Byte,
     Int32,
@@ -35,6 +34,7 @@ from fyke.native import (
 from fyke.native.digits import write_int
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import capped_product
+from fyke.runtime.metering import TooManyRowsError, budgets_for
 from fyke.store.model import Change, Store, tick_of
 from fyke.views.matches import Matches
 

@@ -10,12 +10,12 @@ from fyke.errors import QueryLimitError
 from fyke.expressions.compiler import Compiler
 from fyke.language.plan import Variable
 from fyke.language.syntax import Expression
-from fyke.metering import Position, watch
 from fyke.native import Byte, Vec
 from fyke.native.interner import PADDING
 from fyke.native.machine import INT_MAX
 from fyke.rows.blocks import ChangeBlock, TextBlock
 from fyke.rows.netting import Column, Output, end_step, list_matches, net_rows, write_rows
+from fyke.runtime.metering import Position, watch
 from fyke.store import Vocabulary
 from fyke.store.model import Store
 from fyke.views.matches import Matches

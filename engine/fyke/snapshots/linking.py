@@ -8,11 +8,11 @@ Cost: two scattered writes for an edge, and a stable sort of each list.
 from functools import partial
 
 from fyke.native import Vec, entry, kernel
+from fyke.runtime.workers import Team
 from fyke.store import adjacency
 from fyke.store.adjacency import IN, OUT, Entry, key_of
 from fyke.store.model import Store, note_positions
 from fyke.store.signatures import UNSURE, with_edge
-from fyke.threads import Team
 
 _NODES_PER_TASK = 20_000
 _AHEAD = 16  # Edges.

@@ -12,9 +12,9 @@ from fyke.language.syntax import Read
 from fyke.matchers.components.matcher import ComponentMatcher
 from fyke.matchers.keywords.matcher import KeywordMatcher
 from fyke.matchers.simulation.matcher import SimulationMatcher
-from fyke.pool import Share
-from fyke.query import Query, RowReader
 from fyke.rows import Row
+from fyke.runtime.pool import Share
+from fyke.runtime.query import Query, RowReader
 from fyke.store import Pin
 from fyke.witness import procedures, simulations
 from fyke.witness.evidence import Evidence, Witness, spelled

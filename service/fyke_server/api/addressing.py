@@ -9,10 +9,10 @@ from urllib.parse import quote
 
 from starlette.types import ASGIApp, Receive, Scope, Send
 
+from fyke_server.api.host import Host
 from fyke_server.api.refusals import refuse
 from fyke_server.errors import Code, RequestError
 from fyke_server.graphs import DEFAULT_GRAPH
-from fyke_server.host import Host
 from fyke_server.names import GRAPH_RULE, is_graph_name
 
 _NAMED = re.compile(r"/v1/graphs/([^/]+)(/(?!graphs(?:/|$)).+)", re.DOTALL)

@@ -7,7 +7,7 @@ from fastapi import Response
 from starlette.requests import Request
 from starlette.types import Receive, Scope, Send
 
-from fyke.pool import Share
+from fyke.runtime.pool import Share
 from fyke_server.api.frames import Pieces
 from fyke_server.api.lines import line_of
 from fyke_server.api.requests import host_of

@@ -20,7 +20,7 @@ from fyke.errors import (
     UnknownQueryError,
     UnknownRowError,
 )
-from fyke.pool import PoolError
+from fyke.runtime.pool import PoolError
 from fyke_server.errors import Code, RequestError, code_of
 from fyke_server.names import NAME_RULE
 

@@ -13,13 +13,13 @@ from pydantic import BaseModel, Field
 from fyke import EventBatch, EventError
 from fyke.store.previews import Overlap
 from fyke_server.api.requests import host_of, media_type_of, read_body, service_of
+from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code, RequestError
-from fyke_server.formats import InputError
-from fyke_server.formats.coverage import Coverage
-from fyke_server.formats.events import read_request
-from fyke_server.formats.mapping import Mapping
-from fyke_server.settings import MIB, Settings
-from fyke_server.state import State
+from fyke_server.graph.state import State
+from fyke_server.ingest.files import InputError
+from fyke_server.ingest.files.coverage import Coverage
+from fyke_server.ingest.files.events import read_request
+from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.storage.entries import Delivery, Idempotency, Receipt
 
 router = APIRouter(tags=["events"])

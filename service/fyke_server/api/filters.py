@@ -6,13 +6,13 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Self, TypeVar
 
-from fyke.pool import Share
 from fyke.rows import TextBlock
 from fyke.rows.sieve import Sieve
+from fyke.runtime.pool import Share
 from fyke_server.api import frames
 from fyke_server.api.starts import check_id
 from fyke_server.errors import Code, RequestError
-from fyke_server.reader import Reader
+from fyke_server.graph.reader import Reader
 from fyke_server.storage.history import Cursor, Feed, History, Page
 
 T = TypeVar("T")

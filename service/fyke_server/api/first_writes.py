@@ -14,15 +14,15 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fyke import Definition
 from fyke.problems import Problems
-from fyke_server import startup
 from fyke_server.api.addressing import Placing, checked_name
+from fyke_server.api.host import Host
 from fyke_server.api.refusals import refuse
+from fyke_server.config.settings import Settings
 from fyke_server.errors import Code, RequestError
-from fyke_server.host import Host
-from fyke_server.service import out_of_time, planned
-from fyke_server.settings import Settings
-from fyke_server.sinks.dispatch import Dispatch
-from fyke_server.sinks.opening import Opening
+from fyke_server.graph.dispatch import Dispatch
+from fyke_server.graph.opening import Opening
+from fyke_server.graph.service import out_of_time, planned
+from fyke_server.hosts import startup
 from fyke_server.storage.database import Database
 from fyke_server.storage.entries import Delivery
 from fyke_server.storage.outbox import Outbox

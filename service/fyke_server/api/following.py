@@ -11,8 +11,8 @@ from fyke_server.api.filters import Filter
 from fyke_server.api.lines import line_of
 from fyke_server.api.requests import lease_of, service_of
 from fyke_server.api.starts import Start, check_id, conditions, resume
-from fyke_server.reader import Reader
-from fyke_server.service import Service
+from fyke_server.graph.reader import Reader
+from fyke_server.graph.service import Service
 from fyke_server.storage.history import Cursor, Feed
 
 

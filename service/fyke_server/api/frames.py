@@ -9,8 +9,8 @@ import msgspec
 
 from fyke.problems import Problem
 from fyke.rows import TextBlock
+from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
-from fyke_server.settings import MIB
 from fyke_server.storage.history import Cursor, Feed, Page, fitting_stop, items
 
 # WebSocket clients commonly refuse a frame over 1 MiB. The other members need far less than 1 KiB.

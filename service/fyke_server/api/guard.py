@@ -19,9 +19,9 @@ from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fyke_server.api.addressing import only_reads
+from fyke_server.api.host import Host
 from fyke_server.api.refusals import refuse
 from fyke_server.errors import Code, RequestError
-from fyke_server.host import Host
 
 _PROBES = ("/healthz", "/readyz")
 _NEED_THE_GRAPH = ("/v1/", "/readyz", "/console/")

@@ -5,8 +5,8 @@ from starlette.requests import HTTPConnection
 from starlette.types import ASGIApp, Receive, Scope, Send
 
 from fyke_server.api.addressing import only_reads
+from fyke_server.api.host import Host
 from fyke_server.api.lines import line_of
-from fyke_server.host import Host
 from fyke_server.tasks import first_of
 
 

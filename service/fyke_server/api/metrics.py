@@ -14,16 +14,16 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
 import fyke
-from fyke.query import QueryInfo
+from fyke.runtime.query import QueryInfo
+from fyke_server.api.host import Host
 from fyke_server.api.paging import Cursors
 from fyke_server.api.requests import TheHost
 from fyke_server.api.status import Status, status_of
 from fyke_server.errors import RequestError
+from fyke_server.graph.sequencer import Sequencer
+from fyke_server.graph.service import Service
+from fyke_server.graph.state import State
 from fyke_server.graphs import DEFAULT_GRAPH
-from fyke_server.host import Host
-from fyke_server.sequencer import Sequencer
-from fyke_server.service import Service
-from fyke_server.state import State
 from fyke_server.statuses import (
     Finding,
     ShardState,

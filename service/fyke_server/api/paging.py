@@ -11,15 +11,15 @@ from collections.abc import Callable, Hashable
 from contextlib import ExitStack
 from dataclasses import dataclass, field
 
-from fyke.pool import Share
 from fyke.rows import TextBlock
+from fyke.runtime.pool import Share
 from fyke_server.api import frames
 from fyke_server.api.frames import Pieces
+from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code, RequestError
-from fyke_server.leases import Lease
-from fyke_server.reader import Rows
-from fyke_server.service import Service
-from fyke_server.settings import MIB, Settings
+from fyke_server.graph.leases import Lease
+from fyke_server.graph.reader import Rows
+from fyke_server.graph.service import Service
 from fyke_server.storage.history import fitting_stop, items
 
 # An answer is gathered in memory, so that a failure still has its status. A subscription's snapshot

@@ -17,9 +17,9 @@ from fyke_server.api.requests import (
     TheService,
     read_object,
 )
-from fyke_server.catalog import Description
+from fyke_server.graph.catalog import Description
+from fyke_server.graph.reader import Reader, Rows
 from fyke_server.names import NAME_PATTERN
-from fyke_server.reader import Reader, Rows
 from fyke_server.statuses import ProblemStatus
 
 router = APIRouter(tags=["queries"])

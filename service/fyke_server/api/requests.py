@@ -11,12 +11,12 @@ from starlette.requests import ClientDisconnect, HTTPConnection
 
 from fyke import Definition
 from fyke.errors import QueryError
+from fyke_server.api.host import Host
+from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
-from fyke_server.host import Host
-from fyke_server.leases import Lease
-from fyke_server.reader import Reader
-from fyke_server.service import Service
-from fyke_server.settings import MIB
+from fyke_server.graph.leases import Lease
+from fyke_server.graph.reader import Reader
+from fyke_server.graph.service import Service
 
 T = TypeVar("T")
 

@@ -8,12 +8,12 @@ from fastapi import APIRouter, Query
 from pydantic import BaseModel, Field
 
 import fyke
+from fyke_server.api.host import Host
 from fyke_server.api.requests import Parameters, TheHost, TheService
 from fyke_server.errors import Code, RequestError
-from fyke_server.host import Host
-from fyke_server.problems import folded, merged
-from fyke_server.service import Service
-from fyke_server.state import State
+from fyke_server.graph.problems import folded, merged
+from fyke_server.graph.service import Service
+from fyke_server.graph.state import State
 from fyke_server.statuses import (
     ClusterStatus,
     Finding,

@@ -14,8 +14,8 @@ from fyke.spans import milliseconds
 from fyke_server.cli.output import counted
 from fyke_server.cli.progress import Progress
 from fyke_server.cli.topics import check_routing
+from fyke_server.config.settings import GraphChoice, Settings
 from fyke_server.names import is_graph_name
-from fyke_server.settings import GraphChoice, Settings
 
 if TYPE_CHECKING:
     from fyke import EventBatch
@@ -78,7 +78,10 @@ def _read(
     settings: Settings, start: int | None, stop: int | None, problems: Problems, progress: Progress
 ) -> Iterator["EventBatch"]:
     """Invalid records are left out, as by a server, and reported."""
-    from fyke_server.sources.replay import deliveries, reading  # Kafka's client is slow to import.
+    from fyke_server.connectors.sources.replay import (  # Kafka's client is slow to import.
+        deliveries,
+        reading,
+    )
 
     rejected = 0
     with reading(settings, start, stop) as stretch:

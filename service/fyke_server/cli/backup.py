@@ -4,7 +4,7 @@ from pathlib import Path
 
 import click
 
-from fyke_server.settings import MIB, Settings
+from fyke_server.config.settings import MIB, Settings
 
 
 @click.command()

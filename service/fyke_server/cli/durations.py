@@ -3,7 +3,7 @@
 import click
 
 from fyke.spans import EVERY_TYPE, milliseconds
-from fyke_server.settings import NO_RETENTION
+from fyke_server.config.settings import NO_RETENTION
 
 
 class Duration(click.ParamType[int]):

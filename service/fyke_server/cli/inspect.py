@@ -12,7 +12,7 @@ from fyke_server.cli.escapes import visible
 from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.serve_flags import BROKER
 from fyke_server.cli.topics import take_broker
-from fyke_server.formats.mapping import BLANKS, Mapping, Mappings, flag_of
+from fyke_server.ingest.mapping.schema import BLANKS, Mapping, Mappings, flag_of
 
 _SHOWN_CHARS = 500
 _SHOWN_REMARKS = 5
@@ -50,8 +50,8 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
       fyke inspect transfers.csv --output mapping > transfers.toml
       fyke inspect payments --kafka 127.0.0.1:9092
     """
-    from fyke_server.inspection import subjects  # Polars is slow to load.
-    from fyke_server.inspection.proposals import UnsureError
+    from fyke_server.ingest.inspect import subjects  # Polars is slow to load.
+    from fyke_server.ingest.inspect.proposals import UnsureError
 
     settings = take_broker(options)
     if settings.kafka and source != "-" and not Path(source).is_file():

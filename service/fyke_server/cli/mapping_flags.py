@@ -7,7 +7,7 @@ from typing import Any, get_args
 import click
 from pydantic import ValidationError
 
-from fyke_server.formats.mapping import (
+from fyke_server.ingest.mapping.schema import (
     DateOrder,
     DecimalMark,
     Format,
@@ -120,7 +120,7 @@ def take_mappings(options: dict[str, Any]) -> Mappings:
         cause = fault["msg"].removeprefix("Value error, ").replace("Input", repr(fault["input"]))
         raise click.BadParameter(f"{cause}.", param_hint=flag_of(str(fault["loc"][0]))) from None
     if path := options.pop("mapping"):
-        from fyke_server.formats.mapping import read_mapping
+        from fyke_server.ingest.mapping.schema import read_mapping
 
         layers = read_mapping(path) + layers
     return Mappings(layers)

@@ -15,7 +15,7 @@ from fyke_server.cli.serve_flags import (
     SNAPSHOTS,
 )
 from fyke_server.cli.topics import check_login, check_shards
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
 
 
 @click.command(params=[DATA, CLUSTER_NAME, SNAPSHOTS, SHARDS, GRAPH_SHARDS, *BROKER, *BUDGETS])
@@ -34,7 +34,7 @@ def migrate(**fields: Any) -> None:
         raise click.UsageError("give the new cluster's --kafka, --cluster and --snapshots.")
     check_shards(settings)
 
-    from fyke_server.cluster import migration
+    from fyke_server.hosts.cluster import migration
 
     for graph, seq in uvloop.run(migration.migrate(settings)).items():
         click.echo(f"The graph {graph} is in the cluster {settings.cluster}, at seq {seq}.")

@@ -17,13 +17,13 @@ from fyke_server.cli import output
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.named_queries import check_queries
 from fyke_server.cli.progress import Progress
-from fyke_server.formats import QuerySource
-from fyke_server.formats.mapping import Mappings
-from fyke_server.formats.text import STANDARD_INPUT
+from fyke_server.ingest.files import QuerySource
+from fyke_server.ingest.files.text import STANDARD_INPUT
+from fyke_server.ingest.mapping.schema import Mappings
 
 if TYPE_CHECKING:
-    from fyke_server.distributed.balls import Amount
-    from fyke_server.distributed.rounds import Result, SplitGraph
+    from fyke_server.dask.balls import Amount
+    from fyke_server.dask.rounds import Result, SplitGraph
 
 _ONCE = "which matches the --graph files once"
 _REFUSED = {
@@ -52,14 +52,14 @@ def run_on_dask(
     form: str,
     count_initial: bool,
 ) -> list[Problem]:
-    from fyke.diagnosis import about_query
-    from fyke_server.distributed.fragments import Fragment
-    from fyke_server.distributed.rounds import SplitGraph, plan_of
+    from fyke.runtime.diagnosis import about_query
+    from fyke_server.dask.fragments import Fragment
+    from fyke_server.dask.rounds import SplitGraph, plan_of
 
     check_queries(named, plan_of)
     if find_spec("distributed") is None:
         raise Failure("--dask needs Dask, which is not installed: add fyke's extra `dask`")
-    from fyke_server.distributed.cluster import connect
+    from fyke_server.dask.cluster import connect
 
     # A worker has a current folder of its own.
     fragments = [

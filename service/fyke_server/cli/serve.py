@@ -19,9 +19,9 @@ from fyke_server.cli.serve_flags import (
     TOPICS,
 )
 from fyke_server.cli.topics import FROM_FLAGS, check_login, check_routing, check_shards, with_topics
-from fyke_server.config import Config, read_config
-from fyke_server.formats.mapping import Mapping
-from fyke_server.settings import GraphChoice, Settings
+from fyke_server.config.file import Config, read_config
+from fyke_server.config.settings import GraphChoice, Settings
+from fyke_server.ingest.mapping.schema import Mapping
 
 
 @click.command(
@@ -66,7 +66,7 @@ def serve(**fields: Any) -> None:
     if fault := _access_fault(settings) or _cluster_fault(settings) or _kafka_fault(settings):
         raise click.UsageError(fault)
 
-    from fyke_server import serve as service
+    from fyke_server.hosts import serve as service
 
     service.serve(settings, config.queries)
 

@@ -11,8 +11,8 @@ from fyke.spans import text_of
 from fyke_server.cli.durations import Duration, RetentionSpan, given_retention
 from fyke_server.cli.options import THREADS_HELP
 from fyke_server.cli.tokens import checked_token
+from fyke_server.config.settings import LogFormat, Settings
 from fyke_server.names import GRAPH_PATTERN, TOPIC_PATTERN
-from fyke_server.settings import LogFormat, Settings
 
 _DEFAULTS = Settings()
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)

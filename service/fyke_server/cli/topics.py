@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from fyke_server.cli.serve_flags import BROKER
-from fyke_server.formats.mapping import Mapping
-from fyke_server.settings import Settings
+from fyke_server.config.settings import Settings
+from fyke_server.ingest.mapping.schema import Mapping
 
 FROM_FLAGS = "default"  # The name of the mapping that flags give.
 

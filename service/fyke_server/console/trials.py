@@ -10,7 +10,7 @@ import msgspec
 from fastapi import APIRouter, Query, Request, Response
 
 from fyke import Definition
-from fyke.diagnosis import without_name
+from fyke.runtime.diagnosis import without_name
 from fyke_server.api.answers import Answer
 from fyke_server.api.paging import first_rows
 from fyke_server.api.requests import DefinitionBody, TheReader, read_object

@@ -22,8 +22,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from fyke.errors import UnknownQueryError
-from fyke.pool import PoolError, Share
 from fyke.rows import ChangeBlock, TextBlock
+from fyke.runtime.pool import PoolError, Share
 from fyke_server.errors import Code, RequestError, code_of
 
 _BLOCK_OVERHEAD_BYTES = 400  # The Python objects, which outweigh a block of one change.

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import msgspec
 
 from fyke import EventBatch
+from fyke_server.config.settings import MIB
 from fyke_server.errors import DamageError
-from fyke_server.settings import MIB
 from fyke_server.storage.database import Database
 from fyke_server.storage.entries import Command, Entry
 from fyke_server.storage.ledger import Ledger

@@ -11,8 +11,8 @@ import zlib
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
+from fyke_server.config.settings import MIB
 from fyke_server.graphs import DEFAULT_GRAPH
-from fyke_server.settings import MIB
 from fyke_server.storage.database import Database
 
 _READ_BYTES = 2 * MIB

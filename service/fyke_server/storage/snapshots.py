@@ -21,8 +21,8 @@ import numpy as np
 
 from fyke.errors import SnapshotError
 from fyke.rows import ChangeBlock
+from fyke_server.config.settings import MIB
 from fyke_server.errors import ServeError
-from fyke_server.settings import MIB
 from fyke_server.storage.entries import Registered, Suspended
 from fyke_server.storage.folder import put_in_place
 from fyke_server.storage.history import Feed, Kept

@@ -11,7 +11,7 @@ import signal
 import sys
 import time
 
-from fyke.query import Query
+from fyke.runtime.query import Query
 
 _advance, _init = Query.advance, Query.__init__
 _IS_DRY_RUN = "-c" in sys.orig_argv

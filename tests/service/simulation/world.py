@@ -5,11 +5,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 
 from fyke import Engine, EventBatch, QueryLimitError
+from fyke_server.config.settings import Settings, Sink
 from fyke_server.errors import Code, RequestError
-from fyke_server.housekeeping import Housekeeper
-from fyke_server.recovery import recover
-from fyke_server.sequencer import Sequencer
-from fyke_server.settings import Settings, Sink
+from fyke_server.graph.recovery import recover
+from fyke_server.graph.sequencer import Sequencer
+from fyke_server.graph.snapshotter import Housekeeper
 from fyke_server.storage import snapshots
 from fyke_server.storage.entries import Delivery, Idempotency, Partition, Receipt
 from fyke_server.storage.history import History

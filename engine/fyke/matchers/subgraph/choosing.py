@@ -14,8 +14,8 @@ from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.matchers.base import Context
 from fyke.matchers.subgraph.runner import Runner
-from fyke.metering import watch
 from fyke.native.machine import INT_MAX
+from fyke.runtime.metering import watch
 from fyke.store import Pin
 from fyke.views.matches import IGNORE, Matches
 

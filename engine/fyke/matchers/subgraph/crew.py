@@ -12,9 +12,9 @@ import numpy as np
 
 from fyke import limits
 from fyke.matchers.subgraph.runner import Runner
-from fyke.metering import Position, position_in_log, watch
 from fyke.native.machine import INT_MAX
-from fyke.threads import Team
+from fyke.runtime.metering import Position, position_in_log, watch
+from fyke.runtime.workers import Team
 from fyke.views.matches import Found, Matches
 
 

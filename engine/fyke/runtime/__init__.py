@@ -1,0 +1,1 @@
+"""What keeps queries up to date: their lives, their scheduling, and their budgets."""

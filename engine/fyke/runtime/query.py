@@ -1,0 +1,403 @@
+"""One query's life: built from a pinned graph, kept up with the log, and read."""
+
+import logging
+import operator
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from types import TracebackType
+from typing import Any, Literal, NamedTuple, Self
+
+from fyke import limits
+from fyke.definition import Definition
+from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
+from fyke.expressions.failures import Failure, latest
+from fyke.flow import Body, body_for
+from fyke.language import QueryPlan, effort, types, warnings
+from fyke.language.expectations import Expectations
+from fyke.matchers import Context, Matcher, Workshop
+from fyke.native.machine import INT_MAX
+from fyke.problems import Problem
+from fyke.rows import ChangeBlock, TextBlock
+from fyke.runtime.budget import Budget
+from fyke.runtime.diagnosis import Diagnosis, Probe, suspension
+from fyke.runtime.explain import explain
+from fyke.runtime.metering import Meter, StepError
+from fyke.runtime.pool import Share
+from fyke.spans import Spans
+from fyke.store import Graph, Pin, Vocabulary
+from fyke.store.model import AS_KEY, AS_LABEL, AS_TYPE, FOR_BOOLEAN, FOR_LIST, FOR_NUMBER, FOR_TEXT
+from fyke.views.lateness import Lateness
+from fyke.views.matches import COUNT
+
+logger = logging.getLogger(__name__)
+
+_KINDS = {
+    FOR_TEXT: types.STRING,
+    FOR_NUMBER: types.NUMBER,
+    FOR_BOOLEAN: types.BOOLEAN,
+    FOR_LIST: types.LIST,
+}
+
+
+class Tally(NamedTuple):
+    """How many rows some steps added, and how many they removed."""
+
+    positive: int
+    negative: int
+
+
+class Figures(NamedTuple):
+    """What a query has counted since its registration."""
+
+    added: int = 0
+    removed: int = 0
+    seconds: float = 0.0
+    late_edges: int = 0
+    failures: int = 0
+
+    def plus(self, other: "Figures") -> "Figures":
+        return Figures(*map(operator.add, self, other))
+
+    def minus(self, other: "Figures") -> "Figures":
+        return Figures(*map(operator.sub, self, other))
+
+    def tally_since(self, earlier: "Figures") -> Tally:
+        return Tally(_exact(self.added - earlier.added), _exact(self.removed - earlier.removed))
+
+
+@dataclass(frozen=True)
+class QueryInfo:
+    name: str
+    definition: Definition
+    columns: list[str]
+    status: Literal["running", "suspended"]
+    reason: str | None
+    added: int
+    removed: int
+    memory_bytes: int
+    seconds: float
+    late_edges: int = 0  # Those that were already outside the window when they came.
+    failed_evaluations: int = 0  # Such as divisions by zero, each of which gave null.
+    warnings: list[str] = field(default_factory=list)
+    problems: list[Problem] = field(default_factory=list)
+
+
+def _exact(count: int) -> int:
+    if count >= INT_MAX:
+        raise QueryError("the number of matches does not fit in a 64-bit integer")
+    return count
+
+
+def _reason_for(error: BaseException) -> str:
+    if isinstance(error, QueryLimitError):
+        return str(error)
+    return f"maintaining it failed with {type(error).__name__}"
+
+
+class Query:
+    """A plan, and what runs it until it is suspended."""
+
+    def __init__(
+        self,
+        plan: QueryPlan,
+        graph: Graph,
+        budget: Budget,
+        workshop: Workshop | None = None,
+        *,
+        once: bool = False,
+        share: Share | None = None,
+    ) -> None:
+        workshop = workshop or Workshop()
+        self.meter = Meter(budget, graph.store, workshop.team, share)
+        self.plan, self.definition, self.graph = plan, plan.definition, graph
+        self.vocabulary = Vocabulary(graph, Spans.parse(plan.definition.window))
+        if fault := self.outlasts(graph.retention):
+            raise QueryError(fault)
+        self.context = Context(graph, workshop, self.vocabulary, self.meter, once)
+        self._body: Body | None = self.meter.run(int, self._set_up)
+        self._body.limit_rows(budget.rows)
+        self.writer, self.topics = self._body.writer, 0
+        for driver in self._body.drivers:
+            self.topics |= driver.matcher.topics
+        self.lateness: Lateness | None = None
+        self.diagnosis = Diagnosis(graph.problems, self.vocabulary.window)
+        self._probe = Probe([self.diagnosis])
+        self._uses = b""  # The graph's, when its tests were last checked against them.
+        self.once = once
+        self.reason: str | None = None
+        self._suspended_at: int | None = None
+        self.names: list[str] = []  # All that it is registered under.
+        # The types that can concern it. A ball follows edges that the pattern does not name.
+        self.edge_types = (
+            None if plan.definition.semantics == "strong_simulation" else plan.edge_types
+        )
+        self._earlier = Figures()  # What a body or a family that it no longer has had counted.
+        self._shared: Callable[[], Figures] | None = None
+        self.dealt_added = self.dealt_removed = 0  # The rows that a family has written for it.
+
+    def _set_up(self) -> Body:
+        with effort.checked_by(lambda: self.meter.charge(0)):
+            return body_for(self.plan, self.context)
+
+    @property
+    def budget(self) -> Budget:
+        return self.meter.budget
+
+    @property
+    def body(self) -> Body:
+        if self._body is None:
+            raise QuerySuspendedError(f"the query is suspended: {self.reason}")
+        return self._body
+
+    @property
+    def matcher(self) -> Matcher:
+        """The first of them, which for many queries is the only one."""
+        return self.body.drivers[0].matcher
+
+    def watch_window(self) -> None:
+        """Have the store log what leaves the window from now on, and count what comes too late."""
+        if self.vocabulary.window:
+            self.lateness = Lateness(self.plan.edge_types, self.graph.store, self.vocabulary)
+            self.lateness.look_back()
+            if not self.once:
+                self.graph.watch(self.vocabulary, self.topics)
+
+    def set_budget(self, budget: Budget) -> None:
+        self.meter.set_budget(budget)
+        if self._body is not None:
+            self._body.limit_rows(budget.rows)
+
+    def suspend(self, reason: str) -> None:
+        self._earlier = self._earlier.plus(self._body_figures())
+        self._body, self.topics, self.reason = None, 0, reason
+        self.meter.close()
+        self._suspended_at = self.graph.store.seq
+
+    def share_in(self, figures: Callable[[], Figures] | None) -> None:
+        """Count a family's figures as its own from now on, or with None no longer."""
+        before = self.figures()
+        self.examine()
+        self._shared = figures
+        if self._body is not None:
+            self._probe.skip(self)
+        self._earlier = self._earlier.plus(before.minus(self.figures()))
+
+    def build(self, stamp: int) -> bool:
+        """Do a slice of the first build, and say whether it is complete. A failure is final."""
+        self.context.workshop.team.check()
+        body = self.body
+        try:
+            return self.meter.run(self.memory_bytes, self._build, body, stamp)
+        except BaseException as error:
+            self.suspend(_reason_for(error))
+            raise
+
+    def _build(self, body: Body, stamp: int) -> bool:
+        try:
+            is_built = body.build(stamp)
+        except QueryLimitError as error:
+            raise self.meter.explain(error) from None
+        self.meter.check_memory(at_once=is_built)
+        return is_built
+
+    def advance(self, start: int, wanted: int, touched: int = -1, stop: int | None = None) -> None:
+        """Walk the log from a stamp, by default to its end. The rows are left in `writer`."""
+        stop = self.graph.stamp if stop is None else stop
+        if self.lateness is not None:
+            self.lateness.advance(start, stop)
+        failure = self.meter.run(self.memory_bytes, self._advance, start, stop, wanted, touched)
+        if failure is not None:  # It wrote to nothing that is shared, so the others can go on.
+            self.writer.end_before(failure.seq)
+            self.suspend(_reason_for(failure.cause))
+            if not isinstance(failure.cause, QueryLimitError):
+                text = self.definition.query
+                logger.error("a query failed: %.200s", text, exc_info=failure.cause)
+        if wanted == COUNT:
+            self.writer.discard()
+
+    def _advance(self, start: int, stop: int, wanted: int, touched: int) -> StepError | None:
+        meter = self.meter
+        meter.begin_steps(start, stop)
+        try:
+            self.body.advance(start, stop, wanted, touched)
+        except Exception as error:
+            return meter.step_error(error)
+        try:
+            meter.end_steps()
+        except QueryLimitError as error:
+            return StepError(INT_MAX, error)
+        return None
+
+    def memory_bytes(self) -> int:
+        parts = [self._body, *(each.matcher for each in self._body.drivers)] if self._body else []
+        return self.writer.memory_bytes() + sum(part.memory_bytes() for part in parts)
+
+    def take_blocks(self) -> list[ChangeBlock]:
+        blocks = self.writer.take_changes(self.names, self.reason)
+        if self.reason is not None:
+            self.writer.free()
+        elif blocks:
+            self.meter.give_back(len(blocks[0].text), self.memory_bytes)
+        return blocks
+
+    def failures(self) -> int:
+        """Those of its own body, without what a family has met in its place."""
+        body = self.body
+        return body.failures() + sum(driver.matcher.failures() for driver in body.drivers)
+
+    def last_failures(self) -> list[Failure | None]:
+        parts: list[Body | Matcher] = [self.body, *(each.matcher for each in self.body.drivers)]
+        return [latest(*(part.last_failure() for part in parts))]
+
+    def _body_figures(self) -> Figures:
+        if (body := self._body) is None:
+            return Figures()
+        return Figures(*body.counted, failures=self.failures())
+
+    def examine(self) -> None:
+        """Bring its diagnosis up to date, unless that is left to a family's probe."""
+        if self._body is not None and self._shared is None:
+            self._probe.run(self)
+
+    def problems(self, name: str | None) -> list[Problem]:
+        """What it has counted is as of the last `examine`. A suspended query has only the one."""
+        if self.reason is not None:
+            return [suspension(name, self.reason, self._suspended_at)]
+        if (uses := self.graph.all_uses()) != self._uses:
+            self._uses, expected = uses, self._expectations.of_properties
+            found = (each.mismatch(self._kinds_held(each.key)) for each in expected)
+            self.diagnosis.note_mismatches([*filter(None, found)][: limits.MAX_WARNINGS])
+        return self.diagnosis.of(name)
+
+    def _kinds_held(self, key: str) -> types.Type:
+        uses = self.graph.uses_of(key)
+        return types.Type(sum(kind.value for use, kind in _KINDS.items() if uses & use))
+
+    @cached_property
+    def _expectations(self) -> Expectations:
+        return Expectations(self.plan)
+
+    def figures(self) -> Figures:
+        added, removed = self.writer.totals
+        own = Figures(added + self.dealt_added, removed + self.dealt_removed, self.meter.seconds)
+        if self._shared is not None:
+            own = own.plus(self._shared())
+        elif self.lateness is not None:
+            own = own._replace(late_edges=self.lateness.count)
+        return own.plus(self._earlier).plus(self._body_figures())
+
+    def warnings(self) -> list[str]:
+        """About futile tests, and names that a graph which has held some has never held."""
+        futile, on_times = self._expectations.futile, self._expectations.futile_on_times
+        if on_times and types.STRING in self._kinds_held("ts"):
+            on_times = []
+        return [*futile, *on_times, *self._unknown_names()][: limits.MAX_WARNINGS]
+
+    def _unknown_names(self) -> list[str]:
+        uses = {warnings.LABEL: AS_LABEL, warnings.TYPE: AS_TYPE, warnings.PROPERTY: AS_KEY}
+        if not self.graph.names_used(sum(uses.values())):
+            return []
+        return warnings.unknown_names(
+            self._names, lambda kind: self.graph.names_used(uses[kind]) or []
+        )
+
+    @cached_property
+    def _names(self) -> list[tuple[str, str]]:
+        return [*dict.fromkeys(warnings.names_in(self.plan))]
+
+    def outlasts(self, retention: Spans) -> str | None:
+        """Why the window would want edges that this retention deletes, if it would."""
+        return self.vocabulary.window.outlasts(retention, self.plan.edge_types)
+
+    def write_difference(self, old: "Query") -> None:
+        """Write how its rows differ from another query's, as the next step."""
+        store = self.graph.store
+        step, rows = (store.seq + 1, store.clock), (old._all_rows(), self._all_rows())
+        self.meter.run(self.memory_bytes, self.writer.write_difference, *step, *rows)
+
+    def _all_rows(self) -> Iterator[TextBlock]:
+        most, count = (self.budget.rows or INT_MAX) * limits.STEPS_COMPARED, 0
+        seconds, began = self.budget.seconds, time.thread_time()
+        with RowReader(self, Pin(self.graph)) as reader:
+            while not reader.done:
+                yield (block := reader.read(limits.MATCHES_PER_SLICE))
+                if (count := count + len(block)) > most:
+                    raise QueryLimitError(f"the query has more than {most:,} rows to compare")
+                if seconds is not None and time.thread_time() - began > seconds:
+                    raise QueryLimitError(f"listing the rows to compare takes over {seconds:g} s")
+
+    def count(self) -> int:
+        return _exact(self.body.count(self.graph.stamp))
+
+    def describe(self, name: str, figures: Figures) -> QueryInfo:
+        return QueryInfo(
+            name,
+            self.definition,
+            self.plan.columns,
+            "running" if self.reason is None else "suspended",
+            self.reason,
+            figures.added,
+            figures.removed,
+            self.memory_bytes(),
+            figures.seconds,
+            figures.late_edges,
+            figures.failures,
+            self.warnings(),
+            self.problems(name),
+        )
+
+    def explain(self) -> dict[str, Any]:
+        return explain(self.plan, [driver.matcher for driver in self.body.drivers])
+
+
+class RowReader:
+    """A query's rows as of step `seq`, a slice at a time, while the engine moves on.
+
+    The store keeps every later change until the reader is closed.
+    """
+
+    def __init__(self, query: Query, pin: Pin) -> None:
+        self.seq, self.done = pin.seq, False
+        self._pin, self._listing = pin, query.body.listing()
+        self._vocabulary = query.vocabulary  # The listing needs it, should the query be dropped.
+        self._writer, self._meter = self._listing.writer, query.meter.sibling()
+        self._failure: BaseException | None = None
+        self.problems: list[Problem] = []  # Of a query that is only read once, and has no name.
+        self._read_once = query if query.once else None
+
+    def read(self, max_rows: int) -> TextBlock:
+        """Up to this many more rows, of a few MiB. There may be none though it is not `done`.
+
+        Raises `QueryLimitError`, now and from then on, if one row is past the query's budget.
+        """
+        if self._failure is not None:
+            raise self._failure
+        if not self.done:
+            query = self._read_once
+            read, most = self._listing.read, min(max_rows, limits.MATCHES_PER_SLICE)
+            try:
+                if self._meter.run(self._writer.memory_bytes, read, self._pin.stamp, most):
+                    self.close()
+            except BaseException as error:
+                self._failure = error
+                raise
+            if query is not None:
+                query.examine()
+                self.problems = query.problems(None)
+        return self._writer.take_rows()
+
+    def close(self) -> None:
+        if not self.done:
+            del self._listing
+        self.done, self._read_once = True, None
+        self._pin.release()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(
+        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
+    ) -> None:
+        self.close()

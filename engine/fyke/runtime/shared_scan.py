@@ -1,0 +1,146 @@
+"""Queries that are the same but for one constant, type or label, maintained by one search.
+
+A member keeps no index, so it can sit out any steps and still list its rows, or go on alone.
+Where anything but the selector may have failed, the members take that slice alone, so that each
+has just its own failures.
+"""
+
+from collections.abc import Sequence
+from typing import cast
+
+from fyke import limits
+from fyke.errors import QueryLimitError
+from fyke.expressions.compiler import Compiler
+from fyke.expressions.failures import Failure
+from fyke.language import Plan
+from fyke.language.kinship import Selector, counterparts, fail_alike, united
+from fyke.language.syntax import NOWHERE, Constant, Operator
+from fyke.matchers.driver import Driver
+from fyke.matchers.subgraph.matcher import SubgraphMatcher
+from fyke.rows import ChangeBlock, RowWriter
+from fyke.rows.dealing import Dealer, deal_matches, write_shares
+from fyke.runtime.metering import Meter, watch
+from fyke.runtime.query import Figures, Query
+from fyke.store import Vocabulary
+from fyke.views.lateness import Lateness
+from fyke.views.matches import LIST, Matches
+
+
+def _dealer_for(
+    plan: Plan, selector: Selector, constants: Sequence[str | float], vocabulary: Vocabulary
+) -> Dealer:
+    dealer, operator = Dealer(most_hands=limits.MAX_FAMILY_MATCHES), selector.operator
+    compiler = Compiler(dealer.program, vocabulary)
+    dealer.value = compiler.compile([selector.value], plan.match)
+    listed = compiler.compile([Constant(NOWHERE, tuple(constants))])
+    dealer.constants = dealer.program.instructions[listed.first].argument
+    dealer.takes_lower = operator in (Operator.GREATER, Operator.AT_LEAST)
+    dealer.takes_higher = operator in (Operator.LESS, Operator.AT_MOST)
+    dealer.takes_equal = operator not in (Operator.GREATER, Operator.LESS)
+    return dealer
+
+
+class Family:
+    def __init__(self, selectors: dict[Query, Selector]) -> None:
+        self.members = sorted(selectors, key=lambda member: selectors[member].constant)
+        constants = [selectors[member].constant for member in self.members]
+        first = self.members[0]
+        selector, own, self._graph = selectors[first], first.plan.sources[0].plan, first.graph
+        store, self._vocabulary = (
+            first.graph.store,
+            Vocabulary(first.graph, first.vocabulary.window),
+        )
+        plan, context = united(own, selector, constants), first.context
+        share = None if first.meter.pool is None else first.meter.pool.share()
+        self.meter = Meter(first.budget, store, context.workshop.team, share)
+        self._driver = Driver(plan, context._replace(vocabulary=self._vocabulary, meter=self.meter))
+        self._writer = RowWriter(own.columns, own.match, store, self._vocabulary)
+        self._writer.limit(first.budget.rows)
+        self._dealer = _dealer_for(plan, selector, constants, self._vocabulary)
+        self.lateness: Lateness | None = None
+        if self._vocabulary.window:
+            self.lateness = Lateness(first.plan.edge_types, store, self._vocabulary)
+        self.topics = self._driver.matcher.topics
+        self.edge_types = None if selector.is_name else first.plan.edge_types
+        self.is_broken = False  # Whether its members have had to go on alone.
+        self._blocks: list[ChangeBlock] = []
+        self._fail_alike, self._failures = fail_alike(own, selector), 0
+        for member in self.members:
+            cast(SubgraphMatcher, member.matcher).forget()
+            member.share_in(self._share_of_figures)
+
+    def failures(self) -> int:
+        return self._failures
+
+    def last_failures(self) -> list[Failure | None]:
+        """For each member, the latest failure in the words of its own text."""
+        plans = [member.plan.sources[0].plan for member in self.members]
+        failure = self._driver.matcher.last_failure()
+        return [
+            failure and failure.in_terms_of(plan.definition, counterparts(plans[0], plan))
+            for plan in plans
+        ]
+
+    def _share_of_figures(self) -> Figures:
+        late = self.lateness.count if self.lateness else 0
+        return Figures(0, 0, self.meter.seconds / len(self.members), late, self.failures())
+
+    def disband(self) -> None:
+        self.meter.close()
+        for member in self.members:
+            member.share_in(None)
+
+    def advance(self, start: int, wanted: int, touched: int) -> None:
+        stop = self._graph.stamp
+        try:
+            is_shared = self.meter.run(self._memory_bytes, self._advance, start, stop, wanted)
+        except InterruptedError:
+            raise
+        except Exception:  # Which members are at fault, if any, shows when they are alone.
+            is_shared = False
+        self.is_broken = not is_shared
+        if is_shared and self.lateness is not None:
+            self.lateness.advance(start, stop)
+
+    def _advance(self, start: int, stop: int, wanted: int) -> bool:
+        """Say whether the outcome holds for each member. If not, none has been given anything."""
+        self.meter.begin_steps(start, stop)
+        self._driver.advance(start, stop, LIST, self._deal)
+        failures, output = self._driver.matcher.failures(), self._writer.output
+        if failures and not self._fail_alike:
+            return False
+        if self._dealer.hands:
+            watch(output, self._writer.position)
+            write_shares(self._dealer, output, self._graph.store)
+            if output.program.values.failures:
+                return False
+            self._hand_out(wanted)
+        self._failures = failures
+        return True
+
+    def _memory_bytes(self) -> int:
+        return sum(
+            each.memory_bytes() for each in (self._dealer, self._writer, self._driver.matcher)
+        )
+
+    def _deal(self, matches: Matches, last: bool) -> None:
+        if not deal_matches(self._dealer, self._graph.store, matches):
+            raise QueryLimitError("the family has too many matches")
+
+    def _hand_out(self, wanted: int) -> None:
+        output, blocks = self._writer.output, self._blocks
+        text, ends, seqs = output.text.to_bytes(), output.ends.copied(), output.seqs.copied()
+        for place, first, stop, start, end, added, removed in self._dealer.shares.array().tolist():
+            member = self.members[place]
+            member.dealt_added += added
+            member.dealt_removed += removed
+            if wanted == LIST and first < stop:
+                own = text[start:end], ends[first:stop], seqs[first:stop]
+                for name in member.names:
+                    blocks.append(ChangeBlock(own[0], own[1], name, own[2]))
+        self._writer.discard()
+        self.meter.give_back(len(text), self._memory_bytes)
+
+    def take_blocks(self) -> list[ChangeBlock]:
+        blocks, self._blocks = self._blocks, []
+        return blocks

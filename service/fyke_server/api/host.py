@@ -1,0 +1,164 @@
+"""What one process serves: some graphs, each with a `Service`, and the limits that they share.
+
+A `Standalone` has every graph, in its data folder. A cluster's `Member` has those of its shards.
+A host is for the event loop alone.
+"""
+
+import asyncio
+import logging
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Coroutine, Mapping
+from concurrent.futures import Future
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from fyke_server.allowance import Allowance
+from fyke_server.config.settings import MIB, Settings
+from fyke_server.errors import Code, RequestError
+from fyke_server.graph.leases import ReaderLimits
+from fyke_server.graph.problems import Gatherer
+from fyke_server.graph.service import Service
+from fyke_server.graph.state import State
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.statuses import Finding, ShardStatus, SinkStatus, Surroundings
+from fyke_server.threads import start_thread
+
+logger = logging.getLogger(__name__)
+
+_GATHERING_SECONDS = 1
+_GATHERINGS_A_SECOND = 50  # With more graphs than this, each is looked into less often.
+
+
+class Host(ABC):
+    def __init__(self, settings: Settings, url: str) -> None:
+        self.settings, self.url = settings, url
+        self.ready = False
+        self.services: dict[str, Service] = {}  # Of the graphs that can be asked here.
+        self.queue = Allowance(
+            settings.max_queue_mib * MIB,
+            Code.OVERLOADED,
+            f"over {settings.max_queue_mib:,} MiB of events wait to be applied; try again shortly",
+        )
+        self.subscribers = Allowance(
+            settings.max_subscribers,
+            Code.TOO_MANY_SUBSCRIBERS,
+            f"the server has its --max-subscribers of {settings.max_subscribers:,}",
+        )
+        self.readers = ReaderLimits(settings)
+        self.failure: Future[None] = Future()  # The process ends with the first.
+        self.threads: set[Future[Any]] = set()
+        self._tasks: set[asyncio.Task[Any]] = set()
+
+    @abstractmethod
+    async def start(self) -> None:
+        """Return once requests can be taken."""
+
+    async def close(self) -> None:
+        """Ask all work to end."""
+        for task in self._tasks:
+            task.cancel()
+        await asyncio.gather(*self._tasks, return_exceptions=True)
+
+    @property
+    @abstractmethod
+    def retention(self) -> Mapping[str, str]:
+        """What a new graph gets: --retain, or else that of an earlier start."""
+
+    @abstractmethod
+    async def graphs(self) -> list[str]:
+        """The names of all, wherever they are held."""
+
+    @abstractmethod
+    async def find(self, graph: str, *, create: bool) -> bool:
+        """Raise unless the graph is there, or has been made. Say whether it is new."""
+
+    @abstractmethod
+    async def surroundings(self, graph: str) -> Surroundings:
+        """What a graph's status has from other members."""
+
+    @abstractmethod
+    def tended(self) -> dict[str, Service]:
+        """The graphs whose clocks this process moves."""
+
+    async def complete_until(self) -> int | None:
+        """A recent wall time up to which all sources' records are logged, if one is known."""
+        if not self.settings.topics:
+            return time.time_ns() // 1_000_000
+        return await self._sources_complete_until()
+
+    async def waiting(self) -> Mapping[str, int | None]:
+        """While a full graph holds a source up: by graph, the `ts` of the first waiting event."""
+        sources = self.services[DEFAULT_GRAPH].sources
+        return {graph: ts for source in sources for graph, ts in source.waiting.items()}
+
+    @abstractmethod
+    async def _sources_complete_until(self) -> int | None: ...
+
+    def stuck_graphs(self) -> list[str]:
+        """Those whose sequencers have been at one job for over --stuck-seconds."""
+        most = self.settings.stuck_seconds
+        return [name for name, own in self.services.items() if own.sequencer.busy_seconds > most]
+
+    def own_shards(self) -> list[ShardStatus]:
+        return []
+
+    def own_sinks(self) -> list[SinkStatus]:
+        """Those that no graph's service has."""
+        return []
+
+    def gathering(self, service: Service) -> Callable[[State], list[Finding]]:
+        """A job for a graph's sequencer that finds its problems in this process, and logs them."""
+        sinks = self.own_sinks() if service.settings.graph == DEFAULT_GRAPH else []
+        return partial(service.own(Gatherer).gather, more_sinks=sinks)
+
+    async def _keep_gathering(self) -> None:
+        """So that problems are logged though nobody asks. A busy graph holds up no other."""
+        jobs: dict[str, Future[list[Finding]]] = {}
+        while True:
+            for graph, service in self.services.items():
+                if graph not in jobs or jobs[graph].done():
+                    jobs[graph] = service.sequencer.read(self.gathering(service))
+            await asyncio.sleep(max(_GATHERING_SECONDS, len(self.services) / _GATHERINGS_A_SECOND))
+
+    def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
+        """Run a task until `close`. If it fails, so does the process."""
+        task = asyncio.create_task(work)
+        self._tasks.add(task)
+        task.add_done_callback(self._tasks.discard)
+        task.add_done_callback(self._note_end)
+        return task
+
+    def spawn_thread(self, name: str, work: Callable[..., None], *arguments: Any) -> Future[None]:
+        thread = start_thread(name, work, *arguments)
+        self.threads.add(thread)
+        thread.add_done_callback(self._note_end)
+        thread.add_done_callback(self.threads.discard)
+        return thread
+
+    def check_new(self, graph: str, others: int, *, create: bool) -> None:
+        """Raise unless a graph that is not there may be made."""
+        if not create:
+            raise RequestError(
+                Code.UNKNOWN_GRAPH,
+                f"there is no graph named {graph!r}; its first event or query makes it",
+            )
+        if others >= (most := self.settings.max_graphs):
+            raise RequestError(
+                Code.TOO_MANY_GRAPHS,
+                f"there is no room for the graph {graph!r} within the --max-graphs of {most:,}",
+            )
+
+    def announce(self, seq: int | None) -> None:
+        """Take requests from now on."""
+        self.ready, url = True, self.url
+        where = "" if seq is None else f" at seq {seq}"
+        said = "ready on %s%s; the console is at %s/ and the API at %s/docs"
+        logger.info(said, url, where, url, url, extra={"event": "ready", "url": url, "seq": seq})
+        self.spawn(self._keep_gathering())
+
+    def _note_end(self, work: "asyncio.Task[Any] | Future[None]") -> None:
+        if not work.cancelled() and (error := work.exception()):
+            with suppress(Exception):  # Another has failed first.
+                self.failure.set_exception(error)

@@ -1,0 +1,1 @@
+"""What an operator can set, by flags or in a configuration file."""

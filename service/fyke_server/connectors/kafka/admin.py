@@ -1,0 +1,116 @@
+"""Make and trim topics, and ask who is in a consumer group."""
+
+import asyncio
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple, Self
+
+from aiokafka import TopicPartition, errors
+from aiokafka.admin import AIOKafkaAdminClient, NewTopic, RecordsToDelete
+from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
+
+from fyke_server.config.settings import MIB
+from fyke_server.connectors.kafka.access import Access, BrokerError, close_all
+from fyke_server.connectors.kafka.consumer import Reader
+from fyke_server.connectors.kafka.elections import UNCLEAN_ELECTIONS, forbid_unclean
+from fyke_server.storage.entries import Partition
+
+_BROKERS_CHOICE = -1  # For a topic's number of replicas.
+_CREATION_SECONDS = 15
+_LARGE_SEGMENT_BYTES = 64 * MIB  # Confluent Cloud takes nothing under 50 MiB.
+_BAD_SETTINGS = errors.PolicyViolationError.errno, errors.InvalidConfigurationError.errno
+
+
+class Plan(NamedTuple):
+    """How a topic is to be made. Every one forbids unclean elections."""
+
+    name: str
+    partitions: int
+    configs: Mapping[str, object]
+
+    def strict(self) -> "Plan":
+        return self._replace(configs={**self.configs, UNCLEAN_ELECTIONS: "false"})
+
+    def relaxed(self) -> "Plan":
+        """What to try after its settings have been refused, or itself if nothing is left."""
+        configs, size = dict(self.configs), self.configs.get("segment.bytes")
+        if isinstance(size, int) and size < _LARGE_SEGMENT_BYTES:
+            configs["segment.bytes"] = _LARGE_SEGMENT_BYTES
+        else:
+            configs.pop(UNCLEAN_ELECTIONS, None)
+        return self._replace(configs=configs)
+
+
+class Admin:
+    def __init__(self, access: Access) -> None:
+        self._access, self._client = access, AIOKafkaAdminClient(**access.options())
+        # It reads nothing, so no question waits behind a fetch.
+        self.asker = Reader(access)
+
+    async def __aenter__(self) -> Self:
+        await self.asker.__aenter__()
+        try:
+            async with self._access.calling():
+                await self._client.start()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await close_all(self._client.close(), self.asker.__aexit__())
+
+    async def create(self, *plans: Plan) -> dict[str, int]:
+        """Make those that are missing. Return how many partitions each has."""
+        names = [plan.name for plan in plans]
+        async with self._access.calling(seconds=_CREATION_SECONDS):
+            found = await self.asker.topics(names)
+            missing = [plan.strict() for plan in plans if plan.name not in found]
+            while missing:
+                missing = await self._try_to_create(missing)
+            while len(found) < len(plans):
+                await asyncio.sleep(0.02)
+                found = await self.asker.topics(names)
+            await forbid_unclean(self._client._client, names)
+        return {name: len(topic.partitions) for name, topic in found.items()}
+
+    async def forbid_unclean_elections(self, prefix: str) -> None:
+        """In all the topics whose names start so."""
+        async with self._access.calling(seconds=_CREATION_SECONDS):
+            names = [name for name in await self._client.list_topics() if name.startswith(prefix)]
+            if names:
+                await forbid_unclean(self._client._client, names)
+
+    async def _try_to_create(self, plans: Sequence[Plan]) -> list[Plan]:
+        """Return what to try in the place of those whose settings were refused."""
+        by_name, again = {plan.name: plan for plan in plans}, []
+        answer = await self._client.create_topics(list(map(_new_topic, plans)))
+        for name, code, *said in answer.topic_errors:
+            if code in _BAD_SETTINGS and (plan := by_name[name].relaxed()) != by_name[name]:
+                again.append(plan)
+            elif code not in (0, errors.TopicAlreadyExistsError.errno):
+                reason = "".join(filter(None, said)) or errors.for_code(code).description
+                raise BrokerError(f"Kafka refuses to make the topic {name!r}: {reason}")
+        return again
+
+    async def delete_before(self, partition: Partition, offset: int) -> None:
+        async with self._access.calling():
+            await self._client._client.force_metadata_update()  # It would not look for the leader.
+            await self._client.delete_records({TopicPartition(*partition): RecordsToDelete(offset)})
+
+    async def members(self, group: str) -> dict[str, list[int]] | None:
+        """Each member's partitions by its client id, or None while those are being assigned."""
+        async with self._access.calling():
+            (answer,) = await self._client.describe_consumer_groups([group])
+        code, _, state, _, _, members, *_ = answer.groups[0]
+        if code or state != "Stable":
+            return None
+        found: dict[str, list[int]] = {}
+        for *_, client_id, _, _, assignment in members:
+            own = ConsumerProtocolMemberAssignment.decode(assignment).partitions()
+            found.setdefault(client_id, []).extend(each.partition for each in own)
+        return found
+
+
+def _new_topic(plan: Plan) -> NewTopic:
+    configs = {name: str(value) for name, value in plan.configs.items()}
+    return NewTopic(plan.name, plan.partitions, _BROKERS_CHOICE, {}, configs)

@@ -1,0 +1,192 @@
+"""Write records: each once and in order, and in transactions where the producer has an identity."""
+
+import asyncio
+import zlib
+from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from typing import Any, Self
+
+from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition, errors
+from aiokafka.client import CoordinationType
+from aiokafka.protocol.commit import OffsetFetchRequest
+
+from fyke_server.config.settings import MIB
+from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, Access, BrokerError, close_all
+from fyke_server.storage.entries import Partition
+
+Headers = Sequence[tuple[str, bytes]]
+Record = tuple[bytes | None, Headers]  # A value, with its headers.
+Keyed = tuple[bytes | None, bytes | None]  # A key and a value.
+# Records, or what makes them from the most bytes that the value of one may have.
+Content = Sequence[Keyed] | Callable[[int], Sequence[Keyed]]
+
+_BATCH_BYTES = MIB // 2  # Or less, if a topic wants that.
+_OVERHEAD_BYTES = 160  # Of a batch with one record and a short key.
+_TRANSACTION_SECONDS = 15  # A new cluster first makes the topics that transactions need.
+_SECONDS_A_BATCH = 0.125  # A large write is given more time.
+
+
+class Producer:
+    """After a failure, use a new one. Once it is closed, it sends nothing more."""
+
+    def __init__(self, access: Access, identity: str | None = None) -> None:
+        """Starting one with an `identity` ends that id's transaction, and fences its writer."""
+        self._access = access
+        self._limits: dict[str, int] = {}
+        self._batch_bytes = _BATCH_BYTES
+        self._producer = AIOKafkaProducer(
+            **access.options(),
+            enable_idempotence=True,
+            transactional_id=identity,
+            max_batch_size=_BATCH_BYTES,
+            retry_backoff_ms=20,
+        )
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._start()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def _start(self) -> None:
+        async with self._calling():
+            await self._producer.start()
+
+    async def __aexit__(self, *_: object) -> None:
+        # `stop` alone would go on trying to send what has been reported as failed.
+        sending = self._producer._sender.sender_task
+        for _attempt in range(2):  # After the first, it waits for its requests.
+            if sending and sending.cancel():
+                await asyncio.sleep(0)
+        self._producer._closed = True
+        await close_all(self._producer.client.close())
+
+    async def room(self, topic: str) -> int:
+        """The most bytes that a record's value and headers may have. Batches then fit the topic."""
+        if topic not in self._limits:
+            async with self._access.calling(self._producer.client):
+                limit = await self._access.batch_limits.ask(self._producer.client, topic)
+            # A broker that compresses a batch can make it a little larger.
+            self._limits[topic] = limit = limit - limit // 128
+            self._batch_bytes = min(self._batch_bytes, limit)
+            self._producer._message_accumulator._batch_size = self._batch_bytes
+        return max(1, self._limits[topic] - _OVERHEAD_BYTES)
+
+    async def append(self, partition: Partition, content: Content) -> None:
+        """Write outside any transaction, and wait for the brokers. Calls may overlap."""
+        records = await self._fitted(partition, content)
+        async with self._writing([partition.topic], self._batches(records), DEADLINE_SECONDS):
+            await self._send(partition, records)
+
+    async def transact(self, contents: Mapping[Partition, Content]) -> dict[Partition, int]:
+        """Write all or none. Return the offset past each partition's last record."""
+        records = {own: await self._fitted(own, content) for own, content in contents.items()}
+        batches = sum(map(self._batches, records.values()))
+        async with self._writing([partition.topic for partition in records], batches):
+            await self._producer.begin_transaction()
+            # A transaction would commit even if one of its sends failed.
+            ends = await asyncio.gather(*map(self._send, records, records.values()))
+            await self._producer.commit_transaction()
+        return dict(zip(records, ends, strict=True))
+
+    async def _fitted(self, partition: Partition, content: Content) -> Sequence[Keyed]:
+        room = await self.room(partition.topic)
+        return content(min(room, _BATCH_BYTES)) if callable(content) else content
+
+    def _batches(self, records: Iterable[Keyed]) -> int:
+        return sum(len(value or b"") for _, value in records) // self._batch_bytes
+
+    async def _send(self, partition: Partition, records: Iterable[Keyed]) -> int:
+        topic, number = partition
+        sent = [await self._producer.send(topic, value, key, number) for key, value in records]
+        return int((await asyncio.gather(*sent))[-1].offset) + 1
+
+    def _calling(self) -> AbstractAsyncContextManager[None]:
+        return self._access.calling(self._producer.client, _TRANSACTION_SECONDS)
+
+    @asynccontextmanager
+    async def _writing(
+        self, topics: Collection[str], batches: int, seconds: int = _TRANSACTION_SECONDS
+    ) -> AsyncIterator[None]:
+        seconds += round(batches * _SECONDS_A_BATCH)
+        async with self._access.calling(self._producer.client, seconds):
+            try:
+                yield
+            except (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError) as error:
+                self._access.batch_limits.note_refusal(topics)
+                names = " or ".join(map(repr, sorted(set(topics))))
+                raise BrokerError(
+                    f"a record is larger than the topic {names} takes; raise its max.message.bytes"
+                ) from error
+
+
+class Writer(Producer):
+    """Writes to one topic in transactions, each of which also commits a number as its progress."""
+
+    def __init__(self, access: Access, topic: str, identity: str) -> None:
+        """`identity` is also the group under which progress is kept."""
+        super().__init__(access, identity)
+        self._topic, self._identity = topic, identity
+        self._client = AIOKafkaClient(**access.options())
+        self._partitions: list[int] = []
+
+    async def _start(self) -> None:
+        await self._access.start(self._client.bootstrap())
+        await super()._start()
+        try:
+            async with self._access.calling():
+                self._partitions = sorted(await self._producer.partitions_for(self._topic))
+        except BrokerError as error:
+            if not isinstance(error.__cause__, TimeoutError):  # It waits for a missing topic.
+                raise
+            raise BrokerError(f"cannot find the topic {self._topic!r}; create it") from error
+
+    async def __aexit__(self, *_: object) -> None:
+        await super().__aexit__()
+        await close_all(self._client.close())
+
+    async def progress(self) -> tuple[int, str]:
+        """That of the last transaction that was committed, with its note, or else zero.
+
+        The admin client would take a coordinator that is still loading for one that has nothing.
+        """
+        request = OffsetFetchRequest(self._identity, [(self._topic, [0])])
+        async with self._calling():
+            node = await self._client.coordinator_lookup(CoordinationType.GROUP, self._identity)
+            answer = await self._client.send(node, request)
+            found = [each for _, partitions in answer.topics for each in partitions]
+            for code in [getattr(answer, "error_code", 0), *(each[-1] for each in found)]:
+                if code != 0:
+                    raise errors.for_code(code)
+        return next(((offset, note or "") for _, offset, note, _ in found if offset > 0), (0, ""))
+
+    async def commit(
+        self, runs: Iterable[tuple[bytes, Iterable[Record]]], progress: int, note: str
+    ) -> None:
+        """Write runs of records, each under one key."""
+        await self.room(self._topic)
+        by_partition: dict[int, list[Any]] = {}
+        for key, records in runs:
+            partition = self._partitions[zlib.crc32(key) % len(self._partitions)]
+            self._fill(by_partition.setdefault(partition, []), key or None, records)
+        producer, offsets = self._producer, {TopicPartition(self._topic, 0): (progress, note)}
+        async with self._writing([self._topic], sum(map(len, by_partition.values()))):
+            await producer.begin_transaction()
+            sent = [
+                await producer.send_batch(batch, self._topic, partition=partition)
+                for partition, batches in by_partition.items()
+                for batch in batches
+            ]
+            await asyncio.gather(*sent)  # A transaction would commit even if one of them failed.
+            await producer.send_offsets_to_transaction(offsets, self._identity)
+            await producer.commit_transaction()
+
+    def _fill(self, batches: list[Any], key: bytes | None, records: Iterable[Record]) -> None:
+        for value, headers in records:
+            # A batch that is full gives None. An empty one takes a record of any size.
+            while not batches or not batches[-1].append(
+                timestamp=None, key=key, value=value, headers=list(headers)
+            ):
+                batches.append(self._producer.create_batch())

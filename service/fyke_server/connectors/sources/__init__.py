@@ -1,0 +1,82 @@
+"""Sources pull events from other systems, and deliver them to an intake, which logs them."""
+
+import asyncio
+from collections.abc import Mapping
+from contextlib import AbstractAsyncContextManager
+from typing import Any, NamedTuple, Protocol
+
+from fyke import EventBatch
+from fyke.errors import FykeError
+from fyke.events import NO_TIME
+from fyke.problems import Problems
+from fyke_server.connectors.sources.bookmarks import ByPartition
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.statuses import SourceStatus
+from fyke_server.storage.entries import Delivery, Partition
+from fyke_server.storage.log import Log
+
+Offsets = dict[Partition, int]  # Each one's next record to read.
+
+
+# A partition of which this many are held is read no further, which bounds memory to about one
+# fetch for each. It is enough to work on while the next fetch is under way.
+FULL_RECORDS = 5_000
+
+
+class SourceFailedError(FykeError):
+    """The source can go on only after the operator has acted. Nothing is lost meanwhile."""
+
+
+class Routed(NamedTuple):
+    """The default graph's delivery, which has the offsets, and the events of other graphs."""
+
+    delivery: Delivery
+    others: dict[str, EventBatch]
+    reached: ByPartition  # Of all partitions, where the delivery has only those that moved.
+
+    def first_times(self) -> dict[str, int | None]:
+        """For each graph that has events here, where the first would move its clock, if at all."""
+        batches = self.others | {DEFAULT_GRAPH: self.delivery.events}
+        times = {graph: int(own.clocks()[0]) for graph, own in batches.items() if len(own)}
+        return {graph: None if ts == NO_TIME else ts for graph, ts in times.items()}
+
+
+class Inlet(Protocol):
+    """An intake for the length of one connection, on that connection's event loop."""
+
+    async def topic_ids(self) -> dict[str, bytes]:
+        """Which topic of each name the logged offsets belong to."""
+
+    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, ByPartition]:
+        """Forget the offsets of topics that had other ids. Return the rest, by graph."""
+
+    async def rewind(self, offsets: Offsets) -> None:
+        """Have every graph forget these offsets and all later ones, and the default graph last."""
+
+    def deliver(self, routed: Routed) -> asyncio.Future[Any]:
+        """Begin to log a delivery. The one before must be done."""
+
+
+class Intake(Protocol):
+    def opened(self) -> AbstractAsyncContextManager[Inlet]: ...
+
+
+class Source(Protocol):
+    problems: Problems
+    # While it is paused for a full graph: see `Routed.first_times`.
+    waiting: Mapping[str, int | None]
+
+    def run(self) -> None:
+        """Deliver events from the calling thread, until `stop`."""
+
+    def stop(self) -> None: ...
+
+    def status(self, log: Log) -> SourceStatus:
+        """Called on the sequencer's thread, so that the figures agree with the graph's."""
+
+    def complete_until(self) -> int | None:
+        """A recent wall time, in Unix milliseconds, up to which all its records are applied.
+
+        It trails by the lateness. None while the source is behind or out of reach. Called
+        on the sequencer's thread.
+        """

@@ -1,0 +1,292 @@
+"""Interleave partitions by event time, and say which of their offsets that has covered.
+
+In a backlog, a partition that raced ahead would move the clock, and make the others' edges arrive
+late. So a step is held until it is no later than the *front*: the least event time that a partition
+with unread records has come to. When every partition is read to its end, nothing is held.
+
+With a lateness, a step is also held until the latest event time is that much past it, and the
+front is too. It goes sooner only if the topics with that lateness are idle for as long, or if the
+steps that are held pass their bound in memory.
+"""
+
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Set
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fyke import EventBatch
+from fyke.events import NO_TIME
+from fyke.problems import ProblemCode, Problems
+from fyke.spans import text_of
+from fyke_server.config.settings import MIB, Settings
+from fyke_server.connectors.kafka.fingerprints import Fingerprint
+from fyke_server.connectors.sources import FULL_RECORDS, Routed
+from fyke_server.connectors.sources.bookmarks import ByPartition, Progress, Seen, with_progress
+from fyke_server.connectors.sources.decoding import Decoder, EventDecoder
+from fyke_server.connectors.sources.lanes import END_OF_TIME, Lane, OrderedLane, Run
+from fyke_server.connectors.sources.sorting import SortingLane
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.ingest.files.records import Records
+from fyke_server.storage.entries import Delivery, Partition, Rejected
+
+# A release writes down which offsets are held, at a cost that grows with their number. So it waits
+# a millisecond for each this many, or until the steps that have come are a share of them.
+_HELD_A_MILLISECOND = 2000
+_SHARE = 8  # Also the share of them that goes at a time, once they pass their bound.
+
+
+def wall_ms() -> int:
+    return time.time_ns() // 1_000_000
+
+
+class Arrivals:
+    """When each partition last had a new record with a time. To read one again is no arrival."""
+
+    def __init__(self, now: Callable[[], int] = wall_ms) -> None:
+        self.now = now
+        self._last: dict[Partition, tuple[int, int]] = {}  # The offset, and the wall time.
+
+    def note(self, offsets: Mapping[Partition, int]) -> None:
+        for partition, offset in offsets.items():
+            if offset > self._last.get(partition, (-1, 0))[0]:
+                self._last[partition] = offset, self.now()
+
+    def latest(self, partitions: Iterable[Partition]) -> int:
+        return max((self._last[own][1] for own in partitions if own in self._last), default=0)
+
+    def forget(self, partitions: Iterable[Partition]) -> None:
+        for partition in partitions:
+            self._last.pop(partition, None)
+
+
+class Merge:
+    def __init__(
+        self,
+        partitions: Sequence[Partition],
+        settings: Settings,
+        problems: Problems,
+        logged: Mapping[str, ByPartition] = {},
+        arrivals: Arrivals | None = None,
+    ) -> None:
+        """No graph gets a record that it has `logged`."""
+        self._settings, self._problems, self._arrivals = settings, problems, arrivals or Arrivals()
+        self._lanes = list(_lanes(partitions, settings, problems, logged))
+        self._late = [lane for lane in self._lanes if lane.lateness_ms]
+        self._lane_of = {own: lane for lane in self._lanes for own in lane.partitions}
+        saved = logged.get(DEFAULT_GRAPH, {})
+        self._progress = {own: saved.get(own, Progress()) for own in partitions}
+        self._seen = {partition: own.seen for partition, own in self._progress.items()}
+        self._written_at = dict.fromkeys(partitions, 0)
+        self._full: set[Partition] = set()
+        self._released_at = self._added = 0
+        self.held = 0  # The steps that waited for a lateness after the last release.
+
+    def add(self, partition: Partition, records: Records, last: Fingerprint | None = None) -> None:
+        """Decode a partition's next records. `last` is that of the last of them."""
+        latest = max(filter(None, records.times), default=0)
+        self._written_at[partition] = max(self._written_at[partition], latest)
+        seen = self._seen[partition]
+        if last and (seen is None or last.offset > seen.last.offset):
+            first, earlier = seen[1:] if seen else (records.numbers[0], latest)
+            self._seen[partition] = Seen(last, first, max(earlier, latest))
+        applied, _, generation = self._progress[partition]
+        if len(records) and records.numbers[0] < applied.stop:
+            records = _picked(records, ~applied.has(np.asarray(records.numbers)))
+        if generation:  # Ids that are made from offsets must not be those of earlier records.
+            records = replace(records, origin=f"{partition.topic}:{partition.number}~{generation}:")
+        if len(records):
+            self._lane_of[partition].add(partition, records)
+            self._added += len(records)
+
+    def reject(self, record: Rejected) -> None:
+        """Set aside what could not even be read."""
+        partition = Partition(record.topic, record.partition)
+        if not self._progress[partition].applied.has(np.array([record.offset])):
+            self._lane_of[partition].reject(record)
+
+    def release(
+        self,
+        read_to: Mapping[Partition, int],
+        ends: Mapping[Partition, int],
+        asked_at: int = 0,
+        blocked: Set[Partition] = frozenset(),
+        turned_over: Set[Partition] = frozenset(),
+    ) -> Routed | None:
+        """Return all that need not wait any longer, if there is anything.
+
+        `read_to` has each partition's next offset to read. It can be well past the last record
+        that was added, since transactions leave markers and aborted records. `ends` covers all
+        that was written before the wall time `asked_at`, but in the partitions that are `blocked`
+        by an open transaction. At `END_OF_TIME`, no more is coming.
+
+        Where transactions overlap, a partition is always blocked. So it holds nothing back at the
+        moments when it has `turned_over`: those that had been open have ended, and are read.
+        """
+        unread = {own for own in self._lane_of if read_to[own] < ends[own]}
+        unfinished = unread | blocked
+        reached = {
+            own: time if own in unfinished else max(time, asked_at)
+            for own, time in self._written_at.items()
+        }
+        for lane in self._lanes:
+            if decoded := lane.decoder.take(reached):
+                lane.keep(decoded)
+        for lane in self._late:
+            self._arrivals.note(lane.timed_to)
+        if asked_at < END_OF_TIME and not self._is_due():
+            return None
+        front = self._front(unread)
+        runs = [run for lane in self._lanes if not lane.lateness_ms for run in lane.release(front)]
+        self._full = {own for lane in self._lanes for own in lane.decoder.full()}
+        for lane in self._lanes:
+            if not lane.lateness_ms and len(lane) >= FULL_RECORDS:
+                self._full.update(lane.partitions)
+        if self._late:
+            runs += self._release_late(unread | (blocked - turned_over), asked_at)
+        return self._routed(runs, read_to)
+
+    def full(self) -> set[Partition]:
+        """The partitions that are too far ahead of the others to be read further."""
+        return self._full
+
+    def holds_up(self, tick: int) -> bool:
+        """Whether a tick to this time might pass a record that has been added, and not released."""
+        return any(
+            any(lane.decoder.first_held(own) is not None for own in lane.partitions)
+            or any(not lane.lateness_ms or chunk.times[0] < tick for chunk in lane.chunks)
+            for lane in self._lanes
+        )
+
+    def waits(self) -> list[str]:
+        """What the decoders wait for."""
+        return [wait for lane in self._lanes if (wait := lane.decoder.waiting_for())]
+
+    def finish(self) -> None:
+        for lane in self._lanes:
+            lane.decoder.finish()
+
+    def _is_due(self) -> bool:
+        rested_ms = abs(self._arrivals.now() - self._released_at)
+        return rested_ms >= self.held // _HELD_A_MILLISECOND or self._added * _SHARE >= self.held
+
+    def _front(self, partitions: Iterable[Partition]) -> int:
+        return min((self._lane_of[own].front for own in partitions), default=END_OF_TIME)
+
+    def _release_late(self, unfinished: Set[Partition], asked_at: int) -> list[Run]:
+        front = self._front(unfinished)
+        reach = min(front, max(lane.latest for lane in self._late))
+        runs = []
+        for lateness_ms in sorted({lane.lateness_ms for lane in self._late}):
+            lanes = [lane for lane in self._late if lane.lateness_ms == lateness_ms]
+            partitions = [own for lane in lanes for own in lane.partitions]
+            idle_ms = asked_at - self._arrivals.latest(partitions)
+            is_idle = idle_ms >= lateness_ms and unfinished.isdisjoint(partitions)
+            limit = front if is_idle else max(NO_TIME, reach - lateness_ms)
+            runs += [run for lane in lanes for run in lane.release(limit)]
+        for lane in self._late:
+            if lane.front > front and lane.count_after(front) >= FULL_RECORDS:
+                self._full.update(lane.partitions)
+        runs += self._release_early(front)
+        self.held, self._added = sum(map(len, self._late)), 0
+        self._released_at = self._arrivals.now()
+        return runs
+
+    def _release_early(self, front: int) -> list[Run]:
+        """Give up the earliest steps until the rest are within their bound."""
+        most_mib, runs = self._settings.max_held_mib, []
+        while sum(_bounded_bytes(lane, front) for lane in self._late) > most_mib * MIB:
+            times = np.concatenate([chunk.times for lane in self._late for chunk in lane.chunks])
+            limit = int(np.partition(times, len(times) // _SHARE)[len(times) // _SHARE])
+            for lane in self._late:
+                early = lane.release(limit)
+                self._problems.report(
+                    ProblemCode.RELEASED_EARLY,
+                    f"records of {lane.partitions[0].topic!r} were applied before their lateness "
+                    f"of {text_of(lane.lateness_ms)} had passed, since over {most_mib:,} MiB were "
+                    "held, so late ones may miss matches; raise --max-held-mib, or shorten the "
+                    "lateness",
+                    count=sum(len(run.times) for run in early),
+                )
+                runs += early
+        return runs
+
+    def _routed(self, runs: Sequence[Run], read_to: Mapping[Partition, int]) -> Routed | None:
+        moved: ByPartition = {}
+        rejected = []
+        for partition, lane in self._lane_of.items():
+            if done := lane.done(partition, read_to[partition]):
+                applied, _, generation = self._progress[partition]
+                moved[partition] = Progress(applied | done, self._seen[partition], generation)
+                rejected += lane.take_rejected(partition, done.stop)
+        if not moved:
+            return None
+        self._progress |= moved
+        by_graph = _by_graph(runs)
+        own = by_graph.pop(DEFAULT_GRAPH) if DEFAULT_GRAPH in by_graph else EventBatch.concat([])
+        delivery = with_progress(Delivery(own, rejected=rejected), moved)
+        return Routed(delivery, by_graph, dict(self._progress))
+
+
+def _lanes(
+    partitions: Sequence[Partition],
+    settings: Settings,
+    problems: Problems,
+    logged: Mapping[str, ByPartition],
+) -> Iterator[Lane]:
+    """Polars is slow to load, so a decoder that needs it is imported only when it is used."""
+    joint: dict[str, list[Partition]] = {}
+    for partition in partitions:
+        topic, mapping = partition.topic, settings.mapping_of(partition.topic)
+        if mapping and mapping.transaction_topic:
+            joint.setdefault(settings.mapped_topics[topic], []).append(partition)
+            continue
+        decoder: Decoder = EventDecoder(settings)
+        if mapping:
+            from fyke_server.connectors.sources.mapped import MappedDecoder
+
+            decoder = MappedDecoder(topic, settings, problems)
+        if choice := settings.routed_topics.get(topic):
+            from fyke_server.connectors.sources.routing import RoutedDecoder
+
+            decoder = RoutedDecoder(decoder, choice, mapping, logged)
+        if lateness_ms := settings.late_topics.get(topic):
+            yield SortingLane(partition, decoder, lateness_ms)
+        else:
+            yield OrderedLane([partition], decoder, 0)
+    for name, own in joint.items():
+        from fyke_server.connectors.sources.transactions import TransactionDecoder
+
+        decoder = TransactionDecoder(own, settings.mappings[name], settings, problems)
+        yield OrderedLane(own, decoder, max(settings.late_topics.get(at.topic, 0) for at in own))
+
+
+def _bounded_bytes(lane: Lane, front: int) -> int:
+    """Its memory, but for the steps past the front, which are bounded by pausing its partitions."""
+    if not (count := len(lane)):
+        return 0
+    ahead = lane.count_after(front) if lane.front > front else 0
+    return sum(chunk.memory_bytes for chunk in lane.chunks) * (count - ahead) // count
+
+
+def _picked(records: Records, is_kept: NDArray[np.bool_]) -> Records:
+    kept = is_kept.tolist()
+    numbers, values = list(compress(records.numbers, kept)), list(compress(records.values, kept))
+    keys, times = list(compress(records.keys, kept)), list(compress(records.times, kept))
+    return replace(records, numbers=numbers, values=values, keys=keys, times=times)
+
+
+def _by_graph(runs: Sequence[Run]) -> dict[str, EventBatch]:
+    """Each graph's events, in the order of their sort times."""
+    if not runs:
+        return {}
+    events, times, graphs = Run.concat(runs)
+    order = times.argsort(kind="stable")
+    if graphs is None:
+        return {DEFAULT_GRAPH: events if len(runs) == 1 else events.take(order)}
+    order = order[graphs[order].argsort(kind="stable")]
+    names, starts = np.unique(graphs[order], return_index=True)
+    parts = zip(names, np.split(order, starts[1:]), strict=True)
+    return {name.decode(): events.take(steps) for name, steps in parts}

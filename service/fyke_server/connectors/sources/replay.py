@@ -1,0 +1,145 @@
+"""Read a stretch of some topics once, as a server would, and leave no trace in Kafka."""
+
+import asyncio
+import time
+from bisect import bisect_left
+from collections.abc import Iterator
+from contextlib import AsyncExitStack, contextmanager
+from dataclasses import replace
+
+import uvloop
+
+from fyke import EventBatch
+from fyke.errors import FykeError
+from fyke.problems import ProblemCode, Problems
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, Access, BrokerError
+from fyke_server.connectors.kafka.consumer import GapError, Reader, UnreadableError
+from fyke_server.connectors.sources import Routed
+from fyke_server.connectors.sources.ends import open_transaction
+from fyke_server.connectors.sources.health import report_rejected
+from fyke_server.connectors.sources.lanes import END_OF_TIME
+from fyke_server.connectors.sources.merge import Merge
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.ingest.files.records import Records
+from fyke_server.storage.entries import Delivery, Partition, Rejected
+
+_SILENCE_SECONDS = 6 * DEADLINE_SECONDS  # To a consumer, a dead broker is only a quiet one.
+
+
+class Stretch:
+    """The records of each partition from the first at `start` up to the first at `stop`."""
+
+    def __init__(self, runner: asyncio.Runner, reader: Reader) -> None:
+        self._run, self._reader = runner.run, reader
+        self.ends: dict[Partition, int] = {}
+        self.read_to: dict[Partition, int] = {}
+        self.blocked: set[Partition] = set()  # Those whose stretch an open transaction cuts short.
+        self.unreadable: list[Rejected] = []  # The batches that have been passed over.
+
+    def seek(self, names: tuple[str, ...], start: int | None, stop: int | None) -> None:
+        topics = self._run(self._reader.topics(names))
+        if missing := [name for name in names if name not in topics]:
+            raise FykeError(f"Kafka has no topic {missing[0]!r}")
+        partitions = [Partition(name, n) for name in topics for n in topics[name].partitions]
+        high = self._run(self._reader.high_watermarks(partitions))
+        bounds = self._run(self._reader.bounds(sorted(partitions)))
+        self.ends = {partition: end for partition, (_, end) in bounds.items()}
+        self.read_to = {partition: earliest for partition, (earliest, _) in bounds.items()}
+        self.blocked = {own for own, end in self.ends.items() if end < high[own]}
+        if start is not None:
+            self.read_to = self._offsets_at(start)
+        if stop is not None:
+            stable, self.ends = self.ends, self._offsets_at(stop)
+            self.blocked = {own for own in self.blocked if self.ends[own] == stable[own]}
+        self._run(self._assign())
+
+    def unread(self) -> set[Partition]:
+        return {own for own, end in self.ends.items() if self.read_to[own] < end}
+
+    def fetch(self, paused: set[Partition]) -> list[tuple[Partition, Records]]:
+        """Wait until some partition moves on."""
+        before, began = self.read_to, time.monotonic()
+        while self.unread() - paused:
+            fetched = self._run(self._fetch(paused))
+            if self.read_to != before:
+                return fetched
+            if time.monotonic() - began > _SILENCE_SECONDS:
+                raise BrokerError(f"Kafka has sent nothing for {_SILENCE_SECONDS} s")
+        return []
+
+    async def _assign(self) -> None:
+        self._reader.assign(self.read_to)
+
+    async def _fetch(self, paused: set[Partition]) -> list[tuple[Partition, Records]]:
+        self._reader.pause_only(paused | (self.ends.keys() - self.unread()))
+        try:
+            fetched = await self._reader.fetch({partition.topic for partition in self.ends})
+        except UnreadableError as error:
+            if error.offsets.start < self.ends[error.partition]:
+                if not error.is_permanent:
+                    raise
+                self.unreadable.append(error.rejected)
+            self._reader.seek(error.partition, error.offsets.stop)
+            fetched = []
+        self.read_to = await self._reader.positions()
+        parts = ((at, own.part(0, bisect_left(own.numbers, self.ends[at]))) for at, own in fetched)
+        return [(partition, records) for partition, records in parts if len(records)]
+
+    def _offsets_at(self, moment: int) -> dict[Partition, int]:
+        found = self._run(self._reader.offsets_at(list(self.ends), moment))
+        return {own: min(end, found.get(own, end)) for own, end in self.ends.items()}
+
+
+@contextmanager
+def reading(
+    settings: Settings, start: int | None = None, stop: int | None = None
+) -> Iterator[Stretch]:
+    """The times are those of the records in Kafka, in Unix milliseconds."""
+
+    async def connect() -> Reader:
+        return await stack.enter_async_context(Reader(Access(settings)))
+
+    stack = AsyncExitStack()
+    with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
+        try:
+            stretch = Stretch(runner, runner.run(connect()))
+            stretch.seek(settings.topics, start, stop)
+            yield stretch
+        except (BrokerError, GapError) as error:
+            raise FykeError(str(error)) from None
+        finally:
+            runner.run(stack.aclose())
+
+
+def deliveries(stretch: Stretch, settings: Settings, problems: Problems) -> Iterator[Delivery]:
+    """The events of `settings.graph`, and all the records that are rejected."""
+
+    def own(routed: Routed) -> Delivery:
+        report_rejected(problems, routed.delivery.rejected, "the first few are shown above")
+        if settings.graph == DEFAULT_GRAPH:
+            return routed.delivery
+        events = routed.others.get(settings.graph, EventBatch.concat([]))
+        return replace(routed.delivery, events=events)
+
+    for partition in sorted(stretch.blocked):
+        cause = open_transaction(partition, stretch.ends[partition])
+        advice = "they were not replayed, so run this again when it has ended"
+        problems.report(ProblemCode.SOURCE_WAITING, f"{cause}; {advice}", key=partition.topic)
+    merge = Merge(list(stretch.ends), settings, problems)
+    while stretch.unread():
+        # A large transaction would wait for ever for an END record that is past the stretch.
+        paused = merge.full() if stretch.unread() - merge.full() else set()
+        for partition, records in stretch.fetch(paused):
+            merge.add(partition, records)
+        while stretch.unreadable:
+            merge.reject(stretch.unreadable.pop())
+        if routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME - 1):
+            yield own(routed)
+    # No more is coming for a transaction that began before the stretch.
+    while routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME):
+        yield own(routed)
+    for wait in merge.waits():
+        advice = "it and all after it were not replayed, so choose a later --until"
+        problems.report(ProblemCode.SOURCE_WAITING, f"{wait}; {advice}", key=wait)
+    merge.finish()

@@ -1,0 +1,1 @@
+"""One graph of a server. Start at `machine.py`, where every command is applied."""

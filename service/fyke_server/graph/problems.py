@@ -1,0 +1,148 @@
+"""Gather a graph's problems from all that have them, and keep the log told of them.
+
+They come from the store, each query, the routes and the ticker, the sources and the sinks. In a
+cluster each member gathers its own, and a status merges those of all.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator
+from itertools import groupby
+
+from fyke.problems import Problem, ProblemCode, Problems
+from fyke_server.graph.service import Service
+from fyke_server.graph.state import State
+from fyke_server.statuses import Finding, ProblemStatus, SinkStatus
+
+logger = logging.getLogger(__name__)
+
+MOST_OF_A_CODE = 100  # In one list. Each of a thousand queries may have the same problem.
+REMINDER_SECONDS = 600
+RETURN_SECONDS = 60  # One that comes and goes is logged no more often than this.
+_RANKS: dict[str, int] = {code: rank for rank, code in enumerate(ProblemCode)}
+
+
+class ProblemLog:
+    """Logs each problem when it appears, now and then while it lasts, and when it has cleared."""
+
+    def __init__(self, graph: str, now: Callable[[], float] = time.monotonic) -> None:
+        self._graph, self._now = graph, now
+        self._open: dict[str, Finding] = {}  # Those whose last line says that they are there.
+        self._logged_at: dict[str, float] = {}
+
+    def update(self, findings: Iterable[Finding]) -> None:
+        now, present = self._now(), {finding.key: finding for finding in findings}
+        for key in self._open.keys() - present.keys():
+            finding = self._open.pop(key)
+            whose = "" if finding.query is None else f" of the query {finding.query!r}"
+            fields = self._fields("problem_cleared", finding)
+            logger.info("the problem %s%s has cleared", finding.problem.code, whose, extra=fields)
+        self._logged_at = {
+            key: then
+            for key, then in self._logged_at.items()
+            if now - then < (REMINDER_SECONDS if key in self._open else RETURN_SECONDS)
+        }
+        for key, finding in present.items():
+            if key not in self._logged_at:
+                self._open[key], self._logged_at[key] = finding, now
+                self._warn(finding)
+
+    def _warn(self, finding: Finding) -> None:
+        problem = finding.problem
+        # It quotes users' data, which must not start a line of its own.
+        message = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in problem.message)
+        fields = self._fields("problem", finding) | {
+            "count": problem.count,
+            "seq": problem.last_seq,
+        }
+        logger.warning("problem (%s, %s): %s", problem.code, problem.count, message, extra=fields)
+
+    def _fields(self, event: str, finding: Finding) -> dict[str, object]:
+        code, query = finding.problem.code, finding.query
+        return {"event": event, "graph": self._graph, "code": code, "query": query}
+
+
+class Gatherer:
+    """Of one graph in this process. It is for the graph's sequencer alone."""
+
+    def __init__(self, service: Service) -> None:
+        self._service, self._log = service, ProblemLog(service.settings.graph)
+        self._dated: dict[tuple[str, Problem], int] = {}
+
+    def gather(self, state: State, more_sinks: Iterable[SinkStatus] = ()) -> list[Finding]:
+        """Whatever this returns has been logged."""
+        service = self._service
+        sinks = [*(sender.status(state.sinks.outbox) for sender in service.senders), *more_sinks]
+        found = [
+            *_keyed("graph", state.engine.problems),
+            *_keyed("service", service.problems),
+            *(own for source in service.sources for own in _keyed("source", source.problems)),
+            *_of_queries(state),
+            *_of_sinks(sinks),
+        ]
+        # One that knows of no step gets the step at which it was first seen as it is.
+        seq, earlier = state.engine.seq, self._dated
+        self._dated = {
+            (key, problem): earlier.get((key, problem), seq)
+            for key, _, problem in found
+            if problem.last_seq is None
+        }
+        findings = [
+            Finding(key, query, ProblemStatus.of(problem, self._dated.get((key, problem))))
+            for key, query, problem in found
+        ]
+        self._log.update(folded(findings))
+        return findings
+
+
+_Found = tuple[str, str | None, Problem]  # With its key, and its query if it has one.
+
+
+def _keyed(origin: str, problems: Problems) -> Iterator[_Found]:
+    for (code, key), problem in problems.keyed().items():
+        yield f"{code} {origin} {key}", None, problem
+
+
+def _of_queries(state: State) -> Iterator[_Found]:
+    for name, problems in state.queries.problems().items():
+        for code, alike in groupby(problems, lambda problem: problem.code):
+            for number, problem in enumerate(alike):
+                yield f"{code} query {name} {number}", name, problem
+
+
+def _of_sinks(sinks: Iterable[SinkStatus]) -> Iterator[_Found]:
+    for sink in sinks:
+        if sink.state != "running":
+            message = (
+                f"the sink {sink.name!r} cannot deliver: {sink.message}; "
+                "see to what it sends to, or to its entry in the configuration"
+            )
+            problem = Problem(ProblemCode.SINK_FAILING, max(1, sink.waiting_records), message, None)
+            yield f"{problem.code} sink {sink.name}", None, problem
+
+
+def merged(findings: Iterable[Finding]) -> list[Finding]:
+    """Where several members have one problem, the latest word on it."""
+    latest: dict[str, Finding] = {}
+    for finding in findings:
+        latest[finding.key] = max(latest.get(finding.key, finding), finding, key=_recency)
+    return list(latest.values())
+
+
+def folded(findings: Iterable[Finding], owner: str = "") -> list[Finding]:
+    """In order of code and key, with those past the most of a code counted together."""
+    kept: list[Finding] = []
+    ranked = sorted(findings, key=lambda each: (_RANKS.get(each.problem.code, 0), each.key))
+    for code, group in groupby(ranked, lambda each: each.problem.code):
+        alike = list(group)
+        kept += alike[:MOST_OF_A_CODE]
+        if rest := alike[MOST_OF_A_CODE:]:
+            last = max(rest, key=_recency).problem
+            count = sum(each.problem.count for each in rest)
+            update = {"count": count, "message": f"more of this kind, such as: {last.message}"}
+            kept.append(Finding(f"{code} the rest {owner}", None, last.model_copy(update=update)))
+    return kept
+
+
+def _recency(finding: Finding) -> tuple[int, int]:
+    return finding.problem.last_seq or 0, finding.problem.count

@@ -1,0 +1,120 @@
+"""Copy the source topics into the graphs' logs, each record exactly once.
+
+The owner of shard 0 does it. One transaction has the events of every graph, and the offsets go into
+the default graph's log with them. A new copier fences the one before, and reads them from there.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Coroutine, Mapping
+from contextlib import asynccontextmanager
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.producer import Producer
+from fyke_server.connectors.sources import Inlet, Offsets, Routed
+from fyke_server.connectors.sources.bookmarks import ByPartition, read_progress, rewinding
+from fyke_server.errors import Code, RequestError
+from fyke_server.graph.state import no_room
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.hosts.cluster import entries, parts
+from fyke_server.hosts.cluster.entries import AdoptTopics, Deliver
+from fyke_server.hosts.cluster.replica import Replica
+from fyke_server.storage.entries import Delivery
+
+if TYPE_CHECKING:
+    from fyke_server.hosts.cluster.member import Member
+
+T = TypeVar("T")
+
+_ROOM_SECONDS = 1
+
+
+class Copier:
+    """The source calls it from its own thread, and the work is done on the member's loop."""
+
+    def __init__(self, member: "Member", replica: Replica) -> None:
+        self._member, self._replica, self._loop = member, replica, asyncio.get_running_loop()
+        self._producer: Producer | None = None
+        self._may_be_fenced = False
+        self._earlier_end = self._last_end = 0
+        self._full: set[str] = set()
+        self.is_stopped = False
+
+    async def watch_room(self) -> None:
+        """Keep asking which graphs are full, since only the members that hold them know."""
+        while True:
+            reports = filter(None, (await self._member.peers.reports()).values())
+            self._full = {graph for report in reports for graph in report.full}
+            await asyncio.sleep(_ROOM_SECONDS)
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[Inlet]:
+        try:
+            await self._call(self._open())
+            yield self
+        except BrokerError:
+            self._may_be_fenced = True
+            raise
+        finally:
+            if not self.is_stopped:
+                await self._call(self.close())
+
+    async def topic_ids(self) -> dict[str, bytes]:
+        return await self._replica.ask(lambda state: state.log.topic_ids())
+
+    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, ByPartition]:
+        await self._call(self._replica.propose(AdoptTopics(dict(ids))))
+        return {DEFAULT_GRAPH: await self._progress()}
+
+    async def rewind(self, offsets: Offsets) -> None:
+        await self.deliver(Routed(rewinding(await self._progress(), offsets), {}, {}))
+
+    def deliver(self, routed: Routed) -> asyncio.Future[Any]:
+        return self._call(self._copy(routed))
+
+    async def close(self) -> None:
+        producer, self._producer = self._producer, None
+        if producer:
+            await producer.__aexit__()
+
+    async def _progress(self) -> ByPartition:
+        return await self._replica.ask(lambda state: read_progress(state.log))
+
+    def _call(self, work: Coroutine[Any, Any, T]) -> asyncio.Future[T]:
+        if self.is_stopped:
+            work.close()
+            raise _stopped()
+        return asyncio.wrap_future(asyncio.run_coroutine_threadsafe(work, self._loop))
+
+    async def _open(self) -> None:
+        if self._may_be_fenced:  # A new producer would fence the rightful copier in turn.
+            await self._member.peers.confirm()
+        self._may_be_fenced, broker = False, self._member.broker
+        if not self.is_stopped:
+            self._producer = await Producer(broker.access, broker.topics.sources_id).__aenter__()
+        if self.is_stopped or not await self._replica.catch_up():
+            await self.close()
+            raise _stopped()
+
+    async def _copy(self, routed: Routed) -> None:
+        member, producer = self._member, self._producer
+        # One transaction ahead of the replay keeps both busy, and the log no longer than need be.
+        await self._replica.has_reached(self._earlier_end)
+        self._replica.check_room(routed.delivery)
+        deliveries = {graph: Delivery(events) for graph, events in routed.others.items()}
+        for graph, events in routed.others.items():
+            if graph in self._full and not events.only_deletes():
+                raise no_room(member.settings.of_graph(graph))
+            await member.find(graph, create=True)
+        if producer is None or self.is_stopped:
+            raise _stopped()
+        records = {
+            member.topics.log(graph): parts.messages([entries.encode(Deliver.of(delivery))])
+            for graph, delivery in (deliveries | {DEFAULT_GRAPH: routed.delivery}).items()
+        }
+        ends = await producer.transact(records)
+        self._earlier_end, self._last_end = self._last_end, ends[member.topics.log(DEFAULT_GRAPH)]
+
+
+def _stopped() -> RequestError:
+    return RequestError(Code.NOT_READY, "another member copies the sources now")

@@ -1,0 +1,191 @@
+"""Pass a request to another member, and its answer back."""
+
+import asyncio
+from collections.abc import AsyncIterator, Coroutine, Sequence
+from contextlib import asynccontextmanager, suppress
+from typing import Any
+
+import httpx
+import msgspec
+from starlette.datastructures import Headers
+from starlette.requests import Request
+from starlette.types import Receive, Scope, Send
+from websockets.asyncio.client import ClientConnection, connect
+from websockets.exceptions import ConnectionClosed, WebSocketException
+
+from fyke_server.api.addressing import full_path
+from fyke_server.api.lines import line_of
+from fyke_server.config.settings import MIB
+from fyke_server.errors import Code, RequestError
+from fyke_server.hosts.cluster.member import Member
+from fyke_server.tasks import first_of
+
+SHARDS_HEADER = "fyke-shards"  # Those that the sender takes the receiver to serve.
+
+_PASSED_ON = ("accept", "content-type", "content-encoding", "idempotency-key", "last-event-id")
+_NOT_PASSED_BACK = (b"connection", b"date", b"transfer-encoding")
+_WRITES = ("PUT", "PATCH", "DELETE")
+_WHOLE_BYTES = MIB  # An answer of up to this size is read whole, so it can be asked for again.
+
+
+class NotSentError(Exception):
+    """The client has been sent nothing, and the request can be made again."""
+
+
+class Forwarder:
+    def __init__(self, member: Member) -> None:
+        self._member, self._peers = member, member.peers
+
+    async def fetch(self, owner: str, shards: Sequence[int], scope: Scope) -> bytes:
+        """The body of a successful answer to a read."""
+        parts: list[bytes] = []
+
+        async def fetch() -> None:
+            async with self._asked(owner, shards, scope, None) as answer:
+                parts.append(await answer.raise_for_status().aread())
+
+        with suppress(httpx.HTTPError):
+            await first_of(fetch(), self._departure(owner))
+        if not parts:
+            raise NotSentError
+        return parts[0]
+
+    async def forward(
+        self,
+        owner: str,
+        shards: Sequence[int],
+        scope: Scope,
+        body: bytes | None,
+        receive: Receive,
+        send: Send,
+    ) -> None:
+        """Raises `NotSentError`, or a `RequestError` for a write whose fate is not known."""
+        if scope["type"] == "websocket":
+            await first_of(
+                self._bridge(owner, shards, scope, receive, send), self._departure(owner)
+            )
+            return
+        was_sent, has_begun, line = False, False, line_of(Request(scope))
+
+        async def trace(step: str, _: object) -> None:
+            nonlocal was_sent
+            was_sent |= step.endswith("send_request_headers.started")
+
+        async def relay() -> None:
+            nonlocal has_begun
+            async with self._asked(owner, shards, scope, body, trace=trace) as answer:
+                headers = [own for own in answer.headers.raw if own[0] not in _NOT_PASSED_BACK]
+                start = {"type": "http.response.start", "status": answer.status_code}
+                size = int(answer.headers.get("content-length", -1))  # A stream of events has none.
+                if 0 <= size <= _WHOLE_BYTES:
+                    content = await answer.aread()
+                    has_begun = True
+                    await send(start | {"headers": headers})
+                    await send({"type": "http.response.body", "body": content})
+                    return
+                has_begun = True
+                await send(start | {"headers": headers})
+                if size < 0:
+                    await first_of(_pass_on(answer, send), line.ending.wait())
+                else:
+                    await _pass_on(answer, send, self._member.settings.send_seconds)
+                await send({"type": "http.response.body"})
+
+        with suppress(httpx.HTTPError, TimeoutError):
+            if await first_of(relay(), self._departure(owner), line.lost.wait()):
+                return
+        if has_begun or line.lost.is_set():
+            await line.hang_up()
+        elif was_sent and (scope["method"] in _WRITES or scope["path"] == "/v1/events"):
+            raise RequestError(
+                Code.STOPPED,
+                f"the member {owner} gave no answer; the write may or may not be applied",
+            )
+        else:
+            raise NotSentError
+
+    @asynccontextmanager
+    async def _asked(
+        self,
+        owner: str,
+        shards: Sequence[int],
+        scope: Scope,
+        body: bytes | None,
+        **extensions: object,
+    ) -> AsyncIterator[httpx.Response]:
+        url, headers = owner + _target(scope), self._headers(shards, scope)
+        try:
+            async with self._peers.http.stream(
+                scope["method"], url, content=body, headers=headers, extensions=extensions
+            ) as answer:
+                if answer.status_code == 503 and _code(await answer.aread()) == Code.NOT_READY:
+                    raise NotSentError
+                yield answer
+        except (httpx.ConnectError, httpx.ConnectTimeout):
+            raise NotSentError from None
+
+    async def _bridge(
+        self, owner: str, shards: Sequence[int], scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        try:
+            far = await connect(
+                "ws" + owner.removeprefix("http") + _target(scope),
+                additional_headers=self._headers(shards, scope),
+                ssl=self._peers.trusted if owner.startswith("https") else None,
+                compression=None,
+                max_size=None,
+                proxy=None,
+                ping_interval=None,
+                open_timeout=2,
+                close_timeout=1,
+            )
+        except (OSError, WebSocketException):
+            raise NotSentError from None
+        try:
+            await receive()
+            await send({"type": "websocket.accept"})
+            await first_of(self._from_far(far, send), _to_far(receive, far))
+        finally:
+            far.transport.abort()
+
+    async def _from_far(self, far: ClientConnection, send: Send) -> None:
+        seconds = self._member.settings.send_seconds
+        with suppress(ConnectionClosed):
+            while True:
+                text = await far.recv()
+                async with asyncio.timeout(seconds):
+                    await send({"type": "websocket.send", "text": text})
+
+    def _headers(self, shards: Sequence[int], scope: Scope) -> dict[str, str]:
+        """This member has checked the client's token, and vouches for it with its own."""
+        given, token = Headers(scope=scope), self._member.settings.token
+        headers = {name: given[name] for name in _PASSED_ON if name in given}
+        headers[SHARDS_HEADER] = ",".join(map(str, shards))
+        return headers | ({"authorization": f"Bearer {token}"} if token else {})
+
+    def _departure(self, owner: str) -> Coroutine[Any, Any, bool]:
+        """A member that is frozen keeps its connections, but not its place in the group."""
+        return self._member.changed.until(lambda: owner not in self._peers.members)
+
+
+async def _pass_on(answer: httpx.Response, send: Send, seconds: float | None = None) -> None:
+    async for chunk in answer.aiter_raw():
+        async with asyncio.timeout(seconds):
+            await send({"type": "http.response.body", "body": chunk, "more_body": True})
+
+
+async def _to_far(receive: Receive, far: ClientConnection) -> None:
+    with suppress(ConnectionClosed):
+        while (message := await receive())["type"] != "websocket.disconnect":
+            await far.send(message.get("text") or message.get("bytes") or "")
+
+
+def _target(scope: Scope) -> str:
+    query = scope["query_string"].decode("latin-1")
+    return full_path(scope) + (f"?{query}" if query else "")
+
+
+def _code(document: bytes) -> object:
+    with suppress(ValueError):
+        return msgspec.json.decode(document, type=dict[str, Any]).get("code")
+    return None

@@ -1,0 +1,174 @@
+"""Make a new cluster from a single server's data folder.
+
+Each graph becomes the snapshot from which its log starts. Its queries' changes, figures and routes
+are committed as their shards would have. The cluster's identity is claimed last, so one that is cut
+short can be begun again.
+"""
+
+import asyncio
+import logging
+import tempfile
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+from fyke import warm_up
+from fyke.snapshots import GraphReader
+from fyke_server.config.settings import CHANGES_SINK, Settings, Sink
+from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.producer import Producer
+from fyke_server.connectors.sources.bookmarks import is_ahead, read_progress
+from fyke_server.errors import ServeError
+from fyke_server.graph.recovery import resume
+from fyke_server.graph.state import State
+from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
+from fyke_server.hosts import startup
+from fyke_server.hosts.cluster import founding, keeper
+from fyke_server.hosts.cluster.broker import Broker
+from fyke_server.hosts.cluster.outputs import Changes, Output, Standing
+from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.progress import Books
+from fyke_server.hosts.cluster.pulse import Pulse
+from fyke_server.hosts.cluster.registry import Claim, Graph, Identity, Registry, Shelved, SinkSeen
+from fyke_server.hosts.cluster.shelf import Shelf
+from fyke_server.storage.backup import back_up
+from fyke_server.storage.database import Database
+from fyke_server.storage.folder import LOG_NAME, locked
+from fyke_server.storage.log import Log, Mark
+from fyke_server.storage.outbox import Outbox
+from fyke_server.storage.snapshots import Contents
+from fyke_server.tasks import scoped_tasks
+
+logger = logging.getLogger(__name__)
+
+_NOT_IN_A_LEDGER = ("entries", "parcels", "routes", "sinks")
+
+
+async def migrate(settings: Settings) -> dict[str, int]:
+    """Return each graph's `seq`. The folder is left as it was."""
+    if not (settings.data / LOG_NAME).is_file():
+        raise ServeError(f"{settings.data} has no {LOG_NAME}; name the server's folder with --data")
+    with locked(settings.data), tempfile.TemporaryDirectory(prefix="fyke-") as scratch:
+        back_up(settings.data, copy := Path(scratch, "data"))
+        _check_offsets(replace(settings, data=copy))
+        try:
+            async with Broker(settings) as broker:
+                return await _migrate(replace(settings, data=copy), broker)
+        except (BrokerError, OSError) as error:
+            raise ServeError(f"{error}; the cluster was not made, so run this again") from None
+
+
+def _check_offsets(settings: Settings) -> None:
+    """A cluster reads on from the default graph's offsets, and would repeat what is past them."""
+    progress = {}
+    for graph in stored_graphs(settings.data):
+        with closing(Log(settings.of_graph(graph).data / LOG_NAME)) as log:
+            log.db.upgrade()
+            progress[graph] = read_progress(log)
+        if is_ahead(progress[graph], progress[DEFAULT_GRAPH]):
+            raise ServeError(
+                f"the server stopped amid some records of Kafka, which the graph {graph!r} has had "
+                "and others may not; run it until /v1/status shows its source running, and stop it"
+            )
+
+
+async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
+    await broker.admin.create(broker.topics.registry_plan())
+    if await broker.end_of(broker.topics.registry):
+        raise ServeError(f"there is a cluster {settings.cluster!r} already; choose another name")
+    identity, graphs = Identity.new(settings), stored_graphs(settings.data)
+    shelf = await asyncio.to_thread(Shelf, settings.snapshots or "", identity.id)
+    claims: list[Claim] = [identity, Shelved(shelf.tokens()[0])]
+    claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
+    registry = Registry(broker, settings, Pulse())
+    placements = Registry(broker, settings, Pulse()).after(claims).graphs
+    await founding.make_topics(broker, settings)
+    outputs: list[dict[str, Output]] = [{} for _ in range(settings.shards)]
+    seqs = {}
+    for graph in graphs:
+        own, start = settings.of_graph(graph), await _begin_log(broker, graph)
+        exported = await asyncio.to_thread(_export, own, shelf, placements[graph], start)
+        seqs[graph], by_shard, seen = exported
+        claims += seen
+        for shard, output in by_shard.items():
+            outputs[shard][graph] = output
+    standings = (own for each in outputs for it in each.values() for own in it.standings.values())
+    if any((CHANGES_SINK, False) in own.routes for own in standings if own):
+        # A member that lacks the flag still writes that these routes have ended.
+        await founding.make_topics(broker, replace(settings, changes_topic="unused"))
+    for shard, own_outputs in enumerate(outputs):
+        async with Producer(broker.access, broker.topics.shard_id(shard)) as producer:
+            books = Books(broker.topics, shard)
+            books.tally.history_from = await broker.end_of(broker.topics.changes(shard))
+            await producer.transact(books.records(own_outputs)[0])
+    async with scoped_tasks() as tasks:
+        tasks.create_task(registry.follow())
+        await registry.claim(*claims)
+    if registry.identity != identity:
+        raise ServeError(f"a member has made the cluster {settings.cluster!r} meanwhile")
+    return seqs
+
+
+async def _begin_log(broker: Broker, graph: str) -> int:
+    """Return where it starts. That is past zero, so no member can take it for the whole story."""
+    log = broker.topics.log(graph)
+    await broker.admin.create(broker.topics.log_plan(graph))
+    await broker.append(log, [(None, b"")])
+    await broker.admin.delete_before(log, start := await broker.end_of(log))
+    return start
+
+
+def _export(
+    settings: Settings, shelf: Shelf, placement: Placement, start: int
+) -> tuple[int, dict[int, Output], list[SinkSeen]]:
+    with closing(Log(settings.data / LOG_NAME)) as log:
+        log.db.upgrade()
+        outbox = Outbox(log.db)
+        routes, seen = outbox.routes(), [SinkSeen(*each) for each in outbox.first_seen()]
+        accounts = outbox.accounts()
+    named = {route.sink: route.on_enter for route in routes if route.sink != CHANGES_SINK}
+    sinks = (Sink(name=name, on_enter=on, since=accounts[name].since) for name, on in named.items())
+    settings = replace(settings, sinks=tuple(sinks))
+    if any(route.sink == CHANGES_SINK for route in routes):  # Or the replay would end its routes.
+        settings = replace(settings, changes_topic="unused")
+    warm_up(logger.info, [], saving=True)
+    state = startup.loaded(settings)
+    with closing(state.log):
+        resume(state)
+        for sink, account in state.sinks.outbox.accounts().items():
+            if account.records:
+                raise ServeError(
+                    f"{account.records:,} records still wait for the sink {sink!r}; "
+                    "run the server until /v1/status shows none, and stop it"
+                )
+        contents = Contents(Mark(start, start), list(state.queries.definitions()))
+        with closing(state.engine.save()) as graph:
+            keeper.shelve(shelf, settings, contents, _parts(graph), _ledger(state.log.db))
+        return state.engine.seq, _outputs(state, placement, start), seen
+
+
+def _parts(graph: GraphReader) -> Iterator[bytes]:
+    while not graph.done:
+        yield graph.read()
+
+
+def _ledger(db: Database) -> bytes:
+    for table in _NOT_IN_A_LEDGER:
+        db.execute(f"DELETE FROM {table}")
+    db.execute("PRAGMA journal_mode = DELETE")  # An image in WAL mode cannot be opened in memory.
+    db.execute("VACUUM")
+    return db.image()
+
+
+def _outputs(state: State, placement: Placement, start: int) -> dict[int, Output]:
+    outputs = {shard: Output(start) for shard in placement.shards}
+    names = {state.history.feed(name): name for name in state.queries.names()}
+    for name in names.values():
+        outputs[placement.shard_of(name)].standings[name] = Standing.of(state, name)
+    for feed, block, time in state.history.everything():
+        if feed in names:
+            outputs[placement.shard_of(names[feed])].changes.append(
+                Changes(feed.query_id, time, block)
+            )
+    return outputs

@@ -1,0 +1,105 @@
+"""Cut a message into records that a broker takes, and join them again.
+
+A record's key has the format's version, the message's ticket, and the record's place among its
+parts. The parts of several writers may interleave, and a message counts where its last part is. If
+its writer dies before that, it never counts, and no reader has waited for it. A transaction would
+hold every reader up until it timed out.
+"""
+
+import secrets
+import struct
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from fyke_server.errors import ServeError
+from fyke_server.ingest.files.records import Records
+
+# Of all that a cluster keeps in Kafka and beside it. Members of different formats never mix, but
+# the records of version 1 are read as they are. Version 2 adds to the log's commands.
+FORMAT_VERSION = 2
+
+_KEY = struct.Struct("<B12sII")
+_ABANDONED_MS = 120_000  # A writer gives up long before this.
+
+
+class Message(NamedTuple):
+    ticket: bytes
+    content: bytes
+    end: int  # The offset past its last part.
+    resume: int  # Reading from here finds all of each later message.
+    time: float  # When the broker took it, in Unix seconds.
+
+
+def new_ticket() -> bytes:
+    return secrets.token_bytes(12)
+
+
+def messages(
+    contents: Iterable[bytes], ticket: bytes | None = None
+) -> Callable[[int], list[tuple[bytes, bytes]]]:
+    """For a producer to cut up, since it knows the topic's limit. The last gets the ticket."""
+    *earlier, last = contents
+    ticketed = [*((content, None) for content in earlier), (last, ticket)]
+    return lambda room: [part for content, own in ticketed for part in split(content, room, own)]
+
+
+def split(content: bytes, room: int, ticket: bytes | None = None) -> list[tuple[bytes, bytes]]:
+    """The key and the value of each record. No value has more than `room` bytes."""
+    ticket, starts = ticket or new_ticket(), range(0, len(content), room)
+    return [
+        (_KEY.pack(FORMAT_VERSION, ticket, index, len(starts)), content[at : at + room])
+        for index, at in enumerate(starts)
+    ]
+
+
+@dataclass
+class _Begun:
+    offset: int
+    time_ms: int
+    parts: list[bytes] = field(default_factory=list)
+
+
+class Joiner:
+    """What it gives depends on the records alone, so every reader of a partition agrees."""
+
+    def __init__(self, after: int = 0) -> None:
+        """Messages that end by this offset are left out."""
+        self._after = after
+        self._begun: dict[bytes, _Begun] = {}  # In the order of their first parts.
+
+    def add(self, records: Records) -> list[Message]:
+        found = []
+        fields = zip(records.numbers, records.keys, records.values, records.times, strict=True)
+        for offset, key, value, time_ms in fields:
+            if (
+                not (key and len(key) == _KEY.size and 0 < key[0] <= FORMAT_VERSION)
+                or value is None
+            ):
+                raise ServeError(
+                    f"the record at offset {offset} of the topic {records.topic!r} is not of "
+                    f"the cluster format {FORMAT_VERSION} or an earlier one; only members may "
+                    "write to it, and all must run one version"
+                )
+            if message := self._add(offset, key, value, time_ms):
+                found.append(message)
+        return found
+
+    def _add(self, offset: int, key: bytes, value: bytes, time_ms: int) -> Message | None:
+        _, ticket, index, count = _KEY.unpack(key)
+        begun = self._begun
+        for old in [own for own in begun if time_ms - begun[own].time_ms > _ABANDONED_MS]:
+            del begun[old]
+        if index == 0:
+            begun[ticket] = _Begun(offset, time_ms)
+        if (own := begun.get(ticket)) is None or len(own.parts) != index:
+            return None
+        own.parts.append(value)
+        own.time_ms = time_ms
+        if index + 1 < count:
+            return None
+        del begun[ticket]
+        if offset < self._after:
+            return None
+        resume = next((each.offset for each in begun.values()), offset + 1)
+        return Message(ticket, b"".join(own.parts), offset + 1, resume, time_ms / 1000)

@@ -1,0 +1,148 @@
+"""Take part in the consumer group, know which member has which shard, and ask the others."""
+
+import asyncio
+import logging
+import ssl
+import time
+from collections.abc import Awaitable, Callable
+from functools import cached_property
+
+import httpx
+from pydantic import ValidationError
+
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.group import Group
+from fyke_server.hosts.cluster.broker import Broker, persistently
+from fyke_server.hosts.cluster.pulse import Pulse
+from fyke_server.hosts.cluster.reading import RETRY_SECONDS
+from fyke_server.hosts.cluster.reports import Report, Reports
+from fyke_server.tasks import scoped_tasks
+
+logger = logging.getLogger(__name__)
+
+REPORT_PATH = "/cluster/report"
+_REPORT_SECONDS = 2
+_CONNECT_SECONDS = 2
+_IDLE_SECONDS = 2  # Well under the 5 s after which a server closes an idle connection.
+# Asking for an assignment holds every member up. So while a fault lasts, such as a missing right to
+# a topic, the pauses between askings double. This long without one ends that.
+_CALM_SECONDS = 10
+_LONGEST_PAUSE_SECONDS = 30
+
+
+class Peers:
+    def __init__(
+        self,
+        settings: Settings,
+        address: str,
+        broker: Broker,
+        changed: Pulse,
+        own_report: Callable[[], Awaitable[Report]],
+    ) -> None:
+        self.address = address
+        self.assigned: set[int] = set()
+        self.assignments = 0  # How many this member has had.
+        self.members: list[str] = []
+        self.owners: dict[int, str] = {}
+        self.described = 0  # The assignment that `members` and `owners` are at least as new as.
+        self._settings, self._broker, self._changed = settings, broker, changed
+        self._own_report = own_report
+        self._group: Group | None = None
+        self._asked_after = 0
+        self._ask_at, self._pause = time.monotonic() - _CALM_SECONDS, RETRY_SECONDS
+
+    @cached_property
+    def trusted(self) -> ssl.SSLContext:
+        return httpx.create_ssl_context()
+
+    @cached_property
+    def http(self) -> httpx.AsyncClient:
+        return httpx.AsyncClient(
+            verify=self.trusted,
+            trust_env=False,
+            timeout=httpx.Timeout(None, connect=_CONNECT_SECONDS),
+            limits=httpx.Limits(
+                max_connections=None, max_keepalive_connections=64, keepalive_expiry=_IDLE_SECONDS
+            ),
+        )
+
+    async def run(self) -> None:
+        async with scoped_tasks() as tasks:
+            tasks.create_task(self._keep_described())
+            await persistently(self._take_part, lambda cause: logger.warning("%s", cause))
+
+    async def confirm(self) -> None:
+        """Wait for an assignment that is newer than the last."""
+        last = self.assignments
+        await self._changed.until(lambda: self.assignments > last, self._ask_at - time.monotonic())
+        if self._group and self._asked_after != last == self.assignments:
+            is_again = time.monotonic() < self._ask_at + _CALM_SECONDS
+            self._pause = (
+                min(2 * self._pause, _LONGEST_PAUSE_SECONDS) if is_again else RETRY_SECONDS
+            )
+            self._asked_after, self._ask_at = last, time.monotonic() + self._pause
+            self._group.rejoin()
+        await self._changed.until(lambda: self.assignments > last)
+        await asyncio.sleep(0.01)  # The member first ends the work of the shards that it has lost.
+
+    async def reports(self) -> Reports:
+        members = list(dict.fromkeys([self.address, *self.members]))
+        return dict(zip(members, await asyncio.gather(*map(self.report_of, members)), strict=True))
+
+    async def report_of(self, url: str) -> Report | None:
+        answer = await (self._own_report() if url == self.address else self.ask(url))
+        return answer if isinstance(answer, Report) else None
+
+    async def ask(self, url: str) -> Report | int | None:
+        """The report of whoever is at an address, or the status of any other answer."""
+        token = self._settings.token
+        try:
+            async with asyncio.timeout(_REPORT_SECONDS):
+                headers = {"Authorization": f"Bearer {token}"} if token else {}
+                answer = await self.http.get(url + REPORT_PATH, headers=headers)
+            return (
+                Report.model_validate_json(answer.content)
+                if answer.is_success
+                else answer.status_code
+            )
+        except ValidationError:  # Another version's, perhaps.
+            return answer.status_code
+        except (httpx.HTTPError, TimeoutError):
+            return None
+
+    async def present(self) -> list[str]:
+        """Those that are in the group, as far as that can be told at once."""
+        try:
+            return list(await self._broker.admin.members(self._broker.topics.group) or ())
+        except BrokerError:
+            return []
+
+    async def _take_part(self) -> None:
+        broker, seconds = self._broker, self._settings.session_seconds
+        group = Group(broker.access, broker.topics.group, self.address, seconds, self._assign)
+        try:
+            async with group as self._group:
+                await group.stay()
+        finally:
+            self._group = None
+
+    def _assign(self, shards: set[int]) -> None:
+        self.assigned, self.assignments = shards, self.assignments + 1
+        self._changed.fire()
+
+    async def _keep_described(self) -> None:
+        """Every change in the group gives each member an assignment, so this need not poll."""
+        while True:
+            await self._changed.until(lambda: self.described != self.assignments)
+            latest = self.assignments
+            try:
+                members = await self._broker.admin.members(self._broker.topics.group)
+            except BrokerError:
+                members = None
+            if members is None:
+                await asyncio.sleep(0.1)
+                continue
+            self.members, self.described = sorted(members), latest
+            self.owners = {shard: url for url, shards in members.items() for shard in shards}
+            self._changed.fire()

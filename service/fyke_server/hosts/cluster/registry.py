@@ -1,0 +1,172 @@
+"""What all members must agree on, in a topic of its own. Of two claims, the first counts."""
+
+import itertools
+import math
+import time
+import uuid
+from collections.abc import Iterable
+from contextlib import aclosing
+from dataclasses import replace
+
+import msgspec
+from msgspec import Struct
+
+from fyke import EventBatch
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, BrokerError
+from fyke_server.connectors.kafka.consumer import GapError
+from fyke_server.errors import ServeError
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.hosts.cluster import parts
+from fyke_server.hosts.cluster.broker import Broker
+from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.pulse import Pulse
+from fyke_server.hosts.cluster.reading import follow
+from fyke_server.storage import database, snapshots
+
+# Of the claims. A cluster of version 1 lacks it in its format, and gives out its shards in order.
+# Version 3 adds `Upgraded` and `Retention`.
+FORMAT_VERSION = 3
+
+_VERSIONS = [each.FORMAT_VERSION for each in (parts, EventBatch, snapshots, database)]
+FORMAT = ".".join(map(str, [*_VERSIONS, FORMAT_VERSION]))
+
+
+class Identity(Struct, tag=True):
+    id: str
+    format: str
+    shards: int
+    stride: int = 1  # Between the shards that graphs get in turn.
+
+    @classmethod
+    def new(cls, settings: Settings) -> "Identity":
+        # Members tend to get runs of shards. Steps of the golden ratio spread over any runs.
+        total = settings.shards
+        stride = next(n for n in itertools.count(round(0.618 * total)) if math.gcd(n, total) == 1)
+        return cls(uuid.uuid4().hex, FORMAT, total, stride)
+
+
+class Graph(Struct, tag=True):
+    """Its log topic has been made. It gets the next few shards in turn."""
+
+    name: str
+    shards: int
+
+
+class SinkSeen(Struct, tag=True):
+    name: str
+    time_ms: int
+
+
+class Shelved(Struct, tag=True):
+    """From now on, a log may lack what only the snapshots of this shelf have."""
+
+    token: str
+
+
+class Upgraded(Struct, tag=True):
+    """From now on, the cluster's topics and snapshots may hold this newer format."""
+
+    format: str
+
+
+class Retention(Struct, tag=True):
+    """What every graph is to have. It counts only if its `number` is the next, from 1."""
+
+    number: int
+    spans: dict[str, str]
+
+
+Claim = Identity | Graph | SinkSeen | Shelved | Upgraded | Retention
+_decode = msgspec.json.Decoder[Claim](Claim).decode
+
+
+class Registry:
+    def __init__(self, broker: Broker, settings: Settings, changed: Pulse) -> None:
+        self._broker, self._settings, self._changed = broker, settings, changed
+        self.identity: Identity | None = None
+        self.graphs = {DEFAULT_GRAPH: Placement(tuple(range(settings.shards)))}
+        self.shelf: str | None = None
+        self.format = FORMAT
+        self.retention = Retention(0, {})  # Until the first claim, only the graphs know theirs.
+        self._first_seen: dict[str, int] = {}
+        self._next_shard = 0
+        self._reached = 0
+
+    async def follow(self) -> None:
+        """Keep up with the topic. Raises `ServeError` if this process does not fit the cluster."""
+        fetches = follow(self._broker.access, self._broker.topics.registry, 0)
+        try:
+            async with aclosing(fetches):
+                async for messages, self._reached in fetches:
+                    self.after(_decode(message.content) for message in messages)
+                    self._changed.fire()
+        except GapError as error:
+            raise ServeError(f"cannot read the cluster's registry: {error}") from None
+
+    async def catch_up(self) -> None:
+        end = await self._broker.end_of(self._broker.topics.registry)
+        if not await self._changed.until(lambda: self._reached >= end, DEADLINE_SECONDS):
+            raise BrokerError(f"cannot read the cluster's registry in {DEADLINE_SECONDS} s")
+
+    async def claim(self, *claims: Claim) -> None:
+        """Return once they have been read back, or have lost to earlier ones."""
+        if self.format != FORMAT:
+            claims = (Upgraded(FORMAT), *claims)
+        records = parts.messages(map(msgspec.json.encode, claims))
+        await self._broker.append(self._broker.topics.registry, records)
+        await self.catch_up()
+
+    async def with_sinks_dated(self) -> Settings:
+        """The settings, where a sink's `now` is when any member first had that sink."""
+        sinks, now = self._settings.sinks, time.time_ns() // 1_000_000
+        if new := [SinkSeen(each.name, now) for each in sinks if each.name not in self._first_seen]:
+            await self.claim(*new)
+        dated = [
+            replace(each, since=self._first_seen[each.name]) if each.since == "now" else each
+            for each in sinks
+        ]
+        return replace(self._settings, sinks=tuple(dated))
+
+    def after(self, claims: Iterable[Claim]) -> "Registry":
+        for claim in claims:
+            self._take(claim)
+        return self
+
+    def _take(self, claim: Claim) -> None:
+        match claim:
+            case Identity() if self.identity is None:
+                self._take_format(claim.format)
+                self._check_shards(claim)
+                self.identity = claim
+            case Upgraded():
+                self._take_format(claim.format)
+            case Retention() if claim.number == self.retention.number + 1:
+                self.retention = claim
+            case Graph() if claim.name not in self.graphs:
+                assert self.identity, "the first claim is the cluster's"
+                first, total, stride = self._next_shard, self.identity.shards, self.identity.stride
+                self._next_shard += claim.shards
+                shards = tuple(at * stride % total for at in range(first, self._next_shard))
+                self.graphs[claim.name] = Placement(shards)
+            case SinkSeen():
+                self._first_seen.setdefault(claim.name, claim.time_ms)
+            case Shelved():
+                self.shelf = self.shelf or claim.token
+
+    def _take_format(self, theirs: str) -> None:
+        """Each part of the format reads its earlier versions."""
+        versions = zip(theirs.split("."), FORMAT.split("."), strict=False)
+        if theirs.count(".") > FORMAT.count(".") or any(int(a) > int(b) for a, b in versions):
+            raise ServeError(
+                f"the cluster {self._settings.cluster!r} has format {theirs}, and this fyke has "
+                f"{FORMAT}; run the version that its other members run"
+            )
+        self.format = theirs
+
+    def _check_shards(self, theirs: Identity) -> None:
+        if theirs.shards != self._settings.shards:
+            raise ServeError(
+                f"the cluster {self._settings.cluster!r} has {theirs.shards} shards, and this "
+                f"member was given {self._settings.shards}; start it with --shards {theirs.shards}"
+            )

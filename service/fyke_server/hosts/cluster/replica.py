@@ -1,0 +1,178 @@
+"""Replay one graph's log on a sequencer, and hand what that gives to the shards that are held."""
+
+import asyncio
+from collections import deque
+from collections.abc import Callable
+from contextlib import ExitStack, aclosing, closing
+from typing import Any, TypeVar, cast
+
+from fyke_server.config.settings import MIB
+from fyke_server.errors import Code, RequestError
+from fyke_server.graph.catalog import Known
+from fyke_server.graph.sequencer import Sequencer
+from fyke_server.graph.state import Built, no_room
+from fyke_server.hosts.cluster import entries, handover, parts, replaying
+from fyke_server.hosts.cluster.broker import Broker, for_a_request
+from fyke_server.hosts.cluster.outputs import Holding, Output
+from fyke_server.hosts.cluster.pulse import Pulse
+from fyke_server.hosts.cluster.reading import follow
+from fyke_server.hosts.cluster.shard import Shard
+from fyke_server.hosts.cluster.state import ReplicaState
+from fyke_server.storage.entries import Delivery
+
+T = TypeVar("T")
+
+_AHEAD_BYTES = 4 * MIB  # What is read while the sequencer works.
+_BATCH_BYTES = 2 * MIB  # Other work waits for a batch.
+_WRITE_SECONDS = 30  # For a write to come back through the log.
+_MOVED = "the graph has moved to another member"
+_IN_DOUBT = "the write may or may not be applied"
+
+
+class Replica:
+    """`read` and `apply_forever` or `advance_to` must run, and `sequence` on a thread."""
+
+    def __init__(self, state: ReplicaState, broker: Broker) -> None:
+        self.graph, self.sequencer, self.history = state.settings.graph, Sequencer(), state.history
+        self.offset = self.reached = state.offset  # `reached` may be past it, by markers.
+        self.shards: dict[int, Shard] = {}
+        self.turn = asyncio.Lock()  # Whoever holds it decides how far the replay goes.
+        self.is_closed = False
+        self._state, self._broker, self._log = state, broker, broker.topics.log(self.graph)
+        self._start = state.resume
+        self._waiting, self._waiting_bytes = deque[parts.Message](), 0
+        self._read_to, self._is_applying = state.offset, False
+        self._awaited: dict[bytes, asyncio.Future[Any]] = {}
+        self._moved = Pulse()
+
+    @property
+    def is_full(self) -> bool:
+        return self._state.is_full
+
+    @property
+    def sink_failures(self) -> dict[str, str | None]:
+        return dict(self._state.tray.failures)
+
+    def sequence(self) -> None:
+        with closing(self._state.log):
+            self.sequencer.run(self._state)
+
+    def close(self) -> None:
+        self.is_closed = True
+        self.sequencer.read(lambda state: state.history.send_all_away(_MOVED))
+        self.sequencer.stop()
+        self._moved.fire()
+        for outcome in self._awaited.values():
+            if not outcome.done():
+                outcome.set_result(RequestError(Code.STOPPED, f"{_MOVED}; {_IN_DOUBT}"))
+
+    async def ask(self, function: Callable[[ReplicaState], T]) -> T:
+        return await asyncio.wrap_future(self.sequencer.read(cast(Any, function)))
+
+    async def _change(self, function: Callable[[ReplicaState], T]) -> T:
+        return await asyncio.wrap_future(self.sequencer.take_steps(cast(Any, function)))
+
+    async def read(self) -> None:
+        fetches = follow(self._broker.access, self._log, self._start, self.offset)
+        async with aclosing(fetches):
+            async for messages, self._read_to in fetches:
+                self._waiting += messages
+                self._waiting_bytes += sum(len(each.content) for each in messages)
+                self._note_reach()
+                await self._moved.until(lambda: self._waiting_bytes < _AHEAD_BYTES)
+
+    async def apply_forever(self) -> None:
+        while True:
+            await self._moved.until(lambda: self._waiting)
+            async with self.turn:
+                await self._apply_some(None)
+
+    async def advance_to(self, offset: int) -> None:
+        """With `turn`, go to the end of a message and no further."""
+        while self.offset < offset:
+            await self._moved.until(lambda: self._waiting)
+            assert self._waiting[0].end <= offset, "progress is always at the end of a message"
+            await self._apply_some(offset)
+
+    async def _apply_some(self, stop: int | None) -> None:
+        batch, size, waiting = [], 0, self._waiting
+        while waiting and size < _BATCH_BYTES and (stop is None or waiting[0].end <= stop):
+            batch.append(waiting.popleft())
+            size += len(batch[-1].content)
+        if not batch:
+            return
+        self._waiting_bytes, self._is_applying = self._waiting_bytes - size, True
+        self._moved.fire()
+        outcomes, outputs = await self._change(lambda state: replaying.apply(state, batch))
+        self.offset, self._is_applying = batch[-1].end, False
+        self._note_reach()
+        for ticket in outcomes.keys() & self._awaited.keys():
+            if not self._awaited[ticket].done():
+                self._awaited[ticket].set_result(outcomes[ticket])
+        await self._hand_on(outputs)
+
+    def _note_reach(self) -> None:
+        is_behind = self._waiting or self._is_applying
+        self.reached = max(self.reached, self.offset if is_behind else self._read_to)
+        self._moved.fire()
+
+    async def _hand_on(self, outputs: dict[int, Output]) -> None:
+        shards = [self.shards[number] for number in outputs]
+        for shard in shards:
+            shard.add(self.graph, outputs[shard.number])
+        for shard in shards:
+            await shard.room()
+
+    async def hold(self, shard: Shard, holding: Holding) -> None:
+        """With `turn`, take a shard's queries on."""
+        self.shards[shard.number] = shard
+        outputs = await self._change(lambda state: handover.hold(state, shard.number, holding))
+        await self._hand_on(outputs)
+
+    async def release(self, number: int) -> Holding:
+        """With `turn`, give a shard's queries up."""
+        del self.shards[number]
+        return await self._change(lambda state: handover.release(state, number))
+
+    async def was_idle(self, shard: int, since: int) -> bool:
+        return await self.ask(lambda state: handover.was_idle(state, shard, since))
+
+    async def queries(self, shard: int) -> dict[str, Known]:
+        return await self.ask(lambda s: {n: s.queries[n] for n in handover.names_of(s, shard)})
+
+    async def offer(self, key: bytes | str, built: Built, pins: ExitStack) -> None:
+        await self.ask(lambda state: state.offer(key, built, pins))
+
+    def check_room(self, delivery: Delivery) -> None:
+        """The replay refuses nothing for lack of room, since members may differ in that."""
+        if self.is_full and not delivery.events.only_deletes():
+            raise no_room(self._state.settings)
+
+    async def has_reached(self, offset: int, seconds: float | None = None) -> bool:
+        await self._moved.until(lambda: self.reached >= offset or self.is_closed, seconds)
+        return self.reached >= offset
+
+    async def catch_up(self, seconds: float | None = None) -> bool:
+        """Wait a while for all that is in the log now. Raises `BrokerError`."""
+        return await self.has_reached(await self._broker.end_of(self._log), seconds)
+
+    async def propose(self, entry: entries.Entry, ticket: bytes | None = None) -> Any:
+        """Append an entry. Return or raise what its replay gives."""
+        ticket, contents = ticket or parts.new_ticket(), [entries.encode(entry)]
+        if self.is_closed:
+            raise RequestError(Code.NOT_READY, _MOVED)
+        outcome = self._awaited[ticket] = asyncio.get_running_loop().create_future()
+        try:
+            with for_a_request("nothing was written" if self._broker.trouble else _IN_DOUBT):
+                await self._broker.append(self._log, parts.messages(contents, ticket))
+            async with asyncio.timeout(_WRITE_SECONDS):
+                result = await outcome
+        except TimeoutError:
+            raise RequestError(
+                Code.STOPPED, f"this is in the log, but was not applied in {_WRITE_SECONDS} s"
+            ) from None
+        finally:
+            del self._awaited[ticket]
+        if isinstance(result, Exception):
+            raise result
+        return result

@@ -1,0 +1,161 @@
+"""Answer a request here if this member can, and otherwise have the member that can answer it.
+
+A query's routes go to the owner of its shard, and a graph's to any member that holds the graph. A
+request waits while its shard moves. It is sent on at most once, and tried again only where that
+cannot repeat a write.
+"""
+
+import asyncio
+import random
+import re
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from urllib.parse import parse_qs
+
+import msgspec
+from starlette.datastructures import Headers
+from starlette.requests import Request
+from starlette.responses import Response
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
+
+from fyke.runtime.pool import PoolError
+from fyke_server.api.addressing import find_graph, is_of_a_graph, only_reads
+from fyke_server.api.refusals import refuse
+from fyke_server.api.requests import read_bytes
+from fyke_server.errors import Code, RequestError
+from fyke_server.hosts.cluster.forwarding import SHARDS_HEADER, Forwarder, NotSentError
+from fyke_server.hosts.cluster.member import Member
+from fyke_server.hosts.cluster.relay import Relay
+
+_OF_A_QUERY = re.compile(r"/v1/queries/([^/]+)(/.*)?", re.DOTALL)
+_LISTING = "GET", "/v1/queries", b""  # The route itself refuses a parameter.
+_RETRY_SECONDS = 0.1
+_MOVE_SECONDS = 20  # That a request waits for a shard, beyond its last owner's session.
+_CURSOR_SECONDS = 30  # A cursor may be from a member that is further on.
+
+
+class Routing:
+    def __init__(self, app: ASGIApp, member: Member) -> None:
+        self._app, self._member, self._forwarder = app, member, Forwarder(member)
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if not is_of_a_graph(scope):
+            await self._app(scope, receive, send)
+            return
+        try:
+            await find_graph(self._member, scope)
+            if (asked := Headers(scope=scope).get(SHARDS_HEADER)) is not None:
+                await self._answer_a_member(asked, scope, receive, send)
+            elif scope["type"] == "websocket":
+                await Relay(scope, receive, send).run(self._route)
+            elif (scope["method"], scope["path"], scope["query_string"]) == _LISTING:
+                await (await self._list_queries(scope))(scope, receive, send)
+            else:
+                await self._route(scope, receive, send)
+        except (RequestError, PoolError) as error:
+            await refuse(error, scope, receive, send)
+
+    async def _route(self, scope: Scope, receive: Receive, send: Send) -> None:
+        member, graph, shard = self._member, scope["graph"], self._shard_of(scope)
+        deadline, body = self._deadline(), None
+        with self._room_for_a_body(scope) as reserve:
+            while not member.serves(graph, shard):
+                if owner := self._owner(graph, shard):
+                    if body is None and scope["type"] == "http":
+                        most = member.settings.max_body_mib
+                        body = await read_bytes(Request(scope, receive), most, reserve)
+                        receive = _again(body, receive)
+                    with suppress(NotSentError):
+                        shards = [] if shard is None else [shard]
+                        await self._forwarder.forward(owner, shards, scope, body, receive, send)
+                        return
+                await self._wait(deadline)
+        await self._answer(scope, receive, send)
+
+    @contextmanager
+    def _room_for_a_body(self, scope: Scope) -> Iterator[Callable[[int], None]]:
+        """Readers have their own, so that they cannot have writes refused."""
+        if only_reads(scope):
+            with self._member.readers.memory.share() as share:
+                yield share.grow
+        else:
+            with self._member.queue.drawn_on() as reserve:
+                yield reserve
+
+    async def _answer_a_member(
+        self, asked: str, scope: Scope, receive: Receive, send: Send
+    ) -> None:
+        member, graph = self._member, scope["graph"]
+        shards = {*map(int, re.findall("[0-9]{1,4}", asked)), self._shard_of(scope)}
+        if not all(member.serves(graph, shard) for shard in shards):
+            raise RequestError(Code.NOT_READY, "this member does not serve that shard now")
+        await self._answer(scope, receive, send)
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
+        member, graph = self._member, scope["graph"]
+        scope["service"] = member.services[graph]
+        # Events are ordered by the log itself, and a status asks once it has the sources' figures.
+        if scope["path"] not in ("/v1/events", "/v1/status"):
+            has_cursor = "after" in parse_qs(scope["query_string"].decode(errors="replace"))
+            await member.tenancies[graph].refresh(_CURSOR_SECONDS if has_cursor else None)
+        await self._app(scope, receive, send)
+
+    async def _list_queries(self, scope: Scope) -> Response:
+        member, deadline = self._member, self._deadline()
+        shards = member.registry.graphs[scope["graph"]].shards
+        while True:
+            by_owner: dict[str | None, list[int]] = {}
+            for shard in shards:
+                by_owner.setdefault(member.peers.owners.get(shard), []).append(shard)
+            with suppress(NotSentError):
+                lists = await asyncio.gather(*(self._list(scope, *own) for own in by_owner.items()))
+                by_name = {query["name"]: query for queries in lists for query in queries}
+                body = msgspec.json.encode({"queries": [by_name[name] for name in sorted(by_name)]})
+                return Response(body, media_type="application/json")
+            await self._wait(deadline)
+
+    async def _list(
+        self, scope: Scope, owner: str | None, shards: Sequence[int]
+    ) -> list[dict[str, str]]:
+        if owner is None:
+            raise NotSentError
+        listed = msgspec.json.decode(await self._forwarder.fetch(owner, shards, scope))
+        return list(listed["queries"])
+
+    def _shard_of(self, scope: Scope) -> int | None:
+        placement = self._member.registry.graphs[scope["graph"]]
+        if of_a_query := _OF_A_QUERY.fullmatch(scope["path"]):
+            return placement.shard_of(of_a_query[1])
+        # Each page of a match must come from the member that has its cursor.
+        is_paged = {"paged", "cursor"} & parse_qs(scope["query_string"].decode("latin-1")).keys()
+        return placement.first if is_paged else None
+
+    def _owner(self, graph: str, shard: int | None) -> str | None:
+        """Another member that should be able to answer."""
+        peers = self._member.peers
+        shards = self._member.registry.graphs[graph].shards if shard is None else [shard]
+        owners = {peers.owners.get(each) for each in shards} - {None, peers.address}
+        return random.choice(list(owners)) if owners else None
+
+    def _deadline(self) -> float:
+        return time.monotonic() + self._member.settings.session_seconds + _MOVE_SECONDS
+
+    async def _wait(self, deadline: float) -> None:
+        if trouble := self._member.broker.trouble:  # No shard can move meanwhile.
+            raise RequestError(Code.BROKER_UNREACHABLE, f"{trouble}; nothing was written")
+        if time.monotonic() > deadline:
+            raise RequestError(
+                Code.NOT_READY, "the shard that this needs has no member that answers; try again"
+            )
+        await self._member.changed.next(_RETRY_SECONDS)
+
+
+def _again(body: bytes, receive: Receive) -> Receive:
+    """Give a body that has been read to whoever reads next."""
+    unread = [body]
+
+    async def again() -> Message:
+        return {"type": "http.request", "body": unread.pop()} if unread else await receive()
+
+    return again

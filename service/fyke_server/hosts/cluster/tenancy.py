@@ -1,0 +1,210 @@
+"""Keep one graph's replica in step with the shards that this member has.
+
+A shard's queries must be built at the offset that it has committed. A replica that is not yet past
+that offset stops there. For one that is, a second replica starts from a snapshot and fills the gap,
+and hands the shard over where the two meet. The shards that stay are never rebuilt.
+"""
+
+import asyncio
+import gc
+import logging
+from collections.abc import AsyncIterator
+from contextlib import ExitStack, asynccontextmanager, suppress
+from typing import TYPE_CHECKING
+
+from fyke.errors import FykeError
+from fyke_server.config.settings import MIB
+from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.consumer import GapError
+from fyke_server.hosts.cluster import keeper
+from fyke_server.hosts.cluster.broker import persistently
+from fyke_server.hosts.cluster.outputs import Holding
+from fyke_server.hosts.cluster.replica import Replica
+from fyke_server.hosts.cluster.service import ReplicaService
+from fyke_server.hosts.cluster.shard import Shard
+from fyke_server.hosts.cluster.trimming import keep_trimmed
+from fyke_server.storage.history import History
+from fyke_server.tasks import scoped_tasks
+from fyke_server.threads import start_thread
+
+if TYPE_CHECKING:
+    from fyke_server.hosts.cluster.member import Member
+
+logger = logging.getLogger(__name__)
+
+_RETRY_SECONDS = 2
+_REFRESH_SECONDS = 2
+
+Arrivals = dict[Shard, Holding]
+
+
+class Tenancy:
+    def __init__(self, member: "Member", graph: str) -> None:
+        self._member, self.graph = member, graph
+        self._settings = member.replica_settings.of_graph(graph)
+        self.placement = member.registry.graphs[graph]
+        self.replica: Replica | None = None
+        self.active: set[Shard] = set()  # Those that are held, and have caught up once.
+        self.trouble: str | None = None
+        self._claimed: set[Shard] = set()
+
+    def wanted(self) -> set[Shard]:
+        shards = map(self._member.shards.get, self.placement.shards)
+        return {each for each in shards if each and each.holdings is not None and not each.is_lost}
+
+    def serves(self, shard: int | None) -> bool:
+        """Whether requests for that shard, or for any, can be answered here."""
+        return any(shard in (None, each.number) and not each.is_lost for each in self.active)
+
+    async def refresh(self, seconds: float | None = None) -> None:
+        """Wait a while for all that has been acknowledged. A read says which `seq` it is at."""
+        if self.replica and not self._member.broker.trouble:
+            with suppress(BrokerError, TimeoutError):
+                async with asyncio.timeout(seconds or _REFRESH_SECONDS):
+                    await self.replica.catch_up()
+
+    async def run(self) -> None:
+        """Hold the graph whenever this member has any of its shards."""
+        while True:
+            await self._member.changed.until(lambda: self._member.is_settled and self.wanted())
+            try:
+                await self._hold()
+            except (GapError, OSError) as error:
+                # A member that has been frozen may find the log trimmed, or a snapshot replaced.
+                await self._pause(error)
+            finally:
+                while self._claimed:
+                    self._claimed.pop().lose()
+            gc.collect()
+
+    async def _pause(self, error: Exception) -> None:
+        self.trouble = f"cannot restore the graph {self.graph!r}: {error}"
+        logger.warning("%s", self.trouble)
+        await asyncio.sleep(_RETRY_SECONDS)
+
+    async def _hold(self) -> None:
+        member, arrivals = self._member, self._arrivals()
+        await member.screening.admit(self.graph, arrivals)
+        async with self._replica(arrivals) as (replica, tasks):
+            housekeeper = keeper.Keeper(self._settings, member.shelf, self._saves_snapshots)
+            service = ReplicaService(self._settings, replica, housekeeper)
+            member.spawn_thread("housekeeper", housekeeper.run, replica.sequencer)
+            self.replica, member.services[self.graph] = replica, service
+            try:
+                async with replica.turn:
+                    await _take_on(replica, arrivals)
+                tasks.create_task(replica.apply_forever())
+                tasks.create_task(keep_trimmed(member, self, housekeeper))
+                while True:
+                    await self._activate(replica)
+                    await member.changed.until(self._is_out_of_step)
+                    await self._let_go(replica)
+                    if not self.wanted():
+                        break
+                    try:
+                        await self._add(replica, service, self._arrivals())
+                    except (GapError, OSError) as error:  # Those that are held go on.
+                        await self._pause(error)
+                        for shard in self._claimed.difference(replica.shards.values()):
+                            shard.lose()
+                        await self._let_go(replica)
+            finally:
+                housekeeper.stop()
+                self.replica, self.active = None, set()
+                del member.services[self.graph]
+                member.changed.fire()
+
+    def _is_out_of_step(self) -> bool:
+        has_lost = any(shard.is_lost for shard in self._claimed)
+        return has_lost or (self._member.is_settled and self.wanted() != self._claimed)
+
+    def _saves_snapshots(self) -> bool:
+        return not self._settings.snapshots or self.serves(self.placement.first)
+
+    def _arrivals(self) -> Arrivals:
+        new = self.wanted() - self._claimed
+        self._claimed |= new
+        return {shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in new}
+
+    async def _let_go(self, replica: Replica) -> None:
+        """Also of those that are lost meanwhile, since they may be among the next arrivals."""
+        while lost := {shard for shard in self._claimed if shard.is_lost}:
+            self._claimed, self.active = self._claimed - lost, self.active - lost
+            async with replica.turn:
+                for shard in lost.intersection(replica.shards.values()):
+                    await replica.release(shard.number)
+
+    async def _activate(self, replica: Replica) -> None:
+        """A shard takes requests once it knows all that its former owner can have answered."""
+        held = set(self._claimed)
+        if held != self.active:
+            await persistently(replica.catch_up, lambda _: None)
+            if numbers := sorted(shard.number for shard in held - self.active):
+                fields = {"event": "shards_built", "graph": self.graph, "shards": numbers}
+                logger.info("built the shards %s of %r", numbers, self.graph, extra=fields)
+            self.active, self.trouble = held, None
+            self._member.changed.fire()
+
+    async def _add(self, replica: Replica, service: ReplicaService, arrivals: Arrivals) -> None:
+        await self._member.screening.admit(self.graph, arrivals)
+        behind: Arrivals = {}
+        async with replica.turn:
+            for shard, holding in list(arrivals.items()):
+                number, since = shard.number, holding.offset
+                if since < replica.offset and not await replica.was_idle(number, since):
+                    behind[shard] = arrivals.pop(shard)
+            await _take_on(replica, arrivals)
+        if behind:
+            await self._fill_gap(replica, service, behind)
+
+    async def _fill_gap(self, replica: Replica, service: ReplicaService, behind: Arrivals) -> None:
+        with service.pins() as pins:
+            async with self._replica(behind) as (second, tasks):
+                building = tasks.create_task(_build_ahead(replica, service, behind, pins))
+                await _take_on(second, behind)
+                await second.advance_to(replica.offset)
+                await building
+                await second.advance_to(replica.offset)
+                async with replica.turn:  # The second may be no faster, so the first waits for it.
+                    await second.advance_to(replica.offset)
+                    for shard in behind:
+                        await replica.hold(shard, await second.release(shard.number))
+        gc.collect()
+
+    @asynccontextmanager
+    async def _replica(
+        self, arrivals: Arrivals
+    ) -> AsyncIterator[tuple[Replica, asyncio.TaskGroup]]:
+        """One that is not past any of these, and a group for tasks that are to end with it."""
+        member, settings = self._member, self._settings
+        offset = min(holding.offset for holding in arrivals.values())
+        history = History(settings.history_mib * MIB)
+        restoring = start_thread(
+            "recovery", keeper.restore, member.shelf, settings, self.placement, history, offset
+        )
+        replica = Replica(await asyncio.wrap_future(restoring), member.broker)
+        member.spawn_thread("sequencer", replica.sequence)
+        try:
+            async with scoped_tasks() as tasks:
+                tasks.create_task(replica.read())
+                yield replica, tasks
+        finally:
+            replica.close()
+
+
+async def _take_on(replica: Replica, arrivals: Arrivals) -> None:
+    for shard, holding in sorted(arrivals.items(), key=lambda each: each[1].offset):
+        await replica.advance_to(holding.offset)
+        await replica.hold(shard, holding)
+
+
+async def _build_ahead(
+    replica: Replica, service: ReplicaService, arrivals: Arrivals, pins: ExitStack
+) -> None:
+    """Build in slices what the handover would build while the stream waits."""
+    for shard, holding in arrivals.items():
+        for name, query in (await replica.queries(shard.number)).items():
+            standing = holding.standings.get(name)
+            if not (standing and standing.suspension) and query.query_id not in holding.deadly:
+                with suppress(FykeError):  # The handover comes to the same refusal.
+                    await replica.offer(name, await service.build(query.definition, pins), pins)

@@ -1,0 +1,121 @@
+"""Carry one sink's parcels from the outbox to its target, in order, and try again until it works.
+
+Progress is saved after the target has taken a record, so a crash can repeat some. A target that
+keeps the progress itself, as a topic does, thereby gets each once.
+"""
+
+import asyncio
+import threading
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
+import uvloop
+
+from fyke_server.config.settings import Sink
+from fyke_server.connectors.sinks.targets import Target, Trouble
+from fyke_server.errors import RequestError, ServeError
+from fyke_server.graph.sequencer import Sequencer
+from fyke_server.statuses import SinkStatus
+from fyke_server.storage.outbox import Outbox, Place
+
+T = TypeVar("T")
+
+_IDLE_SECONDS = 1  # It is woken for new records, but not for those that a full disk held up.
+_SAVE_SECONDS = 0.2  # A crash repeats at most what was sent in this time.
+
+
+class Courier:
+    def __init__(self, sink: Sink, target: Target) -> None:
+        self.sink, self._target = sink, target
+        self._stopping = threading.Event()
+        self._task: asyncio.Task[None] | None = None
+        self._news = asyncio.Event()
+        self._trouble = Trouble(sink.name, target.longest_wait_seconds)
+        self._place = self._saved = Place(0)
+
+    def run(self, sequencer: Sequencer) -> None:
+        """Work on the calling thread, until `stop`."""
+        while not self._stopping.is_set():
+            try:
+                # Each connection has its own loop, which ends any task that it leaves behind.
+                uvloop.run(self._carry(sequencer))
+            except asyncio.CancelledError:
+                pass
+            except ServeError:
+                raise
+            except Exception as error:  # Whatever the far end provokes, the server goes on.
+                if not self._stopping.is_set():
+                    self._trouble.fail(error)
+                self._save(sequencer)
+                self._stopping.wait(self._trouble.wait_seconds)
+        self._save(sequencer)
+
+    def stop(self) -> None:
+        self._stopping.set()
+        self._call_soon(lambda task: task.cancel())
+
+    def wake(self) -> None:
+        """Any thread may say that there are new records."""
+        if not self._news.is_set():
+            self._call_soon(lambda _: self._news.set())
+
+    def status(self, outbox: Outbox) -> SinkStatus:
+        account, trouble = outbox.accounts()[self.sink.name], self._trouble.cause
+        return SinkStatus(
+            name=self.sink.name,
+            type="kafka" if self.sink.topic else "webhook",
+            state="failed" if account.failure else "retrying" if trouble else "running",
+            message="; ".join(filter(None, [account.failure, trouble])) or None,
+            waiting_records=account.records,
+            waiting_bytes=account.bytes,
+        )
+
+    def _call_soon(self, action: Callable[[asyncio.Task[None]], object]) -> None:
+        if task := self._task:
+            with suppress(RuntimeError):  # Its loop has closed.
+                task.get_loop().call_soon_threadsafe(action, task)
+
+    async def _carry(self, sequencer: Sequencer) -> None:
+        async def ask(question: Callable[[Outbox], T]) -> T:
+            return await asyncio.wrap_future(sequencer.read(lambda s: question(s.sinks.outbox)))
+
+        self._news, self._task, name = asyncio.Event(), asyncio.current_task(), self.sink.name
+        sender, saved = await ask(lambda outbox: (outbox.sender(), outbox.place(name)))
+        async with self._target.connect(sender) as target:
+            self._place = max(self._place, saved)
+            # It may be of another copy of this folder, whose parcels had the same positions.
+            position, parcel_id = target.last_taken
+            if await ask(lambda outbox: outbox.has(position, parcel_id)):
+                self._place = max(self._place, Place(position + 1))
+            save_at = time.monotonic() + _SAVE_SECONDS
+            while not self._stopping.is_set():
+                self._news.clear()
+                if parcels := await ask(lambda outbox: outbox.parcels(name, self._place.position)):
+                    async for reached in target.send(parcels, self._place):
+                        self._place = reached
+                        self._trouble.clear()
+                        if time.monotonic() > save_at:
+                            self._save(sequencer)
+                            save_at = time.monotonic() + _SAVE_SECONDS
+                else:
+                    self._trouble.clear()
+                    await self._rest(sequencer)
+
+    async def _rest(self, sequencer: Sequencer) -> None:
+        """Wait for news. Progress is saved if none comes, so a steady flow costs few commits."""
+        try:
+            async with asyncio.timeout(_IDLE_SECONDS if self._place == self._saved else 0.02):
+                await self._news.wait()
+        except TimeoutError:
+            if not self._save(sequencer):
+                await asyncio.sleep(_IDLE_SECONDS)
+
+    def _save(self, sequencer: Sequencer) -> bool:
+        name, place = self.sink.name, self._place
+        if place != self._saved:
+            with suppress(RequestError):  # The next attempt saves this progress too.
+                sequencer.write(lambda state: state.sinks.outbox.acknowledge(name, place)).result()
+                self._saved = place
+        return place == self._saved

@@ -1,0 +1,89 @@
+"""Log a source's deliveries in the graphs of this process.
+
+Each graph has a log of its own, so no one commit can cover a delivery that goes to several. Each
+notes how far it has had every partition, and the default graph does so last. After a crash the
+source reads on from the default graph's offsets, and leaves out what another graph has had.
+"""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Coroutine, Mapping
+from contextlib import asynccontextmanager
+from functools import partial
+from typing import Any
+
+from fyke_server.connectors.sources import Inlet, Offsets, Routed
+from fyke_server.connectors.sources.bookmarks import (
+    ByPartition,
+    read_progress,
+    rewinding,
+    with_progress,
+)
+from fyke_server.graph.service import Service
+from fyke_server.graph.state import State
+from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.storage.entries import Delivery
+
+
+class LocalIntake:
+    def __init__(
+        self,
+        services: dict[str, Service],
+        service_of: Callable[[str], Coroutine[Any, Any, Service]],
+        loop: asyncio.AbstractEventLoop,
+    ) -> None:
+        """`service_of` makes a graph if need be. It and `services` belong to that loop."""
+        self._services, self._service_of, self._loop = services, service_of, loop
+        self._default = services[DEFAULT_GRAPH]
+        self._ids: Mapping[str, bytes] = {}
+        self._progress: dict[str, ByPartition] = {}
+
+    @asynccontextmanager
+    async def opened(self) -> AsyncIterator[Inlet]:
+        yield self
+
+    async def topic_ids(self) -> dict[str, bytes]:
+        return await self._default.read(lambda state: state.log.topic_ids())
+
+    async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, ByPartition]:
+        self._ids, self._progress = ids, {}
+        for graph in sorted(self._services.copy(), key=DEFAULT_GRAPH.__eq__):
+            await self._service(graph)
+        return {graph: dict(own) for graph, own in self._progress.items()}
+
+    async def rewind(self, offsets: Offsets) -> None:
+        for graph in sorted(self._progress, key=DEFAULT_GRAPH.__eq__):
+            await self._services[graph].deliver(rewinding(self._progress[graph], offsets))
+
+    def deliver(self, routed: Routed) -> asyncio.Future[Any]:
+        if routed.others:
+            return asyncio.create_task(self._deliver_to_several(routed))
+        return asyncio.wrap_future(self._default.sequencer.deliver(routed.delivery))
+
+    async def _deliver_to_several(self, routed: Routed) -> None:
+        deliveries = []
+        for graph, events in routed.others.items():
+            service, own = await self._service(graph), self._progress[graph]
+            moved = {
+                partition: reached.including(own.get(partition))
+                for partition, reached in routed.reached.items()
+                if reached is not own.get(partition)
+            }
+            own |= moved
+            deliveries.append((service, with_progress(Delivery(events), moved)))
+        await asyncio.gather(*(service.deliver(delivery) for service, delivery in deliveries))
+        await self._default.deliver(routed.delivery)
+
+    async def _service(self, graph: str) -> Service:
+        if graph not in self._services:
+            making = asyncio.run_coroutine_threadsafe(self._service_of(graph), self._loop)
+            await asyncio.wrap_future(making)
+        service = self._services[graph]
+        if graph not in self._progress:
+            # This waits its turn behind any delivery that the last connection left under way.
+            self._progress[graph] = await service.write(partial(_adopt, self._ids))
+        return service
+
+
+def _adopt(ids: Mapping[str, bytes], state: State) -> ByPartition:
+    state.log.adopt_topics(ids)
+    return read_progress(state.log)

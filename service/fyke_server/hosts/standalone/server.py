@@ -1,0 +1,187 @@
+"""The host of all graphs: each has a folder with its own log, and its own threads."""
+
+import asyncio
+import gc
+import logging
+import shutil
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future
+from contextlib import closing
+from typing import TypeVar
+
+from fyke import Definition
+from fyke_server.api.host import Host
+from fyke_server.config.settings import Settings
+from fyke_server.connectors.factories import kafka_source, target_of
+from fyke_server.errors import Code, RequestError, ServeError
+from fyke_server.graph.retention import RetentionChange
+from fyke_server.graph.sequencer import Sequencer
+from fyke_server.graph.service import Service
+from fyke_server.graph.snapshotter import Housekeeper
+from fyke_server.graph.state import State, retention_text
+from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
+from fyke_server.hosts import startup
+from fyke_server.hosts.standalone.courier import Courier
+from fyke_server.hosts.standalone.intake import LocalIntake
+from fyke_server.logs import working_for
+from fyke_server.statuses import Surroundings
+from fyke_server.storage.folder import make_folder
+from fyke_server.threads import start_thread
+
+T = TypeVar("T")
+logger = logging.getLogger(__name__)
+
+_COURIER_SECONDS = 1.5  # To save their places when the server stops.
+
+
+class Standalone(Host):
+    def __init__(self, settings: Settings, url: str, queries: Mapping[str, Definition]) -> None:
+        super().__init__(settings, url)
+        self._queries = queries
+        self._retention: Mapping[str, str] = {}
+        self._making: dict[str, asyncio.Task[str | None]] = {}
+        self._couriers: dict[Courier, Future[None]] = {}  # Each with its thread.
+
+    async def start(self) -> None:
+        settings = self.settings
+        await self._in_thread(DEFAULT_GRAPH, startup.load_kernels, self._queries)
+        await self._open(stored_graphs(settings.data))
+        # Or each full collection would walk the compiler's objects, and stall every thread.
+        gc.freeze()
+        default = self.services[DEFAULT_GRAPH]
+        seq = default.history.seq
+        if settings.topics:
+            intake = LocalIntake(self.services, self.service_of, asyncio.get_running_loop())
+            default.sources.append(source := kafka_source(settings, intake))
+            self.spawn_thread("source", source.run)
+        self.announce(seq)
+
+    async def close(self) -> None:
+        await super().close()
+        for service in self.services.values():
+            service.housekeeper.stop()
+            for source in service.sources:
+                source.stop()
+        for courier in self._couriers:
+            courier.stop()
+        if self.ready and self._couriers:
+            threads = map(asyncio.wrap_future, self._couriers.values())
+            await asyncio.wait(threads, timeout=_COURIER_SECONDS)
+        for service in self.services.values():
+            service.sequencer.stop()
+
+    @property
+    def retention(self) -> Mapping[str, str]:
+        return self._retention
+
+    async def graphs(self) -> list[str]:
+        return sorted(self.services)
+
+    async def find(self, graph: str, *, create: bool) -> bool:
+        if graph in self.services:
+            return False
+        if is_new := graph not in self._making:
+            self.check_new(graph, len(self.services) + len(self._making), create=create)
+            self._making[graph] = self.spawn(self._make(graph))
+        if cause := await asyncio.shield(self._making[graph]):
+            raise RequestError(Code.STORAGE_FAILED, f"cannot make the graph {graph!r}: {cause}")
+        return is_new
+
+    async def service_of(self, graph: str) -> Service:
+        await self.find(graph, create=True)
+        return self.services[graph]
+
+    async def surroundings(self, graph: str) -> Surroundings:
+        return Surroundings()
+
+    def tended(self) -> dict[str, Service]:
+        return dict(self.services)
+
+    async def _sources_complete_until(self) -> int | None:
+        return await self.services[DEFAULT_GRAPH].complete_until()
+
+    async def _make(self, graph: str) -> str | None:
+        """Return why that failed, if it did. A full disk must not end the other graphs."""
+        folder, is_new = self.settings.of_graph(graph).data, False
+        try:
+            is_new = not folder.exists()
+            make_folder(folder)
+            await self._open([graph])
+        except (OSError, ServeError, RequestError) as error:
+            if is_new:  # Or the next start would take the folder for a graph.
+                shutil.rmtree(folder, ignore_errors=True)
+            return str(error)
+        finally:
+            del self._making[graph]
+        return None
+
+    async def _open(self, graphs: Sequence[str]) -> None:
+        """A retention deletes edges, so no graph is changed until all are known to accept it."""
+        states: dict[str, State] = {}
+        try:
+            for graph in graphs:
+                settings = self.settings.of_graph(graph)
+                states[graph] = await self._in_thread(graph, startup.loaded, settings)
+            if DEFAULT_GRAPH in states:
+                self._retention = await self._in_thread(DEFAULT_GRAPH, self._checked, states)
+            for graph, state in states.items():
+                queries = self._queries if graph == DEFAULT_GRAPH else {}
+                retention = self._retention_of(state)
+                await self._in_thread(graph, startup.configure, state, queries, retention)
+        except Exception:
+            for state in states.values():
+                state.log.close()
+            raise
+        for graph, state in states.items():
+            with working_for(graph):
+                self._run(state)
+
+    def _checked(self, states: Mapping[str, State]) -> Mapping[str, str]:
+        """The retention of this start. Without --retain, that is the default graph's."""
+        settings = self.settings
+        if settings.retention is None:
+            kept = states[DEFAULT_GRAPH].engine.retention
+            startup.check_windows(settings, self._queries, kept)
+            return kept
+        change = RetentionChange(settings)
+        for graph, state in states.items():
+            change.check(state, self._queries if graph == DEFAULT_GRAPH else ())
+        change.check_confirmed()
+        return settings.retention
+
+    def _retention_of(self, state: State) -> Mapping[str, str]:
+        own = state.engine.retention
+        if self.settings.retention is not None or state.engine.seq == 0:
+            return self._retention
+        if own != self._retention:  # A start has died between two graphs, or a folder was copied.
+            said = "the graph %r keeps its retention of %s, unlike the others' %s; give --retain"
+            logger.warning(said, state.settings.graph, *map(retention_text, (own, self._retention)))
+        return own
+
+    async def _in_thread(self, graph: str, work: Callable[..., T], *arguments: object) -> T:
+        with working_for(graph):
+            thread = start_thread("recovery", work, *arguments)
+        self.threads.add(thread)
+        thread.add_done_callback(self.threads.discard)
+        return await asyncio.wrap_future(thread)
+
+    def _run(self, state: State) -> None:
+        settings, history, housekeeper = state.settings, state.history, Housekeeper(state.settings)
+        sinks = sorted(settings.all_sinks(), key=lambda sink: sink.url is None)
+        couriers = {sink.name: Courier(sink, target_of(sink, settings)) for sink in sinks}
+        service = Service(settings, Sequencer(), history, [], [*couriers.values()], housekeeper)
+        self.spawn_thread("sequencer", _sequence, service.sequencer, state, couriers)
+        self.spawn_thread("housekeeper", housekeeper.run, service.sequencer)
+        for courier in couriers.values():
+            self._couriers[courier] = self.spawn_thread("sink", courier.run, service.sequencer)
+        self.services[settings.graph] = service
+
+
+def _sequence(sequencer: Sequencer, state: State, couriers: Mapping[str, Courier]) -> None:
+    def wake(sink: str) -> None:
+        if sink in couriers:  # One that is missing from the configuration has none.
+            couriers[sink].wake()
+
+    with closing(state.log):
+        state.sinks.on_records = wake
+        sequencer.run(state)

@@ -1,0 +1,191 @@
+"""Move each graph's clock by the wall's while its stream is quiet, so that windows go on expiring.
+
+A tick is an event in the log like any other, so a replay needs no wall clock. It never passes the
+time up to which every source is known to be logged: a backlog's edges would arrive expired. Nor
+does it pass the wall's, whatever time an event claims. One that deletes edges by jumping over hours
+in which the events lagged, as those of a wrong time zone do, is a problem.
+
+A source that is paused for a full graph would wait for ever on those terms. So room is made for it,
+in the first of these ways that is enough:
+
+1. A tick to where the first event that waits would move the clock anyway.
+2. Pruning. It deletes the edges that are past their retention by the wall's clock, but none that is
+   within a query's window, and the clock stays. This is a problem if a query has no window.
+3. Ticks past the events that wait, since the windows themselves do not fit. This is a problem.
+"""
+
+import asyncio
+import logging
+import math
+import time
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+from fyke import EventBatch, RetentionError
+from fyke.problems import ProblemCode
+from fyke.spans import EVERY_TYPE, Spans, text_of
+from fyke_server.api.host import Host
+from fyke_server.errors import Code, RequestError
+from fyke_server.graph.service import Service
+from fyke_server.graph.state import State
+from fyke_server.storage.entries import Delivery
+
+logger = logging.getLogger(__name__)
+
+_TICKS_A_WINDOW = 8  # The clock passes the events that wait in steps of this share of a window.
+_PATIENCE_SHARE = 4  # A retention that freed too little is tried again once the wait is 1/4 longer.
+_JUMP_MS = 15 * 60_000  # Less than a wrong time zone makes, and more than a writer's usual delay.
+_FORCED = (
+    "the graph is full of edges that are within windows, so its clock moves past the records "
+    "that wait in Kafka; they may miss matches: raise --max-graph-mib"
+)
+_EARLY = (
+    "the graph is full, so old edges are deleted before the records that wait in Kafka; a query "
+    "with no window may miss matches between the two: raise --max-graph-mib"
+)
+
+
+class _Full(NamedTuple):
+    """A full graph, some of whose edges may expire."""
+
+    clock: int
+    retention: dict[str, str]
+    least: dict[str, int]  # By edge type, the shortest retention that no window outlasts.
+    present: set[str]  # Those of the types that it has edges of.
+    has_unwindowed: bool  # Whether some query has no window.
+
+    @classmethod
+    def of(cls, state: State) -> "_Full | None":
+        state.measure()
+        engine, queries = state.engine, state.queries
+        if not (state.is_full and engine.retention) or engine.clock is None:
+            return None
+        retention, names = Spans.parse(engine.retention), [*queries.names(), *queries.temporary]
+        windows = [Spans.parse(queries[name].definition.window) for name in names]
+        named = {kind for spans in (retention, *windows) for kind in spans.by_type}
+        kinds = {kind if kind in named else EVERY_TYPE for kind in engine.statistics().types}
+        least = {
+            kind: min(retention.of(kind), max([1, *(window.of(kind) for window in windows)]))
+            for kind in kinds | named
+            if retention.of(kind)
+        }
+        present = kinds & least.keys()
+        if not present:
+            return None
+        return cls(engine.clock, engine.retention, least, present, not all(windows))
+
+    def spans_at(self, now: int) -> dict[str, int]:
+        """The retention that deletes what a tick to that time would, but for the windows."""
+        retention, lead = Spans.parse(self.retention), max(0, now - self.clock)
+        return {kind: max(least, retention.of(kind) - lead) for kind, least in self.least.items()}
+
+
+class _Jump(NamedTuple):
+    """A tick that moves the clock much further than the wall's has moved since the last step."""
+
+    span: int
+    edges: int  # Those that it deletes.
+
+    @classmethod
+    def of(cls, until: int, state: State) -> "_Jump | None":
+        engine = state.engine
+        if engine.clock is None or not engine.retention:
+            return None
+        span, quiet = until - engine.clock, _now() - 1000 * state.history.published_at
+        if span - quiet < _JUMP_MS:
+            return None
+        return cls(span, engine.count_past(engine.retention, until))
+
+    def message(self) -> str:
+        minutes = round(self.span / 60_000)
+        return (
+            f"a tick moved the clock ahead by {minutes // 60:,} h {minutes % 60} min, from the "
+            f"latest event's ts to the wall's time, and the retention deleted {self.edges:,} of "
+            "the edges; check the writer's time zone, and leave --tick off while loading old events"
+        )
+
+
+@dataclass
+class _Stall:
+    """One wait of a source for room. Its times are Unix milliseconds."""
+
+    first_ts: int | None
+    clock: int
+    began: int
+    retry_at: int = 0
+    ticks: int = 0  # Those that have passed the events that wait.
+
+
+class Ticker:
+    def __init__(self) -> None:
+        self._last_seqs: dict[str, int] = {}
+        self._stalls: dict[str, _Stall] = {}
+
+    async def run(self, host: Host, interval_ms: int) -> None:
+        while True:
+            try:
+                if services := host.tended():
+                    until = await host.complete_until()
+                    waiting = await host.waiting() if until is None else {}
+                    for graph, service in services.items():
+                        await self.tick_if_quiet(graph, service, until)
+                        if graph in waiting:
+                            await self.make_room(graph, service, waiting[graph], _now())
+            except RequestError as error:
+                if error.code not in (Code.NOT_READY, Code.BROKER_UNREACHABLE):
+                    logger.warning("cannot tick: %s", error)
+            await asyncio.sleep(interval_ms / 1000)
+
+    async def tick_if_quiet(self, graph: str, service: Service, until: int | None) -> None:
+        """Take one turn. Quiet means no step since the last."""
+        seq, clock = await service.read(lambda state: (state.engine.seq, state.engine.clock))
+        until = until and min(until, _now())  # It may be from another member's wall clock.
+        if until and (clock is None or until > clock) and seq == self._last_seqs.get(graph):
+            jump = await service.read(partial(_Jump.of, until))
+            seq = await _tick(service, until)
+            if jump:
+                service.problems.report(
+                    ProblemCode.CLOCK_JUMPED, jump.message(), count=jump.edges, seq=seq
+                )
+        self._last_seqs[graph] = seq
+
+    async def make_room(self, graph: str, service: Service, first_ts: int | None, now: int) -> None:
+        """Take one turn for a graph whose events wait, of which the first has this `ts`."""
+        if (full := await service.read(_Full.of)) is None:
+            self._stalls.pop(graph, None)
+            return
+        if first_ts is not None and now >= first_ts > full.clock:
+            await _tick(service, first_ts)
+            return
+        stall = self._stalls.get(graph)
+        if stall is None or (stall.first_ts, stall.clock) != (first_ts, full.clock):
+            stall = self._stalls[graph] = _Stall(first_ts, full.clock, now)
+        if now < stall.retry_at:
+            return
+        spans = full.spans_at(now)
+        shorter = full.retention | {kind: text_of(span) for kind, span in spans.items()}
+        if shorter != full.retention:
+            with suppress(RetentionError):  # A query with a longer window has just come.
+                deleted = await service.prune(shorter, full.retention)
+                if full.has_unwindowed:
+                    service.problems.report(ProblemCode.RETENTION_FORCED, _EARLY, count=deleted)
+        has_only_windows = all(spans[kind] == full.least[kind] for kind in full.present)
+        longest = max(full.least[kind] for kind in full.present)
+        clock = full.clock + math.ceil(longest / _TICKS_A_WINDOW)
+        if not has_only_windows or clock > now or stall.ticks >= _TICKS_A_WINDOW:
+            stall.retry_at = now + (now - stall.began) // _PATIENCE_SHARE
+        elif await service.read(_Full.of) is not None:
+            seq = await _tick(service, clock)
+            service.problems.report(ProblemCode.CLOCK_FORCED, _FORCED, seq=seq)
+            stall.clock, stall.ticks = clock, stall.ticks + 1
+
+
+async def _tick(service: Service, ts: int) -> int:
+    tick = EventBatch.from_objects([{"op": "tick", "ts": ts}])
+    return (await service.deliver(Delivery(tick))).seq
+
+
+def _now() -> int:
+    return time.time_ns() // 1_000_000

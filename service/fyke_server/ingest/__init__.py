@@ -1,0 +1,1 @@
+"""Turn files, requests and records into events."""

@@ -1,0 +1,86 @@
+"""From a file's mapped rows to chunks: in order, in size, and with bad rows as the user asked."""
+
+import sqlite3
+from collections.abc import Iterable, Iterator
+from contextlib import closing
+
+import polars as pl
+
+from fyke.problems import ProblemCode
+from fyke_server.ingest.files.chunk import Chunk
+from fyke_server.ingest.files.errors import InputError
+from fyke_server.ingest.files.identity import RowIds
+from fyke_server.ingest.files.reading import Reading
+from fyke_server.ingest.mapping.schema import Mapping
+
+_ROWS_PER_FRAME = 10_000
+# As milliseconds, each of these falls in the 1970s. The store notices later seconds itself.
+_OTHER_TIMES = {
+    (19_000_101, 21_001_231): "for dates, give --time-format %Y%m%d",
+    (1900_01_01_0000, 2100_12_31_2359): "for dates, give --time-format %Y%m%d%H%M",
+    (29_221, 73_050): "if they are a spreadsheet's days, save them as dates",  # 1980 to 2099.
+    (10**8, 5 * 10**8): "for seconds, give --time-unit s",
+}
+
+
+class Steps:
+    def __init__(self, reading: Reading, mapping: Mapping | None = None) -> None:
+        """`mapping` adds to the user's what the file says about itself."""
+        self.reading, self.ids = reading, RowIds(reading)
+        self._file, self._mapping = reading.file, mapping or reading.mapping
+        self.has_rows, self._skipped = False, 0
+
+    def chunks(self, frames: Iterable[pl.DataFrame]) -> Iterator[Chunk]:
+        """A frame has the `event` of each good row, with its `line` and `ts`."""
+        frames, reordered = self._checked(frames), self._mapping.sort_by_time
+        for frame in self._sorted(frames) if reordered else frames:
+            # About twice the text of the other formats, whose JSON also outgrows its source.
+            ends = frame["event"].str.len_bytes().cast(pl.Int64).cum_sum()
+            start = 0
+            for length in (ends // (2 * self.reading.chunk_bytes)).rle().struct.field("len"):
+                part, start = frame.slice(start, length), start + length
+                text = part["event"].str.join("\n").cast(pl.Binary).item() + b"\n"
+                yield Chunk(self._file, part["line"].to_list(), text, reordered)
+        if self._skipped:
+            rows = "1 bad row" if self._skipped == 1 else f"{self._skipped:,} bad rows"
+            self.reading.note(None, f"skipped {rows}")
+
+    def report(self, faults: dict[int, str]) -> None:
+        """Stop at the first of these lines, or say that each is skipped."""
+        for line, cause in sorted(faults.items()):
+            if not self._mapping.skip_bad_rows:
+                raise InputError(self._file, line, cause, " (--skip-bad-rows leaves it out)")
+            self._skipped += 1
+            self.reading.note(line, f"skipped: {cause}")
+
+    def _checked(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        unit_in_doubt = not (self._mapping.time_unit or self._mapping.time_format)
+        for frame in filter(len, frames):
+            self.has_rows = True
+            if unit_in_doubt and len(times := frame["ts"].filter(frame["ts"] != 0)):
+                unit_in_doubt = False
+                for span, advice in _OTHER_TIMES.items():
+                    if times.is_between(*span).all() and (times % 1000 != 0).any():
+                        doubt = f"the ts {times[0]} falls in the 1970s; {advice}, or --time-unit ms"
+                        self.reading.doubt(ProblemCode.TIMES_IN_SECONDS, doubt)
+            yield frame
+
+    def _sorted(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
+        """By time, in bounded memory: SQLite sorts in temporary files. Ties keep their order.
+
+        A row with no time stays after all the rows above it, since it may delete one of them.
+        """
+        latest = pl.lit(None)
+        try:
+            with closing(sqlite3.connect("")) as spill:
+                spill.execute("CREATE TABLE events (line INTEGER, event TEXT, ts INTEGER)")
+                for frame in frames:
+                    so_far = pl.max_horizontal(pl.col("ts").cum_max().forward_fill(), latest)
+                    timed = frame.select("line", "event", pl.col("ts").fill_null(so_far))
+                    latest = pl.lit(frame.select(so_far.last()).item())
+                    spill.executemany("INSERT INTO events VALUES (?, ?, ?)", timed.iter_rows())
+                ordered = spill.execute("SELECT line, event FROM events ORDER BY ts, rowid")
+                while some := ordered.fetchmany(_ROWS_PER_FRAME):
+                    yield pl.DataFrame(some, schema=["line", "event"], orient="row")
+        except sqlite3.OperationalError as error:
+            raise InputError(self._file, None, f"cannot sort: {error}; is TMPDIR full?") from None

@@ -1,0 +1,137 @@
+"""Read a table's rows as events: one a row by its flags, or several by a mapping's rules."""
+
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain, filterfalse
+from pathlib import Path
+
+import polars as pl
+
+from fyke.problems import ProblemCode
+from fyke_server.ingest.files.amounts import INTEGER, NULL_WORDS, text_doubts
+from fyke_server.ingest.files.chunk import Chunk
+from fyke_server.ingest.files.errors import InputError, MappingError, excerpt
+from fyke_server.ingest.files.header import Header
+from fyke_server.ingest.files.layout import ANY, MAX_COLUMNS, Layout, find_layout
+from fyke_server.ingest.files.published import Table, read_parquet, reader_of
+from fyke_server.ingest.files.reading import Reading
+from fyke_server.ingest.files.rows import Block, read_rows
+from fyke_server.ingest.files.steps import Steps
+from fyke_server.ingest.files.text import Piece, TextFile, whole_lines
+from fyke_server.ingest.files.values import SAMPLE_CELLS
+from fyke_server.ingest.mapping.fields import Readers, TableFields
+from fyke_server.ingest.mapping.recipes import Recipe
+from fyke_server.ingest.mapping.writing import render, step_of, write_all
+from fyke_server.threads import ahead
+
+_TOP_CHARS = 256 << 10  # Where a header is looked for.
+_ROW_START = re.compile(r'(?m)^[ \t,;|"]*+(%\w|[^\s#%])')
+# An integer as a spreadsheet or pandas may write it. Three points would be an IP address.
+_RESPELLED = r"^([0-9]+[.,]0|[1-9][0-9]{0,2}((\.[0-9]{3}){1,2}|([,'\s][0-9]{3})+))$"
+_CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun too late.
+
+
+def open_table(file: TextFile, pieces: Iterable[Piece], reading: Reading) -> Table:
+    """`pieces` are the text of the file, which Parquet has no need of."""
+    if file.suffix == ".parquet":
+        return read_parquet(file.name, reading.mapping)
+    lines, mapping = whole_lines(pieces), reading.mapping
+    top, chars = "", 0
+    for piece in lines:
+        top += piece.text
+        text = piece.text.split("\n", max(0, mapping.skip_lines + 1 - piece.line))[-1]
+        if chars or mapping.comments is False or _ROW_START.search(text):
+            chars += len(text)
+        if chars >= _TOP_CHARS or (chars and file.is_waiting()):
+            break
+    file.gather()
+    blocks = chain([Piece(file.name, 1, top)], lines)
+    if reader := reader_of(top):
+        return reader(top, blocks, reading)
+    layout = find_layout(top, reading)
+    if len(layout.names) > MAX_COLUMNS:
+        raise InputError(file.name, layout.line, f"the table has over {MAX_COLUMNS:,} columns")
+    if not layout.cells:  # Only a line that looks like a comment can be a row, which raises.
+        if any(len(block.lines) or block.faults for block in read_rows(blocks, layout, reading)):
+            raise InputError(file.name, None, "there is no row at its top; give --skip-lines")
+        return layout._replace(names=()), iter(())
+    is_wordy = not any(map(str.isdigit, "".join(layout.cells)))
+    if layout.delimiter == ANY and is_wordy and file.suffix in (".csv", ".tsv"):
+        advice = "if it is the header, give --header --columns src,dst, or else --no-header"
+        doubt = f"{excerpt(','.join(layout.cells))} is read as an edge; {advice}"
+        reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
+    return layout, read_rows(blocks, layout, reading)
+
+
+def read_table(layout: Layout, blocks: Iterable[Block], reading: Reading) -> Iterator[Chunk]:
+    steps = Steps(reading, layout.mapping)
+    chunks = steps.chunks(_frames(layout, blocks, steps) if layout.names else ())
+    return ahead(chunks, _CHUNKS_AHEAD) if Path(reading.file).is_file() else chunks
+
+
+def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[pl.DataFrame]:
+    reading, mapping = steps.reading, layout.mapping
+    header = Header(layout.names, mapping.model_copy(update={"delimiter": layout.delimiter}))
+    try:
+        recipes = header.recipes()
+    except MappingError as error:
+        raise InputError(reading.file, layout.line or None, str(error)) from None
+    edges = [own for own in recipes if "src" in own.roles]
+    if reading.is_rehearsal and not any(own.props or own.takes_the_rest for own in edges):
+        return
+    if mapping.sort_by_time and not any({"ts", "node"} & own.roles.keys() for own in recipes):
+        raise InputError(reading.file, None, "--sort-by-time needs a time; give --map ts=COLUMN")
+    if mapping.parallel and any("op" in own.roles for own in edges):
+        reading.note(None, "--parallel does not apply to a table with an op column")
+    # If `src` was saved as `Src`, a query may well ask for `amount` where there is `Amount`.
+    recased = [name for name in recipes[0].props if name[0].isupper()]
+    if recased and {"Src", "SRC", "Node", "NODE"} & set(recipes[0].role_fields()):
+        remark = f"properties keep the header's case, as in {recased[0]!r}"
+        reading.note(layout.line, f"{remark}; to rename them, give --header --columns")
+
+    readers: Readers = {}
+    composites: dict[str, tuple[str, ...]] = {}
+    for lines, columns, faults in blocks:
+        fields = TableFields(header, columns, readers)
+        fields.coverage, fields.cast = reading.coverage, reading.mapping.cast
+        try:
+            rows = write_all(recipes, fields, None, steps.ids)
+            if not mapping.rules:
+                _check_composites(recipes[0], fields, composites)
+        except MappingError as error:
+            raise error.at(reading.file, lines) from None
+        steps.report(faults | {lines[row]: cause for row, cause in fields.faults.items()})
+        if len(lines) and not (steps.has_rows or reading.is_rehearsal):
+            for doubt in _doubts(recipes, fields, reading):
+                reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
+        rows = rows.select("ts", line=lines, event=step_of(recipes)).drop_nulls("event")
+        yield rows.filter(~pl.col("line").is_in(lines.gather(list(fields.faults)).implode()))
+
+
+def _doubts(recipes: list[Recipe], fields: TableFields, reading: Reading) -> Iterator[str]:
+    """Signs that the first rows were read as the mapping says, but not as its user means."""
+    for name in {name for own in recipes for name in own.role_fields("node", "src", "dst")}:
+        sample = fields.text(name).head(SAMPLE_CELLS)
+        for cell in sample.filter(sample.str.contains(_RESPELLED)).head(1):
+            digits = re.sub(r"[.,]0$|\D", "", cell)
+            yield f"column {name!r}: ids are text, so {cell!r} is not the node {digits!r}"
+    texts = (own.name for own in fields.readers.values() if own.kind == "string")
+    # Parquet calls a column text if its writer did not parse it, so only the user's word counts.
+    is_meant = reading.mapping.cast.get if reading.file.endswith(".parquet") else fields.kind
+    for name in filterfalse(is_meant, texts):
+        sample = fields.text(name).replace(NULL_WORDS, None).drop_nulls().head(SAMPLE_CELLS)
+        # Digits of one length are a code, such as a postcode.
+        is_whole = sample.str.contains(INTEGER) & (sample.str.len_bytes().n_unique() > 1)
+        yield from (f"column {name!r} {doubt}" for doubt in text_doubts(name, sample, is_whole))
+
+
+def _check_composites(
+    recipe: Recipe, fields: TableFields, seen: dict[str, tuple[str, ...]]
+) -> None:
+    """Neo4j lets one column refer to `aa` and `11` as `aa11`, which `a` and `a11` would be too."""
+    if len(names := recipe.role_fields("node")) > 1:
+        wholes = render(recipe.roles["node"], fields)
+        for row, parts in enumerate(zip(*map(fields.text, names), strict=True)):
+            if (whole := wholes[row]) and seen.setdefault(whole, parts) != parts:
+                cause = f"{seen[whole]} and {parts} both make the id {whole!r}; give --id-separator"
+                raise MappingError(f"{cause} with text that no part holds", row)

@@ -1,0 +1,142 @@
+"""What a sample's fields look like, by their names and their cells together."""
+
+import re
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import polars as pl
+
+from fyke.limits import MAX_FUTURE_MS
+from fyke_server.ingest.files.times import read_times
+from fyke_server.ingest.inspect import headings
+from fyke_server.ingest.mapping.schema import Mapping
+
+Row = dict[str, Any]
+Keys = dict[str, Any]  # Some of a mapping's.
+
+_MAX_COLUMNS = 200  # Every two of them are compared.
+_INTEGER = re.compile(r"-?\d+")
+# A fraction, a negative number, money, a truth, a time of day or a sentence.
+_NO_ID = re.compile(
+    r"[-+]?\d*[.,]\d+(e[-+]?\d+)?|-\d+|.*[$€£¥].*\d.*|true|false|yes|no|\d+:\d\d(:\d\d)?|.{200,}",
+    re.IGNORECASE,
+)
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
+_DECIMAL = re.compile(r"[-+ $€£¥]*(0|[1-9][\d,]*)(?P<fraction>\.\d+)?")
+# The numbers that fall between 1973 and 2096 in each unit.
+_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
+_LEAST_SECONDS, _MOST_SECONDS = 10**8, 4 * 10**9
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`name` chooses it in a mapping: its heading, or its number if others have that heading."""
+
+    name: str
+    heading: str
+    values: Sequence[Any]  # One for each row, and None where that has none.
+
+    @cached_property
+    def cells(self) -> list[str]:
+        return [str(value) for value in self.values if value is not None]
+
+    @cached_property
+    def distinct(self) -> frozenset[str]:
+        return frozenset(self.cells)
+
+    @cached_property
+    def words(self) -> frozenset[str]:
+        return frozenset(headings.words_of(self.heading))
+
+    @cached_property
+    def is_integer(self) -> bool:
+        return all(map(_INTEGER.fullmatch, self.cells))
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether every row has a value of its own."""
+        return len(self.distinct) == len(self.values)
+
+    @property
+    def is_attribute(self) -> bool:
+        return bool(self.words & headings.ATTRIBUTES)
+
+    @cached_property
+    def may_be_nodes(self) -> bool:
+        is_filled = 2 * len(self.cells) > len(self.values)
+        is_other = 4 * sum(map(bool, map(_NO_ID.fullmatch, self.cells))) > len(self.cells)
+        is_measure = self.words & headings.MEASURES and "id" not in self.words
+        is_measure = is_measure or self.words in ({"debit"}, {"credit"})
+        is_time = self.words & headings.TIMES or self.time_readings
+        return bool(self.heading) and is_filled and not (is_other or is_measure or is_time)
+
+    @cached_property
+    def time_readings(self) -> list[Keys]:
+        """The ways in which most of its cells are past times. A number needs a time's name too."""
+        cells = pl.Series(self.cells, dtype=pl.String)
+        if 2 * cells.str.contains(r"\d").sum() <= len(cells):
+            return []
+        numbers = cells.cast(pl.Float64, strict=False).drop_nulls()
+        ways: list[Keys] = []
+        if not len(numbers):
+            ways = [{}, {"date_order": "dmy"}, {"date_order": "mdy"}]
+        elif self.words & headings.TIMES:
+            ways = [
+                {"time_unit": unit}
+                for unit, size in _UNITS.items()
+                if (numbers / size).is_between(_LEAST_SECONDS, _MOST_SECONDS).all()
+            ]
+            ways += [{"time_format": "%Y%m%d"}] if numbers.is_between(19e6, 21e6).all() else []
+        times = [read_times(cells, Mapping(**way)).drop_nulls() for way in ways]
+        most, latest = max(map(len, times), default=0), time.time() * 1000 + MAX_FUTURE_MS
+        read = zip(ways, times, strict=True)
+        ways = [
+            way for way, own in read if len(own) == most > len(cells) / 2 and (own <= latest).all()
+        ]
+        return [{}] if {} in ways else ways
+
+    @cached_property
+    def moments(self) -> list[int | None]:
+        """Its times, as the first of its readings has them."""
+        way = Mapping(**next(iter(self.time_readings), {}))
+        return read_times(pl.Series(self.cells, dtype=pl.String), way).to_list()
+
+    @property
+    def is_time_of_day(self) -> bool:
+        is_filled = len(self.cells) == len(self.values) and bool(self.words & headings.TIMES)
+        return is_filled and all(map(_TIME_OF_DAY.fullmatch, self.cells))
+
+    @property
+    def has_quoted_amounts(self) -> bool:
+        """Whether, as a field of JSON, it has amounts that would stay text."""
+        numbers = list(map(_DECIMAL.fullmatch, self.cells))
+        if not (all(numbers) and str in map(type, self.values)) or self.words & headings.KEYS:
+            return False
+        has_fraction = any(own and own["fraction"] for own in numbers)
+        return bool(self.words & headings.AMOUNTS or (has_fraction and "version" not in self.words))
+
+    @property
+    def has_huge_amounts(self) -> bool:
+        """Whether it has amounts past 64 bits, as of Ethereum's wei."""
+        is_amount = self.is_integer and bool(self.words & headings.AMOUNTS)
+        return is_amount and any(abs(float(cell)) >= 2**63 for cell in self.cells)
+
+    def shared_with(self, other: "Column") -> float:
+        """The part of their values that both have. A copy of a column shares none."""
+        same = sum(a == b for a, b in zip(self.values, other.values, strict=True))
+        if 2 * same > len(self.values):
+            return 0
+        return len(self.distinct & other.distinct) / len(self.distinct | other.distinct)
+
+
+def columns_of(rows: Sequence[Row], headed: dict[str, str] | None = None) -> list[Column]:
+    """`headed` has the heading of each column that goes by another name. Lists are left out."""
+    names = list(dict.fromkeys(name for row in rows for name in row if name))[:_MAX_COLUMNS]
+    columns = (
+        Column(name, (headed or {}).get(name, name), [row.get(name) for row in rows])
+        for name in names
+    )
+    return [own for own in columns if not any(isinstance(v, list | dict) for v in own.values)]

@@ -1,0 +1,218 @@
+"""Choose the columns that are nodes: the two ends of an edge, or a node's own id.
+
+Names suggest pairs of columns, and their cells confirm or weaken each. A choice is made only if
+one reading is better supported than all the others.
+"""
+
+from collections.abc import Iterator, Sequence
+from enum import IntEnum
+from itertools import combinations, pairwise
+from statistics import fmean
+from typing import NamedTuple
+
+from fyke_server.ingest.inspect import headings
+from fyke_server.ingest.inspect.columns import Column
+from fyke_server.ingest.inspect.headings import (
+    ACTORS,
+    KEYS,
+    KINDS,
+    NAMES,
+    OBJECTS,
+    SOURCES,
+    TARGETS,
+)
+
+_LEAST_SHARED = 0.2  # Of the values of two columns, for that alone to suggest them.
+_MAX_CANDIDATES = 6
+
+
+class Support(IntEnum):
+    DOUBTFUL = 0  # Two banks, or the bounds of a range.
+    POSSIBLE = 1  # Two foreign keys, or two columns that share values.
+    LIKELY = 2  # A user and a host, or two columns of one name.
+    PLAIN = 3  # A sender and a receiver.
+
+
+class Reading(NamedTuple):
+    """The two ends of an edge, or one node. `apart` ends are of two kinds, whose ids may clash."""
+
+    columns: tuple[Column, ...]
+    apart: bool = False
+
+
+def readings_of(columns: Sequence[Column], table: str) -> tuple[list[Reading], bool]:
+    """The readings of named columns, best first, and whether the first is sure."""
+    ids = [own for own in columns if own.may_be_nodes]
+    parties = [own for own in ids if not is_record_id(own)]
+    pairs = sorted(_pairs(parties, columns), key=lambda pair: pair[0], reverse=True)
+    best = [ends for rank, ends in pairs if rank == pairs[0][0]]
+    key = _key_of(ids)
+    edges = [reading for _, ends in pairs for reading in _with_kinds(*ends)]
+    nodes = [Reading((key,))] if key else []
+    support = pairs[0][0][0] if pairs else None
+    others = [own for own in columns if best and own not in best[0] and not own.time_readings]
+    if support is None:
+        is_edge, is_node = False, key is not None
+    elif key and others and _describes_nodes(key, others, table):
+        is_edge, is_node = support == Support.PLAIN, support < Support.LIKELY
+    elif support == Support.DOUBTFUL:
+        is_edge, is_node = not set(parties) - set(best[0]), False
+    else:
+        is_free = key is None or not others or key.words & headings.EVENTS
+        is_edge, is_node = support > Support.POSSIBLE or bool(is_free), False
+    if is_node:
+        return nodes, True
+    if is_edge and len(best) == 1 and len(_with_kinds(*best[0])) == 1:
+        return edges[:1], True
+    varied = sorted(parties, key=lambda own: len(own.distinct))[-2:]
+    guess = Reading(tuple(own for own in parties if own in varied))
+    found = dict.fromkeys([*edges[: _MAX_CANDIDATES - 2], *([guess] if varied[1:] else [])])
+    return [*found, *(nodes or [Reading((own,)) for own in ids if own.is_unique][:1])], False
+
+
+def readings_by_place(columns: Sequence[Column]) -> tuple[list[Reading], bool]:
+    """With no names, the ends are two neighbours: the first, unless others are more alike."""
+    ids = [own for own in columns if own.may_be_nodes]
+    texts = [own for own in ids if not own.is_integer]
+    neighbours = dict.fromkeys([*pairwise(ids), *combinations(texts, 2)])
+    pairs = sorted(neighbours, key=lambda ends: _likeness(*ends), reverse=True)
+    nodes = [Reading((own,)) for own in ids[:1] if own.is_unique]
+    if not pairs:
+        return nodes, len(columns) == 1 == len(nodes)
+    src, dst = best = pairs[0]
+    is_shared, marks = src.shared_with(dst) > 0, _marks(src)
+    is_alike = src.is_integer == dst.is_integer and marks == _marks(dst)
+    if best == tuple(ids[:2]):
+        is_sure = is_shared or (is_alike and len(ids) < 4)
+    else:  # Small numbers are shared by chance, as by a step and a count.
+        is_sure = not src.is_integer and (is_shared or (is_alike and bool(marks - {" "})))
+    if is_sure:
+        return [Reading(best)], True
+    return [*map(Reading, pairs[: _MAX_CANDIDATES - 1]), *nodes], False
+
+
+def is_record_id(column: Column) -> bool:
+    """Whether its name says that it is the record's own id, and no two records share one."""
+    rest = column.words - headings.EVENTS
+    is_own = "." not in column.name and not column.name[-1].isdigit()  # Not `txId1` or `payer.id`.
+    return column.is_unique and is_own and rest in ({"id"}, {"uuid"}, {"guid"})
+
+
+def kind_of(column: Column) -> str | None:
+    return next((own for own in reversed(headings.words_of(column.heading)) if own in KINDS), None)
+
+
+def _key_of(ids: Sequence[Column]) -> Column | None:
+    """A table of nodes has their key first, or calls it `id`."""
+    named = [own for own in ids if own.words == {"id"}]
+    for own in (named or [own for own in ids if not own.is_attribute])[:1]:
+        if own.is_unique and own.words & (KEYS | NAMES | KINDS) and not _side(own):
+            return own
+    return None
+
+
+def _pairs(
+    parties: Sequence[Column], columns: Sequence[Column]
+) -> Iterator[tuple[tuple[Support, bool], tuple[Column, Column]]]:
+    """Each pair that anything suggests. Among equals, keys go before names."""
+    for src, dst in combinations(parties, 2):
+        is_first = (src, dst) == tuple(parties[:2])
+        sides = _side(src), _side(dst)
+        if sides == (0, 0) and _are_twins(src, dst):  # As in `To Bank, Account`.
+            sides = _sides_beside(src, dst, columns)
+        elif sides == (0, 0) and src.words & OBJECTS and dst.words & ACTORS:
+            sides = 1, -1
+        ends = (dst, src) if sides[0] > sides[1] else (src, dst)
+        if (support := _support(*ends, is_first=is_first)) is not None:
+            yield (support, all(own.words & KEYS for own in ends)), ends
+
+
+def _support(src: Column, dst: Column, *, is_first: bool) -> Support | None:
+    is_shared = src.shared_with(dst) > 0
+    is_alike = is_shared or src.is_integer == dst.is_integer
+    subjects = [own.words - SOURCES - TARGETS for own in (src, dst)]
+    are_parties = _is_party(src) and _is_party(dst)
+    is_attribute = src.is_attribute or dst.is_attribute
+    if (_side(src), _side(dst)) == (-1, 1):
+        if is_attribute or _is_range(src, dst):
+            return Support.DOUBTFUL if subjects[0] == subjects[1] else None
+        if not (are_parties and is_alike):
+            return Support.LIKELY if is_shared and not src.is_integer else Support.POSSIBLE
+        return Support.PLAIN if subjects[0] == subjects[1] else Support.LIKELY
+    if is_attribute or _side(src) == _side(dst) != 0:
+        return None
+    if _are_twins(src, dst) and is_alike:
+        return Support.LIKELY if are_parties else Support.POSSIBLE
+    is_acted_on = dst.words & (OBJECTS | headings.PEERS | (TARGETS - headings.BOUNDS))
+    if are_parties and not _side(src) and src.words & ACTORS and is_acted_on:
+        return Support.LIKELY
+    # Any two columns of small numbers share some.
+    shares_many = src.shared_with(dst) > _LEAST_SHARED and (is_first or not src.is_integer)
+    are_named = are_parties and all(own - NAMES for own in subjects)
+    return Support.POSSIBLE if shares_many or are_named else None
+
+
+def _with_kinds(src: Column, dst: Column) -> list[Reading]:
+    """User 7 is not film 7, but may well be referrer 7. Numbers cannot tell which is meant."""
+    together, apart = Reading((src, dst)), Reading((src, dst), apart=True)
+    if not (src.is_integer and dst.is_integer) or _are_twins(src, dst):
+        return [together]
+    if kind_of(src) and kind_of(dst):
+        return [together if kind_of(src) == kind_of(dst) else apart]
+    roles = SOURCES | TARGETS | headings.PEERS
+    is_named = all(own.words & KEYS and not own.words & roles for own in (src, dst))
+    return [together, apart] if is_named else [together]
+
+
+def _describes_nodes(key: Column, others: Sequence[Column], table: str) -> bool:
+    """Whether the table is called after what its key stands for, or gives each of those a name."""
+    stem = set(headings.words_of(headings.label_of(table))) - headings.EVENTS
+    is_named = any(own.words & NAMES and not _side(own) for own in others)
+    return is_named or (bool(stem) and stem <= key.words) or "node" in stem
+
+
+def _is_party(column: Column) -> bool:
+    """`user`, `user_id` and `sender` name somebody, and `user_agent` does not."""
+    sides = SOURCES | TARGETS | headings.PEERS
+    words = [own for own in headings.words_of(column.heading) if own not in sides and own[1:]]
+    return words[-1] in KEYS | NAMES | KINDS if words else bool(column.words & sides)
+
+
+def _side(column: Column) -> int:
+    return bool(column.words & TARGETS) - bool(column.words & SOURCES)
+
+
+def _sides_beside(one: Column, other: Column, columns: Sequence[Column]) -> tuple[int, int]:
+    """Those of the columns just before them, or else just after, if these are opposite."""
+    padded = [0, *map(_side, columns), 0]
+    for shift in (0, 2):
+        sides = padded[columns.index(one) + shift], padded[columns.index(other) + shift]
+        if sides[0] == -sides[1] != 0:
+            return sides
+    return 0, 0
+
+
+def _are_twins(one: Column, other: Column) -> bool:
+    """As `Account` and `Account.1`, or `user_a` and `user_b`."""
+    names = [{word for word in own.words if len(word) > 1} for own in (one, other)]
+    return names[0] == names[1] and (bool(names[0]) or one.shared_with(other) > 0)
+
+
+def _is_range(low: Column, high: Column) -> bool:
+    if not all(own.is_integer and own.words & headings.BOUNDS for own in (low, high)):
+        return False
+    rows = zip(low.cells, high.cells, strict=False)
+    return not low.words & (KEYS | KINDS) and all(float(a) <= float(b) for a, b in rows)
+
+
+def _marks(column: Column) -> set[str]:
+    """What its cells have besides letters and digits, such as the points of an address."""
+    return {letter for letter in set().union(*column.distinct) if not letter.isalnum()}
+
+
+def _likeness(one: Column, other: Column) -> float:
+    """Up to 1 for the values that they share, and up to a third for the length of their cells."""
+    if one.is_integer != other.is_integer and not one.shared_with(other):
+        return 0
+    short, long = sorted(fmean(map(len, own.cells)) for own in (one, other))
+    return one.shared_with(other) + short / long / 3

@@ -1,0 +1,227 @@
+"""Keep the graph in step with tables, from the changes of their rows.
+
+Invariant: the graph holds what the recipes make of each row as it is now. Every node and edge is
+named by its row's key, so a change needs nothing but the new row, and a delete nothing but the key.
+An edge is updated by that id, so a change or a snapshot that comes again adds no second one.
+A node is merged into and removed from, never replaced or deleted, since other rows may share it.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from operator import attrgetter
+from typing import Any
+
+import msgspec
+import polars as pl
+
+from fyke.problems import ProblemCode
+from fyke_server.ingest.files.coverage import Coverage
+from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.mapping.conditions import passing
+from fyke_server.ingest.mapping.envelopes import (
+    Envelope,
+    Membership,
+    casts_in,
+    decode_key,
+    placeholders,
+    read_envelopes,
+)
+from fyke_server.ingest.mapping.objects import NOTHING, Object, ObjectFields, decimal_of
+from fyke_server.ingest.mapping.recipes import Recipe
+from fyke_server.ingest.mapping.schema import Mapping, Role
+from fyke_server.ingest.mapping.writing import by_record, render, write
+
+_TOMBSTONE = Envelope(op="tombstone")
+_NO_TRANSACTION = Membership()
+_WITH_ROW = ["c", "r", "u"]
+_KNOWN = [*_WITH_ROW, "d", "m", "t", _TOMBSTONE.op]
+_MARKS = {"transaction": pl.String, "order": pl.Int64, "expected": pl.Int64}
+# A decimal of no fixed scale carries its own. No double is written with so many digits.
+_DECIMAL = r'^\{"scale":-?\d+,"value":"|^-?(0\.0*[1-9]\d{17,}|[1-9][\d.]{17,}\d)$'
+_NO_ROW = "the delete names no row: neither `before` nor its key has {}; check the REPLICA IDENTITY"
+_EMPTIED = (
+    "a delete had only its key, so the node {!r} has lost all its labels and properties, whoever "
+    "wrote them; list the rule's props, or have the connector send the whole row"
+)
+
+
+class Changes:
+    """Beside its events, a record gets the `transaction` that it belongs to, and its `order` there.
+    The end of one has how many changes of the mapping's tables are `expected`."""
+
+    def __init__(self, mapping: Mapping, recipes: Sequence[Recipe], coverage: Coverage) -> None:
+        self._mapping, self._recipes, self._coverage = mapping, recipes, coverage
+
+    def map(
+        self, records: Records, context: dict[str, Sequence[Any]]
+    ) -> tuple[pl.DataFrame, dict[int, str]]:
+        outer, faults = read_envelopes(records.values)
+        changes = [_inner(envelope) for envelope in outer]
+        schemas = [bytes(envelope.schema) if envelope else b"" for envelope in outer]
+        olds = list(map(attrgetter("before"), changes))
+        for row, key in enumerate(records.keys):
+            if olds[row] is None and changes[row].op in ("u", "d", _TOMBSTONE.op):
+                olds[row], schema = decode_key(key)
+                schemas[row] = schemas[row] or schema
+        sources = list(map(attrgetter("source"), changes))
+        new, old = (
+            _RowFields(
+                [row or NOTHING for row in rows], self._mapping, context | {"$source": sources}
+            )
+            for rows in (map(attrgetter("after"), changes), olds)
+        )
+        new.faults, old.faults, new.coverage = faults, faults, self._coverage
+        ops, tables = _texts(changes, "op").fill_null(""), _tables(sources, records.topic)
+        # For each recipe, the op of the records that are about its table.
+        suffixes = [f".{recipe.table}" if recipe.table else "" for recipe in self._recipes]
+        taken = [ops.set(~tables.str.ends_with(suffix), "") for suffix in suffixes]
+        is_mapped = pl.select(pl.any_horizontal(own != "" for own in taken)).to_series()
+
+        written: list[pl.DataFrame] = []
+        distinct = {schema: number for number, schema in enumerate(dict.fromkeys(schemas))}
+        numbers = pl.Series(list(map(distinct.__getitem__, schemas)), dtype=pl.Int64)
+        for schema, number in distinct.items():
+            if (chosen := is_mapped & (numbers == number)).any():
+                own_ops = [own.filter(chosen) for own in taken]
+                written += self._write(own_ops, new.where(chosen), old.where(chosen), schema)
+        # A table may be quiet for long. Only the rows that no rule takes hint at a misspelled one.
+        strays = int((ops.is_in(_WITH_ROW) & ~is_mapped).sum())
+        for recipe in (own for own in self._recipes if own.table):
+            self._coverage.note_rule(recipe.name, strays, made=False)
+        is_boundary = _texts(changes, "status").is_in(["BEGIN", "END"]).fill_null(False)
+        new.refuse(~ops.is_in(_KNOWN) & ~is_boundary, "it is no Debezium change")
+        new.refuse(is_mapped & (ops == "t"), "a truncation does not say which rows went")
+        marks = _marks(changes, is_mapped, tuple(suffixes))
+        return by_record(written, len(records)).hstack(marks), faults
+
+    def _write(
+        self, taken: list[pl.Series], new: "_RowFields", old: "_RowFields", schema: bytes
+    ) -> list[pl.DataFrame]:
+        try:
+            new.kinds = old.kinds = casts_in(schema)
+        except ValueError as error:
+            new.refuse(new.rows.is_not_null(), f"its schema is unreadable: {error}")
+            return []
+        removals, writes = [], []
+        for recipe, given in zip(self._recipes, taken, strict=True):
+            # Under transactions, a tombstone's delete was part of a step, and came before.
+            ops = given.replace(_TOMBSTONE.op, "") if self._mapping.transaction_topic else given
+            has_row = ops.is_in(_WITH_ROW)
+            is_written = has_row.clone()
+            if has_row.any():
+                rows = new.where(has_row).look_for(recipe.expected)
+                is_written.scatter(has_row.arg_true(), _applies(recipe, rows))
+            if is_written.any():
+                upsert = replace(recipe, op="merge" if recipe.of_node else "update")
+                writes.append(write(upsert, new.where(is_written)))
+            removals += _removals(recipe, ops, is_written, new, old)
+            used = is_written | ops.is_in(["d", _TOMBSTONE.op])
+            recipe.note_use(self._coverage, int(has_row.sum()), int(used.sum()))
+        # What one recipe takes back, another may write.
+        return removals + writes
+
+
+class _RowFields(ObjectFields):
+    """A column is one property, whatever it holds, so that the next change replaces all of it."""
+
+    def text(self, name: str) -> pl.Series:
+        cause = f"column {name!r} was too large to be sent unchanged; set REPLICA IDENTITY FULL"
+        self.refuse(self._is_unchanged(name), cause)
+        return super().text(name)
+
+    def value(self, name: str) -> pl.Series:
+        return self._value_of(name, self._json(name).set(self._is_unchanged(name), None))
+
+    def _has_parts(self, name: str) -> bool:
+        return False
+
+    def _write(self, name: str, values: Sequence[Any]) -> pl.Series:
+        cells = super()._write(name, values)
+        if cells.str.contains(_DECIMAL).any():
+            self.kinds = {name: "decimal"} | self.kinds
+        if cells.str.starts_with("{").any():
+            return super()._write(name, list(map(_as_one_value, values)))
+        return cells
+
+    def _is_unchanged(self, name: str) -> pl.Series:
+        return self._json(name).is_in(placeholders(self.mapping.unchanged)).fill_null(False)
+
+
+def _as_one_value(value: Any) -> object:
+    match value:
+        case {"scale": int(scale), "value": str(text)}:
+            return decimal_of(text, scale)
+    return msgspec.json.encode(value).decode() if type(value) is dict else value
+
+
+def _texts(structs: Iterable[object], name: str) -> pl.Series:
+    return pl.Series(list(map(attrgetter(name), structs)), dtype=pl.String, strict=False)
+
+
+def _tables(sources: Sequence[Object], topic: str | None) -> pl.Series:
+    """As `.shop.orders`. A tombstone has no source, but a topic is named after its table."""
+    fields = ObjectFields(sources, Mapping(), {})
+    space = fields.text("schema").fill_null(fields.text("db")).fill_null("")
+    return ("." + space + "." + fields.text("table")).fill_null(f".{topic}")
+
+
+def _marks(
+    changes: Sequence[Envelope], is_mapped: pl.Series, tables: tuple[str, ...]
+) -> pl.DataFrame:
+    memberships = [change.transaction or _NO_TRANSACTION for change in changes]
+    ids, orders = (
+        _texts(memberships, "id").set(~is_mapped, None),
+        _texts(memberships, "total_order"),
+    )
+    expected = pl.repeat(None, len(ids), dtype=pl.Int64, eager=True)
+    if ends := [row for row, change in enumerate(changes) if change.status == "END"]:
+        ids.scatter(ends, [str(changes[row].id) for row in ends])
+        expected.scatter(ends, [changes[row].changes_in(tables) for row in ends])
+    # PostgreSQL's ids end in the log position of each record.
+    ids = ids.str.replace(r"^([0-9]+):[0-9]+$", "$1")
+    return pl.DataFrame([ids, orders.cast(pl.Int64, strict=False), expected], schema=_MARKS)
+
+
+def _inner(envelope: Envelope | None) -> Envelope:
+    if envelope is None or (envelope.payload is None and len(envelope.schema)):
+        return _TOMBSTONE
+    return envelope.payload or envelope
+
+
+def _applies(recipe: Recipe, rows: ObjectFields) -> pl.Series:
+    """A foreign key that is null means no edge. One that is missing is a mistake in the rule."""
+    applies = passing(rows, recipe.when)
+    for name in recipe.role_fields("src", "dst") if not recipe.of_node else ():
+        applies &= rows.is_filled(name) | rows.lacks(name)
+    return applies
+
+
+def _removals(
+    recipe: Recipe, ops: pl.Series, is_written: pl.Series, new: ObjectFields, old: ObjectFields
+) -> list[pl.DataFrame]:
+    """Take back what was made of a row that is gone, has another id, or no longer passes."""
+    role: Role = "node" if recipe.of_node else "id"
+    may_be_stale = ops.is_in(["u", "d", _TOMBSTONE.op]) | ((ops == "r") & ~is_written)
+    if not may_be_stale.any():
+        return []
+    new, old = new.where(may_be_stale), old.where(may_be_stale)
+    ops, is_written = ops.filter(may_be_stale), is_written.filter(may_be_stale)
+    was, now = render(recipe.roles[role], old), render(recipe.roles[role], new)
+    wanted = " and ".join(map(repr, recipe.role_fields(role)))
+    old.refuse((ops == "d") & was.is_null(), _NO_ROW.format(wanted))
+    by_old, by_new = was.is_not_null() & was.ne_missing(now), now.is_not_null() & ~is_written
+
+    roles = {own: recipe.roles[own] for own in (role, "type") if own in recipe.roles}
+    undoing = Recipe(roles, "delete")
+    if recipe.of_node:
+        nulls: dict[str, Any] = dict.fromkeys(recipe.props, "null")
+        undoing = Recipe(roles, "remove", recipe.labels, nulls, recipe.takes_the_rest)
+    parts = [(undoing, old, by_old), (undoing, new, by_new)]
+    if undoing.takes_the_rest:
+        # With only its key, nothing says which columns the row had. The node is emptied instead.
+        is_bare = by_old & (ops == "d") & (old.widths() <= len(recipe.role_fields(role)))
+        parts.insert(0, (Recipe(roles, "insert"), old, is_bare))
+        if len(nodes := was.filter(is_bare)):
+            message = _EMPTIED.format(nodes[-1])
+            new.coverage.problems.report(ProblemCode.EMPTIED_NODES, message, count=len(nodes))
+    return [write(own, fields.where(by)) for own, fields, by in parts if by.any()]

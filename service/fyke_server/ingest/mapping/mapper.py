@@ -1,0 +1,66 @@
+"""Turn a block of records into events, as a mapping says."""
+
+from dataclasses import replace
+
+import polars as pl
+
+from fyke.events.faults import json_cause
+from fyke_server.ingest.files.coverage import Coverage
+from fyke_server.ingest.files.identity import RowIds
+from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.mapping.debezium import Changes
+from fyke_server.ingest.mapping.encodings import Picker, can_pick, read_objects
+from fyke_server.ingest.mapping.objects import ObjectFields, TooManyFieldsError
+from fyke_server.ingest.mapping.recipes import recipes_of
+from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.mapping.writing import as_step, step_of, write_all
+
+Mapped = tuple[pl.DataFrame, dict[int, str]]
+
+
+class Mapper:
+    """What a record becomes never depends on the records that come with it."""
+
+    def __init__(
+        self, mapping: Mapping, ids: RowIds | None = None, coverage: Coverage | None = None
+    ) -> None:
+        self._ids, self.coverage = ids, coverage or Coverage()
+        self.mapping = mapping.model_copy(update={"decimal": mapping.decimal or "."})
+        self._recipes = recipes_of(mapping)
+        self._named = {name for recipe in self._recipes for name in recipe.fields() + recipe.casts}
+        is_debezium = mapping.format == "debezium"
+        self._changes = Changes(self.mapping, self._recipes, self.coverage) if is_debezium else None
+        needs_all = any(recipe.takes_the_rest or recipe.each for recipe in self._recipes)
+        self._picker = Picker(self._named) if not needs_all and can_pick(self._named) else None
+        self.step = as_step(pl.col("events")) if is_debezium else step_of(self._recipes)
+
+    def map(self, records: Records) -> Mapped:
+        """A row for each record, and why some are bad. Its `events` are null if it makes none."""
+        try:
+            rows, faults = self._map(records)
+        except (TooManyFieldsError, RecursionError) as error:
+            if half := len(records) // 2:
+                first, faults = self.map(records.part(0, half))
+                second, later = self.map(records.part(half, len(records)))
+                faults |= {half + row: cause for row, cause in later.items()}
+                return pl.concat([first, second]), faults
+            # What could just be decoded may be too deep to be written again.
+            cause = json_cause(error) if isinstance(error, RecursionError) else str(error)
+            rows, faults = self._map(replace(records, values=[b"-"]))[0], {0: cause}
+        return rows.with_columns(rows["events"].scatter(sorted(faults), None)), faults
+
+    def _map(self, records: Records) -> Mapped:
+        context = records.context(self._named)
+        if self._changes:
+            return self._changes.map(records, context)
+        if self._picker and self.mapping.format != "delimited":
+            objects, columns, faults = self._picker.read(records.values)
+            context = columns | context
+        else:
+            objects, faults = read_objects(records.values, self.mapping)
+        fields = ObjectFields(objects, self.mapping, context)
+        fields.faults, fields.coverage = faults, self.coverage
+        places = None
+        if self.mapping.parallel and not self._ids:
+            places = records.origin + pl.Series(records.numbers, dtype=pl.Int64).cast(pl.String)
+        return write_all(self._recipes, fields, places, self._ids), fields.faults

@@ -1,0 +1,142 @@
+"""A mapping's rules, or else its flags, in the one form that `writing` takes."""
+
+import json
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import chain, filterfalse
+
+from fyke_server.ingest.files.coverage import Coverage
+from fyke_server.ingest.files.rules import (
+    EdgeRule,
+    NodeRule,
+    Part,
+    Template,
+    Test,
+    fields_of,
+    is_constant,
+    parse_template,
+)
+from fyke_server.ingest.mapping.schema import Mapping, Role
+
+LABEL_GAP = Part("", False)  # Ends each label in the template of a node's labels.
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How to make one node or edge. A property that is no template is a constant, as JSON."""
+
+    roles: dict[Role, Template]
+    op: str
+    labels: dict[str, list[str]] = field(default_factory=dict)  # By the event's field.
+    props: dict[str, Template | str] = field(default_factory=dict)
+    takes_the_rest: bool = False  # Each field that has no role becomes a property.
+    optional: frozenset[Role] = frozenset()  # Roles whose fields a record may lack.
+    when: dict[str, Test] = field(default_factory=dict)
+    each: str | None = None
+    table: str | None = None
+    mark: str = ""  # Tells its ids under `parallel` from those of the other recipes.
+    name: str = ""  # Of a rule, for the user.
+    casts: list[str] = field(default_factory=list)  # The fields that only a `cast` names.
+
+    @property
+    def of_node(self) -> bool:
+        return "node" in self.roles and "src" not in self.roles
+
+    def role_fields(self, *roles: Role) -> list[str]:
+        """The fields that these roles read, or that any does."""
+        chosen = (self.roles.get(role, ()) for role in roles or self.roles)
+        return [name for template in chosen for name in fields_of(template)]
+
+    def fields(self) -> list[str]:
+        """Every field that it names."""
+        values = (own for own in self.props.values() if not isinstance(own, str))
+        named = [*self.role_fields(), *self.when, *chain.from_iterable(map(fields_of, values))]
+        return named + ([self.each] if self.each else [])
+
+    @cached_property
+    def expected(self) -> set[str]:
+        """The fields that some record should have."""
+        spare = self.role_fields(*self.optional) if self.optional else []
+        return {*self.fields()} - {*spare} | {*self.casts}
+
+    def note_use(self, coverage: Coverage, offered: int, taken: int) -> None:
+        """It applied `taken` times to a block of which `offered` records are no deletions."""
+        for name in filterfalse(coverage.has_had, self.expected):
+            is_tested = name in self.when or name == self.each
+            coverage.note_field(name, offered if is_tested else min(offered, taken), had=False)
+        if self.name:
+            coverage.note_rule(self.name, offered, made=taken > 0)
+
+
+def recipes_of(mapping: Mapping) -> list[Recipe]:
+    nodes = [_of_rule(rule, number) for number, rule in enumerate(mapping.nodes, 1)]
+    edges = [_of_rule(rule, number) for number, rule in enumerate(mapping.edges, 1)]
+    recipes = nodes + edges or [_of_flags(mapping)]
+    named = {name for recipe in recipes for name in recipe.fields()}
+    casts = [name for name, kind in mapping.cast.items() if kind != "ignore" and name not in named]
+    return [own if own.table else replace(own, casts=casts) for own in recipes]
+
+
+def field_template(name: str, prefix: str = "") -> Template:
+    return (Part(prefix, False), Part(name, True)) if prefix else (Part(name, True),)
+
+
+def _of_rule(rule: NodeRule | EdgeRule, number: int) -> Recipe:
+    texts: dict[Role, str | None] = {"ts": rule.ts, "op": rule.op}
+    op = "merge" if isinstance(rule, NodeRule) else "insert"
+    if rule.op and is_constant(rule.op):
+        op, texts["op"] = rule.op, None
+    varying: Template = ()
+    if isinstance(rule, NodeRule):
+        texts["node"], place = rule.node, f"nodes[{number}] ({rule.node})"
+        for label in rule.labels:
+            varying += () if is_constant(label) else (*parse_template(label), LABEL_GAP)
+        constants = (parse_template(label) for label in rule.labels if is_constant(label))
+        labels = {"labels": ["".join(part.text for part in parts) for parts in constants]}
+    else:
+        place = f"edges[{number}] ({rule.src} to {rule.dst})"
+        texts |= {"src": rule.src, "dst": rule.dst, "id": rule.id, "type": rule.type}
+        labels = {"src_labels": rule.src_labels, "dst_labels": rule.dst_labels}
+    props: dict[str, Template | str] = {}
+    if isinstance(rule.props, list):
+        props |= {name: field_template(name) for name in rule.props}
+    elif isinstance(rule.props, dict):
+        for name, value in rule.props.items():
+            is_template = isinstance(value, str) and value
+            props[name] = parse_template(str(value)) if is_template else json.dumps(value)
+    roles = {role: parse_template(text) for role, text in texts.items() if text}
+    return Recipe(
+        roles | {"labels": varying} if varying else roles,
+        op=op,
+        labels=labels,
+        props=props,
+        takes_the_rest=rule.props == "*",
+        when=rule.when,
+        each=rule.each,
+        table=rule.table,
+        mark=f"/{number}" if number > 1 else "",
+        name=place,
+    )
+
+
+def _of_flags(mapping: Mapping) -> Recipe:
+    """As in a table, a field that has the name of a role needs no flag."""
+    of_node = "node" in mapping.map and not {"src", "dst"} & set(mapping.map)
+    needed: list[Role] = ["node"] if of_node else ["src", "dst"]
+    others: list[Role] = ["labels", "ts", "op"] if of_node else ["id", "type", "ts", "op"]
+    settled = {"type": mapping.type, "id": mapping.parallel, "op": mapping.op}
+    if mapping.format == "debezium":  # These would be columns of the row, which may change.
+        settled |= dict.fromkeys(("type", "labels", "op"), True)
+    optional = {role for role in others if role not in mapping.map and not settled.get(role)}
+    roles = {
+        role: field_template(mapping.map.get(role, role), mapping.prefix_of(role))
+        for role in needed + others
+        if role in needed or role in optional or role in mapping.map
+    }
+    return Recipe(
+        roles,
+        op=mapping.op or "insert",
+        labels=mapping.constant_labels,
+        takes_the_rest=True,
+        optional=frozenset(optional - ({"id"} if mapping.format == "debezium" else set())),
+    )

@@ -1,0 +1,225 @@
+"""How records become events. Each key but the rules is a flag too: `time_unit` is `--time-unit`."""
+
+import re
+import shlex
+from collections.abc import Sequence
+from fnmatch import fnmatchcase
+from pathlib import Path
+from typing import Annotated, Literal, NamedTuple, Self, cast
+
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, field_validator
+
+from fyke_server.ingest.files.errors import InputError, MappingError
+from fyke_server.ingest.files.rules import EdgeRule, NodeRule, is_constant
+from fyke_server.ingest.files.toml import read_toml
+from fyke_server.names import TOPIC_PATTERN
+
+Role = Literal["src", "dst", "node", "id", "ts", "type", "labels", "op"]
+Kind = str  # One that `_KIND` admits, or "json" for cells that are JSON already.
+Format = Literal["events", "json", "delimited", "debezium"]
+DateOrder = Literal["dmy", "mdy"]
+DecimalMark = Literal[".", ","]
+Operation = Literal["insert", "replace", "update", "delete", "merge", "remove"]
+TimeUnit = Literal["s", "ms", "us", "ns", "days"]
+_Name = Annotated[str, Field(min_length=1)]
+
+BLANKS = " "  # As a delimiter, it stands for any run of spaces and tabs.
+
+_KIND = (
+    r"^((string|int|float|bool)(\[\])?|ignore|time(\((s|ms|us|ns|days)\))?"
+    r"|decimal(\(-?\d{1,3}\))?)$"
+)
+# With rules, each of them says this for itself.
+_SAID_BY_RULES = "map", "type", "label", "op", "prefix"
+
+
+def _checked_kind(kind: str) -> str:
+    if not re.fullmatch(_KIND, kind):
+        raise ValueError(
+            f"{kind!r} is no kind; use string, int, float, bool, a list such as int[], time,"
+            " a time's unit as in time(us), a scale as in decimal(2), or ignore"
+        )
+    return kind
+
+
+_Kind = Annotated[str, AfterValidator(_checked_kind), Field(json_schema_extra={"pattern": _KIND})]
+
+
+class Mapping(BaseModel):
+    """What the columns of a table or the fields of a record mean, and how they were saved."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    format: Format | None = None
+    nodes: list[NodeRule] = []
+    edges: list[EdgeRule] = []
+    transaction_topic: str | None = Field(default=None, pattern=TOPIC_PATTERN)
+    unchanged: _Name = "__debezium_unavailable_value"
+
+    columns: list[_Name] = []
+    map: dict[Role, _Name] = {}
+    type: _Name | None = None
+    label: _Name | None = None
+    op: Operation | None = None
+    parallel: bool = False
+    prefix: dict[Literal["src", "dst", "node"], str] = {}
+    id_separator: str | None = None
+    cast: dict[str, _Kind] = {}
+    null: list[str] = []
+    decimal: DecimalMark | None = None
+    time_unit: TimeUnit | None = None
+    date_order: DateOrder | None = None
+    time_format: _Name | None = None
+
+    encoding: str | None = None
+    delimiter: str | None = None
+    header: bool | None = None
+    comments: bool | None = None
+    quotes: bool | None = None
+    skip_lines: int = Field(default=0, ge=0)
+    sort_by_time: bool = False
+    skip_bad_rows: bool = False
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except (LookupError, ValueError):
+            raise ValueError(f"{name!r} is no text encoding; try cp1252 or shift_jis") from None
+        return name
+
+    @field_validator("delimiter")
+    @classmethod
+    def _read_delimiter(cls, text: str | None) -> str | None:
+        if text is None:
+            return None
+        text = {"tab": "\t", r"\t": "\t", "space": BLANKS}.get(text, text)
+        if len(text) != 1 or text in '"\r\n\0':
+            raise ValueError("it must be 'tab', 'space' or one character, and not a quote")
+        return text
+
+    @property
+    def given(self) -> set[str]:
+        """The keys that say something about a table. Any text has an encoding."""
+        return set(self.model_dump(exclude_defaults=True)) - {"encoding"}
+
+    @property
+    def rules(self) -> list[NodeRule | EdgeRule]:
+        return [*self.nodes, *self.edges]
+
+    def prefix_of(self, role: Role, default: str = "") -> str:
+        return self.prefix.get(role, default) if role in ("src", "dst", "node") else ""
+
+    @property
+    def constant_labels(self) -> dict[str, list[str]]:
+        """What `label` asks for, by the event's field."""
+        fields = ("labels", "src_labels", "dst_labels")
+        return {name: [self.label] for name in fields} if self.label else {}
+
+    def conflict(self) -> str | None:
+        """Why its keys do not fit together, once all its layers are in."""
+        if self.rules and (said := [key for key in _SAID_BY_RULES if getattr(self, key)]):
+            return f"{said[0]}: a mapping with nodes or edges says this in each of them"
+        if self.parallel and self.op == "replace":
+            return "parallel keeps every row, and the op replace only the last; give one of them"
+        if self.format == "debezium":
+            return self._conflict_with_changes()
+        if self.transaction_topic or any(rule.table for rule in self.rules):
+            return 'format: a table or a transaction_topic needs format = "debezium"'
+        return None
+
+    def topic_fault(self) -> str | None:
+        """Why it could read no record of a topic, which has no header."""
+        if self.format == "delimited" and not self.columns:
+            return "delimited records need --columns"
+        if self.columns and self.format != "delimited":
+            return "with --columns, give --format delimited"
+        if self.time_format:
+            from fyke_server.ingest.files.times import format_fault  # Polars is slow to load.
+
+            return format_fault(self)
+        return None
+
+    def _conflict_with_changes(self) -> str | None:
+        """Whatever a row writes must be found again from its key alone."""
+        if self.parallel or self.op or {"op", "type", "labels"} & set(self.map):
+            return "under Debezium, neither parallel nor op applies, and types and labels are fixed"
+        if self.transaction_topic and not self.rules:
+            return "transaction_topic: it needs nodes or edges, each with its table"
+        places = [f"nodes[{at + 1}]" for at in range(len(self.nodes))]
+        places += [f"edges[{at + 1}]" for at in range(len(self.edges))]
+        for place, rule in zip(places, self.rules, strict=True):
+            names = rule.labels if isinstance(rule, NodeRule) else [rule.type or ""]
+            if rule.op or rule.each or not all(map(is_constant, names)):
+                return f"{place}: Debezium allows no op or each, and no field in a type or label"
+            if isinstance(rule, EdgeRule) and not rule.id:
+                return f'{place}.id: a change finds its edge by the row\'s key, as in id = "{{id}}"'
+            if self.transaction_topic and not rule.table:
+                return f"{place}.table: a transaction waits for the tables that the rules name"
+        return None
+
+    def overlaid(self, other: "Mapping") -> Self:
+        """Take the keys that `other` sets. Tables, such as `map`, are merged."""
+        update = {}
+        for key in other.model_fields_set & set(Mapping.model_fields):
+            old, new = getattr(self, key), getattr(other, key)
+            update[key] = old | new if isinstance(old, dict) else new
+        return self.model_copy(update=update)
+
+
+class Mappings(NamedTuple):
+    """Mappings with a pattern for the files that each is for. Later ones take precedence."""
+
+    layers: Sequence[tuple[str, Mapping]]
+
+    def for_file(self, path: str) -> Mapping:
+        mapping = Mapping()
+        for pattern, layer in self.layers:
+            if fnmatchcase(str(Path(path).absolute()), f"*/{pattern.removeprefix('/')}"):
+                mapping = mapping.overlaid(layer)
+        return mapping
+
+    def for_topics(self) -> Mapping | None:
+        """None if their records are events already. Raises `MappingError`."""
+        mapping = Mapping()
+        for pattern, layer in self.layers:
+            mapping = mapping.overlaid(layer) if pattern == "*" else mapping
+        if any(pattern != "*" for pattern, _ in self.layers) and not (mapping.map or mapping.rules):
+            raise MappingError(
+                "the mapping has its rules under `files`, and a topic takes none of those"
+            )
+        if conflict := mapping.conflict():
+            raise MappingError(conflict)
+        return mapping if mapping.given and mapping.format != "events" else None
+
+
+def time_unit_of(kind: Kind | None) -> TimeUnit | None:
+    return cast(TimeUnit, kind[5:-1]) if kind and kind.startswith("time(") else None
+
+
+def flag_of(key: str) -> str:
+    return "--" + key.replace("_", "-")
+
+
+def cast_flag(name: str, kind: Kind) -> str:
+    return f"--cast {shlex.quote(f'{name}={kind}')}"
+
+
+class MappingFile(Mapping):
+    """How fyke turns records into events."""
+
+    model_config = ConfigDict(strict=True)
+
+    version: Literal[1]
+    files: dict[str, Mapping] = {}
+
+
+def read_mapping(path: str) -> list[tuple[str, Mapping]]:
+    """From TOML: keys for every file, then a table for each pattern of file names."""
+    file = read_toml(path, MappingFile)
+    places = {f"files.{pattern}.": file.overlaid(own) for pattern, own in file.files.items()}
+    for place, mapping in (places or {"": file}).items():
+        if conflict := mapping.conflict():
+            raise InputError(path, None, place + conflict)
+    return [("*", file), *file.files.items()]
