@@ -2,7 +2,7 @@
 
 A parcel is some records of one query, as JSON Lines. It is committed before it is sent, so its
 content and its id are the same in every attempt. Every step up to `through` has had its records put
-here, so a replay of those steps adds none. All but `acknowledge` write in the caller's transaction.
+here, so a replay of those steps adds none. All write in the caller's transaction.
 """
 
 import secrets
@@ -11,26 +11,8 @@ import zlib
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-from fyke_server.config.settings import MIB
 from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.storage.database import Database
-
-_READ_BYTES = 2 * MIB
-_READ_PARCELS = 1000
-
-
-class Parcel(NamedTuple):
-    position: int
-    id: str
-    key: str  # Records of one key must stay in order.
-    lines: bytes
-
-
-class Place(NamedTuple):
-    """A sink has all the parcels before `position`, and `sent` records of that one."""
-
-    position: int
-    sent: int = 0
 
 
 class Route(NamedTuple):
@@ -53,10 +35,6 @@ class Account(NamedTuple):
 class Outbox:
     def __init__(self, db: Database, graph: str = DEFAULT_GRAPH) -> None:
         self.db, self._graph = db, graph
-
-    def sender(self) -> str:
-        """Tells this outbox from any other, such as its copy in a backup."""
-        return str(self.db.execute("SELECT id FROM sender").fetchone()[0])
 
     def change_sender(self) -> None:
         self.db.execute("UPDATE sender SET id = ?", [secrets.token_hex(8)])
@@ -111,55 +89,4 @@ class Outbox:
             self.db.execute(
                 "UPDATE sinks SET records = records + ?, bytes = bytes + ? WHERE name = ?",
                 [records, len(lines), sink],
-            )
-
-    def place(self, sink: str) -> Place:
-        row = self.db.execute(
-            "SELECT position, sent FROM parcels JOIN sinks ON sink = name"
-            " WHERE sink = ? ORDER BY position LIMIT 1",
-            [sink],
-        ).fetchone()
-        return Place(*row) if row else Place(0)
-
-    def has(self, position: int, parcel_id: str) -> bool:
-        query = "SELECT 1 FROM parcels WHERE position = ? AND id = ?"
-        return self.db.execute(query, [position, parcel_id]).fetchone() is not None
-
-    def parcels(self, sink: str, first: int) -> list[Parcel]:
-        """The next few, from a position on."""
-        found: list[Parcel] = []
-        size = 0
-        with self.db.reading():
-            rows = self.db.execute(
-                "SELECT position, id, key, lines, checksum FROM parcels"
-                " WHERE sink = ? AND position >= ? ORDER BY position LIMIT ?",
-                [sink, first, _READ_PARCELS],
-            )
-            while size < _READ_BYTES and (row := rows.fetchone()):
-                found.append(parcel := Parcel(*row[:-1]))
-                size += len(parcel.lines)
-                if zlib.crc32(parcel.lines) != row[-1]:
-                    raise ValueError(f"parcel {parcel.position} does not match its checksum")
-            rows.close()
-        return found
-
-    def check(self) -> None:
-        """Raise `DamageError` unless every parcel can be read."""
-        with self.db.reading():
-            for sink in self.accounts():
-                first = 0
-                while found := self.parcels(sink, first):
-                    first = found[-1].position + 1
-
-    def acknowledge(self, sink: str, place: Place) -> None:
-        taken = "FROM parcels WHERE sink = ? AND position < ?"
-        with self.db.transaction():
-            records, size = self.db.execute(
-                f"SELECT total(records), total(length(lines)) {taken}", [sink, place.position]
-            ).fetchone()
-            self.db.execute(f"DELETE {taken}", [sink, place.position])
-            self.db.execute(
-                "UPDATE sinks SET records = records - ?, bytes = bytes - ?, sent = ?"
-                " WHERE name = ?",
-                [int(records), int(size), place.sent, sink],
             )

@@ -5,8 +5,8 @@ from collections import defaultdict
 
 from fyke_server.api.frames import array
 from fyke_server.errors import Code, RequestError
+from fyke_server.storage.backlog import Place
 from fyke_server.storage.history import Cursor
-from fyke_server.storage.outbox import Place
 from tests.service.samples import bag, net
 
 
@@ -47,7 +47,7 @@ class Receiver:
     def take(self, outbox, count):
         """Return the place to acknowledge, if there was anything."""
         place = reached = outbox.place(self.sink)
-        for parcel in outbox.parcels(self.sink, place.position):
+        for parcel in outbox.batches(self.sink, place.position):
             lines = parcel.lines.splitlines()
             for number in range(reached.sent, len(lines)):
                 if (count := count - 1) < 0:

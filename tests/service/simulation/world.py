@@ -11,6 +11,7 @@ from fyke_server.graph.recovery import recover
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.snapshotter import Housekeeper
 from fyke_server.storage import snapshots
+from fyke_server.storage.backlog import Backlog
 from fyke_server.storage.entries import Delivery, Idempotency, Partition, Receipt
 from fyke_server.storage.history import History
 from tests.service.samples import bag, edge
@@ -187,9 +188,11 @@ class World:
 
     def receive(self, count=None):
         for receiver in self.receivers:
-            place = receiver.take(self.state.sinks.outbox, count or self.rng.randint(1, 30))
+            place = receiver.take(Backlog(self.state.log.db), count or self.rng.randint(1, 30))
             if place is not None:
-                self._command(lambda s, r=receiver, p=place: s.sinks.outbox.acknowledge(r.sink, p))
+                self._command(
+                    lambda s, r=receiver, p=place: Backlog(s.log.db).acknowledge(r.sink, p)
+                )
 
     def save(self):
         state = self.state

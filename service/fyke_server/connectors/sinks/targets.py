@@ -8,7 +8,8 @@ from typing import Protocol
 
 from fyke_server.errors import RequestError
 from fyke_server.statuses import SinkStatus
-from fyke_server.storage.outbox import Outbox, Parcel, Place
+from fyke_server.storage.backlog import Batch, Place
+from fyke_server.storage.outbox import Outbox
 
 logger = logging.getLogger(__name__)
 
@@ -24,10 +25,10 @@ class TargetError(Exception):
 
 
 class Connected(Protocol):
-    # The position and the id of the last parcel that the target itself knows it has.
+    # The position and the id of the last batch that the target itself knows it has.
     last_taken: tuple[int, str]
 
-    def send(self, parcels: Sequence[Parcel], place: Place) -> AsyncIterator[Place]:
+    def send(self, batches: Sequence[Batch], place: Place) -> AsyncIterator[Place]:
         """Send the records from a place on, and yield each new place that is reached."""
 
 

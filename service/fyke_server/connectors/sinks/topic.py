@@ -14,7 +14,7 @@ from fyke_server.config.settings import DEAD_LETTER_SINK, Sink
 from fyke_server.connectors.kafka.access import Access, BrokerError
 from fyke_server.connectors.kafka.producer import Record, Writer
 from fyke_server.connectors.sinks.targets import TargetError
-from fyke_server.storage.outbox import Parcel, Place
+from fyke_server.storage.backlog import Batch, Place
 from fyke_server.storage.records import DeadLetter
 
 _HEADER_OVERHEAD_BYTES = 6  # Its two lengths.
@@ -32,9 +32,9 @@ class Topic:
         try:
             identity = f"fyke-{sender}-{sink.name}"
             async with Writer(self._access, sink.topic or "", identity) as writer:
-                reached, parcel_id = await writer.progress()
+                reached, batch_id = await writer.progress()
                 room = await writer.room(sink.topic or "")
-                last_taken = reached - 1, parcel_id
+                last_taken = reached - 1, batch_id
                 yield _Connected(writer, last_taken, sink.name == DEAD_LETTER_SINK, room)
         except BrokerError as error:
             raise TargetError(str(error)) from error
@@ -47,18 +47,18 @@ class _Connected:
     takes_dead_letters: bool
     room: int  # In a record, for its value and headers.
 
-    async def send(self, parcels: Sequence[Parcel], place: Place) -> AsyncIterator[Place]:
+    async def send(self, batches: Sequence[Batch], place: Place) -> AsyncIterator[Place]:
         runs, reached = (
-            [(p.key.encode(), self._records(p)) for p in parcels],
-            parcels[-1].position + 1,
+            [(p.key.encode(), self._records(p)) for p in batches],
+            batches[-1].position + 1,
         )
-        await self.writer.commit(runs, reached, parcels[-1].id)
+        await self.writer.commit(runs, reached, batches[-1].id)
         yield Place(reached)
 
-    def _records(self, parcel: Parcel) -> Iterator[Record]:
+    def _records(self, batch: Batch) -> Iterator[Record]:
         if not self.takes_dead_letters:
-            return ((line, ()) for line in parcel.lines.split(b"\n")[:-1])
-        return map(self._fitted, msgspec.json.Decoder(DeadLetter).decode_lines(parcel.lines))
+            return ((line, ()) for line in batch.lines.split(b"\n")[:-1])
+        return map(self._fitted, msgspec.json.Decoder(DeadLetter).decode_lines(batch.lines))
 
     def _fitted(self, letter: DeadLetter) -> Record:
         """Its value is cut to fit. A header has the length that it had."""

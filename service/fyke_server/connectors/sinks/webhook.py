@@ -16,7 +16,7 @@ import fyke
 from fyke_server.addresses import is_loopback
 from fyke_server.config.settings import Sink
 from fyke_server.connectors.sinks.targets import TargetError
-from fyke_server.storage.outbox import Parcel, Place
+from fyke_server.storage.backlog import Batch, Place
 
 _DEADLINE_SECONDS = 15
 _LONGEST_RETRY_AFTER = 600
@@ -53,15 +53,15 @@ class _Poster:
     keys: Sequence[bytes]
     last_taken: tuple[int, str] = (0, "")
 
-    async def send(self, parcels: Sequence[Parcel], place: Place) -> AsyncIterator[Place]:
-        for parcel in parcels:
-            records = parcel.lines.split(b"\n")[:-1]
+    async def send(self, batches: Sequence[Batch], place: Place) -> AsyncIterator[Place]:
+        for batch in batches:
+            records = batch.lines.split(b"\n")[:-1]
             for number in range(
-                place.sent if parcel.position == place.position else 0, len(records)
+                place.sent if batch.position == place.position else 0, len(records)
             ):
-                await self._post(f"msg_{parcel.id}_{number}", records[number])
+                await self._post(f"msg_{batch.id}_{number}", records[number])
                 is_last = number + 1 == len(records)
-                yield Place(parcel.position + 1) if is_last else Place(parcel.position, number + 1)
+                yield Place(batch.position + 1) if is_last else Place(batch.position, number + 1)
 
     async def _post(self, message_id: str, body: bytes) -> None:
         now = str(int(time.time()))

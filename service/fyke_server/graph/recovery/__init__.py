@@ -17,10 +17,10 @@ from fyke_server.graph.recovery.replay import Replay
 from fyke_server.graph.recovery.trail import Trail
 from fyke_server.graph.state import State
 from fyke_server.storage import snapshots
+from fyke_server.storage.backlog import Backlog
 from fyke_server.storage.folder import LOG_NAME, sign
 from fyke_server.storage.history import History
 from fyke_server.storage.log import START, Log
-from fyke_server.storage.outbox import Outbox
 from fyke_server.storage.snapshots import Contents
 from fyke_server.storage.watermark import Watermark
 from fyke_server.threads import ahead
@@ -103,7 +103,7 @@ def _inspect(folder: Path, engine: Engine) -> _Start:
         for _ in log.read(start.contents.mark.position):
             pass
         if log.db.version > 1:
-            Outbox(log.db).check()
+            Backlog(log.db).check()
     return start
 
 

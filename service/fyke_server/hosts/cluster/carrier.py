@@ -1,4 +1,4 @@
-"""Carry one shard's parcels from a sink's outbox topic to the sink, in order.
+"""Carry one shard's batches from a sink's outbox topic to the sink, in order.
 
 What a target has taken is deleted from the topic, so the topic's start is the place to go on from.
 A target that keeps its own progress, as a topic does, gets each record once.
@@ -18,7 +18,7 @@ from fyke_server.hosts.cluster.progress import Amount, Sent
 from fyke_server.hosts.cluster.reading import follow
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.statuses import SinkStatus
-from fyke_server.storage.outbox import Parcel, Place
+from fyke_server.storage.backlog import Batch, Place
 from fyke_server.tasks import scoped_tasks
 
 _SAVE_SECONDS = 1  # A webhook is sent again what it took in this time before a move.
@@ -32,8 +32,8 @@ class Carrier:
         self._sink, self._target, self._shard, self._broker = sink, target, shard, broker
         self._sender, self._outbox = sender, broker.topics.outbox(sink.name, shard.number)
         self._trouble = Trouble(sink.name, target.longest_wait_seconds)
-        self._place = Place(0)  # A parcel's position is the offset of its last part.
-        self._taken = self._owed()  # Until a parcel says otherwise.
+        self._place = Place(0)  # A batch's position is the offset of its last part.
+        self._taken = self._owed()  # Until a batch says otherwise.
         self._saved = 0
 
     def status(self) -> SinkStatus:
@@ -71,9 +71,9 @@ class Carrier:
                     if (last := target.last_taken)[1]:
                         self._place = max(self._place, Place(last[0] + 1))
                 first = self._place.position
-                parcels = [Parcel(at, own.id, own.key, own.lines) for at, own in sent.items()]
-                if target and (parcels := [each for each in parcels if each.position >= first]):
-                    async for reached in target.send(parcels, self._place):
+                batches = [Batch(at, own.id, own.key, own.lines) for at, own in sent.items()]
+                if target and (batches := [each for each in batches if each.position >= first]):
+                    async for reached in target.send(batches, self._place):
                         self._place = reached
                         self._trouble.clear()
                         if whole := sent.get(self._place.position - 1):
@@ -85,7 +85,7 @@ class Carrier:
     async def _keep_saved(self) -> None:
         while True:
             await asyncio.sleep(_SAVE_SECONDS)
-            # Inside a parcel, the place is that of its last part, and its first may be earlier.
+            # Inside a batch, the place is that of its last part, and its first may be earlier.
             if not self._place.sent and (position := self._place.position) > self._saved:
                 try:
                     await self._broker.admin.delete_before(self._outbox, position)

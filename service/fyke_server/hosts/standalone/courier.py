@@ -1,4 +1,4 @@
-"""Carry one sink's parcels from the outbox to its target, in order, and try again until it works.
+"""Carry one sink's batches from the outbox to its target, in order, and try again until it works.
 
 Progress is saved after the target has taken a record, so a crash can repeat some. A target that
 keeps the progress itself, as a topic does, thereby gets each once.
@@ -18,7 +18,8 @@ from fyke_server.connectors.sinks.targets import Target, Trouble
 from fyke_server.errors import RequestError, ServeError
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.statuses import SinkStatus
-from fyke_server.storage.outbox import Outbox, Place
+from fyke_server.storage.backlog import Backlog, Place
+from fyke_server.storage.outbox import Outbox
 
 T = TypeVar("T")
 
@@ -78,22 +79,22 @@ class Courier:
                 task.get_loop().call_soon_threadsafe(action, task)
 
     async def _carry(self, sequencer: Sequencer) -> None:
-        async def ask(question: Callable[[Outbox], T]) -> T:
-            return await asyncio.wrap_future(sequencer.read(lambda s: question(s.sinks.outbox)))
+        async def ask(question: Callable[[Backlog], T]) -> T:
+            return await asyncio.wrap_future(sequencer.read(lambda s: question(Backlog(s.log.db))))
 
         self._news, self._task, name = asyncio.Event(), asyncio.current_task(), self.sink.name
         sender, saved = await ask(lambda outbox: (outbox.sender(), outbox.place(name)))
         async with self._target.connect(sender) as target:
             self._place = max(self._place, saved)
-            # It may be of another copy of this folder, whose parcels had the same positions.
-            position, parcel_id = target.last_taken
-            if await ask(lambda outbox: outbox.has(position, parcel_id)):
+            # It may be of another copy of this folder, whose batches had the same positions.
+            position, batch_id = target.last_taken
+            if await ask(lambda outbox: outbox.has(position, batch_id)):
                 self._place = max(self._place, Place(position + 1))
             save_at = time.monotonic() + _SAVE_SECONDS
             while not self._stopping.is_set():
                 self._news.clear()
-                if parcels := await ask(lambda outbox: outbox.parcels(name, self._place.position)):
-                    async for reached in target.send(parcels, self._place):
+                if batches := await ask(lambda outbox: outbox.batches(name, self._place.position)):
+                    async for reached in target.send(batches, self._place):
                         self._place = reached
                         self._trouble.clear()
                         if time.monotonic() > save_at:
@@ -116,6 +117,8 @@ class Courier:
         name, place = self.sink.name, self._place
         if place != self._saved:
             with suppress(RequestError):  # The next attempt saves this progress too.
-                sequencer.write(lambda state: state.sinks.outbox.acknowledge(name, place)).result()
+                sequencer.write(
+                    lambda state: Backlog(state.log.db).acknowledge(name, place)
+                ).result()
                 self._saved = place
         return place == self._saved
