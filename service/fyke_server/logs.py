@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 
 from fyke.errors import FykeError
 from fyke_server.config.settings import LogFormat
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 
 logger = logging.getLogger(__name__)
 

@@ -5,7 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from fyke_server.api.lines import Line
+from fyke_server.api.connections import Connection
 from fyke_server.config.settings import Settings
 from fyke_server.errors import RequestError
 from fyke_server.hosts.cluster.forwarding import Forwarder, NotSentError
@@ -27,7 +27,7 @@ def test_a_write_is_in_doubt_only_once_it_has_been_sent(has_left, outcome):
             owner = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
             peers.members = [] if has_left else [owner]
             scope = {"type": "http", "method": "POST", "path": "/v1/events", "graph": "default"}
-            line = Line(None, asyncio.Event(), asyncio.Event())
+            line = Connection(None, asyncio.Event(), asyncio.Event())
             scope |= {"query_string": b"", "headers": [], "state": {"line": line}}
             member = SimpleNamespace(peers=peers, changed=changed, settings=Settings())
             with pytest.raises(outcome):

@@ -4,6 +4,7 @@ import asyncio
 import time
 from types import SimpleNamespace
 
+from fyke_server.concurrency import scoped_tasks
 from fyke_server.config.settings import Settings
 from fyke_server.hosts.cluster import peers
 from fyke_server.hosts.cluster.outputs import Output, Packed
@@ -11,7 +12,6 @@ from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.tenancy import Tenancy
 from fyke_server.hosts.cluster.topics import Topics
-from fyke_server.tasks import scoped_tasks
 
 
 def shard(number):

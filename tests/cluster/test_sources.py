@@ -9,9 +9,9 @@ from confluent_kafka.admin import ConfigSource
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.elections import UNCLEAN_ELECTIONS
 from fyke_server.errors import ServeError
-from fyke_server.graphs import graph_folder
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.migration import migrate
+from fyke_server.names import graph_folder
 from fyke_server.storage.entries import Partition
 from fyke_server.storage.log import Log
 from tests.kafka.topics import problems, source

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from fyke import EventBatch
-from fyke_server.graphs import graph_folder
+from fyke_server.names import graph_folder
 from fyke_server.storage import database, snapshots
 from fyke_server.storage.backup import back_up
 from tests.service.released import check_answers, check_it_goes_on

@@ -8,8 +8,8 @@ from starlette.requests import Request
 from starlette.types import Receive, Scope, Send
 
 from fyke.runtime.pool import Share
+from fyke_server.api.connections import connection_of
 from fyke_server.api.frames import Pieces
-from fyke_server.api.lines import line_of
 from fyke_server.api.requests import host_of
 
 _CHUNK_BYTES = 64 << 10  # About what a connection buffers before a send has to wait.
@@ -28,7 +28,7 @@ class Answer(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope)
-        line, seconds = line_of(request), host_of(request).settings.send_seconds
+        line, seconds = connection_of(request), host_of(request).settings.send_seconds
         head = {"type": "http.response.start", "status": 200, "headers": self.raw_headers}
         try:
             async with asyncio.timeout(seconds) as deadline:

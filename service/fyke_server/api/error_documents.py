@@ -1,5 +1,6 @@
 """Turn errors into the documents of RFC 9457, which calls them problem details."""
 
+import re
 from collections.abc import Mapping, Sequence
 from http import HTTPMethod, HTTPStatus
 from typing import Any
@@ -7,8 +8,10 @@ from typing import Any
 from fastapi import Request, Response
 from fastapi.exceptions import RequestValidationError
 from pydantic import BaseModel, Field
+from starlette.datastructures import Headers
 from starlette.exceptions import HTTPException
 from starlette.routing import Match
+from starlette.types import Receive, Scope, Send
 
 from fyke.errors import (
     EventError,
@@ -176,3 +179,24 @@ def _invalid_parameter(errors: Sequence[Mapping[str, Any]]) -> ErrorDocument:
 def _document(code: Code, detail: str, **members: Any) -> ErrorDocument:
     status = HTTPStatus(_STATUS[code])
     return ErrorDocument(title=status.phrase, status=status, code=code, detail=detail, **members)
+
+
+PASSING = (Code.NOT_READY, Code.OVERLOADED, Code.TOO_MANY_SUBSCRIBERS, Code.BROKER_UNREACHABLE)
+
+_STREAM = re.compile(r"/v1/queries/[^/]+/subscribe")
+
+
+async def refuse(error: FykeError, scope: Scope, receive: Receive, send: Send) -> None:
+    """To a WebSocket's handshake, a response is a denial."""
+    document = document_of(error)
+    response = document.response()
+    if document.code in PASSING and _is_reconnection(scope):  # Any status but 200 would end it.
+        headers = {"Cache-Control": "no-store"}
+        response = Response(f": {error}\n\n", headers=headers, media_type="text/event-stream")
+    await response(scope, receive, send)
+
+
+def _is_reconnection(scope: Scope) -> bool:
+    """Whether it comes from an EventSource that has had events."""
+    is_stream = scope.get("method") == "GET" and _STREAM.fullmatch(scope["path"])
+    return bool(is_stream and Headers(scope=scope).get("last-event-id"))

@@ -15,16 +15,14 @@ from starlette.types import Receive, Scope, Send
 
 from fyke.errors import FykeError
 from fyke_server.api import frames
-from fyke_server.api.error_documents import document_of
-from fyke_server.api.following import Subscription
-from fyke_server.api.lines import line_of
-from fyke_server.api.refusals import PASSING
+from fyke_server.api.connections import connection_of
+from fyke_server.api.error_documents import PASSING, document_of
 from fyke_server.api.requests import host_of
-from fyke_server.api.stalls import StallWatch
 from fyke_server.api.starts import Start
+from fyke_server.api.subscription import SendTimeout, Subscription
+from fyke_server.concurrency import first_of
 from fyke_server.errors import Code, RequestError
 from fyke_server.storage.history import Cursor, Feed
-from fyke_server.tasks import first_of
 
 router = APIRouter(tags=["changes"])
 
@@ -68,8 +66,8 @@ class _Stream(Response):
         super().__init__()
         self._subscription = Subscription(request, name, self)
         self._host, self._start, self._last_id = host_of(request), start, last_id
-        self._line = line_of(request)
-        self._stalls = StallWatch(request, self._host.settings.send_seconds)
+        self._line = connection_of(request)
+        self._stalls = SendTimeout(request, self._host.settings.send_seconds)
         self._has_begun = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
@@ -97,7 +95,7 @@ class _Stream(Response):
         await self._write(_event(frame, _id_of(feed, reached)), more=True)
 
     async def _follow(self) -> None:
-        with self._host.subscribers.drawn_on() as take:
+        with self._host.subscribers.reservation() as take:
             take(1)
             await self._subscription.run(_resumed(self._start, self._last_id))
 

@@ -120,7 +120,7 @@ async def send_events(request: Request) -> Response:
         mapping, through = _mapping(request, settings), _compared_seq(request)
     # By name, so that a retry outlasts a restart with an edited mapping.
     reading = f"{request.query_params['mapping']} {mapping.format}" if mapping else ""
-    with host_of(request).queue.drawn_on() as reserve:
+    with host_of(request).queue.reservation() as reserve:
         body = await read_body(
             request, settings.max_body_mib, reserve, _TABLE_TYPES if mapping else ()
         )

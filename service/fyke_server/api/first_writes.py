@@ -14,9 +14,9 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fyke import Definition
 from fyke.problems import Problems
-from fyke_server.api.addressing import Placing, checked_name
+from fyke_server.api.error_documents import refuse
+from fyke_server.api.graphs import Placement, checked_name
 from fyke_server.api.host import Host
-from fyke_server.api.refusals import refuse
 from fyke_server.config.settings import Settings
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.dispatch import Dispatch
@@ -31,7 +31,7 @@ from fyke_server.storage.outbox import Outbox
 class FirstWrites:
     """Stands in front of the middleware that places requests, which finds only existing graphs."""
 
-    def __init__(self, app: ASGIApp, host: Host, placing: Placing) -> None:
+    def __init__(self, app: ASGIApp, host: Host, placing: Placement) -> None:
         self._routes, self._placed, self._host = app, placing(app), host
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:

@@ -1,10 +1,18 @@
 """List and make graphs."""
 
+import re
+from collections.abc import Callable
+from urllib.parse import quote
+
 from fastapi import APIRouter, Response, status
 from pydantic import BaseModel, Field
+from starlette.types import ASGIApp, Receive, Scope, Send
 
-from fyke_server.api.addressing import checked_name
+from fyke_server.api.error_documents import refuse
+from fyke_server.api.host import Host
 from fyke_server.api.requests import TheHost
+from fyke_server.errors import Code, RequestError
+from fyke_server.names import DEFAULT_GRAPH, GRAPH_RULE, is_graph_name
 
 router = APIRouter(tags=["graphs"])
 
@@ -36,3 +44,73 @@ async def make_graph(graph: str, response: Response, host: TheHost) -> Graph:
     if await host.find(checked_name(graph), create=True):
         response.status_code = status.HTTP_201_CREATED
     return Graph(name=graph)
+
+
+_NAMED = re.compile(r"/v1/graphs/([^/]+)(/(?!graphs(?:/|$)).+)", re.DOTALL)
+_OF_A_GRAPH = re.compile(
+    r"/v1/(events|queries(/.*)?|match|explain|subscribe|status|rejected)|/console/(trial|witness)",
+    re.DOTALL,
+)
+_READING_POSTS = re.compile(
+    r"/v1/(match|explain|compare|queries/[^/]+/witness)|/console/(layout|trial|witness)"
+)
+
+# Makes the middleware that puts the `service` in a scope, or answers the request in another way.
+Placement = Callable[[ASGIApp], ASGIApp]
+
+
+class GraphPaths:
+    """Puts the `graph` in the scope, and the `asked_path` for messages."""
+
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        scope["graph"], scope["asked_path"] = DEFAULT_GRAPH, scope["path"]
+        if named := _NAMED.fullmatch(scope["path"]):
+            scope["graph"], rest = named.groups()
+            scope["path"] = rest if rest.startswith("/console/") else f"/v1{rest}"
+        await self._app(scope, receive, send)
+
+
+class LocalPlacement:
+    """For a host that holds every graph."""
+
+    def __init__(self, app: ASGIApp, host: Host) -> None:
+        self._app, self._host = app, host
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if needs_a_graph(scope):
+            try:
+                await require_graph(self._host, scope)
+            except RequestError as error:
+                await refuse(error, scope, receive, send)
+                return
+            scope["service"] = self._host.services[scope["graph"]]
+        await self._app(scope, receive, send)
+
+
+def needs_a_graph(scope: Scope) -> bool:
+    return _OF_A_GRAPH.fullmatch(scope["path"]) is not None
+
+
+def only_reads(scope: Scope) -> bool:
+    method = scope.get("method", "GET")  # A WebSocket has none.
+    is_question = method == "POST" and _READING_POSTS.fullmatch(scope["path"]) is not None
+    return method in ("GET", "HEAD") or is_question
+
+
+async def require_graph(host: Host, scope: Scope) -> None:
+    await host.find(checked_name(scope["graph"]), create=False)
+
+
+def checked_name(graph: str) -> str:
+    if not is_graph_name(graph):
+        raise RequestError(Code.INVALID_REQUEST, f"a graph's {GRAPH_RULE}")
+    return graph
+
+
+def full_path(scope: Scope) -> str:
+    """The path by which another member is asked for the same."""
+    rest = quote(scope["path"].removeprefix("/v1")).replace(".", "%2E")  # Or `..` would climb.
+    return f"/v1/graphs/{scope['graph']}{rest}"

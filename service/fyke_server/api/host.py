@@ -14,16 +14,15 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-from fyke_server.allowance import Allowance
+from fyke_server.concurrency import Quota, start_thread
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.leases import ReaderLimits
 from fyke_server.graph.problems import Gatherer
 from fyke_server.graph.service import Service
 from fyke_server.graph.state import State
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import Finding, ShardStatus, SinkStatus, Surroundings
-from fyke_server.threads import start_thread
 
 logger = logging.getLogger(__name__)
 
@@ -36,12 +35,12 @@ class Host(ABC):
         self.settings, self.url = settings, url
         self.ready = False
         self.services: dict[str, Service] = {}  # Of the graphs that can be asked here.
-        self.queue = Allowance(
+        self.queue = Quota(
             settings.max_queue_mib * MIB,
             Code.OVERLOADED,
             f"over {settings.max_queue_mib:,} MiB of events wait to be applied; try again shortly",
         )
-        self.subscribers = Allowance(
+        self.subscribers = Quota(
             settings.max_subscribers,
             Code.TOO_MANY_SUBSCRIBERS,
             f"the server has its --max-subscribers of {settings.max_subscribers:,}",

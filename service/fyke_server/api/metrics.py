@@ -23,7 +23,7 @@ from fyke_server.errors import RequestError
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.service import Service
 from fyke_server.graph.state import State
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import (
     Finding,
     ShardState,

@@ -13,8 +13,7 @@ from fyke_client.address import DEFAULT_URL, checked_urls
 from fyke_server.cli.escapes import visible
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.tokens import checked_token
-from fyke_server.graphs import DEFAULT_GRAPH
-from fyke_server.names import GRAPH_RULE, is_graph_name
+from fyke_server.names import DEFAULT_GRAPH, GRAPH_RULE, is_graph_name
 
 _OBJECTS_PER_COLLECTION = 100_000
 

@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-from fyke_server.addresses import is_loopback
 from fyke_server.cli.mapping_flags import SERVER_OPTIONS, take_mappings
 from fyke_server.cli.serve_flags import (
     ACCESS,
@@ -22,6 +21,7 @@ from fyke_server.cli.topics import FROM_FLAGS, check_login, check_routing, check
 from fyke_server.config.file import Config, read_config
 from fyke_server.config.settings import GraphChoice, Settings
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.names import is_loopback
 
 
 @click.command(

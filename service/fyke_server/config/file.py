@@ -24,12 +24,11 @@ from fyke import Definition, QueryError
 from fyke.spans import milliseconds
 from fyke_server.config.settings import GraphChoice, Sink
 from fyke_server.errors import ServeError
-from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.ingest.files.errors import InputError, MappingError
 from fyke_server.ingest.files.toml import read_toml
 from fyke_server.ingest.mapping import schema as mapping
 from fyke_server.ingest.mapping.schema import read_mapping
-from fyke_server.names import GRAPH_RULE, NAME_PATTERN, TOPIC_PATTERN, is_graph_name
+from fyke_server.names import DEFAULT_GRAPH, GRAPH_RULE, NAME_PATTERN, TOPIC_PATTERN, is_graph_name
 
 _SECRET_PREFIX = "whsec_"
 _LEAST_KEY_BYTES, _MOST_KEY_BYTES = 24, 64  # As Standard Webhooks asks.

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, Self
 
 from fyke import limits
 from fyke.limits import Sizes
-from fyke_server.graphs import DEFAULT_GRAPH, graph_folder
+from fyke_server.names import DEFAULT_GRAPH, graph_folder
 
 if TYPE_CHECKING:
     from fyke_server.ingest.mapping import schema as mapping

@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager
 from typing import TypeVar
 
 from fyke.runtime.pool import Pool, Share
-from fyke_server.allowance import Allowance
+from fyke_server.concurrency import Quota
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code
 
@@ -26,7 +26,7 @@ _VALUE_BYTES = 160  # What a JSON value takes as Python objects, with a definiti
 class ReaderLimits:
     def __init__(self, settings: Settings) -> None:
         self.memory = Pool(settings.reader_mib * MIB, "--max-reader-mib")
-        self.queries = Allowance(
+        self.queries = Quota(
             most := settings.max_temporary_queries,
             Code.TOO_MANY_QUERIES,
             f"the server has its --max-temporary-queries of {most:,}; try again when one has ended",
@@ -58,7 +58,7 @@ class Lease:
     def count_query(self) -> None:
         """Count it among the temporary queries, once, or raise."""
         if not self._is_counted:
-            self._held.enter_context(self._limits.queries.drawn_on())(1)
+            self._held.enter_context(self._limits.queries.reservation())(1)
             self._is_counted = True
 
     async def plan(self, work: Callable[..., T], *arguments: object) -> T:

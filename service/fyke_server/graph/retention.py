@@ -13,7 +13,7 @@ from fyke.spans import EVERY_TYPE, Spans
 from fyke_server.config.settings import NO_RETENTION, Settings
 from fyke_server.errors import ServeError
 from fyke_server.graph.state import State, retention_text, window_fault
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 
 _NAMED_GRAPHS = 3  # In a refusal, which is one line.
 

@@ -27,7 +27,7 @@ from fyke_server.graph.ordering import PendingWrite, WriteOrder, overtaken
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.snapshotter import Housekeeper
 from fyke_server.graph.state import Built, State
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import Delivery, Receipt
 from fyke_server.storage.history import History
 

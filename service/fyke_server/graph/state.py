@@ -21,7 +21,7 @@ from fyke_server.errors import Code, RequestError, failing_alone
 from fyke_server.graph.catalog import Catalog, Description
 from fyke_server.graph.dispatch import Dispatch
 from fyke_server.graph.opening import Opening
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import (
     Amended,
     Command,

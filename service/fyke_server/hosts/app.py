@@ -11,25 +11,22 @@ from starlette.middleware.cors import CORSMiddleware
 import fyke
 from fyke.events.schema import Event
 from fyke_server.api import (
-    changes,
-    compare,
+    analysis,
     error_documents,
     event_stream,
     events,
     graphs,
     metrics,
+    polling,
     queries,
     status,
-    subscriptions,
-    witness,
+    websocket,
 )
-from fyke_server.api.addressing import Addressing, Placing, PlacingHere
 from fyke_server.api.first_writes import FirstWrites
-from fyke_server.api.guard import Guard
+from fyke_server.api.graphs import GraphPaths, LocalPlacement, Placement
 from fyke_server.api.host import Host
-from fyke_server.api.leasing import Leasing
-from fyke_server.api.stopping import AnswerWhenStopped
-from fyke_server.console import files, layout, trials
+from fyke_server.api.middleware import AccessControl, AnswerWhenStopped, ReaderLeases
+from fyke_server.console import layout, page
 
 _DESCRIPTION = """\
 Register a Cypher-style query, send events, and follow the query's result as it changes.
@@ -59,7 +56,7 @@ class _App(FastAPI):
 
 
 def create_app(
-    host: Host, placing: Placing | None = None, more: Iterable[APIRouter] = ()
+    host: Host, placing: Placement | None = None, more: Iterable[APIRouter] = ()
 ) -> FastAPI:
     """A member of a cluster has its own way to place a request, and some more routes."""
     app = _App(
@@ -72,16 +69,18 @@ def create_app(
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.host = host
-    of_api = events, queries, witness, changes, subscriptions, compare, graphs, status
-    modules = *of_api, event_stream, metrics, files, layout, trials
+    of_api = events, queries, analysis, polling, websocket, graphs, status
+    modules = *of_api, event_stream, metrics, page, layout
     for router in (*(module.router for module in modules), *more):
         app.include_router(router)
     # A request passes through these from the last to the first.
-    app.add_middleware(Leasing, host=host)
-    app.add_middleware(FirstWrites, host=host, placing=placing or partial(PlacingHere, host=host))
+    app.add_middleware(ReaderLeases, host=host)
+    app.add_middleware(
+        FirstWrites, host=host, placing=placing or partial(LocalPlacement, host=host)
+    )
     app.add_middleware(AnswerWhenStopped)
-    app.add_middleware(Guard, host=host, files=files.FILES)
-    app.add_middleware(Addressing)
+    app.add_middleware(AccessControl, host=host, files=page.FILES)
+    app.add_middleware(GraphPaths)
     if origins := host.settings.allowed_origins:
         app.add_middleware(
             CORSMiddleware, allow_origins=origins, allow_methods=["*"], allow_headers=["*"]

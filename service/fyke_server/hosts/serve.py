@@ -21,19 +21,19 @@ import uvloop
 from fastapi import FastAPI
 
 from fyke import Definition
-from fyke_server.api import protocols
+from fyke_server.api import connections
 from fyke_server.api.host import Host
 from fyke_server.api.requests import MAX_DEFINITION_MIB
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.connectors.factories import check_kafka
 from fyke_server.errors import ServeError
 from fyke_server.graph.recovery import trail
-from fyke_server.graphs import graph_folder, stored_graphs
 from fyke_server.hosts import startup
 from fyke_server.hosts.app import create_app
 from fyke_server.hosts.standalone.server import Standalone
 from fyke_server.hosts.ticker import Ticker
 from fyke_server.logs import logging_as
+from fyke_server.names import graph_folder, stored_graphs
 from fyke_server.storage.folder import LOG_NAME, MEMBER_NAME, locked
 
 # Sockets get this long to end, and then the threads do. Together, that is well within the 10 s
@@ -121,7 +121,7 @@ def _run(host: Host, app: FastAPI, listener: socket.socket) -> None:
 
 
 def _web_server(app: FastAPI, settings: Settings) -> uvicorn.Server:
-    config = protocols.Config(
+    config = connections.Config(
         app,
         settings.send_seconds,
         ws_per_message_deflate=False,  # It would cost many times the CPU of all else in a frame.

@@ -14,7 +14,7 @@ from typing import BinaryIO
 
 from fyke.errors import SnapshotError
 from fyke_server.errors import DamageError, ServeError
-from fyke_server.graphs import graph_folder, stored_graphs
+from fyke_server.names import graph_folder, stored_graphs
 from fyke_server.storage import snapshots
 from fyke_server.storage.database import copy_database
 from fyke_server.storage.folder import LOG_NAME, MEMBER_NAME, make_folder, put_in_place, sync

@@ -11,7 +11,7 @@ import zlib
 from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.database import Database
 
 

@@ -7,7 +7,7 @@ import msgspec
 
 from fyke.rows import TextBlock
 from fyke_server.config.settings import MIB
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import Rejected
 from fyke_server.storage.history import fitting_stop
 from fyke_server.storage.outbox import Route

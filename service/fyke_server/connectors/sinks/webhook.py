@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import httpx
 
 import fyke
-from fyke_server.addresses import is_loopback
 from fyke_server.config.settings import Sink
 from fyke_server.connectors.sinks.targets import TargetError
+from fyke_server.names import is_loopback
 from fyke_server.storage.backlog import Batch, Place
 
 _DEADLINE_SECONDS = 15

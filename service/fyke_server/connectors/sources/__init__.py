@@ -10,7 +10,7 @@ from fyke.errors import FykeError
 from fyke.events import NO_TIME
 from fyke.problems import Problems
 from fyke_server.connectors.sources.bookmarks import ByPartition
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import SourceStatus
 from fyke_server.storage.entries import Delivery, Partition
 from fyke_server.storage.log import Log

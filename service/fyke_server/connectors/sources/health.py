@@ -9,7 +9,7 @@ import numpy as np
 from fyke.events import NO_TIME
 from fyke.problems import ProblemCode, Problems
 from fyke_server.connectors.sources import Routed
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import SourceState
 from fyke_server.storage.entries import Rejected
 

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from fyke import Engine, SnapshotError, warm_up
 from fyke.rows import ChangeBlock
+from fyke_server.concurrency import ahead
 from fyke_server.config.settings import Settings
 from fyke_server.errors import DamageError, ServeError
 from fyke_server.graph.recovery.replay import Replay
@@ -23,7 +24,6 @@ from fyke_server.storage.history import History
 from fyke_server.storage.log import START, Log
 from fyke_server.storage.snapshots import Contents
 from fyke_server.storage.watermark import Watermark
-from fyke_server.threads import ahead
 
 logger = logging.getLogger(__name__)
 

@@ -9,6 +9,7 @@ from contextlib import AsyncExitStack, aclosing
 
 import msgspec
 
+from fyke_server.concurrency import scoped_tasks
 from fyke_server.config.settings import Sink
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
@@ -19,7 +20,6 @@ from fyke_server.hosts.cluster.reading import follow
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.statuses import SinkStatus
 from fyke_server.storage.backlog import Batch, Place
-from fyke_server.tasks import scoped_tasks
 
 _SAVE_SECONDS = 1  # A webhook is sent again what it took in this time before a move.
 _decode = msgspec.msgpack.Decoder(Sent).decode

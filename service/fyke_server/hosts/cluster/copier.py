@@ -15,10 +15,10 @@ from fyke_server.connectors.sources import Inlet, Offsets, Routed
 from fyke_server.connectors.sources.bookmarks import ByPartition, read_progress, rewinding
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.state import no_room
-from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.hosts.cluster import entries, parts
 from fyke_server.hosts.cluster.entries import AdoptTopics, Deliver
 from fyke_server.hosts.cluster.replica import Replica
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import Delivery
 
 if TYPE_CHECKING:

@@ -13,12 +13,12 @@ from starlette.types import Receive, Scope, Send
 from websockets.asyncio.client import ClientConnection, connect
 from websockets.exceptions import ConnectionClosed, WebSocketException
 
-from fyke_server.api.addressing import full_path
-from fyke_server.api.lines import line_of
+from fyke_server.api.connections import connection_of
+from fyke_server.api.graphs import full_path
+from fyke_server.concurrency import first_of
 from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
 from fyke_server.hosts.cluster.member import Member
-from fyke_server.tasks import first_of
 
 SHARDS_HEADER = "fyke-shards"  # Those that the sender takes the receiver to serve.
 
@@ -65,7 +65,7 @@ class Forwarder:
                 self._bridge(owner, shards, scope, receive, send), self._departure(owner)
             )
             return
-        was_sent, has_begun, line = False, False, line_of(Request(scope))
+        was_sent, has_begun, line = False, False, connection_of(Request(scope))
 
         async def trace(step: str, _: object) -> None:
             nonlocal was_sent

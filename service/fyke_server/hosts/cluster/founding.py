@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from fyke import Definition
 from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.hosts.cluster import entries, parts
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.entries import Register, Retain
 from fyke_server.hosts.cluster.registry import Identity, Registry
 from fyke_server.hosts.cluster.topics import Topics
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.folder import LOG_NAME
 
 

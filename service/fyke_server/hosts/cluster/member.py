@@ -10,12 +10,12 @@ from typing import TypeVar
 
 from fyke import Definition
 from fyke_server.api.host import Host
+from fyke_server.concurrency import scoped_tasks, start_thread
 from fyke_server.config.settings import Settings, Sink
 from fyke_server.connectors.factories import kafka_source, target_of
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.errors import ServeError
 from fyke_server.graph.service import Service
-from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import founding, reports, retaining
 from fyke_server.hosts.cluster.admission import check_company, check_format
@@ -32,10 +32,9 @@ from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.hosts.cluster.tenancy import Tenancy
 from fyke_server.logs import working_for
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import ShardStatus, SinkStatus, Surroundings
 from fyke_server.storage.folder import MEMBER_NAME
-from fyke_server.tasks import scoped_tasks
-from fyke_server.threads import start_thread
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)

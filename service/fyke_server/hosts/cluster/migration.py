@@ -15,6 +15,7 @@ from pathlib import Path
 
 from fyke import warm_up
 from fyke.snapshots import GraphReader
+from fyke_server.concurrency import scoped_tasks
 from fyke_server.config.settings import CHANGES_SINK, Settings, Sink
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.producer import Producer
@@ -22,7 +23,6 @@ from fyke_server.connectors.sources.bookmarks import is_ahead, read_progress
 from fyke_server.errors import ServeError
 from fyke_server.graph.recovery import resume
 from fyke_server.graph.state import State
-from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import founding, keeper
 from fyke_server.hosts.cluster.broker import Broker
@@ -32,13 +32,13 @@ from fyke_server.hosts.cluster.progress import Books
 from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.registry import Claim, Graph, Identity, Registry, Shelved, SinkSeen
 from fyke_server.hosts.cluster.shelf import Shelf
+from fyke_server.names import DEFAULT_GRAPH, stored_graphs
 from fyke_server.storage.backup import back_up
 from fyke_server.storage.database import Database
 from fyke_server.storage.folder import LOG_NAME, locked
 from fyke_server.storage.log import Log, Mark
 from fyke_server.storage.outbox import Outbox
 from fyke_server.storage.snapshots import Contents
-from fyke_server.tasks import scoped_tasks
 
 logger = logging.getLogger(__name__)
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import httpx
 from pydantic import ValidationError
 
+from fyke_server.concurrency import scoped_tasks
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.group import Group
@@ -17,7 +18,6 @@ from fyke_server.hosts.cluster.broker import Broker, persistently
 from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.reading import RETRY_SECONDS
 from fyke_server.hosts.cluster.reports import Report, Reports
-from fyke_server.tasks import scoped_tasks
 
 logger = logging.getLogger(__name__)
 

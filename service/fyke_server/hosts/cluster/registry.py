@@ -16,12 +16,12 @@ from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.errors import ServeError
-from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.hosts.cluster import parts
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.placement import Placement
 from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.reading import follow
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage import database, snapshots
 
 # Of the claims. A cluster of version 1 lacks it in its format, and gives out its shards in order.

@@ -15,7 +15,7 @@ import msgspec
 from starlette.types import Message, Receive, Scope, Send
 
 from fyke_server.api import frames
-from fyke_server.api.subscriptions import REFUSED, SUBPROTOCOL
+from fyke_server.api.websocket import REFUSED, SUBPROTOCOL
 from fyke_server.errors import Code, RequestError
 
 _HEAD = re.compile(r'\{"type":"(\w+)"(?:,"query_id":"(\w+)")?(?:,"seq":([0-9]+))?')

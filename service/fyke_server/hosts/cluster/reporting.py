@@ -11,10 +11,10 @@ from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.errors import RequestError
 from fyke_server.graph.problems import folded
-from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.hosts.cluster import reports
 from fyke_server.hosts.cluster.reports import Report, ShardReport
 from fyke_server.hosts.cluster.shard import Shard
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import (
     ClusterStatus,
     Finding,

@@ -16,18 +16,18 @@ from typing import TYPE_CHECKING
 
 from fyke import Definition
 from fyke.spans import Spans
+from fyke_server.concurrency import start_thread
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.graph.retention import RetentionChange, is_confirmed
-from fyke_server.graphs import DEFAULT_GRAPH
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import founding, keeper, replaying
 from fyke_server.hosts.cluster.entries import Retain
 from fyke_server.hosts.cluster.reading import follow
 from fyke_server.hosts.cluster.registry import Graph, Retention
 from fyke_server.hosts.cluster.state import ReplicaState
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.history import History
-from fyke_server.threads import start_thread
 
 if TYPE_CHECKING:
     from fyke_server.hosts.cluster.member import Member

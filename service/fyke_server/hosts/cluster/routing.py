@@ -20,8 +20,8 @@ from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fyke.runtime.pool import PoolError
-from fyke_server.api.addressing import find_graph, is_of_a_graph, only_reads
-from fyke_server.api.refusals import refuse
+from fyke_server.api.error_documents import refuse
+from fyke_server.api.graphs import needs_a_graph, only_reads, require_graph
 from fyke_server.api.requests import read_bytes
 from fyke_server.errors import Code, RequestError
 from fyke_server.hosts.cluster.forwarding import SHARDS_HEADER, Forwarder, NotSentError
@@ -40,11 +40,11 @@ class Routing:
         self._app, self._member, self._forwarder = app, member, Forwarder(member)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if not is_of_a_graph(scope):
+        if not needs_a_graph(scope):
             await self._app(scope, receive, send)
             return
         try:
-            await find_graph(self._member, scope)
+            await require_graph(self._member, scope)
             if (asked := Headers(scope=scope).get(SHARDS_HEADER)) is not None:
                 await self._answer_a_member(asked, scope, receive, send)
             elif scope["type"] == "websocket":
@@ -80,7 +80,7 @@ class Routing:
             with self._member.readers.memory.share() as share:
                 yield share.grow
         else:
-            with self._member.queue.drawn_on() as reserve:
+            with self._member.queue.reservation() as reserve:
                 yield reserve
 
     async def _answer_a_member(

@@ -23,12 +23,12 @@ from typing import IO, TYPE_CHECKING, cast
 
 import msgspec
 
+from fyke_server.concurrency import start_thread
 from fyke_server.hosts.cluster import dry_run
 from fyke_server.hosts.cluster.broker import persistently
 from fyke_server.hosts.cluster.dry_run import Job, Note
 from fyke_server.hosts.cluster.outputs import Custody, Holding
 from fyke_server.hosts.cluster.shard import Shard
-from fyke_server.threads import start_thread
 
 if TYPE_CHECKING:
     from fyke_server.hosts.cluster.member import Member

@@ -13,6 +13,7 @@ from contextlib import ExitStack, asynccontextmanager, suppress
 from typing import TYPE_CHECKING
 
 from fyke.errors import FykeError
+from fyke_server.concurrency import scoped_tasks, start_thread
 from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
@@ -24,8 +25,6 @@ from fyke_server.hosts.cluster.service import ReplicaService
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.trimming import keep_trimmed
 from fyke_server.storage.history import History
-from fyke_server.tasks import scoped_tasks
-from fyke_server.threads import start_thread
 
 if TYPE_CHECKING:
     from fyke_server.hosts.cluster.member import Member

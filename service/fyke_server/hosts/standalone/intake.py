@@ -20,7 +20,7 @@ from fyke_server.connectors.sources.bookmarks import (
 )
 from fyke_server.graph.service import Service
 from fyke_server.graph.state import State
-from fyke_server.graphs import DEFAULT_GRAPH
+from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import Delivery
 
 

@@ -11,6 +11,7 @@ from typing import TypeVar
 
 from fyke import Definition
 from fyke_server.api.host import Host
+from fyke_server.concurrency import start_thread
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.factories import kafka_source, target_of
 from fyke_server.errors import Code, RequestError, ServeError
@@ -19,14 +20,13 @@ from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.service import Service
 from fyke_server.graph.snapshotter import Housekeeper
 from fyke_server.graph.state import State, retention_text
-from fyke_server.graphs import DEFAULT_GRAPH, stored_graphs
 from fyke_server.hosts import startup
 from fyke_server.hosts.standalone.courier import Courier
 from fyke_server.hosts.standalone.intake import LocalIntake
 from fyke_server.logs import working_for
+from fyke_server.names import DEFAULT_GRAPH, stored_graphs
 from fyke_server.statuses import Surroundings
 from fyke_server.storage.folder import make_folder
-from fyke_server.threads import start_thread
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)

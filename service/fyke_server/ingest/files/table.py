@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from fyke.problems import ProblemCode
+from fyke_server.concurrency import ahead
 from fyke_server.ingest.files.amounts import INTEGER, NULL_WORDS, text_doubts
 from fyke_server.ingest.files.chunk import Chunk
 from fyke_server.ingest.files.errors import InputError, MappingError, excerpt
@@ -22,7 +23,6 @@ from fyke_server.ingest.files.values import SAMPLE_CELLS
 from fyke_server.ingest.mapping.fields import Readers, TableFields
 from fyke_server.ingest.mapping.recipes import Recipe
 from fyke_server.ingest.mapping.writing import render, step_of, write_all
-from fyke_server.threads import ahead
 
 _TOP_CHARS = 256 << 10  # Where a header is looked for.
 _ROW_START = re.compile(r'(?m)^[ \t,;|"]*+(%\w|[^\s#%])')

@@ -1,14 +1,17 @@
 """The frames of one subscription, whether a WebSocket or an event stream carries them."""
 
 import asyncio
+import logging
+import time
+from collections.abc import Awaitable
 from typing import Protocol
 
 from starlette.requests import HTTPConnection
 
 from fyke_server.api import frames
-from fyke_server.api.audiences import Audiences, Frame
+from fyke_server.api.broadcast import Broadcaster, Frame
+from fyke_server.api.connections import connection_of
 from fyke_server.api.filters import Filter
-from fyke_server.api.lines import line_of
 from fyke_server.api.requests import lease_of, service_of
 from fyke_server.api.starts import Start, check_id, conditions, resume
 from fyke_server.graph.reader import Reader
@@ -26,7 +29,7 @@ class Subscription:
         self._name = name
         self._outlet = outlet
         self._conditions = conditions(connection)
-        self._service, self._line = service_of(connection), line_of(connection)
+        self._service, self._line = service_of(connection), connection_of(connection)
         self._reader = Reader(self._service, lease_of(connection))
         self._unsent = self._reader.lease.share()
         self._audiences = self._service.own(_audiences_of)
@@ -102,5 +105,42 @@ class Subscription:
         return Frame(text, page.cursor, page.more)
 
 
-def _audiences_of(service: Service) -> Audiences:
-    return Audiences(service.history)
+def _audiences_of(service: Service) -> Broadcaster:
+    return Broadcaster(service.history)
+
+
+logger = logging.getLogger(__name__)
+
+
+class SendTimeout:
+    """One timer for all frames, since one for each would cost more than sending a small one."""
+
+    def __init__(self, connection: HTTPConnection, seconds: float) -> None:
+        self._connection = connection
+        self._seconds = seconds
+        self.has_stalled = False
+        self._sending_since: float | None = None
+
+    async def watch(self, sending: Awaitable[None]) -> None:
+        self._sending_since = time.monotonic()
+        try:
+            await sending
+        finally:
+            self._sending_since = None
+
+    async def until_stalled(self) -> None:
+        waited = 0.0
+        while waited < self._seconds:
+            await asyncio.sleep(self._seconds - waited)
+            waited = 0 if self._sending_since is None else time.monotonic() - self._sending_since
+        self.has_stalled, connection = True, self._connection
+        logger.warning(
+            "dropped a subscriber of %s, stalled for %g s",
+            connection.scope["path"],
+            self._seconds,
+            extra={
+                "event": "subscriber_dropped",
+                "query": connection.path_params.get("name"),
+                "client": connection.client and connection.client.host,
+            },
+        )

@@ -5,14 +5,38 @@ an idle connection, is cancelled by the next byte. Routes set the deadlines for 
 """
 
 import asyncio
-from typing import Any
+from typing import Any, NamedTuple
 
 import uvicorn
+from starlette.requests import HTTPConnection
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 from websockets.frames import Frame
 
-from fyke_server.api.lines import Line
+
+class Connection(NamedTuple):
+    transport: asyncio.Transport
+    ending: asyncio.Event  # The client has gone, or the server is stopping.
+    lost: asyncio.Event
+
+    def unsent_bytes(self) -> int:
+        return self.transport.get_write_buffer_size()
+
+    async def hang_up(self) -> None:
+        """Drop what is unsent. Until uvicorn has seen that, it would log an unfinished answer."""
+        if not self.lost.is_set():
+            self.transport.abort()
+            await self.lost.wait()
+
+    def note_lost(self) -> None:
+        self.ending.set()
+        self.lost.set()
+
+
+def connection_of(connection: HTTPConnection) -> Connection:
+    line: Connection = connection.state.line
+    return line
+
 
 _MAX_HEAD_KIB = 128  # Twice the longest URL that the parser takes.
 _PING_SECONDS = 20
@@ -32,12 +56,12 @@ class Config(uvicorn.Config):
 
 
 class _Http(HttpToolsProtocol):
-    """Puts its `Line` in the state of each request."""
+    """Puts its `Connection` in the state of each request."""
 
     config: Config
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        self._line = Line(transport, asyncio.Event(), asyncio.Event())
+        self._line = Connection(transport, asyncio.Event(), asyncio.Event())
         self.app_state = {**self.app_state, "line": self._line}
         super().connection_made(transport)
         self._head_bytes, self._has_moved_on = 0, False

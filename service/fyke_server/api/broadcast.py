@@ -9,12 +9,11 @@ given a frame that is already out of date is woken again.
 """
 
 import asyncio
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from fyke_server.api import frames
-from fyke_server.api.pace import Pace
 from fyke_server.storage.history import Cursor, Feed, History
 
 # Some ten times what a small frame costs, so that a crowd leaves most of the time to ingestion.
@@ -36,12 +35,12 @@ class Frame(NamedTuple):
     more: bool
 
 
-class Audience:
+class SubscriberGroup:
     """The subscribers of one feed."""
 
     def __init__(self, history: History, feed: Feed) -> None:
         self.members: set[asyncio.Event] = set()
-        self.pace = Pace(self._wake)
+        self.pace = Throttle(self._wake)
         self.seq = history.seq  # The members have been woken for every step up to this.
         self.heartbeats = 0  # When this moves, each member is due a frame even if it has no news.
         self._history = history
@@ -83,20 +82,20 @@ class Audience:
         self.pace.ask()
 
 
-class Audiences:
+class Broadcaster:
     def __init__(self, history: History) -> None:
         self._history = history
-        self._by_feed: dict[Feed, Audience] = {}
+        self._by_feed: dict[Feed, SubscriberGroup] = {}
         self._loop: asyncio.AbstractEventLoop | None = None
-        self._progress = Pace(self._share_progress)
+        self._progress = Throttle(self._share_progress)
         history.listen(self._notify)
 
     @contextmanager
-    def joined(self, feed: Feed) -> Iterator[tuple[Audience, asyncio.Event]]:
+    def joined(self, feed: Feed) -> Iterator[tuple[SubscriberGroup, asyncio.Event]]:
         """A feed's audience, and an event that is set when there may be more to read."""
         self._loop = asyncio.get_running_loop()
         if feed not in self._by_feed:
-            self._by_feed[feed] = Audience(self._history, feed)
+            self._by_feed[feed] = SubscriberGroup(self._history, feed)
         audience, news = self._by_feed[feed], asyncio.Event()
         audience.members.add(news)
         try:
@@ -128,3 +127,27 @@ class Audiences:
 
 def _rest_seconds(subscribers: int) -> float:
     return min(subscribers * _REST_SECONDS_EACH, _MAX_REST_SECONDS)
+
+
+_TIMER_SECONDS = 0.001  # The event loop has no finer timer.
+
+
+class Throttle:
+    """Calls `act`, which returns how long to rest before the next call. For the loop's thread."""
+
+    def __init__(self, act: Callable[[], float]) -> None:
+        self._act = act
+        self._resting = False
+        self._asked = False
+
+    def ask(self) -> None:
+        self._asked = True
+        if not self._resting:
+            self._take_turn()
+
+    def _take_turn(self) -> None:
+        asked, self._asked = self._asked, False
+        seconds = self._act() if asked else 0
+        self._resting = seconds >= _TIMER_SECONDS
+        if self._resting:
+            asyncio.get_running_loop().call_later(seconds, self._take_turn)

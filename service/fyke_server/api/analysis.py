@@ -1,13 +1,16 @@
 """Say why a row is in a result."""
 
+import json
 from typing import Any
 
 import msgspec
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
 
+from fyke import Definition, QueryError, compare
+from fyke.analysis.containment import Comparison
 from fyke_server.api.answers import Answer
-from fyke_server.api.requests import TheReader, parsed, read_body
+from fyke_server.api.requests import TheReader, lease_of, parsed, read_body, read_object
 from fyke_server.errors import Code, RequestError
 
 router = APIRouter(tags=["queries"])
@@ -59,3 +62,36 @@ def _row(body: bytes) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         message = f"the body must be a row, as a JSON object: {error}"
         raise RequestError(Code.INVALID_REQUEST, message) from None
+
+
+_EXAMPLE = {
+    "left": {"query": "MATCH (a:Lead)-[:MANAGES*1..2]->(b)", "semantics": "simulation"},
+    "right": {"query": "MATCH (x)-[*]->(y)", "semantics": "simulation"},
+}
+_SCHEMA = {
+    "type": "object",
+    "required": list(_EXAMPLE),
+    "properties": {side: {"$ref": "#/components/schemas/Definition"} for side in _EXAMPLE},
+}
+_BODY = {
+    "required": True,
+    "content": {"application/json": {"schema": _SCHEMA, "example": _EXAMPLE}},
+}
+
+
+@router.post("/v1/compare", openapi_extra={"requestBody": _BODY})
+async def compare_patterns(request: Request) -> Comparison:
+    """Whether either pattern's matches lie among the other's, on every graph."""
+    body = await read_object(request, json.dumps(_EXAMPLE))
+    if body.keys() != _EXAMPLE.keys():
+        raise QueryError("the body must have two definitions, 'left' and 'right', and no more")
+    lease = lease_of(request)
+    lease.count_query()
+    return await lease.plan(lambda: compare(*(_definition(side, body[side]) for side in _EXAMPLE)))
+
+
+def _definition(side: str, fields: dict[str, object]) -> Definition:
+    try:
+        return Definition.of(fields)
+    except QueryError as error:
+        raise QueryError(f"{side}: {error}") from None

@@ -12,9 +12,8 @@ from pydantic import ValidationError
 from fyke import Definition
 from fyke.errors import FykeError
 from fyke_server.api import frames
+from fyke_server.api.connections import connection_of
 from fyke_server.api.error_documents import ErrorDocument, document_of
-from fyke_server.api.following import Subscription
-from fyke_server.api.lines import line_of
 from fyke_server.api.requests import (
     DEFINITION_EXAMPLE,
     TheReader,
@@ -23,11 +22,11 @@ from fyke_server.api.requests import (
     parse_definition,
     parsed,
 )
-from fyke_server.api.stalls import StallWatch
 from fyke_server.api.starts import Start
+from fyke_server.api.subscription import SendTimeout, Subscription
+from fyke_server.concurrency import first_of
 from fyke_server.errors import Code, RequestError
 from fyke_server.storage.history import Cursor, Feed
-from fyke_server.tasks import first_of
 
 router = APIRouter()
 
@@ -67,7 +66,7 @@ class _Socket:
     def __init__(self, websocket: WebSocket, seconds: float) -> None:
         self.websocket = websocket
         self._seconds = seconds
-        self._stalls = StallWatch(websocket, seconds)
+        self._stalls = SendTimeout(websocket, seconds)
 
     @asynccontextmanager
     async def accepted(self) -> AsyncIterator[None]:
@@ -80,7 +79,7 @@ class _Socket:
             except (FykeError, RequestValidationError) as error:
                 await first_of(self._refuse(document_of(error)), self._stalls.until_stalled())
         if self._stalls.has_stalled:  # Closing would keep its frames for as long as it is there.
-            await line_of(self.websocket).hang_up()
+            await connection_of(self.websocket).hang_up()
 
     async def while_open(self, work: Coroutine[None, None, None]) -> None:
         """Run some work until it fails, or there is nobody to send to. Only this work may send."""

@@ -9,25 +9,29 @@ A browser lets any page open a WebSocket or post a form to localhost. Three chec
 Where the server has a token, requests must also carry it, or the one that may only read.
 """
 
+import asyncio
 import base64
 import hmac
 import ipaddress
 from collections.abc import Collection
 from urllib.parse import urlsplit
 
-from starlette.datastructures import Headers
-from starlette.types import ASGIApp, Receive, Scope, Send
+from starlette.datastructures import Headers, QueryParams
+from starlette.requests import HTTPConnection
+from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from fyke_server.api.addressing import only_reads
+from fyke_server.api.connections import connection_of
+from fyke_server.api.error_documents import document_of, refuse
+from fyke_server.api.graphs import only_reads
 from fyke_server.api.host import Host
-from fyke_server.api.refusals import refuse
+from fyke_server.concurrency import first_of
 from fyke_server.errors import Code, RequestError
 
 _PROBES = ("/healthz", "/readyz")
 _NEED_THE_GRAPH = ("/v1/", "/readyz", "/console/")
 
 
-class Guard:
+class AccessControl:
     def __init__(self, app: ASGIApp, host: Host, files: Collection[str]) -> None:
         """Probes have no token, and neither has a browser that asks for the console's `files`."""
         settings = host.settings
@@ -43,7 +47,7 @@ class Guard:
         self._token, self._read_token = settings.token, settings.read_token
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        with self._host.subscribers.drawn_on() as take:
+        with self._host.subscribers.reservation() as take:
             try:
                 self._check(scope)
                 if scope["type"] == "websocket":
@@ -95,3 +99,55 @@ def _has_token(scope: Scope, headers: Headers, token: str) -> bool:
     subprotocol = "bearer." + base64.urlsafe_b64encode(token.encode()).decode().rstrip("=")
     offers += [(offered.rstrip("="), subprotocol) for offered in scope.get("subprotocols", ())]
     return any(hmac.compare_digest(one.encode(), other.encode()) for one, other in offers)
+
+
+class AnswerWhenStopped:
+    def __init__(self, app: ASGIApp) -> None:
+        self._app = app
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] != "http":
+            await self._app(scope, receive, send)
+            return
+        has_answered = False
+
+        async def answer(message: Message) -> None:
+            nonlocal has_answered
+            has_answered = True
+            await send(message)
+
+        try:
+            await self._app(scope, receive, answer)
+        except asyncio.CancelledError:
+            if not has_answered:
+                # Not `NOT_READY`, which promises that nothing was applied.
+                error = RequestError(
+                    Code.STOPPED,
+                    "the server stopped during this request; a write may or may not be applied",
+                )
+                await document_of(error).response()(scope, receive, send)
+
+
+class ReaderLeases:
+    def __init__(self, app: ASGIApp, host: Host) -> None:
+        self._app, self._limits = app, host.readers
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if not only_reads(scope):
+            await self._app(scope, receive, send)
+            return
+        with self._limits.lease() as scope["lease"]:
+            answering = self._answer(scope, receive, send)
+            if _ends_with_its_client(scope):
+                await first_of(answering, connection_of(HTTPConnection(scope)).lost.wait())
+            else:
+                await answering
+
+    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
+        await self._app(scope, receive, send)
+
+
+def _ends_with_its_client(scope: Scope) -> bool:
+    """Subscriptions see to that themselves. A cursor's page is finished, for a retry to find."""
+    is_costly = scope.get("method") == "POST" or scope["path"].endswith("/results")
+    return is_costly and "cursor" not in QueryParams(scope["query_string"])

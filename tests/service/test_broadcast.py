@@ -5,7 +5,7 @@ import json
 from contextlib import ExitStack
 
 from fyke import Engine, EventBatch
-from fyke_server.api.audiences import Audiences
+from fyke_server.api.broadcast import Broadcaster
 from fyke_server.storage.history import Cursor, History
 from tests.service.samples import EDGES, edge
 from tests.support.server import PATIENCE_SECONDS
@@ -16,7 +16,7 @@ class Stage:
 
     def __init__(self, others: int = 0) -> None:
         self.engine, self.history = Engine(), History(10**6)
-        self.audiences = Audiences(self.history)
+        self.audiences = Broadcaster(self.history)
         self.engine.register("q", EDGES)
         for name in ["q", *map(str, range(others))]:
             self.history.open(name, name)

@@ -1,0 +1,104 @@
+"""Run tasks and threads side by side, and limit what concurrent requests hold."""
+
+import asyncio
+import threading
+from collections import deque
+from collections.abc import AsyncIterator, Callable, Coroutine, Generator, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import asynccontextmanager, contextmanager
+from contextvars import copy_context
+from typing import Any, TypeVar
+
+from fyke_server.errors import Code, RequestError
+
+
+class _EndedError(Exception):
+    pass
+
+
+@asynccontextmanager
+async def scoped_tasks() -> AsyncIterator[asyncio.TaskGroup]:
+    """The block's end cancels them. The first failure cancels the block, and is raised as it is."""
+    task = asyncio.current_task()
+    assert task, "only a task can run a block"
+    try:
+        async with asyncio.TaskGroup() as tasks:
+            yield tasks
+            cancellations = task.cancelling()
+            raise _EndedError
+    except ExceptionGroup as group:
+        failures = [each for each in group.exceptions if not isinstance(each, _EndedError)]
+        if failures:
+            raise failures[0] from None
+    # A group drops a cancellation that comes while it waits for its tasks to end.
+    if task.cancelling() > cancellations:
+        raise asyncio.CancelledError
+
+
+async def first_of(work: Coroutine[None, None, None], *ends: Coroutine[None, None, object]) -> bool:
+    """Run some work, and give it up when any of the others returns. Say whether it was done."""
+    tasks = [asyncio.create_task(each) for each in (work, *ends)]
+    try:
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+    finally:
+        for task in tasks:
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+    if done == {tasks[0]}:
+        tasks[0].result()
+    return done == {tasks[0]}
+
+
+T = TypeVar("T")
+
+
+def start_thread(name: str, function: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Unlike an executor's thread, this one does not hold up the exit of the process."""
+    outcome: Future[T] = Future()
+    outcome.set_running_or_notify_cancel()
+
+    def run() -> None:
+        try:
+            outcome.set_result(function(*arguments))
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=copy_context().run, args=[run], name=name, daemon=True).start()
+    return outcome
+
+
+def ahead(items: Iterator[T], count: int) -> Generator[T, None, None]:
+    """Make the next few items on another thread, while the caller deals with this one.
+
+    No item may be None. Not for a pipe: stopping waits for the item that is under way.
+    """
+    worker = ThreadPoolExecutor(1, "fyke-read")
+    try:
+        coming = deque(worker.submit(next, items, None) for _ in range(count))
+        while (item := coming.popleft().result()) is not None:
+            coming.append(worker.submit(next, items, None))
+            yield item
+    finally:
+        worker.shutdown(cancel_futures=True)
+
+
+class Quota:
+    def __init__(self, most: int, code: Code, message: str) -> None:
+        self.in_use = 0
+        self._most, self._code, self._message = most, code, message
+
+    @contextmanager
+    def reservation(self) -> Iterator[Callable[[int], None]]:
+        """Yield a function that takes more, or raises. One who is alone may take any amount."""
+        held = 0
+
+        def take(amount: int) -> None:
+            nonlocal held
+            if self.in_use + amount > self._most and self.in_use > held:
+                raise RequestError(self._code, self._message)
+            held, self.in_use = held + amount, self.in_use + amount
+
+        try:
+            yield take
+        finally:
+            self.in_use -= held
