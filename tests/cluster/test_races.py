@@ -7,11 +7,11 @@ from types import SimpleNamespace
 from fyke_server.concurrency import scoped_tasks
 from fyke_server.config.settings import Settings
 from fyke_server.hosts.cluster import peers
+from fyke_server.hosts.cluster.broker import Topics
 from fyke_server.hosts.cluster.outputs import Output, Packed
 from fyke_server.hosts.cluster.pulse import Pulse
+from fyke_server.hosts.cluster.replica_manager import Tenancy
 from fyke_server.hosts.cluster.shard import Shard
-from fyke_server.hosts.cluster.tenancy import Tenancy
-from fyke_server.hosts.cluster.topics import Topics
 
 
 def shard(number):

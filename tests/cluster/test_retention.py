@@ -13,11 +13,10 @@ import pytest
 from fyke import Engine, EventBatch
 from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.hosts.cluster import entries, parts, replaying
-from fyke_server.hosts.cluster.admission import check_format
+from fyke_server.hosts.cluster import entries, framing, replaying
 from fyke_server.hosts.cluster.entries import Deliver, Prune, Register, Retain
-from fyke_server.hosts.cluster.placement import Placement
-from fyke_server.hosts.cluster.registry import FORMAT, Identity, Registry, Retention
+from fyke_server.hosts.cluster.joining import check_format
+from fyke_server.hosts.cluster.registry import FORMAT, Identity, Placement, Registry, Retention
 from fyke_server.hosts.cluster.stand_ins import MemoryLog
 from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.storage.entries import Delivery
@@ -147,7 +146,7 @@ def test_the_replay_deletes_only_for_an_entry_that_may():
     def after(entry):
         content = entry if isinstance(entry, bytes) else entries.encode(entry)
         end = state.offset + 1
-        replaying.apply(state, [parts.Message(parts.new_ticket(), content, end, end, 0)])
+        replaying.apply(state, [framing.Message(framing.new_ticket(), content, end, end, 0)])
         codes = [problem.code for problem in engine.problems.current()]
         return engine.statistics().edges, engine.retention["*"], "retention_refused" in codes
 

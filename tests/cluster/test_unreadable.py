@@ -7,7 +7,7 @@ import msgspec
 
 import tests.support.store  # noqa: F401
 from fyke import EventBatch
-from fyke_server.hosts.cluster import entries, parts
+from fyke_server.hosts.cluster import entries, framing
 from fyke_server.hosts.cluster.member import Member
 from fyke_server.hosts.cluster.progress import Progress
 from fyke_server.hosts.cluster.pulse import Pulse
@@ -31,7 +31,7 @@ def test_a_shard_loads_past_an_empty_control_batch_and_a_header_key_that_is_not_
         progress, log = (f"fyke.{cluster.name}.{own}" for own in ("progress", "log.default"))
         real_kafka.leave_an_empty_control_batch(progress, b"g", msgspec.msgpack.encode(Progress()))
         entry = entries.Deliver.of(Delivery(EventBatch.from_objects([edge(2, 3)])))
-        ((key, value),) = parts.split(entries.encode(entry), 1000)
+        ((key, value),) = framing.split(entries.encode(entry), 1000)
         produce_batch(real_kafka, log, batch([record(0, value, key, header=b"\xff")]))
         (second,) = cluster.add()
         assert len(second.rows("q")) == 2

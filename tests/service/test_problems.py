@@ -9,9 +9,10 @@ from contextlib import closing
 from fyke import Engine, EventBatch, ProblemCode
 from fyke_server.config.settings import Settings
 from fyke_server.graph.problems import MOST_OF_A_CODE, ProblemLog, folded, merged
-from fyke_server.hosts.cluster import entries, parts, replaying
+from fyke_server.hosts.cluster import entries, replaying
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.outputs import Output
-from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.stand_ins import MemoryLog
 from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.statuses import Finding, ProblemStatus
@@ -141,7 +142,7 @@ def test_so_does_a_members_replay():
     batches = (Delivery(EventBatch.from_objects(events)) for events in ARRIVALS)
     contents = map(entries.encode, [register, *map(entries.Deliver.of, batches)])
     messages = [
-        parts.Message(parts.new_ticket(), content, end, end, time.time() - 3601 * (end <= 2))
+        framing.Message(framing.new_ticket(), content, end, end, time.time() - 3601 * (end <= 2))
         for end, content in enumerate(contents, 1)
     ]
     state = ReplicaState(Engine(), MemoryLog(), History(0), Settings(), Placement((0,)))

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.registry import Placement
 from tests.support.broker import Kafka
 from tests.support.forked import ForkedServer
 from tests.support.server import Json, Server, eventually

@@ -81,7 +81,9 @@ def _host_and_app(
         host = Standalone(settings, url, queries)
         return host, create_app(host)
 
-    from fyke_server.hosts.cluster.app import member_and_app  # Kafka's client is slow to import.
+    from fyke_server.hosts.cluster.routing import (
+        member_and_app,  # Kafka's client is slow to import.
+    )
 
     return member_and_app(settings, url, queries)
 

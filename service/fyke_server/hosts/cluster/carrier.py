@@ -15,8 +15,8 @@ from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.connectors.sinks.targets import Target, TargetError, Trouble
 from fyke_server.hosts.cluster.broker import Broker
+from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.progress import Amount, Sent
-from fyke_server.hosts.cluster.reading import follow
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.statuses import SinkStatus
 from fyke_server.storage.backlog import Batch, Place

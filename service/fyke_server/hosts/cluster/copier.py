@@ -15,7 +15,7 @@ from fyke_server.connectors.sources import Inlet, Offsets, Routed
 from fyke_server.connectors.sources.bookmarks import ByPartition, read_progress, rewinding
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.state import no_room
-from fyke_server.hosts.cluster import entries, parts
+from fyke_server.hosts.cluster import entries, framing
 from fyke_server.hosts.cluster.entries import AdoptTopics, Deliver
 from fyke_server.hosts.cluster.replica import Replica
 from fyke_server.names import DEFAULT_GRAPH
@@ -109,7 +109,7 @@ class Copier:
         if producer is None or self.is_stopped:
             raise _stopped()
         records = {
-            member.topics.log(graph): parts.messages([entries.encode(Deliver.of(delivery))])
+            member.topics.log(graph): framing.messages([entries.encode(Deliver.of(delivery))])
             for graph, delivery in (deliveries | {DEFAULT_GRAPH: routed.delivery}).items()
         }
         ends = await producer.transact(records)

@@ -5,34 +5,45 @@ their offsets, and replays the log to its end. What they give is thrown away. It
 before each query's turn, so that its parent knows where it died.
 """
 
+import asyncio
 import logging
 import os
 import pickle
 import queue
+import subprocess
 import sys
 import threading
-from collections.abc import Sequence
-from contextlib import aclosing, closing, suppress
+import time
+from collections import Counter
+from collections.abc import AsyncIterator, Mapping, Sequence
+from contextlib import aclosing, asynccontextmanager, closing, suppress
+from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple, NoReturn
+from typing import IO, TYPE_CHECKING, NamedTuple, NoReturn, cast
 
 import msgspec
 import uvloop
 
+from fyke_server.concurrency import start_thread
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import Access
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.errors import ServeError
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import handover, keeper, replaying
-from fyke_server.hosts.cluster.outputs import Holding
-from fyke_server.hosts.cluster.parts import Message
-from fyke_server.hosts.cluster.placement import Placement
-from fyke_server.hosts.cluster.reading import follow
+from fyke_server.hosts.cluster.broker import Topics, persistently
+from fyke_server.hosts.cluster.framing import Message, follow
+from fyke_server.hosts.cluster.outputs import Custody, Holding
+from fyke_server.hosts.cluster.registry import Placement
+from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.hosts.cluster.state import ReplicaState
-from fyke_server.hosts.cluster.topics import Topics
 from fyke_server.storage.history import History
+
+if TYPE_CHECKING:
+    from fyke_server.hosts.cluster.member import Member
+
+logger = logging.getLogger(__name__)
 
 # With -P, nothing is imported from the working directory.
 COMMAND = [sys.executable, "-P", "-c", f"from {__name__} import main; main()"]
@@ -111,3 +122,158 @@ def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int,
             )
             handover.hold(state, shard, holdings.pop(shard))
     replaying.apply(state, [own for own in messages if own.end > state.offset])
+
+
+_DEATHS_TO_SUSPEND = 2  # In the same query. One can be chance.
+_SAMPLE_SECONDS = 0.1
+
+Suspects = tuple[str, ...]  # The ids of queries that take their turn together.
+
+
+class _Child:
+    """One process for the dry runs of many graphs. It is started anew when it has died."""
+
+    def __init__(self) -> None:
+        self.note = Note()  # Its latest.
+        self._process: subprocess.Popen[bytes] | None = None
+
+    def begin(self, job: Job) -> asyncio.Future[None]:
+        """The result is there when the job is done, or the process has died."""
+        # In a session of its own, it does not get the terminal's Ctrl-C.
+        self._process = self._process or subprocess.Popen(
+            COMMAND,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+        self.note = Note()
+        return asyncio.wrap_future(start_thread("dry run", self._follow, self._process, job))
+
+    def end(self) -> None:
+        if process := self._process:
+            self._process = None
+            process.kill()
+            start_thread("dry run", process.__exit__, None, None, None)  # It closes, and reaps.
+
+    def _follow(self, process: subprocess.Popen[bytes], job: Job) -> None:
+        jobs, notes = cast(IO[bytes], process.stdin), cast(IO[bytes], process.stdout)
+        content = pickle.dumps(job)
+        with suppress(BrokenPipeError, ValueError):  # It has died, perhaps in the middle of a line.
+            jobs.write(content)
+            jobs.flush()
+            for line in notes:
+                if process is not self._process:
+                    return
+                self.note = msgspec.json.decode(line, type=Note)
+                if self.note.is_done:
+                    return
+
+
+class Screening:
+    def __init__(self, member: "Member") -> None:
+        self._member, self._child = member, _Child()
+        self._lock, self._users = asyncio.Lock(), 0
+        self._asking: dict[str, asyncio.Task[str | None]] = {}
+
+    async def admit(self, graph: str, arrivals: Mapping[Shard, Holding]) -> None:
+        """Mark the deadly queries in these holdings, and take custody. Raises `OSError`."""
+        urls = list({own.custody.url for own in arrivals.values() if own.custody.process})
+        processes = dict(zip(urls, await asyncio.gather(*map(self._process_at, urls)), strict=True))
+        doubtful, deaths = {}, Counter[Suspects]()
+        for shard, holding in arrivals.items():
+            last = holding.custody
+            has_died = bool(last.process) and processes[last.url] != last.process
+            if has_died and last.suspects:
+                deaths[last.suspects] = last.deaths + 1
+            if has_died or not last.is_screened:
+                doubtful[shard] = holding
+        if doubtful:
+            await self._screen(graph, doubtful, deaths)
+        for shard, holding in arrivals.items():
+            standings = holding.standings.values()
+            settled = {standing.query_id for standing in standings if standing.suspension}
+            shard.set_custody(graph, self._custody(holding.deadly - settled))
+        for shard in arrivals:
+            await shard.has_committed_custody(graph)
+
+    async def _screen(
+        self, graph: str, doubtful: Mapping[Shard, Holding], member_deaths: Counter[Suspects]
+    ) -> None:
+        member, began, deaths = self._member, time.monotonic(), Counter[Suspects]()
+        log = member.topics.log(graph)
+        end = await persistently(lambda: member.broker.end_of(log), lambda _: None)
+        if not any(own.standings or own.offset < end for own in doubtful.values()):
+            return
+        async with self._turn():
+            while max(deaths.values(), default=0) <= _DEATHS_TO_SUSPEND:
+                for suspects, count in (member_deaths | deaths).items():
+                    if count >= _DEATHS_TO_SUSPEND:
+                        for holding in doubtful.values():
+                            holding.deadly.update(suspects)
+                note = await self._try(graph, doubtful, end, member_deaths)
+                if note.trouble:
+                    raise OSError(note.trouble)
+                if note.is_done:
+                    break
+                deaths[note.queries] += 1
+                self._child.end()
+            else:
+                logger.warning("dry runs die whichever queries run, most likely for lack of memory")
+        shards, seconds = sorted(own.number for own in doubtful), round(time.monotonic() - began, 3)
+        fields = {"event": "dry_run", "graph": graph, "shards": shards, "seconds": seconds}
+        logger.info("tried the shards %s out, since their owner died", shards, extra=fields)
+
+    @asynccontextmanager
+    async def _turn(self) -> AsyncIterator[None]:
+        """At the child, which is kept only while it is idle and another graph waits for it."""
+        self._users += 1
+        try:
+            async with self._lock:
+                try:
+                    yield
+                finally:
+                    if not self._child.note.is_done:
+                        self._child.end()
+        finally:
+            self._users -= 1
+            if not self._users:
+                self._child.end()
+
+    async def _try(
+        self, graph: str, doubtful: Mapping[Shard, Holding], end: int, deaths: Counter[Suspects]
+    ) -> Note:
+        """Return a dry run's last note. Meanwhile, keep the suspects that are committed fresh."""
+        member, child = self._member, self._child
+        settings = replace(member.replica_settings.of_graph(graph), mappings={})
+        holdings = {shard.number: replace(own, changes=[]) for shard, own in doubtful.items()}
+        job = Job(settings, member.shelf, member.registry.graphs[graph], holdings, end)
+        running, seen, committed = child.begin(job), child.note, None
+        while not (await asyncio.wait([running], timeout=_SAMPLE_SECONDS))[0]:
+            suspects, seen = seen.queries if seen is child.note else (), child.note
+            if suspects != committed:
+                for shard, holding in doubtful.items():
+                    custody = self._custody(holding.deadly)
+                    custody.is_screened, custody.suspects = False, suspects
+                    custody.deaths = deaths[suspects]
+                    shard.set_custody(graph, custody)
+                committed = suspects
+        running.result()
+        return child.note
+
+    def _custody(self, deadly: set[str]) -> Custody:
+        return Custody(self._member.peers.address, self._member.reporter.process, sorted(deadly))
+
+    async def _process_at(self, url: str) -> str | None:
+        """All the graphs that ask at one time share a request."""
+
+        async def ask() -> str | None:
+            try:
+                report = await self._member.peers.report_of(url)
+            finally:
+                del self._asking[url]
+            return report.process if report else None
+
+        if url not in self._asking:
+            self._asking[url] = self._member.spawn(ask())
+        return await asyncio.shield(self._asking[url])

@@ -11,7 +11,7 @@ from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.snapshotter import Begun, Housekeeper
 from fyke_server.graph.state import State
 from fyke_server.hosts import startup
-from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.shelf import Saved, Shelf
 from fyke_server.hosts.cluster.stand_ins import MemoryLog
 from fyke_server.hosts.cluster.state import ReplicaState

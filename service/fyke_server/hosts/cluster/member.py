@@ -17,20 +17,20 @@ from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.errors import ServeError
 from fyke_server.graph.service import Service
 from fyke_server.hosts import startup
-from fyke_server.hosts.cluster import founding, reports, retaining
-from fyke_server.hosts.cluster.admission import check_company, check_format
+from fyke_server.hosts.cluster import joining
 from fyke_server.hosts.cluster.broker import Broker, for_a_request, persistently
 from fyke_server.hosts.cluster.carrier import Carrier
 from fyke_server.hosts.cluster.copier import Copier
-from fyke_server.hosts.cluster.peers import Peers
+from fyke_server.hosts.cluster.dry_run import Screening
+from fyke_server.hosts.cluster.joining import check_company, check_format
+from fyke_server.hosts.cluster.peers import Peers, Report, summed
 from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.registry import Registry
 from fyke_server.hosts.cluster.replica import Replica
+from fyke_server.hosts.cluster.replica_manager import Tenancy
 from fyke_server.hosts.cluster.reporting import Reporter
-from fyke_server.hosts.cluster.screening import Screening
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.shelf import Shelf
-from fyke_server.hosts.cluster.tenancy import Tenancy
 from fyke_server.logs import working_for
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import ShardStatus, SinkStatus, Surroundings
@@ -46,7 +46,7 @@ _FLUSH_SECONDS = 1.5  # For the last commits of a member that leaves.
 class Member(Host):
     def __init__(self, settings: Settings, url: str, queries: Mapping[str, Definition]) -> None:
         super().__init__(settings, url)
-        founding.check_folder(settings)
+        joining.check_folder(settings)
         self._queries, self._open = queries, AsyncExitStack()
         self.changed = Pulse()  # Of the registry, the group, a shard or a tenancy.
         self.broker = Broker(settings)
@@ -65,7 +65,7 @@ class Member(Host):
         await _patiently(lambda: self._open.enter_async_context(broker))
         await _patiently(lambda: broker.admin.create(self.topics.registry_plan()))
         self.spawn(registry.follow())
-        self.identity = await _patiently(lambda: founding.found(broker, registry, settings))
+        self.identity = await _patiently(lambda: joining.found(broker, registry, settings))
         own = settings.data / MEMBER_NAME
         own.mkdir(exist_ok=True)
         place = settings.snapshots or str(own.absolute())
@@ -76,9 +76,9 @@ class Member(Host):
         gc.freeze()  # Or each full collection would walk the compiler's objects.
         await check_company(self.peers, await self.reporter.report())
         await _patiently(lambda: check_format(self.peers, registry))
-        await _patiently(lambda: retaining.agree(self, self._queries))
+        await _patiently(lambda: joining.agree(self, self._queries))
         self.replica_settings = replace(await _patiently(registry.with_sinks_dated), data=own)
-        await _patiently(lambda: retaining.declare(self, self._queries))
+        await _patiently(lambda: joining.declare(self, self._queries))
         for work in (self.peers.run, self._keep_in_step, self.reporter.watch):
             self.spawn(work())
         await self.changed.until(self._serves_all)
@@ -121,7 +121,7 @@ class Member(Host):
                 return False
             self.check_new(graph, len(registry.graphs), create=create)
             await self.broker.admin.create(self.topics.log_plan(graph))
-            await retaining.add_graph(self, graph)
+            await joining.add_graph(self, graph)
         return True
 
     async def surroundings(self, graph: str) -> Surroundings:
@@ -141,7 +141,7 @@ class Member(Host):
         report = await self._copier_report()
         return report.complete_until if report else None
 
-    async def _copier_report(self) -> reports.Report | None:
+    async def _copier_report(self) -> Report | None:
         copier = self.peers.owners.get(COPYING_SHARD)
         return await self.peers.report_of(copier) if copier else None
 
@@ -156,7 +156,7 @@ class Member(Host):
             sink.model_copy(update={"state": "failed", "message": failure})
             if (failure := failures.get(sink.name))
             else sink
-            for sink in reports.summed(carrier.status() for carrier in self.carriers)
+            for sink in summed(carrier.status() for carrier in self.carriers)
         ]
 
     async def _learn_of_graphs(self) -> None:

@@ -24,13 +24,20 @@ from fyke_server.errors import ServeError
 from fyke_server.graph.recovery import resume
 from fyke_server.graph.state import State
 from fyke_server.hosts import startup
-from fyke_server.hosts.cluster import founding, keeper
+from fyke_server.hosts.cluster import joining, keeper
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.outputs import Changes, Output, Standing
-from fyke_server.hosts.cluster.placement import Placement
 from fyke_server.hosts.cluster.progress import Books
 from fyke_server.hosts.cluster.pulse import Pulse
-from fyke_server.hosts.cluster.registry import Claim, Graph, Identity, Registry, Shelved, SinkSeen
+from fyke_server.hosts.cluster.registry import (
+    Claim,
+    Graph,
+    Identity,
+    Placement,
+    Registry,
+    Shelved,
+    SinkSeen,
+)
 from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.names import DEFAULT_GRAPH, stored_graphs
 from fyke_server.storage.backup import back_up
@@ -83,7 +90,7 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
     registry = Registry(broker, settings, Pulse())
     placements = Registry(broker, settings, Pulse()).after(claims).graphs
-    await founding.make_topics(broker, settings)
+    await joining.make_topics(broker, settings)
     outputs: list[dict[str, Output]] = [{} for _ in range(settings.shards)]
     seqs = {}
     for graph in graphs:
@@ -96,7 +103,7 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     standings = (own for each in outputs for it in each.values() for own in it.standings.values())
     if any((CHANGES_SINK, False) in own.routes for own in standings if own):
         # A member that lacks the flag still writes that these routes have ended.
-        await founding.make_topics(broker, replace(settings, changes_topic="unused"))
+        await joining.make_topics(broker, replace(settings, changes_topic="unused"))
     for shard, own_outputs in enumerate(outputs):
         async with Producer(broker.access, broker.topics.shard_id(shard)) as producer:
             books = Books(broker.topics, shard)

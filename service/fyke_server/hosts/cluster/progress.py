@@ -18,10 +18,10 @@ from msgspec import Struct
 
 from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.connectors.kafka.producer import Content, Keyed
-from fyke_server.hosts.cluster import parts
+from fyke_server.hosts.cluster import framing
+from fyke_server.hosts.cluster.broker import Topics
+from fyke_server.hosts.cluster.framing import read_to_end
 from fyke_server.hosts.cluster.outputs import Changes, Custody, Holding, Output, Standing
-from fyke_server.hosts.cluster.reading import read_to_end
-from fyke_server.hosts.cluster.topics import Topics
 from fyke_server.storage.entries import Partition
 from fyke_server.storage.snapshots import SavedBlock
 
@@ -96,7 +96,7 @@ class Books:
                 holding.custody, holding.deadly = custody, set(custody.deadly)
             else:
                 self.tally = msgspec.msgpack.decode(value, type=Tally)
-        joiner, changes = parts.Joiner(), self._topics.changes(self._shard)
+        joiner, changes = framing.Joiner(), self._topics.changes(self._shard)
         for records in await read_to_end(reader, changes, self.tally.history_from):
             for message in joiner.add(records):
                 recent = msgspec.msgpack.decode(message.content, type=_Recent)
@@ -132,7 +132,7 @@ class Books:
             states.append((graph.encode(), _encode(after.graphs[graph])))
         states.append((b"", _encode(after.tally)))
         records: dict[Partition, Content] = {topics.progress(shard): states}
-        return records | {own: parts.messages(each) for own, each in messages.items()}, after
+        return records | {own: framing.messages(each) for own, each in messages.items()}, after
 
     def placed(self, ends: Mapping[Partition, int]) -> None:
         """Note where the records that made these books have come to lie."""

@@ -1,5 +1,6 @@
 """What all members must agree on, in a topic of its own. Of two claims, the first counts."""
 
+import hashlib
 import itertools
 import math
 import time
@@ -7,6 +8,7 @@ import uuid
 from collections.abc import Iterable
 from contextlib import aclosing
 from dataclasses import replace
+from typing import NamedTuple
 
 import msgspec
 from msgspec import Struct
@@ -16,19 +18,33 @@ from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.errors import ServeError
-from fyke_server.hosts.cluster import parts
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker
-from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.pulse import Pulse
-from fyke_server.hosts.cluster.reading import follow
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage import database, snapshots
+
+
+class Placement(NamedTuple):
+    shards: tuple[int, ...]
+
+    @property
+    def first(self) -> int:
+        """Its owner does what only one member should do for the graph."""
+        return self.shards[0]
+
+    def shard_of(self, query: str) -> int:
+        # A CRC would put names that differ in one digit in a pattern.
+        digest = hashlib.blake2b(query.encode(errors="replace"), digest_size=8).digest()
+        return self.shards[int.from_bytes(digest) % len(self.shards)]
+
 
 # Of the claims. A cluster of version 1 lacks it in its format, and gives out its shards in order.
 # Version 3 adds `Upgraded` and `Retention`.
 FORMAT_VERSION = 3
 
-_VERSIONS = [each.FORMAT_VERSION for each in (parts, EventBatch, snapshots, database)]
+_VERSIONS = [each.FORMAT_VERSION for each in (framing, EventBatch, snapshots, database)]
 FORMAT = ".".join(map(str, [*_VERSIONS, FORMAT_VERSION]))
 
 
@@ -113,7 +129,7 @@ class Registry:
         """Return once they have been read back, or have lost to earlier ones."""
         if self.format != FORMAT:
             claims = (Upgraded(FORMAT), *claims)
-        records = parts.messages(map(msgspec.json.encode, claims))
+        records = framing.messages(map(msgspec.json.encode, claims))
         await self._broker.append(self._broker.topics.registry, records)
         await self.catch_up()
 

@@ -29,8 +29,8 @@ from fyke_server.hosts.cluster.entries import (
     Register,
     Retain,
 )
+from fyke_server.hosts.cluster.framing import Message
 from fyke_server.hosts.cluster.outputs import Output
-from fyke_server.hosts.cluster.parts import Message
 from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.storage.entries import Amended, Delivery, Registered
 

@@ -11,11 +11,11 @@ from fyke_server.errors import Code, RequestError
 from fyke_server.graph.catalog import Known
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.state import Built, no_room
-from fyke_server.hosts.cluster import entries, handover, parts, replaying
+from fyke_server.hosts.cluster import entries, framing, handover, replaying
 from fyke_server.hosts.cluster.broker import Broker, for_a_request
+from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.outputs import Holding, Output
 from fyke_server.hosts.cluster.pulse import Pulse
-from fyke_server.hosts.cluster.reading import follow
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.storage.entries import Delivery
@@ -40,7 +40,7 @@ class Replica:
         self.is_closed = False
         self._state, self._broker, self._log = state, broker, broker.topics.log(self.graph)
         self._start = state.resume
-        self._waiting, self._waiting_bytes = deque[parts.Message](), 0
+        self._waiting, self._waiting_bytes = deque[framing.Message](), 0
         self._read_to, self._is_applying = state.offset, False
         self._awaited: dict[bytes, asyncio.Future[Any]] = {}
         self._moved = Pulse()
@@ -158,13 +158,13 @@ class Replica:
 
     async def propose(self, entry: entries.Entry, ticket: bytes | None = None) -> Any:
         """Append an entry. Return or raise what its replay gives."""
-        ticket, contents = ticket or parts.new_ticket(), [entries.encode(entry)]
+        ticket, contents = ticket or framing.new_ticket(), [entries.encode(entry)]
         if self.is_closed:
             raise RequestError(Code.NOT_READY, _MOVED)
         outcome = self._awaited[ticket] = asyncio.get_running_loop().create_future()
         try:
             with for_a_request("nothing was written" if self._broker.trouble else _IN_DOUBT):
-                await self._broker.append(self._log, parts.messages(contents, ticket))
+                await self._broker.append(self._log, framing.messages(contents, ticket))
             async with asyncio.timeout(_WRITE_SECONDS):
                 result = await outcome
         except TimeoutError:

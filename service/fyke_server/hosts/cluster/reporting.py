@@ -11,8 +11,7 @@ from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.errors import RequestError
 from fyke_server.graph.problems import folded
-from fyke_server.hosts.cluster import reports
-from fyke_server.hosts.cluster.reports import Report, ShardReport
+from fyke_server.hosts.cluster.peers import Report, ShardReport, members_of, shards_of, summed
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import (
@@ -125,15 +124,15 @@ class Reporter:
             name=member.settings.cluster or "",
             member=peers.address,
             message=member.broker.trouble,
-            members=reports.members_of(found, peers.owners),
-            shards=reports.shards_of(found, peers.owners, member.settings.shards),
+            members=members_of(found, peers.owners),
+            shards=shards_of(found, peers.owners, member.settings.shards),
         )
         sources = [source for report in answered for source in report.sources][:1]
         if member.settings.topics and not sources:
             sources = [self._unowned_source()]
         if tenancy := member.tenancies.get(graph):
             await tenancy.refresh()
-        sinks = reports.summed(sink for report in answered for sink in report.sinks)
+        sinks = summed(sink for report in answered for sink in report.sinks)
         others = (report for report in answered if report.process != self.process)
         findings = [finding for report in others for finding in report.problems.get(graph, [])]
         return Surroundings(cluster, sources if graph == DEFAULT_GRAPH else [], sinks, findings)

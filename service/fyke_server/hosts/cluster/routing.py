@@ -9,24 +9,46 @@ import asyncio
 import random
 import re
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from urllib.parse import parse_qs
+from functools import partial
+from urllib.parse import parse_qs, urlsplit
 
 import msgspec
+from fastapi import APIRouter, FastAPI
 from starlette.datastructures import Headers
 from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
+from fyke import Definition
 from fyke.runtime.pool import PoolError
 from fyke_server.api.error_documents import refuse
 from fyke_server.api.graphs import needs_a_graph, only_reads, require_graph
 from fyke_server.api.requests import read_bytes
-from fyke_server.errors import Code, RequestError
-from fyke_server.hosts.cluster.forwarding import SHARDS_HEADER, Forwarder, NotSentError
+from fyke_server.config.settings import Settings
+from fyke_server.errors import Code, RequestError, ServeError
+from fyke_server.hosts.app import create_app
+from fyke_server.hosts.cluster.forwarding import SHARDS_HEADER, Forwarder, NotSentError, Relay
 from fyke_server.hosts.cluster.member import Member
-from fyke_server.hosts.cluster.relay import Relay
+from fyke_server.hosts.cluster.peers import REPORT_PATH, Report
+
+
+def member_and_app(
+    settings: Settings, url: str, queries: Mapping[str, Definition]
+) -> tuple[Member, FastAPI]:
+    if not settings.advertise and urlsplit(url).hostname in ("0.0.0.0", "::"):
+        raise ServeError(
+            f"other members cannot reach this one at {url}; give its address with --advertise"
+        )
+    member, router = Member(settings, url, queries), APIRouter(include_in_schema=False)
+
+    @router.get(REPORT_PATH)
+    async def read_report() -> Report:
+        return await member.reporter.report()
+
+    return member, create_app(member, partial(Routing, member=member), [router])
+
 
 _OF_A_QUERY = re.compile(r"/v1/queries/([^/]+)(/.*)?", re.DOTALL)
 _LISTING = "GET", "/v1/queries", b""  # The route itself refuses a parameter.

@@ -9,8 +9,8 @@ from fyke_server.graph.catalog import Description
 from fyke_server.graph.service import Service
 from fyke_server.graph.state import Built
 from fyke_server.hosts.cluster.entries import Amend, Command, Deliver, Drop, Prune, Register
+from fyke_server.hosts.cluster.framing import new_ticket
 from fyke_server.hosts.cluster.keeper import Keeper
-from fyke_server.hosts.cluster.parts import new_ticket
 from fyke_server.hosts.cluster.replica import Replica
 from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.storage.entries import Delivery, Receipt

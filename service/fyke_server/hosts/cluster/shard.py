@@ -17,10 +17,10 @@ from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError, Reader
 from fyke_server.connectors.kafka.producer import Producer
 from fyke_server.hosts.cluster.broker import Broker
+from fyke_server.hosts.cluster.framing import RETRY_SECONDS
 from fyke_server.hosts.cluster.outputs import Custody, Holding, Output
 from fyke_server.hosts.cluster.progress import Books
 from fyke_server.hosts.cluster.pulse import Pulse
-from fyke_server.hosts.cluster.reading import RETRY_SECONDS
 
 logger = logging.getLogger(__name__)
 

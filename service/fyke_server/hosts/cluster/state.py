@@ -14,7 +14,7 @@ from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
 from fyke_server.graph.state import Built, State
 from fyke_server.hosts.cluster.outputs import Changes, Output, Packed, Standing
-from fyke_server.hosts.cluster.placement import Placement
+from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.stand_ins import MemoryLog, Tray
 from fyke_server.storage.entries import Delivery, Suspended
 from fyke_server.storage.history import History

@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING
 
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.graph.snapshotter import Housekeeper
+from fyke_server.hosts.cluster.peers import Report
 from fyke_server.hosts.cluster.registry import Shelved
-from fyke_server.hosts.cluster.reports import Report
 
 if TYPE_CHECKING:
     from fyke_server.hosts.cluster.member import Member
-    from fyke_server.hosts.cluster.tenancy import Tenancy
+    from fyke_server.hosts.cluster.replica_manager import Tenancy
 
 logger = logging.getLogger(__name__)
 

@@ -6,14 +6,18 @@ its writer dies before that, it never counts, and no reader has waited for it. A
 hold every reader up until it timed out.
 """
 
+import asyncio
 import secrets
 import struct
-from collections.abc import Callable, Iterable
+from collections.abc import AsyncGenerator, Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from fyke_server.connectors.kafka.access import Access, BrokerError
+from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.errors import ServeError
 from fyke_server.ingest.files.records import Records
+from fyke_server.storage.entries import Partition
 
 # Of all that a cluster keeps in Kafka and beside it. Members of different formats never mix, but
 # the records of version 1 are read as they are. Version 2 adds to the log's commands.
@@ -103,3 +107,42 @@ class Joiner:
             return None
         resume = next((each.offset for each in begun.values()), offset + 1)
         return Message(ticket, b"".join(own.parts), offset + 1, resume, time_ms / 1000)
+
+
+RETRY_SECONDS = 0.5
+_IDLE_WAIT_MS = 500  # A fetch returns at once when a record comes.
+
+
+class Fetched(NamedTuple):
+    messages: list[Message]
+    reached: int  # The next offset to read, which may be past the markers of transactions.
+
+
+async def follow(
+    access: Access, partition: Partition, start: int, after: int = 0
+) -> AsyncGenerator[Fetched, None]:
+    """Without end, and through outages. Raises `GapError` if it would leave a gap."""
+    joiner = Joiner(after)
+    while True:
+        try:
+            async with Reader(access, _IDLE_WAIT_MS) as reader:
+                reader.assign({partition: start})
+                while True:
+                    fetched = await reader.fetch([partition.topic])
+                    messages = [each for _, records in fetched for each in joiner.add(records)]
+                    if (reached := (await reader.positions())[partition]) > start:
+                        start = reached
+                        yield Fetched(messages, reached)
+        except BrokerError:
+            await asyncio.sleep(RETRY_SECONDS)
+
+
+async def read_to_end(reader: Reader, partition: Partition, start: int = 0) -> list[Records]:
+    """The committed records from an offset on, as far as they are still there."""
+    earliest, end = (await reader.bounds([partition]))[partition]
+    found: list[Records] = []
+    if max(start, earliest) < end:
+        reader.assign({partition: max(start, earliest)})
+        while (await reader.positions())[partition] < end:
+            found += [records for _, records in await reader.fetch([partition.topic])]
+    return found

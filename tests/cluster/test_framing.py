@@ -7,7 +7,7 @@ import pytest
 
 from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.hosts.cluster import parts
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.progress import Progress
 from fyke_server.hosts.cluster.registry import Claim, Graph, Identity, Registry
 from fyke_server.ingest.files.records import Records
@@ -19,7 +19,7 @@ def records(log, start, stop):
 
 
 def joined(log, rng, start=0, after=0):
-    joiner, found = parts.Joiner(after), []
+    joiner, found = framing.Joiner(after), []
     while start < len(log):
         stop = start + rng.randint(1, 5)
         found, start = found + joiner.add(records(log, start, stop)), stop
@@ -32,7 +32,7 @@ def test_a_message_counts_at_its_last_part_from_wherever_a_reader_resumes(seed):
     for _ in range(120):
         if len(writing) < 3:
             content = rng.randbytes(rng.randint(1, 14))
-            writing.append((content, parts.split(content, 4)))
+            writing.append((content, framing.split(content, 4)))
         content, left = writing.pop(rng.randrange(len(writing)))
         log.append((*left.pop(0), 0))
         if not left:
@@ -46,20 +46,20 @@ def test_a_message_counts_at_its_last_part_from_wherever_a_reader_resumes(seed):
 
 
 def test_a_dead_writer_does_not_keep_the_log_from_being_trimmed():
-    first, late = parts.split(b"ab", 1)
+    first, late = framing.split(b"ab", 1)
     log = [
         (*first, 0),
-        (*parts.split(b"c", 1)[0], 1),
-        (*parts.split(b"d", 1)[0], 10**6),
+        (*framing.split(b"c", 1)[0], 1),
+        (*framing.split(b"d", 1)[0], 10**6),
         (*late, 10**6),
     ]
-    found = parts.Joiner().add(records(log, 0, 4))
+    found = framing.Joiner().add(records(log, 0, 4))
     assert [(each.content, each.resume) for each in found] == [(b"c", 0), (b"d", 3)]
 
 
 def test_a_stranger_s_record_is_named():
     with pytest.raises(ServeError, match="offset 0 of the topic 'log'"):
-        parts.Joiner().add(records([(None, b"{}", 0)], 0, 1))
+        framing.Joiner().add(records([(None, b"{}", 0)], 0, 1))
 
 
 @pytest.mark.parametrize("shards", [1, 2, 6, 12, 100])
