@@ -67,7 +67,7 @@ def start_thread(name: str, function: Callable[..., T], *arguments: Any) -> Futu
     return outcome
 
 
-def ahead(items: Iterator[T], count: int) -> Generator[T, None, None]:
+def read_ahead(items: Iterator[T], count: int) -> Generator[T, None, None]:
     """Make the next few items on another thread, while the caller deals with this one.
 
     No item may be None. Not for a pipe: stopping waits for the item that is under way.

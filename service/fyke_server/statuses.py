@@ -97,7 +97,7 @@ class ClusterStatus(BaseModel):
     shards: list[ShardStatus]
 
 
-class Surroundings(NamedTuple):
+class RemoteStatus(NamedTuple):
     """What other members know. Each figure stands in the place of this one's, unless it is None."""
 
     cluster: ClusterStatus | None = None

@@ -9,8 +9,7 @@ from contextlib import closing
 from fyke import Engine, EventBatch, ProblemCode
 from fyke_server.config.settings import Settings
 from fyke_server.graph.problems import MOST_OF_A_CODE, ProblemLog, folded, merged
-from fyke_server.hosts.cluster import entries, replaying
-from fyke_server.hosts.cluster import framing
+from fyke_server.hosts.cluster import entries, framing, replaying
 from fyke_server.hosts.cluster.outputs import Output
 from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.stand_ins import MemoryLog

@@ -28,7 +28,7 @@ class Connection(NamedTuple):
             self.transport.abort()
             await self.lost.wait()
 
-    def note_lost(self) -> None:
+    def mark_lost(self) -> None:
         self.ending.set()
         self.lost.set()
 
@@ -70,7 +70,7 @@ class _Http(HttpToolsProtocol):
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._head_timer.cancel()
-        self._line.note_lost()
+        self._line.mark_lost()
 
     def shutdown(self) -> None:
         super().shutdown()
@@ -127,7 +127,7 @@ class _WebSocket(WebSocketsSansIOProtocol):
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self.app_state["line"].note_lost()
+        self.app_state["line"].mark_lost()
 
     async def send(self, message: Any) -> None:
         await super().send(message)

@@ -181,7 +181,12 @@ def _document(code: Code, detail: str, **members: Any) -> ErrorDocument:
     return ErrorDocument(title=status.phrase, status=status, code=code, detail=detail, **members)
 
 
-PASSING = (Code.NOT_READY, Code.OVERLOADED, Code.TOO_MANY_SUBSCRIBERS, Code.BROKER_UNREACHABLE)
+TRANSIENT_CODES = (
+    Code.NOT_READY,
+    Code.OVERLOADED,
+    Code.TOO_MANY_SUBSCRIBERS,
+    Code.BROKER_UNREACHABLE,
+)
 
 _STREAM = re.compile(r"/v1/queries/[^/]+/subscribe")
 
@@ -190,7 +195,9 @@ async def refuse(error: FykeError, scope: Scope, receive: Receive, send: Send) -
     """To a WebSocket's handshake, a response is a denial."""
     document = document_of(error)
     response = document.response()
-    if document.code in PASSING and _is_reconnection(scope):  # Any status but 200 would end it.
+    if document.code in TRANSIENT_CODES and _is_reconnection(
+        scope
+    ):  # Any status but 200 would end it.
         headers = {"Cache-Control": "no-store"}
         response = Response(f": {error}\n\n", headers=headers, media_type="text/event-stream")
     await response(scope, receive, send)

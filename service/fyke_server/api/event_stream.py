@@ -16,7 +16,7 @@ from starlette.types import Receive, Scope, Send
 from fyke.errors import FykeError
 from fyke_server.api import frames
 from fyke_server.api.connections import connection_of
-from fyke_server.api.error_documents import PASSING, document_of
+from fyke_server.api.error_documents import TRANSIENT_CODES, document_of
 from fyke_server.api.requests import host_of
 from fyke_server.api.starts import Start
 from fyke_server.api.subscription import SendTimeout, Subscription
@@ -82,7 +82,7 @@ class _Stream(Response):
             if not (self._has_begun or self._last_id):
                 await document.response()(scope, receive, send)
                 return
-            if document.code in PASSING:
+            if document.code in TRANSIENT_CODES:
                 last_words = f": {document.detail}\n\n"
             else:
                 last_words = _event(

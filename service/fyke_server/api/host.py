@@ -22,12 +22,12 @@ from fyke_server.graph.problems import Gatherer
 from fyke_server.graph.service import Service
 from fyke_server.graph.state import State
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.statuses import Finding, ShardStatus, SinkStatus, Surroundings
+from fyke_server.statuses import Finding, RemoteStatus, ShardStatus, SinkStatus
 
 logger = logging.getLogger(__name__)
 
-_GATHERING_SECONDS = 1
-_GATHERINGS_A_SECOND = 50  # With more graphs than this, each is looked into less often.
+_PROBLEM_CHECK_SECONDS = 1
+_MAX_CHECKS_A_SECOND = 50  # With more graphs than this, each is looked into less often.
 
 
 class Host(ABC):
@@ -74,11 +74,11 @@ class Host(ABC):
         """Raise unless the graph is there, or has been made. Say whether it is new."""
 
     @abstractmethod
-    async def surroundings(self, graph: str) -> Surroundings:
+    async def remote_status(self, graph: str) -> RemoteStatus:
         """What a graph's status has from other members."""
 
     @abstractmethod
-    def tended(self) -> dict[str, Service]:
+    def ticked_services(self) -> dict[str, Service]:
         """The graphs whose clocks this process moves."""
 
     async def complete_until(self) -> int | None:
@@ -100,26 +100,28 @@ class Host(ABC):
         most = self.settings.stuck_seconds
         return [name for name, own in self.services.items() if own.sequencer.busy_seconds > most]
 
-    def own_shards(self) -> list[ShardStatus]:
+    def local_shards(self) -> list[ShardStatus]:
         return []
 
-    def own_sinks(self) -> list[SinkStatus]:
+    def shared_sinks(self) -> list[SinkStatus]:
         """Those that no graph's service has."""
         return []
 
-    def gathering(self, service: Service) -> Callable[[State], list[Finding]]:
+    def problem_check(self, service: Service) -> Callable[[State], list[Finding]]:
         """A job for a graph's sequencer that finds its problems in this process, and logs them."""
-        sinks = self.own_sinks() if service.settings.graph == DEFAULT_GRAPH else []
+        sinks = self.shared_sinks() if service.settings.graph == DEFAULT_GRAPH else []
         return partial(service.own(Gatherer).gather, more_sinks=sinks)
 
-    async def _keep_gathering(self) -> None:
+    async def _check_problems_forever(self) -> None:
         """So that problems are logged though nobody asks. A busy graph holds up no other."""
         jobs: dict[str, Future[list[Finding]]] = {}
         while True:
             for graph, service in self.services.items():
                 if graph not in jobs or jobs[graph].done():
-                    jobs[graph] = service.sequencer.read(self.gathering(service))
-            await asyncio.sleep(max(_GATHERING_SECONDS, len(self.services) / _GATHERINGS_A_SECOND))
+                    jobs[graph] = service.sequencer.read(self.problem_check(service))
+            await asyncio.sleep(
+                max(_PROBLEM_CHECK_SECONDS, len(self.services) / _MAX_CHECKS_A_SECOND)
+            )
 
     def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
         """Run a task until `close`. If it fails, so does the process."""
@@ -155,7 +157,7 @@ class Host(ABC):
         where = "" if seq is None else f" at seq {seq}"
         said = "ready on %s%s; the console is at %s/ and the API at %s/docs"
         logger.info(said, url, where, url, url, extra={"event": "ready", "url": url, "seq": seq})
-        self.spawn(self._keep_gathering())
+        self.spawn(self._check_problems_forever())
 
     def _note_end(self, work: "asyncio.Task[Any] | Future[None]") -> None:
         if not work.cancelled() and (error := work.exception()):

@@ -70,7 +70,7 @@ async def read_metrics(host: TheHost) -> Response:
             continue
         with suppress(RequestError):  # It has just moved to another member.
             groups.append(_labelled(graph, await _of_service(host, service)))
-    groups.append(_of_shards(host.own_shards()))
+    groups.append(_of_shards(host.local_shards()))
     # The groups are generators, so that the many samples of many queries are made off the loop.
     scrape = _Scrape(_merged(family for group in groups for family in group))
     text = await asyncio.to_thread(prometheus_client.generate_latest, scrape)
@@ -81,7 +81,7 @@ async def _of_service(host: Host, service: Service) -> Iterator[Metric]:
     def look(state: State) -> tuple[Status, int, list[Finding]]:
         return status_of(host, service, state, ()), state.log.count_rejected(), gather(state)
 
-    gather = host.gathering(service)
+    gather = host.problem_check(service)
     status, rejected, findings = await service.inspect(look)
     is_default = status.graph == DEFAULT_GRAPH
     return chain(
@@ -89,7 +89,7 @@ async def _of_service(host: Host, service: Service) -> Iterator[Metric]:
         _of_graph(status),
         _of_problems(findings),
         _of_sources(status.sources, rejected) if is_default else (),
-        _of_sinks(status.sinks + (host.own_sinks() if is_default else [])),
+        _of_sinks(status.sinks + (host.shared_sinks() if is_default else [])),
         _of_queries([each.info async for each in service.descriptions()], status),
     )
 

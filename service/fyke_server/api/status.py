@@ -103,8 +103,8 @@ async def read_status(
     host: TheHost, _: Annotated[Parameters, Query()], service: TheService
 ) -> Status:
     # The sources come first, so that a lag of zero vouches for the graph's figures.
-    around = await host.surroundings(service.settings.graph)
-    gather = host.gathering(service)
+    around = await host.remote_status(service.settings.graph)
+    gather = host.problem_check(service)
     status = await service.inspect(
         lambda state: status_of(host, service, state, [*gather(state), *around.findings])
     )

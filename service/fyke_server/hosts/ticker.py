@@ -126,7 +126,7 @@ class Ticker:
     async def run(self, host: Host, interval_ms: int) -> None:
         while True:
             try:
-                if services := host.tended():
+                if services := host.ticked_services():
                     until = await host.complete_until()
                     waiting = await host.waiting() if until is None else {}
                     for graph, service in services.items():

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from fyke import Engine, SnapshotError, warm_up
 from fyke.rows import ChangeBlock
-from fyke_server.concurrency import ahead
+from fyke_server.concurrency import read_ahead
 from fyke_server.config.settings import Settings
 from fyke_server.errors import DamageError, ServeError
 from fyke_server.graph.recovery.replay import Replay
@@ -117,7 +117,7 @@ def _newest_sound(paths: list[Path], log: Log, engine: Engine) -> _Start:
                 contents, changes, graph, _ = snapshots.read(file)
                 if log.mark(contents.mark.position) != contents.mark:
                     raise SnapshotError("the log does not go on from it")
-                with closing(ahead(graph, 1)) as parts:
+                with closing(read_ahead(graph, 1)) as parts:
                     engine.restore(parts, threads=os.cpu_count())
             return _Start(contents, changes, flaws)
         except SnapshotError as error:

@@ -33,7 +33,7 @@ from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.logs import working_for
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.statuses import ShardStatus, SinkStatus, Surroundings
+from fyke_server.statuses import RemoteStatus, ShardStatus, SinkStatus
 from fyke_server.storage.folder import MEMBER_NAME
 
 T = TypeVar("T")
@@ -124,10 +124,10 @@ class Member(Host):
             await joining.add_graph(self, graph)
         return True
 
-    async def surroundings(self, graph: str) -> Surroundings:
-        return await self.reporter.surroundings(graph)
+    async def remote_status(self, graph: str) -> RemoteStatus:
+        return await self.reporter.remote_status(graph)
 
-    def tended(self) -> dict[str, Service]:
+    def ticked_services(self) -> dict[str, Service]:
         tenancies = self.tenancies.items()
         return {
             name: self.services[name] for name, own in tenancies if own.serves(own.placement.first)
@@ -145,10 +145,10 @@ class Member(Host):
         copier = self.peers.owners.get(COPYING_SHARD)
         return await self.peers.report_of(copier) if copier else None
 
-    def own_shards(self) -> list[ShardStatus]:
+    def local_shards(self) -> list[ShardStatus]:
         return list(map(self.reporter.status_of, self.shards.values()))
 
-    def own_sinks(self) -> list[SinkStatus]:
+    def shared_sinks(self) -> list[SinkStatus]:
         failures = {
             sink: own for each in self.replicas() for sink, own in each.sink_failures.items()
         }

@@ -17,10 +17,10 @@ from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import (
     ClusterStatus,
     Finding,
+    RemoteStatus,
     ShardState,
     ShardStatus,
     SourceStatus,
-    Surroundings,
 )
 
 if TYPE_CHECKING:
@@ -98,7 +98,7 @@ class Reporter:
                     until = await default.complete_until() if default.sources else None
                 for graph, service in services.items():
                     self._graph_bytes[graph] = await service.read(lambda s: s.engine.graph_bytes())
-                    findings = await service.read(member.gathering(service))
+                    findings = await service.read(member.problem_check(service))
                     self._findings[graph] = folded(findings, self.process)
         copies = services[DEFAULT_GRAPH].sources if DEFAULT_GRAPH in services else []
         return Report(
@@ -109,14 +109,14 @@ class Reporter:
             shards=list(map(self._report_of, member.shards.values())),
             graph_bytes={graph: self._graph_bytes.get(graph, 0) for graph in services},
             full=[replica.graph for replica in member.replicas() if replica.is_full],
-            sinks=member.own_sinks(),
+            sinks=member.shared_sinks(),
             sources=self._sources if copies else [],
             complete_until=until,
             waiting={graph: ts for source in copies for graph, ts in source.waiting.items()},
             problems={graph: self._findings.get(graph, []) for graph in services},
         )
 
-    async def surroundings(self, graph: str) -> Surroundings:
+    async def remote_status(self, graph: str) -> RemoteStatus:
         member, peers = self._member, self._member.peers
         found = await peers.reports()
         answered = list(filter(None, found.values()))
@@ -135,7 +135,7 @@ class Reporter:
         sinks = summed(sink for report in answered for sink in report.sinks)
         others = (report for report in answered if report.process != self.process)
         findings = [finding for report in others for finding in report.problems.get(graph, [])]
-        return Surroundings(cluster, sources if graph == DEFAULT_GRAPH else [], sinks, findings)
+        return RemoteStatus(cluster, sources if graph == DEFAULT_GRAPH else [], sinks, findings)
 
     def _report_of(self, shard: Shard) -> ShardReport:
         committed = {graph: own.offset for graph, own in shard.books.graphs.items()}

@@ -25,7 +25,7 @@ from fyke_server.hosts.standalone.courier import Courier
 from fyke_server.hosts.standalone.intake import LocalIntake
 from fyke_server.logs import working_for
 from fyke_server.names import DEFAULT_GRAPH, stored_graphs
-from fyke_server.statuses import Surroundings
+from fyke_server.statuses import RemoteStatus
 from fyke_server.storage.folder import make_folder
 
 T = TypeVar("T")
@@ -91,10 +91,10 @@ class Standalone(Host):
         await self.find(graph, create=True)
         return self.services[graph]
 
-    async def surroundings(self, graph: str) -> Surroundings:
-        return Surroundings()
+    async def remote_status(self, graph: str) -> RemoteStatus:
+        return RemoteStatus()
 
-    def tended(self) -> dict[str, Service]:
+    def ticked_services(self) -> dict[str, Service]:
         return dict(self.services)
 
     async def _sources_complete_until(self) -> int | None:

@@ -8,7 +8,7 @@ from pathlib import Path
 import polars as pl
 
 from fyke.problems import ProblemCode
-from fyke_server.concurrency import ahead
+from fyke_server.concurrency import read_ahead
 from fyke_server.ingest.files.amounts import INTEGER, NULL_WORDS, text_doubts
 from fyke_server.ingest.files.chunk import Chunk
 from fyke_server.ingest.files.errors import InputError, MappingError, excerpt
@@ -66,7 +66,7 @@ def open_table(file: TextFile, pieces: Iterable[Piece], reading: Reading) -> Tab
 def read_table(layout: Layout, blocks: Iterable[Block], reading: Reading) -> Iterator[Chunk]:
     steps = Steps(reading, layout.mapping)
     chunks = steps.chunks(_frames(layout, blocks, steps) if layout.names else ())
-    return ahead(chunks, _CHUNKS_AHEAD) if Path(reading.file).is_file() else chunks
+    return read_ahead(chunks, _CHUNKS_AHEAD) if Path(reading.file).is_file() else chunks
 
 
 def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[pl.DataFrame]:
