@@ -22,7 +22,7 @@ ENV PATH=/opt/fyke/bin:$PATH \
 
 # Kernels are compiled for the CPU that builds the image, unless this is "generic".
 ARG NUMBA_CPU_NAME
-RUN python -c "import fyke.rows.sieve; fyke.warm_up(print)"
+RUN python -c "import fyke.rows.row_filter; fyke.warm_up(print)"
 
 VOLUME /var/lib/fyke
 EXPOSE 8000

@@ -2,7 +2,7 @@ from collections.abc import Iterator
 
 import pytest
 
-import fyke.rows.sieve
+import fyke.rows.row_filter
 from tests.support.broker import Kafka, kafka_running
 from tests.support.server import dead_address
 

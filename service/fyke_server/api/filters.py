@@ -7,7 +7,7 @@ from functools import partial
 from typing import Self, TypeVar
 
 from fyke.rows import TextBlock
-from fyke.rows.sieve import Sieve
+from fyke.rows.row_filter import RowFilter
 from fyke.runtime.pool import Share
 from fyke_server.api import frames
 from fyke_server.api.starts import check_id
@@ -18,14 +18,14 @@ from fyke_server.storage.history import Cursor, Feed, History, Page
 T = TypeVar("T")
 
 # Not the loop's own threads, where a crowd of subscribers would go before a registration's plan.
-_sifter = ThreadPoolExecutor(thread_name_prefix="sifter")
+_filter_threads = ThreadPoolExecutor(thread_name_prefix="filter")
 
 
 class Filter:
-    """With no sieve, it passes everything at no cost."""
+    """With no filter, it passes everything at no cost."""
 
-    def __init__(self, sieve: Sieve | None, share: Share) -> None:
-        self._sieve, self._share = sieve, share
+    def __init__(self, row_filter: RowFilter | None, share: Share) -> None:
+        self._row_filter, self._share = row_filter, share
 
     @classmethod
     async def of(
@@ -51,34 +51,38 @@ class Filter:
         key = None
         if on_enter:
             key = sorted({_place(columns, each, "'on'") for each in info.definition.key or columns})
-        sieve = await asyncio.get_running_loop().run_in_executor(_sifter, Sieve, where, key)
-        (share := reader.lease.share()).resize(sieve.memory_bytes())
-        return cls(sieve, share)
+        row_filter = await asyncio.get_running_loop().run_in_executor(
+            _filter_threads, RowFilter, where, key
+        )
+        (share := reader.lease.share()).resize(row_filter.memory_bytes())
+        return cls(row_filter, share)
 
     @property
     def passes_all(self) -> bool:
-        return self._sieve is None
+        return self._row_filter is None
 
     async def rows(self, block: TextBlock) -> TextBlock:
-        if self._sieve is None or not len(block):
+        if self._row_filter is None or not len(block):
             return block
-        return await self._sift(self._sieve, lambda sieve: sieve.rows(block))
+        return await self._filter(self._row_filter, lambda filter: row_filter.rows(block))
 
     async def changes(self, page: Page) -> Page:
         """The page's cursor stays, so `through` advances whatever is left out."""
-        if self._sieve is None or not page.parts:
+        if self._row_filter is None or not page.parts:
             return page
-        text = await self._sift(self._sieve, lambda sieve: sieve.changes(b"".join(page.parts)))
+        text = await self._filter(
+            self._row_filter, lambda filter: row_filter.changes(b"".join(page.parts))
+        )
         return page._replace(parts=[memoryview(text)])
 
     async def roll_back(self, history: History, feed: Feed, seq: int, cursor: Cursor) -> None:
         """Having been given the rows at `seq`, count keys as they were at an earlier cursor."""
-        if self._sieve is None:
+        if self._row_filter is None:
             return
         place = Cursor(cursor.after)
         while place.after < seq:
             parts, place, _ = history.read(feed, place, frames.MAX_ITEMS_BYTES)
-            await self._sift(self._sieve, partial(_undo, parts, seq))
+            await self._filter(self._row_filter, partial(_undo, parts, seq))
         # A step that spans frames is always cut at the same places, so this meets a cursor in one.
         place = Cursor(cursor.after)
         while place < cursor:
@@ -89,15 +93,17 @@ class Filter:
                     Code.INVALID_REQUEST, "the cursor is not one that this query gave out"
                 )
 
-    async def _sift(self, sieve: Sieve, work: Callable[[Sieve], T]) -> T:
+    async def _filter(self, row_filter: RowFilter, work: Callable[[RowFilter], T]) -> T:
         """Raises `PoolError` once the counts of keys have outgrown their share."""
-        outcome = await asyncio.get_running_loop().run_in_executor(_sifter, work, sieve)
-        self._share.resize(sieve.memory_bytes())
+        outcome = await asyncio.get_running_loop().run_in_executor(
+            _filter_threads, work, row_filter
+        )
+        self._share.resize(row_filter.memory_bytes())
         return outcome
 
 
-def _undo(parts: list[memoryview], through: int, sieve: Sieve) -> None:
-    sieve.undo(b"".join(parts), through)
+def _undo(parts: list[memoryview], through: int, row_filter: RowFilter) -> None:
+    row_filter.undo(b"".join(parts), through)
 
 
 def _place(columns: dict[str, int], column: str, parameter: str) -> int:

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 from fyke import Definition, Engine, QueryError, QueryLimitError
 from fyke.rows import ChangeBlock, TextBlock
-from fyke.rows.sieve import Sieve
+from fyke.rows.row_filter import RowFilter
 from fyke_server.config.settings import CHANGES_SINK, DEAD_LETTER_SINK, MIB, Settings, Sink
 from fyke_server.graph.catalog import Catalog, Known
 from fyke_server.graph.opening import Opening
@@ -26,7 +26,7 @@ logger = logging.getLogger(__name__)
 
 class _Outlet(NamedTuple):
     route: Route
-    sieve: Sieve | None
+    sieve: RowFilter | None
 
 
 class Dispatch:

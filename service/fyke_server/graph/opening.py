@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from fyke import Definition, QueryLimitError, limits
 from fyke.rows import TextBlock
-from fyke.rows.sieve import Sieve
+from fyke.rows.row_filter import RowFilter
 from fyke.runtime.query import RowReader
 from fyke_server.config.settings import MIB, Settings, Sink
 
@@ -23,7 +23,7 @@ class Opening:
         self.sinks, self.seq = sinks, reader.seq if reader else 0
         self.rows: list[TextBlock] = []
         key = [columns.index(column) for column in definition.key or columns]
-        self.sieves = {sink.name: Sieve([], key) for sink in sinks if sink.on_enter}
+        self.sieves = {sink.name: RowFilter([], key) for sink in sinks if sink.on_enter}
         self._reader, self._bytes, self._most_mib = reader, 0, settings.sink_backlog_mib
 
     def work(self) -> bool:

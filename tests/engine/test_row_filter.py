@@ -1,4 +1,4 @@
-"""The sieve against a twin that decodes each row and counts keys in a dictionary."""
+"""The filter against a twin that decodes each row and counts keys in a dictionary."""
 
 import json
 import random
@@ -10,7 +10,7 @@ import pytest
 
 from fyke import Engine, EventBatch
 from fyke.rows import TextBlock
-from fyke.rows.sieve import Sieve
+from fyke.rows.row_filter import RowFilter
 
 TRICKY = 'a "b" \\ ,:]} \n\x01 é'
 VALUES = [
@@ -72,15 +72,15 @@ def test_a_condition_matches_strings_by_text_and_other_values_as_json(block):
     for position, column in enumerate(["p", "e", "v"]):
         for text in texts:
             expected = [row for row in rows if len(text) < 5000 and is_match(row[column], text)]
-            assert Sieve([(position, text)]).rows(block).values() == expected, (column, text)
+            assert RowFilter([(position, text)]).rows(block).values() == expected, (column, text)
             matched += len(expected)
     assert matched > 6 * len(VALUES)
 
 
 def test_every_condition_must_hold(block):
-    assert len(Sieve([(2, "7")]).rows(block)) == 3
-    assert len(Sieve([(2, "7"), (2, "7.0")]).rows(block)) == 2
-    assert len(Sieve([(2, "7.0"), (0, '{"v": 7}')]).rows(block)) == 1
+    assert len(RowFilter([(2, "7")]).rows(block)) == 3
+    assert len(RowFilter([(2, "7"), (2, "7.0")]).rows(block)) == 2
+    assert len(RowFilter([(2, "7.0"), (0, '{"v": 7}')]).rows(block)) == 1
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -116,12 +116,14 @@ def test_changes_enter_as_the_twin_says_from_any_start_however_they_are_cut(seed
                 wanted = [change for change in changes.values() if is_wanted(change["row"])]
                 expected += [change for change in wanted if not before[key_of(change["row"])]]
 
-    sieve, got = Sieve(where, key), b""
-    assert sieve.rows(snapshot).values() == [row for row in snapshot.values() if is_wanted(row)]
-    sieve.undo(b"".join(texts), through=pinned)
+    row_filter, got = RowFilter(where, key), b""
+    assert row_filter.rows(snapshot).values() == [
+        row for row in snapshot.values() if is_wanted(row)
+    ]
+    row_filter.undo(b"".join(texts), through=pinned)
     while texts:
         count = rng.randint(1, 5)
-        got += sieve.changes(b"".join(texts[:count]))
+        got += row_filter.changes(b"".join(texts[:count]))
         del texts[:count]
     assert json.loads(b"[%b]" % got[:-1]) == expected
     assert expected

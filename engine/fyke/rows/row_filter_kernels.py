@@ -19,7 +19,7 @@ _ABSENT = -1
 
 @struct
 class Span(Struct):
-    """Some text in a sieve's `words`."""
+    """Some text in a filter's `words`."""
 
     start: Int32
     length: Int32
@@ -32,7 +32,7 @@ class Check(Struct):
     parent: Int32  # The check of the value that holds this one, or -1 for the row.
     position: Int32  # That of a column.
     name: Span  # That of a map's item.
-    # It passes with any of these of the sieve's `spellings`...
+    # It passes with any of these of the filter's `spellings`...
     first_spelling: Int32
     stop_spelling: Int32
     # ...or with this bracket and this many items, if the checks before `stop` pass too.
@@ -52,7 +52,7 @@ class Key(Struct):
 
 
 @struct
-class Mesh(Struct):
+class FilterState(Struct):
     checks: Vec[Check]
     spellings: Vec[Span]
     words: Vec[Byte]
@@ -94,11 +94,11 @@ def _skip(text: Vec[Byte], at: int) -> int:
 
 
 @kernel
-def _spells(mesh: Mesh, word: Span, text: Vec[Byte], start: int, stop: int) -> bool:
+def _spells(state: FilterState, word: Span, text: Vec[Byte], start: int, stop: int) -> bool:
     if word.length != stop - start:
         return False
     for at in range(word.length):
-        if mesh.words[word.start + at] != text[start + at]:
+        if state.words[word.start + at] != text[start + at]:
             return False
     return True
 
@@ -120,16 +120,16 @@ def _item(text: Vec[Byte], holder: int, position: int) -> int:
 
 
 @kernel
-def _next_item(mesh: Mesh, check: Check, text: Vec[Byte]) -> int:
+def _next_item(state: FilterState, check: Check, text: Vec[Byte]) -> int:
     """Where an item of its parent's value starts. That is the next one, but in an edge."""
-    parent = mesh.checks[check.parent]
+    parent = state.checks[check.parent]
     at = parent.last_stop
     if check.name.length == 0:
         return at + 1
     for _ in range(parent.size):
         at = parent.start if text[at] == _CLOSE_MAP else at
         colon = _skip(text, at + 1)
-        if _spells(mesh, check.name, text, at + 1, colon):
+        if _spells(state, check.name, text, at + 1, colon):
             return colon + 1
         at = _skip(text, colon + 1)
     return _ABSENT
@@ -143,35 +143,35 @@ def _has_shape(check: Check, text: Vec[Byte], at: int) -> bool:
 
 
 @kernel
-def _passes(mesh: Mesh, text: Vec[Byte], row: int) -> bool:
+def _passes(state: FilterState, text: Vec[Byte], row: int) -> bool:
     number = 0
-    while number < len(mesh.checks):
-        check = mesh.checks[number]
+    while number < len(state.checks):
+        check = state.checks[number]
         is_column = check.parent < 0
-        start = _item(text, row, check.position) if is_column else _next_item(mesh, check, text)
+        start = _item(text, row, check.position) if is_column else _next_item(state, check, text)
         if start == _ABSENT:
             return False
         stop, is_spelled = _skip(text, start), False
         for spelling in range(check.first_spelling, check.stop_spelling):
-            if _spells(mesh, mesh.spellings[spelling], text, start, stop):
+            if _spells(state, state.spellings[spelling], text, start, stop):
                 is_spelled = True
         if not is_spelled and not _has_shape(check, text, start):
             return False
         check.start = check.last_stop = start
         if not is_column:
-            mesh.checks[check.parent].last_stop = stop
+            state.checks[check.parent].last_stop = stop
         number = check.stop if is_spelled else number + 1
     return True
 
 
 @kernel
-def _count(mesh: Mesh, text: Vec[Byte], row: int, diff: int, seq: int) -> bool:
+def _count(state: FilterState, text: Vec[Byte], row: int, diff: int, seq: int) -> bool:
     """Add to the rows of a row's key, and say whether that key entered in step `seq`."""
-    key_text, numbers = mesh.key_text, mesh.key_numbers
+    key_text, numbers = state.key_text, state.key_numbers
     key_text.clear()
     start, stop, position = row, row, -1
-    for index in range(len(mesh.key_columns)):
-        while position < mesh.key_columns[index]:
+    for index in range(len(state.key_columns)):
+        while position < state.key_columns[index]:
             start = _skip(text, stop + 1) + 1
             stop, position = _skip(text, start), position + 1
         key_text.extend(text, start, stop - start)
@@ -180,26 +180,26 @@ def _count(mesh: Mesh, text: Vec[Byte], row: int, diff: int, seq: int) -> bool:
     key_text.resize(length + PADDING)
     number = interner.intern(numbers, key_text, 0, length)
     if numbers.strings[number].references == 1:
-        mesh.keys.resize(len(numbers.strings))
-        mesh.keys[number].entered = seq
+        state.keys.resize(len(numbers.strings))
+        state.keys[number].entered = seq
     else:
         interner.release(numbers, number)
-    key = mesh.keys[number]
+    key = state.keys[number]
     key.rows += diff
     if key.rows == 0 and not key.is_emptied:
         key.is_emptied = True
-        mesh.emptied.push(number)
+        state.emptied.push(number)
     return key.entered == seq
 
 
 @kernel
-def _begin_step(mesh: Mesh, seq: int) -> None:
-    mesh.seq = seq
-    while len(mesh.emptied) > 0:
-        number = mesh.emptied.pop()
-        mesh.keys[number].is_emptied = False
-        if mesh.keys[number].rows == 0:
-            interner.release(mesh.key_numbers, number)
+def _begin_step(state: FilterState, seq: int) -> None:
+    state.seq = seq
+    while len(state.emptied) > 0:
+        number = state.emptied.pop()
+        state.keys[number].is_emptied = False
+        if state.keys[number].rows == 0:
+            interner.release(state.key_numbers, number)
 
 
 @kernel
@@ -227,7 +227,9 @@ def _read_change(text: Vec[Byte], at: int) -> tuple[int, int, int, int]:
 
 
 @entry
-def sift(mesh: Mesh, text: Vec[Byte], are_rows: bool, undo_through: int, passed: Passed) -> None:
+def filter_items(
+    state: FilterState, text: Vec[Byte], are_rows: bool, undo_through: int, passed: Passed
+) -> None:
     """Copy the rows or the changes that pass.
 
     With an `undo_through`, take the changes up to that step out of the counts, and copy nothing.
@@ -242,12 +244,12 @@ def sift(mesh: Mesh, text: Vec[Byte], are_rows: bool, undo_through: int, passed:
             if seq > undo_through:
                 return
             seq, diff = 0, -diff
-        keep = _passes(mesh, text, row)
-        if keep and mesh.counts_keys:
-            if seq != mesh.seq:
-                _begin_step(mesh, seq)
+        keep = _passes(state, text, row)
+        if keep and state.counts_keys:
+            if seq != state.seq:
+                _begin_step(state, seq)
             # A key that had no rows can only gain some, so no retraction is kept.
-            keep = _count(mesh, text, row, diff, seq) or are_rows
+            keep = _count(state, text, row, diff, seq) or are_rows
         if keep and undo_through == 0:
             passed.text.extend(text, start, comma + 1 - start)
             passed.ends.push(len(passed.text))

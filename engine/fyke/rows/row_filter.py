@@ -8,14 +8,14 @@ import msgspec
 
 from fyke.native import Byte, Vec
 from fyke.rows.blocks import TextBlock
-from fyke.rows.sieve_kernels import (
+from fyke.rows.row_filter_kernels import (
     OPEN_LIST,
     OPEN_MAP,
     Check,
-    Mesh,
+    FilterState,
     Passed,
     Span,
-    sift,
+    filter_items,
     spell_float,
 )
 
@@ -23,49 +23,49 @@ from fyke.rows.sieve_kernels import (
 _MAX_DEPTH = 128
 
 
-class Sieve:
+class RowFilter:
     """Keeps the rows that pass every test in `where`: a column's position, and the text to match.
 
     That text matches a string by its characters, and any other value as JSON, numbers by value.
     With the positions of a `key`, a change is kept only if its key had no such rows before its
-    step. The sieve must then be given a whole result, and after that each change once, in order.
-    A sieve is for one thread at a time.
+    step. The filter must then be given a whole result, and after that each change once, in order.
+    A filter is for one thread at a time.
     """
 
     def __init__(self, where: Sequence[tuple[int, str]], key: Sequence[int] | None = None) -> None:
-        self._mesh = mesh = Mesh()
-        mesh.counts_keys = key is not None
+        self._state = state = FilterState()
+        state.counts_keys = key is not None
         for position in sorted(key or ()):
-            mesh.key_columns.push(position)
+            state.key_columns.push(position)
         self._words = bytearray()
         for position, text in where:
             self._expect_text(position, text)
-        mesh.words.assign(bytes(self._words))
+        state.words.assign(bytes(self._words))
 
     def rows(self, block: TextBlock) -> TextBlock:
         """Filter a slice of the result that the changes start from."""
-        return self._sift(block.text, are_rows=True)
+        return self._filter(block.text, are_rows=True)
 
     def undo(self, changes: bytes, through: int) -> None:
         """Go back from the result at step `through` to that before some of its earlier changes."""
         if through > 0:
-            self._sift(changes, undo_through=through)
+            self._filter(changes, undo_through=through)
 
     def changes(self, changes: bytes) -> bytes:
         """Filter changes, each followed by a comma. They may begin and end inside a step."""
-        return self._sift(changes).text
+        return self._filter(changes).text
 
     def passing(self, changes: TextBlock) -> TextBlock:
         """As `changes`, with where each of them ends."""
-        return self._sift(changes.text)
+        return self._filter(changes.text)
 
     def memory_bytes(self) -> int:
-        return self._mesh.memory_bytes()
+        return self._state.memory_bytes()
 
-    def _sift(self, items: bytes, *, are_rows: bool = False, undo_through: int = 0) -> TextBlock:
+    def _filter(self, items: bytes, *, are_rows: bool = False, undo_through: int = 0) -> TextBlock:
         text, passed = Vec[Byte](), Passed()
         text.assign(items)
-        sift(self._mesh, text, are_rows, undo_through, passed)
+        filter_items(self._state, text, are_rows, undo_through, passed)
         return TextBlock(passed.text.to_bytes(), passed.ends.array().copy())
 
     def _expect_text(self, position: int, text: str) -> None:
@@ -76,11 +76,11 @@ class Sieve:
         self._expect(Check(parent=-1, position=position), value, spellings, _MAX_DEPTH)
 
     def _expect(self, check: Check, value: object, spellings: list[bytes], depth: int) -> None:
-        mesh, number = self._mesh, len(self._mesh.checks)
-        check.first_spelling = len(mesh.spellings)
+        state, number = self._state, len(self._state.checks)
+        check.first_spelling = len(state.spellings)
         for spelling in spellings:
-            mesh.spellings.push(self._word(spelling))
-        check.stop_spelling = len(mesh.spellings)
+            state.spellings.push(self._word(spelling))
+        check.stop_spelling = len(state.spellings)
         items: list[tuple[Check, object]] = []
         if isinstance(value, list) and depth:
             check.bracket = OPEN_LIST
@@ -89,11 +89,11 @@ class Sieve:
             check.bracket = OPEN_MAP
             items = [(Check(name=self._word(_quoted(name))), value[name]) for name in sorted(value)]
         check.size = len(items)
-        mesh.checks.push(check)
+        state.checks.push(check)
         for inner, item in items:
             inner.parent = number
             self._expect(inner, item, _spellings(item), depth - 1)
-        mesh.checks[number].stop = len(mesh.checks)
+        state.checks[number].stop = len(state.checks)
 
     def _word(self, text: bytes) -> Span:
         self._words += text
