@@ -13,10 +13,8 @@ from fyke_client.values import Change, Receipt, Result, Update
 
 if TYPE_CHECKING:
     from fyke_client.asynchronous.client import AsyncClient
-    from fyke_client.asynchronous.mirror import AsyncMirror
-    from fyke_client.asynchronous.subscription import AsyncSubscription
-    from fyke_client.blocking.mirror import Mirror
-    from fyke_client.blocking.subscription import Subscription
+    from fyke_client.asynchronous.subscription import AsyncMirror, AsyncSubscription
+    from fyke_client.blocking.subscription import Mirror, Subscription
 
 __all__ = [
     "AsyncClient",
@@ -38,9 +36,9 @@ __all__ = [
 # These load on first use, so that a short command does not wait for asyncio and websockets.
 _HOMES = {
     "AsyncClient": "asynchronous.client",
-    "AsyncMirror": "asynchronous.mirror",
+    "AsyncMirror": "asynchronous.subscription",
     "AsyncSubscription": "asynchronous.subscription",
-    "Mirror": "blocking.mirror",
+    "Mirror": "blocking.subscription",
     "Subscription": "blocking.subscription",
 }
 

@@ -12,6 +12,7 @@ import msgspec
 from fyke_client.address import Address, query_path
 from fyke_client.encoding import Events, encode_events, encode_fields
 from fyke_client.errors import RefusedError, ServerError, lost, not_fyke, unreachable
+from fyke_client.retries import Retries
 from fyke_client.values import Json, Receipt, Result
 
 T = TypeVar("T")
@@ -30,6 +31,9 @@ class Call(Generic[T]):
     key: str | None = None
     repeatable: bool = True  # Doing it twice has the effect, and the answer, of doing it once.
 
+    def retries(self, address: Address, seconds: float) -> Retries:
+        return Retries(address, seconds, repeatable=self.repeatable, key=self.key)
+
     def request(self, address: Address, url: str) -> dict[str, Any]:
         """The arguments of httpx's `request`, for an attempt at `url`."""
         headers = {} if self.body is None else {"Content-Type": "application/json"}
@@ -47,7 +51,9 @@ class Call(Generic[T]):
             raise not_fyke(url) from None
 
 
-def failure(url: str, error: httpx.RequestError) -> ServerError:
+def failure(url: str, error: httpx.RequestError | ServerError) -> ServerError:
+    if isinstance(error, ServerError):
+        return error
     unsent = httpx.ConnectError, httpx.ConnectTimeout, httpx.ProxyError, httpx.PoolTimeout
     return unreachable(url, error) if isinstance(error, unsent) else lost(url, error)
 

@@ -7,7 +7,7 @@ discards what is held, and the server sends it again, perhaps in another order.
 
 import logging
 from bisect import bisect_right
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Iterable, Mapping
 from operator import attrgetter
 from typing import Any, Literal, TypeAlias, TypedDict
@@ -20,7 +20,7 @@ from fyke_client.address import Address, query_path
 from fyke_client.encoding import as_json
 from fyke_client.errors import RefusedError, ServerError, lost, not_fyke, unreachable
 from fyke_client.retries import Retries
-from fyke_client.values import Change, Json, Update
+from fyke_client.values import Change, Json, Result, Update
 
 Where: TypeAlias = Mapping[str, Any] | Iterable[tuple[str, Any]]
 
@@ -183,3 +183,41 @@ def _conditions(where: Where) -> list[tuple[str, str]]:
         (f"where.{column}", value if isinstance(value, str) else as_json(value))
         for column, value in pairs
     ]
+
+
+# Rows are kept as text. It can be hashed, and tells 1 from 1.0 and true, as the server does.
+_encode = msgspec.json.Encoder(order="sorted").encode
+
+
+class Rows:
+    def __init__(self) -> None:
+        self._counts: Counter[bytes] = Counter()
+        self._seq = -1
+        self._ending: Exception | None = None
+
+    def apply(self, update: Update) -> None:
+        if update.snapshot:
+            self._counts.clear()
+        for change in update.changes:
+            text = _encode(change.row)
+            self._counts[text] += change.diff
+            if not self._counts[text]:
+                del self._counts[text]
+        self._seq = update.through
+
+    def end(self, error: Exception | None = None) -> None:
+        """Nothing keeps the copy up to date any more, so from now on reading it raises."""
+        self._ending = self._ending or error or ServerError("the mirror is closed")
+
+    def settles(self, seq: int) -> bool:
+        """Whether a wait for this step is over."""
+        return self._seq >= seq or self._ending is not None
+
+    def overdue(self, seq: int, seconds: float | None) -> TimeoutError:
+        return TimeoutError(f"after {seconds:g} s the mirror is at seq {self._seq}, not {seq}")
+
+    def result(self) -> Result:
+        if self._ending is not None:
+            raise self._ending
+        rows = msgspec.json.decode(b"[%b]" % b",".join(self._counts.elements()), type=list[Json])
+        return Result(self._seq, rows, truncated=False)

@@ -3,7 +3,7 @@
 import asyncio
 import threading
 from collections import deque
-from collections.abc import AsyncIterator, Callable, Coroutine, Generator, Iterator
+from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import asynccontextmanager, contextmanager
 from contextvars import copy_context
@@ -27,7 +27,7 @@ async def scoped_tasks() -> AsyncIterator[asyncio.TaskGroup]:
             cancellations = task.cancelling()
             raise _EndedError
     except ExceptionGroup as group:
-        failures = [each for each in group.exceptions if not isinstance(each, _EndedError)]
+        failures = [error for error in group.exceptions if not isinstance(error, _EndedError)]
         if failures:
             raise failures[0] from None
     # A group drops a cancellation that comes while it waits for its tasks to end.
@@ -35,9 +35,9 @@ async def scoped_tasks() -> AsyncIterator[asyncio.TaskGroup]:
         raise asyncio.CancelledError
 
 
-async def first_of(work: Coroutine[None, None, None], *ends: Coroutine[None, None, object]) -> bool:
+async def first_of(work: Awaitable[None], *ends: Awaitable[object]) -> bool:
     """Run some work, and give it up when any of the others returns. Say whether it was done."""
-    tasks = [asyncio.create_task(each) for each in (work, *ends)]
+    tasks = [asyncio.ensure_future(racer) for racer in (work, *ends)]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
     finally:

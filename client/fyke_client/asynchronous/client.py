@@ -9,12 +9,10 @@ import httpx
 
 from fyke_client import calls
 from fyke_client.address import DEFAULT_GRAPH, Address
-from fyke_client.asynchronous.mirror import AsyncMirror
-from fyke_client.asynchronous.subscription import AsyncSubscription
+from fyke_client.asynchronous.subscription import AsyncMirror, AsyncSubscription
 from fyke_client.encoding import Events
 from fyke_client.errors import ServerError
 from fyke_client.following import Follower, Following, Subscribing
-from fyke_client.retries import Retries
 from fyke_client.values import Json, Receipt, Result
 
 T = TypeVar("T")
@@ -107,20 +105,12 @@ class AsyncClient:
         return subscription
 
     async def _make(self, call: calls.Call[T]) -> T:
-        retries = Retries(
-            self._address, self.retry_seconds, repeatable=call.repeatable, key=call.key
-        )
+        retries = call.retries(self._address, self.retry_seconds)
         while True:
             try:
-                return await self._attempt(call, retries.url)
-            except ServerError as error:
-                pause = retries.pause_after(error)
+                response = await self._http.request(**call.request(self._address, retries.url))
+                self._address.was_reached = True
+                return call.outcome(retries.url, response)
+            except (httpx.RequestError, ServerError) as error:
+                pause = retries.pause_after(calls.failure(retries.url, error))
             await asyncio.sleep(pause)
-
-    async def _attempt(self, call: calls.Call[T], url: str) -> T:
-        try:
-            response = await self._http.request(**call.request(self._address, url))
-        except httpx.RequestError as error:
-            raise calls.failure(url, error) from None
-        self._address.was_reached = True
-        return call.outcome(url, response)

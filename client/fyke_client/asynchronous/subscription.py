@@ -8,8 +8,8 @@ from typing import Self
 from websockets.asyncio.client import ClientConnection, connect
 
 from fyke_client.errors import ServerError
-from fyke_client.following import SOCKET_ERRORS, Follower
-from fyke_client.values import Change, Update
+from fyke_client.following import SOCKET_ERRORS, Follower, Rows
+from fyke_client.values import Change, Result, Update
 
 
 class AsyncSubscription:
@@ -98,3 +98,51 @@ class AsyncSubscription:
     def _abort(self) -> None:
         if self._socket is not None:
             self._socket.transport.abort()
+
+
+class AsyncMirror:
+    """As `Mirror`."""
+
+    def __init__(self, subscription: AsyncSubscription) -> None:
+        self._subscription, self._rows = subscription, Rows()
+        self._changed = asyncio.Condition()
+        self._task: asyncio.Task[None] | None = None
+
+    async def __aenter__(self) -> Self:
+        self._task = asyncio.create_task(self._keep_up())
+        try:
+            await self.results()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self._subscription.close()
+        if self._task is not None:
+            await self._task
+
+    @property
+    def is_live(self) -> bool:
+        return self._subscription.is_live
+
+    async def results(self, *, seq: int = 0) -> Result:
+        """The rows after one whole step. Wait until that step is `seq` or a later one."""
+        if self._task is None:
+            raise RuntimeError("enter the mirror first: `async with client.mirror(name) as mirror`")
+        async with self._changed:
+            await self._changed.wait_for(lambda: self._rows.settles(seq))
+            return self._rows.result()
+
+    async def _keep_up(self) -> None:
+        try:
+            async for update in self._subscription.updates():
+                async with self._changed:
+                    self._rows.apply(update)
+                    self._changed.notify_all()
+        except Exception as error:  # Its readers get it.
+            self._rows.end(error)
+        finally:
+            async with self._changed:
+                self._rows.end()
+                self._changed.notify_all()

@@ -11,12 +11,10 @@ from fyke_client import calls
 from fyke_client.address import DEFAULT_GRAPH, Address
 from fyke_client.encoding import Events
 from fyke_client.errors import ServerError
-from fyke_client.retries import Retries
 from fyke_client.values import Json, Receipt, Result
 
 if TYPE_CHECKING:
-    from fyke_client.blocking.mirror import Mirror
-    from fyke_client.blocking.subscription import Subscription
+    from fyke_client.blocking.subscription import Mirror, Subscription
     from fyke_client.following import Following, Subscribing
 
 T = TypeVar("T")
@@ -116,7 +114,7 @@ class Client:
 
     def mirror(self, name: str, **options: Unpack["Following"]) -> "Mirror":
         """A copy of a query's result, which a thread keeps up to date within a `with` block."""
-        from fyke_client.blocking.mirror import Mirror
+        from fyke_client.blocking.subscription import Mirror
 
         return Mirror(self._follow(name, options, may_restart=True))
 
@@ -132,20 +130,12 @@ class Client:
         return subscription
 
     def _make(self, call: calls.Call[T]) -> T:
-        retries = Retries(
-            self._address, self.retry_seconds, repeatable=call.repeatable, key=call.key
-        )
+        retries = call.retries(self._address, self.retry_seconds)
         while True:
             try:
-                return self._attempt(call, retries.url)
-            except ServerError as error:
-                pause = retries.pause_after(error)
+                response = self._http.request(**call.request(self._address, retries.url))
+                self._address.was_reached = True
+                return call.outcome(retries.url, response)
+            except (httpx.RequestError, ServerError) as error:
+                pause = retries.pause_after(calls.failure(retries.url, error))
             time.sleep(pause)
-
-    def _attempt(self, call: calls.Call[T], url: str) -> T:
-        try:
-            response = self._http.request(**call.request(self._address, url))
-        except httpx.RequestError as error:
-            raise calls.failure(url, error) from None
-        self._address.was_reached = True
-        return call.outcome(url, response)

@@ -10,20 +10,30 @@ from pydantic import BaseModel, Field
 from fyke import Definition, QueryError, compare
 from fyke.analysis.containment import Comparison
 from fyke_server.api.answers import Answer
-from fyke_server.api.requests import TheReader, lease_of, parsed, read_body, read_object
+from fyke_server.api.requests import (
+    DEFINITION_SCHEMA,
+    TheReader,
+    lease_of,
+    openapi_body,
+    parsed,
+    read_body,
+    read_object,
+)
 from fyke_server.errors import Code, RequestError
 
 router = APIRouter(tags=["queries"])
 
-_OPENAPI = {
-    "requestBody": {
-        "required": True,
-        "description": "A row, or a change or any other object that has one as `row`.",
-        "content": {
-            "application/json": {"schema": {"type": "object"}, "example": {"a": "ann", "b": "bob"}}
-        },
-    }
+_WITNESS_OPENAPI = openapi_body(
+    {"type": "object"},
+    {"a": "ann", "b": "bob"},
+    description="A row, or a change or any other object that has one as `row`.",
+)
+_PAIR = {
+    "left": {"query": "MATCH (a:Lead)-[:MANAGES*1..2]->(b)", "semantics": "simulation"},
+    "right": {"query": "MATCH (x)-[*]->(y)", "semantics": "simulation"},
 }
+_SIDES = dict.fromkeys(_PAIR, DEFINITION_SCHEMA)
+_PAIR_OPENAPI = openapi_body({"type": "object", "required": [*_SIDES], "properties": _SIDES}, _PAIR)
 
 
 class Node(BaseModel):
@@ -48,7 +58,7 @@ class Witness(BaseModel):
     truncated: bool = Field(description="A limit cut the witness short.", examples=[False])
 
 
-@router.post("/v1/queries/{name}/witness", response_model=Witness, openapi_extra=_OPENAPI)
+@router.post("/v1/queries/{name}/witness", response_model=Witness, openapi_extra=_WITNESS_OPENAPI)
 async def find_witness(name: str, request: Request, reader: TheReader) -> Response:
     """The nodes and edges that make one of the query's current rows true."""
     body = await read_body(request, reader.service.settings.max_body_mib)
@@ -64,30 +74,15 @@ def _row(body: bytes) -> dict[str, Any]:
         raise RequestError(Code.INVALID_REQUEST, message) from None
 
 
-_EXAMPLE = {
-    "left": {"query": "MATCH (a:Lead)-[:MANAGES*1..2]->(b)", "semantics": "simulation"},
-    "right": {"query": "MATCH (x)-[*]->(y)", "semantics": "simulation"},
-}
-_SCHEMA = {
-    "type": "object",
-    "required": list(_EXAMPLE),
-    "properties": {side: {"$ref": "#/components/schemas/Definition"} for side in _EXAMPLE},
-}
-_BODY = {
-    "required": True,
-    "content": {"application/json": {"schema": _SCHEMA, "example": _EXAMPLE}},
-}
-
-
-@router.post("/v1/compare", openapi_extra={"requestBody": _BODY})
+@router.post("/v1/compare", openapi_extra=_PAIR_OPENAPI)
 async def compare_patterns(request: Request) -> Comparison:
     """Whether either pattern's matches lie among the other's, on every graph."""
-    body = await read_object(request, json.dumps(_EXAMPLE))
-    if body.keys() != _EXAMPLE.keys():
+    body = await read_object(request, json.dumps(_PAIR))
+    if body.keys() != _PAIR.keys():
         raise QueryError("the body must have two definitions, 'left' and 'right', and no more")
     lease = lease_of(request)
     lease.count_query()
-    return await lease.plan(lambda: compare(*(_definition(side, body[side]) for side in _EXAMPLE)))
+    return await lease.plan(lambda: compare(*(_definition(side, body[side]) for side in _PAIR)))
 
 
 def _definition(side: str, fields: dict[str, object]) -> Definition:

@@ -116,7 +116,8 @@ async def send_events(request: Request) -> Response:
     key, settings = _idempotency_key(request), service.settings
     mapping = through = overlap = None
     if request.scope["query_string"]:
-        _refuse_strays(request)
+        if unknown := [name for name in request.query_params if name not in _PARAMETERS]:
+            raise _invalid(unknown[0], "it is not supported")
         mapping, through = _mapping(request, settings), _compared_seq(request)
     # By name, so that a retry outlasts a restart with an edited mapping.
     reading = f"{request.query_params['mapping']} {mapping.format}" if mapping else ""
@@ -152,16 +153,10 @@ def _answer(receipt: Receipt, overlap: Overlap | None) -> bytes:
     return msgspec.json.encode(answer)
 
 
-def _refuse_strays(request: Request) -> None:
-    if stray := [name for name in request.query_params if name not in _PARAMETERS]:
-        raise RequestValidationError([{"type": "extra_forbidden", "loc": ("query", stray[0])}])
-
-
 def _compared_seq(request: Request) -> int | None:
     text = request.query_params.get("compare")
     if text is not None and not re.fullmatch("[0-9]{1,18}", text):
-        cause = "it must be a seq, of up to 18 digits"
-        raise RequestValidationError([{"type": "value", "loc": ("query", "compare"), "msg": cause}])
+        raise _invalid("compare", "it must be a seq, of up to 18 digits")
     return None if text is None else int(text)
 
 
@@ -170,10 +165,8 @@ def _mapping(request: Request, settings: Settings) -> Mapping | None:
     if name is None:
         return None
     if name not in settings.mappings:
-        cause = (
-            f"the server has no mapping {name!r}; it has {', '.join(settings.mappings) or 'none'}"
-        )
-        raise RequestValidationError([{"type": "value", "loc": ("query", "mapping"), "msg": cause}])
+        known = ", ".join(settings.mappings) or "none"
+        raise _invalid("mapping", f"the server has no mapping {name!r}; it has {known}")
     mapping = settings.mappings[name]
     kind = "delimited" if media_type_of(request) in _TABLE_TYPES else "json"
     return mapping.model_copy(update={"format": mapping.format or kind})
@@ -182,9 +175,12 @@ def _mapping(request: Request, settings: Settings) -> Mapping | None:
 def _idempotency_key(request: Request) -> str | None:
     key = request.headers.get(_KEY_HEADER)
     if key is not None and not 1 <= len(key) <= _MAX_KEY_LENGTH:
-        cause = f"it must have 1 to {_MAX_KEY_LENGTH} characters"
-        raise RequestValidationError([{"type": "length", "loc": (_KEY_HEADER,), "msg": cause}])
+        raise _invalid(_KEY_HEADER, f"it must have 1 to {_MAX_KEY_LENGTH} characters")
     return key
+
+
+def _invalid(parameter: str, cause: str) -> RequestValidationError:
+    return RequestValidationError([{"type": "value", "loc": (parameter,), "msg": cause}])
 
 
 def _decode(
@@ -202,8 +198,7 @@ def _decode(
     most = settings.max_batch_events
     if (mapping or len(body) > most) and max(len(events), events.writes().sum()) > most:
         raise RequestError(
-            Code.BODY_TOO_LARGE,
-            f"the body has over {most:,} events; send it in parts",
+            Code.BODY_TOO_LARGE, f"the body has over {most:,} events; send it in parts"
         )
     return Delivery(events, None if key is None else Idempotency.of(key, body, reading))
 

@@ -137,14 +137,11 @@ class ReaderLeases:
             await self._app(scope, receive, send)
             return
         with self._limits.lease() as scope["lease"]:
-            answering = self._answer(scope, receive, send)
+            answering = self._app(scope, receive, send)
             if _ends_with_its_client(scope):
                 await first_of(answering, connection_of(HTTPConnection(scope)).lost.wait())
             else:
                 await answering
-
-    async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
-        await self._app(scope, receive, send)
 
 
 def _ends_with_its_client(scope: Scope) -> bool:

@@ -159,24 +159,23 @@ def _is_deeper(value: object, depth: int) -> bool:
     return depth == 0 or any(_is_deeper(part, depth - 1) for part in parts)
 
 
+def openapi_body(schema: object, example: object, **members: str) -> dict[str, Any]:
+    """Describe a JSON body that a route reads for itself, which FastAPI therefore cannot see."""
+    content = {"application/json": {"schema": schema, "example": example}}
+    return {"requestBody": {"required": True, **members, "content": content}}
+
+
 TheHost = Annotated[Host, Depends(_host)]
 TheService = Annotated[Service, Depends(_service)]
 TheReader = Annotated[Reader, Depends(_reader)]
 DefinitionBody = Annotated[Definition, Depends(_definition)]
 
-# FastAPI cannot see a body that a route reads for itself.
-DEFINITION_OPENAPI = {
-    "requestBody": {
-        "required": True,
-        "content": {
-            "application/json": {
-                "schema": {"$ref": "#/components/schemas/Definition"},
-                "example": {
-                    "query": "MATCH (a)-[t:PAID]->(b)-[:PAID]->(a) WHERE t.amount > $min "
-                    "RETURN a, b, t.amount AS amount",
-                    "params": {"min": 1000},
-                },
-            }
-        },
-    }
-}
+DEFINITION_SCHEMA = {"$ref": "#/components/schemas/Definition"}
+DEFINITION_OPENAPI = openapi_body(
+    DEFINITION_SCHEMA,
+    {
+        "query": "MATCH (a)-[t:PAID]->(b)-[:PAID]->(a) WHERE t.amount > $min "
+        "RETURN a, b, t.amount AS amount",
+        "params": {"min": 1000},
+    },
+)
