@@ -34,7 +34,7 @@ __all__ = [
 ]
 
 # These load on first use, so that a short command does not wait for asyncio and websockets.
-_HOMES = {
+_LAZY_MODULES = {
     "AsyncClient": "asynchronous.client",
     "AsyncMirror": "asynchronous.subscription",
     "AsyncSubscription": "asynchronous.subscription",
@@ -44,6 +44,6 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _LAZY_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)

@@ -17,7 +17,7 @@ DEFAULT_GRAPH = "default"
 
 _CONNECT_SECONDS = 10
 _LOOPBACK = {"127.0.0.1", "::1", "localhost"}
-_OF_A_GRAPH = re.compile(r"/v1/(?!graphs\b)")
+_GRAPH_ROUTES = re.compile(r"/v1/(?!graphs\b)")
 
 
 class Address:
@@ -34,15 +34,15 @@ class Address:
             raise ValueError("a token is printable ASCII")
         self.headers = {"Authorization": f"Bearer {token}"} if token else {}
         # A proxy from the environment would take "localhost" to mean its own machine.
-        self.may_use_proxy = all(httpx.URL(each).host not in _LOOPBACK for each in self.urls)
+        self.may_use_proxy = all(httpx.URL(url).host not in _LOOPBACK for url in self.urls)
         self.was_reached = False  # Until it is, a refused connection most likely means a typo.
 
     def route(self, url: str, path: str) -> str:
         """The whole URL at `url` of this graph's route, given the default graph's path."""
-        found = _OF_A_GRAPH.match(path)
+        found = _GRAPH_ROUTES.match(path)
         return url + (self._root + path[found.end() :] if found else path)
 
-    def pass_over(self, url: str) -> str:
+    def fail_over(self, url: str) -> str:
         """Return the member after `url`, at which later calls then start."""
         following = self.url = self.urls[(self.urls.index(url) + 1) % len(self.urls)]
         return following

@@ -84,7 +84,7 @@ class Follower:
         self._on_connection = given.get("on_connection", lambda is_live, seq: None)
         self._may_restart = may_restart
         self._retries = Retries(address, retry_seconds)
-        self._held: list[Change] = []
+        self._buffered: list[Change] = []
         self._ready: Update | None = None
         self._unread: deque[Change] = deque()  # Those of the ready update.
         self._has_socket = False
@@ -134,18 +134,18 @@ class Follower:
             problem = {"type": "error", "code": frame.code, "message": frame.message}
             raise RefusedError(frame.message, problem=problem)
         if frame.type == "snapshot":
-            self._held += (
+            self._buffered += (
                 Change(seq=frame.seq, diff=1, row=row, snapshot=True) for row in frame.rows
             )
             if frame.last:
-                self._release(Update(frame.query_id, frame.seq, self._held, snapshot=True))
+                self._release(Update(frame.query_id, frame.seq, self._buffered, snapshot=True))
         elif frame.type == "changes":
-            self._held += frame.changes
-            whole = bisect_right(self._held, frame.through, key=attrgetter("seq"))
-            self._release(Update(frame.query_id, frame.through, self._held[:whole]))
+            self._buffered += frame.changes
+            whole = bisect_right(self._buffered, frame.through, key=attrgetter("seq"))
+            self._release(Update(frame.query_id, frame.through, self._buffered[:whole]))
 
     def _release(self, update: Update) -> None:
-        self._held = self._held[len(update.changes) :] if update.changes else self._held
+        self._buffered = self._buffered[len(update.changes) :] if update.changes else self._buffered
         self._after, self._query_id = update.through, update.query_id
         self._ready, self._unread = update, deque(update.changes)
         if not self.is_live:
@@ -156,7 +156,7 @@ class Follower:
     def pause_after(self, cause: Exception) -> float:
         """The connection has ended. Return the seconds until the next, or raise."""
         error, was_live = self._error_of(cause), self.is_live
-        self._held, self._has_socket, self.is_live = [], False, False
+        self._buffered, self._has_socket, self.is_live = [], False, False
         is_stale = isinstance(error, RefusedError) and error.code in _STALE_CODES
         if is_stale and self._may_restart and self._after is not None:
             self._after = self._query_id = None
@@ -189,7 +189,7 @@ def _conditions(where: Where) -> list[tuple[str, str]]:
 _encode = msgspec.json.Encoder(order="sorted").encode
 
 
-class Rows:
+class MirroredRows:
     def __init__(self) -> None:
         self._counts: Counter[bytes] = Counter()
         self._seq = -1
@@ -209,7 +209,7 @@ class Rows:
         """Nothing keeps the copy up to date any more, so from now on reading it raises."""
         self._ending = self._ending or error or ServerError("the mirror is closed")
 
-    def settles(self, seq: int) -> bool:
+    def is_wait_over(self, seq: int) -> bool:
         """Whether a wait for this step is over."""
         return self._seq >= seq or self._ending is not None
 

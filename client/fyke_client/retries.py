@@ -12,12 +12,12 @@ from fyke_client.errors import NoAnswerError, RefusedError, ServerError, Unreach
 _FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 2.0
 
-_PASSING_STATUSES = {429, 500, 502, 503, 504}
-_PASSING_FRAMES = {"not_ready", "stopped", "overloaded", "broker_unreachable"}
+_TRANSIENT_STATUSES = {429, 500, 502, 503, 504}
+_TRANSIENT_FRAME_CODES = {"not_ready", "stopped", "overloaded", "broker_unreachable"}
 # These have such a status, but the same request would only get them again.
-_LASTING_CODES = {"time_limit", "too_many_graphs", "too_many_queries", "internal_error"}
+_PERMANENT_CODES = {"time_limit", "too_many_graphs", "too_many_queries", "internal_error"}
 # Any other failure of the server, or of a proxy, may have come after the write.
-_HARMLESS_CODES = {"not_ready", "graph_full", "time_limit"}
+_NOT_APPLIED_CODES = {"not_ready", "graph_full", "time_limit"}
 # These ask for a pause, which going to another member would defeat.
 _BUSY_CODES = {"overloaded", "graph_full"}
 
@@ -43,7 +43,7 @@ class Retries:
         self._repeatable, self._key = repeatable, key
         self._deadline: float | None = None
         self._backoff = _FIRST_PAUSE_SECONDS
-        self._doubt: str | None = None  # Why earlier events may have been applied.
+        self._uncertain_failure: str | None = None  # Why earlier events may have been applied.
 
     def pause_after(self, error: ServerError) -> float:
         """The seconds to wait before the next attempt. Raises if there is to be none."""
@@ -52,16 +52,16 @@ class Retries:
             self._deadline = now + self._seconds
         self._address.was_reached |= not isinstance(error, UnreachableError)
         asked, left = _asked_seconds(error), self._deadline - now
-        is_safe = self._repeatable or not _leaves_doubt(error)
+        is_safe = self._repeatable or not _may_have_applied(error)
         tried, has_another = self.url, False
         if _another_may_answer(error):
-            self.url = self._address.pass_over(tried)
+            self.url = self._address.fail_over(tried)
             has_another = self.url not in (tried, *self._failed)
-        may_wait = self._address.was_reached and _may_pass(error) and asked < left
+        may_wait = self._address.was_reached and _is_transient(error) and asked < left
         if not (is_safe and (has_another or may_wait)):
             raise self._final(error) from None
-        if self._key is not None and _leaves_doubt(error):
-            self._doubt = str(error)
+        if self._key is not None and _may_have_applied(error):
+            self._uncertain_failure = str(error)
         if has_another:
             self._failed.append(tried)
             return 0
@@ -76,27 +76,27 @@ class Retries:
         if self._failed and isinstance(error, UnreachableError):
             error = UnreachableError(f"tried {', '.join(self._failed)}; and then: {error}")
         is_invalid = isinstance(error, RefusedError) and error.status == 422  # So were they all.
-        if self._doubt and not is_invalid and not isinstance(error, NoAnswerError):
-            error = NoAnswerError(f"{self._doubt}; and then: {error}")
+        if self._uncertain_failure and not is_invalid and not isinstance(error, NoAnswerError):
+            error = NoAnswerError(f"{self._uncertain_failure}; and then: {error}")
         error.key = self._key
         return error
 
 
-def _may_pass(error: ServerError) -> bool:
+def _is_transient(error: ServerError) -> bool:
     if not isinstance(error, RefusedError):
         return isinstance(error, UnreachableError | NoAnswerError)
-    is_passing = error.status in _PASSING_STATUSES or error.code in _PASSING_FRAMES
-    return is_passing and error.code not in _LASTING_CODES
+    is_transient = error.status in _TRANSIENT_STATUSES or error.code in _TRANSIENT_FRAME_CODES
+    return is_transient and error.code not in _PERMANENT_CODES
 
 
 def _another_may_answer(error: ServerError) -> bool:
     is_busy = isinstance(error, RefusedError) and error.code in _BUSY_CODES
-    return _may_pass(error) and not is_busy
+    return _is_transient(error) and not is_busy
 
 
-def _leaves_doubt(error: ServerError) -> bool:
+def _may_have_applied(error: ServerError) -> bool:
     if isinstance(error, RefusedError):
-        return error.status >= 500 and error.code not in _HARMLESS_CODES
+        return error.status >= 500 and error.code not in _NOT_APPLIED_CODES
     return isinstance(error, NoAnswerError)
 
 

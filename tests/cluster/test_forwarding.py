@@ -27,8 +27,8 @@ def test_a_write_is_in_doubt_only_once_it_has_been_sent(has_left, outcome):
             owner = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
             peers.members = [] if has_left else [owner]
             scope = {"type": "http", "method": "POST", "path": "/v1/events", "graph": "default"}
-            line = Connection(None, asyncio.Event(), asyncio.Event())
-            scope |= {"query_string": b"", "headers": [], "state": {"line": line}}
+            connection = Connection(None, asyncio.Event(), asyncio.Event())
+            scope |= {"query_string": b"", "headers": [], "state": {"connection": connection}}
             member = SimpleNamespace(peers=peers, changed=changed, settings=Settings())
             with pytest.raises(outcome):
                 await Forwarder(member).forward(owner, [], scope, b"{}", None, None)

@@ -46,7 +46,7 @@ class AsyncClient:
         await self.close()
 
     async def close(self) -> None:
-        await asyncio.gather(*(each.close() for each in self._subscriptions))
+        await asyncio.gather(*(subscription.close() for subscription in self._subscriptions))
         await self._http.aclose()
 
     async def send(

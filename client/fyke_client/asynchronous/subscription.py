@@ -8,7 +8,7 @@ from typing import Self
 from websockets.asyncio.client import ClientConnection, connect
 
 from fyke_client.errors import ServerError
-from fyke_client.following import SOCKET_ERRORS, Follower, Rows
+from fyke_client.following import SOCKET_ERRORS, Follower, MirroredRows
 from fyke_client.values import Change, Result, Update
 
 
@@ -104,12 +104,12 @@ class AsyncMirror:
     """As `Mirror`."""
 
     def __init__(self, subscription: AsyncSubscription) -> None:
-        self._subscription, self._rows = subscription, Rows()
+        self._subscription, self._rows = subscription, MirroredRows()
         self._changed = asyncio.Condition()
         self._task: asyncio.Task[None] | None = None
 
     async def __aenter__(self) -> Self:
-        self._task = asyncio.create_task(self._keep_up())
+        self._task = asyncio.create_task(self._follow())
         try:
             await self.results()
         except BaseException:
@@ -131,10 +131,10 @@ class AsyncMirror:
         if self._task is None:
             raise RuntimeError("enter the mirror first: `async with client.mirror(name) as mirror`")
         async with self._changed:
-            await self._changed.wait_for(lambda: self._rows.settles(seq))
+            await self._changed.wait_for(lambda: self._rows.is_wait_over(seq))
             return self._rows.result()
 
-    async def _keep_up(self) -> None:
+    async def _follow(self) -> None:
         try:
             async for update in self._subscription.updates():
                 async with self._changed:

@@ -9,7 +9,7 @@ from typing import Self
 from websockets.sync.client import ClientConnection, connect
 
 from fyke_client.errors import ServerError
-from fyke_client.following import SOCKET_ERRORS, Follower, Rows
+from fyke_client.following import SOCKET_ERRORS, Follower, MirroredRows
 from fyke_client.values import Change, Result, Update
 
 
@@ -90,9 +90,9 @@ class Mirror:
     """Entering it waits for the first rows. Any thread may then read it."""
 
     def __init__(self, subscription: Subscription) -> None:
-        self._subscription, self._rows = subscription, Rows()
+        self._subscription, self._rows = subscription, MirroredRows()
         self._changed = threading.Condition()
-        self._thread = threading.Thread(target=self._keep_up, name="fyke mirror", daemon=True)
+        self._thread = threading.Thread(target=self._follow, name="fyke mirror", daemon=True)
 
     def __enter__(self) -> Self:
         self._rows.apply(next(self._subscription.updates()))
@@ -113,11 +113,11 @@ class Mirror:
         if self._thread.ident is None:
             raise RuntimeError("enter the mirror first: `with client.mirror(name) as mirror`")
         with self._changed:
-            if not self._changed.wait_for(lambda: self._rows.settles(seq), timeout):
+            if not self._changed.wait_for(lambda: self._rows.is_wait_over(seq), timeout):
                 raise self._rows.overdue(seq, timeout)
             return self._rows.result()
 
-    def _keep_up(self) -> None:
+    def _follow(self) -> None:
         ending = None
         try:
             for update in self._subscription.updates():

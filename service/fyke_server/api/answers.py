@@ -28,7 +28,7 @@ class Answer(Response):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request = Request(scope)
-        line, seconds = connection_of(request), host_of(request).settings.send_seconds
+        connection, seconds = connection_of(request), host_of(request).settings.send_seconds
         head = {"type": "http.response.start", "status": 200, "headers": self.raw_headers}
         try:
             async with asyncio.timeout(seconds) as deadline:
@@ -39,7 +39,7 @@ class Answer(Response):
                         deadline.reschedule(asyncio.get_running_loop().time() + seconds)
                         await asyncio.sleep(0)  # A send that need not wait gives no task a turn.
         except TimeoutError:
-            await line.hang_up()
+            await connection.hang_up()
 
 
 def _chunks(pieces: Pieces) -> Iterator[tuple[bytes, bool]]:

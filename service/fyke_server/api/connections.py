@@ -33,14 +33,14 @@ class Connection(NamedTuple):
         self.lost.set()
 
 
-def connection_of(connection: HTTPConnection) -> Connection:
-    line: Connection = connection.state.line
-    return line
+def connection_of(request: HTTPConnection) -> Connection:
+    connection: Connection = request.state.connection
+    return connection
 
 
 _MAX_HEAD_KIB = 128  # Twice the longest URL that the parser takes.
 _PING_SECONDS = 20
-_MOST_BUFFERED = 256  # Frames that a client may have read off its socket, and not yet taken.
+_MAX_BUFFERED_FRAMES = 256  # Frames that a client may have read off its socket, and not yet taken.
 
 
 class Config(uvicorn.Config):
@@ -61,36 +61,36 @@ class _Http(HttpToolsProtocol):
     config: Config
 
     def connection_made(self, transport: asyncio.Transport) -> None:  # type: ignore[override]
-        self._line = Connection(transport, asyncio.Event(), asyncio.Event())
-        self.app_state = {**self.app_state, "line": self._line}
+        self._connection = Connection(transport, asyncio.Event(), asyncio.Event())
+        self.app_state = {**self.app_state, "connection": self._connection}
         super().connection_made(transport)
-        self._head_bytes, self._has_moved_on = 0, False
+        self._head_bytes, self._has_progressed = 0, False
         self._head_timer = self._await_head()
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
         self._head_timer.cancel()
-        self._line.mark_lost()
+        self._connection.mark_lost()
 
     def shutdown(self) -> None:
         super().shutdown()
-        self._line.ending.set()
+        self._connection.ending.set()
 
     def data_received(self, data: bytes) -> None:
         """Counts the reads that complete no head and hold no body, so trailers are bounded too."""
-        self._has_moved_on = False
+        self._has_progressed = False
         super().data_received(data)
-        self._head_bytes = 0 if self._has_moved_on else self._head_bytes + len(data)
+        self._head_bytes = 0 if self._has_progressed else self._head_bytes + len(data)
         if self._head_bytes > _MAX_HEAD_KIB << 10 and not self.transport.is_closing():
             self.send_400_response(f"The request's headers are over {_MAX_HEAD_KIB} KiB.")
 
     def on_headers_complete(self) -> None:
-        self._has_moved_on = True
+        self._has_progressed = True
         self._head_timer.cancel()
         super().on_headers_complete()
 
     def on_body(self, body: bytes) -> None:
-        self._has_moved_on = True
+        self._has_progressed = True
         super().on_body(body)
 
     def on_message_complete(self) -> None:
@@ -122,12 +122,12 @@ class _WebSocket(WebSocketsSansIOProtocol):
     def connection_made(self, transport: asyncio.BaseTransport) -> None:
         super().connection_made(transport)
         self.close_timeout = min(self.close_timeout, self.config.send_seconds)
-        self._frames_since_ping, self._patient_until = 0, 0.0
+        self._frames_since_ping, self._backlog_ends_at = 0, 0.0
         self._pong = b""
 
     def connection_lost(self, exc: Exception | None) -> None:
         super().connection_lost(exc)
-        self.app_state["line"].mark_lost()
+        self.app_state["connection"].mark_lost()
 
     async def send(self, message: Any) -> None:
         await super().send(message)
@@ -135,10 +135,10 @@ class _WebSocket(WebSocketsSansIOProtocol):
 
     def send_keepalive_ping(self) -> None:
         now, seconds = self.loop.time(), self.config.send_seconds
-        backlog = min(max(0.0, self._patient_until - now), _MOST_BUFFERED * seconds)
+        backlog = min(max(0.0, self._backlog_ends_at - now), _MAX_BUFFERED_FRAMES * seconds)
         backlog += self._frames_since_ping * seconds
         self.ping_timeout = backlog + seconds
-        self._frames_since_ping, self._patient_until = 0, now + backlog
+        self._frames_since_ping, self._backlog_ends_at = 0, now + backlog
         super().send_keepalive_ping()
 
     def handle_ping(self) -> None:

@@ -195,9 +195,8 @@ async def refuse(error: FykeError, scope: Scope, receive: Receive, send: Send) -
     """To a WebSocket's handshake, a response is a denial."""
     document = document_of(error)
     response = document.response()
-    if document.code in TRANSIENT_CODES and _is_reconnection(
-        scope
-    ):  # Any status but 200 would end it.
+    if document.code in TRANSIENT_CODES and _is_reconnection(scope):
+        # An EventSource gives up for good at any status but 200.
         headers = {"Cache-Control": "no-store"}
         response = Response(f": {error}\n\n", headers=headers, media_type="text/event-stream")
     await response(scope, receive, send)

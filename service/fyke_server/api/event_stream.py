@@ -40,7 +40,7 @@ _RESPONSES: dict[int | str, dict[str, Any]] = {
     204: {"description": "The last event was an error, so there is nothing to resume."},
 }
 _IN_SNAPSHOT, _ENDED = "snapshot", "ended"  # The ids of the events that nothing can follow on from.
-_FAREWELL_SECONDS = 1  # For the end of a stream, of the 3 s that a stopping server gives sockets.
+_END_SECONDS = 1  # For the end of a stream, of the 3 s that a stopping server gives sockets.
 
 
 @router.get("/v1/queries/{name}/subscribe", response_class=Response, responses=_RESPONSES)
@@ -66,30 +66,28 @@ class _Stream(Response):
         super().__init__()
         self._subscription = Subscription(request, name, self)
         self._host, self._start, self._last_id = host_of(request), start, last_id
-        self._line = connection_of(request)
-        self._stalls = SendTimeout(request, self._host.settings.send_seconds)
+        self._connection = connection_of(request)
+        self._timeout = SendTimeout(request, self._host.settings.send_seconds)
         self._has_begun = False
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._send = send
         try:
-            await first_of(self._follow(), self._stalls.until_stalled(), self._line.ending.wait())
+            await first_of(self._follow(), self._timeout.expired(), self._connection.ending.wait())
             if not self._has_begun:
                 raise RequestError(Code.NOT_READY, "the service is stopping")
-            last_words = ""
+            ending = ""
         except FykeError as error:
             document = document_of(error)
             if not (self._has_begun or self._last_id):
                 await document.response()(scope, receive, send)
                 return
             if document.code in TRANSIENT_CODES:
-                last_words = f": {document.detail}\n\n"
+                ending = f": {document.detail}\n\n"
             else:
-                last_words = _event(
-                    frames.error_frame(document.code, document.detail).decode(), _ENDED
-                )
-        if not await first_of(self._write(last_words, more=False), self._patience(last_words)):
-            await self._line.hang_up()
+                ending = _event(frames.error_frame(document.code, document.detail).decode(), _ENDED)
+        if not await first_of(self._write(ending, more=False), self._end_deadline(ending)):
+            await self._connection.hang_up()
 
     async def send(self, frame: str, feed: Feed, reached: Cursor | None) -> None:
         await self._write(_event(frame, _id_of(feed, reached)), more=True)
@@ -104,13 +102,13 @@ class _Stream(Response):
             await self._send({"type": "http.response.start", "status": 200, "headers": _HEADERS})
             self._has_begun = True
         body = {"type": "http.response.body", "body": text.encode(), "more_body": more}
-        await self._stalls.watch(self._send(body))
+        await self._timeout.watch(self._send(body))
 
-    async def _patience(self, last_words: str) -> None:
+    async def _end_deadline(self, ending: str) -> None:
         """An error is waited for like any frame, unless the server stops."""
-        if last_words:
-            await first_of(self._stalls.until_stalled(), self._line.ending.wait())
-        await asyncio.sleep(_FAREWELL_SECONDS)
+        if ending:
+            await first_of(self._timeout.expired(), self._connection.ending.wait())
+        await asyncio.sleep(_END_SECONDS)
 
 
 def _event(frame: str, event_id: str) -> str:

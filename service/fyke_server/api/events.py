@@ -26,11 +26,11 @@ router = APIRouter(tags=["events"])
 
 # Decoding this much holds the GIL for a few milliseconds, on whichever thread it is done.
 _INLINE_BYTES = 256 << 10
-_MOST_MAPPED_MIB = 256  # Half of what the engine takes in one batch.
+_MAX_MAPPED_MIB = 256  # Half of what the engine takes in one batch.
 _TABLE_TYPES = {"text/csv", "text/tab-separated-values"}  # No form can send these.
 _KEY_HEADER = "idempotency-key"
 _PARAMETERS = "mapping", "compare"
-_MOST_SEQ = 10**18 - 1
+_MAX_SEQ = 10**18 - 1
 _MAX_KEY_LENGTH = 255  # Keys are stored. A UUID has 36 characters.
 # Not the loop's own threads, which may all be waiting for a compiler. Decoding holds the GIL, and
 # takes many times a body's size, so more threads would only take more memory.
@@ -63,7 +63,7 @@ _OPENAPI = {
             "in": "query",
             "description": "Answer with the `overlap` too. Edges with generated ids that came "
             "after this `seq` are left out of it, so that a load is not compared with itself.",
-            "schema": {"type": "integer", "minimum": 0, "maximum": _MOST_SEQ},
+            "schema": {"type": "integer", "minimum": 0, "maximum": _MAX_SEQ},
         },
         {
             "name": _KEY_HEADER,
@@ -120,17 +120,17 @@ async def send_events(request: Request) -> Response:
             raise _invalid(unknown[0], "it is not supported")
         mapping, through = _mapping(request, settings), _compared_seq(request)
     # By name, so that a retry outlasts a restart with an edited mapping.
-    reading = f"{request.query_params['mapping']} {mapping.format}" if mapping else ""
+    interpretation = f"{request.query_params['mapping']} {mapping.format}" if mapping else ""
     with host_of(request).queue.reservation() as reserve:
         body = await read_body(
             request, settings.max_body_mib, reserve, _TABLE_TYPES if mapping else ()
         )
         if len(body) <= _INLINE_BYTES and mapping is None:
-            delivery = _decode(body, key, reading, None, None, settings)
+            delivery = _decode(body, key, interpretation, None, None, settings)
         else:
             coverage = Coverage(service.problems, request.query_params.get("mapping", ""))
             delivery = await asyncio.get_running_loop().run_in_executor(
-                _decoder, _decode, body, key, reading, mapping, coverage, settings
+                _decoder, _decode, body, key, interpretation, mapping, coverage, settings
             )
         if through is not None:
             overlap = await service.read(partial(_overlap, delivery, through))
@@ -186,7 +186,7 @@ def _invalid(parameter: str, cause: str) -> RequestValidationError:
 def _decode(
     body: bytes,
     key: str | None,
-    reading: str,
+    interpretation: str,
     mapping: Mapping | None,
     coverage: Coverage | None,
     settings: Settings,
@@ -200,16 +200,16 @@ def _decode(
         raise RequestError(
             Code.BODY_TOO_LARGE, f"the body has over {most:,} events; send it in parts"
         )
-    return Delivery(events, None if key is None else Idempotency.of(key, body, reading))
+    return Delivery(events, None if key is None else Idempotency.of(key, body, interpretation))
 
 
 def _mapped(
     body: bytes, mapping: Mapping, coverage: Coverage | None, settings: Settings
 ) -> EventBatch:
     try:
-        chunk = read_request(body, mapping, _MOST_MAPPED_MIB * MIB, coverage)
+        chunk = read_request(body, mapping, _MAX_MAPPED_MIB * MIB, coverage)
         if chunk is None:
-            cause = f"the body makes over {_MOST_MAPPED_MIB} MiB of events; send it in parts"
+            cause = f"the body makes over {_MAX_MAPPED_MIB} MiB of events; send it in parts"
             raise RequestError(Code.BODY_TOO_LARGE, cause)
         try:
             return EventBatch.from_json(chunk.json_lines, settings.sizes)

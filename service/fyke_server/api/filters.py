@@ -3,7 +3,6 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from typing import Self, TypeVar
 
 from fyke.rows import TextBlock
@@ -18,7 +17,7 @@ from fyke_server.storage.history import Cursor, Feed, History, Page
 T = TypeVar("T")
 
 # Not the loop's own threads, where a crowd of subscribers would go before a registration's plan.
-_filter_threads = ThreadPoolExecutor(thread_name_prefix="filter")
+_threads = ThreadPoolExecutor(thread_name_prefix="filter")
 
 
 class Filter:
@@ -45,15 +44,13 @@ class Filter:
         check_id(current, feed.query_id)
         columns = {column: place for place, column in enumerate(info.columns)}
         where = [
-            (_place(columns, each, f"'where.{each}'"), text)
-            for each, text in dict.fromkeys(conditions)
+            (_place(columns, column, f"'where.{column}'"), text)
+            for column, text in dict.fromkeys(conditions)
         ]
         key = None
         if on_enter:
-            key = sorted({_place(columns, each, "'on'") for each in info.definition.key or columns})
-        row_filter = await asyncio.get_running_loop().run_in_executor(
-            _filter_threads, RowFilter, where, key
-        )
+            key = sorted({_place(columns, part, "'on'") for part in info.definition.key or columns})
+        row_filter = await asyncio.wrap_future(_threads.submit(RowFilter, where, key))
         (share := reader.lease.share()).resize(row_filter.memory_bytes())
         return cls(row_filter, share)
 
@@ -64,15 +61,13 @@ class Filter:
     async def rows(self, block: TextBlock) -> TextBlock:
         if self._row_filter is None or not len(block):
             return block
-        return await self._filter(self._row_filter, lambda filter: row_filter.rows(block))
+        return await self._run(self._row_filter, RowFilter.rows, block)
 
     async def changes(self, page: Page) -> Page:
         """The page's cursor stays, so `through` advances whatever is left out."""
         if self._row_filter is None or not page.parts:
             return page
-        text = await self._filter(
-            self._row_filter, lambda filter: row_filter.changes(b"".join(page.parts))
-        )
+        text = await self._run(self._row_filter, _changes, page.parts)
         return page._replace(parts=[memoryview(text)])
 
     async def roll_back(self, history: History, feed: Feed, seq: int, cursor: Cursor) -> None:
@@ -82,7 +77,7 @@ class Filter:
         place = Cursor(cursor.after)
         while place.after < seq:
             parts, place, _ = history.read(feed, place, frames.MAX_ITEMS_BYTES)
-            await self._filter(self._row_filter, partial(_undo, parts, seq))
+            await self._run(self._row_filter, _undo, parts, seq)
         # A step that spans frames is always cut at the same places, so this meets a cursor in one.
         place = Cursor(cursor.after)
         while place < cursor:
@@ -93,16 +88,18 @@ class Filter:
                     Code.INVALID_REQUEST, "the cursor is not one that this query gave out"
                 )
 
-    async def _filter(self, row_filter: RowFilter, work: Callable[[RowFilter], T]) -> T:
+    async def _run(self, row_filter: RowFilter, work: Callable[..., T], *arguments: object) -> T:
         """Raises `PoolError` once the counts of keys have outgrown their share."""
-        outcome = await asyncio.get_running_loop().run_in_executor(
-            _filter_threads, work, row_filter
-        )
+        outcome = await asyncio.wrap_future(_threads.submit(work, row_filter, *arguments))
         self._share.resize(row_filter.memory_bytes())
         return outcome
 
 
-def _undo(parts: list[memoryview], through: int, row_filter: RowFilter) -> None:
+def _changes(row_filter: RowFilter, parts: list[memoryview]) -> bytes:
+    return row_filter.changes(b"".join(parts))
+
+
+def _undo(row_filter: RowFilter, parts: list[memoryview], through: int) -> None:
     row_filter.undo(b"".join(parts), through)
 
 

@@ -89,7 +89,7 @@ def results(
     truncated: bool,
     cursor: str | None = None,
 ) -> Pieces:
-    given = {name: own for name, own in (("next", cursor), ("problems", problems)) if own}
+    given = {name: value for name, value in (("next", cursor), ("problems", problems)) if value}
     return _around({"seq": seq}, "rows", parts, {"truncated": truncated, **given})
 
 

@@ -47,7 +47,7 @@ async def make_graph(graph: str, response: Response, host: TheHost) -> Graph:
 
 
 _NAMED = re.compile(r"/v1/graphs/([^/]+)(/(?!graphs(?:/|$)).+)", re.DOTALL)
-_OF_A_GRAPH = re.compile(
+_GRAPH_ROUTES = re.compile(
     r"/v1/(events|queries(/.*)?|match|explain|subscribe|status|rejected)|/console/(trial|witness)",
     re.DOTALL,
 )
@@ -91,7 +91,7 @@ class LocalPlacement:
 
 
 def needs_a_graph(scope: Scope) -> bool:
-    return _OF_A_GRAPH.fullmatch(scope["path"]) is not None
+    return _GRAPH_ROUTES.fullmatch(scope["path"]) is not None
 
 
 def only_reads(scope: Scope) -> bool:

@@ -26,7 +26,7 @@ from fyke_server.statuses import Finding, RemoteStatus, ShardStatus, SinkStatus
 
 logger = logging.getLogger(__name__)
 
-_PROBLEM_CHECK_SECONDS = 1
+_CHECK_SECONDS = 1
 _MAX_CHECKS_A_SECOND = 50  # With more graphs than this, each is looked into less often.
 
 
@@ -97,8 +97,8 @@ class Host(ABC):
 
     def stuck_graphs(self) -> list[str]:
         """Those whose sequencers have been at one job for over --stuck-seconds."""
-        most = self.settings.stuck_seconds
-        return [name for name, own in self.services.items() if own.sequencer.busy_seconds > most]
+        most, services = self.settings.stuck_seconds, self.services.items()
+        return [name for name, service in services if service.sequencer.busy_seconds > most]
 
     def local_shards(self) -> list[ShardStatus]:
         return []
@@ -119,9 +119,7 @@ class Host(ABC):
             for graph, service in self.services.items():
                 if graph not in jobs or jobs[graph].done():
                     jobs[graph] = service.sequencer.read(self.problem_check(service))
-            await asyncio.sleep(
-                max(_PROBLEM_CHECK_SECONDS, len(self.services) / _MAX_CHECKS_A_SECOND)
-            )
+            await asyncio.sleep(max(_CHECK_SECONDS, len(self.services) / _MAX_CHECKS_A_SECOND))
 
     def spawn(self, work: Coroutine[Any, Any, object]) -> asyncio.Task[Any]:
         """Run a task until `close`. If it fails, so does the process."""
@@ -155,8 +153,8 @@ class Host(ABC):
         """Take requests from now on."""
         self.ready, url = True, self.url
         where = "" if seq is None else f" at seq {seq}"
-        said = "ready on %s%s; the console is at %s/ and the API at %s/docs"
-        logger.info(said, url, where, url, url, extra={"event": "ready", "url": url, "seq": seq})
+        text = "ready on %s%s; the console is at %s/ and the API at %s/docs"
+        logger.info(text, url, where, url, url, extra={"event": "ready", "url": url, "seq": seq})
         self.spawn(self._check_problems_forever())
 
     def _note_end(self, work: "asyncio.Task[Any] | Future[None]") -> None:

@@ -79,9 +79,9 @@ async def read_metrics(host: TheHost) -> Response:
 
 async def _of_service(host: Host, service: Service) -> Iterator[Metric]:
     def look(state: State) -> tuple[Status, int, list[Finding]]:
-        return status_of(host, service, state, ()), state.log.count_rejected(), gather(state)
+        return status_of(host, service, state, ()), state.log.count_rejected(), find_problems(state)
 
-    gather = host.problem_check(service)
+    find_problems = host.problem_check(service)
     status, rejected, findings = await service.inspect(look)
     is_default = status.graph == DEFAULT_GRAPH
     return chain(
@@ -90,7 +90,7 @@ async def _of_service(host: Host, service: Service) -> Iterator[Metric]:
         _of_problems(findings),
         _of_sources(status.sources, rejected) if is_default else (),
         _of_sinks(status.sinks + (host.shared_sinks() if is_default else [])),
-        _of_queries([each.info async for each in service.descriptions()], status),
+        _of_queries([query.info async for query in service.descriptions()], status),
     )
 
 
@@ -114,7 +114,7 @@ def _merged(families: Iterable[Metric]) -> Iterator[Metric]:
 
 def _of_process(host: Host, services: Iterable[Service]) -> Iterator[Metric]:
     cursors = sum(service.own(Cursors).open for service in services)
-    own = [
+    families = [
         _family("build_info", "The version.", ["version"], [([fyke.__version__], 1)]),
         _single("ready", "1 once the server takes requests.", host.ready),
         _single("queue_bytes", "Requests that wait to be applied.", host.queue.in_use),
@@ -123,22 +123,22 @@ def _of_process(host: Host, services: Iterable[Service]) -> Iterator[Metric]:
         _single("reader_memory_bytes", "What readers hold.", host.readers.memory.in_use),
         _single("cursors", "Results that are being read in pages.", cursors),
     ]
-    return chain(_PROCESS.collect(), own)
+    return chain(_PROCESS.collect(), families)
 
 
 def _of_sequencer(sequencer: Sequencer) -> Iterator[Metric]:
     yield _single("events_total", "Events applied since the start.", sequencer.events)
     for family in sequencer.batch_seconds.collect():
-        family.samples = [each for each in family.samples if not each.name.endswith("_created")]
+        family.samples = [s for s in family.samples if not s.name.endswith("_created")]
         yield family
 
 
 def _of_shards(shards: list[ShardStatus]) -> Iterator[Metric]:
-    lags = (([str(each.shard)], each.lag) for each in shards if each.lag is not None)
+    lags = (([str(shard.shard)], shard.lag) for shard in shards if shard.lag is not None)
     yield _family("shard_lag_records", "Records of logs left to commit.", ["shard"], lags)
     states = (
-        ([str(each.shard), state], each.state == state)
-        for each in shards
+        ([str(shard.shard), state], shard.state == state)
+        for shard in shards
         for state in get_args(ShardState)
     )
     yield _family("shard_state", "1 for the shard's state.", ["shard", "state"], states)
@@ -176,10 +176,10 @@ def _of_sources(sources: list[SourceStatus], rejected: int) -> Iterator[Metric]:
     yield _single("source_out_of_order_total", "Events applied after a later one.", disordered)
     # An old figure would hide an outage, so a lag that is not known has no sample.
     lags = (
-        ([each.topic, str(each.partition)], each.lag)
+        ([partition.topic, str(partition.partition)], partition.lag)
         for source in sources
         if source.lag is not None
-        for each in source.partitions
+        for partition in source.partitions
     )
     yield _family("source_lag_records", "Offsets left to apply.", ["topic", "partition"], lags)
     states = (

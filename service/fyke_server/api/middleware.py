@@ -60,7 +60,7 @@ class AccessControl:
     def _check(self, scope: Scope) -> None:
         headers = Headers(scope=scope)
         host, origin = headers.get("host"), headers.get("origin")
-        if host is not None and not self._is_own(host):
+        if host is not None and not self._is_allowed_host(host):
             raise RequestError(
                 Code.FORBIDDEN_HOST,
                 f"this server does not answer to the name {host!r}; --allow-host adds a name",
@@ -71,8 +71,8 @@ class AccessControl:
                 f"pages from {origin} may not use this server; --allow-origin admits them",
             )
         is_file = scope["path"] in self._files
-        guarded = not (is_file or scope["path"] in _PROBES)
-        if self._token and guarded and not _has_token(scope, headers, self._token):
+        needs_token = not (is_file or scope["path"] in _PROBES)
+        if self._token and needs_token and not _has_token(scope, headers, self._token):
             if not (self._read_token and _has_token(scope, headers, self._read_token)):
                 raise RequestError(Code.UNAUTHORIZED, "send this server's token as a bearer token")
             if not only_reads(scope):
@@ -83,7 +83,7 @@ class AccessControl:
                 Code.NOT_READY, "the server is loading its kernels and its log; try again shortly"
             )
 
-    def _is_own(self, host: str) -> bool:
+    def _is_allowed_host(self, host: str) -> bool:
         """Any address is, since only a name can be pointed somewhere else."""
         try:
             name = urlsplit(f"//{host}").hostname or ""

@@ -66,7 +66,7 @@ async def first_rows(rows: Rows, limit: int, settings: Settings, share: Share) -
 
 
 @dataclass
-class _Reading:
+class _PagedResult:
     subject: Hashable  # What was asked for, which each later request must ask for again.
     pages: _Pages
     release: Callable[[], None]
@@ -77,7 +77,7 @@ class _Reading:
     served: int = 0  # How many pages. The cursor with this number asks for the next.
     latest: Pieces = field(default_factory=list)
     expiry: asyncio.TimerHandle | None = None
-    turn: asyncio.Lock = field(default_factory=asyncio.Lock)
+    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 class Cursors:
@@ -85,11 +85,11 @@ class Cursors:
 
     def __init__(self, service: Service) -> None:
         self._service, self._settings = service, service.settings
-        self._readings: dict[str, _Reading] = {}
+        self._results: dict[str, _PagedResult] = {}
 
     @property
     def open(self) -> int:
-        return sum(reading.pages.has_more for reading in self._readings.values())
+        return sum(result.pages.has_more for result in self._results.values())
 
     async def first_page(self, subject: Hashable, rows: Rows, limit: int, lease: Lease) -> Pieces:
         deadline = asyncio.get_running_loop().time() + self._settings.pin_seconds
@@ -102,9 +102,9 @@ class Cursors:
                 return frames.results(rows.seq, parts, rows.problems, truncated=False)
             self._make_room()
             until_kept.pop_all()
-        reading = _Reading(subject, pages, rows.keep(), share, deadline, lease.input.size)
-        self._readings[reading.key] = reading
-        return self._serve(reading, parts)
+        result = _PagedResult(subject, pages, rows.keep(), share, deadline, lease.input.size)
+        self._results[result.key] = result
+        return self._serve(result, parts)
 
     async def next_page(self, subject: Hashable, cursor: str, limit: int) -> Pieces:
         """The same cursor again gets the same page, in case the answer was lost."""
@@ -114,25 +114,25 @@ class Cursors:
                 Code.INVALID_REQUEST, "parameter 'cursor': it must be the `next` of a page"
             )
         key, number = parsed[1], int(parsed[2])
-        async with self._reading(key).turn:
-            reading = self._reading(key)  # It may have ended during the wait.
-            if reading.subject != subject:
+        async with self._result(key).lock:
+            result = self._result(key)  # It may have ended during the wait.
+            if result.subject != subject:
                 raise RequestError(
                     Code.INVALID_REQUEST,
                     "parameter 'cursor': it is of another query; "
                     "send it with the path and the body that gave the first page",
                 )
-            if number == reading.served - 1:
-                return reading.latest
-            if number != reading.served or not reading.pages.has_more:
+            if number == result.served - 1:
+                return result.latest
+            if number != result.served or not result.pages.has_more:
                 raise RequestError(
                     Code.CURSOR_EXPIRED,
                     "only the latest page can be asked for again; use its `next`",
                 )
-            return self._serve(reading, await self._take(reading, limit))
+            return self._serve(result, await self._take(result, limit))
 
-    def _reading(self, key: str) -> _Reading:
-        if key not in self._readings:
+    def _result(self, key: str) -> _PagedResult:
+        if key not in self._results:
             settings = self._settings
             raise RequestError(
                 Code.CURSOR_EXPIRED,
@@ -140,39 +140,39 @@ class Cursors:
                 f"{settings.pin_seconds:g} s in all, and not across a restart; "
                 "start again with ?paged=true",
             )
-        return self._readings[key]
+        return self._results[key]
 
-    async def _take(self, reading: _Reading, limit: int) -> list[memoryview]:
-        if reading.expiry:
-            reading.expiry.cancel()  # A reader that was closed now would seem to have no more rows.
-        reading.latest, share = [], reading.share
-        share.resize(reading.definition_bytes)
+    async def _take(self, result: _PagedResult, limit: int) -> list[memoryview]:
+        if result.expiry:
+            result.expiry.cancel()  # A reader that was closed now would seem to have no more rows.
+        result.latest, share = [], result.share
+        share.resize(result.definition_bytes)
         try:
-            async with self._service.time_limit(reading.deadline):
-                return await reading.pages.take(limit, _page_bytes(share), share)
+            async with self._service.time_limit(result.deadline):
+                return await result.pages.take(limit, _page_bytes(share), share)
         except BaseException:
-            self._end(reading)  # Some rows may be lost with this page.
+            self._end(result)  # Some rows may be lost with this page.
             raise
 
-    def _serve(self, reading: _Reading, parts: list[memoryview]) -> Pieces:
-        pages, loop = reading.pages, asyncio.get_running_loop()
-        reading.served += 1
-        cursor = f"{reading.key}.{reading.served}" if pages.has_more else None
-        reading.latest = frames.results(
+    def _serve(self, result: _PagedResult, parts: list[memoryview]) -> Pieces:
+        pages, loop = result.pages, asyncio.get_running_loop()
+        result.served += 1
+        cursor = f"{result.key}.{result.served}" if pages.has_more else None
+        result.latest = frames.results(
             pages.seq, parts, pages.rows.problems, truncated=pages.has_more, cursor=cursor
         )
         if not pages.has_more:
-            reading.release()
-        seconds = min(self._settings.cursor_seconds, reading.deadline - loop.time())
-        reading.expiry = loop.call_later(seconds, self._end, reading)
-        return reading.latest
+            result.release()
+        seconds = min(self._settings.cursor_seconds, result.deadline - loop.time())
+        result.expiry = loop.call_later(seconds, self._end, result)
+        return result.latest
 
     def _make_room(self) -> None:
         """A finished reading stays only for a retry of its last page, so it gives way."""
         most = self._settings.max_cursors
-        if len(self._readings) < most:
+        if len(self._results) < most:
             return
-        finished = next((each for each in self._readings.values() if not each.pages.has_more), None)
+        finished = next((kept for kept in self._results.values() if not kept.pages.has_more), None)
         if finished is None:
             raise RequestError(
                 Code.TOO_MANY_CURSORS,
@@ -181,12 +181,12 @@ class Cursors:
             )
         self._end(finished)
 
-    def _end(self, reading: _Reading) -> None:
-        if reading.expiry:
-            reading.expiry.cancel()
-        del self._readings[reading.key]
-        reading.share.close()
-        reading.release()
+    def _end(self, result: _PagedResult) -> None:
+        if result.expiry:
+            result.expiry.cancel()
+        del self._results[result.key]
+        result.share.close()
+        result.release()
 
 
 def _page_bytes(share: Share) -> int:

@@ -47,6 +47,6 @@ async def poll_changes(
         )
     history = reader.service.history
     feed, cursor = resume(history, name, start)
-    wanted = await Filter.of(reader, name, feed, conditions(request))
-    page = await wanted.changes(history.read(feed, cursor, frames.MAX_ITEMS_BYTES))
+    row_filter = await Filter.of(reader, name, feed, conditions(request))
+    page = await row_filter.changes(history.read(feed, cursor, frames.MAX_ITEMS_BYTES))
     return Answer(frames.changes(feed, page), reader.lease.share())

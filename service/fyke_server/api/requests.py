@@ -40,32 +40,32 @@ class Parameters(BaseModel):
     model_config = ConfigDict(extra="forbid")
 
 
-async def _service(connection: HTTPConnection) -> Service:
-    return service_of(connection)
+async def _service(request: HTTPConnection) -> Service:
+    return service_of(request)
 
 
-async def _host(connection: HTTPConnection) -> Host:
-    return host_of(connection)
+async def _host(request: HTTPConnection) -> Host:
+    return host_of(request)
 
 
-async def _reader(connection: HTTPConnection) -> Reader:
-    return Reader(service_of(connection), lease_of(connection))
+async def _reader(request: HTTPConnection) -> Reader:
+    return Reader(service_of(request), lease_of(request))
 
 
-def lease_of(connection: HTTPConnection) -> Lease:
+def lease_of(request: HTTPConnection) -> Lease:
     """That of a request which only reads."""
-    lease: Lease = connection.scope["lease"]
+    lease: Lease = request.scope["lease"]
     return lease
 
 
-def service_of(connection: HTTPConnection) -> Service:
+def service_of(request: HTTPConnection) -> Service:
     """That of the request's graph."""
-    service: Service = connection.scope["service"]
+    service: Service = request.scope["service"]
     return service
 
 
-def host_of(connection: HTTPConnection) -> Host:
-    host: Host = connection.app.state.host
+def host_of(request: HTTPConnection) -> Host:
+    host: Host = request.app.state.host
     return host
 
 
@@ -126,11 +126,11 @@ async def read_object(request: Request, example: str) -> dict[str, Any]:
     return await parsed(request, body, lambda text: parse_object(text, "the body", example))
 
 
-async def parsed(connection: HTTPConnection, text: bytes, parse: Callable[[bytes], T]) -> T:
+async def parsed(request: HTTPConnection, text: bytes, parse: Callable[[bytes], T]) -> T:
     """Call `parse`, on another thread if that may take long."""
     if len(text) <= _INLINE_BYTES:
         return parse(text)
-    lease: Lease | None = connection.scope.get("lease")
+    lease: Lease | None = request.scope.get("lease")
     return await (lease.plan if lease else asyncio.to_thread)(parse, text)
 
 

@@ -103,13 +103,13 @@ async def read_status(
     host: TheHost, _: Annotated[Parameters, Query()], service: TheService
 ) -> Status:
     # The sources come first, so that a lag of zero vouches for the graph's figures.
-    around = await host.remote_status(service.settings.graph)
-    gather = host.problem_check(service)
+    remote = await host.remote_status(service.settings.graph)
+    find_problems = host.problem_check(service)
     status = await service.inspect(
-        lambda state: status_of(host, service, state, [*gather(state), *around.findings])
+        lambda state: status_of(host, service, state, [*find_problems(state), *remote.findings])
     )
-    given = {"cluster": around.cluster, "sources": around.sources, "sinks": around.sinks}
-    return status.model_copy(update={name: own for name, own in given.items() if own is not None})
+    given = {"cluster": remote.cluster, "sources": remote.sources, "sinks": remote.sinks}
+    return status.model_copy(update={key: part for key, part in given.items() if part is not None})
 
 
 @router.get("/v1/rejected")

@@ -19,20 +19,20 @@ from fyke_server.graph.service import Service
 from fyke_server.storage.history import Cursor, Feed
 
 
-class Outlet(Protocol):
+class Channel(Protocol):
     async def send(self, frame: str, feed: Feed, reached: Cursor | None) -> None:
         """`reached` is where one who has this frame would resume. Inside a snapshot, nowhere."""
 
 
 class Subscription:
-    def __init__(self, connection: HTTPConnection, name: str, outlet: Outlet) -> None:
+    def __init__(self, request: HTTPConnection, name: str, channel: Channel) -> None:
         self._name = name
-        self._outlet = outlet
-        self._conditions = conditions(connection)
-        self._service, self._line = service_of(connection), connection_of(connection)
-        self._reader = Reader(self._service, lease_of(connection))
-        self._unsent = self._reader.lease.share()
-        self._audiences = self._service.own(_audiences_of)
+        self._channel = channel
+        self._conditions = conditions(request)
+        self._service, self._connection = service_of(request), connection_of(request)
+        self._reader = Reader(self._service, lease_of(request))
+        self._unsent_share = self._reader.lease.share()
+        self._broadcaster = self._service.own(_broadcaster_of)
 
     async def run(self, start: Start) -> None:
         """Send frames until there is an error to raise."""
@@ -42,19 +42,19 @@ class Subscription:
     async def _send_snapshot(self, start: Start) -> tuple[Feed, Cursor, Filter]:
         async with self._reader.results(self._name) as (feed, rows):
             check_id(feed, start.query_id)
-            wanted = await self._filter(feed, start)
+            row_filter = await self._filter(feed, start)
             cursor, last = Cursor(rows.seq), False
             while not last:
                 block, last = await rows.read()
-                block = await wanted.rows(block)
+                block = await row_filter.rows(block)
                 for frame, is_final in frames.snapshot_frames(feed, rows.seq, block, last=last):
                     await self._send(frame, feed, cursor if is_final else None)
-        return feed, cursor, wanted
+        return feed, cursor, row_filter
 
     async def _resume(self, start: Start) -> tuple[Feed, Cursor, Filter]:
         history = self._service.history
         feed, cursor = resume(history, self._name, start)
-        wanted = await self._filter(feed, start)
+        row_filter = await self._filter(feed, start)
         if start.on is not None:
             history.check(feed, cursor)
             # Which keys had rows at the cursor follows from the rows now and the changes since.
@@ -63,49 +63,49 @@ class Subscription:
                 last = False
                 while not last:
                     block, last = await rows.read()
-                    await wanted.rows(block)
-            await wanted.roll_back(history, feed, rows.seq, cursor)
-        return feed, cursor, wanted
+                    await row_filter.rows(block)
+            await row_filter.roll_back(history, feed, rows.seq, cursor)
+        return feed, cursor, row_filter
 
     async def _filter(self, feed: Feed, start: Start) -> Filter:
         return await Filter.of(
             self._reader, self._name, feed, self._conditions, on_enter=bool(start.on)
         )
 
-    async def _follow(self, feed: Feed, cursor: Cursor, wanted: Filter) -> None:
-        with self._audiences.joined(feed) as (audience, news):
+    async def _follow(self, feed: Feed, cursor: Cursor, row_filter: Filter) -> None:
+        with self._broadcaster.joined(feed) as (group, wakeup):
             heartbeats = None
             while True:
-                news.clear()
-                if wanted.passes_all:
-                    frame = audience.frame(cursor)
+                wakeup.clear()
+                if row_filter.passes_all:
+                    frame = group.frame(cursor)
                 else:
-                    frame = await self._filtered_frame(feed, cursor, wanted)
-                if frame.cursor != cursor or heartbeats != audience.heartbeats:
-                    heartbeats = audience.heartbeats
+                    frame = await self._filtered_frame(feed, cursor, row_filter)
+                if frame.cursor != cursor or heartbeats != group.heartbeats:
+                    heartbeats = group.heartbeats
                     await self._send(frame.text, feed, frame.cursor)
                     self._service.history.release(feed, frame.cursor)
                 cursor, more = frame.cursor, frame.more
                 del frame  # Or each idle subscriber could hold a megabyte.
-                if more or news.is_set():
+                if more or wakeup.is_set():
                     # A send that fits the socket's buffer does not give other tasks a turn.
                     await asyncio.sleep(0)
                 else:
-                    await news.wait()
+                    await wakeup.wait()
 
     async def _send(self, frame: str, feed: Feed, reached: Cursor | None) -> None:
         """A subscriber that has stalled holds this frame, and what is left of the one before."""
-        self._unsent.resize(self._line.unsent_bytes() + len(frame))
-        await self._outlet.send(frame, feed, reached)
-        self._unsent.resize(min(self._unsent.size, self._line.unsent_bytes()))
+        self._unsent_share.resize(self._connection.unsent_bytes() + len(frame))
+        await self._channel.send(frame, feed, reached)
+        self._unsent_share.resize(min(self._unsent_share.size, self._connection.unsent_bytes()))
 
-    async def _filtered_frame(self, feed: Feed, cursor: Cursor, wanted: Filter) -> Frame:
+    async def _filtered_frame(self, feed: Feed, cursor: Cursor, row_filter: Filter) -> Frame:
         page = self._service.history.read(feed, cursor, frames.MAX_ITEMS_BYTES)
-        text = frames.changes_frame(feed, await wanted.changes(page))
+        text = frames.changes_frame(feed, await row_filter.changes(page))
         return Frame(text, page.cursor, page.more)
 
 
-def _audiences_of(service: Service) -> Broadcaster:
+def _broadcaster_of(service: Service) -> Broadcaster:
     return Broadcaster(service.history)
 
 
@@ -115,10 +115,10 @@ logger = logging.getLogger(__name__)
 class SendTimeout:
     """One timer for all frames, since one for each would cost more than sending a small one."""
 
-    def __init__(self, connection: HTTPConnection, seconds: float) -> None:
-        self._connection = connection
+    def __init__(self, request: HTTPConnection, seconds: float) -> None:
+        self._request = request
         self._seconds = seconds
-        self.has_stalled = False
+        self.has_expired = False
         self._sending_since: float | None = None
 
     async def watch(self, sending: Awaitable[None]) -> None:
@@ -128,19 +128,19 @@ class SendTimeout:
         finally:
             self._sending_since = None
 
-    async def until_stalled(self) -> None:
+    async def expired(self) -> None:
         waited = 0.0
         while waited < self._seconds:
             await asyncio.sleep(self._seconds - waited)
             waited = 0 if self._sending_since is None else time.monotonic() - self._sending_since
-        self.has_stalled, connection = True, self._connection
+        self.has_expired, request = True, self._request
         logger.warning(
             "dropped a subscriber of %s, stalled for %g s",
-            connection.scope["path"],
+            request.scope["path"],
             self._seconds,
             extra={
                 "event": "subscriber_dropped",
-                "query": connection.path_params.get("name"),
-                "client": connection.client and connection.client.host,
+                "query": request.path_params.get("name"),
+                "client": request.client and request.client.host,
             },
         )

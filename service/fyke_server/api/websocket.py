@@ -66,7 +66,7 @@ class _Socket:
     def __init__(self, websocket: WebSocket, seconds: float) -> None:
         self.websocket = websocket
         self._seconds = seconds
-        self._stalls = SendTimeout(websocket, seconds)
+        self._timeout = SendTimeout(websocket, seconds)
 
     @asynccontextmanager
     async def accepted(self) -> AsyncIterator[None]:
@@ -77,13 +77,13 @@ class _Socket:
             try:
                 yield
             except (FykeError, RequestValidationError) as error:
-                await first_of(self._refuse(document_of(error)), self._stalls.until_stalled())
-        if self._stalls.has_stalled:  # Closing would keep its frames for as long as it is there.
+                await first_of(self._refuse(document_of(error)), self._timeout.expired())
+        if self._timeout.has_expired:  # Closing would keep its frames for as long as it is there.
             await connection_of(self.websocket).hang_up()
 
     async def while_open(self, work: Coroutine[None, None, None]) -> None:
         """Run some work until it fails, or there is nobody to send to. Only this work may send."""
-        await first_of(work, self._stalls.until_stalled(), self._until_disconnect())
+        await first_of(work, self._timeout.expired(), self._until_disconnect())
 
     def start(self) -> Start:
         try:
@@ -110,12 +110,12 @@ class _Socket:
         )
 
     async def send(self, frame: str, feed: Feed, reached: Cursor | None) -> None:
-        await self._stalls.watch(self.websocket.send_text(frame))
+        await self._timeout.watch(self.websocket.send_text(frame))
 
     async def _refuse(self, document: ErrorDocument) -> None:
         frame = frames.error_frame(document.code, document.detail).decode()
-        await self._stalls.watch(self.websocket.send_text(frame))
-        await self._stalls.watch(self.websocket.close(REFUSED, document.code))
+        await self._timeout.watch(self.websocket.send_text(frame))
+        await self._timeout.watch(self.websocket.close(REFUSED, document.code))
 
     async def _until_disconnect(self) -> None:
         while (await self.websocket.receive())["type"] != "websocket.disconnect":

@@ -63,8 +63,8 @@ async def try_definition(
             result = await first_rows(rows, limit, service.settings, share)
         info = (await service.inspect(lambda state: state.queries.describe(name))).info
     problems = [without_name(name, problem) for problem in info.problems]
-    said = {"columns": info.columns, "warnings": info.warnings, "problems": problems}
-    opening = msgspec.json.encode(said)[:-1]
+    summary = {"columns": info.columns, "warnings": info.warnings, "problems": problems}
+    opening = msgspec.json.encode(summary)[:-1]
     return Answer([opening, b',"result":', *result, b"}"], share)
 
 

@@ -35,7 +35,7 @@ from fyke_server.storage.entries import Delivery
 logger = logging.getLogger(__name__)
 
 _TICKS_A_WINDOW = 8  # The clock passes the events that wait in steps of this share of a window.
-_PATIENCE_SHARE = 4  # A retention that freed too little is tried again once the wait is 1/4 longer.
+_BACKOFF_DIVISOR = 4  # Pruning that freed too little is tried again once the wait is 1/4 longer.
 _JUMP_MS = 15 * 60_000  # Less than a wrong time zone makes, and more than a writer's usual delay.
 _FORCED = (
     "the graph is full of edges that are within windows, so its clock moves past the records "
@@ -47,7 +47,7 @@ _EARLY = (
 )
 
 
-class _Full(NamedTuple):
+class _FullGraph(NamedTuple):
     """A full graph, some of whose edges may expire."""
 
     clock: int
@@ -57,7 +57,7 @@ class _Full(NamedTuple):
     has_unwindowed: bool  # Whether some query has no window.
 
     @classmethod
-    def of(cls, state: State) -> "_Full | None":
+    def of(cls, state: State) -> "_FullGraph | None":
         state.measure()
         engine, queries = state.engine, state.queries
         if not (state.is_full and engine.retention) or engine.clock is None:
@@ -82,14 +82,14 @@ class _Full(NamedTuple):
         return {kind: max(least, retention.of(kind) - lead) for kind, least in self.least.items()}
 
 
-class _Jump(NamedTuple):
+class _ClockJump(NamedTuple):
     """A tick that moves the clock much further than the wall's has moved since the last step."""
 
     span: int
     edges: int  # Those that it deletes.
 
     @classmethod
-    def of(cls, until: int, state: State) -> "_Jump | None":
+    def of(cls, until: int, state: State) -> "_ClockJump | None":
         engine = state.engine
         if engine.clock is None or not engine.retention:
             return None
@@ -108,7 +108,7 @@ class _Jump(NamedTuple):
 
 
 @dataclass
-class _Stall:
+class _Wait:
     """One wait of a source for room. Its times are Unix milliseconds."""
 
     first_ts: int | None
@@ -121,7 +121,7 @@ class _Stall:
 class Ticker:
     def __init__(self) -> None:
         self._last_seqs: dict[str, int] = {}
-        self._stalls: dict[str, _Stall] = {}
+        self._waits: dict[str, _Wait] = {}
 
     async def run(self, host: Host, interval_ms: int) -> None:
         while True:
@@ -143,7 +143,7 @@ class Ticker:
         seq, clock = await service.read(lambda state: (state.engine.seq, state.engine.clock))
         until = until and min(until, _now())  # It may be from another member's wall clock.
         if until and (clock is None or until > clock) and seq == self._last_seqs.get(graph):
-            jump = await service.read(partial(_Jump.of, until))
+            jump = await service.read(partial(_ClockJump.of, until))
             seq = await _tick(service, until)
             if jump:
                 service.problems.report(
@@ -153,16 +153,16 @@ class Ticker:
 
     async def make_room(self, graph: str, service: Service, first_ts: int | None, now: int) -> None:
         """Take one turn for a graph whose events wait, of which the first has this `ts`."""
-        if (full := await service.read(_Full.of)) is None:
-            self._stalls.pop(graph, None)
+        if (full := await service.read(_FullGraph.of)) is None:
+            self._waits.pop(graph, None)
             return
         if first_ts is not None and now >= first_ts > full.clock:
             await _tick(service, first_ts)
             return
-        stall = self._stalls.get(graph)
-        if stall is None or (stall.first_ts, stall.clock) != (first_ts, full.clock):
-            stall = self._stalls[graph] = _Stall(first_ts, full.clock, now)
-        if now < stall.retry_at:
+        wait = self._waits.get(graph)
+        if wait is None or (wait.first_ts, wait.clock) != (first_ts, full.clock):
+            wait = self._waits[graph] = _Wait(first_ts, full.clock, now)
+        if now < wait.retry_at:
             return
         spans = full.spans_at(now)
         shorter = full.retention | {kind: text_of(span) for kind, span in spans.items()}
@@ -174,12 +174,12 @@ class Ticker:
         has_only_windows = all(spans[kind] == full.least[kind] for kind in full.present)
         longest = max(full.least[kind] for kind in full.present)
         clock = full.clock + math.ceil(longest / _TICKS_A_WINDOW)
-        if not has_only_windows or clock > now or stall.ticks >= _TICKS_A_WINDOW:
-            stall.retry_at = now + (now - stall.began) // _PATIENCE_SHARE
-        elif await service.read(_Full.of) is not None:
+        if not has_only_windows or clock > now or wait.ticks >= _TICKS_A_WINDOW:
+            wait.retry_at = now + (now - wait.began) // _BACKOFF_DIVISOR
+        elif await service.read(_FullGraph.of) is not None:
             seq = await _tick(service, clock)
             service.problems.report(ProblemCode.CLOCK_FORCED, _FORCED, seq=seq)
-            stall.clock, stall.ticks = clock, stall.ticks + 1
+            wait.clock, wait.ticks = clock, wait.ticks + 1
 
 
 async def _tick(service: Service, ts: int) -> int:
