@@ -18,7 +18,7 @@ from fyke_server.storage.entries import Partition, Rejected
 
 # A fetch returns at once when a record comes. But while it waits on idle partitions, no other
 # fetch goes to its broker, so a partition with a backlog can be held up for this long.
-_FETCH_WAIT_MS = 50
+FETCH_WAIT_MS = 50
 _FETCH_BYTES = 4 * MIB  # What one fetch brings is about one batch, and other work waits for that.
 # Where compaction has removed a partition's last batches, a fetch brings nothing and stays there.
 _EMPTY_SECONDS = 5
@@ -48,7 +48,7 @@ class UnreadableError(GapError):
 
 
 class Reader:
-    def __init__(self, access: Access, wait_ms: int = _FETCH_WAIT_MS) -> None:
+    def __init__(self, access: Access, wait_ms: int = FETCH_WAIT_MS) -> None:
         batches.install()
         self._access, self._wait_ms = access, wait_ms
         self._fetched_to: dict[Partition, int] = {}  # No record before this is given again.
@@ -173,7 +173,7 @@ class Reader:
         if self._unreadable:
             raise self._unreadable.pop()
         if not self._assigned:  # The consumer would wait for an assignment, whatever its timeout.
-            await asyncio.sleep(_FETCH_WAIT_MS / 1000)
+            await asyncio.sleep(FETCH_WAIT_MS / 1000)
             return []
         async with self._calling():
             try:

@@ -7,8 +7,9 @@ from dataclasses import dataclass
 from typing import Self, TypeVar
 
 from fyke_server.config.settings import MIB, Settings
-from fyke_server.connectors.kafka.access import Access, BrokerError
-from fyke_server.connectors.kafka.admin import Admin, Plan
+from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.admin import Plan
+from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.connectors.kafka.producer import Content, Producer
 from fyke_server.errors import Code, RequestError
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
@@ -92,8 +93,8 @@ T = TypeVar("T")
 
 
 class Broker:
-    def __init__(self, settings: Settings) -> None:
-        self.access, self.topics = Access(settings), Topics(settings)
+    def __init__(self, settings: Settings, clients: Clients | None = None) -> None:
+        self.clients, self.topics = clients or Clients(settings), Topics(settings)
         self.trouble: str | None = None  # Why the last regular question went unanswered.
         self._producer: Producer | None = None
         self._connecting = asyncio.Lock()
@@ -101,7 +102,7 @@ class Broker:
 
     async def __aenter__(self) -> Self:
         async with AsyncExitStack() as opening:
-            self.admin = await opening.enter_async_context(Admin(self.access))
+            self.admin = await opening.enter_async_context(self.clients.admin())
             await self.admin.forbid_unclean_elections(self.topics.prefix)
             self._open = opening.pop_all()
         self._open.push_async_callback(lambda: self._discard(self._producer))
@@ -122,7 +123,7 @@ class Broker:
         async with self._connecting:
             if self.trouble:
                 raise BrokerError(self.trouble)
-            producer = self._producer = self._producer or await Producer(self.access).__aenter__()
+            producer = self._producer = self._producer or await self.clients.producer().__aenter__()
         try:
             await producer.append(partition, records)
         except BrokerError:

@@ -62,7 +62,7 @@ class Carrier:
     async def _carry(self) -> None:
         start, _ = (await self._broker.admin.asker.bounds([self._outbox]))[self._outbox]
         async with AsyncExitStack() as stack:
-            target, fetches = None, follow(self._broker.access, self._outbox, start)
+            target, fetches = None, follow(self._broker.clients, self._outbox, start)
             async for messages, _ in await stack.enter_async_context(aclosing(fetches)):
                 sent = {message.end - 1: _decode(message.content) for message in messages}
                 if sent and target is None:

@@ -91,7 +91,7 @@ class Copier:
             await self._member.peers.confirm()
         self._may_be_fenced, broker = False, self._member.broker
         if not self.is_stopped:
-            self._producer = await Producer(broker.access, broker.topics.sources_id).__aenter__()
+            self._producer = await broker.clients.producer(broker.topics.sources_id).__aenter__()
         if self.is_stopped or not await self._replica.catch_up():
             await self.close()
             raise _stopped()

@@ -26,7 +26,7 @@ import uvloop
 
 from fyke_server.concurrency import start_thread
 from fyke_server.config.settings import Settings
-from fyke_server.connectors.kafka.access import Access
+from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.errors import ServeError
 from fyke_server.hosts import startup
@@ -105,7 +105,7 @@ async def _replay(job: Job) -> None:
         if state.resume >= job.end:
             return
         log = Topics(settings).log(settings.graph)
-        async with aclosing(follow(Access(settings), log, state.resume, state.offset)) as fetches:
+        async with aclosing(follow(Clients(settings), log, state.resume, state.offset)) as fetches:
             async for messages, reached in fetches:
                 _apply(state, messages, holdings)
                 if reached >= job.end:

@@ -13,7 +13,8 @@ from collections.abc import AsyncGenerator, Callable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from fyke_server.connectors.kafka.access import Access, BrokerError
+from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.errors import ServeError
 from fyke_server.ingest.files.records import Records
@@ -119,13 +120,13 @@ class Fetched(NamedTuple):
 
 
 async def follow(
-    access: Access, partition: Partition, start: int, after: int = 0
+    clients: Clients, partition: Partition, start: int, after: int = 0
 ) -> AsyncGenerator[Fetched, None]:
     """Without end, and through outages. Raises `GapError` if it would leave a gap."""
     joiner = Joiner(after)
     while True:
         try:
-            async with Reader(access, _IDLE_WAIT_MS) as reader:
+            async with clients.reader(_IDLE_WAIT_MS) as reader:
                 reader.assign({partition: start})
                 while True:
                     fetched = await reader.fetch([partition.topic])

@@ -176,7 +176,7 @@ async def _latest(member: "Member", graph: str) -> AsyncIterator[ReplicaState]:
     )
     with closing(state.log):
         try:
-            fetches = follow(member.broker.access, log, state.resume, state.offset)
+            fetches = follow(member.broker.clients, log, state.resume, state.offset)
             async with aclosing(fetches):
                 reached = state.resume
                 while reached < end:

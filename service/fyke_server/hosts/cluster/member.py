@@ -14,6 +14,7 @@ from fyke_server.concurrency import scoped_tasks, start_thread
 from fyke_server.config.settings import Settings, Sink
 from fyke_server.connectors.factories import kafka_source, target_of
 from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.errors import ServeError
 from fyke_server.graph.service import Service
 from fyke_server.hosts import startup
@@ -44,12 +45,18 @@ _FLUSH_SECONDS = 1.5  # For the last commits of a member that leaves.
 
 
 class Member(Host):
-    def __init__(self, settings: Settings, url: str, queries: Mapping[str, Definition]) -> None:
+    def __init__(
+        self,
+        settings: Settings,
+        url: str,
+        queries: Mapping[str, Definition],
+        clients: Clients | None = None,
+    ) -> None:
         super().__init__(settings, url)
         joining.check_folder(settings)
         self._queries, self._open = queries, AsyncExitStack()
         self.changed = Pulse()  # Of the registry, the group, a shard or a tenancy.
-        self.broker = Broker(settings)
+        self.broker = Broker(settings, clients)
         self.topics = self.broker.topics
         self.registry = Registry(self.broker, settings, self.changed)
         self.reporter, self.screening = Reporter(self), Screening(self)

@@ -18,7 +18,6 @@ from fyke.snapshots import GraphReader
 from fyke_server.concurrency import scoped_tasks
 from fyke_server.config.settings import CHANGES_SINK, Settings, Sink
 from fyke_server.connectors.kafka.access import BrokerError
-from fyke_server.connectors.kafka.producer import Producer
 from fyke_server.connectors.sources.bookmarks import is_ahead, read_progress
 from fyke_server.errors import ServeError
 from fyke_server.graph.recovery import resume
@@ -105,7 +104,7 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
         # A member that lacks the flag still writes that these routes have ended.
         await joining.make_topics(broker, replace(settings, changes_topic="unused"))
     for shard, own_outputs in enumerate(outputs):
-        async with Producer(broker.access, broker.topics.shard_id(shard)) as producer:
+        async with broker.clients.producer(broker.topics.shard_id(shard)) as producer:
             books = Books(broker.topics, shard)
             books.tally.history_from = await broker.end_of(broker.topics.changes(shard))
             await producer.transact(books.records(own_outputs)[0])

@@ -186,7 +186,7 @@ class Peers:
 
     async def _take_part(self) -> None:
         broker, seconds = self._broker, self._settings.session_seconds
-        group = Group(broker.access, broker.topics.group, self.address, seconds, self._assign)
+        group = broker.clients.group(broker.topics.group, self.address, seconds, self._assign)
         try:
             async with group as self._group:
                 await group.stay()

@@ -111,7 +111,7 @@ class Registry:
 
     async def follow(self) -> None:
         """Keep up with the topic. Raises `ServeError` if this process does not fit the cluster."""
-        fetches = follow(self._broker.access, self._broker.topics.registry, 0)
+        fetches = follow(self._broker.clients, self._broker.topics.registry, 0)
         try:
             async with aclosing(fetches):
                 async for messages, self._reached in fetches:

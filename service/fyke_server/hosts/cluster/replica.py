@@ -73,7 +73,7 @@ class Replica:
         return await asyncio.wrap_future(self.sequencer.take_steps(cast(Any, function)))
 
     async def read(self) -> None:
-        fetches = follow(self._broker.access, self._log, self._start, self.offset)
+        fetches = follow(self._broker.clients, self._log, self._start, self.offset)
         async with aclosing(fetches):
             async for messages, self._read_to in fetches:
                 self._waiting += messages

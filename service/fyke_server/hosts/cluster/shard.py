@@ -14,7 +14,7 @@ import msgspec
 
 from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka.access import BrokerError
-from fyke_server.connectors.kafka.consumer import GapError, Reader
+from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.connectors.kafka.producer import Producer
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
@@ -110,9 +110,9 @@ class Shard:
             self.lose()
 
     async def _write(self) -> None:
-        access = self._broker.access
-        async with Producer(access, self._broker.topics.shard_id(self.number)) as producer:
-            async with Reader(access) as reader:
+        clients = self._broker.clients
+        async with clients.producer(self._broker.topics.shard_id(self.number)) as producer:
+            async with clients.reader() as reader:
                 if self.holdings is None:
                     self.books = Books(self._broker.topics, self.number)
                     self.holdings = await self.books.load(reader)
