@@ -17,9 +17,9 @@ import numpy as np
 import polars as pl
 
 from fyke import Engine, EventBatch
-from fyke_server.ingest.files import TextFile, read_events
-from fyke_server.ingest.files.events import rehearse
+from fyke_server.ingest.files.events import read_events, rehearse
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.text import TextFile
 
 EDGES_PER_ACCOUNT = 10
 EDGES_PER_WRITE = 500_000

@@ -22,7 +22,9 @@ from typing import NamedTuple
 import click
 
 from fyke import Definition, Engine, EventBatch, QueryWarning
-from fyke_server.ingest.files import TextFile, read_events, read_query
+from fyke_server.ingest.files.events import read_events
+from fyke_server.ingest.files.queries import read_query
+from fyke_server.ingest.text import TextFile
 
 PLANS = ("auto", "dcs", "none")
 

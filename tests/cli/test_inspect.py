@@ -7,10 +7,11 @@ import tomllib
 import pytest
 
 from fyke.errors import FykeError
-from fyke_server.ingest.files import TextFile, read_events
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.files.events import read_events
 from fyke_server.ingest.inspect import subjects
 from fyke_server.ingest.mapping.schema import Mapping, Mappings, read_mapping
+from fyke_server.ingest.records import Records
+from fyke_server.ingest.text import TextFile
 from tests.cli.commands import invoked
 from tests.cli.shapes import SURE, UNSURE
 from tests.naive.graph import Graph

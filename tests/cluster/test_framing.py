@@ -10,7 +10,7 @@ from fyke_server.errors import ServeError
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.progress import Progress
 from fyke_server.hosts.cluster.registry import Claim, Graph, Identity, Registry
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.records import Records
 
 
 def records(log, start, stop):

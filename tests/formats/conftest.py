@@ -3,9 +3,10 @@ import json
 import pytest
 
 from fyke.problems import Problems
-from fyke_server.ingest.files import TextFile, read_events
-from fyke_server.ingest.files.coverage import Coverage
+from fyke_server.ingest.files.events import read_events
+from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.text import TextFile
 
 
 @pytest.fixture(params=[4, 7, 1 << 20], ids="{}-byte pieces".format)
@@ -48,7 +49,7 @@ def table(tmp_path, monkeypatch, said, problems):
     def table(content, name="t.csv", tiny=False, ids=False, **keys) -> list[tuple[int, dict]]:
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
         if tiny:
-            monkeypatch.setattr("fyke_server.ingest.files.text.BLOCK_SIZE", 1)
+            monkeypatch.setattr("fyke_server.ingest.text.BLOCK_SIZE", 1)
             monkeypatch.setattr("fyke_server.ingest.files.table._TOP_CHARS", 1)
         size, mapping = 4 if tiny else 1 << 20, Mapping(**keys)
         with TextFile(name) as file:

@@ -5,7 +5,7 @@ from datetime import datetime
 
 import pytest
 
-from fyke_server.ingest.files import InputError
+from fyke_server.ingest.errors import InputError
 
 
 @pytest.fixture

@@ -5,11 +5,12 @@ import json
 import pytest
 
 from fyke.problems import ProblemCode
-from fyke_server.ingest.files import TextFile, read_events
-from fyke_server.ingest.files.coverage import Coverage
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.files.events import read_events
+from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.mapper import Mapper
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.records import Records
+from fyke_server.ingest.text import TextFile
 
 EDGE = {"src": "{a}", "dst": "{b}"}
 PAIR = {"a": 1, "b": 2}

@@ -7,10 +7,10 @@ from decimal import Decimal
 
 import pytest
 
-from fyke_server.ingest.files import InputError
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.mapping.mapper import Mapper
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.records import Records
 from tests.naive.graph import Graph
 from tests.support import database
 from tests.support.database import UNCHANGED, Database, contents

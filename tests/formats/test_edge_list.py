@@ -1,6 +1,6 @@
 import pytest
 
-from fyke_server.ingest.files import InputError
+from fyke_server.ingest.errors import InputError
 from tests.formats.test_tables import edge
 
 

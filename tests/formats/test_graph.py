@@ -1,6 +1,6 @@
 import pytest
 
-from fyke_server.ingest.files import InputError
+from fyke_server.ingest.errors import InputError
 
 
 def test_each_kind_of_line_becomes_its_event(read):

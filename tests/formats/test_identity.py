@@ -15,7 +15,8 @@ import pytest
 from fyke.problems import ProblemCode, Problems
 from fyke_server.cli.inputs import read_files
 from fyke_server.cli.progress import Progress
-from fyke_server.ingest.files import InputError, identity
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files import identity
 from fyke_server.ingest.mapping.schema import Mapping, Mappings
 from tests.naive.row_ids import generated_ids
 
@@ -176,7 +177,7 @@ def _chunks(paths, **keys):
     ids=["flags", "rules", "json"],
 )
 def test_no_file_gives_an_event_if_a_later_one_is_ambiguous(tmp_path, monkeypatch, content, keys):
-    monkeypatch.setattr("fyke_server.ingest.files.text.BLOCK_SIZE", 1)
+    monkeypatch.setattr("fyke_server.ingest.text.BLOCK_SIZE", 1)
     monkeypatch.setattr("fyke_server.ingest.files.table._TOP_CHARS", 1)
     (tmp_path / "good").write_text(HEADER + PAYMENT)
     (tmp_path / "bad").write_text(content)

@@ -3,7 +3,10 @@ import json
 import pytest
 
 from fyke.errors import EventError
-from fyke_server.ingest.files import Chunk, InputError, TextFile, read_events
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files.events import read_events
+from fyke_server.ingest.files.reading import Chunk
+from fyke_server.ingest.text import TextFile
 
 EVENTS = [
     {"src": 2**70, "dst": 'quote " and }], in text', "props": {"tags": ["a", "b"], "ok": True}},

@@ -6,8 +6,8 @@ import time
 
 import pytest
 
-from fyke_server.ingest.files import InputError
-from fyke_server.ingest.files.layout import MAX_COLUMNS
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files.delimited import MAX_COLUMNS
 
 PATIENCE_SECONDS = 20  # Of the processor.
 REFUSED = {

@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from fyke_server.ingest.files import InputError
+from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.mapping.schema import Mapping, Mappings, read_mapping
 from tests.cli.commands import invoked
 from tests.support.manual import DOCS

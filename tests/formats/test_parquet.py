@@ -5,7 +5,8 @@ from decimal import Decimal
 import polars as pl
 import pytest
 
-from fyke_server.ingest.files import InputError, published
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files import published
 
 
 def saved(**columns) -> bytes:

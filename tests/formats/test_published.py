@@ -8,7 +8,7 @@ import tarfile
 
 import pytest
 
-from fyke_server.ingest.files import InputError
+from fyke_server.ingest.errors import InputError
 from tests.formats.test_tables import edge, events
 
 ZEEK = (

@@ -3,7 +3,8 @@ import json
 import pytest
 
 from fyke.definition import Definition
-from fyke_server.ingest.files import InputError, read_query
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files.queries import read_query
 
 TEXT = "MATCH (a)-->(b)\nRETURN a"
 

@@ -10,12 +10,12 @@ from itertools import product
 import pytest
 from pydantic import ValidationError
 
-from fyke_server.ingest.files import InputError
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.mapping import objects
-from fyke_server.ingest.mapping.encodings import read_objects
 from fyke_server.ingest.mapping.mapper import Mapper
+from fyke_server.ingest.mapping.objects import read_objects
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.records import Records
 from tests.naive.graph import Graph
 from tests.naive.mapping import events_of
 

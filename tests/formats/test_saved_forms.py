@@ -4,7 +4,8 @@ import gzip
 
 import pytest
 
-from fyke_server.ingest.files import InputError, text
+from fyke_server.ingest import text
+from fyke_server.ingest.errors import InputError
 
 SAMPLES = {
     "json lines": '{"src": "zoë", "dst": "007"}\n\n{"src": "007", "dst": "東京"}\n',

@@ -7,11 +7,12 @@ import random
 
 import pytest
 
-from fyke_server.ingest.files import InputError, rows
-from fyke_server.ingest.files.layout import Layout
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files import delimited
+from fyke_server.ingest.files.delimited import Layout
 from fyke_server.ingest.files.reading import Reading
-from fyke_server.ingest.files.text import Piece
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.text import Piece
 
 CLEAN = "src,dst,amount\nzoë,007,9.5\n#7,zoë,1200.0\n"
 EVENTS = [
@@ -107,7 +108,7 @@ def test_a_bad_row_is_named_and_skipped_only_on_request(table, said, row, cause,
 
 
 def test_a_stray_quote_does_not_hold_the_rest_of_the_file(table, monkeypatch):
-    monkeypatch.setattr(rows, "MAX_ROW_CHARS", 10)
+    monkeypatch.setattr(delimited, "MAX_ROW_CHARS", 10)
     with pytest.raises(InputError, match=r"t.csv:2: a quote is never closed"):
         table('src,dst\na,"b\n' + "c,d\n" * 9 + 'e"\n', tiny=True)
 
@@ -135,7 +136,7 @@ def test_polars_and_the_csv_module_split_a_line_alike(delimiter):
     def read(prefix):
         piece = Piece("t", 1, "".join(f"{prefix}{delimiter}{line}\n" for line in text.split("\n")))
         wider = layout._replace(names=["mark", *layout.names])
-        (block,) = rows.read_rows([piece], wider, Reading("t", layout.mapping))
+        (block,) = delimited.read_rows([piece], wider, Reading("t", layout.mapping))
         return [*map(list, [block.lines, *block.columns[1:]])], block.faults.keys()
 
     assert read("x") == read("#")  # Polars is given no line that starts like a comment.

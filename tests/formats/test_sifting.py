@@ -4,7 +4,7 @@ import json
 
 import pytest
 
-from fyke_server.ingest.files import InputError
+from fyke_server.ingest.errors import InputError
 
 EVENTS = [
     {"node": "first"},

@@ -2,7 +2,7 @@
 
 import pytest
 
-from fyke_server.ingest.files import InputError
+from fyke_server.ingest.errors import InputError
 
 
 def edge(src, dst, **fields):

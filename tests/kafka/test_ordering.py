@@ -18,7 +18,7 @@ from fyke_server.connectors.sources.merge import Arrivals, Merge, wall_ms
 from fyke_server.errors import ServeError
 from fyke_server.hosts.cluster.stand_ins import MemoryLog
 from fyke_server.hosts.standalone.intake import LocalIntake
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.records import Records
 from fyke_server.storage.entries import Partition
 from tests.naive.lateness import Holder, Record
 

@@ -10,8 +10,8 @@ from fyke.problems import Problems
 from fyke_server.config.settings import GraphChoice, Settings
 from fyke_server.connectors.sources.bookmarks import OffsetSet, Progress
 from fyke_server.connectors.sources.merge import Merge
-from fyke_server.ingest.files.records import Records
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.records import Records
 from fyke_server.storage.entries import Partition
 from tests.cli.commands import invoked, json_lines
 from tests.kafka.topics import source

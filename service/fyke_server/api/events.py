@@ -16,9 +16,9 @@ from fyke_server.api.requests import host_of, media_type_of, read_body, service_
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.state import State
-from fyke_server.ingest.files import InputError
-from fyke_server.ingest.files.coverage import Coverage
+from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.files.events import read_request
+from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.storage.entries import Delivery, Idempotency, Receipt
 

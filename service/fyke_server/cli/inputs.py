@@ -8,11 +8,11 @@ import click
 
 from fyke.problems import Problems
 from fyke_server.cli.progress import Progress
-from fyke_server.ingest.files import Chunk, TextFile, check_readable, read_events
-from fyke_server.ingest.files.coverage import Coverage
-from fyke_server.ingest.files.events import rehearse
-from fyke_server.ingest.files.text import PIECE_BYTES, STANDARD_INPUT
+from fyke_server.ingest.files.events import read_events, rehearse
+from fyke_server.ingest.files.reading import Chunk
+from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.schema import Mappings
+from fyke_server.ingest.text import PIECE_BYTES, STANDARD_INPUT, TextFile, check_readable
 
 
 def check_inputs(paths: Sequence[str]) -> None:

@@ -2,6 +2,7 @@
 
 import shlex
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,9 @@ from fyke_server.cli.escapes import visible
 from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.serve_flags import BROKER
 from fyke_server.cli.topics import take_broker
+from fyke_server.config.settings import Settings
 from fyke_server.ingest.mapping.schema import BLANKS, Mapping, Mappings, flag_of
+from fyke_server.ingest.records import Records
 
 _SHOWN_CHARS = 500
 _SHOWN_REMARKS = 5
@@ -56,7 +59,7 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
     settings = take_broker(options)
     if settings.kafka and source != "-" and not Path(source).is_file():
         mapping = mappings.for_topics() or Mapping()
-        subject = subjects.of_topic(source, mapping, settings)
+        subject = subjects.of_records(source, _first_records(source, settings), mapping)
     else:
         mapping = mappings.for_file(source)
         subject = subjects.of_file(source, mapping)
@@ -89,6 +92,17 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
         _section("The same as flags", [shlex.join(_flags(keys))])
     _section("The events that they become", _cut(trial.events[:count]) or ["(none)"])
     _section("Remarks", _cut([*trial.remarks[:_SHOWN_REMARKS], *filter(None, [trial.refusal])]))
+
+
+def _first_records(topic: str, settings: Settings) -> list[Records]:
+    from fyke_server.connectors.sources.replay import reading  # Kafka's client is slow to import.
+    from fyke_server.ingest.inspect.samples import SAMPLE_RECORDS
+
+    blocks: list[Records] = []
+    with reading(replace(settings, topics=(topic,))) as stretch:
+        while stretch.unread() and (room := SAMPLE_RECORDS - sum(map(len, blocks))) > 0:
+            blocks += [records.part(0, room) for _, records in stretch.fetch(set())]
+    return blocks
 
 
 def _doubt(source: str, cause: str, candidates: Sequence[Mapping]) -> str:

@@ -16,7 +16,7 @@ from fyke_server.cli.output import counted
 from fyke_server.cli.problems import lasting_problems, print_problems, print_server_problems
 from fyke_server.cli.progress import Progress
 from fyke_server.errors import Code
-from fyke_server.ingest.files import Chunk
+from fyke_server.ingest.files.reading import Chunk
 from fyke_server.ingest.mapping.schema import Mappings
 
 _LATEST_SEQ = 10**18 - 1  # As the server takes it: later than any step.

@@ -6,7 +6,7 @@ from typing import Any
 from fyke.definition import Definition
 from fyke.errors import QueryError
 from fyke_server.cli.failures import QueryFailure
-from fyke_server.ingest.files import QuerySource, read_query
+from fyke_server.ingest.files.queries import QuerySource, read_query
 
 
 def read_queries(

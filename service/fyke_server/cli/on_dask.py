@@ -17,9 +17,9 @@ from fyke_server.cli import output
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.named_queries import check_queries
 from fyke_server.cli.progress import Progress
-from fyke_server.ingest.files import QuerySource
-from fyke_server.ingest.files.text import STANDARD_INPUT
+from fyke_server.ingest.files.queries import QuerySource
 from fyke_server.ingest.mapping.schema import Mappings
+from fyke_server.ingest.text import STANDARD_INPUT
 
 if TYPE_CHECKING:
     from fyke_server.dask.balls import Amount

@@ -13,7 +13,7 @@ from fyke_server.cli.options import param_option, semantics_option, window_optio
 from fyke_server.cli.problems import print_listed_problems
 from fyke_server.cli.progress import Progress
 from fyke_server.errors import Code
-from fyke_server.ingest.files import read_query
+from fyke_server.ingest.files.queries import read_query
 
 
 @click.group()

@@ -31,8 +31,8 @@ from fyke_server.cli.problems import conclude_run, lasting_problems, print_probl
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
-from fyke_server.ingest.files.text import PIECE_BYTES, STANDARD_INPUT
 from fyke_server.ingest.mapping.schema import Mappings
+from fyke_server.ingest.text import PIECE_BYTES, STANDARD_INPUT
 
 # A batch's changes are held in memory together, and one event can cause thousands.
 _PRINTING_PIECE_BYTES = 16 << 10

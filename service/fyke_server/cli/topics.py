@@ -1,6 +1,5 @@
 """What commands do with their flags for Kafka: check them, and give each topic its mapping."""
 
-from collections.abc import Mapping as Table
 from dataclasses import replace
 from typing import Any
 
@@ -42,12 +41,14 @@ def check_routing(settings: Settings) -> None:
 
 
 def with_topics(
-    settings: Settings, topics: Table[str, str | None], mappings: Table[str, Mapping]
+    settings: Settings, topics: dict[str, str | None], mappings: dict[str, Mapping]
 ) -> Settings:
     """`topics` has the name of each one's mapping, if it has one."""
     topics = dict(topics)
     for name in set(filter(None, topics.values())):
-        if fault := mappings[name].topic_fault():
+        from fyke_server.ingest.mapping.mapper import topic_fault  # Polars is slow to load.
+
+        if fault := topic_fault(mappings[name]):
             raise click.UsageError(f"the mapping {name!r}: {fault}.")
         if (marks := mappings[name].transaction_topic) and topics.setdefault(marks, name) != name:
             raise click.UsageError(f"the transactions in {marks!r} can have only one mapping.")
@@ -60,5 +61,5 @@ def with_topics(
 def with_flagged_topics(
     settings: Settings, topics: tuple[str, ...], mapping: Mapping | None
 ) -> Settings:
-    named = dict.fromkeys(topics, FROM_FLAGS if mapping else None)
+    named: dict[str, str | None] = dict.fromkeys(topics, FROM_FLAGS if mapping else None)
     return with_topics(settings, named, {FROM_FLAGS: mapping} if mapping else {})

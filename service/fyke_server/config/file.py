@@ -2,7 +2,6 @@
 
 import base64
 import binascii
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time
 from pathlib import Path
@@ -24,10 +23,9 @@ from fyke import Definition, QueryError
 from fyke.spans import milliseconds
 from fyke_server.config.settings import GraphChoice, Sink
 from fyke_server.errors import ServeError
-from fyke_server.ingest.files.errors import InputError, MappingError
-from fyke_server.ingest.files.toml import read_toml
-from fyke_server.ingest.mapping import schema as mapping
-from fyke_server.ingest.mapping.schema import read_mapping
+from fyke_server.ingest.errors import InputError, MappingError
+from fyke_server.ingest.mapping.schema import Mapping, Mappings, read_mapping
+from fyke_server.ingest.toml import read_toml
 from fyke_server.names import DEFAULT_GRAPH, GRAPH_RULE, NAME_PATTERN, TOPIC_PATTERN, is_graph_name
 
 _SECRET_PREFIX = "whsec_"
@@ -120,16 +118,14 @@ def _from_file(given: object, info: ValidationInfo) -> object:
         return given
     assert info.context, "it holds that folder"
     try:
-        return mapping.Mappings(read_mapping(str(info.context / given))).for_topics() or {}
+        return Mappings(read_mapping(str(info.context / given))).for_topics() or {}
     except OSError as error:
         raise ValueError(f"cannot read {error.filename}: {error.strerror}") from None
     except (InputError, MappingError) as error:
         raise ValueError(str(error)) from None
 
 
-_Mapping = Annotated[
-    mapping.Mapping, BeforeValidator(_from_file, json_schema_input_type=mapping.Mapping | str)
-]
+_Mapping = Annotated[Mapping, BeforeValidator(_from_file, json_schema_input_type=Mapping | str)]
 
 
 class ConfigFile(_Table):
@@ -148,12 +144,12 @@ class Config:
     """`topics` has the name of each one's mapping, if it has one."""
 
     kafka: str | None = None
-    topics: Mapping[str, str | None] = field(default_factory=dict)
-    mappings: Mapping[str, mapping.Mapping] = field(default_factory=dict)
+    topics: dict[str, str | None] = field(default_factory=dict)
+    mappings: dict[str, Mapping] = field(default_factory=dict)
     sinks: tuple[Sink, ...] = ()
-    queries: Mapping[str, Definition] = field(default_factory=dict)
-    routed_topics: Mapping[str, GraphChoice] = field(default_factory=dict)
-    late_topics: Mapping[str, int] = field(default_factory=dict)
+    queries: dict[str, Definition] = field(default_factory=dict)
+    routed_topics: dict[str, GraphChoice] = field(default_factory=dict)
+    late_topics: dict[str, int] = field(default_factory=dict)
 
 
 def read_config(path: Path) -> Config:

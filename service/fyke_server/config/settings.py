@@ -1,7 +1,6 @@
 """What an operator can set. `fyke serve` has a flag and a variable for nearly all of it."""
 
 import os
-from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,7 +11,7 @@ from fyke.limits import Sizes
 from fyke_server.names import DEFAULT_GRAPH, graph_folder
 
 if TYPE_CHECKING:
-    from fyke_server.ingest.mapping import schema as mapping
+    from fyke_server.ingest.mapping.schema import Mapping
 
 MIB = 1 << 20
 
@@ -63,10 +62,10 @@ class Settings:
     data: Path = Path("fyke-data")
     config: Path | None = None
     sinks: tuple[Sink, ...] = ()
-    mappings: Mapping[str, "mapping.Mapping"] = field(default_factory=dict)
+    mappings: dict[str, "Mapping"] = field(default_factory=dict)
     # By edge type, where `*` is any other. None keeps the retention that there is.
-    retention: Mapping[str, str] | None = None
-    confirmed_retention: Mapping[str, str] | None = None
+    retention: dict[str, str] | None = None
+    confirmed_retention: dict[str, str] | None = None
     tick_ms: int | None = None
     threads: int = 1
     log_format: LogFormat = "text"
@@ -79,9 +78,9 @@ class Settings:
 
     kafka: str | None = None
     topics: tuple[str, ...] = ()
-    mapped_topics: Mapping[str, str] = field(default_factory=dict)  # Each one's mapping, by name.
-    routed_topics: Mapping[str, GraphChoice] = field(default_factory=dict)
-    late_topics: Mapping[str, int] = field(default_factory=dict)  # Each one's lateness, in ms.
+    mapped_topics: dict[str, str] = field(default_factory=dict)  # Each one's mapping, by name.
+    routed_topics: dict[str, GraphChoice] = field(default_factory=dict)
+    late_topics: dict[str, int] = field(default_factory=dict)  # Each one's lateness, in ms.
     changes_topic: str | None = None
     dead_letter_topic: str | None = None
     allowed_gaps: tuple[str, ...] = ()
@@ -171,7 +170,7 @@ class Settings:
             self, graph=graph, data=graph_folder(self.data, graph), dead_letter_topic=None
         )
 
-    def mapping_of(self, topic: str) -> "mapping.Mapping | None":
+    def mapping_of(self, topic: str) -> "Mapping | None":
         return self.mappings[self.mapped_topics[topic]] if topic in self.mapped_topics else None
 
     def all_sinks(self) -> list[Sink]:

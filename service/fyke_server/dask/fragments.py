@@ -21,9 +21,12 @@ from fyke.events import EventBatch
 from fyke.events.columns import DELETE, MOMENT_BYTES, REMOVE
 from fyke.problems import Problems
 from fyke_server.dask.keys import Ints, cut, keys_of
-from fyke_server.ingest.files import Chunk, InputError, TextFile, read_events
-from fyke_server.ingest.files.coverage import Coverage
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files.events import read_events
+from fyke_server.ingest.files.reading import Chunk
+from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.text import TextFile
 
 # An `order` or a `place` is a file's number, and below it a record's number or its line.
 FILE_SHIFT = 40

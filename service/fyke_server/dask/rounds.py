@@ -20,7 +20,7 @@ from fyke.problems import Problem, ProblemCode, Problems
 from fyke_server.dask import balls, borders, matching, sites
 from fyke_server.dask.balls import Amount
 from fyke_server.dask.fragments import FILE_SHIFT, Fragment
-from fyke_server.ingest.files import InputError
+from fyke_server.ingest.errors import InputError
 
 Future = Any
 

@@ -11,7 +11,8 @@ from fyke.events import NO_TIME
 from fyke.problems import Problem, Problems
 from fyke_server.dask.fragments import CLAIMS, EDGES, NODES, Fragment, latest, read_fragment
 from fyke_server.dask.keys import sample_keys
-from fyke_server.ingest.files import InputError, check_readable
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.text import check_readable
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ from fyke import EventBatch
 from fyke.events import NO_TIME
 from fyke_server.connectors.sources.bookmarks import Ints, OffsetSet
 from fyke_server.connectors.sources.decoding import Decoded, Decoder
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import Partition, Rejected
 

@@ -8,9 +8,9 @@ from fyke import EventError
 from fyke.problems import Problems
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.sources.decoding import Decoded, Decoder, check, decoded, within_limit
-from fyke_server.ingest.files.coverage import Coverage
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.mapper import Mapper
+from fyke_server.ingest.records import Records
 from fyke_server.storage.entries import Partition
 
 

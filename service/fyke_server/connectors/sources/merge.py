@@ -28,7 +28,7 @@ from fyke_server.connectors.sources.bookmarks import ByPartition, Progress, Seen
 from fyke_server.connectors.sources.decoding import Decoder, EventDecoder
 from fyke_server.connectors.sources.lanes import END_OF_TIME, Lane, OrderedLane, Run
 from fyke_server.connectors.sources.sorting import SortingLane
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import Delivery, Partition, Rejected
 

@@ -20,7 +20,7 @@ from fyke_server.connectors.sources.ends import open_transaction
 from fyke_server.connectors.sources.health import report_rejected
 from fyke_server.connectors.sources.lanes import END_OF_TIME
 from fyke_server.connectors.sources.merge import Merge
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import Delivery, Partition, Rejected
 

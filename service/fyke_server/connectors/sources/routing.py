@@ -11,11 +11,10 @@ from fyke.events.schema import Event
 from fyke_server.config.settings import GraphChoice
 from fyke_server.connectors.sources.bookmarks import ByPartition
 from fyke_server.connectors.sources.decoding import Decoded, Decoder
-from fyke_server.ingest.files.errors import excerpt
-from fyke_server.ingest.files.records import Records
-from fyke_server.ingest.mapping.encodings import read_objects
-from fyke_server.ingest.mapping.objects import ObjectFields
+from fyke_server.ingest.errors import excerpt
+from fyke_server.ingest.mapping.objects import ObjectFields, read_objects
 from fyke_server.ingest.mapping.schema import Mapping as RecordMapping
+from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH, GRAPH_PATTERN, GRAPH_RULE
 from fyke_server.storage.entries import Partition, Rejected
 

@@ -21,7 +21,7 @@ from fyke.events.columns import INSERT
 from fyke_server.connectors.sources.bookmarks import Ints, OffsetSet
 from fyke_server.connectors.sources.decoding import Decoded, Decoder
 from fyke_server.connectors.sources.lanes import Chunk, Lane, Run
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.records import Records
 from fyke_server.storage.entries import Partition, Rejected
 
 # Each release looks at every chunk, and each merge copies a whole one.

@@ -20,9 +20,9 @@ from fyke_server.config.settings import Settings
 from fyke_server.connectors.sources import FULL_RECORDS, SourceFailedError
 from fyke_server.connectors.sources.decoding import Decoded, Decoder, accepted, timestamps
 from fyke_server.connectors.sources.mapped import map_records, mapper_of
-from fyke_server.ingest.files.records import Records
 from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.mapping.writing import as_step
+from fyke_server.ingest.records import Records
 from fyke_server.storage.entries import Partition, Rejected
 
 # How far apart in time one connector's records can reach their topics. Kafka's producer retries a

@@ -17,7 +17,7 @@ from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.errors import ServeError
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.records import Records
 from fyke_server.storage.entries import Partition
 
 # Of all that a cluster keeps in Kafka and beside it. Members of different formats never mix, but

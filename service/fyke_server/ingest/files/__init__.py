@@ -6,19 +6,3 @@ which the engine and the server both read. For a table, `layout` or `published` 
 events of any recipe, with `values` and `times` to read the cells, and `identity` to generate ids.
 The engine has the last word on an event, and a `Chunk` traces its verdict to a line.
 """
-
-from fyke_server.ingest.files.chunk import Chunk
-from fyke_server.ingest.files.errors import InputError
-from fyke_server.ingest.files.events import read_events
-from fyke_server.ingest.files.queries import QuerySource, read_query
-from fyke_server.ingest.files.text import TextFile, check_readable
-
-__all__ = [
-    "Chunk",
-    "InputError",
-    "QuerySource",
-    "TextFile",
-    "check_readable",
-    "read_events",
-    "read_query",
-]

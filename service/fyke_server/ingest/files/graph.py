@@ -9,9 +9,9 @@ identity of `e 1 2 0`.
 import re
 from collections.abc import Iterable, Iterator
 
-from fyke_server.ingest.files.chunk import Chunk
-from fyke_server.ingest.files.errors import InputError, excerpt
-from fyke_server.ingest.files.text import COMMENT, Piece, whole_lines
+from fyke_server.ingest.errors import InputError, excerpt
+from fyke_server.ingest.files.reading import Chunk
+from fyke_server.ingest.text import COMMENT, Piece, whole_lines
 
 # No character that JSON or a backquoted name would have to escape.
 _WORD = r"[ \t]++([^\x00-\x20\"\\`]++)"

@@ -9,10 +9,9 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
-from fyke_server.ingest.files.errors import MappingError, excerpt
-from fyke_server.ingest.files.rules import Part, Template
+from fyke_server.ingest.errors import MappingError, excerpt
 from fyke_server.ingest.mapping.recipes import LABEL_GAP, Recipe, field_template, recipes_of
-from fyke_server.ingest.mapping.schema import Kind, Mapping, Role
+from fyke_server.ingest.mapping.schema import Kind, Mapping, Part, Role, Template
 
 _GREMLIN: dict[str, Role] = {"~id": "id", "~from": "src", "~to": "dst", "~label": "type"}
 _GREMLIN_NODES: dict[str, Role] = {"~id": "node", "~label": "labels"}

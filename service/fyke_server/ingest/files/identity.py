@@ -12,31 +12,19 @@ import re
 from collections.abc import Collection
 from decimal import Decimal
 from hashlib import blake2b
-from typing import NamedTuple
 
 import polars as pl
 
 from fyke.problems import ProblemCode
-from fyke_server.ingest.files.amounts import NULL_WORDS
-from fyke_server.ingest.files.errors import MappingError
+from fyke_server.ingest.errors import MappingError
 from fyke_server.ingest.files.reading import REPEATED_PAIR, Reading
-from fyke_server.ingest.files.values import json_object, json_text
+from fyke_server.ingest.mapping.values import NULL_WORDS, json_object, json_text
+from fyke_server.ingest.mapping.writing import Draft
 
 _MAX_RUN = 1 << 21  # Merging copies a run, so long ones are left alone.
 _FLOAT = r"-?(0|[1-9][0-9]*)(\.[0-9]+|(\.[0-9]+)?[eE][+-]?[0-9]+)"
 _UTC_TIME = r"^([0-9]{4}-[0-9]{2}-[0-9]{2})(?:[T ]([0-9:.]*?)[0:.]*(?:Z|\+00:00)?)?$"
 _EXACT_CHARS = 16  # With its point. A float keeps any 15 digits.
-
-
-class Draft(NamedTuple):
-    """Events before they are written: a column for each field, and each property as JSON."""
-
-    rows: pl.DataFrame
-    props: dict[str, pl.Series]
-
-    def where(self, chosen: pl.Series) -> "Draft":
-        props = {name: values.filter(chosen) for name, values in self.props.items()}
-        return Draft(self.rows.filter(chosen), props)
 
 
 class Tally:

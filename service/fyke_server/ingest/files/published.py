@@ -8,12 +8,11 @@ from typing import Any
 
 import polars as pl
 
-from fyke_server.ingest.files.errors import InputError
-from fyke_server.ingest.files.layout import Layout, rows_of
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files.delimited import Block, Layout, read_rows, rows_of
 from fyke_server.ingest.files.reading import Reading
-from fyke_server.ingest.files.rows import Block, read_rows
-from fyke_server.ingest.files.text import Piece
 from fyke_server.ingest.mapping.schema import BLANKS, Kind, Mapping, cast_flag
+from fyke_server.ingest.text import Piece
 
 Table = tuple[Layout, Iterator[Block]]
 Reader = Callable[[str, Iterator[Piece], Reading], Table]  # Of the top, and of all the pieces.

@@ -11,9 +11,9 @@ from typing import Any
 from fyke.definition import Definition
 from fyke.errors import QueryError
 from fyke.spans import EVERY_TYPE
+from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.files import graph
-from fyke_server.ingest.files.errors import InputError
-from fyke_server.ingest.files.text import STANDARD_INPUT, TextFile, first_record
+from fyke_server.ingest.text import STANDARD_INPUT, TextFile, first_record
 
 # Tells text from the name of a missing file, so that each gets its own error.
 _LOOKS_LIKE_TEXT = re.compile(r"\s*(?:\{|(?:MATCH|CALL|RETURN|WITH)(?:\s|$))", re.IGNORECASE)

@@ -1,34 +1,94 @@
 """Read a table's rows as events: one a row by its flags, or several by a mapping's rules."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, filterfalse
 from pathlib import Path
+from typing import Self
 
 import polars as pl
 
 from fyke.problems import ProblemCode
 from fyke_server.concurrency import read_ahead
-from fyke_server.ingest.files.amounts import INTEGER, NULL_WORDS, text_doubts
-from fyke_server.ingest.files.chunk import Chunk
-from fyke_server.ingest.files.errors import InputError, MappingError, excerpt
+from fyke_server.ingest.errors import InputError, MappingError, excerpt
+from fyke_server.ingest.files.delimited import (
+    ANY,
+    MAX_COLUMNS,
+    Block,
+    Layout,
+    find_layout,
+    read_rows,
+)
 from fyke_server.ingest.files.header import Header
-from fyke_server.ingest.files.layout import ANY, MAX_COLUMNS, Layout, find_layout
 from fyke_server.ingest.files.published import Table, read_parquet, reader_of
-from fyke_server.ingest.files.reading import Reading
-from fyke_server.ingest.files.rows import Block, read_rows
+from fyke_server.ingest.files.reading import Chunk, Reading
 from fyke_server.ingest.files.steps import Steps
-from fyke_server.ingest.files.text import Piece, TextFile, whole_lines
-from fyke_server.ingest.files.values import SAMPLE_CELLS
-from fyke_server.ingest.mapping.fields import Readers, TableFields
+from fyke_server.ingest.mapping.fields import Fields
 from fyke_server.ingest.mapping.recipes import Recipe
+from fyke_server.ingest.mapping.schema import Kind
+from fyke_server.ingest.mapping.values import (
+    INTEGER,
+    LIST_SEPARATOR,
+    NULL_WORDS,
+    SAMPLE_CELLS,
+    ValueReader,
+    text_doubts,
+)
 from fyke_server.ingest.mapping.writing import render, step_of, write_all
+from fyke_server.ingest.text import Piece, TextFile, whole_lines
 
 _TOP_CHARS = 256 << 10  # Where a header is looked for.
 _ROW_START = re.compile(r'(?m)^[ \t,;|"]*+(%\w|[^\s#%])')
 # An integer as a spreadsheet or pandas may write it. Three points would be an IP address.
 _RESPELLED = r"^([0-9]+[.,]0|[1-9][0-9]{0,2}((\.[0-9]{3}){1,2}|([,'\s][0-9]{3})+))$"
 _CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun too late.
+
+# They last from one block of a table to the next. The items of a column have their own.
+Readers = dict[tuple[int, bool], ValueReader]
+
+
+class TableFields(Fields):
+    noun = "column"
+    stops = True
+
+    def __init__(self, header: Header, cells: Sequence[pl.Series], readers: Readers) -> None:
+        super().__init__(len(cells[0]), header.mapping)
+        self.header, self.readers, self.escapes = header, readers, header.escapes
+        self._cells = list(cells)
+        self._split: int | None = None
+
+    def names(self) -> list[str]:
+        return self.header.names
+
+    def text(self, name: str) -> pl.Series:
+        return self._cells[self.header.column(name)]
+
+    def value(self, name: str) -> pl.Series:
+        at, kind = self.header.column(name), self.kind(name) or self.header.default_kind
+        fresh = ValueReader(name, kind, self.mapping, self.escapes)
+        reader = self.readers.setdefault((at, at == self._split), fresh)
+        return reader.read(self._cells[at], self.refuser(name, self._cells[at]))
+
+    def lacks(self, name: str) -> pl.Series:
+        return pl.repeat(not self.header.find(name), len(self), eager=True)
+
+    def kind(self, name: str) -> Kind | None:
+        return self.header.kinds.get(self.header.column(name))
+
+    def is_same(self, name: str, other: str) -> bool:
+        return self.header.column(name) == self.header.column(other)
+
+    def at(self, places: pl.Series) -> Self:
+        other = super().at(places)
+        other._cells = [cells.gather(places) for cells in self._cells]
+        return other
+
+    def each(self, name: str) -> Self:
+        lists = self.text(name).str.extract_all(rf"[^{LIST_SEPARATOR}\s][^{LIST_SEPARATOR}]*")
+        other = self._repeated(lists.list.len().fill_null(0))
+        other._split = self.header.column(name)
+        other._cells[other._split] = lists.explode().drop_nulls().str.strip_chars()
+        return other
 
 
 def open_table(file: TextFile, pieces: Iterable[Piece], reading: Reading) -> Table:

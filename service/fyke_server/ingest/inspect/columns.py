@@ -4,15 +4,14 @@ import re
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import polars as pl
 
 from fyke.limits import MAX_FUTURE_MS
-from fyke_server.ingest.files.times import read_times
-from fyke_server.ingest.inspect import headings
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.mapping.times import read_times
 
 Row = dict[str, Any]
 Keys = dict[str, Any]  # Some of a mapping's.
@@ -29,6 +28,106 @@ _DECIMAL = re.compile(r"[-+ $€£¥]*(0|[1-9][\d,]*)(?P<fraction>\.\d+)?")
 # The numbers that fall between 1973 and 2096 in each unit.
 _UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _LEAST_SECONDS, _MOST_SECONDS = 10**8, 4 * 10**9
+
+
+def _set(words: str) -> frozenset[str]:
+    return frozenset(words.split())
+
+
+# Which end of an edge a column is about.
+SOURCES = _set(
+    "src source from payer sender sending orig origin originator originating debtor debit remitter"
+    " caller parent follower citing start"
+)
+TARGETS = _set(
+    "dst dest destination target to payee receiver receiving recipient bene beneficiary creditor"
+    " credit counterparty callee child followee followed cited resp responder end"
+)
+BOUNDS = _set("from to start end")  # These also name the two ends of a range.
+# Who acts, and on what, where no name has a direction.
+ACTORS = _set(
+    "user account customer client card employee person author buyer member principal"
+    " actor subject head"
+)
+OBJECTS = _set(
+    "host hostname server computer machine workstation device resource merchant seller terminal"
+    " item product movie film book page"
+)
+PEERS = _set("friend manager supervisor referrer contact neighbor neighbour peer other object tail")
+
+# What a column holds. A key says which node, and a name may. Many nodes share an attribute.
+KEYS = _set("id uuid guid key number code account address ip iban wallet node vertex")
+NAMES = _set("name email title label")
+KINDS = ACTORS | OBJECTS | _set("company organisation post forum comment tag station airport")
+ATTRIBUTES = _set(
+    "bank bic swift routing sort branch country city state region location zip zipcode zone"
+    " currency type category class status result format channel protocol proto service domain"
+    " mac asn gender language department team token contract"
+)
+MEASURES = _set(
+    "amount value price total sum balance fee cost weight rating score count quantity size length"
+    " bytes packets port duration distance age step tick round epoch block nonce gas index row"
+    " unnamed year month day hour lat lon lng is flag"
+)
+AMOUNTS = _set("amount value price total sum balance fee cost")
+TIMES = _set("t ts time timestamp date datetime at created creation when")
+OTHER_TIMES = _set(
+    "birth birthday dob due expiry expires updated modified end ended last deleted deletion"
+    " opened closed joined registered signup"
+)
+RELATIONS = _set("relation relationship predicate")
+EVENTS = _set("transaction payment transfer event edge flow message login order trip call")
+
+_KNOWN = SOURCES | TARGETS | PEERS | KEYS | NAMES | KINDS | ATTRIBUTES | MEASURES | TIMES | EVENTS
+_SPELLINGS = {
+    **dict.fromkeys(("acct", "acc"), "account"),
+    **dict.fromkeys(("no", "num", "nr"), "number"),
+    **dict.fromkeys(("tx", "txn", "tran", "trans"), "transaction"),
+    **dict.fromkeys(("sa", "saddr", "sip"), "src address"),
+    **dict.fromkeys(("da", "daddr", "dip"), "dst address"),
+    **dict.fromkeys(("addr", "h"), "address"),
+    **dict.fromkeys(("p", "sport", "dport"), "port"),
+    **{"stime": "start time", "ltime": "last time"},
+    **{"amt": "amount", "pkts": "packets", "cc": "card", "cust": "customer", "uid": "id"},
+}
+
+
+@cache
+def words_of(name: str) -> tuple[str, ...]:
+    """`srcIP`, `SRC_IP` and `srcip` all give `src` and `ip`."""
+    words = (word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name))
+    joined = re.sub(r"\bcounter party\b", "counterparty", " ".join(words))
+    joined = re.sub(r"^([sd]) ip$", r"\1ip", joined)
+    return tuple(part for word in joined.split() for part in _known_parts(word) or [word])
+
+
+def is_known(name: str) -> bool:
+    return not _KNOWN.isdisjoint(words_of(name))
+
+
+def label_of(name: str) -> str:
+    """`order_items` gives `OrderItem`."""
+    title = "".join(map(str.title, _plain_words(name)))
+    return re.sub("(?<![su])s$", "", re.sub("ies$", "y", title)) or "Record"
+
+
+def type_of(name: str) -> str:
+    return "_".join(_plain_words(name)).upper() or "RECORD"
+
+
+def _plain_words(name: str) -> list[str]:
+    return re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)[:3]
+
+
+def _known_parts(word: str, most: int = 3) -> list[str]:
+    """The known words that this one is run together from, if it is."""
+    if word in _KNOWN or word in _SPELLINGS:
+        return _SPELLINGS.get(word, word).split()
+    for at in range(2, min(len(word) - 1, 12)) if most > 1 else ():
+        head, rest = _known_parts(word[:at], 1), _known_parts(word[at:], most - 1)
+        if head and rest:
+            return head + rest
+    return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +148,7 @@ class Column:
 
     @cached_property
     def words(self) -> frozenset[str]:
-        return frozenset(headings.words_of(self.heading))
+        return frozenset(words_of(self.heading))
 
     @cached_property
     def is_integer(self) -> bool:
@@ -62,15 +161,15 @@ class Column:
 
     @property
     def is_attribute(self) -> bool:
-        return bool(self.words & headings.ATTRIBUTES)
+        return bool(self.words & ATTRIBUTES)
 
     @cached_property
     def may_be_nodes(self) -> bool:
         is_filled = 2 * len(self.cells) > len(self.values)
         is_other = 4 * sum(map(bool, map(_NO_ID.fullmatch, self.cells))) > len(self.cells)
-        is_measure = self.words & headings.MEASURES and "id" not in self.words
+        is_measure = self.words & MEASURES and "id" not in self.words
         is_measure = is_measure or self.words in ({"debit"}, {"credit"})
-        is_time = self.words & headings.TIMES or self.time_readings
+        is_time = self.words & TIMES or self.time_readings
         return bool(self.heading) and is_filled and not (is_other or is_measure or is_time)
 
     @cached_property
@@ -83,7 +182,7 @@ class Column:
         ways: list[Keys] = []
         if not len(numbers):
             ways = [{}, {"date_order": "dmy"}, {"date_order": "mdy"}]
-        elif self.words & headings.TIMES:
+        elif self.words & TIMES:
             ways = [
                 {"time_unit": unit}
                 for unit, size in _UNITS.items()
@@ -106,22 +205,22 @@ class Column:
 
     @property
     def is_time_of_day(self) -> bool:
-        is_filled = len(self.cells) == len(self.values) and bool(self.words & headings.TIMES)
+        is_filled = len(self.cells) == len(self.values) and bool(self.words & TIMES)
         return is_filled and all(map(_TIME_OF_DAY.fullmatch, self.cells))
 
     @property
     def has_quoted_amounts(self) -> bool:
         """Whether, as a field of JSON, it has amounts that would stay text."""
         numbers = list(map(_DECIMAL.fullmatch, self.cells))
-        if not (all(numbers) and str in map(type, self.values)) or self.words & headings.KEYS:
+        if not (all(numbers) and str in map(type, self.values)) or self.words & KEYS:
             return False
         has_fraction = any(own and own["fraction"] for own in numbers)
-        return bool(self.words & headings.AMOUNTS or (has_fraction and "version" not in self.words))
+        return bool(self.words & AMOUNTS or (has_fraction and "version" not in self.words))
 
     @property
     def has_huge_amounts(self) -> bool:
         """Whether it has amounts past 64 bits, as of Ethereum's wei."""
-        is_amount = self.is_integer and bool(self.words & headings.AMOUNTS)
+        is_amount = self.is_integer and bool(self.words & AMOUNTS)
         return is_amount and any(abs(float(cell)) >= 2**63 for cell in self.cells)
 
     def shared_with(self, other: "Column") -> float:

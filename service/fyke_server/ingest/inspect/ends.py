@@ -10,16 +10,20 @@ from itertools import combinations, pairwise
 from statistics import fmean
 from typing import NamedTuple
 
-from fyke_server.ingest.inspect import headings
-from fyke_server.ingest.inspect.columns import Column
-from fyke_server.ingest.inspect.headings import (
+from fyke_server.ingest.inspect.columns import (
     ACTORS,
+    BOUNDS,
+    EVENTS,
     KEYS,
     KINDS,
     NAMES,
     OBJECTS,
+    PEERS,
     SOURCES,
     TARGETS,
+    Column,
+    label_of,
+    words_of,
 )
 
 _LEAST_SHARED = 0.2  # Of the values of two columns, for that alone to suggest them.
@@ -58,7 +62,7 @@ def readings_of(columns: Sequence[Column], table: str) -> tuple[list[Reading], b
     elif support == Support.DOUBTFUL:
         is_edge, is_node = not set(parties) - set(best[0]), False
     else:
-        is_free = key is None or not others or key.words & headings.EVENTS
+        is_free = key is None or not others or key.words & EVENTS
         is_edge, is_node = support > Support.POSSIBLE or bool(is_free), False
     if is_node:
         return nodes, True
@@ -93,13 +97,13 @@ def readings_by_place(columns: Sequence[Column]) -> tuple[list[Reading], bool]:
 
 def is_record_id(column: Column) -> bool:
     """Whether its name says that it is the record's own id, and no two records share one."""
-    rest = column.words - headings.EVENTS
+    rest = column.words - EVENTS
     is_own = "." not in column.name and not column.name[-1].isdigit()  # Not `txId1` or `payer.id`.
     return column.is_unique and is_own and rest in ({"id"}, {"uuid"}, {"guid"})
 
 
 def kind_of(column: Column) -> str | None:
-    return next((own for own in reversed(headings.words_of(column.heading)) if own in KINDS), None)
+    return next((own for own in reversed(words_of(column.heading)) if own in KINDS), None)
 
 
 def _key_of(ids: Sequence[Column]) -> Column | None:
@@ -143,7 +147,7 @@ def _support(src: Column, dst: Column, *, is_first: bool) -> Support | None:
         return None
     if _are_twins(src, dst) and is_alike:
         return Support.LIKELY if are_parties else Support.POSSIBLE
-    is_acted_on = dst.words & (OBJECTS | headings.PEERS | (TARGETS - headings.BOUNDS))
+    is_acted_on = dst.words & (OBJECTS | PEERS | (TARGETS - BOUNDS))
     if are_parties and not _side(src) and src.words & ACTORS and is_acted_on:
         return Support.LIKELY
     # Any two columns of small numbers share some.
@@ -159,22 +163,22 @@ def _with_kinds(src: Column, dst: Column) -> list[Reading]:
         return [together]
     if kind_of(src) and kind_of(dst):
         return [together if kind_of(src) == kind_of(dst) else apart]
-    roles = SOURCES | TARGETS | headings.PEERS
+    roles = SOURCES | TARGETS | PEERS
     is_named = all(own.words & KEYS and not own.words & roles for own in (src, dst))
     return [together, apart] if is_named else [together]
 
 
 def _describes_nodes(key: Column, others: Sequence[Column], table: str) -> bool:
     """Whether the table is called after what its key stands for, or gives each of those a name."""
-    stem = set(headings.words_of(headings.label_of(table))) - headings.EVENTS
+    stem = set(words_of(label_of(table))) - EVENTS
     is_named = any(own.words & NAMES and not _side(own) for own in others)
     return is_named or (bool(stem) and stem <= key.words) or "node" in stem
 
 
 def _is_party(column: Column) -> bool:
     """`user`, `user_id` and `sender` name somebody, and `user_agent` does not."""
-    sides = SOURCES | TARGETS | headings.PEERS
-    words = [own for own in headings.words_of(column.heading) if own not in sides and own[1:]]
+    sides = SOURCES | TARGETS | PEERS
+    words = [own for own in words_of(column.heading) if own not in sides and own[1:]]
     return words[-1] in KEYS | NAMES | KINDS if words else bool(column.words & sides)
 
 
@@ -199,7 +203,7 @@ def _are_twins(one: Column, other: Column) -> bool:
 
 
 def _is_range(low: Column, high: Column) -> bool:
-    if not all(own.is_integer and own.words & headings.BOUNDS for own in (low, high)):
+    if not all(own.is_integer and own.words & BOUNDS for own in (low, high)):
         return False
     rows = zip(low.cells, high.cells, strict=False)
     return not low.words & (KEYS | KINDS) and all(float(a) <= float(b) for a, b in rows)

@@ -1,12 +1,24 @@
 """Guess a mapping from a sample, or say why no guess is safe."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from fyke.errors import FykeError
-from fyke_server.ingest.inspect import headings
-from fyke_server.ingest.inspect.columns import Column, Keys, Row, columns_of
+from fyke_server.ingest.inspect.columns import (
+    EVENTS,
+    KINDS,
+    OTHER_TIMES,
+    RELATIONS,
+    TIMES,
+    Column,
+    Keys,
+    Row,
+    columns_of,
+    label_of,
+    type_of,
+    words_of,
+)
 from fyke_server.ingest.inspect.ends import (
     Reading,
     is_record_id,
@@ -15,6 +27,7 @@ from fyke_server.ingest.inspect.ends import (
     readings_of,
 )
 from fyke_server.ingest.inspect.samples import Sample, flattened
+from fyke_server.ingest.mapping.debezium import decode_key
 from fyke_server.ingest.mapping.schema import Mapping
 
 _OPERATIONS = {
@@ -32,6 +45,9 @@ _OPERATIONS = {
 }
 # How Neo4j's APOC library exports a whole graph as one table.
 _APOC = {"node": "_id", "labels": "_labels", "src": "_start", "dst": "_end", "type": "_type"}
+
+_NO_SCHEMA = 'With no schema, cast each decimal and time, as in cast = { total = "decimal(2)" }.'
+_TRANSACTIONS = 'To apply transactions whole, add transaction_topic = "PREFIX.transaction".'
 
 
 class Proposal(NamedTuple):
@@ -116,7 +132,7 @@ def _mapped(
         roles |= ({"ts": time} if time else {}) | _other_roles(rest)
         keys |= _edge_keys(roles, rest, remarks, None if is_plain else name)
     elif not is_plain:
-        keys["label"] = headings.label_of(name)
+        keys["label"] = label_of(name)
     if reading.apart:
         keys["prefix"] = {end: f"{_noun(roles[end])}:" for end in ("src", "dst")}
     if "op" in by_role and not _has_operations(rest):
@@ -146,8 +162,8 @@ def _likeliest_times(columns: Sequence[Column], given: Mapping) -> list[Column]:
     """Those that may be an edge's time, and that names cannot choose between."""
 
     def rank(own: Column) -> tuple[bool, ...]:
-        of_a_party = own.words & (headings.OTHER_TIMES | headings.KINDS)
-        is_named, of_the_event = own.words & headings.TIMES, own.words & headings.EVENTS
+        of_a_party = own.words & (OTHER_TIMES | KINDS)
+        is_named, of_the_event = own.words & TIMES, own.words & EVENTS
         return own.name.casefold() != "ts", bool(of_a_party), not is_named, not of_the_event
 
     times = [own for own in columns if own.time_readings or own.name.casefold() == "ts"]
@@ -177,7 +193,7 @@ def _other_roles(columns: Sequence[Column]) -> dict[str, Column]:
     # Of several, as of an order and of its payment, any may repeat later in the file.
     ids = [own for own in columns if is_record_id(own)]
     ids = [own for own in ids if not ids[1:] or len(own.words) == 1]
-    types = [own for own in columns if own.words and own.words <= headings.RELATIONS]
+    types = [own for own in columns if own.words and own.words <= RELATIONS]
     types = [own for own in types if None not in own.values and not own.is_integer]
     return {role: own[0] for role, own in (("id", ids), ("type", types)) if own}
 
@@ -191,10 +207,10 @@ def _edge_keys(
     if types := roles.get("type") or by_role.get("type"):
         is_direction = {own.lower() for own in types.distinct} <= {"directed", "undirected"}
         if types.is_integer or is_direction:
-            keys["type"] = headings.type_of(name) if name else "EDGE"
+            keys["type"] = type_of(name) if name else "EDGE"
     elif name is not None:
-        keys["type"] = headings.type_of(name)
-    if unread := [own.name for own in columns if own.words & headings.TIMES and "ts" not in roles]:
+        keys["type"] = type_of(name)
+    if unread := [own.name for own in columns if own.words & TIMES and "ts" not in roles]:
         advice = "to make it the time, give --map ts with --time-unit or --time-format"
         remarks.append(f"{unread[0]!r} is no date that fyke knows, so it is a property; {advice}.")
     if "id" in roles:
@@ -216,7 +232,7 @@ def _has_operations(columns: Sequence[Column]) -> bool:
 
 
 def _noun(column: Column) -> str:
-    return kind_of(column) or headings.words_of(column.heading)[0]
+    return kind_of(column) or words_of(column.heading)[0]
 
 
 def _header_keys(columns: Sequence[Column], roles: dict[str, Column]) -> Keys:
@@ -304,3 +320,82 @@ def _items(
         if items:
             yield prefix + name, items
             yield from _items(items, _lists_of_objects(items), f"{prefix}{name}.")
+
+
+@dataclass
+class _Table:
+    name: str
+    rows: list[Row] = field(default_factory=list)
+    inserted: list[Row] = field(default_factory=list)  # Since the last delete, and each once.
+    key: list[str] = field(default_factory=list)
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(name for row in self.rows for name in row))
+
+    def primary_key(self) -> list[str]:
+        """A topic's records have it. Otherwise it must be named like one, and not repeat."""
+        if self.key:
+            return self.key
+        own = [name for name in self.columns if _referent(name) in ("", label_of(self.name))]
+        links = [name for name in self.columns if _referent(name)]
+        for names in [*([name] for name in own), links if len(links) == 2 else []]:
+            keys = {repr([row.get(name) for name in names]) for row in self.inserted}
+            if names and len(keys) == len(self.inserted):
+                return names
+        unique = [column.name for column in columns_of(self.inserted) if column.is_unique]
+        candidates = [{"format": "debezium", "map": {"node": name}} for name in unique[:3]]
+        raise UnsureError(f"the primary key of {self.name!r} is not plain", candidates)
+
+
+def propose_for_changes(sample: Sample) -> Proposal:
+    tables: dict[str, _Table] = {}
+    remarks: dict[str, None] = {}
+    for record, key in zip(sample.rows, sample.keys, strict=True):
+        change = record["payload"] if isinstance(record.get("payload"), dict) else record
+        source, row = change.get("source"), change.get("after") or change.get("before")
+        if not (isinstance(source, dict) and isinstance(row, dict)):
+            continue
+        table = tables.setdefault(name := str(source.get("table")), _Table(name))
+        table.rows.append(row)
+        table.key = list(decode_key(key)[0] or table.key)
+        if change.get("op") == "d":
+            table.inserted.clear()
+        elif change.get("op") in ("c", "r") and row not in table.inserted:
+            table.inserted.append(row)
+        remarks |= {} if "schema" in record else {_NO_SCHEMA: None}
+        remarks |= {_TRANSACTIONS: None} if change.get("transaction") else {}
+    if not tables:
+        raise UnsureError("none of the first changes has a row")
+    keys: Keys = {"nodes": [], "edges": [], "cast": {}}
+    for table in tables.values():
+        node, edges = _rules(table)
+        keys["nodes"].append(node)
+        keys["edges"] += edges
+        # Under `decimal.handling.mode=string`, nothing else says that these are numbers.
+        amounts = (own.name for own in columns_of(table.rows) if own.has_quoted_amounts)
+        keys["cast"] |= {name: "decimal" for name in amounts if name in node["props"]}
+    return Proposal(sample.settings | keys, list(remarks))
+
+
+def _rules(table: _Table) -> tuple[Keys, list[Keys]]:
+    primary, label = table.primary_key(), label_of(table.name)
+    key = "/".join(f"{{{name}}}" for name in primary)
+    node = f"{label.lower()}:{key}"
+    links = {
+        name: other for name in table.columns if [name] != primary and (other := _referent(name))
+    }
+    props = [name for name in table.columns if name not in [*links, *primary]]
+    edges = [
+        {"table": table.name, "src": node, "dst": f"{other.lower()}:{{{name}}}"}
+        | {"type": type_of(label + other), "id": key}
+        for name, other in links.items()
+    ]
+    return {"table": table.name, "node": node, "labels": [label], "props": props}, edges
+
+
+def _referent(name: str) -> str | None:
+    """`Customer` for `customer_id`, nothing for `id`, and None for what is no key."""
+    if words_of(name)[-1:] != ("id",):
+        return None
+    return label_of(stem) if (stem := name[:-2].rstrip("_")) else ""

@@ -14,14 +14,14 @@ import msgspec
 import polars as pl
 
 from fyke.errors import FykeError
-from fyke_server.ingest.files import graph, layout, published
-from fyke_server.ingest.files.errors import InputError
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files import graph, published
+from fyke_server.ingest.files.delimited import likeliest_delimiter, may_be_header, rows_of
 from fyke_server.ingest.files.events import EVENT_FIELDS, reader_for
-from fyke_server.ingest.files.records import Records
-from fyke_server.ingest.files.text import Piece, TextFile, first_record
-from fyke_server.ingest.inspect import headings
-from fyke_server.ingest.inspect.columns import Keys, Row
+from fyke_server.ingest.inspect.columns import Keys, Row, is_known, words_of
 from fyke_server.ingest.mapping.schema import BLANKS, Mapping
+from fyke_server.ingest.records import Records
+from fyke_server.ingest.text import Piece, TextFile, first_record
 
 SAMPLE_RECORDS = 1000
 _SAMPLE_CHARS = 4 << 20
@@ -170,8 +170,8 @@ def _object(text: bytes | None) -> Row:
 
 
 def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
-    lines = layout.rows_of(top, mapping)
-    delimiter = layout.likeliest_delimiter(lines[:_TITLE_LINES], mapping)
+    lines = rows_of(top, mapping)
+    delimiter = likeliest_delimiter(lines[:_TITLE_LINES], mapping)
     titles = _count_titles([line.cells(delimiter) for line in lines[:_TITLE_LINES]])
     settings: Keys = {"skip_lines": lines[titles].number - 1} if titles else {}
     lines = lines[titles:]
@@ -188,7 +188,7 @@ def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
 
     has_header = mapping.header
     if has_header is None:
-        has_header = layout.may_be_header(lines, delimiter) or _stands_out(cells)
+        has_header = may_be_header(lines, delimiter) or _stands_out(cells)
     header = cells.pop(0) if has_header else []
     if any(map(_DECLARED.fullmatch, header)):
         return Sample("declared", shown, text=text)
@@ -226,10 +226,8 @@ def _stands_out(cells: Sequence[Sequence[str]]) -> bool:
     for name, *below in zip(
         first, *(row for row in rest[:20] if len(row) == len(first)), strict=True
     ):
-        words = {headings.words_of(cell) for cell in below}
-        if _DECLARED.fullmatch(name) or (
-            headings.is_known(name) and headings.words_of(name) not in words
-        ):
+        words = {words_of(cell) for cell in below}
+        if _DECLARED.fullmatch(name) or (is_known(name) and words_of(name) not in words):
             return True
         if (
             below[1:]

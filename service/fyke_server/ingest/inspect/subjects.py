@@ -1,21 +1,21 @@
 """A file or a topic under inspection: its sample, and what a mapping would make of that."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 from fyke.errors import FykeError
-from fyke_server.config.settings import Settings
-from fyke_server.ingest.files import InputError, TextFile, read_events
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.files.events import read_events
 from fyke_server.ingest.inspect import samples
-from fyke_server.ingest.inspect.changes import propose_for_changes
-from fyke_server.ingest.inspect.proposals import Proposal, UnsureError, propose
+from fyke_server.ingest.inspect.proposals import Proposal, UnsureError, propose, propose_for_changes
 from fyke_server.ingest.inspect.samples import SAMPLE_RECORDS, Sample
-from fyke_server.ingest.mapping.mapper import Mapper
+from fyke_server.ingest.mapping.mapper import Mapper, topic_fault
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.records import Records
+from fyke_server.ingest.text import TextFile
 
 
 @dataclass
@@ -81,16 +81,6 @@ def of_file(path: str, mapping: Mapping) -> Subject:
     return Subject(name, sample, partial(_try_on_file, file.name, sample.text), guessed)
 
 
-def of_topic(topic: str, mapping: Mapping, settings: Settings) -> Subject:
-    from fyke_server.connectors.sources.replay import reading  # Kafka's client is slow to import.
-
-    blocks: list[Records] = []
-    with reading(replace(settings, topics=(topic,))) as stretch:
-        while stretch.unread() and (room := SAMPLE_RECORDS - sum(map(len, blocks))) > 0:
-            blocks += [records.part(0, room) for _, records in stretch.fetch(set())]
-    return of_records(topic, blocks, mapping)
-
-
 def of_records(topic: str, blocks: list[Records], mapping: Mapping) -> Subject:
     sample = samples.of_records(topic, blocks, mapping)
     return Subject(topic.rpartition(".")[2], sample, partial(_try_on_topic, blocks))
@@ -114,7 +104,7 @@ def _try_on_topic(blocks: list[Records], mapping: Mapping) -> Trial:
     if not mapping.given or mapping.format == "events":
         values = (value for records in blocks for value in records.values if value)
         return Trial([value.decode(errors="backslashreplace") for value in values])
-    if fault := mapping.conflict() or mapping.topic_fault():
+    if fault := mapping.conflict() or topic_fault(mapping):
         raise FykeError(fault)
     trial, mapper = Trial(), Mapper(mapping)
     for records in blocks:

@@ -1,6 +1,7 @@
 """A block of records as columns, found by name: what a recipe reads, whatever the encoding."""
 
 import copy
+import operator
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from itertools import filterfalse
@@ -9,14 +10,16 @@ from typing import Self
 import polars as pl
 
 from fyke.problems import ProblemCode
-from fyke_server.ingest.files.coverage import Coverage
-from fyke_server.ingest.files.errors import MappingError, Refuse, excerpt
-from fyke_server.ingest.files.header import Header
-from fyke_server.ingest.files.values import LIST_SEPARATOR, ValueReader
-from fyke_server.ingest.mapping.schema import Kind, Mapping
+from fyke_server.ingest.errors import MappingError, Refuse, excerpt
+from fyke_server.ingest.mapping.coverage import Coverage
+from fyke_server.ingest.mapping.schema import Kind, Mapping, Scalar, Test, whole_match
 
-# They last from one block of a table to the next. The items of a column have their own.
-Readers = dict[tuple[int, bool], ValueReader]
+_BOUNDS = {
+    "above": operator.gt,
+    "below": operator.lt,
+    "at_least": operator.ge,
+    "at_most": operator.le,
+}
 
 
 class Fields(ABC):
@@ -117,45 +120,45 @@ class Fields(ABC):
         return other
 
 
-class TableFields(Fields):
-    noun = "column"
-    stops = True
+def passing(fields: Fields, tests: dict[str, Test]) -> pl.Series:
+    """A test sees only the records that passed those before it, so it may rely on them."""
+    passed = pl.repeat(True, len(fields), eager=True)
+    for name, test in tests.items():
+        if passed.any():
+            verdicts = _verdicts(fields.where(passed), name, test)
+            passed = passed.scatter(passed.arg_true(), verdicts)
+    return passed
 
-    def __init__(self, header: Header, cells: Sequence[pl.Series], readers: Readers) -> None:
-        super().__init__(len(cells[0]), header.mapping)
-        self.header, self.readers, self.escapes = header, readers, header.escapes
-        self._cells = list(cells)
-        self._split: int | None = None
 
-    def names(self) -> list[str]:
-        return self.header.names
+def _verdicts(fields: Fields, name: str, test: Test) -> pl.Series:
+    holds = pl.repeat(True, len(fields), eager=True)
+    if test.present is not None:
+        holds &= fields.is_filled(name) == test.present
+    if test.one_of is not None:
+        holds &= _is_among(fields, name, test.one_of)
+    if test.none_of is not None:
+        holds &= ~_is_among(fields, name, test.none_of)
+    if test.matches is not None:
+        holds &= fields.text(name).str.contains(whole_match(test.matches))
+    for key, compare in _BOUNDS.items():
+        if (bound := getattr(test, key)) is not None:
+            values = fields.value(name).replace("null", None)
+            numbers = values.cast(pl.Float64, strict=False)
+            cause = "is no number; to read it as one, cast it"
+            fields.refuser(name, values)(values.is_not_null() & numbers.is_null(), cause, False)
+            holds &= compare(numbers, bound)
+    return holds.fill_null(False)
 
-    def text(self, name: str) -> pl.Series:
-        return self._cells[self.header.column(name)]
 
-    def value(self, name: str) -> pl.Series:
-        at, kind = self.header.column(name), self.kind(name) or self.header.default_kind
-        fresh = ValueReader(name, kind, self.mapping, self.escapes)
-        reader = self.readers.setdefault((at, at == self._split), fresh)
-        return reader.read(self._cells[at], self.refuser(name, self._cells[at]))
-
-    def lacks(self, name: str) -> pl.Series:
-        return pl.repeat(not self.header.find(name), len(self), eager=True)
-
-    def kind(self, name: str) -> Kind | None:
-        return self.header.kinds.get(self.header.column(name))
-
-    def is_same(self, name: str, other: str) -> bool:
-        return self.header.column(name) == self.header.column(other)
-
-    def at(self, places: pl.Series) -> Self:
-        other = super().at(places)
-        other._cells = [cells.gather(places) for cells in self._cells]
-        return other
-
-    def each(self, name: str) -> Self:
-        lists = self.text(name).str.extract_all(rf"[^{LIST_SEPARATOR}\s][^{LIST_SEPARATOR}]*")
-        other = self._repeated(lists.list.len().fill_null(0))
-        other._split = self.header.column(name)
-        other._cells[other._split] = lists.explode().drop_nulls().str.strip_chars()
-        return other
+def _is_among(fields: Fields, name: str, wanted: Sequence[Scalar]) -> pl.Series:
+    """Text and integers are compared as text, so that a long id loses no digit."""
+    texts = fields.text(name)
+    found = texts.is_in([str(own) for own in wanted if type(own) in (str, int)])
+    if truths := [str(own).lower() for own in wanted if type(own) is bool]:
+        found |= texts.str.to_lowercase().is_in(truths)
+    if numbers := [float(own) for own in wanted if type(own) in (int, float)]:
+        fractions = texts.set(~texts.str.contains("[.eE]").fill_null(False), None)
+        found |= fractions.cast(pl.Float64, strict=False).is_in(numbers)
+        wholes = [str(int(own)) for own in wanted if type(own) is float and not own % 1]
+        found |= texts.is_in(wholes)
+    return found.fill_null(False)

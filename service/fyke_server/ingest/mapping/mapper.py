@@ -5,15 +5,21 @@ from dataclasses import replace
 import polars as pl
 
 from fyke.events.faults import json_cause
-from fyke_server.ingest.files.coverage import Coverage
-from fyke_server.ingest.files.identity import RowIds
-from fyke_server.ingest.files.records import Records
+from fyke_server.ingest.errors import MappingError
+from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.debezium import Changes
-from fyke_server.ingest.mapping.encodings import Picker, can_pick, read_objects
-from fyke_server.ingest.mapping.objects import ObjectFields, TooManyFieldsError
+from fyke_server.ingest.mapping.objects import (
+    ObjectFields,
+    Picker,
+    TooManyFieldsError,
+    can_pick,
+    read_objects,
+)
 from fyke_server.ingest.mapping.recipes import recipes_of
 from fyke_server.ingest.mapping.schema import Mapping
-from fyke_server.ingest.mapping.writing import as_step, step_of, write_all
+from fyke_server.ingest.mapping.times import read_times
+from fyke_server.ingest.mapping.writing import IdAssigner, as_step, step_of, write_all
+from fyke_server.ingest.records import Records
 
 Mapped = tuple[pl.DataFrame, dict[int, str]]
 
@@ -22,7 +28,7 @@ class Mapper:
     """What a record becomes never depends on the records that come with it."""
 
     def __init__(
-        self, mapping: Mapping, ids: RowIds | None = None, coverage: Coverage | None = None
+        self, mapping: Mapping, ids: IdAssigner | None = None, coverage: Coverage | None = None
     ) -> None:
         self._ids, self.coverage = ids, coverage or Coverage()
         self.mapping = mapping.model_copy(update={"decimal": mapping.decimal or "."})
@@ -64,3 +70,16 @@ class Mapper:
         if self.mapping.parallel and not self._ids:
             places = records.origin + pl.Series(records.numbers, dtype=pl.Int64).cast(pl.String)
         return write_all(self._recipes, fields, places, self._ids), fields.faults
+
+
+def topic_fault(mapping: Mapping) -> str | None:
+    """Return why the mapping could read no record of a topic, which has no header."""
+    if mapping.format == "delimited" and not mapping.columns:
+        return "delimited records need --columns"
+    if mapping.columns and mapping.format != "delimited":
+        return "with --columns, give --format delimited"
+    try:
+        read_times(pl.Series(["1"]), mapping)
+    except MappingError as error:
+        return str(error)
+    return None

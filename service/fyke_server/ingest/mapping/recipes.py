@@ -5,18 +5,19 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, filterfalse
 
-from fyke_server.ingest.files.coverage import Coverage
-from fyke_server.ingest.files.rules import (
+from fyke_server.ingest.mapping.coverage import Coverage
+from fyke_server.ingest.mapping.schema import (
     EdgeRule,
+    Mapping,
     NodeRule,
     Part,
+    Role,
     Template,
     Test,
     fields_of,
     is_constant,
     parse_template,
 )
-from fyke_server.ingest.mapping.schema import Mapping, Role
 
 LABEL_GAP = Part("", False)  # Ends each label in the template of a node's labels.
 

@@ -5,28 +5,33 @@ Python runs once for each column and for each bad record, and never for a good r
 
 import json
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import groupby
+from typing import NamedTuple, Protocol
 
 import polars as pl
 
 from fyke.limits import MAX_FUTURE_MS
-from fyke_server.ingest.files.amounts import SURE_NULL_WORDS
-from fyke_server.ingest.files.identity import Draft, RowIds
-from fyke_server.ingest.files.rules import Template, fields_of
-from fyke_server.ingest.files.text import FAILED_CELL
-from fyke_server.ingest.files.times import read_times
-from fyke_server.ingest.files.values import (
+from fyke_server.ingest.mapping.fields import Fields, passing
+from fyke_server.ingest.mapping.recipes import LABEL_GAP, Recipe, field_template
+from fyke_server.ingest.mapping.schema import (
+    Mapping,
+    Role,
+    Template,
+    cast_flag,
+    fields_of,
+    time_unit_of,
+)
+from fyke_server.ingest.mapping.times import read_times
+from fyke_server.ingest.mapping.values import (
+    SURE_NULL_WORDS,
     ValueReader,
     has_any,
     json_object,
     json_text,
     without_nulls,
 )
-from fyke_server.ingest.mapping.conditions import passing
-from fyke_server.ingest.mapping.fields import Fields
-from fyke_server.ingest.mapping.recipes import LABEL_GAP, Recipe, field_template
-from fyke_server.ingest.mapping.schema import Mapping, Role, cast_flag, time_unit_of
+from fyke_server.ingest.text import FAILED_CELL
 
 _OPERATIONS = {
     **dict.fromkeys(("insert", "+", "+1", "1"), "insert"),
@@ -41,8 +46,27 @@ _WRITTEN = {"row": pl.Int64, "events": pl.String, "ts": pl.Int64}
 _ID_ROLES: tuple[Role, ...] = ("node", "src", "dst", "id")
 
 
+class Draft(NamedTuple):
+    """Events before they are written: a column for each field, and each property as JSON."""
+
+    rows: pl.DataFrame
+    props: dict[str, pl.Series]
+
+    def where(self, chosen: pl.Series) -> "Draft":
+        props = {name: values.filter(chosen) for name, values in self.props.items()}
+        return Draft(self.rows.filter(chosen), props)
+
+
+class IdAssigner(Protocol):
+    """Generates the ids of edges whose records have no offset to be named by, as in a file."""
+
+    is_rehearsal: bool
+
+    def assign(self, draft: Draft, bad: Collection[int], only_inserts: bool) -> Draft: ...
+
+
 def write_all(
-    recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None, ids: RowIds | None
+    recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None, ids: IdAssigner | None
 ) -> pl.DataFrame:
     """For each record, its `events` and their latest `ts`. `places` or `ids` give the ids."""
     drafts, taken, deletions, unreadable = [], [], 0, len(fields.faults)

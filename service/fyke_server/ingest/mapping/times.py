@@ -5,7 +5,7 @@ from itertools import product
 
 import polars as pl
 
-from fyke_server.ingest.files.errors import MappingError, Refuse
+from fyke_server.ingest.errors import MappingError, Refuse
 from fyke_server.ingest.mapping.schema import DateOrder, Mapping, TimeUnit
 
 # The years 1 to 9999. Microseconds that are taken for milliseconds fall outside.
@@ -46,14 +46,6 @@ def read_times(cells: pl.Series, mapping: Mapping, refuse: Refuse = lambda *_: N
         )
     refuse(cells.is_not_null() & times.is_null(), f"{cause}; or --null if it means none", False)
     return times
-
-
-def format_fault(mapping: Mapping) -> str | None:
-    try:
-        read_times(pl.Series(["1"]), mapping)
-    except MappingError as error:
-        return str(error)
-    return None
 
 
 def read_counts(cells: pl.Series, unit: TimeUnit) -> pl.Series:

@@ -8,8 +8,8 @@ from typing import Any, TypeVar, get_args
 
 from pydantic import BaseModel, ValidationError
 
-from fyke_server.ingest.files.errors import InputError
-from fyke_server.ingest.files.text import TextFile
+from fyke_server.ingest.errors import InputError
+from fyke_server.ingest.text import TextFile
 from fyke_server.names import NAME_PATTERN, NAME_RULE
 
 Model = TypeVar("Model", bound=BaseModel)

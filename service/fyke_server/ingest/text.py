@@ -17,7 +17,7 @@ from typing import NamedTuple, Self
 
 import webencodings
 
-from fyke_server.ingest.files.errors import InputError
+from fyke_server.ingest.errors import InputError
 
 STANDARD_INPUT = "-"
 
