@@ -33,7 +33,7 @@ test-cli: $(INSTALLED)
 
 test-rest: $(INSTALLED)
 	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka \
-		--ignore tests/cli --ignore tests/cluster --ignore tests/console --ignore tests/distributed
+		--ignore tests/cli --ignore tests/cluster --ignore tests/console --ignore tests/dask
 
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
@@ -49,7 +49,7 @@ failover: $(INSTALLED) ## Test a cluster on three brokers, each of which is kill
 	$(BIN)/pytest -p no:cacheprovider $(FAILOVER)
 
 dask: $(INSTALLED) ## Test strong simulation on a real scheduler and its workers
-	$(BIN)/pytest -p no:cacheprovider tests/distributed
+	$(BIN)/pytest -p no:cacheprovider tests/dask
 
 console: $(INSTALLED) ## Test the console in Chromium
 	$(BIN)/pytest -p no:cacheprovider tests/console

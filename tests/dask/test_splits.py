@@ -10,8 +10,8 @@ import fyke
 from fyke_server.dask import fragments as reading
 from fyke_server.dask import matching, sites
 from fyke_server.dask.rounds import SplitGraph
-from tests.distributed import splits
-from tests.distributed.splits import InProcess, counted, fragments, in_one_process
+from tests.dask import splits
+from tests.dask.splits import InProcess, counted, fragments, in_one_process
 from tests.engine import simulations
 from tests.naive.graph import Graph
 from tests.naive.simulation import distances

@@ -9,7 +9,7 @@ import tarfile
 import pytest
 
 from fyke_server.ingest.errors import InputError
-from tests.formats.test_tables import edge, events
+from tests.ingest.test_tables import edge, events
 
 ZEEK = (
     "#separator \\x09\n#set_separator\t,\n#empty_field\t(empty)\n#unset_field\t-\n#path\tconn\n"

@@ -15,8 +15,8 @@ import fyke
 from fyke_server.cli import main
 from fyke_server.dask.rounds import SplitGraph
 from tests.cli.commands import CHECKOUT, json_lines
-from tests.distributed import splits
-from tests.distributed.splits import counted
+from tests.dask import splits
+from tests.dask.splits import counted
 from tests.engine import simulations
 from tests.support.forked import serving
 from tests.support.manual import examples

@@ -1,7 +1,7 @@
 import pytest
 
 from fyke_server.ingest.errors import InputError
-from tests.formats.test_tables import edge
+from tests.ingest.test_tables import edge
 
 
 @pytest.fixture
