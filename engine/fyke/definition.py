@@ -41,7 +41,9 @@ class Definition(BaseModel):
         examples=["24h", {"PAID": "24h", "LOGIN": "15m"}],
     )
     key: _Names | None = Field(
-        default=None, description="The columns that identify an alert. By default, all of them."
+        default=None,
+        description="The columns that identify an alert. By default, the grouping columns of the "
+        "last aggregation if they identify each row, and otherwise all columns.",
     )
     sinks: _Names = Field(
         default=[], description="Where a server sends its changes: names from its configuration."

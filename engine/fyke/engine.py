@@ -243,7 +243,9 @@ class Engine:
                 chore.work()
         except BaseException as error:
             # Some changes are lost with this call, so no query may go on as if it had none.
-            queries.suspend_all(f"a step was cut short by {type(error).__name__}")
+            queries.suspend_all(
+                f"a step was cut short by {type(error).__name__}", unreturned.after_seq
+            )
             raise
         graph.settle()
         return blocks

@@ -7,8 +7,10 @@ from their distinct values in the query round it.
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 from fyke.language import patterns, types
+from fyke.language.alert_key import default_key
 from fyke.language.binding import Binder
 from fyke.language.clauses import Call, Clause, Match, Project, Query, Unwind
 from fyke.language.folding import conjuncts
@@ -59,17 +61,24 @@ def _aggregate(name: str, argument: Expression) -> Operation:
     return operation(NOWHERE, Operator.CALL, argument, name=name)
 
 
+class LogicalPlan(NamedTuple):
+    relation: Relation  # The query's rows.
+    columns: dict[str, str]  # The variable of each column.
+    binder: Binder  # It knows the type and the origin of every variable.
+    default_key: list[str]
+
+
 class Translator:
     def __init__(self, binder: Binder, semantics: str) -> None:
         self._binder, self._semantics = binder, semantics
 
-    def query(self, query: Query) -> tuple[Relation, dict[str, str]]:
-        """The query's rows, and the variable of each of its columns."""
+    def query(self, query: Query) -> LogicalPlan:
         bound = [self._binder.bind(part) for part in query.parts]
         relations = [self._clauses(Unit(), clauses) for clauses, _ in bound]
-        first = bound[0][1]
+        clauses, first = bound[0]
         if not query.unions:
-            return relations[0], first
+            key = default_key(clauses, first, self._binder.types)
+            return LogicalPlan(relations[0], first, self._binder, key)
         _, keeps_all = query.unions[0]
         for (place, has_all), (_, own) in zip(query.unions, bound[1:], strict=True):
             if own.keys() != first.keys():
@@ -87,7 +96,8 @@ class Translator:
                 self._binder.types[columns[name]] |= self._binder.types[own[name]]
                 self._binder.origins[columns[name]] |= self._binder.origins[own[name]]
         united = Union(tuple(inputs))
-        return united if keeps_all else self._grouped(united, [*columns.values()], {}), columns
+        rows = united if keeps_all else self._grouped(united, [*columns.values()], {})
+        return LogicalPlan(rows, columns, self._binder, list(columns))
 
     def _clauses(
         self,

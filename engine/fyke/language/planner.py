@@ -6,7 +6,7 @@ from dataclasses import replace
 from fyke.definition import SIMULATIONS, Definition
 from fyke.errors import QueryError
 from fyke.language import effort, types
-from fyke.language.algebra import Translator
+from fyke.language.algebra import LogicalPlan, Translator
 from fyke.language.binding import Binder
 from fyke.language.carrying import Carriage
 from fyke.language.checking import nearest
@@ -30,22 +30,22 @@ def _plan(definition: Definition) -> QueryPlan:
         pattern = plan_simulation(definition, parse(definition.query, definition.params))
         stage = SourceStage(pattern, Shape(values=pattern.columns))
         Carriage([stage], frozenset()).load(stage)
-        plan = QueryPlan(definition, list(pattern.columns), [stage])
+        plan = QueryPlan(definition, list(pattern.columns), [stage], list(pattern.columns))
     else:
-        plan = plan_relation(definition, *relation_of(definition))
+        relation, columns, binder, key = relation_of(definition)
+        plan = replace(plan_relation(definition, relation, columns, binder), key=key)
     check_fields(definition, plan.direct.kind if plan.direct else None)
     for name in definition.key or ():
         if name not in plan.columns:
             advice = nearest(name, plan.columns) or f"; it has {', '.join(plan.columns)}"
             raise QueryError(f"key: the query has no column {name!r}{advice}")
-    return plan
+    return plan if definition.key is None else replace(plan, key=definition.key)
 
 
-def relation_of(definition: Definition) -> tuple[Relation, dict[str, str], Binder]:
-    """The query's rows, the variable of each column, and what knows all of its variables."""
+def relation_of(definition: Definition) -> LogicalPlan:
     binder = Binder(definition.semantics)
     query = parse(definition.query, definition.params)
-    return *Translator(binder, definition.semantics).query(query), binder
+    return Translator(binder, definition.semantics).query(query)
 
 
 def plan_relation(
@@ -60,7 +60,8 @@ def plan_relation(
     attached: list[str] = []
     while True:
         stages = in_order(Stager(definition, attached).stage(relation, Shape(values={**values})))
-        carriage, plan = Carriage(stages, elements), QueryPlan(definition, list(columns), stages)
+        carriage = Carriage(stages, elements)
+        plan = QueryPlan(definition, list(columns), stages, key=list(columns))
         yielded = [
             each.name for own in plan.sources if own.plan.procedure for each in own.plan.match
         ]

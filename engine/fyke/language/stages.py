@@ -123,6 +123,7 @@ class QueryPlan:
     definition: Definition
     columns: list[str]
     stages: list[Stage]  # The last has a value for each column.
+    key: list[str]  # The columns that identify an alert. With none, all rows are one alert.
 
     @property
     def sources(self) -> list[SourceStage]:

@@ -67,11 +67,19 @@ class Figures(NamedTuple):
         return Tally(_exact(self.added - earlier.added), _exact(self.removed - earlier.removed))
 
 
+class Suspension(NamedTuple):
+    """Where a suspended query stopped, and whether it may succeed if it is tried again."""
+
+    through: int  # The last step that was evaluated, and whose changes were returned.
+    is_over_budget: bool  # A budget or a limit stopped it. Otherwise it failed with an exception.
+
+
 @dataclass(frozen=True)
 class QueryInfo:
     name: str
     definition: Definition
     columns: list[str]
+    key: list[str]  # The columns that identify an alert. With none, all rows are one alert.
     status: Literal["running", "suspended"]
     reason: str | None
     added: int
@@ -82,6 +90,7 @@ class QueryInfo:
     failed_evaluations: int = 0  # Such as divisions by zero, each of which gave null.
     warnings: list[str] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
+    suspension: Suspension | None = None
 
 
 def _exact(count: int) -> int:
@@ -127,6 +136,7 @@ class Query:
         self._uses = b""  # The graph's, when its tests were last checked against them.
         self.once = once
         self.reason: str | None = None
+        self.suspension: Suspension | None = None
         self._suspended_at: int | None = None
         self.names: list[str] = []  # All that it is registered under.
         # The types that can concern it. A ball follows edges that the pattern does not name.
@@ -169,11 +179,14 @@ class Query:
         if self._body is not None:
             self._body.limit_rows(budget.rows)
 
-    def suspend(self, reason: str) -> None:
+    def suspend(self, reason: str, suspension: Suspension) -> None:
         self._earlier = self._earlier.plus(self._body_figures())
         self._body, self.topics, self.reason = None, 0, reason
         self.meter.close()
-        self._suspended_at = self.graph.store.seq
+        self.suspension, self._suspended_at = suspension, self.graph.store.seq
+
+    def _fail(self, error: BaseException, through: int) -> None:
+        self.suspend(_reason_for(error), Suspension(through, isinstance(error, QueryLimitError)))
 
     def share_in(self, figures: Callable[[], Figures] | None) -> None:
         """Count a family's figures as its own from now on, or with None no longer."""
@@ -191,7 +204,7 @@ class Query:
         try:
             return self.meter.run(self.memory_bytes, self._build, body, stamp)
         except BaseException as error:
-            self.suspend(_reason_for(error))
+            self._fail(error, through=0)
             raise
 
     def _build(self, body: Body, stamp: int) -> bool:
@@ -210,12 +223,21 @@ class Query:
         failure = self.meter.run(self.memory_bytes, self._advance, start, stop, wanted, touched)
         if failure is not None:  # It wrote to nothing that is shared, so the others can go on.
             self.writer.end_before(failure.seq)
-            self.suspend(_reason_for(failure.cause))
+            self._fail(failure.cause, self._last_step_before(failure.seq, start))
             if not isinstance(failure.cause, QueryLimitError):
                 text = self.definition.query
                 logger.error("a query failed: %.200s", text, exc_info=failure.cause)
         if wanted == COUNT:
             self.writer.discard()
+
+    def _last_step_before(self, seq: int, start: int) -> int:
+        """The last step that is whole, after a walk from `start` has failed in step `seq`.
+
+        A failure that cannot be placed has a `seq` before the walk, or one after the latest step.
+        """
+        store = self.graph.store
+        first = store.changes[start].seq if start < len(store.changes) else INT_MAX
+        return min(max(seq, first) - 1, store.seq)
 
     def _advance(self, start: int, stop: int, wanted: int, touched: int) -> StepError | None:
         meter = self.meter
@@ -336,6 +358,7 @@ class Query:
             name,
             self.definition,
             self.plan.columns,
+            self.plan.key,
             "running" if self.reason is None else "suspended",
             self.reason,
             figures.added,
@@ -346,6 +369,7 @@ class Query:
             figures.failures,
             self.warnings(),
             self.problems(name),
+            self.suspension,
         )
 
     def explain(self) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.rows import ChangeBlock
-from fyke.runtime.query import Query, RowReader
+from fyke.runtime.query import Query, RowReader, Suspension
 from fyke.store import Pin
 from fyke.views.matches import IGNORE, LIST
 
@@ -66,7 +66,7 @@ class Registration:
         self._kept_bytes += sum(len(block.text) for block in blocks)
         budget = self._query.budget
         if budget.memory is not None and self._kept_bytes > budget.memory:
-            self._query.suspend(budget.out_of_memory)
+            self._query.suspend(budget.out_of_memory, Suspension(0, is_over_budget=True))
 
     def finish(self) -> Query:
         """Catch up with the latest step, and hand the query over."""

@@ -17,7 +17,7 @@ from fyke.rows import ChangeBlock
 from fyke.runtime.budget import Budget
 from fyke.runtime.diagnosis import Probe
 from fyke.runtime.pool import Pool
-from fyke.runtime.query import Figures, Query, QueryInfo
+from fyke.runtime.query import Figures, Query, QueryInfo, Suspension
 from fyke.runtime.routing import Router
 from fyke.runtime.shared_scan import Family
 from fyke.runtime.workers import Team
@@ -171,19 +171,22 @@ class Roster:
         self._router = None
 
     def suspend(self, name: str, reason: str) -> list[ChangeBlock]:
-        """Suspend a query between two slices of steps, and return the blocks that say so."""
+        """Suspend a query for its budget, between two slices. Return the blocks that say so."""
         query = self[name]
         if query.reason is not None:
             return []
         for family in [each for each in self._families.values() if query in each.members]:
             self._break_up(family)
-        query.suspend(reason)
+        query.suspend(reason, Suspension(self._graph.store.seq, is_over_budget=True))
         self._troubled.add(query)
         return query.take_blocks()
 
-    def suspend_all(self, reason: str) -> None:
+    def suspend_all(self, reason: str, through: int) -> None:
+        """Suspend every query, because the changes of the steps after `through` are lost."""
         for query in self._selectors:
-            query.suspend(query.reason or reason)
+            earlier = query.suspension or Suspension(through, is_over_budget=False)
+            suspension = earlier._replace(through=min(earlier.through, through))
+            query.suspend(query.reason or reason, suspension)
         self._troubled.update(self._selectors)
         self._router = None
 

@@ -13,6 +13,7 @@ _FEW_CHANGES = 64  # The room for so few expiries is not worth working out.
 class Unreturned:
     def __init__(self, queries: Roster, graph: Graph) -> None:
         self._queries, self._graph = queries, graph
+        self.after_seq = graph.store.seq  # The changes are those of the steps after this one.
         self._sizes: dict[Query, int] = {}
         self._shares: dict[Query, Share] = {}
         self._spare_bytes = 0

@@ -60,7 +60,7 @@ def _narrowing(column: Expression, value: Any, *, is_edge: bool = False) -> Iter
 
 class Tracer:
     def __init__(self, definition: Definition, row: Row) -> None:
-        relation, columns, binder = relation_of(definition)
+        relation, columns, binder, _ = relation_of(definition)
         self._binder: Binder = binder
         self._traced: dict[Relation, tuple[Relation, str]] = {}
         self.sources: list[Source] = []

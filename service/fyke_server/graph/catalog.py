@@ -108,6 +108,7 @@ class Catalog:
         info = QueryInfo(
             name=name,
             definition=query.definition,
+            key=query.definition.key or last.columns,
             status="suspended",
             reason=last.reason,
             memory_bytes=0,
