@@ -5,7 +5,7 @@ import threading
 from collections import deque
 from collections.abc import AsyncIterator, Awaitable, Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import asynccontextmanager, contextmanager
+from contextlib import asynccontextmanager, contextmanager, suppress
 from contextvars import copy_context
 from typing import Any, TypeVar
 
@@ -47,6 +47,24 @@ async def first_of(work: Awaitable[None], *ends: Awaitable[object]) -> bool:
     if done == {tasks[0]}:
         tasks[0].result()
     return done == {tasks[0]}
+
+
+async def notify(condition: asyncio.Condition) -> None:
+    """Wake all waiters. This never suspends, since no task holds the lock while it is suspended."""
+    async with condition:
+        condition.notify_all()
+
+
+async def wait_until(
+    condition: asyncio.Condition, predicate: Callable[[], object], seconds: float | None = None
+) -> bool:
+    """Return whether the predicate became true in time. If it is true now, do not suspend."""
+    if predicate():
+        return True
+    with suppress(TimeoutError):
+        async with asyncio.timeout(seconds), condition:
+            return bool(await condition.wait_for(predicate))
+    return False
 
 
 T = TypeVar("T")

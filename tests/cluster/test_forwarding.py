@@ -6,11 +6,11 @@ from types import SimpleNamespace
 import pytest
 
 from fyke_server.api.connections import Connection
+from fyke_server.concurrency import notify
 from fyke_server.config.settings import Settings
 from fyke_server.errors import RequestError
 from fyke_server.hosts.cluster.forwarding import Forwarder, NotSentError
 from fyke_server.hosts.cluster.peers import Peers
-from fyke_server.hosts.cluster.pulse import Pulse
 
 
 @pytest.mark.parametrize(("has_left", "outcome"), [(True, NotSentError), (False, RequestError)])
@@ -18,7 +18,7 @@ def test_a_write_is_in_doubt_only_once_it_has_been_sent(has_left, outcome):
     async def leave_on_hearing(reader, writer):
         await reader.read(1)
         peers.members.clear()
-        changed.fire()
+        await notify(changed)
         await reader.read()
         writer.close()
 
@@ -33,6 +33,6 @@ def test_a_write_is_in_doubt_only_once_it_has_been_sent(has_left, outcome):
             with pytest.raises(outcome):
                 await Forwarder(member).forward(owner, [], scope, b"{}", None, None)
 
-    changed = Pulse()
+    changed = asyncio.Condition()
     peers = Peers(Settings(), "here", None, changed, None)
     asyncio.run(run())

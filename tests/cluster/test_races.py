@@ -4,18 +4,19 @@ import asyncio
 import time
 from types import SimpleNamespace
 
-from fyke_server.concurrency import scoped_tasks
+import pytest
+
+from fyke_server.concurrency import notify, scoped_tasks, wait_until
 from fyke_server.config.settings import Settings
 from fyke_server.hosts.cluster import peers
 from fyke_server.hosts.cluster.broker import Topics
 from fyke_server.hosts.cluster.outputs import Output, Packed
-from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.replica_manager import Tenancy
 from fyke_server.hosts.cluster.shard import Shard
 
 
 def shard(number):
-    return Shard(number, SimpleNamespace(topics=Topics(Settings())), None, Pulse())
+    return Shard(number, SimpleNamespace(topics=Topics(Settings())), None, asyncio.Condition())
 
 
 async def a_moment():
@@ -32,13 +33,13 @@ def test_a_shard_that_is_lost_while_another_is_released_is_released_too():
 
         async def release(number):
             released.append(number)
-            second.lose()
+            await second.lose()
 
         registry = SimpleNamespace(graphs={"default": None})
         member = SimpleNamespace(replica_settings=Settings(), registry=registry)
         tenancy = Tenancy(member, "default")
         tenancy._claimed, tenancy.active = {first, second, kept}, {first, second, kept}
-        first.lose()
+        await first.lose()
         shards = dict(enumerate([first, second, kept]))
         await tenancy._let_go(SimpleNamespace(turn=asyncio.Lock(), release=release, shards=shards))
         assert (released, tenancy.active) == ([0, 1], {kept})
@@ -72,6 +73,23 @@ def test_a_task_that_is_cancelled_while_its_block_ends_does_not_go_on():
     asyncio.run(run())
 
 
+async def test_notifying_never_suspends_and_loses_no_wake_up():
+    """Callers change several things around a notification, and no other task may see half."""
+    changed, steps = asyncio.Condition(), []
+    waiters = [asyncio.create_task(wait_until(changed, lambda n=n: n in steps)) for n in range(20)]
+    await a_moment()
+    for step in range(10):
+        waiters.pop().cancel()
+        steps.append(step)
+        with pytest.raises(StopIteration):
+            notify(changed).send(None)
+        if step % 2:
+            await asyncio.sleep(0)
+    await a_moment()
+    assert [waiter.result() for waiter in waiters] == [True] * 10
+    assert not await wait_until(changed, lambda: False, 0)
+
+
 def test_a_sink_hears_of_a_first_commit_whose_answer_was_lost():
     async def run():
         own, outputs = shard(0), {"default": Output(1, parcels=[Packed("hook", "q", b"{}\n")])}
@@ -79,7 +97,7 @@ def test_a_sink_hears_of_a_first_commit_whose_answer_was_lost():
         own._attempt = outputs, books
         given = asyncio.create_task(own.has_given("hook"))
         await a_moment()
-        assert own._goes_on_from(books.tally.commit)
+        assert await own._goes_on_from(books.tally.commit)
         await a_moment()
         assert given.done()
 
@@ -90,16 +108,19 @@ def test_shards_that_keep_failing_ask_for_assignments_together_and_ever_more_sel
     monkeypatch.setattr(peers, "RETRY_SECONDS", 0.02)
 
     async def run():
-        own, asked = peers.Peers(Settings(), "here", None, Pulse(), None), []
+        own, asked = peers.Peers(Settings(), "here", None, asyncio.Condition(), None), []
 
         def rejoin():
             asked.append(time.monotonic())
-            asyncio.get_running_loop().call_soon(own._assign, {0, 1})
+            own._inbox.put_nowait({0, 1})
 
         own._group = SimpleNamespace(rejoin=rejoin)
-        own._assign({0, 1})
-        for _ in range(5):
-            await asyncio.gather(own.confirm(), own.confirm())
+        async with scoped_tasks() as tasks:
+            tasks.create_task(own._take_assignments())
+            own._inbox.put_nowait({0, 1})
+            await a_moment()
+            for _ in range(5):
+                await asyncio.gather(own.confirm(), own.confirm())
         return asked
 
     asked = asyncio.run(run())

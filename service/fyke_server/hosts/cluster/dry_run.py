@@ -193,7 +193,7 @@ class Screening:
         for shard, holding in arrivals.items():
             standings = holding.standings.values()
             settled = {standing.query_id for standing in standings if standing.suspension}
-            shard.set_custody(graph, self._custody(holding.deadly - settled))
+            await shard.set_custody(graph, self._custody(holding.deadly - settled))
         for shard in arrivals:
             await shard.has_committed_custody(graph)
 
@@ -256,7 +256,7 @@ class Screening:
                     custody = self._custody(holding.deadly)
                     custody.is_screened, custody.suspects = False, suspects
                     custody.deaths = deaths[suspects]
-                    shard.set_custody(graph, custody)
+                    await shard.set_custody(graph, custody)
                 committed = suspects
         running.result()
         return child.note

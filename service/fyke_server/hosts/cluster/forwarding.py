@@ -19,7 +19,7 @@ from fyke_server.api import frames
 from fyke_server.api.connections import connection_of
 from fyke_server.api.graphs import full_path
 from fyke_server.api.websocket import REFUSED, SUBPROTOCOL
-from fyke_server.concurrency import first_of
+from fyke_server.concurrency import first_of, wait_until
 from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
 from fyke_server.hosts.cluster.member import Member
@@ -169,7 +169,7 @@ class Forwarder:
 
     def _departure(self, owner: str) -> Coroutine[Any, Any, bool]:
         """A member that is frozen keeps its connections, but not its place in the group."""
-        return self._member.changed.until(lambda: owner not in self._peers.members)
+        return wait_until(self._member.changed, lambda: owner not in self._peers.members)
 
 
 async def _pass_on(answer: httpx.Response, send: Send, seconds: float | None = None) -> None:

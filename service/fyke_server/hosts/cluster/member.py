@@ -10,7 +10,7 @@ from typing import TypeVar
 
 from fyke import Definition
 from fyke_server.api.host import Host
-from fyke_server.concurrency import scoped_tasks, start_thread
+from fyke_server.concurrency import notify, scoped_tasks, start_thread, wait_until
 from fyke_server.config.settings import Settings, Sink
 from fyke_server.connectors.factories import kafka_source, target_of
 from fyke_server.connectors.kafka.access import BrokerError
@@ -25,7 +25,6 @@ from fyke_server.hosts.cluster.copier import Copier
 from fyke_server.hosts.cluster.dry_run import Screening
 from fyke_server.hosts.cluster.joining import check_company, check_format
 from fyke_server.hosts.cluster.peers import Peers, Report, summed
-from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.registry import Registry
 from fyke_server.hosts.cluster.replica import Replica
 from fyke_server.hosts.cluster.replica_manager import Tenancy
@@ -55,7 +54,7 @@ class Member(Host):
         super().__init__(settings, url)
         joining.check_folder(settings)
         self._queries, self._open = queries, AsyncExitStack()
-        self.changed = Pulse()  # Of the registry, the group, a shard or a tenancy.
+        self.changed = asyncio.Condition()  # Of the registry, the group, a shard or a tenancy.
         self.broker = Broker(settings, clients)
         self.topics = self.broker.topics
         self.registry = Registry(self.broker, settings, self.changed)
@@ -88,12 +87,12 @@ class Member(Host):
         await _patiently(lambda: joining.declare(self, self._queries))
         for work in (self.peers.run, self._keep_in_step, self.reporter.watch):
             self.spawn(work())
-        await self.changed.until(self._serves_all)
+        await wait_until(self.changed, self._serves_all)
         self.announce(None)
 
     async def close(self) -> None:
         for shard in () if self.failure.done() else self.shards.values():
-            shard.leave()
+            await shard.leave()
         await asyncio.gather(*(shard.flush(_FLUSH_SECONDS) for shard in self.shards.values()))
         await super().close()
         await self._open.aclose()
@@ -180,7 +179,7 @@ class Member(Host):
         )
 
     async def _check_shelf(self, *, wait: bool = False) -> None:
-        await self.changed.until(lambda: self.registry.shelf or not wait)
+        await wait_until(self.changed, lambda: self.registry.shelf or not wait)
         token = self.registry.shelf
         if token and token not in await persistently(
             lambda: asyncio.to_thread(self.shelf.tokens),
@@ -200,10 +199,10 @@ class Member(Host):
             return has_new_graphs or not kept == self.peers.assigned == self.shards.keys()
 
         while True:
-            await self.changed.until(is_out_of_step)
+            await wait_until(self.changed, is_out_of_step)
             before, assigned = sorted(self.shards), self.peers.assigned
             for shard in [each for each in owning if each.is_lost or each.number not in assigned]:
-                shard.lose()
+                await shard.lose()
                 owning.pop(shard).cancel()
                 del self.shards[shard.number]
             for number in assigned - self.shards.keys():
@@ -217,7 +216,7 @@ class Member(Host):
                     self.spawn(self.tenancies[graph].run())
             if (now := sorted(self.shards)) != before:
                 logger.info("has the shards %s", now, extra={"event": "assigned", "shards": now})
-            self.changed.fire()
+            await notify(self.changed)
 
     async def _own(self, shard: Shard) -> None:
         async with scoped_tasks() as tasks:
@@ -228,7 +227,7 @@ class Member(Host):
             await shard.run()
 
     async def _carry(self, shard: Shard, sink: Sink) -> None:
-        await self.changed.until(lambda: shard.holdings is not None)
+        await wait_until(self.changed, lambda: shard.holdings is not None)
         sender = f"{self.identity.id}-{shard.number}"
         self.carriers.add(carrier := Carrier(sink, self._targets[sink], shard, self.broker, sender))
         try:
@@ -237,7 +236,7 @@ class Member(Host):
             self.carriers.remove(carrier)
 
     async def _copy(self, shard: Shard) -> None:
-        await self.changed.until(lambda: self.serves(DEFAULT_GRAPH, shard.number))
+        await wait_until(self.changed, lambda: self.serves(DEFAULT_GRAPH, shard.number))
         service, replica = self.services[DEFAULT_GRAPH], self.tenancies[DEFAULT_GRAPH].replica
         assert replica, "it serves a shard"
         known = await replica.ask(lambda state: {each.topic for each in state.log.offsets()})

@@ -27,7 +27,6 @@ from fyke_server.hosts.cluster import joining, keeper
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.outputs import Changes, Output, Standing
 from fyke_server.hosts.cluster.progress import Books
-from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.registry import (
     Claim,
     Graph,
@@ -87,8 +86,8 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     shelf = await asyncio.to_thread(Shelf, settings.snapshots or "", identity.id)
     claims: list[Claim] = [identity, Shelved(shelf.tokens()[0])]
     claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
-    registry = Registry(broker, settings, Pulse())
-    placements = Registry(broker, settings, Pulse()).after(claims).graphs
+    registry = Registry(broker, settings, asyncio.Condition())
+    placements = Registry(broker, settings, asyncio.Condition()).after(claims).graphs
     await joining.make_topics(broker, settings)
     outputs: list[dict[str, Output]] = [{} for _ in range(settings.shards)]
     seqs = {}

@@ -10,13 +10,12 @@ from functools import cached_property
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from fyke_server.concurrency import scoped_tasks
+from fyke_server.concurrency import notify, scoped_tasks, wait_until
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.group import Group
 from fyke_server.hosts.cluster.broker import Broker, persistently
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
-from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.statuses import Finding, MemberStatus, ShardStatus, SinkStatus, SourceStatus
 
 logger = logging.getLogger(__name__)
@@ -103,7 +102,7 @@ class Peers:
         settings: Settings,
         address: str,
         broker: Broker,
-        changed: Pulse,
+        changed: asyncio.Condition,
         own_report: Callable[[], Awaitable[Report]],
     ) -> None:
         self.address = address
@@ -115,6 +114,7 @@ class Peers:
         self._settings, self._broker, self._changed = settings, broker, changed
         self._own_report = own_report
         self._group: Group | None = None
+        self._inbox = asyncio.Queue[set[int]]()  # Assignments, from the callback of the group.
         self._asked_after = 0
         self._ask_at, self._pause = time.monotonic() - _CALM_SECONDS, RETRY_SECONDS
 
@@ -135,13 +135,16 @@ class Peers:
 
     async def run(self) -> None:
         async with scoped_tasks() as tasks:
+            tasks.create_task(self._take_assignments())
             tasks.create_task(self._keep_described())
             await persistently(self._take_part, lambda cause: logger.warning("%s", cause))
 
     async def confirm(self) -> None:
         """Wait for an assignment that is newer than the last."""
         last = self.assignments
-        await self._changed.until(lambda: self.assignments > last, self._ask_at - time.monotonic())
+        await wait_until(
+            self._changed, lambda: self.assignments > last, self._ask_at - time.monotonic()
+        )
         if self._group and self._asked_after != last == self.assignments:
             is_again = time.monotonic() < self._ask_at + _CALM_SECONDS
             self._pause = (
@@ -149,7 +152,7 @@ class Peers:
             )
             self._asked_after, self._ask_at = last, time.monotonic() + self._pause
             self._group.rejoin()
-        await self._changed.until(lambda: self.assignments > last)
+        await wait_until(self._changed, lambda: self.assignments > last)
         await asyncio.sleep(0.01)  # The member first ends the work of the shards that it has lost.
 
     async def reports(self) -> Reports:
@@ -186,21 +189,25 @@ class Peers:
 
     async def _take_part(self) -> None:
         broker, seconds = self._broker, self._settings.session_seconds
-        group = broker.clients.group(broker.topics.group, self.address, seconds, self._assign)
+        group = broker.clients.group(
+            broker.topics.group, self.address, seconds, self._inbox.put_nowait
+        )
         try:
             async with group as self._group:
                 await group.stay()
         finally:
             self._group = None
 
-    def _assign(self, shards: set[int]) -> None:
-        self.assigned, self.assignments = shards, self.assignments + 1
-        self._changed.fire()
+    async def _take_assignments(self) -> None:
+        while True:
+            self.assigned = await self._inbox.get()
+            self.assignments += 1
+            await notify(self._changed)
 
     async def _keep_described(self) -> None:
         """Every change in the group gives each member an assignment, so this need not poll."""
         while True:
-            await self._changed.until(lambda: self.described != self.assignments)
+            await wait_until(self._changed, lambda: self.described != self.assignments)
             latest = self.assignments
             try:
                 members = await self._broker.admin.members(self._broker.topics.group)
@@ -211,4 +218,4 @@ class Peers:
                 continue
             self.members, self.described = sorted(members), latest
             self.owners = {shard: url for url, shards in members.items() for shard in shards}
-            self._changed.fire()
+            await notify(self._changed)

@@ -1,5 +1,6 @@
 """What all members must agree on, in a topic of its own. Of two claims, the first counts."""
 
+import asyncio
 import hashlib
 import itertools
 import math
@@ -14,6 +15,7 @@ import msgspec
 from msgspec import Struct
 
 from fyke import EventBatch
+from fyke_server.concurrency import notify, wait_until
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
@@ -21,7 +23,6 @@ from fyke_server.errors import ServeError
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.framing import follow
-from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage import database, snapshots
 
@@ -98,7 +99,7 @@ _decode = msgspec.json.Decoder[Claim](Claim).decode
 
 
 class Registry:
-    def __init__(self, broker: Broker, settings: Settings, changed: Pulse) -> None:
+    def __init__(self, broker: Broker, settings: Settings, changed: asyncio.Condition) -> None:
         self._broker, self._settings, self._changed = broker, settings, changed
         self.identity: Identity | None = None
         self.graphs = {DEFAULT_GRAPH: Placement(tuple(range(settings.shards)))}
@@ -116,13 +117,13 @@ class Registry:
             async with aclosing(fetches):
                 async for messages, self._reached in fetches:
                     self.after(_decode(message.content) for message in messages)
-                    self._changed.fire()
+                    await notify(self._changed)
         except GapError as error:
             raise ServeError(f"cannot read the cluster's registry: {error}") from None
 
     async def catch_up(self) -> None:
         end = await self._broker.end_of(self._broker.topics.registry)
-        if not await self._changed.until(lambda: self._reached >= end, DEADLINE_SECONDS):
+        if not await wait_until(self._changed, lambda: self._reached >= end, DEADLINE_SECONDS):
             raise BrokerError(f"cannot read the cluster's registry in {DEADLINE_SECONDS} s")
 
     async def claim(self, *claims: Claim) -> None:

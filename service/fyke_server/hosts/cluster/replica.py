@@ -6,6 +6,7 @@ from collections.abc import Callable
 from contextlib import ExitStack, aclosing, closing
 from typing import Any, TypeVar, cast
 
+from fyke_server.concurrency import notify, wait_until
 from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.catalog import Known
@@ -15,7 +16,6 @@ from fyke_server.hosts.cluster import entries, framing, handover, replaying
 from fyke_server.hosts.cluster.broker import Broker, for_a_request
 from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.outputs import Holding, Output
-from fyke_server.hosts.cluster.pulse import Pulse
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.storage.entries import Delivery
@@ -43,7 +43,7 @@ class Replica:
         self._waiting, self._waiting_bytes = deque[framing.Message](), 0
         self._read_to, self._is_applying = state.offset, False
         self._awaited: dict[bytes, asyncio.Future[Any]] = {}
-        self._moved = Pulse()
+        self._moved = asyncio.Condition()
 
     @property
     def is_full(self) -> bool:
@@ -57,11 +57,11 @@ class Replica:
         with closing(self._state.log):
             self.sequencer.run(self._state)
 
-    def close(self) -> None:
+    async def close(self) -> None:
         self.is_closed = True
         self.sequencer.read(lambda state: state.history.send_all_away(_MOVED))
         self.sequencer.stop()
-        self._moved.fire()
+        await notify(self._moved)
         for outcome in self._awaited.values():
             if not outcome.done():
                 outcome.set_result(RequestError(Code.STOPPED, f"{_MOVED}; {_IN_DOUBT}"))
@@ -78,19 +78,19 @@ class Replica:
             async for messages, self._read_to in fetches:
                 self._waiting += messages
                 self._waiting_bytes += sum(len(each.content) for each in messages)
-                self._note_reach()
-                await self._moved.until(lambda: self._waiting_bytes < _AHEAD_BYTES)
+                await self._note_reach()
+                await wait_until(self._moved, lambda: self._waiting_bytes < _AHEAD_BYTES)
 
     async def apply_forever(self) -> None:
         while True:
-            await self._moved.until(lambda: self._waiting)
+            await wait_until(self._moved, lambda: self._waiting)
             async with self.turn:
                 await self._apply_some(None)
 
     async def advance_to(self, offset: int) -> None:
         """With `turn`, go to the end of a message and no further."""
         while self.offset < offset:
-            await self._moved.until(lambda: self._waiting)
+            await wait_until(self._moved, lambda: self._waiting)
             assert self._waiting[0].end <= offset, "progress is always at the end of a message"
             await self._apply_some(offset)
 
@@ -102,24 +102,24 @@ class Replica:
         if not batch:
             return
         self._waiting_bytes, self._is_applying = self._waiting_bytes - size, True
-        self._moved.fire()
+        await notify(self._moved)
         outcomes, outputs = await self._change(lambda state: replaying.apply(state, batch))
         self.offset, self._is_applying = batch[-1].end, False
-        self._note_reach()
+        await self._note_reach()
         for ticket in outcomes.keys() & self._awaited.keys():
             if not self._awaited[ticket].done():
                 self._awaited[ticket].set_result(outcomes[ticket])
         await self._hand_on(outputs)
 
-    def _note_reach(self) -> None:
+    async def _note_reach(self) -> None:
         is_behind = self._waiting or self._is_applying
         self.reached = max(self.reached, self.offset if is_behind else self._read_to)
-        self._moved.fire()
+        await notify(self._moved)
 
     async def _hand_on(self, outputs: dict[int, Output]) -> None:
         shards = [self.shards[number] for number in outputs]
         for shard in shards:
-            shard.add(self.graph, outputs[shard.number])
+            await shard.add(self.graph, outputs[shard.number])
         for shard in shards:
             await shard.room()
 
@@ -149,7 +149,7 @@ class Replica:
             raise no_room(self._state.settings)
 
     async def has_reached(self, offset: int, seconds: float | None = None) -> bool:
-        await self._moved.until(lambda: self.reached >= offset or self.is_closed, seconds)
+        await wait_until(self._moved, lambda: self.reached >= offset or self.is_closed, seconds)
         return self.reached >= offset
 
     async def catch_up(self, seconds: float | None = None) -> bool:

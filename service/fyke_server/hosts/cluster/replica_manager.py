@@ -13,7 +13,7 @@ from contextlib import ExitStack, asynccontextmanager, suppress
 from typing import TYPE_CHECKING
 
 from fyke.errors import FykeError
-from fyke_server.concurrency import scoped_tasks, start_thread
+from fyke_server.concurrency import notify, scoped_tasks, start_thread, wait_until
 from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
@@ -65,7 +65,9 @@ class Tenancy:
     async def run(self) -> None:
         """Hold the graph whenever this member has any of its shards."""
         while True:
-            await self._member.changed.until(lambda: self._member.is_settled and self.wanted())
+            await wait_until(
+                self._member.changed, lambda: self._member.is_settled and self.wanted()
+            )
             try:
                 await self._hold()
             except (GapError, OSError) as error:
@@ -73,7 +75,7 @@ class Tenancy:
                 await self._pause(error)
             finally:
                 while self._claimed:
-                    self._claimed.pop().lose()
+                    await self._claimed.pop().lose()
             gc.collect()
 
     async def _pause(self, error: Exception) -> None:
@@ -96,7 +98,7 @@ class Tenancy:
                 tasks.create_task(keep_trimmed(member, self, housekeeper))
                 while True:
                     await self._activate(replica)
-                    await member.changed.until(self._is_out_of_step)
+                    await wait_until(member.changed, self._is_out_of_step)
                     await self._let_go(replica)
                     if not self.wanted():
                         break
@@ -105,13 +107,13 @@ class Tenancy:
                     except (GapError, OSError) as error:  # Those that are held go on.
                         await self._pause(error)
                         for shard in self._claimed.difference(replica.shards.values()):
-                            shard.lose()
+                            await shard.lose()
                         await self._let_go(replica)
             finally:
                 housekeeper.stop()
                 self.replica, self.active = None, set()
                 del member.services[self.graph]
-                member.changed.fire()
+                await notify(member.changed)
 
     def _is_out_of_step(self) -> bool:
         has_lost = any(shard.is_lost for shard in self._claimed)
@@ -142,7 +144,7 @@ class Tenancy:
                 fields = {"event": "shards_built", "graph": self.graph, "shards": numbers}
                 logger.info("built the shards %s of %r", numbers, self.graph, extra=fields)
             self.active, self.trouble = held, None
-            self._member.changed.fire()
+            await notify(self._member.changed)
 
     async def _add(self, replica: Replica, service: ReplicaService, arrivals: Arrivals) -> None:
         await self._member.screening.admit(self.graph, arrivals)
@@ -188,7 +190,7 @@ class Tenancy:
                 tasks.create_task(replica.read())
                 yield replica, tasks
         finally:
-            replica.close()
+            await replica.close()
 
 
 async def _take_on(replica: Replica, arrivals: Arrivals) -> None:

@@ -170,7 +170,9 @@ class Routing:
             raise RequestError(
                 Code.NOT_READY, "the shard that this needs has no member that answers; try again"
             )
-        await self._member.changed.next(_RETRY_SECONDS)
+        with suppress(TimeoutError):
+            async with asyncio.timeout(_RETRY_SECONDS), self._member.changed:
+                await self._member.changed.wait()
 
 
 def _again(body: bytes, receive: Receive) -> Receive:

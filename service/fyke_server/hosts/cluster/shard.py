@@ -12,6 +12,7 @@ from collections.abc import Awaitable, Callable
 
 import msgspec
 
+from fyke_server.concurrency import notify, wait_until
 from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
@@ -20,7 +21,6 @@ from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
 from fyke_server.hosts.cluster.outputs import Custody, Holding, Output
 from fyke_server.hosts.cluster.progress import Books
-from fyke_server.hosts.cluster.pulse import Pulse
 
 logger = logging.getLogger(__name__)
 
@@ -33,7 +33,11 @@ _MOST_WAITING_BYTES = 32 * MIB  # Past this, the shard's graphs wait for the bro
 
 class Shard:
     def __init__(
-        self, number: int, broker: Broker, confirm: Callable[[], Awaitable[None]], changed: Pulse
+        self,
+        number: int,
+        broker: Broker,
+        confirm: Callable[[], Awaitable[None]],
+        changed: asyncio.Condition,
     ) -> None:
         """`confirm` waits for a new assignment, which cancels `run` if the shard is not in it."""
         self.number, self._broker, self._confirm, self._changed = number, broker, confirm, changed
@@ -46,56 +50,59 @@ class Shard:
         self._attempt: tuple[dict[str, Output], Books] | None = None  # Its outcome is not known.
         self._custody: dict[str, Custody] = {}  # By graph, the latest that this owner has set.
         self._is_hurried = self._is_awaited = False
-        self._news = Pulse()
+        self._news = asyncio.Condition()
 
-    def add(self, graph: str, output: Output) -> None:
+    async def add(self, graph: str, output: Output) -> None:
         if graph in self._waiting:
             self._waiting[graph].extend(output)
         elif output or output.offset != self.books.offset(graph):
             self._waiting[graph] = output
-            self._news.fire()
+            await notify(self._news)
         if output:
             self._waiting_bytes += output.size()
             self._is_awaited |= bool(output.parcels or output.custody)
-            self._news.fire()
+            await notify(self._news)
 
-    def set_custody(self, graph: str, custody: Custody) -> None:
+    async def set_custody(self, graph: str, custody: Custody) -> None:
         self._custody[graph] = custody
-        self.add(graph, Output(custody=custody))
+        await self.add(graph, Output(custody=custody))
 
     async def has_committed_custody(self, graph: str) -> None:
         """Or cannot. That must not hold up the graph's other shards."""
-        await self._news.until(
+        await wait_until(
+            self._news,
             lambda: (
                 self.books.custody(graph) == self._custody[graph] or self.trouble or self.is_lost
-            )
+            ),
         )
 
-    def leave(self) -> None:
+    async def leave(self) -> None:
         """Tell the next owner that this one has not died."""
         for graph, custody in self._custody.items():
-            self.set_custody(graph, msgspec.structs.replace(custody, process=""))
+            await self.set_custody(graph, msgspec.structs.replace(custody, process=""))
 
     async def room(self) -> None:
-        await self._news.until(lambda: self._waiting_bytes < _MOST_WAITING_BYTES or self.is_lost)
+        await wait_until(
+            self._news, lambda: self._waiting_bytes < _MOST_WAITING_BYTES or self.is_lost
+        )
 
     async def has_given(self, sink: str) -> None:
         """Wait until the shard has ever committed a parcel for a sink."""
-        await self._news.until(lambda: sink in self.books.tally.owed)
+        await wait_until(self._news, lambda: sink in self.books.tally.owed)
 
     async def flush(self, seconds: float) -> None:
         """Commit at once from now on, and wait a while for that."""
         self._is_hurried = True
-        self._news.fire()
-        await self._news.until(
-            lambda: self.is_lost or not (self._waiting or self._attempt), seconds
+        await notify(self._news)
+        await wait_until(
+            self._news, lambda: self.is_lost or not (self._waiting or self._attempt), seconds
         )
 
-    def lose(self) -> None:
+    async def lose(self) -> None:
         """Have the member start this shard afresh, if it still has it."""
         self.is_lost = True
-        self._news.fire()
-        self._changed.fire()
+        await notify(self._news)
+        await notify(self._changed)
 
     async def run(self) -> None:
         try:
@@ -103,11 +110,11 @@ class Shard:
                 try:
                     await self._write()
                 except (BrokerError, GapError) as error:
-                    self._report(str(error))
+                    await self._report(str(error))
                     await asyncio.sleep(RETRY_SECONDS)
                     await self._confirm()
         finally:
-            self.lose()
+            await self.lose()
 
     async def _write(self) -> None:
         clients = self._broker.clients
@@ -116,47 +123,47 @@ class Shard:
                 if self.holdings is None:
                     self.books = Books(self._broker.topics, self.number)
                     self.holdings = await self.books.load(reader)
-                elif not self._goes_on_from(await self.books.last_commit(reader)):
+                elif not await self._goes_on_from(await self.books.last_commit(reader)):
                     logger.warning("another member has had the shard %d meanwhile", self.number)
-                    return self.lose()
-            self._report(None)
+                    return await self.lose()
+            await self._report(None)
             while not self.is_lost:
                 await self._commit_next(producer)
         return None
 
-    def _goes_on_from(self, commit: str) -> bool:
+    async def _goes_on_from(self, commit: str) -> bool:
         if self._attempt:
             (outputs, books), self._attempt = self._attempt, None
             if books.tally.commit == commit:
                 self.books = books
-                self._news.fire()
+                await notify(self._news)
             else:
                 later, self._waiting, self._waiting_bytes = self._waiting, {}, 0
                 for graph, output in [*outputs.items(), *later.items()]:
-                    self.add(graph, output)
+                    await self.add(graph, output)
         return self.books.tally.commit == commit
 
     async def _commit_next(self, producer: Producer) -> None:
         def is_due() -> bool:
             return self._is_hurried or self.is_lost or self._waiting_bytes >= _COMMIT_BYTES
 
-        await self._news.until(lambda: self._waiting or self.is_lost)
-        await self._news.until(lambda: is_due() or self._is_awaited, _QUIET_SECONDS)
+        await wait_until(self._news, lambda: self._waiting or self.is_lost)
+        await wait_until(self._news, lambda: is_due() or self._is_awaited, _QUIET_SECONDS)
         if self.is_lost:
             return
         began, outputs = time.monotonic(), self._waiting
         self._waiting, self._waiting_bytes, self._is_awaited = {}, 0, False
         records, books = self.books.records(outputs)
         self._attempt = outputs, books
-        self._news.fire()
+        await notify(self._news)
         books.placed(await producer.transact(records))
         self.books, self._attempt = books, None
-        self._news.fire()
-        await self._news.until(is_due, began + _SINK_SECONDS - time.monotonic())
+        await notify(self._news)
+        await wait_until(self._news, is_due, began + _SINK_SECONDS - time.monotonic())
 
-    def _report(self, trouble: str | None) -> None:
+    async def _report(self, trouble: str | None) -> None:
         if trouble and trouble != self.trouble:
             logger.warning("the shard %d cannot commit: %s", self.number, trouble)
         self.trouble = trouble
-        self._news.fire()
-        self._changed.fire()
+        await notify(self._news)
+        await notify(self._changed)
