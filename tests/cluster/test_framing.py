@@ -19,10 +19,10 @@ def records(log, start, stop):
 
 
 def joined(log, rng, start=0, after=0):
-    joiner, found = framing.Joiner(after), []
+    reassembler, found = framing.Reassembler(after), []
     while start < len(log):
         stop = start + rng.randint(1, 5)
-        found, start = found + joiner.add(records(log, start, stop)), stop
+        found, start = found + reassembler.add(records(log, start, stop)), stop
     return found
 
 
@@ -53,20 +53,20 @@ def test_a_dead_writer_does_not_keep_the_log_from_being_trimmed():
         (*framing.split(b"d", 1)[0], 10**6),
         (*late, 10**6),
     ]
-    found = framing.Joiner().add(records(log, 0, 4))
+    found = framing.Reassembler().add(records(log, 0, 4))
     assert [(each.content, each.resume) for each in found] == [(b"c", 0), (b"d", 3)]
 
 
 def test_a_stranger_s_record_is_named():
     with pytest.raises(ServeError, match="offset 0 of the topic 'log'"):
-        framing.Joiner().add(records([(None, b"{}", 0)], 0, 1))
+        framing.Reassembler().add(records([(None, b"{}", 0)], 0, 1))
 
 
 @pytest.mark.parametrize("shards", [1, 2, 6, 12, 100])
 def test_new_graphs_spread_over_any_run_of_shards_and_use_each_once(shards):
     settings = Settings(shards=shards)
     claims = [Graph(f"g{number}", 1) for number in range(shards)]
-    graphs = Registry(None, settings, None).after([Identity.new(settings), *claims]).graphs
+    graphs = Registry(None, settings, None).apply([Identity.new(settings), *claims]).graphs
     taken = [graphs[claim.name].first for claim in claims]
     assert sorted(taken) == list(range(shards))
     for count in range(1, min(shards, 12) + 1):
@@ -76,7 +76,7 @@ def test_new_graphs_spread_over_any_run_of_shards_and_use_each_once(shards):
 def test_a_registry_of_the_first_format_opens_with_its_graphs_where_they_were():
     stored = """[{"type": "Identity", "id": "i", "format": "1.2.1.2", "shards": 12},
         {"type": "Graph", "name": "a", "shards": 1}, {"type": "Graph", "name": "b", "shards": 2}]"""
-    registry = Registry(None, Settings(), None).after(msgspec.json.decode(stored, type=list[Claim]))
+    registry = Registry(None, Settings(), None).apply(msgspec.json.decode(stored, type=list[Claim]))
     assert [registry.graphs[name].shards for name in "ab"] == [(0,), (1, 2)]
     assert Identity.new(Settings()).format != "1.2.1.2"  # Which its members would refuse.
 

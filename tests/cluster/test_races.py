@@ -11,7 +11,7 @@ from fyke_server.config.settings import Settings
 from fyke_server.hosts.cluster import peers
 from fyke_server.hosts.cluster.broker import Topics
 from fyke_server.hosts.cluster.outputs import Output, Packed
-from fyke_server.hosts.cluster.replica_manager import Tenancy
+from fyke_server.hosts.cluster.replica_manager import ReplicaManager
 from fyke_server.hosts.cluster.shard import Shard
 
 
@@ -37,12 +37,12 @@ def test_a_shard_that_is_lost_while_another_is_released_is_released_too():
 
         registry = SimpleNamespace(graphs={"default": None})
         member = SimpleNamespace(replica_settings=Settings(), registry=registry)
-        tenancy = Tenancy(member, "default")
-        tenancy._claimed, tenancy.active = {first, second, kept}, {first, second, kept}
+        manager = ReplicaManager(member, "default")
+        manager._claimed, manager.active = {first, second, kept}, {first, second, kept}
         await first.lose()
         shards = dict(enumerate([first, second, kept]))
-        await tenancy._let_go(SimpleNamespace(turn=asyncio.Lock(), release=release, shards=shards))
-        assert (released, tenancy.active) == ([0, 1], {kept})
+        await manager._let_go(SimpleNamespace(turn=asyncio.Lock(), release=release, shards=shards))
+        assert (released, manager.active) == ([0, 1], {kept})
 
     asyncio.run(run())
 
@@ -95,7 +95,7 @@ def test_a_sink_hears_of_a_first_commit_whose_answer_was_lost():
         own, outputs = shard(0), {"default": Output(1, parcels=[Packed("hook", "q", b"{}\n")])}
         _, books = own.books.records(outputs)
         own._attempt = outputs, books
-        given = asyncio.create_task(own.has_given("hook"))
+        given = asyncio.create_task(own.wait_for_records("hook"))
         await a_moment()
         assert await own._goes_on_from(books.tally.commit)
         await a_moment()
@@ -120,7 +120,7 @@ def test_shards_that_keep_failing_ask_for_assignments_together_and_ever_more_sel
             own._inbox.put_nowait({0, 1})
             await a_moment()
             for _ in range(5):
-                await asyncio.gather(own.confirm(), own.confirm())
+                await asyncio.gather(own.confirm_assignment(), own.confirm_assignment())
         return asked
 
     asked = asyncio.run(run())

@@ -116,8 +116,8 @@ def test_a_cluster_of_the_released_format_opens_whole(real_kafka, tmp_path):
 async def test_a_member_does_not_upgrade_a_cluster_whose_older_members_run():
     answers = {"http://dead": None, "http://old": 200}
     peers = Mock(address="http://new", ask=AsyncMock(side_effect=answers.get))
-    peers.present = AsyncMock(side_effect=lambda: list(answers))
-    registry = Registry(None, Settings(), None).after([Identity("id", "1.2.1.2.2", 12)])
+    peers.group_members = AsyncMock(side_effect=lambda: list(answers))
+    registry = Registry(None, Settings(), None).apply([Identity("id", "1.2.1.2.2", 12)])
     registry.catch_up = AsyncMock()
     with pytest.raises(ServeError, match=r"http://old runs the format 1\.2\.1\.2\.2"):
         await check_format(peers, registry)
@@ -138,7 +138,7 @@ def test_members_that_start_together_with_different_flags_end_with_one(real_kafk
 
 def test_of_two_members_that_change_the_retention_at_once_the_first_counts():
     claims = [Retention(1, {"*": "1d"}), Retention(2, {"*": "2d"}), Retention(2, {"*": "3d"})]
-    registry = Registry(None, Settings(), None).after([Identity.new(Settings()), *claims])
+    registry = Registry(None, Settings(), None).apply([Identity.new(Settings()), *claims])
     assert registry.retention == claims[1]
 
 

@@ -72,7 +72,7 @@ def test_a_member_that_cannot_read_a_snapshot_serves_its_other_shards_and_tries_
 def test_a_member_that_cannot_list_the_snapshots_asks_again(tmp_path, caplog):
     async def run():
         shelf = Shelf(f"flaky://{tmp_path}/shelf", "id")
-        registry = SimpleNamespace(shelf=shelf.tokens()[0])
+        registry = SimpleNamespace(store_token=shelf.tokens()[0])
         (outage := tmp_path / "outage").write_text("ls")
         asyncio.get_running_loop().call_later(0.2, outage.unlink)
         await Member._check_shelf(

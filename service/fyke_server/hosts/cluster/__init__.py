@@ -1,9 +1,12 @@
-"""Several processes as one service. Kafka orders, assigns and fences; see docs/cluster.md.
+"""Run several processes as one service. Kafka orders, assigns and fences; see docs/cluster.md.
 
-Each graph has a log topic. A `Replica` replays it on every member that owns one of the graph's
-shards, and maintains the queries of those shards. A `Shard` commits what they give together with
-how far they have got. A `Tenancy` keeps a graph's replica in step with the shards that the consumer
-group gives to the `Member`.
+Each process is a `Member`. The work is divided into a fixed number of shards, which a Kafka
+consumer group assigns to the members. Every query belongs to one shard of its graph.
 
-All of it runs on the server's event loop, but for each replica's sequencer and snapshots.
+Each graph has a log topic. On every member that owns one of the graph's shards, a `Replica` replays
+that log and maintains the queries of those shards. A `Shard` commits the queries' output together
+with the offset that they have reached. A `ReplicaManager` starts and stops a graph's replica as
+shards come and go.
+
+Everything runs on the server's event loop, except each replica's sequencer and snapshots.
 """

@@ -95,7 +95,7 @@ T = TypeVar("T")
 class Broker:
     def __init__(self, settings: Settings, clients: Clients | None = None) -> None:
         self.clients, self.topics = clients or Clients(settings), Topics(settings)
-        self.trouble: str | None = None  # Why the last regular question went unanswered.
+        self.outage: str | None = None  # Why the last regular question went unanswered.
         self._producer: Producer | None = None
         self._connecting = asyncio.Lock()
         self._open = AsyncExitStack()
@@ -121,8 +121,8 @@ class Broker:
     async def append(self, partition: Partition, records: Content) -> None:
         """After a `BrokerError` the records may be there, but they will not get there later."""
         async with self._connecting:
-            if self.trouble:
-                raise BrokerError(self.trouble)
+            if self.outage:
+                raise BrokerError(self.outage)
             producer = self._producer = self._producer or await self.clients.producer().__aenter__()
         try:
             await producer.append(partition, records)
@@ -136,7 +136,7 @@ class Broker:
             await producer.__aexit__()
 
 
-async def persistently(attempt: Callable[[], Awaitable[T]], say: Callable[[str], None]) -> T:
+async def retry_forever(attempt: Callable[[], Awaitable[T]], say: Callable[[str], None]) -> T:
     """Try until the broker or the shelf lets it succeed. `say` hears of each new cause."""
     last = None
     while True:
@@ -149,7 +149,7 @@ async def persistently(attempt: Callable[[], Awaitable[T]], say: Callable[[str],
 
 
 @contextmanager
-def for_a_request(outcome: str = "nothing was written") -> Iterator[None]:
+def as_request_error(outcome: str = "nothing was written") -> Iterator[None]:
     try:
         yield
     except BrokerError as error:

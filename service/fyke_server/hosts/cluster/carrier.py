@@ -48,7 +48,7 @@ class Carrier:
         )
 
     async def run(self) -> None:
-        await self._shard.has_given(self._sink.name)  # Until then, it needs no connection.
+        await self._shard.wait_for_records(self._sink.name)  # Until then, it needs no connection.
         async with scoped_tasks() as tasks:
             tasks.create_task(self._keep_saved())
             while True:

@@ -88,7 +88,7 @@ class Copier:
 
     async def _open(self) -> None:
         if self._may_be_fenced:  # A new producer would fence the rightful copier in turn.
-            await self._member.peers.confirm()
+            await self._member.peers.confirm_assignment()
         self._may_be_fenced, broker = False, self._member.broker
         if not self.is_stopped:
             self._producer = await broker.clients.producer(broker.topics.sources_id).__aenter__()
@@ -109,7 +109,7 @@ class Copier:
         if producer is None or self.is_stopped:
             raise _stopped()
         records = {
-            member.topics.log(graph): framing.messages([entries.encode(Deliver.of(delivery))])
+            member.topics.log(graph): framing.framed([entries.encode(Deliver.of(delivery))])
             for graph, delivery in (deliveries | {DEFAULT_GRAPH: routed.delivery}).items()
         }
         ends = await producer.transact(records)

@@ -31,7 +31,7 @@ from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.errors import ServeError
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import handover, keeper, replaying
-from fyke_server.hosts.cluster.broker import Topics, persistently
+from fyke_server.hosts.cluster.broker import Topics, retry_forever
 from fyke_server.hosts.cluster.framing import Message, follow
 from fyke_server.hosts.cluster.outputs import Custody, Holding
 from fyke_server.hosts.cluster.registry import Placement
@@ -60,7 +60,7 @@ class Job(NamedTuple):
 class Note(msgspec.Struct, omit_defaults=True):
     queries: tuple[str, ...] = ()  # The ids of those that go next.
     is_done: bool = False
-    trouble: str | None = None  # Why the job could not be done. A later attempt may work.
+    failure: str | None = None  # Why the job could not be done. A later attempt may work.
 
 
 def main() -> None:
@@ -70,14 +70,14 @@ def main() -> None:
     jobs = queue.SimpleQueue[Job]()
     threading.Thread(target=_receive, args=[jobs], daemon=True).start()
     while True:
-        trouble = None
+        failure = None
         try:
             uvloop.run(_replay(jobs.get()))
         except (GapError, OSError) as error:
-            trouble = str(error)
+            failure = str(error)
         except ServeError:
             pass  # The member comes to the same, and says it.
-        _write(Note(is_done=True, trouble=trouble))
+        _write(Note(is_done=True, failure=failure))
 
 
 def _receive(jobs: queue.SimpleQueue[Job]) -> NoReturn:
@@ -170,7 +170,7 @@ class _Child:
                     return
 
 
-class Screening:
+class PoisonGuard:
     def __init__(self, member: "Member") -> None:
         self._member, self._child = member, _Child()
         self._lock, self._users = asyncio.Lock(), 0
@@ -202,7 +202,7 @@ class Screening:
     ) -> None:
         member, began, deaths = self._member, time.monotonic(), Counter[Suspects]()
         log = member.topics.log(graph)
-        end = await persistently(lambda: member.broker.end_of(log), lambda _: None)
+        end = await retry_forever(lambda: member.broker.end_of(log), lambda _: None)
         if not any(own.standings or own.offset < end for own in doubtful.values()):
             return
         async with self._turn():
@@ -212,8 +212,8 @@ class Screening:
                         for holding in doubtful.values():
                             holding.deadly.update(suspects)
                 note = await self._try(graph, doubtful, end, member_deaths)
-                if note.trouble:
-                    raise OSError(note.trouble)
+                if note.failure:
+                    raise OSError(note.failure)
                 if note.is_done:
                     break
                 deaths[note.queries] += 1

@@ -40,7 +40,7 @@ def new_ticket() -> bytes:
     return secrets.token_bytes(12)
 
 
-def messages(
+def framed(
     contents: Iterable[bytes], ticket: bytes | None = None
 ) -> Callable[[int], list[tuple[bytes, bytes]]]:
     """For a producer to cut up, since it knows the topic's limit. The last gets the ticket."""
@@ -65,7 +65,7 @@ class _Begun:
     parts: list[bytes] = field(default_factory=list)
 
 
-class Joiner:
+class Reassembler:
     """What it gives depends on the records alone, so every reader of a partition agrees."""
 
     def __init__(self, after: int = 0) -> None:
@@ -123,14 +123,14 @@ async def follow(
     clients: Clients, partition: Partition, start: int, after: int = 0
 ) -> AsyncGenerator[Fetched, None]:
     """Without end, and through outages. Raises `GapError` if it would leave a gap."""
-    joiner = Joiner(after)
+    reassembler = Reassembler(after)
     while True:
         try:
             async with clients.reader(_IDLE_WAIT_MS) as reader:
                 reader.assign({partition: start})
                 while True:
                     fetched = await reader.fetch([partition.topic])
-                    messages = [each for _, records in fetched for each in joiner.add(records)]
+                    messages = [each for _, records in fetched for each in reassembler.add(records)]
                     if (reached := (await reader.positions())[partition]) > start:
                         start = reached
                         yield Fetched(messages, reached)

@@ -44,7 +44,7 @@ def check_folder(settings: Settings) -> None:
         )
 
 
-async def found(broker: Broker, registry: Registry, settings: Settings) -> Identity:
+async def find_or_create(broker: Broker, registry: Registry, settings: Settings) -> Identity:
     """Make the cluster unless it is there. The registry must be being followed."""
     await registry.catch_up()
     if registry.identity is None:
@@ -76,12 +76,12 @@ async def _append_declarations(
     ]
     # A new definition may need a longer retention, and a shorter one a new definition.
     commands: list[entries.Entry] = [*registrations, retain, *registrations]
-    await broker.append(broker.topics.log(graph), framing.messages(map(entries.encode, commands)))
+    await broker.append(broker.topics.log(graph), framing.framed(map(entries.encode, commands)))
 
 
-async def check_company(peers: Peers, own: Report) -> None:
+async def check_peers(peers: Peers, own: Report) -> None:
     """Raises `ServeError`. A member that has died is still in the group, and does not answer."""
-    urls = sorted({peers.address, *await peers.present()})
+    urls = sorted({peers.address, *await peers.group_members()})
     for url, answer in zip(urls, await asyncio.gather(*map(peers.ask, urls)), strict=True):
         is_refused = answer == HTTPStatus.UNAUTHORIZED
         theirs = answer if isinstance(answer, Report) else None
@@ -99,7 +99,7 @@ async def check_format(peers: Peers, registry: Registry) -> None:
     """Raise `ServeError` while members of an older format run, which its records would end."""
     if registry.format == FORMAT:
         return
-    urls = sorted(set(await peers.present()) - {peers.address})
+    urls = sorted(set(await peers.group_members()) - {peers.address})
     answers = await asyncio.gather(*map(peers.ask, urls))
     await registry.catch_up()  # A member of this format upgrades the cluster before it joins.
     for url, answer in zip(urls, answers, strict=True):
@@ -110,7 +110,7 @@ async def check_format(peers: Peers, registry: Registry) -> None:
             )
 
 
-async def agree(member: "Member", queries: Mapping[str, Definition]) -> None:
+async def agree_on_retention(member: "Member", queries: Mapping[str, Definition]) -> None:
     """Make --retain the cluster's, or keep the one that it has. A `ServeError` changes nothing."""
     registry, settings = member.registry, member.settings
     given = None if settings.retention is None else Spans.parse(settings.retention).texts()

@@ -19,15 +19,15 @@ from fyke_server.errors import ServeError
 from fyke_server.graph.service import Service
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import joining
-from fyke_server.hosts.cluster.broker import Broker, for_a_request, persistently
+from fyke_server.hosts.cluster.broker import Broker, as_request_error, retry_forever
 from fyke_server.hosts.cluster.carrier import Carrier
 from fyke_server.hosts.cluster.copier import Copier
-from fyke_server.hosts.cluster.dry_run import Screening
-from fyke_server.hosts.cluster.joining import check_company, check_format
+from fyke_server.hosts.cluster.dry_run import PoisonGuard
+from fyke_server.hosts.cluster.joining import check_format, check_peers
 from fyke_server.hosts.cluster.peers import Peers, Report, summed
 from fyke_server.hosts.cluster.registry import Registry
 from fyke_server.hosts.cluster.replica import Replica
-from fyke_server.hosts.cluster.replica_manager import Tenancy
+from fyke_server.hosts.cluster.replica_manager import ReplicaManager
 from fyke_server.hosts.cluster.reporting import Reporter
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.shelf import Shelf
@@ -54,16 +54,16 @@ class Member(Host):
         super().__init__(settings, url)
         joining.check_folder(settings)
         self._queries, self._open = queries, AsyncExitStack()
-        self.changed = asyncio.Condition()  # Of the registry, the group, a shard or a tenancy.
+        self.changed = asyncio.Condition()  # Of the registry, the group, a shard or a manager.
         self.broker = Broker(settings, clients)
         self.topics = self.broker.topics
         self.registry = Registry(self.broker, settings, self.changed)
-        self.reporter, self.screening = Reporter(self), Screening(self)
+        self.reporter, self.guard = Reporter(self), PoisonGuard(self)
         address = settings.advertise or url
         self.peers = Peers(settings, address, self.broker, self.changed, self.reporter.report)
         self.shards: dict[int, Shard] = {}
         self.carriers: set[Carrier] = set()
-        self.tenancies: dict[str, Tenancy] = {}
+        self.managers: dict[str, ReplicaManager] = {}
         self._targets = {sink: target_of(sink, settings) for sink in settings.all_sinks()}
 
     async def start(self) -> None:
@@ -71,7 +71,7 @@ class Member(Host):
         await _patiently(lambda: self._open.enter_async_context(broker))
         await _patiently(lambda: broker.admin.create(self.topics.registry_plan()))
         self.spawn(registry.follow())
-        self.identity = await _patiently(lambda: joining.found(broker, registry, settings))
+        self.identity = await _patiently(lambda: joining.find_or_create(broker, registry, settings))
         own = settings.data / MEMBER_NAME
         own.mkdir(exist_ok=True)
         place = settings.snapshots or str(own.absolute())
@@ -80,9 +80,9 @@ class Member(Host):
         self.spawn(self._check_shelf(wait=True))
         await asyncio.wrap_future(start_thread("kernels", startup.load_kernels, self._queries))
         gc.freeze()  # Or each full collection would walk the compiler's objects.
-        await check_company(self.peers, await self.reporter.report())
+        await check_peers(self.peers, await self.reporter.report())
         await _patiently(lambda: check_format(self.peers, registry))
-        await _patiently(lambda: joining.agree(self, self._queries))
+        await _patiently(lambda: joining.agree_on_retention(self, self._queries))
         self.replica_settings = replace(await _patiently(registry.with_sinks_dated), data=own)
         await _patiently(lambda: joining.declare(self, self._queries))
         for work in (self.peers.run, self._keep_in_step, self.reporter.watch):
@@ -101,17 +101,17 @@ class Member(Host):
     def is_settled(self) -> bool:
         """Whether each new shard has been read or has failed. They are then restored together."""
         shards = [self.shards.get(number) for number in self.peers.assigned]
-        return all(each and (each.holdings is not None or each.trouble) for each in shards)
+        return all(each and (each.holdings is not None or each.failure) for each in shards)
 
     @property
     def retention(self) -> Mapping[str, str]:
         return self.registry.retention.spans
 
     def serves(self, graph: str, shard: int | None = None) -> bool:
-        return graph in self.tenancies and self.tenancies[graph].serves(shard)
+        return graph in self.managers and self.managers[graph].serves(shard)
 
     def replicas(self) -> list[Replica]:
-        return [tenancy.replica for tenancy in self.tenancies.values() if tenancy.replica]
+        return [manager.replica for manager in self.managers.values() if manager.replica]
 
     async def graphs(self) -> list[str]:
         await self._learn_of_graphs()
@@ -121,7 +121,7 @@ class Member(Host):
         registry = self.registry
         if graph in registry.graphs:
             return False
-        with for_a_request():
+        with as_request_error():
             await registry.catch_up()
             if graph in registry.graphs:
                 return False
@@ -134,9 +134,9 @@ class Member(Host):
         return await self.reporter.remote_status(graph)
 
     def ticked_services(self) -> dict[str, Service]:
-        tenancies = self.tenancies.items()
+        managers = self.managers.items()
         return {
-            name: self.services[name] for name, own in tenancies if own.serves(own.placement.first)
+            name: self.services[name] for name, own in managers if own.serves(own.placement.first)
         }
 
     async def waiting(self) -> Mapping[str, int | None]:
@@ -166,7 +166,7 @@ class Member(Host):
         ]
 
     async def _learn_of_graphs(self) -> None:
-        if not self.broker.trouble:
+        if not self.broker.outage:
             with suppress(BrokerError):
                 await self.registry.catch_up()
 
@@ -179,9 +179,9 @@ class Member(Host):
         )
 
     async def _check_shelf(self, *, wait: bool = False) -> None:
-        await wait_until(self.changed, lambda: self.registry.shelf or not wait)
-        token = self.registry.shelf
-        if token and token not in await persistently(
+        await wait_until(self.changed, lambda: self.registry.store_token or not wait)
+        token = self.registry.store_token
+        if token and token not in await retry_forever(
             lambda: asyncio.to_thread(self.shelf.tokens),
             lambda cause: logger.warning("cannot read --snapshots: %s", cause),
         ):
@@ -195,7 +195,7 @@ class Member(Host):
 
         def is_out_of_step() -> bool:
             kept = {number for number, shard in self.shards.items() if not shard.is_lost}
-            has_new_graphs = len(self.tenancies) != len(self.registry.graphs)
+            has_new_graphs = len(self.managers) != len(self.registry.graphs)
             return has_new_graphs or not kept == self.peers.assigned == self.shards.keys()
 
         while True:
@@ -207,13 +207,13 @@ class Member(Host):
                 del self.shards[shard.number]
             for number in assigned - self.shards.keys():
                 shard = self.shards[number] = Shard(
-                    number, self.broker, self.peers.confirm, self.changed
+                    number, self.broker, self.peers.confirm_assignment, self.changed
                 )
                 owning[shard] = self.spawn(self._own(shard))
-            for graph in self.registry.graphs.keys() - self.tenancies.keys():
-                self.tenancies[graph] = Tenancy(self, graph)
+            for graph in self.registry.graphs.keys() - self.managers.keys():
+                self.managers[graph] = ReplicaManager(self, graph)
                 with working_for(graph):
-                    self.spawn(self.tenancies[graph].run())
+                    self.spawn(self.managers[graph].run())
             if (now := sorted(self.shards)) != before:
                 logger.info("has the shards %s", now, extra={"event": "assigned", "shards": now})
             await notify(self.changed)
@@ -237,7 +237,7 @@ class Member(Host):
 
     async def _copy(self, shard: Shard) -> None:
         await wait_until(self.changed, lambda: self.serves(DEFAULT_GRAPH, shard.number))
-        service, replica = self.services[DEFAULT_GRAPH], self.tenancies[DEFAULT_GRAPH].replica
+        service, replica = self.services[DEFAULT_GRAPH], self.managers[DEFAULT_GRAPH].replica
         assert replica, "it serves a shard"
         known = await replica.ask(lambda state: {each.topic for each in state.log.offsets()})
         if unread := ", ".join(sorted(known - set(self.settings.topics))):
@@ -257,4 +257,4 @@ class Member(Host):
 
 
 async def _patiently(attempt: Callable[[], Awaitable[T]]) -> T:
-    return await persistently(attempt, lambda cause: logger.warning("cannot join yet: %s", cause))
+    return await retry_forever(attempt, lambda cause: logger.warning("cannot join yet: %s", cause))

@@ -33,8 +33,8 @@ from fyke_server.hosts.cluster.registry import (
     Identity,
     Placement,
     Registry,
-    Shelved,
     SinkSeen,
+    StoreChosen,
 )
 from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.names import DEFAULT_GRAPH, stored_graphs
@@ -84,10 +84,10 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
         raise ServeError(f"there is a cluster {settings.cluster!r} already; choose another name")
     identity, graphs = Identity.new(settings), stored_graphs(settings.data)
     shelf = await asyncio.to_thread(Shelf, settings.snapshots or "", identity.id)
-    claims: list[Claim] = [identity, Shelved(shelf.tokens()[0])]
+    claims: list[Claim] = [identity, StoreChosen(shelf.tokens()[0])]
     claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
     registry = Registry(broker, settings, asyncio.Condition())
-    placements = Registry(broker, settings, asyncio.Condition()).after(claims).graphs
+    placements = Registry(broker, settings, asyncio.Condition()).apply(claims).graphs
     await joining.make_topics(broker, settings)
     outputs: list[dict[str, Output]] = [{} for _ in range(settings.shards)]
     seqs = {}

@@ -6,15 +6,16 @@ import ssl
 import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from functools import cached_property
+from typing import Annotated
 
 import httpx
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from fyke_server.concurrency import notify, scoped_tasks, wait_until
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.group import Group
-from fyke_server.hosts.cluster.broker import Broker, persistently
+from fyke_server.hosts.cluster.broker import Broker, retry_forever
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
 from fyke_server.statuses import Finding, MemberStatus, ShardStatus, SinkStatus, SourceStatus
 
@@ -28,11 +29,11 @@ class ShardReport(BaseModel):
     committed: dict[str, int]  # By graph, an offset of its log.
 
 
-class Report(BaseModel):
+class Report(BaseModel, populate_by_name=True):
     process: str = ""  # Random, to tell two at one address apart.
     has_token: bool | None = None
     flags: dict[str, str] = {}  # Those that should be the same on all members.
-    shelf: list[str]  # The tokens that it reads there.
+    store_tokens: Annotated[list[str], Field(alias="shelf")]  # Those of its snapshot store.
     shards: list[ShardReport]
     graph_bytes: dict[str, int]
     full: list[str] = []  # The graphs that have reached --max-graph-mib.
@@ -137,9 +138,9 @@ class Peers:
         async with scoped_tasks() as tasks:
             tasks.create_task(self._take_assignments())
             tasks.create_task(self._keep_described())
-            await persistently(self._take_part, lambda cause: logger.warning("%s", cause))
+            await retry_forever(self._take_part, lambda cause: logger.warning("%s", cause))
 
-    async def confirm(self) -> None:
+    async def confirm_assignment(self) -> None:
         """Wait for an assignment that is newer than the last."""
         last = self.assignments
         await wait_until(
@@ -180,7 +181,7 @@ class Peers:
         except (httpx.HTTPError, TimeoutError):
             return None
 
-    async def present(self) -> list[str]:
+    async def group_members(self) -> list[str]:
         """Those that are in the group, as far as that can be told at once."""
         try:
             return list(await self._broker.admin.members(self._broker.topics.group) or ())

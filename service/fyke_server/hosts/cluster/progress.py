@@ -96,9 +96,9 @@ class Books:
                 holding.custody, holding.deadly = custody, set(custody.deadly)
             else:
                 self.tally = msgspec.msgpack.decode(value, type=Tally)
-        joiner, changes = framing.Joiner(), self._topics.changes(self._shard)
+        reassembler, changes = framing.Reassembler(), self._topics.changes(self._shard)
         for records in await read_to_end(reader, changes, self.tally.history_from):
-            for message in joiner.add(records):
+            for message in reassembler.add(records):
                 recent = msgspec.msgpack.decode(message.content, type=_Recent)
                 holding = holdings[recent.graph]
                 holding.floor = min(holding.floor, recent.floor)
@@ -132,7 +132,7 @@ class Books:
             states.append((graph.encode(), _encode(after.graphs[graph])))
         states.append((b"", _encode(after.tally)))
         records: dict[Partition, Content] = {topics.progress(shard): states}
-        return records | {own: framing.messages(each) for own, each in messages.items()}, after
+        return records | {own: framing.framed(each) for own, each in messages.items()}, after
 
     def placed(self, ends: Mapping[Partition, int]) -> None:
         """Note where the records that made these books have come to lie."""

@@ -49,7 +49,7 @@ _VERSIONS = [each.FORMAT_VERSION for each in (framing, EventBatch, snapshots, da
 FORMAT = ".".join(map(str, [*_VERSIONS, FORMAT_VERSION]))
 
 
-class Identity(Struct, tag=True):
+class Identity(Struct, tag="Identity"):
     id: str
     format: str
     shards: int
@@ -63,38 +63,38 @@ class Identity(Struct, tag=True):
         return cls(uuid.uuid4().hex, FORMAT, total, stride)
 
 
-class Graph(Struct, tag=True):
+class Graph(Struct, tag="Graph"):
     """Its log topic has been made. It gets the next few shards in turn."""
 
     name: str
     shards: int
 
 
-class SinkSeen(Struct, tag=True):
+class SinkSeen(Struct, tag="SinkSeen"):
     name: str
     time_ms: int
 
 
-class Shelved(Struct, tag=True):
+class StoreChosen(Struct, tag="Shelved"):
     """From now on, a log may lack what only the snapshots of this shelf have."""
 
     token: str
 
 
-class Upgraded(Struct, tag=True):
+class Upgraded(Struct, tag="Upgraded"):
     """From now on, the cluster's topics and snapshots may hold this newer format."""
 
     format: str
 
 
-class Retention(Struct, tag=True):
+class Retention(Struct, tag="Retention"):
     """What every graph is to have. It counts only if its `number` is the next, from 1."""
 
     number: int
     spans: dict[str, str]
 
 
-Claim = Identity | Graph | SinkSeen | Shelved | Upgraded | Retention
+Claim = Identity | Graph | SinkSeen | StoreChosen | Upgraded | Retention
 _decode = msgspec.json.Decoder[Claim](Claim).decode
 
 
@@ -103,7 +103,7 @@ class Registry:
         self._broker, self._settings, self._changed = broker, settings, changed
         self.identity: Identity | None = None
         self.graphs = {DEFAULT_GRAPH: Placement(tuple(range(settings.shards)))}
-        self.shelf: str | None = None
+        self.store_token: str | None = None
         self.format = FORMAT
         self.retention = Retention(0, {})  # Until the first claim, only the graphs know theirs.
         self._first_seen: dict[str, int] = {}
@@ -116,7 +116,7 @@ class Registry:
         try:
             async with aclosing(fetches):
                 async for messages, self._reached in fetches:
-                    self.after(_decode(message.content) for message in messages)
+                    self.apply(_decode(message.content) for message in messages)
                     await notify(self._changed)
         except GapError as error:
             raise ServeError(f"cannot read the cluster's registry: {error}") from None
@@ -130,7 +130,7 @@ class Registry:
         """Return once they have been read back, or have lost to earlier ones."""
         if self.format != FORMAT:
             claims = (Upgraded(FORMAT), *claims)
-        records = framing.messages(map(msgspec.json.encode, claims))
+        records = framing.framed(map(msgspec.json.encode, claims))
         await self._broker.append(self._broker.topics.registry, records)
         await self.catch_up()
 
@@ -145,7 +145,7 @@ class Registry:
         ]
         return replace(self._settings, sinks=tuple(dated))
 
-    def after(self, claims: Iterable[Claim]) -> "Registry":
+    def apply(self, claims: Iterable[Claim]) -> "Registry":
         for claim in claims:
             self._take(claim)
         return self
@@ -168,8 +168,8 @@ class Registry:
                 self.graphs[claim.name] = Placement(shards)
             case SinkSeen():
                 self._first_seen.setdefault(claim.name, claim.time_ms)
-            case Shelved():
-                self.shelf = self.shelf or claim.token
+            case StoreChosen():
+                self.store_token = self.store_token or claim.token
 
     def _take_format(self, theirs: str) -> None:
         """Each part of the format reads its earlier versions."""

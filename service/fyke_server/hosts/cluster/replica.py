@@ -13,7 +13,7 @@ from fyke_server.graph.catalog import Known
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.state import Built, no_room
 from fyke_server.hosts.cluster import entries, framing, handover, replaying
-from fyke_server.hosts.cluster.broker import Broker, for_a_request
+from fyke_server.hosts.cluster.broker import Broker, as_request_error
 from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.outputs import Holding, Output
 from fyke_server.hosts.cluster.shard import Shard
@@ -121,7 +121,7 @@ class Replica:
         for shard in shards:
             await shard.add(self.graph, outputs[shard.number])
         for shard in shards:
-            await shard.room()
+            await shard.wait_for_room()
 
     async def hold(self, shard: Shard, holding: Holding) -> None:
         """With `turn`, take a shard's queries on."""
@@ -163,8 +163,8 @@ class Replica:
             raise RequestError(Code.NOT_READY, _MOVED)
         outcome = self._awaited[ticket] = asyncio.get_running_loop().create_future()
         try:
-            with for_a_request("nothing was written" if self._broker.trouble else _IN_DOUBT):
-                await self._broker.append(self._log, framing.messages(contents, ticket))
+            with as_request_error("nothing was written" if self._broker.outage else _IN_DOUBT):
+                await self._broker.append(self._log, framing.framed(contents, ticket))
             async with asyncio.timeout(_WRITE_SECONDS):
                 result = await outcome
         except TimeoutError:

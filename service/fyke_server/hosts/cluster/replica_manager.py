@@ -18,7 +18,7 @@ from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.hosts.cluster import keeper
-from fyke_server.hosts.cluster.broker import persistently
+from fyke_server.hosts.cluster.broker import retry_forever
 from fyke_server.hosts.cluster.outputs import Holding
 from fyke_server.hosts.cluster.replica import Replica
 from fyke_server.hosts.cluster.service import ReplicaService
@@ -37,14 +37,14 @@ _REFRESH_SECONDS = 2
 Arrivals = dict[Shard, Holding]
 
 
-class Tenancy:
+class ReplicaManager:
     def __init__(self, member: "Member", graph: str) -> None:
         self._member, self.graph = member, graph
         self._settings = member.replica_settings.of_graph(graph)
         self.placement = member.registry.graphs[graph]
         self.replica: Replica | None = None
         self.active: set[Shard] = set()  # Those that are held, and have caught up once.
-        self.trouble: str | None = None
+        self.failure: str | None = None
         self._claimed: set[Shard] = set()
 
     def wanted(self) -> set[Shard]:
@@ -57,7 +57,7 @@ class Tenancy:
 
     async def refresh(self, seconds: float | None = None) -> None:
         """Wait a while for all that has been acknowledged. A read says which `seq` it is at."""
-        if self.replica and not self._member.broker.trouble:
+        if self.replica and not self._member.broker.outage:
             with suppress(BrokerError, TimeoutError):
                 async with asyncio.timeout(seconds or _REFRESH_SECONDS):
                     await self.replica.catch_up()
@@ -79,13 +79,13 @@ class Tenancy:
             gc.collect()
 
     async def _pause(self, error: Exception) -> None:
-        self.trouble = f"cannot restore the graph {self.graph!r}: {error}"
-        logger.warning("%s", self.trouble)
+        self.failure = f"cannot restore the graph {self.graph!r}: {error}"
+        logger.warning("%s", self.failure)
         await asyncio.sleep(_RETRY_SECONDS)
 
     async def _hold(self) -> None:
         member, arrivals = self._member, self._arrivals()
-        await member.screening.admit(self.graph, arrivals)
+        await member.guard.admit(self.graph, arrivals)
         async with self._replica(arrivals) as (replica, tasks):
             housekeeper = keeper.Keeper(self._settings, member.shelf, self._saves_snapshots)
             service = ReplicaService(self._settings, replica, housekeeper)
@@ -139,15 +139,15 @@ class Tenancy:
         """A shard takes requests once it knows all that its former owner can have answered."""
         held = set(self._claimed)
         if held != self.active:
-            await persistently(replica.catch_up, lambda _: None)
+            await retry_forever(replica.catch_up, lambda _: None)
             if numbers := sorted(shard.number for shard in held - self.active):
                 fields = {"event": "shards_built", "graph": self.graph, "shards": numbers}
                 logger.info("built the shards %s of %r", numbers, self.graph, extra=fields)
-            self.active, self.trouble = held, None
+            self.active, self.failure = held, None
             await notify(self._member.changed)
 
     async def _add(self, replica: Replica, service: ReplicaService, arrivals: Arrivals) -> None:
-        await self._member.screening.admit(self.graph, arrivals)
+        await self._member.guard.admit(self.graph, arrivals)
         behind: Arrivals = {}
         async with replica.turn:
             for shard, holding in list(arrivals.items()):

@@ -46,18 +46,18 @@ class Reporter:
     async def watch(self) -> None:
         member, broker = self._member, self._member.broker
         while True:
-            trouble, _ = await asyncio.gather(self._trouble(), self._ask_ends())
-            if trouble and not broker.trouble:
-                logger.warning("%s; writes are refused until it is back", trouble)
-            elif broker.trouble and not trouble:
+            failure, _ = await asyncio.gather(self._outage(), self._ask_ends())
+            if failure and not broker.outage:
+                logger.warning("%s; writes are refused until it is back", failure)
+            elif broker.outage and not failure:
                 logger.info("Kafka answers again")
-            broker.trouble = trouble
-            if member.settings.snapshots and member.registry.shelf not in self._tokens:
+            broker.outage = failure
+            if member.settings.snapshots and member.registry.store_token not in self._tokens:
                 with suppress(OSError):
                     self._tokens = await asyncio.to_thread(member.shelf.tokens)
-            await asyncio.sleep(_WATCH_SECONDS / 10 if trouble else _WATCH_SECONDS)
+            await asyncio.sleep(_WATCH_SECONDS / 10 if failure else _WATCH_SECONDS)
 
-    async def _trouble(self) -> str | None:
+    async def _outage(self) -> str | None:
         try:
             await self._member.broker.end_of(self._member.topics.registry)
         except BrokerError as error:
@@ -73,20 +73,20 @@ class Reporter:
 
     def status_of(self, shard: Shard) -> ShardStatus:
         member, number = self._member, shard.number
-        tenancies = [own for own in member.tenancies.values() if number in own.placement.shards]
-        replicas = [own.replica for own in tenancies if own.replica and own.serves(number)]
-        troubles = (own.trouble for own in tenancies if not own.serves(number))
-        trouble = shard.trouble or next(filter(None, troubles), None)
-        is_loaded = len(replicas) == len(tenancies)
-        state: ShardState = "retrying" if trouble else "running" if is_loaded else "loading"
+        managers = [own for own in member.managers.values() if number in own.placement.shards]
+        replicas = [own.replica for own in managers if own.replica and own.serves(number)]
+        failures = (own.failure for own in managers if not own.serves(number))
+        failure = shard.failure or next(filter(None, failures), None)
+        is_loaded = len(replicas) == len(managers)
+        state: ShardState = "retrying" if failure else "running" if is_loaded else "loading"
         lags = [
             max(0, self._ends.get(own.graph, 0) - own.reached)
             + max(0, own.offset - shard.books.offset(own.graph))
             for own in replicas
         ]
-        lag = sum(lags) if is_loaded and not member.broker.trouble else None
+        lag = sum(lags) if is_loaded and not member.broker.outage else None
         url = member.peers.address
-        return ShardStatus(shard=number, member=url, state=state, message=trouble, lag=lag)
+        return ShardStatus(shard=number, member=url, state=state, message=failure, lag=lag)
 
     async def report(self) -> Report:
         member, until = self._member, None
@@ -105,7 +105,7 @@ class Reporter:
             process=self.process,
             has_token=bool(member.settings.token),
             flags=_shared_flags(member.settings),
-            shelf=self._tokens,
+            store_tokens=self._tokens,
             shards=list(map(self._report_of, member.shards.values())),
             graph_bytes={graph: self._graph_bytes.get(graph, 0) for graph in services},
             full=[replica.graph for replica in member.replicas() if replica.is_full],
@@ -123,15 +123,15 @@ class Reporter:
         cluster = ClusterStatus(
             name=member.settings.cluster or "",
             member=peers.address,
-            message=member.broker.trouble,
+            message=member.broker.outage,
             members=members_of(found, peers.owners),
             shards=shards_of(found, peers.owners, member.settings.shards),
         )
         sources = [source for report in answered for source in report.sources][:1]
         if member.settings.topics and not sources:
             sources = [self._unowned_source()]
-        if tenancy := member.tenancies.get(graph):
-            await tenancy.refresh()
+        if manager := member.managers.get(graph):
+            await manager.refresh()
         sinks = summed(sink for report in answered for sink in report.sinks)
         others = (report for report in answered if report.process != self.process)
         findings = [finding for report in others for finding in report.problems.get(graph, [])]

@@ -120,7 +120,7 @@ class Routing:
         # Events are ordered by the log itself, and a status asks once it has the sources' figures.
         if scope["path"] not in ("/v1/events", "/v1/status"):
             has_cursor = "after" in parse_qs(scope["query_string"].decode(errors="replace"))
-            await member.tenancies[graph].refresh(_CURSOR_SECONDS if has_cursor else None)
+            await member.managers[graph].refresh(_CURSOR_SECONDS if has_cursor else None)
         await self._app(scope, receive, send)
 
     async def _list_queries(self, scope: Scope) -> Response:
@@ -164,8 +164,8 @@ class Routing:
         return time.monotonic() + self._member.settings.session_seconds + _MOVE_SECONDS
 
     async def _wait(self, deadline: float) -> None:
-        if trouble := self._member.broker.trouble:  # No shard can move meanwhile.
-            raise RequestError(Code.BROKER_UNREACHABLE, f"{trouble}; nothing was written")
+        if failure := self._member.broker.outage:  # No shard can move meanwhile.
+            raise RequestError(Code.BROKER_UNREACHABLE, f"{failure}; nothing was written")
         if time.monotonic() > deadline:
             raise RequestError(
                 Code.NOT_READY, "the shard that this needs has no member that answers; try again"

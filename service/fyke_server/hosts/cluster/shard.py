@@ -43,7 +43,7 @@ class Shard:
         self.number, self._broker, self._confirm, self._changed = number, broker, confirm, changed
         self.books = Books(broker.topics, number)
         self.holdings: dict[str, Holding] | None = None  # By graph, once they have been read.
-        self.trouble: str | None = None
+        self.failure: str | None = None
         self.is_lost = False
         self._waiting: dict[str, Output] = {}
         self._waiting_bytes = 0
@@ -72,7 +72,7 @@ class Shard:
         await wait_until(
             self._news,
             lambda: (
-                self.books.custody(graph) == self._custody[graph] or self.trouble or self.is_lost
+                self.books.custody(graph) == self._custody[graph] or self.failure or self.is_lost
             ),
         )
 
@@ -81,12 +81,12 @@ class Shard:
         for graph, custody in self._custody.items():
             await self.set_custody(graph, msgspec.structs.replace(custody, process=""))
 
-    async def room(self) -> None:
+    async def wait_for_room(self) -> None:
         await wait_until(
             self._news, lambda: self._waiting_bytes < _MOST_WAITING_BYTES or self.is_lost
         )
 
-    async def has_given(self, sink: str) -> None:
+    async def wait_for_records(self, sink: str) -> None:
         """Wait until the shard has ever committed a parcel for a sink."""
         await wait_until(self._news, lambda: sink in self.books.tally.owed)
 
@@ -161,9 +161,9 @@ class Shard:
         await notify(self._news)
         await wait_until(self._news, is_due, began + _SINK_SECONDS - time.monotonic())
 
-    async def _report(self, trouble: str | None) -> None:
-        if trouble and trouble != self.trouble:
-            logger.warning("the shard %d cannot commit: %s", self.number, trouble)
-        self.trouble = trouble
+    async def _report(self, failure: str | None) -> None:
+        if failure and failure != self.failure:
+            logger.warning("the shard %d cannot commit: %s", self.number, failure)
+        self.failure = failure
         await notify(self._news)
         await notify(self._changed)
