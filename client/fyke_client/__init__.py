@@ -1,7 +1,7 @@
 """Talk to a fyke server. Start at `Client`, or at `AsyncClient` under asyncio.
 
-address, calls, retries, following, rows    all that is decided, with no I/O
-blocking, asynchronous                      the sockets and the waiting, once for each flavour
+The modules `address`, `calls`, `retries` and `following` make every decision, and do no I/O. The
+packages `blocking` and `asynchronous` add the sockets and the waiting, for threads and for asyncio.
 """
 
 import importlib

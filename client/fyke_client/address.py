@@ -1,4 +1,4 @@
-"""Where a graph is, on a server or on the members of a cluster, and how to connect to it."""
+"""Locate a graph on a server or on the members of a cluster, and say how to connect to it."""
 
 import os
 import re
@@ -25,7 +25,7 @@ class Address:
         self, url: str | Sequence[str] | None, token: str | None, graph: str = DEFAULT_GRAPH
     ) -> None:
         self.urls = checked_urls(os.environ.get("FYKE_URL") or DEFAULT_URL if url is None else url)
-        self.url = self.urls[0]  # The one to try first.
+        self.url = self.urls[0]  # The member to try first.
         if not _is_one_segment(graph):
             raise ValueError(f"{graph!r} cannot be the name of a graph")
         self._root = "/v1/" if graph == DEFAULT_GRAPH else f"/v1/graphs/{quote(graph, safe='')}/"
@@ -38,17 +38,17 @@ class Address:
         self.was_reached = False  # Until it is, a refused connection most likely means a typo.
 
     def route(self, url: str, path: str) -> str:
-        """The whole URL at `url` of this graph's route, given the default graph's path."""
+        """Return this graph's route on the server at `url`, given the default graph's path."""
         found = _GRAPH_ROUTES.match(path)
         return url + (self._root + path[found.end() :] if found else path)
 
     def fail_over(self, url: str) -> str:
-        """Return the member after `url`, at which later calls then start."""
+        """Move on to the member after `url`, for later calls too, and return it."""
         following = self.url = self.urls[(self.urls.index(url) + 1) % len(self.urls)]
         return following
 
     def http_options(self, timeout: float | None) -> dict[str, Any]:
-        # Loading the authorities is slow, and plain HTTP needs none. This context trusts nobody.
+        # Loading CA certificates is slow and plain HTTP needs none, so it gets an empty context.
         is_plain = all(url.startswith("http:") for url in self.urls)
         return {
             "verify": ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT) if is_plain else True,
@@ -59,7 +59,7 @@ class Address:
 
 
 def checked_urls(given: str | Sequence[str]) -> list[str]:
-    """In one string, commas part them."""
+    """Validate and normalise addresses, given as a list or as one string with commas."""
     texts = given.split(",") if isinstance(given, str) else given
     if not texts:
         raise ValueError(f"expected at least one address, such as {DEFAULT_URL}")
@@ -75,12 +75,12 @@ def _checked_url(text: str) -> str:
 
 
 def query_path(name: str) -> str:
-    """The route of one query."""
+    """Return the path of a query's route."""
     if not _is_one_segment(name):
         raise ServerError(f"{name!r} cannot be the name of a query")
     return f"/v1/queries/{quote(name, safe='')}"
 
 
 def _is_one_segment(name: str) -> bool:
-    """A URL would read any other name as another route."""
+    """Return whether a name is one path segment. Any other would lead to another route."""
     return bool(name.strip(".")) and "/" not in name

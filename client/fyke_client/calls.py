@@ -1,4 +1,4 @@
-"""Each HTTP call as a value: what to ask, how to read the answer, and if it may be repeated."""
+"""Describe each HTTP call: its request, how to read its answer, and whether it may be repeated."""
 
 import secrets
 from collections.abc import Callable, Mapping
@@ -35,7 +35,7 @@ class Call(Generic[T]):
         return Retries(address, seconds, repeatable=self.repeatable, key=self.key)
 
     def request(self, address: Address, url: str) -> dict[str, Any]:
-        """The arguments of httpx's `request`, for an attempt at `url`."""
+        """Return the arguments of httpx's `request`, for an attempt at `url`."""
         headers = {} if self.body is None else {"Content-Type": "application/json"}
         if self.key is not None:
             headers["Idempotency-Key"] = self.key

@@ -1,4 +1,4 @@
-"""Python values as JSON.
+"""Encode events and definitions as JSON.
 
 This uses the standard library, because msgspec writes NaN as null, which removes a property.
 """
@@ -18,7 +18,7 @@ def _plain(value: Any) -> Any:
         return dict(value)
     if isinstance(value, date):
         return value.isoformat()
-    # NumPy's numbers and arrays. Its times would come out as bare numbers, in any unit.
+    # Accept NumPy's numbers and arrays, but not its times, which would lose their unit.
     if getattr(getattr(value, "dtype", None), "kind", "M") not in "mM":
         return value.tolist()
     raise TypeError(f"JSON cannot hold {value!r:.60}")
@@ -30,7 +30,7 @@ as_json = json.JSONEncoder(
 
 
 def encode_events(events: Events) -> bytes:
-    """Bytes are JSON already, and go as they are."""
+    """Encode one event or several. Bytes are taken to be JSON already."""
     if isinstance(events, bytes):
         return events
     if isinstance(events, str):
@@ -55,7 +55,7 @@ def encode_fields(fields: Mapping[str, Any]) -> bytes:
 
 
 def _fault(value: Any, depth: int = 2) -> tuple[str, str] | None:
-    """The dotted path to what JSON cannot hold, and the cause."""
+    """Find a value that JSON cannot hold. Return its dotted path and the cause, or None."""
     try:
         as_json(value).encode()
     except (TypeError, ValueError):

@@ -13,7 +13,7 @@ from fyke_client.values import Json
 class ServerError(FykeError):
     """A call or a subscription did not succeed."""
 
-    key: str | None = None  # From `send`: the same events under this key are applied only once.
+    key: str | None = None  # After `send`, the idempotency key with which to repeat it safely.
 
 
 class UnreachableError(ServerError):
@@ -27,7 +27,7 @@ class NoAnswerError(ServerError):
 class RefusedError(ServerError):
     """The server answered with an error.
 
-    `problem` is its RFC 9457 document or its error frame, or empty. A frame has no `status`: 0.
+    `problem` is the RFC 9457 document or the error frame, or empty. For a frame, `status` is 0.
     """
 
     def __init__(
@@ -45,7 +45,7 @@ class RefusedError(ServerError):
 
     @classmethod
     def of(cls, url: str, status: int, headers: Mapping[str, str], body: bytes | bytearray) -> Self:
-        """From an HTTP answer, which may be a proxy's and not the server's."""
+        """Make the error from an HTTP answer, which may come from a proxy and not the server."""
         problem: Json = {}
         with suppress(msgspec.DecodeError, UnicodeError):
             problem = msgspec.json.decode(body, type=Json)

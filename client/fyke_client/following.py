@@ -1,8 +1,8 @@
-"""A place in a query's changes, kept across connections.
+"""Track a position in a query's changes across connections, and keep a mirror's rows.
 
-Invariant: all that is up to `after` has been made ready exactly once, and nothing later has. A
-snapshot or a large step spans frames, and is held back until it is whole. A lost connection
-discards what is held, and the server sends it again, perhaps in another order.
+Invariant: every change up to `after` has been handed out exactly once, and no later change has. A
+snapshot or a large step spans frames, and is buffered until it is complete. A lost connection
+discards the buffer, and the server sends those changes again, perhaps in another order.
 """
 
 import logging
@@ -37,7 +37,7 @@ class Following(TypedDict, total=False):
 
     where: Where  # Only the rows with these values.
     reconnect_seconds: float  # How long to try after a lost connection.
-    on_connection: Callable[[bool, int], None]  # Hears whether it is live, and at which seq.
+    on_connection: Callable[[bool, int], None]  # Called with `is_live` and the seq reached.
 
 
 class Subscribing(Following, total=False):
@@ -62,7 +62,10 @@ _decode = msgspec.json.Decoder(_Frame).decode
 
 
 class Follower:
-    """With `may_restart`, a place that the server no longer knows gives way to a new snapshot."""
+    """The state of one subscription, which is fed frames and yields complete updates.
+
+    With `may_restart`, it starts again from a snapshot if the server cannot resume its position.
+    """
 
     def __init__(
         self,
@@ -86,12 +89,12 @@ class Follower:
         self._retries = Retries(address, retry_seconds)
         self._buffered: list[Change] = []
         self._ready: Update | None = None
-        self._unread: deque[Change] = deque()  # Those of the ready update.
+        self._unread: deque[Change] = deque()  # The ready update's changes not yet taken.
         self._has_socket = False
         self.is_live = False
 
     def socket_options(self) -> dict[str, Any]:
-        """The arguments of websockets' `connect`, to go on from here."""
+        """Return the arguments of websockets' `connect` that resume from the current position."""
         arguments = [("after", self._after), ("query_id", self._query_id), *self._filters]
         query = urlencode([(key, value) for key, value in arguments if value is not None])
         route = self._address.route(self._retries.url, self._path)
@@ -113,7 +116,7 @@ class Follower:
         return self._ready is not None
 
     def take_update(self) -> Update:
-        """The ready update, without the changes that were taken singly."""
+        """Return the ready update, without the changes that `take_change` has returned."""
         assert self._ready is not None
         update, self._ready = self._ready._replace(changes=list(self._unread)), None
         self._unread.clear()
@@ -154,7 +157,7 @@ class Follower:
             self._on_connection(True, update.through)
 
     def pause_after(self, cause: Exception) -> float:
-        """The connection has ended. Return the seconds until the next, or raise."""
+        """Handle a lost connection. Return the seconds to wait before reconnecting, or raise."""
         error, was_live = self._error_of(cause), self.is_live
         self._buffered, self._has_socket, self.is_live = [], False, False
         is_stale = isinstance(error, RefusedError) and error.code in _STALE_CODES
@@ -185,11 +188,13 @@ def _conditions(where: Where) -> list[tuple[str, str]]:
     ]
 
 
-# Rows are kept as text. It can be hashed, and tells 1 from 1.0 and true, as the server does.
+# Rows are kept as text, which can be hashed and tells 1 from 1.0 and true, as the server does.
 _encode = msgspec.json.Encoder(order="sorted").encode
 
 
 class MirroredRows:
+    """A copy of a query's result as of one step, kept as a multiset of rows."""
+
     def __init__(self) -> None:
         self._counts: Counter[bytes] = Counter()
         self._seq = -1
@@ -206,11 +211,11 @@ class MirroredRows:
         self._seq = update.through
 
     def end(self, error: Exception | None = None) -> None:
-        """Nothing keeps the copy up to date any more, so from now on reading it raises."""
+        """Mark the copy as no longer maintained, so that reading it raises from now on."""
         self._ending = self._ending or error or ServerError("the mirror is closed")
 
     def is_wait_over(self, seq: int) -> bool:
-        """Whether a wait for this step is over."""
+        """Return whether the copy has reached step `seq`, or has ended."""
         return self._seq >= seq or self._ending is not None
 
     def overdue(self, seq: int, seconds: float | None) -> TimeoutError:

@@ -1,4 +1,4 @@
-"""Whether to try again after a failure, how soon, and at which member."""
+"""Decide whether to try again after a failure, how soon, and at which member of a cluster."""
 
 import random
 import time
@@ -8,22 +8,22 @@ from email.utils import mktime_tz, parsedate_tz
 from fyke_client.address import Address
 from fyke_client.errors import NoAnswerError, RefusedError, ServerError, UnreachableError
 
-# Quick after a blip, and light on a server that stays down.
+# The pause starts short, for a brief failure, and grows to spare a server that stays down.
 _FIRST_PAUSE_SECONDS = 0.1
 _LONGEST_PAUSE_SECONDS = 2.0
 
 _TRANSIENT_STATUSES = {429, 500, 502, 503, 504}
 _TRANSIENT_FRAME_CODES = {"not_ready", "stopped", "overloaded", "broker_unreachable"}
-# These have such a status, but the same request would only get them again.
+# These come with a transient status, but the same request would only get them again.
 _PERMANENT_CODES = {"time_limit", "too_many_graphs", "too_many_queries", "internal_error"}
-# Any other failure of the server, or of a proxy, may have come after the write.
+# These promise that nothing was written. Any other 5xx may have come after the write.
 _NOT_APPLIED_CODES = {"not_ready", "graph_full", "time_limit"}
 # These ask for a pause, which going to another member would defeat.
 _BUSY_CODES = {"overloaded", "graph_full"}
 
 
 class Retries:
-    """The attempts at one thing. They end `seconds` after the first of them failed.
+    """The attempts at one call or connection. They end `seconds` after the first failure.
 
     They come in rounds. A round tries each member once with no pause, however little time is left.
     """
@@ -37,16 +37,16 @@ class Retries:
         key: str | None = None,
         url: str | None = None,
     ) -> None:
-        self.url = url or address.url  # Of the next attempt.
+        self.url = url or address.url  # Where the next attempt goes.
         self._failed: list[str] = []  # The members that failed earlier in this round.
         self._address, self._seconds = address, seconds
         self._repeatable, self._key = repeatable, key
         self._deadline: float | None = None
         self._backoff = _FIRST_PAUSE_SECONDS
-        self._uncertain_failure: str | None = None  # Why earlier events may have been applied.
+        self._uncertain_failure: str | None = None  # One after which the events may be applied.
 
     def pause_after(self, error: ServerError) -> float:
-        """The seconds to wait before the next attempt. Raises if there is to be none."""
+        """Return the seconds to wait before the next attempt, or raise if there is to be none."""
         now = time.monotonic()
         if self._deadline is None:
             self._deadline = now + self._seconds
@@ -72,10 +72,10 @@ class Retries:
         return min(pause, left)
 
     def _final(self, error: ServerError) -> ServerError:
-        """An error must not say that nothing was done, if an earlier attempt may have done it."""
+        """Return the error to raise, which must admit that an earlier attempt may have written."""
         if self._failed and isinstance(error, UnreachableError):
             error = UnreachableError(f"tried {', '.join(self._failed)}; and then: {error}")
-        is_invalid = isinstance(error, RefusedError) and error.status == 422  # So were they all.
+        is_invalid = isinstance(error, RefusedError) and error.status == 422  # So none was applied.
         if self._uncertain_failure and not is_invalid and not isinstance(error, NoAnswerError):
             error = NoAnswerError(f"{self._uncertain_failure}; and then: {error}")
         error.key = self._key
@@ -101,7 +101,7 @@ def _may_have_applied(error: ServerError) -> bool:
 
 
 def _asked_seconds(error: ServerError) -> float:
-    """Retry-After is a number of seconds, or from some proxies a date."""
+    """Parse Retry-After, which is a number of seconds or, from some proxies, a date."""
     text = (error.retry_after or "").strip() if isinstance(error, RefusedError) else ""
     if text.isdecimal():
         return float(text)

@@ -1,4 +1,4 @@
-"""What the client returns."""
+"""The values that the client returns."""
 
 from typing import Any, NamedTuple, Self, TypeAlias
 
@@ -13,10 +13,10 @@ class _Steps(NamedTuple):
 
 
 class Receipt(_Steps):
-    """How many steps some events took, and the `seq` of the last. It unpacks as those two.
+    """The number of steps that sent events took, and the last `seq`. It unpacks as that pair.
 
-    `too_old` counts their edges that were already past the retention, and so were not kept.
-    `overlap` is the server's comparison of them with the graph, if one was asked for.
+    `too_old` counts the edges that were already past the retention, and so were not kept.
+    `overlap` is the server's comparison of the events with the graph, if one was asked for.
     """
 
     too_old = 0

@@ -13,12 +13,15 @@ from fyke_server.errors import Code, RequestError
 
 
 class _EndedError(Exception):
-    pass
+    """Raised inside a task group to make it cancel its tasks."""
 
 
 @asynccontextmanager
 async def scoped_tasks() -> AsyncIterator[asyncio.TaskGroup]:
-    """The block's end cancels them. The first failure cancels the block, and is raised as it is."""
+    """Yield a task group that the end of the block cancels.
+
+    The first task to fail cancels the block, and its error is raised with no `ExceptionGroup`.
+    """
     task = asyncio.current_task()
     assert task, "only a task can run a block"
     try:
@@ -36,7 +39,7 @@ async def scoped_tasks() -> AsyncIterator[asyncio.TaskGroup]:
 
 
 async def first_of(work: Awaitable[None], *ends: Awaitable[object]) -> bool:
-    """Run some work, and give it up when any of the others returns. Say whether it was done."""
+    """Await `work`, and cancel it when any of `ends` finishes. Return whether it was completed."""
     tasks = [asyncio.ensure_future(racer) for racer in (work, *ends)]
     try:
         done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -71,7 +74,7 @@ T = TypeVar("T")
 
 
 def start_thread(name: str, function: Callable[..., T], *arguments: Any) -> Future[T]:
-    """Unlike an executor's thread, this one does not hold up the exit of the process."""
+    """Run a function on a daemon thread, which unlike an executor's does not delay the exit."""
     outcome: Future[T] = Future()
     outcome.set_running_or_notify_cancel()
 
@@ -86,9 +89,9 @@ def start_thread(name: str, function: Callable[..., T], *arguments: Any) -> Futu
 
 
 def read_ahead(items: Iterator[T], count: int) -> Generator[T, None, None]:
-    """Make the next few items on another thread, while the caller deals with this one.
+    """Yield the items, while another thread produces the next `count` of them.
 
-    No item may be None. Not for a pipe: stopping waits for the item that is under way.
+    No item may be None. Do not read a pipe with this: closing waits for the item being produced.
     """
     worker = ThreadPoolExecutor(1, "fyke-read")
     try:
@@ -101,13 +104,15 @@ def read_ahead(items: Iterator[T], count: int) -> Generator[T, None, None]:
 
 
 class Quota:
+    """A limit on how much of something requests hold at once. Only the event loop may use it."""
+
     def __init__(self, most: int, code: Code, message: str) -> None:
         self.in_use = 0
         self._most, self._code, self._message = most, code, message
 
     @contextmanager
     def reservation(self) -> Iterator[Callable[[int], None]]:
-        """Yield a function that takes more, or raises. One who is alone may take any amount."""
+        """Yield a function that reserves an amount, or raises. A sole holder has no limit."""
         held = 0
 
         def take(amount: int) -> None:

@@ -74,7 +74,7 @@ def code_of(refusal: PoolError) -> Code:
 
 @contextmanager
 def failing_alone() -> Iterator[None]:
-    """Turn any failure of work that touches just one query into a refusal of its request."""
+    """Turn any failure of work on a single query into a refusal of that query's request."""
     try:
         yield
     except FykeError:

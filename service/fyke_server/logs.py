@@ -13,20 +13,19 @@ from fyke_server.names import DEFAULT_GRAPH
 
 logger = logging.getLogger(__name__)
 
-# What a call may pass as `extra`. Libraries attach whole requests to their records, headers and
-# all, so nothing else is written.
+# The `extra` fields that are written. Others are left out, because libraries attach whole requests
+# to their records, headers included.
 _FIELDS = (
     *("event", "graph", "query", "query_id", "seq", "seconds"),
     *("reason", "sink", "shards", "client", "url", "code", "count"),
 )
-
 
 _graph = ContextVar("graph", default=DEFAULT_GRAPH)
 
 
 @contextmanager
 def working_for(graph: str) -> Iterator[None]:
-    """Name a graph in all that the block logs, and the tasks and threads that it starts."""
+    """Tag with the graph's name what is logged by the block, and by tasks and threads it starts."""
     token = _graph.set(graph)
     try:
         yield
@@ -59,7 +58,7 @@ class JsonFormatter(logging.Formatter):
 
 @contextmanager
 def logging_as(log_format: LogFormat) -> Iterator[None]:
-    """Set the log up. As JSON, it also takes the failure that ends the block, and then exits."""
+    """Set up logging. In the JSON format, also log an error that ends the block, and exit."""
     handler, is_json = logging.StreamHandler(), log_format == "json"
     text = logging.Formatter("%(asctime)s %(levelname)s %(tag)s%(message)s", "%Y-%m-%d %H:%M:%S")
     handler.setFormatter(JsonFormatter() if is_json else text)

@@ -1,4 +1,4 @@
-"""What the parts of a server say of themselves in `/v1/status`."""
+"""The models in which the parts of a server report their state to `/v1/status`."""
 
 from collections.abc import Sequence
 from typing import Literal, NamedTuple, Self
@@ -20,7 +20,7 @@ class ProblemStatus(BaseModel):
 
     @classmethod
     def of(cls, problem: Problem, seq: int | None = None) -> Self:
-        """`seq` is for one that has no step of its own."""
+        """Convert a problem. `seq` is used if the problem is not tied to a step itself."""
         last_seq = seq if problem.last_seq is None else problem.last_seq
         return cls(
             code=problem.code, count=problem.count, message=problem.message, last_seq=last_seq
@@ -28,7 +28,7 @@ class ProblemStatus(BaseModel):
 
 
 class Finding(NamedTuple):
-    key: str  # The same for as long as the problem lasts, and on every member that has it.
+    key: str  # Identifies the problem for as long as it lasts, on every member that has it.
     query: str | None
     problem: ProblemStatus
 
@@ -78,29 +78,29 @@ class ShardStatus(BaseModel):
     member: str | None = Field(description="Its owner's address.")
     state: ShardState = Field(description="`unknown` while it has no owner that answers.")
     message: str | None = None
-    lag: int | None = Field(default=None, description="Records of logs left to apply and commit.")
+    lag: int | None = Field(default=None, description="Log records left to apply and commit.")
 
 
 class MemberStatus(BaseModel):
     url: str
     reachable: bool
     shards: list[int]
-    graphs: list[str] = Field(description="Those that it holds.")
-    memory_bytes: int | None = Field(description="Of those graphs together.")
+    graphs: list[str] = Field(description="The graphs that it holds.")
+    memory_bytes: int | None = Field(description="The memory of those graphs together.")
 
 
 class ClusterStatus(BaseModel):
     name: str
-    member: str = Field(description="The one that answered.")
-    message: str | None = Field(description="Why that one cannot reach the broker.")
+    member: str = Field(description="The member that answered.")
+    message: str | None = Field(description="Why that member cannot reach the broker.")
     members: list[MemberStatus]
     shards: list[ShardStatus]
 
 
 class RemoteStatus(NamedTuple):
-    """What other members know. Each figure stands in the place of this one's, unless it is None."""
+    """A graph's status from other cluster members. A field that is set replaces the local value."""
 
     cluster: ClusterStatus | None = None
     sources: list[SourceStatus] | None = None
     sinks: list[SinkStatus] | None = None
-    findings: Sequence[Finding] = ()  # These come beside this one's.
+    findings: Sequence[Finding] = ()  # These are added to the local findings instead.

@@ -19,7 +19,7 @@ T = TypeVar("T")
 
 
 class AsyncClient:
-    """As `Client`, for the tasks of one event loop."""
+    """A `Client` with the same methods as coroutines, for the tasks of one event loop."""
 
     def __init__(
         self,

@@ -1,4 +1,4 @@
-"""Feed a `Follower` from a WebSocket under asyncio, and open another when that one is lost."""
+"""Subscriptions and mirrors for asyncio: feed a `Follower` from a WebSocket, and reconnect."""
 
 import asyncio
 from collections.abc import AsyncIterator
@@ -13,7 +13,7 @@ from fyke_client.values import Change, Result, Update
 
 
 class AsyncSubscription:
-    """As `Subscription`. A read that is cancelled, as by a timeout, loses no change."""
+    """A `Subscription` for asyncio. A cancelled read, as by a timeout, loses no change."""
 
     def __init__(self, follower: Follower) -> None:
         self._follower = follower
@@ -33,7 +33,7 @@ class AsyncSubscription:
         await self.close()
 
     def __del__(self) -> None:
-        """A bare `async for` loop that is left early has nobody to close it."""
+        """Close the socket of a bare `async for` loop that was left early."""
         if self._socket is not None:
             # Any thread may collect this, and the loop may have closed already.
             with suppress(RuntimeError):
@@ -62,7 +62,7 @@ class AsyncSubscription:
             yield self._follower.take_update()
 
     async def _fill(self) -> bool:
-        """Wait until an update is ready, and say so, or until this is closed."""
+        """Wait until an update is ready or the subscription is closed. Return False if closed."""
         while not self._closed.is_set() and not self._follower.is_ready:
             try:
                 if self._socket is None:
@@ -101,7 +101,7 @@ class AsyncSubscription:
 
 
 class AsyncMirror:
-    """As `Mirror`."""
+    """A `Mirror` that an asyncio task keeps up to date."""
 
     def __init__(self, subscription: AsyncSubscription) -> None:
         self._subscription, self._rows = subscription, MirroredRows()
@@ -127,7 +127,7 @@ class AsyncMirror:
         return self._subscription.is_live
 
     async def results(self, *, seq: int = 0) -> Result:
-        """The rows after one whole step. Wait until that step is `seq` or a later one."""
+        """Return the rows after one whole step, waiting until that is `seq` or later."""
         if self._task is None:
             raise RuntimeError("enter the mirror first: `async with client.mirror(name) as mirror`")
         async with self._changed:
@@ -140,7 +140,7 @@ class AsyncMirror:
                 async with self._changed:
                     self._rows.apply(update)
                     self._changed.notify_all()
-        except Exception as error:  # Its readers get it.
+        except Exception as error:  # `results` raises it.
             self._rows.end(error)
         finally:
             async with self._changed:

@@ -21,13 +21,13 @@ T = TypeVar("T")
 
 
 class Client:
-    """A fyke server, by default the one at `FYKE_URL` with `FYKE_TOKEN`. Threads may share it.
+    """A client of one graph. `url` and `token` default to `FYKE_URL` and `FYKE_TOKEN`.
 
-    It is for one `graph`. `url` may be several members of a cluster: it keeps to one until that
-    fails, and then goes on to the next.
+    Threads may share it. `url` may list several members of a cluster: the client uses one until
+    that fails, and then goes on to the next.
 
-    A call that fails for a passing reason is tried again for `retry_seconds`. An answer has no
-    deadline but `timeout`, since registering on a large graph takes as long as it takes.
+    A call that fails for a transient reason is tried again for `retry_seconds`. By default an
+    answer has no `timeout`, since registering a query on a large graph can take very long.
     """
 
     def __init__(
@@ -46,7 +46,7 @@ class Client:
 
     @property
     def url(self) -> str:
-        """Of several members, the one that the next call tries first."""
+        """The address of the member that the next call tries first."""
         return self._address.url
 
     def __enter__(self) -> Self:
@@ -56,7 +56,7 @@ class Client:
         self.close()
 
     def close(self) -> None:
-        """End its connections, with those of its subscriptions and mirrors."""
+        """Close the client's connections, including those of its subscriptions and mirrors."""
         for subscription in list(self._subscriptions):
             subscription.close()
         self._http.close()
@@ -64,7 +64,7 @@ class Client:
     def send(
         self, events: Events, *, key: str | None = None, compare: int | None = None
     ) -> Receipt:
-        """Apply events, all or none, and once however many attempts it takes."""
+        """Apply events, all or none, and only once however many attempts it takes."""
         return self._make(calls.send(events, key, compare))
 
     def register(self, name: str, query: str, *, replace: bool = False, **fields: Any) -> Json:
@@ -88,32 +88,32 @@ class Client:
         return self._make(calls.results(name, limit))
 
     def match(self, query: str, *, limit: int = calls.MAX_ROWS, **fields: Any) -> Result:
-        """A query's rows now, without registering it."""
+        """Return a query's current rows, without registering it."""
         return self._make(calls.match({"query": query, **fields}, limit))
 
     def witness(self, name: str, row: Mapping[str, Any]) -> Json:
-        """The nodes and edges that make a current row true."""
+        """Return the nodes and edges that make a current row true."""
         return self._make(calls.witness(name, row))
 
     def status(self) -> Json:
         return self._make(calls.status())
 
     def graphs(self) -> list[str]:
-        """The names of all the graphs, whichever this client is for."""
+        """List the names of all the server's graphs."""
         return self._make(calls.graphs())
 
     def call(
         self, method: str, path: str, *, json: Json | None = None, params: Json | None = None
     ) -> Any:
-        """Any other route, of this graph. Return the answer's JSON, or None if it has no body."""
+        """Call any other route of this graph. Return its JSON, or None if it has no body."""
         return self._make(calls.other(method, path, json, params))
 
     def subscribe(self, name: str, **options: Unpack["Subscribing"]) -> "Subscription":
-        """A query's rows and then its changes, each once, across lost connections."""
+        """Iterate over a query's rows and then its changes, each once, across reconnections."""
         return self._follow(name, options, may_restart=False)
 
     def mirror(self, name: str, **options: Unpack["Following"]) -> "Mirror":
-        """A copy of a query's result, which a thread keeps up to date within a `with` block."""
+        """Return a copy of a result, which a thread keeps up to date within a `with` block."""
         from fyke_client.blocking.subscription import Mirror
 
         return Mirror(self._follow(name, options, may_restart=True))

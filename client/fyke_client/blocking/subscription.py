@@ -1,4 +1,4 @@
-"""Feed a `Follower` from a WebSocket, and open another when that one is lost."""
+"""Subscriptions and mirrors for threads: feed a `Follower` from a WebSocket, and reconnect."""
 
 import threading
 import weakref
@@ -50,12 +50,12 @@ class Subscription:
         raise StopIteration
 
     def updates(self) -> Iterator[Update]:
-        """The same changes in whole steps. An update comes also when no row has changed."""
+        """Yield the changes in whole steps. An update also comes when no row has changed."""
         while self._fill():
             yield self._follower.take_update()
 
     def _fill(self) -> bool:
-        """Wait until an update is ready, and say so, or until this is closed."""
+        """Wait until an update is ready or the subscription is closed. Return False if closed."""
         while not self._closed.is_set() and not self._follower.is_ready:
             try:
                 text = (self._socket or self._connect()).recv()
@@ -87,7 +87,7 @@ class Subscription:
 
 
 class Mirror:
-    """Entering it waits for the first rows. Any thread may then read it."""
+    """A live copy of a result. Entering it waits for the first rows; any thread may read it."""
 
     def __init__(self, subscription: Subscription) -> None:
         self._subscription, self._rows = subscription, MirroredRows()
@@ -109,7 +109,7 @@ class Mirror:
         return self._subscription.is_live
 
     def results(self, *, seq: int = 0, timeout: float | None = None) -> Result:
-        """The rows after one whole step. Wait until that step is `seq` or a later one."""
+        """Return the rows after one whole step, waiting until that is `seq` or later."""
         if self._thread.ident is None:
             raise RuntimeError("enter the mirror first: `with client.mirror(name) as mirror`")
         with self._changed:
@@ -124,7 +124,7 @@ class Mirror:
                 with self._changed:
                     self._rows.apply(update)
                     self._changed.notify_all()
-        except Exception as error:  # Its readers get it.
+        except Exception as error:  # `results` raises it.
             ending = error
         with self._changed:
             self._rows.end(ending)

@@ -1,1 +1,1 @@
-"""The HTTP and WebSocket routes. Nothing here touches the engine but through the `Service`."""
+"""The HTTP and WebSocket routes. They reach a graph's engine only through its `Service`."""

@@ -1,4 +1,4 @@
-"""Say why a row is in a result."""
+"""The routes that explain queries: why a row is in a result, and how two patterns compare."""
 
 import json
 from typing import Any
@@ -80,7 +80,7 @@ async def compare_patterns(request: Request) -> Comparison:
     body = await read_object(request, json.dumps(_PAIR))
     if body.keys() != _PAIR.keys():
         raise QueryError("the body must have two definitions, 'left' and 'right', and no more")
-    lease = lease_of(request)
+    lease = lease_of(request)  # A comparison needs no graph, so it never waits for the sequencer.
     lease.count_query()
     return await lease.plan(lambda: compare(*(_definition(side, body[side]) for side in _PAIR)))
 

@@ -1,4 +1,4 @@
-"""Send a large answer with no copy of it, and hold on to it only while its client takes it."""
+"""Send a large JSON answer without copying it, and disconnect a client that stops reading it."""
 
 import asyncio
 from collections.abc import Iterator
@@ -16,7 +16,7 @@ _CHUNK_BYTES = 64 << 10  # About what a connection buffers before a send has to 
 
 
 class Answer(Response):
-    """JSON in pieces. The share must be of the request's lease, which outlasts the sending."""
+    """A JSON response in pieces, charged to a share of the request's lease until it is sent."""
 
     media_type = "application/json"
 
@@ -37,13 +37,13 @@ class Answer(Response):
                     await send({"type": "http.response.body", "body": chunk, "more_body": more})
                     if more:
                         deadline.reschedule(asyncio.get_running_loop().time() + seconds)
-                        await asyncio.sleep(0)  # A send that need not wait gives no task a turn.
+                        await asyncio.sleep(0)  # A send that does not block lets no task run.
         except TimeoutError:
             await connection.hang_up()
 
 
 def _chunks(pieces: Pieces) -> Iterator[tuple[bytes, bool]]:
-    """Each with whether another follows."""
+    """Regroup the pieces into chunks. Yield each chunk, and whether another follows it."""
     held: Pieces = []
     size = 0
     for piece in pieces:

@@ -1,11 +1,12 @@
-"""Subscribers by feed: when they wake, and the frames that they share.
+"""Wake the subscribers of each feed when it has new changes, and let them share encoded frames.
 
-They wait in the event loop, and the sequencer's thread publishes. A frame costs the loop about the
-same for one change as for hundreds, so an group that has been woken rests in proportion to its
-size. News that comes meanwhile goes out together afterwards, and any other goes at once.
+A feed holds one query's recent changes. The sequencer's thread publishes to it, and its subscribers
+wait in the event loop. Sending a frame costs about the same for one change as for hundreds, so
+after a group of subscribers is woken it pauses in proportion to its size. Changes published during
+the pause go out together when it ends, and all others go out at once.
 
-Invariant: every publication is followed by a waking, which forgets the shared frames. So one who is
-given a frame that is already out of date is woken again.
+Invariant: every publication is followed by a wake-up, which discards the shared frames. So a
+subscriber that is given an outdated frame is woken again.
 """
 
 import asyncio
@@ -16,19 +17,20 @@ from typing import NamedTuple
 from fyke_server.api import frames
 from fyke_server.storage.history import Cursor, Feed, History
 
-# Some ten times what a small frame costs, so that a crowd leaves most of the time to ingestion.
+# About ten times the cost of a small frame, so that many subscribers leave time for ingestion.
 _PAUSE_SECONDS_A_SUBSCRIBER = 0.0005
 _MAX_PAUSE_SECONDS = 1
-# A `through` that merely advances goes out at most this often, or each subscriber of a quiet query
-# would cost a frame for every batch.
+# A frame that only advances `through` is sent at most this often. Otherwise each subscriber of a
+# quiet query would cost a frame for every batch.
 _PROGRESS_SECONDS = 0.02
 _HEARTBEAT_SECONDS = 5  # Well inside the 30 to 60 s after which proxies close an idle socket.
-# Those who keep up are at one cursor or two. The limit is for those who read through a backlog.
+# Subscribers that keep up are at one or two cursors. This limit is for those that read a backlog.
 _SHARED_FRAMES = 4
+_TIMER_SECONDS = 0.001  # The event loop has no finer timer.
 
 
 class Frame(NamedTuple):
-    """A page as it is sent, with that page's `cursor` and `more`."""
+    """The text of a page of changes, with that page's `cursor` and `more`."""
 
     text: str
     cursor: Cursor
@@ -39,17 +41,17 @@ class SubscriberGroup:
     """The subscribers of one feed."""
 
     def __init__(self, history: History, feed: Feed) -> None:
-        self.wakeups: set[asyncio.Event] = set()
+        self.wakeups: set[asyncio.Event] = set()  # One for each subscriber.
         self.throttle = Throttle(self._wake)
-        self.seq = history.seq  # The wakeups have been woken for every step up to this.
-        self.heartbeats = 0  # When this moves, each member is due a frame even if it has no wakeup.
+        self.seq = history.seq  # The subscribers have been woken for every step up to this.
+        self.heartbeats = 0  # When this grows, each subscriber gets a frame even with no changes.
         self._history = history
         self._feed = feed
         self._frames: dict[Cursor, Frame] = {}
         self._heartbeat = self._next_heartbeat()
 
     def frame(self, cursor: Cursor) -> Frame:
-        """The unfiltered frame that follows a cursor, made once for all who are there."""
+        """Return the unfiltered frame after a cursor, encoded once for all subscribers there."""
         if frame := self._frames.get(cursor):
             return frame
         page = self._history.read(self._feed, cursor, frames.MAX_ITEMS_BYTES)
@@ -64,7 +66,7 @@ class SubscriberGroup:
         self._heartbeat.cancel()
 
     def _wake(self) -> float:
-        if not self.wakeups:  # The last one left during the rest.
+        if not self.wakeups:  # The last subscriber left during the pause.
             return 0
         self.seq = self._history.seq
         self._frames.clear()
@@ -83,6 +85,8 @@ class SubscriberGroup:
 
 
 class Broadcaster:
+    """The subscriber groups of one graph."""
+
     def __init__(self, history: History) -> None:
         self._history = history
         self._by_feed: dict[Feed, SubscriberGroup] = {}
@@ -92,7 +96,7 @@ class Broadcaster:
 
     @contextmanager
     def joined(self, feed: Feed) -> Iterator[tuple[SubscriberGroup, asyncio.Event]]:
-        """A feed's group, and an event that is set when there may be more to read."""
+        """Join a feed's group. Yield it, and an event that is set when there may be new changes."""
         self._loop = asyncio.get_running_loop()
         if feed not in self._by_feed:
             self._by_feed[feed] = SubscriberGroup(self._history, feed)
@@ -106,7 +110,7 @@ class Broadcaster:
                 self._by_feed.pop(feed).close()
 
     def _notify(self, changed: Collection[Feed]) -> None:
-        """Any thread may call this. One who starts an group later reads the history anyway."""
+        """Pass a publication to the loop, from any thread. A later group reads it unprompted."""
         if self._loop and self._by_feed:
             with suppress(RuntimeError):  # The loop has just closed.
                 self._loop.call_soon_threadsafe(self._published, changed)
@@ -129,11 +133,11 @@ def _pause_seconds(subscribers: int) -> float:
     return min(subscribers * _PAUSE_SECONDS_A_SUBSCRIBER, _MAX_PAUSE_SECONDS)
 
 
-_TIMER_SECONDS = 0.001  # The event loop has no finer timer.
-
-
 class Throttle:
-    """Calls `action`, which returns how long to pause before the next call."""
+    """Calls `action` on request, and then pauses for the seconds that `action` returns.
+
+    All the requests during a pause lead to one call at its end. Only the event loop may use it.
+    """
 
     def __init__(self, action: Callable[[], float]) -> None:
         self._action = action

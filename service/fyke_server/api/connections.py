@@ -1,7 +1,8 @@
-"""uvicorn's protocols, with deadlines that follow `--send-seconds`.
+"""Extend uvicorn's protocols with deadlines, and give routes access to their TCP connection.
 
-By itself uvicorn waits for ever for a request's head, and takes one of any size. Its one timer, for
-an idle connection, is cancelled by the next byte. Routes set the deadlines for bodies and frames.
+By itself uvicorn waits for ever for a request's head, and accepts a head of any size: its only
+timer, for an idle connection, is cancelled by the next byte. The deadlines here follow
+`--send-seconds`. Routes set the deadlines for bodies and frames.
 """
 
 import asyncio
@@ -13,8 +14,17 @@ from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 from uvicorn.protocols.websockets.websockets_sansio_impl import WebSocketsSansIOProtocol
 from websockets.frames import Frame
 
+_MAX_HEAD_KIB = 128  # Twice the longest URL that the parser takes.
+_PING_SECONDS = 20
+_MAX_BUFFERED_FRAMES = 256  # Those that a client may have read, but not yet handled.
+
 
 class Connection(NamedTuple):
+    """What ASGI does not let a route do: see its client leave or the server stop, and disconnect.
+
+    When it stops, uvicorn closes WebSockets but waits for HTTP answers, even an endless stream.
+    """
+
     transport: asyncio.Transport
     ending: asyncio.Event  # The client has gone, or the server is stopping.
     lost: asyncio.Event
@@ -23,7 +33,7 @@ class Connection(NamedTuple):
         return self.transport.get_write_buffer_size()
 
     async def hang_up(self) -> None:
-        """Drop what is unsent. Until uvicorn has seen that, it would log an unfinished answer."""
+        """Drop unsent data. Wait for uvicorn to notice, or it would log an unfinished answer."""
         if not self.lost.is_set():
             self.transport.abort()
             await self.lost.wait()
@@ -36,11 +46,6 @@ class Connection(NamedTuple):
 def connection_of(request: HTTPConnection) -> Connection:
     connection: Connection = request.state.connection
     return connection
-
-
-_MAX_HEAD_KIB = 128  # Twice the longest URL that the parser takes.
-_PING_SECONDS = 20
-_MAX_BUFFERED_FRAMES = 256  # Frames that a client may have read off its socket, and not yet taken.
 
 
 class Config(uvicorn.Config):
@@ -56,7 +61,7 @@ class Config(uvicorn.Config):
 
 
 class _Http(HttpToolsProtocol):
-    """Puts its `Connection` in the state of each request."""
+    """The HTTP protocol. It puts its `Connection` in the state of each request."""
 
     config: Config
 
@@ -77,7 +82,7 @@ class _Http(HttpToolsProtocol):
         self._connection.ending.set()
 
     def data_received(self, data: bytes) -> None:
-        """Counts the reads that complete no head and hold no body, so trailers are bounded too."""
+        """Limit the size of heads and trailers, by counting the reads that make no progress."""
         self._has_progressed = False
         super().data_received(data)
         self._head_bytes = 0 if self._has_progressed else self._head_bytes + len(data)
@@ -94,13 +99,13 @@ class _Http(HttpToolsProtocol):
         super().on_body(body)
 
     def on_message_complete(self) -> None:
-        """uvicorn stops reading at a large body, and then would not see the client leave."""
+        """Resume reading. uvicorn pauses at a large body, and would not see the client leave."""
         super().on_message_complete()
         if not self.pipeline:
             self.flow.resume_reading()
 
     def on_response_complete(self) -> None:
-        """The wait covers what is left of a body that was refused."""
+        """Start the next head's deadline, which also covers the rest of a refused body."""
         if not self.pipeline:
             self._head_timer = self._await_head()
         super().on_response_complete()
@@ -110,10 +115,10 @@ class _Http(HttpToolsProtocol):
 
 
 class _WebSocket(WebSocketsSansIOProtocol):
-    """A ping queues behind earlier frames, so a client gets `send_seconds` for each of those.
+    """The WebSocket protocol, with a ping timeout that allows for the client's backlog.
 
-    That includes frames from before the last ping: a client stops reading while it works through
-    those that it has buffered.
+    A ping queues behind earlier frames, so the client gets `send_seconds` for each of them. That
+    includes frames from before the last ping, which it may have buffered and not yet handled.
     """
 
     config: Config
@@ -144,7 +149,7 @@ class _WebSocket(WebSocketsSansIOProtocol):
     def handle_ping(self) -> None:
         if self.writable.is_set():
             super().handle_ping()
-        else:  # The pongs of one who never reads would pile up. RFC 6455 asks only for the latest.
+        else:  # Pongs to a client that never reads would pile up. RFC 6455 needs only the latest.
             self._pong = (self.conn.data_to_send() or [self._pong])[-1]
 
     def resume_writing(self) -> None:

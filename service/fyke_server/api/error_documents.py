@@ -29,7 +29,10 @@ from fyke_server.names import NAME_RULE
 
 MEDIA_TYPE = "application/problem+json"
 SCHEMA_NAME = "Problem"  # In the OpenAPI document, from which clients are generated.
+# After these, the same request may succeed if it is sent again.
+TRANSIENT = (Code.NOT_READY, Code.OVERLOADED, Code.TOO_MANY_SUBSCRIBERS, Code.BROKER_UNREACHABLE)
 
+_STREAM = re.compile(r"/v1/queries/[^/]+/subscribe")
 _STATUS = {
     Code.UNAUTHORIZED: 401,
     Code.READ_ONLY: 403,
@@ -71,7 +74,7 @@ _STATUS = {
 
 
 class ErrorDocument(BaseModel):
-    """Why a request was refused, as RFC 9457 has it."""
+    """Why a request was refused, in the format of RFC 9457."""
 
     type: str = "about:blank"
     title: str = Field(examples=["Unprocessable Entity"])
@@ -79,7 +82,7 @@ class ErrorDocument(BaseModel):
     code: Code
     detail: str = Field(examples=["event 2, field 'dst': an edge needs both of its ends"])
     cause: str | None = Field(default=None, description="The detail, without the place.")
-    position: int | None = Field(default=None, description="Of the event at fault, from 1.")
+    position: int | None = Field(default=None, description="The faulty event's number, from 1.")
     field: str | None = Field(default=None, description="The event's field, or the parameter.")
     line: int | None = Field(default=None, description="In the events, or in the query's text.")
     column: int | None = Field(default=None, description="In the query's text.")
@@ -93,7 +96,7 @@ class ErrorDocument(BaseModel):
         return Response(self.model_dump_json(exclude_none=True), self.status, headers, MEDIA_TYPE)
 
 
-# Starlette sends only what the other entries miss to the handler of `Exception`, and logs it.
+# Starlette logs an error that reaches the handler of `Exception`, so expected errors are listed.
 HANDLED = (FykeError, RequestValidationError, HTTPException, Exception)
 RESPONSES: dict[int | str, dict[str, Any]] = {
     "default": {
@@ -147,13 +150,12 @@ def document_of(error: Exception) -> ErrorDocument:
         case RequestValidationError():
             return _invalid_parameter(error.errors())
         case _:
-            return _document(
-                Code.INTERNAL_ERROR, "this is a bug in fyke; the server's log has more"
-            )
+            detail = "this is a bug in fyke; the server's log has more"
+            return _document(Code.INTERNAL_ERROR, detail)
 
 
 def _takes(request: Request, **changes: str) -> bool:
-    """Whether a route would take the request with these changes to its scope.
+    """Return whether any route would accept the request with these changes to its scope.
 
     Starlette's own Allow header names the methods of only one of a path's routes.
     """
@@ -171,9 +173,8 @@ def _invalid_parameter(errors: Sequence[Mapping[str, Any]]) -> ErrorDocument:
         cause = f"a query's {NAME_RULE}"
     else:
         cause = first["msg"].removeprefix("Value error, ")
-    return _document(
-        Code.INVALID_REQUEST, f"parameter {field!r}: {cause}", field=field, cause=cause
-    )
+    detail = f"parameter {field!r}: {cause}"
+    return _document(Code.INVALID_REQUEST, detail, field=field, cause=cause)
 
 
 def _document(code: Code, detail: str, **members: Any) -> ErrorDocument:
@@ -181,21 +182,11 @@ def _document(code: Code, detail: str, **members: Any) -> ErrorDocument:
     return ErrorDocument(title=status.phrase, status=status, code=code, detail=detail, **members)
 
 
-TRANSIENT_CODES = (
-    Code.NOT_READY,
-    Code.OVERLOADED,
-    Code.TOO_MANY_SUBSCRIBERS,
-    Code.BROKER_UNREACHABLE,
-)
-
-_STREAM = re.compile(r"/v1/queries/[^/]+/subscribe")
-
-
 async def refuse(error: FykeError, scope: Scope, receive: Receive, send: Send) -> None:
-    """To a WebSocket's handshake, a response is a denial."""
+    """Answer with an error from a middleware. For a WebSocket, this denies the handshake."""
     document = document_of(error)
     response = document.response()
-    if document.code in TRANSIENT_CODES and _is_reconnection(scope):
+    if document.code in TRANSIENT and _is_reconnection(scope):
         # An EventSource gives up for good at any status but 200.
         headers = {"Cache-Control": "no-store"}
         response = Response(f": {error}\n\n", headers=headers, media_type="text/event-stream")
@@ -203,6 +194,6 @@ async def refuse(error: FykeError, scope: Scope, receive: Receive, send: Send) -
 
 
 def _is_reconnection(scope: Scope) -> bool:
-    """Whether it comes from an EventSource that has had events."""
+    """Return whether the request comes from an EventSource that has already received events."""
     is_stream = scope.get("method") == "GET" and _STREAM.fullmatch(scope["path"])
     return bool(is_stream and Headers(scope=scope).get("last-event-id"))

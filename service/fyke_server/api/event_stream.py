@@ -1,8 +1,9 @@
-"""Changes out as server-sent events: the frames of a WebSocket, one an event.
+"""Serve a subscription as server-sent events. Each event holds one frame, as on a WebSocket.
 
-An EventSource reconnects by itself whenever a stream ends, with the last id that it got. It gives
-up for good at any status but 200, and tells its page no reason. So one that reconnects is told of
-an error in a frame, whose id gets the next attempt a 204, and of a passing trouble not at all.
+A browser's EventSource reconnects whenever a stream ends, and sends the last id that it got. At any
+status but 200 it gives up for good, without telling its page why. So a client that reconnects gets
+a permanent error as a frame, whose id makes its next attempt get a 204. For a transient error it
+gets only a comment, and so tries again.
 """
 
 import asyncio
@@ -16,7 +17,7 @@ from starlette.types import Receive, Scope, Send
 from fyke.errors import FykeError
 from fyke_server.api import frames
 from fyke_server.api.connections import connection_of
-from fyke_server.api.error_documents import TRANSIENT_CODES, document_of
+from fyke_server.api.error_documents import TRANSIENT, document_of
 from fyke_server.api.requests import host_of
 from fyke_server.api.starts import Start
 from fyke_server.api.subscription import SendTimeout, Subscription
@@ -39,8 +40,8 @@ _RESPONSES: dict[int | str, dict[str, Any]] = {
     200: {"content": {"text/event-stream": {"schema": _EVENT_SCHEMA}}},
     204: {"description": "The last event was an error, so there is nothing to resume."},
 }
-_IN_SNAPSHOT, _ENDED = "snapshot", "ended"  # The ids of the events that nothing can follow on from.
-_END_SECONDS = 1  # For the end of a stream, of the 3 s that a stopping server gives sockets.
+_IN_SNAPSHOT, _ENDED = "snapshot", "ended"  # No stream can resume from events with these ids.
+_END_SECONDS = 1  # The time to end a stream, within the 3 s that a stopping server gives sockets.
 
 
 @router.get("/v1/queries/{name}/subscribe", response_class=Response, responses=_RESPONSES)
@@ -48,7 +49,7 @@ async def stream_changes(
     name: str,
     start: Annotated[Start, Query()],
     request: Request,
-    last_event_id: Annotated[str, Header(description="Goes before `after` and `cursor`.")] = "",
+    last_event_id: Annotated[str, Header(description="Overrides `after` and `cursor`.")] = "",
 ) -> Response:
     """A snapshot and then changes, without end. A WebSocket to this path gets the same frames.
 
@@ -60,7 +61,7 @@ async def stream_changes(
 
 
 class _Stream(Response):
-    """Its status waits for the first frame, so that a refusal can still be an error document."""
+    """A response that sends its status with the first frame, so a refusal can set the status."""
 
     def __init__(self, request: Request, name: str, start: Start, last_id: str) -> None:
         super().__init__()
@@ -82,7 +83,7 @@ class _Stream(Response):
             if not (self._has_begun or self._last_id):
                 await document.response()(scope, receive, send)
                 return
-            if document.code in TRANSIENT_CODES:
+            if document.code in TRANSIENT:
                 ending = f": {document.detail}\n\n"
             else:
                 ending = _event(frames.error_frame(document.code, document.detail).decode(), _ENDED)
@@ -105,14 +106,14 @@ class _Stream(Response):
         await self._timeout.watch(self._send(body))
 
     async def _end_deadline(self, ending: str) -> None:
-        """An error is waited for like any frame, unless the server stops."""
+        """Wait out the time to end. An error also gets a frame's time, unless the server stops."""
         if ending:
             await first_of(self._timeout.expired(), self._connection.ending.wait())
         await asyncio.sleep(_END_SECONDS)
 
 
 def _event(frame: str, event_id: str) -> str:
-    """A frame has no line break, since JSON escapes those of its strings."""
+    """Format an event. A frame fits on one line, since JSON escapes line breaks in strings."""
     return f"id: {event_id}\ndata: {frame}\n\n"
 
 
@@ -123,7 +124,7 @@ def _id_of(feed: Feed, reached: Cursor | None) -> str:
 
 
 def _resumed(start: Start, last_id: str) -> Start:
-    """An EventSource reconnects to its first URL, so the id goes before what that says."""
+    """Apply `Last-Event-ID`. It overrides the URL, since an EventSource reuses its first URL."""
     if not last_id:
         return start
     if last_id == _IN_SNAPSHOT:

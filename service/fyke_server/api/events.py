@@ -1,4 +1,4 @@
-"""Events in over HTTP."""
+"""The route that takes events over HTTP."""
 
 import asyncio
 import re
@@ -27,13 +27,13 @@ router = APIRouter(tags=["events"])
 # Decoding this much holds the GIL for a few milliseconds, on whichever thread it is done.
 _INLINE_BYTES = 256 << 10
 _MAX_MAPPED_MIB = 256  # Half of what the engine takes in one batch.
-_TABLE_TYPES = {"text/csv", "text/tab-separated-values"}  # No form can send these.
+_TABLE_TYPES = {"text/csv", "text/tab-separated-values"}  # An HTML form cannot send these.
 _KEY_HEADER = "idempotency-key"
 _PARAMETERS = "mapping", "compare"
 _MAX_SEQ = 10**18 - 1
 _MAX_KEY_LENGTH = 255  # Keys are stored. A UUID has 36 characters.
-# Not the loop's own threads, which may all be waiting for a compiler. Decoding holds the GIL, and
-# takes many times a body's size, so more threads would only take more memory.
+# The loop's default threads may all be waiting for a compiler, so decoding has its own. It holds
+# the GIL and takes many times a body's size in memory, so more threads would only use more memory.
 _decoder = ThreadPoolExecutor(2, "decoder")
 
 _PAYMENT = {"src": "ann", "dst": "bob", "type": "PAID", "id": "t1", "props": {"amount": 2500}}
@@ -97,18 +97,18 @@ class OverlapCounts(BaseModel):
 
 class Accepted(BaseModel):
     accepted: int = Field(description="The number of steps.", examples=[3])
-    seq: int = Field(description="That of the last step.", examples=[120])
+    seq: int = Field(description="The seq of the last step.", examples=[120])
     too_old: int = Field(
         default=0,
-        description="Its edges that were past the retention, and are not kept. Absent if none.",
+        description="Edges that were past the retention, and are not kept. Absent if none.",
     )
     overlap: OverlapCounts | None = Field(
         default=None, description="Only with `compare`, and not for a retry."
     )
 
 
-# This is the busiest route, and FastAPI takes longer over a few parameters than fyke over hundreds
-# of events. So it reads its own.
+# This busiest route reads its parameters itself, because FastAPI takes longer to validate a few
+# parameters than fyke takes to apply hundreds of events.
 @router.post("/v1/events", response_model=Accepted, openapi_extra=_OPENAPI)
 async def send_events(request: Request) -> Response:
     """Apply one event, an array or JSON Lines: all or none. Answers once they are on disk."""
@@ -119,7 +119,7 @@ async def send_events(request: Request) -> Response:
         if unknown := [name for name in request.query_params if name not in _PARAMETERS]:
             raise _invalid(unknown[0], "it is not supported")
         mapping, through = _mapping(request, settings), _compared_seq(request)
-    # By name, so that a retry outlasts a restart with an edited mapping.
+    # A retry is recognised by the mapping's name, so it survives a restart that edits the mapping.
     interpretation = f"{request.query_params['mapping']} {mapping.format}" if mapping else ""
     with host_of(request).queue.reservation() as reserve:
         body = await read_body(

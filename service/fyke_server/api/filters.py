@@ -1,4 +1,4 @@
-"""Apply a reader's `where.` and `on=enter` to what it is sent, off the event loop."""
+"""Apply a reader's `where.` and `on=enter` parameters to its rows, off the event loop."""
 
 import asyncio
 from collections.abc import Callable, Sequence
@@ -16,12 +16,12 @@ from fyke_server.storage.history import Cursor, Feed, History, Page
 
 T = TypeVar("T")
 
-# Not the loop's own threads, where a crowd of subscribers would go before a registration's plan.
+# On the loop's default threads, many subscribers would delay the planning of a registration.
 _threads = ThreadPoolExecutor(thread_name_prefix="filter")
 
 
 class Filter:
-    """With no filter, it passes everything at no cost."""
+    """One reader's filter. Without a `RowFilter` it passes everything, at no cost."""
 
     def __init__(self, row_filter: RowFilter | None, share: Share) -> None:
         self._row_filter, self._share = row_filter, share
@@ -64,21 +64,21 @@ class Filter:
         return await self._run(self._row_filter, RowFilter.rows, block)
 
     async def changes(self, page: Page) -> Page:
-        """The page's cursor stays, so `through` advances whatever is left out."""
+        """Filter a page. Its cursor is kept, so `through` advances even if no change is left."""
         if self._row_filter is None or not page.parts:
             return page
         text = await self._run(self._row_filter, _changes, page.parts)
         return page._replace(parts=[memoryview(text)])
 
     async def roll_back(self, history: History, feed: Feed, seq: int, cursor: Cursor) -> None:
-        """Having been given the rows at `seq`, count keys as they were at an earlier cursor."""
+        """Rewind the count of rows for each key, from the rows at `seq` to an earlier cursor."""
         if self._row_filter is None:
             return
         place = Cursor(cursor.after)
         while place.after < seq:
             parts, place, _ = history.read(feed, place, frames.MAX_ITEMS_BYTES)
             await self._run(self._row_filter, _undo, parts, seq)
-        # A step that spans frames is always cut at the same places, so this meets a cursor in one.
+        # A large step is always cut at the same places, so this lands on a cursor inside a step.
         place = Cursor(cursor.after)
         while place < cursor:
             page = await self.changes(history.read(feed, place, frames.MAX_ITEMS_BYTES))
@@ -89,7 +89,7 @@ class Filter:
                 )
 
     async def _run(self, row_filter: RowFilter, work: Callable[..., T], *arguments: object) -> T:
-        """Raises `PoolError` once the counts of keys have outgrown their share."""
+        """Run work on a thread. Raise `PoolError` if the key counts outgrow their memory share."""
         outcome = await asyncio.wrap_future(_threads.submit(work, row_filter, *arguments))
         self._share.resize(row_filter.memory_bytes())
         return outcome

@@ -1,4 +1,4 @@
-"""Answers that hold rows. The engine has encoded those, so here they are only cut and joined."""
+"""Build the frames and answers that hold rows, by slicing and joining the engine's JSON text."""
 
 import re
 import secrets
@@ -13,19 +13,18 @@ from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
 from fyke_server.storage.history import Cursor, Feed, Page, fitting_stop, items
 
-# WebSocket clients commonly refuse a frame over 1 MiB. The other members need far less than 1 KiB.
+# WebSocket clients commonly refuse a frame over 1 MiB. The rest of a frame is far under 1 KiB.
 MAX_ITEMS_BYTES = MIB - 1024
 
-# The order of one step's changes may differ after a restart, so a place among them is void then.
+# A restart may reorder a step's changes, so a cursor inside a step is valid only in this process.
 _PROCESS = secrets.token_hex(4)
 NEXT = re.compile(r"(\w+)\.(\w+)\.([0-9]{1,18})\.([0-9]{1,18})")
-
 
 Pieces = list[bytes | memoryview]  # A text that may be too large to copy.
 
 
 def array(parts: Sequence[bytes | memoryview]) -> Pieces:
-    """A JSON array, from runs of items that are each followed by a comma."""
+    """Make a JSON array from runs of items, in which every item is followed by a comma."""
     filled = [part for part in parts if part] or [b","]
     return [b"[", *filled[:-1], memoryview(filled[-1])[:-1], b"]"]
 
@@ -33,7 +32,7 @@ def array(parts: Sequence[bytes | memoryview]) -> Pieces:
 def snapshot_frames(
     feed: Feed, seq: int, rows: TextBlock, *, last: bool
 ) -> Iterator[tuple[str, bool]]:
-    """Frames for a slice of a snapshot, each with its `last`. An empty slice may need none."""
+    """Yield the frames for a slice of a snapshot, each with whether it ends the snapshot."""
     if not len(rows) and not last:
         return
     start = 0
@@ -64,7 +63,7 @@ def next_of(feed: Feed, cursor: Cursor) -> str:
 
 
 def parse_next(text: str) -> tuple[str, Cursor]:
-    """The query id and the cursor that a frame's `next` stands for."""
+    """Return the query id and the cursor that a frame's `next` encodes."""
     parsed = NEXT.fullmatch(text)
     if parsed is None:
         raise RequestError(Code.INVALID_REQUEST, "?cursor= takes the `next` of a frame")
@@ -96,6 +95,6 @@ def results(
 def _around(
     before: dict[str, Any], name: str, parts: Sequence[bytes | memoryview], after: dict[str, Any]
 ) -> Pieces:
-    """A JSON object with an array of these parts, and some members on either side of it."""
+    """Make a JSON object whose member `name` is an array of the parts, between other members."""
     opening, closing = msgspec.json.encode(before)[:-1], msgspec.json.encode(after)[1:]
     return [b'%b,"%b":' % (opening, name.encode()), *array(parts), b"," + closing]

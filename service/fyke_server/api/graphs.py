@@ -1,4 +1,7 @@
-"""List and make graphs."""
+"""Named graphs: the routes that list and create them, and the middleware that finds a request's.
+
+`/v1/graphs/NAME/…` is rewritten to the default graph's path, so each route is defined only once.
+"""
 
 import re
 from collections.abc import Callable
@@ -16,6 +19,18 @@ from fyke_server.names import DEFAULT_GRAPH, GRAPH_RULE, is_graph_name
 
 router = APIRouter(tags=["graphs"])
 
+_NAMED = re.compile(r"/v1/graphs/([^/]+)(/(?!graphs(?:/|$)).+)", re.DOTALL)
+_GRAPH_ROUTES = re.compile(
+    r"/v1/(events|queries(/.*)?|match|explain|subscribe|status|rejected)|/console/(trial|witness)",
+    re.DOTALL,
+)
+_READING_POSTS = re.compile(
+    r"/v1/(match|explain|compare|queries/[^/]+/witness)|/console/(layout|trial|witness)"
+)
+
+# Makes the middleware that puts the graph's `service` in the scope, or else forwards the request.
+Placement = Callable[[ASGIApp], ASGIApp]
+
 
 class Graph(BaseModel):
     name: str = Field(examples=["acme"])
@@ -27,8 +42,7 @@ class GraphList(BaseModel):
 
 @router.get("/v1/graphs")
 async def list_graphs(host: TheHost) -> GraphList:
-    """Each has the routes of the graph `default` under its own path, as in
-    `/v1/graphs/acme/events`."""
+    """Each graph has the routes of `default` under its path, as in `/v1/graphs/acme/events`."""
     return GraphList(graphs=[Graph(name=name) for name in await host.graphs()])
 
 
@@ -46,21 +60,8 @@ async def make_graph(graph: str, response: Response, host: TheHost) -> Graph:
     return Graph(name=graph)
 
 
-_NAMED = re.compile(r"/v1/graphs/([^/]+)(/(?!graphs(?:/|$)).+)", re.DOTALL)
-_GRAPH_ROUTES = re.compile(
-    r"/v1/(events|queries(/.*)?|match|explain|subscribe|status|rejected)|/console/(trial|witness)",
-    re.DOTALL,
-)
-_READING_POSTS = re.compile(
-    r"/v1/(match|explain|compare|queries/[^/]+/witness)|/console/(layout|trial|witness)"
-)
-
-# Makes the middleware that puts the `service` in a scope, or answers the request in another way.
-Placement = Callable[[ASGIApp], ASGIApp]
-
-
 class GraphPaths:
-    """Puts the `graph` in the scope, and the `asked_path` for messages."""
+    """Rewrites the path. The scope gets the `graph`, and the original path as `asked_path`."""
 
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
@@ -74,7 +75,7 @@ class GraphPaths:
 
 
 class LocalPlacement:
-    """For a host that holds every graph."""
+    """The `Placement` of a host that holds every graph: it hands a request its graph's service."""
 
     def __init__(self, app: ASGIApp, host: Host) -> None:
         self._app, self._host = app, host
@@ -111,6 +112,6 @@ def checked_name(graph: str) -> str:
 
 
 def full_path(scope: Scope) -> str:
-    """The path by which another member is asked for the same."""
+    """Return the request's path with the graph's name in it, for forwarding to another member."""
     rest = quote(scope["path"].removeprefix("/v1")).replace(".", "%2E")  # Or `..` would climb.
     return f"/v1/graphs/{scope['graph']}{rest}"

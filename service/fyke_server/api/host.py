@@ -1,7 +1,7 @@
-"""What one process serves: some graphs, each with a `Service`, and the limits that they share.
+"""The base class of what a process serves: graphs, each with a `Service`, and their shared limits.
 
-A `Standalone` has every graph, in its data folder. A cluster's `Member` has those of its shards.
-A host is for the event loop alone.
+A `Standalone` host has every graph, in its data folder. A cluster's `Member` has the graphs of its
+shards. Only the event loop may use a host.
 """
 
 import asyncio
@@ -27,14 +27,14 @@ from fyke_server.statuses import Finding, RemoteStatus, ShardStatus, SinkStatus
 logger = logging.getLogger(__name__)
 
 _CHECK_SECONDS = 1
-_MAX_CHECKS_A_SECOND = 50  # With more graphs than this, each is looked into less often.
+_MAX_CHECKS_A_SECOND = 50  # With more graphs than this, each is checked less often.
 
 
 class Host(ABC):
     def __init__(self, settings: Settings, url: str) -> None:
         self.settings, self.url = settings, url
         self.ready = False
-        self.services: dict[str, Service] = {}  # Of the graphs that can be asked here.
+        self.services: dict[str, Service] = {}  # By graph, for those that are served here.
         self.queue = Quota(
             settings.max_queue_mib * MIB,
             Code.OVERLOADED,
@@ -46,16 +46,16 @@ class Host(ABC):
             f"the server has its --max-subscribers of {settings.max_subscribers:,}",
         )
         self.readers = ReaderLimits(settings)
-        self.failure: Future[None] = Future()  # The process ends with the first.
+        self.failure: Future[None] = Future()  # The first failure, which ends the process.
         self.threads: set[Future[Any]] = set()
         self._tasks: set[asyncio.Task[Any]] = set()
 
     @abstractmethod
     async def start(self) -> None:
-        """Return once requests can be taken."""
+        """Load the graphs, and return once requests can be taken."""
 
     async def close(self) -> None:
-        """Ask all work to end."""
+        """Cancel the host's tasks, and wait for them to end."""
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -63,32 +63,32 @@ class Host(ABC):
     @property
     @abstractmethod
     def retention(self) -> Mapping[str, str]:
-        """What a new graph gets: --retain, or else that of an earlier start."""
+        """The retention for a new graph: --retain, or else the one that an earlier start set."""
 
     @abstractmethod
     async def graphs(self) -> list[str]:
-        """The names of all, wherever they are held."""
+        """List the names of all graphs, including those that other members hold."""
 
     @abstractmethod
     async def find(self, graph: str, *, create: bool) -> bool:
-        """Raise unless the graph is there, or has been made. Say whether it is new."""
+        """Raise unless the graph exists or `create` makes it. Return whether it was just made."""
 
     @abstractmethod
     async def remote_status(self, graph: str) -> RemoteStatus:
-        """What a graph's status has from other members."""
+        """Fetch the parts of a graph's status that other members know."""
 
     @abstractmethod
     def ticked_services(self) -> dict[str, Service]:
-        """The graphs whose clocks this process moves."""
+        """Return the services of the graphs whose clocks this process advances."""
 
     async def complete_until(self) -> int | None:
-        """A recent wall time up to which all sources' records are logged, if one is known."""
+        """Return a recent wall time up to which all sources' records are logged, if known."""
         if not self.settings.topics:
             return time.time_ns() // 1_000_000
         return await self._sources_complete_until()
 
     async def waiting(self) -> Mapping[str, int | None]:
-        """While a full graph holds a source up: by graph, the `ts` of the first waiting event."""
+        """Map each full graph that blocks a source to the `ts` of its first waiting event."""
         sources = self.services[DEFAULT_GRAPH].sources
         return {graph: ts for source in sources for graph, ts in source.waiting.items()}
 
@@ -96,7 +96,7 @@ class Host(ABC):
     async def _sources_complete_until(self) -> int | None: ...
 
     def stuck_graphs(self) -> list[str]:
-        """Those whose sequencers have been at one job for over --stuck-seconds."""
+        """List the graphs whose sequencers have been at one job for over --stuck-seconds."""
         most, services = self.settings.stuck_seconds, self.services.items()
         return [name for name, service in services if service.sequencer.busy_seconds > most]
 
@@ -104,16 +104,16 @@ class Host(ABC):
         return []
 
     def shared_sinks(self) -> list[SinkStatus]:
-        """Those that no graph's service has."""
+        """Report on the sinks that the host runs itself, rather than one graph's service."""
         return []
 
     def problem_check(self, service: Service) -> Callable[[State], list[Finding]]:
-        """A job for a graph's sequencer that finds its problems in this process, and logs them."""
+        """Return a job for a graph's sequencer that finds and logs the graph's local problems."""
         sinks = self.shared_sinks() if service.settings.graph == DEFAULT_GRAPH else []
         return partial(service.own(Gatherer).gather, more_sinks=sinks)
 
     async def _check_problems_forever(self) -> None:
-        """So that problems are logged though nobody asks. A busy graph holds up no other."""
+        """Log problems even if nobody asks for the status. A busy graph delays no other."""
         jobs: dict[str, Future[list[Finding]]] = {}
         while True:
             for graph, service in self.services.items():
@@ -137,7 +137,7 @@ class Host(ABC):
         return thread
 
     def check_new(self, graph: str, others: int, *, create: bool) -> None:
-        """Raise unless a graph that is not there may be made."""
+        """Raise unless a missing graph may be created, beside `others` that exist."""
         if not create:
             raise RequestError(
                 Code.UNKNOWN_GRAPH,
@@ -150,7 +150,7 @@ class Host(ABC):
             )
 
     def announce(self, seq: int | None) -> None:
-        """Take requests from now on."""
+        """Start taking requests, and log that the server is ready."""
         self.ready, url = True, self.url
         where = "" if seq is None else f" at seq {seq}"
         text = "ready on %s%s; the console is at %s/ and the API at %s/docs"

@@ -1,4 +1,4 @@
-"""Prometheus metrics. All but the sequencer's own are worked out when they are asked for."""
+"""The Prometheus metrics. Except for the sequencer's counters, they are computed at each scrape."""
 
 import asyncio
 from collections import Counter
@@ -36,7 +36,7 @@ from fyke_server.statuses import (
 
 router = APIRouter(tags=["status"])
 
-Sample = tuple[Sequence[str], float]  # The values of its labels, and its own.
+Sample = tuple[Sequence[str], float]  # The values of the labels, and the sample's value.
 
 _PROCESS = prometheus_client.ProcessCollector(registry=None)
 _STUCK = "1 while one piece of work has held the graph up for over --stuck-seconds."
@@ -50,7 +50,7 @@ _BY_QUERY: list[tuple[str, str, Callable[[QueryInfo], float]]] = [
 
 
 class _Scrape(NamedTuple):
-    """A collector of what has been gathered already."""
+    """A Prometheus collector for metrics that have already been gathered."""
 
     families: Iterable[Metric]
 
@@ -60,7 +60,7 @@ class _Scrape(NamedTuple):
 
 @router.get("/metrics", response_class=PlainTextResponse)
 async def read_metrics(host: TheHost) -> Response:
-    """In Prometheus's text format, of this process alone: the graphs and queries that it holds."""
+    """The metrics of this process and the graphs that it holds, in Prometheus's text format."""
     services = dict(host.services)
     groups = [_of_process(host, services.values())]
     stuck = host.stuck_graphs()
@@ -68,10 +68,10 @@ async def read_metrics(host: TheHost) -> Response:
         groups.append(_labelled(graph, [_single("stuck", _STUCK, graph in stuck)]))
         if graph in stuck:  # Its other figures would have to wait for its sequencer.
             continue
-        with suppress(RequestError):  # It has just moved to another member.
+        with suppress(RequestError):  # The graph has just moved to another member.
             groups.append(_labelled(graph, await _of_service(host, service)))
     groups.append(_of_shards(host.local_shards()))
-    # The groups are generators, so that the many samples of many queries are made off the loop.
+    # The groups are generators, so that the samples of many queries are made off the event loop.
     scrape = _Scrape(_merged(family for group in groups for family in group))
     text = await asyncio.to_thread(prometheus_client.generate_latest, scrape)
     return Response(text, media_type=prometheus_client.CONTENT_TYPE_PLAIN_0_0_4)
@@ -95,7 +95,7 @@ async def _of_service(host: Host, service: Service) -> Iterator[Metric]:
 
 
 def _labelled(graph: str, families: Iterable[Metric]) -> Iterator[Metric]:
-    """The default graph's samples have no such label, which Prometheus reads as an empty one."""
+    """Add a `graph` label. The default graph has none, which Prometheus reads as an empty one."""
     for family in families:
         if graph != DEFAULT_GRAPH:
             family.samples = [

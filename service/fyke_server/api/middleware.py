@@ -1,13 +1,4 @@
-"""Turn requests away before they reach a route.
-
-A browser lets any page open a WebSocket or post a form to localhost. Three checks stop that:
-
-- Origin names the page, which must be this server's own or an allowed one.
-- Host exposes a page that has pointed its own name at 127.0.0.1, to pass for this server's own.
-- No form can send the JSON Content-Type that `requests.read_body` asks for.
-
-Where the server has a token, requests must also carry it, or the one that may only read.
-"""
+"""The middleware that requests pass through: access control, shutdown, and limits on readers."""
 
 import asyncio
 import base64
@@ -32,8 +23,17 @@ _NEED_THE_GRAPH = ("/v1/", "/readyz", "/console/")
 
 
 class AccessControl:
+    """Refuses requests from foreign web pages, without the token, or before the server is ready.
+
+    A browser lets any page open a WebSocket or post a form to localhost. Three checks stop that:
+
+    - Origin names the page, which must be this server's own or an allowed one.
+    - Host exposes a page that has pointed its own name at 127.0.0.1 (DNS rebinding).
+    - No form can send the JSON Content-Type that `requests.read_body` requires.
+    """
+
     def __init__(self, app: ASGIApp, host: Host, files: Collection[str]) -> None:
-        """Probes have no token, and neither has a browser that asks for the console's `files`."""
+        """Health probes and the console's static `files` need no token."""
         settings = host.settings
         self._files = files
         self._app = app
@@ -84,7 +84,7 @@ class AccessControl:
             )
 
     def _is_allowed_host(self, host: str) -> bool:
-        """Any address is, since only a name can be pointed somewhere else."""
+        """Allow the known names, and any IP address: only a name can be rebound."""
         try:
             name = urlsplit(f"//{host}").hostname or ""
             return name in self._names or bool(ipaddress.ip_address(name))
@@ -102,6 +102,11 @@ def _has_token(scope: Scope, headers: Headers, token: str) -> bool:
 
 
 class AnswerWhenStopped:
+    """Answers the requests that uvicorn cancels when the time for a graceful shutdown runs out.
+
+    uvicorn itself would print a traceback for each, and answer with a 500.
+    """
+
     def __init__(self, app: ASGIApp) -> None:
         self._app = app
 
@@ -129,6 +134,8 @@ class AnswerWhenStopped:
 
 
 class ReaderLeases:
+    """Gives each read-only request a `Lease`, and cancels a costly one if its client leaves."""
+
     def __init__(self, app: ASGIApp, host: Host) -> None:
         self._app, self._limits = app, host.readers
 
@@ -145,6 +152,6 @@ class ReaderLeases:
 
 
 def _ends_with_its_client(scope: Scope) -> bool:
-    """Subscriptions see to that themselves. A cursor's page is finished, for a retry to find."""
+    """Subscriptions watch their clients themselves. A cursor's page is finished, for a retry."""
     is_costly = scope.get("method") == "POST" or scope["path"].endswith("/results")
     return is_costly and "cursor" not in QueryParams(scope["query_string"])

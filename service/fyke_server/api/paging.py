@@ -1,7 +1,7 @@
-"""Results in pages that are all of one `seq`.
+"""Serve a result in pages that are all as of one `seq`.
 
-A cursor stands for a reader that is kept between requests. A reader pins the graph, and that of
-`/v1/match` also holds its query, so there are few of them and none lasts long.
+A cursor names a reader that is kept between requests. Each reader pins a version of the graph, and
+one for `/v1/match` also holds its query, so cursors are limited in number and in lifetime.
 """
 
 import asyncio
@@ -39,7 +39,7 @@ class _Pages:
         self._is_read = False
 
     async def take(self, limit: int, max_bytes: int, share: Share) -> list[memoryview]:
-        """A page ends with the row that passes `max_bytes`. The share grows with it, or raises."""
+        """Read a page, which ends with the row that passes `max_bytes`, and charge `share`."""
         parts: list[memoryview] = []
         count = size = 0
         while self._ahead or not self._is_read:
@@ -58,7 +58,7 @@ class _Pages:
 
 
 async def first_rows(rows: Rows, limit: int, settings: Settings, share: Share) -> Pieces:
-    """An answer with no cursor."""
+    """Return an answer with the first rows and no cursor."""
     pages = _Pages(rows)
     most_mib = min(_MAX_ANSWER_MIB, settings.max_query_mib, settings.reader_mib / 2)
     parts = await pages.take(limit, int(most_mib * MIB), share)
@@ -70,18 +70,18 @@ class _PagedResult:
     subject: Hashable  # What was asked for, which each later request must ask for again.
     pages: _Pages
     release: Callable[[], None]
-    share: Share  # For its definition, and for its latest page.
+    share: Share  # The memory of its definition and its latest page.
     deadline: float  # In the event loop's time.
     definition_bytes: int
     key: str = field(default_factory=lambda: secrets.token_hex(12))
-    served: int = 0  # How many pages. The cursor with this number asks for the next.
+    served: int = 0  # The pages sent. The cursor with this number asks for the next.
     latest: Pieces = field(default_factory=list)
     expiry: asyncio.TimerHandle | None = None
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
 
 
 class Cursors:
-    """The readings that are under way. It is for the event loop alone."""
+    """One graph's results that are being read in pages. Only the event loop may use it."""
 
     def __init__(self, service: Service) -> None:
         self._service, self._settings = service, service.settings
@@ -107,7 +107,7 @@ class Cursors:
         return self._serve(result, parts)
 
     async def next_page(self, subject: Hashable, cursor: str, limit: int) -> Pieces:
-        """The same cursor again gets the same page, in case the answer was lost."""
+        """Return a cursor's page. Repeating a cursor repeats the page, in case it was lost."""
         parsed = re.fullmatch(r"([0-9a-f]{24})\.([1-9][0-9]{0,17})", cursor)
         if parsed is None:
             raise RequestError(
@@ -144,7 +144,7 @@ class Cursors:
 
     async def _take(self, result: _PagedResult, limit: int) -> list[memoryview]:
         if result.expiry:
-            result.expiry.cancel()  # A reader that was closed now would seem to have no more rows.
+            result.expiry.cancel()  # If it fired now, the reader would seem to have no more rows.
         result.latest, share = [], result.share
         share.resize(result.definition_bytes)
         try:
@@ -168,7 +168,7 @@ class Cursors:
         return result.latest
 
     def _make_room(self) -> None:
-        """A finished reading stays only for a retry of its last page, so it gives way."""
+        """At the limit, evict a finished result, which is kept only for a retry, or else raise."""
         most = self._settings.max_cursors
         if len(self._results) < most:
             return
@@ -190,5 +190,5 @@ class Cursors:
 
 
 def _page_bytes(share: Share) -> int:
-    """Pages are smaller while memory is short, with room left for the answer that sends each."""
+    """Shrink pages while memory is short, leaving room for the answer that sends each."""
     return max(1, min(_MAX_PAGE_BYTES, (share.limit - share.size) // 4))

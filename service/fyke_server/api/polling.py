@@ -1,4 +1,4 @@
-"""Changes out for clients that poll: a frame for each request."""
+"""The route for clients that poll for changes. Each request gets one frame."""
 
 from typing import Annotated, Any, Literal
 

@@ -1,4 +1,4 @@
-"""What routes take from a request: the service, parameters and bodies."""
+"""Read from a request what routes need: its host, service and lease, and its body."""
 
 import asyncio
 from collections.abc import Callable, Container
@@ -35,7 +35,7 @@ DEFINITION_EXAMPLE = '{"query": "MATCH (a)-->(b)"}'
 
 
 class Parameters(BaseModel):
-    """A route's query string. Ignoring an unknown filter would answer another question."""
+    """A route's query string. Unknown names are refused, since an ignored filter misleads."""
 
     model_config = ConfigDict(extra="forbid")
 
@@ -53,13 +53,13 @@ async def _reader(request: HTTPConnection) -> Reader:
 
 
 def lease_of(request: HTTPConnection) -> Lease:
-    """That of a request which only reads."""
+    """Return the lease of a read-only request."""
     lease: Lease = request.scope["lease"]
     return lease
 
 
 def service_of(request: HTTPConnection) -> Service:
-    """That of the request's graph."""
+    """Return the service of the request's graph."""
     service: Service = request.scope["service"]
     return service
 
@@ -79,7 +79,7 @@ async def read_body(
     reserve: Callable[[int], None] = lambda size: None,
     also: Container[str] = (),
 ) -> bytes:
-    """Read a body of JSON, or of a type in `also`."""
+    """Read a JSON body, or one with a media type in `also`. `reserve` gets each chunk's size."""
     media_type = media_type_of(request)
     if media_type not in _JSON_TYPES and media_type not in also:
         raise RequestError(
@@ -96,7 +96,7 @@ async def read_body(
 
 
 async def read_bytes(request: Request, max_mib: int, reserve: Callable[[int], None]) -> bytes:
-    """Starlette's own size limit would answer with no error document."""
+    """Read a body within limits. Starlette's size limit would not give an error document."""
     too_large = RequestError(Code.BODY_TOO_LARGE, f"the body is over {max_mib} MiB")
     if int(request.headers.get("content-length", 0)) > max_mib * MIB:
         raise too_large
@@ -121,7 +121,7 @@ async def read_bytes(request: Request, max_mib: int, reserve: Callable[[int], No
 
 
 async def read_object(request: Request, example: str) -> dict[str, Any]:
-    """Read a body that holds definitions."""
+    """Read a JSON object that holds definitions. `example` is shown if the body is not one."""
     body = await read_body(request, MAX_DEFINITION_MIB)
     return await parsed(request, body, lambda text: parse_object(text, "the body", example))
 

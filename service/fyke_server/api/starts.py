@@ -1,4 +1,4 @@
-"""Where a reader of changes starts, and which of them it asks for."""
+"""The parameters that say where a reader of changes starts, and which changes it wants."""
 
 import re
 from typing import Annotated, Any, Literal
@@ -31,12 +31,12 @@ class Start(Parameters):
     @model_validator(mode="before")
     @classmethod
     def _leave_conditions(cls, given: dict[str, Any]) -> dict[str, Any]:
-        """Their names are a query's own, and may repeat, so `conditions` reads them."""
+        """Skip the `where.` parameters, whose names vary and may repeat: see `conditions`."""
         return {name: value for name, value in given.items() if not name.startswith(_WHERE)}
 
 
 def conditions(connection: HTTPConnection) -> list[tuple[str, str]]:
-    """The column and the value of each `?where.COLUMN=VALUE`."""
+    """Return the column and the value of each `?where.COLUMN=VALUE`."""
     given = connection.query_params.multi_items()
     return [(name.removeprefix(_WHERE), value) for name, value in given if name.startswith(_WHERE)]
 

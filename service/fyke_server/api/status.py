@@ -1,4 +1,4 @@
-"""How the service is doing."""
+"""The routes for the server's status, its rejected records and its health probes."""
 
 from collections.abc import Iterable
 from dataclasses import asdict
@@ -37,7 +37,7 @@ class Status(BaseModel):
     version: str
     graph: str = Field(examples=["default"])
     seq: int = Field(description="The last step.", examples=[120])
-    clock: int | None = Field(description="How far events' time has got.", examples=[1700000000000])
+    clock: int | None = Field(description="The graph's event time.", examples=[1700000000000])
     retention: dict[str, str] = Field(
         description="How long edges are kept, by type. `*` is every other type.",
         examples=[{"*": "30d"}],
@@ -82,7 +82,7 @@ class RejectedRecords(BaseModel):
 
 
 def status_of(host: Host, service: Service, state: State, findings: Iterable[Finding]) -> Status:
-    """For the sequencer's thread."""
+    """Collect a graph's status. This must run on the graph's sequencer thread."""
     return Status(
         version=fyke.__version__,
         graph=service.settings.graph,
@@ -102,7 +102,7 @@ def status_of(host: Host, service: Service, state: State, findings: Iterable[Fin
 async def read_status(
     host: TheHost, _: Annotated[Parameters, Query()], service: TheService
 ) -> Status:
-    # The sources come first, so that a lag of zero vouches for the graph's figures.
+    # Sources are read first, so that a lag of zero means the graph's figures include every record.
     remote = await host.remote_status(service.settings.graph)
     find_problems = host.problem_check(service)
     status = await service.inspect(
@@ -137,7 +137,7 @@ async def check_health() -> Health:
 @router.get("/readyz")
 async def check_readiness(host: TheHost) -> Health:
     """The service takes requests. It answers 503 until then, and while any graph is stuck."""
-    if host.stuck_graphs():  # This route needs no token, so it names none.
+    if host.stuck_graphs():  # This route needs no token, so it names no graph.
         raise RequestError(
             Code.NOT_READY,
             f"one piece of work has held up a graph for over {host.settings.stuck_seconds:g} s",

@@ -1,4 +1,4 @@
-"""The frames of one subscription, whether a WebSocket or an event stream carries them."""
+"""Produce the frames of one subscription, for a WebSocket or an event stream to carry."""
 
 import asyncio
 import logging
@@ -18,10 +18,12 @@ from fyke_server.graph.reader import Reader
 from fyke_server.graph.service import Service
 from fyke_server.storage.history import Cursor, Feed
 
+logger = logging.getLogger(__name__)
+
 
 class Channel(Protocol):
     async def send(self, frame: str, feed: Feed, reached: Cursor | None) -> None:
-        """`reached` is where one who has this frame would resume. Inside a snapshot, nowhere."""
+        """Send a frame. `reached` is where its receiver would resume, or None in a snapshot."""
 
 
 class Subscription:
@@ -35,7 +37,7 @@ class Subscription:
         self._broadcaster = self._service.own(_broadcaster_of)
 
     async def run(self, start: Start) -> None:
-        """Send frames until there is an error to raise."""
+        """Send frames without end, until an error is raised."""
         is_resumed = start.after is not None or start.cursor is not None
         await self._follow(*await (self._resume if is_resumed else self._send_snapshot)(start))
 
@@ -94,7 +96,7 @@ class Subscription:
                     await wakeup.wait()
 
     async def _send(self, frame: str, feed: Feed, reached: Cursor | None) -> None:
-        """A subscriber that has stalled holds this frame, and what is left of the one before."""
+        """Send a frame. Until the client reads them, it and earlier unsent bytes are charged."""
         self._unsent_share.resize(self._connection.unsent_bytes() + len(frame))
         await self._channel.send(frame, feed, reached)
         self._unsent_share.resize(min(self._unsent_share.size, self._connection.unsent_bytes()))
@@ -109,11 +111,11 @@ def _broadcaster_of(service: Service) -> Broadcaster:
     return Broadcaster(service.history)
 
 
-logger = logging.getLogger(__name__)
-
-
 class SendTimeout:
-    """One timer for all frames, since one for each would cost more than sending a small one."""
+    """Detects a subscriber that takes no frame for too long.
+
+    One timer serves all frames, since a timer for each would cost more than sending a small one.
+    """
 
     def __init__(self, request: HTTPConnection, seconds: float) -> None:
         self._request = request

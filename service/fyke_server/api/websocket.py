@@ -1,4 +1,4 @@
-"""Changes out over a WebSocket, as they come."""
+"""The routes that serve subscriptions over WebSockets."""
 
 import asyncio
 from collections.abc import AsyncIterator, Coroutine
@@ -49,7 +49,7 @@ async def subscribe_to_definition(websocket: WebSocket, reader: TheReader) -> No
 
     socket = _Socket(websocket, reader.service.settings.send_seconds)
     async with socket.accepted():
-        # The frame comes first, or a client that is still sending it would miss the error.
+        # Read the frame before checking parameters: a client still sending would miss the error.
         definition, start = await socket.receive_definition(), socket.start()
         if start.after not in (None, "now") or {start.cursor, start.query_id} != {None}:
             raise RequestError(
@@ -70,7 +70,7 @@ class _Socket:
 
     @asynccontextmanager
     async def accepted(self) -> AsyncIterator[None]:
-        """Send an error as a frame, since a browser hides the reason for a failed handshake."""
+        """Accept, and send any error as a frame, since a browser hides why a handshake failed."""
         offered = self.websocket.scope["subprotocols"]
         await self.websocket.accept(SUBPROTOCOL if SUBPROTOCOL in offered else None)
         with suppress(WebSocketDisconnect):
@@ -78,11 +78,11 @@ class _Socket:
                 yield
             except (FykeError, RequestValidationError) as error:
                 await first_of(self._refuse(document_of(error)), self._timeout.expired())
-        if self._timeout.has_expired:  # Closing would keep its frames for as long as it is there.
+        if self._timeout.has_expired:  # A graceful close would keep the unsent frames in memory.
             await connection_of(self.websocket).hang_up()
 
     async def while_open(self, work: Coroutine[None, None, None]) -> None:
-        """Run some work until it fails, or there is nobody to send to. Only this work may send."""
+        """Run work until it fails, or the client leaves or stalls. Nothing else may send."""
         await first_of(work, self._timeout.expired(), self._until_disconnect())
 
     def start(self) -> Start:

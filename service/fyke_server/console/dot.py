@@ -32,7 +32,7 @@ def _graph_of(sketch: Json) -> AGraph:
     for number, edge in enumerate(sketch["edges"]):
         src, dst = edge["src"], edge["dst"]
         if src == dst and graph.has_edge(src, dst):
-            # A second loop would cross the label of the first, so it goes by way of its own.
+            # A second loop would cross the label of the first, so it passes through a label node.
             graph.add_node(label := f"label {number}", **_inches(edge))
             graph.add_edge(src, label, id=f"out {number}", arrowhead="none")
             graph.add_edge(label, dst, id=number)
@@ -42,7 +42,7 @@ def _graph_of(sketch: Json) -> AGraph:
 
 
 def lay_out(sketch: Json) -> Json:
-    """The centre of each box and the course of each edge, with y growing downwards."""
+    """Return the centre of each box and the course of each edge, with y growing downwards."""
     placed = json.loads(_graph_of(sketch).draw(format="json0", prog="dot"))
     *_, width, height = map(float, placed["bb"].split(","))
     nodes = {node["name"]: node["pos"] for node in placed["objects"]}

@@ -1,8 +1,8 @@
-"""Lay a witness out for the page.
+"""The route that lays out the drawing of a witness for the console.
 
 The page measures its own text and sends only the sizes of boxes, so Graphviz needs no fonts and
-never reads a user's text. It runs in a process of its own, since it cannot be interrupted, and
-would hold the interpreter's lock while events wait.
+never reads a user's text. Graphviz runs in a separate process, since it cannot be interrupted and
+would hold the GIL while events wait.
 """
 
 import asyncio
@@ -20,7 +20,7 @@ from fyke_server.errors import Code, RequestError
 router = APIRouter(include_in_schema=False)
 
 _MAX_BODY_MIB = 1
-_MAX_BOXES = 200  # Of nodes, and of edges. No drawing of more can be read.
+_MAX_BOXES = 200  # The limit for nodes, and for edges. A larger drawing is unreadable.
 _SECONDS = 10
 
 _one_at_a_time = ThreadPoolExecutor(1, "layout")
@@ -35,7 +35,7 @@ class _Box(msgspec.Struct):
 
 
 class _Edge(_Box):
-    """The box is its label's. The ends count among the nodes."""
+    """An edge, with the size of its label. `src` and `dst` are indexes into the nodes."""
 
     src: _Index
     dst: _Index

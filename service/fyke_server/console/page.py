@@ -1,4 +1,8 @@
-"""Serve the page. Its files hold no data, so they need no token."""
+"""Serve the console's page, and the routes by which it tries a definition that is not registered.
+
+The page's files hold no data, so they need no token. `/v1/match` gives only rows, whereas warnings
+and witnesses need a standing query, so each trial route has a temporary one while it answers.
+"""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,6 +20,7 @@ from fyke_server.errors import Code, RequestError
 
 router = APIRouter(include_in_schema=False)
 
+_EXAMPLE = '{"definition": {"query": "MATCH (a)"}, "row": {"a": "ann"}}'
 _FOLDER = Path(__file__).with_name("static")
 _MEDIA_TYPES = {".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
@@ -29,7 +34,7 @@ _POLICY = (
     "default-src 'none'",
     *(f"{kind}-src 'self'" for kind in ("script", "style", "img", "connect")),
     "base-uri 'none'",
-    "form-action 'none'",  # So not even a page whose script failed puts the token in a URL.
+    "form-action 'none'",  # Even if the script fails, no form puts the token in a URL.
     "frame-ancestors 'none'",
     "require-trusted-types-for 'script'",  # With no policy allowed, no string becomes markup.
     "trusted-types 'none'",
@@ -48,9 +53,6 @@ async def _read_file(request: Request) -> FileResponse:
 
 for _path in FILES:
     router.add_api_route(_path, _read_file, methods=["GET", "HEAD"])
-
-
-_EXAMPLE = '{"definition": {"query": "MATCH (a)"}, "row": {"a": "ann"}}'
 
 
 @router.post("/console/trial")

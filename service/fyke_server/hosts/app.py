@@ -1,4 +1,4 @@
-"""The FastAPI application: the routes of the API and of the console, behind their guards."""
+"""Assemble the FastAPI application from the routes of the API and console, and the middleware."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -38,8 +38,6 @@ and then the frames that `GET /v1/queries/{name}/changes` answers with. `?after=
 snapshot, and `?after=now` sends new changes only. `?where.COLUMN=VALUE` and `?on=enter` filter
 them. `WS /v1/subscribe` does the same for the definition in its first frame, until it is closed.
 """
-
-
 _REFERENCE = "#/components/schemas/{}"
 
 
@@ -58,7 +56,7 @@ class _App(FastAPI):
 def create_app(
     host: Host, placing: Placement | None = None, more: Iterable[APIRouter] = ()
 ) -> FastAPI:
-    """A member of a cluster has its own way to place a request, and some more routes."""
+    """Build the application. A cluster member passes its own placement, and more routes."""
     app = _App(
         title="fyke",
         version=fyke.__version__,

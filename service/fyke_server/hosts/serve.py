@@ -1,7 +1,7 @@
-"""Put the service together, run it until a signal or a failure, and take it apart.
+"""Start a server, run it until a signal or a failure, and shut it down.
 
-The event loop serves sockets on the main thread. Each graph's sequencer has a thread for its engine
-and its log. Each source and each sink has one too, and so do a graph's snapshots.
+The event loop serves sockets on the main thread. Each graph's sequencer has a thread, which owns
+the graph's engine and log. Each source, each sink and each graph's snapshotter also has a thread.
 """
 
 import errno
@@ -47,7 +47,7 @@ _GIL_SWITCH_SECONDS = 0.0005
 
 class _WebServer(uvicorn.Server):
     def handle_exit(self, sig: int, frame: FrameType | None) -> None:
-        # Closing its loop waits for the loop's threads, and one of those may be compiling.
+        # Set a hard deadline: closing the loop waits for its threads, and one may be compiling.
         deadline = threading.Timer(_LAST_SECONDS, os._exit, [0])
         deadline.daemon = True
         deadline.start()
@@ -67,7 +67,7 @@ def _serve(settings: Settings, queries: Mapping[str, Definition]) -> None:
     startup.check_queries(settings, queries)
     with _listen(settings) as listener:
         if settings.kafka:
-            # At a first start, silence is most likely a wrong address, and later an outage.
+            # At a first start, a silent broker likely means a wrong address; later, an outage.
             is_first = not any((settings.data / name).exists() for name in (LOG_NAME, MEMBER_NAME))
             check_kafka(settings, must_answer=is_first)
         with locked(settings.data):
@@ -161,7 +161,7 @@ def _url(listener: socket.socket) -> str:
 
 
 def _allow_many_sockets() -> None:
-    """The usual soft limit of 1,024 open files is far below that on subscribers."""
+    """Raise the soft limit on open files. The usual 1,024 is far below --max-subscribers."""
     with suppress(OSError, ValueError):
         most = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))

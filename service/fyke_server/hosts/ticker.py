@@ -1,17 +1,17 @@
-"""Move each graph's clock by the wall's while its stream is quiet, so that windows go on expiring.
+"""Advance the clock of a quiet graph to the wall's time, so that its windows go on expiring.
 
-A tick is an event in the log like any other, so a replay needs no wall clock. It never passes the
-time up to which every source is known to be logged: a backlog's edges would arrive expired. Nor
-does it pass the wall's, whatever time an event claims. One that deletes edges by jumping over hours
-in which the events lagged, as those of a wrong time zone do, is a problem.
+A tick is an event in the log like any other, so a replay needs no wall clock. A tick never passes
+the time up to which every source is known to be logged, or a backlog's edges would arrive already
+expired. Nor does it pass the wall's time, whatever time an event claims. A problem is reported if a
+tick deletes edges by jumping over hours by which events lagged, as with a wrong time zone.
 
-A source that is paused for a full graph would wait for ever on those terms. So room is made for it,
-in the first of these ways that is enough:
+Under those rules, a source that is paused because its graph is full would wait for ever. So the
+ticker makes room in the graph, in the first of these ways that is enough:
 
-1. A tick to where the first event that waits would move the clock anyway.
-2. Pruning. It deletes the edges that are past their retention by the wall's clock, but none that is
-   within a query's window, and the clock stays. This is a problem if a query has no window.
-3. Ticks past the events that wait, since the windows themselves do not fit. This is a problem.
+1. It ticks to the time to which the first waiting event would move the clock anyway.
+2. It prunes: without moving the clock, it deletes the edges that are past their retention by the
+   wall's time and outside every window. A problem is reported if some query has no window.
+3. It ticks past the waiting events, since the windows alone do not fit, and reports a problem.
 """
 
 import asyncio
@@ -34,7 +34,7 @@ from fyke_server.storage.entries import Delivery
 
 logger = logging.getLogger(__name__)
 
-_TICKS_A_WINDOW = 8  # The clock passes the events that wait in steps of this share of a window.
+_TICKS_A_WINDOW = 8  # The clock passes waiting events in this many steps for each window.
 _BACKOFF_DIVISOR = 4  # Pruning that freed too little is tried again once the wait is 1/4 longer.
 _JUMP_MS = 15 * 60_000  # Less than a wrong time zone makes, and more than a writer's usual delay.
 _FORCED = (
@@ -48,12 +48,12 @@ _EARLY = (
 
 
 class _FullGraph(NamedTuple):
-    """A full graph, some of whose edges may expire."""
+    """The retention and windows of a full graph, some of whose edges can expire."""
 
     clock: int
     retention: dict[str, str]
     least: dict[str, int]  # By edge type, the shortest retention that no window outlasts.
-    present: set[str]  # Those of the types that it has edges of.
+    present: set[str]  # The types in `least` of which the graph has edges.
     has_unwindowed: bool  # Whether some query has no window.
 
     @classmethod
@@ -77,16 +77,16 @@ class _FullGraph(NamedTuple):
         return cls(engine.clock, engine.retention, least, present, not all(windows))
 
     def spans_at(self, now: int) -> dict[str, int]:
-        """The retention that deletes what a tick to that time would, but for the windows."""
+        """Return the retention that deletes what a tick to `now` would, sparing the windows."""
         retention, lead = Spans.parse(self.retention), max(0, now - self.clock)
         return {kind: max(least, retention.of(kind) - lead) for kind, least in self.least.items()}
 
 
 class _ClockJump(NamedTuple):
-    """A tick that moves the clock much further than the wall's has moved since the last step."""
+    """A tick that advances the clock far more than the wall time elapsed since the last step."""
 
     span: int
-    edges: int  # Those that it deletes.
+    edges: int  # How many edges the tick deletes.
 
     @classmethod
     def of(cls, until: int, state: State) -> "_ClockJump | None":
@@ -109,13 +109,13 @@ class _ClockJump(NamedTuple):
 
 @dataclass
 class _Wait:
-    """One wait of a source for room. Its times are Unix milliseconds."""
+    """A source's wait for room in a full graph. Times are Unix milliseconds."""
 
     first_ts: int | None
     clock: int
     began: int
     retry_at: int = 0
-    ticks: int = 0  # Those that have passed the events that wait.
+    ticks: int = 0  # How many ticks have passed the waiting events.
 
 
 class Ticker:
@@ -139,7 +139,7 @@ class Ticker:
             await asyncio.sleep(interval_ms / 1000)
 
     async def tick_if_quiet(self, graph: str, service: Service, until: int | None) -> None:
-        """Take one turn. Quiet means no step since the last."""
+        """Tick the graph to `until`, if it has had no step since the previous call."""
         seq, clock = await service.read(lambda state: (state.engine.seq, state.engine.clock))
         until = until and min(until, _now())  # It may be from another member's wall clock.
         if until and (clock is None or until > clock) and seq == self._last_seqs.get(graph):
@@ -152,7 +152,7 @@ class Ticker:
         self._last_seqs[graph] = seq
 
     async def make_room(self, graph: str, service: Service, first_ts: int | None, now: int) -> None:
-        """Take one turn for a graph whose events wait, of which the first has this `ts`."""
+        """Try once to make room in a full graph, whose first waiting event has `first_ts`."""
         if (full := await service.read(_FullGraph.of)) is None:
             self._waits.pop(graph, None)
             return

@@ -20,7 +20,7 @@ export class Refusal extends Error {
 
 export const chosenGraph = () => new URLSearchParams(location.search).get("graph") || DEFAULT_GRAPH;
 
-/** The chosen graph's own path for one of the default graph's, under `v1/` or `console/`. */
+/** Turn a default graph's path, under `v1/` or `console/`, into that of the chosen graph. */
 export function graphPath(path) {
   const graph = chosenGraph();
   if (graph === DEFAULT_GRAPH) return path;

@@ -33,7 +33,7 @@ const shardOf = ({ shard, member, state, lag, message }) => [
   message ?? "",
 ];
 
-/** What needs a look shows in the side bar, whichever view is open. */
+/** A fault is flagged in the side bar, whichever view is open. */
 function showAlert({ message, members, shards }) {
   const lost = members.filter(({ reachable }) => !reachable).length;
   const waiting = shards.filter(({ state }) => state !== "running").length;
@@ -58,10 +58,10 @@ export function showCluster({ cluster }) {
   );
 }
 
-/** A whole reading waits for any shard that has no owner, which is when this view matters most. */
+/** Poll separately, since the main poll blocks on a shard with no owner, when this view matters. */
 export async function refreshStaleCluster() {
   if (isAlone || performance.now() - shownAt < STALE_MS) return;
   const signal = AbortSignal.timeout(TIMEOUT_MS);
-  // The main reading tells of a server that does not answer.
+  // The main poll reports a server that does not answer.
   await call("GET", "v1/status", { signal }).then(showCluster, () => {});
 }

@@ -21,7 +21,7 @@ const DEFAULTS = {
 
 const form = byId("editor");
 let carried = {}; // The fields of an edited query that the form has no input for.
-let check; // The timer of the next one.
+let check; // The timer of the next check.
 let request = new AbortController();
 
 /** A definition's fields that are not at their defaults, without its text. */

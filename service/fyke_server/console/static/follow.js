@@ -2,7 +2,7 @@
 //
 // A socket's snapshot has every row, so this reads a few over HTTP and subscribes from their `seq`.
 // A browser cannot slow a socket down either: it queues what the page has not read. So under a
-// flood this hangs up and starts over, which is also how it gets over a lost connection.
+// flood this disconnects and starts again, as it also does after a lost connection.
 
 import { call, queryPath, rest } from "./api.js";
 import { MAX_ROWS } from "./sample.js";

@@ -19,13 +19,13 @@ function showPicker() {
 }
 
 async function refresh() {
-  // The main reading tells of a server that does not answer.
+  // The main poll reports a server that does not answer.
   const answer = await call("GET", "v1/graphs").catch(() => null);
   if (answer) names = answer.graphs.map(({ name }) => name);
   showPicker();
 }
 
-/** `onSwitch` hears of each change of graph, also by the browser's Back and Forward. */
+/** `onSwitch` is called at each change of graph, also by the browser's Back and Forward. */
 export function startPicker(onSwitch) {
   let shown = chosenGraph();
   const notice = () => {
@@ -38,7 +38,7 @@ export function startPicker(onSwitch) {
     const url = new URL(location);
     if (picker.value === DEFAULT_GRAPH) url.searchParams.delete("graph");
     else url.searchParams.set("graph", picker.value);
-    if (url.hash.startsWith(queryLink(""))) url.hash = "#/"; // That query is of the other graph.
+    if (url.hash.startsWith(queryLink(""))) url.hash = "#/"; // That query belongs to the old graph.
     history.pushState(null, "", url);
     notice();
   };

@@ -31,7 +31,7 @@ function showTrouble(error) {
 }
 
 function render() {
-  byId("cluster").hidden = location.hash !== "#/cluster"; // It does not wait for a reading.
+  byId("cluster").hidden = location.hash !== "#/cluster"; // It does not wait for a poll.
   if (!reading) return markCurrentView();
   const { status, queries } = reading;
   const prefix = queryLink("");
@@ -56,7 +56,7 @@ async function refresh() {
   const [number, graph] = [++asked, chosenGraph()];
   try {
     const fresh = await read();
-    if (number < answered) return; // A later reading, or another graph, has overtaken this one.
+    if (number < answered) return; // A later poll, or a change of graph, has overtaken this poll.
     [reading, answered] = [fresh, number];
   } catch (error) {
     if (graph === chosenGraph()) showTrouble(error);

@@ -13,7 +13,7 @@ export const problemLines = (problems) => problems.map(lineOf);
 export const problemsBadge = ({ problems }) =>
   problems.length > 0 && badge(html("span", { class: "badge" }), "problem", "warn");
 
-/** Those of the query that is open, if one is, are in its own card. */
+/** The open query's problems are left out here, since its card shows them. */
 export function showProblems(problems = [], query = undefined) {
   const isOwn = ({ message }) => query && message.startsWith(`the query '${query.name}': `);
   const others = problems.filter((problem) => !isOwn(problem));

@@ -1,4 +1,4 @@
-// Read the server's figures again and again, and work out rates from them.
+// Poll the server's figures, and work out rates from them.
 
 import { call, chosenGraph, graphPath, rest } from "./api.js";
 import { parseExactly } from "./values.js";

@@ -3,7 +3,7 @@
 import { arrange, byId, html, show } from "./dom.js";
 import { clip, count, counted, plain } from "./values.js";
 
-const PAINT_MS = 100; // However fast changes come.
+const PAINT_MS = 100; // The table is repainted no more often, however fast changes come.
 const MAX_CELL_CHARACTERS = 200;
 const MARKS = { held: "•", new: "+", left: "left", expired: "expired" };
 

@@ -50,7 +50,7 @@ async function showRejected() {
   shownTotal = total;
 }
 
-/** What needs a look shows in the side bar, whichever view is open. */
+/** A fault is flagged in the side bar, whichever view is open. */
 function showAlert({ sources, sinks }) {
   const stuck = [...sources, ...sinks].find(({ state }) => ["failed", "retrying"].includes(state));
   const [lag, rejected] = [sum(sources, "lag"), sum(sources, "rejected")];
