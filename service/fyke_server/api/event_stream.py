@@ -19,7 +19,7 @@ from fyke_server.api import frames
 from fyke_server.api.connections import connection_of
 from fyke_server.api.error_documents import TRANSIENT, document_of
 from fyke_server.api.requests import host_of
-from fyke_server.api.starts import Start
+from fyke_server.api.selection import Start
 from fyke_server.api.subscription import SendTimeout, Subscription
 from fyke_server.concurrency import first_of
 from fyke_server.errors import Code, RequestError

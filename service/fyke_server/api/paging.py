@@ -32,7 +32,6 @@ class _Pages:
     """Cuts rows into pages. It reads one row ahead, which shows whether a page is the last."""
 
     def __init__(self, rows: Rows) -> None:
-        self.seq = rows.seq
         self.has_more = True
         self.rows = rows
         self._ahead: TextBlock | None = None
@@ -159,7 +158,7 @@ class Cursors:
         result.served += 1
         cursor = f"{result.key}.{result.served}" if pages.has_more else None
         result.latest = frames.results(
-            pages.seq, parts, pages.rows.problems, truncated=pages.has_more, cursor=cursor
+            pages.rows.seq, parts, pages.rows.problems, truncated=pages.has_more, cursor=cursor
         )
         if not pages.has_more:
             result.release()

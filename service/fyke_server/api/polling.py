@@ -7,9 +7,8 @@ from pydantic import BaseModel, Field
 
 from fyke_server.api import frames
 from fyke_server.api.answers import Answer
-from fyke_server.api.filters import Filter
 from fyke_server.api.requests import TheReader
-from fyke_server.api.starts import Start, conditions, resume
+from fyke_server.api.selection import Filter, Start, conditions, resume
 from fyke_server.errors import Code, RequestError
 
 router = APIRouter(tags=["changes"])

@@ -11,9 +11,8 @@ from starlette.requests import HTTPConnection
 from fyke_server.api import frames
 from fyke_server.api.broadcast import Broadcaster, Frame
 from fyke_server.api.connections import connection_of
-from fyke_server.api.filters import Filter
 from fyke_server.api.requests import lease_of, service_of
-from fyke_server.api.starts import Start, check_id, conditions, resume
+from fyke_server.api.selection import Filter, Start, check_id, conditions, resume
 from fyke_server.graph.reader import Reader
 from fyke_server.graph.service import Service
 from fyke_server.storage.history import Cursor, Feed

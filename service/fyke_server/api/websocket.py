@@ -22,7 +22,7 @@ from fyke_server.api.requests import (
     parse_definition,
     parsed,
 )
-from fyke_server.api.starts import Start
+from fyke_server.api.selection import Start
 from fyke_server.api.subscription import SendTimeout, Subscription
 from fyke_server.concurrency import first_of
 from fyke_server.errors import Code, RequestError

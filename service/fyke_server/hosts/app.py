@@ -67,9 +67,8 @@ def create_app(
         generate_unique_id_function=lambda route: route.name,
     )
     app.state.host = host
-    of_api = events, queries, analysis, polling, websocket, graphs, status
-    modules = *of_api, event_stream, metrics, page, layout
-    for router in (*(module.router for module in modules), *more):
+    api = events, queries, analysis, polling, websocket, graphs, status, event_stream, metrics
+    for router in (*(module.router for module in (*api, page, layout)), *more):
         app.include_router(router)
     # A request passes through these from the last to the first.
     app.add_middleware(ReaderLeases, host=host)
