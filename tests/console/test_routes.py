@@ -1,7 +1,7 @@
 """The routes that only the console uses."""
 
 import pytest
-from fyke_server.console.files import FILES
+from fyke_server.console.page import FILES
 
 from tests.support.forked import serving
 
