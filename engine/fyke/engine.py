@@ -32,7 +32,7 @@ from fyke.runtime.registration import Registration
 from fyke.runtime.scheduler import Roster
 from fyke.runtime.unreturned import Unreturned
 from fyke.runtime.warner import Warner, warn_of
-from fyke.runtime.workers import Team
+from fyke.runtime.workers import WorkerPool
 from fyke.spans import Spans
 from fyke.store import Graph, Pin, Statistics
 from fyke.store.previews import Overlap
@@ -93,7 +93,7 @@ class Engine:
         max_path_marks: int = limits.MAX_PATH_MARKS,
         threads: int = 1,
     ) -> None:
-        self._graph, self._workshop = Graph(), Workshop(Team(threads))
+        self._graph, self._workshop = Graph(), Workshop(WorkerPool(threads))
         self._queries = Roster(self._graph, self._workshop.team)
         self._warner = Warner()
         self._budget = Budget(
@@ -128,7 +128,7 @@ class Engine:
         Raises `SnapshotError`, and changes nothing, if the parts cannot be read.
         """
         team, problems = self._workshop.team, self.problems
-        self._graph = snapshots.restore(parts, Team(threads) if threads else team)
+        self._graph = snapshots.restore(parts, WorkerPool(threads) if threads else team)
         self._graph.report_to(problems)
         self._workshop = Workshop(team)
         self._queries = Roster(self._graph, self._workshop.team)

@@ -6,11 +6,11 @@ import time
 import pytest
 
 from fyke import Engine
-from fyke.runtime.workers import Team
+from fyke.runtime.workers import WorkerPool
 
 
 def test_no_task_outlives_a_run_that_is_cut_short():
-    team, started, ended = Team(2), threading.Event(), []
+    team, started, ended = WorkerPool(2), threading.Event(), []
 
     def fail():
         started.wait()

@@ -2,7 +2,7 @@
 
 import fyke
 import tests.support.store  # noqa: F401
-from fyke.language.tables import grammar
+from fyke.language.parse.parser import grammar
 
 fyke.warm_up()
 grammar()

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from fyke.expressions import instructions as codes
 from fyke.expressions.instructions import Comparison, Operand
 from fyke.expressions.shortcuts import EXACT
-from fyke.language.plan import PatternEdge, Variable
+from fyke.language.plan.matcher_plan import PatternEdge, Variable
 from fyke.language.syntax import Aspect, Constant, Expression, Operation, Operator, Read
 from fyke.store import Vocabulary
 

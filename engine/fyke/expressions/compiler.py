@@ -13,10 +13,10 @@ from fyke.expressions.instructions import Code, Instruction, Program, Site, Stre
 from fyke.expressions.values import ID, LIST_END
 from fyke.language import syntax
 from fyke.language.effort import spend
-from fyke.language.plan import PatternEdge, Variable
+from fyke.language.plan.matcher_plan import PatternEdge, Variable
 from fyke.language.syntax import (
     Aspect,
-    Carried,
+    Captured,
     Constant,
     Expression,
     Operation,
@@ -254,7 +254,7 @@ class Compiler:
         if read.aspect is Aspect.PROPERTY:
             self._emit(code, place, self._vocabulary.symbol(read.key))
         else:
-            self._emit(code, place, self._add_carried(read.carried) if read.carried else 0)
+            self._emit(code, place, self._add_captured(read.captured) if read.captured else 0)
         if read.aspect is Aspect.PROPERTY and read.key == "id":
             self._emit(reads[Aspect.ID], place)
             self._emit(codes.CHOOSE_ID)
@@ -263,10 +263,10 @@ class Compiler:
             self._emit(codes.EDGE_TIME, place)
             self._land(found)
 
-    def _add_carried(self, carried: Carried) -> int:
-        flags = codes.CARRIES_LABELS * carried.labels + codes.CARRIES_TIME * carried.time
-        flags += codes.CARRIES_ALL * carried.all_keys
-        return self._add_constant((flags, *map(self._vocabulary.symbol, sorted(carried.keys))))
+    def _add_captured(self, captured: Captured) -> int:
+        flags = codes.CARRIES_LABELS * captured.labels + codes.CARRIES_TIME * captured.time
+        flags += codes.CARRIES_ALL * captured.all_keys
+        return self._add_constant((flags, *map(self._vocabulary.symbol, sorted(captured.keys))))
 
     def _emit(self, code: int, variable: int = 0, argument: int = 0) -> int:
         spend(5)

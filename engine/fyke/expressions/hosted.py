@@ -30,7 +30,7 @@ from fyke.expressions.values import (
     spend,
     text_of,
 )
-from fyke.language.constants import duration, regex
+from fyke.language.parse.literals import duration, regex
 from fyke.native import checkpoint_handler, kernel
 from fyke.native.interner import PADDING
 from fyke.native.machine import call_back

@@ -12,9 +12,8 @@ from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.expressions.failures import Failure, last_failure, latest
 from fyke.language import Plan
-from fyke.language.fallibility import may_fail
-from fyke.language.plan import Kind
-from fyke.language.syntax import Expression
+from fyke.language.plan.matcher_plan import Kind
+from fyke.language.syntax import Expression, may_fail
 from fyke.matchers import Context, Listing
 from fyke.matchers.driver import Driver
 from fyke.rows import RowWriter

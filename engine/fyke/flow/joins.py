@@ -19,7 +19,7 @@ from fyke.flow.deltas import (
 )
 from fyke.flow.packing import write_number
 from fyke.flow.tallies import Tallies, add_copies, data_of
-from fyke.language.relations import JoinMode
+from fyke.language.plan.logical import JoinMode
 from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
 from fyke.native.interner import Interner
 from fyke.native.machine import capped_product, capped_sum

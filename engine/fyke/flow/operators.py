@@ -12,7 +12,7 @@ from fyke.flow.deltas import Deltas
 from fyke.flow.groups import FUNCTIONS, Aggregate, Groups, group_rows
 from fyke.flow.joins import Join, join_rows
 from fyke.flow.shaping import shape_rows, shaper_for
-from fyke.language.stages import GroupStage, JoinStage, MapStage, UnionStage
+from fyke.language.plan.physical import GroupStage, JoinStage, MapStage, UnionStage
 from fyke.language.syntax import Operator
 from fyke.native import Struct
 from fyke.store import Vocabulary

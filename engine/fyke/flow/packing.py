@@ -35,7 +35,7 @@ from fyke.expressions.values import (
     spend,
     text_of,
 )
-from fyke.language.stages import Form
+from fyke.language.plan.physical import Form
 from fyke.native import Byte, Vec, kernel, shared
 from fyke.native.interner import PADDING
 from fyke.native.machine import shift_right, swap_bytes

@@ -20,7 +20,14 @@ from fyke.flow.deltas import Deltas
 from fyke.flow.results import Cursor, Result, keep_rows, write_result
 from fyke.flow.shaping import shape_matches, shaper_for
 from fyke.language import QueryPlan
-from fyke.language.stages import GroupStage, SourceStage, Stage, UnitStage, in_order, inputs_of
+from fyke.language.plan.physical import (
+    GroupStage,
+    SourceStage,
+    Stage,
+    UnitStage,
+    in_order,
+    inputs_of,
+)
 from fyke.language.syntax import NOWHERE, Slot
 from fyke.matchers import Context
 from fyke.matchers.driver import Driver

@@ -12,8 +12,8 @@ from fyke.expressions.evaluation import bare_node, evaluate, holds
 from fyke.expressions.instructions import Code, Program
 from fyke.flow.deltas import Deltas, add_row, check_copies, take_cause
 from fyke.flow.packing import COMPARED, WHOLE, load_row, pack, pack_node
-from fyke.language.plan import Variable
-from fyke.language.stages import Shape
+from fyke.language.plan.matcher_plan import Variable
+from fyke.language.plan.physical import Shape
 from fyke.language.syntax import Expression
 from fyke.native import Int32, Struct, Vec, entry, kernel, struct
 from fyke.runtime.metering import NO_TICK

@@ -1,13 +1,11 @@
 """Clauses and patterns. The binder gives them back with their variables resolved."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 from fyke.language.paths import Path
-from fyke.language.syntax import Expression, Name, Operation, Place, Slot
-
-if TYPE_CHECKING:
-    from fyke.language.procedures import Procedure
+from fyke.language.procedures import Procedure
+from fyke.language.syntax import Clause, Expression, Name, Operation, Place, Slot
 
 Inline: TypeAlias = tuple[tuple[Name, Expression], ...]
 
@@ -47,8 +45,7 @@ class PathPattern:
 
 
 @dataclass(frozen=True)
-class Match:
-    place: Place
+class Match(Clause):
     paths: tuple[PathPattern, ...]
     where: Expression | None
     optional: bool = False
@@ -69,10 +66,9 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Projection:
+class Projection(Clause):
     """A `WITH` or a `RETURN` as it is written."""
 
-    place: Place
     columns: tuple[Column, ...]
     has_star: bool
     distinct: bool = False
@@ -80,10 +76,9 @@ class Projection:
 
 
 @dataclass(frozen=True)
-class Project:
+class Project(Clause):
     """A bound `WITH` or `RETURN`. Each dictionary is by the variable that it defines."""
 
-    place: Place
     values: dict[str, Expression]  # With aggregates, these are the keys.
     aggregates: dict[str, Operation] = field(default_factory=dict)
     results: dict[str, Expression] = field(default_factory=dict)  # Of the keys and the aggregates.
@@ -92,23 +87,18 @@ class Project:
 
 
 @dataclass(frozen=True)
-class Unwind:
-    place: Place
+class Unwind(Clause):
     items: Expression
     variable: Name
 
 
 @dataclass(frozen=True)
-class Call:
-    place: Place
+class Call(Clause):
     name: Name
     options: Inline
     yields: tuple[tuple[Name, Name], ...] = ()  # Each column with its variable. Empty means all.
     where: Expression | None = None
-    procedure: "Procedure | None" = None
-
-
-Clause: TypeAlias = Match | Projection | Project | Unwind | Call
+    procedure: Procedure | None = None
 
 
 @dataclass(frozen=True)

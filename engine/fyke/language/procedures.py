@@ -1,14 +1,13 @@
 """The procedures that `CALL` can name: their options, and their plans."""
 
 import builtins
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Annotated, ClassVar, TypeAlias
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 
 from fyke import limits
-from fyke.language.clauses import Call
-from fyke.language.syntax import Aspect, Constant, Expression
+from fyke.language.syntax import Aspect, Constant, Expression, Name
 
 Names: TypeAlias = Annotated[
     tuple[str, ...], Field(min_length=1), AfterValidator(lambda names: tuple(dict.fromkeys(names)))
@@ -65,13 +64,13 @@ Procedure: TypeAlias = StrongComponents | KeywordSearch
 _BY_NAME: dict[str, type[Procedure]] = {"scc": StrongComponents, "keyword_search": KeywordSearch}
 
 
-def procedure_of(call: Call) -> Procedure:
+def procedure_of(called: Name, options: Sequence[tuple[Name, Expression]]) -> Procedure:
     """Raises `QueryError`, at the option at fault."""
-    name = call.name.text
+    name = called.text
     if (kind := _BY_NAME.get(name.lower())) is None:
-        raise call.name.place.error(f"there is no procedure {name}; use {' or '.join(_BY_NAME)}")
+        raise called.place.error(f"there is no procedure {name}; use {' or '.join(_BY_NAME)}")
     given: dict[str, Expression] = {}
-    for key, value in call.options:
+    for key, value in options:
         if key.text not in kind.wanted:
             known = ", ".join(kind.wanted)
             raise key.place.error(f"{name} has no option {key.text}; it has {known}")
@@ -86,7 +85,7 @@ def procedure_of(call: Call) -> Procedure:
     except ValidationError as error:
         option = str(error.errors()[0]["loc"][0])
         if option not in given:
-            raise call.name.place.error(f"{name} needs {option}, as in {kind.example}") from None
+            raise called.place.error(f"{name} needs {option}, as in {kind.example}") from None
         raise given[option].place.error(f"{option} must be {kind.wanted[option]}") from None
     if isinstance(procedure, KeywordSearch) and not all(map(procedure.takes, procedure.keywords)):
         raise given["keywords"].place.error("labels are text; to search for values, give property")

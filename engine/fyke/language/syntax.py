@@ -3,13 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from enum import Enum
-from typing import TYPE_CHECKING, Self, TypeAlias
+from typing import Self, TypeAlias
 
 from fyke.errors import QueryError
 from fyke.language.effort import spend
-
-if TYPE_CHECKING:
-    from fyke.language.clauses import Clause
 
 Scalar: TypeAlias = str | int | float | bool | None
 Value: TypeAlias = Scalar | tuple[Scalar, ...]
@@ -155,7 +152,7 @@ class Pick:
 
 
 @dataclass(frozen=True)
-class Carried:
+class Captured:
     """What is wanted of an element, beside which one it is."""
 
     keys: frozenset[str] = frozenset()
@@ -168,14 +165,14 @@ class Carried:
         for read in some:
             keys = frozenset([read.key] if read.aspect is Aspect.PROPERTY else [])
             wanted |= cls(keys, read.aspect is Aspect.PROPERTIES, read.aspect is Aspect.LABELS)
-            wanted |= read.carried or cls()
+            wanted |= read.captured or cls()
         return wanted
 
     @property
     def time(self) -> bool:
         return "ts" in self.keys
 
-    def __or__(self, other: "Carried") -> Self:
+    def __or__(self, other: "Captured") -> Self:
         all_keys, labels = self.all_keys or other.all_keys, self.labels or other.labels
         return type(self)(self.keys | other.keys, all_keys, labels)
 
@@ -188,7 +185,7 @@ class Read:
     variable: str
     aspect: Aspect
     key: str = ""
-    carried: Carried | None = None  # With the element itself, for later stages to read.
+    captured: Captured | None = None  # With the element itself, for later stages to read.
 
 
 @dataclass(frozen=True)
@@ -224,11 +221,18 @@ class Asks(Enum):
     LIST = "a pattern comprehension"
 
 
+@dataclass(frozen=True)
+class Clause:
+    """The base of the classes in `clauses.py`. It is here because a subquery holds clauses."""
+
+    place: Place
+
+
 @dataclass(frozen=True, eq=False)
 class Subquery:
     place: Place
     asks: Asks
-    clauses: tuple["Clause", ...]
+    clauses: tuple[Clause, ...]
     item: "Expression | None" = None  # Of a list.
     free: tuple[str, ...] = ()  # The variables that it takes from the query round it.
 
@@ -322,3 +326,29 @@ def equality(subject: Expression, key: Name, value: Expression) -> Operation:
     """The condition that an inline property stands for."""
     read = operation(key.place, Operator.PROPERTY, subject, name=key.text)
     return operation(key.place.through(value.place), Operator.EQUAL, read, value)
+
+
+_TAKE_ANYTHING = {
+    *(Operator.EQUAL, Operator.UNEQUAL, Operator.IS_NULL, Operator.COALESCE, Operator.AS_TIME),
+    *(Operator.STARTS_WITH, Operator.ENDS_WITH, Operator.CONTAINS, Operator.LIST, Operator.MAP),
+}
+_LOGIC = Operator.AND, Operator.OR, Operator.XOR, Operator.NOT
+_GIVE_TRUTHS = {*_LOGIC, *MIRRORED, Operator.UNEQUAL, Operator.IS_NULL, Operator.IN}
+
+
+def may_fail(*expressions: Expression) -> bool:
+    """A no is always right."""
+    return not all(_is_safe(part) for part in parts(*expressions) if isinstance(part, Operation))
+
+
+def _is_safe(part: Operation) -> bool:
+    match part.operator, part.operands:
+        case Operator.IN, (_, Constant(value=tuple()) | Read(aspect=Aspect.LABELS)):
+            return True
+        case sign, (Read(aspect=Aspect.ITSELF), _) if sign in MIRRORED:
+            return True
+        case sign, operands if sign in _LOGIC:
+            return all(
+                isinstance(each, Operation) and each.operator in _GIVE_TRUTHS for each in operands
+            )
+    return part.operator in _TAKE_ANYTHING

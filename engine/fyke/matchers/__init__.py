@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 
 from fyke.language import Plan
-from fyke.language.plan import Kind
+from fyke.language.plan.matcher_plan import Kind
 from fyke.matchers.base import Context, Listing, Matcher, Workshop
 from fyke.matchers.components.matcher import ComponentMatcher
 from fyke.matchers.keywords.matcher import KeywordMatcher

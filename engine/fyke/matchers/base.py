@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 
 from fyke.expressions.failures import Failure
 from fyke.runtime.metering import Meter
-from fyke.runtime.workers import Team
+from fyke.runtime.workers import WorkerPool
 from fyke.store import Graph, Vocabulary
 from fyke.store.model import Store
 from fyke.views.matches import Matches
@@ -26,7 +26,7 @@ class Chore(Protocol):
 class Workshop:
     """What the matchers of one engine share, beside the graph."""
 
-    team: Team = field(default_factory=Team)
+    team: WorkerPool = field(default_factory=WorkerPool)
     chores: weakref.WeakSet[Chore] = field(default_factory=weakref.WeakSet)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from fyke import limits
 from fyke.language import Plan
-from fyke.language.plan import Kind
+from fyke.language.plan.matcher_plan import Kind
 from fyke.matchers import Context, matcher_for
 from fyke.runtime.metering import Position, position_in_log, stamps_round, watch
 from fyke.views.matches import COUNT, LIST, Matches

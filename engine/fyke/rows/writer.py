@@ -8,7 +8,7 @@ import numpy as np
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.expressions.compiler import Compiler
-from fyke.language.plan import Variable
+from fyke.language.plan.matcher_plan import Variable
 from fyke.language.syntax import Expression
 from fyke.native import Byte, Vec
 from fyke.native.interner import PADDING

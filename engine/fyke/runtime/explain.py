@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import Any
 
 from fyke.language import Plan, QueryPlan
-from fyke.language.bounds import IMPLIED
 from fyke.language.paths import Hop, text_of
-from fyke.language.plan import Variable
-from fyke.language.stages import (
+from fyke.language.plan.bounds import IMPLIED
+from fyke.language.plan.matcher_plan import Variable
+from fyke.language.plan.physical import (
     GroupStage,
     JoinStage,
     MapStage,

@@ -22,7 +22,7 @@ from fyke.errors import QueryLimitError
 from fyke.native import checkpoint_handler, kernel, shared
 from fyke.runtime.budget import Budget
 from fyke.runtime.pool import SMALL_BYTES, Pool, Share
-from fyke.runtime.workers import Team
+from fyke.runtime.workers import WorkerPool
 from fyke.store.model import Store, tick_of
 
 Result = TypeVar("Result")
@@ -134,7 +134,7 @@ class Meter:
     """What one query, family or reader spends. With a share, it draws on a pool too."""
 
     def __init__(
-        self, budget: Budget, store: Store, team: Team, share: Share | None = None
+        self, budget: Budget, store: Store, team: WorkerPool, share: Share | None = None
     ) -> None:
         self.budget, self.share, self._store, self._team = budget, share, store, team
         self.seconds = self.latest_seconds = self._began = 0.0

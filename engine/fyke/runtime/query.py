@@ -14,8 +14,8 @@ from fyke.definition import Definition
 from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
 from fyke.expressions.failures import Failure, latest
 from fyke.flow import Body, body_for
-from fyke.language import QueryPlan, effort, types, warnings
-from fyke.language.expectations import Expectations
+from fyke.language import QueryPlan, effort, lint
+from fyke.language.bind import types
 from fyke.matchers import Context, Matcher, Workshop
 from fyke.native.machine import INT_MAX
 from fyke.problems import Problem
@@ -298,8 +298,8 @@ class Query:
         return types.Type(sum(kind.value for use, kind in _KINDS.items() if uses & use))
 
     @cached_property
-    def _expectations(self) -> Expectations:
-        return Expectations(self.plan)
+    def _expectations(self) -> lint.Expectations:
+        return lint.Expectations(self.plan)
 
     def figures(self) -> Figures:
         added, removed = self.writer.totals
@@ -318,16 +318,14 @@ class Query:
         return [*futile, *on_times, *self._unknown_names()][: limits.MAX_WARNINGS]
 
     def _unknown_names(self) -> list[str]:
-        uses = {warnings.LABEL: AS_LABEL, warnings.TYPE: AS_TYPE, warnings.PROPERTY: AS_KEY}
+        uses = {lint.LABEL: AS_LABEL, lint.TYPE: AS_TYPE, lint.PROPERTY: AS_KEY}
         if not self.graph.names_used(sum(uses.values())):
             return []
-        return warnings.unknown_names(
-            self._names, lambda kind: self.graph.names_used(uses[kind]) or []
-        )
+        return lint.unknown_names(self._names, lambda kind: self.graph.names_used(uses[kind]) or [])
 
     @cached_property
     def _names(self) -> list[tuple[str, str]]:
-        return [*dict.fromkeys(warnings.names_in(self.plan))]
+        return [*dict.fromkeys(lint.names_in(self.plan))]
 
     def outlasts(self, retention: Spans) -> str | None:
         """Why the window would want edges that this retention deletes, if it would."""

@@ -11,7 +11,7 @@ from typing import TypeAlias
 from fyke import limits
 from fyke.definition import Definition
 from fyke.errors import UnknownQueryError
-from fyke.language.kinship import Selector, selectors
+from fyke.language.plan.equivalence import Selector, selectors
 from fyke.problems import Problem
 from fyke.rows import ChangeBlock
 from fyke.runtime.budget import Budget
@@ -20,7 +20,7 @@ from fyke.runtime.pool import Pool
 from fyke.runtime.query import Figures, Query, QueryInfo, Suspension
 from fyke.runtime.routing import Router
 from fyke.runtime.shared_scan import Family
-from fyke.runtime.workers import Team
+from fyke.runtime.workers import WorkerPool
 from fyke.store import Graph
 from fyke.views.lateness import pool_latest_time
 
@@ -37,7 +37,7 @@ def _key(query: Query, text: str) -> Key:
 
 
 class Roster:
-    def __init__(self, graph: Graph, team: Team) -> None:
+    def __init__(self, graph: Graph, team: WorkerPool) -> None:
         self._graph, self._team = graph, team
         self._queries: dict[str, Query] = {}
         self._offsets: dict[str, Figures] = {}  # What a name's figures have, and its query's lack.

@@ -13,7 +13,7 @@ from fyke.errors import QueryLimitError
 from fyke.expressions.compiler import Compiler
 from fyke.expressions.failures import Failure
 from fyke.language import Plan
-from fyke.language.kinship import Selector, counterparts, fail_alike, united
+from fyke.language.plan.equivalence import Selector, counterparts, fail_alike, united
 from fyke.language.syntax import NOWHERE, Constant, Operator
 from fyke.matchers.driver import Driver
 from fyke.matchers.subgraph.matcher import SubgraphMatcher

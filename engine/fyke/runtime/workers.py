@@ -7,7 +7,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 
 
-class Team:
+class WorkerPool:
     def __init__(self, size: int = 1) -> None:
         if type(size) is not int or size < 1:
             raise ValueError(f"threads must be a whole number from 1, not {size!r}")

@@ -20,7 +20,7 @@ from fyke import limits
 from fyke.errors import SnapshotError
 from fyke.events import NO_TIME
 from fyke.native import Byte, Vec
-from fyke.runtime.workers import Team
+from fyke.runtime.workers import WorkerPool
 from fyke.snapshots.linking import link_edges
 from fyke.snapshots.loading import SLACK, load_edges, load_nodes
 from fyke.snapshots.saving import Saver, save_edges, save_nodes
@@ -90,7 +90,7 @@ class GraphReader:
         self._pin.release()
 
 
-def restore(parts: Iterable[bytes], team: Team) -> Graph:
+def restore(parts: Iterable[bytes], team: WorkerPool) -> Graph:
     """Raises `SnapshotError` unless these are all the parts of a snapshot, in order."""
     graph, rest, data = Graph(), iter(parts), Vec[Byte]()
     store = graph.store

@@ -8,7 +8,7 @@ Cost: two scattered writes for an edge, and a stable sort of each list.
 from functools import partial
 
 from fyke.native import Vec, entry, kernel
-from fyke.runtime.workers import Team
+from fyke.runtime.workers import WorkerPool
 from fyke.store import adjacency
 from fyke.store.adjacency import IN, OUT, Entry, key_of
 from fyke.store.model import Store, note_positions
@@ -129,7 +129,7 @@ def seal_lists(store: Store) -> None:
     note_positions(store)
 
 
-def link_edges(store: Store, team: Team) -> None:
+def link_edges(store: Store, team: WorkerPool) -> None:
     def sort_from(first: int) -> None:
         sort_lists(store, first, min(first + _NODES_PER_TASK, len(store.nodes)), Vec[Entry]())
 

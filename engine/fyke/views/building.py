@@ -6,8 +6,8 @@ from fyke import limits
 from fyke.errors import QueryError
 from fyke.expressions.compiler import Compiler
 from fyke.language import paths
-from fyke.language.plan import PatternEdge, Variable
-from fyke.language.syntax import Aspect, Carried, Read, is_quick
+from fyke.language.plan.matcher_plan import PatternEdge, Variable
+from fyke.language.syntax import Aspect, Captured, Read, is_quick
 from fyke.store import Vocabulary
 from fyke.store.model import LINKED_NODES, LONE_NODES, TYPE_TOPICS
 from fyke.views import filtered
@@ -35,7 +35,7 @@ def fill_view(
     variables = list(variables)
     for variable in variables:
         own = [read for read in returned if read.variable == variable.name]
-        wanted = Carried.for_reads(own)
+        wanted = Captured.for_reads(own)
         names = list(_names(variable, vocabulary))
         test = Test(
             names=_add_symbols(view, names),

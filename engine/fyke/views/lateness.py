@@ -11,7 +11,7 @@ from collections.abc import Iterable
 
 from fyke.events import NO_TIME
 from fyke.language.paths import SUBJECT
-from fyke.language.plan import PatternEdge
+from fyke.language.plan.matcher_plan import PatternEdge
 from fyke.native import Byte, Struct, Vec, entry, kernel, struct
 from fyke.spans import EVERY_TYPE
 from fyke.store import Vocabulary

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fyke import limits
 from fyke.language.paths import SUBJECT, Path
-from fyke.language.plan import PatternEdge, Variable
+from fyke.language.plan.matcher_plan import PatternEdge, Variable
 from fyke.language.syntax import NOWHERE, Aspect, Expression, Read
 from fyke.matchers.paths.route import fill_route
 from fyke.native.machine import INT_MAX

@@ -9,11 +9,11 @@ from typing import Any
 
 from fyke.definition import Definition
 from fyke.errors import QueryError
-from fyke.language import QueryPlan, literals, types
-from fyke.language.binding import Binder
-from fyke.language.plan import Kind
-from fyke.language.planner import plan_relation, relation_of
-from fyke.language.relations import (
+from fyke.language import QueryPlan
+from fyke.language.bind import types
+from fyke.language.bind.binder import Binder
+from fyke.language.parse import literals
+from fyke.language.plan.logical import (
     Group,
     Join,
     JoinMode,
@@ -28,6 +28,8 @@ from fyke.language.relations import (
     columns_of,
     filtered,
 )
+from fyke.language.plan.matcher_plan import Kind
+from fyke.language.plan.planner import logical_plan, physical_plan
 from fyke.language.syntax import NOWHERE, Aspect, Constant, Expression, Operator, Slot, operation
 from fyke.rows import Row
 
@@ -60,7 +62,7 @@ def _narrowing(column: Expression, value: Any, *, is_edge: bool = False) -> Iter
 
 class Tracer:
     def __init__(self, definition: Definition, row: Row) -> None:
-        relation, columns, binder, _ = relation_of(definition)
+        relation, columns, binder, _ = logical_plan(definition)
         self._binder: Binder = binder
         self._traced: dict[Relation, tuple[Relation, str]] = {}
         self.sources: list[Source] = []
@@ -73,7 +75,7 @@ class Tracer:
             )
         ]
         traced, why = self._trace(filtered(relation, conditions))
-        self.plan: QueryPlan = plan_relation(
+        self.plan: QueryPlan = physical_plan(
             definition, traced, columns | {self.column: why}, binder
         )
 

@@ -6,8 +6,8 @@ from typing import Any
 from fyke import limits
 from fyke.errors import QueryLimitError, UnknownRowError
 from fyke.language import Plan, effort
-from fyke.language.plan import Kind
-from fyke.language.relations import Source
+from fyke.language.plan.logical import Source
+from fyke.language.plan.matcher_plan import Kind
 from fyke.language.syntax import Read
 from fyke.matchers.components.matcher import ComponentMatcher
 from fyke.matchers.keywords.matcher import KeywordMatcher

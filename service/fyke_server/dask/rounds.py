@@ -15,7 +15,7 @@ from fyke.definition import Definition
 from fyke.errors import FykeError, QueryError
 from fyke.events import NO_TIME
 from fyke.language import Plan, plan_query
-from fyke.language.distances import diameter
+from fyke.language.plan.matcher_plan import diameter
 from fyke.problems import Problem, ProblemCode, Problems
 from fyke_server.dask import balls, borders, matching, sites
 from fyke_server.dask.balls import Amount

@@ -9,7 +9,7 @@ from functools import partial
 
 from fyke.language.automata import moves_between
 from fyke.language.paths import Hop, Path, Test, Visit, opposite
-from fyke.language.plan import PatternEdge, Variable
+from fyke.language.plan.matcher_plan import PatternEdge, Variable
 from fyke.language.syntax import Read
 from fyke.matchers.detours import Detours, EdgeMove, separate_loops
 from fyke.native import Byte, Int32, Struct, Vec, kernel, struct

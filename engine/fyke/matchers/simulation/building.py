@@ -8,7 +8,7 @@ from fyke.analysis.roles import Need, Roles
 from fyke.errors import QueryError
 from fyke.language.automata import ARRIVED, Automaton, compile_path
 from fyke.language.paths import Hop, Path, Repeat, Test, Visit, opposite, reverse
-from fyke.language.plan import PatternEdge, Variable
+from fyke.language.plan.matcher_plan import PatternEdge, Variable
 from fyke.matchers.detours import Detours, EdgeMove, separate_loops
 from fyke.matchers.simulation.state import (
     FIRST_LANDMARK,

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from fyke.analysis.roles import Need, Roles, minimise, roles_of
 from fyke.expressions.failures import Failure, last_failure
 from fyke.language import Plan
-from fyke.language.distances import diameter
 from fyke.language.paths import Hop, text_of
+from fyke.language.plan.matcher_plan import diameter
 from fyke.matchers.base import Context
 from fyke.matchers.detours import find_cycles
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to

@@ -14,7 +14,7 @@ from fyke import limits
 from fyke.matchers.subgraph.runner import Runner
 from fyke.native.machine import INT_MAX
 from fyke.runtime.metering import Position, position_in_log, watch
-from fyke.runtime.workers import Team
+from fyke.runtime.workers import WorkerPool
 from fyke.views.matches import Found, Matches
 
 
@@ -62,7 +62,7 @@ def _before_change(found: np.ndarray) -> np.ndarray:
 
 
 class Crew:
-    def __init__(self, runner: Runner, team: Team, width: int) -> None:
+    def __init__(self, runner: Runner, team: WorkerPool, width: int) -> None:
         self._team, self._width = team, width
         self.twins = [runner.twin() for _ in range(team.size - 1)]
         self._hands = [_Hand(each, width) for each in (runner, *self.twins)]

@@ -9,9 +9,8 @@ from collections.abc import Collection, Iterable, Sequence
 
 from fyke.expressions.compiler import Compiler
 from fyke.expressions.instructions import Code
-from fyke.language.distances import distances_from
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
-from fyke.language.plan import PatternEdge, Plan, Variable
+from fyke.language.plan.matcher_plan import PatternEdge, Plan, Variable, distances_from
 from fyke.language.syntax import Expression, reads
 from fyke.matchers.subgraph import symmetry
 from fyke.native import Byte, Int32, Struct, UInt32, Vec, struct

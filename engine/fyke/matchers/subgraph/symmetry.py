@@ -12,7 +12,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Hashable, Sequence
 from typing import NamedTuple
 
-from fyke.language.plan import Plan, Variable
+from fyke.language.plan.matcher_plan import Plan, Variable
 
 _MOST_TRIES = 20_000  # Some tens of milliseconds.
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import TypeAlias
 
-from fyke.language.plan import Kind, PatternEdge
+from fyke.language.plan.matcher_plan import Kind, PatternEdge
 from fyke.language.procedures import Procedure
 from fyke.language.syntax import NOWHERE, Expression, Operation, Slot
 

@@ -4,13 +4,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 from fyke.definition import Definition
-from fyke.language.bounds import implied_bounds
 from fyke.language.folding import conjuncts, folded
 from fyke.language.paths import SUBJECT
-from fyke.language.plan import Kind, PatternEdge, Plan, Variable
+from fyke.language.plan.bounds import implied_bounds
+from fyke.language.plan.logical import Source
+from fyke.language.plan.matcher_plan import Kind, PatternEdge, Plan, Variable
+from fyke.language.plan.physical import Shape, SourceStage
 from fyke.language.procedures import KeywordSearch, Procedure
-from fyke.language.relations import Source
-from fyke.language.stages import Shape, SourceStage
 from fyke.language.syntax import (
     NOWHERE,
     Aspect,

@@ -7,9 +7,9 @@ no row: parallel edges without ids are separate groups, but look alike once they
 
 from collections.abc import Mapping, Sequence
 
-from fyke.language import types
-from fyke.language.clauses import Clause, Match, Project, Unwind
-from fyke.language.syntax import Expression, Operation, Operator, Slot, Subquery, slots_of
+from fyke.language.bind import types
+from fyke.language.clauses import Match, Project, Unwind
+from fyke.language.syntax import Clause, Expression, Operation, Operator, Slot, Subquery, slots_of
 
 _MAY_HOLD_EDGES = types.EDGE | types.PATH | types.LIST | types.MAP
 

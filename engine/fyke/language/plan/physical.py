@@ -10,8 +10,8 @@ from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
 from fyke.definition import Definition
-from fyke.language.plan import Plan
-from fyke.language.relations import JoinMode
+from fyke.language.plan.logical import JoinMode
+from fyke.language.plan.matcher_plan import Plan
 from fyke.language.syntax import Expression, Operation
 
 

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from fyke import limits
-from fyke.language import types
-from fyke.language.checking import Checker, Scope, is_aggregate, nearest, refuse_aggregates
+from fyke.language.bind import types
+from fyke.language.bind.checker import Checker, Scope, is_aggregate, nearest, refuse_aggregates
+from fyke.language.bind.types import Type
 from fyke.language.clauses import (
     Call,
-    Clause,
     Column,
     Element,
     Match,
@@ -23,6 +23,7 @@ from fyke.language.procedures import procedure_of
 from fyke.language.syntax import (
     Asks,
     Aspect,
+    Clause,
     Constant,
     Expression,
     Name,
@@ -35,7 +36,6 @@ from fyke.language.syntax import (
     rewritten,
     slots_of,
 )
-from fyke.language.types import Type
 
 
 class Binder:
@@ -176,7 +176,7 @@ class Binder:
         return replace(element, inline=inline)
 
     def _call(self, call: Call, scope: dict[str, str]) -> Call:
-        procedure, place = procedure_of(call), call.name.place
+        procedure, place = procedure_of(call.name, call.options), call.name.place
         every = tuple((Name(place, column),) * 2 for column in procedure.columns)
         yields = []
         for column, alias in call.yields or every:

@@ -10,11 +10,10 @@ from collections.abc import Collection, Iterable
 from fyke import limits
 from fyke.definition import Definition
 from fyke.errors import QueryError
-from fyke.language import sources
-from fyke.language.bounds import lower_bound
 from fyke.language.folding import folded
-from fyke.language.plan import Kind
-from fyke.language.relations import (
+from fyke.language.plan import sources
+from fyke.language.plan.bounds import lower_bound
+from fyke.language.plan.logical import (
     Group,
     Join,
     JoinMode,
@@ -28,7 +27,8 @@ from fyke.language.relations import (
     as_they_are,
     columns_of,
 )
-from fyke.language.stages import (
+from fyke.language.plan.matcher_plan import Kind
+from fyke.language.plan.physical import (
     Form,
     GroupStage,
     JoinStage,
@@ -91,7 +91,7 @@ def _choices(relation: Relation, key: Expression) -> Constant | None:
     return None
 
 
-class Stager:
+class PhysicalPlanner:
     """`attached` are the nodes from procedures of which more is read than their ids."""
 
     def __init__(self, definition: Definition, attached: Collection[str] = ()) -> None:

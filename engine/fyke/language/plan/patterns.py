@@ -11,14 +11,15 @@ from dataclasses import dataclass, field, replace
 
 from fyke import limits
 from fyke.errors import QueryError
-from fyke.language import types
 from fyke.language.automata import compile_path
+from fyke.language.bind import types
+from fyke.language.bind.types import Type
 from fyke.language.clauses import Element, Match
 from fyke.language.effort import spend
 from fyke.language.origins import Origins, with_times_read
 from fyke.language.paths import EITHER_WAY, FORWARD, Hop, Path, Repeat, Test, text_of
-from fyke.language.plan import Kind, PatternEdge
-from fyke.language.relations import Map, Relation, Source, Union, Unit, columns_of, joined
+from fyke.language.plan.logical import Map, Relation, Source, Union, Unit, columns_of, joined
+from fyke.language.plan.matcher_plan import Kind, PatternEdge
 from fyke.language.syntax import (
     NOWHERE,
     Expression,
@@ -30,7 +31,6 @@ from fyke.language.syntax import (
     operation,
     slots_of,
 )
-from fyke.language.types import Type
 
 Declare = Callable[[str, Type], str]
 

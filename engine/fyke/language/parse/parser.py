@@ -1,19 +1,29 @@
 """Parse a query's text into a syntax tree, with its parameters filled in."""
 
+import contextlib
+import functools
+import hashlib
 import re
+import sys
+import uuid
 from collections.abc import Mapping
+from importlib import resources
 from typing import Any
 
+import lark
+import msgspec
 from lark import Token, UnexpectedCharacters, UnexpectedToken
 from lark.exceptions import VisitError
+from lark.grammar import Rule
+from lark.lexer import TerminalDef
 
 from fyke import limits
 from fyke.errors import QueryError
-from fyke.language import literals, refusals
-from fyke.language.clause_builder import ClauseBuilder
 from fyke.language.clauses import Query
+from fyke.language.parse import literals, refusals
+from fyke.language.parse.clause_builder import ClauseBuilder
 from fyke.language.syntax import Place
-from fyke.language.tables import grammar
+from fyke.native.cache import folder
 
 _WORD_CHARACTER = re.compile(r"\w")
 _NESTING = {"[": 1, "{": 1, "]": -1, "}": -1}
@@ -50,3 +60,23 @@ def parse(source: str, params: Mapping[str, Any]) -> Query:
     except VisitError as error:
         raise error.orig_exc from None
     return query
+
+
+@functools.cache
+def grammar() -> lark.Lark:
+    text = resources.files(__package__).joinpath("grammar.lark").read_text(encoding="utf-8")
+    digest = hashlib.sha256(f"{lark.__version__} {text}".encode()).hexdigest()
+    path = folder() / f"grammar-{digest[:16]}.msgpack"
+    with contextlib.suppress(OSError, ValueError):
+        return lark.Lark.load(msgspec.msgpack.decode(path.read_bytes()))
+    made = lark.Lark(text, start="query", parser="lalr")
+    with contextlib.suppress(OSError):  # The folder may be read-only.
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = path.with_suffix(f".{uuid.uuid4().hex}")
+        data, memo = made.memo_serialize([TerminalDef, Rule])
+        for pattern in (each["pattern"] for each in memo.values() if "pattern" in each):
+            if pattern.get("_width"):  # An unbounded one is 2**64, which MessagePack cannot hold.
+                pattern["_width"] = [min(width, sys.maxsize) for width in pattern["_width"]]
+        draft.write_bytes(msgspec.msgpack.encode({"data": data, "memo": memo}, enc_hook=str))
+        draft.replace(path)
+    return made

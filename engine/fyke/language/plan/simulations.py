@@ -4,12 +4,10 @@ from dataclasses import replace
 
 from fyke.definition import Definition
 from fyke.errors import QueryError
-from fyke.language import patterns, sources
-from fyke.language.binding import Binder
+from fyke.language.bind.binder import Binder
 from fyke.language.clauses import Call, Element, Match, Query
-from fyke.language.distances import distances_from
-from fyke.language.fields import PATH_SEMANTICS
-from fyke.language.plan import Kind, PatternEdge, Plan, Variable
+from fyke.language.plan import patterns, sources
+from fyke.language.plan.matcher_plan import Kind, PatternEdge, Plan, Variable, distances_from
 from fyke.language.syntax import (
     NOWHERE,
     Aspect,
@@ -22,6 +20,7 @@ from fyke.language.syntax import (
     parts,
 )
 
+PATH_SEMANTICS = '"simulation" and "dual_simulation" take it'
 _BINDINGS = '"distinct_edges", "isomorphism" and "homomorphism" take it'
 
 

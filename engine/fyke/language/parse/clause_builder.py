@@ -18,8 +18,8 @@ from fyke.language.clauses import (
     Query,
     Unwind,
 )
-from fyke.language.expression_builder import ExpressionBuilder
 from fyke.language.origins import with_times_read
+from fyke.language.parse.expression_builder import ExpressionBuilder
 from fyke.language.paths import (
     BACKWARD,
     FORWARD,

@@ -9,15 +9,14 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from fyke.language import patterns, types
-from fyke.language.alert_key import default_key
-from fyke.language.binding import Binder
-from fyke.language.clauses import Call, Clause, Match, Project, Query, Unwind
+from fyke.language.bind import types
+from fyke.language.bind.binder import Binder
+from fyke.language.clauses import Call, Match, Project, Query, Unwind
 from fyke.language.folding import conjuncts
 from fyke.language.origins import Origin
-from fyke.language.plan import Kind
-from fyke.language.procedures import StrongComponents
-from fyke.language.relations import (
+from fyke.language.plan import patterns
+from fyke.language.plan.alert_key import default_key
+from fyke.language.plan.logical import (
     Group,
     Join,
     JoinMode,
@@ -33,10 +32,13 @@ from fyke.language.relations import (
     filtered,
     joined,
 )
+from fyke.language.plan.matcher_plan import Kind
+from fyke.language.procedures import StrongComponents
 from fyke.language.syntax import (
     NOWHERE,
     RESPELLS,
     Asks,
+    Clause,
     Constant,
     Expression,
     Operation,
@@ -68,7 +70,7 @@ class LogicalPlan(NamedTuple):
     default_key: list[str]
 
 
-class Translator:
+class LogicalPlanner:
     def __init__(self, binder: Binder, semantics: str) -> None:
         self._binder, self._semantics = binder, semantics
 

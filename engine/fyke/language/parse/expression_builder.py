@@ -8,8 +8,8 @@ from lark import Token, v_args
 from lark.visitors import Transformer_NonRecursive
 
 from fyke import limits
-from fyke.language import literals
 from fyke.language.clauses import Inline, Match
+from fyke.language.parse import literals
 from fyke.language.syntax import (
     TO_THE_END,
     Asks,

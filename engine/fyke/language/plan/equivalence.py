@@ -10,9 +10,7 @@ from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple, cast
 
-from fyke.language.distances import distances_from
-from fyke.language.fallibility import may_fail
-from fyke.language.plan import Kind, PatternEdge, Plan, Variable
+from fyke.language.plan.matcher_plan import Kind, PatternEdge, Plan, Variable, distances_from
 from fyke.language.syntax import (
     MIRRORED,
     NOWHERE,
@@ -25,6 +23,7 @@ from fyke.language.syntax import (
     Read,
     Slot,
     for_any,
+    may_fail,
     operation,
     parts,
 )

@@ -5,14 +5,18 @@ failure, so nothing counts such a test while the query runs.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TypeAlias
 
-from fyke.language.stages import GroupStage, MapStage, QueryPlan, SourceStage
+from fyke import limits
+from fyke.language.bind.checker import nearest
+from fyke.language.bind.types import BOOLEAN, LIST, NUMBER, STRING, Type
+from fyke.language.plan.physical import GroupStage, MapStage, QueryPlan, SourceStage
 from fyke.language.syntax import (
     MIRRORED,
     RESPELLS,
     Aspect,
+    Captured,
     Constant,
     Expression,
     Operation,
@@ -23,7 +27,7 @@ from fyke.language.syntax import (
     Slot,
     parts,
 )
-from fyke.language.types import BOOLEAN, LIST, NUMBER, STRING, Type
+from fyke.spans import EVERY_TYPE
 
 _Side: TypeAlias = tuple[Operation, Expression, Expression]  # A test, an operand, and the other.
 
@@ -37,6 +41,8 @@ _SPELLINGS = {
     NUMBER: "write the value as a number, without quotes",
     BOOLEAN: "write true or false, without quotes",
 }
+
+LABEL, TYPE, PROPERTY = "label", "edge type", "property"
 
 
 class Expectation(NamedTuple):
@@ -200,3 +206,31 @@ def _compared(sign: Operator, other: Expression) -> list[Scalar]:
 
 def _quoted(test: Place) -> str:
     return test.brief or "a condition"
+
+
+def names_in(plan: QueryPlan) -> Iterator[tuple[str, str]]:
+    """Each label, type and property, with its kind."""
+    for source in plan.sources:
+        for test, is_edge in source.plan.tests:
+            yield from (
+                (TYPE if is_edge else LABEL, name) for names in test.labels for name in names
+            )
+    for part in parts(*plan.expressions()):
+        if isinstance(part, Read):
+            keys = sorted(Captured.for_reads([part]).keys)
+            yield from ((PROPERTY, key) for key in keys if key not in ("id", "ts"))
+    window = plan.definition.window
+    yield from (
+        (TYPE, name) for name in (window if isinstance(window, dict) else ()) if name != EVERY_TYPE
+    )
+
+
+def unknown_names(names: Iterable[tuple[str, str]], held: Callable[[str], list[str]]) -> list[str]:
+    """`held` lists the names of one kind that the graph has ever had."""
+    known = {kind: held(kind) for kind in (LABEL, TYPE, PROPERTY)}
+    sets = {kind: set(own) for kind, own in known.items()}
+    unknown = [(kind, name) for kind, name in names if name not in sets[kind]]
+    return [
+        f"the graph has never held the {kind} {name}{nearest(name, known[kind])}"
+        for kind, name in unknown[: limits.MAX_WARNINGS]
+    ]

@@ -8,10 +8,11 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fyke.language import constants, types
+from fyke.language.bind import types
+from fyke.language.bind.types import AGGREGATES, ANY, BOOLEAN, FUNCTIONS, LIST, Signature, Type
 from fyke.language.effort import spend
-from fyke.language.literals import checked
 from fyke.language.origins import Origin, as_time, is_duration, origin_of, with_times_read
+from fyke.language.parse.literals import checked, duration, regex
 from fyke.language.syntax import (
     ADDS_DURATION,
     MAY_SHIFT_TIME,
@@ -28,7 +29,6 @@ from fyke.language.syntax import (
     operation,
     parts,
 )
-from fyke.language.types import AGGREGATES, ANY, BOOLEAN, FUNCTIONS, LIST, Signature, Type
 
 Scope = Mapping[str, str]  # From a name in the text to its variable.
 Typed = tuple[Expression, Type]
@@ -182,7 +182,7 @@ class Checker:
                 bound = replace(bound, operator=Operator.LOOK_UP)
             case Operator.MATCHES, (_, Constant(place, str(pattern))):
                 lead = "the regular expression is invalid: "
-                spend(_read_constant(constants.regex, pattern, place, lead).programsize)
+                spend(_read_constant(regex, pattern, place, lead).programsize)
         return with_times_read(bound, self.origins), kind
 
     def _terms(self, given: Operation, scope: Scope) -> list[Typed]:
@@ -281,7 +281,7 @@ class Checker:
             case "sum" | "avg", _:
                 return replace(call, operands=(operation(place, Operator.AS_NUMBER, first),))
             case "duration", Constant(value=str(text)):
-                span = _read_constant(constants.duration, text, first.place)
+                span = _read_constant(duration, text, first.place)
                 return Constant(place, checked(span, place), is_duration=True)
             case "increasing", _:
                 return self._increasing(place, first)

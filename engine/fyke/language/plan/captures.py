@@ -9,10 +9,10 @@ from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from fyke.language.stages import MapStage, SourceStage, Stage
+from fyke.language.plan.physical import MapStage, SourceStage, Stage
 from fyke.language.syntax import (
     Aspect,
-    Carried,
+    Captured,
     Expression,
     Operation,
     Operator,
@@ -29,7 +29,7 @@ _PASSING = {
 _PASSING_FUNCTIONS = "reverse", "nodes", "relationships", "properties"
 
 
-class Carriage:
+class Captures:
     def __init__(self, stages: Sequence[Stage], elements: frozenset[str]) -> None:
         """`elements` are the variables that hold nothing but a node or an edge."""
         self._elements = elements
@@ -44,9 +44,9 @@ class Carriage:
                     for wanted in _wanted_by(part)
                     for name in self._holders(part.operands[0])
                 ]
-        self._carried: dict[str, Carried] = defaultdict(Carried)
+        self._captured: dict[str, Captured] = defaultdict(Captured)
         for name, wanted in wants:
-            self._carried[self._root(name)] |= wanted
+            self._captured[self._root(name)] |= wanted
 
     def _root(self, name: str) -> str:
         while name in self._parents:
@@ -102,8 +102,8 @@ class Carriage:
                 for operand in expression.operands:
                     yield from self._holders(operand)
 
-    def of(self, name: str) -> Carried | None:
-        return self._carried.get(self._root(name))
+    def of(self, name: str) -> Captured | None:
+        return self._captured.get(self._root(name))
 
     def load(self, stage: SourceStage) -> None:
         """Have a source's elements carry what is wanted of them."""
@@ -111,7 +111,7 @@ class Carriage:
         def rule(part: Expression) -> Expression | None:
             match part:
                 case Read(aspect=Aspect.ITSELF):
-                    return replace(part, carried=self.of(part.variable))
+                    return replace(part, captured=self.of(part.variable))
                 case Operation(
                     operator=Operator.EQUAL | Operator.UNEQUAL, operands=(Read(), Read())
                 ):
@@ -123,14 +123,14 @@ class Carriage:
             conditions[:] = [rewritten(condition, rule) for condition in conditions]
 
 
-def _wanted_by(part: Operation) -> Iterator[Carried]:
+def _wanted_by(part: Operation) -> Iterator[Captured]:
     """What an operation reads of its first operand, if that is an element."""
     function = part.name if part.operator is Operator.CALL else None
     if part.operator is Operator.PROPERTY:
-        yield Carried(frozenset([part.name]))
+        yield Captured(frozenset([part.name]))
     elif part.operator is Operator.LOOK_UP:
-        yield Carried(frozenset(["ts"]), all_keys=True)
+        yield Captured(frozenset(["ts"]), all_keys=True)
     elif function in ("properties", "keys"):
-        yield Carried(all_keys=True)
+        yield Captured(all_keys=True)
     elif part.operator is Operator.HAS_LABEL or function == "labels":
-        yield Carried(labels=True)
+        yield Captured(labels=True)

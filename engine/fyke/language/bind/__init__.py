@@ -1,0 +1,1 @@
+"""Resolve a syntax tree's variables, and check its types. Start at `binder.Binder`."""

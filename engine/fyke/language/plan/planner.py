@@ -1,0 +1,102 @@
+"""From a definition to its stages: parse, bind, translate to relations, and place the work."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+from fyke.definition import SIMULATIONS, Definition
+from fyke.errors import QueryError
+from fyke.language import effort
+from fyke.language.bind import types
+from fyke.language.bind.binder import Binder
+from fyke.language.bind.checker import nearest
+from fyke.language.parse.parser import parse
+from fyke.language.plan.captures import Captures
+from fyke.language.plan.logical import Relation
+from fyke.language.plan.logical_planner import LogicalPlan, LogicalPlanner
+from fyke.language.plan.matcher_plan import Kind
+from fyke.language.plan.physical import QueryPlan, Shape, SourceStage, in_order
+from fyke.language.plan.physical_planner import PhysicalPlanner
+from fyke.language.plan.simulations import PATH_SEMANTICS, plan_simulation
+from fyke.language.syntax import NOWHERE, Expression, Slot
+
+_BINDINGS = "distinct_edges", "isomorphism", "homomorphism"
+_WITH_PATHS = "simulation", "dual_simulation"
+# What each index is for: a pattern's semantics, or another kind of query. The rest suit any.
+_INDEXES = {
+    "dcs": _BINDINGS,
+    "none": _BINDINGS,
+    "landmarks": _WITH_PATHS,
+    "distances": (*SIMULATIONS, Kind.KEYWORDS.value),
+}
+
+
+def plan_query(definition: Definition) -> QueryPlan:
+    """Raises `QueryError` for whatever cannot be maintained exactly."""
+    with effort.bounded():
+        return _plan(definition)
+
+
+def _plan(definition: Definition) -> QueryPlan:
+    if definition.semantics in SIMULATIONS:
+        pattern = plan_simulation(definition, parse(definition.query, definition.params))
+        stage = SourceStage(pattern, Shape(values=pattern.columns))
+        Captures([stage], frozenset()).load(stage)
+        plan = QueryPlan(definition, list(pattern.columns), [stage], list(pattern.columns))
+    else:
+        relation, columns, binder, key = logical_plan(definition)
+        plan = replace(physical_plan(definition, relation, columns, binder), key=key)
+    _check_fields(definition, plan.direct.kind if plan.direct else None)
+    for name in definition.key or ():
+        if name not in plan.columns:
+            advice = nearest(name, plan.columns) or f"; it has {', '.join(plan.columns)}"
+            raise QueryError(f"key: the query has no column {name!r}{advice}")
+    return plan if definition.key is None else replace(plan, key=definition.key)
+
+
+def logical_plan(definition: Definition) -> LogicalPlan:
+    binder = Binder(definition.semantics)
+    query = parse(definition.query, definition.params)
+    return LogicalPlanner(binder, definition.semantics).query(query)
+
+
+def physical_plan(
+    definition: Definition, relation: Relation, columns: Mapping[str, str], binder: Binder
+) -> QueryPlan:
+    elements = frozenset(name for name, kind in binder.types.items() if kind in types.ELEMENT)
+    # A variable may be returned twice, so a column that repeats one gets a name of its own.
+    values: dict[str, Expression] = {}
+    for slot in columns.values():
+        values[binder.declare("", types.ANY) if slot in values else slot] = Slot(NOWHERE, slot)
+    # Only staging shows which of a procedure's nodes must carry something. If any do, stage again.
+    attached: list[str] = []
+    while True:
+        stages = in_order(
+            PhysicalPlanner(definition, attached).stage(relation, Shape(values={**values}))
+        )
+        captures = Captures(stages, elements)
+        plan = QueryPlan(definition, list(columns), stages, key=list(columns))
+        yielded = [
+            each.name for own in plan.sources if own.plan.procedure for each in own.plan.match
+        ]
+        if attached or not (attached := [name for name in yielded if captures.of(name)]):
+            break
+    for source in plan.sources:
+        captures.load(source)
+        names = columns if plan.direct else map(str, range(len(source.shape.expressions)))
+        source.plan = replace(
+            source.plan, columns=dict(zip(names, source.shape.expressions, strict=True))
+        )
+    return plan
+
+
+def _check_fields(definition: Definition, kind: Kind | None) -> None:
+    """The kind is that of the query's one matcher, or None if it has more stages."""
+    semantics = definition.semantics
+    own = semantics if kind is None or kind in (Kind.SUBGRAPH, Kind.SIMULATION) else kind.value
+    if own not in (takers := _INDEXES.get(definition.index, [own])):
+        raise QueryError(
+            f"the index {definition.index!r} is not supported for {own}; "
+            f"it is for {', '.join(takers)}"
+        )
+    if definition.result_graph and semantics not in _WITH_PATHS:
+        raise QueryError(f"result_graph is not supported under {semantics}; {PATH_SEMANTICS}")
