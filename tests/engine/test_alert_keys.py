@@ -80,9 +80,9 @@ def test_the_default_key_of_a_simulation_is_every_column():
     assert key_of("MATCH (a)-->(b)", semantics="simulation") == ["var", "node"]
 
 
-@pytest.mark.parametrize("key", [["n"], ["n", "a"], []])
-def test_a_definitions_key_takes_the_place_of_the_default(key):
-    assert key_of("MATCH (a)-->() RETURN a, count(*) AS n", key=key) == key
+@pytest.mark.parametrize(("given", "key"), [(["n"], ["n"]), ([], ["a", "n"])])
+def test_a_definitions_key_takes_the_place_of_the_default(given, key):
+    assert key_of("MATCH (a)-->() RETURN a, count(*) AS n", key=given) == key
 
 
 def test_a_description_has_the_key():

@@ -50,7 +50,7 @@ def _plan(definition: Definition) -> QueryPlan:
         if name not in plan.columns:
             advice = nearest(name, plan.columns) or f"; it has {', '.join(plan.columns)}"
             raise QueryError(f"key: the query has no column {name!r}{advice}")
-    return plan if definition.key is None else replace(plan, key=definition.key)
+    return plan if definition.key is None else replace(plan, key=definition.key or plan.columns)
 
 
 def logical_plan(definition: Definition) -> LogicalPlan:
