@@ -1,7 +1,6 @@
 """What becomes of a write when the member that it is passed on to leaves the group."""
 
 import asyncio
-from types import SimpleNamespace
 
 import pytest
 
@@ -29,9 +28,8 @@ def test_a_write_is_in_doubt_only_once_it_has_been_sent(has_left, outcome):
             scope = {"type": "http", "method": "POST", "path": "/v1/events", "graph": "default"}
             connection = Connection(None, asyncio.Event(), asyncio.Event())
             scope |= {"query_string": b"", "headers": [], "state": {"connection": connection}}
-            member = SimpleNamespace(peers=peers, changed=changed, settings=Settings())
             with pytest.raises(outcome):
-                await Forwarder(member).forward(owner, [], scope, b"{}", None, None)
+                await Forwarder(peers, 1).forward(owner, [], scope, b"{}", None, None)
 
     changed = asyncio.Condition()
     peers = Peers(Settings(), "here", None, changed, None)

@@ -9,7 +9,7 @@ from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.progress import Progress
-from fyke_server.hosts.cluster.registry import Claim, Graph, Identity, Registry
+from fyke_server.hosts.cluster.registry import Graph, Identity, Registry
 from fyke_server.ingest.records import Records
 
 
@@ -71,14 +71,6 @@ def test_new_graphs_spread_over_any_run_of_shards_and_use_each_once(shards):
     assert sorted(taken) == list(range(shards))
     for count in range(1, min(shards, 12) + 1):
         assert abs(sum(2 * shard < shards for shard in taken[:count]) - count / 2) <= 1.5
-
-
-def test_a_registry_of_the_first_format_opens_with_its_graphs_where_they_were():
-    stored = """[{"type": "Identity", "id": "i", "format": "1.2.1.2", "shards": 12},
-        {"type": "Graph", "name": "a", "shards": 1}, {"type": "Graph", "name": "b", "shards": 2}]"""
-    registry = Registry(None, Settings(), None).apply(msgspec.json.decode(stored, type=list[Claim]))
-    assert [registry.graphs[name].shards for name in "ab"] == [(0,), (1, 2)]
-    assert Identity.new(Settings()).format != "1.2.1.2"  # Which its members would refuse.
 
 
 def test_progress_that_names_no_member_is_read_whole():

@@ -23,7 +23,7 @@ def test_a_member_of_another_format_says_why_it_does_not_join(real_kafka, tmp_pa
         real_kafka.topic(name=f"fyke.{cluster.name}.registry"),
         real_kafka.producer(),
     )
-    for key, value in framing.split(msgspec.json.encode(Identity("id", "9.9.9.9", 6)), 1000):
+    for key, value in framing.split(msgspec.json.encode(Identity("id", "9.9.9.9", 6, 5)), 1000):
         producer.produce(registry, value, key)
     producer.flush()
     assert "has format 9.9.9.9, and this fyke has 2." in refused(cluster, tmp_path)

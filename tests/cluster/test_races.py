@@ -35,9 +35,7 @@ def test_a_shard_that_is_lost_while_another_is_released_is_released_too():
             released.append(number)
             await second.lose()
 
-        registry = SimpleNamespace(graphs={"default": None})
-        member = SimpleNamespace(replica_settings=Settings(), registry=registry)
-        manager = ReplicaManager(member, "default")
+        manager = ReplicaManager(Settings(), *[None] * 7)
         manager._claimed, manager.active = {first, second, kept}, {first, second, kept}
         await first.lose()
         shards = dict(enumerate([first, second, kept]))

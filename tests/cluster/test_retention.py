@@ -117,7 +117,7 @@ async def test_a_member_does_not_upgrade_a_cluster_whose_older_members_run():
     answers = {"http://dead": None, "http://old": 200}
     peers = Mock(address="http://new", ask=AsyncMock(side_effect=answers.get))
     peers.group_members = AsyncMock(side_effect=lambda: list(answers))
-    registry = Registry(None, Settings(), None).apply([Identity("id", "1.2.1.2.2", 12)])
+    registry = Registry(None, Settings(), None).apply([Identity("id", "1.2.1.2.2", 12, 7)])
     registry.catch_up = AsyncMock()
     with pytest.raises(ServeError, match=r"http://old runs the format 1\.2\.1\.2\.2"):
         await check_format(peers, registry)

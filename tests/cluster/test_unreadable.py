@@ -7,8 +7,9 @@ import msgspec
 
 import tests.support.store  # noqa: F401
 from fyke import EventBatch
+from fyke_server.config.settings import Settings
 from fyke_server.hosts.cluster import entries, framing
-from fyke_server.hosts.cluster.member import Member
+from fyke_server.hosts.cluster.joining import check_store
 from fyke_server.hosts.cluster.progress import Progress
 from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.storage.entries import Delivery
@@ -75,9 +76,7 @@ def test_a_member_that_cannot_list_the_snapshots_asks_again(tmp_path, caplog):
         registry = SimpleNamespace(store_token=shelf.tokens()[0])
         (outage := tmp_path / "outage").write_text("ls")
         asyncio.get_running_loop().call_later(0.2, outage.unlink)
-        await Member._check_shelf(
-            SimpleNamespace(changed=asyncio.Condition(), registry=registry, shelf=shelf)
-        )
+        await check_store(shelf, registry, Settings())
 
     asyncio.run(run())
     assert "cannot read --snapshots: StoreError: 503 Slow Down" in caplog.text

@@ -1,6 +1,7 @@
 """The connections to Kafka that all of a member's parts share."""
 
 import asyncio
+import logging
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import AsyncExitStack, contextmanager
 from dataclasses import dataclass
@@ -15,6 +16,10 @@ from fyke_server.errors import Code, RequestError
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
 from fyke_server.storage.entries import Partition
 
+T = TypeVar("T")
+logger = logging.getLogger(__name__)
+
+_WATCH_SECONDS = 1
 # Only fyke deletes from these. The broker's clock dates their records, so that none runs backwards.
 _KEPT = {
     "cleanup.policy": "delete",
@@ -89,9 +94,6 @@ class Topics:
         return [Plan(name, settings.shards, own) for name, own in configs.items()]
 
 
-T = TypeVar("T")
-
-
 class Broker:
     def __init__(self, settings: Settings, clients: Clients | None = None) -> None:
         self.clients, self.topics = clients or Clients(settings), Topics(settings)
@@ -110,6 +112,21 @@ class Broker:
 
     async def __aexit__(self, *_: object) -> None:
         await self._open.aclose()
+
+    async def watch(self) -> None:
+        """Keep `outage` current by polling. To a consumer, a dead broker looks like an idle log."""
+        while True:
+            try:
+                await self.end_of(self.topics.registry)
+            except BrokerError as error:
+                if not self.outage:
+                    logger.warning("%s; writes are refused until it is back", error)
+                self.outage = str(error)
+            else:
+                if self.outage:
+                    logger.info("Kafka answers again")
+                self.outage = None
+            await asyncio.sleep(_WATCH_SECONDS / 10 if self.outage else _WATCH_SECONDS)
 
     async def end_of(self, partition: Partition) -> int:
         """The offset past the last committed record."""

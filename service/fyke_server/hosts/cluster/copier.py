@@ -7,8 +7,9 @@ the default graph's log with them. A new copier fences the one before, and reads
 import asyncio
 from collections.abc import AsyncIterator, Coroutine, Mapping
 from contextlib import asynccontextmanager
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
+from fyke_server.api.host import Host
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.producer import Producer
 from fyke_server.connectors.sources import Inlet, Offsets, Routed
@@ -16,13 +17,12 @@ from fyke_server.connectors.sources.bookmarks import ByPartition, read_progress,
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.state import no_room
 from fyke_server.hosts.cluster import entries, framing
+from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.entries import AdoptTopics, Deliver
+from fyke_server.hosts.cluster.peers import Peers
 from fyke_server.hosts.cluster.replica import Replica
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.entries import Delivery
-
-if TYPE_CHECKING:
-    from fyke_server.hosts.cluster.member import Member
 
 T = TypeVar("T")
 
@@ -32,8 +32,9 @@ _ROOM_SECONDS = 1
 class Copier:
     """The source calls it from its own thread, and the work is done on the member's loop."""
 
-    def __init__(self, member: "Member", replica: Replica) -> None:
-        self._member, self._replica, self._loop = member, replica, asyncio.get_running_loop()
+    def __init__(self, host: Host, broker: Broker, peers: Peers, replica: Replica) -> None:
+        self._host, self._broker, self._peers, self._replica = host, broker, peers, replica
+        self._loop = asyncio.get_running_loop()
         self._producer: Producer | None = None
         self._may_be_fenced = False
         self._earlier_end = self._last_end = 0
@@ -43,7 +44,7 @@ class Copier:
     async def watch_room(self) -> None:
         """Keep asking which graphs are full, since only the members that hold them know."""
         while True:
-            reports = filter(None, (await self._member.peers.reports()).values())
+            reports = filter(None, (await self._peers.reports()).values())
             self._full = {graph for report in reports for graph in report.full}
             await asyncio.sleep(_ROOM_SECONDS)
 
@@ -88,8 +89,8 @@ class Copier:
 
     async def _open(self) -> None:
         if self._may_be_fenced:  # A new producer would fence the rightful copier in turn.
-            await self._member.peers.confirm_assignment()
-        self._may_be_fenced, broker = False, self._member.broker
+            await self._peers.confirm_assignment()
+        self._may_be_fenced, broker = False, self._broker
         if not self.is_stopped:
             self._producer = await broker.clients.producer(broker.topics.sources_id).__aenter__()
         if self.is_stopped or not await self._replica.catch_up():
@@ -97,23 +98,23 @@ class Copier:
             raise _stopped()
 
     async def _copy(self, routed: Routed) -> None:
-        member, producer = self._member, self._producer
+        topics, producer = self._broker.topics, self._producer
         # One transaction ahead of the replay keeps both busy, and the log no longer than need be.
         await self._replica.has_reached(self._earlier_end)
         self._replica.check_room(routed.delivery)
         deliveries = {graph: Delivery(events) for graph, events in routed.others.items()}
         for graph, events in routed.others.items():
             if graph in self._full and not events.only_deletes():
-                raise no_room(member.settings.of_graph(graph))
-            await member.find(graph, create=True)
+                raise no_room(self._host.settings.of_graph(graph))
+            await self._host.find(graph, create=True)
         if producer is None or self.is_stopped:
             raise _stopped()
         records = {
-            member.topics.log(graph): framing.framed([entries.encode(Deliver.of(delivery))])
+            topics.log(graph): framing.framed([entries.encode(Deliver.of(delivery))])
             for graph, delivery in (deliveries | {DEFAULT_GRAPH: routed.delivery}).items()
         }
         ends = await producer.transact(records)
-        self._earlier_end, self._last_end = self._last_end, ends[member.topics.log(DEFAULT_GRAPH)]
+        self._earlier_end, self._last_end = self._last_end, ends[topics.log(DEFAULT_GRAPH)]
 
 
 def _stopped() -> RequestError:

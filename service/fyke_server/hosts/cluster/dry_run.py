@@ -19,7 +19,7 @@ from collections.abc import AsyncIterator, Mapping, Sequence
 from contextlib import aclosing, asynccontextmanager, closing, suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING, NamedTuple, NoReturn, cast
+from typing import IO, NamedTuple, NoReturn, cast
 
 import msgspec
 import uvloop
@@ -31,22 +31,24 @@ from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.errors import ServeError
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import handover, keeper, replaying
-from fyke_server.hosts.cluster.broker import Topics, retry_forever
+from fyke_server.hosts.cluster.broker import Broker, Topics, retry_forever
 from fyke_server.hosts.cluster.framing import Message, follow
 from fyke_server.hosts.cluster.outputs import Custody, Holding
+from fyke_server.hosts.cluster.peers import Peers
 from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.storage.history import History
 
-if TYPE_CHECKING:
-    from fyke_server.hosts.cluster.member import Member
-
 logger = logging.getLogger(__name__)
 
 # With -P, nothing is imported from the working directory.
 COMMAND = [sys.executable, "-P", "-c", f"from {__name__} import main; main()"]
+_DEATHS_TO_SUSPEND = 2  # In the same query. One can be chance.
+_SAMPLE_SECONDS = 0.1
+
+Suspects = tuple[str, ...]  # The ids of queries that take their turn together.
 
 
 class Job(NamedTuple):
@@ -102,14 +104,11 @@ async def _replay(job: Job) -> None:
     state.trace(lambda names: _write(Note(tuple(state.queries[own].query_id for own in names))))
     with closing(state.log):
         _apply(state, [], holdings)
-        if state.resume >= job.end:
-            return
         log = Topics(settings).log(settings.graph)
-        async with aclosing(follow(Clients(settings), log, state.resume, state.offset)) as fetches:
-            async for messages, reached in fetches:
+        fetches = follow(Clients(settings), log, state.resume, state.offset, job.end)
+        async with aclosing(fetches):
+            async for messages, _ in fetches:
                 _apply(state, messages, holdings)
-                if reached >= job.end:
-                    return
 
 
 def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int, Holding]) -> None:
@@ -122,12 +121,6 @@ def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int,
             )
             handover.hold(state, shard, holdings.pop(shard))
     replaying.apply(state, [own for own in messages if own.end > state.offset])
-
-
-_DEATHS_TO_SUSPEND = 2  # In the same query. One can be chance.
-_SAMPLE_SECONDS = 0.1
-
-Suspects = tuple[str, ...]  # The ids of queries that take their turn together.
 
 
 class _Child:
@@ -171,14 +164,17 @@ class _Child:
 
 
 class PoisonGuard:
-    def __init__(self, member: "Member") -> None:
-        self._member, self._child = member, _Child()
+    def __init__(self, broker: Broker, peers: Peers, shelf: Shelf) -> None:
+        self._broker, self._peers, self._shelf, self._child = broker, peers, shelf, _Child()
         self._lock, self._users = asyncio.Lock(), 0
         self._asking: dict[str, asyncio.Task[str | None]] = {}
 
-    async def admit(self, graph: str, arrivals: Mapping[Shard, Holding]) -> None:
+    async def admit(
+        self, settings: Settings, placement: Placement, arrivals: Mapping[Shard, Holding]
+    ) -> None:
         """Mark the deadly queries in these holdings, and take custody. Raises `OSError`."""
-        urls = list({own.custody.url for own in arrivals.values() if own.custody.process})
+        graph = settings.graph
+        urls = sorted({own.custody.url for own in arrivals.values() if own.custody.process})
         processes = dict(zip(urls, await asyncio.gather(*map(self._process_at, urls)), strict=True))
         doubtful, deaths = {}, Counter[Suspects]()
         for shard, holding in arrivals.items():
@@ -189,7 +185,7 @@ class PoisonGuard:
             if has_died or not last.is_screened:
                 doubtful[shard] = holding
         if doubtful:
-            await self._screen(graph, doubtful, deaths)
+            await self._screen(settings, placement, doubtful, deaths)
         for shard, holding in arrivals.items():
             standings = holding.standings.values()
             settled = {standing.query_id for standing in standings if standing.suspension}
@@ -198,20 +194,27 @@ class PoisonGuard:
             await shard.has_committed_custody(graph)
 
     async def _screen(
-        self, graph: str, doubtful: Mapping[Shard, Holding], member_deaths: Counter[Suspects]
+        self,
+        settings: Settings,
+        placement: Placement,
+        doubtful: Mapping[Shard, Holding],
+        member_deaths: Counter[Suspects],
     ) -> None:
-        member, began, deaths = self._member, time.monotonic(), Counter[Suspects]()
-        log = member.topics.log(graph)
-        end = await retry_forever(lambda: member.broker.end_of(log), lambda _: None)
+        graph, began, deaths = settings.graph, time.monotonic(), Counter[Suspects]()
+        log = self._broker.topics.log(graph)
+        end = await retry_forever(lambda: self._broker.end_of(log), lambda _: None)
         if not any(own.standings or own.offset < end for own in doubtful.values()):
             return
+        # A copy shares its set of deadly queries with the original, so the job follows that.
+        holdings = {shard.number: replace(own, changes=[]) for shard, own in doubtful.items()}
+        job = Job(replace(settings, mappings={}), self._shelf, placement, holdings, end)
         async with self._turn():
             while max(deaths.values(), default=0) <= _DEATHS_TO_SUSPEND:
                 for suspects, count in (member_deaths | deaths).items():
                     if count >= _DEATHS_TO_SUSPEND:
                         for holding in doubtful.values():
                             holding.deadly.update(suspects)
-                note = await self._try(graph, doubtful, end, member_deaths)
+                note = await self._try(job, doubtful, member_deaths)
                 if note.failure:
                     raise OSError(note.failure)
                 if note.is_done:
@@ -241,13 +244,10 @@ class PoisonGuard:
                 self._child.end()
 
     async def _try(
-        self, graph: str, doubtful: Mapping[Shard, Holding], end: int, deaths: Counter[Suspects]
+        self, job: Job, doubtful: Mapping[Shard, Holding], deaths: Counter[Suspects]
     ) -> Note:
         """Return a dry run's last note. Meanwhile, keep the suspects that are committed fresh."""
-        member, child = self._member, self._child
-        settings = replace(member.replica_settings.of_graph(graph), mappings={})
-        holdings = {shard.number: replace(own, changes=[]) for shard, own in doubtful.items()}
-        job = Job(settings, member.shelf, member.registry.graphs[graph], holdings, end)
+        graph, child = job.settings.graph, self._child
         running, seen, committed = child.begin(job), child.note, None
         while not (await asyncio.wait([running], timeout=_SAMPLE_SECONDS))[0]:
             suspects, seen = seen.queries if seen is child.note else (), child.note
@@ -262,18 +262,18 @@ class PoisonGuard:
         return child.note
 
     def _custody(self, deadly: set[str]) -> Custody:
-        return Custody(self._member.peers.address, self._member.reporter.process, sorted(deadly))
+        return Custody(self._peers.address, self._peers.process, sorted(deadly))
 
     async def _process_at(self, url: str) -> str | None:
         """All the graphs that ask at one time share a request."""
 
         async def ask() -> str | None:
             try:
-                report = await self._member.peers.report_of(url)
+                report = await self._peers.report_of(url)
             finally:
                 del self._asking[url]
             return report.process if report else None
 
         if url not in self._asking:
-            self._asking[url] = self._member.spawn(ask())
+            self._asking[url] = asyncio.create_task(ask())
         return await asyncio.shield(self._asking[url])

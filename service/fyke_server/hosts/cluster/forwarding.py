@@ -2,7 +2,7 @@
 
 import asyncio
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import asynccontextmanager, suppress
 from typing import Any
 from urllib.parse import parse_qsl, urlencode
@@ -19,10 +19,10 @@ from fyke_server.api import frames
 from fyke_server.api.connections import connection_of
 from fyke_server.api.graphs import full_path
 from fyke_server.api.websocket import REFUSED, SUBPROTOCOL
-from fyke_server.concurrency import first_of, wait_until
+from fyke_server.concurrency import first_of
 from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
-from fyke_server.hosts.cluster.member import Member
+from fyke_server.hosts.cluster.peers import Peers
 
 SHARDS_HEADER = "fyke-shards"  # Those that the sender takes the receiver to serve.
 
@@ -30,6 +30,12 @@ _PASSED_ON = ("accept", "content-type", "content-encoding", "idempotency-key", "
 _NOT_PASSED_BACK = (b"connection", b"date", b"transfer-encoding")
 _WRITES = ("PUT", "PATCH", "DELETE")
 _WHOLE_BYTES = MIB  # An answer of up to this size is read whole, so it can be asked for again.
+_HEAD = re.compile(r'\{"type":"(\w+)"(?:,"query_id":"(\w+)")?(?:,"seq":([0-9]+))?')
+_THROUGH = re.compile(r'\],"through":([0-9]+)\}$')
+_TAIL_CHARACTERS = 40
+_RETRY_SECONDS = 0.1
+
+Route = Callable[[Scope, Receive, Send], Awaitable[None]]
 
 
 class NotSentError(Exception):
@@ -37,8 +43,8 @@ class NotSentError(Exception):
 
 
 class Forwarder:
-    def __init__(self, member: Member) -> None:
-        self._member, self._peers = member, member.peers
+    def __init__(self, peers: Peers, send_seconds: float) -> None:
+        self._peers, self._send_seconds = peers, send_seconds
 
     async def fetch(self, owner: str, shards: Sequence[int], scope: Scope) -> bytes:
         """The body of a successful answer to a read."""
@@ -49,7 +55,7 @@ class Forwarder:
                 parts.append(await answer.raise_for_status().aread())
 
         with suppress(httpx.HTTPError):
-            await first_of(fetch(), self._departure(owner))
+            await first_of(fetch(), self._peers.wait_for_departure(owner))
         if not parts:
             raise NotSentError
         return parts[0]
@@ -65,9 +71,8 @@ class Forwarder:
     ) -> None:
         """Raises `NotSentError`, or a `RequestError` for a write whose fate is not known."""
         if scope["type"] == "websocket":
-            await first_of(
-                self._bridge(owner, shards, scope, receive, send), self._departure(owner)
-            )
+            bridge = self._bridge(owner, shards, scope, receive, send)
+            await first_of(bridge, self._peers.wait_for_departure(owner))
             return
         was_sent, has_begun, line = False, False, connection_of(Request(scope))
 
@@ -92,11 +97,11 @@ class Forwarder:
                 if size < 0:
                     await first_of(_pass_on(answer, send), line.ending.wait())
                 else:
-                    await _pass_on(answer, send, self._member.settings.send_seconds)
+                    await _pass_on(answer, send, self._send_seconds)
                 await send({"type": "http.response.body"})
 
         with suppress(httpx.HTTPError, TimeoutError):
-            if await first_of(relay(), self._departure(owner), line.lost.wait()):
+            if await first_of(relay(), self._peers.wait_for_departure(owner), line.lost.wait()):
                 return
         if has_begun or line.lost.is_set():
             await line.hang_up()
@@ -153,23 +158,17 @@ class Forwarder:
             far.transport.abort()
 
     async def _from_far(self, far: ClientConnection, send: Send) -> None:
-        seconds = self._member.settings.send_seconds
         with suppress(ConnectionClosed):
             while True:
                 text = await far.recv()
-                async with asyncio.timeout(seconds):
+                async with asyncio.timeout(self._send_seconds):
                     await send({"type": "websocket.send", "text": text})
 
     def _headers(self, shards: Sequence[int], scope: Scope) -> dict[str, str]:
         """This member has checked the client's token, and vouches for it with its own."""
-        given, token = Headers(scope=scope), self._member.settings.token
+        given = Headers(scope=scope)
         headers = {name: given[name] for name in _PASSED_ON if name in given}
-        headers[SHARDS_HEADER] = ",".join(map(str, shards))
-        return headers | ({"authorization": f"Bearer {token}"} if token else {})
-
-    def _departure(self, owner: str) -> Coroutine[Any, Any, bool]:
-        """A member that is frozen keeps its connections, but not its place in the group."""
-        return wait_until(self._member.changed, lambda: owner not in self._peers.members)
+        return headers | {SHARDS_HEADER: ",".join(map(str, shards))} | self._peers.authorization
 
 
 async def _pass_on(answer: httpx.Response, send: Send, seconds: float | None = None) -> None:
@@ -193,14 +192,6 @@ def _code(document: bytes) -> object:
     with suppress(ValueError):
         return msgspec.json.decode(document, type=dict[str, Any]).get("code")
     return None
-
-
-_HEAD = re.compile(r'\{"type":"(\w+)"(?:,"query_id":"(\w+)")?(?:,"seq":([0-9]+))?')
-_THROUGH = re.compile(r'\],"through":([0-9]+)\}$')
-_TAIL_CHARACTERS = 40
-_RETRY_SECONDS = 0.1
-
-Route = Callable[[Scope, Receive, Send], Awaitable[None]]
 
 
 class Relay:

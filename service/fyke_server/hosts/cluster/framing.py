@@ -7,6 +7,7 @@ hold every reader up until it timed out.
 """
 
 import asyncio
+import math
 import secrets
 import struct
 from collections.abc import AsyncGenerator, Callable, Iterable
@@ -120,15 +121,15 @@ class Fetched(NamedTuple):
 
 
 async def follow(
-    clients: Clients, partition: Partition, start: int, after: int = 0
+    clients: Clients, partition: Partition, start: int, after: int = 0, end: float = math.inf
 ) -> AsyncGenerator[Fetched, None]:
     """Without end, and through outages. Raises `GapError` if it would leave a gap."""
     reassembler = Reassembler(after)
-    while True:
+    while start < end:
         try:
             async with clients.reader(_IDLE_WAIT_MS) as reader:
                 reader.assign({partition: start})
-                while True:
+                while start < end:
                     fetched = await reader.fetch([partition.topic])
                     messages = [each for _, records in fetched for each in reassembler.add(records)]
                     if (reached := (await reader.positions())[partition]) > start:

@@ -4,11 +4,12 @@ import asyncio
 import gc
 import logging
 import uuid
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import aclosing, asynccontextmanager, closing
+from dataclasses import dataclass
 from functools import partial
 from http import HTTPStatus
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 from fyke import Definition
 from fyke.spans import Spans
@@ -20,19 +21,18 @@ from fyke_server.errors import ServeError
 from fyke_server.graph.retention import RetentionChange, is_confirmed
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import entries, framing, keeper, replaying
-from fyke_server.hosts.cluster.broker import Broker, Topics
+from fyke_server.hosts.cluster.broker import Broker, Topics, retry_forever
 from fyke_server.hosts.cluster.entries import Register, Retain
 from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.peers import Peers, Report
 from fyke_server.hosts.cluster.registry import FORMAT, Graph, Identity, Registry, Retention
+from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.hosts.cluster.state import ReplicaState
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.folder import LOG_NAME
 from fyke_server.storage.history import History
 
-if TYPE_CHECKING:
-    from fyke_server.hosts.cluster.member import Member
-
+T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 
@@ -66,19 +66,6 @@ async def make_topics(broker: Broker, settings: Settings) -> None:
             )
 
 
-async def _append_declarations(
-    broker: Broker, graph: str, retain: Retain, queries: Mapping[str, Definition] = {}
-) -> None:
-    """Log the configured queries and the retention. The replay ignores what is so already."""
-    registrations = [
-        Register(name, uuid.uuid4().hex, definition.model_dump(), may_replace=True)
-        for name, definition in queries.items()
-    ]
-    # A new definition may need a longer retention, and a shorter one a new definition.
-    commands: list[entries.Entry] = [*registrations, retain, *registrations]
-    await broker.append(broker.topics.log(graph), framing.framed(map(entries.encode, commands)))
-
-
 async def check_peers(peers: Peers, own: Report) -> None:
     """Raises `ServeError`. A member that has died is still in the group, and does not answer."""
     urls = sorted({peers.address, *await peers.group_members()})
@@ -87,7 +74,7 @@ async def check_peers(peers: Peers, own: Report) -> None:
         theirs = answer if isinstance(answer, Report) else None
         if url == peers.address and (is_refused or (theirs and theirs.process != own.process)):
             raise ServeError(f"another server answers at {url}; give this one its own --advertise")
-        if is_refused or (theirs and theirs.has_token not in (None, own.has_token)):
+        if is_refused or (theirs and theirs.has_token != own.has_token):
             raise ServeError(f"the member {url} has another FYKE_TOKEN; all need the same")
         for flag, value in theirs.flags.items() if theirs else ():
             if value != (mine := own.flags.get(flag, value)):
@@ -110,79 +97,111 @@ async def check_format(peers: Peers, registry: Registry) -> None:
             )
 
 
-async def agree_on_retention(member: "Member", queries: Mapping[str, Definition]) -> None:
-    """Make --retain the cluster's, or keep the one that it has. A `ServeError` changes nothing."""
-    registry, settings = member.registry, member.settings
-    given = None if settings.retention is None else Spans.parse(settings.retention).texts()
-    await registry.catch_up()
-    while True:  # Once more if another member's claim has come first.
-        current = registry.retention
-        if current.number and given in (None, current.spans):
-            startup.check_windows(settings, queries, current.spans)
-            return
-        if given is None:  # The cluster is new, migrated, or of an earlier format.
-            async with _latest(member, DEFAULT_GRAPH) as state:
-                spans = state.engine.retention
-            startup.check_windows(settings, queries, spans)
-        else:
-            await _check_change(member, queries)
-            spans = given
-        await registry.claim(Retention(current.number + 1, spans))
+async def check_store(store: Shelf, registry: Registry, settings: Settings) -> None:
+    """Raise `ServeError` if the logs have been trimmed to snapshots in another store."""
+    token = registry.store_token
+    if token and token not in await retry_forever(
+        lambda: asyncio.to_thread(store.tokens),
+        lambda cause: logger.warning("cannot read --snapshots: %s", cause),
+    ):
+        raise ServeError(
+            f"the logs of the cluster {settings.cluster!r} start from snapshots that "
+            "this member cannot see; give it the --snapshots of the other members"
+        )
 
 
-async def declare(member: "Member", queries: Mapping[str, Definition]) -> None:
-    """Log the cluster's retention in every graph, and the configured queries in the default one."""
-    registry, declared = member.registry, None
-    while declared != registry.retention:
-        declared = registry.retention
-        for graph in list(registry.graphs):
-            own = queries if graph == DEFAULT_GRAPH else {}
-            await _append_declarations(member.broker, graph, _entry(member, declared), own)
+@dataclass
+class Declarer:
+    """Gives the cluster one retention, whatever its members' flags, and its configured queries.
+
+    The registry has the retention, and each graph's log repeats it. A member that appends it to a
+    log reads the registry again afterwards, and appends again if the retention has changed. So
+    every log ends with the latest retention, however starts and new graphs overlap.
+    """
+
+    settings: Settings
+    broker: Broker
+    registry: Registry
+    store: Shelf
+    queries: Mapping[str, Definition]  # The configured queries, which the default graph gets.
+
+    async def agree_on_retention(self) -> None:
+        """Make --retain the cluster's retention, if it is given. A `ServeError` changes nothing."""
+        registry, settings = self.registry, self.settings
+        given = None if settings.retention is None else Spans.parse(settings.retention).texts()
         await registry.catch_up()
+        while True:  # Until the claim of this member, or an acceptable one, has won.
+            current = registry.retention
+            if current.number and given in (None, current.spans):
+                startup.check_windows(settings, self.queries, current.spans)
+                return
+            if given is None:  # The cluster is new, migrated, or of an earlier format.
+                async with self._latest(DEFAULT_GRAPH) as state:
+                    spans = state.engine.retention
+                startup.check_windows(settings, self.queries, spans)
+            else:
+                await self._check_change()
+                spans = given
+            await registry.claim(Retention(current.number + 1, spans))
+
+    async def declare(self) -> None:
+        """Append the retention to every log, and the configured queries to the default graph's."""
+        registry, declared = self.registry, None
+        while declared != registry.retention:
+            declared = registry.retention
+            is_given = Spans.parse(self.settings.retention).texts() == declared.spans
+            retain = Retain(declared.spans, may_delete=is_given and is_confirmed(self.settings))
+            for graph in list(registry.graphs):
+                await self._append(graph, retain)
+            await registry.catch_up()
+
+    async def add_graph(self, graph: str) -> None:
+        """Create a graph's log, begin it with the retention, and claim the graph."""
+        registry, declared = self.registry, None
+        await self.broker.admin.create(self.broker.topics.log_plan(graph))
+        while declared != registry.retention:
+            declared = registry.retention
+            await self._append(graph, Retain(declared.spans, may_delete=False))
+            await registry.claim(Graph(graph, self.settings.graph_shards))
+
+    async def _append(self, graph: str, retain: Retain) -> None:
+        """The replay ignores a retention or a definition that the graph has already."""
+        registrations = [
+            Register(name, uuid.uuid4().hex, definition.model_dump(), may_replace=True)
+            for name, definition in self.queries.items()
+            if graph == DEFAULT_GRAPH
+        ]
+        # A new definition may need a longer retention, and a shorter retention a new definition.
+        commands: list[entries.Entry] = [*registrations, retain, *registrations]
+        records = framing.framed(map(entries.encode, commands))
+        await self.broker.append(self.broker.topics.log(graph), records)
+
+    async def _check_change(self) -> None:
+        """Restore each graph in turn to check --retain, as there may be no other member to ask."""
+        change = RetentionChange(self.settings)
+        for graph in list(self.registry.graphs):
+            async with self._latest(graph) as state:
+                await _off_loop(change.check, state, self.queries if graph == DEFAULT_GRAPH else ())
+            del state
+            gc.collect()  # Otherwise two graphs could be in memory at once.
+        change.check_confirmed()
+
+    @asynccontextmanager
+    async def _latest(self, graph: str) -> AsyncIterator[ReplicaState]:
+        """Yield a graph as of the end of its log, with none of its queries running."""
+        log, placement = self.broker.topics.log(graph), self.registry.graphs[graph]
+        settings, end = self.settings.of_graph(graph), await self.broker.end_of(log)
+        state = await _off_loop(keeper.restore, self.store, settings, placement, History(0), end)
+        with closing(state.log):
+            fetches = follow(self.broker.clients, log, state.resume, state.offset, end)
+            try:
+                async with aclosing(fetches):
+                    async for messages, _ in fetches:
+                        await _off_loop(partial(replaying.apply, state, messages, is_quiet=True))
+            except GapError as error:  # The log has just been trimmed to a newer snapshot.
+                raise BrokerError(f"cannot read the graph {graph!r}: {error}") from None
+            yield state
 
 
-async def add_graph(member: "Member", graph: str) -> None:
-    """Claim a graph whose log has been made. Its first entry is the retention."""
-    registry, declared = member.registry, None
-    while declared != registry.retention:
-        declared = registry.retention
-        await _append_declarations(member.broker, graph, Retain(declared.spans, may_delete=False))
-        await registry.claim(Graph(graph, member.settings.graph_shards))
-
-
-def _entry(member: "Member", retention: Retention) -> Retain:
-    is_own = Spans.parse(member.settings.retention).texts() == retention.spans
-    return Retain(retention.spans, may_delete=is_own and is_confirmed(member.settings))
-
-
-async def _check_change(member: "Member", queries: Mapping[str, Definition]) -> None:
-    change = RetentionChange(member.settings)
-    for graph in list(member.registry.graphs):
-        async with _latest(member, graph) as state:
-            replaced = queries if graph == DEFAULT_GRAPH else ()
-            await asyncio.wrap_future(start_thread("recovery", change.check, state, replaced))
-        del state
-        gc.collect()  # Or two graphs could be in memory at once.
-    change.check_confirmed()
-
-
-@asynccontextmanager
-async def _latest(member: "Member", graph: str) -> AsyncIterator[ReplicaState]:
-    """A graph as of the end of its log, with none of its queries running."""
-    log, placement = member.topics.log(graph), member.registry.graphs[graph]
-    settings, end = member.settings.of_graph(graph), await member.broker.end_of(log)
-    state = await asyncio.wrap_future(
-        start_thread("recovery", keeper.restore, member.shelf, settings, placement, History(0), end)
-    )
-    with closing(state.log):
-        try:
-            fetches = follow(member.broker.clients, log, state.resume, state.offset)
-            async with aclosing(fetches):
-                reached = state.resume
-                while reached < end:
-                    messages, reached = await anext(fetches)
-                    apply = partial(replaying.apply, state, messages, is_quiet=True)
-                    await asyncio.wrap_future(start_thread("recovery", apply))
-        except GapError as error:  # It has just been trimmed, to a newer snapshot.
-            raise BrokerError(f"cannot read the graph {graph!r}: {error}") from None
-        yield state
+def _off_loop(function: Callable[..., T], *arguments: object) -> asyncio.Future[T]:
+    return asyncio.wrap_future(start_thread("recovery", function, *arguments))

@@ -2,9 +2,11 @@
 
 import asyncio
 import logging
+import secrets
 import ssl
 import time
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Annotated
 
@@ -17,75 +19,9 @@ from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.group import Group
 from fyke_server.hosts.cluster.broker import Broker, retry_forever
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
-from fyke_server.statuses import Finding, MemberStatus, ShardStatus, SinkStatus, SourceStatus
+from fyke_server.statuses import Finding, ShardStatus, SinkStatus, SourceStatus
 
 logger = logging.getLogger(__name__)
-
-_WORST_LAST = ("running", "retrying", "failed")
-
-
-class ShardReport(BaseModel):
-    status: ShardStatus
-    committed: dict[str, int]  # By graph, an offset of its log.
-
-
-class Report(BaseModel, populate_by_name=True):
-    process: str = ""  # Random, to tell two at one address apart.
-    has_token: bool | None = None
-    flags: dict[str, str] = {}  # Those that should be the same on all members.
-    store_tokens: Annotated[list[str], Field(alias="shelf")]  # Those of its snapshot store.
-    shards: list[ShardReport]
-    graph_bytes: dict[str, int]
-    full: list[str] = []  # The graphs that have reached --max-graph-mib.
-    sinks: list[SinkStatus]
-    sources: list[SourceStatus]
-    complete_until: int | None
-    waiting: dict[str, int | None] = {}  # As its source has it.
-    problems: dict[str, list[Finding]] = {}  # By graph.
-
-
-Reports = Mapping[str, Report | None]  # By address. None is a member that gave no answer.
-
-
-def members_of(reports: Reports, owners: Mapping[int, str]) -> list[MemberStatus]:
-    return [
-        MemberStatus(
-            url=url,
-            reachable=report is not None,
-            shards=sorted(shard for shard, owner in owners.items() if owner == url),
-            graphs=sorted(report.graph_bytes) if report else [],
-            memory_bytes=sum(report.graph_bytes.values()) if report else None,
-        )
-        for url, report in sorted(reports.items())
-    ]
-
-
-def shards_of(reports: Reports, owners: Mapping[int, str], count: int) -> list[ShardStatus]:
-    known = {
-        shard.status.shard: shard.status
-        for url, report in reports.items()
-        for shard in (report.shards if report else ())
-        if owners.get(shard.status.shard) == url
-    }
-    return [
-        known.get(number) or ShardStatus(shard=number, member=owners.get(number), state="unknown")
-        for number in range(count)
-    ]
-
-
-def summed(sinks: Iterable[SinkStatus]) -> list[SinkStatus]:
-    """One status for each sink: all that waits for it, and its worst state."""
-    by_name: dict[str, list[SinkStatus]] = {}
-    for sink in sinks:
-        by_name.setdefault(sink.name, []).append(sink)
-    return list(map(_sum, by_name.values()))
-
-
-def _sum(parts: Sequence[SinkStatus]) -> SinkStatus:
-    worst = max(parts, key=lambda part: _WORST_LAST.index(part.state))
-    records, size = sum(p.waiting_records for p in parts), sum(p.waiting_bytes for p in parts)
-    return worst.model_copy(update={"waiting_records": records, "waiting_bytes": size})
-
 
 REPORT_PATH = "/cluster/report"
 _REPORT_SECONDS = 2
@@ -95,6 +31,29 @@ _IDLE_SECONDS = 2  # Well under the 5 s after which a server closes an idle conn
 # a topic, the pauses between askings double. This long without one ends that.
 _CALM_SECONDS = 10
 _LONGEST_PAUSE_SECONDS = 30
+
+
+class ShardReport(BaseModel):
+    status: ShardStatus
+    committed: dict[str, int]  # By graph, an offset of its log.
+
+
+class Report(BaseModel, populate_by_name=True):
+    process: str  # Random, to tell two at one address apart.
+    has_token: bool
+    flags: dict[str, str]  # Those that should be the same on all members.
+    store_tokens: Annotated[list[str], Field(alias="shelf")]  # Those of its snapshot store.
+    shards: list[ShardReport]
+    graph_bytes: dict[str, int]
+    full: list[str]  # The graphs that have reached --max-graph-mib.
+    sinks: list[SinkStatus]
+    sources: list[SourceStatus]
+    complete_until: int | None
+    waiting: dict[str, int | None] = {}  # As its source has it.
+    problems: dict[str, list[Finding]] = {}  # By graph.
+
+
+Reports = Mapping[str, Report | None]  # By address. None is a member that gave no answer.
 
 
 class Peers:
@@ -107,6 +66,8 @@ class Peers:
         own_report: Callable[[], Awaitable[Report]],
     ) -> None:
         self.address = address
+        self.process = secrets.token_hex(8)  # Tells apart two processes that had one address.
+        self.authorization = {"authorization": f"Bearer {settings.token}"} if settings.token else {}
         self.assigned: set[int] = set()
         self.assignments = 0  # How many this member has had.
         self.members: list[str] = []
@@ -156,6 +117,10 @@ class Peers:
         await wait_until(self._changed, lambda: self.assignments > last)
         await asyncio.sleep(0.01)  # The member first ends the work of the shards that it has lost.
 
+    async def wait_for_departure(self, url: str) -> None:
+        """Wait until a member leaves the group. A frozen one does, though its sockets stay open."""
+        await wait_until(self._changed, lambda: url not in self.members)
+
     async def reports(self) -> Reports:
         members = list(dict.fromkeys([self.address, *self.members]))
         return dict(zip(members, await asyncio.gather(*map(self.report_of, members)), strict=True))
@@ -166,20 +131,14 @@ class Peers:
 
     async def ask(self, url: str) -> Report | int | None:
         """The report of whoever is at an address, or the status of any other answer."""
-        token = self._settings.token
         try:
             async with asyncio.timeout(_REPORT_SECONDS):
-                headers = {"Authorization": f"Bearer {token}"} if token else {}
-                answer = await self.http.get(url + REPORT_PATH, headers=headers)
-            return (
-                Report.model_validate_json(answer.content)
-                if answer.is_success
-                else answer.status_code
-            )
-        except ValidationError:  # Another version's, perhaps.
-            return answer.status_code
+                answer = await self.http.get(url + REPORT_PATH, headers=self.authorization)
         except (httpx.HTTPError, TimeoutError):
             return None
+        with suppress(ValidationError):  # The answer may be from another version.
+            return Report.model_validate_json(answer.content)
+        return answer.status_code
 
     async def group_members(self) -> list[str]:
         """Those that are in the group, as far as that can be told at once."""

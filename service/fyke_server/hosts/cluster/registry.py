@@ -26,6 +26,12 @@ from fyke_server.hosts.cluster.framing import follow
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage import database, snapshots
 
+# The version of the claims. Version 3 adds `Upgraded` and `Retention`.
+FORMAT_VERSION = 3
+
+_VERSIONS = [each.FORMAT_VERSION for each in (framing, EventBatch, snapshots, database)]
+FORMAT = ".".join(map(str, [*_VERSIONS, FORMAT_VERSION]))
+
 
 class Placement(NamedTuple):
     shards: tuple[int, ...]
@@ -41,19 +47,11 @@ class Placement(NamedTuple):
         return self.shards[int.from_bytes(digest) % len(self.shards)]
 
 
-# Of the claims. A cluster of version 1 lacks it in its format, and gives out its shards in order.
-# Version 3 adds `Upgraded` and `Retention`.
-FORMAT_VERSION = 3
-
-_VERSIONS = [each.FORMAT_VERSION for each in (framing, EventBatch, snapshots, database)]
-FORMAT = ".".join(map(str, [*_VERSIONS, FORMAT_VERSION]))
-
-
 class Identity(Struct, tag="Identity"):
     id: str
     format: str
     shards: int
-    stride: int = 1  # Between the shards that graphs get in turn.
+    stride: int  # Between the shards that graphs get in turn.
 
     @classmethod
     def new(cls, settings: Settings) -> "Identity":

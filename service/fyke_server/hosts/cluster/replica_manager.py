@@ -10,24 +10,25 @@ import gc
 import logging
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager, suppress
-from typing import TYPE_CHECKING
+from dataclasses import dataclass
 
 from fyke.errors import FykeError
+from fyke_server.api.host import Host
 from fyke_server.concurrency import notify, scoped_tasks, start_thread, wait_until
-from fyke_server.config.settings import MIB
+from fyke_server.config.settings import MIB, Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.hosts.cluster import keeper
-from fyke_server.hosts.cluster.broker import retry_forever
+from fyke_server.hosts.cluster.broker import Broker, retry_forever
+from fyke_server.hosts.cluster.dry_run import PoisonGuard
 from fyke_server.hosts.cluster.outputs import Holding
+from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.replica import Replica
 from fyke_server.hosts.cluster.service import ReplicaService
-from fyke_server.hosts.cluster.shard import Shard
-from fyke_server.hosts.cluster.trimming import keep_trimmed
+from fyke_server.hosts.cluster.shard import OwnedShards, Shard
+from fyke_server.hosts.cluster.shelf import Shelf
+from fyke_server.hosts.cluster.trimming import Trimmer
 from fyke_server.storage.history import History
-
-if TYPE_CHECKING:
-    from fyke_server.hosts.cluster.member import Member
 
 logger = logging.getLogger(__name__)
 
@@ -37,18 +38,26 @@ _REFRESH_SECONDS = 2
 Arrivals = dict[Shard, Holding]
 
 
+@dataclass(eq=False)
 class ReplicaManager:
-    def __init__(self, member: "Member", graph: str) -> None:
-        self._member, self.graph = member, graph
-        self._settings = member.replica_settings.of_graph(graph)
-        self.placement = member.registry.graphs[graph]
+    settings: Settings  # The graph's.
+    placement: Placement
+    host: Host
+    shards: OwnedShards
+    broker: Broker
+    shelf: Shelf
+    guard: PoisonGuard
+    trimmer: Trimmer
+
+    def __post_init__(self) -> None:
+        self.graph = self.settings.graph
         self.replica: Replica | None = None
         self.active: set[Shard] = set()  # Those that are held, and have caught up once.
         self.failure: str | None = None
         self._claimed: set[Shard] = set()
 
     def wanted(self) -> set[Shard]:
-        shards = map(self._member.shards.get, self.placement.shards)
+        shards = map(self.shards.by_number.get, self.placement.shards)
         return {each for each in shards if each and each.holdings is not None and not each.is_lost}
 
     def serves(self, shard: int | None) -> bool:
@@ -57,7 +66,7 @@ class ReplicaManager:
 
     async def refresh(self, seconds: float | None = None) -> None:
         """Wait a while for all that has been acknowledged. A read says which `seq` it is at."""
-        if self.replica and not self._member.broker.outage:
+        if self.replica and not self.broker.outage:
             with suppress(BrokerError, TimeoutError):
                 async with asyncio.timeout(seconds or _REFRESH_SECONDS):
                     await self.replica.catch_up()
@@ -65,17 +74,16 @@ class ReplicaManager:
     async def run(self) -> None:
         """Hold the graph whenever this member has any of its shards."""
         while True:
-            await wait_until(
-                self._member.changed, lambda: self._member.is_settled and self.wanted()
-            )
+            await wait_until(self.shards.changed, lambda: self.shards.are_loaded and self.wanted())
             try:
                 await self._hold()
             except (GapError, OSError) as error:
                 # A member that has been frozen may find the log trimmed, or a snapshot replaced.
                 await self._pause(error)
             finally:
-                while self._claimed:
-                    await self._claimed.pop().lose()
+                for shard in _in_order(self._claimed):
+                    await shard.lose()
+                self._claimed = set()
             gc.collect()
 
     async def _pause(self, error: Exception) -> None:
@@ -84,21 +92,21 @@ class ReplicaManager:
         await asyncio.sleep(_RETRY_SECONDS)
 
     async def _hold(self) -> None:
-        member, arrivals = self._member, self._arrivals()
-        await member.guard.admit(self.graph, arrivals)
+        host, arrivals = self.host, self._arrivals()
+        await self.guard.admit(self.settings, self.placement, arrivals)
         async with self._replica(arrivals) as (replica, tasks):
-            housekeeper = keeper.Keeper(self._settings, member.shelf, self._saves_snapshots)
-            service = ReplicaService(self._settings, replica, housekeeper)
-            member.spawn_thread("housekeeper", housekeeper.run, replica.sequencer)
-            self.replica, member.services[self.graph] = replica, service
+            housekeeper = keeper.Keeper(self.settings, self.shelf, self._saves_snapshots)
+            service = ReplicaService(self.settings, replica, housekeeper)
+            host.spawn_thread("housekeeper", housekeeper.run, replica.sequencer)
+            self.replica, host.services[self.graph] = replica, service
             try:
                 async with replica.turn:
                     await _take_on(replica, arrivals)
                 tasks.create_task(replica.apply_forever())
-                tasks.create_task(keep_trimmed(member, self, housekeeper))
+                tasks.create_task(self.trimmer.run(self.graph, housekeeper))
                 while True:
                     await self._activate(replica)
-                    await wait_until(member.changed, self._is_out_of_step)
+                    await wait_until(self.shards.changed, self._is_out_of_step)
                     await self._let_go(replica)
                     if not self.wanted():
                         break
@@ -106,33 +114,35 @@ class ReplicaManager:
                         await self._add(replica, service, self._arrivals())
                     except (GapError, OSError) as error:  # Those that are held go on.
                         await self._pause(error)
-                        for shard in self._claimed.difference(replica.shards.values()):
+                        for shard in _in_order(self._claimed.difference(replica.shards.values())):
                             await shard.lose()
                         await self._let_go(replica)
             finally:
                 housekeeper.stop()
                 self.replica, self.active = None, set()
-                del member.services[self.graph]
-                await notify(member.changed)
+                del host.services[self.graph]
+                await notify(self.shards.changed)
 
     def _is_out_of_step(self) -> bool:
         has_lost = any(shard.is_lost for shard in self._claimed)
-        return has_lost or (self._member.is_settled and self.wanted() != self._claimed)
+        return has_lost or (self.shards.are_loaded and self.wanted() != self._claimed)
 
     def _saves_snapshots(self) -> bool:
-        return not self._settings.snapshots or self.serves(self.placement.first)
+        return not self.settings.snapshots or self.serves(self.placement.first)
 
     def _arrivals(self) -> Arrivals:
         new = self.wanted() - self._claimed
         self._claimed |= new
-        return {shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in new}
+        return {
+            shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in _in_order(new)
+        }
 
     async def _let_go(self, replica: Replica) -> None:
         """Also of those that are lost meanwhile, since they may be among the next arrivals."""
         while lost := {shard for shard in self._claimed if shard.is_lost}:
             self._claimed, self.active = self._claimed - lost, self.active - lost
             async with replica.turn:
-                for shard in lost.intersection(replica.shards.values()):
+                for shard in _in_order(lost.intersection(replica.shards.values())):
                     await replica.release(shard.number)
 
     async def _activate(self, replica: Replica) -> None:
@@ -144,10 +154,10 @@ class ReplicaManager:
                 fields = {"event": "shards_built", "graph": self.graph, "shards": numbers}
                 logger.info("built the shards %s of %r", numbers, self.graph, extra=fields)
             self.active, self.failure = held, None
-            await notify(self._member.changed)
+            await notify(self.shards.changed)
 
     async def _add(self, replica: Replica, service: ReplicaService, arrivals: Arrivals) -> None:
-        await self._member.guard.admit(self.graph, arrivals)
+        await self.guard.admit(self.settings, self.placement, arrivals)
         behind: Arrivals = {}
         async with replica.turn:
             for shard, holding in list(arrivals.items()):
@@ -177,20 +187,24 @@ class ReplicaManager:
         self, arrivals: Arrivals
     ) -> AsyncIterator[tuple[Replica, asyncio.TaskGroup]]:
         """One that is not past any of these, and a group for tasks that are to end with it."""
-        member, settings = self._member, self._settings
+        settings = self.settings
         offset = min(holding.offset for holding in arrivals.values())
         history = History(settings.history_mib * MIB)
         restoring = start_thread(
-            "recovery", keeper.restore, member.shelf, settings, self.placement, history, offset
+            "recovery", keeper.restore, self.shelf, settings, self.placement, history, offset
         )
-        replica = Replica(await asyncio.wrap_future(restoring), member.broker)
-        member.spawn_thread("sequencer", replica.sequence)
+        replica = Replica(await asyncio.wrap_future(restoring), self.broker)
+        self.host.spawn_thread("sequencer", replica.sequence)
         try:
             async with scoped_tasks() as tasks:
                 tasks.create_task(replica.read())
                 yield replica, tasks
         finally:
             await replica.close()
+
+
+def _in_order(shards: set[Shard]) -> list[Shard]:
+    return sorted(shards, key=lambda shard: shard.number)
 
 
 async def _take_on(replica: Replica, arrivals: Arrivals) -> None:

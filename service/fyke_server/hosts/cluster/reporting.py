@@ -1,79 +1,71 @@
 """Say how this member is doing, and put the cluster's status together."""
 
 import asyncio
-import logging
-import secrets
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING
 
 from fyke.spans import Spans, text_of
+from fyke_server.api.host import Host
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.errors import RequestError
 from fyke_server.graph.problems import folded
-from fyke_server.hosts.cluster.peers import Report, ShardReport, members_of, shards_of, summed
-from fyke_server.hosts.cluster.shard import Shard
+from fyke_server.hosts.cluster.broker import Broker
+from fyke_server.hosts.cluster.peers import Peers, Report, Reports, ShardReport
+from fyke_server.hosts.cluster.registry import Registry
+from fyke_server.hosts.cluster.replica_manager import ReplicaManager
+from fyke_server.hosts.cluster.shard import OwnedShards, Shard
+from fyke_server.hosts.cluster.shelf import Shelf
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import (
     ClusterStatus,
     Finding,
+    MemberStatus,
     RemoteStatus,
     ShardState,
     ShardStatus,
+    SinkStatus,
     SourceStatus,
 )
 
-if TYPE_CHECKING:
-    from fyke_server.hosts.cluster.member import Member
-
-logger = logging.getLogger(__name__)
-
-# To a consumer, a dead broker looks like an idle log, so the member asks.
+_WORST_LAST = ("running", "retrying", "failed")
 _WATCH_SECONDS = 1
 _SEQUENCER_SECONDS = 1  # One that is building a query must not make the member seem dead.
 
 
 class Reporter:
-    def __init__(self, member: "Member") -> None:
-        self._member = member
-        self.process = secrets.token_hex(8)
+    def __init__(
+        self,
+        host: Host,
+        broker: Broker,
+        peers: Peers,
+        shards: OwnedShards,
+        managers: Mapping[str, ReplicaManager],
+    ) -> None:
+        self._host, self._broker, self._peers = host, broker, peers
+        self._shards, self._managers = shards, managers
+        # The last values known, for a report that cannot wait for Kafka, the store or a sequencer.
         self._ends: dict[str, int] = {}
         self._graph_bytes: dict[str, int] = {}
         self._findings: dict[str, list[Finding]] = {}
         self._tokens: list[str] = []
         self._sources: list[SourceStatus] = []
 
-    async def watch(self) -> None:
-        member, broker = self._member, self._member.broker
+    async def watch(self, registry: Registry, store: Shelf) -> None:
+        """Keep reading the ends of the logs, and the snapshot store's tokens."""
         while True:
-            failure, _ = await asyncio.gather(self._outage(), self._ask_ends())
-            if failure and not broker.outage:
-                logger.warning("%s; writes are refused until it is back", failure)
-            elif broker.outage and not failure:
-                logger.info("Kafka answers again")
-            broker.outage = failure
-            if member.settings.snapshots and member.registry.store_token not in self._tokens:
+            logs = {graph: self._broker.topics.log(graph) for graph in self._host.services}
+            with suppress(BrokerError):  # One log without a leader is no outage.
+                ends = await self._broker.ends_of(list(logs.values())) if logs else {}
+                self._ends = {graph: ends[log] for graph, log in logs.items()}
+            if self._host.settings.snapshots and registry.store_token not in self._tokens:
                 with suppress(OSError):
-                    self._tokens = await asyncio.to_thread(member.shelf.tokens)
-            await asyncio.sleep(_WATCH_SECONDS / 10 if failure else _WATCH_SECONDS)
-
-    async def _outage(self) -> str | None:
-        try:
-            await self._member.broker.end_of(self._member.topics.registry)
-        except BrokerError as error:
-            return str(error)
-        return None
-
-    async def _ask_ends(self) -> None:
-        """Apart from the above, since one log that has no leader should not stop the others."""
-        logs = {graph: self._member.topics.log(graph) for graph in self._member.services}
-        with suppress(BrokerError):
-            ends = await self._member.broker.ends_of(list(logs.values())) if logs else {}
-            self._ends = {graph: ends[log] for graph, log in logs.items()}
+                    self._tokens = await asyncio.to_thread(store.tokens)
+            await asyncio.sleep(_WATCH_SECONDS)
 
     def status_of(self, shard: Shard) -> ShardStatus:
-        member, number = self._member, shard.number
-        managers = [own for own in member.managers.values() if number in own.placement.shards]
+        number = shard.number
+        managers = [own for own in self._managers.values() if number in own.placement.shards]
         replicas = [own.replica for own in managers if own.replica and own.serves(number)]
         failures = (own.failure for own in managers if not own.serves(number))
         failure = shard.failure or next(filter(None, failures), None)
@@ -84,13 +76,12 @@ class Reporter:
             + max(0, own.offset - shard.books.offset(own.graph))
             for own in replicas
         ]
-        lag = sum(lags) if is_loaded and not member.broker.outage else None
-        url = member.peers.address
+        lag = sum(lags) if is_loaded and not self._broker.outage else None
+        url = self._peers.address
         return ShardStatus(shard=number, member=url, state=state, message=failure, lag=lag)
 
     async def report(self) -> Report:
-        member, until = self._member, None
-        services = dict(member.services)
+        host, services, until = self._host, dict(self._host.services), None
         with suppress(RequestError, TimeoutError):
             async with asyncio.timeout(_SEQUENCER_SECONDS):
                 if (default := services.get(DEFAULT_GRAPH)) and (sources := list(default.sources)):
@@ -98,18 +89,18 @@ class Reporter:
                     until = await default.complete_until() if default.sources else None
                 for graph, service in services.items():
                     self._graph_bytes[graph] = await service.read(lambda s: s.engine.graph_bytes())
-                    findings = await service.read(member.problem_check(service))
-                    self._findings[graph] = folded(findings, self.process)
+                    findings = await service.read(host.problem_check(service))
+                    self._findings[graph] = folded(findings, self._peers.process)
         copies = services[DEFAULT_GRAPH].sources if DEFAULT_GRAPH in services else []
         return Report(
-            process=self.process,
-            has_token=bool(member.settings.token),
-            flags=_shared_flags(member.settings),
+            process=self._peers.process,
+            has_token=bool(host.settings.token),
+            flags=_shared_flags(host.settings),
             store_tokens=self._tokens,
-            shards=list(map(self._report_of, member.shards.values())),
+            shards=list(map(self._report_of, self._shards.by_number.values())),
             graph_bytes={graph: self._graph_bytes.get(graph, 0) for graph in services},
-            full=[replica.graph for replica in member.replicas() if replica.is_full],
-            sinks=member.shared_sinks(),
+            full=[graph for graph, m in self._managers.items() if m.replica and m.replica.is_full],
+            sinks=host.shared_sinks(),
             sources=self._sources if copies else [],
             complete_until=until,
             waiting={graph: ts for source in copies for graph, ts in source.waiting.items()},
@@ -117,23 +108,23 @@ class Reporter:
         )
 
     async def remote_status(self, graph: str) -> RemoteStatus:
-        member, peers = self._member, self._member.peers
+        host, peers = self._host, self._peers
         found = await peers.reports()
         answered = list(filter(None, found.values()))
         cluster = ClusterStatus(
-            name=member.settings.cluster or "",
+            name=host.settings.cluster or "",
             member=peers.address,
-            message=member.broker.outage,
-            members=members_of(found, peers.owners),
-            shards=shards_of(found, peers.owners, member.settings.shards),
+            message=self._broker.outage,
+            members=_members_of(found, peers.owners),
+            shards=_shards_of(found, peers.owners, host.settings.shards),
         )
         sources = [source for report in answered for source in report.sources][:1]
-        if member.settings.topics and not sources:
+        if host.settings.topics and not sources:
             sources = [self._unowned_source()]
-        if manager := member.managers.get(graph):
+        if manager := self._managers.get(graph):
             await manager.refresh()
         sinks = summed(sink for report in answered for sink in report.sinks)
-        others = (report for report in answered if report.process != self.process)
+        others = (report for report in answered if report.process != self._peers.process)
         findings = [finding for report in others for finding in report.problems.get(graph, [])]
         return RemoteStatus(cluster, sources if graph == DEFAULT_GRAPH else [], sinks, findings)
 
@@ -142,7 +133,7 @@ class Reporter:
         return ShardReport(status=self.status_of(shard), committed=committed)
 
     def _unowned_source(self) -> SourceStatus:
-        settings = self._member.settings
+        settings = self._host.settings
         return SourceStatus(
             type="kafka",
             brokers=settings.kafka or "",
@@ -167,3 +158,43 @@ def _shared_flags(settings: Settings) -> dict[str, str]:
         "--dead-letter-topic": settings.dead_letter_topic or "",
         "the list of sinks": ",".join(sorted(sink.name for sink in settings.sinks)),
     }
+
+
+def _members_of(reports: Reports, owners: Mapping[int, str]) -> list[MemberStatus]:
+    return [
+        MemberStatus(
+            url=url,
+            reachable=report is not None,
+            shards=sorted(shard for shard, owner in owners.items() if owner == url),
+            graphs=sorted(report.graph_bytes) if report else [],
+            memory_bytes=sum(report.graph_bytes.values()) if report else None,
+        )
+        for url, report in sorted(reports.items())
+    ]
+
+
+def _shards_of(reports: Reports, owners: Mapping[int, str], count: int) -> list[ShardStatus]:
+    known = {
+        shard.status.shard: shard.status
+        for url, report in reports.items()
+        for shard in (report.shards if report else ())
+        if owners.get(shard.status.shard) == url
+    }
+    return [
+        known.get(number) or ShardStatus(shard=number, member=owners.get(number), state="unknown")
+        for number in range(count)
+    ]
+
+
+def summed(sinks: Iterable[SinkStatus]) -> list[SinkStatus]:
+    """Return one status for each sink, with its whole backlog and its worst state."""
+    totals: dict[str, SinkStatus] = {}
+    for sink in sinks:
+        totals[sink.name] = _sum(totals[sink.name], sink) if sink.name in totals else sink
+    return list(totals.values())
+
+
+def _sum(*parts: SinkStatus) -> SinkStatus:
+    worst = max(parts, key=lambda part: _WORST_LAST.index(part.state))
+    records, size = sum(p.waiting_records for p in parts), sum(p.waiting_bytes for p in parts)
+    return worst.model_copy(update={"waiting_records": records, "waiting_bytes": size})

@@ -31,7 +31,13 @@ from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.hosts.app import create_app
 from fyke_server.hosts.cluster.forwarding import SHARDS_HEADER, Forwarder, NotSentError, Relay
 from fyke_server.hosts.cluster.member import Member
-from fyke_server.hosts.cluster.peers import REPORT_PATH, Report
+from fyke_server.hosts.cluster.peers import REPORT_PATH
+
+_OF_A_QUERY = re.compile(r"/v1/queries/([^/]+)(/.*)?", re.DOTALL)
+_LISTING = "GET", "/v1/queries", b""  # The route itself refuses a parameter.
+_RETRY_SECONDS = 0.1
+_MOVE_SECONDS = 20  # That a request waits for a shard, beyond its last owner's session.
+_CURSOR_SECONDS = 30  # A cursor may be from a member that is further on.
 
 
 def member_and_app(
@@ -42,24 +48,14 @@ def member_and_app(
             f"other members cannot reach this one at {url}; give its address with --advertise"
         )
     member, router = Member(settings, url, queries), APIRouter(include_in_schema=False)
-
-    @router.get(REPORT_PATH)
-    async def read_report() -> Report:
-        return await member.reporter.report()
-
+    router.add_api_route(REPORT_PATH, member.report)
     return member, create_app(member, partial(Routing, member=member), [router])
-
-
-_OF_A_QUERY = re.compile(r"/v1/queries/([^/]+)(/.*)?", re.DOTALL)
-_LISTING = "GET", "/v1/queries", b""  # The route itself refuses a parameter.
-_RETRY_SECONDS = 0.1
-_MOVE_SECONDS = 20  # That a request waits for a shard, beyond its last owner's session.
-_CURSOR_SECONDS = 30  # A cursor may be from a member that is further on.
 
 
 class Routing:
     def __init__(self, app: ASGIApp, member: Member) -> None:
-        self._app, self._member, self._forwarder = app, member, Forwarder(member)
+        self._app, self._member = app, member
+        self._forwarder = Forwarder(member.peers, member.settings.send_seconds)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if not needs_a_graph(scope):
@@ -157,15 +153,15 @@ class Routing:
         """Another member that should be able to answer."""
         peers = self._member.peers
         shards = self._member.registry.graphs[graph].shards if shard is None else [shard]
-        owners = {peers.owners.get(each) for each in shards} - {None, peers.address}
-        return random.choice(list(owners)) if owners else None
+        owners = {peers.owners.get(number, peers.address) for number in shards} - {peers.address}
+        return random.choice(sorted(owners)) if owners else None
 
     def _deadline(self) -> float:
         return time.monotonic() + self._member.settings.session_seconds + _MOVE_SECONDS
 
     async def _wait(self, deadline: float) -> None:
-        if failure := self._member.broker.outage:  # No shard can move meanwhile.
-            raise RequestError(Code.BROKER_UNREACHABLE, f"{failure}; nothing was written")
+        if outage := self._member.broker.outage:  # No shard can move meanwhile.
+            raise RequestError(Code.BROKER_UNREACHABLE, f"{outage}; nothing was written")
         if time.monotonic() > deadline:
             raise RequestError(
                 Code.NOT_READY, "the shard that this needs has no member that answers; try again"

@@ -20,6 +20,7 @@ from fyke_server.connectors.kafka.producer import Producer
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
 from fyke_server.hosts.cluster.outputs import Custody, Holding, Output
+from fyke_server.hosts.cluster.peers import Peers
 from fyke_server.hosts.cluster.progress import Books
 
 logger = logging.getLogger(__name__)
@@ -167,3 +168,38 @@ class Shard:
         self.failure = failure
         await notify(self._news)
         await notify(self._changed)
+
+
+class OwnedShards:
+    """The `Shard`s of this member, which `run` keeps equal to the group's assignment."""
+
+    def __init__(self, broker: Broker, peers: Peers, changed: asyncio.Condition) -> None:
+        self.by_number: dict[int, Shard] = {}
+        self._broker, self._peers, self.changed = broker, peers, changed
+
+    @property
+    def are_loaded(self) -> bool:
+        """Whether every shard has read its progress or failed, so all can be restored together."""
+        shards = map(self.by_number.get, self._peers.assigned)
+        return all(shard and (shard.holdings is not None or shard.failure) for shard in shards)
+
+    async def run(self, start: Callable[[Shard], asyncio.Task[None]]) -> None:
+        """`start` makes the task that works for a new shard. Losing the shard cancels that task."""
+        shards, peers = self.by_number, self._peers
+        tasks: dict[int, asyncio.Task[None]] = {}
+        while True:
+            await wait_until(
+                self.changed,
+                lambda: shards.keys() != peers.assigned or any(s.is_lost for s in shards.values()),
+            )
+            before = sorted(shards)
+            for number in before:
+                if shards[number].is_lost or number not in peers.assigned:
+                    await shards.pop(number).lose()
+                    tasks.pop(number).cancel()
+            for number in sorted(peers.assigned - shards.keys()):
+                shards[number] = Shard(number, self._broker, peers.confirm_assignment, self.changed)
+                tasks[number] = start(shards[number])
+            if (now := sorted(shards)) != before:
+                logger.info("has the shards %s", now, extra={"event": "assigned", "shards": now})
+            await notify(self.changed)
