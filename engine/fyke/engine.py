@@ -7,7 +7,7 @@ from contextlib import closing
 from itertools import chain
 from typing import Any
 
-from fyke import limits, snapshots
+from fyke import limits
 from fyke.definition import Definition
 from fyke.errors import (
     QueryConflictError,
@@ -34,7 +34,7 @@ from fyke.runtime.unreturned import Unreturned
 from fyke.runtime.warner import Warner, warn_of
 from fyke.runtime.workers import WorkerPool
 from fyke.spans import Spans
-from fyke.store import Graph, Pin, Statistics
+from fyke.store import Graph, Pin, Statistics, snapshots
 from fyke.store.previews import Overlap
 from fyke.views.matches import COUNT, LIST
 from fyke.witness import Witness, WitnessSearch
@@ -61,7 +61,7 @@ def warm_up(
         plans = [*map(_plan_of, definitions)]
         skipped = unused_packages(source.plan for plan in plans for source in plan.sources)
         skipped += () if witnesses else ("fyke.witness",)
-        skipped += () if saving else ("fyke.snapshots",)
+        skipped += () if saving else ("fyke.store.snapshots",)
         skipped += ("fyke.flow",) if not witnesses and all(plan.direct for plan in plans) else ()
         skipped += () if any(plan.definition.window for plan in plans) else ("fyke.views.lateness",)
     load_entries(progress or (lambda line: None), skipped)

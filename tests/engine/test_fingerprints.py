@@ -1,6 +1,6 @@
 import pytest
 
-from fyke.native.fingerprints import fingerprint
+from fyke.native.cache import fingerprint
 
 SOURCE = '''
 LIMIT, REASON = 3, "it is too small"

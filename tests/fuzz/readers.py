@@ -13,7 +13,13 @@ import fyke
 from tests.fuzz.targets import TARGETS, raise_on_failures
 
 CORPORA = Path(__file__).parents[2] / ".cache" / "fuzz"
-_GUIDING = ("fyke.language", "fyke.events", "fyke.snapshots", "fyke.expressions", "fyke_server")
+_GUIDING = (
+    "fyke.language",
+    "fyke.events",
+    "fyke.store.snapshots",
+    "fyke.expressions",
+    "fyke_server",
+)
 
 
 def instrument():

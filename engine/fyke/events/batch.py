@@ -10,19 +10,9 @@ from numpy.typing import NDArray
 
 from fyke import limits
 from fyke.errors import EventError
-from fyke.events import decoding, faults
-from fyke.events.columns import (
-    DELETE,
-    MOMENT_TAG,
-    NO_MOMENT,
-    REMOVE,
-    RESPELL,
-    Columns,
-    pick_events,
-    read_events,
-)
+from fyke.events import columns, decoding, faults
+from fyke.events.columns import MOMENT_TAG, NO_MOMENT, Columns
 from fyke.events.schema import Event
-from fyke.events.sizes import check_sizes
 from fyke.limits import Sizes
 from fyke.native import Byte, Vec
 from fyke.native.machine import INT_MAX
@@ -48,7 +38,7 @@ class EventBatch:
         self._packed = packed
         self.columns = Columns()
         self.columns.data.assign(packed)
-        read_events(self.columns, latest)
+        columns.read_events(self.columns, latest)
         self._is_sound = not self.columns.faults.length
 
     @classmethod
@@ -109,7 +99,7 @@ class EventBatch:
         except OverflowError:  # An id past 64 bits.
             pass
         else:
-            if batch._is_sound or RESPELL not in batch.columns.faults.array()["kind"]:
+            if batch._is_sound or columns.RESPELL not in batch.columns.faults.array()["kind"]:
                 return batch
         for event in events:
             event.respell()
@@ -117,7 +107,7 @@ class EventBatch:
 
     def _check_sizes(self, sizes: Sizes | None) -> None:
         if sizes is not None and len(self._packed) > min(sizes):
-            check_sizes(self.columns, sizes)
+            columns.check_sizes(self.columns, sizes)
             self._is_sound = not self.columns.faults.length
 
     def _refuse_faults(self, body: bytes | None, sizes: Sizes | None) -> None:
@@ -136,7 +126,9 @@ class EventBatch:
         return np.diff(self.columns.steps.array()["first_write"])
 
     def only_deletes(self) -> bool:
-        return bool(np.isin(self.columns.writes.array()["op"], (DELETE, REMOVE)).all())
+        return bool(
+            np.isin(self.columns.writes.array()["op"], (columns.DELETE, columns.REMOVE)).all()
+        )
 
     def to_bytes(self) -> bytes:
         return self._packed
@@ -175,7 +167,7 @@ class EventBatch:
         picks, accepted, picked = Vec[int](), Vec[int](), Vec[Byte]()
         picks.assign(steps)
         accepted.assign(moments)
-        pick_events(self.columns, picks, accepted, picked)
+        columns.pick_events(self.columns, picks, accepted, picked)
         return type(self)(picked.to_bytes())
 
 

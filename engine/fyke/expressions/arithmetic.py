@@ -15,7 +15,7 @@ from fyke.expressions.values import (
     make_float,
     refuse,
 )
-from fyke.native import floats, kernel
+from fyke.native import kernel, machine
 from fyke.native.machine import INT_MIN, difference_overflows, product_overflows, sum_overflows
 
 
@@ -52,20 +52,20 @@ def combine_numbers(values: Values, code: int, left: int, right: int) -> int:
     if code == codes.MULTIPLY or code == codes.DIVIDE:
         return make_float(values, first * second if code == codes.MULTIPLY else first / second)
     if code == codes.POWER:
-        return make_float(values, floats.power(first, second))
-    return make_float(values, floats.remainder(first, second))
+        return make_float(values, machine.power(first, second))
+    return make_float(values, machine.remainder(first, second))
 
 
 @kernel
 def _float_function(code: int, number: float) -> float:
     if code == codes.CEIL or code == codes.FLOOR or code == codes.ROUND:
-        below = floats.floor(number) + 0.0  # The sum is never a negative zero.
+        below = machine.floor(number) + 0.0  # The sum is never a negative zero.
         goes_up = number > below if code == codes.CEIL else number - below >= 0.5
         return below + 1.0 if goes_up and code != codes.FLOOR else below
     if code == codes.SQRT or code == codes.EXP:
-        return floats.sqrt(number) if code == codes.SQRT else floats.exp(number)
+        return machine.sqrt(number) if code == codes.SQRT else machine.exp(number)
     if code == codes.LOG or code == codes.LOG10:
-        return floats.log(number) if code == codes.LOG else floats.log10(number)
+        return machine.log(number) if code == codes.LOG else machine.log10(number)
     return -number if code == codes.NEGATE else abs(number) if code == codes.ABS else number
 
 

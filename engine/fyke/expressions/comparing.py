@@ -7,7 +7,7 @@ Cost: linear in the values, but logarithmic in a sorted list.
 """
 
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL
-from fyke.expressions.numerals import FITS, NO_NUMERAL, order_large, read_numeral
+from fyke.expressions.texts import FITS, NO_NUMERAL, order_large, read_numeral
 from fyke.expressions.values import (
     BYTES_PER_CELL,
     EDGE,

@@ -8,24 +8,13 @@ import numpy as np
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, NULL, TEXT
 from fyke.expressions import hosted
 from fyke.expressions import instructions as codes
-from fyke.expressions.comparisons import comparison_of
 from fyke.expressions.instructions import Code, Instruction, Program, Site, Stretch
+from fyke.expressions.shortcuts import comparison_of
 from fyke.expressions.values import ID, LIST_END
 from fyke.language import syntax
 from fyke.language.effort import spend
 from fyke.language.plan.matcher_plan import PatternEdge, Variable
-from fyke.language.syntax import (
-    Aspect,
-    Captured,
-    Constant,
-    Expression,
-    Operation,
-    Operator,
-    Pick,
-    Read,
-    Slot,
-    parts,
-)
+from fyke.language.syntax import Aspect, Constant, Expression, Operation, Operator, Read, Slot
 from fyke.native.interner import PADDING
 from fyke.store import Vocabulary
 
@@ -90,10 +79,9 @@ class Compiler:
             self._add(expressions[0])
         elif expressions:
             self._add_junction(codes.CONDITIONS, expressions)
-        found = (comparison_of(each, self._places, self._vocabulary) for each in expressions)
         comparisons, earlier = self._program.comparisons, len(self._program.comparisons)
-        for comparison in found:
-            if comparison is not None:
+        for condition in expressions:
+            if (comparison := comparison_of(condition, self._places, self._vocabulary)) is not None:
                 comparisons.push(comparison)
         is_all = len(comparisons) - earlier == len(expressions)
         return Code(first, len(self._program.instructions), earlier, len(comparisons), is_all)
@@ -118,7 +106,7 @@ class Compiler:
                 self._emit(codes.CONSTANT, argument=self._add_constant(value))
             case Slot(name=name):
                 self._emit(codes.LOAD, self._slots[name])
-            case Pick(variable=variable, values=values):
+            case syntax.Pick(variable=variable, values=values):
                 self._emit(codes.PICK, self._places[variable][0], self._add_constant(values))
             case Read(variable=variable, aspect=aspect) if aspect in _LISTS:
                 self._emit(codes.MEMBERS, self._places[variable][0], _LISTS[aspect])
@@ -148,10 +136,10 @@ class Compiler:
                 self._add_first_that_is_some(operands)
             case Operator.CASE, _:
                 self._add_case(operands)
-            case Operator.EACH, (Slot(name=item), items, condition, result):
-                self._add_each(operation, item, items, condition, result)
-            case Operator.REDUCE, (Slot(name=item), items, Slot(name=total), start, step):
-                self._add_reduce(operation, item, items, total, start, step)
+            case Operator.EACH, (Slot(name=item), _, _, _):
+                self._add_comprehension(operation, item)
+            case Operator.REDUCE, (Slot(name=item), _, Slot(name=total), _, _):
+                self._add_reduce(operation, item, total)
             case _:
                 for operand in operands:
                     self._add(operand)
@@ -197,17 +185,15 @@ class Compiler:
         self._add(operands[-1])
         self._land(*exits)
 
-    def _add_each(
-        self,
-        loop: Operation,
-        item: str,
-        items: Expression,
-        condition: Expression,
-        result: Expression,
-    ) -> None:
-        self._add(items)
-        self._mark(loop, None, items)
-        no_list = self._emit(codes.BEGIN_LOOP)
+    def _begin_loop(self, loop: Operation) -> int:
+        """Emit the list that a loop walks, and return the jump to take if it is no list."""
+        self._add(loop.operands[1])
+        self._mark(loop, None, loop.operands[1])
+        return self._emit(codes.BEGIN_LOOP)
+
+    def _add_comprehension(self, loop: Operation, item: str) -> None:
+        condition, result = loop.operands[2:]
+        no_list = self._begin_loop(loop)
         again = self._emit(codes.KEEP_RESULT)
         take = self._emit(codes.NEXT_ITEM, self._slot(item))
         self._add_test(condition)
@@ -219,18 +205,9 @@ class Compiler:
         self._emit(codes.END_LOOP)
         self._land(no_list)
 
-    def _add_reduce(
-        self,
-        loop: Operation,
-        item: str,
-        items: Expression,
-        total: str,
-        start: Expression,
-        step: Expression,
-    ) -> None:
-        self._add(items)
-        self._mark(loop, None, items)
-        no_list = self._emit(codes.BEGIN_LOOP)
+    def _add_reduce(self, loop: Operation, item: str, total: str) -> None:
+        start, step = loop.operands[3:]
+        no_list = self._begin_loop(loop)
         self._add(start)
         keep = self._emit(codes.KEEP_TOTAL, self._slot(total))
         again = self._emit(codes.NEXT_ITEM, self._slot(item))
@@ -263,7 +240,7 @@ class Compiler:
             self._emit(codes.EDGE_TIME, place)
             self._land(found)
 
-    def _add_captured(self, captured: Captured) -> int:
+    def _add_captured(self, captured: syntax.Captured) -> int:
         flags = codes.CARRIES_LABELS * captured.labels + codes.CARRIES_TIME * captured.time
         flags += codes.CARRIES_ALL * captured.all_keys
         return self._add_constant((flags, *map(self._vocabulary.symbol, sorted(captured.keys))))
@@ -315,7 +292,7 @@ class Compiler:
 
 def _shown(operand: Expression | None) -> Stretch:
     """Where an operand is written, unless it is made of constants, which say nothing of a row."""
-    if operand is None or not any(isinstance(part, Read | Slot) for part in parts(operand)):
+    if operand is None or not any(isinstance(part, Read | Slot) for part in syntax.parts(operand)):
         return Stretch()
     return Stretch(operand.place.start, operand.place.stop)
 

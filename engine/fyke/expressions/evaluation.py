@@ -9,12 +9,12 @@ from fyke.expressions import comparing, elements, lists, texts
 from fyke.expressions import instructions as codes
 from fyke.expressions.arithmetic import apply_to_number, combine_numbers
 from fyke.expressions.comparing import UNORDERED
+from fyke.expressions.elements import read, read_list
 from fyke.expressions.failures import keep_example, note_failure
 from fyke.expressions.hosted import TO_STRING, as_times, call_host
 from fyke.expressions.instructions import Code, Instruction, Program
+from fyke.expressions.lists import steer_loop
 from fyke.expressions.logic import expect_truth, steer_logic
-from fyke.expressions.loops import steer_loop
-from fyke.expressions.reading import read, read_list
 from fyke.expressions.shortcuts import compare
 from fyke.expressions.values import (
     BYTES_PER_CELL,

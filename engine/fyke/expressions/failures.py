@@ -170,10 +170,8 @@ def _conversion(cause: int, code: int, stack: list[Any]) -> str | None:
     if cause == causes.WRONG_KIND and code in (codes.SIZE, codes.REVERSE):
         return None if others else "toString"
     if cause == causes.WRONG_KIND and code in _ON_TRUTHS:
-        are_truths = (
-            isinstance(each, int) or str(each).lower() in ("true", "false") for each in operands
-        )
-        return "toBoolean" if all(are_truths) else None
+        texts = {str(value).lower() for value in operands if not isinstance(value, int)}
+        return "toBoolean" if texts <= {"true", "false"} else None
     return None
 
 

@@ -7,11 +7,14 @@ Cost: linear in the lists. An item of a flat list is found at once.
 from fyke import limits
 from fyke.events.msgpack import FLOAT, INTEGER, LIST
 from fyke.expressions import instructions as codes
-from fyke.expressions.numerals import NO_NUMERAL, read_numeral
+from fyke.expressions.instructions import Instruction, Loop, Program
+from fyke.expressions.texts import NO_NUMERAL, read_numeral
 from fyke.expressions.values import (
     BAD_ARGUMENT,
+    BYTES_PER_CELL,
     FALSE,
     LIST_END,
+    MADE,
     NODE,
     PAST_LIMIT,
     TRUE,
@@ -29,11 +32,13 @@ from fyke.expressions.values import (
     is_text,
     item_of,
     make,
+    refuse,
     spend,
     truth_of,
 )
 from fyke.native import Int32, Vec, kernel
-from fyke.native.machine import difference_overflows
+from fyke.native.interner import PADDING
+from fyke.native.machine import LOW_HALF, difference_overflows
 from fyke.store.model import Store
 
 _MOST_ITEMS = limits.MAX_VALUE_ITEMS
@@ -152,3 +157,77 @@ def has_odd_spelling(values: Values, store: Store, at: int) -> bool:
     while at < stop and not _is_odd(values, store, values.cells[at]):
         at += values.cells[at].width if values.cells[at].kind >= NODE else 1
     return at < stop
+
+
+@kernel
+def _is_made_from(cell: Value, first: int) -> bool:
+    return cell.kind == MADE and cell.value >> 32 >= first - PADDING
+
+
+@kernel
+def _keep_text(values: Values, first: int, at: int) -> int:
+    """Of the text from `first` on, keep what a value needs. Return where the text then stops."""
+    cells, text, needed, stop = values.cells, values.text, 0, first
+    for part in range(at, at + cells[at].width):
+        if _is_made_from(cells[part], first):
+            start, length = cells[part].value >> 32, cells[part].value & LOW_HALF
+            needed, stop = needed + length, max(stop, start + length + PADDING)
+    if stop - first <= 2 * needed:
+        return stop
+    scratch = len(text)  # The texts may lie in any order, and may be shared.
+    for part in range(at, at + cells[at].width):
+        if _is_made_from(cells[part], first):
+            start, length = cells[part].value >> 32, cells[part].value & LOW_HALF
+            cells[part].value = first - PADDING + len(text) - scratch << 32 | length
+            text.extend(text, start, length)
+    text.copy(first - PADDING, text, scratch, needed)
+    return first + needed
+
+
+@kernel
+def _end_round(values: Values, loop: Loop, kept: int) -> int:
+    """Give up all that the round has made but one value, and return that one's new place."""
+    cells, text = values.cells, values.text
+    spend(values, len(cells) - loop.stop_cell + (len(text) - loop.stop_text) // BYTES_PER_CELL)
+    if kept >= loop.stop_cell:
+        width = cells[kept].width
+        cells.copy(loop.first_cell, cells, kept, width)
+        kept, loop.stop_cell = loop.first_cell, loop.first_cell + width
+        loop.stop_text = _keep_text(values, loop.first_text, kept)
+    cells.stretch(loop.stop_cell)
+    text.stretch(loop.stop_text)
+    return kept
+
+
+@kernel
+def steer_loop(program: Program, step: Instruction) -> bool:
+    """Carry out an instruction of a loop, and say whether it jumps."""
+    values, stack, loops, code = program.values, program.stack, program.loops, step.code
+    if code == codes.BEGIN_LOOP:
+        items = stack.pop()
+        if not is_list(values, items):
+            stack.push(refuse(values, items))
+            return True
+        loop = loops.add()
+        loop.at, loop.results = items + 1, len(stack)
+        loop.first_cell = loop.stop_cell = len(values.cells)
+        loop.first_text = loop.stop_text = len(values.text)
+        return False
+    loop = loops[len(loops) - 1]
+    if code == codes.NEXT_ITEM:
+        program.slots[step.variable] = loop.at
+        loop.at += values.cells[loop.at].width
+        return values.cells[program.slots[step.variable]].kind == LIST_END
+    if code == codes.KEEP_TOTAL:
+        program.slots[step.variable] = _end_round(values, loop, stack.pop())
+    elif code == codes.KEEP_RESULT:
+        if len(stack) > loop.results:
+            stack.push(_end_round(values, loop, stack.pop()))
+        else:
+            _end_round(values, loop, UNKNOWN)
+        loop.first_cell, loop.first_text = loop.stop_cell, loop.stop_text
+    else:
+        first = loops.pop().results
+        if code == codes.END_LOOP:
+            stack.push(gather(values, LIST, stack, first))
+    return False

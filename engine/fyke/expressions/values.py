@@ -13,7 +13,7 @@ from fyke.errors import QueryLimitError
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL, TEXT
 from fyke.native import Byte, Int32, Struct, Vec, apart, interner, kernel, struct
 from fyke.native.interner import PADDING
-from fyke.native.machine import bits_of_float, checkpoint, float_from_bits
+from fyke.native.machine import LOW_HALF, bits_of_float, checkpoint, float_from_bits
 from fyke.store.model import Store
 
 # Beside the kinds of `fyke.events.msgpack`, whose text is among the store's strings: text that is
@@ -26,7 +26,6 @@ EDGE_PARTS = 4
 # Why an evaluation fails.
 WRONG_KIND, TEXT_AND_NUMBER, ZERO_DIVISOR, NO_NUMBER, PAST_LIMIT, BAD_ARGUMENT = range(1, 7)
 
-LOW_HALF = (1 << 32) - 1
 TWO_TO_63 = float(1 << 63)
 _LARGEST_FLOAT = 1.7976931348623157e308
 _MOST_DEPTH, _MOST_ROW_BYTES = limits.MAX_VALUE_DEPTH, limits.MAX_ROW_BYTES

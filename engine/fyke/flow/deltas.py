@@ -86,10 +86,8 @@ def add_row(rows: Deltas, store: Store, key_length: int, diff: int) -> None:
     rows.work_left -= _WORK_PER_ROW + length // BYTES_PER_CELL
     if len(rows.items) > 0:
         last = rows.items[len(rows.items) - 1]
-        is_same = (
-            interner.order_bytes(rows.data, last.start, last.length, rows.data, start, length) == 0
-        )
-        if is_same and last.tick == cause.tick and not sum_overflows(last.diff, diff):
+        order = interner.order_bytes(rows.data, last.start, last.length, rows.data, start, length)
+        if order == 0 and last.tick == cause.tick and not sum_overflows(last.diff, diff):
             last.diff += diff
             rows.data.resize(start + PADDING)
             return

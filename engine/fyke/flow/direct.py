@@ -126,9 +126,8 @@ class Direct:
                 self._read_failures += program.values.failures
                 self._read_failure = last_failure(program, self._driver.plan.definition)
             program.values.failures = 0
-        self._has_seen_all |= is_done and (
-            reading is self._survey or reading.matches.wanted == LIST
-        )
+        if is_done and (reading is self._survey or reading.matches.wanted == LIST):
+            self._has_seen_all = True
         return is_done
 
     def advance(self, start: int, stop: int, wanted: int, touched: int) -> None:
@@ -139,10 +138,8 @@ class Direct:
             self._driver.advance(start, stop, wanted, self._write)
         finally:
             if wanted == COUNT:
-                self.counted = (
-                    self.counted[0] + matches.positive,
-                    self.counted[1] + matches.negative,
-                )
+                added, removed = self.counted
+                self.counted = added + matches.positive, removed + matches.negative
                 matches.positive = matches.negative = 0
 
     def _write(self, matches: Matches, last: bool) -> None:

@@ -19,16 +19,8 @@ from fyke.expressions.values import (
     make_float,
     spend,
 )
-from fyke.flow import ordering, sums
-from fyke.flow.deltas import (
-    Delta,
-    Deltas,
-    add_row,
-    check_copies,
-    prefetch_key,
-    take_cause,
-    values_of,
-)
+from fyke.flow import deltas, ordering, sums
+from fyke.flow.deltas import Delta, Deltas, check_copies
 from fyke.flow.ordering import Ordered
 from fyke.flow.packing import LOOSE, WHOLE, pack, unpack
 from fyke.flow.sums import Sum, Sums
@@ -145,7 +137,7 @@ def _draft_row_key(groups: Groups, store: Store, rows: Deltas, start: int) -> No
 @kernel
 def _accumulate(groups: Groups, store: Store, rows: Deltas, delta: Delta, key: int) -> None:
     values, ordered, width = groups.values, groups.ordered, len(groups.aggregates)
-    stop, length = values_of(delta)
+    stop, length = deltas.values_of(delta)
     spend(values, length)
     _clear_values(values)
     if groups.lines_up:
@@ -236,7 +228,7 @@ def _give(groups: Groups, store: Store, key: int, results: int, diff: int, out: 
         out.row.extend(groups.keys.data, start, length)
         start, length = interner.span_of(groups.results, results)
         out.row.extend(groups.results.data, start, length)
-        add_row(out, store, 0, diff)
+        deltas.add_row(out, store, 0, diff)
 
 
 @kernel
@@ -248,20 +240,16 @@ def _end_tick(groups: Groups, store: Store, out: Deltas) -> bool:
         if out.work_left <= 0:
             return False
         key, results = groups.dirty[groups.given], 0
-        groups.given, out.causes, out.work_left = (
-            groups.given + 1,
-            out.causes + 1,
-            out.work_left - 1,
-        )
+        groups.given += 1
+        out.causes, out.work_left = out.causes + 1, out.work_left - 1
         group = groups.groups[key]
         if group.rows >= groups.fewest_rows or not groups.has_keys:
             draft.truncate(0)
             for number in range(width):
                 _clear_values(groups.values)
                 failures = groups.values.failures
-                at = _result(
-                    groups, groups.aggregates[number], groups.accumulators[key * width + number]
-                )
+                accumulator = groups.accumulators[key * width + number]
+                at = _result(groups, groups.aggregates[number], accumulator)
                 if groups.values.failures != failures:
                     groups.failed, groups.failed_seq = number, seq
                 pack(draft, groups.values, store, at, WHOLE)
@@ -301,13 +289,13 @@ def group_rows(groups: Groups, store: Store, rows: Deltas, ends_tick: bool, out:
         _touch(groups, rows.data, 0, 0)
     while groups.taken < len(rows.items):
         delta = rows.items[groups.taken]
-        prefetch_key(groups.keys, rows, groups.taken)
+        deltas.prefetch_key(groups.keys, rows, groups.taken)
         if out.work_left <= 0 or (
             delta.tick != out.cause.tick and not _end_tick(groups, store, out)
         ):
             return False
         groups.taken += 1
-        take_cause(out, delta.tick, delta.change, delta.diff)
+        deltas.take_cause(out, delta.tick, delta.change, delta.diff)
         if delta.diff != 0:
             key = _touch(groups, rows.data, delta.start, delta.key_length)
             groups.groups[key].rows = check_copies(capped_sum(groups.groups[key].rows, delta.diff))

@@ -8,15 +8,8 @@ Cost: the rows that come out. A right row that leaves a mark as it was costs a c
 """
 
 from fyke.events.msgpack import BOOLEAN, NULL
-from fyke.flow.deltas import (
-    Delta,
-    Deltas,
-    add_row,
-    check_copies,
-    prefetch_key,
-    take_cause,
-    values_of,
-)
+from fyke.flow import deltas
+from fyke.flow.deltas import Delta, Deltas, add_row, check_copies, values_of
 from fyke.flow.packing import write_number
 from fyke.flow.tallies import Tallies, add_copies, data_of
 from fyke.language.plan.logical import JoinMode
@@ -170,10 +163,10 @@ def join_rows(join: Join, store: Store, left: Deltas, right: Deltas, out: Deltas
         )
         rows = left if is_left else right
         delta = rows.items[at_left if is_left else at_right]
-        prefetch_key(join.keys, rows, at_left if is_left else at_right)
+        deltas.prefetch_key(join.keys, rows, at_left if is_left else at_right)
         at_left, at_right = at_left + is_left, at_right + (not is_left)
         if delta.diff != 0:
-            take_cause(out, delta.tick, delta.change, delta.diff)
+            deltas.take_cause(out, delta.tick, delta.change, delta.diff)
             _take(join, store, rows, delta, _LEFT if is_left else _RIGHT, out)
     join.taken_left = join.taken_right = 0
     return True

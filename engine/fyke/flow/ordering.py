@@ -9,7 +9,7 @@ Cost: logarithmic, in expectation, to add a value, to take it away, and to find 
 """
 
 from fyke.events.msgpack import BOOLEAN, INTEGER, LIST, MAP, NULL
-from fyke.expressions.reading import read_content
+from fyke.expressions.elements import read_content
 from fyke.expressions.values import (
     EDGE,
     EDGE_PARTS,
@@ -68,9 +68,8 @@ def _write_cell(key: Vec[Byte], values: Values, store: Store, cell: Value) -> No
         key.push(_BOOLEAN if kind == BOOLEAN else _NULL)
         key.push(cell.value if kind == BOOLEAN else 0)
     elif kind == MAP or kind == LIST or kind >= EDGE:
-        key.push(
-            _END if kind >= LIST_END else _MAP if kind == MAP else _LIST if kind == LIST else _EDGE
-        )
+        opening = _MAP if kind == MAP else _LIST if kind == LIST else _EDGE
+        key.push(_END if kind >= LIST_END else opening)
     else:
         key.push(_NODE if kind == NODE else _TEXT)
         text, start, length = text_of(values, store, cell)

@@ -8,15 +8,10 @@ Cost: linear in the value.
 """
 
 from fyke.events.msgpack import FLOAT, INTEGER, LIST, MAP
+from fyke.expressions import texts
 from fyke.expressions.instructions import Program
 from fyke.expressions.lists import is_whole_float
-from fyke.expressions.numerals import (
-    FITS,
-    NO_NUMERAL,
-    is_large_float,
-    read_numeral,
-    spell_large_float,
-)
+from fyke.expressions.texts import FITS, NO_NUMERAL
 from fyke.expressions.values import (
     BYTES_PER_CELL,
     EDGE,
@@ -81,16 +76,15 @@ def _pack_text(data: Vec[Byte], values: Values, store: Store, cell: Value, form:
     """Append a text that is no key of a map, or in the last form a node."""
     spells, whole = NO_NUMERAL, 0
     if is_id(cell) or form == LOOSE or form == COMPARED:
-        spells, whole = read_numeral(values, store, cell)
+        spells, whole = texts.read_numeral(values, store, cell)
     if form == COMPARED and spells == FITS:
         data.push(INTEGER)
         write_number(data, whole)
         return
     text, start, length = text_of(values, store, cell)
     spend(values, length // BYTES_PER_CELL)
-    _write_text(
-        data, MADE if spells == NO_NUMERAL or form == COMPARED else MADE_ID, text, start, length
-    )
+    tag = MADE if spells == NO_NUMERAL or form == COMPARED else MADE_ID
+    _write_text(data, tag, text, start, length)
 
 
 @shared
@@ -111,8 +105,10 @@ def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> N
             _pack_text(data, values, store, cell, form if at >= carried_until else WHOLE)
             at += cell.width
             continue
-        if form == COMPARED and is_large_float(cell):  # It may equal an id.
-            _write_text(data, MADE, values.digits, 0, spell_large_float(values, float_of(cell)))
+        if form == COMPARED and texts.is_large_float(cell):  # It may equal an id.
+            _write_text(
+                data, MADE, values.digits, 0, texts.spell_large_float(values, float_of(cell))
+            )
             at += 1
             continue
         carried_until = max(carried_until, at + cell.width) if kind >= NODE else carried_until

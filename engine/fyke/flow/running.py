@@ -62,6 +62,8 @@ def _give_one_row(rows: Deltas) -> bool:
 
 
 class Flow:
+    counted = 0, 0  # As `Direct.counted`. A flow writes every row that it is asked to count.
+
     def __init__(self, plan: QueryPlan, context: Context) -> None:
         self._plan, self._store, self._meter = plan, context.store, context.meter
         self._vocabulary = vocabulary = context.vocabulary
@@ -79,7 +81,7 @@ class Flow:
             if not isinstance(stage, SourceStage | UnitStage)
         }
         self._inputs = {
-            stage: [self._rows[each] for each in inputs_of(stage)] for stage in plan.stages
+            stage: [self._rows[feeder] for feeder in inputs_of(stage)] for stage in plan.stages
         }
         self._readers: dict[Stage, list[tuple[Stage, int]]] = defaultdict(list)
         for stage in self._operators:
@@ -98,10 +100,7 @@ class Flow:
 
     def _new_writer(self) -> RowWriter:
         names = [str(place) for place in range(len(self._plan.columns))]
-        columns = {
-            column: Slot(NOWHERE, name)
-            for column, name in zip(self._plan.columns, names, strict=True)
-        }
+        columns = {name: Slot(NOWHERE, names[at]) for at, name in enumerate(self._plan.columns)}
         return RowWriter(columns, [], self._store, self._vocabulary, names)
 
     def build(self, stamp: int) -> bool:
@@ -253,10 +252,6 @@ class Flow:
 
     def count(self, stamp: int) -> int:
         return self._result.total
-
-    @property
-    def counted(self) -> tuple[int, int]:
-        return 0, 0
 
     def failures(self) -> int:
         own = [shaper.program.values for shaper in self._shapers.values()]

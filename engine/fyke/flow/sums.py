@@ -6,9 +6,9 @@ Cost: the few limbs that everyday amounts span, and at most 70.
 """
 
 from fyke.events.msgpack import FLOAT
-from fyke.expressions.values import LOW_HALF, Value
-from fyke.native import Int32, Struct, Vec, floats, kernel, pool, struct
-from fyke.native.machine import leading_zeros, shift_right
+from fyke.expressions.values import Value
+from fyke.native import Int32, Struct, Vec, kernel, machine, pool, struct
+from fyke.native.machine import LOW_HALF, leading_zeros, shift_right
 from fyke.native.pool import Pool
 
 _ONES = 34  # The limb of the units. Those below reach past the smallest float, which is 2**-1074.
@@ -131,4 +131,4 @@ def as_float(sums: Sums, own: Sum) -> float:
     exponent = 32 * (own.lowest + top - 1 - _ONES) - shift + 1
     half = float(exponent >> 1)  # Its whole power of two might itself be no float.
     size = float(shift_right(bits, 1) | int(rest != 0))
-    return sign * size * floats.power(2.0, half) * floats.power(2.0, exponent - half)
+    return sign * size * machine.power(2.0, half) * machine.power(2.0, exponent - half)

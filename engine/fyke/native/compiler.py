@@ -14,8 +14,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import CPUDispatcher
 
 import fyke.native.vectors  # noqa: F401 (registers the methods of Vec)
-from fyke.native.cache import KernelCache
-from fyke.native.fingerprints import callees
+from fyke.native.cache import KernelCache, callees
 from fyke.native.layout import storage_of
 from fyke.native.pipeline import OPTIONS, Pipeline, compile_for_callers, declare_for_callers
 from fyke.native.pointers import type_of
@@ -121,13 +120,11 @@ def shared(function: Function) -> Function:
     return cast(Function, _Shared(function))
 
 
-def load_entries(progress: Callable[[str], None], skipped_packages: tuple[str, ...] = ()) -> None:
+def load_entries(progress: Callable[[str], None], skipped: tuple[str, ...] = ()) -> None:
     """Load the entries defined so far, and announce each that is not in the cache."""
-    wanted = [
-        each for each in _entries if not each.function.__module__.startswith(skipped_packages)
-    ]
-    wanted = [each for each in wanted if each.code is None]
-    for number, each in enumerate(wanted, 1):
-        name = each.function.__name__.strip("_").replace("_", " ")
+    unloaded = [item for item in _entries if item.code is None]
+    wanted = [item for item in unloaded if not item.function.__module__.startswith(skipped)]
+    for number, item in enumerate(wanted, 1):
+        name = item.function.__name__.strip("_").replace("_", " ")
         line = f"compiling kernel {number} of {len(wanted)}: {name}"
-        each.load(functools.partial(progress, line))
+        item.load(functools.partial(progress, line))

@@ -10,19 +10,10 @@ numpy view of it, must not be used afterwards.
 
 import ctypes
 import functools
+import typing
 from collections.abc import Callable, Iterator
 from contextvars import Context, ContextVar
-from typing import (
-    TYPE_CHECKING,
-    Annotated,
-    Any,
-    ClassVar,
-    Generic,
-    Self,
-    TypeVar,
-    get_origin,
-    get_type_hints,
-)
+from typing import TYPE_CHECKING, Annotated, Any, ClassVar, Generic, Self, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -52,7 +43,7 @@ StructType = TypeVar("StructType", bound=type["Struct"])
 
 def storage_of(annotation: Any) -> Any:
     """The ctypes type that holds a value of this annotation."""
-    if get_origin(annotation) is Annotated:
+    if typing.get_origin(annotation) is Annotated:
         return annotation.__metadata__[0]
     return _SCALARS.get(annotation, annotation)
 
@@ -105,7 +96,7 @@ def _owner_of(layout: type[Struct]) -> Any:
 
 def struct(cls: StructType) -> StructType:
     """Lay out a class's annotated fields as C would."""
-    hints = get_type_hints(cls, include_extras=True)
+    hints = typing.get_type_hints(cls, include_extras=True)
     fields = [(name, storage_of(hints[name])) for name in cls.__annotations__]
     cls._fields_ = fields
 

@@ -15,6 +15,7 @@ from fyke.native.vectors import span
 
 INT_MAX = (1 << 63) - 1
 INT_MIN = -(1 << 63)
+LOW_HALF = (1 << 32) - 1
 # The longest "%.17g", with its sign, exponent and final zero byte, has 25 bytes.
 FLOAT_TEXT_BYTES = 32
 
@@ -40,6 +41,16 @@ def operation(signature: Any) -> Callable[[Any], Any]:
     return define
 
 
+def _instruction(signature: Any, name: str, *constants: Any) -> Any:
+    """The operation that one method of llvmlite's builder emits."""
+    return operation(signature)(lambda _, builder, *args: getattr(builder, name)(*args, *constants))
+
+
+def _llvm_function(signature: Any, name: str) -> Any:
+    """The operation that calls a function of LLVM, whose result has its arguments' type."""
+    return operation(signature)(lambda _, builder, *args: call(builder, name, args[0].type, *args))
+
+
 @operation(_int(_bytes, _int))
 def _load_word(context: Any, builder: Any, data: Any, at: Any) -> Any:
     address = span(context, builder, _bytes, data, at, WORD(8))
@@ -49,10 +60,8 @@ def _load_word(context: Any, builder: Any, data: Any, at: Any) -> Any:
 @operation(types.none(_bytes, _int, _int))
 def _store_word(context: Any, builder: Any, data: Any, at: Any, word: Any) -> Any:
     address = span(context, builder, _bytes, data, at, WORD(8))
-    tag(
-        builder.store(word, builder.bitcast(address, WORD.as_pointer()), align=1),
-        Vec[Byte].__name__,
-    )
+    stored = builder.store(word, builder.bitcast(address, WORD.as_pointer()), align=1)
+    tag(stored, Vec[Byte].__name__)
     return context.get_dummy_value()
 
 
@@ -66,31 +75,6 @@ def _print_float(context: Any, builder: Any, text: Any, at: Any, value: Any) -> 
     return builder.sext(builder.call(snprintf, [address, room, form, value]), WORD)
 
 
-@operation(_int(_int))
-def _swap_bytes(context: Any, builder: Any, word: Any) -> Any:
-    return builder.bswap(word)
-
-
-@operation(_int(_int, _int))
-def _shift_right(context: Any, builder: Any, word: Any, bits: Any) -> Any:
-    return builder.lshr(word, bits)
-
-
-@operation(_int(_int))
-def _lowest_bit(context: Any, builder: Any, word: Any) -> Any:
-    return builder.cttz(word, cgutils.false_bit)
-
-
-@operation(_int(_int))
-def _leading_zeros(context: Any, builder: Any, word: Any) -> Any:
-    return builder.ctlz(word, cgutils.false_bit)
-
-
-@operation(_int(_int))
-def _count_bits(context: Any, builder: Any, word: Any) -> Any:
-    return builder.ctpop(word)
-
-
 @operation(_int(type_of(Vec[int]), _int, _int))
 def _claim(context: Any, builder: Any, counters: Any, at: Any, count: Any) -> Any:
     address = span(context, builder, type_of(Vec[int]), counters, at, WORD(1))
@@ -98,26 +82,11 @@ def _claim(context: Any, builder: Any, counters: Any, at: Any, count: Any) -> An
     return builder.atomic_rmw("add", address, count, "monotonic")
 
 
-@operation(_float(_int))
-def _float_from_bits(context: Any, builder: Any, word: Any) -> Any:
-    return builder.bitcast(word, ir.DoubleType())
-
-
 @operation(_int(_int, _int))
 def _capped_product(context: Any, builder: Any, left: Any, right: Any) -> Any:
     product = builder.smul_with_overflow(left, right)
     overflowed = builder.extract_value(product, 1)
     return builder.select(overflowed, WORD(INT_MAX), builder.extract_value(product, 0))
-
-
-@operation(_int(_int, _int))
-def _capped_sum(context: Any, builder: Any, left: Any, right: Any) -> Any:
-    return call(builder, "llvm.sadd.sat.i64", WORD, left, right)
-
-
-@operation(_int(_float))
-def _bits_of_float(context: Any, builder: Any, number: Any) -> Any:
-    return builder.bitcast(number, WORD)
 
 
 def _overflows(name: str) -> Any:
@@ -161,20 +130,20 @@ load_word: Callable[[Vec[Byte], int], int] = _load_word
 store_word: Callable[[Vec[Byte], int, int], None] = _store_word
 # Write 17 significant digits into the FLOAT_TEXT_BYTES from an index, and return the length.
 print_float: Callable[[Vec[Byte], int, float], int] = _print_float
-swap_bytes: Callable[[int], int] = _swap_bytes
+swap_bytes: Callable[[int], int] = _instruction(_int(_int), "bswap")
 # Shifts zeros in, where `>>` would copy the sign.
-shift_right: Callable[[int, int], int] = _shift_right
+shift_right: Callable[[int, int], int] = _instruction(_int(_int, _int), "lshr")
 # The position of the lowest set bit.
-lowest_bit: Callable[[int], int] = _lowest_bit
-leading_zeros: Callable[[int], int] = _leading_zeros
-count_bits: Callable[[int], int] = _count_bits
+lowest_bit: Callable[[int], int] = _instruction(_int(_int), "cttz", cgutils.false_bit)
+leading_zeros: Callable[[int], int] = _instruction(_int(_int), "ctlz", cgutils.false_bit)
+count_bits: Callable[[int], int] = _instruction(_int(_int), "ctpop")
 # Add to an item that other threads add to as well, and return what it was.
 claim: Callable[[Vec[int], int, int], int] = _claim
-float_from_bits: Callable[[int], float] = _float_from_bits
-bits_of_float: Callable[[float], int] = _bits_of_float
+float_from_bits: Callable[[int], float] = _instruction(_float(_int), "bitcast", ir.DoubleType())
+bits_of_float: Callable[[float], int] = _instruction(_int(_float), "bitcast", WORD)
 # Arithmetic on counts, which stops at INT_MAX instead of wrapping.
 capped_product: Callable[[int, int], int] = _capped_product
-capped_sum: Callable[[int, int], int] = _capped_sum
+capped_sum: Callable[[int, int], int] = _llvm_function(_int(_int, _int), "llvm.sadd.sat.i64")
 # Whether the exact result does not fit in 64 bits.
 sum_overflows: Callable[[int, int], bool] = _overflows("sadd")
 difference_overflows: Callable[[int, int], bool] = _overflows("ssub")
@@ -185,3 +154,13 @@ has_bytes: Callable[[Vec[Byte], int, int, Vec[Byte], int, int], bool] = _has_byt
 call_back: Callable[[int, Struct, int], bool] = _call_back
 # Call the `checkpoint_handler`, if one is set. A kernel that cannot pause does so now and then.
 checkpoint: Callable[[], None] = _checkpoint
+
+# Functions of floats. Where Python's would raise, these give NaN or infinity.
+floor: Callable[[float], float] = _llvm_function(_float(_float), "llvm.floor.f64")
+sqrt: Callable[[float], float] = _llvm_function(_float(_float), "llvm.sqrt.f64")
+exp: Callable[[float], float] = _llvm_function(_float(_float), "llvm.exp.f64")
+log: Callable[[float], float] = _llvm_function(_float(_float), "llvm.log.f64")
+log10: Callable[[float], float] = _llvm_function(_float(_float), "llvm.log10.f64")
+power: Callable[[float, float], float] = _llvm_function(_float(_float, _float), "llvm.pow.f64")
+# The remainder has the sign of the dividend.
+remainder: Callable[[float, float], float] = _instruction(_float(_float, _float), "frem")

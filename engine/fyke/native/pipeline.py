@@ -78,16 +78,9 @@ def compile_for_callers(function: Callable[..., Any], signature: Any, hint: str 
     cpu_target.options.parse_as_flags(flags, OPTIONS | {"no_cpython_wrapper": True})
     flags.no_compile = True
     library = _LinkOnlyLibrary(target.codegen(), function.__qualname__)
+    args, result = signature.args, signature.return_type
     compiled = compiler.compile_extra(
-        typing,
-        target,
-        function,
-        signature.args,
-        signature.return_type,
-        flags,
-        {},
-        library,
-        Pipeline,
+        typing, target, function, args, result, flags, {}, library, Pipeline
     )
     if hint is not None:
         library.get_function(compiled.fndesc.mangled_name).add_function_attribute(hint)

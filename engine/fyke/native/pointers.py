@@ -9,18 +9,9 @@ import functools
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.typing.templates import AttributeTemplate
-from numba.extending import (
-    NativeValue,
-    infer_getattr,
-    lower_getattr_generic,
-    lower_setattr_generic,
-    models,
-    register_model,
-    unbox,
-)
 
 from fyke.native.layout import Struct, Vec
 
@@ -45,8 +36,8 @@ class VecPointer(Pointer):
     pass
 
 
-register_model(StructPointer)(models.OpaqueModel)
-register_model(VecPointer)(models.OpaqueModel)
+extending.register_model(StructPointer)(extending.models.OpaqueModel)
+extending.register_model(VecPointer)(extending.models.OpaqueModel)
 
 
 @functools.cache
@@ -106,7 +97,7 @@ def field(builder: Any, layout: Any, address: Any, name: str) -> tuple[Any, Any,
     return at, dict(layout._fields_)[name], f"{layout.__name__}.{name}"
 
 
-@infer_getattr
+@extending.infer_getattr
 class _Fields(AttributeTemplate):  # type: ignore[misc]
     key = StructPointer
 
@@ -132,9 +123,9 @@ def _unbox(owner: Any, obj: Any, unboxing: Any) -> Any:
     address = builder.load(builder.bitcast(buffer, ADDRESS.as_pointer()))
     with builder.if_then(builder.not_(failed)):
         python.release_buffer(buffer)
-    return NativeValue(address, is_error=failed)
+    return extending.NativeValue(address, is_error=failed)
 
 
-lower_getattr_generic(StructPointer)(_get_field)
-lower_setattr_generic(StructPointer)(_set_field)
-unbox(Pointer)(_unbox)
+extending.lower_getattr_generic(StructPointer)(_get_field)
+extending.lower_setattr_generic(StructPointer)(_set_field)
+extending.unbox(Pointer)(_unbox)

@@ -12,12 +12,7 @@ from typing import Any
 from llvmlite import ir
 from numba import config, types
 from numba.core import cgutils
-from numba.core.typing.templates import (
-    AbstractTemplate,
-    AttributeTemplate,
-    infer_global,
-    signature,
-)
+from numba.core.typing import templates
 from numba.extending import infer_getattr, lower_builtin
 
 from fyke.native.callbacks import call, call_checkpoint_handler, return_if_raised, set_memory_error
@@ -115,7 +110,7 @@ def _operation(key: Any, result: str, *parameters: str) -> Callable[[Any], Any]:
         item = type_of(owner.layout.item)
         return {"vec": owner, "item": item, "int": types.int64, "none": types.none}[kind]
 
-    class Template(AbstractTemplate):  # type: ignore[misc]
+    class Template(templates.AbstractTemplate):  # type: ignore[misc]
         def generic(self, args: Any, keywords: Any) -> Any:
             receiver = getattr(self, "this", None)
             owner = args[0] if receiver is None else receiver
@@ -123,7 +118,7 @@ def _operation(key: Any, result: str, *parameters: str) -> Callable[[Any], Any]:
                 return None
             kinds = ("vec", *parameters) if receiver is None else parameters
             taken = [resolve(owner, kind) for kind in kinds]
-            return signature(resolve(owner, result), *taken, recvr=receiver)
+            return templates.signature(resolve(owner, result), *taken, recvr=receiver)
 
     def register(write: Any) -> Any:
         def lower(context: Any, builder: Any, shape: Any, args: Any) -> Any:
@@ -134,7 +129,7 @@ def _operation(key: Any, result: str, *parameters: str) -> Callable[[Any], Any]:
             Template.key = f"Vec.{key}"
             _METHODS[key] = Template
         else:
-            infer_global(key)(Template)
+            templates.infer_global(key)(Template)
         name = Template.key if isinstance(key, str) else key
         lower_builtin(name, VecPointer, *[types.Any] * len(parameters))(lower)
         return write
@@ -143,7 +138,7 @@ def _operation(key: Any, result: str, *parameters: str) -> Callable[[Any], Any]:
 
 
 @infer_getattr
-class _Methods(AttributeTemplate):  # type: ignore[misc]
+class _Methods(templates.AttributeTemplate):  # type: ignore[misc]
     key = VecPointer
 
     def generic_resolve(self, owner: Any, name: str) -> Any:

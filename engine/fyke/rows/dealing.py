@@ -9,8 +9,8 @@ from fyke.events.msgpack import LIST
 from fyke.expressions.comparing import order_scalars
 from fyke.expressions.evaluation import evaluate
 from fyke.expressions.instructions import Code, Program
-from fyke.expressions.values import LOW_HALF
 from fyke.native import Struct, Vec, entry, kernel, struct
+from fyke.native.machine import LOW_HALF
 from fyke.native.runs import merge_stretches
 from fyke.rows.netting import Output, end_step, write_match
 from fyke.store.model import Store

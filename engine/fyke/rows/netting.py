@@ -6,17 +6,10 @@ Cost: linear in the text of the rows.
 """
 
 from fyke.events import NO_TIME
+from fyke.expressions import json_text
 from fyke.expressions.evaluation import bare_node, evaluate
 from fyke.expressions.instructions import Code, Program
-from fyke.expressions.json_text import (
-    CLOSE_OBJECT,
-    COMMA,
-    word,
-    write_bytes,
-    write_string,
-    write_value,
-    write_word,
-)
+from fyke.expressions.json_text import CLOSE_OBJECT, COMMA, word, write_bytes, write_word
 from fyke.expressions.values import BYTES_PER_CELL, check_row_size
 from fyke.native import (
     Byte,
@@ -106,10 +99,10 @@ def _write_row(
         node = bare_node(program, column.code, elements, match)
         if node != 0:
             start, length = interner.span_of(store.node_ids, node)
-            write_string(text, store.node_ids.data, start, length)
+            json_text.write_string(text, store.node_ids.data, start, length)
         else:
             value = evaluate(program, column.code, store, elements, match, stamp)
-            write_value(text, program.values, store, value)
+            json_text.write_value(text, program.values, store, value)
             check_row_size(len(text) - begun)
     text.push(CLOSE_OBJECT)
 

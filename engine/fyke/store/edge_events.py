@@ -13,21 +13,9 @@ Cost: what `edges` says, for each edge that the event means.
 from fyke.events import NO_TIME
 from fyke.events.columns import DELETE, INSERT, UPDATE, Write
 from fyke.native import Byte, Vec, interner, kernel
-from fyke.store import ageing, edges, incidents, labels, pairs, properties
+from fyke.store import edges, expiry, incidents, labels, model, pairs, properties
 from fyke.store.incidents import REPLACED_EDGE, REUSED_ID, SEVERAL_EDGES, TOO_OLD
-from fyke.store.model import (
-    ABSENT,
-    AS_TYPE,
-    IMPLIED,
-    MOST_NOTED,
-    Store,
-    edge_id,
-    edge_props,
-    edge_time,
-    generated_at,
-    note_use,
-    number_of,
-)
+from fyke.store.model import ABSENT, IMPLIED, Store, edge_id, edge_props, edge_time, generated_at
 from fyke.store.nodes import write_node
 
 
@@ -36,7 +24,7 @@ def known_type(store: Store, data: Vec[Byte], write: Write) -> int:
     """Zero if the graph has no such name."""
     if write.type.start == 0:
         return store.default_type
-    return number_of(store.symbols, data, write.type)
+    return model.number_of(store.symbols, data, write.type)
 
 
 @kernel
@@ -62,7 +50,7 @@ def _meet(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) -> No
     """Put the edges that an event means into `met_edges`."""
     store.met_edges.clear()
     if write.id.start != 0:
-        name = number_of(store.strings, data, write.id)
+        name = model.number_of(store.strings, data, write.id)
         edge = edges.latest(store, known_type(store, data, write), name) if name != 0 else 0
         # One that died in this step may be put back as it was, which is then no change.
         if edge != 0 and (store.edges[edge].died == 0 or (src != 0 and write.op != DELETE)):
@@ -80,7 +68,7 @@ def _remove_met(store: Store) -> None:
 @kernel
 def _turn_away(store: Store, kind: int, src: int, dst: int) -> None:
     """An edge that comes past the retention takes the others' place, and is deleted at once."""
-    if kind < MOST_NOTED:
+    if kind < model.MOST_NOTED:
         store.too_old_by_type.resize(max(len(store.too_old_by_type), kind + 1))
         store.too_old_by_type[kind] += 1
     _remove_met(store)
@@ -105,7 +93,7 @@ def _write_version(
     if generated != 0:
         edges.mark_generated(store, new, generated)
     if edges.replace(store, old, new):
-        ageing.note_time(store, new, time)
+        expiry.note_time(store, new, time)
 
 
 @kernel
@@ -130,8 +118,11 @@ def _make_way(store: Store, write: Write, number: int) -> None:
 
 @kernel
 def _put(store: Store, data: Vec[Byte], write: Write, number: int, src: int, dst: int) -> None:
-    met, kind = store.met_edges, note_use(store, _hold_type(store, data, write), AS_TYPE)
-    is_too_old = ageing.is_past_retention(store, kind, write.time)
+    met, kind = (
+        store.met_edges,
+        model.note_use(store, _hold_type(store, data, write), model.AS_TYPE),
+    )
+    is_too_old = expiry.is_past_retention(store, kind, write.time)
     if is_too_old:  # Before the ends change: one that is then dropped must follow its edge.
         _turn_away(store, kind, src, dst)
         incidents.note(store, TOO_OLD, number)

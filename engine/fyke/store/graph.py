@@ -19,10 +19,10 @@ from fyke.problems import Problems
 from fyke.spans import Spans
 from fyke.store import incidents, labels, previews
 from fyke.store.adjacency import END
-from fyke.store.horizons import RETENTION, Horizons
+from fyke.store.expiry import RETENTION, Horizons
+from fyke.store.incidents import RetainedTypes
 from fyke.store.model import AS_TYPE, MOST_NOTED, Store, TypeSpans
 from fyke.store.previews import Comparison, Overlap
-from fyke.store.retained_types import RetainedTypes
 from fyke.store.settling import settle_changes
 from fyke.store.steps import apply_retention, apply_steps
 

@@ -4,7 +4,8 @@ Kernels count each kind and keep the place of its last case. Python reads those 
 Cost: a few comparisons a step.
 """
 
-from collections.abc import Callable
+import difflib
+from collections.abc import Callable, Sequence
 from datetime import UTC, datetime
 
 from fyke.events import NO_TIME, EventBatch
@@ -12,6 +13,7 @@ from fyke.events.columns import Span, Step
 from fyke.limits import CLOCK_SKEW_MS
 from fyke.native import apart, kernel
 from fyke.problems import ProblemCode, Problems
+from fyke.spans import Spans, text_of
 from fyke.store.model import Incident, Store
 
 FUTURE_TIME, TIME_IN_SECONDS, REPLACED_EDGE, REUSED_ID, SEVERAL_EDGES, TOO_OLD = _KINDS = range(6)
@@ -22,6 +24,8 @@ _LEAST_SECONDS, _MOST_SECONDS = 500_000_000, 4_000_000_000
 # A simulation's times may count from zero, and reach those. No one step multiplies them by more.
 _MOST_GROWTH = 4
 _MOST_SHOWN = 60  # Bytes of an id.
+
+_CODE = ProblemCode.UNKNOWN_RETAINED_TYPE
 
 
 @apart
@@ -127,3 +131,33 @@ def _edge(batch: EventBatch, incident: Incident) -> str:
 
 def _iso(time: int) -> str:
     return datetime.fromtimestamp(time // 1000, UTC).isoformat().replace("+00:00", "Z")
+
+
+class RetainedTypes:
+    """Call `check` when the retention changes, and after each batch while some are `unknown`."""
+
+    def __init__(self) -> None:
+        self.unknown: set[str] = set()
+        self._checked: object = None
+
+    def check(self, retention: Spans, held: Sequence[str] | None, problems: Problems) -> None:
+        """`held` has the types that the graph has ever held, or is None if they are too many."""
+        if self._checked == (checked := (retention, held, problems)):
+            return
+        self._checked = checked
+        self.unknown = set() if held is None else retention.by_type.keys() - held
+        for code, kind in problems.keyed():
+            if code is _CODE and kind not in self.unknown:
+                problems.clear(_CODE, kind)
+        for kind in sorted(self.unknown):
+            problems.hold(_CODE, _message(kind, retention, held or ()), key=kind)
+
+
+def _message(kind: str, retention: Spans, held: Sequence[str]) -> str:
+    others = {name.casefold(): name for name in held if name not in retention.by_type}
+    near = difflib.get_close_matches(kind.casefold(), others, n=1)
+    return (
+        f"the retention of {text_of(retention.of(kind))} is for the type {kind!r}, which the graph "
+        f"has never held{f'; it has {others[near[0]]!r}' if near else ''}; unless such edges are "
+        "yet to come, correct the type in --retain"
+    )

@@ -116,7 +116,7 @@ class Horizon(Struct):
     span: int
     topics: int  # Those of the edges whose lapses it logs.
     wanted: int  # Those, and the topics of the edges that it deletes.
-    wanted_in_run: int  # What any horizon of its run wants: see `ageing._next_horizon`.
+    wanted_in_run: int  # What any horizon of its run wants: see `expiry._next_horizon`.
     cursor: int
 
 

@@ -12,21 +12,10 @@ from fyke.events.columns import REPLACE, UPDATE, Columns, Write
 from fyke.native import Byte, Struct, Vec, entry, intmap, kernel, struct
 from fyke.native.intmap import SPREAD, IntMap
 from fyke.native.machine import shift_right
-from fyke.store import adjacency, cells, edges, labels, pairs, properties
+from fyke.store import adjacency, cells, edges, labels, model, pairs, properties
 from fyke.store.adjacency import OUT
 from fyke.store.edge_events import known_type
-from fyke.store.model import (
-    WRITTEN,
-    Store,
-    TypeSpans,
-    edge_id,
-    edge_props,
-    edge_time,
-    generated_at,
-    is_past,
-    number_of,
-    span_of,
-)
+from fyke.store.model import Store, edge_id, edge_props, edge_time, generated_at, number_of
 
 _NO_ID, _OWN_ID, _GENERATED_ID = range(3)  # How an edge is named, which is a part of its digest.
 _WANTED = 3
@@ -61,18 +50,20 @@ def count_too_old(store: Store, columns: Columns, clock: int) -> tuple[int, int]
         for at in range(columns.steps[step].first_write, columns.steps[step + 1].first_write):
             write = columns.writes[at]
             if not write.of_node and write.op <= UPDATE:
-                span = span_of(store.retention, known_type(store, columns.data, write))
-                count += is_past(write.time, clock, span)
+                span = model.span_of(store.retention, known_type(store, columns.data, write))
+                count += model.is_past(write.time, clock, span)
     return count, clock
 
 
 @entry
-def count_past(store: Store, retention: TypeSpans, clock: int) -> int:
+def count_past(store: Store, retention: model.TypeSpans, clock: int) -> int:
     count = 0
     for edge in range(len(store.times)):
         version = store.edges[edge]
         if version.type != 0 and version.died == 0:
-            count += is_past(edge_time(store, edge), clock, span_of(retention, version.type))
+            count += model.is_past(
+                edge_time(store, edge), clock, model.span_of(retention, version.type)
+            )
     return count
 
 
@@ -160,17 +151,15 @@ def _compare_edge(
 @kernel
 def _is_known_node(store: Store, data: Vec[Byte], write: Write, node: int, props: int) -> bool:
     state, own_labels = store.nodes[node].state, labels.union(store, 0, data, write.src_labels)
-    has_labels = state.presence == WRITTEN and state.labels == own_labels
+    has_labels = state.presence == model.WRITTEN and state.labels == own_labels
     labels.release(store, own_labels)
     return has_labels and properties.same(store, state.props, props)
 
 
 @kernel
 def _note_wanted(store: Store, comparison: Comparison, data: Vec[Byte], write: Write) -> None:
-    src, dst = (
-        number_of(store.node_ids, data, write.src),
-        number_of(store.node_ids, data, write.dst),
-    )
+    src = number_of(store.node_ids, data, write.src)
+    dst = number_of(store.node_ids, data, write.dst)
     if src != 0 and dst != 0:
         pair = pairs.digest(known_type(store, data, write), src, dst)
         _add(comparison, _mixed(_mixed(pair, write.time), _WANTED))

@@ -6,21 +6,9 @@ list. Ids are therefore looked up for all the steps first, and each miss is star
 
 from fyke.events.columns import DELETE, INSERT, MERGE, REMOVE, Columns, Span, Write
 from fyke.native import Byte, Vec, entry, interner, intmap, kernel
-from fyke.store import adjacency, ageing, edge_events, edges, incidents, labels, properties
+from fyke.store import adjacency, edge_events, edges, expiry, incidents, labels, model, properties
 from fyke.store.adjacency import OUT
-from fyke.store.model import (
-    ABSENT,
-    IMPLIED,
-    WRITTEN,
-    Change,
-    Store,
-    edge_time,
-    note_positions,
-    number_of,
-    open_change,
-    topic_of,
-    type_of,
-)
+from fyke.store.model import ABSENT, IMPLIED, WRITTEN, Change, Store
 from fyke.store.nodes import node_named, write_node
 
 _AHEAD = 32  # Ends. Working through a quarter of them takes longer than one miss.
@@ -70,7 +58,7 @@ def _node(store: Store, data: Vec[Byte], span: Span, known: int, create: bool) -
         return known
     if create:
         return node_named(store, data, span.start, span.length)
-    return number_of(store.node_ids, data, span)
+    return model.number_of(store.node_ids, data, span)
 
 
 @kernel
@@ -134,8 +122,8 @@ def _apply_write(store: Store, columns: Columns, number: int, index: int) -> Non
 
 @kernel
 def _note_topic(store: Store, change: Change) -> None:
-    kind, types = type_of(store, change), store.touched_types
-    store.touched |= topic_of(store, change)
+    kind, types = model.type_of(store, change), store.touched_types
+    store.touched |= model.topic_of(store, change)
     if len(types) == 0 or types[len(types) - 1] != kind:
         types.push(kind)
 
@@ -161,11 +149,9 @@ def _finish_step(store: Store, single: bool, clock_end: int) -> None:
         _note_topic(store, change)
     for index in range(store.step_start, len(store.changes)):
         store.changes[index].two_way = gives and takes
-    logged = (
-        store.changes[len(store.changes) - 1].clock if len(store.changes) else store.settled_clock
-    )
-    if logged != store.clock:
-        open_change(store)  # Views read the clock from the log.
+    count = len(store.changes)
+    if (store.changes[count - 1].clock if count else store.settled_clock) != store.clock:
+        model.open_change(store)  # Views read the clock from the log.
     store.step_start = len(store.changes)
 
 
@@ -181,13 +167,13 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
         store.seq += 1
         incidents.check_time(store, step, number, start < end)
         if step.clock > store.clock:
-            ageing.move_clock(store, step.clock)
+            expiry.move_clock(store, step.clock)
         clock_end = len(store.changes)
         for write in range(start, end):
             _prefetch(store, 2 * (write - first_write), columns.writes[write].op == DELETE)
             _apply_write(store, columns, write, 2 * (write - first_write))
         _finish_step(store, end - start == 1, clock_end)
-    note_positions(store)
+    model.note_positions(store)
 
 
 @entry
@@ -198,6 +184,10 @@ def apply_retention(store: Store) -> None:
     store.seq += 1
     for edge in range(len(store.times)):
         kind, is_alive = store.edges[edge].type, store.edges[edge].died == 0
-        if kind != 0 and is_alive and ageing.is_past_retention(store, kind, edge_time(store, edge)):
+        if (
+            kind != 0
+            and is_alive
+            and expiry.is_past_retention(store, kind, model.edge_time(store, edge))
+        ):
             edges.replace(store, edge, 0)
     _finish_step(store, False, len(store.changes))

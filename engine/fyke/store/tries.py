@@ -12,6 +12,7 @@ Listing the entries by name is a sort.
 
 from fyke.events.msgpack import NULL
 from fyke.native import Byte, Vec, apart, interner, kernel, runs, shared
+from fyke.native.machine import LOW_HALF
 from fyke.store import cells
 from fyke.store.model import TRIE, Store
 
@@ -19,7 +20,6 @@ from fyke.store.model import TRIE, Store
 MOST_FLAT = 64
 
 _FANOUT = 15  # With its header, a full node fills one of the pool's sizes.
-_LOW_HALF = (1 << 32) - 1
 
 
 @kernel
@@ -75,7 +75,7 @@ def _take_edits(store: Store) -> None:
         order.push(draft[at].key << 32 | at)
     runs.merge_stretches(order, store.spare_order)
     for at in range(len(order)):
-        cell = draft[order[at] & _LOW_HALF]
+        cell = draft[order[at] & LOW_HALF]
         if at == 0 or order[at - 1] >> 32 != cell.key:
             edits.push(cell)
         elif cell.kind != NULL:
@@ -190,8 +190,7 @@ def list_by_name(store: Store, root: int, found: Vec[int]) -> None:
         middle = width
         while middle < len(found):
             if _precedes(store, found[middle], found[middle - 1]):
-                _merge_by_name(
-                    store, found, middle - width, middle, min(middle + width, len(found))
-                )
+                stop = min(middle + width, len(found))
+                _merge_by_name(store, found, middle - width, middle, stop)
             middle += 2 * width
         width *= 2

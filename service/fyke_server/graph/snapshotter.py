@@ -12,7 +12,7 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from fyke import warm_up
-from fyke.snapshots import GraphReader
+from fyke.store.snapshots import GraphReader
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.sequencer import Sequencer

@@ -14,7 +14,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from fyke import warm_up
-from fyke.snapshots import GraphReader
+from fyke.store.snapshots import GraphReader
 from fyke_server.concurrency import scoped_tasks
 from fyke_server.config.settings import CHANGES_SINK, Settings, Sink
 from fyke_server.connectors.kafka.access import BrokerError

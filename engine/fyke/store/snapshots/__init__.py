@@ -21,11 +21,10 @@ from fyke.errors import SnapshotError
 from fyke.events import NO_TIME
 from fyke.native import Byte, Vec
 from fyke.runtime.workers import WorkerPool
-from fyke.snapshots.linking import link_edges
-from fyke.snapshots.loading import SLACK, load_edges, load_nodes
-from fyke.snapshots.saving import Saver, save_edges, save_nodes
 from fyke.spans import Spans
 from fyke.store import Graph, Pin
+from fyke.store.snapshots.loading import SLACK, link_edges, load_edges, load_nodes
+from fyke.store.snapshots.saving import Saver, save_edges, save_nodes
 
 FORMAT_VERSION = 2
 

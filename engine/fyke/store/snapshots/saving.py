@@ -9,19 +9,8 @@ from fyke.events.msgpack import BOOLEAN, FLOAT, LIST, TEXT
 from fyke.native import Byte, Int32, Struct, Vec, entry, inlined, interner, kernel, struct
 from fyke.native.interner import Interner
 from fyke.native.machine import store_word, swap_bytes
-from fyke.store import cells, labels, properties
-from fyke.store.model import (
-    ABSENT,
-    WRITTEN,
-    Cell,
-    Store,
-    edge_id,
-    edge_props,
-    edge_time,
-    exists_at,
-    generated_at,
-    node_at,
-)
+from fyke.store import cells, labels, model, properties
+from fyke.store.model import Cell, Store, edge_id, edge_props, edge_time, generated_at
 
 _NIL, _FALSE, _TRUE, _DOUBLE, _UINT32, _INT64 = 0xC0, 0xC2, 0xC3, 0xCB, 0xCE, 0xD3
 _SHORT_MAP, _SHORT_LIST, _SHORT_TEXT = 0x80, 0x90, 0xA0
@@ -108,12 +97,12 @@ def save_nodes(saver: Saver, store: Store, stamp: int, most: int, most_bytes: in
     data, stop = saver.data, min(saver.node + most, saver.node_end)
     saver.places.resize(stop)
     while saver.node < stop and len(data) <= most_bytes:
-        state = node_at(store, saver.node, stamp)
-        if state.presence != ABSENT:
+        state = model.node_at(store, saver.node, stamp)
+        if state.presence != model.ABSENT:
             saver.saved_nodes += 1
             saver.places[saver.node] = saver.saved_nodes
             _put_text(data, store.node_ids, saver.node)
-            data.push(_FALSE | (state.presence == WRITTEN))
+            data.push(_FALSE | (state.presence == model.WRITTEN))
             labels.list_by_name(store, state.labels, saver.order)
             _put_size(data, _SHORT_LIST, _LONG_LIST, len(saver.order))
             for index in range(len(saver.order)):
@@ -148,6 +137,6 @@ def save_edges(saver: Saver, store: Store, stamp: int, most: int, most_bytes: in
         later = store.edges[min(saver.edge + _AHEAD, stop - 1)]
         saver.places.prefetch(later.src)
         saver.places.prefetch(later.dst)
-        if store.edges[saver.edge].type != 0 and exists_at(store, saver.edge, stamp):
+        if store.edges[saver.edge].type != 0 and model.exists_at(store, saver.edge, stamp):
             _put_edge(saver, store, saver.edge)
         saver.edge += 1
