@@ -247,7 +247,7 @@ class Engine:
                 f"a step was cut short by {type(error).__name__}", unreturned.after_seq
             )
             raise
-        graph.settle()
+        graph.compact()
         return blocks
 
     @property

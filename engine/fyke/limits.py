@@ -136,4 +136,4 @@ PART_BYTES = 4 << 20
 CHANGES_TO_CATCH_UP = 4096
 
 # A long reader leaves a long log. It is settled this many changes at a time, or a 16th of it.
-CHANGES_PER_SETTLING = 32_768
+RECORDS_PER_COMPACTION = 32_768

@@ -105,7 +105,7 @@ def test_first_rows_and_catching_up_in_slices_give_the_twins_changes(
     kind, seed, tiny_slices, monkeypatch
 ):
     monkeypatch.setattr(limits, "CHANGES_TO_CATCH_UP", 2)
-    monkeypatch.setattr(limits, "CHANGES_PER_SETTLING", 3)
+    monkeypatch.setattr(limits, "RECORDS_PER_COMPACTION", 3)
     if kind == "bindings":
         rng = random.Random(seed)
         pattern, events = generators.pattern(rng), [generators.event(rng) for _ in range(60)]

@@ -181,8 +181,8 @@ def test_a_step_that_ends_as_it_began_changes_no_large_element():
     engine.apply(EDGE | {"props": props})
     pin, detour = engine.save(), [EDGE | {"props": {"name 7": None, "new": 1}}]
     engine.apply({"op": "batch", "events": [*detour, EDGE | {"op": "insert", "props": props}]})
-    change = engine._graph.store.changes[0]
-    assert (len(engine._graph.store.changes), change.added, change.removed) == (1, 0, 0)
+    change = engine._graph.store.log[0]
+    assert (len(engine._graph.store.log), change.added, change.removed) == (1, 0, 0)
     pin.close()
 
 

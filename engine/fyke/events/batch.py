@@ -88,7 +88,7 @@ class EventBatch:
             return batches[0]
         # Events of format 2 must not take the moment of the batch before them.
         packed = (batch._packed for batch in batches if len(batch))
-        return cls(b"".join(own if own[0] == MOMENT_TAG else _FORMAT_2 + own for own in packed))
+        return cls(b"".join(part if part[0] == MOMENT_TAG else _FORMAT_2 + part for part in packed))
 
     @classmethod
     def _of(cls, events: list[Event]) -> Self:
@@ -145,8 +145,8 @@ class EventBatch:
 
     def event(self, step: int) -> dict[str, Any]:
         """One step's event, as it was checked."""
-        own = self.columns.steps[step]
-        event: dict[str, Any] = msgspec.msgpack.decode(self._packed[own.start : own.stop])
+        span = self.columns.steps[step]
+        event: dict[str, Any] = msgspec.msgpack.decode(self._packed[span.start : span.stop])
         return event
 
     def take(self, indices: NDArray[np.integer[Any]]) -> Self:

@@ -29,7 +29,7 @@ def from_objects(objects: Iterable[Any]) -> list[Event]:
             return [msgspec.convert(listed[0], Event)]
         return msgspec.convert(listed, list[Event])
     except _UNREADABLE as error:
-        found = (faults.of_object(each, at) for at, each in enumerate(listed, 1))
+        found = (faults.of_object(event, at) for at, event in enumerate(listed, 1))
         raise next(filter(None, found), EventError(str(error))) from None
 
 

@@ -31,7 +31,7 @@ from fyke.expressions.values import (
     spend,
     text_of,
 )
-from fyke.native import apart, interner, kernel
+from fyke.native import interner, kernel, noinline
 from fyke.store.model import Store
 
 UNORDERED = 2  # Beside -1, 0 and 1.
@@ -48,7 +48,7 @@ def _order_mixed(whole: int, fraction: float) -> int:
     return int(cut > fraction) - int(cut < fraction)
 
 
-@apart
+@noinline
 def _order_id(values: Values, store: Store, name: Value, number: Value) -> int:
     """Order an id, or a node by its id, and a number."""
     spells, whole = read_numeral(values, store, name)

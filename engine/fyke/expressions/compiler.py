@@ -8,7 +8,7 @@ import numpy as np
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, NULL, TEXT
 from fyke.expressions import hosted
 from fyke.expressions import instructions as codes
-from fyke.expressions.instructions import Code, Instruction, Program, Site, Stretch
+from fyke.expressions.instructions import Code, Instruction, Program, Site, TextRange
 from fyke.expressions.shortcuts import comparison_of
 from fyke.expressions.values import ID, LIST_END
 from fyke.language import syntax
@@ -93,7 +93,7 @@ class Compiler:
             self._add_test(operand)
             code = codes.NEXT_TRUTH if count < len(operands) else codes.LAST_TRUTH
             exits.append(self._emit(code, kind))
-        self._land(*exits)
+        self._patch_jumps(*exits)
 
     def _add_test(self, condition: Expression) -> None:
         """Add what the next instruction takes for a truth value."""
@@ -133,7 +133,7 @@ class Compiler:
                     self._mark(operation, first if len(others) == 1 else None, operand)
                     self._emit(codes.XOR)
             case Operator.COALESCE, _:
-                self._add_first_that_is_some(operands)
+                self._add_coalesce(operands)
             case Operator.CASE, _:
                 self._add_case(operands)
             case Operator.EACH, (Slot(name=item), _, _, _):
@@ -166,13 +166,13 @@ class Compiler:
             for code in _OPERATORS.get(operator) or [getattr(codes, operator.name)]:
                 self._emit(code)
 
-    def _add_first_that_is_some(self, operands: Sequence[Expression]) -> None:
+    def _add_coalesce(self, operands: Sequence[Expression]) -> None:
         exits = []
         for operand in operands[:-1]:
             self._add(operand)
             exits.append(self._emit(codes.JUMP_IF_SOME))
         self._add(operands[-1])
-        self._land(*exits)
+        self._patch_jumps(*exits)
 
     def _add_case(self, operands: Sequence[Expression]) -> None:
         exits = []
@@ -181,9 +181,9 @@ class Compiler:
             otherwise = self._emit(codes.JUMP_UNLESS)
             self._add(result)
             exits.append(self._emit(codes.JUMP))
-            self._land(otherwise)
+            self._patch_jumps(otherwise)
         self._add(operands[-1])
-        self._land(*exits)
+        self._patch_jumps(*exits)
 
     def _begin_loop(self, loop: Operation) -> int:
         """Emit the list that a loop walks, and return the jump to take if it is no list."""
@@ -200,10 +200,10 @@ class Compiler:
         self._emit(codes.JUMP_UNLESS, argument=again)
         self._add(result)
         self._emit(codes.JUMP, argument=again)
-        self._land(take)
+        self._patch_jumps(take)
         self._mark(loop, None, None)
         self._emit(codes.END_LOOP)
-        self._land(no_list)
+        self._patch_jumps(no_list)
 
     def _add_reduce(self, loop: Operation, item: str, total: str) -> None:
         start, step = loop.operands[3:]
@@ -213,11 +213,11 @@ class Compiler:
         again = self._emit(codes.NEXT_ITEM, self._slot(item))
         self._add(step)
         self._emit(codes.JUMP, argument=keep)
-        self._land(again)
+        self._patch_jumps(again)
         self._mark(loop, None, None)
         self._emit(codes.LEAVE_LOOP)
         self._emit(codes.LOAD, self._slot(total))
-        self._land(no_list)
+        self._patch_jumps(no_list)
 
     def _slot(self, name: str) -> int:
         if name not in self._slots:
@@ -238,11 +238,11 @@ class Compiler:
         elif code == codes.EDGE_PROPERTY and read.key == "ts":
             found = self._emit(codes.JUMP_IF_SOME)
             self._emit(codes.EDGE_TIME, place)
-            self._land(found)
+            self._patch_jumps(found)
 
     def _add_captured(self, captured: syntax.Captured) -> int:
-        flags = codes.CARRIES_LABELS * captured.labels + codes.CARRIES_TIME * captured.time
-        flags += codes.CARRIES_ALL * captured.all_keys
+        flags = codes.CAPTURES_LABELS * captured.labels + codes.CAPTURES_TIME * captured.time
+        flags += codes.CAPTURES_ALL * captured.all_keys
         return self._add_constant((flags, *map(self._vocabulary.symbol, sorted(captured.keys))))
 
     def _emit(self, code: int, variable: int = 0, argument: int = 0) -> int:
@@ -252,11 +252,11 @@ class Compiler:
 
     def _mark(self, whole: Expression, before: Expression | None, last: Expression | None) -> None:
         """Note what the next instruction stands for, and its operands, in case it fails."""
-        own = Stretch(whole.place.start, whole.place.stop)
-        site = Site(len(self._program.instructions), own, _shown(before), _shown(last))
+        written = TextRange(whole.place.start, whole.place.stop)
+        site = Site(len(self._program.instructions), written, _shown(before), _shown(last))
         self._program.sites.push(site)
 
-    def _land(self, *jumps: int) -> None:
+    def _patch_jumps(self, *jumps: int) -> None:
         """Have these instructions jump to the next one."""
         for jump in jumps:
             self._program.instructions[jump].argument = len(self._program.instructions)
@@ -290,11 +290,11 @@ class Compiler:
                 return TEXT, self._vocabulary.string(value)
 
 
-def _shown(operand: Expression | None) -> Stretch:
+def _shown(operand: Expression | None) -> TextRange:
     """Where an operand is written, unless it is made of constants, which say nothing of a row."""
     if operand is None or not any(isinstance(part, Read | Slot) for part in syntax.parts(operand)):
-        return Stretch()
-    return Stretch(operand.place.start, operand.place.stop)
+        return TextRange()
+    return TextRange(operand.place.start, operand.place.stop)
 
 
 def _in_order(items: tuple[object, ...]) -> syntax.Value:

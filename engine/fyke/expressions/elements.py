@@ -8,7 +8,7 @@ from fyke.events import NO_TIME
 from fyke.events.msgpack import INTEGER, LIST, MAP, NULL
 from fyke.expressions import instructions as codes
 from fyke.expressions.comparing import contains, order_scalars
-from fyke.expressions.instructions import CARRIES_ALL, CARRIES_LABELS, CARRIES_TIME, Instruction
+from fyke.expressions.instructions import CAPTURES_ALL, CAPTURES_LABELS, CAPTURES_TIME, Instruction
 from fyke.expressions.json_text import word
 from fyke.expressions.values import (
     EDGE,
@@ -80,13 +80,13 @@ def _time(values: Values, time: int) -> int:
 @kernel
 def _element(values: Values, store: Store, step: Instruction, element: int, stamp: int) -> int:
     """The instruction's constant, if it has one, lists what the element carries."""
-    carries = values.cells[step.argument + 1].value if step.argument != 0 else 0
+    captures = values.cells[step.argument + 1].value if step.argument != 0 else 0
     if step.code == codes.READ_NODE:
         head = make(values, NODE, element)
         if step.argument == 0:
             return head
         state = node_at(store, element, stamp)
-        _labels(values, store, state.labels if carries & CARRIES_LABELS else 0)
+        _labels(values, store, state.labels if captures & CAPTURES_LABELS else 0)
         props = state.props
     else:
         head, props = make(values, EDGE, 0), edge_props(store, element)
@@ -96,9 +96,9 @@ def _element(values: Values, store: Store, step: Instruction, element: int, stam
         name = edge_id(store, element)
         make(values, EDGE_ID if name != 0 else NULL, name if name != 0 else element)
         if step.argument != 0:
-            _time(values, edge_time(store, element) if carries & CARRIES_TIME else NO_TIME)
+            _time(values, edge_time(store, element) if captures & CAPTURES_TIME else NO_TIME)
     if step.argument != 0:
-        _properties(values, store, props, 0 if carries & CARRIES_ALL else step.argument)
+        _properties(values, store, props, 0 if captures & CAPTURES_ALL else step.argument)
     values.cells[head].width = len(values.cells) - head
     return head
 
@@ -170,11 +170,11 @@ def _id_of(values: Values, at: int) -> int:
 
 
 @kernel
-def choose_id(values: Values, store: Store, named: int, own: int) -> int:
+def choose_id(values: Values, store: Store, named: int, element_id: int) -> int:
     """An element's `.id`: the property of that name, unless it is null or repeats the own id."""
     cell = values.cells[named]
-    repeats = is_text(cell) and order_scalars(values, store, cell, values.cells[own]) == 0
-    return own if repeats or cell.kind == NULL else named
+    repeats = is_text(cell) and order_scalars(values, store, cell, values.cells[element_id]) == 0
+    return element_id if repeats or cell.kind == NULL else named
 
 
 @kernel
@@ -189,8 +189,8 @@ def look_up(values: Values, store: Store, owner: int, key: int) -> int:
     name = load_word(data, start) & 0xFFFF if length == 2 and cells[owner].kind != MAP else 0
     if name == _ID_KEY:
         return choose_id(values, store, found, _id_of(values, owner))
-    is_own_time = found == UNKNOWN and name == _TIME_KEY and cells[owner].kind == EDGE
-    return owner + _TIME if is_own_time else found
+    is_edge_time = found == UNKNOWN and name == _TIME_KEY and cells[owner].kind == EDGE
+    return owner + _TIME if is_edge_time else found
 
 
 @kernel

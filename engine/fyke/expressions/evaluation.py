@@ -13,8 +13,8 @@ from fyke.expressions.elements import read, read_list
 from fyke.expressions.failures import keep_example, note_failure
 from fyke.expressions.hosted import TO_STRING, as_times, call_host
 from fyke.expressions.instructions import Code, Instruction, Program
-from fyke.expressions.lists import steer_loop
-from fyke.expressions.logic import expect_truth, steer_logic
+from fyke.expressions.lists import run_loop
+from fyke.expressions.logic import expect_truth, run_logic
 from fyke.expressions.shortcuts import compare
 from fyke.expressions.values import (
     BYTES_PER_CELL,
@@ -140,13 +140,13 @@ def _combine_three(values: Values, code: int, first: int, second: int, third: in
 
 
 @kernel
-def _steer(program: Program, store: Store, step: Instruction) -> bool:
+def _run_control(program: Program, store: Store, step: Instruction) -> bool:
     """Carry out an instruction of control, and say whether it jumps."""
     values, stack, code = program.values, program.stack, step.code
     if code >= codes.BEGIN_LOOP:
-        return steer_loop(program, step)
+        return run_loop(program, step)
     if code >= codes.BEGIN_LOGIC:
-        return steer_logic(program, step)
+        return run_logic(program, step)
     if code == codes.JUMP_UNLESS:
         return expect_truth(values, stack.pop()) != TRUE
     if code == codes.JUMP_IF_SOME:
@@ -216,7 +216,7 @@ def evaluate(
             continue
         before, last = stack[len(stack) - 2], stack[len(stack) - 1]
         if step.code < codes.READ_NODE:
-            at = step.argument if _steer(program, store, step) else at
+            at = step.argument if _run_control(program, store, step) else at
             rounds += step.code == codes.NEXT_ITEM
         else:
             stack.push(_value(program, store, step, matches, match, stamp))
@@ -235,10 +235,10 @@ def holds(
     """Whether a condition is true. One with no instructions is."""
     truth = TRUE
     for at in range(code.first_comparison, code.stop_comparison):
-        own = compare(program.comparisons[at], store, matches, match, stamp)
-        if own == FALSE:
+        outcome = compare(program.comparisons[at], store, matches, match, stamp)
+        if outcome == FALSE:
             return False
-        truth = max(truth, own)
+        truth = max(truth, outcome)
     if code.first == code.stop or (truth == TRUE and code.only_compares):
         return True
     value = evaluate(program, code, store, matches, match, stamp)

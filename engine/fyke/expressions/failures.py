@@ -16,11 +16,11 @@ from fyke.events.msgpack import LIST, MAP
 from fyke.expressions import hosted
 from fyke.expressions import instructions as codes
 from fyke.expressions import values as causes
-from fyke.expressions.instructions import Example, Program, Stretch
+from fyke.expressions.instructions import Example, Program, TextRange
 from fyke.expressions.json_text import COMMA, word, write_value, write_word
 from fyke.expressions.values import is_text, make_text, text_of
 from fyke.language.syntax import Place
-from fyke.native import apart, kernel
+from fyke.native import kernel, noinline
 from fyke.store.model import Store
 
 _MOST_SHOWN = 60  # Bytes of a text.
@@ -68,7 +68,7 @@ def _show(program: Program, store: Store, at: int) -> None:
         write_value(text, values, store, at)
 
 
-@apart
+@noinline
 def note_failure(program: Program, store: Store, instruction: int, before: int, last: int) -> None:
     """An instruction has just failed, with these two values on top of the stack."""
     values, draft = program.values, program.draft
@@ -81,14 +81,14 @@ def note_failure(program: Program, store: Store, instruction: int, before: int, 
     values.cause = 0
 
 
-@apart
+@noinline
 def keep_example(program: Program, store: Store, stamp: int) -> None:
     """An evaluation has ended, and its first failure stands."""
     draft, example = program.draft, program.example
     example.failures, example.cause, example.site = draft.failures, draft.cause, draft.site
     example.seq = program.seq
     if program.seq == 0:
-        example.seq = store.changes[stamp].seq if 0 <= stamp < len(store.changes) else store.seq
+        example.seq = store.log[stamp].seq if 0 <= stamp < len(store.log) else store.seq
     example.operands.clear()
     example.operands.extend(draft.operands, 0, len(draft.operands))
 
@@ -161,9 +161,9 @@ def _spells_float(value: object) -> bool:
 def _conversion(cause: int, code: int, stack: list[Any]) -> str | None:
     """The function that would mend an instruction's failure on the top values of this stack."""
     operands = stack if code >= codes.XOR else stack[1:]
-    others = [each for each in operands if type(each) not in (int, float)]
+    others = [value for value in operands if type(value) not in (int, float)]
     if cause == causes.NO_NUMBER:
-        is_overflow = code in _OVERFLOWING and all(type(each) is int for each in operands)
+        is_overflow = code in _OVERFLOWING and all(type(value) is int for value in operands)
         return "toFloat" if is_overflow else None
     if cause == causes.TEXT_AND_NUMBER or (cause == causes.WRONG_KIND and code in _ON_NUMBERS):
         return "toFloat" if others and all(map(_spells_float, others)) else None
@@ -178,18 +178,18 @@ def _conversion(cause: int, code: int, stack: list[Any]) -> str | None:
 def last_failure(program: Program, definition: Definition) -> Failure | None:
     """The latest failure of a program that was compiled from this definition."""
 
-    def place(stretch: Stretch) -> Place:
-        return Place(definition.query, stretch.start, stretch.stop)
+    def place(written: TextRange) -> Place:
+        return Place(definition.query, written.start, written.stop)
 
     example = program.example
     if example.failures == 0:
         return None
     at = int(program.sites.array()["instruction"].searchsorted(example.site, "right")) - 1
     if at < 0:
-        return Failure(example.seq, example.cause, place(Stretch()))
+        return Failure(example.seq, example.cause, place(TextRange()))
     site, stack = program.sites[at], _operands(example)
     operands = zip(map(place, (site.before, site.last)), stack, strict=True)
-    known = tuple((own, value) for own, value in operands if value is not None)
+    known = tuple((where, value) for where, value in operands if value is not None)
     conversion = _conversion(example.cause, program.instructions[site.instruction].code, stack)
     whole = place(site.whole)
     return Failure(example.seq, example.cause, whole, known, definition.params, conversion)

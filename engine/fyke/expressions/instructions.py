@@ -30,7 +30,7 @@ ALL_TRUE, ANY_TRUE, CONDITIONS = range(3)
 STACK_FLOOR = 2  # The stack always has this many values, so that its top two can be read.
 
 # What an element carries, as bits of the first item of its instruction's constant.
-CARRIES_LABELS, CARRIES_TIME, CARRIES_ALL = 1, 2, 4
+CAPTURES_LABELS, CAPTURES_TIME, CAPTURES_ALL = 1, 2, 4
 
 
 @struct
@@ -86,14 +86,14 @@ class Junction(Struct):
     """An `AND`, an `OR` or a list of conditions that is being evaluated."""
 
     truth: int  # That of its operands so far.
-    is_settled: bool
+    is_decided: bool
     # How many failures there were at its start, and after the first of its operands that failed.
     failures_before: int
     failures: int
 
 
 @struct
-class Stretch(Struct):
+class TextRange(Struct):
     """A part of the query's text."""
 
     start: Int32
@@ -105,9 +105,9 @@ class Site(Struct):
     """What an instruction that can fail stands for, and the top two values of its stack."""
 
     instruction: Int32
-    whole: Stretch
-    before: Stretch
-    last: Stretch
+    whole: TextRange
+    before: TextRange
+    last: TextRange
 
 
 @struct

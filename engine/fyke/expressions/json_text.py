@@ -14,7 +14,7 @@ from fyke.expressions.values import (
     spend,
     text_of,
 )
-from fyke.native import Byte, Vec, apart, inlined, kernel, shared
+from fyke.native import Byte, Vec, inlined, kernel, noinline, shared
 from fyke.native.digits import write_float, write_int
 from fyke.native.machine import leading_zeros, load_word, store_word
 from fyke.store.model import Store
@@ -80,7 +80,7 @@ def write_string(text: Vec[Byte], data: Vec[Byte], start: int, length: int) -> N
     text.stretch(at + length + 2)
 
 
-@apart
+@noinline
 def _write_escaped(text: Vec[Byte], data: Vec[Byte], start: int, length: int) -> None:
     text.push(_QUOTE)
     for at in range(start, start + length):

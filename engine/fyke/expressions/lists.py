@@ -200,7 +200,7 @@ def _end_round(values: Values, loop: Loop, kept: int) -> int:
 
 
 @kernel
-def steer_loop(program: Program, step: Instruction) -> bool:
+def run_loop(program: Program, step: Instruction) -> bool:
     """Carry out an instruction of a loop, and say whether it jumps."""
     values, stack, loops, code = program.values, program.stack, program.loops, step.code
     if code == codes.BEGIN_LOOP:

@@ -29,12 +29,12 @@ def _take_operand(values: Values, junction: Junction, kind: int, at: int) -> boo
             junction.failures = values.failures
         values.failures = junction.failures
         return False
-    junction.is_settled |= truth == decisive or (truth == UNKNOWN and decisive == FALSE)
+    junction.is_decided |= truth == decisive or (truth == UNKNOWN and decisive == FALSE)
     return truth == decisive or (truth == UNKNOWN and kind == codes.CONDITIONS)
 
 
 @inlined
-def steer_logic(program: Program, step: Instruction) -> bool:
+def run_logic(program: Program, step: Instruction) -> bool:
     """Carry out an instruction of a junction, and say whether it jumps to that junction's end."""
     values, junctions = program.values, program.junctions
     if step.code == codes.BEGIN_LOGIC:
@@ -46,7 +46,7 @@ def steer_logic(program: Program, step: Instruction) -> bool:
     is_known = _take_operand(values, junction, step.variable, program.stack.pop())
     if not is_known and step.code != codes.LAST_TRUTH:
         return False
-    if junction.is_settled and values.failures != junction.failures_before:
+    if junction.is_decided and values.failures != junction.failures_before:
         values.failures, values.cause = junction.failures_before, 0
         if program.draft.failures > values.failures:
             program.draft.failures = 0

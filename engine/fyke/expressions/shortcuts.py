@@ -67,9 +67,9 @@ def compare(test: Comparison, store: Store, matches: Vec[Int32], match: int, sta
 def comparison_of(condition: Expression, places: Places, names: Vocabulary) -> Comparison | None:
     if not isinstance(condition, Operation) or condition.operator not in _OUTCOMES:
         return None
-    left, right = (_operand(each, places, names) for each in condition.operands)
+    left, right = (_operand(side, places, names) for side in condition.operands)
     if condition.operator in (Operator.EQUAL, Operator.UNEQUAL) and left is right is None:
-        left, right = (_node(each, places) for each in condition.operands)
+        left, right = (_node(side, places) for side in condition.operands)
     if left is None or right is None:
         return None
     return Comparison(left, right, _OUTCOMES[condition.operator])

@@ -11,7 +11,7 @@ Invariant: no value is nested more than `MAX_VALUE_DEPTH` deep.
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL, TEXT
-from fyke.native import Byte, Int32, Struct, Vec, apart, interner, kernel, struct
+from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, noinline, struct
 from fyke.native.interner import PADDING
 from fyke.native.machine import LOW_HALF, bits_of_float, checkpoint, float_from_bits
 from fyke.store.model import Store
@@ -56,7 +56,7 @@ class Values(Struct):
     work: int  # Since the last checkpoint.
 
 
-@apart
+@noinline
 def _pass_checkpoint(values: Values) -> None:
     values.work = 0
     checkpoint()

@@ -88,13 +88,13 @@ class Direct:
 
     def _new_survey(self) -> _Reading | None:
         plan = self._driver.plan
-        self._has_seen_all = self._context.store.node_count == 0 and not self._context.store.changes
+        self._has_seen_all = self._context.store.node_count == 0 and not self._context.store.log
         if self._has_seen_all or self._context.once:
             return None
-        if columns := {name: each for name, each in plan.columns.items() if may_fail(each)}:
+        if columns := {name: value for name, value in plan.columns.items() if may_fail(value)}:
             return self._new_reading(columns, LIST)
         # The other matchers have tested every element that can matter to them.
-        conditions = [each for variable in plan.match for each in variable.conditions]
+        conditions = [test for variable in plan.match for test in variable.conditions]
         if plan.kind is Kind.SUBGRAPH and may_fail(*conditions, *plan.guards):
             return self._new_reading({}, COUNT)
         return None
@@ -159,8 +159,8 @@ class Direct:
         return self.writer.output.program.values.failures + self._read_failures
 
     def last_failure(self) -> Failure | None:
-        own = last_failure(self.writer.output.program, self._driver.plan.definition)
-        return latest(own, self._read_failure)
+        written = last_failure(self.writer.output.program, self._driver.plan.definition)
+        return latest(written, self._read_failure)
 
     def listing_bytes(self) -> int:
         return self._driver.matcher.memory_bytes()

@@ -1,9 +1,9 @@
 """Group signed rows by their keys, and keep each group's aggregates.
 
-Invariant: between ticks, each group's row as it was last given out is its current one. A group
+Invariant: between phases, each group's row as it was last given out is its current one. A group
 with no rows has no state, unless it is the one group of an aggregate with no keys.
 Cost: constant for each row and count or sum, and logarithmic for a `min` or `max`. A `collect`
-costs its whole list in each tick that changes it.
+costs its whole list in each phase that changes it.
 """
 
 from fyke import limits
@@ -21,14 +21,14 @@ from fyke.expressions.values import (
 )
 from fyke.flow import deltas, ordering, sums
 from fyke.flow.deltas import Delta, Deltas, check_copies
+from fyke.flow.multisets import Multisets, add_copies
 from fyke.flow.ordering import Ordered
 from fyke.flow.packing import LOOSE, WHOLE, pack, unpack
 from fyke.flow.sums import Sum, Sums
-from fyke.flow.tallies import Tallies, add_copies
 from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import capped_sum
-from fyke.runtime.metering import NO_TICK
+from fyke.runtime.metering import NO_PHASE
 from fyke.store.model import Store
 
 FUNCTIONS = "count", "sum", "avg", "min", "max", "collect"
@@ -41,7 +41,7 @@ _MOST_CELLS = 32 * _MOST_ITEMS  # An edge takes five, and more for what it carri
 class Aggregate(Struct):
     function: Byte
     distinct: bool
-    lines_up: bool  # Whether it sorts by the values of all the aggregates that do.
+    is_aligned: bool  # Whether it sorts by the values of all the aggregates that do.
 
 
 @struct
@@ -51,14 +51,14 @@ class Accumulator(Struct):
     sum: Sum
     root: Int32
     # Most groups of a distinct count have one value. If that is short it is kept here, as its key.
-    lone_value: int
-    lone_copies: int
+    only_value: int
+    only_copies: int
 
 
 @struct
 class Group(Struct):
     rows: int
-    shown: Int32  # Its aggregates as they were last given out, among the `results`.
+    emitted: Int32  # Its aggregates as they were last given out, among the `results`.
     is_dirty: bool
 
 
@@ -66,7 +66,7 @@ class Group(Struct):
 class Groups(Struct):
     aggregates: Vec[Aggregate]
     has_keys: bool
-    lines_up: bool  # Whether any of its aggregates does.
+    has_aligned: bool  # Whether any of its aggregates does.
     fewest_rows: int  # A group with fewer is not given out.
     keys: Interner
     groups: Vec[Group]  # By key.
@@ -75,11 +75,11 @@ class Groups(Struct):
     dirty: Vec[Int32]
     # While it is paused: how much of its input it has taken, and how many dirty groups given.
     taken: int
-    given: int
+    dirty_done: int
 
     sums: Sums
     ordered: Ordered
-    distinct: Tallies
+    distinct: Multisets
     as_integers: Vec[int]  # By distinct value, how many of its copies are integers.
     values: Values
     draft: Vec[Byte]
@@ -103,16 +103,16 @@ def _count_distinct(
     groups: Groups, store: Store, owner: int, at: int, diff: int, is_count: bool
 ) -> tuple[int, int]:
     """How the distinct values change in number, and those of them that are only ever floats."""
-    draft, own = groups.draft, groups.accumulators[owner]
+    draft, state = groups.draft, groups.accumulators[owner]
     draft.truncate(0)
     pack(draft, groups.values, store, at, LOOSE)
     length = len(draft)
     if is_count and length < PADDING:
         draft.resize(length + PADDING)
         key = interner.key_of(draft, 0, length)
-        if own.count == 0 or (key == own.lone_value and own.lone_copies != 0):
-            own.lone_value, own.lone_copies = key, own.lone_copies + diff
-            return int(own.lone_copies != 0) - int(own.lone_copies != diff), 0
+        if state.count == 0 or (key == state.only_value and state.only_copies != 0):
+            state.only_value, state.only_copies = key, state.only_copies + diff
+            return int(state.only_copies != 0) - int(state.only_copies != diff), 0
     number, copies = add_copies(groups.distinct, owner, draft, 0, length, diff)
     groups.as_integers.resize(len(groups.distinct.counts))
     was_float = copies != diff and groups.as_integers[number] == 0
@@ -127,7 +127,7 @@ def _draft_row_key(groups: Groups, store: Store, rows: Deltas, start: int) -> No
     ordered.draft.truncate(0)
     for number in range(len(groups.aggregates)):
         at, start = len(values.cells), unpack(values, rows.data, start)
-        if groups.aggregates[number].lines_up:
+        if groups.aggregates[number].is_aligned:
             ordering.extend_key(ordered, values, store, at)
     ordering.end_key(ordered)
     groups.row_key.truncate(0)
@@ -140,34 +140,34 @@ def _accumulate(groups: Groups, store: Store, rows: Deltas, delta: Delta, key: i
     stop, length = deltas.values_of(delta)
     spend(values, length)
     _clear_values(values)
-    if groups.lines_up:
+    if groups.has_aligned:
         _draft_row_key(groups, store, rows, stop)
     for number in range(width):
         aggregate, owner = groups.aggregates[number], key * width + number
         at, start = len(values.cells), stop
-        own, stop = groups.accumulators[owner], unpack(values, rows.data, start)
+        state, stop = groups.accumulators[owner], unpack(values, rows.data, start)
         if values.cells[at].kind == NULL:
             continue
         if aggregate.function >= _MIN:
             ordered.draft.truncate(0)
-            if aggregate.lines_up:
+            if aggregate.is_aligned:
                 ordered.draft.extend(groups.row_key, 0, len(groups.row_key))
             else:
                 ordering.extend_key(ordered, values, store, at)
                 ordering.end_key(ordered)
             key_length = len(ordered.draft)
             ordered.draft.extend(rows.data, start, stop - start)
-            own.root = ordering.add_value(ordered, owner, own.root, key_length, delta.diff)
+            state.root = ordering.add_value(ordered, owner, state.root, key_length, delta.diff)
             continue
         copies, floats = delta.diff, delta.diff if values.cells[at].kind == FLOAT else 0
         if aggregate.distinct:
             is_count = aggregate.function == _COUNT
             copies, floats = _count_distinct(groups, store, owner, at, copies, is_count)
-        own.count, own.floats = own.count + copies, own.floats + floats
+        state.count, state.floats = state.count + copies, state.floats + floats
         if aggregate.function != _COUNT:
-            sums.add_term(groups.sums, own.sum, values.cells[at], copies)
-            if own.count == 0:
-                sums.forget(groups.sums, own.sum)
+            sums.add_term(groups.sums, state.sum, values.cells[at], copies)
+            if state.count == 0:
+                sums.forget(groups.sums, state.sum)
 
 
 @kernel
@@ -200,29 +200,29 @@ def _collect(groups: Groups, root: int, distinct: bool) -> int:
 
 
 @kernel
-def _result(groups: Groups, aggregate: Aggregate, own: Accumulator) -> int:
+def _result(groups: Groups, aggregate: Aggregate, state: Accumulator) -> int:
     values, function = groups.values, aggregate.function
     if function == _COUNT:
-        return make(values, INTEGER, own.count)
+        return make(values, INTEGER, state.count)
     if function == _COLLECT:
-        return _collect(groups, own.root, aggregate.distinct)
-    if function == _SUM and own.floats == 0:
-        fits, total = sums.as_integer(groups.sums, own.sum)
+        return _collect(groups, state.root, aggregate.distinct)
+    if function == _SUM and state.floats == 0:
+        fits, total = sums.as_integer(groups.sums, state.sum)
         if fits:
             return make(values, INTEGER, total)
-    if own.count | own.root == 0:
+    if state.count | state.root == 0:
         return UNKNOWN
     if function <= _AVG:
-        divisor = own.count if function == _AVG else 1
-        return make_float(values, sums.as_float(groups.sums, own.sum) / divisor)
-    number = ordering.end_of(groups.ordered, own.root, int(function == _MAX))
+        divisor = state.count if function == _AVG else 1
+        return make_float(values, sums.as_float(groups.sums, state.sum) / divisor)
+    number = ordering.end_of(groups.ordered, state.root, int(function == _MAX))
     if function == _MAX and aggregate.distinct:
-        number = ordering.first_equal_to(groups.ordered, own.root, number)
+        number = ordering.first_equal_to(groups.ordered, state.root, number)
     return _load(groups, number)
 
 
 @kernel
-def _give(groups: Groups, store: Store, key: int, results: int, diff: int, out: Deltas) -> None:
+def _emit(groups: Groups, store: Store, key: int, results: int, diff: int, out: Deltas) -> None:
     if results != 0:
         start, length = interner.span_of(groups.keys, key)
         out.row.extend(groups.keys.data, start, length)
@@ -232,15 +232,15 @@ def _give(groups: Groups, store: Store, key: int, results: int, diff: int, out: 
 
 
 @kernel
-def _end_tick(groups: Groups, store: Store, out: Deltas) -> bool:
+def _end_phase(groups: Groups, store: Store, out: Deltas) -> bool:
     """Give out the groups that have changed, and say whether that was all, or it has paused."""
     draft, width = groups.draft, len(groups.aggregates)
-    seq = store.seq if out.cause.tick == NO_TICK else out.cause.tick >> 1
-    while groups.given < len(groups.dirty):
+    seq = store.seq if out.cause.phase == NO_PHASE else out.cause.phase >> 1
+    while groups.dirty_done < len(groups.dirty):
         if out.work_left <= 0:
             return False
-        key, results = groups.dirty[groups.given], 0
-        groups.given += 1
+        key, results = groups.dirty[groups.dirty_done], 0
+        groups.dirty_done += 1
         out.causes, out.work_left = out.causes + 1, out.work_left - 1
         group = groups.groups[key]
         if group.rows >= groups.fewest_rows or not groups.has_keys:
@@ -255,16 +255,16 @@ def _end_tick(groups: Groups, store: Store, out: Deltas) -> bool:
                 pack(draft, groups.values, store, at, WHOLE)
             draft.resize(len(draft) + PADDING)
             results = interner.intern(groups.results, draft, 0, len(draft) - PADDING)
-        if results != group.shown:
-            _give(groups, store, key, group.shown, -1, out)
-            _give(groups, store, key, results, 1, out)
-        if group.shown != 0:
-            interner.release(groups.results, group.shown)
-        group.shown, group.is_dirty = results, False
+        if results != group.emitted:
+            _emit(groups, store, key, group.emitted, -1, out)
+            _emit(groups, store, key, results, 1, out)
+        if group.emitted != 0:
+            interner.release(groups.results, group.emitted)
+        group.emitted, group.is_dirty = results, False
         if results == 0 and group.rows == 0:
             interner.release(groups.keys, key)
     groups.dirty.truncate(0)
-    groups.given = 0
+    groups.dirty_done = 0
     return True
 
 
@@ -274,7 +274,7 @@ def _touch(groups: Groups, data: Vec[Byte], start: int, length: int) -> int:
     groups.groups.resize(len(groups.keys.strings))
     groups.accumulators.resize(len(groups.groups) * len(groups.aggregates))
     group = groups.groups[key]
-    if group.is_dirty or group.shown | group.rows != 0:  # A group holds one reference to its key.
+    if group.is_dirty or group.emitted | group.rows != 0:  # A group holds one reference to its key.
         interner.release(groups.keys, key)
     if not group.is_dirty:
         group.is_dirty = True
@@ -283,24 +283,24 @@ def _touch(groups: Groups, data: Vec[Byte], start: int, length: int) -> int:
 
 
 @entry
-def group_rows(groups: Groups, store: Store, rows: Deltas, ends_tick: bool, out: Deltas) -> bool:
-    """Say whether that was all, or it has paused. More rows may follow, unless it `ends_tick`."""
+def group_rows(groups: Groups, store: Store, rows: Deltas, ends_phase: bool, out: Deltas) -> bool:
+    """Say whether that was all, or it has paused. More rows may follow, unless it `ends_phase`."""
     if not groups.has_keys and len(groups.groups) == 0:
         _touch(groups, rows.data, 0, 0)
     while groups.taken < len(rows.items):
         delta = rows.items[groups.taken]
         deltas.prefetch_key(groups.keys, rows, groups.taken)
         if out.work_left <= 0 or (
-            delta.tick != out.cause.tick and not _end_tick(groups, store, out)
+            delta.phase != out.cause.phase and not _end_phase(groups, store, out)
         ):
             return False
         groups.taken += 1
-        deltas.take_cause(out, delta.tick, delta.change, delta.diff)
+        deltas.take_cause(out, delta.phase, delta.record, delta.diff)
         if delta.diff != 0:
             key = _touch(groups, rows.data, delta.start, delta.key_length)
             groups.groups[key].rows = check_copies(capped_sum(groups.groups[key].rows, delta.diff))
             _accumulate(groups, store, rows, delta, key)
-    if ends_tick and not _end_tick(groups, store, out):
+    if ends_phase and not _end_phase(groups, store, out):
         return False
     groups.taken = 0
     return True

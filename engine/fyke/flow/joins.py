@@ -10,8 +10,8 @@ Cost: the rows that come out. A right row that leaves a mark as it was costs a c
 from fyke.events.msgpack import BOOLEAN, NULL
 from fyke.flow import deltas
 from fyke.flow.deltas import Delta, Deltas, add_row, check_copies, values_of
+from fyke.flow.multisets import Multisets, add_copies, data_of
 from fyke.flow.packing import write_number
-from fyke.flow.tallies import Tallies, add_copies, data_of
 from fyke.language.plan.logical import JoinMode
 from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
 from fyke.native.interner import Interner
@@ -41,7 +41,7 @@ class Join(Struct):
     right_width: int
     keys: Interner
     chains: Vec[Chain]  # By key and side.
-    rows: Tallies  # Each belongs to its chain.
+    rows: Multisets  # Each belongs to its chain.
     links: Vec[Link]
     # How much of each input it has joined, while it is paused.
     taken_left: int
@@ -50,8 +50,8 @@ class Join(Struct):
 
 @kernel
 def _first(join: Join, chain: int) -> int:
-    own = join.chains[chain]
-    return _BARE if own.first == 0 and own.total != 0 else own.first
+    head = join.chains[chain]
+    return _BARE if head.first == 0 and head.total != 0 else head.first
 
 
 @kernel
@@ -119,8 +119,8 @@ def _take_right(
 
 @kernel
 def _keep(join: Join, rows: Deltas, delta: Delta, chain: int) -> None:
-    (start, length), own, links = values_of(delta), join.chains[chain], join.links
-    own.total = check_copies(capped_sum(own.total, delta.diff))
+    (start, length), head, links = values_of(delta), join.chains[chain], join.links
+    head.total = check_copies(capped_sum(head.total, delta.diff))
     if length == 0:
         return
     row, copies = add_copies(join.rows, chain, rows.data, start, length, delta.diff)
@@ -128,10 +128,10 @@ def _keep(join: Join, rows: Deltas, delta: Delta, chain: int) -> None:
     if copies == 0:
         links[links[row].next].previous = links[row].previous
         links[links[row].previous].next = links[row].next
-        own.first = links[row].next if own.first == row else own.first
+        head.first = links[row].next if head.first == row else head.first
     elif copies == delta.diff:
-        links[row].next, links[row].previous = own.first, 0
-        links[own.first].previous = own.first = row
+        links[row].next, links[row].previous = head.first, 0
+        links[head.first].previous = head.first = row
 
 
 @kernel
@@ -159,14 +159,14 @@ def join_rows(join: Join, store: Store, left: Deltas, right: Deltas, out: Deltas
             join.taken_left, join.taken_right = at_left, at_right
             return False
         is_left = at_right == len(right.items) or (
-            at_left < len(left.items) and left.items[at_left].tick < right.items[at_right].tick
+            at_left < len(left.items) and left.items[at_left].phase < right.items[at_right].phase
         )
         rows = left if is_left else right
         delta = rows.items[at_left if is_left else at_right]
         deltas.prefetch_key(join.keys, rows, at_left if is_left else at_right)
         at_left, at_right = at_left + is_left, at_right + (not is_left)
         if delta.diff != 0:
-            deltas.take_cause(out, delta.tick, delta.change, delta.diff)
+            deltas.take_cause(out, delta.phase, delta.record, delta.diff)
             _take(join, store, rows, delta, _LEFT if is_left else _RIGHT, out)
     join.taken_left = join.taken_right = 0
     return True

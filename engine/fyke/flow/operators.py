@@ -19,8 +19,8 @@ from fyke.store import Vocabulary
 from fyke.store.model import Store
 
 
-class Running(NamedTuple):
-    # It takes each input's rows, whether those end their tick, and where to put its own. It says
+class RunningStage(NamedTuple):
+    # It takes each input's rows, whether those end their phase, and where to put its own. It says
     # whether it is done, and else must be called again with the same inputs.
     run: Callable[[list[Deltas], bool, Deltas], bool]
     state: Struct | None = None
@@ -28,14 +28,14 @@ class Running(NamedTuple):
     last_failure: Callable[[], Failure | None] = lambda: None
 
 
-def _unite(inputs: list[Deltas], ends_tick: bool, out: Deltas) -> bool:
-    inputs = [each for each in inputs if each.items]
-    items = np.concatenate([each.items.array() for each in inputs])
-    offsets = np.cumsum([0, *(len(each.data) for each in inputs)])[:-1]
-    items["start"] += np.repeat(offsets, [len(each.items) for each in inputs])
-    out.cause.tick = int(items["tick"].min())
-    out.data.assign(b"".join(each.data.to_bytes() for each in inputs))
-    out.items.assign(items[np.argsort(items["tick"], kind="stable")])
+def _unite(inputs: list[Deltas], ends_phase: bool, out: Deltas) -> bool:
+    inputs = [rows for rows in inputs if rows.items]
+    items = np.concatenate([rows.items.array() for rows in inputs])
+    offsets = np.cumsum([0, *(len(rows.data) for rows in inputs)])[:-1]
+    items["start"] += np.repeat(offsets, [len(rows.items) for rows in inputs])
+    out.cause.phase = int(items["phase"].min())
+    out.data.assign(b"".join(rows.data.to_bytes() for rows in inputs))
+    out.items.assign(items[np.argsort(items["phase"], kind="stable")])
     return True
 
 
@@ -50,11 +50,11 @@ def start(
     definition: Definition,
     store: Store,
     vocabulary: Vocabulary,
-) -> Running:
+) -> RunningStage:
     match stage:
         case MapStage():
             shaper = shaper_for(stage.shape, vocabulary, row=stage.row, unnest=stage.unnest)
-            return Running(
+            return RunningStage(
                 lambda rows, _, out: shape_rows(shaper, store, rows[0], out),
                 shaper,
                 shaper.program.values,
@@ -62,19 +62,23 @@ def start(
             )
         case JoinStage():
             join = Join(mode=stage.mode.value, right_width=stage.right_width)
-            return Running(lambda rows, _, out: join_rows(join, store, rows[0], rows[1], out), join)
+            return RunningStage(
+                lambda rows, _, out: join_rows(join, store, rows[0], rows[1], out), join
+            )
         case GroupStage():
             groups = Groups(has_keys=stage.has_keys, fewest_rows=stage.fewest_rows)
-            for each in stage.aggregates:
-                is_distinct = each.operator is Operator.CALL_DISTINCT
-                lines_up = each.operator is Operator.CALL_IN_LINE
-                groups.aggregates.push(Aggregate(FUNCTIONS.index(each.name), is_distinct, lines_up))
-                groups.lines_up |= lines_up
-            return Running(
-                lambda rows, ends_tick, out: group_rows(groups, store, rows[0], ends_tick, out),
+            for call in stage.aggregates:
+                is_distinct = call.operator is Operator.CALL_DISTINCT
+                is_aligned = call.operator is Operator.CALL_IN_LINE
+                groups.aggregates.push(
+                    Aggregate(FUNCTIONS.index(call.name), is_distinct, is_aligned)
+                )
+                groups.has_aligned |= is_aligned
+            return RunningStage(
+                lambda rows, ends_phase, out: group_rows(groups, store, rows[0], ends_phase, out),
                 groups,
                 groups.values,
                 lambda: _failure_of(groups, stage),
             )
         case UnionStage():
-            return Running(_unite)
+            return RunningStage(_unite)

@@ -23,7 +23,7 @@ from fyke.expressions.values import (
     spend,
     text_of,
 )
-from fyke.flow.tallies import Tallies, add_copies, data_of
+from fyke.flow.multisets import Multisets, add_copies, data_of
 from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, struct
 from fyke.native.intmap import SPREAD
 from fyke.native.machine import INT_MAX, INT_MIN, bits_of_float, shift_right
@@ -36,7 +36,7 @@ _MOST_ROUNDING = 1 << 10  # How far an integer can be from its nearest float.
 
 @struct
 class Ordered(Struct):
-    values: Tallies
+    values: Multisets
     key_lengths: Vec[Int32]
     children: Vec[Int32]  # By value, the lesser and the greater. The first is the root at hand.
     draft: Vec[Byte]

@@ -90,7 +90,7 @@ def _pack_text(data: Vec[Byte], values: Values, store: Store, cell: Value, form:
 @shared
 def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> None:
     """Only the first two forms can be unpacked."""
-    first, stop, carried_until = at, at + values.cells[at].width, 0
+    first, stop, captured_until = at, at + values.cells[at].width, 0
     spend(values, stop - first)
     while at < stop:
         cell = values.cells[at]
@@ -102,7 +102,7 @@ def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> N
             at += 1
             continue
         if is_text(cell) or (kind == NODE and form == COMPARED):
-            _pack_text(data, values, store, cell, form if at >= carried_until else WHOLE)
+            _pack_text(data, values, store, cell, form if at >= captured_until else WHOLE)
             at += cell.width
             continue
         if form == COMPARED and texts.is_large_float(cell):  # It may equal an id.
@@ -111,8 +111,8 @@ def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> N
             )
             at += 1
             continue
-        carried_until = max(carried_until, at + cell.width) if kind >= NODE else carried_until
-        if (form == LOOSE or form == COMPARED) and at >= carried_until and is_whole_float(cell):
+        captured_until = max(captured_until, at + cell.width) if kind >= NODE else captured_until
+        if (form == LOOSE or form == COMPARED) and at >= captured_until and is_whole_float(cell):
             kind, value = INTEGER, int(float_of(cell))
         data.push(kind)
         write_number(data, swap_bytes(value) if kind == FLOAT else value)  # Its zeros come first.

@@ -5,18 +5,18 @@ Cost: a look-up for each row that is kept, and its text for each that is written
 """
 
 from fyke.flow.deltas import Deltas
+from fyke.flow.multisets import Multisets, add_copies, data_of
 from fyke.flow.packing import load_row
-from fyke.flow.tallies import Tallies, add_copies, data_of
 from fyke.native import Struct, entry, struct
 from fyke.native.machine import capped_sum
-from fyke.rows import netting
-from fyke.rows.netting import Output
+from fyke.rows import consolidation
+from fyke.rows.consolidation import Output
 from fyke.store.model import Store
 
 
 @struct
 class Result(Struct):
-    rows: Tallies
+    rows: Multisets
     total: int
 
 
@@ -34,12 +34,12 @@ def keep_rows(result: Result, output: Output, store: Store, rows: Deltas, writes
         if delta.diff == 0:
             continue
         if writes:
-            change = store.changes[delta.change]
-            netting.enter_tick(output, change)
+            record = store.log[delta.record]
+            consolidation.enter_phase(output, record)
             load_row(output.program, rows.data, delta.start, delta.length)
-            netting.project(output, store, output.program.slots, 0, 0)
-            netting.hold_back(output, delta.diff, change.by_clock)
-        output.tick, output.tick_matches = delta.tick, output.tick_matches + 1
+            consolidation.project(output, store, output.program.slots, 0, 0)
+            consolidation.defer_row(output, delta.diff, record.by_clock)
+        output.phase, output.phase_matches = delta.phase, output.phase_matches + 1
         add_copies(result.rows, 0, rows.data, delta.start, delta.length, delta.diff)
         result.total = capped_sum(result.total, delta.diff)
 
@@ -56,7 +56,7 @@ def write_result(output: Output, store: Store, result: Result, cursor: Cursor, m
             return False
         start, length = data_of(result.rows, cursor.row)
         load_row(output.program, result.rows.distinct.data, start, length)
-        netting.project(output, store, output.program.slots, 0, 0)
-        netting.list_row(output)
+        consolidation.project(output, store, output.program.slots, 0, 0)
+        consolidation.list_row(output)
         cursor.copies, most = cursor.copies + 1, most - 1
     return True

@@ -1,8 +1,8 @@
 """A query of several stages, as Python drives it.
 
 Rows go through the stages in one of two orders. Those of a slice of steps go through one stage
-after the other, since a join must take both of its sides in the order of their ticks. The rows of
-one tick need no order. So those of the first build, and of a tick with very many changes, are
+after the other, since a join must take both of its sides in the order of their phases. The rows of
+one phase need no order. So those of the first build, and of a phase with very many changes, are
 streamed: a few thousand at a time go all the way, and a group waits until its input has ended.
 """
 
@@ -34,7 +34,7 @@ from fyke.matchers.driver import Driver
 from fyke.native.interner import PADDING
 from fyke.native.machine import INT_MAX
 from fyke.rows import RowWriter
-from fyke.runtime.metering import NO_TICK, StepError, large_ticks, stamps_round, watch
+from fyke.runtime.metering import NO_PHASE, StepError, large_phases, stamps_round, watch
 from fyke.views.matches import IGNORE, LIST, Matches
 
 Job = Iterator[None]  # It yields between slices of work.
@@ -75,7 +75,7 @@ class Flow:
             source: shaper_for(source.shape, vocabulary, match=source.plan.match)
             for source in plan.sources
         }
-        self._operators: dict[Stage, operators.Running] = {
+        self._operators: dict[Stage, operators.RunningStage] = {
             stage: operators.start(stage, plan.definition, self._store, vocabulary)
             for stage in plan.stages
             if not isinstance(stage, SourceStage | UnitStage)
@@ -85,8 +85,8 @@ class Flow:
         }
         self._readers: dict[Stage, list[tuple[Stage, int]]] = defaultdict(list)
         for stage in self._operators:
-            for side, each in enumerate(inputs_of(stage)):
-                self._readers[each].append((stage, side))
+            for side, feeder in enumerate(inputs_of(stage)):
+                self._readers[feeder].append((stage, side))
         self._streaming_order = _streaming_order(plan.stages)
         self._result, self.writer = Result(), self._new_writer()
         self._listings: weakref.WeakSet[_Listing] = weakref.WeakSet()
@@ -96,7 +96,7 @@ class Flow:
     def limit_rows(self, most: int | None) -> None:
         self.writer.limit(most)
         for rows in self._rows.values():
-            rows.most, rows.most_in_tick = min(most or INT_MAX, INT_MAX), 0
+            rows.most, rows.most_in_phase = min(most or INT_MAX, INT_MAX), 0
 
     def _new_writer(self) -> RowWriter:
         names = [str(place) for place in range(len(self._plan.columns))]
@@ -144,12 +144,12 @@ class Flow:
             self._result = self._result.clone()
             self._listings.clear()
         self._wanted = wanted
-        for first, last in large_ticks(self._store, start, stop):
+        for first, last in large_phases(self._store, start, stop):
             self._advance_by_stages(start, first, touched)
             self._advance_streaming(first, last, touched)
             start = last
         self._advance_by_stages(start, stop, touched)
-        if self.writer.output.waiting.length:
+        if self.writer.output.pending.length:
             watch(self.writer.output, self.writer.position)
             self.writer.end_step()
 
@@ -166,8 +166,8 @@ class Flow:
                 failure = self._meter.step_error(error)
                 stop = min(stop, stamps_round(self._store, 2 * failure.seq)[0])
                 for rows in self._rows.values():
-                    ticks = rows.items.array()["tick"]
-                    rows.items.length = int(np.searchsorted(ticks, 2 * failure.seq))
+                    phases = rows.items.array()["phase"]
+                    rows.items.length = int(np.searchsorted(phases, 2 * failure.seq))
         self._keep()
         if failure is not None:
             raise failure
@@ -186,7 +186,7 @@ class Flow:
         self, source: SourceStage, start: int, stop: int, touched: int, *, streams: bool
     ) -> None:
         driver = self._drivers[source]
-        if driver.matcher.topics & touched and start < stop:
+        if driver.matcher.change_mask & touched and start < stop:
             driver.advance(start, stop, LIST, partial(self._take_matches, source, streams))
 
     def _take_matches(self, source: SourceStage, streams: bool, matches: Matches, _: bool) -> None:
@@ -200,8 +200,8 @@ class Flow:
     def _shape(self, source: SourceStage, matches: Matches) -> Job:
         return self._fill(source, shape_matches, self._shapers[source], self._store, matches)
 
-    def _operate(self, stage: Stage, inputs: list[Deltas], *, ends_tick: bool = True) -> Job:
-        return self._fill(stage, self._operators[stage].run, inputs, ends_tick)
+    def _operate(self, stage: Stage, inputs: list[Deltas], *, ends_phase: bool = True) -> Job:
+        return self._fill(stage, self._operators[stage].run, inputs, ends_phase)
 
     def _fill(self, stage: Stage, work: Callable[..., bool], *arguments: object) -> Job:
         """Have a kernel add to a stage's rows until it is done. It yields where that pauses."""
@@ -228,15 +228,15 @@ class Flow:
             rows.clear()  # All that read them lay higher on the stack.
             if is_done:
                 continue
-            if rows.cause.tick == NO_TICK:
-                rows.in_tick = 0  # A build's rows are limited for each slice.
+            if rows.cause.phase == NO_PHASE:
+                rows.in_phase = 0  # A build's rows are limited for each slice.
             under_way.append((stage, job, next(job, _DONE) is _DONE))
             if stage is self._plan.stages[-1]:
                 self._keep()
             for reader, side in self._readers[stage] if rows.items else ():
                 inputs = [self._no_rows] * len(self._inputs[reader])
                 inputs[side] = rows
-                under_way.append((reader, self._operate(reader, inputs, ends_tick=False), False))
+                under_way.append((reader, self._operate(reader, inputs, ends_phase=False), False))
             yield
 
     def _keep(self) -> None:
@@ -254,15 +254,15 @@ class Flow:
         return self._result.total
 
     def failures(self) -> int:
-        own = [shaper.program.values for shaper in self._shapers.values()]
-        own += [each.values for each in self._operators.values() if each.values]
-        return sum(values.failures for values in own)
+        counters = [shaper.program.values for shaper in self._shapers.values()]
+        counters += [stage.values for stage in self._operators.values() if stage.values]
+        return sum(values.failures for values in counters)
 
     def last_failure(self) -> Failure | None:
         definition = self._plan.definition
         return latest(
             *(last_failure(shaper.program, definition) for shaper in self._shapers.values()),
-            *(each.last_failure() for each in self._operators.values()),
+            *(stage.last_failure() for stage in self._operators.values()),
         )
 
     def listing_bytes(self) -> int:
@@ -270,7 +270,7 @@ class Flow:
 
     def memory_bytes(self) -> int:
         states = [self._result, *self._shapers.values(), *self._rows.values()]
-        states += [each.state for each in self._operators.values() if each.state is not None]
+        states += [stage.state for stage in self._operators.values() if stage.state is not None]
         return sum(state.memory_bytes() for state in states)
 
 
@@ -280,4 +280,4 @@ def _streaming_order(stages: list[Stage]) -> list[Stage]:
     Right sides come first, so that few left rows are given out alone only to be taken back.
     """
     ordered = in_order(stages[-1], right_first=True)
-    return [each for each in ordered if isinstance(each, SourceStage | UnitStage | GroupStage)]
+    return [stage for stage in ordered if isinstance(stage, SourceStage | UnitStage | GroupStage)]

@@ -1,6 +1,6 @@
 """Make rows of a given shape from matches, or from other rows.
 
-Invariant: a row has the tick of its cause, so rows leave in the order of their ticks.
+Invariant: a row has the phase of its cause, so rows leave in the order of their phases.
 Cost: the shape's expressions, once for each match, row or unnested item.
 """
 
@@ -16,9 +16,9 @@ from fyke.language.plan.matcher_plan import Variable
 from fyke.language.plan.physical import Shape
 from fyke.language.syntax import Expression
 from fyke.native import Int32, Struct, Vec, entry, kernel, struct
-from fyke.runtime.metering import NO_TICK
+from fyke.runtime.metering import NO_PHASE
 from fyke.store import Vocabulary
-from fyke.store.model import Store, tick_of
+from fyke.store.model import Store, phase_of
 from fyke.views.matches import Matches
 
 
@@ -61,7 +61,7 @@ def shaper_for(
 
 @kernel
 def _note_step(shaper: Shaper, store: Store, out: Deltas) -> None:
-    shaper.program.seq = store.seq if out.cause.tick == NO_TICK else out.cause.tick >> 1
+    shaper.program.seq = store.seq if out.cause.phase == NO_PHASE else out.cause.phase >> 1
 
 
 @kernel
@@ -92,10 +92,10 @@ def shape_matches(shaper: Shaper, store: Store, matches: Matches, out: Deltas) -
         found = matches.found[shaper.taken]
         shaper.taken += 1
         if found.diff == 0:
-            take_cause(out, NO_TICK, 0, found.weight)
+            take_cause(out, NO_PHASE, 0, found.weight)
         else:
-            change = found.stamp - (found.diff > 0)
-            take_cause(out, tick_of(store.changes[change]), change, found.diff * found.weight)
+            record = found.stamp - (found.diff > 0)
+            take_cause(out, phase_of(store.log[record]), record, found.diff * found.weight)
         _note_step(shaper, store, out)
         _shape(shaper, store, matches.elements, found.start, found.stamp, out)
     shaper.taken = 0
@@ -128,7 +128,7 @@ def shape_rows(shaper: Shaper, store: Store, rows: Deltas, out: Deltas) -> bool:
         delta = rows.items[shaper.taken]
         shaper.taken += 1
         if delta.diff != 0:
-            take_cause(out, delta.tick, delta.change, delta.diff)
+            take_cause(out, delta.phase, delta.record, delta.diff)
             _note_step(shaper, store, out)
             load_row(shaper.program, rows.data, delta.start, delta.length)
             _shape_row(shaper, store, out)

@@ -31,32 +31,32 @@ class Sums(Struct):
 
 
 @kernel
-def forget(sums: Sums, own: Sum) -> None:
-    if own.size != 0:
-        pool.give_back(sums.space, own.start, own.size)
-    own.size = 0
+def forget(sums: Sums, total: Sum) -> None:
+    if total.size != 0:
+        pool.give_back(sums.space, total.start, total.size)
+    total.size = 0
 
 
 @kernel
-def _reach(sums: Sums, own: Sum, lowest: int, stop: int) -> None:
+def _reach(sums: Sums, total: Sum, lowest: int, stop: int) -> None:
     """See that a sum has these limbs."""
-    if own.size != 0:
-        lowest, stop = min(lowest, own.lowest), max(stop, own.lowest + own.size)
-    if stop - lowest != own.size:
+    if total.size != 0:
+        lowest, stop = min(lowest, total.lowest), max(stop, total.lowest + total.size)
+    if stop - lowest != total.size:
         start = pool.take(sums.space, stop - lowest)
         sums.limbs.resize(sums.space.last + 1)
         for at in range(stop - lowest):
-            old = lowest + at - own.lowest
-            sums.limbs[start + at] = sums.limbs[own.start + old] if 0 <= old < own.size else 0
-        forget(sums, own)
-        own.start, own.lowest, own.size = start, lowest, stop - lowest
+            old = lowest + at - total.lowest
+            sums.limbs[start + at] = sums.limbs[total.start + old] if 0 <= old < total.size else 0
+        forget(sums, total)
+        total.start, total.lowest, total.size = start, lowest, stop - lowest
 
 
 @kernel
-def _add_bits(sums: Sums, own: Sum, bits: int, position: int, sign: int) -> None:
+def _add_bits(sums: Sums, total: Sum, bits: int, position: int, sign: int) -> None:
     limb, shift = position >> 5, position & 31
-    _reach(sums, own, limb, limb + 3)
-    at, rest = own.start + limb - own.lowest, bits >> 32 - shift
+    _reach(sums, total, limb, limb + 3)
+    at, rest = total.start + limb - total.lowest, bits >> 32 - shift
     sums.limbs[at] += sign * (bits << shift & LOW_HALF)
     sums.limbs[at + 1] += sign * (rest & LOW_HALF)
     sums.limbs[at + 2] += sign * (rest >> 32)
@@ -70,7 +70,7 @@ def _carry(limbs: Vec[int], first: int, stop: int) -> None:
 
 
 @kernel
-def add_term(sums: Sums, own: Sum, term: Value, copies: int) -> None:
+def add_term(sums: Sums, total: Sum, term: Value, copies: int) -> None:
     # The smallest integer is its own negative, and is read without its sign below.
     size, position = -term.value if term.value < 0 else term.value, 32 * _ONES
     if term.kind == FLOAT:
@@ -80,19 +80,19 @@ def add_term(sums: Sums, own: Sum, term: Value, copies: int) -> None:
     sign, copies = -1 if (term.value < 0) != (copies < 0) else 1, abs(copies)
     while copies != 0 and size != 0:
         piece = copies & (1 << _PIECE_BITS) - 1
-        _add_bits(sums, own, (size & LOW_HALF) * piece, position, sign)
-        _add_bits(sums, own, shift_right(size, 32) * piece, position + 32, sign)
+        _add_bits(sums, total, (size & LOW_HALF) * piece, position, sign)
+        _add_bits(sums, total, shift_right(size, 32) * piece, position + 32, sign)
         copies, position = copies >> _PIECE_BITS, position + _PIECE_BITS
-    _carry(sums.limbs, own.start, own.start + own.size)
+    _carry(sums.limbs, total.start, total.start + total.size)
 
 
 @kernel
-def _magnitude(sums: Sums, own: Sum) -> int:
+def _magnitude(sums: Sums, total: Sum) -> int:
     """Fill `magnitude` with a sum's limbs, with no leading zeros. Return its sign."""
     limbs = sums.magnitude
     limbs.clear()
-    sign = -1 if own.size != 0 and sums.limbs[own.start + own.size - 1] < 0 else 1
-    for at in range(own.start, own.start + own.size):
+    sign = -1 if total.size != 0 and sums.limbs[total.start + total.size - 1] < 0 else 1
+    for at in range(total.start, total.start + total.size):
         limbs.push(sign * sums.limbs[at])
     limbs.push(0)
     _carry(limbs, 0, len(limbs))
@@ -107,18 +107,18 @@ def _limb(sums: Sums, at: int) -> int:
 
 
 @kernel
-def as_integer(sums: Sums, own: Sum) -> tuple[bool, int]:
+def as_integer(sums: Sums, total: Sum) -> tuple[bool, int]:
     """Whether a whole sum fits in 64 bits, and if so its value."""
-    sign, ones = _magnitude(sums, own), _ONES - own.lowest
+    sign, ones = _magnitude(sums, total), _ONES - total.lowest
     size = _limb(sums, ones + 1) << 32 | _limb(sums, ones)
     fits = len(sums.magnitude) <= max(0, ones + 2) and (size >= 0 or (sign < 0 and size << 1 == 0))
     return fits, size if sign > 0 or size < 0 else -size
 
 
 @kernel
-def as_float(sums: Sums, own: Sum) -> float:
+def as_float(sums: Sums, total: Sum) -> float:
     """The nearest float, or an infinity."""
-    sign, top = _magnitude(sums, own), len(sums.magnitude) - 1
+    sign, top = _magnitude(sums, total), len(sums.magnitude) - 1
     if top < 0:
         return 0.0
     # The top 63 bits, with the last set if any below is, round as the whole number would.
@@ -128,7 +128,7 @@ def as_float(sums: Sums, own: Sum) -> float:
     rest = bits & 1 | _limb(sums, top - 2) << shift & LOW_HALF
     for at in range(top - 2):
         rest |= sums.magnitude[at]
-    exponent = 32 * (own.lowest + top - 1 - _ONES) - shift + 1
+    exponent = 32 * (total.lowest + top - 1 - _ONES) - shift + 1
     half = float(exponent >> 1)  # Its whole power of two might itself be no float.
     size = float(shift_right(bits, 1) | int(rest != 0))
     return sign * size * machine.power(2.0, half) * machine.power(2.0, exponent - half)

@@ -55,8 +55,8 @@ class Listing(Protocol):
 
 
 class Matcher(Protocol):
-    # The topics of the changes that it must see.
-    topics: int
+    # The bits of the changes that it must see.
+    change_mask: int
 
     def build(self, stamp: int, matches: Matches) -> bool:
         """Index the graph as of a stamp, from scratch. It reports no match."""

@@ -38,7 +38,9 @@ class Driver:
             False,
         )
         # A fixpoint takes the clock's part of a step on its own, and only rows show what is net.
-        must_list = wanted == COUNT and self.plan.kind is not Kind.SUBGRAPH and self._store.horizons
+        must_list = (
+            wanted == COUNT and self.plan.kind is not Kind.SUBGRAPH and self._store.expiry_cursors
+        )
         matches.wanted = LIST if must_list else wanted
         watch(matches)
         matcher.start(start)
@@ -58,7 +60,7 @@ class Driver:
                 write(matches, done)
 
     def _position(self) -> Position:
-        owner = self if self.plan.kind is Kind.SUBGRAPH else None  # A fixpoint takes a tick whole.
+        owner = self if self.plan.kind is Kind.SUBGRAPH else None  # A fixpoint takes a phase whole.
         return position_in_log(self._store, self.matcher.next_change() - 1, owner)
 
     def _drop_matches_from(self, seq: int) -> None:

@@ -112,7 +112,7 @@ class StepwiseMatcher(ABC):
         self._plan, self._store = plan, context.store
         self._view, self._progress = view, progress
         self._job: Job | None = None
-        self.topics = view.topics
+        self.change_mask = view.change_mask
         self.rebuilds = 0
         progress.recomputes = context.once or plan.definition.index == "recompute"
         progress.fallback, progress.least_work = fallback, LEAST_WORK

@@ -3,7 +3,7 @@
 This is the only package that imports numba or llvmlite.
 """
 
-from fyke.native.compiler import apart, entry, inlined, kernel, load_entries, shared
+from fyke.native.compiler import entry, inlined, kernel, load_entries, noinline, shared
 from fyke.native.layout import Byte, Int32, Struct, UInt32, Vec, checkpoint_handler, struct
 
 __all__ = [
@@ -12,12 +12,12 @@ __all__ = [
     "Struct",
     "UInt32",
     "Vec",
-    "apart",
     "checkpoint_handler",
     "entry",
     "inlined",
     "kernel",
     "load_entries",
+    "noinline",
     "shared",
     "struct",
 ]

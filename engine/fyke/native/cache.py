@@ -72,7 +72,7 @@ def _describe(value: Any) -> object:
 def fingerprint(function: Callable[..., Any]) -> str:
     code, named = function.__code__, [*map(_describe, _named(function))]
     # The message of an error is part of the machine code, and a docstring is not.
-    constants = [each for each in code.co_consts if each != (function.__doc__ or "")]
+    constants = [value for value in code.co_consts if value != (function.__doc__ or "")]
     parts = function.__qualname__, code.co_code, code.co_names, constants, _layouts(function), named
     return hashlib.sha256(repr(parts).encode()).hexdigest()[:16]
 

@@ -104,7 +104,7 @@ def inlined(function: Function) -> Function:
     return cast(Function, _Kernel(function, "alwaysinline"))
 
 
-def apart(function: Function) -> Function:
+def noinline(function: Function) -> Function:
     """Make a kernel that is always called: a rare path, or a loop that needs every register."""
     return cast(Function, _Kernel(function, "noinline"))
 

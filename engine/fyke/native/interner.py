@@ -88,18 +88,18 @@ def order_bytes(
     """Negative, zero or positive as some bytes sort before, with or after the others."""
     shared = min(length, other_length)
     for at in range(0, shared, 8):
-        own = _head(data, start + at, shared - at)
-        rival = _head(other, other_start + at, shared - at)
-        if own != rival:
-            return -1 if swap_bytes(own) ^ INT_MIN < swap_bytes(rival) ^ INT_MIN else 1
+        word = _head(data, start + at, shared - at)
+        other_word = _head(other, other_start + at, shared - at)
+        if word != other_word:
+            return -1 if swap_bytes(word) ^ INT_MIN < swap_bytes(other_word) ^ INT_MIN else 1
     return length - other_length
 
 
 @kernel
 def order(names: Interner, number: int, data: Vec[Byte], start: int, length: int) -> int:
     """As `order_bytes`, for an interned string."""
-    own_start, own_length = span_of(names, number)
-    return order_bytes(names.data, own_start, own_length, data, start, length)
+    first, size = span_of(names, number)
+    return order_bytes(names.data, first, size, data, start, length)
 
 
 @kernel

@@ -34,10 +34,10 @@ def _compare(builder: Any, address: Any, value: Any, count: int, test: Any) -> A
     for lane in range(0, count, lanes):
         at = offset(builder, address, lane * value.type.width // 8)
         truths = test(builder.load(builder.bitcast(at, shape.as_pointer()), align=4), repeated)
-        own = builder.zext(builder.bitcast(truths, ir.IntType(lanes)), WORD)
+        part = builder.zext(builder.bitcast(truths, ir.IntType(lanes)), WORD)
         if lane > 0:  # An empty instruction, which keeps LLVM from joining the vectors again.
-            own = builder.asm(ir.FunctionType(WORD, [WORD]), "", "=r,0", [own], side_effect=False)
-        bits = builder.or_(bits, builder.shl(own, WORD(lane)))
+            part = builder.asm(ir.FunctionType(WORD, [WORD]), "", "=r,0", [part], side_effect=False)
+        bits = builder.or_(bits, builder.shl(part, WORD(lane)))
     return bits
 
 

@@ -101,7 +101,7 @@ def _has_bytes(
     _: Any, data: Any, start: Any, length: Any, part: Any, part_start: Any, part_length: Any
 ) -> Any:
     def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        whole, wanted = (span(context, builder, _bytes, *each) for each in (args[:3], args[3:]))
+        whole, wanted = (span(context, builder, _bytes, *part) for part in (args[:3], args[3:]))
         found = call(builder, "memmem", ADDRESS, whole, args[2], wanted, args[5])
         return cgutils.is_not_null(builder, found)
 

@@ -57,8 +57,8 @@ class Pipeline(compiler.CompilerBase):  # type: ignore[misc]
             self.state.library = _EntryLibrary(self.state.targetctx.codegen(), "entry")
             self.state.library.enable_object_caching()
         passes = PassManager("fyke")
-        for each in _PASSES:
-            passes.add_pass(each)
+        for stage in _PASSES:
+            passes.add_pass(stage)
         passes.finalize()
         return [passes]
 

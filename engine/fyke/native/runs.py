@@ -1,10 +1,10 @@
 """Look for a number in a stretch of an array: by vectors if it is short, and by halves if not.
 
-Whoever makes a long stretch puts it in order with `merge_stretches`.
+Whoever makes a long stretch puts it in order with `merge_runs`.
 Invariant: a stretch longer than `UNSORTED` is in order, and `SLACK` more items follow any stretch.
 """
 
-from fyke.native.compiler import apart, inlined, kernel
+from fyke.native.compiler import inlined, kernel, noinline
 from fyke.native.lanes import LANES, equal_lanes
 from fyke.native.layout import Int32, Vec
 from fyke.native.machine import count_bits
@@ -31,7 +31,7 @@ def places_for(items: Vec[Int32], first: int, size: int, value: int) -> tuple[in
     return start, _first_at_least(items, first, size, value + 1)
 
 
-@apart
+@noinline
 def _copies_in_long(items: Vec[Int32], first: int, size: int, value: int) -> int:
     if size > UNSORTED:
         start, stop = places_for(items, first, size, value)
@@ -60,7 +60,7 @@ def _rising_until(items: Vec[int], at: int) -> int:
 
 
 @kernel
-def merge_stretches(items: Vec[int], spare: Vec[int]) -> None:
+def merge_runs(items: Vec[int], spare: Vec[int]) -> None:
     """Sort items that come in a few rising stretches, by merging those in pairs."""
     while _rising_until(items, 0) < len(items):
         spare.clear()

@@ -14,7 +14,14 @@ from fyke.native import Byte, Vec
 from fyke.native.interner import PADDING
 from fyke.native.machine import INT_MAX
 from fyke.rows.blocks import ChangeBlock, TextBlock
-from fyke.rows.netting import Column, Output, end_step, list_matches, net_rows, write_rows
+from fyke.rows.consolidation import (
+    Column,
+    Output,
+    consolidate_rows,
+    end_step,
+    list_matches,
+    write_rows,
+)
 from fyke.runtime.metering import Position, watch
 from fyke.store import Vocabulary
 from fyke.store.model import Store
@@ -46,7 +53,7 @@ class RowWriter:
         self.output.most_matches = INT_MAX if most_matches is None else min(most_matches, INT_MAX)
 
     def position(self) -> Position:
-        return Position(self.output.tick, (id(self), self.output.tick_matches))
+        return Position(self.output.phase, (id(self), self.output.phase_matches))
 
     def write(self, matches: Matches, last: bool) -> None:
         write_rows(self.output, self.store, matches, last)
@@ -74,8 +81,8 @@ class RowWriter:
             for block in blocks:
                 text.assign(block.text)
                 ends.assign(block.ends)
-                net_rows(output, text, ends, diff)
-        net_rows(output, text, Vec[int](), 0)
+                consolidate_rows(output, text, ends, diff)
+        consolidate_rows(output, text, Vec[int](), 0)
         if len(output.ends) > output.most_matches:
             raise QueryLimitError(f"more than {output.most_matches:,} rows would change")
 

@@ -4,7 +4,7 @@ Kernels that can pause do so every few milliseconds, and their callers `charge` 
 that cannot pause, such as one evaluation or the growth of a large array, passes checkpoints, where
 the meter raises through the kernel. That leaves the query's state broken, so the query ends.
 
-Work and time are charged to the tick at hand, which is half a step (`tick_of`). A tick has one
+Work and time are charged to the phase at hand, which is half a step (`phase_of`). A phase has one
 budget for each edge that the clock expires in it, as deleting those one at a time would have. So
 a query that could take edges in can also let them go.
 """
@@ -23,75 +23,75 @@ from fyke.native import checkpoint_handler, kernel, shared
 from fyke.runtime.budget import Budget
 from fyke.runtime.pool import SMALL_BYTES, Pool, Share
 from fyke.runtime.workers import WorkerPool
-from fyke.store.model import Store, tick_of
+from fyke.store.model import Store, phase_of
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
 
-NO_TICK = 0  # That of building a query and of reading it, where each slice has one budget.
+NO_PHASE = 0  # That of building a query and of reading it, where each slice has one budget.
 
 _WORK_PER_MEASURING = 30  # A query works this many times as long as it takes to measure its memory.
 _CHANGES_PER_BUDGET = limits.CHANGES_PER_BUDGET
 
 
 @kernel
-def _changes_before(store: Store, tick: int) -> int:
-    low, high = 0, len(store.changes)
+def _changes_before(store: Store, phase: int) -> int:
+    low, high = 0, len(store.log)
     while low < high:
         middle = (low + high) >> 1
-        low, high = (middle + 1, high) if tick_of(store.changes[middle]) < tick else (low, middle)
+        low, high = (middle + 1, high) if phase_of(store.log[middle]) < phase else (low, middle)
     return low
 
 
 @shared
-def stamps_round(store: Store, tick: int) -> tuple[int, int]:
-    """The stamps that a tick's changes lie between."""
-    return _changes_before(store, tick), _changes_before(store, tick + 1)
+def stamps_round(store: Store, phase: int) -> tuple[int, int]:
+    """The stamps that a phase's changes lie between."""
+    return _changes_before(store, phase), _changes_before(store, phase + 1)
 
 
 @shared
-def budgets_for(store: Store, tick: int) -> int:
-    start, stop = stamps_round(store, tick)
-    is_expiry = stop > start and store.changes[start].by_clock
+def budgets_for(store: Store, phase: int) -> int:
+    start, stop = stamps_round(store, phase)
+    is_expiry = stop > start and store.log[start].by_clock
     return stop - start if is_expiry else 1 + (stop - start) // _CHANGES_PER_BUDGET
 
 
-def tick_at(store: Store, place: int) -> int:
-    """The tick of the change at this place in the log."""
-    change = store.changes[place]
+def phase_at(store: Store, place: int) -> int:
+    """The phase of the change at this place in the log."""
+    change = store.log[place]
     return 2 * change.seq + 1 - change.by_clock
 
 
-def large_ticks(store: Store, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    """The stamps round each tick of a stretch of the log that has too many changes to hold."""
+def large_phases(store: Store, start: int, stop: int) -> Iterator[tuple[int, int]]:
+    """The stamps round each phase of a stretch of the log that has too many changes to hold."""
     most = limits.CHANGES_TO_STREAM
-    while start + most < stop:  # A large tick cannot end before that place, if it begins by then.
-        first, start = stamps_round(store, tick_at(store, start + most))
+    while start + most < stop:  # A large phase cannot end before that place, if it begins by then.
+        first, start = stamps_round(store, phase_at(store, start + most))
         if start - first > most:
             yield first, start
 
 
 def room_for_expiry(store: Store, start: int, stop: int) -> int:
     """The bytes that a query may hold beyond its budget, for this stretch of the log."""
-    expired = np.count_nonzero(store.changes.array()["by_clock"][start:stop])
+    expired = np.count_nonzero(store.log.array()["by_clock"][start:stop])
     return int(expired) * limits.BYTES_PER_EXPIRY
 
 
 class Position(NamedTuple):
     """What the work at hand is for."""
 
-    tick: int = NO_TICK
-    # The one change or row of the tick that is at hand, if that is known. However many budgets the
-    # tick has, each of those gets only one.
+    phase: int = NO_PHASE
+    # The one change or row of the phase that is at hand, if that is known. However many budgets the
+    # phase has, each of those gets only one.
     part: Hashable = None
 
 
 def position_in_log(store: Store, place: int, owner: object = None) -> Position:
     """That of the change at this place. With an `owner`, the change is worked on alone."""
-    if not store.changes:
+    if not store.log:
         return Position()
-    place = min(max(place, 0), len(store.changes) - 1)
-    return Position(tick_at(store, place), None if owner is None else (id(owner), place))
+    place = min(max(place, 0), len(store.log) - 1)
+    return Position(phase_at(store, place), None if owner is None else (id(owner), place))
 
 
 class StepError(Exception):
@@ -102,7 +102,7 @@ class StepError(Exception):
 
 
 class TooManyRowsError(QueryLimitError):
-    """What a kernel raises where a tick passes the budget of rows. The meter words it."""
+    """What a kernel raises where a phase passes the budget of rows. The meter words it."""
 
     def __init__(self) -> None:
         super().__init__("too many rows")
@@ -144,7 +144,7 @@ class Meter:
         self._measure: Callable[[], int] = int
         self._measure_at = 0.0  # In its own `seconds`.
         self._spent: dict[Position, tuple[int, float]] = {}  # Work and time.
-        self._last: dict[int, tuple[int, float]] = {}  # By thread, a tick and its processor time.
+        self._last: dict[int, tuple[int, float]] = {}  # By thread, a phase and its processor time.
         # In a turn of steps: its thread, and that one's time from which it draws on the pool.
         self._free_until: tuple[int, float] | None = None
 
@@ -224,13 +224,13 @@ class Meter:
         if self.budget.work is None and self.budget.seconds is None:
             return
         position, now, thread = _position(), time.thread_time(), threading.get_ident()
-        last_tick, since = self._last.get(thread, (None, now))
-        self._last[thread] = position.tick, now
-        # Where a tick or a part is first met, most of the work may have gone on those before.
-        if last_tick != position.tick:
+        last_phase, since = self._last.get(thread, (None, now))
+        self._last[thread] = position.phase, now
+        # Where a phase or a part is first met, most of the work may have gone on those before.
+        if last_phase != position.phase:
             return
-        budgets = budgets_for(self._store, position.tick)
-        self._add(Position(position.tick), budgets, work, now - since)
+        budgets = budgets_for(self._store, position.phase)
+        self._add(Position(position.phase), budgets, work, now - since)
         if position.part is not None and budgets > 1:
             is_new = position not in self._spent
             self._add(position, 1, *((0, 0.0) if is_new else (work, now - since)))
@@ -269,8 +269,8 @@ class Meter:
         if not isinstance(error, TooManyRowsError):
             return error
         position = _position()
-        most = (self.budget.rows or 0) * budgets_for(self._store, position.tick)
-        most *= limits.STEPS_COMPARED if position.tick == NO_TICK else 1
+        most = (self.budget.rows or 0) * budgets_for(self._store, position.phase)
+        most *= limits.STEPS_COMPARED if position.phase == NO_PHASE else 1
         return _past(position, f"touches more than {most:,} rows")
 
     def step_error(self, error: Exception) -> StepError:
@@ -281,10 +281,10 @@ class Meter:
             return error
         if self._excused_bytes is None:
             self._excused_bytes = self._measure()
-        return StepError(_position().tick >> 1, self.explain(error))
+        return StepError(_position().phase >> 1, self.explain(error))
 
 
 def _past(position: Position, fault: str) -> QueryLimitError:
-    if position.tick == NO_TICK:
+    if position.phase == NO_PHASE:
         return QueryLimitError(f"one row, or one part of the search, {fault}")
-    return QueryLimitError(f"step {position.tick >> 1} {fault}")
+    return QueryLimitError(f"step {position.phase >> 1} {fault}")

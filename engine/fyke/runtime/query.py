@@ -127,9 +127,9 @@ class Query:
         self.context = Context(graph, workshop, self.vocabulary, self.meter, once)
         self._body: Body | None = self.meter.run(int, self._set_up)
         self._body.limit_rows(budget.rows)
-        self.writer, self.topics = self._body.writer, 0
+        self.writer, self.change_mask = self._body.writer, 0
         for driver in self._body.drivers:
-            self.topics |= driver.matcher.topics
+            self.change_mask |= driver.matcher.change_mask
         self.lateness: Lateness | None = None
         self.diagnosis = Diagnosis(graph.problems, self.vocabulary.window)
         self._probe = Probe([self.diagnosis])
@@ -172,7 +172,7 @@ class Query:
             self.lateness = Lateness(self.plan.edge_types, self.graph.store, self.vocabulary)
             self.lateness.look_back()
             if not self.once:
-                self.graph.watch(self.vocabulary, self.topics)
+                self.graph.watch(self.vocabulary, self.change_mask)
 
     def set_budget(self, budget: Budget) -> None:
         self.meter.set_budget(budget)
@@ -181,7 +181,7 @@ class Query:
 
     def suspend(self, reason: str, suspension: Suspension) -> None:
         self._earlier = self._earlier.plus(self._body_figures())
-        self._body, self.topics, self.reason = None, 0, reason
+        self._body, self.change_mask, self.reason = None, 0, reason
         self.meter.close()
         self.suspension, self._suspended_at = suspension, self.graph.store.seq
 
@@ -236,7 +236,7 @@ class Query:
         A failure that cannot be placed has a `seq` before the walk, or one after the latest step.
         """
         store = self.graph.store
-        first = store.changes[start].seq if start < len(store.changes) else INT_MAX
+        first = store.log[start].seq if start < len(store.log) else INT_MAX
         return min(max(seq, first) - 1, store.seq)
 
     def _advance(self, start: int, stop: int, wanted: int, touched: int) -> StepError | None:

@@ -8,14 +8,14 @@ from typing import Generic, Protocol, TypeVar
 from fyke.store import Graph, Vocabulary
 from fyke.store.model import LINKED_NODES, LONE_NODES
 
-_FEW = 16  # Testing the topics of this many is quicker than looking up a slice's types.
+_FEW = 16  # Testing the change masks of this many is quicker than looking up a slice's types.
 
 # A unit is filed under the symbols of its types, and under these keys, which no symbol equals.
-_ANY_TYPE, _NODE_TOPICS = -1, (LINKED_NODES, LONE_NODES)
+_ANY_TYPE, _NODE_BITS = -1, (LINKED_NODES, LONE_NODES)
 
 
 class Watcher(Protocol):
-    topics: int
+    change_mask: int
     edge_types: frozenset[str] | None  # None for all.
 
 
@@ -23,7 +23,7 @@ Unit = TypeVar("Unit", bound=Watcher)
 
 
 class Router(Generic[Unit]):
-    """Types share the bits of a topic, so among many queries they are told apart by number."""
+    """Types share the bits of a change mask, so many queries are told apart by type number."""
 
     def __init__(self, units: Iterable[Unit], graph: Graph) -> None:
         self._graph, self._store = graph, graph.store
@@ -38,7 +38,7 @@ class Router(Generic[Unit]):
 
     def add(self, unit: Unit) -> None:
         keys = [_ANY_TYPE] if unit.edge_types is None else [*map(self._symbol, unit.edge_types)]
-        keys += [topic for topic in _NODE_TOPICS if unit.topics & topic]
+        keys += [bit for bit in _NODE_BITS if unit.change_mask & bit]
         self._units[unit], self._keys[unit] = next(self._counter), keys
         for key in keys:
             self._by_key[key].add(unit)
@@ -64,7 +64,7 @@ class Router(Generic[Unit]):
         units: Iterable[Unit] = self._units
         if len(self._units) > _FEW:
             keys = [_ANY_TYPE, *self._store.touched_types.array().tolist()]
-            keys += [topic for topic in _NODE_TOPICS if touched & topic]
+            keys += [bit for bit in _NODE_BITS if touched & bit]
             found = set[Unit]().union(*(self._by_key[key] for key in self._by_key.keys() & keys))
             units = sorted(found, key=self._units.__getitem__)
-        return [unit for unit in units if unit.topics & touched]
+        return [unit for unit in units if unit.change_mask & touched]

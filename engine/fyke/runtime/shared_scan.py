@@ -18,7 +18,7 @@ from fyke.language.syntax import NOWHERE, Constant, Operator
 from fyke.matchers.driver import Driver
 from fyke.matchers.subgraph.matcher import SubgraphMatcher
 from fyke.rows import ChangeBlock, RowWriter
-from fyke.rows.dealing import Dealer, deal_matches, write_shares
+from fyke.rows.demultiplexing import Demultiplexer, demultiplex, write_segments
 from fyke.runtime.metering import Meter, watch
 from fyke.runtime.query import Figures, Query
 from fyke.store import Vocabulary
@@ -26,18 +26,18 @@ from fyke.views.lateness import Lateness
 from fyke.views.matches import LIST, Matches
 
 
-def _dealer_for(
+def _demux_for(
     plan: Plan, selector: Selector, constants: Sequence[str | float], vocabulary: Vocabulary
-) -> Dealer:
-    dealer, operator = Dealer(most_hands=limits.MAX_FAMILY_MATCHES), selector.operator
-    compiler = Compiler(dealer.program, vocabulary)
-    dealer.value = compiler.compile([selector.value], plan.match)
+) -> Demultiplexer:
+    demux, operator = Demultiplexer(most_assignments=limits.MAX_FAMILY_MATCHES), selector.operator
+    compiler = Compiler(demux.program, vocabulary)
+    demux.value = compiler.compile([selector.value], plan.match)
     listed = compiler.compile([Constant(NOWHERE, tuple(constants))])
-    dealer.constants = dealer.program.instructions[listed.first].argument
-    dealer.takes_lower = operator in (Operator.GREATER, Operator.AT_LEAST)
-    dealer.takes_higher = operator in (Operator.LESS, Operator.AT_MOST)
-    dealer.takes_equal = operator not in (Operator.GREATER, Operator.LESS)
-    return dealer
+    demux.constants = demux.program.instructions[listed.first].argument
+    demux.takes_lower = operator in (Operator.GREATER, Operator.AT_LEAST)
+    demux.takes_higher = operator in (Operator.LESS, Operator.AT_MOST)
+    demux.takes_equal = operator not in (Operator.GREATER, Operator.LESS)
+    return demux
 
 
 class Family:
@@ -56,11 +56,11 @@ class Family:
         self._driver = Driver(plan, context._replace(vocabulary=self._vocabulary, meter=self.meter))
         self._writer = RowWriter(own.columns, own.match, store, self._vocabulary)
         self._writer.limit(first.budget.rows)
-        self._dealer = _dealer_for(plan, selector, constants, self._vocabulary)
+        self._demux = _demux_for(plan, selector, constants, self._vocabulary)
         self.lateness: Lateness | None = None
         if self._vocabulary.window:
             self.lateness = Lateness(first.plan.edge_types, store, self._vocabulary)
-        self.topics = self._driver.matcher.topics
+        self.change_mask = self._driver.matcher.change_mask
         self.edge_types = None if selector.is_name else first.plan.edge_types
         self.is_broken = False  # Whether its members have had to go on alone.
         self._blocks: list[ChangeBlock] = []
@@ -105,13 +105,13 @@ class Family:
     def _advance(self, start: int, stop: int, wanted: int) -> bool:
         """Say whether the outcome holds for each member. If not, none has been given anything."""
         self.meter.begin_steps(start, stop)
-        self._driver.advance(start, stop, LIST, self._deal)
+        self._driver.advance(start, stop, LIST, self._assign)
         failures, output = self._driver.matcher.failures(), self._writer.output
         if failures and not self._fail_alike:
             return False
-        if self._dealer.hands:
+        if self._demux.assignments:
             watch(output, self._writer.position)
-            write_shares(self._dealer, output, self._graph.store)
+            write_segments(self._demux, output, self._graph.store)
             if output.program.values.failures:
                 return False
             self._hand_out(wanted)
@@ -120,17 +120,17 @@ class Family:
 
     def _memory_bytes(self) -> int:
         return sum(
-            each.memory_bytes() for each in (self._dealer, self._writer, self._driver.matcher)
+            each.memory_bytes() for each in (self._demux, self._writer, self._driver.matcher)
         )
 
-    def _deal(self, matches: Matches, last: bool) -> None:
-        if not deal_matches(self._dealer, self._graph.store, matches):
+    def _assign(self, matches: Matches, last: bool) -> None:
+        if not demultiplex(self._demux, self._graph.store, matches):
             raise QueryLimitError("the family has too many matches")
 
     def _hand_out(self, wanted: int) -> None:
         output, blocks = self._writer.output, self._blocks
         text, ends, seqs = output.text.to_bytes(), output.ends.copied(), output.seqs.copied()
-        for place, first, stop, start, end, added, removed in self._dealer.shares.array().tolist():
+        for place, first, stop, start, end, added, removed in self._demux.segments.array().tolist():
             member = self.members[place]
             member.dealt_added += added
             member.dealt_removed += removed

@@ -58,8 +58,8 @@ def key_of(entry: Entry) -> int:
 
 @kernel
 def _before(entry: Entry, key: int, edge: int) -> bool:
-    own = key_of(entry)
-    return (own < key) | ((own == key) & (entry.edge < edge))
+    entry_key = key_of(entry)
+    return (entry_key < key) | ((entry_key == key) & (entry.edge < edge))
 
 
 @kernel

@@ -9,7 +9,7 @@ Cost: linear in the range, whatever the shared ranges in it hold.
 """
 
 from fyke.events.msgpack import LIST, TEXT
-from fyke.native import Vec, apart, inlined, interner, intmap, kernel, pool, shared
+from fyke.native import Vec, inlined, interner, intmap, kernel, noinline, pool, shared
 from fyke.native.intmap import SPREAD
 from fyke.native.machine import shift_right
 from fyke.store.model import TRIE, Cell, Store
@@ -80,12 +80,12 @@ def _drop_range(store: Store, first: int) -> None:
     if first != 0:
         store.cells[first - 1].key -= 1
         if store.cells[first - 1].key == 0:
-            store.doomed_ranges.push(first)
+            store.ranges_to_free.push(first)
 
 
 @kernel
 def drop(store: Store, cell: Cell) -> None:
-    """Give up a cell's references. A range that loses its last waits in `doomed_ranges`."""
+    """Give up a cell's references. A range that loses its last waits in `ranges_to_free`."""
     if cell.kind != TRIE and cell.key != 0:
         interner.release(store.symbols, cell.key)
     if cell.kind == TEXT:
@@ -165,9 +165,9 @@ def place_shared(store: Store, start: int) -> int:
 
 
 @shared
-def _free_doomed(store: Store) -> None:
-    while len(store.doomed_ranges) > 0:
-        first = store.doomed_ranges.pop()
+def _free_ranges(store: Store) -> None:
+    while len(store.ranges_to_free) > 0:
+        first = store.ranges_to_free.pop()
         count = length(store, first)
         intmap.remove(store.shared_ranges, digest_of(store, store.cells, first, count), first)
         for at in range(first, first + count):
@@ -175,10 +175,10 @@ def _free_doomed(store: Store) -> None:
         pool.give_back(store.cell_space, first - 1, 1 + count)
 
 
-@apart
+@noinline
 def release_shared(store: Store, first: int) -> None:
     _drop_range(store, first)
-    _free_doomed(store)
+    _free_ranges(store)
 
 
 @kernel
@@ -189,5 +189,5 @@ def release_owned(store: Store, first: int) -> None:
     for at in range(first, first + count):
         drop(store, store.cells[at])
     pool.give_back(store.cell_space, first, count)
-    if len(store.doomed_ranges) > 0:
-        _free_doomed(store)
+    if len(store.ranges_to_free) > 0:
+        _free_ranges(store)

@@ -46,34 +46,34 @@ def _put_end(store: Store, data: Vec[Byte], node: int, more_labels: int) -> None
 
 
 @kernel
-def _meet(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) -> None:
-    """Put the edges that an event means into `met_edges`."""
-    store.met_edges.clear()
+def _find_targets(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) -> None:
+    """Put the edges that an event means into `target_edges`."""
+    store.target_edges.clear()
     if write.id.start != 0:
         name = model.number_of(store.strings, data, write.id)
         edge = edges.latest(store, known_type(store, data, write), name) if name != 0 else 0
         # One that died in this step may be put back as it was, which is then no change.
         if edge != 0 and (store.edges[edge].died == 0 or (src != 0 and write.op != DELETE)):
-            store.met_edges.push(edge)
+            store.target_edges.push(edge)
     elif write.op != INSERT or write.time == NO_TIME:
-        pairs.meet(store, known_type(store, data, write), src, dst, write.op == INSERT)
+        pairs.find_targets(store, known_type(store, data, write), src, dst, write.op == INSERT)
 
 
 @kernel
-def _remove_met(store: Store) -> None:
-    while len(store.met_edges) > 0:
-        edges.replace(store, store.met_edges.pop(), 0)
+def _remove_targets(store: Store) -> None:
+    while len(store.target_edges) > 0:
+        edges.replace(store, store.target_edges.pop(), 0)
 
 
 @kernel
-def _turn_away(store: Store, kind: int, src: int, dst: int) -> None:
+def _reject_too_old(store: Store, kind: int, src: int, dst: int) -> None:
     """An edge that comes past the retention takes the others' place, and is deleted at once."""
     if kind < model.MOST_NOTED:
         store.too_old_by_type.resize(max(len(store.too_old_by_type), kind + 1))
         store.too_old_by_type[kind] += 1
-    _remove_met(store)
-    store.loose_nodes.push(src)
-    store.loose_nodes.push(dst)
+    _remove_targets(store)
+    store.orphan_candidates.push(src)
+    store.orphan_candidates.push(dst)
 
 
 @kernel
@@ -97,60 +97,62 @@ def _write_version(
 
 
 @kernel
-def _make_way(store: Store, write: Write, number: int) -> None:
+def _remove_replaced(store: Store, write: Write, number: int) -> None:
     """For an insert or a replace with no id, remove the edges that it has met.
 
     One that has no id is left for the new edge to follow, so that an equal one is no change.
     """
-    met, kept, had_properties = store.met_edges, 0, False
-    while len(met) > 0:
-        edge = met.pop()
+    targets, kept, had_properties = store.target_edges, 0, False
+    while len(targets) > 0:
+        edge = targets.pop()
         had_properties |= edge_props(store, edge) != 0
         if kept == 0 and edge_id(store, edge) == 0:
             kept = edge
         else:
             edges.replace(store, edge, 0)
     if kept != 0:
-        met.push(kept)
+        targets.push(kept)
     if had_properties and write.op == INSERT:
         incidents.note(store, REPLACED_EDGE, number)
 
 
 @kernel
 def _put(store: Store, data: Vec[Byte], write: Write, number: int, src: int, dst: int) -> None:
-    met, kind = (
-        store.met_edges,
+    targets, kind = (
+        store.target_edges,
         model.note_use(store, _hold_type(store, data, write), model.AS_TYPE),
     )
     is_too_old = expiry.is_past_retention(store, kind, write.time)
     if is_too_old:  # Before the ends change: one that is then dropped must follow its edge.
-        _turn_away(store, kind, src, dst)
+        _reject_too_old(store, kind, src, dst)
         incidents.note(store, TOO_OLD, number)
     if store.nodes[src].state.presence == ABSENT or write.src_labels != 0:
         _put_end(store, data, src, write.src_labels)
     if store.nodes[dst].state.presence == ABSENT or write.dst_labels != 0:
         _put_end(store, data, dst, write.dst_labels)
     if not is_too_old:
-        if len(met) > 0 and write.id.start == 0 and write.op != UPDATE:
-            _make_way(store, write, number)
-        for index in range(max(1, len(met))):
-            _write_version(store, data, write, kind, met[index] if len(met) > 0 else 0, src, dst)
+        if len(targets) > 0 and write.id.start == 0 and write.op != UPDATE:
+            _remove_replaced(store, write, number)
+        for index in range(max(1, len(targets))):
+            _write_version(
+                store, data, write, kind, targets[index] if len(targets) > 0 else 0, src, dst
+            )
     interner.release(store.symbols, kind)
 
 
 @kernel
 def apply(store: Store, data: Vec[Byte], write: Write, number: int, src: int, dst: int) -> None:
     """`number` is the write's place in its batch. An end is zero if it names no known node."""
-    met = store.met_edges
-    _meet(store, data, write, src, dst)
-    if len(met) > 1 and write.op >= UPDATE:
+    targets = store.target_edges
+    _find_targets(store, data, write, src, dst)
+    if len(targets) > 1 and write.op >= UPDATE:
         incidents.note(store, SEVERAL_EDGES, number)
     if write.op == DELETE:
-        store.absent_deletes += len(met) == 0
-        _remove_met(store)
+        store.absent_deletes += len(targets) == 0
+        _remove_targets(store)
         return
-    if write.id.start != 0 and len(met) > 0:
-        old = store.edges[met[0]]
+    if write.id.start != 0 and len(targets) > 0:
+        old = store.edges[targets[0]]
         if src == 0:
             src, dst = old.src, old.dst
         elif write.op == INSERT and old.died == 0 and (old.src != src or old.dst != dst):

@@ -12,7 +12,7 @@ from fyke.native import inlined, interner, intmap, kernel
 from fyke.native.machine import INT_MIN
 from fyke.store import adjacency, pairs, properties, signatures
 from fyke.store.adjacency import IN, OUT
-from fyke.store.model import Store, edge_id, edge_props, edge_time, generated_at, open_change
+from fyke.store.model import Store, append_record, edge_id, edge_props, edge_time, generated_at
 
 
 @kernel
@@ -36,10 +36,10 @@ def latest(store: Store, kind: int, name: int) -> int:
 
 
 @kernel
-def update_unsettled(store: Store, edge: int) -> None:
+def update_stamped(store: Store, edge: int) -> None:
     stamped = store.edges[edge].born | store.edges[edge].died != 0
-    others = store.unsettled[edge >> 6] & ~(1 << (edge & 63))
-    store.unsettled[edge >> 6] = others | stamped << (edge & 63)
+    others = store.stamped[edge >> 6] & ~(1 << (edge & 63))
+    store.stamped[edge >> 6] = others | stamped << (edge & 63)
 
 
 @inlined
@@ -53,15 +53,15 @@ def count_type(store: Store, kind: int, difference: int) -> None:
 def _count(store: Store, edge: int, difference: int) -> None:
     """Take in that a version has come to life, or has died."""
     version = store.edges[edge]
-    if store.crowded_pairs.count != 0:
+    if store.indexed_pairs.count != 0:
         pairs.note_life(store, edge, difference > 0)
     count_type(store, version.type, difference)
     store.nodes[version.src].degree += difference
     store.nodes[version.dst].degree += difference
     if store.nodes[version.src].degree == 0:
-        store.loose_nodes.push(version.src)
+        store.orphan_candidates.push(version.src)
     if store.nodes[version.dst].degree == 0:
-        store.loose_nodes.push(version.dst)
+        store.orphan_candidates.push(version.dst)
 
 
 @kernel
@@ -83,7 +83,7 @@ def draft(store: Store, kind: int, name: int, src: int, dst: int, time: int, pro
     if len(store.unused_edges) == 0:
         store.unused_edges.push(len(store.edges))
         store.edges.add()
-        store.unsettled.resize(len(store.edges) // 64 + 1)
+        store.stamped.resize(len(store.edges) // 64 + 1)
     edge = store.unused_edges.pop()
     version = store.edges[edge]
     version.src, version.dst, version.type, version.born, version.died = src, dst, kind, 0, 0
@@ -124,7 +124,7 @@ def erase(store: Store, edge: int) -> None:
     adjacency.remove(store.adjacency, version.src, 2 * version.type + OUT, version.dst, edge)
     adjacency.remove(store.adjacency, version.dst, 2 * version.type + IN, version.src, edge)
     _index(store, edge, False)
-    if store.crowded_pairs.count != 0:
+    if store.indexed_pairs.count != 0:
         pairs.note_erasure(store, edge)
     _discard(store, edge)
 
@@ -147,17 +147,17 @@ def _alike(store: Store, one: int, other: int) -> bool:
 @kernel
 def _undo(store: Store, stamp: int) -> int:
     """Take back a change of this step, and return the version that the step found."""
-    change = store.changes[stamp - 1]
-    original = change.removed
-    if change.added != 0:
-        _count(store, change.added, -1)
-        erase(store, change.added)
+    record = store.log[stamp - 1]
+    original = record.removed
+    if record.added != 0:
+        _count(store, record.added, -1)
+        erase(store, record.added)
     if original != 0:
         store.edges[original].died = 0
-        update_unsettled(store, original)
+        update_stamped(store, original)
         _index(store, original, True)
         _count(store, original, 1)
-    change.removed = change.added = 0
+    record.removed = record.added = 0
     return original
 
 
@@ -173,16 +173,16 @@ def replace(store: Store, old: int, new: int) -> bool:
         if new != 0:
             _discard(store, new)
         return False
-    change = open_change(store)
-    change.removed, change.added = old, new
+    record = append_record(store)
+    record.removed, record.added = old, new
     if old != 0:
-        store.edges[old].died = len(store.changes)
-        update_unsettled(store, old)
+        store.edges[old].died = len(store.log)
+        update_stamped(store, old)
         _count(store, old, -1)
     if new != 0:
         version = store.edges[new]
-        version.born = len(store.changes)
-        update_unsettled(store, new)
+        version.born = len(store.log)
+        update_stamped(store, new)
         adjacency.insert(store.adjacency, version.src, 2 * version.type + OUT, version.dst, new)
         adjacency.insert(store.adjacency, version.dst, 2 * version.type + IN, version.src, new)
         signatures.note_edge(store, version.src, version.type, version.dst)

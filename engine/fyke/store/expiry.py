@@ -7,9 +7,9 @@ its edge still has that time.
 - Any other edge waits in the heap `late`, under its deadline at the next horizon that wants it.
 - The edges that were there when the horizons were set wait in blocks of consecutive numbers, each
   in the heap `blocks` under its next deadline, unless they were ahead of the clock.
-Invariant: a step's lapses come before its other changes, in order of span and then of edge. So a
+Invariant: a step's expiries come before other changes, in order of span and then of edge. So a
 view can tell from one change how far the clock has got.
-Cost: logarithmic for each edge and each horizon that wants it, as that passes. Horizons that have
+Cost: logarithmic for each edge and each horizon that wants it, as that passes. ExpiryIndex that have
 nothing due cost a step nothing, beyond the few cursors.
 """
 
@@ -25,7 +25,7 @@ from fyke.limits import CLOCK_SKEW_MS
 from fyke.native import entry, heap, kernel
 from fyke.native.machine import INT_MAX, LOW_HALF, capped_sum
 from fyke.store import edges
-from fyke.store.model import TYPE_TOPICS, Store, cutoff, edge_time, is_past, open_change, span_of
+from fyke.store.model import TYPE_BITS, Store, append_record, cutoff, edge_time, is_past, span_of
 
 BLOCK = 64  # Edges. Reading their times costs about as much as one turn of the heap.
 
@@ -36,7 +36,7 @@ RETENTION = None  # In the place of a window's topics.
 
 # With more entries than this for each edge, most are those of edges that are gone.
 _MOST_ENTRIES = 4
-_ALL_TOPICS = -1
+_ALL_TYPES = -1
 
 
 @kernel
@@ -47,10 +47,10 @@ def is_past_retention(store: Store, kind: int, time: int) -> bool:
 @kernel
 def _first_unpassed(store: Store, time: int, clock: int) -> int:
     """The first horizon that a time is still within at this clock, or the number of horizons."""
-    low, high = 0, len(store.horizons)
+    low, high = 0, len(store.expiry_cursors)
     while low < high:
         middle = (low + high) >> 1
-        if time <= cutoff(clock, store.horizons[middle].span):
+        if time <= cutoff(clock, store.expiry_cursors[middle].span):
             low = middle + 1
         else:
             high = middle
@@ -58,34 +58,40 @@ def _first_unpassed(store: Store, time: int, clock: int) -> int:
 
 
 @kernel
-def _next_horizon(store: Store, number: int, edge: int) -> int:
+def _next_cursor(store: Store, number: int, edge: int) -> int:
     """The first horizon from `number` on that wants an edge, or the number of horizons.
 
     As in a Fenwick tree, each horizon starts a run that is as long as its number's lowest bit.
     """
-    horizons, topic = store.horizons, 1 << store.edges[edge].type % TYPE_TOPICS
-    while number < len(horizons) and horizons[number].wanted & topic == 0:
-        number += 1 if horizons[number].wanted_in_run & topic != 0 else max(1, number & -number)
-    return min(number, len(horizons))
+    cursors, bit = store.expiry_cursors, 1 << store.edges[edge].type % TYPE_BITS
+    while number < len(cursors) and cursors[number].wanted & bit == 0:
+        number += 1 if cursors[number].wanted_in_run & bit != 0 else max(1, number & -number)
+    return min(number, len(cursors))
 
 
 @kernel
-def _queue_edge(store: Store, first_horizon: int, edge: int, time: int) -> None:
-    number = _next_horizon(store, first_horizon, edge)
-    if number < len(store.horizons):
-        heap.push(store.late, capped_sum(time, store.horizons[number].span), number << 32 | edge)
+def _queue_edge(store: Store, first_cursor: int, edge: int, time: int) -> None:
+    number = _next_cursor(store, first_cursor, edge)
+    if number < len(store.expiry_cursors):
+        heap.push(
+            store.deadlines,
+            capped_sum(time, store.expiry_cursors[number].span),
+            number << 32 | edge,
+        )
 
 
 @kernel
 def note_time(store: Store, edge: int, time: int) -> None:
     """Have the horizons pass over a new edge when its time comes."""
     timeline = store.timeline
-    if time == NO_TIME or len(store.horizons) == 0:
+    if time == NO_TIME or len(store.expiry_cursors) == 0:
         return
     is_in_order = len(timeline) == 0 or time >= timeline[len(timeline) - 1].key
     # One from the future would put all that follow it out of order.
-    is_fresh = cutoff(store.clock, store.horizons[0].span) < time < store.clock + CLOCK_SKEW_MS
-    if is_in_order and is_fresh and len(store.horizons) <= _MOST_CURSORS:
+    is_fresh = (
+        cutoff(store.clock, store.expiry_cursors[0].span) < time < store.clock + CLOCK_SKEW_MS
+    )
+    if is_in_order and is_fresh and len(store.expiry_cursors) <= _MOST_CURSORS:
         dated = timeline.add()
         dated.key, dated.item = time, edge
     else:
@@ -108,42 +114,42 @@ def queue_future_edges(store: Store) -> None:
 
 @kernel
 def queue_block(store: Store, block: int) -> None:
-    horizons, deadline = store.horizons, INT_MAX
-    shortest, oldest = horizons[0].span, cutoff(store.clock, horizons[len(horizons) - 1].span)
+    cursors, deadline = store.expiry_cursors, INT_MAX
+    shortest, oldest = cursors[0].span, cutoff(store.clock, cursors[len(cursors) - 1].span)
     for edge in range(block * BLOCK, min((block + 1) * BLOCK, len(store.times))):
         time = edge_time(store, edge)
         may_be_first = oldest < time <= store.blocks_clock and time + shortest < deadline
         if may_be_first and _is_alive(store, edge, time):
-            number = _next_horizon(store, _first_unpassed(store, time, store.clock), edge)
-            if number < len(horizons):
-                deadline = min(deadline, time + horizons[number].span)
+            number = _next_cursor(store, _first_unpassed(store, time, store.clock), edge)
+            if number < len(cursors):
+                deadline = min(deadline, time + cursors[number].span)
     if deadline != INT_MAX:
         heap.push(store.blocks, deadline, block)
 
 
 @kernel
 def _list_due_in_blocks(store: Store, earlier_clock: int) -> None:
-    horizons = store.horizons
-    oldest = cutoff(earlier_clock, horizons[len(horizons) - 1].span)
-    newest = min(cutoff(store.clock, horizons[0].span), store.blocks_clock)
+    cursors = store.expiry_cursors
+    oldest = cutoff(earlier_clock, cursors[len(cursors) - 1].span)
+    newest = min(cutoff(store.clock, cursors[0].span), store.blocks_clock)
     while len(store.blocks) > 0 and store.blocks[0].key <= store.clock:
         block = heap.pop(store.blocks)[1]
         for edge in range(block * BLOCK, min((block + 1) * BLOCK, len(store.times))):
             time = edge_time(store, edge)
             if (oldest < time) & (time <= newest) and _is_alive(store, edge, time):
-                number = _next_horizon(store, _first_unpassed(store, time, earlier_clock), edge)
-                while number < len(horizons) and time + horizons[number].span <= store.clock:
+                number = _next_cursor(store, _first_unpassed(store, time, earlier_clock), edge)
+                while number < len(cursors) and time + cursors[number].span <= store.clock:
                     heap.push(store.due, number, edge)
-                    number = _next_horizon(store, number + 1, edge)
+                    number = _next_cursor(store, number + 1, edge)
         queue_block(store, block)
 
 
 @kernel
 def _list_due_in_heap(store: Store) -> None:
-    while len(store.late) > 0 and store.late[0].key <= store.clock:
-        deadline, item = heap.pop(store.late)
+    while len(store.deadlines) > 0 and store.deadlines[0].key <= store.clock:
+        deadline, item = heap.pop(store.deadlines)
         number, edge = item >> 32, item & LOW_HALF
-        time = deadline - store.horizons[number].span
+        time = deadline - store.expiry_cursors[number].span
         if _is_alive(store, edge, time):
             heap.push(store.due, number, edge)
             _queue_edge(store, number + 1, edge, time)
@@ -151,30 +157,30 @@ def _list_due_in_heap(store: Store) -> None:
 
 @kernel
 def _list_due_in_timeline(store: Store) -> None:
-    timeline, horizons = store.timeline, store.horizons
-    for number in range(len(horizons)):
-        horizon = horizons[number]
-        last = cutoff(store.clock, horizon.span)
-        while horizon.cursor < len(timeline) and timeline[horizon.cursor].key <= last:
-            later = timeline[min(horizon.cursor + _AHEAD, len(timeline) - 1)].item
+    timeline, cursors = store.timeline, store.expiry_cursors
+    for number in range(len(cursors)):
+        cursor = cursors[number]
+        last = cutoff(store.clock, cursor.span)
+        while cursor.position < len(timeline) and timeline[cursor.position].key <= last:
+            later = timeline[min(cursor.position + _AHEAD, len(timeline) - 1)].item
             store.edges.prefetch(later)
             store.times.prefetch(later)
-            dated = timeline[horizon.cursor]
+            dated = timeline[cursor.position]
             if _is_alive(store, dated.item, dated.key):
                 heap.push(store.due, number, dated.item)
-            horizon.cursor += 1
-    passed = horizons[len(horizons) - 1].cursor  # The longest is the last to pass an edge.
+            cursor.position += 1
+    passed = cursors[len(cursors) - 1].position  # The longest is the last to pass an edge.
     if 4 * passed > len(timeline):
         timeline.copy(0, timeline, passed, len(timeline) - passed)
         timeline.resize(len(timeline) - passed)
-        for number in range(len(horizons)):
-            horizons[number].cursor -= passed
+        for number in range(len(cursors)):
+            cursors[number].position -= passed
 
 
 @kernel
 def move_clock(store: Store, clock: int) -> None:
     earlier, store.clock = store.clock, clock
-    if len(store.horizons) == 0:
+    if len(store.expiry_cursors) == 0:
         return
     if len(store.timeline) > 0:
         _list_due_in_timeline(store)
@@ -187,60 +193,62 @@ def move_clock(store: Store, clock: int) -> None:
         if number == last_number and edge == last_edge:
             continue  # Its block has it too, or so had an edge that had this number before.
         last_number, last_edge = number, edge
-        horizon, kind = store.horizons[number], store.edges[edge].type
-        if horizon.topics >> kind % TYPE_TOPICS & 1:
-            change = open_change(store)
-            change.lapsed, change.span, change.earlier_clock = edge, horizon.span, earlier
-        if span_of(store.retention, kind) == horizon.span:
-            store.doomed_edges.push(edge)
-    while len(store.doomed_edges) > 0:
-        edges.replace(store, store.doomed_edges.pop(), 0)
+        cursor, kind = store.expiry_cursors[number], store.edges[edge].type
+        if cursor.logged >> kind % TYPE_BITS & 1:
+            record = append_record(store)
+            record.expired, record.span, record.earlier_clock = edge, cursor.span, earlier
+        if span_of(store.retention, kind) == cursor.span:
+            store.edges_to_delete.push(edge)
+    while len(store.edges_to_delete) > 0:
+        edges.replace(store, store.edges_to_delete.pop(), 0)
 
 
-class Horizons:
+class ExpiryIndex:
     def __init__(self, store: Store) -> None:
         self._store = store
         # By span, how many windows want the lapses of each set of topics.
         self._users: defaultdict[int, Counter[int | None]] = defaultdict(Counter)
         self._is_indexed = True
 
-    def add(self, spans: Iterable[int], topics: int | None) -> None:
+    def add(self, spans: Iterable[int], change_mask: int | None) -> None:
         """Watch these spans from the current clock on."""
         for span in spans:
-            self._users[span][topics] += 1
+            self._users[span][change_mask] += 1
             self._update(span)
 
-    def remove(self, spans: Iterable[int], topics: int | None) -> None:
+    def remove(self, spans: Iterable[int], change_mask: int | None) -> None:
         """Undo one `add`."""
         for span in spans:
-            self._users[span] -= Counter([topics])
+            self._users[span] -= Counter([change_mask])
             self._update(span)
 
     def _update(self, span: int) -> None:
-        horizons, users = self._store.horizons, self._users[span]
-        topics = reduce(operator.or_, filter(None, users), 0)
-        wanted = _ALL_TOPICS if RETENTION in users else topics
-        count, at = len(horizons), int(np.searchsorted(horizons.array()["span"], span))
+        cursors, users = self._store.expiry_cursors, self._users[span]
+        change_mask = reduce(operator.or_, filter(None, users), 0)
+        wanted = _ALL_TYPES if RETENTION in users else change_mask
+        count, at = len(cursors), int(np.searchsorted(cursors.array()["span"], span))
         if not users:
-            records = horizons.array().view(f"V{horizons.item_bytes}")
+            records = cursors.array().view(f"V{cursors.item_bytes}")
             records[at:-1] = records[at + 1 :]
-            horizons.resize(count - 1)
+            cursors.resize(count - 1)
             del self._users[span]
             self._is_indexed = False
             return
-        if at == count or horizons[at].span != span:
-            horizons.resize(count + 1)
-            records = horizons.array().view(f"V{horizons.item_bytes}")
+        if at == count or cursors[at].span != span:
+            cursors.resize(count + 1)
+            records = cursors.array().view(f"V{cursors.item_bytes}")
             records[at + 1 :] = records[at:-1]
             self._is_indexed = False
-        horizon = horizons[at]
-        self._is_indexed &= horizon.wanted == wanted
-        horizon.span, horizon.topics, horizon.wanted = span, topics, wanted
+        cursor = cursors[at]
+        self._is_indexed &= cursor.wanted == wanted
+        cursor.span, cursor.logged, cursor.wanted = span, change_mask, wanted
 
     def prepare(self) -> None:
         """Call this before each slice of steps."""
         store = self._store
-        if self._users and len(store.timeline) + len(store.late) > _MOST_ENTRIES * len(store.edges):
+        if self._users and len(store.timeline) + len(store.deadlines) > _MOST_ENTRIES * len(
+            store.edges
+        ):
             self._is_indexed = False
         if not self._is_indexed:
             index_times(store)
@@ -250,19 +258,19 @@ class Horizons:
 @entry
 def index_times(store: Store) -> None:
     """Start afresh, with every edge that some horizon has yet to pass waiting in its block."""
-    horizons = store.horizons
+    cursors = store.expiry_cursors
     store.timeline.free()
-    store.late.free()
+    store.deadlines.free()
     store.blocks.free()
     store.blocks_clock = store.clock
-    for back in range(len(horizons)):
-        number = len(horizons) - 1 - back
-        horizon, part = horizons[number], 1
-        horizon.cursor, horizon.wanted_in_run = 0, horizon.wanted
-        while part < number & -number and number + part < len(horizons):
-            horizon.wanted_in_run |= horizons[number + part].wanted_in_run
+    for back in range(len(cursors)):
+        number = len(cursors) - 1 - back
+        cursor, part = cursors[number], 1
+        cursor.position, cursor.wanted_in_run = 0, cursor.wanted
+        while part < number & -number and number + part < len(cursors):
+            cursor.wanted_in_run |= cursors[number + part].wanted_in_run
             part *= 2
-    if len(horizons) > 0:
+    if len(cursors) > 0:
         for block in range((len(store.times) + BLOCK - 1) // BLOCK):
             queue_block(store, block)
         queue_future_edges(store)

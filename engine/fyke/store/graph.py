@@ -19,11 +19,11 @@ from fyke.problems import Problems
 from fyke.spans import Spans
 from fyke.store import incidents, labels, previews
 from fyke.store.adjacency import END
-from fyke.store.expiry import RETENTION, Horizons
+from fyke.store.compaction import compact_log
+from fyke.store.expiry import RETENTION, ExpiryIndex
 from fyke.store.incidents import RetainedTypes
 from fyke.store.model import AS_TYPE, MOST_NOTED, Store, TypeSpans
 from fyke.store.previews import Comparison, Overlap
-from fyke.store.settling import settle_changes
 from fyke.store.steps import apply_retention, apply_steps
 
 _FOR_EVER = Spans()
@@ -75,7 +75,7 @@ class Vocabulary:
     def __init__(self, graph: "Graph", window: Spans = _FOR_EVER) -> None:
         self._store, self.window = graph.store, window
         self._held: list[tuple[Interner, int]] = []
-        # The collector may run on any thread, so it leaves the release to the next `settle`.
+        # The collector may run on any thread, so it leaves the release to the next `compact`.
         weakref.finalize(self, graph.unneeded.extend, self._held).atexit = False
 
     def symbol(self, name: str) -> int:
@@ -107,18 +107,18 @@ class Graph:
         self.unneeded: list[tuple[Interner, int]] = []
         self.pins: weakref.WeakSet[Pin] = weakref.WeakSet()
         self.store = store = Store()
-        store.clock = store.settled_clock = store.latest_event = NO_TIME
+        store.clock = store.compacted_clock = store.latest_event = NO_TIME
         self.retention, self._named_types = _FOR_EVER, RetainedTypes()
         self.report_to(Problems())
         self._incidents = store.incidents
         self._retained_types = Vocabulary(self)
-        self._horizons = Horizons(store)
+        self._expiry = ExpiryIndex(store)
         self._unwatched: list[tuple[set[int], int]] = []  # The windows of collected queries.
         store.digest_seed = secrets.randbits(63)
         store.default_type = store.symbols.hold("EDGE")
         # Number zero is an absent node, an absent edge and an empty list, so it needs no test.
         store.nodes.add()
-        store.shades.add()
+        store.node_label_sets.add()
         store.signatures.add()
         store.edges.add()
         store.adjacency.first.add()
@@ -140,11 +140,11 @@ class Graph:
 
     def end_of_step(self, stamp: int) -> int:
         """The last stamp of the step that a stamp belongs to."""
-        changes = self.store.changes
+        log = self.store.log
         if stamp in (0, self.stamp):
             return stamp
-        seq = changes[stamp - 1].seq
-        return bisect_right(range(self.stamp), seq, stamp, key=lambda at: changes[at].seq)
+        seq = log[stamp - 1].seq
+        return bisect_right(range(self.stamp), seq, stamp, key=lambda at: log[at].seq)
 
     def room(self) -> int:
         """How many bytes of events it can take before its positions run out."""
@@ -159,8 +159,8 @@ class Graph:
             )
 
     def apply(self, batch: EventBatch, first: int, stop: int) -> None:
-        """Apply these steps of a batch. Their changes stay in the log until `settle`."""
-        self._horizons.prepare()
+        """Apply these steps of a batch. Their changes stay in the log until `compact`."""
+        self._expiry.prepare()
         apply_steps(self.store, batch.columns, first, stop)
         if self._incidents.length:
             incidents.report(self.store, batch, self.problems)
@@ -188,8 +188,8 @@ class Graph:
 
     def retain(self, retention: Spans) -> None:
         """Take a step that sets the retention, and deletes what is past it."""
-        self._horizons.add(retention.lengths(), RETENTION)
-        self._horizons.remove(self.retention.lengths(), RETENTION)
+        self._expiry.add(retention.lengths(), RETENTION)
+        self._expiry.remove(self.retention.lengths(), RETENTION)
         self.retention, self._retained_types = retention, Vocabulary(self)
         self._retained_types.fill(self.store.retention, retention)
         apply_retention(self.store)
@@ -199,11 +199,11 @@ class Graph:
         held = self.names_used(AS_TYPE) if self.retention.by_type else None
         self._named_types.check(self.retention, held, self.problems)
 
-    def watch(self, vocabulary: Vocabulary, topics: int) -> None:
+    def watch(self, vocabulary: Vocabulary, change_mask: int) -> None:
         """Log the edges of these topics as they leave a query's window, while the query lives."""
         spans = vocabulary.window.lengths()
-        self._horizons.add(spans, topics)
-        weakref.finalize(vocabulary, self._unwatched.append, (spans, topics)).atexit = False
+        self._expiry.add(spans, change_mask)
+        weakref.finalize(vocabulary, self._unwatched.append, (spans, change_mask)).atexit = False
 
     def names_used(self, use: int) -> list[str] | None:
         """The labels, types or property names that the graph has ever held, if all are known."""
@@ -234,11 +234,11 @@ class Graph:
                 store.uses.resize(max(len(store.uses), symbol + 1))
                 store.uses[symbol] |= use
 
-    def settle(self) -> None:
+    def compact(self) -> None:
         """Forget the changes that no pin needs, and the names and windows that no query does."""
         store = self.store
         while self._unwatched:
-            self._horizons.remove(*self._unwatched.pop())
+            self._expiry.remove(*self._unwatched.pop())
         while self.unneeded:
             names, number = self.unneeded.pop()
             names.drop(number)
@@ -246,9 +246,9 @@ class Graph:
         count = min(pin.stamp for pin in pins) if pins else latest
         # Settling renumbers the changes that stay, so it waits until they are the lesser part.
         if count > 0 and 2 * count >= latest:
-            if count > (most := max(limits.CHANGES_PER_SETTLING, latest // 16)):
+            if count > (most := max(limits.RECORDS_PER_COMPACTION, latest // 16)):
                 count = self.end_of_step(most)
-            settle_changes(self.store, count)
+            compact_log(self.store, count)
             for pin in pins:
                 pin.stamp -= count
 
@@ -257,7 +257,12 @@ class Graph:
         store, lists = self.store, self.store.adjacency
         by_edge: list[Vec[Any]] = [store.edges, store.details, store.times, store.unused_edges]
         by_edge += store.generated, store.links
-        by_node: list[Vec[Any]] = [store.nodes, store.shades, store.signatures, lists.first]
+        by_node: list[Vec[Any]] = [
+            store.nodes,
+            store.node_label_sets,
+            store.signatures,
+            lists.first,
+        ]
         idle = _bytes_of(len(store.unused_edges), *by_edge)
         idle += _bytes_of(len(store.node_ids.unused), *by_node)
         idle += _bytes_of(len(store.symbols.unused), store.edges_by_type)
@@ -265,13 +270,13 @@ class Graph:
         idle += _bytes_of(len(lists.unused_extra), lists.extra, lists.unused_extra)
         idle += _bytes_of(lists.space.idle, lists.entries)
         idle += _bytes_of(store.cell_space.idle, store.cells)
-        tables = [store.edges_by_id, store.crowded_pairs, store.shared_ranges]
+        tables = [store.edges_by_id, store.indexed_pairs, store.shared_ranges]
         for names in (store.node_ids, store.symbols, store.strings, store.label_sets):
             idle += _bytes_of(len(names.unused), names.strings) + 8 * names.words.idle
             tables.append(names.numbers)
         for table in tables:  # One that has only grown is at least a third full.
             idle += _bytes_of(max(0, len(table.slots) - 3 * table.count), table.slots)
-        return store.memory_bytes() - idle - store.changes.memory_bytes()
+        return store.memory_bytes() - idle - store.log.memory_bytes()
 
     def statistics(self) -> Statistics:
         store = self.store

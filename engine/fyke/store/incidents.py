@@ -11,7 +11,7 @@ from datetime import UTC, datetime
 from fyke.events import NO_TIME, EventBatch
 from fyke.events.columns import Span, Step
 from fyke.limits import CLOCK_SKEW_MS
-from fyke.native import apart, kernel
+from fyke.native import kernel, noinline
 from fyke.problems import ProblemCode, Problems
 from fyke.spans import Spans, text_of
 from fyke.store.model import Incident, Store
@@ -28,7 +28,7 @@ _MOST_SHOWN = 60  # Bytes of an id.
 _CODE = ProblemCode.UNKNOWN_RETAINED_TYPE
 
 
-@apart
+@noinline
 def note(store: Store, kind: int, place: int) -> None:
     store.incidents.resize(_KIND_COUNT)
     incident = store.incidents[kind]

@@ -7,7 +7,7 @@ Cost: bounded for each label that an event names or a query tests, however many 
 """
 
 from fyke.events.msgpack import BOOLEAN, token
-from fyke.native import Byte, Vec, apart, entry, interner, kernel
+from fyke.native import Byte, Vec, entry, interner, kernel, noinline
 from fyke.native.interner import PADDING
 from fyke.native.machine import load_word, store_word
 from fyke.store import cells, tries
@@ -143,7 +143,7 @@ def _is_listed(store: Store, symbol: int, data: Vec[Byte], at: int) -> bool:
     return False
 
 
-@apart
+@noinline
 def _union_by_trie(store: Store, labels: int, data: Vec[Byte], at: int, added: int) -> int:
     root = _trie_of(store, labels)
     for index in range(_words(store, labels) if root == 0 else 0):
@@ -156,7 +156,7 @@ def _union_by_trie(store: Store, labels: int, data: Vec[Byte], at: int, added: i
     return _intern_trie(store, tries.edit(store, root))
 
 
-@apart
+@noinline
 def _difference_by_trie(store: Store, root: int, data: Vec[Byte], at: int) -> int:
     _, listed, at = token(data, at)
     for _ in range(listed):
@@ -204,7 +204,7 @@ def _intern_draft(store: Store) -> int:
     if store.label_sets.strings[labels].references > 1:  # It holds its labels already.
         _release_content(store, labels)
     else:
-        store.label_era += 1
+        store.label_generation += 1
     return labels
 
 

@@ -20,8 +20,8 @@ from fyke.store.adjacency import Adjacency
 ABSENT, IMPLIED, WRITTEN = range(3)
 
 # Topics are bits that let a query skip steps that cannot concern it. Edge types share the low ones.
-TYPE_TOPICS = 60
-LINKED_NODES, LONE_NODES = 1 << TYPE_TOPICS, 2 << TYPE_TOPICS
+TYPE_BITS = 60
+LINKED_NODES, LONE_NODES = 1 << TYPE_BITS, 2 << TYPE_BITS
 
 TRIE = 16  # The kind of a cell that leads to a node of a trie.
 
@@ -88,7 +88,7 @@ class Incident(Struct):
 
 
 @struct
-class Change(Struct):
+class LogRecord(Struct):
     """A step's net change to one element, or a lapse: an edge that leaves the windows of a span.
 
     With neither, the step undid it, or only moved the clock.
@@ -106,18 +106,18 @@ class Change(Struct):
     earlier: Int32  # The stamp of this node's change before, if that is not yet settled.
     before: NodeState
     after: NodeState
-    lapsed: Int32
+    expired: Int32
     span: int
     earlier_clock: int
 
 
 @struct
-class Horizon(Struct):
+class ExpiryCursor(Struct):
     span: int
-    topics: int  # Those of the edges whose lapses it logs.
+    logged: int  # Those of the edges whose lapses it logs.
     wanted: int  # Those, and the topics of the edges that it deletes.
-    wanted_in_run: int  # What any horizon of its run wants: see `expiry._next_horizon`.
-    cursor: int
+    wanted_in_run: int  # What any horizon of its run wants: see `expiry._next_cursor`.
+    position: int
 
 
 @struct
@@ -132,8 +132,8 @@ class TypeSpans(Struct):
 class Store(Struct):
     seq: int
     clock: int
-    settled_clock: int  # As of stamp zero.
-    changes: Vec[Change]
+    compacted_clock: int  # As of stamp zero.
+    log: Vec[LogRecord]
     step_start: int  # The stamp at which the current step began.
     touched: int  # What the latest call to apply steps changed, as topics.
     touched_types: Vec[Int32]  # The same by type, with some repeats.
@@ -145,20 +145,20 @@ class Store(Struct):
     default_type: int
 
     nodes: Vec[Node]
-    shades: Vec[Byte]  # These two are by node too.
+    node_label_sets: Vec[Byte]  # These two are by node too.
     signatures: Vec[int]
-    label_era: int  # It changes when a set of labels comes into use, even the empty one.
+    label_generation: int  # It changes when a set of labels comes into use, even the empty one.
     had_bare_node: bool
     edges: Vec[Edge]
     unused_edges: Vec[Int32]
     # A bit for each edge that has a stamp. It stays in the CPU's cache, as `edges` would not.
-    unsettled: Vec[int]
+    stamped: Vec[int]
     # These four reach only as far as the last edge that needs them, so bare edges pay nothing.
     details: Vec[Details]
     times: Vec[int]  # With the top bit flipped, so that zero is `NO_TIME`.
     generated: Vec[int]  # Zero, or if its id is a generated one, the `seq` that added the edge.
     links: Vec[Link]  # See `pairs`.
-    crowded_pairs: IntMap
+    indexed_pairs: IntMap
     edges_by_id: IntMap  # From type and id to the edge's latest version.
     adjacency: Adjacency
     cells: Vec[Cell]
@@ -167,9 +167,9 @@ class Store(Struct):
     digest_seed: int  # Random, so that no writer can choose lists whose digests collide.
 
     retention: TypeSpans
-    horizons: Vec[Horizon]  # From the shortest.
+    expiry_cursors: Vec[ExpiryCursor]  # From the shortest.
     timeline: Vec[Ranked]  # Times, with their edges.
-    late: Vec[Ranked]
+    deadlines: Vec[Ranked]
     blocks: Vec[Ranked]
     blocks_clock: int  # The blocks answer for no edge that is later than this.
 
@@ -191,11 +191,11 @@ class Store(Struct):
     edits: Vec[Cell]
     order: Vec[int]
     spare_order: Vec[int]
-    doomed_ranges: Vec[Int32]
-    doomed_edges: Vec[Int32]
-    met_edges: Vec[Int32]
+    ranges_to_free: Vec[Int32]
+    edges_to_delete: Vec[Int32]
+    target_edges: Vec[Int32]
     due: Vec[Ranked]
-    loose_nodes: Vec[Int32]
+    orphan_candidates: Vec[Int32]
     known_ends: Vec[int]
 
 
@@ -209,14 +209,14 @@ def number_of(names: Interner, data: Vec[Byte], span: Span) -> int:
 def node_at(store: Store, node: int, stamp: int) -> NodeState:
     state, changed = store.nodes[node].state, store.nodes[node].changed
     while changed > stamp:
-        state, changed = store.changes[changed - 1].before, store.changes[changed - 1].earlier
+        state, changed = store.log[changed - 1].before, store.log[changed - 1].earlier
     return state
 
 
 @kernel
 def exists_at(store: Store, edge: int, stamp: int) -> bool:
     """Whether an edge that some list holds is in the graph as of this stamp."""
-    if store.unsettled[edge >> 6] >> (edge & 63) & 1 == 0:
+    if store.stamped[edge >> 6] >> (edge & 63) & 1 == 0:
         return True
     version = store.edges[edge]
     return version.born <= stamp and (version.died == 0 or version.died > stamp)
@@ -250,8 +250,8 @@ def is_anonymous(store: Store, edge: int) -> bool:
 
 @kernel
 def span_of(spans: TypeSpans, kind: int) -> int:
-    own = spans.by_type[kind] if kind < len(spans.by_type) else 0
-    return own if own != 0 else spans.default
+    span = spans.by_type[kind] if kind < len(spans.by_type) else 0
+    return span if span != 0 else spans.default
 
 
 @kernel
@@ -291,34 +291,34 @@ def _positions_of(names: Interner) -> int:
 @kernel
 def note_positions(store: Store) -> None:
     """A symbol counts twice, since an adjacency group is a type and a direction."""
-    ranges = max(store.cell_space.last, store.adjacency.space.last, len(store.changes))
+    ranges = max(store.cell_space.last, store.adjacency.space.last, len(store.log))
     names = max(_positions_of(store.node_ids), _positions_of(store.strings))
     symbols = max(2 * _positions_of(store.symbols), _positions_of(store.label_sets))
     store.positions = max(ranges, names, symbols)
 
 
 @kernel
-def open_change(store: Store) -> Change:
-    change = store.changes.add()
-    change.seq, change.clock = store.seq, store.clock
-    return change
+def append_record(store: Store) -> LogRecord:
+    record = store.log.add()
+    record.seq, record.clock = store.seq, store.clock
+    return record
 
 
 @kernel
-def tick_of(change: Change) -> int:
+def phase_of(record: LogRecord) -> int:
     """A number for its step's phase: first what the clock causes, and then the rest."""
-    return 2 * change.seq + 1 - change.by_clock
+    return 2 * record.seq + 1 - record.by_clock
 
 
 @kernel
-def type_of(store: Store, change: Change) -> int:
+def type_of(store: Store, record: LogRecord) -> int:
     """That of a changed edge, whose versions all have one, or else zero."""
-    return store.edges[max(change.removed, change.added, change.lapsed)].type
+    return store.edges[max(record.removed, record.added, record.expired)].type
 
 
 @kernel
-def topic_of(store: Store, change: Change) -> int:
-    if change.node != 0:
-        return LONE_NODES if change.alone else LINKED_NODES
-    kind = type_of(store, change)
-    return 1 << kind % TYPE_TOPICS if kind != 0 else 0
+def change_bit(store: Store, record: LogRecord) -> int:
+    if record.node != 0:
+        return LONE_NODES if record.alone else LINKED_NODES
+    kind = type_of(store, record)
+    return 1 << kind % TYPE_BITS if kind != 0 else 0

@@ -8,7 +8,7 @@ Cost: bounded, but that other labels cost what `signatures` says.
 from fyke.native import Byte, Vec, interner, kernel
 from fyke.store import labels as label_sets
 from fyke.store import properties, signatures
-from fyke.store.model import ABSENT, NodeState, Store, open_change
+from fyke.store.model import ABSENT, NodeState, Store, append_record
 
 
 @kernel
@@ -19,7 +19,7 @@ def node_named(store: Store, data: Vec[Byte], start: int, length: int) -> int:
         node = interner.intern(store.node_ids, data, start, length)
         if node >= len(store.nodes):
             store.nodes.resize(node + 1)
-            store.shades.resize(node + 1)
+            store.node_label_sets.resize(node + 1)
             store.signatures.resize(node + 1)
             store.adjacency.first.resize(node + 1)
     return node
@@ -49,22 +49,22 @@ def _same_state(store: Store, state: NodeState, presence: int, labels: int, prop
 @kernel
 def write_node(store: Store, node: int, presence: int, labels: int, props: int) -> None:
     """Give a node a new state, which takes over the references in `labels` and `props`."""
-    record = store.nodes[node]
-    state = record.state
+    stored = store.nodes[node]
+    state = stored.state
     if _same_state(store, state, presence, labels, props):
         label_sets.release(store, labels)
         properties.release(store, props)
         return
     _count(store, state, -1)
-    if record.changed > store.step_start:
+    if stored.changed > store.step_start:
         release_state(store, state)
     else:
-        change = open_change(store)
-        change.node, change.earlier, change.before = node, record.changed, state
-        record.changed = len(store.changes)
+        record = append_record(store)
+        record.node, record.earlier, record.before = node, stored.changed, state
+        stored.changed = len(store.log)
     looks_new = state.labels != labels or (state.presence == ABSENT) != (presence == ABSENT)
     state.presence, state.labels, state.props = presence, labels, props
     if looks_new:
         signatures.note_labels(store, node)
-    store.changes[record.changed - 1].after = state
+    store.log[stored.changed - 1].after = state
     _count(store, state, 1)

@@ -9,7 +9,7 @@ edge takes a hash look-up.
 """
 
 from fyke.events import NO_TIME
-from fyke.native import apart, intmap, kernel
+from fyke.native import intmap, kernel, noinline
 from fyke.native.intmap import SPREAD
 from fyke.store import adjacency
 from fyke.store.adjacency import OUT
@@ -29,10 +29,10 @@ def _digest_of(store: Store, edge: int) -> int:
     return digest(version.type, version.src, version.dst)
 
 
-@apart
+@noinline
 def _first(store: Store, kind: int, src: int, dst: int) -> int:
     """The version that a pair leads to, or zero. Some pair must be indexed."""
-    table, key = store.crowded_pairs, digest(kind, src, dst)
+    table, key = store.indexed_pairs, digest(kind, src, dst)
     at = intmap.home(table, key)
     while True:
         at = intmap.probe(table, key, at)
@@ -49,14 +49,14 @@ def _first_beside(store: Store, edge: int) -> int:
     return _first(store, version.type, version.src, version.dst)
 
 
-@apart
-def _lead_to(store: Store, first: int, other: int) -> None:
+@noinline
+def _set_first(store: Store, first: int, other: int) -> None:
     """Make a pair that leads to `first` lead to another version. Zero is for no index."""
     key = _digest_of(store, max(first, other))
     if first != 0:
-        intmap.remove(store.crowded_pairs, key, first)
+        intmap.remove(store.indexed_pairs, key, first)
     if other != 0:
-        intmap.add(store.crowded_pairs, key, other)
+        intmap.add(store.indexed_pairs, key, other)
 
 
 @kernel
@@ -72,7 +72,7 @@ def _link(store: Store, first: int, edge: int) -> None:
     links[edge].earlier, links[edge].later = earlier, later
     links[earlier].later = links[later].earlier = edge
     if not had_ring or edge_time(store, edge) == NO_TIME:
-        _lead_to(store, first, edge)
+        _set_first(store, first, edge)
 
 
 @kernel
@@ -82,10 +82,10 @@ def _unlink(store: Store, first: int, edge: int) -> None:
     links[earlier].later, links[later].earlier = later, earlier
     links[edge].later = 0
     if edge == first:
-        _lead_to(store, first, later)
+        _set_first(store, first, later)
 
 
-@apart
+@noinline
 def note_life(store: Store, edge: int, is_alive: bool) -> None:
     """Take in that a version has come to life, or has died. Some pair must be indexed."""
     first = _first_beside(store, edge) if is_anonymous(store, edge) else 0
@@ -95,7 +95,7 @@ def note_life(store: Store, edge: int, is_alive: bool) -> None:
         _unlink(store, first, edge)
 
 
-@apart
+@noinline
 def note_erasure(store: Store, edge: int) -> None:
     """Take in that a dead version has left the lists. Some pair must be indexed."""
     lists, version = store.adjacency, store.edges[edge]
@@ -103,15 +103,15 @@ def note_erasure(store: Store, edge: int) -> None:
         group = 2 * version.type + OUT
         other = lists.entries[adjacency.seek(lists, version.src, group, version.dst)]
         is_parallel = other.group == group and other.node == version.dst
-        _lead_to(store, edge, other.edge if is_parallel else 0)
+        _set_first(store, edge, other.edge if is_parallel else 0)
 
 
-@apart
+@noinline
 def _index(store: Store, any_version: int) -> None:
-    """Index a pair whose live anonymous edges are in `met_edges`."""
-    _lead_to(store, 0, any_version)
-    for index in range(len(store.met_edges)):
-        note_life(store, store.met_edges[index], True)
+    """Index a pair whose live anonymous edges are in `target_edges`."""
+    _set_first(store, 0, any_version)
+    for index in range(len(store.target_edges)):
+        note_life(store, store.target_edges[index], True)
 
 
 @kernel
@@ -121,33 +121,33 @@ def _search_list(store: Store, kind: int, src: int, dst: int) -> None:
     while lists.entries[at].group == group and lists.entries[at].node == dst:
         edge, seen = lists.entries[at].edge, seen + 1
         if store.edges[edge].died == 0 and is_anonymous(store, edge):
-            store.met_edges.push(edge)
+            store.target_edges.push(edge)
         at = adjacency.onward(lists, at + 1)
     if seen > _LONGEST_SEARCH:
         _index(store, edge)
 
 
-@apart
+@noinline
 def _search_ring(store: Store, first: int, only_untimed: bool) -> None:
     edge = first if _is_in_ring(store, first) else 0
     while edge != 0 and not (only_untimed and edge_time(store, edge) != NO_TIME):
-        store.met_edges.push(edge)
+        store.target_edges.push(edge)
         edge = store.links[edge].later if store.links[edge].later != first else 0
 
 
 @kernel
-def meet(store: Store, kind: int, src: int, dst: int, only_untimed: bool) -> None:
-    """Put a pair's live anonymous edges, or those of them with no time, into `met_edges`."""
-    met = store.met_edges
-    met.clear()
-    first = _first(store, kind, src, dst) if store.crowded_pairs.count != 0 else 0
+def find_targets(store: Store, kind: int, src: int, dst: int, only_untimed: bool) -> None:
+    """Put a pair's live anonymous edges, or those of them with no time, into `target_edges`."""
+    targets = store.target_edges
+    targets.clear()
+    first = _first(store, kind, src, dst) if store.indexed_pairs.count != 0 else 0
     if first != 0:
         _search_ring(store, first, only_untimed)
         return
     _search_list(store, kind, src, dst)
     if only_untimed:
         kept = 0
-        for index in range(len(met)):
-            met[kept] = met[index]
-            kept += edge_time(store, met[index]) == NO_TIME
-        met.resize(kept)
+        for index in range(len(targets)):
+            targets[kept] = targets[index]
+            kept += edge_time(store, targets[index]) == NO_TIME
+        targets.resize(kept)

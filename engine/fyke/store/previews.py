@@ -17,7 +17,7 @@ from fyke.store.adjacency import OUT
 from fyke.store.edge_events import known_type
 from fyke.store.model import Store, edge_id, edge_props, edge_time, generated_at, number_of
 
-_NO_ID, _OWN_ID, _GENERATED_ID = range(3)  # How an edge is named, which is a part of its digest.
+_NO_ID, _GIVEN_ID, _GENERATED_ID = range(3)  # How an edge is named, which is a part of its digest.
 _WANTED = 3
 
 
@@ -104,7 +104,7 @@ def _read_pair(store: Store, comparison: Comparison, kind: int, src: int, dst: i
         generated, timed = generated_at(store, edge), _mixed(pair, edge_time(store, edge))
         is_stored = generated <= comparison.through and store.edges[edge].died == 0
         if is_stored and _has(comparison, _mixed(timed, _WANTED)):
-            naming = _GENERATED_ID if generated else _OWN_ID if edge_id(store, edge) else _NO_ID
+            naming = _GENERATED_ID if generated else _GIVEN_ID if edge_id(store, edge) else _NO_ID
             _add(comparison, timed)
             _add(comparison, _mixed(_with_props(store, timed, edge_props(store, edge)), naming))
         at = adjacency.onward(lists, at + 1)
@@ -119,7 +119,7 @@ def _compare_anonymous(
     content = _with_props(store, timed, props)
     has_bare = _has(comparison, _mixed(content, _NO_ID))
     has_generated = _has(comparison, _mixed(content, _GENERATED_ID))
-    if not (has_bare or has_generated or _has(comparison, _mixed(content, _OWN_ID))):
+    if not (has_bare or has_generated or _has(comparison, _mixed(content, _GIVEN_ID))):
         comparison.differing += _has(comparison, timed)
     elif write.is_id_generated:
         comparison.repeated += not has_generated  # Else its file has one more of the same row.
@@ -150,9 +150,9 @@ def _compare_edge(
 
 @kernel
 def _is_known_node(store: Store, data: Vec[Byte], write: Write, node: int, props: int) -> bool:
-    state, own_labels = store.nodes[node].state, labels.union(store, 0, data, write.src_labels)
-    has_labels = state.presence == model.WRITTEN and state.labels == own_labels
-    labels.release(store, own_labels)
+    state, label_set = store.nodes[node].state, labels.union(store, 0, data, write.src_labels)
+    has_labels = state.presence == model.WRITTEN and state.labels == label_set
+    labels.release(store, label_set)
     return has_labels and properties.same(store, state.props, props)
 
 

@@ -7,7 +7,7 @@ comparing two versions take bounded time, however large the element.
 """
 
 from fyke.events.msgpack import LIST, NULL, TEXT, skip, token
-from fyke.native import Byte, Vec, apart, inlined, interner, kernel
+from fyke.native import Byte, Vec, inlined, interner, kernel, noinline
 from fyke.store import cells, tries
 from fyke.store.model import TRIE, Store, note_key
 from fyke.store.tries import MOST_FLAT
@@ -80,7 +80,7 @@ def _read_property(store: Store, data: Vec[Byte], name: int, length: int) -> int
     return at
 
 
-@apart
+@noinline
 def _apply_to_trie(store: Store, root: int) -> None:
     """Exchange the draft, as edits to this trie, for the range of the result."""
     root = tries.edit(store, root)

@@ -8,7 +8,7 @@ from fyke.events.columns import DELETE, INSERT, MERGE, REMOVE, Columns, Span, Wr
 from fyke.native import Byte, Vec, entry, interner, intmap, kernel
 from fyke.store import adjacency, edge_events, edges, expiry, incidents, labels, model, properties
 from fyke.store.adjacency import OUT
-from fyke.store.model import ABSENT, IMPLIED, WRITTEN, Change, Store
+from fyke.store.model import ABSENT, IMPLIED, WRITTEN, LogRecord, Store
 from fyke.store.nodes import node_named, write_node
 
 _AHEAD = 32  # Ends. Working through a quarter of them takes longer than one miss.
@@ -66,17 +66,17 @@ def _delete_node(store: Store, node: int) -> None:
     if store.nodes[node].state.presence == ABSENT:
         store.absent_deletes += 1
         return
-    lists, doomed = store.adjacency, store.doomed_edges
+    lists, to_delete = store.adjacency, store.edges_to_delete
     at, unseen = adjacency.seek(lists, node, 0, 0), store.nodes[node].degree
     while unseen > 0:
         entry = lists.entries[at]
         if store.edges[entry.edge].died == 0:
             unseen -= 1
             if entry.node != node or entry.group & 1 == OUT:
-                doomed.push(entry.edge)
+                to_delete.push(entry.edge)
         at = adjacency.onward(lists, at + 1)
-    while len(doomed) > 0:
-        edges.replace(store, doomed.pop(), 0)
+    while len(to_delete) > 0:
+        edges.replace(store, to_delete.pop(), 0)
     write_node(store, node, ABSENT, 0, 0)
 
 
@@ -100,7 +100,7 @@ def _remove_from_node(store: Store, data: Vec[Byte], write: Write, node: int) ->
     is_bare = new_labels == 0 and new_props == 0
     write_node(store, node, IMPLIED if is_bare else state.presence, new_labels, new_props)
     if is_bare:
-        store.loose_nodes.push(node)
+        store.orphan_candidates.push(node)
 
 
 @kernel
@@ -121,9 +121,9 @@ def _apply_write(store: Store, columns: Columns, number: int, index: int) -> Non
 
 
 @kernel
-def _note_topic(store: Store, change: Change) -> None:
-    kind, types = model.type_of(store, change), store.touched_types
-    store.touched |= model.topic_of(store, change)
+def _note_touched(store: Store, record: LogRecord) -> None:
+    kind, types = model.type_of(store, record), store.touched_types
+    store.touched |= model.change_bit(store, record)
     if len(types) == 0 or types[len(types) - 1] != kind:
         types.push(kind)
 
@@ -131,28 +131,28 @@ def _note_topic(store: Store, change: Change) -> None:
 @kernel
 def _finish_step(store: Store, single: bool, clock_end: int) -> None:
     """The changes before stamp `clock_end` are those that the clock caused."""
-    two_phase = store.step_start < clock_end < len(store.changes)
-    only_clock = store.step_start < clock_end == len(store.changes)
-    while len(store.loose_nodes) > 0:
-        node = store.loose_nodes.pop()
+    two_phase = store.step_start < clock_end < len(store.log)
+    only_clock = store.step_start < clock_end == len(store.log)
+    while len(store.orphan_candidates) > 0:
+        node = store.orphan_candidates.pop()
         if store.nodes[node].degree == 0 and store.nodes[node].state.presence == IMPLIED:
             write_node(store, node, ABSENT, 0, 0)
     gives = takes = False
-    for index in range(store.step_start, len(store.changes)):
-        change = store.changes[index]
-        was, remains = change.before.presence != ABSENT, change.after.presence != ABSENT
-        gives |= change.added != 0 or remains
-        takes |= change.removed | change.lapsed != 0 or was
-        change.by_clock, change.two_phase = only_clock or index < clock_end, two_phase
+    for index in range(store.step_start, len(store.log)):
+        record = store.log[index]
+        was, remains = record.before.presence != ABSENT, record.after.presence != ABSENT
+        gives |= record.added != 0 or remains
+        takes |= record.removed | record.expired != 0 or was
+        record.by_clock, record.two_phase = only_clock or index < clock_end, two_phase
         # One event adds a node before its edge, and drops it after. A batch keeps no such order.
-        change.alone = single and was != remains
-        _note_topic(store, change)
-    for index in range(store.step_start, len(store.changes)):
-        store.changes[index].two_way = gives and takes
-    count = len(store.changes)
-    if (store.changes[count - 1].clock if count else store.settled_clock) != store.clock:
-        model.open_change(store)  # Views read the clock from the log.
-    store.step_start = len(store.changes)
+        record.alone = single and was != remains
+        _note_touched(store, record)
+    for index in range(store.step_start, len(store.log)):
+        store.log[index].two_way = gives and takes
+    count = len(store.log)
+    if (store.log[count - 1].clock if count else store.compacted_clock) != store.clock:
+        model.append_record(store)  # Views read the clock from the log.
+    store.step_start = len(store.log)
 
 
 @entry
@@ -168,7 +168,7 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
         incidents.check_time(store, step, number, start < end)
         if step.clock > store.clock:
             expiry.move_clock(store, step.clock)
-        clock_end = len(store.changes)
+        clock_end = len(store.log)
         for write in range(start, end):
             _prefetch(store, 2 * (write - first_write), columns.writes[write].op == DELETE)
             _apply_write(store, columns, write, 2 * (write - first_write))
@@ -190,4 +190,4 @@ def apply_retention(store: Store) -> None:
             and expiry.is_past_retention(store, kind, model.edge_time(store, edge))
         ):
             edges.replace(store, edge, 0)
-    _finish_step(store, False, len(store.changes))
+    _finish_step(store, False, len(store.log))

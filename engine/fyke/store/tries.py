@@ -11,7 +11,7 @@ Listing the entries by name is a sort.
 """
 
 from fyke.events.msgpack import NULL
-from fyke.native import Byte, Vec, apart, interner, kernel, runs, shared
+from fyke.native import Byte, Vec, interner, kernel, noinline, runs, shared
 from fyke.native.machine import LOW_HALF
 from fyke.store import cells
 from fyke.store.model import TRIE, Store
@@ -30,7 +30,7 @@ def _floor(store: Store, node: int, key: int) -> int:
     return node
 
 
-@apart
+@noinline
 def find(store: Store, root: int, key: int) -> int:
     """The cell of an entry in a trie that is not empty, or zero."""
     at = _floor(store, root, key)
@@ -59,7 +59,7 @@ def _node_for(store: Store, root: int, root_reach: int, start: int, reach: int) 
     return node
 
 
-@apart
+@noinline
 def add_removal(store: Store, data: Vec[Byte], name: int, length: int) -> None:
     """Add the edit that removes a name to the draft, unless no element can have that name."""
     key = interner.find(store.symbols, data, name, length, interner.key_of(data, name, length))
@@ -73,7 +73,7 @@ def _take_edits(store: Store) -> None:
     draft, edits, order = store.draft_cells, store.edits, store.order
     for at in range(len(draft)):
         order.push(draft[at].key << 32 | at)
-    runs.merge_stretches(order, store.spare_order)
+    runs.merge_runs(order, store.spare_order)
     for at in range(len(order)):
         cell = draft[order[at] & LOW_HALF]
         if at == 0 or order[at - 1] >> 32 != cell.key:

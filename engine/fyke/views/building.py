@@ -9,7 +9,7 @@ from fyke.language import paths
 from fyke.language.plan.matcher_plan import PatternEdge, Variable
 from fyke.language.syntax import Aspect, Captured, Read, is_quick
 from fyke.store import Vocabulary
-from fyke.store.model import LINKED_NODES, LONE_NODES, TYPE_TOPICS
+from fyke.store.model import LINKED_NODES, LONE_NODES, TYPE_BITS
 from fyke.views import filtered
 from fyke.views.view import Symbols, Test, View
 
@@ -31,7 +31,7 @@ def fill_view(
     view.filtered.free_waste = filtered.FREE_WASTE
     view.has_window = bool(vocabulary.window)
     vocabulary.fill(view.window, vocabulary.window)
-    view.topics = LINKED_NODES | (LONE_NODES if sees_lone_nodes else 0)
+    view.change_mask = LINKED_NODES | (LONE_NODES if sees_lone_nodes else 0)
     variables = list(variables)
     for variable in variables:
         own = [read for read in returned if read.variable == variable.name]
@@ -81,8 +81,8 @@ def _add_edge_test(view: View, test: Test, types: list[int], *, conditional: boo
     for kind in types:
         view.by_type.resize(max(len(view.by_type), kind + 1))
         view.by_type[kind] |= bit
-    for kind in types or range(TYPE_TOPICS):
-        view.topics |= 1 << kind % TYPE_TOPICS
+    for kind in types or range(TYPE_BITS):
+        view.change_mask |= 1 << kind % TYPE_BITS
 
 
 def _alike(variable: Variable, variables: list[Variable]) -> int:

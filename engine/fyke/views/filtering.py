@@ -182,7 +182,7 @@ def _take_in(view: View, store: Store, low: int, high: int) -> None:
     for index in range(filtered.high, high):
         if index <= low and len(filtered.leaving) > 0:
             filtered_lists.remove_leaving(filtered)
-        change, view.stamp = store.changes[index], index + 1
+        change, view.stamp = store.log[index], index + 1
         if change.node != 0 and filtered.far_variables != 0:
             _take_in_node(view, store, change.node)
         old, new = edges_of(view, store, change)

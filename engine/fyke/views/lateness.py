@@ -15,7 +15,7 @@ from fyke.language.plan.matcher_plan import PatternEdge
 from fyke.native import Byte, Struct, Vec, entry, kernel, struct
 from fyke.spans import EVERY_TYPE
 from fyke.store import Vocabulary
-from fyke.store.model import Change, Store, cutoff, edge_time, is_past, span_of
+from fyke.store.model import LogRecord, Store, cutoff, edge_time, is_past, span_of
 from fyke.views.building import fill_view
 from fyke.views.view import View, type_fits
 
@@ -54,7 +54,7 @@ def _part_of(view: View, kind: int) -> int:
 
 
 @kernel
-def _note(stragglers: Stragglers, change: Change, time: int, span: int) -> None:
+def _note(stragglers: Stragglers, change: LogRecord, time: int, span: int) -> None:
     stragglers.count += 1
     stragglers.seq, stragglers.clock = change.seq, change.clock
     stragglers.time, stragglers.span = time, span
@@ -70,7 +70,7 @@ def _is_out_of_order(time: int, latest_time: int, clock: int, span: int) -> bool
 @entry
 def _note_arrivals(arrivals: Arrivals, view: View, store: Store, start: int, stop: int) -> None:
     for stamp in range(start, stop):
-        change = store.changes[stamp]
+        change = store.log[stamp]
         if change.added == 0:
             continue
         kind, time = store.edges[change.added].type, edge_time(store, change.added)

@@ -6,7 +6,7 @@ Where most of those are of no use, a filtered list takes over, and only the edge
 
 from fyke import limits
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
-from fyke.native import Int32, Struct, Vec, apart, kernel, shared, struct
+from fyke.native import Int32, Struct, Vec, kernel, noinline, shared, struct
 from fyke.native.machine import INT_MAX, checkpoint
 from fyke.store import adjacency
 from fyke.store.adjacency import END, IN
@@ -14,7 +14,7 @@ from fyke.store.model import Store, exists_at
 from fyke.views.filtered import ANY_FAR_END, find, remove_leaving, variable_of
 from fyke.views.filtering import is_covered, note_scan
 from fyke.views.verdicts import DISMISSED, note_verdict, verdict_on
-from fyke.views.view import View, has_lapsed, is_seen, judge, meets
+from fyke.views.view import View, has_expired, is_seen, judge, meets
 
 ANYONE = 0
 STAYS = 0  # The ways of an automaton's move that takes no edge.
@@ -43,7 +43,7 @@ def groups_of(kind: int, ways: int) -> tuple[int, int]:
 def _is_usable(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
     if verdict_on(view.verdicts, edge) == DISMISSED or not exists_at(store, edge, view.stamp):
         return False
-    if view.has_window and has_lapsed(view, store, edge, kind):
+    if view.has_window and has_expired(view, store, edge, kind):
         if view.remembers:
             note_verdict(view.verdicts, edge, DISMISSED)
         return False
@@ -116,7 +116,7 @@ def _follow_in_store(
         _follow_type(view, store, variable, kind, ways, node, to, found, most)
 
 
-@apart
+@noinline
 def filtered_list(
     view: View, node: int, variable: int, ways: int, far: int, by_neighbour: bool
 ) -> int:

@@ -5,8 +5,8 @@ Cost: a binary search in the node's list, and then linear in its edges of the va
 """
 
 from fyke.language.paths import EITHER_WAY
-from fyke.native import Int32, Struct, Vec, apart, inlined, kernel, struct
-from fyke.native.runs import SLACK, UNSORTED, merge_stretches
+from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, struct
+from fyke.native.runs import SLACK, UNSORTED, merge_runs
 from fyke.store import adjacency
 from fyke.store.adjacency import END, IN
 from fyke.store.model import Store, exists_at
@@ -59,7 +59,7 @@ def rough_count(view: View, store: Store, variable: int, ways: int, node: int, f
     return adjacency.rough_count(store.adjacency, node, first, last)
 
 
-@apart
+@noinline
 def _gather_any(
     view: View,
     store: Store,
@@ -77,7 +77,7 @@ def _gather_any(
         if links[at].edge != but:
             keys.push(links[at].node << 32 | links[at].edge)
     if len(keys) > UNSORTED:
-        merge_stretches(keys, found.spare)
+        merge_runs(keys, found.spare)
     reserve(found, len(keys))
     for at in range(len(keys)):
         found.nodes[found.used + at], found.edges[found.used + at] = keys[at] >> 32, keys[at]

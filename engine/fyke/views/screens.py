@@ -6,10 +6,10 @@ Cost: two loads for a node, of which the first seldom misses the cache. The scre
 set afresh when the store has a new set of labels.
 """
 
-from fyke.native import Byte, Int32, Struct, UInt32, Vec, apart, inlined, kernel, struct
+from fyke.native import Byte, Int32, Struct, UInt32, Vec, inlined, kernel, noinline, struct
 from fyke.native.lanes import WORD_LANES, subset_lanes
 from fyke.store.model import Store
-from fyke.store.signatures import UNSURE, with_edge
+from fyke.store.signatures import UNKNOWN_LABELS, with_edge
 from fyke.views.view import View, label_set_fits, labels_fit
 
 
@@ -33,35 +33,35 @@ class Screen(Struct):
 
 @kernel
 def _only_shade(screen: Screen, variable: int) -> int:
-    """The one label set in the graph that fits a variable, or `UNSURE`."""
+    """The one label set in the graph that fits a variable, or `UNKNOWN_LABELS`."""
     found = count = 0
-    for shade in range(UNSURE):
+    for shade in range(UNKNOWN_LABELS):
         if screen.by_shade[shade] >> variable & 1:
             found, count = shade, count + 1
-    return found if count == 1 else UNSURE
+    return found if count == 1 else UNKNOWN_LABELS
 
 
 @kernel
 def refresh(screen: Screen, view: View, store: Store) -> None:
-    if screen.era_plus_one == store.label_era + 1:
+    if screen.era_plus_one == store.label_generation + 1:
         return
-    screen.era_plus_one, sets = store.label_era + 1, store.label_sets.strings
-    screen.by_shade.resize(UNSURE)
-    for shade in range(UNSURE):
+    screen.era_plus_one, sets = store.label_generation + 1, store.label_sets.strings
+    screen.by_shade.resize(UNKNOWN_LABELS)
+    for shade in range(UNKNOWN_LABELS):
         is_held = shade < len(sets) and sets[shade].references != 0
         is_used = is_held or (shade == 0 and store.had_bare_node)
         screen.by_shade[shade] = label_set_fits(view, store, shade) if is_used else 0
     screen.needs.clear()
     screen.needs.resize((len(view.node_tests) + WORD_LANES - 1) & -WORD_LANES)
-    for number in range(len(screen.demands) if len(sets) <= UNSURE else 0):
+    for number in range(len(screen.demands) if len(sets) <= UNKNOWN_LABELS else 0):
         demand = screen.demands[number]
         shade, known = _only_shade(screen, demand.far), screen.needs[demand.variable]
-        if shade != UNSURE:
+        if shade != UNKNOWN_LABELS:
             more = with_edge(0 if screen.may_share_edges else known, demand.type, shade)
             screen.needs[demand.variable] = known | more
 
 
-@apart
+@noinline
 def _ask_labels(view: View, store: Store, node: int) -> int:
     return labels_fit(view, store, node, view.stamp)
 
@@ -69,8 +69,8 @@ def _ask_labels(view: View, store: Store, node: int) -> int:
 @inlined
 def labelled_for(screen: Screen, view: View, store: Store, node: int) -> int:
     """The variables whose labels a node has."""
-    shade = store.shades[node]
-    return screen.by_shade[shade] if shade != UNSURE else _ask_labels(view, store, node)
+    shade = store.node_label_sets[node]
+    return screen.by_shade[shade] if shade != UNKNOWN_LABELS else _ask_labels(view, store, node)
 
 
 @inlined

@@ -5,7 +5,7 @@ Cost: linear in the step.
 """
 
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
-from fyke.store.model import Store, tick_of, topic_of
+from fyke.store.model import Store, change_bit, phase_of
 from fyke.views.filtering import cover
 from fyke.views.view import View, edge_fits, edges_of, node_altered, node_fits
 
@@ -43,12 +43,12 @@ def measure_step(view: View, store: Store, before: int, stop: int) -> tuple[int,
     The view can then follow edges as of either end of the step.
     """
     after, count = before, 0
-    while after < stop and tick_of(store.changes[after]) == tick_of(store.changes[before]):
-        later = store.changes[min(after + _AHEAD, stop - 1)]
+    while after < stop and phase_of(store.log[after]) == phase_of(store.log[before]):
+        later = store.log[min(after + _AHEAD, stop - 1)]
         store.edges.prefetch(max(later.added, later.removed))
-        change = store.changes[after]
+        change = store.log[after]
         old, new = edges_of(view, store, change)
-        count += change.node | old | new != 0 and topic_of(store, change) & view.topics != 0
+        count += change.node | old | new != 0 and change_bit(store, change) & view.change_mask != 0
         after += 1
     cover(view, store, before, after)
     return after, count
@@ -68,9 +68,9 @@ def read_step(view: View, store: Store, step: Step) -> None:
     step.edges.clear()
     step.nodes.clear()
     for index in range(step.before, step.after):
-        later = store.changes[min(index + _AHEAD, step.after - 1)]
+        later = store.log[min(index + _AHEAD, step.after - 1)]
         store.edges.prefetch(max(later.added, later.removed))
-        change = store.changes[index]
+        change = store.log[index]
         if change.node != 0:
             changed = step.nodes.add()
             view.stamp = step.before
@@ -92,5 +92,5 @@ def altered_in_step(view: View, store: Store, step: Step, node: int) -> int:
     """The variables of which the query returns something that the step alters in this node."""
     stamp = store.nodes[node].changed
     while stamp > step.after:
-        stamp = store.changes[stamp - 1].earlier
-    return node_altered(view, store, store.changes[stamp - 1]) if stamp > step.before else 0
+        stamp = store.log[stamp - 1].earlier
+    return node_altered(view, store, store.log[stamp - 1]) if stamp > step.before else 0

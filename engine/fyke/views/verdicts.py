@@ -34,5 +34,5 @@ def note_verdict(verdicts: Verdicts, edge: int, verdict: int) -> None:
 def forget_added(verdicts: Verdicts, store: Store, start: int, stop: int) -> None:
     """The edges that these changes add may have the numbers of ones that were judged."""
     for stamp in range(start, stop if len(verdicts.words) > 0 else start):
-        if verdict_on(verdicts, store.changes[stamp].added) != UNJUDGED:
-            note_verdict(verdicts, store.changes[stamp].added, UNJUDGED)
+        if verdict_on(verdicts, store.log[stamp].added) != UNJUDGED:
+            note_verdict(verdicts, store.log[stamp].added, UNJUDGED)

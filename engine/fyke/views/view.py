@@ -7,12 +7,12 @@ Cost: a look-up for a type or a remembered set of labels, and one evaluation for
 
 from fyke.expressions.evaluation import holds
 from fyke.expressions.instructions import Code, Program
-from fyke.native import Int32, Struct, UInt32, Vec, apart, kernel, struct
+from fyke.native import Int32, Struct, UInt32, Vec, kernel, noinline, struct
 from fyke.native.machine import lowest_bit
 from fyke.store import labels, properties
 from fyke.store.model import (
     ABSENT,
-    Change,
+    LogRecord,
     Store,
     TypeSpans,
     edge_id,
@@ -61,7 +61,7 @@ class Remembered(Struct):
 @struct
 class View(Struct):
     stamp: int
-    topics: int  # Those of the changes that can concern it.
+    change_mask: int  # Those of the changes that can concern it.
     node_tests: Vec[Test]
     edge_tests: Vec[Test]
     symbols: Vec[Int32]
@@ -101,7 +101,7 @@ def meets(view: View, store: Store, condition: Code, element: int) -> bool:
     return holds(view.program, condition, store, view.subject, 0, view.stamp)
 
 
-@apart
+@noinline
 def label_set_fits(view: View, store: Store, label_set: int) -> int:
     fits = 0
     for variable in range(len(view.node_tests)):
@@ -135,7 +135,7 @@ def type_fits(view: View, kind: int) -> int:
     return view.any_type | (view.by_type[kind] if kind < len(view.by_type) else 0)
 
 
-@apart
+@noinline
 def _failing(view: View, store: Store, tests: Vec[Test], variables: int, element: int) -> int:
     failing = 0
     while variables != 0:
@@ -183,32 +183,32 @@ def is_outside(view: View, store: Store, edge: int, clock: int) -> bool:
 
 
 @kernel
-def has_lapsed(view: View, store: Store, edge: int, kind: int) -> bool:
+def has_expired(view: View, store: Store, edge: int, kind: int) -> bool:
     """Whether an edge has left the window as of the stamp, which may lie among a step's lapses."""
-    span, time, clock = span_of(view.window, kind), edge_time(store, edge), store.settled_clock
+    span, time, clock = span_of(view.window, kind), edge_time(store, edge), store.compacted_clock
     if view.stamp > 0:
-        last = store.changes[view.stamp - 1]
-        is_ahead = last.span < span or (last.span == span and last.lapsed < edge)
-        clock = last.earlier_clock if last.lapsed != 0 and is_ahead else last.clock
+        last = store.log[view.stamp - 1]
+        is_ahead = last.span < span or (last.span == span and last.expired < edge)
+        clock = last.earlier_clock if last.expired != 0 and is_ahead else last.clock
     return is_past(time, clock, span)
 
 
 @kernel
 def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
     """Whether an edge that some list holds is in the graph and in the window, as of the stamp."""
-    if view.has_window and has_lapsed(view, store, edge, kind):
+    if view.has_window and has_expired(view, store, edge, kind):
         return False
     return exists_at(store, edge, view.stamp)
 
 
 @kernel
-def edges_of(view: View, store: Store, change: Change) -> tuple[int, int]:
+def edges_of(view: View, store: Store, change: LogRecord) -> tuple[int, int]:
     """The versions that a change takes out of the window and brings into it, or zeros."""
     if not view.has_window:
         return change.removed, change.added
-    if change.lapsed != 0:
-        is_own = span_of(view.window, store.edges[change.lapsed].type) == change.span
-        return change.lapsed if is_own else 0, 0
+    if change.expired != 0:
+        is_own = span_of(view.window, store.edges[change.expired].type) == change.span
+        return change.expired if is_own else 0, 0
     old = 0 if is_outside(view, store, change.removed, change.clock) else change.removed
     return old, 0 if is_outside(view, store, change.added, change.clock) else change.added
 
@@ -222,7 +222,7 @@ def _returned_props_differ(view: View, store: Store, test: Test, old: int, new: 
 
 
 @kernel
-def node_altered(view: View, store: Store, change: Change) -> int:
+def node_altered(view: View, store: Store, change: LogRecord) -> int:
     """The node variables of which the query returns something that this change alters."""
     old, new, altered = change.before, change.after, 0
     for variable in range(len(view.node_tests)):

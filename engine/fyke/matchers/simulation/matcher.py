@@ -84,7 +84,7 @@ class SimulationMatcher:
         fill_simulation(
             sim, roles, edges, vocabulary, with_landmarks=landmarks, with_balls=is_strong
         )
-        self.topics = sim.view.topics
+        self.change_mask = sim.view.change_mask
         self._report.kind = kind
         if kind == EDGES:
             columns = [len(roles.needs) + 2 * edges.index(edge) for edge in written]

@@ -7,10 +7,10 @@ Cost: constant for a change, and with no index it reads no more than its ends' s
 from fyke.language.paths import FORWARD
 from fyke.matchers.subgraph import dcs
 from fyke.matchers.subgraph.index import Index
-from fyke.native import Int32, Struct, Vec, apart, inlined, kernel, struct
+from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, struct
 from fyke.native.machine import claim
 from fyke.store.adjacency import prefetch_list
-from fyke.store.model import Store, topic_of
+from fyke.store.model import Store, change_bit
 from fyke.views.screens import labelled_for, linked_for
 from fyke.views.slots import slot_of
 from fyke.views.view import edges_of, judge, type_fits
@@ -70,23 +70,23 @@ def _note(agenda: Agenda, stamp: int, src: int, dst: int) -> None:
 
 @inlined
 def _prefetch_ends(store: Store, stamp: int, last: int) -> None:
-    far = store.changes[min(stamp + 2 * _SIFTED_AHEAD, last)]
+    far = store.log[min(stamp + 2 * _SIFTED_AHEAD, last)]
     store.edges.prefetch(max(far.added, far.removed))
-    near = store.changes[min(stamp + _SIFTED_AHEAD, last)]
+    near = store.log[min(stamp + _SIFTED_AHEAD, last)]
     edge = store.edges[max(near.added, near.removed)]
     for side in range(2):
         store.signatures.prefetch(edge.dst if side else edge.src)
-        store.shades.prefetch(edge.dst if side else edge.src)
+        store.node_label_sets.prefetch(edge.dst if side else edge.src)
 
 
-@apart
+@noinline
 def _sift(index: Index, agenda: Agenda, store: Store, start: int, stop: int) -> None:
     view = index.view
     for stamp in range(start, stop):
         _prefetch_ends(store, stamp, stop - 1)
-        change, view.stamp = store.changes[stamp], stamp
+        change, view.stamp = store.log[stamp], stamp
         if change.node != 0:
-            if topic_of(store, change) & view.topics != 0:
+            if change_bit(store, change) & view.change_mask != 0:
                 _note(agenda, stamp, change.node, change.node)
             continue
         old, new = edges_of(view, store, change)

@@ -15,7 +15,7 @@ from fyke.matchers.subgraph.index import Index, note_misfits, untested_vertices
 from fyke.matchers.subgraph.pattern import NODES, Arc, Pattern
 from fyke.matchers.subgraph.shelves import MANY, ask_store, shelf_for
 from fyke.matchers.subgraph.state import EVERYONE, Domain, Search, Shelf, arc_toward, holders
-from fyke.native import apart, inlined, kernel
+from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import capped_product, count_bits, lowest_bit
 from fyke.native.runs import copies_in
 from fyke.store.model import Store
@@ -49,7 +49,7 @@ def barred_node(search: Search, vertex: int) -> int:
     return search.changed_node if search.earlier_vertices >> vertex & 1 else 0
 
 
-@apart
+@noinline
 def _move(search: Search, domain: Domain, count: int) -> None:
     options = search.options
     domain.first, domain.room = options.used, 2 * count
@@ -119,7 +119,7 @@ def _copy_shelf(index: Index, search: Search, domain: Domain, shelf: Shelf, at_o
     domain.size, domain.weighted, domain.blame = kept - domain.first, False, domain.blame | blame
 
 
-@apart
+@noinline
 def passes_guards(index: Index, search: Search, store: Store, guards: int) -> bool:
     view = index.view
     while guards != 0:
@@ -143,7 +143,7 @@ def guards_within(pattern: Pattern, guards: int, vertices: int, edges: int) -> i
     return found
 
 
-@apart
+@noinline
 def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, due: int) -> int:
     """Keep the options that pass their vertex's own condition, and the guards that are `due`.
 

@@ -5,7 +5,7 @@ signature allows, and nothing is kept for the query.
 """
 
 from fyke.matchers.subgraph.pattern import Arc, Pattern
-from fyke.native import Int32, Struct, UInt32, Vec, apart, kernel, struct
+from fyke.native import Int32, Struct, UInt32, Vec, kernel, noinline, struct
 from fyke.store.model import Store
 from fyke.views.filtering import note_scan
 from fyke.views.links import Link
@@ -71,7 +71,7 @@ def untested_vertices(index: Index) -> int:
     return 0 if index.keeps_dcs else index.view.conditional_nodes
 
 
-@apart
+@noinline
 def note_misfits(index: Index, store: Store, arc: Arc, node: int, links: int, fitting: int) -> None:
     """Take in that only so many of a node's links along an arc were of use to its target."""
     test = index.view.node_tests[arc.target]

@@ -12,7 +12,7 @@ from fyke.matchers.subgraph.index import Index, counter, live_vertices
 from fyke.matchers.subgraph.pattern import EDGES, NODES, NOTHING
 from fyke.matchers.subgraph.shelves import ask_store
 from fyke.matchers.subgraph.state import Domain, Search, holders, is_edge_bound
-from fyke.native import apart, inlined, kernel
+from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import INT_MAX, capped_product, capped_sum, lowest_bit
 from fyke.native.runs import copies_in, places_for
 from fyke.store.model import Store
@@ -24,7 +24,7 @@ MOST_COUNTED = 8
 _ANY_EDGE = 0
 
 
-@apart
+@noinline
 def _look_up(
     index: Index, search: Search, store: Store, domain: Domain, node: int, edge: int
 ) -> int:
@@ -158,7 +158,7 @@ def _clashes(index: Index, search: Search, store: Store) -> int:
     return ways
 
 
-@apart
+@noinline
 def _count_with_contests(index: Index, search: Search, store: Store) -> int:
     """`ways[served]` counts the ways to give exactly those vertices a contested resource each.
 
@@ -182,7 +182,7 @@ def _count_with_contests(index: Index, search: Search, store: Store) -> int:
     return count
 
 
-@apart
+@noinline
 def count_completions(index: Index, search: Search, store: Store, vertices: int) -> int:
     """The ways to bind these isolated vertices."""
     tail, weights, product = search.tail, search.tail_weights, 1

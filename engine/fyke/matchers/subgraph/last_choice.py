@@ -12,7 +12,7 @@ from fyke.matchers.subgraph.index import Index, untested_vertices
 from fyke.matchers.subgraph.isolated import free_weight
 from fyke.matchers.subgraph.pattern import NODES, Arc
 from fyke.matchers.subgraph.state import NONE, Frame, Search, Shelf, arc_toward, holders
-from fyke.native import apart, inlined, kernel
+from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import capped_product, capped_sum, count_bits, lowest_bit
 from fyke.store.model import Store
 
@@ -65,7 +65,7 @@ def _completions(search: Search, arc: Arc, shelf: Shelf, chosen: int) -> int:
     return capped_sum(capped_product(ends, free), -clashes)
 
 
-@apart
+@noinline
 def count_on(index: Index, search: Search, store: Store, frame: Frame, most_work: int) -> int:
     """The matches through the next options. It stops before a hub, which is not listed blindly."""
     arc, count = index.pattern.arcs[search.last.arc], 0

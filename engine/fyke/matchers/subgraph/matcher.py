@@ -27,7 +27,7 @@ class SubgraphMatcher:
         self._at_work: Runner | Crew = self._runner
         self._spent_before = self._earlier_failures = 0
         self._earlier_failure: Failure | None = None
-        self.topics = self._runner.index.view.topics
+        self.change_mask = self._runner.index.view.change_mask
 
     def build(self, stamp: int, matches: Matches) -> bool:
         return self._runner.build(stamp, matches)

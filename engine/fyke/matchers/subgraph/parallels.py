@@ -9,7 +9,7 @@ from fyke.matchers.subgraph import shelves
 from fyke.matchers.subgraph.index import Index
 from fyke.matchers.subgraph.pattern import Arc
 from fyke.matchers.subgraph.state import Search, Shelf, arc_toward
-from fyke.native import apart, kernel
+from fyke.native import kernel, noinline
 from fyke.native.machine import lowest_bit
 from fyke.store import adjacency
 from fyke.store.adjacency import END
@@ -34,7 +34,7 @@ def _is_reached(index: Index, search: Search, store: Store, edges: int, arc: Arc
     return True
 
 
-@apart
+@noinline
 def stock_common(
     index: Index, search: Search, store: Store, arc: Arc, others: int, shelf: Shelf
 ) -> None:
@@ -59,7 +59,7 @@ def stock_common(
     shelf.size, shelf.key = shelved.used - shelf.first, 0
 
 
-@apart
+@noinline
 def count_neighbours(search: Search, shelf: Shelf) -> int:
     """How many distinct nodes are on a shelf that is in order."""
     nodes, count = search.shelved.nodes, min(shelf.size, 1)
@@ -68,7 +68,7 @@ def count_neighbours(search: Search, shelf: Shelf) -> int:
     return count
 
 
-@apart
+@noinline
 def note_parallels(
     index: Index, search: Search, store: Store, arc: Arc, links: int, needed: int
 ) -> None:

@@ -22,7 +22,7 @@ class RecomputingMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
         self._runner = Runner(plan, context, keeps_dcs=False)
         self._runner.index.view.filtered.turn_off()
-        self.topics = self._runner.index.view.topics
+        self.change_mask = self._runner.index.view.change_mask
         self._at_hand = 0
         self._searching: Iterator[None] | None = None
 
@@ -42,9 +42,9 @@ class RecomputingMatcher:
     def _search(self, stop: int, matches: Matches) -> Iterator[None]:
         """Yield after each slice."""
         start = self._at_hand
-        changes = self._runner.store.changes.array()[start:stop]
-        ticks = 2 * changes["seq"] + 1 - changes["by_clock"]
-        bounds = start + np.flatnonzero(np.diff(ticks, prepend=-1, append=-1))
+        changes = self._runner.store.log.array()[start:stop]
+        phases = 2 * changes["seq"] + 1 - changes["by_clock"]
+        bounds = start + np.flatnonzero(np.diff(phases, prepend=-1, append=-1))
         for self._at_hand, after in pairwise(bounds.tolist()):
             for stamp, diff in ((self._at_hand, -1), (after, 1)):
                 listing, done = self.listing(), False

@@ -11,7 +11,7 @@ Source: RapidFlow's local index. This one is filled on demand.
 from fyke.matchers.subgraph.index import Index, live_vertices
 from fyke.matchers.subgraph.pattern import Arc
 from fyke.matchers.subgraph.state import SHELF_BITS, Frame, Search, Shelf
-from fyke.native import apart, inlined, kernel
+from fyke.native import inlined, kernel, noinline
 from fyke.native.intmap import SPREAD
 from fyke.native.machine import shift_right
 from fyke.store.adjacency import is_hub, prefetch_list
@@ -53,7 +53,7 @@ def begin(search: Search, shelf: Shelf) -> None:
     shelf.first, shelf.era, shelf.stocked = search.shelved.used, search.era, True
 
 
-@apart
+@noinline
 def stock(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) -> None:
     shelved, node = search.shelved, search.match[arc.source]
     begin(search, shelf)
@@ -105,7 +105,7 @@ def _screen_by_labels(
 ) -> int:
     nodes, kept = search.shelved.nodes, first
     for at in range(first, stop):
-        store.shades.prefetch(nodes[at])
+        store.node_label_sets.prefetch(nodes[at])
     for at in range(first, stop):
         fits = labelled_for(index.screen, index.view, store, nodes[at])
         kept = _keep(search, at, kept, fits & arc.peers)
@@ -122,7 +122,7 @@ def _screen_by_links(index: Index, search: Search, store: Store, first: int, sto
     return kept
 
 
-@apart
+@noinline
 def screen(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) -> None:
     """Find out what the nodes on a stocked shelf might stand for, and drop those of no use.
 
@@ -151,7 +151,7 @@ def prefetch(search: Search, store: Store, frame: Frame) -> None:
         prefetch_list(store.adjacency, search.options.nodes[frame.next + AHEAD])
 
 
-@apart
+@noinline
 def ask_store(index: Index, search: Search, store: Store, arc: Arc, to: int) -> int:
     """Fill `search.links` with an arc's edges from its bound source to a node. Count them."""
     links, barred = search.links, _barred_edge(search, arc)

@@ -14,7 +14,7 @@ from fyke.matchers.subgraph.search import bind_edge, bind_vertex, reset, resume
 from fyke.matchers.subgraph.state import Search
 from fyke.native import Byte, Struct, Vec, entry, kernel, struct
 from fyke.native.machine import lowest_bit
-from fyke.store.model import Change, Store
+from fyke.store.model import LogRecord, Store
 from fyke.views import screens
 from fyke.views.filtering import cover
 from fyke.views.matches import COUNT, IGNORE, Matches, must_pause
@@ -79,7 +79,7 @@ def _sow_arcs(index: Index, walk: Walk, store: Store, fits: int) -> None:
 
 
 @kernel
-def _sow(index: Index, walk: Walk, store: Store, change: Change, diff: int) -> None:
+def _sow(index: Index, walk: Walk, store: Store, change: LogRecord, diff: int) -> None:
     """List the searches for the matches that a change ends (-1) or makes (1)."""
     search = walk.search
     fits, other_fits = (
@@ -120,7 +120,7 @@ def _start_search(index: Index, walk: Walk, store: Store) -> None:
 
 
 @kernel
-def _examine(index: Index, walk: Walk, store: Store, change: Change) -> bool:
+def _examine(index: Index, walk: Walk, store: Store, change: LogRecord) -> bool:
     """Work out what the next change means to the view, and say whether it means anything."""
     view = index.view
     if change.node != 0:
@@ -139,7 +139,7 @@ def _examine(index: Index, walk: Walk, store: Store, change: Change) -> bool:
 
 
 @kernel
-def _take_in(index: Index, walk: Walk, store: Store, change: Change) -> int:
+def _take_in(index: Index, walk: Walk, store: Store, change: LogRecord) -> int:
     """Move the view and the index's counters past a change. Return the work done."""
     index.view.stamp += 1
     cover(index.view, store, index.view.stamp, index.view.stamp)
@@ -174,7 +174,7 @@ def _walk_on(
             is_searching = not resume(index, search, store, matches, True)
             continue
         if walk.retracting:
-            change = store.changes[walk.at_hand]
+            change = store.log[walk.at_hand]
             if not walk.is_propagating:
                 matches.work_left -= _take_in(index, walk, store, change)
             if index.keeps_dcs:
@@ -188,7 +188,7 @@ def _walk_on(
                 cover(view, store, stop, stop)
                 return True
             cover(view, store, stamp, stamp)
-            change, view.stamp, walk.at_hand = store.changes[stamp], stamp, stamp
+            change, view.stamp, walk.at_hand = store.log[stamp], stamp, stamp
             if not _examine(index, walk, store, change):
                 continue
         walk.retracting = not walk.retracting

@@ -95,13 +95,13 @@ def restore(parts: Iterable[bytes], team: WorkerPool) -> Graph:
     store = graph.store
     try:
         header = _header_of(next(rest, b""))
-        store.clock = store.settled_clock = NO_TIME if header.clock is None else header.clock
+        store.clock = store.compacted_clock = NO_TIME if header.clock is None else header.clock
         for part in rest:
             data.assign(part)
             data.resize(len(part) + SLACK)
             if part.startswith(_NODES):
                 load_nodes(store, data)
-                graph.settle()
+                graph.compact()
             elif part.startswith(_EDGES):
                 load_edges(store, data)
             else:
@@ -111,7 +111,7 @@ def restore(parts: Iterable[bytes], team: WorkerPool) -> Graph:
         link_edges(store, team)
         if retention := Spans.parse(header.retention):
             graph.retain(retention)
-            graph.settle()
+            graph.compact()
     except (ValueError, RecursionError) as error:
         raise SnapshotError(f"the snapshot cannot be read: {error}") from None
     graph.note_uses(header.uses)

@@ -9,14 +9,14 @@ from functools import partial
 
 from fyke.events import NO_TIME
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER, LIST, MAP, NULL, TEXT, token
-from fyke.native import Byte, Vec, apart, entry, inlined, interner, intmap, kernel
+from fyke.native import Byte, Vec, entry, inlined, interner, intmap, kernel, noinline
 from fyke.native.machine import load_word, shift_right, swap_bytes
 from fyke.runtime.workers import WorkerPool
 from fyke.store import adjacency, cells, edges, labels, properties
 from fyke.store.adjacency import IN, OUT, Entry, key_of
 from fyke.store.model import AS_TYPE, IMPLIED, WRITTEN, Store, note_key, note_positions, note_use
 from fyke.store.nodes import node_named, write_node
-from fyke.store.signatures import UNSURE, with_edge
+from fyke.store.signatures import UNKNOWN_LABELS, with_edge
 
 SLACK = 16  # The bytes that must follow a part, since a header is read a word at a time.
 
@@ -31,7 +31,7 @@ _AHEAD = 16  # Edges.
 _SHORT = 24  # Entries. Up to this many are sorted faster by counting than by merging.
 
 
-@apart
+@noinline
 def _is_utf8(data: Vec[Byte], at: int, stop: int) -> bool:
     while at < stop:
         lead = data[at]
@@ -87,7 +87,7 @@ def _take_value(store: Store, data: Vec[Byte], at: int, kinds: int) -> tuple[int
     return kind, value, at
 
 
-@apart
+@noinline
 def _take_list(store: Store, data: Vec[Byte], at: int, count: int) -> tuple[int, int]:
     """A new reference to the list of the items from `at` on, and the position after them."""
     start = len(store.draft_cells)
@@ -128,10 +128,10 @@ def load_nodes(store: Store, data: Vec[Byte]) -> None:
         _, count, at = _take(data, names, 1 << LIST)
         for _ in range(count):
             _, _, at = _take(data, at, 1 << TEXT)
-        own_labels = labels.union(store, 0, data, names if count != 0 else 0)
+        label_set = labels.union(store, 0, data, names if count != 0 else 0)
         props, at = _take_properties(store, data, at)
-        write_node(store, node, WRITTEN if is_written else IMPLIED, own_labels, props)
-    store.step_start = len(store.changes)
+        write_node(store, node, WRITTEN if is_written else IMPLIED, label_set, props)
+    store.step_start = len(store.log)
 
 
 @kernel
@@ -243,8 +243,8 @@ def _signature(store: Store, start: int, stop: int) -> int:
     entries, word = store.adjacency.entries, 0
     for at in range(start, stop):
         far = entries[at].node
-        shade = store.shades[far]
-        labels = shade if shade != UNSURE else store.nodes[far].state.labels
+        label_set = store.node_label_sets[far]
+        labels = label_set if label_set != UNKNOWN_LABELS else store.nodes[far].state.labels
         word = with_edge(word, entries[at].group >> 1, labels)
     return word
 

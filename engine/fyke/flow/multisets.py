@@ -12,7 +12,7 @@ _OWNER_BYTES = 4
 
 
 @struct
-class Tallies(Struct):
+class Multisets(Struct):
     distinct: Interner  # Each is its owner and its bytes.
     counts: Vec[int]
     draft: Vec[Byte]
@@ -20,27 +20,27 @@ class Tallies(Struct):
 
 @kernel
 def add_copies(
-    tallies: Tallies, owner: int, data: Vec[Byte], start: int, length: int, diff: int
+    multisets: Multisets, owner: int, data: Vec[Byte], start: int, length: int, diff: int
 ) -> tuple[int, int]:
     """Add or take away copies. Return the string's number, and how many it now has."""
-    draft = tallies.draft
+    draft = multisets.draft
     draft.truncate(0)
     draft.resize(_OWNER_BYTES + length + PADDING)
     for byte in range(_OWNER_BYTES):
         draft[byte] = owner >> 8 * byte
     draft.copy(_OWNER_BYTES, data, start, length)
-    number = interner.intern(tallies.distinct, draft, 0, _OWNER_BYTES + length)
-    tallies.counts.resize(len(tallies.distinct.strings))
-    if tallies.counts[number] != 0:
-        interner.release(tallies.distinct, number)
-    tallies.counts[number] += diff
-    if tallies.counts[number] == 0:
-        interner.release(tallies.distinct, number)
-    return number, tallies.counts[number]
+    number = interner.intern(multisets.distinct, draft, 0, _OWNER_BYTES + length)
+    multisets.counts.resize(len(multisets.distinct.strings))
+    if multisets.counts[number] != 0:
+        interner.release(multisets.distinct, number)
+    multisets.counts[number] += diff
+    if multisets.counts[number] == 0:
+        interner.release(multisets.distinct, number)
+    return number, multisets.counts[number]
 
 
 @kernel
-def data_of(tallies: Tallies, number: int) -> tuple[int, int]:
-    """The start and the length of a string in `tallies.distinct.data`."""
-    start, length = interner.span_of(tallies.distinct, number)
+def data_of(multisets: Multisets, number: int) -> tuple[int, int]:
+    """The start and the length of a string in `multisets.distinct.data`."""
+    start, length = interner.span_of(multisets.distinct, number)
     return start + _OWNER_BYTES, length - _OWNER_BYTES

@@ -16,11 +16,11 @@ from fyke.native import (
     Int32,
     Struct,
     Vec,
-    apart,
     entry,
     inlined,
     interner,
     kernel,
+    noinline,
     shared,
     struct,
 )
@@ -28,7 +28,7 @@ from fyke.native.digits import write_int
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import capped_product
 from fyke.runtime.metering import TooManyRowsError, budgets_for
-from fyke.store.model import Change, Store, tick_of
+from fyke.store.model import LogRecord, Store, phase_of
 from fyke.views.matches import Matches
 
 _SEQ, _CLOCK, _DIFF, _ROW = map(word, ['{"seq":', '"clock":', '"diff":', '"row":'])
@@ -46,7 +46,7 @@ class Column(Struct):
 
 
 @struct
-class Waiting(Struct):
+class Pending(Struct):
     row: Int32
     diff: int
     by_clock: int  # What the move of the clock alone adds to it.
@@ -70,20 +70,20 @@ class Output(Struct):
     # The step that is being written.
     seq: int
     clock: int
-    tick: int
-    tick_matches: int
+    phase: int
+    phase_matches: int
     added_before: int
     removed_before: int
-    most_matches: int  # For each of a tick's budgets.
-    most_tick_matches: int
+    most_matches: int  # For each of a phase's budgets.
+    most_phase_matches: int
     row: Vec[Byte]
     # What comes before the row in the latest change, which is often right for the next.
     head: Vec[Byte]
     head_seq: int
     head_diff: int
     head_expired: bool
-    waiting_rows: Interner
-    waiting: Vec[Waiting]
+    pending_rows: Interner
+    pending: Vec[Pending]
     places: Vec[Int32]  # By a waiting row's number, its place in `waiting`.
 
 
@@ -121,7 +121,7 @@ def _write_member(text: Vec[Byte], name: int, value: int) -> None:
     text.push(COMMA)
 
 
-@apart
+@noinline
 def _draft_head(output: Output, diff: int, expired: bool) -> None:
     head = output.head
     head.clear()
@@ -163,52 +163,52 @@ def _write_change(
 
 
 @kernel
-def hold_back(output: Output, diff: int, by_clock: bool) -> None:
-    rows, length = output.waiting_rows, len(output.row)
+def defer_row(output: Output, diff: int, by_clock: bool) -> None:
+    rows, length = output.pending_rows, len(output.row)
     output.row.resize(length + PADDING)
     number = interner.intern(rows, output.row, 0, length)
     if rows.strings[number].references == 1:
         output.places.resize(len(rows.strings))
-        output.places[number] = len(output.waiting)
-        output.waiting.add().row = number
+        output.places[number] = len(output.pending)
+        output.pending.add().row = number
     else:
         interner.release(rows, number)
-    output.waiting[output.places[number]].diff += diff
-    output.waiting[output.places[number]].by_clock += diff * by_clock
+    output.pending[output.places[number]].diff += diff
+    output.pending[output.places[number]].by_clock += diff * by_clock
 
 
 @shared
 def end_step(output: Output) -> None:
     """Write the waiting rows, retractions first, so that an altered row reads as old, then new."""
-    rows = output.waiting_rows
+    rows = output.pending_rows
     for sign in range(-1, 2, 2):
-        for at in range(len(output.waiting)):
-            waiting = output.waiting[at]
-            if waiting.diff * sign > 0:
-                start, length = interner.span_of(rows, waiting.row)
-                expired = min(0, max(waiting.diff, waiting.by_clock))
+        for at in range(len(output.pending)):
+            pending = output.pending[at]
+            if pending.diff * sign > 0:
+                start, length = interner.span_of(rows, pending.row)
+                expired = min(0, max(pending.diff, pending.by_clock))
                 if expired != 0:
                     _write_change(output, rows.data, start, length, expired, True)
-                if expired != waiting.diff:
-                    _write_change(output, rows.data, start, length, waiting.diff - expired, False)
+                if expired != pending.diff:
+                    _write_change(output, rows.data, start, length, pending.diff - expired, False)
     if len(rows.data) > _MOST_KEPT:
         interner.free(rows)
-        output.waiting.free()
+        output.pending.free()
         output.places.free()
-    while len(output.waiting) > 0:
-        interner.release(rows, output.waiting.pop().row)
+    while len(output.pending) > 0:
+        interner.release(rows, output.pending.pop().row)
 
 
 @kernel
-def enter_tick(output: Output, change: Change) -> None:
-    if change.seq != output.seq:
+def enter_phase(output: Output, record: LogRecord) -> None:
+    if record.seq != output.seq:
         end_step(output)
-        output.seq = output.program.seq = change.seq
-        output.clock = change.clock
+        output.seq = output.program.seq = record.seq
+        output.clock = record.clock
         output.added_before, output.removed_before = output.added, output.removed
-    if tick_of(change) != output.tick:
-        output.tick, output.tick_matches = tick_of(change), 0
-        output.most_tick_matches = output.most_matches
+    if phase_of(record) != output.phase:
+        output.phase, output.phase_matches = phase_of(record), 0
+        output.most_phase_matches = output.most_matches
 
 
 @kernel
@@ -231,26 +231,28 @@ def list_matches(
     return first
 
 
-@apart
+@noinline
 def _check_matches(output: Output, store: Store) -> None:
-    output.most_tick_matches = capped_product(output.most_matches, budgets_for(store, output.tick))
-    if output.tick_matches > output.most_tick_matches:
+    output.most_phase_matches = capped_product(
+        output.most_matches, budgets_for(store, output.phase)
+    )
+    if output.phase_matches > output.most_phase_matches:
         raise TooManyRowsError
 
 
 @shared
 def write_match(output: Output, store: Store, matches: Matches, index: int) -> None:
     found = matches.found[index]
-    change = store.changes[found.stamp - (found.diff > 0)]
-    enter_tick(output, change)
-    output.tick_matches += 1
-    if output.tick_matches > output.most_tick_matches:
+    record = store.log[found.stamp - (found.diff > 0)]
+    enter_phase(output, record)
+    output.phase_matches += 1
+    if output.phase_matches > output.most_phase_matches:
         _check_matches(output, store)
-    if found.two_way or change.two_phase:
+    if found.two_way or record.two_phase:
         project(output, store, matches.elements, found.start, found.stamp)
-        hold_back(output, found.diff, change.by_clock)
+        defer_row(output, found.diff, record.by_clock)
     else:
-        _open_change(output, found.diff, change.by_clock and found.diff < 0)
+        _open_change(output, found.diff, record.by_clock and found.diff < 0)
         _write_row(output, store, matches.elements, found.start, found.stamp, output.text)
         _close_change(output, found.diff)
 
@@ -265,13 +267,13 @@ def write_rows(output: Output, store: Store, matches: Matches, last: bool) -> No
 
 
 @entry
-def net_rows(output: Output, text: Vec[Byte], ends: Vec[int], diff: int) -> None:
+def consolidate_rows(output: Output, text: Vec[Byte], ends: Vec[int], diff: int) -> None:
     """Add rows that are already text to the step that is being written. With zero, end it."""
     start = 0
     for index in range(len(ends)):
         output.row.clear()
         output.row.extend(text, start, ends[index] - 1 - start)
-        hold_back(output, diff, False)
+        defer_row(output, diff, False)
         start = ends[index]
     if diff == 0:
         end_step(output)

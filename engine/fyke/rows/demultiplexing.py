@@ -1,0 +1,115 @@
+"""Deal the matches of a family's pattern out to its members, and write each member's changes.
+
+Layout: members lie in the order of their constants, so those that one value selects are a range.
+Invariant: a member's rows are netted among themselves, as if it had found them alone.
+Cost: a binary search for each match, and then linear in the rows.
+"""
+
+from fyke.events.msgpack import LIST
+from fyke.expressions.comparing import order_scalars
+from fyke.expressions.evaluation import evaluate
+from fyke.expressions.instructions import Code, Program
+from fyke.native import Struct, Vec, entry, kernel, struct
+from fyke.native.machine import LOW_HALF
+from fyke.native.runs import merge_runs
+from fyke.rows.consolidation import Output, end_step, write_match
+from fyke.store.model import Store
+from fyke.views.matches import Matches
+
+
+@struct
+class Segment(Struct):
+    """One member's part of the output."""
+
+    member: int
+    first: int
+    stop: int
+    text_start: int
+    text_stop: int
+    added: int
+    removed: int
+
+
+@struct
+class Demultiplexer(Struct):
+    program: Program
+    value: Code
+    constants: int  # The cell of their list.
+    # Whether a value selects the members whose constants are below it, equal to it and above it.
+    takes_lower: bool
+    takes_equal: bool
+    takes_higher: bool
+
+    most_assignments: int
+    kept: Matches
+    assignments: Vec[int]  # A member, and the place of one of its matches in `kept`.
+    spare: Vec[int]
+    segments: Vec[Segment]
+
+
+@kernel
+def _count_below(demux: Demultiplexer, store: Store, value: int, or_equal: bool) -> int:
+    values = demux.program.values
+    low, high = 0, values.cells[demux.constants].value
+    while low < high:
+        middle = (low + high) >> 1
+        constant = values.cells[demux.constants + 1 + middle]
+        is_below = order_scalars(values, store, constant, values.cells[value]) < or_equal
+        low, high = (middle + 1, high) if is_below else (low, middle)
+    return low
+
+
+@kernel
+def _assign(demux: Demultiplexer, store: Store, value: int, match: int) -> None:
+    first, stop = 0, demux.program.values.cells[demux.constants].value
+    if not demux.takes_lower:
+        first = _count_below(demux, store, value, not demux.takes_equal)
+    if not demux.takes_higher:
+        stop = _count_below(demux, store, value, demux.takes_equal)
+    for member in range(first, stop):
+        demux.assignments.push(member << 32 | match)
+
+
+@entry
+def demultiplex(demux: Demultiplexer, store: Store, matches: Matches) -> bool:
+    """Keep these matches for their members. Return False, and stop, if they are too many."""
+    kept, cells, offset = demux.kept, demux.program.values.cells, len(demux.kept.elements)
+    kept.elements.extend(matches.elements, 0, len(matches.elements))
+    for index in range(len(matches.found)):
+        found, match = matches.found[index], len(kept.found)
+        kept.found.push(found)
+        kept.found[match].start += offset
+        at = evaluate(demux.program, demux.value, store, matches.elements, found.start, found.stamp)
+        is_list = cells[at].kind == LIST
+        for item in range(cells[at].value if is_list else 1):
+            _assign(demux, store, at + is_list + item, match)
+        if len(demux.assignments) > demux.most_assignments:
+            return False
+    return True
+
+
+@entry
+def write_segments(demux: Demultiplexer, output: Output, store: Store) -> None:
+    """Write what has been dealt."""
+    assignments, at = demux.assignments, 0
+    merge_runs(assignments, demux.spare)
+    demux.segments.clear()
+    output.text.truncate(0)
+    output.ends.clear()
+    output.seqs.clear()
+    while at < len(assignments):
+        segment = demux.segments.add()
+        segment.member = assignments[at] >> 32
+        segment.first, segment.text_start = len(output.ends), len(output.text)
+        output.added = output.removed = output.phase = 0
+        while at < len(assignments) and assignments[at] >> 32 == segment.member:
+            write_match(output, store, demux.kept, assignments[at] & LOW_HALF)
+            at += 1
+        end_step(output)
+        segment.stop, segment.text_stop = len(output.ends), len(output.text)
+        segment.added, segment.removed = output.added, output.removed
+        for row in range(segment.first, segment.stop):
+            output.ends[row] -= segment.text_start
+    assignments.clear()
+    demux.kept.found.clear()
+    demux.kept.elements.clear()

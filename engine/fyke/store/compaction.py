@@ -1,0 +1,75 @@
+"""Forget the oldest changes, and free the versions that only they kept.
+
+Invariant: stamps are places in the log, so the changes that stay get new ones. This also keeps
+stamps small, however long the stream runs.
+Cost: linear in the log.
+"""
+
+from fyke.native import entry, interner, kernel
+from fyke.store import adjacency, edges, signatures
+from fyke.store.model import ABSENT, Store
+from fyke.store.nodes import release_state
+
+_AHEAD = 4  # Erasing this many edges takes longer than one miss.
+
+
+@kernel
+def _prefetch(store: Store, index: int, count: int) -> None:
+    """The queries have pushed the lists out of the cache since the deletions found them."""
+    lists = store.adjacency
+    store.edges.prefetch(store.log[min(index + 3 * _AHEAD, count - 1)].removed)
+    far = store.edges[store.log[min(index + 2 * _AHEAD, count - 1)].removed]
+    lists.first.prefetch(far.src)
+    lists.first.prefetch(far.dst)
+    near = store.edges[store.log[min(index + _AHEAD, count - 1)].removed]
+    adjacency.prefetch_list(lists, near.src)
+    adjacency.prefetch_list(lists, near.dst)
+
+
+@kernel
+def _compact_edges(store: Store, count: int) -> None:
+    for index in range(count):
+        _prefetch(store, index, count)
+        record = store.log[index]
+        if record.added != 0:
+            store.edges[record.added].born = 0
+            edges.update_stamped(store, record.added)
+        if record.removed != 0:
+            edges.erase(store, record.removed)
+            signatures.note_erasure(store, store.edges[record.removed].src, record.removed)
+            signatures.note_erasure(store, store.edges[record.removed].dst, record.removed)
+
+
+@kernel
+def _compact_nodes(store: Store, count: int) -> None:
+    for index in range(count):
+        record = store.log[index]
+        if record.node != 0:
+            release_state(store, record.before)
+            node = store.nodes[record.node]
+            if node.changed == index + 1:
+                node.changed = 0
+                signatures.cache_label_set(store, record.node)
+                if node.state.presence == ABSENT:
+                    interner.release(store.node_ids, record.node)
+
+
+@entry
+def compact_log(store: Store, count: int) -> None:
+    """Forget the first `count` changes, which end at the end of a step."""
+    _compact_edges(store, count)
+    _compact_nodes(store, count)
+    store.compacted_clock, kept = store.log[count - 1].clock, len(store.log) - count
+    store.log.copy(0, store.log, count, kept)
+    store.log.resize(kept)
+    store.step_start = kept
+    for stamp in range(1, kept + 1):
+        record = store.log[stamp - 1]
+        if record.added != 0:
+            store.edges[record.added].born = stamp
+        if record.removed != 0:
+            store.edges[record.removed].died = stamp
+        if record.node != 0:
+            store.nodes[record.node].changed = stamp
+            record.earlier = max(0, record.earlier - count)
+    adjacency.pack(store.adjacency)
