@@ -1,8 +1,9 @@
-"""Where compiled kernels are kept between runs.
+"""Keep compiled kernels on disk between runs.
 
-numba's own cache notices edits only to the file of the function that it holds, and not to the files
-of that function's callees. So a kernel is kept under its fingerprint, in a folder that is named
-after this package's sources and the settings that change the machine code.
+numba's own cache notices edits to a function's file, but not to the files of its callees. So a
+kernel is kept under its fingerprint: a digest of its bytecode, the constants and kernels that it
+names, and the layout of its structs. What all kernels depend on, which is this package's sources
+and numba's settings, goes into the name of the cache's folder.
 """
 
 import contextlib
@@ -35,7 +36,7 @@ def _layout(kind: Any) -> str:
 
 @functools.cache
 def _named(function: Callable[..., Any]) -> list[Any]:
-    """The globals that a function reads, and the members of modules, in the order of its code."""
+    """The globals and module members that a function reads, in the order of its code."""
     named: list[Any] = [None]
     for instruction in dis.get_instructions(function):
         if instruction.opname == "LOAD_GLOBAL":
@@ -139,7 +140,7 @@ class KernelCache(caching.FunctionCache):  # type: ignore[misc]
         self._on_miss = on_miss
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):  # Whatever is wrong, compiling mends it.
+        with contextlib.suppress(Exception):  # Compiling again repairs any damage.
             if compiled := super().load_overload(signature, context):
                 return compiled
         self._on_miss()

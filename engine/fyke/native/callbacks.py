@@ -1,7 +1,7 @@
-"""Write the instructions with which a kernel calls Python.
+"""Emit the LLVM instructions with which a kernel calls Python.
 
-The call takes the GIL. If it raises, the kernel and its callers return at once, and the entry
-raises that very exception.
+The call takes the GIL. If Python raises, the kernel and its callers return at once, and the entry
+(the kernel that Python called) raises the same exception.
 """
 
 from typing import Any
@@ -30,7 +30,7 @@ def _address_of(builder: Any, symbol: str) -> Any:
 
 
 def _invoke(context: Any, builder: Any, function: Any, *words: Any) -> Any:
-    """With the GIL held: what a callable returns for some integers, or null if it raises."""
+    """Call a Python callable with integers, holding the GIL. The result is null if it raises."""
     shape = ir.FunctionType(ADDRESS, [ADDRESS, ADDRESS], var_arg=True)
     callee = cgutils.get_or_insert_function(builder.module, shape, "PyObject_CallFunction")
     form = context.insert_const_string(builder.module, "L" * len(words))
@@ -38,7 +38,7 @@ def _invoke(context: Any, builder: Any, function: Any, *words: Any) -> Any:
 
 
 def call_python(context: Any, builder: Any, function: Any, *words: Any) -> tuple[Any, Any]:
-    """Whether the callable at an address has raised, and else whether it has returned True."""
+    """Call the callable at an address. Return whether it raised, and whether it returned True."""
     gil = call(builder, "PyGILState_Ensure", _INT)
     result = _invoke(context, builder, function, *words)
     call(builder, "Py_DecRef", _VOID, result)
@@ -48,7 +48,7 @@ def call_python(context: Any, builder: Any, function: Any, *words: Any) -> tuple
 
 
 def call_checkpoint_handler(context: Any, builder: Any, more_bytes: Any) -> Any:
-    """Whether the handler has raised. With none, no Python runs, so Ctrl-C cannot strike here."""
+    """Return whether the handler raised. With no handler no Python runs, so nor does Ctrl-C."""
     gil = call(builder, "PyGILState_Ensure", _INT)
     found = cgutils.alloca_once(builder, ADDRESS)
     raised = cgutils.alloca_once_value(builder, cgutils.false_bit)

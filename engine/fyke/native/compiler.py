@@ -45,7 +45,7 @@ class _Kernel:
         """numba asks for this when it meets the kernel in a caller."""
         try:
             return compile_for_callers(self.function, _signature(self.function), self.hint)
-        except AttributeError as error:  # numba would take it for a lack of this property.
+        except AttributeError as error:  # numba would think that this property is missing.
             raise TypeError(f"cannot compile {self.function.__qualname__}") from error
 
 
@@ -100,12 +100,12 @@ def kernel(function: Function) -> Function:
 
 
 def inlined(function: Function) -> Function:
-    """Make a kernel that is written out in every caller, since a call would cost as much."""
+    """Make a kernel that is inlined in every caller, since a call would cost as much as it."""
     return cast(Function, _Kernel(function, "alwaysinline"))
 
 
 def noinline(function: Function) -> Function:
-    """Make a kernel that is always called: a rare path, or a loop that needs every register."""
+    """Make a kernel that is never inlined: a rare path, or a loop that needs every register."""
     return cast(Function, _Kernel(function, "noinline"))
 
 
@@ -116,12 +116,12 @@ def entry(function: Function) -> Function:
 
 
 def shared(function: Function) -> Function:
-    """Make a large kernel that is compiled once, where others are copied into their callers."""
+    """Make a large kernel that is compiled once and linked, not copied into each caller."""
     return cast(Function, _Shared(function))
 
 
 def load_entries(progress: Callable[[str], None], skipped: tuple[str, ...] = ()) -> None:
-    """Load the entries defined so far, and announce each that is not in the cache."""
+    """Load the entries outside the `skipped` packages, and announce each that must be compiled."""
     unloaded = [item for item in _entries if item.code is None]
     wanted = [item for item in unloaded if not item.function.__module__.startswith(skipped)]
     for number, item in enumerate(wanted, 1):

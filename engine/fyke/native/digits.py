@@ -5,13 +5,13 @@ from fyke.native.layout import Byte, Vec
 from fyke.native.machine import FLOAT_TEXT_BYTES, print_float
 
 _ZERO, _MINUS, _POINT, _COMMA, _EXPONENT = b"0-.,e"
-# Whole numbers below this are exact as floats, and so are their quotients' roundings.
+# Integers below this are exact as floats, so dividing them rounds as parsing their text would.
 _EXACT = 1e15
 
 
 @kernel
 def _write_digits(text: Vec[Byte], negated: int, least: int) -> None:
-    """Write `-negated` with at least `least` digits. The smallest integer has no positive twin."""
+    """Write `-negated`, padded to `least` digits. It comes negated since -INT_MIN overflows."""
     first = len(text)
     while negated != 0 or len(text) - first < least:
         rest = (negated + 9) // 10

@@ -1,4 +1,4 @@
-"""A binary heap of pairs of integers in a Vec. The smallest key is on top, and then the item."""
+"""A binary min-heap of (key, item) pairs in a Vec, ordered by key and then by item."""
 
 from fyke.native.compiler import kernel
 from fyke.native.layout import Struct, Vec, struct

@@ -1,10 +1,10 @@
-"""Gives each distinct byte string a small number, for as long as anything refers to it.
+"""Give each distinct byte string a small number, from 1 on, for as long as anything refers to it.
 
-Layout: a string's key is its own bytes if there are fewer than eight, else a hash. So a short id is
-found in the hash table alone, with one cache miss. Numbers start at 1.
-Invariant: a number and its bytes are reused once its references fall to zero.
+Layout: a string's key is its own bytes if there are fewer than eight, and otherwise a hash. So a
+short id is found in the hash table alone, with one cache miss.
+Invariant: a string's number and bytes are reused once its references fall to zero.
 
-Bytes are read a word at a time: every Vec given here has `PADDING` more bytes after the string.
+Bytes are read a word at a time, so every Vec passed in needs `PADDING` bytes after the string.
 """
 
 from contextvars import Context
@@ -21,7 +21,7 @@ PADDING = 8
 
 @struct
 class Interned(Struct):
-    word: UInt32  # Where its bytes start, in words of eight.
+    word: UInt32  # Where the string starts in `data`, in words of eight bytes.
     length: Int32
     references: UInt32
 
@@ -37,10 +37,10 @@ class Interner(Struct):
     free_lists = ("unused",)
 
     def hold(self, text: str) -> int:
-        """Intern from Python. `drop` gives the reference back."""
+        """Intern a text from Python, and return its number. `drop` releases the reference."""
         data = Vec[Byte]()
         data.assign(text.encode(errors="surrogatepass") + bytes(PADDING))
-        return Context().run(_hold, self, data)  # Others share it, so no checkpoint may raise.
+        return Context().run(_hold, self, data)  # Queries share the table, so skip checkpoints.
 
     def number_of(self, text: str) -> int:
         """The string's number, or zero."""
@@ -65,7 +65,7 @@ def _head(data: Vec[Byte], start: int, length: int) -> int:
 
 @kernel
 def key_of(data: Vec[Byte], start: int, length: int) -> int:
-    """Positive and exact for a short string, negative and a hash for a long one."""
+    """A string's key: positive and exact for a short one, negative and a hash for a long one."""
     if length < 8:
         return _head(data, start, length) | (length + 1) << 56
     key = length
@@ -85,7 +85,7 @@ def span_of(names: Interner, number: int) -> tuple[int, int]:
 def order_bytes(
     data: Vec[Byte], start: int, length: int, other: Vec[Byte], other_start: int, other_length: int
 ) -> int:
-    """Negative, zero or positive as some bytes sort before, with or after the others."""
+    """Compare two byte strings, and return a negative number, zero or a positive one."""
     shared = min(length, other_length)
     for at in range(0, shared, 8):
         word = _head(data, start + at, shared - at)
@@ -97,7 +97,7 @@ def order_bytes(
 
 @kernel
 def order(names: Interner, number: int, data: Vec[Byte], start: int, length: int) -> int:
-    """As `order_bytes`, for an interned string."""
+    """Compare an interned string with some bytes, as `order_bytes` does."""
     first, size = span_of(names, number)
     return order_bytes(names.data, first, size, data, start, length)
 
@@ -154,7 +154,7 @@ def retain(names: Interner, number: int) -> int:
 
 @kernel
 def intern(names: Interner, data: Vec[Byte], start: int, length: int) -> int:
-    """The string's number, with one more reference to it."""
+    """Return the string's number, and take a reference to it."""
     key = key_of(data, start, length)
     number = find(names, data, start, length, key)
     if number == 0:

@@ -1,7 +1,7 @@
 """A hash table from 64-bit keys to non-zero 32-bit values.
 
 Layout: open addressing with linear probing. A slot whose value is zero is empty.
-Invariant: at most two thirds of the slots are full, and no empty slot lies between a key's home
+Invariant: at most two thirds of the slots are full, and no empty slot lies between a key's `home`
 and its place. Removal shifts later keys back, so churn leaves no tombstones.
 Cost: one cache miss a lookup, as a rule.
 """
@@ -37,7 +37,7 @@ def key_of(slot: Slot) -> int:
 
 @kernel
 def home(table: IntMap, key: int) -> int:
-    """Where the search for a key starts."""
+    """The slot at which the search for a key starts."""
     mixed = (key ^ shift_right(key, 29)) * SPREAD
     return shift_right(mixed, 32) & (len(table.slots) - 1)
 

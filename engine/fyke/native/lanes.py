@@ -1,7 +1,7 @@
-"""Compare one number with several of an array at once.
+"""Compare one number with several items of an array at once (SIMD).
 
-These are written as LLVM's own vectors, which it turns into AVX on x86, NEON on Arm, or plain
-instructions. Each reads a whole block, so the array must reach that far, whatever is wanted of it.
+The code uses LLVM's vector types, which become AVX on x86, NEON on Arm, or plain instructions.
+Each operation reads a whole block of lanes, so the array must extend to the block's end.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,7 @@ _halves, _words, _int = type_of(Vec[Int32]), type_of(Vec[int]), types.int64
 
 
 def _compare(builder: Any, address: Any, value: Any, count: int, test: Any) -> Any:
-    """A bit for each of `count` items, from what `test` says of vectors of them and of a value."""
+    """Return a bit for each of `count` items: the result of `test` on the item and `value`."""
     lanes = _VECTOR_BITS // value.type.width
     shape = ir.VectorType(value.type, lanes)
     first = builder.insert_element(shape(None), value, _HALF(0))
@@ -63,7 +63,7 @@ def _subset_lanes(context: Any, builder: Any, items: Any, at: Any, word: Any) ->
     return write_subset(builder, span(context, builder, _words, items, at, WORD(WORD_LANES)), word)
 
 
-# A bit for each of the LANES items from an index that equals a value.
+# Test LANES items from an index on. A bit of the result is set where the item equals the value.
 equal_lanes: Callable[[Vec[Int32], int, int], int] = _equal_lanes
-# A bit for each of the WORD_LANES items from an index that has no bit which a word lacks.
+# The same for WORD_LANES items. A bit is set where the item's bits are a subset of the word's.
 subset_lanes: Callable[[Vec[int], int, int], int] = _subset_lanes

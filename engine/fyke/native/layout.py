@@ -23,11 +23,11 @@ Byte = Annotated[int, ctypes.c_uint8]
 Int32 = Annotated[int, ctypes.c_int32]
 UInt32 = Annotated[int, ctypes.c_uint32]
 
-LARGE_BYTES = 1 << 20  # A Vec of this size passes a checkpoint before it grows.
-IDLE_BYTES = 4 << 20  # What `truncate` leaves a Vec beyond twice its length, for the next use.
+LARGE_BYTES = 1 << 20  # From this size on, growth passes a checkpoint, where a budget can stop it.
+IDLE_BYTES = 4 << 20  # `truncate` lets a Vec keep this much beyond twice its length, for reuse.
 
-# What is called at a checkpoint, with the bytes that are about to be taken. It raises to stop the
-# work, and so may be set only round work whose state is thrown away in that case.
+# A checkpoint calls this with the bytes about to be allocated. The handler raises to stop the
+# work, so it may be set only around work whose state is then thrown away.
 checkpoint_handler: ContextVar[Callable[[int], None]] = ContextVar("checkpoint_handler")
 
 _SCALARS = {int: ctypes.c_int64, float: ctypes.c_double, bool: ctypes.c_bool}
@@ -53,10 +53,10 @@ class Struct(ctypes.Structure):
 
     # Where each Vec inside lies, as (byte offset, its type).
     _vecs: ClassVar[tuple[tuple[int, Any], ...]] = ()
-    _measured: ClassVar[tuple[tuple[int, Any], ...]] = ()  # The same, less the free lists.
+    _measured: ClassVar[tuple[tuple[int, Any], ...]] = ()  # Those that `memory_bytes` counts.
 
-    # The fields that only note what is free to use again. They are small beside that, and are not
-    # measured, so that removing something never makes a struct larger.
+    # The fields that only list reusable space. They are small beside that space, and are not
+    # counted, so that removing something never makes a struct seem larger.
     free_lists: ClassVar[tuple[str, ...]] = ()
 
     def __new__(cls, *fields: Any, **named_fields: Any) -> Self:
@@ -81,7 +81,7 @@ class Struct(ctypes.Structure):
 
 @functools.cache
 def _owner_of(layout: type[Struct]) -> Any:
-    """The same, with a finaliser. A view of a field must have none, since it would cost a call."""
+    """A subclass that frees its Vecs. A view of a field uses the base, to save a finaliser call."""
     if "__del__" in vars(layout):
         return layout
     # The closure keeps these alive while the interpreter shuts down.

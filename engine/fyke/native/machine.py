@@ -1,4 +1,4 @@
-"""Machine operations that Python has no word for. Only kernels can call them."""
+"""Machine instructions and C library calls that Python lacks. Only kernels can call them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -23,7 +23,7 @@ _bytes, _int, _float = type_of(Vec[Byte]), types.int64, types.float64
 
 
 def operation(signature: Any) -> Callable[[Any], Any]:
-    """Define an operation by a function that takes the context, the builder and its values."""
+    """Define an operation by a function that emits it, given the context, builder and arguments."""
 
     def define(write: Any) -> Any:
         def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
@@ -125,7 +125,7 @@ def _checkpoint(context: Any, builder: Any) -> Any:
     return context.get_dummy_value()
 
 
-# The eight bytes from an index, least significant first.
+# Load or store the eight bytes from an index on, least significant first.
 load_word: Callable[[Vec[Byte], int], int] = _load_word
 store_word: Callable[[Vec[Byte], int, int], None] = _store_word
 # Write 17 significant digits into the FLOAT_TEXT_BYTES from an index, and return the length.
@@ -137,7 +137,7 @@ shift_right: Callable[[int, int], int] = _instruction(_int(_int, _int), "lshr")
 lowest_bit: Callable[[int], int] = _instruction(_int(_int), "cttz", cgutils.false_bit)
 leading_zeros: Callable[[int], int] = _instruction(_int(_int), "ctlz", cgutils.false_bit)
 count_bits: Callable[[int], int] = _instruction(_int(_int), "ctpop")
-# Add to an item that other threads add to as well, and return what it was.
+# Add to a counter atomically, and return its earlier value.
 claim: Callable[[Vec[int], int, int], int] = _claim
 float_from_bits: Callable[[int], float] = _instruction(_float(_int), "bitcast", ir.DoubleType())
 bits_of_float: Callable[[float], int] = _instruction(_int(_float), "bitcast", WORD)
@@ -148,7 +148,7 @@ capped_sum: Callable[[int, int], int] = _llvm_function(_int(_int, _int), "llvm.s
 sum_overflows: Callable[[int, int], bool] = _overflows("sadd")
 difference_overflows: Callable[[int, int], bool] = _overflows("ssub")
 product_overflows: Callable[[int, int], bool] = _overflows("smul")
-# Whether some bytes, given as their Vec, start and length, contain others. It takes linear time.
+# Whether the first byte string contains the second. Each is (Vec, start, length). Linear time.
 has_bytes: Callable[[Vec[Byte], int, int, Vec[Byte], int, int], bool] = _has_bytes
 # Call the Python function of this `id`, with a struct's address and a number.
 call_back: Callable[[int, Struct, int], bool] = _call_back

@@ -1,8 +1,8 @@
-"""A short route through numba, which cuts the first start's compilation to a fraction.
+"""A shorter compiler pipeline for numba, which cuts the first start's compilation to a fraction.
 
-numba optimises every function and makes machine code of it, and then does both again for each
-caller up the chain, since callees are linked in to be inlined. Here a kernel stops at LLVM's IR,
-and only entries are optimised. The passes for arrays, closures and literals are left out too.
+numba optimises every function and emits its machine code, and then does both again for each caller
+up the chain, since callees are linked in to be inlined. Here a kernel stops at LLVM's IR, and only
+the entries that Python calls are optimised. The passes for arrays, closures and literals are cut.
 """
 
 from collections.abc import Callable
@@ -89,7 +89,7 @@ def compile_for_callers(function: Callable[..., Any], signature: Any, hint: str 
 
 
 def declare_for_callers(function: Callable[..., Any], signature: Any, symbol: str) -> Any:
-    """The type through which kernels call a function that is compiled apart, under this symbol."""
+    """Return the type through which kernels call the separately compiled function `symbol`."""
 
     def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
         convention, result, kinds = context.call_conv, signature.return_type, signature.args

@@ -60,7 +60,7 @@ def _stored_type(storage: Any) -> Any:
 
 
 def tag(access: Any, place: str) -> Any:
-    """Tell LLVM that different places never overlap, so that a store forces no other reload."""
+    """Name the field that an access touches. LLVM then knows that other fields need no reload."""
     add = access.module.add_metadata
     kind = add([place, add(["fyke"]), WORD(0)])
     access.set_metadata("tbaa", add([kind, kind, WORD(0)]))
@@ -92,7 +92,7 @@ def store(builder: Any, address: Any, storage: Any, place: str, value: Any) -> N
 
 
 def field(builder: Any, layout: Any, address: Any, name: str) -> tuple[Any, Any, str]:
-    """A field's address, storage and place, as `load` and `store` take them."""
+    """A field's address, ctypes type and alias name, as `load` and `store` take them."""
     at = offset(builder, address, getattr(layout, name).offset)
     return at, dict(layout._fields_)[name], f"{layout.__name__}.{name}"
 

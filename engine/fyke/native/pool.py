@@ -1,7 +1,7 @@
-"""Hands out ranges of an array that its user keeps, and reuses those that come back.
+"""Allocate ranges of an array that the caller keeps, and reuse the ranges that come back.
 
 Layout: sizes are rounded up to 1, 2, 3, 4, 6, 8, 12, 16 and so on, and each such size has a stack
-of free ranges. No range starts at zero, so zero can mean "none".
+of free ranges, called holes. No range starts at zero, so zero can mean "none".
 Cost: constant. Rounding wastes at most a third of a range.
 """
 
@@ -42,7 +42,7 @@ def _stack_of(size: int) -> int:
 
 @kernel
 def take(pool: Pool, size: int) -> int:
-    """The start of a range of at least `size` items, which is 1 or more."""
+    """Allocate at least `size` items, which must be positive, and return the range's start."""
     size = rounded(size)
     stack = _stack_of(size)
     if stack >= len(pool.stacks) or pool.stacks[stack] == 0:
@@ -73,7 +73,7 @@ def give_back(pool: Pool, start: int, size: int) -> None:
 
 @kernel
 def forget_holes(pool: Pool, last: int) -> None:
-    """Start afresh, once the user has packed every range into the indexes up to `last`."""
+    """Start afresh, after the caller has packed every range into the indexes up to `last`."""
     pool.last, pool.idle = last, 0
     pool.stacks.clear()
     pool.holes.free()

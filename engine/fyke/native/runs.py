@@ -1,7 +1,7 @@
-"""Look for a number in a stretch of an array: by vectors if it is short, and by halves if not.
+"""Find a number in a slice of an array: by SIMD if the slice is short, and else by binary search.
 
-Whoever makes a long stretch puts it in order with `merge_runs`.
-Invariant: a stretch longer than `UNSORTED` is in order, and `SLACK` more items follow any stretch.
+Whoever makes a long slice sorts it with `merge_runs`.
+Invariant: a slice longer than `UNSORTED` is sorted, and `SLACK` more items follow every slice.
 """
 
 from fyke.native.compiler import inlined, kernel, noinline
@@ -24,7 +24,7 @@ def _first_at_least(items: Vec[Int32], at: int, size: int, value: int) -> int:
 
 @kernel
 def places_for(items: Vec[Int32], first: int, size: int, value: int) -> tuple[int, int]:
-    """The start and the end of a part of the stretch that has every copy of the value."""
+    """The start and the end of a part of the slice that holds every copy of the value."""
     if size <= UNSORTED:
         return first, first + size
     start = _first_at_least(items, first, size, value)
@@ -61,7 +61,7 @@ def _rising_until(items: Vec[int], at: int) -> int:
 
 @kernel
 def merge_runs(items: Vec[int], spare: Vec[int]) -> None:
-    """Sort items that come in a few rising stretches, by merging those in pairs."""
+    """Natural merge sort, which is fast for items that form a few ascending runs."""
     while _rising_until(items, 0) < len(items):
         spare.clear()
         left = 0

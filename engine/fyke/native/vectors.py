@@ -1,6 +1,6 @@
 """Teach numba the methods of `Vec`.
 
-Each is a few instructions written straight into the caller, so it costs no compilation of its own.
+Each method is a few instructions emitted into the caller, so it needs no compilation of its own.
 Indexes are never negative, and are checked only under NUMBA_BOUNDSCHECK=1.
 """
 
@@ -23,7 +23,7 @@ _INT = ir.IntType(32)
 
 
 class _Vec:
-    """Writes the instructions that use one Vec."""
+    """Emits the instructions that operate on one Vec."""
 
     def __init__(self, context: Any, builder: Any, layout: Any, header: Any) -> None:
         self.context, self.builder, self.layout, self.header = context, builder, layout, header

@@ -7,9 +7,9 @@ its edge still has that time.
 - Any other edge waits in the heap `late`, under its deadline at the next horizon that wants it.
 - The edges that were there when the horizons were set wait in blocks of consecutive numbers, each
   in the heap `blocks` under its next deadline, unless they were ahead of the clock.
-Invariant: a step's expiries come before other changes, in order of span and then of edge. So a
+Invariant: a step's expiries come before other changes, ordered by span and then by edge. So a
 view can tell from one change how far the clock has got.
-Cost: logarithmic for each edge and each horizon that wants it, as that passes. ExpiryIndex that have
+Cost: logarithmic for each edge and each horizon that wants it, as that passes. Horizons that have
 nothing due cost a step nothing, beyond the few cursors.
 """
 
