@@ -136,10 +136,10 @@ def test_events_find_their_edges_among_many_parallel_ones(seed):
         assert engine.statistics().absent_deletes == graph.absent_deletes
         assert counted["replaced_properties"] == graph.replaced_properties
         assert counted["several_edges"] == graph.several_edges
-    assert len(engine._graph.store.crowded_pairs.slots) > 0
+    assert len(engine._graph.store.indexed_pairs.slots) > 0
     pins.clear()
     engine.apply({"op": "delete", "node": "a"})
-    assert engine._graph.store.crowded_pairs.count == 0
+    assert engine._graph.store.indexed_pairs.count == 0
 
 
 @pytest.mark.parametrize(
