@@ -2,9 +2,8 @@
 
 import asyncio
 import logging
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator
 from contextlib import AsyncExitStack, contextmanager
-from dataclasses import dataclass
 from typing import Self, TypeVar
 
 from fyke_server.config.settings import MIB, Settings
@@ -29,49 +28,34 @@ _KEPT = {
 }
 
 
-@dataclass(frozen=True)
 class Topics:
-    settings: Settings
+    """The names and settings of a cluster's topics, its group and its transactional ids.
 
-    def _named(self, *parts: object) -> str:
-        return ".".join(map(str, ("fyke", self.settings.cluster, *parts)))
+    Dots separate the parts of a name. Only a sink's name may have a dot itself, and it comes last.
+    """
 
-    @property
-    def prefix(self) -> str:
-        return self._named("")
-
-    @property
-    def registry(self) -> Partition:
-        return Partition(self._named("registry"), 0)
-
-    @property
-    def group(self) -> str:
-        """The group deals out the partitions of the changes topic, and has its name."""
-        return self._named("changes")
+    def __init__(self, settings: Settings) -> None:
+        self._settings, self.prefix = settings, f"fyke.{settings.cluster}."
+        self.registry = Partition(f"{self.prefix}registry", 0)
+        self.group = f"{self.prefix}changes"  # It assigns the partitions of the topic of that name.
+        self.sources_id = f"{self.prefix}sources"
+        # How much of a shard's recent changes its next owner loads.
+        self.history_bytes = settings.history_mib * MIB // settings.shards
 
     def log(self, graph: str) -> Partition:
-        return Partition(self._named("log", graph), 0)
+        return Partition(f"{self.prefix}log.{graph}", 0)
 
     def changes(self, shard: int) -> Partition:
         return Partition(self.group, shard)
 
     def progress(self, shard: int) -> Partition:
-        return Partition(self._named("progress"), shard)
+        return Partition(f"{self.prefix}progress", shard)
 
     def outbox(self, sink: str, shard: int) -> Partition:
-        return Partition(self._named("outbox", sink), shard)
+        return Partition(f"{self.prefix}outbox.{sink}", shard)
 
     def shard_id(self, shard: int) -> str:
-        return self._named("shard", shard)
-
-    @property
-    def sources_id(self) -> str:
-        return self._named("sources")
-
-    @property
-    def history_bytes(self) -> int:
-        """How much of a shard's recent changes its next owner loads."""
-        return self.settings.history_mib * MIB // self.settings.shards
+        return f"{self.prefix}shard.{shard}"
 
     def registry_plan(self) -> Plan:
         return Plan(self.registry.topic, 1, _KEPT)
@@ -81,7 +65,7 @@ class Topics:
         return Plan(self.log(graph).topic, 1, _KEPT | {"segment.bytes": 128 * MIB})
 
     def shard_plans(self) -> list[Plan]:
-        settings, recent = self.settings, max(self.history_bytes, 16 * MIB)
+        settings, recent = self._settings, max(self.history_bytes, 16 * MIB)
         changes = {"retention.ms": settings.history_ms, "retention.bytes": 2 * recent}
         # A new owner reads all of its progress, and only segments that are closed are compacted.
         progress = {"cleanup.policy": "compact", "segment.bytes": 2 * MIB}
@@ -91,7 +75,7 @@ class Topics:
         }
         for sink in settings.all_sinks():
             configs[self.outbox(sink.name, 0).topic] = _KEPT | {"segment.bytes": 32 * MIB}
-        return [Plan(name, settings.shards, own) for name, own in configs.items()]
+        return [Plan(name, settings.shards, config) for name, config in configs.items()]
 
 
 class Broker:
@@ -130,10 +114,7 @@ class Broker:
 
     async def end_of(self, partition: Partition) -> int:
         """The offset past the last committed record."""
-        return (await self.ends_of([partition]))[partition]
-
-    async def ends_of(self, partitions: Sequence[Partition]) -> dict[Partition, int]:
-        return await self.admin.asker.ends(partitions)
+        return (await self.admin.asker.ends([partition]))[partition]
 
     async def append(self, partition: Partition, records: Content) -> None:
         """After a `BrokerError` the records may be there, but they will not get there later."""

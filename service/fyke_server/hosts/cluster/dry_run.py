@@ -116,11 +116,9 @@ def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int,
     reach = messages[-1].end if messages else state.offset
     for shard, holding in sorted(holdings.items(), key=lambda each: each[1].offset):
         if holding.offset <= reach:
-            replaying.apply(
-                state, [own for own in messages if state.offset < own.end <= holding.offset]
-            )
+            replaying.apply(state, [m for m in messages if state.offset < m.end <= holding.offset])
             handover.hold(state, shard, holdings.pop(shard))
-    replaying.apply(state, [own for own in messages if own.end > state.offset])
+    replaying.apply(state, [m for m in messages if m.end > state.offset])
 
 
 class _Child:

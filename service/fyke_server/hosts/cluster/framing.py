@@ -25,6 +25,7 @@ from fyke_server.storage.entries import Partition
 # the records of version 1 are read as they are. Version 2 adds to the log's commands.
 FORMAT_VERSION = 2
 
+_READABLE = range(1, FORMAT_VERSION + 1)
 _KEY = struct.Struct("<B12sII")
 _ABANDONED_MS = 120_000  # A writer gives up long before this.
 
@@ -78,10 +79,7 @@ class Reassembler:
         found = []
         fields = zip(records.numbers, records.keys, records.values, records.times, strict=True)
         for offset, key, value, time_ms in fields:
-            if (
-                not (key and len(key) == _KEY.size and 0 < key[0] <= FORMAT_VERSION)
-                or value is None
-            ):
+            if value is None or not (key and len(key) == _KEY.size and key[0] in _READABLE):
                 raise ServeError(
                     f"the record at offset {offset} of the topic {records.topic!r} is not of "
                     f"the cluster format {FORMAT_VERSION} or an earlier one; only members may "

@@ -68,7 +68,7 @@ async def make_topics(broker: Broker, settings: Settings) -> None:
 
 async def check_peers(peers: Peers, own: Report) -> None:
     """Raises `ServeError`. A member that has died is still in the group, and does not answer."""
-    urls = sorted({peers.address, *await peers.group_members()})
+    urls = sorted({peers.address, *(await peers.group_members() or ())})
     for url, answer in zip(urls, await asyncio.gather(*map(peers.ask, urls)), strict=True):
         is_refused = answer == HTTPStatus.UNAUTHORIZED
         theirs = answer if isinstance(answer, Report) else None
@@ -86,7 +86,7 @@ async def check_format(peers: Peers, registry: Registry) -> None:
     """Raise `ServeError` while members of an older format run, which its records would end."""
     if registry.format == FORMAT:
         return
-    urls = sorted(set(await peers.group_members()) - {peers.address})
+    urls = sorted(set(await peers.group_members() or ()) - {peers.address})
     answers = await asyncio.gather(*map(peers.ask, urls))
     await registry.catch_up()  # A member of this format upgrades the cluster before it joins.
     for url, answer in zip(urls, answers, strict=True):

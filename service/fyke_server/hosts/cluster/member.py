@@ -131,10 +131,7 @@ class Member(Host):
         return await self._reporter.remote_status(graph)
 
     def ticked_services(self) -> dict[str, Service]:
-        managers = self.managers.items()
-        return {
-            name: self.services[name] for name, own in managers if own.serves(own.placement.first)
-        }
+        return {g: service for g, service in self.services.items() if self.managers[g].is_primary}
 
     async def waiting(self) -> Mapping[str, int | None]:
         report = await self._copier_report()

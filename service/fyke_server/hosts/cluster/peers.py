@@ -5,7 +5,7 @@ import logging
 import secrets
 import ssl
 import time
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from typing import Annotated
@@ -30,7 +30,7 @@ _IDLE_SECONDS = 2  # Well under the 5 s after which a server closes an idle conn
 # Asking for an assignment holds every member up. So while a fault lasts, such as a missing right to
 # a topic, the pauses between askings double. This long without one ends that.
 _CALM_SECONDS = 10
-_LONGEST_PAUSE_SECONDS = 30
+_MAX_PAUSE_SECONDS = 30
 
 
 class ShardReport(BaseModel):
@@ -103,15 +103,11 @@ class Peers:
 
     async def confirm_assignment(self) -> None:
         """Wait for an assignment that is newer than the last."""
-        last = self.assignments
-        await wait_until(
-            self._changed, lambda: self.assignments > last, self._ask_at - time.monotonic()
-        )
+        last, seconds = self.assignments, self._ask_at - time.monotonic()
+        await wait_until(self._changed, lambda: self.assignments > last, seconds)
         if self._group and self._asked_after != last == self.assignments:
             is_again = time.monotonic() < self._ask_at + _CALM_SECONDS
-            self._pause = (
-                min(2 * self._pause, _LONGEST_PAUSE_SECONDS) if is_again else RETRY_SECONDS
-            )
+            self._pause = min(2 * self._pause, _MAX_PAUSE_SECONDS) if is_again else RETRY_SECONDS
             self._asked_after, self._ask_at = last, time.monotonic() + self._pause
             self._group.rejoin()
         await wait_until(self._changed, lambda: self.assignments > last)
@@ -140,18 +136,15 @@ class Peers:
             return Report.model_validate_json(answer.content)
         return answer.status_code
 
-    async def group_members(self) -> list[str]:
-        """Those that are in the group, as far as that can be told at once."""
-        try:
-            return list(await self._broker.admin.members(self._broker.topics.group) or ())
-        except BrokerError:
-            return []
+    async def group_members(self) -> Mapping[str, Iterable[int]] | None:
+        """Ask Kafka for each member's shards. Return None during a rebalance or an outage."""
+        with suppress(BrokerError):
+            return await self._broker.admin.members(self._broker.topics.group)
+        return None
 
     async def _take_part(self) -> None:
-        broker, seconds = self._broker, self._settings.session_seconds
-        group = broker.clients.group(
-            broker.topics.group, self.address, seconds, self._inbox.put_nowait
-        )
+        name, seconds = self._broker.topics.group, self._settings.session_seconds
+        group = self._broker.clients.group(name, self.address, seconds, self._inbox.put_nowait)
         try:
             async with group as self._group:
                 await group.stay()
@@ -169,11 +162,7 @@ class Peers:
         while True:
             await wait_until(self._changed, lambda: self.described != self.assignments)
             latest = self.assignments
-            try:
-                members = await self._broker.admin.members(self._broker.topics.group)
-            except BrokerError:
-                members = None
-            if members is None:
+            if (members := await self.group_members()) is None:
                 await asyncio.sleep(0.1)
                 continue
             self.members, self.described = sorted(members), latest

@@ -152,7 +152,12 @@ class Registry:
         match claim:
             case Identity() if self.identity is None:
                 self._take_format(claim.format)
-                self._check_shards(claim)
+                if claim.shards != self._settings.shards:
+                    raise ServeError(
+                        f"the cluster {self._settings.cluster!r} has {claim.shards} shards, and "
+                        f"this member was given {self._settings.shards}; "
+                        f"start it with --shards {claim.shards}"
+                    )
                 self.identity = claim
             case Upgraded():
                 self._take_format(claim.format)
@@ -178,10 +183,3 @@ class Registry:
                 f"{FORMAT}; run the version that its other members run"
             )
         self.format = theirs
-
-    def _check_shards(self, theirs: Identity) -> None:
-        if theirs.shards != self._settings.shards:
-            raise ServeError(
-                f"the cluster {self._settings.cluster!r} has {theirs.shards} shards, and this "
-                f"member was given {self._settings.shards}; start it with --shards {theirs.shards}"
-            )

@@ -60,6 +60,11 @@ class ReplicaManager:
         shards = map(self.shards.by_number.get, self.placement.shards)
         return {each for each in shards if each and each.holdings is not None and not each.is_lost}
 
+    @property
+    def is_primary(self) -> bool:
+        """Whether this member does the graph's single duties, such as ticks and snapshots."""
+        return self.serves(self.placement.first)
+
     def serves(self, shard: int | None) -> bool:
         """Whether requests for that shard, or for any, can be answered here."""
         return any(shard in (None, each.number) and not each.is_lost for each in self.active)
@@ -128,14 +133,12 @@ class ReplicaManager:
         return has_lost or (self.shards.are_loaded and self.wanted() != self._claimed)
 
     def _saves_snapshots(self) -> bool:
-        return not self.settings.snapshots or self.serves(self.placement.first)
+        return not self.settings.snapshots or self.is_primary
 
     def _arrivals(self) -> Arrivals:
-        new = self.wanted() - self._claimed
-        self._claimed |= new
-        return {
-            shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in _in_order(new)
-        }
+        new = _in_order(self.wanted() - self._claimed)
+        self._claimed.update(new)
+        return {shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in new}
 
     async def _let_go(self, replica: Replica) -> None:
         """Also of those that are lost meanwhile, since they may be among the next arrivals."""
@@ -187,11 +190,10 @@ class ReplicaManager:
         self, arrivals: Arrivals
     ) -> AsyncIterator[tuple[Replica, asyncio.TaskGroup]]:
         """One that is not past any of these, and a group for tasks that are to end with it."""
-        settings = self.settings
         offset = min(holding.offset for holding in arrivals.values())
-        history = History(settings.history_mib * MIB)
+        history = History(self.settings.history_mib * MIB)
         restoring = start_thread(
-            "recovery", keeper.restore, self.shelf, settings, self.placement, history, offset
+            "recovery", keeper.restore, self.shelf, self.settings, self.placement, history, offset
         )
         replica = Replica(await asyncio.wrap_future(restoring), self.broker)
         self.host.spawn_thread("sequencer", replica.sequence)

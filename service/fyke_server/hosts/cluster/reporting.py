@@ -56,7 +56,7 @@ class Reporter:
         while True:
             logs = {graph: self._broker.topics.log(graph) for graph in self._host.services}
             with suppress(BrokerError):  # One log without a leader is no outage.
-                ends = await self._broker.ends_of(list(logs.values())) if logs else {}
+                ends = await self._broker.admin.asker.ends(list(logs.values())) if logs else {}
                 self._ends = {graph: ends[log] for graph, log in logs.items()}
             if self._host.settings.snapshots and registry.store_token not in self._tokens:
                 with suppress(OSError):
@@ -120,7 +120,7 @@ class Reporter:
         )
         sources = [source for report in answered for source in report.sources][:1]
         if host.settings.topics and not sources:
-            sources = [self._unowned_source()]
+            sources = [_unowned_source(host.settings)]
         if manager := self._managers.get(graph):
             await manager.refresh()
         sinks = summed(sink for report in answered for sink in report.sinks)
@@ -132,18 +132,18 @@ class Reporter:
         committed = {graph: own.offset for graph, own in shard.books.graphs.items()}
         return ShardReport(status=self.status_of(shard), committed=committed)
 
-    def _unowned_source(self) -> SourceStatus:
-        settings = self._host.settings
-        return SourceStatus(
-            type="kafka",
-            brokers=settings.kafka or "",
-            topics=list(settings.topics),
-            state="starting",
-            message="no member that answers is copying it yet",
-            lag=None,
-            rejected=0,
-            partitions=[],
-        )
+
+def _unowned_source(settings: Settings) -> SourceStatus:
+    return SourceStatus(
+        type="kafka",
+        brokers=settings.kafka or "",
+        topics=list(settings.topics),
+        state="starting",
+        message="no member that answers is copying it yet",
+        lag=None,
+        rejected=0,
+        partitions=[],
+    )
 
 
 def _shared_flags(settings: Settings) -> dict[str, str]:

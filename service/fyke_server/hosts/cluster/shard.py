@@ -70,12 +70,7 @@ class Shard:
 
     async def has_committed_custody(self, graph: str) -> None:
         """Or cannot. That must not hold up the graph's other shards."""
-        await wait_until(
-            self._news,
-            lambda: (
-                self.books.custody(graph) == self._custody[graph] or self.failure or self.is_lost
-            ),
-        )
+        await self._wait(lambda: self.books.custody(graph) == self._custody[graph] or self.failure)
 
     async def leave(self) -> None:
         """Tell the next owner that this one has not died."""
@@ -83,9 +78,7 @@ class Shard:
             await self.set_custody(graph, msgspec.structs.replace(custody, process=""))
 
     async def wait_for_room(self) -> None:
-        await wait_until(
-            self._news, lambda: self._waiting_bytes < _MOST_WAITING_BYTES or self.is_lost
-        )
+        await self._wait(lambda: self._waiting_bytes < _MOST_WAITING_BYTES)
 
     async def wait_for_records(self, sink: str) -> None:
         """Wait until the shard has ever committed a parcel for a sink."""
@@ -95,9 +88,7 @@ class Shard:
         """Commit at once from now on, and wait a while for that."""
         self._is_hurried = True
         await notify(self._news)
-        await wait_until(
-            self._news, lambda: self.is_lost or not (self._waiting or self._attempt), seconds
-        )
+        await self._wait(lambda: not (self._waiting or self._attempt), seconds)
 
     async def lose(self) -> None:
         """Have the member start this shard afresh, if it still has it."""
@@ -126,11 +117,11 @@ class Shard:
                     self.holdings = await self.books.load(reader)
                 elif not await self._goes_on_from(await self.books.last_commit(reader)):
                     logger.warning("another member has had the shard %d meanwhile", self.number)
-                    return await self.lose()
+                    await self.lose()
+                    return
             await self._report(None)
             while not self.is_lost:
                 await self._commit_next(producer)
-        return None
 
     async def _goes_on_from(self, commit: str) -> bool:
         if self._attempt:
@@ -146,10 +137,10 @@ class Shard:
 
     async def _commit_next(self, producer: Producer) -> None:
         def is_due() -> bool:
-            return self._is_hurried or self.is_lost or self._waiting_bytes >= _COMMIT_BYTES
+            return self._is_hurried or self._waiting_bytes >= _COMMIT_BYTES
 
-        await wait_until(self._news, lambda: self._waiting or self.is_lost)
-        await wait_until(self._news, lambda: is_due() or self._is_awaited, _QUIET_SECONDS)
+        await self._wait(lambda: self._waiting)
+        await self._wait(lambda: is_due() or self._is_awaited, _QUIET_SECONDS)
         if self.is_lost:
             return
         began, outputs = time.monotonic(), self._waiting
@@ -160,7 +151,10 @@ class Shard:
         books.placed(await producer.transact(records))
         self.books, self._attempt = books, None
         await notify(self._news)
-        await wait_until(self._news, is_due, began + _SINK_SECONDS - time.monotonic())
+        await self._wait(is_due, began + _SINK_SECONDS - time.monotonic())
+
+    async def _wait(self, predicate: Callable[[], object], seconds: float | None = None) -> None:
+        await wait_until(self._news, lambda: self.is_lost or predicate(), seconds)
 
     async def _report(self, failure: str | None) -> None:
         if failure and failure != self.failure:

@@ -56,8 +56,9 @@ class Trimmer:
         is_done = len(usable) == len(listed)
         if len(usable) < 2:
             return None, is_done
+        oldest, log = usable[1], self.broker.topics.log(graph)  # The oldest snapshot to keep.
         if not self.is_shared:
-            await asyncio.to_thread(shelf.discard_before, graph, usable[1].offset)
+            await asyncio.to_thread(shelf.discard_before, graph, oldest.offset)
             return None, is_done
         token = registry.store_token or min(await asyncio.to_thread(shelf.tokens), default=None)
         if token is None:
@@ -67,9 +68,7 @@ class Trimmer:
             if registry.store_token is None:
                 await registry.claim(StoreChosen(token))
             if registry.store_token == token:
-                await self.broker.admin.delete_before(
-                    self.broker.topics.log(graph), usable[1].resume
-                )
-        await asyncio.to_thread(shelf.discard_before, graph, usable[1].offset)
+                await self.broker.admin.delete_before(log, oldest.resume)
+        await asyncio.to_thread(shelf.discard_before, graph, oldest.offset)
         cause = f"{strangers[0]} does not have the same --snapshots" if strangers else None
         return cause, is_done and None not in reports.values()
