@@ -39,7 +39,9 @@ def test_a_shard_that_is_lost_while_another_is_released_is_released_too():
         manager._claimed, manager.active = {first, second, kept}, {first, second, kept}
         await first.lose()
         shards = dict(enumerate([first, second, kept]))
-        await manager._let_go(SimpleNamespace(turn=asyncio.Lock(), release=release, shards=shards))
+        await manager._release_lost(
+            SimpleNamespace(turn=asyncio.Lock(), release=release, shards=shards)
+        )
         assert (released, manager.active) == ([0, 1], {kept})
 
     asyncio.run(run())
@@ -90,12 +92,12 @@ async def test_notifying_never_suspends_and_loses_no_wake_up():
 
 def test_a_sink_hears_of_a_first_commit_whose_answer_was_lost():
     async def run():
-        own, outputs = shard(0), {"default": Output(1, parcels=[Packed("hook", "q", b"{}\n")])}
-        _, books = own.books.records(outputs)
-        own._attempt = outputs, books
-        given = asyncio.create_task(own.wait_for_records("hook"))
+        owned, outputs = shard(0), {"default": Output(1, parcels=[Packed("hook", "q", b"{}\n")])}
+        _, books = owned.books.records(outputs)
+        owned._attempt = outputs, books
+        given = asyncio.create_task(owned.wait_for_records("hook"))
         await a_moment()
-        assert await own._goes_on_from(books.tally.commit)
+        assert await owned._resume_from(books.tally.commit)
         await a_moment()
         assert given.done()
 
@@ -106,19 +108,19 @@ def test_shards_that_keep_failing_ask_for_assignments_together_and_ever_more_sel
     monkeypatch.setattr(peers, "RETRY_SECONDS", 0.02)
 
     async def run():
-        own, asked = peers.Peers(Settings(), "here", None, asyncio.Condition(), None), []
+        group, asked = peers.Peers(Settings(), "here", None, asyncio.Condition(), None), []
 
         def rejoin():
             asked.append(time.monotonic())
-            own._inbox.put_nowait({0, 1})
+            group._inbox.put_nowait({0, 1})
 
-        own._group = SimpleNamespace(rejoin=rejoin)
+        group._group = SimpleNamespace(rejoin=rejoin)
         async with scoped_tasks() as tasks:
-            tasks.create_task(own._take_assignments())
-            own._inbox.put_nowait({0, 1})
+            tasks.create_task(group._take_assignments())
+            group._inbox.put_nowait({0, 1})
             await a_moment()
             for _ in range(5):
-                await asyncio.gather(own.confirm_assignment(), own.confirm_assignment())
+                await asyncio.gather(group.confirm_assignment(), group.confirm_assignment())
         return asked
 
     asked = asyncio.run(run())

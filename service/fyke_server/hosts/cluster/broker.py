@@ -20,7 +20,7 @@ logger = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 1
 # Only fyke deletes from these. The broker's clock dates their records, so that none runs backwards.
-_KEPT = {
+_RETAINED = {
     "cleanup.policy": "delete",
     "retention.ms": -1,
     "retention.bytes": -1,
@@ -58,11 +58,11 @@ class Topics:
         return f"{self.prefix}shard.{shard}"
 
     def registry_plan(self) -> Plan:
-        return Plan(self.registry.topic, 1, _KEPT)
+        return Plan(self.registry.topic, 1, _RETAINED)
 
     def log_plan(self, graph: str) -> Plan:
         # Deleted records give their room back a segment at a time.
-        return Plan(self.log(graph).topic, 1, _KEPT | {"segment.bytes": 128 * MIB})
+        return Plan(self.log(graph).topic, 1, _RETAINED | {"segment.bytes": 128 * MIB})
 
     def shard_plans(self) -> list[Plan]:
         settings, recent = self._settings, max(self.history_bytes, 16 * MIB)
@@ -70,11 +70,11 @@ class Topics:
         # A new owner reads all of its progress, and only segments that are closed are compacted.
         progress = {"cleanup.policy": "compact", "segment.bytes": 2 * MIB}
         configs = {
-            self.changes(0).topic: _KEPT | changes | {"segment.bytes": recent},
+            self.changes(0).topic: _RETAINED | changes | {"segment.bytes": recent},
             self.progress(0).topic: progress,
         }
         for sink in settings.all_sinks():
-            configs[self.outbox(sink.name, 0).topic] = _KEPT | {"segment.bytes": 32 * MIB}
+            configs[self.outbox(sink.name, 0).topic] = _RETAINED | {"segment.bytes": 32 * MIB}
         return [Plan(name, settings.shards, config) for name, config in configs.items()]
 
 
@@ -134,15 +134,17 @@ class Broker:
             await producer.__aexit__()
 
 
-async def retry_forever(attempt: Callable[[], Awaitable[T]], say: Callable[[str], None]) -> T:
-    """Try until the broker or the shelf lets it succeed. `say` hears of each new cause."""
+async def retry_forever(
+    attempt: Callable[[], Awaitable[T]], on_failure: Callable[[str], None]
+) -> T:
+    """Try until the broker or the shelf lets it succeed. `on_failure` hears of each new cause."""
     last = None
     while True:
         try:
             return await attempt()
         except (BrokerError, OSError) as error:
             if str(error) != last:
-                say(last := str(error))
+                on_failure(last := str(error))
             await asyncio.sleep(RETRY_SECONDS)
 
 

@@ -26,7 +26,7 @@ from fyke_server.storage.entries import Delivery
 
 T = TypeVar("T")
 
-_ROOM_SECONDS = 1
+_POLL_SECONDS = 1
 
 
 class Copier:
@@ -41,12 +41,12 @@ class Copier:
         self._full: set[str] = set()
         self.is_stopped = False
 
-    async def watch_room(self) -> None:
+    async def watch_full_graphs(self) -> None:
         """Keep asking which graphs are full, since only the members that hold them know."""
         while True:
             reports = filter(None, (await self._peers.reports()).values())
             self._full = {graph for report in reports for graph in report.full}
-            await asyncio.sleep(_ROOM_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
 
     @asynccontextmanager
     async def opened(self) -> AsyncIterator[Inlet]:

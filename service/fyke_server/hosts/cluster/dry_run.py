@@ -101,7 +101,7 @@ async def _replay(job: Job) -> None:
     startup.set_language_limits(settings)
     start = min(holding.offset for holding in holdings.values())
     state = keeper.restore(job.shelf, settings, job.placement, History(0), start)
-    state.trace(lambda names: _write(Note(tuple(state.queries[own].query_id for own in names))))
+    state.trace(lambda names: _write(Note(tuple(state.queries[name].query_id for name in names))))
     with closing(state.log):
         _apply(state, [], holdings)
         log = Topics(settings).log(settings.graph)
@@ -114,7 +114,7 @@ async def _replay(job: Job) -> None:
 def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int, Holding]) -> None:
     """Take each shard on, and out of `holdings`, where the messages reach its offset."""
     reach = messages[-1].end if messages else state.offset
-    for shard, holding in sorted(holdings.items(), key=lambda each: each[1].offset):
+    for shard, holding in sorted(holdings.items(), key=lambda item: item[1].offset):
         if holding.offset <= reach:
             replaying.apply(state, [m for m in messages if state.offset < m.end <= holding.offset])
             handover.hold(state, shard, holdings.pop(shard))
@@ -172,47 +172,47 @@ class PoisonGuard:
     ) -> None:
         """Mark the deadly queries in these holdings, and take custody. Raises `OSError`."""
         graph = settings.graph
-        urls = sorted({own.custody.url for own in arrivals.values() if own.custody.process})
+        urls = sorted({held.custody.url for held in arrivals.values() if held.custody.process})
         processes = dict(zip(urls, await asyncio.gather(*map(self._process_at, urls)), strict=True))
-        doubtful, deaths = {}, Counter[Suspects]()
+        untested, deaths = {}, Counter[Suspects]()
         for shard, holding in arrivals.items():
             last = holding.custody
             has_died = bool(last.process) and processes[last.url] != last.process
             if has_died and last.suspects:
                 deaths[last.suspects] = last.deaths + 1
             if has_died or not last.is_screened:
-                doubtful[shard] = holding
-        if doubtful:
-            await self._screen(settings, placement, doubtful, deaths)
+                untested[shard] = holding
+        if untested:
+            await self._test(settings, placement, untested, deaths)
         for shard, holding in arrivals.items():
             standings = holding.standings.values()
-            settled = {standing.query_id for standing in standings if standing.suspension}
-            await shard.set_custody(graph, self._custody(holding.deadly - settled))
+            suspended = {standing.query_id for standing in standings if standing.suspension}
+            await shard.set_custody(graph, self._custody(holding.deadly - suspended))
         for shard in arrivals:
-            await shard.has_committed_custody(graph)
+            await shard.wait_for_custody(graph)
 
-    async def _screen(
+    async def _test(
         self,
         settings: Settings,
         placement: Placement,
-        doubtful: Mapping[Shard, Holding],
+        untested: Mapping[Shard, Holding],
         member_deaths: Counter[Suspects],
     ) -> None:
         graph, began, deaths = settings.graph, time.monotonic(), Counter[Suspects]()
         log = self._broker.topics.log(graph)
         end = await retry_forever(lambda: self._broker.end_of(log), lambda _: None)
-        if not any(own.standings or own.offset < end for own in doubtful.values()):
+        if not any(held.standings or held.offset < end for held in untested.values()):
             return
         # A copy shares its set of deadly queries with the original, so the job follows that.
-        holdings = {shard.number: replace(own, changes=[]) for shard, own in doubtful.items()}
+        holdings = {shard.number: replace(held, changes=[]) for shard, held in untested.items()}
         job = Job(replace(settings, mappings={}), self._shelf, placement, holdings, end)
-        async with self._turn():
+        async with self._using_child():
             while max(deaths.values(), default=0) <= _DEATHS_TO_SUSPEND:
                 for suspects, count in (member_deaths | deaths).items():
                     if count >= _DEATHS_TO_SUSPEND:
-                        for holding in doubtful.values():
+                        for holding in untested.values():
                             holding.deadly.update(suspects)
-                note = await self._try(job, doubtful, member_deaths)
+                note = await self._run_once(job, untested, member_deaths)
                 if note.failure:
                     raise OSError(note.failure)
                 if note.is_done:
@@ -221,12 +221,15 @@ class PoisonGuard:
                 self._child.end()
             else:
                 logger.warning("dry runs die whichever queries run, most likely for lack of memory")
-        shards, seconds = sorted(own.number for own in doubtful), round(time.monotonic() - began, 3)
+        shards, seconds = (
+            sorted(shard.number for shard in untested),
+            round(time.monotonic() - began, 3),
+        )
         fields = {"event": "dry_run", "graph": graph, "shards": shards, "seconds": seconds}
         logger.info("tried the shards %s out, since their owner died", shards, extra=fields)
 
     @asynccontextmanager
-    async def _turn(self) -> AsyncIterator[None]:
+    async def _using_child(self) -> AsyncIterator[None]:
         """At the child, which is kept only while it is idle and another graph waits for it."""
         self._users += 1
         try:
@@ -241,8 +244,8 @@ class PoisonGuard:
             if not self._users:
                 self._child.end()
 
-    async def _try(
-        self, job: Job, doubtful: Mapping[Shard, Holding], deaths: Counter[Suspects]
+    async def _run_once(
+        self, job: Job, untested: Mapping[Shard, Holding], deaths: Counter[Suspects]
     ) -> Note:
         """Return a dry run's last note. Meanwhile, keep the suspects that are committed fresh."""
         graph, child = job.settings.graph, self._child
@@ -250,7 +253,7 @@ class PoisonGuard:
         while not (await asyncio.wait([running], timeout=_SAMPLE_SECONDS))[0]:
             suspects, seen = seen.queries if seen is child.note else (), child.note
             if suspects != committed:
-                for shard, holding in doubtful.items():
+                for shard, holding in untested.items():
                     custody = self._custody(holding.deadly)
                     custody.is_screened, custody.suspects = False, suspects
                     custody.deaths = deaths[suspects]

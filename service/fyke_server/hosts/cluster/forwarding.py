@@ -26,10 +26,16 @@ from fyke_server.hosts.cluster.peers import Peers
 
 SHARDS_HEADER = "fyke-shards"  # Those that the sender takes the receiver to serve.
 
-_PASSED_ON = ("accept", "content-type", "content-encoding", "idempotency-key", "last-event-id")
-_NOT_PASSED_BACK = (b"connection", b"date", b"transfer-encoding")
+_REQUEST_HEADERS = (
+    "accept",
+    "content-type",
+    "content-encoding",
+    "idempotency-key",
+    "last-event-id",
+)
+_HOP_HEADERS = (b"connection", b"date", b"transfer-encoding")
 _WRITES = ("PUT", "PATCH", "DELETE")
-_WHOLE_BYTES = MIB  # An answer of up to this size is read whole, so it can be asked for again.
+_BUFFERED_BYTES = MIB  # An answer of up to this size is read whole, so it can be asked for again.
 _HEAD = re.compile(r'\{"type":"(\w+)"(?:,"query_id":"(\w+)")?(?:,"seq":([0-9]+))?')
 _THROUGH = re.compile(r'\],"through":([0-9]+)\}$')
 _TAIL_CHARACTERS = 40
@@ -51,7 +57,7 @@ class Forwarder:
         parts: list[bytes] = []
 
         async def fetch() -> None:
-            async with self._asked(owner, shards, scope, None) as answer:
+            async with self._request(owner, shards, scope, None) as answer:
                 parts.append(await answer.raise_for_status().aread())
 
         with suppress(httpx.HTTPError):
@@ -74,7 +80,7 @@ class Forwarder:
             bridge = self._bridge(owner, shards, scope, receive, send)
             await first_of(bridge, self._peers.wait_for_departure(owner))
             return
-        was_sent, has_begun, line = False, False, connection_of(Request(scope))
+        was_sent, has_begun, client = False, False, connection_of(Request(scope))
 
         async def trace(step: str, _: object) -> None:
             nonlocal was_sent
@@ -82,11 +88,11 @@ class Forwarder:
 
         async def relay() -> None:
             nonlocal has_begun
-            async with self._asked(owner, shards, scope, body, trace=trace) as answer:
-                headers = [own for own in answer.headers.raw if own[0] not in _NOT_PASSED_BACK]
+            async with self._request(owner, shards, scope, body, trace=trace) as answer:
+                headers = [pair for pair in answer.headers.raw if pair[0] not in _HOP_HEADERS]
                 start = {"type": "http.response.start", "status": answer.status_code}
                 size = int(answer.headers.get("content-length", -1))  # A stream of events has none.
-                if 0 <= size <= _WHOLE_BYTES:
+                if 0 <= size <= _BUFFERED_BYTES:
                     content = await answer.aread()
                     has_begun = True
                     await send(start | {"headers": headers})
@@ -95,16 +101,16 @@ class Forwarder:
                 has_begun = True
                 await send(start | {"headers": headers})
                 if size < 0:
-                    await first_of(_pass_on(answer, send), line.ending.wait())
+                    await first_of(_pass_on(answer, send), client.ending.wait())
                 else:
                     await _pass_on(answer, send, self._send_seconds)
                 await send({"type": "http.response.body"})
 
         with suppress(httpx.HTTPError, TimeoutError):
-            if await first_of(relay(), self._peers.wait_for_departure(owner), line.lost.wait()):
+            if await first_of(relay(), self._peers.wait_for_departure(owner), client.lost.wait()):
                 return
-        if has_begun or line.lost.is_set():
-            await line.hang_up()
+        if has_begun or client.lost.is_set():
+            await client.hang_up()
         elif was_sent and (scope["method"] in _WRITES or scope["path"] == "/v1/events"):
             raise RequestError(
                 Code.STOPPED,
@@ -114,7 +120,7 @@ class Forwarder:
             raise NotSentError
 
     @asynccontextmanager
-    async def _asked(
+    async def _request(
         self,
         owner: str,
         shards: Sequence[int],
@@ -137,7 +143,7 @@ class Forwarder:
         self, owner: str, shards: Sequence[int], scope: Scope, receive: Receive, send: Send
     ) -> None:
         try:
-            far = await connect(
+            upstream = await connect(
                 "ws" + owner.removeprefix("http") + _target(scope),
                 additional_headers=self._headers(shards, scope),
                 ssl=self._peers.trusted if owner.startswith("https") else None,
@@ -153,21 +159,21 @@ class Forwarder:
         try:
             await receive()
             await send({"type": "websocket.accept"})
-            await first_of(self._from_far(far, send), _to_far(receive, far))
+            await first_of(self._from_owner(upstream, send), _to_owner(receive, upstream))
         finally:
-            far.transport.abort()
+            upstream.transport.abort()
 
-    async def _from_far(self, far: ClientConnection, send: Send) -> None:
+    async def _from_owner(self, upstream: ClientConnection, send: Send) -> None:
         with suppress(ConnectionClosed):
             while True:
-                text = await far.recv()
+                text = await upstream.recv()
                 async with asyncio.timeout(self._send_seconds):
                     await send({"type": "websocket.send", "text": text})
 
     def _headers(self, shards: Sequence[int], scope: Scope) -> dict[str, str]:
         """This member has checked the client's token, and vouches for it with its own."""
         given = Headers(scope=scope)
-        headers = {name: given[name] for name in _PASSED_ON if name in given}
+        headers = {name: given[name] for name in _REQUEST_HEADERS if name in given}
         return headers | {SHARDS_HEADER: ",".join(map(str, shards))} | self._peers.authorization
 
 
@@ -177,10 +183,10 @@ async def _pass_on(answer: httpx.Response, send: Send, seconds: float | None = N
             await send({"type": "http.response.body", "body": chunk, "more_body": True})
 
 
-async def _to_far(receive: Receive, far: ClientConnection) -> None:
+async def _to_owner(receive: Receive, upstream: ClientConnection) -> None:
     with suppress(ConnectionClosed):
         while (message := await receive())["type"] != "websocket.disconnect":
-            await far.send(message.get("text") or message.get("bytes") or "")
+            await upstream.send(message.get("text") or message.get("bytes") or "")
 
 
 def _target(scope: Scope) -> str:
@@ -197,10 +203,10 @@ def _code(document: bytes) -> object:
 class Relay:
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
-        self._is_accepted = self._has_ended = self._is_greeted = self._is_sending = False
+        self._is_accepted = self._has_ended = self._has_connected = self._is_sending = False
         self._is_resumable = scope["path"] != "/v1/subscribe"  # That query ends with its member.
         self._can_resume = self._is_resumable
-        self._place: dict[str, str] = {}
+        self._position: dict[str, str] = {}
 
     async def run(self, route: Route) -> None:
         await self._receive()  # The handshake.
@@ -214,7 +220,7 @@ class Relay:
 
     async def _follow(self, route: Route) -> None:
         while True:
-            self._is_greeted = False
+            self._has_connected = False
             await route(self._resumed(), self._from_client, self._to_client)
             if self._has_ended or self._is_sending:  # A send is given up when it stalls.
                 return
@@ -223,15 +229,15 @@ class Relay:
             await asyncio.sleep(_RETRY_SECONDS)
 
     def _resumed(self) -> Scope:
-        if not self._place:
+        if not self._position:
             return dict(self._scope)
         given = parse_qsl(self._scope["query_string"].decode("latin-1"), keep_blank_values=True)
-        kept = [(name, own) for name, own in given if name not in (*self._place, "cursor")]
-        return {**self._scope, "query_string": urlencode([*kept, *self._place.items()]).encode()}
+        kept = [(name, value) for name, value in given if name not in (*self._position, "cursor")]
+        return {**self._scope, "query_string": urlencode([*kept, *self._position.items()]).encode()}
 
     async def _from_client(self) -> Message:
-        if not self._is_greeted:
-            self._is_greeted = True
+        if not self._has_connected:
+            self._has_connected = True
             return {"type": "websocket.connect"}
         message = await self._receive()
         self._has_ended |= message["type"] == "websocket.disconnect"
@@ -260,7 +266,7 @@ class Relay:
         else:
             after = (through := _THROUGH.search(text[-_TAIL_CHARACTERS:])) and through[1]
         self._can_resume, self._is_sending = self._is_resumable and bool(after), True
-        self._place = {"after": after or "", "query_id": query_id}
+        self._position = {"after": after or "", "query_id": query_id}
         await self._send(message)
         self._is_sending = False
 

@@ -47,8 +47,8 @@ def framed(
 ) -> Callable[[int], list[tuple[bytes, bytes]]]:
     """For a producer to cut up, since it knows the topic's limit. The last gets the ticket."""
     *earlier, last = contents
-    ticketed = [*((content, None) for content in earlier), (last, ticket)]
-    return lambda room: [part for content, own in ticketed for part in split(content, room, own)]
+    messages = [*((content, None) for content in earlier), (last, ticket)]
+    return lambda room: [part for content, key in messages for part in split(content, room, key)]
 
 
 def split(content: bytes, room: int, ticket: bytes | None = None) -> list[tuple[bytes, bytes]]:
@@ -61,7 +61,7 @@ def split(content: bytes, room: int, ticket: bytes | None = None) -> list[tuple[
 
 
 @dataclass
-class _Begun:
+class _Partial:
     offset: int
     time_ms: int
     parts: list[bytes] = field(default_factory=list)
@@ -73,7 +73,7 @@ class Reassembler:
     def __init__(self, after: int = 0) -> None:
         """Messages that end by this offset are left out."""
         self._after = after
-        self._begun: dict[bytes, _Begun] = {}  # In the order of their first parts.
+        self._unfinished: dict[bytes, _Partial] = {}  # In the order of their first parts.
 
     def add(self, records: Records) -> list[Message]:
         found = []
@@ -91,22 +91,22 @@ class Reassembler:
 
     def _add(self, offset: int, key: bytes, value: bytes, time_ms: int) -> Message | None:
         _, ticket, index, count = _KEY.unpack(key)
-        begun = self._begun
-        for old in [own for own in begun if time_ms - begun[own].time_ms > _ABANDONED_MS]:
-            del begun[old]
+        unfinished = self._unfinished
+        for old in [t for t in unfinished if time_ms - unfinished[t].time_ms > _ABANDONED_MS]:
+            del unfinished[old]
         if index == 0:
-            begun[ticket] = _Begun(offset, time_ms)
-        if (own := begun.get(ticket)) is None or len(own.parts) != index:
+            unfinished[ticket] = _Partial(offset, time_ms)
+        if (partial := unfinished.get(ticket)) is None or len(partial.parts) != index:
             return None
-        own.parts.append(value)
-        own.time_ms = time_ms
+        partial.parts.append(value)
+        partial.time_ms = time_ms
         if index + 1 < count:
             return None
-        del begun[ticket]
+        del unfinished[ticket]
         if offset < self._after:
             return None
-        resume = next((each.offset for each in begun.values()), offset + 1)
-        return Message(ticket, b"".join(own.parts), offset + 1, resume, time_ms / 1000)
+        resume = next((other.offset for other in unfinished.values()), offset + 1)
+        return Message(ticket, b"".join(partial.parts), offset + 1, resume, time_ms / 1000)
 
 
 RETRY_SECONDS = 0.5
@@ -129,7 +129,7 @@ async def follow(
                 reader.assign({partition: start})
                 while start < end:
                     fetched = await reader.fetch([partition.topic])
-                    messages = [each for _, records in fetched for each in reassembler.add(records)]
+                    messages = [m for _, records in fetched for m in reassembler.add(records)]
                     if (reached := (await reader.positions())[partition]) > start:
                         start = reached
                         yield Fetched(messages, reached)

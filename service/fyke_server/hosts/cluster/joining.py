@@ -66,20 +66,20 @@ async def make_topics(broker: Broker, settings: Settings) -> None:
             )
 
 
-async def check_peers(peers: Peers, own: Report) -> None:
+async def check_peers(peers: Peers, ours: Report) -> None:
     """Raises `ServeError`. A member that has died is still in the group, and does not answer."""
     urls = sorted({peers.address, *(await peers.group_members() or ())})
     for url, answer in zip(urls, await asyncio.gather(*map(peers.ask, urls)), strict=True):
         is_refused = answer == HTTPStatus.UNAUTHORIZED
         theirs = answer if isinstance(answer, Report) else None
-        if url == peers.address and (is_refused or (theirs and theirs.process != own.process)):
+        if url == peers.address and (is_refused or (theirs and theirs.process != ours.process)):
             raise ServeError(f"another server answers at {url}; give this one its own --advertise")
-        if is_refused or (theirs and theirs.has_token != own.has_token):
+        if is_refused or (theirs and theirs.has_token != ours.has_token):
             raise ServeError(f"the member {url} has another FYKE_TOKEN; all need the same")
         for flag, value in theirs.flags.items() if theirs else ():
-            if value != (mine := own.flags.get(flag, value)):
-                said = "%s is %s here, but %s at %s"
-                logger.warning(said, flag, mine or "none", value or "none", url)
+            if value != (our_value := ours.flags.get(flag, value)):
+                warning = "%s is %s here, but %s at %s"
+                logger.warning(warning, flag, our_value or "none", value or "none", url)
 
 
 async def check_format(peers: Peers, registry: Registry) -> None:

@@ -85,7 +85,7 @@ class Member(Host):
         await _retry(self._declarer.declare)
         self.spawn(self._manage_graphs(replica_settings, store))
         self.spawn(self.peers.run())
-        self.spawn(self.shards.run(lambda shard: self.spawn(self._own(shard))))
+        self.spawn(self.shards.run(lambda shard: self.spawn(self._run_shard(shard))))
         self.spawn(broker.watch())
         self.spawn(self._reporter.watch(registry, store))
         await wait_until(self.changed, self._serves_all)
@@ -183,7 +183,7 @@ class Member(Host):
                 with working_for(graph):
                     self.spawn(managers[graph].run())
 
-    async def _own(self, shard: Shard) -> None:
+    async def _run_shard(self, shard: Shard) -> None:
         async with scoped_tasks() as tasks:
             for sink in self._targets:
                 tasks.create_task(self._carry(shard, sink))
@@ -204,7 +204,9 @@ class Member(Host):
         await wait_until(self.changed, lambda: self.serves(DEFAULT_GRAPH, shard.number))
         service, replica = self.services[DEFAULT_GRAPH], self.managers[DEFAULT_GRAPH].replica
         assert replica, "it serves a shard"
-        known = await replica.ask(lambda state: {each.topic for each in state.log.offsets()})
+        known = await replica.ask(
+            lambda state: {partition.topic for partition in state.log.offsets()}
+        )
         if unread := ", ".join(sorted(known - set(self.settings.topics))):
             logger.warning("this member copies the sources now, and does not read %s", unread)
         if not self.settings.topics:
@@ -213,7 +215,11 @@ class Member(Host):
         service.sources.append(source := kafka_source(self.settings, copier))
         self.spawn_thread("source", source.run)
         try:
-            await (copier.watch_room() if self.settings.routed_topics else asyncio.Event().wait())
+            await (
+                copier.watch_full_graphs()
+                if self.settings.routed_topics
+                else asyncio.Event().wait()
+            )
         finally:
             copier.is_stopped = True
             source.stop()

@@ -63,7 +63,7 @@ class Peers:
         address: str,
         broker: Broker,
         changed: asyncio.Condition,
-        own_report: Callable[[], Awaitable[Report]],
+        local_report: Callable[[], Awaitable[Report]],
     ) -> None:
         self.address = address
         self.process = secrets.token_hex(8)  # Tells apart two processes that had one address.
@@ -74,7 +74,7 @@ class Peers:
         self.owners: dict[int, str] = {}
         self.described = 0  # The assignment that `members` and `owners` are at least as new as.
         self._settings, self._broker, self._changed = settings, broker, changed
-        self._own_report = own_report
+        self._local_report = local_report
         self._group: Group | None = None
         self._inbox = asyncio.Queue[set[int]]()  # Assignments, from the callback of the group.
         self._asked_after = 0
@@ -98,8 +98,8 @@ class Peers:
     async def run(self) -> None:
         async with scoped_tasks() as tasks:
             tasks.create_task(self._take_assignments())
-            tasks.create_task(self._keep_described())
-            await retry_forever(self._take_part, lambda cause: logger.warning("%s", cause))
+            tasks.create_task(self._track_owners())
+            await retry_forever(self._stay_in_group, lambda cause: logger.warning("%s", cause))
 
     async def confirm_assignment(self) -> None:
         """Wait for an assignment that is newer than the last."""
@@ -122,7 +122,7 @@ class Peers:
         return dict(zip(members, await asyncio.gather(*map(self.report_of, members)), strict=True))
 
     async def report_of(self, url: str) -> Report | None:
-        answer = await (self._own_report() if url == self.address else self.ask(url))
+        answer = await (self._local_report() if url == self.address else self.ask(url))
         return answer if isinstance(answer, Report) else None
 
     async def ask(self, url: str) -> Report | int | None:
@@ -142,7 +142,7 @@ class Peers:
             return await self._broker.admin.members(self._broker.topics.group)
         return None
 
-    async def _take_part(self) -> None:
+    async def _stay_in_group(self) -> None:
         name, seconds = self._broker.topics.group, self._settings.session_seconds
         group = self._broker.clients.group(name, self.address, seconds, self._inbox.put_nowait)
         try:
@@ -157,7 +157,7 @@ class Peers:
             self.assignments += 1
             await notify(self._changed)
 
-    async def _keep_described(self) -> None:
+    async def _track_owners(self) -> None:
         """Every change in the group gives each member an assignment, so this need not poll."""
         while True:
             await wait_until(self._changed, lambda: self.described != self.assignments)

@@ -29,7 +29,7 @@ from fyke_server.storage import database, snapshots
 # The version of the claims. Version 3 adds `Upgraded` and `Retention`.
 FORMAT_VERSION = 3
 
-_VERSIONS = [each.FORMAT_VERSION for each in (framing, EventBatch, snapshots, database)]
+_VERSIONS = [part.FORMAT_VERSION for part in (framing, EventBatch, snapshots, database)]
 FORMAT = ".".join(map(str, [*_VERSIONS, FORMAT_VERSION]))
 
 
@@ -135,23 +135,23 @@ class Registry:
     async def with_sinks_dated(self) -> Settings:
         """The settings, where a sink's `now` is when any member first had that sink."""
         sinks, now = self._settings.sinks, time.time_ns() // 1_000_000
-        if new := [SinkSeen(each.name, now) for each in sinks if each.name not in self._first_seen]:
+        if new := [SinkSeen(sink.name, now) for sink in sinks if sink.name not in self._first_seen]:
             await self.claim(*new)
         dated = [
-            replace(each, since=self._first_seen[each.name]) if each.since == "now" else each
-            for each in sinks
+            replace(sink, since=self._first_seen[sink.name]) if sink.since == "now" else sink
+            for sink in sinks
         ]
         return replace(self._settings, sinks=tuple(dated))
 
     def apply(self, claims: Iterable[Claim]) -> "Registry":
         for claim in claims:
-            self._take(claim)
+            self._apply(claim)
         return self
 
-    def _take(self, claim: Claim) -> None:
+    def _apply(self, claim: Claim) -> None:
         match claim:
             case Identity() if self.identity is None:
-                self._take_format(claim.format)
+                self._apply_format(claim.format)
                 if claim.shards != self._settings.shards:
                     raise ServeError(
                         f"the cluster {self._settings.cluster!r} has {claim.shards} shards, and "
@@ -160,7 +160,7 @@ class Registry:
                     )
                 self.identity = claim
             case Upgraded():
-                self._take_format(claim.format)
+                self._apply_format(claim.format)
             case Retention() if claim.number == self.retention.number + 1:
                 self.retention = claim
             case Graph() if claim.name not in self.graphs:
@@ -174,7 +174,7 @@ class Registry:
             case StoreChosen():
                 self.store_token = self.store_token or claim.token
 
-    def _take_format(self, theirs: str) -> None:
+    def _apply_format(self, theirs: str) -> None:
         """Each part of the format reads its earlier versions."""
         versions = zip(theirs.split("."), FORMAT.split("."), strict=False)
         if theirs.count(".") > FORMAT.count(".") or any(int(a) > int(b) for a, b in versions):

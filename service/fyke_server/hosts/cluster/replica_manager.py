@@ -56,18 +56,18 @@ class ReplicaManager:
         self.failure: str | None = None
         self._claimed: set[Shard] = set()
 
-    def wanted(self) -> set[Shard]:
+    def _wanted(self) -> set[Shard]:
         shards = map(self.shards.by_number.get, self.placement.shards)
-        return {each for each in shards if each and each.holdings is not None and not each.is_lost}
+        return {s for s in shards if s and s.holdings is not None and not s.is_lost}
 
     @property
     def is_primary(self) -> bool:
         """Whether this member does the graph's single duties, such as ticks and snapshots."""
         return self.serves(self.placement.first)
 
-    def serves(self, shard: int | None) -> bool:
+    def serves(self, number: int | None) -> bool:
         """Whether requests for that shard, or for any, can be answered here."""
-        return any(shard in (None, each.number) and not each.is_lost for each in self.active)
+        return any(number in (None, shard.number) and not shard.is_lost for shard in self.active)
 
     async def refresh(self, seconds: float | None = None) -> None:
         """Wait a while for all that has been acknowledged. A read says which `seq` it is at."""
@@ -79,9 +79,9 @@ class ReplicaManager:
     async def run(self) -> None:
         """Hold the graph whenever this member has any of its shards."""
         while True:
-            await wait_until(self.shards.changed, lambda: self.shards.are_loaded and self.wanted())
+            await wait_until(self.shards.changed, lambda: self.shards.are_loaded and self._wanted())
             try:
-                await self._hold()
+                await self._run_replica()
             except (GapError, OSError) as error:
                 # A member that has been frozen may find the log trimmed, or a snapshot replaced.
                 await self._pause(error)
@@ -96,8 +96,8 @@ class ReplicaManager:
         logger.warning("%s", self.failure)
         await asyncio.sleep(_RETRY_SECONDS)
 
-    async def _hold(self) -> None:
-        host, arrivals = self.host, self._arrivals()
+    async def _run_replica(self) -> None:
+        host, arrivals = self.host, self._claim_new()
         await self.guard.admit(self.settings, self.placement, arrivals)
         async with self._replica(arrivals) as (replica, tasks):
             housekeeper = keeper.Keeper(self.settings, self.shelf, self._saves_snapshots)
@@ -106,41 +106,41 @@ class ReplicaManager:
             self.replica, host.services[self.graph] = replica, service
             try:
                 async with replica.turn:
-                    await _take_on(replica, arrivals)
+                    await _adopt(replica, arrivals)
                 tasks.create_task(replica.apply_forever())
                 tasks.create_task(self.trimmer.run(self.graph, housekeeper))
                 while True:
                     await self._activate(replica)
-                    await wait_until(self.shards.changed, self._is_out_of_step)
-                    await self._let_go(replica)
-                    if not self.wanted():
+                    await wait_until(self.shards.changed, self._has_changed)
+                    await self._release_lost(replica)
+                    if not self._wanted():
                         break
                     try:
-                        await self._add(replica, service, self._arrivals())
+                        await self._add(replica, service, self._claim_new())
                     except (GapError, OSError) as error:  # Those that are held go on.
                         await self._pause(error)
                         for shard in _in_order(self._claimed.difference(replica.shards.values())):
                             await shard.lose()
-                        await self._let_go(replica)
+                        await self._release_lost(replica)
             finally:
                 housekeeper.stop()
                 self.replica, self.active = None, set()
                 del host.services[self.graph]
                 await notify(self.shards.changed)
 
-    def _is_out_of_step(self) -> bool:
+    def _has_changed(self) -> bool:
         has_lost = any(shard.is_lost for shard in self._claimed)
-        return has_lost or (self.shards.are_loaded and self.wanted() != self._claimed)
+        return has_lost or (self.shards.are_loaded and self._wanted() != self._claimed)
 
     def _saves_snapshots(self) -> bool:
         return not self.settings.snapshots or self.is_primary
 
-    def _arrivals(self) -> Arrivals:
-        new = _in_order(self.wanted() - self._claimed)
+    def _claim_new(self) -> Arrivals:
+        new = _in_order(self._wanted() - self._claimed)
         self._claimed.update(new)
         return {shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in new}
 
-    async def _let_go(self, replica: Replica) -> None:
+    async def _release_lost(self, replica: Replica) -> None:
         """Also of those that are lost meanwhile, since they may be among the next arrivals."""
         while lost := {shard for shard in self._claimed if shard.is_lost}:
             self._claimed, self.active = self._claimed - lost, self.active - lost
@@ -167,7 +167,7 @@ class ReplicaManager:
                 number, since = shard.number, holding.offset
                 if since < replica.offset and not await replica.was_idle(number, since):
                     behind[shard] = arrivals.pop(shard)
-            await _take_on(replica, arrivals)
+            await _adopt(replica, arrivals)
         if behind:
             await self._fill_gap(replica, service, behind)
 
@@ -175,7 +175,7 @@ class ReplicaManager:
         with service.pins() as pins:
             async with self._replica(behind) as (second, tasks):
                 building = tasks.create_task(_build_ahead(replica, service, behind, pins))
-                await _take_on(second, behind)
+                await _adopt(second, behind)
                 await second.advance_to(replica.offset)
                 await building
                 await second.advance_to(replica.offset)
@@ -209,8 +209,8 @@ def _in_order(shards: set[Shard]) -> list[Shard]:
     return sorted(shards, key=lambda shard: shard.number)
 
 
-async def _take_on(replica: Replica, arrivals: Arrivals) -> None:
-    for shard, holding in sorted(arrivals.items(), key=lambda each: each[1].offset):
+async def _adopt(replica: Replica, arrivals: Arrivals) -> None:
+    for shard, holding in sorted(arrivals.items(), key=lambda item: item[1].offset):
         await replica.advance_to(holding.offset)
         await replica.hold(shard, holding)
 

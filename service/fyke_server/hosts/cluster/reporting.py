@@ -65,16 +65,16 @@ class Reporter:
 
     def status_of(self, shard: Shard) -> ShardStatus:
         number = shard.number
-        managers = [own for own in self._managers.values() if number in own.placement.shards]
-        replicas = [own.replica for own in managers if own.replica and own.serves(number)]
-        failures = (own.failure for own in managers if not own.serves(number))
+        managers = [m for m in self._managers.values() if number in m.placement.shards]
+        replicas = [m.replica for m in managers if m.replica and m.serves(number)]
+        failures = (m.failure for m in managers if not m.serves(number))
         failure = shard.failure or next(filter(None, failures), None)
         is_loaded = len(replicas) == len(managers)
         state: ShardState = "retrying" if failure else "running" if is_loaded else "loading"
         lags = [
-            max(0, self._ends.get(own.graph, 0) - own.reached)
-            + max(0, own.offset - shard.books.offset(own.graph))
-            for own in replicas
+            max(0, self._ends.get(replica.graph, 0) - replica.reached)
+            + max(0, replica.offset - shard.books.offset(replica.graph))
+            for replica in replicas
         ]
         lag = sum(lags) if is_loaded and not self._broker.outage else None
         url = self._peers.address
@@ -91,7 +91,7 @@ class Reporter:
                     self._graph_bytes[graph] = await service.read(lambda s: s.engine.graph_bytes())
                     findings = await service.read(host.problem_check(service))
                     self._findings[graph] = folded(findings, self._peers.process)
-        copies = services[DEFAULT_GRAPH].sources if DEFAULT_GRAPH in services else []
+        copiers = services[DEFAULT_GRAPH].sources if DEFAULT_GRAPH in services else []
         return Report(
             process=self._peers.process,
             has_token=bool(host.settings.token),
@@ -101,9 +101,9 @@ class Reporter:
             graph_bytes={graph: self._graph_bytes.get(graph, 0) for graph in services},
             full=[graph for graph, m in self._managers.items() if m.replica and m.replica.is_full],
             sinks=host.shared_sinks(),
-            sources=self._sources if copies else [],
+            sources=self._sources if copiers else [],
             complete_until=until,
-            waiting={graph: ts for source in copies for graph, ts in source.waiting.items()},
+            waiting={graph: ts for source in copiers for graph, ts in source.waiting.items()},
             problems={graph: self._findings.get(graph, []) for graph in services},
         )
 
@@ -129,7 +129,7 @@ class Reporter:
         return RemoteStatus(cluster, sources if graph == DEFAULT_GRAPH else [], sinks, findings)
 
     def _report_of(self, shard: Shard) -> ShardReport:
-        committed = {graph: own.offset for graph, own in shard.books.graphs.items()}
+        committed = {graph: progress.offset for graph, progress in shard.books.graphs.items()}
         return ShardReport(status=self.status_of(shard), committed=committed)
 
 

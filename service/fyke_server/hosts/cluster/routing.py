@@ -33,7 +33,7 @@ from fyke_server.hosts.cluster.forwarding import SHARDS_HEADER, Forwarder, NotSe
 from fyke_server.hosts.cluster.member import Member
 from fyke_server.hosts.cluster.peers import REPORT_PATH
 
-_OF_A_QUERY = re.compile(r"/v1/queries/([^/]+)(/.*)?", re.DOTALL)
+_QUERY_PATH = re.compile(r"/v1/queries/([^/]+)(/.*)?", re.DOTALL)
 _LISTING = "GET", "/v1/queries", b""  # The route itself refuses a parameter.
 _RETRY_SECONDS = 0.1
 _MOVE_SECONDS = 20  # That a request waits for a shard, beyond its last owner's session.
@@ -64,7 +64,7 @@ class Routing:
         try:
             await require_graph(self._member, scope)
             if (asked := Headers(scope=scope).get(SHARDS_HEADER)) is not None:
-                await self._answer_a_member(asked, scope, receive, send)
+                await self._answer_forwarded(asked, scope, receive, send)
             elif scope["type"] == "websocket":
                 await Relay(scope, receive, send).run(self._route)
             elif (scope["method"], scope["path"], scope["query_string"]) == _LISTING:
@@ -77,13 +77,13 @@ class Routing:
     async def _route(self, scope: Scope, receive: Receive, send: Send) -> None:
         member, graph, shard = self._member, scope["graph"], self._shard_of(scope)
         deadline, body = self._deadline(), None
-        with self._room_for_a_body(scope) as reserve:
+        with self._body_quota(scope) as reserve:
             while not member.serves(graph, shard):
                 if owner := self._owner(graph, shard):
                     if body is None and scope["type"] == "http":
                         most = member.settings.max_body_mib
                         body = await read_bytes(Request(scope, receive), most, reserve)
-                        receive = _again(body, receive)
+                        receive = _replaying(body, receive)
                     with suppress(NotSentError):
                         shards = [] if shard is None else [shard]
                         await self._forwarder.forward(owner, shards, scope, body, receive, send)
@@ -92,7 +92,7 @@ class Routing:
         await self._answer(scope, receive, send)
 
     @contextmanager
-    def _room_for_a_body(self, scope: Scope) -> Iterator[Callable[[int], None]]:
+    def _body_quota(self, scope: Scope) -> Iterator[Callable[[int], None]]:
         """Readers have their own, so that they cannot have writes refused."""
         if only_reads(scope):
             with self._member.readers.memory.share() as share:
@@ -101,7 +101,7 @@ class Routing:
             with self._member.queue.reservation() as reserve:
                 yield reserve
 
-    async def _answer_a_member(
+    async def _answer_forwarded(
         self, asked: str, scope: Scope, receive: Receive, send: Send
     ) -> None:
         member, graph = self._member, scope["graph"]
@@ -127,7 +127,9 @@ class Routing:
             for shard in shards:
                 by_owner.setdefault(member.peers.owners.get(shard), []).append(shard)
             with suppress(NotSentError):
-                lists = await asyncio.gather(*(self._list(scope, *own) for own in by_owner.items()))
+                lists = await asyncio.gather(
+                    *(self._list(scope, *pair) for pair in by_owner.items())
+                )
                 by_name = {query["name"]: query for queries in lists for query in queries}
                 body = msgspec.json.encode({"queries": [by_name[name] for name in sorted(by_name)]})
                 return Response(body, media_type="application/json")
@@ -143,8 +145,8 @@ class Routing:
 
     def _shard_of(self, scope: Scope) -> int | None:
         placement = self._member.registry.graphs[scope["graph"]]
-        if of_a_query := _OF_A_QUERY.fullmatch(scope["path"]):
-            return placement.shard_of(of_a_query[1])
+        if query_path := _QUERY_PATH.fullmatch(scope["path"]):
+            return placement.shard_of(query_path[1])
         # Each page of a match must come from the member that has its cursor.
         is_paged = {"paged", "cursor"} & parse_qs(scope["query_string"].decode("latin-1")).keys()
         return placement.first if is_paged else None
@@ -171,7 +173,7 @@ class Routing:
                 await self._member.changed.wait()
 
 
-def _again(body: bytes, receive: Receive) -> Receive:
+def _replaying(body: bytes, receive: Receive) -> Receive:
     """Give a body that has been read to whoever reads next."""
     unread = [body]
 

@@ -29,7 +29,7 @@ logger = logging.getLogger(__name__)
 _SINK_SECONDS = 0.1
 _QUIET_SECONDS = 2
 _COMMIT_BYTES = 4 * MIB
-_MOST_WAITING_BYTES = 32 * MIB  # Past this, the shard's graphs wait for the broker.
+_MAX_PENDING_BYTES = 32 * MIB  # Past this, the shard's graphs wait for the broker.
 
 
 class Shard:
@@ -46,29 +46,29 @@ class Shard:
         self.holdings: dict[str, Holding] | None = None  # By graph, once they have been read.
         self.failure: str | None = None
         self.is_lost = False
-        self._waiting: dict[str, Output] = {}
-        self._waiting_bytes = 0
+        self._pending: dict[str, Output] = {}
+        self._pending_bytes = 0
         self._attempt: tuple[dict[str, Output], Books] | None = None  # Its outcome is not known.
         self._custody: dict[str, Custody] = {}  # By graph, the latest that this owner has set.
-        self._is_hurried = self._is_awaited = False
-        self._news = asyncio.Condition()
+        self._is_flushing = self._is_urgent = False
+        self._updated = asyncio.Condition()
 
     async def add(self, graph: str, output: Output) -> None:
-        if graph in self._waiting:
-            self._waiting[graph].extend(output)
+        if graph in self._pending:
+            self._pending[graph].extend(output)
         elif output or output.offset != self.books.offset(graph):
-            self._waiting[graph] = output
-            await notify(self._news)
+            self._pending[graph] = output
+            await notify(self._updated)
         if output:
-            self._waiting_bytes += output.size()
-            self._is_awaited |= bool(output.parcels or output.custody)
-            await notify(self._news)
+            self._pending_bytes += output.size()
+            self._is_urgent |= bool(output.parcels or output.custody)
+            await notify(self._updated)
 
     async def set_custody(self, graph: str, custody: Custody) -> None:
         self._custody[graph] = custody
         await self.add(graph, Output(custody=custody))
 
-    async def has_committed_custody(self, graph: str) -> None:
+    async def wait_for_custody(self, graph: str) -> None:
         """Or cannot. That must not hold up the graph's other shards."""
         await self._wait(lambda: self.books.custody(graph) == self._custody[graph] or self.failure)
 
@@ -78,22 +78,22 @@ class Shard:
             await self.set_custody(graph, msgspec.structs.replace(custody, process=""))
 
     async def wait_for_room(self) -> None:
-        await self._wait(lambda: self._waiting_bytes < _MOST_WAITING_BYTES)
+        await self._wait(lambda: self._pending_bytes < _MAX_PENDING_BYTES)
 
     async def wait_for_records(self, sink: str) -> None:
         """Wait until the shard has ever committed a parcel for a sink."""
-        await wait_until(self._news, lambda: sink in self.books.tally.owed)
+        await wait_until(self._updated, lambda: sink in self.books.tally.owed)
 
     async def flush(self, seconds: float) -> None:
         """Commit at once from now on, and wait a while for that."""
-        self._is_hurried = True
-        await notify(self._news)
-        await self._wait(lambda: not (self._waiting or self._attempt), seconds)
+        self._is_flushing = True
+        await notify(self._updated)
+        await self._wait(lambda: not (self._pending or self._attempt), seconds)
 
     async def lose(self) -> None:
         """Have the member start this shard afresh, if it still has it."""
         self.is_lost = True
-        await notify(self._news)
+        await notify(self._updated)
         await notify(self._changed)
 
     async def run(self) -> None:
@@ -102,7 +102,7 @@ class Shard:
                 try:
                     await self._write()
                 except (BrokerError, GapError) as error:
-                    await self._report(str(error))
+                    await self._set_failure(str(error))
                     await asyncio.sleep(RETRY_SECONDS)
                     await self._confirm()
         finally:
@@ -115,52 +115,52 @@ class Shard:
                 if self.holdings is None:
                     self.books = Books(self._broker.topics, self.number)
                     self.holdings = await self.books.load(reader)
-                elif not await self._goes_on_from(await self.books.last_commit(reader)):
+                elif not await self._resume_from(await self.books.last_commit(reader)):
                     logger.warning("another member has had the shard %d meanwhile", self.number)
                     await self.lose()
                     return
-            await self._report(None)
+            await self._set_failure(None)
             while not self.is_lost:
                 await self._commit_next(producer)
 
-    async def _goes_on_from(self, commit: str) -> bool:
+    async def _resume_from(self, commit: str) -> bool:
         if self._attempt:
             (outputs, books), self._attempt = self._attempt, None
             if books.tally.commit == commit:
                 self.books = books
-                await notify(self._news)
+                await notify(self._updated)
             else:
-                later, self._waiting, self._waiting_bytes = self._waiting, {}, 0
+                later, self._pending, self._pending_bytes = self._pending, {}, 0
                 for graph, output in [*outputs.items(), *later.items()]:
                     await self.add(graph, output)
         return self.books.tally.commit == commit
 
     async def _commit_next(self, producer: Producer) -> None:
         def is_due() -> bool:
-            return self._is_hurried or self._waiting_bytes >= _COMMIT_BYTES
+            return self._is_flushing or self._pending_bytes >= _COMMIT_BYTES
 
-        await self._wait(lambda: self._waiting)
-        await self._wait(lambda: is_due() or self._is_awaited, _QUIET_SECONDS)
+        await self._wait(lambda: self._pending)
+        await self._wait(lambda: is_due() or self._is_urgent, _QUIET_SECONDS)
         if self.is_lost:
             return
-        began, outputs = time.monotonic(), self._waiting
-        self._waiting, self._waiting_bytes, self._is_awaited = {}, 0, False
+        began, outputs = time.monotonic(), self._pending
+        self._pending, self._pending_bytes, self._is_urgent = {}, 0, False
         records, books = self.books.records(outputs)
         self._attempt = outputs, books
-        await notify(self._news)
+        await notify(self._updated)
         books.placed(await producer.transact(records))
         self.books, self._attempt = books, None
-        await notify(self._news)
+        await notify(self._updated)
         await self._wait(is_due, began + _SINK_SECONDS - time.monotonic())
 
     async def _wait(self, predicate: Callable[[], object], seconds: float | None = None) -> None:
-        await wait_until(self._news, lambda: self.is_lost or predicate(), seconds)
+        await wait_until(self._updated, lambda: self.is_lost or predicate(), seconds)
 
-    async def _report(self, failure: str | None) -> None:
+    async def _set_failure(self, failure: str | None) -> None:
         if failure and failure != self.failure:
             logger.warning("the shard %d cannot commit: %s", self.number, failure)
         self.failure = failure
-        await notify(self._news)
+        await notify(self._updated)
         await notify(self._changed)
 
 

@@ -18,7 +18,7 @@ from fyke_server.hosts.cluster.shelf import Shelf
 
 logger = logging.getLogger(__name__)
 
-_TURN_SECONDS = 1
+_POLL_SECONDS = 1
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Trimmer:
     async def run(self, graph: str, housekeeper: Housekeeper) -> None:
         done_for, last_cause = 0, None
         while True:
-            await asyncio.sleep(_TURN_SECONDS)
+            await asyncio.sleep(_POLL_SECONDS)
             if (written := housekeeper.status().snapshots) != done_for:
                 try:
                     cause, is_done = await self._trim(graph)
@@ -63,12 +63,12 @@ class Trimmer:
         token = registry.store_token or min(await asyncio.to_thread(shelf.tokens), default=None)
         if token is None:
             return "the file `shelf-…` is gone from --snapshots; restart the members", True
-        strangers = [url for url, r in reports.items() if r and token not in r.store_tokens]
-        if not strangers and None not in reports.values():
+        outsiders = [url for url, r in reports.items() if r and token not in r.store_tokens]
+        if not outsiders and None not in reports.values():
             if registry.store_token is None:
                 await registry.claim(StoreChosen(token))
             if registry.store_token == token:
                 await self.broker.admin.delete_before(log, oldest.resume)
         await asyncio.to_thread(shelf.discard_before, graph, oldest.offset)
-        cause = f"{strangers[0]} does not have the same --snapshots" if strangers else None
+        cause = f"{outsiders[0]} does not have the same --snapshots" if outsiders else None
         return cause, is_done and None not in reports.values()
