@@ -1,4 +1,4 @@
-"""The connections to Kafka that all of a member's parts share."""
+"""Name a cluster's Kafka topics, and hold the connections that a member's parts share."""
 
 import asyncio
 import logging
@@ -19,7 +19,7 @@ T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
 _WATCH_SECONDS = 1
-# Only fyke deletes from these. The broker's clock dates their records, so that none runs backwards.
+# Only fyke deletes these topics' records. The broker dates them, so their times never go backwards.
 _RETAINED = {
     "cleanup.policy": "delete",
     "retention.ms": -1,
@@ -61,13 +61,13 @@ class Topics:
         return Plan(self.registry.topic, 1, _RETAINED)
 
     def log_plan(self, graph: str) -> Plan:
-        # Deleted records give their room back a segment at a time.
+        # Kafka frees the space of deleted records only a whole segment at a time.
         return Plan(self.log(graph).topic, 1, _RETAINED | {"segment.bytes": 128 * MIB})
 
     def shard_plans(self) -> list[Plan]:
         settings, recent = self._settings, max(self.history_bytes, 16 * MIB)
         changes = {"retention.ms": settings.history_ms, "retention.bytes": 2 * recent}
-        # A new owner reads all of its progress, and only segments that are closed are compacted.
+        # A new owner reads its whole progress partition, and Kafka compacts only closed segments.
         progress = {"cleanup.policy": "compact", "segment.bytes": 2 * MIB}
         configs = {
             self.changes(0).topic: _RETAINED | changes | {"segment.bytes": recent},
@@ -81,7 +81,7 @@ class Topics:
 class Broker:
     def __init__(self, settings: Settings, clients: Clients | None = None) -> None:
         self.clients, self.topics = clients or Clients(settings), Topics(settings)
-        self.outage: str | None = None  # Why the last regular question went unanswered.
+        self.outage: str | None = None  # Why Kafka is out of reach, while it is.
         self._producer: Producer | None = None
         self._connecting = asyncio.Lock()
         self._open = AsyncExitStack()
@@ -113,11 +113,11 @@ class Broker:
             await asyncio.sleep(_WATCH_SECONDS / 10 if self.outage else _WATCH_SECONDS)
 
     async def end_of(self, partition: Partition) -> int:
-        """The offset past the last committed record."""
+        """Return the offset past the last committed record."""
         return (await self.admin.asker.ends([partition]))[partition]
 
     async def append(self, partition: Partition, records: Content) -> None:
-        """After a `BrokerError` the records may be there, but they will not get there later."""
+        """Append records. After a `BrokerError` they may be there, but cannot arrive later."""
         async with self._connecting:
             if self.outage:
                 raise BrokerError(self.outage)
@@ -137,7 +137,7 @@ class Broker:
 async def retry_forever(
     attempt: Callable[[], Awaitable[T]], on_failure: Callable[[str], None]
 ) -> T:
-    """Try until the broker or the shelf lets it succeed. `on_failure` hears of each new cause."""
+    """Repeat an attempt while Kafka or the snapshot store fails, reporting each new cause once."""
     last = None
     while True:
         try:

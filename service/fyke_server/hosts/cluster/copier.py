@@ -1,7 +1,7 @@
 """Copy the source topics into the graphs' logs, each record exactly once.
 
-The owner of shard 0 does it. One transaction has the events of every graph, and the offsets go into
-the default graph's log with them. A new copier fences the one before, and reads them from there.
+The owner of shard 0 runs the copier. One transaction appends the events of every graph, and puts
+the source offsets in the default graph's log. A new copier fences the old, and reads them there.
 """
 
 import asyncio
@@ -30,7 +30,7 @@ _POLL_SECONDS = 1
 
 
 class Copier:
-    """The source calls it from its own thread, and the work is done on the member's loop."""
+    """The source calls a copier from its own thread, and the work runs on the member's loop."""
 
     def __init__(self, host: Host, broker: Broker, peers: Peers, replica: Replica) -> None:
         self._host, self._broker, self._peers, self._replica = host, broker, peers, replica
@@ -42,7 +42,7 @@ class Copier:
         self.is_stopped = False
 
     async def watch_full_graphs(self) -> None:
-        """Keep asking which graphs are full, since only the members that hold them know."""
+        """Keep asking which graphs are full, since only the members that hold a graph know that."""
         while True:
             reports = filter(None, (await self._peers.reports()).values())
             self._full = {graph for report in reports for graph in report.full}
@@ -99,7 +99,7 @@ class Copier:
 
     async def _copy(self, routed: Routed) -> None:
         topics, producer = self._broker.topics, self._producer
-        # One transaction ahead of the replay keeps both busy, and the log no longer than need be.
+        # Stay one transaction ahead of the replica: both are kept busy, and no backlog builds up.
         await self._replica.has_reached(self._earlier_end)
         self._replica.check_room(routed.delivery)
         deliveries = {graph: Delivery(events) for graph, events in routed.others.items()}

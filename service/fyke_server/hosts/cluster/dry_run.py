@@ -1,8 +1,15 @@
-"""A child process that does what a takeover will, so that a query which kills it kills no member.
+"""Keep a poison query, which kills the process that runs it, from killing the next owner too.
 
-It reads `Job`s from standard input. For each it restores the graph, builds the shards' queries at
-their offsets, and replays the log to its end. What they give is thrown away. It writes a `Note`
-before each query's turn, so that its parent knows where it died.
+Before a member runs a shard's queries, it commits its name as their `Custody`, and it withdraws the
+name when it stops in good order. A new owner that finds the name of a process which no longer
+answers first makes a dry run: a child process restores the graph, builds the shard's queries,
+replays the log to its end, and discards the output. The child writes a `Note` before each query's
+turn, so the parent knows where it died. A query in which two dry runs die is poison, and is
+suspended. The death of a member accuses no query, so `kill -9` suspends none.
+
+The exception is a container that is killed whole when its memory runs out, for then a dry run takes
+its member along. Memory never runs out at once, so a query whose turn lasts is committed as the
+suspect. It is poison once two members in a row have died with it as the suspect.
 """
 
 import asyncio
@@ -45,14 +52,14 @@ logger = logging.getLogger(__name__)
 
 # With -P, nothing is imported from the working directory.
 COMMAND = [sys.executable, "-P", "-c", f"from {__name__} import main; main()"]
-_DEATHS_TO_SUSPEND = 2  # In the same query. One can be chance.
+_DEATHS_TO_SUSPEND = 2  # One death in a query can be chance.
 _SAMPLE_SECONDS = 0.1
 
 Suspects = tuple[str, ...]  # The ids of queries that take their turn together.
 
 
 class Job(NamedTuple):
-    settings: Settings  # The graph's.
+    settings: Settings  # Those of the graph.
     shelf: Shelf
     placement: Placement
     holdings: dict[int, Holding]  # By shard.
@@ -60,14 +67,15 @@ class Job(NamedTuple):
 
 
 class Note(msgspec.Struct, omit_defaults=True):
-    queries: tuple[str, ...] = ()  # The ids of those that go next.
+    queries: tuple[str, ...] = ()  # The ids of the queries whose turn begins.
     is_done: bool = False
     failure: str | None = None  # Why the job could not be done. A later attempt may work.
 
 
 def main() -> None:
+    """Be the child process: read pickled `Job`s from standard input, and write `Note`s as JSON."""
     logging.disable()
-    with suppress(OSError):  # When memory runs out, the kernel is to pick this one.
+    with suppress(OSError):  # When memory runs out, the kernel should kill this process first.
         Path("/proc/self/oom_score_adj").write_text("1000")
     jobs = queue.SimpleQueue[Job]()
     threading.Thread(target=_receive, args=[jobs], daemon=True).start()
@@ -78,12 +86,12 @@ def main() -> None:
         except (GapError, OSError) as error:
             failure = str(error)
         except ServeError:
-            pass  # The member comes to the same, and says it.
+            pass  # The member will meet the same error, and report it.
         _write(Note(is_done=True, failure=failure))
 
 
 def _receive(jobs: queue.SimpleQueue[Job]) -> NoReturn:
-    """This process ends with its input, and so with its parent, even in the middle of a job."""
+    """Exit when the input ends, so that the child never outlives its parent, even during a job."""
     try:
         while True:
             jobs.put(pickle.load(sys.stdin.buffer))
@@ -112,7 +120,7 @@ async def _replay(job: Job) -> None:
 
 
 def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int, Holding]) -> None:
-    """Take each shard on, and out of `holdings`, where the messages reach its offset."""
+    """Apply messages. Adopt each shard whose offset they reach, and remove it from `holdings`."""
     reach = messages[-1].end if messages else state.offset
     for shard, holding in sorted(holdings.items(), key=lambda item: item[1].offset):
         if holding.offset <= reach:
@@ -122,15 +130,15 @@ def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int,
 
 
 class _Child:
-    """One process for the dry runs of many graphs. It is started anew when it has died."""
+    """One child process for the dry runs of many graphs. It is started again after it dies."""
 
     def __init__(self) -> None:
-        self.note = Note()  # Its latest.
+        self.note = Note()  # The latest that the process has written.
         self._process: subprocess.Popen[bytes] | None = None
 
     def begin(self, job: Job) -> asyncio.Future[None]:
-        """The result is there when the job is done, or the process has died."""
-        # In a session of its own, it does not get the terminal's Ctrl-C.
+        """Start a job. The future completes when the job is done or the process has died."""
+        # In a session of its own, the child does not get the terminal's Ctrl-C.
         self._process = self._process or subprocess.Popen(
             COMMAND,
             stdin=subprocess.PIPE,
@@ -145,12 +153,12 @@ class _Child:
         if process := self._process:
             self._process = None
             process.kill()
-            start_thread("dry run", process.__exit__, None, None, None)  # It closes, and reaps.
+            start_thread("dry run", process.__exit__, None, None, None)  # Close and reap it.
 
     def _follow(self, process: subprocess.Popen[bytes], job: Job) -> None:
         jobs, notes = cast(IO[bytes], process.stdin), cast(IO[bytes], process.stdout)
         content = pickle.dumps(job)
-        with suppress(BrokenPipeError, ValueError):  # It has died, perhaps in the middle of a line.
+        with suppress(BrokenPipeError, ValueError):  # The child has died, perhaps amid a line.
             jobs.write(content)
             jobs.flush()
             for line in notes:
@@ -170,7 +178,7 @@ class PoisonGuard:
     async def admit(
         self, settings: Settings, placement: Placement, arrivals: Mapping[Shard, Holding]
     ) -> None:
-        """Mark the deadly queries in these holdings, and take custody. Raises `OSError`."""
+        """Mark the arriving shards' poison queries, and take custody. May raise `OSError`."""
         graph = settings.graph
         urls = sorted({held.custody.url for held in arrivals.values() if held.custody.process})
         processes = dict(zip(urls, await asyncio.gather(*map(self._process_at, urls)), strict=True))
@@ -203,7 +211,7 @@ class PoisonGuard:
         end = await retry_forever(lambda: self._broker.end_of(log), lambda _: None)
         if not any(held.standings or held.offset < end for held in untested.values()):
             return
-        # A copy shares its set of deadly queries with the original, so the job follows that.
+        # These copies share their sets of poison queries with the originals, which grow below.
         holdings = {shard.number: replace(held, changes=[]) for shard, held in untested.items()}
         job = Job(replace(settings, mappings={}), self._shelf, placement, holdings, end)
         async with self._using_child():
@@ -230,7 +238,7 @@ class PoisonGuard:
 
     @asynccontextmanager
     async def _using_child(self) -> AsyncIterator[None]:
-        """At the child, which is kept only while it is idle and another graph waits for it."""
+        """Take a turn at the child. It lives on only if it is idle and another graph waits."""
         self._users += 1
         try:
             async with self._lock:
@@ -247,7 +255,7 @@ class PoisonGuard:
     async def _run_once(
         self, job: Job, untested: Mapping[Shard, Holding], deaths: Counter[Suspects]
     ) -> Note:
-        """Return a dry run's last note. Meanwhile, keep the suspects that are committed fresh."""
+        """Return a dry run's last note. While it runs, keep committing the current suspects."""
         graph, child = job.settings.graph, self._child
         running, seen, committed = child.begin(job), child.note, None
         while not (await asyncio.wait([running], timeout=_SAMPLE_SECONDS))[0]:
@@ -266,7 +274,7 @@ class PoisonGuard:
         return Custody(self._peers.address, self._peers.process, sorted(deadly))
 
     async def _process_at(self, url: str) -> str | None:
-        """All the graphs that ask at one time share a request."""
+        """Return the id of the process at an address. Concurrent callers share one request."""
 
         async def ask() -> str | None:
             try:

@@ -1,4 +1,4 @@
-"""Pass a request to another member, and its answer back."""
+"""Forward a request or a WebSocket to another member, and pass its answer back."""
 
 import asyncio
 import re
@@ -24,7 +24,7 @@ from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
 from fyke_server.hosts.cluster.peers import Peers
 
-SHARDS_HEADER = "fyke-shards"  # Those that the sender takes the receiver to serve.
+SHARDS_HEADER = "fyke-shards"  # The shards that the sender believes the receiver serves.
 
 _REQUEST_HEADERS = (
     "accept",
@@ -35,7 +35,7 @@ _REQUEST_HEADERS = (
 )
 _HOP_HEADERS = (b"connection", b"date", b"transfer-encoding")
 _WRITES = ("PUT", "PATCH", "DELETE")
-_BUFFERED_BYTES = MIB  # An answer of up to this size is read whole, so it can be asked for again.
+_BUFFERED_BYTES = MIB  # An answer up to this size is read whole, so a failure can be retried.
 _HEAD = re.compile(r'\{"type":"(\w+)"(?:,"query_id":"(\w+)")?(?:,"seq":([0-9]+))?')
 _THROUGH = re.compile(r'\],"through":([0-9]+)\}$')
 _TAIL_CHARACTERS = 40
@@ -45,7 +45,7 @@ Route = Callable[[Scope, Receive, Send], Awaitable[None]]
 
 
 class NotSentError(Exception):
-    """The client has been sent nothing, and the request can be made again."""
+    """Nothing has been sent to the client, and the request can safely be made again."""
 
 
 class Forwarder:
@@ -53,7 +53,7 @@ class Forwarder:
         self._peers, self._send_seconds = peers, send_seconds
 
     async def fetch(self, owner: str, shards: Sequence[int], scope: Scope) -> bytes:
-        """The body of a successful answer to a read."""
+        """Return the body of a successful answer to a read, or raise `NotSentError`."""
         parts: list[bytes] = []
 
         async def fetch() -> None:
@@ -75,7 +75,7 @@ class Forwarder:
         receive: Receive,
         send: Send,
     ) -> None:
-        """Raises `NotSentError`, or a `RequestError` for a write whose fate is not known."""
+        """Raise `NotSentError`, or a `RequestError` for a write whose outcome is unknown."""
         if scope["type"] == "websocket":
             bridge = self._bridge(owner, shards, scope, receive, send)
             await first_of(bridge, self._peers.wait_for_departure(owner))
@@ -91,7 +91,7 @@ class Forwarder:
             async with self._request(owner, shards, scope, body, trace=trace) as answer:
                 headers = [pair for pair in answer.headers.raw if pair[0] not in _HOP_HEADERS]
                 start = {"type": "http.response.start", "status": answer.status_code}
-                size = int(answer.headers.get("content-length", -1))  # A stream of events has none.
+                size = int(answer.headers.get("content-length", -1))  # An event stream has none.
                 if 0 <= size <= _BUFFERED_BYTES:
                     content = await answer.aread()
                     has_begun = True
@@ -171,7 +171,7 @@ class Forwarder:
                     await send({"type": "websocket.send", "text": text})
 
     def _headers(self, shards: Sequence[int], scope: Scope) -> dict[str, str]:
-        """This member has checked the client's token, and vouches for it with its own."""
+        """This member has checked the client's token, and sends its own in place of that."""
         given = Headers(scope=scope)
         headers = {name: given[name] for name in _REQUEST_HEADERS if name in given}
         return headers | {SHARDS_HEADER: ",".join(map(str, shards))} | self._peers.authorization
@@ -201,10 +201,17 @@ def _code(document: bytes) -> object:
 
 
 class Relay:
+    """Keeps a subscriber's WebSocket open while its query moves from one member to another.
+
+    Each owner in turn gets the socket as if it were new, and is asked to resume after the last
+    `through` that the subscriber has had. There is no such position inside a snapshot or a step, so
+    the subscriber then gets the error `not_ready`, and resumes by itself.
+    """
+
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
         self._is_accepted = self._has_ended = self._has_connected = self._is_sending = False
-        self._is_resumable = scope["path"] != "/v1/subscribe"  # That query ends with its member.
+        self._is_resumable = scope["path"] != "/v1/subscribe"  # A temporary query cannot move.
         self._can_resume = self._is_resumable
         self._position: dict[str, str] = {}
 
@@ -222,7 +229,7 @@ class Relay:
         while True:
             self._has_connected = False
             await route(self._resumed(), self._from_client, self._to_client)
-            if self._has_ended or self._is_sending:  # A send is given up when it stalls.
+            if self._has_ended or self._is_sending:  # A send that stalled was cancelled.
                 return
             if not self._can_resume:
                 raise RequestError(Code.NOT_READY, "the query has moved; connect again")
@@ -244,7 +251,7 @@ class Relay:
         return message
 
     async def _to_client(self, message: Message) -> None:
-        """An owner's closing is left out: only an error ends a subscription."""
+        """An owner's close is not passed on, since only an error ends a subscription."""
         if message["type"] == "websocket.accept" and not self._is_accepted:
             self._is_accepted, is_offered = True, SUBPROTOCOL in self._scope["subprotocols"]
             await self._send({**message, "subprotocol": SUBPROTOCOL if is_offered else None})

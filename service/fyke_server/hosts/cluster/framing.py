@@ -1,9 +1,10 @@
-"""Cut a message into records that a broker takes, and join them again.
+"""Write and read the messages of a cluster's topics, which may be larger than a Kafka record.
 
-A record's key has the format's version, the message's ticket, and the record's place among its
-parts. The parts of several writers may interleave, and a message counts where its last part is. If
-its writer dies before that, it never counts, and no reader has waited for it. A transaction would
-hold every reader up until it timed out.
+A message is split into parts, one to a record. A record's key has the format's version, the
+message's ticket (a random id), the part's index and the number of parts. Several writers' parts may
+interleave, and a message takes its place in the order at its last part. If its writer dies before
+then, the message is ignored and no reader waits for it. A transaction would instead hold every
+reader up until it timed out.
 """
 
 import asyncio
@@ -21,21 +22,21 @@ from fyke_server.errors import ServeError
 from fyke_server.ingest.records import Records
 from fyke_server.storage.entries import Partition
 
-# Of all that a cluster keeps in Kafka and beside it. Members of different formats never mix, but
-# the records of version 1 are read as they are. Version 2 adds to the log's commands.
+# The version of all that a cluster stores. Members of different versions never run together, but
+# records of version 1 are still read. Version 2 adds commands to the log.
 FORMAT_VERSION = 2
 
 _READABLE = range(1, FORMAT_VERSION + 1)
 _KEY = struct.Struct("<B12sII")
-_ABANDONED_MS = 120_000  # A writer gives up long before this.
+_ABANDONED_MS = 120_000  # A writer gives up on a message long before this.
 
 
 class Message(NamedTuple):
     ticket: bytes
     content: bytes
     end: int  # The offset past its last part.
-    resume: int  # Reading from here finds all of each later message.
-    time: float  # When the broker took it, in Unix seconds.
+    resume: int  # Reading from this offset finds every part of every later message.
+    time: float  # When the broker appended it, in Unix seconds.
 
 
 def new_ticket() -> bytes:
@@ -45,14 +46,14 @@ def new_ticket() -> bytes:
 def framed(
     contents: Iterable[bytes], ticket: bytes | None = None
 ) -> Callable[[int], list[tuple[bytes, bytes]]]:
-    """For a producer to cut up, since it knows the topic's limit. The last gets the ticket."""
+    """Return a function that splits messages to fit a topic. The last message gets `ticket`."""
     *earlier, last = contents
     messages = [*((content, None) for content in earlier), (last, ticket)]
     return lambda room: [part for content, key in messages for part in split(content, room, key)]
 
 
 def split(content: bytes, room: int, ticket: bytes | None = None) -> list[tuple[bytes, bytes]]:
-    """The key and the value of each record. No value has more than `room` bytes."""
+    """Return the key and the value of each part. No value has more than `room` bytes."""
     ticket, starts = ticket or new_ticket(), range(0, len(content), room)
     return [
         (_KEY.pack(FORMAT_VERSION, ticket, index, len(starts)), content[at : at + room])
@@ -68,12 +69,12 @@ class _Partial:
 
 
 class Reassembler:
-    """What it gives depends on the records alone, so every reader of a partition agrees."""
+    """Joins parts into messages. The result depends on the records alone, so all readers agree."""
 
     def __init__(self, after: int = 0) -> None:
-        """Messages that end by this offset are left out."""
+        """Leave out the messages that end at or before the offset `after`."""
         self._after = after
-        self._unfinished: dict[bytes, _Partial] = {}  # In the order of their first parts.
+        self._unfinished: dict[bytes, _Partial] = {}  # By ticket, oldest first.
 
     def add(self, records: Records) -> list[Message]:
         found = []
@@ -121,7 +122,7 @@ class Fetched(NamedTuple):
 async def follow(
     clients: Clients, partition: Partition, start: int, after: int = 0, end: float = math.inf
 ) -> AsyncGenerator[Fetched, None]:
-    """Without end, and through outages. Raises `GapError` if it would leave a gap."""
+    """Yield messages until `end`, through outages. Raise `GapError` if some have been deleted."""
     reassembler = Reassembler(after)
     while start < end:
         try:
@@ -138,7 +139,7 @@ async def follow(
 
 
 async def read_to_end(reader: Reader, partition: Partition, start: int = 0) -> list[Records]:
-    """The committed records from an offset on, as far as they are still there."""
+    """Return the committed records from `start` on, without those that have been deleted."""
     earliest, end = (await reader.bounds([partition]))[partition]
     found: list[Records] = []
     if max(start, earliest) < end:

@@ -1,4 +1,8 @@
-"""What a member does before it joins the group: make what is missing, and declare its settings."""
+"""Before a member joins: create the cluster, check that the member fits, declare its settings.
+
+A member that could not work with the others would keep its shards and answer nobody, so it refuses
+to join. Other differences only get a warning, since flags are changed one member at a time.
+"""
 
 import asyncio
 import gc
@@ -45,7 +49,7 @@ def check_folder(settings: Settings) -> None:
 
 
 async def find_or_create(broker: Broker, registry: Registry, settings: Settings) -> Identity:
-    """Make the cluster unless it is there. The registry must be being followed."""
+    """Create the cluster unless it exists. `registry.follow` must be running."""
     await registry.catch_up()
     if registry.identity is None:
         await registry.claim(Identity.new(settings))
@@ -55,7 +59,7 @@ async def find_or_create(broker: Broker, registry: Registry, settings: Settings)
 
 
 async def make_topics(broker: Broker, settings: Settings) -> None:
-    topics = Topics(settings)  # A migration's may have more sinks than the broker's.
+    topics = Topics(settings)  # A migration may pass more sinks than the broker has.
     plans = [topics.log_plan(DEFAULT_GRAPH), *topics.shard_plans()]
     counts = await broker.admin.create(*plans)
     for plan in plans:
@@ -67,7 +71,7 @@ async def make_topics(broker: Broker, settings: Settings) -> None:
 
 
 async def check_peers(peers: Peers, ours: Report) -> None:
-    """Raises `ServeError`. A member that has died is still in the group, and does not answer."""
+    """Raise `ServeError` for a clash of addresses or tokens. Skip members that do not answer."""
     urls = sorted({peers.address, *(await peers.group_members() or ())})
     for url, answer in zip(urls, await asyncio.gather(*map(peers.ask, urls)), strict=True):
         is_refused = answer == HTTPStatus.UNAUTHORIZED
@@ -83,7 +87,7 @@ async def check_peers(peers: Peers, ours: Report) -> None:
 
 
 async def check_format(peers: Peers, registry: Registry) -> None:
-    """Raise `ServeError` while members of an older format run, which its records would end."""
+    """Raise `ServeError` while members of an older format run: newer records would end them."""
     if registry.format == FORMAT:
         return
     urls = sorted(set(await peers.group_members() or ()) - {peers.address})

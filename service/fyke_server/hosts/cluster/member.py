@@ -1,4 +1,4 @@
-"""One process of a cluster: it does the work of whichever shards the group gives it."""
+"""One process of a cluster, which does the work of the shards that the group assigns to it."""
 
 import asyncio
 import gc
@@ -37,8 +37,8 @@ from fyke_server.storage.folder import MEMBER_NAME
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
-COPYING_SHARD = 0
-_FLUSH_SECONDS = 1.5  # For the last commits of a member that leaves.
+COPYING_SHARD = 0  # Its owner copies the source topics into the logs.
+_FLUSH_SECONDS = 1.5  # How long a member that leaves waits for its last commits.
 
 
 class Member(Host):
@@ -52,7 +52,8 @@ class Member(Host):
         super().__init__(settings, url)
         joining.check_folder(settings)
         self._queries, self._open = queries, AsyncExitStack()
-        self.changed = asyncio.Condition()  # Of the registry, the group, a shard or a manager.
+        # Notified when the registry, the group, a shard or a replica manager changes.
+        self.changed = asyncio.Condition()
         self.broker = Broker(settings, clients)
         self.registry = Registry(self.broker, settings, self.changed)
         address = settings.advertise or url
@@ -203,7 +204,7 @@ class Member(Host):
     async def _copy(self, shard: Shard) -> None:
         await wait_until(self.changed, lambda: self.serves(DEFAULT_GRAPH, shard.number))
         service, replica = self.services[DEFAULT_GRAPH], self.managers[DEFAULT_GRAPH].replica
-        assert replica, "it serves a shard"
+        assert replica, "a graph that is served has a replica"
         known = await replica.ask(
             lambda state: {partition.topic for partition in state.log.offsets()}
         )

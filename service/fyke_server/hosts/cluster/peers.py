@@ -1,4 +1,4 @@
-"""Take part in the consumer group, know which member has which shard, and ask the others."""
+"""Stay in the consumer group, track which member owns which shard, and fetch members' reports."""
 
 import asyncio
 import logging
@@ -27,33 +27,35 @@ REPORT_PATH = "/cluster/report"
 _REPORT_SECONDS = 2
 _CONNECT_SECONDS = 2
 _IDLE_SECONDS = 2  # Well under the 5 s after which a server closes an idle connection.
-# Asking for an assignment holds every member up. So while a fault lasts, such as a missing right to
-# a topic, the pauses between askings double. This long without one ends that.
+# Asking for an assignment makes every member wait for a rebalance. So while a fault lasts, such as
+# a missing right to a topic, the pause between requests doubles. This long without one resets it.
 _CALM_SECONDS = 10
 _MAX_PAUSE_SECONDS = 30
 
 
 class ShardReport(BaseModel):
     status: ShardStatus
-    committed: dict[str, int]  # By graph, an offset of its log.
+    committed: dict[str, int]  # By graph, the log offset that the shard has committed.
 
 
 class Report(BaseModel, populate_by_name=True):
-    process: str  # Random, to tell two at one address apart.
+    """What a member tells the other members about itself. It is sent as JSON."""
+
+    process: str  # The random id of the process.
     has_token: bool
-    flags: dict[str, str]  # Those that should be the same on all members.
-    store_tokens: Annotated[list[str], Field(alias="shelf")]  # Those of its snapshot store.
+    flags: dict[str, str]  # The settings that should be the same on all members.
+    store_tokens: Annotated[list[str], Field(alias="shelf")]  # They identify its store.
     shards: list[ShardReport]
     graph_bytes: dict[str, int]
     full: list[str]  # The graphs that have reached --max-graph-mib.
     sinks: list[SinkStatus]
     sources: list[SourceStatus]
     complete_until: int | None
-    waiting: dict[str, int | None] = {}  # As its source has it.
+    waiting: dict[str, int | None] = {}  # What `Host.waiting` returns, if it copies sources.
     problems: dict[str, list[Finding]] = {}  # By graph.
 
 
-Reports = Mapping[str, Report | None]  # By address. None is a member that gave no answer.
+Reports = Mapping[str, Report | None]  # By address, with None for a member that gave no answer.
 
 
 class Peers:
@@ -69,10 +71,10 @@ class Peers:
         self.process = secrets.token_hex(8)  # Tells apart two processes that had one address.
         self.authorization = {"authorization": f"Bearer {settings.token}"} if settings.token else {}
         self.assigned: set[int] = set()
-        self.assignments = 0  # How many this member has had.
+        self.assignments = 0  # How many assignments this member has had.
         self.members: list[str] = []
         self.owners: dict[int, str] = {}
-        self.described = 0  # The assignment that `members` and `owners` are at least as new as.
+        self.described = 0  # The value of `assignments` when `members` and `owners` were read.
         self._settings, self._broker, self._changed = settings, broker, changed
         self._local_report = local_report
         self._group: Group | None = None
@@ -102,7 +104,7 @@ class Peers:
             await retry_forever(self._stay_in_group, lambda cause: logger.warning("%s", cause))
 
     async def confirm_assignment(self) -> None:
-        """Wait for an assignment that is newer than the last."""
+        """Wait for a new assignment, and ask the group for one unless another caller has."""
         last, seconds = self.assignments, self._ask_at - time.monotonic()
         await wait_until(self._changed, lambda: self.assignments > last, seconds)
         if self._group and self._asked_after != last == self.assignments:
@@ -111,7 +113,7 @@ class Peers:
             self._asked_after, self._ask_at = last, time.monotonic() + self._pause
             self._group.rejoin()
         await wait_until(self._changed, lambda: self.assignments > last)
-        await asyncio.sleep(0.01)  # The member first ends the work of the shards that it has lost.
+        await asyncio.sleep(0.01)  # Let the member first cancel the tasks of its lost shards.
 
     async def wait_for_departure(self, url: str) -> None:
         """Wait until a member leaves the group. A frozen one does, though its sockets stay open."""
@@ -126,7 +128,7 @@ class Peers:
         return answer if isinstance(answer, Report) else None
 
     async def ask(self, url: str) -> Report | int | None:
-        """The report of whoever is at an address, or the status of any other answer."""
+        """Return the report at an address, the HTTP status of any other answer, or None."""
         try:
             async with asyncio.timeout(_REPORT_SECONDS):
                 answer = await self.http.get(url + REPORT_PATH, headers=self.authorization)
@@ -158,7 +160,7 @@ class Peers:
             await notify(self._changed)
 
     async def _track_owners(self) -> None:
-        """Every change in the group gives each member an assignment, so this need not poll."""
+        """Every change in the group gives each member a new assignment, so this need not poll."""
         while True:
             await wait_until(self._changed, lambda: self.described != self.assignments)
             latest = self.assignments

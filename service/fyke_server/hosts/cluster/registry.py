@@ -1,4 +1,7 @@
-"""What all members must agree on, in a topic of its own. Of two claims, the first counts."""
+"""Keep what all members must agree on, in a topic that every member reads from its start.
+
+A member proposes a fact by appending a claim. Of two conflicting claims, the earlier one wins.
+"""
 
 import asyncio
 import hashlib
@@ -34,15 +37,17 @@ FORMAT = ".".join(map(str, [*_VERSIONS, FORMAT_VERSION]))
 
 
 class Placement(NamedTuple):
+    """The shards over which a graph's queries are spread."""
+
     shards: tuple[int, ...]
 
     @property
     def first(self) -> int:
-        """Its owner does what only one member should do for the graph."""
+        """The shard whose owner does what only one member should do for the graph."""
         return self.shards[0]
 
     def shard_of(self, query: str) -> int:
-        # A CRC would put names that differ in one digit in a pattern.
+        # A CRC would spread names that differ only in one digit unevenly.
         digest = hashlib.blake2b(query.encode(errors="replace"), digest_size=8).digest()
         return self.shards[int.from_bytes(digest) % len(self.shards)]
 
@@ -51,18 +56,18 @@ class Identity(Struct, tag="Identity"):
     id: str
     format: str
     shards: int
-    stride: int  # Between the shards that graphs get in turn.
+    stride: int  # The step between the shards that new graphs get in turn.
 
     @classmethod
     def new(cls, settings: Settings) -> "Identity":
-        # Members tend to get runs of shards. Steps of the golden ratio spread over any runs.
+        # A member tends to get consecutive shards. Golden-ratio steps spread over any such runs.
         total = settings.shards
         stride = next(n for n in itertools.count(round(0.618 * total)) if math.gcd(n, total) == 1)
         return cls(uuid.uuid4().hex, FORMAT, total, stride)
 
 
 class Graph(Struct, tag="Graph"):
-    """Its log topic has been made. It gets the next few shards in turn."""
+    """A graph whose log topic has been created. It gets the next `shards` shards in turn."""
 
     name: str
     shards: int
@@ -74,7 +79,7 @@ class SinkSeen(Struct, tag="SinkSeen"):
 
 
 class StoreChosen(Struct, tag="Shelved"):
-    """From now on, a log may lack what only the snapshots of this shelf have."""
+    """From now on, logs may be trimmed to the snapshots in the store that has this token."""
 
     token: str
 
@@ -86,7 +91,7 @@ class Upgraded(Struct, tag="Upgraded"):
 
 
 class Retention(Struct, tag="Retention"):
-    """What every graph is to have. It counts only if its `number` is the next, from 1."""
+    """The retention of every graph. The claim wins only if its `number` is the next, from 1."""
 
     number: int
     spans: dict[str, str]
@@ -103,13 +108,13 @@ class Registry:
         self.graphs = {DEFAULT_GRAPH: Placement(tuple(range(settings.shards)))}
         self.store_token: str | None = None
         self.format = FORMAT
-        self.retention = Retention(0, {})  # Until the first claim, only the graphs know theirs.
+        self.retention = Retention(0, {})  # Until one is claimed, each graph has its own.
         self._first_seen: dict[str, int] = {}
         self._next_shard = 0
         self._reached = 0
 
     async def follow(self) -> None:
-        """Keep up with the topic. Raises `ServeError` if this process does not fit the cluster."""
+        """Apply claims as they come. Raise `ServeError` if this member doesn't fit the cluster."""
         fetches = follow(self._broker.clients, self._broker.topics.registry, 0)
         try:
             async with aclosing(fetches):
@@ -125,7 +130,7 @@ class Registry:
             raise BrokerError(f"cannot read the cluster's registry in {DEADLINE_SECONDS} s")
 
     async def claim(self, *claims: Claim) -> None:
-        """Return once they have been read back, or have lost to earlier ones."""
+        """Append claims, and return once they have been read back. Earlier claims may have won."""
         if self.format != FORMAT:
             claims = (Upgraded(FORMAT), *claims)
         records = framing.framed(map(msgspec.json.encode, claims))
@@ -133,7 +138,7 @@ class Registry:
         await self.catch_up()
 
     async def with_sinks_dated(self) -> Settings:
-        """The settings, where a sink's `now` is when any member first had that sink."""
+        """Return the settings, where a `since` of `now` is when the cluster first had the sink."""
         sinks, now = self._settings.sinks, time.time_ns() // 1_000_000
         if new := [SinkSeen(sink.name, now) for sink in sinks if sink.name not in self._first_seen]:
             await self.claim(*new)
@@ -175,7 +180,7 @@ class Registry:
                 self.store_token = self.store_token or claim.token
 
     def _apply_format(self, theirs: str) -> None:
-        """Each part of the format reads its earlier versions."""
+        """Refuse a format that is newer than this member's in any part. Older ones are read."""
         versions = zip(theirs.split("."), FORMAT.split("."), strict=False)
         if theirs.count(".") > FORMAT.count(".") or any(int(a) > int(b) for a, b in versions):
             raise ServeError(

@@ -1,8 +1,9 @@
-"""Keep one graph's replica in step with the shards that this member has.
+"""Run one graph's replica for whichever of the graph's shards this member owns.
 
-A shard's queries must be built at the offset that it has committed. A replica that is not yet past
-that offset stops there. For one that is, a second replica starts from a snapshot and fills the gap,
-and hands the shard over where the two meet. The shards that stay are never rebuilt.
+A shard's queries must be built at exactly the log offset that the shard has committed. If the
+replica has not passed that offset, it pauses there and adopts the shard. Otherwise a second replica
+starts from a snapshot, adopts the shard, catches up with the first, and hands the shard over. The
+queries of the shards that stay are never rebuilt.
 """
 
 import asyncio
@@ -35,12 +36,12 @@ logger = logging.getLogger(__name__)
 _RETRY_SECONDS = 2
 _REFRESH_SECONDS = 2
 
-Arrivals = dict[Shard, Holding]
+Arrivals = dict[Shard, Holding]  # Shards that are new to the replica, and what they start from.
 
 
 @dataclass(eq=False)
 class ReplicaManager:
-    settings: Settings  # The graph's.
+    settings: Settings  # Those of the graph.
     placement: Placement
     host: Host
     shards: OwnedShards
@@ -52,9 +53,9 @@ class ReplicaManager:
     def __post_init__(self) -> None:
         self.graph = self.settings.graph
         self.replica: Replica | None = None
-        self.active: set[Shard] = set()  # Those that are held, and have caught up once.
+        self.active: set[Shard] = set()  # The shards that have caught up, and take requests.
         self.failure: str | None = None
-        self._claimed: set[Shard] = set()
+        self._claimed: set[Shard] = set()  # The shards that the replica has, or is adopting.
 
     def _wanted(self) -> set[Shard]:
         shards = map(self.shards.by_number.get, self.placement.shards)
@@ -66,18 +67,18 @@ class ReplicaManager:
         return self.serves(self.placement.first)
 
     def serves(self, number: int | None) -> bool:
-        """Whether requests for that shard, or for any, can be answered here."""
+        """Return whether requests for a shard, or for any if None, can be answered here."""
         return any(number in (None, shard.number) and not shard.is_lost for shard in self.active)
 
     async def refresh(self, seconds: float | None = None) -> None:
-        """Wait a while for all that has been acknowledged. A read says which `seq` it is at."""
+        """Wait a while for all acknowledged writes. A read goes on anyway, and states its `seq`."""
         if self.replica and not self.broker.outage:
             with suppress(BrokerError, TimeoutError):
                 async with asyncio.timeout(seconds or _REFRESH_SECONDS):
                     await self.replica.catch_up()
 
     async def run(self) -> None:
-        """Hold the graph whenever this member has any of its shards."""
+        """Run a replica whenever this member owns any of the graph's shards."""
         while True:
             await wait_until(self.shards.changed, lambda: self.shards.are_loaded and self._wanted())
             try:
@@ -117,7 +118,7 @@ class ReplicaManager:
                         break
                     try:
                         await self._add(replica, service, self._claim_new())
-                    except (GapError, OSError) as error:  # Those that are held go on.
+                    except (GapError, OSError) as error:  # The adopted shards go on.
                         await self._pause(error)
                         for shard in _in_order(self._claimed.difference(replica.shards.values())):
                             await shard.lose()
@@ -141,7 +142,7 @@ class ReplicaManager:
         return {shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in new}
 
     async def _release_lost(self, replica: Replica) -> None:
-        """Also of those that are lost meanwhile, since they may be among the next arrivals."""
+        """Release lost shards, also any that are lost meanwhile: they may be the next to arrive."""
         while lost := {shard for shard in self._claimed if shard.is_lost}:
             self._claimed, self.active = self._claimed - lost, self.active - lost
             async with replica.turn:
@@ -149,7 +150,7 @@ class ReplicaManager:
                     await replica.release(shard.number)
 
     async def _activate(self, replica: Replica) -> None:
-        """A shard takes requests once it knows all that its former owner can have answered."""
+        """Serve new shards once the replica has all that their former owner can have shown."""
         held = set(self._claimed)
         if held != self.active:
             await retry_forever(replica.catch_up, lambda _: None)
@@ -179,7 +180,7 @@ class ReplicaManager:
                 await second.advance_to(replica.offset)
                 await building
                 await second.advance_to(replica.offset)
-                async with replica.turn:  # The second may be no faster, so the first waits for it.
+                async with replica.turn:  # Pause the first, as the second may be no faster.
                     await second.advance_to(replica.offset)
                     for shard in behind:
                         await replica.hold(shard, await second.release(shard.number))
@@ -189,7 +190,7 @@ class ReplicaManager:
     async def _replica(
         self, arrivals: Arrivals
     ) -> AsyncIterator[tuple[Replica, asyncio.TaskGroup]]:
-        """One that is not past any of these, and a group for tasks that are to end with it."""
+        """Yield a replica that is not past any of the arrivals, and tasks that end with it."""
         offset = min(holding.offset for holding in arrivals.values())
         history = History(self.settings.history_mib * MIB)
         restoring = start_thread(
@@ -218,10 +219,10 @@ async def _adopt(replica: Replica, arrivals: Arrivals) -> None:
 async def _build_ahead(
     replica: Replica, service: ReplicaService, arrivals: Arrivals, pins: ExitStack
 ) -> None:
-    """Build in slices what the handover would build while the stream waits."""
+    """Build the arriving queries in slices, so that the handover need not stall the stream."""
     for shard, holding in arrivals.items():
         for name, query in (await replica.queries(shard.number)).items():
             standing = holding.standings.get(name)
             if not (standing and standing.suspension) and query.query_id not in holding.deadly:
-                with suppress(FykeError):  # The handover comes to the same refusal.
+                with suppress(FykeError):  # The handover will meet the same error.
                     await replica.offer(name, await service.build(query.definition, pins), pins)

@@ -1,4 +1,4 @@
-"""Say how this member is doing, and put the cluster's status together."""
+"""Report this member's state, and combine all members' reports into the cluster's status."""
 
 import asyncio
 from collections.abc import Iterable, Mapping
@@ -30,7 +30,7 @@ from fyke_server.statuses import (
 
 _WORST_LAST = ("running", "retrying", "failed")
 _WATCH_SECONDS = 1
-_SEQUENCER_SECONDS = 1  # One that is building a query must not make the member seem dead.
+_SEQUENCER_SECONDS = 1  # A sequencer that is building a query must not make the member seem dead.
 
 
 class Reporter:
@@ -151,7 +151,7 @@ def _shared_flags(settings: Settings) -> dict[str, str]:
     retain = {"--retain": ",".join(f"{kind}={span}" for kind, span in spans.items())}
     late = sorted(settings.late_topics.items())
     return {
-        **({} if settings.retention is None else retain),  # Without it, a member changes nothing.
+        **({} if settings.retention is None else retain),  # Omitting it is no difference.
         "--topic": ",".join(sorted(settings.topics)),
         "--lateness": ",".join(f"{topic}={text_of(span)}" for topic, span in late),
         "--changes-topic": settings.changes_topic or "",

@@ -1,8 +1,8 @@
-"""Answer a request here if this member can, and otherwise have the member that can answer it.
+"""Answer a request here if this member can, and otherwise forward it to the member that can.
 
-A query's routes go to the owner of its shard, and a graph's to any member that holds the graph. A
-request waits while its shard moves. It is sent on at most once, and tried again only where that
-cannot repeat a write.
+A request about a query goes to the owner of the query's shard, and a request about a graph to any
+member that holds the graph. A request waits while its shard moves. It makes at most one hop, and is
+retried only where that cannot repeat a write.
 """
 
 import asyncio
@@ -34,10 +34,10 @@ from fyke_server.hosts.cluster.member import Member
 from fyke_server.hosts.cluster.peers import REPORT_PATH
 
 _QUERY_PATH = re.compile(r"/v1/queries/([^/]+)(/.*)?", re.DOTALL)
-_LISTING = "GET", "/v1/queries", b""  # The route itself refuses a parameter.
+_LISTING = "GET", "/v1/queries", b""  # With a parameter, the route itself refuses the request.
 _RETRY_SECONDS = 0.1
-_MOVE_SECONDS = 20  # That a request waits for a shard, beyond its last owner's session.
-_CURSOR_SECONDS = 30  # A cursor may be from a member that is further on.
+_MOVE_SECONDS = 20  # How long a request waits for a shard, beyond --session-seconds.
+_CURSOR_SECONDS = 30  # Wait longer for a cursor: it may be from a member that is further on.
 
 
 def member_and_app(
@@ -93,7 +93,7 @@ class Routing:
 
     @contextmanager
     def _body_quota(self, scope: Scope) -> Iterator[Callable[[int], None]]:
-        """Readers have their own, so that they cannot have writes refused."""
+        """Reads have a quota of their own, so that their bodies cannot get writes refused."""
         if only_reads(scope):
             with self._member.readers.memory.share() as share:
                 yield share.grow
@@ -113,7 +113,7 @@ class Routing:
     async def _answer(self, scope: Scope, receive: Receive, send: Send) -> None:
         member, graph = self._member, scope["graph"]
         scope["service"] = member.services[graph]
-        # Events are ordered by the log itself, and a status asks once it has the sources' figures.
+        # Catch up first. But the log orders events itself, and a status catches up at a later step.
         if scope["path"] not in ("/v1/events", "/v1/status"):
             has_cursor = "after" in parse_qs(scope["query_string"].decode(errors="replace"))
             await member.managers[graph].refresh(_CURSOR_SECONDS if has_cursor else None)
@@ -152,7 +152,7 @@ class Routing:
         return placement.first if is_paged else None
 
     def _owner(self, graph: str, shard: int | None) -> str | None:
-        """Another member that should be able to answer."""
+        """Return the address of another member that should be able to answer."""
         peers = self._member.peers
         shards = self._member.registry.graphs[graph].shards if shard is None else [shard]
         owners = {peers.owners.get(number, peers.address) for number in shards} - {peers.address}
@@ -174,7 +174,7 @@ class Routing:
 
 
 def _replaying(body: bytes, receive: Receive) -> Receive:
-    """Give a body that has been read to whoever reads next."""
+    """Return a `receive` that first gives a body which has already been read."""
     unread = [body]
 
     async def again() -> Message:

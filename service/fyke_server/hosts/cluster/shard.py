@@ -1,8 +1,9 @@
-"""Own one shard: fence its former owner, and commit what its queries give with their progress.
+"""Own shards: fence each one's former owner, and commit its queries' output with their progress.
 
-A writer that has failed may have been fenced. A new one would fence the rightful owner in turn, so
-it is started only after the group has assigned the shard again. If the last commit is then still
-this owner's, nothing needs to be rebuilt.
+Starting a producer with a shard's transactional id fences, or shuts out, all earlier producers with
+that id. When a commit fails, this member may itself have been fenced, and a new producer would then
+fence the rightful owner. So one is started only after the group has assigned the shard here again.
+If the last commit is then still this member's, no query needs to be rebuilt.
 """
 
 import asyncio
@@ -25,11 +26,12 @@ from fyke_server.hosts.cluster.progress import Books
 
 logger = logging.getLogger(__name__)
 
-# A transaction costs several milliseconds however little it has. Only sinks and takeovers wait.
+# A transaction takes several milliseconds however small it is, so commits are spaced out. Only
+# sinks and takeovers wait for a commit, and output that neither waits for gets the longer interval.
 _SINK_SECONDS = 0.1
 _QUIET_SECONDS = 2
 _COMMIT_BYTES = 4 * MIB
-_MAX_PENDING_BYTES = 32 * MIB  # Past this, the shard's graphs wait for the broker.
+_MAX_PENDING_BYTES = 32 * MIB  # Past this, the shard's replicas wait for the broker.
 
 
 class Shard:
@@ -43,17 +45,18 @@ class Shard:
         """`confirm` waits for a new assignment, which cancels `run` if the shard is not in it."""
         self.number, self._broker, self._confirm, self._changed = number, broker, confirm, changed
         self.books = Books(broker.topics, number)
-        self.holdings: dict[str, Holding] | None = None  # By graph, once they have been read.
+        self.holdings: dict[str, Holding] | None = None  # By graph, once they have been loaded.
         self.failure: str | None = None
         self.is_lost = False
         self._pending: dict[str, Output] = {}
         self._pending_bytes = 0
-        self._attempt: tuple[dict[str, Output], Books] | None = None  # Its outcome is not known.
+        self._attempt: tuple[dict[str, Output], Books] | None = None  # A commit in doubt.
         self._custody: dict[str, Custody] = {}  # By graph, the latest that this owner has set.
         self._is_flushing = self._is_urgent = False
         self._updated = asyncio.Condition()
 
     async def add(self, graph: str, output: Output) -> None:
+        """Queue a graph's output for the next commit."""
         if graph in self._pending:
             self._pending[graph].extend(output)
         elif output or output.offset != self.books.offset(graph):
@@ -69,11 +72,11 @@ class Shard:
         await self.add(graph, Output(custody=custody))
 
     async def wait_for_custody(self, graph: str) -> None:
-        """Or cannot. That must not hold up the graph's other shards."""
+        """Wait until the custody is committed. A failing shard must not hold up the others."""
         await self._wait(lambda: self.books.custody(graph) == self._custody[graph] or self.failure)
 
     async def leave(self) -> None:
-        """Tell the next owner that this one has not died."""
+        """Tell the next owner that this member stopped in good order, and did not die."""
         for graph, custody in self._custody.items():
             await self.set_custody(graph, msgspec.structs.replace(custody, process=""))
 
@@ -81,17 +84,17 @@ class Shard:
         await self._wait(lambda: self._pending_bytes < _MAX_PENDING_BYTES)
 
     async def wait_for_records(self, sink: str) -> None:
-        """Wait until the shard has ever committed a parcel for a sink."""
+        """Wait until any owner of the shard has committed a record for a sink."""
         await wait_until(self._updated, lambda: sink in self.books.tally.owed)
 
     async def flush(self, seconds: float) -> None:
-        """Commit at once from now on, and wait a while for that."""
+        """Commit without delay from now on, and wait a while until nothing is pending."""
         self._is_flushing = True
         await notify(self._updated)
         await self._wait(lambda: not (self._pending or self._attempt), seconds)
 
     async def lose(self) -> None:
-        """Have the member start this shard afresh, if it still has it."""
+        """Give this object up. If the shard is still assigned here, it gets a new `Shard`."""
         self.is_lost = True
         await notify(self._updated)
         await notify(self._changed)
@@ -124,6 +127,7 @@ class Shard:
                 await self._commit_next(producer)
 
     async def _resume_from(self, commit: str) -> bool:
+        """Settle an attempt in doubt, and return whether the last commit is this member's."""
         if self._attempt:
             (outputs, books), self._attempt = self._attempt, None
             if books.tally.commit == commit:

@@ -1,8 +1,8 @@
-"""Delete the snapshots and the records of a log that no shard can need again.
+"""Delete the snapshots and the log records that no shard can need again.
 
 A shard's next owner needs a snapshot that is not past the shard's progress, and the log from there
-on. Two such snapshots are kept, so that either is enough. The log is trimmed only while every
-member reads the same shelf, and the registry then keeps any other from joining.
+on. Two such snapshots are kept, in case one is damaged. A log is trimmed only if all members use
+one snapshot store. The registry then names that store, and a member with another cannot join.
 """
 
 import asyncio
@@ -30,6 +30,7 @@ class Trimmer:
     is_shared: bool  # Whether --snapshots names the store. If not, it is this member's alone.
 
     async def run(self, graph: str, housekeeper: Housekeeper) -> None:
+        """Trim after each new snapshot, and try again until all shards have passed it."""
         done_for, last_cause = 0, None
         while True:
             await asyncio.sleep(_POLL_SECONDS)
