@@ -1,8 +1,8 @@
 """The routes that only the console uses."""
 
 import pytest
-from fyke_server.console.page import FILES
 
+from fyke_server.console.page import FILES
 from tests.support.forked import serving
 
 BOX = {"width": 40, "height": 20}

@@ -65,9 +65,9 @@ def _plan(definition: Given, side: str) -> Plan:
 
 def _sees_no_more(inner: Plan, outer: Plan) -> bool:
     """Whether the outer's window holds every edge that the inner's does."""
-    own, wider = Spans.parse(inner.definition.window), Spans.parse(outer.definition.window)
-    kinds = {*own.by_type, *wider.by_type, EVERY_TYPE}
-    return all(wider.of(kind) == 0 or 0 < own.of(kind) <= wider.of(kind) for kind in kinds)
+    narrow, wider = Spans.parse(inner.definition.window), Spans.parse(outer.definition.window)
+    kinds = {*narrow.by_type, *wider.by_type, EVERY_TYPE}
+    return all(wider.of(kind) == 0 or 0 < narrow.of(kind) <= wider.of(kind) for kind in kinds)
 
 
 def _containment(inner: Plan, outer: Plan) -> Containment | None:
@@ -95,5 +95,5 @@ def _containment(inner: Plan, outer: Plan) -> Containment | None:
     nodes = dict(sorted(narrower, reverse=True)) | nodes
     if len(nodes) < len(inner.nodes) or len(edges) < len(inner.edges):
         return None
-    names = {inner.nodes[own].name: outer.nodes[nodes[own]].name for own in sorted(nodes)}
+    names = {inner.nodes[node].name: outer.nodes[nodes[node]].name for node in sorted(nodes)}
     return Containment(nodes=names, edges=edges)

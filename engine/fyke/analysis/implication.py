@@ -25,7 +25,9 @@ _STRICT = {Operator.AT_MOST: Operator.LESS, Operator.AT_LEAST: Operator.GREATER}
 
 def implies(known: Test, wanted: Test) -> bool:
     spend(1 + len(known.labels) * len(wanted.labels))
-    has_labels = all(any(set(own) <= set(names) for own in known.labels) for names in wanted.labels)
+    has_labels = all(
+        any(set(held) <= set(names) for held in known.labels) for names in wanted.labels
+    )
     return has_labels and all(
         any(_follows(fact, condition) for fact in known.conditions)
         for condition in wanted.conditions
@@ -54,7 +56,7 @@ def _follows(fact: Expression, condition: Expression) -> bool:
             return bool(known) and known[0][0] == test.operands[0]
     wanted = _comparisons(condition)
     spend(len(known) + len(wanted))
-    return bool(known) and all(any(_narrower(*own, *each) for each in wanted) for own in known)
+    return bool(known) and all(any(_narrower(*given, *goal) for goal in wanted) for given in known)
 
 
 def _comparisons(condition: Operation) -> list[tuple[Expression, Operator, Any]]:
@@ -79,7 +81,7 @@ def _narrower(
     bound: Any,
 ) -> bool:
     spend(2)
-    kinds = {float if type(each) is int else type(each) for each in (value, bound)}
+    kinds = {float if type(constant) is int else type(constant) for constant in (value, bound)}
     if read != other_read or len(kinds) > 1:
         return False
     is_element = isinstance(read, Read) and read.aspect is Aspect.ITSELF

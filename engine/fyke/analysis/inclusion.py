@@ -23,17 +23,17 @@ def includes(wider: Path, narrower: Path) -> bool:
     if wider == narrower:
         return True
     try:
-        own, other = compile_path(narrower, capped=False), compile_path(wider, capped=False)
+        narrow, other = compile_path(narrower, capped=False), compile_path(wider, capped=False)
     except QueryError:  # With its ranges written out, one has too many states.
         return False
     # A situation is a state of the narrower, what is known of the node there, and the wider's.
-    first = own.start, frozenset[Test](), frozenset([other.start])
+    first = narrow.start, frozenset[Test](), frozenset([other.start])
     seen, queue = {first}, [first]
     for state, known, others in queue:
         closed = _closure(other, others, known)
         if len(queue) > _MOST_SITUATIONS or (state == ARRIVED and ARRIVED not in closed):
             return False
-        for letter, then in own.states[state].moves if state != ARRIVED else ():
+        for letter, then in narrow.states[state].moves if state != ARRIVED else ():
             if isinstance(letter, Hop):
                 situations = [
                     (then, frozenset[Test](), _after(other, closed, case))
@@ -41,7 +41,7 @@ def includes(wider: Path, narrower: Path) -> bool:
                 ]
             else:
                 situations = [(then, known | {letter.test} if letter else known, others)]
-            queue += [each for each in situations if each not in seen]
+            queue += [situation for situation in situations if situation not in seen]
             seen.update(situations)
     return True
 
@@ -68,7 +68,7 @@ def _after(automaton: Automaton, states: set[int], case: Hop) -> frozenset[int]:
 def _closure(automaton: Automaton, states: frozenset[int], known: frozenset[Test]) -> set[int]:
     """These states, and those that they lead to at a node that has passed the known tests."""
     labels = tuple(names for test in known for names in test.labels)
-    here = Test(labels, tuple(each for test in known for each in test.conditions))
+    here = Test(labels, tuple(condition for test in known for condition in test.conditions))
     closed, queue = set(states), list(states)
     for state in queue:
         for letter, then in automaton.states[state].moves if state != ARRIVED else ():

@@ -48,16 +48,16 @@ def roles_of(plan: Plan) -> Roles:
 def narrower_roles(one: Roles, other: Roles) -> set[tuple[int, int]]:
     """The pairs (role of one, role of other) where whatever fits the first fits the second."""
     pairs = {
-        (own, wider)
-        for own, known in enumerate(one.tests)
+        (role, wider)
+        for role, known in enumerate(one.tests)
         for wider, wanted in enumerate(other.tests)
         if implies(known, wanted)
     }
     while broken := {
-        (own, wider)
-        for own, wider in pairs
+        (role, wider)
+        for role, wider in pairs
         for wanted in other.needs_of(wider)
-        if not any(meets(need, wanted, pairs) for need in one.needs_of(own))
+        if not any(meets(need, wanted, pairs) for need in one.needs_of(role))
     }:
         pairs -= broken
     return pairs

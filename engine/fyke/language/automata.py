@@ -78,10 +78,10 @@ def moves_between(first: Visit, path: Path, last: Visit) -> list[tuple[int, Hop 
         spend(sum(map(len, moves.values())))
         number = {
             state: kinds.setdefault(
-                (number[state], frozenset((letter, number[then]) for letter, then in own)),
+                (number[state], frozenset((letter, number[then]) for letter, then in outgoing)),
                 len(kinds),
             )
-            for state, own in moves.items()
+            for state, outgoing in moves.items()
         }
     merged = ((number[state], move[0], number[move[1]]) for state in moves for move in moves[state])
     return list(dict.fromkeys(merged))

@@ -61,8 +61,8 @@ class Column:
     def name(self) -> str:
         if self.alias:
             return self.alias.text
-        own = self.expression
-        return own.name if isinstance(own, Slot) else own.place.text
+        value = self.expression
+        return value.name if isinstance(value, Slot) else value.place.text
 
 
 @dataclass(frozen=True)

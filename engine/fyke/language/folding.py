@@ -43,56 +43,56 @@ def _has_loop(*expressions: Expression) -> bool:
 def folded(expression: Expression) -> Expression:
     if not isinstance(expression, Operation):
         return expression
-    own = replace(expression, operands=tuple(map(folded, expression.operands)))
-    match own.operator, own.operands:
+    inner = replace(expression, operands=tuple(map(folded, expression.operands)))
+    match inner.operator, inner.operands:
         case Operator.AS_TIME, (Constant(place, value),):
             return Constant(place, as_times(value))
-    return _of_numbers(own) or _of_list(own) or own
+    return _of_numbers(inner) or _of_list(inner) or inner
 
 
-def _of_numbers(own: Operation) -> Expression | None:
+def _of_numbers(part: Operation) -> Expression | None:
     numbers = [
         number
-        for number in map(_whole, own.operands)
+        for number in map(_whole, part.operands)
         if number is not None and abs(number) < _SMALL
     ]
-    if len(numbers) < len(own.operands):
+    if len(numbers) < len(part.operands):
         return None
-    match own.operator, own.name, numbers:
+    match part.operator, part.name, numbers:
         case Operator.ADD | Operator.SUBTRACT, _, [left, right]:
             return Constant(
-                own.place, left + right if own.operator is Operator.ADD else left - right
+                part.place, left + right if part.operator is Operator.ADD else left - right
             )
         case Operator.DIVIDE, _, [left, right] if left >= 0 and right > 0:
-            return Constant(own.place, left // right)
+            return Constant(part.place, left // right)
         case Operator.CALL, "range", [first, last, 1] if last - first < 256:
             return operation(
-                own.place,
+                part.place,
                 Operator.LIST,
-                *(Constant(own.place, each) for each in range(first, last + 1)),
+                *(Constant(part.place, number) for number in range(first, last + 1)),
             )
     return None
 
 
-def _of_list(own: Operation) -> Expression | None:
-    place, operands = own.place, own.operands
-    match own.operator, operands:
+def _of_list(part: Operation) -> Expression | None:
+    place, operands = part.place, part.operands
+    match part.operator, operands:
         case Operator.EACH, (Slot(name=name), source, Constant(value=True), result):
             items = _items(source)
             if items is not None and size_of(source) * size_of(result) <= _LARGEST:
-                each = [folded(substituted(result, {name: item})) for item in items]
+                results = [folded(substituted(result, {name: item})) for item in items]
                 # A loop that is left would work an item out again in each of its rounds.
-                if not (any(isinstance(item, Operation) for item in items) and _has_loop(*each)):
-                    return operation(place, Operator.LIST, *each)
+                if not (any(isinstance(item, Operation) for item in items) and _has_loop(*results)):
+                    return operation(place, Operator.LIST, *results)
     if not operands or (items := _items(operands[0])) is None:
         return None
-    match own.operator, own.name, [*map(_whole, operands[1:])]:
+    match part.operator, part.name, [*map(_whole, operands[1:])]:
         case Operator.INDEX | Operator.LOOK_UP, _, [int(at)]:
             return items[at] if -len(items) <= at < len(items) else Constant(place, None)
         case Operator.SLICE, _, [int(low), int(high)]:
             return operation(place, Operator.LIST, *items[low:high])
         case Operator.CALL, "nodes" | "relationships", _:
-            return operation(place, Operator.LIST, *items[own.name != "nodes" :: 2])
+            return operation(place, Operator.LIST, *items[part.name != "nodes" :: 2])
         case Operator.CALL, "size", _:
             return Constant(place, len(items))
         case Operator.CALL, "any", _:

@@ -79,8 +79,8 @@ class Expectations:
     def __init__(self, plan: QueryPlan) -> None:
         operations = [part for part in parts(*plan.expressions()) if isinstance(part, Operation)]
         self._aliases = _aliases(plan)
-        maps = (each for each in operations if each.operator is Operator.MAP)
-        self._map_keys = {key for each in maps for key in _constants(*each.operands[::2])}
+        maps = (part for part in operations if part.operator is Operator.MAP)
+        self._map_keys = {key for literal in maps for key in _constants(*literal.operands[::2])}
         sides = [
             (test, self._resolved(one), self._resolved(other))
             for test in operations
@@ -88,8 +88,8 @@ class Expectations:
             for one, other in (test.operands, test.operands[::-1])
         ]
         first: dict[tuple[str, Type], Expectation] = {}
-        for each in self._of_properties(sides):
-            first.setdefault((each.key, each.kind), each)
+        for expectation in self._of_properties(sides):
+            first.setdefault((expectation.key, expectation.kind), expectation)
         self.of_properties = list(first.values())
         # Warnings of tests that cannot hold, and of those that cannot unless some `ts` is text.
         self.futile = _warnings(sides, _fault)
@@ -104,7 +104,7 @@ class Expectations:
                 continue
             values = _compared(test.operator, other)
             if key == "id":  # An element's own id may pass where the property would not.
-                values = [each for each in values if isinstance(each, str) and each.isdecimal()]
+                values = [value for value in values if isinstance(value, str) and value.isdecimal()]
             if test.operator in _STRING_TESTS and (values or key != "id"):
                 yield Expectation(key, STRING, test.place, one.place, is_string_test=True)
             elif test.operator in (*_EQUALITIES, Operator.IN):
@@ -113,8 +113,10 @@ class Expectations:
         # A query that has a value in both spellings, as in `IN [7, '7']`, is ready for either.
         for key, by_kind in sought.items():
             for kind, tests in by_kind.items():
-                others = [own for other, own in by_kind.items() if other != kind]
-                lone = (tests[text] for text in tests if not any(text in own for own in others))
+                others = [values for other, values in by_kind.items() if other != kind]
+                lone = (
+                    tests[text] for text in tests if not any(text in values for values in others)
+                )
                 if found := next(lone, None):
                     yield Expectation(key, kind, found[0].place, found[1].place)
 
@@ -190,7 +192,7 @@ def _unspelled(value: Expression) -> Expression:
 
 
 def _constants(*values: Expression) -> list[Scalar]:
-    found = (each.value for each in values if isinstance(each, Constant))
+    found = (value.value for value in values if isinstance(value, Constant))
     return [value for value in found if not isinstance(value, tuple | None)]
 
 
@@ -228,7 +230,7 @@ def names_in(plan: QueryPlan) -> Iterator[tuple[str, str]]:
 def unknown_names(names: Iterable[tuple[str, str]], held: Callable[[str], list[str]]) -> list[str]:
     """`held` lists the names of one kind that the graph has ever had."""
     known = {kind: held(kind) for kind in (LABEL, TYPE, PROPERTY)}
-    sets = {kind: set(own) for kind, own in known.items()}
+    sets = {kind: set(spellings) for kind, spellings in known.items()}
     unknown = [(kind, name) for kind, name in names if name not in sets[kind]]
     return [
         f"the graph has never held the {kind} {name}{nearest(name, known[kind])}"

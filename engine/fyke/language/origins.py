@@ -47,7 +47,7 @@ _COMPARISONS = *MIRRORED, Operator.UNEQUAL, Operator.IN
 
 def origin_of(expression: Expression, known: Origins) -> Origin:
     def of(*parts: Expression) -> Origin:
-        return functools.reduce(operator.or_, (origin_of(each, known) for each in parts), Origin(0))
+        return functools.reduce(operator.or_, (origin_of(part, known) for part in parts), Origin(0))
 
     spend(1)
     match expression:
@@ -94,9 +94,9 @@ def is_duration(expression: Expression, durations: Collection[str]) -> bool:
         case Slot(name=name):
             return name in durations
         case Operation(operator=Operator.ADD | Operator.SUBTRACT | Operator.NEGATE):
-            return all(is_duration(each, durations) for each in expression.operands)
+            return all(is_duration(term, durations) for term in expression.operands)
         case Operation(operator=Operator.MULTIPLY | Operator.DIVIDE):
-            return sum(is_duration(each, durations) for each in expression.operands) == 1
+            return sum(is_duration(factor, durations) for factor in expression.operands) == 1
     return False
 
 
@@ -115,8 +115,8 @@ def with_times_read(comparison: Operation, known: Origins) -> Operation:
     """
     if comparison.operator not in _COMPARISONS:
         return comparison
-    if any(Origin.TS in origin_of(each, known) for each in comparison.operands):
-        sides = tuple(_with_shifts_read(each, known) for each in comparison.operands)
+    if any(Origin.TS in origin_of(side, known) for side in comparison.operands):
+        sides = tuple(_with_shifts_read(side, known) for side in comparison.operands)
         comparison = replace(comparison, operands=sides)
     for one, other in (comparison.operands, comparison.operands[::-1]):
         if Origin.TS in origin_of(one, known) and Origin.TIME_TEXT in origin_of(other, known):
@@ -127,11 +127,11 @@ def with_times_read(comparison: Operation, known: Origins) -> Operation:
 def _with_shifts_read(side: Expression, known: Origins) -> Expression:
     if not isinstance(side, Operation) or side.operator not in (Operator.ADD, Operator.LIST):
         return side
-    operands = [_with_shifts_read(each, known) for each in side.operands]
+    operands = [_with_shifts_read(term, known) for term in side.operands]
     if side.name == MAY_SHIFT_TIME:
         operands = [
-            as_time(each) if Origin.TIME_TEXT in origin_of(each, known) else each
-            for each in operands
+            as_time(term) if Origin.TIME_TEXT in origin_of(term, known) else term
+            for term in operands
         ]
     return replace(side, operands=tuple(operands))
 

@@ -108,7 +108,7 @@ def text_of(path: Path, *, grouped: bool = False) -> str:
             sign = usual.get((least, most), f"*{least}..{'' if most is None else most}")
             text = text_of(part, grouped=True) + sign
         case Chain(chained):
-            text = " ".join(text_of(each, grouped=isinstance(each, Choice)) for each in chained)
+            text = " ".join(text_of(part, grouped=isinstance(part, Choice)) for part in chained)
         case Choice(choices):
             text = " | ".join(map(text_of, choices))
     return f"[{text}]" if grouped else text
@@ -116,5 +116,7 @@ def text_of(path: Path, *, grouped: bool = False) -> str:
 
 def _conditions(test: Test) -> str:
     return (
-        f"{{{', '.join(each.place.text for each in test.conditions)}}}" if test.conditions else ""
+        f"{{{', '.join(condition.place.text for condition in test.conditions)}}}"
+        if test.conditions
+        else ""
     )

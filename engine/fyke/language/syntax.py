@@ -207,12 +207,12 @@ class Operation:
 
     def __post_init__(self) -> None:
         spend(5 + len(self.operands))
-        inner = [each for each in self.operands if isinstance(each, Operation)]
-        object.__setattr__(self, "depth", 1 + max((each.depth for each in inner), default=0))
+        inner = [operand for operand in self.operands if isinstance(operand, Operation)]
+        object.__setattr__(self, "depth", 1 + max((operand.depth for operand in inner), default=0))
         object.__setattr__(self, "size", 1 + sum(map(size_of, self.operands)))
 
 
-class Asks(Enum):
+class SubqueryKind(Enum):
     """What a subquery's value is."""
 
     EXISTS = "EXISTS"
@@ -231,7 +231,7 @@ class Clause:
 @dataclass(frozen=True, eq=False)
 class Subquery:
     place: Place
-    asks: Asks
+    kind: SubqueryKind
     clauses: tuple[Clause, ...]
     item: "Expression | None" = None  # Of a list.
     free: tuple[str, ...] = ()  # The variables that it takes from the query round it.
@@ -285,16 +285,16 @@ def is_quick(expression: Expression) -> bool:
 def slots_of(*expressions: Expression) -> dict[str, Place]:
     """The variables that they need from outside, each with where it is first used."""
     used: dict[str, Place] = {}
-    own: set[Expression] = set()
+    of_loops: set[Expression] = set()
     for part in parts(*expressions):
         if isinstance(part, Slot | Subquery):
             for name in (part.name,) if isinstance(part, Slot) else part.free:
                 used.setdefault(name, part.place)
         elif isinstance(part, Operation) and part.operator is Operator.EACH:
-            own.add(part.operands[0])
+            of_loops.add(part.operands[0])
         elif isinstance(part, Operation) and part.operator is Operator.REDUCE:
-            own |= {part.operands[0], part.operands[2]}
-    return {name: place for name, place in used.items() if Slot(place, name) not in own}
+            of_loops |= {part.operands[0], part.operands[2]}
+    return {name: place for name, place in used.items() if Slot(place, name) not in of_loops}
 
 
 def rewritten(
@@ -306,7 +306,7 @@ def rewritten(
     if not isinstance(expression, Operation):
         return expression
     return replace(
-        expression, operands=tuple(rewritten(each, rule) for each in expression.operands)
+        expression, operands=tuple(rewritten(operand, rule) for operand in expression.operands)
     )
 
 
@@ -349,6 +349,7 @@ def _is_safe(part: Operation) -> bool:
             return True
         case sign, operands if sign in _LOGIC:
             return all(
-                isinstance(each, Operation) and each.operator in _GIVE_TRUTHS for each in operands
+                isinstance(operand, Operation) and operand.operator in _GIVE_TRUTHS
+                for operand in operands
             )
     return part.operator in _TAKE_ANYTHING

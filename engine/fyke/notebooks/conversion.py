@@ -73,7 +73,7 @@ class Converter:
             if type(value) in (int, float) and not isinstance(given, date | np.datetime64):
                 return int(value * self._nanoseconds // _NANOSECONDS["ms"])
         elif field.endswith("labels"):
-            return [str(each) for each in (value if isinstance(value, list) else [value])]
+            return [str(label) for label in (value if isinstance(value, list) else [value])]
         elif field == "type":
             return str(value)
         return value

@@ -91,7 +91,9 @@ def _check_columns(columns: list[Any], named: Mapping[str, Any], asked: list[Any
 
 def _refuse_repeats(frame: Any, named: Mapping[str, Any], props: list[Any], kind: str) -> None:
     """Raise if a row would take the place of an earlier one, and either has properties."""
-    if not props or any(not _has_gaps(frame[named[each]]) for each in {"id", "ts"} & named.keys()):
+    if not props or any(
+        not _has_gaps(frame[named[field]]) for field in {"id", "ts"} & named.keys()
+    ):
         return
     earlier: dict[tuple[str, ...], tuple[int, bool]] = {}
     for row, record in enumerate(_records(frame, [*dict.fromkeys([*named.values(), *props])])):

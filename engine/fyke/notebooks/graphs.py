@@ -35,7 +35,7 @@ def from_networkx(
     named = named_fields(fields, _FIELDS)
     _check_attributes(graph, fields or {}, props or ())
     node_fields = {"labels": named.pop("labels")} if "labels" in named else {}
-    of_nodes, of_edges = (Converter(each, props, time_unit) for each in (node_fields, named))
+    of_nodes, of_edges = (Converter(chosen, props, time_unit) for chosen in (node_fields, named))
 
     def events() -> Iterator[Event]:
         ids = _ids(graph)

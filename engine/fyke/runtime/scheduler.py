@@ -131,7 +131,7 @@ class Roster:
             self._unexamined.add(query)
             self._by_definition[_key(query, query.definition.fingerprint())] = query
             self._selectors[query] = selectors(query.plan.direct) if query.plan.direct else []
-            self._kin_sizes.update(selector.kin for selector in self._selectors[query])
+            self._kin_sizes.update(selector.equivalence for selector in self._selectors[query])
             if router := self._router_unless_kin(query):
                 router.add(query)
 
@@ -152,14 +152,16 @@ class Roster:
             if router := self._router_unless_kin(query):
                 router.remove(query)
             for selector in self._selectors.pop(query):
-                self._kin_sizes[selector.kin] -= 1
-                if self._kin_sizes[selector.kin] == 0:
-                    del self._kin_sizes[selector.kin]
+                self._kin_sizes[selector.equivalence] -= 1
+                if self._kin_sizes[selector.equivalence] == 0:
+                    del self._kin_sizes[selector.equivalence]
 
     def _router_unless_kin(self, query: Query) -> Router[Unit] | None:
         """All queries are regrouped only for one that has enough kin for a family."""
         least = min(limits.FAMILY_BY_CONSTANT, limits.FAMILY_BY_NAME)
-        if any(self._kin_sizes[selector.kin] >= least for selector in self._selectors[query]):
+        if any(
+            self._kin_sizes[selector.equivalence] >= least for selector in self._selectors[query]
+        ):
             self._router = None
         return self._router
 
@@ -193,12 +195,14 @@ class Roster:
     def _kin(self) -> Iterator[tuple[Key, dict[Query, Selector]]]:
         """Each query joins the largest family that it could, if that is large enough to pay."""
         running = {query: own for query, own in self._selectors.items() if query.reason is None}
-        sizes = Counter(_key(query, each.kin) for query, own in running.items() for each in own)
+        sizes = Counter(
+            _key(query, each.equivalence) for query, own in running.items() for each in own
+        )
         kin: dict[Key, dict[Query, Selector]] = defaultdict(dict)
         for query, own in running.items():
             if own:
-                selector = max(own, key=lambda each: sizes[_key(query, each.kin)])
-                kin[_key(query, selector.kin)][query] = selector
+                selector = max(own, key=lambda each: sizes[_key(query, each.equivalence)])
+                kin[_key(query, selector.equivalence)][query] = selector
         for key, members in kin.items():
             by_name = next(iter(members.values())).is_name
             if len(members) >= (limits.FAMILY_BY_NAME if by_name else limits.FAMILY_BY_CONSTANT):

@@ -13,7 +13,7 @@ from fyke.errors import QueryLimitError
 from fyke.expressions.compiler import Compiler
 from fyke.expressions.failures import Failure
 from fyke.language import Plan
-from fyke.language.plan.equivalence import Selector, counterparts, fail_alike, united
+from fyke.language.plan.equivalence import Selector, counterparts, fail_alike, union_plan
 from fyke.language.syntax import NOWHERE, Constant, Operator
 from fyke.matchers.driver import Driver
 from fyke.matchers.subgraph.matcher import SubgraphMatcher
@@ -50,7 +50,7 @@ class Family:
             first.graph.store,
             Vocabulary(first.graph, first.vocabulary.window),
         )
-        plan, context = united(own, selector, constants), first.context
+        plan, context = union_plan(own, selector, constants), first.context
         share = None if first.meter.pool is None else first.meter.pool.share()
         self.meter = Meter(first.budget, store, context.workshop.team, share)
         self._driver = Driver(plan, context._replace(vocabulary=self._vocabulary, meter=self.meter))

@@ -21,7 +21,6 @@ from fyke.language.clauses import (
 from fyke.language.folding import folded
 from fyke.language.procedures import procedure_of
 from fyke.language.syntax import (
-    Asks,
     Aspect,
     Clause,
     Constant,
@@ -32,6 +31,7 @@ from fyke.language.syntax import (
     Place,
     Slot,
     Subquery,
+    SubqueryKind,
     parts,
     rewritten,
     slots_of,
@@ -102,10 +102,10 @@ class Binder:
 
     def _subquery(self, subquery: Subquery, scope: Scope) -> Subquery:
         earlier = set(self.types)
-        if subquery.asks is Asks.PATTERN:
+        if subquery.kind is SubqueryKind.PATTERN:
             (pattern,) = subquery.clauses
             assert isinstance(pattern, Match)
-            for name in filter(None, (each.variable for each in pattern.paths[0].elements)):
+            for name in filter(None, (element.variable for element in pattern.paths[0].elements)):
                 if name.text not in scope:
                     raise name.place.error(
                         f"the variable {name.text} is not defined; "
@@ -124,15 +124,15 @@ class Binder:
         earlier, edges = set(self.types), set[str]()
         paths = [self._path(path, scope, edges) for path in match.paths]
         paths = [
-            replace(path, elements=tuple(self._inline(each, scope) for each in path.elements))
+            replace(path, elements=tuple(self._inline(element, scope) for element in path.elements))
             for path in paths
         ]
         bound = replace(match, paths=tuple(paths), where=self._where(match.where, scope))
         nodes = {
-            each.variable.text
+            node.variable.text
             for path in match.paths
-            for each in path.elements[::2]
-            if each.variable
+            for node in path.elements[::2]
+            if node.variable
         }
         if self._semantics == "isomorphism" and len({scope[name] for name in nodes}) < len(nodes):
             bound = replace(bound, where=Constant(match.place, False))  # Two names have one node.
@@ -147,11 +147,11 @@ class Binder:
                 name = Name(element.place, self.declare("", kind))
             elif name.text not in scope or element.hops:
                 name = self._new(name, kind, scope)
-            elif not (own := self.types[scope[name.text]]) & kind:
-                is_id = own is types.STRING and kind is types.NODE
+            elif not (declared := self.types[scope[name.text]]) & kind:
+                is_id = declared is types.STRING and kind is types.NODE
                 advice = f"; for the node of that id, write (n {{id: {name.text}}})" * is_id
                 raise element.place.error(
-                    f"{name.text} is {own}, and cannot also be {kind}{advice}"
+                    f"{name.text} is {declared}, and cannot also be {kind}{advice}"
                 )
             elif scope[name.text] in edges:
                 raise element.place.error(
@@ -207,10 +207,12 @@ class Binder:
             named[name] = bound.name if isinstance(bound, Slot) else self.declare(name, kind, bound)
             columns[named[name]] = bound
         keys = {
-            slot: own for slot, own in columns.items() if not any(map(is_aggregate, parts(own)))
+            slot: value
+            for slot, value in columns.items()
+            if not any(map(is_aggregate, parts(value)))
         }
         project = Project(place, keys, distinct=projection.distinct)
-        known = {own: slot for slot, own in reversed(keys.items()) if _is_property(own)}
+        known = {value: slot for slot, value in reversed(keys.items()) if _is_property(value)}
         for slot, expression in columns.items():
             if slot not in keys:
                 project.results[slot] = self._over_groups(expression, project, known)
@@ -258,10 +260,13 @@ def _used_by(clause: Clause) -> Iterator[str]:
         case Match():
             elements = [element for path in clause.paths for element in path.elements]
             yield from (element.slot for element in elements)
-            expressions = [clause.where, *(value for each in elements for _, value in each.inline)]
+            expressions = [
+                clause.where,
+                *(value for element in elements for _, value in element.inline),
+            ]
         case Project():
-            own = *clause.values.values(), *clause.aggregates.values(), *clause.results.values()
-            expressions = [*own, clause.where]
+            values = *clause.values.values(), *clause.aggregates.values(), *clause.results.values()
+            expressions = [*values, clause.where]
         case Unwind():
             expressions = [clause.items]
         case Call():

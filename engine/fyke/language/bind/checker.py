@@ -17,7 +17,6 @@ from fyke.language.syntax import (
     ADDS_DURATION,
     MAY_SHIFT_TIME,
     TO_THE_END,
-    Asks,
     Constant,
     Expression,
     Operation,
@@ -25,6 +24,7 @@ from fyke.language.syntax import (
     Place,
     Slot,
     Subquery,
+    SubqueryKind,
     for_any,
     operation,
     parts,
@@ -58,7 +58,9 @@ def refuse_aggregates(expression: Expression, where: str) -> None:
 
 def nearest(name: str, known: Sequence[str]) -> str:
     """Words to append to a message, with the likeliest of the known names."""
-    by_case = {each.lower(): each for each in known if len(each) <= _LONGEST_NEAREST}
+    by_case = {
+        candidate.lower(): candidate for candidate in known if len(candidate) <= _LONGEST_NEAREST
+    }
     found = difflib.get_close_matches(name[: 3 * _LONGEST_NEAREST].lower(), by_case, n=1)
     if not found:
         return ""
@@ -124,7 +126,7 @@ class Checker:
         return self._operation(expression, scope)
 
     def _subquery(self, subquery: Subquery, scope: Scope, is_condition: bool) -> Typed:
-        if subquery.asks is Asks.PATTERN and not is_condition:
+        if subquery.kind is SubqueryKind.PATTERN and not is_condition:
             raise subquery.place.error(
                 "a pattern is no value; write EXISTS { ... } or COUNT { ... }"
             )
@@ -133,7 +135,9 @@ class Checker:
             raise subquery.place.refusal(
                 "a pattern on the variable of a list", "UNWIND the list first"
             )
-        return bound, {Asks.COUNT: types.INTEGER, Asks.LIST: LIST}.get(subquery.asks, BOOLEAN)
+        return bound, {SubqueryKind.COUNT: types.INTEGER, SubqueryKind.LIST: LIST}.get(
+            subquery.kind, BOOLEAN
+        )
 
     def _operands(
         self, given: Operation, signature: Signature, scope: Scope, user: str
@@ -157,18 +161,18 @@ class Checker:
             of_case = range(0, count - 1, 2) if sign is Operator.CASE else ()
             tests = range(count) if sign in _LOGIC else of_case
             typed = [
-                self._expect(each, scope, BOOLEAN, sign.value, is_condition=True)
+                self._expect(operand, scope, BOOLEAN, sign.value, is_condition=True)
                 if at in tests
-                else self.check(each, scope)
-                for at, each in enumerate(given.operands)
+                else self.check(operand, scope)
+                for at, operand in enumerate(given.operands)
             ]
             results = [kind for at, (_, kind) in enumerate(typed) if at not in tests]
             kind = BOOLEAN if sign in _LOGIC else functools.reduce(operator.or_, results, Type(0))
-        kinds = [own for _, own in typed]
+        kinds = [found for _, found in typed]
         if types.PATH in kinds and LIST in kinds and sign not in _KEEP_APART:
             # At run time a path is a list, so the two could compare as Cypher's do not.
             raise given.place.refusal("a path beside a list", "write nodes(p) or relationships(p)")
-        bound = replace(given, operands=tuple(each for each, _ in typed))
+        bound = replace(given, operands=tuple(operand for operand, _ in typed))
         match sign, bound.operands:
             case Operator.LIST | Operator.MAP, _:
                 kind = Type[sign.name]
@@ -187,7 +191,7 @@ class Checker:
 
     def _terms(self, given: Operation, scope: Scope) -> list[Typed]:
         """The operands of `+` or `-`. Beside a duration, text must be a time, and is read so."""
-        typed = [self.check(each, scope) for each in given.operands]
+        typed = [self.check(operand, scope) for operand in given.operands]
         for at, (term, kind) in enumerate(typed):
             if types.STRING in kind and is_duration(typed[1 - at][0], self._durations):
                 if Origin.TIME_TEXT in origin_of(term, self.origins):
@@ -256,7 +260,7 @@ class Checker:
         for operand in given.operands if name in AGGREGATES else ():
             refuse_aggregates(operand, "inside another")
         typed = self._operands(given, signature, scope, user)
-        bound = self._spelled_out(replace(given, operands=tuple(each for each, _ in typed)))
+        bound = self._spelled_out(replace(given, operands=tuple(operand for operand, _ in typed)))
         return bound, typed[0][1] if name in ("min", "max") else signature.gives
 
     def _spelled_out(self, call: Operation) -> Expression:
@@ -291,8 +295,8 @@ class Checker:
         """`[items IN [given] | all(at IN range(1, size(items) - 1) WHERE ...)][0]`"""
 
         def made(sign: Operator, *operands: Expression | int, name: str = "") -> Expression:
-            own = (Constant(place, each) if isinstance(each, int) else each for each in operands)
-            return operation(place, sign, *own, name=name)
+            bound = (Constant(place, part) if isinstance(part, int) else part for part in operands)
+            return operation(place, sign, *bound, name=name)
 
         items, at = (Slot(place, self._declare_of_loop("")) for _ in range(2))
         last = made(Operator.SUBTRACT, made(Operator.CALL, items, name="size"), 1)

@@ -33,7 +33,6 @@ from fyke.language.paths import (
     Visit,
 )
 from fyke.language.syntax import (
-    Asks,
     Aspect,
     Constant,
     Expression,
@@ -42,6 +41,7 @@ from fyke.language.syntax import (
     Place,
     Read,
     Subquery,
+    SubqueryKind,
     operation,
 )
 
@@ -72,8 +72,10 @@ class ClauseBuilder(ExpressionBuilder):
     def with_(
         self, word: Token, distinct: Token | None, columns: Any, where: Expression | None = None
     ) -> Projection:
-        own = tuple(column for column in columns if isinstance(column, Column))
-        return Projection(self._place(word), own, len(own) < len(columns), bool(distinct), where)
+        named = tuple(column for column in columns if isinstance(column, Column))
+        return Projection(
+            self._place(word), named, len(named) < len(columns), bool(distinct), where
+        )
 
     returns = with_
 
@@ -94,14 +96,16 @@ class ClauseBuilder(ExpressionBuilder):
         clauses = (
             (body,) if isinstance(body, Match) else (*body.clauses, *filter(None, [body.returns]))
         )
-        return Subquery(self._place(word, closing), Asks(word.upper()), clauses)
+        return Subquery(self._place(word, closing), SubqueryKind(word.upper()), clauses)
 
     def bare_match(self, paths: tuple[PathPattern, ...], where: Expression | None) -> Match:
         return Match(paths[0].elements[0].place, paths, where)
 
     def pattern(self, *elements: Element) -> Subquery:
         place = elements[0].place.through(elements[-1].place)
-        return Subquery(place, Asks.PATTERN, (Match(place, (PathPattern(None, elements),), None),))
+        return Subquery(
+            place, SubqueryKind.PATTERN, (Match(place, (PathPattern(None, elements),), None),)
+        )
 
     def path(self, variable: Name | None, *elements: Element) -> PathPattern:
         return PathPattern(variable, elements)

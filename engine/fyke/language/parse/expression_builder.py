@@ -12,7 +12,6 @@ from fyke.language.clauses import Inline, Match
 from fyke.language.parse import literals
 from fyke.language.syntax import (
     TO_THE_END,
-    Asks,
     Constant,
     Expression,
     Name,
@@ -21,6 +20,7 @@ from fyke.language.syntax import (
     Place,
     Slot,
     Subquery,
+    SubqueryKind,
 )
 
 _SPELLINGS = {"!=": "<>", "STARTS": "STARTS WITH", "ENDS": "ENDS WITH"}
@@ -61,7 +61,7 @@ def _named_pattern(item: Expression) -> Match | None:
         case Operation(operator=Operator.EQUAL, operands=(Slot(place, text), item)):
             name = Name(place, text)
     match item:
-        case Subquery(asks=Asks.PATTERN, clauses=(Match(paths=(path,)) as pattern,)):
+        case Subquery(kind=SubqueryKind.PATTERN, clauses=(Match(paths=(path,)) as pattern,)):
             return dataclasses.replace(pattern, paths=(dataclasses.replace(path, variable=name),))
     return None
 
@@ -124,7 +124,7 @@ class ExpressionBuilder(Transformer_NonRecursive[Token, Any]):
 
     def label_test(self, subject: Expression, *labels: Name) -> Expression:
         place = subject.place.through(labels[-1].place)
-        tests = [_checked(place, Operator.HAS_LABEL, subject, name=each.text) for each in labels]
+        tests = [_checked(place, Operator.HAS_LABEL, subject, name=label.text) for label in labels]
         return _joined(Operator.AND, *tests)
 
     def property(self, owner: Expression, key: Name) -> Expression:
@@ -203,10 +203,12 @@ class ExpressionBuilder(Transformer_NonRecursive[Token, Any]):
                 place, Operator.EACH, *head, where or Constant(place, True), result or head[0]
             )
         if result and len(items) == 1 and (pattern := _named_pattern(items[0])):
-            return Subquery(place, Asks.LIST, (dataclasses.replace(pattern, where=where),), result)
+            return Subquery(
+                place, SubqueryKind.LIST, (dataclasses.replace(pattern, where=where),), result
+            )
         if where or result:
             raise place.error("write [x IN list WHERE condition | value], or [(a)-->(b) | value]")
-        constants = [each.value for each in items if isinstance(each, Constant)]
+        constants = [item.value for item in items if isinstance(item, Constant)]
         scalars = [value for value in constants if not isinstance(value, tuple)]
         return (
             Constant(place, (*scalars,))
@@ -230,7 +232,7 @@ class ExpressionBuilder(Transformer_NonRecursive[Token, Any]):
         place, operands = self._place(word, end), [*branches]
         if subject is not None:
             operands[::2] = [
-                _checked(own.place, Operator.EQUAL, subject, own) for own in branches[::2]
+                _checked(value.place, Operator.EQUAL, subject, value) for value in branches[::2]
             ]
         return _checked(place, Operator.CASE, *operands, otherwise or Constant(place, None))
 

@@ -61,14 +61,14 @@ def expression_of(value: Any, place: Place, depth: int = 0) -> Expression:
     if isinstance(value, dict):
         pairs = [part for key in sorted(value) for part in (key, value[key])]
         return operation(
-            place, Operator.MAP, *(expression_of(each, place, depth + 1) for each in pairs)
+            place, Operator.MAP, *(expression_of(part, place, depth + 1) for part in pairs)
         )
     if not isinstance(value, list):
         return Constant(place, checked(value, place))
     spend(len(value))
     if any(isinstance(item, list | dict) for item in value):
         return operation(
-            place, Operator.LIST, *(expression_of(each, place, depth + 1) for each in value)
+            place, Operator.LIST, *(expression_of(item, place, depth + 1) for item in value)
         )
     return Constant(place, tuple(checked(item, place) for item in value))
 

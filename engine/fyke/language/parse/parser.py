@@ -74,7 +74,7 @@ def grammar() -> lark.Lark:
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_suffix(f".{uuid.uuid4().hex}")
         data, memo = made.memo_serialize([TerminalDef, Rule])
-        for pattern in (each["pattern"] for each in memo.values() if "pattern" in each):
+        for pattern in (entry["pattern"] for entry in memo.values() if "pattern" in entry):
             if pattern.get("_width"):  # An unbounded one is 2**64, which MessagePack cannot hold.
                 pattern["_width"] = [min(width, sys.maxsize) for width in pattern["_width"]]
         draft.write_bytes(msgspec.msgpack.encode({"data": data, "memo": memo}, enc_hook=str))

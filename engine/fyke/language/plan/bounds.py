@@ -39,7 +39,7 @@ def _term(expression: Expression) -> Term | None:
     return (1, expression) if _is_property(expression) else None
 
 
-def _carried(pairs: list[Pair], sign: Operator) -> Iterator[Expression]:
+def _propagated(pairs: list[Pair], sign: Operator) -> Iterator[Expression]:
     """Each pair is in the order that `sign` says. Its first's bound then holds of its second."""
     bounds = {second: bound for first, second, _ in pairs if (bound := _number(first)) is not None}
     for first, second, place in pairs:
@@ -54,17 +54,17 @@ def _carried(pairs: list[Pair], sign: Operator) -> Iterator[Expression]:
 
 def _rising(conditions: Sequence[Expression]) -> Iterator[Pair]:
     """The lesser and the greater side of each comparison."""
-    for each in conditions:
-        if isinstance(each, Operation) and each.operator in (*_RISING, *_FALLING):
-            low, high = each.operands if each.operator in _RISING else each.operands[::-1]
-            yield low, high, each.place
+    for test in conditions:
+        if isinstance(test, Operation) and test.operator in (*_RISING, *_FALLING):
+            low, high = test.operands if test.operator in _RISING else test.operands[::-1]
+            yield low, high, test.place
 
 
 def implied_bounds(conditions: Sequence[Expression]) -> list[Expression]:
     """Bounds that follow from these conditions, for properties that have none on that side."""
     rising = [*_rising(conditions)]
     falling = [(high, low, place) for low, high, place in rising]
-    return [*_carried(rising, Operator.AT_MOST), *_carried(falling, Operator.AT_LEAST)]
+    return [*_propagated(rising, Operator.AT_MOST), *_propagated(falling, Operator.AT_LEAST)]
 
 
 def lower_bound(counts: Sequence[Expression], conditions: Sequence[Expression]) -> float:

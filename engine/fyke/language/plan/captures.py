@@ -34,7 +34,7 @@ class Captures:
         """`elements` are the variables that hold nothing but a node or an edge."""
         self._elements = elements
         self._parents: dict[str, str] = {}
-        expressions = [each for stage in stages for each in self._link(stage)]
+        expressions = [expression for stage in stages for expression in self._link(stage)]
         wants = []
         for part in parts(*expressions):
             if isinstance(part, Operation):
@@ -72,7 +72,9 @@ class Captures:
             yield stage.unnest[1]
         if isinstance(stage, SourceStage):
             yield from stage.plan.guards
-            yield from (each for variable in stage.plan.match for each in variable.conditions)
+            yield from (
+                condition for variable in stage.plan.match for condition in variable.conditions
+            )
 
     def _link_loop(self, part: Operation) -> None:
         match part.operator, part.operands:
@@ -105,7 +107,7 @@ class Captures:
     def of(self, name: str) -> Captured | None:
         return self._captured.get(self._root(name))
 
-    def load(self, stage: SourceStage) -> None:
+    def annotate(self, stage: SourceStage) -> None:
         """Have a source's elements carry what is wanted of them."""
 
         def rule(part: Expression) -> Expression | None:
@@ -118,7 +120,7 @@ class Captures:
                     return part
             return None
 
-        stage.shape, plan = stage.shape.mapped(lambda each: rewritten(each, rule)), stage.plan
+        stage.shape, plan = stage.shape.mapped(lambda value: rewritten(value, rule)), stage.plan
         for conditions in (plan.guards, *(variable.conditions for variable in plan.match)):
             conditions[:] = [rewritten(condition, rule) for condition in conditions]
 

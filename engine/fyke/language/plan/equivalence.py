@@ -34,7 +34,7 @@ _MOST_SELECTORS = 16  # For each variable. Each takes as long to spell as all it
 class Selector(NamedTuple):
     """A match is the query's own if `value operator constant`, or so for any item of a list."""
 
-    kin: str  # Equal for the plans that differ in nothing else.
+    equivalence: str  # Equal for the plans that differ in nothing else.
     place: int  # Of the variable, in the match.
     position: int  # Among its conditions, or among its labels if it `is_name`.
     is_name: bool
@@ -50,7 +50,7 @@ def selectors(plan: Plan) -> list[Selector]:
         return []
     if len(distances_from(0, plan.edges)) < len(plan.nodes):  # That needs an index of its own.
         return []
-    looks = [_look(variable) for variable in plan.match]
+    signatures = [_signature(variable) for variable in plan.match]
     rest = definition.semantics, definition.index, definition.window
     rest_text = _digest(
         rest, [*plan.columns], [*map(_text, [*plan.columns.values(), *plan.guards])]
@@ -58,13 +58,23 @@ def selectors(plan: Plan) -> list[Selector]:
     found = []
     for place, variable in enumerate(plan.match):
         possible = _selectors_of(variable, place, has_window=bool(definition.window))
-        for each in islice(possible, _MOST_SELECTORS):
-            own = _look(_widened(variable, each, Constant(NOWHERE, None)))
-            kind = each.position, each.is_name, each.operator, isinstance(each.constant, str)
-            kin = _digest(
-                looks[:place], own, looks[place + 1 :], _text(each.value), kind, rest_text
+        for selector in islice(possible, _MOST_SELECTORS):
+            widened = _signature(_widened(variable, selector, Constant(NOWHERE, None)))
+            kind = (
+                selector.position,
+                selector.is_name,
+                selector.operator,
+                isinstance(selector.constant, str),
             )
-            found.append(each._replace(kin=kin))
+            digest = _digest(
+                signatures[:place],
+                widened,
+                signatures[place + 1 :],
+                _text(selector.value),
+                kind,
+                rest_text,
+            )
+            found.append(selector._replace(equivalence=digest))
     return found
 
 
@@ -83,7 +93,7 @@ def _text(expression: Expression) -> str:
     return repr(replace(expression, place=NOWHERE))
 
 
-def _look(variable: Variable) -> str:
+def _signature(variable: Variable) -> str:
     ends = (
         (variable.src, variable.dst, variable.directed) if isinstance(variable, PatternEdge) else ()
     )
@@ -116,7 +126,9 @@ def _widened(variable: Variable, selector: Selector, condition: Expression) -> V
     return replace(variable, labels=labels, conditions=conditions)
 
 
-def _for_all_kin(selector: Selector, constants: Sequence[str | float], place: Place) -> Expression:
+def _union_condition(
+    selector: Selector, constants: Sequence[str | float], place: Place
+) -> Expression:
     value, operator = selector.value, selector.operator
     if operator is not Operator.EQUAL:
         is_floor = operator in (Operator.GREATER, Operator.AT_LEAST)
@@ -126,19 +138,19 @@ def _for_all_kin(selector: Selector, constants: Sequence[str | float], place: Pl
     choices = Constant(NOWHERE, tuple(constants))
     if not (selector.is_name and isinstance(value, Read) and value.aspect is Aspect.LABELS):
         return operation(NOWHERE, Operator.IN, value, choices)
-    label = Slot(NOWHERE, "a label of the kin")
+    label = Slot(NOWHERE, "a label of the union")
     return for_any(NOWHERE, label, value, operation(NOWHERE, Operator.IN, label, choices))
 
 
-def united(plan: Plan, selector: Selector, constants: Sequence[str | float]) -> Plan:
+def union_plan(plan: Plan, selector: Selector, constants: Sequence[str | float]) -> Plan:
     """The union of a plan's kin, given their constants in rising order."""
     match = list(plan.match)
-    own = match[selector.place].conditions
-    place = NOWHERE if selector.is_name else own[selector.position].place
-    condition = _for_all_kin(selector, constants, place)
+    conditions = match[selector.place].conditions
+    place = NOWHERE if selector.is_name else conditions[selector.position].place
+    condition = _union_condition(selector, constants, place)
     match[selector.place] = _widened(match[selector.place], selector, condition)
     nodes, edges = match[: len(plan.nodes)], cast(list[PatternEdge], match[len(plan.nodes) :])
-    columns = {str(at): each for at, each in enumerate([*plan.columns.values(), selector.value])}
+    columns = {str(at): value for at, value in enumerate([*plan.columns.values(), selector.value])}
     return replace(plan, nodes=nodes, edges=edges, match=match, columns=columns)
 
 
@@ -161,9 +173,9 @@ def counterparts(plan: Plan, other: Plan) -> dict[Place, Place]:
     places: dict[Place, Place] = {}
     for variable, twin in zip(plan.match, other.match, strict=True):
         for pair in zip(variable.conditions, twin.conditions, strict=True):
-            own, theirs = (
-                [part.place for part in parts(each) if not isinstance(part, Constant)]
-                for each in pair
+            ours, theirs = (
+                [part.place for part in parts(condition) if not isinstance(part, Constant)]
+                for condition in pair
             )
-            places.update(zip(own, theirs, strict=True))
+            places.update(zip(ours, theirs, strict=True))
     return places

@@ -37,7 +37,6 @@ from fyke.language.procedures import StrongComponents
 from fyke.language.syntax import (
     NOWHERE,
     RESPELLS,
-    Asks,
     Clause,
     Constant,
     Expression,
@@ -45,6 +44,7 @@ from fyke.language.syntax import (
     Operator,
     Slot,
     Subquery,
+    SubqueryKind,
     Value,
     operation,
     parts,
@@ -82,8 +82,8 @@ class LogicalPlanner:
             key = default_key(clauses, first, self._binder.types)
             return LogicalPlan(relations[0], first, self._binder, key)
         _, keeps_all = query.unions[0]
-        for (place, has_all), (_, own) in zip(query.unions, bound[1:], strict=True):
-            if own.keys() != first.keys():
+        for (place, has_all), (_, variables) in zip(query.unions, bound[1:], strict=True):
+            if variables.keys() != first.keys():
                 raise place.error(f"each part of a UNION must have the columns {', '.join(first)}")
             if has_all != keeps_all:
                 raise place.error("UNION and UNION ALL cannot be mixed")
@@ -92,11 +92,11 @@ class LogicalPlanner:
             for name, slot in first.items()
         }
         inputs = []
-        for relation, (_, own) in zip(relations, bound, strict=True):
-            inputs.append(Map(relation, {columns[name]: _slot(own[name]) for name in first}))
+        for relation, (_, variables) in zip(relations, bound, strict=True):
+            inputs.append(Map(relation, {columns[name]: _slot(variables[name]) for name in first}))
             for name in first:
-                self._binder.types[columns[name]] |= self._binder.types[own[name]]
-                self._binder.origins[columns[name]] |= self._binder.origins[own[name]]
+                self._binder.types[columns[name]] |= self._binder.types[variables[name]]
+                self._binder.origins[columns[name]] |= self._binder.origins[variables[name]]
         united = Union(tuple(inputs))
         rows = united if keeps_all else self._grouped(united, [*columns.values()], {})
         return LogicalPlan(rows, columns, self._binder, list(columns))
@@ -147,7 +147,7 @@ class LogicalPlanner:
     def _where(self, rows: Relation, given: Sequence[Expression | None]) -> Relation:
         """Test the plain conditions first, so that subqueries are joined to fewer rows."""
         conditions = [part for condition in filter(None, given) for part in conjuncts(condition)]
-        rows = filtered(rows, [each for each in conditions if not _has_subquery(each)])
+        rows = filtered(rows, [test for test in conditions if not _has_subquery(test)])
         for condition in filter(_has_subquery, conditions):
             columns = as_they_are(columns_of(rows))
             rows, tests = self._with_subqueries(rows, [condition])
@@ -177,7 +177,7 @@ class LogicalPlanner:
         rows, start = self._start(rows, None if is_total else first, free)
         inner = self._clauses(start, subquery.clauses, start if is_total else None, free)
         result = self._binder.declare("", types.ANY)
-        if subquery.asks in (Asks.EXISTS, Asks.PATTERN):
+        if subquery.kind in (SubqueryKind.EXISTS, SubqueryKind.PATTERN):
             marked = Join(rows, Map(inner, as_they_are(free)), JoinMode.MARK, result)
             return marked, Slot(place, result)
         value: Expression = operation(place, Operator.COALESCE, _slot(result), Constant(place, 0))
@@ -187,9 +187,11 @@ class LogicalPlanner:
             inner, (item,) = self._with_subqueries(inner, [subquery.item])
             aggregate = _aggregate("collect", operation(place, Operator.LIST, item))
             lists = operation(place, Operator.COALESCE, _slot(result), Constant(place, ()))
-            each = _slot(self._binder.declare("", types.LIST))
-            unwrapped = operation(place, Operator.INDEX, each, Constant(place, 0))
-            value = operation(place, Operator.EACH, each, lists, Constant(place, True), unwrapped)
+            wrapper = _slot(self._binder.declare("", types.LIST))
+            unwrapped = operation(place, Operator.INDEX, wrapper, Constant(place, 0))
+            value = operation(
+                place, Operator.EACH, wrapper, lists, Constant(place, True), unwrapped
+            )
         return Join(rows, Group(inner, free, {result: aggregate}), JoinMode.OUTER), value
 
     def _project(
@@ -197,15 +199,17 @@ class LogicalPlanner:
     ) -> Relation:
         given = {**as_they_are(kept), **project.values}
         arguments = {
-            self._binder.declare("", types.ANY): own.operands[0]
-            for own in project.aggregates.values()
+            self._binder.declare("", types.ANY): call.operands[0]
+            for call in project.aggregates.values()
         }
         rows, values = self._with_subqueries(rows, [*given.values(), *arguments.values()])
         rows = Map(rows, dict(zip([*given, *arguments], values, strict=True)))
         if project.aggregates:
             aggregates = {
-                name: Operation(own.place, own.operator, (_slot(argument),), own.name)
-                for (name, own), argument in zip(project.aggregates.items(), arguments, strict=True)
+                name: Operation(call.place, call.operator, (_slot(argument),), call.name)
+                for (name, call), argument in zip(
+                    project.aggregates.items(), arguments, strict=True
+                )
             }
             aggregates |= _lined_up(aggregates)
             if kept and start and not project.values:
@@ -269,9 +273,9 @@ class LogicalPlanner:
 def _lined_up(aggregates: dict[str, Operation]) -> dict[str, Operation]:
     """The plain `collect`s, if there are several."""
     lists = {
-        name: replace(own, operator=Operator.CALL_IN_LINE)
-        for name, own in aggregates.items()
-        if own.name == "collect" and own.operator is Operator.CALL
+        name: replace(call, operator=Operator.CALL_IN_LINE)
+        for name, call in aggregates.items()
+        if call.name == "collect" and call.operator is Operator.CALL
     }
     return lists if len(lists) > 1 else {}
 
@@ -288,6 +292,8 @@ def _called(call: Call) -> Relation:
     assert call.procedure is not None
     kind = Kind.COMPONENTS if isinstance(call.procedure, StrongComponents) else Kind.KEYWORDS
     # Its columns get names that no variable has, since each may be yielded under any name.
-    own = {column: f"{column} of {call.yields[0][1].text}" for column in call.procedure.columns}
-    source = Source(kind, [*own.values()], procedure=call.procedure)
-    return Map(source, {variable.text: _slot(own[column.text]) for column, variable in call.yields})
+    hidden = {column: f"{column} of {call.yields[0][1].text}" for column in call.procedure.columns}
+    source = Source(kind, [*hidden.values()], procedure=call.procedure)
+    return Map(
+        source, {variable.text: _slot(hidden[column.text]) for column, variable in call.yields}
+    )

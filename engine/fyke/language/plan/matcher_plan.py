@@ -80,7 +80,7 @@ class Plan:
     @property
     def tests(self) -> list[tuple[Test, bool]]:
         """All that it asks of single elements, each with whether that is an edge."""
-        of_paths = [each for edge in self.edges for each in tests_of(edge.walk)]
+        of_paths = [pair for edge in self.edges for pair in tests_of(edge.walk)]
         return [(node.test, False) for node in self.nodes] + of_paths
 
     @property

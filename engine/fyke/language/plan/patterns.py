@@ -90,21 +90,21 @@ class _Variant:
     same: dict[str, str] = field(default_factory=dict)  # Ends that a path of no edges joins.
     lists: dict[str, list[str]] = field(default_factory=dict)
 
-    def own(self, name: str) -> str:
+    def merged(self, name: str) -> str:
         spend(1 + len(self.same) // 20)
         while name in self.same:
             name = self.same[name]
         return name
 
     def number(self, name: str) -> int:
-        if (name := self.own(name)) not in self.nodes:
+        if (name := self.merged(name)) not in self.nodes:
             self.nodes.append(name)
         return self.nodes.index(name)
 
     def value(self, name: str) -> Expression:
         if name in self.lists:
             return operation(NOWHERE, Operator.LIST, *map(self.value, self.lists[name]))
-        return Slot(NOWHERE, self.own(name))
+        return Slot(NOWHERE, self.merged(name))
 
 
 def relation_of(
@@ -112,7 +112,7 @@ def relation_of(
 ) -> Relation:
     """The pattern's matches. The conditions only help to decide where to cut it for a join."""
     ranges = {}
-    for element in (each for path in match.paths for each in path.elements):
+    for element in (element for path in match.paths for element in path.elements):
         if hops := element.hops:
             if hops.most is None:
                 raise hops.place.refusal(
@@ -123,7 +123,9 @@ def relation_of(
             ranges[element.slot] = range(hops.least, hops.most + 1)
             if math.prod(map(len, ranges.values())) > limits.MAX_PATTERNS:
                 raise hops.place.refusal(f"more than {limits.MAX_PATTERNS} combinations of lengths")
-    names = [each.slot for path in match.paths for each in path.elements if not each.expression]
+    names = [
+        element.slot for path in match.paths for element in path.elements if not element.expression
+    ]
     names += [path.variable.text for path in match.paths if path.variable]
     relations = []
     for lengths in itertools.product(*ranges.values()):
@@ -149,8 +151,8 @@ def _write_out(match: Match, lengths: dict[str, int], declare: Declare) -> _Vari
         for at in range(1, len(path.elements), 2)
     ]
     for _, (left, edge, right) in links:
-        if lengths.get(edge.slot) == 0 and variant.own(left.slot) != variant.own(right.slot):
-            variant.same[variant.own(right.slot)] = variant.own(left.slot)
+        if lengths.get(edge.slot) == 0 and variant.merged(left.slot) != variant.merged(right.slot):
+            variant.same[variant.merged(right.slot)] = variant.merged(left.slot)
     for path in match.paths:
         steps = [path.elements[0].slot]
         check_size(path.elements[0], 1 + variant.number(steps[0]), 0)
@@ -185,10 +187,10 @@ def _sources(variant: _Variant, conditions: Sequence[Expression]) -> list[Source
     of_slot = {name: part_of[node] for node, name in enumerate(nodes)}
     of_slot |= {edge.name: part_of[edge.src] for edge in plain}
     has_key = any(
-        isinstance(each, Operation)
-        and each.operator is Operator.EQUAL
-        and len({of_slot[name] for name in slots_of(each) if name in of_slot}) > 1
-        for each in conditions
+        isinstance(condition, Operation)
+        and condition.operator is Operator.EQUAL
+        and len({of_slot[name] for name in slots_of(condition) if name in of_slot}) > 1
+        for condition in conditions
     )
     only_walked = {end for edge in walks for end in (edge.src, edge.dst)}
     only_walked -= {end for edge in plain for end in (edge.src, edge.dst)}
@@ -196,8 +198,8 @@ def _sources(variant: _Variant, conditions: Sequence[Expression]) -> list[Source
     parts = parts if walks or has_key else [frozenset(part_of)]
 
     def source(kind: Kind, numbers: list[int], edges: list[PatternEdge]) -> Source:
-        own = [replace(e, src=numbers.index(e.src), dst=numbers.index(e.dst)) for e in edges]
-        return Source(kind, [nodes[number] for number in numbers], own)
+        renumbered = [replace(e, src=numbers.index(e.src), dst=numbers.index(e.dst)) for e in edges]
+        return Source(kind, [nodes[number] for number in numbers], renumbered)
 
     sources = [
         source(Kind.SUBGRAPH, sorted(part), [edge for edge in plain if edge.src in part])
@@ -212,7 +214,7 @@ def _join_all(sources: list[Source]) -> Relation:
     left = [*sources]
     while left:
         known = set(columns_of(relation))
-        left.remove(source := max(left, key=lambda each: not known.isdisjoint(each.nodes)))
+        left.remove(source := max(left, key=lambda other: not known.isdisjoint(other.nodes)))
         relation = joined(relation, source)
     return relation
 
@@ -223,7 +225,8 @@ def _distinctness(sources: list[Source], semantics: str) -> Iterator[Expression]
         return
     is_of_nodes = semantics == "isomorphism"
     groups = [
-        each.nodes if is_of_nodes else columns_of(each)[len(each.nodes) :] for each in sources
+        source.nodes if is_of_nodes else columns_of(source)[len(source.nodes) :]
+        for source in sources
     ]
     names = dict.fromkeys(name for group in groups for name in group)
     for pair in itertools.combinations(names, 2) if len(sources) > 1 else ():

@@ -110,8 +110,8 @@ def in_order(last: Stage, *, right_first: bool = False) -> list[Stage]:
 
     def visit(stage: Stage) -> None:
         if stage not in done:
-            for each in inputs_of(stage)[:: -1 if right_first else 1]:
-                visit(each)
+            for earlier in inputs_of(stage)[:: -1 if right_first else 1]:
+                visit(earlier)
             done[stage] = None
 
     visit(last)
@@ -140,7 +140,7 @@ class QueryPlan:
     @property
     def edge_types(self) -> frozenset[str] | None:
         """The types that it can see, or None for all."""
-        tests = [test for each in self.sources for test, is_edge in each.plan.tests if is_edge]
+        tests = [test for source in self.sources for test, is_edge in source.plan.tests if is_edge]
         if not all(test.labels for test in tests):
             return None
         return frozenset(name for test in tests for name in test.labels[0])
@@ -152,5 +152,7 @@ class QueryPlan:
             if isinstance(stage, MapStage) and stage.unnest:
                 yield stage.unnest[1]
             if isinstance(stage, SourceStage):
-                yield from (each for test, _ in stage.plan.tests for each in test.conditions)
+                yield from (
+                    condition for test, _ in stage.plan.tests for condition in test.conditions
+                )
                 yield from stage.plan.guards

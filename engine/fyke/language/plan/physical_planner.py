@@ -59,7 +59,7 @@ _MOST_GROWTH = 2000  # Parts. Past this, repeating a column's expression costs m
 
 
 def _within(conditions: Iterable[Expression], columns: Collection[str]) -> list[Expression]:
-    return [each for each in conditions if all(name in columns for name in slots_of(each))]
+    return [test for test in conditions if all(name in columns for name in slots_of(test))]
 
 
 def _known(relation: Relation) -> list[Expression]:
@@ -67,8 +67,8 @@ def _known(relation: Relation) -> list[Expression]:
     match relation:
         case Map(input=rows, columns=columns, conditions=conditions):
             kept = [name for name, value in columns.items() if value == Slot(NOWHERE, name)]
-            own = [each for each in conditions if len(slots_of(each)) == 1]
-            return _within([*_known(rows), *own], kept)
+            on_one = [test for test in conditions if len(slots_of(test)) == 1]
+            return _within([*_known(rows), *on_one], kept)
         case Join(left=left, right=right, mode=mode):
             return _known(left) + (_known(right) if mode is JoinMode.INNER else [])
         case Group(input=rows, keys=keys, loose=loose):
@@ -119,7 +119,7 @@ class PhysicalPlanner:
             case Group():
                 return self._group(relation, shape)
             case Union(inputs=inputs):
-                return UnionStage([self.stage(each, shape) for each in inputs])
+                return UnionStage([self.stage(rows, shape) for rows in inputs])
             case Shared(input=rows):
                 row = columns_of(rows)
                 if relation not in self._shared:
@@ -156,7 +156,7 @@ class PhysicalPlanner:
         slots: dict[Expression, Expression] = {
             part: Slot(NOWHERE, name) for part, name in numbers.items()
         }
-        shape = shape.mapped(lambda each: rewritten(each, slots.get))
+        shape = shape.mapped(lambda value: rewritten(value, slots.get))
         stage = self.stage(
             Source(source.kind, row, procedure=source.procedure), Shape(values=values)
         )
@@ -164,9 +164,9 @@ class PhysicalPlanner:
         for node in nodes:
             bare = Slot(NOWHERE, f"{node}, bare")
             left = MapStage(stage, row, Shape([Key(bare, Form.BARE)], as_they_are(row)))
-            own = Shape([Key(Slot(NOWHERE, node), Form.BARE)], as_they_are([node]))
-            own.conditions = _within(shape.conditions, [node])
-            right = self.stage(Source(Kind.SUBGRAPH, [node]), own)
+            of_node = Shape([Key(Slot(NOWHERE, node), Form.BARE)], as_they_are([node]))
+            of_node.conditions = _within(shape.conditions, [node])
+            right = self.stage(Source(Kind.SUBGRAPH, [node]), of_node)
             stage, row = JoinStage(left, right, JoinMode.INNER, 1), [*row, node]
         return MapStage(stage, row, shape)
 
@@ -174,17 +174,17 @@ class PhysicalPlanner:
         columns = relation.columns
         uses = [part.name for part in parts(*shape.expressions) if isinstance(part, Slot)]
         used = [columns[name] for name in uses if name in columns]
-        growth = sum(size_of(each) - 1 for each in used)
-        growth -= sum(size_of(each) - 1 for each in columns.values())
+        growth = sum(size_of(value) - 1 for value in used)
+        growth -= sum(size_of(value) - 1 for value in columns.values())
         deepest = sum(
-            max((each.depth for each in own if isinstance(each, Operation)), default=0)
-            for own in (used, shape.expressions)
+            max((value.depth for value in values if isinstance(value, Operation)), default=0)
+            for values in (used, shape.expressions)
         )
         if growth > _MOST_GROWTH or deepest > 2 * limits.MAX_EXPRESSION_DEPTH:
             row = list(slots_of(*shape.expressions))
             below = Shape([], {name: columns[name] for name in row}, [*relation.conditions])
             return MapStage(self.stage(relation.input, below), row, shape)
-        below = shape.mapped(lambda each: substituted(each, columns))
+        below = shape.mapped(lambda value: substituted(value, columns))
         below.conditions[:0] = relation.conditions
         return self.stage(relation.input, below)
 
@@ -225,20 +225,22 @@ class PhysicalPlanner:
         rest = _without(shape, pushed)
         needed = {*slots_of(*rest.expressions)}
         in_line = {
-            name for name, own in group.aggregates.items() if own.operator is Operator.CALL_IN_LINE
+            name
+            for name, call in group.aggregates.items()
+            if call.operator is Operator.CALL_IN_LINE
         }
         needed |= in_line if needed & in_line else set()  # Each is ordered by all of them.
-        aggregates = {name: own for name, own in group.aggregates.items() if name in needed}
+        aggregates = {name: call for name, call in group.aggregates.items() if name in needed}
         below = Shape(
             [
                 Key(Slot(NOWHERE, key), Form.LOOSE if key in group.loose else Form.WHOLE, key)
                 for key in group.keys
             ],
-            {name: own.operands[0] for name, own in aggregates.items()},
+            {name: call.operands[0] for name, call in aggregates.items()},
             pushed,
         )
         has_keys = bool(group.keys) or not group.aggregates
-        counts = [Slot(NOWHERE, name) for name, own in aggregates.items() if own.name == "count"]
+        counts = [Slot(NOWHERE, name) for name, call in aggregates.items() if call.name == "count"]
         fewest = max(1, math.ceil(lower_bound(counts, rest.conditions)))
         stage = GroupStage(self.stage(group.input, below), has_keys, [*aggregates.values()], fewest)
         return _reshaped(stage, [*group.keys, *aggregates], rest)
@@ -246,7 +248,7 @@ class PhysicalPlanner:
 
 def _without(shape: Shape, conditions: list[Expression]) -> Shape:
     taken = set(conditions)
-    return Shape(shape.keys, shape.values, [each for each in shape.conditions if each not in taken])
+    return Shape(shape.keys, shape.values, [test for test in shape.conditions if test not in taken])
 
 
 def _reshaped(stage: Stage, row: list[str], shape: Shape) -> Stage:

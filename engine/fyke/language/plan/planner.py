@@ -40,7 +40,7 @@ def _plan(definition: Definition) -> QueryPlan:
     if definition.semantics in SIMULATIONS:
         pattern = plan_simulation(definition, parse(definition.query, definition.params))
         stage = SourceStage(pattern, Shape(values=pattern.columns))
-        Captures([stage], frozenset()).load(stage)
+        Captures([stage], frozenset()).annotate(stage)
         plan = QueryPlan(definition, list(pattern.columns), [stage], list(pattern.columns))
     else:
         relation, columns, binder, key = logical_plan(definition)
@@ -76,12 +76,15 @@ def physical_plan(
         captures = Captures(stages, elements)
         plan = QueryPlan(definition, list(columns), stages, key=list(columns))
         yielded = [
-            each.name for own in plan.sources if own.plan.procedure for each in own.plan.match
+            node.name
+            for source in plan.sources
+            if source.plan.procedure
+            for node in source.plan.match
         ]
         if attached or not (attached := [name for name in yielded if captures.of(name)]):
             break
     for source in plan.sources:
-        captures.load(source)
+        captures.annotate(source)
         names = columns if plan.direct else map(str, range(len(source.shape.expressions)))
         source.plan = replace(
             source.plan, columns=dict(zip(names, source.shape.expressions, strict=True))
@@ -92,10 +95,10 @@ def physical_plan(
 def _check_fields(definition: Definition, kind: Kind | None) -> None:
     """The kind is that of the query's one matcher, or None if it has more stages."""
     semantics = definition.semantics
-    own = semantics if kind is None or kind in (Kind.SUBGRAPH, Kind.SIMULATION) else kind.value
-    if own not in (takers := _INDEXES.get(definition.index, [own])):
+    subject = semantics if kind is None or kind in (Kind.SUBGRAPH, Kind.SIMULATION) else kind.value
+    if subject not in (takers := _INDEXES.get(definition.index, [subject])):
         raise QueryError(
-            f"the index {definition.index!r} is not supported for {own}; "
+            f"the index {definition.index!r} is not supported for {subject}; "
             f"it is for {', '.join(takers)}"
         )
     if definition.result_graph and semantics not in _WITH_PATHS:

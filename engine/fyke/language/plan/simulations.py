@@ -81,7 +81,7 @@ def plan_simulation(definition: Definition, query: Query) -> Plan:
                 edges.append(_edge(written, numbers[left.slot], right, definition.semantics))
                 patterns.check_size(written, 0, len(edges))
     nodes = [*map(Variable, numbers)]
-    _constrain(match, {each.name: each for each in [*nodes, *edges]}, binder)
+    _constrain(match, {variable.name: variable for variable in [*nodes, *edges]}, binder)
 
     connected = distances_from(0, edges)
     for first in (path.elements[0] for path in match.paths):
@@ -92,9 +92,9 @@ def plan_simulation(definition: Definition, query: Query) -> Plan:
             )
     returns = query.parts[0].returns
     for column in returns.columns if returns else ():
-        own = column.expression
-        if not isinstance(own, Slot) or scope[column.name] not in numbers:
-            raise _refusal(own.place, "returning anything but a node variable")
+        value = column.expression
+        if not isinstance(value, Slot) or scope[column.name] not in numbers:
+            raise _refusal(value.place, "returning anything but a node variable")
     returned = {name: numbers[slot] for name, slot in scope.items() if slot in numbers}
     columns = _columns(definition, list(returned), len(edges))
     return Plan(
@@ -105,14 +105,14 @@ def plan_simulation(definition: Definition, query: Query) -> Plan:
 def _constrain(match: Match, variables: dict[str, Variable], binder: Binder) -> None:
     # A path is one variable here, and its inline properties are asked of each of its edges.
     paths = [
-        replace(path, elements=tuple(replace(each, hops=None) for each in path.elements))
+        replace(path, elements=tuple(replace(element, hops=None) for element in path.elements))
         for path in match.paths
     ]
     match = replace(match, paths=tuple(paths))
     conditions = [*patterns.conditions_of(match, binder.declare, binder.origins)]
     for part in parts(*conditions):
         if isinstance(part, Subquery):
-            raise _refusal(part.place, part.asks.value)
+            raise _refusal(part.place, part.kind.value)
     for condition in sources.distribute(conditions, variables):
         raise _refusal(condition.place, "a condition on more than one variable")
 

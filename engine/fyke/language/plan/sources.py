@@ -49,9 +49,9 @@ def _read_of(part: Operation, variable: Variable) -> Expression | None:
     if part.operator is Operator.PROPERTY:
         return Read(place, variable.name, Aspect.PROPERTY, part.name)
     if part.operator is Operator.HAS_LABEL:
-        own = Read(place, variable.name, Aspect.TYPE if is_edge else Aspect.LABELS)
+        read = Read(place, variable.name, Aspect.TYPE if is_edge else Aspect.LABELS)
         return operation(
-            place, Operator.EQUAL if is_edge else Operator.IN, Constant(place, part.name), own
+            place, Operator.EQUAL if is_edge else Operator.IN, Constant(place, part.name), read
         )
     aspect = _READERS.get(part.name) if part.operator is Operator.CALL else None
     if aspect is None or aspect is (Aspect.LABELS if is_edge else Aspect.TYPE):
@@ -79,7 +79,7 @@ def distribute(
 ) -> list[Expression]:
     """Give each condition to the one variable that it reads. Return those that read several."""
     others = []
-    given = [*dict.fromkeys(part for each in conditions for part in conjuncts(folded(each)))]
+    given = [*dict.fromkeys(part for test in conditions for part in conjuncts(folded(test)))]
     for condition in [*given, *implied_bounds(given)]:
         labels = _labels_of(condition)
         if labels and not isinstance(node := variables[labels[0]], PatternEdge):
@@ -104,10 +104,12 @@ def stage_of(source: Source, shape: Shape, definition: Definition) -> SourceStag
     match = [nodes[edges[0].src], nodes[edges[0].dst]] if is_path else [*nodes, *edges]
     variables = {variable.name: variable for variable in match}
     others = distribute(shape.conditions, variables)
-    own = replace(shape, conditions=[]).mapped(lambda each: lowered(folded(each), variables))
-    own.conditions = others if is_path else []
+    placed = replace(shape, conditions=[]).mapped(lambda value: lowered(folded(value), variables))
+    placed.conditions = others if is_path else []
     guards = [] if is_path else others
-    return SourceStage(Plan(definition, source.kind, nodes, edges, {}, match, guards=guards), own)
+    return SourceStage(
+        Plan(definition, source.kind, nodes, edges, {}, match, guards=guards), placed
+    )
 
 
 def _procedure_stage(
@@ -125,14 +127,14 @@ def _procedure_stage(
                 return Read(place, name, aspects[name])
         return None
 
-    own = shape.mapped(lambda each: rewritten(each, rule))
+    placed = shape.mapped(lambda value: rewritten(value, rule))
     nodes = [Variable(SUBJECT)]
     if isinstance(procedure, KeywordSearch):
         nodes = [_keyword(procedure.property, keyword) for keyword in procedure.keywords]
     edges = [PatternEdge(SUBJECT, [procedure.types] if procedure.types else [])]
     match = [*map(Variable, source.nodes)]
     return SourceStage(
-        Plan(definition, source.kind, nodes, edges, {}, match, procedure=procedure), own
+        Plan(definition, source.kind, nodes, edges, {}, match, procedure=procedure), placed
     )
 
 
