@@ -29,10 +29,10 @@ MAX_FUTURE_MS = 24 * 60 * 60 * 1000
 # Machines' clocks differ by up to this much without anybody's mistake.
 CLOCK_SKEW_MS = 60 * 1000
 
-# Stored edges that are read to compare one batch of a load with the graph: some milliseconds.
+# The stored edges that may be read to compare one batch with the graph: some milliseconds.
 MOST_EDGES_COMPARED = 1_000_000
 
-# Steps applied before the queries catch up. Their part of the store still fits in the CPU's cache.
+# The steps applied before the queries catch up. What they touch still fits in the CPU's cache.
 STEPS_PER_SLICE = 1024
 
 # Units of search a kernel does before it returns to Python: a few milliseconds, which is how long
@@ -48,8 +48,8 @@ CHANGES_PER_BUDGET = 100_000
 # What a query may hold, beyond its budget, for each edge that a step expires: about a row of text.
 BYTES_PER_EXPIRY = 256
 
-# What a query of a pool may take for a slice of steps, and for each change in it, before it takes
-# the pool's time. Most queries need a hundredth of that.
+# The time that a query in a pool may take for a slice of steps, and for each change in the slice,
+# before it is charged to the pool. Most queries need a hundredth of this.
 FREE_SECONDS_PER_SLICE = 0.005
 FREE_SECONDS_PER_CHANGE = 0.001
 
@@ -78,8 +78,8 @@ MAX_WITNESS_WORK = 100_000_000
 # The text of a witness's nodes, and that of its edges. As objects it takes ten times as much.
 MAX_WITNESS_BYTES = 32 << 20
 
-# New parameters are a step for which two whole results are held and compared. Each may have this
-# many times the rows that a step may change.
+# Changing a query's parameters holds and compares two whole results. Each may have this many times
+# the rows that one step may change.
 STEPS_COMPARED = 10
 
 # The most that an expression can make of one row: items in a list or a map, and bytes of text.
@@ -110,14 +110,15 @@ MAX_PLANNING_WORK = 6_000_000
 # Each warning searches the graph's names for the nearest, whenever its query is described.
 MAX_WARNINGS = 20
 
-# A plan is on trial for this many units of search, and none is questioned for less: about 20 ms.
+# A rival search plan is tried for this many units of search, about 20 ms. A query that does less
+# work keeps its plan.
 WORK_PER_TRIAL = 1_000_000
 
 # Waking a thread takes about 0.1 ms. It is not worth that for less than this much work in a slice.
 WORK_TO_SHARE = 10_000
 SECONDS_TO_SHARE = 0.0004
 
-# What a thread takes of one query's changes at a time. Fewer would leave nothing to prefetch.
+# The changes that a thread of a parallel search claims at once. Fewer leave nothing to prefetch.
 CHANGES_PER_CLAIM = 16
 
 # How many queries must differ in only one constant, or in one type or label, to share a search. A
@@ -132,7 +133,7 @@ MAX_FAMILY_MATCHES = 1_000_000
 ELEMENTS_PER_PART = 100_000
 PART_BYTES = 4 << 20
 
-# What a new query gains on the stream in one slice of catching up.
+# The changes by which a new query gains on the stream in each slice of catching up.
 CHANGES_TO_CATCH_UP = 4096
 
 # A long reader leaves a long log. It is settled this many changes at a time, or a 16th of it.

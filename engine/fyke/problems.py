@@ -1,8 +1,8 @@
-"""Problems: what fyke can neither put right nor refuse, and so must not keep to itself.
+"""Problems: faults that fyke can neither mend nor refuse, and so must tell the user about.
 
-Each has a code, and a key that tells apart several of one code, such as a rule or a type.
-One that is *reported* has happened, and clears after an hour in which it has not recurred.
-One that is *held* is a condition, and lasts until it is cleared.
+Each has a code, and a key that tells apart several of one code, such as a rule or an edge type.
+A *reported* problem is something that happened, and clears after an hour without recurring.
+A *held* problem is a condition, and lasts until it is cleared.
 
 Keys and messages come from users' data, so both are bounded, and so is the number of keys.
 """
@@ -15,7 +15,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 QUIET_SECONDS = 3600.0
-MAX_KEYS = 50  # Of one code. Any more are counted together, as one problem.
+MAX_KEYS = 50  # For one code. Any further keys are counted together, as one problem.
 MAX_MESSAGE_CHARACTERS = 1000
 _MAX_KEY_CHARACTERS = 200
 _OTHER_KEYS = "\0others"
@@ -69,7 +69,7 @@ _SPOILING = {
 
 @dataclass(frozen=True)
 class Problem:
-    """The message gives the latest example, and what to do. `last_seq` is the step of that."""
+    """The message gives the latest example and what to do. `last_seq` is that example's step."""
 
     code: ProblemCode
     count: int
@@ -132,26 +132,26 @@ class Problems:
         seq: int | None = None,
         key: Hashable = None,
     ) -> None:
-        """Say that a condition lasts until `clear`. This takes the place of what was said of it."""
+        """Say that a condition lasts until `clear`. This replaces any problem with the same key."""
         with self._lock:
             entries, name = self._place(code, key)
             moment = self._now() if name == _OTHER_KEYS else None  # No key would clear that one.
             entries[name] = _Entry(self._problem(code, count, message, seq), moment)
 
     def clear(self, code: ProblemCode, key: Hashable = None) -> None:
-        """Say that the cause has ended, of the problem with this key if there is one."""
+        """Remove the problem with this code and key, if there is one, as its cause has ended."""
         with self._lock:
             self._entries.get(code, {}).pop(_name_of(key), None)
 
     def forget_reports(self, but: ProblemCode | None = None) -> None:
-        """Clear what has happened, as if the hour had passed. Conditions stay."""
+        """Clear the reported problems, except those of the code `but`. Held problems stay."""
         with self._lock:
             for code in self._entries.keys() - {but}:
                 entries = self._entries[code].items()
                 self._entries[code] = {name: own for name, own in entries if own.moment is None}
 
     def current(self) -> list[Problem]:
-        """In the order of their codes, which puts first those that spoil results."""
+        """The problems in the order of their codes, so those that spoil results come first."""
         return list(self.keyed().values())
 
     def keyed(self) -> dict[tuple[ProblemCode, str], Problem]:
@@ -187,7 +187,7 @@ def _name_of(key: Hashable) -> str:
 
 
 def _shortened(text: str, most: int) -> str:
-    """The middle goes, since a message ends with what to do. What is left is valid UTF-8."""
+    """Cut out the middle, since a message ends with its advice. The result is valid UTF-8."""
     if len(text) > most:
         half = (most - 1) // 2
         text = f"{text[:half]}…{text[-half:]}"

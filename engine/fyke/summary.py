@@ -12,13 +12,13 @@ Summary: TypeAlias = dict[str, Any]
 
 
 def new_summary(name: str, rows: int | None, load_seconds: float) -> Summary:
-    """Before any event. `rows` is None if the first rows were not counted."""
+    """A query's summary before any event. `rows` is None if its first rows were not counted."""
     counts = {"initial": rows, "positive": 0, "negative": 0, "rows": rows, "events": 0}
     return {"query": name, **counts, "load_seconds": round(load_seconds, 6), "stream_seconds": 0.0}
 
 
 def replay(engine: "Engine", batch: "EventBatch", summaries: Sequence[Summary]) -> None:
-    """Apply events, and count them in. Raises `QuerySuspendedError` rather than count too few."""
+    """Apply events and add to the summaries. Raises `QuerySuspendedError` rather than miscount."""
     started = time.perf_counter()
     tallies = engine.tally(batch)
     seconds = time.perf_counter() - started

@@ -1,1 +1,1 @@
-"""What is known of simulation patterns without a graph: their smallest form, and containment."""
+"""Reason about simulation patterns without a graph: minimise one, or compare two."""

@@ -64,7 +64,7 @@ def _plan(definition: Given, side: str) -> Plan:
 
 
 def _sees_no_more(inner: Plan, outer: Plan) -> bool:
-    """Whether the outer's window holds every edge that the inner's does."""
+    """Whether the outer pattern's window holds every edge that the inner pattern's does."""
     narrow, wider = Spans.parse(inner.definition.window), Spans.parse(outer.definition.window)
     kinds = {*narrow.by_type, *wider.by_type, EVERY_TYPE}
     return all(wider.of(kind) == 0 or 0 < narrow.of(kind) <= wider.of(kind) for kind in kinds)
@@ -74,7 +74,7 @@ def _containment(inner: Plan, outer: Plan) -> Containment | None:
     if not _sees_no_more(inner, outer):
         return None
     narrower = narrower_roles(roles_of(inner), roles_of(outer))
-    # A result is empty unless every node has a match, so the inner must vouch for all the outer's.
+    # A result is empty unless every node has a match, so each outer node needs an inner one.
     if {wider for _, wider in narrower} != set(range(len(outer.nodes))):
         return None
     nodes: dict[int, int] = {}

@@ -1,4 +1,4 @@
-"""Decide whether whatever passes one test passes another.
+"""Decide whether every node or edge that passes one test also passes another.
 
 A yes is always right. The answer is complete for labels, and for conjunctions of comparisons of a
 value with constants, taken one comparison at a time. Other conditions must be written alike.
@@ -60,7 +60,7 @@ def _follows(fact: Expression, condition: Expression) -> bool:
 
 
 def _comparisons(condition: Operation) -> list[tuple[Expression, Operator, Any]]:
-    """The condition as a choice of comparisons with a constant, or nothing if it is none."""
+    """The condition as alternative comparisons with constants, or none if it has another form."""
     sign, operands = condition.operator, condition.operands
     if sign in _HOLDS and isinstance(operands[0], Constant):
         sign, operands = MIRRORED.get(sign, sign), operands[::-1]

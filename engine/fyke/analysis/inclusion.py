@@ -26,7 +26,8 @@ def includes(wider: Path, narrower: Path) -> bool:
         narrow, other = compile_path(narrower, capped=False), compile_path(wider, capped=False)
     except QueryError:  # With its ranges written out, one has too many states.
         return False
-    # A situation is a state of the narrower, what is known of the node there, and the wider's.
+    # A situation is the narrower automaton's state, the tests that the current node has passed, and
+    # the states that the wider automaton can be in.
     first = narrow.start, frozenset[Test](), frozenset([other.start])
     seen, queue = {first}, [first]
     for state, known, others in queue:
@@ -47,7 +48,7 @@ def includes(wider: Path, narrower: Path) -> bool:
 
 
 def _cases(hop: Hop) -> Iterator[Hop]:
-    """A hop's single types and ways. One of any type stands for a type that nothing names."""
+    """Split a hop by type and direction. A hop of any type stands for a type that nothing names."""
     types: list[tuple[tuple[str, ...], ...]]
     types = [((name,),) for names in hop.test.labels for name in names] or [()]
     for way in (FORWARD, BACKWARD):
@@ -66,7 +67,7 @@ def _after(automaton: Automaton, states: set[int], case: Hop) -> frozenset[int]:
 
 
 def _closure(automaton: Automaton, states: frozenset[int], known: frozenset[Test]) -> set[int]:
-    """These states, and those that they lead to at a node that has passed the known tests."""
+    """Add the states that are reached without an edge, at a node that has passed `known`."""
     labels = tuple(names for test in known for names in test.labels)
     here = Test(labels, tuple(condition for test in known for condition in test.conditions))
     closed, queue = set(states), list(states)

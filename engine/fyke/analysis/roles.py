@@ -1,4 +1,4 @@
-"""A simulation pattern as roles and their needs, and its smallest form.
+"""Describe a simulation pattern as roles and their needs, and minimise it.
 
 A node fits a role if it passes the role's test and, for each of the role's needs, a walk from it
 spells the need's path and ends at a node that fits the need's target. Simulation gives each pattern
@@ -46,7 +46,7 @@ def roles_of(plan: Plan) -> Roles:
 
 
 def narrower_roles(one: Roles, other: Roles) -> set[tuple[int, int]]:
-    """The pairs (role of one, role of other) where whatever fits the first fits the second."""
+    """The pairs (role of one, role of other) where a node that fits the first fits the second."""
     pairs = {
         (role, wider)
         for role, known in enumerate(one.tests)
@@ -64,7 +64,7 @@ def narrower_roles(one: Roles, other: Roles) -> set[tuple[int, int]]:
 
 
 def meets(need: Need, wanted: Need, narrower: set[tuple[int, int]]) -> bool:
-    """Whether a node that has met one need has met another."""
+    """Whether every node that satisfies `need` also satisfies `wanted`."""
     return (need.target, wanted.target) in narrower and includes(wanted.path, need.path)
 
 

@@ -23,7 +23,7 @@ class State:
     moves: list[tuple[Hop | Visit | None, int]] = field(default_factory=list)
     # The most edges that a walk may take from this state before it has left for another.
     cap: int | None = None
-    # States that lie on a common cycle have one stage. Any other move leads to a lower one.
+    # States on a common cycle share a stage. Any other move leads to a lower stage.
     stage: int = 0
 
 
@@ -34,9 +34,9 @@ class Automaton:
 
 
 def compile_path(path: Path, *, capped: bool, most_states: int | None = None) -> Automaton:
-    """With `capped`, a range of one letter such as `:T*1..9` is one state with a cap, not nine.
+    """Raises `QueryError` if the automaton needs more than `most_states`.
 
-    Raises `QueryError` if it needs more states.
+    With `capped`, a range of one letter such as `:T*1..9` is one state with a cap, not nine states.
     """
     # A simulation is held to its limit with caps. Comparing its paths, and finding a witness, write
     # the ranges out. Twice the limit leaves room for the longest range.
@@ -46,9 +46,9 @@ def compile_path(path: Path, *, capped: bool, most_states: int | None = None) ->
 
 
 def moves_between(first: Visit, path: Path, last: Visit) -> list[tuple[int, Hop | Visit, int]]:
-    """A smaller automaton with a test at each end, from state 0 to state 1, as its moves.
+    """The moves of a smaller automaton for `first path last`, from state 0 to state 1.
 
-    Every move has a letter, and states from which the same moves lead on are one.
+    Every move has a letter, and states with equivalent moves are merged.
     """
     automaton = compile_path(path, capped=False)
     begin, end = len(automaton.states), len(automaton.states) + 1
@@ -88,7 +88,7 @@ def moves_between(first: Visit, path: Path, last: Visit) -> list[tuple[int, Hop 
 
 
 class _Builder:
-    """Works back from the end: each part is built in front of the state that follows it."""
+    """Builds from the end backward: each part goes in front of the state that follows it."""
 
     def __init__(self, most_states: int) -> None:
         self.states: list[State] = []

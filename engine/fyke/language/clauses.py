@@ -1,4 +1,4 @@
-"""Clauses and patterns. The binder gives them back with their variables resolved."""
+"""The syntax tree of clauses and patterns. The binder returns them with variables resolved."""
 
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -23,7 +23,7 @@ class Element:
 
     place: Place
     variable: Name | None
-    # It must have one name of each tuple: `:A|B:C` is (("A", "B"), ("C",)).
+    # The element needs one name from each tuple: `:A|B:C` is (("A", "B"), ("C",)).
     labels: tuple[tuple[str, ...], ...] = ()
     inline: Inline = ()
     points_left: bool = False
@@ -33,7 +33,7 @@ class Element:
 
     @property
     def slot(self) -> str:
-        """Its variable, which every element has once it is bound."""
+        """The element's variable. Binding gives every element one."""
         assert self.variable is not None
         return self.variable.text
 
@@ -41,7 +41,7 @@ class Element:
 @dataclass(frozen=True)
 class PathPattern:
     variable: Name | None
-    elements: tuple[Element, ...]  # Nodes and edges take turns.
+    elements: tuple[Element, ...]  # Nodes and edges alternate.
 
 
 @dataclass(frozen=True)
@@ -77,11 +77,11 @@ class Projection(Clause):
 
 @dataclass(frozen=True)
 class Project(Clause):
-    """A bound `WITH` or `RETURN`. Each dictionary is by the variable that it defines."""
+    """A bound `WITH` or `RETURN`. Each dictionary maps a variable to the value it is given."""
 
-    values: dict[str, Expression]  # With aggregates, these are the keys.
+    values: dict[str, Expression]  # If there are aggregates, these are the grouping keys.
     aggregates: dict[str, Operation] = field(default_factory=dict)
-    results: dict[str, Expression] = field(default_factory=dict)  # Of the keys and the aggregates.
+    results: dict[str, Expression] = field(default_factory=dict)  # From keys and aggregates.
     distinct: bool = False
     where: Expression | None = None
 

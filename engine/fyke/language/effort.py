@@ -1,4 +1,4 @@
-"""Count the work of turning a query's text into something that runs, so that it can be stopped.
+"""Count the work of planning a query, so that a query that needs too much can be stopped.
 
 A short text can stand for much: a parameter that is used many times, or a condition that is
 repeated for each length of a path. A unit of this work takes about a microsecond.
@@ -35,7 +35,7 @@ def spend(units: int) -> None:
 
 @contextmanager
 def checked_by(check: Callable[[], None]) -> Iterator[None]:
-    """Call `check`, which may raise, after each few milliseconds of what the block spends."""
+    """Call `check`, which may raise, after every few milliseconds of work in the block."""
     token = _effort.set(_Effort(check))
     try:
         yield
@@ -46,7 +46,7 @@ def checked_by(check: Callable[[], None]) -> Iterator[None]:
 
 
 def bounded() -> AbstractContextManager[None]:
-    """Refuse a block that spends too much. It is not timed, so every restart decides alike."""
+    """Refuse a block that spends too much. Work is counted, not timed, so restarts agree."""
     checks = itertools.count(1)
 
     def check() -> None:

@@ -1,4 +1,4 @@
-"""Simplify expressions over lists of known length, so that conditions on a path reach its edges.
+"""Fold constants and unroll lists of known length, so that a path's conditions reach its edges.
 
 With `hops` written out as `[e1, e2]`, `all(e IN hops WHERE e.x > 0)` becomes two conditions on one
 edge each, and `increasing([e IN hops | e.ts])` becomes `e1.ts < e2.ts`.
@@ -81,7 +81,7 @@ def _of_list(part: Operation) -> Expression | None:
             items = _items(source)
             if items is not None and size_of(source) * size_of(result) <= _LARGEST:
                 results = [folded(substituted(result, {name: item})) for item in items]
-                # A loop that is left would work an item out again in each of its rounds.
+                # A loop that remains would evaluate the item again in each of its rounds.
                 if not (any(isinstance(item, Operation) for item in items) and _has_loop(*results)):
                     return operation(place, Operator.LIST, *results)
     if not operands or (items := _items(operands[0])) is None:
@@ -101,7 +101,7 @@ def _of_list(part: Operation) -> Expression | None:
 
 
 def conjuncts(condition: Expression, *, wanted: bool = True) -> Iterator[Expression]:
-    """Conditions that are all true just where this one has the wanted truth value."""
+    """Yield conditions that all hold exactly when `condition` has the wanted truth value."""
     match condition:
         case Operation(operator=Operator.NOT, operands=(inner,)):
             found = [*conjuncts(inner, wanted=not wanted)]

@@ -1,7 +1,8 @@
-"""Find the tests that hold only of one kind of value, and say so where a property has had another.
+"""Point out the tests and names in a query that are probably mistakes.
 
-Values of different kinds are unequal, and a string test is null for all but text. Neither is a
-failure, so nothing counts such a test while the query runs.
+Values of different kinds are unequal, and a string test on anything but text is null. Neither is a
+failure, so nothing counts them while the query runs. Instead, each test is compared with the kinds
+of value that its property has ever held.
 """
 
 from collections import defaultdict
@@ -55,7 +56,7 @@ class Expectation(NamedTuple):
     is_string_test: bool = False
 
     def mismatch(self, held: Type) -> str | None:
-        """What is wrong if the property has held just these kinds, and what to do."""
+        """A message with advice, if the property has held only kinds that cannot pass the test."""
         if self.key == "ts" or not held or held & self.kind:
             return None
         kinds = [kind for kind in _WORDS if kind & held]
@@ -74,7 +75,7 @@ class Expectation(NamedTuple):
 
 
 class Expectations:
-    """What the tests of one query expect of its values."""
+    """The kinds of value that one query's tests expect, and the tests that can never hold."""
 
     def __init__(self, plan: QueryPlan) -> None:
         operations = [part for part in parts(*plan.expressions()) if isinstance(part, Operation)]
@@ -91,7 +92,7 @@ class Expectations:
         for expectation in self._of_properties(sides):
             first.setdefault((expectation.key, expectation.kind), expectation)
         self.of_properties = list(first.values())
-        # Warnings of tests that cannot hold, and of those that cannot unless some `ts` is text.
+        # Warnings about tests that never hold, and about those that need a `ts` to be text.
         self.futile = _warnings(sides, _fault)
         of_times = [side for side in sides if self._key_of(side[1]) == "ts"]
         self.futile_on_times = _warnings(of_times, _fault_on_time)
@@ -128,7 +129,7 @@ class Expectations:
         return value
 
     def _key_of(self, value: Expression) -> str | None:
-        """The name of the property that it surely is."""
+        """The name of the property that the value reads, if it certainly reads one."""
         match value:
             case Read(aspect=Aspect.PROPERTY, key=key):
                 return key
@@ -169,7 +170,7 @@ def _fault_on_time(side: _Side) -> str | None:
 
 
 def _aliases(plan: QueryPlan) -> dict[str, Expression]:
-    """The value of each variable that is given just one."""
+    """The value of each variable that is assigned exactly one."""
     aggregated = {stage.input for stage in plan.stages if isinstance(stage, GroupStage)}
     given: dict[str, set[Expression]] = defaultdict(set)
     for stage in plan.stages:
@@ -197,7 +198,7 @@ def _constants(*values: Expression) -> list[Scalar]:
 
 
 def _compared(sign: Operator, other: Expression) -> list[Scalar]:
-    """The constants that this side of a test sets against the opposite one."""
+    """The constants that the operand `other` offers for comparison with the opposite operand."""
     match other:
         case Constant(value=tuple(items)) if sign is Operator.IN:
             return [item for item in items if item is not None]
@@ -211,7 +212,7 @@ def _quoted(test: Place) -> str:
 
 
 def names_in(plan: QueryPlan) -> Iterator[tuple[str, str]]:
-    """Each label, type and property, with its kind."""
+    """Yield the kind and the name of each label, edge type and property that the plan uses."""
     for source in plan.sources:
         for test, is_edge in source.plan.tests:
             yield from (
@@ -228,7 +229,7 @@ def names_in(plan: QueryPlan) -> Iterator[tuple[str, str]]:
 
 
 def unknown_names(names: Iterable[tuple[str, str]], held: Callable[[str], list[str]]) -> list[str]:
-    """`held` lists the names of one kind that the graph has ever had."""
+    """Warn of the names that the graph has never held. `held` lists those of a kind that it has."""
     known = {kind: held(kind) for kind in (LABEL, TYPE, PROPERTY)}
     sets = {kind: set(spellings) for kind, spellings in known.items()}
     unknown = [(kind, name) for kind, name in names if name not in sets[kind]]

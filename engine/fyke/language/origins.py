@@ -1,7 +1,7 @@
-"""Where a value may come from, for the kinds whose meaning depends on that: ids and times.
+"""Track whether a value may come from an id or a time, since those compare in special ways.
 
-A value's origins include those of all that it holds, and follow it through variables, lists, maps
-and aggregates. They may claim too much, and never too little.
+A value's origins include those of everything that it contains, and follow it through variables,
+lists, maps and aggregates. They may claim too much, but never too little.
 """
 
 import functools
@@ -87,7 +87,7 @@ def origin_of(expression: Expression, known: Origins) -> Origin:
 
 
 def is_duration(expression: Expression, durations: Collection[str]) -> bool:
-    """Whether it is surely a `duration()`, one of these variables, or arithmetic on such."""
+    """Whether the value is surely a `duration()`, one of `durations`, or arithmetic on those."""
     match expression:
         case Constant(is_duration=True) | Operation(operator=Operator.CALL, name="duration"):
             return True
@@ -101,7 +101,7 @@ def is_duration(expression: Expression, durations: Collection[str]) -> bool:
 
 
 def as_times(value: Value) -> Value:
-    """The same, with milliseconds for each text that is a time."""
+    """The value, with each text that is a time replaced by its milliseconds."""
     items = value if isinstance(value, tuple) else (value,)
     times = [time_of(item) if isinstance(item, str) else None for item in items]
     found = tuple(item if time is None else time for item, time in zip(items, times, strict=True))
@@ -109,9 +109,9 @@ def as_times(value: Value) -> Value:
 
 
 def with_times_read(comparison: Operation, known: Origins) -> Operation:
-    """Where it compares a `ts` with a time that is given as text, have it compare milliseconds.
+    """Make a comparison of a `ts` with a time given as text compare milliseconds.
 
-    Both sides are read so, since a property named `ts` may be such text too.
+    Both sides are converted, since a property named `ts` may hold such text too.
     """
     if comparison.operator not in _COMPARISONS:
         return comparison

@@ -10,14 +10,14 @@ from fyke.language.syntax import Expression, Read, rewritten
 FORWARD, BACKWARD = 1, 2
 EITHER_WAY = FORWARD | BACKWARD
 
-SUBJECT = ""  # What a test's conditions call their one variable.
+SUBJECT = ""  # The name of the one variable in a test's conditions.
 
 
 @dataclass(frozen=True)
 class Test:
-    """What is asked of one node or edge. Tests that ask the same are equal."""
+    """The labels and conditions that one node or edge must pass. Tests compare by value."""
 
-    # It must have one name of each tuple. An edge has at most one tuple, of types.
+    # The element needs one name from each tuple. An edge has at most one tuple, of types.
     labels: tuple[tuple[str, ...], ...] = ()
     conditions: tuple[Expression, ...] = ()
 
@@ -30,7 +30,7 @@ class Hop:
 
 @dataclass(frozen=True)
 class Visit:
-    """The node here passes a test. No edge is taken."""
+    """A test of the node that a walk has reached. It takes no edge."""
 
     test: Test
 
@@ -63,7 +63,7 @@ def about_subject(expression: Expression) -> Expression:
 
 
 def tests_of(path: Path) -> Iterator[tuple[Test, bool]]:
-    """Each test in a path, with whether it is of an edge."""
+    """Yield each test in a path, and whether it tests an edge."""
     match path:
         case Hop(test) | Visit(test):
             yield test, isinstance(path, Hop)
@@ -79,7 +79,7 @@ def opposite(ways: int) -> int:
 
 
 def reverse(path: Path) -> Path:
-    """The same walks, from their far ends."""
+    """The path that describes the same walks, followed from their far ends."""
     match path:
         case Hop(test, ways):
             return Hop(test, opposite(ways))

@@ -1,4 +1,7 @@
-"""Expressions. Every part knows where its text is, for messages and for naming columns."""
+"""The syntax tree of expressions, and the functions that walk and rewrite it.
+
+Every part of an expression records where its text is, for error messages and for column names.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -28,7 +31,7 @@ class Place:
 
     @property
     def brief(self) -> str:
-        """Its text on one line, and cut short, for a message."""
+        """The text on one line, cut short for a message."""
         text = " ".join(self.text.split())
         return text if len(text) <= _MOST_QUOTED else f"{text[:_MOST_QUOTED]}..."
 
@@ -44,7 +47,7 @@ class Place:
         return self.error(f"{construct} is not supported" + (advice and f"; {advice}"))
 
 
-NOWHERE = Place("", 0, 0)  # For what a plan has and its text does not.
+NOWHERE = Place("", 0, 0)  # The place of a part that the planner has made up.
 
 
 @dataclass(frozen=True)
@@ -78,24 +81,25 @@ class Operator(Enum):
     CONTAINS = "CONTAINS"
     MATCHES = "=~"
     LIST = "a list"
-    MAP = "a map"  # Of keys and values in turn, with the keys in order.
+    MAP = "a map"  # Its operands are keys and values in turn, with the keys sorted.
     INDEX = "an index"
-    LOOK_UP = "a computed key"  # As `INDEX`, where that may read any property of an element.
+    LOOK_UP = "a computed key"  # An `INDEX` that may read any property of a node or an edge.
     SLICE = "a slice"
-    CASE = "CASE"  # Of conditions and results in turn, and then the result if none holds.
+    CASE = "CASE"  # Its operands are conditions and results in turn, then the default.
     COALESCE = "coalesce()"
-    EACH = "a list comprehension"  # Of its variable, the list, a condition and the result.
-    REDUCE = "reduce()"  # Of its variable, the list, the total's variable, its start and its step.
-    AS_NUMBER = "a sum"  # A number as it is. Any other value fails.
-    AS_TIME = "a time"  # A value as it is, but with milliseconds for its texts in ISO 8601.
-    # A value that holds a whole float, or a numeral that is no id, as it is. Null for any other.
+    EACH = "a list comprehension"  # Its operands are the variable, list, condition and result.
+    REDUCE = "reduce()"  # Its operands are the variable, list, accumulator, start and step.
+    AS_NUMBER = "a sum"  # It passes a number through, and fails on any other value.
+    AS_TIME = "a time"  # It turns text in ISO 8601 into milliseconds, and keeps the rest.
+    # Grouping equates two spellings of a key: 1.0 with 1, and the text '7' with the id 7. This
+    # passes a value through if it holds the first kind of spelling, and otherwise gives null.
     ODD_SPELLING = "a key"
-    # These have a name.
+    # The operators below also use `Operation.name`.
     PROPERTY = "a property"
     HAS_LABEL = "a label test"
     CALL = "a function"
     CALL_DISTINCT = "DISTINCT"
-    CALL_IN_LINE = "a collect beside others"  # All of those in one group sort alike.
+    CALL_IN_LINE = "a collect beside others"  # A group's lists are all sorted in one order.
 
 
 # The comparison that says the same once the two sides are swapped.
@@ -106,24 +110,24 @@ MIRRORED = {
     Operator.GREATER: Operator.LESS,
     Operator.AT_LEAST: Operator.AT_MOST,
 }
-# The names of a `+` that adds a duration, and so takes no text, and of one that joins a time's text
-# to a number, unless it is compared with a `ts`.
+# Names for a `+`. The first adds a duration, and so takes no text. The second joins a time's text
+# to a number, but adds the two as times if the sum is compared with a `ts`.
 ADDS_DURATION, MAY_SHIFT_TIME = "duration", "shift"
-RESPELLS = "key"  # The name of a `CASE` that gives a grouping key, its last operand, a spelling.
+RESPELLS = "key"  # Names a `CASE` that picks how to show a grouping key, its last operand.
 TO_THE_END = (1 << 63) - 1  # The upper bound of a slice that has none.
 
 
 class Aspect(Enum):
-    """What an expression reads of a node or an edge. A value that is a word names its function."""
+    """What an expression reads of a node or an edge. A value that is a word names a function."""
 
     ITSELF = ""
     PROPERTY = "."
-    # A list that a matcher gives for it: of nodes, of numbers, or of lists of nodes.
+    # Lists that a matcher gives for a variable: of nodes, of numbers, or of lists of nodes.
     MEMBERS = "[]"
     NUMBERS = "[0]"
     PATHS = "[[]]"
-    TIME = ".ts"  # An edge's own, even where a property has that name.
-    NUMBER = "#"  # Its number in the store.
+    TIME = ".ts"  # The edge's own time, even where a property has that name.
+    NUMBER = "#"  # The element's number in the store.
     ID = "id"
     LABELS = "labels"
     TYPE = "type"
@@ -134,7 +138,7 @@ class Aspect(Enum):
 class Constant:
     place: Place = field(compare=False)
     value: Value = field(compare=False)
-    spelled: str = field(init=False)  # Python would take `true` for 1.
+    spelled: str = field(init=False)  # Constants are compared by this, since `True == 1`.
     is_duration: bool = field(default=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -144,7 +148,7 @@ class Constant:
 
 @dataclass(frozen=True)
 class Pick:
-    """The constant at the place that a matcher gives for this variable."""
+    """One of several constants. The matcher gives its index, as the number for `variable`."""
 
     place: Place = field(compare=False)
     variable: str
@@ -153,7 +157,7 @@ class Pick:
 
 @dataclass(frozen=True)
 class Captured:
-    """What is wanted of an element, beside which one it is."""
+    """The labels and properties that a node or an edge takes into a row, for later stages."""
 
     keys: frozenset[str] = frozenset()
     all_keys: bool = False
@@ -179,13 +183,13 @@ class Captured:
 
 @dataclass(frozen=True)
 class Read:
-    """Something of an element of a match, from the store."""
+    """A read from the store, of one node or edge of a match."""
 
     place: Place = field(compare=False)
     variable: str
     aspect: Aspect
     key: str = ""
-    captured: Captured | None = None  # With the element itself, for later stages to read.
+    captured: Captured | None = None  # What to take along, if the element itself is read.
 
 
 @dataclass(frozen=True)
@@ -213,11 +217,11 @@ class Operation:
 
 
 class SubqueryKind(Enum):
-    """What a subquery's value is."""
+    """What kind of value a subquery gives."""
 
     EXISTS = "EXISTS"
     COUNT = "COUNT"
-    PATTERN = "a pattern"  # As `EXISTS`, where it stands as a condition.
+    PATTERN = "a pattern"  # A bare pattern used as a condition, which means `EXISTS`.
     LIST = "a pattern comprehension"
 
 
@@ -233,8 +237,8 @@ class Subquery:
     place: Place
     kind: SubqueryKind
     clauses: tuple[Clause, ...]
-    item: "Expression | None" = None  # Of a list.
-    free: tuple[str, ...] = ()  # The variables that it takes from the query round it.
+    item: "Expression | None" = None  # The value of each item of a pattern comprehension.
+    free: tuple[str, ...] = ()  # The variables that it takes from the enclosing query.
 
 
 Expression: TypeAlias = Constant | Pick | Read | Slot | Operation | Subquery
@@ -255,7 +259,7 @@ def size_of(expression: Expression) -> int:
 
 
 def parts(*expressions: Expression) -> Iterator[Expression]:
-    """These and all that they are made of, in the order of their text. Subqueries stay shut."""
+    """Yield the expressions and all their parts, in text order, without entering subqueries."""
     pending = [*reversed(expressions)]
     while pending:
         yield (part := pending.pop())
@@ -277,13 +281,13 @@ _QUICK = {
 
 
 def is_quick(expression: Expression) -> bool:
-    """Whether it is short, and at worst looks once through each value that it reads."""
+    """Whether the expression is short, and at worst scans each value that it reads once."""
     operators = {part.operator for part in parts(expression) if isinstance(part, Operation)}
     return size_of(expression) <= 64 and operators <= _QUICK
 
 
 def slots_of(*expressions: Expression) -> dict[str, Place]:
-    """The variables that they need from outside, each with where it is first used."""
+    """The free variables of the expressions, each with the place of its first use."""
     used: dict[str, Place] = {}
     of_loops: set[Expression] = set()
     for part in parts(*expressions):
@@ -311,7 +315,7 @@ def rewritten(
 
 
 def substituted(expression: Expression, values: Mapping[str, Expression]) -> Expression:
-    """A value that has no place in the text takes that of its variable, for messages."""
+    """Replace variables by values. A value with no place takes its variable's, for messages."""
 
     def rule(part: Expression) -> Expression | None:
         value = values.get(part.name) if isinstance(part, Slot) else None
@@ -337,7 +341,7 @@ _GIVE_TRUTHS = {*_LOGIC, *MIRRORED, Operator.UNEQUAL, Operator.IS_NULL, Operator
 
 
 def may_fail(*expressions: Expression) -> bool:
-    """A no is always right."""
+    """Whether evaluating may fail, other than by a limit on a value's size. A no is certain."""
     return not all(_is_safe(part) for part in parts(*expressions) if isinstance(part, Operation))
 
 

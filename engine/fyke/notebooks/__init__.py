@@ -1,1 +1,1 @@
-"""Graphs and frames that are already in memory as events, and a replay of them in one call."""
+"""Conveniences for notebooks: graphs and data frames as events, and a replay in one call."""

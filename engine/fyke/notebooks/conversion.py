@@ -1,4 +1,4 @@
-"""Turn a record of another library, with its kinds of value, into an event."""
+"""Turn a frame's row or a graph's attributes into an event, converting the library's values."""
 
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping, Set
@@ -19,7 +19,7 @@ _IDS = {"src", "dst", "id"}
 
 
 class Events:
-    """Made as they are read, and anew each time, so that a notebook's cell can run twice."""
+    """An iterable that makes its events anew on each pass, so that a notebook's cell can rerun."""
 
     def __init__(self, make: Callable[[], Iterator[Event]]) -> None:
         self._make = make
@@ -29,7 +29,7 @@ class Events:
 
 
 class Converter:
-    """`fields` says which name in a record holds each field. `props` None keeps all the others."""
+    """`fields` maps each event field to its name in a record. With no `props`, all others are."""
 
     def __init__(
         self, fields: Mapping[str, Any], props: Collection[Any] | None, time_unit: TimeUnit
@@ -80,7 +80,7 @@ class Converter:
 
 
 def named_fields(given: Mapping[str, Any] | None, known: Collection[str]) -> dict[str, Any]:
-    """Each field is under its own name, unless it is given another or that name is given away."""
+    """Map each field to its given name, or else to its own, unless another field has that."""
     given = given or {}
     for field in given:
         if field not in known:
@@ -97,7 +97,7 @@ def _exact(number: Decimal) -> int | float:
 
 
 def _plain(value: Any) -> Any:
-    """A property's value, or None if it is missing. Times and durations are milliseconds."""
+    """Convert to a property's value, or None if missing. Times and durations are milliseconds."""
     if value is None or type(value) in (str, int, bool):
         return value
     if isinstance(value, np.datetime64 | np.timedelta64):

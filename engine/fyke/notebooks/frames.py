@@ -1,4 +1,4 @@
-"""A pandas or Polars frame of edges as events. Neither library is imported."""
+"""Turn a pandas or Polars frame of edges into events, without importing either library."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
@@ -9,11 +9,11 @@ from fyke.errors import EventError
 from fyke.notebooks.conversion import Converter, Event, Events, TimeUnit, named_fields
 
 _FIELDS = ("src", "dst", "id", "type", "ts", "op", "src_labels", "dst_labels")
-_ROWS_AT_ONCE = 8192  # As Python objects, they take many times the frame's memory.
+_ROWS_AT_ONCE = 8192  # As Python objects, rows take many times the frame's memory.
 
 
 def is_frame(value: object) -> bool:
-    """A Series has `iloc` too, and a LazyFrame has columns but no rows to read."""
+    """Test two attributes, since a Series has `iloc` too, and a LazyFrame has `columns`."""
     kind = type(value)
     return hasattr(kind, "columns") and (hasattr(kind, "iloc") or hasattr(kind, "get_column"))
 

@@ -1,4 +1,4 @@
-"""A NetworkX graph as events. The library is not imported."""
+"""Turn a NetworkX graph into events, without importing NetworkX."""
 
 import json
 from collections.abc import Collection, Iterator, Mapping
@@ -47,7 +47,7 @@ def from_networkx(
         keys = {"keys": True} if graph.is_multigraph() else {}
         for src, dst, *key, attributes in graph.edges(data=True, **keys):
             event = of_edges.event(attributes, partial("edge {!r}, attribute".format, (src, dst)))
-            if key:  # It is unique only among the edges between these two nodes.
+            if key:  # A multigraph's key is unique only among the edges between two nodes.
                 event.setdefault("id", json.dumps([ids[src], ids[dst], str(*key)]))
             if type is not None:
                 event.setdefault("type", type)
@@ -65,7 +65,7 @@ def _ids(graph: Any) -> dict[Any, str]:
 
 
 def _check_attributes(graph: Any, fields: Mapping[str, Any], props: Collection[Any]) -> None:
-    """A misspelt name would otherwise give a graph that silently matches nothing."""
+    """Refuse a name that no element has, or a misspelling would silently match nothing."""
 
     def held_by(kind: str, name: Any) -> bool:
         elements = graph.nodes(data=True) if kind == "node" else graph.edges(data=True)

@@ -1,4 +1,4 @@
-"""The summary of `fyke run` as a call, with a time limit."""
+"""Count what a replay does to some queries, as `fyke run` does, within a time limit."""
 
 import math
 import time
@@ -43,8 +43,8 @@ def summarise(
 ) -> list[Summary]:
     """Load `graph`, register the queries, replay `events`, and count each query's changes.
 
-    Both are events, a NetworkX graph or a frame of edges. `fields` complete the definition of each
-    query that is text. Raises `TimeLimitError` after `seconds`, which leave out compiling.
+    `graph` and `events` are each events, a NetworkX graph or a frame of edges. `fields` complete
+    the queries given as text. Raises `TimeLimitError` after `seconds`, not counting compiling.
     At the end, each warning that still holds is a `QueryWarning`, and each problem a
     `ProblemWarning`.
     """
@@ -106,7 +106,7 @@ def _definitions(
 
 
 def _batches(source: Any, argument: str) -> Iterator[EventBatch]:
-    """What can be checked without reading the source is checked at once."""
+    """Read the source in batches. Its type is checked now, and its events as they are read."""
     if is_graph(source):
         source = from_networkx(source)
     elif is_frame(source):

@@ -1,4 +1,4 @@
-"""Bind a query's clauses: give each variable a name of its own, and refuse what Cypher would."""
+"""Bind a query's clauses: give each variable a unique name, and refuse what Cypher would."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -46,7 +46,7 @@ class Binder:
         self.origins = self._checker.origins
 
     def bind(self, part: Part) -> tuple[list[Clause], dict[str, str]]:
-        """The clauses, and the variable of each column."""
+        """Return the bound clauses, and the variable of each column."""
         bound, scope = self._clauses(part.clauses, {})
         if part.returns is None:
             return bound, scope
@@ -221,7 +221,10 @@ class Binder:
     def _over_groups(
         self, expression: Expression, project: Project, known: dict[Expression, str]
     ) -> Expression:
-        """The same in terms of keys and aggregates. It adds its aggregates to both others."""
+        """Rewrite an expression in terms of grouping keys and aggregates.
+
+        Each new aggregate gets a variable, which is added to `project` and to `known`.
+        """
 
         def variable_for(part: Expression) -> Expression | None:
             if is_aggregate(part) and part not in known:

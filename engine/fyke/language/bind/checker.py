@@ -1,4 +1,4 @@
-"""Bind an expression: resolve its variables, check its types, and spell out its shorthands."""
+"""Bind an expression: resolve its variables, check its types, and expand its shorthands."""
 
 import difflib
 import functools
@@ -57,7 +57,7 @@ def refuse_aggregates(expression: Expression, where: str) -> None:
 
 
 def nearest(name: str, known: Sequence[str]) -> str:
-    """Words to append to a message, with the likeliest of the known names."""
+    """A "did you mean" to append to a message, or nothing if no known name is close."""
     by_case = {
         candidate.lower(): candidate for candidate in known if len(candidate) <= _LONGEST_NEAREST
     }
@@ -69,7 +69,7 @@ def nearest(name: str, known: Sequence[str]) -> str:
 
 
 class Checker:
-    """Keeps every variable of one query, with its type and origins, in the order of making."""
+    """Checks one query's expressions, and records the type and origins of each variable."""
 
     def __init__(self, bind_subquery: Callable[[Subquery, Scope], Subquery]) -> None:
         self.types: dict[str, Type] = {}
@@ -79,7 +79,7 @@ class Checker:
         self._durations: set[str] = set()
 
     def declare(self, name: str, kind: Type, source: Expression | None = None) -> str:
-        """A new variable, for a source or its items. It keeps its name, unless that is taken."""
+        """Declare a variable for `source` or its items. Its name gets a suffix if it is taken."""
         slot = name if name and name not in self.types else f"{name}#{len(self.types)}"
         while slot in self.types:
             slot += "#"
@@ -190,7 +190,7 @@ class Checker:
         return with_times_read(bound, self.origins), kind
 
     def _terms(self, given: Operation, scope: Scope) -> list[Typed]:
-        """The operands of `+` or `-`. Beside a duration, text must be a time, and is read so."""
+        """Check the operands of `+` or `-`. Text beside a duration must be a time."""
         typed = [self.check(operand, scope) for operand in given.operands]
         for at, (term, kind) in enumerate(typed):
             if types.STRING in kind and is_duration(typed[1 - at][0], self._durations):
@@ -264,7 +264,7 @@ class Checker:
         return bound, typed[0][1] if name in ("min", "max") else signature.gives
 
     def _spelled_out(self, call: Operation) -> Expression:
-        """The same in terms of the operations that kernels have."""
+        """Rewrite a function call in terms of the operations that kernels implement."""
         place, (first, *others) = call.place, call.operands
         size = operation(place, Operator.CALL, first, name="size")
         match call.name, first:

@@ -1,4 +1,4 @@
-"""What is known of a value before the query runs: the kinds that it may have, beside null."""
+"""The static type of a value: the kinds that it may have, beside null, when the query runs."""
 
 from enum import Flag, auto
 from typing import NamedTuple

@@ -1,4 +1,4 @@
-"""Turn the parser's tree of clauses and patterns into the syntax tree. A method is for a rule."""
+"""Turn Lark's tree of clauses and patterns into the syntax tree. Each method is for one rule."""
 
 from typing import Any
 

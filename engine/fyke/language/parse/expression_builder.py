@@ -1,4 +1,4 @@
-"""Turn the parser's tree of an expression into the syntax tree. Each method is for one rule."""
+"""Turn Lark's tree of an expression into the syntax tree. Each method is for one rule."""
 
 import dataclasses
 from collections.abc import Mapping, Sequence
@@ -69,7 +69,7 @@ def _named_pattern(item: Expression) -> Match | None:
 def _quantifier(
     place: Place, name: str, head: tuple[Slot, Expression], test: Expression
 ) -> Expression:
-    """All four are whether any, or a single one, of a list of truth values is true."""
+    """Rewrite all(), any(), none() or single() as a test of a list of truth values."""
     test = _checked(test.place, Operator.NOT, test)
     test = test if name == "all" else _checked(test.place, Operator.NOT, test)
     truths = _checked(place, Operator.EACH, *head, Constant(place, True), test)

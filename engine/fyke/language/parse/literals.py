@@ -1,4 +1,4 @@
-"""The values of literals and parameters."""
+"""Read the values of literals and parameters, and the text of durations and regular expressions."""
 
 import functools
 import math
@@ -98,7 +98,7 @@ def duration(text: str) -> int:
 
 @functools.lru_cache(maxsize=256)
 def regex(pattern: str) -> Any:
-    """A pattern for text in UTF-8. Raises `ValueError`."""
+    """Compile a regular expression for text in UTF-8. Raises `ValueError`."""
     import re2  # Few queries need it.
 
     options = re2.Options()

@@ -64,6 +64,11 @@ def parse(source: str, params: Mapping[str, Any]) -> Query:
 
 @functools.cache
 def grammar() -> lark.Lark:
+    """The parser. Making its tables takes half a second, so they are cached beside the kernels.
+
+    Lark's own cache is a pickle, and is not written atomically, though processes often start
+    together.
+    """
     text = resources.files(__package__).joinpath("grammar.lark").read_text(encoding="utf-8")
     digest = hashlib.sha256(f"{lark.__version__} {text}".encode()).hexdigest()
     path = folder() / f"grammar-{digest[:16]}.msgpack"

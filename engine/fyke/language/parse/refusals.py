@@ -1,4 +1,4 @@
-"""Give a name to the Cypher at which the grammar stops, so that a refusal is no syntax error."""
+"""Recognise unsupported Cypher where the grammar stops, and name it instead of a syntax error."""
 
 import re
 from collections.abc import Collection, Sequence
@@ -18,7 +18,8 @@ _KEYWORDS = {
 _RANGE = "write a range such as -[:T*1..3]->"
 _WITNESS = "ask for a path with -/ :T+ /->, and then for its witness"
 
-# A construct is known by the two tokens before the stop, and the text at it. The first fit wins.
+# Each entry has patterns for the two tokens before the stop and for the text after it, and then the
+# construct's name and advice. The first entry that fits wins.
 _CONSTRUCTS = [
     (r"shortestPaths?", r"\(", "a shortest path", _WITNESS),
     (r"= ?", r"(all)?shortestPaths?\b", "a shortest path", _WITNESS),

@@ -1,7 +1,7 @@
-"""Read constant bounds off conditions, so that rows are turned away as early as they can be.
+"""Derive constant bounds from conditions, so that rows are rejected as early as possible.
 
 From `t.amount >= 5000` and `0.9 * t.amount <= u.amount` follows `u.amount >= 4500.0`. Rounding
-keeps the order of products, so the new condition turns away no row that the two others let through.
+keeps the order of products, so the new condition rejects no row that the two others let through.
 """
 
 from collections.abc import Iterator, Sequence
@@ -40,7 +40,7 @@ def _term(expression: Expression) -> Term | None:
 
 
 def _propagated(pairs: list[Pair], sign: Operator) -> Iterator[Expression]:
-    """Each pair is in the order that `sign` says. Its first's bound then holds of its second."""
+    """Pass each pair's bound on from its first side to its second. `sign` orders the two."""
     bounds = {second: bound for first, second, _ in pairs if (bound := _number(first)) is not None}
     for first, second, place in pairs:
         term = _term(first)
@@ -48,7 +48,7 @@ def _propagated(pairs: list[Pair], sign: Operator) -> Iterator[Expression]:
             bound = term[0] * bounds[term[1]]
             if abs(bound) < _EXACT:
                 bounds[second] = bound
-                # It fails where that comparison would, and so is reported in its words.
+                # The bound fails where the comparison would, so it takes that place in the text.
                 yield operation(place, sign, Constant(place, bound), second, name=IMPLIED)
 
 

@@ -1,8 +1,9 @@
-"""Work out what each element must carry, for the stages that cannot read it from the store.
+"""Work out which labels and properties each node or edge must capture when it enters a row.
 
-A stage keeps rows across steps, so a node in a row holds the labels and properties that are later
-read of it. When one of them changes, its matcher takes the row back and gives it anew. Variables
-whose values can meet in one column carry the same, so that equal elements have equal bytes.
+A stage keeps rows across steps and cannot read the store, so an element in a row holds whatever is
+later read of it. When that changes, the matcher retracts the row and gives it anew. Variables whose
+values can meet in one column capture the same things, so that equal elements have equal bytes. A
+union-find keeps those sets of variables.
 """
 
 from collections import defaultdict
@@ -59,7 +60,7 @@ class Captures:
                 self._parents[self._root(other)] = self._root(name)
 
     def _link(self, stage: Stage) -> Iterator[Expression]:
-        """Unite the stage's values with what they are made of, and yield all its expressions."""
+        """Unite the stage's variables with those they are computed from. Yield its expressions."""
         if isinstance(stage, SourceStage | MapStage):
             for name, value in stage.shape.values.items():
                 self._unite(name, value)
@@ -108,7 +109,7 @@ class Captures:
         return self._captured.get(self._root(name))
 
     def annotate(self, stage: SourceStage) -> None:
-        """Have a source's elements carry what is wanted of them."""
+        """Make a source's reads of whole elements capture what later stages need."""
 
         def rule(part: Expression) -> Expression | None:
             match part:

@@ -1,7 +1,9 @@
-"""Tell which patterns are the same but for one constant, type or label, and unite them.
+"""Find equivalent patterns, which one search can serve, and plan that search.
 
-Such kin differ in a selector: a value of each match, and how it must compare with a constant. Their
-union has a condition that every match of any of them passes, and yields the value as a last column.
+Patterns are equivalent if they are the same but for one constant, edge type or label. That
+difference is their selector: a value of each match, and how it must compare with a constant. The
+union plan has a condition that every match of any of them passes, and yields the selector's value
+as a last column.
 """
 
 import hashlib
@@ -28,15 +30,15 @@ from fyke.language.syntax import (
     parts,
 )
 
-_MOST_SELECTORS = 16  # For each variable. Each takes as long to spell as all its conditions.
+_MOST_SELECTORS = 16  # For each variable. Each costs a digest of all its conditions.
 
 
 class Selector(NamedTuple):
-    """A match is the query's own if `value operator constant`, or so for any item of a list."""
+    """A match belongs to a query if `value operator constant` holds, for any item of a list."""
 
-    equivalence: str  # Equal for the plans that differ in nothing else.
-    place: int  # Of the variable, in the match.
-    position: int  # Among its conditions, or among its labels if it `is_name`.
+    equivalence: str  # A digest, equal for plans that differ only in this selector's constant.
+    place: int  # The variable's index in the match.
+    position: int  # The index among the variable's conditions, or among its labels if `is_name`.
     is_name: bool
     value: Expression
     operator: Operator
@@ -44,11 +46,11 @@ class Selector(NamedTuple):
 
 
 def selectors(plan: Plan) -> list[Selector]:
-    """Each way in which other plans might differ from this one."""
+    """Each way in which an equivalent plan might differ from this one."""
     definition = plan.definition
     if plan.kind is not Kind.SUBGRAPH or definition.index in ("dcs", "recompute"):
         return []
-    if len(distances_from(0, plan.edges)) < len(plan.nodes):  # That needs an index of its own.
+    if len(distances_from(0, plan.edges)) < len(plan.nodes):  # Separate parts need an index.
         return []
     signatures = [_signature(variable) for variable in plan.match]
     rest = definition.semantics, definition.index, definition.window
@@ -79,12 +81,12 @@ def selectors(plan: Plan) -> list[Selector]:
 
 
 def _digest(*parts: object) -> str:
-    """A parameter can make their text very long."""
+    """Hash the parts, since a parameter can make their text very long."""
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
 def _text(expression: Expression) -> str:
-    """What it computes, wherever it was written."""
+    """Spell out what an expression computes, leaving out where it was written."""
     match expression:
         case Operation(operator=operator, name=name, operands=operands):
             return f"{operator.name} {name!r}({', '.join(map(_text, operands))})"
@@ -143,7 +145,7 @@ def _union_condition(
 
 
 def union_plan(plan: Plan, selector: Selector, constants: Sequence[str | float]) -> Plan:
-    """The union of a plan's kin, given their constants in rising order."""
+    """The plan that finds the matches of equivalent plans, given their constants in order."""
     match = list(plan.match)
     conditions = match[selector.place].conditions
     place = NOWHERE if selector.is_name else conditions[selector.position].place
@@ -155,7 +157,7 @@ def union_plan(plan: Plan, selector: Selector, constants: Sequence[str | float])
 
 
 def fail_alike(plan: Plan, selector: Selector) -> bool:
-    """Whether a condition that fails for one of these kin does so for all.
+    """Whether a condition that fails for one of the equivalent plans fails for all.
 
     That is so if only the selector can fail, since it decides what else a search evaluates.
     """
@@ -169,7 +171,7 @@ def fail_alike(plan: Plan, selector: Selector) -> bool:
 
 
 def counterparts(plan: Plan, other: Plan) -> dict[Place, Place]:
-    """Where each part of a plan's conditions is written in the text of one of its kin."""
+    """Map the place of each part of a plan's conditions to its place in an equivalent plan."""
     places: dict[Place, Place] = {}
     for variable, twin in zip(plan.match, other.match, strict=True):
         for pair in zip(variable.conditions, twin.conditions, strict=True):

@@ -1,6 +1,6 @@
-"""A query as relational algebra: what it asks, before it is decided where each part is computed.
+"""The logical plan: a query as relational algebra, which says what is asked but not where.
 
-A relation's columns are variables. Relations are equal only if they are one object.
+A relation's columns are variables. Relations are equal only if they are the same object.
 """
 
 from dataclasses import dataclass, field
@@ -29,7 +29,7 @@ class Source:
 
 @dataclass(frozen=True, eq=False)
 class Map:
-    """The rows that pass the conditions, with other columns."""
+    """The rows that pass the conditions, with new columns computed from the old."""
 
     input: "Relation"
     columns: dict[str, Expression]
@@ -51,7 +51,7 @@ class JoinMode(Enum):
 
 @dataclass(frozen=True, eq=False)
 class Join:
-    """On the columns that both sides have. A null goes with a null."""
+    """A join on the columns that both sides have, in which a null matches a null."""
 
     left: "Relation"
     right: "Relation"

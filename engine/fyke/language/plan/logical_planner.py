@@ -1,8 +1,8 @@
-"""Turn bound clauses into one relation.
+"""Turn bound clauses into the logical plan.
 
-A subquery is computed for all its rows at once, and joined back on the variables that it takes from
-outside. If its first pattern binds all of those, it starts from that pattern. Otherwise it starts
-from their distinct values in the query round it.
+A subquery is computed for all outer rows at once, and joined back on its free variables, which are
+those that it takes from the enclosing query. If its first pattern binds all of those, the subquery
+starts from that pattern. Otherwise it starts from their distinct values in the outer rows.
 """
 
 from collections.abc import Sequence
@@ -108,7 +108,10 @@ class LogicalPlanner:
         start: Relation | None = None,
         kept: tuple[str, ...] = (),
     ) -> Relation:
-        """In a subquery, every `WITH` passes on the `kept` variables, which `start` may list."""
+        """Apply clauses to rows. In a subquery, every `WITH` also passes on the `kept` variables.
+
+        `start`, if given, has the values of those variables that must each get a row.
+        """
         for clause in clauses:
             match clause:
                 case Match(optional=True):
@@ -128,7 +131,7 @@ class LogicalPlanner:
     def _start(
         self, rows: Relation, first: Clause | None, free: Sequence[str]
     ) -> tuple[Relation, Relation]:
-        """The rows to join a subquery back to, and those that it starts from."""
+        """Return the outer rows to join a subquery back to, and the rows that it starts from."""
         elements = (
             [e for path in first.paths for e in path.elements] if isinstance(first, Match) else []
         )
@@ -170,7 +173,7 @@ class LogicalPlanner:
 
     def _subquery(self, rows: Relation, subquery: Subquery) -> tuple[Relation, Expression]:
         place, free, first = subquery.place, subquery.free, subquery.clauses[0]
-        # These give a row for outer values that nothing matches, so they must start from those.
+        # Such subqueries give a row even where nothing matches, so they start from the outer rows.
         is_total = any(map(_has_no_key, subquery.clauses)) or (
             isinstance(first, Match) and first.optional
         )
@@ -230,7 +233,7 @@ class LogicalPlanner:
         keys: tuple[str, ...],
         aggregates: dict[str, Operation],
     ) -> Relation:
-        """Aggregate for each row of `start`, also where it has no rows."""
+        """Aggregate for each row of `start`, even one for which `rows` has nothing."""
         count = self._binder.declare("", types.INTEGER)
         groups = Group(
             rows, keys, aggregates | {count: _aggregate("count", Constant(NOWHERE, True))}
@@ -253,7 +256,10 @@ class LogicalPlanner:
         aggregates: dict[str, Operation],
         kept: Sequence[str] = (),
     ) -> Relation:
-        """Group 1 with 1.0, and an id with its text. A key is shown as the first of those."""
+        """Group 1 with 1.0, and an id with its text.
+
+        A key is shown as the integer or the id, unless no row of its group spells it so.
+        """
         loose = [key for key in keys if self._has_spellings(key) and key not in kept]
         if not loose:
             return Group(rows, tuple(keys), aggregates)
@@ -271,7 +277,7 @@ class LogicalPlanner:
 
 
 def _lined_up(aggregates: dict[str, Operation]) -> dict[str, Operation]:
-    """The plain `collect`s, if there are several."""
+    """Mark a group's plain `collect`s to be sorted in one order, if there are several."""
     lists = {
         name: replace(call, operator=Operator.CALL_IN_LINE)
         for name, call in aggregates.items()
@@ -291,7 +297,7 @@ def _has_subquery(expression: Expression) -> bool:
 def _called(call: Call) -> Relation:
     assert call.procedure is not None
     kind = Kind.COMPONENTS if isinstance(call.procedure, StrongComponents) else Kind.KEYWORDS
-    # Its columns get names that no variable has, since each may be yielded under any name.
+    # The columns get names that no variable has, since each may be yielded under any name.
     hidden = {column: f"{column} of {call.yields[0][1].text}" for column in call.procedure.columns}
     source = Source(kind, [*hidden.values()], procedure=call.procedure)
     return Map(

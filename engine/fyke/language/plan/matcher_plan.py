@@ -1,4 +1,4 @@
-"""One pattern or procedure, in the terms that its matcher is built from."""
+"""The plan of one matcher: a pattern or a procedure, and the columns to read from its matches."""
 
 from dataclasses import dataclass, field
 from enum import Enum
@@ -32,10 +32,10 @@ class Kind(Enum):
 
 @dataclass
 class Variable:
-    """A node or an edge of the pattern, with all that concerns it alone."""
+    """A node or an edge of the pattern, with the labels and conditions that concern it alone."""
 
     name: str
-    # It must have one name of each tuple. An edge has at most one tuple, of types.
+    # The element needs one name from each tuple. An edge has at most one tuple, of types.
     labels: list[tuple[str, ...]] = field(default_factory=list)
     conditions: list[Expression] = field(default_factory=list)
 
@@ -58,7 +58,7 @@ class PatternEdge(Variable):
 
     @property
     def walk(self) -> Path:
-        """What leads from its source to its target."""
+        """The edge as a path expression, from its source to its target."""
         hop = Hop(self.test, FORWARD if self.directed else EITHER_WAY)
         return self.expression or (hop if self.hops == (1, 1) else Repeat(hop, *self.hops))
 
@@ -70,7 +70,7 @@ class Plan:
     nodes: list[Variable]
     edges: list[PatternEdge]
     columns: dict[str, Expression]
-    # What the columns read: a matcher gives one number for each of these, in this order.
+    # The variables that columns read. A matcher gives one number for each, in this order.
     match: list[Variable]
     # Under a simulation, the node that each returned name stands for.
     returned: dict[str, int] = field(default_factory=dict)
@@ -79,7 +79,7 @@ class Plan:
 
     @property
     def tests(self) -> list[tuple[Test, bool]]:
-        """All that it asks of single elements, each with whether that is an edge."""
+        """Each test of a single node or edge, and whether it tests an edge."""
         of_paths = [pair for edge in self.edges for pair in tests_of(edge.walk)]
         return [(node.test, False) for node in self.nodes] + of_paths
 
@@ -89,7 +89,7 @@ class Plan:
 
 
 def distances_from(start: int, edges: list[PatternEdge]) -> dict[int, int]:
-    """The hops to each node that is connected to this one, whatever the arrows, nearest first."""
+    """The hops from `start` to each node connected to it, ignoring arrows, nearest first."""
     hops, queue = {start: 0}, [start]
     for node in queue:
         for edge in edges:
@@ -101,5 +101,5 @@ def distances_from(start: int, edges: list[PatternEdge]) -> dict[int, int]:
 
 
 def diameter(plan: Plan) -> int:
-    """The most hops between two nodes of a connected pattern, whatever the arrows."""
+    """The most hops between two nodes of a connected pattern, ignoring arrows."""
     return max(max(distances_from(node, plan.edges).values()) for node in range(len(plan.nodes)))

@@ -1,7 +1,7 @@
 """Turn a bound `MATCH` into a relation.
 
-A variable-length path is written out at each of its lengths, and the patterns that result are
-united. So every match is found by the subgraph matcher, with conditions tested on the way.
+A variable-length path is written out at each of its lengths, and the result is the union of those
+patterns. So the subgraph matcher finds every match, and tests conditions along the way.
 """
 
 import itertools
@@ -43,7 +43,7 @@ def _label_tests(element: Element) -> Iterator[Expression]:
 
 
 def conditions_of(match: Match, declare: Declare, origins: Origins) -> Iterator[Expression]:
-    """All that a pattern asks of its variables, but for the types of its edges."""
+    """Yield every condition that a pattern puts on its variables, except its edges' types."""
     for path in match.paths:
         for at, element in enumerate(path.elements):
             place, subject = element.place, Slot(element.place, element.slot)
@@ -176,7 +176,10 @@ def _write_out(match: Match, lengths: dict[str, int], declare: Declare) -> _Vari
 
 
 def _sources(variant: _Variant, conditions: Sequence[Expression]) -> list[Source]:
-    """One for each path expression, and one for the rest unless it is better joined from parts."""
+    """Split a pattern into sources: one for each path expression, and one for the rest.
+
+    The rest is split into its connected parts if a path expression or an equality joins them.
+    """
     nodes = variant.nodes
     plain = [edge for edge in variant.edges if edge.expression is None]
     walks = [edge for edge in variant.edges if edge.expression is not None]
@@ -209,7 +212,7 @@ def _sources(variant: _Variant, conditions: Sequence[Expression]) -> list[Source
 
 
 def _join_all(sources: list[Source]) -> Relation:
-    """Join each next to those before with which it shares a node, if any does."""
+    """Join the sources, always next taking one that shares a node with those joined, if any."""
     relation: Relation = Unit()
     left = [*sources]
     while left:
@@ -220,7 +223,7 @@ def _join_all(sources: list[Source]) -> Relation:
 
 
 def _distinctness(sources: list[Source], semantics: str) -> Iterator[Expression]:
-    """What the semantics asks of two variables that no one matcher has both of."""
+    """Yield the inequalities that the semantics needs between variables of different sources."""
     if semantics == "homomorphism":
         return
     is_of_nodes = semantics == "isomorphism"

@@ -1,7 +1,7 @@
-"""A query as it runs: stages that pass signed rows on, from its matchers to its result.
+"""The physical plan: stages that pass signed rows from a query's matchers to its result.
 
-A row is a key and then values. A shape says how a stage makes those, and a join or a group reads
-the key as it finds it. Stages are equal only if they are one object.
+A row is a key followed by values. A `Shape` says how a stage computes those, and a join or a group
+uses the key that its input has made. Stages are equal only if they are the same object.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,18 +16,18 @@ from fyke.language.syntax import Expression, Operation
 
 
 class Form(IntEnum):
-    """How a value is written, which decides what it is the same as."""
+    """How a key's value is encoded. Two keys are equal if their bytes are."""
 
-    WHOLE = 0  # As it is, with what its elements carry.
-    LOOSE = 1  # The same, with whole floats as integers, and numerals as ids.
-    BARE = 2  # As it is, but with nothing carried.
-    COMPARED = 3  # So that values for which `=` can be true are alike.
+    WHOLE = 0  # Unchanged, with what its nodes and edges have captured.
+    LOOSE = 1  # As `WHOLE`, with whole floats as integers, and numerals as ids.
+    BARE = 2  # Unchanged, but without anything captured.
+    COMPARED = 3  # So that two values have the same bytes if `=` can be true of them.
 
 
 class Key(NamedTuple):
     value: Expression
     form: Form
-    name: str = ""  # Where a later stage reads it.
+    name: str = ""  # The variable by which a later stage reads the key.
 
 
 @dataclass
@@ -54,7 +54,7 @@ class UnitStage:
 @dataclass(eq=False)
 class SourceStage:
     plan: Plan
-    shape: Shape  # Of a match.
+    shape: Shape  # How a match becomes a row.
 
 
 @dataclass(eq=False)
@@ -67,7 +67,7 @@ class MapStage:
 
 @dataclass(eq=False)
 class JoinStage:
-    """Its values are the left's and then the right's, or the mark."""
+    """Its output has the left row's values, and then the right row's or the mark."""
 
     left: "Stage"
     right: "Stage"
@@ -105,7 +105,7 @@ def inputs_of(stage: Stage) -> list[Stage]:
 
 
 def in_order(last: Stage, *, right_first: bool = False) -> list[Stage]:
-    """Every stage that this one needs, once, with each after its inputs."""
+    """`last` and every stage that it needs, once each, with each stage after its inputs."""
     done: dict[Stage, None] = {}
 
     def visit(stage: Stage) -> None:
@@ -122,7 +122,7 @@ def in_order(last: Stage, *, right_first: bool = False) -> list[Stage]:
 class QueryPlan:
     definition: Definition
     columns: list[str]
-    stages: list[Stage]  # The last has a value for each column.
+    stages: list[Stage]  # The last stage has a value for each column.
     key: list[str]  # The columns that identify an alert. With none, all rows are one alert.
 
     @property
@@ -131,7 +131,7 @@ class QueryPlan:
 
     @property
     def direct(self) -> Plan | None:
-        """Its one matcher's plan, if each match is a row and there is nothing else to keep."""
+        """The only matcher's plan, if each match is a row and no other stage is needed."""
         match self.stages:
             case [SourceStage(plan=plan, shape=Shape(conditions=[]))]:
                 return plan
@@ -139,7 +139,7 @@ class QueryPlan:
 
     @property
     def edge_types(self) -> frozenset[str] | None:
-        """The types that it can see, or None for all."""
+        """The edge types that the query can match, or None for all."""
         tests = [test for source in self.sources for test, is_edge in source.plan.tests if is_edge]
         if not all(test.labels for test in tests):
             return None

@@ -1,7 +1,8 @@
-"""Decide where each part of a relation is computed.
+"""Turn the logical plan into the physical plan, by deciding where each part is computed.
 
-A stage is asked for a shape, from the result down. So nothing is kept that nothing reads, and each
-condition and expression goes as far toward the matchers as it can.
+Planning starts at the result, and asks each relation for its rows in a given shape. So no stage
+keeps a value that nothing reads, and each condition and expression is pushed as far toward the
+matchers as it can go.
 """
 
 import math
@@ -63,7 +64,7 @@ def _within(conditions: Iterable[Expression], columns: Collection[str]) -> list[
 
 
 def _known(relation: Relation) -> list[Expression]:
-    """Conditions on one column each that all its rows pass."""
+    """Conditions, on one column each, that all rows of the relation are known to pass."""
     match relation:
         case Map(input=rows, columns=columns, conditions=conditions):
             kept = [name for name, value in columns.items() if value == Slot(NOWHERE, name)]
@@ -79,7 +80,7 @@ def _known(relation: Relation) -> list[Expression]:
 
 
 def _choices(relation: Relation, key: Expression) -> Constant | None:
-    """The constant list that this key is unwound from, if it is."""
+    """The constant list that the key is unwound from, if there is one."""
     match relation:
         case Unnest(items=items, variable=variable) if key == Slot(NOWHERE, variable):
             fixed = folded(items)
@@ -92,7 +93,7 @@ def _choices(relation: Relation, key: Expression) -> Constant | None:
 
 
 class PhysicalPlanner:
-    """`attached` are the nodes from procedures of which more is read than their ids."""
+    """`attached` names the nodes yielded by procedures of which more than the id is read."""
 
     def __init__(self, definition: Definition, attached: Collection[str] = ()) -> None:
         self._definition, self._attached = definition, attached
@@ -130,7 +131,7 @@ class PhysicalPlanner:
         if attached := [
             name for name in source.nodes if name in self._attached and source.procedure
         ]:
-            # Its matcher gives only ids, so the rest of a node comes from a pattern of its own.
+            # A procedure's matcher gives only ids, so the rest of a node comes from a join.
             return self._attach(source, attached, shape)
         self._source_count += 1
         if self._source_count > limits.MAX_PATTERNS:
@@ -229,7 +230,7 @@ class PhysicalPlanner:
             for name, call in group.aggregates.items()
             if call.operator is Operator.CALL_IN_LINE
         }
-        needed |= in_line if needed & in_line else set()  # Each is ordered by all of them.
+        needed |= in_line if needed & in_line else set()  # Each list's order needs the others.
         aggregates = {name: call for name, call in group.aggregates.items() if name in needed}
         below = Shape(
             [
@@ -259,7 +260,7 @@ def _reshaped(stage: Stage, row: list[str], shape: Shape) -> Stage:
 def _equalities(
     conditions: list[Expression], of_left: list[str], of_right: list[str]
 ) -> Iterable[tuple[Expression, Expression]]:
-    """The two sides of each condition that equates something of the left with the right."""
+    """Yield the two sides of each condition that equates a left value with a right value."""
     for condition in conditions:
         if isinstance(condition, Operation) and condition.operator is Operator.EQUAL:
             for one, other in (condition.operands, condition.operands[::-1]):

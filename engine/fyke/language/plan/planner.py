@@ -1,4 +1,4 @@
-"""From a definition to its stages: parse, bind, translate to relations, and place the work."""
+"""Plan a definition: parse and bind its text, then make the logical and the physical plan."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -67,7 +67,8 @@ def physical_plan(
     values: dict[str, Expression] = {}
     for slot in columns.values():
         values[binder.declare("", types.ANY) if slot in values else slot] = Slot(NOWHERE, slot)
-    # Only staging shows which of a procedure's nodes must carry something. If any do, stage again.
+    # Only a physical plan shows which of a procedure's nodes capture anything. If any do, plan
+    # again.
     attached: list[str] = []
     while True:
         stages = in_order(
@@ -93,7 +94,10 @@ def physical_plan(
 
 
 def _check_fields(definition: Definition, kind: Kind | None) -> None:
-    """The kind is that of the query's one matcher, or None if it has more stages."""
+    """Refuse an `index` or a `result_graph` that the query cannot take.
+
+    `kind` is that of the query's one matcher, or None if the query has more stages.
+    """
     semantics = definition.semantics
     subject = semantics if kind is None or kind in (Kind.SUBGRAPH, Kind.SIMULATION) else kind.value
     if subject not in (takers := _INDEXES.get(definition.index, [subject])):

@@ -118,7 +118,7 @@ def _constrain(match: Match, variables: dict[str, Variable], binder: Binder) -> 
 
 
 def _columns(definition: Definition, returned: list[str], edge_count: int) -> dict[str, Expression]:
-    """Its matcher gives one number for each, in this order."""
+    """A simulation's columns. Its matcher gives one number for each, in this order."""
     if definition.semantics == "strong_simulation":
         return {name: Read(NOWHERE, name, Aspect.MEMBERS) for name in returned}
     if definition.result_graph:

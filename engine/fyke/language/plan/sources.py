@@ -1,4 +1,4 @@
-"""Give a matcher all that it can do of a shape: labels, conditions, and reading the store."""
+"""Push work down into a matcher: labels, conditions, and reads from the store."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -31,7 +31,7 @@ _READERS = {
 
 
 def lowered(expression: Expression, variables: Mapping[str, Variable]) -> Expression:
-    """The same, with what it reads of these variables read straight from the store."""
+    """Rewrite the expression to read these variables' ids and properties from the store."""
 
     def rule(part: Expression) -> Expression | None:
         match part:
@@ -95,7 +95,7 @@ def distribute(
 
 
 def stage_of(source: Source, shape: Shape, definition: Definition) -> SourceStage:
-    """Its plan has no columns yet."""
+    """The stage of a matcher. The planner fills in its plan's columns later."""
     if source.procedure is not None:
         return _procedure_stage(source, source.procedure, shape, definition)
     nodes = [Variable(name) for name in source.nodes]
