@@ -1,7 +1,7 @@
 """One reader's filter over a query's rows and changes, as Python drives it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 
 import msgspec
@@ -16,6 +16,9 @@ from fyke.rows.row_filter_kernels import (
     Passed,
     Span,
     filter_items,
+    learn_keys,
+    pick_new_keys,
+    update_journal,
     spell_float,
 )
 
@@ -58,6 +61,30 @@ class RowFilter:
     def passing(self, changes: TextBlock) -> TextBlock:
         """As `changes`, with where each of them ends."""
         return self._filter(changes.text)
+
+    def journal(self, *, restart: bool = False) -> bytes:
+        """The keys gained and lost since the last call, which must come between whole steps.
+
+        Each is a line: `+` or `-`, and then each of the key's values as JSON with a comma after
+        it. The first call must `restart`, which lists every key that has rows as gained.
+        """
+        update_journal(self._state, restart)
+        lines = self._state.journal.to_bytes()
+        self._state.journal.free()
+        return lines
+
+    def learn(self, keys: Iterable[bytes]) -> None:
+        """Take these keys as known. Each is as in a journal's line, without the sign."""
+        lines = Vec[Byte]()
+        lines.assign(b"".join(key + b"\n" for key in keys))
+        learn_keys(self._state, lines)
+
+    def new_keys(self, block: TextBlock) -> TextBlock:
+        """The first row of each key that is not yet known. `where` does not apply."""
+        rows, passed = Vec[Byte](), Passed()
+        rows.assign(block.text)
+        pick_new_keys(self._state, rows, passed)
+        return TextBlock(passed.text.to_bytes(), passed.ends.array().copy())
 
     def memory_bytes(self) -> int:
         return self._state.memory_bytes()

@@ -1,6 +1,6 @@
 """Pick rows and changes out of their JSON text, by their values and by whether their key is new.
 
-The text is what `netting` wrote: no spaces, columns in their order, a comma after each item.
+The text is as the row writer makes it: no spaces, columns in order, and a comma after each item.
 Invariant: a key is known while it has rows, and until the end of the step in which it loses its
 last. So a key that a change finds unknown had no rows before the step, wherever the step is cut.
 Cost: the text of each row, once for each column that is tested or is in the key.
@@ -10,7 +10,7 @@ from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struc
 from fyke.native.digits import write_float
 from fyke.native.interner import PADDING, Interner
 
-_QUOTE, _BACKSLASH, _COMMA, _COLON, _MINUS, _ZERO = b'"\\,:-0'
+_QUOTE, _BACKSLASH, _COMMA, _COLON, _PLUS, _MINUS, _ZERO, _NEWLINE = b'"\\,:+-0\n'
 OPEN_LIST, _CLOSE_LIST, OPEN_MAP, _CLOSE_MAP = b"[]{}"
 # The members of a change differ in their first letters.
 _SEQ, _DIFF, _ROW = b"sdr"
@@ -64,6 +64,8 @@ class FilterState(Struct):
     keys: Vec[Key]
     emptied: Vec[Int32]  # Keys that have had no rows at some point of step `seq`.
     seq: int
+    has_journal: bool
+    journal: Vec[Byte]  # A line for each key that has become known (+) or unknown (-).
 
 
 @struct
@@ -165,9 +167,18 @@ def _passes(state: FilterState, text: Vec[Byte], row: int) -> bool:
 
 
 @kernel
-def _count(state: FilterState, text: Vec[Byte], row: int, diff: int, seq: int) -> bool:
-    """Add to the rows of a row's key, and say whether that key entered in step `seq`."""
-    key_text, numbers = state.key_text, state.key_numbers
+def _note(state: FilterState, sign: int, number: int) -> None:
+    if state.has_journal:
+        start, length = interner.span_of(state.key_numbers, number)
+        state.journal.push(sign)
+        state.journal.extend(state.key_numbers.data, start, length)
+        state.journal.push(_NEWLINE)
+
+
+@kernel
+def _read_key(state: FilterState, text: Vec[Byte], row: int) -> None:
+    """Fill `key_text` with a row's values in the key's columns, and a comma after each."""
+    key_text = state.key_text
     key_text.clear()
     start, stop, position = row, row, -1
     for index in range(len(state.key_columns)):
@@ -176,12 +187,19 @@ def _count(state: FilterState, text: Vec[Byte], row: int, diff: int, seq: int) -
             stop, position = _skip(text, start), position + 1
         key_text.extend(text, start, stop - start)
         key_text.push(_COMMA)
+
+
+@kernel
+def _count(state: FilterState, diff: int, seq: int) -> int:
+    """Add to the rows of the key in `key_text`, and return its number."""
+    key_text, numbers = state.key_text, state.key_numbers
     length = len(key_text)
     key_text.resize(length + PADDING)
     number = interner.intern(numbers, key_text, 0, length)
     if numbers.strings[number].references == 1:
         state.keys.resize(len(numbers.strings))
         state.keys[number].entered = seq
+        _note(state, _PLUS, number)
     else:
         interner.release(numbers, number)
     key = state.keys[number]
@@ -189,7 +207,7 @@ def _count(state: FilterState, text: Vec[Byte], row: int, diff: int, seq: int) -
     if key.rows == 0 and not key.is_emptied:
         key.is_emptied = True
         state.emptied.push(number)
-    return key.entered == seq
+    return number
 
 
 @kernel
@@ -199,6 +217,7 @@ def _begin_step(state: FilterState, seq: int) -> None:
         number = state.emptied.pop()
         state.keys[number].is_emptied = False
         if state.keys[number].rows == 0:
+            _note(state, _MINUS, number)
             interner.release(state.key_numbers, number)
 
 
@@ -248,12 +267,52 @@ def filter_items(
         if keep and state.counts_keys:
             if seq != state.seq:
                 _begin_step(state, seq)
+            _read_key(state, text, row)
+            number = _count(state, diff, seq)
             # A key that had no rows can only gain some, so no retraction is kept.
-            keep = _count(state, text, row, diff, seq) or are_rows
+            keep = are_rows or state.keys[number].entered == seq
         if keep and undo_through == 0:
             passed.text.extend(text, start, comma + 1 - start)
             passed.ends.push(len(passed.text))
         start = comma + 1
+
+
+@entry
+def pick_new_keys(state: FilterState, rows: Vec[Byte], passed: Passed) -> None:
+    """Copy the first row of each key that is not known."""
+    start = 0
+    while start < len(rows):
+        stop = _skip(rows, start) + 1
+        _read_key(state, rows, start)
+        number = _count(state, 1, 0)
+        if state.keys[number].rows == 1:
+            passed.text.extend(rows, start, stop - start)
+            passed.ends.push(len(passed.text))
+        start = stop
+
+
+@entry
+def learn_keys(state: FilterState, lines: Vec[Byte]) -> None:
+    """Give a row to the key on each line."""
+    state.key_text.clear()
+    for at in range(len(lines)):
+        if lines[at] == _NEWLINE:
+            _count(state, 1, 0)
+            state.key_text.clear()
+        else:
+            state.key_text.push(lines[at])
+
+
+@entry
+def update_journal(state: FilterState, restart: bool) -> None:
+    """End the current step. With `restart`, the journal then lists just the known keys."""
+    _begin_step(state, 0)
+    if restart:
+        state.has_journal = True
+        state.journal.clear()
+        for number in range(len(state.keys)):
+            if state.keys[number].rows > 0:
+                _note(state, _PLUS, number)
 
 
 @entry
