@@ -45,9 +45,6 @@ class Definition(BaseModel):
         description="The columns that identify an alert. By default, the grouping columns of the "
         "last aggregation if they identify each row, and otherwise all columns.",
     )
-    sinks: _Names = Field(
-        default=[], description="Where a server sends its changes: names from its configuration."
-    )
 
     @field_validator("window")
     @classmethod

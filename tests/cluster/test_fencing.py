@@ -9,7 +9,7 @@ from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import Access, BrokerError
 from fyke_server.connectors.kafka.group import Group
 from fyke_server.connectors.kafka.producer import Producer
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 
 def test_a_fenced_writer_commits_nothing_and_logs_no_traceback(real_kafka, caplog):

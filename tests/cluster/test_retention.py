@@ -10,17 +10,16 @@ from unittest.mock import AsyncMock, Mock
 import msgspec
 import pytest
 
-from fyke import Engine, EventBatch
+from fyke import EventBatch
 from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.hosts.cluster import entries, framing, replaying
-from fyke_server.hosts.cluster.entries import Deliver, Prune, Register, Retain
+from fyke_server.graph.commands import Prune, Register, Retain
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.joining import check_format
 from fyke_server.hosts.cluster.registry import FORMAT, Identity, Placement, Registry, Retention
-from fyke_server.hosts.cluster.stand_ins import MemoryLog
-from fyke_server.hosts.cluster.state import ReplicaState
-from fyke_server.storage.entries import Delivery
-from fyke_server.storage.history import History
+from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
+from fyke_server.storage.ledger import Delivery
+from fyke_server.storage.snapshots import FolderSnapshots
 from tests.service.released import check_answers, check_it_goes_on
 from tests.service.samples import EDGES, edge
 from tests.support.cluster import Cluster
@@ -142,21 +141,21 @@ def test_of_two_members_that_change_the_retention_at_once_the_first_counts():
     assert registry.retention == claims[1]
 
 
-def test_the_replay_deletes_only_for_an_entry_that_may():
+def test_the_replay_deletes_only_for_an_entry_that_may(tmp_path):
     def after(entry):
-        content = entry if isinstance(entry, bytes) else entries.encode(entry)
-        end = state.offset + 1
-        replaying.apply(state, [framing.Message(framing.new_ticket(), content, end, end, 0)])
+        content = entry if isinstance(entry, bytes) else encode(entry)
+        end = state.log.offset + 1
+        state.apply([framing.Message(framing.new_ticket(), content, end, end, 0)])
         codes = [problem.code for problem in engine.problems.current()]
         return engine.statistics().edges, engine.retention["*"], "retention_refused" in codes
 
-    engine = Engine()
-    state = ReplicaState(engine, MemoryLog(), History(0), Settings(), Placement((0,)))
+    state = ReplicaState(FolderSnapshots(tmp_path), Settings(), Placement((0,)), 0)
+    engine = state.machine.engine
     events = EventBatch.from_objects(edge(1, n, ts=NOON - n * HOUR) for n in range(5))
     with closing(state.log):
         after(Retain({"*": "1d"}, may_delete=False))
         after(Register("q", "id", {"query": EDGES, "window": "2h"}, may_replace=True))
-        assert after(Deliver.of(Delivery(events))) == (5, "1d", False)
+        assert after(Delivery(events)) == (5, "1d", False)
         assert after(Retain({"*": "4h"}, may_delete=False)) == (5, "1d", True)
         assert after(Retain({"*": "1h"}, may_delete=True)) == (5, "1d", True)
         assert after(Retain({"*": "9h"}, may_delete=False)) == (5, "9h", False)

@@ -6,14 +6,15 @@ from contextlib import closing
 import pytest
 from confluent_kafka.admin import ConfigSource
 
+from fyke import EventBatch
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.elections import UNCLEAN_ELECTIONS
 from fyke_server.errors import ServeError
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.migration import migrate
 from fyke_server.names import graph_folder
-from fyke_server.storage.entries import Partition
-from fyke_server.storage.log import Log
+from fyke_server.storage.ledger import Delivery, Partition, Receipt
+from fyke_server.storage.log import SqliteLog
 from tests.kafka.topics import problems, source
 from tests.service.samples import edge
 from tests.support.cluster import Cluster
@@ -46,8 +47,9 @@ def test_a_cluster_s_topics_forbid_unclean_elections_and_so_do_earlier_ones(real
 def test_a_folder_in_which_a_graph_is_ahead_of_the_default_graph_is_not_migrated(tmp_path):
     for graph, offset in [("default", 5), ("behind", 3), ("further", 8)]:
         (folder := graph_folder(tmp_path, graph)).mkdir(parents=True, exist_ok=True)
-        with closing(Log(folder / "log.sqlite")) as log:
-            log.save_offsets({Partition("t", 0): offset})
+        with closing(SqliteLog(folder / "log.sqlite")) as log:
+            delivery = Delivery(EventBatch.from_objects([]), offsets={Partition("t", 0): offset})
+            log.ledger.save(delivery, Receipt(0, 0))
     with pytest.raises(ServeError, match="which the graph 'further' has had"):
         asyncio.run(migrate(Settings(data=tmp_path)))
 

@@ -8,11 +8,12 @@ import msgspec
 import tests.support.store  # noqa: F401
 from fyke import EventBatch
 from fyke_server.config.settings import Settings
-from fyke_server.hosts.cluster import entries, framing
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.joining import check_store
 from fyke_server.hosts.cluster.progress import Progress
-from fyke_server.hosts.cluster.shelf import Shelf
-from fyke_server.storage.entries import Delivery
+from fyke_server.hosts.cluster.replica_state import encode
+from fyke_server.hosts.cluster.snapshot_store import Shelf
+from fyke_server.storage.ledger import Delivery
 from tests.service.samples import EDGES, edge, fan
 from tests.support.batches import batch, produce_batch, record
 from tests.support.cluster import Cluster
@@ -30,8 +31,8 @@ def test_a_shard_loads_past_an_empty_control_batch_and_a_header_key_that_is_not_
         assert cluster.forget(first).stop() == 0
         progress, log = (f"fyke.{cluster.name}.{own}" for own in ("progress", "log.default"))
         real_kafka.leave_an_empty_control_batch(progress, b"g", msgspec.msgpack.encode(Progress()))
-        entry = entries.Deliver.of(Delivery(EventBatch.from_objects([edge(2, 3)])))
-        ((key, value),) = framing.split(entries.encode(entry), 1000)
+        entry = Delivery(EventBatch.from_objects([edge(2, 3)]))
+        ((key, value),) = framing.split(encode(entry), 1000)
         produce_batch(real_kafka, log, batch([record(0, value, key, header=b"\xff")]))
         (second,) = cluster.add()
         assert len(second.rows("q")) == 2

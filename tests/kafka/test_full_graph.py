@@ -5,18 +5,15 @@ from contextlib import closing
 
 import pytest
 
-from fyke import Definition, Engine, EventBatch
+from fyke import EventBatch
 from fyke.problems import Problems
-from fyke_server.config.settings import Settings
 from fyke_server.graph.service import Service
-from fyke_server.graph.state import State
 from fyke_server.hosts.ticker import Ticker
-from fyke_server.storage.entries import Delivery
-from fyke_server.storage.history import History
-from fyke_server.storage.log import Log
+from fyke_server.storage.ledger import Delivery
 from tests.kafka.topics import ballast, source
 from tests.service.samples import EDGES, TWO_HOPS, edge, problem
 from tests.support.forked import serving
+from tests.support.machines import recovered, register, retain
 from tests.support.server import eventually
 
 MINUTE, HOUR = 60_000, 3_600_000
@@ -26,12 +23,11 @@ FLAGS = ["--max-graph-mib", "2", "--tick", "50ms"]
 class FullGraph:
     """In the place of its service, with a ticker whose wall clock is given."""
 
-    def __init__(self, log, retention, events, window=None):
-        self.state = state = State(Engine(), log, History(10**6), Settings(max_graph_mib=2))
+    def __init__(self, state, retention, events, window=None):
+        self.state, self._proposer = state, self
         self.engine, self.problems, self.ticker = state.engine, Problems(), Ticker()
-        state.retain(retention)
-        definition = Definition(query=EDGES, window=window)
-        state.install("q", definition, state.engine.prepare(definition))
+        retain(state, retention)
+        register(state, "q", EDGES, window=window)
         state.deliver([Delivery(EventBatch.from_objects(events))])
         assert self.is_full()
 
@@ -42,7 +38,10 @@ class FullGraph:
     async def read(self, function):
         return function(self.state)
 
-    write, prune = read, Service.prune
+    async def propose(self, command):
+        return self.state.submit(command)
+
+    prune = Service.prune
 
     def counts(self):
         return {problem.code: problem.count for problem in self.problems.current()}
@@ -56,22 +55,24 @@ class FullGraph:
 
 
 @pytest.fixture
-def log(tmp_path):
-    with closing(Log(tmp_path / "log.sqlite")) as log:
-        yield log
+def state(tmp_path):
+    with closing((state := recovered(tmp_path, max_graph_mib=2)).log):
+        yield state
 
 
-async def test_the_clock_goes_to_the_first_event_that_waits_if_that_makes_room(log):
-    graph = FullGraph(log, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
+async def test_the_clock_goes_to_the_first_event_that_waits_if_that_makes_room(state):
+    graph = FullGraph(state, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
     await graph.wait(first_ts=HOUR, now=100 * HOUR)
     assert (graph.is_full(), graph.engine.clock, graph.engine.count("q")) == (False, HOUR, 1)
 
 
 @pytest.mark.parametrize("first_ts", [None, 0, 30 * MINUTE])
 @pytest.mark.parametrize("window", ["5m", {"PAID": "5m"}])
-async def test_edges_outside_all_windows_go_by_the_wall_and_the_clock_stays(log, first_ts, window):
+async def test_edges_outside_all_windows_go_by_the_wall_and_the_clock_stays(
+    state, first_ts, window
+):
     recent = edge(1, 2, ts=26 * MINUTE, type="PAID"), edge(1, 3, ts=30 * MINUTE, type="PAID")
-    graph = FullGraph(log, {"*": "1h"}, [*ballast([0] * 300), *recent], window)
+    graph = FullGraph(state, {"*": "1h"}, [*ballast([0] * 300), *recent], window)
     await graph.wait(first_ts, now=HOUR - 1)
     assert graph.engine.statistics().edges == 302
     await graph.wait(first_ts, now=100 * HOUR)
@@ -79,16 +80,16 @@ async def test_edges_outside_all_windows_go_by_the_wall_and_the_clock_stays(log,
     assert (graph.engine.count("q"), graph.engine.retention) == (2, {"*": "1h"})
 
 
-async def test_a_query_with_no_window_is_warned_of_edges_that_go_early(log):
-    graph = FullGraph(log, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
+async def test_a_query_with_no_window_is_warned_of_edges_that_go_early(state):
+    graph = FullGraph(state, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
     await graph.wait(first_ts=30 * MINUTE, now=100 * HOUR)
     assert not graph.is_full()
     assert graph.counts() == {"retention_forced": 300}
 
 
-async def test_windows_that_do_not_fit_expire_as_little_as_needed_with_a_warning(log):
+async def test_windows_that_do_not_fit_expire_as_little_as_needed_with_a_warning(state):
     events = [*ballast([0] * 300), edge(1, 2, ts=20 * MINUTE), edge(1, 3, ts=30 * MINUTE)]
-    graph = FullGraph(log, {"*": "2h"}, events, window="40m")
+    graph = FullGraph(state, {"*": "2h"}, events, window="40m")
     await graph.wait(first_ts=30 * MINUTE, now=HOUR)
     assert (graph.is_full(), graph.engine.clock, graph.counts()) == (True, 30 * MINUTE, {})
     await graph.wait(first_ts=30 * MINUTE, now=100 * HOUR)
@@ -96,16 +97,16 @@ async def test_windows_that_do_not_fit_expire_as_little_as_needed_with_a_warning
     assert graph.counts() == {"clock_forced": 2}
 
 
-async def test_the_clock_does_not_run_away_in_a_graph_that_nothing_can_free(log):
+async def test_the_clock_does_not_run_away_in_a_graph_that_nothing_can_free(state):
     timeless = [event | {"ts": None} for event in ballast([0] * 300)]
-    graph = FullGraph(log, {"*": "1h"}, [*timeless, edge(1, 2, ts=0)], window="8m")
+    graph = FullGraph(state, {"*": "1h"}, [*timeless, edge(1, 2, ts=0)], window="8m")
     for hours in range(100, 110):
         await graph.wait(first_ts=0, now=hours * HOUR)
     assert (graph.is_full(), graph.engine.clock) == (True, 8 * MINUTE)
 
 
-async def test_a_waiting_event_from_the_future_does_not_move_the_clock(log):
-    graph = FullGraph(log, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
+async def test_a_waiting_event_from_the_future_does_not_move_the_clock(state):
+    graph = FullGraph(state, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
     await graph.wait(first_ts=10 * HOUR, now=HOUR)
     assert (graph.is_full(), graph.engine.clock, graph.engine.count("q")) == (False, 30 * MINUTE, 1)
 

@@ -17,7 +17,7 @@ from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.connectors.sources import SourceFailedError
 from fyke_server.connectors.sources.bookmarks import OffsetSet, Progress, Seen
 from fyke_server.connectors.sources.gaps import Gaps
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 from tests.kafka.topics import catch_up, problems, reading, source
 from tests.service.samples import edge
 from tests.support.broker import Keyed

@@ -8,7 +8,7 @@ from fyke.problems import Problems
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.sources.merge import Merge
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 A, B, C = (Partition("topic", number) for number in range(3))
 

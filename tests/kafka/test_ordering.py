@@ -9,6 +9,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from fyke_server.hosts.cluster.stand_ins import MemoryLog
 
 from fyke.problems import ProblemCode, Problems
 from fyke_server.config.settings import GraphChoice, Settings
@@ -16,10 +17,9 @@ from fyke_server.connectors.sources import FULL_RECORDS, sorting
 from fyke_server.connectors.sources.bookmarks import OffsetSet, Progress, is_ahead, read_progress
 from fyke_server.connectors.sources.merge import Arrivals, Merge, wall_ms
 from fyke_server.errors import ServeError
-from fyke_server.hosts.cluster.stand_ins import MemoryLog
 from fyke_server.hosts.standalone.intake import LocalIntake
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 from tests.naive.lateness import Holder, Record
 
 PARTITIONS = [Partition("t", number) for number in range(3)]

@@ -12,7 +12,7 @@ from fyke_server.connectors.sources.ends import Ends
 from fyke_server.connectors.sources.health import Health
 from fyke_server.connectors.sources.kafka import KafkaSource
 from fyke_server.connectors.sources.merge import wall_ms
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 from tests.cli.commands import invoked
 from tests.kafka.topics import catch_up, problems, reading, source
 from tests.service.samples import EDGES, edge

@@ -12,7 +12,7 @@ from fyke_server.connectors.sources.bookmarks import OffsetSet, Progress
 from fyke_server.connectors.sources.merge import Merge
 from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 from tests.cli.commands import invoked, json_lines
 from tests.kafka.topics import source
 from tests.service.samples import edge

@@ -5,12 +5,10 @@ import time
 from contextlib import closing
 
 from fyke import Definition, Engine
-from fyke_server.graph.state import State
-from fyke_server.storage.history import History
-from fyke_server.storage.log import Log
 from tests.kafka.topics import catch_up, source
 from tests.service.samples import EDGES, edge, net
 from tests.support.forked import serving
+from tests.support.machines import recovered, register
 from tests.support.server import eventually
 
 PARTITIONS = 12
@@ -35,9 +33,8 @@ def test_a_backlog_gives_the_matches_of_its_events_in_time_order(real_kafka, tmp
     engine.register("q", **definition.model_dump())
     expected = net({"seq": c.seq, "diff": c.diff, "row": c.row} for c in engine.apply(events))
 
-    with closing(Log(tmp_path / "log.sqlite")) as log:  # The query must stand before any record.
-        state = State(Engine(), log, History(0))
-        state.install("q", definition, state.engine.prepare(definition))
+    with closing((state := recovered(tmp_path)).log):  # The query must stand before any record.
+        register(state, "q", **definition.model_dump())
     with serving(tmp_path, "--kafka", real_kafka.address, "--topic", topic) as server:
         catch_up(server, seq=len(events))
         with server.subscribe("q", "after=0") as subscriber:

@@ -13,7 +13,7 @@ from fyke_server.connectors.sources.merge import Merge
 from fyke_server.connectors.sources.replay import deliveries
 from fyke_server.connectors.sources.transactions import SKEW_MS
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 from tests.naive.graph import Graph
 from tests.support import database
 from tests.support.database import MARKS, TOPICS, Database, contents

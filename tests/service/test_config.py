@@ -5,7 +5,7 @@ from fyke_server.config.file import read_config
 from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
 from fyke_server.hosts.startup import configure, loaded
-from fyke_server.storage.entries import Delivery
+from fyke_server.storage.ledger import Delivery
 from tests.service.samples import edge
 from tests.support.forked import refusal
 from tests.support.receiver import SECRET

@@ -6,19 +6,17 @@ import warnings
 
 import pytest
 
-from fyke import Definition, Engine, EventBatch
+from fyke import EventBatch
 from fyke.runtime.query import Query
 from fyke.store import Graph
-from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.graph.recovery import recover
-from fyke_server.storage.entries import Delivery
-from fyke_server.storage.history import History
+from fyke_server.storage.ledger import Delivery
 from tests.service.samples import EDGES, TWO_HOPS, edge
+from tests.support.machines import recovered, register
 
 
 def started(folder):
-    state = recover(Engine(), History(10**6), Settings(data=folder))
+    state = recovered(folder)
     state.log.close()
     return state
 
@@ -46,10 +44,9 @@ def dies(folder, owner, is_deadly):
 
 @pytest.fixture
 def folder(tmp_path):
-    state = recover(Engine(), History(10**6), Settings(data=tmp_path))
+    state = recovered(tmp_path)
     for name, query in [("calm", EDGES), ("deadly", TWO_HOPS)]:
-        definition = Definition(query=query)
-        state.install(name, definition, state.engine.prepare(definition))
+        register(state, name, query)
     state.deliver([Delivery(EventBatch.from_objects([edge(1, 2), edge(2, 3)]))])
     state.log.close()
     return tmp_path

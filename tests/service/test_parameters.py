@@ -5,14 +5,13 @@ from contextlib import closing
 
 import pytest
 
-from fyke import Definition, Engine, EventBatch, UnknownQueryError
+from fyke import EventBatch, UnknownQueryError
 from fyke_server.errors import Code, RequestError
-from fyke_server.graph.state import State
-from fyke_server.storage.entries import Amended, Delivery
-from fyke_server.storage.history import History
-from fyke_server.storage.log import Log
+from fyke_server.graph.commands import Amend, Drop, decode
+from fyke_server.storage.ledger import Delivery
 from tests.service.samples import edge, net, problem
 from tests.support.forked import serving
+from tests.support.machines import recovered, register
 from tests.support.server import Json, Server
 
 BETWEEN = "MATCH (a)-[t]->() WHERE t.n >= $low AND t.n <= $high RETURN t.n AS n"
@@ -80,25 +79,22 @@ def test_concurrent_requests_keep_each_others_values(server):
 
 def test_a_query_that_is_amended_replaced_or_dropped_during_the_build_is_left_alone(tmp_path):
     def amend(base):
-        definition = base.info.definition.with_params({"low": 1})
-        return state.amend(base, {"low": 1}, state.engine.prepare(definition))
+        command = Amend("q", base.query_id, base.definition.model_dump(), {"low": 1})
+        return state.submit(command).is_applied
 
-    definition = Definition(query=BETWEEN, params={"low": 2, "high": 4})
-    with closing(Log(tmp_path / "log.sqlite")) as log:
-        state = State(Engine(), log, History(10**6))
-        state.install("q", definition, state.engine.prepare(definition))
+    with closing((state := recovered(tmp_path)).log):
+        base = register(state, "q", BETWEEN, params={"low": 2, "high": 4}).query
         state.deliver([Delivery(EventBatch.from_objects(sized(1, 2)))])
-        base = state.queries.describe("q")
         assert amend(base)
         assert not amend(base)
-        state.install("q", definition, state.engine.prepare(definition))
+        register(state, "q", BETWEEN, params={"low": 2, "high": 4})
         with pytest.raises(RequestError) as refusal:
             amend(base)
         assert refusal.value.code == Code.QUERY_CONFLICT
-        state.drop("q")
+        state.submit(Drop("q"))
         with pytest.raises(UnknownQueryError):
             amend(base)
-        assert sum(isinstance(entry, Amended) for entry in log.commands()) == 1
+        assert sum(isinstance(decode(text), Amend) for text in state.log.commands().values()) == 1
         assert state.engine.seq == 3
 
 

@@ -6,18 +6,18 @@ import sqlite3
 import time
 from contextlib import closing
 
-from fyke import Engine, EventBatch, ProblemCode
+from fyke import EventBatch, ProblemCode
 from fyke_server.config.settings import Settings
+from fyke_server.graph.commands import Register
 from fyke_server.graph.problems import MOST_OF_A_CODE, ProblemLog, folded, merged
-from fyke_server.hosts.cluster import entries, framing, replaying
-from fyke_server.hosts.cluster.outputs import Output
+from fyke_server.hosts.cluster import framing
+from fyke_server.hosts.cluster.outputs import Holding
 from fyke_server.hosts.cluster.registry import Placement
-from fyke_server.hosts.cluster.stand_ins import MemoryLog
-from fyke_server.hosts.cluster.state import ReplicaState
+from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
 from fyke_server.statuses import Finding, ProblemStatus
-from fyke_server.storage.entries import Delivery
 from fyke_server.storage.folder import LOG_NAME
-from fyke_server.storage.history import History
+from fyke_server.storage.ledger import Delivery
+from fyke_server.storage.snapshots import FolderSnapshots
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan
 from tests.service.test_monitoring import logged, watched  # noqa: F401
 from tests.support.forked import serving
@@ -136,19 +136,19 @@ def test_a_restart_raises_again_only_what_came_in_the_last_hour(tmp_path):
         assert server.call("GET", "/v1/queries/q")["late_edges"] == 3
 
 
-def test_so_does_a_members_replay():
-    register = entries.Register("q", "id", {"query": EDGES, "window": "1h"}, may_replace=True)
+def test_so_does_a_members_replay(tmp_path):
+    register = Register("q", "id", {"query": EDGES, "window": "1h"}, may_replace=True)
     batches = (Delivery(EventBatch.from_objects(events)) for events in ARRIVALS)
-    contents = map(entries.encode, [register, *map(entries.Deliver.of, batches)])
+    contents = map(encode, [register, *batches])
     messages = [
         framing.Message(framing.new_ticket(), content, end, end, time.time() - 3601 * (end <= 2))
         for end, content in enumerate(contents, 1)
     ]
-    state = ReplicaState(Engine(), MemoryLog(), History(0), Settings(), Placement((0,)))
-    state.held[0] = Output()
+    state = ReplicaState(FolderSnapshots(tmp_path), Settings(), Placement((0,)), 0)
+    state.hold(0, Holding())
     with closing(state.log):
-        replaying.apply(state, messages)
-    (problem,) = state.engine.all_problems()
+        state.apply(messages)
+    (problem,) = state.machine.engine.all_problems()
     assert (problem.code, problem.count) == ("late_for_window", 2)
 
 

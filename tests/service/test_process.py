@@ -8,7 +8,7 @@ import pytest
 from websockets.exceptions import ConnectionClosed
 
 from fyke_server.cli.serve import serve
-from fyke_server.storage.log import Log
+from fyke_server.storage.log import SqliteLog
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
 from tests.support.forked import refusal
 from tests.support.server import (
@@ -62,7 +62,7 @@ def test_a_bad_flag_gets_one_line(flags, named, tmp_path):
 
 def test_a_log_of_another_format_is_refused_and_left_alone(tmp_path):
     path = tmp_path / "log.sqlite"
-    Log(path).close()
+    SqliteLog(path).close()
     with closing(sqlite3.connect(path)) as db, db:
         db.execute("UPDATE format SET log = 99")
     before = path.read_bytes()

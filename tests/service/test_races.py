@@ -1,23 +1,17 @@
 """A slow build, and later requests for the same name. Each test holds a build up for a while."""
 
 import asyncio
-from contextlib import closing
 
 import pytest
 
-from fyke import Definition, Engine
 from fyke.errors import UnknownQueryError
 from fyke.runtime.registration import Registration
-from fyke_server.config.settings import Settings
+from fyke_server.definition import Definition, Patch
 from fyke_server.errors import Code, RequestError
+from fyke_server.graph.commands import Suspend
 from fyke_server.graph.leases import ReaderLimits
 from fyke_server.graph.reader import Reader
-from fyke_server.graph.sequencer import Sequencer
-from fyke_server.graph.service import Service
-from fyke_server.graph.snapshotter import Housekeeper
-from fyke_server.graph.state import State
-from fyke_server.storage.history import History
-from fyke_server.storage.log import Log
+from tests.support.machines import local_service
 from tests.support.server import eventually
 
 SLOW = "slow"
@@ -29,17 +23,8 @@ def definition(a=0, b=0):
 
 @pytest.fixture
 async def service(tmp_path):
-    settings, history = Settings(), History(10**6)
-    service = Service(settings, Sequencer(), history, [], [], Housekeeper(settings))
-
-    def sequence():
-        with closing(Log(tmp_path / "log.sqlite")) as log:
-            service.sequencer.run(State(Engine(), log, history))
-
-    running = asyncio.create_task(asyncio.to_thread(sequence))
-    yield service
-    service.sequencer.stop()
-    await running
+    async with local_service(tmp_path) as service:
+        yield service
 
 
 class Gate:
@@ -80,13 +65,9 @@ async def params_of(service):
 
 
 async def suspended(service, gate):
-    def suspend(state):
-        state.engine.drop("q")
-        state.give_up("q", "a test", state.engine.seq)
-
     gate.is_open = True
     await put(service, a=SLOW)
-    await service.write(suspend)
+    await service.read(lambda state: state.submit(Suspend("q", "a test", ["a", "b"], through=0)))
 
 
 async def running(service, _):
@@ -101,7 +82,7 @@ LATER = {
     "drop": (lambda service: service.drop("q"), None),
     "replacement": (lambda service: put(service, a=2), {"a": 2, "b": 0}),
     "the present definition": (put, {"a": 0, "b": 0}),
-    "amendment": (lambda service: service.set_params("q", {"b": 2}), {"a": 0, "b": 2}),
+    "amendment": (lambda service: service.amend("q", Patch({}, {"b": 2})), {"a": 0, "b": 2}),
 }
 
 
@@ -127,7 +108,7 @@ async def test_a_later_request_stops_a_registration(service, gate, before, later
 async def test_a_later_request_stops_an_amendment(service, gate, later):
     request, expected = LATER[later]
     await put(service)
-    slow = await gate.hold(service.set_params("q", {"a": SLOW}))
+    slow = await gate.hold(service.amend("q", Patch({}, {"a": SLOW})))
     await request(service)
     with pytest.raises(UnknownQueryError if later == "drop" else RequestError):
         await asyncio.wait_for(slow, 60)
@@ -137,8 +118,8 @@ async def test_a_later_request_stops_an_amendment(service, gate, later):
 @pytest.mark.parametrize("value", [0, 2], ids=["as it was", "new"])
 async def test_of_two_amendments_the_later_has_the_last_word(service, gate, value):
     await put(service)
-    slow = await gate.hold(service.set_params("q", {"a": SLOW, "b": 1}))
-    await service.set_params("q", {"a": value})
+    slow = await gate.hold(service.amend("q", Patch({}, {"a": SLOW, "b": 1})))
+    await service.amend("q", Patch({}, {"a": value}))
     gate.is_open = True
     await slow
     assert await params_of(service) == {"a": value, "b": 1}
@@ -148,7 +129,7 @@ async def test_a_retry_and_a_refused_request_stop_nothing(service, gate):
     await put(service)
     first, retry = [await gate.hold(put(service, a=SLOW)) for _ in range(2)]
     with pytest.raises(Exception, match="no parameter"):
-        await service.set_params("q", {"c": 1})
+        await service.amend("q", Patch({}, {"c": 1}))
     gate.is_open = True
     (one, _), (other, _) = await asyncio.gather(first, retry)
     assert one.query_id == other.query_id
@@ -172,10 +153,10 @@ async def test_a_failure_in_a_query_s_last_slice_ends_its_request_alone(
     await put(service)
     with monkeypatch.context() as patch:
         patch.setattr(Registration, "finish", fail)
-        for request in (put(service, a=1), service.set_params("q", {"a": 1}), maintain()):
+        for request in (put(service, a=1), service.amend("q", Patch({}, {"a": 1})), maintain()):
             with pytest.raises(Exception, match=message):
                 await request
-    await service.set_params("q", {"b": 1})
+    await service.amend("q", Patch({}, {"b": 1}))
     assert await params_of(service) == {"a": 0, "b": 1}
 
 

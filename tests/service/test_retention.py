@@ -5,30 +5,26 @@ from contextlib import closing
 
 import pytest
 
-from fyke import Definition, Engine, EventBatch
+from fyke import Engine, EventBatch
 from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.graph.recovery import recover
+from fyke_server.graph.commands import Prune
 from fyke_server.graph.retention import RetentionChange
-from fyke_server.storage.entries import Delivery, Idempotency, Receipt
-from fyke_server.storage.history import History
-from fyke_server.storage.log import Log
+from fyke_server.storage.ledger import Delivery, Idempotency, Receipt
+from fyke_server.storage.log import SqliteLog
 from tests.cli.commands import invoked
 from tests.service.samples import EDGES, edge
 from tests.support.forked import refusal, serving
+from tests.support.machines import recovered, register, retain
 from tests.support.receiver import SECRET
 
 HOUR, DAY = 3_600_000, 86_400_000
 NOON = 1_700_000_000_000
 
 
-def started(folder):
-    return recover(Engine(), History(10**6), Settings(data=folder))
-
-
 @pytest.fixture
 def state(tmp_path):
-    with closing((state := started(tmp_path)).log):
+    with closing((state := recovered(tmp_path)).log):
         yield state
 
 
@@ -52,7 +48,7 @@ def test_a_retention_lasts_until_it_is_changed_and_new_graphs_get_it(tmp_path):
     with serving(tmp_path, "--retain", "30d", "--retain", "LOGIN=24h") as server:
         for name in ("half-made", "copied"):
             (tmp_path / "graphs" / name).mkdir(parents=True)
-        with closing((copied := started(tmp_path / "graphs" / "copied")).log):
+        with closing((copied := recovered(tmp_path / "graphs" / "copied")).log):
             copied.retain({"*": "90d"})
         restart(server, env={"FYKE_RETAIN": ""})
         server.call("POST", "/v1/graphs/acme/events", edge(1, 2))
@@ -74,7 +70,7 @@ def test_a_start_that_would_delete_edges_says_how_many_and_changes_nothing(tmp_p
     def logs():
         found = []
         for path in sorted(data.rglob("log.sqlite")):
-            with closing(Log(path, read_only=True)) as log:
+            with closing(SqliteLog(path, read_only=True)) as log:
                 found.append(list(log.db.execute("").connection.iterdump()))
         return found
 
@@ -103,7 +99,7 @@ def lost(state, retention, confirmed=None, tick_ms=None):
     settings = Settings(retention=retention, confirmed_retention=confirmed, tick_ms=tick_ms)
     change = RetentionChange(settings)
     try:
-        change.check(state)
+        change.check("default", state.engine, state.queries, {})
         change.check_confirmed()
     except ServeError as error:
         return str(error)
@@ -111,7 +107,7 @@ def lost(state, retention, confirmed=None, tick_ms=None):
 
 
 def test_only_the_whole_new_value_confirms_and_only_a_loss_needs_that(state):
-    state.retain({"*": "30d", "AUDIT": "400d"})
+    retain(state, {"*": "30d", "AUDIT": "400d"})
     audit = edge(1, 2, ts=NOON - 100 * DAY, type="AUDIT")
     state.deliver([delivery(audit, edge(1, 3, ts=NOON - DAY), edge(1, 4, ts=NOON))])
     for harmless in ({"AUDIT": "400d", "*": "720h"}, {"*": "2d", "AUDIT": "101d"}, {"X": "1s"}, {}):
@@ -125,22 +121,22 @@ def test_only_the_whole_new_value_confirms_and_only_a_loss_needs_that(state):
 
 def test_with_ticks_the_loss_is_counted_by_the_wall_s_clock(state):
     now = time.time_ns() // 10**6
-    state.retain({"*": "30d"})
+    retain(state, {"*": "30d"})
     state.deliver([delivery(*(edge(1, n, ts=now - 29 * DAY + n) for n in range(3)))])
     assert lost(state, {"*": "30m"}) is None
     assert "delete 3 live edges" in lost(state, {"*": "30m"}, tick_ms=1000)
-    state.retain({"*": "1d"})  # The first tick would delete them under this one too.
+    retain(state, {"*": "1d"})  # The first tick would delete them under this one too.
     assert lost(state, {"*": "30m"}, tick_ms=1000) is None
 
 
 def test_a_configured_window_is_held_to_the_retention_that_is_kept(state, tmp_path):
-    state.retain({"*": "1h"})
+    retain(state, {"*": "1h"})
     state.log.close()
     queries = f"[queries.a]\nquery = '{EDGES}'\n[queries.b]\nquery = '{EDGES}'\nwindow = '1d'"
     (config := tmp_path / "fyke.toml").write_text(f"version = 1\n{queries}")
     line = refusal("--port", 0, "--data", tmp_path, "--config", config)
     assert "queries.b: the window of 1d is longer than the retention of 1h, which an" in line
-    with closing((again := started(tmp_path)).log):
+    with closing((again := recovered(tmp_path)).log):
         assert again.queries.names() == []
 
 
@@ -159,22 +155,23 @@ def test_none_stands_alone(values, said):
 
 
 def test_pruning_is_one_entry_that_leaves_the_retention(state, tmp_path):
-    definition = Definition(query=EDGES)
-    state.retain({"*": "1d"})
-    state.install("q", definition, state.engine.prepare(definition))
+    retain(state, {"*": "1d"})
+    register(state, "q", EDGES)
     state.deliver([delivery(*(edge(1, n, ts=NOON - n * HOUR) for n in range(5)))])
     position = state.log.last_position()
-    assert (state.prune({"*": "2h"}), state.prune({"*": "2h"})) == (3, 0)
+    prune = Prune({"*": "2h"}, {"*": "1d"})
+    assert [state.submit(prune).is_applied for _ in range(2)] == [True, False]
+    assert state.engine.statistics().edges == 2
     state.deliver([delivery(edge(1, 9, ts=NOON - 9 * HOUR))])
     assert state.log.last_position() == position + 2
     state.log.close()
-    with closing((again := started(tmp_path)).log):
+    with closing((again := recovered(tmp_path)).log):
         for engine in (state.engine, again.engine):
             assert (engine.seq, engine.retention, engine.count("q")) == (9, {"*": "1d"}, 3)
 
 
 def test_each_delivery_of_a_group_is_told_of_its_own_old_edges(state):
-    state.retain({"*": "1h"})
+    retain(state, {"*": "1h"})
     old = [edge(1, n, ts=NOON - HOUR) for n in range(2)]
     late = delivery(*old, edge(2, 3, ts=NOON - HOUR + 1), key="late")
     outcomes = state.deliver([delivery(*old), delivery(edge(1, 2, ts=NOON)), late, late])

@@ -7,34 +7,33 @@ from types import SimpleNamespace
 
 import pytest
 
-from fyke import Definition, Engine, EventBatch
-from fyke_server.config.settings import Settings
+from fyke import EventBatch
 from fyke_server.errors import Code
 from fyke_server.graph import sequencer as module
-from fyke_server.graph.recovery import recover
+from fyke_server.graph.commands import Suspend, decode
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.sequencer import Sequencer
-from fyke_server.graph.state import State
-from fyke_server.storage.entries import Delivery, Idempotency, Partition, Receipt, Suspended
-from fyke_server.storage.history import History
-from fyke_server.storage.log import Log
+from fyke_server.storage.ledger import Delivery, Idempotency, Partition, Receipt
+from fyke_server.storage.log import SqliteLog
 from tests.service.samples import TWO_HOPS, edge, fan
+from tests.support.machines import recovered, register
 
 
 @pytest.fixture
-def log(tmp_path) -> Iterator[Log]:
-    with closing(Log(tmp_path / "log.sqlite")) as log:
+def log(tmp_path) -> Iterator[SqliteLog]:
+    with closing(SqliteLog(tmp_path / "log.sqlite")) as log:
         yield log
 
 
-def replayed(log: Log, **limits: int) -> State:
-    return recover(Engine(**limits), History(10**6), Settings(data=log.db.path.parent))
+def replayed(log: SqliteLog, **limits: int) -> StateMachine:
+    return recovered(log.db.path.parent, **limits)
 
 
 def delivery(*events: dict, **fields: object) -> Delivery:
     return Delivery(EventBatch.from_objects(events), **fields)
 
 
-def deliver_together(state: State, *deliveries: Delivery) -> list[Future[Receipt]]:
+def deliver_together(state: StateMachine, *deliveries: Delivery) -> list[Future[Receipt]]:
     sequencer = Sequencer()
     futures = [sequencer.deliver(each) for each in deliveries]
     sequencer.stop()
@@ -53,7 +52,7 @@ def test_deliveries_that_wait_together_share_an_entry_but_not_a_refusal(log):
     assert first.result() == retry.result() == Receipt(accepted=2, seq=2)
     assert misuse.exception().code == Code.IDEMPOTENCY_KEY_REUSED
     assert last.result() == Receipt(accepted=1, seq=3)
-    assert [len(EventBatch.from_bytes(entry.content)) for entry in log.read()] == [3]
+    assert [len(EventBatch.from_bytes(logged.entry)) for logged in log.read()] == [3]
 
 
 def test_a_full_disk_refuses_a_delivery_whole_and_then_recovers(log):
@@ -66,7 +65,7 @@ def test_a_full_disk_refuses_a_delivery_whole_and_then_recovers(log):
     state.log.db.execute("PRAGMA max_page_count = 1")  # SQLite raises this to the file's size.
     (refused,) = deliver_together(state, large)
     assert refused.exception().code == Code.STORAGE_FAILED
-    assert (state.engine.seq, log.offsets()) == (0, {})
+    assert (state.engine.seq, log.ledger.offsets()) == (0, {})
 
     state.log.db.execute("PRAGMA max_page_count = 1000000")
     (accepted,) = deliver_together(state, large)
@@ -118,12 +117,8 @@ def test_readers_with_long_slices_leave_others_half_of_the_time(log, monkeypatch
 
 
 def test_a_suspension_that_only_a_replay_finds_is_logged_once(log):
-    state, definition = replayed(log), Definition(query=TWO_HOPS)
-    registration = state.engine.prepare(definition)
-    while not registration.work():
-        pass
-    state.install("q", definition, registration)
+    register(state := replayed(log), "q", TWO_HOPS)
     state.deliver([delivery(*fan(4), edge("top", "hub"))])
     for _ in range(2):
         assert replayed(log, max_step_rows=3).queries.describe("q").info.status == "suspended"
-    assert sum(isinstance(entry, Suspended) for entry in log.commands()) == 1
+    assert sum(isinstance(decode(text), Suspend) for text in log.commands().values()) == 1

@@ -9,15 +9,12 @@ from pathlib import Path
 
 import pytest
 
-from fyke import Engine
-from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.graph.recovery import recover
-from fyke_server.storage import database, snapshots
+from fyke_server.storage import database
 from fyke_server.storage.backup import back_up
-from fyke_server.storage.history import History
 from tests.service.samples import EDGES, bag, edge, net, problem
 from tests.support.forked import refusal, run_command, serving
+from tests.support.machines import recovered, snapshot_files
 from tests.support.receiver import SECRET, receiving
 from tests.support.server import eventually
 
@@ -52,7 +49,7 @@ def _killed(tmp_path_factory):
         for number in range(4):
             server.send(*churn(number), edge("new", number))
             eventually(lambda n=number: server.status()["storage"]["snapshots"] > n)
-        eventually(lambda: len(snapshots.listed(data)) == 2)
+        eventually(lambda: len(snapshot_files(data)) == 2)
         server.send(edge("last", "a text that only the log has"))
         return data, server.status()["seq"], bag(server.rows("q"))
 
@@ -63,8 +60,8 @@ def killed(_killed, tmp_path):
     return shutil.copytree(_killed[0], tmp_path / "data"), *_killed[1:]
 
 
-def recovered(data):
-    state = recover(Engine(), History(10**9), Settings(data=data))
+def reopened(data):
+    state = recovered(data)
     state.log.close()
     return state
 
@@ -96,14 +93,14 @@ def test_the_folder_stays_bounded_and_history_and_keys_outlive_the_trimming(tmp_
 @pytest.mark.parametrize("damage", [flip_a_bit, lambda path: path.write_bytes(b""), Path.unlink])
 def test_a_damaged_snapshot_falls_back_to_the_one_before(killed, damage):
     data, seq, rows = killed
-    damage(next(iter(snapshots.listed(data).values())))
-    state = recovered(data)
+    damage(snapshot_files(data)[0])
+    state = reopened(data)
     assert (state.engine.seq, bag(state.engine.results("q"))) == (seq, rows)
-    assert len(snapshots.listed(data)) == 1
+    assert len(snapshot_files(data)) == 1
 
 
 def _both_snapshots(data):
-    for path in snapshots.listed(data).values():
+    for path in snapshot_files(data):
         flip_a_bit(path)
 
 
@@ -120,8 +117,8 @@ def _the_last_commit(data):
 
 
 def _a_later_format(data):
-    path = next(iter(snapshots.listed(data).values()))
-    path.write_bytes(path.read_bytes().replace(b"\n\1\0\1\0", b"\n\2\0\2\0", 1))
+    path = snapshot_files(data)[0]
+    path.write_bytes(path.read_bytes().replace(b"\n\2\0\2\0", b"\n\3\0\3\0", 1))
 
 
 @pytest.mark.parametrize(
@@ -132,7 +129,7 @@ def _a_later_format(data):
         (_the_last_commit, "its -wal file is damaged"),
         (lambda data: flip_a_bit(data / "log.sqlite-wal", 12), "the log"),
         (lambda data: (data / "log.sqlite").unlink(), "is missing"),
-        (_a_later_format, "has format 2"),
+        (_a_later_format, "has format 3"),
     ],
 )
 def test_damage_past_repair_stops_the_start_and_changes_no_file(killed, damage, message):
@@ -140,7 +137,7 @@ def test_damage_past_repair_stops_the_start_and_changes_no_file(killed, damage, 
     damage(data)
     before = files(data)
     with pytest.raises(ServeError, match=message):
-        recovered(data)
+        reopened(data)
     assert files(data) == before
 
 
@@ -204,10 +201,9 @@ def test_a_full_disk_refuses_writes_until_there_is_room(tmp_path):
         assert (server.status()["seq"], len(server.rows("q"))) == (seq + 1, 201)
 
 
-@pytest.mark.parametrize("version", range(1, database.FORMAT_VERSION + 1))
-def test_a_folder_of_each_format_opens_whole(version, tmp_path):
+def test_a_folder_of_format_2_opens_whole(tmp_path):
     data, config = tmp_path / "data", tmp_path / "fyke.toml"
-    shutil.copytree(STORED / f"format-{version}", data)
+    shutil.copytree(STORED / "format-2", data)
     with receiving() as receiver:
         config.write_text(f'version = 1\n[sinks.cases]\nurl="{receiver.url}"\nsecret="{SECRET}"')
         with serving(data, "--retain=30d", "--history-age=36500d", f"--config={config}") as server:
@@ -234,6 +230,6 @@ def test_a_folder_of_each_format_opens_whole(version, tmp_path):
             )
             assert retry.json() == {"accepted": 1, "seq": 10}
             server.drain()
-            assert [record["seq"] for record in receiver.records()] == [3, 9, 10] * (version > 1)
+            assert [record["seq"] for record in receiver.records()] == [3, 9, 10]
             assert server.send(edge(1, 2)) == 11
-    assert recovered(data).engine.seq == 11
+    assert reopened(data).engine.seq == 11

@@ -5,15 +5,13 @@ from contextlib import closing
 
 import pytest
 
-from fyke import Engine, EventBatch
-from fyke_server.graph.state import State
+from fyke import EventBatch
 from fyke_server.hosts.ticker import Ticker
-from fyke_server.storage.entries import Delivery
-from fyke_server.storage.history import History
-from fyke_server.storage.log import Log
+from fyke_server.storage.ledger import Delivery
 from tests.cli.commands import failure
 from tests.service.samples import EDGES, edge, problem
 from tests.support.forked import serving
+from tests.support.machines import recovered, retain
 from tests.support.server import eventually
 
 HOUR = 3_600_000
@@ -63,8 +61,8 @@ def test_ticks_expire_a_window_while_nothing_comes_and_are_replayed(tmp_path):
 class Ticked:
     """In the place of a graph's service."""
 
-    def __init__(self, log):
-        self.state, self._ticker = State(Engine(), log, History(10**6)), Ticker()
+    def __init__(self, state):
+        self.state, self._ticker = state, Ticker()
         self.engine, self.problems = self.state.engine, self.state.engine.problems
 
     async def read(self, function):
@@ -83,8 +81,8 @@ class Ticked:
 
 @pytest.fixture
 def graph(tmp_path):
-    with closing(Log(tmp_path / "log.sqlite")) as log:
-        yield Ticked(log)
+    with closing((state := recovered(tmp_path)).log):
+        yield Ticked(state)
 
 
 async def test_a_tick_needs_a_quiet_stream_and_stops_where_the_sources_are_complete(graph):
@@ -104,7 +102,7 @@ async def test_ticks_and_a_wrong_time_zone_delete_nothing_in_silence(
     graph, slip_hours, quiet_hours, edges, problems
 ):
     now = time.time_ns() // 10**6
-    graph.state.retain({"*": "1h"})
+    retain(graph.state, {"*": "1h"})
     await graph.send(*(edge(1, n, ts=now + slip_hours * HOUR) for n in range(3)))
     graph.state.history.published_at -= quiet_hours * 3600
     for _ in range(2):

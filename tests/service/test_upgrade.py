@@ -9,10 +9,11 @@ import pytest
 
 from fyke import EventBatch
 from fyke_server.names import graph_folder
-from fyke_server.storage import database, snapshots
+from fyke_server.storage import database
 from fyke_server.storage.backup import back_up
 from tests.service.released import check_answers, check_it_goes_on
 from tests.support.forked import refusal, serving
+from tests.support.machines import snapshot_files
 
 STORED = Path(__file__).with_name("stored") / "559339c"
 RELEASED_FORMATS = {(2, 2)}
@@ -34,7 +35,7 @@ def formats(data):
 
 @pytest.mark.parametrize("has_snapshot", [True, False])
 def test_it_opens_with_the_results_the_clock_and_the_retention_that_it_had(data, has_snapshot):
-    (snapshot,) = snapshots.listed(data).values()
+    (snapshot,) = snapshot_files(data)
     if not has_snapshot:
         snapshot.unlink()
     with serving(data) as server:

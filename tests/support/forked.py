@@ -23,10 +23,10 @@ _context.set_forkserver_preload(["tests.support.preloaded"])
 
 def _main(arguments, environment, stdin, stdout, stderr):
     from fyke_server.cli import main
-    from fyke_server.graph import snapshotter as housekeeping
+    from fyke_server.graph import snapshotter
 
     if environment.get(EAGER):
-        housekeeping._BUSY_SHARE = housekeeping._QUIET_SHARE = 1000
+        snapshotter._BUSY_SHARE = snapshotter._QUIET_SHARE = 1000
     os.environ.clear()
     os.environ.update(environment)
     for descriptor, path in enumerate((stdin, stdout, stderr)):

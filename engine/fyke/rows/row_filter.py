@@ -18,8 +18,8 @@ from fyke.rows.row_filter_kernels import (
     filter_items,
     learn_keys,
     pick_new_keys,
-    update_journal,
     spell_float,
+    update_journal,
 )
 
 # Far deeper than a row's values nest, and far from Python's limit on recursion.

@@ -7,7 +7,7 @@ import msgspec
 from fastapi import APIRouter, Request, Response
 from pydantic import BaseModel, Field
 
-from fyke import Definition, QueryError, compare
+from fyke import QueryError, compare
 from fyke.analysis.containment import Comparison
 from fyke_server.api.answers import Answer
 from fyke_server.api.requests import (
@@ -19,6 +19,7 @@ from fyke_server.api.requests import (
     read_body,
     read_object,
 )
+from fyke_server.definition import Definition
 from fyke_server.errors import Code, RequestError
 
 router = APIRouter(tags=["queries"])

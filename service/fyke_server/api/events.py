@@ -15,12 +15,12 @@ from fyke.store.previews import Overlap
 from fyke_server.api.requests import host_of, media_type_of, read_body, service_of
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code, RequestError
-from fyke_server.graph.state import State
+from fyke_server.graph.machine import StateMachine
 from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.files.events import read_request
 from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.schema import Mapping
-from fyke_server.storage.entries import Delivery, Idempotency, Receipt
+from fyke_server.storage.ledger import Delivery, Idempotency, Receipt
 
 router = APIRouter(tags=["events"])
 
@@ -138,8 +138,8 @@ async def send_events(request: Request) -> Response:
     return Response(_answer(receipt, overlap), media_type="application/json")
 
 
-def _overlap(delivery: Delivery, through: int, state: State) -> Overlap | None:
-    if delivery.idempotency and state.log.receipt(delivery.idempotency):
+def _overlap(delivery: Delivery, through: int, state: StateMachine) -> Overlap | None:
+    if delivery.idempotency and state.log.ledger.receipt(delivery.idempotency):
         return None  # A retry would be compared with its own first attempt.
     return state.engine.overlap(delivery.events, through)
 

@@ -7,25 +7,24 @@ makes the checks that an empty graph would. Only if all pass is the graph made.
 import asyncio
 from collections import deque
 from collections.abc import Mapping
-from contextlib import closing
 from typing import NoReturn
 
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from fyke import Definition
+from fyke.language import QueryPlan
 from fyke.problems import Problems
 from fyke_server.api.error_documents import refuse
 from fyke_server.api.graphs import Placement, checked_name
 from fyke_server.api.host import Host
 from fyke_server.config.settings import Settings
+from fyke_server.definition import Definition
 from fyke_server.errors import Code, RequestError
-from fyke_server.graph.dispatch import Dispatch
-from fyke_server.graph.opening import Opening
+from fyke_server.graph.builds import Build, FirstRows
+from fyke_server.graph.catalog import Query
+from fyke_server.graph.dispatch import sinks_named
+from fyke_server.graph.machine import new_engine
 from fyke_server.graph.service import out_of_time, planned
-from fyke_server.hosts import startup
-from fyke_server.storage.database import Database
-from fyke_server.storage.entries import Delivery
-from fyke_server.storage.outbox import Outbox
+from fyke_server.storage.ledger import Delivery
 
 
 class FirstWrites:
@@ -88,21 +87,20 @@ class _EmptyGraph:
         raise _AcceptedError
 
     async def register(self, name: str, definition: Definition, *, may_replace: bool) -> NoReturn:
-        await planned(definition)
-        await asyncio.to_thread(self._build, definition)
+        plan = await planned(definition)
+        await asyncio.to_thread(self._build, Query("", definition, definition), plan)
         raise _AcceptedError
 
-    def _build(self, definition: Definition) -> None:
-        engine = startup.new_engine(self.settings)
+    def _build(self, query: Query, plan: QueryPlan) -> None:
+        engine, sinks = new_engine(self.settings), sinks_named(query.definition, self.settings)
         engine.retain(self._retention)
         engine.give_up_after(self.settings.pin_seconds)
-        with closing(Database.in_memory()) as db:
-            sinks = Dispatch(Outbox(db), self.settings).named_by(definition)
         try:
-            built = engine.prepare(definition)
-            rows = built.first_rows() if sinks else None
-            Opening(sinks, definition, built.columns, rows, self.settings).finish()
-            built.finish()
+            build = Build(plan, engine.prepare(plan))
+            if sinks:
+                rows = build.registration.first_rows()
+                build.first_rows = FirstRows(rows, query.planned(plan), sinks, self.settings)
+            build.finish()
         except InterruptedError:
             raise out_of_time(self.settings) from None
 

@@ -18,9 +18,9 @@ from fyke_server.concurrency import Quota, start_thread
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.leases import ReaderLimits
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.problems import Gatherer
 from fyke_server.graph.service import Service
-from fyke_server.graph.state import State
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import Finding, RemoteStatus, ShardStatus, SinkStatus
 
@@ -107,10 +107,10 @@ class Host(ABC):
         """Report on the sinks that the host runs itself, rather than one graph's service."""
         return []
 
-    def problem_check(self, service: Service) -> Callable[[State], list[Finding]]:
+    def problem_check(self, service: Service) -> Callable[[StateMachine], list[Finding]]:
         """Return a job for a graph's sequencer that finds and logs the graph's local problems."""
         sinks = self.shared_sinks() if service.settings.graph == DEFAULT_GRAPH else []
-        return partial(service.own(Gatherer).gather, more_sinks=sinks)
+        return partial(service.attachment(Gatherer).gather, more_sinks=sinks)
 
     async def _check_problems_forever(self) -> None:
         """Log problems even if nobody asks for the status. A busy graph delays no other."""

@@ -20,9 +20,9 @@ from fyke_server.api.paging import Cursors
 from fyke_server.api.requests import TheHost
 from fyke_server.api.status import Status, status_of
 from fyke_server.errors import RequestError
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.service import Service
-from fyke_server.graph.state import State
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import (
     Finding,
@@ -78,8 +78,12 @@ async def read_metrics(host: TheHost) -> Response:
 
 
 async def _of_service(host: Host, service: Service) -> Iterator[Metric]:
-    def look(state: State) -> tuple[Status, int, list[Finding]]:
-        return status_of(host, service, state, ()), state.log.count_rejected(), find_problems(state)
+    def look(state: StateMachine) -> tuple[Status, int, list[Finding]]:
+        return (
+            status_of(host, service, state, ()),
+            state.log.ledger.count_rejected(),
+            find_problems(state),
+        )
 
     find_problems = host.problem_check(service)
     status, rejected, findings = await service.inspect(look)
@@ -113,7 +117,7 @@ def _merged(families: Iterable[Metric]) -> Iterator[Metric]:
 
 
 def _of_process(host: Host, services: Iterable[Service]) -> Iterator[Metric]:
-    cursors = sum(service.own(Cursors).open for service in services)
+    cursors = sum(service.attachment(Cursors).open for service in services)
     families = [
         _family("build_info", "The version.", ["version"], [([fyke.__version__], 1)]),
         _single("ready", "1 once the server takes requests.", host.ready),

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal, Self
 from fastapi import APIRouter, Path, Query, Request, Response, status
 from pydantic import BaseModel, Field
 
-from fyke import Definition, QueryError
+from fyke import QueryError
 from fyke_server.api.answers import Answer
 from fyke_server.api.paging import Cursors, first_rows
 from fyke_server.api.requests import (
@@ -17,6 +17,7 @@ from fyke_server.api.requests import (
     TheService,
     read_object,
 )
+from fyke_server.definition import Definition, Patch
 from fyke_server.graph.catalog import Description
 from fyke_server.graph.reader import Reader, Rows
 from fyke_server.names import NAME_PATTERN
@@ -28,19 +29,20 @@ _MAX_ROWS = 1_000_000
 
 NewName = Annotated[str, Path(pattern=NAME_PATTERN)]
 
-_AMENDMENT_EXAMPLE = '{"params": {"min": 500}}'
-_AMENDMENT_OPENAPI = {
+_PATCH_EXAMPLE = '{"params": {"min": 500}}'
+_PATCH_OPENAPI = {
     "requestBody": {
         "required": True,
         "content": {
             "application/json": {
                 "schema": {
                     "type": "object",
-                    "properties": {"params": {"type": "object"}},
-                    "required": ["params"],
+                    "properties": Definition.model_json_schema()["properties"]
+                    | {"params": {"type": "object"}},
+                    "minProperties": 1,
                     "additionalProperties": False,
                 },
-                "example": {"params": {"min": 500}},
+                "example": {"params": {"min": 500}, "window": "48h"},
             }
         },
     }
@@ -62,6 +64,10 @@ class QueryReport(BaseModel):
     query_id: str = Field(description="New for each registration, and kept across restarts.")
     definition: Definition
     columns: list[str] = Field(examples=[["a", "b", "amount"]])
+    key: list[str] | None = Field(
+        description="The columns that identify an alert. Null while the query is suspended.",
+        examples=[["a", "b"]],
+    )
     status: Literal["running", "suspended"]
     reason: str | None = Field(description="Why the query is suspended.", examples=[None])
     added: int = Field(description="Rows that have come since the registration.")
@@ -75,13 +81,16 @@ class QueryReport(BaseModel):
 
     @classmethod
     def of(cls, description: Description, **more: Any) -> Self:
-        info = description.info
+        query, info = description.query, description.info
         fields: dict[str, Any] = vars(info) | {"problems": [*map(ProblemStatus.of, info.problems)]}
-        return cls(query_id=description.query_id, **fields, **more)
+        fields |= {"definition": query.definition, "key": query.key if query.is_running else None}
+        return cls(query_id=query.query_id, **fields, **more)
 
 
 class AmendedQuery(QueryReport):
-    seq: int = Field(description="The step that set the parameters.", examples=[121])
+    seq: int = Field(
+        description="The step of the change, or the last before a replacement.", examples=[121]
+    )
 
 
 class QueryList(BaseModel):
@@ -115,21 +124,20 @@ async def register_query(
     return QueryReport.of(description)
 
 
-@router.patch("/v1/queries/{name}", openapi_extra=_AMENDMENT_OPENAPI)
-async def set_parameters(
+@router.patch("/v1/queries/{name}", openapi_extra=_PATCH_OPENAPI)
+async def patch_query(
     name: str, request: Request, _: Annotated[Parameters, Query()], service: TheService
 ) -> AmendedQuery:
-    """Merge new `params` over the old, as one step. Only the rows that differ are reported."""
-    fields = await read_object(request, _AMENDMENT_EXAMPLE)
-    params = fields.pop("params", None)
-    if fields:
-        raise QueryError(
-            f"PATCH changes only params, not {next(iter(fields))!r}; "
-            "PUT with ?replace=true changes the rest"
-        )
-    if not isinstance(params, dict):
-        raise QueryError(f"params: give an object of new values, as in {_AMENDMENT_EXAMPLE}")
-    description, seq = await service.set_params(name, params)
+    """Change some fields of the definition. `params` are merged, and null resets another field.
+
+    If the columns stay the same, this is one step, which reports only the rows that differ.
+    Otherwise the query is replaced, and has a new `query_id`.
+    """
+    if not (fields := await read_object(request, _PATCH_EXAMPLE)):
+        raise QueryError(f"give the fields that are to change, as in {_PATCH_EXAMPLE}")
+    if not isinstance(params := fields.pop("params", {}), dict):
+        raise QueryError(f"params: give an object of new values, as in {_PATCH_EXAMPLE}")
+    description, seq = await service.amend(name, Patch(fields, params))
     return AmendedQuery.of(description, seq=seq)
 
 
@@ -185,12 +193,14 @@ async def explain(definition: DefinitionBody, reader: TheReader) -> dict[str, An
 async def _first_page(reader: Reader, subject: Hashable, rows: Rows, asked: Limit) -> Answer:
     service, share = reader.service, reader.lease.share()
     if asked.paged:
-        page = await service.own(Cursors).first_page(subject, rows, asked.limit, reader.lease)
+        page = await service.attachment(Cursors).first_page(
+            subject, rows, asked.limit, reader.lease
+        )
     else:
         page = await first_rows(rows, asked.limit, service.settings, share)
     return Answer(page, share)
 
 
 async def _next_page(reader: Reader, subject: Hashable, cursor: str, limit: int) -> Answer:
-    page = await reader.service.own(Cursors).next_page(subject, cursor, limit)
+    page = await reader.service.attachment(Cursors).next_page(subject, cursor, limit)
     return Answer(page, reader.lease.share())

@@ -9,10 +9,10 @@ from fastapi import Depends, Request
 from pydantic import BaseModel, ConfigDict
 from starlette.requests import ClientDisconnect, HTTPConnection
 
-from fyke import Definition
 from fyke.errors import QueryError
 from fyke_server.api.host import Host
 from fyke_server.config.settings import MIB
+from fyke_server.definition import Definition
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.leases import Lease
 from fyke_server.graph.reader import Reader

@@ -54,7 +54,11 @@ def conditions(connection: HTTPConnection) -> list[tuple[str, str]]:
 
 def resume(history: History, name: str, start: Start) -> tuple[Feed, Cursor]:
     feed = history.feed(name)
-    check_id(feed, start.query_id)
+    former_id, through = feed.former or (None, 0)
+    if not (
+        start.query_id == former_id and isinstance(start.after, int) and start.after <= through
+    ):
+        check_id(feed, start.query_id)
     if start.cursor is not None:
         query_id, cursor = frames.parse_next(start.cursor)
         check_id(feed, query_id)
@@ -90,18 +94,16 @@ class Filter:
     ) -> Self:
         if not conditions and not on_enter:
             return cls(None, reader.lease.share())
-        current, info = await reader.service.inspect(
-            lambda state: (state.history.feed(name), state.queries.describe(name).info)
+        current, query = await reader.service.inspect(
+            lambda state: (state.history.feed(name), state.queries[name])
         )
         check_id(current, feed.query_id)
-        columns = {column: place for place, column in enumerate(info.columns)}
+        columns = {column: place for place, column in enumerate(query.columns)}
         where = [
             (_place(columns, column, f"'where.{column}'"), text)
             for column, text in dict.fromkeys(conditions)
         ]
-        key = None
-        if on_enter:
-            key = sorted({_place(columns, part, "'on'") for part in info.definition.key or columns})
+        key = [columns[column] for column in query.key] if on_enter else None
         row_filter = await asyncio.wrap_future(_threads.submit(RowFilter, where, key))
         (share := reader.lease.share()).resize(row_filter.memory_bytes())
         return cls(row_filter, share)

@@ -11,9 +11,9 @@ import fyke
 from fyke_server.api.host import Host
 from fyke_server.api.requests import Parameters, TheHost, TheService
 from fyke_server.errors import Code, RequestError
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.problems import folded, merged
 from fyke_server.graph.service import Service
-from fyke_server.graph.state import State
 from fyke_server.statuses import (
     ClusterStatus,
     Finding,
@@ -22,7 +22,7 @@ from fyke_server.statuses import (
     SourceStatus,
     StorageStatus,
 )
-from fyke_server.storage.entries import Rejected
+from fyke_server.storage.ledger import Rejected
 
 router = APIRouter(tags=["status"])
 
@@ -81,7 +81,9 @@ class RejectedRecords(BaseModel):
     records: list[RejectedRecord]
 
 
-def status_of(host: Host, service: Service, state: State, findings: Iterable[Finding]) -> Status:
+def status_of(
+    host: Host, service: Service, state: StateMachine, findings: Iterable[Finding]
+) -> Status:
     """Collect a graph's status. This must run on the graph's sequencer thread."""
     return Status(
         version=fyke.__version__,
@@ -91,9 +93,9 @@ def status_of(host: Host, service: Service, state: State, findings: Iterable[Fin
         temporary_queries=len(state.queries.temporary),
         subscribers=host.subscribers.in_use,
         problems=[finding.problem for finding in folded(merged(findings))],
-        storage=service.housekeeper.status(),
-        sinks=[sender.status(state.sinks.outbox) for sender in service.senders],
-        sources=[source.status(state.log) for source in service.sources],
+        storage=service.snapshotter.status(),
+        sinks=[sender.status(state.log.ledger.db) for sender in service.senders],
+        sources=[source.status(state.log.ledger) for source in service.sources],
         **asdict(state.engine.statistics()),
     )
 
@@ -117,8 +119,8 @@ async def list_rejected(page: Annotated[Paging, Query()], service: TheService) -
     """The last 10,000 Kafka records that were not valid events, oldest first."""
     total, found = await service.inspect(
         lambda state: (
-            state.log.count_rejected(),
-            state.log.rejected(page.after, page.limit),
+            state.log.ledger.count_rejected(),
+            state.log.ledger.rejected(page.after, page.limit),
         )
     )
     records = [

@@ -33,7 +33,7 @@ class Subscription:
         self._service, self._connection = service_of(request), connection_of(request)
         self._reader = Reader(self._service, lease_of(request))
         self._unsent_share = self._reader.lease.share()
-        self._broadcaster = self._service.own(_broadcaster_of)
+        self._broadcaster = self._service.attachment(_broadcaster_of)
 
     async def run(self, start: Start) -> None:
         """Send frames without end, until an error is raised."""

@@ -9,7 +9,6 @@ from fastapi import APIRouter, WebSocket, WebSocketDisconnect, status
 from fastapi.exceptions import RequestValidationError
 from pydantic import ValidationError
 
-from fyke import Definition
 from fyke.errors import FykeError
 from fyke_server.api import frames
 from fyke_server.api.connections import connection_of
@@ -25,6 +24,7 @@ from fyke_server.api.requests import (
 from fyke_server.api.selection import Start
 from fyke_server.api.subscription import SendTimeout, Subscription
 from fyke_server.concurrency import first_of
+from fyke_server.definition import Definition
 from fyke_server.errors import Code, RequestError
 from fyke_server.storage.history import Cursor, Feed
 

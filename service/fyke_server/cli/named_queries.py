@@ -3,9 +3,9 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from fyke.definition import Definition
 from fyke.errors import QueryError
 from fyke_server.cli.failures import QueryFailure
+from fyke_server.definition import Definition
 from fyke_server.ingest.files.queries import QuerySource, read_query
 
 

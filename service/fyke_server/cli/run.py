@@ -9,7 +9,6 @@ from typing import Any, get_args
 import click
 
 import fyke
-from fyke.definition import Definition
 from fyke.problems import ProblemCode, Problems
 from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
@@ -31,6 +30,7 @@ from fyke_server.cli.problems import conclude_run, lasting_problems, print_probl
 from fyke_server.cli.progress import Progress, warm_up
 from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
+from fyke_server.definition import Definition
 from fyke_server.ingest.mapping.schema import Mappings
 from fyke_server.ingest.text import PIECE_BYTES, STANDARD_INPUT
 

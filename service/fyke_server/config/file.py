@@ -19,9 +19,10 @@ from pydantic import (
     model_validator,
 )
 
-from fyke import Definition, QueryError
+from fyke import QueryError
 from fyke.spans import milliseconds
 from fyke_server.config.settings import GraphChoice, Sink
+from fyke_server.definition import Definition
 from fyke_server.errors import ServeError
 from fyke_server.ingest.errors import InputError, MappingError
 from fyke_server.ingest.mapping.schema import Mapping, Mappings, read_mapping

@@ -11,11 +11,11 @@ import msgspec
 from fastapi import APIRouter, Query, Request, Response
 from fastapi.responses import FileResponse
 
-from fyke import Definition
 from fyke.runtime.diagnosis import without_name
 from fyke_server.api.answers import Answer
 from fyke_server.api.paging import first_rows
 from fyke_server.api.requests import DefinitionBody, TheReader, read_object
+from fyke_server.definition import Definition
 from fyke_server.errors import Code, RequestError
 
 router = APIRouter(include_in_schema=False)

@@ -1,208 +1,273 @@
-"""The queries that a server knows by name: running, suspended, or kept for one socket."""
+"""The queries that a graph knows by name, each with the feed of its recent changes.
+
+A query is running if this process's engine maintains it. Otherwise it is suspended, or it is away:
+another member of a cluster maintains it, or a recovery skips it because a later command ends it. A
+temporary query lasts as long as one reader's socket, and is neither logged nor listed.
+"""
 
 import itertools
-import logging
+import uuid
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from typing import Any
 
-from fyke import Definition, Engine
-from fyke.errors import QueryConflictError, UnknownQueryError
-from fyke.problems import Problem
-from fyke.runtime.diagnosis import suspension
+import msgspec
+
+from fyke import Engine
+from fyke.errors import UnknownQueryError
+from fyke.language import QueryPlan
+from fyke.problems import Problem, ProblemCode
 from fyke.runtime.pool import Share
 from fyke.runtime.query import QueryInfo
+from fyke_server.definition import Definition, Patch
 from fyke_server.errors import Code, RequestError
-from fyke_server.storage.entries import Amended, Registered, Suspended
-from fyke_server.storage.history import Feed, History
-from fyke_server.storage.snapshots import SavedQuery
+from fyke_server.graph.commands import Amend, Register, Suspend
+from fyke_server.storage.history import Ending, Feed, History
 
-logger = logging.getLogger(__name__)
-
-# Starts the name of a query that is not logged. With its slashes, no route can name it.
-_TEMPORARY = "/v1/subscribe#"
-# What a suspension keeps of a query's description.
-_FIGURES = (
-    "columns",
-    "added",
-    "removed",
-    "seconds",
-    "late_edges",
-    "failed_evaluations",
-    "warnings",
-)
-_COUNTS = ("added", "removed", "late_edges", "failures")  # What a snapshot keeps of its figures.
+_TEMPORARY = "/v1/subscribe#"  # Starts a temporary query's name. No route can name it.
+# The fields that a description and a `Suspend` command have in common.
+_FIGURES = ("added", "removed", "seconds", "late_edges", "failed_evaluations", "warnings")
+_COUNTS = ("added", "removed", "late_edges", "failures")  # The stored fields of `Figures`.
 
 
 @dataclass(frozen=True)
-class Known:
+class Query:
     query_id: str
     definition: Definition
-    suspension: Suspended | None = None  # Once this is set, the engine no longer has the query.
+    original: Definition  # As it was registered, before any patch.
+    keys_every_column: bool = False  # See `Register`.
+    suspension: Suspend | None = None
+    is_running: bool = False
+    # Once it has run here: its columns, and those that identify an alert, in the same order.
+    columns: list[str] = field(default_factory=list)
+    key: list[str] = field(default_factory=list)
+
+    @property
+    def is_away(self) -> bool:
+        return not self.is_running and self.suspension is None
+
+    def planned(self, plan: QueryPlan) -> "Query":
+        key = self.definition.key or (plan.columns if self.keys_every_column else plan.key)
+        ordered = [column for column in plan.columns if column in key]
+        return replace(self, columns=plan.columns, key=ordered)
+
+    def patched(self, patch: Patch) -> "Query":
+        keeps_default = self.keys_every_column and not patch.fields.keys() & {"query", "key"}
+        definition = self.definition.patched(patch)
+        return replace(self, definition=definition, keys_every_column=keeps_default)
 
 
 @dataclass(frozen=True)
 class Description:
-    query_id: str
+    query: Query
     info: QueryInfo
+
+
+class _Registration(msgspec.Struct):
+    name: str
+    query_id: str
+    definition: dict[str, Any]
+
+
+class SavedQuery(msgspec.Struct):
+    """A query in a snapshot. The defaults are for snapshots of format 1."""
+
+    registered: _Registration  # With the definition that it has now.
+    suspension: Suspend | None
+    floor: int  # The snapshot has all of its changes after this step.
+    counts: dict[str, int]
+    original: dict[str, Any] | None = None
+    keys_every_column: bool = True
+    former: tuple[str, int] | None = None  # See `Feed`.
 
 
 class Catalog:
     def __init__(self, engine: Engine, history: History) -> None:
         self._engine, self._history = engine, history
-        self._queries: dict[str, Known] = {}
+        self._queries: dict[str, Query] = {}
         self.temporary: set[str] = set()
-        self.elsewhere: set[str] = set()
         self._temporary_numbers = itertools.count(1)
+        # The suspensions that are to be retried, by name. Any thread may read or copy this.
+        self.resumable: dict[str, Suspend] = {}
 
     def __contains__(self, name: str) -> bool:
         return name in self._queries
 
     def __len__(self) -> int:
-        """How many are logged."""
+        """The number of queries that are not temporary."""
         return len(self._queries) - len(self.temporary)
 
-    def __getitem__(self, name: str) -> Known:
+    def __getitem__(self, name: str) -> Query:
         if name not in self._queries:
             raise UnknownQueryError(f"there is no query named {name!r}")
         return self._queries[name]
 
-    def get(self, name: str) -> Known | None:
+    def get(self, name: str) -> Query | None:
         return self._queries.get(name)
 
     def names(self) -> list[str]:
-        """Those that are logged."""
+        """The names of the queries that are not temporary."""
         return sorted(self._queries.keys() - self.temporary)
 
     def is_here(self, name: str) -> bool:
-        """Whether there is such a query, and no other member of a cluster maintains it."""
-        return name in self._queries and name not in self.elsewhere
+        return name in self._queries and not self._queries[name].is_away
 
-    def is_live(self, name: str, definition: Definition, *, may_replace: bool) -> bool:
-        """Say whether registering this would change nothing. Raise if it would conflict."""
-        query = self._queries.get(name)
-        if query is None:
-            return False
-        if query.definition.same_as(definition):
-            return query.suspension is None
-        if not may_replace:
-            raise QueryConflictError(
-                f"the query {name!r} has another definition; add ?replace=true to replace it"
-            )
-        return False
-
-    def is_still(self, name: str, query_id: str, definition: Definition) -> bool:
-        """Say whether a query still has these parameters. Raise if it is another query now."""
-        if self[name].query_id != query_id:
-            raise RequestError(
-                Code.QUERY_CONFLICT,
-                f"the query {name!r} was replaced while its new parameters were being applied",
-            )
-        return self[name].definition.same_as(definition)
+    def after(self, command: Register | Amend) -> Query:
+        """The query as a command would leave it."""
+        if isinstance(command, Amend):
+            query = self[command.name].patched(Patch(command.fields, command.params))
+            return replace(query, query_id=command.new_query_id or query.query_id)
+        old, definition = self.get(command.name), Definition.of(command.definition)
+        if old is None or not old.definition.same_as(definition):
+            return Query(command.query_id, definition, definition, command.keys_every_column)
+        if command.is_configured:  # The file now says what a patch had said.
+            return replace(old, original=definition)
+        return replace(old, query_id=command.query_id)
 
     def describe(self, name: str) -> Description:
         query = self[name]
-        if name in self.elsewhere:
-            raise RequestError(Code.NOT_READY, _away(name))
-        if (last := query.suspension) is None:
-            return Description(query.query_id, self._engine.describe(name))
+        if query.is_running:
+            return Description(query, self._engine.describe(name))
+        if (suspension := query.suspension) is None:
+            raise RequestError(Code.NOT_READY, _moving(name))
         info = QueryInfo(
             name=name,
             definition=query.definition,
-            key=query.definition.key or last.columns,
+            columns=suspension.columns,
+            key=query.key,
             status="suspended",
-            reason=last.reason,
+            reason=suspension.reason,
             memory_bytes=0,
-            problems=[suspension(name, last.reason, last.through)],
-            **{figure: getattr(last, figure) for figure in _FIGURES},
+            problems=[_problem_of(suspension)],
+            **{figure: getattr(suspension, figure) for figure in _FIGURES},
         )
-        return Description(query.query_id, info)
+        return Description(query, info)
 
     def problems(self) -> dict[str, list[Problem]]:
-        """Of each logged query that is here and has any. A temporary one is its reader's affair."""
+        """By name, the problems of the queries that are here, but for temporary ones."""
         found = self._engine.query_problems()
         for name, query in self._queries.items():
-            if last := query.suspension:
-                found[name] = [suspension(name, last.reason, last.through)]
-        return {name: own for name, own in found.items() if name not in self.temporary}
-
-    def describe_running(self, name: str) -> Description:
-        self.running_feed(name)
-        return self.describe(name)
+            if query.suspension:
+                found[name] = [_problem_of(query.suspension)]
+        return {name: problems for name, problems in found.items() if name not in self.temporary}
 
     def running_feed(self, name: str) -> Feed:
+        """Raises `RequestError` if the query is suspended or away."""
         feed = self._history.feed(name)
         if feed.ending:
             raise RequestError(feed.ending.code, feed.ending.message)
         return feed
 
+    def running(self, name: str) -> Query:
+        self.running_feed(name)
+        return self[name]
+
     def counts(self, name: str) -> dict[str, int]:
-        """Those figures of a running query that outlast the process."""
-        figures = None if self[name].suspension else self._engine.figures(name)
+        """The figures of a running query that outlast the process."""
+        figures = self._engine.figures(name) if self[name].is_running else None
         return {count: getattr(figures, count) for count in _COUNTS} if figures else {}
 
-    def definitions(self) -> Iterator[SavedQuery]:
-        """What follows from a log's commands alone."""
-        for name in self.names():
-            query, floor = self._queries[name], self._history.feed(name).floor
-            registered = Registered(name, query.query_id, query.definition.model_dump())
-            yield SavedQuery(registered, None, floor, {})
+    def save(self) -> bytes:
+        return msgspec.json.encode([*map(self._saved, self.names())])
 
-    def saved(self) -> Iterator[SavedQuery]:
-        for own in self.definitions():
-            name = own.registered.name
-            yield SavedQuery(own.registered, self[name].suspension, own.floor, self.counts(name))
+    def _saved(self, name: str) -> SavedQuery:
+        query, feed = self[name], self._history.feed(name)
+        registered = _Registration(name, query.query_id, query.definition.model_dump())
+        original = None if query.original is query.definition else query.original.model_dump()
+        rest = self.counts(name), original, query.keys_every_column, feed.former
+        return SavedQuery(registered, query.suspension, feed.floor, *rest)
 
-    def send_away(self, name: str) -> None:
-        """Keep only the definition of a query that another member maintains."""
-        self._queries[name] = replace(self._queries[name], suspension=None)
-        self.elsewhere.add(name)
-        self._history.send_away(name, _away(name))
+    def restore(self, saved: bytes) -> Iterator[tuple[str, SavedQuery]]:
+        """Open the queries that `save` listed, none of them running, and yield each."""
+        for query in saved_queries(saved):
+            name, query_id, fields = msgspec.structs.astuple(query.registered)
+            definition = Definition.of(fields)
+            original = Definition.of(query.original) if query.original else definition
+            self.open(
+                name, Query(query_id, definition, original, query.keys_every_column), query.floor
+            )
+            self._history.feed(name).former = query.former
+            yield name, query
 
-    def bring_here(self, name: str, floor: int) -> None:
-        self.elsewhere.remove(name)
-        floor = max(floor, self._history.feed(name).floor)
-        self._history.open(name, self._queries[name].query_id, floor)
+    def put(self, name: str, query: Query) -> None:
+        """Change what is known of a query, and keep its feed."""
+        self._queries[name] = query
+        if query.suspension and query.suspension.resumes_by_itself and name not in self.temporary:
+            self.resumable[name] = query.suspension
+        else:
+            self.resumable.pop(name, None)
 
-    def new_temporary_name(self) -> str:
-        return f"{_TEMPORARY}{next(self._temporary_numbers)}"
+    def open(self, name: str, query: Query, floor: int | None = None) -> None:
+        """Put a query that is yet to be started in the place of any other, with a new feed."""
+        self.put(name, replace(query, suspension=None, is_running=False))
+        self._history.open(name, query.query_id, floor)
 
-    def open(self, entry: Registered, floor: int | None = None, share: Share | None = None) -> None:
-        """A temporary query has a share, for its changes."""
-        self._queries[entry.name] = Known(entry.query_id, Definition.of(entry.definition))
-        self.elsewhere.discard(entry.name)
-        self._history.open(entry.name, entry.query_id, floor, share)
-        if entry.name.startswith(_TEMPORARY):
-            self.temporary.add(entry.name)
+    def open_temporary(self, definition: Definition, plan: QueryPlan, changes: Share) -> str:
+        name = f"{_TEMPORARY}{next(self._temporary_numbers)}"
+        self.temporary.add(name)
+        query = Query(uuid.uuid4().hex, definition, definition, is_running=True)
+        self.put(name, query.planned(plan))
+        self._history.open(name, query.query_id, share=changes)
+        return name
+
+    def reissue(self, name: str, query_id: str) -> None:
+        """Give a query a new id. Its old one stays good for cursors up to the latest step."""
+        feed = self._history.feed(name)
+        feed.former, feed.query_id = (feed.query_id, self._engine.seq), query_id
+        self.put(name, replace(self[name], query_id=query_id))
+
+    def stop(self, name: str) -> None:
+        """Take a query out of the engine, if it is there."""
+        if (query := self.get(name)) and query.is_running:
+            self._engine.drop(name)
+            self.put(name, replace(query, is_running=False))
 
     def close(self, name: str) -> None:
+        self.stop(name)
         del self._queries[name]
         self.temporary.discard(name)
-        self.elsewhere.discard(name)
+        self.resumable.pop(name, None)
         self._history.close(name)
 
-    def amend(self, entry: Amended) -> Definition:
-        query = self._queries[entry.name]
-        definition = query.definition.with_params(entry.params)
-        self._queries[entry.name] = replace(query, definition=definition)
-        return definition
+    def send_away(self, name: str) -> None:
+        """Keep only the definition of a query. Its readers are told to ask again."""
+        self.stop(name)
+        self.put(name, replace(self[name], suspension=None))
+        self._history.send_away(name, _moving(name))
 
-    def mark_suspended(self, entry: Suspended) -> None:
-        self._queries[entry.name] = replace(self._queries[entry.name], suspension=entry)
-
-    def take_out(self, name: str, reason: str, through: int) -> Suspended:
-        """Drop a query from the engine, and return the entry that says why."""
-        logger.warning(
-            "the query %r is suspended until it is registered again: %s",
-            name,
-            reason,
-            extra={"event": "query_suspended", "query": name, "seq": through, "reason": reason},
-        )
+    def suspension_of(self, name: str) -> Suspend:
+        """The command for a query that the engine has just suspended."""
         info = self._engine.describe(name)
-        self._engine.drop(name)
+        assert info.reason is not None
+        assert info.suspension is not None
         figures = {figure: getattr(info, figure) for figure in _FIGURES}
-        self.mark_suspended(entry := Suspended(name, reason, **figures, through=through))
-        return entry
+        return Suspend(name, info.reason, info.columns, **figures, **info.suspension._asdict())
 
 
-def _away(name: str) -> str:
+def saved_queries(saved: bytes) -> list[SavedQuery]:
+    return msgspec.json.decode(saved, type=list[SavedQuery])
+
+
+def ending_of(suspension: Suspend, through: int) -> Ending:
+    """What a suspended query's readers are told, once they have had its last step."""
+    message = (
+        f"the query {suspension.name!r} is suspended: {suspension.reason}; {_advice(suspension)}"
+    )
+    return Ending(through, Code.QUERY_SUSPENDED, message)
+
+
+def _problem_of(suspension: Suspend) -> Problem:
+    message = (
+        f"the query {suspension.name!r}: it is suspended, and reports nothing: "
+        f"{suspension.reason}; {_advice(suspension)}"
+    )
+    return Problem(ProblemCode.QUERY_SUSPENDED, 1, message, suspension.through)
+
+
+def _advice(suspension: Suspend) -> str:
+    retry = ", or wait until it tries again by itself" if suspension.resumes_by_itself else ""
+    return f"register it again to resume it{retry}"
+
+
+def _moving(name: str) -> str:
     return f"the query {name!r} is moving to another member; try again shortly"

@@ -1,235 +1,308 @@
-"""Decide which sink gets which record, and owe the outbox those writes.
+"""Decide which sink gets which record.
 
-Invariant: for each query, a sink gets the rows of one step, every change after it, and an `ended`
-record if that stops for any reason. So it never has a gap that it is not told of.
-Only the sequencer's thread may call a `Dispatch`.
+A route is what one sink has been told of one query. `forward` sends a step's changes along the
+routes. After anything else, `align` brings a query's routes in line with the catalog: after a
+registration, a patch, a suspension, a drop, a restart or a takeover.
+
+Invariant: a `change` sink gets a query's rows at one step, every change after that step, and an
+`ended` record if those stop. An `enter` sink gets a key once for each time that it comes to hold.
+A route that was paused goes on with a `gap` record. So no sink misses a step without being told.
 """
 
 import logging
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import closing
-from functools import partial
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 
-from fyke import Definition, Engine, QueryError, QueryLimitError
+from fyke import Engine, QueryError, QueryLimitError, limits
 from fyke.rows import ChangeBlock, TextBlock
 from fyke.rows.row_filter import RowFilter
 from fyke_server.config.settings import CHANGES_SINK, DEAD_LETTER_SINK, MIB, Settings, Sink
-from fyke_server.graph.catalog import Catalog, Known
-from fyke_server.graph.opening import Opening
-from fyke_server.storage import records
-from fyke_server.storage.entries import Rejected
-from fyke_server.storage.outbox import Outbox, Route
+from fyke_server.connectors.sinks.records import Envelope, dead_letters, not_before
+from fyke_server.definition import Definition
+from fyke_server.graph.alert_keys import StoredKeys
+from fyke_server.graph.builds import FirstRows, checked_size, key_filter
+from fyke_server.graph.catalog import Catalog, Query
+from fyke_server.storage.ledger import Rejected
+from fyke_server.storage.protocols import Effects, KeyPage, Outbox, Pause, Route, SinkRecords
 
 logger = logging.getLogger(__name__)
 
+_SUSPENDED, _SINK_FAILED = "suspended", "sink_failed"  # The endings after which a route goes on.
 
-class _Outlet(NamedTuple):
-    route: Route
-    sieve: RowFilter | None
+
+def sinks_named(definition: Definition, settings: Settings) -> list[Sink]:
+    """The sinks of a query. Raises `QueryError` if it names one that is not configured."""
+    known = [sink.name for sink in settings.sinks]
+    if unknown := [name for name in definition.sinks if name not in known]:
+        have = ", ".join(known) or "none; declare them in its --config file"
+        raise QueryError(f"sinks: there is no sink {unknown[0]!r:.60}; the server has {have}")
+    return [each for each in settings.all_sinks() if each.name in (*definition.sinks, CHANGES_SINK)]
 
 
 class Dispatch:
-    def __init__(self, outbox: Outbox, settings: Settings) -> None:
-        self.outbox, self._settings, self._owe = outbox, settings, outbox.db.owe
-        self.on_records: Callable[[str], None] = lambda sink: None
-        self._sinks = {sink.name: sink for sink in settings.all_sinks()}
-        self._outlets: dict[str, list[_Outlet]] = {}  # By the query's name.
-        self._unclaimed: dict[str, list[Route]] = {}  # An earlier run's, by the query's id.
-        self.through = outbox.through()
-        if self._sinks:
-            with outbox.db.transaction():
-                for sink in self._sinks.values():
-                    outbox.set_since(sink.name, sink.since)
-        for route in outbox.routes():
-            self._unclaimed.setdefault(route.query_id, []).append(route)
-            # A start that lacks the configuration file, perhaps by mistake, must lose nothing.
-            if route.sink != CHANGES_SINK:
-                self._sinks.setdefault(route.sink, Sink(name=route.sink, on_enter=route.on_enter))
-        accounts = outbox.accounts()
-        self._failed = {name for name, account in accounts.items() if account.failure}
-        self._since = {name: account.since for name, account in accounts.items()}
+    """What it decides gathers in `effects`, which the state machine commits."""
 
-    def named_by(self, definition: Definition) -> list[Sink]:
-        """The sinks of a query. Raises `QueryError` if it names one that is not configured."""
-        known = [sink.name for sink in self._settings.sinks]
-        if unknown := [name for name in definition.sinks if name not in known]:
-            have = ", ".join(known) or "none; declare them in its --config file"
-            raise QueryError(f"sinks: there is no sink {unknown[0]!r:.60}; the server has {have}")
-        return self._sinks_of(definition)
-
-    def _sinks_of(self, definition: Definition) -> list[Sink]:
-        names = dict.fromkeys([*definition.sinks, CHANGES_SINK])
-        return [self._sinks[name] for name in names if name in self._sinks.keys() - self._failed]
-
-    def open(
-        self, name: str, query_id: str, opening: Opening, changes: Sequence[ChangeBlock], seq: int
+    def __init__(
+        self, engine: Engine, queries: Catalog, outbox: Outbox, settings: Settings
     ) -> None:
-        """Start a query's routes, with its first rows and its changes from those up to `seq`."""
-        for sink in opening.sinks:
-            if sink.name in self._failed:
-                continue
-            route = Route(sink.name, name, query_id, sink.on_enter, self._settings.graph)
-            outlet = _Outlet(route, opening.sieves.get(sink.name))
-            self._outlets.setdefault(name, []).append(outlet)
-            self._owe(partial(self.outbox.add_route, route))
-            for rows in () if sink.on_enter else opening.rows:
-                self._put(route, records.snapshot(route, opening.seq, rows))
-            for block in changes:
-                self._put_changes(outlet, block)
-            self._reach(seq)
+        self._engine, self._queries, self._outbox, self._settings = (
+            engine,
+            queries,
+            outbox,
+            settings,
+        )
+        self.effects = Effects()
+        self.sinks = {sink.name: sink for sink in settings.all_sinks()}
+        self.failures: dict[str, str] = {}  # By sink, why it gets no more records.
+        self.is_attached = True  # It is not while a recovery repeats what sinks have had already.
+        self.through = 0  # After a recovery, the last step that sinks are known to have had.
+        self.routes: dict[str, dict[str, Route]] = {}  # By query, and then by sink.
+        self._stored: dict[tuple[str, str], StoredKeys] = {}  # By query and sink.
+        self._filters: dict[str, RowFilter] = {}  # Of each query that has a live `enter` route.
 
-    def forward(self, blocks: Sequence[ChangeBlock], seq: int) -> None:
-        """Pass on the changes of the steps up to `seq`, but for those that a replay repeats."""
-        if not (blocks := [each for each in blocks if each.query in self._outlets and len(each)]):
+    def sinks_of(self, definition: Definition) -> list[Sink]:
+        names = dict.fromkeys([*definition.sinks, CHANGES_SINK])
+        return [self.sinks[name] for name in names if name in self.sinks]
+
+    def load(self, routes: Mapping[str, Sequence[Route]], pages: Mapping[KeyPage, bytes]) -> None:
+        """Go on with some queries' stored routes and keys, which are as of the latest step."""
+        by_route: dict[tuple[str, str], dict[int, bytes]] = defaultdict(dict)
+        for (name, sink, number), content in pages.items():
+            by_route[name, sink][number] = content
+        for name, stored in routes.items():
+            self.routes[name] = {route.sink: route for route in stored}
+            for sink in self.routes[name]:
+                self._stored[name, sink] = StoredKeys(name, sink, by_route[name, sink])
+
+    def unload(self, name: str) -> dict[KeyPage, bytes]:
+        """Forget a query that another process goes on with, and return its stored keys."""
+        self._filters.pop(name, None)
+        stored = [self._stored.pop((name, sink)) for sink in self.routes.pop(name, ())]
+        return {page: content for keys in stored for page, content in keys.pages().items()}
+
+    def count_keys(self, name: str) -> None:
+        """Read a running query's keys, if its `enter` routes were loaded and need them."""
+        sinks = [route.sink for route in self._live(name) if route.on_enter]
+        if not sinks:
+            self._filters.pop(name, None)
+        elif name not in self._filters and self._queries[name].is_running:
+            try:
+                self._count_on(name, self._read(name, [Sink(name="", on_enter=True)]))
+            except QueryLimitError as error:
+                for sink in sinks:
+                    self._fail(sink, self._engine.seq, f"it cannot go on with {name!r}: {error}")
+
+    def forward(self, blocks: Sequence[ChangeBlock]) -> None:
+        if not (blocks := [block for block in blocks if block.query in self.routes and len(block)]):
             return
-        if seq > self.through:
-            self.check_backlogs(max(self.through, min(int(b.seqs[0]) for b in blocks) - 1))
+        self.check_backlogs(min(int(block.seqs[0]) for block in blocks) - 1)
         for block in blocks:
-            old = int(block.seqs.searchsorted(self.through, "right"))
-            for outlet in self._outlets.get(block.query, ()):
-                if old and outlet.sieve is not None:
-                    outlet.sieve.passing(block.part(0, old))
-                self._put_changes(outlet, block.part(old, len(block)) if old else block)
-        if seq > self.through:
-            self._reach(seq)
+            name, keys = block.query, self._filters.get(block.query)
+            entering, journal = (keys.passing(block), keys.journal()) if keys else (block, b"")
+            for route in self._live(name):
+                self._put_changes(name, route, entering if route.on_enter else block)
+                if keys and journal and route.on_enter:
+                    self.effects.key_pages |= self._stored[name, route.sink].extend(journal, keys)
 
-    def end(self, name: str, seq: int, reason: str, message: str | None = None) -> None:
-        for outlet in self._outlets.pop(name, ()):
-            self._end_route(outlet.route, seq, reason, message)
+    def align(self, name: str, first_rows: FirstRows | None = None) -> None:
+        """End, pause and start a query's routes. It has `first_rows` if it has just been built."""
+        query = self._queries.get(name)
+        if not self.is_attached or (query and query.is_away):
+            return
+        sinks = self.sinks_of(query.definition) if query else []
+        for route in self._live(name):
+            if ending := self._ending(route, query, sinks):
+                self._pause(name, route, ending)
+        earlier = dict(self.routes.get(name, {}))
+        live = {route.sink for route in self._live(name)}
+        if query and (idle := [sink for sink in sinks if sink.name not in live]):
+            self._start(name, query, idle, earlier, first_rows)
+        for sink in earlier.keys() - {sink.name for sink in sinks}:
+            self._remove(name, sink)
+        self.count_keys(name)
 
     def put_rejected(self, rejected: Sequence[Rejected]) -> None:
-        """Unlike the others, this writes at once, in the transaction of the records' offsets."""
-        if rejected and DEAD_LETTER_SINK in self._sinks.keys() - self._failed:
-            self.outbox.put(DEAD_LETTER_SINK, "", [records.dead_letters(rejected)])
-            self.on_records(DEAD_LETTER_SINK)
+        if DEAD_LETTER_SINK in self.sinks and DEAD_LETTER_SINK not in self.failures:
+            self._outbox.put_with_entry(SinkRecords(DEAD_LETTER_SINK, "", dead_letters(rejected)))
 
     def check_backlogs(self, seq: int) -> None:
-        """Fail the sinks that have too much waiting. They have had all up to this step."""
+        """Fail the sinks that have too much waiting. They have had every step up to `seq`."""
         most = self._settings.sink_backlog_mib
-        for name, account in self.outbox.accounts().items():
-            if account.bytes > most * MIB and name in self._sinks.keys() - self._failed:
+        for sink, size in self._outbox.backlog_bytes().items():
+            if size > most * MIB and sink in self.sinks and sink not in self.failures:
                 self._fail(
-                    name,
+                    sink,
                     seq,
                     f"it gets nothing after seq {seq}, since over {most:,} MiB were waiting; mend "
                     "it or raise --sink-backlog-mib, and restart fyke once it has taken those",
                 )
 
-    def resume(self, engine: Engine, name: str, query: Known) -> None:
-        """Take up the routes that a query had before a restart, now that it is rebuilt."""
-        wanted = {(sink.name, sink.on_enter) for sink in self._sinks_of(query.definition)}
-        earlier = self._unclaimed.get(query.query_id, [])
-        routes = [route for route in earlier if (route.sink, route.on_enter) in wanted]
-        if routes:
-            self._unclaimed[query.query_id] = [route for route in earlier if route not in routes]
-            entering = [self._sinks[route.sink] for route in routes if route.on_enter]
+    def forgive(self, sink: str) -> None:
+        """End a sink's failure. `align` then starts its routes again."""
+        del self.failures[sink]
+        self.effects.sink_failures[sink] = None
+
+    def _live(self, name: str) -> list[Route]:
+        return [route for route in self.routes.get(name, {}).values() if route.pause is None]
+
+    def _ending(self, route: Route, query: Query | None, sinks: Sequence[Sink]) -> Pause | None:
+        """Why a live route cannot go on, if it cannot."""
+        seq = self._engine.seq
+        if query is None or query.query_id != route.query_id:
+            return Pause(seq, "replaced" if query else "dropped")
+        if pause := self._pause_of(query, route.sink):
+            return pause
+        if (route.sink, route.on_enter) not in [(sink.name, sink.on_enter) for sink in sinks] or (
+            route.on_enter and route.key != query.key
+        ):
+            return Pause(seq, "sink_changed", "the sink's configuration has changed")
+        return None
+
+    def _pause_of(self, query: Query, sink: str) -> Pause | None:
+        if suspension := query.suspension:
+            after = self.through if suspension.through is None else suspension.through
+            return Pause(after, _SUSPENDED, suspension.reason)
+        if failure := self.failures.get(sink):
+            return Pause(self._engine.seq, _SINK_FAILED, failure)
+        return None
+
+    def _start(
+        self,
+        name: str,
+        query: Query,
+        sinks: Sequence[Sink],
+        earlier: Mapping[str, Route],
+        first_rows: FirstRows | None,
+    ) -> None:
+        """Start the routes to these sinks, or keep them paused if they cannot start."""
+        # A sink that is new to the name goes on from one that the name had, `enter` ones first.
+        fallback = max(earlier.values(), key=lambda route: route.on_enter, default=None)
+        previous = {sink.name: earlier.get(sink.name, fallback) for sink in sinks}
+        if ready := [sink for sink in sinks if not self._pause_of(query, sink.name)]:
             try:
-                sieves = self._read(engine, name, query, entering).sieves
+                if first_rows is None or first_rows.key != query.key:
+                    first_rows = self._read(name, ready)
+                alerts = {
+                    sink.name: self._new_rows(name, previous[sink.name])
+                    for sink in ready
+                    if sink.on_enter
+                }
             except QueryLimitError as error:
-                self._outlets[name] = [_Outlet(route, None) for route in routes]
-                for sink in entering:
-                    seq = max(self.through, engine.seq)
-                    self._fail(sink.name, seq, f"it cannot go on with {name!r}: {error}")
+                for sink in ready:
+                    self._fail(sink.name, self._engine.seq, f"it cannot start on {name!r}: {error}")
             else:
-                self._outlets[name] = [_Outlet(route, sieves.get(route.sink)) for route in routes]
+                self._open(name, ready, previous, first_rows, alerts)
+        for sink in sinks:
+            if pause := self._pause_of(query, sink.name):
+                route = earlier.get(sink.name) or Route(sink.name, sink.on_enter)
+                pause = _gap_of(route) or pause
+                self._save(name, route._replace(query_id=query.query_id, pause=pause))
 
-    def routes_of(self, name: str) -> list[tuple[str, bool]]:
-        """The sinks that a query's changes go to, each with its `on_enter`."""
-        return [(each.route.sink, each.route.on_enter) for each in self._outlets.get(name, ())]
+    def _open(
+        self,
+        name: str,
+        sinks: Sequence[Sink],
+        previous: Mapping[str, Route | None],
+        first: FirstRows,
+        alerts: Mapping[str, list[TextBlock] | None],
+    ) -> None:
+        """Send each sink its gap, if it has one, and then what it lacks of the query's rows."""
+        query, seq, clock = self._queries[name], self._engine.seq, self._engine.clock
+        envelope = Envelope(self._settings.graph, name, query.query_id)
+        entering, keys = self._count_on(name, first)
+        for sink in sinks:
+            route = Route(
+                sink.name, sink.on_enter, query.query_id, query.key if sink.on_enter else None
+            )
+            self._save(name, route)
+            self.effects.key_pages |= self._stored[name, sink.name].replace(
+                keys if sink.on_enter else b""
+            )
+            if gap := _gap_of(previous[sink.name]):
+                self._put(name, route, envelope.gap(gap, seq if sink.on_enter else first.seq))
+            if (new_rows := alerts.get(sink.name)) is None:
+                for rows in () if sink.on_enter else first.rows:
+                    self._put(name, route, envelope.snapshot(rows, first.seq))
+                for changes in entering if sink.on_enter else first.changes:
+                    self._put_changes(name, route, changes)
+            elif clock is None or not isinstance(sink.since, int) or clock >= sink.since:
+                for rows in new_rows:
+                    self._put(name, route, envelope.rows_as_changes(rows, seq, clock))
 
-    def let_go(self, name: str) -> None:
-        """Another member goes on with a query's routes, so its sinks are told nothing."""
-        self._outlets.pop(name, None)
+    def _count_on(self, name: str, first: FirstRows) -> tuple[list[TextBlock], bytes]:
+        """Count keys on from the first rows. Return the changes that entered, and all keys now."""
+        if first.keys is None:
+            return [], b""
+        self._filters[name] = first.keys
+        return [*map(first.keys.passing, first.changes)], first.keys.journal(restart=True)
 
-    def take_up(self, engine: Engine, name: str, queries: Catalog, routes: list[Route]) -> None:
-        """Go on with the routes that another member had for a query, as far as they are wanted."""
-        query, self.through = queries[name], engine.seq
-        self._unclaimed[query.query_id] = routes
-        if query.suspension is None:
-            self.resume(engine, name, query)
-        self._end_unclaimed(engine, queries)
-        if query.suspension is None:
-            self._start_missing(engine, name, query)
+    def _new_rows(self, name: str, previous: Route | None) -> list[TextBlock] | None:
+        """A row for each key that holds now and that an earlier route has not had.
 
-    def _end_unclaimed(self, engine: Engine, queries: Catalog) -> None:
-        while self._unclaimed:
-            for route in self._unclaimed.popitem()[1]:
-                reason, message = _fate(route, queries)
-                seq = self.through if reason == "suspended" else engine.seq
-                self._end_route(route, seq, reason, message)
+        Keys are compared on the columns that both have. None if there is nothing to compare with.
+        """
+        query, known = self._queries[name], None
+        if previous and previous.key is not None:
+            shared = [column for column in query.key if column in previous.key]
+            if shared or query.key == previous.key:
+                known = key_filter(query, shared)
+                known.learn(self._stored[name, previous.sink].holding(previous.key, shared))
+        elif previous and previous.on_enter and _gap_of(previous):
+            known = key_filter(query, query.key)  # It has no stored keys: repeat rather than miss.
+        if known is None:
+            return None
+        found, size = [], 0
+        with self._engine.reader(name) as reader:
+            while not reader.done:
+                found.append(known.new_keys(reader.read(limits.MATCHES_PER_SLICE)))
+                size = checked_size(size, found[-1], self._settings)
+        return found
 
-    def reconcile(self, engine: Engine, queries: Catalog) -> None:
-        """After a replay, end the routes that lead nowhere, and start those that are missing."""
-        self._end_unclaimed(engine, queries)
-        for name, account in self.outbox.accounts().items():
-            if name in self._failed and 2 * account.bytes < self._settings.sink_backlog_mib * MIB:
-                self._failed.remove(name)
-                self._owe(partial(self.outbox.set_failure, name, None))
-            is_configured = any(sink.name == name for sink in self._settings.all_sinks())
-            if not is_configured and (account.records or name in self._sinks):
-                logger.warning("the sink %r is not configured, so its records wait", name)
-        for name in queries.names():
-            if (query := queries[name]).suspension is None:
-                self._start_missing(engine, name, query)
-
-    def _start_missing(self, engine: Engine, name: str, query: Known) -> None:
-        served = {outlet.route.sink for outlet in self._outlets.get(name, ())}
-        for sink in self._sinks_of(query.definition):
-            if sink.name not in served:
-                try:
-                    opening = self._read(engine, name, query, [sink])
-                except QueryLimitError as error:
-                    self._fail(sink.name, engine.seq, f"it cannot start on {name!r}: {error}")
-                else:
-                    self.open(name, query.query_id, opening, [], engine.seq)
-
-    def _read(self, engine: Engine, name: str, query: Known, sinks: Sequence[Sink]) -> Opening:
-        reader, columns = engine.reader(name) if sinks else None, engine.describe(name).columns
-        opening = Opening(sinks, query.definition, columns, reader, self._settings)
-        with closing(opening):
-            opening.finish()
-        return opening
+    def _read(self, name: str, sinks: Sequence[Sink]) -> FirstRows:
+        first = FirstRows(self._engine.reader(name), self._queries[name], sinks, self._settings)
+        first.finish()
+        return first
 
     def _fail(self, sink: str, seq: int, failure: str) -> None:
         fields = {"event": "sink_failed", "sink": sink, "reason": failure}
         logger.error("the sink %r has failed: %s", sink, failure, extra=fields)
-        self._failed.add(sink)
-        self._owe(partial(self.outbox.set_failure, sink, failure))
-        for outlets in self._outlets.values():
-            for outlet in [each for each in outlets if each.route.sink == sink]:
-                outlets.remove(outlet)
-                self._end_route(outlet.route, seq, "sink_failed", failure)
+        self.failures[sink] = self.effects.sink_failures[sink] = failure
+        for name, routes in self.routes.items():
+            if sink in routes and routes[sink].pause is None:
+                self._pause(name, routes[sink], Pause(seq, _SINK_FAILED, failure))
 
-    def _end_route(self, route: Route, seq: int, reason: str, message: str | None) -> None:
-        self._owe(partial(self.outbox.remove_route, route))
+    def _pause(self, name: str, route: Route, pause: Pause) -> None:
         if not route.on_enter:
-            self._put(route, [records.ended(route, seq, reason, message)])
+            self._put(
+                name, route, Envelope(self._settings.graph, name, route.query_id).ended(pause)
+            )
+        self._save(name, route._replace(pause=pause))
 
-    def _put_changes(self, outlet: _Outlet, block: TextBlock) -> None:
-        route, sieve = outlet
-        block = block if sieve is None or not len(block) else sieve.passing(block)
-        since = self._since[route.sink]
-        for part in [block] if since is None else records.not_before(block, since):
-            self._put(route, records.changes(route, part))
+    def _save(self, name: str, route: Route) -> None:
+        routes = self.routes.setdefault(name, {})
+        if routes.get(route.sink) != route:
+            routes[route.sink] = route
+            self._stored.setdefault((name, route.sink), StoredKeys(name, route.sink))
+            self.effects.routes[name] = list(routes.values())
 
-    def _put(self, route: Route, parcels: Iterable[bytes]) -> None:
-        if parcels := list(parcels):
-            self._owe(partial(self.outbox.put, route.sink, route.query, parcels))
-            self.on_records(route.sink)
+    def _remove(self, name: str, sink: str) -> None:
+        del self.routes[name][sink]
+        self.effects.key_pages |= self._stored.pop((name, sink)).replace(b"")
+        self.effects.routes[name] = list(self.routes[name].values())
+        if not self.routes[name]:
+            del self.routes[name]
 
-    def _reach(self, seq: int) -> None:
-        self.through = max(self.through, seq)
-        self._owe(partial(self.outbox.set_through, seq))
+    def _put_changes(self, name: str, route: Route, changes: TextBlock) -> None:
+        envelope = Envelope(self._settings.graph, name, route.query_id)
+        since = self.sinks[route.sink].since if route.sink in self.sinks else None
+        for part in not_before(changes, since) if isinstance(since, int) else [changes]:
+            self._put(name, route, envelope.changes(part))
+
+    def _put(self, name: str, route: Route, batches: Iterable[bytes]) -> None:
+        self.effects.records += (SinkRecords(route.sink, name, lines) for lines in batches)
 
 
-def _fate(route: Route, queries: Catalog) -> tuple[str, str | None]:
-    """Why a route of an earlier run was not taken up."""
-    if route.query not in queries:
-        return "dropped", None
-    query = queries[route.query]
-    if query.query_id != route.query_id:
-        return "replaced", None
-    if query.suspension is not None:
-        return "suspended", query.suspension.reason
-    return "sink_changed", "the sink's configuration has changed"
+def _gap_of(route: Route | None) -> Pause | None:
+    """A route's pause, if its sink has missed steps because of it."""
+    pause = route.pause if route else None
+    return pause if pause and pause.reason in (_SUSPENDED, _SINK_FAILED) else None

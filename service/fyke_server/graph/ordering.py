@@ -3,19 +3,18 @@
 A registration or an amendment is built for up to --pin-seconds before it takes effect, while other
 requests for its name go ahead. Invariant: once a request has taken effect, no request that came
 before it takes effect against it. The earlier one is refused, and its build is stopped. Two
-amendments both count, with the later one's value for each parameter that they share.
+amendments both count, with the later one's value for each field or parameter that they share.
 
 This is for the event loop alone. In a cluster, all requests for a name go to the same member.
 """
 
 import asyncio
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Iterator
 from contextlib import asynccontextmanager, contextmanager
 from dataclasses import dataclass, field
-from typing import Any
 
-from fyke import Definition
 from fyke.errors import FykeError, UnknownQueryError
+from fyke_server.definition import Definition, Patch
 from fyke_server.errors import Code, RequestError
 
 _IN_DOUBT = Code.STOPPED, Code.BROKER_UNREACHABLE  # The write may yet be applied.
@@ -29,11 +28,11 @@ class _Queue:
 
 @dataclass(eq=False)
 class PendingWrite:
-    """A registration has a `definition`, an amendment has `params`, and a drop has neither."""
+    """A registration has a `definition`, an amendment has a `patch`, and a drop has neither."""
 
     name: str
     definition: Definition | None
-    params: Mapping[str, Any] | None
+    patch: Patch | None
     _queue: _Queue
     _refusal: FykeError | None = None
     _build: asyncio.Timeout | None = None
@@ -67,11 +66,10 @@ class PendingWrite:
         return any(each.definition and not each._refusal for each in self._earlier())
 
     def overtake(self) -> None:
-        """Say, in its turn, that it has taken effect."""
+        """Note, during its turn, that this write has taken effect before the earlier ones."""
         for earlier in self._earlier():
-            if self.params is not None and earlier.params is not None:
-                kept = earlier.params.keys() - self.params.keys()
-                earlier.params = {key: own for key, own in earlier.params.items() if key in kept}
+            if self.patch and earlier.patch:
+                earlier.patch = earlier.patch.without(self.patch)
             elif not (earlier._refusal or self._repeats(earlier)):
                 earlier._refusal = self._refusal_of(earlier)
                 if earlier._build:
@@ -86,7 +84,7 @@ class PendingWrite:
         )
 
     def _refusal_of(self, earlier: "PendingWrite") -> FykeError:
-        if self.definition is not None or self.params is not None:
+        if self.definition or self.patch:
             return overtaken(self.name, "changed")
         refusal = overtaken(self.name, "dropped")
         return refusal if earlier.definition else UnknownQueryError(str(refusal))
@@ -106,10 +104,10 @@ class WriteOrder:
         name: str,
         *,
         definition: Definition | None = None,
-        params: Mapping[str, Any] | None = None,
+        patch: Patch | None = None,
     ) -> Iterator[PendingWrite]:
         queue = self._queues.setdefault(name, _Queue())
-        queue.writes.append(write := PendingWrite(name, definition, params, queue))
+        queue.writes.append(write := PendingWrite(name, definition, patch, queue))
         try:
             yield write
         finally:

@@ -10,8 +10,8 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 
 from fyke.problems import Problem, ProblemCode, Problems
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.service import Service
-from fyke_server.graph.state import State
 from fyke_server.statuses import Finding, ProblemStatus, SinkStatus
 
 logger = logging.getLogger(__name__)
@@ -69,10 +69,10 @@ class Gatherer:
         self._service, self._log = service, ProblemLog(service.settings.graph)
         self._dated: dict[tuple[str, Problem], int] = {}
 
-    def gather(self, state: State, more_sinks: Iterable[SinkStatus] = ()) -> list[Finding]:
+    def gather(self, state: StateMachine, more_sinks: Iterable[SinkStatus] = ()) -> list[Finding]:
         """Whatever this returns has been logged."""
         service = self._service
-        sinks = [*(sender.status(state.sinks.outbox) for sender in service.senders), *more_sinks]
+        sinks = [*(sender.status(state.log.ledger.db) for sender in service.senders), *more_sinks]
         found = [
             *_keyed("graph", state.engine.problems),
             *_keyed("service", service.problems),
@@ -103,7 +103,7 @@ def _keyed(origin: str, problems: Problems) -> Iterator[_Found]:
         yield f"{code} {origin} {key}", None, problem
 
 
-def _of_queries(state: State) -> Iterator[_Found]:
+def _of_queries(state: StateMachine) -> Iterator[_Found]:
     for name, problems in state.queries.problems().items():
         for code, alike in groupby(problems, lambda problem: problem.code):
             for number, problem in enumerate(alike):

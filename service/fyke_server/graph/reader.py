@@ -11,7 +11,7 @@ from contextlib import ExitStack, asynccontextmanager, suppress
 from functools import partial
 from typing import Any, TypeVar
 
-from fyke import Definition, warm_up
+from fyke import warm_up
 from fyke.language import QueryPlan, plan_query
 from fyke.problems import Problem
 from fyke.rows import Row, TextBlock
@@ -19,10 +19,12 @@ from fyke.runtime.pool import PoolError, Share
 from fyke.runtime.query import RowReader
 from fyke.runtime.registration import Registration
 from fyke.witness import Witness, WitnessSearch
+from fyke_server.definition import Definition
 from fyke_server.errors import failing_alone
+from fyke_server.graph.builds import Build
 from fyke_server.graph.leases import Lease
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.service import MOST_BUILDS, Service
-from fyke_server.graph.state import State
 from fyke_server.storage.history import Feed
 
 T = TypeVar("T")
@@ -35,7 +37,7 @@ _QUERY_BYTES, _CHARACTER_BYTES = 80 << 10, 100
 
 
 class _Turns:
-    """A graph's readers wait here, apart from its registrations."""
+    """The locks at which a graph's readers wait. Its registrations have others."""
 
     def __init__(self, _: Service) -> None:
         self.builds = asyncio.Semaphore(MOST_BUILDS)
@@ -53,7 +55,7 @@ class Rows:
     async def read(self, max_rows: int = _SLICE_ROWS) -> tuple[TextBlock, bool]:
         """Return some more rows, perhaps none, and whether those were the last."""
 
-        def read(_: State) -> tuple[TextBlock, bool]:
+        def read(_: StateMachine) -> tuple[TextBlock, bool]:
             block = self._reader.read(min(max_rows, _SLICE_ROWS))
             self._block.resize(len(block.text))
             return block, self._reader.done
@@ -73,13 +75,13 @@ class Rows:
 class Reader:
     def __init__(self, service: Service, lease: Lease) -> None:
         self.service, self.lease = service, lease
-        self._pool, self._turns = lease.pool, service.own(_Turns)
+        self._pool, self._turns = lease.pool, service.attachment(_Turns)
 
     @asynccontextmanager
     async def results(self, name: str) -> AsyncIterator[tuple[Feed, Rows]]:
         """A query's current rows, and the feed that has its changes from then on."""
 
-        def open_reader(state: State) -> tuple[Feed, Rows]:
+        def open_reader(state: StateMachine) -> tuple[Feed, Rows]:
             feed = state.queries.running_feed(name)
             # The cap lets the largest query be read too.
             copy.resize(min(state.engine.reader_bytes(name), self._pool.size // 4))
@@ -95,7 +97,7 @@ class Reader:
     async def match(self, definition: Definition) -> AsyncIterator[Rows]:
         """The rows of a query that is not registered."""
 
-        def open_reader(_: State) -> Rows:
+        def open_reader(_: StateMachine) -> Rows:
             return Rows(registration.reader(), self.service, pins, self._pool.share())
 
         plan = await self._planned(definition)
@@ -110,10 +112,12 @@ class Reader:
     async def temporary(self, definition: Definition) -> AsyncIterator[str]:
         """Maintain a query until the block ends, under the name that this yields."""
 
-        def install(state: State) -> str:
-            name = state.install_temporary(definition, registration, self._pool.share())
+        def install(state: StateMachine) -> str:
+            name = state.install_temporary(
+                definition, Build(plan, registration), self._pool.share()
+            )
             until_installed.pop_all()  # The engine closes its share from now on.
-            pins.callback(state.forget, name)
+            pins.callback(state.queries.close, name)
             return name
 
         plan = await self._planned(definition)
@@ -127,15 +131,15 @@ class Reader:
             yield await self._ask(install)
 
     async def witness(self, name: str, row: Row) -> Witness:
-        def begin(state: State) -> WitnessSearch:
+        def begin(state: StateMachine) -> WitnessSearch:
             state.queries.running_feed(name)
             search = state.engine.witness_search(name, row, share=share)
             pins.callback(search.close)
             return search
 
         self.lease.count_query()
-        query = await self.service.inspect(lambda state: state.queries.describe_running(name))
-        await asyncio.to_thread(warm_up, logger.info, [query.info.definition], witnesses=True)
+        query = await self.service.inspect(lambda state: state.queries.running(name))
+        await asyncio.to_thread(warm_up, logger.info, [query.definition], witnesses=True)
         with self.service.pins() as pins:
             share = pins.enter_context(self._pool.share())
             async with self.service.time_limit(), self._turns.builds:
@@ -164,7 +168,7 @@ class Reader:
     async def _build(
         self, plan: QueryPlan, pins: ExitStack, share: Share, *, once: bool
     ) -> Registration:
-        def prepare(state: State) -> Registration:
+        def prepare(state: StateMachine) -> Registration:
             registration = state.engine.prepare(plan, once=once, share=share)
             pins.callback(registration.close)
             return registration
@@ -173,7 +177,7 @@ class Reader:
         await self._in_slices(registration.work)
         return registration
 
-    async def _when_there_is_room(self, function: Callable[[State], T]) -> T:
+    async def _when_there_is_room(self, function: Callable[[StateMachine], T]) -> T:
         """So subscribers that all come at once get their snapshots in turn, and not a refusal."""
         with suppress(PoolError):
             return await self._ask(function)
@@ -187,10 +191,10 @@ class Reader:
         while not await self._ask(lambda _: work()):
             pass
 
-    async def _ask(self, function: Callable[[State], T]) -> T:
+    async def _ask(self, function: Callable[[StateMachine], T]) -> T:
         return await _ask(self.service, function)
 
 
-async def _ask(service: Service, function: Callable[[State], T]) -> T:
+async def _ask(service: Service, function: Callable[[StateMachine], T]) -> T:
     with failing_alone():
         return await asyncio.wrap_future(service.sequencer.read_in_turn(function))

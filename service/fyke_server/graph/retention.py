@@ -1,19 +1,26 @@
-"""Check the retention that a start was given against the graphs, before any of them takes it.
+"""Decide whether a graph may take a new retention, before a start and again at its command.
 
 A retention lasts until a start gives another, which then takes the place of all of it. Edges that
 it deletes do not come back, so a start that would delete some must say the new value twice.
 """
 
+import logging
 import shlex
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Container, Mapping
 
 from fyke import Engine
+from fyke.language import plan_query
+from fyke.problems import ProblemCode
 from fyke.spans import EVERY_TYPE, Spans
 from fyke_server.config.settings import NO_RETENTION, Settings
+from fyke_server.definition import Definition
 from fyke_server.errors import ServeError
-from fyke_server.graph.state import State, retention_text, window_fault
+from fyke_server.graph.catalog import Catalog
+from fyke_server.graph.commands import Prune, Retain
 from fyke_server.names import DEFAULT_GRAPH
+
+logger = logging.getLogger(__name__)
 
 _NAMED_GRAPHS = 3  # In a refusal, which is one line.
 
@@ -27,20 +34,22 @@ class RetentionChange:
         self._losses: dict[str, int] = {}  # By graph, the edges that it would lose.
         self._earlier: dict[str, str] = {}  # The retention of the first such graph.
 
-    def check(self, state: State, replaced: Collection[str] = ()) -> None:
-        """Refuse if a running query needs longer, unless the start gives it a new definition."""
-        graph, engine = state.settings.graph, state.engine
+    def check(
+        self, graph: str, engine: Engine, queries: Catalog, configured: Mapping[str, Definition]
+    ) -> None:
+        """Refuse if a query needs a longer one, unless the start gives it a new definition."""
         if self._spans.texts() == engine.retention:
             return
-        for name in state.queries.names():
-            query = state.queries[name]
-            is_staying = name not in replaced and query.suspension is None
-            if is_staying and (fault := window_fault(query.definition, self._spans)):
-                where = "" if graph == DEFAULT_GRAPH else f"in the graph {graph!r}, "
-                raise ServeError(
-                    f"{where}the query {name!r} would lose edges: {fault}; "
-                    "give a longer --retain, or start without it and drop that query"
-                )
+        replaced = {
+            name
+            for name, definition in configured.items()
+            if name in queries and not queries[name].original.same_as(definition)
+        }
+        if fault := _outlasting(queries, self._spans, replaced):
+            where = "" if graph == DEFAULT_GRAPH else f"in the graph {graph!r}, "
+            raise ServeError(
+                f"{where}{fault}; give a longer --retain, or start without it and drop that query"
+            )
         if count := self._count_lost(engine):
             self._earlier = self._earlier if self._losses else engine.retention
             self._losses[graph] = count
@@ -75,6 +84,60 @@ class RetentionChange:
         places = [f"{count:,} in the graph {graph!r}" for graph, count in largest[:_NAMED_GRAPHS]]
         more = ", and more in others" if len(largest) > _NAMED_GRAPHS else ""
         return f" ({', '.join(places)}{more})"
+
+
+def spans_of(command: Retain, engine: Engine) -> Spans:
+    spans = Spans.parse(command.retention)
+    return spans.longer_with(Spans.parse(engine.retention)) if command.only_lengthens else spans
+
+
+def allows(command: Retain | Prune, engine: Engine, queries: Catalog) -> bool:
+    """Whether to apply a command. A member checks before it appends, but the graph may move on."""
+    if isinstance(command, Prune):
+        is_current = command.retention == engine.retention
+        is_safe = is_current and not _outlasting(queries, Spans.parse(command.shorter))
+        return is_safe and engine.count_past(command.shorter) > 0
+    spans = spans_of(command, engine)
+    engine.problems.clear(ProblemCode.RETENTION_REFUSED)
+    if (texts := spans.texts()) == engine.retention:
+        return False
+    if fault := _outlasting(queries, spans):
+        cause = f"{fault}; drop that query, and start a member again"
+    elif not command.may_delete and (count := engine.count_past(texts)):
+        confirmed = f"{flags('--retain', texts)} {flags('--confirm-retain', texts)}"
+        cause = f"it would delete {count:,} of its edges; to do so, start a member with {confirmed}"
+    else:
+        return True
+    engine.problems.hold(
+        ProblemCode.RETENTION_REFUSED,
+        f"the graph keeps its retention of {retention_text(engine.retention)}, and has refused "
+        f"the cluster's of {retention_text(texts)}, since {cause}",
+    )
+    return False
+
+
+def _outlasting(queries: Catalog, retention: Spans, ignored: Container[str] = ()) -> str | None:
+    """Why some registered query cannot have this retention, if one cannot."""
+    for name in queries.names():
+        if name not in ignored and (fault := window_fault(queries[name].definition, retention)):
+            return f"the query {name!r} would lose edges: {fault}"
+    return None
+
+
+def window_fault(definition: Definition, retention: Spans) -> str | None:
+    """Why a query would want edges that a retention deletes, if it would."""
+    if not (definition.window and retention):
+        return None
+    return Spans.parse(definition.window).outlasts(retention, plan_query(definition).edge_types)
+
+
+def log_retention(engine: Engine, earlier: Mapping[str, str]) -> None:
+    texts = retention_text(engine.retention), retention_text(earlier)
+    logger.info("step %d sets the retention to %s; it was %s", engine.seq, *texts)
+
+
+def retention_text(retention: Mapping[str, str]) -> str:
+    return ", ".join(f"{kind}={span}" for kind, span in retention.items()) or NO_RETENTION
 
 
 def is_confirmed(settings: Settings) -> bool:

@@ -22,8 +22,8 @@ from prometheus_client import Histogram
 from fyke.errors import FykeError
 from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError, ServeError
-from fyke_server.graph.state import State
-from fyke_server.storage.entries import Delivery, Receipt
+from fyke_server.graph.machine import StateMachine
+from fyke_server.storage.ledger import Delivery, Receipt
 
 T = TypeVar("T")
 
@@ -38,7 +38,7 @@ _BUCKET_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0
 
 @dataclass(frozen=True)
 class _Job:
-    work: Delivery | Callable[[State], Any]
+    work: Delivery | Callable[[StateMachine], Any]
     writes: bool
     has_events: bool = False
     is_readers: bool = False
@@ -90,7 +90,7 @@ class Sequencer:
         self._busy_since: float | None = None
         self._changed = threading.Condition()
 
-    def run(self, state: State) -> None:
+    def run(self, state: StateMachine) -> None:
         """Perform jobs on the calling thread, until `stop` or a write that fails."""
         try:
             while jobs := self._next_jobs():
@@ -124,11 +124,11 @@ class Sequencer:
         """Log and apply events. The future is done once their changes are published."""
         return self._submit(_Job(delivery, writes=True, has_events=True))
 
-    def read(self, function: Callable[[State], T]) -> Future[T]:
+    def read(self, function: Callable[[StateMachine], T]) -> Future[T]:
         """Run a function that leaves the logged state as it is."""
         return self._submit(_Job(function, writes=False))
 
-    def read_in_turn(self, function: Callable[[State], T]) -> Future[T]:
+    def read_in_turn(self, function: Callable[[StateMachine], T]) -> Future[T]:
         """As `read`, in the readers' queue. Other jobs that come later may run first."""
         return self._submit(_Job(function, writes=False, is_readers=True))
 
@@ -144,18 +144,18 @@ class Sequencer:
                 return
         function()
 
-    def write(self, function: Callable[[State], T]) -> Future[T]:
+    def write(self, function: Callable[[StateMachine], T]) -> Future[T]:
         """Run a function that changes the logged state.
 
         Any failure but a refusal ends `run`, since memory may no longer agree with the log.
         """
         return self._submit(_Job(function, writes=True))
 
-    def take_steps(self, function: Callable[[State], T]) -> Future[T]:
+    def take_steps(self, function: Callable[[StateMachine], T]) -> Future[T]:
         """As `write`, for a function whose steps count as those of deliveries."""
         return self._submit(_Job(function, writes=True, has_events=True))
 
-    def _deliver(self, jobs: list[_Job], state: State) -> None:
+    def _deliver(self, jobs: list[_Job], state: StateMachine) -> None:
         seq, began, worked = state.engine.seq, time.perf_counter(), time.thread_time()
         _perform(jobs, state)
         self.delivery_seconds += time.thread_time() - worked
@@ -194,7 +194,7 @@ class Sequencer:
             return jobs
 
 
-def _perform(jobs: list[_Job], state: State) -> None:
+def _perform(jobs: list[_Job], state: StateMachine) -> None:
     jobs = [job for job in jobs if job.future.set_running_or_notify_cancel()]
     if not jobs:
         return

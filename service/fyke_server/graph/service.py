@@ -1,35 +1,37 @@
-"""What the routes can change and look up in one graph. `reader` has what costs more to read.
+"""What the routes can change and look up in one graph. `reader.py` has the reads that cost more.
 
-Each coroutine gives its work to the sequencer.
+A service lives on the event loop. It turns a request into a command, builds any query that the
+command needs in slices on the graph's sequencer, and hands both to its `Proposer`.
 """
 
 import asyncio
 import logging
 import time
+import uuid
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import ExitStack, asynccontextmanager, contextmanager
-from dataclasses import dataclass
-from typing import Any, TypeVar, cast
+from typing import Any, Protocol, TypeVar, cast
 
-from fyke import Definition, warm_up
+from fyke import warm_up
 from fyke.errors import UnknownQueryError
 from fyke.language import QueryPlan, plan_query
 from fyke.problems import Problems
-from fyke.runtime.registration import Registration
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.sinks.targets import Sender
 from fyke_server.connectors.sources import Source
+from fyke_server.definition import Definition, Patch
 from fyke_server.errors import Code, RequestError
-from fyke_server.graph.catalog import Description
-from fyke_server.graph.opening import Opening
+from fyke_server.graph.builds import Build
+from fyke_server.graph.catalog import Description, Query
+from fyke_server.graph.commands import Amend, Control, Drop, Prune, Register, Resume
+from fyke_server.graph.dispatch import sinks_named
+from fyke_server.graph.machine import Outcome, StateMachine
 from fyke_server.graph.ordering import PendingWrite, WriteOrder, overtaken
 from fyke_server.graph.sequencer import Sequencer
-from fyke_server.graph.snapshotter import Housekeeper
-from fyke_server.graph.state import Built, State
+from fyke_server.graph.snapshotter import Snapshotter
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.storage.entries import Delivery, Receipt
-from fyke_server.storage.history import History
+from fyke_server.storage.ledger import Delivery, Receipt
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
@@ -38,130 +40,60 @@ _DESCRIBING_SECONDS = 0.005  # Of the sequencer's time, before batches get their
 MOST_BUILDS = 4  # At once, since each may take a query's memory. Others wait their turn.
 
 
-@dataclass
-class Service:
-    settings: Settings
-    sequencer: Sequencer
-    history: History
-    sources: list[Source]
-    senders: list[Sender]
-    housekeeper: Housekeeper
+class Proposer(Protocol):
+    """Gets a command into a graph's log. Its methods return once the command has been applied."""
 
-    def __post_init__(self) -> None:
+    async def deliver(self, delivery: Delivery) -> Receipt: ...
+
+    async def propose(self, command: Control, build: Build | None = None) -> Outcome: ...
+
+
+class Service:
+    def __init__(
+        self,
+        state: StateMachine,
+        sequencer: Sequencer,
+        proposer: Proposer,
+        snapshotter: Snapshotter,
+    ) -> None:
+        self.settings, self.history = state.settings, state.history
+        self.resumable = state.queries.resumable
+        self.sequencer, self.snapshotter, self._proposer = sequencer, snapshotter, proposer
+        self.sources: list[Source] = []
+        self.senders: list[Sender] = []
         self.problems = Problems(lambda: self.history.seq)  # Those found outside the engine.
         self._builds = asyncio.Semaphore(MOST_BUILDS)
         self._order, self._inspecting = WriteOrder(), asyncio.Lock()
-        self._companions: dict[object, Any] = {}
+        self._attachments: dict[object, Any] = {}
 
-    def own(self, kind: Callable[["Service"], T]) -> T:
-        """The one object of a kind that routes keep for this graph."""
-        if kind not in self._companions:
-            self._companions[kind] = kind(self)
-        return cast(T, self._companions[kind])
+    def attachment(self, make: Callable[["Service"], T]) -> T:
+        """An object that a route keeps for this graph. `make` is called for the first request."""
+        if make not in self._attachments:
+            self._attachments[make] = make(self)
+        return cast(T, self._attachments[make])
 
     async def complete_until(self) -> int | None:
-        """A recent wall time up to which its sources' records are applied, if one is known."""
+        """A recent wall time up to which the sources' records are applied, if one is known."""
 
-        def earliest(_: State) -> int | None:
+        def earliest(_: StateMachine) -> int | None:
             now = time.time_ns() // 1_000_000
             times = [source.complete_until() for source in self.sources]
             return None if None in times else min([now, *filter(None, times)])
 
         return await self.read(earliest)
 
-    async def deliver(self, delivery: Delivery) -> Receipt:
-        return await asyncio.wrap_future(self.sequencer.deliver(delivery))
-
-    async def prune(self, shorter: Mapping[str, str], retention: Mapping[str, str]) -> int:
-        """As `State.prune`, unless the graph no longer has this retention."""
-        return await self.write(
-            lambda state: state.prune(shorter) if state.engine.retention == retention else 0
-        )
-
-    async def read(self, function: Callable[[State], T]) -> T:
+    async def read(self, function: Callable[[StateMachine], T]) -> T:
         return await asyncio.wrap_future(self.sequencer.read(function))
 
-    async def inspect(self, function: Callable[[State], T]) -> T:
+    async def inspect(self, function: Callable[[StateMachine], T]) -> T:
         """As `read`, for a quick look that any reader may ask for. Only one is queued at a time."""
         async with self._inspecting:
             return await self.read(function)
 
-    async def write(self, function: Callable[[State], T]) -> T:
-        return await asyncio.wrap_future(self.sequencer.write(function))
-
-    async def register(
-        self, name: str, definition: Definition, *, may_replace: bool
-    ) -> tuple[Description, bool]:
-        """Make a query live. Return its description, and whether the name was free."""
-
-        def look_up(state: State) -> tuple[Description | None, bool]:
-            """Its description if it is live already, and whether the name is taken."""
-            if state.queries.is_live(name, definition, may_replace=may_replace):
-                return state.queries.describe(name), True
-            state.check_room(name)
-            state.sinks.named_by(definition)
-            return None, name in state.queries
-
-        def begin_opening(state: State) -> Opening:
-            opening = state.opening(definition, registration)
-            pins.callback(opening.close)
-            return opening
-
-        began = time.monotonic()
-        with self._order.pending(name, definition=definition) as write, self.pins() as pins:
-            async with write.turn():
-                description, existed = await self.read(look_up)
-                if description:
-                    if may_replace:  # It asks for this definition in the place of any other.
-                        write.overtake()
-                    return description, False
-            async with write.building():
-                plan = await planned(definition)
-                async with self.time_limit():
-                    registration = await self._build(plan, pins)
-                    opening = await self.read(begin_opening)
-                    await self._in_slices(opening.work)
-                    await self._in_slices(registration.catch_up)
-            built = Built(definition, registration, opening)
-            async with write.turn():
-                await self.read(lambda state: _check_unmoved(state, name, existed=existed))
-                description, was_free = await self._install(name, built, may_replace=may_replace)
-                write.overtake()
-        seconds = round(time.monotonic() - began, 3)
-        self._log("registered", name, query_id=description.query_id, seconds=seconds)
-        return description, was_free
-
-    async def _install(
-        self, name: str, built: Built, *, may_replace: bool
-    ) -> tuple[Description, bool]:
-        def install(state: State) -> tuple[Description, bool]:
-            was_free = name not in state.queries
-            # Another request may have taken the name during the build.
-            if not state.queries.is_live(name, built.definition, may_replace=may_replace):
-                state.install(name, *built)
-            return state.queries.describe(name), was_free
-
-        return await self.write(install)
-
-    async def drop(self, name: str) -> None:
-        """Drop a query, and stop any registration of that name that is being built."""
-        with self._order.pending(name) as write:
-            async with write.turn():
-                try:
-                    await self._drop(name)
-                except UnknownQueryError:
-                    if not write.follows_a_registration():
-                        raise
-                write.overtake()
-        self._log("dropped", name)
-
-    async def _drop(self, name: str) -> None:
-        await self.write(lambda state: state.drop(name))
-
     async def descriptions(self) -> AsyncIterator[Description]:
-        """Those of the registered queries, by name. Events are applied between some of them."""
+        """Describe the registered queries, by name. Events are applied between some of them."""
 
-        def describe_some(state: State) -> list[Description]:
+        def describe_some(state: StateMachine) -> list[Description]:
             found, until = [], time.perf_counter() + _DESCRIBING_SECONDS
             while names:
                 if state.queries.is_here(name := names.popleft()):
@@ -175,55 +107,134 @@ class Service:
             for description in await self.inspect(describe_some):
                 yield description
 
-    async def set_params(self, name: str, params: Mapping[str, Any]) -> tuple[Description, int]:
-        """Take a step that merges these into a query's parameters. Return it, and that `seq`."""
-        with self._order.pending(name, params=params) as write:
-            while (outcome := await self._try_params(write)) is None:
-                pass  # Another request's parameters came first, and these must be merged with them.
-        description, seq = outcome
-        self._log("amended", name, query_id=description.query_id, seq=seq)
-        return outcome
+    async def deliver(self, delivery: Delivery) -> Receipt:
+        return await self._proposer.deliver(delivery)
 
-    async def _try_params(self, write: PendingWrite) -> tuple[Description, int] | None:
+    async def prune(self, shorter: Mapping[str, str], retention: Mapping[str, str]) -> int:
+        """Submit a `Prune` command, and return how many edges it was meant to delete."""
+        count = await self.read(lambda state: state.engine.count_past(shorter))
+        outcome = await self._proposer.propose(Prune(dict(shorter), dict(retention)))
+        return count if outcome.is_applied else 0
+
+    async def register(
+        self, name: str, definition: Definition, *, may_replace: bool
+    ) -> tuple[Description, bool]:
+        """Make a query live. Return its description, and whether the name was free."""
+
+        def command_for(state: StateMachine) -> tuple[Register, Query | None]:
+            old = state.queries.get(name)
+            if old and old.is_away:  # This member does not see the requests for it meanwhile.
+                message = f"the query {name!r} moved while it was being built; nothing was applied"
+                raise RequestError(Code.STOPPED, message)
+            state.check_room(name)
+            revives = old.query_id if old and old.suspension else None
+            return Register(
+                name, uuid.uuid4().hex, definition.model_dump(), may_replace, revives
+            ), old
+
+        def look_up(state: StateMachine) -> tuple[Description | Query, bool]:
+            """The query to build, or its description if it is live already."""
+            command, old = command_for(state)
+            if not state.is_new(command):
+                return state.queries.describe(name), True
+            sinks_named(definition, self.settings)
+            return state.queries.after(command), old is not None
+
+        began = time.monotonic()
+        with self._order.pending(name, definition=definition) as write, self.pins() as pins:
+            async with write.turn():
+                query, existed = await self.read(look_up)
+                if isinstance(query, Description):
+                    if may_replace:  # It asks for this definition in the place of any other.
+                        write.overtake()
+                    return query, False
+            async with write.building():
+                build = await self.build(await planned(definition), pins, query)
+            async with write.turn():
+                command, old = await self.read(command_for)
+                if existed and old is None:
+                    raise overtaken(name, "dropped")
+                description = _description(name, await self._proposer.propose(command, build))
+                write.overtake()
+        seconds = round(time.monotonic() - began, 3)
+        self._log("registered", name, query_id=description.query.query_id, seconds=seconds)
+        return description, old is None
+
+    async def amend(self, name: str, patch: Patch) -> tuple[Description, int]:
+        """Patch a query's definition. Return its description, and the `seq` that this reached."""
+        with self._order.pending(name, patch=patch) as write:
+            while (outcome := await self._try_amending(write)) is None:
+                pass  # Another request's patch came first, and this one must be merged with it.
+        description = _description(name, outcome)
+        self._log("amended", name, query_id=description.query.query_id, seq=outcome.seq)
+        return description, outcome.seq
+
+    async def _try_amending(self, write: PendingWrite) -> Outcome | None:
         with self.pins() as pins:
             async with write.building():
-                base = await self.read(lambda state: state.queries.describe_running(write.name))
-                params = dict(write.params or {})
-                built = await self.build(base.info.definition.with_params(params), pins)
+                base = await self.read(lambda state: state.queries.running(write.name))
+                patch = cast(Patch, write.patch)
+                query = base.patched(patch)
+                if "sinks" in patch.fields:
+                    sinks_named(query.definition, self.settings)
+                plan = await planned(query.definition)
+                new_id = None if plan.columns == base.columns else uuid.uuid4().hex
+                build = await self.build(plan, pins, query if new_id else None)
             async with write.turn():
-                if len(params) != len(write.params or {}):  # A later request has set some of them.
+                if patch != write.patch:  # A later request has set some of the same things.
                     return None
-                if outcome := await self._amend(base, params, built):
-                    write.overtake()
+                conditions = write.name, base.query_id, base.definition.model_dump()
+                command = Amend(*conditions, dict(patch.params), dict(patch.fields), new_id)
+                if not (outcome := await self._proposer.propose(command, build)).is_applied:
+                    return None
+                write.overtake()
                 return outcome
 
-    async def _amend(
-        self, base: Description, params: Mapping[str, Any], built: Built
-    ) -> tuple[Description, int] | None:
-        def amend(state: State) -> tuple[Description, int] | None:
-            is_taken = state.amend(base, params, built.registration)
-            return (state.queries.describe(base.info.name), state.engine.seq) if is_taken else None
+    async def resume(self, name: str) -> None:
+        """Build a suspended query again, and start it unless a request has dealt with it."""
+        query = await self.read(lambda state: state.queries[name])
+        with self.pins() as pins:
+            build = await self.build(await planned(query.definition), pins, query)
+            outcome = await self._proposer.propose(Resume(name, query.query_id), build)
+        if outcome.is_applied and outcome.description and outcome.description.query.is_running:
+            self._log("resumed", name, query_id=query.query_id, seq=outcome.seq)
 
-        return await self.write(amend)
+    async def drop(self, name: str) -> None:
+        """Drop a query, and stop any registration of that name that is being built."""
+        with self._order.pending(name) as write:
+            async with write.turn():
+                try:
+                    await self._proposer.propose(Drop(name))
+                except UnknownQueryError:
+                    if not write.follows_a_registration():
+                        raise
+                write.overtake()
+        self._log("dropped", name)
 
-    async def build(self, definition: Definition, pins: ExitStack) -> Built:
-        """Build a query in slices. It can be installed until the pins are closed."""
-        plan = await planned(definition)
-        async with self.time_limit():
-            registration = await self._build(plan, pins)
-            await self._in_slices(registration.catch_up)
-        return Built(definition, registration)
+    async def build(self, plan: QueryPlan, pins: ExitStack, query: Query | None = None) -> Build:
+        """Build a query in slices. It can be started until the pins are closed.
 
-    async def _build(self, plan: QueryPlan, pins: ExitStack) -> Registration:
-        def prepare(state: State) -> Registration:
+        Given the `query` that it is to be, this also reads the first rows for its sinks.
+        """
+
+        def prepare(state: StateMachine) -> Build:
             registration = state.engine.prepare(plan)
             pins.callback(registration.close)
-            return registration
+            return Build(plan, registration)
 
-        async with self._builds:
-            registration = await self.read(prepare)
-            await self._in_slices(registration.work)
-        return registration
+        def begin_reading(state: StateMachine) -> None:
+            if query and (first_rows := state.first_rows(query, build)):
+                pins.callback(first_rows.close)
+
+        async with self.time_limit():
+            async with self._builds:
+                build = await self.read(prepare)
+                await self._in_slices(build.registration.work)
+            await self.read(begin_reading)
+            if build.first_rows:
+                await self._in_slices(build.first_rows.work)
+            await self._in_slices(build.registration.catch_up)
+        return build
 
     async def _in_slices(self, work: Callable[[], bool]) -> None:
         """Give some work a turn at the sequencer until it says that it is done."""
@@ -234,7 +245,7 @@ class Service:
     def pins(self) -> Iterator[ExitStack]:
         """A stack for the sequencer's thread to fill, and to close when the block ends.
 
-        The job that makes a pin also pushes it, so none leaks when its caller is cancelled.
+        The job that pins the graph also pushes the pin, so none leaks when a caller is cancelled.
         """
         pins = ExitStack()
         try:
@@ -260,14 +271,11 @@ class Service:
         logger.info("%s the query %r", verb, name, extra=fields)
 
 
-def _check_unmoved(state: State, name: str, *, existed: bool) -> None:
-    """While another member has a query, this one does not see the requests for it."""
-    if name in state.queries.elsewhere:
-        raise RequestError(
-            Code.STOPPED, f"the query {name!r} moved while it was being built; nothing was applied"
-        )
-    if existed and name not in state.queries:
-        raise overtaken(name, "dropped")
+def _description(name: str, outcome: Outcome) -> Description:
+    if outcome.description is None:
+        message = f"this was applied, but {name!r} has moved meanwhile; ask for it again"
+        raise RequestError(Code.STOPPED, message)
+    return outcome.description
 
 
 def out_of_time(settings: Settings) -> RequestError:
@@ -279,7 +287,7 @@ def out_of_time(settings: Settings) -> RequestError:
 
 
 async def planned(definition: Definition) -> QueryPlan:
-    """A long text is slow to plan, and a matcher's first use may compile it. Nothing else waits."""
+    """Plan on another thread: a long text is slow, and a matcher's first use may compile it."""
     plan = await asyncio.to_thread(plan_query, definition)
     await asyncio.to_thread(warm_up, logger.info, [plan])
     return plan

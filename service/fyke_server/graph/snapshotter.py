@@ -1,27 +1,22 @@
-"""Keep the data folder, the history and the time of a restart bounded.
+"""Save a graph's snapshots, which bound the size of its log and the time of a restart.
 
 A snapshot is read from a pinned step, a part for each turn at the sequencer, and is written on this
-thread. The log is then trimmed to the snapshot before, so that either one is enough to start from.
+thread. The same thread expires old changes, and retries the writes that a full disk has deferred.
 """
 
 import logging
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
-from typing import NamedTuple
 
 from fyke import warm_up
-from fyke.store.snapshots import GraphReader
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.errors import Code, RequestError
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.sequencer import Sequencer
-from fyke_server.graph.state import State
 from fyke_server.statuses import StorageStatus
-from fyke_server.storage import snapshots
-from fyke_server.storage.history import Feed, Kept
-from fyke_server.storage.log import START
-from fyke_server.storage.snapshots import Contents
+from fyke_server.storage.protocols import Snapshot, SnapshotStore
 
 logger = logging.getLogger(__name__)
 
@@ -36,18 +31,18 @@ _QUIET_SECONDS = 2
 _WORK_SECONDS = 60
 
 
-class Begun(NamedTuple):
-    contents: Contents
-    history: list[Kept]
-    names: dict[Feed, str]
-    graph: GraphReader
-    volume: int
-    ledger: bytes = b""
-
-
-class Housekeeper:
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+class Snapshotter:
+    def __init__(
+        self,
+        store: SnapshotStore,
+        sequencer: Sequencer,
+        settings: Settings,
+        *,
+        may_save: Callable[[], bool] = lambda: True,
+        after_save: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._store, self._sequencer, self._settings = store, sequencer, settings
+        self._may_save, self._after_save = may_save, after_save
         self._stopping = threading.Event()
         self._status = StorageStatus(snapshots=0, is_saving=False, message=None)
         self._saved_volume = self._seen_volume = 0
@@ -56,14 +51,16 @@ class Housekeeper:
         self._last_bytes: int | None = None
         self._is_quiet = False
 
-    def run(self, sequencer: Sequencer) -> None:
+    def run(self) -> None:
         """Work on the calling thread, until `stop`."""
+        sequencer = self._sequencer
         while not self._stopping.wait(_QUIET_TURN_SECONDS if self._is_quiet else _TURN_SECONDS):
             try:
                 if self._last_bytes is None:
-                    self._last_bytes = self._newest()[1]
-                if sequencer.read(self._tidy).result() or self._has_worked_long(sequencer):
-                    self.save(sequencer)
+                    self._last_bytes = sum(map(self._store.size, self._store.positions()[:1]))
+                has_worked_long = sequencer.delivery_seconds - self._saved_work > _WORK_SECONDS
+                if (sequencer.read(self._tidy).result() or has_worked_long) and self._may_save():
+                    self.save()
             except (OSError, MemoryError, RequestError) as error:
                 if isinstance(error, RequestError) and error.code is Code.NOT_READY:
                     return
@@ -76,57 +73,39 @@ class Housekeeper:
     def status(self) -> StorageStatus:
         return self._status.model_copy()
 
-    def save(self, sequencer: Sequencer) -> None:
-        """Write a snapshot, unless the newest is of the last entry, and drop what it replaces."""
-        pins, work = ExitStack(), sequencer.delivery_seconds
+    def save(self) -> None:
+        """Write a snapshot, unless the newest one is of the log's last entry."""
+        sequencer, pins = self._sequencer, ExitStack()
+        work = sequencer.delivery_seconds
         warm_up(logger.info, [], saving=True)
         self._status.is_saving = True
         try:
-            begun = sequencer.read(lambda state: self._begin(state, pins)).result()
-            if begun.contents.mark.position > self._newest()[0]:
-                self._last_bytes = self._write(begun, self._parts(begun.graph, sequencer))
+            snapshot, volume = sequencer.read(lambda state: self._begin(state, pins)).result()
+            if (position := snapshot.mark[0]) > max(self._store.positions(), default=0):
+                self._store.put(snapshot)
+                self._last_bytes = self._store.size(position)
                 self._status.snapshots += 1
         finally:
-            sequencer.read(lambda _: pins.close())
+            sequencer.clean_up(pins.close)
             self._status.is_saving = False
-        self._compact(sequencer)
-        self._saved_volume, self._saved_work = begun.volume, work
+        self._after_save()
+        self._saved_volume, self._saved_work = volume, work
         self._report(None)
 
-    def _begin(self, state: State, pins: ExitStack) -> Begun:
-        with state.log.transaction():  # What a step owes must be on disk before it is trimmed.
-            mark = state.log.mark(state.log.last_position()) or START
-        contents = Contents(mark, list(state.queries.saved()))
-        names = {state.history.feed(name): name for name in state.queries.names()}
+    def _begin(self, state: StateMachine, pins: ExitStack) -> tuple[Snapshot, int]:
+        def parts() -> Iterator[bytes]:
+            while not graph.done:
+                yield self._sequencer.read(lambda _: graph.read()).result()
+
+        mark, ledger = state.log.checkpoint()
+        queries, changes = state.queries.save(), state.history.changes_of(state.queries.names())
         graph = state.engine.save()
         pins.callback(graph.close)
-        return Begun(contents, state.history.everything(), names, graph, state.log.volume)
+        return Snapshot(mark, queries, parts(), changes, ledger), state.log.volume
 
-    def _newest(self) -> tuple[int, int]:
-        """The position and the size of the newest snapshot, or zeros."""
-        found = snapshots.listed(self._settings.data).items()
-        return next(((position, path.stat().st_size) for position, path in found), (0, 0))
-
-    def _write(self, begun: Begun, parts: Iterator[bytes]) -> int:
-        """Return the snapshot's size."""
-        changes = snapshots.change_frames(begun.history, begun.names)
-        return snapshots.write(self._settings.data, begun.contents, changes, parts).stat().st_size
-
-    def _parts(self, graph: GraphReader, sequencer: Sequencer) -> Iterator[bytes]:
-        while not graph.done:
-            yield sequencer.read(lambda _: graph.read()).result()
-
-    def _compact(self, sequencer: Sequencer) -> None:
-        found = list(snapshots.listed(self._settings.data).items())
-        for _, path in found[2:]:
-            path.unlink()
-        if len(found) > 1:
-            while sequencer.write(lambda state: state.log.trim(found[1][0])).result():
-                pass
-
-    def _tidy(self, state: State) -> bool:
-        """Do the small chores, and say whether the log has grown enough for a snapshot."""
-        state.log.db.pay()
+    def _tidy(self, state: StateMachine) -> bool:
+        """Do the small tasks, and say whether the log has grown enough for a snapshot."""
+        state.commit()
         state.history.expire(time.time() - self._settings.history_ms / 1000)
         if state.log.volume != self._seen_volume:
             self._seen_volume, self._quiet_since = state.log.volume, time.monotonic()
@@ -134,9 +113,6 @@ class Housekeeper:
         least = max(self._settings.snapshot_mib * MIB, (self._last_bytes or 0) / _BUSY_SHARE)
         share = _BUSY_SHARE / _QUIET_SHARE if self._is_quiet else 1
         return state.log.volume - self._saved_volume >= least * share
-
-    def _has_worked_long(self, sequencer: Sequencer) -> bool:
-        return sequencer.delivery_seconds - self._saved_work > _WORK_SECONDS
 
     def _report(self, message: str | None) -> None:
         if message and message != self._status.message:

@@ -20,14 +20,14 @@ import uvicorn
 import uvloop
 from fastapi import FastAPI
 
-from fyke import Definition
 from fyke_server.api import connections
 from fyke_server.api.host import Host
 from fyke_server.api.requests import MAX_DEFINITION_MIB
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.connectors.factories import check_kafka
+from fyke_server.definition import Definition
 from fyke_server.errors import ServeError
-from fyke_server.graph.recovery import trail
+from fyke_server.graph import crash_loops
 from fyke_server.hosts import startup
 from fyke_server.hosts.app import create_app
 from fyke_server.hosts.standalone.server import Standalone
@@ -118,7 +118,7 @@ def _run(host: Host, app: FastAPI, listener: socket.socket) -> None:
     if running:
         # A compiler or a kernel cannot be interrupted. All that was acknowledged is on disk.
         for graph in stored_graphs(host.settings.data):
-            trail.forget(graph_folder(host.settings.data, graph))
+            crash_loops.forget(graph_folder(host.settings.data, graph))
         os._exit(0)
 
 

@@ -28,9 +28,9 @@ from fyke.problems import ProblemCode
 from fyke.spans import EVERY_TYPE, Spans, text_of
 from fyke_server.api.host import Host
 from fyke_server.errors import Code, RequestError
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.service import Service
-from fyke_server.graph.state import State
-from fyke_server.storage.entries import Delivery
+from fyke_server.storage.ledger import Delivery
 
 logger = logging.getLogger(__name__)
 
@@ -57,7 +57,7 @@ class _FullGraph(NamedTuple):
     has_unwindowed: bool  # Whether some query has no window.
 
     @classmethod
-    def of(cls, state: State) -> "_FullGraph | None":
+    def of(cls, state: StateMachine) -> "_FullGraph | None":
         state.measure()
         engine, queries = state.engine, state.queries
         if not (state.is_full and engine.retention) or engine.clock is None:
@@ -89,7 +89,7 @@ class _ClockJump(NamedTuple):
     edges: int  # How many edges the tick deletes.
 
     @classmethod
-    def of(cls, until: int, state: State) -> "_ClockJump | None":
+    def of(cls, until: int, state: StateMachine) -> "_ClockJump | None":
         engine = state.engine
         if engine.clock is None or not engine.retention:
             return None

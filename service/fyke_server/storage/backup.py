@@ -2,6 +2,9 @@
 
 The snapshots are opened first, and the log is then copied as of one moment. It reaches past each of
 them, but may by then have been trimmed, so the copy is checked, and made again if need be.
+
+The copy keeps its format, so the version that wrote the folder opens it. It gets no commit marker,
+which tells the first server that starts on it that steps may have been lost.
 """
 
 import logging
@@ -18,9 +21,7 @@ from fyke_server.names import graph_folder, stored_graphs
 from fyke_server.storage import snapshots
 from fyke_server.storage.database import copy_database
 from fyke_server.storage.folder import LOG_NAME, MEMBER_NAME, make_folder, put_in_place, sync
-from fyke_server.storage.log import Log
-from fyke_server.storage.outbox import Outbox
-from fyke_server.storage.watermark import Watermark
+from fyke_server.storage.log import CommitMarker, SqliteLog
 
 logger = logging.getLogger(__name__)
 
@@ -63,15 +64,15 @@ def back_up(folder: Path, target: Path) -> int:
 def _copy(folder: Path, draft: Path) -> bool:
     with ExitStack() as stack:
         files: dict[str, BinaryIO] = {}
-        reached, found = Watermark(folder / LOG_NAME).read(), snapshots.listed(folder)
-        for path in found.values():
+        reached, store = CommitMarker(folder / LOG_NAME).read(), snapshots.FolderSnapshots(folder)
+        for path in map(store.path, found := store.positions()):
             with suppress(FileNotFoundError):
                 files[path.name] = stack.enter_context(path.open("rb"))
         try:
             copy_database(folder / LOG_NAME, draft / LOG_NAME)
         except sqlite3.Error as error:
             raise ServeError(f"cannot copy {folder / LOG_NAME}: {error}") from None
-        log = stack.enter_context(closing(Log(draft / LOG_NAME)))
+        log = stack.enter_context(closing(SqliteLog(draft / LOG_NAME)))
         log.check_reach(max([reached, *found]))
         starts = [_copy_snapshot(file, draft / name, log) for name, file in files.items()]
         after = max(starts, default=0)
@@ -80,21 +81,18 @@ def _copy(folder: Path, draft: Path) -> bool:
         log.db.check()
         for _ in log.read(after):
             pass
-        if log.db.version > 1:  # The copy keeps its format, so the version that wrote it opens it.
-            with log.transaction():
-                # Or servers on the copy and on the original would fence each other's Kafka sinks.
-                Outbox(log.db).change_sender()
+        # With one id, servers on the copy and on the original would fence each other's Kafka sinks.
+        log.db.execute("UPDATE sender SET id = lower(hex(randomblob(8)))")
         return True
 
 
-def _copy_snapshot(file: BinaryIO, target: Path, log: Log) -> int:
+def _copy_snapshot(file: BinaryIO, target: Path, log: SqliteLog) -> int:
     """Return its position, or zero if it is of no use."""
     try:
-        opened = snapshots.read(file)
-        mark = opened.contents.mark
-        if log.mark(mark.position) != mark:
+        snapshot = snapshots.read(file)
+        if log.mark(position := snapshot.mark[0]) != snapshot.mark:
             return 0
-        for _ in opened.graph:
+        for _ in snapshot.graph:
             pass
     except (SnapshotError, ValueError) as error:
         logger.warning("%s is damaged (%s), so it is left out", file.name, error)
@@ -102,4 +100,4 @@ def _copy_snapshot(file: BinaryIO, target: Path, log: Log) -> int:
     file.seek(0)
     with target.open("wb") as copy:
         shutil.copyfileobj(file, copy)
-    return mark.position
+    return position

@@ -13,13 +13,14 @@ from fyke import EventBatch
 from fyke_server.errors import Code, DamageError, RequestError, ServeError
 from fyke_server.storage.folder import put_in_place
 
-# Each script leads from the version that is its index to the next.
-_VERSIONS = [
+_OLDEST_VERSION = 2
+# The first script makes a file of the oldest version, and each other one leads to the next version.
+_SCRIPTS = [
     f"""
     CREATE TABLE format (log INTEGER NOT NULL, events INTEGER NOT NULL);
     INSERT INTO format VALUES (0, {EventBatch.FORMAT_VERSION});
     CREATE TABLE entries (
-        position INTEGER PRIMARY KEY, query TEXT, events BLOB,
+        position INTEGER PRIMARY KEY, query TEXT, events BLOB, checksum INTEGER, time REAL,
         CHECK ((query IS NULL) != (events IS NULL))
     );
     CREATE INDEX query_entries ON entries (position) WHERE query IS NOT NULL;
@@ -35,10 +36,6 @@ _VERSIONS = [
         id INTEGER PRIMARY KEY, key TEXT NOT NULL UNIQUE, digest BLOB NOT NULL,
         accepted INTEGER NOT NULL, seq INTEGER NOT NULL
     );
-    """,
-    """
-    ALTER TABLE entries ADD COLUMN checksum INTEGER;
-    ALTER TABLE entries ADD COLUMN time REAL;
     CREATE TABLE topics (name TEXT PRIMARY KEY, id BLOB NOT NULL) WITHOUT ROWID;
     CREATE TABLE sender (id TEXT NOT NULL, through INTEGER NOT NULL);
     INSERT INTO sender VALUES (lower(hex(randomblob(8))), 0);
@@ -57,7 +54,6 @@ _VERSIONS = [
     );
     CREATE INDEX parcels_by_sink ON parcels (sink, position);
     """,
-    # This version also has the command `pruned`.
     """
     CREATE TABLE bookmarks (
         topic TEXT NOT NULL, partition INTEGER NOT NULL, content BLOB NOT NULL,
@@ -65,8 +61,17 @@ _VERSIONS = [
     );
     ALTER TABLE receipts ADD COLUMN too_old INTEGER NOT NULL DEFAULT 0;
     """,
+    """
+    ALTER TABLE routes ADD COLUMN state TEXT NOT NULL DEFAULT '[null,null]';
+    CREATE INDEX routes_by_query ON routes (query);
+    CREATE TABLE key_pages (
+        query TEXT NOT NULL, sink TEXT NOT NULL, number INTEGER NOT NULL, content BLOB NOT NULL,
+        PRIMARY KEY (query, sink, number)
+    );
+    """,
 ]
-FORMAT_VERSION = len(_VERSIONS)  # Of the tables and the commands. Events have one of their own.
+# The version of the tables and of the commands in them. Events have a version of their own.
+FORMAT_VERSION = _OLDEST_VERSION + len(_SCRIPTS) - 1
 
 _WAL_BYTES = 16 << 20  # What the write-ahead file shrinks to after a large transaction.
 _WAL_HEADER_BYTES = 32
@@ -81,7 +86,7 @@ class Database:
         with self.reading():
             if not read_only and not path.exists():
                 _create(path)
-            self._use(_untouching(path) if read_only else _connect(path))
+            self._use(_connect_read_only(path) if read_only else _connect(path))
             if not read_only:
                 # Below FULL, a commit in WAL mode is not synced, and a power cut can undo it.
                 self.execute("PRAGMA synchronous = FULL")
@@ -89,8 +94,8 @@ class Database:
                 self.execute(f"PRAGMA journal_size_limit = {_WAL_BYTES}")
 
     @classmethod
-    def in_memory(cls, image: bytes | None = None) -> Self:
-        """A new one, or a copy of that which gave the `image`."""
+    def in_memory(cls, image: bytes | bytearray = b"") -> Self:
+        """An empty database, or a copy of the one whose `image` this is."""
         db = cls.__new__(cls)
         db.path = Path(":memory:")
         connection = sqlite3.connect(db.path, isolation_level=None, check_same_thread=False)
@@ -103,14 +108,14 @@ class Database:
         return db
 
     def upgrade(self) -> None:
-        """Bring it up to date, before anything new is written. An older fyke then refuses it."""
+        """Bring the format up to date before anything new is written. An older fyke refuses it."""
         with self.reading():
             _upgrade(self._connection, self.version)
         self.version = FORMAT_VERSION
 
     def _use(self, connection: sqlite3.Connection) -> None:
         self._connection = connection
-        self._owed: list[Callable[[], None]] = []
+        self._deferred: list[Callable[[], None]] = []
         self.execute, self.executemany = connection.execute, connection.executemany
         self.version = self._checked_version()
 
@@ -122,27 +127,26 @@ class Database:
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
-        """Make what is owed and the block's writes durable together, or raise and keep none."""
+        """Commit the deferred writes and the block's together, or raise and keep none."""
         try:
             self.execute("BEGIN IMMEDIATE")
             with self._connection:
-                for write in self._owed:
+                for write in self._deferred:
                     write()
                 yield
         except sqlite3.OperationalError as error:
             raise RequestError(Code.STORAGE_FAILED, f"cannot write to the log: {error}") from error
-        self._owed.clear()
+        self._deferred.clear()
 
-    def owe(self, write: Callable[[], None]) -> None:
+    def defer(self, write: Callable[[], None]) -> None:
         """Queue a write that can no longer be refused. No other is committed before it."""
-        self._owed.append(write)
+        self._deferred.append(write)
 
-    def pay(self) -> bool:
-        """Try to commit what is owed, and say whether nothing is left."""
-        if self._owed:
+    def flush(self) -> None:
+        """Try to commit the deferred writes. If the disk refuses them, they stay deferred."""
+        if self._deferred:
             with suppress(RequestError), self.transaction():
                 pass
-        return not self._owed
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -162,7 +166,7 @@ class Database:
 
     def _checked_version(self) -> int:
         version, events = self.execute("SELECT log, events FROM format").fetchone()
-        if not (1 <= version <= FORMAT_VERSION and 1 <= events <= EventBatch.FORMAT_VERSION):
+        if not _OLDEST_VERSION <= version <= FORMAT_VERSION or events > EventBatch.FORMAT_VERSION:
             raise ServeError(
                 f"{self.path} has format {version}.{events}, and this fyke reads up to "
                 f"{FORMAT_VERSION}.{EventBatch.FORMAT_VERSION}; "
@@ -176,7 +180,7 @@ def _connect(path: Path, options: str = "mode=rwc") -> sqlite3.Connection:
     return sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False)
 
 
-def _untouching(path: Path) -> sqlite3.Connection:
+def _connect_read_only(path: Path) -> sqlite3.Connection:
     """A plain read-only connection would still make the -wal file, and rewrite the -shm file."""
     wal = Path(f"{path}-wal")
     # A kill can leave just the header, which holds no data, and which SQLite fails on if it may
@@ -198,7 +202,7 @@ def _create(path: Path) -> None:
 
 
 def _upgrade(connection: sqlite3.Connection, version: int) -> None:
-    if scripts := "".join(_VERSIONS[version:]):
+    if scripts := "".join(_SCRIPTS[max(0, version - _OLDEST_VERSION + 1) :]):
         connection.executescript(
             f"BEGIN; {scripts} UPDATE format SET log = {FORMAT_VERSION}; COMMIT;"
         )

@@ -17,7 +17,7 @@ import threading
 import time
 from bisect import bisect_right
 from collections import Counter, deque
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -59,10 +59,12 @@ class Feed:
     floor: int
     blocks: list[ChangeBlock] = field(default_factory=list)
     ending: Ending | None = None
-    share: Share | None = None  # That of a temporary query, until its feed is closed.
+    # After a restored backup: the query's earlier id, and the last step that it still stands for.
+    former: tuple[str, int] | None = None
+    share: Share | None = None  # The memory of a temporary query's feed, until it is closed.
 
 
-class Kept(NamedTuple):
+class _Kept(NamedTuple):
     feed: Feed
     block: ChangeBlock
     time: float  # When it was first published, in Unix seconds.
@@ -78,7 +80,7 @@ class History:
         self._max_bytes = max_bytes
         self._bytes = 0
         self._feeds: dict[str, Feed] = {}
-        self._oldest_first: deque[Kept] = deque()
+        self._oldest_first: deque[_Kept] = deque()
         self._listeners: list[Listener] = []
         self._lock = threading.Lock()
 
@@ -106,16 +108,14 @@ class History:
         for name in list(self._feeds):
             self.send_away(name, message)
 
-    def suspend(self, name: str, reason: str, through: int | None) -> None:
-        """End a feed in a replay: after this step, or with no changes if they are not all there."""
-        with self._lock:
-            feed = self._feeds[name]
-            if through is None:
-                feed.floor = through = self.seq
-            feed.ending = feed.ending or _suspension(name, through, reason)
-
-    def publish(self, blocks: Sequence[ChangeBlock], seq: int, when: float | None = None) -> None:
-        """Add every change up to `seq`, which were first published now or `when`."""
+    def publish(
+        self,
+        blocks: Sequence[ChangeBlock],
+        seq: int,
+        when: float | None = None,
+        endings: Mapping[str, Ending] = {},
+    ) -> None:
+        """Add every change up to `seq`, first published now or `when`, and end some feeds."""
         touched, when = set(), when or time.time()
         with self._lock:
             # Trimming comes first, so that even a batch over the budget can be read for a while.
@@ -125,11 +125,12 @@ class History:
                 feed = self._feeds[block.query]
                 touched.add(feed)
                 if len(block) and feed.share is None:
-                    self._add(Kept(feed, block, when))
+                    self._add(_Kept(feed, block, when))
                 elif len(block):
                     self._add_temporary(feed, block)
-                if block.suspended is not None and not (feed.share and feed.ending):
-                    feed.ending = _suspension(block.query, self._reach(feed), block.suspended)
+            for name, ending in endings.items():
+                touched.add(feed := self._feeds[name])
+                feed.ending = feed.ending or ending
             self.seq, self.published_at = seq, when
         self._notify(touched)
 
@@ -148,15 +149,18 @@ class History:
                 feed.share.grow(-sum(map(_size, feed.blocks[:count])))
                 _forget(feed, count)
 
-    def everything(self) -> list[Kept]:
+    def changes_of(self, names: Iterable[str]) -> list[tuple[float, ChangeBlock]]:
+        """What these queries' feeds hold, oldest first, with the times of publication."""
         with self._lock:
-            return list(self._oldest_first)
+            feeds = {self._feeds[name] for name in names}
+            return [(when, block) for feed, block, when in self._oldest_first if feed in feeds]
 
-    def restore(self, changes: Iterable[tuple[float, ChangeBlock]], name: str = "") -> None:
-        """Fill feeds that have been opened with their floors: this one, or each block's own."""
+    def restore(self, changes: Iterable[tuple[float, ChangeBlock]]) -> None:
+        """Put back what `changes_of` gave, in feeds that have been opened with their floors."""
         with self._lock:
             for when, block in changes:
-                self._add(Kept(self._feeds[name or block.query], block, when))
+                if _last_seq(block) > (feed := self._feeds[block.query]).floor:
+                    self._add(_Kept(feed, block, when))
 
     def feed(self, name: str) -> Feed:
         with self._lock:
@@ -219,7 +223,7 @@ class History:
                 old.ending = Ending(self.seq, code, f"the query {name!r} was {verb}")
         self._notify([old] if old else [])
 
-    def _add(self, kept: Kept) -> None:
+    def _add(self, kept: _Kept) -> None:
         kept.feed.blocks.append(kept.block)
         self._oldest_first.append(kept)
         self._bytes += _size(kept.block)
@@ -231,11 +235,8 @@ class History:
                 feed.blocks.append(block)
             except PoolError as error:
                 message = f"the changes that wait to be sent do not fit: {error}"
-                feed.ending = Ending(self._reach(feed), code_of(error), message)
-
-    def _reach(self, feed: Feed) -> int:
-        """During a publication, the last step whose changes a feed has."""
-        return max(self.seq, _last_seq(feed.blocks[-1]) if feed.blocks else 0)
+                through = max(self.seq, _last_seq(feed.blocks[-1]) if feed.blocks else 0)
+                feed.ending = Ending(through, code_of(error), message)
 
     def _trim(self, goes_on: Callable[[], bool]) -> None:
         counts = Counter[Feed]()
@@ -284,8 +285,3 @@ def _position(block: ChangeBlock, cursor: Cursor) -> int:
 def _cursor_at(block: ChangeBlock, position: int) -> Cursor:
     seq = int(block.seqs[position])
     return Cursor(seq - 1, position - int(block.seqs.searchsorted(seq)))
-
-
-def _suspension(name: str, through: int, reason: str) -> Ending:
-    message = f"the query {name!r} is suspended: {reason}; register it again to resume it"
-    return Ending(through, Code.QUERY_SUSPENDED, message)

@@ -1,56 +1,72 @@
-"""The log: every entry since the older snapshot, in the order in which it is applied."""
+"""A single server's log, in SQLite: every entry since the older of its two snapshots."""
 
+import os
 import time
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import NamedTuple
 
-import msgspec
-
-from fyke import EventBatch
 from fyke_server.config.settings import MIB
 from fyke_server.errors import DamageError
 from fyke_server.storage.database import Database
-from fyke_server.storage.entries import Command, Entry
 from fyke_server.storage.ledger import Ledger
-from fyke_server.storage.watermark import Watermark
+from fyke_server.storage.protocols import Entry, Mark
 
 _PAGE_BYTES = 8 * MIB  # What is read, or trimmed, in one go: a few milliseconds.
 _PAGE_ENTRIES = 2000
 ENTRY_BYTES = 64  # About what an entry takes beside its content.
 
-_decode_command = msgspec.json.Decoder[Command](Command).decode
+START: Mark = 0, 0  # The mark before the first entry.
 
 
 class Logged(NamedTuple):
-    """An entry as it is stored: a command, or the bytes of a batch."""
-
     position: int
-    time: float
-    content: Command | bytes
+    time: float  # When it was appended, in Unix seconds.
+    entry: Entry
 
 
-class Mark(NamedTuple):
-    """An entry's position, with a checksum that tells it from that of another log."""
+class CommitMarker:
+    """A small file beside the log, with the position of the last entry that was committed.
 
-    position: int
-    checksum: int
+    SQLite takes a damaged or missing -wal file for the end of its commits, and says nothing. The
+    marker is written after each commit and is never synced, so it may lag but is never ahead.
+    """
+
+    def __init__(self, log: Path) -> None:
+        self.path = log.with_suffix(".reached")
+        self._descriptor: int | None = None
+
+    def read(self) -> int:
+        try:
+            return int(self.path.read_bytes())
+        except (OSError, ValueError):
+            return 0
+
+    def write(self, position: int) -> None:
+        with suppress(OSError):
+            if self._descriptor is None:
+                self._descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600)
+            os.pwrite(self._descriptor, b"%020d\n" % position, 0)
+
+    def close(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
 
 
-START = Mark(0, 0)
+class SqliteLog:
+    """The second number of a `Mark` is the entry's checksum, which tells it from another log's."""
 
-
-class Log(Ledger):
     def __init__(self, path: Path, *, read_only: bool = False) -> None:
-        super().__init__(Database(path, read_only=read_only))
-        self.watermark, self._appended = Watermark(path), 0
-        self.volume = 0  # The bytes of the entries that have been appended or read.
+        self.db = Database(path, read_only=read_only)
+        self.ledger, self.marker = Ledger(self.db), CommitMarker(path)
+        self.volume = self._appended = 0
 
     def close(self) -> None:
         self.db.close()
-        self.watermark.close()
+        self.marker.close()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
@@ -58,25 +74,31 @@ class Log(Ledger):
         with self.db.transaction():
             yield
         if self._appended:
-            self.watermark.write(self._appended)
+            self.marker.write(self._appended)
 
     def append(self, entry: Entry) -> None:
-        is_batch = isinstance(entry, EventBatch)
-        data = entry.to_bytes() if isinstance(entry, EventBatch) else msgspec.json.encode(entry)
-        content = (None, data) if is_batch else (data.decode(), None)
+        command, events = (entry, None) if isinstance(entry, str) else (None, entry)
+        content = entry.encode() if isinstance(entry, str) else entry
         saved = self.db.execute(
             "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?)",
-            [*content, zlib.crc32(data), time.time()],
+            [command, events, zlib.crc32(content), time.time()],
         )
         self._appended = saved.lastrowid or 0
-        self.volume += len(data) + ENTRY_BYTES
+        self.volume += len(content) + ENTRY_BYTES
 
-    def last_position(self) -> int:
+    def checkpoint(self) -> tuple[Mark, bytes]:
+        with self.transaction():  # Deferred effects must be on disk before their entry is trimmed.
+            return self.mark(self.last_position()) or START, b""
+
+    def last_position(self, *, of_events: bool = False) -> int:
+        """The position of the last entry, or of the last batch of events. Zero if there is none."""
+        query = "SELECT position FROM entries WHERE query IS NULL OR ? ORDER BY 1 DESC LIMIT 1"
         with self.db.reading():
-            return self.db.execute("SELECT max(position) FROM entries").fetchone()[0] or 0
+            row = self.db.execute(query, [not of_events]).fetchone()
+        return int(row[0]) if row else 0
 
     def check_reach(self, reached: int) -> None:
-        """Raise `DamageError` if it ends before an entry that it is known to have had."""
+        """Raise `DamageError` if the log ends before an entry that it is known to have had."""
         if (last := self.last_position()) < reached:
             raise DamageError(
                 f"the log {self.db.path} had reached entry {reached} and now ends at {last}, so "
@@ -93,7 +115,7 @@ class Log(Ledger):
                 "SELECT coalesce(events, CAST(query AS BLOB)) FROM entries WHERE position = ?",
                 [position],
             ).fetchone()
-            return row and Mark(position, zlib.crc32(row[0]))
+            return (position, zlib.crc32(row[0])) if row else None
 
     def read(self, after: int = 0) -> Iterator[Logged]:
         """The entries that follow a position now. Raises `DamageError` at a gap or a flaw."""
@@ -105,38 +127,35 @@ class Log(Ledger):
             after = page[-1].position
 
     def _page(self, after: int, last: int) -> list[Logged]:
-        # Entries of the first format have no checksum and no time.
-        extras = "checksum, time" if self.db.version > 1 else "NULL, NULL"
         rows = self.db.execute(
-            f"SELECT position, query, events, {extras} FROM entries"
+            "SELECT position, query, events, checksum, time FROM entries"
             " WHERE position > ? AND position <= ? ORDER BY position",
             [after, last],
         )
         page: list[Logged] = []
         full = self.volume + _PAGE_BYTES
-        for position, query, events, checksum, written in rows:
+        for position, command, events, checksum, appended_at in rows:
             if position != after + len(page) + 1 or self.volume > full:
                 break
-            data = events if query is None else query.encode()
-            if checksum not in (None, zlib.crc32(data)):
+            content = events if command is None else command.encode()
+            if checksum != zlib.crc32(content):
                 raise ValueError(f"entry {position} does not match its checksum")
-            content = data if query is None else _decode_command(data)
-            page.append(Logged(position, written or time.time(), content))
-            self.volume += len(data) + ENTRY_BYTES
+            page.append(Logged(position, appended_at, command or events))
+            self.volume += len(content) + ENTRY_BYTES
         rows.close()
         if not page:
             raise ValueError(f"entry {after + 1} is missing")
         return page
 
-    def commands(self, after: int = 0) -> list[Command]:
-        """The entries that are not events. The index keeps this from reading those that are."""
+    def commands(self, after: int = 0) -> dict[int, str]:
+        """By position, the entries that are not events. An index keeps this from reading those."""
         with self.db.reading():
             rows = self.db.execute(
-                "SELECT query FROM entries INDEXED BY query_entries"
+                "SELECT position, query FROM entries INDEXED BY query_entries"
                 " WHERE query IS NOT NULL AND position > ? ORDER BY position",
                 [after],
             )
-            return [_decode_command(query) for (query,) in rows]
+            return dict(rows)
 
     def trim(self, before: int) -> bool:
         """Delete some of the entries before a position, and say whether there were any."""

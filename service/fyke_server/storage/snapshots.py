@@ -2,19 +2,20 @@
 
 Layout: a signature and a version, and then frames. A frame is a letter, a length, a checksum and
 that many bytes. Each checksum is a CRC-32 that goes on from the one before, so frames cannot be
-lost or swapped unseen. `Q` holds the `Contents` as JSON, each `C` some changes as MessagePack, each
-`G` a part of the engine's own snapshot, and an empty `Z` ends the file. A cluster's snapshots have
-no changes, and an `L` with the tables that a single server keeps beside its log, as a SQLite file.
+lost or swapped unseen. `Q` holds the mark and the queries as JSON, each `C` some changes as
+MessagePack, each `G` a part of the engine's own snapshot, and an empty `Z` ends the file. A
+cluster's snapshots have no changes, and an `L` with the ledger, as a SQLite file.
 """
 
 import os
 import re
 import struct
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import msgspec
 import numpy as np
@@ -23,12 +24,10 @@ from fyke.errors import SnapshotError
 from fyke.rows import ChangeBlock
 from fyke_server.config.settings import MIB
 from fyke_server.errors import ServeError
-from fyke_server.storage.entries import Registered, Suspended
 from fyke_server.storage.folder import put_in_place
-from fyke_server.storage.history import Feed, Kept
-from fyke_server.storage.log import Mark
+from fyke_server.storage.protocols import Mark, Snapshot
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # Version 1 has fewer fields for a query, and is read as it is.
 
 _SIGNATURE = b"fyke snapshot\n"
 _OPENING = struct.Struct(f"<{len(_SIGNATURE)}sHH")  # The version is there twice, as its own check.
@@ -42,16 +41,9 @@ _CHANGES_BYTES = MIB  # In a frame. It is encoded with the GIL held.
 _UNSYNCED_BYTES = 4 * MIB
 
 
-class SavedQuery(msgspec.Struct):
-    registered: Registered  # With the parameters that it has now.
-    suspension: Suspended | None
-    floor: int  # Its saved changes are all those after this step.
-    counts: dict[str, int]
-
-
-class Contents(msgspec.Struct):
+class _Contents(msgspec.Struct):
     mark: Mark
-    queries: list[SavedQuery]
+    queries: msgspec.Raw
 
 
 class SavedBlock(msgspec.Struct, array_like=True):
@@ -73,51 +65,54 @@ class SavedBlock(msgspec.Struct, array_like=True):
         return ChangeBlock(self.text, ends, self.query, seqs)
 
 
-class Opened(NamedTuple):
-    """A snapshot whose graph is yet to be read. That raises if the rest of it is damaged."""
+class FolderSnapshots:
+    """A single server's snapshots, which are files beside its log. It keeps the newest two."""
 
-    contents: Contents
-    changes: list[tuple[float, ChangeBlock]]
-    graph: Iterator[bytes]
-    ledger: list[bytes]
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def path(self, position: int) -> Path:
+        return self._folder / f"snapshot-{position:016}"
+
+    def positions(self) -> list[int]:
+        names = (_NAME.fullmatch(path.name) for path in self._folder.iterdir())
+        return sorted((int(name[1]) for name in names if name), reverse=True)
+
+    def size(self, position: int) -> int:
+        return self.path(position).stat().st_size
+
+    @contextmanager
+    def open(self, position: int) -> Iterator[Snapshot]:
+        try:
+            with self.path(position).open("rb") as file:
+                yield read(file)
+        except PermissionError as error:
+            raise ServeError(f"cannot read {self.path(position)}: {error.strerror}") from None
+        except OSError as error:
+            raise SnapshotError(str(error.strerror)) from None
+
+    def put(self, snapshot: Snapshot) -> None:
+        with drafted(self._folder, snapshot) as draft:
+            put_in_place(draft, self.path(snapshot.mark[0]))
+        for position in self.positions()[2:]:
+            self.path(position).unlink()
+
+    def discard_draft(self) -> None:
+        (self._folder / _DRAFT_NAME).unlink(missing_ok=True)
 
 
-def listed(folder: Path) -> dict[int, Path]:
-    """A folder's snapshots by their positions in the log, newest first."""
-    names = (_NAME.fullmatch(path.name) for path in folder.iterdir())
-    return dict(sorted(((int(name[1]), folder / name[0]) for name in names if name), reverse=True))
-
-
-def change_frames(history: Iterable[Kept], names: Mapping[Feed, str]) -> Iterator[bytes]:
-    """The changes of the feeds that have these names."""
-    saved: list[SavedBlock] = []
-    size = 0
-    for feed, block, time in history:
-        if feed in names:
-            saved.append(SavedBlock.of(names[feed], time, block))
-            size += len(block.text)
-        if size >= _CHANGES_BYTES:
-            yield msgspec.msgpack.encode(saved)
-            saved, size = [], 0
-    yield msgspec.msgpack.encode(saved)
-
-
-def write(
-    folder: Path,
-    contents: Contents,
-    changes: Iterable[bytes],
-    graph: Iterable[bytes],
-    ledger: bytes = b"",
-) -> Path:
-    """Write a snapshot whole, or raise and leave nothing."""
-    draft, path = folder / _DRAFT_NAME, folder / f"snapshot-{contents.mark.position:016}"
+@contextmanager
+def drafted(folder: Path, snapshot: Snapshot) -> Iterator[Path]:
+    """Write a snapshot to a file, which is deleted at the block's end unless it has been moved."""
+    contents = _Contents(snapshot.mark, msgspec.Raw(snapshot.queries))
     frames = chain(
         [(_CONTENTS, msgspec.json.encode(contents))],
-        ((_GRAPH, part) for part in graph),  # First, since it is read under a pin.
-        ((_CHANGES, part) for part in changes),
-        [(_LEDGER, ledger)] if ledger else [],
+        ((_GRAPH, part) for part in snapshot.graph),  # First, since it is read under a pin.
+        ((_CHANGES, part) for part in _change_frames(snapshot.changes)),
+        [(_LEDGER, bytes(snapshot.ledger))] if snapshot.ledger else [],
         [(_END, b"")],
     )
+    draft = folder / _DRAFT_NAME
     try:
         with draft.open("wb") as file:
             synced = 0
@@ -126,11 +121,21 @@ def write(
                 if file.tell() - synced >= _UNSYNCED_BYTES:
                     os.fsync(file.fileno())
                     synced = file.tell()
-        put_in_place(draft, path)
-    except Exception:
+        yield draft
+    finally:
         draft.unlink(missing_ok=True)
-        raise
-    return path
+
+
+def _change_frames(changes: Iterable[tuple[float, ChangeBlock]]) -> Iterator[bytes]:
+    saved: list[SavedBlock] = []
+    size = 0
+    for time, block in changes:
+        saved.append(SavedBlock.of(block.query, time, block))
+        size += len(block.text)
+        if size >= _CHANGES_BYTES:
+            yield msgspec.msgpack.encode(saved)
+            saved, size = [], 0
+    yield msgspec.msgpack.encode(saved)
 
 
 def encode(frames: Iterable[tuple[bytes, bytes]]) -> Iterator[bytes]:
@@ -155,9 +160,9 @@ def decode(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
     signature, version, again = _OPENING.unpack(take(_OPENING.size))
     if signature != _SIGNATURE or version != again:
         raise SnapshotError("it does not begin as a snapshot does")
-    if version != FORMAT_VERSION:
+    if version > FORMAT_VERSION:
         raise ServeError(
-            f"a snapshot has format {version}, and this fyke reads {FORMAT_VERSION}; "
+            f"a snapshot has format {version}, and this fyke reads up to {FORMAT_VERSION}; "
             "run the version that wrote it, or choose another folder with --data"
         )
     letter, checksum = b"", 0
@@ -171,27 +176,23 @@ def decode(file: BinaryIO) -> Iterator[tuple[bytes, bytes]]:
         yield letter, content
 
 
-def read(file: BinaryIO) -> Opened:
-    """Raises as `decode` does. The changes and the ledger are there once the graph is read."""
+def read(file: BinaryIO) -> Snapshot:
+    """Raises as `decode` does, now or while the graph is read."""
     frames, changes = decode(file), list[tuple[float, ChangeBlock]]()
-    ledger: list[bytes] = []
+    ledger = bytearray()
 
     def graph() -> Iterator[bytes]:
         for letter, content in frames:
             if letter == _GRAPH:
                 yield content
             elif letter == _LEDGER:
-                ledger.append(content)
+                ledger.extend(content)
             elif letter == _CHANGES:
                 saved = msgspec.msgpack.decode(content, type=list[SavedBlock])
                 changes.extend((each.time, each.block()) for each in saved)
 
     try:
-        contents = msgspec.json.decode(next(frames)[1], type=Contents)
-        return Opened(contents, changes, graph(), ledger)
+        contents = msgspec.json.decode(next(frames)[1], type=_Contents)
+        return Snapshot(contents.mark, bytes(contents.queries), graph(), changes, ledger)
     except (ValueError, RecursionError) as error:
         raise SnapshotError(str(error)) from None
-
-
-def discard_draft(folder: Path) -> None:
-    (folder / _DRAFT_NAME).unlink(missing_ok=True)

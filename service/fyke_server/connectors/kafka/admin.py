@@ -12,7 +12,7 @@ from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka.access import Access, BrokerError, close_all
 from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.connectors.kafka.elections import UNCLEAN_ELECTIONS, forbid_unclean
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 _BROKERS_CHOICE = -1  # For a topic's number of replicas.
 _CREATION_SECONDS = 15

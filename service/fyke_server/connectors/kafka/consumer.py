@@ -14,7 +14,7 @@ from fyke_server.connectors.kafka import batches, epochs, topics
 from fyke_server.connectors.kafka.access import Access, close_all
 from fyke_server.connectors.kafka.fingerprints import Fingerprint
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition, Rejected
+from fyke_server.storage.ledger import Partition, Rejected
 
 # A fetch returns at once when a record comes. But while it waits on idle partitions, no other
 # fetch goes to its broker, so a partition with a backlog can be held up for this long.

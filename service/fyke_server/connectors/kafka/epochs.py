@@ -10,7 +10,7 @@ from aiokafka import AIOKafkaClient, TopicPartition, errors
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.types import Array, Int16, Int32, Int64, Schema, String
 
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 _CONSUMER, _ANY_EPOCH = -1, -1
 _TOPIC = "topic", String("utf-8")

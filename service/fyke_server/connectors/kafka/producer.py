@@ -12,7 +12,7 @@ from aiokafka.protocol.commit import OffsetFetchRequest
 
 from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, Access, BrokerError, close_all
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 Headers = Sequence[tuple[str, bytes]]
 Record = tuple[bytes | None, Headers]  # A value, with its headers.

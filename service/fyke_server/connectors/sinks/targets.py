@@ -9,7 +9,7 @@ from typing import Protocol
 from fyke_server.errors import RequestError
 from fyke_server.statuses import SinkStatus
 from fyke_server.storage.backlog import Batch, Place
-from fyke_server.storage.outbox import Outbox
+from fyke_server.storage.database import Database
 
 logger = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class Target(Protocol):
 class Sender(Protocol):
     """What empties a graph's own outbox into one sink."""
 
-    def status(self, outbox: Outbox) -> SinkStatus: ...
+    def status(self, db: Database) -> SinkStatus: ...
 
 
 class Trouble:

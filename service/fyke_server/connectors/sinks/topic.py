@@ -13,9 +13,9 @@ import msgspec
 from fyke_server.config.settings import DEAD_LETTER_SINK, Sink
 from fyke_server.connectors.kafka.access import Access, BrokerError
 from fyke_server.connectors.kafka.producer import Record, Writer
+from fyke_server.connectors.sinks.records import DeadLetter
 from fyke_server.connectors.sinks.targets import TargetError
 from fyke_server.storage.backlog import Batch, Place
-from fyke_server.storage.records import DeadLetter
 
 _HEADER_OVERHEAD_BYTES = 6  # Its two lengths.
 

@@ -12,8 +12,7 @@ from fyke.problems import Problems
 from fyke_server.connectors.sources.bookmarks import ByPartition
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import SourceStatus
-from fyke_server.storage.entries import Delivery, Partition
-from fyke_server.storage.log import Log
+from fyke_server.storage.ledger import Delivery, Ledger, Partition
 
 Offsets = dict[Partition, int]  # Each one's next record to read.
 
@@ -71,7 +70,7 @@ class Source(Protocol):
 
     def stop(self) -> None: ...
 
-    def status(self, log: Log) -> SourceStatus:
+    def status(self, ledger: Ledger) -> SourceStatus:
         """Called on the sequencer's thread, so that the figures agree with the graph's."""
 
     def complete_until(self) -> int | None:

@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from fyke import EventBatch
 from fyke_server.connectors.kafka.fingerprints import Fingerprint
 from fyke_server.errors import ServeError
-from fyke_server.storage.entries import Delivery, Partition
-from fyke_server.storage.ledger import Ledger
+from fyke_server.storage.ledger import Delivery, Ledger, Partition
 
 FORMAT_VERSION = 1
 

@@ -11,7 +11,7 @@ from fyke.events.columns import NO_MOMENT
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.sources.bookmarks import Ints
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition, Rejected
+from fyke_server.storage.ledger import Partition, Rejected
 
 
 class Decoded(NamedTuple):

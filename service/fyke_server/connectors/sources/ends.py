@@ -7,7 +7,7 @@ an open transaction hides all that follow it. Its high watermark is past those t
 from collections.abc import Mapping
 
 from fyke_server.connectors.sources import Offsets
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 
 class Ends:

@@ -21,7 +21,7 @@ from fyke_server.connectors.sources import Inlet, Offsets, SourceFailedError
 from fyke_server.connectors.sources.bookmarks import NOTHING, ByPartition, Progress, Seen
 from fyke_server.connectors.sources.ends import Ends
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 
 class Gaps:

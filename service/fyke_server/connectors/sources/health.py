@@ -11,7 +11,7 @@ from fyke.problems import ProblemCode, Problems
 from fyke_server.connectors.sources import Routed
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import SourceState
-from fyke_server.storage.entries import Rejected
+from fyke_server.storage.ledger import Rejected
 
 # Transactions are open for a moment all the time. A wait shows in the state once it has lasted the
 # first of these, and is a problem after the second.

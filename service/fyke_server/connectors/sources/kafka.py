@@ -28,8 +28,7 @@ from fyke_server.connectors.sources.health import Health
 from fyke_server.connectors.sources.merge import Arrivals, Merge, wall_ms
 from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.statuses import PartitionStatus, SourceStatus
-from fyke_server.storage.entries import Partition
-from fyke_server.storage.log import Log
+from fyke_server.storage.ledger import Ledger, Partition
 
 logger = logging.getLogger(__name__)
 
@@ -81,9 +80,9 @@ class KafkaSource:
         self._stopping.set()
         self._health.close()
 
-    def status(self, log: Log) -> SourceStatus:
+    def status(self, ledger: Ledger) -> SourceStatus:
         (state, message), ends = self._health.condition, self._ends.high
-        progress = read_progress(log)
+        progress = read_progress(ledger)
         applied = {own: progress[own].applied for own in ends if own in progress}
         partitions = [
             PartitionStatus(
@@ -104,7 +103,7 @@ class KafkaSource:
             state=state,
             message=message,
             lag=sum(partition.lag for partition in partitions) if is_known else None,
-            rejected=log.count_rejected(),
+            rejected=ledger.count_rejected(),
             held=self._held,
             out_of_order=self._health.out_of_order,
             partitions=partitions,

@@ -23,7 +23,7 @@ from fyke_server.connectors.sources.bookmarks import Ints, OffsetSet
 from fyke_server.connectors.sources.decoding import Decoded, Decoder
 from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.storage.entries import Partition, Rejected
+from fyke_server.storage.ledger import Partition, Rejected
 
 END_OF_TIME = int(np.iinfo(np.int64).max)
 

@@ -11,7 +11,7 @@ from fyke_server.connectors.sources.decoding import Decoded, Decoder, check, dec
 from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.mapper import Mapper
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 
 class MappedDecoder(Decoder):

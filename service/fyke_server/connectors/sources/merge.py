@@ -30,7 +30,7 @@ from fyke_server.connectors.sources.lanes import END_OF_TIME, Lane, OrderedLane,
 from fyke_server.connectors.sources.sorting import SortingLane
 from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.storage.entries import Delivery, Partition, Rejected
+from fyke_server.storage.ledger import Delivery, Partition, Rejected
 
 # A release writes down which offsets are held, at a cost that grows with their number. So it waits
 # a millisecond for each this many, or until the steps that have come are a share of them.

@@ -22,7 +22,7 @@ from fyke_server.connectors.sources.lanes import END_OF_TIME
 from fyke_server.connectors.sources.merge import Merge
 from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.storage.entries import Delivery, Partition, Rejected
+from fyke_server.storage.ledger import Delivery, Partition, Rejected
 
 _SILENCE_SECONDS = 6 * DEADLINE_SECONDS  # To a consumer, a dead broker is only a quiet one.
 

@@ -16,7 +16,7 @@ from fyke_server.ingest.mapping.objects import ObjectFields, read_objects
 from fyke_server.ingest.mapping.schema import Mapping as RecordMapping
 from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH, GRAPH_PATTERN, GRAPH_RULE
-from fyke_server.storage.entries import Partition, Rejected
+from fyke_server.storage.ledger import Partition, Rejected
 
 # Where a change of Debezium's may have a field: in its row, or in the change itself.
 _IN_CHANGES = [f"{outer}{row}" for outer in ("", "payload.") for row in ("after.", "before.", "")]

@@ -22,7 +22,7 @@ from fyke_server.connectors.sources.bookmarks import Ints, OffsetSet
 from fyke_server.connectors.sources.decoding import Decoded, Decoder
 from fyke_server.connectors.sources.lanes import Chunk, Lane, Run
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition, Rejected
+from fyke_server.storage.ledger import Partition, Rejected
 
 # Each release looks at every chunk, and each merge copies a whole one.
 _MERGED_STEPS = 4096

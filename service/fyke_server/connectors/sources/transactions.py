@@ -23,7 +23,7 @@ from fyke_server.connectors.sources.mapped import map_records, mapper_of
 from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.mapping.writing import as_step
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition, Rejected
+from fyke_server.storage.ledger import Partition, Rejected
 
 # How far apart in time one connector's records can reach their topics. Kafka's producer retries a
 # send for this long by default.

@@ -13,7 +13,7 @@ from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.connectors.kafka.producer import Content, Producer
 from fyke_server.errors import Code, RequestError
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)

@@ -15,14 +15,15 @@ from fyke_server.connectors.kafka.producer import Producer
 from fyke_server.connectors.sources import Inlet, Offsets, Routed
 from fyke_server.connectors.sources.bookmarks import ByPartition, read_progress, rewinding
 from fyke_server.errors import Code, RequestError
-from fyke_server.graph.state import no_room
-from fyke_server.hosts.cluster import entries, framing
+from fyke_server.graph.commands import AdoptTopics
+from fyke_server.graph.machine import no_room
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker
-from fyke_server.hosts.cluster.entries import AdoptTopics, Deliver
 from fyke_server.hosts.cluster.peers import Peers
 from fyke_server.hosts.cluster.replica import Replica
+from fyke_server.hosts.cluster.replica_state import encode
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.storage.entries import Delivery
+from fyke_server.storage.ledger import Delivery
 
 T = TypeVar("T")
 
@@ -61,7 +62,7 @@ class Copier:
                 await self._call(self.close())
 
     async def topic_ids(self) -> dict[str, bytes]:
-        return await self._replica.ask(lambda state: state.log.topic_ids())
+        return await self._replica.ask(lambda state: state.log.ledger.topic_ids())
 
     async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, ByPartition]:
         await self._call(self._replica.propose(AdoptTopics(dict(ids))))
@@ -79,7 +80,7 @@ class Copier:
             await producer.__aexit__()
 
     async def _progress(self) -> ByPartition:
-        return await self._replica.ask(lambda state: read_progress(state.log))
+        return await self._replica.ask(lambda state: read_progress(state.log.ledger))
 
     def _call(self, work: Coroutine[Any, Any, T]) -> asyncio.Future[T]:
         if self.is_stopped:
@@ -110,7 +111,7 @@ class Copier:
         if producer is None or self.is_stopped:
             raise _stopped()
         records = {
-            topics.log(graph): framing.framed([entries.encode(Deliver.of(delivery))])
+            topics.log(graph): framing.framed([encode(delivery)])
             for graph, delivery in (deliveries | {DEFAULT_GRAPH: routed.delivery}).items()
         }
         ends = await producer.transact(records)

@@ -37,16 +37,14 @@ from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.errors import ServeError
 from fyke_server.hosts import startup
-from fyke_server.hosts.cluster import handover, keeper, replaying
 from fyke_server.hosts.cluster.broker import Broker, Topics, retry_forever
 from fyke_server.hosts.cluster.framing import Message, follow
 from fyke_server.hosts.cluster.outputs import Custody, Holding
 from fyke_server.hosts.cluster.peers import Peers
 from fyke_server.hosts.cluster.registry import Placement
+from fyke_server.hosts.cluster.replica_state import ReplicaState
 from fyke_server.hosts.cluster.shard import Shard
-from fyke_server.hosts.cluster.shelf import Shelf
-from fyke_server.hosts.cluster.state import ReplicaState
-from fyke_server.storage.history import History
+from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
 
 logger = logging.getLogger(__name__)
 
@@ -108,12 +106,15 @@ async def _replay(job: Job) -> None:
     settings, holdings = job.settings, dict(job.holdings)
     startup.set_language_limits(settings)
     start = min(holding.offset for holding in holdings.values())
-    state = keeper.restore(job.shelf, settings, job.placement, History(0), start)
-    state.trace(lambda names: _write(Note(tuple(state.queries[name].query_id for name in names))))
+    store = GraphSnapshots(job.shelf, settings)
+    state = ReplicaState(store, replace(settings, history_mib=0), job.placement, start)
+    machine = state.machine
+    machine.tracer = lambda names: _write(Note(tuple(machine.queries[n].query_id for n in names)))
+    machine.engine.trace(machine.tracer)
     with closing(state.log):
         _apply(state, [], holdings)
         log = Topics(settings).log(settings.graph)
-        fetches = follow(Clients(settings), log, state.resume, state.offset, job.end)
+        fetches = follow(Clients(settings), log, state.log.resume, state.log.offset, job.end)
         async with aclosing(fetches):
             async for messages, _ in fetches:
                 _apply(state, messages, holdings)
@@ -121,12 +122,12 @@ async def _replay(job: Job) -> None:
 
 def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int, Holding]) -> None:
     """Apply messages. Adopt each shard whose offset they reach, and remove it from `holdings`."""
-    reach = messages[-1].end if messages else state.offset
+    reach = messages[-1].end if messages else state.log.offset
     for shard, holding in sorted(holdings.items(), key=lambda item: item[1].offset):
         if holding.offset <= reach:
-            replaying.apply(state, [m for m in messages if state.offset < m.end <= holding.offset])
-            handover.hold(state, shard, holdings.pop(shard))
-    replaying.apply(state, [m for m in messages if m.end > state.offset])
+            state.apply([m for m in messages if state.log.offset < m.end <= holding.offset])
+            state.hold(shard, holdings.pop(shard))
+    state.apply([m for m in messages if m.end > state.log.offset])
 
 
 class _Child:

@@ -20,11 +20,11 @@ from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.errors import ServeError
 from fyke_server.ingest.records import Records
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
 
 # The version of all that a cluster stores. Members of different versions never run together, but
-# records of version 1 are still read. Version 2 adds commands to the log.
-FORMAT_VERSION = 2
+# records of earlier versions are still read. Later versions add commands and stored keys.
+FORMAT_VERSION = 3
 
 _READABLE = range(1, FORMAT_VERSION + 1)
 _KEY = struct.Struct("<B12sII")

@@ -7,7 +7,6 @@ to join. Other differences only get a warning, since flags are changed one membe
 import asyncio
 import gc
 import logging
-import uuid
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import aclosing, asynccontextmanager, closing
 from dataclasses import dataclass
@@ -15,26 +14,26 @@ from functools import partial
 from http import HTTPStatus
 from typing import TypeVar
 
-from fyke import Definition
 from fyke.spans import Spans
 from fyke_server.concurrency import start_thread
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
+from fyke_server.definition import Definition
 from fyke_server.errors import ServeError
+from fyke_server.graph.commands import Retain
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.retention import RetentionChange, is_confirmed
 from fyke_server.hosts import startup
-from fyke_server.hosts.cluster import entries, framing, keeper, replaying
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker, Topics, retry_forever
-from fyke_server.hosts.cluster.entries import Register, Retain
 from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.peers import Peers, Report
 from fyke_server.hosts.cluster.registry import FORMAT, Graph, Identity, Registry, Retention
-from fyke_server.hosts.cluster.shelf import Shelf
-from fyke_server.hosts.cluster.state import ReplicaState
+from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
+from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.folder import LOG_NAME
-from fyke_server.storage.history import History
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
@@ -170,14 +169,8 @@ class Declarer:
 
     async def _append(self, graph: str, retain: Retain) -> None:
         """The replay ignores a retention or a definition that the graph has already."""
-        registrations = [
-            Register(name, uuid.uuid4().hex, definition.model_dump(), may_replace=True)
-            for name, definition in self.queries.items()
-            if graph == DEFAULT_GRAPH
-        ]
-        # A new definition may need a longer retention, and a shorter retention a new definition.
-        commands: list[entries.Entry] = [*registrations, retain, *registrations]
-        records = framing.framed(map(entries.encode, commands))
+        queries = self.queries if graph == DEFAULT_GRAPH else {}
+        records = framing.framed(map(encode, startup.declarations(queries, retain)))
         await self.broker.append(self.broker.topics.log(graph), records)
 
     async def _check_change(self) -> None:
@@ -185,26 +178,28 @@ class Declarer:
         change = RetentionChange(self.settings)
         for graph in list(self.registry.graphs):
             async with self._latest(graph) as state:
-                await _off_loop(change.check, state, self.queries if graph == DEFAULT_GRAPH else ())
+                queries = self.queries if graph == DEFAULT_GRAPH else {}
+                await _off_loop(change.check, graph, state.engine, state.queries, queries)
             del state
             gc.collect()  # Otherwise two graphs could be in memory at once.
         change.check_confirmed()
 
     @asynccontextmanager
-    async def _latest(self, graph: str) -> AsyncIterator[ReplicaState]:
+    async def _latest(self, graph: str) -> AsyncIterator[StateMachine]:
         """Yield a graph as of the end of its log, with none of its queries running."""
         log, placement = self.broker.topics.log(graph), self.registry.graphs[graph]
         settings, end = self.settings.of_graph(graph), await self.broker.end_of(log)
-        state = await _off_loop(keeper.restore, self.store, settings, placement, History(0), end)
+        store = GraphSnapshots(self.store, settings)
+        state = await _off_loop(ReplicaState, store, settings, placement, end)
         with closing(state.log):
-            fetches = follow(self.broker.clients, log, state.resume, state.offset, end)
+            fetches = follow(self.broker.clients, log, state.log.resume, state.log.offset, end)
             try:
                 async with aclosing(fetches):
                     async for messages, _ in fetches:
-                        await _off_loop(partial(replaying.apply, state, messages, is_quiet=True))
+                        await _off_loop(partial(state.apply, messages, is_quiet=True))
             except GapError as error:  # The log has just been trimmed to a newer snapshot.
                 raise BrokerError(f"cannot read the graph {graph!r}: {error}") from None
-            yield state
+            yield state.machine
 
 
 def _off_loop(function: Callable[..., T], *arguments: object) -> asyncio.Future[T]:

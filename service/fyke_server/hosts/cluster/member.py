@@ -8,13 +8,13 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import replace
 from typing import TypeVar
 
-from fyke import Definition
 from fyke_server.api.host import Host
 from fyke_server.concurrency import scoped_tasks, start_thread, wait_until
 from fyke_server.config.settings import Settings, Sink
 from fyke_server.connectors.factories import kafka_source, target_of
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.clients import Clients
+from fyke_server.definition import Definition
 from fyke_server.graph.service import Service
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import joining
@@ -27,7 +27,7 @@ from fyke_server.hosts.cluster.registry import Registry
 from fyke_server.hosts.cluster.replica_manager import ReplicaManager
 from fyke_server.hosts.cluster.reporting import Reporter, summed
 from fyke_server.hosts.cluster.shard import OwnedShards, Shard
-from fyke_server.hosts.cluster.shelf import Shelf
+from fyke_server.hosts.cluster.snapshot_store import Shelf
 from fyke_server.hosts.cluster.trimming import Trimmer
 from fyke_server.logs import working_for
 from fyke_server.names import DEFAULT_GRAPH
@@ -206,7 +206,7 @@ class Member(Host):
         service, replica = self.services[DEFAULT_GRAPH], self.managers[DEFAULT_GRAPH].replica
         assert replica, "a graph that is served has a replica"
         known = await replica.ask(
-            lambda state: {partition.topic for partition in state.log.offsets()}
+            lambda state: {partition.topic for partition in state.log.ledger.offsets()}
         )
         if unread := ", ".join(sorted(known - set(self.settings.topics))):
             logger.warning("this member copies the sources now, and does not read %s", unread)

@@ -16,14 +16,13 @@ from pathlib import Path
 from fyke import warm_up
 from fyke.store.snapshots import GraphReader
 from fyke_server.concurrency import scoped_tasks
-from fyke_server.config.settings import CHANGES_SINK, Settings, Sink
+from fyke_server.config.settings import CHANGES_SINK, Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.sources.bookmarks import is_ahead, read_progress
 from fyke_server.errors import ServeError
-from fyke_server.graph.recovery import resume
-from fyke_server.graph.state import State
-from fyke_server.hosts import startup
-from fyke_server.hosts.cluster import joining, keeper
+from fyke_server.graph.machine import StateMachine
+from fyke_server.graph.recovery import Recovery
+from fyke_server.hosts.cluster import joining
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.outputs import Changes, Output, Standing
 from fyke_server.hosts.cluster.progress import Books
@@ -36,18 +35,18 @@ from fyke_server.hosts.cluster.registry import (
     SinkSeen,
     StoreChosen,
 )
-from fyke_server.hosts.cluster.shelf import Shelf
+from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
 from fyke_server.names import DEFAULT_GRAPH, stored_graphs
 from fyke_server.storage.backup import back_up
 from fyke_server.storage.database import Database
 from fyke_server.storage.folder import LOG_NAME, locked
-from fyke_server.storage.log import Log, Mark
-from fyke_server.storage.outbox import Outbox
-from fyke_server.storage.snapshots import Contents
+from fyke_server.storage.log import SqliteLog
+from fyke_server.storage.outbox import SqliteOutbox
+from fyke_server.storage.protocols import Snapshot
 
 logger = logging.getLogger(__name__)
 
-_NOT_IN_A_LEDGER = ("entries", "parcels", "routes", "sinks")
+_NOT_IN_A_LEDGER = ("entries", "parcels", "routes", "key_pages", "sinks")
 
 
 async def migrate(settings: Settings) -> dict[str, int]:
@@ -68,9 +67,9 @@ def _check_offsets(settings: Settings) -> None:
     """A cluster reads on from the default graph's offsets, and would repeat what is past them."""
     progress = {}
     for graph in stored_graphs(settings.data):
-        with closing(Log(settings.of_graph(graph).data / LOG_NAME)) as log:
+        with closing(SqliteLog(settings.of_graph(graph).data / LOG_NAME)) as log:
             log.db.upgrade()
-            progress[graph] = read_progress(log)
+            progress[graph] = read_progress(log.ledger)
         if is_ahead(progress[graph], progress[DEFAULT_GRAPH]):
             raise ServeError(
                 f"the server stopped amid some records of Kafka, which the graph {graph!r} has had "
@@ -99,7 +98,7 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
         for shard, output in by_shard.items():
             outputs[shard][graph] = output
     standings = (own for each in outputs for it in each.values() for own in it.standings.values())
-    if any((CHANGES_SINK, False) in own.routes for own in standings if own):
+    if any(route.sink == CHANGES_SINK for own in standings if own for route in own.routes):
         # A member that lacks the flag still writes that these routes have ended.
         await joining.make_topics(broker, replace(settings, changes_topic="unused"))
     for shard, own_outputs in enumerate(outputs):
@@ -127,30 +126,29 @@ async def _begin_log(broker: Broker, graph: str) -> int:
 def _export(
     settings: Settings, shelf: Shelf, placement: Placement, start: int
 ) -> tuple[int, dict[int, Output], list[SinkSeen]]:
-    with closing(Log(settings.data / LOG_NAME)) as log:
-        log.db.upgrade()
-        outbox = Outbox(log.db)
-        routes, seen = outbox.routes(), [SinkSeen(*each) for each in outbox.first_seen()]
-        accounts = outbox.accounts()
-    named = {route.sink: route.on_enter for route in routes if route.sink != CHANGES_SINK}
-    sinks = (Sink(name=name, on_enter=on, since=accounts[name].since) for name, on in named.items())
-    settings = replace(settings, sinks=tuple(sinks))
-    if any(route.sink == CHANGES_SINK for route in routes):  # Or the replay would end its routes.
-        settings = replace(settings, changes_topic="unused")
+    with closing(SqliteLog(settings.data / LOG_NAME)) as log:
+        if CHANGES_SINK in {
+            r.sink for routes in SqliteOutbox(log).routes().values() for r in routes
+        }:
+            settings = replace(settings, changes_topic="unused")  # Or its routes would be ended.
     warm_up(logger.info, [], saving=True)
-    state = startup.loaded(settings)
-    with closing(state.log):
-        resume(state)
-        for sink, account in state.sinks.outbox.accounts().items():
+    recovery = Recovery(settings)
+    with closing(recovery.log):
+        recovery.finish()
+        state, accounts = recovery.machine, recovery.outbox.accounts()
+        for sink, account in accounts.items():
             if account.records:
                 raise ServeError(
                     f"{account.records:,} records still wait for the sink {sink!r}; "
                     "run the server until /v1/status shows none, and stop it"
                 )
-        contents = Contents(Mark(start, start), list(state.queries.definitions()))
+        outputs = _outputs(state, placement, start)
         with closing(state.engine.save()) as graph:
-            keeper.shelve(shelf, settings, contents, _parts(graph), _ledger(state.log.db))
-        return state.engine.seq, _outputs(state, placement, start), seen
+            ledger = _ledger(recovery.log.db)
+            snapshot = Snapshot((start, start), state.queries.save(), _parts(graph), (), ledger)
+            GraphSnapshots(shelf, settings).put(snapshot)
+    seen = [SinkSeen(sink, account.first_seen) for sink, account in accounts.items()]
+    return state.engine.seq, outputs, seen
 
 
 def _parts(graph: GraphReader) -> Iterator[bytes]:
@@ -166,14 +164,13 @@ def _ledger(db: Database) -> bytes:
     return db.image()
 
 
-def _outputs(state: State, placement: Placement, start: int) -> dict[int, Output]:
+def _outputs(state: StateMachine, placement: Placement, start: int) -> dict[int, Output]:
     outputs = {shard: Output(start) for shard in placement.shards}
-    names = {state.history.feed(name): name for name in state.queries.names()}
-    for name in names.values():
-        outputs[placement.shard_of(name)].standings[name] = Standing.of(state, name)
-    for feed, block, time in state.history.everything():
-        if feed in names:
-            outputs[placement.shard_of(names[feed])].changes.append(
-                Changes(feed.query_id, time, block)
-            )
+    for name in state.queries.names():
+        output = outputs[placement.shard_of(name)]
+        output.standings[name] = Standing.of(state, name)
+        output.key_pages |= state.sinks.unload(name)
+    for time, block in state.history.changes_of(state.queries.names()):
+        query_id = state.queries[block.query].query_id
+        outputs[placement.shard_of(block.query)].changes.append(Changes(query_id, time, block))
     return outputs

@@ -6,8 +6,9 @@ from typing import NamedTuple
 from msgspec import Struct
 
 from fyke.rows import ChangeBlock
-from fyke_server.graph.state import State
-from fyke_server.storage.entries import Suspended
+from fyke_server.graph.commands import Suspend
+from fyke_server.graph.machine import StateMachine
+from fyke_server.storage.protocols import KeyPage, Route, SinkRecords
 
 
 class Standing(Struct, array_like=True):
@@ -15,13 +16,15 @@ class Standing(Struct, array_like=True):
 
     query_id: str
     counts: dict[str, int]
-    suspension: Suspended | None
-    routes: list[tuple[str, bool]]  # The sinks that have had its first rows, and their `on_enter`.
+    suspension: Suspend | None
+    routes: list[Route]
+    floor: int = 0  # Subscribers can resume only after this step, such as one at which it resumed.
 
     @classmethod
-    def of(cls, state: State, name: str) -> "Standing":
+    def of(cls, state: StateMachine, name: str) -> "Standing":
         query, counts = state.queries[name], state.queries.counts(name)
-        return cls(query.query_id, counts, query.suspension, state.sinks.routes_of(name))
+        routes = list(state.sinks.routes.get(name, {}).values())
+        return cls(query.query_id, counts, query.suspension, routes, state.history.feed(name).floor)
 
 
 class Custody(Struct, array_like=True):
@@ -41,36 +44,33 @@ class Changes(NamedTuple):
     block: ChangeBlock
 
 
-class Packed(NamedTuple):
-    """Some records of one query for a sink, as JSON Lines."""
-
-    sink: str
-    key: str
-    lines: bytes
-
-
 @dataclass
 class Output:
     """What one shard has of one graph, from its last commit up to an offset of the log."""
 
     offset: int = 0
     changes: list[Changes] = field(default_factory=list)
-    parcels: list[Packed] = field(default_factory=list)
+    parcels: list[SinkRecords] = field(default_factory=list)
     standings: dict[str, Standing | None] = field(default_factory=dict)  # None if it was dropped.
+    key_pages: dict[KeyPage, bytes | None] = field(default_factory=dict)
     custody: Custody | None = None
 
     def __bool__(self) -> bool:
         """Whether there is more to it than progress."""
-        return bool(self.changes or self.parcels or self.standings or self.custody)
+        return bool(
+            self.changes or self.parcels or self.standings or self.key_pages or self.custody
+        )
 
     def extend(self, later: "Output") -> None:
         self.offset, self.custody = max(self.offset, later.offset), later.custody or self.custody
         self.changes += later.changes
         self.parcels += later.parcels
         self.standings |= later.standings
+        self.key_pages |= later.key_pages
 
     def size(self) -> int:
         texts = sum(len(each.block.text) for each in self.changes)
+        texts += sum(len(page or b"") for page in self.key_pages.values())
         return texts + sum(len(each.lines) for each in self.parcels)
 
 
@@ -81,7 +81,7 @@ class Holding:
     offset: int = 0
     standings: dict[str, Standing] = field(default_factory=dict)
     changes: list[Changes] = field(default_factory=list)
-    floor: int = 0  # Those are all the changes after this step,
-    floors: dict[str, int] = field(default_factory=dict)  # or after this, by the query's name.
+    floor: int = 0  # Those are all the changes after this step.
+    key_pages: dict[KeyPage, bytes] = field(default_factory=dict)
     custody: Custody = field(default_factory=Custody)  # Its last owner's.
     deadly: set[str] = field(default_factory=set)

@@ -5,8 +5,9 @@ One transaction writes to three kinds of topic, each at the shard's own partitio
 - `changes` gets a message for each graph that has any. Subscribers resume in these.
 - `outbox.SINK` gets a message for each parcel.
 - `progress` is compacted. It has the shard's `Tally` under an empty key, a graph's `Progress` under
-  its name, and a query's `Standing` under the graph's name, a slash and its own. A consumer group's
-  offsets would do for the second, but a broker forgets those when they are a week old.
+  its name, and a query's `Standing` under `GRAPH/QUERY`. The pages of its stored keys are under
+  `GRAPH/QUERY/SINK/NUMBER`. A consumer group's offsets would do for a graph's progress, but a
+  broker forgets those when they are a week old.
 """
 
 import secrets
@@ -22,7 +23,8 @@ from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Topics
 from fyke_server.hosts.cluster.framing import read_to_end
 from fyke_server.hosts.cluster.outputs import Changes, Custody, Holding, Output, Standing
-from fyke_server.storage.entries import Partition
+from fyke_server.storage.ledger import Partition
+from fyke_server.storage.protocols import KeyPage
 from fyke_server.storage.snapshots import SavedBlock
 
 _encode = msgspec.msgpack.encode
@@ -86,9 +88,11 @@ class Books:
         """Read the shard's state by graph. The writers before this one must have been fenced."""
         holdings: dict[str, Holding] = defaultdict(Holding)
         for key, value in (await self._latest(reader)).items():
-            graph, _, name = key.decode().partition("/")
-            if name:
-                holdings[graph].standings[name] = msgspec.msgpack.decode(value, type=Standing)
+            graph, *path = key.decode().split("/")
+            if len(path) == len(KeyPage._fields):
+                holdings[graph].key_pages[KeyPage(path[0], path[1], int(path[2]))] = value
+            elif path:
+                holdings[graph].standings[path[0]] = msgspec.msgpack.decode(value, type=Standing)
             elif graph:
                 progress = self.graphs[graph] = msgspec.msgpack.decode(value, type=Progress)
                 holding, custody = holdings[graph], progress.custody or Custody()
@@ -115,9 +119,9 @@ class Books:
             changed = before.changed
             if output.changes:
                 blocks = [SavedBlock.of(*each) for each in output.changes]
-                content = _encode(_Recent(graph, changed, blocks))
-                messages[topics.changes(shard)].append(content)
-                after._unplaced += len(content)
+                recent = _encode(_Recent(graph, changed, blocks))
+                messages[topics.changes(shard)].append(recent)
+                after._unplaced += len(recent)
                 changed = max(int(each.block.seqs[-1]) for each in output.changes)
             for sink, key, lines in output.parcels:
                 owed = after.tally.owed.get(sink, Amount())
@@ -127,6 +131,8 @@ class Books:
                 after.tally.owed[sink] = more
             for name, standing in output.standings.items():
                 states.append((f"{graph}/{name}".encode(), _encode(standing) if standing else None))
+            for page, content in output.key_pages.items():
+                states.append(("/".join(map(str, (graph, *page))).encode(), content))
             offset, custody = max(before.offset, output.offset), output.custody or before.custody
             after.graphs[graph] = Progress(offset, changed, custody)
             states.append((graph.encode(), _encode(after.graphs[graph])))

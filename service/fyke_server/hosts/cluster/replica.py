@@ -9,16 +9,18 @@ from typing import Any, TypeVar, cast
 from fyke_server.concurrency import notify, wait_until
 from fyke_server.config.settings import MIB
 from fyke_server.errors import Code, RequestError
-from fyke_server.graph.catalog import Known
+from fyke_server.graph.builds import Build
+from fyke_server.graph.catalog import Query
+from fyke_server.graph.commands import Command, Control
+from fyke_server.graph.machine import Outcome, StateMachine, no_room
 from fyke_server.graph.sequencer import Sequencer
-from fyke_server.graph.state import Built, no_room
-from fyke_server.hosts.cluster import entries, framing, handover, replaying
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker, as_request_error
 from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.outputs import Holding, Output
+from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
 from fyke_server.hosts.cluster.shard import Shard
-from fyke_server.hosts.cluster.state import ReplicaState
-from fyke_server.storage.entries import Delivery
+from fyke_server.storage.ledger import Delivery, Receipt
 
 T = TypeVar("T")
 
@@ -30,32 +32,37 @@ _IN_DOUBT = "the write may or may not be applied"
 
 
 class Replica:
-    """`read` and `apply_forever` or `advance_to` must run, and `sequence` on a thread."""
+    """It is also the `Proposer` of the graph's service: a write comes back through the log.
+
+    Its owner runs `sequence` on a thread, `read` as a task, and `apply_forever` or `advance_to`.
+    """
 
     def __init__(self, state: ReplicaState, broker: Broker) -> None:
-        self.graph, self.sequencer, self.history = state.settings.graph, Sequencer(), state.history
-        self.offset = self.reached = state.offset  # `reached` may be past it, by markers.
+        self.machine, self.sequencer = state.machine, Sequencer()
+        self.graph = self.machine.settings.graph
+        self.offset = state.log.offset  # The end of the last message that has been applied.
+        self.reached = self.offset  # This also passes the markers of transactions.
         self.shards: dict[int, Shard] = {}
         self.turn = asyncio.Lock()  # Whoever holds it decides how far the replay goes.
         self.is_closed = False
         self._state, self._broker, self._log = state, broker, broker.topics.log(self.graph)
-        self._start = state.resume
+        self._start = state.log.resume
         self._waiting, self._waiting_bytes = deque[framing.Message](), 0
-        self._read_to, self._is_applying = state.offset, False
+        self._read_to, self._is_applying = self.offset, False
         self._awaited: dict[bytes, asyncio.Future[Any]] = {}
         self._moved = asyncio.Condition()
 
     @property
     def is_full(self) -> bool:
-        return self._state.is_full
+        return self.machine.is_full
 
     @property
-    def sink_failures(self) -> dict[str, str | None]:
-        return dict(self._state.tray.failures)
+    def sink_failures(self) -> dict[str, str]:
+        return dict(self.machine.sinks.failures)
 
     def sequence(self) -> None:
         with closing(self._state.log):
-            self.sequencer.run(self._state)
+            self.sequencer.run(self.machine)
 
     async def close(self) -> None:
         self.is_closed = True
@@ -66,11 +73,11 @@ class Replica:
             if not outcome.done():
                 outcome.set_result(RequestError(Code.STOPPED, f"{_MOVED}; {_IN_DOUBT}"))
 
-    async def ask(self, function: Callable[[ReplicaState], T]) -> T:
-        return await asyncio.wrap_future(self.sequencer.read(cast(Any, function)))
+    async def ask(self, function: Callable[[StateMachine], T]) -> T:
+        return await asyncio.wrap_future(self.sequencer.read(function))
 
-    async def _change(self, function: Callable[[ReplicaState], T]) -> T:
-        return await asyncio.wrap_future(self.sequencer.take_steps(cast(Any, function)))
+    async def _change(self, function: Callable[[], T]) -> T:
+        return await asyncio.wrap_future(self.sequencer.take_steps(lambda _: function()))
 
     async def read(self) -> None:
         fetches = follow(self._broker.clients, self._log, self._start, self.offset)
@@ -103,12 +110,12 @@ class Replica:
             return
         self._waiting_bytes, self._is_applying = self._waiting_bytes - size, True
         await notify(self._moved)
-        outcomes, outputs = await self._change(lambda state: replaying.apply(state, batch))
+        outcomes, outputs = await self._change(lambda: self._state.apply(batch))
         self.offset, self._is_applying = batch[-1].end, False
         await self._note_reach()
-        for ticket in outcomes.keys() & self._awaited.keys():
-            if not self._awaited[ticket].done():
-                self._awaited[ticket].set_result(outcomes[ticket])
+        for ticket, outcome in outcomes.items():
+            if ticket in self._awaited and not self._awaited[ticket].done():
+                self._awaited[ticket].set_result(outcome)
         await self._hand_on(outputs)
 
     async def _note_reach(self) -> None:
@@ -126,27 +133,27 @@ class Replica:
     async def hold(self, shard: Shard, holding: Holding) -> None:
         """With `turn`, take a shard's queries on."""
         self.shards[shard.number] = shard
-        outputs = await self._change(lambda state: handover.hold(state, shard.number, holding))
+        outputs = await self._change(lambda: self._state.hold(shard.number, holding))
         await self._hand_on(outputs)
 
     async def release(self, number: int) -> Holding:
         """With `turn`, give a shard's queries up."""
         del self.shards[number]
-        return await self._change(lambda state: handover.release(state, number))
+        return await self._change(lambda: self._state.release(number))
 
     async def was_idle(self, shard: int, since: int) -> bool:
-        return await self.ask(lambda state: handover.was_idle(state, shard, since))
+        return await self.ask(lambda _: self._state.was_idle(shard, since))
 
-    async def queries(self, shard: int) -> dict[str, Known]:
-        return await self.ask(lambda s: {n: s.queries[n] for n in handover.names_of(s, shard)})
+    async def queries(self, shard: int) -> dict[str, Query]:
+        return await self.ask(lambda s: {n: s.queries[n] for n in self._state.names_of(shard)})
 
-    async def offer(self, key: bytes | str, built: Built, pins: ExitStack) -> None:
-        await self.ask(lambda state: state.offer(key, built, pins))
+    async def offer(self, key: bytes | str, build: Build, pins: ExitStack) -> None:
+        await self.ask(lambda _: self._state.offer(key, build, pins))
 
     def check_room(self, delivery: Delivery) -> None:
         """The replay refuses nothing for lack of room, since members may differ in that."""
         if self.is_full and not delivery.events.only_deletes():
-            raise no_room(self._state.settings)
+            raise no_room(self.machine.settings)
 
     async def has_reached(self, offset: int, seconds: float | None = None) -> bool:
         await wait_until(self._moved, lambda: self.reached >= offset or self.is_closed, seconds)
@@ -156,15 +163,28 @@ class Replica:
         """Wait a while for all that is in the log now. Raises `BrokerError`."""
         return await self.has_reached(await self._broker.end_of(self._log), seconds)
 
-    async def propose(self, entry: entries.Entry, ticket: bytes | None = None) -> Any:
-        """Append an entry. Return or raise what its replay gives."""
-        ticket, contents = ticket or framing.new_ticket(), [entries.encode(entry)]
+    async def deliver(self, delivery: Delivery) -> Receipt:
+        self.check_room(delivery)
+        return cast(Receipt, await self._append(delivery, framing.new_ticket()))
+
+    async def propose(self, command: Control, build: Build | None = None) -> Outcome:
+        """The replay finds the query built, unless this request has ended by then."""
+        ticket, pins = framing.new_ticket(), ExitStack()
+        try:
+            if build:
+                await self.offer(ticket, build, pins)
+            return cast(Outcome, await self._append(command, ticket))
+        finally:
+            self.sequencer.clean_up(pins.close)
+
+    async def _append(self, command: Command, ticket: bytes) -> object:
+        """Return or raise what the command's replay gives."""
         if self.is_closed:
             raise RequestError(Code.NOT_READY, _MOVED)
         outcome = self._awaited[ticket] = asyncio.get_running_loop().create_future()
         try:
             with as_request_error("nothing was written" if self._broker.outage else _IN_DOUBT):
-                await self._broker.append(self._log, framing.framed(contents, ticket))
+                await self._broker.append(self._log, framing.framed([encode(command)], ticket))
             async with asyncio.timeout(_WRITE_SECONDS):
                 result = await outcome
         except TimeoutError:

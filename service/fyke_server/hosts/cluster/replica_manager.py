@@ -16,20 +16,21 @@ from dataclasses import dataclass
 from fyke.errors import FykeError
 from fyke_server.api.host import Host
 from fyke_server.concurrency import notify, scoped_tasks, start_thread, wait_until
-from fyke_server.config.settings import MIB, Settings
+from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.consumer import GapError
-from fyke_server.hosts.cluster import keeper
+from fyke_server.graph.resumption import keep_resuming
+from fyke_server.graph.service import Service, planned
+from fyke_server.graph.snapshotter import Snapshotter
 from fyke_server.hosts.cluster.broker import Broker, retry_forever
 from fyke_server.hosts.cluster.dry_run import PoisonGuard
 from fyke_server.hosts.cluster.outputs import Holding
 from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.replica import Replica
-from fyke_server.hosts.cluster.service import ReplicaService
+from fyke_server.hosts.cluster.replica_state import ReplicaState
 from fyke_server.hosts.cluster.shard import OwnedShards, Shard
-from fyke_server.hosts.cluster.shelf import Shelf
+from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
 from fyke_server.hosts.cluster.trimming import Trimmer
-from fyke_server.storage.history import History
 
 logger = logging.getLogger(__name__)
 
@@ -101,15 +102,19 @@ class ReplicaManager:
         host, arrivals = self.host, self._claim_new()
         await self.guard.admit(self.settings, self.placement, arrivals)
         async with self._replica(arrivals) as (replica, tasks):
-            housekeeper = keeper.Keeper(self.settings, self.shelf, self._saves_snapshots)
-            service = ReplicaService(self.settings, replica, housekeeper)
-            host.spawn_thread("housekeeper", housekeeper.run, replica.sequencer)
+            store, sequencer = GraphSnapshots(self.shelf, self.settings), replica.sequencer
+            snapshotter = Snapshotter(
+                store, sequencer, self.settings, may_save=self._saves_snapshots
+            )
+            service = Service(replica.machine, sequencer, replica, snapshotter)
+            host.spawn_thread("snapshotter", snapshotter.run)
             self.replica, host.services[self.graph] = replica, service
             try:
                 async with replica.turn:
                     await _adopt(replica, arrivals)
                 tasks.create_task(replica.apply_forever())
-                tasks.create_task(self.trimmer.run(self.graph, housekeeper))
+                tasks.create_task(keep_resuming(service))
+                tasks.create_task(self.trimmer.run(self.graph, snapshotter))
                 while True:
                     await self._activate(replica)
                     await wait_until(self.shards.changed, self._has_changed)
@@ -124,7 +129,7 @@ class ReplicaManager:
                             await shard.lose()
                         await self._release_lost(replica)
             finally:
-                housekeeper.stop()
+                snapshotter.stop()
                 self.replica, self.active = None, set()
                 del host.services[self.graph]
                 await notify(self.shards.changed)
@@ -160,7 +165,7 @@ class ReplicaManager:
             self.active, self.failure = held, None
             await notify(self.shards.changed)
 
-    async def _add(self, replica: Replica, service: ReplicaService, arrivals: Arrivals) -> None:
+    async def _add(self, replica: Replica, service: Service, arrivals: Arrivals) -> None:
         await self.guard.admit(self.settings, self.placement, arrivals)
         behind: Arrivals = {}
         async with replica.turn:
@@ -172,7 +177,7 @@ class ReplicaManager:
         if behind:
             await self._fill_gap(replica, service, behind)
 
-    async def _fill_gap(self, replica: Replica, service: ReplicaService, behind: Arrivals) -> None:
+    async def _fill_gap(self, replica: Replica, service: Service, behind: Arrivals) -> None:
         with service.pins() as pins:
             async with self._replica(behind) as (second, tasks):
                 building = tasks.create_task(_build_ahead(replica, service, behind, pins))
@@ -192,9 +197,9 @@ class ReplicaManager:
     ) -> AsyncIterator[tuple[Replica, asyncio.TaskGroup]]:
         """Yield a replica that is not past any of the arrivals, and tasks that end with it."""
         offset = min(holding.offset for holding in arrivals.values())
-        history = History(self.settings.history_mib * MIB)
+        store = GraphSnapshots(self.shelf, self.settings)
         restoring = start_thread(
-            "recovery", keeper.restore, self.shelf, self.settings, self.placement, history, offset
+            "recovery", ReplicaState, store, self.settings, self.placement, offset
         )
         replica = Replica(await asyncio.wrap_future(restoring), self.broker)
         self.host.spawn_thread("sequencer", replica.sequence)
@@ -217,7 +222,7 @@ async def _adopt(replica: Replica, arrivals: Arrivals) -> None:
 
 
 async def _build_ahead(
-    replica: Replica, service: ReplicaService, arrivals: Arrivals, pins: ExitStack
+    replica: Replica, service: Service, arrivals: Arrivals, pins: ExitStack
 ) -> None:
     """Build the arriving queries in slices, so that the handover need not stall the stream."""
     for shard, holding in arrivals.items():
@@ -225,4 +230,5 @@ async def _build_ahead(
             standing = holding.standings.get(name)
             if not (standing and standing.suspension) and query.query_id not in holding.deadly:
                 with suppress(FykeError):  # The handover will meet the same error.
-                    await replica.offer(name, await service.build(query.definition, pins), pins)
+                    build = await service.build(await planned(query.definition), pins)
+                    await replica.offer(name, build, pins)

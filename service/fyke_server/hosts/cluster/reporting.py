@@ -15,7 +15,7 @@ from fyke_server.hosts.cluster.peers import Peers, Report, Reports, ShardReport
 from fyke_server.hosts.cluster.registry import Registry
 from fyke_server.hosts.cluster.replica_manager import ReplicaManager
 from fyke_server.hosts.cluster.shard import OwnedShards, Shard
-from fyke_server.hosts.cluster.shelf import Shelf
+from fyke_server.hosts.cluster.snapshot_store import Shelf
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import (
     ClusterStatus,
@@ -85,7 +85,9 @@ class Reporter:
         with suppress(RequestError, TimeoutError):
             async with asyncio.timeout(_SEQUENCER_SECONDS):
                 if (default := services.get(DEFAULT_GRAPH)) and (sources := list(default.sources)):
-                    self._sources = await default.read(lambda s: [x.status(s.log) for x in sources])
+                    self._sources = await default.read(
+                        lambda s: [x.status(s.log.ledger) for x in sources]
+                    )
                     until = await default.complete_until() if default.sources else None
                 for graph, service in services.items():
                     self._graph_bytes[graph] = await service.read(lambda s: s.engine.graph_bytes())

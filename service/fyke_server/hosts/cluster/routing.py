@@ -21,12 +21,12 @@ from starlette.requests import Request
 from starlette.responses import Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
-from fyke import Definition
 from fyke.runtime.pool import PoolError
 from fyke_server.api.error_documents import refuse
 from fyke_server.api.graphs import needs_a_graph, only_reads, require_graph
 from fyke_server.api.requests import read_bytes
 from fyke_server.config.settings import Settings
+from fyke_server.definition import Definition
 from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.hosts.app import create_app
 from fyke_server.hosts.cluster.forwarding import SHARDS_HEADER, Forwarder, NotSentError, Relay

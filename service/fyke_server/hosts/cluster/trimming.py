@@ -10,11 +10,11 @@ import logging
 from dataclasses import dataclass
 
 from fyke_server.connectors.kafka.access import BrokerError
-from fyke_server.graph.snapshotter import Housekeeper
+from fyke_server.graph.snapshotter import Snapshotter
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.peers import Peers
 from fyke_server.hosts.cluster.registry import Registry, StoreChosen
-from fyke_server.hosts.cluster.shelf import Shelf
+from fyke_server.hosts.cluster.snapshot_store import Shelf
 
 logger = logging.getLogger(__name__)
 
@@ -29,12 +29,12 @@ class Trimmer:
     shelf: Shelf
     is_shared: bool  # Whether --snapshots names the store. If not, it is this member's alone.
 
-    async def run(self, graph: str, housekeeper: Housekeeper) -> None:
+    async def run(self, graph: str, snapshotter: Snapshotter) -> None:
         """Trim after each new snapshot, and try again until all shards have passed it."""
         done_for, last_cause = 0, None
         while True:
             await asyncio.sleep(_POLL_SECONDS)
-            if (written := housekeeper.status().snapshots) != done_for:
+            if (written := snapshotter.status().snapshots) != done_for:
                 try:
                     cause, is_done = await self._trim(graph)
                 except (BrokerError, OSError) as error:

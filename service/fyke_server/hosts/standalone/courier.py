@@ -19,7 +19,7 @@ from fyke_server.errors import RequestError, ServeError
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.statuses import SinkStatus
 from fyke_server.storage.backlog import Backlog, Place
-from fyke_server.storage.outbox import Outbox
+from fyke_server.storage.database import Database
 
 T = TypeVar("T")
 
@@ -62,15 +62,17 @@ class Courier:
         if not self._news.is_set():
             self._call_soon(lambda _: self._news.set())
 
-    def status(self, outbox: Outbox) -> SinkStatus:
-        account, trouble = outbox.accounts()[self.sink.name], self._trouble.cause
+    def status(self, db: Database) -> SinkStatus:
+        query = "SELECT failure, records - sent, bytes FROM sinks WHERE name = ?"
+        failure, records, size = db.execute(query, [self.sink.name]).fetchone()
+        trouble = self._trouble.cause
         return SinkStatus(
             name=self.sink.name,
             type="kafka" if self.sink.topic else "webhook",
-            state="failed" if account.failure else "retrying" if trouble else "running",
-            message="; ".join(filter(None, [account.failure, trouble])) or None,
-            waiting_records=account.records,
-            waiting_bytes=account.bytes,
+            state="failed" if failure else "retrying" if trouble else "running",
+            message="; ".join(filter(None, [failure, trouble])) or None,
+            waiting_records=records,
+            waiting_bytes=size,
         )
 
     def _call_soon(self, action: Callable[[asyncio.Task[None]], object]) -> None:
@@ -80,7 +82,9 @@ class Courier:
 
     async def _carry(self, sequencer: Sequencer) -> None:
         async def ask(question: Callable[[Backlog], T]) -> T:
-            return await asyncio.wrap_future(sequencer.read(lambda s: question(Backlog(s.log.db))))
+            return await asyncio.wrap_future(
+                sequencer.read(lambda s: question(Backlog(s.log.ledger.db)))
+            )
 
         self._news, self._task, name = asyncio.Event(), asyncio.current_task(), self.sink.name
         sender, saved = await ask(lambda outbox: (outbox.sender(), outbox.place(name)))
@@ -118,7 +122,7 @@ class Courier:
         if place != self._saved:
             with suppress(RequestError):  # The next attempt saves this progress too.
                 sequencer.write(
-                    lambda state: Backlog(state.log.db).acknowledge(name, place)
+                    lambda state: Backlog(state.log.ledger.db).acknowledge(name, place)
                 ).result()
                 self._saved = place
         return place == self._saved

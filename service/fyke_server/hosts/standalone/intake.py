@@ -18,10 +18,11 @@ from fyke_server.connectors.sources.bookmarks import (
     rewinding,
     with_progress,
 )
+from fyke_server.graph.commands import AdoptTopics
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.service import Service
-from fyke_server.graph.state import State
 from fyke_server.names import DEFAULT_GRAPH
-from fyke_server.storage.entries import Delivery
+from fyke_server.storage.ledger import Delivery
 
 
 class LocalIntake:
@@ -42,7 +43,7 @@ class LocalIntake:
         yield self
 
     async def topic_ids(self) -> dict[str, bytes]:
-        return await self._default.read(lambda state: state.log.topic_ids())
+        return await self._default.read(lambda state: state.log.ledger.topic_ids())
 
     async def adopt(self, ids: Mapping[str, bytes]) -> dict[str, ByPartition]:
         self._ids, self._progress = ids, {}
@@ -80,10 +81,12 @@ class LocalIntake:
         service = self._services[graph]
         if graph not in self._progress:
             # This waits its turn behind any delivery that the last connection left under way.
-            self._progress[graph] = await service.write(partial(_adopt, self._ids))
+            self._progress[graph] = await asyncio.wrap_future(
+                service.sequencer.write(partial(_adopt, self._ids))
+            )
         return service
 
 
-def _adopt(ids: Mapping[str, bytes], state: State) -> ByPartition:
-    state.log.adopt_topics(ids)
-    return read_progress(state.log)
+def _adopt(ids: Mapping[str, bytes], state: StateMachine) -> ByPartition:
+    state.submit(AdoptTopics(dict(ids)))
+    return read_progress(state.log.ledger)

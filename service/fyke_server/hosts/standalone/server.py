@@ -4,22 +4,28 @@ import asyncio
 import gc
 import logging
 import shutil
+import uuid
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing
 from typing import TypeVar
 
-from fyke import Definition
+from fyke import QueryError
 from fyke_server.api.host import Host
 from fyke_server.concurrency import start_thread
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.factories import kafka_source, target_of
+from fyke_server.definition import Definition
 from fyke_server.errors import Code, RequestError, ServeError
-from fyke_server.graph.retention import RetentionChange
+from fyke_server.graph.builds import Build
+from fyke_server.graph.commands import Control, Register, Reissue, Resume, Retain
+from fyke_server.graph.machine import Outcome, StateMachine
+from fyke_server.graph.recovery import Recovery
+from fyke_server.graph.resumption import keep_resuming
+from fyke_server.graph.retention import RetentionChange, log_retention, retention_text
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.service import Service
-from fyke_server.graph.snapshotter import Housekeeper
-from fyke_server.graph.state import State, retention_text
+from fyke_server.graph.snapshotter import Snapshotter
 from fyke_server.hosts import startup
 from fyke_server.hosts.standalone.courier import Courier
 from fyke_server.hosts.standalone.intake import LocalIntake
@@ -27,6 +33,7 @@ from fyke_server.logs import working_for
 from fyke_server.names import DEFAULT_GRAPH, stored_graphs
 from fyke_server.statuses import RemoteStatus
 from fyke_server.storage.folder import make_folder
+from fyke_server.storage.ledger import Delivery, Receipt
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
@@ -59,7 +66,7 @@ class Standalone(Host):
     async def close(self) -> None:
         await super().close()
         for service in self.services.values():
-            service.housekeeper.stop()
+            service.snapshotter.stop()
             for source in service.sources:
                 source.stop()
         for courier in self._couriers:
@@ -117,39 +124,58 @@ class Standalone(Host):
 
     async def _open(self, graphs: Sequence[str]) -> None:
         """A retention deletes edges, so no graph is changed until all are known to accept it."""
-        states: dict[str, State] = {}
+        recoveries: dict[str, Recovery] = {}
         try:
             for graph in graphs:
                 settings = self.settings.of_graph(graph)
-                states[graph] = await self._in_thread(graph, startup.loaded, settings)
-            if DEFAULT_GRAPH in states:
+                recoveries[graph] = await self._in_thread(graph, Recovery, settings)
+            if DEFAULT_GRAPH in recoveries:
+                states = [recovery.machine for recovery in recoveries.values()]
                 self._retention = await self._in_thread(DEFAULT_GRAPH, self._checked, states)
-            for graph, state in states.items():
-                queries = self._queries if graph == DEFAULT_GRAPH else {}
-                retention = self._retention_of(state)
-                await self._in_thread(graph, startup.configure, state, queries, retention)
+            for graph, recovery in recoveries.items():
+                await self._in_thread(graph, self._configure, recovery)
         except Exception:
-            for state in states.values():
-                state.log.close()
+            for recovery in recoveries.values():
+                recovery.log.close()
             raise
-        for graph, state in states.items():
+        for graph, recovery in recoveries.items():
             with working_for(graph):
-                self._run(state)
+                self._run(recovery)
 
-    def _checked(self, states: Mapping[str, State]) -> Mapping[str, str]:
-        """The retention of this start. Without --retain, that is the default graph's."""
+    def _checked(self, states: Sequence[StateMachine]) -> Mapping[str, str]:
+        """The retention of this start. Without --retain, that is the default graph's, the first."""
         settings = self.settings
         if settings.retention is None:
-            kept = states[DEFAULT_GRAPH].engine.retention
+            kept = states[0].engine.retention
             startup.check_windows(settings, self._queries, kept)
             return kept
         change = RetentionChange(settings)
-        for graph, state in states.items():
-            change.check(state, self._queries if graph == DEFAULT_GRAPH else ())
+        for state in states:
+            change.check(state.settings.graph, state.engine, state.queries, self._queries_of(state))
         change.check_confirmed()
         return settings.retention
 
-    def _retention_of(self, state: State) -> Mapping[str, str]:
+    def _configure(self, recovery: Recovery) -> None:
+        """Register the configured queries, and set a retention that has been checked."""
+        state, queries = recovery.machine, self._queries_of(recovery.machine)
+        recovery.log.db.upgrade()
+        if state.queries.names() and not recovery.log.marker.path.exists():
+            logger.warning(
+                "steps may have been lost, as with a backup, so each query gets a new id"
+            )
+            state.submit(Reissue({name: uuid.uuid4().hex for name in state.queries.names()}))
+        recovery.finish()
+        for command in startup.declarations(queries, Retain(dict(self._retention_of(state)))):
+            earlier = state.engine.retention
+            if isinstance(command, Register):
+                _register(state, command)
+            elif state.submit(command).is_applied:
+                log_retention(state.engine, earlier)
+
+    def _queries_of(self, state: StateMachine) -> Mapping[str, Definition]:
+        return self._queries if state.settings.graph == DEFAULT_GRAPH else {}
+
+    def _retention_of(self, state: StateMachine) -> Mapping[str, str]:
         own = state.engine.retention
         if self.settings.retention is not None or state.engine.seq == 0:
             return self._retention
@@ -165,23 +191,68 @@ class Standalone(Host):
         thread.add_done_callback(self.threads.discard)
         return await asyncio.wrap_future(thread)
 
-    def _run(self, state: State) -> None:
-        settings, history, housekeeper = state.settings, state.history, Housekeeper(state.settings)
+    def _run(self, recovery: Recovery) -> None:
+        state, sequencer, store = recovery.machine, Sequencer(), recovery.snapshots
+        settings = state.settings
+
+        def trim_log() -> None:
+            """Either of the two snapshots must be enough to start from."""
+            older = store.positions()[1:]
+            while older and sequencer.write(lambda _: recovery.log.trim(older[0])).result():
+                pass
+
+        def sequence() -> None:
+            with closing(recovery.log):
+                sequencer.run(state)
+
+        snapshotter = Snapshotter(store, sequencer, settings, after_save=trim_log)
+        service = Service(state, sequencer, LocalProposer(sequencer), snapshotter)
         sinks = sorted(settings.all_sinks(), key=lambda sink: sink.url is None)
         couriers = {sink.name: Courier(sink, target_of(sink, settings)) for sink in sinks}
-        service = Service(settings, Sequencer(), history, [], [*couriers.values()], housekeeper)
-        self.spawn_thread("sequencer", _sequence, service.sequencer, state, couriers)
-        self.spawn_thread("housekeeper", housekeeper.run, service.sequencer)
+        service.senders += couriers.values()
+        # A sink that is missing from the configuration has no courier.
+        recovery.outbox.on_records = lambda sink: (
+            couriers[sink].wake() if sink in couriers else None
+        )
+        self.spawn_thread("sequencer", sequence)
+        self.spawn_thread("snapshotter", snapshotter.run)
+        self.spawn(keep_resuming(service))
         for courier in couriers.values():
             self._couriers[courier] = self.spawn_thread("sink", courier.run, service.sequencer)
         self.services[settings.graph] = service
 
 
-def _sequence(sequencer: Sequencer, state: State, couriers: Mapping[str, Courier]) -> None:
-    def wake(sink: str) -> None:
-        if sink in couriers:  # One that is missing from the configuration has none.
-            couriers[sink].wake()
+class LocalProposer:
+    """A single server's commands go straight to its state machine, which logs them."""
 
-    with closing(state.log):
-        state.sinks.on_records = wake
-        sequencer.run(state)
+    def __init__(self, sequencer: Sequencer) -> None:
+        self._sequencer = sequencer
+
+    async def deliver(self, delivery: Delivery) -> Receipt:
+        return await asyncio.wrap_future(self._sequencer.deliver(delivery))
+
+    async def propose(self, command: Control, build: Build | None = None) -> Outcome:
+        return await asyncio.wrap_future(self._sequencer.write(lambda s: s.submit(command, build)))
+
+
+def _register(state: StateMachine, command: Register) -> None:
+    """Register a configured query, or raise `ServeError`. One that the log has is never refused."""
+    name, old = command.name, state.queries.get(command.name)
+    try:
+        if state.submit(command).is_applied:
+            fields = {
+                "event": "query_registered",
+                "query": name,
+                "query_id": state.queries[name].query_id,
+            }
+            verb = "replaced" if old else "registered"
+            logger.info("%s the query %r, as the configuration says", verb, name, extra=fields)
+        elif old and not old.definition.same_as(old.original):
+            logger.info("the query %r keeps its patch, until the configuration changes it", name)
+    except (QueryError, RequestError) as error:
+        raise startup.refusal(state.settings, name, error) from None
+    if name in state.queries.resumable:
+        try:
+            state.submit(Resume(name, state.queries[name].query_id))
+        except (QueryError, RequestError) as error:
+            logger.warning("the query %r stays suspended: %s", name, error)

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from fyke.definition import Definition
 from fyke.errors import QueryError
 from fyke.spans import EVERY_TYPE
+from fyke_server.definition import Definition
 from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.files import graph
 from fyke_server.ingest.text import STANDARD_INPUT, TextFile, first_record

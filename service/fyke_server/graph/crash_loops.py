@@ -1,6 +1,6 @@
-"""Notice a replay that dies at the same place at every start, so that it does not do so for ever.
+"""Notice a recovery that dies at the same place at every start, so that it does not do so for ever.
 
-A replay notes each entry in a small file before it applies it. After a death it notes the queries
+A recovery notes each entry in a small file before it applies it. After a death it notes the queries
 at work too. The file needs no sync: the kernel keeps it when a process dies.
 """
 
@@ -19,19 +19,19 @@ _DEATHS_TO_SUSPEND = 3
 _DEATHS_TO_GIVE_UP = 6
 
 
-class _Footprint(msgspec.Struct):
+class _Progress(msgspec.Struct):
     position: int = 0
     queries: list[str] = []
     deaths: int = 0  # With the one that is assumed until the replay is past this place.
 
 
-class Trail:
+class CrashLoopGuard:
     def __init__(self, folder: Path) -> None:
-        self._path, self._last = folder / _NAME, _Footprint()
+        self._path, self._last = folder / _NAME, _Progress()
         self._position, self._descriptor = 0, -1
         with suppress(OSError, ValueError):
             line = self._path.read_bytes().partition(b"\n")[0]
-            self._last = msgspec.json.decode(line, type=_Footprint)
+            self._last = msgspec.json.decode(line, type=_Progress)
         self.follows_a_death = self._last.deaths > 0
         self.culprits = set(self._last.queries if self._last.deaths >= _DEATHS_TO_SUSPEND else ())
 
@@ -57,12 +57,12 @@ class Trail:
 
     def note(self, queries: list[str]) -> None:
         is_again = (self._position, queries) == (self._last.position, self._last.queries)
-        footprint = _Footprint(self._position, queries, self._last.deaths + 1 if is_again else 1)
+        progress = _Progress(self._position, queries, self._last.deaths + 1 if is_again else 1)
         with suppress(OSError):
-            os.pwrite(self._descriptor, msgspec.json.encode(footprint) + b"\n", 0)
+            os.pwrite(self._descriptor, msgspec.json.encode(progress) + b"\n", 0)
 
 
 def forget(folder: Path) -> None:
-    """A start that was told to stop did not die."""
+    """Delete the notes of a start that has finished, or that was told to stop."""
     with suppress(OSError):
         (folder / _NAME).unlink()

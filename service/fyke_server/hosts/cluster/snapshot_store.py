@@ -15,8 +15,12 @@ from typing import BinaryIO, NamedTuple, cast
 import fsspec
 from fsspec.implementations.local import LocalFileSystem
 
+from fyke import SnapshotError
+from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
+from fyke_server.storage import snapshots
 from fyke_server.storage.folder import put_in_place
+from fyke_server.storage.protocols import Snapshot
 
 _NAME = re.compile(r"(snapshot|partial)-([0-9]{16})-([0-9]{16})(?:-\w+)?")
 _TOKEN_NAME = "shelf"
@@ -38,20 +42,21 @@ class Shelf:
     def __init__(self, url: str, cluster_id: str) -> None:
         try:
             with _as_os_error():
-                self._files, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
+                self.files, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
                 self._root = f"{root.rstrip('/')}/{cluster_id}"
-                self._files.makedirs(self._root, exist_ok=True)
+                self.files.makedirs(self._root, exist_ok=True)
                 # Two members may each write one, and then both read both.
                 if not self._tokens():
-                    self._files.pipe_file(
-                        f"{self._root}/{_TOKEN_NAME}-{secrets.token_hex(8)}", b"-"
-                    )
+                    self.files.pipe_file(f"{self._root}/{_TOKEN_NAME}-{secrets.token_hex(8)}", b"-")
         except OSError as error:
             raise ServeError(f"cannot use the place that --snapshots names: {error}") from None
 
     def tokens(self) -> list[str]:
         with _as_os_error():
             return self._tokens()
+
+    def folder_of(self, graph: str) -> str:
+        return f"{self._root}/{graph}.d"
 
     def listed(self, graph: str) -> list[Saved]:
         """The newest first."""
@@ -60,36 +65,11 @@ class Shelf:
             (Saved(int(n[2]), int(n[3])) for n in found if n[1] != "partial"), reverse=True
         )
 
-    def size(self, graph: str, saved: Saved) -> int:
-        with _as_os_error():
-            return int(self._files.size(f"{self._root}/{graph}.d/{saved.name()}"))
-
-    @contextmanager
-    def opened(self, graph: str, saved: Saved) -> Iterator[BinaryIO]:
-        with _as_os_error():
-            file = self._files.open(f"{self._root}/{graph}.d/{saved.name()}", "rb")
-        with closing(_Download(file)) as download:
-            yield cast(BinaryIO, download)
-
-    def put(self, graph: str, saved: Saved, source: Path) -> None:
-        folder = f"{self._root}/{graph}.d"
-        draft, path = (
-            f"{folder}/{saved.name('partial')}-{secrets.token_hex(4)}",
-            f"{folder}/{saved.name()}",
-        )
-        with _as_os_error():
-            self._files.makedirs(folder, exist_ok=True)
-            self._files.put_file(str(source), draft)
-            if isinstance(self._files, LocalFileSystem):
-                put_in_place(Path(draft), Path(path))
-            else:
-                self._files.mv(draft, path)
-
     def discard_before(self, graph: str, offset: int) -> None:
         for name in filter(None, map(_NAME.fullmatch, self._names(graph))):
             if int(name[2]) < offset:
                 with _as_os_error(), suppress(FileNotFoundError):
-                    self._files.rm_file(f"{self._root}/{graph}.d/{name[0]}")
+                    self.files.rm_file(f"{self.folder_of(graph)}/{name[0]}")
 
     def _tokens(self) -> list[str]:
         names = (path.rpartition("/")[2] for path in self._ls(self._root))
@@ -99,13 +79,58 @@ class Shelf:
 
     def _names(self, graph: str) -> list[str]:
         with _as_os_error():
-            return [path.rpartition("/")[2] for path in self._ls(f"{self._root}/{graph}.d")]
+            return [path.rpartition("/")[2] for path in self._ls(self.folder_of(graph))]
 
     def _ls(self, folder: str) -> list[str]:
         try:
-            return list(self._files.ls(folder, detail=False))
+            return list(self.files.ls(folder, detail=False))
         except FileNotFoundError:
             return []
+
+
+class GraphSnapshots:
+    """One graph's snapshots in a shelf. They hold no changes, since the shards commit those."""
+
+    def __init__(self, shelf: Shelf, settings: Settings) -> None:
+        self._shelf, self._settings = shelf, settings
+        self._files, self._folder = shelf.files, shelf.folder_of(settings.graph)
+
+    def positions(self) -> list[int]:
+        return [saved.offset for saved in self._shelf.listed(self._settings.graph)]
+
+    def size(self, position: int) -> int:
+        with _as_os_error():
+            return int(self._files.size(f"{self._folder}/{self._saved(position).name()}"))
+
+    @contextmanager
+    def open(self, position: int) -> Iterator[Snapshot]:
+        with _as_os_error():
+            saved = self._saved(position)
+            file = self._files.open(f"{self._folder}/{saved.name()}", "rb")
+        with closing(_Download(file)) as download:
+            if (snapshot := snapshots.read(cast(BinaryIO, download))).mark != saved:
+                raise SnapshotError("it is not what its name says")
+            yield snapshot
+
+    def put(self, snapshot: Snapshot) -> None:
+        """It is written to the member's own folder first, so that a slow store holds no pin."""
+        saved, local = Saved(*snapshot.mark), self._settings.data
+        draft = f"{self._folder}/{saved.name('partial')}-{secrets.token_hex(4)}"
+        path = f"{self._folder}/{saved.name()}"
+        local.mkdir(mode=0o700, parents=True, exist_ok=True)
+        with snapshots.drafted(local, snapshot._replace(changes=())) as source, _as_os_error():
+            self._files.makedirs(self._folder, exist_ok=True)
+            self._files.put_file(str(source), draft)
+            if isinstance(self._files, LocalFileSystem):
+                put_in_place(Path(draft), Path(path))
+            else:
+                self._files.mv(draft, path)
+
+    def _saved(self, position: int) -> Saved:
+        for saved in self._shelf.listed(self._settings.graph):
+            if saved.offset == position:
+                return saved
+        raise FileNotFoundError(f"the snapshot at offset {position} has just been replaced")
 
 
 class _Download:

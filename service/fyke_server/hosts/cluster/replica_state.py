@@ -1,0 +1,284 @@
+"""A graph as one member has it: the state machine, with a cluster's log and outbox around it.
+
+The member has the whole graph and every definition, but maintains only the queries of the shards
+that it holds. The log is a Kafka topic, which is read from here and never written. The effects of
+commands are gathered by shard, and each shard commits its own. Only the sequencer's thread may call
+a `ReplicaState`.
+
+Invariant: a shard's queries are built at the very offset up to which the shard has given its
+outputs, so those have no gap and no repeat.
+"""
+
+import logging
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager, ExitStack
+from itertools import groupby
+from typing import NamedTuple
+
+import msgspec
+
+from fyke import EventBatch, QueryError
+from fyke.errors import FykeError
+from fyke.problems import QUIET_SECONDS
+from fyke_server.config.settings import Settings
+from fyke_server.errors import ServeError
+from fyke_server.graph import commands
+from fyke_server.graph.builds import Build
+from fyke_server.graph.commands import Amend, Command, Control, Register, Retain
+from fyke_server.graph.dispatch import sinks_named
+from fyke_server.graph.machine import Outcome, StateMachine, new_engine
+from fyke_server.graph.recovery import restore_newest
+from fyke_server.graph.retention import log_retention
+from fyke_server.hosts.cluster.framing import Message
+from fyke_server.hosts.cluster.outputs import Changes, Holding, Output, Standing
+from fyke_server.hosts.cluster.registry import Placement
+from fyke_server.storage.database import Database
+from fyke_server.storage.ledger import Delivery, Idempotency, Ledger, Partition, Receipt, Rejected
+from fyke_server.storage.log import ENTRY_BYTES
+from fyke_server.storage.protocols import Effects, Entry, Mark, SinkRecords, SnapshotStore
+
+logger = logging.getLogger(__name__)
+
+_NEWS_SECONDS = 120  # Each rebuild replays older commands, which have been reported already.
+_POISON = "the process that maintained it died of it"
+
+
+class _StoredDelivery(msgspec.Struct, array_like=True):
+    events: bytes
+    idempotency: Idempotency | None
+    offsets: list[tuple[Partition, int]]
+    rejected: list[Rejected]
+    bookmarks: list[tuple[Partition, bytes]] = []
+
+
+def encode(command: Command) -> bytes:
+    """A command as a message of a graph's log topic."""
+    if not isinstance(command, Delivery):
+        return commands.encode(command).encode()
+    offsets, bookmarks = list(command.offsets.items()), list(command.bookmarks.items())
+    fields = command.events.to_bytes(), command.idempotency, offsets, command.rejected, bookmarks
+    return msgspec.msgpack.encode(_StoredDelivery(*fields))
+
+
+def decode(content: bytes) -> Command:
+    if content.startswith(b"{"):
+        return commands.decode(content)
+    stored = msgspec.msgpack.decode(content, type=_StoredDelivery)
+    events, offsets = EventBatch.from_bytes(stored.events), dict(stored.offsets)
+    return Delivery(events, stored.idempotency, offsets, stored.rejected, dict(stored.bookmarks))
+
+
+class TopicLog:
+    """A replica's place in its log topic, and the ledger as of that place, in memory.
+
+    An entry is in the topic before it is applied, so appending only counts it. A `Mark` is the
+    `end` and the `resume` of the last message.
+    """
+
+    def __init__(self, mark: Mark, ledger: bytes | bytearray) -> None:
+        self.offset, self.resume = mark
+        self.ledger, self.volume = Ledger(Database.in_memory(ledger)), 0
+
+    def transaction(self) -> AbstractContextManager[None]:
+        return self.ledger.db.transaction()
+
+    def append(self, entry: Entry) -> None:
+        self.volume += ENTRY_BYTES + len(entry)
+
+    def checkpoint(self) -> tuple[Mark, bytes]:
+        return (self.offset, self.resume), self.ledger.db.image()
+
+    def close(self) -> None:
+        self.ledger.db.close()
+
+
+class ShardOutbox:
+    """Sorts the effects of commands by shard, and keeps those of the shards that are held."""
+
+    def __init__(
+        self, placement: Placement, log: TopicLog, id_of: Callable[[str], str | None]
+    ) -> None:
+        """`id_of` gives a query's id, or None for a temporary query."""
+        self._placement, self._log, self._id_of = placement, log, id_of
+        self.held: dict[int, Output] = {}
+        self.touched: set[str] = set()  # The queries whose standings are to be committed.
+        self.busy_at = dict.fromkeys(placement.shards, log.offset)  # When each last had work.
+
+    def commit(self, effects: Effects) -> None:
+        for block in effects.changes:
+            if len(block) and (query_id := self._id_of(block.query)):
+                self._output_of(block.query).changes.append(Changes(query_id, time.time(), block))
+                self.touched.add(block.query)
+        for records in effects.records:
+            self.put_with_entry(records)
+        for page, content in effects.key_pages.items():
+            self._output_of(page.query).key_pages[page] = content
+        for name in effects.queries | effects.routes.keys():
+            self._output_of(name)
+            self.touched.add(name)
+
+    def put_with_entry(self, records: SinkRecords) -> None:
+        self._output_of(records.query).parcels.append(records)
+
+    def backlog_bytes(self) -> Mapping[str, int]:
+        return {}  # The records wait in Kafka, where no limit of fyke's applies.
+
+    def _output_of(self, name: str) -> Output:
+        """That of a shard which is not held is thrown away."""
+        shard = self._placement.shard_of(name)
+        self.busy_at[shard] = self._log.offset
+        return self.held[shard] if shard in self.held else Output()
+
+
+class Applied(NamedTuple):
+    outcomes: dict[bytes, Outcome | Receipt | FykeError]  # By ticket.
+    outputs: dict[int, Output]  # By shard.
+
+
+class ReplicaState:
+    def __init__(
+        self, store: SnapshotStore, settings: Settings, placement: Placement, offset: int
+    ) -> None:
+        """Start from the newest snapshot that is not past an offset. It may raise `OSError`."""
+        engine, positions = new_engine(settings), [at for at in store.positions() if at <= offset]
+        snapshot, flaws = restore_newest(store, engine, positions, lambda mark: True)
+        for position, flaw in flaws.items():
+            said = "the snapshot at offset %d of the graph %r is damaged: %s"
+            logger.warning(said, position, settings.graph, flaw)
+        self.placement, self.log = placement, TopicLog(snapshot.mark, snapshot.ledger)
+        self._outbox = ShardOutbox(placement, self.log, self._id_of)
+        self.machine = machine = StateMachine(engine, self.log, self._outbox, settings)
+        self._offered: dict[bytes | str, Build] = {}
+        self._poison: set[str] = set()  # The ids of queries that would kill the process.
+        machine.maintains = self._holds
+        machine.veto = lambda name: _POISON if self._id_of(name) in self._poison else None
+        machine.restore(snapshot)
+
+    def offer(self, key: bytes | str, build: Build, pins: ExitStack) -> None:
+        """Until the pins are closed, this is the query for a message's ticket, or for a name."""
+        self._offered[key] = build
+        pins.callback(self._offered.pop, key, None)
+
+    def apply(self, messages: Sequence[Message], *, is_quiet: bool = False) -> Applied:
+        """Execute the commands in some messages of the log. Deliveries in a row go together."""
+        machine, log = self.machine, self.log
+        outcomes: dict[bytes, Outcome | Receipt | FykeError] = {}
+        decoded = [(message, decode(message.content)) for message in messages]
+        recent = time.time() - QUIET_SECONDS
+        runs = groupby(decoded, lambda pair: (isinstance(pair[1], Delivery), pair[0].time < recent))
+        for (_, is_old), run in runs:
+            deliveries = {}
+            for message, command in run:
+                log.offset, log.resume = message.end, message.resume
+                if isinstance(command, Delivery):
+                    deliveries[message.ticket] = command
+                else:
+                    is_news = not is_quiet and time.time() - message.time < _NEWS_SECONDS
+                    outcomes[message.ticket] = self._execute(
+                        command, message.ticket, is_news=is_news
+                    )
+            if deliveries:
+                receipts = machine.deliver(list(deliveries.values()), checks_room=False)
+                outcomes |= zip(deliveries, receipts, strict=True)
+                if is_old:  # Their problems would have cleared on a member that had kept up.
+                    machine.engine.forget_past_problems()
+        machine.measure()
+        return Applied(outcomes, self._take_outputs())
+
+    def names_of(self, shard: int) -> list[str]:
+        return [n for n in self.machine.queries.names() if self.placement.shard_of(n) == shard]
+
+    def was_idle(self, shard: int, since: int) -> bool:
+        """Whether a shard has had no query and no record for a sink since an offset."""
+        return self._outbox.busy_at[shard] <= since and not self.names_of(shard)
+
+    def hold(self, shard: int, holding: Holding) -> dict[int, Output]:
+        """Build a shard's queries, which are as `holding` says at the log's offset."""
+        machine, queries, names = self.machine, self.machine.queries, self.names_of(shard)
+        self._outbox.held[shard] = Output()
+        self._poison |= holding.deadly
+        routes, changes = {}, defaultdict(list)
+        for query_id, when, block in holding.changes:
+            changes[query_id].append((when, block))
+        for name in names:
+            query, standing = queries[name], holding.standings[name]
+            assert standing.query_id == query.query_id, "it is committed with the registration"
+            queries.open(
+                name, query, max(holding.floor, standing.floor, machine.history.feed(name).floor)
+            )
+            kept = changes[query.query_id]
+            machine.history.restore(
+                (when, msgspec.structs.replace(b, query=name)) for when, b in kept
+            )
+            if standing.routes:  # In the cluster format 1, a route has no id of its own.
+                routes[name] = [
+                    route._replace(query_id=query.query_id) for route in standing.routes
+                ]
+        machine.sinks.load(routes, holding.key_pages)
+        for name in names:
+            standing = holding.standings[name]
+            if not standing.suspension:
+                self._check_sinks(name)
+            machine.adopt(name, standing.suspension, standing.counts, self._offered.pop(name, None))
+            if Standing.of(machine, name) == standing:
+                self._outbox.touched.discard(name)
+        return self._take_outputs()
+
+    def release(self, shard: int) -> Holding:
+        """Give a shard's queries up. Their subscribers are told to go elsewhere."""
+        machine, names = self.machine, self.names_of(shard)
+        holding = Holding(self.log.offset, deadly=set(self._poison))
+        for when, block in machine.history.changes_of(names):
+            holding.changes.append(Changes(machine.queries[block.query].query_id, when, block))
+        for name in names:
+            holding.standings[name] = Standing.of(machine, name)
+            holding.key_pages |= machine.sinks.unload(name)
+            machine.queries.send_away(name)
+        del self._outbox.held[shard]
+        self._outbox.busy_at[shard] = self.log.offset
+        return holding
+
+    def _execute(self, command: Control, ticket: bytes, *, is_news: bool) -> Outcome | FykeError:
+        retention = self.machine.engine.retention
+        try:
+            outcome = self.machine.execute(command, self._offered.pop(ticket, None))
+        except ServeError:
+            raise
+        except FykeError as refusal:
+            if is_news and isinstance(command, Register) and command.is_configured:
+                logger.warning("the configured query %r is refused: %s", command.name, refusal)
+            return refusal
+        if is_news and isinstance(command, Retain) and outcome.is_applied:
+            log_retention(self.machine.engine, retention)
+        if isinstance(command, Register | Amend) and self._holds(command.name):
+            self._check_sinks(command.name)
+        return outcome
+
+    def _holds(self, name: str) -> bool:
+        return self.placement.shard_of(name) in self._outbox.held
+
+    def _id_of(self, name: str) -> str | None:
+        queries = self.machine.queries
+        return None if name in queries.temporary else queries[name].query_id
+
+    def _check_sinks(self, name: str) -> None:
+        """A member that went on without one of a query's sinks would lose its records."""
+        try:
+            sinks_named(self.machine.queries[name].definition, self.machine.settings)
+        except QueryError as error:
+            raise ServeError(
+                f"the cluster's query {name!r} needs what this member lacks: {error}"
+            ) from None
+
+    def _take_outputs(self) -> dict[int, Output]:
+        machine, outbox = self.machine, self._outbox
+        for name in filter(self._holds, sorted(outbox.touched)):
+            standing = Standing.of(machine, name) if name in machine.queries else None
+            outbox.held[self.placement.shard_of(name)].standings[name] = standing
+        outbox.touched.clear()
+        outputs, outbox.held = outbox.held, {shard: Output() for shard in outbox.held}
+        for output in outputs.values():
+            output.offset = self.log.offset
+        return outputs
