@@ -75,9 +75,8 @@ def register(name: str, definition: Json, replace: bool) -> Call[Json]:
     return Call("PUT", query_path(name), dict, encode_fields(definition), {"replace": replace})
 
 
-def set_params(name: str, params: Mapping[str, Any]) -> Call[Json]:
-    body = encode_fields({"params": params})
-    return Call("PATCH", query_path(name), dict, body, repeatable=False)
+def amend(name: str, fields: Json) -> Call[Json]:
+    return Call("PATCH", query_path(name), dict, encode_fields(fields), repeatable=False)
 
 
 def drop(name: str) -> Call[None]:

@@ -37,6 +37,22 @@ def test_a_query_is_registered_amended_read_and_dropped(connect, server):
     assert client.call("GET", "/v1/queries") == {"queries": []}
 
 
+def test_any_field_is_amended_and_none_resets_it(connect, server):
+    client, text = connect(server.url), "MATCH (a)-[e]->() WHERE $least <= e.size <= $most RETURN a"
+    query_id = client.register("q", text, params={"least": 1, "most": 9})["query_id"]
+    seq = client.send({"src": n, "dst": "z", "props": {"size": n}} for n in (5, 50)).seq
+
+    amended = client.amend("q", params={"most": 99}, key=["a"])
+    assert (amended["query_id"], amended["seq"]) == (query_id, seq + 1)
+    assert amended["definition"]["params"] == {"least": 1, "most": 99}
+    assert amended["definition"]["key"] == ["a"]
+    assert len(client.results("q").rows) == 2
+
+    amended = client.amend("q", query=text.replace("$least", "10 * $least"), key=None)
+    assert (amended["query_id"], amended["definition"]["key"]) == (query_id, None)
+    assert client.results("q").rows == [{"a": "50"}]
+
+
 def test_events_whose_answer_was_lost_are_applied_once(connect, server, relay):
     before, relay.cuts = server.status()["seq"], [0, 20]
     assert connect(relay.url).send([EDGE, EDGE]) == (2, before + 2)

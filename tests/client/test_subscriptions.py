@@ -73,6 +73,15 @@ def test_a_replaced_query_ends_a_subscription_and_restarts_a_mirror(connect, ser
         pass
 
 
+def test_a_mirror_follows_an_amendment_to_other_columns(connect, server):
+    client = connect(server.url)
+    client.register("q", EDGES)
+    client.send(edge("x"))
+    with client.mirror("q") as mirror:
+        client.amend("q", query="MATCH (a)-->(b) RETURN b")
+        assert mirror.results(seq=client.send(edge("y")).seq).rows == [{"b": "hub"}] * 2
+
+
 def test_a_mirror_keeps_its_rows_while_the_server_is_down_and_a_send_waits(connect, server):
     client = connect(server.url)
     client.register("q", EDGES)

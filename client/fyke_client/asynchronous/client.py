@@ -59,8 +59,11 @@ class AsyncClient:
     ) -> Json:
         return await self._make(calls.register(name, {"query": query, **fields}, replace))
 
+    async def amend(self, name: str, **fields: Any) -> Json:
+        return await self._make(calls.amend(name, fields))
+
     async def set_params(self, name: str, params: Mapping[str, Any]) -> Json:
-        return await self._make(calls.set_params(name, params))
+        return await self.amend(name, params=params)
 
     async def drop(self, name: str) -> None:
         await self._make(calls.drop(name))

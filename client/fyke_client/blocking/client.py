@@ -71,9 +71,13 @@ class Client:
         """Return the query's description once it is live. `fields` complete its definition."""
         return self._make(calls.register(name, {"query": query, **fields}, replace))
 
+    def amend(self, name: str, **fields: Any) -> Json:
+        """Change some fields of a definition. `params` are merged, and None resets a field."""
+        return self._make(calls.amend(name, fields))
+
     def set_params(self, name: str, params: Mapping[str, Any]) -> Json:
         """Give some parameters new values. Return the description, with the step's `seq`."""
-        return self._make(calls.set_params(name, params))
+        return self.amend(name, params=params)
 
     def drop(self, name: str) -> None:
         self._make(calls.drop(name))
