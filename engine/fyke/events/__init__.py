@@ -1,4 +1,4 @@
-"""Events: from JSON or Python objects to validated columns."""
+"""Check events, given as JSON or Python objects, and index their fields for the store."""
 
 from fyke.events.batch import EventBatch
 from fyke.events.columns import NO_TIME

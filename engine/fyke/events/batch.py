@@ -24,11 +24,10 @@ _encoder = msgspec.msgpack.Encoder(order="deterministic")
 class EventBatch:
     """Valid events, one step each. A batch never changes, and belongs to no engine.
 
-    It holds the moment at which each event was accepted, so that applying it reads no wall clock.
+    It holds each event's moment, the wall time at which it was accepted, so a replay is exact.
     """
 
-    # Version 1 is the events as MessagePack maps, one after another, with `props` sorted by key.
-    # Version 2 adds the operations `merge` and `remove`.
+    # Version 2 is the events as MessagePack maps, one after another, with `props` sorted by key.
     # Version 3 adds `replace`, `generated_id`, and moments of acceptance between the events.
     FORMAT_VERSION: ClassVar[int] = 3
 
@@ -122,7 +121,7 @@ class EventBatch:
         return self.columns.steps.length - 1
 
     def writes(self) -> NDArray[np.int32]:
-        """How many changes of an element each step has."""
+        """How many writes of a node or an edge each step has."""
         return np.diff(self.columns.steps.array()["first_write"])
 
     def only_deletes(self) -> bool:
@@ -155,7 +154,7 @@ class EventBatch:
         return self._picked(steps, self.columns.steps.array()["accepted"][steps])
 
     def accepted_by(self, moments: NDArray[np.int64]) -> Self:
-        """The same events, each accepted no later than its one of these Unix milliseconds."""
+        """The same events, with each step's moment lowered to at most its item of `moments`."""
         steps = self.columns.steps.array()[:-1]
         # A moment that is not before its step's time has no effect, and so need not be stored.
         is_earlier = moments < np.minimum(steps["time"], steps["accepted"])

@@ -1,9 +1,9 @@
-"""Turn events, as MessagePack, into records that point at their fields, and check their shapes.
+"""Index the fields of events that are MessagePack, and check the events' shapes and sizes.
 
-msgspec has checked each field's name and type. What is left is which fields go together.
-Layout: the events are maps. An integer between them is the moment, in Unix milliseconds, at which
-the events after it were accepted. Events with `NO_MOMENT`, or none before them, are of format 2.
-Cost: one pass over the bytes.
+msgspec has checked each field's name and type. This module checks which fields go together.
+Layout: the events are maps. An integer between them is a moment: the Unix milliseconds at which
+the events after it were accepted. Events after `NO_MOMENT`, or after no moment, are of format 2.
+Cost: one pass over the bytes. Sizes take another, only over events that are larger than a limit.
 """
 
 import msgspec
@@ -59,7 +59,7 @@ class Span(Struct):
 
 @struct
 class Write(Struct):
-    """One change of an element. A node event has its node and labels in `src`'s fields."""
+    """One write of a node or an edge. A node event keeps its id and labels in `src`'s fields."""
 
     op: Byte
     of_node: bool
@@ -82,7 +82,7 @@ class Step(Struct):
     first_write: Int32
     accepted: int
     time: int  # The largest of its events' times.
-    clock: int  # Where it moves the clock to: only a tick goes past `accepted`.
+    clock: int  # The clock that it asks for. Only a tick may go past `accepted`.
 
 
 @struct
@@ -306,7 +306,7 @@ def _fault_of(data: Vec[Byte], write: Write, most_name: int, most_value: int) ->
 
 @entry
 def _find_faults(columns: Columns, most_name: int, most_value: int) -> None:
-    """A fault's `part` is left as the place of its write in the step."""
+    """Find oversized writes. A fault's `part` is left as the index of its write in the step."""
     for number in range(len(columns.steps) - 1):
         step, later = columns.steps[number], columns.steps[number + 1]
         is_small = step.stop - step.start <= min(most_name, most_value)
@@ -322,7 +322,7 @@ def _find_faults(columns: Columns, most_name: int, most_value: int) -> None:
 def check_sizes(columns: Columns, sizes: Sizes) -> None:
     """Add a fault for each step that has something too large."""
     known = len(columns.faults)
-    misshapen = set(columns.faults.array()["step"].tolist())  # They may nest too deep to decode.
+    misshapen = set(columns.faults.array()["step"].tolist())  # These may nest too deep to decode.
     _find_faults(columns, *sizes)
     for fault in map(columns.faults.__getitem__, range(known, len(columns.faults))):
         if fault.step in misshapen:

@@ -1,4 +1,4 @@
-"""Decode JSON text or Python objects into typed events: all at once, and singly only on failure."""
+"""Decode JSON or Python objects into typed events: in bulk, and one by one only after an error."""
 
 import codecs
 import io
@@ -46,7 +46,7 @@ def from_json(body: bytes) -> list[Event]:
 
 
 def _has_too_many_objects(body: bytes) -> bool:
-    """Whether it has more than valid events could. Decoded, `{}` takes 100 times its size."""
+    """Whether valid events could not have so many objects. Decoded, `{}` grows 100-fold."""
     most = len(body) // _SHORTEST_EVENT
     return body.count(b"{") > most and _STRING.sub(b"", body).count(b"{") > most
 

@@ -1,1 +1,1 @@
-"""Expressions: compiled to instructions, which one kernel evaluates for conditions and columns."""
+"""Compile expressions to instructions, which one kernel evaluates for conditions and columns."""

@@ -1,4 +1,4 @@
-"""Operations on numbers. A result that is no 64-bit integer or finite float is a failure."""
+"""Operations on numbers. One fails unless its result is a 64-bit integer or a finite float."""
 
 from fyke.events.msgpack import BOOLEAN, FLOAT, INTEGER
 from fyke.expressions import instructions as codes

@@ -34,7 +34,7 @@ from fyke.expressions.values import (
 from fyke.native import interner, kernel, noinline
 from fyke.store.model import Store
 
-UNORDERED = 2  # Beside -1, 0 and 1.
+UNORDERED = 2  # The result of ordering values that have no order, beside -1, 0 and 1.
 
 
 @kernel
@@ -121,7 +121,7 @@ def equal(values: Values, store: Store, left: int, right: int) -> int:
 
 @kernel
 def _order_alike(values: Values, store: Store, left: Value, right: Value) -> int:
-    """A node equals its id, but has no order against a text or a number."""
+    """Order two scalars. A node equals its id, but has no order against a text or a number."""
     if (left.kind == NODE) != (right.kind == NODE):
         return UNORDERED
     order = order_scalars(values, store, left, right)
@@ -167,7 +167,7 @@ def contains(values: Values, store: Store, item: int, items: int) -> int:
 
 @kernel
 def sorted_contains(values: Values, store: Store, item: int, items: int) -> int:
-    """As `contains`, for a list that is in order, is not empty and holds one kind of value."""
+    """As `contains`, for a sorted list that is not empty and holds one kind of value."""
     cells = values.cells
     if cells[item].kind == NULL:
         return UNKNOWN

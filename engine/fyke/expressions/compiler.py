@@ -58,7 +58,7 @@ _HOSTED = {name: number for number, name in enumerate(hosted.FUNCTIONS)}
 
 
 class Compiler:
-    """Appends expressions to one program. They can read the columns of a row, if it has any."""
+    """Appends expressions to one program. They can read the columns that `row` names."""
 
     def __init__(self, program: Program, vocabulary: Vocabulary, row: Sequence[str] = ()) -> None:
         self._program, self._vocabulary = program, vocabulary
@@ -72,7 +72,7 @@ class Compiler:
             self._add_constant(truth)
 
     def compile(self, expressions: Sequence[Expression], match: Sequence[Variable] = ()) -> Code:
-        """Code for one expression, or for whether several are all true, over a match of these."""
+        """Compile one expression, or the conjunction of several, over the variables in `match`."""
         first = len(self._program.instructions)
         self._places = {variable.name: (place, variable) for place, variable in enumerate(match)}
         if len(expressions) == 1:
@@ -96,7 +96,7 @@ class Compiler:
         self._patch_jumps(*exits)
 
     def _add_test(self, condition: Expression) -> None:
-        """Add what the next instruction takes for a truth value."""
+        """Emit a condition whose value the next instruction reads as a truth value."""
         self._add(condition)
         self._mark(condition, None, condition)
 
@@ -156,7 +156,7 @@ class Compiler:
             self._emit(codes.CONSTANT, argument=self._add_constant(name))
             self._emit(codes.INDEX if operator is Operator.PROPERTY else codes.HAS_LABEL)
         elif operator is Operator.CALL and name in _FUNCTIONS:
-            # Some of these leave text, and nothing else, to Python.
+            # Some of these call Python when their argument is text.
             self._emit(_FUNCTIONS[name], argument=_HOSTED.get(name, -1) + 1)
         elif operator is Operator.ADD:
             self._emit(codes.ADD, argument=name == syntax.ADDS_DURATION)
@@ -251,7 +251,7 @@ class Compiler:
         return len(self._program.instructions) - 1
 
     def _mark(self, whole: Expression, before: Expression | None, last: Expression | None) -> None:
-        """Note what the next instruction stands for, and its operands, in case it fails."""
+        """Record the query text of the next instruction and its operands, for a failure."""
         written = TextRange(whole.place.start, whole.place.stop)
         site = Site(len(self._program.instructions), written, _shown(before), _shown(last))
         self._program.sites.push(site)
@@ -277,7 +277,7 @@ class Compiler:
         return place
 
     def _cell_of(self, value: syntax.Scalar) -> tuple[int, int]:
-        """Its kind, and what a cell holds of it."""
+        """The kind and the value of the cell that holds a constant."""
         match value:
             case None:
                 return NULL, 0
@@ -291,14 +291,14 @@ class Compiler:
 
 
 def _shown(operand: Expression | None) -> TextRange:
-    """Where an operand is written, unless it is made of constants, which say nothing of a row."""
+    """An operand's place in the query, unless it is constant and so says nothing about a row."""
     if operand is None or not any(isinstance(part, Read | Slot) for part in syntax.parts(operand)):
         return TextRange()
     return TextRange(operand.place.start, operand.place.stop)
 
 
 def _in_order(items: tuple[object, ...]) -> syntax.Value:
-    """A list of only texts or only numbers, sorted, so that a long watch list is searched fast."""
+    """Sort a list of only texts or only numbers for binary search. Any other list gives None."""
     if all(isinstance(item, str) for item in items):
         return tuple(sorted(map(str, items)))
     numbers = [item for item in items if isinstance(item, int | float) and type(item) is not bool]

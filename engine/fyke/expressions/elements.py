@@ -1,7 +1,9 @@
-"""Read maps, and what nodes and edges carry.
+"""Make values from the nodes and edges of a match, and look inside such values and inside maps.
 
-Invariant: nothing here reads an element from the store, so it serves the stages past the matchers.
-Cost: linear in the keys or the labels.
+An element that goes into a row captures the labels and properties that later stages read, since
+those stages cannot read the graph as it was. Only the kernels that make values read the store's
+elements, as of a stamp. The others use what was captured, so they work after the matchers too.
+Cost: linear in the value, and a sort for very many properties or labels.
 """
 
 from fyke.events import NO_TIME
@@ -50,7 +52,7 @@ def _property(values: Values, store: Store, cell: int) -> int:
 
 @kernel
 def _properties(values: Values, store: Store, props: int, wanted: int) -> int:
-    """A map of the properties that a constant list names in order after its first item, or all."""
+    """Make a map of all properties, or of those that the list `wanted` names after its flags."""
     head, order = make(values, MAP, 0), values.order
     properties.list_by_name(store, props if wanted == 0 else 0, order)
     for at in range(wanted + 2, wanted + 1 + values.cells[wanted].value):
@@ -79,7 +81,7 @@ def _time(values: Values, time: int) -> int:
 
 @kernel
 def _element(values: Values, store: Store, step: Instruction, element: int, stamp: int) -> int:
-    """The instruction's constant, if it has one, lists what the element carries."""
+    """Make a node or an edge. The instruction's constant, if any, lists what it captures."""
     captures = values.cells[step.argument + 1].value if step.argument != 0 else 0
     if step.code == codes.READ_NODE:
         head = make(values, NODE, element)
@@ -139,7 +141,7 @@ def read(values: Values, store: Store, step: Instruction, element: int, stamp: i
 
 @kernel
 def read_list(values: Values, numbers: Vec[Int32], at: int, kind: int) -> int:
-    """Make a list of items of this kind from their count and them. Lists in it are of ids."""
+    """Make a list from a count and that many numbers, at `at`. Nested lists hold node ids."""
     head, count, at = make(values, LIST, 0), numbers[at], at + 1
     for _ in range(count):
         item, inner = make(values, kind, numbers[at]), numbers[at] if kind == LIST else 0
@@ -153,7 +155,7 @@ def read_list(values: Values, numbers: Vec[Int32], at: int, kind: int) -> int:
 
 @kernel
 def _map_of(values: Values, at: int) -> int:
-    """A map itself, the properties that an element carries, or zero."""
+    """The cell of a map, or of the properties that an element has captured, or zero."""
     cells = values.cells
     if cells[at].kind == NODE and cells[at].width > 1:
         return at + 1 + cells[at + 1].width
@@ -171,7 +173,7 @@ def _id_of(values: Values, at: int) -> int:
 
 @kernel
 def choose_id(values: Values, store: Store, named: int, element_id: int) -> int:
-    """An element's `.id`: the property of that name, unless it is null or repeats the own id."""
+    """An element's `.id`: the property of that name, unless it is null or repeats the real id."""
     cell = values.cells[named]
     repeats = is_text(cell) and order_scalars(values, store, cell, values.cells[element_id]) == 0
     return element_id if repeats or cell.kind == NULL else named

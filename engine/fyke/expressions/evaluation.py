@@ -36,7 +36,7 @@ from fyke.expressions.values import (
 from fyke.native import Int32, Vec, inlined, kernel, shared
 from fyke.store.model import Store
 
-# An evaluation fails past these, whatever the budgets. They keep its positions within 32 bits.
+# An evaluation fails past these limits, whatever the budgets, so its positions fit in 32 bits.
 _MOST_ROUNDS = _MOST_CELLS = 8 * limits.MAX_VALUE_ITEMS
 _MOST_TEXT = 8 * limits.MAX_VALUE_BYTES
 
@@ -93,7 +93,7 @@ def _test(values: Values, store: Store, code: int, left: int, right: int) -> int
 
 @kernel
 def _as_text(program: Program, store: Store, at: int) -> int:
-    """A text as it is, and a number as `toString` spells it."""
+    """Return a text unchanged, and convert a number as `toString` does."""
     cell = program.values.cells[at]
     if cell.kind == FLOAT:
         program.stack.push(at)
@@ -141,7 +141,7 @@ def _combine_three(values: Values, code: int, first: int, second: int, third: in
 
 @kernel
 def _run_control(program: Program, store: Store, step: Instruction) -> bool:
-    """Carry out an instruction of control, and say whether it jumps."""
+    """Run a control instruction, and return whether it jumps."""
     values, stack, code = program.values, program.stack, step.code
     if code >= codes.BEGIN_LOOP:
         return run_loop(program, step)
@@ -172,9 +172,9 @@ def _spend_on_made(program: Program) -> None:
 def _value(
     program: Program, store: Store, step: Instruction, matches: Vec[Int32], match: int, stamp: int
 ) -> int:
-    """Carry out an instruction that reads the match, or takes values off the stack."""
+    """Run an instruction that reads the match, or takes values off the stack."""
     values, stack = program.values, program.stack
-    if step.code == codes.MEMBERS:  # The variable holds how far on the list lies.
+    if step.code == codes.MEMBERS:  # The variable holds the list's offset in the match.
         return read_list(values, matches, match + matches[match + step.variable], step.argument)
     if step.code < codes.NOT:
         return read(values, store, step, matches[match + step.variable], stamp)
@@ -193,7 +193,7 @@ def _value(
 def evaluate(
     program: Program, code: Code, store: Store, matches: Vec[Int32], match: int, stamp: int
 ) -> int:
-    """The value's cell, good until the next call. The match starts at `matches[match]`."""
+    """Return the result's cell, valid until the next call. The match is at `matches[match]`."""
     values, stack, at, rounds = program.values, program.stack, code.first, 0
     values.cells.truncate(program.kept_cells)
     values.text.truncate(program.kept_text)
@@ -232,7 +232,7 @@ def evaluate(
 def holds(
     program: Program, code: Code, store: Store, matches: Vec[Int32], match: int, stamp: int
 ) -> bool:
-    """Whether a condition is true. One with no instructions is."""
+    """Whether a condition is true. A condition with no instructions always is."""
     truth = TRUE
     for at in range(code.first_comparison, code.stop_comparison):
         outcome = compare(program.comparisons[at], store, matches, match, stamp)
@@ -247,7 +247,7 @@ def holds(
 
 @kernel
 def bare_node(program: Program, code: Code, matches: Vec[Int32], match: int) -> int:
-    """The node of the match that an expression is, with nothing carried, or else zero."""
+    """The node, if the expression is just a node variable that captures nothing, or else zero."""
     step = program.instructions[code.first]
     is_bare = code.stop == code.first + 1 and step.code == codes.READ_NODE and step.argument == 0
     return matches[match + step.variable] if is_bare else 0

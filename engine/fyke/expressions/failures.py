@@ -70,7 +70,7 @@ def _show(program: Program, store: Store, at: int) -> None:
 
 @noinline
 def note_failure(program: Program, store: Store, instruction: int, before: int, last: int) -> None:
-    """An instruction has just failed, with these two values on top of the stack."""
+    """Record that an instruction failed, with these two values on top of the stack."""
     values, draft = program.values, program.draft
     if draft.failures == 0:
         draft.failures, draft.cause, draft.site = values.failures, values.cause, instruction
@@ -83,7 +83,7 @@ def note_failure(program: Program, store: Store, instruction: int, before: int, 
 
 @noinline
 def keep_example(program: Program, store: Store, stamp: int) -> None:
-    """An evaluation has ended, and its first failure stands."""
+    """Keep the first failure of a finished evaluation as the program's example."""
     draft, example = program.draft, program.example
     example.failures, example.cause, example.site = draft.failures, draft.cause, draft.site
     example.seq = program.seq
@@ -102,7 +102,7 @@ class Failure:
     expression: Place
     operands: tuple[tuple[Place, Any], ...] = ()
     params: Mapping[str, Any] = field(default_factory=dict, repr=False)
-    conversion: str | None = None  # A function that would have made these very values fit.
+    conversion: str | None = None  # A function that would have made these operands valid.
 
     @property
     def advice(self) -> str:
@@ -120,7 +120,7 @@ class Failure:
         return f"{self.expression.brief or 'an expression'} {_WORDS[self.cause][0]}{where}"
 
     def in_terms_of(self, definition: Definition, places: Mapping[Place, Place]) -> Self:
-        """The same failure of another query, which has these places for its own."""
+        """The same failure for another query. `places` maps this query's text to the other's."""
         nowhere = Place(definition.query, 0, 0)
         operands = tuple((places.get(place, nowhere), value) for place, value in self.operands)
         expression = places.get(self.expression, nowhere)
@@ -159,7 +159,7 @@ def _spells_float(value: object) -> bool:
 
 
 def _conversion(cause: int, code: int, stack: list[Any]) -> str | None:
-    """The function that would mend an instruction's failure on the top values of this stack."""
+    """The conversion function that would have prevented a failure on these top stack values."""
     operands = stack if code >= codes.XOR else stack[1:]
     others = [value for value in operands if type(value) not in (int, float)]
     if cause == causes.NO_NUMBER:

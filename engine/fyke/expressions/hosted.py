@@ -1,4 +1,4 @@
-"""The functions that Python carries out for a kernel, since they need Unicode's tables or RE2.
+"""Host functions: those that a kernel calls Python for, since they need Unicode's tables or RE2.
 
 The arguments come as a JSON list, and the result goes back as MessagePack.
 """
@@ -162,7 +162,7 @@ def call_host(program: Program, store: Store, function: int, count: int) -> int:
         kind = values.cells[program.stack[index]].kind
         has_null, has_element = has_null or kind == NULL, has_element or kind == MAP or kind >= NODE
         message.push(_OPEN_LIST if index == first else COMMA)
-        if kind == LIST:  # No function reads the items of one.
+        if kind == LIST:  # No host function reads a list's items.
             write_word(message, _EMPTY_LIST)
         elif not has_element:
             write_value(message, values, store, program.stack[index])

@@ -1,9 +1,9 @@
-"""A program: instructions in postfix order, over a stack of values."""
+"""The structs and opcodes of a program: postfix instructions that work on a stack of values."""
 
 from fyke.expressions.values import Values
 from fyke.native import Byte, Int32, Struct, Vec, struct
 
-# The codes come in groups, each of which one kernel carries out.
+# The codes come in groups, and one kernel runs each group.
 CONSTANT, LOAD, JUMP, JUMP_UNLESS, JUMP_IF_SOME, MAKE_LIST, MAKE_MAP, HOST = range(8)
 BEGIN_LOGIC, NEXT_TRUTH, LAST_TRUTH = range(8, 11)
 BEGIN_LOOP, NEXT_ITEM, KEEP_RESULT, KEEP_TOTAL, END_LOOP, LEAVE_LOOP = range(11, 17)
@@ -19,17 +19,17 @@ ID_OF, LABELS_OF, TYPE_OF, SOURCE_OF, TARGET_OF, PROPERTIES_OF, KEYS_OF = range(
 NEGATE, ABS, SIGN, AS_NUMBER, TO_INTEGER, TO_FLOAT = range(48, 54)
 CEIL, FLOOR, ROUND, SQRT, EXP, LOG, LOG10 = range(54, 61)
 
-# These take two, and the last of them three.
+# These take two values, except that `SLICE` and `RANGE` take three.
 XOR, EQUAL, LESS, AT_MOST, IN, IN_SORTED, CHOOSE_ID = range(65, 72)
 ADD, SUBTRACT, MULTIPLY, DIVIDE, REMAINDER, POWER = range(72, 78)
 STARTS_WITH, ENDS_WITH, CONTAINS, INDEX, HAS_LABEL, SLICE, RANGE = range(78, 85)
 
-# The kinds of junction. Conditions are as `AND`, where null is as good as false.
+# The kinds of `Junction`. `CONDITIONS` is an `AND` that may also stop at a null.
 ALL_TRUE, ANY_TRUE, CONDITIONS = range(3)
 
 STACK_FLOOR = 2  # The stack always has this many values, so that its top two can be read.
 
-# What an element carries, as bits of the first item of its instruction's constant.
+# What an element captures, as bits of the first item of its instruction's constant.
 CAPTURES_LABELS, CAPTURES_TIME, CAPTURES_ALL = 1, 2, 4
 
 
@@ -37,7 +37,7 @@ CAPTURES_LABELS, CAPTURES_TIME, CAPTURES_ALL = 1, 2, 4
 class Instruction(Struct):
     code: Int32
     variable: Int32  # A place in the match, a slot, a count of values, or a kind of junction.
-    # A constant's cell, a property's name, a function, where to jump to, or if `ADD` takes no text.
+    # A constant's cell, a property's name, a function, a jump's target, or for `ADD`, "no text".
     argument: Int32
 
 
@@ -47,7 +47,7 @@ class Code(Struct):
 
     first: Int32
     stop: Int32
-    # The comparisons among its conditions, and whether they are all of them.
+    # Its conditions that have `shortcuts`, and whether all its conditions do.
     first_comparison: Int32
     stop_comparison: Int32
     only_compares: bool
@@ -67,14 +67,14 @@ class Operand(Struct):
 class Comparison(Struct):
     left: Operand
     right: Operand
-    outcomes: int  # Bits for whether it holds of less, equal and greater.
+    outcomes: int  # A bit for each outcome that makes it true: less, equal and greater.
 
 
 @struct
 class Loop(Struct):
     at: Int32  # The next item.
-    results: Int32  # Where they start on the stack.
-    # The cells and the text that hold its total, or lie just past its results.
+    results: Int32  # Where the results so far start on the stack.
+    # The cells and text of a `reduce`'s total, or an empty range just past the results so far.
     first_cell: Int32
     stop_cell: Int32
     first_text: int
@@ -85,9 +85,9 @@ class Loop(Struct):
 class Junction(Struct):
     """An `AND`, an `OR` or a list of conditions that is being evaluated."""
 
-    truth: int  # That of its operands so far.
+    truth: int  # The truth of its operands so far.
     is_decided: bool
-    # How many failures there were at its start, and after the first of its operands that failed.
+    # The failure count at its start, and after the first of its operands that failed.
     failures_before: int
     failures: int
 
@@ -102,7 +102,7 @@ class TextRange(Struct):
 
 @struct
 class Site(Struct):
-    """What an instruction that can fail stands for, and the top two values of its stack."""
+    """The query text of an instruction that can fail, and of the top two values of its stack."""
 
     instruction: Int32
     whole: TextRange
@@ -112,7 +112,7 @@ class Site(Struct):
 
 @struct
 class Example(Struct):
-    failures: int  # How many there were with this one. Zero if it is no example.
+    failures: int  # The failure count with this one included, or zero if there is no example.
     cause: int
     site: int  # An instruction.
     seq: int
@@ -132,10 +132,10 @@ class Program(Struct):
     stack: Vec[Int32]
     loops: Vec[Loop]
     junctions: Vec[Junction]
-    host: int  # The `id` of the Python function that carries out what kernels cannot.
-    message: Vec[Byte]  # To it, and from it.
+    host: int  # The `id` of the Python function that runs the host functions.
+    message: Vec[Byte]  # The arguments of a host function, and then its result.
 
     sites: Vec[Site]
-    seq: int  # The step that is being evaluated, or zero if the stamp must tell.
-    draft: Example  # The first failure of this evaluation, which a junction may yet set aside.
-    example: Example  # The same of the latest evaluation that failed.
+    seq: int  # The step that is being evaluated, or zero to work it out from the stamp.
+    draft: Example  # The first failure of this evaluation, which a junction may yet cancel.
+    example: Example  # The first failure of the latest evaluation that failed.

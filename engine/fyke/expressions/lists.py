@@ -1,7 +1,8 @@
-"""Operations on lists.
+"""Operations on lists, and the loops of list comprehensions and of `reduce`.
 
-Invariant: a list that would pass `MAX_VALUE_ITEMS` or `MAX_VALUE_DEPTH` is a failure.
-Cost: linear in the lists. An item of a flat list is found at once.
+Invariant: making a list past `MAX_VALUE_ITEMS` or `MAX_VALUE_DEPTH` fails. Between two rounds, a
+loop holds only its results so far, or its total, so nothing else that the rounds make piles up.
+Cost: linear in the lists, and in what each round makes. Indexing a flat list takes constant time.
 """
 
 from fyke import limits
@@ -60,7 +61,7 @@ def gather(values: Values, kind: int, stack: Vec[Int32], first: int) -> int:
 
 @kernel
 def _append_items(values: Values, at: int) -> int:
-    """Append a list's items, or any other value itself. Count them."""
+    """Append a list's items, or any other value itself, and return how many that is."""
     if not is_list(values, at):
         copy(values, at)
         return 1
@@ -123,7 +124,7 @@ def rearrange(values: Values, code: int, items: int, stack: Vec[Int32]) -> int:
 
 @kernel
 def quantify(values: Values, code: int, truths: int) -> int:
-    """Whether any of a list of truth values is true, or a single one."""
+    """Whether any item of a list of truth values is true, or for `SINGLE` exactly one."""
     at, holding, is_open = truths + 1, 0, False
     spend(values, values.cells[truths].value)
     while values.cells[at].kind != LIST_END:
@@ -137,7 +138,7 @@ def quantify(values: Values, code: int, truths: int) -> int:
 
 @kernel
 def is_whole_float(cell: Value) -> bool:
-    """Whether it is a float that equals some integer."""
+    """Whether a value is a float that equals some 64-bit integer."""
     number = float_of(cell)
     return cell.kind == FLOAT and -TWO_TO_63 <= number < TWO_TO_63 and int(number) == number
 
@@ -151,7 +152,7 @@ def _is_odd(values: Values, store: Store, cell: Value) -> bool:
 
 @kernel
 def has_odd_spelling(values: Values, store: Store, at: int) -> bool:
-    """Whether it holds a float that an integer can stand for, or a numeral that is not an id."""
+    """Whether a value contains a whole float, or a text that spells an integer but is no id."""
     stop = at + values.cells[at].width
     spend(values, stop - at)
     while at < stop and not _is_odd(values, store, values.cells[at]):
@@ -186,7 +187,7 @@ def _keep_text(values: Values, first: int, at: int) -> int:
 
 @kernel
 def _end_round(values: Values, loop: Loop, kept: int) -> int:
-    """Give up all that the round has made but one value, and return that one's new place."""
+    """Free all that the round has made except the value `kept`, and return its new cell."""
     cells, text = values.cells, values.text
     spend(values, len(cells) - loop.stop_cell + (len(text) - loop.stop_text) // BYTES_PER_CELL)
     if kept >= loop.stop_cell:
@@ -201,7 +202,7 @@ def _end_round(values: Values, loop: Loop, kept: int) -> int:
 
 @kernel
 def run_loop(program: Program, step: Instruction) -> bool:
-    """Carry out an instruction of a loop, and say whether it jumps."""
+    """Run an instruction of a loop, and return whether it jumps."""
     values, stack, loops, code = program.values, program.stack, program.loops, step.code
     if code == codes.BEGIN_LOOP:
         items = stack.pop()

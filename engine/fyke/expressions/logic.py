@@ -1,8 +1,8 @@
-"""`AND`, `OR` and lists of conditions, which one operand can settle whatever the others are.
+"""Evaluate junctions: `AND`, `OR` and lists of conditions, which a single operand can decide.
 
-Invariant: a failure counts unless an operand that did not fail has settled the matter: one that is
-true for `OR`, and otherwise one that is not. So the order of the operands changes neither the
-value nor whether it has failed. Only the first operand that fails is counted.
+Invariant: a failure counts unless an operand that did not fail decides the junction, by being true
+for `OR`, or by not being true otherwise. So the order of the operands changes neither the value
+nor whether the junction fails. Only the first operand that fails is counted.
 Cost: constant for each operand. Those after one that fixes the value are not evaluated.
 """
 
@@ -20,7 +20,7 @@ def expect_truth(values: Values, at: int) -> int:
 
 @kernel
 def _take_operand(values: Values, junction: Junction, kind: int, at: int) -> bool:
-    """Say whether the others no longer matter."""
+    """Fold one operand into a junction, and return whether the rest can be skipped."""
     truth, decisive = expect_truth(values, at), TRUE if kind == codes.ANY_TRUE else FALSE
     if junction.truth != decisive:
         junction.truth = truth if truth == decisive else max(junction.truth, truth)
@@ -35,7 +35,7 @@ def _take_operand(values: Values, junction: Junction, kind: int, at: int) -> boo
 
 @inlined
 def run_logic(program: Program, step: Instruction) -> bool:
-    """Carry out an instruction of a junction, and say whether it jumps to that junction's end."""
+    """Run an instruction of a junction, and return whether it jumps to the junction's end."""
     values, junctions = program.values, program.junctions
     if step.code == codes.BEGIN_LOGIC:
         junction = junctions.add()

@@ -1,4 +1,4 @@
-"""Answer the commonest conditions without the evaluator: comparisons of numbers, and of nodes.
+"""Recognise the commonest conditions, which compare numbers or nodes, and answer them directly.
 
 Invariant: a shortcut gives what the evaluator would, or gives up. It takes only numbers that a
 float holds exactly, and so gives up on nulls, texts and large integers.

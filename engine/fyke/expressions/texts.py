@@ -1,5 +1,8 @@
-"""The operations on text that need no tables. `hosted` has the rest.
+"""Operations on text that need no Unicode tables. `hosted` has the rest.
 
+A numeral is a text that spells an integer. An id compares with numbers only if it is a numeral.
+Invariant: each integer has one numeral, so `007`, `+7` and `-0` are not numerals. A numeral may
+have any number of digits, and is compared exactly.
 Cost: linear in the text.
 """
 
@@ -30,12 +33,12 @@ NO_NUMERAL, FITS, TOO_LARGE = range(3)  # The last two say whether 64 bits hold 
 
 _ZERO, _MINUS = b"0-"
 _FRACTION_BITS, _BIAS = 52, 1023
-_MOST_DOUBLINGS = 56  # At once. A digit and its carry then fit in 63 bits.
+_MOST_DOUBLINGS = 56  # In one pass, so that a digit and its carry fit in 63 bits.
 
 
 @kernel
 def length_of(values: Values, store: Store, at: int) -> int:
-    """In code points."""
+    """The length of a text in code points."""
     data, start, length = text_of(values, store, values.cells[at])
     spend(values, length // 4)
     count = 0
@@ -79,12 +82,12 @@ def has_part(values: Values, store: Store, code: int, whole: int, part: int) -> 
 
 @kernel
 def read_numeral(values: Values, store: Store, cell: Value) -> tuple[int, int]:
-    """What a text spells, and its integer if that fits, or else its sign."""
+    """Return `NO_NUMERAL`, or `FITS` and the integer, or `TOO_LARGE` and the sign."""
     data, start, length = text_of(values, store, cell)
     is_negative = length > 1 and data[start] == _MINUS
     if length == 0 or (length > 1 and data[start + is_negative] == _ZERO):
         return NO_NUMERAL, 0
-    negated, fits = 0, True  # The smallest integer has no positive twin.
+    negated, fits = 0, True  # It is summed negated, since -INT_MIN overflows.
     for at in range(start + is_negative, start + length):
         digit = data[at] - _ZERO
         if not 0 <= digit <= 9:
@@ -100,7 +103,7 @@ def read_numeral(values: Values, store: Store, cell: Value) -> tuple[int, int]:
 
 @kernel
 def is_large_float(cell: Value) -> bool:
-    """Whether it is a float past the 64-bit integers. All such floats are whole."""
+    """Whether a value is a float beyond the 64-bit integers. All such floats are whole."""
     return cell.kind == FLOAT and not -TWO_TO_63 <= float_of(cell) < TWO_TO_63
 
 
@@ -118,7 +121,7 @@ def _double(digits: Vec[Byte], first: int, times: int) -> None:
 
 @kernel
 def spell_large_float(values: Values, number: float) -> int:
-    """Put its numeral into `values.digits`, and return that numeral's length."""
+    """Write a large float's numeral into `values.digits`, and return the numeral's length."""
     digits, bits = values.digits, machine.bits_of_float(abs(number))
     significand = bits & (1 << _FRACTION_BITS) - 1 | 1 << _FRACTION_BITS
     exponent = (bits >> _FRACTION_BITS) - _BIAS - _FRACTION_BITS

@@ -1,10 +1,10 @@
-"""Values as an evaluation holds them: a place in an array of cells.
+"""Values during an evaluation. A value is the index of its first cell in an array of cells.
 
-Layout: a list is its own cell, its items and an end mark. A map is the same, with a key before each
-value and the keys in order. An edge is followed by its source, type, target and id. Where it has
-no id, that null holds the number of its version, which tells it from all others. A node or an edge
-may also carry what later stages read of it: its labels or its time, and a map of properties.
-The first three cells are false, true and null, so a truth value is its own place.
+Layout: a list is a head cell, its items and an end mark. A map is the same, with a key before each
+value and the keys sorted. An edge is followed by its source, type, target and id. For an edge with
+no id, that last cell is a null that holds the version's number, to tell it from all other edges.
+A node or an edge may also capture what later stages read: its labels or its time, and a map of
+properties. The first three cells are false, true and null, so a truth value is its own index.
 Invariant: no value is nested more than `MAX_VALUE_DEPTH` deep.
 """
 
@@ -16,9 +16,9 @@ from fyke.native.interner import PADDING
 from fyke.native.machine import LOW_HALF, bits_of_float, checkpoint, float_from_bits
 from fyke.store.model import Store
 
-# Beside the kinds of `fyke.events.msgpack`, whose text is among the store's strings: text that is
-# a symbol, an edge's id or a node's; an id or other text among the evaluation's own; elements; and
-# the ends of lists and maps.
+# These kinds add to those of `fyke.events.msgpack`, whose `TEXT` is in the store's strings.
+# The first three are text in the store too: a symbol, an edge's id and a node's id. `MADE_ID`
+# and `MADE` are an id and other text that the evaluation made, and lie in `Values.text`.
 SYMBOL, EDGE_ID, ID, MADE_ID, MADE, NODE, EDGE, LIST_END, MAP_END = range(8, 17)
 FALSE, TRUE, UNKNOWN = range(3)
 EDGE_PARTS = 4
@@ -40,7 +40,7 @@ _CELLS_PER_CHECKPOINT = 4 * limits.WORK_PER_SLICE  # Four take as long as a unit
 class Value(Struct):
     kind: Byte
     is_key: bool
-    width: Int32  # Its cells, with all that it holds.
+    width: Int32  # How many cells the value takes, including all that it contains.
     # A float's bits, a count of items, a number in the store, or a made text's start and length.
     value: int
 
@@ -50,7 +50,7 @@ class Values(Struct):
     cells: Vec[Value]
     text: Vec[Byte]  # It ends in padding.
     failures: int
-    cause: int  # That of a failure that is yet to be noted.
+    cause: int  # The cause of a failure that `note_failure` has yet to record.
     digits: Vec[Byte]  # Room to spell a number in.
     order: Vec[int]  # Room to list an element's labels or properties in.
     work: int  # Since the last checkpoint.
@@ -91,7 +91,7 @@ def fail(values: Values, cause: int) -> int:
 
 @kernel
 def refuse(values: Values, at: int) -> int:
-    """Null, for a value that an operation cannot take. That is a failure unless it is null too."""
+    """Return null for an operand of the wrong kind. That is a failure unless it is null too."""
     return UNKNOWN if values.cells[at].kind == NULL else fail(values, WRONG_KIND)
 
 
@@ -183,7 +183,7 @@ def make_text(values: Values, data: Vec[Byte], start: int, length: int) -> int:
 
 @kernel
 def item_of(values: Values, items: int, index: int) -> int:
-    """The place of a list's item, or of its end."""
+    """The cell of a list's item, or of the end mark if `index` is the list's length."""
     cells, at = values.cells, items + 1
     if cells[items].width == cells[items].value + 2:
         return at + index

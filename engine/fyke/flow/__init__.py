@@ -1,7 +1,8 @@
-"""What lies between a query's matchers and its rows: shapes, joins, groups and the result.
+"""The dataflow between a query's matchers and its rows: projections, joins, groups and the result.
 
-Each stage takes the signed rows of a slice of steps, in order, and gives its own. Python runs once
-for each stage and slice. Past the matchers, no stage reads the graph but for ids and names.
+A signed row is a row with a count of copies, which is negative for a retraction. Each stage takes
+the signed rows of a slice of steps, in order, and emits its own. Python runs once for each stage
+and slice. After the matchers, no stage reads the graph except for ids and names.
 """
 
 from typing import TypeAlias
@@ -17,7 +18,7 @@ Body: TypeAlias = Direct | Flow
 
 
 def body_for(plan: QueryPlan, context: Context) -> Body:
-    """What runs a plan. It is yet to be built."""
+    """Make the object that runs a plan. The caller must then call its `build`."""
     if direct := plan.direct:
         return Direct(direct, context)
     return Flow(plan, context)

@@ -1,6 +1,7 @@
-"""Signed rows on their way from one stage to the next, in the order of their phases.
+"""Buffers of signed rows (deltas) that pass from one stage to the next, ordered by phase.
 
-A phase is half a step: first what the move of the clock causes, and then the rest (`phase_of`).
+A step has two phases: what the move of the clock causes, and then the rest (`phase_of`). A row's
+cause is the match or input row from which the stage made it.
 Layout: a row is its key and then its values, as `packing` writes them.
 """
 
@@ -14,7 +15,7 @@ from fyke.runtime.metering import Position, TooManyRowsError, budgets_for
 from fyke.store.model import Store
 
 _AHEAD = 6  # Rows.
-_WORK_PER_ROW = 4  # In units of search, to take one in or to give one out.
+_WORK_PER_ROW = 4  # The cost of reading or emitting a row, in units of search work.
 _MOST_OVERRUN = limits.WORK_PER_SLICE
 
 
@@ -25,18 +26,18 @@ class Delta(Struct):
     start: int
     length: Int32
     key_length: Int32
-    record: Int32  # The place in the store's log of a change of its phase.
+    record: Int32  # The index in the store's log of some record of this phase.
 
 
 @struct
 class Deltas(Struct):
     items: Vec[Delta]
     data: Vec[Byte]  # It ends in padding.
-    row: Vec[Byte]  # The one that is being made.
-    cause: Delta  # What the stage that makes them has last taken in.
-    causes: int  # How many it has taken in, or given out as groups.
-    work_left: int  # That stage pauses between two causes, once there is none.
-    most: int  # Rows for each of a phase's budgets.
+    row: Vec[Byte]  # The row that is being made.
+    cause: Delta  # The latest input of the stage that fills this buffer.
+    causes: int  # How many inputs that stage has read, plus the groups that it has emitted.
+    work_left: int  # The stage pauses between two causes when this runs out.
+    most: int  # The rows allowed for each budget that a phase has (`budgets_for`).
     in_phase: int
     most_in_phase: int
 
@@ -50,7 +51,7 @@ class Deltas(Struct):
 
 @kernel
 def take_cause(rows: Deltas, phase: int, record: int, diff: int) -> None:
-    """Begin on the rows that follow from one row or match."""
+    """Start on the output of one input row or match."""
     if phase != rows.cause.phase:
         rows.in_phase = rows.most_in_phase = 0
     rows.cause.phase, rows.cause.record, rows.cause.diff = phase, record, diff
@@ -59,7 +60,7 @@ def take_cause(rows: Deltas, phase: int, record: int, diff: int) -> None:
 
 @kernel
 def check_copies(copies: int) -> int:
-    """Sums and products of copies are capped, so the cap itself means an overflow."""
+    """Refuse a count that overflowed. Counts saturate, so `INT_MAX` means an overflow."""
     if copies == INT_MAX:
         raise QueryLimitError("the number of rows does not fit in a 64-bit integer")
     return copies
@@ -77,7 +78,7 @@ def _check_limits(rows: Deltas, store: Store) -> None:
 
 @kernel
 def add_row(rows: Deltas, store: Store, key_length: int, diff: int) -> None:
-    """Add `rows.row`, in the phase of its cause. Copies that come together are summed."""
+    """Emit `rows.row` in the phase of its cause. Consecutive equal rows are summed."""
     length, start, cause = len(rows.row), len(rows.data) - PADDING, rows.cause
     check_row_size(length)
     rows.data.resize(start + length + PADDING)
@@ -101,12 +102,12 @@ def add_row(rows: Deltas, store: Store, key_length: int, diff: int) -> None:
 
 @kernel
 def values_of(delta: Delta) -> tuple[int, int]:
-    """The start and the length of what follows its key."""
+    """The start and the length of a row's values, which follow its key."""
     return delta.start + delta.key_length, delta.length - delta.key_length
 
 
 @kernel
 def prefetch_key(keys: Interner, rows: Deltas, index: int) -> None:
-    """Start looking up the key of a row that comes a little after this one."""
+    """Prefetch the hash slot for the key of a row shortly after this one."""
     later = rows.items[min(index + _AHEAD, len(rows.items) - 1)]
     interner.prefetch(keys, rows.data, later.start, later.key_length)

@@ -1,8 +1,8 @@
-"""A query whose matches are its rows. It keeps none of them, and can count them unlisted.
+"""Run a query whose matches are its rows. It stores no rows, and can count without listing.
 
-Nothing evaluates the rows that were there before such a query, so its build ends with a survey: one
-reading of them, for their failures. Later readings then count none again. A survey gives up where
-it would cost more than a few passes over the graph, and leaves the counting to the first reading.
+Nothing else evaluates the rows that existed before such a query, so its build ends with a survey:
+one pass over those rows to count failed evaluations. Later readings then do not count them again.
+A survey that would cost more than a few passes over the graph leaves that to the first reading.
 """
 
 import weakref
@@ -20,8 +20,8 @@ from fyke.rows import RowWriter
 from fyke.runtime.metering import Meter, watch
 from fyke.views.matches import COUNT, IGNORE, LIST, Matches
 
-_SURVEY_WORK_PER_ELEMENT = 32  # Units of search. The rows of a single edge take from 3 to about 30.
-_SURVEY_SLICES = 4  # What a survey may spend besides, and the most that it may on one row.
+_SURVEY_WORK_PER_ELEMENT = 32  # In units of search. A one-edge pattern's row takes 3 to 30.
+_SURVEY_SLICES = 4  # A survey's extra slices of work, and also its limit for one row.
 
 
 class _Reading:
@@ -46,7 +46,7 @@ class _Reading:
 
 
 class _Listing:
-    """A reading for someone else, which may outlive the query."""
+    """A reading on behalf of a reader. It may outlive the query."""
 
     def __init__(self, reading: _Reading, read: Callable[[_Reading, int, int], bool]) -> None:
         self._reading, self._read, self.writer = reading, weakref.WeakMethod(read), reading.writer
@@ -62,8 +62,8 @@ class Direct:
         self.counted = 0, 0  # The rows added and removed that were never written.
         self._is_indexed = False
         self._survey: _Reading | None = None
-        self._has_seen_all = False  # Whether the failures of all its rows have been counted.
-        # What readings add to the failures of the writer and the matcher, or take back.
+        self._has_seen_all = False  # Whether the failures of all current rows have been counted.
+        # The correction that readings make to the failure counts of the writer and the matcher.
         self._read_failures = 0
         self._read_failure: Failure | None = None
 
@@ -93,14 +93,14 @@ class Direct:
             return None
         if columns := {name: value for name, value in plan.columns.items() if may_fail(value)}:
             return self._new_reading(columns, LIST)
-        # The other matchers have tested every element that can matter to them.
+        # Other kinds of matcher have already tested every element that can matter to them.
         conditions = [test for variable in plan.match for test in variable.conditions]
         if plan.kind is Kind.SUBGRAPH and may_fail(*conditions, *plan.guards):
             return self._new_reading({}, COUNT)
         return None
 
     def _go_on_with(self, survey: _Reading, stamp: int) -> bool:
-        """Do a slice of the survey, and say whether it is over."""
+        """Do one slice of the survey, and return whether the survey is over."""
         store, spare = self._context.store, _SURVEY_SLICES * limits.WORK_PER_SLICE
         budget = self._context.meter.budget._replace(work=spare, seconds=None)
         meter = Meter(budget, store, self._context.workshop.team)
@@ -132,7 +132,7 @@ class Direct:
 
     def advance(self, start: int, stop: int, wanted: int, touched: int) -> None:
         matches = self._driver.matches
-        if wanted == IGNORE and start < stop:  # It will not search for these steps' matches.
+        if wanted == IGNORE and start < stop:  # The matcher skips these steps' matches.
             self._has_seen_all = False
         try:
             self._driver.advance(start, stop, wanted, self._write)

@@ -1,7 +1,7 @@
-"""Group signed rows by their keys, and keep each group's aggregates.
+"""Group signed rows by their keys, and maintain each group's aggregates.
 
-Invariant: between phases, each group's row as it was last given out is its current one. A group
-with no rows has no state, unless it is the one group of an aggregate with no keys.
+Invariant: between phases, the row last emitted for each group is its current one. A group with no
+rows has no state, unless it is the single group of an aggregate with no keys.
 Cost: constant for each row and count or sum, and logarithmic for a `min` or `max`. A `collect`
 costs its whole list in each phase that changes it.
 """
@@ -34,14 +34,14 @@ from fyke.store.model import Store
 FUNCTIONS = "count", "sum", "avg", "min", "max", "collect"
 _COUNT, _SUM, _AVG, _MIN, _MAX, _COLLECT = range(len(FUNCTIONS))
 _MOST_ITEMS = limits.MAX_VALUE_ITEMS
-_MOST_CELLS = 32 * _MOST_ITEMS  # An edge takes five, and more for what it carries.
+_MOST_CELLS = 32 * _MOST_ITEMS  # An edge takes five cells, and more for what it captures.
 
 
 @struct
 class Aggregate(Struct):
     function: Byte
     distinct: bool
-    is_aligned: bool  # Whether it sorts by the values of all the aggregates that do.
+    is_aligned: bool  # Aligned aggregates share one sort key, so their lists correspond.
 
 
 @struct
@@ -50,7 +50,7 @@ class Accumulator(Struct):
     floats: int
     sum: Sum
     root: Int32
-    # Most groups of a distinct count have one value. If that is short it is kept here, as its key.
+    # Most groups of a distinct count have one value. A short one is kept here, as its hash key.
     only_value: int
     only_copies: int
 
@@ -58,7 +58,7 @@ class Accumulator(Struct):
 @struct
 class Group(Struct):
     rows: int
-    emitted: Int32  # Its aggregates as they were last given out, among the `results`.
+    emitted: Int32  # The number in `results` of the aggregates that were last emitted.
     is_dirty: bool
 
 
@@ -66,14 +66,14 @@ class Group(Struct):
 class Groups(Struct):
     aggregates: Vec[Aggregate]
     has_keys: bool
-    has_aligned: bool  # Whether any of its aggregates does.
-    fewest_rows: int  # A group with fewer is not given out.
+    has_aligned: bool  # Whether any aggregate is aligned.
+    fewest_rows: int  # A group with fewer rows is not emitted.
     keys: Interner
     groups: Vec[Group]  # By key.
-    accumulators: Vec[Accumulator]  # By key and aggregate. Its place here owns what one keeps.
+    accumulators: Vec[Accumulator]  # By key and aggregate. The index is its multisets' owner.
     results: Interner
     dirty: Vec[Int32]
-    # While it is paused: how much of its input it has taken, and how many dirty groups given.
+    # Where to resume after a pause: the input rows read, and the dirty groups emitted.
     taken: int
     dirty_done: int
 
@@ -83,8 +83,8 @@ class Groups(Struct):
     as_integers: Vec[int]  # By distinct value, how many of its copies are integers.
     values: Values
     draft: Vec[Byte]
-    row_key: Vec[Byte]  # What the row at hand sorts by, in the aggregates that line up.
-    # The latest aggregate to fail, and in which step. `values` has the cause.
+    row_key: Vec[Byte]  # The current row's sort key for the aligned aggregates.
+    # The aggregate that failed last, and in which step. `values` has the cause.
     failed: int
     failed_seq: int
 
@@ -102,7 +102,7 @@ def _clear_values(values: Values) -> None:
 def _count_distinct(
     groups: Groups, store: Store, owner: int, at: int, diff: int, is_count: bool
 ) -> tuple[int, int]:
-    """How the distinct values change in number, and those of them that are only ever floats."""
+    """Return the change in the number of distinct values, and of those seen only as floats."""
     draft, state = groups.draft, groups.accumulators[owner]
     draft.truncate(0)
     pack(draft, groups.values, store, at, LOOSE)
@@ -233,7 +233,7 @@ def _emit(groups: Groups, store: Store, key: int, results: int, diff: int, out: 
 
 @kernel
 def _end_phase(groups: Groups, store: Store, out: Deltas) -> bool:
-    """Give out the groups that have changed, and say whether that was all, or it has paused."""
+    """Emit the groups that have changed. Return True when done, and False after a pause."""
     draft, width = groups.draft, len(groups.aggregates)
     seq = store.seq if out.cause.phase == NO_PHASE else out.cause.phase >> 1
     while groups.dirty_done < len(groups.dirty):
@@ -284,7 +284,7 @@ def _touch(groups: Groups, data: Vec[Byte], start: int, length: int) -> int:
 
 @entry
 def group_rows(groups: Groups, store: Store, rows: Deltas, ends_phase: bool, out: Deltas) -> bool:
-    """Say whether that was all, or it has paused. More rows may follow, unless it `ends_phase`."""
+    """Return True when done, False after a pause. The phase stays open unless `ends_phase`."""
     if not groups.has_keys and len(groups.groups) == 0:
         _touch(groups, rows.data, 0, 0)
     while groups.taken < len(rows.items):

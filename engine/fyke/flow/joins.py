@@ -1,10 +1,12 @@
-"""Join two streams of signed rows on their keys.
+"""Join two streams of signed rows on their keys: a symmetric hash join.
 
-Layout: each key has a bucket, with a chain of each side's distinct rows and their counts. Rows that
-are nothing but their key are only counted.
-Invariant: a row is joined with the other side as it stands, and then added to its own. So each pair
-is reported once, by whichever of its rows comes last or goes first.
-Cost: the rows that come out. A right row that leaves a mark as it was costs a constant.
+An outer join pads an unmatched left row with nulls. A mark join appends a boolean that says whether
+the left row has a match.
+Layout: each key has a chain for each side, which links that side's distinct rows and their counts.
+Rows that consist of their key alone are only counted.
+Invariant: a row is joined with the other side as it stands, and then added to its own side. So each
+pair is emitted once, by the row that arrives last, and retracted by the row that leaves first.
+Cost: linear in the output. A right row that changes no mark costs a constant.
 """
 
 from fyke.events.msgpack import BOOLEAN, NULL
@@ -20,7 +22,7 @@ from fyke.store.model import Store
 
 _OUTER, _MARK = JoinMode.OUTER.value, JoinMode.MARK.value
 _LEFT, _RIGHT = 0, 1
-_BARE = -1  # In place of a row's number, for those that have no values.
+_BARE = -1  # Stands for the number of a row that has only a key.
 
 
 @struct
@@ -41,9 +43,9 @@ class Join(Struct):
     right_width: int
     keys: Interner
     chains: Vec[Chain]  # By key and side.
-    rows: Multisets  # Each belongs to its chain.
+    rows: Multisets  # A row's owner is its chain.
     links: Vec[Link]
-    # How much of each input it has joined, while it is paused.
+    # Where to resume in each input after a pause.
     taken_left: int
     taken_right: int
 
@@ -61,7 +63,7 @@ def _next(join: Join, row: int) -> int:
 
 @kernel
 def _write(join: Join, chain: int, row: int, text: Vec[Byte]) -> int:
-    """Append a kept row's values, and return how many copies of it there are."""
+    """Append a stored row's values to `text`, and return its number of copies."""
     if row == _BARE:
         return join.chains[chain].total
     start, length = data_of(join.rows, row)
@@ -71,7 +73,7 @@ def _write(join: Join, chain: int, row: int, text: Vec[Byte]) -> int:
 
 @kernel
 def _write_absence(join: Join, is_absent: bool, text: Vec[Byte]) -> None:
-    """Append a mark, or else the nulls of a right row."""
+    """Append the boolean of a mark join, or else a null for each right column."""
     for _ in range(1 if join.mode == _MARK else join.right_width):
         text.push(BOOLEAN if join.mode == _MARK else NULL)
         write_number(text, int(not is_absent))
@@ -100,7 +102,7 @@ def _take_right(
     join: Join, store: Store, rows: Deltas, delta: Delta, left: int, out: Deltas
 ) -> None:
     (start, length), total = values_of(delta), join.chains[left + _RIGHT].total
-    # 1 if the left rows are now alone, and -1 if they are no longer.
+    # 1 if the left rows have just lost their last match, and -1 if they have got their first.
     alone = int(total + delta.diff == 0) - int(total == 0)
     row = _first(join, left) if join.mode != _MARK or alone != 0 else 0
     while row != 0:
@@ -139,7 +141,7 @@ def _take(join: Join, store: Store, rows: Deltas, delta: Delta, side: int, out: 
     key = interner.intern(join.keys, rows.data, delta.start, delta.key_length)
     join.chains.resize(2 * len(join.keys.strings))
     left, right = join.chains[2 * key + _LEFT], join.chains[2 * key + _RIGHT]
-    if left.total | right.total != 0:  # A bucket holds one reference to its key.
+    if left.total | right.total != 0:  # A key's two chains hold one reference to it.
         interner.release(join.keys, key)
     if side == _LEFT:
         _take_left(join, store, rows, delta, 2 * key + _RIGHT, out)
@@ -152,7 +154,7 @@ def _take(join: Join, store: Store, rows: Deltas, delta: Delta, side: int, out: 
 
 @entry
 def join_rows(join: Join, store: Store, left: Deltas, right: Deltas, out: Deltas) -> bool:
-    """Say whether that was all, or it has paused."""
+    """Join the inputs in order of phase. Return True when done, and False after a pause."""
     at_left, at_right = join.taken_left, join.taken_right
     while at_left + at_right < len(left.items) + len(right.items):
         if out.work_left <= 0:

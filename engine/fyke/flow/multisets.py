@@ -1,7 +1,7 @@
-"""Multisets of byte strings, all in one table. Each string belongs to an owner, such as a group.
+"""Many multisets of byte strings in one hash table. Each has an owner, such as a group.
 
-Invariant: a string has a number for as long as it has copies. Its bytes stay readable until the
-next one is added.
+Invariant: a string keeps its number for as long as it has copies. After its last copy goes, its
+bytes stay readable until the next string is added.
 Cost: linear in the string, in expectation.
 """
 
@@ -13,7 +13,7 @@ _OWNER_BYTES = 4
 
 @struct
 class Multisets(Struct):
-    distinct: Interner  # Each is its owner and its bytes.
+    distinct: Interner  # Each entry is the owner's number and then the string.
     counts: Vec[int]
     draft: Vec[Byte]
 
@@ -22,7 +22,7 @@ class Multisets(Struct):
 def add_copies(
     multisets: Multisets, owner: int, data: Vec[Byte], start: int, length: int, diff: int
 ) -> tuple[int, int]:
-    """Add or take away copies. Return the string's number, and how many it now has."""
+    """Add `diff` copies of a string. Return the string's number and its new count."""
     draft = multisets.draft
     draft.truncate(0)
     draft.resize(_OWNER_BYTES + length + PADDING)

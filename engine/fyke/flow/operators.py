@@ -1,4 +1,4 @@
-"""Each kind of stage, as the state of its kernel and a call that runs it."""
+"""Start each kind of stage: make the state of its kernel, and a function that runs the kernel."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -20,11 +20,11 @@ from fyke.store.model import Store
 
 
 class RunningStage(NamedTuple):
-    # It takes each input's rows, whether those end their phase, and where to put its own. It says
-    # whether it is done, and else must be called again with the same inputs.
+    # `run` takes each input's rows, whether they end their phase, and the output buffer. It
+    # returns True when done. After False it must be called again with the same inputs.
     run: Callable[[list[Deltas], bool, Deltas], bool]
     state: Struct | None = None
-    values: Values | None = None  # Where its failures are counted.
+    values: Values | None = None  # Where the stage's failed evaluations are counted.
     last_failure: Callable[[], Failure | None] = lambda: None
 
 

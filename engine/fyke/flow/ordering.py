@@ -1,11 +1,11 @@
-"""Multisets of values in their fixed order, for `min`, `max` and `collect`.
+"""Sorted multisets of values, for `min`, `max` and `collect`.
 
-Layout: a value is kept as bytes that sort as it does, followed by its packed form. Each multiset is
-a treap, whose priorities are hashes of its values' numbers.
-An edge with no id sorts by its time and its properties. Those are read from the store, which has
-them for as long as any row has that version. Its number there comes last of all in a key, so it
-tells equal edges apart, and decides no order that a row can show.
-Cost: logarithmic, in expectation, to add a value, to take it away, and to find either end.
+Layout: a value is stored as a sort key, whose bytes compare as the value does, and then its packed
+form. Each multiset is a treap, whose priorities are hashes of its values' numbers.
+An edge with no id sorts by its time and its properties, which the store keeps for as long as any
+row has that version. The version's number comes last in the key, so it tells equal edges apart
+without affecting any order that a user can see.
+Cost: logarithmic, in expectation, to add a value, to remove it, and to find either end.
 """
 
 from fyke.events.msgpack import BOOLEAN, INTEGER, LIST, MAP, NULL
@@ -38,9 +38,9 @@ _MOST_ROUNDING = 1 << 10  # How far an integer can be from its nearest float.
 class Ordered(Struct):
     values: Multisets
     key_lengths: Vec[Int32]
-    children: Vec[Int32]  # By value, the lesser and the greater. The first is the root at hand.
+    children: Vec[Int32]  # Two for each value, the lesser first. Item 0 is the current root.
     draft: Vec[Byte]
-    versions: Vec[Int32]  # Those of the edges with no id in the draft's key.
+    versions: Vec[Int32]  # The versions of the edges with no id in the draft's key.
     path: Vec[Int32]
 
 
@@ -90,7 +90,7 @@ def _write_content(ordered: Ordered, values: Values, store: Store, edge: int) ->
 
 @kernel
 def extend_key(ordered: Ordered, values: Values, store: Store, at: int) -> None:
-    """Have the draft sort by this value, where those that it has so far are equal."""
+    """Append a value to the draft's sort key, where it breaks ties among the earlier values."""
     stop = at + values.cells[at].width
     while at < stop:
         kind = values.cells[at].kind
@@ -103,7 +103,7 @@ def extend_key(ordered: Ordered, values: Values, store: Store, at: int) -> None:
 
 @kernel
 def end_key(ordered: Ordered) -> None:
-    """The caller then appends a packed value to the draft, and calls `add_value`."""
+    """Finish the sort key. The caller then appends a packed value, and calls `add_value`."""
     for at in range(len(ordered.versions)):
         for byte in range(4):
             ordered.draft.push(ordered.versions[at] >> 8 * byte)
@@ -118,7 +118,7 @@ def _priority(number: int) -> int:
 
 @kernel
 def _side(ordered: Ordered, parent: int, number: int) -> int:
-    """The place among the children of the one of a parent's under which a value belongs."""
+    """The index in `children` of the parent's subtree in which a value belongs."""
     return 2 * parent + int(interner.precedes(ordered.values.distinct, parent, number))
 
 
@@ -171,7 +171,7 @@ def add_value(ordered: Ordered, owner: int, root: int, key_length: int, diff: in
 
 @kernel
 def packed_form(ordered: Ordered, number: int) -> tuple[int, int]:
-    """Its start and length in `ordered.values.distinct.data`."""
+    """The start and length of a value's packed form in `ordered.values.distinct.data`."""
     start, length = data_of(ordered.values, number)
     return start + ordered.key_lengths[number], length - ordered.key_lengths[number]
 
@@ -186,7 +186,7 @@ def are_equal(ordered: Ordered, one: int, other: int) -> bool:
 
 @kernel
 def end_of(ordered: Ordered, root: int, side: int) -> int:
-    """The least value of a multiset that has some, or the greatest."""
+    """The least (`side` 0) or the greatest (1) value of a multiset that is not empty."""
     while ordered.children[2 * root + side] != 0:
         root = ordered.children[2 * root + side]
     return root
@@ -203,7 +203,7 @@ def first_equal_to(ordered: Ordered, root: int, greatest: int) -> int:
 
 @kernel
 def next_in_order(ordered: Ordered, below: int) -> int:
-    """Walk a multiset: begin with its root, and go on with each value's greater child."""
+    """The next value of an in-order walk. Pass the root first, then each value's greater child."""
     while below != 0:
         ordered.path.push(below)
         below = ordered.children[2 * below]

@@ -1,9 +1,9 @@
-"""Values as bytes that mean the same in every later step, for as long as their elements exist.
+"""Pack values into bytes that keep their meaning in later steps, while their nodes and edges exist.
 
-Layout: each cell is its kind, then its value in groups of seven bits, and its width if it holds
-others. Text is written out, but nodes and the parts of edges are their numbers in the store. An id
-stays one only if it is a numeral, since no other differs from its text.
-Invariant: within one form, values that are the same have the same bytes.
+Layout: each cell is its kind, then its value as a varint, and then its width if it contains other
+cells. Text is written out, but nodes and the parts of edges are their numbers in the store. An id
+stays marked as an id only if it spells an integer, since any other id behaves as its text does.
+Invariant: within one `Form`, which says what counts as equal, equal values have equal bytes.
 Cost: linear in the value.
 """
 
@@ -73,7 +73,7 @@ def _write_text(data: Vec[Byte], tag: int, text: Vec[Byte], start: int, length: 
 
 @kernel
 def _pack_text(data: Vec[Byte], values: Values, store: Store, cell: Value, form: int) -> None:
-    """Append a text that is no key of a map, or in the last form a node."""
+    """Append a text other than a map's key, or, in the form `COMPARED`, a node's id."""
     spells, whole = NO_NUMERAL, 0
     if is_id(cell) or form == LOOSE or form == COMPARED:
         spells, whole = texts.read_numeral(values, store, cell)
@@ -89,7 +89,7 @@ def _pack_text(data: Vec[Byte], values: Values, store: Store, cell: Value, form:
 
 @shared
 def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> None:
-    """Only the first two forms can be unpacked."""
+    """Append the value at cell `at`. Only the forms `WHOLE` and `LOOSE` can be unpacked."""
     first, stop, captured_until = at, at + values.cells[at].width, 0
     spend(values, stop - first)
     while at < stop:
@@ -115,7 +115,7 @@ def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> N
         if (form == LOOSE or form == COMPARED) and at >= captured_until and is_whole_float(cell):
             kind, value = INTEGER, int(float_of(cell))
         data.push(kind)
-        write_number(data, swap_bytes(value) if kind == FLOAT else value)  # Its zeros come first.
+        write_number(data, swap_bytes(value) if kind == FLOAT else value)  # Swapped, it is short.
         if form < BARE and _holds_others(kind):
             write_number(data, cell.width)
         parts = EDGE_PARTS if kind == EDGE else 0
@@ -127,7 +127,7 @@ def pack(data: Vec[Byte], values: Values, store: Store, at: int, form: int) -> N
 
 @kernel
 def pack_node(data: Vec[Byte], node: int, form: int) -> None:
-    """As `pack`, for a node that carries nothing and is not to be compared with its id."""
+    """A fast `pack` for a node that captures nothing, in any form but `COMPARED`."""
     data.push(NODE)
     write_number(data, node)
     if form < BARE:
@@ -136,7 +136,7 @@ def pack_node(data: Vec[Byte], node: int, form: int) -> None:
 
 @shared
 def unpack(values: Values, data: Vec[Byte], at: int) -> int:
-    """Append the value whose bytes start here, and return where the next one's do."""
+    """Append the value packed at `at` to `values`, and return the position after it."""
     first = len(values.cells)
     while len(values.cells) == first or len(values.cells) < first + values.cells[first].width:
         tag = data[at]

@@ -1,4 +1,4 @@
-"""The last stage: keep the result, and write its rows and changes as text.
+"""The last stage of a flow: store the result, and write its rows and changes as text.
 
 Invariant: the result is the sum of all the signed rows that have reached it.
 Cost: a look-up for each row that is kept, and its text for each that is written.
@@ -23,12 +23,12 @@ class Result(Struct):
 @struct
 class Cursor(Struct):
     row: int
-    copies: int  # Of that row, that have been written.
+    copies: int  # How many copies of that row have been written.
 
 
 @entry
 def keep_rows(result: Result, output: Output, store: Store, rows: Deltas, writes: bool) -> None:
-    """If it `writes` their changes too, the last step is left for the caller to end."""
+    """Add rows to the result. If it also `writes` changes, the caller must end the last step."""
     for index in range(len(rows.items)):
         delta = rows.items[index]
         if delta.diff == 0:
@@ -46,7 +46,7 @@ def keep_rows(result: Result, output: Output, store: Store, rows: Deltas, writes
 
 @entry
 def write_result(output: Output, store: Store, result: Result, cursor: Cursor, most: int) -> bool:
-    """Write up to this many more rows, and say whether that is all."""
+    """Write up to `most` more rows of the result, and return whether it is finished."""
     counts = result.rows.counts
     while cursor.row < len(counts):
         if cursor.copies == counts[cursor.row]:

@@ -1,9 +1,9 @@
-"""A query of several stages, as Python drives it.
+"""Run a query of several stages: call each stage's kernel, and pass its rows on.
 
-Rows go through the stages in one of two orders. Those of a slice of steps go through one stage
-after the other, since a join must take both of its sides in the order of their phases. The rows of
-one phase need no order. So those of the first build, and of a phase with very many changes, are
-streamed: a few thousand at a time go all the way, and a group waits until its input has ended.
+There are two schedules. The rows of a slice of steps go through one stage after another, since a
+join must read both of its sides in order of phase. The rows within one phase need no order. So the
+rows of the first build, and of a phase with very many changes, are streamed: a few thousand at a
+time go through all the stages, and a group emits nothing until its input has ended.
 """
 
 import weakref
@@ -91,7 +91,7 @@ class Flow:
         self._result, self.writer = Result(), self._new_writer()
         self._listings: weakref.WeakSet[_Listing] = weakref.WeakSet()
         self._building, self._wanted = self._build(), IGNORE
-        self._stamp = self._work = 0  # Those of the slice of the build that is under way.
+        self._stamp = self._work = 0  # The stamp and the work of the build's current slice.
 
     def limit_rows(self, most: int | None) -> None:
         self.writer.limit(most)
@@ -136,11 +136,11 @@ class Flow:
             self._work += limits.WORK_PER_SLICE - (matches.work_left if done else 0)
             for _ in self._stream(source, self._shape(source, matches)):
                 yield
-                matches.found.array()["stamp"] = self._stamp  # Settling may have renumbered it.
+                matches.found.array()["stamp"] = self._stamp  # Compaction may renumber it.
 
     def advance(self, start: int, stop: int, wanted: int, touched: int) -> None:
-        """Raises `StepError`, once the steps before the one at fault have been written."""
-        if self._listings:  # They keep the result that they began with.
+        """Process the log between two stamps. A `StepError` comes after earlier steps' rows."""
+        if self._listings:  # Open listings keep the result that they began with.
             self._result = self._result.clone()
             self._listings.clear()
         self._wanted = wanted
@@ -154,7 +154,7 @@ class Flow:
             self.writer.end_step()
 
     def _advance_by_stages(self, start: int, stop: int, touched: int) -> None:
-        """Where a stage fails, the later ones go on with the steps before the one at fault."""
+        """Run each stage in turn. If one fails, later stages still finish the earlier steps."""
         failure: StepError | None = None
         for stage, inputs in self._inputs.items():
             try:
@@ -204,7 +204,7 @@ class Flow:
         return self._fill(stage, self._operators[stage].run, inputs, ends_phase)
 
     def _fill(self, stage: Stage, work: Callable[..., bool], *arguments: object) -> Job:
-        """Have a kernel add to a stage's rows until it is done. It yields where that pauses."""
+        """Call a kernel that fills a stage's buffer until it is done, yielding at each pause."""
         rows, meter = self._rows[stage], self._meter
         while True:
             rows.work_left = limits.WORK_PER_SLICE
@@ -220,12 +220,12 @@ class Flow:
         return self._stream(stage, self._operate(stage, [self._no_rows]))
 
     def _stream(self, stage: Stage, job: Job) -> Job:
-        """Do a job that fills a stage's rows, and pass those all the way on after each slice."""
+        """Run a job that fills a stage's buffer, and push each slice through all later stages."""
         under_way = [(stage, job, False)]  # A stack, as a query can have hundreds of stages.
         while under_way:
             stage, job, is_done = under_way.pop()
             rows = self._rows[stage]
-            rows.clear()  # All that read them lay higher on the stack.
+            rows.clear()  # Its readers lay higher on the stack, so they are done.
             if is_done:
                 continue
             if rows.cause.phase == NO_PHASE:
@@ -275,9 +275,9 @@ class Flow:
 
 
 def _streaming_order(stages: list[Stage]) -> list[Stage]:
-    """The stages at which rows begin, with each group as soon as its input has ended.
+    """The stages that originate rows, with each group placed as soon as its input has ended.
 
-    Right sides come first, so that few left rows are given out alone only to be taken back.
+    Right sides of joins come first, so that few left rows are emitted unmatched and then retracted.
     """
     ordered = in_order(stages[-1], right_first=True)
     return [stage for stage in ordered if isinstance(stage, SourceStage | UnitStage | GroupStage)]

@@ -1,6 +1,6 @@
-"""Make rows of a given shape from matches, or from other rows.
+"""Filter and project matches, or other rows, into rows of a `Shape`: conditions, keys and values.
 
-Invariant: a row has the phase of its cause, so rows leave in the order of their phases.
+Invariant: a row has the phase of the input that caused it, so rows leave in order of phase.
 Cost: the shape's expressions, once for each match, row or unnested item.
 """
 
@@ -33,11 +33,11 @@ class Shaper(Struct):
     program: Program
     condition: Code
     columns: Vec[Column]
-    keys: int  # How many of those make the key.
+    keys: int  # How many of the first columns make up the key.
     # The list to unnest, if there is one. Each item goes into the slot after the row's.
     items: Code
     item_slot: int
-    taken: int  # How much of its input it has shaped, while it is paused.
+    taken: int  # Where to resume in the input after a pause.
 
 
 def shaper_for(
@@ -85,7 +85,7 @@ def _shape(
 
 @entry
 def shape_matches(shaper: Shaper, store: Store, matches: Matches, out: Deltas) -> bool:
-    """Say whether that was all, or it has paused."""
+    """Make a row of each match. Return True when done, and False after a pause."""
     while shaper.taken < len(matches.found):
         if out.work_left <= 0:
             return False
@@ -121,7 +121,7 @@ def _shape_row(shaper: Shaper, store: Store, out: Deltas) -> None:
 
 @entry
 def shape_rows(shaper: Shaper, store: Store, rows: Deltas, out: Deltas) -> bool:
-    """Say whether that was all, or it has paused."""
+    """Reshape each input row. Return True when done, and False after a pause."""
     while shaper.taken < len(rows.items):
         if out.work_left <= 0:
             return False

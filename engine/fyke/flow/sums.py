@@ -1,7 +1,7 @@
-"""Exact sums of integers and floats, so that a sum depends on its terms and not on their history.
+"""Exact sums of integers and floats, so that a sum does not depend on the order of its updates.
 
-Layout: a sum is a fixed-point number in limbs of 32 bits, of which it keeps only the range that its
-terms have reached. The last limb has the sign.
+Layout: a sum is a fixed-point number in limbs of 32 bits. It stores only the range of limbs that
+its terms have reached. The last limb has the sign.
 Cost: the few limbs that everyday amounts span, and at most 70.
 """
 
@@ -13,7 +13,7 @@ from fyke.native.pool import Pool
 
 _ONES = 34  # The limb of the units. Those below reach past the smallest float, which is 2**-1074.
 _FRACTION_BITS, _LEAST_EXPONENT = 52, -1074
-_PIECE_BITS = 15  # Of a count of copies. Its product with a limb then has 47.
+_PIECE_BITS = 15  # A count of copies is cut into pieces, whose products with a limb have 47 bits.
 
 
 @struct
@@ -39,7 +39,7 @@ def forget(sums: Sums, total: Sum) -> None:
 
 @kernel
 def _reach(sums: Sums, total: Sum, lowest: int, stop: int) -> None:
-    """See that a sum has these limbs."""
+    """Widen a sum to include the limbs from `lowest` to `stop`."""
     if total.size != 0:
         lowest, stop = min(lowest, total.lowest), max(stop, total.lowest + total.size)
     if stop - lowest != total.size:
@@ -108,7 +108,7 @@ def _limb(sums: Sums, at: int) -> int:
 
 @kernel
 def as_integer(sums: Sums, total: Sum) -> tuple[bool, int]:
-    """Whether a whole sum fits in 64 bits, and if so its value."""
+    """Whether a sum of integers fits in 64 bits, and if so its value."""
     sign, ones = _magnitude(sums, total), _ONES - total.lowest
     size = _limb(sums, ones + 1) << 32 | _limb(sums, ones)
     fits = len(sums.magnitude) <= max(0, ones + 2) and (size >= 0 or (sign < 0 and size << 1 == 0))
@@ -129,6 +129,6 @@ def as_float(sums: Sums, total: Sum) -> float:
     for at in range(top - 2):
         rest |= sums.magnitude[at]
     exponent = 32 * (total.lowest + top - 1 - _ONES) - shift + 1
-    half = float(exponent >> 1)  # Its whole power of two might itself be no float.
+    half = float(exponent >> 1)  # 2**exponent might not fit in a float, so scale twice.
     size = float(shift_right(bits, 1) | int(rest != 0))
     return sign * size * machine.power(2.0, half) * machine.power(2.0, exponent - half)

@@ -1,4 +1,4 @@
-"""Rows: from matches to net changes, as JSON text that is written once for every reader."""
+"""Turn matches into rows and net changes, as JSON text that is written once for all readers."""
 
 from fyke.rows.blocks import Change, ChangeBlock, Row, TextBlock, json_lines
 from fyke.rows.writer import RowWriter

@@ -1,4 +1,4 @@
-"""Rows and changes as they leave the kernels, and as Python objects."""
+"""Blocks of rows and changes as the kernels write them, and their decoding into Python objects."""
 
 from collections.abc import Sequence
 from typing import Any, TypeAlias

@@ -1,7 +1,7 @@
-"""Project matches to rows, and write each step's net changes.
+"""Project matches to JSON rows, and consolidate each step's changes: sum the signs of equal rows.
 
 Invariant: no row has both signs in one step. The rows of a step that can only add, or only remove,
-go straight to the text. Those of any other step wait in a table until it ends.
+go straight to the text. The rows of any other step are pending in a table until the step ends.
 Cost: linear in the text of the rows.
 """
 
@@ -34,12 +34,12 @@ from fyke.views.matches import Matches
 _SEQ, _CLOCK, _DIFF, _ROW = map(word, ['{"seq":', '"clock":', '"diff":', '"row":'])
 _EXPIRED, _TRUE, _END_CHANGE = map(word, ['"expired', '":true,', "},"])
 _OPEN_OBJECT = ord("{")
-_MOST_KEPT = 1 << 16  # Bytes. A larger table of waiting rows is not kept for the next step.
+_MOST_KEPT = 1 << 16  # Bytes. A larger table of pending rows is freed after its step.
 
 
 @struct
 class Column(Struct):
-    # Where the text that comes before its value lies in the projection's `names`.
+    # The range of `Output.names` that holds the JSON key to write before the value.
     name_start: Int32
     name_length: Int32
     code: Code
@@ -49,12 +49,12 @@ class Column(Struct):
 class Pending(Struct):
     row: Int32
     diff: int
-    by_clock: int  # What the move of the clock alone adds to it.
+    by_clock: int  # The part of `diff` that the move of the clock caused.
 
 
 @struct
 class Output(Struct):
-    """A projection, and the text made with it. Each item of the text is followed by a comma."""
+    """A query's columns, and the JSON written so far. Each item of it ends in a comma."""
 
     columns: Vec[Column]
     names: Vec[Byte]
@@ -65,7 +65,7 @@ class Output(Struct):
     seqs: Vec[int]
     added: int
     removed: int
-    work_left: int  # A listing pauses between two rows, once there is none.
+    work_left: int  # A listing pauses between two rows when this runs out.
 
     # The step that is being written.
     seq: int
@@ -74,17 +74,17 @@ class Output(Struct):
     phase_matches: int
     added_before: int
     removed_before: int
-    most_matches: int  # For each of a phase's budgets.
+    most_matches: int  # The matches allowed for each budget that a phase has.
     most_phase_matches: int
     row: Vec[Byte]
-    # What comes before the row in the latest change, which is often right for the next.
+    # The text before the row in the latest change. The next change can often reuse it.
     head: Vec[Byte]
     head_seq: int
     head_diff: int
     head_expired: bool
     pending_rows: Interner
     pending: Vec[Pending]
-    places: Vec[Int32]  # By a waiting row's number, its place in `waiting`.
+    places: Vec[Int32]  # By a pending row's number, its index in `pending`.
 
 
 @kernel
@@ -109,7 +109,7 @@ def _write_row(
 
 @kernel
 def project(output: Output, store: Store, elements: Vec[Int32], match: int, stamp: int) -> None:
-    """Put the text of a match's row, or of the program's own, into `output.row`."""
+    """Write a row into `output.row`, from a match or from the values in the program's slots."""
     output.row.truncate(0)
     _write_row(output, store, elements, match, stamp, output.row)
 
@@ -179,7 +179,7 @@ def defer_row(output: Output, diff: int, by_clock: bool) -> None:
 
 @shared
 def end_step(output: Output) -> None:
-    """Write the waiting rows, retractions first, so that an altered row reads as old, then new."""
+    """Write the pending rows, retractions first, so that an altered row reads as old, then new."""
     rows = output.pending_rows
     for sign in range(-1, 2, 2):
         for at in range(len(output.pending)):
@@ -223,7 +223,7 @@ def list_row(output: Output) -> None:
 def list_matches(
     output: Output, store: Store, matches: Matches, stamp: int, first: int, stop: int
 ) -> int:
-    """Write the rows of some matches of a listing, and return the first that a pause has left."""
+    """List matches `first` to `stop` as rows. Return the match to resume at after a pause."""
     while first < stop and output.work_left > 0:
         project(output, store, matches.elements, matches.found[first].start, stamp)
         list_row(output)
@@ -259,7 +259,7 @@ def write_match(output: Output, store: Store, matches: Matches, index: int) -> N
 
 @entry
 def write_rows(output: Output, store: Store, matches: Matches, last: bool) -> None:
-    """Write the changes of some matches. Unless they are the `last`, their final step may go on."""
+    """Write the changes of some matches. Their final step stays open unless they are the `last`."""
     for index in range(len(matches.found)):
         write_match(output, store, matches, index)
     if last:
@@ -268,7 +268,7 @@ def write_rows(output: Output, store: Store, matches: Matches, last: bool) -> No
 
 @entry
 def consolidate_rows(output: Output, text: Vec[Byte], ends: Vec[int], diff: int) -> None:
-    """Add rows that are already text to the step that is being written. With zero, end it."""
+    """Add `diff` copies of rows that are already JSON to the current step. A zero ends the step."""
     start = 0
     for index in range(len(ends)):
         output.row.clear()

@@ -1,7 +1,8 @@
-"""Deal the matches of a family's pattern out to its members, and write each member's changes.
+"""Assign the matches of a shared scan to its member queries, and write each member's changes.
 
-Layout: members lie in the order of their constants, so those that one value selects are a range.
-Invariant: a member's rows are netted among themselves, as if it had found them alone.
+The members differ in one constant, which each compares with the same value of a match.
+Layout: members are sorted by that constant, so the members that one value selects are a range.
+Invariant: each member's rows are consolidated separately, as if it had searched alone.
 Cost: a binary search for each match, and then linear in the rows.
 """
 
@@ -34,7 +35,7 @@ class Segment(Struct):
 class Demultiplexer(Struct):
     program: Program
     value: Code
-    constants: int  # The cell of their list.
+    constants: int  # The cell of the list of the members' constants.
     # Whether a value selects the members whose constants are below it, equal to it and above it.
     takes_lower: bool
     takes_equal: bool
@@ -42,7 +43,7 @@ class Demultiplexer(Struct):
 
     most_assignments: int
     kept: Matches
-    assignments: Vec[int]  # A member, and the place of one of its matches in `kept`.
+    assignments: Vec[int]  # Each packs a member and the index of a match in `kept`.
     spare: Vec[int]
     segments: Vec[Segment]
 
@@ -72,7 +73,7 @@ def _assign(demux: Demultiplexer, store: Store, value: int, match: int) -> None:
 
 @entry
 def demultiplex(demux: Demultiplexer, store: Store, matches: Matches) -> bool:
-    """Keep these matches for their members. Return False, and stop, if they are too many."""
+    """Assign matches to members. Stop and return False if there are too many assignments."""
     kept, cells, offset = demux.kept, demux.program.values.cells, len(demux.kept.elements)
     kept.elements.extend(matches.elements, 0, len(matches.elements))
     for index in range(len(matches.found)):
@@ -90,7 +91,7 @@ def demultiplex(demux: Demultiplexer, store: Store, matches: Matches) -> bool:
 
 @entry
 def write_segments(demux: Demultiplexer, output: Output, store: Store) -> None:
-    """Write what has been dealt."""
+    """Write the changes of the assigned matches, as one segment of the output for each member."""
     assignments, at = demux.assignments, 0
     merge_runs(assignments, demux.spare)
     demux.segments.clear()

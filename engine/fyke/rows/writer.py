@@ -1,4 +1,4 @@
-"""One query's projection, as Python drives it."""
+"""The Python interface to the kernels that write one query's rows and changes."""
 
 from collections.abc import Iterable, Mapping, Sequence
 
@@ -37,7 +37,7 @@ class RowWriter:
         vocabulary: Vocabulary,
         row: Sequence[str] = (),
     ) -> None:
-        """The columns read either a match of these variables, or a row of these slots."""
+        """The columns read either a match of the variables in `match`, or the slots in `row`."""
         self.store = store
         self.output = output = Output()
         self.limit(None)
@@ -68,7 +68,7 @@ class RowWriter:
         return self.output
 
     def list_matches(self, matches: Matches, stamp: int, first: int, stop: int) -> int:
-        """Write a slice of these matches as rows, and return the first that is left."""
+        """Write a slice of these matches as rows, and return the match to resume at."""
         return list_matches(self.begin_slice(), self.store, matches, stamp, first, stop)
 
     def write_difference(
@@ -94,7 +94,7 @@ class RowWriter:
         return block
 
     def end_before(self, seq: int) -> None:
-        """Finish the steps before this one, for a query that will get no further."""
+        """Keep only the changes before step `seq`, for a query that is being suspended there."""
         output = self.output
         if output.seq < seq:
             self.end_step()

@@ -1,4 +1,4 @@
-"""The graph, in flat arrays, readable as of any stamp that is still in its log of changes."""
+"""The graph store: flat arrays that can be read as of any stamp still in the store's log."""
 
 from fyke.store.graph import Graph, Pin, Statistics, Vocabulary
 

@@ -1,11 +1,11 @@
-"""Each node's edges, sorted by (group, neighbour, edge). A group is one type in one direction.
+"""Keep each node's edges sorted by (group, neighbour, edge). A group is one type in one direction.
 
-Layout: all lists lie in one array. A list is a run of entries and then an end mark, which names the
-run and the run that continues it. A hub's list is a chain of runs of at most `_MOST` entries, so
-that a write moves few of them. Its first run then has a directory: one more run, whose entries name
-the later ones in order. Run numbers above zero are nodes, and those below index `extra`.
-Invariant: of a chain's runs only the first may be empty. Position 0 is the end of every empty list.
-Cost: a binary search and a move within one run. Positions last until the next write.
+Layout: all lists lie in one array. A list is a run of entries and then an end mark, which holds the
+numbers of this run and the next. A hub is a node whose list is a chain of runs, of at most `_MOST`
+entries each, so that a write moves few entries. Its first run has a directory: an extra run that
+lists the later runs in order. Positive run numbers are nodes, and negative ones index `extra`.
+Invariant: only the first run of a chain may be empty. Position 0 is the end of every empty list.
+Cost: a binary search and a move within one run. A position is valid until the next write.
 """
 
 from fyke.native import Int32, Struct, Vec, kernel, pool, struct
@@ -15,7 +15,7 @@ OUT, IN = 0, 1
 END = (1 << 31) - 1  # The group of an end mark. It sorts after every real group.
 
 _MOST = 255  # With its end mark, a full run takes 3 KiB.
-_SEALED = 191  # The size of a hub's runs when they are made at once. Each then fills its room.
+_SEALED = 191  # The size of a hub's runs in a bulk load. Each then fills its allocation.
 _ENTRIES_PER_LINE, _MOST_LINES = 5, 8  # More lines than this would crowd out other prefetches.
 _LEAST_ROOM = 4  # Smaller runs would be outgrown at once.
 _IDLE_ALLOWED = 1 << 16  # Fewer idle entries than this are not worth a pass over the array.
@@ -52,8 +52,8 @@ def _run(lists: Adjacency, number: int) -> Run:
 
 @kernel
 def key_of(entry: Entry) -> int:
-    """Its group and neighbour as one number, in the order of the list."""
-    return (entry.group << 32) + entry.node  # An end mark's may be negative.
+    """An entry's group and neighbour as one number, which sorts as the list does."""
+    return (entry.group << 32) + entry.node  # An end mark's `node` may be negative.
 
 
 @kernel
@@ -64,7 +64,7 @@ def _before(entry: Entry, key: int, edge: int) -> bool:
 
 @kernel
 def _lower_bound(lists: Adjacency, run: Run, key: int, edge: int) -> int:
-    # The end mark takes part, which leaves no empty case and no branch to mispredict.
+    # The search includes the end mark, so it has no empty case and no branch to mispredict.
     low, count = run.start, run.size + 1
     while count > 1:
         half = count >> 1
@@ -115,7 +115,7 @@ def is_hub(lists: Adjacency, node: int) -> bool:
 
 @kernel
 def rough_count(lists: Adjacency, hub: int, first: int, last: int) -> int:
-    """About how many entries a hub has from one group to another. Zero if they lie in one run."""
+    """Estimate a hub's entries from group `first` to `last`. It is zero within one run."""
     start, end = _run_for(lists, hub, first << 32, 0), _run_for(lists, hub, last << 32 | END, 0)
     return (end[1] - start[1]) * (_MOST // 2)
 
@@ -134,7 +134,7 @@ def prefetch_list(lists: Adjacency, node: int) -> None:
 
 @kernel
 def _refit(lists: Adjacency, number: int, size: int) -> None:
-    """Move a run to a range that suits this size."""
+    """Move a run to a new allocation that suits this many entries."""
     run = _run(lists, number)
     room = pool.rounded(max(size + 1, _LEAST_ROOM))
     start = pool.take(lists.space, room)
@@ -269,7 +269,7 @@ def clear(lists: Adjacency, node: int) -> None:
 
 @kernel
 def allot(lists: Adjacency, node: int, size: int) -> None:
-    """Give a node room for this many entries side by side, in lists that have never had a hole.
+    """For a bulk load, reserve contiguous room for a node's entries. Nothing may have been freed.
 
     The caller lengthens `entries`, fills the room in order, and then calls `seal`.
     """
@@ -307,7 +307,7 @@ def seal(lists: Adjacency, node: int) -> None:
 def pack(lists: Adjacency) -> None:
     """Slide the runs together once an eighth of the array is idle.
 
-    While a graph grows, its nodes outgrow the same sizes together and nobody wants those again.
+    In a growing graph the nodes outgrow the same sizes together, so the freed runs are not reused.
     """
     if lists.space.idle < max(lists.space.last // 8, _IDLE_ALLOWED):
         return

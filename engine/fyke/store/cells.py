@@ -1,11 +1,11 @@
-"""Ranges of cells, which never change. A range is built in the store's draft, and then placed.
+"""Store property values in immutable ranges of cells, each built in a draft and then placed.
 
-Layout: an owned range belongs to one version of an element. A shared range, which is a list or a
-node of a trie, is interned (hash-consed): equal content has one place, and so is compared by that
-place. The cell before it is its header, with its references as key and its size as value.
-Invariant: a cell, in a range or in the draft, holds one reference to its name and one to its text
+Layout: an owned range belongs to one version of a node or an edge. A shared range, which is a list
+or a trie node, is interned (hash-consed): equal content has one position, so ranges are compared by
+position. The cell before a shared range is its header: `key` counts references, `value` its size.
+Invariant: every cell, placed or in the draft, holds one reference to its name and one to its text
 or shared range. A null holds none, and is never placed. Zero is the empty range.
-Cost: linear in the range, whatever the shared ranges in it hold.
+Cost: linear in the range, however large the shared ranges that it refers to.
 """
 
 from fyke.events.msgpack import LIST, TEXT
@@ -56,7 +56,7 @@ def add(store: Store, key: int, kind: int, value: int) -> None:
 
 @kernel
 def retain(store: Store, first: int) -> int:
-    """One more reference to a shared range."""
+    """Take one more reference to a shared range."""
     if first != 0:
         store.cells[first - 1].key += 1
     return first
@@ -85,7 +85,7 @@ def _drop_range(store: Store, first: int) -> None:
 
 @kernel
 def drop(store: Store, cell: Cell) -> None:
-    """Give up a cell's references. A range that loses its last waits in `ranges_to_free`."""
+    """Release a cell's references. A range that loses its last one goes to `ranges_to_free`."""
     if cell.kind != TRIE and cell.key != 0:
         interner.release(store.symbols, cell.key)
     if cell.kind == TEXT:
@@ -142,7 +142,7 @@ def _find_shared(store: Store, digest: int, start: int) -> int:
 
 @shared
 def place_shared(store: Store, start: int) -> int:
-    """Take the draft's cells from `start` on, and return a new reference to their shared range."""
+    """Intern the draft's cells from `start` on, and return a new reference to their range."""
     draft, count = store.draft_cells, len(store.draft_cells) - start
     if count == 0:
         return 0

@@ -1,7 +1,7 @@
-"""Forget the oldest changes, and free the versions that only they kept.
+"""Compact the store's log: drop its oldest records, and free the versions that only they kept.
 
-Invariant: stamps are places in the log, so the changes that stay get new ones. This also keeps
-stamps small, however long the stream runs.
+Invariant: a stamp is a position in the log, so the records that stay get new stamps. This also
+keeps stamps small, however long the stream runs.
 Cost: linear in the log.
 """
 
@@ -10,12 +10,12 @@ from fyke.store import adjacency, edges, signatures
 from fyke.store.model import ABSENT, Store
 from fyke.store.nodes import release_state
 
-_AHEAD = 4  # Erasing this many edges takes longer than one miss.
+_AHEAD = 4  # Erasing this many edges takes longer than one cache miss.
 
 
 @kernel
 def _prefetch(store: Store, index: int, count: int) -> None:
-    """The queries have pushed the lists out of the cache since the deletions found them."""
+    """Reload the lists to erase from, which queries have since pushed out of the CPU's cache."""
     lists = store.adjacency
     store.edges.prefetch(store.log[min(index + 3 * _AHEAD, count - 1)].removed)
     far = store.edges[store.log[min(index + 2 * _AHEAD, count - 1)].removed]
@@ -56,7 +56,7 @@ def _compact_nodes(store: Store, count: int) -> None:
 
 @entry
 def compact_log(store: Store, count: int) -> None:
-    """Forget the first `count` changes, which end at the end of a step."""
+    """Drop the first `count` records of the log. The last of them must end a step."""
     _compact_edges(store, count)
     _compact_nodes(store, count)
     store.compacted_clock, kept = store.log[count - 1].clock, len(store.log) - count

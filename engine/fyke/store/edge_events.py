@@ -1,13 +1,14 @@
-"""Apply an event to the edges that it means.
+"""Apply an edge event to its targets: the stored edges that it refers to.
 
-An event with an id means one edge. One with none means the anonymous edges of its ends and type:
+An event with an id refers to one edge. An event with no id refers to the anonymous edges (those
+with no id, or a generated one) that have its ends and its type:
 
-    insert with a time   adds one beside them
+    insert with a time   adds an edge beside them
     insert with none     takes the place of those with no time
     replace              takes the place of them all
     update, delete       applies to each
 
-Cost: what `edges` says, for each edge that the event means.
+Cost: one write in `edges` for each target.
 """
 
 from fyke.events import NO_TIME
@@ -21,7 +22,7 @@ from fyke.store.nodes import write_node
 
 @kernel
 def known_type(store: Store, data: Vec[Byte], write: Write) -> int:
-    """Zero if the graph has no such name."""
+    """The symbol of a write's edge type, or zero if the graph has no such name."""
     if write.type.start == 0:
         return store.default_type
     return model.number_of(store.symbols, data, write.type)
@@ -47,12 +48,12 @@ def _put_end(store: Store, data: Vec[Byte], node: int, more_labels: int) -> None
 
 @kernel
 def _find_targets(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) -> None:
-    """Put the edges that an event means into `target_edges`."""
+    """Put the edges that an event refers to into `target_edges`."""
     store.target_edges.clear()
     if write.id.start != 0:
         name = model.number_of(store.strings, data, write.id)
         edge = edges.latest(store, known_type(store, data, write), name) if name != 0 else 0
-        # One that died in this step may be put back as it was, which is then no change.
+        # An edge that this step deleted may be put back as it was, which is then no change.
         if edge != 0 and (store.edges[edge].died == 0 or (src != 0 and write.op != DELETE)):
             store.target_edges.push(edge)
     elif write.op != INSERT or write.time == NO_TIME:
@@ -67,7 +68,7 @@ def _remove_targets(store: Store) -> None:
 
 @kernel
 def _reject_too_old(store: Store, kind: int, src: int, dst: int) -> None:
-    """An edge that comes past the retention takes the others' place, and is deleted at once."""
+    """Treat an edge that arrives past the retention as replacing its targets and then expiring."""
     if kind < model.MOST_NOTED:
         store.too_old_by_type.resize(max(len(store.too_old_by_type), kind + 1))
         store.too_old_by_type[kind] += 1
@@ -98,9 +99,9 @@ def _write_version(
 
 @kernel
 def _remove_replaced(store: Store, write: Write, number: int) -> None:
-    """For an insert or a replace with no id, remove the edges that it has met.
+    """Remove the targets of an insert or a replace with no id.
 
-    One that has no id is left for the new edge to follow, so that an equal one is no change.
+    One target with no id is kept as the new edge's old version, so an equal edge is no change.
     """
     targets, kept, had_properties = store.target_edges, 0, False
     while len(targets) > 0:
@@ -123,7 +124,7 @@ def _put(store: Store, data: Vec[Byte], write: Write, number: int, src: int, dst
         model.note_use(store, _hold_type(store, data, write), model.AS_TYPE),
     )
     is_too_old = expiry.is_past_retention(store, kind, write.time)
-    if is_too_old:  # Before the ends change: one that is then dropped must follow its edge.
+    if is_too_old:  # This comes first: an end that is then dropped must be logged after its edge.
         _reject_too_old(store, kind, src, dst)
         incidents.note(store, TOO_OLD, number)
     if store.nodes[src].state.presence == ABSENT or write.src_labels != 0:
@@ -142,7 +143,7 @@ def _put(store: Store, data: Vec[Byte], write: Write, number: int, src: int, dst
 
 @kernel
 def apply(store: Store, data: Vec[Byte], write: Write, number: int, src: int, dst: int) -> None:
-    """`number` is the write's place in its batch. An end is zero if it names no known node."""
+    """Apply write `number` of a batch. `src` or `dst` is zero if it names no known node."""
     targets = store.target_edges
     _find_targets(store, data, write, src, dst)
     if len(targets) > 1 and write.op >= UPDATE:

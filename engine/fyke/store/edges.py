@@ -1,8 +1,8 @@
-"""Write an edge's versions, so that the log holds its net change over the current step.
+"""Write versions of edges, so that the log holds each edge's net change over the current step.
 
-Invariant: an edge has at most one change in a step, from the version that the step found to the one
-that it leaves. One with no id that is deleted is never the same as one that is then added. A
-version that is born and replaced within the step is erased at once.
+Invariant: an edge has at most one log record in a step, from the version before the step to the
+version after it. A deleted edge with no id never counts as the same edge as one added later. A
+version that is born and replaced within one step is erased at once.
 A version owns its properties, and holds one reference to its type and one to its id.
 Cost: a search and a move in the list of each end.
 """
@@ -30,7 +30,7 @@ def id_key(kind: int, name: int) -> int:
 
 @kernel
 def latest(store: Store, kind: int, name: int) -> int:
-    """The version with an id that is alive, else the one that died in this step, else zero."""
+    """The live version with this type and id, else the one that died in this step, else zero."""
     edge = intmap.get(store.edges_by_id, id_key(kind, name))
     return edge if store.edges[edge].died == 0 or _stamp_in_step(store, edge) != 0 else 0
 
@@ -51,7 +51,7 @@ def count_type(store: Store, kind: int, difference: int) -> None:
 
 @kernel
 def _count(store: Store, edge: int, difference: int) -> None:
-    """Take in that a version has come to life, or has died."""
+    """Update the counts and the pair index for a version that was born (1) or has died (-1)."""
     version = store.edges[edge]
     if store.indexed_pairs.count != 0:
         pairs.note_life(store, edge, difference > 0)
@@ -66,7 +66,7 @@ def _count(store: Store, edge: int, difference: int) -> None:
 
 @kernel
 def _index(store: Store, edge: int, wanted: bool) -> None:
-    """Make a version the one that its id leads to, or see to it that nothing leads to it."""
+    """Make `edges_by_id` point to this version if `wanted`, and else make sure that it does not."""
     name = edge_id(store, edge)
     if name != 0:
         key = id_key(store.edges[edge].type, name)
@@ -79,7 +79,7 @@ def _index(store: Store, edge: int, wanted: bool) -> None:
 
 @kernel
 def draft(store: Store, kind: int, name: int, src: int, dst: int, time: int, props: int) -> int:
-    """A version that is in no list yet. It takes over the references in its arguments."""
+    """Make a version that is in no list yet. It takes over the references in its arguments."""
     if len(store.unused_edges) == 0:
         store.unused_edges.push(len(store.edges))
         store.edges.add()
@@ -102,7 +102,7 @@ def draft(store: Store, kind: int, name: int, src: int, dst: int, time: int, pro
 
 @kernel
 def mark_generated(store: Store, edge: int, seq: int) -> None:
-    """Say of a `draft` that its id is a generated one, and which step added the edge."""
+    """Record that a draft's id is a generated one, and which step added the edge."""
     store.generated.resize(max(len(store.generated), edge + 1))
     store.generated[edge] = seq
 
@@ -146,7 +146,7 @@ def _alike(store: Store, one: int, other: int) -> bool:
 
 @kernel
 def _undo(store: Store, stamp: int) -> int:
-    """Take back a change of this step, and return the version that the step found."""
+    """Undo a log record of this step, and return the version from before the step."""
     record = store.log[stamp - 1]
     original = record.removed
     if record.added != 0:
@@ -163,9 +163,9 @@ def _undo(store: Store, stamp: int) -> int:
 
 @kernel
 def replace(store: Store, old: int, new: int) -> bool:
-    """Put a `draft`, or nothing, in the place of nothing, a live version, or what `latest` found.
+    """Replace version `old` with the draft `new`, and return whether that changes the graph.
 
-    Both must have one id, or none. Say if that is a change.
+    Either may be zero. `old` is alive or comes from `latest`. Both have the same id, or none.
     """
     if old != 0 and _stamp_in_step(store, old) != 0:
         old = _undo(store, _stamp_in_step(store, old))

@@ -1,16 +1,18 @@
 """Begin a step by moving the clock: log the edges that leave a window, and delete those too old.
 
-Layout: an edge waits in one of three places. None is told of deletions, so an entry counts only if
-its edge still has that time.
-- While horizons are few, edges that come in time order lie in a timeline, in which each horizon has
-  a cursor.
-- Any other edge waits in the heap `late`, under its deadline at the next horizon that wants it.
-- The edges that were there when the horizons were set wait in blocks of consecutive numbers, each
-  in the heap `blocks` under its next deadline, unless they were ahead of the clock.
-Invariant: a step's expiries come before other changes, ordered by span and then by edge. So a
-view can tell from one change how far the clock has got.
-Cost: logarithmic for each edge and each horizon that wants it, as that passes. Horizons that have
-nothing due cost a step nothing, beyond the few cursors.
+A span is the length of a window or a retention. Each distinct span has an expiry cursor, which
+passes an edge when the clock reaches the edge's time plus the span.
+Layout: an edge waits in one of three queues. Deletions do not update them, so an entry counts only
+if its edge is alive and still has that time.
+- `timeline`, a list with a position for each cursor: edges in time order, while cursors are few.
+- `blocks`, a heap of ranges of edge numbers by their next deadline: the edges that existed when
+  the cursors last changed, unless they were ahead of the clock.
+- `deadlines`, a heap: every other edge, by when the next cursor that wants it passes it.
+Invariant: a step logs its expiries before its other changes, ordered by span and then by edge. So
+a view can tell from one log record how far the clock has moved.
+Cost: logarithmic each time a cursor passes an edge that it wants. Cursors with nothing due cost
+only their test against the timeline. Adding or removing a cursor is a search and a move, and the
+next step then makes two passes over the edges' times. It sorts nothing, since the stream waits.
 """
 
 import operator
@@ -32,9 +34,9 @@ BLOCK = 64  # Edges. Reading their times costs about as much as one turn of the 
 _MOST_CURSORS = 16  # Testing this many in a step costs about as much as one turn of the heap.
 _AHEAD = 8  # Edges.
 
-RETENTION = None  # In the place of a window's topics.
+RETENTION = None  # Passed in place of a window's change mask, for a span of the retention.
 
-# With more entries than this for each edge, most are those of edges that are gone.
+# With more queue entries than this for each edge, most entries belong to deleted edges.
 _MOST_ENTRIES = 4
 _ALL_TYPES = -1
 
@@ -46,7 +48,7 @@ def is_past_retention(store: Store, kind: int, time: int) -> bool:
 
 @kernel
 def _first_unpassed(store: Store, time: int, clock: int) -> int:
-    """The first horizon that a time is still within at this clock, or the number of horizons."""
+    """The first cursor that has not passed a time at this clock, or the number of cursors."""
     low, high = 0, len(store.expiry_cursors)
     while low < high:
         middle = (low + high) >> 1
@@ -59,9 +61,9 @@ def _first_unpassed(store: Store, time: int, clock: int) -> int:
 
 @kernel
 def _next_cursor(store: Store, number: int, edge: int) -> int:
-    """The first horizon from `number` on that wants an edge, or the number of horizons.
+    """The first cursor from `number` on that wants an edge's type, or the number of cursors.
 
-    As in a Fenwick tree, each horizon starts a run that is as long as its number's lowest bit.
+    As in a Fenwick tree, each cursor starts a run that is as long as its number's lowest bit.
     """
     cursors, bit = store.expiry_cursors, 1 << store.edges[edge].type % TYPE_BITS
     while number < len(cursors) and cursors[number].wanted & bit == 0:
@@ -82,12 +84,12 @@ def _queue_edge(store: Store, first_cursor: int, edge: int, time: int) -> None:
 
 @kernel
 def note_time(store: Store, edge: int, time: int) -> None:
-    """Have the horizons pass over a new edge when its time comes."""
+    """Queue a new edge, so that the cursors pass it when it is old enough."""
     timeline = store.timeline
     if time == NO_TIME or len(store.expiry_cursors) == 0:
         return
     is_in_order = len(timeline) == 0 or time >= timeline[len(timeline) - 1].key
-    # One from the future would put all that follow it out of order.
+    # An edge from the future would put all that follow it out of order.
     is_fresh = (
         cutoff(store.clock, store.expiry_cursors[0].span) < time < store.clock + CLOCK_SKEW_MS
     )
@@ -169,7 +171,7 @@ def _list_due_in_timeline(store: Store) -> None:
             if _is_alive(store, dated.item, dated.key):
                 heap.push(store.due, number, dated.item)
             cursor.position += 1
-    passed = cursors[len(cursors) - 1].position  # The longest is the last to pass an edge.
+    passed = cursors[len(cursors) - 1].position  # The longest span passes an edge last.
     if 4 * passed > len(timeline):
         timeline.copy(0, timeline, passed, len(timeline) - passed)
         timeline.resize(len(timeline) - passed)
@@ -191,7 +193,7 @@ def move_clock(store: Store, clock: int) -> None:
     while len(store.due) > 0:
         number, edge = heap.pop(store.due)
         if number == last_number and edge == last_edge:
-            continue  # Its block has it too, or so had an edge that had this number before.
+            continue  # A repeat: it was in a block too, or an earlier edge had its number.
         last_number, last_edge = number, edge
         cursor, kind = store.expiry_cursors[number], store.edges[edge].type
         if cursor.logged >> kind % TYPE_BITS & 1:
@@ -206,12 +208,12 @@ def move_clock(store: Store, clock: int) -> None:
 class ExpiryIndex:
     def __init__(self, store: Store) -> None:
         self._store = store
-        # By span, how many windows want the lapses of each set of topics.
+        # For each span, how many windows want the expiries of each change mask.
         self._users: defaultdict[int, Counter[int | None]] = defaultdict(Counter)
         self._is_indexed = True
 
     def add(self, spans: Iterable[int], change_mask: int | None) -> None:
-        """Watch these spans from the current clock on."""
+        """Keep a cursor for each of these spans, from the current clock on."""
         for span in spans:
             self._users[span][change_mask] += 1
             self._update(span)
@@ -244,20 +246,19 @@ class ExpiryIndex:
         cursor.span, cursor.logged, cursor.wanted = span, change_mask, wanted
 
     def prepare(self) -> None:
-        """Call this before each slice of steps."""
-        store = self._store
-        if self._users and len(store.timeline) + len(store.deadlines) > _MOST_ENTRIES * len(
-            store.edges
-        ):
-            self._is_indexed = False
-        if not self._is_indexed:
-            index_times(store)
+        """Rebuild the queues if they are stale. Call this before each slice of steps."""
+        if not self._is_indexed or (self._users and self._is_mostly_stale()):
+            index_times(self._store)
             self._is_indexed = True
+
+    def _is_mostly_stale(self) -> bool:
+        store = self._store
+        return len(store.timeline) + len(store.deadlines) > _MOST_ENTRIES * len(store.edges)
 
 
 @entry
 def index_times(store: Store) -> None:
-    """Start afresh, with every edge that some horizon has yet to pass waiting in its block."""
+    """Rebuild the queues, putting every edge that some cursor has yet to pass in its block."""
     cursors = store.expiry_cursors
     store.timeline.free()
     store.deadlines.free()

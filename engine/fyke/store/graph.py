@@ -1,4 +1,4 @@
-"""The store as Python drives it: apply steps, pin a moment for a reader, settle what none needs."""
+"""The store's Python interface: apply steps, pin a stamp for a reader, and compact the log."""
 
 import copy
 import secrets
@@ -28,8 +28,8 @@ from fyke.store.steps import apply_retention, apply_steps
 
 _FOR_EVER = Spans()
 
-# Positions are 32-bit. A byte of an event takes at most two for what it holds, and the positions
-# past this bound are for the versions that a batch copies and the changes that it logs.
+# Array positions have 32 bits. Each byte of an event uses at most two of them. The positions
+# above this bound are a reserve for the versions that a batch copies and the records it logs.
 MAX_POSITIONS = (1 << 31) - (1 << 26)
 _POSITIONS_PER_BYTE = 2
 
@@ -53,7 +53,7 @@ class Pin:
     def __init__(self, graph: "Graph") -> None:
         self._pins = graph.pins
         self.seq = graph.store.seq
-        self.stamp = graph.stamp  # Settling renumbers it, so read it anew for each slice of work.
+        self.stamp = graph.stamp  # Compaction renumbers it, so read it anew for each slice.
         self._pins.add(self)
 
     @property
@@ -70,12 +70,12 @@ class Pin:
 
 
 class Vocabulary:
-    """A query's names, strings and window, in the store's terms. They hold while it lives."""
+    """Interns a query's names and strings in the store. Their numbers last as long as it does."""
 
     def __init__(self, graph: "Graph", window: Spans = _FOR_EVER) -> None:
         self._store, self.window = graph.store, window
         self._held: list[tuple[Interner, int]] = []
-        # The collector may run on any thread, so it leaves the release to the next `compact`.
+        # The collector may run on any thread, so the next `compact` releases the names.
         weakref.finalize(self, graph.unneeded.extend, self._held).atexit = False
 
     def symbol(self, name: str) -> int:
@@ -98,7 +98,7 @@ class Vocabulary:
 
 
 def _bytes_of(count: int, *arrays: "Vec[Any]") -> int:
-    """Those of this many items in each array, or of all that it has."""
+    """The bytes of `count` items in each array, or of the whole array if it is shorter."""
     return sum(min(count, len(array)) * array.item_bytes for array in arrays)
 
 
@@ -116,7 +116,7 @@ class Graph:
         self._unwatched: list[tuple[set[int], int]] = []  # The windows of collected queries.
         store.digest_seed = secrets.randbits(63)
         store.default_type = store.symbols.hold("EDGE")
-        # Number zero is an absent node, an absent edge and an empty list, so it needs no test.
+        # Number zero is an absent node, an absent edge and an empty list, so kernels need no test.
         store.nodes.add()
         store.node_label_sets.add()
         store.signatures.add()
@@ -131,7 +131,7 @@ class Graph:
 
     @property
     def stamp(self) -> int:
-        """The stamp of the latest change."""
+        """The stamp of the latest log record."""
         return self.store.step_start
 
     @property
@@ -147,7 +147,7 @@ class Graph:
         return bisect_right(range(self.stamp), seq, stamp, key=lambda at: log[at].seq)
 
     def room(self) -> int:
-        """How many bytes of events it can take before its positions run out."""
+        """How many bytes of events the graph can take before its 32-bit positions run out."""
         return (MAX_POSITIONS - self.store.positions) // _POSITIONS_PER_BYTE
 
     def check_room(self, batch: EventBatch) -> None:
@@ -159,7 +159,7 @@ class Graph:
             )
 
     def apply(self, batch: EventBatch, first: int, stop: int) -> None:
-        """Apply these steps of a batch. Their changes stay in the log until `compact`."""
+        """Apply steps `first` to `stop` of a batch. Their records stay until `compact`."""
         self._expiry.prepare()
         apply_steps(self.store, batch.columns, first, stop)
         if self._incidents.length:
@@ -178,7 +178,7 @@ class Graph:
         return previews.count_past(self.store, spans, self.store.clock if clock is None else clock)
 
     def overlap(self, batch: EventBatch, through: int) -> Overlap:
-        self.check_room(batch)  # Its texts are interned for a moment.
+        self.check_room(batch)  # The comparison interns the batch's texts for a moment.
         comparison = Comparison(through=through, reads_left=limits.MOST_EDGES_COMPARED)
         previews.compare(self.store, batch.columns, comparison)
         return Overlap(comparison.known, comparison.repeated, comparison.differing)
@@ -200,34 +200,34 @@ class Graph:
         self._named_types.check(self.retention, held, self.problems)
 
     def watch(self, vocabulary: Vocabulary, change_mask: int) -> None:
-        """Log the edges of these topics as they leave a query's window, while the query lives."""
+        """Log the edges in this mask as they leave a query's window, while the query lives."""
         spans = vocabulary.window.lengths()
         self._expiry.add(spans, change_mask)
         weakref.finalize(vocabulary, self._unwatched.append, (spans, change_mask)).atexit = False
 
     def names_used(self, use: int) -> list[str] | None:
-        """The labels, types or property names that the graph has ever held, if all are known."""
+        """The names ever used in this way (see `AS_LABEL`), or None if too many to track."""
         if len(self.store.symbols.strings) > MOST_NOTED:
             return None
         return list(self.uses(use))
 
     def uses(self, wanted: int = 0xFF) -> dict[str, int]:
-        """The names that have had one of these uses, with all of theirs."""
+        """Each name that has had one of the `wanted` uses, with the bits of all its uses."""
         uses, name = self.store.uses.array(), self.store.symbols.bytes_of
         symbols = np.flatnonzero(uses & wanted).tolist()
         return {name(symbol).decode(): int(uses[symbol]) for symbol in symbols}
 
     def uses_of(self, name: str) -> int:
-        """What the graph has ever used a name as, or zero if that was not noted."""
+        """The bits of all the uses that a name has had, or zero if they were not tracked."""
         symbol, uses = self.store.symbols.number_of(name), self.store.uses
         return uses[symbol] if symbol < len(uses) else 0
 
     def all_uses(self) -> bytes:
-        """This changes whenever a name has a new use."""
+        """A value that changes whenever any name gets a new use."""
         return self.store.uses.to_bytes()
 
     def note_uses(self, uses: Mapping[str, int]) -> None:
-        """Take over what another graph's `uses` said."""
+        """Add the uses that `uses` returned for another graph."""
         store = self.store
         for name, use in uses.items():
             if (symbol := store.symbols.hold(name)) < MOST_NOTED:
@@ -235,7 +235,7 @@ class Graph:
                 store.uses[symbol] |= use
 
     def compact(self) -> None:
-        """Forget the changes that no pin needs, and the names and windows that no query does."""
+        """Drop the log records that no pin needs, and the names and windows of dead queries."""
         store = self.store
         while self._unwatched:
             self._expiry.remove(*self._unwatched.pop())
@@ -244,7 +244,7 @@ class Graph:
             names.drop(number)
         pins, latest = list(self.pins) if self.pins else [], store.step_start
         count = min(pin.stamp for pin in pins) if pins else latest
-        # Settling renumbers the changes that stay, so it waits until they are the lesser part.
+        # Compaction renumbers the records that stay, so it waits until they are at most half.
         if count > 0 and 2 * count >= latest:
             if count > (most := max(limits.RECORDS_PER_COMPACTION, latest // 16)):
                 count = self.end_of_step(most)
@@ -253,7 +253,7 @@ class Graph:
                 pin.stamp -= count
 
     def bytes_in_use(self) -> int:
-        """Its memory, less the log and what deletions have left for later writes to use."""
+        """The graph's memory, without the log and the space that deletions have freed for reuse."""
         store, lists = self.store, self.store.adjacency
         by_edge: list[Vec[Any]] = [store.edges, store.details, store.times, store.unused_edges]
         by_edge += store.generated, store.links
@@ -274,7 +274,7 @@ class Graph:
         for names in (store.node_ids, store.symbols, store.strings, store.label_sets):
             idle += _bytes_of(len(names.unused), names.strings) + 8 * names.words.idle
             tables.append(names.numbers)
-        for table in tables:  # One that has only grown is at least a third full.
+        for table in tables:  # A table that has only grown is at least a third full.
             idle += _bytes_of(max(0, len(table.slots) - 3 * table.count), table.slots)
         return store.memory_bytes() - idle - store.log.memory_bytes()
 

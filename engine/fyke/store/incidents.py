@@ -1,6 +1,7 @@
-"""Notice events that are valid but probably not what their writer meant, and report them.
+"""Report input that is valid but probably not what its writer meant.
 
-Kernels count each kind and keep the place of its last case. Python reads those after a slice.
+For suspect events, kernels count each kind of incident and keep the position of its last case, and
+Python turns those into problems after a slice. `RetainedTypes` checks the retention's type names.
 Cost: a few comparisons a step.
 """
 
@@ -21,7 +22,7 @@ _KIND_COUNT = len(_KINDS)
 
 # As seconds these are 1985 and 2096, and as milliseconds the first weeks of 1970.
 _LEAST_SECONDS, _MOST_SECONDS = 500_000_000, 4_000_000_000
-# A simulation's times may count from zero, and reach those. No one step multiplies them by more.
+# Simulated times may count up from zero into that range, but no step multiplies them by more.
 _MOST_GROWTH = 4
 _MOST_SHOWN = 60  # Bytes of an id.
 
@@ -37,7 +38,7 @@ def note(store: Store, kind: int, place: int) -> None:
 
 @kernel
 def check_time(store: Store, step: Step, number: int, has_writes: bool) -> None:
-    """`number` is the step's place in its batch."""
+    """Count a suspect or out-of-order time in step `number` of a batch."""
     if step.time == NO_TIME:
         return
     if step.time - step.clock >= CLOCK_SKEW_MS:
@@ -134,7 +135,11 @@ def _iso(time: int) -> str:
 
 
 class RetainedTypes:
-    """Call `check` when the retention changes, and after each batch while some are `unknown`."""
+    """Reports each type that the retention names and the graph has never held.
+
+    It is probably misspelt, so the edges that were meant have another retention, or none.
+    Call `check` when the retention changes, and after each batch while any type is `unknown`.
+    """
 
     def __init__(self) -> None:
         self.unknown: set[str] = set()

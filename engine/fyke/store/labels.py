@@ -1,7 +1,7 @@
-"""Sets of labels. Few are distinct, so each is interned, and a node holds only its set's number.
+"""Intern sets of labels. Few sets are distinct, so a node holds only the number of its set.
 
-Layout: a set is words of four bytes: its symbols in the order of their text, or, if there are more
-than `MOST_FLAT`, a zero and the root of a trie of them.
+Layout: a set is a string of four-byte words: its labels' symbols, sorted by text. A set of more
+than `MOST_FLAT` labels is instead a zero and then the root of a trie of them.
 Invariant: a set holds one reference to each of its labels, or to its trie. Zero is the empty set.
 Cost: bounded for each label that an event names or a query tests, however many the node has.
 """
@@ -63,7 +63,7 @@ def list_by_name(store: Store, labels: int, found: Vec[int]) -> None:
 
 @entry
 def count_nodes(store: Store, by_label: Vec[int], found: Vec[int]) -> None:
-    """Add up how many nodes have each symbol as a label. `found` is room to work in."""
+    """Count the nodes of each label, by symbol, into `by_label`. `found` is scratch space."""
     for labels in range(1, len(store.nodes_by_label_set)):
         if store.nodes_by_label_set[labels] != 0:
             list_by_name(store, labels, found)
@@ -73,7 +73,7 @@ def count_nodes(store: Store, by_label: Vec[int], found: Vec[int]) -> None:
 
 @kernel
 def _add_to_draft(store: Store, data: Vec[Byte], start: int, length: int) -> None:
-    """Add a label in its place, unless it is there."""
+    """Insert a label into the sorted draft, unless it is there already."""
     draft = store.draft_labels
     at, size = 0, len(draft) - PADDING
     while at < size:
@@ -196,12 +196,12 @@ def _release_content(store: Store, labels: int) -> None:
 
 @kernel
 def _intern_draft(store: Store) -> int:
-    """The set takes over the references that the draft holds."""
+    """Return a reference to the set in `draft_labels`, which takes over the draft's references."""
     draft = store.draft_labels
     if len(draft) == PADDING:
         return 0
     labels = interner.intern(store.label_sets, draft, 0, len(draft) - PADDING)
-    if store.label_sets.strings[labels].references > 1:  # It holds its labels already.
+    if store.label_sets.strings[labels].references > 1:  # The set is not new.
         _release_content(store, labels)
     else:
         store.label_generation += 1

@@ -1,8 +1,9 @@
-"""The store's records, and how to read them as of a stamp.
+"""The store's structs, and how to read them as of a stamp.
 
-Every change to a node or an edge is one entry of `changes`, and its stamp is its place there,
-counted from 1. The graph "as of" a stamp has that change and all before it. Nothing that a change
-replaces is freed until the log is settled past it. Zero means "none" for every number here.
+Every change to a node or an edge is one record in the store's `log`. The record's stamp is its
+position there, counted from 1. The graph "as of" a stamp has that change and all earlier ones.
+What a change replaces is not freed until compaction drops the record. A symbol is the number of an
+interned name, and `kind` is often the symbol of an edge type. Zero means "none" for every number.
 """
 
 from fyke.events import NO_TIME
@@ -19,21 +20,22 @@ from fyke.store.adjacency import Adjacency
 # A node is implied while only its edges have named it, and is dropped with the last of them.
 ABSENT, IMPLIED, WRITTEN = range(3)
 
-# Topics are bits that let a query skip steps that cannot concern it. Edge types share the low ones.
+# A change mask is a set of bits by which a query skips the steps that cannot concern it. Edge
+# types share the low bits. One more is for nodes that come or go with no edge, one for the rest.
 TYPE_BITS = 60
 LINKED_NODES, LONE_NODES = 1 << TYPE_BITS, 2 << TYPE_BITS
 
 TRIE = 16  # The kind of a cell that leads to a node of a trie.
 
 AS_LABEL, AS_TYPE, AS_KEY = 1, 2, 4
-FOR_TEXT, FOR_NUMBER, FOR_BOOLEAN, FOR_LIST = 8, 16, 32, 64  # What a key's values have been.
-# A symbol whose use is noted is never freed, so a stream of ever new names is noted only so far.
+FOR_TEXT, FOR_NUMBER, FOR_BOOLEAN, FOR_LIST = 8, 16, 32, 64  # The kinds of a property's values.
+# `Store.uses` tracks only this many symbols, since a tracked symbol is never freed.
 MOST_NOTED = 1000
 
 
 @struct
 class Cell(Struct):
-    """A value, of one of the kinds of `fyke.events.msgpack`, or a way into a trie."""
+    """A value of one of the kinds in `fyke.events.msgpack`, or a pointer to a trie node."""
 
     key: Int32  # The property's name, among the symbols. A list's items have none.
     kind: Byte
@@ -50,8 +52,8 @@ class NodeState(Struct):
 
 @struct
 class Node(Struct):
-    state: NodeState  # The latest. Earlier ones are in the log.
-    changed: Int32  # The stamp of its latest change that is not yet settled.
+    state: NodeState  # The latest state. Earlier ones are in the log.
+    changed: Int32  # The stamp of the node's latest log record, or zero after compaction.
     degree: Int32
 
 
@@ -62,7 +64,7 @@ class Edge(Struct):
     src: Int32
     dst: Int32
     type: Int32
-    born: Int32  # Zero once that is settled.
+    born: Int32  # The stamp that added it, or zero after compaction.
     died: Int32
 
 
@@ -75,7 +77,7 @@ class Details(Struct):
 @struct
 class Link(Struct):
     earlier: Int32
-    later: Int32  # Zero unless the edge is in a ring.
+    later: Int32  # Zero unless the edge is in a ring: see `pairs`.
 
 
 @struct
@@ -84,14 +86,14 @@ class Incident(Struct):
 
     count: int
     seq: int
-    place: int  # Among its batch's steps or writes, as its kind has it.
+    place: int  # The index of a step or a write in the batch, depending on the kind.
 
 
 @struct
 class LogRecord(Struct):
-    """A step's net change to one element, or a lapse: an edge that leaves the windows of a span.
+    """A step's net change to one node or edge, or an expiry: an edge leaves the windows of a span.
 
-    With neither, the step undid it, or only moved the clock.
+    A record with neither was undone within its step, or only notes that the clock moved.
     """
 
     seq: int
@@ -99,14 +101,14 @@ class LogRecord(Struct):
     two_way: bool  # Whether its step may both add matches and take them away.
     alone: bool  # Whether it adds or drops a node that has no edge at this stamp.
     by_clock: bool  # Whether the step's move of the clock caused it. Such changes come first.
-    two_phase: bool  # Whether its step has both those and others.
-    removed: Int32
+    two_phase: bool  # Whether its step has both `by_clock` records and others.
+    removed: Int32  # The edge version that died, and the one that was born.
     added: Int32
     node: Int32
-    earlier: Int32  # The stamp of this node's change before, if that is not yet settled.
+    earlier: Int32  # The stamp of this node's previous record, if the log still has it.
     before: NodeState
     after: NodeState
-    expired: Int32
+    expired: Int32  # The edge that left the windows of `span`.
     span: int
     earlier_clock: int
 
@@ -114,15 +116,15 @@ class LogRecord(Struct):
 @struct
 class ExpiryCursor(Struct):
     span: int
-    logged: int  # Those of the edges whose lapses it logs.
-    wanted: int  # Those, and the topics of the edges that it deletes.
-    wanted_in_run: int  # What any horizon of its run wants: see `expiry._next_cursor`.
-    position: int
+    logged: int  # The change mask of the edge types whose expiries it logs.
+    wanted: int  # The same, plus the types that it deletes for the retention.
+    wanted_in_run: int  # What any cursor of its run wants: see `expiry._next_cursor`.
+    position: int  # In `Store.timeline`.
 
 
 @struct
 class TypeSpans(Struct):
-    """Milliseconds by edge type. Zero is for ever, and in `by_type` means the default."""
+    """Spans in milliseconds by edge type. Zero means for ever, and in `by_type` the default."""
 
     default: int
     by_type: Vec[int]
@@ -132,11 +134,11 @@ class TypeSpans(Struct):
 class Store(Struct):
     seq: int
     clock: int
-    compacted_clock: int  # As of stamp zero.
+    compacted_clock: int  # The clock as of stamp zero.
     log: Vec[LogRecord]
     step_start: int  # The stamp at which the current step began.
-    touched: int  # What the latest call to apply steps changed, as topics.
-    touched_types: Vec[Int32]  # The same by type, with some repeats.
+    touched: int  # The change mask of the latest slice of steps.
+    touched_types: Vec[Int32]  # The edge types that the slice changed, with some repeats.
 
     node_ids: Interner  # A node's number is that of its id.
     symbols: Interner  # Labels, types and property names.
@@ -145,18 +147,18 @@ class Store(Struct):
     default_type: int
 
     nodes: Vec[Node]
-    node_label_sets: Vec[Byte]  # These two are by node too.
+    node_label_sets: Vec[Byte]  # These two are by node too: see `signatures`.
     signatures: Vec[int]
-    label_generation: int  # It changes when a set of labels comes into use, even the empty one.
+    label_generation: int  # Changes when a label set comes into use, even the empty one.
     had_bare_node: bool
     edges: Vec[Edge]
     unused_edges: Vec[Int32]
-    # A bit for each edge that has a stamp. It stays in the CPU's cache, as `edges` would not.
+    # A bit for each edge that has a stamp. These fit in the CPU's cache, and `edges` does not.
     stamped: Vec[int]
     # These four reach only as far as the last edge that needs them, so bare edges pay nothing.
     details: Vec[Details]
     times: Vec[int]  # With the top bit flipped, so that zero is `NO_TIME`.
-    generated: Vec[int]  # Zero, or if its id is a generated one, the `seq` that added the edge.
+    generated: Vec[int]  # For an edge with a generated id, the `seq` that added it.
     links: Vec[Link]  # See `pairs`.
     indexed_pairs: IntMap
     edges_by_id: IntMap  # From type and id to the edge's latest version.
@@ -167,25 +169,25 @@ class Store(Struct):
     digest_seed: int  # Random, so that no writer can choose lists whose digests collide.
 
     retention: TypeSpans
-    expiry_cursors: Vec[ExpiryCursor]  # From the shortest.
+    expiry_cursors: Vec[ExpiryCursor]  # Sorted by span. See `expiry`, also for the next four.
     timeline: Vec[Ranked]  # Times, with their edges.
     deadlines: Vec[Ranked]
     blocks: Vec[Ranked]
-    blocks_clock: int  # The blocks answer for no edge that is later than this.
+    blocks_clock: int  # Edges with later times than this are not in `blocks`.
 
-    uses: Vec[Byte]  # By symbol, what the graph has ever used it as.
+    uses: Vec[Byte]  # By symbol, bits for each way in which it was ever used, such as `AS_LABEL`.
     too_old_by_type: Vec[int]  # Edges that were past the retention when they came.
     node_count: int
     nodes_by_label_set: Vec[int]
     edges_by_type: Vec[int]
     absent_deletes: int
     out_of_order_events: int
-    latest_event: int  # The furthest that a step with writes has moved the clock, or would have.
+    latest_event: int  # The latest clock that any step with writes has asked for.
     time_from_zero: int  # How far times that began near zero have got. See `incidents`.
     incidents: Vec[Incident]  # By kind. It is empty if there has been none.
-    positions: int  # The most that any array with 32-bit positions has handed out.
+    positions: int  # The highest 32-bit position that any array has handed out.
 
-    # Room to work in, which means nothing between steps.
+    # Scratch space, whose content means nothing between steps.
     draft_cells: Vec[Cell]
     draft_labels: Vec[Byte]
     edits: Vec[Cell]
@@ -201,7 +203,7 @@ class Store(Struct):
 
 @kernel
 def number_of(names: Interner, data: Vec[Byte], span: Span) -> int:
-    """That of a text in a batch's data, or zero if it has none."""
+    """The number of a text in a batch's data, or zero if the text is not interned."""
     return find(names, data, span.start, span.length, key_of(data, span.start, span.length))
 
 
@@ -244,7 +246,7 @@ def generated_at(store: Store, edge: int) -> int:
 
 @kernel
 def is_anonymous(store: Store, edge: int) -> bool:
-    """Whether an event with no id can mean this edge: it has no id, or a generated one."""
+    """Whether an event with no id can refer to this edge: it has no id, or a generated one."""
     return edge_id(store, edge) == 0 or generated_at(store, edge) != 0
 
 
@@ -290,7 +292,7 @@ def _positions_of(names: Interner) -> int:
 
 @kernel
 def note_positions(store: Store) -> None:
-    """A symbol counts twice, since an adjacency group is a type and a direction."""
+    """Update `positions`. A symbol counts twice, as a group is a type and a direction."""
     ranges = max(store.cell_space.last, store.adjacency.space.last, len(store.log))
     names = max(_positions_of(store.node_ids), _positions_of(store.strings))
     symbols = max(2 * _positions_of(store.symbols), _positions_of(store.label_sets))
@@ -306,13 +308,13 @@ def append_record(store: Store) -> LogRecord:
 
 @kernel
 def phase_of(record: LogRecord) -> int:
-    """A number for its step's phase: first what the clock causes, and then the rest."""
+    """Number a record's phase. A step has two: what the clock causes, and then the rest."""
     return 2 * record.seq + 1 - record.by_clock
 
 
 @kernel
 def type_of(store: Store, record: LogRecord) -> int:
-    """That of a changed edge, whose versions all have one, or else zero."""
+    """The type of the edge that a record concerns, or zero if it concerns none."""
     return store.edges[max(record.removed, record.added, record.expired)].type
 
 

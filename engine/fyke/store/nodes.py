@@ -1,8 +1,8 @@
 """Write a node's state, so that the log holds its net change over the current step.
 
-Invariant: a node has at most one change in a step. The node owns its latest state's labels and
-properties, and a change owns those of the state before it.
-Cost: bounded, but that other labels cost what `signatures` says.
+Invariant: a node has at most one log record in a step. The node owns the labels and properties of
+its latest state, and a log record owns those of its `before` state.
+Cost: bounded, except that a change of labels costs what `signatures` says.
 """
 
 from fyke.native import Byte, Vec, interner, kernel
@@ -13,7 +13,7 @@ from fyke.store.model import ABSENT, NodeState, Store, append_record
 
 @kernel
 def node_named(store: Store, data: Vec[Byte], start: int, length: int) -> int:
-    """The node with this id, given a number if it has none. The caller makes it present."""
+    """The number of the node with this id. If it is new, the caller must then write its state."""
     node = interner.find(store.node_ids, data, start, length, interner.key_of(data, start, length))
     if node == 0:
         node = interner.intern(store.node_ids, data, start, length)

@@ -1,10 +1,10 @@
 """Find the anonymous edges of one type between two nodes: those with no id, or a generated one.
 
-A pair of nodes is indexed once a search of its list has been long, until its last version goes.
-Adding an edge with a time needs no search, so a pair that only gets those is never indexed.
-Layout: an indexed pair's live anonymous edges lie in a ring of `links`, those with no time first.
-Invariant: an indexed pair leads to the first edge of its ring, or else to any of its versions.
-Cost: a search takes time for the edges that it finds. While any pair is indexed, each write of an
+A pair is two nodes and a type. It is indexed after a long search of its list, and until its last
+edge version is erased. Adding an edge with a time needs no search, so it never causes indexing.
+Layout: an indexed pair's live anonymous edges form a ring in `links`, those with no time first.
+Invariant: `indexed_pairs` maps a pair to the first edge of its ring, or with none to any version.
+Cost: a search is linear in the edges that it finds. While any pair is indexed, each write of an
 edge takes a hash look-up.
 """
 
@@ -31,7 +31,7 @@ def _digest_of(store: Store, edge: int) -> int:
 
 @noinline
 def _first(store: Store, kind: int, src: int, dst: int) -> int:
-    """The version that a pair leads to, or zero. Some pair must be indexed."""
+    """The version that the index has for a pair, or zero. The index must not be empty."""
     table, key = store.indexed_pairs, digest(kind, src, dst)
     at = intmap.home(table, key)
     while True:
@@ -51,7 +51,7 @@ def _first_beside(store: Store, edge: int) -> int:
 
 @noinline
 def _set_first(store: Store, first: int, other: int) -> None:
-    """Make a pair that leads to `first` lead to another version. Zero is for no index."""
+    """Change a pair's index entry from version `first` to `other`. Zero stands for no entry."""
     key = _digest_of(store, max(first, other))
     if first != 0:
         intmap.remove(store.indexed_pairs, key, first)
@@ -87,7 +87,7 @@ def _unlink(store: Store, first: int, edge: int) -> None:
 
 @noinline
 def note_life(store: Store, edge: int, is_alive: bool) -> None:
-    """Take in that a version has come to life, or has died. Some pair must be indexed."""
+    """Link a version that was born, or unlink one that died. The index must not be empty."""
     first = _first_beside(store, edge) if is_anonymous(store, edge) else 0
     if first != 0 and is_alive:
         _link(store, first, edge)
@@ -97,7 +97,7 @@ def note_life(store: Store, edge: int, is_alive: bool) -> None:
 
 @noinline
 def note_erasure(store: Store, edge: int) -> None:
-    """Take in that a dead version has left the lists. Some pair must be indexed."""
+    """Repoint or drop the entry of a version that has been erased. The index must not be empty."""
     lists, version = store.adjacency, store.edges[edge]
     if _first_beside(store, edge) == edge:
         group = 2 * version.type + OUT

@@ -1,8 +1,8 @@
 """Count what a batch or a retention would do to the graph, before it is applied.
 
-Cost: linear in the batch, or for a retention in the graph's edges. To compare a batch with the
-graph also reads the edges between each pair of nodes that it names, once, but only up to
-`limits.MOST_EDGES_COMPARED` in all: else loading very many edges of one pair would be quadratic.
+Cost: linear in the batch, or for a retention in the graph's edges. Comparing a batch with the graph
+also reads, once, the edges between each pair of nodes that the batch names. It reads at most
+`limits.MOST_EDGES_COMPARED`, or else loading very many edges of one pair would be quadratic.
 """
 
 from typing import NamedTuple
@@ -17,16 +17,16 @@ from fyke.store.adjacency import OUT
 from fyke.store.edge_events import known_type
 from fyke.store.model import Store, edge_id, edge_props, edge_time, generated_at, number_of
 
-_NO_ID, _GIVEN_ID, _GENERATED_ID = range(3)  # How an edge is named, which is a part of its digest.
-_WANTED = 3
+_NO_ID, _GIVEN_ID, _GENERATED_ID = range(3)  # An edge's kind of id, which is part of its digest.
+_WANTED = 3  # In place of a kind of id, marks a pair and a time that the batch has.
 
 
 class Overlap(NamedTuple):
-    """How many of a batch's inserts meet something that the graph holds."""
+    """How many of a batch's inserts match something that the graph already holds."""
 
-    known: int = 0  # The graph has it as it is, so nothing is added.
-    repeated: int = 0  # It is an edge that is added beside an equal one.
-    differing: int = 0  # It differs from a stored edge only in its properties.
+    known: int = 0  # The graph has exactly this already, so nothing is added.
+    repeated: int = 0  # The edge is added beside an equal one.
+    differing: int = 0  # The edge differs from a stored one only in its properties.
 
 
 @struct
@@ -43,7 +43,7 @@ class Comparison(Struct):
 
 @entry
 def count_too_old(store: Store, columns: Columns, clock: int) -> tuple[int, int]:
-    """How many edges would come past the retention, from this clock on, and the clock then."""
+    """Count the edges that would arrive past the retention, and return the final clock too."""
     count = 0
     for step in range(len(columns.steps) - 1):
         clock = max(clock, columns.steps[step].clock)
@@ -91,7 +91,7 @@ def _add(comparison: Comparison, digest: int) -> None:
 
 @kernel
 def _read_pair(store: Store, comparison: Comparison, kind: int, src: int, dst: int) -> int:
-    """See to it that a pair's wanted edges are in `seen`, and return its digest."""
+    """Add a pair's edges at the batch's times to `seen`, once, and return the pair's digest."""
     lists, group, pair = store.adjacency, 2 * kind + OUT, pairs.digest(kind, src, dst)
     if _has(comparison, pair):
         return pair
@@ -122,7 +122,7 @@ def _compare_anonymous(
     if not (has_bare or has_generated or _has(comparison, _mixed(content, _GIVEN_ID))):
         comparison.differing += _has(comparison, timed)
     elif write.is_id_generated:
-        comparison.repeated += not has_generated  # Else its file has one more of the same row.
+        comparison.repeated += not has_generated  # Otherwise the file itself repeats the row.
     elif (write.op == REPLACE or write.time == NO_TIME) and (has_bare or has_generated):
         comparison.known += 1
     else:
@@ -167,7 +167,7 @@ def _note_wanted(store: Store, comparison: Comparison, data: Vec[Byte], write: W
 
 @entry
 def compare(store: Store, columns: Columns, comparison: Comparison) -> None:
-    """Leave out the edges with generated ids that steps after `comparison.through` added."""
+    """Count a batch's overlap, ignoring edges with generated ids added after step `through`."""
     data = columns.data
     for at in range(len(columns.writes)):
         if not columns.writes[at].of_node:

@@ -1,9 +1,9 @@
-"""An element's properties: an owned range with a cell for each, in the order of their names.
+"""Store an element's properties as an owned range of `cells`, one for each, sorted by name.
 
-Layout: with more than `MOST_FLAT` properties, the range is one cell, which leads to a trie of them.
+Layout: with more than `MOST_FLAT` properties, the range is one cell that points to a trie of them.
 Invariant: texts, lists and tries are interned, so equal properties are equal cells.
-Cost: a write costs what it names, and a copy of at most `MOST_FLAT` cells. Finding a property and
-comparing two versions take bounded time, however large the element.
+Cost: a write costs the properties that it names, and a copy of at most `MOST_FLAT` cells. Finding
+a property and comparing two versions take bounded time, however large the element.
 """
 
 from fyke.events.msgpack import LIST, NULL, TEXT, skip, token
@@ -58,7 +58,7 @@ def same_value(store: Store, left: int, right: int, key: int) -> bool:
 
 @kernel
 def _read_scalar(store: Store, data: Vec[Byte], at: int) -> tuple[int, int, int]:
-    """As `token`, but a text is interned, and the position is after it."""
+    """Read a value as `token` does, but intern a text and return the position after it."""
     kind, value, at = token(data, at)
     if kind == TEXT:
         return kind, interner.intern(store.strings, data, at, value), at + value
@@ -82,7 +82,7 @@ def _read_property(store: Store, data: Vec[Byte], name: int, length: int) -> int
 
 @noinline
 def _apply_to_trie(store: Store, root: int) -> None:
-    """Exchange the draft, as edits to this trie, for the range of the result."""
+    """Apply the draft as edits to this trie, and leave the resulting properties in the draft."""
     root = tries.edit(store, root)
     if cells.size(store, root) > MOST_FLAT:
         cells.add(store, 0, TRIE, root)
@@ -96,7 +96,7 @@ def _apply_to_trie(store: Store, root: int) -> None:
 
 @inlined
 def from_draft(store: Store, root: int) -> int:
-    """A new version: the draft's properties, which are in order, laid over this trie, if any."""
+    """Make a new range from the draft's sorted properties, laid over the trie `root`, if any."""
     if root != 0 or len(store.draft_cells) > MOST_FLAT:
         _apply_to_trie(store, root)
     return cells.place_owned(store)
@@ -104,13 +104,13 @@ def from_draft(store: Store, root: int) -> int:
 
 @kernel
 def merge(store: Store, props: int, data: Vec[Byte], at: int) -> int:
-    """A new version: these properties, overlaid with the sorted MessagePack map at `at`, if any."""
+    """Make a new range: `props` overlaid with the sorted MessagePack map at `at`, if any."""
     return _overlay(store, props, data, at, True)
 
 
 @kernel
 def difference(store: Store, props: int, data: Vec[Byte], at: int) -> int:
-    """A new version: these properties, less those that the map at `at` names."""
+    """Make a new range: `props` without those that the MessagePack map at `at` names."""
     return _overlay(store, props, data, at, False)
 
 

@@ -40,7 +40,7 @@ def note_edge(store: Store, node: int, kind: int, far: int) -> None:
 
 @kernel
 def note_labels(store: Store, node: int) -> None:
-    """Take in that a node has come, has gone, or has other labels."""
+    """Update the summaries after a node was added, deleted or relabelled."""
     lists, state, word = store.adjacency, store.nodes[node].state, store.signatures[node]
     store.node_label_sets[node] = UNKNOWN_LABELS
     if state.presence == ABSENT:
@@ -66,7 +66,7 @@ def cache_label_set(store: Store, node: int) -> None:
 
 @kernel
 def note_erasure(store: Store, node: int, edge: int) -> None:
-    """Count a node's edges afresh, about once in as many erasures as it has edges."""
+    """Recompute a node's signature at random, about once in as many erasures as it has edges."""
     lists, run = store.adjacency, store.adjacency.first[node]
     draw = shift_right((store.seq + edge) * SPREAD, 48)
     if draw * run.size >> 16 != 0 or adjacency.is_hub(lists, node):

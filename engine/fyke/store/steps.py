@@ -1,7 +1,7 @@
 """Apply events to the store, one step each, and append each step's net changes to the log.
 
-Cost: an edge event misses the cache about three times at each end: for the id, the node and the
-list. Ids are therefore looked up for all the steps first, and each miss is started well ahead.
+Cost: an edge event misses the CPU's cache about three times at each end: for the id, the node and
+the list. So the ids of all the steps are looked up first, and the other loads are prefetched.
 """
 
 from fyke.events.columns import DELETE, INSERT, MERGE, REMOVE, Columns, Span, Write
@@ -11,7 +11,7 @@ from fyke.store.adjacency import OUT
 from fyke.store.model import ABSENT, IMPLIED, WRITTEN, LogRecord, Store
 from fyke.store.nodes import node_named, write_node
 
-_AHEAD = 32  # Ends. Working through a quarter of them takes longer than one miss.
+_AHEAD = 32  # Edge ends. Working through a quarter of them takes longer than one cache miss.
 
 
 @kernel
@@ -37,7 +37,7 @@ def _look_up_ends(store: Store, columns: Columns, first: int, stop: int) -> None
 
 @kernel
 def _prefetch(store: Store, index: int, deletes: bool) -> None:
-    """Start the misses of later writes than the one whose ends are at `index`, nearest last."""
+    """Prefetch for the writes that follow the one whose ends are at `index` of `known_ends`."""
     lists, ends = store.adjacency, store.known_ends
     for end in range(index, index + 2):
         store.nodes.prefetch(ends[end + _AHEAD])
@@ -53,7 +53,7 @@ def _prefetch(store: Store, index: int, deletes: bool) -> None:
 
 @kernel
 def _node(store: Store, data: Vec[Byte], span: Span, known: int, create: bool) -> int:
-    """The node of an id. An earlier write of these steps may have made it since the look-up."""
+    """The node of an id. An earlier write of this slice may have made it since the look-up."""
     if known != 0 or span.start == 0:
         return known
     if create:
@@ -130,7 +130,7 @@ def _note_touched(store: Store, record: LogRecord) -> None:
 
 @kernel
 def _finish_step(store: Store, single: bool, clock_end: int) -> None:
-    """The changes before stamp `clock_end` are those that the clock caused."""
+    """Drop orphaned nodes, and flag the step's records. The clock caused those to `clock_end`."""
     two_phase = store.step_start < clock_end < len(store.log)
     only_clock = store.step_start < clock_end == len(store.log)
     while len(store.orphan_candidates) > 0:
@@ -144,7 +144,7 @@ def _finish_step(store: Store, single: bool, clock_end: int) -> None:
         gives |= record.added != 0 or remains
         takes |= record.removed | record.expired != 0 or was
         record.by_clock, record.two_phase = only_clock or index < clock_end, two_phase
-        # One event adds a node before its edge, and drops it after. A batch keeps no such order.
+        # A single event logs a node before its new edge, or after its last. A batch may not.
         record.alone = single and was != remains
         _note_touched(store, record)
     for index in range(store.step_start, len(store.log)):

@@ -1,13 +1,12 @@
 """Persistent maps from symbols to values, for elements with many properties or labels.
 
-Layout: a radix trie on the symbol's number, whose nodes are shared ranges in the order of their
-keys. A leaf's cells are entries. A branch's cells lead to its children, and each has as its key the
-first number of the interval that the child covers.
+Layout: a radix trie on the symbol's number. Each trie node is a shared range of `cells`, sorted by
+key. A leaf's cells are the entries. A branch's cells point to its children, each under the first
+number of the interval that the child covers. A node's reach is the length of that interval.
 Invariant: all leaves are equally deep, no node is empty, and the root is as low as the largest
 symbol allows. So the content decides the shape, and equal maps have the same root.
 Cost: at most eight nodes for each entry that is found or edited, whatever the names are. A new
-version copies those paths, and shares all other nodes with the old.
-Listing the entries by name is a sort.
+version copies those paths, and shares all other nodes with the old. Listing by name is a sort.
 """
 
 from fyke.events.msgpack import NULL
@@ -87,7 +86,7 @@ def _take_edits(store: Store) -> None:
 
 @kernel
 def _edit_node(store: Store, old: int, at: int, stop_key: int) -> tuple[int, int]:
-    """A node with the edits from `at` on whose keys are under `stop_key`, and the next edit."""
+    """Copy a node with the edits from `at` on, below `stop_key`. Return it and the next edit."""
     edits, end = store.edits, old + cells.length(store, old)
     while at < len(edits) and edits[at].key < stop_key:
         while old < end and store.cells[old].key <= edits[at].key:
@@ -118,7 +117,7 @@ def _edit_level(store: Store, root: int, root_reach: int, reach: int) -> None:
 
 @kernel
 def _lowest_root(store: Store, root: int) -> int:
-    """Exchange a reference to a root for one to the lowest node that can stand for it."""
+    """Exchange a reference to a root for one to the lowest node that has all its entries."""
     node = root
     while node != 0 and store.cells[node].last and store.cells[node].key == 0:
         node = store.cells[node].value
@@ -129,7 +128,7 @@ def _lowest_root(store: Store, root: int) -> int:
 
 @shared
 def edit(store: Store, root: int) -> int:
-    """A new reference to this trie with the draft's entries, among which a null is a removal."""
+    """Apply the draft to a trie, and return a reference to the result. A null removes its key."""
     cells.retain(store, root)
     if len(store.draft_cells) == 0:
         return root
@@ -183,7 +182,7 @@ def _merge_by_name(store: Store, found: Vec[int], start: int, middle: int, stop:
 
 @shared
 def list_by_name(store: Store, root: int, found: Vec[int]) -> None:
-    """As `list_entries`, in the order of the names. That is linear if they came in that order."""
+    """As `list_entries`, but sorted by name. It is linear if the names were interned in order."""
     list_entries(store, root, found)
     width = 1
     while width < len(found):

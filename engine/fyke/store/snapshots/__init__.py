@@ -1,10 +1,10 @@
-"""A graph to and from bytes that say what it holds, and nothing of how it is laid out.
+"""Save and restore a graph, as bytes that say what it holds and not how it is laid out.
 
-A snapshot is a series of parts. The first is a `Header` as JSON. Each other is a letter, and then
+A snapshot is a series of parts. The first is a `Header` as JSON. Each later part is a letter and
 MessagePack values: whole nodes after an `N`, and whole edges after an `E`. Nodes come first.
 
     node  id, whether an event wrote it, labels, properties
-    edge  the places of its ends among the nodes (from 1), type, id or nil, time or nil, properties
+    edge  its ends' positions among the nodes (from 1), type, id or nil, time or nil, properties
 
 Properties are a map that is sorted by name. Format 2 adds to format 1: `true` comes before an id
 that is a generated one, edges with no id may repeat a pair, and a time may be after the clock.
@@ -44,14 +44,14 @@ class Header(_Versioned):
     nodes: _Count
     edges: _Count
     absent_deletes: _Count
-    uses: dict[str, Annotated[int, Meta(ge=1, le=255)]]  # What each name has ever been used as.
+    uses: dict[str, Annotated[int, Meta(ge=1, le=255)]]  # As `Graph.uses` returns them.
     out_of_order_events: _Count = 0
     latest_event: _Time | None = None
     time_from_zero: Annotated[int, Meta(ge=0, le=1 << 32)] = 0
 
 
 class GraphReader:
-    """The graph as of step `seq`, a part at a time, while the engine moves on."""
+    """Saves the graph as of step `seq`, a part at a time, while the engine applies later steps."""
 
     def __init__(self, graph: Graph) -> None:
         self._store, self._pin = store, pin = graph.store, Pin(graph)
@@ -72,7 +72,7 @@ class GraphReader:
         )
 
     def read(self) -> bytes:
-        """The next part, which takes a few milliseconds."""
+        """Return the next part. It takes a few milliseconds to make."""
         if header := self._header:
             self._header = None
             return msgspec.json.encode(header)
@@ -90,7 +90,7 @@ class GraphReader:
 
 
 def restore(parts: Iterable[bytes], team: WorkerPool) -> Graph:
-    """Raises `SnapshotError` unless these are all the parts of a snapshot, in order."""
+    """Build a graph. Raises `SnapshotError` unless these are all a snapshot's parts, in order."""
     graph, rest, data = Graph(), iter(parts), Vec[Byte]()
     store = graph.store
     try:

@@ -1,8 +1,10 @@
-"""Read a snapshot's nodes and edges into a new store. `linking` then lists the edges by node.
+"""Read a snapshot's nodes and edges into a new store, and build all its adjacency lists at once.
 
-Invariant: no byte is trusted. What is not as `saving` writes it raises `ValueError`, and the store
-must then be thrown away. A node's number is its place in the snapshot.
-Cost: linear in the bytes.
+Each list gets its final room, is filled in the order of the edges, and is then sorted. That moves
+an entry a few times, whereas inserting the entries one by one would search and shift for each.
+Invariant: no byte is trusted. Anything that `saving` would not write raises `ValueError`, and the
+store must then be thrown away. A node's number is its position in the snapshot.
+Cost: linear in the bytes, with two scattered writes for an edge and a stable sort of each list.
 """
 
 from functools import partial
@@ -60,11 +62,11 @@ def _is_ascii(data: Vec[Byte], at: int, stop: int) -> bool:
 
 @inlined
 def _take(data: Vec[Byte], at: int, kinds: int) -> tuple[int, int, int]:
-    """As `token`, for a value of one of these kinds. The position is after any text."""
+    """Read and check a value whose kind is in the bit set `kinds`. It skips a text's bytes too."""
     tag, size = data[at], len(data) - SLACK
     if 0xC4 <= tag <= 0xCA or 0xD4 <= tag <= 0xD8:
         raise ValueError("a value is of no known kind")
-    if tag == _UINT32:  # The commonest by far, which is not worth a call.
+    if tag == _UINT32:  # By far the commonest tag, so it is read without a call.
         kind, value, start = INTEGER, shift_right(swap_bytes(load_word(data, at + 1)), 32), at + 5
     else:
         kind, value, start = token(data, at)
@@ -99,7 +101,7 @@ def _take_list(store: Store, data: Vec[Byte], at: int, count: int) -> tuple[int,
 
 @inlined
 def _take_properties(store: Store, data: Vec[Byte], at: int) -> tuple[int, int]:
-    """A new version's properties, and the position after them."""
+    """Read a map of properties, and return its new range and the position after it."""
     _, count, at = _take(data, at, 1 << MAP)
     earlier = earlier_length = 0
     for index in range(count):
@@ -152,7 +154,7 @@ def _load_edge(store: Store, data: Vec[Byte], at: int) -> int:
     props, at = _take_properties(store, data, at)
     edge = edges.draft(store, kind, name, src, dst, time, props)
     if is_generated:
-        edges.mark_generated(store, edge, 1)  # Only a load that is under way asks which step.
+        edges.mark_generated(store, edge, 1)  # Only a file that is still loading needs the step.
     if name != 0:
         if intmap.get(store.edges_by_id, edges.id_key(kind, name)) != 0:
             raise ValueError("two edges have one id")
@@ -203,7 +205,7 @@ def _scatter(store: Store) -> None:
 
 @kernel
 def _sort_short(entries: Vec[Entry], start: int, stop: int, spare: Vec[Entry]) -> None:
-    """Each entry's place is the number that sort before it, which takes no branch to count."""
+    """Put each entry at its rank: the number that sort before it, counted without a branch."""
     spare.copy(0, entries, start, stop - start)
     for at in range(stop - start):
         key, place = key_of(spare[at]), start
@@ -262,7 +264,7 @@ def fill_lists(store: Store) -> None:
 
 @entry
 def sort_lists(store: Store, first: int, stop_node: int, spare: Vec[Entry]) -> None:
-    """It writes only to what is these nodes' own, so other threads can do the others."""
+    """Sort these nodes' lists. It writes to no other node, so threads can share the work."""
     lists = store.adjacency
     for node in range(first, stop_node):
         start, stop = lists.first[node].start, lists.first[node].start + lists.first[node].size

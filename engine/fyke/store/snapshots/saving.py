@@ -1,6 +1,6 @@
-"""Write the nodes and the edges of a pinned stamp as MessagePack, a stretch of numbers at a time.
+"""Write the nodes and the edges of a pinned stamp as MessagePack, a range of numbers at a time.
 
-Invariant: an element keeps its number while the stamp is pinned, so a number says where to go on.
+Invariant: an element keeps its number while the stamp is pinned, so saving can resume at a number.
 Cost: one pass over the nodes and one over the edges.
 """
 
@@ -25,7 +25,7 @@ class Saver(Struct):
     edge: int
     edge_end: int
     saved_nodes: int
-    places: Vec[Int32]  # By node, its place among the saved ones.
+    places: Vec[Int32]  # By node, its position among the saved nodes.
     data: Vec[Byte]
     order: Vec[int]  # One element's labels or properties.
 
