@@ -19,6 +19,7 @@ COMMANDS = {
     "watch": "Print a query's rows, then its changes as they happen.",
     "run": "Replay files or topics against queries, with no server.",
 }
+_SETTINGS = {"help_option_names": ["-h", "--help"], "show_default": True}
 
 
 class _Commands(click.Group):
@@ -44,7 +45,7 @@ class _Commands(click.Group):
             return super().invoke(ctx)
 
 
-@click.group("fyke", cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group("fyke", cls=_Commands, context_settings=_SETTINGS)
 @click.version_option(package_name="fyke", message="fyke %(version)s")
 def main() -> None:
     """Continuous queries for graphs that change.

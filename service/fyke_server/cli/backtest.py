@@ -1,16 +1,13 @@
 """The events of `fyke run --kafka`: a stretch of some topics, to try a rule on the past."""
 
-import time
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from datetime import UTC, datetime
 from functools import partial
 from typing import TYPE_CHECKING
 
 import click
 
 from fyke.problems import Problems
-from fyke.spans import milliseconds
 from fyke_server.cli.output import counted
 from fyke_server.cli.progress import Progress
 from fyke_server.cli.topics import check_routing
@@ -21,26 +18,6 @@ if TYPE_CHECKING:
     from fyke import EventBatch
 
 _MOST_SHOWN = 10
-
-
-class Moment(click.ParamType[int]):
-    """A time, as Unix milliseconds."""
-
-    name = "time"
-
-    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> int:
-        if value.isdecimal() and 12 <= len(value) <= 15:  # Fewer digits may be seconds or a date.
-            return int(value)
-        try:
-            if value.isdecimal():
-                raise ValueError
-            if value[-1:] in "smhd":
-                return max(0, int(time.time() * 1000) - milliseconds(value))
-            moment = datetime.fromisoformat(value)
-        except ValueError:
-            forms = "2025-03-03T09:00, Unix milliseconds, or how long ago, such as 24h"
-            self.fail(f"{value!r} is no time; give {forms}.", param, ctx)
-        return max(0, round(moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() * 1000))
 
 
 def field_and_graph(_context: click.Context, _option: click.Parameter, text: str | None) -> object:
@@ -78,16 +55,13 @@ def _read(
     settings: Settings, start: int | None, stop: int | None, problems: Problems, progress: Progress
 ) -> Iterator["EventBatch"]:
     """Invalid records are left out, as by a server, and reported."""
-    from fyke_server.connectors.sources.replay import (  # Kafka's client is slow to import.
-        deliveries,
-        reading,
-    )
+    from fyke_server.connectors.sources import replay  # Kafka's client is slow to import.
 
     rejected = 0
-    with reading(settings, start, stop) as stretch:
+    with replay.reading(settings, start, stop) as stretch:
         if not stretch.unread():
             progress.say("Warning: the topics have no records in that range of time.")
-        for delivery in deliveries(stretch, settings, problems):
+        for delivery in replay.deliveries(stretch, settings, problems):
             for record in delivery.rejected[: max(0, _MOST_SHOWN - rejected)]:
                 field = f"field {record.field!r}: " if record.field else ""
                 place = f"{record.topic}:{record.partition}:{record.offset}"

@@ -15,7 +15,6 @@ from fyke_server.config.settings import MIB, Settings
     metavar="DIR",
     default=Settings.data,
     envvar="FYKE_DATA",
-    show_default=True,
     show_envvar=True,
     help="The server's data folder.",
 )

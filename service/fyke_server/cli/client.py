@@ -10,9 +10,9 @@ import click
 
 from fyke_client import Client, ServerError
 from fyke_client.address import DEFAULT_URL, checked_urls
-from fyke_server.cli.escapes import visible
 from fyke_server.cli.failures import Failure
-from fyke_server.cli.tokens import checked_token
+from fyke_server.cli.option_values import checked_token
+from fyke_server.cli.output import visible
 from fyke_server.names import DEFAULT_GRAPH, GRAPH_RULE, is_graph_name
 
 _OBJECTS_PER_COLLECTION = 100_000
@@ -26,7 +26,6 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
         metavar="URL",
         default=DEFAULT_URL,
         envvar="FYKE_URL",
-        show_default=True,
         show_envvar=True,
         callback=_checked_urls,
         help="The server's address, or those of a cluster's members with commas between.",
@@ -43,7 +42,6 @@ def with_client(command: Callable[..., None]) -> Callable[..., None]:
         metavar="NAME",
         default=DEFAULT_GRAPH,
         envvar="FYKE_GRAPH_NAME",
-        show_default=True,
         show_envvar=True,
         callback=_checked_graph,
         help="Which of the server's graphs. Its first event or query makes it.",

@@ -29,7 +29,7 @@ _UNWATCHED_SECONDS = 15
     help="How long the stream runs, once the server is ready. By default it runs until Ctrl-C on "
     f"a terminal, and otherwise for {_UNWATCHED_SECONDS} s.",
 )
-@click.option("--seed", default=1, show_default=True, help="Chooses the stream.")
+@click.option("--seed", default=1, help="Chooses the stream.")
 def demo(seconds: float | None, seed: int) -> None:
     """Watch laundering rings come and go in a generated payment stream.
 

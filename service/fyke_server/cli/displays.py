@@ -9,7 +9,7 @@ import click
 import msgspec
 
 from fyke_client import Change
-from fyke_server.cli.escapes import inert, visible, visible_json
+from fyke_server.cli.output import inert, visible, visible_json
 
 _ENCODER = msgspec.json.Encoder()
 _WIDEST_COLUMN = 40  # A longer value is printed whole, and pushes only its own line out.

@@ -9,8 +9,8 @@ from typing import Any
 import click
 import tomli_w
 
-from fyke_server.cli.escapes import visible
 from fyke_server.cli.mapping_flags import with_mappings
+from fyke_server.cli.output import visible
 from fyke_server.cli.serve_flags import BROKER
 from fyke_server.cli.topics import take_broker
 from fyke_server.config.settings import Settings
@@ -29,7 +29,6 @@ _BLANK_NAMES = {"\t": "tab", BLANKS: "space"}
     "count",
     type=click.IntRange(1, 1000),
     default=3,
-    show_default=True,
     metavar="N",
     help="How many records to show.",
 )
@@ -38,7 +37,6 @@ _BLANK_NAMES = {"\t": "tab", BLANKS: "space"}
     "form",
     type=click.Choice(["report", "mapping"]),
     default="report",
-    show_default=True,
     help="With `mapping`, print only the TOML, to be saved and edited.",
 )
 @with_mappings

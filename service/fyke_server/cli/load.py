@@ -35,7 +35,6 @@ _REMARKS = {
     metavar="N",
     type=click.IntRange(min=0),
     default=30,
-    show_default=True,
     help="How long to keep trying a chunk if the server goes away. It is applied only once.",
 )
 @with_client
@@ -67,8 +66,9 @@ def load(client: Client, files: tuple[str, ...], retry_seconds: int, mappings: M
     loader.print_server_problems()
     at_seq = "" if loader.seq is None else f"; the server is at seq {loader.seq}"
     click.echo(f"Loaded {counted(loader.applied, 'event')}{at_seq}.")
-    for remark in loader.remarks():
-        click.echo(remark)
+    for name, text in _REMARKS.items():
+        if count := loader.counts[name]:
+            click.echo(f"{text}: {count:,}.")
     if missed := loader.missed_deletions():
         click.echo(
             f"Warning: {counted(missed, 'deletion')} on the server during this load found nothing. "
@@ -88,7 +88,7 @@ class _Loader:
         self._in_doubt: Chunk | None = None
         self._has_deletions = False
         self._missed_before: int | None = None
-        self._counts: Counter[str] = Counter()
+        self.counts: Counter[str] = Counter()
         # The server's last step before the load, and before the file that is being sent.
         self._before_load: int | None = None
         self._before_file: int | None = None
@@ -117,19 +117,11 @@ class _Loader:
             raise
         self.applied, self.seq = self.applied + receipt.accepted, receipt.seq
         self._confirmed, self._in_doubt = chunk, None
-        self._counts.update(receipt.overlap or {}, too_old=receipt.too_old)
+        self.counts.update(receipt.overlap or {}, too_old=receipt.too_old)
         if self._before_file is None:
             self._before_file = receipt.seq - receipt.accepted
         if self._before_load is None:
             self._before_load = self._before_file
-
-    def remarks(self) -> list[str]:
-        """What became of the events that did not simply add to the graph."""
-        return [
-            f"{text}: {count:,}."
-            for name, text in _REMARKS.items()
-            if (count := self._counts[name])
-        ]
 
     def print_server_problems(self) -> None:
         if self._before_load is not None and (status := self._status()):

@@ -16,6 +16,7 @@ from fyke_server.ingest.mapping.schema import (
     Operation,
     TimeUnit,
     flag_of,
+    read_mapping,
 )
 
 _Options = dict[str, dict[str, Any]]
@@ -120,8 +121,6 @@ def take_mappings(options: dict[str, Any]) -> Mappings:
         cause = fault["msg"].removeprefix("Value error, ").replace("Input", repr(fault["input"]))
         raise click.BadParameter(f"{cause}.", param_hint=flag_of(str(fault["loc"][0]))) from None
     if path := options.pop("mapping"):
-        from fyke_server.ingest.mapping.schema import read_mapping
-
         layers = read_mapping(path) + layers
     return Mappings(layers)
 

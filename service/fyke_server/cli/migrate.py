@@ -5,20 +5,12 @@ from typing import Any
 import click
 import uvloop
 
-from fyke_server.cli.serve_flags import (
-    BROKER,
-    BUDGETS,
-    CLUSTER_NAME,
-    DATA,
-    GRAPH_SHARDS,
-    SHARDS,
-    SNAPSHOTS,
-)
+from fyke_server.cli.serve_flags import MIGRATE
 from fyke_server.cli.topics import check_login, check_shards
 from fyke_server.config.settings import Settings
 
 
-@click.command(params=[DATA, CLUSTER_NAME, SNAPSHOTS, SHARDS, GRAPH_SHARDS, *BROKER, *BUDGETS])
+@click.command(params=MIGRATE)
 def migrate(**fields: Any) -> None:
     """Make a new cluster that goes on where a stopped server left off.
 

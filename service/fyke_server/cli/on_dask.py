@@ -15,8 +15,8 @@ from fyke.problems import Problem
 from fyke.summary import Summary, new_summary
 from fyke_server.cli import output
 from fyke_server.cli.failures import Failure
-from fyke_server.cli.named_queries import check_queries
 from fyke_server.cli.progress import Progress
+from fyke_server.cli.query_options import check_queries
 from fyke_server.ingest.files.queries import QuerySource
 from fyke_server.ingest.mapping.schema import Mappings
 from fyke_server.ingest.text import STANDARD_INPUT

@@ -1,5 +1,6 @@
 """Results on standard output, flushed so that a pipe sees them as they happen."""
 
+import re
 import select
 import sys
 from collections.abc import Iterable
@@ -7,6 +8,13 @@ from collections.abc import Iterable
 import msgspec
 
 _ENCODER = msgspec.json.Encoder()
+
+# Beyond ASCII's controls: DEL, the 8-bit controls, line separators, and what reorders a line.
+_FURTHER = r"\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069"
+_CONTROL = re.compile(rf"[\x00-\x1f{_FURTHER}]")
+_LEFT_BY_JSON = re.compile(f"[{_FURTHER}]")
+# Where lists are written with semicolons, a spreadsheet starts a cell after each, quoted or not.
+_FORMULA = re.compile(r'(?:^|(?<=[;\n]))(?=(?:[^\S\n]|")*+[=+\-@\uff1d\uff0b\uff0d\uff20])')
 
 
 def write(data: bytes) -> None:
@@ -28,3 +36,22 @@ def write_json_lines(values: Iterable[object]) -> None:
 
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}" if number == 1 else f"{number:,} {noun}s"
+
+
+def visible(text: str, *, keep_lines: bool = False) -> str:
+    """Spell out each control character, as Python would."""
+
+    def spell(found: re.Match[str]) -> str:
+        return "\n" if keep_lines and found[0] == "\n" else ascii(found[0])[1:-1]
+
+    return _CONTROL.sub(spell, text)
+
+
+def visible_json(text: str) -> str:
+    """The same JSON value, with the controls escaped that an encoder may leave in a string."""
+    return _LEFT_BY_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
+
+
+def inert(text: str) -> str:
+    """Text for a CSV cell, with an apostrophe before what would start a formula."""
+    return _FORMULA.sub("'", visible(text, keep_lines=True))

@@ -7,8 +7,8 @@ from typing import Any
 import click
 
 from fyke.problems import Problem, Problems
-from fyke_server.cli.escapes import visible
 from fyke_server.cli.failures import Failure
+from fyke_server.cli.output import visible
 
 DOUBTFUL_RESULT = 3  # An exit status.
 

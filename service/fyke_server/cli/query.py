@@ -7,11 +7,11 @@ import click
 
 from fyke_client import Client, RefusedError
 from fyke_server.cli.client import with_client
-from fyke_server.cli.escapes import visible, visible_json
 from fyke_server.cli.failures import Failure, QueryFailure
-from fyke_server.cli.options import param_option, semantics_option, window_option
+from fyke_server.cli.output import visible, visible_json
 from fyke_server.cli.problems import print_listed_problems
 from fyke_server.cli.progress import Progress
+from fyke_server.cli.query_options import param_option, semantics_option, window_option
 from fyke_server.errors import Code
 from fyke_server.ingest.files.queries import read_query
 

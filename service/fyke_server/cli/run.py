@@ -12,23 +12,22 @@ import fyke
 from fyke.problems import ProblemCode, Problems
 from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
-from fyke_server.cli.backtest import Moment, field_and_graph, stretch_of
-from fyke_server.cli.durations import Duration, Span, spans_by_type
-from fyke_server.cli.escapes import visible
+from fyke_server.cli.backtest import field_and_graph, stretch_of
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
-from fyke_server.cli.named_queries import check_queries, read_queries
 from fyke_server.cli.on_dask import check_dask_flags, run_on_dask
-from fyke_server.cli.options import (
-    THREADS_HELP,
-    GreedyOptions,
+from fyke_server.cli.option_values import Duration, Moment, Span, spans_by_type
+from fyke_server.cli.output import visible
+from fyke_server.cli.problems import conclude_run, lasting_problems, print_problems
+from fyke_server.cli.progress import Progress, warm_up
+from fyke_server.cli.query_options import (
+    check_queries,
     param_option,
+    read_queries,
     semantics_option,
     window_option,
 )
-from fyke_server.cli.problems import conclude_run, lasting_problems, print_problems
-from fyke_server.cli.progress import Progress, warm_up
-from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, TOPIC
+from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, THREADS_HELP, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
 from fyke_server.definition import Definition
 from fyke_server.ingest.mapping.schema import Mappings
@@ -40,7 +39,23 @@ _PRINTING_PIECE_BYTES = 16 << 10
 _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
 
 
-@click.command(cls=GreedyOptions, params=[*BROKER, PATH_MARKS])
+class _GreedyOptions(click.Command):
+    """Lets a repeatable option take several values, so that `--query *.cypher` works."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        repeatable = {flag for option in self.params if option.multiple for flag in option.opts}
+        spelled_out: list[str] = []
+        flag = ""
+        for argument in args:
+            if argument.startswith("-") and argument != "-":
+                flag = argument.partition("=")[0]
+            elif flag in repeatable and spelled_out[-1] != flag:
+                spelled_out.append(flag)
+            spelled_out.append(argument)
+        return super().parse_args(ctx, spelled_out)
+
+
+@click.command(cls=_GreedyOptions, params=[*BROKER, PATH_MARKS])
 @click.option(
     "--query",
     "queries",
@@ -56,13 +71,7 @@ _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
     multiple=True,
     help="Events that build the graph before the queries are registered.",
 )
-@click.option(
-    "--events",
-    "event_files",
-    metavar="FILE...",
-    multiple=True,
-    help="Events to replay.",
-)
+@click.option("--events", "event_files", metavar="FILE...", multiple=True, help="Events to replay.")
 @click.option(
     "--topic",
     "topics",
@@ -118,7 +127,6 @@ _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
     "form",
     type=click.Choice(["changes", "summary"]),
     default="changes",
-    show_default=True,
     help="One line for each change, or one line of counts and times for each query.",
 )
 @click.option("--no-initial", is_flag=True, help="In a summary, do not count the first rows.")
@@ -127,14 +135,7 @@ _Stream = Callable[[Progress], Iterator["fyke.EventBatch"]]
     is_flag=True,
     help="Exit with 0, not 3, after a problem that means that the result is probably wrong.",
 )
-@click.option(
-    "--threads",
-    type=click.IntRange(min=1),
-    default=1,
-    show_default=True,
-    metavar="N",
-    help=THREADS_HELP,
-)
+@click.option("--threads", type=click.IntRange(min=1), default=1, metavar="N", help=THREADS_HELP)
 @with_mappings
 def run(
     queries: tuple[str, ...],

@@ -5,18 +5,8 @@ from typing import Any
 
 import click
 
-from fyke_server.cli.mapping_flags import SERVER_OPTIONS, take_mappings
-from fyke_server.cli.serve_flags import (
-    ACCESS,
-    BROKER,
-    BROKERS,
-    BUDGETS,
-    CLUSTER,
-    GENERAL,
-    LIMITS,
-    STORAGE,
-    TOPICS,
-)
+from fyke_server.cli.mapping_flags import take_mappings
+from fyke_server.cli.serve_flags import BROKERS, SERVE
 from fyke_server.cli.topics import FROM_FLAGS, check_login, check_routing, check_shards, with_topics
 from fyke_server.config.file import Config, read_config
 from fyke_server.config.settings import GraphChoice, Settings
@@ -24,19 +14,7 @@ from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.names import is_loopback
 
 
-@click.command(
-    params=[
-        *GENERAL,
-        *BROKER,
-        *TOPICS,
-        *SERVER_OPTIONS,
-        *CLUSTER,
-        *ACCESS,
-        *STORAGE,
-        *LIMITS,
-        *BUDGETS,
-    ]
-)
+@click.command(params=SERVE)
 def serve(**fields: Any) -> None:
     """Run the service: events in over HTTP and Kafka, changes out over WebSockets and to sinks.
 

@@ -8,11 +8,12 @@ from typing import Any, get_args
 import click
 
 from fyke.spans import text_of
-from fyke_server.cli.durations import Duration, RetentionSpan, given_retention
-from fyke_server.cli.options import THREADS_HELP
-from fyke_server.cli.tokens import checked_token
+from fyke_server.cli.mapping_flags import SERVER_OPTIONS
+from fyke_server.cli.option_values import Duration, RetentionSpan, checked_token, given_retention
 from fyke_server.config.settings import LogFormat, Settings
 from fyke_server.names import GRAPH_PATTERN, TOPIC_PATTERN
+
+THREADS_HELP = "Match on this many threads. The changes are the same for any number."
 
 _DEFAULTS = Settings()
 _FILE = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -43,7 +44,6 @@ class _Number(click.FloatRange):
         return number
 
 
-_SECONDS = _Number(min=0, min_open=True, max=86_400)
 _ADDRESS = r"([\w.-]+|\[[\da-fA-F:]+\])(:\d{1,5})?"
 BROKERS = _Matching(rf"{_ADDRESS}(,{_ADDRESS})*", "HOST:PORT, or several with commas between")
 _HOST = _Matching(r"[\w.-]+", "a host name with no port")
@@ -65,17 +65,16 @@ def _flag(flag: str, text: str, field: str | None = None, **options: Any) -> cli
         options["default"] = getattr(_DEFAULTS, field or name)
     variable = f"FYKE_{name.upper()}"
     return click.Option(
-        [flag, field or name],
-        help=text,
-        envvar=variable,
-        show_default=True,
-        show_envvar=True,
-        **options,
+        [flag, field or name], help=text, envvar=variable, show_envvar=True, **options
     )
 
 
 def _limit(flag: str, text: str, least: int = 1, most: int = 1 << 40) -> click.Option:
     return _flag(flag, text, type=click.IntRange(least, most), metavar="N")
+
+
+def _seconds(flag: str, text: str) -> click.Option:
+    return _flag(flag, text, type=_Number(min=0, min_open=True, max=86_400), metavar="S")
 
 
 DATA = _flag("--data", "The data folder.", type=click.Path(path_type=Path), metavar="DIR")
@@ -169,11 +168,9 @@ CLUSTER = [
     SNAPSHOTS,
     _flag("--advertise", "Where other members reach this one.", type=_MEMBER, metavar="URL"),
     GRAPH_SHARDS,
-    _flag(
+    _seconds(
         "--session-seconds",
         "Give a member's shards to others when it has been silent for this long.",
-        type=_SECONDS,
-        metavar="S",
     ),
 ]
 
@@ -250,36 +247,22 @@ PATH_MARKS = _limit(
 BUDGETS = [
     _limit("--max-step-rows", "Suspend a query when one step changes more of its rows."),
     _limit("--max-step-work", "Suspend a query when one step takes more units of its search."),
-    _flag(
-        "--max-step-seconds",
-        "Suspend a query when one step takes it more processor time.",
-        type=_SECONDS,
-        metavar="S",
-    ),
+    _seconds("--max-step-seconds", "Suspend a query when one step takes it more processor time."),
     _limit("--max-query-mib", "Refuse or suspend a query that needs more memory."),
     PATH_MARKS,
-    _flag(
-        "--pin-seconds",
-        "The time limit for building a query, or for reading a result.",
-        type=_SECONDS,
-        metavar="S",
+    _seconds("--pin-seconds", "The time limit for building a query, or for reading a result."),
+    _seconds(
+        "--cursor-seconds", "How long a result's cursor waits for the request for its next page."
     ),
-    _flag(
-        "--cursor-seconds",
-        "How long a result's cursor waits for the request for its next page.",
-        type=_SECONDS,
-        metavar="S",
-    ),
-    _flag(
+    _seconds(
         "--send-seconds",
         "Disconnect a client that stalls for this long, in sending or in receiving.",
-        type=_SECONDS,
-        metavar="S",
     ),
-    _flag(
-        "--stuck-seconds",
-        "Fail /readyz while one piece of work has held up a graph for longer.",
-        type=_SECONDS,
-        metavar="S",
+    _seconds(
+        "--stuck-seconds", "Fail /readyz while one piece of work has held up a graph for longer."
     ),
 ]
+
+
+SERVE = GENERAL + BROKER + TOPICS + SERVER_OPTIONS + CLUSTER + ACCESS + STORAGE + LIMITS + BUDGETS
+MIGRATE = [DATA, CLUSTER_NAME, SNAPSHOTS, SHARDS, GRAPH_SHARDS, *BROKER, *BUDGETS]

@@ -1,7 +1,6 @@
 """Read the operator's file of sources, mappings, sinks and queries."""
 
 import base64
-import binascii
 from dataclasses import dataclass, field
 from datetime import UTC, date, datetime, time
 from pathlib import Path
@@ -189,7 +188,7 @@ def _sources_by_topic(file: ConfigFile) -> dict[str, _Source]:
 def _key_of(secret: object) -> bytes:
     try:
         key = base64.b64decode(str(secret).strip().removeprefix(_SECRET_PREFIX), validate=True)
-    except (binascii.Error, ValueError):
+    except ValueError:
         key = b""
     if not _LEAST_KEY_BYTES <= len(key) <= _MOST_KEY_BYTES:
         raise ValueError(

@@ -20,7 +20,6 @@ from fyke.errors import EventError
 from fyke.events import EventBatch
 from fyke.events.columns import DELETE, MOMENT_BYTES, REMOVE
 from fyke.problems import Problems
-from fyke_server.dask.keys import Ints, cut, keys_of
 from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.files.events import read_events
 from fyke_server.ingest.files.reading import Chunk
@@ -40,6 +39,8 @@ _ADVICE = "; --dask takes files that only add to the graph"
 # In MessagePack, {"op": "merge", "node": and the tag of a text, whose length follows.
 _MERGE = b"\x83\xa2op\xa5merge\xa4node\xdb"
 _LABELS = b"\xa6labels"
+
+Ints = NDArray[np.integer[Any]]
 
 
 @dataclass(frozen=True)
@@ -163,3 +164,22 @@ def _merges(ids: pl.Series, lengths: NDArray[np.int32], labels: pl.Series) -> pl
 def latest(records: pl.DataFrame) -> pl.DataFrame:
     """Keep the last of equal events, which does all that the earlier ones did."""
     return records.sort("order").unique("event", keep="last")
+
+
+def cut(data: bytes, starts: Ints, lengths: Ints) -> pl.Series:
+    """These spans of some bytes."""
+    if len(starts) == 0:
+        return pl.Series(dtype=pl.Binary)
+    spans = pl.DataFrame({"start": starts.astype(np.int64), "length": lengths.astype(np.int64)})
+    return spans.select(pl.lit(data).bin.slice(pl.col("start"), pl.col("length"))).to_series()
+
+
+def keys_of(ids: pl.Series) -> pl.Series:
+    return ids.hash()
+
+
+def sample_keys() -> list[int]:
+    """Polars hashes alike only within one build, so workers compare these before they start."""
+    ids = pl.Series([b"short", b"an id that is longer than most", bytes(300)])
+    pairs = pl.DataFrame({"a": ids, "b": ids}).select(pl.struct("a", "b").hash())
+    return [*keys_of(ids), *pairs.to_series()]

@@ -17,7 +17,7 @@ from fyke.matchers.simulation.centres import CentredSubgraphs
 from fyke.problems import Problem
 from fyke_server.dask.balls import Amount, Parcel, Search, bound_at, records_of
 from fyke_server.dask.borders import Border
-from fyke_server.dask.keys import cut, keys_of
+from fyke_server.dask.fragments import cut, keys_of
 from fyke_server.dask.sites import Site
 
 _BATCH_BYTES = 4 << 20  # Of events for one call of the engine, which copies them.

@@ -9,8 +9,15 @@ import polars as pl
 from fyke.errors import FykeError
 from fyke.events import NO_TIME
 from fyke.problems import Problem, Problems
-from fyke_server.dask.fragments import CLAIMS, EDGES, NODES, Fragment, latest, read_fragment
-from fyke_server.dask.keys import sample_keys
+from fyke_server.dask.fragments import (
+    CLAIMS,
+    EDGES,
+    NODES,
+    Fragment,
+    latest,
+    read_fragment,
+    sample_keys,
+)
 from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.text import check_readable
 

@@ -6,7 +6,7 @@ import subprocess
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -26,7 +26,8 @@ class ServerStartError(FykeError):
 @contextmanager
 def temporary_server(*flags: str) -> Iterator[str]:
     """Serve an empty graph on a free loopback port, and yield its URL once it is ready."""
-    port = _free_port()
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
     url = f"http://127.0.0.1:{port}"
     with TemporaryDirectory(prefix="fyke-") as folder:
         log = Path(folder, "server.log")
@@ -43,12 +44,6 @@ def temporary_server(*flags: str) -> Iterator[str]:
             _stop(process)
 
 
-def _free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port: int = probe.getsockname()[1]
-        return port
-
-
 def _environment() -> dict[str, str]:
     """Leave out the settings of the user's own server, such as its broker and its token."""
     return {
@@ -62,11 +57,9 @@ def _wait_until_ready(process: subprocess.Popen[bytes], url: str, log: Path) -> 
     deadline = time.monotonic() + _START_SECONDS
     with httpx.Client(trust_env=False) as http:
         while process.poll() is None and time.monotonic() < deadline:
-            try:
+            with suppress(httpx.TransportError):  # The server is not listening yet.
                 if http.get(f"{url}/readyz").is_success:
                     return
-            except httpx.TransportError:
-                pass  # It is not listening yet.
             time.sleep(_POLL_SECONDS)
     last_words = log.read_text(errors="replace").strip().rpartition("\n")[2]
     raise ServerStartError(f"the server did not start: {last_words.removeprefix('Error: ')}")

@@ -42,9 +42,7 @@ def _with_variables(value: Any, key: str) -> Any:
         return found[0][1:] if found[1] else os.environ[found[2]]
 
     if isinstance(value, dict):
-        return {
-            name: _with_variables(own, f"{key}.{name}".lstrip(".")) for name, own in value.items()
-        }
+        return {name: _with_variables(value[name], f"{key}.{name}".lstrip(".")) for name in value}
     if isinstance(value, list):
         return [_with_variables(item, key) for item in value]
     return _VARIABLE.sub(replacement, value) if isinstance(value, str) else value

@@ -251,15 +251,15 @@ def _lanes(
         if choice := settings.routed_topics.get(topic):
             from fyke_server.connectors.sources.routing import RoutedDecoder
 
-            decoder = RoutedDecoder(decoder, choice, mapping, logged)
+            decoder = RoutedDecoder(decoder, choice, mapping, dict(logged))
         if lateness_ms := settings.late_topics.get(topic):
             yield SortingLane(partition, decoder, lateness_ms)
         else:
             yield OrderedLane([partition], decoder, 0)
-    for name, own in joint.items():
+    for own in joint.values():
         from fyke_server.connectors.sources.transactions import TransactionDecoder
 
-        decoder = TransactionDecoder(own, settings.mappings[name], settings, problems)
+        decoder = TransactionDecoder(own, settings, problems)
         yield OrderedLane(own, decoder, max(settings.late_topics.get(at.topic, 0) for at in own))
 
 

@@ -1,6 +1,6 @@
 """Decide which graph each of a topic's records goes to."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import msgspec
@@ -13,7 +13,7 @@ from fyke_server.connectors.sources.bookmarks import ByPartition
 from fyke_server.connectors.sources.decoding import Decoded, Decoder
 from fyke_server.ingest.errors import excerpt
 from fyke_server.ingest.mapping.objects import ObjectFields, read_objects
-from fyke_server.ingest.mapping.schema import Mapping as RecordMapping
+from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH, GRAPH_PATTERN, GRAPH_RULE
 from fyke_server.storage.ledger import Partition, Rejected
@@ -29,8 +29,8 @@ class RoutedDecoder(Decoder):
         self,
         inner: Decoder,
         choice: GraphChoice,
-        mapping: RecordMapping | None,
-        logged: Mapping[str, ByPartition],
+        mapping: Mapping | None,
+        logged: dict[str, ByPartition],
     ) -> None:
         """A graph gets no record that it has `logged`."""
         self._inner, self._choice, self._mapping, self._logged = inner, choice, mapping, logged
@@ -71,9 +71,9 @@ class RoutedDecoder(Decoder):
         if field is None:
             return pl.repeat(self._choice.name, len(records), eager=True), values
         if context := records.context({field}):
-            return ObjectFields([{}] * len(records), RecordMapping(), context).text(field), values
-        objects, faults = read_objects(values, mapping or RecordMapping())
-        fields = ObjectFields(objects, RecordMapping(), {})
+            return ObjectFields([{}] * len(records), Mapping(), context).text(field), values
+        objects, faults = read_objects(values, mapping or Mapping())
+        fields = ObjectFields(objects, Mapping(), {})
         places = _IN_CHANGES if mapping and mapping.format == "debezium" else [""]
         names = pl.select(pl.coalesce(pl.lit(fields.text(at + field)) for at in places)).to_series()
         top = field.partition(".")[0]

@@ -8,8 +8,7 @@ partition. One offset a partition therefore says what has been applied, as for a
 Cost: a few passes over the held records for each fetch, and no Python for a change.
 """
 
-from collections.abc import Mapping as Table
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import polars as pl
@@ -20,7 +19,6 @@ from fyke_server.config.settings import Settings
 from fyke_server.connectors.sources import FULL_RECORDS, SourceFailedError
 from fyke_server.connectors.sources.decoding import Decoded, Decoder, accepted, timestamps
 from fyke_server.connectors.sources.mapped import map_records, mapper_of
-from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.mapping.writing import as_step
 from fyke_server.ingest.records import Records
 from fyke_server.storage.ledger import Partition, Rejected
@@ -36,16 +34,12 @@ _name, _is_end, _at = pl.col("transaction"), pl.col("expected").is_not_null(), p
 
 class TransactionDecoder(Decoder):
     def __init__(
-        self,
-        partitions: Sequence[Partition],
-        mapping: Mapping,
-        settings: Settings,
-        problems: Problems,
+        self, partitions: Sequence[Partition], settings: Settings, problems: Problems
     ) -> None:
         self._partitions, self._settings, self._problems = list(partitions), settings, problems
-        self._marks_topic = mapping.transaction_topic
         self._mapper = mapper_of(partitions[0].topic, settings, problems)
-        marks = [own for own in partitions if own.topic == mapping.transaction_topic]
+        self._marks_topic = self._mapper.mapping.transaction_topic
+        marks = [own for own in partitions if own.topic == self._marks_topic]
         if len(marks) > 1:
             raise SourceFailedError(
                 f"{marks[0].topic!r} has {len(marks)} partitions, which lose the order of commits;"
@@ -73,7 +67,7 @@ class TransactionDecoder(Decoder):
         self._held = pl.concat([self._held, frame]) if len(self._held) else frame
         self._is_settled = False
 
-    def take(self, reached: Table[Partition, int]) -> Decoded | None:
+    def take(self, reached: Mapping[Partition, int]) -> Decoded | None:
         if self._is_settled:
             return None
         held = self._without_repeats(self._held.rechunk())
@@ -179,17 +173,11 @@ class TransactionDecoder(Decoder):
             pl.col("events", "cause").is_not_null()
         )
         lost = due.filter(is_lost).sort("offset").select("lane", "offset", "step", "cause", "value")
-        rejected = [
-            Rejected(
-                self._partitions[lane].topic,
-                self._partitions[lane].number,
-                offset,
-                None,
-                cause or f"its step was refused whole: {causes[step]}",
-                value,
-            )
-            for lane, offset, step, cause, value in lost.iter_rows()
-        ]
+        rejected = []
+        for lane, offset, step, cause, value in lost.iter_rows():
+            cause = cause or f"its step was refused whole: {causes[step]}"
+            topic, number = self._partitions[lane]
+            rejected.append(Rejected(topic, number, offset, None, cause, value))
         return Decoded(events, places, rejected)
 
     def _checked(self, texts: list[bytes]) -> tuple[EventBatch, dict[int, EventError]]:

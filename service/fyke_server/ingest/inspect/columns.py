@@ -16,6 +16,7 @@ from fyke_server.ingest.mapping.times import read_times
 Row = dict[str, Any]
 Keys = dict[str, Any]  # Some of a mapping's.
 
+_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _MAX_COLUMNS = 200  # Every two of them are compared.
 _INTEGER = re.compile(r"-?\d+")
 # A fraction, a negative number, money, a truth, a time of day or a sentence.
@@ -95,7 +96,7 @@ _SPELLINGS = {
 @cache
 def words_of(name: str) -> tuple[str, ...]:
     """`srcIP`, `SRC_IP` and `srcip` all give `src` and `ip`."""
-    words = (word.lower() for word in re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name))
+    words = (word.lower() for word in _WORD.findall(name))
     joined = re.sub(r"\bcounter party\b", "counterparty", " ".join(words))
     joined = re.sub(r"^([sd]) ip$", r"\1ip", joined)
     return tuple(part for word in joined.split() for part in _known_parts(word) or [word])
@@ -107,16 +108,12 @@ def is_known(name: str) -> bool:
 
 def label_of(name: str) -> str:
     """`order_items` gives `OrderItem`."""
-    title = "".join(map(str.title, _plain_words(name)))
+    title = "".join(map(str.title, _WORD.findall(name)[:3]))
     return re.sub("(?<![su])s$", "", re.sub("ies$", "y", title)) or "Record"
 
 
 def type_of(name: str) -> str:
-    return "_".join(_plain_words(name)).upper() or "RECORD"
-
-
-def _plain_words(name: str) -> list[str]:
-    return re.findall(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+", name)[:3]
+    return "_".join(_WORD.findall(name)[:3]).upper() or "RECORD"
 
 
 def _known_parts(word: str, most: int = 3) -> list[str]:

@@ -29,20 +29,8 @@ from fyke_server.ingest.inspect.ends import (
 from fyke_server.ingest.inspect.samples import Sample, flattened
 from fyke_server.ingest.mapping.debezium import decode_key
 from fyke_server.ingest.mapping.schema import Mapping
+from fyke_server.ingest.mapping.writing import OPERATIONS
 
-_OPERATIONS = {
-    "insert",
-    "replace",
-    "update",
-    "delete",
-    "merge",
-    "remove",
-    "+",
-    "+1",
-    "1",
-    "-",
-    "-1",
-}
 # How Neo4j's APOC library exports a whole graph as one table.
 _APOC = {"node": "_id", "labels": "_labels", "src": "_start", "dst": "_end", "type": "_type"}
 
@@ -91,10 +79,10 @@ def _of_records(sample: Sample, name: str, given: Mapping) -> Proposal:
         readings, is_sure = [Reading((by_role["src"], by_role["dst"]))], True
     elif "node" in by_role:
         readings, is_sure = [Reading((by_role["node"],))], True
+    elif has_no_names:
+        readings, is_sure = readings_by_place(columns)
     else:
-        readings, is_sure = (
-            readings_by_place(columns) if has_no_names else readings_of(columns, name)
-        )
+        readings, is_sure = readings_of(columns, name)
     times = _likeliest_times(columns, given) if any(own.columns[1:] for own in readings) else []
     found = [
         own
@@ -103,10 +91,9 @@ def _of_records(sample: Sample, name: str, given: Mapping) -> Proposal:
         for own in _mapped(reading, time, columns, sample, name, given)
     ]
     if not is_sure or found[1:]:
-        doubt = (
-            "several fields may be the time" if times[1:] else "the day or the month may come first"
-        )
-        cause = doubt if is_sure else "no reading is sure"
+        cause = "the day or the month may come first"
+        cause = "several fields may be the time" if times[1:] else cause
+        cause = cause if is_sure else "no reading is sure"
         raise UnsureError(cause if found else "no field looks like an id", [p.keys for p in found])
     if has_no_names:
         return _by_place(found[0], columns)
@@ -228,7 +215,7 @@ def _edge_keys(
 
 def _has_operations(columns: Sequence[Column]) -> bool:
     named = (own for own in columns if own.name.casefold() == "op")
-    return any({cell.lower() for cell in own.distinct} <= _OPERATIONS for own in named)
+    return any({cell.lower() for cell in own.distinct} <= OPERATIONS.keys() for own in named)
 
 
 def _noun(column: Column) -> str:

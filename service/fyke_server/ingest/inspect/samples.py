@@ -29,6 +29,7 @@ _TITLE_LINES = 30
 
 # Neo4j's and Gremlin's headers say what their columns are for.
 _DECLARED = re.compile(r"~(id|from)|.*:(id|start_id)(\(.*\))?(\{.*\})?", re.IGNORECASE)
+_ID_MARK = re.compile(r"[\d@]")
 _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f\ufffd]")
 
 
@@ -223,16 +224,10 @@ def _stands_out(cells: Sequence[Sequence[str]]) -> bool:
         return False
     if {*first} & {cell for row in rest if row != first for cell in row if cell}:
         return False
-    for name, *below in zip(
-        first, *(row for row in rest[:20] if len(row) == len(first)), strict=True
-    ):
-        words = {words_of(cell) for cell in below}
-        if _DECLARED.fullmatch(name) or (is_known(name) and words_of(name) not in words):
-            return True
-        if (
-            below[1:]
-            and not re.search(r"[\d@]", name)
-            and all(re.search(r"[\d@]", own) for own in below)
-        ):
+    full_rows = [row for row in rest[:20] if len(row) == len(first)]
+    for name, *below in zip(first, *full_rows, strict=True):
+        is_heading = is_known(name) and words_of(name) not in map(words_of, below)
+        is_above_ids = below[1:] and not _ID_MARK.search(name) and all(map(_ID_MARK.search, below))
+        if _DECLARED.fullmatch(name) or is_heading or is_above_ids:
             return True
     return False

@@ -9,7 +9,7 @@ A node is merged into and removed from, never replaced or deleted, since other r
 import base64
 import hashlib
 import json
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from operator import attrgetter
@@ -95,12 +95,6 @@ _decode_envelope = msgspec.json.Decoder(Envelope | None, float_hook=msgspec.Raw)
 _decode_any = msgspec.json.Decoder(float_hook=msgspec.Raw).decode
 
 
-def read_envelopes(values: Sequence[bytes | None]) -> tuple[list[Envelope | None], dict[int, str]]:
-    """None stands for a tombstone."""
-    decode: Callable[[bytes], Envelope | None] = _decode_envelope
-    return read_each(decode, [value or b"null" for value in values], Envelope())
-
-
 def decode_key(key: bytes | None) -> tuple[Object | None, bytes]:
     """The columns of a record's key, if it is JSON, and their schema, if it has one."""
     try:
@@ -149,7 +143,9 @@ class Changes:
     def map(
         self, records: Records, context: dict[str, Sequence[Any]]
     ) -> tuple[pl.DataFrame, dict[int, str]]:
-        outer, faults = read_envelopes(records.values)
+        outer: list[Envelope | None]  # A tombstone decodes as None.
+        values = [value or b"null" for value in records.values]
+        outer, faults = read_each(_decode_envelope, values, Envelope())
         changes = [_inner(envelope) for envelope in outer]
         schemas = [bytes(envelope.schema) if envelope else b"" for envelope in outer]
         olds = list(map(attrgetter("before"), changes))
@@ -158,12 +154,9 @@ class Changes:
                 olds[row], schema = decode_key(key)
                 schemas[row] = schemas[row] or schema
         sources = list(map(attrgetter("source"), changes))
-        new, old = (
-            _RowFields(
-                [row or NOTHING for row in rows], self._mapping, context | {"$source": sources}
-            )
-            for rows in (map(attrgetter("after"), changes), olds)
-        )
+        context = context | {"$source": sources}
+        new = _RowFields([change.after or NOTHING for change in changes], self._mapping, context)
+        old = _RowFields([row or NOTHING for row in olds], self._mapping, context)
         new.faults, old.faults, new.coverage = faults, faults, self._coverage
         ops, tables = _texts(changes, "op").fill_null(""), _tables(sources, records.topic)
         # For each recipe, the op of the records that are about its table.
@@ -263,10 +256,8 @@ def _marks(
     changes: Sequence[Envelope], is_mapped: pl.Series, tables: tuple[str, ...]
 ) -> pl.DataFrame:
     memberships = [change.transaction or _NO_TRANSACTION for change in changes]
-    ids, orders = (
-        _texts(memberships, "id").set(~is_mapped, None),
-        _texts(memberships, "total_order"),
-    )
+    ids = _texts(memberships, "id").set(~is_mapped, None)
+    orders = _texts(memberships, "total_order")
     expected = pl.repeat(None, len(ids), dtype=pl.Int64, eager=True)
     if ends := [row for row, change in enumerate(changes) if change.status == "END"]:
         ids.scatter(ends, [str(changes[row].id) for row in ends])

@@ -12,7 +12,7 @@ import polars as pl
 from fyke.problems import ProblemCode
 from fyke_server.ingest.errors import MappingError, Refuse, excerpt
 from fyke_server.ingest.mapping.coverage import Coverage
-from fyke_server.ingest.mapping.schema import Kind, Mapping, Scalar, Test, whole_match
+from fyke_server.ingest.mapping.schema import WHOLE_MATCH, Kind, Mapping, Scalar, Test
 
 _BOUNDS = {
     "above": operator.gt,
@@ -139,7 +139,7 @@ def _verdicts(fields: Fields, name: str, test: Test) -> pl.Series:
     if test.none_of is not None:
         holds &= ~_is_among(fields, name, test.none_of)
     if test.matches is not None:
-        holds &= fields.text(name).str.contains(whole_match(test.matches))
+        holds &= fields.text(name).str.contains(WHOLE_MATCH.format(test.matches))
     for key, compare in _BOUNDS.items():
         if (bound := getattr(test, key)) is not None:
             values = fields.value(name).replace("null", None)

@@ -290,9 +290,7 @@ class Picker:
         """Columns by name, or whole objects if some record has another shape; and any faults."""
         with suppress(ValueError, TypeError, RecursionError):
             picked = list(map(self._decode, values))
-            columns: _Columns = {
-                name: list(map(get, picked)) for name, get in self._getters.items()
-            }
+            columns: _Columns = {name: [*map(get, picked)] for name, get in self._getters.items()}
             return [NOTHING] * len(values), columns, {}
         objects, faults = read_each(_objects.decode, values, NOTHING)
         # A flaw in a field that nothing reads must not count just because of another record.

@@ -35,6 +35,7 @@ Operation = Literal["insert", "replace", "update", "delete", "merge", "remove"]
 TimeUnit = Literal["s", "ms", "us", "ns", "days"]
 _Name = Annotated[str, Field(min_length=1)]
 
+WHOLE_MATCH = "^(?:{})$"
 BLANKS = " "  # As a delimiter, it stands for any run of spaces and tabs.
 
 _KIND = (
@@ -69,10 +70,6 @@ def fields_of(template: Template) -> list[str]:
 
 def is_constant(text: str) -> bool:
     return not fields_of(parse_template(text))
-
-
-def whole_match(pattern: str) -> str:
-    return f"^(?:{pattern})$"
 
 
 def _checked(text: str) -> str:
@@ -113,7 +110,7 @@ class Test(_Table):
         import polars as pl  # It is slow to load, but only it knows what it will accept.
 
         try:
-            for own in (pattern, whole_match(pattern)):
+            for own in (pattern, WHOLE_MATCH.format(pattern)):
                 pl.Series([""]).str.contains(own)
         except pl.exceptions.PolarsError as error:
             cause = re.findall(r"error: (.*)", str(error))[-1:]

@@ -33,7 +33,7 @@ from fyke_server.ingest.mapping.values import (
 )
 from fyke_server.ingest.text import FAILED_CELL
 
-_OPERATIONS = {
+OPERATIONS = {
     **dict.fromkeys(("insert", "+", "+1", "1"), "insert"),
     **dict.fromkeys(("delete", "-", "-1"), "delete"),
     **{name: name for name in ("replace", "update", "merge", "remove")},
@@ -163,7 +163,7 @@ class _Writer:
         props = self._properties()
         operations = stated = self._cells("op")
         if "op" in roles:
-            operations = stated.str.to_lowercase().replace_strict(_OPERATIONS, default=None)
+            operations = stated.str.to_lowercase().replace_strict(OPERATIONS, default=None)
             cause = "is not insert, replace, update or delete; with --op insert it is a property"
             is_unknown = stated.is_not_null() & operations.is_null()
             fields.refuser(self._name("op"), stated)(is_unknown, cause, False)

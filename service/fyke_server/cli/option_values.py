@@ -1,8 +1,12 @@
 """Options whose values are lengths of time."""
 
+import time
+from contextlib import suppress
+
 import click
 
 from fyke.spans import EVERY_TYPE, milliseconds
+from fyke.times import time_of
 from fyke_server.config.settings import NO_RETENTION
 
 
@@ -76,3 +80,26 @@ def spans_by_type(
             raise click.BadParameter(f"both {by_type[kind]} and {text} are given for {which}.")
         by_type[kind] = text
     return by_type
+
+
+class Moment(click.ParamType[int]):
+    """A time, as Unix milliseconds."""
+
+    name = "time"
+
+    def convert(self, value: str, param: click.Parameter | None, ctx: click.Context | None) -> int:
+        if value.isdecimal() and 12 <= len(value) <= 15:  # Fewer digits may be seconds or a date.
+            return int(value)
+        with suppress(ValueError):
+            return max(0, int(time.time() * 1000) - milliseconds(value))
+        if (moment := time_of(value)) is None:
+            forms = "2025-03-03T09:00, Unix milliseconds, or how long ago, such as 24h"
+            self.fail(f"{value!r} is no time; give {forms}.", param, ctx)
+        return max(0, moment)
+
+
+def checked_token(_context: click.Context, _option: click.Parameter, text: str | None) -> str:
+    token = (text or "").strip()
+    if not (token.isascii() and token.isprintable()):
+        raise click.BadParameter("a token is printable ASCII.")
+    return token
