@@ -17,7 +17,7 @@ import numpy as np
 import polars as pl
 
 from fyke import Engine, EventBatch
-from fyke_server.ingest.files.events import read_events, rehearse
+from fyke_server.ingest.files.events import check_ambiguity, read_events
 from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.text import TextFile
 
@@ -60,7 +60,7 @@ def load(path: Path, mapping: Mapping, edges: int, large: pl.DataFrame) -> Timin
     engine = Engine()
     started, cpu_started = time.perf_counter(), time.process_time()
     with TextFile(str(path)) as file:
-        rehearse(file, mapping)
+        check_ambiguity(file, mapping)
     with TextFile(str(path)) as file:
         for chunk in read_events(file, mapping=mapping):
             engine.tally(EventBatch.from_json(chunk.json_lines))

@@ -95,7 +95,7 @@ def test_a_later_block_keeps_the_kind_and_loses_nothing(column):
         (["1", "1e999"], ",", "--cast", {"cast": {"x": "string[]"}}, [["1"], ["1e999"]]),
     ],
 )
-def test_a_doubtful_value_names_the_flag_that_settles_it(
+def test_an_ambiguous_value_names_the_flag_that_settles_it(
     column, cells, delimiter, message, keys, values
 ):
     with pytest.raises(InputError, match=f"t.csv:3: column 'x'.*{message}"):
@@ -123,7 +123,7 @@ def test_an_amount_with_no_sure_reading_does_not_become_text(column, cell):
         ("Net amount", ["0000009500", "0000000020"], [9500, 20]),
     ],
 )
-def test_a_marked_number_is_refused_or_doubted_with_advice_that_reads_it(
+def test_a_marked_number_is_refused_or_warned_of_with_advice_that_reads_it(
     column, problems, name, cells, values
 ):
     try:
@@ -141,7 +141,7 @@ def test_a_cast_drops_no_scale_or_sign(column, cell):
         column([cell], cast={"x": "float"})
 
 
-def test_codes_raise_no_doubt(column, problems):
+def test_codes_raise_no_warning(column, problems):
     column(["0x" + "a1" * 20, "0x" + "b2" * 32], "value")
     column(["0x1f", "0x2e"])
     column(["ACC001", "12B", "v1.2"])

@@ -63,12 +63,12 @@ def test_a_rule_is_idle_until_it_makes_an_event_and_its_properties_are_not_misse
     assert stream(problems, mapping, {"a": 7, "b": 1}) == []
 
 
-def test_deletions_and_tombstones_raise_no_doubt(problems):
+def test_deletions_and_tombstones_raise_no_warning(problems):
     rules = [EDGE | {"op": "{op}", "props": ["fee"]}, EDGE | {"when": {"fee": {"above": 0}}}]
     assert stream(problems, Mapping(edges=rules), *[PAIR | {"op": "delete"}, None] * 60) == []
 
 
-def test_a_quiet_table_raises_no_doubt_but_a_misspelled_one_does(problems):
+def test_a_quiet_table_raises_no_warning_but_a_misspelled_one_does(problems):
     def change(op, table):
         return {"op": op, "before": {"id": 1}, "after": {"id": 1}, "source": {"table": table}}
 

@@ -97,13 +97,13 @@ def test_ids_follow_their_definition_in_blocks_of_any_size(table, monkeypatch, s
 
 
 def test_a_tally_counts_across_its_runs():
-    rng, tally, seen = random.Random(1), identity.Tally(), Counter()
+    rng, multiset, seen = random.Random(1), identity.Multiset(), Counter()
     for _ in range(40):
         keys, expected = rng.choices(range(30), k=rng.randrange(9)), []
         for key in keys:
             expected.append(seen[key])
             seen[key] += 1
-        assert tally.add(pl.Series(keys, dtype=pl.UInt128)).to_list() == expected
+        assert multiset.add(pl.Series(keys, dtype=pl.UInt128)).to_list() == expected
 
 
 def test_a_skipped_row_takes_no_number(ids):

@@ -55,7 +55,7 @@ def test_two_bare_columns_take_flags_too(table):
     assert table("a b\n", type="T", prefix={"dst": "p:"}) == [(1, edge("a", "p:b", type="T"))]
 
 
-def test_the_user_says_whether_a_doubtful_first_row_is_a_header(table):
+def test_the_user_says_whether_an_ambiguous_first_row_is_a_header(table):
     content, columns = "from,to,w\n1,2,3\n", ["src", "dst", "w"]
     with pytest.raises(InputError, match=r"t.csv:1: .*--header or --no-header"):
         table(content, columns=columns)

@@ -19,7 +19,7 @@ TIMES, COLUMN = ProblemCode.TIMES_IN_SECONDS, ProblemCode.DOUBTFUL_COLUMN
         ("1\u00a0000,b,0", COLUMN, "ids are text, so '1\\xa0000' is not the node '1000'"),
     ],
 )
-def test_a_doubt_is_reported_once(table, problems, row, code, message):
+def test_a_warning_is_reported_once(table, problems, row, code, message):
     assert len(table(f"src,dst,ts\n{row}\n{row}\n", tiny=True)) == 2
     (problem,) = problems.current()
     assert (problem.code, problem.count) == (code, 1)
@@ -59,7 +59,7 @@ def test_a_node_that_a_later_row_replaces_is_a_problem(table, problems, header):
     assert [(own.code, own.count) for own in problems.current()] == [(ProblemCode.REPEATED_IDS, 1)]
 
 
-def test_plain_or_declared_cells_raise_no_doubt(table, problems):
+def test_plain_or_declared_cells_raise_no_warning(table, problems):
     table("src,dst,ts,zip,note\n192.168.100.200,1.5,45719,02134,5 apples\n", time_unit="ms")
     table("src,dst,ts\na,b,60000\n")
     assert not problems.current()

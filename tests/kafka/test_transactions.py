@@ -8,7 +8,7 @@ import pytest
 from fyke.problems import Problems
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.sources import SourceFailedError, transactions
-from fyke_server.connectors.sources.lanes import END_OF_TIME
+from fyke_server.connectors.sources.buffers import END_OF_TIME
 from fyke_server.connectors.sources.merge import Merge
 from fyke_server.connectors.sources.replay import deliveries
 from fyke_server.connectors.sources.transactions import SKEW_MS

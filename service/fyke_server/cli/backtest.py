@@ -1,4 +1,4 @@
-"""The events of `fyke run --kafka`: a stretch of some topics, to try a rule on the past."""
+"""The events of `fyke run --kafka`: a records of some topics, to try a rule on the past."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -29,7 +29,7 @@ def field_and_graph(_context: click.Context, _option: click.Parameter, text: str
     return field, graph
 
 
-def stretch_of(
+def topic_stream(
     settings: Settings,
     start: int | None,
     stop: int | None,
@@ -58,16 +58,16 @@ def _read(
     from fyke_server.connectors.sources import replay  # Kafka's client is slow to import.
 
     rejected = 0
-    with replay.reading(settings, start, stop) as stretch:
-        if not stretch.unread():
+    with replay.open_range(settings, start, stop) as span:
+        if not span.unread():
             progress.say("Warning: the topics have no records in that range of time.")
-        for delivery in replay.deliveries(stretch, settings, problems):
+        for delivery in replay.deliveries(span, settings, problems):
             for record in delivery.rejected[: max(0, _MOST_SHOWN - rejected)]:
                 field = f"field {record.field!r}: " if record.field else ""
                 place = f"{record.topic}:{record.partition}:{record.offset}"
                 progress.say(f"{place}: left out: {field}{record.cause}")
             rejected += len(delivery.rejected)
-            left = sum(stretch.ends[own] - stretch.read_to[own] for own in stretch.unread())
+            left = sum(span.ends[tp] - span.read_to[tp] for tp in span.unread())
             progress.show(f"Replaying Kafka: {left:,} offsets to go")
             if len(delivery.events):
                 yield delivery.events

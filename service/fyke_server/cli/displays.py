@@ -57,8 +57,8 @@ class Csv:
             writer.writerow(map(inert, self._header))
             self._header = []
         for change in changes:
-            own = _kind(change), change.seq, change.clock, change.diff, change.expired
-            writer.writerow(map(self._cell, (*own, *(change.row[name] for name in self._columns))))
+            fixed = _kind(change), change.seq, change.clock, change.diff, change.expired
+            writer.writerow(map(self._cell, (*fixed, *map(change.row.__getitem__, self._columns))))
         return text.getvalue()
 
     @staticmethod
@@ -95,9 +95,9 @@ class Table:
         return "".join(lines)
 
     def _cells(self, change: Change) -> list[str]:
-        verdict = "present" if change.snapshot else f"{change.diff:+}"
+        label = "present" if change.snapshot else f"{change.diff:+}"
         values = (visible(_text(change.row[name])) for name in self._columns)
-        return [str(change.seq), f"{verdict} expired" if change.expired else verdict, *values]
+        return [str(change.seq), f"{label} expired" if change.expired else label, *values]
 
     def _line(self, cells: Iterable[str], **style: Any) -> str:
         *padded, (last, _) = zip(cells, self._widths, strict=True)

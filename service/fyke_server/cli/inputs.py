@@ -8,7 +8,7 @@ import click
 
 from fyke.problems import Problems
 from fyke_server.cli.progress import Progress
-from fyke_server.ingest.files.events import read_events, rehearse
+from fyke_server.ingest.files.events import check_ambiguity, read_events
 from fyke_server.ingest.files.reading import Chunk
 from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.schema import Mappings
@@ -39,7 +39,7 @@ def read_files(
             start = os.lseek(0, 0, os.SEEK_CUR) if path == STANDARD_INPUT else None
             with TextFile(path) as file:
                 progress.show(f"Checking {file.name}")
-                rehearse(file, mappings.for_file(path))
+                check_ambiguity(file, mappings.for_file(path))
             if start is not None:
                 os.lseek(0, start, os.SEEK_SET)
     for path in paths:

@@ -70,14 +70,16 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
         try:
             (keys, remarks, _), trial = subject.checked_proposal(mapping)
         except UnsureError as error:
-            given = [Mapping(**own).overlaid(mapping) for own in error.candidates]
-            raise click.ClickException(_doubt(source, str(error), given)) from None
+            given = [Mapping(**candidate).overlaid(mapping) for candidate in error.candidates]
+            raise click.ClickException(_unsure_message(source, str(error), given)) from None
         mapping = Mapping(**keys).overlaid(mapping)
     else:
         mapping = Mapping(encoding=subject.encoding).overlaid(mapping)
         trial = subject.try_mapping(mapping.model_copy(update={"skip_bad_rows": True}))
     keys = _keys(mapping)
-    toml = "".join(f"# {visible(own)}\n" for own in remarks) + tomli_w.dumps({"version": 1} | keys)
+    toml = "".join(map("# {}\n".format, map(visible, remarks))) + tomli_w.dumps(
+        {"version": 1} | keys
+    )
     if form == "mapping":
         click.echo(toml, nl=False)
         return
@@ -93,23 +95,23 @@ def inspect(source: str, count: int, form: str, mappings: Mappings, **options: A
 
 
 def _first_records(topic: str, settings: Settings) -> list[Records]:
-    from fyke_server.connectors.sources.replay import reading  # Kafka's client is slow to import.
+    from fyke_server.connectors.sources import replay  # Kafka's client is slow to import.
     from fyke_server.ingest.inspect.samples import SAMPLE_RECORDS
 
     blocks: list[Records] = []
-    with reading(replace(settings, topics=(topic,))) as stretch:
-        while stretch.unread() and (room := SAMPLE_RECORDS - sum(map(len, blocks))) > 0:
-            blocks += [records.part(0, room) for _, records in stretch.fetch(set())]
+    with replay.open_range(replace(settings, topics=(topic,))) as span:
+        while span.unread() and (room := SAMPLE_RECORDS - sum(map(len, blocks))) > 0:
+            blocks += [records.part(0, room) for _, records in span.fetch(set())]
     return blocks
 
 
-def _doubt(source: str, cause: str, candidates: Sequence[Mapping]) -> str:
-    flags = [shlex.join(_flags(_keys(own))) for own in candidates if not own.rules]
+def _unsure_message(source: str, cause: str, candidates: Sequence[Mapping]) -> str:
+    flags = [shlex.join(_flags(_keys(mapping))) for mapping in candidates if not mapping.rules]
     lines = [f"{source}: {cause.rstrip('.')}."]
     if any(flags):
         lines += ["Inspect it again with one of these, changed as you need:"]
-        lines += [f"  {own}" for own in flags]
-    if not any("--map" in own for own in flags):
+        lines += [f"  {line}" for line in flags]
+    if not any("--map" in line for line in flags):
         lines += ["--map src=NAME --map dst=NAME names an edge's ends, and --map node=NAME a node."]
     return "\n".join(map(visible, lines))
 
@@ -137,7 +139,7 @@ def _flags(keys: dict[str, Any]) -> Iterator[str]:
             yield flag_of(key if value else f"no_{key}")
             continue
         if isinstance(value, dict):
-            texts = [f"{name}={own}" for name, own in value.items()]
+            texts = [f"{name}={item}" for name, item in value.items()]
         elif isinstance(value, list):
             texts = [",".join(value)] if key == "columns" else value
         else:

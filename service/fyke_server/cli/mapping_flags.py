@@ -104,9 +104,9 @@ _OF_FILES: _Options = {
 
 SERVER_OPTIONS = [
     click.Option(
-        [flag], envvar="FYKE" + flag[1:].upper().replace("-", "_"), show_envvar=True, **own
+        [flag], envvar="FYKE" + flag[1:].upper().replace("-", "_"), show_envvar=True, **spec
     )
-    for flag, own in _OF_RECORDS.items()
+    for flag, spec in _OF_RECORDS.items()
 ]
 
 
@@ -133,6 +133,6 @@ def with_mappings(command: Callable[..., None]) -> Callable[..., None]:
         mappings = take_mappings(options)
         command(*arguments, mappings=mappings, **options)
 
-    for flag, own in reversed((_OF_RECORDS | _OF_FILES).items()):
-        mapped = click.option(flag, **own)(mapped)
+    for flag, spec in reversed((_OF_RECORDS | _OF_FILES).items()):
+        mapped = click.option(flag, **spec)(mapped)
     return mapped

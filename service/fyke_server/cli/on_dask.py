@@ -83,7 +83,7 @@ def run_on_dask(
         else:
             _print_rows(name, graph, result)
             click.echo(_report(name, graph, result), err=True)
-    of_queries = [about_query(name, each) for name in results for each in results[name].problems]
+    of_queries = (about_query(name, found) for name in results for found in results[name].problems)
     return [*graph.problems, *of_queries]
 
 

@@ -10,7 +10,7 @@ from fyke.problems import Problem, Problems
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.output import visible
 
-DOUBTFUL_RESULT = 3  # An exit status.
+_SUSPECT_RESULT_STATUS = 3  # An exit status.
 
 
 def lasting_problems() -> Problems:
@@ -40,11 +40,11 @@ def print_server_problems(problems: Iterable[Mapping[str, Any]], after: int) -> 
 def conclude_run(problems: Sequence[Problem], *, are_allowed: bool) -> None:
     """Print them, and fail if any means that the result is probably wrong."""
     print_problems(problems)
-    codes = dict.fromkeys(each.code for each in problems if each.code.spoils_results)
+    codes = dict.fromkeys(problem.code for problem in problems if problem.code.spoils_results)
     if codes and not are_allowed:
         raise Failure(
             f"the result is probably wrong ({', '.join(codes)}); --allow-problems accepts it",
-            DOUBTFUL_RESULT,
+            _SUSPECT_RESULT_STATUS,
         )
 
 

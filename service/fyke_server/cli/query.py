@@ -123,7 +123,7 @@ def list_(client: Client) -> None:
     for entry in queries:
         text = visible(" ".join(entry["definition"]["query"].split()))
         click.echo(f"{entry['name']:<{width}}  {entry['status']:<9}  {text}")
-    print_listed_problems(each for entry in queries for each in entry.get("problems", []))
+    print_listed_problems(problem for entry in queries for problem in entry.get("problems", []))
 
 
 @query.command()

@@ -12,7 +12,7 @@ import fyke
 from fyke.problems import ProblemCode, Problems
 from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
-from fyke_server.cli.backtest import field_and_graph, stretch_of
+from fyke_server.cli.backtest import field_and_graph, topic_stream
 from fyke_server.cli.inputs import check_inputs, read_files
 from fyke_server.cli.mapping_flags import with_mappings
 from fyke_server.cli.on_dask import check_dask_flags, run_on_dask
@@ -182,7 +182,7 @@ def run(
     of_input = lasting_problems()
     if topics:
         settings = with_flagged_topics(take_broker(broker), topics, mappings.for_topics())
-        stream: _Stream = stretch_of(settings, start, stop, only_graph, lateness, of_input)
+        stream: _Stream = topic_stream(settings, start, stop, only_graph, lateness, of_input)
     elif lateness:
         raise click.UsageError("--lateness needs a --topic; for files, use --sort-by-time.")
     elif start is None and stop is None and only_graph is None:
@@ -219,7 +219,7 @@ def run(
     except KeyboardInterrupt:  # The only end that a live stream has. It may suspend the queries.
         _print_warnings(engine)
         found = [*of_input.current(), *engine.all_problems()]
-        print_problems(each for each in found if each.code != ProblemCode.QUERY_SUSPENDED)
+        print_problems(problem for problem in found if problem.code != ProblemCode.QUERY_SUSPENDED)
         raise
     _print_warnings(engine)
     conclude_run([*of_input.current(), *engine.all_problems()], are_allowed=allow_problems)

@@ -81,7 +81,7 @@ def _cluster_fault(settings: Settings) -> str | None:
             "--shards": settings.shards != Settings.shards,
             "--graph-shards": settings.graph_shards != Settings.graph_shards,
         }
-        return next((f"{flag} needs --cluster." for flag, own in given.items() if own), None)
+        return next((f"{flag} needs --cluster." for flag, value in given.items() if value), None)
     check_shards(settings)
     return None if settings.kafka else "--cluster needs --kafka."
 

@@ -53,7 +53,7 @@ def with_topics(
         if (marks := mappings[name].transaction_topic) and topics.setdefault(marks, name) != name:
             raise click.UsageError(f"the transactions in {marks!r} can have only one mapping.")
     mapped = {
-        own: name for own, name in topics.items() if name and mappings[name].format != "events"
+        topic: name for topic, name in topics.items() if name and mappings[name].format != "events"
     }
     return replace(settings, topics=tuple(topics), mapped_topics=mapped, mappings=mappings)
 

@@ -155,15 +155,16 @@ class Config:
 def read_config(path: Path) -> Config:
     try:
         file = read_toml(str(path), ConfigFile, path.parent)
-        for name, own in file.mappings.items():
-            if conflict := own.conflict():
+        for name, mapping in file.mappings.items():
+            if conflict := mapping.conflict():
                 raise ValueError(f"mappings.{name}.{conflict}")
         sinks = tuple(_sink(name, sink) for name, sink in file.sinks.items())
-        queries = {name: _definition(name, own, file) for name, own in file.queries.items()}
+        queries = {name: _definition(name, fields, file) for name, fields in file.queries.items()}
         sources = _sources_by_topic(file).items()
-        topics = {topic: own.mapping for topic, own in sources}
-        routed = {topic: own.choice() for topic, own in sources if own.choice() != GraphChoice()}
-        late = {topic: own.lateness for topic, own in sources if own.lateness}
+        topics = {topic: source.mapping for topic, source in sources}
+        choices = {topic: source.choice() for topic, source in sources}
+        routed = {topic: choice for topic, choice in choices.items() if choice != GraphChoice()}
+        late = {topic: source.lateness for topic, source in sources if source.lateness}
         return Config(file.kafka, topics, file.mappings, sinks, queries, routed, late)
     except OSError as error:
         raise ServeError(f"cannot read {path}: {error.strerror}") from None
@@ -180,7 +181,7 @@ def _sources_by_topic(file: ConfigFile) -> dict[str, _Source]:
             raise ValueError(f"sources.{name}.mapping: the file has no mapping {source.mapping!r}")
         for topic in source.topics:
             first = sources.setdefault(topic, source)
-            if len({(own.mapping, own.choice(), own.lateness) for own in (first, source)}) > 1:
+            if len({(one.mapping, one.choice(), one.lateness) for one in (first, source)}) > 1:
                 raise ValueError(f"sources.{name}.topics: another source reads {topic!r} too")
     return sources
 

@@ -175,4 +175,5 @@ class Settings:
 
     def all_sinks(self) -> list[Sink]:
         topics = {CHANGES_SINK: self.changes_topic, DEAD_LETTER_SINK: self.dead_letter_topic}
-        return [*self.sinks, *(Sink(name=name, topic=own) for name, own in topics.items() if own)]
+        flagged = (Sink(name=name, topic=topic) for name, topic in topics.items() if topic)
+        return [*self.sinks, *flagged]

@@ -33,12 +33,12 @@ class Search:
     """Its tables have a `key`, and `needed`, which is false in the search that only measures."""
 
     seen: pl.DataFrame
-    rim: pl.DataFrame
+    frontier: pl.DataFrame
     key_bytes: int
 
 
 @dataclass(frozen=True)
-class Parcel:
+class Shipment:
     records: pl.DataFrame
     shipped: Amount
     bound: Amount
@@ -58,8 +58,8 @@ def start(border: Border) -> Search:
     return Search(starts, starts, border.key_bytes)
 
 
-def ask_rim(search: Search, border: Border) -> pl.DataFrame:
-    return search.rim.join(border.inner, on="key", how="anti")
+def ask_frontier(search: Search, border: Border) -> pl.DataFrame:
+    return search.frontier.join(border.inner, on="key", how="anti")
 
 
 def ask_all(search: Search, border: Border) -> pl.DataFrame:
@@ -80,15 +80,16 @@ def _neighbours(site: Site, keys: pl.DataFrame) -> pl.DataFrame:
 
 
 def widen(site: Site, search: Search, answers: Sequence[Answer]) -> Search:
-    found = pl.concat([_neighbours(site, search.rim), *(each.neighbours for each in answers)])
-    rim = found.unique().join(search.seen, on=["key", "needed"], how="anti")
-    key_bytes = search.key_bytes + sum(each.key_bytes for each in answers)
-    return Search(pl.concat([search.seen, rim]), rim, key_bytes)
+    remote = (answer.neighbours for answer in answers)
+    found = pl.concat([_neighbours(site, search.frontier), *remote])
+    frontier = found.unique().join(search.seen, on=["key", "needed"], how="anti")
+    key_bytes = search.key_bytes + sum(answer.key_bytes for answer in answers)
+    return Search(pl.concat([search.seen, frontier]), frontier, key_bytes)
 
 
-def pack(site: Site, asked: pl.DataFrame) -> Parcel:
+def pack(site: Site, asked: pl.DataFrame) -> Shipment:
     records, shipped = _among(site, asked.filter(needed=True))
-    return Parcel(records, shipped, bound_at(site, asked), size_of(asked))
+    return Shipment(records, shipped, bound_at(site, asked), size_of(asked))
 
 
 def bound_at(site: Site, keys: pl.DataFrame) -> Amount:

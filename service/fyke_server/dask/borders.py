@@ -74,15 +74,15 @@ def _moved(claims: pl.DataFrame) -> tuple[int, int] | None:
     return (moved["was"][0], moved["place"][0]) if len(moved) else None
 
 
-def verdict_for(checked: Checked, site: int) -> pl.DataFrame:
+def shared_keys_of(checked: Checked, site: int) -> pl.DataFrame:
     return checked.shared.filter(site=site).select("key", is_first=pl.col("first") == site)
 
 
-def border_of(site: Site, number: int, verdicts: Sequence[pl.DataFrame]) -> Border:
-    shared = pl.concat(verdicts)
+def border_of(site: Site, number: int, shared_keys: Sequence[pl.DataFrame]) -> Border:
+    shared = pl.concat(shared_keys)
     inner = site.keys.join(shared, on="key", how="anti")
     centres = pl.concat([inner, shared.filter("is_first").select("key")])
-    key_bytes = size_of(shared) - size_of(verdicts[number])
+    key_bytes = size_of(shared) - size_of(shared_keys[number])
     return Border(shared.select("key"), inner, centres, key_bytes)
 
 

@@ -1,7 +1,7 @@
 """Match at one site, and merge the sites' subgraphs into rows.
 
 The engine looks at the ball round every node that it is given, and some of those are cut short at
-the rim of what the site holds. Only the subgraphs of the site's own centres count.
+the frontier of what the site holds. Only the subgraphs of the site's own centres count.
 """
 
 from collections.abc import Mapping, Sequence
@@ -15,7 +15,7 @@ from fyke.engine import Engine
 from fyke.events import NO_TIME, EventBatch
 from fyke.matchers.simulation.centres import CentredSubgraphs
 from fyke.problems import Problem
-from fyke_server.dask.balls import Amount, Parcel, Search, bound_at, records_of
+from fyke_server.dask.balls import Amount, Search, Shipment, bound_at, records_of
 from fyke_server.dask.borders import Border
 from fyke_server.dask.fragments import cut, keys_of
 from fyke_server.dask.sites import Site
@@ -41,22 +41,22 @@ def match_site(
     site: Site,
     border: Border,
     search: Search,
-    parcels: Sequence[Parcel],
+    shipments: Sequence[Shipment],
     definition: Definition,
     clock: int,
 ) -> Partial:
-    records = records_of(site.edges, site.nodes, *(parcel.records for parcel in parcels))
+    records = records_of(site.edges, site.nodes, *(shipment.records for shipment in shipments))
     engine = _engine_of(records, clock)
     if clock != NO_TIME:  # A window ends at the whole graph's clock.
         engine.tally(EventBatch.from_objects([{"op": "tick", "ts": clock}]))
     subgraphs, problems = engine.centred_subgraphs(definition)
     return Partial(
         _subgraphs_round(border.centres, subgraphs),
-        sum((parcel.shipped for parcel in parcels), Amount()),
-        sum((parcel.bound for parcel in parcels), bound_at(site, search.seen)),
-        search.key_bytes + sum(parcel.key_bytes for parcel in parcels),
+        sum((shipment.shipped for shipment in shipments), Amount()),
+        sum((shipment.bound for shipment in shipments), bound_at(site, search.seen)),
+        search.key_bytes + sum(shipment.key_bytes for shipment in shipments),
         len(records),
-        [each for each in (*engine.problems.current(), *problems) if each.code.spoils_results],
+        [found for found in (*engine.problems.current(), *problems) if found.code.spoils_results],
     )
 
 

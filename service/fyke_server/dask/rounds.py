@@ -59,21 +59,21 @@ class SplitGraph:
 
     def __init__(self, workers: Workers, fragments: Sequence[Fragment]) -> None:
         self._workers = workers
-        dealt = _deal(workers, fragments)
-        self.names = list(dealt)  # Of the workers that have a site.
-        self._sites = [workers.submit(name, sites.read_site, dealt[name], name) for name in dealt]
-        outlines = workers.gather(self._each(attrgetter("outline"), self._sites))
-        self.steps: int = sum(outline.steps for outline in outlines)
-        self.remarks: list[str] = [line for outline in outlines for line in outline.remarks]
-        self.problems = [each for outline in outlines for each in outline.problems]  # Of reading.
-        self._records = sum(outline.records for outline in outlines)
-        self._clock: int = max(outline.clock for outline in outlines)
+        files = _assign(workers, fragments)
+        self.names = list(files)  # Of the workers that have a site.
+        self._sites = [workers.submit(name, sites.read_site, files[name], name) for name in files]
+        summaries = workers.gather(self._each(attrgetter("summary"), self._sites))
+        self.steps: int = sum(summary.steps for summary in summaries)
+        self.remarks: list[str] = [line for summary in summaries for line in summary.remarks]
+        self.problems = [problem for summary in summaries for problem in summary.problems]
+        self._records = sum(summary.records for summary in summaries)
+        self._clock: int = max(summary.clock for summary in summaries)
         self._borders, findings = self._find_borders()
-        if moves := [each.moved for each in findings if each.moved]:
+        if moves := [found.moved for found in findings if found.moved]:
             raise _moved_edge(fragments, *min(moves))
-        self._key_bytes = sum(each.key_bytes for each in findings)
-        self._touching = [{site} for site in range(len(dealt))]
-        for site, other in (pair for each in findings for pair in each.touching):
+        self._key_bytes = sum(found.key_bytes for found in findings)
+        self._touching = [{site} for site in range(len(files))]
+        for site, other in (pair for found in findings for pair in found.touching):
             self._touching[site].add(other)
 
     @property
@@ -84,31 +84,31 @@ class SplitGraph:
         plan = plan_of(definition)
         searches, reached = self._each(balls.start, self._borders), self._touching
         for _ in range(diameter(plan)):
-            asked = self._each(balls.ask_rim, searches, self._borders)
+            asked = self._each(balls.ask_frontier, searches, self._borders)
             answers = self._ask(reached, balls.answer, asked)
             searches = self._each(balls.widen, self._sites, searches, answers)
-            reached = [set().union(*(self._touching[site] for site in own)) for own in reached]
-        parcels = self._ask(reached, balls.pack, self._each(balls.ask_all, searches, self._borders))
-        common = ([each] * len(self.names) for each in (definition, self._clock))
-        partials = self._workers.gather(
-            self._each(matching.match_site, self._sites, self._borders, searches, parcels, *common)
-        )
+            reached = [set().union(*(self._touching[site] for site in near)) for near in reached]
+        asked = self._each(balls.ask_all, searches, self._borders)
+        shipments = self._ask(reached, balls.pack, asked)
+        common = ([value] * len(self.names) for value in (definition, self._clock))
+        columns = self._sites, self._borders, searches, shipments, *common
+        partials = self._workers.gather(self._each(matching.match_site, *columns))
         return Result(
             matching.rows_of(partials, plan.returned),
-            sum((each.shipped for each in partials), Amount()),
-            sum((each.bound for each in partials), Amount()),
-            self._key_bytes + sum(each.key_bytes for each in partials),
-            max(each.records_held for each in partials) / max(1, self._records),
+            sum((part.shipped for part in partials), Amount()),
+            sum((part.bound for part in partials), Amount()),
+            self._key_bytes + sum(part.key_bytes for part in partials),
+            max(part.records_held for part in partials) / max(1, self._records),
             self._problems_of(partials),
         )
 
     def _problems_of(self, partials: Sequence[matching.Partial]) -> list[Problem]:
         """One of each code. A window may have seen times at another site, if the graph has any."""
         found = Problems()
-        for problem in (problem for each in partials for problem in each.problems):
+        for problem in (problem for part in partials for problem in part.problems):
             found.report(problem.code, problem.message, count=problem.count)
         untimed = ProblemCode.WINDOW_WITHOUT_TIMES
-        is_everywhere = all(untimed in {own.code for own in each.problems} for each in partials)
+        is_everywhere = all(untimed in {seen.code for seen in part.problems} for part in partials)
         if self.clock is not None and not is_everywhere:
             found.clear(untimed)
         return found.current()
@@ -121,8 +121,8 @@ class SplitGraph:
             for checker in numbers
         ]
         checked = self._each(borders.check_share, numbers, shares)
-        verdicts = [self._each(borders.verdict_for, checked, [site] * count) for site in numbers]
-        found = self._each(borders.border_of, self._sites, numbers, verdicts)
+        shared = [self._each(borders.shared_keys_of, checked, [site] * count) for site in numbers]
+        found = self._each(borders.border_of, self._sites, numbers, shared)
         return found, self._workers.gather(self._each(attrgetter("findings"), checked))
 
     def _each(self, task: Callable[..., object], *columns: Sequence[object]) -> list[Future]:
@@ -143,21 +143,21 @@ class SplitGraph:
         ]
 
 
-def _deal(workers: Workers, fragments: Sequence[Fragment]) -> dict[str, list[Fragment]]:
+def _assign(workers: Workers, fragments: Sequence[Fragment]) -> dict[str, list[Fragment]]:
     """Give each file to a worker that can read it. Neighbours in the list stay together."""
     names, paths = workers.names, [fragment.path for fragment in fragments]
     surveys = workers.gather([workers.submit(name, sites.survey, paths) for name in names])
     for name, survey in zip(names, surveys, strict=True):
         if survey.sample_keys != surveys[0].sample_keys:
             raise FykeError(f"the workers {names[0]} and {name} need the same build of Polars")
-    dealt: dict[str, list[Fragment]] = {}
+    assigned: dict[str, list[Fragment]] = {}
     for at, fragment in enumerate(fragments):
-        able = [name for name, own in zip(names, surveys, strict=True) if own.faults[at] is None]
+        able = [name for name, found in zip(names, surveys, strict=True) if not found.faults[at]]
         if not able:
             cause = f"no worker can read it: {surveys[0].faults[at]} on {names[0]}"
             raise InputError(fragment.path, None, cause)
-        dealt.setdefault(able[at * len(able) // len(fragments)], []).append(fragment)
-    return dealt
+        assigned.setdefault(able[at * len(able) // len(fragments)], []).append(fragment)
+    return assigned
 
 
 def _moved_edge(fragments: Sequence[Fragment], first: int, second: int) -> InputError:

@@ -31,7 +31,7 @@ class Survey:
 
 
 @dataclass(frozen=True)
-class Outline:
+class SiteSummary:
     """All that the client learns of a site."""
 
     records: int
@@ -47,7 +47,7 @@ class Site:
     nodes: pl.DataFrame
     claims: pl.DataFrame
     keys: pl.DataFrame  # Of each node that a record names.
-    outline: Outline
+    summary: SiteSummary
 
 
 def survey(paths: Sequence[str]) -> Survey:
@@ -79,8 +79,8 @@ def read_site(fragments: Sequence[Fragment], worker: str) -> Site:
     claims = pl.concat([CLAIMS.to_frame(), *(part.claims for part in parts)])
     steps = sum(part.steps for part in parts)
     clock = max((part.clock for part in parts), default=NO_TIME)
-    outline = Outline(len(edges) + len(nodes), steps, clock, remarks, problems.current())
-    return Site(edges, nodes, claims, keys_in(edges, nodes), outline)
+    summary = SiteSummary(len(edges) + len(nodes), steps, clock, remarks, problems.current())
+    return Site(edges, nodes, claims, keys_in(edges, nodes), summary)
 
 
 def keys_in(edges: pl.DataFrame, nodes: pl.DataFrame) -> pl.DataFrame:

@@ -54,12 +54,12 @@ class Screen:
         row, diff = change["row"], change["diff"]
         if diff > 0:
             self._appeared += diff
-            verdict, style = "+ ring", "red"
+            label, style = "+ ring", "red"
         else:
             self._retracted -= diff
-            verdict, style = "- retracted", "green"
+            label, style = "- retracted", "green"
         path = " > ".join(row[column] for column in ("company", "first", "second", "company"))
-        line = _LINE.format(change["seq"], verdict, path, f"{row['amount']:,}")
+        line = _LINE.format(change["seq"], label, path, f"{row['amount']:,}")
         self._console.print(line, style=style)
         self._lines += 1
         if self._console.is_terminal and self._lines % _LINES_PER_HEADING == 0:

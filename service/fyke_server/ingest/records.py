@@ -20,9 +20,9 @@ class Records:
         return len(self.values)
 
     def part(self, start: int, stop: int) -> "Records":
-        own = slice(start, stop)
-        numbers, values = self.numbers[own], self.values[own]
-        return Records(self.origin, numbers, values, self.topic, self.keys[own], self.times[own])
+        rows = slice(start, stop)
+        numbers, values = self.numbers[rows], self.values[rows]
+        return Records(self.origin, numbers, values, self.topic, self.keys[rows], self.times[rows])
 
     def context(self, wanted: set[str]) -> dict[str, Sequence[Any]]:
         """The fields that only a topic's records have, as far as they are `wanted`."""

@@ -117,8 +117,8 @@ class TextFile:
         codec = codecs.lookup(encoding or "utf-8")
         marked = webencodings.IncrementalDecoder(webencodings.Encoding(codec.name, codec), "strict")
         # The mark of UTF-32 begins like that of UTF-16.
-        own = codec.incrementaldecoder() if codec.name.startswith("utf-32") else marked
-        decoder, line = io.IncrementalNewlineDecoder(own, translate=True), 1
+        chosen = codec.incrementaldecoder() if codec.name.startswith("utf-32") else marked
+        decoder, line = io.IncrementalNewlineDecoder(chosen, translate=True), 1
         for block in chain(self.blocks(size), [b""]):
             try:
                 text = decoder.decode(block, final=not block)

@@ -50,15 +50,15 @@ def _with_variables(value: Any, key: str) -> Any:
 
 def _lookalike(message: str, text: str) -> str:
     line = re.search(r"at line (\d+)", message)
-    own = text.split("\n")[int(line[1]) - 1] if line else ""
-    if own.startswith("```"):
+    content = text.split("\n")[int(line[1]) - 1] if line else ""
+    if content.startswith("```"):
         return "; that line is a Markdown fence, so take it out"
-    found = _LOOKALIKE.search(own)
+    found = _LOOKALIKE.search(content)
     return f"; that line has {found[0]!r}, where TOML takes a plain quote or space" if found else ""
 
 
 def _first_fault(error: ValidationError, model: type[BaseModel]) -> str:
-    first = min(error.errors(), key=lambda each: each["type"] != "extra_forbidden")
+    first = min(error.errors(), key=lambda fault: fault["type"] != "extra_forbidden")
     place = first["loc"]
     key = "".join(f"[{part + 1}]" if type(part) is int else f".{part}" for part in place)
     key = key.removeprefix(".").removesuffix(".[key]")

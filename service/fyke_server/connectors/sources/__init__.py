@@ -36,7 +36,7 @@ class Routed(NamedTuple):
     def first_times(self) -> dict[str, int | None]:
         """For each graph that has events here, where the first would move its clock, if at all."""
         batches = self.others | {DEFAULT_GRAPH: self.delivery.events}
-        times = {graph: int(own.clocks()[0]) for graph, own in batches.items() if len(own)}
+        times = {graph: int(batch.clocks()[0]) for graph, batch in batches.items() if len(batch)}
         return {graph: None if ts == NO_TIME else ts for graph, ts in times.items()}
 
 

@@ -94,7 +94,7 @@ class Progress(NamedTuple):
         """With what a graph has had before, which after a crash may be more."""
         if earlier is None or (applied := earlier.applied | self.applied) is self.applied:
             return self
-        seen = max(self.seen, earlier.seen, key=lambda own: own.last.offset if own else -1)
+        seen = max(self.seen, earlier.seen, key=lambda found: found.last.offset if found else -1)
         return Progress(applied, seen, self.generation)
 
     def rewound(self, offset: int) -> "Progress":
@@ -115,26 +115,26 @@ class _Bookmark(msgspec.Struct, array_like=True):
 def read_progress(ledger: Ledger) -> ByPartition:
     offsets, bookmarks = ledger.offsets(), ledger.bookmarks()
     return {
-        partition: _decoded(offsets.get(partition, NOTHING.next), bookmarks.get(partition))
-        for partition in offsets.keys() | bookmarks.keys()
+        tp: _decoded(offsets.get(tp, NOTHING.next), bookmarks.get(tp))
+        for tp in offsets.keys() | bookmarks.keys()
     }
 
 
 def is_ahead(progress: ByPartition, other: ByPartition) -> bool:
     """Whether one graph's log has covered any record that another's has not."""
-    pairs = ((own.applied, other.get(at, Progress()).applied) for at, own in progress.items())
-    return any(not np.array_equal((own | base).bounds, base.bounds) for own, base in pairs)
+    pairs = ((state.applied, other.get(at, Progress()).applied) for at, state in progress.items())
+    return any(not np.array_equal((ours | base).bounds, base.bounds) for ours, base in pairs)
 
 
 def with_progress(delivery: Delivery, progress: Mapping[Partition, Progress]) -> Delivery:
-    offsets = {partition: own.applied.next for partition, own in progress.items()}
-    bookmarks = {partition: _encoded(own) for partition, own in progress.items()}
+    offsets = {tp: state.applied.next for tp, state in progress.items()}
+    bookmarks = {tp: _encoded(state) for tp, state in progress.items()}
     return replace(delivery, offsets=offsets, bookmarks=bookmarks)
 
 
 def rewinding(progress: ByPartition, offsets: Mapping[Partition, int]) -> Delivery:
     """What makes a graph's log forget these offsets, and all later ones."""
-    rewound = {own: progress.get(own, Progress()).rewound(at) for own, at in offsets.items()}
+    rewound = {tp: progress.get(tp, Progress()).rewound(at) for tp, at in offsets.items()}
     return with_progress(Delivery(EventBatch.concat([])), rewound)
 
 

@@ -40,17 +40,17 @@ class Gaps:
         """Return the offsets to read from, what each graph has had, and the partitions' ends."""
         ids = {name: topic.id for name, topic in topics.items() if topic.id}
         known = await self._inlet.topic_ids()
-        renewed = {name for name, own in ids.items() if known.get(name, own) != own}
+        renewed = {name for name, topic_id in ids.items() if known.get(name, topic_id) != topic_id}
         for name in sorted(renewed):
             self._allow(f"the topic {name!r} was deleted and made anew", name)
         logged = await self._inlet.adopt({name: ids[name] for name in ids.keys() - renewed})
         # Only now, since until the adoption another copier may have read further.
         high = await self._reader.high_watermarks(partitions)
         bounds = await self._reader.bounds(partitions)
-        earliest = {partition: first for partition, (first, _) in bounds.items()}
-        ends = Ends({partition: end for partition, (_, end) in bounds.items()}, high)
-        cuts = {own: NOTHING.next for own in logged[DEFAULT_GRAPH] if own.topic in renewed}
-        furthest = {own: _furthest(logged, own) for own in earliest if own.topic not in renewed}
+        earliest = {tp: first for tp, (first, _) in bounds.items()}
+        ends = Ends({tp: end for tp, (_, end) in bounds.items()}, high)
+        cuts = {tp: NOTHING.next for tp in logged[DEFAULT_GRAPH] if tp.topic in renewed}
+        furthest = {tp: _furthest(logged, tp) for tp in earliest if tp.topic not in renewed}
         for partition, offset in (await self._lost_tails(furthest, earliest, ends)).items():
             self._allow(
                 f"partition {partition.number} of {partition.topic!r} has lost records that were "
@@ -90,12 +90,12 @@ class Gaps:
 
     async def _lost_tails(self, progress: ByPartition, earliest: Offsets, ends: Ends) -> Offsets:
         """For each partition that has lost its tail, the first offset that is known to be new."""
-        reach = {partition: _reach(own) for partition, own in progress.items()}
-        seen = {partition: own.seen for partition, own in progress.items() if own.seen}
-        lost = {own: ends.high[own] for own in reach if ends.high[own] < reach[own]}
+        reach = {tp: _reach(state) for tp, state in progress.items()}
+        seen = {tp: state.seen for tp, state in progress.items() if state.seen}
+        lost = {tp: ends.high[tp] for tp in reach if ends.high[tp] < reach[tp]}
         stretches = {
-            own: range(max(last.offset, earliest[own]), min(reach[own], ends.stable[own]))
-            for own, (last, _, _) in seen.items()
+            tp: range(max(last.offset, earliest[tp]), min(reach[tp], ends.stable[tp]))
+            for tp, (last, _, _) in seen.items()
         }
         unconfirmed = set(seen)
         async for partition, found in self._reader.fingerprints(stretches):
@@ -119,15 +119,15 @@ class Gaps:
         found = await self._reader.offsets_at([partition], seen.latest_timestamp + 1)
         stretch = range(max(found.get(partition, stop), seen.first), stop)
         async with aclosing(self._reader.fingerprints({partition: stretch})) as fingerprints:
-            async for _, each in fingerprints:
-                if each.timestamp > seen.latest_timestamp:
-                    return each.offset
+            async for _, record in fingerprints:
+                if record.timestamp > seen.latest_timestamp:
+                    return record.offset
         return None
 
 
 def _furthest(logged: Mapping[str, ByPartition], partition: Partition) -> Progress:
     """After a crash, a named graph may have had more than the default graph."""
-    return max((own.get(partition, Progress()) for own in logged.values()), key=_reach)
+    return max((graph.get(partition, Progress()) for graph in logged.values()), key=_reach)
 
 
 def _reach(progress: Progress) -> int:

@@ -83,17 +83,17 @@ class KafkaSource:
     def status(self, ledger: Ledger) -> SourceStatus:
         (state, message), ends = self._health.condition, self._ends.high
         progress = read_progress(ledger)
-        applied = {own: progress[own].applied for own in ends if own in progress}
+        applied = {tp: progress[tp].applied for tp in ends if tp in progress}
         partitions = [
             PartitionStatus(
-                topic=partition.topic,
-                partition=partition.number,
-                offset=own.next,
-                end=ends[partition],
-                lag=max(0, ends[partition] - own.next - own.count_ahead()),
+                topic=tp.topic,
+                partition=tp.number,
+                offset=offsets.next,
+                end=ends[tp],
+                lag=max(0, ends[tp] - offsets.next - offsets.count_ahead()),
             )
-            for partition, own in applied.items()
-            if own.next >= 0
+            for tp, offsets in applied.items()
+            if offsets.next >= 0
         ]
         is_known = self._health.is_reading and len(partitions) == len(ends)
         return SourceStatus(
@@ -102,7 +102,7 @@ class KafkaSource:
             topics=self._topics,
             state=state,
             message=message,
-            lag=sum(partition.lag for partition in partitions) if is_known else None,
+            lag=sum(tp.lag for tp in partitions) if is_known else None,
             rejected=ledger.count_rejected(),
             held=self._held,
             out_of_order=self._health.out_of_order,
@@ -171,8 +171,8 @@ class KafkaSource:
         while not self._stopping.is_set() and await self._fetch(connection):
             ends.advance(*reader.fetched_ends())
             ends.note_reading(read_to := await reader.positions())
-            blocked, turned_over = ends.blocked(), ends.turned_over(read_to)
-            routed = merge.release(read_to, ends.stable, ends.asked_at, blocked, turned_over)
+            blocked, caught_up = ends.blocked(), ends.caught_up(read_to)
+            routed = merge.release(read_to, ends.stable, ends.asked_at, blocked, caught_up)
             reader.pause_only(merge.full())
             self._held, applying = merge.held, connection.applying
             # If the last delivery failed, the next must not move the offsets past its records.
@@ -245,7 +245,7 @@ class KafkaSource:
             logger.info("reading %s from Kafka at %s", ", ".join(self._topics), self._brokers)
         self.waiting = {}
         while True:
-            waits = [open_transaction(own, ends.stable[own]) for own in sorted(ends.blocked())]
+            waits = [open_transaction(tp, ends.stable[tp]) for tp in sorted(ends.blocked())]
             if not ends.has_unread(await reader.positions()):
                 waits += connection.merge.waits()
             health.read(missing, waits)

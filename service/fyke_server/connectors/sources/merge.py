@@ -1,11 +1,11 @@
 """Interleave partitions by event time, and say which of their offsets that has covered.
 
 In a backlog, a partition that raced ahead would move the clock, and make the others' edges arrive
-late. So a step is held until it is no later than the *front*: the least event time that a partition
+late. So a step is held until it is no later than the *watermark*: the least event time that a partition
 with unread records has come to. When every partition is read to its end, nothing is held.
 
 With a lateness, a step is also held until the latest event time is that much past it, and the
-front is too. It goes sooner only if the topics with that lateness are idle for as long, or if the
+watermark is too. It goes sooner only if the topics with that lateness are idle for as long, or if the
 steps that are held pass their bound in memory.
 """
 
@@ -25,9 +25,9 @@ from fyke_server.config.settings import MIB, Settings
 from fyke_server.connectors.kafka.fingerprints import Fingerprint
 from fyke_server.connectors.sources import FULL_RECORDS, Routed
 from fyke_server.connectors.sources.bookmarks import ByPartition, Progress, Seen, with_progress
+from fyke_server.connectors.sources.buffers import END_OF_TIME, OrderedBuffer, Run, StepBuffer
 from fyke_server.connectors.sources.decoding import Decoder, EventDecoder
-from fyke_server.connectors.sources.lanes import END_OF_TIME, Lane, OrderedLane, Run
-from fyke_server.connectors.sources.sorting import SortingLane
+from fyke_server.connectors.sources.sorting import SortingBuffer
 from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.ledger import Delivery, Partition, Rejected
@@ -55,7 +55,7 @@ class Arrivals:
                 self._last[partition] = offset, self.now()
 
     def latest(self, partitions: Iterable[Partition]) -> int:
-        return max((self._last[own][1] for own in partitions if own in self._last), default=0)
+        return max((self._last[tp][1] for tp in partitions if tp in self._last), default=0)
 
     def forget(self, partitions: Iterable[Partition]) -> None:
         for partition in partitions:
@@ -73,12 +73,12 @@ class Merge:
     ) -> None:
         """No graph gets a record that it has `logged`."""
         self._settings, self._problems, self._arrivals = settings, problems, arrivals or Arrivals()
-        self._lanes = list(_lanes(partitions, settings, problems, logged))
-        self._late = [lane for lane in self._lanes if lane.lateness_ms]
-        self._lane_of = {own: lane for lane in self._lanes for own in lane.partitions}
+        self._buffers = list(_buffers(partitions, settings, problems, logged))
+        self._late = [buffer for buffer in self._buffers if buffer.lateness_ms]
+        self._buffer_of = {tp: buffer for buffer in self._buffers for tp in buffer.partitions}
         saved = logged.get(DEFAULT_GRAPH, {})
-        self._progress = {own: saved.get(own, Progress()) for own in partitions}
-        self._seen = {partition: own.seen for partition, own in self._progress.items()}
+        self._progress = {tp: saved.get(tp, Progress()) for tp in partitions}
+        self._seen = {tp: state.seen for tp, state in self._progress.items()}
         self._written_at = dict.fromkeys(partitions, 0)
         self._full: set[Partition] = set()
         self._released_at = self._added = 0
@@ -98,14 +98,14 @@ class Merge:
         if generation:  # Ids that are made from offsets must not be those of earlier records.
             records = replace(records, origin=f"{partition.topic}:{partition.number}~{generation}:")
         if len(records):
-            self._lane_of[partition].add(partition, records)
+            self._buffer_of[partition].add(partition, records)
             self._added += len(records)
 
     def reject(self, record: Rejected) -> None:
         """Set aside what could not even be read."""
         partition = Partition(record.topic, record.partition)
         if not self._progress[partition].applied.has(np.array([record.offset])):
-            self._lane_of[partition].reject(record)
+            self._buffer_of[partition].reject(record)
 
     def release(
         self,
@@ -113,7 +113,7 @@ class Merge:
         ends: Mapping[Partition, int],
         asked_at: int = 0,
         blocked: Set[Partition] = frozenset(),
-        turned_over: Set[Partition] = frozenset(),
+        caught_up: Set[Partition] = frozenset(),
     ) -> Routed | None:
         """Return all that need not wait any longer, if there is anything.
 
@@ -123,29 +123,30 @@ class Merge:
         by an open transaction. At `END_OF_TIME`, no more is coming.
 
         Where transactions overlap, a partition is always blocked. So it holds nothing back at the
-        moments when it has `turned_over`: those that had been open have ended, and are read.
+        moments when it has `caught_up`: those that had been open have ended, and are read.
         """
-        unread = {own for own in self._lane_of if read_to[own] < ends[own]}
+        unread = {tp for tp in self._buffer_of if read_to[tp] < ends[tp]}
         unfinished = unread | blocked
         reached = {
-            own: time if own in unfinished else max(time, asked_at)
-            for own, time in self._written_at.items()
+            tp: time if tp in unfinished else max(time, asked_at)
+            for tp, time in self._written_at.items()
         }
-        for lane in self._lanes:
-            if decoded := lane.decoder.take(reached):
-                lane.keep(decoded)
-        for lane in self._late:
-            self._arrivals.note(lane.timed_to)
+        for buffer in self._buffers:
+            if decoded := buffer.decoder.take(reached):
+                buffer.keep(decoded)
+        for buffer in self._late:
+            self._arrivals.note(buffer.timed_to)
         if asked_at < END_OF_TIME and not self._is_due():
             return None
-        front = self._front(unread)
-        runs = [run for lane in self._lanes if not lane.lateness_ms for run in lane.release(front)]
-        self._full = {own for lane in self._lanes for own in lane.decoder.full()}
-        for lane in self._lanes:
-            if not lane.lateness_ms and len(lane) >= FULL_RECORDS:
-                self._full.update(lane.partitions)
+        watermark = self._watermark(unread)
+        runs: list[Run] = []
+        self._full = {tp for buffer in self._buffers for tp in buffer.decoder.full()}
+        for buffer in self._buffers:
+            if not buffer.lateness_ms:
+                runs += buffer.release(watermark)
+                self._full.update(buffer.partitions if len(buffer) >= FULL_RECORDS else ())
         if self._late:
-            runs += self._release_late(unread | (blocked - turned_over), asked_at)
+            runs += self._release_late(unread | (blocked - caught_up), asked_at)
         return self._routed(runs, read_to)
 
     def full(self) -> set[Partition]:
@@ -155,57 +156,57 @@ class Merge:
     def holds_up(self, tick: int) -> bool:
         """Whether a tick to this time might pass a record that has been added, and not released."""
         return any(
-            any(lane.decoder.first_held(own) is not None for own in lane.partitions)
-            or any(not lane.lateness_ms or chunk.times[0] < tick for chunk in lane.chunks)
-            for lane in self._lanes
+            any(buffer.decoder.first_held(tp) is not None for tp in buffer.partitions)
+            or any(not buffer.lateness_ms or chunk.times[0] < tick for chunk in buffer.chunks)
+            for buffer in self._buffers
         )
 
     def waits(self) -> list[str]:
         """What the decoders wait for."""
-        return [wait for lane in self._lanes if (wait := lane.decoder.waiting_for())]
+        return [wait for buffer in self._buffers if (wait := buffer.decoder.waiting_for())]
 
     def finish(self) -> None:
-        for lane in self._lanes:
-            lane.decoder.finish()
+        for buffer in self._buffers:
+            buffer.decoder.finish()
 
     def _is_due(self) -> bool:
         rested_ms = abs(self._arrivals.now() - self._released_at)
         return rested_ms >= self.held // _HELD_A_MILLISECOND or self._added * _SHARE >= self.held
 
-    def _front(self, partitions: Iterable[Partition]) -> int:
-        return min((self._lane_of[own].front for own in partitions), default=END_OF_TIME)
+    def _watermark(self, partitions: Iterable[Partition]) -> int:
+        return min((self._buffer_of[tp].watermark for tp in partitions), default=END_OF_TIME)
 
     def _release_late(self, unfinished: Set[Partition], asked_at: int) -> list[Run]:
-        front = self._front(unfinished)
-        reach = min(front, max(lane.latest for lane in self._late))
+        watermark = self._watermark(unfinished)
+        reach = min(watermark, max(buffer.latest for buffer in self._late))
         runs = []
-        for lateness_ms in sorted({lane.lateness_ms for lane in self._late}):
-            lanes = [lane for lane in self._late if lane.lateness_ms == lateness_ms]
-            partitions = [own for lane in lanes for own in lane.partitions]
+        for lateness_ms in sorted({buffer.lateness_ms for buffer in self._late}):
+            buffers = [buffer for buffer in self._late if buffer.lateness_ms == lateness_ms]
+            partitions = [tp for buffer in buffers for tp in buffer.partitions]
             idle_ms = asked_at - self._arrivals.latest(partitions)
             is_idle = idle_ms >= lateness_ms and unfinished.isdisjoint(partitions)
-            limit = front if is_idle else max(NO_TIME, reach - lateness_ms)
-            runs += [run for lane in lanes for run in lane.release(limit)]
-        for lane in self._late:
-            if lane.front > front and lane.count_after(front) >= FULL_RECORDS:
-                self._full.update(lane.partitions)
-        runs += self._release_early(front)
+            limit = watermark if is_idle else max(NO_TIME, reach - lateness_ms)
+            runs += [run for buffer in buffers for run in buffer.release(limit)]
+        for buffer in self._late:
+            if buffer.watermark > watermark and buffer.count_after(watermark) >= FULL_RECORDS:
+                self._full.update(buffer.partitions)
+        runs += self._release_early(watermark)
         self.held, self._added = sum(map(len, self._late)), 0
         self._released_at = self._arrivals.now()
         return runs
 
-    def _release_early(self, front: int) -> list[Run]:
+    def _release_early(self, watermark: int) -> list[Run]:
         """Give up the earliest steps until the rest are within their bound."""
         most_mib, runs = self._settings.max_held_mib, []
-        while sum(_bounded_bytes(lane, front) for lane in self._late) > most_mib * MIB:
-            times = np.concatenate([chunk.times for lane in self._late for chunk in lane.chunks])
+        while sum(_bounded_bytes(buffer, watermark) for buffer in self._late) > most_mib * MIB:
+            times = np.concatenate([chunk.times for late in self._late for chunk in late.chunks])
             limit = int(np.partition(times, len(times) // _SHARE)[len(times) // _SHARE])
-            for lane in self._late:
-                early = lane.release(limit)
+            for buffer in self._late:
+                early = buffer.release(limit)
                 self._problems.report(
                     ProblemCode.RELEASED_EARLY,
-                    f"records of {lane.partitions[0].topic!r} were applied before their lateness "
-                    f"of {text_of(lane.lateness_ms)} had passed, since over {most_mib:,} MiB were "
+                    f"records of {buffer.partitions[0].topic!r} were applied before their lateness "
+                    f"of {text_of(buffer.lateness_ms)} had passed, since over {most_mib:,} MiB were "
                     "held, so late ones may miss matches; raise --max-held-mib, or shorten the "
                     "lateness",
                     count=sum(len(run.times) for run in early),
@@ -216,26 +217,26 @@ class Merge:
     def _routed(self, runs: Sequence[Run], read_to: Mapping[Partition, int]) -> Routed | None:
         moved: ByPartition = {}
         rejected = []
-        for partition, lane in self._lane_of.items():
-            if done := lane.done(partition, read_to[partition]):
+        for partition, buffer in self._buffer_of.items():
+            if done := buffer.done(partition, read_to[partition]):
                 applied, _, generation = self._progress[partition]
                 moved[partition] = Progress(applied | done, self._seen[partition], generation)
-                rejected += lane.take_rejected(partition, done.stop)
+                rejected += buffer.take_rejected(partition, done.stop)
         if not moved:
             return None
         self._progress |= moved
         by_graph = _by_graph(runs)
-        own = by_graph.pop(DEFAULT_GRAPH) if DEFAULT_GRAPH in by_graph else EventBatch.concat([])
-        delivery = with_progress(Delivery(own, rejected=rejected), moved)
+        events = by_graph.pop(DEFAULT_GRAPH) if DEFAULT_GRAPH in by_graph else EventBatch.concat([])
+        delivery = with_progress(Delivery(events, rejected=rejected), moved)
         return Routed(delivery, by_graph, dict(self._progress))
 
 
-def _lanes(
+def _buffers(
     partitions: Sequence[Partition],
     settings: Settings,
     problems: Problems,
     logged: Mapping[str, ByPartition],
-) -> Iterator[Lane]:
+) -> Iterator[StepBuffer]:
     """Polars is slow to load, so a decoder that needs it is imported only when it is used."""
     joint: dict[str, list[Partition]] = {}
     for partition in partitions:
@@ -253,22 +254,23 @@ def _lanes(
 
             decoder = RoutedDecoder(decoder, choice, mapping, dict(logged))
         if lateness_ms := settings.late_topics.get(topic):
-            yield SortingLane(partition, decoder, lateness_ms)
+            yield SortingBuffer(partition, decoder, lateness_ms)
         else:
-            yield OrderedLane([partition], decoder, 0)
-    for own in joint.values():
+            yield OrderedBuffer([partition], decoder, 0)
+    for members in joint.values():
         from fyke_server.connectors.sources.transactions import TransactionDecoder
 
-        decoder = TransactionDecoder(own, settings, problems)
-        yield OrderedLane(own, decoder, max(settings.late_topics.get(at.topic, 0) for at in own))
+        decoder = TransactionDecoder(members, settings, problems)
+        lateness_ms = max(settings.late_topics.get(tp.topic, 0) for tp in members)
+        yield OrderedBuffer(members, decoder, lateness_ms)
 
 
-def _bounded_bytes(lane: Lane, front: int) -> int:
-    """Its memory, but for the steps past the front, which are bounded by pausing its partitions."""
-    if not (count := len(lane)):
+def _bounded_bytes(buffer: StepBuffer, watermark: int) -> int:
+    """Its memory, but for the steps past the watermark, which are bounded by pausing its partitions."""
+    if not (count := len(buffer)):
         return 0
-    ahead = lane.count_after(front) if lane.front > front else 0
-    return sum(chunk.memory_bytes for chunk in lane.chunks) * (count - ahead) // count
+    ahead = buffer.count_after(watermark) if buffer.watermark > watermark else 0
+    return sum(chunk.memory_bytes for chunk in buffer.chunks) * (count - ahead) // count
 
 
 def _picked(records: Records, is_kept: NDArray[np.bool_]) -> Records:

@@ -1,4 +1,4 @@
-"""Read a stretch of some topics once, as a server would, and leave no trace in Kafka."""
+"""Read a topic_range of some topics once, as a server would, and leave no trace in Kafka."""
 
 import asyncio
 import time
@@ -16,9 +16,9 @@ from fyke_server.config.settings import Settings
 from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, Access, BrokerError
 from fyke_server.connectors.kafka.consumer import GapError, Reader, UnreadableError
 from fyke_server.connectors.sources import Routed
+from fyke_server.connectors.sources.buffers import END_OF_TIME
 from fyke_server.connectors.sources.ends import open_transaction
 from fyke_server.connectors.sources.health import report_rejected
-from fyke_server.connectors.sources.lanes import END_OF_TIME
 from fyke_server.connectors.sources.merge import Merge
 from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
@@ -27,14 +27,14 @@ from fyke_server.storage.ledger import Delivery, Partition, Rejected
 _SILENCE_SECONDS = 6 * DEADLINE_SECONDS  # To a consumer, a dead broker is only a quiet one.
 
 
-class Stretch:
+class TopicRange:
     """The records of each partition from the first at `start` up to the first at `stop`."""
 
     def __init__(self, runner: asyncio.Runner, reader: Reader) -> None:
         self._run, self._reader = runner.run, reader
         self.ends: dict[Partition, int] = {}
         self.read_to: dict[Partition, int] = {}
-        self.blocked: set[Partition] = set()  # Those whose stretch an open transaction cuts short.
+        self.blocked: set[Partition] = set()  # Those whose range an open transaction cuts short.
         self.unreadable: list[Rejected] = []  # The batches that have been passed over.
 
     def seek(self, names: tuple[str, ...], start: int | None, stop: int | None) -> None:
@@ -44,18 +44,18 @@ class Stretch:
         partitions = [Partition(name, n) for name in topics for n in topics[name].partitions]
         high = self._run(self._reader.high_watermarks(partitions))
         bounds = self._run(self._reader.bounds(sorted(partitions)))
-        self.ends = {partition: end for partition, (_, end) in bounds.items()}
-        self.read_to = {partition: earliest for partition, (earliest, _) in bounds.items()}
-        self.blocked = {own for own, end in self.ends.items() if end < high[own]}
+        self.ends = {tp: end for tp, (_, end) in bounds.items()}
+        self.read_to = {tp: earliest for tp, (earliest, _) in bounds.items()}
+        self.blocked = {tp for tp, end in self.ends.items() if end < high[tp]}
         if start is not None:
             self.read_to = self._offsets_at(start)
         if stop is not None:
             stable, self.ends = self.ends, self._offsets_at(stop)
-            self.blocked = {own for own in self.blocked if self.ends[own] == stable[own]}
+            self.blocked = {tp for tp in self.blocked if self.ends[tp] == stable[tp]}
         self._run(self._assign())
 
     def unread(self) -> set[Partition]:
-        return {own for own, end in self.ends.items() if self.read_to[own] < end}
+        return {tp for tp, end in self.ends.items() if self.read_to[tp] < end}
 
     def fetch(self, paused: set[Partition]) -> list[tuple[Partition, Records]]:
         """Wait until some partition moves on."""
@@ -74,7 +74,7 @@ class Stretch:
     async def _fetch(self, paused: set[Partition]) -> list[tuple[Partition, Records]]:
         self._reader.pause_only(paused | (self.ends.keys() - self.unread()))
         try:
-            fetched = await self._reader.fetch({partition.topic for partition in self.ends})
+            fetched = await self._reader.fetch({tp.topic for tp in self.ends})
         except UnreadableError as error:
             if error.offsets.start < self.ends[error.partition]:
                 if not error.is_permanent:
@@ -83,18 +83,18 @@ class Stretch:
             self._reader.seek(error.partition, error.offsets.stop)
             fetched = []
         self.read_to = await self._reader.positions()
-        parts = ((at, own.part(0, bisect_left(own.numbers, self.ends[at]))) for at, own in fetched)
-        return [(partition, records) for partition, records in parts if len(records)]
+        parts = ((tp, new.part(0, bisect_left(new.numbers, self.ends[tp]))) for tp, new in fetched)
+        return [(tp, records) for tp, records in parts if len(records)]
 
     def _offsets_at(self, moment: int) -> dict[Partition, int]:
         found = self._run(self._reader.offsets_at(list(self.ends), moment))
-        return {own: min(end, found.get(own, end)) for own, end in self.ends.items()}
+        return {tp: min(end, found.get(tp, end)) for tp, end in self.ends.items()}
 
 
 @contextmanager
-def reading(
+def open_range(
     settings: Settings, start: int | None = None, stop: int | None = None
-) -> Iterator[Stretch]:
+) -> Iterator[TopicRange]:
     """The times are those of the records in Kafka, in Unix milliseconds."""
 
     async def connect() -> Reader:
@@ -103,42 +103,42 @@ def reading(
     stack = AsyncExitStack()
     with asyncio.Runner(loop_factory=uvloop.new_event_loop) as runner:
         try:
-            stretch = Stretch(runner, runner.run(connect()))
-            stretch.seek(settings.topics, start, stop)
-            yield stretch
+            span = TopicRange(runner, runner.run(connect()))
+            span.seek(settings.topics, start, stop)
+            yield span
         except (BrokerError, GapError) as error:
             raise FykeError(str(error)) from None
         finally:
             runner.run(stack.aclose())
 
 
-def deliveries(stretch: Stretch, settings: Settings, problems: Problems) -> Iterator[Delivery]:
+def deliveries(span: TopicRange, settings: Settings, problems: Problems) -> Iterator[Delivery]:
     """The events of `settings.graph`, and all the records that are rejected."""
 
-    def own(routed: Routed) -> Delivery:
+    def of_graph(routed: Routed) -> Delivery:
         report_rejected(problems, routed.delivery.rejected, "the first few are shown above")
         if settings.graph == DEFAULT_GRAPH:
             return routed.delivery
         events = routed.others.get(settings.graph, EventBatch.concat([]))
         return replace(routed.delivery, events=events)
 
-    for partition in sorted(stretch.blocked):
-        cause = open_transaction(partition, stretch.ends[partition])
+    for partition in sorted(span.blocked):
+        cause = open_transaction(partition, span.ends[partition])
         advice = "they were not replayed, so run this again when it has ended"
         problems.report(ProblemCode.SOURCE_WAITING, f"{cause}; {advice}", key=partition.topic)
-    merge = Merge(list(stretch.ends), settings, problems)
-    while stretch.unread():
-        # A large transaction would wait for ever for an END record that is past the stretch.
-        paused = merge.full() if stretch.unread() - merge.full() else set()
-        for partition, records in stretch.fetch(paused):
+    merge = Merge(list(span.ends), settings, problems)
+    while span.unread():
+        # A large transaction would wait for ever for an END record that is past the span.
+        paused = merge.full() if span.unread() - merge.full() else set()
+        for partition, records in span.fetch(paused):
             merge.add(partition, records)
-        while stretch.unreadable:
-            merge.reject(stretch.unreadable.pop())
-        if routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME - 1):
-            yield own(routed)
-    # No more is coming for a transaction that began before the stretch.
-    while routed := merge.release(stretch.read_to, stretch.ends, END_OF_TIME):
-        yield own(routed)
+        while span.unreadable:
+            merge.reject(span.unreadable.pop())
+        if routed := merge.release(span.read_to, span.ends, END_OF_TIME - 1):
+            yield of_graph(routed)
+    # No more is coming for a transaction that began before the span.
+    while routed := merge.release(span.read_to, span.ends, END_OF_TIME):
+        yield of_graph(routed)
     for wait in merge.waits():
         advice = "it and all after it were not replayed, so choose a later --until"
         problems.report(ProblemCode.SOURCE_WAITING, f"{wait}; {advice}", key=wait)

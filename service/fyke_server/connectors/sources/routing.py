@@ -48,8 +48,8 @@ class RoutedDecoder(Decoder):
             for step in (~is_named).arg_true()
         ]
         rejected = [
-            each._replace(value=records.values[int(numbers.searchsorted(each.offset))])
-            for each in sorted(rejected, key=lambda each: each.offset)
+            record._replace(value=records.values[int(numbers.searchsorted(record.offset))])
+            for record in sorted(rejected, key=lambda record: record.offset)
         ]
         names = names.set(~is_named, DEFAULT_GRAPH)
         is_new = np.ones(len(offsets), bool)

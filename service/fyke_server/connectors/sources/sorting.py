@@ -19,8 +19,8 @@ from fyke import EventBatch
 from fyke.events import NO_TIME
 from fyke.events.columns import INSERT
 from fyke_server.connectors.sources.bookmarks import Ints, OffsetSet
+from fyke_server.connectors.sources.buffers import Chunk, Run, StepBuffer
 from fyke_server.connectors.sources.decoding import Decoded, Decoder
-from fyke_server.connectors.sources.lanes import Chunk, Lane, Run
 from fyke_server.ingest.records import Records
 from fyke_server.storage.ledger import Partition, Rejected
 
@@ -37,7 +37,7 @@ class _KeyedChunk(Chunk):
     keys: NDArray[np.object_]  # For each step, a tuple of `_Key`.
 
 
-class SortingLane(Lane):
+class SortingBuffer(StepBuffer):
     def __init__(self, partition: Partition, decoder: Decoder, lateness_ms: int) -> None:
         super().__init__([partition], decoder, lateness_ms)
         self.chunks: list[_KeyedChunk] = []
@@ -82,7 +82,7 @@ class SortingLane(Lane):
                 self._forget(chunk.keys[start : chunk.start], limit)
         if released:
             kept = filter(len, self.chunks)
-            self.chunks = [_sorted([own]) if own.start > len(own) else own for own in kept]
+            self.chunks = [_sorted([held]) if held.start > len(held) else held for held in kept]
             self._has_news = True
         return released
 
@@ -96,13 +96,13 @@ class SortingLane(Lane):
         if not self._has_news and (self.chunks or read_to == self._read_to):
             return None
         self._has_news, self._read_to = False, read_to
-        held = [np.empty(0, np.int64), *(own.offsets[own.start :] for own in self.chunks)]
+        held = [np.empty(0, np.int64), *(chunk.offsets[chunk.start :] for chunk in self.chunks)]
         return OffsetSet.all_but(np.concatenate(held), read_to)
 
 
 def _sorted(chunks: Sequence[_KeyedChunk]) -> _KeyedChunk:
     """One chunk of all that these hold."""
-    is_held = np.concatenate([np.arange(len(own.offsets)) >= own.start for own in chunks])
+    is_held = np.concatenate([np.arange(len(chunk.offsets)) >= chunk.start for chunk in chunks])
     run = Run.concat([chunk.run for chunk in chunks])
     steps = np.flatnonzero(is_held)[run.times[is_held].argsort(kind="stable")]
     offsets = np.concatenate([chunk.offsets for chunk in chunks])

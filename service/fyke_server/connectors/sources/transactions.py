@@ -39,7 +39,7 @@ class TransactionDecoder(Decoder):
         self._partitions, self._settings, self._problems = list(partitions), settings, problems
         self._mapper = mapper_of(partitions[0].topic, settings, problems)
         self._marks_topic = self._mapper.mapping.transaction_topic
-        marks = [own for own in partitions if own.topic == self._marks_topic]
+        marks = [tp for tp in partitions if tp.topic == self._marks_topic]
         if len(marks) > 1:
             raise SourceFailedError(
                 f"{marks[0].topic!r} has {len(marks)} partitions, which lose the order of commits;"
@@ -58,7 +58,7 @@ class TransactionDecoder(Decoder):
         if errors:
             causes.scatter(sorted(errors), [errors[row].cause for row in sorted(errors)])
         frame = frame.with_columns(
-            lane=pl.lit(self._partitions.index(partition), pl.Int64),
+            source=pl.lit(self._partitions.index(partition), pl.Int64),
             offset=pl.Series(records.numbers, dtype=pl.Int64),
             at=pl.Series(timestamps(records)),
             value=pl.Series(records.values, dtype=pl.Binary),
@@ -71,19 +71,19 @@ class TransactionDecoder(Decoder):
         if self._is_settled:
             return None
         held = self._without_repeats(self._held.rechunk())
-        tables = (reached[own] for own in self._partitions if own not in self._marks)
-        ends, patience = self._due_ends(held, min(tables, default=0))
+        tables = (reached[tp] for tp in self._partitions if tp not in self._marks)
+        ends, needed_until = self._due_ends(held, min(tables, default=0))
         held = _with_steps(held, ends)
         due = held.filter(pl.col("step").is_not_null())
         self._held = held.filter(pl.col("step").is_null()).drop("step", "rank")
         self._done = pl.concat([self._done, ends.filter("is_whole")["transaction"]])
         self._done = self._done.tail(_REMEMBERED).rechunk()
-        self._is_settled = not len(due) and patience is None
+        self._is_settled = not len(due) and needed_until is None
 
-        lanes = self._held.group_by("lane").agg(pl.col("offset").min(), pl.len()).rows()
-        self._firsts = {lane: offset for lane, offset, _ in lanes}
-        crowded = {self._partitions[lane] for lane, _, count in lanes if count >= FULL_RECORDS}
-        self._full = {own for own in crowded if patience is None or reached[own] > patience}
+        counts = self._held.group_by("source").agg(pl.col("offset").min(), pl.len()).rows()
+        self._firsts = {source: offset for source, offset, _ in counts}
+        crowded = {self._partitions[source] for source, _, count in counts if count >= FULL_RECORDS}
+        self._full = {tp for tp in crowded if needed_until is None or reached[tp] > needed_until}
         return self._decoded(due) if len(due) else None
 
     def first_held(self, partition: Partition) -> int | None:
@@ -164,19 +164,19 @@ class TransactionDecoder(Decoder):
         placed = due.filter(pl.col("step") >= 0)
         index = kept.search_sorted(placed["step"], "right").cast(pl.Int64) - 1
         placed = placed.with_columns(index=index.clip(lower_bound=0))
-        firsts = placed.group_by("lane", "index").agg(pl.col("offset").min())
+        firsts = placed.group_by("source", "index").agg(pl.col("offset").min())
         places = {
-            self._partitions[lane]: (own["index"].to_numpy(), own["offset"].to_numpy())
-            for (lane,), own in firsts.sort("index").partition_by("lane", as_dict=True).items()
+            self._partitions[source]: (rows["index"].to_numpy(), rows["offset"].to_numpy())
+            for (source,), rows in firsts.sort("index").partition_by("source", as_dict=True).items()
         }
         is_lost = pl.col("step").is_in(list(causes)) & pl.any_horizontal(
             pl.col("events", "cause").is_not_null()
         )
-        lost = due.filter(is_lost).sort("offset").select("lane", "offset", "step", "cause", "value")
+        lost = due.filter(is_lost).sort("offset")["source", "offset", "step", "cause", "value"]
         rejected = []
-        for lane, offset, step, cause, value in lost.iter_rows():
+        for source, offset, step, cause, value in lost.iter_rows():
             cause = cause or f"its step was refused whole: {causes[step]}"
-            topic, number = self._partitions[lane]
+            topic, number = self._partitions[source]
             rejected.append(Rejected(topic, number, offset, None, cause, value))
         return Decoded(events, places, rejected)
 
@@ -205,8 +205,8 @@ def _with_steps(held: pl.DataFrame, ends: pl.DataFrame) -> pl.DataFrame:
         _at + SKEW_MS < pl.lit(all_ends["at"].max(), pl.Int64)
     )
     is_loose = (_name.is_null() | is_orphan).fill_null(False)
-    is_leading = is_loose.cast(pl.Int8).cum_min().over("lane") == 1
-    by_time = pl.col("ts").fill_null(np.iinfo(np.int64).min).cum_max().over("lane")
+    is_leading = is_loose.cast(pl.Int8).cum_min().over("source") == 1
+    by_time = pl.col("ts").fill_null(np.iinfo(np.int64).min).cum_max().over("source")
 
     numbers = ends.select("transaction", number=pl.int_range(pl.len()) + len(held) + 1)
     held = held.join(numbers, "transaction", "left", maintain_order="left").with_columns(
@@ -214,7 +214,7 @@ def _with_steps(held: pl.DataFrame, ends: pl.DataFrame) -> pl.DataFrame:
     )
     # A record that is unreadable is of no known transaction, and must not take one down with it.
     is_stray = _name.is_null() & pl.col("cause").is_not_null()
-    pushed = pl.col("number").cum_min(reverse=True).backward_fill().over("lane")
+    pushed = pl.col("number").cum_min(reverse=True).backward_fill().over("source")
     return held.with_columns(
         step=pl.when("is_leading")
         .then(pl.col("by_time").rank("ordinal").cast(pl.Int64))

@@ -125,7 +125,7 @@ def likeliest_delimiter(rows: Sequence[Line], mapping: Mapping) -> str:
     def score(delimiter: str) -> tuple[int, int]:
         widths = [len(row.cells(delimiter)) for row in rows]
         # Spaces part nearly any line, so they are the last resort.
-        parted = sum(each > 1 for each in widths)
+        parted = sum(width > 1 for width in widths)
         parted = parted if delimiter != BLANKS else (parted + 1) // 2
         return widths.count(len(mapping.columns)), parted
 
@@ -154,7 +154,7 @@ def _under_header(lines: Sequence[Line], reading: Reading) -> Layout | None:
     mapping = reading.mapping
     for titles, line in enumerate(lines):
         # A line with no other delimiter is parted at its spaces, unless it is a single heading.
-        found = [own for own in _DELIMITERS[:-1] if len(line.cells(own)) > 1]
+        found = [mark for mark in _DELIMITERS[:-1] if len(line.cells(mark)) > 1]
         found += [] if re.search("[,;|]", line.text) else [BLANKS, ","]
         for delimiter in [mapping.delimiter] if mapping.delimiter else found:
             cells = line.cells(delimiter)
@@ -192,7 +192,7 @@ def _unnamed(rows: Sequence[Line], reading: Reading) -> InputError:
     )
     try:
         if mapping.header is not False and not any(map(_VALUE.fullmatch, cells)):
-            Header(cells, mapping).recipes()
+            Header(cells, mapping).rules()
     except MappingError as error:
         cause = f"{error}; with no header, give --columns"
     return InputError(reading.file, widest.number, cause)
@@ -294,9 +294,9 @@ class _Splitter:
             if (spans and at in spans[-1]) or self._is_comment(line):
                 continue
             is_alone = at < failed_at or self._layout.delimiter in GAPS
-            own = (texts[place] for place in range(at, at + 1 if is_alone else len(texts)))
+            row_lines = (texts[place] for place in range(at, at + 1 if is_alone else len(texts)))
             reader = csv.reader(
-                (with_one_delimiter(text, self._layout.delimiter)[0] + "\n" for text in own),
+                (with_one_delimiter(text, self._layout.delimiter)[0] + "\n" for text in row_lines),
                 delimiter=self._delimiter,
                 quoting=csv.QUOTE_MINIMAL if self._quotes else csv.QUOTE_NONE,
                 skipinitialspace=True,

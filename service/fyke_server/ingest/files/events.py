@@ -12,7 +12,7 @@ from fyke_server.ingest.errors import InputError, excerpt
 from fyke_server.ingest.files import graph
 from fyke_server.ingest.files.reading import REPEATED_PAIR, Chunk, Reading
 from fyke_server.ingest.mapping.coverage import Coverage
-from fyke_server.ingest.mapping.recipes import recipes_of
+from fyke_server.ingest.mapping.rules import compile_rules
 from fyke_server.ingest.mapping.schema import Mapping, flag_of
 from fyke_server.ingest.text import (
     MAX_EVENT_CHARS,
@@ -68,13 +68,13 @@ def read_events(
         say(problem.message)
 
 
-def rehearse(file: TextFile, mapping: Mapping) -> None:
+def check_ambiguity(file: TextFile, mapping: Mapping) -> None:
     """Raise now if some rows are ambiguous. Other errors wait for their place in the reading."""
     if mapping.parallel or mapping.op not in (None, "insert") or mapping.format == "debezium":
         return
     mapping = mapping.model_copy(update={"skip_bad_rows": True, "sort_by_time": False})
     try:
-        for _ in _read(file, Reading(file.name, mapping, is_rehearsal=True)):
+        for _ in _read(file, Reading(file.name, mapping, is_dry_run=True)):
             pass
     except InputError as error:
         if error.cause == REPEATED_PAIR:
@@ -101,7 +101,7 @@ def _read(file: TextFile, reading: Reading) -> Iterator[Chunk]:
                 return _with_mapping(file, reader(pieces), reading)
             if flags := ", ".join(map(flag_of, sorted(mapping.given))):
                 reading.note(None, f"this is not a table, so it is read without {flags}")
-            return iter(()) if reading.is_rehearsal else reader(pieces)
+            return iter(()) if reading.is_dry_run else reader(pieces)
 
     from fyke_server.ingest.files.table import open_table, read_table  # Polars is slow to load.
 
@@ -129,9 +129,9 @@ def _with_mapping(file: TextFile, chunks: Iterator[Chunk], reading: Reading) -> 
         if flags := ", ".join(map(flag_of, sorted(mapping.given - {"format"} - _OF_ANY_FILE))):
             advice = "" if mapping.format else "; --format json reads them as records"
             reading.note(None, f"it holds events already, so it is read without {flags}{advice}")
-        if reading.is_rehearsal or not mapping.given & _OF_ANY_FILE:
-            return iter(()) if reading.is_rehearsal else chunks
-    from fyke_server.ingest.files.steps import read_records
+        if reading.is_dry_run or not mapping.given & _OF_ANY_FILE:
+            return iter(()) if reading.is_dry_run else chunks
+    from fyke_server.ingest.files.chunking import read_records
 
     file.gather()
     return read_records(chunks, reading, are_events=are_events)
@@ -141,9 +141,9 @@ def _holds_records(first: Chunk, mapping: Mapping) -> bool:
     """One command may have files of both kinds, so JSON that looks like events is taken as that."""
     if mapping.format or not mapping.given - _OF_ANY_FILE:
         return mapping.format not in (None, "events")
-    rules = recipes_of(mapping) if mapping.rules or mapping.map else []
+    rules = compile_rules(mapping) if mapping.rules or mapping.map else []
     named = {
-        name.partition(".")[0] for own in rules for name in own.role_fields("node", "src", "dst")
+        name.partition(".")[0] for rule in rules for name in rule.role_fields("node", "src", "dst")
     }
     votes = []
     for line in first.json_lines.split(b"\n", _VOTERS)[:_VOTERS]:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NamedTuple, get_args
 
 from fyke_server.ingest.errors import MappingError, excerpt
-from fyke_server.ingest.mapping.recipes import LABEL_GAP, Recipe, field_template, recipes_of
+from fyke_server.ingest.mapping.rules import LABEL_GAP, CompiledRule, compile_rules, field_template
 from fyke_server.ingest.mapping.schema import Kind, Mapping, Part, Role, Template
 
 _GREMLIN: dict[str, Role] = {"~id": "id", "~from": "src", "~to": "dst", "~label": "type"}
@@ -59,12 +59,12 @@ class Header:
             if heading.role:
                 self._declared[heading.role].append(at)
         self.names = [heading.name or heading.text for heading in self._headings]
-        self.escapes = any(own.role and own.text[0] == "~" for own in self._headings)
+        self.escapes = any(heading.role and heading.text[0] == "~" for heading in self._headings)
         # Both import formats take a column without a type as text.
         self.default_kind = "string" if self._declared and not mapping.rules else None
         self.kinds = dict.fromkeys(self._near.get("id", ()), "string")
         if not mapping.rules:
-            self.kinds |= {at: own.kind for at, own in enumerate(self._headings) if own.kind}
+            self.kinds |= {at: head.kind for at, head in enumerate(self._headings) if head.kind}
         self.kinds |= {at: kind for name, kind in mapping.cast.items() for at in self.find(name)}
 
     def find(self, name: str) -> list[int]:
@@ -72,7 +72,7 @@ class Header:
         return self._exact.get(name) or self._near.get(_folded(name), [])
 
     def column(self, name: str, flag: str = "") -> int:
-        found, listed = self.find(name), (excerpt(own.text) for own in self._headings)
+        found, listed = self.find(name), (excerpt(heading.text) for heading in self._headings)
         if not found:
             cause = f"there is no column {name!r} for {flag or 'the mapping'}"
             raise MappingError(f"{cause}; the columns are {', '.join(listed)}")
@@ -86,16 +86,16 @@ class Header:
         """Whether it has the columns that an edge or a node needs."""
         if not self.mapping.rules:
             return bool(self._roles())
-        ends = (own.role_fields("node", "src", "dst") for own in recipes_of(self.mapping))
+        ends = (rule.role_fields("node", "src", "dst") for rule in compile_rules(self.mapping))
         return all(self.find(name) for names in ends for name in names)
 
-    def recipes(self) -> list[Recipe]:
-        recipes = recipes_of(self.mapping) if self.mapping.rules else [self._recipe()]
-        for name in (name for recipe in recipes for name in recipe.fields()):
+    def rules(self) -> list[CompiledRule]:
+        rules = compile_rules(self.mapping) if self.mapping.rules else [self._rule()]
+        for name in (name for rule in rules for name in rule.fields()):
             self.column(name)
-        return recipes
+        return rules
 
-    def _recipe(self) -> Recipe:
+    def _rule(self) -> CompiledRule:
         mapping, roles = self.mapping, self._roles()
         # One set of flags may serve a file of nodes and a file of edges.
         needed = ("labels", "op") if "node" in roles and "src" not in roles else _EDGE_ROLES
@@ -113,20 +113,21 @@ class Header:
         kept = "ts" if roles.keys() <= set(_NODE_ROLES) else "node" if "node" in mapping.map else ""
         taken = {at for role, columns in roles.items() if role != kept for at in columns}
         props: dict[str, Template | str] = {
-            own.name: field_template(own.name)
-            for at, own in enumerate(self._headings)
+            heading.name: field_template(heading.name)
+            for at, heading in enumerate(self._headings)
             # Neo4j keeps `name:ID` as a property too.
-            if own.name
+            if heading.name
             and self.kinds.get(at) != "ignore"
-            and (at not in taken or own.role == "node")
+            and (at not in taken or heading.role == "node")
         }
         templates = {role: self._template(role, columns) for role, columns in roles.items()}
-        named = [name for name, own in mapping.cast.items() if own != "ignore"]
+        named = [name for name, kind in mapping.cast.items() if kind != "ignore"]
         named += mapping.map.values()
         op, labels = mapping.op or "insert", mapping.constant_labels
         if stated := [label for at in roles.get("node", ()) for label in self._headings[at].labels]:
             labels["labels"] = [*stated, *labels.get("labels", ())]
-        return Recipe(templates, op, labels, props, optional=frozenset(("id", "type")), casts=named)
+        optional = frozenset[Role](("id", "type"))
+        return CompiledRule(templates, op, labels, props, optional=optional, casts=named)
 
     def _template(self, role: Role, columns: list[int]) -> Template:
         space = self._headings[columns[0]].id_space
@@ -135,7 +136,7 @@ class Header:
         names = (str(at + 1) if self.find(self.names[at])[1:] else self.names[at] for at in columns)
         first, *rest = names
         return field_template(first, prefix) + tuple(
-            own for name in rest for own in (gap, Part(name, True))
+            part for name in rest for part in (gap, Part(name, True))
         )
 
     def _roles(self) -> dict[Role, list[int]]:
@@ -151,8 +152,8 @@ class Header:
             found |= {role: columns} if columns else {}
         has_ends = {"src", "dst"} <= found.keys()
         ends_mapped = bool({"src", "dst"} & mapping.map.keys())
-        has_own_node = [*found.values()].count(found.get("node", [])) == 1
-        if has_ends and has_own_node and ends_mapped == ("node" in mapping.map):
+        has_node_column = [*found.values()].count(found.get("node", [])) == 1
+        if has_ends and has_node_column and ends_mapped == ("node" in mapping.map):
             return found  # Each row fills in either its node or its ends.
         if "node" in found and not (has_ends and ends_mapped):
             return {role: found[role] for role in _NODE_ROLES if role in found}

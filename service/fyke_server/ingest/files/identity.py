@@ -27,7 +27,7 @@ _UTC_TIME = r"^([0-9]{4}-[0-9]{2}-[0-9]{2})(?:[T ]([0-9:.]*?)[0:.]*(?:Z|\+00:00)
 _EXACT_CHARS = 16  # With its point. A float keeps any 15 digits.
 
 
-class Tally:
+class Multiset:
     """A multiset of integers, as sorted runs that are merged like the digits of a counter."""
 
     def __init__(self) -> None:
@@ -58,10 +58,10 @@ class RowIds:
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
-        self.is_rehearsal = reading.is_rehearsal
-        self._contents, self._ids = Tally(), Tally()
-        self._nodes, self._node_contents = Tally(), Tally()
-        self._pairs, self._pairs_with_properties = Tally(), Tally()
+        self.is_dry_run = reading.is_dry_run
+        self._contents, self._ids = Multiset(), Multiset()
+        self._nodes, self._node_contents = Multiset(), Multiset()
+        self._pairs, self._pairs_with_properties = Multiset(), Multiset()
 
     def assign(self, draft: Draft, bad: Collection[int], only_inserts: bool) -> Draft:
         """Fill in `generated_id`, but not for the `bad` records. Raises `MappingError`."""
@@ -70,19 +70,19 @@ class RowIds:
         is_plain = is_insert & rows["node"].is_null()
         is_anonymous, is_timed = is_plain & rows["id"].is_null(), rows["ts"].is_not_null()
         if not reading.mapping.op and (is_node := is_insert & ~is_plain & ~is_timed).any():
-            self._doubt_nodes(draft.where(is_node))
+            self._warn_of_replaced_nodes(draft.where(is_node))
         if only_inserts and len(named := rows.filter(is_plain & ~is_anonymous)):
             repeats = self._ids.add(named.select("type", "id").hash_rows()) > 0
             cause = (
                 "an edge was replaced by a later row with the same id; map a column that never"
                 " repeats, or give --parallel to keep every row, or --op replace if that is meant"
             )
-            reading.doubt(ProblemCode.REPEATED_IDS, cause, int(repeats.sum()))
+            reading.warn(ProblemCode.REPEATED_IDS, cause, int(repeats.sum()))
         if not reading.mapping.parallel:
             if only_inserts and draft.props and (is_anonymous & ~is_timed).any():
                 self._refuse_repeats(draft.where(is_anonymous & ~is_timed))
             is_anonymous &= is_timed & (not reading.origin)
-        if self.is_rehearsal or not is_anonymous.any():
+        if self.is_dry_run or not is_anonymous.any():
             return draft
         contents = reading.origin + _content(draft.where(is_anonymous))
         ids = _digests(contents + "0")
@@ -92,18 +92,19 @@ class RowIds:
         ids = rows["generated_id"].scatter(is_anonymous.arg_true(), ids.bin.encode("hex"))
         return draft._replace(rows=rows.with_columns(generated_id=ids))
 
-    def _doubt_nodes(self, draft: Draft) -> None:
+    def _warn_of_replaced_nodes(self, draft: Draft) -> None:
         ids, props = draft.rows["node"], json_object(draft.props) if draft.props else pl.lit("{}")
         contents = draft.rows.select("node", "labels", props=props).hash_rows()
         lost = (self._nodes.add(ids.hash()) > 0) & (self._node_contents.add(contents) == 0)
         cause = "a node was replaced by a later row; give --op merge to join them, or --op replace"
-        self._reading.doubt(ProblemCode.REPEATED_IDS, f"{cause} if that is meant", int(lost.sum()))
+        self._reading.warn(ProblemCode.REPEATED_IDS, f"{cause} if that is meant", int(lost.sum()))
 
     def _refuse_repeats(self, draft: Draft) -> None:
         # In 64 bits, two of a billion rows might clash, and a good file be refused.
         low, high = (pl.struct("type", "src", "dst").hash(seed).cast(pl.UInt128) for seed in (0, 1))
         rows = draft.rows.select("row", pair=high * 2**64 + low)
-        has_any = pl.any_horizontal(own.fill_null("null") != "null" for own in draft.props.values())
+        values = (column.fill_null("null") for column in draft.props.values())
+        has_any = pl.any_horizontal(column != "null" for column in values)
         self._pairs_with_properties.add(rows.filter(has_any)["pair"])
         repeats = rows.filter(self._pairs.add(rows["pair"]) > 0)
         for row in repeats.filter(self._pairs_with_properties.count(repeats["pair"]) > 0)["row"]:
@@ -118,8 +119,8 @@ def _digests(texts: pl.Series) -> pl.Series:
 def _content(draft: Draft) -> pl.Series:
     fields = draft.rows.select("type", "src", "dst", "ts").cast(pl.String).fill_null("")
     parts = [*map(json_text, fields)]
-    for name, own in sorted(draft.props.items()):
-        parts.append(f"{_compact(name)}," + _canonical_column(own))
+    for name, values in sorted(draft.props.items()):
+        parts.append(f"{_compact(name)}," + _canonical_column(values))
     items = pl.concat_str(map(pl.lit, parts), separator=",", ignore_nulls=True)
     return pl.select(pl.format("[{}]", items)).to_series()
 

@@ -74,7 +74,7 @@ def _matrix_market(top: str, pieces: Iterator[Piece], reading: Reading) -> Table
         found = 0
         for block in read_rows(pieces, layout, reading):
             found += len(block.lines) + len(block.faults)
-            row, column = (own.cast(pl.Int64, strict=False) for own in block.columns[:2])
+            row, column = (cells.cast(pl.Int64, strict=False) for cells in block.columns[:2])
             fits = row.is_between(1, int(size[1])) & column.is_between(1, int(size[2]))
             for line in block.lines.filter(fits.ne_missing(True)):
                 cause = f"the entry is outside the matrix, which is {size[1]} by {size[2]}"
@@ -94,7 +94,7 @@ def _zeek(top: str, pieces: Iterator[Piece], reading: Reading) -> Table:
     names, types = (said.get(key, "").split(delimiter) for key in ("fields", "types"))
     if "fields" not in said:
         raise InputError(reading.file, None, "this Zeek log has no #fields line")
-    cast = {str(number): _zeek_kind(own) for number, own in enumerate(types, 1) if own}
+    cast = {str(number): _zeek_kind(kind) for number, kind in enumerate(types, 1) if kind}
     ends = {"src": "id.orig_h", "dst": "id.resp_h"}
     has_ends = set(ends.values()) <= set(names) and "node" not in reading.mapping.map
     implied = {"cast": cast, "map": ends if has_ends else {}, "quotes": False, "decimal": "."}
@@ -116,7 +116,7 @@ def _zeek(top: str, pieces: Iterator[Piece], reading: Reading) -> Table:
         return cells.str.replace_many(items) if is_list else cells
 
     blocks = read_rows(map(checked, pieces), layout, reading)
-    return layout, (own._replace(columns=[*map(cleaned, count(1), own.columns)]) for own in blocks)
+    return layout, (raw._replace(columns=[*map(cleaned, count(1), raw.columns)]) for raw in blocks)
 
 
 def _zeek_kind(declared: str) -> str:

@@ -29,12 +29,12 @@ class Reading:
     say: Callable[[str], None] = lambda _: None
     coverage: Coverage = field(default_factory=Coverage)
     origin: str = ""  # Sets a request's rows apart from those of any other.
-    is_rehearsal: bool = False  # It only looks for ambiguous rows, and need make no events.
+    is_dry_run: bool = False  # It only looks for ambiguous rows, and need make no events.
 
     def note(self, line: int | None, text: str) -> None:
         self.say(str(InputError(self.file, line, text)))
 
-    def doubt(self, code: ProblemCode, text: str, count: int = 1) -> None:
+    def warn(self, code: ProblemCode, text: str, count: int = 1) -> None:
         message = f"{self.file}: {text}"
         self.coverage.problems.report(code, message, count=count, key=message)
 

@@ -11,6 +11,7 @@ import polars as pl
 from fyke.problems import ProblemCode
 from fyke_server.concurrency import read_ahead
 from fyke_server.ingest.errors import InputError, MappingError, excerpt
+from fyke_server.ingest.files.chunking import ChunkWriter
 from fyke_server.ingest.files.delimited import (
     ANY,
     MAX_COLUMNS,
@@ -22,9 +23,8 @@ from fyke_server.ingest.files.delimited import (
 from fyke_server.ingest.files.header import Header
 from fyke_server.ingest.files.published import Table, read_parquet, reader_of
 from fyke_server.ingest.files.reading import Chunk, Reading
-from fyke_server.ingest.files.steps import Steps
 from fyke_server.ingest.mapping.fields import Fields
-from fyke_server.ingest.mapping.recipes import Recipe
+from fyke_server.ingest.mapping.rules import CompiledRule
 from fyke_server.ingest.mapping.schema import Kind
 from fyke_server.ingest.mapping.values import (
     INTEGER,
@@ -32,7 +32,7 @@ from fyke_server.ingest.mapping.values import (
     NULL_WORDS,
     SAMPLE_CELLS,
     ValueReader,
-    text_doubts,
+    text_warnings,
 )
 from fyke_server.ingest.mapping.writing import render, step_of, write_all
 from fyke_server.ingest.text import Piece, TextFile, whole_lines
@@ -49,7 +49,7 @@ Readers = dict[tuple[int, bool], ValueReader]
 
 class TableFields(Fields):
     noun = "column"
-    stops = True
+    is_table = True
 
     def __init__(self, header: Header, cells: Sequence[pl.Series], readers: Readers) -> None:
         super().__init__(len(cells[0]), header.mapping)
@@ -118,34 +118,34 @@ def open_table(file: TextFile, pieces: Iterable[Piece], reading: Reading) -> Tab
     is_wordy = not any(map(str.isdigit, "".join(layout.cells)))
     if layout.delimiter == ANY and is_wordy and file.suffix in (".csv", ".tsv"):
         advice = "if it is the header, give --header --columns src,dst, or else --no-header"
-        doubt = f"{excerpt(','.join(layout.cells))} is read as an edge; {advice}"
-        reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
+        warning = f"{excerpt(','.join(layout.cells))} is read as an edge; {advice}"
+        reading.warn(ProblemCode.DOUBTFUL_COLUMN, warning)
     return layout, read_rows(blocks, layout, reading)
 
 
 def read_table(layout: Layout, blocks: Iterable[Block], reading: Reading) -> Iterator[Chunk]:
-    steps = Steps(reading, layout.mapping)
-    chunks = steps.chunks(_frames(layout, blocks, steps) if layout.names else ())
+    writer = ChunkWriter(reading, layout.mapping)
+    chunks = writer.chunks(_frames(layout, blocks, writer) if layout.names else ())
     return read_ahead(chunks, _CHUNKS_AHEAD) if Path(reading.file).is_file() else chunks
 
 
-def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[pl.DataFrame]:
-    reading, mapping = steps.reading, layout.mapping
+def _frames(layout: Layout, blocks: Iterable[Block], writer: ChunkWriter) -> Iterator[pl.DataFrame]:
+    reading, mapping = writer.reading, layout.mapping
     header = Header(layout.names, mapping.model_copy(update={"delimiter": layout.delimiter}))
     try:
-        recipes = header.recipes()
+        rules = header.rules()
     except MappingError as error:
         raise InputError(reading.file, layout.line or None, str(error)) from None
-    edges = [own for own in recipes if "src" in own.roles]
-    if reading.is_rehearsal and not any(own.props or own.takes_the_rest for own in edges):
+    edges = [rule for rule in rules if "src" in rule.roles]
+    if reading.is_dry_run and not any(rule.props or rule.takes_the_rest for rule in edges):
         return
-    if mapping.sort_by_time and not any({"ts", "node"} & own.roles.keys() for own in recipes):
+    if mapping.sort_by_time and not any({"ts", "node"} & rule.roles.keys() for rule in rules):
         raise InputError(reading.file, None, "--sort-by-time needs a time; give --map ts=COLUMN")
-    if mapping.parallel and any("op" in own.roles for own in edges):
+    if mapping.parallel and any("op" in rule.roles for rule in edges):
         reading.note(None, "--parallel does not apply to a table with an op column")
     # If `src` was saved as `Src`, a query may well ask for `amount` where there is `Amount`.
-    recased = [name for name in recipes[0].props if name[0].isupper()]
-    if recased and {"Src", "SRC", "Node", "NODE"} & set(recipes[0].role_fields()):
+    recased = [name for name in rules[0].props if name[0].isupper()]
+    if recased and {"Src", "SRC", "Node", "NODE"} & set(rules[0].role_fields()):
         remark = f"properties keep the header's case, as in {recased[0]!r}"
         reading.note(layout.line, f"{remark}; to rename them, give --header --columns")
 
@@ -155,42 +155,42 @@ def _frames(layout: Layout, blocks: Iterable[Block], steps: Steps) -> Iterator[p
         fields = TableFields(header, columns, readers)
         fields.coverage, fields.cast = reading.coverage, reading.mapping.cast
         try:
-            rows = write_all(recipes, fields, None, steps.ids)
+            rows = write_all(rules, fields, None, writer.ids)
             if not mapping.rules:
-                _check_composites(recipes[0], fields, composites)
+                _check_composites(rules[0], fields, composites)
         except MappingError as error:
             raise error.at(reading.file, lines) from None
-        steps.report(faults | {lines[row]: cause for row, cause in fields.faults.items()})
-        if len(lines) and not (steps.has_rows or reading.is_rehearsal):
-            for doubt in _doubts(recipes, fields, reading):
-                reading.doubt(ProblemCode.DOUBTFUL_COLUMN, doubt)
-        rows = rows.select("ts", line=lines, event=step_of(recipes)).drop_nulls("event")
+        writer.report(faults | {lines[row]: cause for row, cause in fields.faults.items()})
+        if len(lines) and not (writer.has_rows or reading.is_dry_run):
+            for warning in _warnings(rules, fields, reading):
+                reading.warn(ProblemCode.DOUBTFUL_COLUMN, warning)
+        rows = rows.select("ts", line=lines, event=step_of(rules)).drop_nulls("event")
         yield rows.filter(~pl.col("line").is_in(lines.gather(list(fields.faults)).implode()))
 
 
-def _doubts(recipes: list[Recipe], fields: TableFields, reading: Reading) -> Iterator[str]:
+def _warnings(rules: list[CompiledRule], fields: TableFields, reading: Reading) -> Iterator[str]:
     """Signs that the first rows were read as the mapping says, but not as its user means."""
-    for name in {name for own in recipes for name in own.role_fields("node", "src", "dst")}:
+    for name in {name for rule in rules for name in rule.role_fields("node", "src", "dst")}:
         sample = fields.text(name).head(SAMPLE_CELLS)
         for cell in sample.filter(sample.str.contains(_RESPELLED)).head(1):
             digits = re.sub(r"[.,]0$|\D", "", cell)
             yield f"column {name!r}: ids are text, so {cell!r} is not the node {digits!r}"
-    texts = (own.name for own in fields.readers.values() if own.kind == "string")
+    texts = (reader.name for reader in fields.readers.values() if reader.kind == "string")
     # Parquet calls a column text if its writer did not parse it, so only the user's word counts.
     is_meant = reading.mapping.cast.get if reading.file.endswith(".parquet") else fields.kind
     for name in filterfalse(is_meant, texts):
         sample = fields.text(name).replace(NULL_WORDS, None).drop_nulls().head(SAMPLE_CELLS)
         # Digits of one length are a code, such as a postcode.
         is_whole = sample.str.contains(INTEGER) & (sample.str.len_bytes().n_unique() > 1)
-        yield from (f"column {name!r} {doubt}" for doubt in text_doubts(name, sample, is_whole))
+        yield from (f"column {name!r} {text}" for text in text_warnings(name, sample, is_whole))
 
 
 def _check_composites(
-    recipe: Recipe, fields: TableFields, seen: dict[str, tuple[str, ...]]
+    rule: CompiledRule, fields: TableFields, seen: dict[str, tuple[str, ...]]
 ) -> None:
     """Neo4j lets one column refer to `aa` and `11` as `aa11`, which `a` and `a11` would be too."""
-    if len(names := recipe.role_fields("node")) > 1:
-        wholes = render(recipe.roles["node"], fields)
+    if len(names := rule.role_fields("node")) > 1:
+        wholes = render(rule.roles["node"], fields)
         for row, parts in enumerate(zip(*map(fields.text, names), strict=True)):
             if (whole := wholes[row]) and seen.setdefault(whole, parts) != parts:
                 cause = f"{seen[whole]} and {parts} both make the id {whole!r}; give --id-separator"

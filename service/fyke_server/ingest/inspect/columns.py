@@ -5,6 +5,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import compress
 from typing import Any
 
 import polars as pl
@@ -166,11 +167,11 @@ class Column:
         is_other = 4 * sum(map(bool, map(_NO_ID.fullmatch, self.cells))) > len(self.cells)
         is_measure = self.words & MEASURES and "id" not in self.words
         is_measure = is_measure or self.words in ({"debit"}, {"credit"})
-        is_time = self.words & TIMES or self.time_readings
+        is_time = self.words & TIMES or self.time_formats
         return bool(self.heading) and is_filled and not (is_other or is_measure or is_time)
 
     @cached_property
-    def time_readings(self) -> list[Keys]:
+    def time_formats(self) -> list[Keys]:
         """The ways in which most of its cells are past times. A number needs a time's name too."""
         cells = pl.Series(self.cells, dtype=pl.String)
         if 2 * cells.str.contains(r"\d").sum() <= len(cells):
@@ -188,16 +189,14 @@ class Column:
             ways += [{"time_format": "%Y%m%d"}] if numbers.is_between(19e6, 21e6).all() else []
         times = [read_times(cells, Mapping(**way)).drop_nulls() for way in ways]
         most, latest = max(map(len, times), default=0), time.time() * 1000 + MAX_FUTURE_MS
-        read = zip(ways, times, strict=True)
-        ways = [
-            way for way, own in read if len(own) == most > len(cells) / 2 and (own <= latest).all()
-        ]
+        is_good = (len(read) == most > len(cells) / 2 and (read <= latest).all() for read in times)
+        ways = list(compress(ways, is_good))
         return [{}] if {} in ways else ways
 
     @cached_property
     def moments(self) -> list[int | None]:
         """Its times, as the first of its readings has them."""
-        way = Mapping(**next(iter(self.time_readings), {}))
+        way = Mapping(**next(iter(self.time_formats), {}))
         return read_times(pl.Series(self.cells, dtype=pl.String), way).to_list()
 
     @property
@@ -211,14 +210,14 @@ class Column:
         numbers = list(map(_DECIMAL.fullmatch, self.cells))
         if not (all(numbers) and str in map(type, self.values)) or self.words & KEYS:
             return False
-        has_fraction = any(own and own["fraction"] for own in numbers)
+        has_fraction = any(number and number["fraction"] for number in numbers)
         return bool(self.words & AMOUNTS or (has_fraction and "version" not in self.words))
 
-    @property
-    def has_huge_amounts(self) -> bool:
-        """Whether it has amounts past 64 bits, as of Ethereum's wei."""
+    def needs_float(self, is_json: bool) -> bool:
+        """Whether it has amounts past 64 bits, as of Ethereum's wei, or in quotes in JSON."""
         is_amount = self.is_integer and bool(self.words & AMOUNTS)
-        return is_amount and any(abs(float(cell)) >= 2**63 for cell in self.cells)
+        is_huge = is_amount and any(abs(float(cell)) >= 2**63 for cell in self.cells)
+        return is_huge or (is_json and self.has_quoted_amounts)
 
     def shared_with(self, other: "Column") -> float:
         """The part of their values that both have. A copy of a column shares none."""
@@ -235,4 +234,4 @@ def columns_of(rows: Sequence[Row], headed: dict[str, str] | None = None) -> lis
         Column(name, (headed or {}).get(name, name), [row.get(name) for row in rows])
         for name in names
     )
-    return [own for own in columns if not any(isinstance(v, list | dict) for v in own.values)]
+    return [column for column in columns if {list, dict}.isdisjoint(map(type, column.values))]

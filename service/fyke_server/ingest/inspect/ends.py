@@ -31,35 +31,35 @@ _MAX_CANDIDATES = 6
 
 
 class Support(IntEnum):
-    DOUBTFUL = 0  # Two banks, or the bounds of a range.
+    WEAK = 0  # Two banks, or the bounds of a range.
     POSSIBLE = 1  # Two foreign keys, or two columns that share values.
     LIKELY = 2  # A user and a host, or two columns of one name.
     PLAIN = 3  # A sender and a receiver.
 
 
-class Reading(NamedTuple):
+class Candidate(NamedTuple):
     """The two ends of an edge, or one node. `apart` ends are of two kinds, whose ids may clash."""
 
     columns: tuple[Column, ...]
     apart: bool = False
 
 
-def readings_of(columns: Sequence[Column], table: str) -> tuple[list[Reading], bool]:
+def candidates_by_name(columns: Sequence[Column], table: str) -> tuple[list[Candidate], bool]:
     """The readings of named columns, best first, and whether the first is sure."""
-    ids = [own for own in columns if own.may_be_nodes]
-    parties = [own for own in ids if not is_record_id(own)]
+    ids = [column for column in columns if column.may_be_nodes]
+    parties = [column for column in ids if not is_record_id(column)]
     pairs = sorted(_pairs(parties, columns), key=lambda pair: pair[0], reverse=True)
     best = [ends for rank, ends in pairs if rank == pairs[0][0]]
     key = _key_of(ids)
-    edges = [reading for _, ends in pairs for reading in _with_kinds(*ends)]
-    nodes = [Reading((key,))] if key else []
+    edges = [candidate for _, ends in pairs for candidate in _with_kinds(*ends)]
+    nodes = [Candidate((key,))] if key else []
     support = pairs[0][0][0] if pairs else None
-    others = [own for own in columns if best and own not in best[0] and not own.time_readings]
+    others = [other for other in columns if best and not (other in best[0] or other.time_formats)]
     if support is None:
         is_edge, is_node = False, key is not None
     elif key and others and _describes_nodes(key, others, table):
         is_edge, is_node = support == Support.PLAIN, support < Support.LIKELY
-    elif support == Support.DOUBTFUL:
+    elif support == Support.WEAK:
         is_edge, is_node = not set(parties) - set(best[0]), False
     else:
         is_free = key is None or not others or key.words & EVENTS
@@ -68,19 +68,20 @@ def readings_of(columns: Sequence[Column], table: str) -> tuple[list[Reading], b
         return nodes, True
     if is_edge and len(best) == 1 and len(_with_kinds(*best[0])) == 1:
         return edges[:1], True
-    varied = sorted(parties, key=lambda own: len(own.distinct))[-2:]
-    guess = Reading(tuple(own for own in parties if own in varied))
+    varied = sorted(parties, key=lambda column: len(column.distinct))[-2:]
+    guess = Candidate(tuple(column for column in parties if column in varied))
     found = dict.fromkeys([*edges[: _MAX_CANDIDATES - 2], *([guess] if varied[1:] else [])])
-    return [*found, *(nodes or [Reading((own,)) for own in ids if own.is_unique][:1])], False
+    nodes = nodes or [Candidate((column,)) for column in ids if column.is_unique][:1]
+    return [*found, *nodes], False
 
 
-def readings_by_place(columns: Sequence[Column]) -> tuple[list[Reading], bool]:
+def candidates_by_place(columns: Sequence[Column]) -> tuple[list[Candidate], bool]:
     """With no names, the ends are two neighbours: the first, unless others are more alike."""
-    ids = [own for own in columns if own.may_be_nodes]
-    texts = [own for own in ids if not own.is_integer]
+    ids = [column for column in columns if column.may_be_nodes]
+    texts = [column for column in ids if not column.is_integer]
     neighbours = dict.fromkeys([*pairwise(ids), *combinations(texts, 2)])
     pairs = sorted(neighbours, key=lambda ends: _likeness(*ends), reverse=True)
-    nodes = [Reading((own,)) for own in ids[:1] if own.is_unique]
+    nodes = [Candidate((column,)) for column in ids[:1] if column.is_unique]
     if not pairs:
         return nodes, len(columns) == 1 == len(nodes)
     src, dst = best = pairs[0]
@@ -91,8 +92,8 @@ def readings_by_place(columns: Sequence[Column]) -> tuple[list[Reading], bool]:
     else:  # Small numbers are shared by chance, as by a step and a count.
         is_sure = not src.is_integer and (is_shared or (is_alike and bool(marks - {" "})))
     if is_sure:
-        return [Reading(best)], True
-    return [*map(Reading, pairs[: _MAX_CANDIDATES - 1]), *nodes], False
+        return [Candidate(best)], True
+    return [*map(Candidate, pairs[: _MAX_CANDIDATES - 1]), *nodes], False
 
 
 def is_record_id(column: Column) -> bool:
@@ -103,15 +104,15 @@ def is_record_id(column: Column) -> bool:
 
 
 def kind_of(column: Column) -> str | None:
-    return next((own for own in reversed(words_of(column.heading)) if own in KINDS), None)
+    return next((word for word in reversed(words_of(column.heading)) if word in KINDS), None)
 
 
 def _key_of(ids: Sequence[Column]) -> Column | None:
     """A table of nodes has their key first, or calls it `id`."""
-    named = [own for own in ids if own.words == {"id"}]
-    for own in (named or [own for own in ids if not own.is_attribute])[:1]:
-        if own.is_unique and own.words & (KEYS | NAMES | KINDS) and not _side(own):
-            return own
+    named = [column for column in ids if column.words == {"id"}]
+    for column in (named or [column for column in ids if not column.is_attribute])[:1]:
+        if column.is_unique and column.words & (KEYS | NAMES | KINDS) and not _side(column):
+            return column
     return None
 
 
@@ -128,18 +129,18 @@ def _pairs(
             sides = 1, -1
         ends = (dst, src) if sides[0] > sides[1] else (src, dst)
         if (support := _support(*ends, is_first=is_first)) is not None:
-            yield (support, all(own.words & KEYS for own in ends)), ends
+            yield (support, all(column.words & KEYS for column in ends)), ends
 
 
 def _support(src: Column, dst: Column, *, is_first: bool) -> Support | None:
     is_shared = src.shared_with(dst) > 0
     is_alike = is_shared or src.is_integer == dst.is_integer
-    subjects = [own.words - SOURCES - TARGETS for own in (src, dst)]
+    subjects = [column.words - SOURCES - TARGETS for column in (src, dst)]
     are_parties = _is_party(src) and _is_party(dst)
     is_attribute = src.is_attribute or dst.is_attribute
     if (_side(src), _side(dst)) == (-1, 1):
         if is_attribute or _is_range(src, dst):
-            return Support.DOUBTFUL if subjects[0] == subjects[1] else None
+            return Support.WEAK if subjects[0] == subjects[1] else None
         if not (are_parties and is_alike):
             return Support.LIKELY if is_shared and not src.is_integer else Support.POSSIBLE
         return Support.PLAIN if subjects[0] == subjects[1] else Support.LIKELY
@@ -152,33 +153,33 @@ def _support(src: Column, dst: Column, *, is_first: bool) -> Support | None:
         return Support.LIKELY
     # Any two columns of small numbers share some.
     shares_many = src.shared_with(dst) > _LEAST_SHARED and (is_first or not src.is_integer)
-    are_named = are_parties and all(own - NAMES for own in subjects)
+    are_named = are_parties and all(words - NAMES for words in subjects)
     return Support.POSSIBLE if shares_many or are_named else None
 
 
-def _with_kinds(src: Column, dst: Column) -> list[Reading]:
+def _with_kinds(src: Column, dst: Column) -> list[Candidate]:
     """User 7 is not film 7, but may well be referrer 7. Numbers cannot tell which is meant."""
-    together, apart = Reading((src, dst)), Reading((src, dst), apart=True)
+    together, apart = Candidate((src, dst)), Candidate((src, dst), apart=True)
     if not (src.is_integer and dst.is_integer) or _are_twins(src, dst):
         return [together]
     if kind_of(src) and kind_of(dst):
         return [together if kind_of(src) == kind_of(dst) else apart]
     roles = SOURCES | TARGETS | PEERS
-    is_named = all(own.words & KEYS and not own.words & roles for own in (src, dst))
+    is_named = all(column.words & KEYS and not column.words & roles for column in (src, dst))
     return [together, apart] if is_named else [together]
 
 
 def _describes_nodes(key: Column, others: Sequence[Column], table: str) -> bool:
     """Whether the table is called after what its key stands for, or gives each of those a name."""
     stem = set(words_of(label_of(table))) - EVENTS
-    is_named = any(own.words & NAMES and not _side(own) for own in others)
+    is_named = any(column.words & NAMES and not _side(column) for column in others)
     return is_named or (bool(stem) and stem <= key.words) or "node" in stem
 
 
 def _is_party(column: Column) -> bool:
     """`user`, `user_id` and `sender` name somebody, and `user_agent` does not."""
     sides = SOURCES | TARGETS | PEERS
-    words = [own for own in words_of(column.heading) if own not in sides and own[1:]]
+    words = [word for word in words_of(column.heading) if word not in sides and word[1:]]
     return words[-1] in KEYS | NAMES | KINDS if words else bool(column.words & sides)
 
 
@@ -198,12 +199,12 @@ def _sides_beside(one: Column, other: Column, columns: Sequence[Column]) -> tupl
 
 def _are_twins(one: Column, other: Column) -> bool:
     """As `Account` and `Account.1`, or `user_a` and `user_b`."""
-    names = [{word for word in own.words if len(word) > 1} for own in (one, other)]
+    names = [{word for word in column.words if len(word) > 1} for column in (one, other)]
     return names[0] == names[1] and (bool(names[0]) or one.shared_with(other) > 0)
 
 
 def _is_range(low: Column, high: Column) -> bool:
-    if not all(own.is_integer and own.words & BOUNDS for own in (low, high)):
+    if not all(column.is_integer and column.words & BOUNDS for column in (low, high)):
         return False
     rows = zip(low.cells, high.cells, strict=False)
     return not low.words & (KEYS | KINDS) and all(float(a) <= float(b) for a, b in rows)
@@ -218,5 +219,5 @@ def _likeness(one: Column, other: Column) -> float:
     """Up to 1 for the values that they share, and up to a third for the length of their cells."""
     if one.is_integer != other.is_integer and not one.shared_with(other):
         return 0
-    short, long = sorted(fmean(map(len, own.cells)) for own in (one, other))
+    short, long = sorted(fmean(map(len, column.cells)) for column in (one, other))
     return one.shared_with(other) + short / long / 3

@@ -86,14 +86,14 @@ def of_file(file: TextFile, mapping: Mapping) -> Sample:
     try:
         for chunk in reader([Piece(file.name, 1, top)]):
             found = zip(chunk.lines, chunk.json_lines.split(b"\n"), strict=False)
-            records += ((line, own) for line, own in found if own.strip())
+            records += ((line, record) for line, record in found if record.strip())
     except InputError:  # The top may end inside an array.
         if not records:
             raise
     # Each record keeps its line, unless it shared that with another.
     kept: list[bytes] = []
-    for line, own in records[:SAMPLE_RECORDS]:
-        kept += [*[b""] * (line - 1 - len(kept)), own]
+    for line, record in records[:SAMPLE_RECORDS]:
+        kept += [*[b""] * (line - 1 - len(kept)), record]
     values = list(filter(None, kept))
     return replace(_of_json(values, [None] * len(values)), text=b"\n".join(kept).decode())
 
@@ -101,14 +101,14 @@ def of_file(file: TextFile, mapping: Mapping) -> Sample:
 def of_records(topic: str, blocks: Sequence[Records], mapping: Mapping) -> Sample:
     values = [value for records in blocks for value in records.values]
     filled = list(filter(None, values))
-    binary = [own for own in filled if _CONTROLS.search(own.decode(errors="replace"))]
+    binary = [value for value in filled if _CONTROLS.search(value.decode(errors="replace"))]
     if 2 * len(binary) > len(filled) and not mapping.encoding:
         kind = "Avro or Protobuf" + (" from a schema registry" if binary[0][0] == 0 else "")
         raise FykeError(f"{topic}: its records are binary, as {kind} is; fyke reads JSON and rows")
     sample = _of_json(values, [key for records in blocks for key in records.keys])
-    if filled and not any(sample.rows) and not any(own.startswith(b"{") for own in filled):
+    if filled and not any(sample.rows) and not any(value.startswith(b"{") for value in filled):
         plain = mapping.model_copy(update={"header": False})
-        rows = (own.decode(mapping.encoding or "utf-8", "replace").strip() for own in filled)
+        rows = (value.decode(mapping.encoding or "utf-8", "replace").strip() for value in filled)
         sample = _of_table("\n".join(rows), sample.shown, plain)
         sample = replace(sample, settings=sample.settings | {"format": "delimited"})
     return replace(sample, is_topic=True)
@@ -137,7 +137,7 @@ def _top_of(file: TextFile, encoding: str | None) -> str:
 
 def _of_parquet(name: str, mapping: Mapping) -> Sample:
     table, blocks = published.read_parquet(name, mapping)
-    columns = [own.head(SAMPLE_RECORDS) for block in islice(blocks, 1) for own in block.columns]
+    columns = [cells.head(SAMPLE_RECORDS) for block in islice(blocks, 1) for cells in block.columns]
     frame = pl.DataFrame(dict(zip(table.names, columns, strict=False)))
     return Sample("table", frame.write_csv().splitlines(), frame.to_dicts())
 
@@ -147,7 +147,7 @@ def _of_json(texts: Sequence[bytes | None], keys: Sequence[bytes | None]) -> Sam
     rows = [_object(text) for text in texts]
     readable = list(filter(None, rows))
     changes = [row.get("payload", row) if "schema" in row else row for row in readable]
-    if any(isinstance(own, dict) and {"op", "source"} <= own.keys() for own in changes):
+    if any(isinstance(change, dict) and {"op", "source"} <= change.keys() for change in changes):
         return Sample("debezium", shown, rows, {"format": "debezium"}, keys=keys)
     if 2 * sum(map(_is_event, readable)) > len(readable):
         return Sample("events", shown, readable)
@@ -196,7 +196,7 @@ def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
     width = max((at for row in cells for at, cell in enumerate(row, 1) if cell), default=0)
     names = mapping.columns or header or [f"column{place}" for place in range(1, width + 1)]
     # A name that several columns have chooses none of them, but a number does.
-    found = [own if own and names.count(own) == 1 else str(at) for at, own in enumerate(names, 1)]
+    found = [key if key and names.count(key) == 1 else str(at) for at, key in enumerate(names, 1)]
     rows = [
         {name: cell or None for name, cell in zip(found, row, strict=False)}
         for row in cells

@@ -12,7 +12,7 @@ from fyke.problems import ProblemCode, Problems
 _Key = tuple[ProblemCode, str, str]  # With the mapping's name, and the field or the rule.
 
 # A stream has no end to wait for, so it is judged after this many records. A rule may be rare.
-_PATIENCE = {ProblemCode.MISSING_FIELD: 10, ProblemCode.IDLE_RULE: 50}
+_THRESHOLDS = {ProblemCode.MISSING_FIELD: 10, ProblemCode.IDLE_RULE: 50}
 _MESSAGES = {
     ProblemCode.MISSING_FIELD: "{} names the field {!r}, which no record has had; check its name",
     ProblemCode.IDLE_RULE: "{} has made no event by its rule {}; check its when, each and table",
@@ -46,11 +46,11 @@ class Coverage:
 
     def _note(self, key: _Key, records: int, is_met: bool) -> None:
         with _lock:
-            before, patience = self._missed.get(key, 0), _PATIENCE[key[0]]
+            before, threshold = self._missed.get(key, 0), _THRESHOLDS[key[0]]
             if before is not None and is_met:
                 self._missed[key] = None
                 self.problems.clear(key[0], key)
             elif before is not None:
                 self._missed[key] = total = before + records
-                new = records if before >= patience else total * (total >= patience)
+                new = records if before >= threshold else total * (total >= threshold)
                 self.problems.report(key[0], _MESSAGES[key[0]].format(*key[1:]), count=new, key=key)

@@ -1,6 +1,6 @@
 """Keep the graph in step with tables, from the changes of their rows.
 
-Invariant: the graph holds what the recipes make of each row as it is now. Every node and edge is
+Invariant: the graph holds what the rules make of each row as it is now. Every node and edge is
 named by its row's key, so a change needs nothing but the new row, and a delete nothing but the key.
 An edge is updated by that id, so a change or a snapshot that comes again adds no second one.
 A node is merged into and removed from, never replaced or deleted, since other rows may share it.
@@ -23,7 +23,7 @@ from fyke.problems import ProblemCode
 from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.fields import passing
 from fyke_server.ingest.mapping.objects import NOTHING, Object, ObjectFields, decimal_of, read_each
-from fyke_server.ingest.mapping.recipes import Recipe
+from fyke_server.ingest.mapping.rules import CompiledRule
 from fyke_server.ingest.mapping.schema import Kind, Mapping, Role
 from fyke_server.ingest.mapping.writing import by_record, render, write
 from fyke_server.ingest.records import Records
@@ -78,7 +78,7 @@ class Envelope(msgspec.Struct, gc=False):
 
     def changes_in(self, tables: tuple[str, ...]) -> int:
         counts = self.data_collections or ()
-        return sum(own.event_count for own in counts if f".{own.data_collection}".endswith(tables))
+        return sum(one.event_count for one in counts if f".{one.data_collection}".endswith(tables))
 
 
 class _Schema(msgspec.Struct):
@@ -111,7 +111,7 @@ def decode_key(key: bytes | None) -> tuple[Object | None, bytes]:
 def casts_in(schema: bytes) -> dict[str, Kind]:
     """How to read the columns that a schema of a change or of a key gives a meaning."""
     found = msgspec.json.decode(schema or b"null", type=_Schema | None) or _Schema()
-    row = next((own for own in found.fields if own.field == "after" and own.fields), found)
+    row = next((part for part in found.fields if part.field == "after" and part.fields), found)
     casts = {}
     for column in row.fields:
         if column.name == _CONNECT + "Decimal":
@@ -129,7 +129,7 @@ def placeholders(text: str) -> list[str]:
     uuid = UUID(bytes=hashlib.md5(data, usedforsecurity=False).digest(), version=3)
     pair = json.dumps({text: text}, separators=(",", ":"))
     texts = [text, *binary]
-    forms = [*texts, pair, [*data], *([own] for own in (str(uuid), *texts))]
+    forms = [*texts, pair, [*data], *([item] for item in (str(uuid), *texts))]
     return [msgspec.json.encode(form).decode() for form in forms]
 
 
@@ -137,15 +137,15 @@ class Changes:
     """Beside its events, a record gets the `transaction` that it belongs to, and its `order` there.
     The end of one has how many changes of the mapping's tables are `expected`."""
 
-    def __init__(self, mapping: Mapping, recipes: Sequence[Recipe], coverage: Coverage) -> None:
-        self._mapping, self._recipes, self._coverage = mapping, recipes, coverage
+    def __init__(self, mapping: Mapping, rules: Sequence[CompiledRule], coverage: Coverage) -> None:
+        self._mapping, self._rules, self._coverage = mapping, rules, coverage
 
     def map(
         self, records: Records, context: dict[str, Sequence[Any]]
     ) -> tuple[pl.DataFrame, dict[int, str]]:
-        outer: list[Envelope | None]  # A tombstone decodes as None.
+        blank: Envelope | None = Envelope()  # A tombstone decodes as None.
         values = [value or b"null" for value in records.values]
-        outer, faults = read_each(_decode_envelope, values, Envelope())
+        outer, faults = read_each(_decode_envelope, values, blank)
         changes = [_inner(envelope) for envelope in outer]
         schemas = [bytes(envelope.schema) if envelope else b"" for envelope in outer]
         olds = list(map(attrgetter("before"), changes))
@@ -159,22 +159,22 @@ class Changes:
         old = _RowFields([row or NOTHING for row in olds], self._mapping, context)
         new.faults, old.faults, new.coverage = faults, faults, self._coverage
         ops, tables = _texts(changes, "op").fill_null(""), _tables(sources, records.topic)
-        # For each recipe, the op of the records that are about its table.
-        suffixes = [f".{recipe.table}" if recipe.table else "" for recipe in self._recipes]
+        # For each rule, the op of the records that are about its table.
+        suffixes = [f".{rule.table}" if rule.table else "" for rule in self._rules]
         taken = [ops.set(~tables.str.ends_with(suffix), "") for suffix in suffixes]
-        is_mapped = pl.select(pl.any_horizontal(own != "" for own in taken)).to_series()
+        is_mapped = pl.select(pl.any_horizontal(given != "" for given in taken)).to_series()
 
         written: list[pl.DataFrame] = []
         distinct = {schema: number for number, schema in enumerate(dict.fromkeys(schemas))}
         numbers = pl.Series(list(map(distinct.__getitem__, schemas)), dtype=pl.Int64)
         for schema, number in distinct.items():
             if (chosen := is_mapped & (numbers == number)).any():
-                own_ops = [own.filter(chosen) for own in taken]
-                written += self._write(own_ops, new.where(chosen), old.where(chosen), schema)
+                ops_here = [given.filter(chosen) for given in taken]
+                written += self._write(ops_here, new.where(chosen), old.where(chosen), schema)
         # A table may be quiet for long. Only the rows that no rule takes hint at a misspelled one.
         strays = int((ops.is_in(_WITH_ROW) & ~is_mapped).sum())
-        for recipe in (own for own in self._recipes if own.table):
-            self._coverage.note_rule(recipe.name, strays, made=False)
+        for rule in (rule for rule in self._rules if rule.table):
+            self._coverage.note_rule(rule.name, strays, made=False)
         is_boundary = _texts(changes, "status").is_in(["BEGIN", "END"]).fill_null(False)
         new.refuse(~ops.is_in(_KNOWN) & ~is_boundary, "it is no Debezium change")
         new.refuse(is_mapped & (ops == "t"), "a truncation does not say which rows went")
@@ -190,21 +190,21 @@ class Changes:
             new.refuse(new.rows.is_not_null(), f"its schema is unreadable: {error}")
             return []
         removals, writes = [], []
-        for recipe, given in zip(self._recipes, taken, strict=True):
+        for rule, given in zip(self._rules, taken, strict=True):
             # Under transactions, a tombstone's delete was part of a step, and came before.
             ops = given.replace(_TOMBSTONE.op, "") if self._mapping.transaction_topic else given
             has_row = ops.is_in(_WITH_ROW)
             is_written = has_row.clone()
             if has_row.any():
-                rows = new.where(has_row).look_for(recipe.expected)
-                is_written.scatter(has_row.arg_true(), _applies(recipe, rows))
+                rows = new.where(has_row).look_for(rule.expected)
+                is_written.scatter(has_row.arg_true(), _applies(rule, rows))
             if is_written.any():
-                upsert = replace(recipe, op="merge" if recipe.of_node else "update")
+                upsert = replace(rule, op="merge" if rule.of_node else "update")
                 writes.append(write(upsert, new.where(is_written)))
-            removals += _removals(recipe, ops, is_written, new, old)
+            removals += _removals(rule, ops, is_written, new, old)
             used = is_written | ops.is_in(["d", _TOMBSTONE.op])
-            recipe.note_use(self._coverage, int(has_row.sum()), int(used.sum()))
-        # What one recipe takes back, another may write.
+            rule.note_use(self._coverage, int(has_row.sum()), int(used.sum()))
+        # What one rule takes back, another may write.
         return removals + writes
 
 
@@ -273,40 +273,40 @@ def _inner(envelope: Envelope | None) -> Envelope:
     return envelope.payload or envelope
 
 
-def _applies(recipe: Recipe, rows: ObjectFields) -> pl.Series:
+def _applies(rule: CompiledRule, rows: ObjectFields) -> pl.Series:
     """A foreign key that is null means no edge. One that is missing is a mistake in the rule."""
-    applies = passing(rows, recipe.when)
-    for name in recipe.role_fields("src", "dst") if not recipe.of_node else ():
+    applies = passing(rows, rule.when)
+    for name in rule.role_fields("src", "dst") if not rule.of_node else ():
         applies &= rows.is_filled(name) | rows.lacks(name)
     return applies
 
 
 def _removals(
-    recipe: Recipe, ops: pl.Series, is_written: pl.Series, new: ObjectFields, old: ObjectFields
+    rule: CompiledRule, ops: pl.Series, is_written: pl.Series, new: ObjectFields, old: ObjectFields
 ) -> list[pl.DataFrame]:
     """Take back what was made of a row that is gone, has another id, or no longer passes."""
-    role: Role = "node" if recipe.of_node else "id"
+    role: Role = "node" if rule.of_node else "id"
     may_be_stale = ops.is_in(["u", "d", _TOMBSTONE.op]) | ((ops == "r") & ~is_written)
     if not may_be_stale.any():
         return []
     new, old = new.where(may_be_stale), old.where(may_be_stale)
     ops, is_written = ops.filter(may_be_stale), is_written.filter(may_be_stale)
-    was, now = render(recipe.roles[role], old), render(recipe.roles[role], new)
-    wanted = " and ".join(map(repr, recipe.role_fields(role)))
+    was, now = render(rule.roles[role], old), render(rule.roles[role], new)
+    wanted = " and ".join(map(repr, rule.role_fields(role)))
     old.refuse((ops == "d") & was.is_null(), _NO_ROW.format(wanted))
     by_old, by_new = was.is_not_null() & was.ne_missing(now), now.is_not_null() & ~is_written
 
-    roles = {own: recipe.roles[own] for own in (role, "type") if own in recipe.roles}
-    undoing = Recipe(roles, "delete")
-    if recipe.of_node:
-        nulls: dict[str, Any] = dict.fromkeys(recipe.props, "null")
-        undoing = Recipe(roles, "remove", recipe.labels, nulls, recipe.takes_the_rest)
+    roles = {key: rule.roles[key] for key in (role, "type") if key in rule.roles}
+    undoing = CompiledRule(roles, "delete")
+    if rule.of_node:
+        nulls: dict[str, Any] = dict.fromkeys(rule.props, "null")
+        undoing = CompiledRule(roles, "remove", rule.labels, nulls, rule.takes_the_rest)
     parts = [(undoing, old, by_old), (undoing, new, by_new)]
     if undoing.takes_the_rest:
         # With only its key, nothing says which columns the row had. The node is emptied instead.
-        is_bare = by_old & (ops == "d") & (old.widths() <= len(recipe.role_fields(role)))
-        parts.insert(0, (Recipe(roles, "insert"), old, is_bare))
+        is_bare = by_old & (ops == "d") & (old.widths() <= len(rule.role_fields(role)))
+        parts.insert(0, (CompiledRule(roles, "insert"), old, is_bare))
         if len(nodes := was.filter(is_bare)):
             message = _EMPTIED.format(nodes[-1])
             new.coverage.problems.report(ProblemCode.EMPTIED_NODES, message, count=len(nodes))
-    return [write(own, fields.where(by)) for own, fields, by in parts if by.any()]
+    return [write(undo, fields.where(by)) for undo, fields, by in parts if by.any()]

@@ -1,4 +1,4 @@
-"""A block of records as columns, found by name: what a recipe reads, whatever the encoding."""
+"""A block of records as columns, found by name: what a rule reads, whatever the encoding."""
 
 import copy
 import operator
@@ -26,7 +26,7 @@ class Fields(ABC):
     """`rows` has the record that each entry came from, and `faults` says which records are bad."""
 
     noun = "field"
-    stops = False  # Whether a value that is in doubt stops the reading, or only spoils its record.
+    is_table = False  # An ambiguous value stops the reading of a table, but only spoils a record.
     escapes = False  # Whether `\;` is a semicolon.
 
     def __init__(self, count: int, mapping: Mapping) -> None:
@@ -92,16 +92,16 @@ class Fields(ABC):
             self.faults.setdefault(row, cause)
 
     def refuser(self, name: str, cells: pl.Series) -> Refuse:
-        def refuse(bad: pl.Series, cause: str, in_doubt: bool) -> None:
+        def refuse(bad: pl.Series, cause: str, is_ambiguous: bool) -> None:
             for place in bad.arg_true():
-                own = f"{self.noun} {name!r}: {excerpt(cells[place])} {cause}"
-                if in_doubt and self.stops:
-                    raise MappingError(own, self.rows[place])
-                self.faults.setdefault(self.rows[place], own)
+                message = f"{self.noun} {name!r}: {excerpt(cells[place])} {cause}"
+                if is_ambiguous and self.is_table:
+                    raise MappingError(message, self.rows[place])
+                self.faults.setdefault(self.rows[place], message)
 
         return refuse
 
-    def doubt(self, name: str, cause: str, count: int = 1) -> None:
+    def warn(self, name: str, cause: str, count: int = 1) -> None:
         message = f"the {self.noun} {name!r} {cause}"
         self.coverage.problems.report(ProblemCode.DOUBTFUL_COLUMN, message, count=count, key=name)
 
@@ -125,12 +125,12 @@ def passing(fields: Fields, tests: dict[str, Test]) -> pl.Series:
     passed = pl.repeat(True, len(fields), eager=True)
     for name, test in tests.items():
         if passed.any():
-            verdicts = _verdicts(fields.where(passed), name, test)
-            passed = passed.scatter(passed.arg_true(), verdicts)
+            results = _test(fields.where(passed), name, test)
+            passed = passed.scatter(passed.arg_true(), results)
     return passed
 
 
-def _verdicts(fields: Fields, name: str, test: Test) -> pl.Series:
+def _test(fields: Fields, name: str, test: Test) -> pl.Series:
     holds = pl.repeat(True, len(fields), eager=True)
     if test.present is not None:
         holds &= fields.is_filled(name) == test.present
@@ -153,12 +153,12 @@ def _verdicts(fields: Fields, name: str, test: Test) -> pl.Series:
 def _is_among(fields: Fields, name: str, wanted: Sequence[Scalar]) -> pl.Series:
     """Text and integers are compared as text, so that a long id loses no digit."""
     texts = fields.text(name)
-    found = texts.is_in([str(own) for own in wanted if type(own) in (str, int)])
-    if truths := [str(own).lower() for own in wanted if type(own) is bool]:
+    found = texts.is_in([str(value) for value in wanted if type(value) in (str, int)])
+    if truths := [str(value).lower() for value in wanted if type(value) is bool]:
         found |= texts.str.to_lowercase().is_in(truths)
-    if numbers := [float(own) for own in wanted if type(own) in (int, float)]:
+    if numbers := [float(value) for value in wanted if type(value) in (int, float)]:
         fractions = texts.set(~texts.str.contains("[.eE]").fill_null(False), None)
         found |= fractions.cast(pl.Float64, strict=False).is_in(numbers)
-        wholes = [str(int(own)) for own in wanted if type(own) is float and not own % 1]
+        wholes = [str(int(value)) for value in wanted if type(value) is float and not value % 1]
         found |= texts.is_in(wholes)
     return found.fill_null(False)

@@ -10,12 +10,12 @@ from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.debezium import Changes
 from fyke_server.ingest.mapping.objects import (
     ObjectFields,
-    Picker,
+    ProjectingDecoder,
     TooManyFieldsError,
-    can_pick,
+    can_project,
     read_objects,
 )
-from fyke_server.ingest.mapping.recipes import recipes_of
+from fyke_server.ingest.mapping.rules import compile_rules
 from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.mapping.times import read_times
 from fyke_server.ingest.mapping.writing import IdAssigner, as_step, step_of, write_all
@@ -32,13 +32,14 @@ class Mapper:
     ) -> None:
         self._ids, self.coverage = ids, coverage or Coverage()
         self.mapping = mapping.model_copy(update={"decimal": mapping.decimal or "."})
-        self._recipes = recipes_of(mapping)
-        self._named = {name for recipe in self._recipes for name in recipe.fields() + recipe.casts}
+        self._rules = compile_rules(mapping)
+        self._named = {name for rule in self._rules for name in rule.fields() + rule.casts}
         is_debezium = mapping.format == "debezium"
-        self._changes = Changes(self.mapping, self._recipes, self.coverage) if is_debezium else None
-        needs_all = any(recipe.takes_the_rest or recipe.each for recipe in self._recipes)
-        self._picker = Picker(self._named) if not needs_all and can_pick(self._named) else None
-        self.step = as_step(pl.col("events")) if is_debezium else step_of(self._recipes)
+        self._changes = Changes(self.mapping, self._rules, self.coverage) if is_debezium else None
+        needs_all = any(rule.takes_the_rest or rule.each for rule in self._rules)
+        may_project = not needs_all and can_project(self._named)
+        self._projection = ProjectingDecoder(self._named) if may_project else None
+        self.step = as_step(pl.col("events")) if is_debezium else step_of(self._rules)
 
     def map(self, records: Records) -> Mapped:
         """A row for each record, and why some are bad. Its `events` are null if it makes none."""
@@ -59,8 +60,8 @@ class Mapper:
         context = records.context(self._named)
         if self._changes:
             return self._changes.map(records, context)
-        if self._picker and self.mapping.format != "delimited":
-            objects, columns, faults = self._picker.read(records.values)
+        if self._projection and self.mapping.format != "delimited":
+            objects, columns, faults = self._projection.read(records.values)
             context = columns | context
         else:
             objects, faults = read_objects(records.values, self.mapping)
@@ -69,7 +70,7 @@ class Mapper:
         places = None
         if self.mapping.parallel and not self._ids:
             places = records.origin + pl.Series(records.numbers, dtype=pl.Int64).cast(pl.String)
-        return write_all(self._recipes, fields, places, self._ids), fields.faults
+        return write_all(self._rules, fields, places, self._ids), fields.faults
 
 
 def topic_fault(mapping: Mapping) -> str | None:

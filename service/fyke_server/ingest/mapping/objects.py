@@ -27,7 +27,7 @@ from fyke_server.ingest.mapping.values import (
     LIST_SEPARATOR,
     ValueReader,
     has_any,
-    text_doubts,
+    text_warnings,
 )
 
 Object = dict[str, Any]
@@ -99,7 +99,7 @@ class ObjectFields(Fields):
             cells = cells.replace(nulls, "null") if nulls else cells
             # An object is no property. Its parts are, under their own names.
             cells = cells.set(cells.str.starts_with("{").fill_null(False), None)
-            self._doubt_text(name, cells.filter(cells.str.contains(r'^\[?"[^0-9=]*[0-9=]')))
+            self._warn_of_numbers(name, cells.filter(cells.str.contains(r'^\[?"[^0-9=]*[0-9=]')))
             return cells
         is_kept = (cells.str.starts_with("[") & kind.endswith("[]")).fill_null(True)
         if self.mapping.decimal == "," and kind != "string":  # JSON's own numbers have a point.
@@ -109,12 +109,12 @@ class ObjectFields(Fields):
         values = ValueReader(name, kind, self.mapping).read(texts, self.refuser(name, texts))
         return cells.zip_with(is_kept, values.fill_null("null"))
 
-    def _doubt_text(self, name: str, cells: pl.Series) -> None:
+    def _warn_of_numbers(self, name: str, cells: pl.Series) -> None:
         """A record's own kinds stand, since a stream has no first rows to decide by."""
         texts = cells.head(100).str.extract('"([^"]*)"')
         if texts.str.contains("" if AMOUNT_NAME.search(name) else _AMOUNT_HINT).any():
-            for doubt in text_doubts(name, texts, texts.str.contains(_BASE64)):
-                self.doubt(name, doubt)
+            for warning in text_warnings(name, texts, texts.str.contains(_BASE64)):
+                self.warn(name, warning)
 
     def lacks(self, name: str) -> pl.Series:
         return self._json(name).is_null()
@@ -134,13 +134,13 @@ class ObjectFields(Fields):
 
     def at(self, places: pl.Series) -> Self:
         other, listed = super().at(places), places.to_list()
-        other._given = {key: list(map(own.__getitem__, listed)) for key, own in self._given.items()}
+        other._given = {key: [*map(held.__getitem__, listed)] for key, held in self._given.items()}
         other._gathered, other._written = {}, {}
         return other
 
     def each(self, name: str) -> Self:
         empty = (None, ABSENT)
-        return self._opened(name, [[] if own in empty else own for own in self._values(name)])
+        return self._opened(name, [[] if value in empty else value for value in self._values(name)])
 
     def inside(self, name: str) -> Self:
         for parent in (name[:dot] for dot in _dots(name)):
@@ -224,7 +224,7 @@ def _items(value: Any) -> list[Any]:
         return [value]
     if list not in map(type, value):
         return value
-    is_nested = (type(own) is list and {*map(type, own)} <= {dict, list} for own in value)
+    is_nested = (type(item) is list and {*map(type, item)} <= {dict, list} for item in value)
     return list(chain.from_iterable(map(_items, value))) if all(is_nested) else value
 
 
@@ -278,8 +278,8 @@ def _row(mapping: Mapping, value: bytes) -> Object:
     return row
 
 
-class Picker:
-    """Decodes only these fields of JSON, in under half the time. They must pass `can_pick`."""
+class ProjectingDecoder:
+    """Decodes only these fields of JSON, in under half the time. They must pass `can_project`."""
 
     def __init__(self, names: Collection[str]) -> None:
         shape, paths = _shape(names)
@@ -289,8 +289,8 @@ class Picker:
     def read(self, values: Sequence[Any]) -> tuple[list[Object], _Columns, dict[int, str]]:
         """Columns by name, or whole objects if some record has another shape; and any faults."""
         with suppress(ValueError, TypeError, RecursionError):
-            picked = list(map(self._decode, values))
-            columns: _Columns = {name: [*map(get, picked)] for name, get in self._getters.items()}
+            structs = list(map(self._decode, values))
+            columns: _Columns = {name: [*map(get, structs)] for name, get in self._getters.items()}
             return [NOTHING] * len(values), columns, {}
         objects, faults = read_each(_objects.decode, values, NOTHING)
         # A flaw in a field that nothing reads must not count just because of another record.
@@ -302,7 +302,7 @@ class Picker:
         return objects, {}, faults
 
 
-def can_pick(names: Collection[str]) -> bool:
+def can_project(names: Collection[str]) -> bool:
     parents = {name[:at] for name in names for at, letter in enumerate(name) if letter == "."}
     # msgspec takes no field whose name needs an escape.
     is_plain = all(name.isprintable() and not {'"', "\\"} & set(name) for name in names)
@@ -322,12 +322,12 @@ def _shape(names: Collection[str]) -> tuple[Any, dict[str, str]]:
             fields[key], paths[key] = (Any, ABSENT), attribute
         else:
             parts = [name.removeprefix(f"{key}.") for name in names if name.startswith(f"{key}.")]
-            inner, own = _shape(parts)
+            inner, inner_paths = _shape(parts)
             fields[key] = inner, inner()
-            paths |= {f"{key}.{name}": f"{attribute}.{path}" for name, path in own.items()}
+            paths |= {f"{key}.{name}": f"{attribute}.{path}" for name, path in inner_paths.items()}
     for name in names:
         while "." in name:
             fields[name], name = (Literal["\0"], "\0"), name.rpartition(".")[0]
     members = [(f"f{at}", *field) for at, field in enumerate(fields.values())]
     keys = {f"f{at}": key for at, key in enumerate(fields)}
-    return msgspec.defstruct("Picked", members, rename=keys, frozen=True, gc=False), paths
+    return msgspec.defstruct("Projection", members, rename=keys, frozen=True, gc=False), paths

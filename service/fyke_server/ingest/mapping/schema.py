@@ -110,8 +110,8 @@ class Test(_Table):
         import polars as pl  # It is slow to load, but only it knows what it will accept.
 
         try:
-            for own in (pattern, WHOLE_MATCH.format(pattern)):
-                pl.Series([""]).str.contains(own)
+            for form in (pattern, WHOLE_MATCH.format(pattern)):
+                pl.Series([""]).str.contains(form)
         except pl.exceptions.PolarsError as error:
             cause = re.findall(r"error: (.*)", str(error))[-1:]
             raise ValueError(": ".join([f"{pattern!r} is no regular expression", *cause])) from None
@@ -359,7 +359,7 @@ class MappingFile(Mapping):
 def read_mapping(path: str) -> list[tuple[str, Mapping]]:
     """From TOML: keys for every file, then a table for each pattern of file names."""
     file = read_toml(path, MappingFile)
-    places = {f"files.{pattern}.": file.overlaid(own) for pattern, own in file.files.items()}
+    places = {f"files.{pattern}.": file.overlaid(layer) for pattern, layer in file.files.items()}
     for place, mapping in (places or {"": file}).items():
         if conflict := mapping.conflict():
             raise InputError(path, None, place + conflict)

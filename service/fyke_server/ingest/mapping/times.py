@@ -67,8 +67,8 @@ def read_counts(cells: pl.Series, unit: TimeUnit) -> pl.Series:
 def _formatted(cells: pl.Series, spelling: str) -> pl.Series:
     try:
         # For `%.9f` Polars would count nanoseconds, which wrap around in the year 2262.
-        own = spelling.replace(".%f", "%.f")
-        moments = cells.str.to_datetime(own, time_unit="us", strict=False)
+        pattern = spelling.replace(".%f", "%.f")
+        moments = cells.str.to_datetime(pattern, time_unit="us", strict=False)
     except pl.exceptions.PolarsError as error:
         raise MappingError(f"--time-format {spelling!r}: {str(error).splitlines()[0]}") from None
     return moments.dt.epoch("ms")
@@ -86,6 +86,6 @@ def _spelled(cells: pl.Series, order: DateOrder | None, refuse: Refuse) -> pl.Se
     times = cells.clear(len(cells)).cast(pl.Int64)
     for day, hour in product([*_ORDERS[order], *_DATES], _CLOCKS):
         if (wanted := times.is_null() & (year_first == day.startswith("%Y"))).any():
-            own = texts.set(~wanted.fill_null(False), None)
-            times = times.fill_null(_formatted(own, f"{day} {hour}%#z"))
+            unread = texts.set(~wanted.fill_null(False), None)
+            times = times.fill_null(_formatted(unread, f"{day} {hour}%#z"))
     return times

@@ -93,7 +93,7 @@ def is_amount(cells: pl.Series) -> pl.Series:
     return (signed(cells).str.contains(ANY_NUMBER) & ~is_code) | cells.str.contains(_UNCLEAR)
 
 
-def text_doubts(name: str, texts: pl.Series, suspect: pl.Series) -> Iterator[str]:
+def text_warnings(name: str, texts: pl.Series, suspect: pl.Series) -> Iterator[str]:
     """Why a column of text may be meant as numbers. Its name settles what its cells cannot."""
     if AMOUNT_NAME.search(name):
         suspect |= texts.str.contains(f"{_MARKED}|{_HEX}|^'?[+-]?[0-9]+$")
@@ -137,10 +137,11 @@ def json_text(cells: pl.Series) -> pl.Series:
 
 def json_object(members: dict[str, pl.Series]) -> pl.Series:
     """A row lacks the members that are null. With no gaps, one pass joins them all."""
-    filled = {name: own for name, own in members.items() if own.null_count() < len(own)} or members
-    pairs = [(pl.lit(f"{json.dumps(name)}:"), pl.lit(own)) for name, own in filled.items()]
+    filled = {name: cells for name, cells in members.items() if cells.null_count() < len(cells)}
+    filled = filled or members
+    pairs = [(pl.lit(f"{json.dumps(name)}:"), pl.lit(cells)) for name, cells in filled.items()]
     parts = [part for pair in pairs for part in (pl.lit(","), *pair)][1:]
-    if any(own.has_nulls() for own in filled.values()):
+    if any(cells.has_nulls() for cells in filled.values()):
         parts = [pl.concat_str(map(pl.concat_str, pairs), separator=",", ignore_nulls=True)]
     return pl.select(pl.concat_str(pl.lit("{"), *parts, pl.lit("}"))).to_series()
 
@@ -198,8 +199,9 @@ class ValueReader:
         items = items.str.replace_all("\0", LIST_SEPARATOR) if self._escapes else items
         owners = rows.repeat_by(lists.list.len()).explode()
 
-        def refuse_items(bad: pl.Series, cause: str, in_doubt: bool) -> None:
-            refuse(rows.is_in(owners.filter(bad).implode()) & cells.is_not_null(), cause, in_doubt)
+        def refuse_items(bad: pl.Series, cause: str, is_ambiguous: bool) -> None:
+            has_bad_item = rows.is_in(owners.filter(bad).implode()) & cells.is_not_null()
+            refuse(has_bad_item, cause, is_ambiguous)
 
         values = self._scalars(items, kind[:-2], refuse_items).to_frame("item")
         lists = values.group_by(owners, maintain_order=True).agg("item")["item"]

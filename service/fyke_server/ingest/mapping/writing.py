@@ -1,4 +1,4 @@
-"""Make the events that recipes ask for, as JSON, and gather those of each record.
+"""Make the events that rules ask for, as JSON, and gather those of each record.
 
 Python runs once for each column and for each bad record, and never for a good record.
 """
@@ -13,7 +13,7 @@ import polars as pl
 
 from fyke.limits import MAX_FUTURE_MS
 from fyke_server.ingest.mapping.fields import Fields, passing
-from fyke_server.ingest.mapping.recipes import LABEL_GAP, Recipe, field_template
+from fyke_server.ingest.mapping.rules import LABEL_GAP, CompiledRule, field_template
 from fyke_server.ingest.mapping.schema import (
     Mapping,
     Role,
@@ -60,39 +60,39 @@ class Draft(NamedTuple):
 class IdAssigner(Protocol):
     """Generates the ids of edges whose records have no offset to be named by, as in a file."""
 
-    is_rehearsal: bool
+    is_dry_run: bool
 
     def assign(self, draft: Draft, bad: Collection[int], only_inserts: bool) -> Draft: ...
 
 
 def write_all(
-    recipes: Sequence[Recipe], fields: Fields, places: pl.Series | None, ids: IdAssigner | None
+    rules: Sequence[CompiledRule], fields: Fields, places: pl.Series | None, ids: IdAssigner | None
 ) -> pl.DataFrame:
     """For each record, its `events` and their latest `ts`. `places` or `ids` give the ids."""
     drafts, taken, deletions, unreadable = [], [], 0, len(fields.faults)
-    for recipe in recipes:
-        own = fields
-        if recipe.each:
-            own = own.inside(recipe.each).look_for([recipe.each]).each(recipe.each)
-        own = own.look_for(recipe.expected).where(passing(own, recipe.when))
-        taken.append(len(own))
-        if len(own) and not (ids and ids.is_rehearsal and _is_unambiguous(recipe, own)):
-            drafts.append((recipe, _Writer(recipe, own).draft(places)))
+    for rule in rules:
+        entries = fields
+        if rule.each:
+            entries = entries.inside(rule.each).look_for([rule.each]).each(rule.each)
+        entries = entries.look_for(rule.expected).where(passing(entries, rule.when))
+        taken.append(len(entries))
+        if len(entries) and not (ids and ids.is_dry_run and _is_unambiguous(rule, entries)):
+            drafts.append((rule, _Writer(rule, entries).draft(places)))
             deletions += int(drafts[-1][1].rows["op"].is_in(["delete", "remove"]).sum())
-    for recipe, count in zip(recipes, taken, strict=True):
-        recipe.note_use(fields.coverage, max(0, len(fields) - unreadable - deletions), count)
+    for rule, count in zip(rules, taken, strict=True):
+        rule.note_use(fields.coverage, max(0, len(fields) - unreadable - deletions), count)
     # Where a rule deletes or updates edges, a repeat is no sign of a lost one.
-    only_inserts = all(own.of_node or own.op == "insert" for own in recipes)
+    only_inserts = all(rule.of_node or rule.op == "insert" for rule in rules)
     written = [
-        _events(recipe, ids.assign(draft, fields.faults, only_inserts) if ids else draft)
-        for recipe, draft in drafts
+        _events(rule, ids.assign(draft, fields.faults, only_inserts) if ids else draft)
+        for rule, draft in drafts
     ]
     return by_record(written, len(fields))
 
 
-def write(recipe: Recipe, fields: Fields) -> pl.DataFrame:
+def write(rule: CompiledRule, fields: Fields) -> pl.DataFrame:
     """An event for each entry, with its record's `row`. Bad ones are noted in `fields.faults`."""
-    return _events(recipe, _Writer(recipe, fields).draft(None))
+    return _events(rule, _Writer(rule, fields).draft(None))
 
 
 def render(template: Template, fields: Fields) -> pl.Series:
@@ -114,22 +114,22 @@ def by_record(written: Sequence[pl.DataFrame], count: int) -> pl.DataFrame:
     return frame.drop("row")
 
 
-def step_of(recipes: Sequence[Recipe]) -> pl.Expr:
+def step_of(rules: Sequence[CompiledRule]) -> pl.Expr:
     """A record's `events` as one step."""
-    return as_step(pl.col("events")) if recipes[1:] or recipes[0].each else pl.col("events")
+    return as_step(pl.col("events")) if rules[1:] or rules[0].each else pl.col("events")
 
 
 def as_step(events: pl.Expr) -> pl.Expr:
     return pl.concat_str(pl.lit('{"op":"batch","events":['), events, pl.lit("]}"))
 
 
-def _is_unambiguous(recipe: Recipe, fields: Fields) -> bool:
+def _is_unambiguous(rule: CompiledRule, fields: Fields) -> bool:
     """Whether each of its edges has a time or an id."""
-    keys = (render(recipe.roles[role], fields) for role in ("ts", "id") if role in recipe.roles)
-    return recipe.of_node or any(not without_nulls(own, fields.mapping).has_nulls() for own in keys)
+    keys = (render(rule.roles[role], fields) for role in ("ts", "id") if role in rule.roles)
+    return rule.of_node or any(not without_nulls(key, fields.mapping).has_nulls() for key in keys)
 
 
-def _events(recipe: Recipe, draft: Draft) -> pl.DataFrame:
+def _events(rule: CompiledRule, draft: Draft) -> pl.DataFrame:
     rows, is_edge = draft.rows, draft.rows["node"].is_null()
     deletes, nothing = rows["op"] == "delete", rows["node"].clear(len(rows))
     members = {"node": json_text(rows["node"])}
@@ -140,26 +140,26 @@ def _events(recipe: Recipe, draft: Draft) -> pl.DataFrame:
     members["labels"] = rows["labels"].set(deletes | is_edge, None)
     if draft.props:
         members["props"] = json_object(draft.props).replace("{}", None).set(deletes, None)
-    for end in filter(recipe.labels.get, ("src_labels", "dst_labels")):
+    for end in filter(rule.labels.get, ("src_labels", "dst_labels")):
         has_ends = ~deletes & rows["src"].is_not_null()
-        members[end] = nothing.set(has_ends, json.dumps(recipe.labels[end]))
+        members[end] = nothing.set(has_ends, json.dumps(rule.labels[end]))
     return rows.select("row", events=json_object(members), ts="ts")
 
 
 class _Writer:
-    """Reads and checks what one recipe takes of some fields."""
+    """Reads and checks what one rule takes of some fields."""
 
-    def __init__(self, recipe: Recipe, fields: Fields) -> None:
-        self._recipe, self._fields = recipe, fields
+    def __init__(self, rule: CompiledRule, fields: Fields) -> None:
+        self._rule, self._fields = rule, fields
         self._roles = {
             role: template
-            for role, template in recipe.roles.items()
-            if role not in recipe.optional or not fields.lacks(template[0].text).all()
+            for role, template in rule.roles.items()
+            if role not in rule.optional or not fields.lacks(template[0].text).all()
         }
         self._nothing = pl.Series(dtype=pl.String).clear(len(fields))
 
     def draft(self, places: pl.Series | None) -> Draft:
-        recipe, fields, roles = self._recipe, self._fields, self._roles
+        rule, fields, roles = self._rule, self._fields, self._roles
         props = self._properties()
         operations = stated = self._cells("op")
         if "op" in roles:
@@ -170,12 +170,12 @@ class _Writer:
         rows = pl.DataFrame({role: self._id(role) for role in _ID_ROLES}).with_columns(
             row=fields.rows,
             type=self._cells("type").fill_null(fields.mapping.type or "EDGE"),
-            op=operations.fill_null(recipe.op),
+            op=operations.fill_null(rule.op),
             ts=self._times(),
             labels=self._labels(),
             generated_id=self._places(places),
             # A table's op column speaks for all of its rows, and a record's op only for itself.
-            has_op=stated.is_not_null() | ("op" in roles and fields.stops),
+            has_op=stated.is_not_null() | ("op" in roles and fields.is_table),
         )
         # An export may number its edges in the column of its nodes.
         if {"node", "src"} <= fields.mapping.map.keys():
@@ -183,19 +183,19 @@ class _Writer:
         self._check_shapes(rows)
         if "ts" in roles and len(untimed := rows.filter(_ADDS_EDGE, pl.col("ts").is_null())):
             count = len(untimed.filter(~pl.col("row").is_in(list(fields.faults))))
-            fields.doubt(self._name("ts"), _UNTIMED, count)
+            fields.warn(self._name("ts"), _UNTIMED, count)
         return Draft(rows, props)
 
     def _cells(self, role: Role) -> pl.Series:
         return render(self._roles[role], self._fields) if role in self._roles else self._nothing
 
     def _name(self, role: Role) -> str:
-        return "+".join(self._recipe.role_fields(role)) or role
+        return "+".join(self._rule.role_fields(role)) or role
 
     def _id(self, role: Role) -> pl.Series:
         fields = self._fields
-        is_node = role in (("node",) if self._recipe.of_node else ("src", "dst"))
-        for name in self._recipe.role_fields(role):
+        is_node = role in (("node",) if self._rule.of_node else ("src", "dst"))
+        for name in self._rule.role_fields(role):
             refuse = fields.refuser(name, cells := fields.text(name))
             if has_any(cells, "+#"):
                 cause = "is what a spreadsheet left of an id; export the column as text"
@@ -212,7 +212,7 @@ class _Writer:
         if "ts" not in self._roles:
             return self._nothing.cast(pl.Int64)
         cells = without_nulls(self._cells("ts"), mapping)
-        for name in self._recipe.role_fields("ts"):
+        for name in self._rule.role_fields("ts"):
             if unit := time_unit_of(fields.kind(name)):  # A cast to a time brings its own unit.
                 mapping = mapping.model_copy(update={"time_unit": unit, "time_format": None})
         times = read_times(cells, mapping, refuse := fields.refuser(self._name("ts"), cells))
@@ -222,58 +222,58 @@ class _Writer:
 
     def _labels(self) -> pl.Series:
         """A field with no value takes only its own label away."""
-        fields, constants = self._fields, self._recipe.labels.get("labels", [])
+        fields, constants = self._fields, self._rule.labels.get("labels", [])
         if "labels" not in self._roles:
             return self._nothing.fill_null(json.dumps(constants)) if constants else self._nothing
         texts = []
         groups = groupby(self._roles["labels"], LABEL_GAP.__eq__)
         for parts in (tuple(group) for is_gap, group in groups if not is_gap):
-            own = fields.listed(parts[0].text) if len(parts) == 1 else render(parts, fields)
+            text = fields.listed(parts[0].text) if len(parts) == 1 else render(parts, fields)
             # APOC's exports write labels as Cypher does, each after a colon.
-            texts.append(own.zip_with(~own.str.starts_with(":"), own.str.replace_all(":", ";")))
+            texts.append(text.zip_with(~text.str.starts_with(":"), text.str.replace_all(":", ";")))
         joined = pl.concat_str(map(pl.lit, [*texts, *constants]), separator=";", ignore_nulls=True)
         joined = joined.str.replace_all(r"\s*;[\s;]*", ";").str.strip_chars(";").replace("", None)
         reader = ValueReader("labels", "string[]", Mapping(), fields.escapes)
         return reader.read(pl.select(joined).to_series(), lambda *_: None)
 
     def _properties(self) -> dict[str, pl.Series]:
-        recipe, fields, sources = self._recipe, self._fields, self._recipe.props
-        if recipe.takes_the_rest:
+        rule, fields, sources = self._rule, self._fields, self._rule.props
+        if rule.takes_the_rest:
             # A node has no time of its own, so its `ts` is a property too.
-            taken = recipe.role_fields(*recipe.roles.keys() - ({"ts"} if recipe.of_node else set()))
+            taken = rule.role_fields(*rule.roles.keys() - ({"ts"} if rule.of_node else set()))
             sources = {
                 name: field_template(name)
                 for name in fields.names()
                 if fields.kind(name) != "ignore"
-                and not any(fields.is_same(name, own) for own in taken)
+                and not any(fields.is_same(name, other) for other in taken)
             }
         return {name: self._value(name, source) for name, source in sources.items()}
 
     def _value(self, name: str, source: Template | str) -> pl.Series:
         if isinstance(source, str):
             return self._nothing.fill_null(source)
-        if self._recipe.op == "remove" and not self._fields.stops:  # Only its name matters.
+        if self._rule.op == "remove" and not self._fields.is_table:  # Only its name matters.
             return self._nothing.set(~self._fields.lacks(name), "null")
         if len(source) == 1 and source[0].is_field:
             return self._fields.value(source[0].text)
         return json_text(render(source, self._fields))
 
     def _places(self, places: pl.Series | None) -> pl.Series:
-        if places is None or "id" in self._roles or self._recipe.op != "insert":
+        if places is None or "id" in self._roles or self._rule.op != "insert":
             return self._nothing
-        own, items = places.gather(self._fields.rows) + self._recipe.mark, self._fields.items
-        return own if items is None else own + "." + items.cast(pl.String)
+        ids, items = places.gather(self._fields.rows) + self._rule.mark, self._fields.items
+        return ids if items is None else ids + "." + items.cast(pl.String)
 
     def _check_shapes(self, rows: pl.DataFrame) -> None:
-        node, src, dst, own_id = (rows[role].is_not_null() for role in _ID_ROLES)
+        node, src, dst, edge_id = (rows[role].is_not_null() for role in _ID_ROLES)
         fields, changes = self._fields, ~rows["op"].is_in(["insert", "replace"])
         fields.refuse(node & (src | dst), "the row has both a node and an edge's ends")
         cause = "a row cannot change an earlier edge under --parallel; map an id instead"
         fields.refuse(~node & (rows["op"] != "insert") & rows["generated_id"].is_not_null(), cause)
-        needs_ends = ~node & ~(own_id & changes & ~src & ~dst)
-        ends: tuple[Role, ...] = ("node",) if self._recipe.of_node else ("src", "dst")
+        needs_ends = ~node & ~(edge_id & changes & ~src & ~dst)
+        ends: tuple[Role, ...] = ("node",) if self._rule.of_node else ("src", "dst")
         for role, template in self._roles.items():
-            for name in () if role in self._recipe.optional else fields_of(template):
+            for name in () if role in self._rule.optional else fields_of(template):
                 cause = f"the record has no field {name!r} for its {role}"
                 fields.refuse(fields.lacks(name) & (needs_ends if role in ends else True), cause)
                 if role in ("id", "type"):  # Or the edge would quietly get another identity.

@@ -24,7 +24,7 @@ _OTHER_TIMES = {
 }
 
 
-class Steps:
+class ChunkWriter:
     def __init__(self, reading: Reading, mapping: Mapping | None = None) -> None:
         """`mapping` adds to the user's what the file says about itself."""
         self.reading, self.ids = reading, RowIds(reading)
@@ -55,15 +55,15 @@ class Steps:
             self.reading.note(line, f"skipped: {cause}")
 
     def _checked(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        unit_in_doubt = not (self._mapping.time_unit or self._mapping.time_format)
+        must_check_unit = not (self._mapping.time_unit or self._mapping.time_format)
         for frame in filter(len, frames):
             self.has_rows = True
-            if unit_in_doubt and len(times := frame["ts"].filter(frame["ts"] != 0)):
-                unit_in_doubt = False
+            if must_check_unit and len(times := frame["ts"].filter(frame["ts"] != 0)):
+                must_check_unit = False
                 for span, advice in _OTHER_TIMES.items():
                     if times.is_between(*span).all() and (times % 1000 != 0).any():
-                        doubt = f"the ts {times[0]} falls in the 1970s; {advice}, or --time-unit ms"
-                        self.reading.doubt(ProblemCode.TIMES_IN_SECONDS, doubt)
+                        text = f"the ts {times[0]} falls in the 1970s; {advice}, or --time-unit ms"
+                        self.reading.warn(ProblemCode.TIMES_IN_SECONDS, text)
             yield frame
 
     def _sorted(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
@@ -91,19 +91,19 @@ def read_records(blocks: Iterable[Chunk], reading: Reading, *, are_events: bool)
     """Each line of a block is a record, or blank. Events are only checked, and perhaps sorted."""
     mapping = reading.mapping
     # An event's time is in milliseconds by definition, so its unit is in no doubt.
-    steps = Steps(reading, mapping.model_copy(update={"time_unit": "ms"}) if are_events else None)
-    mapper = None if are_events else Mapper(mapping, steps.ids, reading.coverage)
+    writer = ChunkWriter(reading, mapping.overlaid(Mapping(time_unit="ms")) if are_events else None)
+    mapper = None if are_events else Mapper(mapping, writer.ids, reading.coverage)
     frames: Iterable[pl.DataFrame]
-    frames = (_frame(block, mapper, steps) for block in blocks if block.json_lines.strip())
+    frames = (_frame(block, mapper, writer) for block in blocks if block.json_lines.strip())
     if mapper and mapping.format == "debezium":
         frames = _by_transaction(frames)
     step = mapper.step if mapper else pl.col("events")
-    yield from steps.chunks(
-        own.select("line", "ts", event=step).drop_nulls("event") for own in frames
+    yield from writer.chunks(
+        frame.select("line", "ts", event=step).drop_nulls("event") for frame in frames
     )
 
 
-def _frame(block: Chunk, mapper: Mapper | None, steps: Steps) -> pl.DataFrame:
+def _frame(block: Chunk, mapper: Mapper | None, writer: ChunkWriter) -> pl.DataFrame:
     texts = pl.Series([block.json_lines]).cast(pl.String).str.split("\n").explode()
     filled = texts.str.contains(r"[^ \t]").arg_true()
     lines, texts = pl.Series(block.lines, dtype=pl.Int64).gather(filled), texts.gather(filled)
@@ -114,12 +114,12 @@ def _frame(block: Chunk, mapper: Mapper | None, steps: Steps) -> pl.DataFrame:
         try:
             rows, faults = mapper.map(Records("", lines.to_list(), texts.cast(pl.Binary).to_list()))
         except MappingError as error:
-            raise error.at(steps.reading.file, lines) from None
+            raise error.at(writer.reading.file, lines) from None
         # Otherwise the engine is left to stop at a bad event.
-        if mapper.mapping.skip_bad_rows and not steps.reading.is_rehearsal:
+        if mapper.mapping.skip_bad_rows and not writer.reading.is_dry_run:
             faults |= _validate(rows.select(mapper.step).to_series())[1]
     for row in sorted(faults):  # One at a time, since an array has many records on a line.
-        steps.report({lines[row]: faults[row]})
+        writer.report({lines[row]: faults[row]})
     is_bad = pl.int_range(pl.len()).is_in(list(faults))
     return rows.with_columns(pl.when(~is_bad).then("events"), line=lines, is_bad=is_bad)
 
@@ -146,7 +146,7 @@ def _by_transaction(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
         whole = pl.concat([*held, frame.filter(matters)])
         yield _joined(whole.filter(~may_go_on), step)
         held = [whole.filter(may_go_on)]
-    yield from (_joined(own, step) for own in held)
+    yield from (_joined(frame, step) for frame in held)
 
 
 def _joined(frame: pl.DataFrame, step: pl.Expr) -> pl.DataFrame:

@@ -23,7 +23,7 @@ LABEL_GAP = Part("", False)  # Ends each label in the template of a node's label
 
 
 @dataclass(frozen=True)
-class Recipe:
+class CompiledRule:
     """How to make one node or edge. A property that is no template is a constant, as JSON."""
 
     roles: dict[Role, Template]
@@ -35,7 +35,7 @@ class Recipe:
     when: dict[str, Test] = field(default_factory=dict)
     each: str | None = None
     table: str | None = None
-    mark: str = ""  # Tells its ids under `parallel` from those of the other recipes.
+    mark: str = ""  # Tells its ids under `parallel` from those of the other rules.
     name: str = ""  # Of a rule, for the user.
     casts: list[str] = field(default_factory=list)  # The fields that only a `cast` names.
 
@@ -50,7 +50,7 @@ class Recipe:
 
     def fields(self) -> list[str]:
         """Every field that it names."""
-        values = (own for own in self.props.values() if not isinstance(own, str))
+        values = (value for value in self.props.values() if not isinstance(value, str))
         named = [*self.role_fields(), *self.when, *chain.from_iterable(map(fields_of, values))]
         return named + ([self.each] if self.each else [])
 
@@ -69,20 +69,20 @@ class Recipe:
             coverage.note_rule(self.name, offered, made=taken > 0)
 
 
-def recipes_of(mapping: Mapping) -> list[Recipe]:
+def compile_rules(mapping: Mapping) -> list[CompiledRule]:
     nodes = [_of_rule(rule, number) for number, rule in enumerate(mapping.nodes, 1)]
     edges = [_of_rule(rule, number) for number, rule in enumerate(mapping.edges, 1)]
-    recipes = nodes + edges or [_of_flags(mapping)]
-    named = {name for recipe in recipes for name in recipe.fields()}
+    rules = nodes + edges or [_of_flags(mapping)]
+    named = {name for rule in rules for name in rule.fields()}
     casts = [name for name, kind in mapping.cast.items() if kind != "ignore" and name not in named]
-    return [own if own.table else replace(own, casts=casts) for own in recipes]
+    return [rule if rule.table else replace(rule, casts=casts) for rule in rules]
 
 
 def field_template(name: str, prefix: str = "") -> Template:
     return (Part(prefix, False), Part(name, True)) if prefix else (Part(name, True),)
 
 
-def _of_rule(rule: NodeRule | EdgeRule, number: int) -> Recipe:
+def _of_rule(rule: NodeRule | EdgeRule, number: int) -> CompiledRule:
     texts: dict[Role, str | None] = {"ts": rule.ts, "op": rule.op}
     op = "merge" if isinstance(rule, NodeRule) else "insert"
     if rule.op and is_constant(rule.op):
@@ -106,7 +106,7 @@ def _of_rule(rule: NodeRule | EdgeRule, number: int) -> Recipe:
             is_template = isinstance(value, str) and value
             props[name] = parse_template(str(value)) if is_template else json.dumps(value)
     roles = {role: parse_template(text) for role, text in texts.items() if text}
-    return Recipe(
+    return CompiledRule(
         roles | {"labels": varying} if varying else roles,
         op=op,
         labels=labels,
@@ -120,7 +120,7 @@ def _of_rule(rule: NodeRule | EdgeRule, number: int) -> Recipe:
     )
 
 
-def _of_flags(mapping: Mapping) -> Recipe:
+def _of_flags(mapping: Mapping) -> CompiledRule:
     """As in a table, a field that has the name of a role needs no flag."""
     of_node = "node" in mapping.map and not {"src", "dst"} & set(mapping.map)
     needed: list[Role] = ["node"] if of_node else ["src", "dst"]
@@ -134,7 +134,7 @@ def _of_flags(mapping: Mapping) -> Recipe:
         for role in needed + others
         if role in needed or role in optional or role in mapping.map
     }
-    return Recipe(
+    return CompiledRule(
         roles,
         op=mapping.op or "insert",
         labels=mapping.constant_labels,

@@ -1,6 +1,6 @@
 """Hold the steps that have been decoded until the merge releases them.
 
-A lane is one partition, or all those that a database's transactions span. It gives each step a
+A buffer is one partition, or all those that a database's transactions span. It gives each step a
 sort time, and releases the steps whose sort times are at most a limit.
 
 Invariant: of two steps that must keep their order, the later has no smaller a sort time. So a
@@ -47,7 +47,9 @@ class Run(NamedTuple):
         if all(run.graphs is None for run in runs):
             return cls(events, times, None)
         default = DEFAULT_GRAPH.encode()
-        graphs = [np.full(len(r.times), default) if r.graphs is None else r.graphs for r in runs]
+        graphs = [
+            np.full(len(run.times), default) if run.graphs is None else run.graphs for run in runs
+        ]
         return cls(events, times, np.concatenate(graphs))
 
     def take(self, steps: Ints) -> Self:
@@ -83,25 +85,25 @@ class Chunk:
         return self.run if is_whole else self.run.take(np.arange(start, stop))
 
 
-class Lane(ABC):
+class StepBuffer(ABC):
     chunks: Sequence[Chunk]
 
     def __init__(self, partitions: Sequence[Partition], decoder: Decoder, lateness_ms: int) -> None:
         self.partitions, self.decoder, self.lateness_ms = partitions, decoder, lateness_ms
         self.latest = NO_TIME  # The latest credible event time.
         self.timed_to: dict[Partition, int] = {}  # The last offset that came with a credible time.
-        self._rejected: dict[Partition, list[Rejected]] = {own: [] for own in partitions}  # Heaps.
+        self._rejected: dict[Partition, list[Rejected]] = {tp: [] for tp in partitions}  # Heaps.
 
     def __len__(self) -> int:
         return sum(map(len, self.chunks))
 
     @property
-    def front(self) -> int:
+    def watermark(self) -> int:
         """The sort time that its reading has come to."""
         return self.latest
 
     def count_after(self, time: int) -> int:
-        return sum(len(own) - int(own.times.searchsorted(time, "right")) for own in self.chunks)
+        return len(self) - sum(int(held.times.searchsorted(time, "right")) for held in self.chunks)
 
     def add(self, partition: Partition, records: Records) -> None:
         if decoded := self.decoder.add(partition, records):
@@ -114,10 +116,10 @@ class Lane(ABC):
         is_credible = times <= clocks + _SKEW_MS
         reach = np.maximum.accumulate(np.where(is_credible, clocks, NO_TIME))
         if len(reach) and reach[-1] != NO_TIME:
-            self.timed_to |= {own: int(at.max()) for own, (_, at) in decoded.places.items()}
+            self.timed_to |= {tp: int(at.max()) for tp, (_, at) in decoded.places.items()}
         reach = np.maximum(reach, self.latest)
-        own_times = np.where(is_credible, times, clocks + _SKEW_MS)
-        self._hold(decoded, np.where(times == NO_TIME, reach, own_times), records)
+        step_times = np.where(is_credible, times, clocks + _SKEW_MS)
+        self._hold(decoded, np.where(times == NO_TIME, reach, step_times), records)
         self.latest = int(reach[-1]) if len(reach) else self.latest
 
     def reject(self, record: Rejected) -> None:
@@ -147,7 +149,7 @@ class _PlacedChunk(Chunk):
     places: dict[Partition, tuple[Ints, Ints]]
 
 
-class OrderedLane(Lane):
+class OrderedBuffer(StepBuffer):
     """All its steps keep their order: each sorts by the largest time so far."""
 
     def __init__(self, partitions: Sequence[Partition], decoder: Decoder, lateness_ms: int) -> None:
@@ -157,7 +159,7 @@ class OrderedLane(Lane):
         self._done_to: dict[Partition, int] = {}
 
     @property
-    def front(self) -> int:
+    def watermark(self) -> int:
         return self._last_time
 
     def _hold(self, decoded: Decoded, times: Ints, records: Records | None) -> None:
