@@ -54,7 +54,7 @@ def topic_stream(
 def _read(
     settings: Settings, start: int | None, stop: int | None, problems: Problems, progress: Progress
 ) -> Iterator["EventBatch"]:
-    """Invalid records are left out, as by a server, and reported."""
+    """Yield the events of the range. Invalid records are left out, as by a server, and reported."""
     from fyke_server.connectors.sources import replay  # Kafka's client is slow to import.
 
     rejected = 0

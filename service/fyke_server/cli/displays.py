@@ -40,7 +40,7 @@ class JsonLines:
 
 
 class Csv:
-    """The first lines have the header, even if there is no change."""
+    """The first call of `lines` also gives the header, even if there is no change."""
 
     def __init__(self, columns: Sequence[str]) -> None:
         self._columns = columns
@@ -80,7 +80,7 @@ class Table:
 
     def lines(self, changes: Sequence[Change]) -> str:
         rows = [self._cells(change) for change in changes]
-        # The first two have room to grow, since they are sure to.
+        # The first two columns start with room to spare, since they are sure to grow.
         least = map(max, self._widths, [7, len("-1 expired"), *self._widths[2:]])
         widths = [
             max(width, min(_WIDEST_COLUMN, max(map(self._width_of, cells))))

@@ -89,7 +89,7 @@ class _Loader:
         self._has_deletions = False
         self._missed_before: int | None = None
         self.counts: Counter[str] = Counter()
-        # The server's last step before the load, and before the file that is being sent.
+        # The server's `seq` before the load, and before the file that is being sent.
         self._before_load: int | None = None
         self._before_file: int | None = None
 
@@ -128,7 +128,7 @@ class _Loader:
             print_server_problems(status["problems"], self._before_load)
 
     def missed_deletions(self) -> int:
-        """The server keeps one count, so this includes those of other writers meanwhile."""
+        """Count the deletions that found nothing during the load, other writers' included."""
         if self._missed_before is None or (after := self._missed_so_far()) is None:
             return 0
         return max(0, after - self._missed_before)
@@ -138,7 +138,7 @@ class _Loader:
         return None if status is None else int(status.get("absent_deletes", 0))
 
     def _status(self) -> dict[str, Any] | None:
-        """Only warnings rest on this, so it is neither retried nor allowed to stop the load."""
+        """Get the status. Only warnings need it, so a failure is not retried, and is no error."""
         patience, self._client.retry_seconds = self._client.retry_seconds, 0
         try:
             return self._client.status()

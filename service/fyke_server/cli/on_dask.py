@@ -88,7 +88,7 @@ def run_on_dask(
 
 
 def _print_rows(name: str, graph: "SplitGraph", result: "Result") -> None:
-    """As changes that all come at the graph's last step."""
+    """Print the rows as changes that all come at the graph's last step."""
     clock = {} if graph.clock is None else {"clock": graph.clock}
     fields = msgspec.json.encode({"query": name, "seq": graph.steps, **clock, "diff": 1}).decode()
     for first in range(0, len(result.rows), _ROWS_PER_WRITE):

@@ -1,4 +1,4 @@
-"""Options whose values are lengths of time."""
+"""Read and check the values of options: durations, times and tokens."""
 
 import time
 from contextlib import suppress
@@ -23,7 +23,7 @@ class Duration(click.ParamType[int]):
 
 
 class Span(click.ParamType[tuple[str, str]]):
-    """A duration for one type of edge, or for all others. A variable separates them by commas."""
+    """A duration for one edge type, or for all others. A variable separates several by commas."""
 
     name = "[type=]duration"
     envvar_list_splitter = ","
@@ -39,7 +39,7 @@ class Span(click.ParamType[tuple[str, str]]):
 
 
 class RetentionSpan(Span):
-    """As a `Span`, or the word for no retention at all."""
+    """A `Span`, or the word for no retention at all."""
 
     name = f"[type=]duration|{NO_RETENTION}"
 
@@ -59,7 +59,7 @@ class RetentionSpan(Span):
 def given_retention(
     context: click.Context, option: click.Parameter, spans: tuple[tuple[str, str], ...]
 ) -> dict[str, str] | None:
-    """None if the flag is absent, which differs from the empty retention that clears one."""
+    """Return the retention by edge type: None if the flag is absent, and empty for `none`."""
     by_type = spans_by_type(context, option, spans)
     if by_type.get(EVERY_TYPE) != NO_RETENTION:
         return by_type or None

@@ -1,4 +1,4 @@
-"""Results on standard output, flushed so that a pipe sees them as they happen."""
+"""Write results promptly, and keep users' text from acting on a terminal or a spreadsheet."""
 
 import re
 import select
@@ -48,10 +48,10 @@ def visible(text: str, *, keep_lines: bool = False) -> str:
 
 
 def visible_json(text: str) -> str:
-    """The same JSON value, with the controls escaped that an encoder may leave in a string."""
+    """Escape the control characters that a JSON encoder may leave in a string."""
     return _LEFT_BY_JSON.sub(lambda found: f"\\u{ord(found[0]):04x}", text)
 
 
 def inert(text: str) -> str:
-    """Text for a CSV cell, with an apostrophe before what would start a formula."""
+    """Make text safe for a CSV cell, with an apostrophe before what would start a formula."""
     return _FORMULA.sub("'", visible(text, keep_lines=True))

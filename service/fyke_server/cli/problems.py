@@ -1,4 +1,4 @@
-"""Print problems on standard error, and end a run whose result they put in doubt."""
+"""Print problems on standard error, and fail a run whose result they make suspect."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,11 +10,11 @@ from fyke.problems import Problem, Problems
 from fyke_server.cli.failures import Failure
 from fyke_server.cli.output import visible
 
-_SUSPECT_RESULT_STATUS = 3  # An exit status.
+_SUSPECT_RESULT_STATUS = 3
 
 
 def lasting_problems() -> Problems:
-    """For a command to print at its end, however long it has run."""
+    """Return a list in which problems never expire, for a command to print at its end."""
     return Problems(quiet_seconds=math.inf)
 
 
@@ -24,13 +24,13 @@ def print_problems(problems: Iterable[Problem]) -> None:
 
 
 def print_listed_problems(problems: Iterable[Mapping[str, Any]]) -> None:
-    """As a server lists them."""
+    """Print problems in the form in which a server lists them."""
     for problem in problems:
         _print("Problem", problem["code"], f"{problem['count']:,}", problem["message"])
 
 
 def print_server_problems(problems: Iterable[Mapping[str, Any]], after: int) -> None:
-    """Those of a status that have appeared or recurred since this step."""
+    """Print those of a server's problems that have appeared or recurred after this `seq`."""
     for problem in problems:
         if (problem["last_seq"] or 0) > after:
             count = f"{problem['count']:,} in all"
@@ -38,7 +38,7 @@ def print_server_problems(problems: Iterable[Mapping[str, Any]], after: int) -> 
 
 
 def conclude_run(problems: Sequence[Problem], *, are_allowed: bool) -> None:
-    """Print them, and fail if any means that the result is probably wrong."""
+    """Print the problems, and fail if any means that the result is probably wrong."""
     print_problems(problems)
     codes = dict.fromkeys(problem.code for problem in problems if problem.code.spoils_results)
     if codes and not are_allowed:

@@ -1,4 +1,4 @@
-"""Options that several commands share."""
+"""The options that describe a query, and the reading of the queries of `fyke run`."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, get_args
@@ -62,7 +62,7 @@ def read_queries(
     window: dict[str, str],
     index: str | None,
 ) -> dict[str, QuerySource]:
-    """Each is named after its file, or else its place: `q1`, `q2`."""
+    """Read and check the queries. Each is named after its file, or else its position: `q1`."""
     from fyke.language import plan_query  # Other commands need not wait for the parser.
 
     named: dict[str, QuerySource] = {}

@@ -216,7 +216,7 @@ def run(
         else:
             summaries = _summarise(engine, list(named), stream, load_seconds, not no_initial)
             output.write_json_lines(summaries)
-    except KeyboardInterrupt:  # The only end that a live stream has. It may suspend the queries.
+    except KeyboardInterrupt:  # A live stream ends only so. The interrupt may suspend queries.
         _print_warnings(engine)
         found = [*of_input.current(), *engine.all_problems()]
         print_problems(problem for problem in found if problem.code != ProblemCode.QUERY_SUSPENDED)
@@ -226,7 +226,7 @@ def run(
 
 
 def _print_warnings(engine: "fyke.Engine") -> None:
-    """Only the end of the events shows which names none of them has."""
+    """Warn of names that no event has had, which is known only when the events have ended."""
     for warning in engine.all_warnings():
         click.echo(visible(f"Warning: {warning}"), err=True)
 

@@ -50,7 +50,7 @@ def serve(**fields: Any) -> None:
 
 
 def _with_config(settings: Settings, config: Config, mapping: Mapping | None) -> Settings:
-    """The mapping that flags give is named `default`, and reads every --topic."""
+    """Add the configuration. The mapping from flags is named `default`, and reads every --topic."""
     mappings = dict(config.mappings)
     if mapping and mappings.setdefault(FROM_FLAGS, mapping) is not mapping:
         raise click.UsageError(f"both flags and {settings.config} give the mapping 'default'.")

@@ -1,4 +1,4 @@
-"""What commands do with their flags for Kafka: check them, and give each topic its mapping."""
+"""Check the commands' flags for Kafka, and give each topic its mapping."""
 
 from dataclasses import replace
 from typing import Any
@@ -43,7 +43,7 @@ def check_routing(settings: Settings) -> None:
 def with_topics(
     settings: Settings, topics: dict[str, str | None], mappings: dict[str, Mapping]
 ) -> Settings:
-    """`topics` has the name of each one's mapping, if it has one."""
+    """Set the topics to read. `topics` has the name of each topic's mapping, or None."""
     topics = dict(topics)
     for name in set(filter(None, topics.values())):
         from fyke_server.ingest.mapping.mapper import topic_fault  # Polars is slow to load.

@@ -89,7 +89,7 @@ def watch(
 def _display(
     client: Client, name: str, form: str | None
 ) -> tuple[JsonLines | Csv | Table, str | None]:
-    """Also the `query_id` of the registration whose columns it shows, if it shows any."""
+    """Choose a display. If it has a header, also return the `query_id` that its columns are of."""
     on_terminal = sys.stdout.isatty()
     if form == "jsonl" or (form is None and not on_terminal):
         return JsonLines(), None

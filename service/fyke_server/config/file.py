@@ -113,7 +113,7 @@ class _Source(_Table):
 
 
 def _from_file(given: object, info: ValidationInfo) -> object:
-    """A mapping is a table, or a path from the configuration's own folder."""
+    """Load a mapping that is given as a path, relative to the configuration's own folder."""
     if not isinstance(given, str):
         return given
     assert info.context, "it holds that folder"
@@ -136,12 +136,12 @@ class ConfigFile(_Table):
     sources: dict[_Name, _Source] = {}
     mappings: dict[_Name, _Mapping] = {}
     sinks: dict[_Name, _Sink] = {}
-    queries: dict[_Name, SkipValidation[Definition]] = {}  # They have messages of their own.
+    queries: dict[_Name, SkipValidation[Definition]] = {}  # `_definition` checks these.
 
 
 @dataclass(frozen=True)
 class Config:
-    """`topics` has the name of each one's mapping, if it has one."""
+    """A checked configuration. `topics` has the name of each topic's mapping, or None."""
 
     kafka: str | None = None
     topics: dict[str, str | None] = field(default_factory=dict)

@@ -27,7 +27,7 @@ _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.lim
 
 
 def _memory_mib() -> int:
-    """That of the machine, or of the container if it has less."""
+    """Return the machine's memory, or the container's limit if that is lower."""
     sizes = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     for path in _CGROUP_LIMITS:
         with suppress(OSError, ValueError):
@@ -48,7 +48,7 @@ class Sink:
 
 
 class GraphChoice(NamedTuple):
-    """A source's records go to the graph that this field of each names, or else to this one."""
+    """Where a source's records go: to the graph that their `field` names, or else to `name`."""
 
     field: str | None = None
     name: str = DEFAULT_GRAPH
@@ -78,9 +78,9 @@ class Settings:
 
     kafka: str | None = None
     topics: tuple[str, ...] = ()
-    mapped_topics: dict[str, str] = field(default_factory=dict)  # Each one's mapping, by name.
+    mapped_topics: dict[str, str] = field(default_factory=dict)  # Each topic's mapping, by name.
     routed_topics: dict[str, GraphChoice] = field(default_factory=dict)
-    late_topics: dict[str, int] = field(default_factory=dict)  # Each one's lateness, in ms.
+    late_topics: dict[str, int] = field(default_factory=dict)  # Each topic's lateness, in ms.
     changes_topic: str | None = None
     dead_letter_topic: str | None = None
     allowed_gaps: tuple[str, ...] = ()
@@ -121,16 +121,16 @@ class Settings:
     max_queue_mib: int = 256
     # What a source may hold back for its lateness: about half a million small records.
     max_held_mib: int = 256
-    # The other half is for queries, history and requests.
+    # Half of the memory. The other half is for queries, history and requests.
     max_graph_mib: int = _memory_mib() // 2
-    # Each has a few threads and files, and in a cluster a topic.
+    # Each graph has a few threads and files, and in a cluster a topic.
     max_graphs: int = 256
     max_queries: int = 10_000
     max_subscribers: int = 10_000
-    # Those of sockets and of single requests. Each subscriber may have one.
+    # These belong to sockets and to single requests. Each subscriber may have one.
     max_temporary_queries: int = 10_000
     max_reader_mib: int | None = None  # See `reader_mib`.
-    # Each pins the graph, and one of /v1/match may hold as much memory as a query.
+    # Each cursor pins the graph, and one of /v1/match may hold as much memory as a query.
     max_cursors: int = 16
     max_query_characters: int = limits.MAX_QUERY_CHARACTERS
     max_query_depth: int = limits.MAX_EXPRESSION_DEPTH
@@ -159,11 +159,11 @@ class Settings:
 
     @property
     def reader_mib(self) -> int:
-        """By default there is room for the largest query with its answer, and for others beside."""
+        """The readers' memory. The default fits the largest query, its answer, and others too."""
         return self.max_reader_mib or max(2 * self.max_query_mib, _LEAST_READER_MIB)
 
     def of_graph(self, graph: str) -> Self:
-        """The settings of one graph's service. Sources report to the default graph."""
+        """Return the settings for one graph. Only the default graph has dead letters."""
         if graph == DEFAULT_GRAPH:
             return self
         return replace(

@@ -1,8 +1,8 @@
 """Strong simulation of one graph whose fragments lie on several workers.
 
-`fragments` reads a file as records, and a worker's records are its site (`sites`). `borders` finds
-the nodes that sites share, `balls` brings each site the rest of its centres' balls, and `matching`
-runs the engine there. Those are plain functions: `rounds` says which runs where, and `cluster`,
-the only module that imports Dask, has them run.
+A fragment is one file, which `fragments` reads as records. A site is all the records of one worker
+(`sites`). `borders` finds the nodes that sites share, and makes each node a centre of one site.
+`balls` brings a site all within the pattern's diameter of its centres, and `matching` runs the
+engine there. `rounds` says which of those functions runs where, and only `cluster` imports Dask.
 Paper: Ma, Cao, Fan, Huai and Wo, "Capturing Topology in Graph Pattern Matching", section 4.3.
 """

@@ -30,7 +30,7 @@ class Amount:
 
 @dataclass(frozen=True)
 class Search:
-    """Its tables have a `key`, and `needed`, which is false in the search that only measures."""
+    """A site's two searches. Each row has a `key`, and `needed`, false in the one that measures."""
 
     seen: pl.DataFrame
     frontier: pl.DataFrame
@@ -42,13 +42,13 @@ class Shipment:
     records: pl.DataFrame
     shipped: Amount
     bound: Amount
-    key_bytes: int  # Of the question that it answers.
+    key_bytes: int  # The size of the request that this answers.
 
 
 @dataclass(frozen=True)
 class Answer:
     neighbours: pl.DataFrame
-    key_bytes: int  # With those of the question.
+    key_bytes: int  # The size of the keys in both the request and the answer.
 
 
 def start(border: Border) -> Search:
@@ -93,12 +93,12 @@ def pack(site: Site, asked: pl.DataFrame) -> Shipment:
 
 
 def bound_at(site: Site, keys: pl.DataFrame) -> Amount:
-    """How much this site holds of the balls round some site's border."""
+    """Measure how much this site holds of the balls round some site's border."""
     return _among(site, keys.filter(needed=False))[1]
 
 
 def _among(site: Site, keys: pl.DataFrame) -> tuple[pl.DataFrame, Amount]:
-    """The records of some nodes, and of the edges between them."""
+    """Return the records of some nodes and of the edges between them, and their amount."""
     nodes, edges = site.nodes.join(keys, on="key", how="semi"), site.edges
     for end in ("src", "dst"):
         edges = edges.join(keys, left_on=end, right_on="key", how="semi")

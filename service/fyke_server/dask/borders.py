@@ -24,7 +24,7 @@ class Share:
 
 @dataclass(frozen=True)
 class Findings:
-    """All that the client learns of one share."""
+    """All that the coordinator learns from one checker."""
 
     touching: list[tuple[int, int]]  # Pairs of sites that have a node in common.
     moved: tuple[int, int] | None  # Two places that give one edge different ends.
@@ -33,13 +33,13 @@ class Findings:
 
 @dataclass(frozen=True)
 class Checked:
-    shared: pl.DataFrame  # A key, a site that names it, and the first that does.
+    shared: pl.DataFrame  # Rows of a key, a site that names it, and the first site that does.
     findings: Findings
 
 
 @dataclass(frozen=True)
 class Border:
-    """The keys of one site."""
+    """One site's keys: those that it shares, those that only it has, and its centres."""
 
     shared: pl.DataFrame
     inner: pl.DataFrame

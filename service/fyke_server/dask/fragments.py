@@ -1,8 +1,11 @@
 """Read one file as records: its events, still packed, beside the keys of what they write.
 
 Only events that add to the graph are taken. A node or an edge is then what its own records make it
-when they are applied in order, whatever else is there, so any part of the graph can be rebuilt
-anywhere. That fails once an edge can go, as a node that loses its last edge loses its labels too.
+when they are applied in order, so any part of the graph can be rebuilt anywhere. That fails once an
+edge can go, as a node that loses its last edge loses its labels too.
+
+A key is a 64-bit hash that stands for a node between workers. A collision only makes balls larger:
+the engine matches on the events themselves, so no result depends on a key.
 """
 
 from collections.abc import Callable, Iterator
@@ -27,11 +30,11 @@ from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.text import TextFile
 
-# An `order` or a `place` is a file's number, and below it a record's number or its line.
+# An `order` or a `place` has a file's number in its high bits, and a record's number or line below.
 FILE_SHIFT = 40
 EDGES = pl.Schema({"order": pl.Int64, "src": pl.UInt64, "dst": pl.UInt64, "event": pl.Binary})
 NODES = pl.Schema({"order": pl.Int64, "key": pl.UInt64, "event": pl.Binary})
-# Edges with an id. Two hashes of the type and id, since one would clash among billions.
+# A claim is an edge with an id. It has two hashes of type and id, as one would clash in billions.
 CLAIMS = pl.Schema({"key": pl.UInt64, "check": pl.UInt64, "ends": pl.UInt64, "place": pl.Int64})
 
 _PIECE_BYTES = 4 << 20  # Each piece costs some milliseconds of Polars, whatever its size.
@@ -59,7 +62,7 @@ class Records(NamedTuple):
 
 
 class _Packed(msgspec.Struct, gc=False):
-    """The fields of an event whose ends the engine's columns do not give."""
+    """The fields of a packed event whose extent the engine's columns do not give."""
 
     src_labels: msgspec.Raw = msgspec.Raw()
     dst_labels: msgspec.Raw = msgspec.Raw()
@@ -69,7 +72,7 @@ class _Packed(msgspec.Struct, gc=False):
 def read_fragment(
     fragment: Fragment, say: Callable[[str], None], problems: Problems
 ) -> Iterator[Records]:
-    """Raises `InputError` and `OSError`."""
+    """Yield the records of each chunk of the file. Raises `InputError` and `OSError`."""
     order, coverage = fragment.number << FILE_SHIFT, Coverage(problems)
     with TextFile(fragment.path) as file:
         for chunk in read_events(file, _PIECE_BYTES, fragment.mapping, say, coverage=coverage):
@@ -95,7 +98,7 @@ def _lines_of(chunk: Chunk, steps: int) -> Ints:
 
 
 def _decoded(batch: EventBatch, kind: Any) -> Any:
-    """The batch's events were accepted at one moment, so they lie together after that."""
+    """Decode a batch's events as a list. They share one moment of acceptance, so are contiguous."""
     header = b"\xdd" + len(batch).to_bytes(4)
     return msgspec.msgpack.decode(header + batch.to_bytes()[MOMENT_BYTES:], type=kind)
 
@@ -167,7 +170,7 @@ def latest(records: pl.DataFrame) -> pl.DataFrame:
 
 
 def cut(data: bytes, starts: Ints, lengths: Ints) -> pl.Series:
-    """These spans of some bytes."""
+    """Return these spans of `data` as a column."""
     if len(starts) == 0:
         return pl.Series(dtype=pl.Binary)
     spans = pl.DataFrame({"start": starts.astype(np.int64), "length": lengths.astype(np.int64)})
@@ -179,7 +182,7 @@ def keys_of(ids: pl.Series) -> pl.Series:
 
 
 def sample_keys() -> list[int]:
-    """Polars hashes alike only within one build, so workers compare these before they start."""
+    """Hash some samples. Polars hashes alike only within one build, so workers compare these."""
     ids = pl.Series([b"short", b"an id that is longer than most", bytes(300)])
     pairs = pl.DataFrame({"a": ids, "b": ids}).select(pl.struct("a", "b").hash())
     return [*keys_of(ids), *pairs.to_series()]

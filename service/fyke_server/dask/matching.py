@@ -20,7 +20,7 @@ from fyke_server.dask.borders import Border
 from fyke_server.dask.fragments import cut, keys_of
 from fyke_server.dask.sites import Site
 
-_BATCH_BYTES = 4 << 20  # Of events for one call of the engine, which copies them.
+_BATCH_BYTES = 4 << 20  # The size of the events for one call of the engine, which copies them.
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ def _as_json(column: str) -> pl.Expr:
 
 
 def rows_of(partials: Sequence[Partial], returned: Mapping[str, int]) -> pl.Series:
-    """The rows as JSON, sorted. Centres on several sites may have found one subgraph."""
+    """Return the rows as sorted JSON. Centres on several sites may have found one subgraph."""
     distinct = pl.concat(partial.subgraphs for partial in partials).unique()
     fields = [
         pl.lit(f"{msgspec.json.encode(name).decode()}:") + pl.col(str(variable))

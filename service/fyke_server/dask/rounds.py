@@ -29,7 +29,7 @@ class Workers(Protocol):
     names: Sequence[str]
 
     def submit(self, worker: str, task: Callable[..., object], *arguments: object) -> Future:
-        """Arguments may be futures, or lists of them."""
+        """Start a task on a worker. Arguments may be futures, or lists of futures."""
 
     def gather(self, futures: Sequence[Future]) -> list[Any]: ...
 
@@ -45,7 +45,7 @@ class Result:
 
 
 def plan_of(definition: Definition) -> Plan:
-    """Raises `QueryError` for a query that cannot be matched ball by ball."""
+    """Plan a query. Raises `QueryError` if it cannot be matched ball by ball."""
     if definition.semantics != "strong_simulation":
         raise QueryError(
             f"--dask matches only strong_simulation, not {definition.semantics};"
@@ -60,7 +60,7 @@ class SplitGraph:
     def __init__(self, workers: Workers, fragments: Sequence[Fragment]) -> None:
         self._workers = workers
         files = _assign(workers, fragments)
-        self.names = list(files)  # Of the workers that have a site.
+        self.names = list(files)  # The workers that have a site.
         self._sites = [workers.submit(name, sites.read_site, files[name], name) for name in files]
         summaries = workers.gather(self._each(attrgetter("summary"), self._sites))
         self.steps: int = sum(summary.steps for summary in summaries)
@@ -103,7 +103,7 @@ class SplitGraph:
         )
 
     def _problems_of(self, partials: Sequence[matching.Partial]) -> list[Problem]:
-        """One of each code. A window may have seen times at another site, if the graph has any."""
+        """Merge the sites' problems by code. A window lacks times only if it does at all sites."""
         found = Problems()
         for problem in (problem for part in partials for problem in part.problems):
             found.report(problem.code, problem.message, count=problem.count)
@@ -133,7 +133,7 @@ class SplitGraph:
     def _ask(
         self, reached: Sequence[set[int]], task: Callable[..., object], asked: Sequence[Future]
     ) -> list[list[Future]]:
-        """For each site, the answers of the other sites that its balls may have reached."""
+        """Put each site's request to the other sites that its balls may have reached."""
         return [
             [
                 self._workers.submit(self.names[other], task, self._sites[other], asked[site])

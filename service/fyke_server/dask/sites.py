@@ -32,7 +32,7 @@ class Survey:
 
 @dataclass(frozen=True)
 class SiteSummary:
-    """All that the client learns of a site."""
+    """All that the coordinator learns of a site."""
 
     records: int
     steps: int
@@ -46,7 +46,7 @@ class Site:
     edges: pl.DataFrame
     nodes: pl.DataFrame
     claims: pl.DataFrame
-    keys: pl.DataFrame  # Of each node that a record names.
+    keys: pl.DataFrame  # The key of each node that a record names.
     summary: SiteSummary
 
 

@@ -1,1 +1,1 @@
-"""Turn files, requests and records into events."""
+"""Turn input into events: `mapping` maps records, `files` reads files, `inspect` guesses."""

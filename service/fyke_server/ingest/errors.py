@@ -1,18 +1,18 @@
-"""The errors for a file that cannot be read."""
+"""The errors for input that cannot be read."""
 
 from collections.abc import Callable
 from typing import Any
 
 from fyke.errors import FykeError
 
-# It is told which cells are bad, why, and whether they are only in doubt, which stops a table.
+# A callback for bad cells: a mask of them, the cause, and whether they are merely ambiguous.
 Refuse = Callable[[Any, str, bool], None]
 
 _EXCERPT_CHARS = 60  # Enough to recognise a line by, and the message still fits a terminal.
 
 
 class InputError(FykeError):
-    """Reads as `file:line: cause`, which editors can jump to."""
+    """A fault in a file. Its text is `file:line: cause`, which editors can jump to."""
 
     def __init__(self, file: str, line: int | None, cause: str, advice: str = "") -> None:
         super().__init__(f"{file if line is None else f'{file}:{line}'}: {cause}{advice}")
@@ -26,7 +26,7 @@ def excerpt(text: str) -> str:
 
 
 class MappingError(FykeError):
-    """A table cannot be read without the user's word. `row` counts from 0 within a block."""
+    """The mapping does not say how to read some data. `row` counts from 0 within a block."""
 
     def __init__(self, cause: str, row: int | None = None) -> None:
         super().__init__(cause)

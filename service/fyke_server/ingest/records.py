@@ -1,4 +1,4 @@
-"""Records as a topic or a file has them, before anything is known of their content."""
+"""A block of records from a topic or a file, still undecoded."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,10 +7,10 @@ from typing import Any
 
 @dataclass(frozen=True)
 class Records:
-    """Some records of one place. A topic's also have keys and times."""
+    """Consecutive records of one partition or file. Only Kafka's have keys and times."""
 
     origin: str
-    numbers: Sequence[int]  # Lines or offsets.
+    numbers: Sequence[int]  # Each record's line in its file, or its offset in its partition.
     values: Sequence[bytes | None]
     topic: str | None = None
     keys: Sequence[bytes | None] = ()
@@ -25,7 +25,7 @@ class Records:
         return Records(self.origin, numbers, values, self.topic, self.keys[rows], self.times[rows])
 
     def context(self, wanted: set[str]) -> dict[str, Sequence[Any]]:
-        """The fields that only a topic's records have, as far as they are `wanted`."""
+        """Return the `wanted` ones of Kafka's fields `$key`, `$topic` and `$timestamp`."""
         found: dict[str, Sequence[Any]] = {"$timestamp": self.times}
         found["$topic"] = [self.topic] * len(self)
         if "$key" in wanted:

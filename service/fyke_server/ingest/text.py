@@ -57,7 +57,7 @@ _OTHER_FORMATS = {
 
 
 class Piece(NamedTuple):
-    """Some of a file's text, and the line that it starts on."""
+    """A stretch of a file's text, with the number of the line on which it starts."""
 
     file: str
     line: int
@@ -70,7 +70,7 @@ class Piece(NamedTuple):
 
 
 class TextFile:
-    """An open file, or standard input for `-`. With `content`, the path is only a name for that."""
+    """An open file, or standard input for `-`. Given `content`, it reads that under this name."""
 
     def __init__(self, path: str, content: bytes | None = None) -> None:
         piped = path == STANDARD_INPUT
@@ -97,7 +97,7 @@ class TextFile:
         return self._stream.tell() / size if size and self._stream.seekable() else None
 
     def gather(self) -> None:
-        """From now on give large blocks, but hold none back while a pipe is waiting."""
+        """Yield large blocks from now on, but hold none back while a pipe is idle."""
         self._least = BLOCK_SIZE
 
     def is_waiting(self) -> bool:
@@ -129,13 +129,13 @@ class TextFile:
                     line += len(re.findall(r"\r\n?|\n", before))
                 cause = f"this is not {name.upper()} text; save the file as UTF-8{advice}"
                 raise InputError(self.name, line, cause) from None
-            if line == 1 and "\0" in text[:4]:  # As UTF-16 with no mark, or UTF-32, would have.
+            if line == 1 and "\0" in text[:4]:  # UTF-32, or UTF-16 with no byte-order mark.
                 raise InputError(self.name, 1, f"it has zero bytes; save the file as UTF-8{advice}")
             yield Piece(self.name, line, text)
             line += text.count("\n")
 
     def blocks(self, size: int = PIECE_BYTES) -> Iterator[bytes]:
-        # Given content has had its size checked, which unpacking would undo.
+        # A request's body has had its size checked, and unpacking it would undo that check.
         is_packed = not self._is_given and self._stream.peek().startswith(_GZIP_MAGIC)
         stream = gzip.GzipFile(fileobj=self._stream) if is_packed else self._stream
         try:
@@ -179,12 +179,12 @@ def whole_lines(pieces: Iterable[Piece]) -> Iterator[Piece]:
 
 
 def _without_marks(lines: str) -> str:
-    """Files joined with `cat` keep their byte-order marks, each at the start of a line."""
+    """Remove the byte-order marks that files joined with `cat` keep at the start of a line."""
     return lines.removeprefix(_BYTE_ORDER_MARK).replace("\n" + _BYTE_ORDER_MARK, "\n")
 
 
 def check_readable(paths: Iterable[str]) -> None:
-    """Raise now what opening would raise after long work. A named pipe must not be opened twice."""
+    """Raise the error that opening a path would, without opening it: a pipe opens only once."""
     for path in paths:
         if path == STANDARD_INPUT:
             continue

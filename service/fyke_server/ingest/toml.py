@@ -1,4 +1,4 @@
-"""Read a TOML file into its model. A message names a key, and quotes no secret."""
+"""Read a TOML file into a pydantic model. An error names the key, and never quotes a secret."""
 
 import os
 import re
@@ -34,7 +34,7 @@ def read_toml(path: str, model: type[Model], context: object = None) -> Model:
 
 
 def _with_variables(value: Any, key: str) -> Any:
-    """Put in each `${VARIABLE}`. `$${` stands for `${` itself."""
+    """Replace each `${VARIABLE}` from the environment. `$${` stands for a literal `${`."""
 
     def replacement(found: re.Match[str]) -> str:
         if not found[1] and found[2] not in os.environ:
@@ -73,7 +73,7 @@ def _first_fault(error: ValidationError, model: type[BaseModel]) -> str:
 
 
 def _keys_at(model: type[BaseModel], place: Sequence[int | str]) -> list[str]:
-    """Each table within a model is in a list or under a name, so a place has two parts for it."""
+    """List the keys allowed at an error's location, where each nested table takes two parts."""
     for part in place[::2]:
         model = next(_models_in(model.model_fields[str(part)].annotation), model)
     return list(model.model_fields)

@@ -47,16 +47,16 @@ class OffsetSet:
 
     @property
     def next(self) -> int:
-        """The first offset that it lacks."""
+        """The first offset that is not in the set."""
         return int(self.bounds[0])
 
     @property
     def stop(self) -> int:
-        """The offset past its last."""
+        """The offset after the last one in the set."""
         return int(self.bounds[-1])
 
     def count_ahead(self) -> int:
-        """How many offsets it has above `next`."""
+        """Count the offsets in the set above `next`."""
         return int((self.bounds[2::2] - self.bounds[1::2]).sum())
 
     def has(self, offsets: Ints) -> NDArray[np.bool_]:
@@ -78,7 +78,7 @@ NOTHING = OffsetSet.below(-1)  # Reading starts at the earliest offset, whatever
 
 
 class Seen(NamedTuple):
-    """The last record that was read, and the latest timestamp of those from offset `first` on."""
+    """The last record that was read, and the latest timestamp of any from offset `first` on."""
 
     last: Fingerprint
     first: int
@@ -88,17 +88,17 @@ class Seen(NamedTuple):
 class Progress(NamedTuple):
     applied: OffsetSet = NOTHING
     seen: Seen | None = None
-    generation: int = 0  # How often the partition has given offsets to other records.
+    generation: int = 0  # How often the partition has lost records and reused their offsets.
 
     def including(self, earlier: "Progress | None") -> "Progress":
-        """With what a graph has had before, which after a crash may be more."""
+        """Add the progress that a graph had logged before, which after a crash may be further."""
         if earlier is None or (applied := earlier.applied | self.applied) is self.applied:
             return self
         seen = max(self.seen, earlier.seen, key=lambda found: found.last.offset if found else -1)
         return Progress(applied, seen, self.generation)
 
     def rewound(self, offset: int) -> "Progress":
-        """After the records from this offset on have given way to others."""
+        """Return the progress after Kafka has lost the records from this offset on."""
         return Progress(self.applied.before(offset), None, self.generation + 1)
 
 
@@ -133,7 +133,7 @@ def with_progress(delivery: Delivery, progress: Mapping[Partition, Progress]) ->
 
 
 def rewinding(progress: ByPartition, offsets: Mapping[Partition, int]) -> Delivery:
-    """What makes a graph's log forget these offsets, and all later ones."""
+    """Return a delivery that makes a graph's log forget these offsets and all later ones."""
     rewound = {tp: progress.get(tp, Progress()).rewound(at) for tp, at in offsets.items()}
     return with_progress(Delivery(EventBatch.concat([])), rewound)
 

@@ -1,7 +1,7 @@
-"""Hold the steps that have been decoded until the merge releases them.
+"""Hold decoded steps until the merge releases them.
 
-A buffer is one partition, or all those that a database's transactions span. It gives each step a
-sort time, and releases the steps whose sort times are at most a limit.
+A buffer serves one partition, or all the partitions that a database's transactions span. It gives
+each step a sort time, and releases the steps whose sort times are at most a limit.
 
 Invariant: of two steps that must keep their order, the later has no smaller a sort time. So a
 stable sort keeps them in order, even where times are missing or go backwards.
@@ -28,7 +28,7 @@ from fyke_server.storage.ledger import Partition, Rejected
 END_OF_TIME = int(np.iinfo(np.int64).max)
 
 _SKEW_MS = 60_000  # A `ts` that is further past its moment of acceptance is taken for a mistake.
-# About what memory a batch takes, and each of its steps, beside two copies of their bytes.
+# The approximate memory of a batch, and of each of its steps, beyond two copies of their bytes.
 _RUN_BYTES, _STEP_BYTES = 2048, 400
 
 
@@ -41,7 +41,7 @@ class Run(NamedTuple):
 
     @classmethod
     def concat(cls, runs: Sequence[Self]) -> Self:
-        """The steps of these, one run after another and so not yet in order."""
+        """Join the runs end to end. The result is not yet sorted."""
         events = EventBatch.concat([run.events for run in runs])
         times = np.concatenate([run.times for run in runs])
         if all(run.graphs is None for run in runs):
@@ -99,7 +99,7 @@ class StepBuffer(ABC):
 
     @property
     def watermark(self) -> int:
-        """The sort time that its reading has come to."""
+        """The sort time that reading has reached in this buffer."""
         return self.latest
 
     def count_after(self, time: int) -> int:
@@ -133,15 +133,15 @@ class StepBuffer(ABC):
 
     @abstractmethod
     def _hold(self, decoded: Decoded, times: Ints, records: Records | None) -> None:
-        """`times` has the earliest sort time that each step may get."""
+        """Hold the steps. `times` has the earliest sort time that each may get."""
 
     @abstractmethod
     def release(self, limit: int) -> list[Run]:
-        """Give up the steps with sort times up to `limit`."""
+        """Remove and return the steps with sort times up to `limit`."""
 
     @abstractmethod
     def done(self, partition: Partition, read_to: int) -> OffsetSet | None:
-        """The offsets of which it holds nothing, unless those need not be logged again yet."""
+        """Return the offsets that are read and not held, or None if they need no logging yet."""
 
 
 @dataclass
@@ -150,7 +150,7 @@ class _PlacedChunk(Chunk):
 
 
 class OrderedBuffer(StepBuffer):
-    """All its steps keep their order: each sorts by the largest time so far."""
+    """Keeps all its steps in their order: a step's sort time is the largest time so far."""
 
     def __init__(self, partitions: Sequence[Partition], decoder: Decoder, lateness_ms: int) -> None:
         super().__init__(partitions, decoder, lateness_ms)

@@ -15,9 +15,10 @@ from fyke_server.storage.ledger import Partition, Rejected
 
 
 class Decoded(NamedTuple):
-    """`places` has, for each partition, some steps in order and the first offset of each there.
+    """Steps that were decoded from records.
 
-    `graphs` has the name of each step's graph, unless that is the default for all.
+    `places` has two arrays for each partition: indexes of steps, in order, and the first offset of
+    each of those steps there. `graphs` names each step's graph, or is None if all have the default.
     """
 
     events: EventBatch
@@ -27,25 +28,24 @@ class Decoded(NamedTuple):
 
 
 class Decoder(Protocol):
-    """Makes steps of the records of some partitions, each partition's in their order."""
+    """Makes steps of the records of some partitions, keeping each partition's order."""
 
     def add(self, partition: Partition, records: Records) -> Decoded | None: ...
 
     def take(self, reached: Mapping[Partition, int]) -> Decoded | None:
-        """The steps that had to wait for other records. `reached` has, for each partition, a wall
-        time before which all that was written to it has been added."""
+        """Return steps now complete, given the wall time that each partition is read up to."""
         return None
 
     def first_held(self, partition: Partition) -> int | None:
-        """The first offset that has been added, and is in no step yet."""
+        """Return the first offset that has been added but is in no step yet."""
         return None
 
     def full(self) -> set[Partition]:
-        """The partitions of which it has enough for now."""
+        """Return the partitions to pause, because enough of their records are held."""
         return set()
 
     def waiting_for(self) -> str | None:
-        """What the records that it holds wait for, in the same words for as long as they do."""
+        """Say what the held records wait for, in the same words for as long as they do."""
         return None
 
     def finish(self) -> None:
@@ -54,7 +54,7 @@ class Decoder(Protocol):
 
 
 class EventDecoder(Decoder):
-    """Each record is an event."""
+    """Decodes a topic in which each record is an event."""
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
@@ -68,7 +68,7 @@ class EventDecoder(Decoder):
 def within_limit(
     values: Sequence[bytes | None], settings: Settings
 ) -> tuple[Sequence[bytes | None], dict[int, EventError]]:
-    """The values with a stand-in for each that is too large, and the errors of those by index."""
+    """Replace each oversized value by an invalid stub, and return their errors by index."""
     most_bytes = settings.max_record_kib << 10
     if max(map(len, filter(None, values)), default=0) <= most_bytes:
         return values, {}
@@ -80,7 +80,7 @@ def within_limit(
 def check(
     texts: Sequence[bytes | None], settings: Settings
 ) -> tuple[EventBatch, dict[int, EventError]]:
-    """The valid events, and the errors of the other texts by index."""
+    """Return the valid events, and the errors of the other texts by index."""
     events, invalid = EventBatch.from_records(texts, settings.sizes)
     refused = dict(invalid)
     if (is_long := events.writes() > settings.max_batch_events).any():
@@ -98,7 +98,7 @@ def decoded(
     rows: Ints,
     errors: dict[int, EventError],
 ) -> Decoded:
-    """Each of `rows` that has no error is the record of a step."""
+    """Pair the events with their offsets. Each of `rows` without an error made one step."""
     if errors:
         rows = np.setdiff1d(rows, list(errors), assume_unique=True)
     offsets = np.array(records.numbers, np.int64)[rows]
@@ -112,7 +112,7 @@ def decoded(
 
 
 def timestamps(records: Records) -> Ints:
-    """Those of Kafka, with -1 for a record that has none."""
+    """Return Kafka's timestamps, with -1 for a record that has none."""
     try:
         return np.array(records.times, np.int64)
     except TypeError:
@@ -120,5 +120,5 @@ def timestamps(records: Records) -> Ints:
 
 
 def accepted(events: EventBatch, timestamps: Ints) -> EventBatch:
-    """Each step was accepted when its record was written, so it moves the clock no further."""
+    """Mark each step as accepted when Kafka got its record, so the clock moves no further."""
     return events.accepted_by(np.where(timestamps < 0, NO_MOMENT, timestamps))

@@ -15,11 +15,11 @@ class Ends:
         self.stable = stable
         self.high = {tp: max(end, stable[tp]) for tp, end in high.items()}  # Replaced whole.
         self.asked_at = 0  # `high` covers all that was written before this wall time.
-        self.read_until = 0  # All that was written before this one has been read.
-        # Where producers' transactions overlap, the high watermark is never reached. One that it
-        # had earlier is, and vouches for the time at which it was asked.
+        self.read_until = 0  # All that was written before this wall time has been read.
+        # While producers' transactions overlap, reading never reaches the current high watermark.
+        # It does reach an earlier one, which vouches for the time at which that was asked for.
         self._goal = self.asked_at, high
-        self._goals: Offsets = {}  # For each blocked partition, a high watermark that it has had.
+        self._goals: Offsets = {}  # An earlier high watermark of each blocked partition.
 
     def advance(self, stable: Offsets, high: Offsets, asked_at: int | None = None) -> None:
         self.stable = {tp: max(end, stable[tp]) for tp, end in self.stable.items()}
@@ -34,7 +34,7 @@ class Ends:
                 return
 
     def caught_up(self, read_to: Mapping[Partition, int]) -> set[Partition]:
-        """The blocked partitions in which all that was hidden at an earlier call has been read."""
+        """Return the blocked partitions in which all that an earlier call found hidden is read."""
         goals = {tp: self._goals.get(tp, self.high[tp]) for tp in self.blocked()}
         passed = {tp for tp, goal in goals.items() if read_to[tp] >= goal}
         self._goals = goals | {tp: self.high[tp] for tp in passed}

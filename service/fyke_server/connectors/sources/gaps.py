@@ -37,14 +37,14 @@ class Gaps:
     async def resume(
         self, topics: Mapping[str, Topic], partitions: Sequence[Partition]
     ) -> tuple[Offsets, dict[str, ByPartition], Ends]:
-        """Return the offsets to read from, what each graph has had, and the partitions' ends."""
+        """Return the offsets to read from, each graph's progress, and the partitions' ends."""
         ids = {name: topic.id for name, topic in topics.items() if topic.id}
         known = await self._inlet.topic_ids()
         renewed = {name for name, topic_id in ids.items() if known.get(name, topic_id) != topic_id}
         for name in sorted(renewed):
             self._allow(f"the topic {name!r} was deleted and made anew", name)
         logged = await self._inlet.adopt({name: ids[name] for name in ids.keys() - renewed})
-        # Only now, since until the adoption another copier may have read further.
+        # The ends are asked for only now: until `adopt`, another member may have read further.
         high = await self._reader.high_watermarks(partitions)
         bounds = await self._reader.bounds(partitions)
         earliest = {tp: first for tp, (first, _) in bounds.items()}
@@ -89,7 +89,7 @@ class Gaps:
         )
 
     async def _lost_tails(self, progress: ByPartition, earliest: Offsets, ends: Ends) -> Offsets:
-        """For each partition that has lost its tail, the first offset that is known to be new."""
+        """Return, for each partition that has lost its tail, the first offset known to be new."""
         reach = {tp: _reach(state) for tp, state in progress.items()}
         seen = {tp: state.seen for tp, state in progress.items() if state.seen}
         lost = {tp: ends.high[tp] for tp in reach if ends.high[tp] < reach[tp]}
@@ -115,7 +115,7 @@ class Gaps:
         return lost
 
     async def _first_later(self, partition: Partition, seen: Seen, stop: int) -> int | None:
-        """The first offset before `stop` with a record that is later than all that were read."""
+        """Find the first offset before `stop` whose record is newer than all that were read."""
         found = await self._reader.offsets_at([partition], seen.latest_timestamp + 1)
         stretch = range(max(found.get(partition, stop), seen.first), stop)
         async with aclosing(self._reader.fingerprints({partition: stretch})) as fingerprints:
@@ -126,7 +126,7 @@ class Gaps:
 
 
 def _furthest(logged: Mapping[str, ByPartition], partition: Partition) -> Progress:
-    """After a crash, a named graph may have had more than the default graph."""
+    """Return the furthest progress. After a crash, a named graph may be ahead of the default."""
     return max((graph.get(partition, Progress()) for graph in logged.values()), key=_reach)
 
 

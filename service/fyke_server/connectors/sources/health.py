@@ -1,4 +1,4 @@
-"""A source's state, and the problems that tell of it and of the records that it has logged."""
+"""Track a source's state, and report the problems with its connection and its records."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -24,7 +24,7 @@ class Health:
         self.out_of_order = 0
         self._problems, self._now = problems, now
         self._waiting_since: dict[str, float] = {}
-        self._latest: dict[str, int] = {}  # By graph, the event time that has been logged.
+        self._latest: dict[str, int] = {}  # The latest event time logged in each graph.
         self._is_closed = False
 
     @property
@@ -32,11 +32,11 @@ class Health:
         return self.condition[0] in ("running", "waiting")
 
     def close(self) -> None:
-        """What goes wrong while the source is being stopped is no news."""
+        """Ignore later changes of state, since failures are expected while the source stops."""
         self._is_closed = True
 
     def read(self, missing_topics: Sequence[str], waits: Sequence[str]) -> None:
-        """Say that the source is connected. Each wait has the same text for as long as it lasts."""
+        """Note that the source is connected. A wait keeps the same text as long as it lasts."""
         now = self._now()
         self._waiting_since = {wait: self._waiting_since.get(wait, now) for wait in waits}
         longest = min(waits, key=self._waiting_since.__getitem__, default=None)
@@ -81,7 +81,7 @@ class Health:
 
 
 def report_rejected(problems: Problems, rejected: Sequence[Rejected], where: str) -> None:
-    """One problem for each topic. `where` says where the others can be seen."""
+    """Report one problem for each topic. `where` says where all the records can be seen."""
     by_topic: dict[str, list[Rejected]] = {}
     for record in rejected:
         by_topic.setdefault(record.topic, []).append(record)

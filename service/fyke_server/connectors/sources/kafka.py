@@ -63,7 +63,7 @@ class KafkaSource:
         self._lateness_ms = max(settings.late_topics.values(), default=0)
         self._stopping = threading.Event()
         self._arrivals = Arrivals()
-        self._epochs: dict[Partition, int] = {}  # The latest leaders' that have been checked.
+        self._epochs: dict[Partition, int] = {}  # The latest leader epochs that have been checked.
         # These are replaced whole, so other threads can read them.
         self.problems = Problems()
         self._health = Health(self.problems)

@@ -1,12 +1,13 @@
-"""Interleave partitions by event time, and say which of their offsets that has covered.
+"""Interleave partitions by event time, and track which offsets the released steps cover.
 
 In a backlog, a partition that raced ahead would move the clock, and make the others' edges arrive
-late. So a step is held until it is no later than the *watermark*: the least event time that a partition
-with unread records has come to. When every partition is read to its end, nothing is held.
+late. So a step is held until the *watermark* reaches it. That is the least event time reached by
+any partition with unread records, and has nothing to do with Kafka's high watermark, an offset.
+When every partition is read to its end, nothing is held.
 
-With a lateness, a step is also held until the latest event time is that much past it, and the
-watermark is too. It goes sooner only if the topics with that lateness are idle for as long, or if the
-steps that are held pass their bound in memory.
+With a lateness, a step is held until the watermark and the latest event time are both that much
+past it. It goes sooner only if the topics with that lateness are idle for as long, or if the held
+steps pass their bound in memory.
 """
 
 import time
@@ -32,10 +33,10 @@ from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.ledger import Delivery, Partition, Rejected
 
-# A release writes down which offsets are held, at a cost that grows with their number. So it waits
-# a millisecond for each this many, or until the steps that have come are a share of them.
+# A release logs which offsets are held, at a cost that grows with their number. So the next waits a
+# millisecond for each this many held steps, or until the new steps are 1/`_SHARE` of them.
 _HELD_A_MILLISECOND = 2000
-_SHARE = 8  # Also the share of them that goes at a time, once they pass their bound.
+_SHARE = 8  # Steps over the memory bound are also released 1/`_SHARE` at a time.
 
 
 def wall_ms() -> int:
@@ -43,7 +44,7 @@ def wall_ms() -> int:
 
 
 class Arrivals:
-    """When each partition last had a new record with a time. To read one again is no arrival."""
+    """When each partition last had a new record with a time. Rereading one does not count."""
 
     def __init__(self, now: Callable[[], int] = wall_ms) -> None:
         self.now = now
@@ -71,7 +72,7 @@ class Merge:
         logged: Mapping[str, ByPartition] = {},
         arrivals: Arrivals | None = None,
     ) -> None:
-        """No graph gets a record that it has `logged`."""
+        """`logged` is each graph's progress. No graph is given a record that it has already."""
         self._settings, self._problems, self._arrivals = settings, problems, arrivals or Arrivals()
         self._buffers = list(_buffers(partitions, settings, problems, logged))
         self._late = [buffer for buffer in self._buffers if buffer.lateness_ms]
@@ -85,7 +86,7 @@ class Merge:
         self.held = 0  # The steps that waited for a lateness after the last release.
 
     def add(self, partition: Partition, records: Records, last: Fingerprint | None = None) -> None:
-        """Decode a partition's next records. `last` is that of the last of them."""
+        """Decode a partition's next records. `last` is the fingerprint of the last one."""
         latest = max(filter(None, records.times), default=0)
         self._written_at[partition] = max(self._written_at[partition], latest)
         seen = self._seen[partition]
@@ -102,7 +103,7 @@ class Merge:
             self._added += len(records)
 
     def reject(self, record: Rejected) -> None:
-        """Set aside what could not even be read."""
+        """Set aside a record that could not even be fetched."""
         partition = Partition(record.topic, record.partition)
         if not self._progress[partition].applied.has(np.array([record.offset])):
             self._buffer_of[partition].reject(record)
@@ -115,15 +116,15 @@ class Merge:
         blocked: Set[Partition] = frozenset(),
         caught_up: Set[Partition] = frozenset(),
     ) -> Routed | None:
-        """Return all that need not wait any longer, if there is anything.
+        """Return the steps that need wait no longer, or None if no offset has moved.
 
-        `read_to` has each partition's next offset to read. It can be well past the last record
-        that was added, since transactions leave markers and aborted records. `ends` covers all
-        that was written before the wall time `asked_at`, but in the partitions that are `blocked`
-        by an open transaction. At `END_OF_TIME`, no more is coming.
+        `read_to` has each partition's next offset to read. It can be well past the last record that
+        was added, since transactions leave markers and aborted records. `ends` covers all that was
+        written before the wall time `asked_at`, except in partitions that are `blocked` by an open
+        transaction. An `asked_at` of `END_OF_TIME` means that no more is coming.
 
-        Where transactions overlap, a partition is always blocked. So it holds nothing back at the
-        moments when it has `caught_up`: those that had been open have ended, and are read.
+        Where transactions overlap, a partition is always blocked. So it holds nothing back whenever
+        it has `caught_up`: the transactions that were open earlier have ended, and are read.
         """
         unread = {tp for tp in self._buffer_of if read_to[tp] < ends[tp]}
         unfinished = unread | blocked
@@ -150,7 +151,7 @@ class Merge:
         return self._routed(runs, read_to)
 
     def full(self) -> set[Partition]:
-        """The partitions that are too far ahead of the others to be read further."""
+        """Return the partitions that are too far ahead of the others to be read further."""
         return self._full
 
     def holds_up(self, tick: int) -> bool:
@@ -162,7 +163,7 @@ class Merge:
         )
 
     def waits(self) -> list[str]:
-        """What the decoders wait for."""
+        """Say what each waiting decoder waits for."""
         return [wait for buffer in self._buffers if (wait := buffer.decoder.waiting_for())]
 
     def finish(self) -> None:
@@ -196,7 +197,7 @@ class Merge:
         return runs
 
     def _release_early(self, watermark: int) -> list[Run]:
-        """Give up the earliest steps until the rest are within their bound."""
+        """Release the earliest steps until the rest are within their memory bound."""
         most_mib, runs = self._settings.max_held_mib, []
         while sum(_bounded_bytes(buffer, watermark) for buffer in self._late) > most_mib * MIB:
             times = np.concatenate([chunk.times for late in self._late for chunk in late.chunks])
@@ -237,7 +238,7 @@ def _buffers(
     problems: Problems,
     logged: Mapping[str, ByPartition],
 ) -> Iterator[StepBuffer]:
-    """Polars is slow to load, so a decoder that needs it is imported only when it is used."""
+    """Make the buffers. Polars is slow to load, so decoders that need it are imported on use."""
     joint: dict[str, list[Partition]] = {}
     for partition in partitions:
         topic, mapping = partition.topic, settings.mapping_of(partition.topic)
@@ -266,7 +267,7 @@ def _buffers(
 
 
 def _bounded_bytes(buffer: StepBuffer, watermark: int) -> int:
-    """Its memory, but for the steps past the watermark, which are bounded by pausing its partitions."""
+    """Return a buffer's memory, less the steps past the watermark, which pausing bounds."""
     if not (count := len(buffer)):
         return 0
     ahead = buffer.count_after(watermark) if buffer.watermark > watermark else 0
@@ -281,7 +282,7 @@ def _picked(records: Records, is_kept: NDArray[np.bool_]) -> Records:
 
 
 def _by_graph(runs: Sequence[Run]) -> dict[str, EventBatch]:
-    """Each graph's events, in the order of their sort times."""
+    """Return each graph's events, in the order of their sort times."""
     if not runs:
         return {}
     events, times, graphs = Run.concat(runs)

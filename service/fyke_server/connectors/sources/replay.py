@@ -1,4 +1,4 @@
-"""Read a topic_range of some topics once, as a server would, and leave no trace in Kafka."""
+"""Read a time range of some topics once, as a server would, and leave no trace in Kafka."""
 
 import asyncio
 import time
@@ -28,7 +28,7 @@ _SILENCE_SECONDS = 6 * DEADLINE_SECONDS  # To a consumer, a dead broker is only 
 
 
 class TopicRange:
-    """The records of each partition from the first at `start` up to the first at `stop`."""
+    """Each partition's records, from the first at time `start` up to the first at `stop`."""
 
     def __init__(self, runner: asyncio.Runner, reader: Reader) -> None:
         self._run, self._reader = runner.run, reader
@@ -58,7 +58,7 @@ class TopicRange:
         return {tp for tp, end in self.ends.items() if self.read_to[tp] < end}
 
     def fetch(self, paused: set[Partition]) -> list[tuple[Partition, Records]]:
-        """Wait until some partition moves on."""
+        """Return the next records, waiting until some partition that is not paused moves on."""
         before, began = self.read_to, time.monotonic()
         while self.unread() - paused:
             fetched = self._run(self._fetch(paused))
@@ -95,7 +95,7 @@ class TopicRange:
 def open_range(
     settings: Settings, start: int | None = None, stop: int | None = None
 ) -> Iterator[TopicRange]:
-    """The times are those of the records in Kafka, in Unix milliseconds."""
+    """Connect and seek. `start` and `stop` are Kafka's timestamps, in Unix milliseconds."""
 
     async def connect() -> Reader:
         return await stack.enter_async_context(Reader(Access(settings)))
@@ -113,7 +113,7 @@ def open_range(
 
 
 def deliveries(span: TopicRange, settings: Settings, problems: Problems) -> Iterator[Delivery]:
-    """The events of `settings.graph`, and all the records that are rejected."""
+    """Yield the events of `settings.graph`, with the rejected records of all graphs."""
 
     def of_graph(routed: Routed) -> Delivery:
         report_rejected(problems, routed.delivery.rejected, "the first few are shown above")
@@ -128,7 +128,7 @@ def deliveries(span: TopicRange, settings: Settings, problems: Problems) -> Iter
         problems.report(ProblemCode.SOURCE_WAITING, f"{cause}; {advice}", key=partition.topic)
     merge = Merge(list(span.ends), settings, problems)
     while span.unread():
-        # A large transaction would wait for ever for an END record that is past the span.
+        # Never pause them all: a large transaction would wait for ever for an END past the range.
         paused = merge.full() if span.unread() - merge.full() else set()
         for partition, records in span.fetch(paused):
             merge.add(partition, records)
@@ -136,7 +136,7 @@ def deliveries(span: TopicRange, settings: Settings, problems: Problems) -> Iter
             merge.reject(span.unreadable.pop())
         if routed := merge.release(span.read_to, span.ends, END_OF_TIME - 1):
             yield of_graph(routed)
-    # No more is coming for a transaction that began before the span.
+    # Release what is left, such as a transaction that began before the range.
     while routed := merge.release(span.read_to, span.ends, END_OF_TIME):
         yield of_graph(routed)
     for wait in merge.waits():

@@ -18,12 +18,12 @@ from fyke_server.ingest.records import Records
 from fyke_server.names import DEFAULT_GRAPH, GRAPH_PATTERN, GRAPH_RULE
 from fyke_server.storage.ledger import Partition, Rejected
 
-# Where a change of Debezium's may have a field: in its row, or in the change itself.
+# A Debezium change may have the field in its row, or beside the row.
 _IN_CHANGES = [f"{outer}{row}" for outer in ("", "payload.") for row in ("after.", "before.", "")]
 
 
 class RoutedDecoder(Decoder):
-    """Names the graph of each step that another decoder makes of one partition."""
+    """Wraps the decoder of one partition, and names the graph of each step that it makes."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class RoutedDecoder(Decoder):
         mapping: Mapping | None,
         logged: dict[str, ByPartition],
     ) -> None:
-        """A graph gets no record that it has `logged`."""
+        """`logged` is each graph's progress. No graph is given a record that it has already."""
         self._inner, self._choice, self._mapping, self._logged = inner, choice, mapping, logged
 
     def add(self, partition: Partition, records: Records) -> Decoded | None:
@@ -66,7 +66,7 @@ class RoutedDecoder(Decoder):
         self._inner.finish()
 
     def _names(self, records: Records) -> tuple[pl.Series, Sequence[bytes | None]]:
-        """Each record's graph, and its value as the other decoder is to have it."""
+        """Return each record's graph, and the values to pass on to the inner decoder."""
         field, mapping, values = self._choice.field, self._mapping, records.values
         if field is None:
             return pl.repeat(self._choice.name, len(records), eager=True), values
@@ -77,7 +77,7 @@ class RoutedDecoder(Decoder):
         places = _IN_CHANGES if mapping and mapping.format == "debezium" else [""]
         names = pl.select(pl.coalesce(pl.lit(fields.text(at + field)) for at in places)).to_series()
         top = field.partition(".")[0]
-        if mapping is None and top not in Event.__struct_fields__:  # An event may not have it.
+        if mapping is None and top not in Event.__struct_fields__:  # Events forbid it.
             count = len(objects)
             list(map(dict.pop, objects, [top] * count, [None] * count))
             stripped: list[bytes | None] = list(map(msgspec.json.encode, objects))

@@ -41,7 +41,7 @@ class SortingBuffer(StepBuffer):
     def __init__(self, partition: Partition, decoder: Decoder, lateness_ms: int) -> None:
         super().__init__([partition], decoder, lateness_ms)
         self.chunks: list[_KeyedChunk] = []
-        # By key, the largest sort time that is held: of any step, and of one that is no mere add.
+        # Each key's largest held sort time: of all steps, and of those that do more than add.
         self._last: dict[int, int] = {}
         self._last_change: dict[int, int] = {}
         self._has_news, self._read_to = True, -1
@@ -101,7 +101,7 @@ class SortingBuffer(StepBuffer):
 
 
 def _sorted(chunks: Sequence[_KeyedChunk]) -> _KeyedChunk:
-    """One chunk of all that these hold."""
+    """Merge the steps that these chunks still hold into one sorted chunk."""
     is_held = np.concatenate([np.arange(len(chunk.offsets)) >= chunk.start for chunk in chunks])
     run = Run.concat([chunk.run for chunk in chunks])
     steps = np.flatnonzero(is_held)[run.times[is_held].argsort(kind="stable")]
@@ -118,7 +118,7 @@ def _keys_of(events: EventBatch, record_keys: Sequence[bytes | None]) -> list[tu
 
 
 def _elements(events: EventBatch) -> Iterator[tuple[_Key, ...]]:
-    """For each step, the edges that it writes, or else its nodes."""
+    """Yield the keys of each step: the edges that it writes, or else its nodes."""
     data, writes = events.columns.data.to_bytes(), events.columns.writes.array()
 
     def texts(field: str) -> list[bytes]:

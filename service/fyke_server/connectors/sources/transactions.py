@@ -112,8 +112,7 @@ class TransactionDecoder(Decoder):
         )
 
     def _due_ends(self, held: pl.DataFrame, reached: int) -> tuple[pl.DataFrame, int | None]:
-        """The ends up to the first that must wait, and the time to which that one needs the
-        partitions read, if there is one."""
+        """Return the END records before the first that must wait, and the time it waits for."""
         counts = held.filter(~_is_end).group_by(_name).len()
         ends = held.filter(_is_end).join(counts, "transaction", "left", maintain_order="left")
         ends = ends.with_columns(is_whole=pl.col("len").fill_null(0) >= pl.col("expected"))
@@ -144,7 +143,7 @@ class TransactionDecoder(Decoder):
         return due, min(int(deadlines[len(due)]), max(first["at"], int(times[-1])) + 2 * SKEW_MS)
 
     def _decoded(self, due: pl.DataFrame) -> Decoded:
-        """A step with any bad change is rejected whole, with all of its records."""
+        """Make the steps. A step with any bad change is rejected whole, with all its records."""
         due = due.sort("step", "rank", maintain_order=True)
         steps = due.group_by("step", maintain_order=True).agg(
             pl.col("events").str.join(",").replace("", None),
@@ -181,7 +180,7 @@ class TransactionDecoder(Decoder):
         return Decoded(events, places, rejected)
 
     def _checked(self, texts: list[bytes]) -> tuple[EventBatch, dict[int, EventError]]:
-        """A large transaction is not set aside, since the graph would then differ for good."""
+        """Decode the steps. One that is too large fails the source: skipping it would lose rows."""
         try:
             events, invalid = EventBatch.from_records(texts, self._settings.sizes)
         except EventError as error:
@@ -194,10 +193,10 @@ class TransactionDecoder(Decoder):
 
 
 def _with_steps(held: pl.DataFrame, ends: pl.DataFrame) -> pl.DataFrame:
-    """Number the step of each record that can go now, and give its `rank` within that.
+    """Give each record that can go now the number of its `step`, and its `rank` in that step.
 
-    First go the records at the start of each partition that are of no transaction, such as a
-    snapshot's, a step each. Any later one goes with the next transaction of its partition.
+    Records of no transaction, such as a snapshot's, go first if they lead their partition, as a
+    step each. Any later such record goes with the next transaction of its partition.
     """
     all_ends = held.filter(_is_end)
     # No END is coming for a change that is long before another's END.

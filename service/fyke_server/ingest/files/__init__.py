@@ -1,8 +1,7 @@
-"""Files as people have them, turned into what the engine takes.
+"""Read files, in the formats that people have them in, as chunks of events in JSON Lines.
 
-`text` undoes how a file was saved, and `events` tells its format. Each format becomes JSON Lines,
-which the engine and the server both read. For a table, `layout` or `published` finds the columns,
-`rows` cuts the text into cells, and `header` makes a rule of the flags. `mapped` writes the
-events of any rule, with `values` and `times` to read the cells, and `identity` to generate ids.
-The engine has the last word on an event, and a `Chunk` traces its verdict to a line.
+`events` tells a file's format, and is the entry point. For a table, `delimited` or `published` cuts
+out the cells, `header` compiles a rule from the column names, and `table` applies it. `identity`
+generates edge ids, and `chunking` sorts and sizes the output. Only the engine validates events, and
+a `Chunk` traces its refusal back to a line of the file.
 """

@@ -1,4 +1,4 @@
-"""From a file's mapped rows to chunks: in order, in size, and with bad rows as the user asked."""
+"""Turn mapped rows, of a table or of JSON, into chunks: sorted if asked, and of even size."""
 
 import sqlite3
 from collections.abc import Iterable, Iterator
@@ -15,7 +15,7 @@ from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.records import Records
 
 _ROWS_PER_FRAME = 10_000
-# As milliseconds, each of these falls in the 1970s. The store notices later seconds itself.
+# Read as milliseconds, each range falls in the 1970s. The store itself notices later seconds.
 _OTHER_TIMES = {
     (19_000_101, 21_001_231): "for dates, give --time-format %Y%m%d",
     (1900_01_01_0000, 2100_12_31_2359): "for dates, give --time-format %Y%m%d%H%M",
@@ -26,13 +26,13 @@ _OTHER_TIMES = {
 
 class ChunkWriter:
     def __init__(self, reading: Reading, mapping: Mapping | None = None) -> None:
-        """`mapping` adds to the user's what the file says about itself."""
+        """A `mapping`, if given, is the user's together with what the file declares."""
         self.reading, self.ids = reading, RowIds(reading)
         self._file, self._mapping = reading.file, mapping or reading.mapping
         self.has_rows, self._skipped = False, 0
 
     def chunks(self, frames: Iterable[pl.DataFrame]) -> Iterator[Chunk]:
-        """A frame has the `event` of each good row, with its `line` and `ts`."""
+        """Yield the chunks. Each frame has the `event`, `line` and `ts` of some good rows."""
         frames, reordered = self._checked(frames), self._mapping.sort_by_time
         for frame in self._sorted(frames) if reordered else frames:
             # About twice the text of the other formats, whose JSON also outgrows its source.
@@ -47,7 +47,7 @@ class ChunkWriter:
             self.reading.note(None, f"skipped {rows}")
 
     def report(self, faults: dict[int, str]) -> None:
-        """Stop at the first of these lines, or say that each is skipped."""
+        """Raise at the first of these bad lines, or under `skip_bad_rows` report each."""
         for line, cause in sorted(faults.items()):
             if not self._mapping.skip_bad_rows:
                 raise InputError(self._file, line, cause, " (--skip-bad-rows leaves it out)")
@@ -67,7 +67,7 @@ class ChunkWriter:
             yield frame
 
     def _sorted(self, frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-        """By time, in bounded memory: SQLite sorts in temporary files. Ties keep their order.
+        """Sort by time in bounded memory, through SQLite's temporary files. Ties keep their order.
 
         A row with no time stays after all the rows above it, since it may delete one of them.
         """
@@ -88,9 +88,9 @@ class ChunkWriter:
 
 
 def read_records(blocks: Iterable[Chunk], reading: Reading, *, are_events: bool) -> Iterator[Chunk]:
-    """Each line of a block is a record, or blank. Events are only checked, and perhaps sorted."""
+    """Map JSON records, one a line. Lines that `are_events` are only checked and sorted."""
     mapping = reading.mapping
-    # An event's time is in milliseconds by definition, so its unit is in no doubt.
+    # An event's time is in milliseconds by definition, so no warning about its unit is due.
     writer = ChunkWriter(reading, mapping.overlaid(Mapping(time_unit="ms")) if are_events else None)
     mapper = None if are_events else Mapper(mapping, writer.ids, reading.coverage)
     frames: Iterable[pl.DataFrame]
@@ -125,7 +125,7 @@ def _frame(block: Chunk, mapper: Mapper | None, writer: ChunkWriter) -> pl.DataF
 
 
 def _validate(events: pl.Series) -> tuple[pl.Series, dict[int, str]]:
-    """The times of the events, and why some are not valid. Only the engine can say."""
+    """Have the engine check the events. Return their times, and the causes of the invalid ones."""
     from fyke.events import NO_TIME, EventBatch  # numba is slow to load.
 
     rows, texts = events.is_not_null().arg_true(), events.drop_nulls().cast(pl.Binary).to_list()
@@ -137,7 +137,7 @@ def _validate(events: pl.Series) -> tuple[pl.Series, dict[int, str]]:
 
 
 def _by_transaction(frames: Iterable[pl.DataFrame]) -> Iterator[pl.DataFrame]:
-    """Changes that follow each other in one transaction are one step, or none if any is bad."""
+    """Join consecutive changes of one transaction into a step, which is dropped if any is bad."""
     name, held = pl.col("transaction"), list[pl.DataFrame]()
     matters = pl.any_horizontal("is_bad", pl.col("events", "transaction").is_not_null())
     step = (name != name.shift()).fill_null(True).cum_sum()

@@ -1,4 +1,8 @@
-"""Find at the top of a delimited file what parts its cells, and where its rows begin."""
+"""Find the layout of delimited text, and cut its rows into cells, keeping each row's line.
+
+Polars reads the regular lines, which are plainly one full row. Odd lines go through the standard
+`csv` reader, which unlike Polars can say where a row began, and go on after a bad one.
+"""
 
 import csv
 import re
@@ -21,7 +25,7 @@ MAX_COLUMNS = 16_384  # As in a spreadsheet. Each costs a call of Polars for eve
 _DELIMITERS = ("\t", ";", "|", ",", BLANKS)
 _TOP_LINES = 30  # More than any title takes.
 _NO_CELLS = re.compile(r'[\s,;|"]*|"?sep=."?')  # Excel names its delimiter in such a line.
-_VALUE = re.compile(r"[-+($€£ ]*\d[\d.,:/ TZ+)-]*|NULL|null|\\N|NaN")  # No heading is one.
+_VALUE = re.compile(r"[-+($€£ ]*\d[\d.,:/ TZ+)-]*|NULL|null|\\N|NaN")  # Data, never a heading.
 _COLUMN_NAME = re.compile(
     r"""[~:]? (?: src | source | from | start | origin | sender | payer | parent | caller | dst
                 | dest | destination | target | to | end | receiver | recipient | payee | child
@@ -41,10 +45,10 @@ _QUOTING = 'write a quote as "", or give --no-quotes if quotes are plain text he
 class Layout(NamedTuple):
     delimiter: str
     names: Sequence[str]
-    mapping: Mapping  # With what the file says about itself.
+    mapping: Mapping  # The user's mapping, over what the file declares about itself.
     start: int = 1  # The first line that may be a row.
-    line: int = 0  # Of the header, or else of the first row that is surely no comment.
-    cells: Sequence[str] = ()  # Of that line.
+    line: int = 0  # The header's line, or else that of the first row that is surely no comment.
+    cells: Sequence[str] = ()  # The cells of that line.
 
     @property
     def has_header(self) -> bool:
@@ -56,10 +60,7 @@ class Line(NamedTuple):
     text: str
 
     def cells(self, delimiter: str) -> list[str]:
-        """Without the empty ones at the end, with which spreadsheets pad a row.
-
-        Of too many cells it gives just enough to show that.
-        """
+        """Split the line, less the empty cells that pad its end, into `MAX_COLUMNS` + 1 at most."""
         text, delimiter = with_one_delimiter(self.text, delimiter)
         try:
             cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
@@ -79,7 +80,7 @@ def with_one_delimiter(line: str, delimiter: str) -> tuple[str, str]:
 
 
 def find_layout(top: str, reading: Reading) -> Layout:
-    """`top` has the first row, if the file has any. Raises `InputError`."""
+    """Work out the layout from `top`, text that includes the first row. Raises `InputError`."""
     mapping = reading.mapping
     lines = _lines_of(top, mapping)
     rows = rows_of(top, mapping)[:_TOP_LINES]
@@ -103,7 +104,7 @@ def find_layout(top: str, reading: Reading) -> Layout:
     is_pair = len(cells) <= 2 or (is_edge_list and re.match(COMMENT, cells[2] + " "))
     if not (names or by_number) and (not is_pair or mapping.header or mapping.map or mapping.rules):
         raise _unnamed(rows, reading)
-    # Nothing but a number shows that a row is no header, where the columns go by their numbers.
+    # Where columns are chosen by number, only a numeric cell shows that the first row is no header.
     is_wordy = by_number and not any(map(_VALUE.fullmatch, cells))
     if mapping.header is None and (is_wordy or may_be_header(rows, delimiter)):
         named = "--header" if names or by_number else "--map src=COLUMN --map dst=COLUMN,"
@@ -114,13 +115,13 @@ def find_layout(top: str, reading: Reading) -> Layout:
 
 
 def rows_of(top: str, mapping: Mapping) -> list[Line]:
-    """The lines that have cells, and are surely no comments."""
+    """Return the lines that have cells and are surely no comments."""
     lines, keeps_all = _lines_of(top, mapping), mapping.comments is False
     return [line for line in lines if keeps_all or not re.match(COMMENT, line.text.lstrip() + " ")]
 
 
 def likeliest_delimiter(rows: Sequence[Line], mapping: Mapping) -> str:
-    """The one that gives most rows the width of `columns`, or else that parts most rows at all."""
+    """Choose the delimiter that gives most rows the width of `columns`, or else splits most."""
 
     def score(delimiter: str) -> tuple[int, int]:
         widths = [len(row.cells(delimiter)) for row in rows]
@@ -199,7 +200,7 @@ def _unnamed(rows: Sequence[Line], reading: Reading) -> InputError:
 
 
 class Block(NamedTuple):
-    """Rows as columns of text, null where a cell is empty. `faults` are the lines left out."""
+    """Rows as columns of text, null for an empty cell. `faults` has the causes of bad lines."""
 
     lines: pl.Series
     columns: Sequence[pl.Series]
@@ -207,7 +208,7 @@ class Block(NamedTuple):
 
 
 def read_rows(pieces: Iterable[Piece], layout: Layout, reading: Reading) -> Iterator[Block]:
-    """Each piece must hold whole lines. Raises `InputError` for a line that reads two ways."""
+    """Cut pieces of whole lines into blocks. Raises `InputError` for a line that reads two ways."""
     csv.field_size_limit(max(csv.field_size_limit(), 2 * MAX_ROW_CHARS))
     splitter = _Splitter(layout, reading)
     for piece in pieces:
@@ -255,7 +256,7 @@ class _Splitter:
         return Block(frame["line"], frame.drop("line").rechunk().get_columns(), faults)
 
     def _classify(self, lines: pl.Series, *, has_quotes: bool) -> tuple[pl.Series, pl.Series]:
-        """The lines with a one-character delimiter, and which of them Polars may read."""
+        """Give the lines a one-character delimiter, and mark the regular ones."""
         gap = GAPS.get(self._layout.delimiter)
         is_regular = ~lines.str.contains(r"^[ \t]*[#%]|\x00") & self._delimiter.isascii()
         bare = lines = lines.str.strip_chars(" \t").str.replace_all(gap, "\t") if gap else lines
@@ -272,7 +273,7 @@ class _Splitter:
     def _read_regular(self, lines: pl.Series) -> pl.DataFrame:
         if not len(lines):
             return pl.DataFrame(schema=self._schema)
-        # After a header, no text can pass for the start of a compressed file.
+        # With a header in front, Polars cannot mistake the text for the start of a compressed file.
         header = pl.Series([self._delimiter.join(self._schema)])
         text = pl.concat([header, lines]).str.join("\n").cast(pl.Binary).item() + b"\n"
         quote = '"' if self._quotes else None
@@ -281,7 +282,7 @@ class _Splitter:
     def _read_odd(
         self, texts: list[str], odd: Iterable[int], *, more: bool
     ) -> tuple[list[list[object]], dict[int, str], list[range]]:
-        """The rows that start at these places, their faults, and the places that they run on to."""
+        """Read the rows that start at `odd`. Return rows, faults, and multi-line spans."""
         rows: list[list[object]] = []
         faults: dict[int, str] = {}
         spans: list[range] = []
@@ -358,7 +359,7 @@ class _Splitter:
         return True
 
     def _check_span(self, line: Line, rest: list[str]) -> None:
-        """Two stray quotes would make one cell of all the rows between them."""
+        """Refuse a quoted cell whose lines look like rows: two stray quotes would swallow them."""
         if self._layout.mapping.quotes:
             return
         widths = [text.count(self._delimiter) + 1 for text in rest if text]

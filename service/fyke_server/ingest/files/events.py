@@ -1,4 +1,4 @@
-"""Tell a file's format, and read its events."""
+"""Tell a file's format and read its events. JSON is split here, and tables go to `table`."""
 
 import json
 import re
@@ -26,10 +26,10 @@ from fyke_server.ingest.text import (
 Reader = Callable[[Iterable[Piece]], Iterator[Chunk]]
 
 _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
-# More than the bracket, since an edge list's ids may be `{GUID}` or `[::1]`.
+# A bracket alone does not show JSON, since an edge list's ids may be `{GUID}` or `[::1]`.
 _JSON_START = re.compile(r'\{\s*(?:["}]|$)|\[\s*(?:[{\]]|$)')
 _NO_MAPPING = Mapping()
-_VOTERS = 100  # The first record alone may be a bad one.
+_VOTERS = 100  # This many records decide whether JSON holds events, as the first may be bad.
 _OF_ANY_FILE = {"sort_by_time", "skip_bad_rows"}
 # The engine's own schema has these too, but importing it would load numba.
 EVENT_FIELDS = {"op", "node", "labels", "src", "dst", "type", "id", "ts", "props", "events"}
@@ -37,7 +37,7 @@ EVENT_FIELDS |= {"src_labels", "dst_labels", "generated_id"}
 _BODY = "the body"
 
 _GAP = re.compile(r"[ \t\n]*+(?=.)")
-# Only finds where an event ends. Its text goes on as it is, so numbers need no converting.
+# This only finds where an event ends. The text is passed on unchanged, so no number is converted.
 _SCANNER = json.JSONDecoder(parse_int=str, parse_float=str)
 # For each state between events: what it expects, and where each character leads. `{` is an event.
 _GRAMMAR = {
@@ -58,7 +58,8 @@ def read_events(
 ) -> Iterator[Chunk]:
     """Yield a chunk for about every `piece_bytes` of the file. Raises `InputError`.
 
-    `say` gets remarks, such as each row that was skipped, and with no `coverage` the problems too.
+    `say` gets remarks, such as on each skipped row. Without a `coverage`, it also gets the
+    problems.
     """
     reading = Reading(file.name, mapping, piece_bytes, say, coverage or Coverage(), origin)
     yield from _read(file, reading)
@@ -69,7 +70,7 @@ def read_events(
 
 
 def check_ambiguity(file: TextFile, mapping: Mapping) -> None:
-    """Raise now if some rows are ambiguous. Other errors wait for their place in the reading."""
+    """Raise if rows repeat a pair of ends ambiguously. Other errors wait for the real reading."""
     if mapping.parallel or mapping.op not in (None, "insert") or mapping.format == "debezium":
         return
     mapping = mapping.model_copy(update={"skip_bad_rows": True, "sort_by_time": False})
@@ -109,7 +110,7 @@ def _read(file: TextFile, reading: Reading) -> Iterator[Chunk]:
 
 
 def reader_for(suffix: str, record: str, mapping: Mapping) -> Reader | None:
-    """None stands for delimited text."""
+    """Choose a reader by a file's suffix and first record. None means delimited text."""
     if mapping.format == "delimited":
         return None
     if suffix in _JSON_SUFFIXES or _JSON_START.match(record):
@@ -122,7 +123,7 @@ def reader_for(suffix: str, record: str, mapping: Mapping) -> Reader | None:
 
 
 def _with_mapping(file: TextFile, chunks: Iterator[Chunk], reading: Reading) -> Iterator[Chunk]:
-    """What the mapping makes of the file's JSON. Polars is slow to load, so that waits for need."""
+    """Apply the mapping to a JSON file, unless the file already holds events."""
     first, mapping = list(islice(chunks, 1)), reading.mapping
     chunks = chain(first, chunks)
     if are_events := not (first and _holds_records(first[0], mapping)):
@@ -138,7 +139,7 @@ def _with_mapping(file: TextFile, chunks: Iterator[Chunk], reading: Reading) -> 
 
 
 def _holds_records(first: Chunk, mapping: Mapping) -> bool:
-    """One command may have files of both kinds, so JSON that looks like events is taken as that."""
+    """Whether JSON needs mapping. One command may be given files of records and files of events."""
     if mapping.format or not mapping.given - _OF_ANY_FILE:
         return mapping.format not in (None, "events")
     rules = compile_rules(mapping) if mapping.rules or mapping.map else []
@@ -156,7 +157,7 @@ def _holds_records(first: Chunk, mapping: Mapping) -> bool:
 def read_request(
     body: bytes, mapping: Mapping, most_bytes: int, coverage: Coverage | None
 ) -> Chunk | None:
-    """Its rows are never taken for another's. None if they would take over `most_bytes`."""
+    """Map a request's body, with ids of its own. Return None if the events exceed `most_bytes`."""
     mapping = mapping.model_copy(update={"skip_bad_rows": False})  # A request is all or none.
     origin = f"http@{secrets.token_hex(6)}:"
     lines, text = list[int](), bytearray()
@@ -175,9 +176,9 @@ def read_json_lines(pieces: Iterable[Piece]) -> Iterator[Chunk]:
 
 
 def read_json_values(pieces: Iterable[Piece], *, skips: bool = False) -> Iterator[Chunk]:
-    """Put each event on a line of its own, holding no more than a piece and an event at a time.
+    """Read JSON arrays or indented objects, holding at most a piece and an event at a time.
 
-    If bad records are to be skipped, a broken one is passed on too, where its end can be told.
+    With `skips`, a broken record whose end can be found is passed on, to be skipped later.
     """
     state, file, line, text = "outside", "", 1, ""
     for piece in chain(pieces, [None]):
@@ -212,7 +213,7 @@ def read_json_values(pieces: Iterable[Piece], *, skips: bool = False) -> Iterato
 
 
 def _step(text: str, start: int, state: str, takes_any: bool) -> tuple[int, str]:
-    """Where the event or the mark at `start` ends, and the state after it."""
+    """Return where the event or punctuation at `start` ends, and the grammar's next state."""
     expected, moves = _GRAMMAR[state]
     mark = "{" if takes_any and state != "outside" and text[start] not in ",]" else text[start]
     if mark not in moves:
@@ -228,6 +229,6 @@ def _step(text: str, start: int, state: str, takes_any: bool) -> tuple[int, str]
 
 
 def _end_of_broken(text: str, start: int, indent: str) -> int:
-    """It takes the following lines that are indented further, or that close it."""
+    """A broken record runs on through the lines that are indented further, or that close it."""
     following = re.compile(rf"\n(?=[ \t]*+\S)(?!{indent}[ \t}}])").search(text, start)
     return following.start() if following else len(text)

@@ -23,7 +23,7 @@ _LINE = re.compile(rf"(?m)^[ \t]*+(?:{COMMENT}|(?:{_RECORD})(?:[ \t]++{COMMENT}|
 
 
 def _records(piece: Piece) -> list[tuple[str, ...]]:
-    """Each line's groups, all empty where it has no record."""
+    """Return the groups of `_LINE` for each line. All are empty for a line with no record."""
     records = _LINE.findall(piece.text)
     if len(records) < len(piece.lines):
         for number, line in enumerate(piece.text.split("\n"), piece.line):

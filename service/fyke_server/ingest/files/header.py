@@ -40,7 +40,7 @@ class _Heading(NamedTuple):
 
 
 class Header:
-    """Columns are numbered from 0. Its methods raise `MappingError`."""
+    """A table's column headings, numbered from 0. Its methods raise `MappingError`."""
 
     def __init__(self, cells: Sequence[str], mapping: Mapping) -> None:
         gremlin = _GREMLIN if "~from" in map(str.lower, cells) else _GREMLIN_NODES
@@ -68,7 +68,7 @@ class Header:
         self.kinds |= {at: kind for name, kind in mapping.cast.items() for at in self.find(name)}
 
     def find(self, name: str) -> list[int]:
-        """The columns of that name, or else of nearly that name, or else of that number."""
+        """Return the columns of that name, or else of nearly that name, or else of that number."""
         return self._exact.get(name) or self._near.get(_folded(name), [])
 
     def column(self, name: str, flag: str = "") -> int:
@@ -83,7 +83,7 @@ class Header:
         return found[0]
 
     def fits(self) -> bool:
-        """Whether it has the columns that an edge or a node needs."""
+        """Whether the header has the columns that an edge or a node needs."""
         if not self.mapping.rules:
             return bool(self._roles())
         ends = (rule.role_fields("node", "src", "dst") for rule in compile_rules(self.mapping))
@@ -140,7 +140,7 @@ class Header:
         )
 
     def _roles(self) -> dict[Role, list[int]]:
-        """Each role's columns, or nothing if they make neither an edge nor a node."""
+        """Return the columns of each role, or nothing if they make neither an edge nor a node."""
         mapping = self.mapping
         found: dict[Role, list[int]] = {}
         settled = {"type": mapping.type, "id": mapping.parallel, "op": mapping.op}

@@ -24,7 +24,7 @@ from fyke_server.ingest.mapping.writing import Draft
 _MAX_RUN = 1 << 21  # Merging copies a run, so long ones are left alone.
 _FLOAT = r"-?(0|[1-9][0-9]*)(\.[0-9]+|(\.[0-9]+)?[eE][+-]?[0-9]+)"
 _UTC_TIME = r"^([0-9]{4}-[0-9]{2}-[0-9]{2})(?:[T ]([0-9:.]*?)[0:.]*(?:Z|\+00:00)?)?$"
-_EXACT_CHARS = 16  # With its point. A float keeps any 15 digits.
+_EXACT_CHARS = 16  # Counting the decimal point. A float keeps any 15 digits.
 
 
 class Multiset:
@@ -34,7 +34,7 @@ class Multiset:
         self._runs: list[pl.Series] = []
 
     def add(self, keys: pl.Series) -> pl.Series:
-        """Return for each key how often it came before."""
+        """Add the keys, and return for each how many equal keys came before it."""
         rows = keys.to_frame("key").with_row_index().sort("key", maintain_order=True)
         run = rows["key"]
         in_run = pl.int_range(len(run), eager=True) - run.search_sorted(run, "left")
@@ -54,7 +54,7 @@ class Multiset:
 
 
 class RowIds:
-    """Sees every row of one file, in order."""
+    """Generates ids and watches for repeats. It must be given every row of one file, in order."""
 
     def __init__(self, reading: Reading) -> None:
         self._reading = reading
@@ -126,7 +126,7 @@ def _content(draft: Draft) -> pl.Series:
 
 
 def _canonical_column(values: pl.Series) -> pl.Series:
-    """`_canonical` of each value, as JSON. Only unusual values need Python."""
+    """Apply `_canonical` to a column of JSON. Only unusual values go through Python."""
     texts = values.str.strip_chars('"')
     is_float = texts.str.contains(f"^{_FLOAT}$")
     is_long = (texts.str.len_bytes() > _EXACT_CHARS) | texts.str.contains("[eE]")
@@ -140,7 +140,7 @@ def _canonical_column(values: pl.Series) -> pl.Series:
 
 
 def _canonical(value: object) -> object:
-    """The same for 900, 900.0 and "900", since two exports may give one column different kinds."""
+    """Spell 900, 900.0 and "900" alike, since two exports may give one column different kinds."""
     if isinstance(value, list):
         return list(map(_canonical, value))
     text = value if isinstance(value, str) else _compact(value)

@@ -15,7 +15,7 @@ from fyke_server.ingest.mapping.schema import BLANKS, Kind, Mapping, cast_flag
 from fyke_server.ingest.text import Piece
 
 Table = tuple[Layout, Iterator[Block]]
-Reader = Callable[[str, Iterator[Piece], Reading], Table]  # Of the top, and of all the pieces.
+Reader = Callable[[str, Iterator[Piece], Reading], Table]  # Takes the file's top, and all pieces.
 
 _ROWS_PER_BLOCK = 50_000
 _SIDES = {"src": "left:", "dst": "right:"}  # Each side of a bipartite graph is numbered from 1.
@@ -126,7 +126,7 @@ def _zeek_kind(declared: str) -> str:
 
 
 def read_parquet(file: str, mapping: Mapping) -> Table:
-    """A row's number stands for its line."""
+    """Read Parquet as columns of text. A row's number stands for its line."""
     rows = pl.scan_parquet(Path(file).resolve(), glob=False, hive_partitioning=False)
     schema = _readable(file, rows.collect_schema)
     names = mapping.columns or schema.names()

@@ -41,7 +41,7 @@ def read_query(
     key: Sequence[str] = (),
     index: str | None = None,
 ) -> QuerySource:
-    """Read `argument`. The other fields, where given, take precedence over a definition's own."""
+    """Read a query's text or file. The other arguments, if given, override its definition."""
     if _is_file(argument):
         with TextFile(argument) as source:
             file, place = (None if argument == STANDARD_INPUT else argument), source.name
@@ -64,7 +64,7 @@ def read_query(
 
 
 def _shortest(window: Mapping[str, str]) -> str | dict[str, str]:
-    """One duration for all types is plain text, so that it equals a definition's own."""
+    """Write one duration for all edge types as plain text, as a definition would have it."""
     return window[EVERY_TYPE] if list(window) == [EVERY_TYPE] else dict(window)
 
 

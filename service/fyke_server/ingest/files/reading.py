@@ -1,4 +1,4 @@
-"""What each step of reading one file needs to know, and where it tells what it finds."""
+"""What the readers of all formats share: the context of one reading, and the chunks it yields."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -17,7 +17,7 @@ REPEATED_PAIR = (
     " ts=COLUMN"
 )
 
-# Python's `json` writes these, outside any string.
+# Finds `NaN` or `Infinity` outside any string, as Python's `json` writes them.
 _NOT_FINITE = re.compile(rb'(?:[^"]|"(?:[^"\\]|\\.)*+")*?\b(NaN|Infinity)\b')
 
 
@@ -28,8 +28,8 @@ class Reading:
     chunk_bytes: int = PIECE_BYTES
     say: Callable[[str], None] = lambda _: None
     coverage: Coverage = field(default_factory=Coverage)
-    origin: str = ""  # Sets a request's rows apart from those of any other.
-    is_dry_run: bool = False  # It only looks for ambiguous rows, and need make no events.
+    origin: str = ""  # A prefix that keeps one request's generated ids apart from any other's.
+    is_dry_run: bool = False  # A dry run only looks for ambiguous rows, and need make no events.
 
     def note(self, line: int | None, text: str) -> None:
         self.say(str(InputError(self.file, line, text)))
@@ -41,15 +41,15 @@ class Reading:
 
 @dataclass(frozen=True, slots=True)
 class Chunk:
-    """Each line of `json_lines` is one event or blank, and came from that entry of `lines`."""
+    """Events from a file, one a line, or blank. `lines` has the file's line number for each."""
 
     file: str
     lines: Sequence[int]
     json_lines: bytes
-    reordered: bool = False  # Sorted by time, so the lines of the file come in any order.
+    reordered: bool = False  # The events are sorted by time, so `lines` is in no order.
 
     def locate(self, error: EventError) -> InputError:
-        """Restate a refusal of `json_lines` in terms of the file."""
+        """Restate the engine's refusal of `json_lines` with the file's name and line."""
         if error.line is None:
             return InputError(self.file, None, cause_of(error, b""))
         row = min(error.line, len(self.lines)) - 1
@@ -58,7 +58,7 @@ class Chunk:
 
 
 def cause_of(error: EventError, text: bytes) -> str:
-    """Why the event with this text was refused."""
+    """Explain why the engine refused the event that has this text."""
     if error.cause.startswith("invalid JSON") and (found := _NOT_FINITE.match(text)):
         return f"invalid JSON: it has no {found[1].decode()}; write null for a missing number"
     return error.cause if error.field is None else f"field {error.field!r}: {error.cause}"

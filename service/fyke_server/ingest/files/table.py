@@ -41,13 +41,15 @@ _TOP_CHARS = 256 << 10  # Where a header is looked for.
 _ROW_START = re.compile(r'(?m)^[ \t,;|"]*+(%\w|[^\s#%])')
 # An integer as a spreadsheet or pandas may write it. Three points would be an IP address.
 _RESPELLED = r"^([0-9]+[.,]0|[1-9][0-9]{0,2}((\.[0-9]{3}){1,2}|([,'\s][0-9]{3})+))$"
-_CHUNKS_AHEAD = 16  # Those of a whole block of rows, or the next would be begun too late.
+_CHUNKS_AHEAD = 16  # Room for the chunks of a whole block, or the next block would start too late.
 
-# They last from one block of a table to the next. The items of a column have their own.
+# The readers last from block to block. Their key is a column, and whether `each` has split it.
 Readers = dict[tuple[int, bool], ValueReader]
 
 
 class TableFields(Fields):
+    """The cells of a block of a table's rows."""
+
     noun = "column"
     is_table = True
 
@@ -92,7 +94,7 @@ class TableFields(Fields):
 
 
 def open_table(file: TextFile, pieces: Iterable[Piece], reading: Reading) -> Table:
-    """`pieces` are the text of the file, which Parquet has no need of."""
+    """Find a table's layout, and return it with its blocks of rows. Parquet ignores `pieces`."""
     if file.suffix == ".parquet":
         return read_parquet(file.name, reading.mapping)
     lines, mapping = whole_lines(pieces), reading.mapping
@@ -169,7 +171,7 @@ def _frames(layout: Layout, blocks: Iterable[Block], writer: ChunkWriter) -> Ite
 
 
 def _warnings(rules: list[CompiledRule], fields: TableFields, reading: Reading) -> Iterator[str]:
-    """Signs that the first rows were read as the mapping says, but not as its user means."""
+    """Yield signs that the first rows were read as the mapping says, but not as its user means."""
     for name in {name for rule in rules for name in rule.role_fields("node", "src", "dst")}:
         sample = fields.text(name).head(SAMPLE_CELLS)
         for cell in sample.filter(sample.str.contains(_RESPELLED)).head(1):
@@ -188,7 +190,7 @@ def _warnings(rules: list[CompiledRule], fields: TableFields, reading: Reading) 
 def _check_composites(
     rule: CompiledRule, fields: TableFields, seen: dict[str, tuple[str, ...]]
 ) -> None:
-    """Neo4j lets one column refer to `aa` and `11` as `aa11`, which `a` and `a11` would be too."""
+    """Refuse Neo4j's composite ids where they collide, as (`aa`, `11`) and (`a`, `a11`) do."""
     if len(names := rule.role_fields("node")) > 1:
         wholes = render(rule.roles["node"], fields)
         for row, parts in enumerate(zip(*map(fields.text, names), strict=True)):

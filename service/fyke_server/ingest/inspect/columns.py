@@ -1,4 +1,4 @@
-"""What a sample's fields look like, by their names and their cells together."""
+"""Describe each field of a sample, by the words of its name and by its cells."""
 
 import re
 import time
@@ -15,19 +15,19 @@ from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.mapping.times import read_times
 
 Row = dict[str, Any]
-Keys = dict[str, Any]  # Some of a mapping's.
+Keys = dict[str, Any]  # Some keys of a mapping, as they would stand in its file.
 
 _WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
-_MAX_COLUMNS = 200  # Every two of them are compared.
+_MAX_COLUMNS = 200  # The cost is quadratic, since every pair of columns is compared.
 _INTEGER = re.compile(r"-?\d+")
-# A fraction, a negative number, money, a truth, a time of day or a sentence.
+# Cells that are no ids: a fraction, a negative number, money, a boolean, a clock time, a sentence.
 _NO_ID = re.compile(
     r"[-+]?\d*[.,]\d+(e[-+]?\d+)?|-\d+|.*[$€£¥].*\d.*|true|false|yes|no|\d+:\d\d(:\d\d)?|.{200,}",
     re.IGNORECASE,
 )
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[ap]m)?", re.IGNORECASE)
 _DECIMAL = re.compile(r"[-+ $€£¥]*(0|[1-9][\d,]*)(?P<fraction>\.\d+)?")
-# The numbers that fall between 1973 and 2096 in each unit.
+# A number may be a time if, in one of these units, it falls between 1973 and 2096.
 _UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _LEAST_SECONDS, _MOST_SECONDS = 10**8, 4 * 10**9
 
@@ -36,7 +36,7 @@ def _set(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
-# Which end of an edge a column is about.
+# Words that say which end of an edge a column is about.
 SOURCES = _set(
     "src source from payer sender sending orig origin originator originating debtor debit remitter"
     " caller parent follower citing start"
@@ -46,7 +46,7 @@ TARGETS = _set(
     " credit counterparty callee child followee followed cited resp responder end"
 )
 BOUNDS = _set("from to start end")  # These also name the two ends of a range.
-# Who acts, and on what, where no name has a direction.
+# Words for who acts and what is acted on, which give a direction where no other word does.
 ACTORS = _set(
     "user account customer client card employee person author buyer member principal"
     " actor subject head"
@@ -57,7 +57,7 @@ OBJECTS = _set(
 )
 PEERS = _set("friend manager supervisor referrer contact neighbor neighbour peer other object tail")
 
-# What a column holds. A key says which node, and a name may. Many nodes share an attribute.
+# Words for what a column holds. A key identifies a node, a name may, and an attribute does not.
 KEYS = _set("id uuid guid key number code account address ip iban wallet node vertex")
 NAMES = _set("name email title label")
 KINDS = ACTORS | OBJECTS | _set("company organisation post forum comment tag station airport")
@@ -96,7 +96,7 @@ _SPELLINGS = {
 
 @cache
 def words_of(name: str) -> tuple[str, ...]:
-    """`srcIP`, `SRC_IP` and `srcip` all give `src` and `ip`."""
+    """Split a name into words: `srcIP`, `SRC_IP` and `srcip` all give `src` and `ip`."""
     words = (word.lower() for word in _WORD.findall(name))
     joined = re.sub(r"\bcounter party\b", "counterparty", " ".join(words))
     joined = re.sub(r"^([sd]) ip$", r"\1ip", joined)
@@ -108,7 +108,7 @@ def is_known(name: str) -> bool:
 
 
 def label_of(name: str) -> str:
-    """`order_items` gives `OrderItem`."""
+    """Make a label of a table's name: `order_items` gives `OrderItem`."""
     title = "".join(map(str.title, _WORD.findall(name)[:3]))
     return re.sub("(?<![su])s$", "", re.sub("ies$", "y", title)) or "Record"
 
@@ -118,7 +118,7 @@ def type_of(name: str) -> str:
 
 
 def _known_parts(word: str, most: int = 3) -> list[str]:
-    """The known words that this one is run together from, if it is."""
+    """Split a word into the known words that it is run together from, or return nothing."""
     if word in _KNOWN or word in _SPELLINGS:
         return _SPELLINGS.get(word, word).split()
     for at in range(2, min(len(word) - 1, 12)) if most > 1 else ():
@@ -130,7 +130,7 @@ def _known_parts(word: str, most: int = 3) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """`name` chooses it in a mapping: its heading, or its number if others have that heading."""
+    """One field of a sample. `name` is its heading, or its number if that heading is not unique."""
 
     name: str
     heading: str
@@ -172,7 +172,7 @@ class Column:
 
     @cached_property
     def time_formats(self) -> list[Keys]:
-        """The ways in which most of its cells are past times. A number needs a time's name too."""
+        """The settings under which most cells are past times. Numbers need a time's name too."""
         cells = pl.Series(self.cells, dtype=pl.String)
         if 2 * cells.str.contains(r"\d").sum() <= len(cells):
             return []
@@ -195,7 +195,7 @@ class Column:
 
     @cached_property
     def moments(self) -> list[int | None]:
-        """Its times, as the first of its readings has them."""
+        """The column's times, as read by the first of `time_formats`."""
         way = Mapping(**next(iter(self.time_formats), {}))
         return read_times(pl.Series(self.cells, dtype=pl.String), way).to_list()
 
@@ -206,7 +206,7 @@ class Column:
 
     @property
     def has_quoted_amounts(self) -> bool:
-        """Whether, as a field of JSON, it has amounts that would stay text."""
+        """Whether the column, as a field of JSON, has amounts in quotes, which would stay text."""
         numbers = list(map(_DECIMAL.fullmatch, self.cells))
         if not (all(numbers) and str in map(type, self.values)) or self.words & KEYS:
             return False
@@ -214,13 +214,13 @@ class Column:
         return bool(self.words & AMOUNTS or (has_fraction and "version" not in self.words))
 
     def needs_float(self, is_json: bool) -> bool:
-        """Whether it has amounts past 64 bits, as of Ethereum's wei, or in quotes in JSON."""
+        """Whether the column has amounts past 64 bits, such as wei, or quoted amounts in JSON."""
         is_amount = self.is_integer and bool(self.words & AMOUNTS)
         is_huge = is_amount and any(abs(float(cell)) >= 2**63 for cell in self.cells)
         return is_huge or (is_json and self.has_quoted_amounts)
 
     def shared_with(self, other: "Column") -> float:
-        """The part of their values that both have. A copy of a column shares none."""
+        """Return the Jaccard similarity of two columns' values, or 0 if one is mostly a copy."""
         same = sum(a == b for a, b in zip(self.values, other.values, strict=True))
         if 2 * same > len(self.values):
             return 0
@@ -228,7 +228,7 @@ class Column:
 
 
 def columns_of(rows: Sequence[Row], headed: dict[str, str] | None = None) -> list[Column]:
-    """`headed` has the heading of each column that goes by another name. Lists are left out."""
+    """Return the columns that hold no lists. `headed` has the headings of the numbered columns."""
     names = list(dict.fromkeys(name for row in rows for name in row if name))[:_MAX_COLUMNS]
     columns = (
         Column(name, (headed or {}).get(name, name), [row.get(name) for row in rows])

@@ -1,7 +1,7 @@
 """Choose the columns that are nodes: the two ends of an edge, or a node's own id.
 
-Names suggest pairs of columns, and their cells confirm or weaken each. A choice is made only if
-one reading is better supported than all the others.
+Names suggest pairs of columns, and their cells confirm or weaken each pair. A choice is sure only
+if one candidate is better supported than all the others.
 """
 
 from collections.abc import Iterator, Sequence
@@ -26,7 +26,7 @@ from fyke_server.ingest.inspect.columns import (
     words_of,
 )
 
-_LEAST_SHARED = 0.2  # Of the values of two columns, for that alone to suggest them.
+_LEAST_SHARED = 0.2  # Two columns with a larger `shared_with` are candidates for that alone.
 _MAX_CANDIDATES = 6
 
 
@@ -38,14 +38,14 @@ class Support(IntEnum):
 
 
 class Candidate(NamedTuple):
-    """The two ends of an edge, or one node. `apart` ends are of two kinds, whose ids may clash."""
+    """The two ends of an edge, or one node. Ends that are `apart` are of kinds whose ids clash."""
 
     columns: tuple[Column, ...]
     apart: bool = False
 
 
 def candidates_by_name(columns: Sequence[Column], table: str) -> tuple[list[Candidate], bool]:
-    """The readings of named columns, best first, and whether the first is sure."""
+    """Return the candidates among named columns, best first, and whether the first is sure."""
     ids = [column for column in columns if column.may_be_nodes]
     parties = [column for column in ids if not is_record_id(column)]
     pairs = sorted(_pairs(parties, columns), key=lambda pair: pair[0], reverse=True)
@@ -76,7 +76,7 @@ def candidates_by_name(columns: Sequence[Column], table: str) -> tuple[list[Cand
 
 
 def candidates_by_place(columns: Sequence[Column]) -> tuple[list[Candidate], bool]:
-    """With no names, the ends are two neighbours: the first, unless others are more alike."""
+    """With no names, the ends are neighbouring columns: the first two, or the most alike."""
     ids = [column for column in columns if column.may_be_nodes]
     texts = [column for column in ids if not column.is_integer]
     neighbours = dict.fromkeys([*pairwise(ids), *combinations(texts, 2)])
@@ -97,7 +97,7 @@ def candidates_by_place(columns: Sequence[Column]) -> tuple[list[Candidate], boo
 
 
 def is_record_id(column: Column) -> bool:
-    """Whether its name says that it is the record's own id, and no two records share one."""
+    """Whether the column is named as the record's own id, and no two records share a value."""
     rest = column.words - EVENTS
     is_own = "." not in column.name and not column.name[-1].isdigit()  # Not `txId1` or `payer.id`.
     return column.is_unique and is_own and rest in ({"id"}, {"uuid"}, {"guid"})
@@ -108,7 +108,7 @@ def kind_of(column: Column) -> str | None:
 
 
 def _key_of(ids: Sequence[Column]) -> Column | None:
-    """A table of nodes has their key first, or calls it `id`."""
+    """Find the key of a table of nodes, which comes first or is called `id`."""
     named = [column for column in ids if column.words == {"id"}]
     for column in (named or [column for column in ids if not column.is_attribute])[:1]:
         if column.is_unique and column.words & (KEYS | NAMES | KINDS) and not _side(column):
@@ -119,7 +119,7 @@ def _key_of(ids: Sequence[Column]) -> Column | None:
 def _pairs(
     parties: Sequence[Column], columns: Sequence[Column]
 ) -> Iterator[tuple[tuple[Support, bool], tuple[Column, Column]]]:
-    """Each pair that anything suggests. Among equals, keys go before names."""
+    """Yield the rank and the ends of each possible pair. Among equals, keys rank above names."""
     for src, dst in combinations(parties, 2):
         is_first = (src, dst) == tuple(parties[:2])
         sides = _side(src), _side(dst)
@@ -158,7 +158,7 @@ def _support(src: Column, dst: Column, *, is_first: bool) -> Support | None:
 
 
 def _with_kinds(src: Column, dst: Column) -> list[Candidate]:
-    """User 7 is not film 7, but may well be referrer 7. Numbers cannot tell which is meant."""
+    """Say whether the ends share their ids: user 7 is not film 7, but may well be referrer 7."""
     together, apart = Candidate((src, dst)), Candidate((src, dst), apart=True)
     if not (src.is_integer and dst.is_integer) or _are_twins(src, dst):
         return [together]
@@ -170,14 +170,14 @@ def _with_kinds(src: Column, dst: Column) -> list[Candidate]:
 
 
 def _describes_nodes(key: Column, others: Sequence[Column], table: str) -> bool:
-    """Whether the table is called after what its key stands for, or gives each of those a name."""
+    """Whether the table is named after what its key stands for, or has a column of names."""
     stem = set(words_of(label_of(table))) - EVENTS
     is_named = any(column.words & NAMES and not _side(column) for column in others)
     return is_named or (bool(stem) and stem <= key.words) or "node" in stem
 
 
 def _is_party(column: Column) -> bool:
-    """`user`, `user_id` and `sender` name somebody, and `user_agent` does not."""
+    """Whether a column names somebody, as `user_id` and `sender` do and `user_agent` does not."""
     sides = SOURCES | TARGETS | PEERS
     words = [word for word in words_of(column.heading) if word not in sides and word[1:]]
     return words[-1] in KEYS | NAMES | KINDS if words else bool(column.words & sides)
@@ -188,7 +188,7 @@ def _side(column: Column) -> int:
 
 
 def _sides_beside(one: Column, other: Column, columns: Sequence[Column]) -> tuple[int, int]:
-    """Those of the columns just before them, or else just after, if these are opposite."""
+    """Return the sides of the columns just before these two, or else after, if opposite."""
     padded = [0, *map(_side, columns), 0]
     for shift in (0, 2):
         sides = padded[columns.index(one) + shift], padded[columns.index(other) + shift]
@@ -198,7 +198,7 @@ def _sides_beside(one: Column, other: Column, columns: Sequence[Column]) -> tupl
 
 
 def _are_twins(one: Column, other: Column) -> bool:
-    """As `Account` and `Account.1`, or `user_a` and `user_b`."""
+    """Whether two names are alike, as `Account` and `Account.1`, or `user_a` and `user_b`."""
     names = [{word for word in column.words if len(word) > 1} for column in (one, other)]
     return names[0] == names[1] and (bool(names[0]) or one.shared_with(other) > 0)
 
@@ -211,12 +211,12 @@ def _is_range(low: Column, high: Column) -> bool:
 
 
 def _marks(column: Column) -> set[str]:
-    """What its cells have besides letters and digits, such as the points of an address."""
+    """Return the cells' characters besides letters and digits, such as an address's points."""
     return {letter for letter in set().union(*column.distinct) if not letter.isalnum()}
 
 
 def _likeness(one: Column, other: Column) -> float:
-    """Up to 1 for the values that they share, and up to a third for the length of their cells."""
+    """Score two columns: up to 1 for shared values, and up to a third for cells of like length."""
     if one.is_integer != other.is_integer and not one.shared_with(other):
         return 0
     short, long = sorted(fmean(map(len, column.cells)) for column in (one, other))

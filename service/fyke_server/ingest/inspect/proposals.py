@@ -39,7 +39,7 @@ _TRANSACTIONS = 'To apply transactions whole, add transaction_topic = "PREFIX.tr
 
 
 class Proposal(NamedTuple):
-    """`spared` is how many of the sample's records it is known not to read."""
+    """A guessed mapping. `spared` is how many of the sample's records it is known to leave out."""
 
     keys: Keys
     remarks: list[str]
@@ -53,7 +53,7 @@ class UnsureError(FykeError):
 
 
 def propose(sample: Sample, name: str, given: Mapping) -> Proposal:
-    """`name` is that of the file or topic, from which a type or a label is made."""
+    """Guess a mapping for a table or JSON. The file's or topic's `name` gives a type or label."""
     if set(_APOC.values()) <= sample.rows[0].keys():
         return Proposal(sample.settings | {"map": _APOC, "parallel": True}, [])
     lists = _lists_of_objects(sample.rows)
@@ -109,7 +109,7 @@ def _mapped(
     name: str,
     given: Mapping,
 ) -> Iterator[Proposal]:
-    """A proposal for each way in which the times can be read."""
+    """Yield a proposal for the candidate under each way in which its times can be read."""
     is_edge = len(candidate.columns) == 2
     roles = dict(zip(("src", "dst") if is_edge else ("node",), candidate.columns, strict=True))
     keys, remarks = dict(sample.settings), list[str]()
@@ -124,7 +124,7 @@ def _mapped(
     if candidate.apart:
         keys["prefix"] = {end: f"{_noun(roles[end])}:" for end in ("src", "dst")}
     if "op" in by_role and not _has_operations(rest):
-        keys["op"] = "insert"  # Which makes the column a property.
+        keys["op"] = "insert"  # With a fixed op, the column is an ordinary property.
     amounts = [column for column in rest if column not in roles.values()]
     if casts := [column.name for column in amounts if column.needs_float(sample.kind == "json")]:
         keys["cast"] = dict.fromkeys(casts, "float")
@@ -145,7 +145,7 @@ def _mapped(
 
 
 def _likeliest_times(columns: Sequence[Column], given: Mapping) -> list[Column]:
-    """Those that may be an edge's time, and that names cannot choose between."""
+    """Return the best columns for an edge's time: several, if names cannot choose among them."""
 
     def rank(column: Column) -> tuple[bool, ...]:
         of_a_party = column.words & (OTHER_TIMES | KINDS)
@@ -159,7 +159,7 @@ def _likeliest_times(columns: Sequence[Column], given: Mapping) -> list[Column]:
 
 
 def _with_time_of_day(proposal: Proposal, date: Column, columns: Sequence[Column]) -> Proposal:
-    """A date alone would put a whole day in one moment, and only a rule can join two fields."""
+    """Join a date to a column of clock times, which takes a rule. Alone, a day is one moment."""
     clocks = [column for column in columns if column.is_time_of_day]
     if not clocks or any(":" in cell for cell in date.cells) or date.is_integer:
         return proposal
@@ -176,7 +176,7 @@ def _with_time_of_day(proposal: Proposal, date: Column, columns: Sequence[Column
 
 
 def _other_roles(columns: Sequence[Column]) -> dict[str, Column]:
-    # Of several, as of an order and of its payment, any may repeat later in the file.
+    # Among several ids, such as an order's and its payment's, any may repeat later in the file.
     ids = [column for column in columns if is_record_id(column)]
     ids = [column for column in ids if not ids[1:] or len(column.words) == 1]
     types = [column for column in columns if column.words and column.words <= RELATIONS]
@@ -187,7 +187,7 @@ def _other_roles(columns: Sequence[Column]) -> dict[str, Column]:
 def _edge_keys(
     roles: dict[str, Column], columns: Sequence[Column], remarks: list[str], name: str | None
 ) -> Keys:
-    """A column that is called `type` or `id` has that role unless a key says otherwise."""
+    """Choose an edge's `type` and `parallel`. Columns called `type` or `id` have those roles."""
     by_role = {column.name.casefold(): column for column in columns}
     keys: Keys = {}
     if types := roles.get("type") or by_role.get("type"):
@@ -222,7 +222,7 @@ def _noun(column: Column) -> str:
 
 
 def _header_keys(columns: Sequence[Column], roles: dict[str, Column]) -> Keys:
-    """Numbers do not show that there is a header, and no two properties may have one name."""
+    """Declare the header if columns go by number, and rename properties that share a heading."""
     numbered = [column for column in columns if column.name != column.heading and column.heading]
     shared = [column.heading for column in numbered if column not in roles.values()]
     if len(set(shared)) == len(shared):
@@ -235,7 +235,7 @@ def _header_keys(columns: Sequence[Column], roles: dict[str, Column]) -> Keys:
 
 
 def _with_time_named(columns: Sequence[Column]) -> list[Column]:
-    """With no header, numbers are times only past the first two columns, or before two more."""
+    """Name the time column of a table with no header. It comes before or after the two ends."""
     named = [replace(column, heading="time") for column in columns]
     places = [*range(len(columns) - 1, 1, -1), *([0] if columns[2:] else [])]
     for place in (place for place in places if named[place].time_formats):
@@ -245,7 +245,7 @@ def _with_time_named(columns: Sequence[Column]) -> list[Column]:
 
 
 def _by_place(proposal: Proposal, columns: Sequence[Column]) -> Proposal:
-    """With no header, a column can simply be named for its role."""
+    """Name the columns of a table with no header after their roles, so that no `map` is needed."""
     keys = dict(proposal.keys)
     roles = {name: role for role, name in keys.pop("map", {}).items()}
     keys["columns"] = [roles.get(name, name) for name in keys["columns"]]
@@ -269,7 +269,7 @@ def _without(lists: Sequence[str], proposal: Proposal) -> Proposal:
 
 
 def _of_lists(sample: Sample, lists: Sequence[str], given: Mapping) -> Proposal | None:
-    """A rule for each list whose items can be read, at any depth."""
+    """Propose a rule with `each` for every list, at any depth, whose items can be mapped."""
     keys: Keys = {}
     for path, items in _items(sample.rows, lists, ""):
         try:
@@ -313,7 +313,7 @@ def _items(
 class _Table:
     name: str
     rows: list[Row] = field(default_factory=list)
-    inserted: list[Row] = field(default_factory=list)  # Since the last delete, and each once.
+    inserted: list[Row] = field(default_factory=list)  # Distinct rows since the last delete.
     key: list[str] = field(default_factory=list)
 
     @property
@@ -321,7 +321,7 @@ class _Table:
         return list(dict.fromkeys(name for row in self.rows for name in row))
 
     def primary_key(self) -> list[str]:
-        """A topic's records have it. Otherwise it must be named like one, and not repeat."""
+        """Return the records' Kafka key, or else columns that are named as a key and are unique."""
         if self.key:
             return self.key
         id_names = [name for name in self.columns if _referent(name) in ("", label_of(self.name))]
@@ -336,6 +336,7 @@ class _Table:
 
 
 def propose_for_changes(sample: Sample) -> Proposal:
+    """Propose rules for Debezium: a node for each row, and an edge for each foreign key."""
     tables: dict[str, _Table] = {}
     remarks: dict[str, None] = {}
     for record, key in zip(sample.rows, sample.keys, strict=True):
@@ -382,7 +383,7 @@ def _rules(table: _Table) -> tuple[Keys, list[Keys]]:
 
 
 def _referent(name: str) -> str | None:
-    """`Customer` for `customer_id`, nothing for `id`, and None for what is no key."""
+    """Return what a key refers to: `Customer` for `customer_id`, "" for `id`, None for no key."""
     if words_of(name)[-1:] != ("id",):
         return None
     return label_of(stem) if (stem := name[:-2].rstrip("_")) else ""

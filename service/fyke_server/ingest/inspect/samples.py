@@ -35,16 +35,16 @@ _CONTROLS = re.compile(r"[\x00-\x08\x0e-\x1a\x1c-\x1f\ufffd]")
 
 @dataclass(frozen=True)
 class Sample:
-    """`rows` has the fields of each readable record, and `settings` what it took to find them.
+    """`rows` has the fields of each readable record, and `settings` the keys needed to read them.
 
-    A `declared` file says for itself what its records mean. `text` is a file of just the sample.
+    A `declared` file says itself what its records mean. `text` is the file, cut to the sample.
     """
 
     kind: Literal["table", "json", "debezium", "events", "declared"]
     shown: Sequence[str]
     rows: Sequence[Row] = ()
     settings: Keys = field(default_factory=dict)
-    headings: dict[str, str] = field(default_factory=dict)  # Of columns that go by number.
+    headings: dict[str, str] = field(default_factory=dict)  # The heading of each column, by name.
     keys: Sequence[bytes | None] = ()
     text: str = ""
     is_topic: bool = False
@@ -55,7 +55,7 @@ class Sample:
 
 
 def encoding_of(path: str) -> str | None:
-    """None for UTF-8, and for a pipe, which cannot be read twice."""
+    """Guess a file's encoding. Return None for UTF-8, and for a pipe, which is read only once."""
     if not Path(path).is_file():
         return None
     with TextFile(path) as file:
@@ -123,7 +123,7 @@ def flattened(row: Row, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def _top_of(file: TextFile, encoding: str | None) -> str:
-    """Whole lines, unless the first is itself too long."""
+    """Return the start of a file in whole lines, unless the first line is itself too long."""
     text = ""
     for piece in file.pieces(encoding=encoding, advice=", or give --encoding"):
         text += piece.text
@@ -210,7 +210,7 @@ def _of_table(top: str, shown: Sequence[str], mapping: Mapping) -> Sample:
 
 
 def _count_titles(rows: Sequence[Sequence[str]]) -> int:
-    """A title is narrower than most rows, or has half as many cells filled."""
+    """Count the title rows above a table: those narrower than most, or at most half as filled."""
     sizes = [(len(row), sum(map(bool, row))) for row in rows] or [(0, 0)]
     usual_width, usual_filled = sorted(sizes)[len(sizes) // 2]
     is_title = [width < usual_width or 2 * filled <= usual_filled for width, filled in sizes]

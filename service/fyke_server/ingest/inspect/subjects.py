@@ -1,4 +1,4 @@
-"""A file or a topic under inspection: its sample, and what a mapping would make of that."""
+"""A subject is the file or topic under inspection. Try mappings on its sample."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -20,7 +20,7 @@ from fyke_server.ingest.text import TextFile
 
 @dataclass
 class Trial:
-    """`refusal` is what would stop the loading, or set aside most of a topic's records."""
+    """What a mapping made of a sample. `refusal` would stop a load, or reject most of a topic."""
 
     events: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
@@ -31,10 +31,10 @@ class Subject(NamedTuple):
     name: str
     sample: Sample
     try_mapping: Callable[[Mapping], Trial]
-    encoding: str | None = None  # If it had to be guessed.
+    encoding: str | None = None  # The file's encoding, if that had to be guessed.
 
     def checked_proposal(self, given: Mapping) -> tuple[Proposal, Trial]:
-        """A mapping that loads the sample, beside the `given` keys. Raises `UnsureError`."""
+        """Find a mapping that, with the `given` keys, loads the sample. Raises `UnsureError`."""
         first: UnsureError | None = None
         for proposal in self._proposals(given):
             if self.encoding:

@@ -1,6 +1,6 @@
-"""Records into events by a mapping's rules, the same for files, HTTP and Kafka.
+"""Turn records into events by a mapping, in the same way for files, HTTP and Kafka.
 
-`encodings` reads bytes as objects, `fields` shows a block of them as columns, and `rules` says
-what to make of those. `writing` makes the events, `debezium` does so for changes of rows, and
-`mapper` ties them together. The work is done a column at a time, in Polars and msgspec.
+`schema` is the mapping as the user writes it, and `rules` compiles it. `fields` presents a block of
+records as columns, `writing` applies the rules to those, and `mapper` is the entry point. All work
+is done a column at a time, in Polars and msgspec.
 """

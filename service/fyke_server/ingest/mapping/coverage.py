@@ -1,7 +1,7 @@
-"""Report the fields that a mapping names and no record has had, and its rules that made nothing.
+"""Report the fields that a mapping names but no record has, and the rules that make no event.
 
-Whatever reads with one mapping into one list of problems keeps one tally: the files of a command,
-the partitions of a source across its reconnections, or the requests to a graph.
+The counts belong to a `Problems` list, so all readers that report there share them: the files of a
+command, the partitions of a source across its reconnections, or the requests to a graph.
 """
 
 import threading
@@ -9,15 +9,15 @@ from weakref import WeakKeyDictionary
 
 from fyke.problems import ProblemCode, Problems
 
-_Key = tuple[ProblemCode, str, str]  # With the mapping's name, and the field or the rule.
+_Key = tuple[ProblemCode, str, str]  # The problem, the mapping, and the field or rule.
 
-# A stream has no end to wait for, so it is judged after this many records. A rule may be rare.
+# A stream never ends, so it is judged after this many records. A rule may well apply only rarely.
 _THRESHOLDS = {ProblemCode.MISSING_FIELD: 10, ProblemCode.IDLE_RULE: 50}
 _MESSAGES = {
     ProblemCode.MISSING_FIELD: "{} names the field {!r}, which no record has had; check its name",
     ProblemCode.IDLE_RULE: "{} has made no event by its rule {}; check its when, each and table",
 }
-# How many records have missed each field or rule, or None once one has not.
+# How many records have missed each field or rule. The count becomes None at the first that has it.
 _tallies: WeakKeyDictionary[Problems, dict[_Key, int | None]] = WeakKeyDictionary()
 _lock = threading.Lock()
 
@@ -32,14 +32,14 @@ class Coverage:
         return self._missed.get((ProblemCode.MISSING_FIELD, self._name, field), 0) is None
 
     def note_field(self, field: str, records: int, *, had: bool) -> None:
-        """`records` is how many should have had it, which no deletion need."""
+        """`records` counts those that should have had the field, which deletions need not."""
         self._note((ProblemCode.MISSING_FIELD, self._name, field), records, had)
 
     def note_rule(self, rule: str, records: int, *, made: bool) -> None:
         self._note((ProblemCode.IDLE_RULE, self._name, rule), records, made)
 
     def finish(self) -> None:
-        """The input has ended, so even one record is enough to judge by."""
+        """Report every miss: the input has ended, so even one record is enough to judge by."""
         for key, count in self._missed.items():
             if count:
                 self.problems.hold(key[0], _MESSAGES[key[0]].format(*key[1:]), count=count, key=key)

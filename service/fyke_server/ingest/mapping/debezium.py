@@ -1,9 +1,11 @@
-"""Keep the graph in step with tables, from the changes of their rows.
+"""Keep the graph in step with database tables, from Debezium's JSON changes of their rows.
 
 Invariant: the graph holds what the rules make of each row as it is now. Every node and edge is
 named by its row's key, so a change needs nothing but the new row, and a delete nothing but the key.
-An edge is updated by that id, so a change or a snapshot that comes again adds no second one.
-A node is merged into and removed from, never replaced or deleted, since other rows may share it.
+An edge is updated by that id, so a change or a snapshot that comes again adds no second edge. A
+node is merged into and removed from, never replaced or deleted, since other rows may share it.
+Source: Debezium's `Envelope`, `TransactionMonitor` and `UnchangedToastedPlaceholder` classes, the
+package `io.debezium.time`, and the manual of its PostgreSQL connector.
 """
 
 import base64
@@ -61,7 +63,7 @@ class _Count(msgspec.Struct, gc=False):
 
 
 class Envelope(msgspec.Struct, gc=False):
-    """A change of a row, the start or end of a transaction, or one of those beside its schema."""
+    """One record: a row's change, a transaction's start or end, or a schema around either."""
 
     op: str | None = None
     before: Object | None = None
@@ -96,7 +98,7 @@ _decode_any = msgspec.json.Decoder(float_hook=msgspec.Raw).decode
 
 
 def decode_key(key: bytes | None) -> tuple[Object | None, bytes]:
-    """The columns of a record's key, if it is JSON, and their schema, if it has one."""
+    """Return the columns of a record's key, if it is JSON, and their schema, if it has one."""
     try:
         found = _decode_any(key or b"null")
     except (ValueError, RecursionError):
@@ -109,7 +111,7 @@ def decode_key(key: bytes | None) -> tuple[Object | None, bytes]:
 
 @lru_cache(maxsize=256)
 def casts_in(schema: bytes) -> dict[str, Kind]:
-    """How to read the columns that a schema of a change or of a key gives a meaning."""
+    """Return the kinds of the decimal and time columns in the schema of a change or a key."""
     found = msgspec.json.decode(schema or b"null", type=_Schema | None) or _Schema()
     row = next((part for part in found.fields if part.field == "after" and part.fields), found)
     casts = {}
@@ -123,7 +125,7 @@ def casts_in(schema: bytes) -> dict[str, Kind]:
 
 @lru_cache
 def placeholders(text: str) -> list[str]:
-    """As JSON, each form in which a column of some type says that its large value is unchanged."""
+    """List, as JSON, each form in which Debezium says that a large value is unchanged."""
     data = text.encode()
     binary = [base64.b64encode(data).decode(), base64.urlsafe_b64encode(data).decode(), data.hex()]
     uuid = UUID(bytes=hashlib.md5(data, usedforsecurity=False).digest(), version=3)
@@ -134,8 +136,11 @@ def placeholders(text: str) -> list[str]:
 
 
 class Changes:
-    """Beside its events, a record gets the `transaction` that it belongs to, and its `order` there.
-    The end of one has how many changes of the mapping's tables are `expected`."""
+    """Maps changes to events, with three more columns for putting transactions together.
+
+    `transaction` is a record's transaction, and `order` its position there. An END record has
+    `expected`, the number of changes to the mapping's tables.
+    """
 
     def __init__(self, mapping: Mapping, rules: Sequence[CompiledRule], coverage: Coverage) -> None:
         self._mapping, self._rules, self._coverage = mapping, rules, coverage
@@ -159,7 +164,7 @@ class Changes:
         old = _RowFields([row or NOTHING for row in olds], self._mapping, context)
         new.faults, old.faults, new.coverage = faults, faults, self._coverage
         ops, tables = _texts(changes, "op").fill_null(""), _tables(sources, records.topic)
-        # For each rule, the op of the records that are about its table.
+        # For each rule, the op of each record, which is empty for records of other tables.
         suffixes = [f".{rule.table}" if rule.table else "" for rule in self._rules]
         taken = [ops.set(~tables.str.ends_with(suffix), "") for suffix in suffixes]
         is_mapped = pl.select(pl.any_horizontal(given != "" for given in taken)).to_series()
@@ -191,7 +196,7 @@ class Changes:
             return []
         removals, writes = [], []
         for rule, given in zip(self._rules, taken, strict=True):
-            # Under transactions, a tombstone's delete was part of a step, and came before.
+            # With transactions, a tombstone adds nothing: its delete was in an earlier step.
             ops = given.replace(_TOMBSTONE.op, "") if self._mapping.transaction_topic else given
             has_row = ops.is_in(_WITH_ROW)
             is_written = has_row.clone()
@@ -204,12 +209,12 @@ class Changes:
             removals += _removals(rule, ops, is_written, new, old)
             used = is_written | ops.is_in(["d", _TOMBSTONE.op])
             rule.note_use(self._coverage, int(has_row.sum()), int(used.sum()))
-        # What one rule takes back, another may write.
+        # Removals go first, since one rule may write what another removes.
         return removals + writes
 
 
 class _RowFields(ObjectFields):
-    """A column is one property, whatever it holds, so that the next change replaces all of it."""
+    """A row's fields. A column is always one property, so the next change replaces all of it."""
 
     def text(self, name: str) -> pl.Series:
         cause = f"column {name!r} was too large to be sent unchanged; set REPLICA IDENTITY FULL"
@@ -246,7 +251,7 @@ def _texts(structs: Iterable[object], name: str) -> pl.Series:
 
 
 def _tables(sources: Sequence[Object], topic: str | None) -> pl.Series:
-    """As `.shop.orders`. A tombstone has no source, but a topic is named after its table."""
+    """Name each table as `.shop.orders`. A tombstone has no source, so its topic's name is used."""
     fields = ObjectFields(sources, Mapping(), {})
     space = fields.text("schema").fill_null(fields.text("db")).fill_null("")
     return ("." + space + "." + fields.text("table")).fill_null(f".{topic}")
@@ -274,7 +279,7 @@ def _inner(envelope: Envelope | None) -> Envelope:
 
 
 def _applies(rule: CompiledRule, rows: ObjectFields) -> pl.Series:
-    """A foreign key that is null means no edge. One that is missing is a mistake in the rule."""
+    """Mark the rows that the rule takes. A null foreign key means no edge; a missing one fails."""
     applies = passing(rows, rule.when)
     for name in rule.role_fields("src", "dst") if not rule.of_node else ():
         applies &= rows.is_filled(name) | rows.lacks(name)
@@ -284,7 +289,7 @@ def _applies(rule: CompiledRule, rows: ObjectFields) -> pl.Series:
 def _removals(
     rule: CompiledRule, ops: pl.Series, is_written: pl.Series, new: ObjectFields, old: ObjectFields
 ) -> list[pl.DataFrame]:
-    """Take back what was made of a row that is gone, has another id, or no longer passes."""
+    """Undo what the rule made of each row that is gone, has a new id, or now fails `when`."""
     role: Role = "node" if rule.of_node else "id"
     may_be_stale = ops.is_in(["u", "d", _TOMBSTONE.op]) | ((ops == "r") & ~is_written)
     if not may_be_stale.any():

@@ -1,4 +1,4 @@
-"""A block of records as columns, found by name: what a rule reads, whatever the encoding."""
+"""Present a block of records as named columns, whatever their encoding, and test conditions."""
 
 import copy
 import operator
@@ -23,18 +23,21 @@ _BOUNDS = {
 
 
 class Fields(ABC):
-    """`rows` has the record that each entry came from, and `faults` says which records are bad."""
+    """A block of entries. An entry is a record, or after `each` one item of a record's list.
+
+    `rows` has the record of each entry, and `faults` the cause for each record that is bad.
+    """
 
     noun = "field"
     is_table = False  # An ambiguous value stops the reading of a table, but only spoils a record.
-    escapes = False  # Whether `\;` is a semicolon.
+    escapes = False  # Whether `\;` in a cell is a literal semicolon, as in Gremlin's format.
 
     def __init__(self, count: int, mapping: Mapping) -> None:
         self.rows = pl.int_range(count, eager=True)
         self.items: pl.Series | None = None  # After `each`, the place of an entry in its list.
         self.mapping = mapping
-        self.cast = mapping.cast  # Only what the user gave, without a file's own kinds.
-        self.kinds: dict[str, Kind] = {}  # What the records say of themselves, as by a schema.
+        self.cast = mapping.cast  # The user's casts, without the kinds that a file declares.
+        self.kinds: dict[str, Kind] = {}  # The kinds that the records' own schema declares.
         self.faults: dict[int, str] = {}
         self.coverage = Coverage()
 
@@ -43,26 +46,26 @@ class Fields(ABC):
 
     @abstractmethod
     def names(self) -> list[str]:
-        """The fields that can be properties."""
+        """Return the names of the fields that can be properties."""
 
     @abstractmethod
     def text(self, name: str) -> pl.Series:
-        """As an id takes it. Null where it has no value."""
+        """Return a field as plain text, the form that an id takes. Null means no value."""
 
     @abstractmethod
     def value(self, name: str) -> pl.Series:
-        """As a property takes it, in JSON. Null where the record says nothing of it."""
+        """Return a field as JSON, the form that a property takes. Null means that it is absent."""
 
     @abstractmethod
     def lacks(self, name: str) -> pl.Series:
-        """Where there is no such field, not even an empty one."""
+        """Mark the entries that do not have the field at all, not even empty."""
 
     @abstractmethod
     def each(self, name: str) -> Self:
-        """An entry for each item of a list, in which `name` stands for the item."""
+        """Return an entry for each item of a list field. In them, `name` stands for the item."""
 
     def inside(self, name: str) -> Self:
-        """An entry for each item of the lists on the way to a field."""
+        """Return an entry for each item of any lists on the path to a nested field."""
         return self
 
     def kind(self, name: str) -> Kind | None:
@@ -72,14 +75,14 @@ class Fields(ABC):
         return name == other
 
     def listed(self, name: str) -> pl.Series:
-        """As `text`, but a list is its items, parted as in a table's cell."""
+        """Like `text`, but a list gives its items with semicolons between, as in a table."""
         return self.text(name)
 
     def is_filled(self, name: str) -> pl.Series:
         return self.text(name).is_not_null()
 
     def look_for(self, names: Iterable[str]) -> Self:
-        """Note which of these fields some record has."""
+        """Tell `coverage` which of these fields some record has."""
         for name in filterfalse(self.coverage.has_had, names):
             self.coverage.note_field(name, 0, had=not self.lacks(name).all())
         return self
@@ -106,7 +109,7 @@ class Fields(ABC):
         self.coverage.problems.report(ProblemCode.DOUBTFUL_COLUMN, message, count=count, key=name)
 
     def at(self, places: pl.Series) -> Self:
-        """These entries, which go on sharing `faults`."""
+        """Return the entries at these positions. They share `faults` with this block."""
         other = copy.copy(self)
         other.rows = self.rows.gather(places)
         other.items = None if self.items is None else self.items.gather(places)
@@ -121,7 +124,7 @@ class Fields(ABC):
 
 
 def passing(fields: Fields, tests: dict[str, Test]) -> pl.Series:
-    """A test sees only the records that passed those before it, so it may rely on them."""
+    """Mark the entries that pass a rule's `when`. A test sees only what passed the earlier ones."""
     passed = pl.repeat(True, len(fields), eager=True)
     for name, test in tests.items():
         if passed.any():

@@ -25,7 +25,7 @@ Mapped = tuple[pl.DataFrame, dict[int, str]]
 
 
 class Mapper:
-    """What a record becomes never depends on the records that come with it."""
+    """Applies one mapping. What a record becomes never depends on the others in its block."""
 
     def __init__(
         self, mapping: Mapping, ids: IdAssigner | None = None, coverage: Coverage | None = None
@@ -42,7 +42,7 @@ class Mapper:
         self.step = as_step(pl.col("events")) if is_debezium else step_of(self._rules)
 
     def map(self, records: Records) -> Mapped:
-        """A row for each record, and why some are bad. Its `events` are null if it makes none."""
+        """Return a row for each record, with null `events` if it makes none, and the faults."""
         try:
             rows, faults = self._map(records)
         except (TooManyFieldsError, RecursionError) as error:
@@ -51,7 +51,7 @@ class Mapper:
                 second, later = self.map(records.part(half, len(records)))
                 faults |= {half + row: cause for row, cause in later.items()}
                 return pl.concat([first, second]), faults
-            # What could just be decoded may be too deep to be written again.
+            # A record that could just be decoded may be nested too deeply to be encoded again.
             cause = json_cause(error) if isinstance(error, RecursionError) else str(error)
             rows, faults = self._map(replace(records, values=[b"-"]))[0], {0: cause}
         return rows.with_columns(rows["events"].scatter(sorted(faults), None)), faults

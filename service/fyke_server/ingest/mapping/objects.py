@@ -1,6 +1,7 @@
-"""The fields of decoded objects. `payer.id` is a field of that name, or else `id` in `payer`.
+"""Decode records into objects, and present the fields of those as columns.
 
-A column is gathered and written as JSON by loops that run in C, and Polars takes it from there.
+`payer.id` is the field of that name, or else `id` inside `payer`. A column is gathered and written
+as JSON by loops that run in C, and Polars does the rest.
 """
 
 import base64
@@ -35,13 +36,13 @@ Object = dict[str, Any]
 # A field costs some work for every record of a block, whether or not the record has it.
 MAX_FIELDS = 1000
 MAX_DOTS = 32  # A name is looked for on both sides of each of its dots.
-_MAX_SCALE = 20_000  # Of a decimal. PostgreSQL's is less.
+_MAX_SCALE = 20_000  # The largest scale of a decimal. PostgreSQL's limit is lower.
 NOTHING: Object = {}
 ABSENT = msgspec.Raw(b"")
 
 _ADVICE = "; list the rule's props"
-_AMOUNT_HINT = r"[\p{Sc}=]|\d([., ]|\P{ASCII})| \d|^0x"  # One search spares most text several.
-_BASE64 = r"^[A-Za-z0-9+/]{2,11}={1,2}$"  # Of no more than 64 bits, as a decimal mostly is.
+_AMOUNT_HINT = r"[\p{Sc}=]|\d([., ]|\P{ASCII})| \d|^0x"  # A quick first test for amounts.
+_BASE64 = r"^[A-Za-z0-9+/]{2,11}={1,2}$"  # Up to 64 bits, which holds most decimals.
 _encoder = msgspec.json.Encoder()
 
 T = TypeVar("T")
@@ -58,7 +59,7 @@ class TooManyFieldsError(Exception):
 
 
 class ObjectFields(Fields):
-    """`context` has what is known of each record besides its value, such as `$key`."""
+    """Fields of objects. `context` has the columns from outside the objects, such as `$key`."""
 
     def __init__(
         self, objects: Sequence[Object], mapping: Mapping, context: dict[str, Sequence[Any]]
@@ -110,7 +111,7 @@ class ObjectFields(Fields):
         return cells.zip_with(is_kept, values.fill_null("null"))
 
     def _warn_of_numbers(self, name: str, cells: pl.Series) -> None:
-        """A record's own kinds stand, since a stream has no first rows to decide by."""
+        """Warn of amounts in quotes. They stay text, as a stream has no sample to infer from."""
         texts = cells.head(100).str.extract('"([^"]*)"')
         if texts.str.contains("" if AMOUNT_NAME.search(name) else _AMOUNT_HINT).any():
             for warning in text_warnings(name, texts, texts.str.contains(_BASE64)):
@@ -129,7 +130,7 @@ class ObjectFields(Fields):
         return items.zip_with(is_list, self._text_of(name, cells.set(is_list, None)))
 
     def widths(self) -> pl.Series:
-        """How many fields each record has at its top."""
+        """Return how many top-level fields each record has."""
         return pl.Series(list(map(len, self._given[""])), dtype=pl.Int64)
 
     def at(self, places: pl.Series) -> Self:
@@ -204,7 +205,7 @@ class ObjectFields(Fields):
 
 
 def decimal_of(text: Any, scale: int) -> object:
-    """Kafka Connect sends base64 of big-endian two's complement, in which no point can be."""
+    """Decode Kafka Connect's decimal: base64 of big-endian two's complement, so with no point."""
     if type(text) is not str:
         return text
     with suppress(ValueError):
@@ -219,7 +220,7 @@ def _dots(name: str) -> list[int]:
 
 
 def _items(value: Any) -> list[Any]:
-    """One item needs no list around it. A list of lists of objects is those objects."""
+    """Return the items for `each`. A lone value is one item, and nested lists are flattened."""
     if type(value) is not list:
         return [value]
     if list not in map(type, value):
@@ -238,7 +239,7 @@ def read_objects(
 def read_each(
     decode: Callable[[Any], T], values: Sequence[bytes | None], blank: T
 ) -> tuple[list[T], dict[int, str]]:
-    """Decode all at once, and singly only on failure. An unreadable record gives `blank`."""
+    """Decode the values, and return the faults by row. An unreadable record becomes `blank`."""
     try:
         return list(map(decode, values)), {}
     except (ValueError, TypeError, RecursionError):
@@ -279,7 +280,7 @@ def _row(mapping: Mapping, value: bytes) -> Object:
 
 
 class ProjectingDecoder:
-    """Decodes only these fields of JSON, in under half the time. They must pass `can_project`."""
+    """Decodes only the named fields of JSON, in under half the time. See `can_project`."""
 
     def __init__(self, names: Collection[str]) -> None:
         shape, paths = _shape(names)
@@ -287,13 +288,13 @@ class ProjectingDecoder:
         self._getters = {name: attrgetter(path) for name, path in paths.items()}
 
     def read(self, values: Sequence[Any]) -> tuple[list[Object], _Columns, dict[int, str]]:
-        """Columns by name, or whole objects if some record has another shape; and any faults."""
+        """Return objects, columns and faults. The columns serve unless some record misfits."""
         with suppress(ValueError, TypeError, RecursionError):
             structs = list(map(self._decode, values))
             columns: _Columns = {name: [*map(get, structs)] for name, get in self._getters.items()}
             return [NOTHING] * len(values), columns, {}
         objects, faults = read_each(_objects.decode, values, NOTHING)
-        # A flaw in a field that nothing reads must not count just because of another record.
+        # A flaw in an unused field must not fail a record only because another has misfit.
         for row in list(faults):
             with suppress(ValueError, TypeError, RecursionError):
                 one = self._decode(values[row])
@@ -310,9 +311,10 @@ def can_project(names: Collection[str]) -> bool:
 
 
 def _shape(names: Collection[str]) -> tuple[Any, dict[str, str]]:
-    """A struct for these fields, and the path of attributes to each.
+    """Build a struct type for these fields, and return it with the attribute path of each.
 
-    A key with a dot in it goes before a nested field, so a record with one must fail to decode.
+    A key with a dot in it takes precedence over a nested field, so a record that has such a key
+    must fail to decode.
     """
     fields: dict[str, tuple[Any, Any]] = {}
     paths = {}

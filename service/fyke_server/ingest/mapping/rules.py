@@ -1,4 +1,4 @@
-"""A mapping's rules, or else its flags, in the one form that `writing` takes."""
+"""Compile a mapping's rules, or else its flags, into the one form that `writing` applies."""
 
 import json
 from dataclasses import dataclass, field, replace
@@ -24,19 +24,23 @@ LABEL_GAP = Part("", False)  # Ends each label in the template of a node's label
 
 @dataclass(frozen=True)
 class CompiledRule:
-    """How to make one node or edge. A property that is no template is a constant, as JSON."""
+    """How to make one node or edge of a record.
+
+    A role is a part of the event, such as `src` or `ts`, and has a template. A property is a
+    template too, or else a constant as JSON text.
+    """
 
     roles: dict[Role, Template]
     op: str
-    labels: dict[str, list[str]] = field(default_factory=dict)  # By the event's field.
+    labels: dict[str, list[str]] = field(default_factory=dict)  # Constant ones, by event field.
     props: dict[str, Template | str] = field(default_factory=dict)
     takes_the_rest: bool = False  # Each field that has no role becomes a property.
     optional: frozenset[Role] = frozenset()  # Roles whose fields a record may lack.
     when: dict[str, Test] = field(default_factory=dict)
     each: str | None = None
     table: str | None = None
-    mark: str = ""  # Tells its ids under `parallel` from those of the other rules.
-    name: str = ""  # Of a rule, for the user.
+    mark: str = ""  # Under `parallel`, this suffix keeps its ids apart from other rules' ids.
+    name: str = ""  # What messages call the rule. A rule made from flags has no name.
     casts: list[str] = field(default_factory=list)  # The fields that only a `cast` names.
 
     @property
@@ -44,12 +48,12 @@ class CompiledRule:
         return "node" in self.roles and "src" not in self.roles
 
     def role_fields(self, *roles: Role) -> list[str]:
-        """The fields that these roles read, or that any does."""
+        """Return the fields that these roles read, or that all roles read if none is given."""
         chosen = (self.roles.get(role, ()) for role in roles or self.roles)
         return [name for template in chosen for name in fields_of(template)]
 
     def fields(self) -> list[str]:
-        """Every field that it names."""
+        """Return every field that the rule names."""
         values = (value for value in self.props.values() if not isinstance(value, str))
         named = [*self.role_fields(), *self.when, *chain.from_iterable(map(fields_of, values))]
         return named + ([self.each] if self.each else [])
@@ -61,7 +65,7 @@ class CompiledRule:
         return {*self.fields()} - {*spare} | {*self.casts}
 
     def note_use(self, coverage: Coverage, offered: int, taken: int) -> None:
-        """It applied `taken` times to a block of which `offered` records are no deletions."""
+        """Note that the rule applied `taken` times to `offered` records, deletions apart."""
         for name in filterfalse(coverage.has_had, self.expected):
             is_tested = name in self.when or name == self.each
             coverage.note_field(name, offered if is_tested else min(offered, taken), had=False)
@@ -121,12 +125,12 @@ def _of_rule(rule: NodeRule | EdgeRule, number: int) -> CompiledRule:
 
 
 def _of_flags(mapping: Mapping) -> CompiledRule:
-    """As in a table, a field that has the name of a role needs no flag."""
+    """Make the one rule that flags describe. A field that is named after a role needs no flag."""
     of_node = "node" in mapping.map and not {"src", "dst"} & set(mapping.map)
     needed: list[Role] = ["node"] if of_node else ["src", "dst"]
     others: list[Role] = ["labels", "ts", "op"] if of_node else ["id", "type", "ts", "op"]
     settled = {"type": mapping.type, "id": mapping.parallel, "op": mapping.op}
-    if mapping.format == "debezium":  # These would be columns of the row, which may change.
+    if mapping.format == "debezium":  # These are never read from a row, which may change.
         settled |= dict.fromkeys(("type", "labels", "op"), True)
     optional = {role for role in others if role not in mapping.map and not settled.get(role)}
     roles = {

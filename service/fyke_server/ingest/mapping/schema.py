@@ -1,4 +1,8 @@
-"""How records become events. Each key but the rules is a flag too: `time_unit` is `--time-unit`."""
+"""A mapping as the user writes it, which says how records become events.
+
+Every key except the rules is also a flag: `time_unit` is `--time-unit`. A rule makes one node or
+edge of a record. Its texts are templates, in which `{payer.id}` is a field and `{{` a brace.
+"""
 
 import re
 import shlex
@@ -27,7 +31,7 @@ Scalar = str | bool | int | FiniteFloat
 _TOKEN = re.compile(r"\{\{|\}\}|\{([^{}]+)\}|[{}]|[^{}]+")
 
 Role = Literal["src", "dst", "node", "id", "ts", "type", "labels", "op"]
-Kind = str  # One that `_KIND` admits, or "json" for cells that are JSON already.
+Kind = str  # The type of a column's values, spelled as `_KIND` allows.
 Format = Literal["events", "json", "delimited", "debezium"]
 DateOrder = Literal["dmy", "mdy"]
 DecimalMark = Literal[".", ","]
@@ -42,7 +46,7 @@ _KIND = (
     r"^((string|int|float|bool)(\[\])?|ignore|time(\((s|ms|us|ns|days)\))?"
     r"|decimal(\(-?\d{1,3}\))?)$"
 )
-# With rules, each of them says this for itself.
+# Each rule sets these for itself, so a mapping with rules may not.
 _SAID_BY_RULES = "map", "type", "label", "op", "prefix"
 
 
@@ -107,7 +111,7 @@ class Test(_Table):
     @field_validator("matches")
     @classmethod
     def _check_pattern(cls, pattern: str) -> str:
-        import polars as pl  # It is slow to load, but only it knows what it will accept.
+        import polars as pl  # Polars is slow to load, but no other library has its syntax.
 
         try:
             for form in (pattern, WHOLE_MATCH.format(pattern)):
@@ -254,7 +258,7 @@ class Mapping(BaseModel):
 
     @property
     def given(self) -> set[str]:
-        """The keys that say something about a table. Any text has an encoding."""
+        """The keys that were set, except `encoding`, which applies to files of events too."""
         return set(self.model_dump(exclude_defaults=True)) - {"encoding"}
 
     @property
@@ -266,12 +270,12 @@ class Mapping(BaseModel):
 
     @property
     def constant_labels(self) -> dict[str, list[str]]:
-        """What `label` asks for, by the event's field."""
+        """The labels that `label` adds, keyed by the event's field that holds them."""
         fields = ("labels", "src_labels", "dst_labels")
         return {name: [self.label] for name in fields} if self.label else {}
 
     def conflict(self) -> str | None:
-        """Why its keys do not fit together, once all its layers are in."""
+        """Return why the keys contradict each other. Call this after the last `overlaid`."""
         if self.rules and (said := [key for key in _SAID_BY_RULES if getattr(self, key)]):
             return f"{said[0]}: a mapping with nodes or edges says this in each of them"
         if self.parallel and self.op == "replace":
@@ -283,7 +287,7 @@ class Mapping(BaseModel):
         return None
 
     def _conflict_with_changes(self) -> str | None:
-        """Whatever a row writes must be found again from its key alone."""
+        """Under Debezium, whatever a row writes must be found again from the row's key alone."""
         if self.parallel or self.op or {"op", "type", "labels"} & set(self.map):
             return "under Debezium, neither parallel nor op applies, and types and labels are fixed"
         if self.transaction_topic and not self.rules:
@@ -301,7 +305,7 @@ class Mapping(BaseModel):
         return None
 
     def overlaid(self, other: "Mapping") -> Self:
-        """Take the keys that `other` sets. Tables, such as `map`, are merged."""
+        """Return a copy with the keys that `other` sets. Tables, such as `map`, are merged."""
         update = {}
         for key in other.model_fields_set & set(Mapping.model_fields):
             old, new = getattr(self, key), getattr(other, key)
@@ -310,7 +314,7 @@ class Mapping(BaseModel):
 
 
 class Mappings(NamedTuple):
-    """Mappings with a pattern for the files that each is for. Later ones take precedence."""
+    """Mappings, each with a pattern for the files that it applies to. Later ones win."""
 
     layers: Sequence[tuple[str, Mapping]]
 
@@ -322,7 +326,7 @@ class Mappings(NamedTuple):
         return mapping
 
     def for_topics(self) -> Mapping | None:
-        """None if their records are events already. Raises `MappingError`."""
+        """Return the mapping for Kafka, or None if records are events. Raises `MappingError`."""
         mapping = Mapping()
         for pattern, layer in self.layers:
             mapping = mapping.overlaid(layer) if pattern == "*" else mapping
@@ -357,7 +361,7 @@ class MappingFile(Mapping):
 
 
 def read_mapping(path: str) -> list[tuple[str, Mapping]]:
-    """From TOML: keys for every file, then a table for each pattern of file names."""
+    """Read a TOML mapping as layers: one for every file, then one for each pattern of names."""
     file = read_toml(path, MappingFile)
     places = {f"files.{pattern}.": file.overlaid(layer) for pattern, layer in file.files.items()}
     for place, mapping in (places or {"": file}).items():

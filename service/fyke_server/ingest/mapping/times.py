@@ -26,7 +26,7 @@ _CLOCKS = ["%H:%M:%S%.f", "%H:%M", "%I:%M:%S%.f %p", "%I:%M %p"]
 
 
 def read_times(cells: pl.Series, mapping: Mapping, refuse: Refuse = lambda *_: None) -> pl.Series:
-    """Raises `MappingError` for a `time_format` that is none."""
+    """Read times as the mapping says. Raises `MappingError` if its `time_format` is invalid."""
     if spelling := mapping.time_format:
         cause = f"does not fit --time-format {spelling!r}"
         if "%Z" in spelling and "z" not in spelling:  # Polars would take any zone's name for UTC.
@@ -49,7 +49,7 @@ def read_times(cells: pl.Series, mapping: Mapping, refuse: Refuse = lambda *_: N
 
 
 def read_counts(cells: pl.Series, unit: TimeUnit) -> pl.Series:
-    """Numbers of a unit as milliseconds, rounded down. Whole ones lose no digit on the way."""
+    """Convert numbers of a unit to milliseconds, rounded down. Integers are converted exactly."""
     longer, shorter = _LENGTHS[unit]
     whole = cells.cast(pl.Int64, strict=False)
     times = whole // shorter
@@ -75,7 +75,7 @@ def _formatted(cells: pl.Series, spelling: str) -> pl.Series:
 
 
 def _spelled(cells: pl.Series, order: DateOrder | None, refuse: Refuse) -> pl.Series:
-    """Bring each to one of a few spellings, and try those in turn."""
+    """Read dates written as text: normalise their punctuation, then try each known format."""
     date, clock, zone = cells.str.to_lowercase().str.extract_groups(_TIME).struct.unnest()
     date = date.str.replace_all("[-/., ]+", "-").str.replace(r"sept\b", "sep")
     if order is None:

@@ -1,4 +1,7 @@
-"""Numbers as people write them: `1.234,5`, `- $220.00`, `(75.00)` and `12 EUR`."""
+"""Read a column of text as property values in JSON, and infer its kind if none is declared.
+
+Numbers may be written as people write them: `1.234,5`, `- $220.00`, `(75.00)` or `12 EUR`.
+"""
 
 import json
 import re
@@ -13,7 +16,7 @@ from fyke_server.ingest.errors import Refuse, excerpt
 from fyke_server.ingest.mapping.schema import DecimalMark, Kind, Mapping, cast_flag, time_unit_of
 from fyke_server.ingest.mapping.times import read_counts, read_times
 
-# These can only mean no value. The others do among numbers, but `NA` is also Namibia.
+# These words always mean no value. `NULL_WORDS` do so only among numbers: `NA` is also Namibia.
 SURE_NULL_WORDS = ["NULL", "null", r"\N", "NaN", "nan", "N/A", "n/a"]
 NULL_WORDS = [*SURE_NULL_WORDS, "Null", "NA", "<NA>", "None", "none", "nil", "-", "--", "\u2014"]
 
@@ -23,7 +26,7 @@ _CODES = (
     " usd eur gbp dollar dollars euro euros pounds yen rupees"
 )
 UNIT = rf"[A-Z]{{0,3}}\p{{Sc}}|%|{'|'.join(sorted(_CODES.split(), reverse=True))}"
-_SPACES = " '\u00a0\u202f\u2019"  # These part thousands whichever the decimal mark is.
+_SPACES = " '\u00a0\u202f\u2019"  # These separate thousands under either decimal mark.
 # Amounts that have no sure reading, such as `$1.2M`, `5.00 CR` and `12 XYZ`.
 _UNCLEAR = (
     r"^\W*(\p{Sc}\s?[0-9][0-9.,]*\s?\p{L}{1,3}|[0-9][0-9.,]*\s([A-Z]{3}|CR|DR)"
@@ -33,7 +36,7 @@ _UNCLEAR = (
 _DIGITS = rf"[-(]?[0-9][0-9.,{_SPACES}]*[-\u2013]?\s?"
 _MARKED = rf"^[-+(]?(\p{{L}}{{1,3}}[./]?\s?{_DIGITS}|{_DIGITS}\p{{L}}{{1,5}}\.?)\)?$"
 _LABEL = r"^([A-Za-z0-9-]+|[vV][0-9.]+)$"  # As `12B`, `CAD001` or `v1.2`.
-# No unit, but part of the number: its scale or its sign.
+# These marks look like units, but give the number's scale or sign.
 _FACTOR = r"(?i)(^|\P{L})([kmbcd万億亿]|[bm]n|mio|mln|lakh|crore|[cd]r)(\P{L}|$)"
 _HEX = r"^0x([0-9a-fA-F]{1,31})$"  # An address or a hash is longer.
 AMOUNT_NAME = re.compile(r"(?i)amount|price|balance|(\b|_)(amt|value|total|sum|fee|cost)(\b|_)")
@@ -45,7 +48,7 @@ _ESCAPES = {char: json.dumps(char)[1:-1] for char in [*map(chr, range(32)), '"',
 _TRUTHS = dict.fromkeys(("true", "t", "1"), "true") | dict.fromkeys(("false", "f", "0"), "false")
 _PLAIN = r"^-?(0|[1-9][0-9]{0,17})$"
 _PLAIN_FRACTION = r"^-?(0|[1-9][0-9]{0,17})\.[0-9]+$"
-_FEW_WORDS = 3  # So few may all be somebody's words for no value.
+_FEW_WORDS = 3  # This few distinct words in a column may all be somebody's way to write no value.
 
 
 def _number_pattern(mark: str, thousands: str) -> str:
@@ -62,7 +65,7 @@ CODE = r"^(-?0[0-9]+|'?\+[0-9 ]{9,}|[0-9]{1,3}(\.[0-9]{1,3}){3})$"
 
 
 def signed(cells: pl.Series) -> pl.Series:
-    """Without its currency, and with its sign in front. Two spaces keep `1$200` from a number."""
+    """Drop each currency and move the sign to the front. Two spaces keep `1$200` invalid."""
     cells = cells.str.replace_all("[\u2212\u2013\u2014]", "-").str.replace("^'([+-])", "${1}")
     cells = cells.str.replace(rf"^({UNIT})\s*-$|^-\s*({UNIT})$", "0")  # An accountant's zero.
     cells = cells.str.replace_all(f"{UNIT}|/-$", "  ").str.strip_chars()
@@ -72,7 +75,7 @@ def signed(cells: pl.Series) -> pl.Series:
 
 
 def unmarked(cells: pl.Series) -> pl.Series:
-    """For cells that the user calls numbers: with no unit of any kind, and in base ten."""
+    """Drop any unit, and convert hexadecimal. This is only for columns that are cast to numbers."""
     has_unit = cells.str.contains(_MARKED) & ~cells.str.contains(f"{_LABEL}|{_FACTOR}")
     cells = cells.str.replace(r"\p{L}+[./]?", "").zip_with(has_unit, cells)
     numbers = cells.str.extract(_HEX).str.to_integer(base=16, dtype=pl.Int128)
@@ -80,7 +83,7 @@ def unmarked(cells: pl.Series) -> pl.Series:
 
 
 def plain_numbers(numbers: pl.Series, mark: DecimalMark) -> pl.Series:
-    """With a decimal point, and nothing between thousands. Null for what is no number."""
+    """Rewrite numbers with a decimal point and no thousands separators. Other cells become null."""
     numbers = numbers.set(~numbers.str.contains(NUMBER[mark]).fill_null(True), None)
     if mark == ",":
         return numbers.str.replace_all(f"[.{_SPACES}]", "").str.replace(",", ".", literal=True)
@@ -88,13 +91,13 @@ def plain_numbers(numbers: pl.Series, mark: DecimalMark) -> pl.Series:
 
 
 def is_amount(cells: pl.Series) -> pl.Series:
-    """Whether each is meant as a quantity. Bare digits, or `CAD001`, may be a code."""
+    """Mark the cells that are meant as quantities. Bare digits, or `CAD001`, may be a code."""
     is_code = cells.str.contains(f"{CODE}|^[A-Za-z]*-?[0-9]+$")
     return (signed(cells).str.contains(ANY_NUMBER) & ~is_code) | cells.str.contains(_UNCLEAR)
 
 
 def text_warnings(name: str, texts: pl.Series, suspect: pl.Series) -> Iterator[str]:
-    """Why a column of text may be meant as numbers. Its name settles what its cells cannot."""
+    """Yield a warning if a text column seems to hold numbers, by its cells or by its name."""
     if AMOUNT_NAME.search(name):
         suspect |= texts.str.contains(f"{_MARKED}|{_HEX}|^'?[+-]?[0-9]+$")
     suspect |= texts.str.contains(_HEX) & (texts.str.len_bytes().n_unique() > 1)
@@ -106,7 +109,7 @@ def text_warnings(name: str, texts: pl.Series, suspect: pl.Series) -> Iterator[s
 
 
 def exact_numbers(decimals: pl.Series) -> pl.Series:
-    """Plain decimals as JSON. Null where neither an integer nor a float has all the digits."""
+    """Write decimals as JSON, or null where neither an integer nor a float keeps every digit."""
     floats = decimals.cast(pl.Float64, strict=False).cast(pl.String)
     numbers = decimals.cast(pl.Int64, strict=False).cast(pl.String).fill_null(floats)
     long = (decimals.str.strip_chars("-0.").str.len_bytes() > 15).arg_true()
@@ -136,7 +139,7 @@ def json_text(cells: pl.Series) -> pl.Series:
 
 
 def json_object(members: dict[str, pl.Series]) -> pl.Series:
-    """A row lacks the members that are null. With no gaps, one pass joins them all."""
+    """Join columns of JSON into an object for each row, leaving out the members that are null."""
     filled = {name: cells for name, cells in members.items() if cells.null_count() < len(cells)}
     filled = filled or members
     pairs = [(pl.lit(f"{json.dumps(name)}:"), pl.lit(cells)) for name, cells in filled.items()]
@@ -156,7 +159,7 @@ class ValueReader:
         self._inferred, self._mark = kind is None, mapping.decimal
         self._as_float, self._as_text = cast_flag(name, "float"), cast_flag(name, "string")
         self._unit: str | None = None
-        self._early_word: str | None = None  # One that went out as text, before the kind was known.
+        self._early_word: str | None = None  # A word read as text before the kind was known.
 
     def read(self, cells: pl.Series, refuse: Refuse) -> pl.Series:
         cells = without_nulls(cells, self._mapping)
@@ -173,7 +176,7 @@ class ValueReader:
         return values
 
     def _infer(self, cells: pl.Series, refuse: Refuse) -> Kind:
-        """The kind of these cells, which is the column's too unless they show too little."""
+        """Return the kind of these cells, and fix it for the column unless they show too little."""
         if cells.is_in(SURE_NULL_WORDS).all():
             return "float"
         if not self._early_word and cells.str.contains(_PLAIN).all():
@@ -261,7 +264,7 @@ class ValueReader:
         return plain_numbers(cells, self._mark or ".")
 
     def _mark_of(self, cells: pl.Series, refuse: Refuse) -> DecimalMark | None:
-        """The first cell that reads only one way decides. `1,234` reads both ways."""
+        """Infer the decimal mark from the first cell that reads only one way, unlike `1,234`."""
         point, comma = (cells.str.contains(NUMBER[mark]) for mark in ".,")
         if len(telling := (point != comma).arg_true()):
             return "." if point[telling[0]] else ","
@@ -273,9 +276,10 @@ class ValueReader:
 
 
 def _kind_of(sample: pl.Series) -> Kind:
-    """Half is enough, so that a stray word among numbers is reported and does not make all text.
+    """Infer a kind from a sample. Half of the cells, or of the distinct values, must be of it.
 
-    It may be half of the different values, so that a common word such as `pending` is reported too.
+    So a stray word among numbers, or a common one such as `pending`, is reported as a bad cell and
+    does not turn the whole column into text.
     """
     if 2 * sample.str.contains("(?i)^(true|false)$").sum() >= len(sample) > 0:
         return "bool"

@@ -1,4 +1,4 @@
-"""Make the events that rules ask for, as JSON, and gather those of each record.
+"""Apply compiled rules to a block of fields, and write each record's events as JSON.
 
 Python runs once for each column and for each bad record, and never for a good record.
 """
@@ -47,7 +47,7 @@ _ID_ROLES: tuple[Role, ...] = ("node", "src", "dst", "id")
 
 
 class Draft(NamedTuple):
-    """Events before they are written: a column for each field, and each property as JSON."""
+    """Events before they are written: a column for each role, and one of JSON for each property."""
 
     rows: pl.DataFrame
     props: dict[str, pl.Series]
@@ -68,7 +68,7 @@ class IdAssigner(Protocol):
 def write_all(
     rules: Sequence[CompiledRule], fields: Fields, places: pl.Series | None, ids: IdAssigner | None
 ) -> pl.DataFrame:
-    """For each record, its `events` and their latest `ts`. `places` or `ids` give the ids."""
+    """Return each record's `events` and latest `ts`. Ids come from `places` or from `ids`."""
     drafts, taken, deletions, unreadable = [], [], 0, len(fields.faults)
     for rule in rules:
         entries = fields
@@ -91,12 +91,12 @@ def write_all(
 
 
 def write(rule: CompiledRule, fields: Fields) -> pl.DataFrame:
-    """An event for each entry, with its record's `row`. Bad ones are noted in `fields.faults`."""
+    """Return an event for each entry, with its record's `row`. Bad ones go to `fields.faults`."""
     return _events(rule, _Writer(rule, fields).draft(None))
 
 
 def render(template: Template, fields: Fields) -> pl.Series:
-    """Null where any of its fields has no value."""
+    """Fill in a template for each entry. The text is null if any of its fields has no value."""
     if len(template) == 1 and template[0].is_field:
         return fields.text(template[0].text)
     parts = [pl.lit(fields.text(text) if is_field else text) for text, is_field in template]
@@ -104,7 +104,7 @@ def render(template: Template, fields: Fields) -> pl.Series:
 
 
 def by_record(written: Sequence[pl.DataFrame], count: int) -> pl.DataFrame:
-    """A row for each record: its `events` in order with commas between, and their latest `ts`."""
+    """Group events into a row for each record: its `events` joined by commas, and the last `ts`."""
     frame = pl.concat([pl.DataFrame(schema=_WRITTEN), *written])
     if frame["row"].n_unique() < len(frame):
         frame = frame.group_by("row").agg(pl.col("events").str.join(","), pl.col("ts").max())
@@ -115,7 +115,7 @@ def by_record(written: Sequence[pl.DataFrame], count: int) -> pl.DataFrame:
 
 
 def step_of(rules: Sequence[CompiledRule]) -> pl.Expr:
-    """A record's `events` as one step."""
+    """Return an expression that makes one step of a record's `events`."""
     return as_step(pl.col("events")) if rules[1:] or rules[0].each else pl.col("events")
 
 
@@ -124,7 +124,7 @@ def as_step(events: pl.Expr) -> pl.Expr:
 
 
 def _is_unambiguous(rule: CompiledRule, fields: Fields) -> bool:
-    """Whether each of its edges has a time or an id."""
+    """Whether each edge that the rule makes here has a time or an id."""
     keys = (render(rule.roles[role], fields) for role in ("ts", "id") if role in rule.roles)
     return rule.of_node or any(not without_nulls(key, fields.mapping).has_nulls() for key in keys)
 
@@ -147,7 +147,7 @@ def _events(rule: CompiledRule, draft: Draft) -> pl.DataFrame:
 
 
 class _Writer:
-    """Reads and checks what one rule takes of some fields."""
+    """Reads and checks the fields that one rule uses."""
 
     def __init__(self, rule: CompiledRule, fields: Fields) -> None:
         self._rule, self._fields = rule, fields
@@ -221,7 +221,7 @@ class _Writer:
         return times
 
     def _labels(self) -> pl.Series:
-        """A field with no value takes only its own label away."""
+        """Return each node's labels as JSON. A field with no value drops only its own label."""
         fields, constants = self._fields, self._rule.labels.get("labels", [])
         if "labels" not in self._roles:
             return self._nothing.fill_null(json.dumps(constants)) if constants else self._nothing
