@@ -130,7 +130,6 @@ TOPICS = [
     _flag(
         "--graph-field",
         "Send each record of a --topic to the graph that this field names, or that $key does.",
-        "graph_field",
         default=None,
         metavar="FIELD",
     ),

@@ -102,7 +102,7 @@ class KafkaSource:
             topics=self._topics,
             state=state,
             message=message,
-            lag=sum(tp.lag for tp in partitions) if is_known else None,
+            lag=sum(status.lag for status in partitions) if is_known else None,
             rejected=ledger.count_rejected(),
             held=self._held,
             out_of_order=self._health.out_of_order,

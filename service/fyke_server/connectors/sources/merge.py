@@ -206,10 +206,10 @@ class Merge:
                 early = buffer.release(limit)
                 self._problems.report(
                     ProblemCode.RELEASED_EARLY,
-                    f"records of {buffer.partitions[0].topic!r} were applied before their lateness "
-                    f"of {text_of(buffer.lateness_ms)} had passed, since over {most_mib:,} MiB were "
-                    "held, so late ones may miss matches; raise --max-held-mib, or shorten the "
-                    "lateness",
+                    f"records of {buffer.partitions[0].topic!r} were applied before their lateness"
+                    f" of {text_of(buffer.lateness_ms)} had passed, since over {most_mib:,} MiB"
+                    " were held, so late ones may miss matches; raise --max-held-mib, or shorten"
+                    " the lateness",
                     count=sum(len(run.times) for run in early),
                 )
                 runs += early

@@ -168,9 +168,8 @@ class TransactionDecoder(Decoder):
             self._partitions[source]: (rows["index"].to_numpy(), rows["offset"].to_numpy())
             for (source,), rows in firsts.sort("index").partition_by("source", as_dict=True).items()
         }
-        is_lost = pl.col("step").is_in(list(causes)) & pl.any_horizontal(
-            pl.col("events", "cause").is_not_null()
-        )
+        matters = pl.any_horizontal(pl.col("events", "cause").is_not_null())
+        is_lost = pl.col("step").is_in(list(causes)) & matters
         lost = due.filter(is_lost).sort("offset")["source", "offset", "step", "cause", "value"]
         rejected = []
         for source, offset, step, cause, value in lost.iter_rows():
@@ -200,17 +199,15 @@ def _with_steps(held: pl.DataFrame, ends: pl.DataFrame) -> pl.DataFrame:
     """
     all_ends = held.filter(_is_end)
     # No END is coming for a change that is long before another's END.
-    is_orphan = ~_name.is_in(all_ends["transaction"].implode()) & (
-        _at + SKEW_MS < pl.lit(all_ends["at"].max(), pl.Int64)
-    )
+    is_old = _at + SKEW_MS < pl.lit(all_ends["at"].max(), pl.Int64)
+    is_orphan = ~_name.is_in(all_ends["transaction"].implode()) & is_old
     is_loose = (_name.is_null() | is_orphan).fill_null(False)
     is_leading = is_loose.cast(pl.Int8).cum_min().over("source") == 1
     by_time = pl.col("ts").fill_null(np.iinfo(np.int64).min).cum_max().over("source")
 
     numbers = ends.select("transaction", number=pl.int_range(pl.len()) + len(held) + 1)
-    held = held.join(numbers, "transaction", "left", maintain_order="left").with_columns(
-        is_leading=is_leading, by_time=by_time
-    )
+    held = held.join(numbers, "transaction", "left", maintain_order="left")
+    held = held.with_columns(is_leading=is_leading, by_time=by_time)
     # A record that is unreadable is of no known transaction, and must not take one down with it.
     is_stray = _name.is_null() & pl.col("cause").is_not_null()
     pushed = pl.col("number").cum_min(reverse=True).backward_fill().over("source")

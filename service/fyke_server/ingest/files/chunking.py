@@ -98,9 +98,8 @@ def read_records(blocks: Iterable[Chunk], reading: Reading, *, are_events: bool)
     if mapper and mapping.format == "debezium":
         frames = _by_transaction(frames)
     step = mapper.step if mapper else pl.col("events")
-    yield from writer.chunks(
-        frame.select("line", "ts", event=step).drop_nulls("event") for frame in frames
-    )
+    frames = (frame.select("line", "ts", event=step).drop_nulls("event") for frame in frames)
+    yield from writer.chunks(frames)
 
 
 def _frame(block: Chunk, mapper: Mapper | None, writer: ChunkWriter) -> pl.DataFrame:

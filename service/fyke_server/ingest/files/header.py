@@ -135,9 +135,8 @@ class Header:
         gap = LABEL_GAP if role == "labels" else Part(self.mapping.id_separator or "", False)
         names = (str(at + 1) if self.find(self.names[at])[1:] else self.names[at] for at in columns)
         first, *rest = names
-        return field_template(first, prefix) + tuple(
-            part for name in rest for part in (gap, Part(name, True))
-        )
+        later = (part for name in rest for part in (gap, Part(name, True)))
+        return (*field_template(first, prefix), *later)
 
     def _roles(self) -> dict[Role, list[int]]:
         """Return the columns of each role, or nothing if they make neither an edge nor a node."""

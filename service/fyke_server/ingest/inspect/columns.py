@@ -4,20 +4,20 @@ import re
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cached_property
 from itertools import compress
 from typing import Any
 
 import polars as pl
 
 from fyke.limits import MAX_FUTURE_MS
+from fyke_server.ingest.inspect import headings
 from fyke_server.ingest.mapping.schema import Mapping
-from fyke_server.ingest.mapping.times import read_times
+from fyke_server.ingest.mapping.values import read_times
 
 Row = dict[str, Any]
 Keys = dict[str, Any]  # Some keys of a mapping, as they would stand in its file.
 
-_WORD = re.compile(r"[A-Z]+(?![a-z])|[A-Z]?[a-z]+")
 _MAX_COLUMNS = 200  # The cost is quadratic, since every pair of columns is compared.
 _INTEGER = re.compile(r"-?\d+")
 # Cells that are no ids: a fraction, a negative number, money, a boolean, a clock time, a sentence.
@@ -30,102 +30,6 @@ _DECIMAL = re.compile(r"[-+ $€£¥]*(0|[1-9][\d,]*)(?P<fraction>\.\d+)?")
 # A number may be a time if, in one of these units, it falls between 1973 and 2096.
 _UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _LEAST_SECONDS, _MOST_SECONDS = 10**8, 4 * 10**9
-
-
-def _set(words: str) -> frozenset[str]:
-    return frozenset(words.split())
-
-
-# Words that say which end of an edge a column is about.
-SOURCES = _set(
-    "src source from payer sender sending orig origin originator originating debtor debit remitter"
-    " caller parent follower citing start"
-)
-TARGETS = _set(
-    "dst dest destination target to payee receiver receiving recipient bene beneficiary creditor"
-    " credit counterparty callee child followee followed cited resp responder end"
-)
-BOUNDS = _set("from to start end")  # These also name the two ends of a range.
-# Words for who acts and what is acted on, which give a direction where no other word does.
-ACTORS = _set(
-    "user account customer client card employee person author buyer member principal"
-    " actor subject head"
-)
-OBJECTS = _set(
-    "host hostname server computer machine workstation device resource merchant seller terminal"
-    " item product movie film book page"
-)
-PEERS = _set("friend manager supervisor referrer contact neighbor neighbour peer other object tail")
-
-# Words for what a column holds. A key identifies a node, a name may, and an attribute does not.
-KEYS = _set("id uuid guid key number code account address ip iban wallet node vertex")
-NAMES = _set("name email title label")
-KINDS = ACTORS | OBJECTS | _set("company organisation post forum comment tag station airport")
-ATTRIBUTES = _set(
-    "bank bic swift routing sort branch country city state region location zip zipcode zone"
-    " currency type category class status result format channel protocol proto service domain"
-    " mac asn gender language department team token contract"
-)
-MEASURES = _set(
-    "amount value price total sum balance fee cost weight rating score count quantity size length"
-    " bytes packets port duration distance age step tick round epoch block nonce gas index row"
-    " unnamed year month day hour lat lon lng is flag"
-)
-AMOUNTS = _set("amount value price total sum balance fee cost")
-TIMES = _set("t ts time timestamp date datetime at created creation when")
-OTHER_TIMES = _set(
-    "birth birthday dob due expiry expires updated modified end ended last deleted deletion"
-    " opened closed joined registered signup"
-)
-RELATIONS = _set("relation relationship predicate")
-EVENTS = _set("transaction payment transfer event edge flow message login order trip call")
-
-_KNOWN = SOURCES | TARGETS | PEERS | KEYS | NAMES | KINDS | ATTRIBUTES | MEASURES | TIMES | EVENTS
-_SPELLINGS = {
-    **dict.fromkeys(("acct", "acc"), "account"),
-    **dict.fromkeys(("no", "num", "nr"), "number"),
-    **dict.fromkeys(("tx", "txn", "tran", "trans"), "transaction"),
-    **dict.fromkeys(("sa", "saddr", "sip"), "src address"),
-    **dict.fromkeys(("da", "daddr", "dip"), "dst address"),
-    **dict.fromkeys(("addr", "h"), "address"),
-    **dict.fromkeys(("p", "sport", "dport"), "port"),
-    **{"stime": "start time", "ltime": "last time"},
-    **{"amt": "amount", "pkts": "packets", "cc": "card", "cust": "customer", "uid": "id"},
-}
-
-
-@cache
-def words_of(name: str) -> tuple[str, ...]:
-    """Split a name into words: `srcIP`, `SRC_IP` and `srcip` all give `src` and `ip`."""
-    words = (word.lower() for word in _WORD.findall(name))
-    joined = re.sub(r"\bcounter party\b", "counterparty", " ".join(words))
-    joined = re.sub(r"^([sd]) ip$", r"\1ip", joined)
-    return tuple(part for word in joined.split() for part in _known_parts(word) or [word])
-
-
-def is_known(name: str) -> bool:
-    return not _KNOWN.isdisjoint(words_of(name))
-
-
-def label_of(name: str) -> str:
-    """Make a label of a table's name: `order_items` gives `OrderItem`."""
-    title = "".join(map(str.title, _WORD.findall(name)[:3]))
-    return re.sub("(?<![su])s$", "", re.sub("ies$", "y", title)) or "Record"
-
-
-def type_of(name: str) -> str:
-    return "_".join(_WORD.findall(name)[:3]).upper() or "RECORD"
-
-
-def _known_parts(word: str, most: int = 3) -> list[str]:
-    """Split a word into the known words that it is run together from, or return nothing."""
-    if word in _KNOWN or word in _SPELLINGS:
-        return _SPELLINGS.get(word, word).split()
-    for at in range(2, min(len(word) - 1, 12)) if most > 1 else ():
-        head, rest = _known_parts(word[:at], 1), _known_parts(word[at:], most - 1)
-        if head and rest:
-            return head + rest
-    return []
 
 
 @dataclass(frozen=True, eq=False)
@@ -146,7 +50,7 @@ class Column:
 
     @cached_property
     def words(self) -> frozenset[str]:
-        return frozenset(words_of(self.heading))
+        return frozenset(headings.words_of(self.heading))
 
     @cached_property
     def is_integer(self) -> bool:
@@ -159,15 +63,15 @@ class Column:
 
     @property
     def is_attribute(self) -> bool:
-        return bool(self.words & ATTRIBUTES)
+        return bool(self.words & headings.ATTRIBUTES)
 
     @cached_property
     def may_be_nodes(self) -> bool:
         is_filled = 2 * len(self.cells) > len(self.values)
         is_other = 4 * sum(map(bool, map(_NO_ID.fullmatch, self.cells))) > len(self.cells)
-        is_measure = self.words & MEASURES and "id" not in self.words
+        is_measure = self.words & headings.MEASURES and "id" not in self.words
         is_measure = is_measure or self.words in ({"debit"}, {"credit"})
-        is_time = self.words & TIMES or self.time_formats
+        is_time = self.words & headings.TIMES or self.time_formats
         return bool(self.heading) and is_filled and not (is_other or is_measure or is_time)
 
     @cached_property
@@ -180,7 +84,7 @@ class Column:
         ways: list[Keys] = []
         if not len(numbers):
             ways = [{}, {"date_order": "dmy"}, {"date_order": "mdy"}]
-        elif self.words & TIMES:
+        elif self.words & headings.TIMES:
             ways = [
                 {"time_unit": unit}
                 for unit, size in _UNITS.items()
@@ -201,21 +105,21 @@ class Column:
 
     @property
     def is_time_of_day(self) -> bool:
-        is_filled = len(self.cells) == len(self.values) and bool(self.words & TIMES)
+        is_filled = len(self.cells) == len(self.values) and bool(self.words & headings.TIMES)
         return is_filled and all(map(_TIME_OF_DAY.fullmatch, self.cells))
 
     @property
     def has_quoted_amounts(self) -> bool:
         """Whether the column, as a field of JSON, has amounts in quotes, which would stay text."""
         numbers = list(map(_DECIMAL.fullmatch, self.cells))
-        if not (all(numbers) and str in map(type, self.values)) or self.words & KEYS:
+        if not (all(numbers) and str in map(type, self.values)) or self.words & headings.KEYS:
             return False
         has_fraction = any(number and number["fraction"] for number in numbers)
-        return bool(self.words & AMOUNTS or (has_fraction and "version" not in self.words))
+        return bool(self.words & headings.AMOUNTS or (has_fraction and "version" not in self.words))
 
     def needs_float(self, is_json: bool) -> bool:
         """Whether the column has amounts past 64 bits, such as wei, or quoted amounts in JSON."""
-        is_amount = self.is_integer and bool(self.words & AMOUNTS)
+        is_amount = self.is_integer and bool(self.words & headings.AMOUNTS)
         is_huge = is_amount and any(abs(float(cell)) >= 2**63 for cell in self.cells)
         return is_huge or (is_json and self.has_quoted_amounts)
 

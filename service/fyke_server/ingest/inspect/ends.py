@@ -10,21 +10,9 @@ from itertools import combinations, pairwise
 from statistics import fmean
 from typing import NamedTuple
 
-from fyke_server.ingest.inspect.columns import (
-    ACTORS,
-    BOUNDS,
-    EVENTS,
-    KEYS,
-    KINDS,
-    NAMES,
-    OBJECTS,
-    PEERS,
-    SOURCES,
-    TARGETS,
-    Column,
-    label_of,
-    words_of,
-)
+from fyke_server.ingest.inspect import headings
+from fyke_server.ingest.inspect.columns import Column
+from fyke_server.ingest.inspect.headings import ACTORS, KEYS, KINDS, NAMES, SOURCES, TARGETS
 
 _LEAST_SHARED = 0.2  # Two columns with a larger `shared_with` are candidates for that alone.
 _MAX_CANDIDATES = 6
@@ -62,7 +50,7 @@ def candidates_by_name(columns: Sequence[Column], table: str) -> tuple[list[Cand
     elif support == Support.WEAK:
         is_edge, is_node = not set(parties) - set(best[0]), False
     else:
-        is_free = key is None or not others or key.words & EVENTS
+        is_free = key is None or not others or key.words & headings.EVENTS
         is_edge, is_node = support > Support.POSSIBLE or bool(is_free), False
     if is_node:
         return nodes, True
@@ -98,13 +86,15 @@ def candidates_by_place(columns: Sequence[Column]) -> tuple[list[Candidate], boo
 
 def is_record_id(column: Column) -> bool:
     """Whether the column is named as the record's own id, and no two records share a value."""
-    rest = column.words - EVENTS
+    rest = column.words - headings.EVENTS
     is_own = "." not in column.name and not column.name[-1].isdigit()  # Not `txId1` or `payer.id`.
     return column.is_unique and is_own and rest in ({"id"}, {"uuid"}, {"guid"})
 
 
 def kind_of(column: Column) -> str | None:
-    return next((word for word in reversed(words_of(column.heading)) if word in KINDS), None)
+    return next(
+        (word for word in reversed(headings.words_of(column.heading)) if word in KINDS), None
+    )
 
 
 def _key_of(ids: Sequence[Column]) -> Column | None:
@@ -125,7 +115,7 @@ def _pairs(
         sides = _side(src), _side(dst)
         if sides == (0, 0) and _are_twins(src, dst):  # As in `To Bank, Account`.
             sides = _sides_beside(src, dst, columns)
-        elif sides == (0, 0) and src.words & OBJECTS and dst.words & ACTORS:
+        elif sides == (0, 0) and src.words & headings.OBJECTS and dst.words & ACTORS:
             sides = 1, -1
         ends = (dst, src) if sides[0] > sides[1] else (src, dst)
         if (support := _support(*ends, is_first=is_first)) is not None:
@@ -148,7 +138,7 @@ def _support(src: Column, dst: Column, *, is_first: bool) -> Support | None:
         return None
     if _are_twins(src, dst) and is_alike:
         return Support.LIKELY if are_parties else Support.POSSIBLE
-    is_acted_on = dst.words & (OBJECTS | PEERS | (TARGETS - BOUNDS))
+    is_acted_on = dst.words & (headings.OBJECTS | headings.PEERS | (TARGETS - headings.BOUNDS))
     if are_parties and not _side(src) and src.words & ACTORS and is_acted_on:
         return Support.LIKELY
     # Any two columns of small numbers share some.
@@ -164,22 +154,22 @@ def _with_kinds(src: Column, dst: Column) -> list[Candidate]:
         return [together]
     if kind_of(src) and kind_of(dst):
         return [together if kind_of(src) == kind_of(dst) else apart]
-    roles = SOURCES | TARGETS | PEERS
+    roles = SOURCES | TARGETS | headings.PEERS
     is_named = all(column.words & KEYS and not column.words & roles for column in (src, dst))
     return [together, apart] if is_named else [together]
 
 
 def _describes_nodes(key: Column, others: Sequence[Column], table: str) -> bool:
     """Whether the table is named after what its key stands for, or has a column of names."""
-    stem = set(words_of(label_of(table))) - EVENTS
+    stem = set(headings.words_of(headings.label_of(table))) - headings.EVENTS
     is_named = any(column.words & NAMES and not _side(column) for column in others)
     return is_named or (bool(stem) and stem <= key.words) or "node" in stem
 
 
 def _is_party(column: Column) -> bool:
     """Whether a column names somebody, as `user_id` and `sender` do and `user_agent` does not."""
-    sides = SOURCES | TARGETS | PEERS
-    words = [word for word in words_of(column.heading) if word not in sides and word[1:]]
+    sides = SOURCES | TARGETS | headings.PEERS
+    words = [word for word in headings.words_of(column.heading) if word not in sides and word[1:]]
     return words[-1] in KEYS | NAMES | KINDS if words else bool(column.words & sides)
 
 
@@ -204,7 +194,7 @@ def _are_twins(one: Column, other: Column) -> bool:
 
 
 def _is_range(low: Column, high: Column) -> bool:
-    if not all(column.is_integer and column.words & BOUNDS for column in (low, high)):
+    if not all(column.is_integer and column.words & headings.BOUNDS for column in (low, high)):
         return False
     rows = zip(low.cells, high.cells, strict=False)
     return not low.words & (KEYS | KINDS) and all(float(a) <= float(b) for a, b in rows)

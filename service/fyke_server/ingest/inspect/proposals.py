@@ -5,20 +5,8 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from fyke.errors import FykeError
-from fyke_server.ingest.inspect.columns import (
-    EVENTS,
-    KINDS,
-    OTHER_TIMES,
-    RELATIONS,
-    TIMES,
-    Column,
-    Keys,
-    Row,
-    columns_of,
-    label_of,
-    type_of,
-    words_of,
-)
+from fyke_server.ingest.inspect import headings
+from fyke_server.ingest.inspect.columns import Column, Keys, Row, columns_of
 from fyke_server.ingest.inspect.ends import (
     Candidate,
     candidates_by_name,
@@ -120,7 +108,7 @@ def _mapped(
         roles |= ({"ts": time} if time else {}) | _other_roles(rest)
         keys |= _edge_keys(roles, rest, remarks, None if is_plain else name)
     elif not is_plain:
-        keys["label"] = label_of(name)
+        keys["label"] = headings.label_of(name)
     if candidate.apart:
         keys["prefix"] = {end: f"{_noun(roles[end])}:" for end in ("src", "dst")}
     if "op" in by_role and not _has_operations(rest):
@@ -148,8 +136,8 @@ def _likeliest_times(columns: Sequence[Column], given: Mapping) -> list[Column]:
     """Return the best columns for an edge's time: several, if names cannot choose among them."""
 
     def rank(column: Column) -> tuple[bool, ...]:
-        of_a_party = column.words & (OTHER_TIMES | KINDS)
-        is_named, of_the_event = column.words & TIMES, column.words & EVENTS
+        of_a_party = column.words & (headings.OTHER_TIMES | headings.KINDS)
+        is_named, of_the_event = column.words & headings.TIMES, column.words & headings.EVENTS
         return column.name.casefold() != "ts", bool(of_a_party), not is_named, not of_the_event
 
     times = [column for column in columns if column.time_formats or column.name.casefold() == "ts"]
@@ -179,7 +167,7 @@ def _other_roles(columns: Sequence[Column]) -> dict[str, Column]:
     # Among several ids, such as an order's and its payment's, any may repeat later in the file.
     ids = [column for column in columns if is_record_id(column)]
     ids = [column for column in ids if not ids[1:] or len(column.words) == 1]
-    types = [column for column in columns if column.words and column.words <= RELATIONS]
+    types = [column for column in columns if column.words and column.words <= headings.RELATIONS]
     types = [column for column in types if None not in column.values and not column.is_integer]
     return {role: found[0] for role, found in (("id", ids), ("type", types)) if found}
 
@@ -193,10 +181,12 @@ def _edge_keys(
     if types := roles.get("type") or by_role.get("type"):
         is_direction = {cell.lower() for cell in types.distinct} <= {"directed", "undirected"}
         if types.is_integer or is_direction:
-            keys["type"] = type_of(name) if name else "EDGE"
+            keys["type"] = headings.type_of(name) if name else "EDGE"
     elif name is not None:
-        keys["type"] = type_of(name)
-    if unread := [column.name for column in columns if column.words & TIMES and "ts" not in roles]:
+        keys["type"] = headings.type_of(name)
+    if unread := [
+        column.name for column in columns if column.words & headings.TIMES and "ts" not in roles
+    ]:
         advice = "to make it the time, give --map ts with --time-unit or --time-format"
         remarks.append(f"{unread[0]!r} is no date that fyke knows, so it is a property; {advice}.")
     if "id" in roles:
@@ -218,7 +208,7 @@ def _has_operations(columns: Sequence[Column]) -> bool:
 
 
 def _noun(column: Column) -> str:
-    return kind_of(column) or words_of(column.heading)[0]
+    return kind_of(column) or headings.words_of(column.heading)[0]
 
 
 def _header_keys(columns: Sequence[Column], roles: dict[str, Column]) -> Keys:
@@ -277,11 +267,9 @@ def _of_lists(sample: Sample, lists: Sequence[str], given: Mapping) -> Proposal 
         except UnsureError:
             continue
         rest = dict(found.keys)
-        roles = {role: role for role in ("src", "dst", "node", "id", "ts") if role in items[0]}
-        roles = {
-            role: name for role, name in roles.items() if name not in rest.get("map", {}).values()
-        }
-        roles |= rest.pop("map", {})
+        mapped = rest.pop("map", {})
+        plain = [role for role in ("src", "dst", "node", "id", "ts") if role in items[0]]
+        roles = {role: role for role in plain if role not in mapped.values()} | mapped
         prefixes, label = rest.pop("prefix", {}), rest.pop("label", None)
         if rest.get("parallel") or "node" in roles:
             roles.pop("id", None)
@@ -324,7 +312,9 @@ class _Table:
         """Return the records' Kafka key, or else columns that are named as a key and are unique."""
         if self.key:
             return self.key
-        id_names = [name for name in self.columns if _referent(name) in ("", label_of(self.name))]
+        id_names = [
+            name for name in self.columns if _referent(name) in ("", headings.label_of(self.name))
+        ]
         links = [name for name in self.columns if _referent(name)]
         for names in [*([name] for name in id_names), links if len(links) == 2 else []]:
             keys = {repr([row.get(name) for name in names]) for row in self.inserted}
@@ -367,7 +357,7 @@ def propose_for_changes(sample: Sample) -> Proposal:
 
 
 def _rules(table: _Table) -> tuple[Keys, list[Keys]]:
-    primary, label = table.primary_key(), label_of(table.name)
+    primary, label = table.primary_key(), headings.label_of(table.name)
     key = "/".join(f"{{{name}}}" for name in primary)
     node = f"{label.lower()}:{key}"
     links = {
@@ -376,7 +366,7 @@ def _rules(table: _Table) -> tuple[Keys, list[Keys]]:
     props = [name for name in table.columns if name not in [*links, *primary]]
     edges = [
         {"table": table.name, "src": node, "dst": f"{other.lower()}:{{{name}}}"}
-        | {"type": type_of(label + other), "id": key}
+        | {"type": headings.type_of(label + other), "id": key}
         for name, other in links.items()
     ]
     return {"table": table.name, "node": node, "labels": [label], "props": props}, edges
@@ -384,6 +374,6 @@ def _rules(table: _Table) -> tuple[Keys, list[Keys]]:
 
 def _referent(name: str) -> str | None:
     """Return what a key refers to: `Customer` for `customer_id`, "" for `id`, None for no key."""
-    if words_of(name)[-1:] != ("id",):
+    if headings.words_of(name)[-1:] != ("id",):
         return None
-    return label_of(stem) if (stem := name[:-2].rstrip("_")) else ""
+    return headings.label_of(stem) if (stem := name[:-2].rstrip("_")) else ""

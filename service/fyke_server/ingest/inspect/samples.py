@@ -18,7 +18,8 @@ from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.files import graph, published
 from fyke_server.ingest.files.delimited import likeliest_delimiter, may_be_header, rows_of
 from fyke_server.ingest.files.events import EVENT_FIELDS, reader_for
-from fyke_server.ingest.inspect.columns import Keys, Row, is_known, words_of
+from fyke_server.ingest.inspect import headings
+from fyke_server.ingest.inspect.columns import Keys, Row
 from fyke_server.ingest.mapping.schema import BLANKS, Mapping
 from fyke_server.ingest.records import Records
 from fyke_server.ingest.text import Piece, TextFile, first_record
@@ -226,7 +227,9 @@ def _stands_out(cells: Sequence[Sequence[str]]) -> bool:
         return False
     full_rows = [row for row in rest[:20] if len(row) == len(first)]
     for name, *below in zip(first, *full_rows, strict=True):
-        is_heading = is_known(name) and words_of(name) not in map(words_of, below)
+        is_heading = headings.is_known(name) and headings.words_of(name) not in map(
+            headings.words_of, below
+        )
         is_above_ids = below[1:] and not _ID_MARK.search(name) and all(map(_ID_MARK.search, below))
         if _DECLARED.fullmatch(name) or is_heading or is_above_ids:
             return True

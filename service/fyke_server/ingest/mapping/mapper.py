@@ -17,7 +17,7 @@ from fyke_server.ingest.mapping.objects import (
 )
 from fyke_server.ingest.mapping.rules import compile_rules
 from fyke_server.ingest.mapping.schema import Mapping
-from fyke_server.ingest.mapping.times import read_times
+from fyke_server.ingest.mapping.values import read_times
 from fyke_server.ingest.mapping.writing import IdAssigner, as_step, step_of, write_all
 from fyke_server.ingest.records import Records
 

@@ -22,13 +22,13 @@ from fyke_server.ingest.mapping.schema import (
     fields_of,
     time_unit_of,
 )
-from fyke_server.ingest.mapping.times import read_times
 from fyke_server.ingest.mapping.values import (
     SURE_NULL_WORDS,
     ValueReader,
     has_any,
     json_object,
     json_text,
+    read_times,
     without_nulls,
 )
 from fyke_server.ingest.text import FAILED_CELL
