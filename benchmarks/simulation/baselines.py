@@ -6,7 +6,7 @@ a block when some of its nodes fail a need. It searches the graph with JoinMatch
 """
 
 from fyke.matchers.simulation import landmarks, levels, offers
-from fyke.matchers.simulation.joins import find_meeting
+from fyke.matchers.simulation.rebuilding import find_meeting
 from fyke.matchers.simulation.reduction import read_changes, reduce_step
 from fyke.matchers.simulation.state import Simulation, role_count
 from fyke.native import Int32, Struct, Vec, entry, kernel, struct

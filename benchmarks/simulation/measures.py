@@ -9,7 +9,7 @@ from benchmarks.graphs import Workload, batch_of, matched_nodes, undone
 from benchmarks.simulation.baselines import Partition, keep_landmarks, split_match
 from benchmarks.simulation.patterns import definitions
 from benchmarks.updates import best_of_three, matcher_of, standing
-from fyke.matchers.simulation.joins import begin_joins, find_candidates
+from fyke.matchers.simulation.rebuilding import begin_joins, find_candidates
 from fyke.native.machine import INT_MAX
 from fyke.store import Pin
 from fyke.views.matches import Matches

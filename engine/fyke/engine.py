@@ -19,8 +19,8 @@ from fyke.errors import (
 from fyke.events import EventBatch
 from fyke.language import QueryPlan, plan_query
 from fyke.matchers import Workshop, unused_packages
-from fyke.matchers.simulation.centres import CentredSubgraphs
 from fyke.matchers.simulation.matcher import SimulationMatcher
+from fyke.matchers.simulation.strong import CentredSubgraphs
 from fyke.native import load_entries
 from fyke.problems import Problem, ProblemCode, Problems
 from fyke.rows import Change, ChangeBlock, Row

@@ -25,8 +25,7 @@ from fyke.matchers.cycle_space import (
     label_of,
     share_a_cycle,
 )
-from fyke.matchers.stepwise import WORK_PER_NODE, Job, until_done
-from fyke.matchers.waste import Waste
+from fyke.matchers.stepwise import WORK_PER_NODE, Job, Waste, until_done
 from fyke.native import Int32, Struct, Vec, kernel, struct
 from fyke.native.machine import capped_product, count_bits, lowest_bit
 from fyke.store.model import Store

@@ -30,13 +30,8 @@ class Driver:
 
         If the matcher fails, the matches of the steps before are written, and `StepError` raised.
         """
-        matcher, matches, meter, done, listed = (
-            self.matcher,
-            self.matches,
-            self._meter,
-            False,
-            False,
-        )
+        matcher, matches, meter = self.matcher, self.matches, self._meter
+        done = listed = False
         # A fixpoint takes the clock's part of a step on its own, and only rows show what is net.
         must_list = (
             wanted == COUNT and self.plan.kind is not Kind.SUBGRAPH and self._store.expiry_cursors

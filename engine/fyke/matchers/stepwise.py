@@ -1,9 +1,10 @@
-"""The life of a matcher that keeps a fixpoint: it repairs it once a step, or starts afresh.
+"""The control loop of a matcher that keeps a fixpoint, which each step either repairs or recomputes.
 
 A kernel walks the log for as long as repairs pay. It hands any other step back to Python, which
-runs a job for it: a generator that yields between slices of work.
-Paths, components and keywords are `StepwiseMatcher`s. A simulation has the same outcomes, jobs and
-units of work, but walks the log itself, since it has budgets of its own for joins and for balls.
+runs a job for it: a generator that yields between slices of work. A simulation shares the outcomes,
+jobs and units of work, but has its own loop, since it budgets joins and balls separately.
+Cost: an index is improved only after the work wasted on steps that change few rows has passed the
+cost of improving it. So an improvement that does not help adds at most a constant factor.
 """
 
 from abc import ABC, abstractmethod
@@ -33,6 +34,8 @@ _FEW_REPAIRS = 3  # Fewer than would pay for an index.
 _LONGEST_REST = 31  # Steps.
 
 Job = Iterator[None]
+_WORK_PER_ROW, _WORK_PER_STEP = 64, 512  # What is not counted as waste.
+_REBUILDS_PER_ORDERING = 4
 
 
 @struct
@@ -105,6 +108,11 @@ def until_done(work: Callable[..., bool], *arguments: object) -> Job:
         yield
 
 
+def run_slice(job: Job | None) -> bool:
+    """Run the next slice of a job, if there is one, and return whether the job has finished."""
+    return job is None or next(job, True) is True
+
+
 class StepwiseMatcher(ABC):
     def __init__(
         self, plan: Plan, context: Context, view: View, progress: Progress, fallback: Fallback
@@ -135,17 +143,10 @@ class StepwiseMatcher(ABC):
         if not self._progress.recomputes:
             yield from self._index(matches)
 
-    def _work(self) -> bool:
-        """Do a slice of the job, and say whether it has finished."""
-        for _ in self._job or ():
-            return False
-        self._job = None
-        return True
-
     def build(self, stamp: int, matches: Matches) -> bool:
         self.start(stamp)
         self._job = self._job or self._first_build(matches)
-        return self._work()
+        return run_slice(self._job)
 
     def never_recompute(self) -> None:
         """Repair whatever a step costs, to measure where that stops paying."""
@@ -156,7 +157,7 @@ class StepwiseMatcher(ABC):
         self._progress.step.before = self._progress.step.after = stamp
 
     def advance(self, stop: int, matches: Matches) -> bool:
-        if not self._work():
+        if not run_slice(self._job):
             return False
         outcome, step = self._advance(stop, matches), self._progress.step
         if outcome == NEEDS_INDEX:
@@ -185,3 +186,22 @@ class StepwiseMatcher(ABC):
 
     def next_change(self) -> int:
         return self._progress.step.before + 1
+
+
+@struct
+class Waste(Struct):
+    unordered: int  # Since the levels were last put in topological order.
+    unlabelled: int  # Since the graph's cycles were last labelled.
+
+
+@kernel
+def note_cost(waste: Waste, work: int, rows: int) -> None:
+    """Take in what a step has cost, and how many rows it has changed."""
+    wasted = max(0, work - _WORK_PER_STEP - _WORK_PER_ROW * rows)
+    waste.unordered += wasted
+    waste.unlabelled += wasted
+
+
+@kernel
+def wants_order(waste: Waste, cost_of_recomputing: int) -> bool:
+    return waste.unordered > _REBUILDS_PER_ORDERING * cost_of_recomputing

@@ -160,11 +160,8 @@ def _take_in_node(view: View, store: Store, node: int) -> None:
     view.stamp += 1
     at = adjacency.seek(lists, node, 0, 0) if changed != 0 else 0
     while lists.entries[at].group != END:
-        near, group, edge = (
-            lists.entries[at].node,
-            lists.entries[at].group ^ 1,
-            lists.entries[at].edge,
-        )
+        entry = lists.entries[at]
+        near, group, edge = entry.node, entry.group ^ 1, entry.edge
         number = intmap.get(filtered.first, near)
         while number != 0:
             own = filtered.filters[number]

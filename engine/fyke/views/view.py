@@ -1,13 +1,15 @@
 """Tell which of a query's variables a node or an edge can stand for, as of a stamp.
 
-Labels, types, properties and conditions end here. A matcher learns only of masks: the variables
-that an element fits, and those whose returned values a change has altered.
-Cost: a look-up for a type or a remembered set of labels, and one evaluation for each condition.
+Labels, types, properties and conditions are tested only here. A matcher sees only bit masks: the
+variables that an element fits, and those whose returned values a change has altered.
+Invariant: a result in the predicate cache holds until the edge's number is reused, because a
+version of an edge never changes, and an edge that has left a window does not come back.
+Cost: a look-up for a type or a cached label set, and one evaluation for each condition.
 """
 
 from fyke.expressions.evaluation import holds
 from fyke.expressions.instructions import Code, Program
-from fyke.native import Int32, Struct, UInt32, Vec, kernel, noinline, struct
+from fyke.native import Int32, Struct, UInt32, Vec, inlined, kernel, noinline, struct
 from fyke.native.machine import lowest_bit
 from fyke.store import labels, properties
 from fyke.store.model import (
@@ -24,9 +26,10 @@ from fyke.store.model import (
     span_of,
 )
 from fyke.views.filtered import FilteredLists
-from fyke.views.verdicts import APPROVED, DISMISSED, UNJUDGED, Verdicts, note_verdict, verdict_on
 
 _REMEMBERED = 64  # Label sets. Few graphs have more.
+# An approved edge passes every condition on its type. A dismissed one fits nothing any more.
+UNJUDGED, APPROVED, DISMISSED = range(3)
 
 
 @struct
@@ -56,6 +59,11 @@ class Test(Struct):
 class Remembered(Struct):
     labels_plus_one: Int32
     fits: UInt32
+
+
+@struct
+class Verdicts(Struct):
+    words: Vec[int]
 
 
 @struct
@@ -258,3 +266,25 @@ def judge(view: View, store: Store, edge: int, kind: int) -> int:
     if view.remembers and (fits == 0 or fits == possible):
         note_verdict(view.verdicts, edge, DISMISSED if fits == 0 else APPROVED)
     return fits
+
+
+@inlined
+def verdict_on(verdicts: Verdicts, edge: int) -> int:
+    if edge >> 5 >= len(verdicts.words):
+        return UNJUDGED
+    return verdicts.words[edge >> 5] >> 2 * (edge & 31) & 3
+
+
+@kernel
+def note_verdict(verdicts: Verdicts, edge: int, verdict: int) -> None:
+    words, shift = verdicts.words, 2 * (edge & 31)
+    words.resize(max(len(words), (edge >> 5) + 1))
+    words[edge >> 5] = words[edge >> 5] & ~(3 << shift) | verdict << shift
+
+
+@kernel
+def forget_added(verdicts: Verdicts, store: Store, start: int, stop: int) -> None:
+    """The edges that these changes add may have the numbers of ones that were judged."""
+    for stamp in range(start, stop if len(verdicts.words) > 0 else start):
+        if verdict_on(verdicts, store.log[stamp].added) != UNJUDGED:
+            note_verdict(verdicts, store.log[stamp].added, UNJUDGED)

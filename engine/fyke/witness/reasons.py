@@ -117,9 +117,7 @@ class Tracer:
                 return Map(Unnest(rows, items, variable), same | passed)
             case Group(keys=keys, aggregates=aggregates, loose=loose):
                 # An aggregate rests on all of its rows, and a distinct row on any one.
-                gathered = operation(
-                    NOWHERE, Operator.CALL, passed[why], name="collect" if aggregates else "min"
-                )
+                gathered = _made(Operator.CALL, own, name="collect" if aggregates else "min")
                 groups = Group(rows, keys, aggregates | {why: gathered}, loose)
                 # With an aggregate and no keys there is always a row, which DISTINCT has not.
                 is_some = _made(Operator.NOT, _made(Operator.IS_NULL, why))
@@ -131,14 +129,11 @@ class Tracer:
         names = columns_of(source)
         if source.kind is Kind.PATH:
             names = [source.nodes[end] for end in (source.edges[0].src, source.edges[0].dst)]
-        numbers = _made(
-            Operator.LIST, *(_made(Operator.CALL, name, name=Aspect.NUMBER.value) for name in names)
-        )
+        numbers = (_made(Operator.CALL, name, name=Aspect.NUMBER.value) for name in names)
+        match = Constant(NOWHERE, "numbers"), _made(Operator.LIST, *numbers)
+        origin = Constant(NOWHERE, "source"), Constant(NOWHERE, len(self.sources))
         self.sources.append(source)
-        keys = Constant(NOWHERE, "numbers"), Constant(NOWHERE, "source")
-        return _made(
-            Operator.MAP, keys[0], numbers, keys[1], Constant(NOWHERE, len(self.sources) - 1)
-        )
+        return _made(Operator.MAP, *match, *origin)
 
     def _join(self, join: Join, why: str) -> Relation:
         (left, of_left), (right, of_right) = self._trace(join.left), self._trace(join.right)
@@ -146,7 +141,7 @@ class Tracer:
         if join.mode is not JoinMode.MARK:
             return Map(Join(left, right, join.mode), columns)
         first = self._binder.declare("", types.ANY)
-        least = operation(NOWHERE, Operator.CALL, Slot(NOWHERE, of_right), name="min")
+        least = _made(Operator.CALL, of_right, name="min")
         right = Group(right, tuple(columns_of(join.right)), {first: least})
         columns[join.mark] = _made(Operator.NOT, _made(Operator.IS_NULL, first))
         columns[why] = _appended(of_left, first)

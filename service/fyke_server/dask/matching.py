@@ -13,7 +13,7 @@ import polars as pl
 from fyke.definition import Definition
 from fyke.engine import Engine
 from fyke.events import NO_TIME, EventBatch
-from fyke.matchers.simulation.centres import CentredSubgraphs
+from fyke.matchers.simulation.strong import CentredSubgraphs
 from fyke.problems import Problem
 from fyke_server.dask.balls import Amount, Search, Shipment, bound_at, records_of
 from fyke_server.dask.borders import Border

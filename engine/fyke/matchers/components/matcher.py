@@ -8,10 +8,14 @@ import numpy as np
 from fyke.language import Plan
 from fyke.language.procedures import StrongComponents
 from fyke.matchers.base import Context
-from fyke.matchers.components.rebuilding import Planting, find_components, plant_all
 from fyke.matchers.components.state import Components
 from fyke.matchers.components.tarjan import Tarjan
-from fyke.matchers.components.updates import advance_components
+from fyke.matchers.components.updates import (
+    Planting,
+    advance_components,
+    find_components,
+    plant_all,
+)
 from fyke.matchers.detours import find_cycles
 from fyke.matchers.pairs import PairListing
 from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done

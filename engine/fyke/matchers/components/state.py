@@ -9,8 +9,7 @@ from fyke.matchers.components import order
 from fyke.matchers.components.order import Position
 from fyke.matchers.detours import Detours
 from fyke.matchers.pairs import Outbox
-from fyke.matchers.stepwise import Progress
-from fyke.matchers.waste import Waste
+from fyke.matchers.stepwise import Progress, Waste
 from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, struct
 from fyke.native.heap import Ranked
 from fyke.native.machine import INT_MIN, shift_right

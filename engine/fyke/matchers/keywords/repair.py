@@ -125,10 +125,8 @@ def _find_lost(search: Keywords, store: Store, keyword: int) -> None:
 
 @kernel
 def _offer(search: Keywords, store: Store, node: int, keyword: int, level: int, child: int) -> None:
-    own, hub = (
-        nearest_of(search.table, node, keyword),
-        children.heap_of(search.children, node, keyword),
-    )
+    own = nearest_of(search.table, node, keyword)
+    hub = children.heap_of(search.children, node, keyword)
     if hub != 0 and child != 0:
         children.push(search.children, store, hub, child, level - 1)
     if own.level == 0 or level < own.level:

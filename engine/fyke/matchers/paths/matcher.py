@@ -8,21 +8,21 @@ from fyke.language.syntax import Aspect, Read, reads
 from fyke.matchers.base import Context, Listing
 from fyke.matchers.detours import find_cycles
 from fyke.matchers.pairs import PairListing
-from fyke.matchers.paths.marking import Marking, mark_origins
-from fyke.matchers.paths.once import Search, search_once
-from fyke.matchers.paths.ordering import Ordering, order_marks
 from fyke.matchers.paths.rebuilding import (
+    Marking,
+    Ordering,
     Rebuild,
     apply_toggles,
     drop_marks,
+    mark_origins,
+    order_marks,
     report_difference,
     scan_ends,
     sweep_origins,
 )
-from fyke.matchers.paths.route import SOURCE, TARGET, fill_route
-from fyke.matchers.paths.rules import ANY, DIFFERENT, SAME
+from fyke.matchers.paths.route import ANY, DIFFERENT, SAME, SOURCE, TARGET, fill_route
 from fyke.matchers.paths.state import Paths
-from fyke.matchers.paths.sweeps import Ends
+from fyke.matchers.paths.sweeps import Ends, Search, search_once
 from fyke.matchers.paths.updates import advance_paths
 from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done
 from fyke.native import Vec

@@ -1,13 +1,17 @@
-"""Compute a path query from scratch: one sweep for each origin.
+"""Compute a path query from scratch: its pairs, its marks, and a topological order of the marks.
 
-The sweeps give the pairs alone, which is all that recomputing needs. The marks are built apart.
-Cost: that of the sweeps. Two results are compared in one pass, since they are sorted.
-Paper: the batch algorithm of Doable, section 5.2.
+Recomputing needs only the pairs, so the marks are built later, when a repair needs them.
+Breadth-first levels leave a mark few supports, so unlucky deletions withdraw the same marks again
+and again. In topological order, a deletion away from cycles withdraws only what it cuts off.
+Cost: one sweep for each origin, for each of the three.
+Sources: the batch algorithm of Doable, section 5.2; Kahn's algorithm for the order.
 """
 
 from fyke.matchers.detours import forget_cycles
 from fyke.matchers.paths import marks
-from fyke.matchers.paths.rules import add_pair
+from fyke.matchers.paths.marks import Mark, Offer, note
+from fyke.matchers.paths.repair import WAVE, WORK_PER_LOOK_UP, expand_due, prefetch_due, spread
+from fyke.matchers.paths.route import add_pair, moves_of, take
 from fyke.matchers.paths.state import Paths
 from fyke.matchers.paths.sweeps import (
     Ends,
@@ -20,10 +24,15 @@ from fyke.matchers.paths.sweeps import (
     restart,
 )
 from fyke.matchers.paths.updates import has_altered_end
-from fyke.native import Struct, Vec, entry, struct
+from fyke.matchers.stepwise import WORK_PER_NODE
+from fyke.native import Int32, Struct, Vec, entry, kernel, struct
 from fyke.native.machine import INT_MAX
+from fyke.store.adjacency import pack
 from fyke.store.model import Store
 from fyke.views.matches import Matches
+
+_AHEAD = 16  # Offers.
+_PLACES_PER_MARK = 8  # Up to here the table takes no more memory than the marks.
 
 
 @struct
@@ -106,3 +115,146 @@ def report_difference(paths: Paths, store: Store, new: Vec[int]) -> None:
             at_new += 1
             if differs:
                 paths.outbox.gained.push(other)
+
+
+@struct
+class Marking(Struct):
+    origins_begun: int
+    numbers: Vec[Int32]  # By node and state, or empty.
+    first: int  # The number of the first mark of the origin at hand.
+
+
+@kernel
+def _count(marking: Marking, paths: Paths, origin: int, node: int, state: int, level: int) -> None:
+    records, place = paths.marks.records, node * paths.route.states + state
+    if marking.numbers[place] < marking.first:
+        marking.numbers[place] = len(records)
+        records.add().level = level
+        paths.marks.highest = max(paths.marks.highest, level)
+        note(paths.due, origin, node, state, level + 1)
+    mark = records[marking.numbers[place]]
+    mark.offers += 1
+    mark.support += level <= mark.level
+
+
+@kernel
+def _count_wave(marking: Marking, paths: Paths) -> None:
+    offers, states = paths.offers, paths.route.states
+    for at in range(len(offers)):
+        offer, later = offers[at], offers[min(at + _AHEAD, len(offers) - 1)]
+        paths.marks.records.prefetch(marking.numbers[later.node * states + later.state])
+        _count(marking, paths, offer.origin, offer.node, offer.state, offer.level)
+    offers.clear()
+
+
+@kernel
+def _search(marking: Marking, paths: Paths, store: Store, matches: Matches) -> bool:
+    """Go on with the origin at hand, by the table, and say whether it is finished."""
+    route, due = paths.route, paths.due
+    while paths.taken < len(due):
+        if matches.work_left <= 0:
+            return False
+        prefetch_due(paths, store)
+        marks.prefetch_listed(paths.marks, due, paths.taken)
+        place, began = due[paths.taken], route.work
+        marks.insert(paths.marks, place, marking.first + paths.taken, len(store.nodes))
+        origin, node, level = place.origin, place.node, place.level
+        first, stop = moves_of(route, place.state, paths.side)
+        for number in range(first, stop):
+            move = route.moves[number]
+            for at in range(take(route, store, move, node)):
+                marking.numbers.prefetch(route.links[at].node * route.states + move.to)
+                note(paths.offers, origin, route.links[at].node, move.to, level)
+        paths.taken += 1
+        matches.work_left -= WORK_PER_NODE + route.work - began
+        if len(paths.offers) >= WAVE or paths.taken == len(due):
+            _count_wave(marking, paths)
+    due.clear()
+    paths.taken = 0
+    return True
+
+
+@entry
+def mark_origins(
+    marking: Marking, origins: Vec[Int32], paths: Paths, store: Store, matches: Matches
+) -> bool:
+    """Go on building the marks, and say whether that is done."""
+    places = len(store.nodes) * paths.route.states
+    if marking.origins_begun == 0 and places <= _PLACES_PER_MARK * paths.reach:
+        marking.numbers.resize(places)
+    has_table = len(marking.numbers) > 0
+    while (
+        _search(marking, paths, store, matches) if has_table else spread(paths, store, 1, matches)
+    ):
+        if marking.origins_begun == len(origins):
+            paths.due.free()
+            pack(paths.marks.lists)
+            return True
+        origin, marking.first = origins[marking.origins_begun], len(paths.marks.records)
+        marking.origins_begun += 1
+        if has_table:
+            _count(marking, paths, origin, origin, paths.side, 1)
+        else:
+            note(paths.offers, origin, origin, paths.side, 1)
+    return False
+
+
+@struct
+class Ordering(Struct):
+    origins_begun: int
+    waiting: Vec[Offer]  # Marks that some of their offers have reached, and how many were tried.
+    tried: int
+
+
+@kernel
+def _mark_at(paths: Paths, place: Offer) -> Mark:
+    return paths.marks.records[marks.find(paths.marks, place.origin, place.node, place.state)]
+
+
+@kernel
+def _place_next(paths: Paths, place: Offer, mark: Mark) -> None:
+    paths.marks.highest += 1
+    mark.level = paths.marks.highest
+    note(paths.due, place.origin, place.node, place.state, mark.level + 1)
+
+
+@kernel
+def _arrive(ordering: Ordering, paths: Paths, offer: Offer) -> None:
+    mark = _mark_at(paths, offer)
+    if mark.level == 0:
+        mark.support += 1
+        if mark.support == mark.offers:
+            _place_next(paths, offer, mark)
+        elif mark.support == 1:
+            ordering.waiting.push(offer)
+
+
+@entry
+def order_marks(
+    ordering: Ordering, origins: Vec[Int32], paths: Paths, store: Store, matches: Matches
+) -> bool:
+    """Go on, and say whether that is done. At first, all levels and supports must be zero."""
+    offers, waiting = paths.offers, ordering.waiting
+    while matches.work_left > 0:
+        matches.work_left -= WORK_PER_LOOK_UP
+        if paths.arrived < len(offers):
+            marks.prefetch_listed(paths.marks, offers, paths.arrived)
+            _arrive(ordering, paths, offers[paths.arrived])
+            paths.arrived += 1
+        elif paths.taken < len(paths.due):
+            expand_due(paths, store, matches)
+        elif ordering.tried < len(waiting):
+            place, ordering.tried = waiting[ordering.tried], ordering.tried + 1
+            if _mark_at(paths, place).level == 0:
+                _place_next(paths, place, _mark_at(paths, place))
+        else:
+            offers.clear()
+            waiting.clear()
+            paths.due.clear()
+            paths.arrived = paths.taken = ordering.tried = 0
+            if ordering.origins_begun == len(origins):
+                return True
+            origin = origins[ordering.origins_begun]
+            note(offers, origin, origin, paths.side, 1)
+            ordering.origins_begun += 1
+    return False

@@ -21,6 +21,8 @@ from fyke.views.view import View, node_passes
 
 SOURCE, TARGET = 0, 1
 NO_TEST = -1
+# What the two ends must be: any nodes, one node, or two.
+ANY, SAME, DIFFERENT = range(3)
 
 
 @struct
@@ -94,3 +96,25 @@ def fill_route(
     visits = [Variable.of(test) for test in node_tests[len(ends) :]]
     variables = [*ends, *visits, *map(PatternEdge.of, edge_tests)]
     fill_view(route.view, variables, returned, vocabulary, sees_lone_nodes=True)
+
+
+@struct
+class Rules(Struct):
+    ends: int
+    reads_nodes: bool  # Whether a row holds more of its ends than their ids.
+
+
+@kernel
+def pair_of(rules: Rules, side: int, origin: int, node: int) -> int:
+    """The source and the target of a walk from an origin, or zero if they are no match."""
+    if rules.ends == (DIFFERENT if origin == node else SAME):
+        return 0
+    return node << 32 | origin if side else origin << 32 | node
+
+
+@kernel
+def add_pair(rules: Rules, side: int, origin: int, node: int, pairs: Vec[int]) -> None:
+    """Append the pair of a walk from an origin, if it is a match."""
+    pair = pair_of(rules, side, origin, node)
+    if pair != 0:
+        pairs.push(pair)

@@ -2,11 +2,9 @@
 
 from fyke.matchers.pairs import Outbox
 from fyke.matchers.paths.marks import Marks, Offer
-from fyke.matchers.paths.route import Route
-from fyke.matchers.paths.rules import Rules
+from fyke.matchers.paths.route import Route, Rules
 from fyke.matchers.paths.sweeps import Sweep
-from fyke.matchers.stepwise import Progress
-from fyke.matchers.waste import Waste
+from fyke.matchers.stepwise import Progress, Waste
 from fyke.native import Struct, Vec, struct
 
 

@@ -1,17 +1,19 @@
-"""Breadth-first search of the product graph, from one end or from both.
+"""Sweeps: breadth-first searches of the product graph, from one end of the path or from both.
 
-Invariant: `seen` has a bit for exactly the places in the queue, so a sweep is cleared in the time
-that it took.
-Cost: the edges of the nodes reached, once for each state that they are reached in.
+Invariant: `seen` has a bit for exactly the places in the queue, so clearing a sweep takes no longer
+than running it did.
+Cost: the edges of the nodes reached, once for each state that they are reached in. Connecting one
+pair usually takes two small balls, and many pairs take about twice a plain sweep of each origin.
 Papers: the batch algorithm of Doable, section 5.2; the bidirectional search of Regular, section 4.
 """
 
-from fyke.matchers.paths.route import Route, moves_of, take
+from fyke.matchers.pairs import list_pair
+from fyke.matchers.paths.route import SAME, Route, Rules, moves_of, pair_of, take
 from fyke.matchers.stepwise import WORK_PER_NODE
-from fyke.native import Int32, Struct, Vec, kernel, struct
+from fyke.native import Int32, Struct, Vec, entry, kernel, struct
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
-from fyke.views.matches import Matches
+from fyke.views.matches import Matches, must_pause
 from fyke.views.view import node_passes
 
 # How a search from both ends stands.
@@ -159,3 +161,75 @@ def meet(meeting: Meeting, route: Route, store: Store, far_credit: int, matches:
             if has_seen(other, route, meeting.node, meeting.state):
                 return MET
     return APART
+
+
+@struct
+class Search(Struct):
+    ends: Ends
+    meeting: Meeting
+    origins_begun: int
+    goals_done: int
+    goals_work: int
+    searching: bool  # Whether the far sweep is that of the next goal.
+    read: int  # How much of a spent sweep's queue has been reported.
+
+
+@kernel
+def _report(rules: Rules, route: Route, side: int, origin: int, node: int, to: Matches) -> None:
+    pair = pair_of(rules, side, origin, node)
+    if pair != 0:
+        list_pair(to, pair, route.view.stamp)
+
+
+@kernel
+def _search_origin(
+    search: Search, rules: Rules, route: Route, store: Store, matches: Matches
+) -> bool:
+    """Go on with the current origin, and say whether its rows are all found."""
+    meeting, near, far = search.meeting, search.meeting.near, search.meeting.far
+    side, origin = near.side, near.queue[0].node
+    goals = nodes_at(search.ends, 1 - side)
+    while search.goals_done < (1 if rules.ends == SAME else len(goals)):
+        if must_pause(matches):
+            return False
+        goal = origin if rules.ends == SAME else goals[search.goals_done]
+        matches.work_left -= 1
+        if is_spent(near):
+            if search.read == len(near.queue):
+                break
+            place = near.queue[search.read]
+            search.read += 1
+            if place.state == 1 - side and place.node >= goal:
+                _report(rules, route, side, origin, place.node, matches)
+            continue
+        outcome = MET
+        if not has_seen(near, route, goal, 1 - side):
+            if not search.searching:
+                search.goals_work += far.work
+                restart(far, route, store, 1 - side)
+                add_origin(far, route, goal)
+                search.searching, meeting.turn_level = True, 0
+            outcome = meet(meeting, route, store, search.goals_work, matches)
+        if outcome == MET:
+            _report(rules, route, side, origin, goal, matches)
+        if outcome != SEARCHING:
+            search.goals_done += 1
+            search.searching = False
+    return True
+
+
+@entry
+def search_once(search: Search, rules: Rules, route: Route, store: Store, matches: Matches) -> bool:
+    """Find more of the pairs, and say whether that is all."""
+    ends, near = search.ends, search.meeting.near
+    if not find_ends(ends, route, store, matches):
+        return False
+    side = int(len(ends.targets) < len(ends.sources))
+    while search.origins_begun == 0 or _search_origin(search, rules, route, store, matches):
+        if search.origins_begun == len(nodes_at(ends, side)):
+            return True
+        restart(near, route, store, side)
+        add_origin(near, route, nodes_at(ends, side)[search.origins_begun])
+        search.origins_begun += 1
+        search.goals_done = search.goals_work = search.read = search.meeting.far.work = 0
+    return False

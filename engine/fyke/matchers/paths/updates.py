@@ -9,7 +9,7 @@ from fyke.matchers.pairs import SECOND, hand_over
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import Offer
 from fyke.matchers.paths.repair import WORK_PER_LOOK_UP, list_offers, rederive, spread
-from fyke.matchers.paths.rules import add_pair, pair_of
+from fyke.matchers.paths.route import add_pair, pair_of
 from fyke.matchers.paths.state import Paths
 from fyke.matchers.paths.sweeps import add_origin, expand, is_spent, restart
 from fyke.matchers.stepwise import (
@@ -21,8 +21,9 @@ from fyke.matchers.stepwise import (
     is_overspent,
     mean_degree,
     next_step,
+    note_cost,
+    wants_order,
 )
-from fyke.matchers.waste import note_cost, wants_order
 from fyke.native import Vec, entry, kernel
 from fyke.store import adjacency
 from fyke.store.model import Store

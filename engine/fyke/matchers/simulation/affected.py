@@ -10,8 +10,7 @@ Paper: Topology, section 4, which leaves updates open.
 
 from fyke.language.paths import FORWARD
 from fyke.matchers.simulation import balls
-from fyke.matchers.simulation.balls import Ball
-from fyke.matchers.simulation.perfect import find_ties, is_near
+from fyke.matchers.simulation.balls import Ball, find_ties, is_near
 from fyke.matchers.simulation.reduction import has_twin, read_changes
 from fyke.matchers.simulation.report import Report, add_task
 from fyke.matchers.simulation.state import Item, Simulation, add_item

@@ -1,14 +1,21 @@
-"""Distances in the whole graph, over every edge and in both directions, as balls measure them.
+"""Find the maximum perfect subgraph of one ball: the nodes within some hops of a centre.
 
-A ball of a power-law graph can hold most of it, so none is built. Whether a node lies in one is
-decided by a search from both ends, which widens the cheaper side, and keeps the centre's.
-Paper: Topology, section 2.2.
+A ball of a power-law graph can hold most of the graph, so none is built. A bidirectional search
+over all edges decides whether a node lies in the ball, and the centre's side is kept for reuse.
+The subgraph starts as the part of the whole graph's match graph that is connected to the centre
+inside the ball. If the ball cuts anything off, unsupported pairs are removed, and the centre's
+part is taken again.
+Cost: the edges of that part, and a distance test for each node that it does not show to be near.
+Paper: Topology, section 2.2, and Match+ in section 4.2 (dual filter and connectivity pruning).
 """
 
 from fyke.language.paths import EITHER_WAY
-from fyke.matchers.simulation.state import Simulation, neighbours
-from fyke.native import Byte, Int32, Struct, Vec, kernel, struct
+from fyke.matchers.simulation.state import Item, Simulation, add_item, neighbours
+from fyke.native import Byte, Int32, Struct, UInt32, Vec, heap, kernel, struct
+from fyke.native.heap import Ranked
 from fyke.store.model import Store
+
+_OUTSIDE = -1
 
 
 @struct
@@ -95,3 +102,170 @@ def mark_way_in(ball: Ball, node: int, relied_on: Vec[int]) -> None:
         one, other = ball.nodes[at], ball.nodes[ball.parents[at]]
         relied_on[min(one, other)] |= 1 << (max(one, other) & 63)
         at = ball.parents[at]
+
+
+@struct
+class Member(Struct):
+    node: Int32
+    roles: UInt32
+    hops: Int32  # From the centre, in the match graph.
+    first_tie: Int32
+    stop_tie: Int32
+    kept: bool
+
+
+@struct
+class Finder(Struct):
+    radius: int
+    members: Vec[Member]
+    places: Vec[Int32]  # By node: its place among the members, from 1, or `_OUTSIDE`.
+    outsiders: Vec[Int32]
+    # The match graph. A tie is an edge route, less the number of needs, and the far end's place.
+    ties: Vec[Item]
+    support: Vec[Int32]  # By member and edge route.
+    falling: Vec[Item]
+    found: Vec[Item]
+    centre: Ball
+    probe: Ball
+    # The answer as a heap, each node in the high half of a word and its roles in the low.
+    subgraph: Vec[Ranked]
+    # Of the nodes whose distance had to be tested, those found near and those found far. Each is a
+    # bit for the node's number modulo 64.
+    near: int
+    far: int
+    # What any ball has ever relied on: by node, whether it was found far, and a bit for each higher
+    # neighbour, modulo 64, with which it lay on the walk that showed another to be near.
+    ever_far: Vec[Byte]
+    relied_on: Vec[int]
+
+
+@kernel
+def _add_member(finder: Finder, sim: Simulation, node: int, hops: int) -> None:
+    member = finder.members.add()
+    member.node, member.roles, member.hops = node, sim.held[node], hops
+    finder.places[node] = len(finder.members)
+
+
+@kernel
+def find_ties(sim: Simulation, store: Store, node: int, with_old: bool, found: Vec[Item]) -> None:
+    """List a node's edges in the match graph. `with_old` counts what was held before the step."""
+    machine = sim.machine
+    found.clear()
+    roles = sim.held[node] | (sim.shown[node] if with_old else 0)
+    for tie in range(machine.edge_routes):
+        route = machine.routes[machine.needs + tie]
+        if roles >> route.role & 1:
+            move = machine.moves[route.first_move]
+            for link in range(neighbours(sim, store, move.test, move.ways, node)):
+                far = sim.links[link].node
+                if (sim.held[far] | (sim.shown[far] if with_old else 0)) >> route.goal & 1:
+                    add_item(found, tie, far)
+
+
+@kernel
+def is_near(finder: Finder, sim: Simulation, store: Store, node: int, relied_on: bool) -> bool:
+    """Whether a node is within the radius of `finder.centre`."""
+    met = meet_within(finder.centre, finder.probe, sim, store, node, finder.radius)
+    if met != 0 and relied_on:
+        mark_way_in(finder.centre, met, finder.relied_on)
+        mark_way_in(finder.probe, met, finder.relied_on)
+    return met != 0
+
+
+@kernel
+def _test_distance(finder: Finder, sim: Simulation, store: Store, node: int) -> bool:
+    near = is_near(finder, sim, store, node, True)
+    if near:
+        finder.near |= 1 << (node & 63)
+    else:
+        finder.far |= 1 << (node & 63)
+        finder.ever_far[node] = 1
+    return near
+
+
+@kernel
+def _explore(finder: Finder, sim: Simulation, store: Store, centre: int) -> None:
+    _add_member(finder, sim, centre, 0)
+    centre_on(finder.centre, store, centre)
+    at = 0
+    while at < len(finder.members):
+        hops = finder.members[at].hops + 1
+        finder.members[at].first_tie = len(finder.ties)
+        find_ties(sim, store, finder.members[at].node, False, finder.found)
+        for index in range(len(finder.found)):
+            far = finder.found[index].node
+            if finder.places[far] == 0:
+                if hops <= finder.radius or _test_distance(finder, sim, store, far):
+                    _add_member(finder, sim, far, hops)
+                else:
+                    finder.places[far] = _OUTSIDE
+                    finder.outsiders.push(far)
+            if finder.places[far] != _OUTSIDE:
+                add_item(finder.ties, finder.found[index].key, finder.places[far] - 1)
+        finder.members[at].stop_tie = len(finder.ties)
+        at += 1
+
+
+@kernel
+def _drop(finder: Finder, role: int, place: int) -> None:
+    if finder.members[place].roles >> role & 1:
+        finder.members[place].roles ^= 1 << role
+        add_item(finder.falling, role, place)
+
+
+@kernel
+def _filter(finder: Finder, sim: Simulation) -> None:
+    """Cut the members' roles down to their maximum dual simulation."""
+    machine, width = sim.machine, sim.machine.edge_routes
+    finder.support.clear()
+    finder.support.resize(len(finder.members) * width)
+    for place in range(len(finder.members)):
+        for at in range(finder.members[place].first_tie, finder.members[place].stop_tie):
+            finder.support[place * width + finder.ties[at].key] += 1
+        for tie in range(width):
+            if finder.support[place * width + tie] == 0:
+                _drop(finder, machine.routes[machine.needs + tie].role, place)
+    while len(finder.falling) > 0:
+        fallen = finder.falling.pop()
+        role, member = fallen.key, finder.members[fallen.node]
+        for at in range(member.first_tie, member.stop_tie):
+            tie, far = finder.ties[at].key, finder.ties[at].node
+            route = machine.routes[machine.needs + tie]
+            if route.role == role:
+                finder.support[far * width + (tie ^ 1)] -= 1
+                if finder.support[far * width + (tie ^ 1)] == 0:
+                    _drop(finder, route.goal, far)
+
+
+@kernel
+def _keep_connected(finder: Finder, sim: Simulation) -> None:
+    machine, stack = sim.machine, finder.falling
+    if finder.members[0].roles != 0:
+        finder.members[0].kept = True
+        add_item(stack, 0, 0)
+    while len(stack) > 0:
+        member = finder.members[stack.pop().node]
+        heap.push(finder.subgraph, member.node, member.roles)
+        for at in range(member.first_tie, member.stop_tie):
+            route = machine.routes[machine.needs + finder.ties[at].key]
+            far = finder.members[finder.ties[at].node]
+            if member.roles >> route.role & far.roles >> route.goal & 1 and not far.kept:
+                far.kept = True
+                add_item(stack, 0, finder.ties[at].node)
+
+
+@kernel
+def find_subgraph(finder: Finder, sim: Simulation, store: Store, centre: int) -> None:
+    """Fill `subgraph`, `near` and `far` for the ball round a node."""
+    finder.near = finder.far = 0
+    if sim.held[centre] == 0:
+        return
+    finder.ties.clear()
+    _explore(finder, sim, store, centre)
+    if len(finder.outsiders) > 0:
+        _filter(finder, sim)
+    _keep_connected(finder, sim)
+    while len(finder.members) > 0:
+        finder.places[finder.members.pop().node] = 0
+    while len(finder.outsiders) > 0:
+        finder.places[finder.outsiders.pop()] = 0

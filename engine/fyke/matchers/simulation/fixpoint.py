@@ -14,7 +14,6 @@ the candidates of a cyclic part of the pattern; reasons confine that to those th
 
 from fyke.matchers.simulation import landmarks, levels, offers, walks
 from fyke.matchers.simulation.levels import note_need
-from fyke.matchers.simulation.lookahead import need_leads_nowhere
 from fyke.matchers.simulation.reduction import reduce_step
 from fyke.matchers.simulation.state import (
     NONE,
@@ -27,6 +26,7 @@ from fyke.matchers.simulation.state import (
     prefetch_items,
     role_count,
 )
+from fyke.matchers.simulation.walks import need_leads_nowhere
 from fyke.native import Vec, inlined, kernel, shared
 from fyke.native.machine import lowest_bit
 from fyke.store.adjacency import prefetch_list

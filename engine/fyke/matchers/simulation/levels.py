@@ -1,26 +1,29 @@
-"""Pass on the changes of the places that wait, a stage at a time, until every level is right.
+"""Propagate the changes of the waiting places, a stage at a time, until every level is right.
 
-A capped loop first withdraws all that lost its support, and then settles it again, nearest first.
-An uncapped one spreads what is new, and then withdraws. A withdrawn place that still has an offer
-takes a level above all others, so that each of its offers is a support, and spreads again.
-
+A capped loop first withdraws every place that lost its support, and then gives those places new
+levels, nearest first. An uncapped loop spreads what is new, and then withdraws. A withdrawn place
+that still has an offer takes a level above all others, so that every offer supports it.
 Cost: the edges into the places that come within reach, lose their support or change their distance,
-and in a capped loop those out of a place that has lost its support and has other offers.
+and in a capped loop the edges out of a place that has lost its support and has other offers.
 Paper: InsLM, DelLM and IncLM, in Incremental, section 6.4, which keep distances in every loop.
 """
 
-from fyke.matchers.simulation.offers import BETTERED, gather, take_level, tell
+from fyke.matchers.simulation.offers import BETTERED, find_ends, gather, offer_of, take_level, tell
 from fyke.matchers.simulation.state import (
     FIRST_LANDMARK,
+    Item,
     Simulation,
     add_item,
+    begin_slice,
+    end_slice,
     level_of,
     must_stop,
     prefetch_items,
     role_count,
 )
-from fyke.native import heap, kernel
+from fyke.native import Struct, Vec, entry, heap, kernel, struct
 from fyke.store.model import Store
+from fyke.views.matches import Matches
 
 # The passes over a stage's batch, in order. A stage that is no loop needs only the last.
 _NOT_BEGUN, _SPREADING, _WITHDRAWING, _GATHERING, _SETTLING, _EXPORTING = range(6)
@@ -184,3 +187,68 @@ def forget_all(sim: Simulation) -> None:
     sim.nearest_first.clear()
     sim.retold.clear()
     sim.stage, sim.stage_pass, sim.visited, sim.highest = 0, _NOT_BEGUN, 0, 0
+
+
+@struct
+class Ordering(Struct):
+    nodes_begun: int
+    ready: Vec[Item]  # Places that all of their offers have reached.
+    waiting: Vec[Item]  # Those that some have, and how many of them were tried.
+    tried: int
+
+
+@kernel
+def _arrive(ordering: Ordering, sim: Simulation, state: int, node: int) -> None:
+    own = level_of(sim, state, node)
+    if own.level == 0:
+        own.support += 1
+        if own.support == own.offers:
+            add_item(ordering.ready, state, node)
+        elif own.support == 1:
+            add_item(ordering.waiting, state, node)
+
+
+@kernel
+def _begin(ordering: Ordering, sim: Simulation, store: Store, state: int, node: int) -> None:
+    """Take a place's level away, and count the offers that come from outside its stage."""
+    level_of(sim, state, node).level = level_of(sim, state, node).support = 0
+    for number in range(sim.machine.states[state].first_move, sim.machine.states[state].stop_move):
+        move = sim.machine.moves[number]
+        for at in range(0 if move.inside else find_ends(sim, store, move, move.ways, node)):
+            if offer_of(sim, move, sim.links[at].node) != 0:
+                _arrive(ordering, sim, state, node)
+
+
+@kernel
+def _place_next(ordering: Ordering, sim: Simulation, store: Store, state: int, node: int) -> None:
+    machine = sim.machine
+    sim.highest += 1
+    level_of(sim, state, node).level = sim.highest
+    for inward in range(machine.states[state].first_inward, machine.states[state].stop_inward):
+        move = machine.moves[machine.inward[inward]]
+        for at in range(find_ends(sim, store, move, move.back, node) if move.inside else 0):
+            _arrive(ordering, sim, move.source, sim.links[at].node)
+
+
+@entry
+def order_levels(ordering: Ordering, sim: Simulation, store: Store, matches: Matches) -> bool:
+    """Go on, and say whether that is done. The levels must be up to date."""
+    machine = sim.machine
+    begin_slice(sim, matches)
+    while not must_stop(sim):
+        sim.work += 1
+        if ordering.nodes_begun * machine.kept_states < len(sim.levels):
+            node, ordering.nodes_begun = ordering.nodes_begun, ordering.nodes_begun + 1
+            for state in range(machine.kept_states):
+                if machine.states[state].unbounded and level_of(sim, state, node).level != 0:
+                    _begin(ordering, sim, store, state, node)
+            continue
+        if len(ordering.ready) > 0:
+            place = ordering.ready.pop()
+        elif ordering.tried < len(ordering.waiting):
+            place, ordering.tried = ordering.waiting[ordering.tried], ordering.tried + 1
+        else:
+            return end_slice(sim, matches, True)
+        if level_of(sim, place.key, place.node).level == 0:
+            _place_next(ordering, sim, store, place.key, place.node)
+    return end_slice(sim, matches, False)

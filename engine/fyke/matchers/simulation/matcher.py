@@ -15,19 +15,30 @@ from fyke.language.plan.matcher_plan import diameter
 from fyke.matchers.base import Context
 from fyke.matchers.detours import find_cycles
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
-from fyke.matchers.simulation.centres import CentredSubgraphs, copy_subgraphs, subgraphs_with
-from fyke.matchers.simulation.indexing import (
+from fyke.matchers.simulation.levels import Ordering, order_levels
+from fyke.matchers.simulation.rebuilding import (
+    UNFINISHED,
     begin_index,
+    begin_joins,
     count_goals,
+    find_candidates,
     finish_index,
+    join_need,
     refute_doubted,
     spread_goals,
 )
-from fyke.matchers.simulation.joins import UNFINISHED, begin_joins, find_candidates, join_need
-from fyke.matchers.simulation.ordering import Ordering, order_levels
 from fyke.matchers.simulation.report import EDGES, PAIRS, SUBGRAPHS, Report
+from fyke.matchers.simulation.strong import CentredSubgraphs, copy_subgraphs, subgraphs_with
 from fyke.matchers.simulation.updates import Standing, advance_simulation, list_simulation
-from fyke.matchers.stepwise import DONE, LEAST_WORK, NEEDS_INDEX, NEEDS_RECOMPUTING, Job, until_done
+from fyke.matchers.stepwise import (
+    DONE,
+    LEAST_WORK,
+    NEEDS_INDEX,
+    NEEDS_RECOMPUTING,
+    Job,
+    run_slice,
+    until_done,
+)
 from fyke.native.machine import INT_MAX
 from fyke.store.model import Store
 from fyke.views.matches import IGNORE, Matches
@@ -44,10 +55,8 @@ SHARE_OF_JOINS = 0.1
 LEAST_CHANGES = 1_000
 MOST_LEVEL = 1 << 30  # Levels have 32 bits. Once they have risen this far, they are built afresh.
 
-_WHY = {
-    "auto": "distances were faster than landmarks, and smaller, on every pattern that was measured",
-    "no paths": "the pattern has no range from 1, such as *1..3 or *, for landmarks to decide",
-}
+_FASTER = "distances were faster than landmarks, and smaller, on every pattern that was measured"
+_NO_RANGE = "the pattern has no range from 1, such as *1..3 or *, for landmarks to decide"
 
 
 class _Listing:
@@ -67,11 +76,13 @@ class SimulationMatcher:
         store, vocabulary = context.store, context.vocabulary
         self._plan, self._store = plan, store
         self._roles = roles = minimise(roles_of(plan))
-        self._index = _choose_index(plan, roles)
+        asked = plan.definition.index
+        self._suits_landmarks = any(bounded_hop(need.path) for need in roles.needs)
+        is_usable = asked == "recompute" or (asked == "landmarks" and self._suits_landmarks)
+        self._index = asked if is_usable else "distances"
         self._standing, self._report = Standing(), Report()
         self._listings: weakref.WeakSet[_Listing] = weakref.WeakSet()
         self._job: Job | None = None
-        self._is_begun = False
         self._join_work, self._joined_edges, self._known_edges = 0, 0, len(store.edges)
         self.rebuilds = 0
         self._may_rebuild = True
@@ -101,19 +112,11 @@ class SimulationMatcher:
         standing = self._standing
         standing.sim.view.look_at(stamp)
         standing.stamp = standing.step_end = self._report.before = self._report.after = stamp
-        if not self._is_begun:
-            self._job, self._is_begun = self._build(matches), True
-        if not self._work():
+        self._job = self._job or self._build(matches)
+        if not run_slice(self._job):
             return False
         matches.wanted = IGNORE
         return advance_simulation(standing, self._report, self._store, stamp, matches) == DONE
-
-    def _work(self) -> bool:
-        """Do a slice of the job, and say whether it has finished."""
-        for _ in self._job or ():
-            return False
-        self._job = None
-        return True
 
     def _build(self, matches: Matches) -> Job:
         yield from self._join(matches)
@@ -215,7 +218,7 @@ class SimulationMatcher:
             standing.most_changes = standing.most_work = standing.most_ball_work = INT_MAX // 2
 
     def advance(self, stop: int, matches: Matches) -> bool:
-        if not self._work():
+        if not run_slice(self._job):
             return False
         standing, sim = self._standing, self._standing.sim
         outcome = advance_simulation(standing, self._report, self._store, stop, matches)
@@ -263,15 +266,12 @@ class SimulationMatcher:
             [node.name for node, own in zip(plan.nodes, roles.of_node, strict=True) if own == role]
             for role in range(len(roles.tests))
         ]
-        if asked == self._index:
-            reason = "it was asked for"
-        else:
-            reason = _WHY["auto" if _has_bounded_hop(roles) else "no paths"]
+        why_distances = _FASTER if self._suits_landmarks else _NO_RANGE
         radius = {"radius": self._standing.subgraphs.finder.radius}
         return {
             "algorithm": "JoinMatch" if asked == "recompute" else _algorithm(plan, roles),
             "index": self._index,
-            "index_reason": reason,
+            "index_reason": "it was asked for" if asked == self._index else why_distances,
             **(radius if self._report.kind == SUBGRAPHS else {}),
             "minimised": {
                 "roles": names,
@@ -284,16 +284,6 @@ class SimulationMatcher:
 
     def memory_bytes(self) -> int:
         return self._standing.memory_bytes() + self._report.memory_bytes()
-
-
-def _has_bounded_hop(roles: Roles) -> bool:
-    return any(bounded_hop(need.path) for need in roles.needs)
-
-
-def _choose_index(plan: Plan, roles: Roles) -> str:
-    asked = plan.definition.index
-    usable = asked == "recompute" or (asked == "landmarks" and _has_bounded_hop(roles))
-    return asked if usable else "distances"
 
 
 def _algorithm(plan: Plan, roles: Roles) -> str:

@@ -1,17 +1,25 @@
-"""Keep the distinct perfect subgraphs, and report those that come and go.
+"""Keep a strong simulation's distinct perfect subgraphs, report changes, and copy them to Python.
 
-Invariant: each centre holds one reference to its subgraph, so equal subgraphs are one row.
-Cost: that of `perfect` for each ball that is looked at, and a sort of each reported row's members.
+Invariant: each centre holds one reference to its interned subgraph, so equal subgraphs are one row.
+Cost: that of `balls` for each ball that is examined, and a sort of each reported row's members.
 Paper: Topology, section 4.
 """
 
-from fyke.matchers.simulation.perfect import Finder, find_subgraph
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fyke.matchers.simulation.balls import Finder, find_subgraph
 from fyke.matchers.simulation.report import Report, open_row
 from fyke.matchers.simulation.state import Item, Simulation
 from fyke.native import Byte, Int32, Struct, Vec, heap, interner, kernel, struct
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import load_word, store_word
 from fyke.store.model import Store
+
+Ints = NDArray[np.int64]
 
 
 @struct
@@ -114,3 +122,55 @@ def retire_one(graphs: Subgraphs, report: Report, store: Store) -> None:
     number = graphs.retired.pop()
     if interner.release(graphs.distinct, number):
         add_subgraph_row(graphs, report, store, number, -1)
+
+
+class Ids(NamedTuple):
+    """Node ids, as spans of UTF-8."""
+
+    text: bytes
+    starts: Ints
+    lengths: Ints
+
+
+class CentredSubgraphs(NamedTuple):
+    """Subgraphs go by numbers, which mean nothing outside one of these."""
+
+    centres: Ids  # Those whose balls have a subgraph.
+    subgraph_of_centre: Ints
+    members: Ids  # A node is here once for each subgraph that it is in.
+    subgraph_of_member: Ints
+    roles_of_member: Ints  # A bit for each role.
+    role_of_variable: Sequence[int]  # For each node of the pattern, in order.
+
+
+def copy_subgraphs(graphs: Subgraphs, store: Store, roles: Sequence[int]) -> CentredSubgraphs:
+    text, names = store.node_ids.data.to_bytes(), store.node_ids.strings.array()
+
+    def ids(nodes: Ints) -> Ids:
+        spans = names[nodes]
+        return Ids(text, 8 * spans["word"].astype(np.int64), spans["length"].astype(np.int64))
+
+    of_node = graphs.centres.array()["subgraph"].astype(np.int64)
+    centres = np.flatnonzero(of_node)
+    numbers = np.unique(of_node[centres])
+    spans = graphs.distinct.strings.array()[numbers]
+    sizes = spans["length"].astype(np.int64) // 8
+    places = np.repeat(spans["word"] - (sizes.cumsum() - sizes), sizes) + np.arange(sizes.sum())
+    words = graphs.distinct.data.array().view("<i8")[places]
+    members = ids(words >> 32), np.repeat(numbers, sizes), words & 0xFFFF_FFFF
+    return CentredSubgraphs(ids(centres), of_node[centres], *members, roles)
+
+
+def subgraphs_with(
+    graphs: Subgraphs, node: int, roles: Sequence[int]
+) -> Iterator[tuple[int, list[Ints]]]:
+    """A centre, and the nodes of these roles, for each subgraph with a node, or for all if zero."""
+    numbers, centres = np.unique(graphs.centres.array()["subgraph"], return_index=True)
+    words, spans = graphs.distinct.data.array().view("<i8"), graphs.distinct.strings.array()
+    centres, spans = centres[numbers != 0], spans[numbers[numbers != 0]]
+    starts, stops = spans["word"], spans["word"] + spans["length"] // words.itemsize
+    hits = np.flatnonzero((words >> 32 == node) | (node == 0))
+    for at in np.flatnonzero(hits.searchsorted(starts) < hits.searchsorted(stops)):
+        own = words[starts[at] : stops[at]]
+        members = [own[own >> role & 1 != 0] >> 32 for role in roles]
+        yield int(centres[at]), members

@@ -21,8 +21,16 @@ from fyke.matchers.simulation.report import (
 from fyke.matchers.simulation.result_graph import Sources
 from fyke.matchers.simulation.state import NONE, Simulation, make_room, role_count
 from fyke.matchers.simulation.strong import Subgraphs
-from fyke.matchers.stepwise import DONE, NEEDS_INDEX, NEEDS_RECOMPUTING, PAUSED, REPAIR
-from fyke.matchers.waste import Waste, note_cost, wants_order
+from fyke.matchers.stepwise import (
+    DONE,
+    NEEDS_INDEX,
+    NEEDS_RECOMPUTING,
+    PAUSED,
+    REPAIR,
+    Waste,
+    note_cost,
+    wants_order,
+)
 from fyke.native import Byte, Int32, Struct, Vec, entry, heap, kernel, struct
 from fyke.store.model import Store
 from fyke.views.matches import IGNORE, Matches, must_pause

@@ -19,7 +19,7 @@ from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import capped_product, count_bits, lowest_bit
 from fyke.native.runs import copies_in
 from fyke.store.model import Store
-from fyke.views.neighbours import reserve
+from fyke.views.links import reserve
 from fyke.views.view import node_passes
 
 _LINKS_PER_QUESTION = 6  # Listing this many links costs about one search of the store.

@@ -16,8 +16,7 @@ from fyke.store.adjacency import END
 from fyke.store.model import Store
 from fyke.views.filtered import ANY_FAR_END
 from fyke.views.filtering import note_scan
-from fyke.views.links import filtered_list, follow_first
-from fyke.views.neighbours import reserve
+from fyke.views.links import filtered_list, follow_first, reserve
 
 
 @kernel

@@ -17,8 +17,7 @@ from fyke.native.machine import shift_right
 from fyke.store.adjacency import is_hub, prefetch_list
 from fyke.store.model import Store
 from fyke.views.filtered import ANY_FAR_END
-from fyke.views.links import follow
-from fyke.views.neighbours import gather, rough_count
+from fyke.views.links import follow, gather, rough_count
 from fyke.views.screens import labelled_for, linked_for
 
 MANY = 256  # Links. Fewer are listed without asking whether they are needed.

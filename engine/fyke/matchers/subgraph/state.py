@@ -5,8 +5,7 @@ from fyke.matchers.subgraph.pattern import Pattern, Shortcuts
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
 from fyke.native.lanes import LANES, equal_lanes
 from fyke.native.runs import SLACK
-from fyke.views.links import Link
-from fyke.views.neighbours import Neighbours
+from fyke.views.links import Link, Neighbours
 
 NONE = -1
 EVERYONE = -1  # As a set of vertices.

@@ -18,13 +18,13 @@ from fyke.store.model import LogRecord, Store
 from fyke.views import screens
 from fyke.views.filtering import cover
 from fyke.views.matches import COUNT, IGNORE, Matches, must_pause
-from fyke.views.verdicts import forget_added
 from fyke.views.view import (
     View,
     edge_altered,
     edge_fits,
     edges_of,
     failing_nodes,
+    forget_added,
     is_seen,
     node_altered,
     node_fits,

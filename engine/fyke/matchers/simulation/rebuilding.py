@@ -1,15 +1,19 @@
-"""Compute the maximum simulation from scratch, by joining each role with its needs' goals.
+"""Compute the maximum simulation from scratch by joins, and build the levels that repairs need.
 
 Invariant: `held` contains the maximum simulation, and each failed candidate's reason is a need
-whose walks reach only candidates that failed before it.
-Cost: one search of the graph for each join, and a join again whenever its goal has shrunk.
+whose walks reach only candidates that failed before it. If the joins are cut short, `held` has too
+many pairs, so all are verified once the levels are built.
+Cost: one search of the graph for each join, and another join whenever a need's goal has shrunk.
+The levels take one search for each need and for each route of a landmark.
 Paper: JoinMatch, in Regular, section 5.1. With bounds for paths it is Match, in Incremental,
-section 3. One search from all the goal's nodes at once stands in for their matrix of distances.
+section 3. One search from all of the goal's nodes at once replaces the papers' distance matrix.
 """
 
 from fyke.matchers.detours import forget_cycles
-from fyke.matchers.simulation import walks
+from fyke.matchers.simulation import levels, offers, walks
+from fyke.matchers.simulation.fixpoint import begin_refuting, count_goal, go_on
 from fyke.matchers.simulation.state import (
+    FIRST_LANDMARK,
     Item,
     Route,
     Simulation,
@@ -127,3 +131,74 @@ def join_need(sim: Simulation, store: Store, number: int, matches: Matches) -> i
     sim.work += len(sim.held) // 4
     end_slice(sim, matches, True)
     return failed
+
+
+@entry
+def begin_index(sim: Simulation, store: Store) -> None:
+    """Forget all levels, and make each landmark the goal of its routes."""
+    make_room(sim, store)
+    machine, tallies = sim.machine, len(sim.tallies)
+    forget_cycles(sim.detours)
+    levels.forget_all(sim)
+    sim.goals.clear()
+    sim.goals.resize(len(sim.fits))
+    sim.tallies.clear()
+    sim.tallies.resize(tallies)
+    sim.flipped.clear()
+    sim.doubted.clear()
+    sim.cursor = 0
+    for number in range(machine.needs + machine.edge_routes, len(machine.routes)):
+        goal = machine.routes[number].goal
+        hub = sim.landmarks[goal - FIRST_LANDMARK]
+        sim.goals[hub] |= 1 << goal
+        offers.count_goal(sim, store, number, hub, 1)
+
+
+@entry
+def spread_goals(sim: Simulation, store: Store, matches: Matches) -> bool:
+    """Go on building the levels that the latest goals give, and say whether that is done."""
+    begin_slice(sim, matches)
+    is_done = levels.repair(sim, store)
+    sim.retold.clear()
+    return end_slice(sim, matches, is_done)
+
+
+@entry
+def count_goals(sim: Simulation, store: Store, number: int, refute: bool, matches: Matches) -> bool:
+    """Tell a need of more of the nodes that hold its goal, and say whether that is all.
+
+    With `refute`, what is held may still be too much.
+    """
+    need = sim.machine.routes[number]
+    begin_slice(sim, matches)
+    while sim.cursor < len(sim.fits):
+        if must_stop(sim):
+            return end_slice(sim, matches, False)
+        node = sim.cursor
+        sim.cursor, sim.work = node + 1, sim.work + 1
+        if sim.held[node] >> need.goal & 1:
+            sim.goals[node] |= 1 << need.goal
+            count_goal(sim, store, number, node, 1)
+        if refute and sim.held[node] >> need.role & 1:
+            add_item(sim.doubted, number, node)
+    sim.cursor = 0
+    return end_slice(sim, matches, True)
+
+
+@entry
+def finish_index(sim: Simulation) -> None:
+    """Leave only the doubted pairs to be refuted."""
+    for node in range(len(sim.fits)):
+        sim.goals[node] |= sim.held[node]
+    sim.woken.clear()
+    sim.waiting.free()
+    sim.batch.free()
+    sim.nearest_first.free()
+    sim.retold.free()
+    begin_refuting(sim)
+
+
+@entry
+def refute_doubted(sim: Simulation, store: Store, matches: Matches) -> bool:
+    begin_slice(sim, matches)
+    return end_slice(sim, matches, go_on(sim, store))
