@@ -1,36 +1,38 @@
-"""Matchers: each keeps one kind of query up to date with the store's log of changes."""
+"""Matchers: each keeps one kind of query up to date with the store's log of changes.
+
+This is the only module that names them all. `base` says what a matcher must offer.
+"""
 
 from collections.abc import Callable, Iterable
 
-from fyke.language import Plan
+from fyke.language import Plan, procedures
 from fyke.language.plan.matcher_plan import Kind
-from fyke.matchers.base import Context, Listing, Matcher, Workshop
+from fyke.matchers.base import Context, Listing, Matcher, ProcedureMatcher, Workshop
 from fyke.matchers.components.matcher import ComponentMatcher
 from fyke.matchers.keywords.matcher import KeywordMatcher
 from fyke.matchers.paths.matcher import PathMatcher
 from fyke.matchers.simulation.matcher import SimulationMatcher
-from fyke.matchers.subgraph.matcher import SubgraphMatcher
-from fyke.matchers.subgraph.recomputing import RecomputingMatcher
+from fyke.matchers.subgraph.matcher import subgraph_matcher
 
 __all__ = ["Context", "Listing", "Matcher", "Workshop", "matcher_for", "unused_packages"]
 
-_MATCHERS: dict[Kind, Callable[[Plan, Context], Matcher]] = {
-    Kind.SUBGRAPH: SubgraphMatcher,
+_PATTERNS: dict[Kind, Callable[[Plan, Context], Matcher]] = {
+    Kind.SUBGRAPH: subgraph_matcher,
     Kind.SIMULATION: SimulationMatcher,
     Kind.PATH: PathMatcher,
-    Kind.COMPONENTS: ComponentMatcher,
-    Kind.KEYWORDS: KeywordMatcher,
+}
+_PROCEDURES: dict[type[procedures.Procedure], Callable[[Plan, Context], ProcedureMatcher]] = {
+    procedures.StrongComponents: ComponentMatcher,
+    procedures.KeywordSearch: KeywordMatcher,
 }
 
 
-def matcher_for(plan: Plan, context: Context) -> Matcher:
-    """A matcher that is yet to be built."""
-    if plan.kind is Kind.SUBGRAPH and plan.definition.index == "recompute":
-        return RecomputingMatcher(plan, context)
-    return _MATCHERS[plan.kind](plan, context)
+def matcher_for(plan: Plan) -> Callable[[Plan, Context], Matcher]:
+    """Return the constructor of the matcher that maintains a plan."""
+    return _PROCEDURES[type(plan.procedure)] if plan.procedure else _PATTERNS[plan.kind]
 
 
 def unused_packages(plans: Iterable[Plan]) -> tuple[str, ...]:
-    """The packages whose kernels none of these plans needs."""
-    unused = _MATCHERS.keys() - {plan.kind for plan in plans}
-    return tuple(_MATCHERS[kind].__module__.rpartition(".")[0] for kind in unused)
+    """Return the matchers' packages whose kernels none of these plans needs."""
+    unused = {*_PATTERNS.values(), *_PROCEDURES.values()} - {*map(matcher_for, plans)}
+    return tuple(make.__module__.rpartition(".")[0] for make in unused)

@@ -6,15 +6,22 @@ the pinned stamp each time, and hold no position in the store.
 """
 
 import weakref
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import numpy as np
+from numpy.typing import NDArray
 
 from fyke.expressions.failures import Failure
+from fyke.language.paths import Path
 from fyke.runtime.metering import Meter
 from fyke.runtime.workers import WorkerPool
 from fyke.store import Graph, Vocabulary
 from fyke.store.model import Store
 from fyke.views.matches import Matches
+
+Nodes = Collection[int] | NDArray[np.integer[Any]]
 
 
 class Chore(Protocol):
@@ -81,3 +88,36 @@ class Matcher(Protocol):
     def explain(self) -> dict[str, Any]: ...
 
     def memory_bytes(self) -> int: ...
+
+
+class Evidence(Protocol):
+    """The nodes and edges of a witness, which a matcher adds to. `fyke.witness` implements it."""
+
+    nodes: dict[int, None]  # The nodes so far, in the order in which they were added.
+    truncated: bool  # Whether a limit has stopped the witness from growing.
+
+    def node_named(self, name: object) -> int:
+        """Return the number of the node with this id, or zero. An integer stands for its text."""
+
+    def name_of(self, node: int) -> str: ...
+
+    def add(self, nodes: Iterable[int], edges: Iterable[int] = ()) -> None: ...
+
+    def walk(self, path: Path, source: int, targets: Nodes) -> int:
+        """Add a shortest walk to any target. Return where it ends, or zero if there is none."""
+
+    def add_edges(self, hop: Path, sources: Nodes, targets: Nodes) -> None:
+        """Add every edge by which one hop leads from a source to a target."""
+
+
+class ProcedureMatcher(Matcher, Protocol):
+    def witness_match(self, node: int, evidence: Evidence) -> None:
+        """Add the elements that prove the current match whose first column is this node."""
+
+
+@runtime_checkable
+class WitnessesRows(Protocol):
+    """A matcher that can prove a row from its own state, so that the query need not run again."""
+
+    def witness_row(self, row: dict[str, Any], evidence: Evidence) -> bool:
+        """Add the elements that prove a row, and return whether it is a current row."""

@@ -14,8 +14,9 @@ from fyke.views.matches import COUNT, LIST, Matches
 
 class Driver:
     def __init__(self, plan: Plan, context: Context) -> None:
-        self.plan, self.matcher, self.matches = plan, matcher_for(plan, context), Matches()
+        self.plan, self.matcher, self.matches = plan, matcher_for(plan)(plan, context), Matches()
         self._store, self._meter = context.store, context.meter
+        self._is_fixpoint = plan.kind is not Kind.SUBGRAPH
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete."""
@@ -33,9 +34,7 @@ class Driver:
         matcher, matches, meter = self.matcher, self.matches, self._meter
         done = listed = False
         # A fixpoint takes the clock's part of a step on its own, and only rows show what is net.
-        must_list = (
-            wanted == COUNT and self.plan.kind is not Kind.SUBGRAPH and self._store.expiry_cursors
-        )
+        must_list = wanted == COUNT and self._is_fixpoint and self._store.expiry_cursors
         matches.wanted = LIST if must_list else wanted
         watch(matches)
         matcher.start(start)
@@ -55,7 +54,7 @@ class Driver:
                 write(matches, done)
 
     def _position(self) -> Position:
-        owner = self if self.plan.kind is Kind.SUBGRAPH else None  # A fixpoint takes a phase whole.
+        owner = None if self._is_fixpoint else self  # A fixpoint repairs a whole phase at once.
         return position_in_log(self._store, self.matcher.next_change() - 1, owner)
 
     def _drop_matches_from(self, seq: int) -> None:

@@ -1,4 +1,4 @@
-"""The control loop of a matcher that keeps a fixpoint, which each step either repairs or recomputes.
+"""The control loop of a matcher that keeps a fixpoint, which each step repairs or recomputes.
 
 A kernel walks the log for as long as repairs pay. It hands any other step back to Python, which
 runs a job for it: a generator that yields between slices of work. A simulation shares the outcomes,

@@ -2,15 +2,14 @@
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fyke import limits
 from fyke.language.paths import SUBJECT, Path
 from fyke.language.plan.matcher_plan import PatternEdge, Variable
 from fyke.language.syntax import NOWHERE, Aspect, Expression, Read
+from fyke.matchers.base import Nodes
 from fyke.matchers.paths.route import fill_route
 from fyke.native.machine import INT_MAX
 from fyke.rows import Row, RowWriter
@@ -18,8 +17,6 @@ from fyke.spans import Spans
 from fyke.store import Graph, Pin, Vocabulary
 from fyke.views.matches import Found, Matches
 from fyke.witness.walks import Walker, find_edges, find_walk
-
-Nodes = Collection[int] | NDArray[np.integer[Any]]
 
 _NODE = {"id": Aspect.ITSELF, "labels": Aspect.LABELS, "props": Aspect.PROPERTIES}
 _EDGE = {"edge": Aspect.ITSELF, "ts": Aspect.TIME, "props": Aspect.PROPERTIES}
@@ -40,38 +37,30 @@ class Witness:
     truncated: bool  # Whether a limit cut it short, so that it is only part of a witness.
 
 
-class Evidence:
-    """The elements so far, in the order in which they were met, as of a pinned step."""
+class PinnedEvidence:
+    """The `Evidence` that matchers add to, which reads the graph as of a pinned step."""
 
     def __init__(self, graph: Graph, pin: Pin, window: Spans, most_bytes: int) -> None:
         self._store, self._pin, self._most_bytes = graph.store, pin, most_bytes
         self._vocabulary = Vocabulary(graph, window)
         self._walkers: dict[tuple[Path, int], tuple[Walker, object]] = {}
-        self._nodes: dict[int, None] = {}
+        self.nodes: dict[int, None] = {}
         self._edges: dict[int, None] = {}
         self._walks = self._work = 0
         self.truncated = False
 
     def node_named(self, name: object) -> int:
-        """The number of the node with this id, or zero. An integer stands for its text."""
         name = spelled(name)
         return self._store.node_ids.number_of(name) if isinstance(name, str) else 0
 
     def name_of(self, node: int) -> str:
         return self._store.node_ids.bytes_of(node).decode()
 
-    def has(self, node: int) -> bool:
-        return node in self._nodes
-
-    def __len__(self) -> int:
-        return len(self._nodes)
-
     def add(self, nodes: Iterable[int], edges: Iterable[int] = ()) -> None:
-        self._nodes |= dict.fromkeys(nodes)
+        self.nodes |= dict.fromkeys(nodes)
         self._edges |= dict.fromkeys(filter(None, edges))
 
     def walk(self, path: Path, source: int, targets: Nodes) -> int:
-        """Add a shortest walk to any of these nodes. Return where it ends, or zero if none does."""
         self.truncated |= self._walks >= limits.MAX_WITNESS_WALKS
         self.truncated |= self._work >= limits.MAX_WITNESS_WORK
         if self.truncated:
@@ -85,7 +74,6 @@ class Evidence:
         return walker.nodes[len(walker.nodes) - 1]
 
     def add_edges(self, hop: Path, sources: Nodes, targets: Nodes) -> None:
-        """Add every edge by which one hop leads from a source to a target."""
         walker = self._walker(hop, sources, targets)
         find_edges(walker, self._store)
         self.add([], walker.edges.array().tolist())
@@ -106,7 +94,7 @@ class Evidence:
         return walker
 
     def witness(self) -> Witness:
-        nodes = self._describe(Variable(SUBJECT), _NODE, self._nodes)
+        nodes = self._describe(Variable(SUBJECT), _NODE, self.nodes)
         edges = self._describe(PatternEdge(SUBJECT), _EDGE, self._edges)
         edges = [edge.pop("edge") | edge for edge in edges]
         return Witness(self._pin.seq, nodes, edges, self.truncated)

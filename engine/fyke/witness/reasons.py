@@ -117,7 +117,8 @@ class Tracer:
                 return Map(Unnest(rows, items, variable), same | passed)
             case Group(keys=keys, aggregates=aggregates, loose=loose):
                 # An aggregate rests on all of its rows, and a distinct row on any one.
-                gathered = _made(Operator.CALL, own, name="collect" if aggregates else "min")
+                function = "collect" if aggregates else "min"
+                gathered = operation(NOWHERE, Operator.CALL, passed[why], name=function)
                 groups = Group(rows, keys, aggregates | {why: gathered}, loose)
                 # With an aggregate and no keys there is always a row, which DISTINCT has not.
                 is_some = _made(Operator.NOT, _made(Operator.IS_NULL, why))
@@ -141,7 +142,7 @@ class Tracer:
         if join.mode is not JoinMode.MARK:
             return Map(Join(left, right, join.mode), columns)
         first = self._binder.declare("", types.ANY)
-        least = _made(Operator.CALL, of_right, name="min")
+        least = operation(NOWHERE, Operator.CALL, Slot(NOWHERE, of_right), name="min")
         right = Group(right, tuple(columns_of(join.right)), {first: least})
         columns[join.mark] = _made(Operator.NOT, _made(Operator.IS_NULL, first))
         columns[why] = _appended(of_left, first)

@@ -1,7 +1,7 @@
 """Find a witness for a row of any kind of query."""
 
 from collections.abc import Generator, Mapping
-from typing import Any
+from typing import Any, cast
 
 from fyke import limits
 from fyke.errors import QueryLimitError, UnknownRowError
@@ -9,23 +9,21 @@ from fyke.language import Plan, effort
 from fyke.language.plan.logical import Source
 from fyke.language.plan.matcher_plan import Kind
 from fyke.language.syntax import Read
-from fyke.matchers.components.matcher import ComponentMatcher
-from fyke.matchers.keywords.matcher import KeywordMatcher
-from fyke.matchers.simulation.matcher import SimulationMatcher
+from fyke.matchers.base import ProcedureMatcher, WitnessesRows
 from fyke.rows import Row
 from fyke.runtime.pool import Share
 from fyke.runtime.query import Query, RowReader
 from fyke.store import Pin
-from fyke.witness import procedures, simulations
-from fyke.witness.evidence import Evidence, Witness, spelled
+from fyke.witness.evidence import PinnedEvidence, Witness, spelled
 from fyke.witness.reasons import Tracer
 
 
-def _has_own_columns(plan: Plan) -> bool:
-    """Whether its rows are just as its procedure gives them."""
-    read = [each.variable if isinstance(each, Read) else None for each in plan.columns.values()]
-    names = [*plan.procedure.columns] if plan.procedure else None
-    return [*plan.columns] == names and read == [each.name for each in plan.match]
+def _has_matchers_columns(plan: Plan) -> bool:
+    """Whether the rows are what the matcher gives: no `YIELD` renames or drops a column."""
+    if plan.procedure is None:
+        return True
+    read = [part.variable if isinstance(part, Read) else None for part in plan.columns.values()]
+    return [*plan.columns] == [*plan.procedure.columns] and read == [v.name for v in plan.match]
 
 
 class WitnessSearch:
@@ -40,7 +38,7 @@ class WitnessSearch:
             raise UnknownRowError(f"a row must have exactly the query's columns: {columns}")
         self._pin, self._share, self._meter = Pin(graph), share, query.meter.sibling()
         most_bytes = min(limits.MAX_WITNESS_BYTES, query.budget.memory or limits.MAX_WITNESS_BYTES)
-        self._evidence = Evidence(graph, self._pin, query.vocabulary.window, most_bytes)
+        self._evidence = PinnedEvidence(graph, self._pin, query.vocabulary.window, most_bytes)
         self._search = self._find(query, dict(row))
         self._witness: Witness | None = None
         self._failure: QueryLimitError | None = None
@@ -48,14 +46,10 @@ class WitnessSearch:
         self.work()  # What a matcher keeps is read at once, before it moves on.
 
     def _find(self, query: Query, row: Row) -> Generator[None, None, bool]:
-        evidence, plan = self._evidence, query.plan.direct
-        match plan, query.body.drivers[0].matcher if plan else None:
-            case Plan() as plan, ComponentMatcher() as components if _has_own_columns(plan):
-                return procedures.find_component(plan, components, row, evidence)
-            case Plan() as plan, KeywordMatcher() as keywords if _has_own_columns(plan):
-                return procedures.find_root(plan, keywords, row, evidence)
-            case Plan() as plan, SimulationMatcher() as simulation:
-                return simulations.find(plan, simulation, row, evidence)
+        plan = query.plan.direct
+        matcher = query.body.drivers[0].matcher if plan and _has_matchers_columns(plan) else None
+        if isinstance(matcher, WitnessesRows):
+            return matcher.witness_row(row, self._evidence)
         return (yield from self._trace(query, row))
 
     def _trace(self, query: Query, row: Row) -> Generator[None, None, bool]:
@@ -86,10 +80,7 @@ class WitnessSearch:
             evidence.walk(source.edges[0].walk, numbers[0], numbers[1:])
         else:
             driver = next(d for d in traced.body.drivers if d.plan.procedure is source.procedure)
-            if isinstance(driver.matcher, ComponentMatcher):
-                procedures.add_cycles(driver.plan, driver.matcher, numbers[0], evidence)
-            elif isinstance(driver.matcher, KeywordMatcher):
-                procedures.add_paths(driver.plan, driver.matcher, numbers[0], evidence)
+            cast(ProcedureMatcher, driver.matcher).witness_match(numbers[0], evidence)
 
     def work(self) -> Witness | None:
         """Search on, and return the witness once it is found. Raises `UnknownRowError`."""

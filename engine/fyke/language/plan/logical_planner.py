@@ -33,7 +33,6 @@ from fyke.language.plan.logical import (
     joined,
 )
 from fyke.language.plan.matcher_plan import Kind
-from fyke.language.procedures import StrongComponents
 from fyke.language.syntax import (
     NOWHERE,
     RESPELLS,
@@ -296,10 +295,9 @@ def _has_subquery(expression: Expression) -> bool:
 
 def _called(call: Call) -> Relation:
     assert call.procedure is not None
-    kind = Kind.COMPONENTS if isinstance(call.procedure, StrongComponents) else Kind.KEYWORDS
     # The columns get names that no variable has, since each may be yielded under any name.
     hidden = {column: f"{column} of {call.yields[0][1].text}" for column in call.procedure.columns}
-    source = Source(kind, [*hidden.values()], procedure=call.procedure)
+    source = Source(Kind.PROCEDURE, [*hidden.values()], procedure=call.procedure)
     return Map(
         source, {variable.text: _slot(hidden[column.text]) for column, variable in call.yields}
     )

@@ -21,13 +21,12 @@ from fyke.language.syntax import Expression
 
 
 class Kind(Enum):
-    """Which matcher maintains a plan."""
+    """The form of a plan. `fyke.matchers` has a matcher for each form and for each procedure."""
 
     SUBGRAPH = "subgraph"
     SIMULATION = "simulation"
     PATH = "a path expression"
-    COMPONENTS = "scc"
-    KEYWORDS = "keyword_search"
+    PROCEDURE = "a procedure"
 
 
 @dataclass

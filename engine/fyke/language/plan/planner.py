@@ -13,20 +13,21 @@ from fyke.language.parse.parser import parse
 from fyke.language.plan.captures import Captures
 from fyke.language.plan.logical import Relation
 from fyke.language.plan.logical_planner import LogicalPlan, LogicalPlanner
-from fyke.language.plan.matcher_plan import Kind
+from fyke.language.plan.matcher_plan import Kind, Plan
 from fyke.language.plan.physical import QueryPlan, Shape, SourceStage, in_order
 from fyke.language.plan.physical_planner import PhysicalPlanner
 from fyke.language.plan.simulations import PATH_SEMANTICS, plan_simulation
+from fyke.language.procedures import PROCEDURES
 from fyke.language.syntax import NOWHERE, Expression, Slot
 
 _BINDINGS = "distinct_edges", "isomorphism", "homomorphism"
 _WITH_PATHS = "simulation", "dual_simulation"
-# What each index is for: a pattern's semantics, or another kind of query. The rest suit any.
+# What each index is for: a pattern's semantics, beside the procedures that declare it.
 _INDEXES = {
     "dcs": _BINDINGS,
     "none": _BINDINGS,
     "landmarks": _WITH_PATHS,
-    "distances": (*SIMULATIONS, Kind.KEYWORDS.value),
+    "distances": SIMULATIONS,
 }
 
 
@@ -45,7 +46,7 @@ def _plan(definition: Definition) -> QueryPlan:
     else:
         relation, columns, binder, key = logical_plan(definition)
         plan = replace(physical_plan(definition, relation, columns, binder), key=key)
-    _check_fields(definition, plan.direct.kind if plan.direct else None)
+    _check_fields(definition, plan.direct)
     for name in definition.key or ():
         if name not in plan.columns:
             advice = nearest(name, plan.columns) or f"; it has {', '.join(plan.columns)}"
@@ -93,17 +94,19 @@ def physical_plan(
     return plan
 
 
-def _check_fields(definition: Definition, kind: Kind | None) -> None:
+def _check_fields(definition: Definition, plan: Plan | None) -> None:
     """Refuse an `index` or a `result_graph` that the query cannot take.
 
-    `kind` is that of the query's one matcher, or None if the query has more stages.
+    `plan` is that of the query's one matcher, or None if the query has more stages.
     """
-    semantics = definition.semantics
-    subject = semantics if kind is None or kind in (Kind.SUBGRAPH, Kind.SIMULATION) else kind.value
-    if subject not in (takers := _INDEXES.get(definition.index, [subject])):
+    index, semantics = definition.index, definition.semantics
+    subject: str = plan.kind.value if plan and plan.kind is Kind.PATH else semantics
+    subject = plan.procedure.name if plan and plan.procedure else subject
+    procedures = [name for name, procedure in PROCEDURES.items() if index in procedure.indexes]
+    supported = [*_INDEXES.get(index, ()), *procedures]
+    if supported and subject not in supported:
         raise QueryError(
-            f"the index {definition.index!r} is not supported for {subject}; "
-            f"it is for {', '.join(takers)}"
+            f"the index {index!r} is not supported for {subject}; it is for {', '.join(supported)}"
         )
     if definition.result_graph and semantics not in _WITH_PATHS:
         raise QueryError(f"result_graph is not supported under {semantics}; {PATH_SEMANTICS}")

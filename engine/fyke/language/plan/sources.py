@@ -10,7 +10,7 @@ from fyke.language.plan.bounds import implied_bounds
 from fyke.language.plan.logical import Source
 from fyke.language.plan.matcher_plan import Kind, PatternEdge, Plan, Variable
 from fyke.language.plan.physical import Shape, SourceStage
-from fyke.language.procedures import KeywordSearch, Procedure
+from fyke.language.procedures import Procedure
 from fyke.language.syntax import (
     NOWHERE,
     Aspect,
@@ -128,20 +128,9 @@ def _procedure_stage(
         return None
 
     placed = shape.mapped(lambda value: rewritten(value, rule))
-    nodes = [Variable(SUBJECT)]
-    if isinstance(procedure, KeywordSearch):
-        nodes = [_keyword(procedure.property, keyword) for keyword in procedure.keywords]
+    nodes = [*map(Variable.of, procedure.node_tests())]
     edges = [PatternEdge(SUBJECT, [procedure.types] if procedure.types else [])]
     match = [*map(Variable, source.nodes)]
     return SourceStage(
         Plan(definition, source.kind, nodes, edges, {}, match, procedure=procedure), placed
-    )
-
-
-def _keyword(key: str | None, keyword: str | float) -> Variable:
-    if key is None:
-        return Variable(SUBJECT, [(str(keyword),)])
-    read = Read(NOWHERE, SUBJECT, Aspect.PROPERTY, key)
-    return Variable(
-        SUBJECT, [], [operation(NOWHERE, Operator.EQUAL, read, Constant(NOWHERE, keyword))]
     )

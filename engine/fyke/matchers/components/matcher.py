@@ -1,13 +1,13 @@
 """Strongly connected components behind the matcher interface."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fyke.language import Plan
+from fyke.language.paths import Repeat
 from fyke.language.procedures import StrongComponents
-from fyke.matchers.base import Context
+from fyke.matchers.base import Context, Evidence
 from fyke.matchers.components.state import Components
 from fyke.matchers.components.tarjan import Tarjan
 from fyke.matchers.components.updates import (
@@ -58,15 +58,30 @@ class ComponentMatcher(StepwiseMatcher):
         nodes = np.flatnonzero(shown)
         return PairListing(nodes << 32 | shown[nodes])
 
-    def root_of(self, node: int) -> int:
+    def _root_of(self, node: int) -> int:
         """The node that names the component in this node's row, or zero if it has none."""
         return self._state.shown[node] if node < len(self._state.shown) else 0
 
-    def members(self, root: int) -> Iterator[int]:
-        node = root
-        for _ in range(self._state.members[root].size):
-            yield node
-            node = self._state.members[node].next
+    def witness_match(self, node: int, evidence: Evidence) -> None:
+        """Add a cycle through the node and its root, and more until there are `min_size` nodes."""
+        state, path = self._state, Repeat(self._plan.edges[0].walk, 1, None)
+        root = member = self._root_of(node)
+        evidence.add([node, root])
+        enough = len(evidence.nodes) - len({node, root}) + state.least_size
+        if node != root:
+            evidence.walk(path, evidence.walk(path, node, [root]), [node])
+        for _ in range(state.members[root].size):
+            if len(evidence.nodes) >= enough or evidence.truncated:
+                break
+            if member not in evidence.nodes:
+                evidence.walk(path, evidence.walk(path, root, [member]), [root])
+            member = state.members[member].next
+
+    def witness_row(self, row: dict[str, Any], evidence: Evidence) -> bool:
+        node, root = evidence.node_named(row["node"]), evidence.node_named(row["component"])
+        if is_row := root != 0 and self._root_of(node) == root:
+            self.witness_match(node, evidence)
+        return is_row
 
     def explain(self) -> dict[str, Any]:
         if self._progress.recomputes:

@@ -1,4 +1,4 @@
-"""Repair or recompute the components for each step, and report the nodes whose component changes."""
+"""Repair or recompute the components at each step, and report the nodes that change component."""
 
 from fyke.matchers.components import tarjan
 from fyke.matchers.components.merging import take_insertions

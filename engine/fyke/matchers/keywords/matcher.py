@@ -1,10 +1,11 @@
 """Keyword search behind the matcher interface."""
 
+from itertools import pairwise
 from typing import Any
 
 from fyke.language import Plan
 from fyke.language.procedures import KeywordSearch
-from fyke.matchers.base import Context
+from fyke.matchers.base import Context, Evidence
 from fyke.matchers.keywords import children
 from fyke.matchers.keywords.rebuilding import Flood, flood_keywords
 from fyke.matchers.keywords.state import Keywords, Table
@@ -48,7 +49,7 @@ class KeywordMatcher(StepwiseMatcher):
     def listing(self) -> _Listing:
         return _Listing(self._search.table)
 
-    def paths_from(self, root: int) -> list[list[int]]:
+    def _paths_from(self, root: int) -> list[list[int]]:
         """For each keyword, the nodes of a shortest path to it. There are none past the bound."""
         table = self._search.table
         paths: list[list[int]] = [[] for _ in range(table.keywords)]
@@ -58,6 +59,21 @@ class KeywordMatcher(StepwiseMatcher):
                 path.append(node)
                 node = own.next
         return paths
+
+    def witness_match(self, node: int, evidence: Evidence) -> None:
+        for path in self._paths_from(node):
+            evidence.add(path)
+            for parent, child in pairwise(path):
+                evidence.walk(self._plan.edges[0].walk, parent, [child])
+
+    def witness_row(self, row: dict[str, Any], evidence: Evidence) -> bool:
+        paths = self._paths_from(root := evidence.node_named(row["root"]))
+        actual = {"root": row["root"], "distances": [len(path) - 1 for path in paths]}
+        if "paths" in row:
+            actual["paths"] = [[*map(evidence.name_of, path)] for path in paths]
+        if is_row := actual == row and all(paths):
+            self.witness_match(root, evidence)
+        return is_row
 
     def explain(self) -> dict[str, Any]:
         if self._progress.recomputes:

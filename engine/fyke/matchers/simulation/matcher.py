@@ -1,19 +1,19 @@
 """The simulations behind the matcher interface."""
 
 import weakref
-from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fyke.analysis.roles import Need, Roles, minimise, roles_of
 from fyke.expressions.failures import Failure, last_failure
 from fyke.language import Plan
 from fyke.language.paths import Hop, text_of
 from fyke.language.plan.matcher_plan import diameter
-from fyke.matchers.base import Context
+from fyke.matchers.base import Context, Evidence
 from fyke.matchers.detours import find_cycles
+from fyke.matchers.simulation import witnesses
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
 from fyke.matchers.simulation.levels import Ordering, order_levels
 from fyke.matchers.simulation.rebuilding import (
@@ -245,17 +245,15 @@ class SimulationMatcher:
         self._listings.add(listing)
         return listing
 
-    def holders(self) -> list[NDArray[np.intp]]:
-        """The matches of each node of the pattern, in order."""
-        held = self._standing.sim.held.array() * self._standing.whole
-        return [np.flatnonzero(held >> role & 1) for role in self._roles.of_node]
-
-    def perfect_subgraphs(self, node: int) -> Iterator[tuple[int, list[NDArray[np.int64]]]]:
-        """The distinct ones that may have a node, or all of them for zero.
-
-        Each is a centre, and the matches of each node of the pattern, in order.
-        """
-        return subgraphs_with(self._standing.subgraphs, node, self._roles.of_node)
+    def witness_row(self, row: dict[str, Any], evidence: Evidence) -> bool:
+        standing, roles = self._standing, self._roles.of_node
+        if self._report.kind == SUBGRAPHS:
+            subgraphs = partial(subgraphs_with, standing.subgraphs, roles)
+            return witnesses.find_subgraph(self._plan, subgraphs, row, evidence)
+        held = standing.sim.held.array() * standing.whole
+        holders = [np.flatnonzero(held >> role & 1) for role in roles]
+        find = witnesses.find_edge if self._report.kind == EDGES else witnesses.find_pair
+        return find(self._plan, holders, row, evidence)
 
     def centred_subgraphs(self) -> CentredSubgraphs:
         return copy_subgraphs(self._standing.subgraphs, self._store, self._roles.of_node)

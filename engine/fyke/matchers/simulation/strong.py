@@ -20,6 +20,7 @@ from fyke.native.machine import load_word, store_word
 from fyke.store.model import Store
 
 Ints = NDArray[np.int64]
+Subgraph = tuple[int, list[Ints]]  # A centre, and the matches of each node of the pattern.
 
 
 @struct
@@ -161,9 +162,7 @@ def copy_subgraphs(graphs: Subgraphs, store: Store, roles: Sequence[int]) -> Cen
     return CentredSubgraphs(ids(centres), of_node[centres], *members, roles)
 
 
-def subgraphs_with(
-    graphs: Subgraphs, node: int, roles: Sequence[int]
-) -> Iterator[tuple[int, list[Ints]]]:
+def subgraphs_with(graphs: Subgraphs, roles: Sequence[int], node: int) -> Iterator[Subgraph]:
     """A centre, and the nodes of these roles, for each subgraph with a node, or for all if zero."""
     numbers, centres = np.unique(graphs.centres.array()["subgraph"], return_index=True)
     words, spans = graphs.distinct.data.array().view("<i8"), graphs.distinct.strings.array()

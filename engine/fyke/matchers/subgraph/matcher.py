@@ -6,12 +6,18 @@ from typing import Any
 from fyke import limits
 from fyke.expressions.failures import Failure, latest
 from fyke.language import Plan
-from fyke.matchers.base import Context
+from fyke.matchers.base import Context, Matcher
 from fyke.matchers.subgraph.choosing import Chooser
 from fyke.matchers.subgraph.crew import Crew
 from fyke.matchers.subgraph.pattern import dag_order
+from fyke.matchers.subgraph.recomputing import RecomputingMatcher
 from fyke.matchers.subgraph.runner import Listing, Runner
 from fyke.views.matches import IGNORE, Matches
+
+
+def subgraph_matcher(plan: Plan, context: Context) -> Matcher:
+    recomputes = plan.definition.index == "recompute"
+    return (RecomputingMatcher if recomputes else SubgraphMatcher)(plan, context)
 
 
 class SubgraphMatcher:

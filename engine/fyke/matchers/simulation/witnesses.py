@@ -4,26 +4,26 @@ A node's role rests on other nodes' roles, so a witness is closed: each need of 
 met inside it. Needs are met by nodes that are already in it where they can be, to keep it small.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
 from fyke.analysis.roles import roles_of
 from fyke.language import Plan
 from fyke.language.paths import EITHER_WAY, Hop, Repeat, Test
-from fyke.matchers.simulation.matcher import SimulationMatcher
-from fyke.rows import Row
-from fyke.witness.evidence import Evidence
+from fyke.matchers.base import Evidence
+from fyke.matchers.simulation.strong import Ints, Subgraph
 
 _PREFERRED = 64  # Of the nodes inside. Trying them all would be quadratic.
 
 
 def _close(
-    plan: Plan, matcher: SimulationMatcher, pairs: Iterable[tuple[int, int]], evidence: Evidence
+    plan: Plan, holders: list[Ints], pairs: Iterable[tuple[int, int]], evidence: Evidence
 ) -> None:
     """Add these pairs of a pattern node and its match, and a match for every other one."""
-    roles, holders = roles_of(plan), matcher.holders()
+    roles = roles_of(plan)
     inside: list[dict[int, None]] = [{} for _ in plan.nodes]
 
     def add(role: int, node: int) -> None:
@@ -46,28 +46,33 @@ def _close(
             add(role, int(holders[role][0]))
 
 
-def _find_pair(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+def find_pair(plan: Plan, holders: list[Ints], row: dict[str, Any], evidence: Evidence) -> bool:
     role = plan.returned.get(row["var"]) if isinstance(row["var"], str) else None
     node = evidence.node_named(row["node"])
-    if role is None or node not in matcher.holders()[role]:
+    if role is None or node not in holders[role]:
         return False
-    _close(plan, matcher, [(role, node)], evidence)
+    _close(plan, holders, [(role, node)], evidence)
     return True
 
 
-def _find_edge(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+def find_edge(plan: Plan, holders: list[Ints], row: dict[str, Any], evidence: Evidence) -> bool:
     if row["edge"] not in range(len(plan.edges)):
         return False
-    edge, holders = plan.edges[int(row["edge"])], matcher.holders()
+    edge = plan.edges[int(row["edge"])]
     src, dst = evidence.node_named(row["src"]), evidence.node_named(row["dst"])
     is_held = src in holders[edge.src] and dst in holders[edge.dst]
     if not (is_held and evidence.walk(edge.walk, src, [dst])):
         return False
-    _close(plan, matcher, [(edge.src, src), (edge.dst, dst)], evidence)
+    _close(plan, holders, [(edge.src, src), (edge.dst, dst)], evidence)
     return True
 
 
-def _find_subgraph(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
+def find_subgraph(
+    plan: Plan,
+    subgraphs_with: Callable[[int], Iterable[Subgraph]],
+    row: dict[str, Any],
+    evidence: Evidence,
+) -> bool:
     """Add a perfect subgraph, and the ways by which its ball holds each of its nodes."""
     if not all(isinstance(ids, list) for ids in row.values()):
         return False
@@ -75,7 +80,7 @@ def _find_subgraph(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: E
         plan.returned[name]: np.sort([*map(evidence.node_named, ids)]) for name, ids in row.items()
     }
     named = next((nodes[-1] for nodes in wanted.values() if len(nodes)), 0)
-    for centre, members in matcher.perfect_subgraphs(named):
+    for centre, members in subgraphs_with(named):
         if all(np.array_equal(members[role], nodes) for role, nodes in wanted.items()):
             everyone = np.unique(np.concatenate(members)).tolist()
             evidence.add(everyone)
@@ -85,12 +90,3 @@ def _find_subgraph(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: E
                 evidence.walk(Repeat(Hop(Test(), EITHER_WAY), 0, None), centre, [node])
             return True
     return False
-
-
-def find(plan: Plan, matcher: SimulationMatcher, row: Row, evidence: Evidence) -> bool:
-    """Add a row's witness, and say whether it is a row."""
-    if plan.semantics == "strong_simulation":
-        return _find_subgraph(plan, matcher, row, evidence)
-    return (_find_edge if plan.definition.result_graph else _find_pair)(
-        plan, matcher, row, evidence
-    )
