@@ -88,4 +88,4 @@ def keep_landmarks(sim: Simulation, store: Store, first: int, stop: int) -> None
     for at in range(len(sim.step.edges)):
         offers.count_edge(sim, at)
     levels.repair(sim, store)
-    landmarks.count_retold(sim)
+    landmarks.count_distance_changes(sim)

@@ -25,7 +25,7 @@ def first_results(workload: Workload) -> None:
     for shape, definition in definitions("regular").items():
         with standing(engine, q=definition | {"index": "recompute"}):
             matcher = matcher_of(engine, "q")
-            sim = matcher._standing.sim
+            sim = matcher._query.sim
             joins = best_of_three(lambda matcher=matcher: list(matcher._join(unsliced())))
             joined = sim.held.array().copy()
 
@@ -45,7 +45,7 @@ def landmark_upkeep(workload: Workload) -> None:
     # Each edge of the ring has a bound above 1, so all its levels are distance vectors.
     with standing(engine, q=definitions("landmarks")["ring of 4"]):
         matcher = matcher_of(engine, "q")
-        sim = matcher._standing.sim
+        sim = matcher._query.sim
         events = workload.updates(3000, matched_nodes(engine.results("q")))
     pin = Pin(graph)
     engine.apply(batch_of([{"op": "batch", "events": events}]))

@@ -18,7 +18,7 @@ from fyke.errors import (
 )
 from fyke.events import EventBatch
 from fyke.language import QueryPlan, plan_query
-from fyke.matchers import Workshop, unused_packages
+from fyke.matchers import Runtime, unused_packages
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.matchers.simulation.strong import CentredSubgraphs
 from fyke.native import load_entries
@@ -93,8 +93,8 @@ class Engine:
         max_path_marks: int = limits.MAX_PATH_MARKS,
         threads: int = 1,
     ) -> None:
-        self._graph, self._workshop = Graph(), Workshop(WorkerPool(threads))
-        self._queries = Roster(self._graph, self._workshop.team)
+        self._graph, self._runtime = Graph(), Runtime(WorkerPool(threads))
+        self._queries = Roster(self._graph, self._runtime.workers)
         self._warner = Warner()
         self._budget = Budget(
             max_step_rows, max_step_work, max_step_seconds, max_query_bytes, max_path_marks
@@ -116,7 +116,7 @@ class Engine:
 
     def give_up_after(self, seconds: float) -> None:
         """From then on, steps, builds and counts raise `InterruptedError`, even in their middle."""
-        self._workshop.team.deadline = time.monotonic() + seconds
+        self._runtime.workers.deadline = time.monotonic() + seconds
 
     def save(self) -> snapshots.GraphReader:
         """Begin to read the graph as bytes, in parts between which events may be applied."""
@@ -127,11 +127,11 @@ class Engine:
 
         Raises `SnapshotError`, and changes nothing, if the parts cannot be read.
         """
-        team, problems = self._workshop.team, self.problems
+        team, problems = self._runtime.workers, self.problems
         self._graph = snapshots.restore(parts, WorkerPool(threads) if threads else team)
         self._graph.report_to(problems)
-        self._workshop = Workshop(team)
-        self._queries = Roster(self._graph, self._workshop.team)
+        self._runtime = Runtime(team)
+        self._queries = Roster(self._graph, self._runtime.workers)
 
     def graph_bytes(self) -> int:
         """The memory that the graph has in use."""
@@ -219,7 +219,7 @@ class Engine:
         return self._graph.overlap(batch, through)
 
     def _run(self, batch: EventBatch, wanted: int) -> list[ChangeBlock]:
-        self._workshop.team.check()
+        self._runtime.workers.check()
         self._graph.check_room(batch)
         blocks, count = [], len(batch)
         with closing(Unreturned(self._queries, self._graph)) as unreturned:
@@ -239,8 +239,9 @@ class Engine:
             apply(*arguments)
             blocks = queries.advance(router.concerned(), start, wanted)
             blocks += unreturned.add(blocks, start)
-            for chore in list(self._workshop.chores) if self._workshop.chores else ():
-                chore.work()
+            tasks = self._runtime.background_tasks
+            for task in list(tasks) if tasks else ():
+                task.work()
         except BaseException as error:
             # Some changes are lost with this call, so no query may go on as if it had none.
             queries.suspend_all(
@@ -330,7 +331,7 @@ class Engine:
         plan = _plan_of(definition)
         if self._budget.seconds is not None:  # Compiling must not count against it.
             warm_up(definitions=[plan])
-        query = Query(plan, self._graph, self._budget, self._workshop, once=once, share=share)
+        query = Query(plan, self._graph, self._budget, self._runtime, once=once, share=share)
         return Registration(query)
 
     def match(self, query: str, **fields: Any) -> list[Row]:

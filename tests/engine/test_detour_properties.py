@@ -71,7 +71,7 @@ def looping_query(rng, kind):
 def waste_and_detours(matcher):
     if isinstance(matcher, path_matcher.PathMatcher):
         return matcher._paths.waste, matcher._paths.route.detours
-    return matcher._standing.waste, matcher._standing.sim.detours
+    return matcher._query.waste, matcher._query.sim.detours
 
 
 @pytest.mark.parametrize("kind", ["paths", "bounded", "dual", "landmarks"])

@@ -28,7 +28,7 @@ def work_so_far(engine):
     matcher = matcher_of(engine)
     if runner := getattr(matcher, "_runner", None):
         return runner.spent + runner.index.view.work
-    return (getattr(matcher, "_view", None) or matcher._standing.sim.view).work
+    return (getattr(matcher, "_view", None) or matcher._query.sim.view).work
 
 
 def work_of(stream, query, count):

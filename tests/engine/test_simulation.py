@@ -93,7 +93,7 @@ def test_landmarks_are_chosen_anew_as_the_graph_outgrows_them():
     engine.apply(links(*range(20)))
     for leaf in range(100, 400):
         engine.apply(links("hub", leaf))
-    first = matcher_of(engine)._standing.sim.landmarks[0]
+    first = matcher_of(engine)._query.sim.landmarks[0]
     assert engine._graph.store.node_ids.bytes_of(first) == b"hub"
 
 

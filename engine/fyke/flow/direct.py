@@ -103,7 +103,7 @@ class Direct:
         """Do one slice of the survey, and return whether the survey is over."""
         store, spare = self._context.store, _SURVEY_SLICES * limits.WORK_PER_SLICE
         budget = self._context.meter.budget._replace(work=spare, seconds=None)
-        meter = Meter(budget, store, self._context.workshop.team)
+        meter = Meter(budget, store, self._context.runtime.workers)
         try:
             is_done = meter.run(
                 survey.writer.memory_bytes, self._read, survey, stamp, limits.MATCHES_PER_SLICE
@@ -152,7 +152,7 @@ class Direct:
     def count(self, stamp: int) -> int:
         reading, meter = self._new_reading({}, COUNT), self._context.meter.sibling()
         while not meter.run(int, self._read, reading, stamp, limits.MATCHES_PER_SLICE):
-            self._context.workshop.team.check()
+            self._context.runtime.workers.check()
         return reading.matches.positive
 
     def failures(self) -> int:

@@ -7,14 +7,14 @@ from collections.abc import Callable, Iterable
 
 from fyke.language import Plan, procedures
 from fyke.language.plan.matcher_plan import Kind
-from fyke.matchers.base import Context, Listing, Matcher, ProcedureMatcher, Workshop
+from fyke.matchers.base import Context, Listing, Matcher, ProcedureMatcher, Runtime
 from fyke.matchers.components.matcher import ComponentMatcher
 from fyke.matchers.keywords.matcher import KeywordMatcher
 from fyke.matchers.paths.matcher import PathMatcher
 from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.matchers.subgraph.matcher import subgraph_matcher
 
-__all__ = ["Context", "Listing", "Matcher", "Workshop", "matcher_for", "unused_packages"]
+__all__ = ["Context", "Listing", "Matcher", "Runtime", "matcher_for", "unused_packages"]
 
 _PATTERNS: dict[Kind, Callable[[Plan, Context], Matcher]] = {
     Kind.SUBGRAPH: subgraph_matcher,

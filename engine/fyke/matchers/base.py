@@ -24,24 +24,24 @@ from fyke.views.matches import Matches
 Nodes = Collection[int] | NDArray[np.integer[Any]]
 
 
-class Chore(Protocol):
+class BackgroundTask(Protocol):
     def work(self) -> None:
         """Do a little between two slices of steps, on the engine's own thread."""
 
 
 @dataclass(frozen=True)
-class Workshop:
+class Runtime:
     """What the matchers of one engine share, beside the graph."""
 
-    team: WorkerPool = field(default_factory=WorkerPool)
-    chores: weakref.WeakSet[Chore] = field(default_factory=weakref.WeakSet)
+    workers: WorkerPool = field(default_factory=WorkerPool)
+    background_tasks: weakref.WeakSet[BackgroundTask] = field(default_factory=weakref.WeakSet)
 
 
 class Context(NamedTuple):
     """What a matcher is made with, beside its plan."""
 
     graph: Graph
-    workshop: Workshop
+    runtime: Runtime
     vocabulary: Vocabulary
     meter: Meter
     once: bool  # Whether it will be listed as it is built, and never advanced.

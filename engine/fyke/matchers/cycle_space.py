@@ -37,7 +37,7 @@ class CycleSpace(Struct):
     undirected: int  # Those for which an edge in one direction makes a link two-way.
     nodes: int  # How many the graph had when it was labelled. Zero while there are no labels.
     vertices: Vec[Vertex]  # By test and node.
-    twins: Vec[Link]
+    links: Vec[Link]
 
 
 @struct
@@ -96,29 +96,29 @@ def has_edge(
 ) -> bool:
     """Whether an edge serves the link between two nodes in one direction."""
     ways = EITHER_WAY if space.undirected >> test & 1 else ways
-    follow_first(view, store, test, ways, node, far, space.twins, 1)
-    return len(space.twins) != 0
+    follow_first(view, store, test, ways, node, far, space.links, 1)
+    return len(space.links) != 0
 
 
 @kernel
 def _visit(space: CycleSpace, search: Search, view: View, store: Store, node: int) -> None:
-    test, own = search.test, _vertex(space, search.test, node)
+    test, vertex = search.test, _vertex(space, search.test, node)
     ways = EITHER_WAY if space.undirected >> test & 1 else FORWARD
     search.order.push(node)
     follow(view, store, test, ways, node, ANYONE, search.links)
     for at in range(len(search.links)):
         far = search.links[at].node
         other = _vertex(space, test, far)
-        is_new = far != node and far != own.parent and other.met_by != node
+        is_new = far != node and far != vertex.parent and other.met_by != node
         other.met_by = node
         if not is_new or not has_edge(space, view, store, test, BACKWARD, node, far):
             continue
         if other.parent == 0:
             search.stack.push(far << 32 | node)
         else:  # The search is depth-first, so this is an ancestor.
-            own.label ^= _hash(test, node, far)
+            vertex.label ^= _hash(test, node, far)
             other.label ^= _hash(test, node, far)
-            own.component += 1
+            vertex.component += 1
             other.component -= 1
 
 
@@ -126,14 +126,14 @@ def _visit(space: CycleSpace, search: Search, view: View, store: Store, node: in
 def _sum_subtrees(space: CycleSpace, search: Search) -> None:
     test, order = search.test, search.order
     for at in range(len(order) - 1, -1, -1):
-        own = _vertex(space, test, order[at])
-        if own.parent != order[at]:
-            _vertex(space, test, own.parent).label ^= own.label
-            _vertex(space, test, own.parent).component += own.component
+        vertex = _vertex(space, test, order[at])
+        if vertex.parent != order[at]:
+            _vertex(space, test, vertex.parent).label ^= vertex.label
+            _vertex(space, test, vertex.parent).component += vertex.component
     for at in range(len(order)):
-        own = _vertex(space, test, order[at])
-        is_on_cycle = own.component != 0
-        own.component = _vertex(space, test, own.parent).component if is_on_cycle else order[at]
+        vertex = _vertex(space, test, order[at])
+        parent, is_on_cycle = _vertex(space, test, vertex.parent), vertex.component != 0
+        vertex.component = parent.component if is_on_cycle else order[at]
 
 
 @entry

@@ -36,7 +36,7 @@ from fyke.views.view import View
 
 MOST_DEFERRED = 48  # More labels of 64 bits would often be dependent by chance.
 _MOST_PROBES = 256  # Of one step's edges. Each may step over all the others.
-_MOST_PATIENCE = 1 << 20
+_MOST_BACKOFF = 1 << 20
 
 
 @struct
@@ -50,7 +50,7 @@ class Deferred(Struct):
 class Detours(Struct):
     space: CycleSpace
     deferred: Vec[Deferred]
-    patience: int  # How many times their cost must be wasted. It doubles while labels save nothing.
+    backoff: int  # How many times their cost must be wasted. It doubles while labels save nothing.
     labels: Vec[int]
 
 
@@ -84,7 +84,7 @@ def separate_loops(detours: Detours, moves: Sequence[EdgeMove], tests: list[Test
         detours.space.tests |= 1 << number
         is_undirected = all(ways[moves[at][:3]] == EITHER_WAY for at in looping)
         detours.space.undirected |= is_undirected << number
-    detours.patience = 1
+    detours.backoff = 1
     return numbers
 
 
@@ -97,7 +97,7 @@ def find_cycles(detours: Detours, waste: Waste, view: View, store: Store, matche
     space.vertices.resize(len(tests) * space.nodes)
     for test in tests:
         yield from until_done(label_links, space, Search(test=test), view, store, matches)
-    waste.unlabelled, detours.patience = 0, min(2 * detours.patience, _MOST_PATIENCE)
+    waste.unlabelled, detours.backoff = 0, min(2 * detours.backoff, _MOST_BACKOFF)
 
 
 @kernel
@@ -111,7 +111,7 @@ def forget_cycles(detours: Detours) -> None:
 @kernel
 def _is_wasteful(detours: Detours, waste: Waste, store: Store) -> bool:
     cost = count_bits(detours.space.tests) * WORK_PER_NODE * (len(store.nodes) + len(store.edges))
-    return cost != 0 and waste.unlabelled > capped_product(detours.patience, cost)
+    return cost != 0 and waste.unlabelled > capped_product(detours.backoff, cost)
 
 
 @kernel
@@ -135,12 +135,12 @@ def _cancel(detours: Detours, edge: ChangedEdge) -> None:
     """Let an inserted edge stand for one that the index still counts."""
     deferred = detours.deferred
     for at in range(len(deferred) - 1, -1, -1):
-        twin = deferred[at]
-        if twin.src == edge.src and twin.dst == edge.dst and edge.fits >> twin.test & 1:
-            edge.fits ^= 1 << twin.test
+        deleted = deferred[at]
+        if deleted.src == edge.src and deleted.dst == edge.dst and edge.fits >> deleted.test & 1:
+            edge.fits ^= 1 << deleted.test
             deferred[at] = deferred[len(deferred) - 1]
             deferred.pop()
-            detours.patience = 1
+            detours.backoff = 1
 
 
 @kernel
@@ -148,15 +148,15 @@ def _have_detours(detours: Detours) -> bool:
     labels, deferred = detours.labels, detours.deferred
     labels.clear()
     for at in range(len(deferred)):
-        own, is_repeat = deferred[at], False
+        edge, is_repeat = deferred[at], False
         for earlier in range(at):
             other = deferred[earlier]
-            has_same_ends = (other.src == own.src and other.dst == own.dst) or (
-                other.src == own.dst and other.dst == own.src
+            has_same_ends = (other.src == edge.src and other.dst == edge.dst) or (
+                other.src == edge.dst and other.dst == edge.src
             )
-            is_repeat |= has_same_ends and other.test == own.test
+            is_repeat |= has_same_ends and other.test == edge.test
         if not is_repeat:
-            labels.push(label_of(detours.space, own.test, own.src, own.dst))
+            labels.push(label_of(detours.space, edge.test, edge.src, edge.dst))
     return are_independent(labels)
 
 

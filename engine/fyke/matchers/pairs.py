@@ -10,10 +10,10 @@ SECOND = (1 << 32) - 1  # A pair is one number, with its first node in the upper
 
 
 @struct
-class Outbox(Struct):
+class PairBuffer(Struct):
     lost: Vec[int]
     gained: Vec[int]
-    handed_over: int
+    flushed: int
     may_cancel: bool  # Whether a lost pair and a gained one can make the same row.
 
 
@@ -25,26 +25,26 @@ def _add_match(matches: Matches, pair: int, stamp: int, diff: int, two_way: bool
 
 
 @kernel
-def hand_over(outbox: Outbox, before: int, after: int, matches: Matches) -> bool:
+def flush(buffer: PairBuffer, before: int, after: int, matches: Matches) -> bool:
     """Report a step's pairs, and say whether there was room for them all."""
-    lost, gained = outbox.lost, outbox.gained
-    two_way = outbox.may_cancel and len(lost) > 0 and len(gained) > 0
+    lost, gained = buffer.lost, buffer.gained
+    two_way = buffer.may_cancel and len(lost) > 0 and len(gained) > 0
     if matches.wanted == COUNT and not two_way:
         add_count(matches, len(lost), -1)
         add_count(matches, len(gained), 1)
     elif matches.wanted != IGNORE:
-        while outbox.handed_over < len(lost) + len(gained):
+        while buffer.flushed < len(lost) + len(gained):
             if must_pause(matches):
                 return False
-            at = outbox.handed_over
-            outbox.handed_over += 1
+            at = buffer.flushed
+            buffer.flushed += 1
             if at < len(lost):
                 _add_match(matches, lost[at], before, -1, two_way)
             else:
                 _add_match(matches, gained[at - len(lost)], after, 1, two_way)
     lost.clear()
     gained.clear()
-    outbox.handed_over = 0
+    buffer.flushed = 0
     return True
 
 

@@ -16,7 +16,7 @@ import numpy as np
 from fyke.expressions.failures import Failure
 from fyke.problems import Problem, ProblemCode, Problems
 from fyke.spans import EVERY_TYPE, Spans, text_of
-from fyke.views.lateness import Lateness, Stragglers
+from fyke.views.lateness import LateEdges, Lateness
 
 _IN_ORDER = "give a Kafka source `lateness`, or read files with --sort-by-time"
 _UNITS_MS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000}
@@ -163,7 +163,7 @@ def _findings(subject: Subject, before: _Counts, now: _Counts) -> Iterator[Probl
         yield Problem(ProblemCode.OUT_OF_ORDER, count, message, last.seq)
 
 
-def _example(last: Stragglers) -> str:
+def _example(last: LateEdges) -> str:
     behind = last.clock - last.time
     unit = next((unit for unit, size in _UNITS_MS.items() if behind >= size), "s")
     return (

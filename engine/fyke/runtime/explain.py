@@ -21,7 +21,7 @@ from fyke.matchers import Matcher
 
 
 def _texts(conditions: Sequence[Expression]) -> list[str]:
-    written = (each for each in conditions if getattr(each, "name", "") != IMPLIED)
+    written = (part for part in conditions if getattr(part, "name", "") != IMPLIED)
     return [condition.place.text for condition in written if condition.place.text]
 
 
@@ -59,7 +59,7 @@ def _stage(stage: Stage) -> dict[str, Any]:
         case JoinStage(mode=mode):
             return {"stage": f"{mode.name.lower()} join"}
         case GroupStage(aggregates=aggregates):
-            return {"stage": "group", "aggregates": [each.name for each in aggregates]}
+            return {"stage": "group", "aggregates": [aggregate.name for aggregate in aggregates]}
     return {"stage": "union" if isinstance(stage, UnionStage) else "one row"}
 
 

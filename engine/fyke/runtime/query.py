@@ -16,7 +16,7 @@ from fyke.expressions.failures import Failure, latest
 from fyke.flow import Body, body_for
 from fyke.language import QueryPlan, effort, lint
 from fyke.language.bind import types
-from fyke.matchers import Context, Matcher, Workshop
+from fyke.matchers import Context, Matcher, Runtime
 from fyke.native.machine import INT_MAX
 from fyke.problems import Problem
 from fyke.rows import ChangeBlock, TextBlock
@@ -113,18 +113,18 @@ class Query:
         plan: QueryPlan,
         graph: Graph,
         budget: Budget,
-        workshop: Workshop | None = None,
+        runtime: Runtime | None = None,
         *,
         once: bool = False,
         share: Share | None = None,
     ) -> None:
-        workshop = workshop or Workshop()
-        self.meter = Meter(budget, graph.store, workshop.team, share)
+        runtime = runtime or Runtime()
+        self.meter = Meter(budget, graph.store, runtime.workers, share)
         self.plan, self.definition, self.graph = plan, plan.definition, graph
         self.vocabulary = Vocabulary(graph, Spans.parse(plan.definition.window))
         if fault := self.outlasts(graph.retention):
             raise QueryError(fault)
-        self.context = Context(graph, workshop, self.vocabulary, self.meter, once)
+        self.context = Context(graph, runtime, self.vocabulary, self.meter, once)
         self._body: Body | None = self.meter.run(int, self._set_up)
         self._body.limit_rows(budget.rows)
         self.writer, self.change_mask = self._body.writer, 0
@@ -199,7 +199,7 @@ class Query:
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete. A failure is final."""
-        self.context.workshop.team.check()
+        self.context.runtime.workers.check()
         body = self.body
         try:
             return self.meter.run(self.memory_bytes, self._build, body, stamp)

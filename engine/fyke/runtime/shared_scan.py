@@ -52,7 +52,7 @@ class Family:
         )
         plan, context = union_plan(own, selector, constants), first.context
         share = None if first.meter.pool is None else first.meter.pool.share()
-        self.meter = Meter(first.budget, store, context.workshop.team, share)
+        self.meter = Meter(first.budget, store, context.runtime.workers, share)
         self._driver = Driver(plan, context._replace(vocabulary=self._vocabulary, meter=self.meter))
         self._writer = RowWriter(own.columns, own.match, store, self._vocabulary)
         self._writer.limit(first.budget.rows)

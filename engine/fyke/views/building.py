@@ -34,8 +34,8 @@ def fill_view(
     view.change_mask = LINKED_NODES | (LONE_NODES if sees_lone_nodes else 0)
     variables = list(variables)
     for variable in variables:
-        own = [read for read in returned if read.variable == variable.name]
-        wanted = Captured.for_reads(own)
+        reads = [read for read in returned if read.variable == variable.name]
+        wanted = Captured.for_reads(reads)
         names = list(_names(variable, vocabulary))
         test = Test(
             names=_add_symbols(view, names),
@@ -45,7 +45,7 @@ def fill_view(
             returns_all_keys=wanted.all_keys,
             returns_labels=wanted.labels,
             returns_time=wanted.time,
-            returns_itself=any(read.aspect is Aspect.ITSELF for read in own),
+            returns_itself=any(read.aspect is Aspect.ITSELF for read in reads),
         )
         is_slow = not all(map(is_quick, variable.conditions))
         if isinstance(variable, PatternEdge):
@@ -88,9 +88,9 @@ def _add_edge_test(view: View, test: Test, types: list[int], *, conditional: boo
 def _alike(variable: Variable, variables: list[Variable]) -> int:
     if not variable.conditions:
         return 0
-    is_edge, own = isinstance(variable, PatternEdge), variable.test.conditions
-    peers = [each for each in variables if isinstance(each, PatternEdge) == is_edge]
-    bits = sum(1 << at for at, each in enumerate(peers) if each.test.conditions == own)
+    is_edge, conditions = isinstance(variable, PatternEdge), variable.test.conditions
+    peers = [peer for peer in variables if isinstance(peer, PatternEdge) == is_edge]
+    bits = sum(1 << at for at, peer in enumerate(peers) if peer.test.conditions == conditions)
     return bits - (bits >> 63 << 64)
 
 

@@ -52,7 +52,7 @@ class FilteredLists(Struct):
     high: int
     is_off: bool
     free_waste: int
-    debt: int  # The waste that has not yet paid for a list.
+    waste: int  # The waste that has not yet paid for a list.
     far_variables: int  # The node variables that some list has tested its far ends for.
 
     first: IntMap  # From a node to its chain.
@@ -80,11 +80,11 @@ def find(
     """The number of such a list, or zero."""
     number = intmap.get(filtered.first, node)
     while number != 0:
-        own = filtered.filters[number]
-        is_alike = own.variable == variable and own.ways == ways and own.far == far
-        if is_alike and own.by_neighbour == by_neighbour:
+        spec = filtered.filters[number]
+        is_alike = spec.variable == variable and spec.ways == ways and spec.far == far
+        if is_alike and spec.by_neighbour == by_neighbour:
             break
-        number = own.next
+        number = spec.next
     return number
 
 

@@ -30,22 +30,22 @@ _WASTE_PER_ENTRY = 4  # So a search that reads each list once builds few.
 
 @kernel
 def _is_wanted(
-    view: View, store: Store, own: Filter, node: int, group: int, far: int, edge: int
+    view: View, store: Store, spec: Filter, node: int, group: int, far: int, edge: int
 ) -> bool:
     """Whether an entry of a node's list passes a filter, if the view sees its edge.
 
     A slow condition is left for each scan to test.
     """
     if group & 1 == OUT:
-        leads_on = own.ways & FORWARD != 0
+        leads_on = spec.ways & FORWARD != 0
     else:  # A loop is in both groups, and counts once.
-        leads_on = own.ways != FORWARD and (own.ways != EITHER_WAY or far != node)
-    if not leads_on or type_fits(view, group >> 1) >> own.variable & 1 == 0:
+        leads_on = spec.ways != FORWARD and (spec.ways != EITHER_WAY or far != node)
+    if not leads_on or type_fits(view, group >> 1) >> spec.variable & 1 == 0:
         return False
-    if own.far != ANY_FAR_END and not node_passes(view, store, own.far - 1, far):
+    if spec.far != ANY_FAR_END and not node_passes(view, store, spec.far - 1, far):
         return False
-    is_free = (view.conditional_edges & ~view.slow_edges) >> own.variable & 1 == 0
-    return is_free or meets(view, store, view.edge_tests[own.variable].condition, edge)
+    is_free = (view.conditional_edges & ~view.slow_edges) >> spec.variable & 1 == 0
+    return is_free or meets(view, store, view.edge_tests[spec.variable].condition, edge)
 
 
 @kernel
@@ -57,21 +57,21 @@ def _note_leaving(view: View, store: Store, edge: int) -> None:
 @kernel
 def _fill(view: View, store: Store, node: int, number: int) -> None:
     filtered, lists = view.filtered, store.adjacency
-    own, at = filtered.filters[number], adjacency.seek(lists, node, 0, 0)
-    own.lease = 0
+    spec, at = filtered.filters[number], adjacency.seek(lists, node, 0, 0)
+    spec.lease = 0
     while lists.entries[at].group != END:
         entry = lists.entries[at]
         view.stamp = filtered.high
         stays = is_seen(view, store, entry.edge, entry.group >> 1)
         view.stamp = filtered.high if stays else filtered.low
         is_there = stays or is_seen(view, store, entry.edge, entry.group >> 1)
-        if is_there and _is_wanted(view, store, own, node, entry.group, entry.node, entry.edge):
+        if is_there and _is_wanted(view, store, spec, node, entry.group, entry.node, entry.edge):
             put(filtered, number, entry.group, entry.node, entry.edge, True)
             if not stays:
                 _note_leaving(view, store, entry.edge)
-        own.lease += 1
+        spec.lease += 1
         at = adjacency.onward(lists, at + 1)
-    view.scanned += own.lease
+    view.scanned += spec.lease
 
 
 @shared
@@ -87,8 +87,9 @@ def _build(
         filtered_lists.remove_leaving(filtered)
     filtered.count = 0
     number = filtered_lists.add_list(filtered, node)
-    own = filtered.filters[number]
-    own.variable, own.ways, own.far, own.by_neighbour = variable, ways, far, by_neighbour
+    spec = filtered.filters[number]
+    spec.variable, spec.ways = variable, ways
+    spec.far, spec.by_neighbour = far, by_neighbour
     filtered.far_variables |= variable_of(far)
     _fill(view, store, node, number)
     filtered.count, view.stamp, view.program.values.failures = filtered.first.count, stamp, failures
@@ -116,15 +117,15 @@ def note_scan(
     filtered = view.filtered
     waste = read - (1 + WASTE_PER_EDGE) * found - filtered.free_waste
     if waste > 0 and not filtered.is_off and is_covered(view):
-        filtered.debt += waste
+        filtered.waste += waste
         price = _WASTE_PER_ENTRY * store.nodes[node].degree
-        if filtered.debt >= price:
-            filtered.debt -= price
+        if filtered.waste >= price:
+            filtered.waste -= price
             _build(view, store, node, variable, ways, far, by_neighbour)
 
 
 @kernel
-def _take_in_edge(view: View, store: Store, edge: int, diff: int) -> None:
+def _apply_edge(view: View, store: Store, edge: int, diff: int) -> None:
     """A version has entered the view (1), has left it (-1), or has changed outside it (0)."""
     filtered, version = view.filtered, store.edges[edge]
     for direction in (OUT, IN):
@@ -152,7 +153,7 @@ def _far_fits(view: View, store: Store, node: int) -> int:
 
 
 @kernel
-def _take_in_node(view: View, store: Store, node: int) -> None:
+def _apply_node(view: View, store: Store, node: int) -> None:
     """Mend the lists that test this node as a far end. Their views move a change at a time."""
     filtered, lists, changed = view.filtered, store.adjacency, _far_fits(view, store, node)
     view.stamp -= 1
@@ -164,29 +165,29 @@ def _take_in_node(view: View, store: Store, node: int) -> None:
         near, group, edge = entry.node, entry.group ^ 1, entry.edge
         number = intmap.get(filtered.first, near)
         while number != 0:
-            own = filtered.filters[number]
-            if changed & variable_of(own.far) != 0 and is_seen(view, store, edge, group >> 1):
-                is_wanted = _is_wanted(view, store, own, near, group, node, edge)
+            spec = filtered.filters[number]
+            if changed & variable_of(spec.far) != 0 and is_seen(view, store, edge, group >> 1):
+                is_wanted = _is_wanted(view, store, spec, near, group, node, edge)
                 put(filtered, number, group, node, edge, is_wanted)
-            number = own.next
+            number = spec.next
         at = adjacency.onward(lists, at + 1)
         view.scanned += 1
 
 
 @shared
-def _take_in(view: View, store: Store, low: int, high: int) -> None:
+def _apply_log(view: View, store: Store, low: int, high: int) -> None:
     filtered, stamp, failures = view.filtered, view.stamp, view.program.values.failures
     for index in range(filtered.high, high):
         if index <= low and len(filtered.leaving) > 0:
             filtered_lists.remove_leaving(filtered)
-        change, view.stamp = store.log[index], index + 1
-        if change.node != 0 and filtered.far_variables != 0:
-            _take_in_node(view, store, change.node)
-        old, new = edges_of(view, store, change)
-        if old | change.removed != 0:
-            _take_in_edge(view, store, old | change.removed, -(old != 0))
-        if change.added != 0:
-            _take_in_edge(view, store, change.added, new != 0)
+        record, view.stamp = store.log[index], index + 1
+        if record.node != 0 and filtered.far_variables != 0:
+            _apply_node(view, store, record.node)
+        old, new = edges_of(view, store, record)
+        if old | record.removed != 0:
+            _apply_edge(view, store, old | record.removed, -(old != 0))
+        if record.added != 0:
+            _apply_edge(view, store, record.added, new != 0)
     view.stamp, view.program.values.failures = stamp, failures
 
 
@@ -195,7 +196,7 @@ def cover(view: View, store: Store, low: int, high: int) -> None:
     """Move the lists on, to answer as of these two stamps. They must be told of every step."""
     filtered = view.filtered
     if filtered.count != 0:
-        _take_in(view, store, low, high)
+        _apply_log(view, store, low, high)
     # With any list, every change costs about the waste that a scan has free. Less never repays it.
     upkeep = max(0, filtered.free_waste) * max(0, high - filtered.high)
-    filtered.low, filtered.high, filtered.debt = low, high, max(0, filtered.debt - upkeep)
+    filtered.low, filtered.high, filtered.waste = (low, high, max(0, filtered.waste - upkeep))

@@ -27,7 +27,7 @@ _LEAST_BEHIND_CLOCK_MS = 60_000
 
 
 @struct
-class Stragglers(Struct):
+class LateEdges(Struct):
     """How many edges there were of one kind, and the facts of the last."""
 
     count: int
@@ -39,8 +39,8 @@ class Stragglers(Struct):
 
 @struct
 class Arrivals(Struct):
-    late: Stragglers
-    out_of_order: Stragglers
+    late: LateEdges
+    out_of_order: LateEdges
     latest_time: int  # Of any edge so far, but never past the clock.
     has_had_time: Vec[Byte]  # By part of the window.
 
@@ -54,10 +54,10 @@ def _part_of(view: View, kind: int) -> int:
 
 
 @kernel
-def _note(stragglers: Stragglers, change: LogRecord, time: int, span: int) -> None:
-    stragglers.count += 1
-    stragglers.seq, stragglers.clock = change.seq, change.clock
-    stragglers.time, stragglers.span = time, span
+def _note(late_edges: LateEdges, record: LogRecord, time: int, span: int) -> None:
+    late_edges.count += 1
+    late_edges.seq, late_edges.clock = record.seq, record.clock
+    late_edges.time, late_edges.span = time, span
 
 
 @kernel
@@ -70,19 +70,19 @@ def _is_out_of_order(time: int, latest_time: int, clock: int, span: int) -> bool
 @entry
 def _note_arrivals(arrivals: Arrivals, view: View, store: Store, start: int, stop: int) -> None:
     for stamp in range(start, stop):
-        change = store.log[stamp]
-        if change.added == 0:
+        record = store.log[stamp]
+        if record.added == 0:
             continue
-        kind, time = store.edges[change.added].type, edge_time(store, change.added)
+        kind, time = store.edges[record.added].type, edge_time(store, record.added)
         part = _part_of(view, kind)
-        if part < 0 or time == NO_TIME or time == edge_time(store, change.removed):
+        if part < 0 or time == NO_TIME or time == edge_time(store, record.removed):
             continue
         span = span_of(view.window, kind)
-        if is_past(time, change.clock, span):
-            _note(arrivals.late, change, time, span)
-        elif _is_out_of_order(time, arrivals.latest_time, change.clock, span):
-            _note(arrivals.out_of_order, change, time, span)
-        arrivals.latest_time = max(arrivals.latest_time, min(time, change.clock))
+        if is_past(time, record.clock, span):
+            _note(arrivals.late, record, time, span)
+        elif _is_out_of_order(time, arrivals.latest_time, record.clock, span):
+            _note(arrivals.out_of_order, record, time, span)
+        arrivals.latest_time = max(arrivals.latest_time, min(time, record.clock))
         arrivals.has_had_time[part] = 1
 
 
@@ -159,9 +159,9 @@ class Lateness:
         return {name: self._sums[part] for name, part in self._parts.items()}
 
 
-def pool_latest_time(kin: Iterable[Lateness | None]) -> None:
+def pool_latest_time(trackers: Iterable[Lateness | None]) -> None:
     """Tell each of the latest edge that any has seen, where one goes on in another's place."""
-    arrivals = [each.arrivals for each in kin if each is not None]
-    latest = max((each.latest_time for each in arrivals), default=NO_TIME)
-    for each in arrivals:
-        each.latest_time = latest
+    arrivals = [tracker.arrivals for tracker in trackers if tracker is not None]
+    latest = max((tracker.latest_time for tracker in arrivals), default=NO_TIME)
+    for tracker in arrivals:
+        tracker.latest_time = latest

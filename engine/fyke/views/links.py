@@ -17,14 +17,14 @@ from fyke.store.model import Store, exists_at
 from fyke.views.filtered import ANY_FAR_END, find, remove_leaving, variable_of
 from fyke.views.filtering import is_covered, note_scan
 from fyke.views.view import (
-    DISMISSED,
+    FITS_NONE,
     View,
+    cache_result,
+    cached_result,
+    fits_cached,
     has_expired,
     is_seen,
-    judge,
     meets,
-    note_verdict,
-    verdict_on,
 )
 
 ANYONE = 0
@@ -52,19 +52,19 @@ def groups_of(kind: int, ways: int) -> tuple[int, int]:
 
 @kernel
 def _is_usable(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
-    if verdict_on(view.verdicts, edge) == DISMISSED or not exists_at(store, edge, view.stamp):
+    if cached_result(view.predicates, edge) == FITS_NONE or not exists_at(store, edge, view.stamp):
         return False
     if view.has_window and has_expired(view, store, edge, kind):
-        if view.remembers:
-            note_verdict(view.verdicts, edge, DISMISSED)
+        if view.caches_predicates:
+            cache_result(view.predicates, edge, FITS_NONE)
         return False
     return view.conditional_edges >> variable & 1 == 0 or _passes(view, store, variable, edge, kind)
 
 
 @kernel
 def _passes(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
-    if view.remembers:
-        return judge(view, store, edge, kind) >> variable & 1 != 0
+    if view.caches_predicates:
+        return fits_cached(view, store, edge, kind) >> variable & 1 != 0
     return meets(view, store, view.edge_tests[variable].condition, edge)
 
 

@@ -46,9 +46,9 @@ def measure_step(view: View, store: Store, before: int, stop: int) -> tuple[int,
     while after < stop and phase_of(store.log[after]) == phase_of(store.log[before]):
         later = store.log[min(after + _AHEAD, stop - 1)]
         store.edges.prefetch(max(later.added, later.removed))
-        change = store.log[after]
-        old, new = edges_of(view, store, change)
-        count += change.node | old | new != 0 and change_bit(store, change) & view.change_mask != 0
+        record = store.log[after]
+        old, new = edges_of(view, store, record)
+        count += record.node | old | new != 0 and change_bit(store, record) & view.change_mask != 0
         after += 1
     cover(view, store, before, after)
     return after, count
@@ -70,18 +70,18 @@ def read_step(view: View, store: Store, step: Step) -> None:
     for index in range(step.before, step.after):
         later = store.log[min(index + _AHEAD, step.after - 1)]
         store.edges.prefetch(max(later.added, later.removed))
-        change = store.log[index]
-        if change.node != 0:
+        record = store.log[index]
+        if record.node != 0:
             changed = step.nodes.add()
             view.stamp = step.before
-            changed.node, changed.old = change.node, node_fits(view, store, change.node)
+            changed.node, changed.old = record.node, node_fits(view, store, record.node)
             view.stamp = step.after
-            changed.new = node_fits(view, store, change.node)
+            changed.new = node_fits(view, store, record.node)
             continue
-        removed, added = edges_of(view, store, change)
+        removed, added = edges_of(view, store, record)
         old, new = edge_fits(view, store, removed), edge_fits(view, store, added)
-        one, twin = store.edges[removed], store.edges[added]
-        kept = old & new if one.src == twin.src and one.dst == twin.dst else 0
+        before, after = store.edges[removed], store.edges[added]
+        kept = old & new if before.src == after.src and before.dst == after.dst else 0
         _add_edge(step, store, added, new ^ kept, 1)
         _add_edge(step, store, removed, old ^ kept, -1)
     view.stamp = step.after

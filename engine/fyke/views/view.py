@@ -27,9 +27,9 @@ from fyke.store.model import (
 )
 from fyke.views.filtered import FilteredLists
 
-_REMEMBERED = 64  # Label sets. Few graphs have more.
+_CACHED_LABEL_SETS = 64  # Label sets. Few graphs have more.
 # An approved edge passes every condition on its type. A dismissed one fits nothing any more.
-UNJUDGED, APPROVED, DISMISSED = range(3)
+UNTESTED, PASSES_ALL, FITS_NONE = range(3)
 
 
 @struct
@@ -56,13 +56,13 @@ class Test(Struct):
 
 
 @struct
-class Remembered(Struct):
+class CachedLabels(Struct):
     labels_plus_one: Int32
     fits: UInt32
 
 
 @struct
-class Verdicts(Struct):
+class PredicateCache(Struct):
     words: Vec[int]
 
 
@@ -77,7 +77,7 @@ class View(Struct):
     by_type: Vec[int]
     any_type: int
     # What `labels_fit` last said of some label sets. Cleared by `look_at`: numbers are reused.
-    by_labels: Vec[Remembered]
+    by_labels: Vec[CachedLabels]
     window: TypeSpans
     has_window: bool
     conditional_nodes: int  # The variables that have a condition.
@@ -90,8 +90,8 @@ class View(Struct):
     program: Program
     subject: Vec[Int32]  # The one element that a condition is about.
     # Whether to note its verdicts on edges. Its owner must then `forget_added` for all changes.
-    remembers: bool
-    verdicts: Verdicts
+    caches_predicates: bool
+    predicates: PredicateCache
     filtered: FilteredLists
     scanned: int  # How many entries of lists it has read, for whoever counts work.
     work: int  # That of all its scans so far, and the amount at which to pass a checkpoint next.
@@ -129,8 +129,8 @@ def labels_fit(view: View, store: Store, node: int, stamp: int) -> int:
     state = node_at(store, node, stamp)
     if state.presence == ABSENT:
         return 0
-    view.by_labels.resize(_REMEMBERED)
-    known = view.by_labels[state.labels & (_REMEMBERED - 1)]
+    view.by_labels.resize(_CACHED_LABEL_SETS)
+    known = view.by_labels[state.labels & (_CACHED_LABEL_SETS - 1)]
     if known.labels_plus_one != state.labels + 1:
         known.fits = label_set_fits(view, store, state.labels)
         known.labels_plus_one = state.labels + 1
@@ -210,15 +210,15 @@ def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
 
 
 @kernel
-def edges_of(view: View, store: Store, change: LogRecord) -> tuple[int, int]:
+def edges_of(view: View, store: Store, record: LogRecord) -> tuple[int, int]:
     """The versions that a change takes out of the window and brings into it, or zeros."""
     if not view.has_window:
-        return change.removed, change.added
-    if change.expired != 0:
-        is_own = span_of(view.window, store.edges[change.expired].type) == change.span
-        return change.expired if is_own else 0, 0
-    old = 0 if is_outside(view, store, change.removed, change.clock) else change.removed
-    return old, 0 if is_outside(view, store, change.added, change.clock) else change.added
+        return record.removed, record.added
+    if record.expired != 0:
+        is_own = span_of(view.window, store.edges[record.expired].type) == record.span
+        return record.expired if is_own else 0, 0
+    old = 0 if is_outside(view, store, record.removed, record.clock) else record.removed
+    return old, 0 if is_outside(view, store, record.added, record.clock) else record.added
 
 
 @kernel
@@ -230,9 +230,9 @@ def _returned_props_differ(view: View, store: Store, test: Test, old: int, new: 
 
 
 @kernel
-def node_altered(view: View, store: Store, change: LogRecord) -> int:
+def node_altered(view: View, store: Store, record: LogRecord) -> int:
     """The node variables of which the query returns something that this change alters."""
-    old, new, altered = change.before, change.after, 0
+    old, new, altered = record.before, record.after, 0
     for variable in range(len(view.node_tests)):
         test = view.node_tests[variable]
         relabelled = test.returns_labels and old.labels != new.labels
@@ -244,8 +244,8 @@ def node_altered(view: View, store: Store, change: LogRecord) -> int:
 @kernel
 def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
     """Whether the query can tell two versions of an edge apart by their ends or in its rows."""
-    one, other = store.edges[old], store.edges[new]
-    altered = one.src != other.src or one.dst != other.dst
+    before, after = store.edges[old], store.edges[new]
+    altered = before.src != after.src or before.dst != after.dst
     retimed = edge_time(store, old) != edge_time(store, new)
     for variable in range(len(view.edge_tests)):
         test = view.edge_tests[variable]
@@ -257,34 +257,34 @@ def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
 
 
 @kernel
-def judge(view: View, store: Store, edge: int, kind: int) -> int:
+def fits_cached(view: View, store: Store, edge: int, kind: int) -> int:
     """As `edge_fits`, but note the verdict if it is the same for all variables."""
-    verdict, possible = verdict_on(view.verdicts, edge), type_fits(view, kind)
-    if verdict != UNJUDGED:
-        return possible if verdict == APPROVED else 0
+    result, possible = cached_result(view.predicates, edge), type_fits(view, kind)
+    if result != UNTESTED:
+        return possible if result == PASSES_ALL else 0
     fits = edge_fits(view, store, edge)
-    if view.remembers and (fits == 0 or fits == possible):
-        note_verdict(view.verdicts, edge, DISMISSED if fits == 0 else APPROVED)
+    if view.caches_predicates and (fits == 0 or fits == possible):
+        cache_result(view.predicates, edge, FITS_NONE if fits == 0 else PASSES_ALL)
     return fits
 
 
 @inlined
-def verdict_on(verdicts: Verdicts, edge: int) -> int:
-    if edge >> 5 >= len(verdicts.words):
-        return UNJUDGED
-    return verdicts.words[edge >> 5] >> 2 * (edge & 31) & 3
+def cached_result(predicates: PredicateCache, edge: int) -> int:
+    if edge >> 5 >= len(predicates.words):
+        return UNTESTED
+    return predicates.words[edge >> 5] >> 2 * (edge & 31) & 3
 
 
 @kernel
-def note_verdict(verdicts: Verdicts, edge: int, verdict: int) -> None:
-    words, shift = verdicts.words, 2 * (edge & 31)
+def cache_result(predicates: PredicateCache, edge: int, result: int) -> None:
+    words, shift = predicates.words, 2 * (edge & 31)
     words.resize(max(len(words), (edge >> 5) + 1))
-    words[edge >> 5] = words[edge >> 5] & ~(3 << shift) | verdict << shift
+    words[edge >> 5] = words[edge >> 5] & ~(3 << shift) | result << shift
 
 
 @kernel
-def forget_added(verdicts: Verdicts, store: Store, start: int, stop: int) -> None:
+def forget_added(predicates: PredicateCache, store: Store, start: int, stop: int) -> None:
     """The edges that these changes add may have the numbers of ones that were judged."""
-    for stamp in range(start, stop if len(verdicts.words) > 0 else start):
-        if verdict_on(verdicts, store.log[stamp].added) != UNJUDGED:
-            note_verdict(verdicts, store.log[stamp].added, UNJUDGED)
+    for stamp in range(start, stop if len(predicates.words) > 0 else start):
+        if cached_result(predicates, store.log[stamp].added) != UNTESTED:
+            cache_result(predicates, store.log[stamp].added, UNTESTED)

@@ -37,8 +37,8 @@ _EDGE_PARTS = {"src": "startnode", "dst": "endnode", "type": "type", "id": "id"}
 
 
 def _made(operator: Operator, *operands: Expression | str, name: str = "") -> Expression:
-    own = (Slot(NOWHERE, each) if isinstance(each, str) else each for each in operands)
-    return operation(NOWHERE, operator, *own, name=name)
+    parts = (Slot(NOWHERE, part) if isinstance(part, str) else part for part in operands)
+    return operation(NOWHERE, operator, *parts, name=name)
 
 
 def _appended(reasons: str, more: str) -> Expression:
@@ -103,13 +103,12 @@ class Tracer:
                 return Map(relation, same | {why: self._match_of(relation)})
             case Union(inputs=inputs):
                 traced = map(self._trace, inputs)
-                return Union(
-                    tuple(Map(rows, same | {why: Slot(NOWHERE, own)}) for rows, own in traced)
-                )
+                maps = (Map(rows, same | {why: Slot(NOWHERE, name)}) for rows, name in traced)
+                return Union(tuple(maps))
             case Join():
                 return self._join(relation, why)
-        rows, own = self._trace(relation.input)
-        passed: dict[str, Expression] = {why: Slot(NOWHERE, own)}
+        rows, reasons = self._trace(relation.input)
+        passed: dict[str, Expression] = {why: Slot(NOWHERE, reasons)}
         match relation:
             case Map(columns=columns, conditions=conditions):
                 return Map(rows, columns | passed, conditions)

@@ -11,10 +11,10 @@ from fyke.matchers.base import Context, Evidence
 from fyke.matchers.components.state import Components
 from fyke.matchers.components.tarjan import Tarjan
 from fyke.matchers.components.updates import (
-    Planting,
+    TreeBuild,
     advance_components,
+    build_all_trees,
     find_components,
-    plant_all,
 )
 from fyke.matchers.detours import find_cycles
 from fyke.matchers.pairs import PairListing
@@ -29,8 +29,8 @@ class ComponentMatcher(StepwiseMatcher):
     def __init__(self, plan: Plan, context: Context) -> None:
         assert isinstance(plan.procedure, StrongComponents)
         self._state = state = Components(least_size=plan.procedure.min_size)
-        self._splits, self._is_planted = Tarjan(), False
-        state.detours.space.tests = state.detours.patience = 1
+        self._splits, self._has_trees = Tarjan(), False
+        state.detours.space.tests = state.detours.backoff = 1
         variables, lone = [*plan.nodes, *plan.edges], state.least_size == 1
         fill_view(state.view, variables, [], context.vocabulary, sees_lone_nodes=lone)
         super().__init__(plan, context, state.view, state.progress, FALLBACK)
@@ -43,24 +43,24 @@ class ComponentMatcher(StepwiseMatcher):
             find_components, Tarjan(whole=True), self._state, self._store, matches
         )
         if not reporting:
-            self._state.outbox.gained.free()
+            self._state.buffer.gained.free()
 
     def _index(self, matches: Matches) -> Job:
         """Plant the first build's trees. Later trees plant themselves, so only labels are due."""
         state, store = self._state, self._store
-        if self._is_planted:
+        if self._has_trees:
             return find_cycles(state.detours, state.waste, state.view, store, matches)
-        self._is_planted = True
-        return until_done(plant_all, Planting(), state, store, matches)
+        self._has_trees = True
+        return until_done(build_all_trees, TreeBuild(), state, store, matches)
 
     def listing(self) -> PairListing:
-        shown = self._state.shown.array()
-        nodes = np.flatnonzero(shown)
-        return PairListing(nodes << 32 | shown[nodes])
+        row_roots = self._state.row_roots.array()
+        nodes = np.flatnonzero(row_roots)
+        return PairListing(nodes << 32 | row_roots[nodes])
 
     def _root_of(self, node: int) -> int:
         """The node that names the component in this node's row, or zero if it has none."""
-        return self._state.shown[node] if node < len(self._state.shown) else 0
+        return self._state.row_roots[node] if node < len(self._state.row_roots) else 0
 
     def witness_match(self, node: int, evidence: Evidence) -> None:
         """Add a cycle through the node and its root, and more until there are `min_size` nodes."""

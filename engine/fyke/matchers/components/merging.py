@@ -20,7 +20,7 @@ from fyke.matchers.components.state import (
     outranks,
     stable_hash,
 )
-from fyke.matchers.components.trees import graft, is_planted, uproot
+from fyke.matchers.components.trees import detach, extend_trees, has_trees
 from fyke.matchers.pairs import SECOND
 from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
@@ -98,21 +98,21 @@ def _merge(state: Components, store: Store) -> int:
     cycle, first_moved = state.cycle, len(state.moved)
     root, least = cycle[0], stable_hash(store, cycle[0])
     for at in range(1, len(cycle)):
-        own_hash = stable_hash(store, cycle[at])
-        if outranks(store, cycle[at], own_hash, root, least):
-            root, least = cycle[at], own_hash
+        node_hash = stable_hash(store, cycle[at])
+        if outranks(store, cycle[at], node_hash, root, least):
+            root, least = cycle[at], node_hash
     for at in range(len(cycle)):
         node = cycle[at]
         for _ in range(state.members[node].size if node != root else 0):
             following = state.members[node].next
-            uproot(state, node)
+            detach(state, node)
             join(state, node, root)
             state.moved.push(node)
             node = following
     state.resized.push(root)
     state.progress.work += len(state.moved) - first_moved
-    if is_planted(state, root):
-        graft(state, store, state.moved, first_moved)
+    if has_trees(state, root):
+        extend_trees(state, store, state.moved, first_moved)
     return root
 
 

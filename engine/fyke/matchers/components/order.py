@@ -41,8 +41,9 @@ def insert_after(order: Vec[Position], anchor: int, node: int) -> bool:
     """Insert after a node, or after zero for the front. Say whether other tags have changed."""
     after = order[anchor].after
     gap = (order[after].tag if after != 0 else _TOP) - order[anchor].tag
-    own = order[node]
-    own.tag, own.before, own.after = order[anchor].tag + min(gap >> 1, _STRIDE), anchor, after
+    position = order[node]
+    position.tag = order[anchor].tag + min(gap >> 1, _STRIDE)
+    position.before, position.after = anchor, after
     order[anchor].after = order[after].before = node
     if gap < 2:
         _spread(order, node)
@@ -57,6 +58,7 @@ def append(order: Vec[Position], node: int) -> None:
 @kernel
 def remove(order: Vec[Position], node: int) -> None:
     """Take a node out, if it is in."""
-    own = order[node]
-    if own.tag != 0:
-        order[own.before].after, order[own.after].before, own.tag = own.after, own.before, 0
+    position = order[node]
+    if position.tag != 0:
+        order[position.before].after, order[position.after].before = position.after, position.before
+        position.tag = 0

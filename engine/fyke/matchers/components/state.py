@@ -8,7 +8,7 @@ from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.components import order
 from fyke.matchers.components.order import Position
 from fyke.matchers.detours import Detours
-from fyke.matchers.pairs import Outbox
+from fyke.matchers.pairs import PairBuffer
 from fyke.matchers.stepwise import Progress, Waste
 from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, struct
 from fyke.native.heap import Ranked
@@ -61,7 +61,7 @@ class Frontier(Struct):
 class Components(Struct):
     view: View
     progress: Progress
-    outbox: Outbox
+    buffer: PairBuffer
     least_size: int
     edge_count: int
 
@@ -70,7 +70,7 @@ class Components(Struct):
     ranks: Vec[Position]  # The roots, in an order that every edge between components follows.
     outward: Tree
     inward: Tree
-    shown: Vec[Int32]  # The root in a node's row, or zero if it has no row.
+    row_roots: Vec[Int32]  # The root in a node's row, or zero if it has no row.
     # A tree may keep an edge that is gone, for as long as two-way links join its ends.
     detours: Detours
     waste: Waste
@@ -119,10 +119,10 @@ def stable_hash(store: Store, node: int) -> int:
 
 
 @kernel
-def outranks(store: Store, node: int, own_hash: int, rival: int, rival_hash: int) -> bool:
+def outranks(store: Store, node: int, node_hash: int, rival: int, rival_hash: int) -> bool:
     """Whether a node, rather than its rival, is to be the root of a component that has both."""
-    if own_hash != rival_hash:
-        return own_hash < rival_hash
+    if node_hash != rival_hash:
+        return node_hash < rival_hash
     return interner.precedes(store.node_ids, node, rival)
 
 
@@ -148,7 +148,7 @@ def resize(state: Components, nodes: int) -> None:
     state.roots.resize(nodes)
     state.members.resize(nodes)
     state.ranks.resize(nodes)
-    state.shown.resize(nodes)
+    state.row_roots.resize(nodes)
     state.places.resize(nodes)
     state.flags.resize(nodes)
 

@@ -150,9 +150,9 @@ def _elect(search: Tarjan, state: Components, store: Store) -> None:
             continue
         if not leader.has_rivals:
             leader.hash, leader.has_rivals = stable_hash(store, leader.node), True
-        own_hash = stable_hash(store, node)
-        if outranks(store, node, own_hash, leader.node, leader.hash):
-            leader.node, leader.hash = node, own_hash
+        node_hash = stable_hash(store, node)
+        if outranks(store, node, node_hash, leader.node, leader.hash):
+            leader.node, leader.hash = node, node_hash
 
 
 @kernel

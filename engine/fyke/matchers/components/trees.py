@@ -12,14 +12,7 @@ without the root. The root is chosen by hash, so it is seldom in a part that is 
 
 from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.components import order, tarjan
-from fyke.matchers.components.state import (
-    ALONG,
-    Components,
-    Tree,
-    enqueue,
-    neighbours,
-    tree_of,
-)
+from fyke.matchers.components.state import ALONG, Components, Tree, enqueue, neighbours, tree_of
 from fyke.matchers.components.tarjan import Tarjan
 from fyke.matchers.stepwise import is_overspent
 from fyke.native import Int32, Vec, heap, kernel
@@ -32,19 +25,19 @@ _NODES_AHEAD, _EDGES_AHEAD = 6, 8  # How far ahead to prefetch.
 
 
 @kernel
-def is_planted(state: Components, node: int) -> bool:
+def has_trees(state: Components, node: int) -> bool:
     return state.outward.order[node].tag != 0
 
 
 @kernel
-def uproot(state: Components, node: int) -> None:
+def detach(state: Components, node: int) -> None:
     for way in range(2):
         tree_of(state, way).parents[node] = 0
         order.remove(tree_of(state, way).order, node)
 
 
 @kernel
-def hang(state: Components, way: int, node: int, parent: int) -> None:
+def attach(state: Components, way: int, node: int, parent: int) -> None:
     """Add a node to a tree, and queue it for `grow`. A root is its own parent."""
     tree_of(state, way).parents[node] = parent
     order.append(tree_of(state, way).order, node)
@@ -63,20 +56,20 @@ def grow(state: Components, store: Store, way: int, head: int, count: int) -> in
         for at in range(neighbours(state, store, node, way)):
             child = state.links[at].node
             if parents[child] == 0 and state.roots[child] == state.roots[node]:
-                hang(state, way, child, node)
+                attach(state, way, child, node)
     return head
 
 
 @kernel
-def plant(state: Components, store: Store, root: int) -> None:
+def build_trees(state: Components, store: Store, root: int) -> None:
     for way in range(2):
         state.queue.clear()
-        hang(state, way, root, root)
+        attach(state, way, root, root)
         grow(state, store, way, 0, len(state.roots))
 
 
 @kernel
-def graft(state: Components, store: Store, nodes: Vec[Int32], first: int) -> None:
+def extend_trees(state: Components, store: Store, nodes: Vec[Int32], first: int) -> None:
     """Add the nodes from this place on, which have just joined a planted component."""
     for way in range(2):
         parents = tree_of(state, way).parents
@@ -86,7 +79,7 @@ def graft(state: Components, store: Store, nodes: Vec[Int32], first: int) -> Non
                 parent = state.links[at].node
                 if parents[parent] != 0 and state.roots[parent] == state.roots[node]:
                     state.queue.clear()
-                    hang(state, way, node, parent)
+                    attach(state, way, node, parent)
                     grow(state, store, way, 0, len(state.roots))
                     break
 
@@ -111,7 +104,7 @@ def _reorder_orphans(state: Components, tree: Tree) -> None:
 
 
 @kernel
-def _rehang(state: Components, tree: Tree, parent: int, place: int) -> None:
+def _reattach(state: Components, tree: Tree, parent: int, place: int) -> None:
     """Make the way from a parent through this place of the queue to the orphan part of the tree."""
     orphan, retagged = state.queue[0].node, False
     while place != 0:
@@ -143,7 +136,7 @@ def _find_parent(state: Components, store: Store, way: int, orphan: int) -> bool
                 node, at = links[at].node, at + 1
                 if state.roots[node] == root and state.places[node] == 0:
                     if tree.order[node].tag < tree.order[orphan].tag:
-                        _rehang(state, tree, node, head)
+                        _reattach(state, tree, node, head)
                         return True
                     enqueue(state, node, head)
                     state.places[node] = len(queue)
@@ -162,7 +155,7 @@ def _split_off(state: Components, search: Tarjan, store: Store, way: int) -> Non
             child = state.links[at].node
             if tree.parents[child] == node and state.places[child] == 0:
                 _orphan(state, tree, child)
-        uproot(state, node)
+        detach(state, node)
         members[members[node].previous].next = members[node].next
         members[members[node].next].previous = members[node].previous
         state.moved.push(node)

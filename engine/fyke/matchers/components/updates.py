@@ -4,9 +4,9 @@ from fyke.matchers.components import tarjan
 from fyke.matchers.components.merging import take_insertions
 from fyke.matchers.components.state import Components, make_room, resize, tree_of
 from fyke.matchers.components.tarjan import Tarjan
-from fyke.matchers.components.trees import grow, hang, is_planted, plant, take_deletions
+from fyke.matchers.components.trees import attach, build_trees, grow, has_trees, take_deletions
 from fyke.matchers.detours import defer, forget_cycles, wants_cycles
-from fyke.matchers.pairs import hand_over
+from fyke.matchers.pairs import flush
 from fyke.matchers.stepwise import (
     NEEDS_INDEX,
     NEEDS_RECOMPUTING,
@@ -22,7 +22,7 @@ from fyke.views.matches import Matches
 from fyke.views.steps import read_step
 
 # Planting takes as long as recomputing and pays only over many steps, so a large one does without.
-_MOST_LOAD_TO_PLANT = 0.1
+_MOST_LOAD_FOR_TREES = 0.1
 
 
 @kernel
@@ -36,20 +36,20 @@ def _root_in_row(state: Components, store: Store, node: int) -> int:
 
 @kernel
 def report_node(state: Components, store: Store, node: int) -> None:
-    old, new = state.shown[node], _root_in_row(state, store, node)
+    old, new = state.row_roots[node], _root_in_row(state, store, node)
     if old != new:
-        state.shown[node] = new
+        state.row_roots[node] = new
         if old != 0:
-            state.outbox.lost.push(node << 32 | old)
+            state.buffer.lost.push(node << 32 | old)
         if new != 0:
-            state.outbox.gained.push(node << 32 | new)
+            state.buffer.gained.push(node << 32 | new)
 
 
 @kernel
 def _report(state: Components, store: Store) -> None:
     while len(state.resized) > 0:
         root = node = state.resized.pop()
-        if state.roots[root] == root and state.shown[root] != _root_in_row(state, store, root):
+        if state.roots[root] == root and state.row_roots[root] != _root_in_row(state, store, root):
             for _ in range(state.members[root].size):
                 report_node(state, store, node)
                 node = state.members[node].next
@@ -60,7 +60,7 @@ def _report(state: Components, store: Store) -> None:
 
 
 @kernel
-def _plant_for_deletions(state: Components, store: Store) -> bool:
+def _build_trees_for_deletions(state: Components, store: Store) -> bool:
     """Plant the components that lose an edge. Return False if recomputing is the better buy."""
     step, progress, work = state.progress.step, state.progress, state.progress.work
     state.view.stamp = step.before
@@ -68,11 +68,11 @@ def _plant_for_deletions(state: Components, store: Store) -> bool:
         edge = step.edges[at]
         root = state.roots[edge.src]
         is_inside = edge.diff < 0 and edge.src != edge.dst and state.roots[edge.dst] == root
-        if is_inside and edge.fits != 0 and not is_planted(state, root):
+        if is_inside and edge.fits != 0 and not has_trees(state, root):
             is_large = state.members[root].size * WORK_PER_NODE > progress.least_work
-            if is_large and progress.load > _MOST_LOAD_TO_PLANT:
+            if is_large and progress.load > _MOST_LOAD_FOR_TREES:
                 return False
-            plant(state, store, root)
+            build_trees(state, store, root)
     state.view.stamp, progress.work = step.after, work
     return True
 
@@ -82,7 +82,7 @@ def advance_components(
     state: Components, search: Tarjan, store: Store, stop: int, matches: Matches
 ) -> int:
     progress, step = state.progress, state.progress.step
-    while hand_over(state.outbox, step.before, step.after, matches):
+    while flush(state.buffer, step.before, step.after, matches):
         cost = WORK_PER_NODE * len(store.nodes) + 2 * state.edge_count
         outcome = next_step(progress, state.view, store, stop, cost, matches)
         if outcome != REPAIR:
@@ -96,7 +96,7 @@ def advance_components(
         work = state.view.work
         defer(state.detours, state.waste, state.view, store, step)
         is_repaired = (
-            _plant_for_deletions(state, store)
+            _build_trees_for_deletions(state, store)
             and take_deletions(state, search, store)
             and take_insertions(state, store)
         )
@@ -106,12 +106,12 @@ def advance_components(
             note_cost(state.waste, progress.work + cost, 0)
             return NEEDS_RECOMPUTING
         _report(state, store)
-        note_cost(state.waste, progress.work, len(state.outbox.lost) + len(state.outbox.gained))
+        note_cost(state.waste, progress.work, len(state.buffer.lost) + len(state.buffer.gained))
     return PAUSED
 
 
 @struct
-class Planting(Struct):
+class TreeBuild(Struct):
     way: int
     head: int
 
@@ -141,21 +141,21 @@ def find_components(search: Tarjan, state: Components, store: Store, matches: Ma
 
 
 @entry
-def plant_all(planting: Planting, state: Components, store: Store, matches: Matches) -> bool:
+def build_all_trees(build: TreeBuild, state: Components, store: Store, matches: Matches) -> bool:
     """Grow the trees on, and say whether they are whole."""
     make_room(state, store)
-    while planting.way < 2:
-        if planting.head == 0:
+    while build.way < 2:
+        if build.head == 0:
             state.queue.clear()
             for node in range(1, len(state.roots)):
                 if state.roots[node] == node and state.members[node].size > 1:
-                    hang(state, planting.way, node, node)
-        while planting.head < len(state.queue) and (matches.work_left > 0 or planting.head == 0):
+                    attach(state, build.way, node, node)
+        while build.head < len(state.queue) and (matches.work_left > 0 or build.head == 0):
             work = state.view.work
-            planting.head = grow(state, store, planting.way, planting.head, 1)
+            build.head = grow(state, store, build.way, build.head, 1)
             matches.work_left -= state.view.work - work
-        if planting.head < len(state.queue):
+        if build.head < len(state.queue):
             return False
-        planting.way, planting.head = planting.way + 1, 0
+        build.way, build.head = build.way + 1, 0
     state.queue.free()
     return True

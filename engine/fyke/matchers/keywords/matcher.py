@@ -7,9 +7,9 @@ from fyke.language import Plan
 from fyke.language.procedures import KeywordSearch
 from fyke.matchers.base import Context, Evidence
 from fyke.matchers.keywords import children
-from fyke.matchers.keywords.rebuilding import Flood, flood_keywords
+from fyke.matchers.keywords.rebuilding import Search, search_keywords
 from fyke.matchers.keywords.state import Keywords, Table
-from fyke.matchers.keywords.updates import Roots, advance_keywords, list_roots, show_table
+from fyke.matchers.keywords.updates import Roots, advance_keywords, list_roots, save_table
 from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done
 from fyke.views.building import fill_view
 from fyke.views.matches import Matches
@@ -31,7 +31,7 @@ class KeywordMatcher(StepwiseMatcher):
     def __init__(self, plan: Plan, context: Context) -> None:
         assert isinstance(plan.procedure, KeywordSearch)
         self._search = search = Keywords(top_level=plan.procedure.bound + 1)
-        for table in (search.table, search.shown):
+        for table in (search.table, search.previous):
             table.keywords, table.with_paths = len(plan.nodes), plan.procedure.paths
         search.children.least, search.children.by_id = children.LEAST_CHILDREN, plan.procedure.paths
         variables = [*plan.nodes, *plan.edges]
@@ -42,9 +42,9 @@ class KeywordMatcher(StepwiseMatcher):
         return advance_keywords(self._search, self._store, stop, matches)
 
     def _recompute(self, matches: Matches, *, reporting: bool) -> Job:
-        yield from until_done(flood_keywords, Flood(), self._search, self._store, matches)
+        yield from until_done(search_keywords, Search(), self._search, self._store, matches)
         if not reporting:
-            show_table(self._search)
+            save_table(self._search)
 
     def listing(self) -> _Listing:
         return _Listing(self._search.table)
@@ -55,9 +55,9 @@ class KeywordMatcher(StepwiseMatcher):
         paths: list[list[int]] = [[] for _ in range(table.keywords)]
         for keyword, path in enumerate(paths):
             node = root
-            while node != 0 and (own := table.nearest[node * table.keywords + keyword]).level:
+            while node != 0 and (nearest := table.nearest[node * table.keywords + keyword]).level:
                 path.append(node)
-                node = own.next
+                node = nearest.next
         return paths
 
     def witness_match(self, node: int, evidence: Evidence) -> None:

@@ -84,7 +84,7 @@ def _best_child(search: Keywords, store: Store, node: int, keyword: int, enough:
 
 
 @kernel
-def _doubt(search: Keywords, store: Store, keyword: int) -> None:
+def _queue_unsupported(search: Keywords, store: Store, keyword: int) -> None:
     """Queue the nodes that have lost the keyword, or the edge to their next node."""
     edges, nodes, table = search.progress.step.edges, search.progress.step.nodes, search.table
     for at in range(len(edges)):
@@ -110,12 +110,12 @@ def _find_lost(search: Keywords, store: Store, keyword: int) -> None:
         level, node = heap.pop(search.queue)
         if node == last:
             continue
-        last, own = node, nearest_of(table, node, keyword)
+        last, nearest = node, nearest_of(table, node, keyword)
         touch(search, node, keyword)
-        own.next = _best_child(search, store, node, keyword, level - 1) if level > 1 else 0
-        if own.next != 0 and nearest_of(table, own.next, keyword).level == level - 1:
+        nearest.next = _best_child(search, store, node, keyword, level - 1) if level > 1 else 0
+        if nearest.next != 0 and nearest_of(table, nearest.next, keyword).level == level - 1:
             continue
-        own.level = own.next = 0
+        nearest.level = nearest.next = 0
         search.lost.push(node)
         for at in range(neighbours(search, store, node, True) if level < search.top_level else 0):
             _prefetch_link(search, at, keyword)
@@ -125,17 +125,17 @@ def _find_lost(search: Keywords, store: Store, keyword: int) -> None:
 
 @kernel
 def _offer(search: Keywords, store: Store, node: int, keyword: int, level: int, child: int) -> None:
-    own = nearest_of(search.table, node, keyword)
+    nearest = nearest_of(search.table, node, keyword)
     hub = children.heap_of(search.children, node, keyword)
     if hub != 0 and child != 0:
         children.push(search.children, store, hub, child, level - 1)
-    if own.level == 0 or level < own.level:
-        own.level, own.next = level, child
+    if nearest.level == 0 or level < nearest.level:
+        nearest.level, nearest.next = level, child
         touch(search, node, keyword)
         if level < search.top_level:
             heap.push(search.queue, level, node)
-    elif level == own.level and wins_tie(search, store, child, own.next):
-        own.next = child
+    elif level == nearest.level and wins_tie(search, store, child, nearest.next):
+        nearest.next = child
         touch(search, node, keyword)
 
 
@@ -147,7 +147,7 @@ def _offer_child(search: Keywords, store: Store, node: int, keyword: int, child:
 
 
 @kernel
-def _settle(search: Keywords, store: Store, keyword: int) -> None:
+def _propagate(search: Keywords, store: Store, keyword: int) -> None:
     edges, nodes, table = search.progress.step.edges, search.progress.step.nodes, search.table
     while len(search.lost) > 0 and not is_overspent(search.progress):
         node = search.lost.pop()
@@ -200,9 +200,9 @@ def repair(search: Keywords, store: Store) -> bool:
     for keyword in range(search.table.keywords):
         search.queue.clear()
         search.lost.clear()
-        _doubt(search, store, keyword)
+        _queue_unsupported(search, store, keyword)
         _find_lost(search, store, keyword)
-        _settle(search, store, keyword)
+        _propagate(search, store, keyword)
         _touch_ancestors(search, store, keyword)
         if is_overspent(search.progress):
             return False

@@ -35,7 +35,7 @@ class Keywords(Struct):
     progress: Progress
     top_level: int
     table: Table
-    shown: Table  # As it was at the end of the last step.
+    previous: Table  # As it was at the end of the last step.
     reach: int  # How many nodes are within the bound of some keyword.
     children: Children
 
@@ -59,7 +59,7 @@ def nearest_of(table: Table, node: int, keyword: int) -> Nearest:
 def make_room(search: Keywords, store: Store) -> None:
     search.touched_for.resize(len(store.nodes))
     search.table.nearest.resize(len(store.nodes) * search.table.keywords)
-    search.shown.nearest.resize(len(search.table.nearest))
+    search.previous.nearest.resize(len(search.table.nearest))
 
 
 @kernel
@@ -72,7 +72,7 @@ def touch(search: Keywords, node: int, keyword: int) -> None:
 @kernel
 def has_moved(search: Keywords, node: int, keyword: int) -> bool:
     """Whether a row can tell the node's entry from the one that was shown."""
-    old, new = nearest_of(search.shown, node, keyword), nearest_of(search.table, node, keyword)
+    old, new = nearest_of(search.previous, node, keyword), nearest_of(search.table, node, keyword)
     return old.level != new.level or (search.table.with_paths and old.next != new.next)
 
 

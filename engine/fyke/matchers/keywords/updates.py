@@ -67,19 +67,19 @@ def _report(search: Keywords, matches: Matches) -> bool:
         node, is_new = touched[search.reported >> 1], search.reported & 1
         search.reported += 1
         if search.touched_for[node] & KEYWORD_BITS != 0:
-            table, stamp = (search.table, step.after) if is_new else (search.shown, step.before)
+            table, stamp = (search.table, step.after) if is_new else (search.previous, step.before)
             _report_root(table, node, stamp, 2 * is_new - 1, matches)
-    _show(search)
+    _save_previous(search)
     return True
 
 
 @kernel
-def _show(search: Keywords) -> None:
+def _save_previous(search: Keywords) -> None:
     width = search.table.keywords
     while len(search.touched) > 0:
         node = search.touched.pop()
-        search.reach += _is_reached(search.table, node) - _is_reached(search.shown, node)
-        search.shown.nearest.copy(node * width, search.table.nearest, node * width, width)
+        search.reach += _is_reached(search.table, node) - _is_reached(search.previous, node)
+        search.previous.nearest.copy(node * width, search.table.nearest, node * width, width)
         search.touched_for[node] = 0
     search.reported = 0
 
@@ -93,9 +93,9 @@ def _is_reached(table: Table, node: int) -> int:
 
 
 @entry
-def show_table(search: Keywords) -> None:
+def save_table(search: Keywords) -> None:
     """Take the table as it is, with nothing reported."""
-    _show(search)
+    _save_previous(search)
 
 
 @entry

@@ -62,7 +62,7 @@ class PathMatcher(StepwiseMatcher):
         ids = Aspect.ITSELF, Aspect.ID, Aspect.NUMBER
         paths.rules.reads_nodes = any(read.aspect not in ids or read.captured for read in returned)
         shown = {column.variable for column in plan.columns.values() if isinstance(column, Read)}
-        paths.outbox.may_cancel = paths.rules.reads_nodes or len(shown) < len(plan.nodes)
+        paths.buffer.may_cancel = paths.rules.reads_nodes or len(shown) < len(plan.nodes)
         super().__init__(plan, context, paths.route.view, paths.progress, FALLBACK)
 
     def _advance(self, stop: int, matches: Matches) -> int:

@@ -19,7 +19,7 @@ from fyke.matchers.paths.sweeps import (
     add_origin,
     expand,
     find_ends,
-    is_spent,
+    is_exhausted,
     nodes_at,
     restart,
 )
@@ -58,7 +58,7 @@ def sweep_origins(
     while rebuild.reach <= paths.most_marks:
         if matches.work_left <= 0:
             return False
-        if not is_spent(sweep):
+        if not is_exhausted(sweep):
             place = sweep.queue[sweep.head]
             if place.state == 1 - rebuild.side:
                 add_pair(paths.rules, rebuild.side, sweep.queue[0].node, place.node, rebuild.pairs)
@@ -110,11 +110,11 @@ def report_difference(paths: Paths, store: Store, new: Vec[int]) -> None:
         if one <= other:
             at_old += 1
             if differs:
-                paths.outbox.lost.push(one)
+                paths.buffer.lost.push(one)
         if other <= one:
             at_new += 1
             if differs:
-                paths.outbox.gained.push(other)
+                paths.buffer.gained.push(other)
 
 
 @struct

@@ -89,8 +89,8 @@ def fill_route(
         leaving[2 * state + SOURCE].append(Move(then, test, ways))
         leaving[2 * then + TARGET].append(Move(state, test, back))
     route.first_move.push(0)
-    for own in leaving:
-        for move in own:
+    for of_state in leaving:
+        for move in of_state:
             route.moves.push(move)
         route.first_move.push(len(route.moves))
     visits = [Variable.of(test) for test in node_tests[len(ends) :]]

@@ -1,6 +1,6 @@
 """The state of one standing path query."""
 
-from fyke.matchers.pairs import Outbox
+from fyke.matchers.pairs import PairBuffer
 from fyke.matchers.paths.marks import Marks, Offer
 from fyke.matchers.paths.route import Route, Rules
 from fyke.matchers.paths.sweeps import Sweep
@@ -13,7 +13,7 @@ class Paths(Struct):
     route: Route
     rules: Rules
     progress: Progress
-    outbox: Outbox
+    buffer: PairBuffer
 
     side: int
     origins: int  # How many nodes pass the test of that side, and how many that of the other.

@@ -109,7 +109,7 @@ def add_origin(sweep: Sweep, route: Route, node: int) -> None:
 
 
 @kernel
-def is_spent(sweep: Sweep) -> bool:
+def is_exhausted(sweep: Sweep) -> bool:
     return sweep.head == len(sweep.queue)
 
 
@@ -145,7 +145,7 @@ def meet(meeting: Meeting, route: Route, store: Store, far_credit: int, matches:
     `far_credit` is work that counts as the far sweep's, from earlier searches.
     """
     near, far = meeting.near, meeting.far
-    while not (is_spent(near) or is_spent(far)):
+    while not (is_exhausted(near) or is_exhausted(far)):
         if matches.work_left <= 0:
             return SEARCHING
         sweep = far if meeting.far_turn else near
@@ -194,7 +194,7 @@ def _search_origin(
             return False
         goal = origin if rules.ends == SAME else goals[search.goals_done]
         matches.work_left -= 1
-        if is_spent(near):
+        if is_exhausted(near):
             if search.read == len(near.queue):
                 break
             place = near.queue[search.read]

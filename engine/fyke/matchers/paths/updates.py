@@ -5,13 +5,13 @@ All the pairs with that end are then reported as lost and gained, and netting so
 """
 
 from fyke.matchers.detours import defer, wants_cycles
-from fyke.matchers.pairs import SECOND, hand_over
+from fyke.matchers.pairs import SECOND, flush
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import Offer
 from fyke.matchers.paths.repair import WORK_PER_LOOK_UP, list_offers, rederive, spread
 from fyke.matchers.paths.route import add_pair, pair_of
 from fyke.matchers.paths.state import Paths
-from fyke.matchers.paths.sweeps import add_origin, expand, is_spent, restart
+from fyke.matchers.paths.sweeps import add_origin, expand, is_exhausted, restart
 from fyke.matchers.stepwise import (
     NEEDS_INDEX,
     NEEDS_RECOMPUTING,
@@ -63,10 +63,10 @@ def _list_origins(paths: Paths, store: Store, node: int, pairs: Vec[int]) -> int
 def _list_altered(paths: Paths, store: Store, pairs: Vec[int], matches: Matches) -> bool:
     """List more of the pairs that have an altered end. The marks must be of the view's stamp."""
     route, sweep, side, nodes = paths.route, paths.sweep, paths.side, paths.progress.step.nodes
-    while paths.rules.reads_nodes and (paths.cursor < len(nodes) or not is_spent(sweep)):
+    while paths.rules.reads_nodes and (paths.cursor < len(nodes) or not is_exhausted(sweep)):
         if matches.work_left <= 0:
             return False
-        if not is_spent(sweep):
+        if not is_exhausted(sweep):
             if sweep.queue[sweep.head].state == 1 - side:
                 origin, node = sweep.queue[0].node, sweep.queue[sweep.head].node
                 add_pair(paths.rules, side, origin, node, pairs)
@@ -117,7 +117,7 @@ def _report(paths: Paths, store: Store, matches: Matches) -> bool:
         if is_gone:
             marks.remove(paths.marks, place, number)
         if is_new != is_gone:
-            _toggle(paths, store, place, paths.outbox.gained if is_new else paths.outbox.lost)
+            _toggle(paths, store, place, paths.buffer.gained if is_new else paths.buffer.lost)
         paths.cursor += 1
         matches.work_left -= WORK_PER_LOOK_UP
     gained.clear()
@@ -128,10 +128,10 @@ def _report(paths: Paths, store: Store, matches: Matches) -> bool:
 @kernel
 def _work_on_phase(paths: Paths, store: Store, matches: Matches) -> bool:
     """Say whether the phase at hand is finished."""
-    phase, step, outbox = paths.phase, paths.progress.step, paths.outbox
+    phase, step, buffer = paths.phase, paths.progress.step, paths.buffer
     paths.route.view.stamp = step.before if phase == _OLD_ROWS else step.after
     if phase in (_OLD_ROWS, _NEW_ROWS):
-        pairs = outbox.lost if phase == _OLD_ROWS else outbox.gained
+        pairs = buffer.lost if phase == _OLD_ROWS else buffer.gained
         return _list_altered(paths, store, pairs, matches)
     if phase == _LISTING:
         return list_offers(paths, matches)
@@ -200,8 +200,8 @@ def _begin_step(paths: Paths, store: Store, stop: int, matches: Matches) -> int:
 
 @entry
 def advance_paths(paths: Paths, store: Store, stop: int, matches: Matches) -> int:
-    progress, step, outbox = paths.progress, paths.progress.step, paths.outbox
-    while paths.phase != _BETWEEN_STEPS or hand_over(outbox, step.before, step.after, matches):
+    progress, step, buffer = paths.progress, paths.progress.step, paths.buffer
+    while paths.phase != _BETWEEN_STEPS or flush(buffer, step.before, step.after, matches):
         if paths.phase == _BETWEEN_STEPS:
             outcome = _begin_step(paths, store, stop, matches)
             if outcome != REPAIR:
@@ -212,9 +212,9 @@ def advance_paths(paths: Paths, store: Store, stop: int, matches: Matches) -> in
             return PAUSED
         paths.phase = _BETWEEN_STEPS
         if outcome == NEEDS_RECOMPUTING:
-            outbox.lost.clear()
+            buffer.lost.clear()
             paths.sweep.head = len(paths.sweep.queue)
             note_cost(paths.waste, progress.work + _cost_of_recomputing(paths, store), 0)
             return NEEDS_RECOMPUTING
-        note_cost(paths.waste, progress.work, len(outbox.lost) + len(outbox.gained))
+        note_cost(paths.waste, progress.work, len(buffer.lost) + len(buffer.gained))
     return PAUSED

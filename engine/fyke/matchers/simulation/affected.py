@@ -10,8 +10,8 @@ Paper: Topology, section 4, which leaves updates open.
 
 from fyke.language.paths import FORWARD
 from fyke.matchers.simulation import balls
-from fyke.matchers.simulation.balls import Ball, find_ties, is_near
-from fyke.matchers.simulation.reduction import has_twin, read_changes
+from fyke.matchers.simulation.balls import Ball, find_arcs, is_near
+from fyke.matchers.simulation.reduction import has_parallel_edge, read_changes
 from fyke.matchers.simulation.report import Report, add_task
 from fyke.matchers.simulation.state import Item, Simulation, add_item
 from fyke.matchers.simulation.strong import Subgraphs
@@ -24,7 +24,7 @@ _WORK_PER_CHANGE = 100  # At the least: its ends' neighbours are looked at.
 
 @kernel
 def _is_centre(sim: Simulation, node: int) -> bool:
-    return sim.held[node] | sim.shown[node] != 0
+    return sim.held[node] | sim.previous[node] != 0
 
 
 @kernel
@@ -42,7 +42,7 @@ def _find_part(sim: Simulation, graphs: Subgraphs, store: Store, node: int) -> N
     part.push(node)
     listed[node] = 1
     while at < len(part):
-        find_ties(sim, store, part[at], True, found)
+        find_arcs(sim, store, part[at], True, found)
         at += 1
         for index in range(len(found)):
             if listed[found[index].node] == 0:
@@ -99,7 +99,7 @@ def _nearest_tested(
 ) -> int:
     """Widen a ball until it has a node that tests or is tested. Give up past `most`."""
     while True:
-        for at in range(ball.rim, len(ball.nodes)):
+        for at in range(ball.frontier, len(ball.nodes)):
             tests, is_tested = _tested(sim, graphs, ball.nodes[at], diff)
             if tests != 0 or is_tested:
                 return ball.radius
@@ -189,34 +189,34 @@ def plan_subgraphs(sim: Simulation, graphs: Subgraphs, report: Report, store: St
         return False
     for at in range(len(sim.touched)):
         node = sim.touched[at]
-        if sim.held[node] != sim.shown[node] and sim.work <= sim.most_work:
+        if sim.held[node] != sim.previous[node] and sim.work <= sim.most_work:
             _plan_match_change(sim, graphs, report, store, node)
     read_changes(sim, store, report.before, report.after)
     for at in range(len(sim.step.edges)):
         edge = sim.step.edges[at]
         if sim.work > sim.most_work:
             break
-        if _may_tie(sim, store, edge):
+        if _alters_match_graph(sim, store, edge):
             _plan_match_change(sim, graphs, report, store, edge.src)
             _plan_match_change(sim, graphs, report, store, edge.dst)
         low, high = min(edge.src, edge.dst), max(edge.src, edge.dst)
         relied_on = graphs.finder.relied_on[low] >> (high & 63) & 1 != 0
         matters = relied_on if edge.diff < 0 else graphs.cut_short > 0 and graphs.finder.radius > 0
-        if matters and not has_twin(sim, store, edge, sim.machine.any_edge):
+        if matters and not has_parallel_edge(sim, store, edge, sim.machine.any_edge):
             sim.view.stamp = report.before if edge.diff < 0 else report.after
             _plan_distance_change(sim, graphs, report, store, edge)
     return sim.work <= sim.most_work
 
 
 @kernel
-def _may_tie(sim: Simulation, store: Store, edge: ChangedEdge) -> bool:
+def _alters_match_graph(sim: Simulation, store: Store, edge: ChangedEdge) -> bool:
     """Whether an edge alters the match graph, going by what is held before or after the step."""
     machine, src, dst = sim.machine, edge.src, edge.dst
-    near, far = sim.held[src] | sim.shown[src], sim.held[dst] | sim.shown[dst]
+    near, far = sim.held[src] | sim.previous[src], sim.held[dst] | sim.previous[dst]
     for number in range(machine.needs, machine.needs + machine.edge_routes):
         route = machine.routes[number]
         move = machine.moves[route.first_move]
-        ties = edge.fits >> move.test & near >> route.role & far >> route.goal & move.ways & FORWARD
-        if ties and not has_twin(sim, store, edge, move.test):
+        arcs = edge.fits >> move.test & near >> route.role & far >> route.goal & move.ways & FORWARD
+        if arcs and not has_parallel_edge(sim, store, edge, move.test):
             return True
     return False

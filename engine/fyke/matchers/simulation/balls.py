@@ -27,8 +27,8 @@ class Ball(Struct):
     hops: Vec[Byte]  # By node, its distance plus 1, or zero if it is outside.
     places: Vec[Int32]  # By node, where it is in `nodes`.
     radius: int
-    rim: int  # Where the farthest nodes start.
-    rim_edges: int
+    frontier: int  # Where the farthest nodes start.
+    frontier_edges: int
     probed: int  # What searches toward it have cost, which a wider ball would have saved them.
 
 
@@ -41,36 +41,36 @@ def centre_on(ball: Ball, store: Store, node: int) -> None:
     ball.nodes.push(node)
     ball.parents.resize(1)
     ball.hops[node], ball.places[node] = 1, 0
-    ball.radius, ball.rim, ball.rim_edges, ball.probed = 0, 0, store.nodes[node].degree, 0
+    ball.radius, ball.frontier, ball.frontier_edges, ball.probed = 0, 0, store.nodes[node].degree, 0
 
 
 @kernel
 def widen(ball: Ball, sim: Simulation, store: Store) -> None:
-    first, ball.rim = ball.rim, len(ball.nodes)
+    first, ball.frontier = ball.frontier, len(ball.nodes)
     ball.radius += 1
-    for at in range(first, ball.rim):
+    for at in range(first, ball.frontier):
         for link in range(neighbours(sim, store, sim.machine.any_edge, EITHER_WAY, ball.nodes[at])):
             far = sim.links[link].node
             if ball.hops[far] == 0:
                 ball.hops[far], ball.places[far] = ball.radius + 1, len(ball.nodes)
                 ball.nodes.push(far)
                 ball.parents.push(at)
-    ball.rim_edges = -1  # Adding them up misses the cache for each, so it waits until it is asked.
+    ball.frontier_edges = -1  # Counted on demand, since each node costs a cache miss.
 
 
 @kernel
-def _rim_edges(ball: Ball, store: Store) -> int:
-    if ball.rim_edges < 0:
-        ball.rim_edges = 0
-        for at in range(ball.rim, len(ball.nodes)):
-            ball.rim_edges += store.nodes[ball.nodes[at]].degree
-    return ball.rim_edges
+def _frontier_edges(ball: Ball, store: Store) -> int:
+    if ball.frontier_edges < 0:
+        ball.frontier_edges = 0
+        for at in range(ball.frontier, len(ball.nodes)):
+            ball.frontier_edges += store.nodes[ball.nodes[at]].degree
+    return ball.frontier_edges
 
 
 @kernel
 def _meeting(ball: Ball, other: Ball) -> int:
     """A node on one ball's rim that is in another, or zero."""
-    for at in range(ball.rim, len(ball.nodes)):
+    for at in range(ball.frontier, len(ball.nodes)):
         if other.hops[ball.nodes[at]] != 0:
             return ball.nodes[at]
     return 0
@@ -84,11 +84,11 @@ def meet_within(
     centre_on(probe, store, node)
     met = _meeting(probe, centre)
     while met == 0 and centre.radius + probe.radius < radius:
-        if _rim_edges(centre, store) <= _rim_edges(probe, store) + centre.probed:
+        if _frontier_edges(centre, store) <= _frontier_edges(probe, store) + centre.probed:
             widen(centre, sim, store)
             met = _meeting(centre, probe)
         else:
-            centre.probed += probe.rim_edges
+            centre.probed += probe.frontier_edges
             widen(probe, sim, store)
             met = _meeting(probe, centre)
     return met
@@ -109,8 +109,8 @@ class Member(Struct):
     node: Int32
     roles: UInt32
     hops: Int32  # From the centre, in the match graph.
-    first_tie: Int32
-    stop_tie: Int32
+    first_arc: Int32
+    stop_arc: Int32
     kept: bool
 
 
@@ -121,9 +121,9 @@ class Finder(Struct):
     places: Vec[Int32]  # By node: its place among the members, from 1, or `_OUTSIDE`.
     outsiders: Vec[Int32]
     # The match graph. A tie is an edge route, less the number of needs, and the far end's place.
-    ties: Vec[Item]
+    arcs: Vec[Item]
     support: Vec[Int32]  # By member and edge route.
-    falling: Vec[Item]
+    removed: Vec[Item]
     found: Vec[Item]
     centre: Ball
     probe: Ball
@@ -147,19 +147,19 @@ def _add_member(finder: Finder, sim: Simulation, node: int, hops: int) -> None:
 
 
 @kernel
-def find_ties(sim: Simulation, store: Store, node: int, with_old: bool, found: Vec[Item]) -> None:
+def find_arcs(sim: Simulation, store: Store, node: int, with_old: bool, found: Vec[Item]) -> None:
     """List a node's edges in the match graph. `with_old` counts what was held before the step."""
     machine = sim.machine
     found.clear()
-    roles = sim.held[node] | (sim.shown[node] if with_old else 0)
-    for tie in range(machine.edge_routes):
-        route = machine.routes[machine.needs + tie]
+    roles = sim.held[node] | (sim.previous[node] if with_old else 0)
+    for arc in range(machine.edge_routes):
+        route = machine.routes[machine.needs + arc]
         if roles >> route.role & 1:
             move = machine.moves[route.first_move]
             for link in range(neighbours(sim, store, move.test, move.ways, node)):
                 far = sim.links[link].node
-                if (sim.held[far] | (sim.shown[far] if with_old else 0)) >> route.goal & 1:
-                    add_item(found, tie, far)
+                if (sim.held[far] | (sim.previous[far] if with_old else 0)) >> route.goal & 1:
+                    add_item(found, arc, far)
 
 
 @kernel
@@ -190,8 +190,8 @@ def _explore(finder: Finder, sim: Simulation, store: Store, centre: int) -> None
     at = 0
     while at < len(finder.members):
         hops = finder.members[at].hops + 1
-        finder.members[at].first_tie = len(finder.ties)
-        find_ties(sim, store, finder.members[at].node, False, finder.found)
+        finder.members[at].first_arc = len(finder.arcs)
+        find_arcs(sim, store, finder.members[at].node, False, finder.found)
         for index in range(len(finder.found)):
             far = finder.found[index].node
             if finder.places[far] == 0:
@@ -201,8 +201,8 @@ def _explore(finder: Finder, sim: Simulation, store: Store, centre: int) -> None
                     finder.places[far] = _OUTSIDE
                     finder.outsiders.push(far)
             if finder.places[far] != _OUTSIDE:
-                add_item(finder.ties, finder.found[index].key, finder.places[far] - 1)
-        finder.members[at].stop_tie = len(finder.ties)
+                add_item(finder.arcs, finder.found[index].key, finder.places[far] - 1)
+        finder.members[at].stop_arc = len(finder.arcs)
         at += 1
 
 
@@ -210,7 +210,7 @@ def _explore(finder: Finder, sim: Simulation, store: Store, centre: int) -> None
 def _drop(finder: Finder, role: int, place: int) -> None:
     if finder.members[place].roles >> role & 1:
         finder.members[place].roles ^= 1 << role
-        add_item(finder.falling, role, place)
+        add_item(finder.removed, role, place)
 
 
 @kernel
@@ -220,38 +220,38 @@ def _filter(finder: Finder, sim: Simulation) -> None:
     finder.support.clear()
     finder.support.resize(len(finder.members) * width)
     for place in range(len(finder.members)):
-        for at in range(finder.members[place].first_tie, finder.members[place].stop_tie):
-            finder.support[place * width + finder.ties[at].key] += 1
-        for tie in range(width):
-            if finder.support[place * width + tie] == 0:
-                _drop(finder, machine.routes[machine.needs + tie].role, place)
-    while len(finder.falling) > 0:
-        fallen = finder.falling.pop()
-        role, member = fallen.key, finder.members[fallen.node]
-        for at in range(member.first_tie, member.stop_tie):
-            tie, far = finder.ties[at].key, finder.ties[at].node
-            route = machine.routes[machine.needs + tie]
+        for at in range(finder.members[place].first_arc, finder.members[place].stop_arc):
+            finder.support[place * width + finder.arcs[at].key] += 1
+        for arc in range(width):
+            if finder.support[place * width + arc] == 0:
+                _drop(finder, machine.routes[machine.needs + arc].role, place)
+    while len(finder.removed) > 0:
+        pair_gone = finder.removed.pop()
+        role, member = pair_gone.key, finder.members[pair_gone.node]
+        for at in range(member.first_arc, member.stop_arc):
+            arc, far = finder.arcs[at].key, finder.arcs[at].node
+            route = machine.routes[machine.needs + arc]
             if route.role == role:
-                finder.support[far * width + (tie ^ 1)] -= 1
-                if finder.support[far * width + (tie ^ 1)] == 0:
+                finder.support[far * width + (arc ^ 1)] -= 1
+                if finder.support[far * width + (arc ^ 1)] == 0:
                     _drop(finder, route.goal, far)
 
 
 @kernel
 def _keep_connected(finder: Finder, sim: Simulation) -> None:
-    machine, stack = sim.machine, finder.falling
+    machine, stack = sim.machine, finder.removed
     if finder.members[0].roles != 0:
         finder.members[0].kept = True
         add_item(stack, 0, 0)
     while len(stack) > 0:
         member = finder.members[stack.pop().node]
         heap.push(finder.subgraph, member.node, member.roles)
-        for at in range(member.first_tie, member.stop_tie):
-            route = machine.routes[machine.needs + finder.ties[at].key]
-            far = finder.members[finder.ties[at].node]
+        for at in range(member.first_arc, member.stop_arc):
+            route = machine.routes[machine.needs + finder.arcs[at].key]
+            far = finder.members[finder.arcs[at].node]
             if member.roles >> route.role & far.roles >> route.goal & 1 and not far.kept:
                 far.kept = True
-                add_item(stack, 0, finder.ties[at].node)
+                add_item(stack, 0, finder.arcs[at].node)
 
 
 @kernel
@@ -260,7 +260,7 @@ def find_subgraph(finder: Finder, sim: Simulation, store: Store, centre: int) ->
     finder.near = finder.far = 0
     if sim.held[centre] == 0:
         return
-    finder.ties.clear()
+    finder.arcs.clear()
     _explore(finder, sim, store, centre)
     if len(finder.outsiders) > 0:
         _filter(finder, sim)

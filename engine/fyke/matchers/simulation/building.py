@@ -85,11 +85,11 @@ def fill_simulation(
     for number, need in enumerate(roles.needs):
         machine.routes[number].circular = need.role in reached[need.target]
     for number, (hop, bound) in decided.items():
-        own = machine.routes[number]
-        own.to_landmarks = machine.routes[first_route[hop, bound is None]].start
-        own.from_landmarks = machine.routes[first_route[_turned(hop), bound is None]].start
-        own.first_tally = len(sim.tallies)
-        sim.tallies.resize(len(sim.tallies) + LANDMARKS * ((bound or 1) + 1))
+        entry = machine.routes[number]
+        entry.to_landmarks = machine.routes[first_route[hop, bound is None]].start
+        entry.from_landmarks = machine.routes[first_route[_turned(hop), bound is None]].start
+        entry.first_histogram = len(sim.histograms)
+        sim.histograms.resize(len(sim.histograms) + LANDMARKS * ((bound or 1) + 1))
     sim.landmarks.resize(LANDMARKS if decided else 0)
     sim.stage_tops.resize(machine.kept_states)
     builder.separate_loops(sim.detours)
@@ -111,11 +111,11 @@ def _add_landmark_routes(
     """
     bounds = defaultdict(list)
     for hop, bound in decided:
-        for each in (hop, _turned(hop)):
-            bounds[each, bound is None].append(bound or 0)
+        for directed_hop in (hop, _turned(hop)):
+            bounds[directed_hop, bound is None].append(bound or 0)
     first_route = {}
-    for (hop, is_unbounded), own in bounds.items():
-        path = Repeat(hop, 1, None if is_unbounded else max(own))
+    for (hop, is_unbounded), hop_bounds in bounds.items():
+        path = Repeat(hop, 1, None if is_unbounded else max(hop_bounds))
         first_route[hop, is_unbounded] = len(routes)
         routes += [Need(NONE, path, FIRST_LANDMARK + number) for number in range(LANDMARKS)]
     return first_route
@@ -161,9 +161,9 @@ class _Builder:
                     machine.inward.push(place)
             return first, len(machine.inward)
 
-        own_first = first_move
+        state_first = first_move
         for row, state in enumerate(automaton.states):
-            own_stop = own_first + len(state.moves)
+            state_stop = state_first + len(state.moves)
             cyclic = any(
                 move.inside for move in moves if first_state + row in (move.source, move.target)
             )
@@ -171,9 +171,9 @@ class _Builder:
             cap = state.cap or UNCAPPED
             home = need.role if row == automaton.start and inward[0] == inward[1] else NONE
             loop = cyclic, cyclic and cap == UNCAPPED, cap
-            fields = number, row, own_first, own_stop, *inward, stage, *loop, home
+            fields = number, row, state_first, state_stop, *inward, stage, *loop, home
             machine.states.push(State(*fields))
-            own_first = own_stop
+            state_first = state_stop
         start, arrivals = first_state + automaton.start, add_inward(ARRIVED)
         route = Route(need.role, need.target, start, first_move, len(machine.moves), *arrivals)
         route.one_hop, route.to_landmarks = isinstance(need.path, Hop), NONE

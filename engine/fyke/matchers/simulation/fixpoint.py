@@ -34,7 +34,7 @@ from fyke.store.model import Store
 
 # A step's phases, each of which can pause. Those from `_DECIDING` on repeat while any pair flips.
 _SEARCHING_ADDED, _COUNTING, _REPAIRING_CHANGES, _SEARCHING_REMOVED = range(4)
-_DECIDING, _SEARCHING_GAINED, _TELLING, _SEARCHING_LOST, _REPAIRING_GOALS, _FINISHED = range(4, 10)
+_DECIDING, _SEARCHING_GAINED, _SENDING, _SEARCHING_LOST, _REPAIRING_GOALS, _FINISHED = range(4, 10)
 
 
 @kernel
@@ -74,7 +74,7 @@ def _assume(sim: Simulation, store: Store, role: int, node: int) -> None:
     _flip(sim, role, node)
     for need in range(first, stop):
         if sim.machine.routes[need].circular:
-            add_item(sim.doubted, need, node)
+            add_item(sim.to_verify, need, node)
 
 
 @kernel
@@ -98,7 +98,7 @@ def _prefetch(sim: Simulation, store: Store, stack: Vec[Item]) -> None:
 @kernel
 def _decide(sim: Simulation, store: Store) -> bool:
     """Assume the woken pairs, or refute the doubted ones that do not meet their needs."""
-    stack = sim.woken if sim.gaining else sim.doubted
+    stack = sim.to_assume if sim.gaining else sim.to_verify
     while len(stack) > 0:
         if must_stop(sim):
             return False
@@ -154,7 +154,7 @@ def count_goal(sim: Simulation, store: Store, number: int, node: int, diff: int)
 
 
 @kernel
-def _tell_goals(sim: Simulation, store: Store) -> bool:
+def _send_goals(sim: Simulation, store: Store) -> bool:
     """Tell the index of the flipped pairs."""
     while sim.cursor < len(sim.flipped):
         if must_stop(sim):
@@ -177,7 +177,7 @@ def _refit(sim: Simulation, store: Store, node: int, fits: int) -> None:
         role = lowest_bit(changed)
         changed &= changed - 1
         if fits >> role & 1:
-            add_item(sim.woken, role, node)
+            add_item(sim.to_assume, role, node)
         elif sim.held[node] >> role & 1:
             _flip(sim, role, node)
 
@@ -207,8 +207,8 @@ def _work_on_phase(sim: Simulation, store: Store) -> bool:
         return levels.repair(sim, store)
     if phase == _DECIDING:
         return _decide(sim, store)
-    if phase == _TELLING:
-        return _tell_goals(sim, store)
+    if phase == _SENDING:
+        return _send_goals(sim, store)
     return _search(sim, store)
 
 
@@ -216,20 +216,20 @@ def _work_on_phase(sim: Simulation, store: Store) -> bool:
 def _next_phase(sim: Simulation) -> int:
     phase, has_landmarks = sim.phase, len(sim.landmarks) > 0
     if phase == _REPAIRING_CHANGES:
-        landmarks.count_retold(sim)
+        landmarks.count_distance_changes(sim)
         sim.gaining = False
-        return _SEARCHING_REMOVED if has_landmarks else _TELLING
+        return _SEARCHING_REMOVED if has_landmarks else _SENDING
     # A search passes over what the index shows to be met. So it goes before the index hears of a
     # gain, and after it has heard of a loss.
     if phase == _DECIDING:
-        return _SEARCHING_GAINED if has_landmarks and sim.gaining else _TELLING
-    if phase == _TELLING:
+        return _SEARCHING_GAINED if has_landmarks and sim.gaining else _SENDING
+    if phase == _SENDING:
         return _SEARCHING_LOST if has_landmarks and not sim.gaining else _REPAIRING_GOALS
     if phase == _REPAIRING_GOALS:
         sim.flipped.clear()
-        sim.gaining = len(sim.woken) > 0
-        return _DECIDING if sim.gaining or len(sim.doubted) > 0 else _FINISHED
-    return _TELLING if phase == _SEARCHING_REMOVED else phase + 1
+        sim.gaining = len(sim.to_assume) > 0
+        return _DECIDING if sim.gaining or len(sim.to_verify) > 0 else _FINISHED
+    return _SENDING if phase == _SEARCHING_REMOVED else phase + 1
 
 
 @kernel

@@ -4,7 +4,7 @@ A node meets a need through a landmark if its distance to the landmark, and the 
 nearest node of the goal, add up to no more than the bound. What that leaves open is settled by a
 search that never passes a landmark. So the answer is exact whichever nodes the landmarks are.
 
-Invariant: `tallies` counts the goal's nodes by what `levels` has told of their distances, all of
+Invariant: `histograms` counts the goal's nodes by what `levels` has told of their distances, all of
 which are of walks of at least one edge.
 Cost: one addition for each landmark, and then the part of the neighbourhood that avoids them.
 Paper: Incremental, sections 6.2 to 6.4. Its landmarks cover all edges, in quadratic space.
@@ -26,45 +26,45 @@ FAR = UNCAPPED
 
 
 @kernel
-def _tally_start(sim: Simulation, need: Route, landmark: int) -> tuple[int, int]:
+def _histogram_start(sim: Simulation, need: Route, landmark: int) -> tuple[int, int]:
     """Where a landmark's tally starts, and the longest distance that it tells apart."""
     cap = sim.machine.states[need.start].cap
     longest = 1 if cap == UNCAPPED else cap
-    return need.first_tally + landmark * (longest + 1), longest
+    return need.first_histogram + landmark * (longest + 1), longest
 
 
 @kernel
 def _count(sim: Simulation, need: Route, landmark: int, distance: int, diff: int) -> None:
     if distance == 0 or distance > sim.machine.states[need.start].cap:
         return
-    start, longest = _tally_start(sim, need, landmark)
-    sim.tallies[start + min(distance, longest)] += diff
+    start, longest = _histogram_start(sim, need, landmark)
+    sim.histograms[start + min(distance, longest)] += diff
     nearest = 1
-    while nearest <= longest and sim.tallies[start + nearest] == 0:
+    while nearest <= longest and sim.histograms[start + nearest] == 0:
         nearest += 1
-    sim.tallies[start] = nearest if nearest <= longest else 0
+    sim.histograms[start] = nearest if nearest <= longest else 0
 
 
 @kernel
 def count_goal(sim: Simulation, need: Route, node: int, diff: int) -> None:
     """Take in that a node has become a need's goal (1), or has ceased to be (-1)."""
     for landmark in range(len(sim.landmarks)):
-        _count(sim, need, landmark, level_of(sim, need.from_landmarks + landmark, node).told, diff)
+        _count(sim, need, landmark, level_of(sim, need.from_landmarks + landmark, node).sent, diff)
 
 
 @kernel
-def count_retold(sim: Simulation) -> None:
+def count_distance_changes(sim: Simulation) -> None:
     """Take in the distances from landmarks that have changed."""
-    for at in range(len(sim.retold)):
-        retold = sim.retold[at]
+    for at in range(len(sim.distance_changes)):
+        change = sim.distance_changes[at]
         for number in range(sim.machine.needs):
             need = sim.machine.routes[number]
-            landmark = retold.item.key - need.from_landmarks
+            landmark = change.item.key - need.from_landmarks
             concerned = need.to_landmarks >= 0 and 0 <= landmark < len(sim.landmarks)
-            if concerned and sim.goals[retold.item.node] >> need.goal & 1:
-                _count(sim, need, landmark, retold.old, -1)
-                _count(sim, need, landmark, retold.new, 1)
-    sim.retold.clear()
+            if concerned and sim.goals[change.item.node] >> need.goal & 1:
+                _count(sim, need, landmark, change.old, -1)
+                _count(sim, need, landmark, change.new, 1)
+    sim.distance_changes.clear()
 
 
 @kernel
@@ -72,10 +72,11 @@ def distance_by_landmarks(sim: Simulation, need: Route, node: int) -> int:
     """The length of the shortest walk to the goal that touches a landmark, or `FAR`."""
     best = FAR
     for landmark in range(len(sim.landmarks)):
-        hub, onward = sim.landmarks[landmark], sim.tallies[_tally_start(sim, need, landmark)[0]]
+        hub = sim.landmarks[landmark]
+        onward = sim.histograms[_histogram_start(sim, need, landmark)[0]]
         if hub == node and onward != 0:
             best = min(best, onward)
-        there = level_of(sim, need.to_landmarks + landmark, node).told
+        there = level_of(sim, need.to_landmarks + landmark, node).sent
         if there != 0 and sim.goals[hub] >> need.goal & 1:
             best = min(best, there)
         elif there != 0 and onward != 0:

@@ -8,7 +8,7 @@ and in a capped loop the edges out of a place that has lost its support and has 
 Paper: InsLM, DelLM and IncLM, in Incremental, section 6.4, which keep distances in every loop.
 """
 
-from fyke.matchers.simulation.offers import BETTERED, find_ends, gather, offer_of, take_level, tell
+from fyke.matchers.simulation.offers import LOWERED, find_ends, gather, offer_of, send, take_level
 from fyke.matchers.simulation.state import (
     FIRST_LANDMARK,
     Item,
@@ -36,20 +36,20 @@ def note_need(sim: Simulation, need: int, node: int, may_be_met: bool) -> None:
     role = sim.machine.routes[need].role
     if not may_be_met:
         if sim.held[node] >> role & 1:
-            add_item(sim.doubted, need, node)
+            add_item(sim.to_verify, need, node)
         return
     failed = (sim.fits[node] & ~sim.held[node]) >> role & 1
     if failed and sim.reasons[node * role_count(sim) + role] == need:
-        add_item(sim.woken, role, node)
+        add_item(sim.to_assume, role, node)
 
 
 @kernel
-def _retell(sim: Simulation, state: int, node: int, told: int) -> None:
-    own = level_of(sim, state, node)
+def _set_sent(sim: Simulation, state: int, node: int, sent: int) -> None:
+    place = level_of(sim, state, node)
     if sim.machine.routes[sim.machine.states[state].route].goal >= FIRST_LANDMARK:
-        retold = sim.retold.add()
-        retold.item.key, retold.item.node, retold.old, retold.new = state, node, own.told, told
-    own.told = told
+        change = sim.distance_changes.add()
+        change.item.key, change.item.node, change.old, change.new = state, node, place.sent, sent
+    place.sent = sent
 
 
 @kernel
@@ -63,36 +63,36 @@ def _take(sim: Simulation, stage: int) -> None:
 
 @kernel
 def _visit_unbounded(sim: Simulation, store: Store, state: int, node: int) -> None:
-    own = level_of(sim, state, node)
+    place = level_of(sim, state, node)
     if sim.stage_pass == _WITHDRAWING:
-        if own.level != 0 and own.support == 0:
-            offer, own.level = own.level + 1, 0
-            if own.told != 0:
-                _retell(sim, state, node, 0)
-                tell(sim, store, state, node, True, offer, -1)
+        if place.level != 0 and place.support == 0:
+            offer, place.level = place.level + 1, 0
+            if place.sent != 0:
+                _set_sent(sim, state, node, 0)
+                send(sim, store, state, node, True, offer, -1)
         return
-    if own.level == 0 and own.offers != 0:
-        take_level(sim, own, sim.highest + 1)
-    if own.support != 0 and own.told == 0:
+    if place.level == 0 and place.offers != 0:
+        take_level(sim, place, sim.highest + 1)
+    if place.support != 0 and place.sent == 0:
         prefetch_items(store, sim.batch, sim.visited)
-        _retell(sim, state, node, 1)
-        tell(sim, store, state, node, True, own.level + 1, 1)
+        _set_sent(sim, state, node, 1)
+        send(sim, store, state, node, True, place.level + 1, 1)
 
 
 @kernel
 def _visit_capped(sim: Simulation, store: Store, state: int, node: int) -> None:
-    own = level_of(sim, state, node)
+    place = level_of(sim, state, node)
     if sim.stage_pass == _WITHDRAWING:
-        if own.orphan and own.told != 0:
-            offer = own.told + 1
-            _retell(sim, state, node, 0)
-            tell(sim, store, state, node, True, offer, -1)
+        if place.orphan and place.sent != 0:
+            offer = place.sent + 1
+            _set_sent(sim, state, node, 0)
+            send(sim, store, state, node, True, offer, -1)
     elif sim.stage_pass == _GATHERING:
-        was_orphan, own.orphan = own.orphan, False
-        if was_orphan and own.offers != 0:
+        was_orphan, place.orphan = place.orphan, False
+        if was_orphan and place.offers != 0:
             gather(sim, store, state, node)
-    elif own.level != 0 and own.level != own.told:
-        heap.push(sim.nearest_first, own.level, sim.visited)
+    elif place.level != 0 and place.level != place.sent:
+        heap.push(sim.nearest_first, place.level, sim.visited)
 
 
 @kernel
@@ -100,26 +100,26 @@ def _lower_nearest(sim: Simulation, store: Store) -> None:
     """Pass on the lowest distance that has fallen, so that each is passed on once."""
     place = sim.batch[heap.pop(sim.nearest_first)[1]]
     state, node = place.key, place.node
-    level, told = level_of(sim, state, node).level, level_of(sim, state, node).told
-    if level != told:
+    level, sent = level_of(sim, state, node).level, level_of(sim, state, node).sent
+    if level != sent:
         # What counted on the old level is outbid by the new one, so nothing is withdrawn.
-        diff = BETTERED if 0 < told < sim.machine.states[state].cap else 1
-        _retell(sim, state, node, level)
-        tell(sim, store, state, node, True, level + 1, diff)
+        diff = LOWERED if 0 < sent < sim.machine.states[state].cap else 1
+        _set_sent(sim, state, node, level)
+        send(sim, store, state, node, True, level + 1, diff)
 
 
 @kernel
 def _export(sim: Simulation, store: Store, state: int, node: int) -> None:
     """Tell the later stages, and the needs, that a place has come within reach or left it."""
-    machine, own = sim.machine, level_of(sim, state, node)
-    if own.exported != (own.level != 0):
-        own.exported = own.level != 0
+    machine, place = sim.machine, level_of(sim, state, node)
+    if place.exported != (place.level != 0):
+        place.exported = place.level != 0
         if machine.states[state].first_inward != machine.states[state].stop_inward:
             prefetch_items(store, sim.batch, sim.visited)
-            tell(sim, store, state, node, False, 1, 1 if own.exported else -1)
+            send(sim, store, state, node, False, 1, 1 if place.exported else -1)
         route = machine.states[state].route
         if route < machine.needs and machine.routes[route].start == state:
-            note_need(sim, route, node, own.exported)
+            note_need(sim, route, node, place.exported)
 
 
 @kernel
@@ -185,7 +185,7 @@ def forget_all(sim: Simulation) -> None:
     sim.stage_tops.resize(stages)
     sim.waiting.clear()
     sim.nearest_first.clear()
-    sim.retold.clear()
+    sim.distance_changes.clear()
     sim.stage, sim.stage_pass, sim.visited, sim.highest = 0, _NOT_BEGUN, 0, 0
 
 
@@ -199,12 +199,12 @@ class Ordering(Struct):
 
 @kernel
 def _arrive(ordering: Ordering, sim: Simulation, state: int, node: int) -> None:
-    own = level_of(sim, state, node)
-    if own.level == 0:
-        own.support += 1
-        if own.support == own.offers:
+    place = level_of(sim, state, node)
+    if place.level == 0:
+        place.support += 1
+        if place.support == place.offers:
             add_item(ordering.ready, state, node)
-        elif own.support == 1:
+        elif place.support == 1:
             add_item(ordering.waiting, state, node)
 
 

@@ -24,12 +24,12 @@ from fyke.matchers.simulation.rebuilding import (
     find_candidates,
     finish_index,
     join_need,
-    refute_doubted,
     spread_goals,
+    verify_pairs,
 )
 from fyke.matchers.simulation.report import EDGES, PAIRS, SUBGRAPHS, Report
 from fyke.matchers.simulation.strong import CentredSubgraphs, copy_subgraphs, subgraphs_with
-from fyke.matchers.simulation.updates import Standing, advance_simulation, list_simulation
+from fyke.matchers.simulation.updates import SimulationQuery, advance_simulation, list_simulation
 from fyke.matchers.stepwise import (
     DONE,
     LEAST_WORK,
@@ -60,15 +60,15 @@ _NO_RANGE = "the pattern has no range from 1, such as *1..3 or *, for landmarks 
 
 
 class _Listing:
-    def __init__(self, standing: Standing, report: Report, store: Store) -> None:
-        self._standing, self._store = standing, store
+    def __init__(self, query: SimulationQuery, report: Report, store: Store) -> None:
+        self._query, self._store = query, store
         self._report = Report(kind=report.kind)
         self._report.columns.assign(report.columns.array())
 
     def read(self, stamp: int, matches: Matches) -> bool:
-        self._standing.sim.view.look_at(stamp)
+        self._query.sim.view.look_at(stamp)
         self._report.after = stamp
-        return list_simulation(self._standing, self._report, self._store, matches)
+        return list_simulation(self._query, self._report, self._store, matches)
 
 
 class SimulationMatcher:
@@ -80,7 +80,7 @@ class SimulationMatcher:
         self._suits_landmarks = any(bounded_hop(need.path) for need in roles.needs)
         is_usable = asked == "recompute" or (asked == "landmarks" and self._suits_landmarks)
         self._index = asked if is_usable else "distances"
-        self._standing, self._report = Standing(), Report()
+        self._query, self._report = SimulationQuery(), Report()
         self._listings: weakref.WeakSet[_Listing] = weakref.WeakSet()
         self._job: Job | None = None
         self._join_work, self._joined_edges, self._known_edges = 0, 0, len(store.edges)
@@ -91,7 +91,7 @@ class SimulationMatcher:
         kind = SUBGRAPHS if is_strong else EDGES if plan.definition.result_graph else PAIRS
         written = [Need(role[edge.src], edge.walk, role[edge.dst]) for edge in plan.edges]
         edges = [] if kind == PAIRS else list(dict.fromkeys(written))
-        sim, landmarks = self._standing.sim, self._index == "landmarks"
+        sim, landmarks = self._query.sim, self._index == "landmarks"
         fill_simulation(
             sim, roles, edges, vocabulary, with_landmarks=landmarks, with_balls=is_strong
         )
@@ -103,30 +103,30 @@ class SimulationMatcher:
             columns = [role[node] for node in plan.returned.values()]
         self._report.columns.assign(np.array(columns, np.int32))
         if is_strong:  # The radius is that of the pattern as written.
-            self._standing.subgraphs.finder.radius = diameter(plan)
+            self._query.subgraphs.finder.radius = diameter(plan)
         else:
             with_rows = {edge.role for edge in edges} if kind == EDGES else set(columns)
-            self._standing.roles_with_rows = sum(1 << role for role in with_rows)
+            self._query.roles_with_rows = sum(1 << role for role in with_rows)
 
     def build(self, stamp: int, matches: Matches) -> bool:
-        standing = self._standing
-        standing.sim.view.look_at(stamp)
-        standing.stamp = standing.step_end = self._report.before = self._report.after = stamp
+        query = self._query
+        query.sim.view.look_at(stamp)
+        query.stamp = query.step_end = self._report.before = self._report.after = stamp
         self._job = self._job or self._build(matches)
         if not run_slice(self._job):
             return False
         matches.wanted = IGNORE
-        return advance_simulation(standing, self._report, self._store, stamp, matches) == DONE
+        return advance_simulation(query, self._report, self._store, stamp, matches) == DONE
 
     def _build(self, matches: Matches) -> Job:
         yield from self._join(matches)
-        if self._index != "recompute" and not self._standing.indexed:
+        if self._index != "recompute" and not self._query.indexed:
             yield from self._make_index(matches, refute=False)
 
     def _join(self, matches: Matches) -> Job:
         """JoinMatch: join each need, the roles that depend on no others first, until none fails."""
-        standing, needs, reached = self._standing, self._roles.needs, leads_to(self._roles)
-        sim, store, standing.indexed = standing.sim, self._store, False
+        query, needs, reached = self._query, self._roles.needs, leads_to(self._roles)
+        sim, store, query.indexed = query.sim, self._store, False
         begin_joins(sim, store)
         yield from until_done(find_candidates, sim, store, matches)
         due = dict.fromkeys(range(len(needs)))
@@ -141,18 +141,18 @@ class SimulationMatcher:
                 shrunk = needs[number].role
                 due |= {at: None for at, need in enumerate(needs) if need.target == shrunk}
         self._join_work, self._joined_edges = sim.work, len(store.edges)
-        while due and not standing.indexed:
+        while due and not query.indexed:
             yield from self._make_index(matches, refute=True)
-        standing.joined = True
+        query.joined = True
 
     def _make_index(self, matches: Matches, *, refute: bool) -> Job:
         """If refuting uses up the levels, it leaves no index, but keeps what it has refuted."""
-        standing, landmarks = self._standing, self._standing.sim.landmarks
+        query, landmarks = self._query, self._query.sim.landmarks
         if landmarks:
             degrees = self._store.nodes.array()["degree"]
             hubs = np.argsort(-degrees, kind="stable")[: len(landmarks)]
             landmarks.assign(np.resize(hubs, len(landmarks)).astype(np.int32))
-        sim, store = standing.sim, self._store
+        sim, store = query.sim, self._store
         begin_index(sim, store)
         yield from until_done(spread_goals, sim, store, matches)
         for number in range(len(self._roles.needs)):
@@ -162,28 +162,28 @@ class SimulationMatcher:
         if refute and sim.machine.has_unbounded:  # Goals are about to go one by one.
             yield from self._order(matches)
         most_level = sim.highest + MOST_LEVEL
-        while not refute_doubted(sim, store, matches):
+        while not verify_pairs(sim, store, matches):
             yield
             if sim.highest > most_level:
                 return
-        standing.indexed, standing.indexed_nodes = True, len(sim.fits)
-        standing.most_level = most_level
+        query.indexed, query.indexed_nodes = True, len(sim.fits)
+        query.most_level = most_level
 
     def _order(self, matches: Matches) -> Job:
-        standing = self._standing
-        standing.sim.highest = standing.waste.unordered = 0
-        yield from until_done(order_levels, Ordering(), standing.sim, self._store, matches)
-        standing.most_level = standing.sim.highest + MOST_LEVEL
+        query = self._query
+        query.sim.highest = query.waste.unordered = 0
+        yield from until_done(order_levels, Ordering(), query.sim, self._store, matches)
+        query.most_level = query.sim.highest + MOST_LEVEL
 
     def _improve(self, matches: Matches) -> Job:
         """Build the index, or improve on it as its waste asks: by order, or by detours."""
-        standing, sim = self._standing, self._standing.sim
-        if not standing.indexed:
+        query, sim = self._query, self._query.sim
+        if not query.indexed:
             yield from self._make_index(matches, refute=False)
-        elif standing.wants_order:
+        elif query.wants_order:
             yield from self._order(matches)
         else:
-            yield from find_cycles(sim.detours, standing.waste, sim.view, self._store, matches)
+            yield from find_cycles(sim.detours, query.waste, sim.view, self._store, matches)
 
     def _recompute(self, matches: Matches) -> Job:
         """The index is left until a small step wants it, as the next may be large too."""
@@ -196,76 +196,75 @@ class SimulationMatcher:
 
     def start(self, stamp: int) -> None:
         if self._listings:  # They keep the state that they began with.
-            self._standing = self._standing.clone()
+            self._query = self._query.clone()
             self._listings.clear()
-        self._standing.stamp = stamp
-        self._standing.sim.view.look_at(stamp)
+        self._query.stamp = stamp
+        self._query.sim.view.look_at(stamp)
         self._set_budgets()
 
     def _set_budgets(self) -> None:
-        standing, share = self._standing, MOST_CHANGED[self._index]
+        query, share = self._query, MOST_CHANGED[self._index]
         # The size before the steps at hand: the store has already taken those in.
         edges, self._known_edges = self._known_edges, len(self._store.edges)
         growth = edges / self._joined_edges
         # What was measured on a far smaller graph says little. The joins look at most edges.
         joins = self._join_work * growth if growth < 4 else 4 * edges
-        standing.join_work = int(joins)
-        standing.most_changes = max(LEAST_CHANGES, int(share * edges)) if share else 0
-        standing.work_per_change = int(joins / max(1, standing.most_changes))
-        standing.most_work = max(LEAST_WORK, int(SHARE_OF_JOINS * joins))
-        standing.most_ball_work = max(LEAST_WORK, int(SHARE_OF_JOINS * standing.ball_work))
+        query.join_work = int(joins)
+        query.most_changes = max(LEAST_CHANGES, int(share * edges)) if share else 0
+        query.work_per_change = int(joins / max(1, query.most_changes))
+        query.most_work = max(LEAST_WORK, int(SHARE_OF_JOINS * joins))
+        query.most_ball_work = max(LEAST_WORK, int(SHARE_OF_JOINS * query.ball_work))
         if not self._may_rebuild:
-            standing.most_changes = standing.most_work = standing.most_ball_work = INT_MAX // 2
+            query.most_changes = query.most_work = query.most_ball_work = INT_MAX // 2
 
     def advance(self, stop: int, matches: Matches) -> bool:
         if not run_slice(self._job):
             return False
-        standing, sim = self._standing, self._standing.sim
-        outcome = advance_simulation(standing, self._report, self._store, stop, matches)
+        query, sim = self._query, self._query.sim
+        outcome = advance_simulation(query, self._report, self._store, stop, matches)
         if outcome == NEEDS_INDEX:
-            sim.view.stamp = standing.stamp
+            sim.view.stamp = query.stamp
             self._job = self._improve(matches)
         elif outcome == NEEDS_RECOMPUTING:
-            sim.view.stamp = standing.step_end
+            sim.view.stamp = query.step_end
             self.rebuilds += 1
             self._job = self._recompute(matches)
         return outcome == DONE
 
     def failures(self) -> int:
-        return self._standing.sim.view.program.values.failures
+        return self._query.sim.view.program.values.failures
 
     def last_failure(self) -> Failure | None:
-        return last_failure(self._standing.sim.view.program, self._plan.definition)
+        return last_failure(self._query.sim.view.program, self._plan.definition)
 
     def next_change(self) -> int:
-        return self._standing.stamp + 1
+        return self._query.stamp + 1
 
     def listing(self) -> _Listing:
-        listing = _Listing(self._standing, self._report, self._store)
+        listing = _Listing(self._query, self._report, self._store)
         self._listings.add(listing)
         return listing
 
     def witness_row(self, row: dict[str, Any], evidence: Evidence) -> bool:
-        standing, roles = self._standing, self._roles.of_node
+        query, roles = self._query, self._roles.of_node
         if self._report.kind == SUBGRAPHS:
-            subgraphs = partial(subgraphs_with, standing.subgraphs, roles)
+            subgraphs = partial(subgraphs_with, query.subgraphs, roles)
             return witnesses.find_subgraph(self._plan, subgraphs, row, evidence)
-        held = standing.sim.held.array() * standing.whole
+        held = query.sim.held.array() * query.whole
         holders = [np.flatnonzero(held >> role & 1) for role in roles]
         find = witnesses.find_edge if self._report.kind == EDGES else witnesses.find_pair
         return find(self._plan, holders, row, evidence)
 
     def centred_subgraphs(self) -> CentredSubgraphs:
-        return copy_subgraphs(self._standing.subgraphs, self._store, self._roles.of_node)
+        return copy_subgraphs(self._query.subgraphs, self._store, self._roles.of_node)
 
     def explain(self) -> dict[str, Any]:
         plan, roles, asked = self._plan, self._roles, self._plan.definition.index
-        names = [
-            [node.name for node, own in zip(plan.nodes, roles.of_node, strict=True) if own == role]
-            for role in range(len(roles.tests))
-        ]
+        names: list[list[str]] = [[] for _ in roles.tests]
+        for node, role in zip(plan.nodes, roles.of_node, strict=True):
+            names[role].append(node.name)
         why_distances = _FASTER if self._suits_landmarks else _NO_RANGE
-        radius = {"radius": self._standing.subgraphs.finder.radius}
+        radius = {"radius": self._query.subgraphs.finder.radius}
         return {
             "algorithm": "JoinMatch" if asked == "recompute" else _algorithm(plan, roles),
             "index": self._index,
@@ -281,7 +280,7 @@ class SimulationMatcher:
         }
 
     def memory_bytes(self) -> int:
-        return self._standing.memory_bytes() + self._report.memory_bytes()
+        return self._query.memory_bytes() + self._report.memory_bytes()
 
 
 def _algorithm(plan: Plan, roles: Roles) -> str:

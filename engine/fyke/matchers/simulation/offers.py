@@ -21,7 +21,7 @@ from fyke.native import kernel
 from fyke.store.model import Store
 from fyke.views.links import STAYS
 
-BETTERED = 0  # In place of 1 or -1: a move that has made an offer now makes a lower one.
+LOWERED = 0  # In place of 1 or -1: a move that has made an offer now makes a lower one.
 
 
 @kernel
@@ -38,9 +38,9 @@ def _is_kept(sim: Simulation, state: int, node: int) -> bool:
 
 
 @kernel
-def take_level(sim: Simulation, own: Level, level: int) -> None:
+def take_level(sim: Simulation, place: Level, level: int) -> None:
     """Give a place in an uncapped loop a level that none of its offers exceeds."""
-    own.level, own.support = level, own.offers
+    place.level, place.support = level, place.offers
     sim.highest = max(sim.highest, level)
 
 
@@ -49,27 +49,27 @@ def _count_offer(sim: Simulation, state: int, node: int, offer: int, diff: int) 
     """Make an offer (1) or withdraw it (-1)."""
     if offer == 0 or offer > sim.machine.states[state].cap or not _is_kept(sim, state, node):
         return
-    own = level_of(sim, state, node)
-    own.offers += diff
+    place = level_of(sim, state, node)
+    place.offers += diff
     if sim.machine.states[state].unbounded:
-        if own.level == 0 and diff > 0:
-            take_level(sim, own, offer if own.offers == 1 else sim.highest + 1)
+        if place.level == 0 and diff > 0:
+            take_level(sim, place, offer if place.offers == 1 else sim.highest + 1)
             _wait(sim, state, node)
-        elif offer <= own.level:
-            own.support += diff
-            if own.support == (diff > 0):
+        elif offer <= place.level:
+            place.support += diff
+            if place.support == (diff > 0):
                 sim.has_unsupported = True
                 _wait(sim, state, node)
-    elif own.orphan:
+    elif place.orphan:
         return
-    elif offer == own.level:
-        own.support += -1 if diff < 0 else 1
-        if own.support == 0:
+    elif offer == place.level:
+        place.support += -1 if diff < 0 else 1
+        if place.support == 0:
             sim.has_unsupported = True
-            own.level, own.orphan = 0, sim.machine.states[state].cyclic
+            place.level, place.orphan = 0, sim.machine.states[state].cyclic
             _wait(sim, state, node)
-    elif diff >= 0 and (own.level == 0 or offer < own.level):
-        own.level, own.support = offer, 1
+    elif diff >= 0 and (place.level == 0 or offer < place.level):
+        place.level, place.support = offer, 1
         _wait(sim, state, node)
 
 
@@ -78,9 +78,9 @@ def offer_of(sim: Simulation, move: Move, far: int) -> int:
     if move.target == ARRIVED:
         return sim.goals[far] >> sim.machine.routes[sim.machine.states[move.source].route].goal & 1
     there = level_of(sim, move.target, far)
-    if not move.inside or there.told == 0:
+    if not move.inside or there.sent == 0:
         return int(there.exported and not move.inside)
-    return 1 + (there.level if sim.machine.states[move.target].unbounded else there.told)
+    return 1 + (there.level if sim.machine.states[move.target].unbounded else there.sent)
 
 
 @kernel
@@ -107,7 +107,7 @@ def _pass_back(sim: Simulation, store: Store, move: Move, node: int, offer: int,
 
 
 @kernel
-def tell(
+def send(
     sim: Simulation, store: Store, state: int, node: int, inside: bool, offer: int, diff: int
 ) -> None:
     """Pass an offer back along the moves into a state, from its own stage or from the others."""
@@ -168,7 +168,7 @@ def refit(sim: Simulation, store: Store, node: int, fits: int) -> None:
     for state in range(machine.kept_states):
         home = machine.states[state].home
         if home != NONE and changed >> home & 1:
-            own = level_of(sim, state, node)
-            own.level, own.support, own.exported = 0, 0, False
+            place = level_of(sim, state, node)
+            place.level, place.support, place.exported = 0, 0, False
             if fits >> home & 1:
                 gather(sim, store, state, node)

@@ -137,15 +137,15 @@ def join_need(sim: Simulation, store: Store, number: int, matches: Matches) -> i
 def begin_index(sim: Simulation, store: Store) -> None:
     """Forget all levels, and make each landmark the goal of its routes."""
     make_room(sim, store)
-    machine, tallies = sim.machine, len(sim.tallies)
+    machine, histograms = sim.machine, len(sim.histograms)
     forget_cycles(sim.detours)
     levels.forget_all(sim)
     sim.goals.clear()
     sim.goals.resize(len(sim.fits))
-    sim.tallies.clear()
-    sim.tallies.resize(tallies)
+    sim.histograms.clear()
+    sim.histograms.resize(histograms)
     sim.flipped.clear()
-    sim.doubted.clear()
+    sim.to_verify.clear()
     sim.cursor = 0
     for number in range(machine.needs + machine.edge_routes, len(machine.routes)):
         goal = machine.routes[number].goal
@@ -159,7 +159,7 @@ def spread_goals(sim: Simulation, store: Store, matches: Matches) -> bool:
     """Go on building the levels that the latest goals give, and say whether that is done."""
     begin_slice(sim, matches)
     is_done = levels.repair(sim, store)
-    sim.retold.clear()
+    sim.distance_changes.clear()
     return end_slice(sim, matches, is_done)
 
 
@@ -180,7 +180,7 @@ def count_goals(sim: Simulation, store: Store, number: int, refute: bool, matche
             sim.goals[node] |= 1 << need.goal
             count_goal(sim, store, number, node, 1)
         if refute and sim.held[node] >> need.role & 1:
-            add_item(sim.doubted, number, node)
+            add_item(sim.to_verify, number, node)
     sim.cursor = 0
     return end_slice(sim, matches, True)
 
@@ -190,15 +190,15 @@ def finish_index(sim: Simulation) -> None:
     """Leave only the doubted pairs to be refuted."""
     for node in range(len(sim.fits)):
         sim.goals[node] |= sim.held[node]
-    sim.woken.clear()
+    sim.to_assume.clear()
     sim.waiting.free()
     sim.batch.free()
     sim.nearest_first.free()
-    sim.retold.free()
+    sim.distance_changes.free()
     begin_refuting(sim)
 
 
 @entry
-def refute_doubted(sim: Simulation, store: Store, matches: Matches) -> bool:
+def verify_pairs(sim: Simulation, store: Store, matches: Matches) -> bool:
     begin_slice(sim, matches)
     return end_slice(sim, matches, go_on(sim, store))

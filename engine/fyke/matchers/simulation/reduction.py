@@ -62,7 +62,7 @@ def reduce_step(sim: Simulation) -> None:
 
 
 @kernel
-def has_twin(sim: Simulation, store: Store, edge: ChangedEdge, test: int) -> bool:
+def has_parallel_edge(sim: Simulation, store: Store, edge: ChangedEdge, test: int) -> bool:
     """Whether a parallel edge passes the test while this one does not, so that no walk needs it.
 
     Each probe may step over the step's other edges, so past an allowance the answer is no.

@@ -31,8 +31,8 @@ class Report(Struct):
     tasks: Vec[Task]
     tasks_done: int
     # Matches that are worked out and not handed over. Each is its sign, its length and its numbers.
-    outbox: Vec[Int32]
-    handed_over: int
+    buffer: Vec[Int32]
+    flushed: int
 
 
 @kernel
@@ -43,27 +43,27 @@ def add_task(report: Report, route: int, node: int) -> None:
 
 @kernel
 def open_row(report: Report, diff: int, length: int) -> None:
-    """Begin a match, whose numbers the caller then appends to `outbox`."""
-    report.outbox.push(0 if report.listing else diff)
-    report.outbox.push(length)
+    """Begin a match, whose numbers the caller then appends to `buffer`."""
+    report.buffer.push(0 if report.listing else diff)
+    report.buffer.push(length)
 
 
 @kernel
-def hand_over(report: Report, matches: Matches) -> bool:
+def flush(report: Report, matches: Matches) -> bool:
     """Empty the outbox, and say whether there was room."""
-    outbox = report.outbox
+    buffer = report.buffer
     # Subgraphs that differ can be the same in the columns returned. Other rows are net already.
     two_way = report.kind == SUBGRAPHS and not report.listing
-    while report.handed_over < len(outbox):
+    while report.flushed < len(buffer):
         if must_pause(matches):
             return False
-        diff, length = outbox[report.handed_over], outbox[report.handed_over + 1]
+        diff, length = buffer[report.flushed], buffer[report.flushed + 1]
         if matches.wanted == COUNT and not two_way:
             add_count(matches, 1, diff)
         elif matches.wanted != IGNORE:
             open_match(matches, report.before if diff < 0 else report.after, diff, two_way)
-            matches.elements.extend(outbox, report.handed_over + 2, length)
-        report.handed_over += 2 + length
-    outbox.clear()
-    report.handed_over = 0
+            matches.elements.extend(buffer, report.flushed + 2, length)
+        report.flushed += 2 + length
+    buffer.clear()
+    report.flushed = 0
     return True

@@ -26,7 +26,7 @@ class Sources(Struct):
 @kernel
 def _add_source(sim: Simulation, sources: Sources, report: Report, route: int, node: int) -> None:
     edge = (route - sim.machine.needs) // 2
-    holds = (sim.held[node] | sim.shown[node]) >> sim.machine.routes[route].role & 1
+    holds = (sim.held[node] | sim.previous[node]) >> sim.machine.routes[route].role & 1
     if holds and sources.searched[node] >> edge & 1 == 0:
         sources.searched[node] |= 1 << edge
         add_task(report, route, node)
@@ -48,7 +48,7 @@ def plan_edges(sim: Simulation, sources: Sources, report: Report, store: Store) 
                 _add_source(sim, sources, report, number, sim.reached[at])
         for at in range(len(sim.touched)):
             node = sim.touched[at]
-            flipped = sim.held[node] ^ sim.shown[node]
+            flipped = sim.held[node] ^ sim.previous[node]
             if flipped >> route.role & 1:
                 _add_source(sim, sources, report, number, node)
             if flipped >> route.goal & 1:
@@ -60,9 +60,9 @@ def _add_rows(report: Report, route: int, src: int, dst: int, diff: int) -> None
     for edge in range(len(report.columns)):
         if report.columns[edge] == route:
             open_row(report, diff, 3)
-            report.outbox.push(edge)
-            report.outbox.push(src)
-            report.outbox.push(dst)
+            report.buffer.push(edge)
+            report.buffer.push(src)
+            report.buffer.push(dst)
 
 
 @kernel
@@ -80,9 +80,9 @@ def _report_source(
     route, back = sim.machine.routes[number], sim.machine.routes[number + 1]
     was_goal = sources.was_goal
     was_goal.resize(len(sim.held))
-    if report.was_whole and sim.shown[node] >> route.role & 1:
+    if report.was_whole and sim.previous[node] >> route.role & 1:
         for at in range(_search_back(sim, store, back, node, report.before)):
-            if sim.shown[sim.reached[at]] >> route.goal & 1:
+            if sim.previous[sim.reached[at]] >> route.goal & 1:
                 sources.old_goals.push(sim.reached[at])
                 was_goal[sim.reached[at]] = 1
     if report.is_whole and sim.held[node] >> route.role & 1:

@@ -56,10 +56,10 @@ class Route(Struct):
     one_hop: bool
     circular: bool  # For a need, whether its goal's own needs lead back to its role.
     # For a need that landmarks decide: the first of the states that hold the distances to each
-    # landmark, likewise from each, and where its part of `Simulation.tallies` starts.
+    # landmark, likewise from each, and where its part of `Simulation.histograms` starts.
     to_landmarks: Int32
     from_landmarks: Int32
-    first_tally: Int32
+    first_histogram: Int32
 
 
 @struct
@@ -85,7 +85,7 @@ class Level(Struct):
     level: Int32
     offers: Int32  # How many moves lead to a place within reach.
     support: Int32  # How many of them offer no more than the level.
-    told: Byte  # The distance that its stage has been told. In an unbounded state, 1 for any level.
+    sent: Byte  # The distance that its stage has been told. In an unbounded state, 1 for any level.
     exported: bool  # Whether the later stages have been told that it is within reach.
     orphan: bool  # In a capped state: it has lost its support, and must look at its moves.
 
@@ -105,7 +105,7 @@ class Waiting(Struct):
 
 
 @struct
-class Retold(Struct):
+class DistanceChange(Struct):
     item: Item
     old: Int32
     new: Int32
@@ -119,7 +119,7 @@ class Simulation(Struct):
     # By node, as sets of roles. `fits` also has the tests that paths make of nodes.
     fits: Vec[UInt32]
     held: Vec[UInt32]
-    shown: Vec[UInt32]  # What was held at the end of the last step.
+    previous: Vec[UInt32]  # What was held at the end of the last step.
     goals: Vec[int]  # What the levels have been told: held roles, and landmarks.
     reasons: Vec[Byte]  # By node and role, the need that a failed candidate failed on.
     held_counts: Vec[int]  # By role.
@@ -140,8 +140,8 @@ class Simulation(Struct):
     landmarks: Vec[Int32]
     # For a need and a landmark: the least distance to a node of its goal, and then how many such
     # nodes lie at each distance.
-    tallies: Vec[Int32]
-    retold: Vec[Retold]
+    histograms: Vec[Int32]
+    distance_changes: Vec[DistanceChange]
 
     step: Step
     probe_work: int  # What may still be spent on showing that one of the step's edges is harmless.
@@ -149,8 +149,8 @@ class Simulation(Struct):
     gaining: bool  # Whether the flipped pairs have been gained, or lost.
     searched_need: int
     flipped: Vec[Item]  # Pairs whose `goals` lag behind `held`.
-    woken: Vec[Item]  # Failed pairs that may hold now.
-    doubted: Vec[Item]  # A need, and a node that holds its role and may not meet it.
+    to_assume: Vec[Item]  # Failed pairs that may hold now.
+    to_verify: Vec[Item]  # A need, and a node that holds its role and may not meet it.
     touched: Vec[Int32]  # Nodes whose `held` has changed in this step.
 
     seen: Vec[Byte]  # By node and row.
@@ -205,7 +205,7 @@ def make_room(sim: Simulation, store: Store) -> None:
     if nodes > len(sim.fits):
         sim.fits.resize(nodes)
         sim.held.resize(nodes)
-        sim.shown.resize(nodes)
+        sim.previous.resize(nodes)
         sim.reasons.resize(nodes * role_count(sim))
         sim.seen.resize(nodes * sim.machine.rows)
 

@@ -73,24 +73,24 @@ def add_subgraph_row(
     graphs: Subgraphs, report: Report, store: Store, number: int, diff: int
 ) -> None:
     """A row holds how far on each column's list lies, and then the lists, each after its length."""
-    members, outbox = graphs.members, report.outbox
+    members, buffer = graphs.members, report.buffer
     start, length = interner.span_of(graphs.distinct, number)
     members.clear()
     for at in range(start, start + length, 8):
         members.push(load_word(graphs.distinct.data, at))
     _sort_by_id(members, store.node_ids)
     open_row(report, diff, 0)
-    row = len(outbox)
-    outbox.resize(row + len(report.columns))
+    row = len(buffer)
+    buffer.resize(row + len(report.columns))
     for column in range(len(report.columns)):
-        head = len(outbox)
-        outbox[row + column] = head - row
-        outbox.push(0)
+        head = len(buffer)
+        buffer[row + column] = head - row
+        buffer.push(0)
         for at in range(len(members)):
             if members[at] >> report.columns[column] & 1:
-                outbox.push(members[at] >> 32)
-        outbox[head] = len(outbox) - head - 1
-    outbox[row - 1] = len(outbox) - row
+                buffer.push(members[at] >> 32)
+        buffer[head] = len(buffer) - head - 1
+    buffer[row - 1] = len(buffer) - row
 
 
 @kernel
@@ -170,6 +170,6 @@ def subgraphs_with(graphs: Subgraphs, roles: Sequence[int], node: int) -> Iterat
     starts, stops = spans["word"], spans["word"] + spans["length"] // words.itemsize
     hits = np.flatnonzero((words >> 32 == node) | (node == 0))
     for at in np.flatnonzero(hits.searchsorted(starts) < hits.searchsorted(stops)):
-        own = words[starts[at] : stops[at]]
-        members = [own[own >> role & 1 != 0] >> 32 for role in roles]
+        subgraph = words[starts[at] : stops[at]]
+        members = [subgraph[subgraph >> role & 1 != 0] >> 32 for role in roles]
         yield int(centres[at]), members

@@ -15,7 +15,7 @@ from fyke.matchers.simulation.report import (
     SUBGRAPHS,
     Report,
     add_task,
-    hand_over,
+    flush,
     open_row,
 )
 from fyke.matchers.simulation.result_graph import Sources
@@ -40,7 +40,7 @@ _SCANS_PER_SORT = 64  # How many nodes are scanned in the time that one takes to
 
 
 @struct
-class Standing(Struct):
+class SimulationQuery(Struct):
     """A simulation, with what its rows need, and where it stands in the log."""
 
     sim: Simulation
@@ -82,7 +82,7 @@ def _is_whole(sim: Simulation) -> bool:
 
 @kernel
 def _plan_node(sim: Simulation, report: Report, node: int) -> None:
-    roles, machine = sim.held[node] | sim.shown[node], sim.machine
+    roles, machine = sim.held[node] | sim.previous[node], sim.machine
     if roles != 0 and report.kind == EDGES:
         for route in range(machine.needs, machine.needs + machine.edge_routes, 2):
             if roles >> machine.routes[route].role & 1:
@@ -92,8 +92,8 @@ def _plan_node(sim: Simulation, report: Report, node: int) -> None:
 
 
 @kernel
-def _plan_everything(standing: Standing, report: Report) -> None:
-    sim = standing.sim
+def _plan_everything(query: SimulationQuery, report: Report) -> None:
+    sim = query.sim
     report.tasks.clear()
     for node in range(len(sim.held)):
         _plan_node(sim, report, node)
@@ -101,28 +101,28 @@ def _plan_everything(standing: Standing, report: Report) -> None:
 
 
 @kernel
-def _note_holders(standing: Standing) -> None:
-    sim = standing.sim
-    standing.is_holder.resize(len(sim.held))
+def _note_holders(query: SimulationQuery) -> None:
+    sim = query.sim
+    query.is_holder.resize(len(sim.held))
     for at in range(len(sim.touched)):
         node = sim.touched[at]
-        if sim.held[node] & standing.roles_with_rows and not standing.is_holder[node]:
-            standing.is_holder[node] = 1
-            standing.holders.push(node)
+        if sim.held[node] & query.roles_with_rows and not query.is_holder[node]:
+            query.is_holder[node] = 1
+            query.holders.push(node)
 
 
 @kernel
-def _plan_holders(standing: Standing, report: Report) -> None:
+def _plan_holders(query: SimulationQuery, report: Report) -> None:
     """As `_plan_everything`, at the cost of the rows and not of the graph."""
-    sim, holders, kept = standing.sim, standing.holders, 0
+    sim, holders, kept = query.sim, query.holders, 0
     for at in range(len(holders)):
         node = holders[at]
-        if (sim.held[node] | sim.shown[node]) & standing.roles_with_rows:
+        if (sim.held[node] | sim.previous[node]) & query.roles_with_rows:
             _plan_node(sim, report, node)
             holders[kept] = node
             kept += 1
         else:
-            standing.is_holder[node] = 0
+            query.is_holder[node] = 0
     sim.work += len(holders)
     holders.resize(kept)
 
@@ -133,13 +133,13 @@ def _list_touched(sim: Simulation, everything: bool) -> None:
     if everything or len(sim.touched) > len(sim.held) // _SCANS_PER_SORT:
         sim.touched.clear()
         for node in range(len(sim.held)):
-            if sim.held[node] != sim.shown[node]:
+            if sim.held[node] != sim.previous[node]:
                 sim.touched.push(node)
         return
     sim.nearest_first.clear()
     while len(sim.touched) > 0:
         node = sim.touched.pop()
-        if sim.held[node] != sim.shown[node]:
+        if sim.held[node] != sim.previous[node]:
             heap.push(sim.nearest_first, node, 0)
     while len(sim.nearest_first) > 0:
         node, _ = heap.pop(sim.nearest_first)
@@ -148,53 +148,53 @@ def _list_touched(sim: Simulation, everything: bool) -> None:
 
 
 @kernel
-def _plan_report(standing: Standing, report: Report, store: Store, silent: bool) -> None:
-    sim, afresh = standing.sim, standing.joined
-    report.before, report.after = standing.stamp, standing.step_end
-    report.was_whole, report.is_whole = standing.whole, _is_whole(sim)
+def _plan_report(query: SimulationQuery, report: Report, store: Store, silent: bool) -> None:
+    sim, afresh = query.sim, query.joined
+    report.before, report.after = query.stamp, query.step_end
+    report.was_whole, report.is_whole = query.whole, _is_whole(sim)
     _list_touched(sim, afresh)
-    _note_holders(standing)
-    standing.reporting, standing.joined = True, False
+    _note_holders(query)
+    query.reporting, query.joined = True, False
     if report.kind == SUBGRAPHS:
-        strong.make_room(standing.subgraphs, len(sim.held))
-        sim.most_work = standing.most_ball_work
-        if afresh or not plan_subgraphs(sim, standing.subgraphs, report, store):
-            _plan_everything(standing, report)
-            standing.ball_work = 0
+        strong.make_room(query.subgraphs, len(sim.held))
+        sim.most_work = query.most_ball_work
+        if afresh or not plan_subgraphs(sim, query.subgraphs, report, store):
+            _plan_everything(query, report)
+            query.ball_work = 0
     elif silent or not (report.was_whole or report.is_whole):
         return
     elif report.was_whole != report.is_whole or (afresh and report.kind == EDGES):
-        _plan_holders(standing, report)
+        _plan_holders(query, report)
     elif report.kind == EDGES:
-        result_graph.plan_edges(sim, standing.sources, report, store)
+        result_graph.plan_edges(sim, query.sources, report, store)
     else:
         for at in range(len(sim.touched)):
             add_task(report, NONE, sim.touched[at])
 
 
 @kernel
-def _open_report(standing: Standing, report: Report, store: Store, matches: Matches) -> None:
-    standing.sim.work = 1
-    _plan_report(standing, report, store, matches.wanted == IGNORE)
-    matches.work_left -= standing.sim.work
+def _open_report(query: SimulationQuery, report: Report, store: Store, matches: Matches) -> None:
+    query.sim.work = 1
+    _plan_report(query, report, store, matches.wanted == IGNORE)
+    matches.work_left -= query.sim.work
 
 
 @kernel
 def _report_pairs(sim: Simulation, report: Report, node: int) -> None:
-    old, new = sim.shown[node] * report.was_whole, sim.held[node] * report.is_whole
+    old, new = sim.previous[node] * report.was_whole, sim.held[node] * report.is_whole
     for column in range(len(report.columns)):
         role = report.columns[column]
         if (old ^ new) >> role & 1:
             open_row(report, 1 if new >> role & 1 else -1, 2)
-            report.outbox.push(column)
-            report.outbox.push(node)
+            report.buffer.push(column)
+            report.buffer.push(node)
 
 
 @kernel
-def _work_off(standing: Standing, report: Report, store: Store, matches: Matches) -> bool:
+def _run_tasks(query: SimulationQuery, report: Report, store: Store, matches: Matches) -> bool:
     """Do the report's tasks, and say whether they are all done and handed over."""
-    sim, graphs = standing.sim, standing.subgraphs
-    while hand_over(report, matches):
+    sim, graphs = query.sim, query.subgraphs
+    while flush(report, matches):
         if report.tasks_done == len(report.tasks):
             if len(graphs.retired) == 0:
                 return True
@@ -208,109 +208,109 @@ def _work_off(standing: Standing, report: Report, store: Store, matches: Matches
         if report.kind == PAIRS:
             _report_pairs(sim, report, task.node)
         elif report.kind == EDGES:
-            result_graph.report_edges(sim, standing.sources, report, store, task.route, task.node)
+            result_graph.report_edges(sim, query.sources, report, store, task.route, task.node)
         elif report.listing:
             strong.add_subgraph_row(graphs, report, store, task.node, 0)
         else:
             strong.report_ball(sim, graphs, report, store, task.node)
-            standing.ball_work += sim.work if task.route == NONE else 0
+            query.ball_work += sim.work if task.route == NONE else 0
         matches.work_left -= sim.work
     return False
 
 
 @kernel
-def _close_report(standing: Standing, report: Report) -> None:
-    sim, searched = standing.sim, standing.sources.searched
+def _close_report(query: SimulationQuery, report: Report) -> None:
+    sim, searched = query.sim, query.sources.searched
     while len(sim.touched) > 0:
         node = sim.touched.pop()
-        sim.shown[node] = sim.held[node]
+        sim.previous[node] = sim.held[node]
     while len(report.tasks) > 0:
         node = report.tasks.pop().node
         if node < len(searched):
             searched[node] = 0
     report.tasks_done = 0
-    standing.stamp, standing.whole, standing.reporting = report.after, report.is_whole, False
+    query.stamp, query.whole, query.reporting = report.after, report.is_whole, False
 
 
 @kernel
-def _begin_step(standing: Standing, store: Store, changes: int) -> int:
+def _begin_step(query: SimulationQuery, store: Store, changes: int) -> int:
     """Return `REPAIR`, or what Python has to do first."""
-    sim = standing.sim
-    if changes > standing.most_changes:
+    sim = query.sim
+    if changes > query.most_changes:
         return NEEDS_RECOMPUTING
-    outgrown = len(sim.landmarks) > 0 and len(sim.held) > 2 * standing.indexed_nodes
-    standing.indexed = standing.indexed and not outgrown
-    cost = max(standing.join_work, len(sim.held))
-    standing.wants_order = sim.machine.has_unbounded and wants_order(standing.waste, cost)
-    if standing.wants_order or not standing.indexed:
+    outgrown = len(sim.landmarks) > 0 and len(sim.held) > 2 * query.indexed_nodes
+    query.indexed = query.indexed and not outgrown
+    cost = max(query.join_work, len(sim.held))
+    query.wants_order = sim.machine.has_unbounded and wants_order(query.waste, cost)
+    if query.wants_order or not query.indexed:
         return NEEDS_INDEX
     sim.work = 0
-    read_changes(sim, store, standing.stamp, standing.step_end)
-    if wants_cycles(sim.detours, standing.waste, sim.view, store, sim.step):
+    read_changes(sim, store, query.stamp, query.step_end)
+    if wants_cycles(sim.detours, query.waste, sim.view, store, sim.step):
         return NEEDS_INDEX
-    defer(sim.detours, standing.waste, sim.view, store, sim.step)
+    defer(sim.detours, query.waste, sim.view, store, sim.step)
     begin_step(sim)
-    standing.step_budget = standing.most_work + changes * standing.work_per_change
+    query.step_budget = query.most_work + changes * query.work_per_change
     return REPAIR
 
 
 @kernel
-def _repair(standing: Standing, store: Store, matches: Matches) -> int:
+def _repair(query: SimulationQuery, store: Store, matches: Matches) -> int:
     """Go on with the step at hand. Return `REPAIR` once it is finished."""
-    sim, began = standing.sim, standing.sim.work
-    sim.most_work = min(began + matches.work_left, standing.step_budget + 1)
+    sim, began = query.sim, query.sim.work
+    sim.most_work = min(began + matches.work_left, query.step_budget + 1)
     is_finished = go_on(sim, store)
     matches.work_left -= sim.work - began
-    if sim.highest > standing.most_level or (not is_finished and sim.work > standing.step_budget):
-        note_cost(standing.waste, sim.work + standing.join_work, 0)
+    if sim.highest > query.most_level or (not is_finished and sim.work > query.step_budget):
+        note_cost(query.waste, sim.work + query.join_work, 0)
         return NEEDS_RECOMPUTING
     if is_finished:
-        note_cost(standing.waste, sim.work, len(sim.touched))
+        note_cost(query.waste, sim.work, len(sim.touched))
     return REPAIR if is_finished else PAUSED
 
 
 @entry
 def advance_simulation(
-    standing: Standing, report: Report, store: Store, stop: int, matches: Matches
+    query: SimulationQuery, report: Report, store: Store, stop: int, matches: Matches
 ) -> int:
-    sim = standing.sim
+    sim = query.sim
     make_room(sim, store)
     while True:
-        if standing.repairing:
-            outcome = _repair(standing, store, matches)
-            standing.repairing = outcome == PAUSED
+        if query.repairing:
+            outcome = _repair(query, store, matches)
+            query.repairing = outcome == PAUSED
             if outcome != REPAIR:
                 return outcome
-            _open_report(standing, report, store, matches)
-        if standing.joined:
-            _open_report(standing, report, store, matches)
-        if standing.reporting:
-            if not _work_off(standing, report, store, matches):
+            _open_report(query, report, store, matches)
+        if query.joined:
+            _open_report(query, report, store, matches)
+        if query.reporting:
+            if not _run_tasks(query, report, store, matches):
                 return PAUSED
-            _close_report(standing, report)
-        if standing.stamp == stop:
+            _close_report(query, report)
+        if query.stamp == stop:
             return DONE
         if must_pause(matches):
             return PAUSED
-        standing.step_end, changes = measure_step(sim.view, store, standing.stamp, stop)
+        query.step_end, changes = measure_step(sim.view, store, query.stamp, stop)
         if changes == 0:
-            standing.stamp = standing.step_end
+            query.stamp = query.step_end
             continue
-        outcome = _begin_step(standing, store, changes)
+        outcome = _begin_step(query, store, changes)
         if outcome != REPAIR:
             return outcome
-        standing.repairing, matches.work_left = True, matches.work_left - sim.work
+        query.repairing, matches.work_left = True, matches.work_left - sim.work
 
 
 @entry
-def list_simulation(standing: Standing, report: Report, store: Store, matches: Matches) -> bool:
+def list_simulation(query: SimulationQuery, report: Report, store: Store, matches: Matches) -> bool:
     """List more rows, as of `report.after`, and say whether that is all."""
     if not report.listing:
-        report.listing, report.is_whole = True, standing.whole
-        distinct = standing.subgraphs.distinct.strings
+        report.listing, report.is_whole = True, query.whole
+        distinct = query.subgraphs.distinct.strings
         for number in range(len(distinct)):
             if distinct[number].references != 0:
                 add_task(report, NONE, number)
-        if report.kind != SUBGRAPHS and standing.whole:
-            _plan_everything(standing, report)
-    return _work_off(standing, report, store, matches)
+        if report.kind != SUBGRAPHS and query.whole:
+            _plan_everything(query, report)
+    return _run_tasks(query, report, store, matches)

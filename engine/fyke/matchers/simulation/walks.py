@@ -11,7 +11,7 @@ Paper: Regular, section 4, which searches from both ends because it has only one
 from fyke.language.automata import ARRIVED
 from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.simulation.landmarks import FAR, distance_by_landmarks
-from fyke.matchers.simulation.reduction import has_twin
+from fyke.matchers.simulation.reduction import has_parallel_edge
 from fyke.matchers.simulation.state import (
     NONE,
     UNCAPPED,
@@ -32,12 +32,12 @@ from fyke.views.links import ANYONE, STAYS, follow_first
 from fyke.views.steps import ChangedEdge
 from fyke.views.view import node_fits
 
-_ALLOWANCE = 64  # Units of work.
+_MOST_LOOKAHEAD = 64  # Units of work.
 _NO_PAIR = 0
 
 
 @kernel
-def _enter(sim: Simulation, move: Move, node: int, own_pair: int) -> bool:
+def _enter(sim: Simulation, move: Move, node: int, tested_pair: int) -> bool:
     """Go on from the end of a move. Return False at a pair that is held, or is the one in doubt."""
     if move.target != ARRIVED:
         add_item(sim.ahead, move.target, node)
@@ -46,7 +46,7 @@ def _enter(sim: Simulation, move: Move, node: int, own_pair: int) -> bool:
     if sim.fits[node] >> goal & 1 == 0:
         return True
     pair = node * role_count(sim) + goal
-    if sim.held[node] >> goal & 1 or pair == own_pair:
+    if sim.held[node] >> goal & 1 or pair == tested_pair:
         return False
     reason = sim.machine.routes[sim.reasons[pair]]
     if reason.circular:
@@ -55,8 +55,8 @@ def _enter(sim: Simulation, move: Move, node: int, own_pair: int) -> bool:
 
 
 @kernel
-def _runs_dry(sim: Simulation, store: Store, own_pair: int) -> bool:
-    machine, view, links, until = sim.machine, sim.view, sim.links, sim.work + _ALLOWANCE
+def _is_exhausted(sim: Simulation, store: Store, tested_pair: int) -> bool:
+    machine, view, links, until = sim.machine, sim.view, sim.links, sim.work + _MOST_LOOKAHEAD
     while len(sim.ahead) > 0:
         place = sim.ahead.pop()
         state, node = machine.states[place.key], place.node
@@ -72,7 +72,7 @@ def _runs_dry(sim: Simulation, store: Store, own_pair: int) -> bool:
             if sim.work > until:
                 return False
             for at in range(len(links)):
-                if not _enter(sim, move, links[at].node, own_pair):
+                if not _enter(sim, move, links[at].node, tested_pair):
                     return False
     return True
 
@@ -82,9 +82,9 @@ def move_leads_nowhere(sim: Simulation, store: Store, move: Move, far: int) -> b
     """Whether a move to this node surely reaches no held pair and no cycle of reasons."""
     sim.ahead.clear()
     began, may_look = sim.work, sim.probe_work > 0
-    is_dry = may_look and _enter(sim, move, far, _NO_PAIR) and _runs_dry(sim, store, _NO_PAIR)
+    is_dead = may_look and _enter(sim, move, far, _NO_PAIR) and _is_exhausted(sim, store, _NO_PAIR)
     sim.probe_work -= sim.work - began
-    return is_dry
+    return is_dead
 
 
 @kernel
@@ -92,7 +92,7 @@ def need_leads_nowhere(sim: Simulation, store: Store, need: Route, node: int) ->
     """The same of a need's walks from a node, if the need were its reason."""
     sim.ahead.clear()
     add_item(sim.ahead, need.start, node)
-    return _runs_dry(sim, store, node * role_count(sim) + need.role)
+    return _is_exhausted(sim, store, node * role_count(sim) + need.role)
 
 
 @kernel
@@ -103,7 +103,7 @@ def _route_of(sim: Simulation, state: int) -> Route:
 @kernel
 def _may_hold(sim: Simulation, role: int, node: int) -> bool:
     """Whether a node is a candidate of a role, or held it when the step began."""
-    return (sim.fits[node] | sim.shown[node]) >> role & 1 != 0
+    return (sim.fits[node] | sim.previous[node]) >> role & 1 != 0
 
 
 @kernel
@@ -128,15 +128,15 @@ def _prefetch(sim: Simulation, state: int, node: int) -> None:
 @kernel
 def _is_dead_end(sim: Simulation, state: int, node: int, hops: int) -> bool:
     """Whether the search cannot go on from here, and the node cannot have the route's role."""
-    own = sim.machine.states[state]
-    inward = own.stop_inward - own.first_inward
-    if inward > (hops == own.cap):  # One move into a capped state is its own loop.
+    facts = sim.machine.states[state]
+    inward = facts.stop_inward - facts.first_inward
+    if inward > (hops == facts.cap):  # One move into a capped state is its own loop.
         return False
     return not _may_hold(sim, _route_of(sim, state).role, node)
 
 
 @kernel
-def _is_news(sim: Simulation, state: int, node: int, hops: int) -> bool:
+def _is_new(sim: Simulation, state: int, node: int, hops: int) -> bool:
     if _is_dead_end(sim, state, node, hops):
         return False
     before = sim.seen[node * sim.machine.rows + sim.machine.states[state].row]
@@ -145,7 +145,7 @@ def _is_news(sim: Simulation, state: int, node: int, hops: int) -> bool:
 
 @kernel
 def _reach(sim: Simulation, state: int, node: int, hops: int) -> None:
-    if not _is_news(sim, state, node, hops):
+    if not _is_new(sim, state, node, hops):
         return
     add_item(sim.frontier, state, node)
     place, route = node * sim.machine.rows + sim.machine.states[state].row, _route_of(sim, state)
@@ -198,13 +198,13 @@ def _cross(
 ) -> None:
     near, far = (edge.src, edge.dst) if forward else (edge.dst, edge.src)
     hops = _hops_before(sim, move, 1)
-    if not (_may_end_at(sim, route, move, far) and _is_news(sim, move.source, near, hops)):
+    if not (_may_end_at(sim, route, move, far) and _is_new(sim, move.source, near, hops)):
         return
     # Levels tell of every walk that reaches a held pair, which leaves the search only cycles.
     seeks_cycles = sim.pruned and route.to_landmarks == NONE
     if seeks_cycles and move_leads_nowhere(sim, store, move, far):
         return
-    if not has_twin(sim, store, edge, move.test):
+    if not has_parallel_edge(sim, store, edge, move.test):
         _reach(sim, move.source, near, hops)
 
 

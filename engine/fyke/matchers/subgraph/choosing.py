@@ -19,13 +19,13 @@ from fyke.runtime.metering import watch
 from fyke.store import Pin
 from fyke.views.matches import IGNORE, Matches
 
-_PATIENCE = 20  # On an unchanged graph, this many times a trial's cost lies between two trials.
+_TRIAL_INTERVAL = 20  # The work between trials on an unchanged graph, in units of a trial's cost.
 _MARGIN = 1.5  # A challenger must be this much cheaper, so that near equals do not take turns.
 
 
 class Chooser:
     def __init__(self, make: Callable[[bool], Runner], context: Context, runner: Runner) -> None:
-        self._make, self._graph, self._chores = make, context.graph, context.workshop.chores
+        self._make, self._graph, self._tasks = make, context.graph, context.runtime.background_tasks
         self.runner, self._scratch, self._meter = runner, Matches(), context.meter
         self._trial_meter = context.meter.sibling()
         self._challenger: Runner | None = None
@@ -36,20 +36,20 @@ class Chooser:
 
     def review(self, start: int, stop: int, wanted: int) -> None:
         """Call this after a walk that has taken the runner's work to `next_review`."""
-        if self in self._chores:
+        if self in self._tasks:
             return
         if self._challenger is not None:
             with self._giving_up():
                 self._race(self._challenger, start, stop, wanted)
         elif not self._graph.pins and self._is_worth_a_trial():  # A pin may be its own, behind.
-            self._chores.add(self)
+            self._tasks.add(self)
         else:
             self.next_review = self.runner.spent + limits.WORK_PER_TRIAL
 
     def _is_worth_a_trial(self) -> bool:
         runner, edges = self.runner, len(self._graph.store.edges)
         cost = edges * len(runner.index.pattern.arcs) + limits.WORK_PER_TRIAL
-        cost *= _PATIENCE if self._edges // 2 < edges < 2 * self._edges else 1
+        cost *= _TRIAL_INTERVAL if self._edges // 2 < edges < 2 * self._edges else 1
         spent, wasted = runner.spent - self._spent, runner.wasted - self._wasted
         return spent > cost if runner.keeps_dcs else wasted > max(cost, spent // 2)
 
@@ -86,7 +86,7 @@ class Chooser:
             if self._do_slice(challenger, challenger.build, pin.stamp):
                 self._walk(challenger, pin.stamp, self._graph.stamp, IGNORE, None)
                 pin.release()
-                self._chores.discard(self)
+                self._tasks.discard(self)
                 self._spent, self._challenger_spent = self.runner.spent, challenger.spent
                 self._pin, self.next_review = None, 0
                 return
@@ -113,6 +113,6 @@ class Chooser:
         self.next_review = self._spent + limits.WORK_PER_TRIAL
 
     def close(self) -> None:
-        self._chores.discard(self)
+        self._tasks.discard(self)
         self._trial_meter.close()
         self._challenger = self._pin = None

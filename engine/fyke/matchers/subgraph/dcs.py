@@ -18,7 +18,7 @@ counts of satisfied parents and children are not kept: the few counters are look
 """
 
 from fyke.language.paths import FORWARD
-from fyke.matchers.subgraph.index import Index, counter, note_misfits
+from fyke.matchers.subgraph.index import Index, counter, note_unfit
 from fyke.matchers.subgraph.pattern import Arc, Pattern
 from fyke.native import kernel
 from fyke.native.machine import lowest_bit
@@ -71,7 +71,7 @@ def candidates(index: Index, store: Store, node: int) -> int:
 
 
 @kernel
-def enrol(index: Index, store: Store, node: int, fits: int) -> int:
+def slot_for(index: Index, store: Store, node: int, fits: int) -> int:
     """A node's slot. A new one has no links yet, so its flags concern nobody else."""
     slot = slot_of(index.slots, node)
     if slot == 0:
@@ -138,8 +138,8 @@ def count_edge(index: Index, store: Store, edge: int, fits: int, diff: int) -> N
         arc = pattern.arcs[number]
         filled = arc_is_filled(pattern, number, fits, src_fits, dst_fits, src == dst)
         if filled and arc.source != arc.target:
-            source, target = enrol(index, store, src, src_fits), enrol(index, store, dst, dst_fits)
-            _count_link(index, arc, source, target, diff)
+            source = slot_for(index, store, src, src_fits)
+            _count_link(index, arc, source, slot_for(index, store, dst, dst_fits), diff)
 
 
 @kernel
@@ -196,7 +196,7 @@ def _recheck(index: Index, store: Store, slot: int, vertex: int) -> int:
                     _count(index, far, back, reached_change, live_change)
                     fitting += 1
             if len(index.links) >= index.least_links_to_filter:
-                note_misfits(index, store, arc, node, len(index.links), fitting)
+                note_unfit(index, store, arc, node, len(index.links), fitting)
     return work
 
 
@@ -224,22 +224,22 @@ def refit(index: Index, store: Store, node: int, old: int, new: int) -> None:
 
     One vertex is taken at a time, so a loop, whose far end is the node itself, counts once.
     """
-    slot, changed = enrol(index, store, node, old), old ^ new
+    slot, changed = slot_for(index, store, node, old), old ^ new
     index.unlinked.push(slot)
     while changed != 0:
         vertex = lowest_bit(changed)
         changed &= changed - 1
         diff = 1 if new >> vertex & 1 else -1
         index.flags[slot].candidate ^= 1 << vertex
-        own = index.pattern.vertices[vertex]
-        for number in range(own.first_arc, own.stop_arc):
+        shape = index.pattern.vertices[vertex]
+        for number in range(shape.first_arc, shape.stop_arc):
             arc = index.pattern.arcs[number]
             follow(index.view, store, arc.edge, arc.ways, node, ANYONE, index.links)
             for at in range(len(index.links)):
                 far = index.links[at].node
                 fits = candidates(index, store, far)
                 if fits >> arc.target & 1:
-                    _count_link(index, arc, slot, enrol(index, store, far, fits), diff)
+                    _count_link(index, arc, slot, slot_for(index, store, far, fits), diff)
         if diff > 0:
             _recheck_later(index, slot, vertex)
         else:  # Its links are gone, so its flags fall with nobody left to tell.

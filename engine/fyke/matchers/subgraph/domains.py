@@ -10,11 +10,11 @@ Paper: section 5.2, Algorithm 6. The sets are kept unexpanded, as NewSP keeps th
 """
 
 from fyke.expressions.evaluation import holds
-from fyke.matchers.subgraph import parallels, shelves
-from fyke.matchers.subgraph.index import Index, note_misfits, untested_vertices
+from fyke.matchers.subgraph import local_index, parallel_edges
+from fyke.matchers.subgraph.index import Index, note_unfit, untested_vertices
+from fyke.matchers.subgraph.local_index import MANY, ask_store, list_for
 from fyke.matchers.subgraph.pattern import NODES, Arc, Pattern
-from fyke.matchers.subgraph.shelves import MANY, ask_store, shelf_for
-from fyke.matchers.subgraph.state import EVERYONE, Domain, Search, Shelf, arc_toward, holders
+from fyke.matchers.subgraph.state import ALL, Domain, LocalList, Search, arc_toward, holders
 from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import capped_product, count_bits, lowest_bit
 from fyke.native.runs import copies_in
@@ -27,8 +27,8 @@ _LINKS_PER_QUESTION = 6  # Listing this many links costs about one search of the
 
 @kernel
 def domain_number(pattern: Pattern, search: Search, vertex: int) -> int:
-    own = pattern.vertices[vertex]
-    return own.first_arc + count_bits(own.edges & search.progress.applied) - 1
+    shape = pattern.vertices[vertex]
+    return shape.first_arc + count_bits(shape.edges & search.progress.applied) - 1
 
 
 @kernel
@@ -75,14 +75,14 @@ def _keep_linked(
     index: Index, search: Search, store: Store, wider: Domain, domain: Domain, arc: Arc
 ) -> None:
     """List the options of a wider domain, or of the domain itself, that an arc leads to."""
-    shelf, options = shelf_for(index, search, store, arc), search.options
-    if not shelf.stocked and wider.size * _LINKS_PER_QUESTION >= shelf.size:
-        shelves.stock(index, search, store, arc, shelf)
+    local, options = list_for(index, search, store, arc), search.options
+    if not local.loaded and wider.size * _LINKS_PER_QUESTION >= local.size:
+        local_index.load(index, search, store, arc, local)
     kept, all_ways = domain.first, 0
     for at in range(wider.first, wider.first + wider.size):
         node = options.nodes[at]
-        if shelf.stocked:
-            ways = copies_in(search.shelved.nodes, shelf.first, shelf.size, node)
+        if local.loaded:
+            ways = copies_in(search.indexed.nodes, local.first, local.size, node)
         else:
             ways = ask_store(index, search, store, arc, node)
         put_option(search, kept, node, options.edges[at], capped_product(search.weights[at], ways))
@@ -92,31 +92,32 @@ def _keep_linked(
 
 
 @kernel
-def _keep_members(search: Search, wider: Domain, domain: Domain, shelf: Shelf) -> None:
+def _keep_members(search: Search, wider: Domain, domain: Domain, local: LocalList) -> None:
     """List the links of a stocked shelf that lead into a wider domain, whose weights are one."""
-    shelved, kept, all_ways = search.shelved, domain.first, 0
-    for at in range(shelf.first, shelf.first + shelf.size):
-        ways = copies_of(search, wider, shelved.nodes[at])
-        put_option(search, kept, shelved.nodes[at], shelved.edges[at], ways)
+    indexed, kept, all_ways = search.indexed, domain.first, 0
+    for at in range(local.first, local.first + local.size):
+        ways = copies_of(search, wider, indexed.nodes[at])
+        put_option(search, kept, indexed.nodes[at], indexed.edges[at], ways)
         kept, all_ways = kept + (ways != 0), all_ways | ways
-    search.work += shelf.size >> 2
+    search.work += local.size >> 2
     domain.size, domain.weighted = kept - domain.first, all_ways > 1
 
 
 @kernel
-def _copy_shelf(index: Index, search: Search, domain: Domain, shelf: Shelf, at_once: bool) -> None:
-    vertex, shelved = index.pattern.arcs[domain.arc].target, search.shelved
+def _copy(index: Index, search: Search, domain: Domain, local: LocalList, at_once: bool) -> None:
+    vertex, indexed = index.pattern.arcs[domain.arc].target, search.indexed
     barred = barred_node(search, vertex)
-    rivals = EVERYONE if at_once and index.pattern.distinct == NODES else 0
-    make_room(search, domain, shelf.size)
-    kept, blame = domain.first, 0
-    for at in range(shelf.first, shelf.first + shelf.size):
-        node, fits = shelved.nodes[at], search.fits[at] >> vertex & 1
+    rivals = ALL if at_once and index.pattern.distinct == NODES else 0
+    make_room(search, domain, local.size)
+    kept, failing_set = domain.first, 0
+    for at in range(local.first, local.first + local.size):
+        node, fits = indexed.nodes[at], search.fits[at] >> vertex & 1
         taken = holders(search, node) & rivals & -fits
-        put_option(search, kept, node, shelved.edges[at], 1)
-        kept, blame = kept + (fits & (taken == 0) & (node != barred)), blame | taken
-    search.work += shelf.size >> 2
-    domain.size, domain.weighted, domain.blame = kept - domain.first, False, domain.blame | blame
+        put_option(search, kept, node, indexed.edges[at], 1)
+        kept, failing_set = kept + (fits & (taken == 0) & (node != barred)), failing_set | taken
+    search.work += local.size >> 2
+    domain.size, domain.weighted = kept - domain.first, False
+    domain.failing_set |= failing_set
 
 
 @noinline
@@ -149,7 +150,7 @@ def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, du
 
     Return how many fail the first.
     """
-    pattern, options, kept, misfits = index.pattern, search.options, domain.first, 0
+    pattern, options, kept, unfit = index.pattern, search.options, domain.first, 0
     arc = pattern.arcs[domain.arc]
     vertex, place = arc.target, len(pattern.vertices) + arc.edge
     is_tested = untested_vertices(index) >> vertex & 1 == 0
@@ -159,29 +160,29 @@ def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, du
         fits = is_tested or node_passes(index.view, store, vertex, node)
         put_option(search, kept, node, edge, search.weights[at])
         kept += fits and passes_guards(index, search, store, due)
-        misfits += not fits
+        unfit += not fits
     search.match[vertex] = search.match[place] = 0
     search.work += 0 if is_tested else 2 * domain.size
     domain.size, domain.guards = kept - domain.first, due
-    domain.blame |= EVERYONE if due != 0 else 0
-    return misfits
+    domain.failing_set |= ALL if due != 0 else 0
+    return unfit
 
 
 @kernel
 def list_options(index: Index, search: Search, store: Store, domain: Domain, at_once: bool) -> None:
     """List a domain from its arc. Only one listed `at_once` may lean on all that is bound."""
     pattern, progress, arc = index.pattern, search.progress, index.pattern.arcs[domain.arc]
-    shelf, others = shelf_for(index, search, store, arc), domain.edges & ~(1 << arc.edge)
-    if others != 0 and not shelf.stocked:
-        parallels.stock_common(index, search, store, arc, others, shelf)
-    if not shelf.stocked:
-        shelves.stock(index, search, store, arc, shelf)
-    links = neighbours = shelf.size
+    local, others = list_for(index, search, store, arc), domain.edges & ~(1 << arc.edge)
+    if others != 0 and not local.loaded:
+        parallel_edges.load_common(index, search, store, arc, others, local)
+    if not local.loaded:
+        local_index.load(index, search, store, arc, local)
+    links = neighbours = local.size
     if others != 0 and links >= index.least_links_to_filter:
-        neighbours = parallels.count_neighbours(search, shelf)
-    if not shelf.screened:
-        shelves.screen(index, search, store, arc, shelf)
-    _copy_shelf(index, search, domain, shelf, at_once)
+        neighbours = parallel_edges.count_neighbours(search, local)
+    if not local.pruned:
+        local_index.prune(index, search, store, arc, local)
+    _copy(index, search, domain, local, at_once)
     domain.listed, fitting = True, domain.size
     while others != 0 and domain.size != 0:
         other = pattern.arcs[arc_toward(pattern, lowest_bit(others), arc.target)]
@@ -192,9 +193,9 @@ def list_options(index: Index, search: Search, store: Store, domain: Domain, at_
     if due != 0 or untested_vertices(index) >> arc.target & 1:
         fitting -= _keep_passing(index, search, store, domain, due)
     if links >= index.least_links_to_filter:
-        note_misfits(index, store, arc, search.match[arc.source], links, fitting)
+        note_unfit(index, store, arc, search.match[arc.source], links, fitting)
     if neighbours < links:
-        parallels.note_parallels(index, search, store, arc, links, neighbours + domain.size)
+        parallel_edges.note_parallels(index, search, store, arc, links, neighbours + domain.size)
 
 
 @kernel
@@ -203,18 +204,18 @@ def _apply(index: Index, search: Search, store: Store, number: int) -> Domain:
     pattern, arc = index.pattern, index.pattern.arcs[number]
     search.progress.applied |= 1 << arc.edge
     place = domain_number(pattern, search, arc.target)
-    domain, shelf = search.domains[place], shelf_for(index, search, store, arc)
-    size = shelf.size
+    domain, local = search.domains[place], list_for(index, search, store, arc)
+    size = local.size
     domain.edges = pattern.vertices[arc.target].edges & search.progress.applied
     domain.arc, domain.size, domain.listed = number, size, False
-    domain.blame, domain.guards = 1 << arc.source, 0
+    domain.failing_set, domain.guards = 1 << arc.source, 0
     if place > pattern.vertices[arc.target].first_arc:
         wider = search.domains[place - 1]
-        domain.blame |= wider.blame
-        if is_plain(wider) and wider.guards == 0 and shelf.stocked and size < wider.size:
+        domain.failing_set |= wider.failing_set
+        if is_plain(wider) and wider.guards == 0 and local.loaded and size < wider.size:
             domain.listed = True
             make_room(search, domain, size)
-            _keep_members(search, wider, domain, shelf)
+            _keep_members(search, wider, domain, local)
         elif wider.listed and wider.size <= MANY + size:
             domain.arc, domain.guards, domain.listed = wider.arc, wider.guards, True
             make_room(search, domain, wider.size)
@@ -245,5 +246,5 @@ def narrow(index: Index, search: Search, store: Store) -> int:
         number = arc.reverse if progress.bound >> arc.target & 1 else number
         domain = _apply(index, search, store, number)
         if domain.size == 0:
-            return domain.blame
+            return domain.failing_set
     return 0

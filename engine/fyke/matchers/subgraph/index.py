@@ -7,9 +7,9 @@ signature allows, and nothing is kept for the query.
 from fyke.matchers.subgraph.pattern import Arc, Pattern
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, noinline, struct
 from fyke.store.model import Store
+from fyke.views.candidate_filter import CandidateFilter, candidate_for
 from fyke.views.filtering import note_scan
 from fyke.views.links import Link
-from fyke.views.screens import Screen, screened
 from fyke.views.slots import Slots, slot_of
 from fyke.views.view import View
 
@@ -31,7 +31,7 @@ class Flags(Struct):
 class Index(Struct):
     pattern: Pattern
     view: View
-    screen: Screen
+    filter: CandidateFilter
     least_links_to_filter: int
 
     keeps_dcs: bool
@@ -62,7 +62,7 @@ def live_vertices(index: Index, node: int) -> int:
 def possible_vertices(index: Index, store: Store, node: int) -> int:
     if index.keeps_dcs:
         return live_vertices(index, node)
-    return screened(index.screen, index.view, store, node)
+    return candidate_for(index.filter, index.view, store, node)
 
 
 @kernel
@@ -72,7 +72,7 @@ def untested_vertices(index: Index) -> int:
 
 
 @noinline
-def note_misfits(index: Index, store: Store, arc: Arc, node: int, links: int, fitting: int) -> None:
+def note_unfit(index: Index, store: Store, arc: Arc, node: int, links: int, fitting: int) -> None:
     """Take in that only so many of a node's links along an arc were of use to its target."""
     test = index.view.node_tests[arc.target]
     is_tested = (

@@ -9,8 +9,8 @@ Paper: section 5.4.
 
 from fyke.matchers.subgraph.domains import copies_of, domain_number, is_plain, list_options
 from fyke.matchers.subgraph.index import Index, counter, live_vertices
+from fyke.matchers.subgraph.local_index import ask_store
 from fyke.matchers.subgraph.pattern import EDGES, NODES, NOTHING
-from fyke.matchers.subgraph.shelves import ask_store
 from fyke.matchers.subgraph.state import Domain, Search, holders, is_edge_bound
 from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import INT_MAX, capped_product, capped_sum, lowest_bit

@@ -6,12 +6,12 @@ Invariant: the count is that of `isolated`: a product, less the ways in which th
 Cost: the links of each option, with a few comparisons of vectors for each.
 """
 
-from fyke.matchers.subgraph import shelves
+from fyke.matchers.subgraph import local_index
 from fyke.matchers.subgraph.domains import copies_of, domain_number, is_plain
 from fyke.matchers.subgraph.index import Index, untested_vertices
 from fyke.matchers.subgraph.isolated import free_weight
 from fyke.matchers.subgraph.pattern import NODES, Arc
-from fyke.matchers.subgraph.state import NONE, Frame, Search, Shelf, arc_toward, holders
+from fyke.matchers.subgraph.state import NONE, Frame, LocalList, Search, arc_toward, holders
 from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import capped_product, capped_sum, count_bits, lowest_bit
 from fyke.store.model import Store
@@ -21,15 +21,15 @@ from fyke.store.model import Store
 def plan(index: Index, search: Search, store: Store, frame: Frame) -> bool:
     """Say whether the loop applies to a new frame, and if so fill in `search.last`."""
     pattern, progress, last = index.pattern, search.progress, search.last
-    own = pattern.vertices[frame.vertex]
+    chosen = pattern.vertices[frame.vertex]
     rest = ((1 << len(pattern.vertices)) - 1) & ~progress.bound & ~(1 << frame.vertex)
-    onward, others = own.edges & ~progress.touched, rest & ~own.neighbours
+    onward, others = chosen.edges & ~progress.touched, rest & ~chosen.neighbours
     if count_bits(onward) != 1 or count_bits(others) > 1 or rest & ~search.shortcuts.counted != 0:
         return False
     is_unseen = search.shortcuts.counted >> frame.vertex & 1 and progress.untested == 0
     if pattern.distinct != NODES or not is_unseen or rest & untested_vertices(index) != 0:
         return False
-    end = lowest_bit(rest & own.neighbours)
+    end = lowest_bit(rest & chosen.neighbours)
     last.wider = last.other = NONE
     if progress.frontier >> end & 1:
         last.wider = domain_number(pattern, search, end)
@@ -47,10 +47,10 @@ def plan(index: Index, search: Search, store: Store, frame: Frame) -> bool:
 
 
 @inlined
-def _completions(search: Search, arc: Arc, shelf: Shelf, chosen: int) -> int:
+def _completions(search: Search, arc: Arc, local: LocalList, chosen: int) -> int:
     last, ends, clashes = search.last, 0, 0
-    for at in range(shelf.first, shelf.first + shelf.size):
-        node = search.shelved.nodes[at]
+    for at in range(local.first, local.first + local.size):
+        node = search.indexed.nodes[at]
         ways = int(node != chosen) & (holders(search, node) == 0)
         if last.wider != NONE:
             ways *= copies_of(search, search.domains[last.wider], node)
@@ -71,15 +71,15 @@ def count_on(index: Index, search: Search, store: Store, frame: Frame, most_work
     arc, count = index.pattern.arcs[search.last.arc], 0
     while frame.next < frame.stop and search.work < most_work:
         node = search.match[frame.vertex] = search.options.nodes[frame.next]
-        shelves.prefetch(search, store, frame)
+        local_index.prefetch(search, store, frame)
         if holders(search, node) == 0:
-            shelf = shelves.shelf_for(index, search, store, arc)
-            if not shelf.stocked:
+            local = local_index.list_for(index, search, store, arc)
+            if not local.loaded:
                 break
-            if not shelf.screened and search.last.wider == NONE:
-                shelves.screen(index, search, store, arc, shelf)
-            ways = _completions(search, arc, shelf, node)
+            if not local.pruned and search.last.wider == NONE:
+                local_index.prune(index, search, store, arc, local)
+            ways = _completions(search, arc, local, node)
             count = capped_sum(count, capped_product(ways, search.weights[frame.next]))
-            search.work += 1 + (shelf.size >> 2)
+            search.work += 1 + (local.size >> 2)
         frame.next += 1
     return count

@@ -8,7 +8,7 @@ from fyke.expressions.failures import Failure, latest
 from fyke.language import Plan
 from fyke.matchers.base import Context, Matcher
 from fyke.matchers.subgraph.choosing import Chooser
-from fyke.matchers.subgraph.crew import Crew
+from fyke.matchers.subgraph.parallel_search import ParallelSearch
 from fyke.matchers.subgraph.pattern import dag_order
 from fyke.matchers.subgraph.recomputing import RecomputingMatcher
 from fyke.matchers.subgraph.runner import Listing, Runner
@@ -22,15 +22,15 @@ def subgraph_matcher(plan: Plan, context: Context) -> Matcher:
 
 class SubgraphMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
-        self._plan, self._context, self._team = plan, context, context.workshop.team
+        self._plan, self._context, self._pool = plan, context, context.runtime.workers
         self._make, index = partial(Runner, plan, context), plan.definition.index
         # With no index, each further part means a look at every node. And a single listing gives
         # no chance to try both plans, so it takes the one with the better worst case.
         is_settled = index != "auto" or context.once or len(dag_order(plan)) > 1
         self._runner = self._make(index != "none" and is_settled)
         self._chooser = None if is_settled else Chooser(self._make, context, self._runner)
-        self._crew: Crew | None = None
-        self._at_work: Runner | Crew = self._runner
+        self._parallel: ParallelSearch | None = None
+        self._active: Runner | ParallelSearch = self._runner
         self._spent_before = self._earlier_failures = 0
         self._earlier_failure: Failure | None = None
         self.change_mask = self._runner.index.view.change_mask
@@ -39,22 +39,23 @@ class SubgraphMatcher:
         return self._runner.build(stamp, matches)
 
     def start(self, stamp: int) -> None:
-        was_shared = self._at_work is self._crew
-        runner = self._at_work = self._runner
-        if self._team.size > 1 and not runner.keeps_dcs:
+        was_shared = self._active is self._parallel
+        runner = self._active = self._runner
+        if self._pool.size > 1 and not runner.keeps_dcs:
             lately, self._spent_before = runner.spent - self._spent_before, runner.spent
-            if self._team.is_free and lately >= limits.WORK_TO_SHARE:
-                self._crew = self._crew or Crew(runner, self._team, len(self._plan.match))
-                self._at_work = self._crew
-                for twin in () if was_shared else self._crew.twins:  # They have missed changes.
-                    twin.index.view.filtered.turn_off()
-        self._at_work.start(stamp)
+            if self._pool.is_free and lately >= limits.WORK_TO_SHARE:
+                width = len(self._plan.match)
+                self._parallel = self._parallel or ParallelSearch(runner, self._pool, width)
+                self._active = self._parallel
+                for fork in () if was_shared else self._parallel.forks:  # They have missed changes.
+                    fork.index.view.filtered.turn_off()
+        self._active.start(stamp)
 
     def advance(self, stop: int, matches: Matches) -> bool:
-        done, chooser = self._at_work.advance(stop, matches), self._chooser
+        done, chooser = self._active.advance(stop, matches), self._chooser
         if not done or chooser is None:
             return done
-        if self._runner.walk.spent >= chooser.next_review and matches.wanted != IGNORE:
+        if self._runner.cursor.spent >= chooser.next_review and matches.wanted != IGNORE:
             chooser.review(self._runner.begun_at, stop, matches.wanted)
             if chooser.runner is not self._runner:
                 self._replace_runner(chooser.runner)
@@ -63,7 +64,7 @@ class SubgraphMatcher:
     def _replace_runner(self, runner: Runner) -> None:
         self._earlier_failures = self.failures() - runner.failures
         self._earlier_failure = self.last_failure()
-        self._runner, self._crew, self._at_work = runner, None, runner
+        self._runner, self._parallel, self._active = runner, None, runner
 
     def forget(self) -> None:
         """Drop all that it has learnt of the graph, so that it can miss changes and stay right."""
@@ -71,24 +72,24 @@ class SubgraphMatcher:
             self._chooser.close()
         if self._runner.keeps_dcs:
             self._replace_runner(self._make(False))
-        self._at_work = self._runner
-        self._runner.index.view.remembers = False
-        self._runner.index.view.verdicts.words.free()
+        self._active = self._runner
+        self._runner.index.view.caches_predicates = False
+        self._runner.index.view.predicates.words.free()
         self._runner.index.view.filtered.turn_off()
         if self._chooser is not None:
             self._chooser = Chooser(self._make, self._context, self._runner)
 
     def _runners(self) -> list[Runner]:
-        return [self._runner, *(self._crew.twins if self._crew else ())]
+        return [self._runner, *(self._parallel.forks if self._parallel else ())]
 
     def failures(self) -> int:
         return self._earlier_failures + sum(runner.failures for runner in self._runners())
 
     def last_failure(self) -> Failure | None:
-        return latest(*(each.last_failure() for each in self._runners()), self._earlier_failure)
+        return latest(*(runner.last_failure() for runner in self._runners()), self._earlier_failure)
 
     def next_change(self) -> int:
-        return self._at_work.at_hand + 1
+        return self._active.current_stamp + 1
 
     def listing(self) -> Listing:
         return self._runner.listing()

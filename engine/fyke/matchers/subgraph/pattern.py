@@ -120,9 +120,9 @@ def _add_arcs(pattern: Pattern, plan: Plan, parts: list[list[int]]) -> list[Arc]
     arcs, tests = _arcs(plan.edges), [edge.test for edge in plan.edges]
     kinds = [(tests[arc.edge], arc.ways, len(_from(arc.target, arcs)) == 1) for arc in arcs]
     for number, arc in enumerate(arcs):
-        twins = (at for at, other in enumerate(arcs) if other.edge == arc.edge and at != number)
-        arc.reverse, arc.kind = next(twins, number), kinds.index(kinds[number])
-        arc.peers = _mask(each.target for at, each in enumerate(arcs) if kinds[at] == kinds[number])
+        forks = (at for at, other in enumerate(arcs) if other.edge == arc.edge and at != number)
+        arc.reverse, arc.kind = next(forks, number), kinds.index(kinds[number])
+        arc.peers = _mask(peer.target for at, peer in enumerate(arcs) if kinds[at] == kinds[number])
         arc.down = rank[arc.source] < rank[arc.target]
         arc.counter = pattern.counters
         pattern.counters += 1 if arc.down else 2
@@ -149,14 +149,14 @@ def _add_vertices(pattern: Pattern, plan: Plan, arcs: list[Arc], parts: list[lis
         return len(node.conditions), conditions, len(edges), len(node.labels)
 
     for number in range(len(plan.nodes)):
-        own, vertex = _from(number, arcs), pattern.vertices.add()
+        leaving, vertex = _from(number, arcs), pattern.vertices.add()
         vertex.first_arc = sum(arc.source < number and arc.source != arc.target for arc in arcs)
-        vertex.stop_arc = vertex.first_arc + len(own)
-        vertex.neighbours = _mask(arc.target for arc in own)
-        vertex.edges = _mask(arc.edge for arc in own)
+        vertex.stop_arc = vertex.first_arc + len(leaving)
+        vertex.neighbours = _mask(arc.target for arc in leaving)
+        vertex.edges = _mask(arc.edge for arc in leaving)
         vertex.loops = _mask(arc.edge for arc in arcs if arc.source == arc.target == number)
-        pattern.bare |= (not own) << number
-        pattern.leaves |= (len(own) == 1) << number
+        pattern.bare |= (not leaving) << number
+        pattern.leaves |= (len(leaving) == 1) << number
     for part in parts:
         pattern.roots |= 1 << part[0]
         pattern.entrances |= 1 << max(part, key=pickiness)
@@ -221,7 +221,7 @@ def _names(expressions: Iterable[Expression]) -> set[str]:
 
 
 def _places(variables: Sequence[Variable], names: Collection[str]) -> int:
-    return _mask(number for number, each in enumerate(variables) if each.name in names)
+    return _mask(number for number, variable in enumerate(variables) if variable.name in names)
 
 
 def _mask(bits: Iterable[int]) -> int:

@@ -23,14 +23,14 @@ class RecomputingMatcher:
         self._runner = Runner(plan, context, keeps_dcs=False)
         self._runner.index.view.filtered.turn_off()
         self.change_mask = self._runner.index.view.change_mask
-        self._at_hand = 0
+        self._current_stamp = 0
         self._searching: Iterator[None] | None = None
 
     def build(self, stamp: int, matches: Matches) -> bool:
         return True
 
     def start(self, stamp: int) -> None:
-        self._at_hand, self._searching = stamp, None
+        self._current_stamp, self._searching = stamp, None
 
     def advance(self, stop: int, matches: Matches) -> bool:
         if matches.wanted == IGNORE:
@@ -41,12 +41,12 @@ class RecomputingMatcher:
 
     def _search(self, stop: int, matches: Matches) -> Iterator[None]:
         """Yield after each slice."""
-        start = self._at_hand
+        start = self._current_stamp
         changes = self._runner.store.log.array()[start:stop]
         phases = 2 * changes["seq"] + 1 - changes["by_clock"]
         bounds = start + np.flatnonzero(np.diff(phases, prepend=-1, append=-1))
-        for self._at_hand, after in pairwise(bounds.tolist()):
-            for stamp, diff in ((self._at_hand, -1), (after, 1)):
+        for self._current_stamp, after in pairwise(bounds.tolist()):
+            for stamp, diff in ((self._current_stamp, -1), (after, 1)):
                 listing, done = self.listing(), False
                 while not done:
                     done = listing.read(stamp, matches)
@@ -55,7 +55,7 @@ class RecomputingMatcher:
                     yield
 
     def next_change(self) -> int:
-        return self._at_hand + 1
+        return self._current_stamp + 1
 
     def listing(self) -> Listing:
         return Listing(self._runner.index, self._runner.store)

@@ -10,21 +10,21 @@ from fyke.language import Plan
 from fyke.language.syntax import reads
 from fyke.matchers.base import Context
 from fyke.matchers.subgraph import index as indexes
-from fyke.matchers.subgraph.agenda import Backlog
 from fyke.matchers.subgraph.index import Index
 from fyke.matchers.subgraph.pattern import NOTHING, fill_pattern
 from fyke.matchers.subgraph.state import Search
-from fyke.matchers.subgraph.updates import Walk, advance_matches, build_index, list_matches
+from fyke.matchers.subgraph.updates import Cursor, advance_matches, build_index, list_matches
+from fyke.matchers.subgraph.worklist import Backlog
 from fyke.store.model import Store
 from fyke.views.building import fill_view
+from fyke.views.candidate_filter import Requirement
 from fyke.views.matches import Matches
-from fyke.views.screens import Demand
 
 
 class Listing:
     def __init__(self, index: Index, store: Store) -> None:
         self._index, self._store, self._search, self._is_new = index, store, Search(), True
-        self._search.suit(index.pattern)
+        self._search.size_for(index.pattern)
 
     def read(self, stamp: int, matches: Matches) -> bool:
         self._index.view.look_at(stamp)
@@ -39,11 +39,11 @@ def _index_for(plan: Plan, context: Context, keeps_dcs: bool) -> Index:
     has_bare = len({end for edge in links for end in (edge.src, edge.dst)}) < len(plan.nodes)
     compiler = fill_view(index.view, plan.match, returned, vocabulary, sees_lone_nodes=has_bare)
     fill_pattern(index.pattern, plan, compiler, weighs=context.weighs)
-    index.screen.may_share_edges = index.pattern.distinct == NOTHING
+    index.filter.may_share_edges = index.pattern.distinct == NOTHING
     for edge in links:
         if len(types := [name for names in edge.labels for name in names]) == 1:
             for near, far in ((edge.src, edge.dst), (edge.dst, edge.src)):
-                index.screen.demands.push(Demand(near, far, vocabulary.symbol(types[0])))
+                index.filter.requirements.push(Requirement(near, far, vocabulary.symbol(types[0])))
     index.least_links_to_filter = indexes.LEAST_LINKS_TO_FILTER
     index.flags.add()
     index.counters.resize(index.pattern.counters)
@@ -59,30 +59,30 @@ class Runner:
         self._unclaimed = self.backlog.unclaimed.array()
 
     def _begin_with(self, index: Index) -> None:
-        self.index, self.walk = index, Walk()
-        self.walk.search.suit(index.pattern)
+        self.index, self.cursor = index, Cursor()
+        self.cursor.search.size_for(index.pattern)
         self._listings: weakref.WeakSet[Listing] | None = None
 
-    def twin(self) -> Self:
+    def fork(self) -> Self:
         """One more, for another thread, that draws on the same backlog."""
-        twin = copy.copy(self)
-        twin._begin_with(self.index.clone())
-        twin.index.view.program.values.failures = 0
-        return twin
+        fork = copy.copy(self)
+        fork._begin_with(self.index.clone())
+        fork.index.view.program.values.failures = 0
+        return fork
 
-    def take_over_work(self, twin: Self) -> None:
-        self.walk.spent += twin.spent
-        self.walk.search.wasted += twin.wasted
-        twin.walk.spent = twin.walk.search.wasted = 0
+    def take_over_work(self, fork: Self) -> None:
+        self.cursor.spent += fork.spent
+        self.cursor.search.wasted += fork.wasted
+        fork.cursor.spent = fork.cursor.search.wasted = 0
 
     @property
     def spent(self) -> int:
-        return self.walk.spent
+        return self.cursor.spent
 
     @property
     def wasted(self) -> int:
         """The part of its work that the candidate space might have saved."""
-        return self.walk.search.wasted
+        return self.cursor.search.wasted
 
     @property
     def failures(self) -> int:
@@ -92,12 +92,12 @@ class Runner:
         return last_failure(self.index.view.program, self._definition)
 
     @property
-    def at_hand(self) -> int:
-        return self.walk.at_hand
+    def current_stamp(self) -> int:
+        return self.cursor.current_stamp
 
     def build(self, stamp: int, matches: Matches) -> bool:
         self.index.view.look_at(stamp)
-        return not self.keeps_dcs or build_index(self.index, self.walk, self.store, matches)
+        return not self.keeps_dcs or build_index(self.index, self.cursor, self.store, matches)
 
     def start(self, stamp: int, portion: int = limits.STEPS_PER_SLICE) -> None:
         if portion != self._portion:
@@ -106,11 +106,11 @@ class Runner:
             if self._listings:  # They keep the index that they began with.
                 self.index = self.index.clone()
             self._listings = None
-        self._unclaimed[0] = self.begun_at = self.walk.at_hand = stamp
+        self._unclaimed[0] = self.begun_at = self.cursor.current_stamp = stamp
 
     def advance(self, stop: int, matches: Matches) -> bool:
         return advance_matches(
-            self.index, self.walk, self.store, self.backlog, self.begun_at, stop, matches
+            self.index, self.cursor, self.store, self.backlog, self.begun_at, stop, matches
         )
 
     def listing(self) -> Listing:
@@ -120,4 +120,4 @@ class Runner:
         return listing
 
     def memory_bytes(self) -> int:
-        return self.index.memory_bytes() + self.walk.memory_bytes()
+        return self.index.memory_bytes() + self.cursor.memory_bytes()

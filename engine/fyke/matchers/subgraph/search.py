@@ -13,11 +13,11 @@ Paper: sections 5.1, 5.3 and 5.4, Algorithm 5. The blame is also known as the fa
 from fyke.matchers.subgraph import domains, isolated, last_choice, parts
 from fyke.matchers.subgraph.domains import domain_number, make_room, put_option
 from fyke.matchers.subgraph.index import Index
+from fyke.matchers.subgraph.local_index import AHEAD, ask_store, prefetch
 from fyke.matchers.subgraph.pattern import NODES, NOTHING
 from fyke.matchers.subgraph.reports import report
-from fyke.matchers.subgraph.shelves import AHEAD, ask_store, prefetch
 from fyke.matchers.subgraph.state import (
-    EVERYONE,
+    ALL,
     NONE,
     Domain,
     Frame,
@@ -49,13 +49,13 @@ def reset(index: Index, search: Search) -> None:
 
 @kernel
 def bind_vertex(index: Index, search: Search, vertex: int, node: int) -> None:
-    progress, own = search.progress, index.pattern.vertices[vertex]
+    progress, shape = search.progress, index.pattern.vertices[vertex]
     search.match[vertex] = node
     progress.bound |= 1 << vertex
-    progress.frontier |= own.neighbours
-    progress.applied |= own.edges & progress.touched
-    progress.closable |= own.edges & progress.touched | own.loops
-    progress.touched |= own.edges
+    progress.frontier |= shape.neighbours
+    progress.applied |= shape.edges & progress.touched
+    progress.closable |= shape.edges & progress.touched | shape.loops
+    progress.touched |= shape.edges
 
 
 @kernel
@@ -66,10 +66,10 @@ def bind_edge(index: Index, search: Search, variable: int, edge: int) -> None:
 
 
 @kernel
-def _open(search: Search, vertex: int, edge: int, first: int, stop: int, blame: int) -> Frame:
+def _open(search: Search, vertex: int, edge: int, first: int, stop: int, failing_set: int) -> Frame:
     frame = search.frames.add()
     frame.vertex, frame.edge, frame.next, frame.stop = vertex, edge, first, stop
-    frame.blame, frame.before = blame, search.progress
+    frame.failing_set, frame.before = failing_set, search.progress
     return frame
 
 
@@ -79,7 +79,7 @@ def _choose_vertex(index: Index, search: Search, store: Store, domain: Domain) -
         domains.list_options(index, search, store, domain, False)
     arc, stop = index.pattern.arcs[domain.arc], domain.first + domain.size
     search.progress.untested &= ~domain.guards
-    frame = _open(search, arc.target, arc.edge, domain.first, stop, domain.blame)
+    frame = _open(search, arc.target, arc.edge, domain.first, stop, domain.failing_set)
     if index.pattern.vertices[arc.target].neighbours & ~search.progress.bound:
         for at in range(domain.first, min(stop, domain.first + 4 * AHEAD)):
             store.adjacency.first.prefetch(search.options.nodes[at])
@@ -123,13 +123,13 @@ def _descend(index: Index, search: Search, store: Store, matches: Matches) -> in
     pattern, progress = index.pattern, search.progress
     due = domains.guards_within(pattern, progress.untested, progress.bound, progress.bound_edges)
     if due != 0 and not domains.passes_guards(index, search, store, due):
-        return EVERYONE
+        return ALL
     progress.untested &= ~due
     # Guards may want the closable edges. Otherwise those can wait until no domain is empty.
     if progress.touched != progress.applied and (progress.closable == 0 or progress.untested == 0):
-        blame = domains.narrow(index, search, store)
-        if blame != _OPEN:
-            return blame
+        failing_set = domains.narrow(index, search, store)
+        if failing_set != _OPEN:
+            return failing_set
     if progress.closable != 0:
         _choose_edge(index, search, store, lowest_bit(progress.closable))
         return _OPEN
@@ -137,15 +137,15 @@ def _descend(index: Index, search: Search, store: Store, matches: Matches) -> in
     number, lone = _smallest(index, search, unbound & progress.frontier)
     if unbound == 0:
         report(index, search, matches, 1)
-        return EVERYONE
+        return ALL
     if unbound & progress.frontier == lone and unbound != lone:
         vertex, cursor = parts.entrance(index, unbound & ~lone)
-        _open(search, vertex, NONE, 0, 0, EVERYONE).cursor = cursor
+        _open(search, vertex, NONE, 0, 0, ALL).cursor = cursor
         return _OPEN
     is_counted = unbound & ~(lone & search.shortcuts.counted) == 0
     if is_counted and count_bits(unbound) <= isolated.MOST_COUNTED:
         report(index, search, matches, isolated.count_completions(index, search, store, unbound))
-        return EVERYONE
+        return ALL
     _choose_vertex(index, search, store, search.domains[number])
     return _OPEN
 
@@ -166,43 +166,43 @@ def _take(index: Index, search: Search, frame: Frame, at: int) -> int:
             return _OPEN
     if frame.edge != NONE:
         if pattern.distinct != NOTHING and is_edge_bound(pattern, search, edge):
-            return EVERYONE
+            return ALL
         bind_edge(index, search, frame.edge, edge)
     return _OPEN
 
 
 @kernel
-def _note_outcome(frame: Frame, blame: int) -> None:
-    frame.blame |= blame
-    if frame.vertex != NONE and blame >> frame.vertex & 1 == 0:
-        frame.next, frame.cursor, frame.blame = frame.stop, 0, blame
+def _note_outcome(frame: Frame, failing_set: int) -> None:
+    frame.failing_set |= failing_set
+    if frame.vertex != NONE and failing_set >> frame.vertex & 1 == 0:
+        frame.next, frame.cursor, frame.failing_set = frame.stop, 0, failing_set
 
 
 @kernel
 def _step(index: Index, search: Search, store: Store, matches: Matches) -> bool:
     """Go on with the latest choice, and say whether that has extended the match."""
     frames = search.frames
-    frame, blame = frames[len(frames) - 1], _OPEN
+    frame, failing_set = frames[len(frames) - 1], _OPEN
     search.progress = frame.before
     if frame.edge != NONE:
         search.match[len(index.pattern.vertices) + frame.edge] = 0
     if frame.is_last and frame.next < frame.stop:
         count = last_choice.count_on(index, search, store, frame, matches.work_left)
         report(index, search, matches, count)
-        frame.blame = EVERYONE
+        frame.failing_set = ALL
     if frame.next < frame.stop:
         if frame.vertex != NONE:
             prefetch(search, store, frame)
         frame.next += 1
-        blame = _take(index, search, frame, frame.next - 1)
-        if blame == _OPEN:
+        failing_set = _take(index, search, frame, frame.next - 1)
+        if failing_set == _OPEN:
             return True
     elif frame.cursor != 0:
         parts.refill(index, search, store, frame)
     else:
-        blame = frames.pop().blame
-    if blame != _OPEN and len(frames) > 0:
-        _note_outcome(frames[len(frames) - 1], blame)
+        failing_set = frames.pop().failing_set
+    if failing_set != _OPEN and len(frames) > 0:
+        _note_outcome(frames[len(frames) - 1], failing_set)
     return False
 
 
@@ -215,12 +215,12 @@ def resume(index: Index, search: Search, store: Store, matches: Matches, is_new:
             return False
         if is_new or _step(index, search, store, matches):
             search.partial_matches += 1
-            blame = _descend(index, search, store, matches)
-            if blame != _OPEN and len(frames) > 0:
-                _note_outcome(frames[len(frames) - 1], blame)
+            failing_set = _descend(index, search, store, matches)
+            if failing_set != _OPEN and len(frames) > 0:
+                _note_outcome(frames[len(frames) - 1], failing_set)
         matches.work_left -= 1 + search.work
-        search.unrewarded += 1 + search.work
+        search.fruitless_work += 1 + search.work
         search.work, is_new = 0, False
-    search.wasted += 0 if search.has_found else search.unrewarded
-    search.unrewarded, search.has_found = 0, False
+    search.wasted += 0 if search.has_found else search.fruitless_work
+    search.fruitless_work, search.has_found = 0, False
     return True

@@ -8,8 +8,8 @@ from fyke.native.runs import SLACK
 from fyke.views.links import Link, Neighbours
 
 NONE = -1
-EVERYONE = -1  # As a set of vertices.
-SHELF_BITS = 7
+ALL = -1  # As a set of vertices.
+LOCAL_INDEX_BITS = 7
 
 
 @struct
@@ -38,7 +38,7 @@ class Domain(Struct):
     room: int
     edges: int  # Those from bound vertices, all of which it satisfies.
     guards: int  # Those that all its options have passed.
-    blame: int  # The vertices whose nodes made it what it is.
+    failing_set: int  # The vertices whose nodes made it what it is.
     arc: Int32  # The one whose edges the options have.
     listed: bool
     weighted: bool  # Whether some weight may be more than one.
@@ -52,20 +52,20 @@ class Frame(Struct):
     next: int
     stop: int
     cursor: int  # Where more options are to be found, at the start of a part.
-    blame: int  # The vertices whose nodes the outcomes so far depend on.
+    failing_set: int  # The vertices whose nodes the outcomes so far depend on.
     before: Progress
 
 
 @struct
-class Shelf(Struct):
+class LocalList(Struct):
     """One node's links by one kind of arc."""
 
     key: int
-    era: int
+    generation: int
     first: Int32
     size: Int32  # An estimate, until it is stocked.
-    stocked: bool
-    screened: bool
+    loaded: bool
+    pruned: bool
 
 
 @struct
@@ -90,11 +90,11 @@ class Search(Struct):
     options: Neighbours
     weights: Vec[int]
 
-    era: int  # It changes when the graph may have.
-    shelves: Vec[Shelf]
-    shelved: Neighbours
+    generation: int  # It changes when the graph may have.
+    local_index: Vec[LocalList]
+    indexed: Neighbours
     fits: Vec[UInt32]  # For each shelved link, the vertices that its node might stand for.
-    longest_shelf: int
+    longest_list: int
 
     # A match that uses the changed element several times belongs to the first variable that does.
     # So a later variable's search keeps the element from these earlier ones.
@@ -111,7 +111,7 @@ class Search(Struct):
     first_image: int
     work: int  # Done since the last choice.
     # The work of this search, until it finds something, and that of all which found nothing.
-    unrewarded: int
+    fruitless_work: int
     has_found: bool
     wasted: int
     partial_matches: int  # How many it has ever tried to extend.
@@ -122,14 +122,14 @@ class Search(Struct):
     tail_weights: Vec[int]
     ways: Vec[int]
 
-    def suit(self, pattern: Pattern) -> None:
+    def size_for(self, pattern: Pattern) -> None:
         """Make room for a search for this pattern."""
         places = len(pattern.vertices) + len(pattern.arc_of_edge)
         self.match.resize(max(places, limits.MAX_PATTERN_NODES))
         self.domains.resize(len(pattern.arcs) + places)
-        self.shelves.resize(1 << SHELF_BITS)
+        self.local_index.resize(1 << LOCAL_INDEX_BITS)
         self.options.nodes.resize(SLACK)
-        self.era = 1
+        self.generation = 1
 
 
 @kernel

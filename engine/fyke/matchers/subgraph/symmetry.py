@@ -47,7 +47,7 @@ def orbits(plan: Plan, seeds: Sequence[Seed], fixed: Collection[str]) -> list[li
 def _colours(variables: Sequence[Variable], fixed: Collection[str]) -> list[int]:
     """Equal numbers for the variables that a symmetry may exchange."""
     seen: dict[Hashable, int] = {}
-    kinds = (each.name if each.name in fixed else each.test for each in variables)
+    kinds = (variable.name if variable.name in fixed else variable.test for variable in variables)
     return [seen.setdefault(kind, len(seen)) for kind in kinds]
 
 
@@ -90,15 +90,15 @@ class _Finder:
         self._tries += 1
         if image in images.values() or self._colours[vertex] != self._colours[image]:
             return False
-        own, its = self._between[vertex], self._between[image]
+        of_vertex, of_image = self._between[vertex], self._between[image]
         pairs = [*images.items(), (vertex, image)]
-        return all(own.get(far) == its.get(far_image) for far, far_image in pairs)
+        return all(of_vertex.get(far) == of_image.get(far_image) for far, far_image in pairs)
 
     def _complete(self, images: dict[int, int]) -> bool:
         vertices = range(len(self._colours))
         if not (rest := [vertex for vertex in vertices if vertex not in images]):
             return True
-        vertex = max(rest, key=lambda each: len(self._between[each].keys() & images.keys()))
+        vertex = max(rest, key=lambda free: len(self._between[free].keys() & images.keys()))
         for image in vertices:
             if self._tries < _MOST_TRIES and self._suits(images, vertex, image):
                 images[vertex] = image

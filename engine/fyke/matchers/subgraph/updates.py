@@ -6,16 +6,16 @@ Cost: a change that the view does not see is passed over in constant time.
 Paper: section 3, Algorithm 1. A changed node is handled as an edge is, with one vertex bound.
 """
 
-from fyke.matchers.subgraph import dcs, shelves
-from fyke.matchers.subgraph.agenda import NO_CHANGE, Agenda, Backlog, next_change
+from fyke.matchers.subgraph import dcs, local_index
 from fyke.matchers.subgraph.index import Index, possible_vertices, untested_vertices
 from fyke.matchers.subgraph.pattern import NODES, NOTHING
 from fyke.matchers.subgraph.search import bind_edge, bind_vertex, reset, resume
 from fyke.matchers.subgraph.state import Search
+from fyke.matchers.subgraph.worklist import NO_CHANGE, Backlog, Worklist, next_change
 from fyke.native import Byte, Struct, Vec, entry, kernel, struct
 from fyke.native.machine import lowest_bit
 from fyke.store.model import LogRecord, Store
-from fyke.views import screens
+from fyke.views import candidate_filter
 from fyke.views.filtering import cover
 from fyke.views.matches import COUNT, IGNORE, Matches, must_pause
 from fyke.views.view import (
@@ -35,13 +35,13 @@ _MISSES = 4  # The first raising of flags misses the cache so often that a unit 
 
 
 @struct
-class Walk(Struct):
+class Cursor(Struct):
     """Where a matcher stands in the log, or in building its index."""
 
     search: Search
-    agenda: Agenda
+    worklist: Worklist
     is_under_way: bool
-    at_hand: int  # The stamp before the latest change that it has taken up.
+    current_stamp: int  # The stamp before the latest change that it has taken up.
     spent: int  # All its units of work so far.
     # The searches still to make for the current change: arcs for an edge, vertices for a node.
     seeds: Vec[Byte]
@@ -64,8 +64,8 @@ def _possible(index: Index, store: Store, node: int) -> int:
 
 
 @kernel
-def _sow_arcs(index: Index, walk: Walk, store: Store, fits: int) -> None:
-    pattern, edge = index.pattern, store.edges[walk.search.changed_edge]
+def _seed_arcs(index: Index, cursor: Cursor, store: Store, fits: int) -> None:
+    pattern, edge = index.pattern, store.edges[cursor.search.changed_edge]
     src, dst = _possible(index, store, edge.src), _possible(index, store, edge.dst)
     # A loop fills only one of an undirected edge's arcs, which no symmetry knows of.
     is_loop = edge.src == edge.dst
@@ -75,37 +75,37 @@ def _sow_arcs(index: Index, walk: Walk, store: Store, fits: int) -> None:
             not is_loop or pattern.distinct != NODES or number == pattern.arcs[number].reverse
         )
         if dcs.arc_is_filled(pattern, number, fits, src, dst, is_loop) and is_allowed:
-            walk.seeds.push(number)
+            cursor.seeds.push(number)
 
 
 @kernel
-def _sow(index: Index, walk: Walk, store: Store, change: LogRecord, diff: int) -> None:
+def _seed(index: Index, cursor: Cursor, store: Store, record: LogRecord, diff: int) -> None:
     """List the searches for the matches that a change ends (-1) or makes (1)."""
-    search = walk.search
+    search = cursor.search
     fits, other_fits = (
-        (walk.old_fits, walk.new_fits) if diff < 0 else (walk.new_fits, walk.old_fits)
+        (cursor.old_fits, cursor.new_fits) if diff < 0 else (cursor.new_fits, cursor.old_fits)
     )
     if fits == 0:
         return
-    shelves.clear(search)
-    search.diff, search.changed_node = diff, change.node
-    search.changed_edge = walk.old_edge if diff < 0 else walk.new_edge
-    if change.node == 0:
-        _sow_arcs(index, walk, store, fits)
+    local_index.clear(search)
+    search.diff, search.changed_node = diff, record.node
+    search.changed_edge = cursor.old_edge if diff < 0 else cursor.new_edge
+    if record.node == 0:
+        _seed_arcs(index, cursor, store, fits)
         return
-    vertices = fits & (~other_fits | walk.altered) & possible_vertices(index, store, change.node)
+    vertices = fits & (~other_fits | cursor.altered) & possible_vertices(index, store, record.node)
     while vertices != 0:
-        walk.seeds.push(lowest_bit(vertices))
+        cursor.seeds.push(lowest_bit(vertices))
         vertices &= vertices - 1
 
 
 @kernel
-def _start_search(index: Index, walk: Walk, store: Store) -> None:
-    search, seed = walk.search, walk.seeds.pop()
+def _start_search(index: Index, cursor: Cursor, store: Store) -> None:
+    search, seed = cursor.search, cursor.seeds.pop()
     reset(index, search)
     if search.changed_node != 0:
-        for at in range(len(walk.seeds) if index.pattern.distinct != NODES else 0):
-            search.earlier_vertices |= 1 << walk.seeds[at]
+        for at in range(len(cursor.seeds) if index.pattern.distinct != NODES else 0):
+            search.earlier_vertices |= 1 << cursor.seeds[at]
         bind_vertex(index, search, seed, search.changed_node)
         return
     arc, edge = index.pattern.arcs[seed], store.edges[search.changed_edge]
@@ -120,38 +120,38 @@ def _start_search(index: Index, walk: Walk, store: Store) -> None:
 
 
 @kernel
-def _examine(index: Index, walk: Walk, store: Store, change: LogRecord) -> bool:
+def _examine(index: Index, cursor: Cursor, store: Store, record: LogRecord) -> bool:
     """Work out what the next change means to the view, and say whether it means anything."""
     view = index.view
-    if change.node != 0:
-        walk.old_fits = dcs.candidates(index, store, change.node)
+    if record.node != 0:
+        cursor.old_fits = dcs.candidates(index, store, record.node)
         view.stamp += 1
-        walk.new_fits = node_fits(view, store, change.node)
+        cursor.new_fits = node_fits(view, store, record.node)
         view.stamp -= 1
-        walk.altered = node_altered(view, store, change) & walk.old_fits & walk.new_fits
-        return walk.old_fits != walk.new_fits or walk.altered != 0
-    walk.old_edge, walk.new_edge = edges_of(view, store, change)
-    walk.old_fits = edge_fits(view, store, walk.old_edge)
-    walk.new_fits = edge_fits(view, store, walk.new_edge)
-    if walk.old_fits != walk.new_fits:
+        cursor.altered = node_altered(view, store, record) & cursor.old_fits & cursor.new_fits
+        return cursor.old_fits != cursor.new_fits or cursor.altered != 0
+    cursor.old_edge, cursor.new_edge = edges_of(view, store, record)
+    cursor.old_fits = edge_fits(view, store, cursor.old_edge)
+    cursor.new_fits = edge_fits(view, store, cursor.new_edge)
+    if cursor.old_fits != cursor.new_fits:
         return True
-    return walk.old_fits != 0 and edge_altered(view, store, walk.old_edge, walk.new_edge)
+    return cursor.old_fits != 0 and edge_altered(view, store, cursor.old_edge, cursor.new_edge)
 
 
 @kernel
-def _take_in(index: Index, walk: Walk, store: Store, change: LogRecord) -> int:
+def _apply_change(index: Index, cursor: Cursor, store: Store, record: LogRecord) -> int:
     """Move the view and the index's counters past a change. Return the work done."""
     index.view.stamp += 1
     cover(index.view, store, index.view.stamp, index.view.stamp)
     if not index.keeps_dcs:
         return 1
-    if change.node != 0:
-        dcs.refit(index, store, change.node, walk.old_fits, walk.new_fits)
+    if record.node != 0:
+        dcs.refit(index, store, record.node, cursor.old_fits, cursor.new_fits)
     else:
-        if walk.old_fits != 0:
-            dcs.count_edge(index, store, walk.old_edge, walk.old_fits, -1)
-        if walk.new_fits != 0:
-            dcs.count_edge(index, store, walk.new_edge, walk.new_fits, 1)
+        if cursor.old_fits != 0:
+            dcs.count_edge(index, store, cursor.old_edge, cursor.old_fits, -1)
+        if cursor.new_fits != 0:
+            dcs.count_edge(index, store, cursor.new_edge, cursor.new_fits, 1)
     return _UPKEEP
 
 
@@ -163,46 +163,46 @@ def _charge_scans(view: View, matches: Matches) -> None:
 
 @kernel
 def _walk_on(
-    index: Index, walk: Walk, store: Store, backlog: Backlog, stop: int, matches: Matches
+    index: Index, cursor: Cursor, store: Store, backlog: Backlog, stop: int, matches: Matches
 ) -> bool:
-    view, search = index.view, walk.search
+    view, search = index.view, cursor.search
     is_searching = len(search.frames) > 0 and not resume(index, search, store, matches, False)
     while not is_searching and not must_pause(matches):
         _charge_scans(view, matches)
-        if len(walk.seeds) > 0:
-            _start_search(index, walk, store)
+        if len(cursor.seeds) > 0:
+            _start_search(index, cursor, store)
             is_searching = not resume(index, search, store, matches, True)
             continue
-        if walk.retracting:
-            change = store.log[walk.at_hand]
-            if not walk.is_propagating:
-                matches.work_left -= _take_in(index, walk, store, change)
+        if cursor.retracting:
+            record = store.log[cursor.current_stamp]
+            if not cursor.is_propagating:
+                matches.work_left -= _apply_change(index, cursor, store, record)
             if index.keeps_dcs:
                 matches.work_left -= dcs.propagate(index, store, max(matches.work_left, 1))
-                walk.is_propagating = len(index.pending) > 0
-                if walk.is_propagating:
+                cursor.is_propagating = len(index.pending) > 0
+                if cursor.is_propagating:
                     continue
         else:
-            stamp = next_change(index, walk.agenda, store, backlog, stop)
+            stamp = next_change(index, cursor.worklist, store, backlog, stop)
             if stamp == NO_CHANGE:
                 cover(view, store, stop, stop)
                 return True
             cover(view, store, stamp, stamp)
-            change, view.stamp, walk.at_hand = store.log[stamp], stamp, stamp
-            if not _examine(index, walk, store, change):
+            record, view.stamp, cursor.current_stamp = store.log[stamp], stamp, stamp
+            if not _examine(index, cursor, store, record):
                 continue
-        walk.retracting = not walk.retracting
+        cursor.retracting = not cursor.retracting
         if matches.wanted != IGNORE:
-            search.two_way = change.two_way
-            search.counting = matches.wanted == COUNT and not change.two_way
-            _sow(index, walk, store, change, -1 if walk.retracting else 1)
+            search.two_way = record.two_way
+            search.counting = matches.wanted == COUNT and not record.two_way
+            _seed(index, cursor, store, record, -1 if cursor.retracting else 1)
     return False
 
 
 @entry
 def advance_matches(
     index: Index,
-    walk: Walk,
+    cursor: Cursor,
     store: Store,
     backlog: Backlog,
     start: int,
@@ -210,48 +210,48 @@ def advance_matches(
     matches: Matches,
 ) -> bool:
     """Work on a backlog of the changes between two stamps, and say whether it is all done."""
-    if not walk.is_under_way:
+    if not cursor.is_under_way:
         index.view.scanned = 0  # That of builds and listings is no step's work.
         index.view.by_labels.clear()
-        screens.refresh(index.screen, index.view, store)
-        forget_added(index.view.verdicts, store, start, stop)
-        index.view.remembers, walk.at_hand = True, start
+        candidate_filter.refresh(index.filter, index.view, store)
+        forget_added(index.view.predicates, store, start, stop)
+        index.view.caches_predicates, cursor.current_stamp = True, start
         filtered = index.view.filtered
         filtered.is_off, filtered.low, filtered.high = False, start, start
     allowed = matches.work_left
-    walk.is_under_way = not _walk_on(index, walk, store, backlog, stop, matches)
+    cursor.is_under_way = not _walk_on(index, cursor, store, backlog, stop, matches)
     _charge_scans(index.view, matches)
-    walk.spent += allowed - matches.work_left
-    return not walk.is_under_way
+    cursor.spent += allowed - matches.work_left
+    return not cursor.is_under_way
 
 
 @entry
-def build_index(index: Index, walk: Walk, store: Store, matches: Matches) -> bool:
+def build_index(index: Index, cursor: Cursor, store: Store, matches: Matches) -> bool:
     """Count every link, and then raise each flag once. Say whether that is done.
 
     Elements keep their numbers while the stamp is pinned, and later ones are not visible as of it.
     """
     view = index.view
-    while walk.built_edges < len(store.edges):
+    while cursor.built_edges < len(store.edges):
         if matches.work_left <= 0:
             return False
-        edge = walk.built_edges
-        walk.built_edges += 1
+        edge = cursor.built_edges
+        cursor.built_edges += 1
         matches.work_left -= 1 + len(index.pattern.arcs)
         if store.edges[edge].type != 0 and is_seen(view, store, edge, store.edges[edge].type):
             fits = edge_fits(view, store, edge)
             if fits != 0:
                 dcs.count_edge(index, store, edge, fits, 1)
                 matches.work_left -= _UPKEEP
-    while index.pattern.bare != 0 and walk.built_nodes < len(store.nodes):
+    while index.pattern.bare != 0 and cursor.built_nodes < len(store.nodes):
         if matches.work_left <= 0:
             return False
-        node = walk.built_nodes
-        walk.built_nodes += 1
+        node = cursor.built_nodes
+        cursor.built_nodes += 1
         matches.work_left -= len(index.pattern.vertices)
         fits = node_fits(view, store, node)
         if fits & index.pattern.bare != 0:
-            dcs.enrol(index, store, node, fits)
+            dcs.slot_for(index, store, node, fits)
     dcs.propagate(index, store, 1 + matches.work_left // _MISSES)
     if len(index.pending) > 0:
         return False
@@ -262,7 +262,7 @@ def build_index(index: Index, walk: Walk, store: Store, matches: Matches) -> boo
 @entry
 def list_matches(index: Index, search: Search, store: Store, matches: Matches, begin: bool) -> bool:
     """Search on for all the current matches, and say whether that is done."""
-    screens.refresh(index.screen, index.view, store)
+    candidate_filter.refresh(index.filter, index.view, store)
     if begin:
         search.counting = matches.wanted == COUNT
         reset(index, search)

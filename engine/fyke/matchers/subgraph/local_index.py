@@ -10,27 +10,27 @@ Source: RapidFlow's local index. This one is filled on demand.
 
 from fyke.matchers.subgraph.index import Index, live_vertices
 from fyke.matchers.subgraph.pattern import Arc
-from fyke.matchers.subgraph.state import SHELF_BITS, Frame, Search, Shelf
+from fyke.matchers.subgraph.state import LOCAL_INDEX_BITS, Frame, LocalList, Search
 from fyke.native import inlined, kernel, noinline
 from fyke.native.intmap import SPREAD
 from fyke.native.machine import shift_right
 from fyke.store.adjacency import is_hub, prefetch_list
 from fyke.store.model import Store
+from fyke.views.candidate_filter import labelled_for, linked_for
 from fyke.views.filtered import ANY_FAR_END
 from fyke.views.links import follow, gather, rough_count
-from fyke.views.screens import labelled_for, linked_for
 
 MANY = 256  # Links. Fewer are listed without asking whether they are needed.
 AHEAD = 3  # Options. Searching from this many lasts longer than one cache miss.
 
-_MOST_SHELVED = 1 << 14  # Beside a few hubs' links. More would not stay in the CPU's cache.
+_MOST_LINKS = 1 << 14  # Beside a few hubs' links. More would not stay in the CPU's cache.
 _FAR_SHIFT = 40  # In a shelf's key.
 
 
 @kernel
 def clear(search: Search) -> None:
-    search.era += 1
-    search.shelved.used = search.longest_shelf = 0
+    search.generation += 1
+    search.indexed.used = search.longest_list = 0
 
 
 @kernel
@@ -45,52 +45,53 @@ def _far_of(index: Index, store: Store, arc: Arc, node: int) -> int:
 
 
 @kernel
-def begin(search: Search, shelf: Shelf) -> None:
+def begin(search: Search, local: LocalList) -> None:
     """Start a shelf after all the others."""
-    if search.shelved.used > _MOST_SHELVED + 4 * search.longest_shelf:
+    if search.indexed.used > _MOST_LINKS + 4 * search.longest_list:
         clear(search)
-    shelf.first, shelf.era, shelf.stocked = search.shelved.used, search.era, True
+    local.first, local.generation, local.loaded = search.indexed.used, search.generation, True
 
 
 @noinline
-def stock(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) -> None:
-    shelved, node = search.shelved, search.match[arc.source]
-    begin(search, shelf)
-    far = shelf.key >> _FAR_SHIFT
-    gather(index.view, store, arc.edge, arc.ways, node, far, _barred_edge(search, arc), shelved)
-    shelf.size = shelved.used - shelf.first
-    search.longest_shelf = max(search.longest_shelf, shelf.size)
-    search.work += 1 + shelf.size
-    search.wasted += shelf.size if shelf.size >= MANY else 0
+def load(index: Index, search: Search, store: Store, arc: Arc, local: LocalList) -> None:
+    indexed, node = search.indexed, search.match[arc.source]
+    begin(search, local)
+    far = local.key >> _FAR_SHIFT
+    gather(index.view, store, arc.edge, arc.ways, node, far, _barred_edge(search, arc), indexed)
+    local.size = indexed.used - local.first
+    search.longest_list = max(search.longest_list, local.size)
+    search.work += 1 + local.size
+    search.wasted += local.size if local.size >= MANY else 0
 
 
 @inlined
-def shelf_for(index: Index, search: Search, store: Store, arc: Arc) -> Shelf:
+def list_for(index: Index, search: Search, store: Store, arc: Arc) -> LocalList:
     """The shelf of an arc's bound source."""
     node = search.match[arc.source]
     far = _far_of(index, store, arc, node)
     key = far << _FAR_SHIFT | node << 8 | arc.kind << 1 | search.earlier_edges >> arc.edge & 1
-    shelf = search.shelves[shift_right(key * SPREAD, 64 - SHELF_BITS)]
-    if shelf.key != key or shelf.era != search.era:
-        shelf.key, shelf.era, shelf.stocked, shelf.screened = key, search.era, False, False
-        shelf.size = rough_count(index.view, store, arc.edge, arc.ways, node, far)
-        if shelf.size < MANY:
-            stock(index, search, store, arc, shelf)
-    return shelf
+    local = search.local_index[shift_right(key * SPREAD, 64 - LOCAL_INDEX_BITS)]
+    if local.key != key or local.generation != search.generation:
+        local.key, local.generation = key, search.generation
+        local.loaded = local.pruned = False
+        local.size = rough_count(index.view, store, arc.edge, arc.ways, node, far)
+        if local.size < MANY:
+            load(index, search, store, arc, local)
+    return local
 
 
 @inlined
 def _keep(search: Search, at: int, place: int, fits: int) -> int:
     """Move a link up to a place, and return the next place, unless it fits nothing."""
-    shelved = search.shelved
-    shelved.nodes[place], shelved.edges[place] = shelved.nodes[at], shelved.edges[at]
+    indexed = search.indexed
+    indexed.nodes[place], indexed.edges[place] = (indexed.nodes[at], indexed.edges[at])
     search.fits[place] = fits
     return place + (fits != 0)
 
 
 @inlined
-def _screen_by_pairs(index: Index, search: Search, arc: Arc, first: int, stop: int) -> int:
-    nodes, kept = search.shelved.nodes, first
+def _prune_by_pairs(index: Index, search: Search, arc: Arc, first: int, stop: int) -> int:
+    nodes, kept = search.indexed.nodes, first
     for at in range(first, stop):
         index.live.prefetch(nodes[at])
     for at in range(first, stop):
@@ -99,46 +100,46 @@ def _screen_by_pairs(index: Index, search: Search, arc: Arc, first: int, stop: i
 
 
 @inlined
-def _screen_by_labels(
+def _prune_by_labels(
     index: Index, search: Search, store: Store, arc: Arc, first: int, stop: int
 ) -> int:
-    nodes, kept = search.shelved.nodes, first
+    nodes, kept = search.indexed.nodes, first
     for at in range(first, stop):
         store.node_label_sets.prefetch(nodes[at])
     for at in range(first, stop):
-        fits = labelled_for(index.screen, index.view, store, nodes[at])
+        fits = labelled_for(index.filter, index.view, store, nodes[at])
         kept = _keep(search, at, kept, fits & arc.peers)
     return kept
 
 
 @inlined
-def _screen_by_links(index: Index, search: Search, store: Store, first: int, stop: int) -> int:
-    nodes, kept = search.shelved.nodes, first
+def _prune_by_links(index: Index, search: Search, store: Store, first: int, stop: int) -> int:
+    nodes, kept = search.indexed.nodes, first
     for at in range(first, stop):
         store.signatures.prefetch(nodes[at])
     for at in range(first, stop):
-        kept = _keep(search, at, kept, search.fits[at] & linked_for(index.screen, store, nodes[at]))
+        kept = _keep(search, at, kept, search.fits[at] & linked_for(index.filter, store, nodes[at]))
     return kept
 
 
 @noinline
-def screen(index: Index, search: Search, store: Store, arc: Arc, shelf: Shelf) -> None:
+def prune(index: Index, search: Search, store: Store, arc: Arc, local: LocalList) -> None:
     """Find out what the nodes on a stocked shelf might stand for, and drop those of no use.
 
     Each pass starts all its misses first, so that they overlap.
     """
-    first, stop = shelf.first, shelf.first + shelf.size
-    search.fits.resize(len(search.shelved.nodes))
+    first, stop = local.first, local.first + local.size
+    search.fits.resize(len(search.indexed.nodes))
     if index.keeps_dcs:
-        stop = _screen_by_pairs(index, search, arc, first, stop)
+        stop = _prune_by_pairs(index, search, arc, first, stop)
     else:
-        stop = _screen_by_labels(index, search, store, arc, first, stop)
+        stop = _prune_by_labels(index, search, store, arc, first, stop)
     if index.pattern.leaves >> arc.target & 1 == 0:  # A leaf needs only the edge that leads to it.
         if not index.keeps_dcs:
-            stop = _screen_by_links(index, search, store, first, stop)
+            stop = _prune_by_links(index, search, store, first, stop)
         for at in range(first, stop):
-            store.adjacency.first.prefetch(search.shelved.nodes[at])
-    shelf.size, shelf.screened = stop - first, True
+            store.adjacency.first.prefetch(search.indexed.nodes[at])
+    local.size, local.pruned = stop - first, True
 
 
 @inlined

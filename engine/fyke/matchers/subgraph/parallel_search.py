@@ -18,7 +18,7 @@ from fyke.runtime.workers import WorkerPool
 from fyke.views.matches import Found, Matches
 
 
-class _Hand:
+class _Worker:
     def __init__(self, runner: Runner, width: int) -> None:
         self.runner, self.matches, self.stop, self.is_done = runner, Matches(), 0, False
         self.found, self.elements = np.empty(0, Found), np.empty((0, width), np.int32)
@@ -28,7 +28,7 @@ class _Hand:
         copy_context().run(self._work)  # The caller's thread takes a hand too.
 
     def _position(self) -> Position:
-        return position_in_log(self.runner.store, self.runner.at_hand, self)
+        return position_in_log(self.runner.store, self.runner.current_stamp, self)
 
     def _work(self) -> None:
         matches = self.matches
@@ -45,10 +45,14 @@ class _Hand:
             self.elements = np.concatenate([self.elements, elements])
 
     @property
-    def at_hand(self) -> int:
-        return INT_MAX if self.is_done else self.runner.walk.at_hand
+    def can_work(self) -> bool:
+        return not (self.is_done or self.failure or len(self.found) >= limits.MATCHES_PER_SLICE)
 
-    def hand_over(self, last: int) -> tuple[np.ndarray, np.ndarray]:
+    @property
+    def current_stamp(self) -> int:
+        return INT_MAX if self.is_done else self.runner.cursor.current_stamp
+
+    def flush(self, last: int) -> tuple[np.ndarray, np.ndarray]:
         """Its matches of the changes up to the one after this stamp."""
         count = int(np.count_nonzero(_before_change(self.found) <= last))
         found, self.found = np.split(self.found, [count])
@@ -61,47 +65,47 @@ def _before_change(found: np.ndarray) -> np.ndarray:
     return stamps
 
 
-class Crew:
-    def __init__(self, runner: Runner, team: WorkerPool, width: int) -> None:
-        self._team, self._width = team, width
-        self.twins = [runner.twin() for _ in range(team.size - 1)]
-        self._hands = [_Hand(each, width) for each in (runner, *self.twins)]
-        self.at_hand = 0
+class ParallelSearch:
+    def __init__(self, runner: Runner, pool: WorkerPool, width: int) -> None:
+        self._pool, self._width = pool, width
+        self.forks = [runner.fork() for _ in range(pool.size - 1)]
+        self._workers = [_Worker(member, width) for member in (runner, *self.forks)]
+        self.current_stamp = 0
 
     def start(self, stamp: int) -> None:
-        self._hands[0].runner.start(stamp, limits.CHANGES_PER_CLAIM)
-        self.at_hand = stamp
-        for twin in self.twins:
-            twin.begun_at = twin.walk.at_hand = stamp
-            twin.index.view.verdicts.words.clear()  # It may have missed some changes.
-        for hand in self._hands:
-            hand.is_done = False
+        self._workers[0].runner.start(stamp, limits.CHANGES_PER_CLAIM)
+        self.current_stamp = stamp
+        for fork in self.forks:
+            fork.begun_at = fork.cursor.current_stamp = stamp
+            fork.index.view.predicates.words.clear()  # It may have missed some changes.
+        for worker in self._workers:
+            worker.is_done = False
 
     def advance(self, stop: int, matches: Matches) -> bool:
-        hands, most = self._hands, limits.MATCHES_PER_SLICE
-        able = [own for own in hands if not (own.is_done or own.failure or len(own.found) >= most)]
-        for hand in able:
-            hand.stop, hand.matches.wanted = stop, matches.wanted
-        self._team.run([hand.work for hand in able])
-        for hand in able:
-            own = hand.matches
-            matches.positive = min(matches.positive + own.positive, INT_MAX)
-            matches.negative = min(matches.negative + own.negative, INT_MAX)
-            own.positive = own.negative = 0
-        for twin in self.twins:  # The plan is judged by the work of all.
-            hands[0].runner.take_over_work(twin)
-        last = min(hands, key=lambda hand: hand.at_hand)
+        workers = self._workers
+        able = [worker for worker in workers if worker.can_work]
+        for worker in able:
+            worker.stop, worker.matches.wanted = stop, matches.wanted
+        self._pool.run([worker.work for worker in able])
+        for worker in able:
+            counts = worker.matches
+            matches.positive = min(matches.positive + counts.positive, INT_MAX)
+            matches.negative = min(matches.negative + counts.negative, INT_MAX)
+            counts.positive = counts.negative = 0
+        for fork in self.forks:  # The plan is judged by the work of all.
+            workers[0].runner.take_over_work(fork)
+        last = min(workers, key=lambda worker: worker.current_stamp)
         # Work is charged to the step at hand, so only that of its own hand counts.
         matches.work_left = last.matches.work_left if last in able else matches.work_left
-        self.at_hand = last.runner.walk.at_hand
-        if any(len(hand.found) for hand in hands):
-            self._pass_on(last.at_hand, matches)
+        self.current_stamp = last.runner.cursor.current_stamp
+        if any(len(worker.found) for worker in workers):
+            self._flush_in_order(last.current_stamp, matches)
         if last.failure:
             raise last.failure
         return last.is_done
 
-    def _pass_on(self, last: int, matches: Matches) -> None:
-        ready = [hand.hand_over(last) for hand in self._hands]
+    def _flush_in_order(self, last: int, matches: Matches) -> None:
+        ready = [worker.flush(last) for worker in self._workers]
         found, elements = map(np.concatenate, zip(*ready, strict=True))
         found["start"] = self._width * np.arange(len(found))
         ordered = np.empty(len(found), Found)  # Joining arrays drops the padding of their records.

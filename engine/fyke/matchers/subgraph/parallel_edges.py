@@ -5,10 +5,10 @@ such a hub has been in vain, the view keeps its links by neighbour, and each is 
 Cost: the hub's distinct neighbours, and the links to those that are kept.
 """
 
-from fyke.matchers.subgraph import shelves
+from fyke.matchers.subgraph import local_index
 from fyke.matchers.subgraph.index import Index
 from fyke.matchers.subgraph.pattern import Arc
-from fyke.matchers.subgraph.state import Search, Shelf, arc_toward
+from fyke.matchers.subgraph.state import LocalList, Search, arc_toward
 from fyke.native import kernel, noinline
 from fyke.native.machine import lowest_bit
 from fyke.store import adjacency
@@ -34,8 +34,8 @@ def _is_reached(index: Index, search: Search, store: Store, edges: int, arc: Arc
 
 
 @noinline
-def stock_common(
-    index: Index, search: Search, store: Store, arc: Arc, others: int, shelf: Shelf
+def load_common(
+    index: Index, search: Search, store: Store, arc: Arc, others: int, local: LocalList
 ) -> None:
     """Stock a shelf for one use, if the view has its node's links by neighbour."""
     number = filtered_list(
@@ -43,26 +43,26 @@ def stock_common(
     )
     if number == 0:
         return
-    lists, shelved = index.view.filtered.lists, search.shelved
-    shelves.begin(search, shelf)
+    lists, indexed = index.view.filtered.lists, search.indexed
+    local_index.begin(search, local)
     far = lists.entries[adjacency.seek(lists, number, 0, 0)].group
     while far != END:
         if _is_reached(index, search, store, others, arc, far):
-            count = shelves.ask_store(index, search, store, arc, far)
-            reserve(shelved, count)
+            count = local_index.ask_store(index, search, store, arc, far)
+            reserve(indexed, count)
             for at in range(count):
-                shelved.nodes[shelved.used + at] = far
-                shelved.edges[shelved.used + at] = search.links[at].edge
-            shelved.used += count
+                indexed.nodes[indexed.used + at] = far
+                indexed.edges[indexed.used + at] = search.links[at].edge
+            indexed.used += count
         far = lists.entries[adjacency.seek(lists, number, far + 1, 0)].group
-    shelf.size, shelf.key = shelved.used - shelf.first, 0
+    local.size, local.key = indexed.used - local.first, 0
 
 
 @noinline
-def count_neighbours(search: Search, shelf: Shelf) -> int:
+def count_neighbours(search: Search, local: LocalList) -> int:
     """How many distinct nodes are on a shelf that is in order."""
-    nodes, count = search.shelved.nodes, min(shelf.size, 1)
-    for at in range(shelf.first + 1, shelf.first + shelf.size):
+    nodes, count = search.indexed.nodes, min(local.size, 1)
+    for at in range(local.first + 1, local.first + local.size):
         count += nodes[at] != nodes[at - 1]
     return count
 

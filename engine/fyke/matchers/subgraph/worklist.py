@@ -11,14 +11,14 @@ from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, struct
 from fyke.native.machine import claim
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store, change_bit
-from fyke.views.screens import labelled_for, linked_for
+from fyke.views.candidate_filter import labelled_for, linked_for
 from fyke.views.slots import slot_of
-from fyke.views.view import edges_of, judge, type_fits
+from fyke.views.view import edges_of, fits_cached, type_fits
 
 NO_CHANGE = -1
 
 _AHEAD = 3  # Changes. Dealing with this many lasts longer than one cache miss.
-_SIFTED_AHEAD = 8  # Only sifting them is quicker.
+_SELECTED_AHEAD = 8  # Only sifting them is quicker.
 
 
 @struct
@@ -35,7 +35,7 @@ class Item(Struct):
 
 
 @struct
-class Agenda(Struct):
+class Worklist(Struct):
     items: Vec[Item]
     due: int
 
@@ -47,14 +47,14 @@ def _may_fill(index: Index, store: Store, number: int) -> bool:
     fits = type_fits(view, edge.type)
     tested = fits & view.conditional_edges
     if tested != 0 and tested & view.slow_edges == 0:
-        fits = judge(view, store, number, edge.type)
+        fits = fits_cached(view, store, number, edge.type)
     if fits == 0:
         return False
-    src = labelled_for(index.screen, view, store, edge.src)
-    dst = labelled_for(index.screen, view, store, edge.dst)
+    src = labelled_for(index.filter, view, store, edge.src)
+    dst = labelled_for(index.filter, view, store, edge.dst)
     if not index.keeps_dcs:
-        src &= linked_for(index.screen, store, edge.src)
-        dst &= linked_for(index.screen, store, edge.dst)
+        src &= linked_for(index.filter, store, edge.src)
+        dst &= linked_for(index.filter, store, edge.dst)
     fills = 0
     for at in range(len(pattern.arcs) if src != 0 and dst != 0 else 0):
         arc = pattern.arcs[at]
@@ -63,16 +63,16 @@ def _may_fill(index: Index, store: Store, number: int) -> bool:
 
 
 @kernel
-def _note(agenda: Agenda, stamp: int, src: int, dst: int) -> None:
-    item = agenda.items.add()
+def _note(worklist: Worklist, stamp: int, src: int, dst: int) -> None:
+    item = worklist.items.add()
     item.stamp, item.src, item.dst = stamp, src, dst
 
 
 @inlined
 def _prefetch_ends(store: Store, stamp: int, last: int) -> None:
-    far = store.log[min(stamp + 2 * _SIFTED_AHEAD, last)]
+    far = store.log[min(stamp + 2 * _SELECTED_AHEAD, last)]
     store.edges.prefetch(max(far.added, far.removed))
-    near = store.log[min(stamp + _SIFTED_AHEAD, last)]
+    near = store.log[min(stamp + _SELECTED_AHEAD, last)]
     edge = store.edges[max(near.added, near.removed)]
     for side in range(2):
         store.signatures.prefetch(edge.dst if side else edge.src)
@@ -80,25 +80,25 @@ def _prefetch_ends(store: Store, stamp: int, last: int) -> None:
 
 
 @noinline
-def _sift(index: Index, agenda: Agenda, store: Store, start: int, stop: int) -> None:
+def _select(index: Index, worklist: Worklist, store: Store, start: int, stop: int) -> None:
     view = index.view
     for stamp in range(start, stop):
         _prefetch_ends(store, stamp, stop - 1)
-        change, view.stamp = store.log[stamp], stamp
-        if change.node != 0:
-            if change_bit(store, change) & view.change_mask != 0:
-                _note(agenda, stamp, change.node, change.node)
+        record, view.stamp = store.log[stamp], stamp
+        if record.node != 0:
+            if change_bit(store, record) & view.change_mask != 0:
+                _note(worklist, stamp, record.node, record.node)
             continue
-        old, new = edges_of(view, store, change)
+        old, new = edges_of(view, store, record)
         edge = store.edges[max(old, new)]
         # Two versions may have different ends, and are rare enough to be looked at in full.
         if old | new != 0 and (min(old, new) != 0 or _may_fill(index, store, old | new)):
-            _note(agenda, stamp, edge.src, edge.dst)
+            _note(worklist, stamp, edge.src, edge.dst)
 
 
 @kernel
-def _prefetch(index: Index, agenda: Agenda, store: Store, place: int) -> None:
-    items, last = agenda.items, len(agenda.items) - 1
+def _prefetch(index: Index, worklist: Worklist, store: Store, place: int) -> None:
+    items, last = worklist.items, len(worklist.items) - 1
     far, near = items[min(place + _AHEAD, last)], items[min(place, last)]
     for side in range(2):
         store.adjacency.first.prefetch(far.dst if side else far.src)
@@ -110,16 +110,16 @@ def _prefetch(index: Index, agenda: Agenda, store: Store, place: int) -> None:
 
 
 @kernel
-def next_change(index: Index, agenda: Agenda, store: Store, backlog: Backlog, stop: int) -> int:
+def next_change(index: Index, worklist: Worklist, store: Store, backlog: Backlog, stop: int) -> int:
     """The stamp before the next change that may matter, or `NO_CHANGE`."""
-    while agenda.due == len(agenda.items):
-        agenda.items.clear()
-        agenda.due = 0
+    while worklist.due == len(worklist.items):
+        worklist.items.clear()
+        worklist.due = 0
         start = claim(backlog.unclaimed, 0, backlog.portion)
         if start >= stop:
             return NO_CHANGE
-        _sift(index, agenda, store, start, min(start + backlog.portion, stop))
-    if agenda.due + _AHEAD < len(agenda.items):
-        _prefetch(index, agenda, store, agenda.due + _AHEAD)
-    agenda.due += 1
-    return agenda.items[agenda.due - 1].stamp
+        _select(index, worklist, store, start, min(start + backlog.portion, stop))
+    if worklist.due + _AHEAD < len(worklist.items):
+        _prefetch(index, worklist, store, worklist.due + _AHEAD)
+    worklist.due += 1
+    return worklist.items[worklist.due - 1].stamp

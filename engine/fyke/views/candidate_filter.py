@@ -1,0 +1,92 @@
+"""Tell from a node's signature alone which of a view's node variables it might stand for.
+
+Invariant: a node that stands for a variable in some match passes its screen. One that passes has
+the labels that the variable asks for.
+Cost: two loads for a node, of which the first seldom misses the cache. The screen is
+set afresh when the store has a new set of labels.
+"""
+
+from fyke.native import Byte, Int32, Struct, UInt32, Vec, inlined, kernel, noinline, struct
+from fyke.native.lanes import WORD_LANES, subset_lanes
+from fyke.store.model import Store
+from fyke.store.signatures import UNKNOWN_LABELS, with_edge
+from fyke.views.view import View, label_set_fits, labels_fit
+
+
+@struct
+class Requirement(Struct):
+    """A variable needs an edge of this type to a node that fits another."""
+
+    variable: Byte
+    far: Byte
+    type: Int32
+
+
+@struct
+class CandidateFilter(Struct):
+    requirements: Vec[Requirement]
+    may_share_edges: bool  # Whether one edge can meet several demands.
+    generation_plus_one: int
+    by_labels: Vec[UInt32]
+    needs: Vec[int]  # By variable, the bits that a signature must have.
+
+
+@kernel
+def _only_label_set(candidates: CandidateFilter, variable: int) -> int:
+    """The one label set in the graph that fits a variable, or `UNKNOWN_LABELS`."""
+    found = count = 0
+    for labels in range(UNKNOWN_LABELS):
+        if candidates.by_labels[labels] >> variable & 1:
+            found, count = labels, count + 1
+    return found if count == 1 else UNKNOWN_LABELS
+
+
+@kernel
+def refresh(candidates: CandidateFilter, view: View, store: Store) -> None:
+    if candidates.generation_plus_one == store.label_generation + 1:
+        return
+    candidates.generation_plus_one, sets = store.label_generation + 1, store.label_sets.strings
+    candidates.by_labels.resize(UNKNOWN_LABELS)
+    for labels in range(UNKNOWN_LABELS):
+        is_held = labels < len(sets) and sets[labels].references != 0
+        is_used = is_held or (labels == 0 and store.had_bare_node)
+        candidates.by_labels[labels] = label_set_fits(view, store, labels) if is_used else 0
+    candidates.needs.clear()
+    candidates.needs.resize((len(view.node_tests) + WORD_LANES - 1) & -WORD_LANES)
+    for number in range(len(candidates.requirements) if len(sets) <= UNKNOWN_LABELS else 0):
+        wanted = candidates.requirements[number]
+        labels = _only_label_set(candidates, wanted.far)
+        known = candidates.needs[wanted.variable]
+        if labels != UNKNOWN_LABELS:
+            more = with_edge(0 if candidates.may_share_edges else known, wanted.type, labels)
+            candidates.needs[wanted.variable] = known | more
+
+
+@noinline
+def _ask_labels(view: View, store: Store, node: int) -> int:
+    return labels_fit(view, store, node, view.stamp)
+
+
+@inlined
+def labelled_for(candidates: CandidateFilter, view: View, store: Store, node: int) -> int:
+    """The variables whose labels a node has."""
+    labels = store.node_label_sets[node]
+    return (
+        candidates.by_labels[labels] if labels != UNKNOWN_LABELS else _ask_labels(view, store, node)
+    )
+
+
+@inlined
+def linked_for(candidates: CandidateFilter, store: Store, node: int) -> int:
+    """The variables for which a node seems to have the edges."""
+    word, needs = store.signatures[node], candidates.needs
+    enough, at = subset_lanes(needs, 0, word), WORD_LANES
+    while at < len(needs):
+        enough, at = enough | subset_lanes(needs, at, word) << at, at + WORD_LANES
+    return enough
+
+
+@inlined
+def candidate_for(candidates: CandidateFilter, view: View, store: Store, node: int) -> int:
+    """The variables that a node might stand for, conditions aside."""
+    return labelled_for(candidates, view, store, node) & linked_for(candidates, store, node)
