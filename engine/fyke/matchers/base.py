@@ -1,8 +1,8 @@
-"""What the engine asks of a matcher.
+"""The interface between the engine and a matcher.
 
-Work comes in slices. Each call does as much as `Matches` has room for, and says whether it has
-finished. The store may move on between the slices of `build` and of a listing, so those are told
-the pinned stamp each time, and hold no position in the store.
+Work comes in slices. Each call does as much as its `Matches` buffer allows, and returns whether it
+has finished. The store may apply more events between two slices of a build or of a listing. Those
+calls are therefore given their pinned stamp each time, and must keep no position in the store.
 """
 
 import weakref
@@ -26,26 +26,26 @@ Nodes = Collection[int] | NDArray[np.integer[Any]]
 
 class BackgroundTask(Protocol):
     def work(self) -> None:
-        """Do a little between two slices of steps, on the engine's own thread."""
+        """Do a little work between two slices of steps, on the engine's own thread."""
 
 
 @dataclass(frozen=True)
 class Runtime:
-    """What the matchers of one engine share, beside the graph."""
+    """The threads and background tasks that all matchers of one engine share."""
 
     workers: WorkerPool = field(default_factory=WorkerPool)
     background_tasks: weakref.WeakSet[BackgroundTask] = field(default_factory=weakref.WeakSet)
 
 
 class Context(NamedTuple):
-    """What a matcher is made with, beside its plan."""
+    """Everything that a matcher's constructor needs beside its plan."""
 
     graph: Graph
     runtime: Runtime
     vocabulary: Vocabulary
     meter: Meter
-    once: bool  # Whether it will be listed as it is built, and never advanced.
-    weighs: bool = False  # Whether matches with the same columns may come as one, with a weight.
+    once: bool  # Whether the matcher will be built and listed, and never advanced.
+    weighs: bool = False  # Whether equal matches may be reported as one, with a weight.
 
     @property
     def store(self) -> Store:
@@ -58,30 +58,30 @@ class Context(NamedTuple):
 
 class Listing(Protocol):
     def read(self, stamp: int, matches: Matches) -> bool:
-        """Find more of the matches that held when the listing began."""
+        """Report more of the matches that held when the listing began."""
 
 
 class Matcher(Protocol):
-    # The bits of the changes that it must see.
+    # The kinds of log record that can concern the matcher, as the store's bits.
     change_mask: int
 
     def build(self, stamp: int, matches: Matches) -> bool:
-        """Index the graph as of a stamp, from scratch. It reports no match."""
+        """Index the graph as of a stamp, from scratch, without reporting any match."""
 
     def start(self, stamp: int) -> None:
-        """Prepare to walk the log from this stamp, which is where the matcher stands."""
+        """Prepare to walk the log from this stamp, which the matcher has already reached."""
 
     def advance(self, stop: int, matches: Matches) -> bool:
         """Walk on toward a stamp, and report each match that a change makes or ends."""
 
     def next_change(self) -> int:
-        """At a pause or a checkpoint, the stamp of a change of the first unfinished step."""
+        """When paused or stopped, return the stamp of a change in the first unfinished step."""
 
     def listing(self) -> Listing:
-        """Begin to list the current matches. Later changes do not disturb it."""
+        """Begin to list the current matches. Later changes do not affect the listing."""
 
     def failures(self) -> int:
-        """How often one of its conditions has failed, as by a division by zero."""
+        """Count the evaluations of conditions that have failed, as by a division by zero."""
 
     def last_failure(self) -> Failure | None: ...
 

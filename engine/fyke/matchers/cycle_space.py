@@ -2,11 +2,11 @@
 
 A link is a pair of nodes, and is two-way if edges that pass a test lead both ways between them.
 Each link outside a spanning forest gets a hash as its label, and each link of the forest the XOR of
-the hashes of those whose cycles pass through it.
+the hashes of the outside links whose cycles pass through it.
 
 Invariant: a cycle crosses a cut an even number of times, so the labels of a cut's links have an XOR
 of zero. Links whose labels are linearly independent therefore contain no cut. An unlucky hash can
-only make harmless links look like one.
+only make harmless links look like a cut.
 Cost: one depth-first search, and 24 bytes a node, for each test.
 Paper: Pritchard and Thurimella, "Fast computation of small cuts via cycle space sampling".
 """
@@ -24,18 +24,18 @@ from fyke.views.view import View
 
 @struct
 class Vertex(Struct):
-    parent: Int32  # In the forest. A root is its own.
-    # Its 2-edge-connected component. During the search, the cycles that leave it for its parent.
+    parent: Int32  # The node's parent in the forest. A root is its own parent.
+    # The node's 2-edge-connected component. During the search: the cycles through its parent link.
     component: Int32
-    met_by: Int32  # The last node among whose neighbours it was, so that a link counts once.
-    label: int  # That of the link to its parent.
+    met_by: Int32  # The last node that had this one as a neighbour, so that a link counts once.
+    label: int  # The label of the link to the parent.
 
 
 @struct
 class CycleSpace(Struct):
     tests: int  # The edge tests that are labelled.
-    undirected: int  # Those for which an edge in one direction makes a link two-way.
-    nodes: int  # How many the graph had when it was labelled. Zero while there are no labels.
+    undirected: int  # The tests for which an edge in one direction makes a link two-way.
+    nodes: int  # The number of nodes when the graph was labelled, or zero if it is not.
     vertices: Vec[Vertex]  # By test and node.
     links: Vec[Link]
 
@@ -44,7 +44,7 @@ class CycleSpace(Struct):
 class Search(Struct):
     test: int
     roots_tried: int
-    stack: Vec[int]  # Nodes, each with the one that found it.
+    stack: Vec[int]  # Nodes to visit, each packed with the node that found it.
     order: Vec[Int32]
     links: Vec[Link]
 
@@ -80,7 +80,7 @@ def label_of(space: CycleSpace, test: int, one: int, other: int) -> int:
 
 @kernel
 def are_independent(labels: Vec[int]) -> bool:
-    """Gaussian elimination over GF(2), in place."""
+    """Whether labels are linearly independent, by Gaussian elimination over GF(2) in place."""
     for at in range(len(labels)):
         if labels[at] == 0:
             return False
@@ -140,7 +140,7 @@ def _sum_subtrees(space: CycleSpace, search: Search) -> None:
 def label_links(
     space: CycleSpace, search: Search, view: View, store: Store, matches: Matches
 ) -> bool:
-    """Go on labelling the links of one test, and say whether that is done."""
+    """Continue labelling the links of one test, and return whether that is done."""
     while len(search.stack) > 0 or search.roots_tried < space.nodes - 1:
         if matches.work_left <= 0:
             return False

@@ -1,13 +1,14 @@
-"""Put off the deletion of an edge that has a detour, until it is inserted again or has none.
+"""Defer the deletion of an edge that has a detour, until it is inserted again or loses the detour.
 
-A move that lies next to a loop on its own test, as all those of `:R+` do, can take any walk of such
-edges in place of one. While a deleted edge has a detour, an index that still counts it reaches just
-what it should. That spares it from turning its supports round, along half of a ring, at each flap.
+A detour is another route of two-way links (see `cycle_space`) between the edge's ends. An
+automaton's move next to a loop on the same test, as in `:R+`, can take a detour in place of the
+edge. So an index that still counts the deleted edge reaches exactly the right nodes, and is spared
+reversing its supports round half of a ring whenever one edge goes and comes back.
 
-Invariant: every link of a labelled cycle that has stopped being two-way has a deferred deletion,
-and the labels of those links are independent. So the ends of each are joined by two-way links.
-Cost: the links are labelled only after steps that changed few rows have cost as much as that does.
-A changed edge then costs two look-ups, and a deferred one an elimination among the deferred.
+Invariant: every link of a labelled cycle that is no longer two-way has a deferred deletion, and the
+labels of those links are independent. So two-way links still join the ends of each.
+Cost: links are labelled only after steps that changed few rows have wasted as much as labelling
+costs. A changed edge then costs two look-ups, and a deferral an elimination among the deferred.
 """
 
 from collections import defaultdict
@@ -35,7 +36,7 @@ from fyke.views.steps import ChangedEdge, Step
 from fyke.views.view import View
 
 MOST_DEFERRED = 48  # More labels of 64 bits would often be dependent by chance.
-_MOST_PROBES = 256  # Of one step's edges. Each may step over all the others.
+_MOST_PROBES = 256  # For one step, since each probe may scan all of the step's other edges.
 _MOST_BACKOFF = 1 << 20
 
 
@@ -50,7 +51,7 @@ class Deferred(Struct):
 class Detours(Struct):
     space: CycleSpace
     deferred: Vec[Deferred]
-    backoff: int  # How many times their cost must be wasted. It doubles while labels save nothing.
+    backoff: int  # Waste must pass this multiple of labelling's cost. It doubles until labels help.
     labels: Vec[int]
 
 
@@ -65,7 +66,7 @@ class EdgeMove(NamedTuple):
 
 
 def separate_loops(detours: Detours, moves: Sequence[EdgeMove], tests: list[Test]) -> list[int]:
-    """The test that each move is to use. Those that can take detours share theirs with no other."""
+    """Return each move's test, with a separate copy for the moves that can take detours."""
     loops = {(move.source, move.test) for move in moves if move.is_unbounded_loop}
     ways: dict[tuple[int, int, int], int] = defaultdict(int)
     for move in moves:
@@ -89,7 +90,7 @@ def separate_loops(detours: Detours, moves: Sequence[EdgeMove], tests: list[Test
 
 
 def find_cycles(detours: Detours, waste: Waste, view: View, store: Store, matches: Matches) -> Job:
-    """Label the links as of the view's stamp. Nothing may be deferred."""
+    """Label the links as of the view's stamp. No deletion may be deferred at the time."""
     space = detours.space
     tests = [test for test in range(space.tests.bit_length()) if space.tests >> test & 1]
     space.nodes = len(store.nodes)
@@ -102,7 +103,7 @@ def find_cycles(detours: Detours, waste: Waste, view: View, store: Store, matche
 
 @kernel
 def forget_cycles(detours: Detours) -> None:
-    """For an index that is about to be built from the graph as it is."""
+    """Drop the labels and deferred deletions, before an index is rebuilt from the true graph."""
     detours.space.nodes = 0
     detours.space.vertices.free()
     detours.deferred.clear()
@@ -132,7 +133,7 @@ def wants_cycles(detours: Detours, waste: Waste, view: View, store: Store, step:
 
 @kernel
 def _cancel(detours: Detours, edge: ChangedEdge) -> None:
-    """Let an inserted edge stand for one that the index still counts."""
+    """Cancel an inserted edge against a deferred deletion between the same nodes."""
     deferred = detours.deferred
     for at in range(len(deferred) - 1, -1, -1):
         deleted = deferred[at]
@@ -162,7 +163,7 @@ def _have_detours(detours: Detours) -> bool:
 
 @kernel
 def _defer_deletions(detours: Detours, view: View, store: Store, step: Step) -> bool:
-    """Move the deletions that open a cycle out of a step. Say whether all still have detours."""
+    """Defer a step's deletions that open a cycle. Return whether all still have detours."""
     space, probes = detours.space, 0
     for at in range(len(step.edges)):
         edge = step.edges[at]
@@ -183,13 +184,13 @@ def _defer_deletions(detours: Detours, view: View, store: Store, step: Step) -> 
 
 @kernel
 def defer(detours: Detours, waste: Waste, view: View, store: Store, step: Step) -> None:
-    """Rewrite a step's edges as the index is to see them. The view must be at its end."""
+    """Rewrite a step's edges as the index should see them. The view must be at the step's end."""
     if detours.space.nodes == 0:
         return
     for at in range(len(step.edges)):
         if step.edges[at].diff > 0:
             _cancel(detours, step.edges[at])
-    # Waste in spite of the labels may come of cycles that are newer than they are.
+    # Waste in spite of the labels may come from cycles that are newer than the labels.
     if _is_wasteful(detours, waste, store) or not _defer_deletions(detours, view, store, step):
         for at in range(len(detours.deferred)):
             edge, deferred = step.edges.add(), detours.deferred[at]
@@ -200,7 +201,7 @@ def defer(detours: Detours, waste: Waste, view: View, store: Store, step: Step) 
 
 @kernel
 def add_deferred(detours: Detours, test: int, ways: int, node: int, links: Vec[Link]) -> None:
-    """Append the edges that a node has lost, and that the index still counts."""
+    """Append a node's deleted edges that the index still counts."""
     for at in range(len(detours.deferred)):
         deferred = detours.deferred[at]
         if deferred.test == test and ways & FORWARD and deferred.src == node:

@@ -1,4 +1,4 @@
-"""Run one matcher in slices, and charge those to its query's meter."""
+"""Run one matcher in slices, and charge each slice to the meter of its query."""
 
 from collections.abc import Callable
 
@@ -19,7 +19,7 @@ class Driver:
         self._is_fixpoint = plan.kind is not Kind.SUBGRAPH
 
     def build(self, stamp: int) -> bool:
-        """Do a slice of the first build, and say whether it is complete."""
+        """Do a slice of the first build, and return whether the build is complete."""
         self.matches.make_room()
         watch(self.matches)
         return self.matcher.build(stamp, self.matches)
@@ -27,13 +27,13 @@ class Driver:
     def advance(
         self, start: int, stop: int, wanted: int, write: Callable[[Matches, bool], None]
     ) -> None:
-        """Walk the log, and write each slice's matches, with whether they are the last.
+        """Walk the log, and call `write` with each slice's matches and whether they are the last.
 
-        If the matcher fails, the matches of the steps before are written, and `StepError` raised.
+        If the matcher fails, write the matches of the earlier steps and raise `StepError`.
         """
         matcher, matches, meter = self.matcher, self.matches, self._meter
         done = listed = False
-        # A fixpoint takes the clock's part of a step on its own, and only rows show what is net.
+        # A fixpoint repairs a step's expiries apart from its events, and counts cannot cancel.
         must_list = wanted == COUNT and self._is_fixpoint and self._store.expiry_cursors
         matches.wanted = LIST if must_list else wanted
         watch(matches)

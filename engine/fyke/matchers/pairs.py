@@ -1,4 +1,4 @@
-"""Matches that are two nodes, as those of paths and components are, on their way to the rows."""
+"""Report matches that are a pair of nodes, as those of paths and components are."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,7 @@ class PairBuffer(Struct):
     lost: Vec[int]
     gained: Vec[int]
     flushed: int
-    may_cancel: bool  # Whether a lost pair and a gained one can make the same row.
+    may_cancel: bool  # Whether a lost pair and a gained pair can give the same row.
 
 
 @kernel
@@ -26,7 +26,7 @@ def _add_match(matches: Matches, pair: int, stamp: int, diff: int, two_way: bool
 
 @kernel
 def flush(buffer: PairBuffer, before: int, after: int, matches: Matches) -> bool:
-    """Report a step's pairs, and say whether there was room for them all."""
+    """Move a step's pairs into `matches`, and return whether there was room for them all."""
     lost, gained = buffer.lost, buffer.gained
     two_way = buffer.may_cancel and len(lost) > 0 and len(gained) > 0
     if matches.wanted == COUNT and not two_way:
@@ -64,7 +64,7 @@ def _list_pairs(pairs: Vec[int], stamp: int, matches: Matches) -> bool:
 
 
 class PairListing:
-    """Holds a copy of the pairs, so that later changes do not disturb it."""
+    """A listing of a copy of the pairs, which later changes cannot affect."""
 
     def __init__(self, pairs: NDArray[np.int64]) -> None:
         self._pairs = Vec[int]()

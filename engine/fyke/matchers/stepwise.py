@@ -21,43 +21,43 @@ from fyke.views.matches import Matches, must_pause
 from fyke.views.steps import Step, measure_step
 from fyke.views.view import View
 
-# Why a matcher's kernel has returned. `REPAIR` is only what `next_step` tells that kernel.
+# The reasons for which a matcher's kernel returns. `REPAIR` is internal: it never reaches Python.
 DONE, PAUSED, NEEDS_RECOMPUTING, NEEDS_INDEX, REPAIR = range(5)
 
 WORK_PER_NODE = WORK_PER_SCAN  # Work is counted in edges looked at.
-_WORK_PER_CHANGE = 16  # At the least, even where it leads to nothing.
+_WORK_PER_CHANGE = 16  # The least work of a change, even one that affects nothing.
 
-_LEAST_SPENT = 0.1  # As `Fallback.most_spent`, for the smallest step.
+_LEAST_SPENT = 0.1  # The value of `Fallback.most_spent` for the smallest step.
 LEAST_WORK = 200_000  # About a millisecond, so that a small graph is always repaired.
 
-_FEW_REPAIRS = 3  # Fewer than would pay for an index.
-_LONGEST_REST = 31  # Steps.
+_FEW_REPAIRS = 3  # Too few repairs to pay for building an index.
+_LONGEST_REST = 31  # The most steps that are recomputed in a row without trying a repair.
 
 Job = Iterator[None]
-_WORK_PER_ROW, _WORK_PER_STEP = 64, 512  # What is not counted as waste.
+_WORK_PER_ROW, _WORK_PER_STEP = 64, 512  # Work up to these amounts is not waste.
 _REBUILDS_PER_ORDERING = 4
 
 
 @struct
 class Fallback(Struct):
-    """When to start afresh, as measured for each matcher."""
+    """The thresholds at which a matcher recomputes. They were measured for each matcher."""
 
-    most_changed: float  # A step that changes a larger share of the edges is not even tried.
-    most_spent: float  # One of that size is given up past this share of the work of recomputing.
+    most_changed: float  # A step that changes a larger share of the edges is recomputed.
+    most_spent: float  # A repair of that size is abandoned past this share of recomputing's work.
 
 
 @struct
 class Progress(Struct):
-    """Where a matcher stands in the log, and what it may spend on a step."""
+    """A matcher's position in the log, and the work that it may spend on the current step."""
 
     step: Step
     recomputes: bool  # Whether every step is recomputed.
     fallback: Fallback
     least_work: int
-    load: float  # The size of the step at hand, as a share of the largest that is tried.
-    is_repairing: bool  # Whether the step at hand was begun as a repair.
-    repairs: int  # Since the last that was given up.
-    rest: int  # How many more steps are recomputed untried, and how many were the last time.
+    load: float  # The size of the current step, as a share of the largest that is repaired.
+    is_repairing: bool  # Whether the current step was begun as a repair.
+    repairs: int  # The repairs since the last one that was abandoned.
+    rest: int  # The steps still to recompute without trying a repair, and the last such count.
     last_rest: int
     work: int
     most_work: int
@@ -67,7 +67,10 @@ class Progress(Struct):
 def next_step(
     progress: Progress, view: View, store: Store, stop: int, cost: int, matches: Matches
 ) -> int:
-    """Move on to the next step that the view may see. `cost` is the work of recomputing."""
+    """Move to the next step that the view can see, and decide how to process it.
+
+    `cost` is the work that recomputing would take.
+    """
     step, changes = progress.step, 0
     while changes == 0:
         step.before = step.after
@@ -103,7 +106,7 @@ def mean_degree(store: Store) -> int:
 
 
 def until_done(work: Callable[..., bool], *arguments: object) -> Job:
-    """Call a kernel that works in slices until it says that it has finished."""
+    """Make a job of a kernel that works in slices, by calling it until it returns True."""
     while not work(*arguments):
         yield
 
@@ -128,14 +131,14 @@ class StepwiseMatcher(ABC):
 
     @abstractmethod
     def _advance(self, stop: int, matches: Matches) -> int:
-        """Report what is left of the last step, and walk on until there is a reason to return."""
+        """Report the rest of the last step, walk the log, and return one of the outcomes above."""
 
     @abstractmethod
     def _recompute(self, matches: Matches, *, reporting: bool) -> Job:
-        """Compute the result as of the view's stamp, and leave its difference to be reported."""
+        """Compute the result as of the view's stamp, and keep its difference for `_advance`."""
 
     def _index(self, matches: Matches) -> Job:
-        """Build what repairs need beside the result. It waits, as the next step may be large."""
+        """Build what repairs need beside the result. This is put off until a repair is due."""
         return iter(())
 
     def _first_build(self, matches: Matches) -> Job:
@@ -149,7 +152,7 @@ class StepwiseMatcher(ABC):
         return run_slice(self._job)
 
     def never_recompute(self) -> None:
-        """Repair whatever a step costs, to measure where that stops paying."""
+        """Repair every step whatever it costs, to measure where repairing stops paying."""
         self._progress.least_work = INT_MAX // 2
 
     def start(self, stamp: int) -> None:
@@ -171,7 +174,7 @@ class StepwiseMatcher(ABC):
         return outcome == DONE
 
     def _back_off(self) -> None:
-        """Where repairs keep being given up, an index is not worth building again so soon."""
+        """Recompute for longer and longer while repairs keep being abandoned."""
         progress = self._progress
         if progress.is_repairing and progress.work > progress.most_work:
             is_again = progress.repairs <= _FEW_REPAIRS
@@ -190,13 +193,13 @@ class StepwiseMatcher(ABC):
 
 @struct
 class Waste(Struct):
-    unordered: int  # Since the levels were last put in topological order.
-    unlabelled: int  # Since the graph's cycles were last labelled.
+    unordered: int  # The work wasted since the levels were last put in topological order.
+    unlabelled: int  # The work wasted since the graph's cycles were last labelled.
 
 
 @kernel
 def note_cost(waste: Waste, work: int, rows: int) -> None:
-    """Take in what a step has cost, and how many rows it has changed."""
+    """Add the part of a step's work that the rows which it changed do not account for."""
     wasted = max(0, work - _WORK_PER_STEP - _WORK_PER_ROW * rows)
     waste.unordered += wasted
     waste.unlabelled += wasted

@@ -1,4 +1,4 @@
-"""Fill a view from a plan's variables."""
+"""Compile a plan's variables into the tests of a view."""
 
 from collections.abc import Iterable, Sequence
 
@@ -22,9 +22,9 @@ def fill_view(
     *,
     sees_lone_nodes: bool,
 ) -> Compiler:
-    """Give the view a test for each variable, and return what compiles into its program.
+    """Give the view a test for each variable, and return the compiler of the view's program.
 
-    `returned` is all else that the query reads of their elements.
+    `returned` is everything that the query reads of the elements beside those tests.
     """
     compiler = Compiler(view.program, vocabulary)
     view.subject.add()
@@ -59,7 +59,7 @@ def fill_view(
 
 
 def place_of_test(tests: list[paths.Test], test: paths.Test, *, of_edges: bool) -> int:
-    """Find a test in the list of those that a view is to have, or add it."""
+    """Return the index of a test in a view's list of tests, adding the test if it is new."""
     most, kind = (
         (limits.MAX_PATTERN_EDGES, "edges") if of_edges else (limits.MAX_PATTERN_NODES, "nodes")
     )
@@ -100,7 +100,7 @@ def _has_own_window(view: View, kind: int) -> bool:
 
 def _names(variable: Variable, vocabulary: Vocabulary) -> Iterable[int]:
     for alternatives in variable.labels:
-        yield from sorted(set(map(vocabulary.symbol, alternatives)))  # As a node's list has types.
+        yield from sorted(set(map(vocabulary.symbol, alternatives)))  # In adjacency order.
         if not isinstance(variable, PatternEdge):
             yield 0
 

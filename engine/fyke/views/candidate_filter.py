@@ -1,9 +1,10 @@
-"""Tell from a node's signature alone which of a view's node variables it might stand for.
+"""The candidate filter: tell from a node's signature which node variables it might stand for.
 
-Invariant: a node that stands for a variable in some match passes its screen. One that passes has
-the labels that the variable asks for.
-Cost: two loads for a node, of which the first seldom misses the cache. The screen is
-set afresh when the store has a new set of labels.
+A signature is the store's summary of a node: its label set, and rough counts of its edges.
+Invariant: a node that stands for a variable in some match passes that variable's filter. A node
+that passes has the labels that the variable asks for.
+Cost: two loads for a node, of which the first seldom misses the cache. The filter is recomputed
+when the store has a new label set.
 """
 
 from fyke.native import Byte, Int32, Struct, UInt32, Vec, inlined, kernel, noinline, struct
@@ -15,7 +16,7 @@ from fyke.views.view import View, label_set_fits, labels_fit
 
 @struct
 class Requirement(Struct):
-    """A variable needs an edge of this type to a node that fits another."""
+    """The need of a node variable for an edge of this type to a node that fits `far`."""
 
     variable: Byte
     far: Byte
@@ -25,7 +26,7 @@ class Requirement(Struct):
 @struct
 class CandidateFilter(Struct):
     requirements: Vec[Requirement]
-    may_share_edges: bool  # Whether one edge can meet several demands.
+    may_share_edges: bool  # Whether one edge can meet several requirements.
     generation_plus_one: int
     by_labels: Vec[UInt32]
     needs: Vec[int]  # By variable, the bits that a signature must have.
@@ -33,7 +34,7 @@ class CandidateFilter(Struct):
 
 @kernel
 def _only_label_set(candidates: CandidateFilter, variable: int) -> int:
-    """The one label set in the graph that fits a variable, or `UNKNOWN_LABELS`."""
+    """Return the only label set in the graph that fits a variable, or `UNKNOWN_LABELS`."""
     found = count = 0
     for labels in range(UNKNOWN_LABELS):
         if candidates.by_labels[labels] >> variable & 1:
@@ -69,16 +70,15 @@ def _ask_labels(view: View, store: Store, node: int) -> int:
 
 @inlined
 def labelled_for(candidates: CandidateFilter, view: View, store: Store, node: int) -> int:
-    """The variables whose labels a node has."""
+    """Return the variables whose labels a node has."""
     labels = store.node_label_sets[node]
-    return (
-        candidates.by_labels[labels] if labels != UNKNOWN_LABELS else _ask_labels(view, store, node)
-    )
+    is_known = labels != UNKNOWN_LABELS
+    return candidates.by_labels[labels] if is_known else _ask_labels(view, store, node)
 
 
 @inlined
 def linked_for(candidates: CandidateFilter, store: Store, node: int) -> int:
-    """The variables for which a node seems to have the edges."""
+    """Return the variables for which a node's signature shows enough edges."""
     word, needs = store.signatures[node], candidates.needs
     enough, at = subset_lanes(needs, 0, word), WORD_LANES
     while at < len(needs):
@@ -88,5 +88,5 @@ def linked_for(candidates: CandidateFilter, store: Store, node: int) -> int:
 
 @inlined
 def candidate_for(candidates: CandidateFilter, view: View, store: Store, node: int) -> int:
-    """The variables that a node might stand for, conditions aside."""
+    """Return the variables that a node might stand for, ignoring their conditions."""
     return labelled_for(candidates, view, store, node) & linked_for(candidates, store, node)

@@ -1,14 +1,14 @@
 """A view's filtered lists: for a few nodes, copies of only those edges that a scan wants.
 
-The store's list of a node also has edges that have expired, that fail a condition, or that lead the
-other way. A node whose scans read mostly such edges gets a filtered list for each kind of scan.
-`fyke.views.filtering` builds them, and keeps them up with the log.
+A node's list in the store also has edges that have expired, fail a condition, or lead the other
+way. A node whose scans read mostly such edges gets a filtered list for each kind of scan. This
+module holds the lists, and `fyke.views.filtering` builds and updates them.
 
-Layout: adjacency lists by number. Their entries are in the store's order, unless the scan is for
-the edges to one neighbour: group and neighbour then change places. A node's lists form a chain.
-Invariant: a list has exactly the wanted edges as of the stamps `low` and `high` together, slow
-conditions aside. Those that are gone as of `high` are in `leaving` too, since the store may free
-them before the next step.
+Layout: numbered adjacency lists, chained by node. Entries are in the store's order, except that a
+list for finding the edges to one neighbour swaps each entry's group and neighbour.
+Invariant: a list has exactly the edges that pass its filter (slow conditions aside) as of either of
+the stamps `low` and `high`. Edges that are gone as of `high` are also copied to `leaving`, since
+the store may free them before the next step.
 """
 
 from fyke.native import Byte, Int32, Struct, Vec, intmap, kernel, struct
@@ -25,14 +25,14 @@ WASTE_PER_EDGE = 3
 
 @struct
 class Filter(Struct):
-    """What one list holds of its node's edges."""
+    """The description of which of its node's edges one filtered list holds."""
 
     variable: Byte
     ways: Byte
     far: Byte
     by_neighbour: bool
     next: Int32
-    lease: int  # In a chain's first: how many more changes to the node's edges it will follow.
+    lease: int  # In a chain's first list: the edge changes left before the chain is dropped.
 
 
 @struct
@@ -45,31 +45,31 @@ class Leaving(Struct):
 
 @struct
 class FilteredLists(Struct):
-    # The nodes that have lists. At zero the rest is void, so whatever alters a list for a reader
-    # sets this to zero meanwhile: a budget may stop the reader, and must leave the view whole.
+    # The number of nodes that have lists. At zero the other fields are ignored. Code that alters a
+    # list for a reader sets it to zero meanwhile, since a budget may stop the reader half-way.
     count: int
     low: int
     high: int
     is_off: bool
     free_waste: int
-    waste: int  # The waste that has not yet paid for a list.
+    waste: int  # The wasted reads that have not yet paid for a list.
     far_variables: int  # The node variables that some list has tested its far ends for.
 
-    first: IntMap  # From a node to its chain.
+    first: IntMap  # From a node to the first list of its chain.
     filters: Vec[Filter]
     unused: Vec[Int32]
     lists: Adjacency
     leaving: Vec[Leaving]
 
     def turn_off(self) -> None:
-        """Keep no lists, since the view is to move without being told of the changes between."""
+        """Drop all lists and build none, because the view will skip part of the log."""
         self.is_off, self.count, self.far_variables = True, 0, 0
         self.lists.entries.free()
 
 
 @kernel
 def variable_of(far: int) -> int:
-    """The node variable that a list's `far` names, as a mask. `ANY_FAR_END` names none."""
+    """Return the mask of the node variable that a list's `far` names, or zero for any end."""
     return 1 << far >> 1
 
 
@@ -77,7 +77,7 @@ def variable_of(far: int) -> int:
 def find(
     filtered: FilteredLists, node: int, variable: int, ways: int, far: int, by_neighbour: bool
 ) -> int:
-    """The number of such a list, or zero."""
+    """Return the number of the node's list that has this filter, or zero."""
     number = intmap.get(filtered.first, node)
     while number != 0:
         spec = filtered.filters[number]
@@ -101,7 +101,7 @@ def clear(filtered: FilteredLists) -> None:
 
 @kernel
 def add_list(filtered: FilteredLists, node: int) -> int:
-    """Put an empty list first in a node's chain. The caller fills in its filter."""
+    """Put an empty list first in a node's chain. The caller fills in the list's filter."""
     if len(filtered.unused) == 0:
         filtered.unused.push(len(filtered.filters))
         filtered.filters.add()
@@ -132,7 +132,7 @@ def drop_lists(filtered: FilteredLists, node: int) -> None:
 def put(
     filtered: FilteredLists, number: int, group: int, neighbour: int, edge: int, wanted: bool
 ) -> None:
-    """See that a list has an entry, or that it does not."""
+    """Insert or remove an entry, so that the list has it exactly if it is `wanted`."""
     if filtered.filters[number].by_neighbour:
         group, neighbour = neighbour, group
     if adjacency.contains(filtered.lists, number, group, neighbour, edge) != wanted:

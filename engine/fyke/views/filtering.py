@@ -1,8 +1,8 @@
-"""Build a view's filtered lists where its scans waste time, and keep them up with the log.
+"""Build a view's filtered lists where its scans waste time, and update them from the log.
 
-A list is built once scans have wasted several times what that costs, beyond its upkeep. It is
-dropped after as many changes to its node's edges as the node then had, so one that has stopped
-paying does not stay.
+A list is built once scans have wasted several times its cost, beyond its upkeep. It is dropped
+after as many changes to its node's edges as the node had, so a list that stops paying does not
+stay.
 Cost: averaged over a stream, a scan costs the edges that it finds, and a change costs a write to
 each list at its ends. A view that has no list pays nothing.
 """
@@ -25,17 +25,14 @@ from fyke.views.view import (
     type_fits,
 )
 
-_WASTE_PER_ENTRY = 4  # So a search that reads each list once builds few.
+_WASTE_PER_ENTRY = 4  # High enough that a search which reads each list once builds few.
 
 
 @kernel
 def _is_wanted(
     view: View, store: Store, spec: Filter, node: int, group: int, far: int, edge: int
 ) -> bool:
-    """Whether an entry of a node's list passes a filter, if the view sees its edge.
-
-    A slow condition is left for each scan to test.
-    """
+    """Whether an entry of a node's list passes a filter, apart from any slow condition."""
     if group & 1 == OUT:
         leads_on = spec.ways & FORWARD != 0
     else:  # A loop is in both groups, and counts once.
@@ -97,7 +94,7 @@ def _build(
 
 @kernel
 def is_covered(view: View) -> bool:
-    """Whether the lists can answer as of the view's stamp."""
+    """Whether the filtered lists are valid as of the view's stamp."""
     return view.stamp == view.filtered.low or view.stamp == view.filtered.high
 
 
@@ -113,7 +110,7 @@ def note_scan(
     read: int,
     found: int,
 ) -> None:
-    """Take in that a scan has read so many entries to find so many edges."""
+    """Record that a scan read `read` entries to find `found` edges. Build a list if that pays."""
     filtered = view.filtered
     waste = read - (1 + WASTE_PER_EDGE) * found - filtered.free_waste
     if waste > 0 and not filtered.is_off and is_covered(view):
@@ -126,7 +123,7 @@ def note_scan(
 
 @kernel
 def _apply_edge(view: View, store: Store, edge: int, diff: int) -> None:
-    """A version has entered the view (1), has left it (-1), or has changed outside it (0)."""
+    """Apply an edge version that entered the view (1), left it (-1) or changed outside it (0)."""
     filtered, version = view.filtered, store.edges[edge]
     for direction in (OUT, IN):
         node, far = (version.src, version.dst) if direction == OUT else (version.dst, version.src)
@@ -147,14 +144,14 @@ def _apply_edge(view: View, store: Store, edge: int, diff: int) -> None:
 
 @kernel
 def _far_fits(view: View, store: Store, node: int) -> int:
-    """The variables that a node fits, of those that lists test their far ends for."""
+    """Return the variables that a node fits, among those that lists test their far ends for."""
     fits = labels_fit(view, store, node, view.stamp) & view.filtered.far_variables
     return fits ^ failing_nodes(view, store, fits & view.conditional_nodes, node)
 
 
 @kernel
 def _apply_node(view: View, store: Store, node: int) -> None:
-    """Mend the lists that test this node as a far end. Their views move a change at a time."""
+    """Update the lists that test a changed node as a far end. The view moves change by change."""
     filtered, lists, changed = view.filtered, store.adjacency, _far_fits(view, store, node)
     view.stamp -= 1
     changed ^= _far_fits(view, store, node)
@@ -193,10 +190,10 @@ def _apply_log(view: View, store: Store, low: int, high: int) -> None:
 
 @inlined
 def cover(view: View, store: Store, low: int, high: int) -> None:
-    """Move the lists on, to answer as of these two stamps. They must be told of every step."""
+    """Update the lists to be valid as of two stamps. This must be called for every step."""
     filtered = view.filtered
     if filtered.count != 0:
         _apply_log(view, store, low, high)
-    # With any list, every change costs about the waste that a scan has free. Less never repays it.
+    # While any list exists, a change costs about `free_waste`, so less waste never repays a list.
     upkeep = max(0, filtered.free_waste) * max(0, high - filtered.high)
     filtered.low, filtered.high, filtered.waste = (low, high, max(0, filtered.waste - upkeep))

@@ -1,9 +1,10 @@
-"""Note how the edges that a query's window applies to arrive: late, out of order, or with no time.
+"""Count the edges in a query's window that arrive late, out of order, or with no time.
 
 An edge is late if it is already outside the window. It is out of order if it is inside, but so far
-behind that a fair part of the edges that it should have met have left. Ticks run ahead of the
-events, so it may trail the clock by more than it may trail an earlier edge.
-A window has a part for each type that it names, under that type's symbol, and part zero for others.
+behind that many of the edges that it should have met have expired. Ticks run ahead of the events,
+so an edge may trail the clock by more than it may trail an earlier edge.
+A window has a part for each type that it names, numbered by the type's symbol, and part zero for
+all other types.
 Cost: a few tests for each change. At the start, a scan up to each part's first edge with a time.
 """
 
@@ -19,7 +20,7 @@ from fyke.store.model import LogRecord, Store, cutoff, edge_time, is_past, span_
 from fyke.views.building import fill_view
 from fyke.views.view import View, type_fits
 
-# What an edge may trail by: this share of its window, up to an hour, and always the least.
+# An edge may trail by a twentieth of its window, up to an hour, and always by these minimums.
 _WINDOW_SHARE = 20
 _MOST_MS = 3_600_000
 _LEAST_BEHIND_EDGES_MS = 5_000
@@ -28,7 +29,7 @@ _LEAST_BEHIND_CLOCK_MS = 60_000
 
 @struct
 class LateEdges(Struct):
-    """How many edges there were of one kind, and the facts of the last."""
+    """A count of late or out-of-order edges, with the details of the last one."""
 
     count: int
     seq: int
@@ -41,13 +42,13 @@ class LateEdges(Struct):
 class Arrivals(Struct):
     late: LateEdges
     out_of_order: LateEdges
-    latest_time: int  # Of any edge so far, but never past the clock.
+    latest_time: int  # The latest time of any edge so far, but never past the clock.
     has_had_time: Vec[Byte]  # By part of the window.
 
 
 @kernel
 def _part_of(view: View, kind: int) -> int:
-    """The part of the window that applies to a type, or -1 if the query has none for it."""
+    """Return the part of the window that applies to an edge type, or -1 if none does."""
     if type_fits(view, kind) == 0 or span_of(view.window, kind) == 0:
         return -1
     return kind if kind < len(view.window.by_type) and view.window.by_type[kind] != 0 else 0
@@ -88,7 +89,7 @@ def _note_arrivals(arrivals: Arrivals, view: View, store: Store, start: int, sto
 
 @entry
 def _sum_by_part(view: View, by_type: Vec[int], by_part: Vec[int]) -> int:
-    """Fill `by_part`, and return its total."""
+    """Add up counts by edge type into counts by part of the window, and return the total."""
     total = 0
     for part in range(len(by_part)):
         by_part[part] = 0
@@ -114,7 +115,7 @@ def _find_times(arrivals: Arrivals, view: View, store: Store, parts_with_edges: 
 
 
 class Lateness:
-    """Of the edges of these types, or of all. A part of the window goes by its type, or by `*`."""
+    """Tracks the arrival of edges of some types, or of all. Parts are named by type, or `*`."""
 
     def __init__(self, types: frozenset[str] | None, store: Store, vocabulary: Vocabulary) -> None:
         self._view, self._store = View(), store
@@ -129,7 +130,7 @@ class Lateness:
         self._too_old_before = self._count_too_old()
 
     def look_back(self) -> None:
-        """Take the edges that are there already into account."""
+        """Note which parts of the window already have a stored edge with a time."""
         stored = self._by_part(self._store.edges_by_type)
         _find_times(self.arrivals, self._view, self._store, sum(map(bool, stored.values())))
 
@@ -138,11 +139,11 @@ class Lateness:
 
     @property
     def count(self) -> int:
-        """Of the late edges, with those that were past the retention too, and so never stored."""
+        """The number of late edges, including those too old for the retention to store."""
         return self.arrivals.late.count + self._count_too_old() - self._too_old_before
 
     def untimed(self) -> dict[str, int]:
-        """For each part that has had no edge with a time, how many edges it has now."""
+        """Return the number of stored edges of each part that has never had an edge with a time."""
         has_had_time = self.arrivals.has_had_time
         if not (names := [name for name, part in self._parts.items() if not has_had_time[part]]):
             return {}
@@ -160,7 +161,7 @@ class Lateness:
 
 
 def pool_latest_time(trackers: Iterable[Lateness | None]) -> None:
-    """Tell each of the latest edge that any has seen, where one goes on in another's place."""
+    """Give all trackers the latest time that any has seen, when one takes over from another."""
     arrivals = [tracker.arrivals for tracker in trackers if tracker is not None]
     latest = max((tracker.latest_time for tracker in arrivals), default=NO_TIME)
     for tracker in arrivals:

@@ -29,7 +29,7 @@ from fyke.views.view import (
 
 ANYONE = 0
 STAYS = 0  # The ways of an automaton's move that takes no edge.
-FEW = 16  # How many edges to ask for first, and by what factor to ask for more.
+FEW = 16  # How many edges to ask for first, and the factor by which to ask for more.
 
 # Work is counted in edges looked at. Finding a node's edges costs about this many.
 WORK_PER_SCAN = 8
@@ -46,7 +46,7 @@ class Link(Struct):
 
 @kernel
 def groups_of(kind: int, ways: int) -> tuple[int, int]:
-    """The first and the last group of a node's list that have the edges of a type, these ways."""
+    """Return the first and last group of a node's list for a type's edges in these directions."""
     return 2 * kind + (ways == BACKWARD), 2 * kind + (ways != FORWARD)
 
 
@@ -86,7 +86,7 @@ def _follow_type(
     repeated = (2 * kind + IN) << 32 | node if ways == EITHER_WAY else 0
     while group <= last_group:
         at = adjacency.seek(lists, node, group, to)
-        # The two ways of a type lie side by side, so all of them make one stretch.
+        # The two directions of a type are adjacent, so one scan reads both.
         group = last_group if to == ANYONE else group
         last = group << 32 | (END if to == ANYONE else to)
         while adjacency.key_of(entries[at]) <= last and len(found) < most:
@@ -131,7 +131,7 @@ def _follow_in_store(
 def filtered_list(
     view: View, node: int, variable: int, ways: int, far: int, by_neighbour: bool
 ) -> int:
-    """The number of the filtered list that answers such a scan, or zero."""
+    """Return the number of the filtered list that can answer this scan, or zero."""
     filtered = view.filtered
     if filtered.count == 0 or not is_covered(view):
         return 0
@@ -170,7 +170,7 @@ def follow_first(
     found: Vec[Link],
     most: int,
 ) -> int:
-    """As `follow`, for a caller that may need only a few of a hub's edges. Their order is fixed."""
+    """Like `follow`, but stop after `most` edges. Edges always come in the same order."""
     found.clear()
     before, number = view.scanned, 0
     if view.filtered.count != 0:
@@ -183,7 +183,7 @@ def follow_first(
         note_scan(view, store, node, variable, ways, ANY_FAR_END, to != ANYONE, read, len(found))
     work = WORK_PER_SCAN + view.scanned - before
     view.work += work
-    # Most of what cannot pause, such as the repair of one step, spends its time here.
+    # Work that cannot pause, such as the repair of one step, spends most of its time here.
     if view.work > view.next_checkpoint:
         view.next_checkpoint = view.work + _WORK_PER_CHECKPOINT
         checkpoint()
@@ -194,9 +194,9 @@ def follow_first(
 def follow(
     view: View, store: Store, variable: int, ways: int, node: int, to: int, found: Vec[Link]
 ) -> int:
-    """Fill `found` with a node's edges that fit a variable, and lead `to` a node or to `ANYONE`.
+    """Fill `found` with a node's edges that fit a variable, and return the work that this took.
 
-    Return the work that this took.
+    `to` is the node that the edges must lead to, or `ANYONE`.
     """
     return follow_first(view, store, variable, ways, node, to, found, INT_MAX)
 
@@ -205,9 +205,9 @@ def follow(
 def follow_toward(
     view: View, store: Store, variable: int, ways: int, node: int, far: int, found: Vec[Link]
 ) -> None:
-    """As `follow`, but it may leave out the edges whose far ends fail what a list's `far` names.
+    """Like `follow`, but edges whose far ends fail the variable `far - 1` may be left out.
 
-    Only for a view that is moved one change at a time.
+    The view must be one that moves one change at a time.
     """
     number = 0
     if view.filtered.far_variables & variable_of(far) != 0:
@@ -232,7 +232,7 @@ class Neighbours(Struct):
     edges: Vec[Int32]
     used: int
 
-    # Room to work in.
+    # Scratch space.
     links: Vec[Link]
     keys: Vec[int]
     spare: Vec[int]
@@ -240,7 +240,7 @@ class Neighbours(Struct):
 
 @kernel
 def reserve(found: Neighbours, count: int) -> None:
-    """See that this many more fit after those in use."""
+    """Make room for `count` more entries after those in use."""
     if found.used + count + SLACK > len(found.nodes):
         found.nodes.resize(found.used + count + SLACK)
         found.edges.resize(len(found.nodes))
@@ -248,7 +248,7 @@ def reserve(found: Neighbours, count: int) -> None:
 
 @kernel
 def _groups(view: View, variable: int, ways: int) -> tuple[int, int]:
-    """The first and the last group of a node's list that may have edges for a variable."""
+    """Return the first and last group of a node's list that may have edges for a variable."""
     names = view.edge_tests[variable].names
     if names.stop - names.first != 1:
         return 0, END - 1
@@ -257,7 +257,7 @@ def _groups(view: View, variable: int, ways: int) -> tuple[int, int]:
 
 @kernel
 def rough_count(view: View, store: Store, variable: int, ways: int, node: int, far: int) -> int:
-    """Zero if a node has few such edges, and otherwise about how many."""
+    """Estimate how many such edges a hub has. Return zero for a node that has few."""
     if not adjacency.is_hub(store.adjacency, node):
         return 0
     number = filtered_list(view, node, variable, ways, far, False)
@@ -306,7 +306,7 @@ def gather(
     but: int,
     found: Neighbours,
 ) -> None:
-    """Append the edges that `follow_toward` finds, all `but` one, with their far ends."""
+    """Append the edges that `follow_toward` finds, except the edge `but`, with their far ends."""
     lists, entries = store.adjacency, store.adjacency.entries
     if view.plain_edges >> variable & 1 == 0 or adjacency.is_hub(lists, node):
         _gather_any(view, store, variable, ways, node, far, but, found)

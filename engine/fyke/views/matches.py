@@ -1,20 +1,20 @@
-"""The buffer between a matcher, which finds matches in a view, and the rows made of them."""
+"""The buffer that carries a matcher's matches to the code that makes rows of them."""
 
 from fyke import limits
 from fyke.native import Int32, Struct, Vec, kernel, struct
 from fyke.native.machine import INT_MAX, capped_sum
 
-# What the caller wants: every match; only how many, where no netting is needed; or nothing.
+# What the caller wants: every match; only a count, where none can cancel; or nothing.
 LIST, COUNT, IGNORE = range(3)
 
 
 @struct
 class Found(Struct):
     stamp: Int32  # The match holds as of this stamp.
-    diff: Int32  # 1 if that stamp's change made it, -1 if the next ends it, 0 in a listing.
+    diff: Int32  # 1 if that stamp's change made it, -1 if the next one ends it, 0 in a listing.
     two_way: bool  # Whether its step may have the same row with the other sign.
-    start: int  # In `elements`.
-    weight: int  # How many matches it stands for. Only a matcher that `weighs` gives more than one.
+    start: int  # Where the match's numbers start in `elements`.
+    weight: int  # How many matches it stands for. More than one needs `Context.weighs`.
 
 
 @struct

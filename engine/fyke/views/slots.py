@@ -1,4 +1,4 @@
-"""Number the nodes that a query keeps state for, so that its arrays grow with its view.
+"""Slots: dense numbers for the nodes that a query keeps state for, so that its arrays stay small.
 
 Layout: a hash table while few of the graph's nodes have a slot, and an array by node once many do.
 Slots count from 1, and are reused.
@@ -16,7 +16,7 @@ _ARRAY_ABOVE_ONE_IN, _TABLE_BELOW_ONE_IN = 12, 48
 class Slots(Struct):
     array: Vec[Int32]  # Empty while the table is in use.
     table: IntMap
-    nodes: Vec[Int32]  # By slot. Zero where the slot is unused.
+    nodes: Vec[Int32]  # The node of each slot, or zero where the slot is unused.
     unused: Vec[Int32]
 
     free_lists = ("unused",)
@@ -24,7 +24,7 @@ class Slots(Struct):
 
 @kernel
 def slot_of(slots: Slots, node: int) -> int:
-    """The node's slot, or zero."""
+    """Return the node's slot, or zero if it has none."""
     return slots.array[node] if node < len(slots.array) else intmap.get(slots.table, node)
 
 

@@ -1,6 +1,6 @@
-"""What one step changes in a view, for the matchers that take a step as a whole.
+"""List what one step changes in a view, for the matchers that repair a whole step at once.
 
-The store has already netted what the step did to each element.
+The store has already consolidated the step, so it has at most one change for each element.
 Cost: linear in the step.
 """
 
@@ -16,20 +16,20 @@ _AHEAD = 16  # Changes.
 class ChangedEdge(Struct):
     src: Int32
     dst: Int32
-    fits: int  # The tests that it has come to pass, or ceased to.
+    fits: int  # The tests that the edge now passes (`diff` is 1), or no longer passes (-1).
     diff: int
 
 
 @struct
 class ChangedNode(Struct):
     node: Int32
-    old: UInt32  # The tests that it passes before and after.
+    old: UInt32  # The tests that the node passes before the step, and after it.
     new: UInt32
 
 
 @struct
 class Step(Struct):
-    before: int  # The stamps that it lies between.
+    before: int  # The stamps at the start and at the end of the step.
     after: int
     edges: Vec[ChangedEdge]
     nodes: Vec[ChangedNode]
@@ -37,10 +37,10 @@ class Step(Struct):
 
 @kernel
 def measure_step(view: View, store: Store, before: int, stop: int) -> tuple[int, int]:
-    """The stamp at which the next step ends, and how many of its changes the view may see.
+    """Return the stamp at which the next step ends, and how many of its changes the view may see.
 
-    What the clock causes is a step of its own here, so that its rows can be told apart.
-    The view can then follow edges as of either end of the step.
+    The expiries that a step's clock causes count as a separate step, so that their rows can be told
+    apart. Afterwards the view can follow edges as of either end of the step.
     """
     after, count = before, 0
     while after < stop and phase_of(store.log[after]) == phase_of(store.log[before]):
@@ -64,7 +64,7 @@ def _add_edge(step: Step, store: Store, edge: int, fits: int, diff: int) -> None
 
 @kernel
 def read_step(view: View, store: Store, step: Step) -> None:
-    """List a step's changes, and leave the view at its end."""
+    """List a step's changes, and leave the view at the end of the step."""
     step.edges.clear()
     step.nodes.clear()
     for index in range(step.before, step.after):
@@ -89,7 +89,7 @@ def read_step(view: View, store: Store, step: Step) -> None:
 
 @kernel
 def altered_in_step(view: View, store: Store, step: Step, node: int) -> int:
-    """The variables of which the query returns something that the step alters in this node."""
+    """Return the variables for which the step alters a returned value of this node."""
     stamp = store.nodes[node].changed
     while stamp > step.after:
         stamp = store.log[stamp - 1].earlier

@@ -27,8 +27,8 @@ from fyke.store.model import (
 )
 from fyke.views.filtered import FilteredLists
 
-_CACHED_LABEL_SETS = 64  # Label sets. Few graphs have more.
-# An approved edge passes every condition on its type. A dismissed one fits nothing any more.
+_CACHED_LABEL_SETS = 64  # Few graphs have more label sets than this.
+# The cached results: an edge passes every condition on its type, or fits no variable any more.
 UNTESTED, PASSES_ALL, FITS_NONE = range(3)
 
 
@@ -42,12 +42,12 @@ class Symbols(Struct):
 
 @struct
 class Test(Struct):
-    """What a view asks of one variable's elements, and what the query returns of them."""
+    """The test that one variable's elements must pass, and what the query returns of them."""
 
     # An edge's types, or none for any. For a node, sets of labels that each end in a zero.
     names: Symbols
     condition: Code
-    alike: int  # The variables that have this very condition.
+    alike: int  # The variables that have exactly this condition.
     returned_keys: Symbols
     returns_all_keys: bool
     returns_labels: bool
@@ -63,42 +63,42 @@ class CachedLabels(Struct):
 
 @struct
 class PredicateCache(Struct):
-    words: Vec[int]
+    words: Vec[int]  # Two bits for each edge, so that a scan need not read the edge again.
 
 
 @struct
 class View(Struct):
     stamp: int
-    change_mask: int  # Those of the changes that can concern it.
+    change_mask: int  # The kinds of log record that can concern the view.
     node_tests: Vec[Test]
     edge_tests: Vec[Test]
     symbols: Vec[Int32]
-    # The edge variables that take a type, by its symbol, and those that take any.
+    # The edge variables that accept each type, by its symbol, and those that accept any type.
     by_type: Vec[int]
     any_type: int
-    # What `labels_fit` last said of some label sets. Cleared by `look_at`: numbers are reused.
+    # A cache for `labels_fit`. `look_at` clears it, since the numbers of label sets are reused.
     by_labels: Vec[CachedLabels]
     window: TypeSpans
     has_window: bool
     conditional_nodes: int  # The variables that have a condition.
     conditional_edges: int
-    # Those whose conditions may take long. Only the step that needs such a condition evaluates it,
-    # since a budget charges that step.
+    # The variables whose conditions may be slow. Only a step that needs such a condition evaluates
+    # it, since the budget charges that step.
     slow_nodes: int
     slow_edges: int
-    plain_edges: int  # Those with one type, no condition and no window.
+    plain_edges: int  # The edge variables with one type, no condition and no window.
     program: Program
     subject: Vec[Int32]  # The one element that a condition is about.
-    # Whether to note its verdicts on edges. Its owner must then `forget_added` for all changes.
+    # Whether to use the predicate cache. The view's owner must then `forget_added` for all changes.
     caches_predicates: bool
     predicates: PredicateCache
     filtered: FilteredLists
-    scanned: int  # How many entries of lists it has read, for whoever counts work.
-    work: int  # That of all its scans so far, and the amount at which to pass a checkpoint next.
+    scanned: int  # How many list entries the view has read, for callers that count work.
+    work: int  # The work of all scans so far, and the amount at which the next checkpoint is due.
     next_checkpoint: int
 
     def look_at(self, stamp: int) -> None:
-        """Take up the stamp at which the view stands, after the store has renumbered it."""
+        """Move the view to its current stamp, which the store may have renumbered."""
         self.stamp = self.filtered.low = self.filtered.high = stamp
         self.by_labels.clear()
 
@@ -125,7 +125,7 @@ def label_set_fits(view: View, store: Store, label_set: int) -> int:
 
 @kernel
 def labels_fit(view: View, store: Store, node: int, stamp: int) -> int:
-    """The node variables that a node can stand for, conditions aside."""
+    """Return the node variables that a node can stand for, ignoring their conditions."""
     state = node_at(store, node, stamp)
     if state.presence == ABSENT:
         return 0
@@ -139,7 +139,7 @@ def labels_fit(view: View, store: Store, node: int, stamp: int) -> int:
 
 @kernel
 def type_fits(view: View, kind: int) -> int:
-    """The edge variables that an edge of this type can stand for, conditions aside."""
+    """Return the edge variables that accept this type, ignoring their conditions."""
     return view.any_type | (view.by_type[kind] if kind < len(view.by_type) else 0)
 
 
@@ -155,13 +155,13 @@ def _failing(view: View, store: Store, tests: Vec[Test], variables: int, element
 
 @kernel
 def failing_nodes(view: View, store: Store, variables: int, node: int) -> int:
-    """Those of these variables whose conditions a node fails."""
+    """Return the variables, among those given, whose conditions a node fails."""
     return _failing(view, store, view.node_tests, variables, node) if variables != 0 else 0
 
 
 @kernel
 def node_fits(view: View, store: Store, node: int) -> int:
-    """The node variables that a node can stand for."""
+    """Return the node variables that a node can stand for."""
     fits = labels_fit(view, store, node, view.stamp)
     return fits ^ failing_nodes(view, store, fits & view.conditional_nodes, node)
 
@@ -175,7 +175,7 @@ def node_passes(view: View, store: Store, variable: int, node: int) -> bool:
 
 @kernel
 def edge_fits(view: View, store: Store, edge: int) -> int:
-    """The edge variables that a version of an edge can stand for, whatever its ends and time."""
+    """Return the edge variables that an edge version can stand for, ignoring its ends and time."""
     fits = type_fits(view, store.edges[edge].type) if edge != 0 else 0
     tested = fits & view.conditional_edges
     return fits ^ _failing(view, store, view.edge_tests, tested, edge) if tested != 0 else fits
@@ -192,7 +192,7 @@ def is_outside(view: View, store: Store, edge: int, clock: int) -> bool:
 
 @kernel
 def has_expired(view: View, store: Store, edge: int, kind: int) -> bool:
-    """Whether an edge has left the window as of the stamp, which may lie among a step's lapses."""
+    """Whether an edge has left the window as of the stamp, which may lie amid a step's expiries."""
     span, time, clock = span_of(view.window, kind), edge_time(store, edge), store.compacted_clock
     if view.stamp > 0:
         last = store.log[view.stamp - 1]
@@ -203,7 +203,7 @@ def has_expired(view: View, store: Store, edge: int, kind: int) -> bool:
 
 @kernel
 def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
-    """Whether an edge that some list holds is in the graph and in the window, as of the stamp."""
+    """Whether a listed edge is in the graph and in the window, as of the view's stamp."""
     if view.has_window and has_expired(view, store, edge, kind):
         return False
     return exists_at(store, edge, view.stamp)
@@ -211,7 +211,7 @@ def is_seen(view: View, store: Store, edge: int, kind: int) -> bool:
 
 @kernel
 def edges_of(view: View, store: Store, record: LogRecord) -> tuple[int, int]:
-    """The versions that a change takes out of the window and brings into it, or zeros."""
+    """Return the edge versions that a change takes out of the window and brings in, or zeros."""
     if not view.has_window:
         return record.removed, record.added
     if record.expired != 0:
@@ -231,7 +231,7 @@ def _returned_props_differ(view: View, store: Store, test: Test, old: int, new: 
 
 @kernel
 def node_altered(view: View, store: Store, record: LogRecord) -> int:
-    """The node variables of which the query returns something that this change alters."""
+    """Return the node variables for which this change alters a value that the query returns."""
     old, new, altered = record.before, record.after, 0
     for variable in range(len(view.node_tests)):
         test = view.node_tests[variable]
@@ -250,7 +250,7 @@ def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
     for variable in range(len(view.edge_tests)):
         test = view.edge_tests[variable]
         altered |= test.returns_time and retimed
-        altered |= test.returns_itself and edge_id(store, old) == 0  # A row has its version.
+        altered |= test.returns_itself and edge_id(store, old) == 0  # Rows hold its version.
         old_props, new_props = edge_props(store, old), edge_props(store, new)
         altered |= _returned_props_differ(view, store, test, old_props, new_props)
     return altered
@@ -258,7 +258,7 @@ def edge_altered(view: View, store: Store, old: int, new: int) -> bool:
 
 @kernel
 def fits_cached(view: View, store: Store, edge: int, kind: int) -> int:
-    """As `edge_fits`, but note the verdict if it is the same for all variables."""
+    """Like `edge_fits`, but cache the result if it is the same for all variables."""
     result, possible = cached_result(view.predicates, edge), type_fits(view, kind)
     if result != UNTESTED:
         return possible if result == PASSES_ALL else 0
@@ -284,7 +284,7 @@ def cache_result(predicates: PredicateCache, edge: int, result: int) -> None:
 
 @kernel
 def forget_added(predicates: PredicateCache, store: Store, start: int, stop: int) -> None:
-    """The edges that these changes add may have the numbers of ones that were judged."""
+    """Clear the cached results of the edges that these changes add, whose numbers may be reused."""
     for stamp in range(start, stop if len(predicates.words) > 0 else start):
         if cached_result(predicates, store.log[stamp].added) != UNTESTED:
             cache_result(predicates, store.log[stamp].added, UNTESTED)

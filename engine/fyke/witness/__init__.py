@@ -1,6 +1,6 @@
 """Witnesses: the nodes and edges that make one row true.
 
-A graph of nothing but a witness gives its row too. It is small, though not always the smallest.
+A graph that holds only the witness gives the same row. A witness is small, but not always minimal.
 """
 
 from fyke.witness.evidence import Witness

@@ -1,4 +1,4 @@
-"""Gather nodes and edges by their numbers, and describe them."""
+"""Gather the nodes and edges of a witness by their numbers, and describe them as rows."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
@@ -23,13 +23,13 @@ _EDGE = {"edge": Aspect.ITSELF, "ts": Aspect.TIME, "props": Aspect.PROPERTIES}
 
 
 def spelled(value: object) -> object:
-    """An integer as the id that it equals, and any other value as it is."""
+    """Return an integer as the id that it equals, and any other value unchanged."""
     return str(value) if type(value) is int and value.bit_length() <= 1024 else value
 
 
 @dataclass(frozen=True)
 class Witness:
-    """A node has `id`, `labels` and `props`. An edge is as in a row, with `ts` and `props`."""
+    """Nodes have `id`, `labels` and `props`. Edges are as in a row, plus `ts` and `props`."""
 
     seq: int
     nodes: list[Row]
@@ -79,7 +79,7 @@ class PinnedEvidence:
         self.add([], walker.edges.array().tolist())
 
     def _walker(self, path: Path, sources: Nodes, targets: Nodes) -> Walker:
-        """Each array of targets has a walker of its own, which reads it only once."""
+        """Return a walker for a path. One is kept for each array of targets, to read it only once."""
         array = targets if isinstance(targets, np.ndarray) else None
         key = path, id(array)
         if is_new := key not in self._walkers:

@@ -1,7 +1,8 @@
-"""Witnesses for the queries that keep no trace of why a row holds.
+"""Trace why a row holds, for the queries whose matchers keep no proof of it.
 
-The query is run once more, narrowed by all that the row says, and with one more column: the matches
-that each row rests on, in nested lists. A match there is its source's number, and its elements'.
+The query runs once more, narrowed by the row's values, and with one more column. That column holds
+the row's reasons: the matches that the row rests on, in nested lists. Each match is a map with the
+number of its source and the numbers of its elements.
 """
 
 from collections.abc import Iterator
@@ -42,12 +43,12 @@ def _made(operator: Operator, *operands: Expression | str, name: str = "") -> Ex
 
 
 def _appended(reasons: str, more: str) -> Expression:
-    """So a chain of joins makes a long list, where pairs would make one too deep."""
+    """Append to a list of reasons. Nested pairs would grow too deep over a chain of joins."""
     return _made(Operator.ADD, reasons, _made(Operator.LIST, more))
 
 
 def _narrowing(column: Expression, value: Any, *, is_edge: bool = False) -> Iterator[Expression]:
-    """Conditions that hold wherever a column has this value."""
+    """Yield conditions that hold in every row where a column has this value."""
     if value is None:
         yield _made(Operator.IS_NULL, column)
     elif isinstance(value, str | int | float):
@@ -88,7 +89,7 @@ class Tracer:
                 pending += reversed(part or [])
 
     def _trace(self, relation: Relation) -> tuple[Relation, str]:
-        """The same rows with their reasons, and the name of that column."""
+        """Return the same rows with a column for their reasons, and the name of that column."""
         if relation not in self._traced:
             why = self._binder.declare("", types.ANY)
             self._traced[relation] = self._with_reasons(relation, why), why

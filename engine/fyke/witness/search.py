@@ -27,12 +27,12 @@ def _has_matchers_columns(plan: Plan) -> bool:
 
 
 class WitnessSearch:
-    """A search as of the step at which it began, in slices between which events may be applied."""
+    """A search for a witness as of one step. Events may be applied between its slices."""
 
     def __init__(self, query: Query, row: Mapping[str, Any], share: Share | None = None) -> None:
         plan, graph = query.plan, query.graph
         if row.keys() != set(plan.columns) and isinstance(row.get("row"), Mapping):
-            row = row["row"]  # It is a change.
+            row = row["row"]  # The caller passed a change.
         if row.keys() != set(plan.columns):
             columns = ", ".join(plan.columns) or "none"
             raise UnknownRowError(f"a row must have exactly the query's columns: {columns}")
@@ -43,7 +43,7 @@ class WitnessSearch:
         self._witness: Witness | None = None
         self._failure: QueryLimitError | None = None
         self._reader: RowReader | None = None
-        self.work()  # What a matcher keeps is read at once, before it moves on.
+        self.work()  # A matcher's own state must be read now, before the next step alters it.
 
     def _find(self, query: Query, row: Row) -> Generator[None, None, bool]:
         plan = query.plan.direct
@@ -62,9 +62,9 @@ class WitnessSearch:
         while not reader.done:
             for found in reader.read(limits.MATCHES_PER_SLICE).values():
                 reasons = found.pop(tracer.column)
-                # Only an id has passed the tracer's test that it equals a number.
+                # The tracer's `=` lets a number match only the id that spells it.
                 if all(found[name] in (value, spelled(value)) for name, value in row.items()):
-                    # A list of too many matches has failed, and is null.
+                    # The reasons are null if there were too many matches for one list.
                     self._evidence.truncated |= reasons is None
                     for source, numbers in tracer.matches_in(reasons):
                         self._add(traced, source, numbers)
@@ -83,7 +83,7 @@ class WitnessSearch:
             cast(ProcedureMatcher, driver.matcher).witness_match(numbers[0], evidence)
 
     def work(self) -> Witness | None:
-        """Search on, and return the witness once it is found. Raises `UnknownRowError`."""
+        """Do a slice of the search, and return the witness once found. Raises `UnknownRowError`."""
         if self._failure is not None:
             raise self._failure
         if self._witness is None:

@@ -1,4 +1,4 @@
-"""Find a shortest walk from a node to any of some others, by searching from both ends.
+"""Find a shortest walk from a node to any of some targets, by searching from both ends.
 
 Cost: two small balls, as a rule, and at worst the edges of the graph for each state.
 Paper: Fan, Li, Ma, Tang and Wu, "Adding regular expressions to graph reachability and pattern
@@ -18,7 +18,7 @@ class Walker(Struct):
     meeting: Meeting
     sources: Vec[Int32]
     targets: Vec[Int32]
-    has_same_targets: bool  # As for the last walk.
+    has_same_targets: bool  # Whether the targets are those of the last walk.
     # The walk that was found. Where it only tests a node, the node repeats and the edge is zero.
     nodes: Vec[Int32]
     edges: Vec[Int32]
@@ -26,7 +26,7 @@ class Walker(Struct):
 
 @kernel
 def _trace(walker: Walker, sweep: Sweep) -> None:
-    """Append the way from the meeting back to this sweep's origin."""
+    """Append the walk from where the sweeps met back to this sweep's origin."""
     at, meeting = len(sweep.queue) - 1, walker.meeting
     if meeting.state == sweep.side:
         return
@@ -53,11 +53,11 @@ def _begin_at_targets(walker: Walker, store: Store) -> None:
 
 @entry
 def find_walk(walker: Walker, store: Store, matches: Matches) -> bool:
-    """Say whether there is a walk that the work left in `matches` is enough to find."""
+    """Find a walk within the work left in `matches`, and return whether one was found."""
     route, meeting = walker.route, walker.meeting
     restart(meeting.near, route, store, SOURCE)
     add_origin(meeting.near, route, walker.sources[0])
-    # Many targets make a sweep that seldom gets a turn, and that then serves the next walk too.
+    # A sweep from many targets seldom gets a turn. If it had none, the next walk can reuse it.
     if not walker.has_same_targets or meeting.far.head > 0:
         _begin_at_targets(walker, store)
         matches.work_left -= len(walker.targets)

@@ -1,4 +1,4 @@
-"""Strongly connected components behind the matcher interface."""
+"""The matcher for `scc`, and its witnesses."""
 
 from typing import Any
 
@@ -46,7 +46,7 @@ class ComponentMatcher(StepwiseMatcher):
             self._state.buffer.gained.free()
 
     def _index(self, matches: Matches) -> Job:
-        """Plant the first build's trees. Later trees plant themselves, so only labels are due."""
+        """Build the first trees. Later trees are built on demand, so later calls label cycles."""
         state, store = self._state, self._store
         if self._has_trees:
             return find_cycles(state.detours, state.waste, state.view, store, matches)
@@ -59,7 +59,7 @@ class ComponentMatcher(StepwiseMatcher):
         return PairListing(nodes << 32 | row_roots[nodes])
 
     def _root_of(self, node: int) -> int:
-        """The node that names the component in this node's row, or zero if it has none."""
+        """Return the root in this node's row, or zero if the node has no row."""
         return self._state.row_roots[node] if node < len(self._state.row_roots) else 0
 
     def witness_match(self, node: int, evidence: Evidence) -> None:

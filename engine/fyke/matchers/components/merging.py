@@ -1,4 +1,4 @@
-"""Take in a step's insertions: keep the components in order, and merge those on a new cycle.
+"""Apply a step's insertions: keep the components in order, and merge those on a new cycle.
 
 An edge that leads back in the order is searched from at both ends, within the range that it spans.
 The forward search takes its lowest component next and the backward one its highest, and they stop
@@ -26,7 +26,7 @@ from fyke.matchers.stepwise import WORK_PER_NODE, is_overspent
 from fyke.native import heap, kernel
 from fyke.store.model import Store
 
-# Beside a flag for each way's search having found a component.
+# Values of `Components.flags`, in which bit 0 or 1 says that one of the searches found a root.
 _FOUND_BY_BOTH, _ON_CYCLE = 3, 4
 _AHEAD = 8  # Edges.
 
@@ -38,7 +38,7 @@ def _frontier_of(state: Components, way: int) -> Frontier:
 
 @kernel
 def _rank(state: Components, root: int, way: int) -> int:
-    """A number that rises in the way of a search."""
+    """Return a root's rank, negated if need be so that ranks rise in the search's direction."""
     return -state.ranks[root].tag if way else state.ranks[root].tag
 
 
@@ -58,7 +58,7 @@ def _work_with_next(state: Components, store: Store, way: int) -> int:
 
 @kernel
 def _expand(state: Components, store: Store, way: int, last: int) -> None:
-    """Find the components next to the nearest waiting one, as far as the last of the range."""
+    """Find the neighbours of the nearest waiting component that rank no later than `last`."""
     frontier, work = _frontier_of(state, way), state.progress.work
     rank, root = heap.pop(frontier.waiting)
     frontier.expanded.push(root)
@@ -82,7 +82,7 @@ def _note_if_on_cycle(state: Components, root: int, known: bool) -> None:
 
 @kernel
 def _list_cycle(state: Components) -> None:
-    """List the components that both searches found, and those that either passed on its way."""
+    """List the components that both searches found, and those on either search's way to them."""
     state.cycle.clear()
     for way in range(2):
         arcs = _frontier_of(state, way).arcs
@@ -118,7 +118,7 @@ def _merge(state: Components, store: Store) -> int:
 
 @kernel
 def _unrank(state: Components, root: int, anchor: int) -> int:
-    """Take a root out of the order, and return the anchor, or what takes its place."""
+    """Remove a root from the order. Return the anchor, or its predecessor if it was removed."""
     anchor = state.ranks[root].before if root == anchor else anchor
     order.remove(state.ranks, root)
     return anchor
@@ -132,7 +132,7 @@ def _rank_after(state: Components, root: int, anchor: int) -> int:
 
 @kernel
 def _reorder(state: Components, store: Store, anchor: int) -> None:
-    """Put after the anchor what the backward search passed, the cycle, and then the rest."""
+    """Rank after the anchor: the backward search's components, the cycle, the forward search's."""
     ahead, behind = state.forward.expanded, state.backward.expanded
     for way in range(2):
         for at in range(len(_frontier_of(state, way).expanded)):
@@ -151,7 +151,7 @@ def _reorder(state: Components, store: Store, anchor: int) -> None:
 
 @kernel
 def _take_back_edge(state: Components, store: Store, source: int, target: int) -> None:
-    """Take in an edge between two roots that leads back in the order."""
+    """Apply an edge between two roots that leads backward in the order."""
     ahead, behind = state.forward.waiting, state.backward.waiting
     anchor = state.ranks[target].before
     _find(state, target, ALONG)
@@ -177,7 +177,7 @@ def _take_back_edge(state: Components, store: Store, source: int, target: int) -
 
 @kernel
 def take_insertions(state: Components, store: Store) -> bool:
-    """Return False to give up."""
+    """Apply the step's insertions. Return False if the repair must be abandoned."""
     edges = state.progress.step.edges
     for at in range(len(edges)):
         later = edges[min(at + _AHEAD, len(edges) - 1)]

@@ -1,8 +1,7 @@
-"""A list of nodes in which any two can be compared at once, however many are put between them.
+"""Order maintenance: a list in which any two nodes' positions can be compared in constant time.
 
 Layout: a ring of links through node 0, with tags that rise along it. A node outside has tag zero.
-Cost: constant, but for spreading out tags where they have run together, which is logarithmic when
-averaged over the insertions.
+Cost: constant, except for spreading out tags that have run together, which is amortised logarithmic.
 Paper: Dietz and Sleator, "Two Algorithms for Maintaining Order in a List", STOC 1987.
 """
 
@@ -21,7 +20,7 @@ class Position(Struct):
 
 @kernel
 def _spread(order: Vec[Position], node: int) -> None:
-    """Even out the tags of the fewest nodes round this one that have room enough."""
+    """Spread out evenly the tags of the smallest range round this node that has enough room."""
     low, high, count, span = order[node].before, order[node].after, 1, 0
     while True:
         span = (order[high].tag if high != 0 else _TOP) - order[low].tag
@@ -38,7 +37,7 @@ def _spread(order: Vec[Position], node: int) -> None:
 
 @kernel
 def insert_after(order: Vec[Position], anchor: int, node: int) -> bool:
-    """Insert after a node, or after zero for the front. Say whether other tags have changed."""
+    """Insert after a node, or after zero for the front. Return whether other tags have changed."""
     after = order[anchor].after
     gap = (order[after].tag if after != 0 else _TOP) - order[anchor].tag
     position = order[node]
@@ -57,7 +56,7 @@ def append(order: Vec[Position], node: int) -> None:
 
 @kernel
 def remove(order: Vec[Position], node: int) -> None:
-    """Take a node out, if it is in."""
+    """Remove a node from the list, if it is in the list."""
     position = order[node]
     if position.tag != 0:
         order[position.before].after, order[position.after].before = position.after, position.before

@@ -26,14 +26,14 @@ _MIX = 0xD6E8FEB86659FD93 - (1 << 64)
 
 @struct
 class Member(Struct):
-    next: Int32  # A ring through its component's members.
+    next: Int32  # A circular list of the component's members.
     previous: Int32
-    size: Int32  # For a root, how many they are.
+    size: Int32  # For a root, the number of members.
 
 
 @struct
 class Tree(Struct):
-    """For each planted component, a tree of edges that lead from its root to every member."""
+    """The spanning trees, in one direction, of all the components that have trees."""
 
     parents: Vec[Int32]
     order: Vec[Position]  # A parent comes before its child. Other nodes are not in it.
@@ -41,7 +41,7 @@ class Tree(Struct):
 
 @struct
 class Found(Struct):
-    """A node that a search has found, and the place in its queue of the one it was found from."""
+    """A node that a search has found, and the queue index of the node that it was found from."""
 
     node: Int32
     earlier: Int32
@@ -49,7 +49,7 @@ class Found(Struct):
 
 @struct
 class Frontier(Struct):
-    """One half of a search among the components."""
+    """One direction of a bidirectional search among the components."""
 
     waiting: Vec[Ranked]
     expanded: Vec[Int32]
@@ -78,7 +78,7 @@ class Components(Struct):
     moved: Vec[Int32]  # The nodes that may have another root since the step began.
     resized: Vec[Int32]  # The roots that have gained or lost members.
 
-    # Room to work in, which means nothing between steps. The arrays by node are left all zero.
+    # Scratch space, which means nothing between steps. The arrays by node are left all zero.
     links: Vec[Link]
     queue: Vec[Found]
     places: Vec[Int32]
@@ -110,7 +110,7 @@ def enqueue(state: Components, node: int, earlier: int) -> None:
 
 @kernel
 def stable_hash(store: Store, node: int) -> int:
-    """FNV-1a of the id, mixed. Rows depend on it, so it never changes between releases."""
+    """Hash an id by FNV-1a, and mix it. Rows depend on the hash, so it must never change."""
     (start, length), mixed = interner.span_of(store.node_ids, node), _FNV_BASIS
     for at in range(start, start + length):
         mixed = (mixed ^ store.node_ids.data[at]) * _FNV_PRIME
@@ -135,7 +135,7 @@ def stand_alone(state: Components, node: int) -> None:
 
 @kernel
 def join(state: Components, node: int, root: int) -> None:
-    """Put a node in a root's ring. Its old ring is left as it is."""
+    """Add a node to a root's members, without removing it from its old circular list."""
     last = state.members[root].previous
     state.members[node].next, state.members[node].previous = root, last
     state.members[last].next = state.members[root].previous = node

@@ -21,7 +21,7 @@ from fyke.native import Int32, Struct, Vec, kernel, struct
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
 
-# Components are numbered down from here as they are finished, which is against the edges.
+# Components are numbered down from here as they finish, which is in reverse topological order.
 _LAST = (1 << 31) - 1
 _AHEAD = 6  # Nodes.
 
@@ -30,7 +30,7 @@ _AHEAD = 6  # Nodes.
 class Call(Struct):
     node: Int32
     at: Int32
-    is_first: bool  # Whether it may still be the first of its component that was visited.
+    is_first: bool  # Whether the node may still be its component's first visited node.
 
 
 @struct
@@ -75,7 +75,7 @@ def begin(search: Tarjan, count: int) -> None:
 
 @kernel
 def copy_edges(search: Tarjan, state: Components, store: Store, most_work: int) -> bool:
-    """Copy on until the work done passes this, and say whether all the edges are copied."""
+    """Copy edges until the work passes `most_work`, and return whether all are copied."""
     while len(search.starts) <= search.count:
         if state.progress.work > most_work:
             return False
@@ -112,7 +112,7 @@ def _leave(search: Tarjan, node: int, is_first: bool) -> None:
 
 @kernel
 def explore(search: Tarjan, work: int) -> bool:
-    """Search on for about this much work, and say whether every node has its component."""
+    """Search for about this much work, and return whether every node has its component."""
     low, calls = search.low, search.calls
     while work > 0:
         work -= 2
@@ -140,7 +140,7 @@ def explore(search: Tarjan, work: int) -> bool:
 
 @kernel
 def _elect(search: Tarjan, state: Components, store: Store) -> None:
-    """Find each component's root. One that is alone needs no hash, and may have no id."""
+    """Find each component's root. A node that is alone needs no hash, and may have no id."""
     search.leaders.clear()
     search.leaders.resize(search.finished)
     for number in range(search.count):
@@ -157,7 +157,7 @@ def _elect(search: Tarjan, state: Components, store: Store) -> None:
 
 @kernel
 def install(search: Tarjan, state: Components, store: Store, anchor: int) -> None:
-    """Make the components that were found, and rank them after this root."""
+    """Create the components that were found, and rank them after the root `anchor`."""
     _elect(search, state, store)
     for number in range(search.finished - 1, -1, -1):
         root = search.leaders[number].node

@@ -46,7 +46,7 @@ def attach(state: Components, way: int, node: int, parent: int) -> None:
 
 @kernel
 def grow(state: Components, store: Store, way: int, head: int, count: int) -> int:
-    """Hang on the children of this many queued nodes, from `head` on. Return the next head."""
+    """Attach the children of `count` queued nodes, from `head` on. Return the next head."""
     queue, parents, stop = state.queue, tree_of(state, way).parents, head + count
     while head < min(stop, len(queue)):
         store.adjacency.first.prefetch(queue[min(head + 2 * _NODES_AHEAD, len(queue) - 1)].node)
@@ -70,7 +70,7 @@ def build_trees(state: Components, store: Store, root: int) -> None:
 
 @kernel
 def extend_trees(state: Components, store: Store, nodes: Vec[Int32], first: int) -> None:
-    """Add the nodes from this place on, which have just joined a planted component."""
+    """Attach the nodes from index `first` on, which have just joined a component with trees."""
     for way in range(2):
         parents = tree_of(state, way).parents
         for index in range(first, len(nodes)):
@@ -105,7 +105,7 @@ def _reorder_orphans(state: Components, tree: Tree) -> None:
 
 @kernel
 def _reattach(state: Components, tree: Tree, parent: int, place: int) -> None:
-    """Make the way from a parent through this place of the queue to the orphan part of the tree."""
+    """Attach the orphan to `parent` by the walk that the search found through this queue index."""
     orphan, retagged = state.queue[0].node, False
     while place != 0:
         node, place = state.queue[place].node, state.queue[place].earlier
@@ -119,7 +119,7 @@ def _reattach(state: Components, tree: Tree, parent: int, place: int) -> None:
 
 @kernel
 def _find_parent(state: Components, store: Store, way: int, orphan: int) -> bool:
-    """Hang an orphan back on. Failing that, leave in the queue all the members that lead to it."""
+    """Reattach an orphan. If that fails, leave in the queue all the members that lead to it."""
     tree, queue, root, head = tree_of(state, way), state.queue, state.roots[orphan], 0
     links, ways = state.links, BACKWARD if way == ALONG else FORWARD
     enqueue(state, orphan, 0)
@@ -170,7 +170,7 @@ def _split_off(state: Components, search: Tarjan, store: Store, way: int) -> Non
 
 @kernel
 def _find_orphans(state: Components, store: Store, way: int) -> None:
-    """Many parallel edges may go in one step, so each child asks only once if one is left."""
+    """Queue the children of deleted tree edges. Each looks only once for a parallel edge."""
     tree, edges = tree_of(state, way), state.progress.step.edges
     state.queue.clear()
     for at in range(len(edges)):
@@ -191,7 +191,7 @@ def _find_orphans(state: Components, store: Store, way: int) -> None:
 
 @kernel
 def take_deletions(state: Components, search: Tarjan, store: Store) -> bool:
-    """Return False to give up. Each component that loses an edge must be planted."""
+    """Apply the step's deletions to the trees. Return False if the repair must be abandoned."""
     for way in range(2):
         tree = tree_of(state, way)
         state.orphans.clear()
@@ -199,7 +199,7 @@ def take_deletions(state: Components, search: Tarjan, store: Store) -> bool:
         while len(state.orphans) > 0:
             _, node = heap.pop(state.orphans)
             if tree.parents[node] != 0 or tree.order[node].tag == 0:
-                continue  # It has been mended on another's way, or has left.
+                continue  # The node was reattached along with another orphan, or split off.
             state.queue.clear()
             if not _find_parent(state, store, way, node) and not is_overspent(state.progress):
                 _split_off(state, search, store, way)

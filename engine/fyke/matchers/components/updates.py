@@ -21,7 +21,8 @@ from fyke.store.model import ABSENT, Store, node_at
 from fyke.views.matches import Matches
 from fyke.views.steps import read_step
 
-# Planting takes as long as recomputing and pays only over many steps, so a large one does without.
+# Building trees takes as long as recomputing and pays only over many steps, so a large step skips
+# it.
 _MOST_LOAD_FOR_TREES = 0.1
 
 
@@ -61,7 +62,7 @@ def _report(state: Components, store: Store) -> None:
 
 @kernel
 def _build_trees_for_deletions(state: Components, store: Store) -> bool:
-    """Plant the components that lose an edge. Return False if recomputing is the better buy."""
+    """Give trees to the components that lose an edge. Return False if recomputing is cheaper."""
     step, progress, work = state.progress.step, state.progress, state.progress.work
     state.view.stamp = step.before
     for at in range(len(step.edges)):
@@ -100,7 +101,7 @@ def advance_components(
             and take_deletions(state, search, store)
             and take_insertions(state, store)
         )
-        # Planting is no part of the repair's own work, but a budget must know of it.
+        # Building trees does not count toward abandoning the repair, but budgets must count it.
         matches.work_left -= max(progress.work, state.view.work - work)
         if not is_repaired:
             note_cost(state.waste, progress.work + cost, 0)
@@ -118,7 +119,7 @@ class TreeBuild(Struct):
 
 @entry
 def find_components(search: Tarjan, state: Components, store: Store, matches: Matches) -> bool:
-    """Search on, and say whether the components are found and their rows are in the outbox."""
+    """Continue the search. Return whether all components are found and their rows buffered."""
     if len(search.starts) == 0:
         tarjan.begin(search, len(store.nodes) - 1)
     work, state.progress.work = matches.work_left, 0
@@ -142,7 +143,7 @@ def find_components(search: Tarjan, state: Components, store: Store, matches: Ma
 
 @entry
 def build_all_trees(build: TreeBuild, state: Components, store: Store, matches: Matches) -> bool:
-    """Grow the trees on, and say whether they are whole."""
+    """Continue building every component's trees, and return whether they are complete."""
     make_room(state, store)
     while build.way < 2:
         if build.head == 0:

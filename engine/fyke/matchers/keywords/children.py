@@ -1,10 +1,10 @@
-"""The children of hubs in heaps, nearest to a keyword first, so that a hub is not scanned again.
+"""Keep each hub's children in a heap, nearest to a keyword first, so that hubs are not rescanned.
 
-Layout: a skew heap for a hub and a keyword, with all their items in one array. Ties go by id, of
-which an item has its own copy, since the store may give a child's number to another node.
-Invariant: a child that has offered its level is in its parent's heap with that level. Items are
-not told when they cease to hold, so whoever takes the top must check it.
-Cost: logarithmic, averaged. All heaps are dropped once they have outgrown what they were made from.
+Layout: a skew heap for each hub and keyword, with all items in one array. Ties are broken by id. An
+item has its own copy of the id, since the store may reuse the child's number for another node.
+Invariant: a child that has offered its level is in its parent's heap with that level. Stale items
+are not removed, so a caller must check the item that it takes from the top.
+Cost: amortised logarithmic. All heaps are dropped once they have outgrown their hubs' edges.
 Paper: Sleator and Tarjan, "Self-Adjusting Heaps", 1986, section 2.
 """
 
@@ -31,7 +31,7 @@ class Child(Struct):
 class Children(Struct):
     least: int  # A node gets a heap when a scan has read this many of its children.
     by_id: bool
-    room: int  # For items.
+    room: int  # How many items there may be before all heaps are dropped.
     heaps: IntMap  # From a node and a keyword to an item whose `left` is the top.
     items: Vec[Child]
     ids: Vec[Byte]
@@ -47,7 +47,7 @@ def drop_heaps(children: Children) -> None:
 
 @kernel
 def heap_of(children: Children, node: int, keyword: int) -> int:
-    """Zero if the node has none."""
+    """Return a node's heap for a keyword, or zero if it has none."""
     return intmap.get(children.heaps, node << _KEYWORD_BITS | keyword)
 
 
@@ -93,7 +93,7 @@ def push(children: Children, store: Store, heap: int, node: int, level: int) -> 
 
 @kernel
 def top(children: Children, heap: int) -> Child:
-    """Its `node` is zero if the heap is empty."""
+    """Return the top item, whose `node` is zero if the heap is empty."""
     return children.items[children.items[heap].left]
 
 
@@ -104,7 +104,7 @@ def pop(children: Children, heap: int) -> None:
 
 @kernel
 def has_its_id(children: Children, store: Store, child: Child) -> bool:
-    """Whether an item is about the node that has its number now, where that matters."""
+    """Whether an item's node number still belongs to its id. True if ties do not go by id."""
     if not children.by_id:
         return True
     names = store.node_ids

@@ -1,4 +1,4 @@
-"""Keyword search behind the matcher interface."""
+"""The matcher for `keyword_search`, and its witnesses."""
 
 from itertools import pairwise
 from typing import Any
@@ -50,7 +50,7 @@ class KeywordMatcher(StepwiseMatcher):
         return _Listing(self._search.table)
 
     def _paths_from(self, root: int) -> list[list[int]]:
-        """For each keyword, the nodes of a shortest path to it. There are none past the bound."""
+        """Return a shortest path to each keyword, or an empty list for one past the bound."""
         table = self._search.table
         paths: list[list[int]] = [[] for _ in range(table.keywords)]
         for keyword, path in enumerate(paths):

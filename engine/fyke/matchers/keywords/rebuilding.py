@@ -26,7 +26,7 @@ _AHEAD = 6  # Nodes.
 
 @struct
 class Reached(Struct):
-    """The keywords that a node reaches within the levels so far, and those that it just has."""
+    """The keywords that a node reaches within the finished levels, and at the current level."""
 
     settled: UInt32
     fresh: UInt32
@@ -68,7 +68,7 @@ def _arrive(
 
 @kernel
 def _close_level(bfs: Search, search: Keywords) -> None:
-    """Make the entries of the newest nodes final, and see which of them a row can tell."""
+    """Make the newest nodes' entries final, and touch those whose rows may have changed."""
     for at in range(bfs.level_end, len(bfs.queue)):
         later = bfs.queue[min(at + _AHEAD, len(bfs.queue) - 1)].node * search.table.keywords
         search.table.nearest.prefetch(later)
@@ -98,7 +98,7 @@ def _begin(bfs: Search, search: Keywords, store: Store) -> None:
 
 @entry
 def search_keywords(bfs: Search, search: Keywords, store: Store, matches: Matches) -> bool:
-    """Search on, and say whether the table is whole and the nodes that differ are listed."""
+    """Continue the search. Return whether the table is complete and its changes are listed."""
     if len(bfs.reached) == 0:
         _begin(bfs, search, store)
     queue = bfs.queue

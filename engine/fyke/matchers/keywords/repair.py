@@ -1,8 +1,8 @@
 """Bring one keyword's distances up to date with a step's insertions and deletions together.
 
 Invariant: a node's `next` is a child that is one level nearer to the keyword.
-First the nodes that no longer have such a child are found, nearest first. Those, and the sources of
-new edges, then take the best level on offer, and pass it on, nearest first.
+A repair first finds the nodes that no longer have such a child, nearest first. Those nodes and the
+sources of new edges then take their best child's level plus one, and propagate it, nearest first.
 Cost: the edges of the nodes whose entries change, all of which lie within the bound of the step.
 A hub finds its best child in a heap, and so pays only for its parents.
 Paper: section 4.2, Figures 1 and 3, and "Batch updates". Unlike there, a node that has another
@@ -61,7 +61,7 @@ def _best_in_heap(search: Keywords, store: Store, node: int, keyword: int, hub: 
 
 @kernel
 def _best_child(search: Keywords, store: Store, node: int, keyword: int, enough: int) -> int:
-    """The node's nearest child, or zero. Without paths, the first whose level is low enough."""
+    """Return the nearest child, or zero. Without paths, stop at a level of `enough` or less."""
     best, lowest, at, most = 0, search.top_level, 0, 0
     hub = children.heap_of(search.children, node, keyword)
     while hub == 0 and at == most:
@@ -91,7 +91,7 @@ def _queue_unsupported(search: Keywords, store: Store, keyword: int) -> None:
         table.nearest.prefetch(edges[min(at + _AHEAD, len(edges) - 1)].src * table.keywords)
         edge = edges[at]
         if edge.diff < 0 and nearest_of(table, edge.src, keyword).next == edge.dst:
-            nearest_of(table, edge.src, keyword).next = 0  # Its parallel edges need not ask too.
+            nearest_of(table, edge.src, keyword).next = 0  # So parallel edges are not queued too.
             search.lost.push(at)
     while len(search.lost) > 0:
         edge = edges[search.lost.pop()]
@@ -171,7 +171,7 @@ def _propagate(search: Keywords, store: Store, keyword: int) -> None:
 
 @kernel
 def _touch_ancestors(search: Keywords, store: Store, keyword: int) -> None:
-    """Leave touched the nodes whose entries have moved, and those whose paths lead through them."""
+    """Keep touched only the nodes whose entries changed, or whose paths lead through such a node."""
     pending, bit = search.lost, 1 << keyword
     for at in range(len(search.touched)):
         node = search.touched[at]

@@ -35,7 +35,7 @@ class Keywords(Struct):
     progress: Progress
     top_level: int
     table: Table
-    previous: Table  # As it was at the end of the last step.
+    previous: Table  # The table as it was at the end of the last step.
     reach: int  # How many nodes are within the bound of some keyword.
     children: Children
 
@@ -44,7 +44,7 @@ class Keywords(Struct):
     touched_for: Vec[int]
     reported: int  # Counted in half rows: a touched node has one old and one new.
 
-    # Room to work in, which means nothing between steps.
+    # Scratch space, which means nothing between steps.
     queue: Vec[Ranked]
     lost: Vec[Int32]
     links: Vec[Link]
@@ -71,7 +71,7 @@ def touch(search: Keywords, node: int, keyword: int) -> None:
 
 @kernel
 def has_moved(search: Keywords, node: int, keyword: int) -> bool:
-    """Whether a row can tell the node's entry from the one that was shown."""
+    """Whether a node's entry differs from the previous step's in a way that a row shows."""
     old, new = nearest_of(search.previous, node, keyword), nearest_of(search.table, node, keyword)
     return old.level != new.level or (search.table.with_paths and old.next != new.next)
 

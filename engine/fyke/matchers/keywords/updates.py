@@ -1,6 +1,6 @@
 """Walk the store's changes a step at a time, and report the roots whose rows each alters.
 
-A match is the root, and where its distances and its paths lie among the numbers that follow.
+A match is the root, the offsets of its distances and of its paths, and then those two lists.
 """
 
 from fyke.matchers.keywords.repair import repair
@@ -18,7 +18,7 @@ from fyke.store.model import Store
 from fyke.views.matches import COUNT, IGNORE, Matches, add_count, must_pause, open_match
 from fyke.views.steps import read_step
 
-_HEAD = 3  # Numbers.
+_HEAD = 3  # The numbers before the lists: the root and two offsets.
 
 
 @struct
@@ -59,7 +59,7 @@ def _report_root(table: Table, root: int, stamp: int, diff: int, matches: Matche
 
 @kernel
 def _report(search: Keywords, matches: Matches) -> bool:
-    """Report more of the step's rows, and say whether that is all."""
+    """Report more of the step's rows, and return whether that is all."""
     step, touched = search.progress.step, search.touched
     while matches.wanted != IGNORE and search.reported < 2 * len(touched):
         if must_pause(matches):
@@ -94,7 +94,7 @@ def _is_reached(table: Table, node: int) -> int:
 
 @entry
 def save_table(search: Keywords) -> None:
-    """Take the table as it is, with nothing reported."""
+    """Make the current table the previous one, without reporting any row."""
     _save_previous(search)
 
 

@@ -6,5 +6,7 @@ Papers:
   Frontiers of Computer Science 6(3), 2012 ("Regular").
 
 A place is a node in a state of the expression's automaton: a vertex of the product graph. A side is
-the end that a search starts from, and an origin is a node that passes that end's test.
+the end of the path that a search starts from. An origin is a node that passes that end's test, and
+a goal passes the other end's. A mark records that an origin reaches a place. Each move from a mark
+makes an offer to the place that it leads to, and supports that place's mark if its level is lower.
 """

@@ -1,9 +1,9 @@
-"""The marks: for each origin, the places that it reaches.
+"""Store the marks: for each origin, the places that it reaches.
 
 Layout: each reached node has a slot, and each slot a list that is sorted by origin and state. The
-store's adjacency lists serve, with origin, state and the mark's number for group, node and edge.
+lists reuse the store's `Adjacency`, with origin, state and mark number as group, node and edge.
 Cost: 24 bytes a mark and some slack. A look-up is a binary search among one node's marks.
-Paper: Doable, section 5.2 (pmark). Its lists of predecessors are only counted.
+Paper: Doable, section 5.2 (pmark). The paper's lists of predecessors are only counted here.
 """
 
 from fyke.native import Int32, Struct, Vec, kernel, struct
@@ -61,13 +61,13 @@ def forget_all(marks: Marks) -> None:
 
 @kernel
 def first_at(marks: Marks, node: int) -> int:
-    """The position of a node's first mark."""
+    """Return the position of a node's first mark."""
     return adjacency.seek(marks.lists, slot_of(marks.slots, node), 0, 0)
 
 
 @kernel
 def find(marks: Marks, origin: int, node: int, state: int) -> int:
-    """A mark's number, or zero."""
+    """Return a mark's number, or zero if there is no such mark."""
     at = adjacency.seek(marks.lists, slot_of(marks.slots, node), origin, state)
     entry = marks.lists.entries[at]
     return entry.edge if adjacency.key_of(entry) == origin << 32 | state else 0
@@ -75,7 +75,7 @@ def find(marks: Marks, origin: int, node: int, state: int) -> int:
 
 @kernel
 def prefetch(marks: Marks, far: int, near: int, next_up: int) -> None:
-    """Start loading the marks of three nodes that are due, each one miss further than the last."""
+    """Prefetch for three nodes that are due, each one pointer further along than the last."""
     marks.slots.array.prefetch(far)
     marks.lists.first.prefetch(slot_of(marks.slots, near))
     adjacency.prefetch_list(marks.lists, slot_of(marks.slots, next_up))
@@ -90,7 +90,7 @@ def prefetch_listed(marks: Marks, listed: Vec[Offer], at: int) -> None:
 
 @kernel
 def insert(marks: Marks, place: Offer, number: int, all_nodes: int) -> None:
-    """List a record as the mark of a place."""
+    """Enter a record in the lists as the mark of a place."""
     slot = slot_of(marks.slots, place.node)
     if slot == 0:
         slot = assign(marks.slots, place.node, all_nodes)

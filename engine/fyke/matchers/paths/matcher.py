@@ -1,4 +1,4 @@
-"""Path queries behind the matcher interface."""
+"""The matcher for path queries: it chooses the side to search from, and runs the rebuilds."""
 
 from typing import Any
 
@@ -32,9 +32,9 @@ from fyke.views.matches import Matches
 # The side is chosen anew once the ratio of the two ends has grown by this factor. The gap keeps a
 # query whose ends are about even from switching back and forth.
 IMBALANCE = 4
-LEAST_FOLDED = 4096  # Toggled pairs. Fewer take less memory than folding them is worth.
+LEAST_FOLDED = 4096  # Fewer toggled pairs take too little memory to be worth merging.
 MOST_LEVEL = 1 << 30  # Levels have 32 bits and only rise. Past this, the marks are built afresh.
-# One edge near an origin can support every mark, so repairs are often given up, and must be early.
+# One edge near an origin can support every mark, so repairs often fail and must be abandoned early.
 FALLBACK = Fallback(most_changed=0.01, most_spent=0.15)
 
 
@@ -71,7 +71,7 @@ class PathMatcher(StepwiseMatcher):
         return advance_paths(self._paths, self._store, stop, matches)
 
     def _fold(self) -> None:
-        """Bring `pairs` up to date."""
+        """Merge the toggled pairs into `pairs`."""
         paths, result = self._paths, Vec[int]()
         if paths.toggled:
             paths.toggled.array().sort()
@@ -104,7 +104,7 @@ class PathMatcher(StepwiseMatcher):
         paths.pairs.assign(rebuild.pairs.array())
 
     def _sides(self, ends: Ends) -> list[int]:
-        """The sides to try: first the one with fewer nodes, or else with more asked of them."""
+        """Return the sides to try, starting with the one that has fewer nodes, or else more tests."""
         counts = len(ends.sources), len(ends.targets)
         sizes = [
             (count, -len(end.conditions), -len(end.labels))
@@ -123,7 +123,7 @@ class PathMatcher(StepwiseMatcher):
         )
 
     def _index(self, matches: Matches) -> Job:
-        """Build the marks, or improve on them as their waste asks: by order, or by detours."""
+        """Build the marks, or reduce their waste by a topological order or by detours."""
         paths, route, store, ends = self._paths, self._paths.route, self._store, Ends()
         if paths.indexed and not paths.wants_order:
             yield from find_cycles(route.detours, paths.waste, route.view, store, matches)

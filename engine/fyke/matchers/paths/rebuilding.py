@@ -32,7 +32,7 @@ from fyke.store.model import Store
 from fyke.views.matches import Matches
 
 _AHEAD = 16  # Offers.
-_PLACES_PER_MARK = 8  # Up to here the table takes no more memory than the marks.
+_PLACES_PER_MARK = 8  # Up to this ratio, a table by place takes no more memory than the marks.
 
 
 @struct
@@ -53,7 +53,7 @@ def scan_ends(ends: Ends, paths: Paths, store: Store, matches: Matches) -> bool:
 def sweep_origins(
     rebuild: Rebuild, ends: Ends, paths: Paths, store: Store, matches: Matches
 ) -> bool:
-    """Sweep on, and say whether that is done or has passed the limit on marks."""
+    """Continue the sweeps. Return True once they are done or have passed the limit on marks."""
     sweep, origins = rebuild.sweep, nodes_at(ends, rebuild.side)
     while rebuild.reach <= paths.most_marks:
         if matches.work_left <= 0:
@@ -75,7 +75,7 @@ def sweep_origins(
 
 @entry
 def apply_toggles(paths: Paths, result: Vec[int]) -> None:
-    """Merge the pairs with the toggled ones, which must be sorted too."""
+    """Merge the sorted toggled pairs with the current pairs, into `result`."""
     pairs, toggled, at = paths.pairs, paths.toggled, 0
     for index in range(len(toggled)):
         while at < len(pairs) and pairs[at] <= toggled[index]:
@@ -120,8 +120,8 @@ def report_difference(paths: Paths, store: Store, new: Vec[int]) -> None:
 @struct
 class Marking(Struct):
     origins_begun: int
-    numbers: Vec[Int32]  # By node and state, or empty.
-    first: int  # The number of the first mark of the origin at hand.
+    numbers: Vec[Int32]  # Mark numbers by place. They only rise, so earlier origins' can stay.
+    first: int  # The number of the current origin's first mark.
 
 
 @kernel
@@ -149,7 +149,7 @@ def _count_wave(marking: Marking, paths: Paths) -> None:
 
 @kernel
 def _search(marking: Marking, paths: Paths, store: Store, matches: Matches) -> bool:
-    """Go on with the origin at hand, by the table, and say whether it is finished."""
+    """Continue marking from the current origin with the table, and return whether it is done."""
     route, due = paths.route, paths.due
     while paths.taken < len(due):
         if matches.work_left <= 0:
@@ -178,7 +178,7 @@ def _search(marking: Marking, paths: Paths, store: Store, matches: Matches) -> b
 def mark_origins(
     marking: Marking, origins: Vec[Int32], paths: Paths, store: Store, matches: Matches
 ) -> bool:
-    """Go on building the marks, and say whether that is done."""
+    """Continue building the marks, by a table if they are dense. Return whether that is done."""
     places = len(store.nodes) * paths.route.states
     if marking.origins_begun == 0 and places <= _PLACES_PER_MARK * paths.reach:
         marking.numbers.resize(places)
@@ -202,7 +202,7 @@ def mark_origins(
 @struct
 class Ordering(Struct):
     origins_begun: int
-    waiting: Vec[Offer]  # Marks that some of their offers have reached, and how many were tried.
+    waiting: Vec[Offer]  # Marks with only some offers ordered, and how many were tried.
     tried: int
 
 
@@ -233,7 +233,10 @@ def _arrive(ordering: Ordering, paths: Paths, offer: Offer) -> None:
 def order_marks(
     ordering: Ordering, origins: Vec[Int32], paths: Paths, store: Store, matches: Matches
 ) -> bool:
-    """Go on, and say whether that is done. At first, all levels and supports must be zero."""
+    """Continue ordering the marks, whose levels and supports start at zero. Return if done.
+
+    Where a cycle leaves no mark ready, the mark that has waited longest is next.
+    """
     offers, waiting = paths.offers, ordering.waiting
     while matches.work_left > 0:
         matches.work_left -= WORK_PER_LOOK_UP

@@ -2,9 +2,9 @@
 
 Invariant: each mark is supported by one of a lower level, so a cycle cannot keep itself alive.
 Levels need not be distances, and a mark keeps its level for as long as it has any support.
-A step first spreads the offers of its new edges. It then withdraws those of its deleted ones, and
-of every mark that is left without support. Such a mark that still has an offer is reachable all the
-same. It takes a level above all others, so that each of its offers is a support, and spreads again.
+A step first spreads the offers of its new edges. It then withdraws the offers of its deleted edges,
+and of every mark that is left without support. If such a mark still has an offer, it is still
+reachable. It takes a level above all others, so that every offer supports it, and spreads again.
 Cost: the marks at the ends of the changed edges, and the edges that lead on from the marks that
 come or lose their support. Offers are counted, so no mark's predecessors are ever searched.
 Paper: IncRPQ, in Doable, section 5.2, Figure 5, which keeps distances.
@@ -25,14 +25,14 @@ from fyke.store.model import Store
 from fyke.views.links import STAYS
 from fyke.views.matches import Matches
 
-WORK_PER_LOOK_UP = 4  # It misses the cache, where a sweep tests one bit.
+WORK_PER_LOOK_UP = 4  # Finding a mark misses the cache, whereas a sweep tests one bit.
 _AHEAD = 4  # Nodes.
 WAVE = 256  # Offers that are gathered before any is looked up, so that their loads overlap.
 
 
 @kernel
 def _cross(paths: Paths, near: int, far: int, ways: int, tests: int, offers: Vec[Offer]) -> int:
-    """List what the marks at a node offer to another, by moves of these ways and tests."""
+    """List the offers that the marks at `near` make to `far`, by moves of these ways and tests."""
     route, lists = paths.route, paths.marks.lists
     at, work = marks.first_at(paths.marks, near), 0
     while lists.entries[at].group != END:
@@ -68,7 +68,7 @@ def _cross_node(paths: Paths, node: int, tests: int, offers: Vec[Offer]) -> int:
 
 @kernel
 def list_offers(paths: Paths, matches: Matches) -> bool:
-    """List more of the offers that the step's changes make and end. Say whether that is all."""
+    """List more of the offers that the step's changes make and end. Return whether that is all."""
     edges, nodes = paths.progress.step.edges, paths.progress.step.nodes
     while paths.cursor < len(edges) + len(nodes):
         if matches.work_left <= 0:
@@ -124,7 +124,7 @@ def _withdraw(paths: Paths, offer: Offer) -> int:
 
 @kernel
 def prefetch_due(paths: Paths, store: Store) -> None:
-    """Start loading the edges of the marks that are due soon."""
+    """Prefetch the edges of the marks that are due soon."""
     due, last = paths.due, len(paths.due) - 1
     far, near = due[min(paths.taken + 3 * _AHEAD, last)], due[min(paths.taken + _AHEAD, last)]
     store.nodes.prefetch(far.node)
@@ -162,7 +162,7 @@ def expand_due(paths: Paths, store: Store, matches: Matches) -> None:
 
 @kernel
 def spread(paths: Paths, store: Store, diff: int, matches: Matches) -> bool:
-    """Make the listed offers (1) or withdraw them (-1), with all that follow. Say if it is done."""
+    """Make (1) or withdraw (-1) the listed offers and all that follow. Return whether done."""
     offers = paths.offers
     while paths.arrived < len(offers) or paths.taken < len(paths.due):
         if matches.work_left <= 0:
@@ -182,7 +182,7 @@ def spread(paths: Paths, store: Store, diff: int, matches: Matches) -> bool:
 
 @kernel
 def rederive(paths: Paths, matches: Matches) -> bool:
-    """Support more of the lost marks that still have an offer. Say whether that is all."""
+    """Support more of the lost marks that still have an offer. Return whether that is all."""
     paths.marks.highest += paths.cursor == 0 and len(paths.lost) > 0
     while paths.cursor < len(paths.lost):
         marks.prefetch_listed(paths.marks, paths.lost, paths.cursor)

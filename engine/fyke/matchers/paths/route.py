@@ -1,7 +1,7 @@
-"""An automaton as arrays that can be followed from either end, with the view of its tests.
+"""Compile a path's automaton into a route: arrays that can be followed from either end.
 
-Layout: state 0 is the source's and state 1 the target's, so a side is also the state that its walks
-start in, and node test 0 or 1 is that of its end. No move leads into state 0 or out of state 1.
+Layout: state 0 is the source's and state 1 the target's, so a side's number is also that of its
+first state and of its end's node test. No move leads into state 0 or out of state 1.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ from fyke.views.view import View, node_passes
 
 SOURCE, TARGET = 0, 1
 NO_TEST = -1
-# What the two ends must be: any nodes, one node, or two.
+# What the two ends must be: any nodes, the same node, or different nodes.
 ANY, SAME, DIFFERENT = range(3)
 
 
@@ -40,12 +40,12 @@ class Route(Struct):
     first_move: Vec[Int32]  # By state and side, with one more for the end.
     detours: Detours
     links: Vec[Link]
-    work: int  # That of all the moves taken.
+    work: int  # The work of all the moves taken.
 
 
 @kernel
 def moves_of(route: Route, state: int, side: int) -> tuple[int, int]:
-    """The range of the moves that lead on from a state, for a walk that started at this side."""
+    """Return the range of the moves out of a state, for a walk that started at this side."""
     return route.first_move[2 * state + side], route.first_move[2 * state + side + 1]
 
 
@@ -106,7 +106,7 @@ class Rules(Struct):
 
 @kernel
 def pair_of(rules: Rules, side: int, origin: int, node: int) -> int:
-    """The source and the target of a walk from an origin, or zero if they are no match."""
+    """Return the source and target of a walk from an origin, or zero if they are no match."""
     if rules.ends == (DIFFERENT if origin == node else SAME):
         return 0
     return node << 32 | origin if side else origin << 32 | node

@@ -24,21 +24,21 @@ class Paths(Struct):
     marks: Marks
     waste: Waste
     wants_order: bool
-    # The result is these pairs, which are in order, with each of the others taken out or put in.
+    # The result is these sorted pairs, with each toggled pair removed if present and added if not.
     pairs: Vec[int]
     toggled: Vec[int]
-    reach: int  # How many marks there are, or would be.
+    reach: int  # How many marks there are, or would be if they were built.
     most_marks: int
     most_level: int
 
-    # How far the step at hand has come. None of this means anything between steps.
+    # The progress of the current step. None of these fields means anything between steps.
     phase: int
     cursor: int
     sweep: Sweep
-    offers: Vec[Offer]  # Those that are on their way, and how many of them have arrived.
+    offers: Vec[Offer]  # The offers to make or withdraw next, and how many of them are done.
     arrived: int
-    withdrawn: Vec[Offer]  # Those that the step's deletions end.
-    due: Vec[Offer]  # Marks whose successors are yet to hear of them, and how many have been taken.
+    withdrawn: Vec[Offer]  # The offers that the step's deletions end.
+    due: Vec[Offer]  # Marks whose offers are yet to be listed, and how many have been taken.
     taken: int
-    lost: Vec[Offer]  # Marks that have been without support.
+    lost: Vec[Offer]  # Marks that have lost their support in this step.
     gained: Vec[Offer]  # New marks at the far end.

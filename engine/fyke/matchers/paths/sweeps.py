@@ -16,7 +16,7 @@ from fyke.store.model import Store
 from fyke.views.matches import Matches, must_pause
 from fyke.views.view import node_passes
 
-# How a search from both ends stands.
+# The outcomes of a search from both ends.
 SEARCHING, MET, APART = range(3)
 
 _AHEAD = 6  # Places.
@@ -27,7 +27,7 @@ class Place(Struct):
     node: Int32
     state: Int32
     level: Int32  # One more than the moves that led here.
-    earlier: Int32  # The place before, in the queue, and the edge from it if the move took one.
+    earlier: Int32  # The previous place's index in the queue, and the edge from it, if any.
     edge: Int32
 
 
@@ -53,10 +53,10 @@ class Ends(Struct):
 class Meeting(Struct):
     near: Sweep
     far: Sweep
-    # The sweep whose turn it is. Turns last for a whole level, so that the walk is a shortest.
+    # Whose turn it is. A turn lasts for a whole level, so that the walk found is a shortest one.
     far_turn: bool
     turn_level: int
-    node: int  # Where they have met.
+    node: int  # The place at which the sweeps met.
     state: int
 
 
@@ -67,7 +67,7 @@ def nodes_at(ends: Ends, side: int) -> Vec[Int32]:
 
 @kernel
 def find_ends(ends: Ends, route: Route, store: Store, matches: Matches) -> bool:
-    """Scan more nodes, and say whether that is all."""
+    """Test more nodes against both ends, and return whether all are tested."""
     while ends.scanned < len(store.nodes):
         if matches.work_left <= 0:
             return False
@@ -140,9 +140,9 @@ def expand(sweep: Sweep, route: Route, store: Store) -> int:
 
 @kernel
 def meet(meeting: Meeting, route: Route, store: Store, far_credit: int, matches: Matches) -> int:
-    """Search on from both ends. The sweep that has done less and has less before it goes next.
+    """Continue a search from both ends. The sweep with less work done and queued goes next.
 
-    `far_credit` is work that counts as the far sweep's, from earlier searches.
+    `far_credit` is work from earlier searches that counts as the far sweep's.
     """
     near, far = meeting.near, meeting.far
     while not (is_exhausted(near) or is_exhausted(far)):
@@ -171,7 +171,7 @@ class Search(Struct):
     goals_done: int
     goals_work: int
     searching: bool  # Whether the far sweep is that of the next goal.
-    read: int  # How much of a spent sweep's queue has been reported.
+    read: int  # How much of an exhausted sweep's queue has been reported.
 
 
 @kernel
@@ -185,7 +185,7 @@ def _report(rules: Rules, route: Route, side: int, origin: int, node: int, to: M
 def _search_origin(
     search: Search, rules: Rules, route: Route, store: Store, matches: Matches
 ) -> bool:
-    """Go on with the current origin, and say whether its rows are all found."""
+    """Continue with the current origin, and return whether all of its pairs are found."""
     meeting, near, far = search.meeting, search.meeting.near, search.meeting.far
     side, origin = near.side, near.queue[0].node
     goals = nodes_at(search.ends, 1 - side)
@@ -220,7 +220,11 @@ def _search_origin(
 
 @entry
 def search_once(search: Search, rules: Rules, route: Route, store: Store, matches: Matches) -> bool:
-    """Find more of the pairs, and say whether that is all."""
+    """List more pairs without keeping marks, and return whether that is all.
+
+    One sweep from each origin is kept, and each goal is searched from until the two meet or one is
+    exhausted. Once the origin's sweep is exhausted, the remaining pairs are read from its queue.
+    """
     ends, near = search.ends, search.meeting.near
     if not find_ends(ends, route, store, matches):
         return False

@@ -1,7 +1,7 @@
 """Walk the store's changes a step at a time, and report the pairs that each gains and loses.
 
-A step goes through phases, each of which can pause. It can also alter what a row returns of an end.
-All the pairs with that end are then reported as lost and gained, and netting sorts out the rest.
+A step goes through phases, each of which can pause. If it alters a returned property of a node, all
+pairs with that end are reported as lost and gained, and consolidation cancels the equal rows.
 """
 
 from fyke.matchers.detours import defer, wants_cycles
@@ -30,7 +30,7 @@ from fyke.store.model import Store
 from fyke.views.matches import Matches
 from fyke.views.steps import altered_in_step, read_step
 
-# The phases of a step, in order. From `_REPORTING` on it can no longer be given up.
+# The phases of a step, in order. From `_REPORTING` on, the repair can no longer be abandoned.
 _BETWEEN_STEPS, _OLD_ROWS, _LISTING, _GAINING, _LOSING, _REDERIVING, _REGAINING = range(7)
 _REPORTING, _NEW_ROWS, _FINISHED = range(7, 10)
 
@@ -102,7 +102,7 @@ def _toggle(paths: Paths, store: Store, place: Offer, reported: Vec[int]) -> Non
 
 @kernel
 def _report(paths: Paths, store: Store, matches: Matches) -> bool:
-    """Drop more of the marks that are still lost, and fill the outbox. Say whether that is all."""
+    """Drop more of the marks that are still lost, and buffer the pairs. Return whether done."""
     gained, lost = paths.gained, paths.lost
     while paths.cursor < len(gained) + len(lost):
         if matches.work_left <= 0:
@@ -127,7 +127,7 @@ def _report(paths: Paths, store: Store, matches: Matches) -> bool:
 
 @kernel
 def _work_on_phase(paths: Paths, store: Store, matches: Matches) -> bool:
-    """Say whether the phase at hand is finished."""
+    """Work on the current phase, and return whether it is finished."""
     phase, step, buffer = paths.phase, paths.progress.step, paths.buffer
     paths.route.view.stamp = step.before if phase == _OLD_ROWS else step.after
     if phase in (_OLD_ROWS, _NEW_ROWS):
@@ -153,7 +153,7 @@ def _must_give_up(paths: Paths) -> bool:
 
 @kernel
 def _repair(paths: Paths, store: Store, matches: Matches) -> int:
-    """Go on with the step at hand. Return `REPAIR` once it is finished."""
+    """Continue repairing the current step. Return `REPAIR` once it is finished."""
     progress = paths.progress
     while paths.phase != _FINISHED:
         left = allowed = matches.work_left

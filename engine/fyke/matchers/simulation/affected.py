@@ -1,9 +1,9 @@
-"""Find the balls that a step can affect, so that a strong simulation looks again only at those.
+"""Find the balls that a step can affect, so that a strong simulation re-examines only those.
 
-A ball's answer can change in two ways. Its part of the match graph changes, and then its centre is
-both connected to the change in that graph and near it. Or any edge at all alters the distance to a
-node whose distance the ball had to test, and then the edge lies between the two: a new
-edge on the way to a node that was far, or a lost one on the walk that showed a node to be near.
+A ball's subgraph can change in two ways. If its part of the match graph changes, its centre is both
+near the change and connected to it in that graph. Otherwise an edge of any type alters a distance
+that the ball had to test: a new edge on the way to a node that was far, or a lost edge on the walk
+that showed a node to be near.
 Cost: searches of the pattern's diameter round the changes.
 Paper: Topology, section 4, which leaves updates open.
 """
@@ -19,7 +19,7 @@ from fyke.native import Vec, kernel
 from fyke.store.model import Store
 from fyke.views.steps import ChangedEdge
 
-_WORK_PER_CHANGE = 100  # At the least: its ends' neighbours are looked at.
+_WORK_PER_CHANGE = 100  # The least work of a change, since its ends' neighbours are read.
 
 
 @kernel
@@ -36,7 +36,7 @@ def _add_centre(sim: Simulation, graphs: Subgraphs, report: Report, node: int) -
 
 @kernel
 def _find_part(sim: Simulation, graphs: Subgraphs, store: Store, node: int) -> None:
-    """List the nodes that the match graph connects to one, with what was held before or is now."""
+    """List a node's connected part of the match graph, using pairs held before or after the step."""
     part, found, listed, at = graphs.part, graphs.finder.found, graphs.finder.places, 0
     part.clear()
     part.push(node)
@@ -60,7 +60,7 @@ def _plan_match_change(
     if graphs.centres[node].part_has_tasks:
         return
     finder, part = graphs.finder, graphs.part
-    sim.view.stamp = report.after  # Both ends of an edge that is gone are starts of their own.
+    sim.view.stamp = report.after  # A deleted edge's ends are each searched from anyway.
     _find_part(sim, graphs, store, node)
     left_out = 0
     for side in range(2):
@@ -77,7 +77,7 @@ def _plan_match_change(
     for at in range(len(part)):
         centre = graphs.centres[part[at]]
         centre.part_has_tasks |= left_out == 0
-        if not centre.has_task:  # Its answer stands, but a later edge may bring this node near.
+        if not centre.has_task:  # Its subgraph stands, but a later edge may bring `node` near.
             graphs.cut_short += centre.far == 0
             centre.far |= 1 << (node & 63)
             finder.ever_far[node] = 1
@@ -85,7 +85,7 @@ def _plan_match_change(
 
 @kernel
 def _tested(sim: Simulation, graphs: Subgraphs, node: int, diff: int) -> tuple[int, bool]:
-    """The nodes whose distance from this centre may matter, and whether it is such a node."""
+    """Return the nodes that a centre has tested (as bits), and whether it may itself be tested."""
     if not _is_centre(sim, node):
         return 0, False
     if diff > 0:
@@ -97,7 +97,7 @@ def _tested(sim: Simulation, graphs: Subgraphs, node: int, diff: int) -> tuple[i
 def _nearest_tested(
     sim: Simulation, graphs: Subgraphs, store: Store, ball: Ball, most: int, diff: int
 ) -> int:
-    """Widen a ball until it has a node that tests or is tested. Give up past `most`."""
+    """Widen a ball until a node in it tests or is tested, and return the radius, up to `most`."""
     while True:
         for at in range(ball.frontier, len(ball.nodes)):
             tests, is_tested = _tested(sim, graphs, ball.nodes[at], diff)
@@ -164,7 +164,7 @@ def _plan_distance_change(
     one, other, most = graphs.finder.centre, graphs.finder.probe, graphs.finder.radius - 1
     balls.centre_on(one, store, edge.src)
     balls.centre_on(other, store, edge.dst)
-    # Of a centre and a node that it has tested, one is within half that distance of its end.
+    # Either the centre or its tested node is within half the radius of its end of the edge.
     from_src = _nearest_tested(sim, graphs, store, one, most // 2, edge.diff)
     from_dst = _nearest_tested(sim, graphs, store, other, most // 2, edge.diff)
     while one.radius < most - from_dst:
@@ -173,7 +173,7 @@ def _plan_distance_change(
         balls.widen(other, sim, store)
     _list_tested(sim, graphs, one, edge.diff, graphs.near_src)
     _list_tested(sim, graphs, other, edge.diff, graphs.near_dst)
-    # Each pair is tested from the end that is nearer the edge, whose ball then serves for many.
+    # Each pair is tested from its node nearer the edge, whose ball then serves for many pairs.
     for side in range(2):
         starts = graphs.near_dst if side else graphs.near_src
         others = graphs.near_src if side else graphs.near_dst
@@ -184,7 +184,7 @@ def _plan_distance_change(
 
 @kernel
 def plan_subgraphs(sim: Simulation, graphs: Subgraphs, report: Report, store: Store) -> bool:
-    """List the balls that a step can affect. Give up past `most_work`."""
+    """List the balls that a step can affect. Return False if that passes `most_work`."""
     if (report.after - report.before) * _WORK_PER_CHANGE > sim.most_work:
         return False
     for at in range(len(sim.touched)):
@@ -210,7 +210,7 @@ def plan_subgraphs(sim: Simulation, graphs: Subgraphs, report: Report, store: St
 
 @kernel
 def _alters_match_graph(sim: Simulation, store: Store, edge: ChangedEdge) -> bool:
-    """Whether an edge alters the match graph, going by what is held before or after the step."""
+    """Whether an edge alters the match graph, by the pairs held before or after the step."""
     machine, src, dst = sim.machine, edge.src, edge.dst
     near, far = sim.held[src] | sim.previous[src], sim.held[dst] | sim.previous[dst]
     for number in range(machine.needs, machine.needs + machine.edge_routes):

@@ -23,13 +23,13 @@ class Ball(Struct):
     """The nodes within some hops of one, nearest first."""
 
     nodes: Vec[Int32]
-    parents: Vec[Int32]  # For each of `nodes`, the place of the one that it was reached from.
-    hops: Vec[Byte]  # By node, its distance plus 1, or zero if it is outside.
+    parents: Vec[Int32]  # For each of `nodes`, the index of the node that it was reached from.
+    hops: Vec[Byte]  # By node: its distance plus 1, or zero if it is outside the ball.
     places: Vec[Int32]  # By node, where it is in `nodes`.
     radius: int
-    frontier: int  # Where the farthest nodes start.
+    frontier: int  # Where the farthest nodes start in `nodes`.
     frontier_edges: int
-    probed: int  # What searches toward it have cost, which a wider ball would have saved them.
+    probed: int  # The cost of searches toward the centre, which a wider ball would have saved.
 
 
 @kernel
@@ -69,7 +69,7 @@ def _frontier_edges(ball: Ball, store: Store) -> int:
 
 @kernel
 def _meeting(ball: Ball, other: Ball) -> int:
-    """A node on one ball's rim that is in another, or zero."""
+    """Return a node of one ball's frontier that lies in another ball, or zero."""
     for at in range(ball.frontier, len(ball.nodes)):
         if other.hops[ball.nodes[at]] != 0:
             return ball.nodes[at]
@@ -80,7 +80,7 @@ def _meeting(ball: Ball, other: Ball) -> int:
 def meet_within(
     centre: Ball, probe: Ball, sim: Simulation, store: Store, node: int, radius: int
 ) -> int:
-    """A node on a walk no longer than the radius from a ball's centre to this node, or zero."""
+    """Return a node on a walk of at most `radius` hops from the centre to `node`, or zero."""
     centre_on(probe, store, node)
     met = _meeting(probe, centre)
     while met == 0 and centre.radius + probe.radius < radius:
@@ -96,7 +96,7 @@ def meet_within(
 
 @kernel
 def mark_way_in(ball: Ball, node: int, relied_on: Vec[int]) -> None:
-    """Note the edges that lead from a node of the ball to its centre."""
+    """Mark the edges from a node of the ball to its centre, so that their deletion is noticed."""
     at = ball.places[node]
     while at != 0:
         one, other = ball.nodes[at], ball.nodes[ball.parents[at]]
@@ -108,7 +108,7 @@ def mark_way_in(ball: Ball, node: int, relied_on: Vec[int]) -> None:
 class Member(Struct):
     node: Int32
     roles: UInt32
-    hops: Int32  # From the centre, in the match graph.
+    hops: Int32  # The distance from the centre in the match graph.
     first_arc: Int32
     stop_arc: Int32
     kept: bool
@@ -120,21 +120,21 @@ class Finder(Struct):
     members: Vec[Member]
     places: Vec[Int32]  # By node: its place among the members, from 1, or `_OUTSIDE`.
     outsiders: Vec[Int32]
-    # The match graph. A tie is an edge route, less the number of needs, and the far end's place.
+    # The match graph. An arc is an edge route (less the number of needs) and its far end's place.
     arcs: Vec[Item]
     support: Vec[Int32]  # By member and edge route.
     removed: Vec[Item]
     found: Vec[Item]
     centre: Ball
     probe: Ball
-    # The answer as a heap, each node in the high half of a word and its roles in the low.
+    # The subgraph as a heap of nodes, each with its roles.
     subgraph: Vec[Ranked]
-    # Of the nodes whose distance had to be tested, those found near and those found far. Each is a
-    # bit for the node's number modulo 64.
+    # The nodes that a distance test found near, and those that it found far. Each is a bit for the
+    # node's number modulo 64.
     near: int
     far: int
-    # What any ball has ever relied on: by node, whether it was found far, and a bit for each higher
-    # neighbour, modulo 64, with which it lay on the walk that showed another to be near.
+    # What any ball has ever relied on, by node: whether the node was found far, and the edges from
+    # it that showed some node to be near, as a bit for each higher neighbour modulo 64.
     ever_far: Vec[Byte]
     relied_on: Vec[int]
 
@@ -148,7 +148,7 @@ def _add_member(finder: Finder, sim: Simulation, node: int, hops: int) -> None:
 
 @kernel
 def find_arcs(sim: Simulation, store: Store, node: int, with_old: bool, found: Vec[Item]) -> None:
-    """List a node's edges in the match graph. `with_old` counts what was held before the step."""
+    """List a node's edges in the match graph. `with_old` adds the pairs held before the step."""
     machine = sim.machine
     found.clear()
     roles = sim.held[node] | (sim.previous[node] if with_old else 0)

@@ -1,4 +1,4 @@
-"""Turn roles and needs into the arrays of a `Machine`, and the tests of its view."""
+"""Compile roles and needs into the arrays of a `Machine`, and the tests of its view."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ LANDMARKS = 4
 
 
 def bounded_hop(path: Path) -> tuple[Hop, int | None] | None:
-    """The hop and the bound of a path such as `*1..3` or `*`, which landmarks can decide."""
+    """Return the hop and bound of a path that landmarks can decide, such as `*1..3` or `*`."""
     match path:
         case Repeat(part=Hop() as hop, least=1, most=most) if most != 1:
             return hop, most
@@ -37,7 +37,7 @@ def bounded_hop(path: Path) -> tuple[Hop, int | None] | None:
 
 
 def leads_to(roles: Roles) -> list[set[int]]:
-    """For each role, itself and the roles that its needs lead to, however indirectly."""
+    """For each role, return it and every role that its needs lead to, directly or not."""
     reached = [{role} for role in range(len(roles.tests))]
     for _ in roles.tests:
         for need in roles.needs:
@@ -54,7 +54,7 @@ def fill_simulation(
     with_landmarks: bool,
     with_balls: bool,
 ) -> None:
-    """`edges` are the pattern edges that rows are made of, if any are."""
+    """Compile a simulation. `edges` are the pattern edges that rows are made of, if any."""
     machine, builder, reached = sim.machine, _Builder(sim.machine, roles), leads_to(roles)
     machine.needs, machine.edge_routes = len(roles.needs), 2 * len(edges)
     for role in range(len(roles.tests) + 1):
@@ -105,9 +105,9 @@ def _turned(hop: Hop) -> Hop:
 def _add_landmark_routes(
     routes: list[Need], decided: list[tuple[Hop, int | None]]
 ) -> dict[tuple[Hop, bool], int]:
-    """Add a route to each landmark by each hop and its opposite. Say where each hop's start.
+    """Add routes to the landmarks for each hop and its opposite. Return each hop's first route.
 
-    An unbounded route keeps no distances, so a hop that also has a bound gets one of each kind.
+    An unbounded route keeps no distances, so a hop that also has a bound gets routes of both kinds.
     """
     bounds = defaultdict(list)
     for hop, bound in decided:

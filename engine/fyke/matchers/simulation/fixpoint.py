@@ -1,15 +1,15 @@
-"""Move the maximum simulation past one step: assume what may have come to hold, then refute.
+"""Update the maximum simulation for one step: assume the pairs that may now hold, then refute.
 
-A failed candidate keeps a reason: a need whose walks reach only candidates that failed before it.
-While that stays so, it stays failed. It is assumed again when the reason's walks reach a held pair,
-or gain an edge, since a cycle of candidates that only support each other starts with none held.
-All of a step's changes are counted before anything is propagated, so those that cancel do nothing.
+A failed candidate keeps a reason: a need whose walks reach only candidates that failed earlier. The
+candidate stays failed while that is true. It is assumed again when the reason's walks reach a held
+pair or gain an edge, since candidates that support only each other start with none held. All of a
+step's changes are counted before any is propagated, so changes that cancel cost nothing.
 
 Invariant: between steps, `held` is the maximum simulation, even while some role has no node.
-Cost: the edges of the pairs assumed or refuted, and for a new edge on a cyclic pattern's path, a
-search back through the nodes that do not meet the need, unless `lookahead` shows it to be in vain.
-Paper: IncMatch and IncBMatch, in Incremental, sections 5 and 6.3. Its propCC assumes all
-the candidates of a cyclic part of the pattern; reasons confine that to those the step concerns.
+Cost: the edges of the pairs assumed or refuted. A new edge on a cyclic pattern's path also costs a
+search back through the nodes that do not meet the need, unless a lookahead rules out a cycle.
+Paper: IncMatch and IncBMatch, in Incremental, sections 5 and 6.3. Its propCC assumes all the
+candidates of a cyclic part of the pattern; reasons confine that to those the step concerns.
 """
 
 from fyke.matchers.simulation import landmarks, levels, offers, walks
@@ -87,7 +87,7 @@ def _refute(sim: Simulation, store: Store, number: int, node: int) -> None:
 
 @kernel
 def _prefetch(sim: Simulation, store: Store, stack: Vec[Item]) -> None:
-    """Start loading what is known of the nodes that will be popped soon."""
+    """Prefetch the edges and levels of the nodes that will be popped soon."""
     far, near = stack[max(0, len(stack) - 8)].node, stack[max(0, len(stack) - 4)].node
     store.adjacency.first.prefetch(far)
     prefetch_list(store.adjacency, near)
@@ -97,7 +97,7 @@ def _prefetch(sim: Simulation, store: Store, stack: Vec[Item]) -> None:
 
 @kernel
 def _decide(sim: Simulation, store: Store) -> bool:
-    """Assume the woken pairs, or refute the doubted ones that do not meet their needs."""
+    """Assume the pairs in `to_assume`, or refute those in `to_verify` that fail their needs."""
     stack = sim.to_assume if sim.gaining else sim.to_verify
     while len(stack) > 0:
         if must_stop(sim):
@@ -113,7 +113,7 @@ def _decide(sim: Simulation, store: Store) -> bool:
 
 @kernel
 def _begin_search(sim: Simulation, store: Store, need: Route) -> bool:
-    """Seed the search that the phase at hand makes for a need, if it makes one."""
+    """Seed the current phase's search for a need, and return whether the phase makes one."""
     if need.to_landmarks == NONE and not (need.circular and sim.phase == _SEARCHING_ADDED):
         return False
     walks.begin(sim, True)
@@ -128,7 +128,7 @@ def _begin_search(sim: Simulation, store: Store, need: Route) -> bool:
 
 @kernel
 def _search(sim: Simulation, store: Store) -> bool:
-    """Find whom a change concerns where no level tells: by a cycle, or under landmarks."""
+    """Search for affected pairs where levels cannot show them: on cycles, or under landmarks."""
     while sim.searched_need < sim.machine.needs:
         need = sim.machine.routes[sim.searched_need]
         sim.is_searching = sim.is_searching or _begin_search(sim, store, need)
@@ -145,7 +145,7 @@ def _search(sim: Simulation, store: Store) -> bool:
 
 @inlined
 def count_goal(sim: Simulation, store: Store, number: int, node: int, diff: int) -> None:
-    """Tell a need's index that a node has become its goal (1), or has ceased to be (-1)."""
+    """Update a need's index for a node that has become its goal (1), or has ceased to be (-1)."""
     need = sim.machine.routes[number]
     if need.to_landmarks != NONE:
         landmarks.count_goal(sim, need, node, diff)
@@ -155,7 +155,7 @@ def count_goal(sim: Simulation, store: Store, number: int, node: int, diff: int)
 
 @kernel
 def _send_goals(sim: Simulation, store: Store) -> bool:
-    """Tell the index of the flipped pairs."""
+    """Update the index for the pairs that have flipped."""
     while sim.cursor < len(sim.flipped):
         if must_stop(sim):
             return False
@@ -199,7 +199,7 @@ def _count_changes(sim: Simulation, store: Store) -> bool:
 
 @kernel
 def _work_on_phase(sim: Simulation, store: Store) -> bool:
-    """Say whether the phase at hand is finished."""
+    """Work on the current phase, and return whether it is finished."""
     phase = sim.phase
     if phase == _COUNTING:
         return _count_changes(sim, store)
@@ -219,8 +219,8 @@ def _next_phase(sim: Simulation) -> int:
         landmarks.count_distance_changes(sim)
         sim.gaining = False
         return _SEARCHING_REMOVED if has_landmarks else _SENDING
-    # A search passes over what the index shows to be met. So it goes before the index hears of a
-    # gain, and after it has heard of a loss.
+    # A search skips the nodes that the index shows to meet the need. So it runs before the index is
+    # updated for a gain, and after the index is updated for a loss.
     if phase == _DECIDING:
         return _SEARCHING_GAINED if has_landmarks and sim.gaining else _SENDING
     if phase == _SENDING:
@@ -234,7 +234,7 @@ def _next_phase(sim: Simulation) -> int:
 
 @kernel
 def begin_step(sim: Simulation) -> None:
-    """Prepare to take in the changes that have been read."""
+    """Prepare to apply the changes that have been read."""
     sim.goals.resize(len(sim.fits))
     sim.levels.resize(len(sim.fits) * sim.machine.kept_states)
     reduce_step(sim)
@@ -249,7 +249,7 @@ def begin_refuting(sim: Simulation) -> None:
 
 @shared
 def go_on(sim: Simulation, store: Store) -> bool:
-    """Work toward the fixpoint until it must stop, and say whether that is reached."""
+    """Work toward the fixpoint until the slice ends, and return whether it is reached."""
     while sim.phase != _FINISHED:
         if not _work_on_phase(sim, store):
             return False

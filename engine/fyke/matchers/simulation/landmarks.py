@@ -4,8 +4,8 @@ A node meets a need through a landmark if its distance to the landmark, and the 
 nearest node of the goal, add up to no more than the bound. What that leaves open is settled by a
 search that never passes a landmark. So the answer is exact whichever nodes the landmarks are.
 
-Invariant: `histograms` counts the goal's nodes by what `levels` has told of their distances, all of
-which are of walks of at least one edge.
+Invariant: `histograms` counts the goal's nodes by the distance from each landmark that `levels` last
+sent for them. Every such distance is that of a walk of at least one edge.
 Cost: one addition for each landmark, and then the part of the neighbourhood that avoids them.
 Paper: Incremental, sections 6.2 to 6.4. Its landmarks cover all edges, in quadratic space.
 """
@@ -27,7 +27,7 @@ FAR = UNCAPPED
 
 @kernel
 def _histogram_start(sim: Simulation, need: Route, landmark: int) -> tuple[int, int]:
-    """Where a landmark's tally starts, and the longest distance that it tells apart."""
+    """Return where a landmark's histogram starts, and the longest distance that it counts."""
     cap = sim.machine.states[need.start].cap
     longest = 1 if cap == UNCAPPED else cap
     return need.first_histogram + landmark * (longest + 1), longest
@@ -47,14 +47,14 @@ def _count(sim: Simulation, need: Route, landmark: int, distance: int, diff: int
 
 @kernel
 def count_goal(sim: Simulation, need: Route, node: int, diff: int) -> None:
-    """Take in that a node has become a need's goal (1), or has ceased to be (-1)."""
+    """Count a node that has become a need's goal (1), or has ceased to be (-1)."""
     for landmark in range(len(sim.landmarks)):
         _count(sim, need, landmark, level_of(sim, need.from_landmarks + landmark, node).sent, diff)
 
 
 @kernel
 def count_distance_changes(sim: Simulation) -> None:
-    """Take in the distances from landmarks that have changed."""
+    """Update the histograms for the distances from landmarks that have changed."""
     for at in range(len(sim.distance_changes)):
         change = sim.distance_changes[at]
         for number in range(sim.machine.needs):
@@ -69,7 +69,7 @@ def count_distance_changes(sim: Simulation) -> None:
 
 @kernel
 def distance_by_landmarks(sim: Simulation, need: Route, node: int) -> int:
-    """The length of the shortest walk to the goal that touches a landmark, or `FAR`."""
+    """Return the length of the shortest walk to the goal through a landmark, or `FAR`."""
     best = FAR
     for landmark in range(len(sim.landmarks)):
         hub = sim.landmarks[landmark]

@@ -32,7 +32,7 @@ _AHEAD = 8  # Places.
 
 @kernel
 def note_need(sim: Simulation, need: int, node: int, may_be_met: bool) -> None:
-    """Wake the pair that failed on a need, or doubt the one that holds by it."""
+    """Queue a pair to be assumed if it failed on this need, or verified if it is held."""
     role = sim.machine.routes[need].role
     if not may_be_met:
         if sim.held[node] >> role & 1:
@@ -54,7 +54,7 @@ def _set_sent(sim: Simulation, state: int, node: int, sent: int) -> None:
 
 @kernel
 def _take(sim: Simulation, stage: int) -> None:
-    """Move all that waits in a stage to the end of the batch."""
+    """Move all the places that wait in a stage to the end of the batch."""
     while sim.stage_tops[stage] != 0:
         waiting = sim.waiting[sim.stage_tops[stage] - 1]
         sim.stage_tops[stage] = waiting.below
@@ -97,12 +97,12 @@ def _visit_capped(sim: Simulation, store: Store, state: int, node: int) -> None:
 
 @kernel
 def _lower_nearest(sim: Simulation, store: Store) -> None:
-    """Pass on the lowest distance that has fallen, so that each is passed on once."""
+    """Send the lowest distance that has fallen, so that each distance is sent only once."""
     place = sim.batch[heap.pop(sim.nearest_first)[1]]
     state, node = place.key, place.node
     level, sent = level_of(sim, state, node).level, level_of(sim, state, node).sent
     if level != sent:
-        # What counted on the old level is outbid by the new one, so nothing is withdrawn.
+        # The new offer is lower than the old one and replaces it, so nothing is withdrawn.
         diff = LOWERED if 0 < sent < sim.machine.states[state].cap else 1
         _set_sent(sim, state, node, level)
         send(sim, store, state, node, True, level + 1, diff)
@@ -110,7 +110,7 @@ def _lower_nearest(sim: Simulation, store: Store) -> None:
 
 @kernel
 def _export(sim: Simulation, store: Store, state: int, node: int) -> None:
-    """Tell the later stages, and the needs, that a place has come within reach or left it."""
+    """Update the later stages and the needs for a place that has come within reach or left it."""
     machine, place = sim.machine, level_of(sim, state, node)
     if place.exported != (place.level != 0):
         place.exported = place.level != 0
@@ -124,7 +124,7 @@ def _export(sim: Simulation, store: Store, state: int, node: int) -> None:
 
 @kernel
 def _go_through_batch(sim: Simulation, store: Store) -> bool:
-    """Go on with the pass at hand, and say whether it is finished."""
+    """Continue the current pass over the batch, and return whether it is finished."""
     batch, is_unbounded = sim.batch, sim.machine.states[sim.stage].unbounded
     while sim.visited < len(batch) or len(sim.nearest_first) > 0:
         if must_stop(sim):
@@ -159,7 +159,7 @@ def _next_pass(sim: Simulation) -> int:
 
 @kernel
 def repair(sim: Simulation, store: Store) -> bool:
-    """Go on bringing the levels up to date, and say whether they are."""
+    """Continue bringing the levels up to date, and return whether they are."""
     while sim.stage < len(sim.stage_tops) and len(sim.waiting) > 0:
         if sim.stage_pass == _NOT_BEGUN and sim.stage_tops[sim.stage] != 0:
             sim.batch.clear()
@@ -192,8 +192,8 @@ def forget_all(sim: Simulation) -> None:
 @struct
 class Ordering(Struct):
     nodes_begun: int
-    ready: Vec[Item]  # Places that all of their offers have reached.
-    waiting: Vec[Item]  # Those that some have, and how many of them were tried.
+    ready: Vec[Item]  # Places whose offers all come from places that are already ordered.
+    waiting: Vec[Item]  # Places with some such offers, and how many of them were tried.
     tried: int
 
 
@@ -210,7 +210,7 @@ def _arrive(ordering: Ordering, sim: Simulation, state: int, node: int) -> None:
 
 @kernel
 def _begin(ordering: Ordering, sim: Simulation, store: Store, state: int, node: int) -> None:
-    """Take a place's level away, and count the offers that come from outside its stage."""
+    """Clear a place's level, and count the offers that come from outside its stage."""
     level_of(sim, state, node).level = level_of(sim, state, node).support = 0
     for number in range(sim.machine.states[state].first_move, sim.machine.states[state].stop_move):
         move = sim.machine.moves[number]
@@ -232,7 +232,13 @@ def _place_next(ordering: Ordering, sim: Simulation, store: Store, state: int, n
 
 @entry
 def order_levels(ordering: Ordering, sim: Simulation, store: Store, matches: Matches) -> bool:
-    """Go on, and say whether that is done. The levels must be up to date."""
+    """Reassign the up-to-date levels of unbounded loops in topological order, by Kahn's method.
+
+    Breadth-first levels leave a place few supports, so a chain that loses its goals one by one
+    withdraws the same places again and again. In topological order every offer is a support. Where
+    a cycle leaves no place ready, the one that has waited longest is next. Return whether all are
+    done.
+    """
     machine = sim.machine
     begin_slice(sim, matches)
     while not must_stop(sim):

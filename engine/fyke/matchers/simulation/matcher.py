@@ -1,4 +1,4 @@
-"""The simulations behind the matcher interface."""
+"""The matcher for all simulations: it runs the joins, builds the index, and sets the budgets."""
 
 import weakref
 from functools import partial
@@ -43,14 +43,14 @@ from fyke.native.machine import INT_MAX
 from fyke.store.model import Store
 from fyke.views.matches import IGNORE, Matches
 
-# Joins fail one link of a long chain at a time. After this many a need, the index takes over.
+# A join fails only one link of a long chain, so after this many for each need the index takes over.
 JOINS_PER_NEED = 12
 
-# When to start afresh. A step that changes more than this share of the edges is not tried, since
-# that is about where each index was measured to stop paying.
+# A step that changes more than this share of the edges is recomputed, since that is about where
+# each index was measured to stop paying.
 MOST_CHANGED = {"distances": 0.35, "landmarks": 0.06, "recompute": 0}
-# A step is given up past this share of the work that the joins took, and its changes' own share.
-# A unit of an update's work takes longer than theirs, as it writes counters all over the graph.
+# A repair is abandoned past this share of the joins' work, plus an allowance for each change. A
+# unit of its work takes longer than one of the joins', as it writes counters all over the graph.
 SHARE_OF_JOINS = 0.1
 LEAST_CHANGES = 1_000
 MOST_LEVEL = 1 << 30  # Levels have 32 bits. Once they have risen this far, they are built afresh.
@@ -146,7 +146,7 @@ class SimulationMatcher:
         query.joined = True
 
     def _make_index(self, matches: Matches, *, refute: bool) -> Job:
-        """If refuting uses up the levels, it leaves no index, but keeps what it has refuted."""
+        """Build the index. If refuting overflows the levels, keep the refutations but no index."""
         query, landmarks = self._query, self._query.sim.landmarks
         if landmarks:
             degrees = self._store.nodes.array()["degree"]
@@ -159,7 +159,7 @@ class SimulationMatcher:
             yield from until_done(count_goals, sim, store, number, refute, matches)
             yield from until_done(spread_goals, sim, store, matches)
         finish_index(sim)
-        if refute and sim.machine.has_unbounded:  # Goals are about to go one by one.
+        if refute and sim.machine.has_unbounded:  # Goals are about to be lost one by one.
             yield from self._order(matches)
         most_level = sim.highest + MOST_LEVEL
         while not verify_pairs(sim, store, matches):
@@ -176,7 +176,7 @@ class SimulationMatcher:
         query.most_level = query.sim.highest + MOST_LEVEL
 
     def _improve(self, matches: Matches) -> Job:
-        """Build the index, or improve on it as its waste asks: by order, or by detours."""
+        """Build the index, or reduce its waste by a topological order or by detours."""
         query, sim = self._query, self._query.sim
         if not query.indexed:
             yield from self._make_index(matches, refute=False)
@@ -186,16 +186,16 @@ class SimulationMatcher:
             yield from find_cycles(sim.detours, query.waste, sim.view, self._store, matches)
 
     def _recompute(self, matches: Matches) -> Job:
-        """The index is left until a small step wants it, as the next may be large too."""
+        """Run the joins. The index waits for a small step, since the next step may be large too."""
         yield from self._join(matches)
         self._set_budgets()
 
     def never_recompute(self) -> None:
-        """Update whatever a step costs, to measure where that stops paying."""
+        """Repair every step whatever it costs, to measure where repairing stops paying."""
         self._may_rebuild = False
 
     def start(self, stamp: int) -> None:
-        if self._listings:  # They keep the state that they began with.
+        if self._listings:  # Open listings keep the state that they began with.
             self._query = self._query.clone()
             self._listings.clear()
         self._query.stamp = stamp
@@ -204,10 +204,10 @@ class SimulationMatcher:
 
     def _set_budgets(self) -> None:
         query, share = self._query, MOST_CHANGED[self._index]
-        # The size before the steps at hand: the store has already taken those in.
+        # Use the size from before the current steps, which the store has already applied.
         edges, self._known_edges = self._known_edges, len(self._store.edges)
         growth = edges / self._joined_edges
-        # What was measured on a far smaller graph says little. The joins look at most edges.
+        # Work measured on a far smaller graph says little, so assume that joins read most edges.
         joins = self._join_work * growth if growth < 4 else 4 * edges
         query.join_work = int(joins)
         query.most_changes = max(LEAST_CHANGES, int(share * edges)) if share else 0

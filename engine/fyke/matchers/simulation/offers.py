@@ -1,15 +1,15 @@
-"""Count the moves by which each node can reach its route's goal, for each state.
+"""Count each place's offers: the moves from it that lead on toward its route's goal.
 
-A move offers 1 if it leaves its stage for a place within reach, and else one more than the level of
-the place that it leads to. What a place makes of its offers depends on its state:
+A move offers 1 if it leaves its stage for a place within reach, and otherwise one more than the
+level of the place that it leads to. How a place uses its offers depends on its state:
 
-- Outside a loop, as for a single hop, they are a counter.
-- In a capped loop, such as `*1..k`, the level is the least of them: a distance, truncated at k.
-- In any other loop the level only orders the places, so that no cycle can support itself. It stays
-  as it is for as long as some offer does not exceed it.
+- Outside a loop, as for a single hop, the offers are just a counter.
+- In a capped loop, such as `*1..k`, the level is the least offer: a distance, truncated at k.
+- In any other loop the level only orders the places, so that no cycle can support itself. The
+   level is kept for as long as some offer does not exceed it.
 
-Invariant: `offers` and `support` go by what each place has told. A place whose counts call for
-more work waits in its stage for `levels`.
+Invariant: `offers` and `support` reflect the level that each place last sent, which may lag behind
+its own. A place whose counts call for more work waits in its stage for `levels` to process it.
 Cost: constant for each offer.
 Paper: Incremental, section 5.1.
 """
@@ -120,7 +120,7 @@ def send(
 
 @kernel
 def count_goal(sim: Simulation, store: Store, route: int, node: int, diff: int) -> None:
-    """Take in that a node has become a route's goal (1), or has ceased to be (-1)."""
+    """Count a node that has become a route's goal (1), or has ceased to be (-1)."""
     machine = sim.machine
     for at in range(machine.routes[route].first_arrival, machine.routes[route].stop_arrival):
         _pass_back(sim, store, machine.moves[machine.inward[at]], node, 1, diff)
@@ -128,7 +128,7 @@ def count_goal(sim: Simulation, store: Store, route: int, node: int, diff: int) 
 
 @kernel
 def count_edge(sim: Simulation, at: int) -> None:
-    """Take in one of the step's changed edges."""
+    """Count the offers that one of the step's changed edges makes or withdraws."""
     edges, width = sim.step.edges, sim.machine.kept_states
     edge, later = edges[at], edges[min(at + 4, len(edges) - 1)]
     for state in range(0, width + 3, 4):
@@ -147,7 +147,7 @@ def count_edge(sim: Simulation, at: int) -> None:
 
 @kernel
 def gather(sim: Simulation, store: Store, state: int, node: int) -> None:
-    """Count a place's offers afresh."""
+    """Count a place's offers from scratch."""
     level_of(sim, state, node).offers = 0
     for number in range(sim.machine.states[state].first_move, sim.machine.states[state].stop_move):
         move = sim.machine.moves[number]
@@ -157,7 +157,7 @@ def gather(sim: Simulation, store: Store, state: int, node: int) -> None:
 
 @kernel
 def refit(sim: Simulation, store: Store, node: int, fits: int) -> None:
-    """Take in that a node passes other tests than it did, once the step's edges are counted."""
+    """Apply a change in the tests that a node passes. The step's edges must be counted first."""
     machine, changed = sim.machine, sim.fits[node] ^ fits
     for number in range(machine.kept_moves):
         move = machine.moves[number]

@@ -36,7 +36,7 @@ UNFINISHED = -1
 
 @entry
 def begin_joins(sim: Simulation, store: Store) -> None:
-    """Forget whatever a step that was given up has left half done."""
+    """Discard whatever an abandoned repair has left half done."""
     make_room(sim, store)
     forget_cycles(sim.detours)
     roles = role_count(sim)
@@ -49,7 +49,7 @@ def begin_joins(sim: Simulation, store: Store) -> None:
 
 @entry
 def find_candidates(sim: Simulation, store: Store, matches: Matches) -> bool:
-    """Begin by holding every candidate. Say whether all nodes have been looked at."""
+    """Start the joins by holding every candidate. Return whether all nodes have been tested."""
     roles, first = role_count(sim), sim.cursor
     stop = min(len(sim.fits), first + max(0, matches.work_left))
     for node in range(first, stop):
@@ -82,9 +82,9 @@ def _has_goal_beside(sim: Simulation, store: Store, need: Route, node: int) -> b
 
 @kernel
 def find_meeting(sim: Simulation, store: Store, need: Route) -> bool:
-    """Fill `sim.reached` with nodes that meet a need: at least all such that hold its role.
+    """Fill `sim.reached` with nodes that meet a need, including all such that hold its role.
 
-    Say whether that is done. The cursor goes through the sources, and then through the frontier.
+    Return whether that is done. The cursor runs through the sources, and then through the frontier.
     """
     sources = sim.batch
     looks_ahead = need.one_hop and sim.held_counts[need.role] < sim.held_counts[need.goal]
@@ -111,7 +111,7 @@ def find_meeting(sim: Simulation, store: Store, need: Route) -> bool:
 
 @entry
 def join_need(sim: Simulation, store: Store, number: int, matches: Matches) -> int:
-    """Fail the pairs that do not meet a need, and count them. It may return `UNFINISHED`."""
+    """Fail the pairs that do not meet a need. Return how many failed, or `UNFINISHED`."""
     need, rows, failed = sim.machine.routes[number], sim.machine.rows, 0
     if sim.held_counts[need.role] == 0:
         return 0
@@ -156,7 +156,7 @@ def begin_index(sim: Simulation, store: Store) -> None:
 
 @entry
 def spread_goals(sim: Simulation, store: Store, matches: Matches) -> bool:
-    """Go on building the levels that the latest goals give, and say whether that is done."""
+    """Continue building the levels for the latest goals, and return whether that is done."""
     begin_slice(sim, matches)
     is_done = levels.repair(sim, store)
     sim.distance_changes.clear()
@@ -165,9 +165,9 @@ def spread_goals(sim: Simulation, store: Store, matches: Matches) -> bool:
 
 @entry
 def count_goals(sim: Simulation, store: Store, number: int, refute: bool, matches: Matches) -> bool:
-    """Tell a need of more of the nodes that hold its goal, and say whether that is all.
+    """Count more of the nodes that hold a need's goal, and return whether that is all.
 
-    With `refute`, what is held may still be too much.
+    With `refute`, the held pairs may be too many, so they are queued to be verified.
     """
     need = sim.machine.routes[number]
     begin_slice(sim, matches)
@@ -187,7 +187,7 @@ def count_goals(sim: Simulation, store: Store, number: int, refute: bool, matche
 
 @entry
 def finish_index(sim: Simulation) -> None:
-    """Leave only the doubted pairs to be refuted."""
+    """Free the build's scratch space, and prepare to verify the queued pairs."""
     for node in range(len(sim.fits)):
         sim.goals[node] |= sim.held[node]
     sim.to_assume.clear()

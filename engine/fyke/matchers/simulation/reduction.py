@@ -1,8 +1,8 @@
 """Reduce a step to the changes that a simulation has to look at.
 
-An edge is dropped only if no move could use it: the move ends a walk and the edge leads to no
-candidate of the goal, or it begins one and the edge leads from no candidate of the role. A node
-that becomes a candidate in the same step is looked at afresh, so it misses nothing.
+An edge is dropped only if no move could use it. A move that ends a walk needs an edge to a
+candidate of the goal, and a move that begins a walk needs an edge from a candidate of the role. A
+node that becomes a candidate in the same step has its edges counted anew, so it misses nothing.
 Cost: linear in the step.
 Paper: minDelta, in Incremental, section 5.2, without its rules on ranks, which are unsafe.
 """
@@ -63,9 +63,9 @@ def reduce_step(sim: Simulation) -> None:
 
 @kernel
 def has_parallel_edge(sim: Simulation, store: Store, edge: ChangedEdge, test: int) -> bool:
-    """Whether a parallel edge passes the test while this one does not, so that no walk needs it.
+    """Whether a parallel edge passes the test while this one is absent, so no walk needs it.
 
-    Each probe may step over the step's other edges, so past an allowance the answer is no.
+    Each probe may scan the step's other edges, so the answer is False once `probe_work` is spent.
     """
     if sim.probe_work <= 0:
         return False

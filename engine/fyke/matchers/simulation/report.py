@@ -1,4 +1,4 @@
-"""What a simulation has yet to report of one step, or of a listing."""
+"""The tasks and matches that a simulation has yet to report, for one step or for a listing."""
 
 from fyke.native import Int32, Struct, Vec, kernel, struct
 from fyke.views.matches import COUNT, IGNORE, Matches, add_count, must_pause, open_match
@@ -9,7 +9,7 @@ PAIRS, EDGES, SUBGRAPHS = range(3)
 
 @struct
 class Task(Struct):
-    """A node whose rows are to be worked out: all of them, or those of one route."""
+    """A node whose rows are to be computed: all of them, or those of one route."""
 
     route: Int32
     node: Int32
@@ -30,7 +30,7 @@ class Report(Struct):
 
     tasks: Vec[Task]
     tasks_done: int
-    # Matches that are worked out and not handed over. Each is its sign, its length and its numbers.
+    # Matches that are computed but not yet flushed. Each is its sign, its length and its numbers.
     buffer: Vec[Int32]
     flushed: int
 
@@ -50,9 +50,9 @@ def open_row(report: Report, diff: int, length: int) -> None:
 
 @kernel
 def flush(report: Report, matches: Matches) -> bool:
-    """Empty the outbox, and say whether there was room."""
+    """Move the buffer's matches into `matches`, and return whether there was room for them all."""
     buffer = report.buffer
-    # Subgraphs that differ can be the same in the columns returned. Other rows are net already.
+    # Different subgraphs can give equal rows, which then cancel. No other rows can.
     two_way = report.kind == SUBGRAPHS and not report.listing
     while report.flushed < len(buffer):
         if must_pause(matches):

@@ -1,8 +1,8 @@
-"""The edges of the result graph: the held pairs of nodes that each pattern edge's path joins.
+"""Report the edges of the result graph: the held pairs of nodes that a pattern edge's path joins.
 
-They can be quadratic in the graph, so none is stored. A source that a step concerns is searched
-from as of the stamps before and after it. A goal that came or went is searched back from, for the
-other sources.
+The result graph can be quadratic in the graph, so it is not stored. Each source that a step affects
+is searched from as of the stamps before and after the step. Each goal that came or went is searched
+backward from, to find its other sources.
 Cost: those searches.
 Paper: Incremental, section 4.
 """
@@ -17,7 +17,7 @@ from fyke.store.model import Store
 
 @struct
 class Sources(Struct):
-    # By node, the edges for which it has a task as a source. Zero between steps.
+    # By node, the pattern edges for which the node has a task as a source. Zero between steps.
     searched: Vec[int]
     old_goals: Vec[Int32]
     was_goal: Vec[Byte]
@@ -34,7 +34,7 @@ def _add_source(sim: Simulation, sources: Sources, report: Report, route: int, n
 
 @kernel
 def plan_edges(sim: Simulation, sources: Sources, report: Report, store: Store) -> None:
-    """List a step's tasks. One for a route along an edge is a source's, one back a goal's."""
+    """List a step's tasks. A source's task has an edge's route, and a goal's has its reverse."""
     machine = sim.machine
     sources.searched.resize(len(sim.held))
     read_changes(sim, store, report.before, report.after)

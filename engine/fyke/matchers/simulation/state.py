@@ -13,7 +13,7 @@ from fyke.views.view import View
 
 NONE = -1
 UNCAPPED = INT_MAX
-FIRST_LANDMARK = 32  # Among the bits of `goals`, after those of the roles.
+FIRST_LANDMARK = 32  # The first landmark's bit in `goals`, after the bits of the roles.
 
 
 @struct
@@ -29,7 +29,7 @@ class Move(Struct):
 @struct
 class State(Struct):
     route: Int32
-    row: Int32  # Its number within its route.
+    row: Int32  # The state's number within its route.
     first_move: Int32
     stop_move: Int32
     # The moves that lead to it, as a range of `Machine.inward`.
@@ -39,7 +39,7 @@ class State(Struct):
     cyclic: bool
     unbounded: bool  # Whether it is cyclic and has no cap.
     cap: int
-    home: Int32  # If it only begins a need's walks, the role for whose candidates it is kept.
+    home: Int32  # If the state only begins walks: the role whose candidates alone have a level.
 
 
 @struct
@@ -55,8 +55,8 @@ class Route(Struct):
     stop_arrival: Int32
     one_hop: bool
     circular: bool  # For a need, whether its goal's own needs lead back to its role.
-    # For a need that landmarks decide: the first of the states that hold the distances to each
-    # landmark, likewise from each, and where its part of `Simulation.histograms` starts.
+    # For a need that landmarks decide: the first state that holds distances to a landmark, the
+    # first that holds distances from one, and where its part of `Simulation.histograms` starts.
     to_landmarks: Int32
     from_landmarks: Int32
     first_histogram: Int32
@@ -68,13 +68,13 @@ class Machine(Struct):
     first_need: Vec[Int32]  # By role, with one more for the end.
     needs: int
     edge_routes: int  # Two for each edge: along it, and back.
-    states: Vec[State]  # Those that have levels come first.
+    states: Vec[State]  # The states that have levels come first.
     moves: Vec[Move]
     inward: Vec[Int32]
     kept_states: int
     kept_moves: int
     rows: int  # The most states of any route.
-    has_unbounded: bool  # Whether any state with levels is.
+    has_unbounded: bool  # Whether any state that has levels is unbounded.
     any_edge: int  # The edge test that all edges pass.
 
 
@@ -84,10 +84,10 @@ class Level(Struct):
 
     level: Int32
     offers: Int32  # How many moves lead to a place within reach.
-    support: Int32  # How many of them offer no more than the level.
-    sent: Byte  # The distance that its stage has been told. In an unbounded state, 1 for any level.
-    exported: bool  # Whether the later stages have been told that it is within reach.
-    orphan: bool  # In a capped state: it has lost its support, and must look at its moves.
+    support: Int32  # How many of those moves offer no more than the level.
+    sent: Byte  # The distance last sent to the stage's other places. If unbounded, 1 for any level.
+    exported: bool  # Whether the later stages count the place as within reach.
+    orphan: bool  # In a capped state: the place has lost its support, and must recount its offers.
 
 
 @struct
@@ -101,7 +101,7 @@ class Item(Struct):
 @struct
 class Waiting(Struct):
     item: Item
-    below: int  # The next of the same stage, counted from 1.
+    below: int  # The next waiting place of the same stage, counted from 1.
 
 
 @struct
@@ -119,8 +119,8 @@ class Simulation(Struct):
     # By node, as sets of roles. `fits` also has the tests that paths make of nodes.
     fits: Vec[UInt32]
     held: Vec[UInt32]
-    previous: Vec[UInt32]  # What was held at the end of the last step.
-    goals: Vec[int]  # What the levels have been told: held roles, and landmarks.
+    previous: Vec[UInt32]  # The roles held at the end of the last step.
+    goals: Vec[int]  # The held roles and landmarks that the levels have counted so far.
     reasons: Vec[Byte]  # By node and role, the need that a failed candidate failed on.
     held_counts: Vec[int]  # By role.
 
@@ -138,19 +138,19 @@ class Simulation(Struct):
     detours: Detours
 
     landmarks: Vec[Int32]
-    # For a need and a landmark: the least distance to a node of its goal, and then how many such
-    # nodes lie at each distance.
+    # For each need and landmark: the least distance to a node of the need's goal, and then how many
+    # such nodes lie at each distance.
     histograms: Vec[Int32]
     distance_changes: Vec[DistanceChange]
 
     step: Step
-    probe_work: int  # What may still be spent on showing that one of the step's edges is harmless.
+    probe_work: int  # The work left for showing that edges of the step are harmless.
     phase: int
     gaining: bool  # Whether the flipped pairs have been gained, or lost.
     searched_need: int
     flipped: Vec[Item]  # Pairs whose `goals` lag behind `held`.
     to_assume: Vec[Item]  # Failed pairs that may hold now.
-    to_verify: Vec[Item]  # A need, and a node that holds its role and may not meet it.
+    to_verify: Vec[Item]  # Needs, each with a node that holds its role and may not meet it.
     touched: Vec[Int32]  # Nodes whose `held` has changed in this step.
 
     seen: Vec[Byte]  # By node and row.
@@ -162,8 +162,8 @@ class Simulation(Struct):
     links: Vec[Link]
 
     work: int
-    most_work: int  # A pass pauses here.
-    cursor: int  # How far a pass that pauses has got.
+    most_work: int  # A pass pauses when `work` reaches this.
+    cursor: int  # The position at which a paused pass resumes.
 
 
 @kernel
@@ -220,7 +220,7 @@ def neighbours(sim: Simulation, store: Store, test: int, ways: int, node: int) -
 
 @kernel
 def prefetch_items(store: Store, items: Vec[Item], at: int) -> None:
-    """Start loading the edges of the nodes some way after this place."""
+    """Prefetch the edges of the nodes a few items after this one."""
     last = len(items) - 1
     store.adjacency.first.prefetch(items[min(at + 8, last)].node)
     prefetch_list(store.adjacency, items[min(at + 4, last)].node)

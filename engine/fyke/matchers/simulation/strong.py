@@ -27,8 +27,8 @@ Subgraph = tuple[int, list[Ints]]  # A centre, and the matches of each node of t
 class Centre(Struct):
     subgraph: Int32
     has_task: bool
-    part_has_tasks: bool  # Whether all of its part of the match graph has.
-    near: int  # As in `Finder`, when its ball was last looked at.
+    part_has_tasks: bool  # Whether every centre in its part of the match graph has a task.
+    near: int  # `Finder.near` and `Finder.far`, from when the ball was last examined.
     far: int
 
 
@@ -38,8 +38,8 @@ class Subgraphs(Struct):
     centres: Vec[Centre]  # By node.
     cut_short: int  # How many balls leave out a node that the match graph leads to.
     part: Vec[Int32]
-    distinct: Interner  # Each is a word for each member, in order: its node, then its roles.
-    retired: Vec[Int32]  # References to give up once all of the step's new ones are taken.
+    distinct: Interner  # Subgraphs, each as a sorted word for each member: its node, then roles.
+    retired: Vec[Int32]  # References to release once all of the step's new ones are taken.
     draft: Vec[Byte]
     members: Vec[int]
     near_src: Vec[Item]
@@ -56,7 +56,7 @@ def make_room(graphs: Subgraphs, nodes: int) -> None:
 
 @kernel
 def _sort_by_id(members: Vec[int], ids: Interner) -> None:
-    """Shell's sort: most subgraphs have few members, and it needs no room."""
+    """Sort by Shell's method, since most subgraphs are small and it needs no extra memory."""
     gap = len(members)
     while gap > 1:
         gap = max(1, gap * 4 // 9)
@@ -72,7 +72,7 @@ def _sort_by_id(members: Vec[int], ids: Interner) -> None:
 def add_subgraph_row(
     graphs: Subgraphs, report: Report, store: Store, number: int, diff: int
 ) -> None:
-    """A row holds how far on each column's list lies, and then the lists, each after its length."""
+    """Report a subgraph as the offset of each column's list, then each list after its length."""
     members, buffer = graphs.members, report.buffer
     start, length = interner.span_of(graphs.distinct, number)
     members.clear()
@@ -134,9 +134,12 @@ class Ids(NamedTuple):
 
 
 class CentredSubgraphs(NamedTuple):
-    """Subgraphs go by numbers, which mean nothing outside one of these."""
+    """Subgraphs with their centres, for a caller that holds only some balls whole.
 
-    centres: Ids  # Those whose balls have a subgraph.
+    Subgraphs are identified by numbers, which mean nothing outside one instance.
+    """
+
+    centres: Ids  # The centres whose balls have a subgraph.
     subgraph_of_centre: Ints
     members: Ids  # A node is here once for each subgraph that it is in.
     subgraph_of_member: Ints
@@ -163,7 +166,7 @@ def copy_subgraphs(graphs: Subgraphs, store: Store, roles: Sequence[int]) -> Cen
 
 
 def subgraphs_with(graphs: Subgraphs, roles: Sequence[int], node: int) -> Iterator[Subgraph]:
-    """A centre, and the nodes of these roles, for each subgraph with a node, or for all if zero."""
+    """Yield each subgraph that contains a node, or every subgraph if the node is zero."""
     numbers, centres = np.unique(graphs.centres.array()["subgraph"], return_index=True)
     words, spans = graphs.distinct.data.array().view("<i8"), graphs.distinct.strings.array()
     centres, spans = centres[numbers != 0], spans[numbers[numbers != 0]]

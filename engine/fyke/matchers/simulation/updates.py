@@ -1,7 +1,7 @@
 """Walk the store's changes a step at a time, and report how each alters the result.
 
-The result is all or nothing: it has rows only while every role has a node. A step that would cost
-more than starting afresh is handed back to Python, which runs the joins.
+The result is all or nothing: it is whole, and has rows, only while every role has a node. A step
+that would cost more than recomputing is handed back to Python, which runs the joins.
 """
 
 from fyke.matchers.detours import defer, wants_cycles
@@ -36,17 +36,18 @@ from fyke.store.model import Store
 from fyke.views.matches import IGNORE, Matches, must_pause
 from fyke.views.steps import measure_step
 
-_SCANS_PER_SORT = 64  # How many nodes are scanned in the time that one takes to be sorted.
+_SCANS_PER_SORT = 64  # How many nodes can be scanned in the time that sorting takes for one.
 
 
 @struct
 class SimulationQuery(Struct):
-    """A simulation, with what its rows need, and where it stands in the log."""
+    """A simulation, with the state that its rows need and its position in the log."""
 
     sim: Simulation
     sources: Sources
     subgraphs: Subgraphs
-    # The nodes that hold one of these roles, and some that did. Rows of subgraphs need none.
+    # `holders` lists the nodes that hold one of these roles, and some that did. Subgraphs need
+    # none.
     roles_with_rows: int
     holders: Vec[Int32]
     is_holder: Vec[Byte]
@@ -62,14 +63,14 @@ class SimulationQuery(Struct):
     waste: Waste
     indexed_nodes: int  # How many nodes there were when the landmarks were chosen.
 
-    most_changes: int  # A step with more is not even tried,
-    most_work: int  # and one that takes more, beside so much for each change, is given up.
+    most_changes: int  # A step with more changes is recomputed without trying a repair.
+    most_work: int  # A repair is abandoned past this work, plus `work_per_change` for each change.
     work_per_change: int
-    step_budget: int  # Their sum, for the step at hand.
+    step_budget: int  # That sum, for the current step.
     most_level: int
-    join_work: int  # About what starting afresh would take.
+    join_work: int  # About the work that recomputing would take.
     most_ball_work: int
-    ball_work: int  # What looking at every ball last took.
+    ball_work: int  # The work that examining every ball last took.
 
 
 @kernel
@@ -113,7 +114,7 @@ def _note_holders(query: SimulationQuery) -> None:
 
 @kernel
 def _plan_holders(query: SimulationQuery, report: Report) -> None:
-    """As `_plan_everything`, at the cost of the rows and not of the graph."""
+    """Like `_plan_everything`, but linear in the rows and not in the graph."""
     sim, holders, kept = query.sim, query.holders, 0
     for at in range(len(holders)):
         node = holders[at]
@@ -192,7 +193,7 @@ def _report_pairs(sim: Simulation, report: Report, node: int) -> None:
 
 @kernel
 def _run_tasks(query: SimulationQuery, report: Report, store: Store, matches: Matches) -> bool:
-    """Do the report's tasks, and say whether they are all done and handed over."""
+    """Do the report's tasks, and return whether all are done and their matches flushed."""
     sim, graphs = query.sim, query.subgraphs
     while flush(report, matches):
         if report.tasks_done == len(report.tasks):
@@ -234,7 +235,7 @@ def _close_report(query: SimulationQuery, report: Report) -> None:
 
 @kernel
 def _begin_step(query: SimulationQuery, store: Store, changes: int) -> int:
-    """Return `REPAIR`, or what Python has to do first."""
+    """Begin a repair and return `REPAIR`, or return the job that Python must do first."""
     sim = query.sim
     if changes > query.most_changes:
         return NEEDS_RECOMPUTING
@@ -256,7 +257,7 @@ def _begin_step(query: SimulationQuery, store: Store, changes: int) -> int:
 
 @kernel
 def _repair(query: SimulationQuery, store: Store, matches: Matches) -> int:
-    """Go on with the step at hand. Return `REPAIR` once it is finished."""
+    """Continue repairing the current step. Return `REPAIR` once it is finished."""
     sim, began = query.sim, query.sim.work
     sim.most_work = min(began + matches.work_left, query.step_budget + 1)
     is_finished = go_on(sim, store)
@@ -304,7 +305,7 @@ def advance_simulation(
 
 @entry
 def list_simulation(query: SimulationQuery, report: Report, store: Store, matches: Matches) -> bool:
-    """List more rows, as of `report.after`, and say whether that is all."""
+    """List more rows, as of `report.after`, and return whether that is all."""
     if not report.listing:
         report.listing, report.is_whole = True, query.whole
         distinct = query.subgraphs.distinct.strings

@@ -32,13 +32,13 @@ from fyke.views.links import ANYONE, STAYS, follow_first
 from fyke.views.steps import ChangedEdge
 from fyke.views.view import node_fits
 
-_MOST_LOOKAHEAD = 64  # Units of work.
+_MOST_LOOKAHEAD = 64  # In units of work. The lookahead marks nothing, so a cycle uses all of it.
 _NO_PAIR = 0
 
 
 @kernel
 def _enter(sim: Simulation, move: Move, node: int, tested_pair: int) -> bool:
-    """Go on from the end of a move. Return False at a pair that is held, or is the one in doubt."""
+    """Queue the end of a move. Return False at a pair that is held, or is the tested pair."""
     if move.target != ARRIVED:
         add_item(sim.ahead, move.target, node)
         return True
@@ -79,7 +79,12 @@ def _is_exhausted(sim: Simulation, store: Store, tested_pair: int) -> bool:
 
 @kernel
 def move_leads_nowhere(sim: Simulation, store: Store, move: Move, far: int) -> bool:
-    """Whether a move to this node surely reaches no held pair and no cycle of reasons."""
+    """Whether a short lookahead shows that a move reaches no held pair and no cycle of reasons.
+
+    The lookahead follows walks to failed candidates, and continues by each one's reason. If it runs
+    out, they all count as having failed first, so nothing behind them need be assumed. That keeps a
+    growing chain from being assumed and refuted at each new link.
+    """
     sim.ahead.clear()
     began, may_look = sim.work, sim.probe_work > 0
     is_dead = may_look and _enter(sim, move, far, _NO_PAIR) and _is_exhausted(sim, store, _NO_PAIR)
@@ -89,7 +94,7 @@ def move_leads_nowhere(sim: Simulation, store: Store, move: Move, far: int) -> b
 
 @kernel
 def need_leads_nowhere(sim: Simulation, store: Store, need: Route, node: int) -> bool:
-    """The same of a need's walks from a node, if the need were its reason."""
+    """Like `move_leads_nowhere`, for a need's walks from a node if the need were its reason."""
     sim.ahead.clear()
     add_item(sim.ahead, need.start, node)
     return _is_exhausted(sim, store, node * role_count(sim) + need.role)
@@ -119,7 +124,7 @@ def _has_better(sim: Simulation, state: int, node: int, hops: int) -> bool:
 
 @kernel
 def _prefetch(sim: Simulation, state: int, node: int) -> None:
-    """Start loading what `_has_better` reads."""
+    """Prefetch the levels that `_has_better` reads."""
     first, row = _route_of(sim, state).to_landmarks, node * sim.machine.kept_states
     sim.levels.prefetch(row + (state if first == NONE else first))
     sim.levels.prefetch(row + (state if first == NONE else first + len(sim.landmarks) - 1))
@@ -156,7 +161,7 @@ def _reach(sim: Simulation, state: int, node: int, hops: int) -> None:
 
 @kernel
 def _hops_before(sim: Simulation, move: Move, after: int) -> int:
-    """The edges that a walk takes in a capped state, from a move on. Other states do not count."""
+    """Count the edges that a walk takes in a capped state from this move on. Elsewhere it is 1."""
     return after + 1 if move.inside and sim.machine.states[move.source].cap != UNCAPPED else 1
 
 
@@ -175,7 +180,7 @@ def _step_back(sim: Simulation, store: Store, move: Move, node: int, hops: int) 
 
 @kernel
 def begin(sim: Simulation, pruned: bool) -> None:
-    """A `pruned` search leaves out the nodes that the index shows to meet the need anyway."""
+    """Start a search. If `pruned`, it skips the nodes that the index shows to meet the need."""
     end(sim)
     sim.reached.clear()
     sim.pruned = pruned
@@ -200,7 +205,7 @@ def _cross(
     hops = _hops_before(sim, move, 1)
     if not (_may_end_at(sim, route, move, far) and _is_new(sim, move.source, near, hops)):
         return
-    # Levels tell of every walk that reaches a held pair, which leaves the search only cycles.
+    # The levels find every walk that reaches a held pair, so the search need only find cycles.
     seeks_cycles = sim.pruned and route.to_landmarks == NONE
     if seeks_cycles and move_leads_nowhere(sim, store, move, far):
         return
@@ -210,7 +215,7 @@ def _cross(
 
 @kernel
 def cross_changes(sim: Simulation, store: Store, route: Route, diff: int) -> None:
-    """Look for the walks that use an edge or a node test that the step brings (1) or takes (-1)."""
+    """Seed the search with the edges and node tests that the step adds (1) or removes (-1)."""
     for number in range(route.first_move, route.stop_move):
         move = sim.machine.moves[number]
         for at in range(len(sim.step.edges) if move.ways != STAYS else 0):
@@ -231,7 +236,7 @@ def cross_changes(sim: Simulation, store: Store, route: Route, diff: int) -> Non
 
 @kernel
 def go_on(sim: Simulation, store: Store, at: int) -> int:
-    """Search on from a place in the frontier, until it must stop. Return the next."""
+    """Search from the frontier's index `at` until the slice ends. Return the index to resume at."""
     machine, frontier = sim.machine, sim.frontier
     while at < len(frontier) and not must_stop(sim):
         state, node = machine.states[frontier[at].key], frontier[at].node

@@ -1,7 +1,7 @@
-"""Witnesses for the simulations, from the roles that their matcher holds.
+"""Find witnesses for a simulation's rows, from the nodes that hold each role.
 
 A node's role rests on other nodes' roles, so a witness is closed: each need of each of its pairs is
-met inside it. Needs are met by nodes that are already in it where they can be, to keep it small.
+met inside it. To keep it small, needs are met by nodes that are already in it where possible.
 """
 
 from collections.abc import Callable, Iterable
@@ -16,13 +16,13 @@ from fyke.language.paths import EITHER_WAY, Hop, Repeat, Test
 from fyke.matchers.base import Evidence
 from fyke.matchers.simulation.strong import Ints, Subgraph
 
-_PREFERRED = 64  # Of the nodes inside. Trying them all would be quadratic.
+_PREFERRED = 64  # How many nodes of the witness to try first. Trying all would be quadratic.
 
 
 def _close(
     plan: Plan, holders: list[Ints], pairs: Iterable[tuple[int, int]], evidence: Evidence
 ) -> None:
-    """Add these pairs of a pattern node and its match, and a match for every other one."""
+    """Add these pairs and all that they need, and a match for every other node of the pattern."""
     roles = roles_of(plan)
     inside: list[dict[int, None]] = [{} for _ in plan.nodes]
 
@@ -73,7 +73,7 @@ def find_subgraph(
     row: dict[str, Any],
     evidence: Evidence,
 ) -> bool:
-    """Add a perfect subgraph, and the ways by which its ball holds each of its nodes."""
+    """Add the row's perfect subgraph, and a walk from its ball's centre to each of its nodes."""
     if not all(isinstance(ids, list) for ids in row.values()):
         return False
     wanted = {

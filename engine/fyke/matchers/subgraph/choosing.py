@@ -1,10 +1,10 @@
-"""Decide whether a pattern's candidate space pays, by letting the other plan run beside it.
+"""Decide whether SymBi's index pays for a pattern, by running the other plan beside the current one.
 
-The space saves only searches that find nothing, and the listing of hubs. So it is tried once that
-waste is most of the work, and has cost more than building it would. A plan that holds is tried
-again when the graph has doubled or halved, or after so much work that the trial is cheap.
-Invariant: the challenger's matches are thrown away, so a trial changes no result. Each slice of
-its work has a budget of its own. If it passes that, there are no more trials.
+The index saves only searches that find nothing, and the listing of hubs. So it is tried once that
+waste is most of the work, and has cost more than building the index would. A trial is repeated when
+the graph has doubled or halved, or after so much work that the trial is cheap by comparison.
+Invariant: the matches of the challenger, the plan on trial, are discarded, so a trial changes no
+result. Each slice of its work has a budget of its own. If it passes that, there are no more trials.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,18 +30,18 @@ class Chooser:
         self._trial_meter = context.meter.sibling()
         self._challenger: Runner | None = None
         self._pin: Pin | None = None
-        self._edges = 0  # In the graph at the last trial.
+        self._edges = 0  # The number of edges in the graph at the last trial.
         self._spent = self._wasted = self._built_until = self._challenger_spent = 0
         self.next_review = limits.WORK_PER_TRIAL
 
     def review(self, start: int, stop: int, wanted: int) -> None:
-        """Call this after a walk that has taken the runner's work to `next_review`."""
+        """Start or continue a trial. Call this whenever the runner's work reaches `next_review`."""
         if self in self._tasks:
             return
         if self._challenger is not None:
             with self._giving_up():
                 self._race(self._challenger, start, stop, wanted)
-        elif not self._graph.pins and self._is_worth_a_trial():  # A pin may be its own, behind.
+        elif not self._graph.pins and self._is_worth_a_trial():  # The pin may be its own build's.
             self._tasks.add(self)
         else:
             self.next_review = self.runner.spent + limits.WORK_PER_TRIAL
@@ -92,7 +92,7 @@ class Chooser:
                 return
 
     def _walk(self, runner: Runner, start: int, stop: int, wanted: int, most: int | None) -> bool:
-        """Say whether it got to the end before it had spent the most that it may."""
+        """Walk the log, and return whether the runner reached `stop` before spending `most`."""
         self._scratch.wanted, done = wanted, False
         runner.start(start)
         while not done and (most is None or runner.spent <= most):

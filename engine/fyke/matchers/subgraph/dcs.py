@@ -1,14 +1,14 @@
-"""The dynamic candidate space: which (vertex, node) pairs can be part of a match.
+"""The dynamic candidate space (DCS): which (vertex, node) pairs can be part of a match.
 
-A pair is a candidate if the node fits the vertex. A link is an edge of the graph that fits a
-pattern edge between two candidates. A candidate is reached if, for each arc up the DAG, a link
+A pair is a candidate if the node fits the vertex. Here a link counts only if both of its ends are
+candidates. A candidate is reached if, for each arc up the DAG, a link
 leads to a reached pair. A reached pair is live if, for each arc down, a link leads to a live pair.
 Every pair of every match is live.
 
 Invariant: each counter equals the links whose far end has its flag set, even while flags lag
 behind the counters. A pair whose flags may lag is in `pending`. So all the links of one edge are
-counted before any is propagated, and none twice. Only nodes with a link, or that fit a bare
-vertex, have a slot.
+counted before any is propagated, and none twice. Only nodes with a link, or that fit a vertex
+with no arc, have a slot.
 Cost: the links of the pairs whose flags change.
 Paper: sections 4.1 and 4.2, Algorithms 2 to 4. Links are read from the store, not copied. The
 counts of satisfied parents and children are not kept: the few counters are looked at instead.
@@ -39,7 +39,7 @@ def _set_counter(index: Index, slot: int, which: int, value: int) -> None:
 
 @kernel
 def _fit_live(index: Index) -> None:
-    """Follow the slots as they grow, or switch between table and array."""
+    """Resize `live` after the slots have grown, or have switched between table and array."""
     had_none = len(index.live) == 0
     index.live.resize(len(index.slots.array))
     if had_none and len(index.live) > 0:
@@ -65,14 +65,14 @@ def _recheck_later(index: Index, slot: int, vertex: int) -> None:
 
 @kernel
 def candidates(index: Index, store: Store, node: int) -> int:
-    """The vertices that a node fits."""
+    """Return the vertices that a node fits."""
     slot = slot_of(index.slots, node)
     return index.flags[slot].candidate if slot != 0 else node_fits(index.view, store, node)
 
 
 @kernel
 def slot_for(index: Index, store: Store, node: int, fits: int) -> int:
-    """A node's slot. A new one has no links yet, so its flags concern nobody else."""
+    """Return a node's slot, making it if need be. A new slot has no links to propagate along."""
     slot = slot_of(index.slots, node)
     if slot == 0:
         slot = slots.assign(index.slots, node, len(store.nodes))
@@ -97,7 +97,7 @@ def _count(index: Index, slot: int, arc: Arc, reached: int, live: int) -> None:
         at += 1
         index.counters[at] += reached
     decisive = live if arc.down else reached
-    if decisive != 0 and index.counters[at] == max(decisive, 0):  # It left zero, or came to it.
+    if decisive != 0 and index.counters[at] == max(decisive, 0):  # The counter left zero or reached it.
         _recheck_later(index, slot, arc.source)
 
 
@@ -162,7 +162,7 @@ def _set_flags(index: Index, slot: int, vertex: int, reached: int, live: int) ->
 
 @kernel
 def _recheck(index: Index, store: Store, slot: int, vertex: int) -> int:
-    """Bring a pair's flags into line with its counters. Return the work done."""
+    """Recompute a pair's flags from its counters, and return the work done."""
     pattern, flags = index.pattern, index.flags[slot]
     arcs = range(pattern.vertices[vertex].first_arc, pattern.vertices[vertex].stop_arc)
     reached = live = flags.candidate >> vertex & 1
@@ -186,7 +186,7 @@ def _recheck(index: Index, store: Store, slot: int, vertex: int) -> int:
             work, fitting = work + len(index.links), 0
             for at in range(len(index.links)):
                 index.slots.array.prefetch(index.links[at].node)
-            for at in range(len(index.links)):  # First all their slots, so that the misses overlap.
+            for at in range(len(index.links)):  # Look up all slots first, to overlap the misses.
                 far = index.links[at].node = slot_of(index.slots, index.links[at].node)
                 index.flags.prefetch(far)
                 index.counters.prefetch(far * pattern.counters + back.counter)
@@ -220,9 +220,9 @@ def propagate(index: Index, store: Store, most_work: int) -> int:
 
 @kernel
 def refit(index: Index, store: Store, node: int, old: int, new: int) -> None:
-    """Count the links that a node loses and gains when it fits other vertices than before.
+    """Count the links that a node loses and gains when the set of vertices that it fits changes.
 
-    One vertex is taken at a time, so a loop, whose far end is the node itself, counts once.
+    Vertices are taken one at a time, so that a loop, whose far end is the node itself, counts once.
     """
     slot, changed = slot_for(index, store, node, old), old ^ new
     index.unlinked.push(slot)
@@ -242,6 +242,6 @@ def refit(index: Index, store: Store, node: int, old: int, new: int) -> None:
                     _count_link(index, arc, slot, slot_for(index, store, far, fits), diff)
         if diff > 0:
             _recheck_later(index, slot, vertex)
-        else:  # Its links are gone, so its flags fall with nobody left to tell.
+        else:  # The pair has no links left, so its flags are cleared with nothing to propagate.
             reached, live = index.flags[slot].reached >> vertex, index.flags[slot].live >> vertex
             _set_flags(index, slot, vertex, -(reached & 1), -(live & 1))

@@ -1,10 +1,11 @@
-"""Keep, for each unbound vertex beside the match, the nodes that could still stand for it.
+"""Keep the domain of each unbound vertex next to the match: the nodes that could stand for it.
 
-Binding a vertex narrows its neighbours' domains, and the search turns back if one is left empty.
-Layout: a vertex has a domain for each count of its edges that have been applied. So a domain lasts
-while deeper choices come and go, and turning back has nothing to undo.
-Invariant: a domain is listed at once unless every arc to it comes from a hub. One that is listed
-later depends on nothing that was bound since.
+Binding a vertex narrows its neighbours' domains, and the search backtracks if one becomes empty. A
+domain is listed once its options are copied out. Until then it has only an estimated size.
+Layout: a vertex has one domain for each number of its edges that have been applied. So a domain
+outlives deeper choices, and backtracking has nothing to undo.
+Invariant: a domain is listed at once unless every arc to it comes from a hub. A domain that is
+listed later does not depend on anything that was bound in between.
 Cost: about the shorter of the domain and the new neighbour's links.
 Paper: section 5.2, Algorithm 6. The sets are kept unexpanded, as NewSP keeps them.
 """
@@ -33,19 +34,19 @@ def domain_number(pattern: Pattern, search: Search, vertex: int) -> int:
 
 @kernel
 def is_plain(domain: Domain) -> bool:
-    """Whether it is listed, and every weight is one."""
+    """Whether a domain is listed, and all of its options have a weight of one."""
     return domain.listed and not domain.weighted
 
 
 @inlined
 def copies_of(search: Search, domain: Domain, node: int) -> int:
-    """How many options of a listed domain have this node."""
+    """Count the options of a listed domain that have this node."""
     return copies_in(search.options.nodes, domain.first, domain.size, node)
 
 
 @kernel
 def barred_node(search: Search, vertex: int) -> int:
-    """The changed node, if a match in which it stands for this vertex is another search's."""
+    """Return the changed node if another search finds the matches that bind it here, or zero."""
     return search.changed_node if search.earlier_vertices >> vertex & 1 else 0
 
 
@@ -60,7 +61,7 @@ def _move(search: Search, domain: Domain, count: int) -> None:
 
 @inlined
 def make_room(search: Search, domain: Domain, count: int) -> None:
-    """See that a domain can be listed afresh with this many options."""
+    """Make room to list a domain again with this many options."""
     if count > domain.room:
         _move(search, domain, count)
 
@@ -74,7 +75,7 @@ def put_option(search: Search, at: int, node: int, edge: int, weight: int) -> No
 def _keep_linked(
     index: Index, search: Search, store: Store, wider: Domain, domain: Domain, arc: Arc
 ) -> None:
-    """List the options of a wider domain, or of the domain itself, that an arc leads to."""
+    """List the options of `wider` that an arc leads to. `wider` may be the domain itself."""
     local, options = list_for(index, search, store, arc), search.options
     if not local.loaded and wider.size * _LINKS_PER_QUESTION >= local.size:
         local_index.load(index, search, store, arc, local)
@@ -93,7 +94,7 @@ def _keep_linked(
 
 @kernel
 def _keep_members(search: Search, wider: Domain, domain: Domain, local: LocalList) -> None:
-    """List the links of a stocked shelf that lead into a wider domain, whose weights are one."""
+    """List the links of a local list that lead into a wider domain, which must be plain."""
     indexed, kept, all_ways = search.indexed, domain.first, 0
     for at in range(local.first, local.first + local.size):
         ways = copies_of(search, wider, indexed.nodes[at])
@@ -134,7 +135,7 @@ def passes_guards(index: Index, search: Search, store: Store, guards: int) -> bo
 
 @kernel
 def guards_within(pattern: Pattern, guards: int, vertices: int, edges: int) -> int:
-    """Those of these guards that read only these vertices and edges."""
+    """Return the guards, among those given, that read only these vertices and edges."""
     found = 0
     while guards != 0:
         number = lowest_bit(guards)
@@ -148,7 +149,7 @@ def guards_within(pattern: Pattern, guards: int, vertices: int, edges: int) -> i
 def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, due: int) -> int:
     """Keep the options that pass their vertex's own condition, and the guards that are `due`.
 
-    Return how many fail the first.
+    Return how many options fail the vertex's condition.
     """
     pattern, options, kept, unfit = index.pattern, search.options, domain.first, 0
     arc = pattern.arcs[domain.arc]
@@ -170,7 +171,7 @@ def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, du
 
 @kernel
 def list_options(index: Index, search: Search, store: Store, domain: Domain, at_once: bool) -> None:
-    """List a domain from its arc. Only one listed `at_once` may lean on all that is bound."""
+    """List a domain from its arc. Only if listed `at_once` may it depend on all that is bound."""
     pattern, progress, arc = index.pattern, search.progress, index.pattern.arcs[domain.arc]
     local, others = list_for(index, search, store, arc), domain.edges & ~(1 << arc.edge)
     if others != 0 and not local.loaded:
@@ -229,7 +230,7 @@ def _apply(index: Index, search: Search, store: Store, number: int) -> Domain:
 
 @kernel
 def narrow(index: Index, search: Search, store: Store) -> int:
-    """Apply the edges of the vertices just bound. Return the blame for an empty domain, or 0."""
+    """Apply the edges of the newly bound vertices. Return an empty domain's failing set, or 0."""
     pattern, progress = index.pattern, search.progress
     fresh, first = progress.touched & ~progress.applied, 0
     rest = progress.frontier & ~progress.bound

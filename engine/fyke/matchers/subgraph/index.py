@@ -1,7 +1,7 @@
-"""What a search knows of the graph beside its edges: which vertices each node might stand for.
+"""The index that a search consults to learn which vertices a node might stand for.
 
-With the candidate space of `dcs`, that is the node's live pairs. Without it, it is what the node's
-signature allows, and nothing is kept for the query.
+With the candidate space of `dcs`, the answer is the node's live pairs. Without it, the answer comes
+from the candidate filter, and the query keeps no state for each node.
 """
 
 from fyke.matchers.subgraph.pattern import Arc, Pattern
@@ -19,7 +19,7 @@ LEAST_LINKS_TO_FILTER = 512
 
 @struct
 class Flags(Struct):
-    """One node's pairs, as sets of vertices."""
+    """The flags of one node's pairs, as sets of vertices, and the number of its links."""
 
     candidate: UInt32
     reached: UInt32
@@ -42,7 +42,7 @@ class Index(Struct):
     # While slots are an array, `live` is kept by node too, which saves the search a cache miss.
     live: Vec[UInt32]
     pending: Vec[int]
-    unlinked: Vec[Int32]  # Slots that may have lost their reason to exist.
+    unlinked: Vec[Int32]  # Slots that may have no link left, and can then be freed.
     links: Vec[Link]
 
 
@@ -67,13 +67,13 @@ def possible_vertices(index: Index, store: Store, node: int) -> int:
 
 @kernel
 def untested_vertices(index: Index) -> int:
-    """Those whose conditions `possible_vertices` has not tested."""
+    """Return the vertices whose conditions `possible_vertices` does not test."""
     return 0 if index.keeps_dcs else index.view.conditional_nodes
 
 
 @noinline
 def note_unfit(index: Index, store: Store, arc: Arc, node: int, links: int, fitting: int) -> None:
-    """Take in that only so many of a node's links along an arc were of use to its target."""
+    """Record that only `fitting` of a node's links along an arc fitted the arc's target."""
     test = index.view.node_tests[arc.target]
     is_tested = (
         test.names.first != test.names.stop or index.view.conditional_nodes >> arc.target & 1

@@ -1,9 +1,9 @@
-"""Isolated vertices: those whose neighbours are all bound. They are bound last, or only counted.
+"""Count the ways to bind isolated vertices: those whose neighbours are all bound.
 
-Their choices affect each other only where two want the same resource: a node under isomorphism, an
-edge where edges are distinct. So the count is a product, corrected for the contested resources.
-Cost: a question to each other domain for every option but those of the longest domain, and
-2**vertices steps for each contested resource.
+Their choices interact only where two want the same resource: a node under isomorphism, or an edge
+where edges are distinct. So the count is a product, corrected for the contested resources.
+Cost: a look-up in each other domain for every option outside the longest domain, and 2**vertices
+steps for each contested resource.
 Paper: section 5.4.
 """
 
@@ -51,7 +51,7 @@ def _weight_at(index: Index, search: Search, store: Store, domain: Domain, node:
 def _weight_using(
     index: Index, search: Search, store: Store, domain: Domain, near: int, far: int, edge: int
 ) -> int:
-    """The weight of a domain's options that use a resource: the node `far`, or an edge to it."""
+    """Sum the weights of a domain's options that use a resource: the node `far`, or `edge`."""
     if index.pattern.distinct == NODES:
         return _weight_at(index, search, store, domain, far)
     source = search.match[index.pattern.arcs[domain.arc].source]
@@ -62,7 +62,7 @@ def _weight_using(
 
 @kernel
 def _less(total: int, part: int) -> int:
-    """A count that reached its cap is no longer exact, so it stays there."""
+    """Subtract, except from a count that has reached its cap and so is no longer exact."""
     return total if total == INT_MAX else total - part
 
 
@@ -84,7 +84,7 @@ def _whole_weight(index: Index, search: Search, store: Store, domain: Domain) ->
 
 @kernel
 def free_weight(index: Index, search: Search, store: Store, domain: Domain) -> int:
-    """The weight of a domain's options that use nothing that is bound."""
+    """Sum the weights of a domain's options that use no bound node or edge."""
     pattern, match, progress = index.pattern, search.match, search.progress
     free = _whole_weight(index, search, store, domain)
     vertices = progress.bound if pattern.distinct == NODES else 0
@@ -102,7 +102,7 @@ def free_weight(index: Index, search: Search, store: Store, domain: Domain) -> i
 
 @kernel
 def _contest(index: Index, search: Search, store: Store, place: int, at: int) -> None:
-    """Deal with an option's resource, if it is also in a later domain and in no earlier one."""
+    """Add an option's resource to `ways`, if a later domain has it too and no earlier one does."""
     tail, weights, ways = search.tail, search.tail_weights, search.ways
     domain = search.domains[tail[place]]
     far, edge = search.options.nodes[at], search.options.edges[at]
@@ -149,7 +149,7 @@ def _walkable(index: Index, search: Search, store: Store, place: int) -> Domain:
 
 @kernel
 def _clashes(index: Index, search: Search, store: Store) -> int:
-    """The ways to bind a tail of two vertices to one free node."""
+    """Count the ways in which the two isolated vertices would take the same free node."""
     domain, other, ways = _walkable(index, search, store, 0), search.domains[search.tail[1]], 0
     for at in range(domain.first, domain.first + domain.size):
         node = search.options.nodes[at]
@@ -160,9 +160,10 @@ def _clashes(index: Index, search: Search, store: Store) -> int:
 
 @noinline
 def _count_with_contests(index: Index, search: Search, store: Store) -> int:
-    """`ways[served]` counts the ways to give exactly those vertices a contested resource each.
+    """Count the completions when vertices compete for resources.
 
-    The first half of `tail_weights` holds what each has to itself.
+    `ways[served]` counts the ways to give exactly the vertices in `served` a contested resource
+    each. The first half of `tail_weights` holds each vertex's uncontested weight.
     """
     tail, weights, ways, count = search.tail, search.tail_weights, search.ways, 0
     ways.clear()
@@ -184,7 +185,7 @@ def _count_with_contests(index: Index, search: Search, store: Store) -> int:
 
 @noinline
 def count_completions(index: Index, search: Search, store: Store, vertices: int) -> int:
-    """The ways to bind these isolated vertices."""
+    """Count the ways to bind these isolated vertices."""
     tail, weights, product = search.tail, search.tail_weights, 1
     tail.clear()
     weights.clear()

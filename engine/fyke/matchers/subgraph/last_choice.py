@@ -1,9 +1,10 @@
-"""Count through the last choice of a search in one loop, with no frames and no domains.
+"""Count the matches through a search's last choice in one loop, with no frames and no domains.
 
-This is where a count spends most of its time. It applies under isomorphism, where one arc leads on
-from the vertex that is chosen, to a counted vertex, and at most one other counted vertex is left.
-Invariant: the count is that of `isolated`: a product, less the ways in which the two take one node.
-Cost: the links of each option, with a few comparisons of vectors for each.
+A count spends most of its time here. The loop applies under isomorphism, when exactly one arc leads
+from the chosen vertex to a counted vertex, and at most one other counted vertex is left.
+Invariant: the count equals that of `isolated`: a product, less the ways in which the two counted
+vertices take the same node.
+Cost: the links of each option, with a few vector comparisons for each.
 """
 
 from fyke.matchers.subgraph import local_index
@@ -19,7 +20,7 @@ from fyke.store.model import Store
 
 @kernel
 def plan(index: Index, search: Search, store: Store, frame: Frame) -> bool:
-    """Say whether the loop applies to a new frame, and if so fill in `search.last`."""
+    """Return whether the loop applies to a new frame, and if so fill in `search.last`."""
     pattern, progress, last = index.pattern, search.progress, search.last
     chosen = pattern.vertices[frame.vertex]
     rest = ((1 << len(pattern.vertices)) - 1) & ~progress.bound & ~(1 << frame.vertex)
@@ -67,7 +68,7 @@ def _completions(search: Search, arc: Arc, local: LocalList, chosen: int) -> int
 
 @noinline
 def count_on(index: Index, search: Search, store: Store, frame: Frame, most_work: int) -> int:
-    """The matches through the next options. It stops before a hub, which is not listed blindly."""
+    """Count the matches through the next options. Stop before a hub, which may not need listing."""
     arc, count = index.pattern.arcs[search.last.arc], 0
     while frame.next < frame.stop and search.work < most_work:
         node = search.match[frame.vertex] = search.options.nodes[frame.next]

@@ -1,10 +1,10 @@
 """The local index: the links of the nodes round one change, each read from the store only once.
 
-Layout: a small table, by node and kind of arc, of stretches in one array. It is emptied when the
-graph may have changed, or when it has grown large, so a shelf is good only until the next is taken.
-A hub that has a filtered list for an arc's target has a shelf of its own for that.
-A hub's shelf starts with an estimate, and is stocked only if that costs less than asking the store
-about each node in question.
+Layout: a small hash table of local lists, by node and kind of arc, each a range of one array. The
+array is emptied when the graph may have changed or when it has grown large, so a local list is
+valid only until the next one is taken. A hub with a filtered list for an arc's target has a
+separate local list for that target. A hub's local list starts as an estimate, and is loaded only if
+that costs less than asking the store about each node in question.
 Source: RapidFlow's local index. This one is filled on demand.
 """
 
@@ -20,11 +20,11 @@ from fyke.views.candidate_filter import labelled_for, linked_for
 from fyke.views.filtered import ANY_FAR_END
 from fyke.views.links import follow, gather, rough_count
 
-MANY = 256  # Links. Fewer are listed without asking whether they are needed.
-AHEAD = 3  # Options. Searching from this many lasts longer than one cache miss.
+MANY = 256  # A node with fewer links is loaded without asking whether they are needed.
+AHEAD = 3  # Options to prefetch for. Searching from this many outlasts a cache miss.
 
-_MOST_LINKS = 1 << 14  # Beside a few hubs' links. More would not stay in the CPU's cache.
-_FAR_SHIFT = 40  # In a shelf's key.
+_MOST_LINKS = 1 << 14  # Plus a few hubs' links. More would not stay in the CPU's cache.
+_FAR_SHIFT = 40  # Where the far variable lies in a local list's key.
 
 
 @kernel
@@ -46,7 +46,7 @@ def _far_of(index: Index, store: Store, arc: Arc, node: int) -> int:
 
 @kernel
 def begin(search: Search, local: LocalList) -> None:
-    """Start a shelf after all the others."""
+    """Start a local list at the end of the array."""
     if search.indexed.used > _MOST_LINKS + 4 * search.longest_list:
         clear(search)
     local.first, local.generation, local.loaded = search.indexed.used, search.generation, True
@@ -66,7 +66,7 @@ def load(index: Index, search: Search, store: Store, arc: Arc, local: LocalList)
 
 @inlined
 def list_for(index: Index, search: Search, store: Store, arc: Arc) -> LocalList:
-    """The shelf of an arc's bound source."""
+    """Return the local list of an arc's bound source."""
     node = search.match[arc.source]
     far = _far_of(index, store, arc, node)
     key = far << _FAR_SHIFT | node << 8 | arc.kind << 1 | search.earlier_edges >> arc.edge & 1
@@ -82,7 +82,7 @@ def list_for(index: Index, search: Search, store: Store, arc: Arc) -> LocalList:
 
 @inlined
 def _keep(search: Search, at: int, place: int, fits: int) -> int:
-    """Move a link up to a place, and return the next place, unless it fits nothing."""
+    """Move a link to `place`, and return the next place. A link that fits nothing is overwritten."""
     indexed = search.indexed
     indexed.nodes[place], indexed.edges[place] = (indexed.nodes[at], indexed.edges[at])
     search.fits[place] = fits
@@ -124,9 +124,9 @@ def _prune_by_links(index: Index, search: Search, store: Store, first: int, stop
 
 @noinline
 def prune(index: Index, search: Search, store: Store, arc: Arc, local: LocalList) -> None:
-    """Find out what the nodes on a stocked shelf might stand for, and drop those of no use.
+    """Find the vertices that a loaded list's nodes might stand for, and drop the useless nodes.
 
-    Each pass starts all its misses first, so that they overlap.
+    Each pass prefetches all of its nodes first, so that the cache misses overlap.
     """
     first, stop = local.first, local.first + local.size
     search.fits.resize(len(search.indexed.nodes))
@@ -144,7 +144,7 @@ def prune(index: Index, search: Search, store: Store, arc: Arc, local: LocalList
 
 @inlined
 def prefetch(search: Search, store: Store, frame: Frame) -> None:
-    """Start loading the lists of the options that come a little after a frame's next."""
+    """Prefetch the adjacency lists of the options a little after a frame's next option."""
     if frame.next + AHEAD < frame.stop:
         far = min(frame.next + 4 * AHEAD, frame.stop - 1)
         store.adjacency.first.prefetch(search.options.nodes[far])
@@ -153,7 +153,7 @@ def prefetch(search: Search, store: Store, frame: Frame) -> None:
 
 @noinline
 def ask_store(index: Index, search: Search, store: Store, arc: Arc, to: int) -> int:
-    """Fill `search.links` with an arc's edges from its bound source to a node. Count them."""
+    """Fill `search.links` with an arc's edges from its bound source to `to`, and count them."""
     links, barred = search.links, _barred_edge(search, arc)
     follow(index.view, store, arc.edge, arc.ways, search.match[arc.source], to, links)
     search.work += 1 + len(links)

@@ -1,4 +1,4 @@
-"""Subgraph matching behind the matcher interface: under which plan, and on how many threads."""
+"""The matcher for fixed patterns. It chooses whether to keep an index, and how many threads to use."""
 
 from functools import partial
 from typing import Any
@@ -24,8 +24,8 @@ class SubgraphMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
         self._plan, self._context, self._pool = plan, context, context.runtime.workers
         self._make, index = partial(Runner, plan, context), plan.definition.index
-        # With no index, each further part means a look at every node. And a single listing gives
-        # no chance to try both plans, so it takes the one with the better worst case.
+        # With no index, each further connected part costs a scan of every node. A single listing
+        # has no time to try both plans. Both cases take the index, whose worst case is better.
         is_settled = index != "auto" or context.once or len(dag_order(plan)) > 1
         self._runner = self._make(index != "none" and is_settled)
         self._chooser = None if is_settled else Chooser(self._make, context, self._runner)
@@ -47,7 +47,7 @@ class SubgraphMatcher:
                 width = len(self._plan.match)
                 self._parallel = self._parallel or ParallelSearch(runner, self._pool, width)
                 self._active = self._parallel
-                for fork in () if was_shared else self._parallel.forks:  # They have missed changes.
+                for fork in () if was_shared else self._parallel.forks:  # Forks missed changes.
                     fork.index.view.filtered.turn_off()
         self._active.start(stamp)
 
@@ -67,7 +67,7 @@ class SubgraphMatcher:
         self._runner, self._parallel, self._active = runner, None, runner
 
     def forget(self) -> None:
-        """Drop all that it has learnt of the graph, so that it can miss changes and stay right."""
+        """Drop all state derived from the graph, so that the matcher can skip changes safely."""
         if self._chooser is not None:
             self._chooser.close()
         if self._runner.keeps_dcs:

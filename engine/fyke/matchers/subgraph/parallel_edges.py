@@ -1,8 +1,9 @@
-"""Intersect past parallel edges: list a node's links only to neighbours that the other arcs reach.
+"""Intersect a neighbour at a time, where a hub's edges are mostly parallel.
 
-Two nodes with many edges between them are hubs, though each may have one neighbour. Where listing
-such a hub has been in vain, the view keeps its links by neighbour, and each is asked about once.
-Cost: the hub's distinct neighbours, and the links to those that are kept.
+Two nodes with many edges between them are hubs, though each may have only one neighbour. Once
+listing such a hub has been wasteful, the view keeps its links sorted by neighbour. The search then
+tests each neighbour once, and lists only the links to those that the other arcs reach too.
+Cost: the hub's distinct neighbours, and the links to the neighbours that are kept.
 """
 
 from fyke.matchers.subgraph import local_index
@@ -21,7 +22,7 @@ from fyke.views.links import filtered_list, follow_first, reserve
 
 @kernel
 def _is_reached(index: Index, search: Search, store: Store, edges: int, arc: Arc, far: int) -> bool:
-    """Whether each of these edges of the pattern can lead to a node, as this arc's target."""
+    """Whether each of these pattern edges has a link to `far`, as the arc's target."""
     while edges != 0:
         other = index.pattern.arcs[arc_toward(index.pattern, lowest_bit(edges), arc.target)]
         edges &= edges - 1
@@ -37,7 +38,7 @@ def _is_reached(index: Index, search: Search, store: Store, edges: int, arc: Arc
 def load_common(
     index: Index, search: Search, store: Store, arc: Arc, others: int, local: LocalList
 ) -> None:
-    """Stock a shelf for one use, if the view has its node's links by neighbour."""
+    """Load a local list for a single use, if the view has the node's links by neighbour."""
     number = filtered_list(
         index.view, search.match[arc.source], arc.edge, arc.ways, ANY_FAR_END, True
     )
@@ -60,7 +61,7 @@ def load_common(
 
 @noinline
 def count_neighbours(search: Search, local: LocalList) -> int:
-    """How many distinct nodes are on a shelf that is in order."""
+    """Count the distinct nodes in a sorted local list."""
     nodes, count = search.indexed.nodes, min(local.size, 1)
     for at in range(local.first + 1, local.first + local.size):
         count += nodes[at] != nodes[at - 1]
@@ -71,6 +72,6 @@ def count_neighbours(search: Search, local: LocalList) -> int:
 def note_parallels(
     index: Index, search: Search, store: Store, arc: Arc, links: int, needed: int
 ) -> None:
-    """Take in that going by neighbour would have needed only so many of an arc's links."""
+    """Record that going by neighbour would have read only `needed` of an arc's links."""
     node = search.match[arc.source]
     note_scan(index.view, store, node, arc.edge, arc.ways, ANY_FAR_END, True, links, needed)

@@ -1,9 +1,9 @@
-"""Share one pattern's changes among threads. With no index, each change can be searched alone.
+"""Search one pattern's changes on several threads. With no index, changes are independent.
 
-Each hand claims a few changes at a time, and works until it is out of them or must pause.
-Invariant: matches are passed on in the order of their changes, just as one thread finds them. Those
-of a change after the earliest unfinished one wait, and a hand with too many waiting stands still.
-One that fails waits likewise, until the others have finished the changes before its own.
+Each worker claims a few changes at a time, and searches until none is left or it must pause.
+Invariant: matches are reported in log order, just as one thread finds them. Matches of changes
+after the earliest unfinished change are held back, and a worker that holds too many stops. A
+worker's failure is held back too, until the others have finished the changes before it.
 """
 
 from contextvars import copy_context
@@ -25,7 +25,7 @@ class _Worker:
         self.failure: Exception | None = None
 
     def work(self) -> None:
-        copy_context().run(self._work)  # The caller's thread takes a hand too.
+        copy_context().run(self._work)  # A copy, since the caller's thread is also a worker.
 
     def _position(self) -> Position:
         return position_in_log(self.runner.store, self.runner.current_stamp, self)
@@ -53,7 +53,7 @@ class _Worker:
         return INT_MAX if self.is_done else self.runner.cursor.current_stamp
 
     def flush(self, last: int) -> tuple[np.ndarray, np.ndarray]:
-        """Its matches of the changes up to the one after this stamp."""
+        """Give up the held matches of the changes up to the one that follows the stamp `last`."""
         count = int(np.count_nonzero(_before_change(self.found) <= last))
         found, self.found = np.split(self.found, [count])
         elements, self.elements = np.split(self.elements, [count])
@@ -77,7 +77,7 @@ class ParallelSearch:
         self.current_stamp = stamp
         for fork in self.forks:
             fork.begun_at = fork.cursor.current_stamp = stamp
-            fork.index.view.predicates.words.clear()  # It may have missed some changes.
+            fork.index.view.predicates.words.clear()  # The fork may have missed changes.
         for worker in self._workers:
             worker.is_done = False
 
@@ -92,10 +92,10 @@ class ParallelSearch:
             matches.positive = min(matches.positive + counts.positive, INT_MAX)
             matches.negative = min(matches.negative + counts.negative, INT_MAX)
             counts.positive = counts.negative = 0
-        for fork in self.forks:  # The plan is judged by the work of all.
+        for fork in self.forks:  # The chooser judges the plan by the work of all threads.
             workers[0].runner.take_over_work(fork)
         last = min(workers, key=lambda worker: worker.current_stamp)
-        # Work is charged to the step at hand, so only that of its own hand counts.
+        # Work is charged to the earliest unfinished step, so only that step's worker counts.
         matches.work_left = last.matches.work_left if last in able else matches.work_left
         self.current_stamp = last.runner.cursor.current_stamp
         if any(len(worker.found) for worker in workers):

@@ -1,4 +1,4 @@
-"""Find the nodes at which a search can enter a connected part of the pattern, some at a time.
+"""Find the nodes at which a search can enter a connected part of the pattern, a batch at a time.
 
 Cost: the live nodes of the part's root. With no index, every node of the graph.
 """
@@ -16,7 +16,7 @@ _AT_A_TIME = 64
 
 @kernel
 def entrance(index: Index, unreached: int) -> tuple[int, int]:
-    """The vertex to enter by and the first cursor, which is zero if some part has no match."""
+    """Return the vertex to enter by and the first cursor, which is zero if a part has no match."""
     pattern, root, cursor = index.pattern, NONE, 0
     if not index.keeps_dcs:
         return lowest_bit(pattern.entrances & unreached), 1
@@ -32,7 +32,7 @@ def entrance(index: Index, unreached: int) -> tuple[int, int]:
 
 @kernel
 def refill(index: Index, search: Search, store: Store, frame: Frame) -> None:
-    """Give a frame its next options. Its cursor is a slot or a node, and zero at the end."""
+    """Give a frame its next options. The frame's cursor is a slot or a node, or zero at the end."""
     vertex, domain = frame.vertex, search.domains[len(index.pattern.arcs) + frame.vertex]
     barred = barred_node(search, vertex)
     make_room(search, domain, _AT_A_TIME)

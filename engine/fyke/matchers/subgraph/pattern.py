@@ -1,4 +1,4 @@
-"""The pattern as arrays, with its edges directed into the query DAG.
+"""Compile a pattern into the arrays that the search reads, with its edges directed into a DAG.
 
 Each connected part is searched breadth first from the root that makes it tallest, and an edge leads
 down from the end that was reached first. This has nothing to do with the edge's own arrow.
@@ -30,10 +30,10 @@ class Arc(Struct):
     edge: Byte
     ways: Byte
     reverse: Byte
-    kind: Byte  # The first arc that follows the same edges, to a leaf if this one does.
+    kind: Byte  # The first arc that follows the same edges, and ends at a leaf if this one does.
     peers: UInt32  # The targets of all arcs of its kind.
     down: bool
-    # How many arcs a search from this one answers for, and where their symmetries start.
+    # How many arcs are in this arc's orbit (zero unless it leads it), and where their images start.
     orbit: Byte
     first_image: Int32
     # Among a node's counters: how many of its links by this arc lead to a live pair. If the arc
@@ -62,10 +62,10 @@ class Guard(Struct):
 
 @struct
 class Shortcuts(Struct):
-    """What one way of reporting matches lets the search leave unbound, as sets of vertices."""
+    """The vertices at which one way of reporting matches lets the search bind less."""
 
-    counted: int  # The ways to bind these last can be counted from their domains.
-    unlinked: int  # The edges that join these to bound vertices need only be counted.
+    counted: int  # These vertices can be left to the end, and counted from their domains.
+    unlinked: int  # The edges from bound vertices to these need only be counted.
 
 
 @struct
@@ -80,8 +80,8 @@ class Pattern(Struct):
     roots: int
     entrances: int  # For each part, the vertex that a search with no index starts from.
     bare: int  # The vertices that have no arc.
-    leaves: int  # Those that have one.
-    counters: int  # How many each node has.
+    leaves: int  # The vertices that have exactly one arc.
+    counters: int  # How many counters each node has.
     counting: Shortcuts
     reporting: Shortcuts
     weighs: bool  # Whether matches that differ only in what nobody reads are reported as one.
@@ -89,7 +89,7 @@ class Pattern(Struct):
 
 
 def dag_order(plan: Plan) -> list[list[int]]:
-    """The vertices of each connected part, from its root down."""
+    """Return the vertices of each connected part, from its root down."""
     parts: list[list[int]] = []
     for vertex in range(len(plan.nodes)):
         if not any(vertex in part for part in parts):
@@ -165,7 +165,7 @@ def _add_vertices(pattern: Pattern, plan: Plan, arcs: list[Arc], parts: list[lis
 
 
 def _add_guards(pattern: Pattern, plan: Plan, compiler: Compiler) -> None:
-    """Those on the same variables are one guard, so that each can keep the others from failing."""
+    """Join conditions on the same variables in one guard, so one can keep another from failing."""
     by_names: dict[frozenset[str], list[Expression]] = {}
     for condition in plan.guards:
         by_names.setdefault(frozenset(_names([condition])), []).append(condition)

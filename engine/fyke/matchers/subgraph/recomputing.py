@@ -1,7 +1,7 @@
-"""The baseline: at each step, take back every match and find them all again.
+"""The baseline for fixed patterns: at each step, retract every match and find them all again.
 
-Invariant: it keeps nothing of the graph. The rows that a step leaves alone cancel when they are
-netted. What the move of the clock causes is found apart from the rest of its step.
+Invariant: the matcher keeps no state about the graph. Rows that a step does not affect cancel when
+they are consolidated. A step's expiries are searched apart from its events.
 Cost: two whole searches for each step, and as many matches as both find.
 """
 
@@ -35,12 +35,12 @@ class RecomputingMatcher:
     def advance(self, stop: int, matches: Matches) -> bool:
         if matches.wanted == IGNORE:
             return True
-        matches.wanted = LIST  # Only rows show what is net.
+        matches.wanted = LIST  # Counts cannot show which matches cancel.
         self._searching = self._searching or self._search(stop, matches)
         return next(self._searching, True) is True
 
     def _search(self, stop: int, matches: Matches) -> Iterator[None]:
-        """Yield after each slice."""
+        """Search before and after each phase of the log, yielding after each slice."""
         start = self._current_stamp
         changes = self._runner.store.log.array()[start:stop]
         phases = 2 * changes["seq"] + 1 - changes["by_clock"]

@@ -1,4 +1,4 @@
-"""Hand over what the search has found: as a count, as a match with a weight, or with its images."""
+"""Report a match of the search: as a count, as one weighted match, or with its symmetric images."""
 
 from fyke.matchers.subgraph.index import Index
 from fyke.matchers.subgraph.state import Search, places_of
@@ -33,7 +33,7 @@ def _list(index: Index, search: Search, matches: Matches) -> None:
 
 @kernel
 def report(index: Index, search: Search, matches: Matches, completions: int) -> None:
-    """The match can be completed in this many ways, which for a plain listing is one."""
+    """Report a match that has this many completions. In a plain listing it has one."""
     count = capped_product(completions, capped_product(search.progress.factor, search.copies))
     search.has_found |= count != 0
     if search.counting:

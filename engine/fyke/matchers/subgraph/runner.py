@@ -1,4 +1,4 @@
-"""One pattern under one plan, with or without the candidate space, as Python drives it."""
+"""Drive the search's kernels from Python, for one pattern with or without the candidate space."""
 
 import copy
 import weakref
@@ -64,7 +64,7 @@ class Runner:
         self._listings: weakref.WeakSet[Listing] | None = None
 
     def fork(self) -> Self:
-        """One more, for another thread, that draws on the same backlog."""
+        """Return a copy for another thread, which claims changes from the same backlog."""
         fork = copy.copy(self)
         fork._begin_with(self.index.clone())
         fork.index.view.program.values.failures = 0
@@ -81,7 +81,7 @@ class Runner:
 
     @property
     def wasted(self) -> int:
-        """The part of its work that the candidate space might have saved."""
+        """The part of the runner's work that the candidate space might have saved."""
         return self.cursor.search.wasted
 
     @property
@@ -103,7 +103,7 @@ class Runner:
         if portion != self._portion:
             self.backlog.portion = self._portion = portion
         if self._listings is not None:
-            if self._listings:  # They keep the index that they began with.
+            if self._listings:  # Open listings keep the index that they began with.
                 self.index = self.index.clone()
             self._listings = None
         self._unclaimed[0] = self.begun_at = self.cursor.current_stamp = stamp

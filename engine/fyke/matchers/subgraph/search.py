@@ -1,13 +1,13 @@
-"""Extend a partial match to every whole one, by backtracking.
+"""Extend a partial match to every complete match, by backtracking.
 
-After each choice the next is, in this order: an edge whose ends are both bound; the vertex beside
-the match with the smallest domain, unless it is isolated; the entrance of a part that has no bound
-vertex; an isolated vertex. Parallel edges are separate choices.
-Each dead end names the vertices that are to blame for it. A choice that is not among them would
-meet the same end with any other option, so it is given up.
+The next choice is the first of these that exists: an edge whose ends are both bound; the vertex
+next to the match with the smallest domain, unless it is isolated; the entrance of a part with no
+bound vertex; an isolated vertex. Parallel edges are separate choices.
+Each dead end has a failing set: the vertices whose bindings caused it. A vertex outside that set
+would meet the same dead end with any other option, so its remaining options are skipped.
 Invariant: the stack of frames is the whole state, so the search can pause between any two choices.
 Cost: exponential in the pattern at worst, as the number of matches is.
-Paper: sections 5.1, 5.3 and 5.4, Algorithm 5. The blame is also known as the failing set.
+Paper: sections 5.1, 5.3 and 5.4, Algorithm 5.
 """
 
 from fyke.matchers.subgraph import domains, isolated, last_choice, parts
@@ -32,7 +32,7 @@ from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store
 from fyke.views.matches import Matches, must_pause
 
-_OPEN = 0  # In place of the blame, while the outcome is not known.
+_OPEN = 0  # In place of a failing set, while the outcome is not known.
 
 
 @kernel
@@ -103,7 +103,7 @@ def _choose_edge(index: Index, search: Search, store: Store, variable: int) -> N
 
 @kernel
 def _smallest(index: Index, search: Search, vertices: int) -> tuple[int, int]:
-    """The smallest domain of these vertices, with isolated ones last, and which those are."""
+    """Return the smallest domain (isolated vertices last), and the set of isolated vertices."""
     best, least, lone = NONE, INT_MAX, 0
     while vertices != 0:
         vertex = lowest_bit(vertices)
@@ -119,7 +119,7 @@ def _smallest(index: Index, search: Search, vertices: int) -> tuple[int, int]:
 
 @kernel
 def _descend(index: Index, search: Search, store: Store, matches: Matches) -> int:
-    """Report the match if it is whole, or else open its next choice. Return the blame."""
+    """Report a complete match, or else open its next choice. Return a failing set or `_OPEN`."""
     pattern, progress = index.pattern, search.progress
     due = domains.guards_within(pattern, progress.untested, progress.bound, progress.bound_edges)
     if due != 0 and not domains.passes_guards(index, search, store, due):
@@ -152,7 +152,7 @@ def _descend(index: Index, search: Search, store: Store, matches: Matches) -> in
 
 @kernel
 def _take(index: Index, search: Search, frame: Frame, at: int) -> int:
-    """Bind an option, or return the blame."""
+    """Bind an option and return `_OPEN`, or return the failing set that rules it out."""
     pattern, progress, edge = index.pattern, search.progress, search.options.edges[at]
     if frame.vertex != NONE:
         node, weight = search.options.nodes[at], search.weights[at]
@@ -180,7 +180,7 @@ def _note_outcome(frame: Frame, failing_set: int) -> None:
 
 @kernel
 def _step(index: Index, search: Search, store: Store, matches: Matches) -> bool:
-    """Go on with the latest choice, and say whether that has extended the match."""
+    """Try the latest choice's next option, and return whether that has extended the match."""
     frames = search.frames
     frame, failing_set = frames[len(frames) - 1], _OPEN
     search.progress = frame.before
@@ -208,7 +208,7 @@ def _step(index: Index, search: Search, store: Store, matches: Matches) -> bool:
 
 @shared
 def resume(index: Index, search: Search, store: Store, matches: Matches, is_new: bool) -> bool:
-    """Search on, or from what is bound if the search `is_new`. Say whether it has ended."""
+    """Continue a search, or start it from what is bound if `is_new`. Return whether it ended."""
     frames = search.frames
     while is_new or len(frames) > 0:
         if not is_new and must_pause(matches):

@@ -8,7 +8,7 @@ from fyke.native.runs import SLACK
 from fyke.views.links import Link, Neighbours
 
 NONE = -1
-ALL = -1  # As a set of vertices.
+ALL = -1  # The set of all vertices.
 LOCAL_INDEX_BITS = 7
 
 
@@ -19,27 +19,27 @@ class Progress(Struct):
     bound: UInt32
     frontier: UInt32  # The neighbours of bound vertices.
     touched: int  # The edges with a bound end.
-    applied: int  # Those of them that have narrowed the domain of their other end.
+    applied: int  # The touched edges that have narrowed the domain of their other end.
     closable: int  # The edges that have both ends bound, and are not bound themselves.
     bound_edges: int
     untested: int
-    factor: int  # How many matches each one that is found stands for.
+    factor: int  # How many matches each match that is found stands for.
 
 
 @struct
 class Domain(Struct):
-    """The options for one choice: nodes, each with an edge that leads to it, or only one of those.
+    """The options for one choice. Each is a node, an edge, or a node with an edge to it.
 
-    An option's weight is the ways to choose its edges to the other bound neighbours.
+    An option's weight is the number of ways to choose its edges to the other bound neighbours.
     """
 
     first: int
-    size: int  # An estimate, until it is listed.
+    size: int  # An estimate, until the domain is listed.
     room: int
-    edges: int  # Those from bound vertices, all of which it satisfies.
-    guards: int  # Those that all its options have passed.
-    failing_set: int  # The vertices whose nodes made it what it is.
-    arc: Int32  # The one whose edges the options have.
+    edges: int  # The pattern edges from bound vertices, which all options satisfy.
+    guards: int  # The guards that all options have passed.
+    failing_set: int  # The vertices whose bindings have narrowed the domain.
+    arc: Int32  # The arc that the options' edges fit.
     listed: bool
     weighted: bool  # Whether some weight may be more than one.
 
@@ -48,32 +48,32 @@ class Domain(Struct):
 class Frame(Struct):
     vertex: Int32
     edge: Int32
-    is_last: bool  # Whether `last_choice` can count through it.
+    is_last: bool  # Whether `last_choice` can count this frame's matches.
     next: int
     stop: int
-    cursor: int  # Where more options are to be found, at the start of a part.
-    failing_set: int  # The vertices whose nodes the outcomes so far depend on.
+    cursor: int  # For the entrance of a part, where `parts` finds more options.
+    failing_set: int  # The vertices whose bindings the outcomes so far depend on.
     before: Progress
 
 
 @struct
 class LocalList(Struct):
-    """One node's links by one kind of arc."""
+    """An entry of the local index: one node's links by one kind of arc."""
 
     key: int
     generation: int
     first: Int32
-    size: Int32  # An estimate, until it is stocked.
+    size: Int32  # An estimate, until the list is loaded.
     loaded: bool
     pruned: bool
 
 
 @struct
 class LastChoice(Struct):
-    """How to count through the latest frame."""
+    """The plan by which `last_choice` counts the latest frame's matches."""
 
-    arc: int  # From its vertex to one that is counted.
-    wider: int  # The domain that this has already, if it has one.
+    arc: int  # The arc from the frame's vertex to a counted vertex.
+    wider: int  # The counted vertex's domain so far, if it has one.
     other: int  # The domain of one more counted vertex, if there is one.
     other_free: int
 
@@ -84,16 +84,16 @@ class Search(Struct):
     progress: Progress
     frames: Vec[Frame]
     last: LastChoice
-    # One for each arc, so that a vertex has one for each count of bound neighbours. Then one for
-    # each place in the match: for the start of a part, or for an edge between bound vertices.
+    # First one domain for each arc, so that a vertex has one for each count of bound neighbours.
+    # Then one for each place in the match: for a part's entrance, or an edge between bound ends.
     domains: Vec[Domain]
     options: Neighbours
     weights: Vec[int]
 
-    generation: int  # It changes when the graph may have.
+    generation: int  # Raised to empty the local index, as when the graph may have changed.
     local_index: Vec[LocalList]
     indexed: Neighbours
-    fits: Vec[UInt32]  # For each shelved link, the vertices that its node might stand for.
+    fits: Vec[UInt32]  # For each indexed link, the vertices that its node might stand for.
     longest_list: int
 
     # A match that uses the changed element several times belongs to the first variable that does.
@@ -107,18 +107,18 @@ class Search(Struct):
     two_way: bool
     counting: bool
     shortcuts: Shortcuts
-    copies: int  # The symmetries to apply to each match, and where they start.
+    copies: int  # How many symmetries to apply to each match, and where they start.
     first_image: int
-    work: int  # Done since the last choice.
-    # The work of this search, until it finds something, and that of all which found nothing.
+    work: int  # The work done since the last choice.
+    # The work of this search, which is added to `wasted` if the search finds nothing.
     fruitless_work: int
     has_found: bool
     wasted: int
-    partial_matches: int  # How many it has ever tried to extend.
+    partial_matches: int  # How many partial matches the search has ever tried to extend.
 
-    # Room to work in.
+    # Scratch space.
     links: Vec[Link]
-    tail: Vec[Int32]  # Domains.
+    tail: Vec[Int32]  # The domains of the isolated vertices that are being counted.
     tail_weights: Vec[int]
     ways: Vec[int]
 
@@ -145,7 +145,7 @@ def arc_toward(pattern: Pattern, edge: int, vertex: int) -> int:
 
 @kernel
 def holders(search: Search, node: int) -> int:
-    """The vertices that are bound to a node."""
+    """Return the vertices that are bound to a node."""
     found, bound = equal_lanes(search.match, 0, node), search.progress.bound
     if bound >> LANES != 0:
         found |= equal_lanes(search.match, LANES, node) << LANES

@@ -1,8 +1,8 @@
 """Find the arcs of a pattern that its symmetries carry onto each other.
 
 A symmetry permutes the vertices and edges, and keeps every test and every arrow. It turns the
-matches in which a changed edge fills one arc into those in which it fills another, so only one arc
-of each orbit is searched from.
+matches in which a changed edge fits one arc into those in which it fits another. Such arcs form
+an orbit, and only the first of each, its leader, is searched from.
 Cost: a backtracking search for each pair of arcs, within a budget. A symmetry that is missed costs
 time later, and no match.
 Source: RapidFlow's dual matching.
@@ -18,7 +18,7 @@ _MOST_TRIES = 20_000  # Some tens of milliseconds.
 
 
 class Seed(NamedTuple):
-    """A pattern edge, with its ends in the order of a changed edge's own."""
+    """A pattern edge, with its ends in the order in which a changed edge's ends bind them."""
 
     edge: int
     source: int
@@ -26,10 +26,10 @@ class Seed(NamedTuple):
 
 
 def orbits(plan: Plan, seeds: Sequence[Seed], fixed: Collection[str]) -> list[list[list[int]]]:
-    """For each seed, the symmetries that carry it to later ones: none if an earlier one leads.
+    """For each leader, list the symmetries that map it onto its orbit. Other seeds get none.
 
     A symmetry gives the image of each place in `plan.match`, and moves no `fixed` variable. A
-    leader's first is the identity.
+    leader's first symmetry is the identity.
     """
     finder, identity = _Finder(plan, fixed), list(range(len(plan.match)))
     found: list[list[list[int]]] = []
@@ -45,7 +45,7 @@ def orbits(plan: Plan, seeds: Sequence[Seed], fixed: Collection[str]) -> list[li
 
 
 def _colours(variables: Sequence[Variable], fixed: Collection[str]) -> list[int]:
-    """Equal numbers for the variables that a symmetry may exchange."""
+    """Number the variables, so that a symmetry may exchange those with equal numbers."""
     seen: dict[Hashable, int] = {}
     kinds = (variable.name if variable.name in fixed else variable.test for variable in variables)
     return [seen.setdefault(kind, len(seen)) for kind in kinds]
@@ -55,7 +55,7 @@ class _Finder:
     def __init__(self, plan: Plan, fixed: Collection[str]) -> None:
         self._edges, self._tries = plan.edges, 0
         self._edge_colours = _colours(plan.edges, fixed)
-        # What joins each ordered pair of vertices.
+        # The kinds of edge that join each ordered pair of vertices.
         self._between: list[dict[int, Counter[Hashable]]] = [
             defaultdict(Counter) for _ in plan.nodes
         ]
@@ -68,7 +68,7 @@ class _Finder:
         ]
 
     def _look(self, number: int, near: int) -> Hashable:
-        """An edge as one of its ends sees it."""
+        """Describe an edge as seen from its end `near`."""
         edge = self._edges[number]
         return self._edge_colours[number], edge.directed, edge.directed and edge.src == near
 
@@ -108,7 +108,7 @@ class _Finder:
         return False
 
     def _edge_images(self, vertices: list[int], first: int, its_image: int) -> list[int]:
-        """Parallel edges that look alike may be paired in any way, but for the first."""
+        """Map `first` to its image, and every other edge to any like edge between the right ends."""
         images = {first: its_image}
         for number, edge in enumerate(self._edges):
             src, dst = vertices[edge.src], vertices[edge.dst]

@@ -1,7 +1,8 @@
-"""Walk the store's changes: find the matches that each ends, update the index, find those it makes.
+"""For each change in the log, find the matches that it ends, update the index, and find new ones.
 
-Invariant: matches that end are searched for as of the stamp before the change, and new ones as of
-its own. A match is therefore found once, by its first element to leave or its last to arrive.
+Invariant: matches that end are searched for as of the stamp before the change, and new matches
+as of the stamp after it. A match is thus found once: by its first element to leave, or its last
+to arrive.
 Cost: a change that the view does not see is passed over in constant time.
 Paper: section 3, Algorithm 1. A changed node is handled as an edge is, with one vertex bound.
 """
@@ -30,23 +31,23 @@ from fyke.views.view import (
     node_fits,
 )
 
-_UPKEEP = 16  # Units of search. Counting one change's links in the index takes about as long.
-_MISSES = 4  # The first raising of flags misses the cache so often that a unit takes this many.
+_UPKEEP = 16  # The work of counting one change's links in the index, in units of search.
+_MISSES = 4  # The first propagation misses the cache so often that its work counts fourfold.
 
 
 @struct
 class Cursor(Struct):
-    """Where a matcher stands in the log, or in building its index."""
+    """A matcher's position in the log, or in the build of its index."""
 
     search: Search
     worklist: Worklist
     is_under_way: bool
-    current_stamp: int  # The stamp before the latest change that it has taken up.
-    spent: int  # All its units of work so far.
+    current_stamp: int  # The stamp before the change that is being processed.
+    spent: int  # All units of work so far.
     # The searches still to make for the current change: arcs for an edge, vertices for a node.
     seeds: Vec[Byte]
-    retracting: bool  # Whether the index has yet to take the current change in.
-    is_propagating: bool  # Whether it has begun to, and some of its flags may still lag.
+    retracting: bool  # Whether the current change has yet to be applied to the index.
+    is_propagating: bool  # Whether the change is applied, but some flags may still lag.
     # The variables that the changed element fits before and after, and those that it alters.
     old_fits: int
     new_fits: int
@@ -67,7 +68,7 @@ def _possible(index: Index, store: Store, node: int) -> int:
 def _seed_arcs(index: Index, cursor: Cursor, store: Store, fits: int) -> None:
     pattern, edge = index.pattern, store.edges[cursor.search.changed_edge]
     src, dst = _possible(index, store, edge.src), _possible(index, store, edge.dst)
-    # A loop fills only one of an undirected edge's arcs, which no symmetry knows of.
+    # A loop fits only one of an undirected edge's arcs, so symmetries do not apply to it.
     is_loop = edge.src == edge.dst
     for at in range(len(pattern.arcs) if is_loop else len(pattern.leaders)):
         number = at if is_loop else pattern.leaders[at]
@@ -121,7 +122,7 @@ def _start_search(index: Index, cursor: Cursor, store: Store) -> None:
 
 @kernel
 def _examine(index: Index, cursor: Cursor, store: Store, record: LogRecord) -> bool:
-    """Work out what the next change means to the view, and say whether it means anything."""
+    """Work out how the next change affects the view, and return whether it does at all."""
     view = index.view
     if record.node != 0:
         cursor.old_fits = dcs.candidates(index, store, record.node)
@@ -209,9 +210,9 @@ def advance_matches(
     stop: int,
     matches: Matches,
 ) -> bool:
-    """Work on a backlog of the changes between two stamps, and say whether it is all done."""
+    """Work on a backlog of the changes between two stamps, and return whether it is all done."""
     if not cursor.is_under_way:
-        index.view.scanned = 0  # That of builds and listings is no step's work.
+        index.view.scanned = 0  # Scans by builds and listings are not charged to a step.
         index.view.by_labels.clear()
         candidate_filter.refresh(index.filter, index.view, store)
         forget_added(index.view.predicates, store, start, stop)
@@ -227,9 +228,9 @@ def advance_matches(
 
 @entry
 def build_index(index: Index, cursor: Cursor, store: Store, matches: Matches) -> bool:
-    """Count every link, and then raise each flag once. Say whether that is done.
+    """Count every link, and then set each flag once. Return whether the index is built.
 
-    Elements keep their numbers while the stamp is pinned, and later ones are not visible as of it.
+    Elements keep their numbers while the stamp is pinned, and newer elements are not visible.
     """
     view = index.view
     while cursor.built_edges < len(store.edges):
@@ -261,7 +262,7 @@ def build_index(index: Index, cursor: Cursor, store: Store, matches: Matches) ->
 
 @entry
 def list_matches(index: Index, search: Search, store: Store, matches: Matches, begin: bool) -> bool:
-    """Search on for all the current matches, and say whether that is done."""
+    """Continue the search for all current matches, and return whether it is done."""
     candidate_filter.refresh(index.filter, index.view, store)
     if begin:
         search.counting = matches.wanted == COUNT

@@ -1,7 +1,7 @@
-"""Pick out the changes that may matter to a pattern, and start loading what they will need.
+"""Select the changes that may matter to a pattern, and prefetch what their searches will read.
 
-Several threads can draw on one backlog. Each then gets some of its changes, in their order.
-Cost: constant for a change, and with no index it reads no more than its ends' signatures.
+Several threads can claim changes from one backlog. Each puts its own in a worklist, in log order.
+Cost: constant for a change. With no index, only the signatures of the edge's ends are read.
 """
 
 from fyke.language.paths import FORWARD
@@ -17,19 +17,19 @@ from fyke.views.view import edges_of, fits_cached, type_fits
 
 NO_CHANGE = -1
 
-_AHEAD = 3  # Changes. Dealing with this many lasts longer than one cache miss.
-_SELECTED_AHEAD = 8  # Only sifting them is quicker.
+_AHEAD = 3  # Changes to prefetch for. Processing this many outlasts a cache miss.
+_SELECTED_AHEAD = 8  # Selecting is quicker than processing, so it looks further ahead.
 
 
 @struct
 class Backlog(Struct):
-    unclaimed: Vec[int]  # Its one item is the stamp before the next change.
+    unclaimed: Vec[int]  # One shared counter: the stamp before the next unclaimed change.
     portion: int  # How many changes to take at a time.
 
 
 @struct
 class Item(Struct):
-    stamp: Int32  # The one before the change.
+    stamp: Int32  # The stamp before the change.
     src: Int32
     dst: Int32
 
@@ -42,7 +42,7 @@ class Worklist(Struct):
 
 @inlined
 def _may_fill(index: Index, store: Store, number: int) -> bool:
-    """Whether an edge fills an arc, going by itself and by what is known of its ends."""
+    """Whether an edge may fit some arc, judging by its own tests and the filter on its ends."""
     view, pattern, edge = index.view, index.pattern, store.edges[number]
     fits = type_fits(view, edge.type)
     tested = fits & view.conditional_edges
@@ -91,7 +91,7 @@ def _select(index: Index, worklist: Worklist, store: Store, start: int, stop: in
             continue
         old, new = edges_of(view, store, record)
         edge = store.edges[max(old, new)]
-        # Two versions may have different ends, and are rare enough to be looked at in full.
+        # An update's two versions may have different ends. Updates are rare, so all are selected.
         if old | new != 0 and (min(old, new) != 0 or _may_fill(index, store, old | new)):
             _note(worklist, stamp, edge.src, edge.dst)
 
@@ -111,7 +111,7 @@ def _prefetch(index: Index, worklist: Worklist, store: Store, place: int) -> Non
 
 @kernel
 def next_change(index: Index, worklist: Worklist, store: Store, backlog: Backlog, stop: int) -> int:
-    """The stamp before the next change that may matter, or `NO_CHANGE`."""
+    """Return the stamp before the next change that may matter, or `NO_CHANGE`."""
     while worklist.due == len(worklist.items):
         worklist.items.clear()
         worklist.due = 0
