@@ -1,1 +1,1 @@
-"""Views: the part of the graph that a query sees, as bit masks of the variables that elements fit."""
+"""Views: the part of the graph that a query sees, as masks of the variables that elements fit."""

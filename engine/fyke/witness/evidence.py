@@ -79,7 +79,7 @@ class PinnedEvidence:
         self.add([], walker.edges.array().tolist())
 
     def _walker(self, path: Path, sources: Nodes, targets: Nodes) -> Walker:
-        """Return a walker for a path. One is kept for each array of targets, to read it only once."""
+        """Return a walker for a path. Each array of targets gets one, which reads it once."""
         array = targets if isinstance(targets, np.ndarray) else None
         key = path, id(array)
         if is_new := key not in self._walkers:

@@ -1,7 +1,7 @@
 """Order maintenance: a list in which any two nodes' positions can be compared in constant time.
 
 Layout: a ring of links through node 0, with tags that rise along it. A node outside has tag zero.
-Cost: constant, except for spreading out tags that have run together, which is amortised logarithmic.
+Cost: constant, except that spreading out tags which have run together is amortised logarithmic.
 Paper: Dietz and Sleator, "Two Algorithms for Maintaining Order in a List", STOC 1987.
 """
 

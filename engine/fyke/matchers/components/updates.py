@@ -1,5 +1,6 @@
 """Repair or recompute the components at each step, and report the nodes that change component."""
 
+from fyke.matchers import stepwise
 from fyke.matchers.components import tarjan
 from fyke.matchers.components.merging import take_insertions
 from fyke.matchers.components.state import Components, make_room, resize, tree_of
@@ -7,15 +8,6 @@ from fyke.matchers.components.tarjan import Tarjan
 from fyke.matchers.components.trees import attach, build_trees, grow, has_trees, take_deletions
 from fyke.matchers.detours import defer, forget_cycles, wants_cycles
 from fyke.matchers.pairs import flush
-from fyke.matchers.stepwise import (
-    NEEDS_INDEX,
-    NEEDS_RECOMPUTING,
-    PAUSED,
-    REPAIR,
-    WORK_PER_NODE,
-    next_step,
-    note_cost,
-)
 from fyke.native import Struct, entry, kernel, struct
 from fyke.store.model import ABSENT, Store, node_at
 from fyke.views.matches import Matches
@@ -70,7 +62,7 @@ def _build_trees_for_deletions(state: Components, store: Store) -> bool:
         root = state.roots[edge.src]
         is_inside = edge.diff < 0 and edge.src != edge.dst and state.roots[edge.dst] == root
         if is_inside and edge.fits != 0 and not has_trees(state, root):
-            is_large = state.members[root].size * WORK_PER_NODE > progress.least_work
+            is_large = state.members[root].size * stepwise.WORK_PER_NODE > progress.least_work
             if is_large and progress.load > _MOST_LOAD_FOR_TREES:
                 return False
             build_trees(state, store, root)
@@ -84,14 +76,14 @@ def advance_components(
 ) -> int:
     progress, step = state.progress, state.progress.step
     while flush(state.buffer, step.before, step.after, matches):
-        cost = WORK_PER_NODE * len(store.nodes) + 2 * state.edge_count
-        outcome = next_step(progress, state.view, store, stop, cost, matches)
-        if outcome != REPAIR:
+        cost = stepwise.WORK_PER_NODE * len(store.nodes) + 2 * state.edge_count
+        outcome = stepwise.next_step(progress, state.view, store, stop, cost, matches)
+        if outcome != stepwise.REPAIR:
             return outcome
         make_room(state, store)
         read_step(state.view, store, step)
         if wants_cycles(state.detours, state.waste, state.view, store, step):
-            return NEEDS_INDEX
+            return stepwise.NEEDS_INDEX
         for at in range(len(step.edges)):
             state.edge_count += step.edges[at].diff
         work = state.view.work
@@ -104,11 +96,13 @@ def advance_components(
         # Building trees does not count toward abandoning the repair, but budgets must count it.
         matches.work_left -= max(progress.work, state.view.work - work)
         if not is_repaired:
-            note_cost(state.waste, progress.work + cost, 0)
-            return NEEDS_RECOMPUTING
+            stepwise.note_cost(state.waste, progress.work + cost, 0)
+            return stepwise.NEEDS_RECOMPUTING
         _report(state, store)
-        note_cost(state.waste, progress.work, len(state.buffer.lost) + len(state.buffer.gained))
-    return PAUSED
+        stepwise.note_cost(
+            state.waste, progress.work, len(state.buffer.lost) + len(state.buffer.gained)
+        )
+    return stepwise.PAUSED
 
 
 @struct

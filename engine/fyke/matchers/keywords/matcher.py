@@ -7,9 +7,15 @@ from fyke.language import Plan
 from fyke.language.procedures import KeywordSearch
 from fyke.matchers.base import Context, Evidence
 from fyke.matchers.keywords import children
-from fyke.matchers.keywords.rebuilding import Search, search_keywords
 from fyke.matchers.keywords.state import Keywords, Table
-from fyke.matchers.keywords.updates import Roots, advance_keywords, list_roots, save_table
+from fyke.matchers.keywords.updates import (
+    Roots,
+    Search,
+    advance_keywords,
+    list_roots,
+    save_table,
+    search_keywords,
+)
 from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done
 from fyke.views.building import fill_view
 from fyke.views.matches import Matches

@@ -171,7 +171,7 @@ def _propagate(search: Keywords, store: Store, keyword: int) -> None:
 
 @kernel
 def _touch_ancestors(search: Keywords, store: Store, keyword: int) -> None:
-    """Keep touched only the nodes whose entries changed, or whose paths lead through such a node."""
+    """Touch just the nodes whose entries changed, and those whose paths lead through them."""
     pending, bit = search.lost, 1 << keyword
     for at in range(len(search.touched)):
         node = search.touched[at]

@@ -8,20 +8,9 @@ from fyke.language.syntax import Aspect, Read, reads
 from fyke.matchers.base import Context, Listing
 from fyke.matchers.detours import find_cycles
 from fyke.matchers.pairs import PairListing
-from fyke.matchers.paths.rebuilding import (
-    Marking,
-    Ordering,
-    Rebuild,
-    apply_toggles,
-    drop_marks,
-    mark_origins,
-    order_marks,
-    report_difference,
-    scan_ends,
-    sweep_origins,
-)
+from fyke.matchers.paths import rebuilding
+from fyke.matchers.paths.repair import Paths
 from fyke.matchers.paths.route import ANY, DIFFERENT, SAME, SOURCE, TARGET, fill_route
-from fyke.matchers.paths.state import Paths
 from fyke.matchers.paths.sweeps import Ends, Search, search_once
 from fyke.matchers.paths.updates import advance_paths
 from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done
@@ -33,7 +22,7 @@ from fyke.views.matches import Matches
 # query whose ends are about even from switching back and forth.
 IMBALANCE = 4
 LEAST_FOLDED = 4096  # Fewer toggled pairs take too little memory to be worth merging.
-MOST_LEVEL = 1 << 30  # Levels have 32 bits and only rise. Past this, the marks are built afresh.
+MOST_LEVEL = 1 << 30  # Levels have 32 bits and only rise. Past this, the marks are rebuilt.
 # One edge near an origin can support every mark, so repairs often fail and must be abandoned early.
 FALLBACK = Fallback(most_changed=0.01, most_spent=0.15)
 
@@ -61,8 +50,8 @@ class PathMatcher(StepwiseMatcher):
         paths.rules.ends = SAME if edge.src == edge.dst else distinct
         ids = Aspect.ITSELF, Aspect.ID, Aspect.NUMBER
         paths.rules.reads_nodes = any(read.aspect not in ids or read.captured for read in returned)
-        shown = {column.variable for column in plan.columns.values() if isinstance(column, Read)}
-        paths.buffer.may_cancel = paths.rules.reads_nodes or len(shown) < len(plan.nodes)
+        columns = {column.variable for column in plan.columns.values() if isinstance(column, Read)}
+        paths.buffer.may_cancel = paths.rules.reads_nodes or len(columns) < len(plan.nodes)
         super().__init__(plan, context, paths.route.view, paths.progress, FALLBACK)
 
     def _advance(self, stop: int, matches: Matches) -> int:
@@ -75,7 +64,7 @@ class PathMatcher(StepwiseMatcher):
         paths, result = self._paths, Vec[int]()
         if paths.toggled:
             paths.toggled.array().sort()
-            apply_toggles(paths, result)
+            rebuilding.apply_toggles(paths, result)
             paths.pairs.assign(result.array())
             paths.toggled.free()
 
@@ -85,11 +74,13 @@ class PathMatcher(StepwiseMatcher):
     def _recompute(self, matches: Matches, *, reporting: bool) -> Job:
         paths, ends = self._paths, Ends()
         self._fold()
-        drop_marks(paths)
-        yield from until_done(scan_ends, ends, paths, self._store, matches)
+        rebuilding.drop_marks(paths)
+        yield from until_done(rebuilding.scan_ends, ends, paths, self._store, matches)
         for side in self._sides(ends):
-            rebuild = Rebuild(side=side)
-            yield from until_done(sweep_origins, rebuild, ends, paths, self._store, matches)
+            rebuild = rebuilding.Rebuild(side=side)
+            yield from until_done(
+                rebuilding.sweep_origins, rebuild, ends, paths, self._store, matches
+            )
             if rebuild.reach <= paths.most_marks:
                 break
         else:
@@ -100,11 +91,11 @@ class PathMatcher(StepwiseMatcher):
         paths.most_imbalance = IMBALANCE * max(1, (paths.origins + 1) / (paths.goals + 1))
         rebuild.pairs.array().sort()
         if reporting:
-            report_difference(paths, self._store, rebuild.pairs)
+            rebuilding.report_difference(paths, self._store, rebuild.pairs)
         paths.pairs.assign(rebuild.pairs.array())
 
     def _sides(self, ends: Ends) -> list[int]:
-        """Return the sides to try, starting with the one that has fewer nodes, or else more tests."""
+        """Return the sides to try: first the one that has fewer nodes, or else more tests."""
         counts = len(ends.sources), len(ends.targets)
         sizes = [
             (count, -len(end.conditions), -len(end.labels))
@@ -128,15 +119,19 @@ class PathMatcher(StepwiseMatcher):
         if paths.indexed and not paths.wants_order:
             yield from find_cycles(route.detours, paths.waste, route.view, store, matches)
             return
-        yield from until_done(scan_ends, ends, paths, store, matches)
+        yield from until_done(rebuilding.scan_ends, ends, paths, store, matches)
         origins = ends.targets if paths.side else ends.sources
         if not paths.indexed:
-            yield from until_done(mark_origins, Marking(), origins, paths, store, matches)
+            yield from until_done(
+                rebuilding.mark_origins, rebuilding.Marking(), origins, paths, store, matches
+            )
             paths.indexed = True
         if paths.wants_order:
             records = paths.marks.records.array()
             records["level"] = records["support"] = paths.marks.highest = paths.waste.unordered = 0
-            yield from until_done(order_marks, Ordering(), origins, paths, store, matches)
+            yield from until_done(
+                rebuilding.order_marks, rebuilding.Ordering(), origins, paths, store, matches
+            )
 
     def listing(self) -> Listing:
         if self._once:

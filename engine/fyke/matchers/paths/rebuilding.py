@@ -10,9 +10,15 @@ Sources: the batch algorithm of Doable, section 5.2; Kahn's algorithm for the or
 from fyke.matchers.detours import forget_cycles
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import Mark, Offer, note
-from fyke.matchers.paths.repair import WAVE, WORK_PER_LOOK_UP, expand_due, prefetch_due, spread
+from fyke.matchers.paths.repair import (
+    WAVE,
+    WORK_PER_LOOK_UP,
+    Paths,
+    expand_due,
+    prefetch_due,
+    spread,
+)
 from fyke.matchers.paths.route import add_pair, moves_of, take
-from fyke.matchers.paths.state import Paths
 from fyke.matchers.paths.sweeps import (
     Ends,
     Sweep,

@@ -14,12 +14,13 @@ Paper: IncRPQ, in Doable, section 5.2, Figure 5, which keeps distances.
 
 from fyke.language.paths import BACKWARD, FORWARD
 from fyke.matchers.detours import add_deferred
+from fyke.matchers.pairs import PairBuffer
 from fyke.matchers.paths import marks
-from fyke.matchers.paths.marks import Mark, Offer, note
-from fyke.matchers.paths.route import NO_TEST, moves_of, take
-from fyke.matchers.paths.state import Paths
-from fyke.matchers.stepwise import WORK_PER_NODE
-from fyke.native import Vec, kernel
+from fyke.matchers.paths.marks import Mark, Marks, Offer, note
+from fyke.matchers.paths.route import NO_TEST, Route, Rules, moves_of, take
+from fyke.matchers.paths.sweeps import Sweep
+from fyke.matchers.stepwise import WORK_PER_NODE, Progress, Waste
+from fyke.native import Struct, Vec, kernel, struct
 from fyke.store.adjacency import END, onward, prefetch_list
 from fyke.store.model import Store
 from fyke.views.links import STAYS
@@ -28,6 +29,42 @@ from fyke.views.matches import Matches
 WORK_PER_LOOK_UP = 4  # Finding a mark misses the cache, whereas a sweep tests one bit.
 _AHEAD = 4  # Nodes.
 WAVE = 256  # Offers that are gathered before any is looked up, so that their loads overlap.
+
+
+@struct
+class Paths(Struct):
+    route: Route
+    rules: Rules
+    progress: Progress
+    buffer: PairBuffer
+
+    side: int
+    origins: int  # How many nodes pass the test of that side, and how many that of the other.
+    goals: int
+    most_imbalance: float  # Past this ratio of the two, the side is chosen anew.
+
+    indexed: bool
+    marks: Marks
+    waste: Waste
+    wants_order: bool
+    # The result is these sorted pairs, with each toggled pair removed if present and added if not.
+    pairs: Vec[int]
+    toggled: Vec[int]
+    reach: int  # How many marks there are, or would be if they were built.
+    most_marks: int
+    most_level: int
+
+    # The progress of the current step. None of these fields means anything between steps.
+    phase: int
+    cursor: int
+    sweep: Sweep
+    offers: Vec[Offer]  # The offers to make or withdraw next, and how many of them are done.
+    arrived: int
+    withdrawn: Vec[Offer]  # The offers that the step's deletions end.
+    due: Vec[Offer]  # Marks whose offers are yet to be listed, and how many have been taken.
+    taken: int
+    lost: Vec[Offer]  # Marks that have lost their support in this step.
+    gained: Vec[Offer]  # New marks at the far end.
 
 
 @kernel

@@ -4,26 +4,14 @@ A step goes through phases, each of which can pause. If it alters a returned pro
 pairs with that end are reported as lost and gained, and consolidation cancels the equal rows.
 """
 
+from fyke.matchers import stepwise
 from fyke.matchers.detours import defer, wants_cycles
 from fyke.matchers.pairs import SECOND, flush
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import Offer
-from fyke.matchers.paths.repair import WORK_PER_LOOK_UP, list_offers, rederive, spread
+from fyke.matchers.paths.repair import WORK_PER_LOOK_UP, Paths, list_offers, rederive, spread
 from fyke.matchers.paths.route import add_pair, pair_of
-from fyke.matchers.paths.state import Paths
 from fyke.matchers.paths.sweeps import add_origin, expand, is_exhausted, restart
-from fyke.matchers.stepwise import (
-    NEEDS_INDEX,
-    NEEDS_RECOMPUTING,
-    PAUSED,
-    REPAIR,
-    WORK_PER_NODE,
-    is_overspent,
-    mean_degree,
-    next_step,
-    note_cost,
-    wants_order,
-)
 from fyke.native import Vec, entry, kernel
 from fyke.store import adjacency
 from fyke.store.model import Store
@@ -148,7 +136,7 @@ def _work_on_phase(paths: Paths, store: Store, matches: Matches) -> bool:
 @kernel
 def _must_give_up(paths: Paths) -> bool:
     is_too_large = paths.marks.count > paths.most_marks or paths.marks.highest > paths.most_level
-    return paths.phase < _REPORTING and (is_too_large or is_overspent(paths.progress))
+    return paths.phase < _REPORTING and (is_too_large or stepwise.is_overspent(paths.progress))
 
 
 @kernel
@@ -163,39 +151,41 @@ def _repair(paths: Paths, store: Store, matches: Matches) -> int:
         work = allowed - matches.work_left
         progress.work, matches.work_left = progress.work + work, left - work
         if _must_give_up(paths):
-            return NEEDS_RECOMPUTING
+            return stepwise.NEEDS_RECOMPUTING
         if not is_finished:
-            return PAUSED
+            return stepwise.PAUSED
         paths.phase, paths.cursor = paths.phase + 1, 0
     adjacency.pack(paths.marks.lists)
     paths.reach = paths.marks.count
-    return REPAIR
+    return stepwise.REPAIR
 
 
 @kernel
 def _cost_of_recomputing(paths: Paths, store: Store) -> int:
-    return len(store.nodes) + paths.reach * (WORK_PER_NODE + mean_degree(store)) // 2
+    return (
+        len(store.nodes) + paths.reach * (stepwise.WORK_PER_NODE + stepwise.mean_degree(store)) // 2
+    )
 
 
 @kernel
 def _begin_step(paths: Paths, store: Store, stop: int, matches: Matches) -> int:
     progress, view, detours = paths.progress, paths.route.view, paths.route.detours
     cost = _cost_of_recomputing(paths, store)
-    outcome = next_step(progress, view, store, stop, cost, matches)
-    if outcome != REPAIR:
+    outcome = stepwise.next_step(progress, view, store, stop, cost, matches)
+    if outcome != stepwise.REPAIR:
         return outcome
-    paths.wants_order = wants_order(paths.waste, cost)
+    paths.wants_order = stepwise.wants_order(paths.waste, cost)
     if paths.wants_order or not paths.indexed:
-        return NEEDS_INDEX
+        return stepwise.NEEDS_INDEX
     read_step(view, store, progress.step)
     if wants_cycles(detours, paths.waste, view, store, progress.step):
-        return NEEDS_INDEX
+        return stepwise.NEEDS_INDEX
     defer(detours, paths.waste, view, store, progress.step)
     _count_ends(paths)
     if paths.origins + 1 > paths.most_imbalance * (paths.goals + 1):
-        return NEEDS_RECOMPUTING
+        return stepwise.NEEDS_RECOMPUTING
     matches.work_left -= progress.work
-    return REPAIR
+    return stepwise.REPAIR
 
 
 @entry
@@ -204,17 +194,17 @@ def advance_paths(paths: Paths, store: Store, stop: int, matches: Matches) -> in
     while paths.phase != _BETWEEN_STEPS or flush(buffer, step.before, step.after, matches):
         if paths.phase == _BETWEEN_STEPS:
             outcome = _begin_step(paths, store, stop, matches)
-            if outcome != REPAIR:
+            if outcome != stepwise.REPAIR:
                 return outcome
             paths.phase = _OLD_ROWS
         outcome = _repair(paths, store, matches)
-        if outcome == PAUSED:
-            return PAUSED
+        if outcome == stepwise.PAUSED:
+            return stepwise.PAUSED
         paths.phase = _BETWEEN_STEPS
-        if outcome == NEEDS_RECOMPUTING:
+        if outcome == stepwise.NEEDS_RECOMPUTING:
             buffer.lost.clear()
             paths.sweep.head = len(paths.sweep.queue)
-            note_cost(paths.waste, progress.work + _cost_of_recomputing(paths, store), 0)
-            return NEEDS_RECOMPUTING
-        note_cost(paths.waste, progress.work, len(buffer.lost) + len(buffer.gained))
-    return PAUSED
+            stepwise.note_cost(paths.waste, progress.work + _cost_of_recomputing(paths, store), 0)
+            return stepwise.NEEDS_RECOMPUTING
+        stepwise.note_cost(paths.waste, progress.work, len(buffer.lost) + len(buffer.gained))
+    return stepwise.PAUSED

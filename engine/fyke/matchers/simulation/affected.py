@@ -36,7 +36,7 @@ def _add_centre(sim: Simulation, graphs: Subgraphs, report: Report, node: int) -
 
 @kernel
 def _find_part(sim: Simulation, graphs: Subgraphs, store: Store, node: int) -> None:
-    """List a node's connected part of the match graph, using pairs held before or after the step."""
+    """List a node's part of the match graph, by the pairs held before or after the step."""
     part, found, listed, at = graphs.part, graphs.finder.found, graphs.finder.places, 0
     part.clear()
     part.push(node)

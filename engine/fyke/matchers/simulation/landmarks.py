@@ -4,8 +4,8 @@ A node meets a need through a landmark if its distance to the landmark, and the 
 nearest node of the goal, add up to no more than the bound. What that leaves open is settled by a
 search that never passes a landmark. So the answer is exact whichever nodes the landmarks are.
 
-Invariant: `histograms` counts the goal's nodes by the distance from each landmark that `levels` last
-sent for them. Every such distance is that of a walk of at least one edge.
+Invariant: `histograms` counts the goal's nodes by the distance from each landmark that `levels`
+last sent for them. Every such distance is that of a walk of at least one edge.
 Cost: one addition for each landmark, and then the part of the neighbourhood that avoids them.
 Paper: Incremental, sections 6.2 to 6.4. Its landmarks cover all edges, in quadratic space.
 """

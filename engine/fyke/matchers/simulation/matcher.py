@@ -13,20 +13,9 @@ from fyke.language.paths import Hop, text_of
 from fyke.language.plan.matcher_plan import diameter
 from fyke.matchers.base import Context, Evidence
 from fyke.matchers.detours import find_cycles
-from fyke.matchers.simulation import witnesses
+from fyke.matchers.simulation import rebuilding, witnesses
 from fyke.matchers.simulation.building import bounded_hop, fill_simulation, leads_to
 from fyke.matchers.simulation.levels import Ordering, order_levels
-from fyke.matchers.simulation.rebuilding import (
-    UNFINISHED,
-    begin_index,
-    begin_joins,
-    count_goals,
-    find_candidates,
-    finish_index,
-    join_need,
-    spread_goals,
-    verify_pairs,
-)
 from fyke.matchers.simulation.report import EDGES, PAIRS, SUBGRAPHS, Report
 from fyke.matchers.simulation.strong import CentredSubgraphs, copy_subgraphs, subgraphs_with
 from fyke.matchers.simulation.updates import SimulationQuery, advance_simulation, list_simulation
@@ -53,7 +42,7 @@ MOST_CHANGED = {"distances": 0.35, "landmarks": 0.06, "recompute": 0}
 # unit of its work takes longer than one of the joins', as it writes counters all over the graph.
 SHARE_OF_JOINS = 0.1
 LEAST_CHANGES = 1_000
-MOST_LEVEL = 1 << 30  # Levels have 32 bits. Once they have risen this far, they are built afresh.
+MOST_LEVEL = 1 << 30  # Levels have 32 bits. Once they have risen this far, they are rebuilt.
 
 _FASTER = "distances were faster than landmarks, and smaller, on every pattern that was measured"
 _NO_RANGE = "the pattern has no range from 1, such as *1..3 or *, for landmarks to decide"
@@ -127,15 +116,17 @@ class SimulationMatcher:
         """JoinMatch: join each need, the roles that depend on no others first, until none fails."""
         query, needs, reached = self._query, self._roles.needs, leads_to(self._roles)
         sim, store, query.indexed = query.sim, self._store, False
-        begin_joins(sim, store)
-        yield from until_done(find_candidates, sim, store, matches)
+        rebuilding.begin_joins(sim, store)
+        yield from until_done(rebuilding.find_candidates, sim, store, matches)
         due = dict.fromkeys(range(len(needs)))
         for _ in range(JOINS_PER_NEED * len(needs)):
             if not due:
                 break
             number = min(due, key=lambda number: len(reached[needs[number].role]))
             del due[number]
-            while (failed := join_need(sim, store, number, matches)) == UNFINISHED:
+            while (
+                failed := rebuilding.join_need(sim, store, number, matches)
+            ) == rebuilding.UNFINISHED:
                 yield
             if failed:
                 shrunk = needs[number].role
@@ -153,16 +144,16 @@ class SimulationMatcher:
             hubs = np.argsort(-degrees, kind="stable")[: len(landmarks)]
             landmarks.assign(np.resize(hubs, len(landmarks)).astype(np.int32))
         sim, store = query.sim, self._store
-        begin_index(sim, store)
-        yield from until_done(spread_goals, sim, store, matches)
+        rebuilding.begin_index(sim, store)
+        yield from until_done(rebuilding.spread_goals, sim, store, matches)
         for number in range(len(self._roles.needs)):
-            yield from until_done(count_goals, sim, store, number, refute, matches)
-            yield from until_done(spread_goals, sim, store, matches)
-        finish_index(sim)
+            yield from until_done(rebuilding.count_goals, sim, store, number, refute, matches)
+            yield from until_done(rebuilding.spread_goals, sim, store, matches)
+        rebuilding.finish_index(sim)
         if refute and sim.machine.has_unbounded:  # Goals are about to be lost one by one.
             yield from self._order(matches)
         most_level = sim.highest + MOST_LEVEL
-        while not verify_pairs(sim, store, matches):
+        while not rebuilding.verify_pairs(sim, store, matches):
             yield
             if sim.highest > most_level:
                 return

@@ -1,4 +1,4 @@
-"""Decide whether SymBi's index pays for a pattern, by running the other plan beside the current one.
+"""Decide whether SymBi's index pays for a pattern, by running both plans side by side.
 
 The index saves only searches that find nothing, and the listing of hubs. So it is tried once that
 waste is most of the work, and has cost more than building the index would. A trial is repeated when

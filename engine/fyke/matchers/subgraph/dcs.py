@@ -97,7 +97,7 @@ def _count(index: Index, slot: int, arc: Arc, reached: int, live: int) -> None:
         at += 1
         index.counters[at] += reached
     decisive = live if arc.down else reached
-    if decisive != 0 and index.counters[at] == max(decisive, 0):  # The counter left zero or reached it.
+    if decisive != 0 and index.counters[at] == max(decisive, 0):  # It left zero or reached it.
         _recheck_later(index, slot, arc.source)
 
 

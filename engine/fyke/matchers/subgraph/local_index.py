@@ -82,7 +82,7 @@ def list_for(index: Index, search: Search, store: Store, arc: Arc) -> LocalList:
 
 @inlined
 def _keep(search: Search, at: int, place: int, fits: int) -> int:
-    """Move a link to `place`, and return the next place. A link that fits nothing is overwritten."""
+    """Move a link to `place`, and return the next place, or the same if the link fits nothing."""
     indexed = search.indexed
     indexed.nodes[place], indexed.edges[place] = (indexed.nodes[at], indexed.edges[at])
     search.fits[place] = fits

@@ -1,4 +1,4 @@
-"""The matcher for fixed patterns. It chooses whether to keep an index, and how many threads to use."""
+"""The matcher for fixed patterns, which chooses an index and a number of threads."""
 
 from functools import partial
 from typing import Any

@@ -108,7 +108,7 @@ class _Finder:
         return False
 
     def _edge_images(self, vertices: list[int], first: int, its_image: int) -> list[int]:
-        """Map `first` to its image, and every other edge to any like edge between the right ends."""
+        """Map `first` to its image, and each other edge to any like edge with the right ends."""
         images = {first: its_image}
         for number, edge in enumerate(self._edges):
             src, dst = vertices[edge.src], vertices[edge.dst]
