@@ -52,6 +52,8 @@ class ProblemCode(StrEnum):
     RELEASED_EARLY = "released_early"
     QUERY_SUSPENDED = "query_suspended"
     SINK_FAILING = "sink_failing"
+    PARKED_RECORDS = "parked_records"
+    QUERY_HELD_BACK = "query_held_back"
 
     @property
     def spoils_results(self) -> bool:

@@ -38,6 +38,7 @@ class Code(StrEnum):
     UNKNOWN_GRAPH = auto()
     UNKNOWN_QUERY = auto()
     UNKNOWN_ROW = auto()
+    UNKNOWN_SINK = auto()
     QUERY_TOO_LARGE = auto()
     QUERY_CONFLICT = auto()
     QUERY_DROPPED = auto()

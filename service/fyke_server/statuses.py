@@ -71,6 +71,7 @@ class SinkStatus(BaseModel):
     message: str | None = Field(description="Why the sink is not simply running.")
     waiting_records: int
     waiting_bytes: int
+    parked_records: int = Field(default=0, description="Refused records that wait for a retry.")
 
 
 class ShardStatus(BaseModel):

@@ -321,5 +321,5 @@ def test_a_sink_that_is_down_shows_its_backlog_and_why(tmp_path, visit, dead_url
         page = visit(server, "sources")
         expect(page.locator("#source-alert")).to_have_text("retrying")
         (sink,) = server.status()["sinks"]
-        cells = ["cases", "webhook", "retrying", re.compile(r"^2 \(\d+ B\)"), sink["message"]]
+        cells = ["cases", "webhook", "retrying", re.compile(r"^2 \(\d+ B\)"), "0", sink["message"]]
         expect(page.locator("#sink-list td")).to_have_text(cells)

@@ -40,5 +40,6 @@ def test_the_backup_and_the_configuration_work_as_the_pages_show(tmp_path, monke
             server.send(edge("ann", "eve", type="PAID", ts=1780000000000, props={"amount": 20000}))
             (record,) = eventually(lambda: receiver.records("/hooks/fyke"))
             assert record | {"query_id": "..."} == json.loads(blocks["json"])
+            check_page("sinks.md", server)
             (example,) = examples("operations.md", {})
             example.check()

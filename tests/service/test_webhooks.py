@@ -5,6 +5,7 @@ from itertools import groupby
 
 from tests.service.samples import EDGES, TWO_HOPS, edge, fan, problem
 from tests.support.forked import serving
+from tests.support.metrics import scrape
 from tests.support.receiver import SECRET
 from tests.support.server import eventually
 
@@ -28,9 +29,9 @@ sinks = ["alerts"]
 """
 
 
-def sending_to(url, tmp_path, *flags):
+def sending_to(url, tmp_path, *flags, env=()):
     (config := tmp_path / "fyke.toml").write_text(CONFIG)
-    env = {"URL": url, "SECRET": SECRET}
+    env = {"URL": url, "SECRET": SECRET, **dict(env)}
     return serving(tmp_path / "data", "--config", str(config), *flags, env=env)
 
 
@@ -147,3 +148,78 @@ def test_a_sink_that_is_down_shows_no_secret_and_does_not_hold_up_the_stop(tmp_p
         assert "cannot connect" in server.output
         for secret in ("hidden", SECRET):
             assert secret not in shown + server.output
+
+
+def problems(server, path="/v1"):
+    """Those of refused records, by their code."""
+    found = server.call("GET", f"{path}/status")["problems"]
+    return {each["code"]: each for each in found if each["code"] != "sink_failing"}
+
+
+def test_a_refused_alert_is_parked_across_a_crash_until_it_is_retried(receiver, tmp_path):
+    def alerted():
+        return [record["row"]["b"] for record in receiver.records("/alerts?key=hidden")]
+
+    def attempts():
+        return [each for each in receiver.attempts if each.record["row"]["b"] == "bad"]
+
+    receiver.refusal = lambda record: 422 if record["row"]["b"] == "bad" else None
+    tokens = {"FYKE_TOKEN": "w" * 32, "FYKE_READ_TOKEN": "r" * 32}
+    with sending_to(receiver.url, tmp_path, env=tokens) as server:
+        server.http.headers["Authorization"] = f"Bearer {tokens['FYKE_TOKEN']}"
+        server.send(*(edge("a", name, type="PAID") for name in ("one", "bad", "two")))
+        server.drain()
+        server.restart()
+        server.send(edge("a", "three", type="PAID"))
+        server.drain()
+        assert (alerted(), len(attempts())) == (["one", "two", "three"], 3)
+        assert sink(server, "alerts").items() >= {"state": "running", "parked_records": 1}.items()
+        parked = problems(server)["parked_records"]
+        assert (parked["count"], parked["last_seq"]) == (1, 2)
+        for part in (attempts()[0].id, "422", '"b":"bad"', "POST /v1/sinks/alerts/retry"):
+            assert part in parked["message"]
+        metrics = scrape(server)
+        assert metrics["fyke_problems", "parked_records", "paid"] == 1
+        assert metrics["fyke_sink_parked_records", "alerts"] == 1
+
+        reader = {"Authorization": f"Bearer {tokens['FYKE_READ_TOKEN']}"}
+        problem(server.http.post("/v1/sinks/alerts/retry", headers=reader), 403, "read_only")
+        problem(server.http.post("/v1/sinks/other/retry"), 404, "unknown_sink")
+        problem(server.http.post("/v1/graphs/other/sinks/alerts/retry"), 404, "unknown_graph")
+
+        receiver.refusal = lambda record: 409
+        answer = server.http.post("/v1/sinks/alerts/retry")
+        assert (answer.status_code, answer.json()) == (202, {"records": 1})
+        eventually(lambda: "status 409" in problems(server)["parked_records"]["message"])
+
+        receiver.refusal = lambda record: 503
+        server.call("POST", "/v1/sinks/alerts/retry")
+        server.kill()
+        receiver.refusal = lambda record: None
+        server.start()
+        eventually(lambda: not problems(server))
+    assert alerted() == ["one", "two", "three", "bad"]
+    assert len({attempt.id for attempt in attempts()}) == 1
+
+
+def test_a_refused_change_holds_back_its_query_alone_across_a_crash(receiver, tmp_path):
+    def seqs(query):
+        return [record["seq"] for record in receiver.records() if record["query"] == query]
+
+    path = "/v1/graphs/acme"
+    receiver.refusal = lambda record: 400 if (record["query"], record["seq"]) == ("q", 2) else None
+    with sending_to(receiver.url, tmp_path) as server:
+        for name in ("q", "other"):
+            server.call("PUT", f"{path}/queries/{name}", {"query": EDGES, "sinks": ["all"]})
+        server.call("POST", f"{path}/events", fan(3))
+        eventually(lambda: seqs("other") == [1, 2, 3])
+        server.restart()
+        server.call("POST", f"{path}/events", edge(1, 2))
+        eventually(lambda: seqs("other") == [1, 2, 3, 4])
+        eventually(lambda: problems(server, path)["query_held_back"]["count"] == 3)
+        assert (seqs("q"), problems(server)) == ([1], {})
+
+        receiver.refusal = lambda record: None
+        assert server.call("POST", f"{path}/sinks/all/retry") == {"records": 0}
+        eventually(lambda: not problems(server, path))
+    assert seqs("q") == [1, 2, 3, 4]

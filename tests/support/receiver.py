@@ -4,7 +4,7 @@ import base64
 import json
 import threading
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from typing import NamedTuple
@@ -30,6 +30,8 @@ class Receiver(ThreadingHTTPServer):
         self.attempts: list[Attempt] = []
         self.next_statuses: deque[int] = deque()
         self.status = 204  # Once those are used up.
+        # Gives the status for a record in the place of those, or else None.
+        self.refusal: Callable[[Json], int | None] = lambda record: None
 
     def handle_error(self, *_: object) -> None:
         """A sender that is killed leaves a request unfinished."""
@@ -46,10 +48,11 @@ class _Handler(BaseHTTPRequestHandler):
     def do_POST(self) -> None:
         body, server = self.rfile.read(int(self.headers["content-length"])), self.server
         Webhook(SECRET).verify(body, dict(self.headers))
-        status = server.next_statuses.popleft() if server.next_statuses else server.status
-        server.attempts.append(
-            Attempt(self.path, self.headers["webhook-id"], json.loads(body), status)
+        record = json.loads(body)
+        status = server.refusal(record) or (
+            server.next_statuses.popleft() if server.next_statuses else server.status
         )
+        server.attempts.append(Attempt(self.path, self.headers["webhook-id"], record, status))
         self.send_response(status)
         self.send_header("Location", f"{server.url}/elsewhere")
         self.send_header("Content-Length", "0")

@@ -21,7 +21,8 @@ router = APIRouter(tags=["graphs"])
 
 _NAMED = re.compile(r"/v1/graphs/([^/]+)(/(?!graphs(?:/|$)).+)", re.DOTALL)
 _GRAPH_ROUTES = re.compile(
-    r"/v1/(events|queries(/.*)?|match|explain|subscribe|status|rejected)|/console/(trial|witness)",
+    r"/v1/(events|queries(/.*)?|sinks/[^/]+/retry|match|explain|subscribe|status|rejected)"
+    r"|/console/(trial|witness)",
     re.DOTALL,
 )
 _READING_POSTS = re.compile(

@@ -16,6 +16,7 @@ from typing import Any
 
 from fyke_server.concurrency import Quota, start_thread
 from fyke_server.config.settings import MIB, Settings
+from fyke_server.connectors.sinks.worker import SinkWorker
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.leases import ReaderLimits
 from fyke_server.graph.machine import StateMachine
@@ -107,10 +108,19 @@ class Host(ABC):
         """Report on the sinks that the host runs itself, rather than one graph's service."""
         return []
 
+    def shared_sink_workers(self) -> list[SinkWorker]:
+        """Return the workers of the `shared_sinks`."""
+        return []
+
+    @abstractmethod
+    async def retry_sink(self, graph: str, sink: str) -> int:
+        """Have this process send a graph's parked records again. Return how many there are."""
+
     def problem_check(self, service: Service) -> Callable[[StateMachine], list[Finding]]:
         """Return a job for a graph's sequencer that finds and logs the graph's local problems."""
         sinks = self.shared_sinks() if service.settings.graph == DEFAULT_GRAPH else []
-        return partial(service.attachment(Gatherer).gather, more_sinks=sinks)
+        workers = self.shared_sink_workers()
+        return partial(service.attachment(Gatherer).gather, more_sinks=sinks, more_workers=workers)
 
     async def _check_problems_forever(self) -> None:
         """Log problems even if nobody asks for the status. A busy graph delays no other."""

@@ -199,6 +199,8 @@ def _of_sinks(sinks: list[SinkStatus]) -> Iterator[Metric]:
     yield _family("sink_backlog_records", "Records that wait for the sink.", ["sink"], records)
     sizes = (([sink.name], sink.waiting_bytes) for sink in sinks)
     yield _family("sink_backlog_bytes", "The size of what waits for the sink.", ["sink"], sizes)
+    parked = (([sink.name], sink.parked_records) for sink in sinks)
+    yield _family("sink_parked_records", "Refused records that wait for a retry.", ["sink"], parked)
     states = (
         ([sink.name, state], sink.state == state) for sink in sinks for state in get_args(SinkState)
     )

@@ -81,6 +81,10 @@ class RejectedRecords(BaseModel):
     records: list[RejectedRecord]
 
 
+class Retry(BaseModel):
+    records: int = Field(description="How many parked records will be sent again.", examples=[3])
+
+
 def status_of(
     host: Host, service: Service, state: StateMachine, findings: Iterable[Finding]
 ) -> Status:
@@ -94,7 +98,7 @@ def status_of(
         subscribers=host.subscribers.in_use,
         problems=[finding.problem for finding in folded(merged(findings))],
         storage=service.snapshotter.status(),
-        sinks=[sender.status(state.log.ledger.db) for sender in service.senders],
+        sinks=[worker.status() for worker in service.sink_workers],
         sources=[source.status(state.log.ledger) for source in service.sources],
         **asdict(state.engine.statistics()),
     )
@@ -128,6 +132,20 @@ async def list_rejected(page: Annotated[Paging, Query()], service: TheService) -
         for number, record in found.items()
     ]
     return RejectedRecords(total=total, records=records)
+
+
+@router.post("/v1/sinks/{name}/retry", status_code=202)
+async def retry_sink(
+    name: str, host: TheHost, _: Annotated[Parameters, Query()], service: TheService
+) -> Retry:
+    """Send the graph's records that a sink has parked again, each with the `webhook-id` that it
+    had. A record that is refused again is parked again."""
+    if name not in (known := [sink.name for sink in host.settings.all_sinks()]):
+        raise RequestError(
+            Code.UNKNOWN_SINK,
+            f"there is no sink {name!r:.60}; the server has {', '.join(known) or 'none'}",
+        )
+    return Retry(records=await host.retry_sink(service.settings.graph, name))
 
 
 @router.get("/healthz")

@@ -1,16 +1,19 @@
-"""Make the sources and the sinks that the settings ask for. Kafka's client is slow to import."""
+"""Make the sources and the sinks' targets that the settings ask for.
+
+Kafka's client is slow to import, so it is imported only where it is needed.
+"""
 
 import uvloop
 
 from fyke_server.config.settings import Settings, Sink
-from fyke_server.connectors.sinks.targets import Target
+from fyke_server.connectors.sinks.protocols import Target
 from fyke_server.connectors.sinks.webhook import Webhook
 from fyke_server.connectors.sources import Intake, Source
 from fyke_server.errors import ServeError
 
 
 def check_kafka(settings: Settings, *, must_answer: bool) -> None:
-    """Raise if the settings are of no use, or if no broker answers and one must."""
+    """Raise if the Kafka settings are invalid, or if `must_answer` is set and no broker does."""
     from fyke_server.connectors.kafka.access import Access, BrokerError
     from fyke_server.connectors.kafka.consumer import check_brokers
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
 
 from fyke.problems import Problem, ProblemCode, Problems
+from fyke_server.connectors.sinks.worker import SinkWorker
 from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.service import Service
 from fyke_server.statuses import Finding, ProblemStatus, SinkStatus
@@ -69,16 +70,22 @@ class Gatherer:
         self._service, self._log = service, ProblemLog(service.settings.graph)
         self._dated: dict[tuple[str, Problem], int] = {}
 
-    def gather(self, state: StateMachine, more_sinks: Iterable[SinkStatus] = ()) -> list[Finding]:
+    def gather(
+        self,
+        state: StateMachine,
+        more_sinks: Iterable[SinkStatus] = (),
+        more_workers: Iterable[SinkWorker] = (),
+    ) -> list[Finding]:
         """Whatever this returns has been logged."""
         service = self._service
-        sinks = [*(sender.status(state.log.ledger.db) for sender in service.senders), *more_sinks]
+        sinks = [*(worker.status() for worker in service.sink_workers), *more_sinks]
         found = [
             *_keyed("graph", state.engine.problems),
             *_keyed("service", service.problems),
             *(own for source in service.sources for own in _keyed("source", source.problems)),
             *_of_queries(state),
             *_of_sinks(sinks),
+            *_of_refusals([*service.sink_workers, *more_workers], service.settings.graph),
         ]
         # One that knows of no step gets the step at which it was first seen as it is.
         seq, earlier = state.engine.seq, self._dated
@@ -119,6 +126,12 @@ def _of_sinks(sinks: Iterable[SinkStatus]) -> Iterator[_Found]:
             )
             problem = Problem(ProblemCode.SINK_FAILING, max(1, sink.waiting_records), message, None)
             yield f"{problem.code} sink {sink.name}", None, problem
+
+
+def _of_refusals(workers: Iterable[SinkWorker], graph: str) -> Iterator[_Found]:
+    for worker in workers:
+        for query, problem in worker.problems(graph):
+            yield f"{problem.code} sink {worker.sink.name} {query}", query, problem
 
 
 def merged(findings: Iterable[Finding]) -> list[Finding]:

@@ -32,7 +32,7 @@ from fyke_server.graph.catalog import saved_queries
 from fyke_server.graph.commands import Amend, Control, Prune, Register, Resume, Retain, Suspend
 from fyke_server.graph.crash_loops import CrashLoopGuard
 from fyke_server.graph.machine import StateMachine, new_engine
-from fyke_server.storage.backlog import Backlog
+from fyke_server.storage.backlog import check_backlogs
 from fyke_server.storage.folder import LOG_NAME, sign
 from fyke_server.storage.ledger import Delivery
 from fyke_server.storage.log import START, CommitMarker, Logged, SqliteLog
@@ -136,7 +136,7 @@ class Recovery:
                 )
             for _ in log.read(snapshot.mark[0]):
                 pass
-            Backlog(log.db).check()
+            check_backlogs(log.db)
         return snapshot, damaged
 
     def _restore_sinks(self) -> None:

@@ -18,7 +18,7 @@ from fyke.errors import UnknownQueryError
 from fyke.language import QueryPlan, plan_query
 from fyke.problems import Problems
 from fyke_server.config.settings import Settings
-from fyke_server.connectors.sinks.targets import Sender
+from fyke_server.connectors.sinks.worker import SinkWorker
 from fyke_server.connectors.sources import Source
 from fyke_server.definition import Definition, Patch
 from fyke_server.errors import Code, RequestError
@@ -60,7 +60,7 @@ class Service:
         self.resumable = state.queries.resumable
         self.sequencer, self.snapshotter, self._proposer = sequencer, snapshotter, proposer
         self.sources: list[Source] = []
-        self.senders: list[Sender] = []
+        self.sink_workers: list[SinkWorker] = []
         self.problems = Problems(lambda: self.history.seq)  # Those found outside the engine.
         self._builds = asyncio.Semaphore(MOST_BUILDS)
         self._order, self._inspecting = WriteOrder(), asyncio.Lock()

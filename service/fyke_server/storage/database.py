@@ -68,6 +68,7 @@ _SCRIPTS = [
         query TEXT NOT NULL, sink TEXT NOT NULL, number INTEGER NOT NULL, content BLOB NOT NULL,
         PRIMARY KEY (query, sink, number)
     );
+    CREATE TABLE checkpoints (sink TEXT PRIMARY KEY, content BLOB NOT NULL);
     """,
 ]
 # The version of the tables and of the commands in them. Events have a version of their own.

@@ -1,5 +1,5 @@
-"""Sinks push queries' changes to other systems.
+"""Push queries' changes to other systems.
 
-`dispatch` puts records into the outbox on the sequencer's thread. A single server's courier, or a
-cluster's carrier, takes them out and hands them to one of the `targets`: a `webhook` or a `topic`.
+A graph commits each sink's records to a queue. A `worker` takes them from there to the sink's
+target, which is a `webhook` or a `topic`. `protocols` says what a queue and a target must do.
 """

@@ -14,13 +14,14 @@ import httpx
 
 import fyke
 from fyke_server.config.settings import Sink
-from fyke_server.connectors.sinks.targets import TargetError
+from fyke_server.connectors.sinks.protocols import RefusedError, TargetError
 from fyke_server.names import is_loopback
-from fyke_server.storage.backlog import Batch, Place
+from fyke_server.storage.checkpoints import Batch, Place
 
 _DEADLINE_SECONDS = 15
 _LONGEST_RETRY_AFTER = 600
 _DRAINED_BYTES = 64 << 10  # Reading a short answer to its end keeps the connection open.
+_NOT_ABOUT_THE_RECORD = {401, 403, 404, 408, 429}  # Any other 4xx status refuses one record.
 
 
 class Webhook:
@@ -40,7 +41,7 @@ class Webhook:
             follow_redirects=False,
             timeout=None,
             verify=self._trusted,
-            trust_env=not is_loopback(url.host),  # A proxy would take that for its own machine.
+            trust_env=not is_loopback(url.host),  # To a proxy, loopback is its own machine.
             headers={"Content-Type": "application/json", "User-Agent": f"fyke/{fyke.__version__}"},
         ) as client:
             yield _Poster(client, url, self._sink.keys)
@@ -51,17 +52,12 @@ class _Poster:
     client: httpx.AsyncClient
     url: httpx.URL
     keys: Sequence[bytes]
-    last_taken: tuple[int, str] = (0, "")
+    last_taken: tuple[Place, str] | None = None
 
-    async def send(self, batches: Sequence[Batch], place: Place) -> AsyncIterator[Place]:
-        for batch in batches:
-            records = batch.lines.split(b"\n")[:-1]
-            for number in range(
-                place.sent if batch.position == place.position else 0, len(records)
-            ):
-                await self._post(f"msg_{batch.id}_{number}", records[number])
-                is_last = number + 1 == len(records)
-                yield Place(batch.position + 1) if is_last else Place(batch.position, number + 1)
+    async def send(self, batches: Sequence[Batch]) -> Place:
+        record = batches[0].first()
+        await self._post(record.record_id, record.lines[:-1])
+        return record.end
 
     async def _post(self, message_id: str, body: bytes) -> None:
         now = str(int(time.time()))
@@ -85,11 +81,11 @@ class _Poster:
         except (httpx.HTTPError, OSError) as error:
             raise TargetError(_cause(error)) from None
         if not response.is_success:
-            raise _refusal(response)
+            raise _failure(response)
 
 
 def _cause(error: Exception) -> str:
-    """The error's own text may quote the URL or the answer, and either may hold a secret."""
+    """Describe an error. Its own text may quote the URL or the answer, which may hold a secret."""
     if "CERTIFICATE_VERIFY_FAILED" in str(error):
         return "its certificate is not trusted; SSL_CERT_FILE names other authorities"
     if isinstance(error, httpx.ConnectError):
@@ -97,8 +93,10 @@ def _cause(error: Exception) -> str:
     return f"the request failed with {type(error).__name__}"
 
 
-def _refusal(response: httpx.Response) -> TargetError:
+def _failure(response: httpx.Response) -> TargetError:
     status, asked = response.status_code, response.headers.get("retry-after", "")
     advice = "; redirects are not followed, so configure the new URL" if 300 <= status < 400 else ""
     wait = min(float(asked), _LONGEST_RETRY_AFTER) if asked.isascii() and asked.isdigit() else 0
-    return TargetError(f"it answered with status {status}{advice}", wait)
+    is_refusal = response.is_client_error and status not in _NOT_ABOUT_THE_RECORD
+    error = RefusedError if is_refusal else TargetError
+    return error(f"it answered with status {status}{advice}", wait)

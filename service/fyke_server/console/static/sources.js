@@ -82,11 +82,12 @@ export async function showSources(status) {
     sink.type,
     stateOf(sink),
     `${count(sink.waiting_records)} (${bytes(sink.waiting_bytes)})`,
+    count(sink.parked_records),
     sink.message ?? "",
   ]);
   show(
     byId("sink-list"),
-    rows.length ? table(["name", "type", "state", "waiting", "why"], rows) : note("None"),
+    rows.length ? table(["name", "type", "state", "waiting", "parked", "why"], rows) : note("None"),
   );
   await showRejected();
 }

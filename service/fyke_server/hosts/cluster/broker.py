@@ -54,6 +54,9 @@ class Topics:
     def outbox(self, sink: str, shard: int) -> Partition:
         return Partition(f"{self.prefix}outbox.{sink}", shard)
 
+    def checkpoints(self, sink: str, shard: int) -> Partition:
+        return Partition(f"{self.prefix}checkpoints.{sink}", shard)
+
     def shard_id(self, shard: int) -> str:
         return f"{self.prefix}shard.{shard}"
 
@@ -74,7 +77,8 @@ class Topics:
             self.progress(0).topic: progress,
         }
         for sink in settings.all_sinks():
-            configs[self.outbox(sink.name, 0).topic] = _RETAINED | {"segment.bytes": 32 * MIB}
+            for partition in (self.outbox(sink.name, 0), self.checkpoints(sink.name, 0)):
+                configs[partition.topic] = _RETAINED | {"segment.bytes": 32 * MIB}
         return [Plan(name, settings.shards, config) for name, config in configs.items()]
 
 

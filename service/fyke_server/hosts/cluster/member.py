@@ -4,7 +4,7 @@ import asyncio
 import gc
 import logging
 from collections.abc import Awaitable, Callable, Mapping
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack, aclosing, suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -14,12 +14,13 @@ from fyke_server.config.settings import Settings, Sink
 from fyke_server.connectors.factories import kafka_source, target_of
 from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.connectors.kafka.clients import Clients
+from fyke_server.connectors.sinks.protocols import StaleError
+from fyke_server.connectors.sinks.worker import SinkWorker
 from fyke_server.definition import Definition
 from fyke_server.graph.service import Service
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import joining
 from fyke_server.hosts.cluster.broker import Broker, as_request_error, retry_forever
-from fyke_server.hosts.cluster.carrier import Carrier
 from fyke_server.hosts.cluster.copier import Copier
 from fyke_server.hosts.cluster.dry_run import PoisonGuard
 from fyke_server.hosts.cluster.peers import Peers, Report
@@ -27,6 +28,7 @@ from fyke_server.hosts.cluster.registry import Registry
 from fyke_server.hosts.cluster.replica_manager import ReplicaManager
 from fyke_server.hosts.cluster.reporting import Reporter, summed
 from fyke_server.hosts.cluster.shard import OwnedShards, Shard
+from fyke_server.hosts.cluster.sink_queue import TopicQueue
 from fyke_server.hosts.cluster.snapshot_store import Shelf
 from fyke_server.hosts.cluster.trimming import Trimmer
 from fyke_server.logs import working_for
@@ -59,7 +61,7 @@ class Member(Host):
         address = settings.advertise or url
         self.peers = Peers(settings, address, self.broker, self.changed, self.report)
         self.shards = OwnedShards(self.broker, self.peers, self.changed)
-        self.carriers: set[Carrier] = set()
+        self._sink_workers: list[SinkWorker] = []  # One for each sink of each shard.
         self.managers: dict[str, ReplicaManager] = {}
         self._reporter = Reporter(self, self.broker, self.peers, self.shards, self.managers)
         self._targets = {sink: target_of(sink, settings) for sink in settings.all_sinks()}
@@ -156,8 +158,15 @@ class Member(Host):
             sink.model_copy(update={"state": "failed", "message": failure})
             if (failure := failures.get(sink.name))
             else sink
-            for sink in summed(carrier.status() for carrier in self.carriers)
+            for sink in summed(worker.status() for worker in self._sink_workers)
         ]
+
+    def shared_sink_workers(self) -> list[SinkWorker]:
+        return list(self._sink_workers)
+
+    async def retry_sink(self, graph: str, sink: str) -> int:
+        workers = [worker for worker in self._sink_workers if worker.sink.name == sink]
+        return sum([await worker.retry(graph) for worker in workers])
 
     def _serves_all(self) -> bool:
         peers, graphs = self.peers, self.registry.graphs
@@ -187,19 +196,24 @@ class Member(Host):
     async def _run_shard(self, shard: Shard) -> None:
         async with scoped_tasks() as tasks:
             for sink in self._targets:
-                tasks.create_task(self._carry(shard, sink))
+                tasks.create_task(self._run_sink(shard, sink))
             if shard.number == COPYING_SHARD:
                 tasks.create_task(self._copy(shard))
             await shard.run()
 
-    async def _carry(self, shard: Shard, sink: Sink) -> None:
+    async def _run_sink(self, shard: Shard, sink: Sink) -> None:
         await wait_until(self.changed, lambda: shard.holdings is not None)
         sender = f"{self.identity.id}-{shard.number}"
-        self.carriers.add(carrier := Carrier(sink, self._targets[sink], shard, self.broker, sender))
-        try:
-            await carrier.run()
-        finally:
-            self.carriers.remove(carrier)
+        while True:
+            queue = TopicQueue(sink.name, shard, self.broker, sender)
+            self._sink_workers.append(worker := SinkWorker(sink, queue, self._targets[sink]))
+            try:
+                async with aclosing(queue):
+                    await worker.run()
+            except StaleError:
+                logger.info("the sink %r reads the shard %d afresh", sink.name, shard.number)
+            finally:
+                self._sink_workers.remove(worker)
 
     async def _copy(self, shard: Shard) -> None:
         await wait_until(self.changed, lambda: self.serves(DEFAULT_GRAPH, shard.number))

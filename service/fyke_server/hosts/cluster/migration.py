@@ -37,6 +37,7 @@ from fyke_server.hosts.cluster.registry import (
 )
 from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
 from fyke_server.names import DEFAULT_GRAPH, stored_graphs
+from fyke_server.storage.backlog import Backlog
 from fyke_server.storage.backup import back_up
 from fyke_server.storage.database import Database
 from fyke_server.storage.folder import LOG_NAME, locked
@@ -46,7 +47,7 @@ from fyke_server.storage.protocols import Snapshot
 
 logger = logging.getLogger(__name__)
 
-_NOT_IN_A_LEDGER = ("entries", "parcels", "routes", "key_pages", "sinks")
+_NOT_IN_A_LEDGER = ("entries", "parcels", "checkpoints", "routes", "key_pages", "sinks")
 
 
 async def migrate(settings: Settings) -> dict[str, int]:
@@ -141,6 +142,11 @@ def _export(
                 raise ServeError(
                     f"{account.records:,} records still wait for the sink {sink!r}; "
                     "run the server until /v1/status shows none, and stop it"
+                )
+            if parked := len(Backlog(recovery.log.db, sink).load().parked):
+                raise ServeError(
+                    f"the sink {sink!r} has {parked:,} parked records; "
+                    "run the server, have the sink retry them, and stop it"
                 )
         outputs = _outputs(state, placement, start)
         with closing(state.engine.save()) as graph:

@@ -198,5 +198,5 @@ def summed(sinks: Iterable[SinkStatus]) -> list[SinkStatus]:
 
 def _sum(*parts: SinkStatus) -> SinkStatus:
     worst = max(parts, key=lambda part: _WORST_LAST.index(part.state))
-    records, size = sum(p.waiting_records for p in parts), sum(p.waiting_bytes for p in parts)
-    return worst.model_copy(update={"waiting_records": records, "waiting_bytes": size})
+    fields = "waiting_records", "waiting_bytes", "parked_records"
+    return worst.model_copy(update={name: sum(getattr(p, name) for p in parts) for name in fields})

@@ -12,13 +12,14 @@ import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
+from typing import Any
 from urllib.parse import parse_qs, urlsplit
 
 import msgspec
 from fastapi import APIRouter, FastAPI
 from starlette.datastructures import Headers
 from starlette.requests import Request
-from starlette.responses import Response
+from starlette.responses import JSONResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fyke.runtime.pool import PoolError
@@ -69,6 +70,8 @@ class Routing:
                 await Relay(scope, receive, send).run(self._route)
             elif (scope["method"], scope["path"], scope["query_string"]) == _LISTING:
                 await (await self._list_queries(scope))(scope, receive, send)
+            elif self._is_a_valid_retry(scope):
+                await (await self._retry_sink(scope))(scope, receive, send)
             else:
                 await self._route(scope, receive, send)
         except (RequestError, PoolError) as error:
@@ -120,6 +123,22 @@ class Routing:
         await self._app(scope, receive, send)
 
     async def _list_queries(self, scope: Scope) -> Response:
+        answers = await self._ask_every_owner(scope)
+        by_name = {query["name"]: query for answer in answers for query in answer["queries"]}
+        body = msgspec.json.encode({"queries": [by_name[name] for name in sorted(by_name)]})
+        return Response(body, media_type="application/json")
+
+    def _is_a_valid_retry(self, scope: Scope) -> bool:
+        """Any one member can refuse an invalid request."""
+        paths = (f"/v1/sinks/{sink.name}/retry" for sink in self._member.settings.all_sinks())
+        return scope["method"] == "POST" and scope["path"] in paths and not scope["query_string"]
+
+    async def _retry_sink(self, scope: Scope) -> Response:
+        records = sum(answer["records"] for answer in await self._ask_every_owner(scope))
+        return JSONResponse({"records": records}, 202)
+
+    async def _ask_every_owner(self, scope: Scope) -> list[Any]:
+        """Make a request that is safe to repeat of each member that has shards of the graph."""
         member, deadline = self._member, self._deadline()
         shards = member.registry.graphs[scope["graph"]].shards
         while True:
@@ -127,21 +146,13 @@ class Routing:
             for shard in shards:
                 by_owner.setdefault(member.peers.owners.get(shard), []).append(shard)
             with suppress(NotSentError):
-                lists = await asyncio.gather(
-                    *(self._list(scope, *pair) for pair in by_owner.items())
-                )
-                by_name = {query["name"]: query for queries in lists for query in queries}
-                body = msgspec.json.encode({"queries": [by_name[name] for name in sorted(by_name)]})
-                return Response(body, media_type="application/json")
+                return await asyncio.gather(*(self._ask(scope, *pair) for pair in by_owner.items()))
             await self._wait(deadline)
 
-    async def _list(
-        self, scope: Scope, owner: str | None, shards: Sequence[int]
-    ) -> list[dict[str, str]]:
+    async def _ask(self, scope: Scope, owner: str | None, shards: Sequence[int]) -> Any:
         if owner is None:
             raise NotSentError
-        listed = msgspec.json.decode(await self._forwarder.fetch(owner, shards, scope))
-        return list(listed["queries"])
+        return msgspec.json.decode(await self._forwarder.fetch(owner, shards, scope))
 
     def _shard_of(self, scope: Scope) -> int | None:
         placement = self._member.registry.graphs[scope["graph"]]

@@ -27,18 +27,19 @@ from fyke_server.graph.sequencer import Sequencer
 from fyke_server.graph.service import Service
 from fyke_server.graph.snapshotter import Snapshotter
 from fyke_server.hosts import startup
-from fyke_server.hosts.standalone.courier import Courier
 from fyke_server.hosts.standalone.intake import LocalIntake
+from fyke_server.hosts.standalone.sink_queue import SinkThread, SqliteQueue
 from fyke_server.logs import working_for
 from fyke_server.names import DEFAULT_GRAPH, stored_graphs
 from fyke_server.statuses import RemoteStatus
+from fyke_server.storage.backlog import Backlog
 from fyke_server.storage.folder import make_folder
 from fyke_server.storage.ledger import Delivery, Receipt
 
 T = TypeVar("T")
 logger = logging.getLogger(__name__)
 
-_COURIER_SECONDS = 1.5  # To save their places when the server stops.
+_SINK_SECONDS = 1.5  # For the sinks to save their checkpoints when the server stops.
 
 
 class Standalone(Host):
@@ -47,7 +48,8 @@ class Standalone(Host):
         self._queries = queries
         self._retention: Mapping[str, str] = {}
         self._making: dict[str, asyncio.Task[str | None]] = {}
-        self._couriers: dict[Courier, Future[None]] = {}  # Each with its thread.
+        self._sinks: dict[str, dict[str, SinkThread]] = {}  # By graph, and then by name.
+        self._sink_ends: list[Future[None]] = []
 
     async def start(self) -> None:
         settings = self.settings
@@ -69,11 +71,11 @@ class Standalone(Host):
             service.snapshotter.stop()
             for source in service.sources:
                 source.stop()
-        for courier in self._couriers:
-            courier.stop()
-        if self.ready and self._couriers:
-            threads = map(asyncio.wrap_future, self._couriers.values())
-            await asyncio.wait(threads, timeout=_COURIER_SECONDS)
+        for threads in self._sinks.values():
+            for thread in threads.values():
+                thread.stop()
+        if self.ready and self._sink_ends:
+            await asyncio.wait(map(asyncio.wrap_future, self._sink_ends), timeout=_SINK_SECONDS)
         for service in self.services.values():
             service.sequencer.stop()
 
@@ -103,6 +105,10 @@ class Standalone(Host):
 
     def ticked_services(self) -> dict[str, Service]:
         return dict(self.services)
+
+    async def retry_sink(self, graph: str, sink: str) -> int:
+        thread = self._sinks[graph].get(sink)  # Only the default graph sends dead letters.
+        return await thread.retry(graph) if thread else 0
 
     async def _sources_complete_until(self) -> int | None:
         return await self.services[DEFAULT_GRAPH].complete_until()
@@ -208,17 +214,17 @@ class Standalone(Host):
         snapshotter = Snapshotter(store, sequencer, settings, after_save=trim_log)
         service = Service(state, sequencer, LocalProposer(sequencer), snapshotter)
         sinks = sorted(settings.all_sinks(), key=lambda sink: sink.url is None)
-        couriers = {sink.name: Courier(sink, target_of(sink, settings)) for sink in sinks}
-        service.senders += couriers.values()
-        # A sink that is missing from the configuration has no courier.
-        recovery.outbox.on_records = lambda sink: (
-            couriers[sink].wake() if sink in couriers else None
-        )
+        threads = self._sinks[settings.graph] = {}
+        for sink in sinks:
+            queue = SqliteQueue(Backlog(recovery.log.db, sink.name), sequencer)
+            threads[sink.name] = SinkThread(sink, queue, target_of(sink, settings))
+        service.sink_workers += [thread.worker for thread in threads.values()]
+        # A sink that is missing from the configuration has no thread.
+        recovery.outbox.on_records = lambda sink: threads[sink].wake() if sink in threads else None
         self.spawn_thread("sequencer", sequence)
         self.spawn_thread("snapshotter", snapshotter.run)
         self.spawn(keep_resuming(service))
-        for courier in couriers.values():
-            self._couriers[courier] = self.spawn_thread("sink", courier.run, service.sequencer)
+        self._sink_ends += [self.spawn_thread("sink", thread.run) for thread in threads.values()]
         self.services[settings.graph] = service
 
 
