@@ -1,17 +1,17 @@
 """How to reach the brokers and log in, and what to tell the operator when that fails."""
 
 import asyncio
+import logging
 import ssl
+from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Awaitable, Coroutine
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, Self
 
 from aiokafka import AIOKafkaClient, errors
 from aiokafka.conn import collect_hosts, create_conn
 
 from fyke_server.config.settings import Settings
-from fyke_server.connectors.kafka.noise import quieten
-from fyke_server.connectors.kafka.sizes import BatchLimits
 from fyke_server.errors import ServeError
 
 DEADLINE_SECONDS = 5  # A broker answers most calls from memory, so one this slow is in trouble.
@@ -30,9 +30,11 @@ class BrokerError(Exception):
 
 class Access:
     def __init__(self, settings: Settings) -> None:
-        quieten()
+        # aiokafka logs each retry, ten times a second. fyke reports each change of state instead.
+        logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
+        logging.getLogger("asyncio").addFilter(_is_worth_logging)
         self.brokers = settings.kafka or ""
-        self.batch_limits = BatchLimits()  # What is learned of them outlasts a connection.
+        self.guessed_batch_bytes: dict[str, int] = {}  # By topic. It outlasts each producer.
         files = settings.kafka_ca, settings.kafka_cert, settings.kafka_key
         has_tls = settings.kafka_tls or any(files)
         protocol = "SSL" if has_tls else "PLAINTEXT"
@@ -95,11 +97,37 @@ class Access:
             raise BrokerError(f"Kafka at {self.brokers} failed: {error}") from error
 
 
+class Client(ABC):
+    """A client connects when its block is entered. If that fails, it is closed at once."""
+
+    async def __aenter__(self) -> Self:
+        try:
+            await self._start()
+        except BaseException:
+            await self.__aexit__()
+            raise
+        return self
+
+    @abstractmethod
+    async def _start(self) -> None: ...
+
+    @abstractmethod
+    async def __aexit__(self, *_: object) -> None: ...
+
+
 async def close_all(*closing: Coroutine[Any, Any, object]) -> None:
     """In tasks of their own, since a client that is retrying raises CancelledError to stop."""
     tasks = [asyncio.create_task(each) for each in closing]
     for task in (await asyncio.wait(tasks, timeout=1))[0]:
         task.cancelled() or task.exception()  # Whatever it was, the client is gone.
+
+
+def _is_worth_logging(record: logging.LogRecord) -> bool:
+    """aiokafka also sets each error that it raises on internal futures, which nobody awaits."""
+    is_unheard = record.getMessage().startswith("Future exception was never retrieved")
+    return not (
+        is_unheard and record.exc_info and isinstance(record.exc_info[1], errors.KafkaError)
+    )
 
 
 def _tls_context(settings: Settings) -> ssl.SSLContext:

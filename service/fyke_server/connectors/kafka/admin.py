@@ -2,14 +2,14 @@
 
 import asyncio
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 from aiokafka import TopicPartition, errors
 from aiokafka.admin import AIOKafkaAdminClient, NewTopic, RecordsToDelete
 from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
 
 from fyke_server.config.settings import MIB
-from fyke_server.connectors.kafka.access import Access, BrokerError, close_all
+from fyke_server.connectors.kafka.access import Access, BrokerError, Client, close_all
 from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.connectors.kafka.elections import UNCLEAN_ELECTIONS, forbid_unclean
 from fyke_server.storage.ledger import Partition
@@ -40,21 +40,16 @@ class Plan(NamedTuple):
         return self._replace(configs=configs)
 
 
-class Admin:
+class Admin(Client):
     def __init__(self, access: Access) -> None:
         self._access, self._client = access, AIOKafkaAdminClient(**access.options())
         # It reads nothing, so no question waits behind a fetch.
         self.asker = Reader(access)
 
-    async def __aenter__(self) -> Self:
+    async def _start(self) -> None:
         await self.asker.__aenter__()
-        try:
-            async with self._access.calling():
-                await self._client.start()
-        except BaseException:
-            await self.__aexit__()
-            raise
-        return self
+        async with self._access.calling():
+            await self._client.start()
 
     async def __aexit__(self, *_: object) -> None:
         await close_all(self._client.close(), self.asker.__aexit__())

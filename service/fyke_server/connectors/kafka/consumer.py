@@ -5,13 +5,13 @@ import time
 from bisect import bisect_left
 from collections.abc import AsyncGenerator, Collection, Container, Mapping, Sequence, Set
 from contextlib import AbstractAsyncContextManager
-from typing import Any, Self
+from typing import Any
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition, errors
 
 from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka import batches, epochs, topics
-from fyke_server.connectors.kafka.access import Access, close_all
+from fyke_server.connectors.kafka.access import Access, Client, close_all
 from fyke_server.connectors.kafka.fingerprints import Fingerprint
 from fyke_server.ingest.records import Records
 from fyke_server.storage.ledger import Partition, Rejected
@@ -47,7 +47,7 @@ class UnreadableError(GapError):
         self.rejected = Rejected(*partition, offsets.start, None, cause, None)
 
 
-class Reader:
+class Reader(Client):
     def __init__(self, access: Access, wait_ms: int = FETCH_WAIT_MS) -> None:
         batches.install()
         self._access, self._wait_ms = access, wait_ms
@@ -66,15 +66,10 @@ class Reader:
             fetch_max_bytes=_FETCH_BYTES,
         )
 
-    async def __aenter__(self) -> Self:
-        try:
-            await self._access.start(self._metadata.bootstrap())
-            async with self._calling():
-                await self._consumer.start()
-        except BaseException:
-            await self.__aexit__()
-            raise
-        return self
+    async def _start(self) -> None:
+        await self._access.start(self._metadata.bootstrap())
+        async with self._calling():
+            await self._consumer.start()
 
     async def __aexit__(self, *_: object) -> None:
         consumers = filter(None, (self._consumer, self._uncommitted))
@@ -86,7 +81,7 @@ class Reader:
 
     async def bounds(self, partitions: Sequence[Partition]) -> dict[Partition, tuple[int, int]]:
         """Each partition's earliest offset, and that past its last committed record."""
-        keys = [TopicPartition(*partition) for partition in partitions]
+        keys = _keys(partitions)
         async with self._calling():
             earliest = await self._consumer.beginning_offsets(keys)
             ends = await self._consumer.end_offsets(keys)
@@ -96,9 +91,8 @@ class Reader:
         self, partitions: Sequence[Partition], moment: int
     ) -> dict[Partition, int]:
         """The first offset with a record of that time or later, in each partition that has one."""
-        times = {TopicPartition(*partition): moment for partition in partitions}
         async with self._calling():
-            found = await self._consumer.offsets_for_times(times)
+            found = await self._consumer.offsets_for_times(dict.fromkeys(_keys(partitions), moment))
         return {Partition(*key): own.offset for key, own in found.items() if own is not None}
 
     def assign(self, offsets: Mapping[Partition, int]) -> None:
@@ -116,7 +110,7 @@ class Reader:
     async def ends(self, partitions: Collection[Partition]) -> dict[Partition, int]:
         """Ask for the offset past each partition's last committed record."""
         async with self._calling():
-            ends = await self._consumer.end_offsets([TopicPartition(*each) for each in partitions])
+            ends = await self._consumer.end_offsets(_keys(partitions))
         return {Partition(*key): end for key, end in ends.items()}
 
     async def high_watermarks(self, partitions: Collection[Partition]) -> dict[Partition, int]:
@@ -125,7 +119,7 @@ class Reader:
             if self._uncommitted is None:
                 self._uncommitted = AIOKafkaConsumer(**self._access.options())
                 await self._uncommitted.start()
-            ends = await self._uncommitted.end_offsets([TopicPartition(*p) for p in partitions])
+            ends = await self._uncommitted.end_offsets(_keys(partitions))
         return {Partition(*key): end for key, end in ends.items()}
 
     def fetched_ends(self) -> tuple[dict[Partition, int], dict[Partition, int]]:
@@ -204,6 +198,10 @@ class Reader:
 
     def _calling(self) -> AbstractAsyncContextManager[None]:
         return self._access.calling(self._metadata)
+
+
+def _keys(partitions: Collection[Partition]) -> list[TopicPartition]:
+    return [TopicPartition(*partition) for partition in partitions]
 
 
 def _records(key: TopicPartition, records: Sequence[Any], is_keyed: bool) -> Records:

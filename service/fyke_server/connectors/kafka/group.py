@@ -6,18 +6,18 @@ them to the same members again. So only the end of a rebalance is reported.
 
 import time
 from collections.abc import Callable, Collection
-from typing import Any, Self
+from typing import Any
 
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener
 from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
-from fyke_server.connectors.kafka.access import Access, close_all
+from fyke_server.connectors.kafka.access import Access, Client, close_all
 
 _HEARTBEAT_MS = 300  # The others hear of a member's death in the answer to their next heartbeat.
 _EPOCH_SECONDS = 1_700_000_000  # An assignor's generation has 32 bits.
 
 
-class Group(ConsumerRebalanceListener):  # type: ignore[misc]
+class Group(Client, ConsumerRebalanceListener):  # type: ignore[misc]
     def __init__(
         self,
         access: Access,
@@ -39,15 +39,10 @@ class Group(ConsumerRebalanceListener):  # type: ignore[misc]
             request_timeout_ms=session_ms + 5000,  # A join can wait for a session to run out.
         )
 
-    async def __aenter__(self) -> Self:
-        try:
-            async with self._access.calling():
-                await self._consumer.start()
-        except BaseException:
-            await self.__aexit__()
-            raise
+    async def _start(self) -> None:
+        async with self._access.calling():
+            await self._consumer.start()
         self._consumer.subscribe([self._topic], listener=self)
-        return self
 
     async def __aexit__(self, *_: object) -> None:
         await close_all(self._consumer.stop())

@@ -1,17 +1,30 @@
-"""Write records: each once and in order, and in transactions where the producer has an identity."""
+"""Write records: each once and in order, and in transactions where the producer has an identity.
+
+A batch must fit its topic's limit, so the broker is asked for that. If it will not say, as without
+the right to describe the topic's settings, the limit is taken to be Kafka's default, and is halved
+each time that a batch is refused for its size.
+"""
 
 import asyncio
 import zlib
 from collections.abc import AsyncIterator, Callable, Collection, Iterable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from typing import Any, Self
+from typing import Any
 
 from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition, errors
+from aiokafka.admin.config_resource import ConfigResourceType
 from aiokafka.client import CoordinationType
+from aiokafka.protocol.admin import DescribeConfigsRequest
 from aiokafka.protocol.commit import OffsetFetchRequest
 
 from fyke_server.config.settings import MIB
-from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, Access, BrokerError, close_all
+from fyke_server.connectors.kafka.access import (
+    DEADLINE_SECONDS,
+    Access,
+    BrokerError,
+    Client,
+    close_all,
+)
 from fyke_server.storage.ledger import Partition
 
 Headers = Sequence[tuple[str, bytes]]
@@ -21,12 +34,14 @@ Keyed = tuple[bytes | None, bytes | None]  # A key and a value.
 Content = Sequence[Keyed] | Callable[[int], Sequence[Keyed]]
 
 _BATCH_BYTES = MIB // 2  # Or less, if a topic wants that.
+_LIMITS = ["max.message.bytes", "segment.bytes"]  # A batch must be within both of these settings.
+_DEFAULT_LIMIT_BYTES, _LEAST_GUESS_BYTES = MIB, 2 << 10
 _OVERHEAD_BYTES = 160  # Of a batch with one record and a short key.
 _TRANSACTION_SECONDS = 15  # A new cluster first makes the topics that transactions need.
 _SECONDS_A_BATCH = 0.125  # A large write is given more time.
 
 
-class Producer:
+class Producer(Client):
     """After a failure, use a new one. Once it is closed, it sends nothing more."""
 
     def __init__(self, access: Access, identity: str | None = None) -> None:
@@ -41,14 +56,6 @@ class Producer:
             max_batch_size=_BATCH_BYTES,
             retry_backoff_ms=20,
         )
-
-    async def __aenter__(self) -> Self:
-        try:
-            await self._start()
-        except BaseException:
-            await self.__aexit__()
-            raise
-        return self
 
     async def _start(self) -> None:
         async with self._calling():
@@ -67,7 +74,7 @@ class Producer:
         """The most bytes that a record's value and headers may have. Batches then fit the topic."""
         if topic not in self._limits:
             async with self._access.calling(self._producer.client):
-                limit = await self._access.batch_limits.ask(self._producer.client, topic)
+                limit = await self._batch_limit(topic)
             # A broker that compresses a batch can make it a little larger.
             self._limits[topic] = limit = limit - limit // 128
             self._batch_bytes = min(self._batch_bytes, limit)
@@ -90,6 +97,17 @@ class Producer:
             ends = await asyncio.gather(*map(self._send, records, records.values()))
             await self._producer.commit_transaction()
         return dict(zip(records, ends, strict=True))
+
+    async def _batch_limit(self, topic: str) -> int:
+        client = self._producer.client
+        request = DescribeConfigsRequest([(ConfigResourceType.TOPIC, topic, _LIMITS)])
+        try:
+            ((*_, settings),) = (await client.send(client.get_random_node(), request)).resources
+        except errors.IncompatibleBrokerVersion:
+            settings = []
+        if limits := [int(value) for name, value, *_ in settings if name in _LIMITS and value]:
+            return min(limits)
+        return self._access.guessed_batch_bytes.setdefault(topic, _DEFAULT_LIMIT_BYTES)
 
     async def _fitted(self, partition: Partition, content: Content) -> Sequence[Keyed]:
         room = await self.room(partition.topic)
@@ -115,7 +133,9 @@ class Producer:
             try:
                 yield
             except (errors.MessageSizeTooLargeError, errors.RecordListTooLargeError) as error:
-                self._access.batch_limits.note_refusal(topics)
+                guesses = self._access.guessed_batch_bytes
+                for topic in guesses.keys() & topics:
+                    guesses[topic] = max(_LEAST_GUESS_BYTES, guesses[topic] // 2)
                 names = " or ".join(map(repr, sorted(set(topics))))
                 raise BrokerError(
                     f"a record is larger than the topic {names} takes; raise its max.message.bytes"
