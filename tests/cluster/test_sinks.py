@@ -91,7 +91,7 @@ def test_a_former_owner_cannot_replace_a_checkpoint_however_large(real_kafka):
 
     async def check():
         async with Broker(settings) as broker:
-            await broker.admin.create(*broker.topics.shard_plans())
+            await broker.admin.create(*broker.topics.shard_specs())
             shard = Shard(0, broker, None, asyncio.Condition())
             former, owner, heir = (TopicQueue("hook", shard, broker, "s") for _ in range(3))
             stale = await former.load()

@@ -31,7 +31,7 @@ def test_a_cluster_s_topics_forbid_unclean_elections_and_so_do_earlier_ones(real
     async def found():
         async with Broker(Settings(kafka=real_kafka.address, cluster="votes")) as broker:
             topics = broker.topics
-            plans = [topics.registry_plan(), topics.log_plan("new"), *topics.shard_plans()]
+            plans = [topics.registry_spec(), topics.log_spec("new"), *topics.shard_specs()]
             return await broker.admin.create(*plans)
 
     def forbids(topic):

@@ -117,7 +117,7 @@ class Client(ABC):
 
 async def close_all(*closing: Coroutine[Any, Any, object]) -> None:
     """In tasks of their own, since a client that is retrying raises CancelledError to stop."""
-    tasks = [asyncio.create_task(each) for each in closing]
+    tasks = [asyncio.create_task(coroutine) for coroutine in closing]
     for task in (await asyncio.wait(tasks, timeout=1))[0]:
         task.cancelled() or task.exception()  # Whatever it was, the client is gone.
 

@@ -20,17 +20,17 @@ _LARGE_SEGMENT_BYTES = 64 * MIB  # Confluent Cloud takes nothing under 50 MiB.
 _BAD_SETTINGS = errors.PolicyViolationError.errno, errors.InvalidConfigurationError.errno
 
 
-class Plan(NamedTuple):
+class TopicSpec(NamedTuple):
     """How a topic is to be made. Every one forbids unclean elections."""
 
     name: str
     partitions: int
     configs: Mapping[str, object]
 
-    def strict(self) -> "Plan":
+    def strict(self) -> "TopicSpec":
         return self._replace(configs={**self.configs, UNCLEAN_ELECTIONS: "false"})
 
-    def relaxed(self) -> "Plan":
+    def relaxed(self) -> "TopicSpec":
         """What to try after its settings have been refused, or itself if nothing is left."""
         configs, size = dict(self.configs), self.configs.get("segment.bytes")
         if isinstance(size, int) and size < _LARGE_SEGMENT_BYTES:
@@ -44,27 +44,27 @@ class Admin(Client):
     def __init__(self, access: Access) -> None:
         self._access, self._client = access, AIOKafkaAdminClient(**access.options())
         # It reads nothing, so no question waits behind a fetch.
-        self.asker = Reader(access)
+        self.reader = Reader(access)
 
     async def _start(self) -> None:
-        await self.asker.__aenter__()
+        await self.reader.__aenter__()
         async with self._access.calling():
             await self._client.start()
 
     async def __aexit__(self, *_: object) -> None:
-        await close_all(self._client.close(), self.asker.__aexit__())
+        await close_all(self._client.close(), self.reader.__aexit__())
 
-    async def create(self, *plans: Plan) -> dict[str, int]:
+    async def create(self, *specs: TopicSpec) -> dict[str, int]:
         """Make those that are missing. Return how many partitions each has."""
-        names = [plan.name for plan in plans]
+        names = [spec.name for spec in specs]
         async with self._access.calling(seconds=_CREATION_SECONDS):
-            found = await self.asker.topics(names)
-            missing = [plan.strict() for plan in plans if plan.name not in found]
+            found = await self.reader.topics(names)
+            missing = [spec.strict() for spec in specs if spec.name not in found]
             while missing:
                 missing = await self._try_to_create(missing)
-            while len(found) < len(plans):
+            while len(found) < len(specs):
                 await asyncio.sleep(0.02)
-                found = await self.asker.topics(names)
+                found = await self.reader.topics(names)
             await forbid_unclean(self._client._client, names)
         return {name: len(topic.partitions) for name, topic in found.items()}
 
@@ -75,13 +75,13 @@ class Admin(Client):
             if names:
                 await forbid_unclean(self._client._client, names)
 
-    async def _try_to_create(self, plans: Sequence[Plan]) -> list[Plan]:
+    async def _try_to_create(self, specs: Sequence[TopicSpec]) -> list[TopicSpec]:
         """Return what to try in the place of those whose settings were refused."""
-        by_name, again = {plan.name: plan for plan in plans}, []
-        answer = await self._client.create_topics(list(map(_new_topic, plans)))
+        by_name, again = {spec.name: spec for spec in specs}, []
+        answer = await self._client.create_topics(list(map(_new_topic, specs)))
         for name, code, *said in answer.topic_errors:
-            if code in _BAD_SETTINGS and (plan := by_name[name].relaxed()) != by_name[name]:
-                again.append(plan)
+            if code in _BAD_SETTINGS and (spec := by_name[name].relaxed()) != by_name[name]:
+                again.append(spec)
             elif code not in (0, errors.TopicAlreadyExistsError.errno):
                 reason = "".join(filter(None, said)) or errors.for_code(code).description
                 raise BrokerError(f"Kafka refuses to make the topic {name!r}: {reason}")
@@ -101,11 +101,11 @@ class Admin(Client):
             return None
         found: dict[str, list[int]] = {}
         for *_, client_id, _, _, assignment in members:
-            own = ConsumerProtocolMemberAssignment.decode(assignment).partitions()
-            found.setdefault(client_id, []).extend(each.partition for each in own)
+            assigned = ConsumerProtocolMemberAssignment.decode(assignment).partitions()
+            found.setdefault(client_id, []).extend(key.partition for key in assigned)
         return found
 
 
-def _new_topic(plan: Plan) -> NewTopic:
-    configs = {name: str(value) for name, value in plan.configs.items()}
-    return NewTopic(plan.name, plan.partitions, _BROKERS_CHOICE, {}, configs)
+def _new_topic(spec: TopicSpec) -> NewTopic:
+    configs = {name: str(value) for name, value in spec.configs.items()}
+    return NewTopic(spec.name, spec.partitions, _BROKERS_CHOICE, {}, configs)

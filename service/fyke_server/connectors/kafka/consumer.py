@@ -5,6 +5,7 @@ import time
 from bisect import bisect_left
 from collections.abc import AsyncGenerator, Collection, Container, Mapping, Sequence, Set
 from contextlib import AbstractAsyncContextManager
+from operator import attrgetter
 from typing import Any
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition, errors
@@ -93,7 +94,7 @@ class Reader(Client):
         """The first offset with a record of that time or later, in each partition that has one."""
         async with self._calling():
             found = await self._consumer.offsets_for_times(dict.fromkeys(_keys(partitions), moment))
-        return {Partition(*key): own.offset for key, own in found.items() if own is not None}
+        return {Partition(*key): first.offset for key, first in found.items() if first is not None}
 
     def assign(self, offsets: Mapping[Partition, int]) -> None:
         self._assigned = {partition: TopicPartition(*partition) for partition in offsets}
@@ -134,11 +135,11 @@ class Reader(Client):
             return await epochs.end_of_epoch(self._consumer._client, partition, epoch)
 
     async def fingerprints(
-        self, stretches: Mapping[Partition, range]
+        self, spans: Mapping[Partition, range]
     ) -> AsyncGenerator[tuple[Partition, Fingerprint], None]:
         """Those of the committed records that can be read at these offsets. This assigns anew."""
-        unread = {partition: own for partition, own in stretches.items() if own}
-        self.assign(read_to := {partition: own.start for partition, own in unread.items()})
+        unread = {partition: span for partition, span in spans.items() if span}
+        self.assign(read_to := {partition: span.start for partition, span in unread.items()})
         while unread:
             before, fetched, deadline = read_to, {}, time.monotonic() + _EMPTY_SECONDS
             while read_to == before:
@@ -148,11 +149,11 @@ class Reader(Client):
                     fetched = await self._consumer.getmany(timeout_ms=self._wait_ms)
                 read_to = await self.positions()
             for key, records in fetched.items():
-                stop = stretches[partition := Partition(*key)].stop
-                for record in records[: bisect_left(records, stop, key=lambda own: own.offset)]:
+                stop = spans[partition := Partition(*key)].stop
+                for record in records[: bisect_left(records, stop, key=attrgetter("offset"))]:
                     if not isinstance(record.value, batches.Unreadable):
                         yield partition, Fingerprint.of(record)
-            unread = {own: unread[own] for own in unread if read_to[own] < unread[own].stop}
+            unread = {p: span for p, span in unread.items() if read_to[p] < span.stop}
             self.pause_only(read_to.keys() - unread.keys())
 
     async def positions(self) -> dict[Partition, int]:

@@ -26,21 +26,21 @@ _RESOURCE = ("type", Int8), ("name", _TEXT)
 _UNSUPPORTED = errors.IncompatibleBrokerVersion, NotImplementedError
 
 
-class _Answer(Response):  # type: ignore[misc]
+class _Response(Response):  # type: ignore[misc]
     API_KEY, API_VERSION = 44, 0
     _RESULTS = Array(("error_code", Int16), ("error_message", _TEXT), *_RESOURCE)
     SCHEMA = Schema(("throttle_time_ms", Int32), ("results", _RESULTS))
 
 
 class _Version0(RequestStruct):  # type: ignore[misc]
-    API_KEY, API_VERSION, RESPONSE_TYPE = 44, 0, _Answer
+    API_KEY, API_VERSION, RESPONSE_TYPE = 44, 0, _Response
     _CONFIGS = Array(("name", _TEXT), ("operation", Int8), ("value", _TEXT))
     SCHEMA = Schema(
         ("resources", Array(*_RESOURCE, ("configs", _CONFIGS))), ("validate_only", Boolean)
     )
 
 
-class _Prohibition(Request[_Version0]):  # type: ignore[misc]
+class _Request(Request[_Version0]):  # type: ignore[misc]
     API_KEY = 44
 
     def __init__(self, topics: Sequence[str]) -> None:
@@ -73,12 +73,12 @@ async def _settings(client: AIOKafkaClient, topics: Sequence[str]) -> dict[str, 
     """The value and its source, for each topic of which the broker tells."""
     resources = [(ConfigResourceType.TOPIC, name, [UNCLEAN_ELECTIONS]) for name in topics]
     try:
-        answer = await client.send(client.get_random_node(), DescribeConfigsRequest(resources))
+        response = await client.send(client.get_random_node(), DescribeConfigsRequest(resources))
     except _UNSUPPORTED:
         return {}
     return {
         topic: (str(value).lower(), source)
-        for *_, topic, entries in answer.resources
+        for *_, topic, entries in response.resources
         for name, value, _, source, *_ in entries
         if name == UNCLEAN_ELECTIONS
     }
@@ -86,11 +86,11 @@ async def _settings(client: AIOKafkaClient, topics: Sequence[str]) -> dict[str, 
 
 async def _refusals(client: AIOKafkaClient, topics: Sequence[str]) -> dict[str, str]:
     try:
-        answer = await client.send(client.get_random_node(), _Prohibition(topics))
+        response = await client.send(client.get_random_node(), _Request(topics))
     except _UNSUPPORTED:
         return dict.fromkeys(topics, "the broker has no request for that")
     return {
         name: said or errors.for_code(code).message
-        for code, said, _, name in answer.results
+        for code, said, _, name in response.results
         if code
     }

@@ -16,7 +16,7 @@ _CONSUMER, _ANY_EPOCH = -1, -1
 _TOPIC = "topic", String("utf-8")
 
 
-class _Answer(Response):  # type: ignore[misc]
+class _Response(Response):  # type: ignore[misc]
     API_KEY, API_VERSION = 23, 3
     _PARTITIONS = Array(
         ("error_code", Int16), ("partition", Int32), ("leader_epoch", Int32), ("end_offset", Int64)
@@ -27,12 +27,12 @@ class _Answer(Response):  # type: ignore[misc]
 
 
 class _Version3(RequestStruct):  # type: ignore[misc]
-    API_KEY, API_VERSION, RESPONSE_TYPE = 23, 3, _Answer
+    API_KEY, API_VERSION, RESPONSE_TYPE = 23, 3, _Response
     _PARTITIONS = Array(("partition", Int32), ("current_epoch", Int32), ("leader_epoch", Int32))
     SCHEMA = Schema(("replica_id", Int32), ("topics", Array(_TOPIC, ("partitions", _PARTITIONS))))
 
 
-class _Question(Request[_Version3]):  # type: ignore[misc]
+class _Request(Request[_Version3]):  # type: ignore[misc]
     API_KEY = 23
 
     def __init__(self, partition: Partition, epoch: int) -> None:
@@ -50,10 +50,10 @@ async def end_of_epoch(client: AIOKafkaClient, partition: Partition, epoch: int)
     if leader is None or leader < 0:
         raise errors.LeaderNotAvailableError(partition.topic)
     try:
-        answer = await client.send(leader, _Question(partition, epoch))
+        response = await client.send(leader, _Request(partition, epoch))
     except (errors.IncompatibleBrokerVersion, NotImplementedError):
         return None
-    ((_, ((code, _, _, end),)),) = answer.topics
+    ((_, ((code, _, _, end),)),) = response.topics
     if code:
         raise errors.for_code(code)(partition.topic)
     return int(end) if end >= 0 else None

@@ -16,7 +16,7 @@ class Fingerprint(NamedTuple):
 
     @classmethod
     def of(cls, record: Any) -> Self:
-        epochs = (own for name, own in record.headers if name == EPOCH_HEADER and type(own) is int)
+        epochs = (n for name, n in record.headers if name == EPOCH_HEADER and type(n) is int)
         checksum = zlib.crc32(record.value or b"", zlib.crc32(record.key or b""))
         timestamp = -1 if record.timestamp is None else record.timestamp
         return cls(record.offset, next(epochs, -1), timestamp, checksum)

@@ -1,4 +1,4 @@
-"""Write records: each once and in order, and in transactions where the producer has an identity.
+"""Write records: each once and in order, and in transactions where the producer has an transactional_id.
 
 A batch must fit its topic's limit, so the broker is asked for that. If it will not say, as without
 the right to describe the topic's settings, the limit is taken to be Kafka's default, and is halved
@@ -29,9 +29,9 @@ from fyke_server.storage.ledger import Partition
 
 Headers = Sequence[tuple[str, bytes]]
 Record = tuple[bytes | None, Headers]  # A value, with its headers.
-Keyed = tuple[bytes | None, bytes | None]  # A key and a value.
+KeyValue = tuple[bytes | None, bytes | None]  # A key and a value.
 # Records, or what makes them from the most bytes that the value of one may have.
-Content = Sequence[Keyed] | Callable[[int], Sequence[Keyed]]
+Content = Sequence[KeyValue] | Callable[[int], Sequence[KeyValue]]
 
 _BATCH_BYTES = MIB // 2  # Or less, if a topic wants that.
 _LIMITS = ["max.message.bytes", "segment.bytes"]  # A batch must be within both of these settings.
@@ -44,15 +44,15 @@ _SECONDS_A_BATCH = 0.125  # A large write is given more time.
 class Producer(Client):
     """After a failure, use a new one. Once it is closed, it sends nothing more."""
 
-    def __init__(self, access: Access, identity: str | None = None) -> None:
-        """Starting one with an `identity` ends that id's transaction, and fences its writer."""
+    def __init__(self, access: Access, transactional_id: str | None = None) -> None:
+        """Starting one with an `transactional_id` ends that id's transaction, and fences its writer."""
         self._access = access
         self._limits: dict[str, int] = {}
         self._batch_bytes = _BATCH_BYTES
         self._producer = AIOKafkaProducer(
             **access.options(),
             enable_idempotence=True,
-            transactional_id=identity,
+            transactional_id=transactional_id,
             max_batch_size=_BATCH_BYTES,
             retry_backoff_ms=20,
         )
@@ -89,7 +89,7 @@ class Producer(Client):
 
     async def transact(self, contents: Mapping[Partition, Content]) -> dict[Partition, int]:
         """Write all or none. Return the offset past each partition's last record."""
-        records = {own: await self._fitted(own, content) for own, content in contents.items()}
+        records = {p: await self._fitted(p, content) for p, content in contents.items()}
         batches = sum(map(self._batches, records.values()))
         async with self._writing([partition.topic for partition in records], batches):
             await self._producer.begin_transaction()
@@ -109,14 +109,14 @@ class Producer(Client):
             return min(limits)
         return self._access.guessed_batch_bytes.setdefault(topic, _DEFAULT_LIMIT_BYTES)
 
-    async def _fitted(self, partition: Partition, content: Content) -> Sequence[Keyed]:
+    async def _fitted(self, partition: Partition, content: Content) -> Sequence[KeyValue]:
         room = await self.room(partition.topic)
         return content(min(room, _BATCH_BYTES)) if callable(content) else content
 
-    def _batches(self, records: Iterable[Keyed]) -> int:
+    def _batches(self, records: Iterable[KeyValue]) -> int:
         return sum(len(value or b"") for _, value in records) // self._batch_bytes
 
-    async def _send(self, partition: Partition, records: Iterable[Keyed]) -> int:
+    async def _send(self, partition: Partition, records: Iterable[KeyValue]) -> int:
         topic, number = partition
         sent = [await self._producer.send(topic, value, key, number) for key, value in records]
         return int((await asyncio.gather(*sent))[-1].offset) + 1
@@ -145,10 +145,10 @@ class Producer(Client):
 class Writer(Producer):
     """Writes to one topic in transactions, each of which also commits a number as its progress."""
 
-    def __init__(self, access: Access, topic: str, identity: str) -> None:
-        """`identity` is also the group under which progress is kept."""
-        super().__init__(access, identity)
-        self._topic, self._identity = topic, identity
+    def __init__(self, access: Access, topic: str, transactional_id: str) -> None:
+        """`transactional_id` is also the group under which progress is kept."""
+        super().__init__(access, transactional_id)
+        self._topic, self._group = topic, transactional_id
         self._client = AIOKafkaClient(**access.options())
         self._partitions: list[int] = []
 
@@ -172,12 +172,12 @@ class Writer(Producer):
 
         The admin client would take a coordinator that is still loading for one that has nothing.
         """
-        request = OffsetFetchRequest(self._identity, [(self._topic, [0])])
+        request = OffsetFetchRequest(self._group, [(self._topic, [0])])
         async with self._calling():
-            node = await self._client.coordinator_lookup(CoordinationType.GROUP, self._identity)
+            node = await self._client.coordinator_lookup(CoordinationType.GROUP, self._group)
             answer = await self._client.send(node, request)
-            found = [each for _, partitions in answer.topics for each in partitions]
-            for code in [getattr(answer, "error_code", 0), *(each[-1] for each in found)]:
+            found = [entry for _, partitions in answer.topics for entry in partitions]
+            for code in [getattr(answer, "error_code", 0), *(entry[-1] for entry in found)]:
                 if code != 0:
                     raise errors.for_code(code)
         return next(((offset, note or "") for _, offset, note, _ in found if offset > 0), (0, ""))
@@ -200,7 +200,7 @@ class Writer(Producer):
                 for batch in batches
             ]
             await asyncio.gather(*sent)  # A transaction would commit even if one of them failed.
-            await producer.send_offsets_to_transaction(offsets, self._identity)
+            await producer.send_offsets_to_transaction(offsets, self._group)
             await producer.commit_transaction()
 
     def _fill(self, batches: list[Any], key: bytes | None, records: Iterable[Record]) -> None:

@@ -36,7 +36,7 @@ def _record(**fields: Any) -> Any:
     return Schema(*fields.items(), tagged_fields=())
 
 
-class _Answer(Response):  # type: ignore[misc]
+class _Response(Response):  # type: ignore[misc]
     API_KEY, API_VERSION = 3, 10
     SCHEMA = _record(
         throttle_time_ms=Int32,
@@ -68,7 +68,7 @@ class _Answer(Response):  # type: ignore[misc]
 
 
 class _WithIds(RequestStruct):  # type: ignore[misc]
-    API_KEY, API_VERSION, RESPONSE_TYPE = 3, 10, _Answer
+    API_KEY, API_VERSION, RESPONSE_TYPE = 3, 10, _Response
     SCHEMA = _record(
         topics=CompactArray(_record(id=_Id, name=_TEXT)),
         allow_auto_topic_creation=Boolean,
@@ -77,7 +77,7 @@ class _WithIds(RequestStruct):  # type: ignore[misc]
     )
 
 
-class _Question(Request[MetadataRequest_v4 | _WithIds]):  # type: ignore[misc]
+class _Request(Request[MetadataRequest_v4 | _WithIds]):  # type: ignore[misc]
     API_KEY = 3
 
     def __init__(self, names: Sequence[str]) -> None:
@@ -92,14 +92,14 @@ class _Question(Request[MetadataRequest_v4 | _WithIds]):  # type: ignore[misc]
 async def describe(client: AIOKafkaClient, names: Sequence[str]) -> dict[str, Topic]:
     """Those of the topics that exist. Unlike a consumer's own question, this creates none."""
     found = {}
-    answer = await client.send(client.get_random_node(), _Question(names))
-    for topic in answer.to_object()["topics"]:
+    response = await client.send(client.get_random_node(), _Request(names))
+    for topic in response.to_object()["topics"]:
         error = errors.for_code(topic["error_code"])
         if error is not errors.NoError and error not in _NOT_YET:
             raise error(topic["topic"])
-        if epochs := {own["partition"]: own.get("leader_epoch", -1) for own in topic["partitions"]}:
-            own_id, numbers = topic.get("id", _NO_ID), sorted(epochs)
+        if epochs := {p["partition"]: p.get("leader_epoch", -1) for p in topic["partitions"]}:
+            topic_id, numbers = topic.get("id", _NO_ID), sorted(epochs)
             found[topic["topic"]] = Topic(
-                None if own_id == _NO_ID else own_id, numbers, [epochs[own] for own in numbers]
+                None if topic_id == _NO_ID else topic_id, numbers, [epochs[n] for n in numbers]
             )
     return found

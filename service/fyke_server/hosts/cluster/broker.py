@@ -8,7 +8,7 @@ from typing import Self, TypeVar
 
 from fyke_server.config.settings import MIB, Settings
 from fyke_server.connectors.kafka.access import BrokerError
-from fyke_server.connectors.kafka.admin import Plan
+from fyke_server.connectors.kafka.admin import TopicSpec
 from fyke_server.connectors.kafka.clients import Clients
 from fyke_server.connectors.kafka.producer import Content, Producer
 from fyke_server.errors import Code, RequestError
@@ -60,14 +60,14 @@ class Topics:
     def shard_id(self, shard: int) -> str:
         return f"{self.prefix}shard.{shard}"
 
-    def registry_plan(self) -> Plan:
-        return Plan(self.registry.topic, 1, _RETAINED)
+    def registry_spec(self) -> TopicSpec:
+        return TopicSpec(self.registry.topic, 1, _RETAINED)
 
-    def log_plan(self, graph: str) -> Plan:
+    def log_spec(self, graph: str) -> TopicSpec:
         # Kafka frees the space of deleted records only a whole segment at a time.
-        return Plan(self.log(graph).topic, 1, _RETAINED | {"segment.bytes": 128 * MIB})
+        return TopicSpec(self.log(graph).topic, 1, _RETAINED | {"segment.bytes": 128 * MIB})
 
-    def shard_plans(self) -> list[Plan]:
+    def shard_specs(self) -> list[TopicSpec]:
         settings, recent = self._settings, max(self.history_bytes, 16 * MIB)
         changes = {"retention.ms": settings.history_ms, "retention.bytes": 2 * recent}
         # A new owner reads its whole progress partition, and Kafka compacts only closed segments.
@@ -79,7 +79,7 @@ class Topics:
         for sink in settings.all_sinks():
             for partition in (self.outbox(sink.name, 0), self.checkpoints(sink.name, 0)):
                 configs[partition.topic] = _RETAINED | {"segment.bytes": 32 * MIB}
-        return [Plan(name, settings.shards, config) for name, config in configs.items()]
+        return [TopicSpec(name, settings.shards, config) for name, config in configs.items()]
 
 
 class Broker:
@@ -118,7 +118,7 @@ class Broker:
 
     async def end_of(self, partition: Partition) -> int:
         """Return the offset past the last committed record."""
-        return (await self.admin.asker.ends([partition]))[partition]
+        return (await self.admin.reader.ends([partition]))[partition]
 
     async def append(self, partition: Partition, records: Content) -> None:
         """Append records. After a `BrokerError` they may be there, but cannot arrive later."""

@@ -59,7 +59,7 @@ async def find_or_create(broker: Broker, registry: Registry, settings: Settings)
 
 async def make_topics(broker: Broker, settings: Settings) -> None:
     topics = Topics(settings)  # A migration may pass more sinks than the broker has.
-    plans = [topics.log_plan(DEFAULT_GRAPH), *topics.shard_plans()]
+    plans = [topics.log_spec(DEFAULT_GRAPH), *topics.shard_specs()]
     counts = await broker.admin.create(*plans)
     for plan in plans:
         if counts[plan.name] != plan.partitions:
@@ -161,7 +161,7 @@ class Declarer:
     async def add_graph(self, graph: str) -> None:
         """Create a graph's log, begin it with the retention, and claim the graph."""
         registry, declared = self.registry, None
-        await self.broker.admin.create(self.broker.topics.log_plan(graph))
+        await self.broker.admin.create(self.broker.topics.log_spec(graph))
         while declared != registry.retention:
             declared = registry.retention
             await self._append(graph, Retain(declared.spans, may_delete=False))

@@ -69,7 +69,7 @@ class Member(Host):
     async def start(self) -> None:
         settings, broker, registry = self.settings, self.broker, self.registry
         await _retry(lambda: self._open.enter_async_context(broker))
-        await _retry(lambda: broker.admin.create(broker.topics.registry_plan()))
+        await _retry(lambda: broker.admin.create(broker.topics.registry_spec()))
         self.spawn(registry.follow())
         self.identity = await _retry(lambda: joining.find_or_create(broker, registry, settings))
         folder = settings.data / MEMBER_NAME

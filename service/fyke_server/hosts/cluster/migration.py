@@ -79,7 +79,7 @@ def _check_offsets(settings: Settings) -> None:
 
 
 async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
-    await broker.admin.create(broker.topics.registry_plan())
+    await broker.admin.create(broker.topics.registry_spec())
     if await broker.end_of(broker.topics.registry):
         raise ServeError(f"there is a cluster {settings.cluster!r} already; choose another name")
     identity, graphs = Identity.new(settings), stored_graphs(settings.data)
@@ -118,7 +118,7 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
 async def _begin_log(broker: Broker, graph: str) -> int:
     """Return where it starts. That is past zero, so no member can take it for the whole story."""
     log = broker.topics.log(graph)
-    await broker.admin.create(broker.topics.log_plan(graph))
+    await broker.admin.create(broker.topics.log_spec(graph))
     await broker.append(log, [(None, b"")])
     await broker.admin.delete_before(log, start := await broker.end_of(log))
     return start

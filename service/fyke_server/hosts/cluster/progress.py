@@ -18,7 +18,7 @@ import msgspec
 from msgspec import Struct
 
 from fyke_server.connectors.kafka.consumer import Reader
-from fyke_server.connectors.kafka.producer import Content, Keyed
+from fyke_server.connectors.kafka.producer import Content, KeyValue
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Topics
 from fyke_server.hosts.cluster.framing import read_to_end
@@ -113,7 +113,7 @@ class Books:
     def records(self, outputs: Mapping[str, Output]) -> tuple[dict[Partition, Content], "Books"]:
         topics, shard, after = self._topics, self._shard, self._next()
         messages: dict[Partition, list[bytes]] = defaultdict(list)
-        states: list[Keyed] = []
+        states: list[KeyValue] = []
         for graph, output in outputs.items():
             before = self.graphs.get(graph, Progress())
             changed = before.changed

@@ -56,7 +56,7 @@ class Reporter:
         while True:
             logs = {graph: self._broker.topics.log(graph) for graph in self._host.services}
             with suppress(BrokerError):  # One log without a leader is no outage.
-                ends = await self._broker.admin.asker.ends(list(logs.values())) if logs else {}
+                ends = await self._broker.admin.reader.ends(list(logs.values())) if logs else {}
                 self._ends = {graph: ends[log] for graph, log in logs.items()}
             if self._host.settings.snapshots and registry.store_token not in self._tokens:
                 with suppress(OSError):

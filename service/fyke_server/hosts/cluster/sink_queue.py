@@ -84,7 +84,7 @@ class TopicQueue:
     async def load(self) -> Checkpoint:
         # The outbox is looked at first. If a former owner deletes from it later, reading fails.
         with _broker_errors():
-            bounds = await self._broker.admin.asker.bounds([self._outbox, self._checkpoints])
+            bounds = await self._broker.admin.reader.bounds([self._outbox, self._checkpoints])
             if bounds[self._checkpoints][1]:
                 self._stored = await self._read_stored()
         (self._first, self._end_at_load), stored = bounds[self._outbox], self._stored.checkpoint
