@@ -29,6 +29,8 @@ class BrokerError(Exception):
 
 
 class Access:
+    """The brokers' address and the credentials, which all kinds of client share."""
+
     def __init__(self, settings: Settings) -> None:
         # aiokafka logs each retry, ten times a second. fyke reports each change of state instead.
         logging.getLogger("aiokafka").setLevel(logging.CRITICAL)
@@ -46,13 +48,10 @@ class Access:
             "sasl_plain_username": settings.kafka_user,
             "sasl_plain_password": settings.kafka_password,
         }
-
-    def options(self) -> dict[str, Any]:
-        """What every kind of aiokafka client is made with."""
-        return {"bootstrap_servers": self.brokers, **self._security}
+        self.options = {"bootstrap_servers": self.brokers, **self._security}  # For any client.
 
     async def start(self, starting: Awaitable[object]) -> None:
-        """Wait for a client to connect. It would not say why it cannot, so that is asked apart."""
+        """Wait for a client to connect. If it fails, find the cause with a bare connection."""
         try:
             async with self.calling():
                 await starting
@@ -66,6 +65,7 @@ class Access:
     async def calling(
         self, client: AIOKafkaClient | None = None, seconds: float | None = DEADLINE_SECONDS
     ) -> AsyncIterator[None]:
+        """Give a call a deadline, and turn any failure into a `BrokerError` that explains it."""
         unreachable = f"cannot reach Kafka at {self.brokers}"
         try:
             async with asyncio.timeout(seconds):
@@ -114,20 +114,17 @@ class Client(ABC):
     @abstractmethod
     async def __aexit__(self, *_: object) -> None: ...
 
-
-async def close_all(*closing: Coroutine[Any, Any, object]) -> None:
-    """In tasks of their own, since a client that is retrying raises CancelledError to stop."""
-    tasks = [asyncio.create_task(coroutine) for coroutine in closing]
-    for task in (await asyncio.wait(tasks, timeout=1))[0]:
-        task.cancelled() or task.exception()  # Whatever it was, the client is gone.
+    async def _close(self, *closing: Coroutine[Any, Any, object]) -> None:
+        """Close each connection in its own task, since one that retries raises CancelledError."""
+        tasks = [asyncio.create_task(coroutine) for coroutine in closing]
+        for task in (await asyncio.wait(tasks, timeout=1))[0]:
+            task.cancelled() or task.exception()  # The client is gone, so its error is of no use.
 
 
 def _is_worth_logging(record: logging.LogRecord) -> bool:
     """aiokafka also sets each error that it raises on internal futures, which nobody awaits."""
-    is_unheard = record.getMessage().startswith("Future exception was never retrieved")
-    return not (
-        is_unheard and record.exc_info and isinstance(record.exc_info[1], errors.KafkaError)
-    )
+    is_of_kafka = record.exc_info and isinstance(record.exc_info[1], errors.KafkaError)
+    return not (is_of_kafka and record.getMessage().startswith("Future exception was never"))
 
 
 def _tls_context(settings: Settings) -> ssl.SSLContext:

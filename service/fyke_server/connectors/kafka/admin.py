@@ -9,7 +9,7 @@ from aiokafka.admin import AIOKafkaAdminClient, NewTopic, RecordsToDelete
 from aiokafka.coordinator.protocol import ConsumerProtocolMemberAssignment
 
 from fyke_server.config.settings import MIB
-from fyke_server.connectors.kafka.access import Access, BrokerError, Client, close_all
+from fyke_server.connectors.kafka.access import Access, BrokerError, Client
 from fyke_server.connectors.kafka.consumer import Reader
 from fyke_server.connectors.kafka.elections import UNCLEAN_ELECTIONS, forbid_unclean
 from fyke_server.storage.ledger import Partition
@@ -21,7 +21,7 @@ _BAD_SETTINGS = errors.PolicyViolationError.errno, errors.InvalidConfigurationEr
 
 
 class TopicSpec(NamedTuple):
-    """How a topic is to be made. Every one forbids unclean elections."""
+    """A topic to make. `Admin.create` adds the setting that forbids unclean elections."""
 
     name: str
     partitions: int
@@ -31,7 +31,7 @@ class TopicSpec(NamedTuple):
         return self._replace(configs={**self.configs, UNCLEAN_ELECTIONS: "false"})
 
     def relaxed(self) -> "TopicSpec":
-        """What to try after its settings have been refused, or itself if nothing is left."""
+        """Return the next settings to try after a refusal. They are the same if none is left."""
         configs, size = dict(self.configs), self.configs.get("segment.bytes")
         if isinstance(size, int) and size < _LARGE_SEGMENT_BYTES:
             configs["segment.bytes"] = _LARGE_SEGMENT_BYTES
@@ -42,8 +42,8 @@ class TopicSpec(NamedTuple):
 
 class Admin(Client):
     def __init__(self, access: Access) -> None:
-        self._access, self._client = access, AIOKafkaAdminClient(**access.options())
-        # It reads nothing, so no question waits behind a fetch.
+        self._access, self._client = access, AIOKafkaAdminClient(**access.options)
+        # This reader never fetches, so a request for offsets does not wait behind a fetch.
         self.reader = Reader(access)
 
     async def _start(self) -> None:
@@ -52,10 +52,10 @@ class Admin(Client):
             await self._client.start()
 
     async def __aexit__(self, *_: object) -> None:
-        await close_all(self._client.close(), self.reader.__aexit__())
+        await self._close(self._client.close(), self.reader.__aexit__())
 
     async def create(self, *specs: TopicSpec) -> dict[str, int]:
-        """Make those that are missing. Return how many partitions each has."""
+        """Make the topics that are missing. Return the number of partitions of each topic."""
         names = [spec.name for spec in specs]
         async with self._access.calling(seconds=_CREATION_SECONDS):
             found = await self.reader.topics(names)
@@ -69,14 +69,14 @@ class Admin(Client):
         return {name: len(topic.partitions) for name, topic in found.items()}
 
     async def forbid_unclean_elections(self, prefix: str) -> None:
-        """In all the topics whose names start so."""
+        """Forbid them in every topic whose name starts with `prefix`."""
         async with self._access.calling(seconds=_CREATION_SECONDS):
             names = [name for name in await self._client.list_topics() if name.startswith(prefix)]
             if names:
                 await forbid_unclean(self._client._client, names)
 
     async def _try_to_create(self, specs: Sequence[TopicSpec]) -> list[TopicSpec]:
-        """Return what to try in the place of those whose settings were refused."""
+        """Return relaxed specs for the topics whose settings the broker has refused."""
         by_name, again = {spec.name: spec for spec in specs}, []
         answer = await self._client.create_topics(list(map(_new_topic, specs)))
         for name, code, *said in answer.topic_errors:
@@ -89,11 +89,11 @@ class Admin(Client):
 
     async def delete_before(self, partition: Partition, offset: int) -> None:
         async with self._access.calling():
-            await self._client._client.force_metadata_update()  # It would not look for the leader.
+            await self._client._client.force_metadata_update()  # Or it may not know the leader.
             await self._client.delete_records({TopicPartition(*partition): RecordsToDelete(offset)})
 
     async def members(self, group: str) -> dict[str, list[int]] | None:
-        """Each member's partitions by its client id, or None while those are being assigned."""
+        """Return each member's partitions by its client id, or None during a rebalance."""
         async with self._access.calling():
             (answer,) = await self._client.describe_consumer_groups([group])
         code, _, state, _, _, members, *_ = answer.groups[0]

@@ -1,7 +1,7 @@
 """Unpack the record batches of a fetch, including those that aiokafka's own reader fails on.
 
-That reader raises in the middle of a fetch, loses the records before the fault, and meets the same
-fault at every attempt. This one takes its place, and never raises:
+aiokafka's reader raises in the middle of a fetch, loses the records before the fault, and meets
+the same fault at every attempt. `Batches` takes its place, and never raises:
 
 - An empty control batch, which the log cleaner leaves behind (KAFKA-7467), is passed over.
 - A batch with a header key that is not UTF-8 is read without its headers.
@@ -18,7 +18,6 @@ from typing import Any
 
 import cramjam
 from aiokafka import codec
-from aiokafka.consumer import fetcher
 from aiokafka.record.default_records import DefaultRecord, DefaultRecordBatch
 from aiokafka.record.legacy_records import LegacyRecordBatch
 from aiokafka.record.util import decode_varint
@@ -42,14 +41,7 @@ class Unreadable(bytes):
 
     start: int
     cause: str
-    is_permanent: (
-        bool  # It is as its producer wrote it, so no other attempt or replica does better.
-    )
-
-
-def install() -> None:
-    """aiokafka has no option for this, so its version is bounded to one minor release."""
-    fetcher.MemoryRecords = Batches
+    is_permanent: bool  # The producer wrote the batch so, and another attempt would fail too.
 
 
 @dataclass(slots=True)
@@ -70,7 +62,7 @@ class _Batch:
         return self.records[0]  # A control batch's marker.
 
     def validate_crc(self) -> bool:
-        return True  # That has been done.
+        return True  # `next_batch` has checked it.
 
 
 class Batches:
@@ -150,7 +142,7 @@ def _decompressed(payload: bytes, compression: int) -> bytes:
 
 
 def _without_headers(data: bytes) -> Iterator[Any]:
-    """The records of a batch that is not compressed."""
+    """Yield the records of an uncompressed batch, and skip their headers."""
     batch, buffer, at = DefaultRecordBatch(data), bytearray(data), _RECORDS_AT
     for _ in range(int.from_bytes(data[_COUNT_AT:_RECORDS_AT])):
         length, start = decode_varint(buffer, at)

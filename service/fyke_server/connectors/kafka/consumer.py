@@ -9,10 +9,11 @@ from operator import attrgetter
 from typing import Any
 
 from aiokafka import AIOKafkaClient, AIOKafkaConsumer, TopicPartition, errors
+from aiokafka.consumer import fetcher
 
 from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka import batches, epochs, topics
-from fyke_server.connectors.kafka.access import Access, Client, close_all
+from fyke_server.connectors.kafka.access import Access, Client
 from fyke_server.connectors.kafka.fingerprints import Fingerprint
 from fyke_server.ingest.records import Records
 from fyke_server.storage.ledger import Partition, Rejected
@@ -26,7 +27,7 @@ _EMPTY_SECONDS = 5
 
 
 class GapError(Exception):
-    """The record to read next cannot be had, so going on would leave a gap."""
+    """The next record is gone or unreadable, so reading on would leave a gap."""
 
     def __init__(self, partition: Partition, fault: str) -> None:
         super().__init__(f"partition {partition.number} of {partition.topic!r} {fault}")
@@ -50,16 +51,17 @@ class UnreadableError(GapError):
 
 class Reader(Client):
     def __init__(self, access: Access, wait_ms: int = FETCH_WAIT_MS) -> None:
-        batches.install()
+        # aiokafka has no option for this, so its version is bounded to one minor release.
+        fetcher.MemoryRecords = batches.Batches
         self._access, self._wait_ms = access, wait_ms
         self._fetched_to: dict[Partition, int] = {}  # No record before this is given again.
         self._unreadable: list[UnreadableError] = []
         self._assigned: dict[Partition, TopicPartition] = {}
         self.last_fetched: dict[Partition, Fingerprint] = {}
-        self._metadata = AIOKafkaClient(**access.options())
+        self._metadata = AIOKafkaClient(**access.options)
         self._uncommitted: AIOKafkaConsumer | None = None  # It only asks for high watermarks.
         self._consumer = AIOKafkaConsumer(
-            **access.options(),
+            **access.options,
             enable_auto_commit=False,
             auto_offset_reset="none",
             isolation_level="read_committed",
@@ -74,14 +76,14 @@ class Reader(Client):
 
     async def __aexit__(self, *_: object) -> None:
         consumers = filter(None, (self._consumer, self._uncommitted))
-        await close_all(*(consumer.stop() for consumer in consumers), self._metadata.close())
+        await self._close(*(consumer.stop() for consumer in consumers), self._metadata.close())
 
     async def topics(self, names: Sequence[str]) -> dict[str, topics.Topic]:
         async with self._calling():
             return await topics.describe(self._metadata, names)
 
     async def bounds(self, partitions: Sequence[Partition]) -> dict[Partition, tuple[int, int]]:
-        """Each partition's earliest offset, and that past its last committed record."""
+        """Return each partition's first offset, and the offset past its last committed record."""
         keys = _keys(partitions)
         async with self._calling():
             earliest = await self._consumer.beginning_offsets(keys)
@@ -91,7 +93,7 @@ class Reader(Client):
     async def offsets_at(
         self, partitions: Sequence[Partition], moment: int
     ) -> dict[Partition, int]:
-        """The first offset with a record of that time or later, in each partition that has one."""
+        """Return the first offset at or after a time, for each partition that has one."""
         async with self._calling():
             found = await self._consumer.offsets_for_times(dict.fromkeys(_keys(partitions), moment))
         return {Partition(*key): first.offset for key, first in found.items() if first is not None}
@@ -115,29 +117,29 @@ class Reader(Client):
         return {Partition(*key): end for key, end in ends.items()}
 
     async def high_watermarks(self, partitions: Collection[Partition]) -> dict[Partition, int]:
-        """Ask for the offset past each partition's last record, with those of open transactions."""
+        """Ask for the offset past each partition's last record, committed or not."""
         async with self._calling():
             if self._uncommitted is None:
-                self._uncommitted = AIOKafkaConsumer(**self._access.options())
+                self._uncommitted = AIOKafkaConsumer(**self._access.options)
                 await self._uncommitted.start()
             ends = await self._uncommitted.end_offsets(_keys(partitions))
         return {Partition(*key): end for key, end in ends.items()}
 
     def fetched_ends(self) -> tuple[dict[Partition, int], dict[Partition, int]]:
-        """Those two kinds of end as the last fetch gave them, or 0 before the first."""
+        """Return `ends` and `high_watermarks` as of the last fetch, or zeros before the first."""
         consumer, keys = self._consumer, self._assigned.items()
         stable = {partition: consumer.last_stable_offset(key) or 0 for partition, key in keys}
         return stable, {partition: consumer.highwater(key) or 0 for partition, key in keys}
 
     async def end_of_epoch(self, partition: Partition, epoch: int) -> int | None:
-        """The partition's ends must have been asked for, so that its leader is known."""
+        """See `epochs.end_of_epoch`. Call `bounds` first, so that the leader is known."""
         async with self._calling():
             return await epochs.end_of_epoch(self._consumer._client, partition, epoch)
 
     async def fingerprints(
         self, spans: Mapping[Partition, range]
     ) -> AsyncGenerator[tuple[Partition, Fingerprint], None]:
-        """Those of the committed records that can be read at these offsets. This assigns anew."""
+        """Yield the fingerprints of the readable records in `spans`, which this assigns."""
         unread = {partition: span for partition, span in spans.items() if span}
         self.assign(read_to := {partition: span.start for partition, span in unread.items()})
         while unread:
@@ -157,11 +159,11 @@ class Reader(Client):
             self.pause_only(read_to.keys() - unread.keys())
 
     async def positions(self) -> dict[Partition, int]:
-        """Each partition's next offset to fetch. This never waits, since each has had a seek."""
+        """Return each partition's next offset. This never waits, since `assign` has set them."""
         return {p: await self._consumer.position(key) for p, key in self._assigned.items()}
 
     async def fetch(self, keyed: Container[str] = ()) -> list[tuple[Partition, Records]]:
-        """Wait briefly for records. Those of the `keyed` topics come with their keys.
+        """Wait briefly for records. Records of the `keyed` topics come with their keys.
 
         Raises `GapError`, once all the records before the gap have been returned.
         """

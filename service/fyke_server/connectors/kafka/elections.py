@@ -10,11 +10,11 @@ from typing import Any
 
 from aiokafka import AIOKafkaClient, errors
 from aiokafka.admin.config_resource import ConfigResourceType
-from aiokafka.protocol.admin import DescribeConfigsRequest
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.types import Array, Boolean, Int8, Int16, Int32, Schema, String
 
 from fyke_server.connectors.kafka.access import BrokerError
+from fyke_server.connectors.kafka.topics import UNSUPPORTED, settings_of
 
 logger = logging.getLogger(__name__)
 
@@ -23,7 +23,6 @@ UNCLEAN_ELECTIONS = "unclean.leader.election.enable"
 _SET, _FROM_TOPIC = 0, 1  # An operation, and the source of a value that a topic has of its own.
 _TEXT = String("utf-8")
 _RESOURCE = ("type", Int8), ("name", _TEXT)
-_UNSUPPORTED = errors.IncompatibleBrokerVersion, NotImplementedError
 
 
 class _Response(Response):  # type: ignore[misc]
@@ -52,11 +51,12 @@ class _Request(Request[_Version0]):  # type: ignore[misc]
 
 
 async def forbid_unclean(client: AIOKafkaClient, topics: Sequence[str]) -> None:
-    """Raises `BrokerError` for a topic that allows them and cannot be changed.
+    """Raises `BrokerError` for a topic that allows unclean elections and cannot be changed.
 
-    A provider may keep the setting to itself. That will do, as long as it is off.
+    A provider may forbid changing the setting. That is no fault as long as the setting is off.
     """
-    settings = await _settings(client, topics)
+    found = await settings_of(client, topics, [UNCLEAN_ELECTIONS])
+    settings = {topic: (str(value).lower(), source) for topic, value, source in found}
     unset = [name for name in topics if settings.get(name) != ("false", _FROM_TOPIC)]
     for name, reason in (await _refusals(client, unset) if unset else {}).items():
         advice = f"fyke cannot forbid them ({reason}); set {UNCLEAN_ELECTIONS}=false on it"
@@ -69,25 +69,11 @@ async def forbid_unclean(client: AIOKafkaClient, topics: Sequence[str]) -> None:
             )
 
 
-async def _settings(client: AIOKafkaClient, topics: Sequence[str]) -> dict[str, tuple[str, int]]:
-    """The value and its source, for each topic of which the broker tells."""
-    resources = [(ConfigResourceType.TOPIC, name, [UNCLEAN_ELECTIONS]) for name in topics]
-    try:
-        response = await client.send(client.get_random_node(), DescribeConfigsRequest(resources))
-    except _UNSUPPORTED:
-        return {}
-    return {
-        topic: (str(value).lower(), source)
-        for *_, topic, entries in response.resources
-        for name, value, _, source, *_ in entries
-        if name == UNCLEAN_ELECTIONS
-    }
-
-
 async def _refusals(client: AIOKafkaClient, topics: Sequence[str]) -> dict[str, str]:
+    """Turn the setting off. Return the broker's reason for each topic where it refuses."""
     try:
         response = await client.send(client.get_random_node(), _Request(topics))
-    except _UNSUPPORTED:
+    except UNSUPPORTED:
         return dict.fromkeys(topics, "the broker has no request for that")
     return {
         name: said or errors.for_code(code).message

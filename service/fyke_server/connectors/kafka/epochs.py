@@ -43,7 +43,7 @@ class _Request(Request[_Version3]):  # type: ignore[misc]
 
 
 async def end_of_epoch(client: AIOKafkaClient, partition: Partition, epoch: int) -> int | None:
-    """The first offset of any later epoch, or else the log's end. None if the broker cannot say."""
+    """Return where the next epoch starts or the log ends, or None if the broker cannot say."""
     if epoch < 0:
         return None
     leader = client.cluster.leader_for_partition(TopicPartition(*partition))

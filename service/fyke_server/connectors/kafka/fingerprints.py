@@ -1,10 +1,10 @@
-"""Tell a record from another that has taken its offset. This needs no client to import."""
+"""Tell a record from another that has taken its offset. Importing this loads no Kafka client."""
 
 import zlib
 from typing import Any, NamedTuple, Self
 
-# aiokafka passes on nothing of a batch but its records. So `batches` gives the last record of each
-# this as its only header, with the epoch of the leader that wrote the batch.
+# aiokafka passes on nothing of a batch but its records. So `batches` gives each batch's last record
+# this one header, whose value is the epoch of the leader that wrote the batch.
 EPOCH_HEADER = "fyke.leader-epoch"
 
 

@@ -1,6 +1,6 @@
-"""Be a member of a consumer group, only for the partitions that it deals out. None is read.
+"""Join a consumer group only to be assigned partitions. No record is read from them.
 
-aiokafka takes all partitions back at each rebalance, and its sticky assignor then deals most of
+aiokafka takes all partitions back at each rebalance, and its sticky assignor then gives most of
 them to the same members again. So only the end of a rebalance is reported.
 """
 
@@ -11,7 +11,7 @@ from typing import Any
 from aiokafka import AIOKafkaConsumer, ConsumerRebalanceListener
 from aiokafka.coordinator.assignors.sticky.sticky_assignor import StickyPartitionAssignor
 
-from fyke_server.connectors.kafka.access import Access, Client, close_all
+from fyke_server.connectors.kafka.access import Access, Client
 
 _HEARTBEAT_MS = 300  # The others hear of a member's death in the answer to their next heartbeat.
 _EPOCH_SECONDS = 1_700_000_000  # An assignor's generation has 32 bits.
@@ -30,7 +30,7 @@ class Group(Client, ConsumerRebalanceListener):  # type: ignore[misc]
         self._access, self._topic, self._on_assigned = access, topic, on_assigned
         session_ms = round(1000 * session_seconds)
         self._consumer = AIOKafkaConsumer(
-            **access.options() | {"client_id": address},
+            **access.options | {"client_id": address},
             group_id=topic,
             enable_auto_commit=False,
             partition_assignment_strategy=[StickyPartitionAssignor],
@@ -45,7 +45,7 @@ class Group(Client, ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer.subscribe([self._topic], listener=self)
 
     async def __aexit__(self, *_: object) -> None:
-        await close_all(self._consumer.stop())
+        await self._close(self._consumer.stop())
 
     def rejoin(self) -> None:
         """Ask for an assignment, which may be the same again."""
@@ -53,7 +53,7 @@ class Group(Client, ConsumerRebalanceListener):  # type: ignore[misc]
         self._consumer._coordinator.request_rejoin()
 
     async def stay(self) -> None:
-        """Raise `BrokerError` when the group can no longer be taken part in."""
+        """Stay in the group until that is no longer possible, and then raise `BrokerError`."""
         while True:
             async with self._access.calling(seconds=None):
                 await self._consumer.getmany(timeout_ms=1000)
@@ -63,6 +63,6 @@ class Group(Client, ConsumerRebalanceListener):  # type: ignore[misc]
 
     def on_partitions_assigned(self, assigned: Collection[Any]) -> None:
         self._consumer.pause(*assigned)
-        # aiokafka leaves this unset. With it, a member that wakes has the weaker claim.
+        # aiokafka never sets the generation. With one, a member that wakes has the weaker claim.
         StickyPartitionAssignor.on_generation_assignment(int(time.time()) - _EPOCH_SECONDS)
         self._on_assigned({partition.partition for partition in assigned})

@@ -1,4 +1,4 @@
-"""Write records: each once and in order, and in transactions where the producer has an transactional_id.
+"""Write records once and in order: in transactions, if the producer has a transactional id.
 
 A batch must fit its topic's limit, so the broker is asked for that. If it will not say, as without
 the right to describe the topic's settings, the limit is taken to be Kafka's default, and is halved
@@ -12,45 +12,38 @@ from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from typing import Any
 
 from aiokafka import AIOKafkaClient, AIOKafkaProducer, TopicPartition, errors
-from aiokafka.admin.config_resource import ConfigResourceType
 from aiokafka.client import CoordinationType
-from aiokafka.protocol.admin import DescribeConfigsRequest
 from aiokafka.protocol.commit import OffsetFetchRequest
 
 from fyke_server.config.settings import MIB
-from fyke_server.connectors.kafka.access import (
-    DEADLINE_SECONDS,
-    Access,
-    BrokerError,
-    Client,
-    close_all,
-)
+from fyke_server.connectors.kafka.access import DEADLINE_SECONDS, Access, BrokerError, Client
+from fyke_server.connectors.kafka.topics import settings_of
 from fyke_server.storage.ledger import Partition
 
 Headers = Sequence[tuple[str, bytes]]
 Record = tuple[bytes | None, Headers]  # A value, with its headers.
 KeyValue = tuple[bytes | None, bytes | None]  # A key and a value.
-# Records, or what makes them from the most bytes that the value of one may have.
+# Records, or a function that makes records whose values have at most the given number of bytes.
 Content = Sequence[KeyValue] | Callable[[int], Sequence[KeyValue]]
 
 _BATCH_BYTES = MIB // 2  # Or less, if a topic wants that.
 _LIMITS = ["max.message.bytes", "segment.bytes"]  # A batch must be within both of these settings.
-_DEFAULT_LIMIT_BYTES, _LEAST_GUESS_BYTES = MIB, 2 << 10
+_DEFAULT_BYTES, _LEAST_GUESS_BYTES = MIB, 2 << 10
 _OVERHEAD_BYTES = 160  # Of a batch with one record and a short key.
 _TRANSACTION_SECONDS = 15  # A new cluster first makes the topics that transactions need.
 _SECONDS_A_BATCH = 0.125  # A large write is given more time.
 
 
 class Producer(Client):
-    """After a failure, use a new one. Once it is closed, it sends nothing more."""
+    """After a failure, close the producer, which stops all sending, and make a new one."""
 
     def __init__(self, access: Access, transactional_id: str | None = None) -> None:
-        """Starting one with an `transactional_id` ends that id's transaction, and fences its writer."""
+        """Starting with a `transactional_id` ends its open transaction, and fences its writer."""
         self._access = access
         self._limits: dict[str, int] = {}
         self._batch_bytes = _BATCH_BYTES
         self._producer = AIOKafkaProducer(
-            **access.options(),
+            **access.options,
             enable_idempotence=True,
             transactional_id=transactional_id,
             max_batch_size=_BATCH_BYTES,
@@ -64,17 +57,19 @@ class Producer(Client):
     async def __aexit__(self, *_: object) -> None:
         # `stop` alone would go on trying to send what has been reported as failed.
         sending = self._producer._sender.sender_task
-        for _attempt in range(2):  # After the first, it waits for its requests.
+        for _attempt in range(2):  # Cancelled once, the task still waits for its requests.
             if sending and sending.cancel():
                 await asyncio.sleep(0)
         self._producer._closed = True
-        await close_all(self._producer.client.close())
+        await self._close(self._producer.client.close())
 
     async def room(self, topic: str) -> int:
-        """The most bytes that a record's value and headers may have. Batches then fit the topic."""
+        """Return the most bytes for a record's value and headers, and fit batches to the topic."""
         if topic not in self._limits:
             async with self._access.calling(self._producer.client):
-                limit = await self._batch_limit(topic)
+                settings = await settings_of(self._producer.client, [topic], _LIMITS)
+            limit = min((int(value) for _, value, _ in settings if value), default=0)
+            limit = limit or self._access.guessed_batch_bytes.setdefault(topic, _DEFAULT_BYTES)
             # A broker that compresses a batch can make it a little larger.
             self._limits[topic] = limit = limit - limit // 128
             self._batch_bytes = min(self._batch_bytes, limit)
@@ -97,17 +92,6 @@ class Producer(Client):
             ends = await asyncio.gather(*map(self._send, records, records.values()))
             await self._producer.commit_transaction()
         return dict(zip(records, ends, strict=True))
-
-    async def _batch_limit(self, topic: str) -> int:
-        client = self._producer.client
-        request = DescribeConfigsRequest([(ConfigResourceType.TOPIC, topic, _LIMITS)])
-        try:
-            ((*_, settings),) = (await client.send(client.get_random_node(), request)).resources
-        except errors.IncompatibleBrokerVersion:
-            settings = []
-        if limits := [int(value) for name, value, *_ in settings if name in _LIMITS and value]:
-            return min(limits)
-        return self._access.guessed_batch_bytes.setdefault(topic, _DEFAULT_LIMIT_BYTES)
 
     async def _fitted(self, partition: Partition, content: Content) -> Sequence[KeyValue]:
         room = await self.room(partition.topic)
@@ -146,10 +130,10 @@ class Writer(Producer):
     """Writes to one topic in transactions, each of which also commits a number as its progress."""
 
     def __init__(self, access: Access, topic: str, transactional_id: str) -> None:
-        """`transactional_id` is also the group under which progress is kept."""
+        """The progress is the offset of a consumer group, which is named as the id is."""
         super().__init__(access, transactional_id)
         self._topic, self._group = topic, transactional_id
-        self._client = AIOKafkaClient(**access.options())
+        self._client = AIOKafkaClient(**access.options)
         self._partitions: list[int] = []
 
     async def _start(self) -> None:
@@ -165,12 +149,12 @@ class Writer(Producer):
 
     async def __aexit__(self, *_: object) -> None:
         await super().__aexit__()
-        await close_all(self._client.close())
+        await self._close(self._client.close())
 
     async def progress(self) -> tuple[int, str]:
-        """That of the last transaction that was committed, with its note, or else zero.
+        """Return the progress and the note of the last committed transaction, or else zero.
 
-        The admin client would take a coordinator that is still loading for one that has nothing.
+        aiokafka's admin client is not used, since it reports no progress while the broker loads.
         """
         request = OffsetFetchRequest(self._group, [(self._topic, [0])])
         async with self._calling():

@@ -1,7 +1,7 @@
-"""Ask which partitions some topics have, and the ids that tell a topic from one made anew.
+"""Ask for topics' settings, their partitions, and the ids that tell a topic from one made anew.
 
-aiokafka's own request stops at version 5, and ids came with version 10. The fields here follow
-MetadataRequest.json and MetadataResponse.json in Kafka's client library.
+aiokafka's own Metadata request stops at version 5, and ids came with version 10. The fields here
+follow MetadataRequest.json and MetadataResponse.json in Kafka's client library.
 """
 
 from collections.abc import Sequence
@@ -9,10 +9,13 @@ from io import BytesIO
 from typing import Any, NamedTuple
 
 from aiokafka import AIOKafkaClient, errors
+from aiokafka.admin.config_resource import ConfigResourceType
+from aiokafka.protocol.admin import DescribeConfigsRequest
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.metadata import MetadataRequest_v4
 from aiokafka.protocol.types import Boolean, CompactArray, CompactString, Int16, Int32, Schema
 
+UNSUPPORTED = errors.IncompatibleBrokerVersion, NotImplementedError  # The broker lacks a request.
 _NOT_YET = (errors.UnknownTopicOrPartitionError, errors.LeaderNotAvailableError)
 _NO_ID = bytes(16)
 _TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
@@ -21,7 +24,7 @@ _TEXT, _NUMBERS = CompactString("utf-8"), CompactArray(Int32)
 class Topic(NamedTuple):
     id: bytes | None  # None before Kafka 2.8.
     partitions: list[int]
-    leader_epochs: list[int]  # For each of those, or -1 before Kafka 2.8.
+    leader_epochs: list[int]  # For each partition, or -1 before Kafka 2.8.
 
 
 class _Id:
@@ -89,8 +92,25 @@ class _Request(Request[MetadataRequest_v4 | _WithIds]):  # type: ignore[misc]
         return version(self._names, False)
 
 
+async def settings_of(
+    client: AIOKafkaClient, topics: Sequence[str], names: list[str]
+) -> list[tuple[str, str | None, int]]:
+    """Return the topic, the value and its source, for each named setting that the broker shows."""
+    request = DescribeConfigsRequest([(ConfigResourceType.TOPIC, topic, names) for topic in topics])
+    try:
+        response = await client.send(client.get_random_node(), request)
+    except UNSUPPORTED:
+        return []
+    return [
+        (topic, value, source)
+        for *_, topic, entries in response.resources
+        for name, value, _, source, *_ in entries
+        if name in names
+    ]
+
+
 async def describe(client: AIOKafkaClient, names: Sequence[str]) -> dict[str, Topic]:
-    """Those of the topics that exist. Unlike a consumer's own question, this creates none."""
+    """Describe the topics that exist. Unlike a consumer's own request, this creates none."""
     found = {}
     response = await client.send(client.get_random_node(), _Request(names))
     for topic in response.to_object()["topics"]:
