@@ -8,7 +8,7 @@ import pytest
 from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
 from fyke_server.hosts.cluster import framing
-from fyke_server.hosts.cluster.progress import Progress
+from fyke_server.hosts.cluster.progress import GraphProgress
 from fyke_server.hosts.cluster.registry import Graph, Identity, Registry
 from fyke_server.ingest.records import Records
 
@@ -75,4 +75,6 @@ def test_new_graphs_spread_over_any_run_of_shards_and_use_each_once(shards):
 
 def test_progress_that_names_no_member_is_read_whole():
     released = bytes([0x92, 7, 5])  # The offset and the last step, as commit 559339c wrote them.
-    assert msgspec.msgpack.decode(released, type=Progress) == Progress(offset=7, changed=5)
+    assert msgspec.msgpack.decode(released, type=GraphProgress) == GraphProgress(
+        offset=7, changed=5
+    )

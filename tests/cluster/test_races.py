@@ -5,12 +5,12 @@ import time
 from types import SimpleNamespace
 
 import pytest
+from fyke_server.hosts.cluster.outputs import Output, Packed
 
 from fyke_server.concurrency import notify, scoped_tasks, wait_until
 from fyke_server.config.settings import Settings
 from fyke_server.hosts.cluster import peers
 from fyke_server.hosts.cluster.broker import Topics
-from fyke_server.hosts.cluster.outputs import Output, Packed
 from fyke_server.hosts.cluster.replica_manager import ReplicaManager
 from fyke_server.hosts.cluster.shard import Shard
 

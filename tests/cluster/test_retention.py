@@ -29,7 +29,7 @@ STORED = Path(__file__).with_name("stored") / "559339c"
 HOUR, NOON = 3_600_000, 1_700_000_000_000
 
 
-def standing(member, graph):
+def edges_and_retention(member, graph):
     status = member.call("GET", f"/v1/graphs/{graph}/status")
     return status["edges"], status["retention"]
 
@@ -69,13 +69,17 @@ def test_no_member_s_flags_delete_edges_unless_they_say_so_twice(real_kafka, tmp
         (second,) = cluster.add(1)
         assert send(second) == {"accepted": 4, "seq": 5, "too_old": 1}
         second.call("PUT", "/v1/graphs/kept")
-        assert standing(second, "acme") == (3, {"*": "30d"})
-        assert standing(second, "kept") == (0, {"*": "30d"})
+        assert edges_and_retention(second, "acme") == (3, {"*": "30d"})
+        assert edges_and_retention(second, "kept") == (0, {"*": "30d"})
         (third,) = cluster.add(1, "--retain", "30m", "--confirm-retain", "30m")
         assert "--retain is" not in third.output
         second.call("PUT", "/v1/graphs/later")
-        assert standing(second, "acme") == (1, {"*": "30m"})
-        assert standing(second, "later") == standing(second, "default") == (0, {"*": "30m"})
+        assert edges_and_retention(second, "acme") == (1, {"*": "30m"})
+        assert (
+            edges_and_retention(second, "later")
+            == edges_and_retention(second, "default")
+            == (0, {"*": "30m"})
+        )
 
 
 def test_a_migrated_cluster_keeps_the_server_s_retention(real_kafka, tmp_path):
@@ -89,8 +93,8 @@ def test_a_migrated_cluster_keeps_the_server_s_retention(real_kafka, tmp_path):
         assert "would delete 1 live edge," in line
         (member,) = cluster.add()
         member.call("PUT", "/v1/graphs/new")
-        assert standing(member, "default") == (2, {"*": "30d"})
-        assert standing(member, "new") == (0, {"*": "30d"})
+        assert edges_and_retention(member, "default") == (2, {"*": "30d"})
+        assert edges_and_retention(member, "new") == (0, {"*": "30d"})
 
 
 def test_a_cluster_of_the_released_format_opens_whole(real_kafka, tmp_path):
@@ -131,7 +135,7 @@ def test_members_that_start_together_with_different_flags_end_with_one(real_kafk
             member.wait_until_ready()
             member.call("PUT", f"/v1/graphs/g{number}")
         cluster.settle()
-        found = {standing(member, graph)[1]["*"] for graph in ("default", "g0", "g1")}
+        found = {edges_and_retention(member, graph)[1]["*"] for graph in ("default", "g0", "g1")}
         assert found in ({"30d"}, {"60d"})
 
 

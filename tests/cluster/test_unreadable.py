@@ -10,9 +10,9 @@ from fyke import EventBatch
 from fyke_server.config.settings import Settings
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.joining import check_store
-from fyke_server.hosts.cluster.progress import Progress
+from fyke_server.hosts.cluster.progress import GraphProgress
 from fyke_server.hosts.cluster.replica_state import encode
-from fyke_server.hosts.cluster.snapshot_store import Shelf
+from fyke_server.hosts.cluster.snapshot_store import ClusterSnapshots
 from fyke_server.storage.ledger import Delivery
 from tests.service.samples import EDGES, edge, fan
 from tests.support.batches import batch, produce_batch, record
@@ -30,7 +30,9 @@ def test_a_shard_loads_past_an_empty_control_batch_and_a_header_key_that_is_not_
         first.send(edge(1, 2))
         assert cluster.forget(first).stop() == 0
         progress, log = (f"fyke.{cluster.name}.{own}" for own in ("progress", "log.default"))
-        real_kafka.leave_an_empty_control_batch(progress, b"g", msgspec.msgpack.encode(Progress()))
+        real_kafka.leave_an_empty_control_batch(
+            progress, b"g", msgspec.msgpack.encode(GraphProgress())
+        )
         entry = Delivery(EventBatch.from_objects([edge(2, 3)]))
         ((key, value),) = framing.split(encode(entry), 1000)
         produce_batch(real_kafka, log, batch([record(0, value, key, header=b"\xff")]))
@@ -41,8 +43,8 @@ def test_a_shard_loads_past_an_empty_control_batch_and_a_header_key_that_is_not_
 def test_a_member_that_cannot_read_a_snapshot_serves_its_other_shards_and_tries_again(
     real_kafka, tmp_path
 ):
-    shelf, outage = tmp_path / "shelf", tmp_path / "outage"
-    flags = ["--snapshots", f"flaky://{shelf}", "--snapshot-mib", "0.01"]
+    store, outage = tmp_path / "store", tmp_path / "outage"
+    flags = ["--snapshots", f"flaky://{store}", "--snapshot-mib", "0.01"]
     with Cluster(real_kafka, tmp_path, *flags, shards=2, env={EAGER: "1"}) as cluster:
         cluster.add(2)
         names = {cluster.shard_of(name): name for name in "abcdefgh"}
@@ -50,7 +52,7 @@ def test_a_member_that_cannot_read_a_snapshot_serves_its_other_shards_and_tries_
         for name in names.values():
             staying.register(name, EDGES)
         staying.send(*fan(1000))
-        eventually(lambda: list(shelf.glob("*/default.d/snapshot-*")))
+        eventually(lambda: list(store.glob("*/default.d/snapshot-*")))
         outage.write_text("read")
         leaving.send(edge("x", "y"))
         leaving.process.terminate()
@@ -73,11 +75,11 @@ def test_a_member_that_cannot_read_a_snapshot_serves_its_other_shards_and_tries_
 
 def test_a_member_that_cannot_list_the_snapshots_asks_again(tmp_path, caplog):
     async def run():
-        shelf = Shelf(f"flaky://{tmp_path}/shelf", "id")
-        registry = SimpleNamespace(store_token=shelf.tokens()[0])
+        store = ClusterSnapshots(f"flaky://{tmp_path}/store", "id")
+        registry = SimpleNamespace(store_token=store.tokens()[0])
         (outage := tmp_path / "outage").write_text("ls")
         asyncio.get_running_loop().call_later(0.2, outage.unlink)
-        await check_store(shelf, registry, Settings())
+        await check_store(store, registry, Settings())
 
     asyncio.run(run())
     assert "cannot read --snapshots: StoreError: 503 Slow Down" in caplog.text

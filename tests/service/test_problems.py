@@ -11,7 +11,7 @@ from fyke_server.config.settings import Settings
 from fyke_server.graph.commands import Register
 from fyke_server.graph.problems import MOST_OF_A_CODE, ProblemLog, folded, merged
 from fyke_server.hosts.cluster import framing
-from fyke_server.hosts.cluster.outputs import Holding
+from fyke_server.hosts.cluster.progress import ShardCheckpoint
 from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
 from fyke_server.statuses import Finding, ProblemStatus
@@ -145,7 +145,7 @@ def test_so_does_a_members_replay(tmp_path):
         for end, content in enumerate(contents, 1)
     ]
     state = ReplicaState(FolderSnapshots(tmp_path), Settings(), Placement((0,)), 0)
-    state.hold(0, Holding())
+    state.adopt(0, ShardCheckpoint())
     with closing(state.log):
         state.apply(messages)
     (problem,) = state.machine.engine.all_problems()

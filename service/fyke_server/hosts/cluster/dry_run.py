@@ -1,6 +1,6 @@
 """Keep a poison query, which kills the process that runs it, from killing the next owner too.
 
-Before a member runs a shard's queries, it commits its name as their `Custody`, and it withdraws the
+Before a member runs a shard's queries, it commits its name as their `Ownership`. It withdraws the
 name when it stops in good order. A new owner that finds the name of a process which no longer
 answers first makes a dry run: a child process restores the graph, builds the shard's queries,
 replays the log to its end, and discards the output. The child writes a `Note` before each query's
@@ -39,12 +39,12 @@ from fyke_server.errors import ServeError
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster.broker import Broker, Topics, retry_forever
 from fyke_server.hosts.cluster.framing import Message, follow
-from fyke_server.hosts.cluster.outputs import Custody, Holding
 from fyke_server.hosts.cluster.peers import Peers
+from fyke_server.hosts.cluster.progress import Ownership, ShardCheckpoint
 from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.replica_state import ReplicaState
 from fyke_server.hosts.cluster.shard import Shard
-from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
+from fyke_server.hosts.cluster.snapshot_store import ClusterSnapshots, GraphSnapshots
 
 logger = logging.getLogger(__name__)
 
@@ -58,9 +58,9 @@ Suspects = tuple[str, ...]  # The ids of queries that take their turn together.
 
 class Job(NamedTuple):
     settings: Settings  # Those of the graph.
-    shelf: Shelf
+    store: ClusterSnapshots
     placement: Placement
-    holdings: dict[int, Holding]  # By shard.
+    checkpoints: dict[int, ShardCheckpoint]  # By shard.
     end: int  # An offset of the log, which the shards' last owner cannot have passed.
 
 
@@ -103,30 +103,32 @@ def _write(note: Note) -> None:
 
 
 async def _replay(job: Job) -> None:
-    settings, holdings = job.settings, dict(job.holdings)
+    settings, checkpoints = job.settings, dict(job.checkpoints)
     startup.set_language_limits(settings)
-    start = min(holding.offset for holding in holdings.values())
-    store = GraphSnapshots(job.shelf, settings)
+    start = min(checkpoint.offset for checkpoint in checkpoints.values())
+    store = GraphSnapshots(job.store, settings)
     state = ReplicaState(store, replace(settings, history_mib=0), job.placement, start)
     machine = state.machine
     machine.tracer = lambda names: _write(Note(tuple(machine.queries[n].query_id for n in names)))
     machine.engine.trace(machine.tracer)
     with closing(state.log):
-        _apply(state, [], holdings)
+        _apply(state, [], checkpoints)
         log = Topics(settings).log(settings.graph)
         fetches = follow(Clients(settings), log, state.log.resume, state.log.offset, job.end)
         async with aclosing(fetches):
             async for messages, _ in fetches:
-                _apply(state, messages, holdings)
+                _apply(state, messages, checkpoints)
 
 
-def _apply(state: ReplicaState, messages: Sequence[Message], holdings: dict[int, Holding]) -> None:
-    """Apply messages. Adopt each shard whose offset they reach, and remove it from `holdings`."""
+def _apply(
+    state: ReplicaState, messages: Sequence[Message], checkpoints: dict[int, ShardCheckpoint]
+) -> None:
+    """Apply messages. Adopt each shard whose offset they reach, and pop its checkpoint."""
     reach = messages[-1].end if messages else state.log.offset
-    for shard, holding in sorted(holdings.items(), key=lambda item: item[1].offset):
-        if holding.offset <= reach:
-            state.apply([m for m in messages if state.log.offset < m.end <= holding.offset])
-            state.hold(shard, holdings.pop(shard))
+    for shard, checkpoint in sorted(checkpoints.items(), key=lambda item: item[1].offset):
+        if checkpoint.offset <= reach:
+            state.apply([m for m in messages if state.log.offset < m.end <= checkpoint.offset])
+            state.adopt(shard, checkpoints.pop(shard))
     state.apply([m for m in messages if m.end > state.log.offset])
 
 
@@ -171,56 +173,60 @@ class _Child:
 
 
 class PoisonGuard:
-    def __init__(self, broker: Broker, peers: Peers, shelf: Shelf) -> None:
-        self._broker, self._peers, self._shelf, self._child = broker, peers, shelf, _Child()
+    def __init__(self, broker: Broker, peers: Peers, store: ClusterSnapshots) -> None:
+        self._broker, self._peers, self._store, self._child = broker, peers, store, _Child()
         self._lock, self._users = asyncio.Lock(), 0
         self._asking: dict[str, asyncio.Task[str | None]] = {}
 
     async def admit(
-        self, settings: Settings, placement: Placement, arrivals: Mapping[Shard, Holding]
+        self, settings: Settings, placement: Placement, arrivals: Mapping[Shard, ShardCheckpoint]
     ) -> None:
-        """Mark the arriving shards' poison queries, and take custody. May raise `OSError`."""
+        """Mark the arriving shards' poison queries, and take ownership. May raise `OSError`."""
         graph = settings.graph
-        urls = sorted({held.custody.url for held in arrivals.values() if held.custody.process})
+        urls = sorted(
+            {saved.ownership.url for saved in arrivals.values() if saved.ownership.process}
+        )
         processes = dict(zip(urls, await asyncio.gather(*map(self._process_at, urls)), strict=True))
         untested, deaths = {}, Counter[Suspects]()
-        for shard, holding in arrivals.items():
-            last = holding.custody
+        for shard, checkpoint in arrivals.items():
+            last = checkpoint.ownership
             has_died = bool(last.process) and processes[last.url] != last.process
             if has_died and last.suspects:
                 deaths[last.suspects] = last.deaths + 1
-            if has_died or not last.is_screened:
-                untested[shard] = holding
+            if has_died or not last.is_tested:
+                untested[shard] = checkpoint
         if untested:
             await self._test(settings, placement, untested, deaths)
-        for shard, holding in arrivals.items():
-            standings = holding.standings.values()
-            suspended = {standing.query_id for standing in standings if standing.suspension}
-            await shard.set_custody(graph, self._custody(holding.deadly - suspended))
+        for shard, checkpoint in arrivals.items():
+            states = checkpoint.queries.values()
+            suspended = {saved.query_id for saved in states if saved.suspension}
+            await shard.set_ownership(graph, self._ownership(checkpoint.poison - suspended))
         for shard in arrivals:
-            await shard.wait_for_custody(graph)
+            await shard.wait_for_ownership(graph)
 
     async def _test(
         self,
         settings: Settings,
         placement: Placement,
-        untested: Mapping[Shard, Holding],
+        untested: Mapping[Shard, ShardCheckpoint],
         member_deaths: Counter[Suspects],
     ) -> None:
         graph, began, deaths = settings.graph, time.monotonic(), Counter[Suspects]()
         log = self._broker.topics.log(graph)
         end = await retry_forever(lambda: self._broker.end_of(log), lambda _: None)
-        if not any(held.standings or held.offset < end for held in untested.values()):
+        if not any(saved.queries or saved.offset < end for saved in untested.values()):
             return
         # These copies share their sets of poison queries with the originals, which grow below.
-        holdings = {shard.number: replace(held, changes=[]) for shard, held in untested.items()}
-        job = Job(replace(settings, mappings={}), self._shelf, placement, holdings, end)
+        checkpoints = {
+            shard.number: replace(saved, changes=[]) for shard, saved in untested.items()
+        }
+        job = Job(replace(settings, mappings={}), self._store, placement, checkpoints, end)
         async with self._using_child():
             while max(deaths.values(), default=0) <= _DEATHS_TO_SUSPEND:
                 for suspects, count in (member_deaths | deaths).items():
                     if count >= _DEATHS_TO_SUSPEND:
-                        for holding in untested.values():
-                            holding.deadly.update(suspects)
+                        for checkpoint in untested.values():
+                            checkpoint.poison.update(suspects)
                 note = await self._run_once(job, untested, member_deaths)
                 if note.failure:
                     raise OSError(note.failure)
@@ -254,7 +260,7 @@ class PoisonGuard:
                 self._child.end()
 
     async def _run_once(
-        self, job: Job, untested: Mapping[Shard, Holding], deaths: Counter[Suspects]
+        self, job: Job, untested: Mapping[Shard, ShardCheckpoint], deaths: Counter[Suspects]
     ) -> Note:
         """Return a dry run's last note. While it runs, keep committing the current suspects."""
         graph, child = job.settings.graph, self._child
@@ -262,17 +268,17 @@ class PoisonGuard:
         while not (await asyncio.wait([running], timeout=_SAMPLE_SECONDS))[0]:
             suspects, seen = seen.queries if seen is child.note else (), child.note
             if suspects != committed:
-                for shard, holding in untested.items():
-                    custody = self._custody(holding.deadly)
-                    custody.is_screened, custody.suspects = False, suspects
-                    custody.deaths = deaths[suspects]
-                    await shard.set_custody(graph, custody)
+                for shard, checkpoint in untested.items():
+                    ownership = self._ownership(checkpoint.poison)
+                    ownership.is_tested, ownership.suspects = False, suspects
+                    ownership.deaths = deaths[suspects]
+                    await shard.set_ownership(graph, ownership)
                 committed = suspects
         running.result()
         return child.note
 
-    def _custody(self, deadly: set[str]) -> Custody:
-        return Custody(self._peers.address, self._peers.process, sorted(deadly))
+    def _ownership(self, poison: set[str]) -> Ownership:
+        return Ownership(self._peers.address, self._peers.process, sorted(poison))
 
     async def _process_at(self, url: str) -> str | None:
         """Return the id of the process at an address. Concurrent callers share one request."""

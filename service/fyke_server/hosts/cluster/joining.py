@@ -31,7 +31,7 @@ from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.peers import Peers, Report
 from fyke_server.hosts.cluster.registry import FORMAT, Graph, Identity, Registry, Retention
 from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
-from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
+from fyke_server.hosts.cluster.snapshot_store import ClusterSnapshots, GraphSnapshots
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.folder import LOG_NAME
 
@@ -100,7 +100,7 @@ async def check_format(peers: Peers, registry: Registry) -> None:
             )
 
 
-async def check_store(store: Shelf, registry: Registry, settings: Settings) -> None:
+async def check_store(store: ClusterSnapshots, registry: Registry, settings: Settings) -> None:
     """Raise `ServeError` if the logs have been trimmed to snapshots in another store."""
     token = registry.store_token
     if token and token not in await retry_forever(
@@ -125,7 +125,7 @@ class Declarer:
     settings: Settings
     broker: Broker
     registry: Registry
-    store: Shelf
+    store: ClusterSnapshots
     queries: Mapping[str, Definition]  # The configured queries, which the default graph gets.
 
     async def agree_on_retention(self) -> None:

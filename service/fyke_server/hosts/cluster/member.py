@@ -29,8 +29,7 @@ from fyke_server.hosts.cluster.replica_manager import ReplicaManager
 from fyke_server.hosts.cluster.reporting import Reporter, summed
 from fyke_server.hosts.cluster.shard import OwnedShards, Shard
 from fyke_server.hosts.cluster.sink_queue import TopicQueue
-from fyke_server.hosts.cluster.snapshot_store import Shelf
-from fyke_server.hosts.cluster.trimming import Trimmer
+from fyke_server.hosts.cluster.snapshot_store import ClusterSnapshots, Trimmer
 from fyke_server.logs import working_for
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import RemoteStatus, ShardStatus, SinkStatus
@@ -75,7 +74,7 @@ class Member(Host):
         folder = settings.data / MEMBER_NAME
         folder.mkdir(exist_ok=True)
         place = settings.snapshots or str(folder.absolute())
-        store = await asyncio.to_thread(Shelf, place, self.identity.id)
+        store = await asyncio.to_thread(ClusterSnapshots, place, self.identity.id)
         await joining.check_store(store, registry, settings)
         self.spawn(self._check_store_when_chosen(store))
         await asyncio.wrap_future(start_thread("kernels", startup.load_kernels, self._queries))
@@ -176,11 +175,11 @@ class Member(Host):
             for shard in peers.assigned.intersection(placement.shards)
         )
 
-    async def _check_store_when_chosen(self, store: Shelf) -> None:
+    async def _check_store_when_chosen(self, store: ClusterSnapshots) -> None:
         await wait_until(self.changed, lambda: self.registry.store_token)
         await joining.check_store(store, self.registry, self.settings)
 
-    async def _manage_graphs(self, settings: Settings, store: Shelf) -> None:
+    async def _manage_graphs(self, settings: Settings, store: ClusterSnapshots) -> None:
         """Start a `ReplicaManager` for every graph that the registry has or gets."""
         broker, graphs, managers = self.broker, self.registry.graphs, self.managers
         guard = PoisonGuard(broker, self.peers, store)
@@ -202,7 +201,7 @@ class Member(Host):
             await shard.run()
 
     async def _run_sink(self, shard: Shard, sink: Sink) -> None:
-        await wait_until(self.changed, lambda: shard.holdings is not None)
+        await wait_until(self.changed, lambda: shard.checkpoints is not None)
         sender = f"{self.identity.id}-{shard.number}"
         while True:
             queue = TopicQueue(sink.name, shard, self.broker, sender)

@@ -24,8 +24,7 @@ from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.recovery import Recovery
 from fyke_server.hosts.cluster import joining
 from fyke_server.hosts.cluster.broker import Broker
-from fyke_server.hosts.cluster.outputs import Changes, Output, Standing
-from fyke_server.hosts.cluster.progress import Books
+from fyke_server.hosts.cluster.progress import Changes, Output, QueryState, ShardProgress
 from fyke_server.hosts.cluster.registry import (
     Claim,
     Graph,
@@ -35,7 +34,7 @@ from fyke_server.hosts.cluster.registry import (
     SinkSeen,
     StoreChosen,
 )
-from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
+from fyke_server.hosts.cluster.snapshot_store import ClusterSnapshots, GraphSnapshots
 from fyke_server.names import DEFAULT_GRAPH, stored_graphs
 from fyke_server.storage.backlog import Backlog
 from fyke_server.storage.backup import back_up
@@ -83,8 +82,8 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     if await broker.end_of(broker.topics.registry):
         raise ServeError(f"there is a cluster {settings.cluster!r} already; choose another name")
     identity, graphs = Identity.new(settings), stored_graphs(settings.data)
-    shelf = await asyncio.to_thread(Shelf, settings.snapshots or "", identity.id)
-    claims: list[Claim] = [identity, StoreChosen(shelf.tokens()[0])]
+    store = await asyncio.to_thread(ClusterSnapshots, settings.snapshots or "", identity.id)
+    claims: list[Claim] = [identity, StoreChosen(store.tokens()[0])]
     claims += [Graph(name, settings.graph_shards) for name in graphs[1:]]
     registry = Registry(broker, settings, asyncio.Condition())
     placements = Registry(broker, settings, asyncio.Condition()).apply(claims).graphs
@@ -93,20 +92,20 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     seqs = {}
     for graph in graphs:
         own, start = settings.of_graph(graph), await _begin_log(broker, graph)
-        exported = await asyncio.to_thread(_export, own, shelf, placements[graph], start)
+        exported = await asyncio.to_thread(_export, own, store, placements[graph], start)
         seqs[graph], by_shard, seen = exported
         claims += seen
         for shard, output in by_shard.items():
             outputs[shard][graph] = output
-    standings = (own for each in outputs for it in each.values() for own in it.standings.values())
-    if any(route.sink == CHANGES_SINK for own in standings if own for route in own.routes):
+    states = (own for each in outputs for it in each.values() for own in it.queries.values())
+    if any(route.sink == CHANGES_SINK for own in states if own for route in own.routes):
         # A member that lacks the flag still writes that these routes have ended.
         await joining.make_topics(broker, replace(settings, changes_topic="unused"))
     for shard, own_outputs in enumerate(outputs):
         async with broker.clients.producer(broker.topics.shard_id(shard)) as producer:
-            books = Books(broker.topics, shard)
-            books.tally.history_from = await broker.end_of(broker.topics.changes(shard))
-            await producer.transact(books.records(own_outputs)[0])
+            progress = ShardProgress(broker.topics, shard)
+            progress.commit.history_from = await broker.end_of(broker.topics.changes(shard))
+            await producer.transact(progress.records(own_outputs)[0])
     async with scoped_tasks() as tasks:
         tasks.create_task(registry.follow())
         await registry.claim(*claims)
@@ -125,7 +124,7 @@ async def _begin_log(broker: Broker, graph: str) -> int:
 
 
 def _export(
-    settings: Settings, shelf: Shelf, placement: Placement, start: int
+    settings: Settings, store: ClusterSnapshots, placement: Placement, start: int
 ) -> tuple[int, dict[int, Output], list[SinkSeen]]:
     with closing(SqliteLog(settings.data / LOG_NAME)) as log:
         if CHANGES_SINK in {
@@ -152,7 +151,7 @@ def _export(
         with closing(state.engine.save()) as graph:
             ledger = _ledger(recovery.log.db)
             snapshot = Snapshot((start, start), state.queries.save(), _parts(graph), (), ledger)
-            GraphSnapshots(shelf, settings).put(snapshot)
+            GraphSnapshots(store, settings).put(snapshot)
     seen = [SinkSeen(sink, account.first_seen) for sink, account in accounts.items()]
     return state.engine.seq, outputs, seen
 
@@ -174,7 +173,7 @@ def _outputs(state: StateMachine, placement: Placement, start: int) -> dict[int,
     outputs = {shard: Output(start) for shard in placement.shards}
     for name in state.queries.names():
         output = outputs[placement.shard_of(name)]
-        output.standings[name] = Standing.of(state, name)
+        output.queries[name] = QueryState.of(state, name)
         output.key_pages |= state.sinks.unload(name)
     for time, block in state.history.changes_of(state.queries.names()):
         query_id = state.queries[block.query].query_id

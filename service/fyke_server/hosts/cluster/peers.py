@@ -8,10 +8,9 @@ import time
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import suppress
 from functools import cached_property
-from typing import Annotated
 
 import httpx
-from pydantic import BaseModel, Field, ValidationError
+from pydantic import BaseModel, ValidationError
 
 from fyke_server.concurrency import notify, scoped_tasks, wait_until
 from fyke_server.config.settings import Settings
@@ -38,13 +37,13 @@ class ShardReport(BaseModel):
     committed: dict[str, int]  # By graph, the log offset that the shard has committed.
 
 
-class Report(BaseModel, populate_by_name=True):
+class Report(BaseModel):
     """What a member tells the other members about itself. It is sent as JSON."""
 
     process: str  # The random id of the process.
     has_token: bool
     flags: dict[str, str]  # The settings that should be the same on all members.
-    store_tokens: Annotated[list[str], Field(alias="shelf")]  # They identify its store.
+    store_tokens: list[str]  # They identify its snapshot store.
     shards: list[ShardReport]
     graph_bytes: dict[str, int]
     full: list[str]  # The graphs that have reached --max-graph-mib.

@@ -17,7 +17,7 @@ from fyke_server.graph.sequencer import Sequencer
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker, as_request_error
 from fyke_server.hosts.cluster.framing import follow
-from fyke_server.hosts.cluster.outputs import Holding, Output
+from fyke_server.hosts.cluster.progress import Output, ShardCheckpoint
 from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.storage.ledger import Delivery, Receipt
@@ -43,7 +43,7 @@ class Replica:
         self.offset = state.log.offset  # The end of the last message that has been applied.
         self.reached = self.offset  # This also passes the markers of transactions.
         self.shards: dict[int, Shard] = {}
-        self.turn = asyncio.Lock()  # Whoever holds it decides how far the replay goes.
+        self.replay_lock = asyncio.Lock()  # Whoever holds it decides how far the replay goes.
         self.is_closed = False
         self._state, self._broker, self._log = state, broker, broker.topics.log(self.graph)
         self._start = state.log.resume
@@ -91,11 +91,11 @@ class Replica:
     async def apply_forever(self) -> None:
         while True:
             await wait_until(self._moved, lambda: self._waiting)
-            async with self.turn:
+            async with self.replay_lock:
                 await self._apply_some(None)
 
     async def advance_to(self, offset: int) -> None:
-        """With `turn`, go to the end of a message and no further."""
+        """With `replay_lock`, go to the end of a message and no further."""
         while self.offset < offset:
             await wait_until(self._moved, lambda: self._waiting)
             assert self._waiting[0].end <= offset, "progress is always at the end of a message"
@@ -116,28 +116,28 @@ class Replica:
         for ticket, outcome in outcomes.items():
             if ticket in self._awaited and not self._awaited[ticket].done():
                 self._awaited[ticket].set_result(outcome)
-        await self._hand_on(outputs)
+        await self._queue_outputs(outputs)
 
     async def _note_reach(self) -> None:
         is_behind = self._waiting or self._is_applying
         self.reached = max(self.reached, self.offset if is_behind else self._read_to)
         await notify(self._moved)
 
-    async def _hand_on(self, outputs: dict[int, Output]) -> None:
+    async def _queue_outputs(self, outputs: dict[int, Output]) -> None:
         shards = [self.shards[number] for number in outputs]
         for shard in shards:
             await shard.add(self.graph, outputs[shard.number])
         for shard in shards:
             await shard.wait_for_room()
 
-    async def hold(self, shard: Shard, holding: Holding) -> None:
-        """With `turn`, take a shard's queries on."""
+    async def adopt(self, shard: Shard, checkpoint: ShardCheckpoint) -> None:
+        """With `replay_lock`, take a shard's queries on."""
         self.shards[shard.number] = shard
-        outputs = await self._change(lambda: self._state.hold(shard.number, holding))
-        await self._hand_on(outputs)
+        outputs = await self._change(lambda: self._state.adopt(shard.number, checkpoint))
+        await self._queue_outputs(outputs)
 
-    async def release(self, number: int) -> Holding:
-        """With `turn`, give a shard's queries up."""
+    async def release(self, number: int) -> ShardCheckpoint:
+        """With `replay_lock`, give a shard's queries up."""
         del self.shards[number]
         return await self._change(lambda: self._state.release(number))
 

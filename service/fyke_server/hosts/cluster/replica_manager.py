@@ -24,20 +24,21 @@ from fyke_server.graph.service import Service, planned
 from fyke_server.graph.snapshotter import Snapshotter
 from fyke_server.hosts.cluster.broker import Broker, retry_forever
 from fyke_server.hosts.cluster.dry_run import PoisonGuard
-from fyke_server.hosts.cluster.outputs import Holding
+from fyke_server.hosts.cluster.progress import ShardCheckpoint
 from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.hosts.cluster.replica import Replica
 from fyke_server.hosts.cluster.replica_state import ReplicaState
 from fyke_server.hosts.cluster.shard import OwnedShards, Shard
-from fyke_server.hosts.cluster.snapshot_store import GraphSnapshots, Shelf
-from fyke_server.hosts.cluster.trimming import Trimmer
+from fyke_server.hosts.cluster.snapshot_store import ClusterSnapshots, GraphSnapshots, Trimmer
 
 logger = logging.getLogger(__name__)
 
 _RETRY_SECONDS = 2
 _REFRESH_SECONDS = 2
 
-Arrivals = dict[Shard, Holding]  # Shards that are new to the replica, and what they start from.
+Arrivals = dict[
+    Shard, ShardCheckpoint
+]  # Shards that are new to the replica, and what they start from.
 
 
 @dataclass(eq=False)
@@ -47,7 +48,7 @@ class ReplicaManager:
     host: Host
     shards: OwnedShards
     broker: Broker
-    shelf: Shelf
+    store: ClusterSnapshots
     guard: PoisonGuard
     trimmer: Trimmer
 
@@ -60,7 +61,7 @@ class ReplicaManager:
 
     def _wanted(self) -> set[Shard]:
         shards = map(self.shards.by_number.get, self.placement.shards)
-        return {s for s in shards if s and s.holdings is not None and not s.is_lost}
+        return {s for s in shards if s and s.checkpoints is not None and not s.is_lost}
 
     @property
     def is_primary(self) -> bool:
@@ -102,7 +103,7 @@ class ReplicaManager:
         host, arrivals = self.host, self._claim_new()
         await self.guard.admit(self.settings, self.placement, arrivals)
         async with self._replica(arrivals) as (replica, tasks):
-            store, sequencer = GraphSnapshots(self.shelf, self.settings), replica.sequencer
+            store, sequencer = GraphSnapshots(self.store, self.settings), replica.sequencer
             snapshotter = Snapshotter(
                 store, sequencer, self.settings, may_save=self._saves_snapshots
             )
@@ -110,7 +111,7 @@ class ReplicaManager:
             host.spawn_thread("snapshotter", snapshotter.run)
             self.replica, host.services[self.graph] = replica, service
             try:
-                async with replica.turn:
+                async with replica.replay_lock:
                     await _adopt(replica, arrivals)
                 tasks.create_task(replica.apply_forever())
                 tasks.create_task(keep_resuming(service))
@@ -144,13 +145,15 @@ class ReplicaManager:
     def _claim_new(self) -> Arrivals:
         new = _in_order(self._wanted() - self._claimed)
         self._claimed.update(new)
-        return {shard: (shard.holdings or {}).pop(self.graph, Holding()) for shard in new}
+        return {
+            shard: (shard.checkpoints or {}).pop(self.graph, ShardCheckpoint()) for shard in new
+        }
 
     async def _release_lost(self, replica: Replica) -> None:
         """Release lost shards, also any that are lost meanwhile: they may be the next to arrive."""
         while lost := {shard for shard in self._claimed if shard.is_lost}:
             self._claimed, self.active = self._claimed - lost, self.active - lost
-            async with replica.turn:
+            async with replica.replay_lock:
                 for shard in _in_order(lost.intersection(replica.shards.values())):
                     await replica.release(shard.number)
 
@@ -168,9 +171,9 @@ class ReplicaManager:
     async def _add(self, replica: Replica, service: Service, arrivals: Arrivals) -> None:
         await self.guard.admit(self.settings, self.placement, arrivals)
         behind: Arrivals = {}
-        async with replica.turn:
-            for shard, holding in list(arrivals.items()):
-                number, since = shard.number, holding.offset
+        async with replica.replay_lock:
+            for shard, checkpoint in list(arrivals.items()):
+                number, since = shard.number, checkpoint.offset
                 if since < replica.offset and not await replica.was_idle(number, since):
                     behind[shard] = arrivals.pop(shard)
             await _adopt(replica, arrivals)
@@ -185,10 +188,10 @@ class ReplicaManager:
                 await second.advance_to(replica.offset)
                 await building
                 await second.advance_to(replica.offset)
-                async with replica.turn:  # Pause the first, as the second may be no faster.
+                async with replica.replay_lock:  # Pause the first, as the second may be no faster.
                     await second.advance_to(replica.offset)
                     for shard in behind:
-                        await replica.hold(shard, await second.release(shard.number))
+                        await replica.adopt(shard, await second.release(shard.number))
         gc.collect()
 
     @asynccontextmanager
@@ -196,8 +199,8 @@ class ReplicaManager:
         self, arrivals: Arrivals
     ) -> AsyncIterator[tuple[Replica, asyncio.TaskGroup]]:
         """Yield a replica that is not past any of the arrivals, and tasks that end with it."""
-        offset = min(holding.offset for holding in arrivals.values())
-        store = GraphSnapshots(self.shelf, self.settings)
+        offset = min(checkpoint.offset for checkpoint in arrivals.values())
+        store = GraphSnapshots(self.store, self.settings)
         restoring = start_thread(
             "recovery", ReplicaState, store, self.settings, self.placement, offset
         )
@@ -216,19 +219,19 @@ def _in_order(shards: set[Shard]) -> list[Shard]:
 
 
 async def _adopt(replica: Replica, arrivals: Arrivals) -> None:
-    for shard, holding in sorted(arrivals.items(), key=lambda item: item[1].offset):
-        await replica.advance_to(holding.offset)
-        await replica.hold(shard, holding)
+    for shard, checkpoint in sorted(arrivals.items(), key=lambda item: item[1].offset):
+        await replica.advance_to(checkpoint.offset)
+        await replica.adopt(shard, checkpoint)
 
 
 async def _build_ahead(
     replica: Replica, service: Service, arrivals: Arrivals, pins: ExitStack
 ) -> None:
     """Build the arriving queries in slices, so that the handover need not stall the stream."""
-    for shard, holding in arrivals.items():
+    for shard, checkpoint in arrivals.items():
         for name, query in (await replica.queries(shard.number)).items():
-            standing = holding.standings.get(name)
-            if not (standing and standing.suspension) and query.query_id not in holding.deadly:
+            saved = checkpoint.queries.get(name)
+            if not (saved and saved.suspension) and query.query_id not in checkpoint.poison:
                 with suppress(FykeError):  # The handover will meet the same error.
                     build = await service.build(await planned(query.definition), pins)
                     await replica.offer(name, build, pins)

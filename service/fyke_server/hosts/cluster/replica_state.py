@@ -32,7 +32,7 @@ from fyke_server.graph.machine import Outcome, StateMachine, new_engine
 from fyke_server.graph.recovery import restore_newest
 from fyke_server.graph.retention import log_retention
 from fyke_server.hosts.cluster.framing import Message
-from fyke_server.hosts.cluster.outputs import Changes, Holding, Output, Standing
+from fyke_server.hosts.cluster.progress import Changes, Output, QueryState, ShardCheckpoint
 from fyke_server.hosts.cluster.registry import Placement
 from fyke_server.storage.database import Database
 from fyke_server.storage.ledger import Delivery, Idempotency, Ledger, Partition, Receipt, Rejected
@@ -41,7 +41,7 @@ from fyke_server.storage.protocols import Effects, Entry, Mark, SinkRecords, Sna
 
 logger = logging.getLogger(__name__)
 
-_NEWS_SECONDS = 120  # Each rebuild replays older commands, which have been reported already.
+_LOGGED_SECONDS = 120  # Each rebuild replays older commands, which have been reported already.
 _POISON = "the process that maintained it died of it"
 
 
@@ -102,8 +102,8 @@ class ShardOutbox:
     ) -> None:
         """`id_of` gives a query's id, or None for a temporary query."""
         self._placement, self._log, self._id_of = placement, log, id_of
-        self.held: dict[int, Output] = {}
-        self.touched: set[str] = set()  # The queries whose standings are to be committed.
+        self.outputs: dict[int, Output] = {}
+        self.touched: set[str] = set()  # The queries whose queries are to be committed.
         self.busy_at = dict.fromkeys(placement.shards, log.offset)  # When each last had work.
 
     def commit(self, effects: Effects) -> None:
@@ -120,7 +120,7 @@ class ShardOutbox:
             self.touched.add(name)
 
     def put_with_entry(self, records: SinkRecords) -> None:
-        self._output_of(records.query).parcels.append(records)
+        self._output_of(records.query).batches.append(records)
 
     def backlog_bytes(self) -> Mapping[str, int]:
         return {}  # The records wait in Kafka, where no limit of fyke's applies.
@@ -129,7 +129,7 @@ class ShardOutbox:
         """That of a shard which is not held is thrown away."""
         shard = self._placement.shard_of(name)
         self.busy_at[shard] = self._log.offset
-        return self.held[shard] if shard in self.held else Output()
+        return self.outputs[shard] if shard in self.outputs else Output()
 
 
 class Applied(NamedTuple):
@@ -152,7 +152,7 @@ class ReplicaState:
         self.machine = machine = StateMachine(engine, self.log, self._outbox, settings)
         self._offered: dict[bytes | str, Build] = {}
         self._poison: set[str] = set()  # The ids of queries that would kill the process.
-        machine.maintains = self._holds
+        machine.maintains = self._owns
         machine.veto = lambda name: _POISON if self._id_of(name) in self._poison else None
         machine.restore(snapshot)
 
@@ -175,9 +175,9 @@ class ReplicaState:
                 if isinstance(command, Delivery):
                     deliveries[message.ticket] = command
                 else:
-                    is_news = not is_quiet and time.time() - message.time < _NEWS_SECONDS
+                    is_logged = not is_quiet and time.time() - message.time < _LOGGED_SECONDS
                     outcomes[message.ticket] = self._execute(
-                        command, message.ticket, is_news=is_news
+                        command, message.ticket, is_logged=is_logged
                     )
             if deliveries:
                 receipts = machine.deliver(list(deliveries.values()), checks_room=False)
@@ -194,70 +194,68 @@ class ReplicaState:
         """Whether a shard has had no query and no record for a sink since an offset."""
         return self._outbox.busy_at[shard] <= since and not self.names_of(shard)
 
-    def hold(self, shard: int, holding: Holding) -> dict[int, Output]:
-        """Build a shard's queries, which are as `holding` says at the log's offset."""
-        machine, queries, names = self.machine, self.machine.queries, self.names_of(shard)
-        self._outbox.held[shard] = Output()
-        self._poison |= holding.deadly
+    def adopt(self, shard: int, checkpoint: ShardCheckpoint) -> dict[int, Output]:
+        """Build a shard's queries, which are as `checkpoint` says at the log's offset."""
+        machine, catalog, names = self.machine, self.machine.queries, self.names_of(shard)
+        self._outbox.outputs[shard] = Output()
+        self._poison |= checkpoint.poison
         routes, changes = {}, defaultdict(list)
-        for query_id, when, block in holding.changes:
+        for query_id, when, block in checkpoint.changes:
             changes[query_id].append((when, block))
         for name in names:
-            query, standing = queries[name], holding.standings[name]
-            assert standing.query_id == query.query_id, "it is committed with the registration"
-            queries.open(
-                name, query, max(holding.floor, standing.floor, machine.history.feed(name).floor)
+            query, saved = catalog[name], checkpoint.queries[name]
+            assert saved.query_id == query.query_id, "it is committed with the registration"
+            catalog.open(
+                name, query, max(checkpoint.floor, saved.floor, machine.history.feed(name).floor)
             )
             kept = changes[query.query_id]
             machine.history.restore(
                 (when, msgspec.structs.replace(b, query=name)) for when, b in kept
             )
-            if standing.routes:  # In the cluster format 1, a route has no id of its own.
-                routes[name] = [
-                    route._replace(query_id=query.query_id) for route in standing.routes
-                ]
-        machine.sinks.load(routes, holding.key_pages)
+            if saved.routes:  # In the cluster format 1, a route has no id of its own.
+                routes[name] = [route._replace(query_id=query.query_id) for route in saved.routes]
+        machine.sinks.load(routes, checkpoint.key_pages)
         for name in names:
-            standing = holding.standings[name]
-            if not standing.suspension:
+            saved = checkpoint.queries[name]
+            if not saved.suspension:
                 self._check_sinks(name)
-            machine.adopt(name, standing.suspension, standing.counts, self._offered.pop(name, None))
-            if Standing.of(machine, name) == standing:
+            machine.adopt(name, saved.suspension, saved.counts, self._offered.pop(name, None))
+            if QueryState.of(machine, name) == saved:
                 self._outbox.touched.discard(name)
         return self._take_outputs()
 
-    def release(self, shard: int) -> Holding:
+    def release(self, shard: int) -> ShardCheckpoint:
         """Give a shard's queries up. Their subscribers are told to go elsewhere."""
         machine, names = self.machine, self.names_of(shard)
-        holding = Holding(self.log.offset, deadly=set(self._poison))
+        checkpoint = ShardCheckpoint(self.log.offset, poison=set(self._poison))
         for when, block in machine.history.changes_of(names):
-            holding.changes.append(Changes(machine.queries[block.query].query_id, when, block))
+            checkpoint.changes.append(Changes(machine.queries[block.query].query_id, when, block))
         for name in names:
-            holding.standings[name] = Standing.of(machine, name)
-            holding.key_pages |= machine.sinks.unload(name)
+            checkpoint.queries[name] = QueryState.of(machine, name)
+            checkpoint.key_pages |= machine.sinks.unload(name)
             machine.queries.send_away(name)
-        del self._outbox.held[shard]
+        del self._outbox.outputs[shard]
         self._outbox.busy_at[shard] = self.log.offset
-        return holding
+        return checkpoint
 
-    def _execute(self, command: Control, ticket: bytes, *, is_news: bool) -> Outcome | FykeError:
+    def _execute(self, command: Control, ticket: bytes, *, is_logged: bool) -> Outcome | FykeError:
         retention = self.machine.engine.retention
         try:
             outcome = self.machine.execute(command, self._offered.pop(ticket, None))
         except ServeError:
             raise
         except FykeError as refusal:
-            if is_news and isinstance(command, Register) and command.is_configured:
+            if is_logged and isinstance(command, Register) and command.is_configured:
                 logger.warning("the configured query %r is refused: %s", command.name, refusal)
             return refusal
-        if is_news and isinstance(command, Retain) and outcome.is_applied:
+        if is_logged and isinstance(command, Retain) and outcome.is_applied:
             log_retention(self.machine.engine, retention)
-        if isinstance(command, Register | Amend) and self._holds(command.name):
+        if isinstance(command, Register | Amend) and self._owns(command.name):
             self._check_sinks(command.name)
         return outcome
 
-    def _holds(self, name: str) -> bool:
-        return self.placement.shard_of(name) in self._outbox.held
+    def _owns(self, name: str) -> bool:
+        return self.placement.shard_of(name) in self._outbox.outputs
 
     def _id_of(self, name: str) -> str | None:
         queries = self.machine.queries
@@ -274,11 +272,11 @@ class ReplicaState:
 
     def _take_outputs(self) -> dict[int, Output]:
         machine, outbox = self.machine, self._outbox
-        for name in filter(self._holds, sorted(outbox.touched)):
-            standing = Standing.of(machine, name) if name in machine.queries else None
-            outbox.held[self.placement.shard_of(name)].standings[name] = standing
+        for name in filter(self._owns, sorted(outbox.touched)):
+            saved = QueryState.of(machine, name) if name in machine.queries else None
+            outbox.outputs[self.placement.shard_of(name)].queries[name] = saved
         outbox.touched.clear()
-        outputs, outbox.held = outbox.held, {shard: Output() for shard in outbox.held}
+        outputs, outbox.outputs = outbox.outputs, {shard: Output() for shard in outbox.outputs}
         for output in outputs.values():
             output.offset = self.log.offset
         return outputs

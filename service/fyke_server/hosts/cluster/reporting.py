@@ -15,7 +15,7 @@ from fyke_server.hosts.cluster.peers import Peers, Report, Reports, ShardReport
 from fyke_server.hosts.cluster.registry import Registry
 from fyke_server.hosts.cluster.replica_manager import ReplicaManager
 from fyke_server.hosts.cluster.shard import OwnedShards, Shard
-from fyke_server.hosts.cluster.snapshot_store import Shelf
+from fyke_server.hosts.cluster.snapshot_store import ClusterSnapshots
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.statuses import (
     ClusterStatus,
@@ -51,7 +51,7 @@ class Reporter:
         self._tokens: list[str] = []
         self._sources: list[SourceStatus] = []
 
-    async def watch(self, registry: Registry, store: Shelf) -> None:
+    async def watch(self, registry: Registry, store: ClusterSnapshots) -> None:
         """Keep reading the ends of the logs, and the snapshot store's tokens."""
         while True:
             logs = {graph: self._broker.topics.log(graph) for graph in self._host.services}
@@ -73,7 +73,7 @@ class Reporter:
         state: ShardState = "retrying" if failure else "running" if is_loaded else "loading"
         lags = [
             max(0, self._ends.get(replica.graph, 0) - replica.reached)
-            + max(0, replica.offset - shard.books.offset(replica.graph))
+            + max(0, replica.offset - shard.progress.offset(replica.graph))
             for replica in replicas
         ]
         lag = sum(lags) if is_loaded and not self._broker.outage else None
@@ -131,7 +131,7 @@ class Reporter:
         return RemoteStatus(cluster, sources if graph == DEFAULT_GRAPH else [], sinks, findings)
 
     def _report_of(self, shard: Shard) -> ShardReport:
-        committed = {graph: progress.offset for graph, progress in shard.books.graphs.items()}
+        committed = {graph: progress.offset for graph, progress in shard.progress.graphs.items()}
         return ShardReport(status=self.status_of(shard), committed=committed)
 
 

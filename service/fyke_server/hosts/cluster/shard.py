@@ -20,9 +20,8 @@ from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.connectors.kafka.producer import Producer
 from fyke_server.hosts.cluster.broker import Broker
 from fyke_server.hosts.cluster.framing import RETRY_SECONDS
-from fyke_server.hosts.cluster.outputs import Custody, Holding, Output
 from fyke_server.hosts.cluster.peers import Peers
-from fyke_server.hosts.cluster.progress import Books
+from fyke_server.hosts.cluster.progress import Output, Ownership, ShardCheckpoint, ShardProgress
 
 logger = logging.getLogger(__name__)
 
@@ -44,14 +43,16 @@ class Shard:
     ) -> None:
         """`confirm` waits for a new assignment, which cancels `run` if the shard is not in it."""
         self.number, self._broker, self._confirm, self._changed = number, broker, confirm, changed
-        self.books = Books(broker.topics, number)
-        self.holdings: dict[str, Holding] | None = None  # By graph, once they have been loaded.
+        self.progress = ShardProgress(broker.topics, number)
+        self.checkpoints: dict[str, ShardCheckpoint] | None = (
+            None  # By graph, once they have been loaded.
+        )
         self.failure: str | None = None
         self.is_lost = False
         self._pending: dict[str, Output] = {}
         self._pending_bytes = 0
-        self._attempt: tuple[dict[str, Output], Books] | None = None  # A commit in doubt.
-        self._custody: dict[str, Custody] = {}  # By graph, the latest that this owner has set.
+        self._attempt: tuple[dict[str, Output], ShardProgress] | None = None  # A commit in doubt.
+        self._ownership: dict[str, Ownership] = {}  # By graph, the latest that this owner has set.
         self._is_flushing = self._is_urgent = False
         self._updated = asyncio.Condition()
 
@@ -59,33 +60,35 @@ class Shard:
         """Queue a graph's output for the next commit."""
         if graph in self._pending:
             self._pending[graph].extend(output)
-        elif output or output.offset != self.books.offset(graph):
+        elif output or output.offset != self.progress.offset(graph):
             self._pending[graph] = output
             await notify(self._updated)
         if output:
             self._pending_bytes += output.size()
-            self._is_urgent |= bool(output.parcels or output.custody)
+            self._is_urgent |= bool(output.batches or output.ownership)
             await notify(self._updated)
 
-    async def set_custody(self, graph: str, custody: Custody) -> None:
-        self._custody[graph] = custody
-        await self.add(graph, Output(custody=custody))
+    async def set_ownership(self, graph: str, ownership: Ownership) -> None:
+        self._ownership[graph] = ownership
+        await self.add(graph, Output(ownership=ownership))
 
-    async def wait_for_custody(self, graph: str) -> None:
-        """Wait until the custody is committed. A failing shard must not hold up the others."""
-        await self._wait(lambda: self.books.custody(graph) == self._custody[graph] or self.failure)
+    async def wait_for_ownership(self, graph: str) -> None:
+        """Wait until the ownership is committed. A failing shard must not hold up the others."""
+        await self._wait(
+            lambda: self.progress.ownership(graph) == self._ownership[graph] or self.failure
+        )
 
     async def leave(self) -> None:
         """Tell the next owner that this member stopped in good order, and did not die."""
-        for graph, custody in self._custody.items():
-            await self.set_custody(graph, msgspec.structs.replace(custody, process=""))
+        for graph, ownership in self._ownership.items():
+            await self.set_ownership(graph, msgspec.structs.replace(ownership, process=""))
 
     async def wait_for_room(self) -> None:
         await self._wait(lambda: self._pending_bytes < _MAX_PENDING_BYTES)
 
     async def wait_for_records(self, sink: str) -> None:
         """Wait until any owner of the shard has committed a record for a sink."""
-        await wait_until(self._updated, lambda: sink in self.books.tally.owed)
+        await wait_until(self._updated, lambda: sink in self.progress.commit.sink_totals)
 
     async def flush(self, seconds: float) -> None:
         """Commit without delay from now on, and wait a while until nothing is pending."""
@@ -115,10 +118,10 @@ class Shard:
         clients = self._broker.clients
         async with clients.producer(self._broker.topics.shard_id(self.number)) as producer:
             async with clients.reader() as reader:
-                if self.holdings is None:
-                    self.books = Books(self._broker.topics, self.number)
-                    self.holdings = await self.books.load(reader)
-                elif not await self._resume_from(await self.books.last_commit(reader)):
+                if self.checkpoints is None:
+                    self.progress = ShardProgress(self._broker.topics, self.number)
+                    self.checkpoints = await self.progress.load(reader)
+                elif not await self._resume_from(await self.progress.last_commit(reader)):
                     logger.warning("another member has had the shard %d meanwhile", self.number)
                     await self.lose()
                     return
@@ -129,15 +132,15 @@ class Shard:
     async def _resume_from(self, commit: str) -> bool:
         """Settle an attempt in doubt, and return whether the last commit is this member's."""
         if self._attempt:
-            (outputs, books), self._attempt = self._attempt, None
-            if books.tally.commit == commit:
-                self.books = books
+            (outputs, progress), self._attempt = self._attempt, None
+            if progress.commit.id == commit:
+                self.progress = progress
                 await notify(self._updated)
             else:
                 later, self._pending, self._pending_bytes = self._pending, {}, 0
                 for graph, output in [*outputs.items(), *later.items()]:
                     await self.add(graph, output)
-        return self.books.tally.commit == commit
+        return self.progress.commit.id == commit
 
     async def _commit_next(self, producer: Producer) -> None:
         def is_due() -> bool:
@@ -149,11 +152,11 @@ class Shard:
             return
         began, outputs = time.monotonic(), self._pending
         self._pending, self._pending_bytes, self._is_urgent = {}, 0, False
-        records, books = self.books.records(outputs)
-        self._attempt = outputs, books
+        records, progress = self.progress.records(outputs)
+        self._attempt = outputs, progress
         await notify(self._updated)
-        books.placed(await producer.transact(records))
-        self.books, self._attempt = books, None
+        progress.record_ends(await producer.transact(records))
+        self.progress, self._attempt = progress, None
         await notify(self._updated)
         await self._wait(is_due, began + _SINK_SECONDS - time.monotonic())
 
@@ -179,7 +182,7 @@ class OwnedShards:
     def are_loaded(self) -> bool:
         """Whether every shard has read its progress or failed, so all can be restored together."""
         shards = map(self.by_number.get, self._peers.assigned)
-        return all(shard and (shard.holdings is not None or shard.failure) for shard in shards)
+        return all(shard and (shard.checkpoints is not None or shard.failure) for shard in shards)
 
     async def run(self, start: Callable[[Shard], asyncio.Task[None]]) -> None:
         """`start` makes the task that works for a new shard. Losing the shard cancels that task."""

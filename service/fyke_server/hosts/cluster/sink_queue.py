@@ -22,13 +22,13 @@ from fyke_server.connectors.sinks.protocols import StaleError
 from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker
-from fyke_server.hosts.cluster.progress import Amount, Sent
+from fyke_server.hosts.cluster.progress import Amount, OutboxBatch
 from fyke_server.hosts.cluster.shard import Shard
 from fyke_server.storage.backlog import Waiting
 from fyke_server.storage.checkpoints import Batch, Checkpoint, Place
 
 _IDLE_WAIT_MS = 500  # A fetch returns at once when a record comes.
-_decode_sent = msgspec.msgpack.Decoder(Sent).decode
+_decode_batch = msgspec.msgpack.Decoder(OutboxBatch).decode
 _decode_numbered = msgspec.msgpack.Decoder(tuple[int, Checkpoint]).decode
 
 
@@ -74,7 +74,7 @@ class TopicQueue:
         if is_new:  # If no batch follows, all that was given before this queue began lies before.
             self._given_before.setdefault(start, self._given_at_first)
         for message in messages:
-            sent = _decode_sent(message.content)
+            sent = _decode_batch(message.content)
             batches.append(Batch(Place(start), Place(message.end), sent.id, sent.key, sent.lines))
             if is_new:
                 self._given_before |= {start: sent.before, message.end: sent.after}
@@ -117,7 +117,7 @@ class TopicQueue:
         return Waiting(max(0, records), max(0, size))
 
     def _given(self) -> Amount:
-        return self._shard.books.tally.owed.get(self._sink, Amount())
+        return self._shard.progress.commit.sink_totals.get(self._sink, Amount())
 
     async def _fetch(self, start: int, stop: int) -> list[framing.Message]:
         """Fetch from `start` on, until there is a whole message or the offset `stop` is reached."""

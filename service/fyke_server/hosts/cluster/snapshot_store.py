@@ -1,14 +1,17 @@
 """Where a cluster's snapshots are: a folder or an object store, through fsspec.
 
-A shelf has a file with a random token. Members that read the same token see the same shelf. A
+A store has a file with a random token. Members that read the same token see the same store. A
 snapshot's name has the offsets of its last message, and appears only when the file is whole.
 """
 
+import asyncio
 import io
+import logging
 import re
 import secrets
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, cast
 
@@ -17,11 +20,19 @@ from fsspec.implementations.local import LocalFileSystem
 
 from fyke import SnapshotError
 from fyke_server.config.settings import Settings
+from fyke_server.connectors.kafka.access import BrokerError
 from fyke_server.errors import ServeError
+from fyke_server.graph.snapshotter import Snapshotter
+from fyke_server.hosts.cluster.broker import Broker
+from fyke_server.hosts.cluster.peers import Peers
+from fyke_server.hosts.cluster.registry import Registry, StoreChosen
 from fyke_server.storage import snapshots
 from fyke_server.storage.folder import put_in_place
 from fyke_server.storage.protocols import Snapshot
 
+logger = logging.getLogger(__name__)
+
+_POLL_SECONDS = 1
 _NAME = re.compile(r"(snapshot|partial)-([0-9]{16})-([0-9]{16})(?:-\w+)?")
 _TOKEN_NAME = "shelf"
 
@@ -36,7 +47,7 @@ class Saved(NamedTuple):
         return f"{kind}-{self.offset:016}-{self.resume:016}"
 
 
-class Shelf:
+class ClusterSnapshots:
     """Its calls may wait for a network, and raise `OSError` whatever the store's own error is."""
 
     def __init__(self, url: str, cluster_id: str) -> None:
@@ -89,14 +100,14 @@ class Shelf:
 
 
 class GraphSnapshots:
-    """One graph's snapshots in a shelf. They hold no changes, since the shards commit those."""
+    """One graph's snapshots in a store. They hold no changes, since the shards commit those."""
 
-    def __init__(self, shelf: Shelf, settings: Settings) -> None:
-        self._shelf, self._settings = shelf, settings
-        self._files, self._folder = shelf.files, shelf.folder_of(settings.graph)
+    def __init__(self, store: ClusterSnapshots, settings: Settings) -> None:
+        self._store, self._settings = store, settings
+        self._files, self._folder = store.files, store.folder_of(settings.graph)
 
     def positions(self) -> list[int]:
-        return [saved.offset for saved in self._shelf.listed(self._settings.graph)]
+        return [saved.offset for saved in self._store.listed(self._settings.graph)]
 
     def size(self, position: int) -> int:
         with _as_os_error():
@@ -127,10 +138,71 @@ class GraphSnapshots:
                 self._files.mv(draft, path)
 
     def _saved(self, position: int) -> Saved:
-        for saved in self._shelf.listed(self._settings.graph):
+        for saved in self._store.listed(self._settings.graph):
             if saved.offset == position:
                 return saved
         raise FileNotFoundError(f"the snapshot at offset {position} has just been replaced")
+
+
+@dataclass
+class Trimmer:
+    """Deletes the snapshots and the log records that no shard can need again.
+
+    A shard's next owner needs a snapshot that is not past the shard's progress, and the log from
+    there on. Two such snapshots are kept, in case one is damaged. A log is trimmed only if all
+    members use one store. The registry then names it, and a member with another cannot join.
+    """
+
+    broker: Broker
+    registry: Registry
+    peers: Peers
+    store: ClusterSnapshots
+    is_shared: bool  # Whether --snapshots names the store. If not, it is this member's alone.
+
+    async def run(self, graph: str, snapshotter: Snapshotter) -> None:
+        """Trim after each new snapshot, and try again until all shards have passed it."""
+        done_for, last_cause = 0, None
+        while True:
+            await asyncio.sleep(_POLL_SECONDS)
+            if (written := snapshotter.status().snapshots) != done_for:
+                try:
+                    cause, is_done = await self._trim(graph)
+                except (BrokerError, OSError) as error:
+                    cause, is_done = str(error), False
+                if cause and cause != last_cause:
+                    logger.warning("the log of the graph %r is not trimmed: %s", graph, cause)
+                done_for, last_cause = written if is_done else done_for, cause
+
+    async def _trim(self, graph: str) -> tuple[str | None, bool]:
+        """Return any cause that an operator could mend, and whether all that can go has gone."""
+        registry, store, reports = self.registry, self.store, await self.peers.reports()
+        progress = {
+            shard.status.shard: shard.committed.get(graph, 0)
+            for report in filter(None, reports.values())
+            for shard in report.shards
+        }
+        slowest = min(progress.get(shard, 0) for shard in registry.graphs[graph].shards)
+        listed = await asyncio.to_thread(store.listed, graph)
+        usable = [saved for saved in listed if saved.offset <= slowest]
+        is_done = len(usable) == len(listed)
+        if len(usable) < 2:
+            return None, is_done
+        oldest, log = usable[1], self.broker.topics.log(graph)  # The oldest snapshot to keep.
+        if not self.is_shared:
+            await asyncio.to_thread(store.discard_before, graph, oldest.offset)
+            return None, is_done
+        token = registry.store_token or min(await asyncio.to_thread(store.tokens), default=None)
+        if token is None:
+            return "the file `shelf-…` is gone from --snapshots; restart the members", True
+        outsiders = [url for url, r in reports.items() if r and token not in r.store_tokens]
+        if not outsiders and None not in reports.values():
+            if registry.store_token is None:
+                await registry.claim(StoreChosen(token))
+            if registry.store_token == token:
+                await self.broker.admin.delete_before(log, oldest.resume)
+        await asyncio.to_thread(store.discard_before, graph, oldest.offset)
+        cause = f"{outsiders[0]} does not have the same --snapshots" if outsiders else None
+        return cause, is_done and None not in reports.values()
 
 
 class _Download:

@@ -1,4 +1,4 @@
-"""Queries that really kill the process that maintains them. See `deadly/sitecustomize.py`."""
+"""Queries that really kill the process that maintains them. See `poison/sitecustomize.py`."""
 
 import json
 import signal
@@ -8,7 +8,7 @@ from tests.service.samples import EDGES, edge
 from tests.support.cluster import Cluster
 from tests.support.server import Server, eventually
 
-ENV = {"PYTHONPATH": str(Path(__file__).with_name("deadly"))}
+ENV = {"PYTHONPATH": str(Path(__file__).with_name("poison"))}
 POISON = edge("x", "y", src_labels=["Poison"])
 
 
@@ -33,7 +33,7 @@ def test_a_query_that_crashes_one_member_is_suspended_and_harms_no_other(real_ka
         first, _ = cluster.add(2)
         for name in (calm := list("abcd")):
             first.register(name, EDGES)
-        first.register("bad", "MATCH (deadly)-->(b)")
+        first.register("bad", "MATCH (poison)-->(b)")
         assert cluster.shard_of("bad") in map(cluster.shard_of, calm)
         first.send(edge(1, 2))
         owner = cluster.owner(cluster.shard_of("bad"))
@@ -56,7 +56,7 @@ def test_a_query_that_crashes_one_member_is_suspended_and_harms_no_other(real_ka
         (newcomer,) = cluster.add()
         assert statuses(newcomer) == dict.fromkeys(calm, "running") | {"bad": "suspended"}
         newcomer.send({"op": "delete", "node": "x"})
-        assert newcomer.register("bad", "MATCH (deadly)-->(b)")["status"] == "running"
+        assert newcomer.register("bad", "MATCH (poison)-->(b)")["status"] == "running"
         assert len(newcomer.rows("bad")) == 2
 
 

@@ -1,6 +1,6 @@
-"""On the PYTHONPATH of a process and its children, this makes queries deadly by their text.
+"""On the PYTHONPATH of a process and its children, this makes queries poison by their text.
 
-One that has `deadly` crashes when the graph has a node with the label `Poison`. One that has
+One that has `poison` crashes when the graph has a node with the label `Poison`. One that has
 `greedy` then works for a while, and kills the member along with its dry run, as a container's
 lack of memory does. One that has `unbuildable` crashes as it is built.
 """
@@ -25,7 +25,7 @@ def _crash():
 def advance(self, *arguments, **more):
     text = self.definition.query
     if "Poison" in self.graph.statistics().labels:
-        if "deadly" in text:
+        if "poison" in text:
             _crash()
         if "greedy" in text:
             if _IS_DRY_RUN:
