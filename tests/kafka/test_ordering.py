@@ -9,8 +9,8 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-from fyke_server.hosts.cluster.stand_ins import MemoryLog
 
+from fyke import EventBatch
 from fyke.problems import ProblemCode, Problems
 from fyke_server.config.settings import GraphChoice, Settings
 from fyke_server.connectors.sources import FULL_RECORDS, sorting
@@ -19,7 +19,8 @@ from fyke_server.connectors.sources.merge import Arrivals, Merge, wall_ms
 from fyke_server.errors import ServeError
 from fyke_server.hosts.standalone.intake import LocalIntake
 from fyke_server.ingest.records import Records
-from fyke_server.storage.ledger import Partition
+from fyke_server.storage.database import Database
+from fyke_server.storage.ledger import Delivery, Ledger, Partition, Receipt
 from tests.naive.lateness import Holder, Record
 
 PARTITIONS = [Partition("t", number) for number in range(3)]
@@ -119,14 +120,14 @@ class Graph:
     """Stands in for a graph's service. Its commits fail at random, as if by a crash."""
 
     def __init__(self, rng):
-        self.log, self.applied, self.rejected, self.rng = MemoryLog(), [], [], rng
-        self.sequencer = SimpleNamespace(deliver=self.commit)
+        self.log = SimpleNamespace(ledger=Ledger(Database.in_memory()))
+        self.applied, self.rejected, self.rng = [], [], rng
+        self.sequencer = SimpleNamespace(deliver=self.commit, write=self.write)
 
     def commit(self, delivery):
         if self.rng.random() < 0.06:
             raise ConnectionError
-        self.log.save_offsets(delivery.offsets)
-        self.log.save_bookmarks(delivery.bookmarks)
+        self.log.ledger.save(delivery, Receipt(0, 0))
         self.applied += numbers(delivery.events)
         self.rejected += delivery.rejected
         (done := Future()).set_result(None)
@@ -135,8 +136,12 @@ class Graph:
     async def deliver(self, delivery):
         self.commit(delivery)
 
-    async def write(self, function):
-        return function(self)
+    def submit(self, command):
+        self.log.ledger.adopt_topics(command.ids)
+
+    def write(self, function):
+        (done := Future()).set_result(function(self))
+        return done
 
 
 @pytest.mark.parametrize("seed", SEEDS)
@@ -172,7 +177,7 @@ def test_each_graph_gets_each_record_once_and_each_key_in_order_through_crashes(
         assert sorted(graph.applied, key=keys.get) == sorted(expected[name], key=keys.get)
     rejected = [json.loads(each.value)["props"]["n"] for each in graphs["default"].rejected]
     assert sorted(rejected) == expected["no name"]
-    assert graphs["default"].log.offsets() == topic.read_to
+    assert graphs["default"].log.ledger.offsets() == topic.read_to
 
 
 def test_a_time_in_the_future_neither_flushes_the_others_nor_holds_them_up():
@@ -297,7 +302,8 @@ def test_sets_of_offsets_behave_as_sets(seed):
 
 
 def test_a_bookmark_of_a_later_format_is_refused():
-    log = MemoryLog()
-    log.save_bookmarks({PARTITIONS[0]: b"\x91\x02"})
+    ledger = Ledger(Database.in_memory())
+    bookmarks = {PARTITIONS[0]: b"\x91\x02"}
+    ledger.save(Delivery(EventBatch.concat([]), bookmarks=bookmarks), Receipt(0, 0))
     with pytest.raises(ServeError, match="format 2"):
-        read_progress(log)
+        read_progress(ledger)

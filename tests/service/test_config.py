@@ -1,14 +1,12 @@
 import pytest
+import tomli_w
 
-from fyke import Definition, EventBatch
 from fyke_server.config.file import read_config
-from fyke_server.config.settings import Settings
 from fyke_server.errors import ServeError
-from fyke_server.hosts.startup import configure, loaded
-from fyke_server.storage.ledger import Delivery
-from tests.service.samples import edge
-from tests.support.forked import refusal
+from tests.service.samples import EDGES, edge
+from tests.support.forked import refusal, run_command, serving
 from tests.support.receiver import SECRET
+from tests.support.server import eventually
 
 HOOK = f'version = 1\n[sinks.s]\nurl = "https://app.example/hook"\nsecret = "{SECRET}"\n'
 
@@ -69,26 +67,53 @@ def test_a_query_that_is_refused_stops_the_start_before_the_folder_is_made(tmp_p
     assert not (tmp_path / "data").exists()
 
 
+def configured(tmp_path, **queries):
+    """The data folder and flags of a server whose file has these definitions."""
+    (path := tmp_path / "fyke.toml").write_text(tomli_w.dumps({"version": 1, "queries": queries}))
+    return tmp_path / "data", "--config", str(path)
+
+
 def test_a_configured_query_that_has_outgrown_its_budget_stays_suspended(tmp_path):
-    queries = {"q": Definition(query="MATCH (a)-->(b)-->(c) RETURN DISTINCT a, b, c")}
-    settings = Settings(data=tmp_path, max_query_mib=1)
-    clique = EventBatch.from_objects(edge(a, b) for a in range(40) for b in range(40))
-    for _ in range(2):
-        configure(state := loaded(settings), queries, {})
-        state.deliver([Delivery(clique)])
-        state.log.close()
-        assert "more than 1 MiB" in state.queries.describe("q").info.reason
-    with pytest.raises(ServeError, match=r"queries\.new: the query needs more"):
-        configure(state := loaded(settings), queries | {"new": queries["q"]}, {})
-    state.log.close()
+    hungry = {"query": "MATCH (a)-->(b)-->(c) RETURN DISTINCT a, b, c"}
+    with serving(*configured(tmp_path, q=hungry), "--max-query-mib=1") as server:
+        server.send(*(edge(a, b) for a in range(40) for b in range(40)))
+        server.restart()
+        assert "more than 1 MiB" in server.call("GET", "/v1/queries/q")["reason"]
+    flags = configured(tmp_path, q=hungry, new=hungry)
+    ended = run_command("serve", "--port", 0, "--max-query-mib=1", "--data", *flags)
+    assert ended.returncode > 0
+    assert "queries.new: the query needs more" in ended.stderr
+
+
+def test_a_patch_of_a_configured_query_lasts_until_the_file_changes_its_definition(tmp_path):
+    def least():
+        return server.call("GET", "/v1/queries/q")["definition"]["params"]["least"]
+
+    rule = {"query": "MATCH (a) WHERE a.n >= $least", "params": {"least": 1}}
+    with serving(*configured(tmp_path, q=rule), "--snapshot-mib=0.001") as server:
+        query_id = server.call("PATCH", "/v1/queries/q", {"params": {"least": 2}})["query_id"]
+        server.restart()
+        assert least() == 2
+        assert "'q' keeps its patch" in server.output
+
+        server.send({"node": "large", "props": {"text": "." * 2000}})
+        eventually(lambda: server.status()["storage"]["snapshots"])
+        configured(tmp_path, q=rule, other={"query": EDGES})
+        server.restart()
+        assert (least(), server.call("GET", "/v1/queries/q")["query_id"]) == (2, query_id)
+
+        configured(tmp_path, q=rule | {"params": {"least": 3}})
+        server.restart()
+        assert least() == 3
 
 
 def test_a_start_can_move_a_query_and_its_retention_to_another_type(tmp_path):
     for kind, retention in [("A", {"A": "30d", "B": "1d"}), ("B", {"A": "1d", "B": "30d"})]:
-        queries = {"q": Definition(query=f"MATCH (a)-[:{kind}]->(b)", window="10d")}
-        configure(state := loaded(Settings(data=tmp_path)), queries, retention)
-        state.log.close()
-        assert (state.engine.retention, state.queries["q"].definition) == (retention, queries["q"])
+        rule = {"query": f"MATCH (a)-[:{kind}]->(b)", "window": "10d"}
+        flags = [f"--retain={name}={span}" for name, span in retention.items()]
+        with serving(*configured(tmp_path, q=rule), *flags) as server:
+            assert server.status()["retention"] == retention
+            assert server.call("GET", "/v1/queries/q")["definition"]["query"] == rule["query"]
 
 
 def test_a_window_past_the_retention_stops_the_start_before_any_edge_is_deleted(tmp_path):
@@ -100,9 +125,11 @@ def test_a_window_past_the_retention_stops_the_start_before_any_edge_is_deleted(
 
 
 def test_a_query_that_is_refused_for_a_limit_stops_the_start_before_the_retention(tmp_path):
-    state = loaded(Settings(data=tmp_path, max_queries=1))
-    state.deliver([Delivery(EventBatch.from_objects(edge(ts, 0, ts=ts) for ts in (1, 10**6)))])
-    with pytest.raises(ServeError, match=r"queries\.b: the server has its limit"):
-        configure(state, dict.fromkeys("ab", Definition(query="MATCH (a)-->(b)")), {"*": "1s"})
-    state.log.close()
-    assert state.engine.statistics().edges == 2
+    with serving(tmp_path / "data") as server:
+        server.send(*(edge(ts, 0, ts=ts) for ts in (1, 10**6)))
+    flags = configured(tmp_path, a={"query": EDGES}, b={"query": EDGES})
+    shorter = "--retain=1s", "--confirm-retain=1s"
+    ended = run_command("serve", "--port", 0, "--max-queries=1", *shorter, "--data", *flags)
+    assert "queries.b: the server has its limit" in ended.stderr
+    with serving(tmp_path / "data") as server:
+        assert server.status()["edges"] == 2

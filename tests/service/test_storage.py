@@ -15,10 +15,8 @@ from fyke_server.storage.backup import back_up
 from tests.service.samples import EDGES, bag, edge, net, problem
 from tests.support.forked import refusal, run_command, serving
 from tests.support.machines import recovered, snapshot_files
-from tests.support.receiver import SECRET, receiving
 from tests.support.server import eventually
 
-STORED = Path(__file__).with_name("stored")
 OFTEN = ("--snapshot-mib", "0.05")
 
 
@@ -181,6 +179,32 @@ def test_a_backup_of_a_busy_server_has_all_that_was_acknowledged(tmp_path):
         assert [change["seq"] for change in frame["changes"]] == seqs[: seqs.index(seq) + 1]
 
 
+@pytest.mark.parametrize("copy", [back_up, shutil.copytree])
+def test_a_cursor_from_steps_that_a_restore_has_undone_is_refused(tmp_path, copy):
+    data, saved = tmp_path / "data", tmp_path / "saved"
+    with serving(data) as server:
+        old_id = server.register("q", EDGES)["query_id"]
+        kept = server.send(edge("kept", 0))
+        server.stop()
+        copy(data, saved)
+        server.start()
+        assert server.call("GET", "/v1/queries/q")["query_id"] == old_id
+        undone = server.send(edge("phantom", 0))
+        server.kill()
+        shutil.rmtree(data)
+        shutil.copytree(saved, data)
+        server.start()
+        new_id = server.call("GET", "/v1/queries/q")["query_id"]
+        last = server.send(edge("new", 0), edge("new", 1))
+        for _ in range(2):
+            with server.subscribe("q", f"after={undone}&query_id={old_id}") as subscriber:
+                assert subscriber.frame()["code"] == "query_replaced"
+            with server.subscribe("q", f"after={kept}&query_id={old_id}") as subscriber:
+                assert [change["row"]["a"] for change in subscriber.changes(last)] == ["new"] * 2
+            server.restart()
+        assert server.call("GET", "/v1/queries/q")["query_id"] == new_id != old_id
+
+
 def test_a_full_disk_refuses_writes_until_there_is_room(tmp_path):
     def limit_files(size):
         resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (size, resource.RLIM_INFINITY))
@@ -199,37 +223,3 @@ def test_a_full_disk_refuses_writes_until_there_is_room(tmp_path):
         eventually(lambda: server.status()["storage"]["snapshots"])
         server.restart()
         assert (server.status()["seq"], len(server.rows("q"))) == (seq + 1, 201)
-
-
-def test_a_folder_of_format_2_opens_whole(tmp_path):
-    data, config = tmp_path / "data", tmp_path / "fyke.toml"
-    shutil.copytree(STORED / "format-2", data)
-    with receiving() as receiver:
-        config.write_text(f'version = 1\n[sinks.cases]\nurl="{receiver.url}"\nsecret="{SECRET}"')
-        with serving(data, "--retain=30d", "--history-age=36500d", f"--config={config}") as server:
-            status = server.status()
-            assert (status["seq"], status["edges"], status["labels"]) == (10, 5, {"Account": 1})
-            queries = server.call("GET", "/v1/queries")["queries"]
-            assert [(each["name"], each["status"]) for each in queries] == [
-                ("large", "running"),
-                ("loud", "suspended"),
-            ]
-            changes = server.call("GET", "/v1/queries/large/changes", after=3)["changes"]
-            assert [(each["seq"], each["diff"], each["row"]["a"]) for each in changes] == [
-                (9, 1, "bob"),
-                (10, -1, "ann"),
-            ]
-            (row,) = server.call("POST", "/v1/match", {"query": "MATCH (a:Account) RETURN a.tags"})[
-                "rows"
-            ]
-            assert row == {"a.tags": ["x", 1.5, True]}
-            retry = server.http.post(
-                "/v1/events",
-                content=b'{"op":"delete","type":"PAID","id":"t1"}',
-                headers={"Content-Type": "application/json", "Idempotency-Key": "k"},
-            )
-            assert retry.json() == {"accepted": 1, "seq": 10}
-            server.drain()
-            assert [record["seq"] for record in receiver.records()] == [3, 9, 10]
-            assert server.send(edge(1, 2)) == 11
-    assert reopened(data).engine.seq == 11

@@ -16,6 +16,7 @@ from tests.support import server
 from tests.support.server import START_SECONDS, Server, clean_environment
 
 EAGER = "EAGER_SNAPSHOTS"  # With this variable a server saves them often, however large they grow.
+RESUME_SECONDS = "RESUME_SECONDS"  # A variable for the wait before a suspended query is retried.
 
 _context = multiprocessing.get_context("forkserver")
 _context.set_forkserver_preload(["tests.support.preloaded"])
@@ -23,10 +24,12 @@ _context.set_forkserver_preload(["tests.support.preloaded"])
 
 def _main(arguments, environment, stdin, stdout, stderr):
     from fyke_server.cli import main
-    from fyke_server.graph import snapshotter
+    from fyke_server.graph import resumption, snapshotter
 
     if environment.get(EAGER):
         snapshotter._BUSY_SHARE = snapshotter._QUIET_SHARE = 1000
+    if seconds := environment.get(RESUME_SECONDS):
+        resumption.FIRST_WAIT_SECONDS = float(seconds)
     os.environ.clear()
     os.environ.update(environment)
     for descriptor, path in enumerate((stdin, stdout, stderr)):

@@ -54,18 +54,18 @@ def conditions(connection: HTTPConnection) -> list[tuple[str, str]]:
 
 def resume(history: History, name: str, start: Start) -> tuple[Feed, Cursor]:
     feed = history.feed(name)
-    former_id, through = feed.former or (None, 0)
-    if not (
-        start.query_id == former_id and isinstance(start.after, int) and start.after <= through
-    ):
-        check_id(feed, start.query_id)
     if start.cursor is not None:
+        check_id(feed, start.query_id)
         query_id, cursor = frames.parse_next(start.cursor)
         check_id(feed, query_id)
         return feed, cursor
     if start.after is None:
         raise RequestError(Code.INVALID_REQUEST, "say where to start, with ?after= or ?cursor=")
-    return feed, Cursor(history.seq if start.after == "now" else int(start.after))
+    after = history.seq if start.after == "now" else int(start.after)
+    # A restored backup still has the steps that it shares with its original, under their old id.
+    if not (feed.former and start.query_id == feed.former[0] and after <= feed.former[1]):
+        check_id(feed, start.query_id)
+    return feed, Cursor(after)
 
 
 def check_id(feed: Feed, query_id: str | None) -> None:

@@ -14,6 +14,7 @@ The last two do not hold for the last step, whose effects a crash may have lost.
 import logging
 import os
 import time
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, suppress
 from itertools import groupby
@@ -81,6 +82,7 @@ class Recovery:
                 "restore a backup, or choose another folder with --data"
             ) from None
         self.log = SqliteLog(folder / LOG_NAME)
+        self._is_copy = not self.log.marker.is_original()
         try:
             sign(folder)
             self.snapshots.discard_draft()
@@ -98,12 +100,15 @@ class Recovery:
                 path.unlink()
 
     def finish(self) -> None:
-        """Upgrade the log's format, and align the sinks' routes with the settings.
+        """Upgrade the log's format, give a copy's queries new ids, and align the sinks' routes.
 
         A start that is refused before this leaves the folder to the version that wrote it.
         """
         machine, sinks = self.machine, self.machine.sinks
         self.log.db.upgrade()
+        if self._is_copy and (names := machine.queries.names()):
+            logger.warning("the data folder is a copy or a backup, so each query gets a new id")
+            machine.submit(commands.Reissue({name: uuid.uuid4().hex for name in names}))
         configured = {sink.name for sink in machine.settings.all_sinks()}
         for name, account in self.outbox.accounts().items():
             if account.failure and 2 * account.bytes < machine.settings.sink_backlog_mib * MIB:

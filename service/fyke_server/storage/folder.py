@@ -1,7 +1,9 @@
 """The data folder, which one server uses at a time."""
 
+import ctypes
 import fcntl
 import os
+import struct
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +14,8 @@ LOG_NAME = "log.sqlite"
 MEMBER_NAME = "member"  # The folder of a cluster's member, which has no log of its own.
 
 _HOLDER_NAME = "lock"
+# From statx(2). Python has no call for it, and `os.stat` lacks the creation time on Linux.
+_AT_FDCWD, _STATX_BTIME, _STATX = -100, 0x800, struct.Struct("I76xqI164x")
 
 
 @contextmanager
@@ -70,3 +74,13 @@ def sync(path: Path) -> None:
         os.fsync(descriptor)
     finally:
         os.close(descriptor)
+
+
+def creation_time_ns(path: Path) -> int:
+    """Return when a file was created, or zero if the system or the file system does not say."""
+    if (statx := getattr(ctypes.CDLL(None), "statx", None)) is None:
+        return int(getattr(path.stat(), "st_birthtime", 0) * 1e9)
+    result = ctypes.create_string_buffer(_STATX.size)
+    statx(_AT_FDCWD, bytes(path), 0, _STATX_BTIME, result)
+    mask, seconds, nanoseconds = _STATX.unpack(result)
+    return int(seconds * 10**9 + nanoseconds) if mask & _STATX_BTIME else 0

@@ -11,6 +11,7 @@ from typing import NamedTuple
 from fyke_server.config.settings import MIB
 from fyke_server.errors import DamageError
 from fyke_server.storage.database import Database
+from fyke_server.storage.folder import creation_time_ns
 from fyke_server.storage.ledger import Ledger
 from fyke_server.storage.protocols import Entry, Mark
 
@@ -32,23 +33,38 @@ class CommitMarker:
 
     SQLite takes a damaged or missing -wal file for the end of its commits, and says nothing. The
     marker is written after each commit and is never synced, so it may lag but is never ahead.
+
+    The marker also holds the time at which its own file was created, which no copy can reproduce.
     """
 
     def __init__(self, log: Path) -> None:
         self.path = log.with_suffix(".reached")
         self._descriptor: int | None = None
+        self._created_ns = 0
 
     def read(self) -> int:
-        try:
-            return int(self.path.read_bytes())
-        except (OSError, ValueError):
-            return 0
+        return self._fields()[0]
+
+    def is_original(self) -> bool:
+        """Say no if the folder is a backup or another copy, whose original may have gone on."""
+        if not self.path.exists():
+            return False
+        noted, actual = self._fields()[1], creation_time_ns(self.path)
+        return noted == actual or 0 in (noted, actual)
 
     def write(self, position: int) -> None:
         with suppress(OSError):
             if self._descriptor is None:
                 self._descriptor = os.open(self.path, os.O_WRONLY | os.O_CREAT, 0o600)
-            os.pwrite(self._descriptor, b"%020d\n" % position, 0)
+                self._created_ns = creation_time_ns(self.path)
+            os.pwrite(self._descriptor, b"%020d\n%020d\n" % (position, self._created_ns), 0)
+
+    def _fields(self) -> list[int]:
+        """Return the position and the creation time. Log format 2 has only the position."""
+        try:
+            return [*map(int, self.path.read_bytes().split()), 0, 0]
+        except (OSError, ValueError):
+            return [0, 0]
 
     def close(self) -> None:
         if self._descriptor is not None:

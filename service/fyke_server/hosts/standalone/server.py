@@ -4,7 +4,6 @@ import asyncio
 import gc
 import logging
 import shutil
-import uuid
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future
 from contextlib import closing
@@ -18,7 +17,7 @@ from fyke_server.connectors.factories import kafka_source, target_of
 from fyke_server.definition import Definition
 from fyke_server.errors import Code, RequestError, ServeError
 from fyke_server.graph.builds import Build
-from fyke_server.graph.commands import Control, Register, Reissue, Resume, Retain
+from fyke_server.graph.commands import Control, Register, Resume, Retain
 from fyke_server.graph.machine import Outcome, StateMachine
 from fyke_server.graph.recovery import Recovery
 from fyke_server.graph.resumption import keep_resuming
@@ -164,12 +163,6 @@ class Standalone(Host):
     def _configure(self, recovery: Recovery) -> None:
         """Register the configured queries, and set a retention that has been checked."""
         state, queries = recovery.machine, self._queries_of(recovery.machine)
-        recovery.log.db.upgrade()
-        if state.queries.names() and not recovery.log.marker.path.exists():
-            logger.warning(
-                "steps may have been lost, as with a backup, so each query gets a new id"
-            )
-            state.submit(Reissue({name: uuid.uuid4().hex for name in state.queries.names()}))
         recovery.finish()
         for command in startup.declarations(queries, Retain(dict(self._retention_of(state)))):
             earlier = state.engine.retention

@@ -1,0 +1,143 @@
+"""An `enter` sink gets each key once, whatever happens to its query or to the server."""
+
+import time
+
+import pytest
+
+from tests.service.samples import EDGES, edge, fan, problem
+from tests.support.forked import RESUME_SECONDS, serving
+from tests.support.receiver import SECRET
+from tests.support.server import eventually
+
+CONFIG = """
+version = 1
+sinks.all = { url = "${URL}/all", secret = "${SECRET}" }
+sinks.alerts = { url = "${URL}/", secret = "${SECRET}", on = "enter" }
+"""
+REACHES = "MATCH (a)-->()-->(c) RETURN a, c"
+FAN_IN = "MATCH ()-->(a) WITH a, count(*) AS n WHERE n >= 2 RETURN a, n"
+LARGE = "MATCH (a)-[t]->() WHERE t.amount >= $least RETURN a"
+
+
+@pytest.fixture(params=["steady", "crashing"])
+def alerting(request, receiver, tmp_path):
+    """A server, and a function that returns its new alerts and may then kill and start it."""
+
+    def news():
+        server.drain()
+        found = receiver.records()[len(seen) :]
+        seen.extend(found)
+        if request.param == "crashing":
+            server.restart()
+        return [each["row"] if each["type"] == "change" else each for each in found]
+
+    seen = []
+    (config := tmp_path / "fyke.toml").write_text(CONFIG)
+    env = {"URL": receiver.url, "SECRET": SECRET, RESUME_SECONDS: "3600"}
+    with serving(tmp_path / "data", f"--config={config}", "--max-step-rows=4", env=env) as server:
+        yield server, news
+        assert "Traceback" not in server.output
+
+
+def status(server):
+    return server.call("GET", "/v1/queries/q")["status"]
+
+
+def suspend(server):
+    """Alert on "old", suspend the query, and let cases arise. Return its last step."""
+    server.register("q", REACHES, key=["a"], sinks=["alerts", "all"])
+    through = server.send(edge("old", "x"), edge("x", "y"), *fan(5))
+    server.send(edge("top", "hub"), edge("meanwhile", "x"))
+    assert status(server) == "suspended"
+    return through
+
+
+def test_a_resumed_query_sends_a_gap_and_then_the_keys_that_arose_meanwhile(alerting, receiver):
+    server, news = alerting
+    through = suspend(server)
+    assert news() == [{"a": "old", "c": "y"}]
+    server.register("q", REACHES, key=["a"], sinks=["alerts", "all"])
+    gap, *rows = news()
+    assert (gap["type"], gap["query"], gap["from"]) == ("gap", "q", through + 1)
+    assert gap["through"] == through + 2
+    assert "more than 4 " in gap["reason"]
+    assert sorted(row["a"] for row in rows) == ["meanwhile", "top"]
+    kinds = [record["type"] for record in receiver.records("/all")]
+    assert kinds == ["change", "ended", "gap", *["snapshot"] * 7]
+
+    server.send(edge("later", "x"), edge("x", "z"))
+    assert news() == [{"a": "later", "c": "y"}]
+
+
+def test_a_query_that_a_budget_suspended_resumes_by_itself_under_its_id(alerting):
+    server, news = alerting
+    server.env[RESUME_SECONDS] = "2"
+    server.restart()
+    began = time.monotonic()
+    suspend(server)
+    query_id = server.call("GET", "/v1/queries/q")["query_id"]
+    alerts = news()
+    eventually(lambda: status(server) == "running")
+    assert time.monotonic() - began >= 2
+    alerts += news()
+    names = [alert.get("a", "a gap") for alert in alerts]
+    assert (names[:2], sorted(names[2:])) == (["old", "a gap"], ["meanwhile", "top"])
+    description = server.call("GET", "/v1/queries/q")
+    assert (description["query_id"], description["problems"]) == (query_id, [])
+    assert news() == []
+
+
+def test_a_replacement_alerts_on_the_keys_that_it_adds(alerting):
+    def replace(least):
+        body = {"query": LARGE, "params": {"least": least}, "sinks": ["alerts"]}
+        server.call("PUT", "/v1/queries/q", body, replace=True)
+
+    server, news = alerting
+    replace(30)
+    server.send(*(edge(amount, "bank", props={"amount": amount}) for amount in (10, 20, 30)))
+    assert news() == [{"a": "30"}]
+    replace(20)
+    assert news() == [{"a": "20"}]
+    replace(30)
+    assert news() == []
+    replace(10)
+    assert sorted(row["a"] for row in news()) == ["10", "20"]
+
+    server.call("DELETE", "/v1/queries/q")
+    replace(0)
+    assert news() == []  # A new query starts from what it finds.
+
+
+def test_a_patch_of_any_field_is_one_step_under_the_same_id(alerting):
+    def patch(**fields):
+        return server.call("PATCH", "/v1/queries/q", fields)
+
+    server, news = alerting
+    query_id = server.register("q", EDGES, window="1m", sinks=["alerts"])["query_id"]
+    server.send(edge("early", 0, ts=1000), edge("late", 0, ts=100_000))
+    assert [row["a"] for row in news()] == ["early", "late"]
+
+    before = server.status()["seq"]
+    assert patch(window="1h")["query_id"] == query_id
+    assert news() == [{"a": "early", "b": "0"}]
+    assert patch(query="MATCH (a)<--(b) RETURN a, b", window=None)["query_id"] == query_id
+    assert sorted(row["b"] for row in news()) == ["early", "late"]
+    changes = server.call("GET", "/v1/queries/q/changes", after=before, query_id=query_id)
+    steps = sorted((change["seq"] - before, change["diff"]) for change in changes["changes"])
+    assert steps == [(1, 1), (2, -1), (2, -1), (2, 1), (2, 1)]
+
+    assert patch(query="MATCH (a)<--(b) RETURN a, b, 1 AS c", key=["b"])["query_id"] != query_id
+    assert news() == []
+    refused = server.http.patch("/v1/queries/q", json={"sinks": ["nowhere"]})
+    assert "no sink 'nowhere'" in problem(refused, 422, "invalid_query")["detail"]
+
+
+def test_the_default_key_of_an_aggregation_is_its_group(alerting):
+    server, news = alerting
+    assert server.register("q", FAN_IN, sinks=["alerts"])["key"] == ["a"]
+    server.send(*(edge(sender, "mule") for sender in range(5)))
+    assert news() == [{"a": "mule", "n": 2}]
+    server.send(*(edge(sender, "mule", op="delete") for sender in range(4)))
+    assert news() == []
+    server.send(edge("again", "mule"), edge("and again", "mule"))
+    assert news() == [{"a": "mule", "n": 2}]
