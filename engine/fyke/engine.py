@@ -29,7 +29,7 @@ from fyke.runtime.budget import Budget
 from fyke.runtime.pool import Share
 from fyke.runtime.query import Figures, Query, QueryInfo, RowReader, Tally
 from fyke.runtime.registration import Registration
-from fyke.runtime.scheduler import Roster
+from fyke.runtime.scheduler import Scheduler
 from fyke.runtime.unreturned import Unreturned
 from fyke.runtime.warner import Warner, warn_of
 from fyke.runtime.workers import WorkerPool
@@ -94,7 +94,7 @@ class Engine:
         threads: int = 1,
     ) -> None:
         self._graph, self._runtime = Graph(), Runtime(WorkerPool(threads))
-        self._queries = Roster(self._graph, self._runtime.workers)
+        self._queries = Scheduler(self._graph, self._runtime.workers)
         self._warner = Warner()
         self._budget = Budget(
             max_step_rows, max_step_work, max_step_seconds, max_query_bytes, max_path_marks
@@ -127,11 +127,11 @@ class Engine:
 
         Raises `SnapshotError`, and changes nothing, if the parts cannot be read.
         """
-        team, problems = self._runtime.workers, self.problems
-        self._graph = snapshots.restore(parts, WorkerPool(threads) if threads else team)
+        workers, problems = self._runtime.workers, self.problems
+        self._graph = snapshots.restore(parts, WorkerPool(threads) if threads else workers)
         self._graph.report_to(problems)
-        self._runtime = Runtime(team)
-        self._queries = Roster(self._graph, self._runtime.workers)
+        self._runtime = Runtime(workers)
+        self._queries = Scheduler(self._graph, self._runtime.workers)
 
     def graph_bytes(self) -> int:
         """The memory that the graph has in use."""

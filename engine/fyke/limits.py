@@ -123,11 +123,11 @@ CHANGES_PER_CLAIM = 16
 
 # How many queries must differ in only one constant, or in one type or label, to share a search. A
 # name is tested faster alone than in a family.
-FAMILY_BY_CONSTANT = 3
-FAMILY_BY_NAME = 32
+LEAST_TO_SHARE_BY_CONSTANT = 3
+LEAST_TO_SHARE_BY_NAME = 32
 
 # A family holds a slice's matches until it ends. With more than this, its members take it alone.
-MAX_FAMILY_MATCHES = 1_000_000
+MAX_SHARED_MATCHES = 1_000_000
 
 # A part of a snapshot covers this many nodes or edges, or ends past this size: a few milliseconds.
 ELEMENTS_PER_PART = 100_000

@@ -8,7 +8,7 @@ import pytest
 import fyke
 from fyke import Engine, EventBatch, ProblemWarning
 from fyke.runtime.query import Query
-from tests.engine.test_sharing import families
+from tests.engine.test_sharing import shared_scans
 from tests.naive.arrivals import HOUR, MINUTE, SECOND, problems_of
 
 DAY, START = 24 * HOUR, 1_700_000_000_000
@@ -99,14 +99,14 @@ def test_an_edge_that_the_retention_turns_away_is_late_for_the_window():
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_alone_or_in_a_family_a_window_has_the_problems_that_its_events_call_for(seed):
+def test_alone_or_in_a_shared_scan_a_window_has_the_problems_that_its_events_call_for(seed):
     rng, engine, events, now = random.Random(seed), Engine(), [], 0
     window, span = rng.choice([("1m", MINUTE), ("1h", HOUR), ("3d", 3 * DAY)])
     query = "MATCH (a)-[t:PAID|SENT]->(b) WHERE t.amount > $least"
     engine.register("q", query, window=window, params={"least": 0})
     share_timed = rng.choice([0, 0.1, 0.9, 0.9])
     for least in range(1, rng.choice([1, 6])):
-        engine.register(f"kin {least}", query, window=window, params={"least": least})
+        engine.register(f"alike {least}", query, window=window, params={"least": least})
     for _ in range(12):
         batch = []
         for _ in range(rng.randrange(1, 6)):
@@ -137,12 +137,12 @@ def test_a_suspended_query_is_a_problem_until_it_is_registered_again():
     assert engine.all_problems() == []
 
 
-def test_each_member_of_a_family_has_the_failures_of_its_own_text_and_their_step():
+def test_each_member_of_a_shared_scan_has_the_failures_of_its_own_text_and_their_step():
     engine = Engine()
     for least in range(5):
         engine.register(f"q{least}", f"{PAID} WHERE t.amount > {least} RETURN a")
     engine.apply(edge(0, amount=9))
-    assert families(engine)
+    assert shared_scans(engine)
     assert engine.query_problems() == {}
     engine.advance(EventBatch.from_objects([edge(1, amount="9800.00"), edge(2, amount=9)]))
     for least, (problem,) in enumerate(engine.query_problems().values()):
@@ -173,7 +173,7 @@ def test_steps_look_into_no_query_and_a_look_only_into_those_that_had_work(monke
     engine, examined = Engine(), []
     for number in range(40):
         engine.register(f"q{number}", f"MATCH (a)-[:T{number}]->(b)", window="1h")
-    assert families(engine) == []
+    assert shared_scans(engine) == []
     engine.query_problems()
     monkeypatch.setattr(Query, "examine", lambda query: examined.append(query.names))
     for number in range(5):

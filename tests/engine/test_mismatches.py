@@ -7,7 +7,7 @@ import pytest
 
 import fyke
 from fyke import Engine, ProblemWarning, QueryWarning, limits
-from tests.engine.test_sharing import families
+from tests.engine.test_sharing import shared_scans
 
 PAID = "MATCH (a)-[t:PAID]->(b)"
 PROPS = {"mcc": "7995", "bin": 411111, "rate": 0.5, "ok": True, "tags": ["new"], "id": 4}
@@ -81,12 +81,12 @@ def test_a_test_that_can_hold_is_not_doubted(rest):
     assert (mismatches(engine), engine.describe("q").warnings, engine.count("q")) == ([], [], 1)
 
 
-def test_it_comes_and_goes_with_events_that_never_reach_the_queries_of_a_family():
-    engine, count = Engine(), limits.FAMILY_BY_CONSTANT
+def test_it_comes_and_goes_with_events_that_never_reach_the_queries_of_a_shared_scan():
+    engine, count = Engine(), limits.LEAST_TO_SHARE_BY_CONSTANT
     for code in range(count):
         engine.register(f"q{code}", f"{PAID} WHERE t.mcc = {code}")
     engine.apply(payment())
-    assert families(engine)
+    assert shared_scans(engine)
     assert mismatches(engine) == []
     engine.apply(payment("REFUND", mcc="0742"))
     assert len(mismatches(engine)) == count

@@ -56,8 +56,8 @@ def test_a_pools_query_that_is_slow_on_every_step_is_suspended_and_no_other():
 
 def test_the_engine_gives_back_all_that_its_queries_had_of_a_pool():
     engine, pool = Engine(), Pool(8 * MIB, "the pool")
-    for least in range(4):  # A family, with a twin.
-        in_pool(engine, pool, f"kin {least}", f"MATCH (a)-[t]->() WHERE t.n > {min(least, 2)}")
+    for least in range(4):  # A scan, with a twin.
+        in_pool(engine, pool, f"alike {least}", f"MATCH (a)-[t]->() WHERE t.n > {min(least, 2)}")
     in_pool(engine, pool, "hungry", "MATCH (a)-->(h)<--(b) RETURN DISTINCT a, b")
     engine.register("outside", "MATCH (a)-->(h)<--(b) RETURN DISTINCT a, b")
     engine.advance(EventBatch.from_objects(edge((n, "hub"), n=n) for n in range(600)))

@@ -4,7 +4,7 @@ import random
 
 import fyke
 from fyke import Engine, EventBatch, limits
-from fyke.runtime.shared_scan import Family
+from fyke.runtime.shared_scan import SharedScan
 from tests.engine import generators
 from tests.engine.histories import by_query, differences, history, in_calls, seeded
 from tests.naive.language.values import ORDERINGS
@@ -13,11 +13,11 @@ from tests.naive.subgraph import Pattern, bag
 CONSTANTS = [[0, 1, 1.0, 2, 1.5, -1, 2**53 + 1, 2.0**53], ["", "a", "b", "7", "a rather long id"]]
 
 
-def families(engine):
-    return [unit for unit in engine._queries.regroup()._units if isinstance(unit, Family)]
+def shared_scans(engine):
+    return [unit for unit in engine._queries.regroup()._units if isinstance(unit, SharedScan)]
 
 
-def kin(rng):
+def equivalent_patterns(rng):
     """Patterns that differ in one constant, label or type."""
     base = generators.pattern(rng, most_nodes=3, most_edges=3)
     name, way = rng.choice([*base.nodes, *base.edges]), rng.random()
@@ -38,20 +38,23 @@ def kin(rng):
 def family_scenario(seed):
     rng = random.Random(f"family {seed}")
     while True:
-        patterns, engine = dict(enumerate(kin(rng))), Engine(threads=rng.choice([1, 2]))
+        patterns, engine = (
+            dict(enumerate(equivalent_patterns(rng))),
+            Engine(threads=rng.choice([1, 2])),
+        )
         events = [generators.event(rng) for _ in range(40)]
         results = {f"q{at}": history(pattern, events) for at, pattern in patterns.items()}
         if sum(len(differences(each)) >= 3 for each in results.values()) >= 2:
             for at, pattern in patterns.items():
                 engine.register(f"q{at}", **pattern.definition())
-            if families(engine):
+            if shared_scans(engine):
                 return rng, engine, events, results
 
 
 @seeded
-def test_each_member_of_a_family_gets_its_own_changes(seed, tiny_slices, monkeypatch):
-    monkeypatch.setattr(limits, "FAMILY_BY_NAME", 2)
-    monkeypatch.setattr(limits, "MAX_FAMILY_MATCHES", 20 if seed % 4 == 0 else 10**6)
+def test_each_member_of_a_shared_scan_gets_its_own_changes(seed, tiny_slices, monkeypatch):
+    monkeypatch.setattr(limits, "LEAST_TO_SHARE_BY_NAME", 2)
+    monkeypatch.setattr(limits, "MAX_SHARED_MATCHES", 20 if seed % 4 == 0 else 10**6)
     rng, engine, events, results = family_scenario(seed)
     changes = []
     for call in in_calls(rng, events):
@@ -88,16 +91,16 @@ def test_members_come_go_and_change_their_parameters():
     engine.drop("from 20")
     assert receivers(engine.set_params("from 30", {"least": 1})) == [("from 30", 1)]
     assert receivers(engine.apply(paid("a", 7))) == [("from 10", -1)]
-    assert len(families(engine)) == 1
+    assert len(shared_scans(engine)) == 1
     engine.drop("from 5")
     assert receivers(engine.apply(paid("b", 12))) == [("from 10", 1), ("from 30", 1)]
-    assert families(engine) == []
+    assert shared_scans(engine) == []
     assert (engine.describe("from 10").added, engine.describe("from 10").removed) == (2, 1)
     tallies = with_thresholds(engine, 100).tally(EventBatch.from_objects([paid("c", 3)]))
     assert tallies == {"from 10": (0, 0), "from 30": (1, 0), "from 100": (0, 0)}
 
 
-def test_a_family_expires_rows_and_counts_late_edges():
+def test_a_shared_scan_expires_rows_and_counts_late_edges():
     engine = with_thresholds(Engine(), 10, 20, 30, window="1s")
     engine.apply(paid("a", 15, ts=0))
     (change,) = engine.apply([{"op": "tick", "ts": 5000}, paid("b", 99, ts=1)])
@@ -156,19 +159,19 @@ def test_among_many_queries_a_ball_still_follows_edges_of_every_type():
     assert receivers(changes) == [("balls", -1), ("balls", -1)]
 
 
-def test_a_large_family_takes_in_newcomers_later_and_nobody_misses_a_change():
+def test_a_large_shared_scan_takes_in_newcomers_later_and_nobody_misses_a_change():
     engine = with_thresholds(Engine(), *range(40))
-    (family,) = families(engine)
+    (scan,) = shared_scans(engine)
     with_thresholds(engine, 0.5)
     engine.drop("from 1")
     for payee in range(30):
         changes = engine.apply(paid(payee, 2))
         assert receivers(changes) == [("from 0", 1), ("from 0.5", 1), ("from 2", 1)]
-        assert payee > 5 or families(engine) == [family]
+        assert payee > 5 or shared_scans(engine) == [scan]
     assert len(engine._queries.regroup()._units) == 1
 
 
-def test_a_query_with_no_kin_comes_and_goes_without_regrouping_the_others():
+def test_a_query_with_no_equivalent_comes_and_goes_without_regrouping_the_others():
     engine = Engine()
     router = engine._queries.regroup()
     for number in range(40):

@@ -1,4 +1,4 @@
-"""The team of threads that an engine runs its queries on."""
+"""The pool of threads that an engine runs its queries on."""
 
 import threading
 import time
@@ -10,7 +10,7 @@ from fyke.runtime.workers import WorkerPool
 
 
 def test_no_task_outlives_a_run_that_is_cut_short():
-    team, started, ended = WorkerPool(2), threading.Event(), []
+    workers, started, ended = WorkerPool(2), threading.Event(), []
 
     def fail():
         started.wait()
@@ -18,7 +18,7 @@ def test_no_task_outlives_a_run_that_is_cut_short():
 
     def linger():
         started.set()
-        while not team.is_interrupted:
+        while not workers.is_interrupted:
             time.sleep(0.001)
         ended.append(True)
 
@@ -26,8 +26,8 @@ def test_no_task_outlives_a_run_that_is_cut_short():
         (fail if threading.current_thread() is threading.main_thread() else linger)()
 
     with pytest.raises(KeyboardInterrupt):
-        team.run([task, task])
-    assert (ended, team.is_free) == ([True], True)
+        workers.run([task, task])
+    assert (ended, workers.is_free) == ([True], True)
 
 
 @pytest.mark.parametrize("threads", [0, -1, 1.5, True])

@@ -1,9 +1,9 @@
 """Work out a query's problems from what its kernels have counted.
 
 Invariant: each failure and each late edge is reported once, by the probe of whatever met it: the
-query itself, or the family that ran in its place.
+query itself, or the shared scan that ran in its place.
 Cost: none while steps are taken. A probe runs only when someone asks, and does nothing for each
-member of a family unless it has found something.
+member of a shared scan unless it has found something.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,7 +23,7 @@ _UNITS_MS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000}
 
 
 class Subject(Protocol):
-    """A query, or a family."""
+    """A query, or a shared scan."""
 
     @property
     def lateness(self) -> Lateness | None: ...

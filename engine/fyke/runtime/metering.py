@@ -131,12 +131,12 @@ def _position() -> Position:
 
 
 class Meter:
-    """What one query, family or reader spends. With a share, it draws on a pool too."""
+    """What one query, shared scan or reader spends. With a share, it draws on a pool too."""
 
     def __init__(
-        self, budget: Budget, store: Store, team: WorkerPool, share: Share | None = None
+        self, budget: Budget, store: Store, workers: WorkerPool, share: Share | None = None
     ) -> None:
-        self.budget, self.share, self._store, self._team = budget, share, store, team
+        self.budget, self.share, self._store, self._workers = budget, share, store, workers
         self.seconds = self.latest_seconds = self._began = 0.0
         self._stamps = 0, 0  # Those round the steps of this turn.
         self._excused_bytes: int | None = None  # What it held when one of those failed.
@@ -154,7 +154,7 @@ class Meter:
 
     def sibling(self) -> "Meter":
         """Another with the same budget, for work that the query can do without."""
-        return Meter(self.budget, self._store, self._team)
+        return Meter(self.budget, self._store, self._workers)
 
     def trial(self) -> "Meter":
         """A sibling for state that lasts, so it draws on the pool until either meter is closed."""
@@ -218,7 +218,7 @@ class Meter:
 
     def charge(self, work: int) -> None:
         """Count the work since the last call. Raises `QueryLimitError`, or `InterruptedError`."""
-        self._team.check()
+        self._workers.check()
         self.check_memory()
         self._draw_time()
         if self.budget.work is None and self.budget.seconds is None:

@@ -143,9 +143,11 @@ class Query:
         self.edge_types = (
             None if plan.definition.semantics == "strong_simulation" else plan.edge_types
         )
-        self._earlier = Figures()  # What a body or a family that it no longer has had counted.
+        self._earlier = Figures()  # What a body or a shared scan that it no longer has had counted.
         self._shared: Callable[[], Figures] | None = None
-        self.dealt_added = self.dealt_removed = 0  # The rows that a family has written for it.
+        self.shared_added = self.shared_removed = (
+            0  # The rows that a shared scan has written for it.
+        )
 
     def _set_up(self) -> Body:
         with effort.checked_by(lambda: self.meter.charge(0)):
@@ -188,8 +190,8 @@ class Query:
     def _fail(self, error: BaseException, through: int) -> None:
         self.suspend(_reason_for(error), Suspension(through, isinstance(error, QueryLimitError)))
 
-    def share_in(self, figures: Callable[[], Figures] | None) -> None:
-        """Count a family's figures as its own from now on, or with None no longer."""
+    def set_shared_figures(self, figures: Callable[[], Figures] | None) -> None:
+        """Count a shared scan's figures as its own from now on, or with None no longer."""
         before = self.figures()
         self.examine()
         self._shared = figures
@@ -265,7 +267,7 @@ class Query:
         return blocks
 
     def failures(self) -> int:
-        """Those of its own body, without what a family has met in its place."""
+        """Those of its own body, without what a shared scan has met in its place."""
         body = self.body
         return body.failures() + sum(driver.matcher.failures() for driver in body.drivers)
 
@@ -279,7 +281,7 @@ class Query:
         return Figures(*body.counted, failures=self.failures())
 
     def examine(self) -> None:
-        """Bring its diagnosis up to date, unless that is left to a family's probe."""
+        """Bring its diagnosis up to date, unless that is left to a shared scan's probe."""
         if self._body is not None and self._shared is None:
             self._probe.run(self)
 
@@ -303,7 +305,7 @@ class Query:
 
     def figures(self) -> Figures:
         added, removed = self.writer.totals
-        own = Figures(added + self.dealt_added, removed + self.dealt_removed, self.meter.seconds)
+        own = Figures(added + self.shared_added, removed + self.shared_removed, self.meter.seconds)
         if self._shared is not None:
             own = own.plus(self._shared())
         elif self.lateness is not None:

@@ -1,6 +1,6 @@
-"""The standing queries: which names share one, which form families, and whom a slice concerns.
+"""The standing queries: which names share one, which form scans, and whom a slice concerns.
 
-A unit is what walks the log: a query, or a family in the place of its members.
+A unit is what walks the log: a query, or a scan in the place of its members.
 """
 
 from collections import Counter, defaultdict
@@ -19,12 +19,12 @@ from fyke.runtime.diagnosis import Probe
 from fyke.runtime.pool import Pool
 from fyke.runtime.query import Figures, Query, QueryInfo, Suspension
 from fyke.runtime.routing import Router
-from fyke.runtime.shared_scan import Family
+from fyke.runtime.shared_scan import SharedScan
 from fyke.runtime.workers import WorkerPool
 from fyke.store import Graph
 from fyke.views.lateness import pool_latest_time
 
-Unit: TypeAlias = Query | Family
+Unit: TypeAlias = Query | SharedScan
 
 # What queries have in common, with their pool, so that a full pool suspends no query outside it.
 Key: TypeAlias = tuple[str, Pool | None]
@@ -36,22 +36,22 @@ def _key(query: Query, text: str) -> Key:
     return text, query.meter.pool
 
 
-class Roster:
-    def __init__(self, graph: Graph, team: WorkerPool) -> None:
-        self._graph, self._team = graph, team
+class Scheduler:
+    def __init__(self, graph: Graph, workers: WorkerPool) -> None:
+        self._graph, self._workers = graph, workers
         self._queries: dict[str, Query] = {}
         self._offsets: dict[str, Figures] = {}  # What a name's figures have, and its query's lack.
         self._by_definition: dict[Key, Query] = {}
         self._selectors: dict[Query, list[Selector]] = {}
-        self._families: dict[Key, Family] = {}  # By what their members have in common.
-        self._probes: dict[Family, Probe] = {}
-        self._family_of: dict[Query, Family] = {}
+        self._scans: dict[Key, SharedScan] = {}  # By what their members have in common.
+        self._probes: dict[SharedScan, Probe] = {}
+        self._scan_of: dict[Query, SharedScan] = {}
         self._unexamined: set[Unit] = set()  # Those with work since their last examination.
         self._troubled: set[Query] = set()  # All that have a problem are among these two.
         self._too_old = 0  # The edges that the retention had turned away at the last look.
         self._uses = b""  # Those of the graph's names, at the last look.
-        self._kin_sizes = Counter[str]()  # How many queries could join each family.
-        self._slices_to_wait = 0  # Until the families that lag behind are formed anew.
+        self._class_sizes = Counter[str]()  # How many queries could join each scan.
+        self._slices_to_wait = 0  # Until the scans that lag behind are formed anew.
         self._router: Router[Unit] | None = None  # None until it is made for the present queries.
         self.tracer: Callable[[list[str]], None] | None = None
 
@@ -96,11 +96,11 @@ class Roster:
 
     def _examined(self, name: str) -> Query:
         query = self[name]
-        self._examine(self._family_of.get(query, query))
+        self._examine(self._scan_of.get(query, query))
         return query
 
     def _examine(self, unit: Unit) -> None:
-        if isinstance(unit, Family):
+        if isinstance(unit, SharedScan):
             if self._probes[unit].run(unit):
                 self._troubled.update(unit.members)
         else:
@@ -131,8 +131,8 @@ class Roster:
             self._unexamined.add(query)
             self._by_definition[_key(query, query.definition.fingerprint())] = query
             self._selectors[query] = selectors(query.plan.direct) if query.plan.direct else []
-            self._kin_sizes.update(selector.equivalence for selector in self._selectors[query])
-            if router := self._router_unless_kin(query):
+            self._class_sizes.update(selector.equivalence for selector in self._selectors[query])
+            if router := self._router_unless_sharing(query):
                 router.add(query)
 
     def remove(self, name: str) -> None:
@@ -149,18 +149,18 @@ class Roster:
             key = _key(query, query.definition.fingerprint())
             if self._by_definition.get(key) is query:
                 del self._by_definition[key]
-            if router := self._router_unless_kin(query):
+            if router := self._router_unless_sharing(query):
                 router.remove(query)
             for selector in self._selectors.pop(query):
-                self._kin_sizes[selector.equivalence] -= 1
-                if self._kin_sizes[selector.equivalence] == 0:
-                    del self._kin_sizes[selector.equivalence]
+                self._class_sizes[selector.equivalence] -= 1
+                if self._class_sizes[selector.equivalence] == 0:
+                    del self._class_sizes[selector.equivalence]
 
-    def _router_unless_kin(self, query: Query) -> Router[Unit] | None:
-        """All queries are regrouped only for one that has enough kin for a family."""
-        least = min(limits.FAMILY_BY_CONSTANT, limits.FAMILY_BY_NAME)
+    def _router_unless_sharing(self, query: Query) -> Router[Unit] | None:
+        """All queries are regrouped only for one that has enough kin for a scan."""
+        least = min(limits.LEAST_TO_SHARE_BY_CONSTANT, limits.LEAST_TO_SHARE_BY_NAME)
         if any(
-            self._kin_sizes[selector.equivalence] >= least for selector in self._selectors[query]
+            self._class_sizes[selector.equivalence] >= least for selector in self._selectors[query]
         ):
             self._router = None
         return self._router
@@ -168,8 +168,8 @@ class Roster:
     def set_budget(self, budget: Budget) -> None:
         for query in self._selectors:
             query.set_budget(budget)
-        while self._families:
-            self._disband(self._families.popitem()[1])
+        while self._scans:
+            self._disband(self._scans.popitem()[1])
         self._router = None
 
     def suspend(self, name: str, reason: str) -> list[ChangeBlock]:
@@ -177,8 +177,8 @@ class Roster:
         query = self[name]
         if query.reason is not None:
             return []
-        for family in [each for each in self._families.values() if query in each.members]:
-            self._break_up(family)
+        for scan in [each for each in self._scans.values() if query in each.members]:
+            self._break_up(scan)
         query.suspend(reason, Suspension(self._graph.store.seq, is_over_budget=True))
         self._troubled.add(query)
         return query.take_blocks()
@@ -192,61 +192,63 @@ class Roster:
         self._troubled.update(self._selectors)
         self._router = None
 
-    def _kin(self) -> Iterator[tuple[Key, dict[Query, Selector]]]:
-        """Each query joins the largest family that it could, if that is large enough to pay."""
+    def _wanted_scans(self) -> Iterator[tuple[Key, dict[Query, Selector]]]:
+        """Each query joins the largest scan that it could, if that is large enough to pay."""
         running = {query: own for query, own in self._selectors.items() if query.reason is None}
         sizes = Counter(
             _key(query, each.equivalence) for query, own in running.items() for each in own
         )
-        kin: dict[Key, dict[Query, Selector]] = defaultdict(dict)
+        groups: dict[Key, dict[Query, Selector]] = defaultdict(dict)
         for query, own in running.items():
             if own:
                 selector = max(own, key=lambda each: sizes[_key(query, each.equivalence)])
-                kin[_key(query, selector.equivalence)][query] = selector
-        for key, members in kin.items():
+                groups[_key(query, selector.equivalence)][query] = selector
+        for key, members in groups.items():
             by_name = next(iter(members.values())).is_name
-            if len(members) >= (limits.FAMILY_BY_NAME if by_name else limits.FAMILY_BY_CONSTANT):
+            if len(members) >= (
+                limits.LEAST_TO_SHARE_BY_NAME if by_name else limits.LEAST_TO_SHARE_BY_CONSTANT
+            ):
                 yield key, members
 
     def regroup(self) -> Router[Unit]:
         """Call this between steps, before the store moves on."""
         self._slices_to_wait -= 1
         if self._router is None or self._slices_to_wait == 0:
-            self._form_families(may_lag=self._slices_to_wait != 0)
-            families = list(self._families.values())
-            members = {member for family in families for member in family.members}
+            self._form_scans(may_lag=self._slices_to_wait != 0)
+            scans = list(self._scans.values())
+            members = {member for scan in scans for member in scan.members}
             alone = [query for query in self._selectors if query not in members]
-            self._router = Router([*alone, *families], self._graph)
+            self._router = Router([*alone, *scans], self._graph)
         return self._router
 
-    def _form_families(self, *, may_lag: bool) -> None:
+    def _form_scans(self, *, may_lag: bool) -> None:
         """Forming one costs about a slice of all its members alone, so a few newcomers wait."""
-        wanted = dict(self._kin())
-        for key, family in list(self._families.items()):
+        wanted = dict(self._wanted_scans())
+        for key, scan in list(self._scans.items()):
             members = wanted.get(key, {}).keys()
-            if not (drift := members ^ family.members):
+            if not (drift := members ^ scan.members):
                 continue
             has_left = any(each in self._selectors and each not in members for each in drift)
             wait = len(members) // len(drift) if may_lag and not has_left else 0
             if wait < _LEAST_WAIT:
-                self._disband(self._families.pop(key))
+                self._disband(self._scans.pop(key))
             elif not 0 < self._slices_to_wait < wait:
                 self._slices_to_wait = wait
         for key, own in wanted.items():
-            if key not in self._families:
-                self._families[key] = family = Family(own)
-                self._probes[family] = Probe([member.diagnosis for member in family.members])
-                self._family_of |= dict.fromkeys(own, family)
-                pool_latest_time([family.lateness, *(member.lateness for member in own)])
+            if key not in self._scans:
+                self._scans[key] = scan = SharedScan(own)
+                self._probes[scan] = Probe([member.diagnosis for member in scan.members])
+                self._scan_of |= dict.fromkeys(own, scan)
+                pool_latest_time([scan.lateness, *(member.lateness for member in own)])
 
-    def _disband(self, family: Family) -> None:
-        self._examine(family)
-        del self._probes[family]
-        self._unexamined.discard(family)
-        pool_latest_time([family.lateness, *(member.lateness for member in family.members)])
-        for member in family.members:
-            del self._family_of[member]
-        family.disband()
+    def _disband(self, scan: SharedScan) -> None:
+        self._examine(scan)
+        del self._probes[scan]
+        self._unexamined.discard(scan)
+        pool_latest_time([scan.lateness, *(member.lateness for member in scan.members)])
+        for member in scan.members:
+            del self._scan_of[member]
+        scan.disband()
 
     def advance(self, units: list[Unit], start: int, wanted: int) -> list[ChangeBlock]:
         """Have these units walk the log from a stamp to its end, and return their changes."""
@@ -254,17 +256,17 @@ class Roster:
         self._unexamined.update(units)
         if self.tracer is not None:
             for unit in units:
-                members = unit.members if isinstance(unit, Family) else [unit]
+                members = unit.members if isinstance(unit, SharedScan) else [unit]
                 self.tracer([name for member in members for name in member.names])
                 unit.advance(start, wanted, touched)
             self.tracer([])
-        elif self._team.is_free and len(units) > 1:
+        elif self._workers.is_free and len(units) > 1:
             self._advance_together(units, start, wanted, touched)
         else:
             for unit in units:
                 unit.advance(start, wanted, touched)
         for unit in units:
-            if isinstance(unit, Family) and unit.is_broken:
+            if isinstance(unit, SharedScan) and unit.is_broken:
                 blocks += self.advance(self._break_up(unit), start, wanted)
             else:
                 blocks += unit.take_blocks()
@@ -277,15 +279,15 @@ class Roster:
         # Such a unit goes first and alone, so that its own matcher can use the threads.
         while units and (
             rest < limits.SECONDS_TO_SHARE
-            or units[0].meter.latest_seconds * self._team.size > 1.5 * rest
+            or units[0].meter.latest_seconds * self._workers.size > 1.5 * rest
         ):
             rest -= units[0].meter.latest_seconds
             units.pop(0).advance(start, wanted, touched)
-        self._team.run([partial(unit.advance, start, wanted, touched) for unit in units])
+        self._workers.run([partial(unit.advance, start, wanted, touched) for unit in units])
 
-    def _break_up(self, family: Family) -> list[Unit]:
-        """Its members take this slice alone. Those that come through it are a family again."""
-        self._families = {key: own for key, own in self._families.items() if own is not family}
-        self._disband(family)
+    def _break_up(self, scan: SharedScan) -> list[Unit]:
+        """Its members take this slice alone. Those that come through it are a scan again."""
+        self._scans = {key: own for key, own in self._scans.items() if own is not scan}
+        self._disband(scan)
         self._router = None
-        return [member for member in family.members if member.names]
+        return [member for member in scan.members if member.names]

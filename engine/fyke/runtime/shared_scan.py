@@ -29,7 +29,7 @@ from fyke.views.matches import LIST, Matches
 def _demux_for(
     plan: Plan, selector: Selector, constants: Sequence[str | float], vocabulary: Vocabulary
 ) -> Demultiplexer:
-    demux, operator = Demultiplexer(most_assignments=limits.MAX_FAMILY_MATCHES), selector.operator
+    demux, operator = Demultiplexer(most_assignments=limits.MAX_SHARED_MATCHES), selector.operator
     compiler = Compiler(demux.program, vocabulary)
     demux.value = compiler.compile([selector.value], plan.match)
     listed = compiler.compile([Constant(NOWHERE, tuple(constants))])
@@ -40,7 +40,7 @@ def _demux_for(
     return demux
 
 
-class Family:
+class SharedScan:
     def __init__(self, selectors: dict[Query, Selector]) -> None:
         self.members = sorted(selectors, key=lambda member: selectors[member].constant)
         constants = [selectors[member].constant for member in self.members]
@@ -67,7 +67,7 @@ class Family:
         self._fail_alike, self._failures = fail_alike(own, selector), 0
         for member in self.members:
             cast(SubgraphMatcher, member.matcher).forget()
-            member.share_in(self._share_of_figures)
+            member.set_shared_figures(self._share_of_figures)
 
     def failures(self) -> int:
         return self._failures
@@ -88,7 +88,7 @@ class Family:
     def disband(self) -> None:
         self.meter.close()
         for member in self.members:
-            member.share_in(None)
+            member.set_shared_figures(None)
 
     def advance(self, start: int, wanted: int, touched: int) -> None:
         stop = self._graph.stamp
@@ -114,7 +114,7 @@ class Family:
             write_segments(self._demux, output, self._graph.store)
             if output.program.values.failures:
                 return False
-            self._hand_out(wanted)
+            self._distribute(wanted)
         self._failures = failures
         return True
 
@@ -125,15 +125,15 @@ class Family:
 
     def _assign(self, matches: Matches, last: bool) -> None:
         if not demultiplex(self._demux, self._graph.store, matches):
-            raise QueryLimitError("the family has too many matches")
+            raise QueryLimitError("the shared scan has too many matches")
 
-    def _hand_out(self, wanted: int) -> None:
+    def _distribute(self, wanted: int) -> None:
         output, blocks = self._writer.output, self._blocks
         text, ends, seqs = output.text.to_bytes(), output.ends.copied(), output.seqs.copied()
         for place, first, stop, start, end, added, removed in self._demux.segments.array().tolist():
             member = self.members[place]
-            member.dealt_added += added
-            member.dealt_removed += removed
+            member.shared_added += added
+            member.shared_removed += removed
             if wanted == LIST and first < stop:
                 own = text[start:end], ends[first:stop], seqs[first:stop]
                 for name in member.names:

@@ -4,14 +4,14 @@ from fyke.rows import ChangeBlock
 from fyke.runtime.metering import room_for_expiry
 from fyke.runtime.pool import PoolError, Share
 from fyke.runtime.query import Query
-from fyke.runtime.scheduler import Roster
+from fyke.runtime.scheduler import Scheduler
 from fyke.store import Graph
 
 _FEW_CHANGES = 64  # The room for so few expiries is not worth working out.
 
 
 class Unreturned:
-    def __init__(self, queries: Roster, graph: Graph) -> None:
+    def __init__(self, queries: Scheduler, graph: Graph) -> None:
         self._queries, self._graph = queries, graph
         self.after_seq = graph.store.seq  # The changes are those of the steps after this one.
         self._sizes: dict[Query, int] = {}
