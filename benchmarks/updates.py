@@ -32,7 +32,7 @@ def standing(engine: Engine, **queries: dict) -> Iterator[None]:
 
 
 def matcher_of(engine: Engine, name: str):
-    return engine._queries[name].matcher
+    return engine._core._queries[name].matcher
 
 
 def timed(engine: Engine, events: list[dict]) -> dict[str, float]:

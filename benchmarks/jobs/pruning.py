@@ -37,7 +37,7 @@ def counted(changes: list[Change]) -> Counter:
 
 
 def partial_matches(run: Run) -> int:
-    drivers = run.engine._queries["cycles"].body.drivers
+    drivers = run.engine._core._queries["cycles"].body.drivers
     return sum(driver.matcher._runner.cursor.search.partial_matches for driver in drivers)
 
 

@@ -20,7 +20,7 @@ def unsliced() -> Matches:
 
 
 def first_results(workload: Workload) -> None:
-    engine, store = workload.engine, workload.engine._graph.store
+    engine, store = workload.engine, workload.engine._core._graph.store
     print("| Regular pattern | JoinMatch, ms | SplitMatch, ms |\n| --- | ---: | ---: |")
     for shape, definition in definitions("regular").items():
         with standing(engine, q=definition | {"index": "recompute"}):
@@ -41,7 +41,7 @@ def first_results(workload: Workload) -> None:
 
 
 def landmark_upkeep(workload: Workload) -> None:
-    engine, graph = workload.engine, workload.engine._graph
+    engine, graph = workload.engine, workload.engine._core._graph
     # Each edge of the ring has a bound above 1, so all its levels are distance vectors.
     with standing(engine, q=definitions("landmarks")["ring of 4"]):
         matcher = matcher_of(engine, "q")

@@ -21,8 +21,9 @@ from fyke.problems import Problem, ProblemCode
 
 if TYPE_CHECKING:
     from fyke.analysis.containment import compare
+    from fyke.core import warm_up
     from fyke.definition import Definition
-    from fyke.engine import Engine, warm_up
+    from fyke.engine import Engine
     from fyke.events import EventBatch
     from fyke.notebooks.frames import from_frame
     from fyke.notebooks.graphs import from_networkx
@@ -71,7 +72,7 @@ _HOMES = {
     "from_frame": "fyke.notebooks.frames",
     "from_networkx": "fyke.notebooks.graphs",
     "summarise": "fyke.notebooks.summaries",
-    "warm_up": "fyke.engine",
+    "warm_up": "fyke.core",
 }
 
 

@@ -1,5 +1,8 @@
 """The errors that fyke raises for input that it refuses, and the warnings that it gives."""
 
+import warnings
+from collections.abc import Iterable
+
 from fyke.problems import Problem
 
 _SHOWN, _SHOWN_BEFORE = 96, 60  # Characters of a long line: in all, and before the caret.
@@ -79,6 +82,12 @@ class ProblemWarning(UserWarning):
 
     def __str__(self) -> str:
         return f"{self.problem.message} ({self.problem.code})"
+
+
+def warn_of(problems: Iterable[Problem], stacklevel: int) -> None:
+    """Issue a `ProblemWarning` for each problem. `stacklevel` counts from the caller."""
+    for problem in problems:
+        warnings.warn(ProblemWarning(problem), stacklevel=stacklevel + 1)
 
 
 class RetentionError(FykeError, ValueError):

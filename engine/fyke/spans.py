@@ -1,14 +1,33 @@
-"""Spans of time by edge type, as a window and a retention are."""
+"""Times and durations as text, and `Spans`: the durations of a window or retention, by type."""
 
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 from typing import Self
 
 _UNITS = {"w": 604_800_000, "d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000, "ms": 1}
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST = 1 << 53
 EVERY_TYPE = "*"
+
+
+def time_of(text: str) -> int | None:
+    """The Unix milliseconds of ISO 8601 text, in UTC unless it has an offset. None for other text.
+
+    >>> time_of("1970-01-02"), time_of("1970-01-01T01:00:00.5+01:00"), time_of("19700102")
+    (86400000, 500, None)
+    """
+    # Eight bare digits would pass as a date, but are more likely a number in quotes.
+    if not text[:4].isdigit() or text.isdigit():
+        return None
+    try:
+        moment = datetime.fromisoformat(text.upper())
+    except ValueError:
+        return None
+    aware = moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+    return (aware - _EPOCH) // timedelta(milliseconds=1)
 
 
 def milliseconds(text: str) -> int:

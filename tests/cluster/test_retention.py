@@ -151,7 +151,7 @@ def test_the_replay_deletes_only_for_an_entry_that_may(tmp_path):
         end = state.log.offset + 1
         state.apply([framing.Message(framing.new_ticket(), content, end, end, 0)])
         codes = [problem.code for problem in engine.problems.current()]
-        return engine.statistics().edges, engine.retention["*"], "retention_refused" in codes
+        return engine.graph.statistics().edges, engine.retention["*"], "retention_refused" in codes
 
     state = ReplicaState(FolderSnapshots(tmp_path), Settings(), Placement((0,)), 0)
     engine = state.machine.engine

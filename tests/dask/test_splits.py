@@ -9,7 +9,7 @@ import pytest
 import fyke
 from fyke_server.dask import fragments as reading
 from fyke_server.dask import matching, sites
-from fyke_server.dask.rounds import SplitGraph
+from fyke_server.dask.rounds import SplitGraph, plan_of
 from tests.dask import splits
 from tests.dask.splits import InProcess, counted, fragments, in_one_process
 from tests.engine import simulations
@@ -202,7 +202,7 @@ def test_workers_that_hash_differently_are_refused(tmp_path):
 
 def test_only_a_strong_simulation_has_centres():
     with pytest.raises(fyke.QueryError, match="only strong_simulation"):
-        fyke.Engine().centred_subgraphs(fyke.Definition(query="MATCH (a)"))
+        plan_of(fyke.Definition(query="MATCH (a)"))
 
 
 def test_the_sites_problems_are_gathered_but_a_time_at_any_site_clears_the_window(tmp_path):

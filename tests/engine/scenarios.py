@@ -55,4 +55,4 @@ def scenario(kind, seed, steps=40):
 
 
 def matcher_of(engine):
-    return engine._queries["q"].matcher
+    return engine._core._queries["q"].matcher

@@ -7,7 +7,7 @@ import pytest
 from fyke import Definition, Engine, EventBatch, QueryLimitError, limits
 from fyke.matchers.driver import Driver
 from fyke.rows.blocks import changes_of
-from fyke.runtime.budget import Budget
+from fyke.runtime.metering import Budget
 from tests.engine import generators
 from tests.engine.histories import briefly_seeded, by_step, differences, history
 from tests.engine.scenarios import KINDS, scenario
@@ -73,9 +73,9 @@ def test_a_new_budget_holds_for_a_standing_query(query):
     engine = Engine(max_step_rows=2)
     engine.apply([{"src": "hub", "dst": leaf} for leaf in range(5)])
     engine.register("q", query)
-    tight, engine.budget = engine.budget, Budget()
+    tight, engine._core.budget = engine._core.budget, Budget()
     assert len(engine.apply({"src": "x", "dst": "hub"})) == 5
-    engine.budget = tight
+    engine._core.budget = tight
     assert engine.apply({"op": "delete", "src": "x", "dst": "hub"}) == []
     assert statuses(engine) == {"q": "suspended"}
 
@@ -89,7 +89,7 @@ def test_a_matcher_that_fails_suspends_its_query_and_the_batch_is_applied(monkey
     engine, original = Engine(), Driver.advance
     engine.register("faulty", "MATCH (a)-->(b)")
     engine.register("calm", EDGES)
-    faulty = engine._queries["faulty"].body.drivers[0]
+    faulty = engine._core._queries["faulty"].body.drivers[0]
     monkeypatch.setattr(Driver, "advance", advance)
     blocks = engine.advance(EventBatch.from_objects([{"src": 1, "dst": 2, "type": "CALM"}]))
     assert {block.query: (len(block), block.suspended) for block in blocks} == {

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 from fyke import Engine, EventBatch
+from fyke.spans import Spans
 from tests.engine import queries
 from tests.engine.histories import seeded
 from tests.engine.snapshots import saved
@@ -78,7 +79,7 @@ def test_edges_from_the_future_leave_windows_and_the_graph_at_their_own_times(se
         if rng.random() < 0.1 or not engine.queries():
             engine.register(str(engine.seq), "MATCH ()-[e]->() RETURN e.ts", window=texts(window))
         batch = EventBatch.from_objects([event]).accepted_by(np.array([moment]))
-        too_old, clock = engine.count_too_old(batch, engine.clock)
+        too_old, clock = engine._core.graph.count_too_old(batch, engine.clock)
         engine.problems.clear("late_for_retention")
         engine.apply(batch)
         graph.step(event, moment)
@@ -86,7 +87,7 @@ def test_edges_from_the_future_leave_windows_and_the_graph_at_their_own_times(se
         reported = problems_of(engine).get("late_for_retention")
         assert (too_old, clock) == (reported.count if reported else 0, graph.clock)
         assert engine.count(engine.queries()[0]) == len(within(graph, window).edges)
-        assert engine.count_past(texts(window)) == len(graph.edges) - len(
+        assert engine._core.graph.count_past(Spans.parse(texts(window))) == len(graph.edges) - len(
             young_edges(graph, window)
         )
 

@@ -130,7 +130,7 @@ def test_labels_are_independent_just_where_their_links_contain_no_cut(seed):
     )
     engine.apply({"src": a, "dst": b} for a, b in itertools.islice(nx.non_edges(graph), 5))
     engine.register("q", "MATCH (a)-/ -+ /->(b)")
-    paths, store = matcher_of(engine)._paths, engine._graph.store
+    paths, store = matcher_of(engine)._paths, engine._core._graph.store
     route, matches = paths.route, Matches(work_left=INT_MAX)
     assert not list(find_cycles(route.detours, paths.waste, route.view, store, matches))
     number = {int(store.node_ids.bytes_of(node)): node for node in range(1, len(store.nodes))}

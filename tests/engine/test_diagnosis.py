@@ -122,7 +122,7 @@ def test_alone_or_in_a_shared_scan_a_window_has_the_problems_that_its_events_cal
             listed = {each.code: each.count for each in engine.query_problems().get("q", [])}
             assert listed == problems_of(events, {"PAID": span, "SENT": span})
         if rng.random() < 0.2:  # The family ends, and another forms.
-            engine.budget = engine.budget
+            engine._core.budget = engine._core.budget
     assert counts(engine) == problems_of(events, {"PAID": span, "SENT": span})
 
 
@@ -164,7 +164,7 @@ def test_after_an_old_replay_only_what_still_holds_is_a_problem():
     engine.register("untimed", "MATCH ()-[:OWNS]->()", window="1h")
     engine.apply([edge(1, ts=DAY, amount=1, parts=0), edge(2, ts=0), edge(3, "OWNS")])
     engine.problems.report(fyke.ProblemCode.FUTURE_TIMES, "long ago")
-    engine.forget_past_problems()
+    engine._core.forget_past_problems()
     codes = [problem.code for problem in engine.all_problems()]
     assert codes == ["failed_evaluations", "window_without_times"]
 

@@ -113,7 +113,7 @@ def test_a_reader_that_is_stopped_while_it_builds_a_list_leaves_the_query_exact(
     def read():
         checkpoint_handler.set(stop)
         matches = Matches(wanted=COUNT, work_left=10**9, room=1)
-        matcher_of(engine).listing().read(engine._graph.stamp, matches)
+        matcher_of(engine).listing().read(engine._core._graph.stamp, matches)
 
     with pytest.raises(TimeoutError):
         contextvars.copy_context().run(read)

@@ -88,7 +88,7 @@ def test_a_tick_that_expires_far_more_than_a_steps_budget_suspends_nothing(query
     engine.register("q", **QUERIES[query], window="1s")
     engine.apply([{"node": "t", "labels": ["T"]}, edge("s", "t", ts=1)])
     engine.tally(EventBatch.from_objects([edge(at, at + 1, ts=1) for at in range(count)]))
-    engine.budget = engine.budget._replace(rows=100, work=250_000)
+    engine._core.budget = engine._core.budget._replace(rows=100, work=250_000)
     changes = engine.apply({"op": "tick", "ts": 2000})
     engine.check_running()
     assert [change.row["root"] for change in changes] == ["s"] * (query == "keywords")

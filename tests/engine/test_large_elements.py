@@ -75,9 +75,9 @@ def test_elements_that_grow_and_shrink_read_as_their_events_say(seed):
     ]
     # Names that are numbered far apart, and in another order than their text's, make deep tries.
     for name in rng.sample(NAMES, 40):
-        engine._graph.store.symbols.hold(name)
+        engine._core._graph.store.symbols.hold(name)
         for number in range(rng.choice([0, 20, 200])):
-            engine._graph.store.symbols.hold(f"{name} {number}")
+            engine._core._graph.store.symbols.hold(f"{name} {number}")
     for number, twin in enumerate(TWINS):
         engine.register(str(number), twin.text)
     results = [history(twin, events) for twin in TWINS]
@@ -98,7 +98,7 @@ def test_elements_that_grow_and_shrink_read_as_their_events_say(seed):
     assert engine.statistics().labels == {label: labels.count(label) for label in labels}
 
     engine.apply([{"op": "delete", "node": node} for node in "ab"])
-    store = engine._graph.store
+    store = engine._core._graph.store
     assert store.cell_space.idle == store.cell_space.last
     assert store.shared_ranges.count == store.label_sets.numbers.count == 0
     assert store.strings.numbers.count == 0
@@ -181,8 +181,8 @@ def test_a_step_that_ends_as_it_began_changes_no_large_element():
     engine.apply(EDGE | {"props": props})
     pin, detour = engine.save(), [EDGE | {"props": {"name 7": None, "new": 1}}]
     engine.apply({"op": "batch", "events": [*detour, EDGE | {"op": "insert", "props": props}]})
-    change = engine._graph.store.log[0]
-    assert (len(engine._graph.store.log), change.added, change.removed) == (1, 0, 0)
+    change = engine._core._graph.store.log[0]
+    assert (len(engine._core._graph.store.log), change.added, change.removed) == (1, 0, 0)
     pin.close()
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from fyke import Engine, EventBatch, limits
-from fyke.runtime.budget import Budget
+from fyke.runtime.metering import Budget
 from tests.engine.standing import edge
 
 EDGES = 2 * limits.CHANGES_TO_STREAM
@@ -90,10 +90,10 @@ def test_a_query_is_no_larger_after_an_expiry(payments, returns, edges):
     engine = Engine()
     engine.register("q", f"MATCH (a)-->(b) RETURN {returns}", window="1h")
     engine.tally(payments.take(np.arange(edges)))
-    engine.budget = Budget(memory=engine.describe("q").memory_bytes + 100_000)
+    engine._core.budget = Budget(memory=engine.describe("q").memory_bytes + 100_000)
     engine.advance(EventBatch.from_objects([edge("ab") | {"ts": TICK["ts"]}]))
     engine.check_running()
-    assert engine.describe("q").memory_bytes < engine.budget.memory
+    assert engine.describe("q").memory_bytes < engine._core.budget.memory
 
 
 def test_an_endless_expression_does_not_get_the_budgets_of_many_expiries(payments):

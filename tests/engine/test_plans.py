@@ -167,7 +167,7 @@ def test_auto_builds_the_index_once_it_pays_and_drops_it_when_it_does_not(monkey
     def stream(edges):
         for call in in_calls(rng, [{"src": a, "dst": b, "type": "R"} for a, b in edges]):
             changes.extend(engine.apply(call))
-        plans.append(engine._queries["auto"].explain()["index"])
+        plans.append(engine._core._queries["auto"].explain()["index"])
 
     stream((rng.randrange(60), rng.randrange(60)) for _ in range(1500))
     engine.apply({"op": "delete", "node": node} for node in range(60))

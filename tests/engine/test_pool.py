@@ -38,7 +38,7 @@ def test_shares_of_any_sizes_stay_within_the_pool(seed):
 
 
 def in_pool(engine, pool, name, query):
-    engine.install(name, engine.prepare(Definition(query=query), share=pool.share()))
+    engine.install(name, engine._core.prepare(Definition(query=query), share=pool.share()))
 
 
 def test_a_pools_query_that_is_slow_on_every_step_is_suspended_and_no_other():

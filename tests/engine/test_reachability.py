@@ -85,7 +85,7 @@ def test_one_pair_is_found_from_both_ends_without_sweeping_the_graph():
     tree = [(node // 4, node) for node in range(1, 100_000)]
     engine.apply(edges(tree))
     query = "MATCH (a)-/ -+ /->(b) WHERE id(a) = '0' AND id(b) = '99999'"
-    with engine.prepare(Definition(query=query), once=True).reader() as reader:
+    with engine._core.prepare(Definition(query=query), once=True).reader() as reader:
         meeting, rows = reader._listing._reading._listing._search.meeting, []
         while not reader.done:
             rows += reader.read(10).values()
@@ -192,7 +192,7 @@ def test_a_row_with_any_other_value_has_no_witness(fields, value):
     for wrong in [{}, *(row | {column: value} for column in row)]:
         with pytest.raises(UnknownRowError):
             engine.witness("q", wrong)
-    assert not engine._graph.pins
+    assert not engine._core._graph.pins
 
 
 def test_a_witness_that_would_be_most_of_the_graph_says_that_it_is_cut_short(monkeypatch):

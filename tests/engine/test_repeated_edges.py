@@ -32,7 +32,7 @@ def test_five_equal_payments_are_five_edges_with_no_id():
     engine.register("q", "MATCH (a)-[t]->() RETURN a, sum(t.amount) AS total, count(t.id) AS ids")
     engine.apply([paid(9500)] * 5)
     assert engine.results("q") == [{"a": "ann", "total": 47_500, "ids": 0}]
-    assert (len(engine._graph.store.strings.strings) <= 1, problems_of(engine)) == (True, {})
+    assert (len(engine._core._graph.store.strings.strings) <= 1, problems_of(engine)) == (True, {})
 
 
 def test_replace_leaves_one_edge_beside_those_with_their_own_ids():
@@ -136,10 +136,10 @@ def test_events_find_their_edges_among_many_parallel_ones(seed):
         assert engine.statistics().absent_deletes == graph.absent_deletes
         assert counted["replaced_properties"] == graph.replaced_properties
         assert counted["several_edges"] == graph.several_edges
-    assert len(engine._graph.store.indexed_pairs.slots) > 0
+    assert len(engine._core._graph.store.indexed_pairs.slots) > 0
     pins.clear()
     engine.apply({"op": "delete", "node": "a"})
-    assert engine._graph.store.indexed_pairs.count == 0
+    assert engine._core._graph.store.indexed_pairs.count == 0
 
 
 @pytest.mark.parametrize(
@@ -171,7 +171,11 @@ def test_a_batch_is_compared_with_what_was_stored_before_its_load(
     engine.apply({"node": "cy", "labels": ["A"], "props": {"x": "y"}})
     through = engine.seq
     engine.apply(paid(4, DAY + 3, generated_id="of this load"))
-    assert engine.overlap(EventBatch.from_objects([event]), through) == (known, repeated, differing)
+    assert engine._core.graph.overlap(EventBatch.from_objects([event]), through) == (
+        known,
+        repeated,
+        differing,
+    )
 
 
 def test_a_comparison_reads_only_so_many_stored_edges(monkeypatch):
@@ -179,4 +183,4 @@ def test_a_comparison_reads_only_so_many_stored_edges(monkeypatch):
     engine = Engine()
     engine.apply([paid(1, DAY + number) for number in range(100)])
     corrected = EventBatch.from_objects([paid(2, DAY + number) for number in range(100)])
-    assert engine.overlap(corrected, engine.seq).differing == 30
+    assert engine._core.graph.overlap(corrected, engine.seq).differing == 30

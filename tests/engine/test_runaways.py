@@ -9,7 +9,7 @@ from itertools import product
 import pytest
 
 from fyke import Definition, Engine, QueryError, QueryLimitError, QuerySuspendedError, limits
-from fyke.runtime.budget import Budget
+from fyke.runtime.metering import Budget
 from tests.engine import queries
 from tests.engine.histories import briefly_seeded, by_step, differences, rest_of, seeded
 from tests.engine.queries.scenarios import reported, scenario
@@ -188,7 +188,7 @@ def test_reading_a_query_does_not_count_against_its_memory():
     engine = Engine()
     engine.apply(edge((n, -n)) for n in range(1, 60_000))
     engine.register("q", "MATCH (a)-->(b) RETURN DISTINCT a, b")
-    engine.budget = Budget(memory=engine.describe("q").memory_bytes + 100_000)
+    engine._core.budget = Budget(memory=engine.describe("q").memory_bytes + 100_000)
     with engine.reader("q"):
         assert len(engine.apply(CALM)) == 1
 
@@ -214,7 +214,7 @@ def check_steps_before_the_fault(rng, fields, events, results):
     engine = Engine()
     engine.register("q", **fields)
     engine.apply(events[0])
-    engine.budget = Budget(budget.get("max_step_rows"), budget.get("max_step_work"))
+    engine._core.budget = Budget(budget.get("max_step_rows"), budget.get("max_step_work"))
     changes, reason = engine.apply(events[1:]), engine.describe("q").reason
     stop = int(re.match(r"step (\d+) ", reason)[1]) if reason else len(results)
     assert by_step(changes) == {

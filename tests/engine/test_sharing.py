@@ -14,7 +14,7 @@ CONSTANTS = [[0, 1, 1.0, 2, 1.5, -1, 2**53 + 1, 2.0**53], ["", "a", "b", "7", "a
 
 
 def shared_scans(engine):
-    return [unit for unit in engine._queries.regroup()._units if isinstance(unit, SharedScan)]
+    return [unit for unit in engine._core._queries.regroup()._units if isinstance(unit, SharedScan)]
 
 
 def equivalent_patterns(rng):
@@ -127,7 +127,7 @@ def test_names_with_one_definition_share_a_query_and_keep_their_own_figures():
     engine.apply(paid("a", 5))
     for name in ("second", "third"):
         engine.register(name, text, params={"least": 1})
-    assert engine._queries["first"] is engine._queries["third"]
+    assert engine._core._queries["first"] is engine._core._queries["third"]
     assert len(engine.apply(paid("b", 5))) == 6
     assert receivers(engine.set_params("third", {"least": 9})) == [("third", -1)]
     engine.drop("first")
@@ -168,16 +168,16 @@ def test_a_large_shared_scan_takes_in_newcomers_later_and_nobody_misses_a_change
         changes = engine.apply(paid(payee, 2))
         assert receivers(changes) == [("from 0", 1), ("from 0.5", 1), ("from 2", 1)]
         assert payee > 5 or shared_scans(engine) == [scan]
-    assert len(engine._queries.regroup()._units) == 1
+    assert len(engine._core._queries.regroup()._units) == 1
 
 
 def test_a_query_with_no_equivalent_comes_and_goes_without_regrouping_the_others():
     engine = Engine()
-    router = engine._queries.regroup()
+    router = engine._core._queries.regroup()
     for number in range(40):
         engine.register(str(number), f"MATCH (a)-[:T{number % 4}]->(b)", window=f"{number + 1}h")
         if number % 5 == 4:
             engine.drop(str(number - 4))
         changes = engine.apply({"src": "a", "dst": number, "type": "T0"})
         assert [each.query for each in changes] == [n for n in engine.queries() if int(n) % 4 == 0]
-    assert engine._queries.regroup() is router
+    assert engine._core._queries.regroup() is router

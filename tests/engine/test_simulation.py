@@ -94,7 +94,7 @@ def test_landmarks_are_chosen_anew_as_the_graph_outgrows_them():
     for leaf in range(100, 400):
         engine.apply(links("hub", leaf))
     first = matcher_of(engine)._query.sim.landmarks[0]
-    assert engine._graph.store.node_ids.bytes_of(first) == b"hub"
+    assert engine._core._graph.store.node_ids.bytes_of(first) == b"hub"
 
 
 def test_explain_says_which_index_and_why_and_shows_the_smallest_pattern():

@@ -62,7 +62,7 @@ def test_landmark_distances_equal_breadth_first_search_after_every_step(seed, bo
     for event in events:
         engine.apply(event)
         graph.step(event)
-        sim, names = matcher_of(engine)._query.sim, engine._graph.store.node_ids
+        sim, names = matcher_of(engine)._query.sim, engine._core._graph.store.node_ids
         present = [node for node in range(1, len(sim.held)) if names.strings[node].references]
         ids = {node: names.bytes_of(node).decode() for node in present}
         levels = sim.levels.array()["told"].reshape(len(sim.held), -1)

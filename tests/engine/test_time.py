@@ -135,7 +135,7 @@ def test_a_dropped_querys_window_is_no_longer_watched():
     engine.apply(paid(1, 2, 0))
     engine.drop("q")
     engine.apply(paid(1, 3, 1))
-    assert not engine._graph.store.expiry_cursors
+    assert not engine._core._graph.store.expiry_cursors
 
 
 @pytest.mark.parametrize("is_frozen", [False, True])

@@ -63,7 +63,11 @@ def state(tmp_path):
 async def test_the_clock_goes_to_the_first_event_that_waits_if_that_makes_room(state):
     graph = FullGraph(state, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
     await graph.wait(first_ts=HOUR, now=100 * HOUR)
-    assert (graph.is_full(), graph.engine.clock, graph.engine.count("q")) == (False, HOUR, 1)
+    assert (graph.is_full(), graph.engine.clock, graph.engine.queries.count("q")) == (
+        False,
+        HOUR,
+        1,
+    )
 
 
 @pytest.mark.parametrize("first_ts", [None, 0, 30 * MINUTE])
@@ -74,10 +78,10 @@ async def test_edges_outside_all_windows_go_by_the_wall_and_the_clock_stays(
     recent = edge(1, 2, ts=26 * MINUTE, type="PAID"), edge(1, 3, ts=30 * MINUTE, type="PAID")
     graph = FullGraph(state, {"*": "1h"}, [*ballast([0] * 300), *recent], window)
     await graph.wait(first_ts, now=HOUR - 1)
-    assert graph.engine.statistics().edges == 302
+    assert graph.engine.graph.statistics().edges == 302
     await graph.wait(first_ts, now=100 * HOUR)
     assert (graph.is_full(), graph.engine.clock) == (False, 30 * MINUTE)
-    assert (graph.engine.count("q"), graph.engine.retention) == (2, {"*": "1h"})
+    assert (graph.engine.queries.count("q"), graph.engine.retention) == (2, {"*": "1h"})
 
 
 async def test_a_query_with_no_window_is_warned_of_edges_that_go_early(state):
@@ -93,7 +97,11 @@ async def test_windows_that_do_not_fit_expire_as_little_as_needed_with_a_warning
     await graph.wait(first_ts=30 * MINUTE, now=HOUR)
     assert (graph.is_full(), graph.engine.clock, graph.counts()) == (True, 30 * MINUTE, {})
     await graph.wait(first_ts=30 * MINUTE, now=100 * HOUR)
-    assert (graph.is_full(), graph.engine.clock, graph.engine.count("q")) == (False, 40 * MINUTE, 2)
+    assert (graph.is_full(), graph.engine.clock, graph.engine.queries.count("q")) == (
+        False,
+        40 * MINUTE,
+        2,
+    )
     assert graph.counts() == {"clock_forced": 2}
 
 
@@ -108,7 +116,11 @@ async def test_the_clock_does_not_run_away_in_a_graph_that_nothing_can_free(stat
 async def test_a_waiting_event_from_the_future_does_not_move_the_clock(state):
     graph = FullGraph(state, {"*": "1h"}, [*ballast([0] * 300), edge(1, 2, ts=30 * MINUTE)])
     await graph.wait(first_ts=10 * HOUR, now=HOUR)
-    assert (graph.is_full(), graph.engine.clock, graph.engine.count("q")) == (False, 30 * MINUTE, 1)
+    assert (graph.is_full(), graph.engine.clock, graph.engine.queries.count("q")) == (
+        False,
+        30 * MINUTE,
+        1,
+    )
 
 
 def test_a_source_goes_on_and_its_records_match_within_their_window(kafka, tmp_path):

@@ -60,13 +60,13 @@ def test_a_query_that_kills_every_replay_is_suspended_and_no_batch_is_skipped(fo
     assert [dies(folder, Query, is_the_deadly_query) for _ in range(5)] == [True] * 4 + [False]
     state = started(folder)
     assert "died at several starts" in state.queries.describe("deadly").info.reason
-    assert (state.engine.seq, state.engine.count("calm")) == (2, 2)
+    assert (state.engine.seq, state.engine.queries.count("calm")) == (2, 2)
 
 
 def test_a_few_kills_suspend_nothing(folder):
     for _ in range(2):
         assert all(dies(folder, Query, is_the_deadly_query) for _ in range(3))
-        assert started(folder).engine.count("deadly") == 1
+        assert started(folder).engine.queries.count("deadly") == 1
 
 
 def test_a_batch_that_the_graph_itself_dies_of_gets_a_message(folder):

@@ -148,7 +148,9 @@ def test_so_does_a_members_replay(tmp_path):
     state.adopt(0, ShardCheckpoint())
     with closing(state.log):
         state.apply(messages)
-    (problem,) = state.machine.engine.all_problems()
+    engine = state.machine.engine
+    ((problem,),) = engine.queries.problems().values()
+    assert not engine.problems.current()
     assert (problem.code, problem.count) == ("late_for_window", 2)
 
 

@@ -161,13 +161,13 @@ def test_pruning_is_one_entry_that_leaves_the_retention(state, tmp_path):
     position = state.log.last_position()
     prune = Prune({"*": "2h"}, {"*": "1d"})
     assert [state.submit(prune).is_applied for _ in range(2)] == [True, False]
-    assert state.engine.statistics().edges == 2
+    assert state.engine.graph.statistics().edges == 2
     state.deliver([delivery(edge(1, 9, ts=NOON - 9 * HOUR))])
     assert state.log.last_position() == position + 2
     state.log.close()
     with closing((again := recovered(tmp_path)).log):
         for engine in (state.engine, again.engine):
-            assert (engine.seq, engine.retention, engine.count("q")) == (9, {"*": "1d"}, 3)
+            assert (engine.seq, engine.retention, engine.queries.count("q")) == (9, {"*": "1d"}, 3)
 
 
 def test_each_delivery_of_a_group_is_told_of_its_own_old_edges(state):

@@ -93,7 +93,9 @@ def test_a_damaged_snapshot_falls_back_to_the_one_before(killed, damage):
     data, seq, rows = killed
     damage(snapshot_files(data)[0])
     state = reopened(data)
-    assert (state.engine.seq, bag(state.engine.results("q"))) == (seq, rows)
+    with state.engine.reader("q") as reader:
+        found = [row for _ in iter(lambda: reader.done, True) for row in reader.read(100).values()]
+    assert (state.engine.seq, bag(found)) == (seq, rows)
     assert len(snapshot_files(data)) == 1
 
 

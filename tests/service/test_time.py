@@ -107,5 +107,5 @@ async def test_ticks_and_a_wrong_time_zone_delete_nothing_in_silence(
     graph.state.history.published_at -= quiet_hours * 3600
     for _ in range(2):
         await graph.after_a_turn(now + 20 * HOUR)  # As a member with a wrong clock might say.
-    assert graph.engine.statistics().edges == edges
+    assert graph.engine.graph.statistics().edges == edges
     assert {problem.code: problem.count for problem in graph.problems.current()} == problems

@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 import msgspec
 from msgspec import Meta
 
-from fyke.times import time_of
+from fyke.spans import time_of
 
 # The years 1 to 9999, as ISO 8601 has them. Far-future times get their own message later.
 _EARLIEST_MS, _LATEST_MS = -62_135_596_800_000, (1 << 62)

@@ -34,8 +34,8 @@ from fyke.language.parse.literals import duration, regex
 from fyke.native import checkpoint_handler, kernel
 from fyke.native.interner import PADDING
 from fyke.native.machine import call_back
+from fyke.spans import time_of
 from fyke.store.model import Store
-from fyke.times import time_of
 
 _OPEN_LIST, _CLOSE_LIST = b"[]"
 _EMPTY_LIST = word("[]")

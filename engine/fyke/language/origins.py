@@ -24,7 +24,7 @@ from fyke.language.syntax import (
     Value,
     operation,
 )
-from fyke.times import time_of
+from fyke.spans import time_of
 
 
 class Origin(Flag):

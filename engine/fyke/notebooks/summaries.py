@@ -7,14 +7,14 @@ from collections.abc import Iterator, Mapping, Sequence
 from itertools import islice
 from typing import Any, TypeAlias
 
+from fyke.core import warm_up
 from fyke.definition import Definition
-from fyke.engine import Engine, Retention, warm_up
-from fyke.errors import EventError, FykeError, QueryError, QueryWarning
+from fyke.engine import Engine, Retention
+from fyke.errors import EventError, FykeError, QueryError, QueryWarning, warn_of
 from fyke.events import EventBatch
 from fyke.language import plan_query
 from fyke.notebooks.frames import from_frame, is_frame
 from fyke.notebooks.graphs import from_networkx, is_graph
-from fyke.runtime.warner import warn_of
 from fyke.summary import Summary, new_summary, replay
 
 Query: TypeAlias = str | Definition

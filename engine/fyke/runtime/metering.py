@@ -20,7 +20,6 @@ import numpy as np
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.native import checkpoint_handler, kernel, shared
-from fyke.runtime.budget import Budget
 from fyke.runtime.pool import SMALL_BYTES, Pool, Share
 from fyke.runtime.workers import WorkerPool
 from fyke.store.model import Store, phase_of
@@ -32,6 +31,20 @@ NO_PHASE = 0  # That of building a query and of reading it, where each slice has
 
 _WORK_PER_MEASURING = 30  # A query works this many times as long as it takes to measure its memory.
 _CHANGES_PER_BUDGET = limits.CHANGES_PER_BUDGET
+
+
+class Budget(NamedTuple):
+    """What one query may cost. None is no limit."""
+
+    rows: int | None = None  # The rows that one step touches.
+    work: int | None = None  # The units of search in one step.
+    seconds: float | None = None  # The processor time of one step.
+    memory: int | None = None  # Bytes, including the changes that a call has yet to return.
+    marks: int = limits.MAX_PATH_MARKS  # A query keeps the limit that it was registered with.
+
+    @property
+    def out_of_memory(self) -> str:
+        return f"the query needs more than {(self.memory or 0) / (1 << 20):,.6g} MiB"
 
 
 @kernel

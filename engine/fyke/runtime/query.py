@@ -20,10 +20,9 @@ from fyke.matchers import Context, Matcher, Runtime
 from fyke.native.machine import INT_MAX
 from fyke.problems import Problem
 from fyke.rows import ChangeBlock, TextBlock
-from fyke.runtime.budget import Budget
 from fyke.runtime.diagnosis import Diagnosis, Probe, suspension
 from fyke.runtime.explain import explain
-from fyke.runtime.metering import Meter, StepError
+from fyke.runtime.metering import Budget, Meter, StepError
 from fyke.runtime.pool import Share
 from fyke.spans import Spans
 from fyke.store import Graph, Pin, Vocabulary
@@ -385,6 +384,8 @@ class RowReader:
     def __init__(self, query: Query, pin: Pin) -> None:
         self.seq, self.done = pin.seq, False
         self._pin, self._listing = pin, query.body.listing()
+        # The most that the reader will hold as a copy, if the query changes before it is closed.
+        self.copy_bytes = query.body.listing_bytes()
         self._vocabulary = query.vocabulary  # The listing needs it, should the query be dropped.
         self._writer, self._meter = self._listing.writer, query.meter.sibling()
         self._failure: BaseException | None = None

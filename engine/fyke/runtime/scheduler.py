@@ -10,13 +10,13 @@ from typing import TypeAlias
 
 from fyke import limits
 from fyke.definition import Definition
-from fyke.errors import UnknownQueryError
+from fyke.errors import QuerySuspendedError, UnknownQueryError
 from fyke.language.plan.equivalence import Selector, selectors
 from fyke.problems import Problem
 from fyke.rows import ChangeBlock
-from fyke.runtime.budget import Budget
 from fyke.runtime.diagnosis import Probe
-from fyke.runtime.pool import Pool
+from fyke.runtime.metering import Budget, room_for_expiry
+from fyke.runtime.pool import Pool, PoolError, Share
 from fyke.runtime.query import Figures, Query, QueryInfo, Suspension
 from fyke.runtime.routing import Router
 from fyke.runtime.shared_scan import SharedScan
@@ -30,6 +30,7 @@ Unit: TypeAlias = Query | SharedScan
 Key: TypeAlias = tuple[str, Pool | None]
 
 _LEAST_WAIT = 8  # Slices.
+_FEW_CHANGES = 64  # The extra memory allowed for so few expiries is not worth working out.
 
 
 def _key(query: Query, text: str) -> Key:
@@ -75,6 +76,17 @@ class Scheduler:
     def describe(self, name: str) -> QueryInfo:
         return self._examined(name).describe(name, self.figures(name))
 
+    def count(self, name: str) -> int:
+        return self[name].count()
+
+    def warnings(self, name: str) -> list[str]:
+        return self[name].warnings()
+
+    def check_running(self) -> None:
+        for name, query in self._queries.items():
+            if query.reason:
+                raise QuerySuspendedError(f"the query {name!r} is suspended: {query.reason}")
+
     def problems_of(self, name: str) -> list[Problem]:
         return self._examined(name).problems(name)
 
@@ -108,9 +120,6 @@ class Scheduler:
             if unit.problems(None):
                 self._troubled.add(unit)
 
-    def set_figures(self, name: str, figures: Figures) -> None:
-        self._offsets[name] = figures.minus(self[name].figures())
-
     def running(self, definition: Definition, pool: Pool | None = None) -> Query | None:
         """A query with this very definition, which another name can share."""
         query = self._by_definition.get((definition.fingerprint(), pool))
@@ -126,7 +135,7 @@ class Scheduler:
         if name in self._queries:
             self._release(name)
         self._queries[name] = query
-        self.set_figures(name, figures)
+        self._offsets[name] = figures.minus(query.figures())
         if query not in self._selectors:
             self._unexamined.add(query)
             self._by_definition[_key(query, query.definition.fingerprint())] = query
@@ -291,3 +300,41 @@ class Scheduler:
         self._disband(scan)
         self._router = None
         return [member for member in scan.members if member.names]
+
+
+class PendingChanges:
+    """Counts the changes that one call has gathered, but not returned, as its queries' memory."""
+
+    def __init__(self, queries: Scheduler, graph: Graph) -> None:
+        self._queries, self._graph = queries, graph
+        self.after_seq = graph.store.seq  # The changes are those of the steps after this one.
+        self._sizes: dict[Query, int] = {}
+        self._shares: dict[Query, Share] = {}
+        self._spare_bytes = 0
+
+    def add(self, blocks: list[ChangeBlock], start: int) -> list[ChangeBlock]:
+        """Count the changes since a stamp. Return the blocks of the queries that this suspends."""
+        if blocks and (stop := self._graph.stamp) - start > _FEW_CHANGES:
+            self._spare_bytes += room_for_expiry(self._graph.store, start, stop)
+        suspensions = []
+        for block in blocks:
+            query = self._queries[block.query]
+            if block.query == query.names[0] and (reason := self._hold(query, len(block.text))):
+                suspensions += self._queries.suspend(block.query, reason)
+        return suspensions
+
+    def _hold(self, query: Query, size: int) -> str | None:
+        self._sizes[query] = self._sizes.get(query, 0) + size
+        needed, budget = max(0, self._sizes[query] - self._spare_bytes), query.budget
+        if budget.memory is not None and needed > budget.memory:
+            return budget.out_of_memory
+        if (pool := query.meter.pool) is not None:
+            try:
+                self._shares.setdefault(query, pool.share()).resize(needed)
+            except PoolError as error:
+                return str(error)
+        return None
+
+    def close(self) -> None:
+        for share in self._shares.values():
+            share.close()

@@ -168,16 +168,22 @@ class Graph:
             self._check_retained_types()
 
     def count_too_old(self, batch: EventBatch, clock: int | None) -> tuple[int, int | None]:
+        """How many of a batch's edges would arrive past the retention, and the clock after it.
+
+        `clock` is the clock before the batch, so several batches can be counted before any applies.
+        """
         clock = NO_TIME if clock is None else clock
         count, clock = previews.count_too_old(self.store, batch.columns, clock)
         return count, None if clock == NO_TIME else clock
 
-    def count_past(self, retention: Spans, clock: int | None) -> int:
+    def count_past(self, retention: Spans, clock: int | None = None) -> int:
+        """How many edges a retention would delete now, or with the clock at a later time."""
         spans, types = TypeSpans(), Vocabulary(self)
         types.fill(spans, retention)
         return previews.count_past(self.store, spans, self.store.clock if clock is None else clock)
 
     def overlap(self, batch: EventBatch, through: int) -> Overlap:
+        """Compare a batch's inserts with the graph, less the files' rows after step `through`."""
         self.check_room(batch)  # The comparison interns the batch's texts for a moment.
         comparison = Comparison(through=through, reads_left=limits.MOST_EDGES_COMPARED)
         previews.compare(self.store, batch.columns, comparison)

@@ -141,7 +141,7 @@ async def send_events(request: Request) -> Response:
 def _overlap(delivery: Delivery, through: int, state: StateMachine) -> Overlap | None:
     if delivery.idempotency and state.log.ledger.receipt(delivery.idempotency):
         return None  # A retry would be compared with its own first attempt.
-    return state.engine.overlap(delivery.events, through)
+    return state.engine.graph.overlap(delivery.events, through)
 
 
 def _answer(receipt: Receipt, overlap: Overlap | None) -> bytes:

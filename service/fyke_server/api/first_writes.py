@@ -13,6 +13,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from fyke.language import QueryPlan
 from fyke.problems import Problems
+from fyke.spans import Spans
 from fyke_server.api.error_documents import refuse
 from fyke_server.api.graphs import Placement, checked_name
 from fyke_server.api.host import Host
@@ -93,7 +94,7 @@ class _EmptyGraph:
 
     def _build(self, query: Query, plan: QueryPlan) -> None:
         engine, sinks = new_engine(self.settings), sinks_named(query.definition, self.settings)
-        engine.retain(self._retention)
+        engine.retain(Spans.parse(self._retention))
         engine.give_up_after(self.settings.pin_seconds)
         try:
             build = Build(plan, engine.prepare(plan))

@@ -100,7 +100,7 @@ def status_of(
         storage=service.snapshotter.status(),
         sinks=[worker.status() for worker in service.sink_workers],
         sources=[source.status(state.log.ledger) for source in service.sources],
-        **asdict(state.engine.statistics()),
+        **asdict(state.engine.graph.statistics()),
     )
 
 

@@ -5,8 +5,7 @@ from contextlib import suppress
 
 import click
 
-from fyke.spans import EVERY_TYPE, milliseconds
-from fyke.times import time_of
+from fyke.spans import EVERY_TYPE, milliseconds, time_of
 from fyke_server.config.settings import NO_RETENTION
 
 

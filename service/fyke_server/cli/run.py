@@ -199,7 +199,7 @@ def run(
     engine.problems.quiet_seconds = math.inf  # They are printed at the end, however late.
     if retention:
         engine.retain(retention)
-        check_queries(named, lambda definition: engine.prepare(definition, once=True).close())
+        check_queries(named, engine.explain)
 
     started = time.perf_counter()
     with Progress() as progress:

@@ -13,6 +13,7 @@ import polars as pl
 from fyke.definition import Definition
 from fyke.engine import Engine
 from fyke.events import NO_TIME, EventBatch
+from fyke.matchers.simulation.matcher import SimulationMatcher
 from fyke.matchers.simulation.strong import CentredSubgraphs
 from fyke.problems import Problem
 from fyke_server.dask.balls import Amount, Search, Shipment, bound_at, records_of
@@ -49,7 +50,10 @@ def match_site(
     engine = _engine_of(records, clock)
     if clock != NO_TIME:  # A window ends at the whole graph's clock.
         engine.tally(EventBatch.from_objects([{"op": "tick", "ts": clock}]))
-    subgraphs, problems = engine.centred_subgraphs(definition)
+    query = engine.prepare(definition).finish()
+    assert isinstance(query.matcher, SimulationMatcher)  # Only strong simulations are split.
+    query.examine()
+    subgraphs, problems = query.matcher.centred_subgraphs(), query.problems(None)
     return Partial(
         _subgraphs_round(border.centres, subgraphs),
         sum((shipment.shipped for shipment in shipments), Amount()),

@@ -13,7 +13,7 @@ from typing import Any
 
 import msgspec
 
-from fyke import Engine
+from fyke.core import Core
 from fyke.errors import UnknownQueryError
 from fyke.language import QueryPlan
 from fyke.problems import Problem, ProblemCode
@@ -82,7 +82,7 @@ class SavedQuery(msgspec.Struct):
 
 
 class Catalog:
-    def __init__(self, engine: Engine, history: History) -> None:
+    def __init__(self, engine: Core, history: History) -> None:
         self._engine, self._history = engine, history
         self._queries: dict[str, Query] = {}
         self.temporary: set[str] = set()
@@ -127,7 +127,7 @@ class Catalog:
     def describe(self, name: str) -> Description:
         query = self[name]
         if query.is_running:
-            return Description(query, self._engine.describe(name))
+            return Description(query, self._engine.queries.describe(name))
         if (suspension := query.suspension) is None:
             raise RequestError(Code.NOT_READY, _moving(name))
         info = QueryInfo(
@@ -145,7 +145,7 @@ class Catalog:
 
     def problems(self) -> dict[str, list[Problem]]:
         """By name, the problems of the queries that are here, but for temporary ones."""
-        found = self._engine.query_problems()
+        found = self._engine.queries.problems()
         for name, query in self._queries.items():
             if query.suspension:
                 found[name] = [_problem_of(query.suspension)]
@@ -164,7 +164,7 @@ class Catalog:
 
     def counts(self, name: str) -> dict[str, int]:
         """The figures of a running query that outlast the process."""
-        figures = self._engine.figures(name) if self[name].is_running else None
+        figures = self._engine.queries.figures(name) if self[name].is_running else None
         return {count: getattr(figures, count) for count in _COUNTS} if figures else {}
 
     def save(self) -> bytes:
@@ -237,7 +237,7 @@ class Catalog:
 
     def suspension_of(self, name: str) -> Suspend:
         """The command for a query that the engine has just suspended."""
-        info = self._engine.describe(name)
+        info = self._engine.queries.describe(name)
         assert info.reason is not None
         assert info.suspension is not None
         figures = {figure: getattr(info, figure) for figure in _FIGURES}

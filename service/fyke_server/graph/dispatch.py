@@ -13,7 +13,8 @@ import logging
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 
-from fyke import Engine, QueryError, QueryLimitError, limits
+from fyke import QueryError, QueryLimitError, limits
+from fyke.core import Core
 from fyke.rows import ChangeBlock, TextBlock
 from fyke.rows.row_filter import RowFilter
 from fyke_server.config.settings import CHANGES_SINK, DEAD_LETTER_SINK, MIB, Settings, Sink
@@ -42,9 +43,7 @@ def sinks_named(definition: Definition, settings: Settings) -> list[Sink]:
 class Dispatch:
     """What it decides gathers in `effects`, which the state machine commits."""
 
-    def __init__(
-        self, engine: Engine, queries: Catalog, outbox: Outbox, settings: Settings
-    ) -> None:
+    def __init__(self, engine: Core, queries: Catalog, outbox: Outbox, settings: Settings) -> None:
         self._engine, self._queries, self._outbox, self._settings = (
             engine,
             queries,

@@ -19,10 +19,12 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
-from fyke import Engine, EventBatch, QueryError, QueryLimitError, warm_up
+from fyke import EventBatch, QueryError, QueryLimitError, warm_up
+from fyke.core import Core
 from fyke.errors import QueryConflictError
 from fyke.language import QueryPlan, plan_query
 from fyke.rows import ChangeBlock
+from fyke.runtime.metering import Budget
 from fyke.runtime.pool import Share
 from fyke.runtime.query import Figures
 from fyke.spans import Spans
@@ -65,7 +67,7 @@ class Outcome(NamedTuple):
 
 
 class StateMachine:
-    def __init__(self, engine: Engine, log: Log, outbox: Outbox, settings: Settings) -> None:
+    def __init__(self, engine: Core, log: Log, outbox: Outbox, settings: Settings) -> None:
         self.engine, self.log, self.outbox, self.settings = engine, log, outbox, settings
         self.history = History(settings.history_mib * MIB)
         self.queries = Catalog(engine, self.history)
@@ -184,7 +186,7 @@ class StateMachine:
                     continue
                 if receipt is None:
                     seq += len(delivery.events)
-                    too_old, clock = self.engine.count_too_old(delivery.events, clock)
+                    too_old, clock = self.engine.graph.count_too_old(delivery.events, clock)
                     ledger.save(delivery, receipt := Receipt(len(delivery.events), seq, too_old))
                     if delivery.rejected:
                         self.sinks.put_rejected(delivery.rejected)
@@ -264,15 +266,15 @@ class StateMachine:
     def measure(self) -> None:
         """Bring `is_full` up to date, if enough has been logged to change it."""
         if self.log.volume >= self._measure_at:
-            room = self.settings.max_graph_mib * MIB - self.engine.graph_bytes()
+            room = self.settings.max_graph_mib * MIB - self.engine.graph.bytes_in_use()
             # A batch that the engine has no positions for must not reach the log.
-            room = min(room, self.engine.graph_room() - 2 * self.settings.max_body_mib * MIB)
+            room = min(room, self.engine.graph.room() - 2 * self.settings.max_body_mib * MIB)
             self._measure_at = self.log.volume + room // _UNMEASURED_SHARE
             self.is_full = room < 0
 
     def _has_room(self, events: EventBatch) -> bool:
         size = len(events.to_bytes())  # Through a mapping, it may be several times the request's.
-        fits = size + self.settings.max_body_mib * MIB <= self.engine.graph_room()
+        fits = size + self.settings.max_body_mib * MIB <= self.engine.graph.room()
         return (fits and not self.is_full) or events.only_deletes()
 
     def is_new(self, command: Register) -> bool:
@@ -335,12 +337,10 @@ class StateMachine:
             with self._suspending_on_failure(name):
                 if build or reads_first_rows:
                     build = self._finish(name, query, build)
-                    self.engine.install(name, build.registration)
+                    self.engine.install(name, build.registration, figures)
                 else:  # This shares the work of a running query that has the same definition.
                     plan = _plan(query.definition)
-                    self.engine.maintain(name, query.definition)
-                if figures is not None:
-                    self.engine.set_figures(name, figures)
+                    self.engine.install(name, query.definition, figures)
                 query = query.planned(build.plan if build else plan)
                 self.queries.put(name, replace(query, is_running=True))
         self._align(name, build.first_rows if build else None)
@@ -377,7 +377,7 @@ class StateMachine:
             query = self.queries[name]
             if query.is_running and (fault := retention.window_fault(query.definition, spans)):
                 self._give_up(name, fault)
-        return self.engine.advance_retention(spans.texts())
+        return self.engine.retain(spans)
 
     @contextmanager
     def _suspending_on_failure(self, name: str) -> Iterator[None]:
@@ -431,15 +431,15 @@ class StateMachine:
             self.sinks.align(name, first_rows)
 
 
-def new_engine(settings: Settings) -> Engine:
-    return Engine(
-        max_step_rows=settings.max_step_rows,
-        max_step_work=settings.max_step_work,
-        max_step_seconds=settings.max_step_seconds,
-        max_query_bytes=settings.max_query_mib * MIB,
-        max_path_marks=settings.max_path_marks,
-        threads=settings.threads,
+def new_engine(settings: Settings) -> Core:
+    budget = Budget(
+        rows=settings.max_step_rows,
+        work=settings.max_step_work,
+        seconds=settings.max_step_seconds,
+        memory=settings.max_query_mib * MIB,
+        marks=settings.max_path_marks,
     )
+    return Core(budget, settings.threads)
 
 
 def no_room(settings: Settings) -> RequestError:

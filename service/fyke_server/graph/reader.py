@@ -83,9 +83,11 @@ class Reader:
 
         def open_reader(state: StateMachine) -> tuple[Feed, Rows]:
             feed = state.queries.running_feed(name)
+            reader = state.engine.reader(name)
+            rows = Rows(reader, self.service, pins, self._pool.share())
             # The cap lets the largest query be read too.
-            copy.resize(min(state.engine.reader_bytes(name), self._pool.size // 4))
-            return feed, Rows(state.engine.reader(name), self.service, pins, self._pool.share())
+            copy.resize(min(reader.copy_bytes, self._pool.size // 4))
+            return feed, rows
 
         with self.service.pins() as pins:
             # If the query moves on meanwhile, its reader is left with a copy of its tables.

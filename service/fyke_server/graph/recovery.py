@@ -22,9 +22,10 @@ from pathlib import Path
 
 import numpy as np
 
-from fyke import Engine, EventBatch, SnapshotError, warm_up
+from fyke import EventBatch, SnapshotError, warm_up
+from fyke.core import Core
 from fyke.problems import QUIET_SECONDS
-from fyke.runtime.budget import Budget
+from fyke.runtime.metering import Budget
 from fyke_server.concurrency import read_ahead
 from fyke_server.config.settings import CHANGES_SINK, MIB, Settings, Sink
 from fyke_server.errors import DamageError, ServeError
@@ -50,7 +51,7 @@ _POISON = "the server died at several starts while maintaining it"
 
 
 def restore_newest(
-    store: SnapshotStore, engine: Engine, positions: Iterable[int], fits: Callable[[Mark], bool]
+    store: SnapshotStore, engine: Core, positions: Iterable[int], fits: Callable[[Mark], bool]
 ) -> tuple[Snapshot, dict[int, str]]:
     """Restore the graph of the first sound snapshot. Return it, and the flaws of the others."""
     flaws: dict[int, str] = {}
@@ -119,7 +120,7 @@ class Recovery:
             sinks.align(name)
         machine.commit()
 
-    def _inspect(self, path: Path, engine: Engine) -> tuple[Snapshot, dict[Path, str]]:
+    def _inspect(self, path: Path, engine: Core) -> tuple[Snapshot, dict[Path, str]]:
         positions = self.snapshots.positions()
         if not path.exists():
             if positions or CommitMarker(path).read() or Path(f"{path}-wal").exists():

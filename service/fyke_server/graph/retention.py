@@ -9,7 +9,7 @@ import shlex
 import time
 from collections.abc import Container, Mapping
 
-from fyke import Engine
+from fyke.core import Core
 from fyke.language import plan_query
 from fyke.problems import ProblemCode
 from fyke.spans import EVERY_TYPE, Spans
@@ -35,7 +35,7 @@ class RetentionChange:
         self._earlier: dict[str, str] = {}  # The retention of the first such graph.
 
     def check(
-        self, graph: str, engine: Engine, queries: Catalog, configured: Mapping[str, Definition]
+        self, graph: str, engine: Core, queries: Catalog, configured: Mapping[str, Definition]
     ) -> None:
         """Refuse if a query needs a longer one, unless the start gives it a new definition."""
         if self._spans.texts() == engine.retention:
@@ -67,14 +67,14 @@ class RetentionChange:
             f"add {flags('--confirm-retain', new)}{unmatched}"
         )
 
-    def _count_lost(self, engine: Engine) -> int:
-        count = engine.count_past(self._spans.texts())
+    def _count_lost(self, engine: Core) -> int:
+        count = engine.graph.count_past(self._spans)
         if self._settings.tick_ms is None or engine.clock is None:
             return count
         # The first tick moves the clock to the wall's. What it would delete anyway is no loss.
         now = max(engine.clock, time.time_ns() // 1_000_000)
-        either = self._spans.longer_with(Spans.parse(engine.retention)).texts()
-        by_wall = engine.count_past(self._spans.texts(), now) - engine.count_past(either, now)
+        either = self._spans.longer_with(Spans.parse(engine.retention))
+        by_wall = engine.graph.count_past(self._spans, now) - engine.graph.count_past(either, now)
         return max(count, by_wall)
 
     def _places(self) -> str:
@@ -86,24 +86,24 @@ class RetentionChange:
         return f" ({', '.join(places)}{more})"
 
 
-def spans_of(command: Retain, engine: Engine) -> Spans:
+def spans_of(command: Retain, engine: Core) -> Spans:
     spans = Spans.parse(command.retention)
     return spans.longer_with(Spans.parse(engine.retention)) if command.only_lengthens else spans
 
 
-def allows(command: Retain | Prune, engine: Engine, queries: Catalog) -> bool:
+def allows(command: Retain | Prune, engine: Core, queries: Catalog) -> bool:
     """Whether to apply a command. A member checks before it appends, but the graph may move on."""
     if isinstance(command, Prune):
         is_current = command.retention == engine.retention
         is_safe = is_current and not _outlasting(queries, Spans.parse(command.shorter))
-        return is_safe and engine.count_past(command.shorter) > 0
+        return is_safe and engine.graph.count_past(Spans.parse(command.shorter)) > 0
     spans = spans_of(command, engine)
     engine.problems.clear(ProblemCode.RETENTION_REFUSED)
     if (texts := spans.texts()) == engine.retention:
         return False
     if fault := _outlasting(queries, spans):
         cause = f"{fault}; drop that query, and start a member again"
-    elif not command.may_delete and (count := engine.count_past(texts)):
+    elif not command.may_delete and (count := engine.graph.count_past(spans)):
         confirmed = f"{flags('--retain', texts)} {flags('--confirm-retain', texts)}"
         cause = f"it would delete {count:,} of its edges; to do so, start a member with {confirmed}"
     else:
@@ -131,7 +131,7 @@ def window_fault(definition: Definition, retention: Spans) -> str | None:
     return Spans.parse(definition.window).outlasts(retention, plan_query(definition).edge_types)
 
 
-def log_retention(engine: Engine, earlier: Mapping[str, str]) -> None:
+def log_retention(engine: Core, earlier: Mapping[str, str]) -> None:
     texts = retention_text(engine.retention), retention_text(earlier)
     logger.info("step %d sets the retention to %s; it was %s", engine.seq, *texts)
 

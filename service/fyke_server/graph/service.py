@@ -17,6 +17,7 @@ from fyke import warm_up
 from fyke.errors import UnknownQueryError
 from fyke.language import QueryPlan, plan_query
 from fyke.problems import Problems
+from fyke.spans import Spans
 from fyke_server.config.settings import Settings
 from fyke_server.connectors.sinks.worker import SinkWorker
 from fyke_server.connectors.sources import Source
@@ -112,7 +113,7 @@ class Service:
 
     async def prune(self, shorter: Mapping[str, str], retention: Mapping[str, str]) -> int:
         """Submit a `Prune` command, and return how many edges it was meant to delete."""
-        count = await self.read(lambda state: state.engine.count_past(shorter))
+        count = await self.read(lambda state: state.engine.graph.count_past(Spans.parse(shorter)))
         outcome = await self._proposer.propose(Prune(dict(shorter), dict(retention)))
         return count if outcome.is_applied else 0
 

@@ -65,7 +65,7 @@ class _FullGraph(NamedTuple):
         retention, names = Spans.parse(engine.retention), [*queries.names(), *queries.temporary]
         windows = [Spans.parse(queries[name].definition.window) for name in names]
         named = {kind for spans in (retention, *windows) for kind in spans.by_type}
-        kinds = {kind if kind in named else EVERY_TYPE for kind in engine.statistics().types}
+        kinds = {kind if kind in named else EVERY_TYPE for kind in engine.graph.statistics().types}
         least = {
             kind: min(retention.of(kind), max([1, *(window.of(kind) for window in windows)]))
             for kind in kinds | named
@@ -96,7 +96,7 @@ class _ClockJump(NamedTuple):
         span, quiet = until - engine.clock, _now() - 1000 * state.history.published_at
         if span - quiet < _JUMP_MS:
             return None
-        return cls(span, engine.count_past(engine.retention, until))
+        return cls(span, engine.graph.count_past(Spans.parse(engine.retention), until))
 
     def message(self) -> str:
         minutes = round(self.span / 60_000)

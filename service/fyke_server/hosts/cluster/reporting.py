@@ -90,7 +90,9 @@ class Reporter:
                     )
                     until = await default.complete_until() if default.sources else None
                 for graph, service in services.items():
-                    self._graph_bytes[graph] = await service.read(lambda s: s.engine.graph_bytes())
+                    self._graph_bytes[graph] = await service.read(
+                        lambda s: s.engine.graph.bytes_in_use()
+                    )
                     findings = await service.read(host.problem_check(service))
                     self._findings[graph] = folded(findings, self._peers.process)
         copiers = services[DEFAULT_GRAPH].sources if DEFAULT_GRAPH in services else []
