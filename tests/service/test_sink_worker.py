@@ -15,6 +15,8 @@ import pytest
 
 from fyke_server.config.settings import Sink
 from fyke_server.connectors.sinks import webhook, worker
+from fyke_server.connectors.sinks.protocols import StaleError
+from fyke_server.errors import Code, RequestError
 from fyke_server.hosts.standalone import sink_queue
 from fyke_server.storage import backlog
 from fyke_server.storage.database import Database
@@ -152,6 +154,25 @@ def test_a_sink_with_no_room_to_park_waits_and_loses_nothing(bench, monkeypatch,
     bench.answer = lambda query, seq: 400 if seq % 2 else 204
     bench.put("q", range(1, 7))
     asyncio.run(check())
+
+
+async def test_a_retry_that_finds_the_worker_stale_is_refused_and_saves_no_more(bench, monkeypatch):
+    async def stale_once(queue, checkpoint):
+        saves.append(checkpoint)
+        if len(saves) == 1:
+            raise StaleError
+
+    saves, ended = [], pytest.raises(StaleError)
+    monkeypatch.setattr(sink_queue.SqliteQueue, "save", stale_once)
+    bench.answer = lambda query, seq: 500
+    bench.put("q", [1])
+    with ended:
+        async with bench.running(on_enter=True) as sink:
+            await until(lambda: bench.attempts)
+            with pytest.raises(RequestError) as refusal:
+                await sink.retry("default")
+            await asyncio.sleep(0.05)
+    assert (refusal.value.code, len(saves)) == (Code.NOT_READY, 1)
 
 
 def test_what_waits_behind_a_hold_stays_in_the_queue_and_the_rest_is_deleted(bench):

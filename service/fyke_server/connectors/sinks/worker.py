@@ -53,7 +53,7 @@ class SinkWorker:
     def __init__(self, sink: Sink, queue: Queue, target: Target) -> None:
         self.sink, self._queue, self._target = sink, queue, target
         self._checkpoint = Checkpoint()
-        self._is_loaded = False
+        self._is_loaded = self._is_stale = False
         self._unsaved, self._saving = asyncio.Event(), asyncio.Lock()
         self._retry_requested = asyncio.Event()
         self._turns = cycle([self._send_set_aside, self._send_new])
@@ -82,10 +82,17 @@ class SinkWorker:
                     await self._wait_after(error)
 
     async def save(self) -> None:
+        """After a `StaleError`, nothing is saved: it would replace the other worker's progress."""
         async with self._saving:
+            if self._is_stale:
+                raise StaleError
             if self._unsaved.is_set():
                 checkpoint = self._checkpoint
-                await self._queue.save(checkpoint)
+                try:
+                    await self._queue.save(checkpoint)
+                except StaleError:
+                    self._is_stale = True
+                    raise
                 if checkpoint is self._checkpoint:
                     self._unsaved.clear()
 
@@ -102,7 +109,10 @@ class SinkWorker:
         self._update(parked=parked | due, parked_in_a_row=0)
         self._hold_backoffs.clear()
         self._retry_requested.set()
-        await self.save()
+        try:
+            await self.save()
+        except StaleError:
+            raise RequestError(Code.NOT_READY, "the sink has moved; try again shortly") from None
         return len(due)
 
     def status(self) -> SinkStatus:
