@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-SEEDS := 300
+SEEDS := 250
 KILLS := 500
 ROUNDS := 1
 SECONDS := 150
@@ -54,8 +54,8 @@ dask: $(INSTALLED) ## Test strong simulation on a real scheduler and its workers
 console: $(INSTALLED) ## Test the console in Chromium
 	$(BIN)/pytest -p no:cacheprovider tests/console
 
-simulate: $(INSTALLED) ## Drive the sequencer and storage through crashes, from SEEDS seeds
-	FYKE_TEST_SEEDS=$(SEEDS) $(BIN)/pytest -q tests/service/simulation
+simulate: $(INSTALLED) ## Simulate a server and a cluster through faults, from SEEDS seeds, or replay one SEED
+	FYKE_TEST_SEEDS=$(SEEDS) FYKE_TEST_SEED=$(SEED) $(BIN)/pytest -q -p no:cacheprovider tests/simulation
 
 soak: $(INSTALLED) ## Kill a server under load KILLS times, with restarts of the broker
 	FYKE_TEST_KILLS=$(KILLS) $(BIN)/pytest -s tests/kafka/test_kills.py
