@@ -12,9 +12,14 @@ def check(world, final):
     acknowledged = [pair for writer in world.writers for pair in writer.acknowledged]
     model = Model(acknowledged, world.operator.versions, final.seq)
     suspensions = world.environment.suspensions
-    edges = model.graphs[-1].edges
-    assert final.edges == sorted((*ends, e["props"]["w"], e["ts"]) for ends, e in edges.items())
-    assert final.offsets == {w.partition: w.offset for w in world.writers if w.offset}
+    edges = model.graphs[-1].edges.values()
+    rows = (
+        {"a": edge["src"], "b": edge["dst"], "ts": edge["ts"], **edge["props"]} for edge in edges
+    )
+    assert final.edges == Counter(map(text, rows)), "the graph"
+    assert final.offsets == {w.partition: w.offset for w in world.writers if w.offset}, (
+        "the offsets"
+    )
     for name, versions in model.versions.items():
         rule = versions[-1].rule
         assert final.results[name] == (rule and model.rows(rule, final.seq)), f"results of {name}"

@@ -45,8 +45,7 @@ async def look_up(deployment, question, name=None):
     """Return the last `seq` and `question(state)`, as of all that has been acknowledged."""
 
     async def ask(service):
-        # An empty write comes back through the log, so its node is then up to date.
-        await service.deliver(Delivery(EventBatch.from_objects([])))
+        await _catch_up(service)
         return await service.read(lambda state: (state.engine.seq, question(state)))
 
     while (answer := await attempt(deployment.request(ask, name))) is None:
@@ -197,7 +196,7 @@ class Subscriber:
         last = self.subscriptions[-1] if self.subscriptions else None
         if last is None or last.ending:
             with suppress(UnknownQueryError):
-                if started := await attempt(self._deployment.request(self._start, self.name)):
+                if started := await subscribe(self._deployment, self.name):
                     self.subscriptions.append(started)
             return False
         request = self._deployment.request(lambda service: self._page(service, last), self.name)
@@ -217,24 +216,10 @@ class Subscriber:
             if await self.act() and last.cursor.after == seq:
                 return
 
-    async def _start(self, service):
-        found, is_last = Counter(), False
-        try:
-            with ReaderLimits(service.settings).lease() as lease:
-                async with Reader(service, lease).results(self.name) as (feed, rows):
-                    while not is_last:
-                        block, is_last = await rows.read(3)
-                        found.update(map(text, _parsed([block.text])))
-        except RequestError as error:
-            if error.code is not Code.QUERY_SUSPENDED:
-                raise
-            return None
-        return Subscription(self.name, feed.query_id, rows.seq, found, Cursor(rows.seq))
-
     async def _page(self, service, subscription):
         """Return some changes with the next cursor, or the code that ends the subscription."""
         history = service.history
-        await service.deliver(Delivery(EventBatch.from_objects([])))
+        await _catch_up(service)
         try:
             if (feed := history.feed(self.name)).query_id != subscription.query_id:
                 return Code.QUERY_REPLACED
@@ -249,6 +234,50 @@ class Subscriber:
                 raise
             return error.code
         return _parsed([part for page in pages for part in page.parts]), pages[-1].cursor
+
+
+async def subscribe(deployment, name):
+    """Read a query's rows. Return None if it is suspended, or there is no answer."""
+
+    async def start(service):
+        try:
+            with ReaderLimits(service.settings).lease() as lease:
+                async with Reader(service, lease).results(name) as (feed, rows):
+                    found = await _read_all(rows)
+        except RequestError as error:
+            if error.code is not Code.QUERY_SUSPENDED:
+                raise
+            return None
+        return Subscription(name, feed.query_id, rows.seq, found, Cursor(rows.seq))
+
+    return await attempt(deployment.request(start, name))
+
+
+async def match(deployment, query):
+    """Return the rows of a query that is not registered, as of all that has been acknowledged."""
+
+    async def ask(service):
+        await _catch_up(service)
+        with ReaderLimits(service.settings).lease() as lease:
+            async with Reader(service, lease).match(Definition(query=query)) as rows:
+                return await _read_all(rows)
+
+    while (answer := await attempt(deployment.request(ask))) is None:
+        pass
+    return answer
+
+
+async def _catch_up(service):
+    """An empty write comes back through the log, so the server is then up to date."""
+    await service.deliver(Delivery(EventBatch.from_objects([])))
+
+
+async def _read_all(rows):
+    found, is_last = Counter(), False
+    while not is_last:
+        block, is_last = await rows.read(3)  # So that steps are taken between the slices.
+        found.update(map(text, _parsed([block.text])))
+    return found
 
 
 def _parsed(parts):

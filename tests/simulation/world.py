@@ -9,9 +9,18 @@ from fyke_server.concurrency import scoped_tasks
 from fyke_server.config.settings import Settings, Sink
 from fyke_server.names import DEFAULT_GRAPH
 from tests.simulation import checks
-from tests.simulation.clients import NAMES, Operator, Subscriber, Writer, attempt, look_up
+from tests.simulation.clients import (
+    NAMES,
+    Operator,
+    Subscriber,
+    Writer,
+    attempt,
+    look_up,
+    match,
+    subscribe,
+)
 from tests.simulation.environment import Environment
-from tests.simulation.model import ALERTS, CHANGES, text
+from tests.simulation.model import ALERTS, CHANGES
 from tests.simulation.receivers import Receiver
 
 _STORM_SECONDS = 12  # In virtual time, as are all others.
@@ -33,7 +42,7 @@ class Final(NamedTuple):
     """What the servers have at the end."""
 
     seq: int
-    edges: list
+    edges: Counter
     offsets: dict
     results: dict  # By name, the count of each row, or None if there is no such query.
 
@@ -118,26 +127,19 @@ class World:
 
     async def _catch_up(self):
         """Wait until each query has resumed by itself, and each subscriber has read to the end."""
-
-        def graph(state):
-            rows = state.engine.match(_EDGES)
-            return sorted(tuple(row.values()) for row in rows), state.log.ledger.offsets()
-
-        seq, (edges, offsets) = await look_up(self.deployment, graph)
-        results = {name: await self._results(name) for name in NAMES}
+        seq, offsets = await look_up(self.deployment, lambda state: state.log.ledger.offsets())
+        results = {name: await self._results(name, seq) for name in NAMES}
         for subscriber in self.subscribers:
             await subscriber.catch_up(seq)
-        return Final(seq, edges, offsets, results)
+        return Final(seq, await match(self.deployment, _EDGES), offsets, results)
 
-    async def _results(self, name):
-        def results(state):
-            if (query := state.queries.get(name)) and query.is_running:
-                return Counter(map(text, state.engine.results(name)))
-            return query and "not running"
-
-        while (rows := (await look_up(self.deployment, results, name))[1]) == "not running":
+    async def _results(self, name, seq):
+        _, exists = await look_up(self.deployment, lambda state: name in state.queries, name)
+        while exists:
+            if (found := await subscribe(self.deployment, name)) and found.seq == seq:
+                return found.rows
             await asyncio.sleep(0.5)
-        return rows
+        return None
 
     async def _drain_sinks(self):
         """All but the refused records, and those of their queries, must come before any mending."""
