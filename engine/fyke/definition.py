@@ -12,7 +12,8 @@ Simulation = Literal["simulation", "dual_simulation", "strong_simulation"]
 Semantics = Literal["distinct_edges", "isomorphism", "homomorphism", Simulation]
 SIMULATIONS: tuple[str, ...] = get_args(Simulation)
 
-# Only the first error is reported, and one for each item would take a thousand times their size.
+# Only the first error is reported. Collecting one for each item would take a thousand times the
+# memory of the input.
 _Names = Annotated[list[str], Field(fail_fast=True)]
 _Durations = Annotated[dict[str, str], Field(fail_fast=True)]
 
@@ -73,7 +74,7 @@ class Definition(BaseModel):
             raise QueryError(f"{field or 'definition'}: {first['msg']}{given}") from None
 
     def with_params(self, params: Mapping[str, Any]) -> Self:
-        """The same, with new values for some of its parameters."""
+        """A copy with new values for some parameters. Raises `QueryError` for an unknown one."""
         if unknown := [name for name in params if name not in self.params]:
             known = ", ".join(self.params) or "none"
             raise QueryError(f"the query has no parameter {unknown[0]!r}; it has {known}")
@@ -83,7 +84,7 @@ class Definition(BaseModel):
         return self.fingerprint() == other.fingerprint()
 
     def fingerprint(self) -> str:
-        """Equal where the JSON is. Python's `==` would take the parameter `true` for `1`."""
+        """A text that is equal for equal JSON. Python's `==` would confuse `true` with `1`."""
         window = sorted(self.window.items()) if isinstance(self.window, dict) else self.window
         rest = self.model_dump(exclude={"params", "window"})
         return repr((rest, window, sorted(self.params.items())))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from fyke.problems import Problem
 
-_SHOWN, _SHOWN_BEFORE = 96, 60  # Characters of a long line: in all, and before the caret.
+_SHOWN, _SHOWN_BEFORE = 96, 60  # A long line's characters to show: in all, and before the caret.
 
 
 class FykeError(Exception):
@@ -13,9 +13,9 @@ class FykeError(Exception):
 
 
 class EventError(FykeError, ValueError):
-    """An invalid event. Nothing of its call was applied.
+    """An invalid event. None of the events in the same call was applied.
 
-    `position` counts events from 1, and `line` is set where they came as JSON text.
+    `position` counts events from 1, and `line` is set if the events came as JSON text.
     """
 
     def __init__(
@@ -40,7 +40,7 @@ class EventError(FykeError, ValueError):
 
 
 class QueryError(FykeError, ValueError):
-    """A refused query. `line` and `column` count from 1, and are set where the text is at fault."""
+    """A refused query. `line` and `column` count from 1, and are set if the text is at fault."""
 
     def __init__(
         self, cause: str, *, line: int | None = None, column: int | None = None, text: str = ""
@@ -99,7 +99,7 @@ class UnknownQueryError(FykeError, LookupError):
 
 
 class UnknownRowError(FykeError, LookupError):
-    """The row is not among the query's current ones."""
+    """The row is not in the query's current result."""
 
 
 class SnapshotError(FykeError, ValueError):

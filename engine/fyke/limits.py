@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 
 class Sizes(NamedTuple):
-    """What a caller allows an event: the bytes of any id or name, and of a property's value."""
+    """A caller's limits on an event, in bytes: for any id or name, and for a property's value."""
 
     name: int
     value: int
@@ -20,10 +20,10 @@ MAX_QUERY_CHARACTERS = 65_536
 # Expressions are compiled recursively, and this keeps that far from Python's own limit.
 MAX_EXPRESSION_DEPTH = 64
 
-# Positions in a batch are 32-bit, and ids given as integers are written out after it as text.
+# Positions in a batch are 32-bit, and must also reach its integer ids, which are appended as text.
 MAX_BATCH_BYTES = 512 << 20
 
-# No time zone is further ahead than this, so a later `ts` is in another unit or is no time at all.
+# No time zone is this far ahead of the wall clock, so a later `ts` has another unit or is no time.
 MAX_FUTURE_MS = 24 * 60 * 60 * 1000
 
 # Machines' clocks differ by up to this much without anybody's mistake.
@@ -32,7 +32,7 @@ CLOCK_SKEW_MS = 60 * 1000
 # The stored edges that may be read to compare one batch with the graph: some milliseconds.
 MOST_EDGES_COMPARED = 1_000_000
 
-# The steps applied before the queries catch up. What they touch still fits in the CPU's cache.
+# The steps applied to the store before the queries run. What they touch fits in the CPU's cache.
 STEPS_PER_SLICE = 1024
 
 # Units of search a kernel does before it returns to Python: a few milliseconds, which is how long
@@ -42,10 +42,10 @@ WORK_PER_SLICE = 200_000
 # Matches held between the search and the writing of rows.
 MATCHES_PER_SLICE = 4096
 
-# A step gets its budgets once more for each this many changes, as a hub's deletion may need.
+# A step gets one more budget each time it makes this many changes, as deleting a hub may.
 CHANGES_PER_BUDGET = 100_000
 
-# What a query may hold, beyond its budget, for each edge that a step expires: about a row of text.
+# Memory that a query may hold past its budget for each edge that expires: about a row of text.
 BYTES_PER_EXPIRY = 256
 
 # The time that a query in a pool may take for a slice of steps, and for each change in the slice,
@@ -56,7 +56,7 @@ FREE_SECONDS_PER_CHANGE = 0.001
 # The rows of a step with more changes go through a query's stages a slice at a time.
 CHANGES_TO_STREAM = 32_768
 
-# A search keeps its distance in a byte for each node. An edge with no bound has no such limit.
+# A bounded path search keeps each node's distance in one byte. Unbounded paths have no such limit.
 MAX_PATH_BOUND = 250
 
 # A simulation keeps 16 bytes for each node of the graph and each state of its paths' automata.
@@ -107,14 +107,14 @@ MAX_PATTERNS = 256
 # a few million items.
 MAX_PLANNING_WORK = 6_000_000
 
-# Each warning searches the graph's names for the nearest, whenever its query is described.
+# Whenever a query is described, each warning searches the graph's names for a similar one.
 MAX_WARNINGS = 20
 
-# A rival search plan is tried for this many units of search, about 20 ms. A query that does less
-# work keeps its plan.
+# An alternative search plan is tried for this many units of search, about 20 ms. A query that does
+# less work keeps its plan.
 WORK_PER_TRIAL = 1_000_000
 
-# Waking a thread takes about 0.1 ms. It is not worth that for less than this much work in a slice.
+# Waking a thread takes about 0.1 ms. That does not pay for less than this much work in a slice.
 WORK_TO_SHARE = 10_000
 SECONDS_TO_SHARE = 0.0004
 
@@ -122,19 +122,19 @@ SECONDS_TO_SHARE = 0.0004
 CHANGES_PER_CLAIM = 16
 
 # How many queries must differ in only one constant, or in one type or label, to share a search. A
-# name is tested faster alone than in a family.
+# lone query tests a type or a label faster than a shared scan does, so those need more members.
 LEAST_TO_SHARE_BY_CONSTANT = 3
 LEAST_TO_SHARE_BY_NAME = 32
 
-# A family holds a slice's matches until it ends. With more than this, its members take it alone.
+# A shared scan holds all of a slice's matches. With more, its members repeat the slice alone.
 MAX_SHARED_MATCHES = 1_000_000
 
 # A part of a snapshot covers this many nodes or edges, or ends past this size: a few milliseconds.
 ELEMENTS_PER_PART = 100_000
 PART_BYTES = 4 << 20
 
-# The changes by which a new query gains on the stream in each slice of catching up.
+# In each slice of catching up, a new query shortens its backlog by this many log records.
 CHANGES_TO_CATCH_UP = 4096
 
-# A long reader leaves a long log. It is settled this many changes at a time, or a 16th of it.
+# A slow reader leaves a long log. A compaction drops this many records, or a 16th of it if more.
 RECORDS_PER_COMPACTION = 32_768

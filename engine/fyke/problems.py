@@ -22,7 +22,7 @@ _OTHER_KEYS = "\0others"
 
 
 class ProblemCode(StrEnum):
-    """docs/problems.md says what each means, and what to do about it."""
+    """The kinds of problem. docs/problems.md says what each means, and what to do about it."""
 
     FAILED_EVALUATIONS = "failed_evaluations"
     WINDOW_WITHOUT_TIMES = "window_without_times"
@@ -57,7 +57,7 @@ class ProblemCode(StrEnum):
 
     @property
     def spoils_results(self) -> bool:
-        """Whether it means that a result is probably wrong."""
+        """Whether a problem with this code means that a result is probably wrong."""
         return self in _SPOILING
 
 
@@ -71,7 +71,7 @@ _SPOILING = {
 
 @dataclass(frozen=True)
 class Problem:
-    """The message gives the latest example and what to do. `last_seq` is that example's step."""
+    """`message` gives the latest example and what to do. `last_seq` is that example's step."""
 
     code: ProblemCode
     count: int
@@ -81,11 +81,11 @@ class Problem:
 
 class _Entry(NamedTuple):
     problem: Problem
-    moment: float | None  # When it was last reported. None while it is held.
+    moment: float | None  # When the problem was last reported, or None for a held problem.
 
 
 class Problems:
-    """The problems of one graph, query, source or file. Any thread may call it.
+    """The problems of one graph, query, source or file. Any thread may use them.
 
     >>> problems = Problems()
     >>> problems.report(ProblemCode.REJECTED_RECORDS, "offset 7 has no src", seq=6)
@@ -93,7 +93,7 @@ class Problems:
     >>> [(problem.count, problem.message) for problem in problems.current()]
     [(3, 'offset 9 has no dst')]
 
-    `latest_seq` gives the step of a problem that comes with none.
+    `latest_seq` supplies the step for a problem that is reported without one.
     """
 
     def __init__(
@@ -116,7 +116,7 @@ class Problems:
         seq: int | None = None,
         key: Hashable = None,
     ) -> None:
-        """Say that something has happened `count` more times. A count of zero says nothing."""
+        """Record that something has happened `count` more times. A count of zero is ignored."""
         if count <= 0:
             return
         with self._lock:
@@ -134,10 +134,10 @@ class Problems:
         seq: int | None = None,
         key: Hashable = None,
     ) -> None:
-        """Say that a condition lasts until `clear`. This replaces any problem with the same key."""
+        """Record a condition that lasts until `clear`, in place of any problem with its key."""
         with self._lock:
             entries, name = self._place(code, key)
-            moment = self._now() if name == _OTHER_KEYS else None  # No key would clear that one.
+            moment = self._now() if name == _OTHER_KEYS else None  # No `clear` can name that entry.
             entries[name] = _Entry(self._problem(code, count, message, seq), moment)
 
     def clear(self, code: ProblemCode, key: Hashable = None) -> None:
@@ -150,14 +150,14 @@ class Problems:
         with self._lock:
             for code in self._entries.keys() - {but}:
                 entries = self._entries[code].items()
-                self._entries[code] = {name: own for name, own in entries if own.moment is None}
+                self._entries[code] = {name: held for name, held in entries if held.moment is None}
 
     def current(self) -> list[Problem]:
         """The problems in the order of their codes, so those that spoil results come first."""
         return list(self.keyed().values())
 
     def keyed(self) -> dict[tuple[ProblemCode, str], Problem]:
-        """As `current`, by code and key, for whoever follows each of them over time."""
+        """As `current`, but by code and key, so that a caller can follow each problem over time."""
         if not self._entries:
             return {}
         with self._lock:

@@ -42,13 +42,14 @@ def milliseconds(text: str) -> int:
 
 
 def text_of(span: int) -> str:
+    """Write milliseconds as a duration, in the largest unit up to days that divides them."""
     unit = next(unit for unit, size in _UNITS.items() if span % size == 0 and unit != "w")
     return f"{span // _UNITS[unit]}{unit}"
 
 
 @dataclass(frozen=True)
 class Spans:
-    """Milliseconds, where zero means for ever."""
+    """A duration in milliseconds for each edge type. Zero means for ever."""
 
     default: int = 0
     by_type: Mapping[str, int] = field(default_factory=dict)
@@ -71,7 +72,10 @@ class Spans:
         return bool(self.default or self.by_type)
 
     def outlasts(self, retention: "Spans", types: Iterable[str] | None) -> str | None:
-        """Why this window would want edges of these types, or of any, that a retention deletes."""
+        """If this window needs edges that a retention deletes, a sentence that says so.
+
+        Only the edge `types` are compared, or all types if that is None.
+        """
         for kind in {*self.by_type, *retention.by_type, EVERY_TYPE} if types is None else types:
             if self.of(kind) > retention.of(kind) > 0:
                 which = "" if kind == EVERY_TYPE else f" for {kind}"
@@ -91,9 +95,10 @@ class Spans:
         return Spans(span(EVERY_TYPE), named)
 
     def lengths(self) -> set[int]:
+        """The distinct finite durations."""
         return {self.default, *self.by_type.values()} - {0}
 
     def texts(self) -> dict[str, str]:
-        """The form that `parse` reads."""
+        """The durations as text by type, which is the form that `parse` reads."""
         spans = {**self.by_type, EVERY_TYPE: self.default}
         return {kind: text_of(span) for kind, span in sorted(spans.items()) if span}

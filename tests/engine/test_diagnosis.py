@@ -121,7 +121,7 @@ def test_alone_or_in_a_shared_scan_a_window_has_the_problems_that_its_events_cal
         if rng.random() < 0.5:
             listed = {each.code: each.count for each in engine.query_problems().get("q", [])}
             assert listed == problems_of(events, {"PAID": span, "SENT": span})
-        if rng.random() < 0.2:  # The family ends, and another forms.
+        if rng.random() < 0.2:  # The shared scan ends, and another forms.
             engine._core.budget = engine._core.budget
     assert counts(engine) == problems_of(events, {"PAID": span, "SENT": span})
 

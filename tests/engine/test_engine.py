@@ -1,4 +1,6 @@
 import math
+import re
+from pathlib import Path
 
 import pytest
 
@@ -135,3 +137,9 @@ def test_a_search_that_finds_nothing_is_suspended_too_and_earlier_steps_are_kept
     rings, edges = engine.advance(EventBatch.from_objects(nine + two_sided))
     assert (set(rings.seqs), len(rings), len(edges)) == ({9}, 18, 909)
     assert "units of search" in rings.suspended
+
+
+def test_the_manual_shows_every_public_member_of_the_engine():
+    page = (Path(__file__).parents[2] / "docs/python.md").read_text()
+    members = [name for name in dir(Engine()) if not name.startswith("_")]
+    assert [name for name in members if not re.search(rf"`{name}[(.`]", page)] == []

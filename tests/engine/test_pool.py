@@ -1,4 +1,6 @@
 import random
+import time
+from types import SimpleNamespace
 
 import pytest
 
@@ -41,7 +43,9 @@ def in_pool(engine, pool, name, query):
     engine.install(name, engine._core.prepare(Definition(query=query), share=pool.share()))
 
 
-def test_a_pools_query_that_is_slow_on_every_step_is_suspended_and_no_other():
+def test_a_pools_query_that_is_slow_on_every_step_is_suspended_and_no_other(monkeypatch):
+    # By the wall clock, a busy machine would give the query less than its half of the time.
+    monkeypatch.setattr("fyke.runtime.pool.time", SimpleNamespace(monotonic=time.thread_time))
     engine, pool = Engine(max_step_seconds=1), Pool(256 * MIB, "the pool")
     slow = "MATCH ()-[t]->() RETURN [l IN [range(1, t.n)] | size([x IN l WHERE -x IN l])]"
     in_pool(engine, pool, "slow", slow)
@@ -56,7 +60,7 @@ def test_a_pools_query_that_is_slow_on_every_step_is_suspended_and_no_other():
 
 def test_the_engine_gives_back_all_that_its_queries_had_of_a_pool():
     engine, pool = Engine(), Pool(8 * MIB, "the pool")
-    for least in range(4):  # A scan, with a twin.
+    for least in range(4):  # A shared scan, with a twin.
         in_pool(engine, pool, f"alike {least}", f"MATCH (a)-[t]->() WHERE t.n > {min(least, 2)}")
     in_pool(engine, pool, "hungry", "MATCH (a)-->(h)<--(b) RETURN DISTINCT a, b")
     engine.register("outside", "MATCH (a)-->(h)<--(b) RETURN DISTINCT a, b")

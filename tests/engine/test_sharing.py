@@ -35,7 +35,7 @@ def equivalent_patterns(rng):
     return [varied(edges=(*base.edges[name][:3], [kind])) for kind in generators.TYPES]
 
 
-def family_scenario(seed):
+def shared_scan_scenario(seed):
     rng = random.Random(f"family {seed}")
     while True:
         patterns, engine = (
@@ -55,7 +55,7 @@ def family_scenario(seed):
 def test_each_member_of_a_shared_scan_gets_its_own_changes(seed, tiny_slices, monkeypatch):
     monkeypatch.setattr(limits, "LEAST_TO_SHARE_BY_NAME", 2)
     monkeypatch.setattr(limits, "MAX_SHARED_MATCHES", 20 if seed % 4 == 0 else 10**6)
-    rng, engine, events, results = family_scenario(seed)
+    rng, engine, events, results = shared_scan_scenario(seed)
     changes = []
     for call in in_calls(rng, events):
         changes += engine.apply(call)

@@ -1,1 +1,1 @@
-"""What keeps queries up to date: their lives, their scheduling, and their budgets."""
+"""What keeps queries up to date: registration, scheduling, shared scans, budgets and problems."""

@@ -1,9 +1,12 @@
 """Work out a query's problems from what its kernels have counted.
 
+Kernels only count failed evaluations and late edges. A *probe* turns the growth of those counts
+into problems, and a query's *diagnosis* holds the problems.
+
 Invariant: each failure and each late edge is reported once, by the probe of whatever met it: the
 query itself, or the shared scan that ran in its place.
-Cost: none while steps are taken. A probe runs only when someone asks, and does nothing for each
-member of a shared scan unless it has found something.
+Cost: none while steps are taken. A probe runs only when someone asks for problems, and visits the
+members of a shared scan only if it has found something.
 """
 
 from collections.abc import Iterator, Sequence
@@ -23,7 +26,7 @@ _UNITS_MS = {"d": 86_400_000, "h": 3_600_000, "m": 60_000, "s": 1000}
 
 
 class Subject(Protocol):
-    """A query, or a shared scan."""
+    """What a probe reads: a query, or a shared scan."""
 
     @property
     def lateness(self) -> Lateness | None: ...
@@ -31,16 +34,17 @@ class Subject(Protocol):
     def failures(self) -> int: ...
 
     def last_failures(self) -> list[Failure | None]:
-        """An example for each of its queries, in the order of their diagnoses."""
+        """The latest failure of each of the subject's queries, in the order of their diagnoses."""
 
 
 class Diagnosis:
-    """One query's problems. The graph's list lends it the latest step, and how long they last."""
+    """One query's problems. They take their `seq` and their lifetime from the graph's problems."""
 
     def __init__(self, of_graph: Problems, window: Spans) -> None:
         self.problems = Problems(of_graph.latest_seq, quiet_seconds=of_graph.quiet_seconds)
         self._window = window
-        # The parts of the window that have had no edge with a time, each with its edges.
+        # For each part of the window (an edge type, or `*`) that has seen no edge with a `ts`,
+        # how many edges it has seen.
         self._untimed = dict.fromkeys([*window.by_type, EVERY_TYPE], 0)
         self._mismatches: list[str] = []
 
@@ -51,7 +55,7 @@ class Diagnosis:
         self.problems.report(ProblemCode.FAILED_EVALUATIONS, message, count=count, seq=seq)
 
     def note_untimed(self, untimed: dict[str, int]) -> None:
-        """A part that is missing has had a time, and is in no doubt from then on."""
+        """Update the counts. A part missing from `untimed` has seen a `ts`, so it stays clear."""
         for part, before in list(self._untimed.items()):
             count = untimed.get(part, 0)
             if not count:
@@ -64,7 +68,7 @@ class Diagnosis:
                 del self._untimed[part]
 
     def note_mismatches(self, messages: list[str]) -> None:
-        """These are all the tests that now look for a kind that their property has never held."""
+        """Replace the problems of tests for a kind of value that the property has never held."""
         for place, (old, new) in enumerate(zip_longest(self._mismatches, messages)):
             if new is None:
                 self.problems.clear(ProblemCode.MISMATCHED_KINDS, place)
@@ -73,7 +77,7 @@ class Diagnosis:
         self._mismatches = messages
 
     def of(self, name: str | None) -> list[Problem]:
-        """Its problems, as those of the query of this name if it has one."""
+        """The current problems. With a name, each message begins with it."""
         return [about_query(name, problem) for problem in self.problems.current()]
 
 
@@ -92,7 +96,7 @@ class _Counts(NamedTuple):
 
 
 class Probe:
-    """Tells some queries' diagnoses what its subject has met since it last did."""
+    """Reports to some diagnoses what a subject has counted since the probe last ran."""
 
     def __init__(self, diagnoses: Sequence[Diagnosis]) -> None:
         self._diagnoses = diagnoses
@@ -100,7 +104,7 @@ class Probe:
         self._untimed: dict[str, int] | None = None
 
     def run(self, subject: Subject) -> bool:
-        """Say whether there was any news."""
+        """Report what is new, and say whether anything was."""
         earlier = self._counts, self._untimed
         before, self._counts = self._counts, _Counts.of(subject)
         if (failures := self._counts.failures - before.failures) > 0:
@@ -118,7 +122,7 @@ class Probe:
         return (self._counts, self._untimed) != earlier
 
     def skip(self, subject: Subject) -> None:
-        """Report nothing of what has been counted so far."""
+        """Treat everything that has been counted so far as already reported."""
         self._counts, self._untimed = _Counts.of(subject), None
 
 
@@ -134,7 +138,7 @@ def about_query(name: str | None, problem: Problem) -> Problem:
 
 
 def without_name(name: str, problem: Problem) -> Problem:
-    """For a query whose name would mean nothing to its user."""
+    """Undo `about_query`, for a query whose generated name would mean nothing to its user."""
     return replace(problem, message=problem.message.removeprefix(_opening(name)))
 
 

@@ -64,7 +64,7 @@ def _stage(stage: Stage) -> dict[str, Any]:
 
 
 def explain(plan: QueryPlan, matchers: Sequence[Matcher]) -> dict[str, Any]:
-    """A query of several stages lists them, each with the numbers of its inputs."""
+    """Describe a plan. If it has several stages, each is listed with the numbers of its inputs."""
     described: dict[Stage, dict[str, Any]] = {
         source: _matcher(source.plan, matcher)
         for source, matcher in zip(plan.sources, matchers, strict=True)

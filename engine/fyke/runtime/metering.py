@@ -1,12 +1,14 @@
 """Hold a query's work to its budget, whichever kernel does that work.
 
-Kernels that can pause do so every few milliseconds, and their callers `charge` the meter. Work
-that cannot pause, such as one evaluation or the growth of a large array, passes checkpoints, where
-the meter raises through the kernel. That leaves the query's state broken, so the query ends.
+Kernels that can pause do so every few milliseconds, and their callers `charge` the meter. Work that
+cannot pause, such as one evaluation or the growth of a large array, passes checkpoints, at which
+the meter can raise an exception through the kernel. That leaves the query's state broken, so the
+query is suspended.
 
-Work and time are charged to the phase at hand, which is half a step (`phase_of`). A phase has one
-budget for each edge that the clock expires in it, as deleting those one at a time would have. So
-a query that could take edges in can also let them go.
+Work and time are charged to the current *phase*. A step has two phases: what the clock causes, and
+then the rest (`phase_of`). A phase gets one budget for each edge that the clock expires in it, as
+if those edges were deleted one at a time. So a query that could afford to add some edges can also
+afford their expiry.
 """
 
 import threading
@@ -27,9 +29,9 @@ from fyke.store.model import Store, phase_of
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
 
-NO_PHASE = 0  # That of building a query and of reading it, where each slice has one budget.
+NO_PHASE = 0  # While a query is built or read. Each slice then has one budget.
 
-_WORK_PER_MEASURING = 30  # A query works this many times as long as it takes to measure its memory.
+_WORK_PER_MEASURING = 30  # Measuring a query's memory may take a 30th of the time of its work.
 _CHANGES_PER_BUDGET = limits.CHANGES_PER_BUDGET
 
 
@@ -62,6 +64,7 @@ def stamps_round(store: Store, phase: int) -> tuple[int, int]:
     return _changes_before(store, phase), _changes_before(store, phase + 1)
 
 
+# A phase has one budget for each edge that it expires, or else one for each `CHANGES_PER_BUDGET`.
 @shared
 def budgets_for(store: Store, phase: int) -> int:
     start, stop = stamps_round(store, phase)
@@ -76,9 +79,9 @@ def phase_at(store: Store, place: int) -> int:
 
 
 def large_phases(store: Store, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    """The stamps round each phase of a stretch of the log that has too many changes to hold."""
+    """The first and last stamps of each phase in a stretch that is too large to hold at once."""
     most = limits.CHANGES_TO_STREAM
-    while start + most < stop:  # A large phase cannot end before that place, if it begins by then.
+    while start + most < stop:  # A large phase that begins by `start + most` includes that place.
         first, start = stamps_round(store, phase_at(store, start + most))
         if start - first > most:
             yield first, start
@@ -91,16 +94,16 @@ def room_for_expiry(store: Store, start: int, stop: int) -> int:
 
 
 class Position(NamedTuple):
-    """What the work at hand is for."""
+    """What the current work is charged to."""
 
     phase: int = NO_PHASE
-    # The one change or row of the phase that is at hand, if that is known. However many budgets the
-    # phase has, each of those gets only one.
+    # The single change or row that is being worked on, if that is known. A part gets only one
+    # budget, however many its phase has.
     part: Hashable = None
 
 
 def position_in_log(store: Store, place: int, owner: object = None) -> Position:
-    """That of the change at this place. With an `owner`, the change is worked on alone."""
+    """The position of the log record at `place`. With an `owner`, the record is a part too."""
     if not store.log:
         return Position()
     place = min(max(place, 0), len(store.log) - 1)
@@ -108,21 +111,21 @@ def position_in_log(store: Store, place: int, owner: object = None) -> Position:
 
 
 class StepError(Exception):
-    """A query got no further than the steps before `seq`."""
+    """A query failed in step `seq`. Its changes for the earlier steps are complete."""
 
     def __init__(self, seq: int, cause: Exception) -> None:
         self.seq, self.cause = seq, cause
 
 
 class TooManyRowsError(QueryLimitError):
-    """What a kernel raises where a phase passes the budget of rows. The meter words it."""
+    """A kernel raises this when a phase has too many rows. `Meter.explain` adds the details."""
 
     def __init__(self) -> None:
         super().__init__("too many rows")
 
 
 class Buffer(Protocol):
-    """What a kernel fills, until it has no work left and pauses."""
+    """A kernel's output. The kernel pauses when `work_left` reaches zero."""
 
     work_left: int
 
@@ -132,9 +135,9 @@ _kernel: ContextVar[tuple[Callable[[], Position], Buffer | None]] = ContextVar("
 
 
 def watch(buffer: Buffer, position: Callable[[], Position] = Position) -> None:
-    """Say what this thread's next kernel fills, and how to tell what it is at.
+    """Name the buffer that this thread's next kernel fills, and how to find its position.
 
-    A checkpoint then has that kernel pause, as soon as it can.
+    A checkpoint can then make that kernel pause early.
     """
     _kernel.set((position, buffer))
 
@@ -144,21 +147,24 @@ def _position() -> Position:
 
 
 class Meter:
-    """What one query, shared scan or reader spends. With a share, it draws on a pool too."""
+    """Counts the work, time and memory of one query, shared scan or reader: its *owner*.
+
+    Each call of `run` is a *turn*. With a `share`, the owner is also charged to that share's pool.
+    """
 
     def __init__(
         self, budget: Budget, store: Store, workers: WorkerPool, share: Share | None = None
     ) -> None:
         self.budget, self.share, self._store, self._workers = budget, share, store, workers
         self.seconds = self.latest_seconds = self._began = 0.0
-        self._stamps = 0, 0  # Those round the steps of this turn.
-        self._excused_bytes: int | None = None  # What it held when one of those failed.
+        self._stamps = 0, 0  # The stretch of the log that this turn walks.
+        self._excused_bytes: int | None = None  # The memory held when a step failed.
         self._trial: Meter | None = None
         self._measure: Callable[[], int] = int
-        self._measure_at = 0.0  # In its own `seconds`.
-        self._spent: dict[Position, tuple[int, float]] = {}  # Work and time.
-        self._last: dict[int, tuple[int, float]] = {}  # By thread, a phase and its processor time.
-        # In a turn of steps: its thread, and that one's time from which it draws on the pool.
+        self._measure_at = 0.0  # The value of `seconds` at which to measure memory again.
+        self._spent: dict[Position, tuple[int, float]] = {}  # Units of work, and seconds.
+        self._last: dict[int, tuple[int, float]] = {}  # Each thread's last phase and CPU time.
+        # While steps are walked: the thread, and its CPU time from which the pool is charged.
         self._free_until: tuple[int, float] | None = None
 
     @property
@@ -166,19 +172,19 @@ class Meter:
         return None if self.share is None else self.share.pool
 
     def sibling(self) -> "Meter":
-        """Another with the same budget, for work that the query can do without."""
+        """A new meter with the same budget, for work whose failure must not suspend the query."""
         return Meter(self.budget, self._store, self._workers)
 
     def trial(self) -> "Meter":
-        """A sibling for state that lasts, so it draws on the pool until either meter is closed."""
+        """A sibling for state that lasts. It draws on the pool until either meter is closed."""
         self._trial = self.sibling()
         self._trial.share = None if self.pool is None else self.pool.share()
         return self._trial
 
     def close(self) -> None:
-        for own in (self.share, self._trial):
-            if own is not None:
-                own.close()
+        for holder in (self.share, self._trial):
+            if holder is not None:
+                holder.close()
 
     def set_budget(self, budget: Budget) -> None:
         self.budget, self._measure_at = budget, 0.0
@@ -186,7 +192,7 @@ class Meter:
     def run(
         self, measure: Callable[[], int], work: Callable[[*Arguments], Result], *values: *Arguments
     ) -> Result:
-        """Take a turn at some work. `measure` gives the bytes that its owner holds."""
+        """Call `work` as one turn. `measure` returns the bytes that the owner holds."""
         self._measure, self._began = measure, time.perf_counter()
         context = Context()
         context.run(checkpoint_handler.set, self._pass_checkpoint)
@@ -201,19 +207,19 @@ class Meter:
             self.seconds += self.latest_seconds
 
     def begin_steps(self, start: int, stop: int) -> None:
-        """Say that this turn is to walk a stretch of the log."""
+        """Note that this turn walks the log between two stamps."""
         self._stamps = start, stop
         if self.share is not None:
             free = limits.FREE_SECONDS_PER_SLICE + limits.FREE_SECONDS_PER_CHANGE * (stop - start)
             self._free_until = threading.get_ident(), time.thread_time() + free
 
     def end_steps(self) -> None:
-        """Raises `QueryLimitError` if the query cannot go on after them."""
+        """Raise `QueryLimitError` if the walk has left the query over its memory or pool time."""
         self.check_memory()
         self._draw_time()
 
     def _draw_time(self) -> None:
-        """A pool's queries must not hold up the stream, even by being slow on every step."""
+        """Charge slow steps to the pool, so that its queries cannot hold up the stream for long."""
         if self._free_until is None or self.pool is None or self.budget.seconds is None:
             return
         (thread, since), now = self._free_until, time.thread_time()
@@ -225,7 +231,7 @@ class Meter:
         if more_bytes:
             self.check_memory(more_bytes, at_once=True)
         elif (buffer := _kernel.get(_NO_KERNEL)[1]) is not None and buffer.work_left > 0:
-            buffer.work_left = 0  # The kernel will pause if it can, and its caller charge a slice.
+            buffer.work_left = 0  # The kernel will pause if it can, and its caller will charge.
         else:
             self.charge(limits.WORK_PER_SLICE)
 
@@ -239,7 +245,7 @@ class Meter:
         position, now, thread = _position(), time.thread_time(), threading.get_ident()
         last_phase, since = self._last.get(thread, (None, now))
         self._last[thread] = position.phase, now
-        # Where a phase or a part is first met, most of the work may have gone on those before.
+        # The first charge in a phase or a part is skipped: most of it may be for earlier ones.
         if last_phase != position.phase:
             return
         budgets = budgets_for(self._store, position.phase)
@@ -258,7 +264,7 @@ class Meter:
             raise _past(position, f"takes more than {budgets * most_seconds:g} s")
 
     def check_memory(self, more_bytes: int = 0, *, at_once: bool = False) -> None:
-        """Measuring is slow, so unless it is wanted `at_once` it waits for enough work."""
+        """Raise `QueryLimitError` if over budget. Unless `at_once`, measure only now and then."""
         if self.budget.memory is None and self.share is None:
             return
         now = time.perf_counter()
@@ -273,12 +279,12 @@ class Meter:
             self._measure_at = self.seconds + now - self._began + rest
 
     def give_back(self, size: int, measure: Callable[[], int]) -> None:
-        """Its owner has let go of this many bytes. It may stay idle, so the pool hears now."""
+        """Shrink the share now that the owner has freed `size` bytes, as it may stay idle."""
         if self.share is not None and size > SMALL_BYTES:
             self.share.resize(min(self.share.size, measure()))
 
     def explain(self, error: Exception) -> Exception:
-        """The error, in words that name the step at hand if a kernel could not."""
+        """Reword a `TooManyRowsError` to name the step and the limit. Return others unchanged."""
         if not isinstance(error, TooManyRowsError):
             return error
         position = _position()
@@ -287,7 +293,7 @@ class Meter:
         return _past(position, f"touches more than {most:,} rows")
 
     def step_error(self, error: Exception) -> StepError:
-        """Blame the step at hand. The steps before it get one more budget of memory to finish."""
+        """Blame the current step. The earlier steps get one more budget of memory to finish."""
         if isinstance(error, InterruptedError):
             raise error
         if isinstance(error, StepError):

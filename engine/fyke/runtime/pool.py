@@ -1,12 +1,14 @@
 """Memory and time that many holders share, such as the queries of users who may only read.
 
-Invariant: no share grows past three quarters of what the others have left. So the total stays in
-the pool, and one large holder leaves room for small ones. A small share is never refused: its
-holders must be bounded in number. This is the "dynamic threshold" of shared-memory switches.
+Each holder has a *share* of the pool's memory. Time is a token bucket, which earns half a second
+each second.
 
-Time is a token bucket, which earns half a second each second.
+Invariant: no share grows past three quarters of what the other shares have left. So the total stays
+within the pool, and one large holder leaves room for small ones. This is the "dynamic threshold" of
+shared-memory switches. A share of up to `SMALL_BYTES` is never refused, so the caller must bound
+the number of holders.
 
-Any thread may use a pool, and one thread at a time each share.
+Any thread may use a pool. Each share is for one thread at a time.
 """
 
 import threading
@@ -20,7 +22,7 @@ _SHARE_OF_TIME = 0.5
 
 
 class PoolError(QueryLimitError):
-    """`is_busy` says that there would be room, were it not for the other holders."""
+    """A pool's refusal. `is_busy` says that there would be room without the other holders."""
 
     def __init__(self, cause: str, *, is_busy: bool) -> None:
         super().__init__(cause)
@@ -33,18 +35,19 @@ class Pool:
         self.size, self.in_use = size, 0
         self._name = name
         self._lock = threading.Lock()
-        self._owed_seconds, self._owed_at = 0.0, time.monotonic()
+        self._excess_seconds, self._charged_at = 0.0, time.monotonic()
 
     def share(self) -> "Share":
         return Share(self)
 
     def take_time(self, seconds: float, most: float) -> None:
-        """Count time that a holder has had. Raises `PoolError` if more than `most` is then owed."""
+        """Charge a holder's time. Raises `PoolError` if the bucket is overdrawn by over `most`."""
         with self._lock:
             now = time.monotonic()
-            owed = max(0.0, self._owed_seconds - _SHARE_OF_TIME * (now - self._owed_at)) + seconds
-            self._owed_seconds, self._owed_at = min(owed, most), now
-        if owed > most:
+            earned = _SHARE_OF_TIME * (now - self._charged_at)
+            excess = max(0.0, self._excess_seconds - earned) + seconds
+            self._excess_seconds, self._charged_at = min(excess, most), now
+        if excess > most:
             raise PoolError(
                 "its steps are slow, and temporary queries have used up their half of the time",
                 is_busy=True,
@@ -61,7 +64,7 @@ class Pool:
 
 
 class Share:
-    """What one holder has of a pool, until it is closed."""
+    """The bytes of a pool that one holder has reserved, until the share is closed."""
 
     def __init__(self, pool: Pool) -> None:
         self.size = 0
@@ -69,11 +72,11 @@ class Share:
 
     @property
     def limit(self) -> int:
-        """The most that it could have now."""
+        """The largest size that the share could have now."""
         return max(self.size, self.pool._limit(self.pool.in_use - self.size))
 
     def resize(self, size: int) -> None:
-        """Raises `PoolError`, and changes nothing, if that is past its limit."""
+        """Raises `PoolError`, and changes nothing, if `size` is past the limit."""
         pool = self.pool
         with pool._lock:
             if size > self.limit:
@@ -85,7 +88,7 @@ class Share:
         self.resize(self.size + size)
 
     def refusal(self, size: int) -> PoolError:
-        """The error for a size that is past its limit."""
+        """The error to raise for a size that is past the limit."""
         return self.pool._refusal(size)
 
     def close(self) -> None:

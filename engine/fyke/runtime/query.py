@@ -1,4 +1,8 @@
-"""One query's life: built from a pinned graph, kept up with the log, and read."""
+"""One query's life: built from a pinned graph, kept up with the store's log, read, or suspended.
+
+A query's *body* holds its matchers and stages. Suspending the query frees the body, and keeps the
+plan and the running totals.
+"""
 
 import logging
 import operator
@@ -6,7 +10,6 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from types import TracebackType
 from typing import Any, Literal, NamedTuple, Self
 
 from fyke import limits
@@ -48,7 +51,7 @@ class Tally(NamedTuple):
 
 
 class Figures(NamedTuple):
-    """What a query has counted since its registration."""
+    """A query's running totals since its registration. Snapshots store these field names."""
 
     added: int = 0
     removed: int = 0
@@ -75,6 +78,8 @@ class Suspension(NamedTuple):
 
 @dataclass(frozen=True)
 class QueryInfo:
+    """A query's description. `added`, `removed` and `seconds` are totals since registration."""
+
     name: str
     definition: Definition
     columns: list[str]
@@ -83,9 +88,9 @@ class QueryInfo:
     reason: str | None
     added: int
     removed: int
-    memory_bytes: int
+    memory_bytes: int  # The query's indexes, tables and buffers, without the graph.
     seconds: float
-    late_edges: int = 0  # Those that were already outside the window when they came.
+    late_edges: int = 0  # Edges that were already outside the window when they arrived.
     failed_evaluations: int = 0  # Such as divisions by zero, each of which gave null.
     warnings: list[str] = field(default_factory=list)
     problems: list[Problem] = field(default_factory=list)
@@ -105,7 +110,7 @@ def _reason_for(error: BaseException) -> str:
 
 
 class Query:
-    """A plan, and what runs it until it is suspended."""
+    """A plan and the body that runs it. With `once` it is only read, and never maintained."""
 
     def __init__(
         self,
@@ -132,21 +137,19 @@ class Query:
         self.lateness: Lateness | None = None
         self.diagnosis = Diagnosis(graph.problems, self.vocabulary.window)
         self._probe = Probe([self.diagnosis])
-        self._uses = b""  # The graph's, when its tests were last checked against them.
+        self._uses = b""  # `Graph.all_uses`, when the query's tests were last checked against it.
         self.once = once
-        self.reason: str | None = None
+        self.reason: str | None = None  # Why the query is suspended, or None while it runs.
         self.suspension: Suspension | None = None
         self._suspended_at: int | None = None
-        self.names: list[str] = []  # All that it is registered under.
-        # The types that can concern it. A ball follows edges that the pattern does not name.
+        self.names: list[str] = []  # Names with the same definition share one query.
+        # None is every type: a strong simulation's balls follow edges of types it does not name.
         self.edge_types = (
             None if plan.definition.semantics == "strong_simulation" else plan.edge_types
         )
-        self._earlier = Figures()  # What a body or a shared scan that it no longer has had counted.
+        self._earlier = Figures()  # Totals from a freed body, and from former shared scans.
         self._shared: Callable[[], Figures] | None = None
-        self.shared_added = self.shared_removed = (
-            0  # The rows that a shared scan has written for it.
-        )
+        self.shared_added = self.shared_removed = 0  # Rows that shared scans wrote for it.
 
     def _set_up(self) -> Body:
         with effort.checked_by(lambda: self.meter.charge(0)):
@@ -164,11 +167,11 @@ class Query:
 
     @property
     def matcher(self) -> Matcher:
-        """The first of them, which for many queries is the only one."""
+        """The first matcher, which for many queries is the only one."""
         return self.body.drivers[0].matcher
 
     def watch_window(self) -> None:
-        """Have the store log what leaves the window from now on, and count what comes too late."""
+        """Have the store log the edges that leave the window, and start to count late edges."""
         if self.vocabulary.window:
             self.lateness = Lateness(self.plan.edge_types, self.graph.store, self.vocabulary)
             self.lateness.look_back()
@@ -190,7 +193,7 @@ class Query:
         self.suspend(_reason_for(error), Suspension(through, isinstance(error, QueryLimitError)))
 
     def set_shared_figures(self, figures: Callable[[], Figures] | None) -> None:
-        """Count a shared scan's figures as its own from now on, or with None no longer."""
+        """Add a shared scan's totals to this query's from now on. None ends that."""
         before = self.figures()
         self.examine()
         self._shared = figures
@@ -222,7 +225,7 @@ class Query:
         if self.lateness is not None:
             self.lateness.advance(start, stop)
         failure = self.meter.run(self.memory_bytes, self._advance, start, stop, wanted, touched)
-        if failure is not None:  # It wrote to nothing that is shared, so the others can go on.
+        if failure is not None:  # A query writes no shared state, so the others can continue.
             self.writer.end_before(failure.seq)
             self._fail(failure.cause, self._last_step_before(failure.seq, start))
             if not isinstance(failure.cause, QueryLimitError):
@@ -232,9 +235,9 @@ class Query:
             self.writer.discard()
 
     def _last_step_before(self, seq: int, start: int) -> int:
-        """The last step that is whole, after a walk from `start` has failed in step `seq`.
+        """The last complete step, after a walk from the stamp `start` has failed in step `seq`.
 
-        A failure that cannot be placed has a `seq` before the walk, or one after the latest step.
+        If the failing step is unknown, `seq` is before the walk or after the latest step.
         """
         store = self.graph.store
         first = store.log[start].seq if start < len(store.log) else INT_MAX
@@ -258,6 +261,7 @@ class Query:
         return self.writer.memory_bytes() + sum(part.memory_bytes() for part in parts)
 
     def take_blocks(self) -> list[ChangeBlock]:
+        """Take the changes written so far, as one block for each of the query's names."""
         blocks = self.writer.take_changes(self.names, self.reason)
         if self.reason is not None:
             self.writer.free()
@@ -266,7 +270,7 @@ class Query:
         return blocks
 
     def failures(self) -> int:
-        """Those of its own body, without what a shared scan has met in its place."""
+        """How many evaluations failed in the body. A shared scan counts its own."""
         body = self.body
         return body.failures() + sum(driver.matcher.failures() for driver in body.drivers)
 
@@ -280,12 +284,12 @@ class Query:
         return Figures(*body.counted, failures=self.failures())
 
     def examine(self) -> None:
-        """Bring its diagnosis up to date, unless that is left to a shared scan's probe."""
+        """Bring the diagnosis up to date. For a member of a shared scan, the scan does that."""
         if self._body is not None and self._shared is None:
             self._probe.run(self)
 
     def problems(self, name: str | None) -> list[Problem]:
-        """What it has counted is as of the last `examine`. A suspended query has only the one."""
+        """The problems as of the last `examine`. A suspended query has only its suspension."""
         if self.reason is not None:
             return [suspension(name, self.reason, self._suspended_at)]
         if (uses := self.graph.all_uses()) != self._uses:
@@ -295,6 +299,7 @@ class Query:
         return self.diagnosis.of(name)
 
     def _kinds_held(self, key: str) -> types.Type:
+        """The kinds of value that the graph has ever held in a property."""
         uses = self.graph.uses_of(key)
         return types.Type(sum(kind.value for use, kind in _KINDS.items() if uses & use))
 
@@ -304,15 +309,16 @@ class Query:
 
     def figures(self) -> Figures:
         added, removed = self.writer.totals
-        own = Figures(added + self.shared_added, removed + self.shared_removed, self.meter.seconds)
+        added, removed = added + self.shared_added, removed + self.shared_removed
+        total = Figures(added, removed, self.meter.seconds)
         if self._shared is not None:
-            own = own.plus(self._shared())
+            total = total.plus(self._shared())
         elif self.lateness is not None:
-            own = own._replace(late_edges=self.lateness.count)
-        return own.plus(self._earlier).plus(self._body_figures())
+            total = total._replace(late_edges=self.lateness.count)
+        return total.plus(self._earlier).plus(self._body_figures())
 
     def warnings(self) -> list[str]:
-        """About futile tests, and names that a graph which has held some has never held."""
+        """Warn of futile tests, and of names that a graph which is not empty has never held."""
         futile, on_times = self._expectations.futile, self._expectations.futile_on_times
         if on_times and types.STRING in self._kinds_held("ts"):
             on_times = []
@@ -329,11 +335,11 @@ class Query:
         return [*dict.fromkeys(lint.names_in(self.plan))]
 
     def outlasts(self, retention: Spans) -> str | None:
-        """Why the window would want edges that this retention deletes, if it would."""
+        """If the window needs edges that this retention deletes, a sentence that says so."""
         return self.vocabulary.window.outlasts(retention, self.plan.edge_types)
 
     def write_difference(self, old: "Query") -> None:
-        """Write how its rows differ from another query's, as the next step."""
+        """Write the changes that turn the rows of `old` into this query's, as the next step."""
         store = self.graph.store
         step, rows = (store.seq + 1, store.clock), (old._all_rows(), self._all_rows())
         self.meter.run(self.memory_bytes, self.writer.write_difference, *step, *rows)
@@ -376,9 +382,9 @@ class Query:
 
 
 class RowReader:
-    """A query's rows as of step `seq`, a slice at a time, while the engine moves on.
+    """Reads a query's rows as of step `seq`, a slice at a time, while later events are applied.
 
-    The store keeps every later change until the reader is closed.
+    The store keeps every later log record until the reader is closed.
     """
 
     def __init__(self, query: Query, pin: Pin) -> None:
@@ -386,16 +392,17 @@ class RowReader:
         self._pin, self._listing = pin, query.body.listing()
         # The most that the reader will hold as a copy, if the query changes before it is closed.
         self.copy_bytes = query.body.listing_bytes()
-        self._vocabulary = query.vocabulary  # The listing needs it, should the query be dropped.
+        self._vocabulary = query.vocabulary  # Keeps symbols alive if the query is dropped.
         self._writer, self._meter = self._listing.writer, query.meter.sibling()
         self._failure: BaseException | None = None
-        self.problems: list[Problem] = []  # Of a query that is only read once, and has no name.
+        self.problems: list[Problem] = []  # Filled only for a query that is read `once`.
         self._read_once = query if query.once else None
 
     def read(self, max_rows: int) -> TextBlock:
-        """Up to this many more rows, of a few MiB. There may be none though it is not `done`.
+        """Return up to `max_rows` more rows, of a few MiB at most, and perhaps none before `done`.
 
-        Raises `QueryLimitError`, now and from then on, if one row is past the query's budget.
+        Raises `QueryLimitError`, now and on every later call, if one row exceeds the query's
+        budget.
         """
         if self._failure is not None:
             raise self._failure
@@ -422,7 +429,5 @@ class RowReader:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, traceback: TracebackType | None
-    ) -> None:
+    def __exit__(self, *_: object) -> None:
         self.close()

@@ -1,4 +1,8 @@
-"""A query on its way to standing: built from a pinned step, and then caught up, all in slices."""
+"""Build a new query while events keep coming.
+
+A registration pins the graph, builds the query as of that step, and then catches up with the steps
+that came meanwhile. Both parts are done in slices, so the stream waits for neither.
+"""
 
 from fyke import limits
 from fyke.errors import QueryLimitError
@@ -13,14 +17,10 @@ class Registration:
 
     def __init__(self, query: Query) -> None:
         self._query, self._pin, self._built = query, Pin(query.graph), False
-        self.changes: list[ChangeBlock] = []  # Those since its `first_rows`, if they were read.
+        self.changes: list[ChangeBlock] = []  # Kept only after `first_rows` has been called.
         self._wanted, self._kept_bytes = IGNORE, 0
-        self._lag: int | None = None  # The changes that the last slice of catching up left.
+        self._lag: int | None = None  # The log records that the last `catch_up` left.
         query.watch_window()
-
-    @property
-    def columns(self) -> list[str]:
-        return self._query.plan.columns
 
     def work(self) -> bool:
         """Build for a few milliseconds, and say whether the query is built."""
@@ -32,18 +32,18 @@ class Registration:
             pass
 
     def reader(self) -> RowReader:
-        """End in one reading of the rows as of the pinned step, not in a standing query."""
+        """Read the rows as of the pinned step, for a query that will not be installed."""
         self._build()
         return RowReader(self._query, self._pin)
 
     def first_rows(self) -> RowReader:
-        """Read the rows as of the pinned step, before any catching up, and keep later `changes`."""
+        """Read the rows as of the pinned step, and keep later `changes`. Call before `catch_up`."""
         self._build()
         self._wanted = LIST
         return RowReader(self._query, self._pin.copy())
 
     def catch_up(self) -> bool:
-        """Take in what has come since the last call, and a little more. Say if that was all."""
+        """Walk the records since the last call and some of the backlog. Say if none is left."""
         self._build()
         graph = self._query.graph
         lag = graph.stamp - self._pin.stamp if self._lag is None else self._lag
@@ -69,7 +69,7 @@ class Registration:
             self._query.suspend(budget.out_of_memory, Suspension(0, is_over_budget=True))
 
     def finish(self) -> Query:
-        """Catch up with the latest step, and hand the query over."""
+        """Do all that is left of building and catching up, and return the query."""
         try:
             self._build()
             self._advance(self._query.graph.stamp)

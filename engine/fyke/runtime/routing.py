@@ -8,31 +8,31 @@ from typing import Generic, Protocol, TypeVar
 from fyke.store import Graph, Vocabulary
 from fyke.store.model import LINKED_NODES, LONE_NODES
 
-_FEW = 16  # Testing the change masks of this many is quicker than looking up a slice's types.
+_FEW = 16  # With so few units, testing each mask is quicker than looking up a slice's types.
 
-# A unit is filed under the symbols of its types, and under these keys, which no symbol equals.
+# A unit is indexed by the symbols of its edge types, and by these keys, which equal no symbol.
 _ANY_TYPE, _NODE_BITS = -1, (LINKED_NODES, LONE_NODES)
 
 
 class Watcher(Protocol):
     change_mask: int
-    edge_types: frozenset[str] | None  # None for all.
+    edge_types: frozenset[str] | None  # None means every type.
 
 
 Unit = TypeVar("Unit", bound=Watcher)
 
 
 class Router(Generic[Unit]):
-    """Types share the bits of a change mask, so many queries are told apart by type number."""
+    """An index of units by edge type. Change masks alone are too coarse, as types share bits."""
 
     def __init__(self, units: Iterable[Unit], graph: Graph) -> None:
         self._graph, self._store = graph, graph.store
-        self._units: dict[Unit, int] = {}  # With the order in which they came.
+        self._units: dict[Unit, int] = {}  # Each with its place in the order of arrival.
         self._counter = itertools.count()
         self._by_key: dict[int, set[Unit]] = defaultdict(set)
         self._keys: dict[Unit, list[int]] = {}
         self._symbols: dict[str, int] = {}
-        self._names: dict[int, tuple[str, Vocabulary]] = {}  # Each holds its symbol.
+        self._names: dict[int, tuple[str, Vocabulary]] = {}  # A vocabulary keeps the symbol alive.
         for unit in units:
             self.add(unit)
 
@@ -60,6 +60,7 @@ class Router(Generic[Unit]):
         return self._symbols[name]
 
     def concerned(self) -> list[Unit]:
+        """The units that must run for the latest slice, in the order in which they were added."""
         touched = self._store.touched
         units: Iterable[Unit] = self._units
         if len(self._units) > _FEW:

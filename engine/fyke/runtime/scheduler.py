@@ -1,6 +1,11 @@
-"""The standing queries: which names share one, which form scans, and whom a slice concerns.
+"""Keep the standing queries by name, group them into units, and run the units for each slice.
 
-A unit is what walks the log: a query, or a scan in the place of its members.
+A *unit* is what walks the store's log: a query on its own, or a shared scan on behalf of its
+members. Work is shared in two ways:
+
+- Names with the same definition refer to one `Query`.
+- Queries that differ only in one test, their *selector*, are in one *equivalence class*. A class
+  that is large enough runs as one `SharedScan`.
 """
 
 from collections import Counter, defaultdict
@@ -14,7 +19,6 @@ from fyke.errors import QuerySuspendedError, UnknownQueryError
 from fyke.language.plan.equivalence import Selector, selectors
 from fyke.problems import Problem
 from fyke.rows import ChangeBlock
-from fyke.runtime.diagnosis import Probe
 from fyke.runtime.metering import Budget, room_for_expiry
 from fyke.runtime.pool import Pool, PoolError, Share
 from fyke.runtime.query import Figures, Query, QueryInfo, Suspension
@@ -22,14 +26,14 @@ from fyke.runtime.routing import Router
 from fyke.runtime.shared_scan import SharedScan
 from fyke.runtime.workers import WorkerPool
 from fyke.store import Graph
-from fyke.views.lateness import pool_latest_time
 
 Unit: TypeAlias = Query | SharedScan
 
-# What queries have in common, with their pool, so that a full pool suspends no query outside it.
+# A definition's fingerprint or an equivalence class, and a memory pool. Queries share work only
+# within one pool, so that a full pool suspends no query outside it.
 Key: TypeAlias = tuple[str, Pool | None]
 
-_LEAST_WAIT = 8  # Slices.
+_LEAST_WAIT = 8  # In slices. For a shorter wait, a scan is formed again at once.
 _FEW_CHANGES = 64  # The extra memory allowed for so few expiries is not worth working out.
 
 
@@ -41,19 +45,20 @@ class Scheduler:
     def __init__(self, graph: Graph, workers: WorkerPool) -> None:
         self._graph, self._workers = graph, workers
         self._queries: dict[str, Query] = {}
-        self._offsets: dict[str, Figures] = {}  # What a name's figures have, and its query's lack.
+        # A name's totals minus its query's totals. They differ if the name came to share a query
+        # that was already running, or has kept its totals through an amendment or a restart.
+        self._offsets: dict[str, Figures] = {}
         self._by_definition: dict[Key, Query] = {}
-        self._selectors: dict[Query, list[Selector]] = {}
-        self._scans: dict[Key, SharedScan] = {}  # By what their members have in common.
-        self._probes: dict[SharedScan, Probe] = {}
+        self._selectors: dict[Query, list[Selector]] = {}  # Has every standing query as a key.
+        self._scans: dict[Key, SharedScan] = {}  # By the equivalence class of their members.
         self._scan_of: dict[Query, SharedScan] = {}
-        self._unexamined: set[Unit] = set()  # Those with work since their last examination.
-        self._troubled: set[Query] = set()  # All that have a problem are among these two.
-        self._too_old = 0  # The edges that the retention had turned away at the last look.
-        self._uses = b""  # Those of the graph's names, at the last look.
-        self._class_sizes = Counter[str]()  # How many queries could join each scan.
-        self._slices_to_wait = 0  # Until the scans that lag behind are formed anew.
-        self._router: Router[Unit] | None = None  # None until it is made for the present queries.
+        self._unexamined: set[Unit] = set()  # Units that have run since the last check.
+        self._suspects: set[Query] = set()  # Includes every examined query that has a problem.
+        self._too_old = 0  # How many edges the retention had refused, at the last check.
+        self._uses = b""  # `Graph.all_uses`, at the last check.
+        self._class_sizes = Counter[str]()  # How many queries are in each equivalence class.
+        self._slices_to_wait = 0  # Until the scans with outdated members are formed again.
+        self._router: Router[Unit] | None = None  # None when the queries must be regrouped.
         self.tracer: Callable[[list[str]], None] | None = None
 
     def __iter__(self) -> Iterator[str]:
@@ -71,6 +76,7 @@ class Scheduler:
         return self._queries[name]
 
     def figures(self, name: str) -> Figures:
+        """The running totals of a name, which are quicker to get than all of `describe`."""
         return self[name].figures().plus(self._offsets[name])
 
     def describe(self, name: str) -> QueryInfo:
@@ -91,20 +97,20 @@ class Scheduler:
         return self._examined(name).problems(name)
 
     def problems(self) -> dict[str, list[Problem]]:
-        """Those of each query that has any. Only queries that have had work are looked into."""
-        # An edge that the retention turns away is late for a window, though it reaches no query.
+        """The problems of each query that has any. Only units that have run are examined again."""
+        # An edge that the retention refuses is late for a window, though it reaches no query.
         if (too_old := int(self._graph.store.too_old_by_type.array().sum())) != self._too_old:
             self._too_old = too_old
-            self._unexamined.update(self._selectors, self._probes)
-        # A property's first value concerns each query that tests it, whatever element has it.
+            self._unexamined.update(self._selectors, self._scans.values())
+        # A new kind of value in a property concerns every query that tests that property.
         if (uses := self._graph.all_uses()) != self._uses:
             self._uses = uses
-            self._troubled.update(self._selectors)
+            self._suspects.update(self._selectors)
         while self._unexamined:
             self._examine(self._unexamined.pop())
-        self._troubled = {query for query in self._troubled if query.names and query.problems(None)}
-        names = sorted(name for query in self._troubled for name in query.names)
-        return {name: own for name in names if (own := self[name].problems(name))}
+        self._suspects = {query for query in self._suspects if query.names and query.problems(None)}
+        names = sorted(name for query in self._suspects for name in query.names)
+        return {name: found for name in names if (found := self[name].problems(name))}
 
     def _examined(self, name: str) -> Query:
         query = self[name]
@@ -113,20 +119,23 @@ class Scheduler:
 
     def _examine(self, unit: Unit) -> None:
         if isinstance(unit, SharedScan):
-            if self._probes[unit].run(unit):
-                self._troubled.update(unit.members)
+            if unit.examine():
+                self._suspects.update(unit.members)
         else:
             unit.examine()
             if unit.problems(None):
-                self._troubled.add(unit)
+                self._suspects.add(unit)
 
     def running(self, definition: Definition, pool: Pool | None = None) -> Query | None:
-        """A query with this very definition, which another name can share."""
+        """The running query with exactly this definition, if any. Another name can share it."""
         query = self._by_definition.get((definition.fingerprint(), pool))
         return query if query is not None and query.reason is None else None
 
     def put(self, name: str, query: Query, figures: Figures) -> None:
-        """Name a query that has caught up, or its twin. The name's figures go on from these."""
+        """Give a name to a query that has caught up. The name's totals continue from `figures`.
+
+        If a running query has the same definition, the name shares that one instead.
+        """
         twin = self.running(query.definition, query.meter.pool)
         if twin not in (None, query):
             query.meter.close()
@@ -149,12 +158,13 @@ class Scheduler:
         del self._queries[name], self._offsets[name]
 
     def _release(self, name: str) -> None:
+        """Take a name from its query, and forget the query if that was its last name."""
         query = self[name]
         query.names.remove(name)
         if not query.names:
             query.meter.close()
             self._unexamined.discard(query)
-            self._troubled.discard(query)
+            self._suspects.discard(query)
             key = _key(query, query.definition.fingerprint())
             if self._by_definition.get(key) is query:
                 del self._by_definition[key]
@@ -166,11 +176,9 @@ class Scheduler:
                     del self._class_sizes[selector.equivalence]
 
     def _router_unless_sharing(self, query: Query) -> Router[Unit] | None:
-        """All queries are regrouped only for one that has enough kin for a scan."""
+        """The router to update for one query, or None if its class may need a different scan."""
         least = min(limits.LEAST_TO_SHARE_BY_CONSTANT, limits.LEAST_TO_SHARE_BY_NAME)
-        if any(
-            self._class_sizes[selector.equivalence] >= least for selector in self._selectors[query]
-        ):
+        if any(self._class_sizes[each.equivalence] >= least for each in self._selectors[query]):
             self._router = None
         return self._router
 
@@ -182,14 +190,14 @@ class Scheduler:
         self._router = None
 
     def suspend(self, name: str, reason: str) -> list[ChangeBlock]:
-        """Suspend a query for its budget, between two slices. Return the blocks that say so."""
+        """Suspend a query as over budget, between two slices. Return the blocks that say so."""
         query = self[name]
         if query.reason is not None:
             return []
-        for scan in [each for each in self._scans.values() if query in each.members]:
+        if scan := self._scan_of.get(query):
             self._break_up(scan)
         query.suspend(reason, Suspension(self._graph.store.seq, is_over_budget=True))
-        self._troubled.add(query)
+        self._suspects.add(query)
         return query.take_blocks()
 
     def suspend_all(self, reason: str, through: int) -> None:
@@ -198,20 +206,19 @@ class Scheduler:
             earlier = query.suspension or Suspension(through, is_over_budget=False)
             suspension = earlier._replace(through=min(earlier.through, through))
             query.suspend(query.reason or reason, suspension)
-        self._troubled.update(self._selectors)
+        self._suspects.update(self._selectors)
         self._router = None
 
     def _wanted_scans(self) -> Iterator[tuple[Key, dict[Query, Selector]]]:
-        """Each query joins the largest scan that it could, if that is large enough to pay."""
-        running = {query: own for query, own in self._selectors.items() if query.reason is None}
+        """Put each query in its largest class, and yield the classes large enough for a scan."""
+        running = [query for query, some in self._selectors.items() if some and not query.reason]
         sizes = Counter(
-            _key(query, each.equivalence) for query, own in running.items() for each in own
+            _key(query, each.equivalence) for query in running for each in self._selectors[query]
         )
         groups: dict[Key, dict[Query, Selector]] = defaultdict(dict)
-        for query, own in running.items():
-            if own:
-                selector = max(own, key=lambda each: sizes[_key(query, each.equivalence)])
-                groups[_key(query, selector.equivalence)][query] = selector
+        for query in running:
+            best = max(self._selectors[query], key=lambda it: sizes[_key(query, it.equivalence)])
+            groups[_key(query, best.equivalence)][query] = best
         for key, members in groups.items():
             by_name = next(iter(members.values())).is_name
             if len(members) >= (
@@ -220,18 +227,20 @@ class Scheduler:
                 yield key, members
 
     def regroup(self) -> Router[Unit]:
-        """Call this between steps, before the store moves on."""
+        """Form any scans that are due, and return the router. Call it before a slice is applied."""
         self._slices_to_wait -= 1
         if self._router is None or self._slices_to_wait == 0:
             self._form_scans(may_lag=self._slices_to_wait != 0)
-            scans = list(self._scans.values())
-            members = {member for scan in scans for member in scan.members}
-            alone = [query for query in self._selectors if query not in members]
-            self._router = Router([*alone, *scans], self._graph)
+            alone = [query for query in self._selectors if query not in self._scan_of]
+            self._router = Router([*alone, *self._scans.values()], self._graph)
         return self._router
 
     def _form_scans(self, *, may_lag: bool) -> None:
-        """Forming one costs about a slice of all its members alone, so a few newcomers wait."""
+        """Make the scans match the standing queries.
+
+        Forming a scan costs about as much as one slice with all its members alone. So with
+        `may_lag`, a scan that is only a few members out of date is kept for some more slices.
+        """
         wanted = dict(self._wanted_scans())
         for key, scan in list(self._scans.items()):
             members = wanted.get(key, {}).keys()
@@ -243,18 +252,14 @@ class Scheduler:
                 self._disband(self._scans.pop(key))
             elif not 0 < self._slices_to_wait < wait:
                 self._slices_to_wait = wait
-        for key, own in wanted.items():
+        for key, group in wanted.items():
             if key not in self._scans:
-                self._scans[key] = scan = SharedScan(own)
-                self._probes[scan] = Probe([member.diagnosis for member in scan.members])
-                self._scan_of |= dict.fromkeys(own, scan)
-                pool_latest_time([scan.lateness, *(member.lateness for member in own)])
+                self._scans[key] = scan = SharedScan(group)
+                self._scan_of |= dict.fromkeys(group, scan)
 
     def _disband(self, scan: SharedScan) -> None:
         self._examine(scan)
-        del self._probes[scan]
         self._unexamined.discard(scan)
-        pool_latest_time([scan.lateness, *(member.lateness for member in scan.members)])
         for member in scan.members:
             del self._scan_of[member]
         scan.disband()
@@ -282,10 +287,10 @@ class Scheduler:
         return blocks
 
     def _advance_together(self, units: list[Unit], start: int, wanted: int, touched: int) -> None:
-        """The last slice's times tell whether threads pay, and which unit would hold them up."""
+        """Run units on several threads, if their times for the last slice say that this pays."""
         units = sorted(units, key=lambda unit: -unit.meter.latest_seconds)
         rest = sum(unit.meter.latest_seconds for unit in units)
-        # Such a unit goes first and alone, so that its own matcher can use the threads.
+        # A unit that would hold up the rest goes first and alone, so its matcher gets the threads.
         while units and (
             rest < limits.SECONDS_TO_SHARE
             or units[0].meter.latest_seconds * self._workers.size > 1.5 * rest
@@ -295,25 +300,25 @@ class Scheduler:
         self._workers.run([partial(unit.advance, start, wanted, touched) for unit in units])
 
     def _break_up(self, scan: SharedScan) -> list[Unit]:
-        """Its members take this slice alone. Those that come through it are a scan again."""
-        self._scans = {key: own for key, own in self._scans.items() if own is not scan}
+        """Disband a scan and return its members. The next `regroup` may form it again."""
+        self._scans = {key: other for key, other in self._scans.items() if other is not scan}
         self._disband(scan)
         self._router = None
         return [member for member in scan.members if member.names]
 
 
 class PendingChanges:
-    """Counts the changes that one call has gathered, but not returned, as its queries' memory."""
+    """Charges the changes that one call has gathered, but not yet returned, to their queries."""
 
     def __init__(self, queries: Scheduler, graph: Graph) -> None:
         self._queries, self._graph = queries, graph
-        self.after_seq = graph.store.seq  # The changes are those of the steps after this one.
+        self.after_seq = graph.store.seq  # The call's first step is the one after this.
         self._sizes: dict[Query, int] = {}
         self._shares: dict[Query, Share] = {}
         self._spare_bytes = 0
 
     def add(self, blocks: list[ChangeBlock], start: int) -> list[ChangeBlock]:
-        """Count the changes since a stamp. Return the blocks of the queries that this suspends."""
+        """Charge the blocks of the slice since `start`. Return the blocks of any suspensions."""
         if blocks and (stop := self._graph.stamp) - start > _FEW_CHANGES:
             self._spare_bytes += room_for_expiry(self._graph.store, start, stop)
         suspensions = []
@@ -324,6 +329,7 @@ class PendingChanges:
         return suspensions
 
     def _hold(self, query: Query, size: int) -> str | None:
+        """Charge `size` more bytes to a query. Return why it must be suspended, if it must."""
         self._sizes[query] = self._sizes.get(query, 0) + size
         needed, budget = max(0, self._sizes[query] - self._spare_bytes), query.budget
         if budget.memory is not None and needed > budget.memory:

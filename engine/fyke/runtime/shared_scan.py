@@ -1,8 +1,13 @@
-"""Queries that are the same but for one constant, type or label, maintained by one search.
+"""One search for several queries that differ only in one constant, type or label.
 
-A member keeps no index, so it can sit out any steps and still list its rows, or go on alone.
-Where anything but the selector may have failed, the members take that slice alone, so that each
-has just its own failures.
+The queries are the scan's *members*, and the test in which they differ is the *selector*. The scan
+searches for the matches that any member wants, and then demultiplexes each match to the members
+whose selectors accept it.
+
+Invariant: a member keeps no index while it is in a scan. So it can skip any number of steps, and
+still list its rows or continue alone.
+If the scan passes a limit, or an expression other than the selector may have failed, the members
+repeat that slice alone. Each is then charged with only its own work and failures.
 """
 
 from collections.abc import Sequence
@@ -19,16 +24,18 @@ from fyke.matchers.driver import Driver
 from fyke.matchers.subgraph.matcher import SubgraphMatcher
 from fyke.rows import ChangeBlock, RowWriter
 from fyke.rows.demultiplexing import Demultiplexer, demultiplex, write_segments
+from fyke.runtime.diagnosis import Probe
 from fyke.runtime.metering import Meter, watch
 from fyke.runtime.query import Figures, Query
 from fyke.store import Vocabulary
-from fyke.views.lateness import Lateness
+from fyke.views.lateness import Lateness, pool_latest_time
 from fyke.views.matches import LIST, Matches
 
 
 def _demux_for(
     plan: Plan, selector: Selector, constants: Sequence[str | float], vocabulary: Vocabulary
 ) -> Demultiplexer:
+    """Compile the selector's value and the members' constants into a demultiplexer."""
     demux, operator = Demultiplexer(most_assignments=limits.MAX_SHARED_MATCHES), selector.operator
     compiler = Compiler(demux.program, vocabulary)
     demux.value = compiler.compile([selector.value], plan.match)
@@ -45,16 +52,14 @@ class SharedScan:
         self.members = sorted(selectors, key=lambda member: selectors[member].constant)
         constants = [selectors[member].constant for member in self.members]
         first = self.members[0]
-        selector, own, self._graph = selectors[first], first.plan.sources[0].plan, first.graph
-        store, self._vocabulary = (
-            first.graph.store,
-            Vocabulary(first.graph, first.vocabulary.window),
-        )
-        plan, context = union_plan(own, selector, constants), first.context
+        selector, first_plan = selectors[first], first.plan.sources[0].plan
+        self._graph, store = first.graph, first.graph.store
+        self._vocabulary = Vocabulary(first.graph, first.vocabulary.window)
+        plan, context = union_plan(first_plan, selector, constants), first.context
         share = None if first.meter.pool is None else first.meter.pool.share()
         self.meter = Meter(first.budget, store, context.runtime.workers, share)
         self._driver = Driver(plan, context._replace(vocabulary=self._vocabulary, meter=self.meter))
-        self._writer = RowWriter(own.columns, own.match, store, self._vocabulary)
+        self._writer = RowWriter(first_plan.columns, first_plan.match, store, self._vocabulary)
         self._writer.limit(first.budget.rows)
         self._demux = _demux_for(plan, selector, constants, self._vocabulary)
         self.lateness: Lateness | None = None
@@ -62,18 +67,27 @@ class SharedScan:
             self.lateness = Lateness(first.plan.edge_types, store, self._vocabulary)
         self.change_mask = self._driver.matcher.change_mask
         self.edge_types = None if selector.is_name else first.plan.edge_types
-        self.is_broken = False  # Whether its members have had to go on alone.
+        self.is_broken = False  # Whether the members must repeat the last slice alone.
         self._blocks: list[ChangeBlock] = []
-        self._fail_alike, self._failures = fail_alike(own, selector), 0
+        self._fail_alike, self._failures = fail_alike(first_plan, selector), 0
         for member in self.members:
             cast(SubgraphMatcher, member.matcher).forget()
             member.set_shared_figures(self._share_of_figures)
+        self._probe = Probe([member.diagnosis for member in self.members])
+        self._pool_latest_time()
+
+    def _pool_latest_time(self) -> None:
+        pool_latest_time([self.lateness, *(member.lateness for member in self.members)])
+
+    def examine(self) -> bool:
+        """Bring the members' diagnoses up to date, and say whether anything was new."""
+        return self._probe.run(self)
 
     def failures(self) -> int:
         return self._failures
 
     def last_failures(self) -> list[Failure | None]:
-        """For each member, the latest failure in the words of its own text."""
+        """For each member, the latest failure, quoting that member's own query text."""
         plans = [member.plan.sources[0].plan for member in self.members]
         failure = self._driver.matcher.last_failure()
         return [
@@ -82,10 +96,12 @@ class SharedScan:
         ]
 
     def _share_of_figures(self) -> Figures:
+        """What each member adds to its totals: an equal part of the time, and the full counts."""
         late = self.lateness.count if self.lateness else 0
         return Figures(0, 0, self.meter.seconds / len(self.members), late, self.failures())
 
     def disband(self) -> None:
+        self._pool_latest_time()
         self.meter.close()
         for member in self.members:
             member.set_shared_figures(None)
@@ -96,14 +112,14 @@ class SharedScan:
             is_shared = self.meter.run(self._memory_bytes, self._advance, start, stop, wanted)
         except InterruptedError:
             raise
-        except Exception:  # Which members are at fault, if any, shows when they are alone.
+        except Exception:  # Running the members alone will show which of them is at fault.
             is_shared = False
         self.is_broken = not is_shared
         if is_shared and self.lateness is not None:
             self.lateness.advance(start, stop)
 
     def _advance(self, start: int, stop: int, wanted: int) -> bool:
-        """Say whether the outcome holds for each member. If not, none has been given anything."""
+        """Say whether the outcome is valid for all members. If not, no member has any changes."""
         self.meter.begin_steps(start, stop)
         self._driver.advance(start, stop, LIST, self._assign)
         failures, output = self._driver.matcher.failures(), self._writer.output
@@ -128,6 +144,7 @@ class SharedScan:
             raise QueryLimitError("the shared scan has too many matches")
 
     def _distribute(self, wanted: int) -> None:
+        """Cut the written rows into one block for each name of each member."""
         output, blocks = self._writer.output, self._blocks
         text, ends, seqs = output.text.to_bytes(), output.ends.copied(), output.seqs.copied()
         for place, first, stop, start, end, added, removed in self._demux.segments.array().tolist():
@@ -135,9 +152,9 @@ class SharedScan:
             member.shared_added += added
             member.shared_removed += removed
             if wanted == LIST and first < stop:
-                own = text[start:end], ends[first:stop], seqs[first:stop]
+                rows, row_ends, row_seqs = text[start:end], ends[first:stop], seqs[first:stop]
                 for name in member.names:
-                    blocks.append(ChangeBlock(own[0], own[1], name, own[2]))
+                    blocks.append(ChangeBlock(rows, row_ends, name, row_seqs))
         self._writer.discard()
         self.meter.give_back(len(text), self._memory_bytes)
 

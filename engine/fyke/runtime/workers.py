@@ -8,6 +8,8 @@ from contextvars import copy_context
 
 
 class WorkerPool:
+    """Runs tasks on `size` threads, one of which is the caller's."""
+
     def __init__(self, size: int = 1) -> None:
         if type(size) is not int or size < 1:
             raise ValueError(f"threads must be a whole number from 1, not {size!r}")
@@ -18,14 +20,14 @@ class WorkerPool:
         self._pool = ThreadPoolExecutor(max(1, size - 1), thread_name_prefix="fyke")
 
     def check(self) -> None:
-        """A long task calls this now and then. So stopping one needs no signal."""
+        """Raise `InterruptedError` if work must stop. Long tasks poll this, and need no signal."""
         if self.is_interrupted:
             raise InterruptedError("another thread of this step has stopped")
         if time.monotonic() > self.deadline:
             raise InterruptedError("the deadline has passed")
 
     def run(self, tasks: Sequence[Callable[[], object]]) -> None:
-        """Run every task, the earlier ones first. None is still running when this ends."""
+        """Run every task, the earlier ones first. No task is still running when this returns."""
         waiting = list(reversed(tasks))
 
         def work() -> None:
@@ -53,11 +55,11 @@ class WorkerPool:
                 other.result()
 
     def _join(self, others: list[Future[None]]) -> None:
-        """Wait even through Ctrl-C, since the caller may go on to move what the tasks read."""
+        """Wait for the threads even through Ctrl-C: the caller may next change what they read."""
         interruption = None
         while True:
             try:
-                # A thread that has not woken by now has nothing left to do.
+                # A thread that has not started by now would find no task left.
                 wait([other for other in others if not other.cancel()])
                 break
             except BaseException as error:

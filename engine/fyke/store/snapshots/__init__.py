@@ -89,7 +89,7 @@ class GraphReader:
         self._pin.release()
 
 
-def restore(parts: Iterable[bytes], team: WorkerPool) -> Graph:
+def restore(parts: Iterable[bytes], workers: WorkerPool) -> Graph:
     """Build a graph. Raises `SnapshotError` unless these are all a snapshot's parts, in order."""
     graph, rest, data = Graph(), iter(parts), Vec[Byte]()
     store = graph.store
@@ -108,7 +108,7 @@ def restore(parts: Iterable[bytes], team: WorkerPool) -> Graph:
                 raise ValueError("a part is of no known kind")
         if (store.node_count, len(store.edges) - 1) != (header.nodes, header.edges):
             raise ValueError("it has other numbers of nodes and edges than its header says")
-        link_edges(store, team)
+        link_edges(store, workers)
         if retention := Spans.parse(header.retention):
             graph.retain(retention)
             graph.compact()

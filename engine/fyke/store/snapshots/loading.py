@@ -280,10 +280,12 @@ def seal_lists(store: Store) -> None:
     note_positions(store)
 
 
-def link_edges(store: Store, team: WorkerPool) -> None:
+def link_edges(store: Store, workers: WorkerPool) -> None:
     def sort_from(first: int) -> None:
         sort_lists(store, first, min(first + _NODES_PER_TASK, len(store.nodes)), Vec[Entry]())
 
     fill_lists(store)
-    team.run([partial(sort_from, first) for first in range(0, len(store.nodes), _NODES_PER_TASK)])
+    workers.run(
+        [partial(sort_from, first) for first in range(0, len(store.nodes), _NODES_PER_TASK)]
+    )
     seal_lists(store)
