@@ -211,9 +211,6 @@ def _mapped(
         if chunk is None:
             cause = f"the body makes over {_MAX_MAPPED_MIB} MiB of events; send it in parts"
             raise RequestError(Code.BODY_TOO_LARGE, cause)
-        try:
-            return EventBatch.from_json(chunk.json_lines, settings.sizes)
-        except EventError as error:
-            raise chunk.locate(error) from None
+        return chunk.events(settings.sizes)
     except InputError as error:
         raise EventError(error.cause, line=error.line) from None

@@ -15,6 +15,7 @@ from fyke_server.api.requests import (
     Parameters,
     TheReader,
     TheService,
+    openapi_body,
     read_object,
 )
 from fyke_server.definition import Definition, Patch
@@ -30,23 +31,15 @@ _MAX_ROWS = 1_000_000
 NewName = Annotated[str, Path(pattern=NAME_PATTERN)]
 
 _PATCH_EXAMPLE = '{"params": {"min": 500}}'
-_PATCH_OPENAPI = {
-    "requestBody": {
-        "required": True,
-        "content": {
-            "application/json": {
-                "schema": {
-                    "type": "object",
-                    "properties": Definition.model_json_schema()["properties"]
-                    | {"params": {"type": "object"}},
-                    "minProperties": 1,
-                    "additionalProperties": False,
-                },
-                "example": {"params": {"min": 500}, "window": "48h"},
-            }
-        },
-    }
-}
+_PATCH_OPENAPI = openapi_body(
+    {
+        "type": "object",
+        "properties": Definition.model_json_schema()["properties"] | {"params": {"type": "object"}},
+        "minProperties": 1,
+        "additionalProperties": False,
+    },
+    {"params": {"min": 500}, "window": "48h"},
+)
 
 
 class Registering(Parameters):
@@ -191,11 +184,10 @@ async def explain(definition: DefinitionBody, reader: TheReader) -> dict[str, An
 
 
 async def _first_page(reader: Reader, subject: Hashable, rows: Rows, asked: Limit) -> Answer:
-    service, share = reader.service, reader.lease.share()
+    service, lease = reader.service, reader.lease
+    share = lease.share()
     if asked.paged:
-        page = await service.attachment(Cursors).first_page(
-            subject, rows, asked.limit, reader.lease
-        )
+        page = await service.attachment(Cursors).first_page(subject, rows, asked.limit, lease)
     else:
         page = await first_rows(rows, asked.limit, service.settings, share)
     return Answer(page, share)

@@ -99,10 +99,7 @@ class Filter:
         )
         check_id(current, feed.query_id)
         columns = {column: place for place, column in enumerate(query.columns)}
-        where = [
-            (_place(columns, column, f"'where.{column}'"), text)
-            for column, text in dict.fromkeys(conditions)
-        ]
+        where = [(_place(columns, column), text) for column, text in dict.fromkeys(conditions)]
         key = [columns[column] for column in query.key] if on_enter else None
         row_filter = await asyncio.wrap_future(_threads.submit(RowFilter, where, key))
         (share := reader.lease.share()).resize(row_filter.memory_bytes())
@@ -157,11 +154,11 @@ def _undo(row_filter: RowFilter, parts: list[memoryview], through: int) -> None:
     row_filter.undo(b"".join(parts), through)
 
 
-def _place(columns: dict[str, int], column: str, parameter: str) -> int:
+def _place(columns: dict[str, int], column: str) -> int:
     if column not in columns:
         raise RequestError(
             Code.INVALID_REQUEST,
-            f"parameter {parameter}: the query has no column {column!r}; "
+            f"parameter 'where.{column}': the query has no column {column!r}; "
             f"it has {', '.join(columns) or 'none'}",
         )
     return columns[column]

@@ -1,4 +1,4 @@
-"""The events of `fyke run --kafka`: a records of some topics, to try a rule on the past."""
+"""The events of `fyke run --kafka`: the records of some topics, to try a rule on the past."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace

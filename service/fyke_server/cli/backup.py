@@ -4,20 +4,12 @@ from pathlib import Path
 
 import click
 
-from fyke_server.config.settings import MIB, Settings
+from fyke_server.cli.serve_flags import DATA
+from fyke_server.config.settings import MIB
 
 
-@click.command()
+@click.command(params=[DATA])
 @click.argument("target", type=click.Path(path_type=Path))
-@click.option(
-    "--data",
-    type=click.Path(path_type=Path),
-    metavar="DIR",
-    default=Settings.data,
-    envvar="FYKE_DATA",
-    show_envvar=True,
-    help="The server's data folder.",
-)
 def backup(target: Path, data: Path) -> None:
     """Copy a data folder to the new folder TARGET, and check the copy.
 

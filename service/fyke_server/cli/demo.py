@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, suppress
 
 import click
-from msgspec.structs import asdict
 
 import fyke
 from fyke_client import Client, Update
@@ -72,7 +71,7 @@ def _stream(
         yield accepted
         for update in updates:
             for change in update.changes:
-                screen.show(asdict(change))
+                screen.show(change)
             if update.through >= seq:
                 break
         due = tick / TICKS_PER_SECOND

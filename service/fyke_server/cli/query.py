@@ -31,7 +31,8 @@ def query() -> None:
     "--key",
     metavar="COLUMN",
     multiple=True,
-    help="A column that identifies an alert. Repeatable.  [default: all]",
+    help="A column that identifies an alert. Repeatable.  [default: the grouping columns of an"
+    " aggregation, else all]",
 )
 @click.option(
     "--sink",

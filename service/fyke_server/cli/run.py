@@ -9,7 +9,7 @@ from typing import Any, get_args
 import click
 
 import fyke
-from fyke.problems import ProblemCode, Problems
+from fyke.problems import ProblemCode
 from fyke.summary import Summary, new_summary, replay
 from fyke_server.cli import output
 from fyke_server.cli.backtest import field_and_graph, topic_stream
@@ -30,6 +30,7 @@ from fyke_server.cli.query_options import (
 from fyke_server.cli.serve_flags import BROKER, PATH_MARKS, THREADS_HELP, TOPIC
 from fyke_server.cli.topics import take_broker, with_flagged_topics
 from fyke_server.definition import Definition
+from fyke_server.ingest.files.reading import Chunk
 from fyke_server.ingest.mapping.schema import Mappings
 from fyke_server.ingest.text import PIECE_BYTES, STANDARD_INPUT
 
@@ -187,7 +188,10 @@ def run(
         raise click.UsageError("--lateness needs a --topic; for files, use --sort-by-time.")
     elif start is None and stop is None and only_graph is None:
         size = _PRINTING_PIECE_BYTES if form == "changes" else PIECE_BYTES
-        stream = partial(_from_files, event_files, mappings, of_input, "Replaying", size)
+
+        def stream(progress: Progress) -> Iterator["fyke.EventBatch"]:
+            chunks = read_files(event_files, mappings, progress, "Replaying", of_input, size)
+            return map(Chunk.events, chunks)
     else:
         raise click.UsageError(
             "--from and --until choose among the records of a --topic, as --only-graph does."
@@ -203,8 +207,8 @@ def run(
 
     started = time.perf_counter()
     with Progress() as progress:
-        for batch in _from_files(graph_files, mappings, of_input, "Loading", PIECE_BYTES, progress):
-            engine.tally(batch)
+        for chunk in read_files(graph_files, mappings, progress, "Loading", of_input):
+            engine.tally(chunk.events())
         for name, source in named.items():
             progress.show(f"Registering {name}")
             engine.maintain(name, source.definition)
@@ -229,21 +233,6 @@ def _print_warnings(engine: "fyke.Engine") -> None:
     """Warn of names that no event has had, which is known only when the events have ended."""
     for warning in engine.all_warnings():
         click.echo(visible(f"Warning: {warning}"), err=True)
-
-
-def _from_files(
-    paths: Sequence[str],
-    mappings: Mappings,
-    problems: Problems,
-    verb: str,
-    piece_bytes: int,
-    progress: Progress,
-) -> Iterator["fyke.EventBatch"]:
-    for chunk in read_files(paths, mappings, progress, verb, problems, piece_bytes):
-        try:
-            yield fyke.EventBatch.from_json(chunk.json_lines)
-        except fyke.EventError as error:
-            raise chunk.locate(error) from None
 
 
 def _print_changes(engine: "fyke.Engine", stream: _Stream) -> None:

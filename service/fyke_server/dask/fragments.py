@@ -19,7 +19,6 @@ import numpy as np
 import polars as pl
 from numpy.typing import NDArray
 
-from fyke.errors import EventError
 from fyke.events import EventBatch
 from fyke.events.columns import DELETE, MOMENT_BYTES, REMOVE
 from fyke.problems import Problems
@@ -76,11 +75,7 @@ def read_fragment(
     order, coverage = fragment.number << FILE_SHIFT, Coverage(problems)
     with TextFile(fragment.path) as file:
         for chunk in read_events(file, _PIECE_BYTES, fragment.mapping, say, coverage=coverage):
-            try:
-                batch = EventBatch.from_json(chunk.json_lines)
-            except EventError as error:
-                raise chunk.locate(error) from None
-            if len(batch):
+            if len(batch := chunk.events()):
                 lines = np.repeat(_lines_of(chunk, len(batch)), batch.writes())
                 writes = _only_writes(batch)
                 _refuse_removals(writes, chunk.file, lines)

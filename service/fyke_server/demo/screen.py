@@ -5,10 +5,10 @@ import shutil
 import sys
 import textwrap
 from pathlib import Path
-from typing import Any
 
 from rich.console import Console
 
+from fyke_client import Change
 from fyke_server.demo.payments import LARGE_AMOUNT, PAYMENTS_PER_TICK, RING_QUERY, TICKS_PER_SECOND
 
 _COLUMNS = 80
@@ -50,8 +50,8 @@ class Screen:
         say(f"\nSee each ring drawn in the console: {self._url}/  (Ctrl-C stops)\n", style="bold")
         say(_LINE.format("seq", "change", "path", "amount"), style="dim")
 
-    def show(self, change: dict[str, Any]) -> None:
-        row, diff = change["row"], change["diff"]
+    def show(self, change: Change) -> None:
+        row, diff = change.row, change.diff
         if diff > 0:
             self._appeared += diff
             label, style = "+ ring", "red"
@@ -59,7 +59,7 @@ class Screen:
             self._retracted -= diff
             label, style = "- retracted", "green"
         path = " > ".join(row[column] for column in ("company", "first", "second", "company"))
-        line = _LINE.format(change["seq"], label, path, f"{row['amount']:,}")
+        line = _LINE.format(change.seq, label, path, f"{row['amount']:,}")
         self._console.print(line, style=style)
         self._lines += 1
         if self._console.is_terminal and self._lines % _LINES_PER_HEADING == 0:

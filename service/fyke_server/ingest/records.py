@@ -1,8 +1,8 @@
-"""A block of records from a topic or a file, still undecoded."""
+"""Records from a topic or a file, still undecoded, and the fingerprint that identifies one."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 
 @dataclass(frozen=True)
@@ -31,3 +31,15 @@ class Records:
         if "$key" in wanted:
             found["$key"] = [key and key.decode(errors="backslashreplace") for key in self.keys]
         return {name: found[name] for name in wanted & found.keys()} if self.topic else {}
+
+
+class Fingerprint(NamedTuple):
+    """Tells a record of Kafka's from another that has taken its offset."""
+
+    offset: int
+    leader_epoch: int  # Negative if it is not known.
+    timestamp: int  # Likewise.
+    checksum: int
+
+    def is_same_record(self, other: "Fingerprint") -> bool:
+        return self._replace(leader_epoch=other.leader_epoch) == other

@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from lark import Token
 
 from fyke.errors import QueryError
+from fyke.language.procedures import PROCEDURES
 from fyke.language.syntax import Place
 
 _WRITES = "a query only reads; change the graph with events"
@@ -17,6 +18,7 @@ _KEYWORDS = {
 }
 _RANGE = "write a range such as -[:T*1..3]->"
 _WITNESS = "ask for a path with -/ :T+ /->, and then for its witness"
+_PROCEDURES = f"use {' or '.join(PROCEDURES)}"
 
 # Each entry has patterns for the two tokens before the stop and for the text after it, and then the
 # construct's name and advice. The first entry that fits wins.
@@ -33,12 +35,7 @@ _CONSTRUCTS = [
     (r"[->)]", r"\{\s*[\d,]|\+", "a quantified path", _RANGE),
     (r"(MATCH|[,=)]) \(", r"\(", "a quantified path", _RANGE),
     (r"\w", r"\{\s*[.\w]", "a map projection", "write {key: a.key}"),
-    (
-        r"\w",
-        r"\.\w+(\.\w+)*\s*\(",
-        "a procedure with a dot in its name",
-        "use scc or keyword_search",
-    ),
+    (r"\w", r"\.\w+(\.\w+)*\s*\(", "a procedure with a dot in its name", _PROCEDURES),
     (r"", r"WHERE\b", "WHERE inside a node or an edge", "put it after the pattern"),
     (r"", r"UNION\b", "UNION inside a subquery", "join two subqueries with OR"),
 ]

@@ -12,6 +12,7 @@ The layout is that of "Record Batch" in Kafka's documentation, under "Message Fo
 
 import mmap
 import struct
+import zlib
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -23,7 +24,7 @@ from aiokafka.record.legacy_records import LegacyRecordBatch
 from aiokafka.record.util import decode_varint
 
 from fyke_server.config.settings import MIB
-from fyke_server.connectors.kafka.fingerprints import EPOCH_HEADER
+from fyke_server.ingest.records import Fingerprint
 
 # A broker's limit is on compressed bytes, and zstd can make 30 GiB of one MiB.
 MAX_BATCH_BYTES = 256 * MIB
@@ -34,6 +35,9 @@ _LENGTH_END, _CODEC_AT, _COUNT_AT, _RECORDS_AT = 12, 22, 57, 61
 _CODEC_MASK = 7
 _GZIP, _SNAPPY, _LZ4, _ZSTD = range(1, 5)
 _LOG_APPEND_TIME = 1
+# aiokafka passes on nothing of a batch but its records. So each batch's last record gets this one
+# header, whose value is the epoch of the leader that wrote the batch.
+_EPOCH_HEADER = "fyke.leader-epoch"
 
 
 class Unreadable(bytes):
@@ -117,12 +121,19 @@ class Batches:
             return list(_without_headers(data))
 
 
+def fingerprint_of(record: Any) -> Fingerprint:
+    epochs = (n for name, n in record.headers if name == _EPOCH_HEADER and type(n) is int)
+    checksum = zlib.crc32(record.value or b"", zlib.crc32(record.key or b""))
+    timestamp = -1 if record.timestamp is None else record.timestamp
+    return Fingerprint(record.offset, next(epochs, -1), timestamp, checksum)
+
+
 def _with_epoch(records: list[Any], epoch: int) -> list[Any]:
     if records:
         last = records[-1]
         timestamp = -1 if last.timestamp is None else last.timestamp
         fields = last.offset, timestamp, last.timestamp_type or 0, last.key, last.value
-        records[-1] = DefaultRecord(*fields, [(EPOCH_HEADER, epoch)])
+        records[-1] = DefaultRecord(*fields, [(_EPOCH_HEADER, epoch)])
     return records
 
 

@@ -14,8 +14,7 @@ from aiokafka.consumer import fetcher
 from fyke_server.config.settings import MIB
 from fyke_server.connectors.kafka import batches, epochs, topics
 from fyke_server.connectors.kafka.access import Access, Client
-from fyke_server.connectors.kafka.fingerprints import Fingerprint
-from fyke_server.ingest.records import Records
+from fyke_server.ingest.records import Fingerprint, Records
 from fyke_server.storage.ledger import Partition, Rejected
 
 # A fetch returns at once when a record comes. But while it waits on idle partitions, no other
@@ -154,7 +153,7 @@ class Reader(Client):
                 stop = spans[partition := Partition(*key)].stop
                 for record in records[: bisect_left(records, stop, key=attrgetter("offset"))]:
                     if not isinstance(record.value, batches.Unreadable):
-                        yield partition, Fingerprint.of(record)
+                        yield partition, batches.fingerprint_of(record)
             unread = {p: span for p, span in unread.items() if read_to[p] < span.stop}
             self.pause_only(read_to.keys() - unread.keys())
 
@@ -181,7 +180,7 @@ class Reader(Client):
         found = []
         for key, records in fetched.items():
             if readable := self._readable(partition := Partition(*key), records):
-                self.last_fetched[partition] = Fingerprint.of(readable[-1])
+                self.last_fetched[partition] = batches.fingerprint_of(readable[-1])
                 found.append((partition, _records(key, readable, key.topic in keyed)))
         return found
 

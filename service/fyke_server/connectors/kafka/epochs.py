@@ -10,6 +10,7 @@ from aiokafka import AIOKafkaClient, TopicPartition, errors
 from aiokafka.protocol.api import Request, RequestStruct, Response
 from aiokafka.protocol.types import Array, Int16, Int32, Int64, Schema, String
 
+from fyke_server.connectors.kafka.topics import UNSUPPORTED
 from fyke_server.storage.ledger import Partition
 
 _CONSUMER, _ANY_EPOCH = -1, -1
@@ -51,7 +52,7 @@ async def end_of_epoch(client: AIOKafkaClient, partition: Partition, epoch: int)
         raise errors.LeaderNotAvailableError(partition.topic)
     try:
         response = await client.send(leader, _Request(partition, epoch))
-    except (errors.IncompatibleBrokerVersion, NotImplementedError):
+    except UNSUPPORTED:
         return None
     ((_, ((code, _, _, end),)),) = response.topics
     if code:

@@ -14,8 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fyke import EventBatch
-from fyke_server.connectors.kafka.fingerprints import Fingerprint
 from fyke_server.errors import ServeError
+from fyke_server.ingest.records import Fingerprint
 from fyke_server.storage.ledger import Delivery, Ledger, Partition
 
 FORMAT_VERSION = 1

@@ -23,13 +23,12 @@ from fyke.events import NO_TIME
 from fyke.problems import ProblemCode, Problems
 from fyke.spans import text_of
 from fyke_server.config.settings import MIB, Settings
-from fyke_server.connectors.kafka.fingerprints import Fingerprint
 from fyke_server.connectors.sources import FULL_RECORDS, Routed
 from fyke_server.connectors.sources.bookmarks import ByPartition, Progress, Seen, with_progress
 from fyke_server.connectors.sources.buffers import END_OF_TIME, OrderedBuffer, Run, StepBuffer
 from fyke_server.connectors.sources.decoding import Decoder, EventDecoder
 from fyke_server.connectors.sources.sorting import SortingBuffer
-from fyke_server.ingest.records import Records
+from fyke_server.ingest.records import Fingerprint, Records
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.ledger import Delivery, Partition, Rejected
 

@@ -4,7 +4,9 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import fyke
 from fyke.errors import EventError
+from fyke.limits import Sizes
 from fyke.problems import ProblemCode
 from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.mapping.coverage import Coverage
@@ -47,6 +49,13 @@ class Chunk:
     lines: Sequence[int]
     json_lines: bytes
     reordered: bool = False  # The events are sorted by time, so `lines` is in no order.
+
+    def events(self, sizes: Sizes | None = None) -> "fyke.EventBatch":
+        """Have the engine check the events. Raises `InputError`, with the file's name and line."""
+        try:
+            return fyke.EventBatch.from_json(self.json_lines, sizes)
+        except EventError as error:
+            raise self.locate(error) from None
 
     def locate(self, error: EventError) -> InputError:
         """Restate the engine's refusal of `json_lines` with the file's name and line."""

@@ -216,6 +216,8 @@ class Changes:
 class _RowFields(ObjectFields):
     """A row's fields. A column is always one property, so the next change replaces all of it."""
 
+    splits_objects = False
+
     def text(self, name: str) -> pl.Series:
         cause = f"column {name!r} was too large to be sent unchanged; set REPLICA IDENTITY FULL"
         self.refuse(self._is_unchanged(name), cause)
@@ -223,9 +225,6 @@ class _RowFields(ObjectFields):
 
     def value(self, name: str) -> pl.Series:
         return self._value_of(name, self._json(name).set(self._is_unchanged(name), None))
-
-    def _has_parts(self, name: str) -> bool:
-        return False
 
     def _write(self, name: str, values: Sequence[Any]) -> pl.Series:
         cells = super()._write(name, values)

@@ -61,6 +61,8 @@ class TooManyFieldsError(Exception):
 class ObjectFields(Fields):
     """Fields of objects. `context` has the columns from outside the objects, such as `$key`."""
 
+    splits_objects = True  # Whether the fields of a nested object are properties of their own.
+
     def __init__(
         self, objects: Sequence[Object], mapping: Mapping, context: dict[str, Sequence[Any]]
     ) -> None:
@@ -157,7 +159,7 @@ class ObjectFields(Fields):
         return other
 
     def _has_parts(self, name: str) -> bool:
-        return dict in set(map(type, self._values(name)))
+        return self.splits_objects and dict in set(map(type, self._values(name)))
 
     def _values(self, name: str) -> Sequence[Any]:
         if name in self._given:
