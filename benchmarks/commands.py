@@ -68,7 +68,7 @@ def main(runs: int) -> None:
         # An installed package has its bytecode, as httpx does. A first, untimed round writes it.
         environment.pop("PYTHONDONTWRITEBYTECODE", None)
         rounds = [[seconds_of(job, environment) for job in jobs] for _ in range(1 + runs)]
-    medians = [statistics.median(own) for own in zip(*rounds[1:], strict=True)]
+    medians = [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
     for job, seconds in zip(jobs, medians, strict=True):
         print(f"{job.name:<26}{seconds * 1000:>6.0f} ms{seconds / medians[0]:>7.2f} times")
     print(f"the slowest: {max(medians[1:]) / medians[0]:.2f} times (target: at most {TARGET})")

@@ -25,7 +25,7 @@ def components(rows: Counter[tuple[str, str]]) -> set[frozenset[str]]:
         if count not in (0, 1):
             raise click.ClickException(f"the changes add up to {count} rows for {node}")
         members[name] |= {node} if count else set()
-    return {frozenset(own) for own in members.values() if own}
+    return {frozenset(nodes) for nodes in members.values() if nodes}
 
 
 @click.command(help=__doc__)

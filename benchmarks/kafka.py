@@ -63,7 +63,9 @@ def payments(count: int) -> Iterator[Json]:
 
 
 def round_trips(events: list[Json]) -> Counter[tuple[str, str]]:
-    large = Counter((own["src"], own["dst"]) for own in events if own["props"]["amount"] > LARGE)
+    large = Counter(
+        (edge["src"], edge["dst"]) for edge in events if edge["props"]["amount"] > LARGE
+    )
     return +Counter({(a, b): count * large[b, a] for (a, b), count in large.items()})
 
 

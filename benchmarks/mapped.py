@@ -66,8 +66,8 @@ def main() -> None:
         topics = {name: kafka.topic(options.partitions) for name in KINDS}
         for name, (write, _) in KINDS.items():
             for partition in range(options.partitions):
-                own = events[partition :: options.partitions]
-                kafka.produce(topics[name], map(write, own), partition)
+                share = events[partition :: options.partitions]
+                kafka.produce(topics[name], map(write, share), partition)
         for _ in range(options.rounds):
             for name, (_, mapping) in KINDS.items():
                 path.write_text(f"version = 1\n{mapping}")
@@ -76,8 +76,8 @@ def main() -> None:
                 print(f"  {name}: {rates[name][-1]:,.0f} records/s", flush=True)
     native = statistics.median(rates["native events"])
     print(f"{options.events:,} records, the median of {options.rounds} rounds (target: 0.5x)")
-    for name, own in rates.items():
-        median, spread = statistics.median(own), f"{min(own):,.0f} to {max(own):,.0f}"
+    for name, runs in rates.items():
+        median, spread = statistics.median(runs), f"{min(runs):,.0f} to {max(runs):,.0f}"
         print(f"  {name:20} {median:9,.0f} records/s  {median / native:.2f}x  ({spread})")
 
 

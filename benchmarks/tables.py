@@ -82,7 +82,8 @@ def main(edges: int, runs: int) -> None:
             large = write_payments(table, json_lines, size)
             rounds = [[load(*file, size, large) for file in files] for _ in range(repeats)]
     medians = [
-        Timing(*map(statistics.median, zip(*own, strict=True))) for own in zip(*rounds, strict=True)
+        Timing(*map(statistics.median, zip(*timings, strict=True)))
+        for timings in zip(*rounds, strict=True)
     ]
     for name, (seconds, cpu_seconds) in zip(["CSV", "JSON Lines"], medians, strict=True):
         print(f"{name}: {edges / seconds:,.0f} edges a second, {cpu_seconds:.2f} s of CPU time")

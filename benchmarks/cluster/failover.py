@@ -59,7 +59,7 @@ def _measure(kafka: Kafka) -> tuple[float, float]:
         finally:
             is_over.set()
         expected = survivor.call("POST", "/v1/match", {"query": QUERIES[0]}, limit=10**6)["rows"]
-        check("the rows", rows + sum(own["diff"] for own in changes), len(expected))
+        check("the rows", rows + sum(change["diff"] for change in changes), len(expected))
         cluster.forget(victim)
         cluster.forget(survivor).stop()
         lines = list(map(json.loads, cluster.add()[0].output.splitlines()))

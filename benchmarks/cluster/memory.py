@@ -19,7 +19,7 @@ def report(kafka: Kafka, rounds: int) -> None:
     most = {}
     for members in (1, 2):
         with cluster_of(kafka, members) as cluster:
-            first, pids = cluster.members[0], [own.process.pid for own in cluster.members]
+            first, pids = cluster.members[0], [member.process.pid for member in cluster.members]
             empty = list(map(resident_bytes, pids))
             for path in (f"/v1/graphs/tenant-{number}" for number in range(GRAPHS)):
                 for body in requests:
@@ -27,8 +27,8 @@ def report(kafka: Kafka, rounds: int) -> None:
                 edges = first.call("GET", f"{path}/status")["edges"]
                 check("the edges", edges, engine.statistics().edges)
             time.sleep(3)
-            held = [own["memory_bytes"] for own in cluster.status()["cluster"]["members"]]
-            grown = [resident_bytes(pid) - own for pid, own in zip(pids, empty, strict=True)]
+            held = [member["memory_bytes"] for member in cluster.status()["cluster"]["members"]]
+            grown = [resident_bytes(pid) - before for pid, before in zip(pids, empty, strict=True)]
             most[members] = max(held), max(grown)
     print(f"{GRAPHS} graphs of {EDGES:,} edges, in MiB on the fuller member")
     for what, one, two in zip(["the graphs", "the process's growth"], *most.values(), strict=True):

@@ -58,7 +58,7 @@ def report(kafka: Kafka, rounds: int) -> None:
     print(f"Ingestion of {EVENTS:,} events, in events/s; medians of {rounds} rounds")
     for way in WAYS:
         single, member = (
-            EVENTS / statistics.median(seconds[way, own]) for own in ("single", "cluster")
+            EVENTS / statistics.median(seconds[way, host]) for host in ("single", "cluster")
         )
         print(f"  {way:23} {single:8,.0f} single, {member:8,.0f} in a cluster of one: ", end="")
         print(f"{member / single:.2f}x (target: at least 0.5x)")

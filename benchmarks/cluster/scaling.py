@@ -36,7 +36,7 @@ def report(kafka: Kafka, rounds: int) -> None:
     for name, query in QUERIES.items():
         engine.register(name, query)
     expected = {
-        n: own.positive for n, own in engine.tally(EventBatch.from_objects(updates)).items()
+        n: counts.positive for n, counts in engine.tally(EventBatch.from_objects(updates)).items()
     }
     seconds: dict[int, list[float]] = {1: [], 2: []}
     for _, members in itertools.product(range(rounds), seconds):
@@ -57,7 +57,7 @@ def report(kafka: Kafka, rounds: int) -> None:
                     subscriber.changes(through=last)
                 seconds[members].append(time.perf_counter() - began)
             listed = first.call("GET", "/v1/queries")["queries"]
-            check("the rows added", {own["name"]: own["added"] for own in listed}, expected)
+            check("the rows added", {query["name"]: query["added"] for query in listed}, expected)
             shares = sorted(Counter(owners.values()).values())
     one, two = map(statistics.median, seconds.values())
     print(f"{len(QUERIES)} queries, {UPDATES:,} updates; medians of {rounds} rounds")

@@ -30,6 +30,8 @@ def report(events: int, rounds: int) -> None:
     print(f"Ingestion of {events:,} events, 1,000 to a request; medians of {rounds} rounds")
     print(f"  the library     {events / library:9,.0f} events/s")
     for connections in CONNECTIONS:
-        own = statistics.median(seconds[connections])
-        ratio = f"{library / own:.2f}x (target: at least 0.5x)"
-        print(f"  {connections} connection(s) {events / own:9,.0f} events/s: {ratio}", flush=True)
+        median = statistics.median(seconds[connections])
+        ratio = f"{library / median:.2f}x (target: at least 0.5x)"
+        print(
+            f"  {connections} connection(s) {events / median:9,.0f} events/s: {ratio}", flush=True
+        )

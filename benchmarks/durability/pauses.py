@@ -29,7 +29,7 @@ REGISTRATIONS = {
     "keywords": {"query": "CALL keyword_search({keywords: ['A'], bound: 2})"},
 }
 _SIZE = 1000
-_AFTERMATH_SECONDS = 1  # Settling what a pin held back comes after the work itself.
+_AFTERMATH_SECONDS = 1  # The log that a pin held back is compacted after the work itself.
 
 
 def _stream(loaded: Sequence[bytes], nodes: int, edges: int) -> Iterator[bytes]:
@@ -59,10 +59,10 @@ def report(server: Server, loaded: Sequence[bytes], nodes: int, edges: int) -> N
         work(*arguments)
         seconds = time.perf_counter() - began
         time.sleep(_AFTERMATH_SECONDS)
-        own = sorted(waits[first:])
+        ordered = sorted(waits[first:])
         print(
-            f"  {name:25} {seconds:5.1f} s: {1000 * own[-1]:5.0f} ms "
-            f"(median {1000 * own[len(own) // 2]:.1f} of {len(own):,})",
+            f"  {name:25} {seconds:5.1f} s: {1000 * ordered[-1]:5.0f} ms "
+            f"(median {1000 * ordered[len(ordered) // 2]:.1f} of {len(ordered):,})",
             flush=True,
         )
 

@@ -34,10 +34,10 @@ def report(edges: int, rounds: int) -> None:
             print(f"  an empty server's start     {empty:5.1f} s")
             print(f"  that, and loading it        {loading:5.1f} s")
             print(f"  loading the library alone   {library:5.1f} s")
-            for name, own in [("killed as the load ends", at_once), ("killed at rest", rested)]:
+            for name, restart in [("killed as the load ends", at_once), ("killed at rest", rested)]:
                 print(
-                    f"  {name:27} {own:5.1f} s: {loading / own:.1f}x (target: 5x); "
-                    f"less both starts, {(loading - empty) / (own - empty):.1f}x",
+                    f"  {name:27} {restart:5.1f} s: {loading / restart:.1f}x (target: 5x); "
+                    f"less both starts, {(loading - empty) / (restart - empty):.1f}x",
                     flush=True,
                 )
             pauses.report(server, requests, nodes, edges)

@@ -23,9 +23,9 @@ def changes_for(definition: dict, events: list[dict]) -> Iterator[dict]:
 
     def node(name: str, given: list[str] | None, props: dict) -> dict:
         op = "update" if name in labels else "insert"
-        own = labels[name] = list(given or labels[name])
-        props = props | {"id": name, "gateway": "Gateway" in own}  # In place of a label test.
-        return {"op": op, "id": name, "labels": own, "properties": props}
+        current = labels[name] = list(given or labels[name])
+        props = props | {"id": name, "gateway": "Gateway" in current}  # In place of a label test.
+        return {"op": op, "id": name, "labels": current, "properties": props}
 
     for event in events:
         for kind, edges in live.items():

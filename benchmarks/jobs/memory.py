@@ -52,8 +52,10 @@ def measure(kinds: list[str], per_hour: int) -> list[tuple[int, int]]:
         for call in hour_of_calls(hour, per_hour):
             engine.advance(fyke.EventBatch.from_json(call))
         if hour + 1 in (EARLY, LATE):
-            own = sum(engine.describe(kind).memory_bytes for kind in kinds)
-            sizes.append((own + engine.statistics().memory_bytes, resident_bytes(os.getpid())))
+            of_queries = sum(engine.describe(kind).memory_bytes for kind in kinds)
+            sizes.append(
+                (of_queries + engine.statistics().memory_bytes, resident_bytes(os.getpid()))
+            )
     fresh = fyke.Engine()
     for call in hour_of_calls(LATE - 1, per_hour):
         fresh.advance(fyke.EventBatch.from_json(call))

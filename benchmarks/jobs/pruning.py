@@ -60,7 +60,7 @@ def report(events: int) -> None:
         ordered, cycles = pruned.changes, listed.changes
         if counted(ordered) != counted([*filter(in_order, cycles)]):
             raise click.ClickException("pruning and filtering give different changes")
-        kept, found = (sum(max(each.diff, 0) for each in own) for own in (ordered, cycles))
+        kept, found = (sum(max(each.diff, 0) for each in changes) for changes in (ordered, cycles))
         inside, after = (run.engine_seconds - bare.engine_seconds for run in (pruned, listed))
         print(
             f"| {least:,} | {bare.engine.seq:,} | {found:,} | {1 - kept / found:.0%} "

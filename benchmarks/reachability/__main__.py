@@ -40,7 +40,11 @@ def main(edges: int, graph: Path | None, parts: list[str], kinds: list[str]) -> 
         scipy = functools.partial(measures.scipy_seconds, workload)
         single_updates(workload, {kind: named[kind]}, scipy if kind == "components" else None)
     if "steps" in parts:
-        each = {f"{kind}, {name}": own for kind in kinds for name, own in named[kind].items()}
+        each = {
+            f"{kind}, {name}": definition
+            for kind in kinds
+            for name, definition in named[kind].items()
+        }
         report_steps(workload, each)
     if "growth" in parts:
         report_growth(edges, kinds)

@@ -74,6 +74,6 @@ def locality(edges: int) -> None:
             if (one.added, one.removed) != (other.added, other.removed) or one.added == 0:
                 raise click.ClickException("the two graphs gave other changes, or none")
         alone, joined = (
-            1e6 * statistics.median(own) / STREAM for own in zip(*seconds, strict=True)
+            1e6 * statistics.median(times) / STREAM for times in zip(*seconds, strict=True)
         )
         print(f"| {name} | {alone:.2f} | {joined:.2f} | {joined / alone:.2f} |")

@@ -28,13 +28,15 @@ KINDS = {
 
 
 def definitions(kind: str) -> dict[str, dict[str, str]]:
-    def edge_text(src: str, dst: str, own: str, bound: int) -> str:
-        other = TYPES.replace(own, "")
+    def edge_text(src: str, dst: str, edge_type: str, bound: int) -> str:
+        other = TYPES.replace(edge_type, "")
         if kind == "regular":
-            arrow = f"-/ :{own}*1..{bound} :{other}{'+' if bound == 3 else '*1..2'} /->"
+            arrow = f"-/ :{edge_type}*1..{bound} :{other}{'+' if bound == 3 else '*1..2'} /->"
         else:
             arrow = (
-                f"-[:{own}*1..{bound}]->" if kind in ("bounded", "landmarks") else f"-[:{own}]->"
+                f"-[:{edge_type}*1..{bound}]->"
+                if kind in ("bounded", "landmarks")
+                else f"-[:{edge_type}]->"
             )
         narrowed = " {chosen: true}" if kind == "strong" else ""
         return f"({src}:{src.upper()}{narrowed}){arrow}({dst}:{dst.upper()}{narrowed})"

@@ -41,8 +41,8 @@ class Payments:
 
     def accounts(self, labelled: bool) -> Iterator[dict]:
         for value in [*RARE, *COMMON, *UNWATCHED]:
-            own = [f"L{value}"] if labelled and value not in UNWATCHED else []
-            yield {"node": f"a{value}", "labels": ["Account", *own]}
+            value_labels = [f"L{value}"] if labelled and value not in UNWATCHED else []
+            yield {"node": f"a{value}", "labels": ["Account", *value_labels]}
 
     def events(self, typed: bool) -> Iterator[dict]:
         payments = zip(self.values, self.payees, self.amounts.tolist(), strict=True)

@@ -149,8 +149,8 @@ def _together(workloads: list[dict], races: list[Race]) -> str:
         "Speed-up",
     ]
     rows = (
-        [name, f"{store:.3f}", f"{own:.2f}", f"{theirs:.2f}", f"{theirs / own:.1f}"]
-        for name, (store, own, theirs) in times.items()
+        [name, f"{store:.3f}", f"{ours:.2f}", f"{theirs:.2f}", f"{theirs / ours:.1f}"]
+        for name, (store, ours, theirs) in times.items()
     )
     return table(header, rows)
 
@@ -160,13 +160,13 @@ def _symbi(races: list[Race]) -> str:
     header += ["SymBi's largest peak, MiB", "Index over peak, at worst"]
     rows = []
     for name, group in _grouped(races, by="workload"):
-        own = geometric_mean(race.dcs for race in group)
+        ours = geometric_mean(race.dcs for race in group)
         theirs = geometric_mean(race.times[SYMBI.name] for race in group)
         sizes = [(race.dcs_bytes, race.peers[SYMBI.name]["peak_bytes"]) for race in group]
         largest = (mib(max(column)) for column in zip(*sizes, strict=True))
         worst = max(index / peak for index, peak in sizes)
         rows.append(
-            [name, f"{own:.3f}", f"{theirs:.3f}", f"{theirs / own:.2f}", *largest, f"{worst:.2f}"]
+            [name, f"{ours:.3f}", f"{theirs:.3f}", f"{theirs / ours:.2f}", *largest, f"{worst:.2f}"]
         )
     return table(header, rows)
 
@@ -201,7 +201,7 @@ def _every_query(races: list[Race]) -> str:
             race.name,
             f"{race.matches:,}",
             f"{race.speed_up:.2f}" if race.times else "",
-            *(f"{own:.3f}" if own else "" for own in (race.auto, race.dcs, race.rows)),
+            *(f"{seconds:.3f}" if seconds else "" for seconds in (race.auto, race.dcs, race.rows)),
             *(cell(race.peers.get(peer, {})) for peer in peers),
         ]
         for race in races

@@ -35,7 +35,7 @@ def measure(workload: Workload, paths: dict[Program, Path]) -> dict:
             for program in paths
         }
         for query, expected in workload.expected.items():
-            own, theirs, best = _measure_fyke(workload, query), {}, None
+            ours, theirs, best = _measure_fyke(workload, query), {}, None
             for program, path in paths.items():
                 target = Path(scratch, f"{program.name}-{query}")
                 file = program.convert_query(workload.query_file(query), target)
@@ -45,7 +45,7 @@ def measure(workload: Workload, paths: dict[Program, Path]) -> dict:
                 theirs[program.name] = outcome
                 if seconds := outcome.get("seconds"):
                     best = min(best or seconds, seconds)
-            queries.append({"query": query, "matches": sum(expected), **own, "peers": theirs})
+            queries.append({"query": query, "matches": sum(expected), **ours, "peers": theirs})
             _show(workload, queries[-1])
     return {
         "workload": workload.name,
@@ -57,13 +57,13 @@ def measure(workload: Workload, paths: dict[Program, Path]) -> dict:
 
 
 def _measure_fyke(workload: Workload, query: str) -> dict:
-    own = {"auto": time_counting(workload, workload.engine([query])), "rows": None}
+    ours = {"auto": time_counting(workload, workload.engine([query])), "rows": None}
     if (matches := sum(workload.expected[query])) <= MOST_ROWS_BUILT:
-        own["rows"], found = build_rows(workload.engine([query]), workload.stream)
+        ours["rows"], found = build_rows(workload.engine([query]), workload.stream)
         check(workload.name, found, {query: matches})
     engine = workload.engine([query], "dcs")
-    own["dcs"] = time_counting(workload, engine)
-    return own | {"dcs_bytes": engine.describe(query).memory_bytes}
+    ours["dcs"] = time_counting(workload, engine)
+    return ours | {"dcs_bytes": engine.describe(query).memory_bytes}
 
 
 def _show(workload: Workload, row: dict) -> None:

@@ -77,12 +77,12 @@ def add_links(stream: Stream, draws: Draws, length: int, services: int, customer
         link(START, kind)
     for ts in draws.times(length - len(stream.events), SPAN):
         kind = "CALLS" if draws.random() < 0.02 else "USES"
-        if draws.random() < 0.5 or not (own := links[kind]):
+        if draws.random() < 0.5 or not (of_kind := links[kind]):
             link(ts, kind)
         else:
-            at = draws.randrange(len(own))
-            own[at], own[-1] = own[-1], own[at]
-            stream.events.append(own.pop() | {"op": "delete", "ts": ts})
+            at = draws.randrange(len(of_kind))
+            of_kind[at], of_kind[-1] = of_kind[-1], of_kind[at]
+            stream.events.append(of_kind.pop() | {"op": "delete", "ts": ts})
 
 
 def reached_customers(events: list[dict]) -> list[tuple[str, str, str]]:

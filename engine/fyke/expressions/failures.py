@@ -30,7 +30,7 @@ _OVERFLOWING = {codes.NEGATE, codes.ABS, codes.ADD, codes.SUBTRACT, codes.MULTIP
 _ON_NUMBERS = {*range(codes.NEGATE, codes.LOG10 + 1), *range(codes.ADD, codes.POWER + 1)}
 _ON_TRUTHS = {codes.NOT, codes.XOR, codes.JUMP_UNLESS, codes.NEXT_TRUTH, codes.LAST_TRUTH}
 
-# What an expression did, and what to do about it.
+# For each cause: what the expression did, and what the user can do about it.
 _WORDS = {
     causes.WRONG_KIND: (
         "meets a value of the wrong kind",

@@ -59,7 +59,7 @@ class RowFilter:
         return self._filter(changes).text
 
     def passing(self, changes: TextBlock) -> TextBlock:
-        """As `changes`, with where each of them ends."""
+        """Filter changes as `changes` does, and return them as a block."""
         return self._filter(changes.text)
 
     def journal(self, *, restart: bool = False) -> bytes:

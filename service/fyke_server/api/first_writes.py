@@ -56,7 +56,7 @@ class FirstWrites:
         return True
 
     async def _rehearse(self, scope: Scope, receive: Receive, send: Send) -> deque[Message] | None:
-        """The messages that the route has read, or None if it has answered with a refusal."""
+        """Run the route on a stand-in. Return the messages that it read, or None if it refused."""
         body = deque[Message]()
 
         async def record() -> Message:
@@ -76,7 +76,7 @@ class _AcceptedError(Exception):
 
 
 class _EmptyGraph:
-    """The part of a `Service` that those two routes use."""
+    """The part of a `Service` that the routes for events and for registering use."""
 
     def __init__(self, settings: Settings, retention: Mapping[str, str]) -> None:
         self.settings, self.problems, self._retention = settings, Problems(), retention

@@ -85,7 +85,7 @@ class _Loader:
         self.seq: int | None = None
         self._client = client
         self._confirmed: Chunk | None = None
-        self._in_doubt: Chunk | None = None
+        self._unconfirmed: Chunk | None = None
         self._has_deletions = False
         self._missed_before: int | None = None
         self.counts: Counter[str] = Counter()
@@ -101,22 +101,22 @@ class _Loader:
             self._before_file = None
         # A graph that was empty before the file has nothing to compare it with.
         compare = _LATEST_SEQ if self._before_file is None else self._before_file or None
-        self._in_doubt = chunk
+        self._unconfirmed = chunk
         try:
             receipt = self._client.send(chunk.json_lines, compare=compare)
         except UnreachableError:
-            self._in_doubt = None
+            self._unconfirmed = None
             raise
         except RefusedError as error:
             # Any other failure of the server, or of a proxy, may have come after the write.
             if httpx.codes.is_client_error(error.status) or error.code == Code.NOT_READY:
-                self._in_doubt = None
+                self._unconfirmed = None
             if error.code == Code.INVALID_EVENT:
                 cause, field, line = (error.problem.get(key) for key in ("cause", "field", "line"))
                 raise chunk.locate(EventError(str(cause), field=field, line=line)) from None
             raise
         self.applied, self.seq = self.applied + receipt.accepted, receipt.seq
-        self._confirmed, self._in_doubt = chunk, None
+        self._confirmed, self._unconfirmed = chunk, None
         self.counts.update(receipt.overlap or {}, too_old=receipt.too_old)
         if self._before_file is None:
             self._before_file = receipt.seq - receipt.accepted
@@ -150,13 +150,16 @@ class _Loader:
             self._client.retry_seconds = patience
 
     def account(self) -> str:
-        done, doubt = self._confirmed, self._in_doubt
+        """Say which lines the server has, for a load that has stopped early."""
+        done, pending = self._confirmed, self._unconfirmed
         unsure = ""
-        if doubt:
-            lines = f"{doubt.lines[0]}-{doubt.lines[-1]}"
-            unsure = f"Lines {lines} of {doubt.file} may or may not have been applied."
-            if doubt.reordered:
-                unsure = f"The next {len(doubt.lines):,} by time may or may not have been applied."
+        if pending:
+            lines = f"{pending.lines[0]}-{pending.lines[-1]}"
+            unsure = f"Lines {lines} of {pending.file} may or may not have been applied."
+            if pending.reordered:
+                unsure = (
+                    f"The next {len(pending.lines):,} by time may or may not have been applied."
+                )
         if not done:
             return unsure or "Nothing was applied."
         sure = f"Applied {counted(self.applied, 'event')}, up to {done.file}:{done.lines[-1]}"

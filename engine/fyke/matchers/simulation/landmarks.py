@@ -1,7 +1,7 @@
 """Decide bounded needs by the distances to and from a few hubs.
 
 A node meets a need through a landmark if its distance to the landmark, and the landmark's to the
-nearest node of the goal, add up to no more than the bound. What that leaves open is settled by a
+nearest node of the goal, add up to no more than the bound. What that leaves open is decided by a
 search that never passes a landmark. So the answer is exact whichever nodes the landmarks are.
 
 Invariant: `histograms` counts the goal's nodes by the distance from each landmark that `levels`

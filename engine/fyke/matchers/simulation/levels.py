@@ -26,7 +26,7 @@ from fyke.store.model import Store
 from fyke.views.matches import Matches
 
 # The passes over a stage's batch, in order. A stage that is no loop needs only the last.
-_NOT_BEGUN, _SPREADING, _WITHDRAWING, _GATHERING, _SETTLING, _EXPORTING = range(6)
+_NOT_BEGUN, _SPREADING, _WITHDRAWING, _GATHERING, _LEVELLING, _EXPORTING = range(6)
 _AHEAD = 8  # Places.
 
 
@@ -153,7 +153,7 @@ def _next_pass(sim: Simulation) -> int:
     if not stage.cyclic:
         return max(following, _EXPORTING)
     if not sim.has_unsupported and sim.stage_pass == _NOT_BEGUN:
-        return _SETTLING
+        return _LEVELLING
     return following + (following == (_GATHERING if stage.unbounded else _SPREADING))
 
 

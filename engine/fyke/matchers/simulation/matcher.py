@@ -38,7 +38,7 @@ JOINS_PER_NEED = 12
 # A step that changes more than this share of the edges is recomputed, since that is about where
 # each index was measured to stop paying.
 MOST_CHANGED = {"distances": 0.35, "landmarks": 0.06, "recompute": 0}
-# A repair is abandoned past this share of the joins' work, plus an allowance for each change. A
+# A repair is abandoned past this share of the joins' work, plus a fixed amount for each change. A
 # unit of its work takes longer than one of the joins', as it writes counters all over the graph.
 SHARE_OF_JOINS = 0.1
 LEAST_CHANGES = 1_000

@@ -49,12 +49,12 @@ class Envelope(NamedTuple):
         return [self._opening("ended", seq=after, reason=reason, message=message) + b"}\n"]
 
     def gap(self, pause: Pause, through: int) -> list[bytes]:
-        """None if the pause has missed no step."""
+        """Make the record of the steps that a suspended query missed, unless it missed none."""
         fields = {"from": pause.after + 1, "through": through, "reason": pause.message}
         return [self._opening("gap", **fields) + b"}\n"] if pause.after < through else []
 
     def _opening(self, kind: str, **more: object) -> bytes:
-        """A record without its closing brace, and without the fields that are None."""
+        """Encode a record without its closing brace, and without the fields that are None."""
         graph = None if self.graph == DEFAULT_GRAPH else self.graph
         fields = {"type": kind, **self._asdict(), "graph": graph, **more}
         return msgspec.json.encode({k: v for k, v in fields.items() if v is not None})[:-1]
@@ -71,7 +71,7 @@ def dead_letters(records: Sequence[Rejected]) -> bytes:
 
 
 def not_before(block: TextBlock, since: int) -> list[TextBlock]:
-    """The changes whose clock is not earlier than a time. Those with no clock yet come first."""
+    """Keep the changes from the time `since` on, and the first ones, which have no clock yet."""
 
     def clock(item: int) -> int | None:
         text = block.text[block.offset(item) : block.offset(item + 1) - 1]

@@ -50,7 +50,7 @@ class TransactionDecoder(Decoder):
         self._firsts: dict[int, int] = {}
         self._full: set[Partition] = set()
         self._done = pl.Series(dtype=pl.String)
-        self._is_settled = True  # Only a new record can free any that is held.
+        self._needs_records = True  # Whether only a new record can free any that is held.
 
     def add(self, partition: Partition, records: Records) -> None:
         frame, errors = map_records(self._mapper, records, self._settings)
@@ -65,10 +65,10 @@ class TransactionDecoder(Decoder):
             cause=causes,
         )
         self._held = pl.concat([self._held, frame]) if len(self._held) else frame
-        self._is_settled = False
+        self._needs_records = False
 
     def take(self, reached: Mapping[Partition, int]) -> Decoded | None:
-        if self._is_settled:
+        if self._needs_records:
             return None
         held = self._without_repeats(self._held.rechunk())
         tables = (reached[tp] for tp in self._partitions if tp not in self._marks)
@@ -78,7 +78,7 @@ class TransactionDecoder(Decoder):
         self._held = held.filter(pl.col("step").is_null()).drop("step", "rank")
         self._done = pl.concat([self._done, ends.filter("is_whole")["transaction"]])
         self._done = self._done.tail(_REMEMBERED).rechunk()
-        self._is_settled = not len(due) and needed_until is None
+        self._needs_records = not len(due) and needed_until is None
 
         counts = self._held.group_by("source").agg(pl.col("offset").min(), pl.len()).rows()
         self._firsts = {source: offset for source, offset, _ in counts}

@@ -142,11 +142,11 @@ class Header:
         """Return the columns of each role, or nothing if they make neither an edge nor a node."""
         mapping = self.mapping
         found: dict[Role, list[int]] = {}
-        settled = {"type": mapping.type, "id": mapping.parallel, "op": mapping.op}
+        fixed = {"type": mapping.type, "id": mapping.parallel, "op": mapping.op}
         for role in get_args(Role):
             goes_by_name = not self._declared or role in ("id", "type", "ts")
             columns = self._declared.get(role) or (self.find(role) if goes_by_name else [])
-            if role in mapping.map or settled.get(role):
+            if role in mapping.map or fixed.get(role):
                 columns = self.find(mapping.map[role]) if role in mapping.map else []
             found |= {role: columns} if columns else {}
         has_ends = {"src", "dst"} <= found.keys()

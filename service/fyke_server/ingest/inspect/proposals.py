@@ -126,8 +126,8 @@ def _mapped(
     names = {role: column.name for role, column in roles.items()}
     if mapped := {role: name for role, name in names.items() if name.casefold() != role}:
         keys["map"] = mapped
-    is_settled = given.time_unit or given.date_order or given.time_format
-    ways = roles["ts"].time_formats if "ts" in roles and not is_settled else []
+    is_given = given.time_unit or given.date_order or given.time_format
+    ways = roles["ts"].time_formats if "ts" in roles and not is_given else []
     for way in ways or [{}]:
         yield Proposal(keys | way, remarks, spared)
 
@@ -152,8 +152,8 @@ def _with_time_of_day(proposal: Proposal, date: Column, columns: Sequence[Column
     if not clocks or any(":" in cell for cell in date.cells) or date.is_integer:
         return proposal
     keys, names = dict(proposal.keys), {column.name.casefold(): column.name for column in columns}
-    unsettled = [role for role, key in (("type", "type"), ("id", "parallel")) if key not in keys]
-    roles = {role: names[role] for role in ("src", "dst", *unsettled) if role in names}
+    from_columns = [role for role, key in (("type", "type"), ("id", "parallel")) if key not in keys]
+    roles = {role: names[role] for role in ("src", "dst", *from_columns) if role in names}
     roles |= keys.pop("map", {})
     prefixes = keys.pop("prefix", {})
     rule = {role: f"{prefixes.get(role, '')}{{{name}}}" for role, name in roles.items()}

@@ -18,7 +18,7 @@ _MESSAGES = {
     ProblemCode.IDLE_RULE: "{} has made no event by its rule {}; check its when, each and table",
 }
 # How many records have missed each field or rule. The count becomes None at the first that has it.
-_tallies: WeakKeyDictionary[Problems, dict[_Key, int | None]] = WeakKeyDictionary()
+_misses: WeakKeyDictionary[Problems, dict[_Key, int | None]] = WeakKeyDictionary()
 _lock = threading.Lock()
 
 
@@ -26,7 +26,7 @@ class Coverage:
     def __init__(self, problems: Problems | None = None, mapping: str = "") -> None:
         self.problems = problems or Problems()
         self._name = f"the mapping {mapping!r}" if mapping else "the mapping"
-        self._missed = _tallies.setdefault(self.problems, {})
+        self._missed = _misses.setdefault(self.problems, {})
 
     def has_had(self, field: str) -> bool:
         return self._missed.get((ProblemCode.MISSING_FIELD, self._name, field), 0) is None

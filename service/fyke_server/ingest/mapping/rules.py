@@ -129,10 +129,10 @@ def _of_flags(mapping: Mapping) -> CompiledRule:
     of_node = "node" in mapping.map and not {"src", "dst"} & set(mapping.map)
     needed: list[Role] = ["node"] if of_node else ["src", "dst"]
     others: list[Role] = ["labels", "ts", "op"] if of_node else ["id", "type", "ts", "op"]
-    settled = {"type": mapping.type, "id": mapping.parallel, "op": mapping.op}
+    fixed = {"type": mapping.type, "id": mapping.parallel, "op": mapping.op}
     if mapping.format == "debezium":  # These are never read from a row, which may change.
-        settled |= dict.fromkeys(("type", "labels", "op"), True)
-    optional = {role for role in others if role not in mapping.map and not settled.get(role)}
+        fixed |= dict.fromkeys(("type", "labels", "op"), True)
+    optional = {role for role in others if role not in mapping.map and not fixed.get(role)}
     roles = {
         role: field_template(mapping.map.get(role, role), mapping.prefix_of(role))
         for role in needed + others
