@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from fyke.definition import Definition
+from fyke_server.definition import Definition
 from fyke_server.ingest.errors import InputError
 from fyke_server.ingest.files.queries import read_query
 
