@@ -95,8 +95,8 @@ class Workload:
         return self.folder / "queries" / f"{query}.graph"
 
     def definitions(self, queries: Iterable[str], index: str = "auto") -> dict[str, Definition]:
-        read = {query: read_query(str(self.query_file(query))).definition for query in queries}
-        return {query: Definition.of(read[query].model_dump() | {"index": index}) for query in read}
+        files = {query: str(self.query_file(query)) for query in queries}
+        return {query: read_query(file, index=index).definition for query, file in files.items()}
 
     def engine(self, queries: Iterable[str], index: str = "auto", threads: int = 1) -> Engine:
         return loaded(self.graph, self.definitions(queries, index), threads)
