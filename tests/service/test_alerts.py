@@ -80,3 +80,14 @@ def test_a_resume_from_any_step_gives_the_same_alerts_after_a_restart(tmp_path):
             with server.subscribe("q", f"on=enter&after={after}") as subscriber:
                 seqs = [change["seq"] for change in subscriber.changes(through=last)]
             assert seqs == [seq for seq in (1, 3, 7, 9) if seq > after]
+
+
+def test_an_open_subscription_follows_a_patch_of_the_key(server):
+    server.register("q", EDGES, key=["b"])
+    with server.subscribe("q", "on=enter") as subscriber:
+        assert subscriber.snapshot() == []
+        seq = server.send(edge(1, "x"), edge(2, "x"))
+        assert ends(subscriber.changes(through=seq)) == [(1, "1", "x")]
+        server.call("PATCH", "/v1/queries/q", {"key": ["a"]})
+        seq = server.send(edge(2, "y"), edge(3, "x"))
+        assert ends(subscriber.changes(through=seq)) == [(1, "3", "x")]

@@ -79,7 +79,10 @@ def check_id(feed: Feed, query_id: str | None) -> None:
 class Filter:
     """One reader's filter, run off the event loop. With no `RowFilter` it passes all, for free."""
 
-    def __init__(self, row_filter: RowFilter | None, share: Share) -> None:
+    def __init__(
+        self, row_filter: RowFilter | None, share: Share, key: list[str] | None = None
+    ) -> None:
+        self.key = key  # The columns whose values it counts, with `on=enter`.
         self._row_filter, self._share = row_filter, share
 
     @classmethod
@@ -103,7 +106,10 @@ class Filter:
         key = [columns[column] for column in query.key] if on_enter else None
         row_filter = await asyncio.wrap_future(_threads.submit(RowFilter, where, key))
         (share := reader.lease.share()).resize(row_filter.memory_bytes())
-        return cls(row_filter, share)
+        return cls(row_filter, share, query.key if on_enter else None)
+
+    def close(self) -> None:
+        self._share.close()
 
     @property
     def passes_all(self) -> bool:

@@ -38,7 +38,8 @@ class Subscription:
     async def run(self, start: Start) -> None:
         """Send frames without end, until an error is raised."""
         is_resumed = start.after is not None or start.cursor is not None
-        await self._follow(*await (self._resume if is_resumed else self._send_snapshot)(start))
+        opened = await (self._resume if is_resumed else self._send_snapshot)(start)
+        await self._follow(*opened, start)
 
     async def _send_snapshot(self, start: Start) -> tuple[Feed, Cursor, Filter]:
         async with self._reader.results(self._name) as (feed, rows):
@@ -53,9 +54,11 @@ class Subscription:
         return feed, cursor, row_filter
 
     async def _resume(self, start: Start) -> tuple[Feed, Cursor, Filter]:
-        history = self._service.history
-        feed, cursor = resume(history, self._name, start)
-        row_filter = await self._filter(feed, start)
+        feed, cursor = resume(self._service.history, self._name, start)
+        return feed, cursor, await self._filter_at(cursor, feed, start)
+
+    async def _filter_at(self, cursor: Cursor, feed: Feed, start: Start) -> Filter:
+        history, row_filter = self._service.history, await self._filter(feed, start)
         if start.on is not None:
             history.check(feed, cursor)
             # Which keys had rows at the cursor follows from the rows now and the changes since.
@@ -66,14 +69,14 @@ class Subscription:
                     block, last = await rows.read()
                     await row_filter.rows(block)
             await row_filter.roll_back(history, feed, rows.seq, cursor)
-        return feed, cursor, row_filter
+        return row_filter
 
     async def _filter(self, feed: Feed, start: Start) -> Filter:
         return await Filter.of(
             self._reader, self._name, feed, self._conditions, on_enter=bool(start.on)
         )
 
-    async def _follow(self, feed: Feed, cursor: Cursor, row_filter: Filter) -> None:
+    async def _follow(self, feed: Feed, cursor: Cursor, row_filter: Filter, start: Start) -> None:
         with self._broadcaster.joined(feed) as (group, wakeup):
             heartbeats = None
             while True:
@@ -82,6 +85,10 @@ class Subscription:
                     frame = group.frame(cursor)
                 else:
                     frame = await self._filtered_frame(feed, cursor, row_filter)
+                    if row_filter.key not in (None, feed.key):  # A patch has changed the key.
+                        row_filter.close()
+                        row_filter = await self._filter_at(cursor, feed, start)
+                        continue
                 if frame.cursor != cursor or heartbeats != group.heartbeats:
                     heartbeats = group.heartbeats
                     await self._send(frame.text, feed, frame.cursor)

@@ -192,6 +192,8 @@ class Catalog:
     def put(self, name: str, query: Query) -> None:
         """Change what is known of a query, and keep its feed."""
         self._queries[name] = query
+        if query.is_running:
+            self._history.feed(name).key = query.key
         if query.suspension and query.suspension.resumes_by_itself and name not in self.temporary:
             self.resumable[name] = query.suspension
         else:
@@ -206,8 +208,8 @@ class Catalog:
         name = f"{_TEMPORARY}{next(self._temporary_numbers)}"
         self.temporary.add(name)
         query = Query(uuid.uuid4().hex, definition, definition, is_running=True)
-        self.put(name, query.planned(plan))
         self._history.open(name, query.query_id, share=changes)
+        self.put(name, query.planned(plan))
         return name
 
     def reissue(self, name: str, query_id: str) -> None:

@@ -1,7 +1,7 @@
-"""What the requests that only read may hold together, over all of a process's graphs.
+"""The limits that all read-only requests of a process share, and one request's part of them.
 
-They have limits of their own, so that they can take nothing from registered queries or from writes.
-All but the shares of memory is for the event loop alone.
+Readers have limits of their own, so that they can take nothing from registered queries or writes.
+Any thread may resize a share of memory. Everything else here is for the event loop alone.
 """
 
 import asyncio
@@ -40,23 +40,23 @@ class ReaderLimits:
 
 
 class Lease:
-    """What one request has of those limits, until it has been answered."""
+    """What one request holds of the readers' limits, until it has been answered."""
 
     def __init__(self, limits: ReaderLimits, held: ExitStack) -> None:
         self._limits, self._held, self._is_counted = limits, held, False
         self.pool = limits.memory
-        self.input = self.share()  # For its body, and what is made of that.
+        self.input = self.share()  # For the request's body, parsed and planned.
 
     def share(self) -> Share:
         return self._held.enter_context(self.pool.share())
 
     def hold_json(self, text: bytes) -> None:
-        """Make room for some more of the body as it will be once it is parsed, or raise."""
+        """Reserve the memory that a piece of the body will take once it is parsed, or raise."""
         values = text.count(b",") + text.count(b"[") + text.count(b"{")
         self.input.grow(2 * len(text) + _VALUE_BYTES * values)
 
     def count_query(self) -> None:
-        """Count it among the temporary queries, once, or raise."""
+        """Count the request against --max-temporary-queries, only once, or raise."""
         if not self._is_counted:
             self._held.enter_context(self._limits.queries.reservation())(1)
             self._is_counted = True

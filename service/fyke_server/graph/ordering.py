@@ -1,11 +1,11 @@
 """Keep a slow build from undoing what a later request did to the same query.
 
 A registration or an amendment is built for up to --pin-seconds before it takes effect, while other
-requests for its name go ahead. Invariant: once a request has taken effect, no request that came
-before it takes effect against it. The earlier one is refused, and its build is stopped. Two
+requests for the same name go ahead. Invariant: once a request has taken effect, no earlier request
+overrides it. The earlier request is *overtaken*: it is refused, and its build is stopped. Two
 amendments both count, with the later one's value for each field or parameter that they share.
 
-This is for the event loop alone. In a cluster, all requests for a name go to the same member.
+Only the event loop may use this module. In a cluster, all requests for a name go to one member.
 """
 
 import asyncio

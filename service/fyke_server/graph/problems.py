@@ -1,7 +1,7 @@
-"""Gather a graph's problems from all that have them, and keep the log told of them.
+"""Collect a graph's problems, and write to the server's log when one appears or clears.
 
-They come from the store, each query, the routes and the ticker, the sources and the sinks. In a
-cluster each member gathers its own, and a status merges those of all.
+Problems come from the store, each query, the routes and the ticker, the sources and the sinks. In a
+cluster each member collects its own, and a status merges those of all members.
 """
 
 import logging
@@ -19,7 +19,7 @@ logger = logging.getLogger(__name__)
 
 MOST_OF_A_CODE = 100  # In one list. Each of a thousand queries may have the same problem.
 REMINDER_SECONDS = 600
-RETURN_SECONDS = 60  # One that comes and goes is logged no more often than this.
+RETURN_SECONDS = 60  # A problem that comes and goes is logged no more often than this.
 _RANKS: dict[str, int] = {code: rank for rank, code in enumerate(ProblemCode)}
 
 
@@ -28,7 +28,7 @@ class ProblemLog:
 
     def __init__(self, graph: str, now: Callable[[], float] = time.monotonic) -> None:
         self._graph, self._now = graph, now
-        self._open: dict[str, Finding] = {}  # Those whose last line says that they are there.
+        self._open: dict[str, Finding] = {}  # Logged as present, and not yet as cleared.
         self._logged_at: dict[str, float] = {}
 
     def update(self, findings: Iterable[Finding]) -> None:
@@ -50,7 +50,7 @@ class ProblemLog:
 
     def _warn(self, finding: Finding) -> None:
         problem = finding.problem
-        # It quotes users' data, which must not start a line of its own.
+        # The message quotes users' data, which must not be able to forge a line of the log.
         message = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in problem.message)
         fields = self._fields("problem", finding) | {
             "count": problem.count,
@@ -64,7 +64,7 @@ class ProblemLog:
 
 
 class Gatherer:
-    """Of one graph in this process. It is for the graph's sequencer alone."""
+    """Collects one graph's problems in this process. Only the graph's sequencer may call it."""
 
     def __init__(self, service: Service) -> None:
         self._service, self._log = service, ProblemLog(service.settings.graph)
@@ -76,18 +76,18 @@ class Gatherer:
         more_sinks: Iterable[SinkStatus] = (),
         more_workers: Iterable[SinkWorker] = (),
     ) -> list[Finding]:
-        """Whatever this returns has been logged."""
+        """Return the present problems, after logging those that are new."""
         service = self._service
         sinks = [*(worker.status() for worker in service.sink_workers), *more_sinks]
         found = [
             *_keyed("graph", state.engine.problems),
             *_keyed("service", service.problems),
-            *(own for source in service.sources for own in _keyed("source", source.problems)),
+            *(found for source in service.sources for found in _keyed("source", source.problems)),
             *_of_queries(state),
             *_of_sinks(sinks),
             *_of_refusals([*service.sink_workers, *more_workers], service.settings.graph),
         ]
-        # One that knows of no step gets the step at which it was first seen as it is.
+        # A problem with no `last_seq` is given the step at which it last changed.
         seq, earlier = state.engine.seq, self._dated
         self._dated = {
             (key, problem): earlier.get((key, problem), seq)
@@ -135,7 +135,7 @@ def _of_refusals(workers: Iterable[SinkWorker], graph: str) -> Iterator[_Found]:
 
 
 def merged(findings: Iterable[Finding]) -> list[Finding]:
-    """Where several members have one problem, the latest word on it."""
+    """Where several members report the same problem, keep the latest report."""
     latest: dict[str, Finding] = {}
     for finding in findings:
         latest[finding.key] = max(latest.get(finding.key, finding), finding, key=_recency)
@@ -143,7 +143,7 @@ def merged(findings: Iterable[Finding]) -> list[Finding]:
 
 
 def folded(findings: Iterable[Finding], owner: str = "") -> list[Finding]:
-    """In order of code and key, with those past the most of a code counted together."""
+    """Sort by code and key, and sum up a code's problems past `MOST_OF_A_CODE` as one."""
     kept: list[Finding] = []
     ranked = sorted(findings, key=lambda each: (_RANKS.get(each.problem.code, 0), each.key))
     for code, group in groupby(ranked, lambda each: each.problem.code):

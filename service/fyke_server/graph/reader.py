@@ -1,7 +1,7 @@
-"""What a request that only reads can ask of one graph: results, temporary queries and witnesses.
+"""What a read-only request can ask of one graph: results, temporary queries and witnesses.
 
-All that it holds is drawn from its lease, and all its slices go through the readers' queue of the
-sequencer. A failure in any of them ends that request alone.
+The request's memory is charged to its `Lease`, and its slices of work go through the readers' queue
+of the sequencer. A failure in any slice ends that request alone.
 """
 
 import asyncio
@@ -32,12 +32,12 @@ logger = logging.getLogger(__name__)
 
 _SLICE_ROWS = 10_000  # A few milliseconds of the sequencer's time.
 _RETRY_SECONDS = 0.02
-# What a query takes beside the tables that it measures: for itself, and for a character's plan.
+# A query's memory beside its measured tables: a fixed part, and a part for each character of text.
 _QUERY_BYTES, _CHARACTER_BYTES = 80 << 10, 100
 
 
 class _Turns:
-    """The locks at which a graph's readers wait. Its registrations have others."""
+    """The locks that a graph's readers queue at. Registrations never wait for these."""
 
     def __init__(self, _: Service) -> None:
         self.builds = asyncio.Semaphore(MOST_BUILDS)
@@ -64,11 +64,11 @@ class Rows:
 
     @property
     def problems(self) -> list[Problem]:
-        """Those of a query that is not registered, as far as it has been read."""
+        """For a query that is not registered, the problems met in the rows read so far."""
         return self._reader.problems
 
     def keep(self) -> Callable[[], None]:
-        """Stay readable past the block that gave these rows, until the result is called."""
+        """Keep the rows readable after their `with` block. Return a function that frees them."""
         return partial(self._service.sequencer.clean_up, self._pins.pop_all().close)
 
 
@@ -85,7 +85,7 @@ class Reader:
             feed = state.queries.running_feed(name)
             reader = state.engine.reader(name)
             rows = Rows(reader, self.service, pins, self._pool.share())
-            # The cap lets the largest query be read too.
+            # Capped, so that even a query larger than the pool can be read.
             copy.resize(min(reader.copy_bytes, self._pool.size // 4))
             return feed, rows
 
@@ -162,7 +162,7 @@ class Reader:
             return await self.lease.plan(plan_query, definition)
 
     async def _planned(self, definition: Definition) -> QueryPlan:
-        """A matcher's first use may compile it, which must not hold up other readers' planning."""
+        """Plan and compile. Compiling has its own thread, so it holds up no other reader's plan."""
         plan = await self._plan(definition)
         await asyncio.to_thread(warm_up, logger.info, [plan])
         return plan
@@ -180,7 +180,7 @@ class Reader:
         return registration
 
     async def _when_there_is_room(self, function: Callable[[StateMachine], T]) -> T:
-        """So subscribers that all come at once get their snapshots in turn, and not a refusal."""
+        """Run a function once its memory fits, so that a rush of subscribers is not refused."""
         with suppress(PoolError):
             return await self._ask(function)
         async with self._turns.room:

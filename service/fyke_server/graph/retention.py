@@ -1,7 +1,7 @@
-"""Decide whether a graph may take a new retention, before a start and again at its command.
+"""Decide whether a graph may take a new retention: at a start, and again when it is applied.
 
-A retention lasts until a start gives another, which then takes the place of all of it. Edges that
-it deletes do not come back, so a start that would delete some must say the new value twice.
+A retention lasts until a start gives another, which replaces it for every edge type. Deleted edges
+do not come back, so a start that would delete some must repeat the value in --confirm-retain.
 """
 
 import logging
@@ -26,7 +26,7 @@ _NAMED_GRAPHS = 3  # In a refusal, which is one line.
 
 
 class RetentionChange:
-    """Give it each graph with `check`, and then call `check_confirmed`. Both raise `ServeError`."""
+    """Call `check` for each graph, and then `check_confirmed`. Both raise `ServeError`."""
 
     def __init__(self, settings: Settings) -> None:
         assert settings.retention is not None, "a start without the flag changes no retention"
@@ -37,7 +37,7 @@ class RetentionChange:
     def check(
         self, graph: str, engine: Core, queries: Catalog, configured: Mapping[str, Definition]
     ) -> None:
-        """Refuse if a query needs a longer one, unless the start gives it a new definition."""
+        """Refuse if a query needs a longer retention, unless this start replaces that query."""
         if self._spans.texts() == engine.retention:
             return
         replaced = {
@@ -92,7 +92,7 @@ def spans_of(command: Retain, engine: Core) -> Spans:
 
 
 def allows(command: Retain | Prune, engine: Core, queries: Catalog) -> bool:
-    """Whether to apply a command. A member checks before it appends, but the graph may move on."""
+    """Say whether to apply a command. The graph may have changed since it was proposed."""
     if isinstance(command, Prune):
         is_current = command.retention == engine.retention
         is_safe = is_current and not _outlasting(queries, Spans.parse(command.shorter))
@@ -147,6 +147,6 @@ def is_confirmed(settings: Settings) -> bool:
 
 
 def flags(flag: str, retention: Mapping[str, str]) -> str:
-    """A retention as it is typed."""
+    """Write a retention as the flags that a user would type."""
     values = [span if kind == EVERY_TYPE else f"{kind}={span}" for kind, span in retention.items()]
     return " ".join(f"{flag} {shlex.quote(value)}" for value in values or [NO_RETENTION])

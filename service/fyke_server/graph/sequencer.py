@@ -1,12 +1,12 @@
-"""The one thread that touches the engine and the log, and so puts all work in one order.
+"""The one thread that touches a graph's engine and log, and so puts all work in one order.
 
-Jobs run in the order in which they come. Deliveries that wait next to each other share a commit
-and a call of the engine, so the cost for each falls as load grows. Long work is submitted a slice
-at a time, which lets batches in between. Callers wait for one job before they submit their next,
-so the number of connections bounds the queue.
+Jobs run in the order in which they arrive. Deliveries that wait next to each other share one commit
+and one call of the engine, so the cost of each falls as load grows. Long work is submitted a slice
+at a time, so that batches of events can run in between. Callers wait for one job before they submit
+their next, so the number of connections bounds the queue.
 
-Readers' slices have a second queue. While both have work, each queue gets half of the time, however
-many readers there are and however long their slices take.
+Requests that only read have a second queue. While both queues have work, each gets half of the
+time, however many readers there are and however long their slices take.
 """
 
 import threading
@@ -28,9 +28,10 @@ from fyke_server.storage.ledger import Delivery, Receipt
 T = TypeVar("T")
 
 _GROUP_BYTES = 2 * MIB  # Past this, sharing a commit saves nothing and delays the first answer.
-_READERS_CREDIT_SECONDS = 0.1  # The most that readers catch up by after a long batch.
-# A caller's next job comes a moment after its last. Readers that are ahead wait this part of their
-# last slice's time for it, or each short slice of a registration would follow a long one of theirs.
+_READERS_CREDIT_SECONDS = 0.1  # The most extra time that readers get after a long batch.
+# A registration submits its next slice a moment after the last. Readers that have had more than
+# their half wait for it, for this fraction of their last slice's time. Otherwise each short slice
+# of the registration would have to wait for a long slice of theirs.
 _LINGER_SHARE = 16
 # From a commit on a fast disk to past the default of --max-step-seconds.
 _BUCKET_SECONDS = (0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1, 2.5, 5, 10)
@@ -60,7 +61,7 @@ class _ReadersQueue:
             self._linger_until = ended + self._last_seconds / _LINGER_SHARE
 
     def wait_seconds(self, *, others_wait: bool) -> float | None:
-        """How long until a reader's turn: not more than zero if it has come."""
+        """Return the time until a reader's turn, which may have passed, or None if none waits."""
         if not self.jobs:
             return None
         now = time.monotonic()
@@ -76,8 +77,10 @@ class _ReadersQueue:
 
 class Sequencer:
     def __init__(self) -> None:
-        self.delivery_seconds = 0.0  # All that deliveries have taken, as a replay would.
-        self.events = 0  # Those that deliveries have had applied.
+        self.delivery_seconds = (
+            0.0  # The processor time of deliveries, which a replay would repeat.
+        )
+        self.events = 0  # How many events the deliveries have applied.
         self.batch_seconds = Histogram(
             "fyke_step_batch_seconds",
             "The time to log, apply and publish the steps that were taken together.",
@@ -135,7 +138,7 @@ class Sequencer:
     def clean_up(self, function: Callable[[], object]) -> None:
         """Run a function that frees something: as a job, or at once if `run` has ended.
 
-        No stop refuses it, since what it frees may be shared with graphs that go on.
+        It runs even after `stop`, since what it frees may be shared with graphs that go on.
         """
         with self._changed:
             if not self._has_ended:
@@ -152,7 +155,7 @@ class Sequencer:
         return self._submit(_Job(function, writes=True))
 
     def take_steps(self, function: Callable[[StateMachine], T]) -> Future[T]:
-        """As `write`, for a function whose steps count as those of deliveries."""
+        """As `write`, for a function that applies events. The metrics count its time and steps."""
         return self._submit(_Job(function, writes=True, has_events=True))
 
     def _deliver(self, jobs: list[_Job], state: StateMachine) -> None:
@@ -173,7 +176,7 @@ class Sequencer:
         return job.future
 
     def _next_jobs(self) -> list[_Job]:
-        """Wait for one function or a run of deliveries. There are none once stopped."""
+        """Wait for one function or a run of deliveries. Return nothing once the work has ended."""
         with self._changed:
             while True:
                 seconds = self._readers.wait_seconds(others_wait=bool(self._jobs))

@@ -49,8 +49,8 @@ def back_up(folder: Path, target: Path) -> int:
                 is_whole = _copy(folder, draft)
                 for graph in stored_graphs(folder)[1:]:
                     if (graph_folder(folder, graph) / LOG_NAME).exists():
-                        make_folder(own := graph_folder(draft, graph))
-                        is_whole = is_whole and _copy(graph_folder(folder, graph), own)
+                        make_folder(copy := graph_folder(draft, graph))
+                        is_whole = is_whole and _copy(graph_folder(folder, graph), copy)
             except DamageError as error:
                 raise DamageError(str(error).replace(str(draft), str(folder))) from None
             if is_whole:

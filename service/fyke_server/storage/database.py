@@ -157,7 +157,7 @@ class Database:
             raise DamageError(f"cannot read the log {self.path}: {error}") from error
 
     def check(self) -> None:
-        """Raise unless the small tables are sound. Entries and parcels have their checksums."""
+        """Raise unless the small tables are sound. Entries and batches have checksums."""
         with self.reading():
             tables = self.execute("SELECT name FROM sqlite_master WHERE type = 'table'").fetchall()
             for (table,) in set(tables) - {("entries",), ("parcels",)}:
@@ -192,7 +192,7 @@ def _connect_read_only(path: Path) -> sqlite3.Connection:
 
 
 def _create(path: Path) -> None:
-    """It gets its name only once it is whole, so an empty file of that name is damage."""
+    """The file gets its name only once it is whole, so an empty log is always damage."""
     draft = path.with_suffix(".partial")
     for leftover in draft.parent.glob(f"{draft.name}*"):
         leftover.unlink()

@@ -1,14 +1,15 @@
-"""Recent changes, as the JSON text that the engine made, for cursors to read.
+"""Recent changes, kept as the JSON text that the engine made, for subscribers to read.
 
-Each registration has a feed: a list of blocks in `seq` order, each of whole steps. A subscriber is
-only a cursor into it, so a slow one holds no memory and delays nobody. All feeds share one budget,
-and the oldest blocks go first. A snapshot saves them, and a replay makes the later ones again.
+Each query has a *feed*: a list of blocks of changes in `seq` order, each of whole steps. A
+subscriber holds only a cursor into a feed, so a slow one takes no memory and delays nobody. All
+feeds share one budget, and the oldest blocks are deleted first. A snapshot saves the feeds, and a
+replay of the log makes the later blocks again.
 
-A temporary query's feed is no part of that budget. It has one reader, keeps only what that has yet
-to be sent, and draws on a share of the readers' memory. When that runs out, the feed ends.
+A temporary query's feed is outside that budget. It has one reader, keeps only the changes that are
+yet to be sent, and is charged to the readers' memory. When that runs out, the feed ends.
 
-Invariant: a feed holds every change with `floor < seq <= through`. A cursor outside that range
-gets an error, never a gap.
+Invariant: a feed holds every change with `floor < seq <= History.seq`, or up to its ending. A
+cursor outside that range gets an error, never a gap.
 
 The sequencer writes, and any thread may read.
 """
@@ -59,6 +60,7 @@ class Feed:
     floor: int
     blocks: list[ChangeBlock] = field(default_factory=list)
     ending: Ending | None = None
+    key: list[str] = field(default_factory=list)  # The query's, which a patch can change.
     # After a restored backup: the query's earlier id, and the last step that it still stands for.
     former: tuple[str, int] | None = None
     share: Share | None = None  # The memory of a temporary query's feed, until it is closed.
@@ -99,7 +101,7 @@ class History:
         self._swap(name, None, Code.QUERY_DROPPED, "dropped")
 
     def send_away(self, name: str, message: str) -> None:
-        """Another member has the query. Its readers, now and later, are told to ask again."""
+        """End a feed because another member has its query. Readers are told to ask again."""
         old = self.feed(name)
         away = Feed(old.query_id, old.floor, ending=Ending(old.floor, Code.NOT_READY, message))
         self._swap(name, away, Code.NOT_READY, "moved to another member")
@@ -140,7 +142,7 @@ class History:
             self._trim(lambda: self._oldest_first[0].time < before)
 
     def release(self, feed: Feed, sent: Cursor) -> None:
-        """Forget what the reader of a temporary query has been sent. Other feeds keep it."""
+        """Forget what a temporary query's reader has been sent. Other feeds keep their changes."""
         if feed.share is None:
             return
         with self._lock:

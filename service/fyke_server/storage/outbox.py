@@ -24,7 +24,7 @@ _decode_state = msgspec.json.Decoder(tuple[list[str] | None, Pause | None]).deco
 
 
 class Account(NamedTuple):
-    """What is stored of a sink, whether or not it is still configured."""
+    """What is stored about a sink, whether or not it is still configured."""
 
     first_seen: int  # Unix milliseconds, as is `since`.
     since: int | None

@@ -37,7 +37,7 @@ _NAME = re.compile(r"snapshot-([0-9]{16})")
 _DRAFT_NAME = "snapshot.partial"
 _NUMBERS = np.dtype("<i8")
 _CHANGES_BYTES = MIB  # In a frame. It is encoded with the GIL held.
-# A commit of the log can wait for all of the disk's unwritten data, so there is never much.
+# A commit of the log may have to wait for all of the disk's unwritten data, so we keep that small.
 _UNSYNCED_BYTES = 4 * MIB
 
 
@@ -55,7 +55,7 @@ class SavedBlock(msgspec.Struct, array_like=True):
 
     @classmethod
     def of(cls, query: str, time: float, block: ChangeBlock) -> "SavedBlock":
-        ends, seqs = (np.asarray(own, _NUMBERS).tobytes() for own in (block.ends, block.seqs))
+        ends, seqs = (np.asarray(array, _NUMBERS).tobytes() for array in (block.ends, block.seqs))
         return cls(query, time, block.text, ends, seqs)
 
     def block(self) -> ChangeBlock:
@@ -189,7 +189,7 @@ def read(file: BinaryIO) -> Snapshot:
                 ledger.extend(content)
             elif letter == _CHANGES:
                 saved = msgspec.msgpack.decode(content, type=list[SavedBlock])
-                changes.extend((each.time, each.block()) for each in saved)
+                changes.extend((block.time, block.block()) for block in saved)
 
     try:
         contents = msgspec.json.decode(next(frames)[1], type=_Contents)

@@ -1,5 +1,1 @@
-"""A server that needs no other. `cluster` has a counterpart of each of these.
-
-`server` gives each graph a folder and threads. `intake` logs what a source reads, and `sink_queue`
-carries a sink's records.
-"""
+"""A single server, which keeps its graphs in a data folder. Start at `server.py`."""

@@ -1,8 +1,9 @@
 """Log a source's deliveries in the graphs of this process.
 
-Each graph has a log of its own, so no one commit can cover a delivery that goes to several. Each
-notes how far it has had every partition, and the default graph does so last. After a crash the
-source reads on from the default graph's offsets, and leaves out what another graph has had.
+Each graph has a log of its own, so no single commit can cover a delivery that goes to several. Each
+graph stores the last offset that it applied from each partition. The default graph commits after
+the others, so its offsets are a safe place to resume. After a crash the source reads on from there,
+and leaves out the records that another graph has already applied.
 """
 
 import asyncio
@@ -49,7 +50,7 @@ class LocalIntake:
         self._ids, self._progress = ids, {}
         for graph in sorted(self._services.copy(), key=DEFAULT_GRAPH.__eq__):
             await self._service(graph)
-        return {graph: dict(own) for graph, own in self._progress.items()}
+        return {graph: dict(progress) for graph, progress in self._progress.items()}
 
     async def rewind(self, offsets: Offsets) -> None:
         for graph in sorted(self._progress, key=DEFAULT_GRAPH.__eq__):
@@ -63,13 +64,13 @@ class LocalIntake:
     async def _deliver_to_several(self, routed: Routed) -> None:
         deliveries = []
         for graph, events in routed.others.items():
-            service, own = await self._service(graph), self._progress[graph]
+            service, progress = await self._service(graph), self._progress[graph]
             moved = {
-                partition: reached.including(own.get(partition))
+                partition: reached.including(progress.get(partition))
                 for partition, reached in routed.reached.items()
-                if reached is not own.get(partition)
+                if reached is not progress.get(partition)
             }
-            own |= moved
+            progress |= moved
             deliveries.append((service, with_progress(Delivery(events), moved)))
         await asyncio.gather(*(service.deliver(delivery) for service, delivery in deliveries))
         await self._default.deliver(routed.delivery)

@@ -175,13 +175,17 @@ class Standalone(Host):
         return self._queries if state.settings.graph == DEFAULT_GRAPH else {}
 
     def _retention_of(self, state: StateMachine) -> Mapping[str, str]:
-        own = state.engine.retention
+        stored = state.engine.retention
         if self.settings.retention is not None or state.engine.seq == 0:
             return self._retention
-        if own != self._retention:  # A start has died between two graphs, or a folder was copied.
+        if (
+            stored != self._retention
+        ):  # A start has died between two graphs, or a folder was copied.
             said = "the graph %r keeps its retention of %s, unlike the others' %s; give --retain"
-            logger.warning(said, state.settings.graph, *map(retention_text, (own, self._retention)))
-        return own
+            logger.warning(
+                said, state.settings.graph, *map(retention_text, (stored, self._retention))
+            )
+        return stored
 
     async def _in_thread(self, graph: str, work: Callable[..., T], *arguments: object) -> T:
         with working_for(graph):
