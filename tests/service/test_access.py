@@ -88,8 +88,8 @@ def test_the_source_has_no_eval_and_unpickles_only_what_it_has_written():
     forbidden = re.compile(r"\b(import|from) (pickle|marshal|shelve)\b|(?<![\w.])(eval|exec)\(")
     assert len(sources) > 100
     found = [(path, use[0]) for path in sources for use in forbidden.finditer(path.read_text())]
-    # The kernel cache, and the two ends of a member's pipe to its own child.
-    allowed = ["cache.py", "dry_run.py", "screening.py"]
+    # The kernel cache, and a member's pipe to its own child.
+    allowed = ["cache.py", "dry_run.py"]
     assert sorted((path.name, use) for path, use in found) == [
         (name, "import pickle") for name in allowed
     ]

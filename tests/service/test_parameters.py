@@ -49,7 +49,7 @@ def test_subscribers_get_only_the_difference(server):
     ("body", "code", "named"),
     [
         ({"params": {"lo": 1}}, "invalid_query", "no parameter 'lo'"),
-        ({"params": {"low": 1}, "window": "1h"}, "invalid_query", "'window'"),
+        ({"params": {"low": 1}, "windows": "1h"}, "invalid_query", "'windows'"),
         ({"params": [1]}, "invalid_query", "params"),
         ({}, "invalid_query", "params"),
         ({"params": {"low": 0}}, "query_too_large", "100 rows"),

@@ -132,7 +132,7 @@ async def test_a_retry_and_a_refused_request_stop_nothing(service, gate):
         await service.amend("q", Patch({}, {"c": 1}))
     gate.is_open = True
     (one, _), (other, _) = await asyncio.gather(first, retry)
-    assert one.query_id == other.query_id
+    assert one.query.query_id == other.query.query_id
     assert await params_of(service) == {"a": SLOW, "b": 0}
 
 

@@ -49,7 +49,7 @@ def test_a_retention_lasts_until_it_is_changed_and_new_graphs_get_it(tmp_path):
         for name in ("half-made", "copied"):
             (tmp_path / "graphs" / name).mkdir(parents=True)
         with closing((copied := recovered(tmp_path / "graphs" / "copied")).log):
-            copied.retain({"*": "90d"})
+            retain(copied, {"*": "90d"})
         restart(server, env={"FYKE_RETAIN": ""})
         server.call("POST", "/v1/graphs/acme/events", edge(1, 2))
         assert standing(server) == standing(server, "half-made") == (1, 0, kept)

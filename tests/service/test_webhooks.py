@@ -40,7 +40,12 @@ def sink(server, name="all"):
 
 
 def outline(records):
-    return [(each["type"], each["seq"], each.get("diff", each.get("reason"))) for each in records]
+    return [
+        ("gap", each["from"], each["through"])
+        if each["type"] == "gap"
+        else (each["type"], each["seq"], each.get("diff", each.get("reason")))
+        for each in records
+    ]
 
 
 def test_a_sink_gets_first_rows_changes_and_each_kind_of_end(receiver, tmp_path):
@@ -66,7 +71,8 @@ def test_a_sink_gets_first_rows_changes_and_each_kind_of_end(receiver, tmp_path)
     assert outline(records[2:]) == [
         ("change", 3, -1),
         ("ended", 3, "replaced"),
-        ("ended", 3, "suspended"),
+        ("ended", 6, "suspended"),
+        ("gap", 7, 7),
         *[("snapshot", 7, 1)] * 3,
         ("ended", 7, "dropped"),
     ]
@@ -134,6 +140,7 @@ def test_a_sink_that_is_too_far_behind_fails_loudly_and_starts_afresh(receiver, 
     assert outline(receiver.records()[2:]) == [
         ("change", 3, 1),
         ("ended", 3, "sink_failed"),
+        ("gap", 4, 7),
         ("snapshot", 7, 1),
     ]
 

@@ -57,12 +57,12 @@ class QueryReport(BaseModel):
     query_id: str = Field(description="New for each registration, and kept across restarts.")
     definition: Definition
     columns: list[str] = Field(examples=[["a", "b", "amount"]])
+    status: Literal["running", "suspended"]
+    reason: str | None = Field(description="Why the query is suspended.", examples=[None])
     key: list[str] | None = Field(
         description="The columns that identify an alert. Null while the query is suspended.",
         examples=[["a", "b"]],
     )
-    status: Literal["running", "suspended"]
-    reason: str | None = Field(description="Why the query is suspended.", examples=[None])
     added: int = Field(description="Rows that have come since the registration.")
     removed: int = Field(description="Rows that have gone since the registration.")
     memory_bytes: int

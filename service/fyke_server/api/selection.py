@@ -54,17 +54,16 @@ def conditions(connection: HTTPConnection) -> list[tuple[str, str]]:
 
 def resume(history: History, name: str, start: Start) -> tuple[Feed, Cursor]:
     feed = history.feed(name)
-    if start.cursor is not None:
+    after = history.seq if start.after is None or start.after == "now" else int(start.after)
+    # A restored backup still has the steps that it shares with its original, under their old id.
+    if not (feed.former and start.query_id == feed.former[0] and after <= feed.former[1]):
         check_id(feed, start.query_id)
+    if start.cursor is not None:
         query_id, cursor = frames.parse_next(start.cursor)
         check_id(feed, query_id)
         return feed, cursor
     if start.after is None:
         raise RequestError(Code.INVALID_REQUEST, "say where to start, with ?after= or ?cursor=")
-    after = history.seq if start.after == "now" else int(start.after)
-    # A restored backup still has the steps that it shares with its original, under their old id.
-    if not (feed.former and start.query_id == feed.former[0] and after <= feed.former[1]):
-        check_id(feed, start.query_id)
     return feed, Cursor(after)
 
 
