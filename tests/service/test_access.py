@@ -15,6 +15,7 @@ WRITER, READER = "the-writing-token", "the-reading-token"
 WRITES = {
     ("put", "/v1/graphs/g"),
     ("post", "/v1/events"),
+    ("post", "/v1/sinks/q/retry"),
     *((method, "/v1/queries/q") for method in ("put", "patch", "delete")),
 }
 

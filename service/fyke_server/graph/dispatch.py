@@ -41,19 +41,15 @@ def sinks_named(definition: Definition, settings: Settings) -> list[Sink]:
 
 
 class Dispatch:
-    """What it decides gathers in `effects`, which the state machine commits."""
+    """Collects its decisions in `effects`, which the state machine commits to the outbox."""
 
     def __init__(self, engine: Core, queries: Catalog, outbox: Outbox, settings: Settings) -> None:
-        self._engine, self._queries, self._outbox, self._settings = (
-            engine,
-            queries,
-            outbox,
-            settings,
-        )
+        self._engine, self._queries = engine, queries
+        self._outbox, self._settings = outbox, settings
         self.effects = Effects()
         self.sinks = {sink.name: sink for sink in settings.all_sinks()}
         self.failures: dict[str, str] = {}  # By sink, why it gets no more records.
-        self.is_attached = True  # It is not while a recovery repeats what sinks have had already.
+        self.is_attached = True  # False while a recovery repeats steps that sinks already have.
         self.through = 0  # After a recovery, the last step that sinks are known to have had.
         self.routes: dict[str, dict[str, Route]] = {}  # By query, and then by sink.
         self._stored: dict[tuple[str, str], StoredKeys] = {}  # By query and sink.
@@ -80,7 +76,7 @@ class Dispatch:
         return {page: content for keys in stored for page, content in keys.pages().items()}
 
     def count_keys(self, name: str) -> None:
-        """Read a running query's keys, if its `enter` routes were loaded and need them."""
+        """Make sure that a query has a key filter just if it has a live `enter` route."""
         sinks = [route.sink for route in self._live(name) if route.on_enter]
         if not sinks:
             self._filters.pop(name, None)
@@ -104,7 +100,7 @@ class Dispatch:
                     self.effects.key_pages |= self._stored[name, route.sink].extend(journal, keys)
 
     def align(self, name: str, first_rows: FirstRows | None = None) -> None:
-        """End, pause and start a query's routes. It has `first_rows` if it has just been built."""
+        """End, pause or start a query's routes. `first_rows` are those of a build, if any."""
         query = self._queries.get(name)
         if not self.is_attached or (query and query.is_away):
             return

@@ -61,9 +61,18 @@ _UNMEASURED_SHARE = 64
 
 
 class Outcome(NamedTuple):
-    is_applied: bool  # It is not if it would have changed nothing, or its condition did not hold.
+    is_applied: bool  # False if it would have changed nothing, or its condition did not hold.
     seq: int
-    description: Description | None  # Of the query that it names, if that is here.
+    description: Description | None  # Of the command's query, if this process has that query.
+
+
+class Role(NamedTuple):
+    """Which queries a process maintains. The defaults are those of a live single server."""
+
+    maintains: Callable[[str], bool] = lambda name: True
+    veto: Callable[[str], str | None] = lambda name: None  # Why building it would kill the process.
+    trace: Callable[[list[str]], None] = lambda names: None  # Is told which query is being built.
+    is_recovering: bool = False
 
 
 class StateMachine:
@@ -72,11 +81,7 @@ class StateMachine:
         self.history = History(settings.history_mib * MIB)
         self.queries = Catalog(engine, self.history)
         self.sinks = Dispatch(engine, self.queries, outbox, settings)
-        self.is_full = self.is_recovering = False
-        # By a query's name: whether this process is to maintain it, and why it must not build it.
-        self.maintains: Callable[[str], bool] = lambda name: True
-        self.veto: Callable[[str], str | None] = lambda name: None
-        self.tracer: Callable[[list[str]], None] = lambda names: None  # Hears what is being built.
+        self.role, self.is_full = Role(), False
         self._endings: dict[str, Ending] = {}  # Of feeds, to be published with the next changes.
         self._measure_at = 0  # The log's volume at which the graph's memory is next measured.
 
@@ -148,7 +153,7 @@ class StateMachine:
         return Outcome(is_applied, self.engine.seq, description)
 
     def submit(self, command: Control, build: Build | None = None) -> Outcome:
-        """As `execute`, but a query that cannot be built is refused instead of being suspended."""
+        """Execute a command, but refuse a query that cannot be built instead of suspending it."""
         if isinstance(command, Register | Amend | Resume) and self.check(command):
             name = command.name
             self.check_room(name)
@@ -232,7 +237,7 @@ class StateMachine:
         build: Build | None = None,
     ) -> None:
         """Go on with a query from where a snapshot, or another member, has left it."""
-        if suspension and self.maintains(name):
+        if suspension and self.role.maintains(name):
             self._suspend(suspension)
         else:
             self._start(name, build, Figures(**counts))
@@ -301,7 +306,9 @@ class StateMachine:
 
     def _register(self, name: str, query: Query, build: Build | None) -> None:
         if (old := self.queries.get(name)) and old.query_id == query.query_id:
-            self.queries.put(name, query)  # Only its `original` is new.
+            self.queries.put(
+                name, query
+            )  # The file has caught up with a patch, so only `original` is new.
         else:
             self._restart(name, query, build)
 
@@ -329,9 +336,9 @@ class StateMachine:
     ) -> None:
         """Have the engine maintain a query of the catalog. If that fails, it is suspended."""
         query = self.queries[name]
-        if not self.maintains(name):
+        if not self.role.maintains(name):
             self.queries.send_away(name)
-        elif reason := self.veto(name):
+        elif reason := self.role.veto(name):
             self._give_up(name, reason)
         else:
             with self._suspending_on_failure(name):
@@ -360,7 +367,7 @@ class StateMachine:
     def _finish(
         self, name: str, query: Query, build: Build | None, *, is_step: bool = False
     ) -> Build:
-        """Do at once what is left of building a query, which is all of it if `build` is not its."""
+        """Finish building a query now. A `build` of another definition is started afresh."""
         if build is None or not build.plan.definition.same_as(query.definition):
             plan = _plan(query.definition)
             build = Build(plan, self.engine.prepare(plan))
@@ -381,7 +388,7 @@ class StateMachine:
 
     @contextmanager
     def _suspending_on_failure(self, name: str) -> Iterator[None]:
-        self.tracer([name])
+        self.role.trace([name])
         try:
             yield
         except QueryError as error:
@@ -389,7 +396,7 @@ class StateMachine:
         except Exception as error:
             logger.exception("a query cannot be built again")
             self._give_up(name, f"building it again failed with {type(error).__name__}")
-        self.tracer([])
+        self.role.trace([])
 
     def _give_up(self, name: str, reason: str, *, is_over_budget: bool = False) -> None:
         """Suspend a query that cannot be built. A recovery does not know how far it had come."""
@@ -397,7 +404,7 @@ class StateMachine:
             columns = plan_query(self.queries[name].definition).columns
         except QueryError:
             columns = []
-        through = None if self.is_recovering else self.engine.seq
+        through = None if self.role.is_recovering else self.engine.seq
         self._log_suspension(
             Suspend(name, reason, columns, through=through, is_over_budget=is_over_budget)
         )
@@ -418,7 +425,7 @@ class StateMachine:
     def _suspend(self, command: Suspend) -> None:
         name, through = command.name, command.through
         self.queries.stop(name)
-        if through is None or (self.is_recovering and self.history.feed(name).ending):
+        if through is None or (self.role.is_recovering and self.history.feed(name).ending):
             self.queries.open(name, self.queries[name])  # Its feed does not have all its changes.
             through = self.history.seq
         self.queries.put(name, replace(self.queries[name], suspension=command))

@@ -33,7 +33,7 @@ from fyke_server.graph import commands
 from fyke_server.graph.catalog import saved_queries
 from fyke_server.graph.commands import Amend, Control, Prune, Register, Resume, Retain, Suspend
 from fyke_server.graph.crash_loops import CrashLoopGuard
-from fyke_server.graph.machine import StateMachine, new_engine
+from fyke_server.graph.machine import Role, StateMachine, new_engine
 from fyke_server.storage.backlog import check_backlogs
 from fyke_server.storage.folder import LOG_NAME, sign
 from fyke_server.storage.ledger import Delivery
@@ -166,8 +166,8 @@ class _Replay:
     ) -> None:
         self._machine, self._log, self._outbox, self._guard = machine, log, outbox, guard
         self._position = 0
-        self._starts: dict[str, int] = {}  # By name, the position from which a query is maintained,
-        self._stops: dict[str, int] = {}  # and its last step, if it ends up suspended.
+        self._starts: dict[str, int] = {}  # By query, the position from which it is maintained.
+        self._stops: dict[str, int] = {}  # By query that ends up suspended, its last step.
 
     def run(self, snapshot: Snapshot) -> None:
         machine, engine, log = self._machine, self._machine.engine, self._log
@@ -177,16 +177,9 @@ class _Replay:
         self._plan(snapshot, later)
         steps = [at for at, command in later.items() if _is_step(command)]
         last_step = max([log.last_position(of_events=True), *steps])
-        budget, maintains, veto, tracer = (
-            engine.budget,
-            machine.maintains,
-            machine.veto,
-            machine.tracer,
-        )
-        engine.budget = Budget(marks=budget.marks)
-        machine.is_recovering, machine.sinks.is_attached = True, False
-        machine.maintains, machine.tracer = self._maintains, self._guard.note
-        machine.veto = lambda name: _POISON if name in self._guard.culprits else None
+        budget = engine.budget
+        engine.budget, machine.sinks.is_attached = Budget(marks=budget.marks), False
+        machine.role = Role(self._maintains, self._veto, self._guard.note, is_recovering=True)
         engine.trace(self._guard.note if self._guard.follows_a_death else None)
         self._guard.reach(after)
         machine.restore(snapshot)
@@ -208,16 +201,11 @@ class _Replay:
                 report_at = time.monotonic() + _REPORT_SECONDS
         if not machine.sinks.is_attached:
             self._attach_sinks()
-        engine.budget, machine.maintains, machine.veto, machine.tracer = (
-            budget,
-            maintains,
-            veto,
-            tracer,
-        )
-        machine.is_recovering = False
+        engine.budget, machine.role = budget, Role()
         engine.trace(None)
 
     def _plan(self, snapshot: Snapshot, later: Mapping[int, Control]) -> None:
+        """Find, for each query, the part of the log in which it has to be maintained."""
         self._starts = {each.registered.name: 0 for each in saved_queries(snapshot.queries)}
         for position, command in later.items():
             match command:
@@ -232,6 +220,9 @@ class _Replay:
     def _maintains(self, name: str) -> bool:
         return self._starts.get(name, self._position + 1) <= self._position
 
+    def _veto(self, name: str) -> str | None:
+        return _POISON if name in self._guard.culprits else None
+
     def _attach_sinks(self) -> None:
         sinks = self._machine.sinks
         sinks.is_attached = True
@@ -240,7 +231,7 @@ class _Replay:
             sinks.count_keys(name)
 
     def _entries(self, after: int, alone: int) -> Iterator[Logged]:
-        """Once the old entries are applied, their problems clear, as they would have by now."""
+        """Yield the entries after a position. Problems from old ones clear, as they would have."""
         recent = time.time() - QUIET_SECONDS
         for is_old, run in groupby(self._log.read(after), lambda logged: logged.time < recent):
             yield from _coalesced(run, alone)
@@ -248,10 +239,11 @@ class _Replay:
                 self._machine.engine.forget_past_problems()
 
     def _apply_events(self, batch: EventBatch, when: float) -> None:
+        """Apply a batch, in pieces if a query was suspended part of the way through it."""
         machine = self._machine
-        while (
-            count := min(self._running_stops().values(), default=1 << 62) - machine.engine.seq
-        ) < len(batch):
+        while stops := self._running_stops():
+            if (count := min(stops.values()) - machine.engine.seq) >= len(batch):
+                break
             machine.apply(Delivery(batch.take(np.arange(count))), when=when)
             self._stop_those_due()
             batch = batch.take(np.arange(count, len(batch)))

@@ -109,8 +109,12 @@ async def _replay(job: Job) -> None:
     store = GraphSnapshots(job.store, settings)
     state = ReplicaState(store, replace(settings, history_mib=0), job.placement, start)
     machine = state.machine
-    machine.tracer = lambda names: _write(Note(tuple(machine.queries[n].query_id for n in names)))
-    machine.engine.trace(machine.tracer)
+
+    def trace(names: list[str]) -> None:
+        _write(Note(tuple(machine.queries[name].query_id for name in names)))
+
+    machine.role = machine.role._replace(trace=trace)
+    machine.engine.trace(trace)
     with closing(state.log):
         _apply(state, [], checkpoints)
         log = Topics(settings).log(settings.graph)

@@ -28,7 +28,7 @@ from fyke_server.graph import commands
 from fyke_server.graph.builds import Build
 from fyke_server.graph.commands import Amend, Command, Control, Register, Retain
 from fyke_server.graph.dispatch import sinks_named
-from fyke_server.graph.machine import Outcome, StateMachine, new_engine
+from fyke_server.graph.machine import Outcome, Role, StateMachine, new_engine
 from fyke_server.graph.recovery import restore_newest
 from fyke_server.graph.retention import log_retention
 from fyke_server.hosts.cluster.framing import Message
@@ -152,8 +152,7 @@ class ReplicaState:
         self.machine = machine = StateMachine(engine, self.log, self._outbox, settings)
         self._offered: dict[bytes | str, Build] = {}
         self._poison: set[str] = set()  # The ids of queries that would kill the process.
-        machine.maintains = self._owns
-        machine.veto = lambda name: _POISON if self._id_of(name) in self._poison else None
+        machine.role = Role(self._owns, self._veto)
         machine.restore(snapshot)
 
     def offer(self, key: bytes | str, build: Build, pins: ExitStack) -> None:
@@ -256,6 +255,9 @@ class ReplicaState:
 
     def _owns(self, name: str) -> bool:
         return self.placement.shard_of(name) in self._outbox.outputs
+
+    def _veto(self, name: str) -> str | None:
+        return _POISON if self._id_of(name) in self._poison else None
 
     def _id_of(self, name: str) -> str | None:
         queries = self.machine.queries
