@@ -95,8 +95,9 @@ class Workload:
         return self.folder / "queries" / f"{query}.graph"
 
     def definitions(self, queries: Iterable[str], index: str = "auto") -> dict[str, Definition]:
-        files = {query: str(self.query_file(query)) for query in queries}
-        return {query: read_query(file, index=index).definition for query, file in files.items()}
+        read = {query: read_query(str(self.query_file(query)), index=index) for query in queries}
+        fields = {query: read[query].definition.model_dump(exclude={"sinks"}) for query in read}
+        return {query: Definition.of(fields[query]) for query in read}
 
     def engine(self, queries: Iterable[str], index: str = "auto", threads: int = 1) -> Engine:
         return loaded(self.graph, self.definitions(queries, index), threads)
