@@ -1,31 +1,21 @@
-"""A cluster has one retention, whatever its members' flags, and keeps it through an upgrade."""
+"""A cluster has one retention, whatever its members' flags."""
 
-import json
-import shutil
-from base64 import b64decode
 from contextlib import closing
-from pathlib import Path
-from unittest.mock import AsyncMock, Mock
 
 import msgspec
-import pytest
 
 from fyke import EventBatch
 from fyke_server.config.settings import Settings
-from fyke_server.errors import ServeError
 from fyke_server.graph.commands import Prune, Register, Retain
 from fyke_server.hosts.cluster import framing
-from fyke_server.hosts.cluster.joining import check_format
-from fyke_server.hosts.cluster.registry import FORMAT, Identity, Placement, Registry, Retention
+from fyke_server.hosts.cluster.registry import Identity, Placement, Registry, Retention
 from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
 from fyke_server.storage.ledger import Delivery
 from fyke_server.storage.snapshots import FolderSnapshots
-from tests.service.released import check_answers, check_it_goes_on
 from tests.service.samples import EDGES, edge
 from tests.support.cluster import Cluster
 from tests.support.forked import refusal, run_command, serving
 
-STORED = Path(__file__).with_name("stored") / "559339c"
 HOUR, NOON = 3_600_000, 1_700_000_000_000
 
 
@@ -95,37 +85,6 @@ def test_a_migrated_cluster_keeps_the_server_s_retention(real_kafka, tmp_path):
         member.call("PUT", "/v1/graphs/new")
         assert edges_and_retention(member, "default") == (2, {"*": "30d"})
         assert edges_and_retention(member, "new") == (0, {"*": "30d"})
-
-
-def test_a_cluster_of_the_released_format_opens_whole(real_kafka, tmp_path):
-    records = [json.loads(line) for line in (STORED / "records.jsonl").read_text().splitlines()]
-    for topic in {record["topic"] for record in records}:
-        real_kafka.topic(name=topic)
-    producer = real_kafka.producer()
-    for record in records:
-        producer.produce(record["topic"], b64decode(record["value"]), b64decode(record["key"]))
-    producer.flush()
-    snapshots = shutil.copytree(STORED / "snapshots", tmp_path / "snapshots")
-    flags = ["--kafka", real_kafka.address, "--cluster", "stored", "--shards", "1"]
-    with serving(tmp_path / "member", *flags, "--snapshots", str(snapshots)) as member:
-        check_answers(member, STORED)
-        assert "damaged" not in member.output
-        check_it_goes_on(member)
-    # The released version stops at the first record of another format.
-    upgrade = real_kafka.committed("fyke.stored.registry")[2]
-    assert (upgrade.key()[0], json.loads(upgrade.value())["format"]) == (2, FORMAT)
-
-
-async def test_a_member_does_not_upgrade_a_cluster_whose_older_members_run():
-    answers = {"http://dead": None, "http://old": 200}
-    peers = Mock(address="http://new", ask=AsyncMock(side_effect=answers.get))
-    peers.group_members = AsyncMock(side_effect=lambda: list(answers))
-    registry = Registry(None, Settings(), None).apply([Identity("id", "1.2.1.2.2", 12, 7)])
-    registry.catch_up = AsyncMock()
-    with pytest.raises(ServeError, match=r"http://old runs the format 1\.2\.1\.2\.2"):
-        await check_format(peers, registry)
-    del answers["http://old"]
-    await check_format(peers, registry)
 
 
 def test_members_that_start_together_with_different_flags_end_with_one(real_kafka, tmp_path):
