@@ -6,7 +6,7 @@ import subprocess
 import msgspec
 
 from fyke_server.hosts.cluster import framing
-from fyke_server.hosts.cluster.registry import Identity
+from fyke_server.hosts.cluster.registry import FORMAT, Identity
 from tests.service.samples import EDGES, edge, net, problem
 from tests.support.cluster import Cluster
 from tests.support.forked import EAGER, run_command, serving
@@ -23,10 +23,10 @@ def test_a_member_of_another_format_says_why_it_does_not_join(real_kafka, tmp_pa
         real_kafka.topic(name=f"fyke.{cluster.name}.registry"),
         real_kafka.producer(),
     )
-    for key, value in framing.split(msgspec.json.encode(Identity("id", "9.9.9.9", 6, 5)), 1000):
+    for key, value in framing.split(msgspec.json.encode(Identity("id", "9.9.9.9.9", 6, 5)), 1000):
         producer.produce(registry, value, key)
     producer.flush()
-    assert "has format 9.9.9.9, and this fyke has 2." in refused(cluster, tmp_path)
+    assert f"has format 9.9.9.9.9, and this fyke has {FORMAT};" in refused(cluster, tmp_path)
 
 
 def test_the_log_is_trimmed_only_while_every_member_reads_the_snapshots(real_kafka, tmp_path):

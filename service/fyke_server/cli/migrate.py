@@ -15,7 +15,7 @@ def migrate(**fields: Any) -> None:
     """Make a new cluster that goes on where a stopped server left off.
 
     It has the same graphs, queries, seq, recent changes, source offsets and idempotency keys. The
-    folder is not changed.
+    folder keeps its data, and counts as a backup from then on.
 
     \b
       fyke migrate --data fyke-data --kafka 127.0.0.1:9092 --cluster bank --snapshots /shared/fyke

@@ -23,8 +23,10 @@ from fyke_server.ingest.records import Records
 from fyke_server.storage.ledger import Partition
 
 # The version of all that a cluster stores. Members of different versions never run together, but
-# records of earlier versions are still read. Later versions add commands and stored keys.
+# records of earlier versions are still read. Versions 2 and 3 add commands and stored keys.
 FORMAT_VERSION = 3
+RETRY_SECONDS = 0.5
+IDLE_WAIT_MS = 500  # How long a fetch waits for a record. It returns at once when one comes.
 
 _READABLE = range(1, FORMAT_VERSION + 1)
 _KEY = struct.Struct("<B12sII")
@@ -90,6 +92,11 @@ class Reassembler:
                 found.append(message)
         return found
 
+    async def fetch(self, reader: Reader, partition: Partition) -> list[Message]:
+        """Fetch once from the partition that a reader is assigned, and add the records."""
+        fetched = await reader.fetch([partition.topic])
+        return [message for _, records in fetched for message in self.add(records)]
+
     def _add(self, offset: int, key: bytes, value: bytes, time_ms: int) -> Message | None:
         _, ticket, index, count = _KEY.unpack(key)
         unfinished = self._unfinished
@@ -110,32 +117,30 @@ class Reassembler:
         return Message(ticket, b"".join(partial.parts), offset + 1, resume, time_ms / 1000)
 
 
-RETRY_SECONDS = 0.5
-_IDLE_WAIT_MS = 500  # A fetch returns at once when a record comes.
-
-
-class Fetched(NamedTuple):
-    messages: list[Message]
-    reached: int  # The next offset to read, which may be past the markers of transactions.
-
-
 async def follow(
     clients: Clients, partition: Partition, start: int, after: int = 0, end: float = math.inf
-) -> AsyncGenerator[Fetched, None]:
-    """Yield messages until `end`, through outages. Raise `GapError` if some have been deleted."""
+) -> AsyncGenerator[tuple[list[Message], int], None]:
+    """Yield each fetch's messages and the next offset to read, until `end` and through outages.
+
+    That offset may be past the markers of transactions. Raise `GapError` for deleted records.
+    """
     reassembler = Reassembler(after)
     while start < end:
         try:
-            async with clients.reader(_IDLE_WAIT_MS) as reader:
+            async with clients.reader(IDLE_WAIT_MS) as reader:
                 reader.assign({partition: start})
                 while start < end:
-                    fetched = await reader.fetch([partition.topic])
-                    messages = [m for _, records in fetched for m in reassembler.add(records)]
+                    messages = await reassembler.fetch(reader, partition)
                     if (reached := (await reader.positions())[partition]) > start:
                         start = reached
-                        yield Fetched(messages, reached)
+                        yield messages, reached
         except BrokerError:
             await asyncio.sleep(RETRY_SECONDS)
+
+
+async def read_messages(reader: Reader, partition: Partition, start: int = 0) -> list[Message]:
+    reassembler, found = Reassembler(), await read_to_end(reader, partition, start)
+    return [message for records in found for message in reassembler.add(records)]
 
 
 async def read_to_end(reader: Reader, partition: Partition, start: int = 0) -> list[Records]:

@@ -26,7 +26,7 @@ from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.retention import RetentionChange, is_confirmed
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import framing
-from fyke_server.hosts.cluster.broker import Broker, Topics, retry_forever
+from fyke_server.hosts.cluster.broker import Broker, retry_forever
 from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.peers import Peers, Report
 from fyke_server.hosts.cluster.registry import FORMAT, Graph, Identity, Registry, Retention
@@ -58,8 +58,7 @@ async def find_or_create(broker: Broker, registry: Registry, settings: Settings)
 
 
 async def make_topics(broker: Broker, settings: Settings) -> None:
-    topics = Topics(settings)  # A migration may pass more sinks than the broker has.
-    plans = [topics.log_spec(DEFAULT_GRAPH), *topics.shard_specs()]
+    plans = [broker.topics.log_spec(DEFAULT_GRAPH), *broker.topics.shard_specs()]
     counts = await broker.admin.create(*plans)
     for plan in plans:
         if counts[plan.name] != plan.partitions:

@@ -151,8 +151,9 @@ class Member(Host):
         return list(map(self._reporter.status_of, self.shards.by_number.values()))
 
     def shared_sinks(self) -> list[SinkStatus]:
-        replicas = (manager.replica for manager in self.managers.values() if manager.replica)
-        failures = dict(pair for replica in replicas for pair in replica.sink_failures.items())
+        failures: dict[str, str] = {}
+        for manager in self.managers.values():
+            failures |= manager.replica.machine.sinks.failures if manager.replica else {}
         return [
             sink.model_copy(update={"state": "failed", "message": failure})
             if (failure := failures.get(sink.name))

@@ -1,16 +1,23 @@
 """Make a new cluster from a single server's data folder.
 
-Each graph becomes the snapshot from which its log starts. Its queries' changes, figures and routes
-are committed as their shards would have. The cluster's identity is claimed last, so one that is cut
-short can be begun again.
+The folder is copied, and each graph is recovered from the copy. The graph becomes the snapshot from
+which its log topic starts. Its queries' states, stored keys and recent changes become the first
+commit of their shards. The cluster's identity is claimed last, so a migration that is cut short
+leaves no cluster, and can be run again.
+
+A cursor is a `query_id` and a `seq`, so only one of the folder and the cluster may go on under the
+same ids. The cluster takes the ids, and the folder loses its commit marker, which makes it count as
+a backup. If the folder was a backup already, the cluster's queries get new ids.
 """
 
 import asyncio
 import logging
 import tempfile
+import uuid
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 from fyke import warm_up
@@ -24,7 +31,7 @@ from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.recovery import Recovery
 from fyke_server.hosts.cluster import joining
 from fyke_server.hosts.cluster.broker import Broker
-from fyke_server.hosts.cluster.progress import Changes, Output, QueryState, ShardProgress
+from fyke_server.hosts.cluster.progress import Output, ShardCheckpoint, ShardProgress
 from fyke_server.hosts.cluster.registry import (
     Claim,
     Graph,
@@ -35,49 +42,54 @@ from fyke_server.hosts.cluster.registry import (
     StoreChosen,
 )
 from fyke_server.hosts.cluster.snapshot_store import ClusterSnapshots, GraphSnapshots
-from fyke_server.names import DEFAULT_GRAPH, stored_graphs
+from fyke_server.names import DEFAULT_GRAPH, graph_folder, stored_graphs
 from fyke_server.storage.backlog import Backlog
 from fyke_server.storage.backup import back_up
 from fyke_server.storage.database import Database
-from fyke_server.storage.folder import LOG_NAME, locked
-from fyke_server.storage.log import SqliteLog
+from fyke_server.storage.folder import LOG_NAME, locked, sync
+from fyke_server.storage.log import CommitMarker, SqliteLog
 from fyke_server.storage.outbox import SqliteOutbox
 from fyke_server.storage.protocols import Snapshot
 
 logger = logging.getLogger(__name__)
 
+# The tables of a server's log whose content a cluster keeps in Kafka, and not in its ledger.
 _NOT_IN_A_LEDGER = ("entries", "parcels", "checkpoints", "routes", "key_pages", "sinks")
 
 
 async def migrate(settings: Settings) -> dict[str, int]:
-    """Return each graph's `seq`. The folder is left as it was."""
+    """Return each graph's `seq`."""
     if not (settings.data / LOG_NAME).is_file():
         raise ServeError(f"{settings.data} has no {LOG_NAME}; name the server's folder with --data")
     with locked(settings.data), tempfile.TemporaryDirectory(prefix="fyke-") as scratch:
         back_up(settings.data, copy := Path(scratch, "data"))
-        _check_offsets(replace(settings, data=copy))
+        copied = _prepare(replace(settings, data=copy))
         try:
-            async with Broker(settings) as broker:
-                return await _migrate(replace(settings, data=copy), broker)
+            async with Broker(copied) as broker:
+                return await _migrate(copied, broker, settings.data)
         except (BrokerError, OSError) as error:
             raise ServeError(f"{error}; the cluster was not made, so run this again") from None
 
 
-def _check_offsets(settings: Settings) -> None:
-    """A cluster reads on from the default graph's offsets, and would repeat what is past them."""
-    progress = {}
+def _prepare(settings: Settings) -> Settings:
+    """Upgrade and check the copy of the folder. Return the settings with which to recover it."""
+    progress, sinks = {}, set[str]()
     for graph in stored_graphs(settings.data):
         with closing(SqliteLog(settings.of_graph(graph).data / LOG_NAME)) as log:
             log.db.upgrade()
             progress[graph] = read_progress(log.ledger)
+            sinks.update(r.sink for routes in SqliteOutbox(log).routes().values() for r in routes)
+        # A cluster reads on from the default graph's offsets, and would repeat what is past them.
         if is_ahead(progress[graph], progress[DEFAULT_GRAPH]):
             raise ServeError(
                 f"the server stopped amid some records of Kafka, which the graph {graph!r} has had "
                 "and others may not; run it until /v1/status shows its source running, and stop it"
             )
+    # The routes to a changes topic go on, so they need their sink here and its outbox in Kafka.
+    return replace(settings, changes_topic="unused") if CHANGES_SINK in sinks else settings
 
 
-async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
+async def _migrate(settings: Settings, broker: Broker, source: Path) -> dict[str, int]:
     await broker.admin.create(broker.topics.registry_spec())
     if await broker.end_of(broker.topics.registry):
         raise ServeError(f"there is a cluster {settings.cluster!r} already; choose another name")
@@ -89,23 +101,23 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     placements = Registry(broker, settings, asyncio.Condition()).apply(claims).graphs
     await joining.make_topics(broker, settings)
     outputs: list[dict[str, Output]] = [{} for _ in range(settings.shards)]
+    markers = {graph: CommitMarker(graph_folder(source, graph) / LOG_NAME) for graph in graphs}
     seqs = {}
     for graph in graphs:
-        own, start = settings.of_graph(graph), await _begin_log(broker, graph)
-        exported = await asyncio.to_thread(_export, own, store, placements[graph], start)
-        seqs[graph], by_shard, seen = exported
+        arguments = settings.of_graph(graph), store, placements[graph], await _begin(broker, graph)
+        export = partial(_export, *arguments, keeps_ids=markers[graph].is_original())
+        seqs[graph], by_shard, seen = await asyncio.to_thread(export)
         claims += seen
         for shard, output in by_shard.items():
             outputs[shard][graph] = output
-    states = (own for each in outputs for it in each.values() for own in it.queries.values())
-    if any(route.sink == CHANGES_SINK for own in states if own for route in own.routes):
-        # A member that lacks the flag still writes that these routes have ended.
-        await joining.make_topics(broker, replace(settings, changes_topic="unused"))
-    for shard, own_outputs in enumerate(outputs):
+    for shard, by_graph in enumerate(outputs):
         async with broker.clients.producer(broker.topics.shard_id(shard)) as producer:
             progress = ShardProgress(broker.topics, shard)
             progress.commit.history_from = await broker.end_of(broker.topics.changes(shard))
-            await producer.transact(progress.records(own_outputs)[0])
+            await producer.transact(progress.records(by_graph)[0])
+    for marker in markers.values():
+        marker.path.unlink(missing_ok=True)
+        sync(marker.path.parent)
     async with scoped_tasks() as tasks:
         tasks.create_task(registry.follow())
         await registry.claim(*claims)
@@ -114,8 +126,8 @@ async def _migrate(settings: Settings, broker: Broker) -> dict[str, int]:
     return seqs
 
 
-async def _begin_log(broker: Broker, graph: str) -> int:
-    """Return where it starts. That is past zero, so no member can take it for the whole story."""
+async def _begin(broker: Broker, graph: str) -> int:
+    """Create a log that starts past zero, so that it cannot be replayed without the snapshot."""
     log = broker.topics.log(graph)
     await broker.admin.create(broker.topics.log_spec(graph))
     await broker.append(log, [(None, b"")])
@@ -124,17 +136,17 @@ async def _begin_log(broker: Broker, graph: str) -> int:
 
 
 def _export(
-    settings: Settings, store: ClusterSnapshots, placement: Placement, start: int
+    settings: Settings,
+    store: ClusterSnapshots,
+    placement: Placement,
+    start: int,
+    *,
+    keeps_ids: bool,
 ) -> tuple[int, dict[int, Output], list[SinkSeen]]:
-    with closing(SqliteLog(settings.data / LOG_NAME)) as log:
-        if CHANGES_SINK in {
-            r.sink for routes in SqliteOutbox(log).routes().values() for r in routes
-        }:
-            settings = replace(settings, changes_topic="unused")  # Or its routes would be ended.
+    """Store a graph's snapshot. Return its `seq`, its shards' outputs and its sinks' claims."""
     warm_up(logger.info, [], saving=True)
     recovery = Recovery(settings)
     with closing(recovery.log):
-        recovery.finish()
         state, accounts = recovery.machine, recovery.outbox.accounts()
         for sink, account in accounts.items():
             if account.records:
@@ -147,13 +159,14 @@ def _export(
                     f"the sink {sink!r} has {parked:,} parked records; "
                     "run the server, have the sink retry them, and stop it"
                 )
-        outputs = _outputs(state, placement, start)
+        for name in () if keeps_ids else state.queries.names():
+            state.queries.reissue(name, uuid.uuid4().hex)  # Its first owner tells its sinks.
         with closing(state.engine.save()) as graph:
             ledger = _ledger(recovery.log.db)
             snapshot = Snapshot((start, start), state.queries.save(), _parts(graph), (), ledger)
             GraphSnapshots(store, settings).put(snapshot)
     seen = [SinkSeen(sink, account.first_seen) for sink, account in accounts.items()]
-    return state.engine.seq, outputs, seen
+    return state.engine.seq, _outputs(state, placement, start), seen
 
 
 def _parts(graph: GraphReader) -> Iterator[bytes]:
@@ -170,12 +183,9 @@ def _ledger(db: Database) -> bytes:
 
 
 def _outputs(state: StateMachine, placement: Placement, start: int) -> dict[int, Output]:
-    outputs = {shard: Output(start) for shard in placement.shards}
-    for name in state.queries.names():
-        output = outputs[placement.shard_of(name)]
-        output.queries[name] = QueryState.of(state, name)
-        output.key_pages |= state.sinks.unload(name)
-    for time, block in state.history.changes_of(state.queries.names()):
-        query_id = state.queries[block.query].query_id
-        outputs[placement.shard_of(block.query)].changes.append(Changes(query_id, time, block))
+    outputs = {}
+    for shard in placement.shards:
+        names = [name for name in state.queries.names() if placement.shard_of(name) == shard]
+        taken = ShardCheckpoint.take(state, names, start)
+        outputs[shard] = Output(start, taken.changes, [], {**taken.queries}, {**taken.key_pages})
     return outputs

@@ -1,20 +1,24 @@
-"""A shard's commits as records, and those records as what its next owner starts from.
+"""Write a shard's commits as Kafka records, and read them back for the shard's next owner.
 
-One transaction writes to three kinds of topic, each at the shard's own partition:
+A replica gives a shard an `Output`: what the shard's queries produced from a stretch of one graph's
+log. A commit stores the outputs in one transaction. The next owner reads all commits as one
+`ShardCheckpoint` for each graph. Each topic has a partition for the shard:
 
-- `changes` gets a message for each graph that has any. Subscribers resume in these.
-- `outbox.SINK` gets a message for each batch.
-- `progress` is compacted. It has the shard's last `Commit` under an empty key, a `GraphProgress`
-  under its graph's name, and a `QueryState` under `GRAPH/QUERY`. The pages of a query's stored keys
-  are under `GRAPH/QUERY/SINK/NUMBER`. A consumer group's offsets would do for a graph's progress,
-  but a broker forgets those when they are a week old.
+- `changes` gets a message for each graph whose queries changed. Subscribers resume from these.
+- `outbox.SINK` gets an `OutboxBatch` for each batch of the sink's records.
+- `progress` is compacted. It has the last `Commit` under an empty key, a `GraphProgress` under
+  `GRAPH`, a `QueryState` under `GRAPH/QUERY`, and the pages of a query's stored keys under
+  `GRAPH/QUERY/SINK/NUMBER`. A consumer group's offsets are not used, since brokers expire them.
+
+The structs are stored as arrays. So their fields keep their order, and a new one needs a default.
 """
 
+import copy
 import secrets
 from collections import defaultdict, deque
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import msgspec
 from msgspec import Struct
@@ -26,74 +30,70 @@ from fyke_server.graph.commands import Suspend
 from fyke_server.graph.machine import StateMachine
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Topics
-from fyke_server.hosts.cluster.framing import read_to_end
 from fyke_server.storage.ledger import Partition
 from fyke_server.storage.protocols import KeyPage, Route, SinkRecords
 from fyke_server.storage.snapshots import SavedBlock
 
-_encode = msgspec.msgpack.encode
+_encode, _decode = msgspec.msgpack.encode, msgspec.msgpack.decode
 _MOST_RECENT = 10_000  # Commits whose changes the next owner loads: a quarter of an hour, or more.
 
 
 class QueryState(Struct, array_like=True):
-    """What only a query's owner knows of it, since it does not follow from the log."""
+    """The part of a query's state that does not follow from the log, so only its owner knows it."""
 
     query_id: str
     counts: dict[str, int]
     suspension: Suspend | None
     routes: list[Route]
-    floor: int = 0  # Subscribers can resume only after this step, such as one at which it resumed.
+    floor: int = 0  # See `Feed` for this field and the next.
+    former: tuple[str, int] | None = None
 
     @classmethod
-    def of(cls, state: StateMachine, name: str) -> "QueryState":
+    def of(cls, state: StateMachine, name: str) -> Self:
         query, counts = state.queries[name], state.queries.counts(name)
-        routes = list(state.sinks.routes.get(name, {}).values())
-        return cls(query.query_id, counts, query.suspension, routes, state.history.feed(name).floor)
+        routes, feed = list(state.sinks.routes.get(name, {}).values()), state.history.feed(name)
+        return cls(query.query_id, counts, query.suspension, routes, feed.floor, feed.former)
 
 
 class Ownership(Struct, array_like=True):
-    """Which process runs a shard's queries of one graph, and what is known against them."""
+    """Which process runs a shard's queries of one graph. `dry_run.py` explains its use."""
 
     url: str = ""
-    process: str = ""  # Empty once it has stopped in good order.
-    poison: list[str] = []  # The ids of queries that are to be suspended, and never built.
-    is_tested: bool = True  # Until it is, only a dry run has the queries.
-    suspects: tuple[str, ...] = ()  # Those that have been at work in it for a while,
-    deaths: int = 0  # and how many members in a row have died with them so.
+    process: str = ""  # Empty once the process has stopped in good order.
+    poison: list[str] = []  # The ids of queries that are to be suspended without being built.
+    is_tested: bool = True  # False while a dry run is testing the queries.
+    suspects: tuple[str, ...] = ()  # The ids of the queries on which that dry run is busy.
+    deaths: int = 0  # How many members in a row have died with the same suspects.
 
 
 class Changes(NamedTuple):
     query_id: str
-    time: float
+    time: float  # When they were published, in Unix seconds.
     block: ChangeBlock
 
 
 @dataclass
 class Output:
-    """What one shard has of one graph, from its last commit up to an offset of the log."""
+    """What a shard's queries of one graph have produced, up to an offset of the graph's log."""
 
     offset: int = 0
     changes: list[Changes] = field(default_factory=list)
     batches: list[SinkRecords] = field(default_factory=list)
     queries: dict[str, QueryState | None] = field(default_factory=dict)  # None if it was dropped.
-    key_pages: dict[KeyPage, bytes | None] = field(default_factory=dict)
+    key_pages: dict[KeyPage, bytes | None] = field(default_factory=dict)  # None deletes a page.
     ownership: Ownership | None = None
 
     def __bool__(self) -> bool:
-        """Whether there is more to it than progress."""
-        return bool(
-            self.changes or self.batches or self.queries or self.key_pages or self.ownership
-        )
+        """Whether there is anything to commit besides the offset."""
+        return any((self.changes, self.batches, self.queries, self.key_pages, self.ownership))
 
     def extend(self, later: "Output") -> None:
-        self.offset, self.ownership = (
-            max(self.offset, later.offset),
-            later.ownership or self.ownership,
-        )
+        self.offset = max(self.offset, later.offset)
         self.changes += later.changes
         self.batches += later.batches
         self.queries |= later.queries
         self.key_pages |= later.key_pages
+        self.ownership = later.ownership or self.ownership
 
     def size(self) -> int:
         texts = sum(len(each.block.text) for each in self.changes)
@@ -103,15 +103,27 @@ class Output:
 
 @dataclass
 class ShardCheckpoint:
-    """One shard's queries of one graph, as of an offset of the log."""
+    """The state from which a replica can go on with a shard's queries, at an offset of the log."""
 
     offset: int = 0
     queries: dict[str, QueryState] = field(default_factory=dict)
     changes: list[Changes] = field(default_factory=list)
-    floor: int = 0  # Those are all the changes after this step.
+    floor: int = 0  # `changes` has every change after this step.
     key_pages: dict[KeyPage, bytes] = field(default_factory=dict)
-    ownership: Ownership = field(default_factory=Ownership)  # Its last owner's.
-    poison: set[str] = field(default_factory=set)
+    ownership: Ownership = field(default_factory=Ownership)  # As the last owner committed it.
+    poison: set[str] = field(default_factory=set)  # A dry run may add to those of `ownership`.
+
+    @classmethod
+    def take(cls, state: StateMachine, names: Sequence[str], offset: int) -> Self:
+        """Take some queries out of a state machine. Their subscribers are told to ask again."""
+        checkpoint = cls(offset)
+        for when, block in state.history.changes_of(names):
+            checkpoint.changes.append(Changes(state.queries[block.query].query_id, when, block))
+        for name in names:
+            checkpoint.queries[name] = QueryState.of(state, name)
+            checkpoint.key_pages |= state.sinks.unload(name)
+            state.queries.send_away(name)
+        return checkpoint
 
 
 class Amount(Struct, array_like=True, frozen=True):
@@ -120,35 +132,33 @@ class Amount(Struct, array_like=True, frozen=True):
 
 
 class Commit(Struct, array_like=True):
-    id: str = ""  # Random, so that a writer can tell whether the last was its own.
-    history_from: int = 0  # An offset in `changes`.
-    sink_totals: dict[str, Amount] = {}  # All that each sink has been given.
+    id: str = ""  # Random, so that a writer can tell whether the last commit was its own.
+    history_from: int = 0  # The offset in `changes` from which the next owner reads.
+    sink_totals: dict[str, Amount] = {}  # By sink, all that has ever been put in its outbox.
 
 
 class GraphProgress(Struct, array_like=True):
-    offset: int = 0
+    offset: int = 0  # The shard has committed its output for the log up to here.
     changed: int = 0  # The last step with a change.
     ownership: Ownership | None = None
 
 
 class OutboxBatch(Struct, array_like=True):
-    """A batch in an outbox topic."""
-
     id: str
-    key: str
+    key: str  # The query's name.
     lines: bytes
-    before: Amount
+    before: Amount  # The sink's totals before and after the batch, which measure a backlog.
     after: Amount
 
 
 class _StoredChanges(Struct, array_like=True):
     graph: str
     floor: int  # The last step with a change before these.
-    blocks: list[SavedBlock]  # Each has its query's id for a name.
+    blocks: list[SavedBlock]  # Each has its query's id in the place of a name.
 
 
 class ShardProgress:
-    """What a shard has committed. `records` leaves it as it is, and returns the next."""
+    """What one shard has committed so far."""
 
     def __init__(self, topics: Topics, shard: int) -> None:
         self._topics, self._shard = topics, shard
@@ -165,37 +175,35 @@ class ShardProgress:
 
     async def last_commit(self, reader: Reader) -> str:
         value = (await self._latest(reader)).get(b"")
-        return msgspec.msgpack.decode(value, type=Commit).id if value else ""
+        return _decode(value, type=Commit).id if value else ""
 
     async def load(self, reader: Reader) -> dict[str, ShardCheckpoint]:
-        """Read the shard's state by graph. The writers before this one must have been fenced."""
+        """Read the shard's checkpoints, by graph. Earlier writers must have been fenced."""
         checkpoints: dict[str, ShardCheckpoint] = defaultdict(ShardCheckpoint)
         for key, value in (await self._latest(reader)).items():
             graph, *path = key.decode().split("/")
             if len(path) == len(KeyPage._fields):
                 checkpoints[graph].key_pages[KeyPage(path[0], path[1], int(path[2]))] = value
             elif path:
-                checkpoints[graph].queries[path[0]] = msgspec.msgpack.decode(value, type=QueryState)
+                checkpoints[graph].queries[path[0]] = _decode(value, type=QueryState)
             elif graph:
-                progress = self.graphs[graph] = msgspec.msgpack.decode(value, type=GraphProgress)
+                progress = self.graphs[graph] = _decode(value, type=GraphProgress)
                 checkpoint, ownership = checkpoints[graph], progress.ownership or Ownership()
                 checkpoint.offset, checkpoint.floor = progress.offset, progress.changed
                 checkpoint.ownership, checkpoint.poison = ownership, set(ownership.poison)
             else:
-                self.commit = msgspec.msgpack.decode(value, type=Commit)
-        reassembler, changes = framing.Reassembler(), self._topics.changes(self._shard)
-        for records in await read_to_end(reader, changes, self.commit.history_from):
-            for message in reassembler.add(records):
-                recent = msgspec.msgpack.decode(message.content, type=_StoredChanges)
-                checkpoint = checkpoints[recent.graph]
-                checkpoint.floor = min(checkpoint.floor, recent.floor)
-                checkpoint.changes += [Changes(b.query, b.time, b.block()) for b in recent.blocks]
-                self._recent.append((message.end, len(message.content)))
+                self.commit = _decode(value, type=Commit)
+        changes = self._topics.changes(self._shard)
+        for message in await framing.read_messages(reader, changes, self.commit.history_from):
+            stored = _decode(message.content, type=_StoredChanges)
+            checkpoint = checkpoints[stored.graph]
+            checkpoint.floor = min(checkpoint.floor, stored.floor)
+            checkpoint.changes += [Changes(b.query, b.time, b.block()) for b in stored.blocks]
+            self._recent.append((message.end, len(message.content)))
         return dict(checkpoints)
 
-    def records(
-        self, outputs: Mapping[str, Output]
-    ) -> tuple[dict[Partition, Content], "ShardProgress"]:
+    def records(self, outputs: Mapping[str, Output]) -> tuple[dict[Partition, Content], Self]:
+        """Return the records of a commit, and the progress that holds if the commit succeeds."""
         topics, shard, after = self._topics, self._shard, self._next()
         messages: dict[Partition, list[bytes]] = defaultdict(list)
         states: list[KeyValue] = []
@@ -218,30 +226,26 @@ class ShardProgress:
                 states.append((f"{graph}/{name}".encode(), _encode(saved) if saved else None))
             for page, content in output.key_pages.items():
                 states.append(("/".join(map(str, (graph, *page))).encode(), content))
-            offset, ownership = (
-                max(before.offset, output.offset),
-                output.ownership or before.ownership,
-            )
+            offset = max(before.offset, output.offset)
+            ownership = output.ownership or before.ownership
             after.graphs[graph] = GraphProgress(offset, changed, ownership)
             states.append((graph.encode(), _encode(after.graphs[graph])))
         states.append((b"", _encode(after.commit)))
         records: dict[Partition, Content] = {topics.progress(shard): states}
-        return records | {own: framing.framed(each) for own, each in messages.items()}, after
+        return records | {to: framing.framed(each) for to, each in messages.items()}, after
 
     def record_ends(self, ends: Mapping[Partition, int]) -> None:
-        """Note where the records that made these progress have come to lie."""
+        """Note the offsets at which the broker put the last commit's records."""
         if end := ends.get(self._topics.changes(self._shard)):
             self._recent.append((end, self._unwritten_bytes))
             self._unwritten_bytes = 0
 
-    def _next(self) -> "ShardProgress":
-        after = ShardProgress(self._topics, self._shard)
-        after.commit = Commit(
-            secrets.token_hex(8), self.commit.history_from, dict(self.commit.sink_totals)
-        )
+    def _next(self) -> Self:
+        """Return a copy for the next commit, without the changes that are too old to load."""
+        after, last = copy.copy(self), self.commit
+        after.commit = Commit(secrets.token_hex(8), last.history_from, dict(last.sink_totals))
         after.graphs, after._recent = dict(self.graphs), self._recent.copy()
-        after._unwritten_bytes = self._unwritten_bytes
-        size = sum(own for _, own in after._recent)
+        size = sum(size for _, size in after._recent)
         while len(after._recent) > 1 and (
             size > self._topics.history_bytes or len(after._recent) > _MOST_RECENT
         ):
@@ -251,6 +255,6 @@ class ShardProgress:
 
     async def _latest(self, reader: Reader) -> dict[bytes, bytes]:
         latest: dict[bytes | None, bytes | None] = {}
-        for records in await read_to_end(reader, self._topics.progress(self._shard)):
+        for records in await framing.read_to_end(reader, self._topics.progress(self._shard)):
             latest |= zip(records.keys, records.values, strict=True)
         return {key or b"": value for key, value in latest.items() if value}

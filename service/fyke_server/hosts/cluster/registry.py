@@ -181,8 +181,8 @@ class Registry:
 
     def _apply_format(self, theirs: str) -> None:
         """Refuse a format that is newer than this member's in any part. Older ones are read."""
-        versions = zip(theirs.split("."), FORMAT.split("."), strict=False)
-        if theirs.count(".") > FORMAT.count(".") or any(int(a) > int(b) for a, b in versions):
+        versions = zip(theirs.split("."), FORMAT.split("."), strict=True)
+        if theirs.count(".") != FORMAT.count(".") or any(int(a) > int(b) for a, b in versions):
             raise ServeError(
                 f"the cluster {self._settings.cluster!r} has format {theirs}, and this fyke has "
                 f"{FORMAT}; run the version that its other members run"

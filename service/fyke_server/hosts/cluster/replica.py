@@ -1,4 +1,9 @@
-"""Replay one graph's log on a sequencer, and hand what that gives to the shards that are held."""
+"""Read one graph's log topic, apply it on a sequencer, and pass the outputs to their shards.
+
+A replica is also the `Proposer` of the graph's service. It appends a write to the topic under a
+ticket, which is a random id. The write is answered when the replay reaches that ticket, so every
+member applies the same writes in the same order.
+"""
 
 import asyncio
 from collections import deque
@@ -24,41 +29,30 @@ from fyke_server.storage.ledger import Delivery, Receipt
 
 T = TypeVar("T")
 
-_AHEAD_BYTES = 4 * MIB  # What is read while the sequencer works.
-_BATCH_BYTES = 2 * MIB  # Other work waits for a batch.
-_WRITE_SECONDS = 30  # For a write to come back through the log.
+_AHEAD_BYTES = 4 * MIB  # The most that is read ahead while the sequencer works.
+_BATCH_BYTES = 2 * MIB  # The most that is applied at once, since reads wait meanwhile.
+_WRITE_SECONDS = 30  # How long a write may take to come back through the log.
 _MOVED = "the graph has moved to another member"
 _IN_DOUBT = "the write may or may not be applied"
 
 
 class Replica:
-    """It is also the `Proposer` of the graph's service: a write comes back through the log.
-
-    Its owner runs `sequence` on a thread, `read` as a task, and `apply_forever` or `advance_to`.
-    """
+    """Run `sequence` on a thread, `read` as a task, and then `apply_forever` or `advance_to`."""
 
     def __init__(self, state: ReplicaState, broker: Broker) -> None:
         self.machine, self.sequencer = state.machine, Sequencer()
         self.graph = self.machine.settings.graph
         self.offset = state.log.offset  # The end of the last message that has been applied.
-        self.reached = self.offset  # This also passes the markers of transactions.
-        self.shards: dict[int, Shard] = {}
+        self.reached = self.offset  # As `offset`, but past any markers of transactions too.
+        self.shards: dict[int, Shard] = {}  # Those that have been adopted.
         self.replay_lock = asyncio.Lock()  # Whoever holds it decides how far the replay goes.
         self.is_closed = False
         self._state, self._broker, self._log = state, broker, broker.topics.log(self.graph)
         self._start = state.log.resume
         self._waiting, self._waiting_bytes = deque[framing.Message](), 0
         self._read_to, self._is_applying = self.offset, False
-        self._awaited: dict[bytes, asyncio.Future[Any]] = {}
+        self._awaited: dict[bytes, asyncio.Future[Any]] = {}  # This member's writes, by ticket.
         self._moved = asyncio.Condition()
-
-    @property
-    def is_full(self) -> bool:
-        return self.machine.is_full
-
-    @property
-    def sink_failures(self) -> dict[str, str]:
-        return dict(self.machine.sinks.failures)
 
     def sequence(self) -> None:
         with closing(self._state.log):
@@ -95,7 +89,7 @@ class Replica:
                 await self._apply_some(None)
 
     async def advance_to(self, offset: int) -> None:
-        """With `replay_lock`, go to the end of a message and no further."""
+        """Apply the log up to an offset and no further. The caller holds `replay_lock`."""
         while self.offset < offset:
             await wait_until(self._moved, lambda: self._waiting)
             assert self._waiting[0].end <= offset, "progress is always at the end of a message"
@@ -131,13 +125,13 @@ class Replica:
             await shard.wait_for_room()
 
     async def adopt(self, shard: Shard, checkpoint: ShardCheckpoint) -> None:
-        """With `replay_lock`, take a shard's queries on."""
+        """Start to maintain a shard's queries. The caller holds `replay_lock`."""
         self.shards[shard.number] = shard
         outputs = await self._change(lambda: self._state.adopt(shard.number, checkpoint))
         await self._queue_outputs(outputs)
 
     async def release(self, number: int) -> ShardCheckpoint:
-        """With `replay_lock`, give a shard's queries up."""
+        """Stop maintaining a shard's queries. The caller holds `replay_lock`."""
         del self.shards[number]
         return await self._change(lambda: self._state.release(number))
 
@@ -151,8 +145,8 @@ class Replica:
         await self.ask(lambda _: self._state.offer(key, build, pins))
 
     def check_room(self, delivery: Delivery) -> None:
-        """The replay refuses nothing for lack of room, since members may differ in that."""
-        if self.is_full and not delivery.events.only_deletes():
+        """Refuse events before they are logged. A replay cannot: members' limits may differ."""
+        if self.machine.is_full and not delivery.events.only_deletes():
             raise no_room(self.machine.settings)
 
     async def has_reached(self, offset: int, seconds: float | None = None) -> bool:
@@ -160,7 +154,7 @@ class Replica:
         return self.reached >= offset
 
     async def catch_up(self, seconds: float | None = None) -> bool:
-        """Wait a while for all that is in the log now. Raises `BrokerError`."""
+        """Wait until all that is in the log now has been applied. May raise `BrokerError`."""
         return await self.has_reached(await self._broker.end_of(self._log), seconds)
 
     async def deliver(self, delivery: Delivery) -> Receipt:
@@ -168,7 +162,7 @@ class Replica:
         return cast(Receipt, await self._append(delivery, framing.new_ticket()))
 
     async def propose(self, command: Control, build: Build | None = None) -> Outcome:
-        """The replay finds the query built, unless this request has ended by then."""
+        """Log a command. Its replay uses `build`, unless the request has ended by then."""
         ticket, pins = framing.new_ticket(), ExitStack()
         try:
             if build:
@@ -178,7 +172,7 @@ class Replica:
             self.sequencer.clean_up(pins.close)
 
     async def _append(self, command: Command, ticket: bytes) -> object:
-        """Return or raise what the command's replay gives."""
+        """Append a command, wait for its replay, and return the outcome or raise the refusal."""
         if self.is_closed:
             raise RequestError(Code.NOT_READY, _MOVED)
         outcome = self._awaited[ticket] = asyncio.get_running_loop().create_future()

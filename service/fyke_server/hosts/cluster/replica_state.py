@@ -1,12 +1,12 @@
-"""A graph as one member has it: the state machine, with a cluster's log and outbox around it.
+"""Give the state machine a cluster's log and outbox, and apply a log topic's messages to it.
 
-The member has the whole graph and every definition, but maintains only the queries of the shards
-that it holds. The log is a Kafka topic, which is read from here and never written. The effects of
-commands are gathered by shard, and each shard commits its own. Only the sequencer's thread may call
-a `ReplicaState`.
+A member has the whole graph and every query's definition. It maintains only the queries of the
+shards that it has adopted, and gathers their effects into one `Output` for each shard. Nothing here
+talks to Kafka: `replica.py` reads the messages, and `shard.py` commits the outputs. Only the
+sequencer's thread may call a `ReplicaState`.
 
-Invariant: a shard's queries are built at the very offset up to which the shard has given its
-outputs, so those have no gap and no repeat.
+Invariant: a shard is adopted at exactly the offset up to which its outputs have been taken before.
+So its outputs have no gap and no repeat, however often the shard moves.
 """
 
 import logging
@@ -18,6 +18,7 @@ from itertools import groupby
 from typing import NamedTuple
 
 import msgspec
+from msgspec.structs import replace
 
 from fyke import EventBatch, QueryError
 from fyke.errors import FykeError
@@ -41,7 +42,7 @@ from fyke_server.storage.protocols import Effects, Entry, Mark, SinkRecords, Sna
 
 logger = logging.getLogger(__name__)
 
-_LOGGED_SECONDS = 120  # Each rebuild replays older commands, which have been reported already.
+_LOGGED_SECONDS = 120  # Older commands get no line in the server's log: each replay repeats them.
 _POISON = "the process that maintained it died of it"
 
 
@@ -54,7 +55,7 @@ class _StoredDelivery(msgspec.Struct, array_like=True):
 
 
 def encode(command: Command) -> bytes:
-    """A command as a message of a graph's log topic."""
+    """Return the message for a command in a log topic: MessagePack for events, else JSON."""
     if not isinstance(command, Delivery):
         return commands.encode(command).encode()
     offsets, bookmarks = list(command.offsets.items()), list(command.bookmarks.items())
@@ -71,10 +72,10 @@ def decode(content: bytes) -> Command:
 
 
 class TopicLog:
-    """A replica's place in its log topic, and the ledger as of that place, in memory.
+    """The `Log` of a replica: its offset in the log topic, and the ledger as of that offset.
 
-    An entry is in the topic before it is applied, so appending only counts it. A `Mark` is the
-    `end` and the `resume` of the last message.
+    An entry is in the topic before it is applied, so `append` only counts its bytes. The ledger is
+    in memory, and snapshots save it. A `Mark` is the `end` and the `resume` of the last message.
     """
 
     def __init__(self, mark: Mark, ledger: bytes | bytearray) -> None:
@@ -95,16 +96,16 @@ class TopicLog:
 
 
 class ShardOutbox:
-    """Sorts the effects of commands by shard, and keeps those of the shards that are held."""
+    """The `Outbox` of a replica: it adds each effect to the `Output` of its query's shard."""
 
     def __init__(
         self, placement: Placement, log: TopicLog, id_of: Callable[[str], str | None]
     ) -> None:
         """`id_of` gives a query's id, or None for a temporary query."""
         self._placement, self._log, self._id_of = placement, log, id_of
-        self.outputs: dict[int, Output] = {}
-        self.touched: set[str] = set()  # The queries whose queries are to be committed.
-        self.busy_at = dict.fromkeys(placement.shards, log.offset)  # When each last had work.
+        self.outputs: dict[int, Output] = {}  # One for each adopted shard.
+        self.touched: set[str] = set()  # The queries whose `QueryState` may have changed.
+        self.busy_at = dict.fromkeys(placement.shards, log.offset)  # Of each last effect.
 
     def commit(self, effects: Effects) -> None:
         for block in effects.changes:
@@ -126,7 +127,7 @@ class ShardOutbox:
         return {}  # The records wait in Kafka, where no limit of fyke's applies.
 
     def _output_of(self, name: str) -> Output:
-        """That of a shard which is not held is thrown away."""
+        """For a shard that has not been adopted, return an output that nobody keeps."""
         shard = self._placement.shard_of(name)
         self.busy_at[shard] = self._log.offset
         return self.outputs[shard] if shard in self.outputs else Output()
@@ -141,7 +142,7 @@ class ReplicaState:
     def __init__(
         self, store: SnapshotStore, settings: Settings, placement: Placement, offset: int
     ) -> None:
-        """Start from the newest snapshot that is not past an offset. It may raise `OSError`."""
+        """Restore the newest snapshot that is not past `offset`. May raise `OSError`."""
         engine, positions = new_engine(settings), [at for at in store.positions() if at <= offset]
         snapshot, flaws = restore_newest(store, engine, positions, lambda mark: True)
         for position, flaw in flaws.items():
@@ -156,12 +157,12 @@ class ReplicaState:
         machine.restore(snapshot)
 
     def offer(self, key: bytes | str, build: Build, pins: ExitStack) -> None:
-        """Until the pins are closed, this is the query for a message's ticket, or for a name."""
+        """Keep a built query until the pins close, for the message or the name that needs it."""
         self._offered[key] = build
         pins.callback(self._offered.pop, key, None)
 
     def apply(self, messages: Sequence[Message], *, is_quiet: bool = False) -> Applied:
-        """Execute the commands in some messages of the log. Deliveries in a row go together."""
+        """Execute the messages' commands. Consecutive deliveries are applied as one batch."""
         machine, log = self.machine, self.log
         outcomes: dict[bytes, Outcome | Receipt | FykeError] = {}
         decoded = [(message, decode(message.content)) for message in messages]
@@ -175,9 +176,8 @@ class ReplicaState:
                     deliveries[message.ticket] = command
                 else:
                     is_logged = not is_quiet and time.time() - message.time < _LOGGED_SECONDS
-                    outcomes[message.ticket] = self._execute(
-                        command, message.ticket, is_logged=is_logged
-                    )
+                    ticket = message.ticket
+                    outcomes[ticket] = self._execute(command, ticket, is_logged=is_logged)
             if deliveries:
                 receipts = machine.deliver(list(deliveries.values()), checks_room=False)
                 outcomes |= zip(deliveries, receipts, strict=True)
@@ -190,29 +190,29 @@ class ReplicaState:
         return [n for n in self.machine.queries.names() if self.placement.shard_of(n) == shard]
 
     def was_idle(self, shard: int, since: int) -> bool:
-        """Whether a shard has had no query and no record for a sink since an offset."""
+        """Say whether a shard has had no query and no effect since an offset."""
         return self._outbox.busy_at[shard] <= since and not self.names_of(shard)
 
     def adopt(self, shard: int, checkpoint: ShardCheckpoint) -> dict[int, Output]:
-        """Build a shard's queries, which are as `checkpoint` says at the log's offset."""
-        machine, catalog, names = self.machine, self.machine.queries, self.names_of(shard)
+        """Start to maintain a shard's queries from a checkpoint. Return the first outputs."""
+        machine, history, names = self.machine, self.machine.history, self.names_of(shard)
         self._outbox.outputs[shard] = Output()
         self._poison |= checkpoint.poison
         routes, changes = {}, defaultdict(list)
         for query_id, when, block in checkpoint.changes:
             changes[query_id].append((when, block))
         for name in names:
-            query, saved = catalog[name], checkpoint.queries[name]
+            query, saved = machine.queries[name], checkpoint.queries[name]
             assert saved.query_id == query.query_id, "it is committed with the registration"
-            catalog.open(
-                name, query, max(checkpoint.floor, saved.floor, machine.history.feed(name).floor)
-            )
-            kept = changes[query.query_id]
-            machine.history.restore(
-                (when, msgspec.structs.replace(b, query=name)) for when, b in kept
-            )
+            floor = max(checkpoint.floor, saved.floor, history.feed(name).floor)
+            machine.queries.open(name, query, floor)
+            history.feed(name).former = saved.former
+            history.restore((when, replace(b, query=name)) for when, b in changes[query.query_id])
             if saved.routes:  # In the cluster format 1, a route has no id of its own.
-                routes[name] = [route._replace(query_id=query.query_id) for route in saved.routes]
+                routes[name] = [
+                    route._replace(query_id=route.query_id or query.query_id)
+                    for route in saved.routes
+                ]
         machine.sinks.load(routes, checkpoint.key_pages)
         for name in names:
             saved = checkpoint.queries[name]
@@ -224,15 +224,9 @@ class ReplicaState:
         return self._take_outputs()
 
     def release(self, shard: int) -> ShardCheckpoint:
-        """Give a shard's queries up. Their subscribers are told to go elsewhere."""
-        machine, names = self.machine, self.names_of(shard)
-        checkpoint = ShardCheckpoint(self.log.offset, poison=set(self._poison))
-        for when, block in machine.history.changes_of(names):
-            checkpoint.changes.append(Changes(machine.queries[block.query].query_id, when, block))
-        for name in names:
-            checkpoint.queries[name] = QueryState.of(machine, name)
-            checkpoint.key_pages |= machine.sinks.unload(name)
-            machine.queries.send_away(name)
+        """Stop maintaining a shard's queries. Another replica can adopt them from the result."""
+        checkpoint = ShardCheckpoint.take(self.machine, self.names_of(shard), self.log.offset)
+        checkpoint.poison = set(self._poison)
         del self._outbox.outputs[shard]
         self._outbox.busy_at[shard] = self.log.offset
         return checkpoint
@@ -264,7 +258,7 @@ class ReplicaState:
         return None if name in queries.temporary else queries[name].query_id
 
     def _check_sinks(self, name: str) -> None:
-        """A member that went on without one of a query's sinks would lose its records."""
+        """End the member if it lacks one of a query's sinks, whose records it would lose."""
         try:
             sinks_named(self.machine.queries[name].definition, self.machine.settings)
         except QueryError as error:

@@ -103,7 +103,7 @@ class Reporter:
             store_tokens=self._tokens,
             shards=list(map(self._report_of, self._shards.by_number.values())),
             graph_bytes={graph: self._graph_bytes.get(graph, 0) for graph in services},
-            full=[graph for graph, m in self._managers.items() if m.replica and m.replica.is_full],
+            full=[g for g, m in self._managers.items() if m.replica and m.replica.machine.is_full],
             sinks=host.shared_sinks(),
             sources=self._sources if copiers else [],
             complete_until=until,

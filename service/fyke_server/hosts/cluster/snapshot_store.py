@@ -1,7 +1,9 @@
-"""Where a cluster's snapshots are: a folder or an object store, through fsspec.
+"""Keep a cluster's snapshots in a folder or an object store, and trim the logs behind them.
 
-A store has a file with a random token. Members that read the same token see the same store. A
-snapshot's name has the offsets of its last message, and appears only when the file is whole.
+The store is reached through fsspec. In a folder that is named after the cluster's id, it has:
+
+- `GRAPH.d/snapshot-OFFSET-RESUME`: a snapshot. The file gets this name only once it is whole.
+- `shelf-RANDOM`: a file whose name is a token. Members that see the same token share the store.
 """
 
 import asyncio
@@ -34,11 +36,11 @@ logger = logging.getLogger(__name__)
 
 _POLL_SECONDS = 1
 _NAME = re.compile(r"(snapshot|partial)-([0-9]{16})-([0-9]{16})(?:-\w+)?")
-_TOKEN_NAME = "shelf"
+_TOKEN_PREFIX = "shelf-"  # The registry stores the tokens, so this cannot change.
 
 
 class Saved(NamedTuple):
-    """A snapshot, by the `end` and the `resume` of the last message in it."""
+    """Names a snapshot by the `end` and the `resume` of the last log message that it covers."""
 
     offset: int
     resume: int
@@ -48,7 +50,7 @@ class Saved(NamedTuple):
 
 
 class ClusterSnapshots:
-    """Its calls may wait for a network, and raise `OSError` whatever the store's own error is."""
+    """All graphs' snapshots. A call may wait for a network, and any failure is an `OSError`."""
 
     def __init__(self, url: str, cluster_id: str) -> None:
         try:
@@ -56,51 +58,43 @@ class ClusterSnapshots:
                 self.files, root = fsspec.core.url_to_fs(url, use_listings_cache=False)
                 self._root = f"{root.rstrip('/')}/{cluster_id}"
                 self.files.makedirs(self._root, exist_ok=True)
-                # Two members may each write one, and then both read both.
-                if not self._tokens():
-                    self.files.pipe_file(f"{self._root}/{_TOKEN_NAME}-{secrets.token_hex(8)}", b"-")
+                # Two members may each write a token, and then both see both.
+                if not self.tokens():
+                    self.files.pipe_file(
+                        f"{self._root}/{_TOKEN_PREFIX}{secrets.token_hex(8)}", b"-"
+                    )
         except OSError as error:
             raise ServeError(f"cannot use the place that --snapshots names: {error}") from None
 
     def tokens(self) -> list[str]:
-        with _as_os_error():
-            return self._tokens()
+        names = self._names(self._root)
+        return sorted(name for name in names if name.startswith(_TOKEN_PREFIX) and "." not in name)
 
     def folder_of(self, graph: str) -> str:
         return f"{self._root}/{graph}.d"
 
     def listed(self, graph: str) -> list[Saved]:
-        """The newest first."""
-        found = filter(None, map(_NAME.fullmatch, self._names(graph)))
-        return sorted(
-            (Saved(int(n[2]), int(n[3])) for n in found if n[1] != "partial"), reverse=True
-        )
+        """Return a graph's whole snapshots, the newest first."""
+        whole = (name for name in self._matches(graph) if name[1] != "partial")
+        return sorted((Saved(int(name[2]), int(name[3])) for name in whole), reverse=True)
 
     def discard_before(self, graph: str, offset: int) -> None:
-        for name in filter(None, map(_NAME.fullmatch, self._names(graph))):
+        for name in self._matches(graph):
             if int(name[2]) < offset:
                 with _as_os_error(), suppress(FileNotFoundError):
                     self.files.rm_file(f"{self.folder_of(graph)}/{name[0]}")
 
-    def _tokens(self) -> list[str]:
-        names = (path.rpartition("/")[2] for path in self._ls(self._root))
-        return sorted(
-            name for name in names if name.startswith(f"{_TOKEN_NAME}-") and "." not in name
-        )
+    def _matches(self, graph: str) -> Iterator[re.Match[str]]:
+        return filter(None, map(_NAME.fullmatch, self._names(self.folder_of(graph))))
 
-    def _names(self, graph: str) -> list[str]:
-        with _as_os_error():
-            return [path.rpartition("/")[2] for path in self._ls(self.folder_of(graph))]
-
-    def _ls(self, folder: str) -> list[str]:
-        try:
-            return list(self.files.ls(folder, detail=False))
-        except FileNotFoundError:
-            return []
+    def _names(self, folder: str) -> list[str]:
+        with _as_os_error(), suppress(FileNotFoundError):
+            return [path.rpartition("/")[2] for path in self.files.ls(folder, detail=False)]
+        return []
 
 
 class GraphSnapshots:
-    """One graph's snapshots in a store. They hold no changes, since the shards commit those."""
+    """The `SnapshotStore` of one graph. Its snapshots omit recent changes, which shards commit."""
 
     def __init__(self, store: ClusterSnapshots, settings: Settings) -> None:
         self._store, self._settings = store, settings
@@ -124,7 +118,7 @@ class GraphSnapshots:
             yield snapshot
 
     def put(self, snapshot: Snapshot) -> None:
-        """It is written to the member's own folder first, so that a slow store holds no pin."""
+        """Write to the member's own folder first, so that a slow upload does not pin the graph."""
         saved, local = Saved(*snapshot.mark), self._settings.data
         draft = f"{self._folder}/{saved.name('partial')}-{secrets.token_hex(4)}"
         path = f"{self._folder}/{saved.name()}"
@@ -206,7 +200,7 @@ class Trimmer:
 
 
 class _Download:
-    """A store's file, which goes to the network as it is read."""
+    """A file in the store. A failed download raises `OSError`, and is not taken for damage."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
