@@ -1,7 +1,14 @@
 """No alert is lost or repeated when a query's owner dies, and no cursor outlives its history."""
 
+import asyncio
+from unittest.mock import patch
+
 import pytest
 
+from fyke_server.config.settings import Settings
+from fyke_server.errors import ServeError
+from fyke_server.hosts.cluster.migration import migrate
+from fyke_server.hosts.cluster.registry import Registry
 from tests.cluster.test_moves import name_in
 from tests.service.samples import EDGES, edge, problem
 from tests.support.cluster import Cluster
@@ -13,12 +20,15 @@ MINUTE, NOON = 60_000, 1_700_000_000_000
 SHARED_DEVICE = "MATCH (:Flagged)-[:USED]->(device)<-[:USED]-(user) RETURN device, user"
 LOGINS = "MATCH (a)-[:LOGIN]->() RETURN a"
 FAN_IN = "MATCH ()-[:PAID]->(a) WITH a, count(*) AS n WHERE n >= 2 RETURN a, n"
-SINK = """
+SINKS = """
 version = 1
 [sinks.hook]
 url = "{url}"
 secret = "{secret}"
-on = "{on}"
+on = "enter"
+[sinks.all]
+url = "{url}/all"
+secret = "{secret}"
 """
 CONFIGURED = """
 [queries.{name}]
@@ -35,7 +45,7 @@ def flagged(device, *users):
 
 def test_each_case_alerts_once_across_the_deaths_of_its_owners(real_kafka, tmp_path):
     def configure(least):
-        sink = SINK.format(url=receiver.url, secret=SECRET, on="enter")
+        sink = SINKS.format(url=receiver.url, secret=SECRET)
         config.write_text(sink + CONFIGURED.format(name=risky, least=least))
 
     def told(query):
@@ -119,9 +129,9 @@ def test_a_migrated_cluster_and_its_folder_refuse_each_other_s_later_cursors(
     snapshots = "--snapshots", str(tmp_path / "all")
     cluster = Cluster(real_kafka, tmp_path, "--config", str(config), *snapshots, shards=1)
     with receiving() as receiver, cluster:
-        config.write_text(SINK.format(url=receiver.url, secret=SECRET, on="change"))
+        config.write_text(SINKS.format(url=receiver.url, secret=SECRET))
         with serving(data, "--config", str(config)) as server:
-            first_id = server.register("q", EDGES, sinks=["hook"])["query_id"]
+            first_id = server.register("q", EDGES, sinks=["hook", "all"])["query_id"]
             server.send(edge("a", "both"))
             server.drain()
             server.stop()
@@ -130,8 +140,9 @@ def test_a_migrated_cluster_and_its_folder_refuse_each_other_s_later_cursors(
             run_command(*migration).check_returncode()
             (member,) = cluster.add()
             member.send(edge("a", "cluster"), edge("b", "cluster"))
-            eventually(lambda: receiver.records()[-1].get("seq") == 3)
-            told = [record["type"] for record in receiver.records()[1:-2]]
+            eventually(lambda: all(receiver.records(to)[-1]["seq"] == 3 for to in ("/", "/all")))
+            assert [record["seq"] for record in receiver.records()] == [1, 2, 3]
+            told = [record["type"] for record in receiver.records("/all")[1:-2]]
             assert told == ([] if source == "data" else ["ended", "snapshot"])
             cluster.forget(member).stop()
             (member,) = cluster.add()
@@ -142,6 +153,31 @@ def test_a_migrated_cluster_and_its_folder_refuse_each_other_s_later_cursors(
                 assert len(poll(asked, 0, first_id).json()["changes"]) == 3
                 other_id = poll(other, 1, first_id).json()["query_id"]
                 problem(poll(asked, 2, other_id), 410, "query_replaced")
+
+
+def test_a_migration_that_was_cut_short_leaves_no_keys_to_the_next(real_kafka, tmp_path):
+    def stored_pages():
+        records = real_kafka.committed(f"fyke.{cluster.name}.progress")
+        latest = {record.key(): record.value() for record in records}
+        return [key for key, value in latest.items() if value and key.count(b"/") == 3]
+
+    data, config, cluster = tmp_path / "data", tmp_path / "fyke.toml", Cluster(real_kafka, tmp_path)
+    place = {"kafka": real_kafka.address, "cluster": cluster.name, "snapshots": f"{tmp_path}/all"}
+    with receiving() as receiver:
+        config.write_text(SINKS.format(url=receiver.url, secret=SECRET))
+        with serving(data, "--config", str(config)) as server:
+            server.register("q", EDGES, sinks=["hook"])
+            server.send(edge("a", "b"))
+            server.drain()
+            server.stop()
+            with patch.object(Registry, "claim", side_effect=OSError), pytest.raises(ServeError):
+                asyncio.run(migrate(Settings(data=data, shards=1, **place)))
+            assert stored_pages() == [b"default/q/hook/0"]
+            server.start()
+            server.call("DELETE", "/v1/queries/q")
+            server.stop()
+    asyncio.run(migrate(Settings(data=data, shards=1, **place)))
+    assert stored_pages() == []
 
 
 def test_a_new_cluster_of_the_same_name_refuses_the_old_one_s_cursors(real_kafka, tmp_path):

@@ -187,9 +187,8 @@ class PoisonGuard:
     ) -> None:
         """Mark the arriving shards' poison queries, and take ownership. May raise `OSError`."""
         graph = settings.graph
-        urls = sorted(
-            {saved.ownership.url for saved in arrivals.values() if saved.ownership.process}
-        )
+        ownerships = (checkpoint.ownership for checkpoint in arrivals.values())
+        urls = sorted({last.url for last in ownerships if last.process})
         processes = dict(zip(urls, await asyncio.gather(*map(self._process_at, urls)), strict=True))
         untested, deaths = {}, Counter[Suspects]()
         for shard, checkpoint in arrivals.items():
@@ -240,10 +239,7 @@ class PoisonGuard:
                 self._child.end()
             else:
                 logger.warning("dry runs die whichever queries run, most likely for lack of memory")
-        shards, seconds = (
-            sorted(shard.number for shard in untested),
-            round(time.monotonic() - began, 3),
-        )
+        shards, seconds = sorted(checkpoints), round(time.monotonic() - began, 3)
         fields = {"event": "dry_run", "graph": graph, "shards": shards, "seconds": seconds}
         logger.info("tried the shards %s out, since their owner died", shards, extra=fields)
 

@@ -27,7 +27,6 @@ from fyke_server.graph.retention import RetentionChange, is_confirmed
 from fyke_server.hosts import startup
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker, retry_forever
-from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.peers import Peers, Report
 from fyke_server.hosts.cluster.registry import FORMAT, Graph, Identity, Registry, Retention
 from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
@@ -191,7 +190,9 @@ class Declarer:
         store = GraphSnapshots(self.store, settings)
         state = await _off_loop(ReplicaState, store, settings, placement, end)
         with closing(state.log):
-            fetches = follow(self.broker.clients, log, state.log.resume, state.log.offset, end)
+            fetches = framing.follow(
+                self.broker.clients, log, state.log.resume, state.log.offset, end
+            )
             try:
                 async with aclosing(fetches):
                     async for messages, _ in fetches:

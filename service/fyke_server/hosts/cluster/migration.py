@@ -111,10 +111,7 @@ async def _migrate(settings: Settings, broker: Broker, source: Path) -> dict[str
         for shard, output in by_shard.items():
             outputs[shard][graph] = output
     for shard, by_graph in enumerate(outputs):
-        async with broker.clients.producer(broker.topics.shard_id(shard)) as producer:
-            progress = ShardProgress(broker.topics, shard)
-            progress.commit.history_from = await broker.end_of(broker.topics.changes(shard))
-            await producer.transact(progress.records(by_graph)[0])
+        await _commit(broker, shard, by_graph)
     for marker in markers.values():
         marker.path.unlink(missing_ok=True)
         sync(marker.path.parent)
@@ -133,6 +130,18 @@ async def _begin(broker: Broker, graph: str) -> int:
     await broker.append(log, [(None, b"")])
     await broker.admin.delete_before(log, start := await broker.end_of(log))
     return start
+
+
+async def _commit(broker: Broker, shard: int, outputs: dict[str, Output]) -> None:
+    """Make a shard's first commit. It deletes the keys of any attempt that was cut short."""
+    topics, clients = broker.topics, broker.clients
+    async with clients.producer(topics.shard_id(shard)) as producer, clients.reader() as reader:
+        for graph, left in (await ShardProgress(topics, shard).load(reader)).items():
+            if (output := outputs.get(graph)) is not None:
+                output.key_pages = dict.fromkeys(left.key_pages) | output.key_pages
+        progress = ShardProgress(topics, shard)
+        progress.commit.history_from = await broker.end_of(topics.changes(shard))
+        await producer.transact(progress.records(outputs)[0])
 
 
 def _export(

@@ -219,8 +219,8 @@ class ShardProgress:
             for sink, key, lines in output.batches:
                 total = after.commit.sink_totals.get(sink, Amount())
                 more = Amount(total.records + lines.count(b"\n"), total.bytes + len(lines))
-                sent = OutboxBatch(secrets.token_hex(12), key, lines, total, more)
-                messages[topics.outbox(sink, shard)].append(_encode(sent))
+                batch = OutboxBatch(secrets.token_hex(12), key, lines, total, more)
+                messages[topics.outbox(sink, shard)].append(_encode(batch))
                 after.commit.sink_totals[sink] = more
             for name, saved in output.queries.items():
                 states.append((f"{graph}/{name}".encode(), _encode(saved) if saved else None))

@@ -25,7 +25,6 @@ from fyke_server.connectors.kafka.consumer import GapError
 from fyke_server.errors import ServeError
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker
-from fyke_server.hosts.cluster.framing import follow
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage import database, snapshots
 
@@ -115,7 +114,7 @@ class Registry:
 
     async def follow(self) -> None:
         """Apply claims as they come. Raise `ServeError` if this member doesn't fit the cluster."""
-        fetches = follow(self._broker.clients, self._broker.topics.registry, 0)
+        fetches = framing.follow(self._broker.clients, self._broker.topics.registry, 0)
         try:
             async with aclosing(fetches):
                 async for messages, self._reached in fetches:

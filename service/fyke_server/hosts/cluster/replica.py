@@ -21,7 +21,6 @@ from fyke_server.graph.machine import Outcome, StateMachine, no_room
 from fyke_server.graph.sequencer import Sequencer
 from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.broker import Broker, as_request_error
-from fyke_server.hosts.cluster.framing import follow
 from fyke_server.hosts.cluster.progress import Output, ShardCheckpoint
 from fyke_server.hosts.cluster.replica_state import ReplicaState, encode
 from fyke_server.hosts.cluster.shard import Shard
@@ -74,7 +73,7 @@ class Replica:
         return await asyncio.wrap_future(self.sequencer.take_steps(lambda _: function()))
 
     async def read(self) -> None:
-        fetches = follow(self._broker.clients, self._log, self._start, self.offset)
+        fetches = framing.follow(self._broker.clients, self._log, self._start, self.offset)
         async with aclosing(fetches):
             async for messages, self._read_to in fetches:
                 self._waiting += messages

@@ -159,13 +159,13 @@ class ReplicaManager:
 
     async def _activate(self, replica: Replica) -> None:
         """Serve new shards once the replica has all that their former owner can have shown."""
-        held = set(self._claimed)
-        if held != self.active:
+        claimed = set(self._claimed)
+        if claimed != self.active:
             await retry_forever(replica.catch_up, lambda _: None)
-            if numbers := sorted(shard.number for shard in held - self.active):
+            if numbers := sorted(shard.number for shard in claimed - self.active):
                 fields = {"event": "shards_built", "graph": self.graph, "shards": numbers}
                 logger.info("built the shards %s of %r", numbers, self.graph, extra=fields)
-            self.active, self.failure = held, None
+            self.active, self.failure = claimed, None
             await notify(self.shards.changed)
 
     async def _add(self, replica: Replica, service: Service, arrivals: Arrivals) -> None:

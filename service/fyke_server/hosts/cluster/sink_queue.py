@@ -79,10 +79,10 @@ class TopicQueue:
         if is_new:  # If no batch follows, the totals at this queue's start lie before `start`.
             self._totals_before.setdefault(start, self._first_totals)
         for message in messages:
-            sent = _decode_batch(message.content)
-            batches.append(Batch(Place(start), Place(message.end), sent.id, sent.key, sent.lines))
+            read = _decode_batch(message.content)
+            batches.append(Batch(Place(start), Place(message.end), read.id, read.key, read.lines))
             if is_new:
-                self._totals_before |= {start: sent.before, message.end: sent.after}
+                self._totals_before |= {start: read.before, message.end: read.after}
             start = message.end
         return batches
 
