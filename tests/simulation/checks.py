@@ -32,10 +32,24 @@ def check(world, final):
     for name in model.versions:
         # A parked alert is taken late, so alerts are in order only by their first attempts.
         streams = (
-            [record for record in records.values() if record["query"] == name]
+            _netted(record for record in records.values() if record["query"] == name)
             for records in (changes.taken, alerts.offered)
         )
         SinkModel(model, name, suspensions, *streams).check()
+
+
+def _netted(records):
+    """Join the two records of a row that one step retracts both by expiry and by its event."""
+    found, halves = [], {}
+    for record in records:
+        place = record["query_id"], record.get("seq"), text(record.get("row"))
+        if record["type"] == "change" and record["diff"] < 0:
+            if other := halves.pop((place, "expired" not in record), None):
+                other["diff"] += record["diff"]
+                continue
+            halves[place, "expired" in record] = record = dict(record)
+        found.append(record)
+    return found
 
 
 def _check_subscription(subscription, model, suspensions):
