@@ -141,3 +141,78 @@ def test_the_default_key_of_an_aggregation_is_its_group(alerting):
     assert news() == []
     server.send(edge("again", "mule"), edge("and again", "mule"))
     assert news() == [{"a": "mule", "n": 2}]
+
+
+def test_a_replacement_with_a_longer_key_alerts_on_each_new_key(alerting):
+    server, news = alerting
+    server.register("q", "MATCH (a)-[t]->(b) WHERE t.amount > 9 RETURN a", sinks=["alerts"])
+    server.send(edge("old", "x", props={"amount": 10}))
+    server.send(edge("old", "y"), edge("new", "x"), edge("new", "y"))
+    assert news() == [{"a": "old"}]
+    server.call("PUT", "/v1/queries/q", {"query": EDGES, "sinks": ["alerts"]}, replace=True)
+    assert sorted((row["a"], row["b"]) for row in news()) == [("new", "x"), ("new", "y")]
+
+
+def test_a_query_goes_on_once_the_file_says_what_its_patch_said(alerting, tmp_path):
+    def configure(least):
+        query = f'{{ query = "{LARGE}", params.least = {least}, sinks = ["alerts"] }}'
+        (tmp_path / "fyke.toml").write_text(f"{CONFIG}queries.q = {query}")
+        server.restart()
+
+    server, news = alerting
+    configure(30)
+    query_id = server.call("PATCH", "/v1/queries/q", {"params": {"least": 20}})["query_id"]
+    before = server.send(edge("first", "bank", props={"amount": 25})) - 1
+    configure(20)
+    assert news() == [{"a": "first"}]
+    server.send(edge("second", "bank", props={"amount": 25}))
+    assert news() == [{"a": "second"}]
+    changes = server.call("GET", "/v1/queries/q/changes", after=before, query_id=query_id)
+    assert [change["row"]["a"] for change in changes["changes"]] == ["first", "second"]
+
+
+def test_too_many_new_keys_suspend_their_query_and_leave_the_sink_to_the_others(alerting):
+    def replace(least):
+        body = {"query": LARGE, "params": {"least": least}, "sinks": ["alerts"]}
+        server.call("PUT", "/v1/queries/q", body, replace=True)
+
+    server, news = alerting
+    server.env["FYKE_SINK_BACKLOG_MIB"] = "1"
+    server.restart()
+    replace(30)
+    server.register("other", "MATCH (a)-[:FLAG]->() RETURN a", sinks=["alerts"])
+    server.send(*(edge(f"{n:01000}", "bank", props={"amount": 10}) for n in range(600)))
+    replace(10)
+    server.send(edge("flagged", "bank", type="FLAG", props={"amount": 30}))
+    assert news() == [{"a": "flagged"}]
+    assert "--sink-backlog-mib" in server.call("GET", "/v1/queries/q")["reason"]
+    replace(30)
+    gap, *rows = news()
+    assert (gap["type"], rows) == ("gap", [{"a": "flagged"}])
+
+
+def test_the_wait_doubles_for_a_query_that_is_suspended_again_and_again(tmp_path):
+    with serving(tmp_path, "--max-step-rows=4", env={RESUME_SECONDS: "0.5"}) as server:
+        server.register("q", REACHES)
+        server.send(*fan(5))
+        for turn, seconds in enumerate([0.5, 1, 2]):
+            began = time.monotonic()
+            server.send(edge(f"top{turn}", "hub"))
+            eventually(lambda: status(server) == "running")
+            assert time.monotonic() - began >= seconds
+
+
+def test_a_sink_that_a_patch_adds_to_too_many_rows_goes_on_with_the_others(receiver, tmp_path):
+    (config := tmp_path / "fyke.toml").write_text(CONFIG)
+    env = {"URL": receiver.url, "SECRET": SECRET}
+    with serving(
+        tmp_path / "data", f"--config={config}", "--sink-backlog-mib=1", env=env
+    ) as server:
+        server.register("q", EDGES)
+        server.register("other", "MATCH (a)-[:FLAG]->() RETURN a", sinks=["all"])
+        server.send(*(edge(f"{n:01000}", "bank") for n in range(600)))
+        patched = server.call("PATCH", "/v1/queries/q", {"sinks": ["all"]})
+        server.send(edge("flagged", "bank", type="FLAG"))
+        server.drain()
+    assert [record.get("row") for record in receiver.records("/all")] == [{"a": "flagged"}]
+    assert "--sink-backlog-mib" in patched["reason"]

@@ -9,6 +9,7 @@ with just the keys that hold. So each change of a key costs a constant, amortise
 """
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import compress
 
 import msgspec
 
@@ -51,10 +52,25 @@ class StoredKeys:
 
     def holding(self, columns: Sequence[str], wanted: Sequence[str]) -> Iterable[bytes]:
         """The keys that hold, which have these columns, cut down to the `wanted` ones."""
-        signs = {line[1:]: line[:1] for line in bytes(self._journal).split(b"\n")[:-1]}
-        keys = (key for key, sign in signs.items() if sign == b"+")
-        if wanted == columns:
-            return keys
-        places = [columns.index(column) for column in wanted]
-        rows = (_decode_values(b"[%b]" % key[:-1]) for key in keys)
-        return (b"".join(bytes(values[place]) + b"," for place in places) for values in rows)
+        return _cut(_holding(bytes(self._journal)), columns, wanted)
+
+
+def extending(
+    journal: bytes, columns: Sequence[str], shorter: Iterable[bytes], shared: Sequence[str]
+) -> Iterable[bytes]:
+    """The keys that hold in a journal, and that equal a `shorter` key in the `shared` columns."""
+    keys, known = _holding(journal), set(shorter)
+    return compress(keys, (key in known for key in _cut(keys, columns, shared)))
+
+
+def _holding(journal: bytes) -> list[bytes]:
+    signs = {line[1:]: line[:1] for line in journal.split(b"\n")[:-1]}
+    return [key for key, sign in signs.items() if sign == b"+"]
+
+
+def _cut(keys: Iterable[bytes], columns: Sequence[str], wanted: Sequence[str]) -> Iterable[bytes]:
+    if wanted == columns:
+        return keys
+    places = [columns.index(column) for column in wanted]
+    rows = (_decode_values(b"[%b]" % key[:-1]) for key in keys)
+    return (b"".join(bytes(values[place]) + b"," for place in places) for values in rows)

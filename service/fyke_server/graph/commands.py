@@ -16,7 +16,7 @@ class Register(Struct, frozen=True, tag="Register"):
     """Start a query. It changes nothing if the name has this definition already."""
 
     name: str
-    query_id: str
+    query_id: str  # Empty if the query goes on as it is: its file now says what a patch had said.
     definition: dict[str, Any]
     may_replace: bool = True
     revives: str | None = None  # The id of a suspended query, which this starts again regardless.

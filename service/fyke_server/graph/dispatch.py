@@ -20,7 +20,7 @@ from fyke.rows.row_filter import RowFilter
 from fyke_server.config.settings import CHANGES_SINK, DEAD_LETTER_SINK, MIB, Settings, Sink
 from fyke_server.connectors.sinks.records import Envelope, dead_letters, not_before
 from fyke_server.definition import Definition
-from fyke_server.graph.alert_keys import StoredKeys
+from fyke_server.graph.alert_keys import StoredKeys, extending
 from fyke_server.graph.builds import FirstRows, checked_size, key_filter
 from fyke_server.graph.catalog import Catalog, Query
 from fyke_server.storage.ledger import Rejected
@@ -75,7 +75,7 @@ class Dispatch:
         stored = [self._stored.pop((name, sink)) for sink in self.routes.pop(name, ())]
         return {page: content for keys in stored for page, content in keys.pages().items()}
 
-    def count_keys(self, name: str) -> None:
+    def count_keys(self, name: str, *, may_refuse: bool = False) -> None:
         """Make sure that a query has a key filter just if it has a live `enter` route."""
         sinks = [route.sink for route in self._live(name) if route.on_enter]
         if not sinks:
@@ -84,6 +84,8 @@ class Dispatch:
             try:
                 self._count_on(name, self._read(name, [Sink(name="", on_enter=True)]))
             except QueryLimitError as error:
+                if may_refuse:
+                    raise
                 for sink in sinks:
                     self._fail(sink, self._engine.seq, f"it cannot go on with {name!r}: {error}")
 
@@ -99,8 +101,14 @@ class Dispatch:
                 if keys and journal and route.on_enter:
                     self.effects.key_pages |= self._stored[name, route.sink].extend(journal, keys)
 
-    def align(self, name: str, first_rows: FirstRows | None = None) -> None:
-        """End, pause or start a query's routes. `first_rows` are those of a build, if any."""
+    def align(
+        self, name: str, first_rows: FirstRows | None = None, *, may_refuse: bool = False
+    ) -> None:
+        """End, pause or start a query's routes. `first_rows` are those of a build, if any.
+
+        A sink fails if the rows for it are past a limit. That silences its other queries too, so
+        a caller that can suspend this query instead says `may_refuse`, and gets `QueryLimitError`.
+        """
         query = self._queries.get(name)
         if not self.is_attached or (query and query.is_away):
             return
@@ -111,10 +119,10 @@ class Dispatch:
         earlier = dict(self.routes.get(name, {}))
         live = {route.sink for route in self._live(name)}
         if query and (idle := [sink for sink in sinks if sink.name not in live]):
-            self._start(name, query, idle, earlier, first_rows)
+            self._start(name, query, idle, earlier, first_rows, may_refuse)
         for sink in earlier.keys() - {sink.name for sink in sinks}:
             self._remove(name, sink)
-        self.count_keys(name)
+        self.count_keys(name, may_refuse=may_refuse)
 
     def put_rejected(self, rejected: Sequence[Rejected]) -> None:
         if DEAD_LETTER_SINK in self.sinks and DEAD_LETTER_SINK not in self.failures:
@@ -168,6 +176,7 @@ class Dispatch:
         sinks: Sequence[Sink],
         earlier: Mapping[str, Route],
         first_rows: FirstRows | None,
+        may_refuse: bool,
     ) -> None:
         """Start the routes to these sinks, or keep them paused if they cannot start."""
         # A sink that is new to the name goes on from one that the name had, `enter` ones first.
@@ -175,18 +184,12 @@ class Dispatch:
         previous = {sink.name: earlier.get(sink.name, fallback) for sink in sinks}
         if ready := [sink for sink in sinks if not self._pause_of(query, sink.name)]:
             try:
-                if first_rows is None or first_rows.key != query.key:
-                    first_rows = self._read(name, ready)
-                alerts = {
-                    sink.name: self._new_rows(name, previous[sink.name])
-                    for sink in ready
-                    if sink.on_enter
-                }
+                self._open(name, ready, previous, first_rows or self._read(name, ready))
             except QueryLimitError as error:
+                if may_refuse:
+                    raise
                 for sink in ready:
                     self._fail(sink.name, self._engine.seq, f"it cannot start on {name!r}: {error}")
-            else:
-                self._open(name, ready, previous, first_rows, alerts)
         for sink in sinks:
             if pause := self._pause_of(query, sink.name):
                 route = earlier.get(sink.name) or Route(sink.name, sink.on_enter)
@@ -199,12 +202,20 @@ class Dispatch:
         sinks: Sequence[Sink],
         previous: Mapping[str, Route | None],
         first: FirstRows,
-        alerts: Mapping[str, list[TextBlock] | None],
     ) -> None:
-        """Send each sink its gap, if it has one, and then what it lacks of the query's rows."""
+        """Send each sink its gap, if it has one, and then what it lacks of the query's rows.
+
+        If a limit is passed, that is before anything has been sent or stored.
+        """
         query, seq, clock = self._queries[name], self._engine.seq, self._engine.clock
         envelope = Envelope(self._settings.graph, name, query.query_id)
+        first = first if first.key == query.key else self._read(name, sinks)
         entering, keys = self._count_on(name, first)
+        alerts = {
+            sink.name: self._new_rows(name, previous[sink.name], keys)
+            for sink in sinks
+            if sink.on_enter
+        }
         for sink in sinks:
             route = Route(
                 sink.name, sink.on_enter, query.query_id, query.key if sink.on_enter else None
@@ -231,21 +242,21 @@ class Dispatch:
         self._filters[name] = first.keys
         return [*map(first.keys.passing, first.changes)], first.keys.journal(restart=True)
 
-    def _new_rows(self, name: str, previous: Route | None) -> list[TextBlock] | None:
-        """A row for each key that holds now and that an earlier route has not had.
+    def _new_rows(self, name: str, previous: Route | None, keys: bytes) -> list[TextBlock] | None:
+        """A row for each of the `keys`, which hold now, that an earlier route has not had.
 
         Keys are compared on the columns that both have. None if there is nothing to compare with.
         """
-        query, known = self._queries[name], None
+        query = self._queries[name]
+        known = key_filter(query, query.key)
         if previous and previous.key is not None:
             shared = [column for column in query.key if column in previous.key]
-            if shared or query.key == previous.key:
-                known = key_filter(query, shared)
-                known.learn(self._stored[name, previous.sink].holding(previous.key, shared))
-        elif previous and previous.on_enter and _gap_of(previous):
-            known = key_filter(query, query.key)  # It has no stored keys: repeat rather than miss.
-        if known is None:
-            return None
+            if not shared and query.key != previous.key:
+                return None
+            had = self._stored[name, previous.sink].holding(previous.key, shared)
+            known.learn(had if shared == query.key else extending(keys, query.key, had, shared))
+        elif not (previous and previous.on_enter and _gap_of(previous)):
+            return None  # After a gap with no stored keys, though, repeat rather than miss.
         found, size = [], 0
         with self._engine.reader(name) as reader:
             while not reader.done:

@@ -19,6 +19,8 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
+import msgspec
+
 from fyke import EventBatch, QueryError, QueryLimitError, warm_up
 from fyke.core import Core
 from fyke.errors import QueryConflictError
@@ -162,6 +164,9 @@ class StateMachine:
             query = (
                 self.queries[name] if isinstance(command, Resume) else self.queries.after(command)
             )
+            if isinstance(command, Register) and query.query_id != command.query_id:
+                # It starts nothing, which a recovery must be able to tell from the command alone.
+                return self.execute(msgspec.structs.replace(command, query_id=""))
             is_step = isinstance(command, Amend) and not command.new_query_id
             with failing_alone():
                 build = self._finish(name, query, build, is_step=is_step)
@@ -306,9 +311,8 @@ class StateMachine:
 
     def _register(self, name: str, query: Query, build: Build | None) -> None:
         if (old := self.queries.get(name)) and old.query_id == query.query_id:
-            self.queries.put(
-                name, query
-            )  # The file has caught up with a patch, so only `original` is new.
+            # The file has caught up with a patch, so only `original` is new.
+            self.queries.put(name, query)
         else:
             self._restart(name, query, build)
 
@@ -350,7 +354,8 @@ class StateMachine:
                     self.engine.install(name, query.definition, figures)
                 query = query.planned(build.plan if build else plan)
                 self.queries.put(name, replace(query, is_running=True))
-        self._align(name, build.first_rows if build else None)
+                self.sinks.align(name, build.first_rows if build else None, may_refuse=True)
+        self._align(name)
 
     def _amend(self, name: str, query: Query, build: Build | None) -> list[ChangeBlock]:
         """Take an amendment's step, which counts even where its query is not running."""
@@ -359,7 +364,9 @@ class StateMachine:
             with self._suspending_on_failure(name):
                 build = self._finish(name, query, build, is_step=True)
                 self.queries.put(name, query.planned(build.plan))
-        self._align(name)  # New sinks and a new key start from the old rows, and get the step.
+                # New sinks and a new key start from the old rows, and get the step.
+                self.sinks.align(name, may_refuse=True)
+        self._align(name)
         if self.queries[name].is_running and build and build.take_step:
             return build.take_step()
         return self.engine.advance(EventBatch.from_objects([{"op": "batch", "events": []}]))
@@ -432,10 +439,10 @@ class StateMachine:
         self._endings[name] = ending_of(command, through)
         self._align(name)
 
-    def _align(self, name: str, first_rows: FirstRows | None = None) -> None:
+    def _align(self, name: str) -> None:
         if name not in self.queries.temporary:
             self.sinks.effects.queries.add(name)
-            self.sinks.align(name, first_rows)
+            self.sinks.align(name)
 
 
 def new_engine(settings: Settings) -> Core:

@@ -209,6 +209,8 @@ class _Replay:
         self._starts = {each.registered.name: 0 for each in saved_queries(snapshot.queries)}
         for position, command in later.items():
             match command:
+                case Register(query_id=""):
+                    pass
                 case Register() | Resume() | Amend(new_query_id=str()):
                     self._starts[command.name] = position
                     self._stops.pop(command.name, None)
