@@ -5,7 +5,8 @@ import time
 import pytest
 
 from tests.service.samples import EDGES, edge, fan, problem
-from tests.support.forked import RESUME_SECONDS, serving
+from tests.support.forked import EAGER, RESUME_SECONDS, serving
+from tests.support.machines import snapshot_files
 from tests.support.receiver import SECRET
 from tests.support.server import eventually
 
@@ -216,3 +217,17 @@ def test_a_sink_that_a_patch_adds_to_too_many_rows_goes_on_with_the_others(recei
         server.drain()
     assert [record.get("row") for record in receiver.records("/all")] == [{"a": "flagged"}]
     assert "--sink-backlog-mib" in patched["reason"]
+
+
+def test_a_query_keeps_its_figures_through_a_snapshot_taken_while_it_was_suspended(tmp_path):
+    env = {RESUME_SECONDS: "3600", EAGER: "1"}
+    with serving(tmp_path, "--max-step-rows=4", "--snapshot-mib=1", env=env) as server:
+        server.register("q", REACHES)
+        server.send(edge("old", "x"), edge("x", "y"), *fan(5), edge("top", "hub"))
+        server.send(*(edge(f"{n:01000}", "padding") for n in range(1500)))
+        eventually(lambda: snapshot_files(tmp_path))
+        server.env[RESUME_SECONDS] = "0.1"
+        server.restart()
+        eventually(lambda: status(server) == "running")
+        server.restart()
+        assert server.call("GET", "/v1/queries/q")["added"] == 1

@@ -242,7 +242,8 @@ class StateMachine:
         build: Build | None = None,
     ) -> None:
         """Go on with a query from where a snapshot, or another member, has left it."""
-        if suspension and self.role.maintains(name):
+        # A recovery keeps the suspension of a query that it skips, since it has the figures.
+        if suspension and (self.role.maintains(name) or self.role.is_recovering):
             self._suspend(suspension)
         else:
             self._start(name, build, Figures(**counts))
