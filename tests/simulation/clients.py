@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from fyke import EventBatch, QueryLimitError
 from fyke.errors import UnknownQueryError
 from fyke_server.api.frames import array
+from fyke_server.api.selection import Start, resume
 from fyke_server.definition import Definition, Patch
 from fyke_server.errors import Code, RequestError
 from fyke_server.graph.leases import ReaderLimits
@@ -221,10 +222,10 @@ class Subscriber:
         history = service.history
         await _catch_up(service)
         try:
-            if (feed := history.feed(self.name)).query_id != subscription.query_id:
-                return Code.QUERY_REPLACED
+            start = Start(after=str(subscription.cursor.after), query_id=subscription.query_id)
+            feed, cursor = resume(history, self.name, start)
             size = self._deployment.rng.choice([1, 200, 10**6, 10**6])
-            pages = [history.read(feed, subscription.cursor, size)]
+            pages = [history.read(feed, cursor, size)]
             while pages[-1].cursor.skip:  # A cursor inside a step is good in one process only.
                 pages.append(history.read(feed, pages[-1].cursor, size))
         except UnknownQueryError:

@@ -11,6 +11,7 @@ import io
 import logging
 import os
 import random
+import re
 import sqlite3
 import ssl
 import stat
@@ -46,6 +47,10 @@ class Environment:
     def note(self, what, *details):
         self.reached[what] += 1
         self.trace.append(" ".join(map(str, (f"{self.loop.time():9.4f}", what, *details))))
+
+    def fail(self, message):
+        """End the run, from a place where a server would catch an exception."""
+        self.loop.call_exception_handler({"message": message})
 
     def strikes(self, kind, place):
         """Decide whether a fault happens now."""
@@ -141,7 +146,7 @@ class Environment:
 
 
 class _Tracer(logging.Handler):
-    """Copies the servers' log lines into the trace."""
+    """Copies the servers' log lines into the trace, and fails the run on an error that one hides."""
 
     def __init__(self, environment):
         super().__init__()
@@ -153,8 +158,12 @@ class _Tracer(logging.Handler):
         if process and process.is_running and event != "problem_cleared":
             message = record.getMessage().replace(str(self._environment.folder), "")
             self._environment.note(f"logged {event}", process.name, message)
+            if record.levelno >= logging.ERROR or record.exc_info or "it failed with" in message:
+                self._environment.fail(f"a server has met an unexpected error: {message}")
             if event == "query_suspended":
                 self._environment.suspensions.add((record.query, record.seq))
+                if not re.search(r"more than \d+ rows", record.reason):
+                    self._environment.fail(f"no budget explains that {message}")
 
 
 class _Connection(sqlite3.Connection):

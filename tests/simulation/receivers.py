@@ -21,7 +21,8 @@ class Receiver:
         if record_id not in self.offered and environment.strikes("refusal", f"by {self.name}"):
             self.refused.append(record_id)
             self.refused_queries.add(record["query"])
-        assert self.offered.setdefault(record_id, record) == record, "two records have one id"
+        if self.offered.setdefault(record_id, record) != record:
+            environment.fail(f"two records have the id {record_id}")
         if record_id in self.refused:
             return _response(422)
         if environment.strikes("webhook failure", "before it takes a record"):
