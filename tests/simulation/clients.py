@@ -6,7 +6,6 @@ They use only the public coroutines of `Service` and `Reader`, and live through 
 import asyncio
 import json
 from collections import Counter
-from contextlib import suppress
 from dataclasses import dataclass, field
 
 from fyke import EventBatch, QueryLimitError
@@ -133,6 +132,10 @@ class Operator:
                 await work(service)
             except QueryLimitError:
                 return "refused"
+            except UnknownQueryError:
+                if not deployment.may_lag:
+                    raise
+                return "refused"
             except RequestError as error:
                 if error.code is not Code.QUERY_SUSPENDED:
                     raise
@@ -196,9 +199,8 @@ class Subscriber:
         """Return whether a page of changes has been read."""
         last = self.subscriptions[-1] if self.subscriptions else None
         if last is None or last.ending:
-            with suppress(UnknownQueryError):
-                if started := await subscribe(self._deployment, self.name):
-                    self.subscriptions.append(started)
+            if started := await subscribe(self._deployment, self.name):
+                self.subscriptions.append(started)
             return False
         request = self._deployment.request(lambda service: self._page(service, last), self.name)
         match await attempt(request):
@@ -238,13 +240,15 @@ class Subscriber:
 
 
 async def subscribe(deployment, name):
-    """Read a query's rows. Return None if it is suspended, or there is no answer."""
+    """Read a query's rows. Return None if it is unknown or suspended, or there is no answer."""
 
     async def start(service):
         try:
             with ReaderLimits(service.settings).lease() as lease:
                 async with Reader(service, lease).results(name) as (feed, rows):
                     found = await _read_all(rows)
+        except UnknownQueryError:
+            return None
         except RequestError as error:
             if error.code is not Code.QUERY_SUSPENDED:
                 raise

@@ -117,6 +117,8 @@ class Deployment:
 
 
 class SingleServer(Deployment):
+    may_lag = False
+
     def __init__(self, environment, settings):
         super().__init__(environment, settings, 1)
         self.faults = [self.kill, self.stop, self.damage_snapshot]
@@ -132,6 +134,8 @@ class SingleServer(Deployment):
 
 
 class Cluster(Deployment):
+    may_lag = True  # A member that is cut off answers from the last step that it has.
+
     def __init__(self, environment, settings):
         rng, shared = environment.rng, str(settings.data / "shared")
         settings = replace(

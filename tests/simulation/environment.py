@@ -146,7 +146,7 @@ class Environment:
 
 
 class _Tracer(logging.Handler):
-    """Copies the servers' log lines into the trace, and fails the run on an error that one hides."""
+    """Copies the servers' log lines into the trace, and fails the run on an unexpected error."""
 
     def __init__(self, environment):
         super().__init__()

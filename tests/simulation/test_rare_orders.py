@@ -7,12 +7,18 @@ from itertools import pairwise
 import pytest
 
 from fyke_server.concurrency import scoped_tasks, wait_until
+from fyke_server.definition import Definition
+from fyke_server.errors import RequestError
+from fyke_server.graph.commands import Drop
+from fyke_server.hosts.cluster import framing
 from fyke_server.hosts.cluster.progress import Output
 from fyke_server.hosts.cluster.replica import Replica
+from fyke_server.hosts.cluster.replica_state import encode
 from fyke_server.names import DEFAULT_GRAPH
 from fyke_server.storage.protocols import SinkRecords
 from tests.simulation.deployments import Cluster
 from tests.simulation.environment import Environment
+from tests.simulation.loop import current_process
 from tests.simulation.model import CHANGES
 from tests.simulation.world import World
 
@@ -90,5 +96,19 @@ def test_shards_that_keep_failing_ask_for_assignments_together_and_ever_more_sel
         assert peers.assignments == before + 5
         *_, earlier, last = (later - time for time, later in pairwise(times))
         assert last > 1.5 * earlier > 2
+
+    stage(scene)
+
+
+def test_a_member_that_is_cut_off_does_not_acknowledge_a_definition_that_it_still_has(stage):
+    async def scene(world, member):
+        service, kafka = member.services[DEFAULT_GRAPH], world.deployment.kafka
+        definition = Definition(query="MATCH (a)-->(b) RETURN a")
+        await service.register("q", definition, may_replace=False)
+        kafka.cut_off.add(current_process.get())
+        dropping = framing.framed([encode(Drop("q"))])  # As the shard's next owner would log it.
+        kafka.logs[member.broker.topics.log(DEFAULT_GRAPH)].append(dropping(kafka.record_bytes))
+        with pytest.raises(RequestError, match="cannot reach Kafka"):
+            await service.register("q", definition, may_replace=False)
 
     stage(scene)
