@@ -133,11 +133,11 @@ class Service:
                 name, uuid.uuid4().hex, definition.model_dump(), may_replace, revives
             ), old
 
-        def look_up(state: StateMachine) -> tuple[Description | Query, bool]:
-            """The query to build, or its description if it is live already."""
+        def look_up(state: StateMachine) -> tuple[Register | Query, bool]:
+            """The query to build, or just the command if the query is live already."""
             command, old = command_for(state)
             if not state.is_new(command):
-                return state.queries.describe(name), True
+                return command, True
             sinks_named(definition, self.settings)
             return state.queries.after(command), old is not None
 
@@ -145,10 +145,12 @@ class Service:
         with self._order.pending(name, definition=definition) as write, self.pins() as pins:
             async with write.turn():
                 query, existed = await self.read(look_up)
-                if isinstance(query, Description):
+                if isinstance(query, Register):
+                    # A cluster's member may have missed a drop, so only the log can confirm this.
+                    outcome = await self._proposer.propose(query)
                     if may_replace:  # It asks for this definition in the place of any other.
                         write.overtake()
-                    return query, False
+                    return _description(name, outcome), False
             async with write.building():
                 build = await self.build(await planned(definition), pins, query)
             async with write.turn():
