@@ -168,13 +168,15 @@ class SinkModel:
         return self._read(state, "alerts", _change_records(seq, entering))
 
     def _read_new_keys(self, state, columns, before):
-        """A query that starts sends one alert for each new key, with any of the key's rows."""
+        """A query that starts sends any one row of each key that is new in these columns."""
         seq = state.seq
         after = self._model.rows(self._versions[state.version].rule, seq)
-        new = {key_of(row, columns) for row in after} - {key_of(row, columns) for row in before}
+        key = self._versions[state.version].rule.key_columns
+        held = {key_of(row, columns) for row in before}
+        new = {key_of(row, key) for row in after if key_of(row, columns) not in held}
         found = self._alerts[state.alerts_read :][: len(new)]
         rows = [row for record in found if (row := text(record.get("row"))) in after]
-        if {key_of(row, columns) for row in rows} != new:
+        if {key_of(row, key) for row in rows} != new:
             raise _MismatchError(f"expected alerts at {seq} for {sorted(new)}")
         return self._read(state, "alerts", _change_records(seq, dict.fromkeys(rows, 1)))
 
