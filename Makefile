@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
-SEEDS := 250
+SEEDS := 150
 KILLS := 500
 ROUNDS := 1
 SECONDS := 150
