@@ -56,6 +56,10 @@ def test_parked_and_held_records_outlast_a_takeover_and_any_member_retries(real_
         set_aside = [("parked_records", 1)] * 2 + [("query_held_back", 2)] * 2
         eventually(lambda: counts() == set_aside and totals() == [(0, 2), (4, 0)])
         eventually(lambda: all(seqs("alerts", name) == [1, 3] for name in names))
+        described = [second.call("GET", f"/v1/queries/{name}") for name in names]
+        for query in (*described, *first.call("GET", "/v1/queries")["queries"]):
+            codes = sorted(each["code"] for each in query["problems"])
+            assert codes == ["parked_records", "query_held_back"]
 
         # Queries of these names in another graph share a shard with a held one, and go on.
         for name in names:

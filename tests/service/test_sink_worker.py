@@ -226,3 +226,19 @@ def test_refusals_outages_and_crashes_lose_nothing_and_keep_changes_in_order(
     for query, count in given.items():
         firsts = list(dict.fromkeys(bench.taken(query)))
         assert (sorted(firsts) if on_enter else firsts) == list(range(count))
+
+
+@pytest.mark.parametrize("on_enter", [True, False])
+def test_a_sink_is_said_to_work_again_only_after_a_delivery(bench, caplog, on_enter):
+    async def check():
+        async with bench.running(on_enter=on_enter) as sink:
+            await until(lambda: any(sink.problems("default")) and sink.status().state == "running")
+            assert "works again" not in caplog.text
+            bench.put("other", [2])
+            await until(lambda: "works again" in caplog.text)
+            assert bench.taken("other") == [2]
+
+    caplog.set_level("INFO", worker.logger.name)
+    bench.answer = lambda query, seq: 422 if seq == 1 else 204
+    bench.put("q", [1])
+    asyncio.run(check())

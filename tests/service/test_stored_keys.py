@@ -231,3 +231,86 @@ def test_a_query_keeps_its_figures_through_a_snapshot_taken_while_it_was_suspend
         eventually(lambda: status(server) == "running")
         server.restart()
         assert server.call("GET", "/v1/queries/q")["added"] == 1
+
+
+@pytest.mark.parametrize("method", ["PUT", "PATCH"])
+def test_a_sink_that_is_named_again_gets_a_gap_and_the_keys_from_between(alerting, method):
+    def name(*sinks):
+        options = {"replace": True} if method == "PUT" else {}
+        server.call(method, "/v1/queries/q", {"query": EDGES, "sinks": sinks}, **options)
+
+    server, news = alerting
+    server.register("q", EDGES, sinks=["alerts"])
+    last = server.send(edge("old", "x"))
+    name()
+    assert news() == [{"a": "old", "b": "x"}]
+    through = server.send(edge("between", "x"))
+    assert news() == []
+    name("alerts")
+    gap, *rows = news()
+    assert (gap["type"], gap["from"], gap["through"]) == ("gap", last + 1, through)
+    assert rows == [{"a": "between", "b": "x"}]
+
+    name()
+    server.send(edge("forgotten", "x"))
+    server.call("DELETE", "/v1/queries/q")
+    server.register("q", EDGES, sinks=["alerts"])
+    assert news() == []
+
+
+def test_a_sink_that_was_left_out_neither_warns_nor_stands_in_for_a_live_one(receiver, tmp_path):
+    def configure(*names):
+        sink = '{ url = "${URL}/%s", secret = "${SECRET}", on = "enter" }'
+        config.write_text("version = 1\n" + "".join(f"sinks.{n} = {sink % n}\n" for n in names))
+
+    config, env = tmp_path / "fyke.toml", {"URL": receiver.url, "SECRET": SECRET}
+    configure("gone", "live", "new")
+    with serving(tmp_path / "data", f"--config={config}", env=env) as server:
+        server.register("q", EDGES, sinks=["gone", "live"])
+        server.call("PATCH", "/v1/queries/q", {"sinks": ["live"]})
+        server.send(edge("before", "x"))
+        server.call("PATCH", "/v1/queries/q", {"sinks": ["live", "new"]})
+        configure("live", "new")
+        server.restart()
+        server.send(edge("after", "x"))
+        server.drain()
+        assert [sink["name"] for sink in server.status()["sinks"]] == ["live", "new"]
+        assert "is not configured" not in server.output
+    assert [record.get("row") for record in receiver.records("/new")] == [{"a": "after", "b": "x"}]
+
+
+def test_keys_with_no_column_in_common_are_compared_by_position_or_are_all_new(alerting):
+    def replace(least, returned):
+        body = {"query": LARGE + returned, "params": {"least": least}, "sinks": ["alerts"]}
+        server.call("PUT", "/v1/queries/q", body, replace=True)
+
+    server, news = alerting
+    replace(30, "")
+    server.send(*(edge(amount, "bank", props={"amount": amount}) for amount in (20, 30)))
+    assert news() == [{"a": "30"}]
+    replace(20, " AS payer")
+    assert news() == [{"payer": "20"}]
+    replace(20, " AS who, t.amount AS amount")
+    assert sorted(row["who"] for row in news()) == ["20", "30"]
+    server.call("PATCH", "/v1/queries/q", {"key": ["who"]})
+    server.call("PATCH", "/v1/queries/q", {"key": ["amount"]})
+    assert news() == []
+
+
+def test_a_suspension_names_its_budget_and_a_start_reports_a_lost_patch(alerting, tmp_path):
+    def configure(least):
+        query = f'{{ query = "{LARGE}", params.least = {least} }}'
+        (tmp_path / "fyke.toml").write_text(f"{CONFIG}queries.large = {query}")
+        server.restart()
+
+    server, _ = alerting
+    suspend(server)
+    message = server.call("GET", "/v1/queries/q")["problems"][0]["message"]
+    assert message.startswith("the query 'q' is suspended")
+    assert "4 rows (see --max-step-rows)" in message
+    configure(30)
+    configure(40)
+    assert "loses its patch" not in server.output
+    server.call("PATCH", "/v1/queries/large", {"params": {"least": 20}})
+    configure(50)
+    eventually(lambda: "the query 'large' loses its patch" in server.output)

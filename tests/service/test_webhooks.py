@@ -183,6 +183,7 @@ def test_a_refused_alert_is_parked_across_a_crash_until_it_is_retried(receiver, 
         assert sink(server, "alerts").items() >= {"state": "running", "parked_records": 1}.items()
         parked = problems(server)["parked_records"]
         assert (parked["count"], parked["last_seq"]) == (1, 2)
+        assert server.call("GET", "/v1/queries/paid")["problems"] == [parked]
         for part in (attempts()[0].id, "422", '"b":"bad"', "POST /v1/sinks/alerts/retry"):
             assert part in parked["message"]
         metrics = scrape(server)
@@ -225,8 +226,12 @@ def test_a_refused_change_holds_back_its_query_alone_across_a_crash(receiver, tm
         eventually(lambda: seqs("other") == [1, 2, 3, 4])
         eventually(lambda: problems(server, path)["query_held_back"]["count"] == 3)
         assert (seqs("q"), problems(server)) == ([1], {})
+        listed = server.call("GET", f"{path}/queries")["queries"]
+        codes = {query["name"]: [each["code"] for each in query["problems"]] for query in listed}
+        assert codes == {"q": ["query_held_back"], "other": []}
 
         receiver.refusal = lambda record: None
         assert server.call("POST", f"{path}/sinks/all/retry") == {"records": 0}
         eventually(lambda: not problems(server, path))
+        eventually(lambda: "of the query 'q' at the sink 'all' has cleared" in server.output)
     assert seqs("q") == [1, 2, 3, 4]

@@ -18,7 +18,7 @@ class _State(NamedTuple):
     version: int = 0  # An index into the name's versions.
     changes_read: int = 0  # How many of each sink's records are explained.
     alerts_read: int = 0
-    # While the query is suspended, the last step that each sink has had.
+    # While the query is suspended or leaves a sink out, the last step that each sink has had.
     changes_paused: int | None = None
     alerts_paused: int | None = None
     alerted: tuple | None = None  # The rule and the step of the rows whose keys have alerted.
@@ -83,6 +83,10 @@ class SinkModel:
     # The moves.
 
     def _step(self, state, is_patch):
+        if is_patch and state.changes_paused is None and state.alerts_paused is not None:
+            old, new = (each.rule for each in self._versions[state.version :][:2])
+            if ALERTS in new.sinks:  # It goes on from the old rows, with the new key.
+                state = self._start_alerts(state, state.seq, old._replace(key=new.key))
         state = state._replace(seq=state.seq + 1, version=state.version + is_patch)
         if (rule := self._versions[state.version].rule) is None:
             return state
@@ -90,7 +94,7 @@ class SinkModel:
             return self._with_alerts_paused(state, state.changes_paused)
         state = self._read_step(state, state.seq)
         if ALERTS not in rule.sinks:
-            return state._replace(alerted=None)
+            return _left_out(state)
         return self._read_entering(state, state.seq)._replace(alerted=(rule, state.seq))
 
     def _suspend(self, state):
@@ -122,30 +126,28 @@ class SinkModel:
         state = self._read(state, "changes", [snapshot | {"row": row} for row in rows.elements()])
         for seq in range(first + 1, state.seq + 1):
             state = self._read_step(state, seq)
-        if ALERTS in rule.sinks:
-            state = self._start_alerts(state, first)
-        alerted = (rule, state.seq) if ALERTS in rule.sinks else None
-        return state._replace(changes_paused=None, alerts_paused=None, alerted=alerted)
+        state = self._start_alerts(state, first, rule) if ALERTS in rule.sinks else _left_out(state)
+        return state._replace(changes_paused=None)
 
     # Their parts.
 
-    def _start_alerts(self, state, first):
-        rule = self._versions[state.version].rule
+    def _start_alerts(self, state, first, rule):
         paused = state.changes_paused if state.alerts_paused is None else state.alerts_paused
         if gap := _gap(paused, state.seq):
             state = self._read(state, "alerts", [gap])
         if state.alerted:  # Keys are compared on the columns that the old and new ones share.
             columns = [c for c in rule.key_columns if c in state.alerted[0].key_columns]
-            return self._read_new_keys(state, columns, self._model.rows(*state.alerted))
-        if state.alerts_paused is not None:  # It has never run for this sink, so all keys are new.
-            return self._read_new_keys(state, rule.key_columns, [])
-        for seq in range(first + 1, state.seq + 1):  # The first rows of a new name do not alert.
-            state = self._read_entering(state, seq)
-        return state
+            state = self._read_new_keys(state, rule, columns, self._model.rows(*state.alerted))
+        elif state.alerts_paused is not None:  # It never ran for this sink, so all keys are new.
+            state = self._read_new_keys(state, rule, rule.key_columns, [])
+        else:  # The first rows of a new name do not alert.
+            for seq in range(first + 1, state.seq + 1):
+                state = self._read_entering(state, seq)
+        return state._replace(alerts_paused=None, alerted=(rule, state.seq))
 
     def _with_alerts_paused(self, state, seq):
         if ALERTS not in self._versions[state.version].rule.sinks:
-            return state._replace(alerts_paused=None, alerted=None)
+            return _left_out(state)
         return state._replace(alerts_paused=seq) if state.alerts_paused is None else state
 
     def _read_ending(self, state, reason):
@@ -167,11 +169,10 @@ class SinkModel:
         entering = {row: diff for row, diff in changes.items() if key_of(row, columns) not in held}
         return self._read(state, "alerts", _change_records(seq, entering))
 
-    def _read_new_keys(self, state, columns, before):
-        """A query that starts sends any one row of each key that is new in these columns."""
+    def _read_new_keys(self, state, rule, columns, before):
+        """A query that starts sends one alert for each new key, with any of the key's rows."""
         seq = state.seq
-        after = self._model.rows(self._versions[state.version].rule, seq)
-        key = self._versions[state.version].rule.key_columns
+        after, key = self._model.rows(rule, seq), rule.key_columns
         held = {key_of(row, columns) for row in before}
         new = {key_of(row, key) for row in after if key_of(row, columns) not in held}
         found = self._alerts[state.alerts_read :][: len(new)]
@@ -195,6 +196,13 @@ class SinkModel:
         if Counter(map(json.dumps, shown)) != Counter(map(json.dumps, expected)):
             raise _MismatchError(f"expected {sink} {expected}")
         return state._replace(**{count: start + len(expected)})
+
+
+def _left_out(state):
+    """An `enter` sink that the query no longer names keeps its keys, and is paused."""
+    if state.alerted and state.alerts_paused is None:
+        return state._replace(alerts_paused=state.alerted[1])
+    return state
 
 
 def _gap(paused, through):

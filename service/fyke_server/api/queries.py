@@ -1,18 +1,22 @@
 """Register, amend, inspect and drop queries, and read their rows."""
 
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Hashable, Mapping
 from typing import Annotated, Any, Literal, Self
 
 from fastapi import APIRouter, Path, Query, Request, Response, status
 from pydantic import BaseModel, Field
 
 from fyke import QueryError
+from fyke.problems import Problem
 from fyke_server.api.answers import Answer
+from fyke_server.api.host import Host
 from fyke_server.api.paging import Cursors, first_rows
 from fyke_server.api.requests import (
     DEFINITION_OPENAPI,
     DefinitionBody,
     Parameters,
+    TheHost,
     TheReader,
     TheService,
     openapi_body,
@@ -21,6 +25,7 @@ from fyke_server.api.requests import (
 from fyke_server.definition import Definition, Patch
 from fyke_server.graph.catalog import Description
 from fyke_server.graph.reader import Reader, Rows
+from fyke_server.graph.service import Service
 from fyke_server.names import NAME_PATTERN
 from fyke_server.statuses import ProblemStatus
 
@@ -73,9 +78,12 @@ class QueryReport(BaseModel):
     problems: list[ProblemStatus] = Field(description="What has gone wrong with it of late.")
 
     @classmethod
-    def of(cls, description: Description, **more: Any) -> Self:
+    def of(
+        cls, description: Description, refusals: Mapping[str, list[Problem]], **more: Any
+    ) -> Self:
         query, info = description.query, description.info
-        fields: dict[str, Any] = vars(info) | {"problems": [*map(ProblemStatus.of, info.problems)]}
+        problems = [*info.problems, *refusals.get(info.name, ())]
+        fields: dict[str, Any] = vars(info) | {"problems": [*map(ProblemStatus.of, problems)]}
         fields |= {"definition": query.definition, "key": query.key if query.is_running else None}
         return cls(query_id=query.query_id, **fields, **more)
 
@@ -108,18 +116,23 @@ async def register_query(
     definition: DefinitionBody,
     parameters: Annotated[Registering, Query()],
     response: Response,
+    host: TheHost,
     service: TheService,
 ) -> QueryReport:
     """Answers once the query is live. The same definition again revives a suspended query."""
     description, is_new = await service.register(name, definition, may_replace=parameters.replace)
     if is_new:
         response.status_code = status.HTTP_201_CREATED
-    return QueryReport.of(description)
+    return QueryReport.of(description, _refusals(host, service))
 
 
 @router.patch("/v1/queries/{name}", openapi_extra=_PATCH_OPENAPI)
 async def patch_query(
-    name: str, request: Request, _: Annotated[Parameters, Query()], service: TheService
+    name: str,
+    request: Request,
+    _: Annotated[Parameters, Query()],
+    host: TheHost,
+    service: TheService,
 ) -> AmendedQuery:
     """Change some fields of the definition. `params` are merged, and null resets another field.
 
@@ -131,17 +144,23 @@ async def patch_query(
     if not isinstance(params := fields.pop("params", {}), dict):
         raise QueryError(f"params: give an object of new values, as in {_PATCH_EXAMPLE}")
     description, seq = await service.amend(name, Patch(fields, params))
-    return AmendedQuery.of(description, seq=seq)
+    return AmendedQuery.of(description, _refusals(host, service), seq=seq)
 
 
 @router.get("/v1/queries")
-async def list_queries(_: Annotated[Parameters, Query()], service: TheService) -> QueryList:
-    return QueryList(queries=[QueryReport.of(each) async for each in service.descriptions()])
+async def list_queries(
+    _: Annotated[Parameters, Query()], host: TheHost, service: TheService
+) -> QueryList:
+    refusals = _refusals(host, service)
+    return QueryList(
+        queries=[QueryReport.of(each, refusals) async for each in service.descriptions()]
+    )
 
 
 @router.get("/v1/queries/{name}")
-async def describe_query(name: str, service: TheService) -> QueryReport:
-    return QueryReport.of(await service.inspect(lambda state: state.queries.describe(name)))
+async def describe_query(name: str, host: TheHost, service: TheService) -> QueryReport:
+    description = await service.inspect(lambda state: state.queries.describe(name))
+    return QueryReport.of(description, _refusals(host, service))
 
 
 @router.delete("/v1/queries/{name}", status_code=status.HTTP_204_NO_CONTENT)
@@ -196,3 +215,12 @@ async def _first_page(reader: Reader, subject: Hashable, rows: Rows, asked: Limi
 async def _next_page(reader: Reader, subject: Hashable, cursor: str, limit: int) -> Answer:
     page = await reader.service.attachment(Cursors).next_page(subject, cursor, limit)
     return Answer(page, reader.lease.share())
+
+
+def _refusals(host: Host, service: Service) -> dict[str, list[Problem]]:
+    """By query, the problems of records that webhooks refuse. A shard's owner runs its sinks."""
+    found = defaultdict[str, list[Problem]](list)
+    for worker in (*service.sink_workers, *host.shared_sink_workers()):
+        for name, problem in worker.problems(service.settings.graph):
+            found[name].append(problem)
+    return found

@@ -6,6 +6,7 @@ temporary query lasts as long as one reader's socket, and is neither logged nor 
 """
 
 import itertools
+import re
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -28,6 +29,13 @@ _TEMPORARY = "/v1/subscribe#"  # Starts a temporary query's name. No route can n
 # The fields that a description and a `Suspend` command have in common.
 _FIGURES = ("added", "removed", "seconds", "late_edges", "failed_evaluations", "warnings")
 _COUNTS = ("added", "removed", "late_edges", "failures")  # The stored fields of `Figures`.
+# By the words with which the engine reports a budget, the server's flag for that budget.
+_BUDGET_FLAGS = {
+    r"touches more than \S+ rows": "--max-step-rows",
+    r"takes more than \S+ units of search": "--max-step-work",
+    r"takes more than \S+ s\b": "--max-step-seconds",
+    r"the query needs more than \S+ MiB": "--max-query-mib",
+}
 
 
 @dataclass(frozen=True)
@@ -259,9 +267,11 @@ def ending_of(suspension: Suspend, through: int) -> Ending:
 
 
 def _problem_of(suspension: Suspend) -> Problem:
+    flags = (flag for words, flag in _BUDGET_FLAGS.items() if re.search(words, suspension.reason))
+    budget = f" (see {flag})" if (flag := next(flags, None)) else ""
     message = (
-        f"the query {suspension.name!r}: it is suspended, and reports nothing: "
-        f"{suspension.reason}; {_advice(suspension)}"
+        f"the query {suspension.name!r} is suspended, and reports nothing: "
+        f"{suspension.reason}{budget}; {_advice(suspension)}"
     )
     return Problem(ProblemCode.QUERY_SUSPENDED, 1, message, suspension.through)
 

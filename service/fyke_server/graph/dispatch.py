@@ -7,6 +7,7 @@ registration, a patch, a suspension, a drop, a restart or a takeover.
 Invariant: a `change` sink gets a query's rows at one step, every change after that step, and an
 `ended` record if those stop. An `enter` sink gets a key once for each time that it comes to hold.
 A route that was paused goes on with a `gap` record. So no sink misses a step without being told.
+An `enter` route and its keys last until the query is dropped, even while no definition names it.
 """
 
 import logging
@@ -29,6 +30,7 @@ from fyke_server.storage.protocols import Effects, KeyPage, Outbox, Pause, Route
 logger = logging.getLogger(__name__)
 
 _SUSPENDED, _SINK_FAILED = "suspended", "sink_failed"  # The endings after which a route goes on.
+_LEFT_OUT = "left_out"  # The pause of an `enter` route whose sink the query no longer names.
 
 
 def sinks_named(definition: Definition, settings: Settings) -> list[Sink]:
@@ -121,7 +123,10 @@ class Dispatch:
         if query and (idle := [sink for sink in sinks if sink.name not in live]):
             self._start(name, query, idle, earlier, first_rows, may_refuse)
         for sink in earlier.keys() - {sink.name for sink in sinks}:
-            self._remove(name, sink)
+            if query and earlier[sink].on_enter:
+                self._leave_out(name, earlier[sink])
+            else:
+                self._remove(name, sink)
         self.count_keys(name, may_refuse=may_refuse)
 
     def put_rejected(self, rejected: Sequence[Rejected]) -> None:
@@ -179,9 +184,7 @@ class Dispatch:
         may_refuse: bool,
     ) -> None:
         """Start the routes to these sinks, or keep them paused if they cannot start."""
-        # A sink that is new to the name goes on from one that the name had, `enter` ones first.
-        fallback = max(earlier.values(), key=lambda route: route.on_enter, default=None)
-        previous = {sink.name: earlier.get(sink.name, fallback) for sink in sinks}
+        previous = {sink.name: earlier.get(sink.name) or _stand_in(sink, earlier) for sink in sinks}
         if ready := [sink for sink in sinks if not self._pause_of(query, sink.name)]:
             try:
                 self._open(name, ready, previous, first_rows or self._read(name, ready))
@@ -193,7 +196,8 @@ class Dispatch:
         for sink in sinks:
             if pause := self._pause_of(query, sink.name):
                 route = earlier.get(sink.name) or Route(sink.name, sink.on_enter)
-                pause = _gap_of(route) or pause
+                if gap := _gap_of(route):
+                    pause = pause._replace(after=gap.after) if is_left_out(route) else gap
                 self._save(name, route._replace(query_id=query.query_id, pause=pause))
 
     def _open(
@@ -245,16 +249,22 @@ class Dispatch:
     def _new_rows(self, name: str, previous: Route | None, keys: bytes) -> list[TextBlock] | None:
         """A row for each of the `keys`, which hold now, that an earlier route has not had.
 
-        Keys are compared on the columns that both have. None if there is nothing to compare with.
+        Keys are compared on the columns that both have. With none in common, they are compared by
+        position if they are equally long, and otherwise all are new. None if the rows that are
+        already there are not to alert.
         """
         query = self._queries[name]
         known = key_filter(query, query.key)
         if previous and previous.key is not None:
             shared = [column for column in query.key if column in previous.key]
-            if not shared and query.key != previous.key:
-                return None
-            had = self._stored[name, previous.sink].holding(previous.key, shared)
-            known.learn(had if shared == query.key else extending(keys, query.key, had, shared))
+            stored = self._stored[name, previous.sink]
+            if shared:
+                had = stored.holding(previous.key, shared)
+                known.learn(had if shared == query.key else extending(keys, query.key, had, shared))
+            elif previous.query_id == query.query_id and not _gap_of(previous):
+                return None  # A patch of the key: the rows are those that the sink has followed.
+            elif len(previous.key) == len(query.key):
+                known.learn(stored.holding(previous.key, previous.key))
         elif not (previous and previous.on_enter and _gap_of(previous)):
             return None  # After a gap with no stored keys, though, repeat rather than miss.
         found, size = [], 0
@@ -284,6 +294,11 @@ class Dispatch:
             )
         self._save(name, route._replace(pause=pause))
 
+    def _leave_out(self, name: str, route: Route) -> None:
+        if route.pause and not is_left_out(route):
+            pause = Pause(route.pause.after, _LEFT_OUT, "the query did not name this sink")
+            self._save(name, route._replace(pause=pause))
+
     def _save(self, name: str, route: Route) -> None:
         routes = self.routes.setdefault(name, {})
         if routes.get(route.sink) != route:
@@ -311,4 +326,20 @@ class Dispatch:
 def _gap_of(route: Route | None) -> Pause | None:
     """A route's pause, if its sink has missed steps because of it."""
     pause = route.pause if route else None
-    return pause if pause and pause.reason in (_SUSPENDED, _SINK_FAILED) else None
+    return pause if pause and pause.reason in (_SUSPENDED, _SINK_FAILED, _LEFT_OUT) else None
+
+
+def is_left_out(route: Route) -> bool:
+    return route.pause is not None and route.pause.reason == _LEFT_OUT
+
+
+def _stand_in(sink: Sink, routes: Mapping[str, Route]) -> Route | None:
+    """The route from which a sink that is new to a query's name goes on, if there is one.
+
+    The best is one that the query still had, then an `enter` one, and then one that missed no step.
+    """
+    return max(
+        (route for route in routes.values() if sink.on_enter or not is_left_out(route)),
+        key=lambda route: (not is_left_out(route), route.on_enter, not _gap_of(route)),
+        default=None,
+    )

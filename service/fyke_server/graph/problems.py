@@ -5,6 +5,7 @@ cluster each member collects its own, and a status merges those of all members.
 """
 
 import logging
+import re
 import time
 from collections.abc import Callable, Iterable, Iterator
 from itertools import groupby
@@ -36,6 +37,8 @@ class ProblemLog:
         for key in self._open.keys() - present.keys():
             finding = self._open.pop(key)
             whose = "" if finding.query is None else f" of the query {finding.query!r}"
+            if sink := re.match(r"\S+ sink (\S+)", key):
+                whose += f" {'at' if whose else 'of'} the sink {sink[1]!r}"
             fields = self._fields("problem_cleared", finding)
             logger.info("the problem %s%s has cleared", finding.problem.code, whose, extra=fields)
         self._logged_at = {
@@ -122,7 +125,7 @@ def _of_sinks(sinks: Iterable[SinkStatus]) -> Iterator[_Found]:
         if sink.state != "running":
             message = (
                 f"the sink {sink.name!r} cannot deliver: {sink.message}; "
-                "see to what it sends to, or to its entry in the configuration"
+                "check its webhook or topic, and its entry in the configuration"
             )
             problem = Problem(ProblemCode.SINK_FAILING, max(1, sink.waiting_records), message, None)
             yield f"{problem.code} sink {sink.name}", None, problem

@@ -33,6 +33,7 @@ from fyke_server.graph import commands
 from fyke_server.graph.catalog import saved_queries
 from fyke_server.graph.commands import Amend, Control, Prune, Register, Resume, Retain, Suspend
 from fyke_server.graph.crash_loops import CrashLoopGuard
+from fyke_server.graph.dispatch import is_left_out
 from fyke_server.graph.machine import Role, StateMachine, new_engine
 from fyke_server.storage.backlog import check_backlogs
 from fyke_server.storage.folder import LOG_NAME, sign
@@ -150,7 +151,7 @@ class Recovery:
         outbox.open_accounts(sinks.sinks.values())
         accounts, sinks.through = outbox.accounts(), outbox.through()
         # A start that lacks the configuration file, perhaps by mistake, must lose nothing.
-        stored = (route for routes in outbox.routes().values() for route in routes)
+        stored = (r for routes in outbox.routes().values() for r in routes if not is_left_out(r))
         kinds = {route.sink: route.on_enter for route in stored if route.sink != CHANGES_SINK}
         kinds |= {name: sink.on_enter for name, sink in sinks.sinks.items()}
         sinks.sinks = {

@@ -11,6 +11,7 @@ from fyke.spans import Spans
 from fyke_server.config.settings import Settings
 from fyke_server.definition import Definition
 from fyke_server.errors import ServeError
+from fyke_server.graph.catalog import Query
 from fyke_server.graph.commands import Register, Retain
 from fyke_server.graph.retention import window_fault
 
@@ -63,3 +64,9 @@ def declarations(queries: Mapping[str, Definition], retain: Retain) -> list[Regi
 
 def refusal(settings: Settings, name: str, error: object) -> ServeError:
     return ServeError(f"{settings.config}: queries.{name}: {str(error).splitlines()[0]}")
+
+
+def log_discarded_patch(name: str, old: Query | None, new: Query) -> None:
+    """Warn if the configuration has just replaced a query that had been patched."""
+    if old and old.query_id != new.query_id and not old.definition.same_as(old.original):
+        logger.warning("the query %r loses its patch, since the configuration replaces it", name)

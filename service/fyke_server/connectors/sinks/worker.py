@@ -58,6 +58,7 @@ class SinkWorker:
         self._retry_requested = asyncio.Event()
         self._turns = cycle([self._send_set_aside, self._send_new])
         self._failure: str | None = None  # Why the last attempt failed.
+        self._has_failed = False  # Since the last delivery.
         self._refusals = 0  # Of the next new record.
         self._backoff = _Backoff(target.longest_wait_seconds)
         self._hold_backoffs = defaultdict[Query, _Backoff](
@@ -168,7 +169,7 @@ class SinkWorker:
         place = self._checkpoint.place
         batches = _Pending(await self._queue.read(place.position), place)
         if not (batches or self._checkpoint.holds or self._due_record()):
-            self._note_success()
+            self._stop_retrying()
         while batches and _now() < until:
             batch, holds = batches[0], self._checkpoint.holds
             if holds and (hold := holds.get(batch.query)):
@@ -179,9 +180,10 @@ class SinkWorker:
                 except RefusedError as error:
                     await self._set_aside(batch, error)
                 else:
+                    self._note_delivery()
                     self._refusals = 0
                     self._update(place=reached, parked_in_a_row=0)
-                self._note_success()
+                self._stop_retrying()
             batches.drop_before(self._checkpoint.place)
 
     async def _set_aside(self, batch: Batch, error: RefusedError) -> None:
@@ -235,9 +237,10 @@ class SinkWorker:
         except RefusedError as error:
             self._park(record, error)
         else:
+            self._note_delivery()
             parked = _without(self._checkpoint.parked, record.record_id)
             self._update(parked=parked, parked_in_a_row=0)
-        self._note_success()
+        self._stop_retrying()
 
     async def _send_held(self, connection: Connection, query: Query, until: float) -> None:
         """Send a held query's next few batches, and end the hold if it has caught up."""
@@ -249,13 +252,14 @@ class SinkWorker:
             try:
                 hold = hold.moved(batch, await connection.send([batch]))
                 backoff.reset()
+                self._note_delivery()
             except TargetError as error:
                 backoff.fail(error)
                 if not isinstance(error, RefusedError):
                     raise
                 hold = replace(hold, seq=batch.head.seq, refusal=_refusal(batch, error))
             self._set_hold(query, hold)
-            self._note_success()
+            self._stop_retrying()
             if not backoff.due_at <= _now() < until:
                 return
             batches.drop_before(hold.place)
@@ -285,17 +289,22 @@ class SinkWorker:
         if failure != self._failure:
             fields = {"event": "sink_retrying", "sink": self.sink.name, "reason": failure}
             logger.warning("the sink %r is retrying: %s", self.sink.name, failure, extra=fields)
-        self._failure = failure
+        self._failure, self._has_failed = failure, True
         self._backoff.fail(error)
         self._retry_requested.clear()
         with suppress(TimeoutError):
             async with asyncio.timeout_at(self._backoff.due_at):
                 await self._retry_requested.wait()
 
-    def _note_success(self) -> None:
-        if self._failure:
+    def _note_delivery(self) -> None:
+        if self._has_failed:
             fields = {"event": "sink_recovered", "sink": self.sink.name}
             logger.info("the sink %r works again", self.sink.name, extra=fields)
+            self._has_failed = False
+
+    def _stop_retrying(self) -> None:
+        """No record blocks the sink now: the last one was delivered or set aside."""
+        if self._failure:
             self._failure = None
             self._backoff.reset()
 

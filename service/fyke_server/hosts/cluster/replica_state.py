@@ -35,6 +35,7 @@ from fyke_server.graph.retention import log_retention
 from fyke_server.hosts.cluster.framing import Message
 from fyke_server.hosts.cluster.progress import Changes, Output, QueryState, ShardCheckpoint
 from fyke_server.hosts.cluster.registry import Placement
+from fyke_server.hosts.startup import log_discarded_patch
 from fyke_server.storage.database import Database
 from fyke_server.storage.ledger import Delivery, Idempotency, Ledger, Partition, Receipt, Rejected
 from fyke_server.storage.log import ENTRY_BYTES
@@ -232,7 +233,8 @@ class ReplicaState:
         return checkpoint
 
     def _execute(self, command: Control, ticket: bytes, *, is_logged: bool) -> Outcome | FykeError:
-        retention = self.machine.engine.retention
+        retention, queries = self.machine.engine.retention, self.machine.queries
+        old = queries.get(command.name) if isinstance(command, Register) else None
         try:
             outcome = self.machine.execute(command, self._offered.pop(ticket, None))
         except ServeError:
@@ -241,6 +243,8 @@ class ReplicaState:
             if is_logged and isinstance(command, Register) and command.is_configured:
                 logger.warning("the configured query %r is refused: %s", command.name, refusal)
             return refusal
+        if is_logged and isinstance(command, Register) and command.is_configured:
+            log_discarded_patch(command.name, old, queries[command.name])
         if is_logged and isinstance(command, Retain) and outcome.is_applied:
             log_retention(self.machine.engine, retention)
         if isinstance(command, Register | Amend) and self._owns(command.name):

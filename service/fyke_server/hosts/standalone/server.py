@@ -250,6 +250,7 @@ def _register(state: StateMachine, command: Register) -> None:
             }
             verb = "replaced" if old else "registered"
             logger.info("%s the query %r, as the configuration says", verb, name, extra=fields)
+            startup.log_discarded_patch(name, old, state.queries[name])
         elif old and not old.definition.same_as(old.original):
             logger.info("the query %r keeps its patch, until the configuration changes it", name)
     except (QueryError, RequestError) as error:
