@@ -149,6 +149,7 @@ class Cluster(Deployment):
         self.kafka = Kafka(environment)
         self.faults = [self.kill, self.stop, self.damage_snapshot, self.reassign, self.outage]
         self.faults += [self.freeze, self.freeze, self.cut_off, self.lose_disk]
+        self.faults += [self.damage_snapshot] * 2  # It seldom finds two snapshots.
         environment.sites |= {node.name: self._report for node in self.nodes}
 
     def _new_host(self, node):

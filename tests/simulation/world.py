@@ -28,7 +28,7 @@ _MOST_SECONDS = 200  # A run that has not caught up by then is stuck.
 _COMMIT_SECONDS = 2.5  # A cluster's member commits its output within this time.
 _RATES = {  # Each run draws one of these chances for each kind of fault.
     "crash": [0, 0.003, 0.01, 0.03],
-    "file crash": [0, 0.1],  # Files are written far less often than commits and requests are made.
+    "file crash": [0, 0.1, 0.25],  # Files are written far less often than commits are.
     "disk failure": [0, 0.03, 0.2],
     "lost request": [0, 0.03],
     "lost answer": [0, 0.03],
