@@ -38,7 +38,7 @@ def counted(changes: list[Change]) -> Counter:
 
 def partial_matches(run: Run) -> int:
     drivers = run.engine._core._queries["cycles"].body.drivers
-    return sum(driver.matcher._runner.cursor.search.partial_matches for driver in drivers)
+    return sum(driver.matcher._runner.search.partial_matches for driver in drivers)
 
 
 def report(events: int) -> None:

@@ -2,7 +2,8 @@ import pytest
 
 from fyke import limits
 from fyke.matchers.keywords import children
-from fyke.matchers.subgraph import index
+from fyke.matchers.subgraph.planned import runner
+from fyke.matchers.subgraph.symbi import index
 from fyke.views import filtered
 
 
@@ -22,4 +23,6 @@ def tiny_slices(monkeypatch):
     monkeypatch.setattr(limits, "WORK_PER_TRIAL", 5)
     monkeypatch.setattr(filtered, "FREE_WASTE", -8)
     monkeypatch.setattr(index, "LEAST_LINKS_TO_FILTER", 1)
+    monkeypatch.setattr(runner, "LEAST_LINKS_TO_FILTER", 1)
+    monkeypatch.setattr(runner, "LEAST_OPTIONS_TO_SWITCH", 1)
     monkeypatch.setattr(children, "LEAST_CHILDREN", 2)

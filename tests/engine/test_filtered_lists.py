@@ -76,7 +76,7 @@ def test_triangles_among_thousands_of_parallel_edges_are_the_trace_of_a_cube(ind
         tally = engine.tally(EventBatch.from_objects(events))["q"]
         found += tally.positive - tally.negative
         assert found == np.trace(counts @ counts @ counts)
-        had_lists |= matcher_of(engine)._runner.index.view.filtered.count != 0
+        had_lists |= matcher_of(engine)._runner.view.filtered.count != 0
     assert had_lists
     assert engine.count("q") == found
 
@@ -91,7 +91,7 @@ def test_a_list_is_freed_once_its_hub_has_gone():
     engine.register("q", "MATCH (a)-->(b)-->(c)", window="10ms", index="none")
     expired_hub(engine)
     engine.apply({"src": parent, "dst": "hub", "ts": 100} for parent in "abcdefgh")
-    lists = matcher_of(engine)._runner.index.view.filtered
+    lists = matcher_of(engine)._runner.view.filtered
     assert lists.count == 1
     engine.apply({"op": "delete", "node": "hub"})
     engine.apply([{"src": "hub", "dst": "x"}, {"op": "delete", "node": "hub"}])
@@ -104,7 +104,7 @@ def test_a_reader_that_is_stopped_while_it_builds_a_list_leaves_the_query_exact(
     engine, leaves = Engine(), 100_000
     engine.apply({"src": "hub", "dst": leaf, "src_labels": ["Hub"]} for leaf in range(leaves))
     engine.register("q", "MATCH (:Hub)-->(b) RETURN b", index="none")
-    lists = matcher_of(engine)._runner.index.view.filtered
+    lists = matcher_of(engine)._runner.view.filtered
 
     def stop(more_bytes):
         if lists.first.count != 0:

@@ -27,7 +27,7 @@ CASES = [
 def work_so_far(engine):
     matcher = matcher_of(engine)
     if runner := getattr(matcher, "_runner", None):
-        return runner.spent + runner.index.view.work
+        return runner.spent + runner.view.work
     return (getattr(matcher, "_view", None) or matcher._query.sim.view).work
 
 

@@ -9,7 +9,7 @@ from llvmlite import binding, ir
 
 from fyke import Engine
 from fyke.native import Int32, Vec, entry, lanes, runs
-from fyke.native.runs import copies_in
+from fyke.native.slices import copies_in
 
 
 @entry

@@ -9,8 +9,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from fyke.native.callbacks import call, call_checkpoint_handler, call_python, return_if_raised
-from fyke.native.layout import Byte, Struct, Vec
-from fyke.native.pointers import ADDRESS, WORD, tag, type_of
+from fyke.native.layout import Byte, Int32, Struct, Vec
+from fyke.native.pointers import ADDRESS, BYTE, WORD, offset, tag, type_of
 from fyke.native.vectors import span
 
 INT_MAX = (1 << 63) - 1
@@ -19,7 +19,8 @@ LOW_HALF = (1 << 32) - 1
 # The longest "%.17g", with its sign, exponent and final zero byte, has 25 bytes.
 FLOAT_TEXT_BYTES = 32
 
-_bytes, _int, _float = type_of(Vec[Byte]), types.int64, types.float64
+_bytes, _halves = type_of(Vec[Byte]), type_of(Vec[Int32])
+_int, _float = types.int64, types.float64
 
 
 def operation(signature: Any) -> Callable[[Any], Any]:
@@ -35,6 +36,7 @@ def operation(signature: Any) -> Callable[[Any], Any]:
             lambda _, first: (signature, lower),
             lambda _, first, second: (signature, lower),
             lambda _, first, second, third: (signature, lower),
+            lambda _, first, second, third, fourth: (signature, lower),
         ]
         return intrinsic(typers[len(signature.args)])
 
@@ -62,6 +64,32 @@ def _store_word(context: Any, builder: Any, data: Any, at: Any, word: Any) -> An
     address = span(context, builder, _bytes, data, at, WORD(8))
     stored = builder.store(word, builder.bitcast(address, WORD.as_pointer()), align=1)
     tag(stored, Vec[Byte].__name__)
+    return context.get_dummy_value()
+
+
+def byte_span(context: Any, builder: Any, items: Any, at: Any, count: Any) -> Any:
+    """The address of `count` bytes of a Vec of 32-bit items, checked as an index is."""
+    stop = builder.lshr(builder.add(builder.add(at, count), WORD(3)), WORD(2))
+    return offset(builder, span(context, builder, _halves, items, WORD(0), stop), at)
+
+
+@operation(_int(_halves, _int))
+def _byte_at(context: Any, builder: Any, items: Any, at: Any) -> Any:
+    loaded = builder.load(byte_span(context, builder, items, at, WORD(1)))
+    return builder.zext(tag(loaded, Vec[Int32].__name__), WORD)
+
+
+@operation(types.none(_halves, _int, _int))
+def _set_byte(context: Any, builder: Any, items: Any, at: Any, value: Any) -> Any:
+    address = byte_span(context, builder, items, at, WORD(1))
+    tag(builder.store(builder.trunc(value, BYTE), address), Vec[Int32].__name__)
+    return context.get_dummy_value()
+
+
+@operation(types.none(_halves, _int, _int, _int))
+def _move_bytes(context: Any, builder: Any, items: Any, to: Any, start: Any, count: Any) -> Any:
+    target, source = (byte_span(context, builder, items, at, count) for at in (to, start))
+    cgutils.raw_memmove(builder, target, source, count, 1)
     return context.get_dummy_value()
 
 
@@ -128,6 +156,10 @@ def _checkpoint(context: Any, builder: Any) -> Any:
 # Load or store the eight bytes from an index on, least significant first.
 load_word: Callable[[Vec[Byte], int], int] = _load_word
 store_word: Callable[[Vec[Byte], int, int], None] = _store_word
+# Treat 32-bit items as bytes. `move_bytes` takes a target, a start and a count, as `Vec.copy` does.
+byte_at: Callable[[Vec[Int32], int], int] = _byte_at
+set_byte: Callable[[Vec[Int32], int, int], None] = _set_byte
+move_bytes: Callable[[Vec[Int32], int, int, int], None] = _move_bytes
 # Write 17 significant digits into the FLOAT_TEXT_BYTES from an index, and return the length.
 print_float: Callable[[Vec[Byte], int, float], int] = _print_float
 swap_bytes: Callable[[int], int] = _instruction(_int(_int), "bswap")

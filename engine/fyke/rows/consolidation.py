@@ -34,6 +34,7 @@ from fyke.views.matches import Matches
 _SEQ, _CLOCK, _DIFF, _ROW = map(word, ['{"seq":', '"clock":', '"diff":', '"row":'])
 _EXPIRED, _TRUE, _END_CHANGE = map(word, ['"expired', '":true,', "},"])
 _OPEN_OBJECT = ord("{")
+_AHEAD = 4  # Matches. Writing this many outlasts a cache miss.
 _MOST_KEPT = 1 << 16  # Bytes. A larger table of pending rows is freed after its step.
 
 
@@ -58,6 +59,7 @@ class Output(Struct):
 
     columns: Vec[Column]
     names: Vec[Byte]
+    node_places: Vec[Int32]  # Where a match has the nodes that are columns by themselves.
     program: Program
 
     text: Vec[Byte]
@@ -257,10 +259,22 @@ def write_match(output: Output, store: Store, matches: Matches, index: int) -> N
         _close_change(output, found.diff)
 
 
+@inlined
+def _prefetch_ids(output: Output, store: Store, matches: Matches, index: int) -> None:
+    """Start loading the node ids of the matches a little after this one, in two stages."""
+    last, ids = len(matches.found) - 1, store.node_ids
+    far = matches.found[min(index + 2 * _AHEAD, last)].start
+    near = matches.found[min(index + _AHEAD, last)].start
+    for at in range(len(output.node_places)):
+        ids.strings.prefetch(matches.elements[far + output.node_places[at]])
+        ids.data.prefetch(8 * ids.strings[matches.elements[near + output.node_places[at]]].word)
+
+
 @entry
 def write_rows(output: Output, store: Store, matches: Matches, last: bool) -> None:
     """Write the changes of some matches. Their final step stays open unless they are the `last`."""
     for index in range(len(matches.found)):
+        _prefetch_ids(output, store, matches, index)
         write_match(output, store, matches, index)
     if last:
         end_step(output)

@@ -12,7 +12,7 @@ from fyke.expressions.evaluation import evaluate
 from fyke.expressions.instructions import Code, Program
 from fyke.native import Struct, Vec, entry, kernel, struct
 from fyke.native.machine import LOW_HALF
-from fyke.native.runs import merge_runs
+from fyke.native.slices import merge_runs
 from fyke.rows.consolidation import Output, end_step, write_match
 from fyke.store.model import Store
 from fyke.views.matches import Matches

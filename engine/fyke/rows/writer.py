@@ -8,6 +8,7 @@ import numpy as np
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.expressions.compiler import Compiler
+from fyke.expressions.instructions import READ_NODE
 from fyke.language.plan.matcher_plan import Variable
 from fyke.language.syntax import Expression
 from fyke.native import Byte, Vec
@@ -47,6 +48,9 @@ class RowWriter:
             code = compiler.compile([expression], match)
             output.columns.push(Column(len(names), len(before), code))
             names += before
+            first = output.program.instructions[code.first] if code.stop > code.first else None
+            if first and first.code == READ_NODE:
+                output.node_places.push(first.variable)
         output.names.assign(names + bytes(PADDING))
 
     def limit(self, most_matches: int | None) -> None:

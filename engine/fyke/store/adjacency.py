@@ -1,335 +1,312 @@
-"""Keep each node's edges sorted by (group, neighbour, edge). A group is one type in one direction.
+"""Keep a sorted list of entries (group, neighbour, edge) for each node.
 
-Layout: all lists lie in one array. A list is a run of entries and then an end mark, which holds the
-numbers of this run and the next. A hub is a node whose list is a chain of runs, of at most `_MOST`
-entries each, so that a write moves few entries. Its first run has a directory: an extra run that
-lists the later runs in order. Positive run numbers are nodes, and negative ones index `extra`.
-Invariant: only the first run of a chain may be empty. Position 0 is the end of every empty list.
-Cost: a binary search and a move within one run. A position is valid until the next write.
+Layout: most lists are one run (see `runs`), whose header is `first[node]`. A *hub* is a node whose
+list is a chain of runs, so that a write moves few entries. A hub's header has no entries. It leads
+to a directory, which lists the runs in order, each with a lower bound of its entries.
+Invariant: no run of a hub is empty. A run and an index in it are valid until the next write.
+Cost: a binary search and a move within one run.
 """
 
-from fyke.native import Int32, Struct, Vec, kernel, pool, struct
+from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, pool, struct
+from fyke.native.machine import lowest_bit
 from fyke.native.pool import Pool
+from fyke.native.slices import SLACK
+from fyke.store import runs
+from fyke.store.runs import END, MOST, NO_TAG, UNIT, WIDE, Columns, Run
 
 OUT, IN = 0, 1
-END = (1 << 31) - 1  # The group of an end mark. It sorts after every real group.
 
-_MOST = 255  # With its end mark, a full run takes 3 KiB.
-_SEALED = 191  # The size of a hub's runs in a bulk load. Each then fills its allocation.
-_ENTRIES_PER_LINE, _MOST_LINES = 5, 8  # More lines than this would crowd out other prefetches.
-_LEAST_ROOM = 4  # Smaller runs would be outgrown at once.
-_IDLE_ALLOWED = 1 << 16  # Fewer idle entries than this are not worth a pass over the array.
+# Flags. A hub's header has the number of its directory as its `start`. A `_CHAINED` run has the
+# number of the hub's next run as its `note`.
+HUB, _CHAINED = 2, 4
 
-
-@struct
-class Entry(Struct):
-    group: Int32
-    node: Int32
-    edge: Int32
+SEALED = 170  # The size of a hub's runs in a bulk load. Each then fills its allocation.
+_IDLE_ALLOWED = 1 << 16  # Fewer idle units than this are not worth a pass over the words.
 
 
 @struct
-class Run(Struct):
-    start: Int32
+class Directory(Struct):
+    start: Int32  # In `Adjacency.bounds`.
     size: Int32
-    room: Int32
-    directory: Int32
+
+
+@struct
+class Bound(Struct):
+    """One run of a hub. No entry of it sorts before this key and edge, and all earlier ones do."""
+
+    key: int
+    edge: Int32
+    run: Int32
 
 
 @struct
 class Adjacency(Struct):
-    entries: Vec[Entry]
-    space: Pool
+    columns: Columns
     first: Vec[Run]
-    extra: Vec[Run]
-    unused_extra: Vec[Int32]
+    hub_runs: Vec[Run]
+    unused_runs: Vec[Int32]
+    directories: Vec[Directory]
+    unused_directories: Vec[Int32]
+    bounds: Vec[Bound]
+    bound_space: Pool
+    run_starts: Vec[int]  # Scratch space for `pack`, with a bit for each unit.
+
+
+@inlined
+def is_hub(lists: Adjacency, node: int) -> bool:
+    return lists.first[node].flags & HUB != 0
+
+
+@inlined
+def is_empty(lists: Adjacency, node: int) -> bool:
+    return lists.first[node].size == 0 and not is_hub(lists, node)
 
 
 @kernel
-def _run(lists: Adjacency, number: int) -> Run:
-    return lists.first[number] if number > 0 else lists.extra[~number]
-
-
-@kernel
-def key_of(entry: Entry) -> int:
-    """An entry's group and neighbour as one number, which sorts as the list does."""
-    return (entry.group << 32) + entry.node  # An end mark's `node` may be negative.
-
-
-@kernel
-def _before(entry: Entry, key: int, edge: int) -> bool:
-    entry_key = key_of(entry)
-    return (entry_key < key) | ((entry_key == key) & (entry.edge < edge))
-
-
-@kernel
-def _lower_bound(lists: Adjacency, run: Run, key: int, edge: int) -> int:
-    # The search includes the end mark, so it has no empty case and no branch to mispredict.
-    low, count = run.start, run.size + 1
+def _bound_for(lists: Adjacency, hub: int, key: int, edge: int) -> int:
+    """Return the index in `bounds` of the hub's run in which an entry belongs."""
+    directory = lists.directories[lists.first[hub].start]
+    low, count = directory.start, directory.size
     while count > 1:
         half = count >> 1
-        low += half * _before(lists.entries[low + half - 1], key, edge)
+        bound = lists.bounds[low + half]
+        low += half * ((bound.key < key) | ((bound.key == key) & (bound.edge <= edge)))
         count -= half
     return low
 
 
-@kernel
-def _run_for(lists: Adjacency, node: int, key: int, edge: int) -> tuple[int, int]:
-    """The run of a hub where this entry belongs, and how many runs come before it."""
-    directory = _run(lists, lists.first[node].directory)
-    low, high = 0, directory.size
-    while low < high:
-        middle = (low + high) >> 1
-        start = _run(lists, lists.entries[directory.start + middle].edge).start
-        if _before(lists.entries[start], key, edge + 1):
-            low = middle + 1
-        else:
-            high = middle
-    return node if low == 0 else lists.entries[directory.start + low - 1].edge, low
+@inlined
+def run_for(lists: Adjacency, node: int, key: int, edge: int) -> Run:
+    if not is_hub(lists, node):
+        return lists.first[node]
+    return lists.hub_runs[lists.bounds[_bound_for(lists, node, key, edge)].run]
+
+
+@inlined
+def _settled(lists: Adjacency, run: Run, at: int) -> tuple[Run, int]:
+    if at == run.size and run.flags & _CHAINED:
+        return lists.hub_runs[run.note], 0
+    return run, at
+
+
+@inlined
+def onward(lists: Adjacency, run: Run, at: int) -> tuple[Run, int]:
+    """Return the run and the index of the next entry. After the last, the group is `END`."""
+    return _settled(lists, run, at + 1)
 
 
 @kernel
-def onward(lists: Adjacency, at: int) -> int:
-    """This position, or the start of the next run if one run ends here and another follows."""
-    entry = lists.entries[at]
-    return lists.extra[~entry.edge].start if entry.edge < 0 else at
+def seek(lists: Adjacency, node: int, group: int, neighbour: int) -> tuple[Run, int]:
+    """Return the run and the index of the first entry at or after (group, neighbour)."""
+    key = group << 32 | neighbour
+    run = run_for(lists, node, key, 0)
+    return _settled(lists, run, runs.first_from(lists.columns, run, key))
 
 
-@kernel
-def seek(lists: Adjacency, node: int, group: int, neighbour: int) -> int:
-    """The position of the first entry at or after (group, neighbour).
-
-    Walk on with `at = onward(lists, at + 1)`, until the group is `END`.
-    """
-    run, key = lists.first[node], group << 32 | neighbour
-    if run.directory == 0:
-        return _lower_bound(lists, run, key, 0)
-    run = _run(lists, _run_for(lists, node, key, 0)[0])
-    return onward(lists, _lower_bound(lists, run, key, 0))
+@inlined
+def start_of(lists: Adjacency, node: int) -> tuple[Run, int]:
+    return run_for(lists, node, 0, 0), 0
 
 
-@kernel
-def is_hub(lists: Adjacency, node: int) -> bool:
-    return lists.first[node].directory != 0
+@inlined
+def read(lists: Adjacency, run: Run, at: int) -> tuple[int, int, int]:
+    """Return an entry's group, neighbour and edge."""
+    columns = lists.columns
+    group = runs.group_at(columns, run, at)
+    return group, runs.neighbour_at(columns, run, at), runs.edge_at(columns, run, at)
+
+
+@inlined
+def key_at(lists: Adjacency, run: Run, at: int) -> int:
+    return runs.key_at(lists.columns, run, at)
+
+
+@inlined
+def is_entry(run: Run, at: int) -> bool:
+    """Say no once a walk has passed the list's last entry."""
+    return at < run.size
 
 
 @kernel
 def rough_count(lists: Adjacency, hub: int, first: int, last: int) -> int:
     """Estimate a hub's entries from group `first` to `last`. It is zero within one run."""
-    start, end = _run_for(lists, hub, first << 32, 0), _run_for(lists, hub, last << 32 | END, 0)
-    return (end[1] - start[1]) * (_MOST // 2)
+    start, end = _bound_for(lists, hub, first << 32, 0), _bound_for(lists, hub, last << 32 | END, 0)
+    return (end - start) * SEALED
 
 
 @kernel
 def prefetch_list(lists: Adjacency, node: int) -> None:
-    """Start loading a short list, or the entries that the search of a long one begins with."""
-    run = lists.first[node]
-    stride = max(_ENTRIES_PER_LINE, run.size // _MOST_LINES)
-    at = run.start + run.size
-    while at > run.start:
-        lists.entries.prefetch(at)
-        at -= stride
-    lists.entries.prefetch(run.start)
-
-
-@kernel
-def _refit(lists: Adjacency, number: int, size: int) -> None:
-    """Move a run to a new allocation that suits this many entries."""
-    run = _run(lists, number)
-    room = pool.rounded(max(size + 1, _LEAST_ROOM))
-    start = pool.take(lists.space, room)
-    if lists.space.last >= END:
-        raise MemoryError("the graph has too many edges")
-    lists.entries.resize(lists.space.last + 1)
-    lists.entries.copy(start, lists.entries, run.start, run.size + 1)
-    lists.entries[start + run.size].node = number
-    if run.room != 0:
-        pool.give_back(lists.space, run.start, run.room)
-    run.start, run.room = start, room
-
-
-@kernel
-def _release(lists: Adjacency, number: int) -> None:
-    run = _run(lists, number)
-    pool.give_back(lists.space, run.start, run.room)
-    run.start = run.room = 0
-    if number < 0:
-        lists.unused_extra.push(number)
-
-
-@kernel
-def _open(lists: Adjacency, number: int, index: int) -> Entry:
-    """Make a gap at an index of a run, and return it."""
-    run = _run(lists, number)
-    if run.size + 1 >= run.room:
-        _refit(lists, number, run.size + 1)
-    at = run.start + index
-    lists.entries.copy(at + 1, lists.entries, at, run.size - index + 1)
-    run.size += 1
-    return lists.entries[at]
-
-
-@kernel
-def _close(lists: Adjacency, run: Run, at: int) -> None:
-    lists.entries.copy(at, lists.entries, at + 1, run.start + run.size - at)
-    run.size -= 1
-
-
-@kernel
-def _new_run(lists: Adjacency) -> int:
-    if len(lists.unused_extra) > 0:
-        return lists.unused_extra.pop()
-    lists.extra.add()
-    return ~(len(lists.extra) - 1)
-
-
-@kernel
-def _split(lists: Adjacency, node: int, number: int, place: int) -> None:
-    """Move the upper half of the run at this place in a node's chain to a new run."""
-    if lists.first[node].directory == 0:
-        lists.first[node].directory = _new_run(lists)
-    added = _new_run(lists)
-    _open(lists, lists.first[node].directory, place).edge = added
-    lower, upper = _run(lists, number), _run(lists, added)
-    kept = lower.size // 2
-    _refit(lists, added, lower.size - kept)
-    lower.size, upper.size = kept, lower.size - kept
-    lists.entries.copy(upper.start, lists.entries, lower.start + kept, upper.size + 1)
-    lists.entries[upper.start + upper.size].node = added
-    mark = lists.entries[lower.start + kept]
-    mark.group, mark.edge = END, added
-    _refit(lists, number, kept)
-
-
-@kernel
-def insert(lists: Adjacency, node: int, group: int, neighbour: int, edge: int) -> None:
-    key, number, place = group << 32 | neighbour, node, 0
-    if lists.first[node].directory != 0:
-        number, place = _run_for(lists, node, key, edge)
-    run = _run(lists, number)
-    entry = _open(lists, number, _lower_bound(lists, run, key, edge) - run.start)
-    entry.group, entry.node, entry.edge = group, neighbour, edge
-    if run.size == _MOST:
-        _split(lists, node, number, place)
-
-
-@kernel
-def _unchain(lists: Adjacency, node: int, number: int, place: int) -> None:
-    """Take an empty run, other than the first, out of a node's chain."""
-    first = lists.first[node]
-    directory = _run(lists, first.directory)
-    at = directory.start + place - 1
-    earlier = first if place == 1 else _run(lists, lists.entries[at - 1].edge)
-    lists.entries[earlier.start + earlier.size].edge = lists.entries[_run(lists, number).start].edge
-    _release(lists, number)
-    _close(lists, directory, at)
-    if directory.size == 0:
-        _release(lists, first.directory)
-        first.directory = 0
-
-
-@kernel
-def remove(lists: Adjacency, node: int, group: int, neighbour: int, edge: int) -> None:
-    key, number, place = group << 32 | neighbour, node, 0
-    first = lists.first[node]
-    if first.directory != 0:
-        number, place = _run_for(lists, node, key, edge)
-    run = _run(lists, number)
-    _close(lists, run, _lower_bound(lists, run, key, edge))
-    if run.size == 0 and place != 0:
-        _unchain(lists, node, number, place)
-    elif run.room > 4 * (run.size + _LEAST_ROOM):
-        _refit(lists, number, run.size)
-    if first.size == 0 and first.directory == 0:
-        _release(lists, node)
+    runs.prefetch(lists.columns, lists.first[node])
 
 
 @kernel
 def contains(lists: Adjacency, node: int, group: int, neighbour: int, edge: int) -> bool:
-    key, number = group << 32 | neighbour, node
-    if lists.first[node].directory != 0:
-        number = _run_for(lists, node, key, edge)[0]
-    entry = lists.entries[_lower_bound(lists, _run(lists, number), key, edge)]
-    return key_of(entry) == key and entry.edge == edge
+    key, columns = group << 32 | neighbour, lists.columns
+    run = run_for(lists, node, key, edge)
+    at = runs.place_of(columns, run, key, edge)
+    return runs.key_at(columns, run, at) == key and runs.edge_at(columns, run, at) == edge
+
+
+@kernel
+def _resize_directory(lists: Adjacency, directory: Directory, size: int) -> None:
+    if directory.size == 0 or size == 0 or pool.rounded(size) != pool.rounded(directory.size):
+        start = pool.take(lists.bound_space, size) if size != 0 else 0
+        lists.bounds.resize(lists.bound_space.last + 1)
+        lists.bounds.copy(start, lists.bounds, directory.start, min(size, directory.size))
+        if directory.size != 0:
+            pool.give_back(lists.bound_space, directory.start, directory.size)
+        directory.start = start
+    directory.size = size
+
+
+@kernel
+def add_run(lists: Adjacency, node: int, place: int, key: int, edge: int) -> Run:
+    """Put an empty run at a place in a node's chain. With place zero, the node becomes a hub."""
+    header = lists.first[node]
+    if place == 0:
+        if len(lists.unused_directories) == 0:
+            lists.unused_directories.push(len(lists.directories))
+            lists.directories.add()
+        header.start, header.size, header.room = lists.unused_directories.pop(), 0, 0
+        header.flags = header.flags & ~WIDE | HUB
+    if len(lists.unused_runs) == 0:
+        lists.unused_runs.push(len(lists.hub_runs))
+        lists.hub_runs.add()
+    directory, number = lists.directories[header.start], lists.unused_runs.pop()
+    _resize_directory(lists, directory, directory.size + 1)
+    at, run = directory.start + place, lists.hub_runs[number]
+    lists.bounds.copy(at + 1, lists.bounds, at, directory.size - place - 1)
+    lists.bounds[at].key, lists.bounds[at].edge, lists.bounds[at].run = key, edge, number
+    run.flags = 0
+    if place != 0:
+        earlier = lists.hub_runs[lists.bounds[at - 1].run]
+        run.flags, run.note = earlier.flags & _CHAINED, earlier.note
+        earlier.flags, earlier.note = earlier.flags | _CHAINED, number
+    return run
+
+
+@noinline
+def _split(lists: Adjacency, node: int, key: int, edge: int) -> None:
+    """Move the upper half of the full run in which an entry belongs to a new run."""
+    columns, header, kept = lists.columns, lists.first[node], MOST // 2
+    if not is_hub(lists, node):
+        start, room, wide = header.start, header.room, header.flags & WIDE
+        run = add_run(lists, node, 0, 0, 0)
+        run.start, run.size, run.room, run.flags = start, MOST, room, wide
+    at = _bound_for(lists, node, key, edge)
+    number, place = lists.bounds[at].run, at - lists.directories[header.start].start
+    lower = lists.hub_runs[number]
+    least_key, least_edge = runs.key_at(columns, lower, kept), runs.edge_at(columns, lower, kept)
+    upper = add_run(lists, node, place + 1, least_key, least_edge)
+    lower = lists.hub_runs[number]
+    runs.refill(columns, upper, lower, kept, MOST - kept, 0)
+    runs.refill(columns, lower, lower, 0, kept, 0)
+
+
+@kernel
+def insert_tagged(
+    lists: Adjacency, node: int, group: int, neighbour: int, edge: int, tag: int
+) -> None:
+    key = group << 32 | neighbour
+    run = run_for(lists, node, key, edge)
+    if run.size == MOST:
+        _split(lists, node, key, edge)
+        run = run_for(lists, node, key, edge)
+    runs.insert(lists.columns, run, key, edge, tag)
+
+
+@kernel
+def insert(lists: Adjacency, node: int, group: int, neighbour: int, edge: int) -> None:
+    insert_tagged(lists, node, group, neighbour, edge, NO_TAG)
+
+
+@noinline
+def _unchain(lists: Adjacency, hub: int, at: int) -> None:
+    """Take an empty run out of a hub's chain. With one run left, the node is a hub no more."""
+    header, bounds = lists.first[hub], lists.bounds
+    directory, gone = lists.directories[header.start], lists.hub_runs[bounds[at].run]
+    if at != directory.start:
+        earlier = lists.hub_runs[bounds[at - 1].run]
+        earlier.flags, earlier.note = earlier.flags & ~_CHAINED | gone.flags & _CHAINED, gone.note
+    lists.unused_runs.push(bounds[at].run)
+    bounds.copy(at, bounds, at + 1, directory.start + directory.size - at - 1)
+    _resize_directory(lists, directory, directory.size - 1)
+    if directory.size == 1:
+        last = lists.hub_runs[bounds[directory.start].run]
+        lists.unused_runs.push(bounds[directory.start].run)
+        lists.unused_directories.push(header.start)
+        _resize_directory(lists, directory, 0)
+        header.start, header.size, header.room = last.start, last.size, last.room
+        header.flags = header.flags & ~HUB | last.flags & WIDE
+        last.start = last.size = last.room = 0
+
+
+@kernel
+def remove(lists: Adjacency, node: int, group: int, neighbour: int, edge: int) -> None:
+    key = group << 32 | neighbour
+    run = run_for(lists, node, key, edge)
+    runs.remove(lists.columns, run, key, edge)
+    if run.size == 0 and is_hub(lists, node):
+        _unchain(lists, node, _bound_for(lists, node, key, edge))
 
 
 @kernel
 def clear(lists: Adjacency, node: int) -> None:
     """Remove all of a node's entries."""
-    number, directory = node, lists.first[node].directory
-    if directory != 0:
-        _run(lists, directory).size = lists.first[node].directory = 0
-        _release(lists, directory)
-    while number != 0 and _run(lists, number).room != 0:
-        run = _run(lists, number)
-        following, run.size = lists.entries[run.start + run.size].edge, 0
-        _release(lists, number)
-        number = following
+    while is_hub(lists, node):
+        at = _bound_for(lists, node, END << 32, 0)
+        runs.release(lists.columns, lists.hub_runs[lists.bounds[at].run])
+        _unchain(lists, node, at)
+    runs.release(lists.columns, lists.first[node])
 
 
 @kernel
-def allot(lists: Adjacency, node: int, size: int) -> None:
-    """For a bulk load, reserve contiguous room for a node's entries. Nothing may have been freed.
-
-    The caller lengthens `entries`, fills the room in order, and then calls `seal`.
-    """
-    run = lists.first[node]
-    runs = (size + _SEALED - 1) // _SEALED
-    run.size, run.room = 0, pool.rounded(max(min(size, _SEALED) + 1, _LEAST_ROOM)) * min(runs, 1)
-    run.start = lists.space.last + 1 if runs != 0 else 0
-    lists.space.last += runs * run.room
-    if lists.space.last >= END:
-        raise MemoryError("the graph has too many edges")
-
-
-@kernel
-def seal(lists: Adjacency, node: int) -> None:
-    """Cut a node's sorted entries into runs, from the last, and mark their ends."""
-    start, size = lists.first[node].start, lists.first[node].size
-    runs, later = (size + _SEALED - 1) // _SEALED, 0
-    if runs > 1:
-        lists.first[node].directory = _new_run(lists)
-        for place in range(runs - 1):
-            _open(lists, lists.first[node].directory, place)
-    for place in range(runs - 1, -1, -1):
-        number = node if place == 0 else _new_run(lists)
-        run, room = _run(lists, number), lists.first[node].room
-        run.start, run.room = start + place * room, room
-        run.size = min(size - place * _SEALED, _SEALED)
-        if place != 0:
-            lists.entries.copy(run.start, lists.entries, start + place * _SEALED, run.size)
-            lists.entries[_run(lists, lists.first[node].directory).start + place - 1].edge = number
-        mark = lists.entries[run.start + run.size]
-        mark.group, mark.node, mark.edge, later = END, number, later, number
+def _numbered(lists: Adjacency, number: int) -> Run:
+    return lists.first[number] if number >= 0 else lists.hub_runs[~number]
 
 
 @kernel
 def pack(lists: Adjacency) -> None:
-    """Slide the runs together once an eighth of the array is idle.
+    """Slide the runs together once an eighth of the words are idle.
 
     In a growing graph the nodes outgrow the same sizes together, so the freed runs are not reused.
+    To find each run's header, the sweep swaps the run's first word for the header's number.
     """
-    if lists.space.idle < max(lists.space.last // 8, _IDLE_ALLOWED):
+    words, space, free = lists.columns.words, lists.columns.space, 1
+    if space.idle < max(space.last // 8, _IDLE_ALLOWED):
         return
-    entries, free = lists.entries, 1
-    for at in range(1, len(entries)):
-        if entries[at].group == END:
-            run = _run(lists, entries[at].node)
-            if run.start + run.size == at:  # Otherwise the mark is one that a run left behind.
-                entries.copy(free, entries, run.start, run.size + 1)
-                run.start = free
-                free += run.room
-    entries.resize(free)
-    pool.forget_holes(lists.space, free - 1)
+    starts = lists.run_starts
+    starts.resize(space.last // 64 + 1)
+    for number in range(-len(lists.hub_runs), len(lists.first)):
+        run = _numbered(lists, number)
+        if run.room != 0:
+            start = run.start
+            starts[start >> 6] |= 1 << (start & 63)
+            run.start, words[UNIT * start] = words[UNIT * start], number
+    for block in range(len(starts)):
+        while starts[block] != 0:
+            start = block << 6 | lowest_bit(starts[block])
+            starts[block] &= starts[block] - 1
+            run = _numbered(lists, words[UNIT * start])
+            words[UNIT * start], run.start = run.start, free
+            free += runs.units_of(run.room, run.flags)
+            words.copy(UNIT * run.start, words, UNIT * start, UNIT * (free - run.start))
+    starts.free()
+    words.resize(UNIT * free + SLACK)
+    pool.forget_holes(space, free - 1)
 
 
 @kernel
 def empty(lists: Adjacency) -> None:
     """Give back all the memory, and leave only the empty list of node zero."""
-    lists.entries.free()
+    lists.columns.words.free()
     lists.first.free()
-    lists.extra.free()
-    lists.unused_extra.free()
+    lists.hub_runs.free()
+    lists.unused_runs.free()
+    lists.directories.free()
+    lists.unused_directories.free()
+    lists.bounds.free()
     lists.first.add()
-    lists.entries.add().group = END
-    pool.forget_holes(lists.space, 0)
+    lists.columns.words.resize(UNIT)
+    pool.forget_holes(lists.columns.space, 0)
+    pool.forget_holes(lists.bound_space, 0)

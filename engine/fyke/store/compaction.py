@@ -6,8 +6,8 @@ Cost: linear in the log.
 """
 
 from fyke.native import entry, interner, kernel
-from fyke.store import adjacency, edges, signatures
-from fyke.store.model import ABSENT, Store
+from fyke.store import adjacency, edges, summaries
+from fyke.store.model import ABSENT, RECENT_WORDS, Store
 from fyke.store.nodes import release_state
 
 _AHEAD = 4  # Erasing this many edges takes longer than one cache miss.
@@ -36,8 +36,8 @@ def _compact_edges(store: Store, count: int) -> None:
             edges.update_stamped(store, record.added)
         if record.removed != 0:
             edges.erase(store, record.removed)
-            signatures.note_erasure(store, store.edges[record.removed].src, record.removed)
-            signatures.note_erasure(store, store.edges[record.removed].dst, record.removed)
+            summaries.note_erasure(store, store.edges[record.removed].src, record.removed)
+            summaries.note_erasure(store, store.edges[record.removed].dst, record.removed)
 
 
 @kernel
@@ -49,7 +49,7 @@ def _compact_nodes(store: Store, count: int) -> None:
             node = store.nodes[record.node]
             if node.changed == index + 1:
                 node.changed = 0
-                signatures.cache_label_set(store, record.node)
+                summaries.note_compaction(store, record.node)
                 if node.state.presence == ABSENT:
                     interner.release(store.node_ids, record.node)
 
@@ -63,6 +63,10 @@ def compact_log(store: Store, count: int) -> None:
     store.log.copy(0, store.log, count, kept)
     store.log.resize(kept)
     store.step_start = kept
+    if kept == 0:
+        store.epoch += 1
+        store.recent.clear()
+        store.recent.resize(RECENT_WORDS)
     for stamp in range(1, kept + 1):
         record = store.log[stamp - 1]
         if record.added != 0:

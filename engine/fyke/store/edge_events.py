@@ -13,10 +13,19 @@ Cost: one write in `edges` for each target.
 
 from fyke.events import NO_TIME
 from fyke.events.columns import DELETE, INSERT, UPDATE, Write
-from fyke.native import Byte, Vec, interner, kernel
-from fyke.store import edges, expiry, incidents, labels, model, pairs, properties
+from fyke.native import Byte, Vec, inlined, interner, kernel
+from fyke.store import adjacency, edges, expiry, incidents, labels, model, pairs, properties, runs
 from fyke.store.incidents import REPLACED_EDGE, REUSED_ID, SEVERAL_EDGES, TOO_OLD
-from fyke.store.model import ABSENT, IMPLIED, Store, edge_id, edge_props, edge_time, generated_at
+from fyke.store.model import (
+    ABSENT,
+    IMPLIED,
+    Store,
+    append_record,
+    edge_id,
+    edge_props,
+    edge_time,
+    generated_at,
+)
 from fyke.store.nodes import write_node
 
 
@@ -160,3 +169,39 @@ def apply(store: Store, data: Vec[Byte], write: Write, number: int, src: int, ds
             incidents.note(store, REUSED_ID, number)
     if src != 0:
         _put(store, data, write, number, src, dst)
+
+
+@inlined
+def apply_plain(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) -> bool:
+    """Apply a step's only write if it is of the commonest kind, and return whether it was.
+
+    That is an edge with no id and no labels, between two nodes that are there. It is inserted where
+    they have no edge, or deleted where they have just that one. `apply` would do the same.
+    """
+    lists, deletes = store.adjacency, write.op == DELETE
+    if write.of_node or write.id.start | write.src_labels | write.dst_labels != 0 or src == dst:
+        return False
+    if min(store.nodes[src].state.presence, store.nodes[dst].state.presence) == ABSENT:
+        return False
+    is_reversed = adjacency.is_hub(lists, src)
+    near, far = (dst, src) if is_reversed else (src, dst)
+    kind, run = known_type(store, data, write), lists.first[near]
+    if kind == 0 or adjacency.is_hub(lists, near) or store.indexed_pairs.count != 0:
+        return False
+    copies, at = runs.count_neighbour(lists.columns, run, far)
+    if deletes:
+        edge = runs.edge_at(lists.columns, run, at) if copies == 1 else 0
+        if edge == 0 or runs.group_at(lists.columns, run, at) != 2 * kind + is_reversed:
+            return False
+        if store.edges[edge].died != 0 or not model.is_anonymous(store, edge):
+            return False
+        edges.kill(store, append_record(store), edge)
+        return True
+    if copies != 0 or expiry.is_past_retention(store, kind, write.time):
+        return False
+    interner.retain(store.symbols, model.note_use(store, kind, model.AS_TYPE))
+    props = properties.merge(store, 0, data, write.props) if write.props != 0 else 0
+    edge = edges.draft(store, kind, 0, src, dst, write.time, props)
+    edges.add(store, append_record(store), edge)
+    expiry.note_time(store, edge, write.time)
+    return True

@@ -10,9 +10,18 @@ Cost: a search and a move in the list of each end.
 from fyke.events import NO_TIME
 from fyke.native import inlined, interner, intmap, kernel
 from fyke.native.machine import INT_MIN
-from fyke.store import adjacency, pairs, properties, signatures
+from fyke.store import adjacency, pairs, properties, summaries
 from fyke.store.adjacency import IN, OUT
-from fyke.store.model import Store, append_record, edge_id, edge_props, edge_time, generated_at
+from fyke.store.model import (
+    RECENT_WORDS,
+    LogRecord,
+    Store,
+    append_record,
+    edge_id,
+    edge_props,
+    edge_time,
+    generated_at,
+)
 
 
 @kernel
@@ -35,6 +44,12 @@ def latest(store: Store, kind: int, name: int) -> int:
     return edge if store.edges[edge].died == 0 or _stamp_in_step(store, edge) != 0 else 0
 
 
+@inlined
+def _mark_stamped(store: Store, edge: int) -> None:
+    store.stamped[edge >> 6] |= 1 << (edge & 63)
+    store.recent[edge >> 6 & RECENT_WORDS - 1] |= 1 << (edge & 63)
+
+
 @kernel
 def update_stamped(store: Store, edge: int) -> None:
     stamped = store.edges[edge].born | store.edges[edge].died != 0
@@ -49,13 +64,14 @@ def count_type(store: Store, kind: int, difference: int) -> None:
     store.edges_by_type[kind] += difference
 
 
-@kernel
+@inlined
 def _count(store: Store, edge: int, difference: int) -> None:
     """Update the counts and the pair index for a version that was born (1) or has died (-1)."""
     version = store.edges[edge]
     if store.indexed_pairs.count != 0:
         pairs.note_life(store, edge, difference > 0)
     count_type(store, version.type, difference)
+    summaries.touch(store, version)
     store.nodes[version.src].degree += difference
     store.nodes[version.dst].degree += difference
     if store.nodes[version.src].degree == 0:
@@ -77,7 +93,7 @@ def _index(store: Store, edge: int, wanted: bool) -> None:
             intmap.add(store.edges_by_id, key, edge)
 
 
-@kernel
+@inlined
 def draft(store: Store, kind: int, name: int, src: int, dst: int, time: int, props: int) -> int:
     """Make a version that is in no list yet. It takes over the references in its arguments."""
     if len(store.unused_edges) == 0:
@@ -157,8 +173,26 @@ def _undo(store: Store, stamp: int) -> int:
         update_stamped(store, original)
         _index(store, original, True)
         _count(store, original, 1)
+        summaries.note_revival(store, original)
     record.removed = record.added = 0
     return original
+
+
+@inlined
+def kill(store: Store, record: LogRecord, edge: int) -> None:
+    """Have the log's last record remove a live version."""
+    record.removed, store.edges[edge].died = edge, len(store.log)
+    _mark_stamped(store, edge)
+    _count(store, edge, -1)
+
+
+@inlined
+def add(store: Store, record: LogRecord, edge: int) -> None:
+    """Have the log's last record add a draft."""
+    record.added, store.edges[edge].born = edge, len(store.log)
+    _mark_stamped(store, edge)
+    summaries.link(store, edge)
+    _count(store, edge, 1)
 
 
 @kernel
@@ -174,19 +208,10 @@ def replace(store: Store, old: int, new: int) -> bool:
             _discard(store, new)
         return False
     record = append_record(store)
-    record.removed, record.added = old, new
     if old != 0:
-        store.edges[old].died = len(store.log)
-        update_stamped(store, old)
-        _count(store, old, -1)
+        kill(store, record, old)
     if new != 0:
-        version = store.edges[new]
-        version.born = len(store.log)
-        update_stamped(store, new)
-        adjacency.insert(store.adjacency, version.src, 2 * version.type + OUT, version.dst, new)
-        adjacency.insert(store.adjacency, version.dst, 2 * version.type + IN, version.src, new)
-        signatures.note_edge(store, version.src, version.type, version.dst)
-        signatures.note_edge(store, version.dst, version.type, version.src)
+        add(store, record, new)
         _index(store, new, True)
-        _count(store, new, 1)
+        summaries.note_repeats(store, new)
     return True

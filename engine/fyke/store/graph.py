@@ -15,15 +15,16 @@ from fyke.errors import EventError
 from fyke.events import NO_TIME, EventBatch
 from fyke.native import Vec
 from fyke.native.interner import Interner
+from fyke.native.slices import SLACK
 from fyke.problems import Problems
 from fyke.spans import Spans
 from fyke.store import incidents, labels, previews
-from fyke.store.adjacency import END
 from fyke.store.compaction import compact_log
 from fyke.store.expiry import RETENTION, ExpiryIndex
 from fyke.store.incidents import RetainedTypes
-from fyke.store.model import AS_TYPE, MOST_NOTED, Store, TypeSpans
+from fyke.store.model import AS_TYPE, MOST_NOTED, RECENT_WORDS, Store, TypeSpans
 from fyke.store.previews import Comparison, Overlap
+from fyke.store.runs import UNIT
 from fyke.store.steps import apply_retention, apply_steps
 
 _FOR_EVER = Spans()
@@ -118,11 +119,11 @@ class Graph:
         store.default_type = store.symbols.hold("EDGE")
         # Number zero is an absent node, an absent edge and an empty list, so kernels need no test.
         store.nodes.add()
-        store.node_label_sets.add()
-        store.signatures.add()
+        store.known_labels.add()
         store.edges.add()
+        store.recent.resize(RECENT_WORDS)
         store.adjacency.first.add()
-        store.adjacency.entries.add().group = END
+        store.adjacency.columns.words.resize(UNIT + SLACK)
 
     def report_to(self, problems: Problems) -> None:
         store = self.store
@@ -263,18 +264,14 @@ class Graph:
         store, lists = self.store, self.store.adjacency
         by_edge: list[Vec[Any]] = [store.edges, store.details, store.times, store.unused_edges]
         by_edge += store.generated, store.links
-        by_node: list[Vec[Any]] = [
-            store.nodes,
-            store.node_label_sets,
-            store.signatures,
-            lists.first,
-        ]
+        by_node: list[Vec[Any]] = [store.nodes, store.known_labels, lists.first]
         idle = _bytes_of(len(store.unused_edges), *by_edge)
         idle += _bytes_of(len(store.node_ids.unused), *by_node)
         idle += _bytes_of(len(store.symbols.unused), store.edges_by_type)
         idle += _bytes_of(len(store.label_sets.unused), store.nodes_by_label_set)
-        idle += _bytes_of(len(lists.unused_extra), lists.extra, lists.unused_extra)
-        idle += _bytes_of(lists.space.idle, lists.entries)
+        idle += _bytes_of(len(lists.unused_runs), lists.hub_runs, lists.unused_runs)
+        idle += _bytes_of(lists.bound_space.idle, lists.bounds)
+        idle += _bytes_of(UNIT * lists.columns.space.idle, lists.columns.words)
         idle += _bytes_of(store.cell_space.idle, store.cells)
         tables = [store.edges_by_id, store.indexed_pairs, store.shared_ranges]
         for names in (store.node_ids, store.symbols, store.strings, store.label_sets):
@@ -282,7 +279,7 @@ class Graph:
             tables.append(names.numbers)
         for table in tables:  # A table that has only grown is at least a third full.
             idle += _bytes_of(max(0, len(table.slots) - 3 * table.count), table.slots)
-        return store.memory_bytes() - idle - store.log.memory_bytes()
+        return store.memory_bytes() - idle - store.log.memory_bytes() - store.recent.memory_bytes()
 
     def statistics(self) -> Statistics:
         store = self.store

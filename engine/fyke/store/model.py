@@ -25,6 +25,7 @@ ABSENT, IMPLIED, WRITTEN = range(3)
 TYPE_BITS = 60
 LINKED_NODES, LONE_NODES = 1 << TYPE_BITS, 2 << TYPE_BITS
 
+RECENT_WORDS = 1024
 TRIE = 16  # The kind of a cell that leads to a node of a trie.
 
 AS_LABEL, AS_TYPE, AS_KEY = 1, 2, 4
@@ -69,6 +70,14 @@ class Edge(Struct):
 
 
 @struct
+class EdgeClass(Struct):
+    """What a tag says of an edge: see `summaries`."""
+
+    type: Int32
+    labels: Int32
+
+
+@struct
 class Details(Struct):
     id: Int32  # Among the strings.
     props: Int32
@@ -102,6 +111,10 @@ class LogRecord(Struct):
     alone: bool  # Whether it adds or drops a node that has no edge at this stamp.
     by_clock: bool  # Whether the step's move of the clock caused it. Such changes come first.
     two_phase: bool  # Whether its step has both `by_clock` records and others.
+    # Its edge's type, and the known labels of the edge's ends. A query can often skip it by these.
+    src_labels: Byte
+    dst_labels: Byte
+    type: Int32
     removed: Int32  # The edge version that died, and the one that was born.
     added: Int32
     node: Int32
@@ -147,14 +160,17 @@ class Store(Struct):
     default_type: int
 
     nodes: Vec[Node]
-    node_label_sets: Vec[Byte]  # These two are by node too: see `signatures`.
-    signatures: Vec[int]
-    label_generation: int  # Changes when a label set comes into use, even the empty one.
+    known_labels: Vec[Byte]  # By node. See `summaries`, also for the next three.
+    classes: Vec[EdgeClass]
+    class_numbers: IntMap  # Counted from 1.
+    epoch: Byte  # Changes whenever the log has been emptied.
+    label_generation: int  # Changes when a class or a label set comes into use, even the empty one.
     had_bare_node: bool
     edges: Vec[Edge]
     unused_edges: Vec[Int32]
-    # A bit for each edge that has a stamp. These fit in the CPU's cache, and `edges` does not.
-    stamped: Vec[int]
+    stamped: Vec[int]  # A bit for each edge that has a stamp, so that few edges need be read.
+    # The same bits, folded into `RECENT_WORDS` that stay in the CPU's cache. Some may be stale.
+    recent: Vec[int]
     # These four reach only as far as the last edge that needs them, so bare edges pay nothing.
     details: Vec[Details]
     times: Vec[int]  # With the top bit flipped, so that zero is `NO_TIME`.
@@ -218,6 +234,8 @@ def node_at(store: Store, node: int, stamp: int) -> NodeState:
 @kernel
 def exists_at(store: Store, edge: int, stamp: int) -> bool:
     """Whether an edge that some list holds is in the graph as of this stamp."""
+    if store.recent[edge >> 6 & RECENT_WORDS - 1] >> (edge & 63) & 1 == 0:
+        return True
     if store.stamped[edge >> 6] >> (edge & 63) & 1 == 0:
         return True
     version = store.edges[edge]
@@ -293,7 +311,7 @@ def _positions_of(names: Interner) -> int:
 @kernel
 def note_positions(store: Store) -> None:
     """Update `positions`. A symbol counts twice, as a group is a type and a direction."""
-    ranges = max(store.cell_space.last, store.adjacency.space.last, len(store.log))
+    ranges = max(store.cell_space.last, store.adjacency.columns.space.last, len(store.log))
     names = max(_positions_of(store.node_ids), _positions_of(store.strings))
     symbols = max(2 * _positions_of(store.symbols), _positions_of(store.label_sets))
     store.positions = max(ranges, names, symbols)
@@ -313,14 +331,7 @@ def phase_of(record: LogRecord) -> int:
 
 
 @kernel
-def type_of(store: Store, record: LogRecord) -> int:
-    """The type of the edge that a record concerns, or zero if it concerns none."""
-    return store.edges[max(record.removed, record.added, record.expired)].type
-
-
-@kernel
-def change_bit(store: Store, record: LogRecord) -> int:
+def change_bit(record: LogRecord) -> int:
     if record.node != 0:
         return LONE_NODES if record.alone else LINKED_NODES
-    kind = type_of(store, record)
-    return 1 << kind % TYPE_BITS if kind != 0 else 0
+    return 1 << record.type % TYPE_BITS if record.type != 0 else 0

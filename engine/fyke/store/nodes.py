@@ -2,12 +2,12 @@
 
 Invariant: a node has at most one log record in a step. The node owns the labels and properties of
 its latest state, and a log record owns those of its `before` state.
-Cost: bounded, except that a change of labels costs what `signatures` says.
+Cost: bounded, except that a change of labels costs what `summaries` says.
 """
 
 from fyke.native import Byte, Vec, interner, kernel
 from fyke.store import labels as label_sets
-from fyke.store import properties, signatures
+from fyke.store import properties, summaries
 from fyke.store.model import ABSENT, NodeState, Store, append_record
 
 
@@ -19,8 +19,7 @@ def node_named(store: Store, data: Vec[Byte], start: int, length: int) -> int:
         node = interner.intern(store.node_ids, data, start, length)
         if node >= len(store.nodes):
             store.nodes.resize(node + 1)
-            store.node_label_sets.resize(node + 1)
-            store.signatures.resize(node + 1)
+            store.known_labels.resize(node + 1)
             store.adjacency.first.resize(node + 1)
     return node
 
@@ -56,15 +55,21 @@ def write_node(store: Store, node: int, presence: int, labels: int, props: int) 
         properties.release(store, props)
         return
     _count(store, state, -1)
-    if stored.changed > store.step_start:
+    is_new, is_again = (
+        state.presence == ABSENT and stored.changed == 0,
+        stored.changed > store.step_start,
+    )
+    if is_again:
         release_state(store, state)
     else:
         record = append_record(store)
         record.node, record.earlier, record.before = node, stored.changed, state
         stored.changed = len(store.log)
-    looks_new = state.labels != labels or (state.presence == ABSENT) != (presence == ABSENT)
+    looks_new = state.presence == ABSENT or state.labels != labels
     state.presence, state.labels, state.props = presence, labels, props
-    if looks_new:
-        signatures.note_labels(store, node)
+    if presence != ABSENT and looks_new:
+        summaries.note_labels(store, node, is_new)
+    elif presence == ABSENT and is_again:  # Its one record comes before those of its edges.
+        summaries.forget_labels(store, node)
     store.log[stored.changed - 1].after = state
     _count(store, state, 1)

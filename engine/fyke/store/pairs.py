@@ -101,9 +101,9 @@ def note_erasure(store: Store, edge: int) -> None:
     lists, version = store.adjacency, store.edges[edge]
     if _first_beside(store, edge) == edge:
         group = 2 * version.type + OUT
-        other = lists.entries[adjacency.seek(lists, version.src, group, version.dst)]
-        is_parallel = other.group == group and other.node == version.dst
-        _set_first(store, edge, other.edge if is_parallel else 0)
+        run, at = adjacency.seek(lists, version.src, group, version.dst)
+        is_parallel = adjacency.key_at(lists, run, at) == group << 32 | version.dst
+        _set_first(store, edge, adjacency.read(lists, run, at)[2] if is_parallel else 0)
 
 
 @noinline
@@ -117,12 +117,12 @@ def _index(store: Store, any_version: int) -> None:
 @kernel
 def _search_list(store: Store, kind: int, src: int, dst: int) -> None:
     lists, group = store.adjacency, 2 * kind + OUT
-    at, edge, seen = adjacency.seek(lists, src, group, dst), 0, 0
-    while lists.entries[at].group == group and lists.entries[at].node == dst:
-        edge, seen = lists.entries[at].edge, seen + 1
+    (run, at), edge, seen = adjacency.seek(lists, src, group, dst), 0, 0
+    while adjacency.key_at(lists, run, at) == group << 32 | dst:
+        edge, seen = adjacency.read(lists, run, at)[2], seen + 1
         if store.edges[edge].died == 0 and is_anonymous(store, edge):
             store.target_edges.push(edge)
-        at = adjacency.onward(lists, at + 1)
+        run, at = adjacency.onward(lists, run, at)
     if seen > _LONGEST_SEARCH:
         _index(store, edge)
 

@@ -96,18 +96,18 @@ def _read_pair(store: Store, comparison: Comparison, kind: int, src: int, dst: i
     if _has(comparison, pair):
         return pair
     _add(comparison, pair)
-    at = adjacency.seek(lists, src, group, dst)
-    while lists.entries[at].group == group and lists.entries[at].node == dst:
+    run, at = adjacency.seek(lists, src, group, dst)
+    while adjacency.key_at(lists, run, at) == group << 32 | dst:
         if comparison.reads_left == 0:
             break
-        edge, comparison.reads_left = lists.entries[at].edge, comparison.reads_left - 1
+        edge, comparison.reads_left = adjacency.read(lists, run, at)[2], comparison.reads_left - 1
         generated, timed = generated_at(store, edge), _mixed(pair, edge_time(store, edge))
         is_stored = generated <= comparison.through and store.edges[edge].died == 0
         if is_stored and _has(comparison, _mixed(timed, _WANTED)):
             naming = _GENERATED_ID if generated else _GIVEN_ID if edge_id(store, edge) else _NO_ID
             _add(comparison, timed)
             _add(comparison, _mixed(_with_props(store, timed, edge_props(store, edge)), naming))
-        at = adjacency.onward(lists, at + 1)
+        run, at = adjacency.onward(lists, run, at)
     return pair
 
 

@@ -5,8 +5,20 @@ the list. So the ids of all the steps are looked up first, and the other loads a
 """
 
 from fyke.events.columns import DELETE, INSERT, MERGE, REMOVE, Columns, Span, Write
-from fyke.native import Byte, Vec, entry, interner, intmap, kernel
-from fyke.store import adjacency, edge_events, edges, expiry, incidents, labels, model, properties
+from fyke.native import Byte, Vec, entry, inlined, interner, intmap, kernel, noinline
+from fyke.native.lanes import equal_lanes
+from fyke.native.machine import lowest_bit
+from fyke.store import (
+    adjacency,
+    edge_events,
+    edges,
+    expiry,
+    incidents,
+    labels,
+    model,
+    properties,
+    runs,
+)
 from fyke.store.adjacency import OUT
 from fyke.store.model import ABSENT, IMPLIED, WRITTEN, LogRecord, Store
 from fyke.store.nodes import node_named, write_node
@@ -41,14 +53,14 @@ def _prefetch(store: Store, index: int, deletes: bool) -> None:
     lists, ends = store.adjacency, store.known_ends
     for end in range(index, index + 2):
         store.nodes.prefetch(ends[end + _AHEAD])
-        store.signatures.prefetch(ends[end + _AHEAD])
+        store.known_labels.prefetch(ends[end + _AHEAD])
         lists.first.prefetch(ends[end + _AHEAD])
         adjacency.prefetch_list(lists, ends[end + _AHEAD // 2])
     if deletes:  # Deletions come in runs, and each reads its edge's record.
         run, dst = lists.first[ends[index + _AHEAD // 4]], ends[index + _AHEAD // 4 + 1]
-        for at in range(run.start, run.start + min(run.size, _AHEAD)):
-            if lists.entries[at].node == dst:
-                store.edges.prefetch(lists.entries[at].edge)
+        found = equal_lanes(lists.columns.words, runs.neighbours_start(run), dst) if run.size else 0
+        if found != 0:
+            store.edges.prefetch(runs.edge_at(lists.columns, run, lowest_bit(found)))
 
 
 @kernel
@@ -67,14 +79,14 @@ def _delete_node(store: Store, node: int) -> None:
         store.absent_deletes += 1
         return
     lists, to_delete = store.adjacency, store.edges_to_delete
-    at, unseen = adjacency.seek(lists, node, 0, 0), store.nodes[node].degree
+    (run, at), unseen = adjacency.start_of(lists, node), store.nodes[node].degree
     while unseen > 0:
-        entry = lists.entries[at]
-        if store.edges[entry.edge].died == 0:
+        group, far, edge = adjacency.read(lists, run, at)
+        if store.edges[edge].died == 0:
             unseen -= 1
-            if entry.node != node or entry.group & 1 == OUT:
-                to_delete.push(entry.edge)
-        at = adjacency.onward(lists, at + 1)
+            if far != node or group & 1 == OUT:
+                to_delete.push(edge)
+        run, at = adjacency.onward(lists, run, at)
     while len(to_delete) > 0:
         edges.replace(store, to_delete.pop(), 0)
     write_node(store, node, ABSENT, 0, 0)
@@ -103,7 +115,7 @@ def _remove_from_node(store: Store, data: Vec[Byte], write: Write, node: int) ->
         store.orphan_candidates.push(node)
 
 
-@kernel
+@noinline
 def _apply_write(store: Store, columns: Columns, number: int, index: int) -> None:
     data, write = columns.data, columns.writes[number]
     deletes = write.op == DELETE or write.op == REMOVE
@@ -120,15 +132,23 @@ def _apply_write(store: Store, columns: Columns, number: int, index: int) -> Non
     edge_events.apply(store, data, write, number, src, dst)
 
 
-@kernel
+@inlined
 def _note_touched(store: Store, record: LogRecord) -> None:
-    kind, types = model.type_of(store, record), store.touched_types
-    store.touched |= model.change_bit(store, record)
-    if len(types) == 0 or types[len(types) - 1] != kind:
-        types.push(kind)
+    edge, types = (
+        store.edges[max(record.removed, record.added, record.expired)],
+        store.touched_types,
+    )
+    record.type = edge.type
+    record.src_labels, record.dst_labels = (
+        store.known_labels[edge.src],
+        store.known_labels[edge.dst],
+    )
+    store.touched |= model.change_bit(record)
+    if len(types) == 0 or types[len(types) - 1] != edge.type:
+        types.push(edge.type)
 
 
-@kernel
+@noinline
 def _finish_step(store: Store, single: bool, clock_end: int) -> None:
     """Drop orphaned nodes, and flag the step's records. The clock caused those to `clock_end`."""
     two_phase = store.step_start < clock_end < len(store.log)
@@ -168,11 +188,22 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
         incidents.check_time(store, step, number, start < end)
         if step.clock > store.clock:
             expiry.move_clock(store, step.clock)
-        clock_end = len(store.log)
+        clock_end, is_plain = len(store.log), False
         for write in range(start, end):
-            _prefetch(store, 2 * (write - first_write), columns.writes[write].op == DELETE)
-            _apply_write(store, columns, write, 2 * (write - first_write))
-        _finish_step(store, end - start == 1, clock_end)
+            index = 2 * (write - first_write)
+            _prefetch(store, index, columns.writes[write].op == DELETE)
+            if end - start == 1:
+                src, dst = store.known_ends[index], store.known_ends[index + 1]
+                is_plain = edge_events.apply_plain(
+                    store, columns.data, columns.writes[write], src, dst
+                )
+            if not is_plain:
+                _apply_write(store, columns, write, index)
+        if is_plain and clock_end == store.step_start and len(store.orphan_candidates) == 0:
+            _note_touched(store, store.log[clock_end])
+            store.step_start = clock_end + 1
+        else:
+            _finish_step(store, end - start == 1, clock_end)
     model.note_positions(store)
 
 

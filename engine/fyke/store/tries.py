@@ -10,7 +10,7 @@ version copies those paths, and shares all other nodes with the old. Listing by 
 """
 
 from fyke.events.msgpack import NULL
-from fyke.native import Byte, Vec, interner, kernel, noinline, runs, shared
+from fyke.native import Byte, Vec, interner, kernel, noinline, shared, slices
 from fyke.native.machine import LOW_HALF
 from fyke.store import cells
 from fyke.store.model import TRIE, Store
@@ -72,7 +72,7 @@ def _take_edits(store: Store) -> None:
     draft, edits, order = store.draft_cells, store.edits, store.order
     for at in range(len(draft)):
         order.push(draft[at].key << 32 | at)
-    runs.merge_runs(order, store.spare_order)
+    slices.merge_runs(order, store.spare_order)
     for at in range(len(order)):
         cell = draft[order[at] & LOW_HALF]
         if at == 0 or order[at - 1] >> 32 != cell.key:

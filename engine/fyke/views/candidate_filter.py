@@ -7,10 +7,12 @@ Cost: two loads for a node, of which the first seldom misses the cache. The filt
 when the store has a new label set.
 """
 
+from fyke.language import Plan
 from fyke.native import Byte, Int32, Struct, UInt32, Vec, inlined, kernel, noinline, struct
 from fyke.native.lanes import WORD_LANES, subset_lanes
+from fyke.store import Vocabulary
 from fyke.store.model import Store
-from fyke.store.signatures import UNKNOWN_LABELS, with_edge
+from fyke.store.summaries import UNKNOWN_LABELS, signature_of, with_edge
 from fyke.views.view import View, label_set_fits, labels_fit
 
 
@@ -30,6 +32,16 @@ class CandidateFilter(Struct):
     generation_plus_one: int
     by_labels: Vec[UInt32]
     needs: Vec[int]  # By variable, the bits that a signature must have.
+
+
+def require_edges(candidates: CandidateFilter, plan: Plan, vocabulary: Vocabulary) -> None:
+    """Give each node of a pattern a requirement for each of its edges that has a single type."""
+    candidates.may_share_edges = plan.may_repeat_edges
+    for edge in plan.edges:
+        types = [name for names in edge.labels for name in names]
+        if len(types) == 1 and edge.src != edge.dst:
+            for near, far in ((edge.src, edge.dst), (edge.dst, edge.src)):
+                candidates.requirements.push(Requirement(near, far, vocabulary.symbol(types[0])))
 
 
 @kernel
@@ -70,8 +82,8 @@ def _ask_labels(view: View, store: Store, node: int) -> int:
 
 @inlined
 def labelled_for(candidates: CandidateFilter, view: View, store: Store, node: int) -> int:
-    """Return the variables whose labels a node has."""
-    labels = store.node_label_sets[node]
+    """Return the variables whose labels a node has. The node must have an edge."""
+    labels = store.known_labels[node]
     is_known = labels != UNKNOWN_LABELS
     return candidates.by_labels[labels] if is_known else _ask_labels(view, store, node)
 
@@ -79,7 +91,7 @@ def labelled_for(candidates: CandidateFilter, view: View, store: Store, node: in
 @inlined
 def linked_for(candidates: CandidateFilter, store: Store, node: int) -> int:
     """Return the variables for which a node's signature shows enough edges."""
-    word, needs = store.signatures[node], candidates.needs
+    word, needs = signature_of(store, node), candidates.needs
     enough, at = subset_lanes(needs, 0, word), WORD_LANES
     while at < len(needs):
         enough, at = enough | subset_lanes(needs, at, word) << at, at + WORD_LANES

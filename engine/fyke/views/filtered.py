@@ -64,7 +64,7 @@ class FilteredLists(Struct):
     def turn_off(self) -> None:
         """Drop all lists and build none, because the view will skip part of the log."""
         self.is_off, self.count, self.far_variables = True, 0, 0
-        self.lists.entries.free()
+        self.lists.columns.words.free()
 
 
 @kernel

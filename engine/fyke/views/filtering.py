@@ -10,7 +10,7 @@ each list at its ends. A view that has no list pays nothing.
 from fyke.language.paths import EITHER_WAY, FORWARD
 from fyke.native import inlined, intmap, kernel, shared
 from fyke.store import adjacency
-from fyke.store.adjacency import END, IN, OUT
+from fyke.store.adjacency import IN, OUT
 from fyke.store.model import Store
 from fyke.views import filtered as filtered_lists
 from fyke.views.filtered import ANY_FAR_END, WASTE_PER_EDGE, Filter, put, variable_of
@@ -54,20 +54,20 @@ def _note_leaving(view: View, store: Store, edge: int) -> None:
 @kernel
 def _fill(view: View, store: Store, node: int, number: int) -> None:
     filtered, lists = view.filtered, store.adjacency
-    spec, at = filtered.filters[number], adjacency.seek(lists, node, 0, 0)
+    spec, (run, at) = filtered.filters[number], adjacency.start_of(lists, node)
     spec.lease = 0
-    while lists.entries[at].group != END:
-        entry = lists.entries[at]
+    while adjacency.is_entry(run, at):
+        group, far, edge = adjacency.read(lists, run, at)
         view.stamp = filtered.high
-        stays = is_seen(view, store, entry.edge, entry.group >> 1)
+        stays = is_seen(view, store, edge, group >> 1)
         view.stamp = filtered.high if stays else filtered.low
-        is_there = stays or is_seen(view, store, entry.edge, entry.group >> 1)
-        if is_there and _is_wanted(view, store, spec, node, entry.group, entry.node, entry.edge):
-            put(filtered, number, entry.group, entry.node, entry.edge, True)
+        is_there = stays or is_seen(view, store, edge, group >> 1)
+        if is_there and _is_wanted(view, store, spec, node, group, far, edge):
+            put(filtered, number, group, far, edge, True)
             if not stays:
-                _note_leaving(view, store, entry.edge)
+                _note_leaving(view, store, edge)
         spec.lease += 1
-        at = adjacency.onward(lists, at + 1)
+        run, at = adjacency.onward(lists, run, at)
     view.scanned += spec.lease
 
 
@@ -156,10 +156,10 @@ def _apply_node(view: View, store: Store, node: int) -> None:
     view.stamp -= 1
     changed ^= _far_fits(view, store, node)
     view.stamp += 1
-    at = adjacency.seek(lists, node, 0, 0) if changed != 0 else 0
-    while lists.entries[at].group != END:
-        entry = lists.entries[at]
-        near, group, edge = entry.node, entry.group ^ 1, entry.edge
+    run, at = adjacency.start_of(lists, node if changed != 0 else 0)
+    while adjacency.is_entry(run, at):
+        group, near, edge = adjacency.read(lists, run, at)
+        group ^= 1
         number = intmap.get(filtered.first, near)
         while number != 0:
             spec = filtered.filters[number]
@@ -167,7 +167,7 @@ def _apply_node(view: View, store: Store, node: int) -> None:
                 is_wanted = _is_wanted(view, store, spec, near, group, node, edge)
                 put(filtered, number, group, node, edge, is_wanted)
             number = spec.next
-        at = adjacency.onward(lists, at + 1)
+        run, at = adjacency.onward(lists, run, at)
         view.scanned += 1
 
 

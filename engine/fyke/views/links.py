@@ -1,7 +1,7 @@
 """List a node's links: its edges that fit one variable of a view, each with its far end.
 
 `follow` returns records, and `gather` returns columns that vector instructions can search. What
-one call of `gather` appends is a run, as `fyke.native.runs` defines it.
+one call of `gather` appends is a run, as `fyke.native.slices` defines it.
 Cost: a binary search in the node's list for each type, and then linear in the entries of that type.
 Where most entries are of no use, a filtered list takes over, and only the edges found cost time.
 """
@@ -10,10 +10,11 @@ from fyke import limits
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
 from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, shared, struct
 from fyke.native.machine import INT_MAX, checkpoint
-from fyke.native.runs import SLACK, UNSORTED, merge_runs
+from fyke.native.slices import SLACK, UNSORTED, merge_runs
 from fyke.store import adjacency
-from fyke.store.adjacency import END, IN
+from fyke.store.adjacency import IN
 from fyke.store.model import Store, exists_at
+from fyke.store.runs import END
 from fyke.views.filtered import ANY_FAR_END, find, remove_leaving, variable_of
 from fyke.views.filtering import is_covered, note_scan
 from fyke.views.view import (
@@ -51,7 +52,7 @@ def groups_of(kind: int, ways: int) -> tuple[int, int]:
 
 
 @kernel
-def _is_usable(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
+def is_usable(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
     if cached_result(view.predicates, edge) == FITS_NONE or not exists_at(store, edge, view.stamp):
         return False
     if view.has_window and has_expired(view, store, edge, kind):
@@ -80,22 +81,22 @@ def _follow_type(
     found: Vec[Link],
     most: int,
 ) -> None:
-    lists, entries = store.adjacency, store.adjacency.entries
+    lists = store.adjacency
     group, last_group = groups_of(kind, ways)
     # A loop is in both groups, and counts once.
     repeated = (2 * kind + IN) << 32 | node if ways == EITHER_WAY else 0
     while group <= last_group:
-        at = adjacency.seek(lists, node, group, to)
+        run, at = adjacency.seek(lists, node, group, to)
         # The two directions of a type are adjacent, so one scan reads both.
         group = last_group if to == ANYONE else group
         last = group << 32 | (END if to == ANYONE else to)
-        while adjacency.key_of(entries[at]) <= last and len(found) < most:
-            entry = entries[at]
-            once = adjacency.key_of(entry) != repeated
-            if once and _is_usable(view, store, variable, entry.edge, kind):
+        while adjacency.key_at(lists, run, at) <= last and len(found) < most:
+            _, far, edge = adjacency.read(lists, run, at)
+            once = adjacency.key_at(lists, run, at) != repeated
+            if once and is_usable(view, store, variable, edge, kind):
                 link = found.add()
-                link.node, link.edge = entry.node, entry.edge
-            at = adjacency.onward(lists, at + 1)
+                link.node, link.edge = far, edge
+            run, at = adjacency.onward(lists, run, at)
             view.scanned += 1
         group += 1
 
@@ -115,7 +116,8 @@ def _follow_in_store(
     at, kind = test.names.first, -1
     while len(found) < most:
         if test.names.first == test.names.stop:
-            group = lists.entries[adjacency.seek(lists, node, 2 * (kind + 1), 0)].group
+            run, place = adjacency.seek(lists, node, 2 * (kind + 1), 0)
+            group = adjacency.key_at(lists, run, place) >> 32
             if group == END:
                 return
             kind = group >> 1
@@ -147,15 +149,15 @@ def _follow_filtered(
     is_slow = view.slow_edges >> variable & 1 != 0
     if is_exact:
         remove_leaving(filtered)
-    at, last = adjacency.seek(lists, number, to, 0), END - 1 if to == ANYONE else to
-    while lists.entries[at].group <= last and len(found) < most:
-        entry = lists.entries[at]
-        group, far = (entry.group, entry.node) if to == ANYONE else (entry.node, entry.group)
-        is_there = is_exact or is_seen(view, store, entry.edge, group >> 1)
-        if is_there and (not is_slow or _passes(view, store, variable, entry.edge, group >> 1)):
+    (run, at), last = adjacency.seek(lists, number, to, 0), END - 1 if to == ANYONE else to
+    while adjacency.key_at(lists, run, at) >> 32 <= last and len(found) < most:
+        first, second, edge = adjacency.read(lists, run, at)
+        group, far = (first, second) if to == ANYONE else (second, first)
+        is_there = is_exact or is_seen(view, store, edge, group >> 1)
+        if is_there and (not is_slow or _passes(view, store, variable, edge, group >> 1)):
             link = found.add()
-            link.node, link.edge = far, entry.edge
-        at = adjacency.onward(lists, at + 1)
+            link.node, link.edge = far, edge
+        run, at = adjacency.onward(lists, run, at)
         view.scanned += 1
 
 
@@ -247,7 +249,7 @@ def reserve(found: Neighbours, count: int) -> None:
 
 
 @kernel
-def _groups(view: View, variable: int, ways: int) -> tuple[int, int]:
+def groups_for(view: View, variable: int, ways: int) -> tuple[int, int]:
     """Return the first and last group of a node's list that may have edges for a variable."""
     names = view.edge_tests[variable].names
     if names.stop - names.first != 1:
@@ -266,7 +268,7 @@ def rough_count(view: View, store: Store, variable: int, ways: int, node: int, f
         lists = view.filtered.lists
         is_long = adjacency.is_hub(lists, number)
         return adjacency.rough_count(lists, number, 0, END - 1) if is_long else 0
-    first, last = _groups(view, variable, ways)
+    first, last = groups_for(view, variable, ways)
     return adjacency.rough_count(store.adjacency, node, first, last)
 
 
@@ -307,19 +309,19 @@ def gather(
     found: Neighbours,
 ) -> None:
     """Append the edges that `follow_toward` finds, except the edge `but`, with their far ends."""
-    lists, entries = store.adjacency, store.adjacency.entries
+    lists = store.adjacency
     if view.plain_edges >> variable & 1 == 0 or adjacency.is_hub(lists, node):
         _gather_any(view, store, variable, ways, node, far, but, found)
         return
     reserve(found, lists.first[node].size)
-    first, last = _groups(view, variable, ways)
+    first, last = groups_for(view, variable, ways)
     repeated = (first + IN) << 32 | node if ways == EITHER_WAY else 0  # A loop is in both groups.
-    at, used, stamp = adjacency.seek(lists, node, first, 0), found.used, view.stamp
-    while entries[at].group <= last:
-        entry = entries[at]
-        found.nodes[used], found.edges[used] = entry.node, entry.edge
-        is_wanted = (entry.edge != but) & (adjacency.key_of(entry) != repeated)
-        used += exists_at(store, entry.edge, stamp) & is_wanted
+    (run, at), used, stamp = adjacency.seek(lists, node, first, 0), found.used, view.stamp
+    while adjacency.key_at(lists, run, at) >> 32 <= last:
+        _, neighbour, edge = adjacency.read(lists, run, at)
+        found.nodes[used], found.edges[used] = neighbour, edge
+        is_wanted = (edge != but) & (adjacency.key_at(lists, run, at) != repeated)
+        used += exists_at(store, edge, stamp) & is_wanted
         at += 1
     if used - found.used > UNSORTED and first != last:
         _gather_any(view, store, variable, ways, node, far, but, found)

@@ -48,7 +48,7 @@ def measure_step(view: View, store: Store, before: int, stop: int) -> tuple[int,
         store.edges.prefetch(max(later.added, later.removed))
         record = store.log[after]
         old, new = edges_of(view, store, record)
-        count += record.node | old | new != 0 and change_bit(store, record) & view.change_mask != 0
+        count += record.node | old | new != 0 and change_bit(record) & view.change_mask != 0
         after += 1
     cover(view, store, before, after)
     return after, count

@@ -54,6 +54,7 @@ class PatternEdge(Variable):
     directed: bool = True
     hops: tuple[int, int | None] = (1, 1)  # The least and the most.
     expression: Path | None = None
+    group: int = 0  # Edges must be distinct only within a group, as within one MATCH.
 
     @property
     def walk(self) -> Path:
@@ -85,6 +86,19 @@ class Plan:
     @property
     def semantics(self) -> Semantics:
         return self.definition.semantics
+
+    @property
+    def has_bare_node(self) -> bool:
+        """Whether some node of the pattern has no edge to another."""
+        linked = {
+            end for edge in self.edges if edge.src != edge.dst for end in (edge.src, edge.dst)
+        }
+        return len(linked) < len(self.nodes)
+
+    @property
+    def may_repeat_edges(self) -> bool:
+        """Whether one match can bind the same edge twice."""
+        return self.semantics == "homomorphism" or len({edge.group for edge in self.edges}) > 1
 
 
 def distances_from(start: int, edges: list[PatternEdge]) -> dict[int, int]:

@@ -9,6 +9,7 @@ Paper: Doable, section 5.2 (pmark). The paper's lists of predecessors are only c
 from fyke.native import Int32, Struct, Vec, kernel, struct
 from fyke.store import adjacency
 from fyke.store.adjacency import Adjacency
+from fyke.store.runs import Run
 from fyke.views.slots import Slots, assign, slot_of, vacate, vacate_all
 
 _AHEAD = 4  # Offers.
@@ -60,17 +61,17 @@ def forget_all(marks: Marks) -> None:
 
 
 @kernel
-def first_at(marks: Marks, node: int) -> int:
+def first_at(marks: Marks, node: int) -> tuple[Run, int]:
     """Return the position of a node's first mark."""
-    return adjacency.seek(marks.lists, slot_of(marks.slots, node), 0, 0)
+    return adjacency.start_of(marks.lists, slot_of(marks.slots, node))
 
 
 @kernel
 def find(marks: Marks, origin: int, node: int, state: int) -> int:
     """Return a mark's number, or zero if there is no such mark."""
-    at = adjacency.seek(marks.lists, slot_of(marks.slots, node), origin, state)
-    entry = marks.lists.entries[at]
-    return entry.edge if adjacency.key_of(entry) == origin << 32 | state else 0
+    run, at = adjacency.seek(marks.lists, slot_of(marks.slots, node), origin, state)
+    is_there = adjacency.key_at(marks.lists, run, at) == origin << 32 | state
+    return adjacency.read(marks.lists, run, at)[2] if is_there else 0
 
 
 @kernel
@@ -116,5 +117,5 @@ def remove(marks: Marks, place: Offer, number: int) -> None:
     adjacency.remove(marks.lists, slot, place.origin, place.state, number)
     marks.unused.push(number)
     marks.count -= 1
-    if marks.lists.first[slot].room == 0:
+    if adjacency.is_empty(marks.lists, slot):
         vacate(marks.slots, slot)

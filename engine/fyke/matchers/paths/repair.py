@@ -21,7 +21,7 @@ from fyke.matchers.paths.route import NO_TEST, Route, Rules, moves_of, take
 from fyke.matchers.paths.sweeps import Sweep
 from fyke.matchers.stepwise import WORK_PER_NODE, Progress, Waste
 from fyke.native import Struct, Vec, kernel, struct
-from fyke.store.adjacency import END, onward, prefetch_list
+from fyke.store.adjacency import is_entry, onward, prefetch_list, read
 from fyke.store.model import Store
 from fyke.views.links import STAYS
 from fyke.views.matches import Matches
@@ -71,16 +71,16 @@ class Paths(Struct):
 def _cross(paths: Paths, near: int, far: int, ways: int, tests: int, offers: Vec[Offer]) -> int:
     """List the offers that the marks at `near` make to `far`, by moves of these ways and tests."""
     route, lists = paths.route, paths.marks.lists
-    at, work = marks.first_at(paths.marks, near), 0
-    while lists.entries[at].group != END:
-        entry = lists.entries[at]
-        first, stop = moves_of(route, entry.node, paths.side)
+    (run, at), work = marks.first_at(paths.marks, near), 0
+    while is_entry(run, at):
+        origin, state, mark = read(lists, run, at)
+        first, stop = moves_of(route, state, paths.side)
         for number in range(first, stop):
             move = route.moves[number]
             fits = move.ways & ways != 0 if ways != STAYS else move.ways == STAYS
             if fits and move.test != NO_TEST and tests >> move.test & 1:
-                note(offers, entry.group, far, move.to, paths.marks.records[entry.edge].level + 1)
-        at, work = onward(lists, at + 1), work + 1
+                note(offers, origin, far, move.to, paths.marks.records[mark].level + 1)
+        (run, at), work = onward(lists, run, at), work + 1
     return work
 
 

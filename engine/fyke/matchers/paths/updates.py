@@ -38,12 +38,13 @@ def has_altered_end(paths: Paths, store: Store, pair: int) -> bool:
 @kernel
 def _list_origins(paths: Paths, store: Store, node: int, pairs: Vec[int]) -> int:
     """List the pairs that end at a node, if their origin is not altered. Return the work done."""
-    side, lists, at, work = paths.side, paths.marks.lists, marks.first_at(paths.marks, node), 0
-    while lists.entries[at].group != adjacency.END:
-        origin, state = lists.entries[at].group, lists.entries[at].node
+    side, lists, work = paths.side, paths.marks.lists, 0
+    run, at = marks.first_at(paths.marks, node)
+    while adjacency.is_entry(run, at):
+        origin, state, _ = adjacency.read(lists, run, at)
         if state == 1 - side and not _is_altered(paths, store, origin, side):
             add_pair(paths.rules, side, origin, node, pairs)
-        at, work = adjacency.onward(lists, at + 1), work + 1
+        (run, at), work = adjacency.onward(lists, run, at), work + 1
     return work
 
 

@@ -13,11 +13,14 @@ from contextlib import contextmanager
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.matchers.base import Context
-from fyke.matchers.subgraph.runner import Runner
+from fyke.matchers.subgraph.planned.runner import PlannedRunner
+from fyke.matchers.subgraph.symbi.runner import SymbiRunner
 from fyke.native.machine import INT_MAX
 from fyke.runtime.metering import watch
 from fyke.store import Pin
 from fyke.views.matches import IGNORE, Matches
+
+Runner = PlannedRunner | SymbiRunner
 
 _TRIAL_INTERVAL = 20  # The work between trials on an unchanged graph, in units of a trial's cost.
 _MARGIN = 1.5  # A challenger must be this much cheaper, so that near equals do not take turns.
@@ -48,7 +51,7 @@ class Chooser:
 
     def _is_worth_a_trial(self) -> bool:
         runner, edges = self.runner, len(self._graph.store.edges)
-        cost = edges * len(runner.index.pattern.arcs) + limits.WORK_PER_TRIAL
+        cost = edges * 2 * len(runner.view.edge_tests) + limits.WORK_PER_TRIAL
         cost *= _TRIAL_INTERVAL if self._edges // 2 < edges < 2 * self._edges else 1
         spent, wasted = runner.spent - self._spent, runner.wasted - self._wasted
         return spent > cost if runner.keeps_dcs else wasted > max(cost, spent // 2)

@@ -6,12 +6,13 @@ from typing import Any
 from fyke import limits
 from fyke.expressions.failures import Failure, latest
 from fyke.language import Plan
-from fyke.matchers.base import Context, Matcher
-from fyke.matchers.subgraph.choosing import Chooser
+from fyke.matchers.base import Context, Listing, Matcher
+from fyke.matchers.subgraph.choosing import Chooser, Runner
 from fyke.matchers.subgraph.parallel_search import ParallelSearch
-from fyke.matchers.subgraph.pattern import dag_order
+from fyke.matchers.subgraph.planned.runner import PlannedRunner
 from fyke.matchers.subgraph.recomputing import RecomputingMatcher
-from fyke.matchers.subgraph.runner import Listing, Runner
+from fyke.matchers.subgraph.symbi.pattern import dag_order
+from fyke.matchers.subgraph.symbi.runner import SymbiRunner
 from fyke.views.matches import IGNORE, Matches
 
 
@@ -20,10 +21,14 @@ def subgraph_matcher(plan: Plan, context: Context) -> Matcher:
     return (RecomputingMatcher if recomputes else SubgraphMatcher)(plan, context)
 
 
+def _runner_for(plan: Plan, context: Context, keeps_dcs: bool) -> Runner:
+    return SymbiRunner(plan, context, True) if keeps_dcs else PlannedRunner(plan, context)
+
+
 class SubgraphMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
         self._plan, self._context, self._pool = plan, context, context.runtime.workers
-        self._make, index = partial(Runner, plan, context), plan.definition.index
+        self._make, index = partial(_runner_for, plan, context), plan.definition.index
         # With no index, each further connected part costs a scan of every node. A single listing
         # has no time to try both plans. Both cases take the index, whose worst case is better.
         is_settled = index != "auto" or context.once or len(dag_order(plan)) > 1
@@ -33,7 +38,7 @@ class SubgraphMatcher:
         self._active: Runner | ParallelSearch = self._runner
         self._spent_before = self._earlier_failures = 0
         self._earlier_failure: Failure | None = None
-        self.change_mask = self._runner.index.view.change_mask
+        self.change_mask = self._runner.view.change_mask
 
     def build(self, stamp: int, matches: Matches) -> bool:
         return self._runner.build(stamp, matches)
@@ -41,21 +46,21 @@ class SubgraphMatcher:
     def start(self, stamp: int) -> None:
         was_shared = self._active is self._parallel
         runner = self._active = self._runner
-        if self._pool.size > 1 and not runner.keeps_dcs:
+        if self._pool.size > 1 and isinstance(runner, PlannedRunner):
             lately, self._spent_before = runner.spent - self._spent_before, runner.spent
             if self._pool.is_free and lately >= limits.WORK_TO_SHARE:
                 width = len(self._plan.match)
                 self._parallel = self._parallel or ParallelSearch(runner, self._pool, width)
                 self._active = self._parallel
                 for fork in () if was_shared else self._parallel.forks:  # Forks missed changes.
-                    fork.index.view.filtered.turn_off()
+                    fork.view.filtered.turn_off()
         self._active.start(stamp)
 
     def advance(self, stop: int, matches: Matches) -> bool:
         done, chooser = self._active.advance(stop, matches), self._chooser
         if not done or chooser is None:
             return done
-        if self._runner.cursor.spent >= chooser.next_review and matches.wanted != IGNORE:
+        if self._runner.spent >= chooser.next_review and matches.wanted != IGNORE:
             chooser.review(self._runner.begun_at, stop, matches.wanted)
             if chooser.runner is not self._runner:
                 self._replace_runner(chooser.runner)
@@ -73,9 +78,9 @@ class SubgraphMatcher:
         if self._runner.keeps_dcs:
             self._replace_runner(self._make(False))
         self._active = self._runner
-        self._runner.index.view.caches_predicates = False
-        self._runner.index.view.predicates.words.free()
-        self._runner.index.view.filtered.turn_off()
+        self._runner.view.caches_predicates = False
+        self._runner.view.predicates.words.free()
+        self._runner.view.filtered.turn_off()
         if self._chooser is not None:
             self._chooser = Chooser(self._make, self._context, self._runner)
 

@@ -11,7 +11,7 @@ from contextvars import copy_context
 import numpy as np
 
 from fyke import limits
-from fyke.matchers.subgraph.runner import Runner
+from fyke.matchers.subgraph.planned.runner import PlannedRunner
 from fyke.native.machine import INT_MAX
 from fyke.runtime.metering import Position, position_in_log, watch
 from fyke.runtime.workers import WorkerPool
@@ -19,7 +19,7 @@ from fyke.views.matches import Found, Matches
 
 
 class _Worker:
-    def __init__(self, runner: Runner, width: int) -> None:
+    def __init__(self, runner: PlannedRunner, width: int) -> None:
         self.runner, self.matches, self.stop, self.is_done = runner, Matches(), 0, False
         self.found, self.elements = np.empty(0, Found), np.empty((0, width), np.int32)
         self.failure: Exception | None = None
@@ -50,7 +50,7 @@ class _Worker:
 
     @property
     def current_stamp(self) -> int:
-        return INT_MAX if self.is_done else self.runner.cursor.current_stamp
+        return INT_MAX if self.is_done else self.runner.current_stamp
 
     def flush(self, last: int) -> tuple[np.ndarray, np.ndarray]:
         """Give up the held matches of the changes up to the one that follows the stamp `last`."""
@@ -66,7 +66,7 @@ def _before_change(found: np.ndarray) -> np.ndarray:
 
 
 class ParallelSearch:
-    def __init__(self, runner: Runner, pool: WorkerPool, width: int) -> None:
+    def __init__(self, runner: PlannedRunner, pool: WorkerPool, width: int) -> None:
         self._pool, self._width = pool, width
         self.forks = [runner.fork() for _ in range(pool.size - 1)]
         self._workers = [_Worker(member, width) for member in (runner, *self.forks)]
@@ -76,8 +76,7 @@ class ParallelSearch:
         self._workers[0].runner.start(stamp, limits.CHANGES_PER_CLAIM)
         self.current_stamp = stamp
         for fork in self.forks:
-            fork.begun_at = fork.cursor.current_stamp = stamp
-            fork.index.view.predicates.words.clear()  # The fork may have missed changes.
+            fork.follow(self._workers[0].runner)
         for worker in self._workers:
             worker.is_done = False
 
@@ -97,7 +96,7 @@ class ParallelSearch:
         last = min(workers, key=lambda worker: worker.current_stamp)
         # Work is charged to the earliest unfinished step, so only that step's worker counts.
         matches.work_left = last.matches.work_left if last in able else matches.work_left
-        self.current_stamp = last.runner.cursor.current_stamp
+        self.current_stamp = last.runner.current_stamp
         if any(len(worker.found) for worker in workers):
             self._flush_in_order(last.current_stamp, matches)
         if last.failure:

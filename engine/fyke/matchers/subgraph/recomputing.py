@@ -14,15 +14,15 @@ import numpy as np
 from fyke.expressions.failures import Failure
 from fyke.language import Plan
 from fyke.matchers.base import Context
-from fyke.matchers.subgraph.runner import Listing, Runner
+from fyke.matchers.subgraph.planned.runner import Listing, PlannedRunner
 from fyke.views.matches import IGNORE, LIST, Matches
 
 
 class RecomputingMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
-        self._runner = Runner(plan, context, keeps_dcs=False)
-        self._runner.index.view.filtered.turn_off()
-        self.change_mask = self._runner.index.view.change_mask
+        self._runner = PlannedRunner(plan, context._replace(once=True))
+        self._runner.view.filtered.turn_off()
+        self.change_mask = self._runner.view.change_mask
         self._current_stamp = 0
         self._searching: Iterator[None] | None = None
 
@@ -58,7 +58,7 @@ class RecomputingMatcher:
         return self._current_stamp + 1
 
     def listing(self) -> Listing:
-        return Listing(self._runner.index, self._runner.store)
+        return self._runner.listing()
 
     def failures(self) -> int:
         return self._runner.failures

@@ -23,7 +23,8 @@ from fyke.native import Byte, Vec
 from fyke.runtime.workers import WorkerPool
 from fyke.spans import Spans
 from fyke.store import Graph, Pin
-from fyke.store.snapshots.loading import SLACK, link_edges, load_edges, load_nodes
+from fyke.store.snapshots.linking import link_edges
+from fyke.store.snapshots.loading import SLACK, load_edges, load_nodes
 from fyke.store.snapshots.saving import Saver, save_edges, save_nodes
 
 FORMAT_VERSION = 2

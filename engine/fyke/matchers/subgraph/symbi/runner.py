@@ -9,16 +9,17 @@ from fyke.expressions.failures import Failure, last_failure
 from fyke.language import Plan
 from fyke.language.syntax import reads
 from fyke.matchers.base import Context
-from fyke.matchers.subgraph import index as indexes
-from fyke.matchers.subgraph.index import Index
-from fyke.matchers.subgraph.pattern import NOTHING, fill_pattern
-from fyke.matchers.subgraph.state import Search
-from fyke.matchers.subgraph.updates import Cursor, advance_matches, build_index, list_matches
-from fyke.matchers.subgraph.worklist import Backlog
+from fyke.matchers.subgraph.symbi import index as indexes
+from fyke.matchers.subgraph.symbi.index import Index
+from fyke.matchers.subgraph.symbi.pattern import NOTHING, fill_pattern
+from fyke.matchers.subgraph.symbi.state import Search
+from fyke.matchers.subgraph.symbi.updates import Cursor, advance_matches, build_index, list_matches
+from fyke.matchers.subgraph.symbi.worklist import Backlog
 from fyke.store.model import Store
 from fyke.views.building import fill_view
 from fyke.views.candidate_filter import Requirement
 from fyke.views.matches import Matches
+from fyke.views.view import View
 
 
 class Listing:
@@ -50,7 +51,7 @@ def _index_for(plan: Plan, context: Context, keeps_dcs: bool) -> Index:
     return index
 
 
-class Runner:
+class SymbiRunner:
     def __init__(self, plan: Plan, context: Context, keeps_dcs: bool) -> None:
         self.keeps_dcs, self.store, self._definition = keeps_dcs, context.store, plan.definition
         self._begin_with(_index_for(plan, context, keeps_dcs))
@@ -74,6 +75,10 @@ class Runner:
         self.cursor.spent += fork.spent
         self.cursor.search.wasted += fork.wasted
         fork.cursor.spent = fork.cursor.search.wasted = 0
+
+    @property
+    def view(self) -> View:
+        return self.index.view
 
     @property
     def spent(self) -> int:

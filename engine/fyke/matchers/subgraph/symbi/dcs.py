@@ -18,8 +18,8 @@ counts of satisfied parents and children are not kept: the few counters are look
 """
 
 from fyke.language.paths import FORWARD
-from fyke.matchers.subgraph.index import Index, counter, note_unfit
-from fyke.matchers.subgraph.pattern import Arc, Pattern
+from fyke.matchers.subgraph.symbi.index import Index, counter, note_unfit
+from fyke.matchers.subgraph.symbi.pattern import Arc, Pattern
 from fyke.native import kernel
 from fyke.native.machine import lowest_bit
 from fyke.store.model import Store

@@ -4,7 +4,7 @@ With the candidate space of `dcs`, the answer is the node's live pairs. Without 
 from the candidate filter, and the query keeps no state for each node.
 """
 
-from fyke.matchers.subgraph.pattern import Arc, Pattern
+from fyke.matchers.subgraph.symbi.pattern import Arc, Pattern
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, noinline, struct
 from fyke.store.model import Store
 from fyke.views.candidate_filter import CandidateFilter, candidate_for

@@ -8,9 +8,9 @@ that costs less than asking the store about each node in question.
 Source: RapidFlow's local index. This one is filled on demand.
 """
 
-from fyke.matchers.subgraph.index import Index, live_vertices
-from fyke.matchers.subgraph.pattern import Arc
-from fyke.matchers.subgraph.state import LOCAL_INDEX_BITS, Frame, LocalList, Search
+from fyke.matchers.subgraph.symbi.index import Index, live_vertices
+from fyke.matchers.subgraph.symbi.pattern import Arc
+from fyke.matchers.subgraph.symbi.state import LOCAL_INDEX_BITS, Frame, LocalList, Search
 from fyke.native import inlined, kernel, noinline
 from fyke.native.intmap import SPREAD
 from fyke.native.machine import shift_right
@@ -105,7 +105,7 @@ def _prune_by_labels(
 ) -> int:
     nodes, kept = search.indexed.nodes, first
     for at in range(first, stop):
-        store.node_label_sets.prefetch(nodes[at])
+        store.known_labels.prefetch(nodes[at])
     for at in range(first, stop):
         fits = labelled_for(index.filter, index.view, store, nodes[at])
         kept = _keep(search, at, kept, fits & arc.peers)
@@ -116,7 +116,7 @@ def _prune_by_labels(
 def _prune_by_links(index: Index, search: Search, store: Store, first: int, stop: int) -> int:
     nodes, kept = search.indexed.nodes, first
     for at in range(first, stop):
-        store.signatures.prefetch(nodes[at])
+        store.adjacency.first.prefetch(nodes[at])
     for at in range(first, stop):
         kept = _keep(search, at, kept, search.fits[at] & linked_for(index.filter, store, nodes[at]))
     return kept

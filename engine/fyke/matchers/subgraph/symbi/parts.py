@@ -3,9 +3,9 @@
 Cost: the live nodes of the part's root. With no index, every node of the graph.
 """
 
-from fyke.matchers.subgraph.domains import barred_node, make_room, put_option
-from fyke.matchers.subgraph.index import Index, counter, possible_vertices
-from fyke.matchers.subgraph.state import NONE, Frame, Search
+from fyke.matchers.subgraph.symbi.domains import barred_node, make_room, put_option
+from fyke.matchers.subgraph.symbi.index import Index, counter, possible_vertices
+from fyke.matchers.subgraph.symbi.state import NONE, Frame, Search
 from fyke.native import kernel
 from fyke.native.machine import lowest_bit
 from fyke.store.model import Store

@@ -7,12 +7,12 @@ vertices take the same node.
 Cost: the links of each option, with a few vector comparisons for each.
 """
 
-from fyke.matchers.subgraph import local_index
-from fyke.matchers.subgraph.domains import copies_of, domain_number, is_plain
-from fyke.matchers.subgraph.index import Index, untested_vertices
-from fyke.matchers.subgraph.isolated import free_weight
-from fyke.matchers.subgraph.pattern import NODES, Arc
-from fyke.matchers.subgraph.state import NONE, Frame, LocalList, Search, arc_toward, holders
+from fyke.matchers.subgraph.symbi import local_index
+from fyke.matchers.subgraph.symbi.domains import copies_of, domain_number, is_plain
+from fyke.matchers.subgraph.symbi.index import Index, untested_vertices
+from fyke.matchers.subgraph.symbi.isolated import free_weight
+from fyke.matchers.subgraph.symbi.pattern import NODES, Arc
+from fyke.matchers.subgraph.symbi.state import NONE, Frame, LocalList, Search, arc_toward, holders
 from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import capped_product, capped_sum, count_bits, lowest_bit
 from fyke.store.model import Store

@@ -7,12 +7,12 @@ Cost: a change that the view does not see is passed over in constant time.
 Paper: section 3, Algorithm 1. A changed node is handled as an edge is, with one vertex bound.
 """
 
-from fyke.matchers.subgraph import dcs, local_index
-from fyke.matchers.subgraph.index import Index, possible_vertices, untested_vertices
-from fyke.matchers.subgraph.pattern import NODES, NOTHING
-from fyke.matchers.subgraph.search import bind_edge, bind_vertex, reset, resume
-from fyke.matchers.subgraph.state import Search
-from fyke.matchers.subgraph.worklist import NO_CHANGE, Backlog, Worklist, next_change
+from fyke.matchers.subgraph.symbi import dcs, local_index
+from fyke.matchers.subgraph.symbi.index import Index, possible_vertices, untested_vertices
+from fyke.matchers.subgraph.symbi.pattern import NODES, NOTHING
+from fyke.matchers.subgraph.symbi.search import bind_edge, bind_vertex, reset, resume
+from fyke.matchers.subgraph.symbi.state import Search
+from fyke.matchers.subgraph.symbi.worklist import NO_CHANGE, Backlog, Worklist, next_change
 from fyke.native import Byte, Struct, Vec, entry, kernel, struct
 from fyke.native.machine import lowest_bit
 from fyke.store.model import LogRecord, Store

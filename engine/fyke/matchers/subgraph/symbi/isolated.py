@@ -7,14 +7,14 @@ steps for each contested resource.
 Paper: section 5.4.
 """
 
-from fyke.matchers.subgraph.domains import copies_of, domain_number, is_plain, list_options
-from fyke.matchers.subgraph.index import Index, counter, live_vertices
-from fyke.matchers.subgraph.local_index import ask_store
-from fyke.matchers.subgraph.pattern import EDGES, NODES, NOTHING
-from fyke.matchers.subgraph.state import Domain, Search, holders, is_edge_bound
+from fyke.matchers.subgraph.symbi.domains import copies_of, domain_number, is_plain, list_options
+from fyke.matchers.subgraph.symbi.index import Index, counter, live_vertices
+from fyke.matchers.subgraph.symbi.local_index import ask_store
+from fyke.matchers.subgraph.symbi.pattern import EDGES, NODES, NOTHING
+from fyke.matchers.subgraph.symbi.state import Domain, Search, holders, is_edge_bound
 from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import INT_MAX, capped_product, capped_sum, lowest_bit
-from fyke.native.runs import copies_in, places_for
+from fyke.native.slices import copies_in, places_for
 from fyke.store.model import Store
 from fyke.views.slots import slot_of
 

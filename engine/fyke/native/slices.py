@@ -7,7 +7,7 @@ Invariant: a slice longer than `UNSORTED` is sorted, and `SLACK` more items foll
 from fyke.native.compiler import inlined, kernel, noinline
 from fyke.native.lanes import LANES, equal_lanes
 from fyke.native.layout import Int32, Vec
-from fyke.native.machine import count_bits
+from fyke.native.machine import count_bits, lowest_bit
 
 SLACK = 2 * LANES
 UNSORTED = 128  # Eight comparisons of vectors cost about what one binary search does.
@@ -47,8 +47,24 @@ def _copies_in_long(items: Vec[Int32], first: int, size: int, value: int) -> int
 def copies_in(items: Vec[Int32], first: int, size: int, value: int) -> int:
     if size > 2 * LANES:
         return _copies_in_long(items, first, size, value)
-    found = equal_lanes(items, first, value) | equal_lanes(items, first + LANES, value) << LANES
+    second = first + LANES * (size > LANES)  # Reading further than need be may miss the cache.
+    found = equal_lanes(items, first, value) | equal_lanes(items, second, value) << LANES
     return count_bits(found & ((1 << size) - 1))
+
+
+@kernel
+def place_in(items: Vec[Int32], first: int, size: int, value: int) -> int:
+    """Return the index of a value in the slice, or -1."""
+    stop = first + size
+    if size > UNSORTED:
+        first = _first_at_least(items, first, size, value)
+        return first if first < stop and items[first] == value else -1
+    while first < stop:
+        found = equal_lanes(items, first, value)
+        if found != 0:
+            return first + lowest_bit(found) if first + lowest_bit(found) < stop else -1
+        first += LANES
+    return -1
 
 
 @kernel

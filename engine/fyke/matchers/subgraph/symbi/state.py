@@ -1,10 +1,10 @@
 """The state of one backtracking search. It holds copies, never positions in the store."""
 
 from fyke import limits
-from fyke.matchers.subgraph.pattern import Pattern, Shortcuts
+from fyke.matchers.subgraph.symbi.pattern import Pattern, Shortcuts
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, struct
 from fyke.native.lanes import LANES, equal_lanes
-from fyke.native.runs import SLACK
+from fyke.native.slices import SLACK
 from fyke.views.links import Link, Neighbours
 
 NONE = -1

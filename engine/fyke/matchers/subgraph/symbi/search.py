@@ -10,12 +10,12 @@ Cost: exponential in the pattern at worst, as the number of matches is.
 Paper: sections 5.1, 5.3 and 5.4, Algorithm 5.
 """
 
-from fyke.matchers.subgraph import domains, isolated, last_choice, parts
-from fyke.matchers.subgraph.domains import domain_number, make_room, put_option
-from fyke.matchers.subgraph.index import Index
-from fyke.matchers.subgraph.local_index import AHEAD, ask_store, prefetch
-from fyke.matchers.subgraph.pattern import NODES, NOTHING
-from fyke.matchers.subgraph.state import (
+from fyke.matchers.subgraph.symbi import domains, isolated, last_choice, parts
+from fyke.matchers.subgraph.symbi.domains import domain_number, make_room, put_option
+from fyke.matchers.subgraph.symbi.index import Index
+from fyke.matchers.subgraph.symbi.local_index import AHEAD, ask_store, prefetch
+from fyke.matchers.subgraph.symbi.pattern import NODES, NOTHING
+from fyke.matchers.subgraph.symbi.state import (
     ALL,
     NONE,
     Domain,

@@ -5,8 +5,8 @@ Cost: constant for a change. With no index, only the signatures of the edge's en
 """
 
 from fyke.language.paths import FORWARD
-from fyke.matchers.subgraph import dcs
-from fyke.matchers.subgraph.index import Index
+from fyke.matchers.subgraph.symbi import dcs
+from fyke.matchers.subgraph.symbi.index import Index
 from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, struct
 from fyke.native.machine import claim
 from fyke.store.adjacency import prefetch_list
@@ -75,8 +75,8 @@ def _prefetch_ends(store: Store, stamp: int, last: int) -> None:
     near = store.log[min(stamp + _SELECTED_AHEAD, last)]
     edge = store.edges[max(near.added, near.removed)]
     for side in range(2):
-        store.signatures.prefetch(edge.dst if side else edge.src)
-        store.node_label_sets.prefetch(edge.dst if side else edge.src)
+        store.adjacency.first.prefetch(edge.dst if side else edge.src)
+        store.known_labels.prefetch(edge.dst if side else edge.src)
 
 
 @noinline
@@ -86,7 +86,7 @@ def _select(index: Index, worklist: Worklist, store: Store, start: int, stop: in
         _prefetch_ends(store, stamp, stop - 1)
         record, view.stamp = store.log[stamp], stamp
         if record.node != 0:
-            if change_bit(store, record) & view.change_mask != 0:
+            if change_bit(record) & view.change_mask != 0:
                 _note(worklist, stamp, record.node, record.node)
             continue
         old, new = edges_of(view, store, record)

@@ -6,15 +6,15 @@ tests each neighbour once, and lists only the links to those that the other arcs
 Cost: the hub's distinct neighbours, and the links to the neighbours that are kept.
 """
 
-from fyke.matchers.subgraph import local_index
-from fyke.matchers.subgraph.index import Index
-from fyke.matchers.subgraph.pattern import Arc
-from fyke.matchers.subgraph.state import LocalList, Search, arc_toward
+from fyke.matchers.subgraph.symbi import local_index
+from fyke.matchers.subgraph.symbi.index import Index
+from fyke.matchers.subgraph.symbi.pattern import Arc
+from fyke.matchers.subgraph.symbi.state import LocalList, Search, arc_toward
 from fyke.native import kernel, noinline
 from fyke.native.machine import lowest_bit
 from fyke.store import adjacency
-from fyke.store.adjacency import END
 from fyke.store.model import Store
+from fyke.store.runs import END
 from fyke.views.filtered import ANY_FAR_END
 from fyke.views.filtering import note_scan
 from fyke.views.links import filtered_list, follow_first, reserve
@@ -46,7 +46,8 @@ def load_common(
         return
     lists, indexed = index.view.filtered.lists, search.indexed
     local_index.begin(search, local)
-    far = lists.entries[adjacency.seek(lists, number, 0, 0)].group
+    run, place = adjacency.start_of(lists, number)
+    far = adjacency.key_at(lists, run, place) >> 32
     while far != END:
         if _is_reached(index, search, store, others, arc, far):
             count = local_index.ask_store(index, search, store, arc, far)
@@ -55,7 +56,8 @@ def load_common(
                 indexed.nodes[indexed.used + at] = far
                 indexed.edges[indexed.used + at] = search.links[at].edge
             indexed.used += count
-        far = lists.entries[adjacency.seek(lists, number, far + 1, 0)].group
+        run, place = adjacency.seek(lists, number, far + 1, 0)
+        far = adjacency.key_at(lists, run, place) >> 32
     local.size, local.key = indexed.used - local.first, 0
 
 

@@ -11,14 +11,14 @@ Paper: section 5.2, Algorithm 6. The sets are kept unexpanded, as NewSP keeps th
 """
 
 from fyke.expressions.evaluation import holds
-from fyke.matchers.subgraph import local_index, parallel_edges
-from fyke.matchers.subgraph.index import Index, note_unfit, untested_vertices
-from fyke.matchers.subgraph.local_index import MANY, ask_store, list_for
-from fyke.matchers.subgraph.pattern import NODES, Arc, Pattern
-from fyke.matchers.subgraph.state import ALL, Domain, LocalList, Search, arc_toward, holders
+from fyke.matchers.subgraph.symbi import local_index, parallel_edges
+from fyke.matchers.subgraph.symbi.index import Index, note_unfit, untested_vertices
+from fyke.matchers.subgraph.symbi.local_index import MANY, ask_store, list_for
+from fyke.matchers.subgraph.symbi.pattern import NODES, Arc, Pattern
+from fyke.matchers.subgraph.symbi.state import ALL, Domain, LocalList, Search, arc_toward, holders
 from fyke.native import inlined, kernel, noinline
 from fyke.native.machine import capped_product, count_bits, lowest_bit
-from fyke.native.runs import copies_in
+from fyke.native.slices import copies_in
 from fyke.store.model import Store
 from fyke.views.links import reserve
 from fyke.views.view import node_passes

@@ -1,0 +1,1 @@
+"""SymBi: an adaptive search, guided by a candidate space that is kept for each query."""
