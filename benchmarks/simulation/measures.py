@@ -9,9 +9,11 @@ from benchmarks.graphs import Workload, batch_of, matched_nodes, undone
 from benchmarks.simulation.baselines import Partition, keep_landmarks, split_match
 from benchmarks.simulation.patterns import definitions
 from benchmarks.updates import best_of_three, matcher_of, standing
-from fyke.matchers.simulation.rebuilding import begin_joins, find_candidates
+from fyke.matchers.simulation import rebuilding
+from fyke.matchers.simulation.state import Simulation
 from fyke.native.machine import INT_MAX
 from fyke.store import Pin
+from fyke.store.model import Store
 from fyke.views.matches import Matches
 
 
@@ -30,8 +32,8 @@ def first_results(workload: Workload) -> None:
             joined = sim.held.array().copy()
 
             def split(sim=sim) -> None:
-                begin_joins(sim, store)
-                find_candidates(sim, store, unsliced())
+                rebuilding.begin_joins(sim, store)
+                rebuilding.find_candidates(sim, store, unsliced())
                 split_match(Partition(), sim, store)
 
             splits = best_of_three(split)
@@ -40,12 +42,20 @@ def first_results(workload: Workload) -> None:
         print(f"| {shape} | {1e3 * joins:.0f} | {1e3 * splits:.0f} |")
 
 
+def _rebuild_distances(sim: Simulation, store: Store) -> None:
+    """For the same landmarks. The matcher's own rebuild would choose them anew, by degree."""
+    rebuilding.begin_index(sim, store)
+    rebuilding.spread_goals(sim, store, unsliced())
+    for need in range(sim.machine.needs):
+        rebuilding.count_goals(sim, store, need, False, unsliced())
+        rebuilding.spread_goals(sim, store, unsliced())
+
+
 def landmark_upkeep(workload: Workload) -> None:
     engine, graph = workload.engine, workload.engine._core._graph
     # Each edge of the ring has a bound above 1, so all its levels are distance vectors.
     with standing(engine, q=definitions("landmarks")["ring of 4"]):
-        matcher = matcher_of(engine, "q")
-        sim = matcher._query.sim
+        sim = matcher_of(engine, "q")._query.sim
         events = workload.updates(3000, matched_nodes(engine.results("q")))
     pin = Pin(graph)
     engine.apply(batch_of([{"op": "batch", "events": events}]))
@@ -54,7 +64,7 @@ def landmark_upkeep(workload: Workload) -> None:
     began = time.perf_counter()
     keep_landmarks(sim, graph.store, pin.stamp, graph.stamp)
     upkeep, kept = time.perf_counter() - began, sim.levels.array()["level"].copy()
-    rebuild = best_of_three(lambda: list(matcher._make_index(unsliced(), refute=False)))
+    rebuild = best_of_three(lambda: _rebuild_distances(sim, graph.store))
     if not np.array_equal(kept, sim.levels.array()["level"]):
         raise click.ClickException("the kept distances differ from rebuilt ones")
     pin.release()
