@@ -80,14 +80,16 @@ format: $(INSTALLED) ## Format the code
 kafka: $(INSTALLED) ## Run Apache Kafka on 127.0.0.1:9092, or on KAFKA_PORT
 	@$(BIN)/python -m tools.kafka
 
-# Each is a path. The parts of benchmarks.subgraph that need one which is not set are left out.
-SUBGRAPH_OPTIONS = $(strip $(if $(WORKLOADS),--workloads '$(WORKLOADS)') \
-	$(if $(EXPECTED),--expected '$(EXPECTED)') $(if $(TENFOLD),--tenfold '$(TENFOLD)') \
+# Each is a path. The parts of a benchmark that need one which is not set are left out.
+WORKLOAD_OPTIONS = $(if $(WORKLOADS),--workloads '$(WORKLOADS)') $(if $(EXPECTED),--expected '$(EXPECTED)')
+BASELINE_OPTIONS = $(strip $(WORKLOAD_OPTIONS) $(if $(WIKI_VOTE),--wiki-vote '$(WIKI_VOTE)') \
+	$(if $(FINBENCH),--finbench '$(FINBENCH)'))
+SUBGRAPH_OPTIONS = $(strip $(WORKLOAD_OPTIONS) $(if $(TENFOLD),--tenfold '$(TENFOLD)') \
 	$(if $(RAPIDFLOW),--rapidflow '$(RAPIDFLOW)') $(if $(SYMBI),--symbi '$(SYMBI)') \
 	$(if $(GRAPHFLOW),--graphflow '$(GRAPHFLOW)') $(if $(NEWSP),--newsp '$(NEWSP)') \
 	$(if $(CALIG),--calig '$(CALIG)'))
 
-bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, RAPIDFLOW, SYMBI, GRAPHFLOW, NEWSP, CALIG
+bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, RAPIDFLOW, SYMBI, GRAPHFLOW, NEWSP, CALIG, BASELINE, WIKI_VOTE, FINBENCH
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[bench]'
 	$(BIN)/python -m benchmarks.subgraph $(SUBGRAPH_OPTIONS)
 	$(BIN)/python -m benchmarks.subgraph.report
@@ -105,6 +107,7 @@ bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, R
 	$(BIN)/python -m benchmarks.reachability
 	$(BIN)/python -m benchmarks.jobs
 	$(BIN)/python -m benchmarks.growth
+	$(if $(BASELINE),$(BIN)/python -m benchmarks.baseline '$(BASELINE)' $(BASELINE_OPTIONS))
 
 lock: $(INSTALLED) ## Lock the newest versions that pyproject.toml allows
 	$(BIN)/pip install --quiet uv

@@ -18,11 +18,8 @@ EDGES_PER_CALL = 20_000
 TIME_MS = 1_700_000_000_000
 
 
-@click.command()
-@click.option("--edges", default=10_000_000, show_default=True)
-@click.option("--nodes", default=1_000_000, show_default=True)
-@click.option("--times", is_flag=True, help="Give every edge a ts.")
-def main(edges: int, nodes: int, times: bool) -> None:
+def load(edges: int, nodes: int, times: bool) -> tuple[Engine, float]:
+    """An engine that holds the graph, and the seconds that it took to decode and apply."""
     rng, engine, seconds = np.random.default_rng(1), Engine(), 0.0
     # A random pair may repeat, and then replaces its edge, so go on until there are enough.
     while (held := engine.statistics().edges) < edges:
@@ -34,6 +31,15 @@ def main(edges: int, nodes: int, times: bool) -> None:
         began = time.perf_counter()
         engine.apply(EventBatch.from_json(body))
         seconds += time.perf_counter() - began
+    return engine, seconds
+
+
+@click.command()
+@click.option("--edges", default=10_000_000, show_default=True)
+@click.option("--nodes", default=1_000_000, show_default=True)
+@click.option("--times", is_flag=True, help="Give every edge a ts.")
+def main(edges: int, nodes: int, times: bool) -> None:
+    engine, seconds = load(edges, nodes, times)
     peak = peak_bytes()
 
     # The check comes after the measurement, since its index is no part of the store.

@@ -8,30 +8,22 @@ EXPECTED_TSV has the columns `workload`, `query`, `positive` and `negative`.
 """
 
 import csv
-import gc
 import sys
-import time
-import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from itertools import product
 from pathlib import Path
-from typing import NamedTuple
 
 import click
 
-from fyke import Definition, Engine, EventBatch, QueryWarning
+from benchmarks.engines import Counts, loaded, tally
+from fyke import Definition, Engine, EventBatch
 from fyke_server.ingest.files.events import read_events
 from fyke_server.ingest.files.queries import read_query
 from fyke_server.ingest.text import TextFile
 
 PLANS = ("auto", "dcs", "none")
-
-
-class Counts(NamedTuple):
-    positive: int
-    negative: int
 
 
 def read_expected(path: Path, only: Iterable[str] = ()) -> dict[str, dict[str, Counts]]:
@@ -45,36 +37,16 @@ def read_expected(path: Path, only: Iterable[str] = ()) -> dict[str, dict[str, C
     return {workload: expected[workload] for workload in only or expected}
 
 
-def read_batches(path: Path) -> Iterator[EventBatch]:
-    """The batches that `fyke run` would make of a file."""
+def read_bodies(path: Path) -> Iterator[bytes]:
+    """The JSON Lines of each batch that `fyke run` would make of a file."""
     with TextFile(str(path)) as file:
         for chunk in read_events(file):
             if not chunk.json_lines.isspace():
-                yield EventBatch.from_json(chunk.json_lines)
+                yield chunk.json_lines
 
 
-def loaded(graph: Iterable[EventBatch], queries: dict[str, Definition], threads: int = 1) -> Engine:
-    """A new engine that holds the graph, with the queries registered after it."""
-    gc.collect()  # The last run's engine is large, and must not be freed on this run's clock.
-    engine = Engine(threads=threads)
-    for batch in graph:
-        engine.tally(batch)
-    with warnings.catch_warnings(action="ignore", category=QueryWarning):
-        for name, definition in queries.items():
-            engine.register(name, **definition.model_dump())
-    return engine
-
-
-def tally(engine: Engine, stream: Iterable[EventBatch]) -> tuple[float, dict[str, Counts]]:
-    """The seconds spent inside the engine, and each query's counts."""
-    seconds, found = 0.0, dict.fromkeys(engine.queries(), Counts(0, 0))
-    for batch in stream:
-        started = time.perf_counter()
-        tallies = engine.tally(batch)
-        seconds += time.perf_counter() - started
-        for name, (positive, negative) in tallies.items():
-            found[name] = Counts(found[name].positive + positive, found[name].negative + negative)
-    return seconds, found
+def read_batches(path: Path) -> Iterator[EventBatch]:
+    return map(EventBatch.from_json, read_bodies(path))
 
 
 class Workload:

@@ -15,8 +15,8 @@ from typing import NamedTuple
 import click
 import numpy as np
 
-from benchmarks.subgraph.runs import build_rows, check
-from benchmarks.workload_counts import loaded
+from benchmarks.engines import build_rows, loaded
+from benchmarks.subgraph.runs import check
 from fyke import Definition, EventBatch
 
 RARE, COMMON, ABSENT = range(1000), range(1000, 1010), range(1010, 2000)

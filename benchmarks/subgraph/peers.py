@@ -5,10 +5,11 @@ from pathlib import Path
 
 import click
 
+from benchmarks.engines import build_rows
 from benchmarks.subgraph import programs
 from benchmarks.subgraph.conversions import has_one_edge_label
 from benchmarks.subgraph.programs import Program
-from benchmarks.subgraph.runs import build_rows, check, time_counting
+from benchmarks.subgraph.runs import check, time_counting
 from benchmarks.workload_counts import Workload
 
 # Beyond this, one batch's JSON takes gigabytes, and the run takes minutes.

@@ -14,9 +14,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from benchmarks.engines import Counts
 from benchmarks.metered import metered, printed_peak_bytes
 from benchmarks.subgraph import conversions
-from benchmarks.workload_counts import Counts
 
 # For a whole process. The slowest that finishes on these workloads needs a fraction of this.
 PATIENCE_SECONDS = 120

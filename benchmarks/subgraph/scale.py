@@ -17,9 +17,10 @@ from pathlib import Path
 import click
 
 import fyke
+from benchmarks.engines import Counts, loaded, tally
 from benchmarks.metered import metered, peak_bytes
 from benchmarks.subgraph.runs import check
-from benchmarks.workload_counts import Counts, Workload, loaded, read_batches, tally
+from benchmarks.workload_counts import Workload, read_batches
 
 FILES = ("graph", "stream")
 
