@@ -371,7 +371,7 @@ class Planner:
         for vertex in members(state.counted):
             name = state.domains[vertex]
             if self._is_counted_by_edge(state, vertex):
-                rivals = shape.edge_rivals[edge := next(members(shape.edges_at[vertex]))]
+                rivals = shape.edge_rivals[next(members(shape.edges_at[vertex]))]
                 counted = _Counted(name, rivals, shape.edge_rivals.index(rivals))
             else:
                 rivals = shape.node_rivals[vertex]
