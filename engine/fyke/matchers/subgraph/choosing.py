@@ -1,9 +1,9 @@
-"""Decide whether SymBi's index pays for a pattern, by running both plans side by side.
+"""Decide whether SymBi's index pays for a pattern, by running both algorithms side by side.
 
 The index saves only searches that find nothing, and the listing of hubs. So it is tried once that
 waste is most of the work, and has cost more than building the index would. A trial is repeated when
 the graph has doubled or halved, or after so much work that the trial is cheap by comparison.
-Invariant: the matches of the challenger, the plan on trial, are discarded, so a trial changes no
+Invariant: the matches of the challenger, the one on trial, are discarded, so a trial changes no
 result. Each slice of its work has a budget of its own. If it passes that, there are no more trials.
 """
 
@@ -53,8 +53,10 @@ class Chooser:
         runner, edges = self.runner, len(self._graph.store.edges)
         cost = edges * 2 * len(runner.view.edge_tests) + limits.WORK_PER_TRIAL
         cost *= _TRIAL_INTERVAL if self._edges // 2 < edges < 2 * self._edges else 1
-        spent, wasted = runner.spent - self._spent, runner.wasted - self._wasted
-        return spent > cost if runner.keeps_dcs else wasted > max(cost, spent // 2)
+        spent = runner.spent - self._spent
+        if isinstance(runner, SymbiRunner):
+            return spent > cost
+        return runner.wasted - self._wasted > max(cost, spent // 2)
 
     def work(self) -> None:
         """Between steps, build the challenger for about as long as the runner has searched."""
@@ -112,7 +114,8 @@ class Chooser:
             self.runner = challenger
         self._trial_meter.close()
         self._challenger, self._edges = None, len(self._graph.store.edges)
-        self._spent, self._wasted = self.runner.spent, self.runner.wasted
+        self._spent = self.runner.spent
+        self._wasted = self.runner.wasted if isinstance(self.runner, PlannedRunner) else 0
         self.next_review = self._spent + limits.WORK_PER_TRIAL
 
     def close(self) -> None:

@@ -22,7 +22,7 @@ def subgraph_matcher(plan: Plan, context: Context) -> Matcher:
 
 
 def _runner_for(plan: Plan, context: Context, keeps_dcs: bool) -> Runner:
-    return SymbiRunner(plan, context, True) if keeps_dcs else PlannedRunner(plan, context)
+    return SymbiRunner(plan, context) if keeps_dcs else PlannedRunner(plan, context)
 
 
 class SubgraphMatcher:

@@ -10,9 +10,9 @@ Cost: about the shorter of the domain and the new neighbour's links.
 Paper: section 5.2, Algorithm 6. The sets are kept unexpanded, as NewSP keeps them.
 """
 
-from fyke.expressions.evaluation import holds
+from fyke.matchers.subgraph.guards import test_guards
 from fyke.matchers.subgraph.symbi import local_index, parallel_edges
-from fyke.matchers.subgraph.symbi.index import Index, note_unfit, untested_vertices
+from fyke.matchers.subgraph.symbi.index import Index, note_unfit
 from fyke.matchers.subgraph.symbi.local_index import MANY, ask_store, list_for
 from fyke.matchers.subgraph.symbi.pattern import NODES, Arc, Pattern
 from fyke.matchers.subgraph.symbi.state import ALL, Domain, LocalList, Search, arc_toward, holders
@@ -21,7 +21,6 @@ from fyke.native.machine import capped_product, count_bits, lowest_bit
 from fyke.native.slices import copies_in
 from fyke.store.model import Store
 from fyke.views.links import reserve
-from fyke.views.view import node_passes
 
 _LINKS_PER_QUESTION = 6  # Listing this many links costs about one search of the store.
 
@@ -121,16 +120,11 @@ def _copy(index: Index, search: Search, domain: Domain, local: LocalList, at_onc
     domain.failing_set |= failing_set
 
 
-@noinline
+@inlined
 def passes_guards(index: Index, search: Search, store: Store, guards: int) -> bool:
-    view = index.view
-    while guards != 0:
-        code = index.pattern.guards[lowest_bit(guards)].code
-        guards &= guards - 1
-        search.work += 1 if code.only_compares else code.stop - code.first
-        if not holds(view.program, code, store, search.match, 0, view.stamp):
-            return False
-    return True
+    passes, work = test_guards(index.view, store, index.pattern.guards, guards, search.match)
+    search.work += work
+    return passes
 
 
 @kernel
@@ -146,27 +140,18 @@ def guards_within(pattern: Pattern, guards: int, vertices: int, edges: int) -> i
 
 
 @noinline
-def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, due: int) -> int:
-    """Keep the options that pass their vertex's own condition, and the guards that are `due`.
-
-    Return how many options fail the vertex's condition.
-    """
-    pattern, options, kept, unfit = index.pattern, search.options, domain.first, 0
+def _keep_passing(index: Index, search: Search, store: Store, domain: Domain, due: int) -> None:
+    """Keep the options that pass the guards that are `due`."""
+    pattern, options, kept = index.pattern, search.options, domain.first
     arc = pattern.arcs[domain.arc]
     vertex, place = arc.target, len(pattern.vertices) + arc.edge
-    is_tested = untested_vertices(index) >> vertex & 1 == 0
     for at in range(domain.first, domain.first + domain.size):
         node, edge = options.nodes[at], options.edges[at]
         search.match[vertex], search.match[place] = node, edge
-        fits = is_tested or node_passes(index.view, store, vertex, node)
         put_option(search, kept, node, edge, search.weights[at])
-        kept += fits and passes_guards(index, search, store, due)
-        unfit += not fits
+        kept += passes_guards(index, search, store, due)
     search.match[vertex] = search.match[place] = 0
-    search.work += 0 if is_tested else 2 * domain.size
-    domain.size, domain.guards = kept - domain.first, due
-    domain.failing_set |= ALL if due != 0 else 0
-    return unfit
+    domain.size, domain.guards, domain.failing_set = kept - domain.first, due, ALL
 
 
 @kernel
@@ -191,8 +176,8 @@ def list_options(index: Index, search: Search, store: Store, domain: Domain, at_
         _keep_linked(index, search, store, domain, domain, other)
     vertices, edges = progress.bound | 1 << arc.target, progress.bound_edges | 1 << arc.edge
     due = guards_within(pattern, progress.untested if at_once else 0, vertices, edges)
-    if due != 0 or untested_vertices(index) >> arc.target & 1:
-        fitting -= _keep_passing(index, search, store, domain, due)
+    if due != 0:
+        _keep_passing(index, search, store, domain, due)
     if links >= index.least_links_to_filter:
         note_unfit(index, store, arc, search.match[arc.source], links, fitting)
     if neighbours < links:

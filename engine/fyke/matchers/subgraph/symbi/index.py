@@ -1,13 +1,12 @@
-"""The index that a search consults to learn which vertices a node might stand for.
+"""The index of one pattern: the flags and counters of its candidate space, which `dcs` maintains.
 
-With the candidate space of `dcs`, the answer is the node's live pairs. Without it, the answer comes
-from the candidate filter, and the query keeps no state for each node.
+A search consults the index to learn which vertices a node might stand for: those of its live pairs.
 """
 
 from fyke.matchers.subgraph.symbi.pattern import Arc, Pattern
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, noinline, struct
 from fyke.store.model import Store
-from fyke.views.candidate_filter import CandidateFilter, candidate_for
+from fyke.views.candidate_filter import CandidateFilter
 from fyke.views.filtering import note_scan
 from fyke.views.links import Link
 from fyke.views.slots import Slots, slot_of
@@ -31,10 +30,9 @@ class Flags(Struct):
 class Index(Struct):
     pattern: Pattern
     view: View
-    filter: CandidateFilter
+    filter: CandidateFilter  # Tests only labels, since the index must count every link.
     least_links_to_filter: int
 
-    keeps_dcs: bool
     slots: Slots
     # By slot. Slot zero has no flags, and its counters begin each root's chain of live nodes.
     flags: Vec[Flags]
@@ -56,19 +54,6 @@ def live_vertices(index: Index, node: int) -> int:
     if node < len(index.live):
         return index.live[node]
     return index.flags[slot_of(index.slots, node)].live
-
-
-@kernel
-def possible_vertices(index: Index, store: Store, node: int) -> int:
-    if index.keeps_dcs:
-        return live_vertices(index, node)
-    return candidate_for(index.filter, index.view, store, node)
-
-
-@kernel
-def untested_vertices(index: Index) -> int:
-    """Return the vertices whose conditions `possible_vertices` does not test."""
-    return 0 if index.keeps_dcs else index.view.conditional_nodes
 
 
 @noinline

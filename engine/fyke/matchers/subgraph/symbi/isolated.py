@@ -71,7 +71,7 @@ def _whole_weight(index: Index, search: Search, store: Store, domain: Domain) ->
     if not domain.listed:
         arc = index.pattern.arcs[domain.arc]
         is_barred = (search.earlier_edges >> arc.edge | search.earlier_vertices >> arc.target) & 1
-        if index.keeps_dcs and domain.edges == 1 << arc.edge and not is_barred:
+        if domain.edges == 1 << arc.edge and not is_barred:
             return counter(index, slot_of(index.slots, search.match[arc.source]), arc.counter)
         list_options(index, search, store, domain, False)
     if not domain.weighted:

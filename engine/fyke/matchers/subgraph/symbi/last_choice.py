@@ -9,7 +9,7 @@ Cost: the links of each option, with a few vector comparisons for each.
 
 from fyke.matchers.subgraph.symbi import local_index
 from fyke.matchers.subgraph.symbi.domains import copies_of, domain_number, is_plain
-from fyke.matchers.subgraph.symbi.index import Index, untested_vertices
+from fyke.matchers.subgraph.symbi.index import Index
 from fyke.matchers.subgraph.symbi.isolated import free_weight
 from fyke.matchers.subgraph.symbi.pattern import NODES, Arc
 from fyke.matchers.subgraph.symbi.state import NONE, Frame, LocalList, Search, arc_toward, holders
@@ -28,7 +28,7 @@ def plan(index: Index, search: Search, store: Store, frame: Frame) -> bool:
     if count_bits(onward) != 1 or count_bits(others) > 1 or rest & ~search.shortcuts.counted != 0:
         return False
     is_unseen = search.shortcuts.counted >> frame.vertex & 1 and progress.untested == 0
-    if pattern.distinct != NODES or not is_unseen or rest & untested_vertices(index) != 0:
+    if pattern.distinct != NODES or not is_unseen:
         return False
     end = lowest_bit(rest & chosen.neighbours)
     last.wider = last.other = NONE

@@ -1,5 +1,6 @@
 """The local index: the links of the nodes round one change, each read from the store only once.
 
+The candidate space holds no links, so the local index stands in for the paper's edges of the DCS.
 Layout: a small hash table of local lists, by node and kind of arc, each a range of one array. The
 array is emptied when the graph may have changed or when it has grown large, so a local list is
 valid only until the next one is taken. A hub with a filtered list for an arc's target has a
@@ -16,7 +17,6 @@ from fyke.native.intmap import SPREAD
 from fyke.native.machine import shift_right
 from fyke.store.adjacency import is_hub, prefetch_list
 from fyke.store.model import Store
-from fyke.views.candidate_filter import labelled_for, linked_for
 from fyke.views.filtered import ANY_FAR_END
 from fyke.views.links import follow, gather, rough_count
 
@@ -61,7 +61,6 @@ def load(index: Index, search: Search, store: Store, arc: Arc, local: LocalList)
     local.size = indexed.used - local.first
     search.longest_list = max(search.longest_list, local.size)
     search.work += 1 + local.size
-    search.wasted += local.size if local.size >= MANY else 0
 
 
 @inlined
@@ -80,66 +79,22 @@ def list_for(index: Index, search: Search, store: Store, arc: Arc) -> LocalList:
     return local
 
 
-@inlined
-def _keep(search: Search, at: int, place: int, fits: int) -> int:
-    """Move a link to `place`, and return the next place, or the same if the link fits nothing."""
-    indexed = search.indexed
-    indexed.nodes[place], indexed.edges[place] = (indexed.nodes[at], indexed.edges[at])
-    search.fits[place] = fits
-    return place + (fits != 0)
-
-
-@inlined
-def _prune_by_pairs(index: Index, search: Search, arc: Arc, first: int, stop: int) -> int:
-    nodes, kept = search.indexed.nodes, first
-    for at in range(first, stop):
-        index.live.prefetch(nodes[at])
-    for at in range(first, stop):
-        kept = _keep(search, at, kept, live_vertices(index, nodes[at]) & arc.peers)
-    return kept
-
-
-@inlined
-def _prune_by_labels(
-    index: Index, search: Search, store: Store, arc: Arc, first: int, stop: int
-) -> int:
-    nodes, kept = search.indexed.nodes, first
-    for at in range(first, stop):
-        store.known_labels.prefetch(nodes[at])
-    for at in range(first, stop):
-        fits = labelled_for(index.filter, index.view, store, nodes[at])
-        kept = _keep(search, at, kept, fits & arc.peers)
-    return kept
-
-
-@inlined
-def _prune_by_links(index: Index, search: Search, store: Store, first: int, stop: int) -> int:
-    nodes, kept = search.indexed.nodes, first
-    for at in range(first, stop):
-        store.adjacency.first.prefetch(nodes[at])
-    for at in range(first, stop):
-        kept = _keep(search, at, kept, search.fits[at] & linked_for(index.filter, store, nodes[at]))
-    return kept
-
-
 @noinline
 def prune(index: Index, search: Search, store: Store, arc: Arc, local: LocalList) -> None:
-    """Find the vertices that a loaded list's nodes might stand for, and drop the useless nodes.
-
-    Each pass prefetches all of its nodes first, so that the cache misses overlap.
-    """
-    first, stop = local.first, local.first + local.size
-    search.fits.resize(len(search.indexed.nodes))
-    if index.keeps_dcs:
-        stop = _prune_by_pairs(index, search, arc, first, stop)
-    else:
-        stop = _prune_by_labels(index, search, store, arc, first, stop)
-    if index.pattern.leaves >> arc.target & 1 == 0:  # A leaf needs only the edge that leads to it.
-        if not index.keeps_dcs:
-            stop = _prune_by_links(index, search, store, first, stop)
-        for at in range(first, stop):
-            store.adjacency.first.prefetch(search.indexed.nodes[at])
-    local.size, local.pruned = stop - first, True
+    """Note the live pairs of a loaded list's nodes, and drop the nodes that have none of use."""
+    nodes, edges = search.indexed.nodes, search.indexed.edges
+    first, stop, kept = local.first, local.first + local.size, local.first
+    search.fits.resize(len(nodes))
+    for at in range(first, stop):  # All are prefetched first, so that the cache misses overlap.
+        index.live.prefetch(nodes[at])
+    for at in range(first, stop):
+        fits = live_vertices(index, nodes[at]) & arc.peers
+        nodes[kept], edges[kept], search.fits[kept] = nodes[at], edges[at], fits
+        kept += fits != 0
+    if index.pattern.leaves >> arc.target & 1 == 0:  # No search reads the list of a leaf's node.
+        for at in range(first, kept):
+            store.adjacency.first.prefetch(nodes[at])
+    local.size, local.pruned = kept - first, True
 
 
 @inlined

@@ -5,20 +5,18 @@ down from the end that was reached first. This has nothing to do with the edge's
 Paper: section 3 (BuildDAG), and A.2 for directions and types.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable
 
 from fyke.expressions.compiler import Compiler
-from fyke.expressions.instructions import Code
 from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
-from fyke.language.plan.matcher_plan import PatternEdge, Plan, Variable, distances_from
-from fyke.language.syntax import Expression, reads
+from fyke.language.plan.matcher_plan import PatternEdge, Plan, distances_from
 from fyke.matchers.subgraph import symmetry
+from fyke.matchers.subgraph.guards import Guard, compile_guards, mask_of, names_read
 from fyke.native import Byte, Int32, Struct, UInt32, Vec, struct
 
 # What one match may not bind twice. Distinct nodes are always joined by distinct edges too.
 NOTHING, EDGES, NODES = range(3)
 _DISTINCT = {"homomorphism": NOTHING, "distinct_edges": EDGES, "isomorphism": NODES}
-_MOST_GUARDS = 63  # A set of guards is one word.
 
 
 @struct
@@ -52,15 +50,6 @@ class Vertex(Struct):
 
 
 @struct
-class Guard(Struct):
-    """A condition on several variables, which is tested as soon as they are bound."""
-
-    vertices: int
-    edges: int
-    code: Code
-
-
-@struct
 class Shortcuts(Struct):
     """The vertices at which one way of reporting matches lets the search bind less."""
 
@@ -78,7 +67,6 @@ class Pattern(Struct):
     guards: Vec[Guard]
     distinct: int
     roots: int
-    entrances: int  # For each part, the vertex that a search with no index starts from.
     bare: int  # The vertices that have no arc.
     leaves: int  # The vertices that have exactly one arc.
     counters: int  # How many counters each node has.
@@ -102,11 +90,11 @@ def dag_order(plan: Plan) -> list[list[int]]:
 
 def fill_pattern(pattern: Pattern, plan: Plan, compiler: Compiler, *, weighs: bool) -> None:
     pattern.distinct, parts = _DISTINCT[plan.semantics], dag_order(plan)
-    read, guarded = _names(plan.columns.values()), _names(plan.guards)
+    read, guarded = names_read(plan.columns.values()), names_read(plan.guards)
     pattern.weighs, pattern.is_unread = weighs, not read
     arcs = _add_arcs(pattern, plan, parts)
     _add_vertices(pattern, plan, arcs, parts)
-    _add_guards(pattern, plan, compiler)
+    compile_guards(pattern.guards, plan, compiler)
     _add_orbits(pattern, plan, arcs, guarded | read if weighs else guarded)
     pattern.counting = _shortcuts(pattern, plan, arcs, guarded)
     if not weighs:  # A symmetry may move any edge to where it is read.
@@ -143,11 +131,6 @@ def _arcs(edges: list[PatternEdge]) -> list[Arc]:
 
 
 def _add_vertices(pattern: Pattern, plan: Plan, arcs: list[Arc], parts: list[list[int]]) -> None:
-    def pickiness(number: int) -> tuple[int, ...]:
-        node, edges = plan.nodes[number], [plan.edges[arc.edge] for arc in _from(number, arcs)]
-        conditions = sum(len(edge.conditions) for edge in edges)
-        return len(node.conditions), conditions, len(edges), len(node.labels)
-
     for number in range(len(plan.nodes)):
         leaving, vertex = _from(number, arcs), pattern.vertices.add()
         vertex.first_arc = sum(arc.source < number and arc.source != arc.target for arc in arcs)
@@ -159,21 +142,8 @@ def _add_vertices(pattern: Pattern, plan: Plan, arcs: list[Arc], parts: list[lis
         pattern.leaves |= (len(leaving) == 1) << number
     for part in parts:
         pattern.roots |= 1 << part[0]
-        pattern.entrances |= 1 << max(part, key=pickiness)
         pattern.vertices[part[0]].chain = pattern.counters
         pattern.counters += 2
-
-
-def _add_guards(pattern: Pattern, plan: Plan, compiler: Compiler) -> None:
-    """Join conditions on the same variables in one guard, so one can keep another from failing."""
-    by_names: dict[frozenset[str], list[Expression]] = {}
-    for condition in plan.guards:
-        by_names.setdefault(frozenset(_names([condition])), []).append(condition)
-    groups = [by_names[names] for names in sorted(by_names, key=len)]
-    rest = [condition for group in groups[_MOST_GUARDS - 1 :] for condition in group]
-    for conditions in filter(None, [*groups[: _MOST_GUARDS - 1], rest]):
-        names, code = _names(conditions), compiler.compile(conditions, plan.match)
-        pattern.guards.push(Guard(_places(plan.nodes, names), _places(plan.edges, names), code))
 
 
 def _add_orbits(pattern: Pattern, plan: Plan, arcs: list[Arc], fixed: Collection[str]) -> None:
@@ -195,7 +165,7 @@ def _add_orbits(pattern: Pattern, plan: Plan, arcs: list[Arc], fixed: Collection
 
 
 def _shortcuts(pattern: Pattern, plan: Plan, arcs: list[Arc], wanted: set[str]) -> Shortcuts:
-    shortcuts, wanted_edges = Shortcuts(), _places(plan.edges, wanted)
+    shortcuts, wanted_edges = Shortcuts(), mask_of(plan.edges, wanted)
     for number, node in enumerate(plan.nodes):
         vertex = pattern.vertices[number]
         if vertex.edges & wanted_edges or not _never_collide(_from(number, arcs), pattern.distinct):
@@ -214,14 +184,6 @@ def _never_collide(arcs: list[Arc], distinct: int) -> bool:
 
 def _from(vertex: int, arcs: list[Arc]) -> list[Arc]:
     return [arc for arc in arcs if arc.source == vertex and arc.target != vertex]
-
-
-def _names(expressions: Iterable[Expression]) -> set[str]:
-    return {read.variable for read in reads(*expressions)}
-
-
-def _places(variables: Sequence[Variable], names: Collection[str]) -> int:
-    return _mask(number for number, variable in enumerate(variables) if variable.name in names)
 
 
 def _mask(bits: Iterable[int]) -> int:

@@ -62,7 +62,6 @@ def _list(index: Index, search: Search, matches: Matches) -> None:
 def report(index: Index, search: Search, matches: Matches, completions: int) -> None:
     """Report a match that has this many completions. In a plain listing it has one."""
     count = capped_product(completions, capped_product(search.progress.factor, search.copies))
-    search.has_found |= count != 0
     if search.counting:
         add_count(matches, count, search.diff)
     elif not index.pattern.weighs:
@@ -234,7 +233,7 @@ def _step(index: Index, search: Search, store: Store, matches: Matches) -> bool:
         if failing_set == _OPEN:
             return True
     elif frame.cursor != 0:
-        parts.refill(index, search, store, frame)
+        parts.refill(index, search, frame)
     else:
         failing_set = frames.pop().failing_set
     if failing_set != _OPEN and len(frames) > 0:
@@ -255,8 +254,5 @@ def resume(index: Index, search: Search, store: Store, matches: Matches, is_new:
             if failing_set != _OPEN and len(frames) > 0:
                 _note_outcome(frames[len(frames) - 1], failing_set)
         matches.work_left -= 1 + search.work
-        search.fruitless_work += 1 + search.work
         search.work, is_new = 0, False
-    search.wasted += 0 if search.has_found else search.fruitless_work
-    search.fruitless_work, search.has_found = 0, False
     return True

@@ -110,10 +110,6 @@ class Search(Struct):
     copies: int  # How many symmetries to apply to each match, and where they start.
     first_image: int
     work: int  # The work done since the last choice.
-    # The work of this search, which is added to `wasted` if the search finds nothing.
-    fruitless_work: int
-    has_found: bool
-    wasted: int
     partial_matches: int  # How many partial matches the search has ever tried to extend.
 
     # Scratch space.

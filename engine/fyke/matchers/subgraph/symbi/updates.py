@@ -8,11 +8,11 @@ Paper: section 3, Algorithm 1. A changed node is handled as an edge is, with one
 """
 
 from fyke.matchers.subgraph.symbi import dcs, local_index
-from fyke.matchers.subgraph.symbi.index import Index, possible_vertices, untested_vertices
+from fyke.matchers.subgraph.symbi.index import Index, live_vertices
 from fyke.matchers.subgraph.symbi.pattern import NODES, NOTHING
 from fyke.matchers.subgraph.symbi.search import bind_edge, bind_vertex, reset, resume
 from fyke.matchers.subgraph.symbi.state import Search
-from fyke.matchers.subgraph.symbi.worklist import NO_CHANGE, Backlog, Worklist, next_change
+from fyke.matchers.subgraph.symbi.worklist import NO_CHANGE, Worklist, next_change
 from fyke.native import Byte, Struct, Vec, entry, kernel, struct
 from fyke.native.machine import lowest_bit
 from fyke.store.model import LogRecord, Store
@@ -24,7 +24,6 @@ from fyke.views.view import (
     edge_altered,
     edge_fits,
     edges_of,
-    failing_nodes,
     forget_added,
     is_seen,
     node_altered,
@@ -59,15 +58,9 @@ class Cursor(Struct):
 
 
 @kernel
-def _possible(index: Index, store: Store, node: int) -> int:
-    vertices = possible_vertices(index, store, node)
-    return vertices ^ failing_nodes(index.view, store, vertices & untested_vertices(index), node)
-
-
-@kernel
 def _seed_arcs(index: Index, cursor: Cursor, store: Store, fits: int) -> None:
     pattern, edge = index.pattern, store.edges[cursor.search.changed_edge]
-    src, dst = _possible(index, store, edge.src), _possible(index, store, edge.dst)
+    src, dst = live_vertices(index, edge.src), live_vertices(index, edge.dst)
     # A loop fits only one of an undirected edge's arcs, so symmetries do not apply to it.
     is_loop = edge.src == edge.dst
     for at in range(len(pattern.arcs) if is_loop else len(pattern.leaders)):
@@ -94,7 +87,7 @@ def _seed(index: Index, cursor: Cursor, store: Store, record: LogRecord, diff: i
     if record.node == 0:
         _seed_arcs(index, cursor, store, fits)
         return
-    vertices = fits & (~other_fits | cursor.altered) & possible_vertices(index, store, record.node)
+    vertices = fits & (~other_fits | cursor.altered) & live_vertices(index, record.node)
     while vertices != 0:
         cursor.seeds.push(lowest_bit(vertices))
         vertices &= vertices - 1
@@ -140,12 +133,10 @@ def _examine(index: Index, cursor: Cursor, store: Store, record: LogRecord) -> b
 
 
 @kernel
-def _apply_change(index: Index, cursor: Cursor, store: Store, record: LogRecord) -> int:
-    """Move the view and the index's counters past a change. Return the work done."""
+def _apply_change(index: Index, cursor: Cursor, store: Store, record: LogRecord) -> None:
+    """Move the view and the index's counters past a change."""
     index.view.stamp += 1
     cover(index.view, store, index.view.stamp, index.view.stamp)
-    if not index.keeps_dcs:
-        return 1
     if record.node != 0:
         dcs.refit(index, store, record.node, cursor.old_fits, cursor.new_fits)
     else:
@@ -153,7 +144,6 @@ def _apply_change(index: Index, cursor: Cursor, store: Store, record: LogRecord)
             dcs.count_edge(index, store, cursor.old_edge, cursor.old_fits, -1)
         if cursor.new_fits != 0:
             dcs.count_edge(index, store, cursor.new_edge, cursor.new_fits, 1)
-    return _UPKEEP
 
 
 @kernel
@@ -163,9 +153,7 @@ def _charge_scans(view: View, matches: Matches) -> None:
 
 
 @kernel
-def _walk_on(
-    index: Index, cursor: Cursor, store: Store, backlog: Backlog, stop: int, matches: Matches
-) -> bool:
+def _walk_on(index: Index, cursor: Cursor, store: Store, stop: int, matches: Matches) -> bool:
     view, search = index.view, cursor.search
     is_searching = len(search.frames) > 0 and not resume(index, search, store, matches, False)
     while not is_searching and not must_pause(matches):
@@ -177,14 +165,14 @@ def _walk_on(
         if cursor.retracting:
             record = store.log[cursor.current_stamp]
             if not cursor.is_propagating:
-                matches.work_left -= _apply_change(index, cursor, store, record)
-            if index.keeps_dcs:
-                matches.work_left -= dcs.propagate(index, store, max(matches.work_left, 1))
-                cursor.is_propagating = len(index.pending) > 0
-                if cursor.is_propagating:
-                    continue
+                _apply_change(index, cursor, store, record)
+                matches.work_left -= _UPKEEP
+            matches.work_left -= dcs.propagate(index, store, max(matches.work_left, 1))
+            cursor.is_propagating = len(index.pending) > 0
+            if cursor.is_propagating:
+                continue
         else:
-            stamp = next_change(index, cursor.worklist, store, backlog, stop)
+            stamp = next_change(index, cursor.worklist, store, stop)
             if stamp == NO_CHANGE:
                 cover(view, store, stop, stop)
                 return True
@@ -202,25 +190,20 @@ def _walk_on(
 
 @entry
 def advance_matches(
-    index: Index,
-    cursor: Cursor,
-    store: Store,
-    backlog: Backlog,
-    start: int,
-    stop: int,
-    matches: Matches,
+    index: Index, cursor: Cursor, store: Store, start: int, stop: int, matches: Matches
 ) -> bool:
-    """Work on a backlog of the changes between two stamps, and return whether it is all done."""
+    """Work on the changes between two stamps, and return whether they are all done."""
     if not cursor.is_under_way:
         index.view.scanned = 0  # Scans by builds and listings are not charged to a step.
         index.view.by_labels.clear()
         candidate_filter.refresh(index.filter, index.view, store)
         forget_added(index.view.predicates, store, start, stop)
-        index.view.caches_predicates, cursor.current_stamp = True, start
+        index.view.caches_predicates = True
+        cursor.current_stamp = cursor.worklist.selected_until = start
         filtered = index.view.filtered
         filtered.is_off, filtered.low, filtered.high = False, start, start
     allowed = matches.work_left
-    cursor.is_under_way = not _walk_on(index, cursor, store, backlog, stop, matches)
+    cursor.is_under_way = not _walk_on(index, cursor, store, stop, matches)
     _charge_scans(index.view, matches)
     cursor.spent += allowed - matches.work_left
     return not cursor.is_under_way
@@ -263,7 +246,6 @@ def build_index(index: Index, cursor: Cursor, store: Store, matches: Matches) ->
 @entry
 def list_matches(index: Index, search: Search, store: Store, matches: Matches, begin: bool) -> bool:
     """Continue the search for all current matches, and return whether it is done."""
-    candidate_filter.refresh(index.filter, index.view, store)
     if begin:
         search.counting = matches.wanted == COUNT
         reset(index, search)

@@ -1,17 +1,15 @@
 """Select the changes that may matter to a pattern, and prefetch what their searches will read.
 
-Several threads can claim changes from one backlog. Each puts its own in a worklist, in log order.
-Cost: constant for a change. With no index, only the signatures of the edge's ends are read.
+Cost: constant for a change. Beside its edge, only the known labels of the edge's ends are read.
 """
 
 from fyke.language.paths import FORWARD
 from fyke.matchers.subgraph.symbi import dcs
 from fyke.matchers.subgraph.symbi.index import Index
 from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, struct
-from fyke.native.machine import claim
 from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Store, change_bit
-from fyke.views.candidate_filter import labelled_for, linked_for
+from fyke.views.candidate_filter import labelled_for
 from fyke.views.slots import slot_of
 from fyke.views.view import edges_of, fits_cached, type_fits
 
@@ -19,12 +17,7 @@ NO_CHANGE = -1
 
 _AHEAD = 3  # Changes to prefetch for. Processing this many outlasts a cache miss.
 _SELECTED_AHEAD = 8  # Selecting is quicker than processing, so it looks further ahead.
-
-
-@struct
-class Backlog(Struct):
-    unclaimed: Vec[int]  # One shared counter: the stamp before the next unclaimed change.
-    portion: int  # How many changes to take at a time.
+_CHANGES_AT_A_TIME = 1024  # What selecting this many reads is still in the CPU's cache afterwards.
 
 
 @struct
@@ -38,11 +31,12 @@ class Item(Struct):
 class Worklist(Struct):
     items: Vec[Item]
     due: int
+    selected_until: int  # The stamp before the first change that has not been looked at.
 
 
 @inlined
 def _may_fill(index: Index, store: Store, number: int) -> bool:
-    """Whether an edge may fit some arc, judging by its own tests and the filter on its ends."""
+    """Whether an edge may fit some arc, judging by its own tests and the labels of its ends."""
     view, pattern, edge = index.view, index.pattern, store.edges[number]
     fits = type_fits(view, edge.type)
     tested = fits & view.conditional_edges
@@ -52,9 +46,6 @@ def _may_fill(index: Index, store: Store, number: int) -> bool:
         return False
     src = labelled_for(index.filter, view, store, edge.src)
     dst = labelled_for(index.filter, view, store, edge.dst)
-    if not index.keeps_dcs:
-        src &= linked_for(index.filter, store, edge.src)
-        dst &= linked_for(index.filter, store, edge.dst)
     fills = 0
     for at in range(len(pattern.arcs) if src != 0 and dst != 0 else 0):
         arc = pattern.arcs[at]
@@ -103,22 +94,22 @@ def _prefetch(index: Index, worklist: Worklist, store: Store, place: int) -> Non
     for side in range(2):
         store.adjacency.first.prefetch(far.dst if side else far.src)
         prefetch_list(store.adjacency, near.dst if side else near.src)
-        if index.keeps_dcs:
-            index.slots.array.prefetch(far.dst if side else far.src)
-            index.live.prefetch(far.dst if side else far.src)
-            dcs.prefetch_slot(index, slot_of(index.slots, near.dst if side else near.src))
+        index.slots.array.prefetch(far.dst if side else far.src)
+        index.live.prefetch(far.dst if side else far.src)
+        dcs.prefetch_slot(index, slot_of(index.slots, near.dst if side else near.src))
 
 
 @kernel
-def next_change(index: Index, worklist: Worklist, store: Store, backlog: Backlog, stop: int) -> int:
+def next_change(index: Index, worklist: Worklist, store: Store, stop: int) -> int:
     """Return the stamp before the next change that may matter, or `NO_CHANGE`."""
     while worklist.due == len(worklist.items):
         worklist.items.clear()
         worklist.due = 0
-        start = claim(backlog.unclaimed, 0, backlog.portion)
+        start = worklist.selected_until
         if start >= stop:
             return NO_CHANGE
-        _select(index, worklist, store, start, min(start + backlog.portion, stop))
+        worklist.selected_until = min(start + _CHANGES_AT_A_TIME, stop)
+        _select(index, worklist, store, start, worklist.selected_until)
     if worklist.due + _AHEAD < len(worklist.items):
         _prefetch(index, worklist, store, worklist.due + _AHEAD)
     worklist.due += 1
