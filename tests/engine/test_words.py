@@ -8,7 +8,7 @@ import pytest
 from llvmlite import binding, ir
 
 from fyke import Engine
-from fyke.native import Int32, Vec, entry, lanes, runs
+from fyke.native import Int32, Vec, entry, lanes, slices
 from fyke.native.slices import copies_in
 
 
@@ -19,11 +19,11 @@ def count_copies(items: Vec[Int32], first: int, size: int, value: int) -> int:
 
 def test_a_stretch_of_any_length_has_the_copies_that_python_counts():
     rng, items = random.Random(6), Vec[Int32]()
-    for size in range(2 * runs.UNSORTED):
+    for size in range(2 * slices.UNSORTED):
         stretch = rng.choices(range(1, 60), k=size)
-        stretch = sorted(stretch) if size > runs.UNSORTED else stretch
+        stretch = sorted(stretch) if size > slices.UNSORTED else stretch
         for value in rng.sample(range(61), 8):
-            items.assign(np.array([value] * 3 + stretch + [value] * runs.SLACK, np.int32))
+            items.assign(np.array([value] * 3 + stretch + [value] * slices.SLACK, np.int32))
             assert count_copies(items, 3, size, value) == stretch.count(value)
 
 
