@@ -28,7 +28,9 @@ def _runner_for(plan: Plan, context: Context, keeps_dcs: bool) -> Runner:
 class SubgraphMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
         self._plan, self._context, self._pool = plan, context, context.runtime.workers
-        self._make, index = partial(_runner_for, plan, context), plan.definition.index
+        self._make = partial(_runner_for, plan, context)
+        # SymBi keeps all of a match's edges distinct, and not just those of each group.
+        index = "none" if len({edge.group for edge in plan.edges}) > 1 else plan.definition.index
         # With no index, each further connected part costs a scan of every node. A single listing
         # has no time to try both plans. Both cases take the index, whose worst case is better.
         is_settled = index != "auto" or context.once or len(dag_order(plan)) > 1
