@@ -327,7 +327,7 @@ def _take_any(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: A
         if is_last or not adjacency.is_entry(run, at):
             slot.size = slot.total = size
             search.work += size >> 2
-            if header.epoch == store.epoch:
+            if header.epoch == store.epoch or arc.bars_edge:  # An expiry touches no list.
                 _keep_present(search, store, slot, view.stamp, _barred_edge(search, arc))
             if arc.is_sifted or unknown != 0 or header.flags & PARALLEL:
                 _sift(pattern, search, store, slot, arc)
