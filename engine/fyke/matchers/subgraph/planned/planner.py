@@ -388,7 +388,8 @@ class Planner:
 
     def _conflict(self, one: int, other: int) -> bool:
         counted = [*self._counted]
-        return bool(counted[one].rivals >> counted[other].first_alike & 1)
+        competes = counted[other].rivals != 0  # Otherwise its number may be of the other kind.
+        return competes and bool(counted[one].rivals >> counted[other].first_alike & 1)
 
     def _blocks(self, state: State) -> list[Block]:
         """Return the blocks of the counted vertices, each after those that it contains."""
