@@ -3,6 +3,7 @@
 import copy
 import weakref
 from collections.abc import Mapping
+from functools import cached_property
 from typing import Self
 
 from fyke import limits
@@ -242,8 +243,18 @@ class PlannedRunner:
                 return False
         return True
 
-    def listing(self, bound: Mapping[int, int] = {}) -> Listing:
-        listing = Listing(self._plan, self.pattern, self._context, bound)
+    @cached_property
+    def _uncached_pattern(self) -> Pattern:
+        """A pattern with no filtered lists and no cached expiries, which hold for one stamp."""
+        pattern = _compile(self._plan, self._context)
+        pattern.view.filtered.turn_off()
+        return pattern
+
+    def listing(self, bound: Mapping[int, int] | None = None) -> Listing:
+        """List the current matches. With `bound`, even if empty, any stamp in the log will do."""
+        if bound is not None:
+            return Listing(self._plan, self._uncached_pattern, self._context, bound)
+        listing = Listing(self._plan, self.pattern, self._context, {})
         self._listings = self._listings or weakref.WeakSet()
         self._listings.add(listing)
         return listing
