@@ -200,7 +200,7 @@ def test_a_later_stage_reads_the_properties_that_a_large_node_carries():
     [
         [update(props={"list": list(range(3000))})],
         [update(props={"text": "x" * 50_000})],
-        [{"src": "n", "dst": "m", "id": number} for number in range(1500)],
+        [{"src": "n", "dst": "m", "ts": 1}] * 2800,
     ],
     ids=["cells", "texts", "edges"],
 )
