@@ -24,5 +24,6 @@ def tiny_slices(monkeypatch):
     monkeypatch.setattr(filtered, "FREE_WASTE", -8)
     monkeypatch.setattr(index, "LEAST_LINKS_TO_FILTER", 1)
     monkeypatch.setattr(runner, "LEAST_LINKS_TO_FILTER", 1)
+    monkeypatch.setattr(runner, "LEAST_LINKS_TO_DEFER", 3)
     monkeypatch.setattr(runner, "LEAST_OPTIONS_TO_SWITCH", 1)
     monkeypatch.setattr(children, "LEAST_CHILDREN", 2)

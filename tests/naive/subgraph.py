@@ -1,8 +1,7 @@
 """Subgraph matching by trying every edge of the graph for every edge of the pattern."""
 
-import itertools
 import json
-from collections import Counter
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 
 from tests.naive.expressions import text_of, value_of
@@ -19,13 +18,15 @@ class Pattern:
     semantics: str
     columns: list
     conditions: dict = field(default_factory=dict)  # From a name to an expression.
+    guards: list = field(default_factory=list)  # Conditions on several variables.
+    groups: dict = field(default_factory=dict)  # From an edge's name. No query text has them.
 
     def definition(self):
         parts = [f"({name}{_labels(labels)})" for name, labels in self.nodes.items()]
         for name, (src, dst, directed, types) in self.edges.items():
             arrow = "->" if directed else "-"
             parts.append(f"({src})-[{name}{_labels([types] if types else [])}]{arrow}({dst})")
-        where = " AND ".join(map(text_of, self.conditions.values())) or "true"
+        where = " AND ".join(map(text_of, [*self.conditions.values(), *self.guards])) or "true"
         items = ", ".join(f"{text_of(item)} AS c{at}" for at, item in enumerate(self.columns))
         query = f"MATCH {', '.join(parts)} WHERE {where} RETURN {items}"
         return {"query": query, "semantics": self.semantics}
@@ -33,14 +34,14 @@ class Pattern:
     def rows(self, graph):
         return bag(
             {f"c{at}": value_of(item, match) for at, item in enumerate(self.columns)}
-            for match in self._matches(graph)
+            for match in self.matches(graph)
         )
 
     def _passes(self, name, element):
         condition = self.conditions.get(name, ("constant", True))
         return value_of(condition, {name: element}) is True
 
-    def _matches(self, graph):
+    def matches(self, graph):
         fitting = {
             name: {
                 id: node
@@ -62,19 +63,32 @@ class Pattern:
             matches = self._extended(matches, choices)
         for name in self.nodes:
             matches = self._extended(matches, [{name: node} for node in fitting[name].values()])
-        return matches
+        return [
+            match
+            for match in matches
+            if all(value_of(guard, match) is True for guard in self.guards)
+        ]
 
     def _extended(self, matches, choices):
+        if not matches or not choices:
+            return []
+        shared, agreeing = [*matches[0].keys() & choices[0].keys()], defaultdict(list)
+        for choice in choices:
+            agreeing[*(id(choice[name]) for name in shared)].append(choice)
         return [
             match | choice
-            for match, choice in itertools.product(matches, choices)
-            if all(match.get(name, element) is element for name, element in choice.items())
+            for match in matches
+            for choice in agreeing[*(id(match[name]) for name in shared)]
             if self._is_distinct(match | choice)
         ]
 
     def _is_distinct(self, match):
         names = {"homomorphism": [], "distinct_edges": self.edges, "isomorphism": match}
-        bound = [id(match[name]) for name in names[self.semantics] if name in match]
+        bound = [
+            (self.groups.get(name, 0), id(match[name]))
+            for name in names[self.semantics]
+            if name in match
+        ]
         return len(bound) == len(set(bound))
 
 
