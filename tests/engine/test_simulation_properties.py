@@ -65,7 +65,7 @@ def test_landmark_distances_equal_breadth_first_search_after_every_step(seed, bo
         sim, names = matcher_of(engine)._query.sim, engine._core._graph.store.node_ids
         present = [node for node in range(1, len(sim.held)) if names.strings[node].references]
         ids = {node: names.bytes_of(node).decode() for node in present}
-        levels = sim.levels.array()["told"].reshape(len(sim.held), -1)
+        levels = sim.levels.array()["sent"].reshape(len(sim.held), -1)
         need = sim.machine.routes[0]
         for first_state, forward in ((need.to_landmarks, True), (need.from_landmarks, False)):
             pairs = path_pairs(("hop", None, forward), graph)
