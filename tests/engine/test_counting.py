@@ -69,3 +69,15 @@ def test_a_count_is_exact_if_it_fits_in_64_bits_and_is_refused_otherwise(edges, 
     assert engine.tally(EventBatch.from_objects(stem))["q"] == (expected, 0)
     assert engine.count("q") == expected
     assert engine.tally(EventBatch.from_objects([stem[0] | {"op": "delete"}]))["q"] == (0, expected)
+
+
+@pytest.mark.parametrize(("leaves", "edges", "guarded"), [(LEAVES + 1, 12, 8), (LEAVES, 237, 0)])
+def test_a_leaf_that_is_bound_after_all_keeps_its_guard(leaves, edges, guarded):
+    """There are too many leaves to count, or else the product of their slots overflows."""
+    engine = Engine()
+    engine.apply({"node": node, "props": {"w": node}} for node in range(edges))
+    engine.apply({"node": "hub", "props": {"w": 2}})
+    engine.apply({"src": "hub", "dst": node} for node in range(edges))
+    star = ", ".join(f"(hub)-->(n{at})" for at in range(leaves))
+    engine.register("q", f"MATCH {star} WHERE n{guarded}.w >= hub.w RETURN hub", index="none")
+    assert engine.count("q") == (edges - 2) * math.perm(edges - 1, leaves - 1)

@@ -358,11 +358,15 @@ class Planner:
         return state
 
     def _uncounting(self, state: State, vertex: int) -> State:
-        """Have a vertex bound after all. A slot of its edges must be taken again, by node."""
+        """Have a vertex bound after all. Its slot of edges is taken, and tested, again by node."""
         bit = 1 << vertex
         if self._is_counted_by_edge(state, vertex):
-            taken = _with(state.taken, self._shape.edges_at[vertex], 0)
-            state = state._replace(domains=_with(state.domains, bit, ()), taken=taken)
+            (slot,) = state.domains[vertex]
+            state = state._replace(
+                guards=state.guards & ~self.search.arcs[self.search.slots[slot].arc].guards,
+                domains=_with(state.domains, bit, ()),
+                taken=_with(state.taken, self._shape.edges_at[vertex], 0),
+            )
         return state._replace(counted=state.counted & ~bit, uncounted=state.uncounted | bit)
 
     def _sums(self, state: State) -> Iterator[dict[Term, int]]:
