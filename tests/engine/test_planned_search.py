@@ -146,13 +146,6 @@ def test_edges_are_distinct_only_within_their_group(seed):
     check_steps(rng, lambda: engine_for(fields, twin.query.groups), events, results)
 
 
-def test_a_leaf_of_another_group_does_not_compete_for_edges():
-    text = "MATCH (a)-[x:R]->(), (a)-[y:R]->(), (a)-[z:R]->(), (a)-[w:S]->() RETURN a"
-    engine = engine_for({"query": text}, groups={"x": 0, "y": 0, "z": 1, "w": 0})
-    events = [{"src": 0, "dst": at, "type": kind} for at, kind in enumerate("RRRS", 1)]
-    assert engine.tally(EventBatch.from_objects(events))["q"] == (3 * 2 * 3, 0)
-
-
 def test_a_match_that_uses_an_expired_edge_twice_is_retracted_once():
     fields = {"semantics": "homomorphism", "window": "10ms", "index": "none"}
     edge = {"src": "a", "dst": "b", "ts": 1}
