@@ -27,6 +27,7 @@ BYTE_LANES = 64
 _FEATURES = config.CPU_FEATURES or get_host_cpu_features()
 _VECTOR_BITS = 512 if "+avx512vbmi2" in _FEATURES else 256
 _HALF = ir.IntType(32)
+_BLOCK, _TRUTHS = ir.VectorType(_HALF, LANES), ir.VectorType(ir.IntType(1), LANES)
 _halves, _words, _int = type_of(Vec[Int32]), type_of(Vec[int]), types.int64
 
 
@@ -84,22 +85,55 @@ def _equal_bytes(context: Any, builder: Any, items: Any, at: Any, value: Any, ig
     return _compare(builder, address, builder.trunc(value, BYTE), BYTE_LANES, is_equal)
 
 
+def _write_common(builder: Any, block: Any, others: Any) -> Any:
+    """Return a truth for each lane of a vector: whether another vector has its value anywhere."""
+    if "+avx512vp2intersect" in _FEATURES:
+        shape = ir.FunctionType(ir.LiteralStructType([_TRUTHS, _TRUTHS]), [_BLOCK, _BLOCK])
+        name = "llvm.x86.avx512.vp2intersect.d.512"
+        intersect = cgutils.get_or_insert_function(builder.module, shape, name)
+        return builder.extract_value(builder.call(intersect, [block, others]), 0)
+    found = _TRUTHS(None)
+    for flipped in range(LANES):  # These orders pair each lane with each other lane once.
+        order = _BLOCK([lane ^ flipped for lane in range(LANES)])
+        shuffled = builder.shuffle_vector(others, others, order)
+        found = builder.or_(found, builder.icmp_signed("==", block, shuffled))
+    return found
+
+
+def _block_at(context: Any, builder: Any, items: Any, at: Any) -> Any:
+    address = span(context, builder, _halves, items, at, WORD(LANES))
+    return builder.bitcast(address, _BLOCK.as_pointer())
+
+
+def _truths_of(builder: Any, bits: Any) -> Any:
+    return builder.bitcast(builder.trunc(bits, ir.IntType(LANES)), _TRUTHS)
+
+
+@intrinsic  # type: ignore[untyped-decorator]
+def _common_lanes(_: Any, items: Any, at: Any, others: Any, other_at: Any, chosen: Any) -> Any:
+    def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        block, other = (
+            builder.load(_block_at(context, builder, *part), align=4)
+            for part in (args[0:2], args[2:4])
+        )
+        other = builder.select(_truths_of(builder, args[4]), other, _BLOCK(None))
+        found = _write_common(builder, block, other)
+        return builder.zext(builder.bitcast(found, ir.IntType(LANES)), WORD)
+
+    return _int(_halves, _int, _halves, _int, _int), lower
+
+
 @intrinsic  # type: ignore[untyped-decorator]
 def _compress_lanes(_: Any, target: Any, to: Any, items: Any, at: Any, chosen: Any) -> Any:
     def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
-        shape, flags = ir.VectorType(_HALF, LANES), ir.VectorType(ir.IntType(1), LANES)
-        pointer = shape.as_pointer()
-        result, source = (
-            builder.bitcast(span(context, builder, _halves, vec, first, WORD(LANES)), pointer)
-            for vec, first in (args[0:2], args[2:4])
-        )
+        result, source = (_block_at(context, builder, *part) for part in (args[0:2], args[2:4]))
         compress = cgutils.get_or_insert_function(
             builder.module,
-            ir.FunctionType(shape, [shape, flags, shape]),
+            ir.FunctionType(_BLOCK, [_BLOCK, _TRUTHS, _BLOCK]),
             f"llvm.experimental.vector.compress.v{LANES}i32",
         )
-        bits = builder.bitcast(builder.trunc(args[4], ir.IntType(LANES)), flags)
-        kept = builder.call(compress, [builder.load(source, align=4), bits, shape(ir.Undefined)])
+        block, bits = builder.load(source, align=4), _truths_of(builder, args[4])
+        kept = builder.call(compress, [block, bits, _BLOCK(ir.Undefined)])
         tag(builder.store(kept, result, align=4), Vec[Int32].__name__)
         return context.get_dummy_value()
 
@@ -112,6 +146,9 @@ equal_lanes: Callable[[Vec[Int32], int, int], int] = _equal_lanes
 subset_lanes: Callable[[Vec[int], int, int], int] = _subset_lanes
 # Test BYTE_LANES bytes from a byte's index on, each with the `ignored` bits set, against a value.
 equal_bytes: Callable[[Vec[Int32], int, int, int], int] = _equal_bytes
+# Test LANES items against those of LANES others whose bits are set. A bit of the result is set
+# where the item is among them. It means nothing for an item that is zero.
+common_lanes: Callable[[Vec[Int32], int, Vec[Int32], int, int], int] = _common_lanes
 # Of LANES items from an index on, copy those whose bits are set, side by side. The arguments are in
 # the order of `Vec.copy`. All of the target's LANES items may be overwritten.
 compress_lanes: Callable[[Vec[Int32], int, Vec[Int32], int, int], None] = _compress_lanes

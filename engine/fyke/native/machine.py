@@ -110,6 +110,12 @@ def _claim(context: Any, builder: Any, counters: Any, at: Any, count: Any) -> An
     return builder.atomic_rmw("add", address, count, "monotonic")
 
 
+@operation(_int(_int))
+def _low_bits(context: Any, builder: Any, count: Any) -> Any:
+    is_all = builder.icmp_unsigned(">=", count, WORD(64))
+    return builder.select(is_all, WORD(-1), builder.sub(builder.shl(WORD(1), count), WORD(1)))
+
+
 @operation(_int(_int, _int))
 def _capped_product(context: Any, builder: Any, left: Any, right: Any) -> Any:
     product = builder.smul_with_overflow(left, right)
@@ -169,6 +175,8 @@ shift_right: Callable[[int, int], int] = _instruction(_int(_int, _int), "lshr")
 lowest_bit: Callable[[int], int] = _instruction(_int(_int), "cttz", cgutils.false_bit)
 leading_zeros: Callable[[int], int] = _instruction(_int(_int), "ctlz", cgutils.false_bit)
 count_bits: Callable[[int], int] = _instruction(_int(_int), "ctpop")
+# A word whose lowest bits are set: this many, or all 64 if the count is larger.
+low_bits: Callable[[int], int] = _low_bits
 # Add to a counter atomically, and return its earlier value.
 claim: Callable[[Vec[int], int, int], int] = _claim
 float_from_bits: Callable[[int], float] = _instruction(_float(_int), "bitcast", ir.DoubleType())

@@ -5,9 +5,9 @@ Invariant: a slice longer than `UNSORTED` is sorted, and `SLACK` more items foll
 """
 
 from fyke.native.compiler import inlined, kernel, noinline
-from fyke.native.lanes import LANES, equal_lanes
+from fyke.native.lanes import LANES, common_lanes, compress_lanes, equal_lanes
 from fyke.native.layout import Int32, Vec
-from fyke.native.machine import count_bits, lowest_bit
+from fyke.native.machine import count_bits, low_bits, lowest_bit
 
 SLACK = 2 * LANES
 UNSORTED = 128  # Eight comparisons of vectors cost about what one binary search does.
@@ -50,6 +50,33 @@ def copies_in(items: Vec[Int32], first: int, size: int, value: int) -> int:
     second = first + LANES * (size > LANES)  # Reading further than need be may miss the cache.
     found = equal_lanes(items, first, value) | equal_lanes(items, second, value) << LANES
     return count_bits(found & ((1 << size) - 1))
+
+
+@inlined
+def copy_common(
+    target: Vec[Int32],
+    to: int,
+    items: Vec[Int32],
+    first: int,
+    size: int,
+    others: Vec[Int32],
+    other_first: int,
+    other_size: int,
+) -> int:
+    """Copy the items of one slice that another has too, and count them. None may be zero.
+
+    This compares every block with every block. It may overwrite `LANES` more of the target.
+    """
+    count = 0
+    while True:
+        found = common_lanes(items, first, others, other_first, low_bits(other_size))
+        for at in range(LANES, other_size, LANES):
+            found |= common_lanes(items, first, others, other_first + at, low_bits(other_size - at))
+        found &= low_bits(size)
+        compress_lanes(target, to + count, items, first, found)
+        count, first, size = count + count_bits(found), first + LANES, size - LANES
+        if size <= 0:
+            return count
 
 
 @kernel

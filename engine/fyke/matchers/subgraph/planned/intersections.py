@@ -12,9 +12,8 @@ from fyke.matchers.subgraph.planned import slots
 from fyke.matchers.subgraph.planned.plan import NO_SLOT, UNKNOWN_TOTAL, Pattern, Search, Slot
 from fyke.matchers.subgraph.planned.slots import open_slot, weight_at, words_of
 from fyke.native import inlined, kernel, noinline
-from fyke.native.lanes import LANES, equal_lanes
 from fyke.native.machine import capped_product, capped_sum
-from fyke.native.slices import copies_in
+from fyke.native.slices import UNSORTED, copies_in, copy_common
 from fyke.store import adjacency
 from fyke.store.model import Store
 from fyke.views.filtered import ANY_FAR_END
@@ -176,10 +175,8 @@ def intersect(
         slot.first,
     )
     first, start, length = small.first, large.first, large.size
-    if length <= LANES:
-        for at in range(first, first + count):
-            node = search.words[result + size] = words[at]
-            size += equal_lanes(others, start, node) & (1 << length) - 1 != 0
+    if length <= UNSORTED:
+        size = copy_common(search.words, result, words, first, count, others, start, length)
     else:
         for at in range(first, first + count):
             node = search.words[result + size] = words[at]

@@ -290,8 +290,9 @@ class Planner:
             "guards": guards,
         }
         test = shape.node_tests[target]
+        tested = test if flags["tests_target"] else test.labels
         exact = (number, target) if guards or flags["bars_node"] else None
-        key = *flags.values(), shape.edge_tests[number], test if is_first else test.labels, exact
+        key = *flags.values(), shape.edge_tests[number], tested, exact
         if key not in self._arcs:
             self._arcs[key] = len(self.search.arcs)
             self.search.arcs.push(Arc(number, target, **flags))

@@ -15,6 +15,7 @@ from fyke.native.lanes import BYTE_LANES, LANES, compress_lanes, equal_bytes
 from fyke.native.machine import (
     LOW_HALF,
     count_bits,
+    low_bits,
     lowest_bit,
     shift_right,
 )
@@ -130,8 +131,7 @@ def _tagged(
     words, start, found = store.adjacency.columns.words, 4 * UNIT * run.start + at, 0
     for number in range(first, stop):
         found |= equal_bytes(words, start, search.tags[number], arc.ways == EITHER_WAY)
-    left = run.size - at
-    return found if left >= BYTE_LANES else found & (1 << left) - 1
+    return found & low_bits(run.size - at)
 
 
 @inlined
@@ -345,7 +345,7 @@ def take(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc, n
         _take_any(pattern, search, store, slot, arc)
         return
     tags, either_way = 4 * UNIT * run.start, arc.ways == EITHER_WAY
-    entries = shift_right(-1, BYTE_LANES - run.size) if run.size != 0 else 0
+    entries = low_bits(run.size)
     if (
         arc.unknown_tag != NO_TAG
         and equal_bytes(words, tags, arc.unknown_tag, either_way) & entries
