@@ -32,20 +32,22 @@ from fyke.matchers.subgraph.planned.plan import (
     Pattern,
     Search,
 )
+from fyke.matchers.subgraph.planned.prefetching import (
+    OPTIONS_AHEAD,
+    look_ahead,
+    prefetch_neighbours,
+)
 from fyke.matchers.subgraph.planned.slots import weight_at, words_of
 from fyke.native import inlined, kernel, noinline, shared
 from fyke.native.lanes import LANES, equal_lanes
 from fyke.native.machine import capped_product, capped_sum, lowest_bit
 from fyke.native.slices import SLACK, place_in
-from fyke.store import runs
 from fyke.store.model import Store
-from fyke.store.runs import UNIT
 from fyke.store.summaries import UNKNOWN_LABELS, signature_of
 from fyke.views.matches import Matches, add_count, must_pause, open_match
 from fyke.views.view import node_passes
 
 _OPEN = 0  # In place of a failing set, while the partial match may still be extended.
-_AHEAD = 6  # Options to prefetch for. Searching from this many outlasts a cache miss.
 _NODES_AT_A_TIME = 64
 _DETOUR_GAIN = 2  # How many times smaller another vertex's slot must be.
 _MOST_WORDS = 1 << 18  # The slots give back more memory than this between two seeds.
@@ -58,18 +60,6 @@ def _holders(search: Search, node: int, rivals: int) -> int:
     if rivals >> LANES != 0:
         found |= equal_lanes(search.match, LANES, node) << LANES
     return found & rivals
-
-
-@inlined
-def _prefetch(store: Store, node: int) -> None:
-    run, words = store.adjacency.first[node], store.adjacency.columns.words
-    first, last = UNIT * run.start, runs.neighbours_start(run) + run.size + LANES
-    words.prefetch(first)
-    words.prefetch(first + LANES)
-    words.prefetch(last)
-    while first + 2 * LANES < last:
-        words.prefetch(first + 2 * LANES)
-        first += LANES
 
 
 @inlined
@@ -112,8 +102,8 @@ def _list_nodes(
         stop, failing_set = stop + (holders | lacking == 0), failing_set | holders
     frame.stop, frame.failing_set = stop, frame.failing_set | failing_set
     search.work += slot.size >> 3
-    for at in range(frame.first, min(stop, frame.first + _AHEAD) if level.screens else 0):
-        _prefetch(store, search.options[at].element)
+    for at in range(frame.first, min(stop, frame.first + OPTIONS_AHEAD) if level.screens else 0):
+        prefetch_neighbours(store, search.options[at].element)
 
 
 @noinline
@@ -282,8 +272,10 @@ def _charge(search: Search, matches: Matches) -> None:
 @inlined
 def _advance(pattern: Pattern, search: Search, store: Store, frame: Frame, level: Level) -> int:
     """Bind a frame's next option, and return its weight."""
-    if frame.next + _AHEAD < frame.stop and level.screens:
-        _prefetch(store, search.options[frame.next + _AHEAD].element)
+    if frame.next + OPTIONS_AHEAD < frame.stop and level.screens:
+        prefetch_neighbours(store, search.options[frame.next + OPTIONS_AHEAD].element)
+    if level.looks_ahead and (frame.next - frame.first) % OPTIONS_AHEAD == 0:
+        look_ahead(pattern, search, store, frame, level)
     option, frame.next = search.options[frame.next], frame.next + 1
     search.match[level.place] = option.element
     return option.weight

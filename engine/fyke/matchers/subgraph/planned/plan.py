@@ -157,6 +157,8 @@ class Level(Struct):
     bound: UInt32  # At a start, the given vertices that have not been tested.
     slot: Int32
     arc: Int32
+    looks_ahead: bool  # Whether the next level chooses from what `onward_arc` takes from this one.
+    onward_arc: Int32
     safe_bits: Byte  # At an end, no product overflows if each factor has only so many.
     rivals: int  # The vertices, or the edges, whose elements the choice must differ from.
     guards: int
@@ -227,5 +229,6 @@ class Search(Struct):
 
     # Scratch space.
     links: Vec[Link]
+    upcoming: Vec[Int32]
     keys: Vec[int]
     spare: Vec[int]

@@ -42,7 +42,9 @@ from fyke.matchers.subgraph.planned.plan import (
     Search,
     Slot,
 )
+from fyke.matchers.subgraph.planned.prefetching import OPTIONS_AHEAD
 from fyke.matchers.subgraph.planned.shape import Shape, mask, members
+from fyke.native.lanes import BYTE_LANES
 from fyke.native.slices import SLACK
 
 _MOST_BLOCKS = 15  # All the subsets of four vertices. More vertices are counted if they are alike.
@@ -110,6 +112,7 @@ class Planner:
             nothing.add()
         search.match.resize(max(len(self._plan.match), limits.MAX_PATTERN_NODES))
         search.words.resize(SLACK)
+        search.upcoming.resize(OPTIONS_AHEAD * BYTE_LANES)
 
     def root(self, goal: Goal, vertices: int, edges: int = 0, *, tests: bool = False) -> int:
         """Return the level for a search from these variables. It `tests` their nodes if asked."""
@@ -119,12 +122,20 @@ class Planner:
 
     def plan_from(self, number: int) -> int:
         """Plan a level and those that follow it, without their detours. Return how many."""
-        count = 0
+        count = earlier = 0
         while step := self._unplanned.pop(number, None):
             level = self.search.levels[number] = self._level(step)
+            self._note_onward_arc(self.search.levels[earlier], level)
+            earlier = number
             number, count = 0 if level.kind == END else level.next, count + 1
         self.search.fresh_for = 0
         return count
+
+    def _note_onward_arc(self, level: Level, following: Level) -> None:
+        if level.kind == VERTEX and following.kind == VERTEX and following.screens:
+            for (near, arc), slot in self._taken.items():
+                if (near, slot) == (level.place, following.slot):
+                    level.looks_ahead, level.onward_arc = True, arc
 
     def _level_for(self, step: _Step) -> int:
         if step not in self._levels:
