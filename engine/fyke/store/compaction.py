@@ -5,7 +5,7 @@ keeps stamps small, however long the stream runs.
 Cost: linear in the log.
 """
 
-from fyke.native import entry, interner, kernel
+from fyke.native import entry, inlined, interner, kernel
 from fyke.store import adjacency, edges, summaries
 from fyke.store.model import ABSENT, RECENT_WORDS, Store
 from fyke.store.nodes import release_state
@@ -13,23 +13,24 @@ from fyke.store.nodes import release_state
 _AHEAD = 4  # Erasing this many edges takes longer than one cache miss.
 
 
-@kernel
-def _prefetch(store: Store, index: int, count: int) -> None:
+@inlined
+def _prefetch(store: Store, index: int) -> None:
     """Reload the lists to erase from, which queries have since pushed out of the CPU's cache."""
     lists = store.adjacency
-    store.edges.prefetch(store.log[min(index + 3 * _AHEAD, count - 1)].removed)
-    far = store.edges[store.log[min(index + 2 * _AHEAD, count - 1)].removed]
+    store.edges.prefetch(store.log[max(index - 3 * _AHEAD, 0)].removed)
+    far = store.edges[store.log[max(index - 2 * _AHEAD, 0)].removed]
     lists.first.prefetch(far.src)
     lists.first.prefetch(far.dst)
-    near = store.edges[store.log[min(index + _AHEAD, count - 1)].removed]
-    adjacency.prefetch_list(lists, near.src)
-    adjacency.prefetch_list(lists, near.dst)
+    near = store.edges[store.log[max(index - _AHEAD, 0)].removed]
+    if near.src != 0:
+        adjacency.prefetch_list(lists, near.src)
+        adjacency.prefetch_list(lists, near.dst)
 
 
 @kernel
 def _compact_edges(store: Store, count: int) -> None:
-    for index in range(count):
-        _prefetch(store, index, count)
+    for index in range(count - 1, -1, -1):  # The latest changes are likeliest to be in the cache.
+        _prefetch(store, index)
         record = store.log[index]
         if record.added != 0:
             store.edges[record.added].born = 0

@@ -172,6 +172,11 @@ def apply(store: Store, data: Vec[Byte], write: Write, number: int, src: int, ds
 
 
 @inlined
+def _is_present(store: Store, node: int) -> bool:
+    return store.degrees[node] != 0 or store.nodes[node].state.presence != ABSENT
+
+
+@inlined
 def apply_plain(store: Store, data: Vec[Byte], write: Write, src: int, dst: int) -> bool:
     """Apply a step's only write if it is of the commonest kind, and return whether it was.
 
@@ -181,7 +186,7 @@ def apply_plain(store: Store, data: Vec[Byte], write: Write, src: int, dst: int)
     lists, deletes = store.adjacency, write.op == DELETE
     if write.of_node or write.id.start | write.src_labels | write.dst_labels != 0 or src == dst:
         return False
-    if min(store.nodes[src].state.presence, store.nodes[dst].state.presence) == ABSENT:
+    if not (_is_present(store, src) and _is_present(store, dst)):
         return False
     is_reversed = adjacency.is_hub(lists, src)
     near, far = (dst, src) if is_reversed else (src, dst)

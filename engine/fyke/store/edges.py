@@ -72,11 +72,11 @@ def _count(store: Store, edge: int, difference: int) -> None:
         pairs.note_life(store, edge, difference > 0)
     count_type(store, version.type, difference)
     summaries.touch(store, version)
-    store.nodes[version.src].degree += difference
-    store.nodes[version.dst].degree += difference
-    if store.nodes[version.src].degree == 0:
+    store.degrees[version.src] += difference
+    store.degrees[version.dst] += difference
+    if store.degrees[version.src] == 0:
         store.orphan_candidates.push(version.src)
-    if store.nodes[version.dst].degree == 0:
+    if store.degrees[version.dst] == 0:
         store.orphan_candidates.push(version.dst)
 
 

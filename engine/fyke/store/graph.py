@@ -26,6 +26,7 @@ from fyke.store.model import AS_TYPE, MOST_NOTED, RECENT_WORDS, Store, TypeSpans
 from fyke.store.previews import Comparison, Overlap
 from fyke.store.runs import UNIT
 from fyke.store.steps import apply_retention, apply_steps
+from fyke.store.summaries import CLASS_SLOTS
 
 _FOR_EVER = Spans()
 
@@ -119,7 +120,9 @@ class Graph:
         store.default_type = store.symbols.hold("EDGE")
         # Number zero is an absent node, an absent edge and an empty list, so kernels need no test.
         store.nodes.add()
+        store.degrees.add()
         store.known_labels.add()
+        store.class_numbers.slots.resize(CLASS_SLOTS)
         store.edges.add()
         store.recent.resize(RECENT_WORDS)
         store.adjacency.first.add()
@@ -264,7 +267,7 @@ class Graph:
         store, lists = self.store, self.store.adjacency
         by_edge: list[Vec[Any]] = [store.edges, store.details, store.times, store.unused_edges]
         by_edge += store.generated, store.links
-        by_node: list[Vec[Any]] = [store.nodes, store.known_labels, lists.first]
+        by_node: list[Vec[Any]] = [store.nodes, store.degrees, store.known_labels, lists.first]
         idle = _bytes_of(len(store.unused_edges), *by_edge)
         idle += _bytes_of(len(store.node_ids.unused), *by_node)
         idle += _bytes_of(len(store.symbols.unused), store.edges_by_type)

@@ -55,7 +55,6 @@ class NodeState(Struct):
 class Node(Struct):
     state: NodeState  # The latest state. Earlier ones are in the log.
     changed: Int32  # The stamp of the node's latest log record, or zero after compaction.
-    degree: Int32
 
 
 @struct
@@ -160,6 +159,7 @@ class Store(Struct):
     default_type: int
 
     nodes: Vec[Node]
+    degrees: Vec[Int32]  # Apart from `nodes`, so that a plain edge event touches less memory.
     known_labels: Vec[Byte]  # By node. See `summaries`, also for the next three.
     classes: Vec[EdgeClass]
     class_numbers: IntMap  # Counted from 1.

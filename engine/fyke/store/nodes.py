@@ -19,6 +19,7 @@ def node_named(store: Store, data: Vec[Byte], start: int, length: int) -> int:
         node = interner.intern(store.node_ids, data, start, length)
         if node >= len(store.nodes):
             store.nodes.resize(node + 1)
+            store.degrees.resize(node + 1)
             store.known_labels.resize(node + 1)
             store.adjacency.first.resize(node + 1)
     return node

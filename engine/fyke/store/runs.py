@@ -23,7 +23,8 @@ WIDE = 1  # A run's flag. The other bits are for the owner of the lists.
 
 UNIT = 4  # Words. Allocations are counted in these, so that 32 bits can address 32 GiB.
 _LEAST_ROOM = 3  # Smaller runs would be outgrown at once.
-_WORDS_PER_LINE, _MOST_LINES = 16, 8  # More lines than this would crowd out other prefetches.
+_SHORT = 24  # Up to this many entries, one loop over the three columns beats moving each.
+_WORDS_PER_LINE, _MOST_LINES = 16, 12  # More lines than this would crowd out other prefetches.
 
 
 @struct
@@ -140,13 +141,12 @@ def count_neighbour(columns: Columns, run: Run, neighbour: int) -> tuple[int, in
 @inlined
 def prefetch(columns: Columns, run: Run) -> None:
     """Start loading a short run, or the start of a long one."""
-    first = UNIT * run.start
-    last = neighbours_start(run) + run.room + run.size
-    columns.words.prefetch(first)
-    columns.words.prefetch((first + last) >> 1)
-    columns.words.prefetch(last)
-    if last - first > 2 * _WORDS_PER_LINE:
-        for line in range(1, min((last - first) // _WORDS_PER_LINE + 1, _MOST_LINES)):
+    # A vector that is read from the edges waits for all its lines, even those past the run.
+    first, last = UNIT * run.start, neighbours_start(run) + run.room + (run.size | LANES - 1)
+    for line in range(4):
+        columns.words.prefetch(min(first + line * _WORDS_PER_LINE, last))
+    if last - first > 3 * _WORDS_PER_LINE:
+        for line in range(4, min((last - first) // _WORDS_PER_LINE + 2, _MOST_LINES)):
             columns.words.prefetch(first + line * _WORDS_PER_LINE)
 
 
@@ -220,7 +220,7 @@ def set_tag(columns: Columns, run: Run, at: int, group: int, tag: int) -> None:
         set_byte(columns.words, 4 * UNIT * run.start + at, tag)
 
 
-@inlined
+@noinline
 def _insert_at(columns: Columns, run: Run, at: int, key: int, edge: int, tag: int) -> None:
     wide = WIDE if tag == NO_TAG else 0
     if run.size == run.room or wide & ~run.flags:
@@ -236,7 +236,23 @@ def _insert_at(columns: Columns, run: Run, at: int, key: int, edge: int, tag: in
 @inlined
 def insert(columns: Columns, run: Run, key: int, edge: int, tag: int) -> None:
     """The run must have fewer than `MOST` entries."""
-    _insert_at(columns, run, place_of(columns, run, key, edge), key, edge, tag)
+    if run.size > _SHORT or run.flags & WIDE or tag == NO_TAG:
+        _insert_at(columns, run, place_of(columns, run, key, edge), key, edge, tag)
+        return
+    if run.size == run.room:
+        refill(columns, run, run, 0, run.size, 0)
+    words, tags, at = columns.words, 4 * UNIT * run.start, run.size
+    neighbours, edges = neighbours_start(run), neighbours_start(run) + run.room
+    while at > 0:
+        its_tag, its_edge = byte_at(words, tags + at - 1), words[edges + at - 1]
+        its_key = columns.tag_groups[its_tag] << 32 | words[neighbours + at - 1]
+        if its_key - (its_edge < edge) < key:
+            break
+        set_byte(words, tags + at, its_tag)
+        words[neighbours + at], words[edges + at], at = its_key, its_edge, at - 1
+    set_byte(words, tags + at, tag)
+    words[neighbours + at], words[edges + at] = key, edge
+    run.size += 1
 
 
 @inlined
@@ -251,7 +267,14 @@ def remove(columns: Columns, run: Run, key: int, edge: int) -> None:
     if copies != 1:
         at = place_of(columns, run, key, edge)
     run.size -= 1
-    _move(columns, run, at, at + 1, run.size - at)
+    if run.size - at > _SHORT or run.flags & WIDE:
+        _move(columns, run, at, at + 1, run.size - at)
+    else:
+        words, tags, neighbours = columns.words, 4 * UNIT * run.start, neighbours_start(run)
+        for to in range(at, run.size):
+            set_byte(words, tags + to, byte_at(words, tags + to + 1))
+            words[neighbours + to] = words[neighbours + to + 1]
+            words[neighbours + run.room + to] = words[neighbours + run.room + to + 1]
     if run.size == 0:
         release(columns, run)
     elif run.room > 4 * (run.size + _LEAST_ROOM):

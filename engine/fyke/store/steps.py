@@ -47,12 +47,16 @@ def _look_up_ends(store: Store, columns: Columns, first: int, stop: int) -> None
     ends.resize(count + _AHEAD + 2)
 
 
-@kernel
-def _prefetch(store: Store, index: int, deletes: bool) -> None:
-    """Prefetch for the writes that follow the one whose ends are at `index` of `known_ends`."""
+@inlined
+def _prefetch(store: Store, index: int, deletes: bool, was_plain: bool) -> None:
+    """Prefetch for the writes that follow the one whose ends are at `index` of `known_ends`.
+
+    They are taken to be like the latest one. A plain write does not read its nodes.
+    """
     lists, ends = store.adjacency, store.known_ends
     for end in range(index, index + 2):
-        store.nodes.prefetch(ends[end + _AHEAD])
+        store.nodes.prefetch(0 if was_plain else ends[end + _AHEAD])
+        store.degrees.prefetch(ends[end + _AHEAD])
         store.known_labels.prefetch(ends[end + _AHEAD])
         lists.first.prefetch(ends[end + _AHEAD])
         adjacency.prefetch_list(lists, ends[end + _AHEAD // 2])
@@ -79,7 +83,7 @@ def _delete_node(store: Store, node: int) -> None:
         store.absent_deletes += 1
         return
     lists, to_delete = store.adjacency, store.edges_to_delete
-    (run, at), unseen = adjacency.start_of(lists, node), store.nodes[node].degree
+    (run, at), unseen = adjacency.start_of(lists, node), store.degrees[node]
     while unseen > 0:
         group, far, edge = adjacency.read(lists, run, at)
         if store.edges[edge].died == 0:
@@ -155,7 +159,7 @@ def _finish_step(store: Store, single: bool, clock_end: int) -> None:
     only_clock = store.step_start < clock_end == len(store.log)
     while len(store.orphan_candidates) > 0:
         node = store.orphan_candidates.pop()
-        if store.nodes[node].degree == 0 and store.nodes[node].state.presence == IMPLIED:
+        if store.degrees[node] == 0 and store.nodes[node].state.presence == IMPLIED:
             write_node(store, node, ABSENT, 0, 0)
     gives = takes = False
     for index in range(store.step_start, len(store.log)):
@@ -181,6 +185,7 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
     store.touched_types.clear()
     first_write = columns.steps[first].first_write
     _look_up_ends(store, columns, first_write, columns.steps[stop].first_write)
+    is_plain = False
     for number in range(first, stop):
         step = columns.steps[number]
         start, end = step.first_write, columns.steps[number + 1].first_write
@@ -188,10 +193,10 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
         incidents.check_time(store, step, number, start < end)
         if step.clock > store.clock:
             expiry.move_clock(store, step.clock)
-        clock_end, is_plain = len(store.log), False
+        clock_end, was_plain, is_plain = len(store.log), is_plain, False
         for write in range(start, end):
             index = 2 * (write - first_write)
-            _prefetch(store, index, columns.writes[write].op == DELETE)
+            _prefetch(store, index, columns.writes[write].op == DELETE, was_plain)
             if end - start == 1:
                 src, dst = store.known_ends[index], store.known_ends[index + 1]
                 is_plain = edge_events.apply_plain(

@@ -30,6 +30,7 @@ PARALLEL, MUTUAL = 8, 16
 _RELABELLED_HUB = 32
 
 _MOST_CLASSES = 128
+CLASS_SLOTS = 4 * _MOST_CLASSES  # In so sparse a table, the first probe nearly always hits.
 _BUCKETS, _BUCKET_BITS = 21, 3
 # Types and label sets are both numbered in turn. This has no factor in common with `_BUCKETS`.
 _LABEL_STRIDE = 5
@@ -76,7 +77,9 @@ def tag_for(store: Store, group: int, far: int) -> int:
 
 @inlined
 def _sign(store: Store, node: int, kind: int, far: int) -> None:
-    header, labels = store.adjacency.first[node], store.nodes[far].state.labels
+    header, labels = store.adjacency.first[node], store.known_labels[far]
+    if labels == UNKNOWN_LABELS:
+        labels = store.nodes[far].state.labels
     is_any = store.adjacency.first[far].flags & _RELABELLED_HUB != 0
     header.note = _ALL_BUCKETS if is_any else with_edge(header.note, kind, labels)
 

@@ -115,7 +115,7 @@ def note_scan(
     waste = read - (1 + WASTE_PER_EDGE) * found - filtered.free_waste
     if waste > 0 and not filtered.is_off and is_covered(view):
         filtered.waste += waste
-        price = _WASTE_PER_ENTRY * store.nodes[node].degree
+        price = _WASTE_PER_ENTRY * store.degrees[node]
         if filtered.waste >= price:
             filtered.waste -= price
             _build(view, store, node, variable, ways, far, by_neighbour)

@@ -53,7 +53,7 @@ def _find(state: Components, root: int, way: int) -> None:
 def _work_with_next(state: Components, store: Store, way: int) -> int:
     frontier = _frontier_of(state, way)
     root = frontier.waiting[0].item
-    return frontier.work + WORK_PER_NODE * state.members[root].size + store.nodes[root].degree
+    return frontier.work + WORK_PER_NODE * state.members[root].size + store.degrees[root]
 
 
 @kernel

@@ -41,7 +41,7 @@ def centre_on(ball: Ball, store: Store, node: int) -> None:
     ball.nodes.push(node)
     ball.parents.resize(1)
     ball.hops[node], ball.places[node] = 1, 0
-    ball.radius, ball.frontier, ball.frontier_edges, ball.probed = 0, 0, store.nodes[node].degree, 0
+    ball.radius, ball.frontier, ball.frontier_edges, ball.probed = 0, 0, store.degrees[node], 0
 
 
 @kernel
@@ -63,7 +63,7 @@ def _frontier_edges(ball: Ball, store: Store) -> int:
     if ball.frontier_edges < 0:
         ball.frontier_edges = 0
         for at in range(ball.frontier, len(ball.nodes)):
-            ball.frontier_edges += store.nodes[ball.nodes[at]].degree
+            ball.frontier_edges += store.degrees[ball.nodes[at]]
     return ball.frontier_edges
 
 

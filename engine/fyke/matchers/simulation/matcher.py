@@ -140,7 +140,7 @@ class SimulationMatcher:
         """Build the index. If refuting overflows the levels, keep the refutations but no index."""
         query, landmarks = self._query, self._query.sim.landmarks
         if landmarks:
-            degrees = self._store.nodes.array()["degree"]
+            degrees = self._store.degrees.array()
             hubs = np.argsort(-degrees, kind="stable")[: len(landmarks)]
             landmarks.assign(np.resize(hubs, len(landmarks)).astype(np.int32))
         sim, store = query.sim, self._store

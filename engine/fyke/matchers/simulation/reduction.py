@@ -71,7 +71,7 @@ def has_parallel_edge(sim: Simulation, store: Store, edge: ChangedEdge, test: in
         return False
     view, stamp = sim.view, sim.view.stamp
     view.stamp = sim.step.before if edge.diff > 0 else sim.step.after
-    if store.nodes[edge.src].degree <= store.nodes[edge.dst].degree:
+    if store.degrees[edge.src] <= store.degrees[edge.dst]:
         work = follow_first(view, store, test, FORWARD, edge.src, edge.dst, sim.links, 1)
     else:
         work = follow_first(view, store, test, BACKWARD, edge.dst, edge.src, sim.links, 1)

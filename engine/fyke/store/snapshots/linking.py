@@ -44,7 +44,7 @@ def gather_entries(store: Store, entries: Vec[Entry], ends: Vec[int]) -> None:
         ends[version.src + 1] += 1
         ends[version.dst + 1] += 1
     for node in range(1, len(store.nodes)):
-        store.nodes[node].degree = ends[node + 1]
+        store.degrees[node] = ends[node + 1]
         ends[node + 1] += ends[node]
     entries.stretch(2 * last)
     for edge in range(1, last + 1):
