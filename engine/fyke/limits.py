@@ -33,7 +33,7 @@ CLOCK_SKEW_MS = 60 * 1000
 MOST_EDGES_COMPARED = 1_000_000
 
 # The steps applied to the store before the queries run. What they touch fits in the CPU's cache.
-STEPS_PER_SLICE = 1024
+STEPS_PER_SLICE = 4096
 
 # Units of search a kernel does before it returns to Python: a few milliseconds, which is how long
 # Ctrl-C or a waiting batch is held up.

@@ -63,6 +63,8 @@ def compact_log(store: Store, count: int) -> None:
     store.compacted_clock, kept = store.log[count - 1].clock, len(store.log) - count
     store.log.copy(0, store.log, count, kept)
     store.log.resize(kept)
+    store.outlines.copy(0, store.outlines, count, kept)
+    store.outlines.resize(kept)
     store.step_start = kept
     if kept == 0:
         store.epoch += 1

@@ -282,7 +282,8 @@ class Graph:
             tables.append(names.numbers)
         for table in tables:  # A table that has only grown is at least a third full.
             idle += _bytes_of(max(0, len(table.slots) - 3 * table.count), table.slots)
-        return store.memory_bytes() - idle - store.log.memory_bytes() - store.recent.memory_bytes()
+        of_log = (store.log, store.outlines, store.recent)
+        return store.memory_bytes() - idle - sum(array.memory_bytes() for array in of_log)
 
     def statistics(self) -> Statistics:
         store = self.store

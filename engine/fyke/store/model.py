@@ -110,10 +110,7 @@ class LogRecord(Struct):
     alone: bool  # Whether it adds or drops a node that has no edge at this stamp.
     by_clock: bool  # Whether the step's move of the clock caused it. Such changes come first.
     two_phase: bool  # Whether its step has both `by_clock` records and others.
-    # Its edge's type, and the known labels of the edge's ends. A query can often skip it by these.
-    src_labels: Byte
-    dst_labels: Byte
-    type: Int32
+    type: Int32  # That of its edge.
     removed: Int32  # The edge version that died, and the one that was born.
     added: Int32
     node: Int32
@@ -123,6 +120,26 @@ class LogRecord(Struct):
     expired: Int32  # The edge that left the windows of `span`.
     span: int
     earlier_clock: int
+
+
+@struct
+class Outline(Struct):
+    """What every query first asks about a log record, gathered once so that none misses the cache.
+
+    The labels and signatures are those of the edge's ends at the end of the step: see `summaries`.
+    """
+
+    type: Int32
+    edge: Int32  # Zero unless the record concerns exactly one edge version.
+    src: Int32
+    dst: Int32
+    src_labels: Byte
+    dst_labels: Byte
+    is_opaque: bool  # Whether it changes a node or updates an edge, so that the rest says nothing.
+    is_simple: bool  # Whether it adds or removes its edge, in a step that is not `two_way`.
+    is_added: bool
+    src_signature: int
+    dst_signature: int
 
 
 @struct
@@ -148,6 +165,7 @@ class Store(Struct):
     clock: int
     compacted_clock: int  # The clock as of stamp zero.
     log: Vec[LogRecord]
+    outlines: Vec[Outline]  # One for each log record of a finished step.
     step_start: int  # The stamp at which the current step began.
     touched: int  # The change mask of the latest slice of steps.
     touched_types: Vec[Int32]  # The edge types that the slice changed, with some repeats.

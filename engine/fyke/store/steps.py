@@ -137,16 +137,18 @@ def _apply_write(store: Store, columns: Columns, number: int, index: int) -> Non
 
 
 @inlined
-def _note_touched(store: Store, record: LogRecord) -> None:
-    edge, types = (
-        store.edges[max(record.removed, record.added, record.expired)],
-        store.touched_types,
-    )
-    record.type = edge.type
-    record.src_labels, record.dst_labels = (
-        store.known_labels[edge.src],
-        store.known_labels[edge.dst],
-    )
+def _outline(store: Store, record: LogRecord) -> None:
+    """Append a finished record's outline, and note its type among those that the slice touched."""
+    number, types = max(record.removed, record.added, record.expired), store.touched_types
+    edge, outline, headers = store.edges[number], store.outlines.add(), store.adjacency.first
+    outline.is_opaque = record.node | min(record.removed, record.added) != 0
+    outline.edge, outline.is_added = 0 if outline.is_opaque else number, record.added != 0
+    outline.is_simple = record.expired == 0 and not record.two_way
+    outline.src, outline.dst = edge.src | record.node, edge.dst | record.node
+    outline.src_labels = store.known_labels[edge.src]
+    outline.dst_labels = store.known_labels[edge.dst]
+    outline.src_signature, outline.dst_signature = headers[edge.src].note, headers[edge.dst].note
+    record.type = outline.type = edge.type
     store.touched |= model.change_bit(record)
     if len(types) == 0 or types[len(types) - 1] != edge.type:
         types.push(edge.type)
@@ -170,12 +172,13 @@ def _finish_step(store: Store, single: bool, clock_end: int) -> None:
         record.by_clock, record.two_phase = only_clock or index < clock_end, two_phase
         # A single event logs a node before its new edge, or after its last. A batch may not.
         record.alone = single and was != remains
-        _note_touched(store, record)
     for index in range(store.step_start, len(store.log)):
         store.log[index].two_way = gives and takes
+        _outline(store, store.log[index])
     count = len(store.log)
     if (store.log[count - 1].clock if count else store.compacted_clock) != store.clock:
         model.append_record(store)  # Views read the clock from the log.
+        store.outlines.add()
     store.step_start = len(store.log)
 
 
@@ -205,7 +208,7 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
             if not is_plain:
                 _apply_write(store, columns, write, index)
         if is_plain and clock_end == store.step_start and len(store.orphan_candidates) == 0:
-            _note_touched(store, store.log[clock_end])
+            _outline(store, store.log[clock_end])
             store.step_start = clock_end + 1
         else:
             _finish_step(store, end - start == 1, clock_end)

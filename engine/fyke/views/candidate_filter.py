@@ -89,16 +89,17 @@ def labelled_for(candidates: CandidateFilter, view: View, store: Store, node: in
 
 
 @inlined
-def linked_for(candidates: CandidateFilter, store: Store, node: int) -> int:
+def linked_for(candidates: CandidateFilter, signature: int) -> int:
     """Return the variables for which a node's signature shows enough edges."""
-    word, needs = signature_of(store, node), candidates.needs
-    enough, at = subset_lanes(needs, 0, word), WORD_LANES
+    needs = candidates.needs
+    enough, at = subset_lanes(needs, 0, signature), WORD_LANES
     while at < len(needs):
-        enough, at = enough | subset_lanes(needs, at, word) << at, at + WORD_LANES
+        enough, at = enough | subset_lanes(needs, at, signature) << at, at + WORD_LANES
     return enough
 
 
 @inlined
 def candidate_for(candidates: CandidateFilter, view: View, store: Store, node: int) -> int:
     """Return the variables that a node might stand for, ignoring their conditions."""
-    return labelled_for(candidates, view, store, node) & linked_for(candidates, store, node)
+    linked = linked_for(candidates, signature_of(store, node))
+    return labelled_for(candidates, view, store, node) & linked

@@ -20,6 +20,7 @@ from fyke.views.filtered import ANY_FAR_END
 from fyke.views.filtering import note_scan
 from fyke.views.links import filtered_list
 
+_MOST_SCANS = 4  # Comparing every block of a slot this much longer is slower than searching it.
 _LINKS_PER_QUESTION = 6  # Listing this many links costs about one search of the store.
 
 
@@ -175,7 +176,7 @@ def intersect(
         slot.first,
     )
     first, start, length = small.first, large.first, large.size
-    if length <= UNSORTED:
+    if length <= UNSORTED * min(count, _MOST_SCANS):
         size = copy_common(search.words, result, words, first, count, others, start, length)
     else:
         for at in range(first, first + count):

@@ -43,6 +43,7 @@ class Pattern(Struct):
     has_distinct_nodes: bool
     weighs: bool  # Whether matches that differ only in what nobody reads are reported as one.
     is_unread: bool
+    returned_vertices: int  # Those that are a column by themselves.
     images: Vec[Byte]  # Symmetries, each as the place that every place is carried to.
     least_links_to_filter: int
     least_links_to_defer: int

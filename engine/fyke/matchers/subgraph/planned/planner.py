@@ -132,10 +132,15 @@ class Planner:
         return count
 
     def _note_onward_arc(self, level: Level, following: Level) -> None:
-        if level.kind == VERTEX and following.kind == VERTEX and following.screens:
-            for (near, arc), slot in self._taken.items():
-                if (near, slot) == (level.place, following.slot):
-                    level.looks_ahead, level.onward_arc = True, arc
+        """Have a level look ahead, unless it has an intersection, after which few searches go on."""
+        if level.kind not in (START, VERTEX) or following.kind != VERTEX or not following.screens:
+            return
+        numbers = range(level.first_operation, level.stop_operation)
+        operations = [self.search.operations[number] for number in numbers]
+        if not any(each.kind == INTERSECT and each.is_needed for each in operations):
+            for each in operations:
+                if each.kind == TAKE and each.slot == following.slot:
+                    level.looks_ahead, level.near, level.onward_arc = True, each.left, each.right
 
     def _level_for(self, step: _Step) -> int:
         if step not in self._levels:

@@ -9,23 +9,21 @@ from typing import Self
 from fyke import limits
 from fyke.expressions.failures import Failure, last_failure
 from fyke.language import Plan
-from fyke.language.syntax import reads
+from fyke.language.syntax import Aspect, Read, reads
 from fyke.matchers.base import Context
 from fyke.matchers.subgraph import symmetry
 from fyke.matchers.subgraph.guards import compile_guards, mask_of, names_read
 from fyke.matchers.subgraph.planned.plan import Pattern
 from fyke.matchers.subgraph.planned.planner import Goal, Planner
-from fyke.matchers.subgraph.planned.seeds import (
-    VERTICES_PER_ROW,
+from fyke.matchers.subgraph.planned.seeds import VERTICES_PER_ROW, Incident, Seed, Seeds
+from fyke.matchers.subgraph.planned.shape import Shape, mask, members, overlaps_of, statistics_of
+from fyke.matchers.subgraph.planned.walk import (
     Backlog,
-    Incident,
-    Seed,
     Walk,
     refresh_filter,
     search_changes,
     search_graph,
 )
-from fyke.matchers.subgraph.planned.shape import Shape, mask, members, overlaps_of, statistics_of
 from fyke.views.building import fill_view
 from fyke.views.candidate_filter import require_edges
 from fyke.views.matches import COUNT, Matches
@@ -50,38 +48,45 @@ def _compile(plan: Plan, context: Context) -> Pattern:
     require_edges(pattern.filter, plan, context.vocabulary)
     pattern.has_distinct_nodes = plan.semantics == "isomorphism"
     pattern.weighs, pattern.is_unread = context.weighs, not names_read(plan.columns.values())
+    whole = [read for read in plan.columns.values() if isinstance(read, Read)]
+    names = {read.variable for read in whole if read.aspect is Aspect.ITSELF}
+    pattern.returned_vertices = mask_of(plan.nodes, names)
     pattern.least_links_to_filter = LEAST_LINKS_TO_FILTER
     pattern.least_links_to_defer = LEAST_LINKS_TO_DEFER
     pattern.least_options_to_switch = LEAST_OPTIONS_TO_SWITCH
     return pattern
 
 
-def _walk_for(plan: Plan, pattern: Pattern) -> Walk:
+def _list_seeds(seeds: Seeds, plan: Plan, pattern: Pattern) -> None:
     """List a pattern's seeds. Of those that a symmetry carries onto each other, one is searched."""
-    walk, edges, seeds = Walk(), plan.edges, {}
+    edges, starts = plan.edges, {}
     for number, edge in enumerate(edges):
-        walk.seeds.push(Seed(edge.src, edge.dst, 1))
-        walk.seeds.push(Seed(edge.dst, edge.src, 1))
-        walk.loops |= (edge.src == edge.dst) << number
+        seeds.of_edges.push(Seed(edge.src, edge.dst, 1))
+        seeds.of_edges.push(Seed(edge.dst, edge.src, 1))
+        seeds.loops |= (edge.src == edge.dst) << number
         if edge.src != edge.dst:
-            seeds[2 * number] = symmetry.Seed(number, edge.src, edge.dst)
+            starts[2 * number] = symmetry.Seed(number, edge.src, edge.dst)
         if edge.src != edge.dst and not edge.directed:
-            seeds[2 * number + 1] = symmetry.Seed(number, edge.dst, edge.src)
+            starts[2 * number + 1] = symmetry.Seed(number, edge.dst, edge.src)
     fixed = names_read([*plan.guards, *(plan.columns.values() if pattern.weighs else ())])
     if plan.may_repeat_edges:  # A match then belongs to the first edge that uses the changed one.
         fixed = {variable.name for variable in plan.match}
-    for number, images in zip(seeds, symmetry.orbits(plan, [*seeds.values()], fixed), strict=True):
-        walk.seeds[number].copies, walk.seeds[number].first_image = len(images), len(pattern.images)
-        walk.forward_leaders |= (bool(images) and number % 2 == 0) << number // 2
-        walk.backward_leaders |= (bool(images) and number % 2 == 1) << number // 2
+    for number, images in zip(
+        starts, symmetry.orbits(plan, [*starts.values()], fixed), strict=True
+    ):
+        seeds.of_edges[number].copies, seeds.of_edges[number].first_image = (
+            len(images),
+            len(pattern.images),
+        )
+        seeds.forward_leaders |= (bool(images) and number % 2 == 0) << number // 2
+        seeds.backward_leaders |= (bool(images) and number % 2 == 1) << number // 2
         for place in (place for image in images[1:] for place in image):
             pattern.images.push(place)
     for first in range(0, len(plan.nodes), VERTICES_PER_ROW):
         for subset in range(1 << VERTICES_PER_ROW):
             starting = mask(at for at, edge in enumerate(edges) if subset << first >> edge.src & 1)
             ending = mask(at for at, edge in enumerate(edges) if subset << first >> edge.dst & 1)
-            walk.incident.push(Incident(starting, ending))
-    return walk
+            seeds.incident.push(Incident(starting, ending))
 
 
 def _goal(plan: Plan, pattern: Pattern, *, is_counting: bool) -> Goal:
@@ -131,17 +136,18 @@ class PlannedRunner:
     def __init__(self, plan: Plan, context: Context) -> None:
         self._plan, self._context, self.store = plan, context, context.store
         self.pattern = _compile(plan, context)
-        self.walk = _walk_for(plan, self.pattern)
+        self.walk = Walk()
+        _list_seeds(seeds := self.walk.seeds, plan, self.pattern)
         self.backlog, self.begun_at, self._portion = Backlog(), 0, 0
         self.backlog.unclaimed.add()
         self._unclaimed = self.backlog.unclaimed.array()
         self._listings: weakref.WeakSet[Listing] | None = None
         self._replan(_shape_of(plan, self.pattern, context), 0, 0)
-        levels, leaders = 0, (self.walk.forward_leaders, self.walk.backward_leaders)
+        levels, leaders = 0, (seeds.forward_leaders, seeds.backward_leaders)
         for way, edges in enumerate(leaders if not context.once else ()):
             for root in (2 * (2 * e + way) + n for e in members(edges % (1 << 64)) for n in (0, 1)):
                 if levels < _MOST_LEVELS_AHEAD:
-                    levels += self._planner.plan_from(self.walk.roots[root])
+                    levels += self._planner.plan_from(seeds.roots[root])
 
     def _replan(self, shape: Shape, wasted: int, partial_matches: int) -> None:
         plan, self._shape, self._planner = self._plan, shape, Planner(shape)
@@ -149,17 +155,17 @@ class PlannedRunner:
         self.search = search = self._planner.search
         search.may_borrow, search.wasted, search.partial_matches = True, wasted, partial_matches
         goals = [_goal(plan, self.pattern, is_counting=counts) for counts in (False, True)]
-        self.walk.roots.clear()
+        self.walk.seeds.roots.clear()
         for number, ends in enumerate(shape.ends):
             barred = shape.edge_overlaps[number] & ~shape.edge_rivals[number] & (1 << number) - 1
             for goal in goals * 2:
                 root = self._planner.root(goal._replace(barred_edges=barred), ends, 1 << number)
-                self.walk.roots.push(root)
+                self.walk.seeds.roots.push(root)
         for vertex in shape.vertices:
             barred = 0 if self.pattern.has_distinct_nodes else (1 << vertex) - 1
             for goal in goals:
                 root = self._planner.root(goal._replace(barred_vertices=barred), 1 << vertex)
-                self.walk.roots.push(root)
+                self.walk.seeds.roots.push(root)
 
     def _is_outdated(self) -> bool:
         """Whether the graph has new combinations of labels, or has grown far past the plan's."""

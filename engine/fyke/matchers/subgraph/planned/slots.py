@@ -81,7 +81,8 @@ def refresh(pattern: Pattern, search: Search, store: Store) -> None:
         arc.is_sifted = tests_edges or arc.tests_target or arc.bars_node or arc.guards != 0
         known, unknown = arc.first_unknown - arc.first_tag, arc.stop_tag - arc.first_unknown
         is_simple = known == 1 and unknown <= 1 and not (arc.is_sifted or arc.has_several_types)
-        arc.may_borrow = search.may_borrow and not _has_other_labels(search, store, arc)
+        is_apart = arc.ways == EITHER_WAY or _has_other_labels(search, store, arc)
+        arc.may_borrow = search.may_borrow and not is_apart
         arc.obstacles = HUB | WIDE | arc.repeats if is_simple else _ALWAYS
         arc.tag = search.tags[arc.first_tag] if is_simple else NO_TAG
         arc.unknown_tag = search.tags[arc.first_unknown] if is_simple and unknown else NO_TAG
