@@ -25,7 +25,7 @@ ABSENT, IMPLIED, WRITTEN = range(3)
 TYPE_BITS = 60
 LINKED_NODES, LONE_NODES = 1 << TYPE_BITS, 2 << TYPE_BITS
 
-RECENT_WORDS = 1024
+RECENT_WORDS = 2048
 TRIE = 16  # The kind of a cell that leads to a node of a trie.
 
 AS_LABEL, AS_TYPE, AS_KEY = 1, 2, 4
@@ -250,11 +250,14 @@ def node_at(store: Store, node: int, stamp: int) -> NodeState:
 
 
 @kernel
+def may_be_stamped(store: Store, edge: int) -> bool:
+    return store.recent[edge >> 6 & RECENT_WORDS - 1] >> (edge & 63) & 1 != 0
+
+
+@kernel
 def exists_at(store: Store, edge: int, stamp: int) -> bool:
     """Whether an edge that some list holds is in the graph as of this stamp."""
-    if store.recent[edge >> 6 & RECENT_WORDS - 1] >> (edge & 63) & 1 == 0:
-        return True
-    if store.stamped[edge >> 6] >> (edge & 63) & 1 == 0:
+    if not may_be_stamped(store, edge) or store.stamped[edge >> 6] >> (edge & 63) & 1 == 0:
         return True
     version = store.edges[edge]
     return version.born <= stamp and (version.died == 0 or version.died > stamp)

@@ -128,6 +128,7 @@ class Planner:
             self._note_onward_arc(self.search.levels[earlier], level)
             earlier = number
             number, count = 0 if level.kind == END else level.next, count + 1
+        self._note_onward_arc(self.search.levels[earlier], self.search.levels[number])
         self.search.fresh_for = 0
         return count
 

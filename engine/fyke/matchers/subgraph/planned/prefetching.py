@@ -18,7 +18,6 @@ from fyke.store.adjacency import prefetch_list
 from fyke.store.model import Outline, Store
 from fyke.store.runs import UNIT
 
-SEEDLOOK = 1
 _CHANGES_AHEAD = 2  # Searching from this many outlasts a cache miss.
 OPTIONS_AHEAD = 8  # Searching from this many outlasts a cache miss.
 
@@ -28,10 +27,12 @@ def prefetch_neighbours(store: Store, node: int) -> None:
     """Prefetch the tags and the neighbours of a list, or the start of those of a long one."""
     run, words = store.adjacency.first[node], store.adjacency.columns.words
     first, last = UNIT * run.start, runs.neighbours_start(run) + run.size + LANES
+    last += run.room * (run.epoch == store.epoch)  # The search then tests the edges' stamps.
     words.prefetch(first)
     words.prefetch(first + LANES)
     words.prefetch(min(first + 2 * LANES, last))
     words.prefetch(min(first + 3 * LANES, last))
+    words.prefetch(last)
 
 
 @noinline
@@ -53,7 +54,7 @@ def look_ahead(pattern: Pattern, search: Search, store: Store, frame: Frame, lev
 
 
 @inlined
-def _prefetch_headers(search: Search, store: Store, arc: Arc, node: int) -> None:
+def _prefetch_headers(store: Store, arc: Arc, node: int) -> None:
     run, words = store.adjacency.first[node], store.adjacency.columns.words
     found = equal_bytes(words, 4 * UNIT * run.start, arc.tag, arc.ways == EITHER_WAY)
     found, start = found & low_bits(run.size), runs.neighbours_start(run)
@@ -77,7 +78,7 @@ def _prefetch_first_options(
             bit = root.looks_ahead << (2 * root.onward_arc + is_at_src & 63)
             if bit & ~done != 0:
                 node, done = outline.src if is_at_src else outline.dst, done | bit
-                _prefetch_headers(search, store, search.arcs[root.onward_arc], node)
+                _prefetch_headers(store, search.arcs[root.onward_arc], node)
 
 
 @noinline
@@ -102,5 +103,4 @@ def prefetch_for_seeds(
     prefetch_list(lists, outline.src)
     prefetch_list(lists, outline.dst)
     item = selected[min(due + _CHANGES_AHEAD, last)]
-    if SEEDLOOK:
-        _prefetch_first_options(search, seeds, store, item, store.outlines[item.stamp])
+    _prefetch_first_options(search, seeds, store, item, store.outlines[item.stamp])

@@ -22,7 +22,7 @@ from fyke.native.machine import (
 from fyke.native.slices import SLACK, UNSORTED, copies_in, merge_runs, place_in, places_for
 from fyke.store import adjacency, runs
 from fyke.store.adjacency import HUB
-from fyke.store.model import Store, exists_at
+from fyke.store.model import Store, exists_at, may_be_stamped
 from fyke.store.runs import NO_TAG, UNIT, WIDE, Run
 from fyke.store.summaries import MUTUAL, PARALLEL, UNKNOWN_LABELS
 from fyke.views import candidate_filter
@@ -147,14 +147,16 @@ def _compress(search: Search, store: Store, to: int, start: int, found: int) -> 
 
 
 @inlined
-def _keep_present(search: Search, store: Store, slot: Slot, stamp: int, but: int) -> None:
-    """Keep the links that are there as of a stamp, but for one edge."""
-    words, kept = search.words, slot.first
-    for at in range(slot.first, slot.first + slot.size):
-        edge = words[at + slot.stride]
-        words[kept], words[kept + slot.stride] = words[at], edge
-        kept += exists_at(store, edge, stamp) & (edge != but)
-    slot.size = slot.total = kept - slot.first
+def _present(store: Store, edges: int, found: int, stamp: int, but: int) -> int:
+    """Of the `found` edges from an index on, keep those that are there as of a stamp, but one."""
+    words, left, suspects = store.adjacency.columns.words, found, 0
+    while left != 0:  # This loop has no branch to mispredict, and leaves few for the next.
+        at, left = lowest_bit(left), left & left - 1
+        suspects |= (may_be_stamped(store, words[edges + at]) | (words[edges + at] == but)) << at
+    while suspects != 0:
+        at, suspects = lowest_bit(suspects), suspects & suspects - 1
+        found ^= (words[edges + at] == but or not exists_at(store, words[edges + at], stamp)) << at
+    return found
 
 
 @inlined
@@ -314,22 +316,24 @@ def _take_any(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: A
         list_links(pattern, search, store, slot)
         return
     size, run, unknown = 0, adjacency.run_for(lists, node, first << 32, 0), 0
+    is_touched = header.epoch == store.epoch or arc.bars_edge  # An expiry touches no list.
     while run.flags & WIDE == 0:
         open_slot(search, slot, size + run.size, size)
         at, start = 0, runs.neighbours_start(run)
         while at < run.size:
             more = _tagged(search, store, arc, run, at, arc.first_unknown, arc.stop_tag)
             found = more | _tagged(search, store, arc, run, at, arc.first_tag, arc.first_unknown)
+            edges = start + run.room + at
+            if is_touched:
+                found = _present(store, edges, found, view.stamp, _barred_edge(search, arc))
             _compress(search, store, slot.first + size, start + at, found)
-            _compress(search, store, slot.first + slot.stride + size, start + run.room + at, found)
+            _compress(search, store, slot.first + slot.stride + size, edges, found)
             at, size, unknown = at + BYTE_LANES, size + count_bits(found), unknown | more
         is_last = run.size == 0 or runs.group_at(lists.columns, run, run.size - 1) > last
         run, at = adjacency.onward(lists, run, run.size - 1)
         if is_last or not adjacency.is_entry(run, at):
             slot.size = slot.total = size
             search.work += size >> 2
-            if header.epoch == store.epoch or arc.bars_edge:  # An expiry touches no list.
-                _keep_present(search, store, slot, view.stamp, _barred_edge(search, arc))
             if arc.is_sifted or unknown != 0 or header.flags & PARALLEL:
                 _sift(pattern, search, store, slot, arc)
             may_repeat = header.flags & arc.repeats != 0 or arc.has_several_types
@@ -342,33 +346,27 @@ def _take_any(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: A
 @inlined
 def take(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc, node: int) -> None:
     run, words, slot.near = store.adjacency.first[node], store.adjacency.columns.words, node
-    if (run.flags | _ALWAYS) & arc.obstacles or run.size > BYTE_LANES:
-        _take_any(pattern, search, store, slot, arc)
-        return
     tags, either_way = 4 * UNIT * run.start, arc.ways == EITHER_WAY
-    entries = low_bits(run.size)
-    if (
-        arc.unknown_tag != NO_TAG
-        and equal_bytes(words, tags, arc.unknown_tag, either_way) & entries
-    ):
+    is_simple = (run.flags | _ALWAYS) & arc.obstacles == 0 and run.size <= BYTE_LANES
+    if is_simple and arc.unknown_tag != NO_TAG:
+        is_simple = equal_bytes(words, tags, arc.unknown_tag, either_way) & low_bits(run.size) == 0
+    if not is_simple:
         _take_any(pattern, search, store, slot, arc)
         return
-    found, start = (
-        equal_bytes(words, tags, arc.tag, either_way) & entries,
-        runs.neighbours_start(run),
-    )
+    found = equal_bytes(words, tags, arc.tag, either_way) & low_bits(run.size)
+    start = runs.neighbours_start(run)
+    if run.epoch == store.epoch:
+        but = _barred_edge(search, arc)
+        found = _present(store, start + run.room, found, pattern.view.stamp, but)
     slot.size = slot.total = count_bits(found)
-    is_touched = run.epoch == store.epoch
-    if arc.may_borrow and not is_touched and (found + (found & -found)) & found == 0:
+    if arc.may_borrow and (found + (found & -found)) & found == 0:
         slot.first, slot.stride = start + lowest_bit(found | 1 << 63) * (found != 0), run.room
         slot.is_borrowed, slot.is_weighted, slot.is_deferred = True, False, False
         return
     open_slot(search, slot, BYTE_LANES, 0)
     _compress(search, store, slot.first, start, found)
-    if is_touched or not arc.sums:
+    if not arc.sums:
         _compress(search, store, slot.first + slot.stride, start + run.room, found)
-    if is_touched:
-        _keep_present(search, store, slot, pattern.view.stamp, _barred_edge(search, arc))
 
 
 @noinline
