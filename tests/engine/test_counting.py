@@ -81,3 +81,16 @@ def test_a_leaf_that_is_bound_after_all_keeps_its_guard(leaves, edges, guarded):
     star = ", ".join(f"(hub)-->(n{at})" for at in range(leaves))
     engine.register("q", f"MATCH {star} WHERE n{guarded}.w >= hub.w RETURN hub", index="none")
     assert engine.count("q") == (edges - 2) * math.perm(edges - 1, leaves - 1)
+
+
+@pytest.mark.parametrize("sizes", [(40,) * 7, (3, 2, 3, 1, 3, 2), (2, 2, 2, 2, 2, 30, 30)])
+def test_many_leaves_that_are_unlike_are_counted_within_a_small_budget(sizes):
+    """The leaves have one type, so any two might want the same edge."""
+    engine = Engine(max_step_work=100_000)
+    for at, size in enumerate(sizes):
+        engine.apply({"src": "hub", "dst": f"{at}.{n}", "dst_labels": [f"L{at}"]} for n in range(size))
+    star = ", ".join(f"(hub)-->(:L{at})" for at in range(len(sizes)))
+    engine.register("q", f"MATCH {star} RETURN hub", index="none")
+    assert engine.count("q") == math.prod(sizes)
+    gone = EventBatch.from_objects([{"op": "delete", "src": "hub", "dst": "0.0"}])
+    assert engine.tally(gone)["q"] == (0, math.prod(sizes[1:]))

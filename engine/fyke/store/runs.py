@@ -108,6 +108,15 @@ def first_from(columns: Columns, run: Run, key: int) -> int:
 
 
 @inlined
+def end_of(columns: Columns, run: Run, at: int, key: int) -> int:
+    """Return the index after the last entry whose key is at most this one, as that at `at` is."""
+    if key_at(columns, run, at + 1) > key:
+        return at + 1
+    is_all = _key_within(columns, run, run.size - 1) <= key
+    return run.size if is_all else first_from(columns, run, key + 1)
+
+
+@inlined
 def place_of(columns: Columns, run: Run, key: int, edge: int) -> int:
     """Return the index at which an entry is, or belongs."""
     at = first_from(columns, run, key)

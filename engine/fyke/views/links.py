@@ -11,7 +11,7 @@ from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
 from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, shared, struct
 from fyke.native.machine import INT_MAX, checkpoint
 from fyke.native.slices import SLACK, UNSORTED, merge_runs
-from fyke.store import adjacency
+from fyke.store import adjacency, runs
 from fyke.store.adjacency import IN
 from fyke.store.model import Store, exists_at
 from fyke.store.runs import END
@@ -81,23 +81,31 @@ def _follow_type(
     found: Vec[Link],
     most: int,
 ) -> None:
-    lists = store.adjacency
+    lists, columns = store.adjacency, store.adjacency.columns
     group, last_group = groups_of(kind, ways)
-    # A loop is in both groups, and counts once.
-    repeated = (2 * kind + IN) << 32 | node if ways == EITHER_WAY else 0
+    is_plain = not view.has_window and view.conditional_edges >> variable & 1 == 0
     while group <= last_group:
         run, at = adjacency.seek(lists, node, group, to)
         # The two directions of a type are adjacent, so one scan reads both.
         group = last_group if to == ANYONE else group
         last = group << 32 | (END if to == ANYONE else to)
-        while adjacency.key_at(lists, run, at) <= last and len(found) < most:
-            _, far, edge = adjacency.read(lists, run, at)
-            once = adjacency.key_at(lists, run, at) != repeated
-            if once and is_usable(view, store, variable, edge, kind):
-                link = found.add()
-                link.node, link.edge = far, edge
-            run, at = adjacency.onward(lists, run, at)
-            view.scanned += 1
+        while len(found) < most and runs.key_at(columns, run, at) <= last:
+            start, stop = runs.neighbours_start(run), runs.end_of(columns, run, at, last)
+            view.scanned -= at
+            while at < stop and len(found) < most:
+                far, edge = columns.words[start + at], columns.words[start + run.room + at]
+                # A loop is in both groups, and counts once.
+                is_new = (
+                    far != node or ways != EITHER_WAY or runs.group_at(columns, run, at) & 1 != IN
+                )
+                if is_plain:
+                    is_new &= exists_at(store, edge, view.stamp)
+                if is_new and (is_plain or is_usable(view, store, variable, edge, kind)):
+                    link = found.add()
+                    link.node, link.edge = far, edge
+                at += 1
+            view.scanned += at
+            run, at = adjacency.onward(lists, run, at - 1)
         group += 1
 
 

@@ -97,7 +97,7 @@ def tally(
 
 @noinline
 def _surely_overflows(search: Search, level: Level) -> bool:
-    """Whether the count is too large even if each vertex loses an option to every other variable."""
+    """Whether the count overflows even if each vertex loses an option to every other variable."""
     least, is_first_term = 1, True
     for at in range(level.first, level.stop):
         factor = search.factors[at]

@@ -22,6 +22,7 @@ from fyke.matchers.subgraph.planned.plan import (
     END,
     ENTRANCE,
     EVERYTHING,
+    FORK,
     INTERSECT,
     NO_SLOT,
     TAKE,
@@ -49,6 +50,7 @@ from fyke.views.view import node_passes
 
 _OPEN = 0  # In place of a failing set, while the partial match may still be extended.
 _NODES_AT_A_TIME = 64
+_LEAST_TO_COUNT = 4  # Fewer options are bound sooner than one more vertex is counted.
 _DETOUR_GAIN = 2  # How many times smaller another vertex's slot must be.
 _MOST_WORDS = 1 << 18  # The slots give back more memory than this between two seeds.
 
@@ -374,6 +376,9 @@ def resume(pattern: Pattern, search: Search, store: Store, matches: Matches) -> 
         elif level.kind == UNPLANNED:
             search.entering, search.weight = number, weight
             return False
+        elif level.kind == FORK and search.slots[level.slot].size >= _LEAST_TO_COUNT:
+            number = level.first
+            continue
         elif level.bound != 0 and not _are_fit(pattern, search, store, level.bound):
             number = 0
             continue

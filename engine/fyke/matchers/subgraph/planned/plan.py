@@ -16,10 +16,11 @@ from fyke.views.view import View
 # The kinds of level.
 UNPLANNED = 0  # The search pauses here, and the planner fills the level in.
 START = 1  # Chooses nothing.
-VERTEX = 2  # Chooses a node from a slot.
-ENTRANCE = 3  # Chooses any node of the graph, for a part of the pattern with no bound vertex.
-EDGE = 4  # Chooses an edge between two bound nodes.
-END = 5  # Counts the ways to bind the vertices that are left, and reports the match.
+FORK = 2  # Chooses nothing, but goes to the level `first` instead if its slot is large.
+VERTEX = 3  # Chooses a node from a slot.
+ENTRANCE = 4  # Chooses any node of the graph, for a part of the pattern with no bound vertex.
+EDGE = 5  # Chooses an edge between two bound nodes.
+END = 6  # Counts the ways to bind the vertices that are left, and reports the match.
 
 # The kinds of operation.
 TAKE, INTERSECT, TALLY = range(3)

@@ -27,6 +27,7 @@ from fyke.matchers.subgraph.planned.plan import (
     END,
     ENTRANCE,
     EVERYTHING,
+    FORK,
     INTERSECT,
     START,
     TAKE,
@@ -47,7 +48,7 @@ from fyke.matchers.subgraph.planned.shape import Shape, mask, members
 from fyke.native.lanes import BYTE_LANES
 from fyke.native.slices import SLACK
 
-_MOST_BLOCKS = 15  # All the subsets of four vertices. More vertices are counted if they are alike.
+_FEW_BLOCKS = 15  # All the subsets of four vertices. More vertices have as few if they are alike.
 
 T = TypeVar("T")
 Name = tuple[int, ...]  # A slot's name: the taken slots that it intersects, sorted.
@@ -71,6 +72,7 @@ class State(NamedTuple):
     taken: tuple[int, ...]  # By pattern edge, the slot that was taken for it.
     counted: int = 0  # The vertices that the last level will count.
     uncounted: int = 0  # Those that must be bound after all.
+    counts_all: bool = False  # Whether to count vertices however many blocks that takes.
 
 
 class _Step(NamedTuple):
@@ -170,8 +172,10 @@ class Planner:
         elif unbound != reached:
             vertex = max(members(unbound & ~reached), key=shape.pickiness)
             level, state = self._bind_vertex(before, vertex)
-        elif lone := unbound & ~before.counted:
+        elif lone := unbound & ~before.counted & ~self._countable(before):
             level, state = self._bind_vertex(before, next(members(lone)))
+        elif costly := unbound & ~before.counted:
+            level, state = self._count_or_bind(before, next(members(costly)))
         else:
             return self._end(before)
         return self._finish(level, before, state)
@@ -268,7 +272,7 @@ class Planner:
         return state
 
     def _take(self, state: State, edge: int, vertex: int, *, is_alone: bool) -> State:
-        """An edge that `is_alone` in reaching its vertex also tests the guards that it completes."""
+        """An edge that `is_alone` in reaching its vertex also tests the guards it completes."""
         near, name = self._shape.far_end(edge, vertex), state.domains[vertex]
         guards = self._guards_within(state, state.vertices | 1 << vertex, state.edges | 1 << edge)
         guards *= is_alone
@@ -359,21 +363,31 @@ class Planner:
         is_contested = edges.bit_count() == 1 and bool(edges & self._shape.contested)
         return is_contested and self._is_unread(state, vertex)
 
-    def _count_more(self, state: State) -> State:
-        """Add to the counted vertices those whose neighbours have just become all bound."""
-        shape = self._shape
-        for vertex in members(mask(shape.vertices) & ~state.vertices & ~state.counted):
+    def _countable(self, state: State) -> int:
+        """Return the vertices whose neighbours are all bound, and that nothing needs bound."""
+        shape, countable = self._shape, 0
+        for vertex in members(mask(shape.vertices) & ~state.vertices):
             is_lone = state.domains[vertex] and not shape.neighbours[vertex] & ~state.vertices
             by_edge = self._is_counted_by_edge(state, vertex)
             is_free = by_edge or not shape.edges_at[vertex] & shape.contested
-            if is_lone and is_free and self._is_unread(state, vertex):
-                more = state._replace(counted=state.counted | 1 << vertex)
-                fits = more.counted.bit_count() <= MOST_COUNTED
-                if fits and len(self._blocks(more)) <= _MOST_BLOCKS + MOST_COUNTED:
-                    state = more
-                else:
-                    state = self._narrow_domains(self._uncounting(state, vertex))
+            countable |= bool(is_lone and is_free and self._is_unread(state, vertex)) << vertex
+        return countable
+
+    def _count_more(self, state: State) -> State:
+        """Add countable vertices to the counted ones, while the blocks stay few."""
+        for vertex in members(self._countable(state) & ~state.counted):
+            more = state._replace(counted=state.counted | 1 << vertex)
+            if more.counted.bit_count() > MOST_COUNTED:
+                state = self._narrow_domains(self._uncounting(state, vertex))
+            elif state.counts_all or len(self._blocks(more)) <= _FEW_BLOCKS + MOST_COUNTED:
+                state = more
         return state
+
+    def _count_or_bind(self, state: State, vertex: int) -> tuple[Level, State]:
+        """Have a vertex that would take many blocks bound, or counted if its slot is large."""
+        everything = self._level_for(_Step(state._replace(counts_all=True), START))
+        level = Level(FORK, slot=self._slots[state.domains[vertex]], first=everything)
+        return level, self._uncounting(state, vertex)
 
     def _uncounting(self, state: State, vertex: int) -> State:
         """Have a vertex bound after all. Its slot of edges is taken, and tested, again by node."""

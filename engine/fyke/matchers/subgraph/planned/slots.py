@@ -290,7 +290,7 @@ def links_between(
 
 @noinline
 def count_links(pattern: Pattern, search: Search, store: Store, slot: Slot, far: int) -> int:
-    """As `links_between`, for a taken slot that is deferred, and a node that is yet to be tested."""
+    """As `links_between`, for a taken slot that is deferred, and a node that is not tested yet."""
     arc = search.arcs[slot.arc]
     count = links_between(pattern, search, store, arc, slot.near, far)
     return count if count != 0 and _suits(pattern, search, store, arc, slot.near, far) else 0
