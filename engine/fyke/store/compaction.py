@@ -17,6 +17,7 @@ _AHEAD = 4  # Erasing this many edges takes longer than one cache miss.
 def _prefetch(store: Store, index: int) -> None:
     """Reload the lists to erase from, which queries have since pushed out of the CPU's cache."""
     lists = store.adjacency
+    store.log.prefetch(index - 6 * _AHEAD)
     store.edges.prefetch(store.log[max(index - 3 * _AHEAD, 0)].removed)
     far = store.edges[store.log[max(index - 2 * _AHEAD, 0)].removed]
     lists.first.prefetch(far.src)

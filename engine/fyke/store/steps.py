@@ -1,7 +1,7 @@
 """Apply events to the store, one step each, and append each step's net changes to the log.
 
 Cost: an edge event misses the CPU's cache about three times at each end: for the id, the node and
-the list. So the ids of all the steps are looked up first, and the other loads are prefetched.
+the list. So each of those loads is prefetched, a few events before the next one needs it.
 """
 
 from fyke.events.columns import DELETE, INSERT, MERGE, REMOVE, Columns, Span, Write
@@ -23,48 +23,67 @@ from fyke.store.adjacency import OUT
 from fyke.store.model import ABSENT, IMPLIED, WRITTEN, LogRecord, Store
 from fyke.store.nodes import node_named, write_node
 
-_AHEAD = 32  # Edge ends. Working through a quarter of them takes longer than one cache miss.
-
-
-@kernel
-def _look_up_ends(store: Store, columns: Columns, first: int, stop: int) -> None:
-    """Put the nodes that these writes name, or zeros for new ones, into `known_ends`."""
-    ends, table, count = store.known_ends, store.node_ids.numbers, 2 * (stop - first)
-    ends.clear()
-    for index in range(count + _AHEAD):
-        if index < count:
-            write = columns.writes[first + (index >> 1)]
-            span = write.dst if index & 1 else write.src
-            ends.push(interner.key_of(columns.data, span.start, span.length))
-            table.slots.prefetch(intmap.home(table, ends[index]))
-            table.slots.prefetch(intmap.home(table, ends[index]) + 2)
-        if index >= _AHEAD:
-            due = index - _AHEAD
-            write = columns.writes[first + (due >> 1)]
-            span = write.dst if due & 1 else write.src
-            found = interner.find(store.node_ids, columns.data, span.start, span.length, ends[due])
-            ends[due] = found if span.start != 0 else 0
-    ends.resize(count + _AHEAD + 2)
+_AHEAD = 6  # Writes. Applying this many outlasts a cache miss.
+_STAGES = 4
 
 
 @inlined
-def _prefetch(store: Store, index: int, deletes: bool, was_plain: bool) -> None:
-    """Prefetch for the writes that follow the one whose ends are at `index` of `known_ends`.
+def _hash_id(store: Store, data: Vec[Byte], span: Span) -> int:
+    table, key = store.node_ids.numbers, interner.key_of(data, span.start, span.length)
+    table.slots.prefetch(intmap.home(table, key))
+    table.slots.prefetch(intmap.home(table, key) + 2)
+    return key
 
-    They are taken to be like the latest one. A plain write does not read its nodes.
+
+@inlined
+def _find_id(store: Store, data: Vec[Byte], span: Span, key: int, is_plain: bool) -> int:
+    node = interner.find(store.node_ids, data, span.start, span.length, key)
+    store.adjacency.first.prefetch(node)
+    store.degrees.prefetch(node)
+    store.known_labels.prefetch(node)
+    store.nodes.prefetch(0 if is_plain else node)
+    return node if span.start != 0 else 0
+
+
+@inlined
+def _prefetch_target(store: Store, src: int, dst: int) -> None:
+    """Prefetch the record of an edge that a deletion is likely to mean."""
+    columns, run = store.adjacency.columns, store.adjacency.first[src]
+    found = equal_lanes(columns.words, runs.neighbours_start(run), dst) if run.size else 0
+    if found != 0:
+        store.edges.prefetch(runs.edge_at(columns, run, lowest_bit(found)))
+
+
+@kernel
+def _prepare(
+    store: Store, columns: Columns, first: int, stop: int, due: int, is_plain: bool
+) -> None:
+    """Take each of some writes after the one that is `due` a load nearer to what it will read.
+
+    `known_ends` has two items for each write from `first` on: at first its ids' keys, and then its
+    nodes, or zeros for new ones. The writes are taken to be plain if the latest one was.
     """
-    lists, ends = store.adjacency, store.known_ends
-    for end in range(index, index + 2):
-        store.nodes.prefetch(0 if was_plain else ends[end + _AHEAD])
-        store.degrees.prefetch(ends[end + _AHEAD])
-        store.known_labels.prefetch(ends[end + _AHEAD])
-        lists.first.prefetch(ends[end + _AHEAD])
-        adjacency.prefetch_list(lists, ends[end + _AHEAD // 2])
-    if deletes:  # Deletions come in runs, and each reads its edge's record.
-        run, dst = lists.first[ends[index + _AHEAD // 4]], ends[index + _AHEAD // 4 + 1]
-        found = equal_lanes(lists.columns.words, runs.neighbours_start(run), dst) if run.size else 0
-        if found != 0:
-            store.edges.prefetch(runs.edge_at(lists.columns, run, lowest_bit(found)))
+    data, ends, lists = columns.data, store.known_ends, store.adjacency
+    number = due + _STAGES * _AHEAD
+    if first <= number < stop:
+        write, at = columns.writes[number], 2 * (number - first)
+        columns.writes.prefetch(number + 2 * _AHEAD)
+        data.prefetch(columns.writes[min(number + _AHEAD, stop - 1)].src.start)
+        data.prefetch(columns.writes[min(number + _AHEAD, stop - 1)].type.start)
+        ends[at], ends[at + 1] = _hash_id(store, data, write.src), _hash_id(store, data, write.dst)
+    number -= _AHEAD
+    if first <= number < stop:
+        write, at = columns.writes[number], 2 * (number - first)
+        ends[at] = _find_id(store, data, write.src, ends[at], is_plain)
+        ends[at + 1] = _find_id(store, data, write.dst, ends[at + 1], is_plain)
+    number -= _AHEAD
+    if first <= number < stop:
+        adjacency.prefetch_list(lists, ends[2 * (number - first)])
+        if columns.writes[number].op != DELETE:  # Only compaction takes an edge out of the lists.
+            adjacency.prefetch_list(lists, ends[2 * (number - first) + 1])
+    number -= _AHEAD
+    if first <= number < stop and columns.writes[number].op == DELETE:
+        _prefetch_target(store, ends[2 * (number - first)], ends[2 * (number - first) + 1])
 
 
 @kernel
@@ -186,10 +205,16 @@ def _finish_step(store: Store, single: bool, clock_end: int) -> None:
 def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
     store.touched = 0
     store.touched_types.clear()
-    first_write = columns.steps[first].first_write
-    _look_up_ends(store, columns, first_write, columns.steps[stop].first_write)
+    first_write, stop_write = columns.steps[first].first_write, columns.steps[stop].first_write
+    store.known_ends.stretch(2 * (stop_write - first_write))
+    for write in range(first_write - _STAGES * _AHEAD, first_write):
+        _prepare(store, columns, first_write, stop_write, write, False)
     is_plain = False
     for number in range(first, stop):
+        columns.steps.prefetch(number + _AHEAD)
+        store.log.prefetch(len(store.log) + _AHEAD)
+        store.outlines.prefetch(len(store.log) + _AHEAD)
+        store.edges.prefetch(len(store.edges) + _AHEAD)
         step = columns.steps[number]
         start, end = step.first_write, columns.steps[number + 1].first_write
         store.seq += 1
@@ -199,7 +224,7 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
         clock_end, was_plain, is_plain = len(store.log), is_plain, False
         for write in range(start, end):
             index = 2 * (write - first_write)
-            _prefetch(store, index, columns.writes[write].op == DELETE, was_plain)
+            _prepare(store, columns, first_write, stop_write, write, was_plain)
             if end - start == 1:
                 src, dst = store.known_ends[index], store.known_ends[index + 1]
                 is_plain = edge_events.apply_plain(

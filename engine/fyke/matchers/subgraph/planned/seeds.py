@@ -16,6 +16,7 @@ from fyke.views.candidate_filter import linked_for
 from fyke.views.view import edges_of, fits_cached, type_fits
 
 VERTICES_PER_ROW = 4
+_AHEAD = 48  # Outlines. Judging this many outlasts a cache miss.
 
 
 @struct
@@ -135,6 +136,7 @@ def select(
     view, count, kept = pattern.view, 0, 0
     selected.stretch(stop - start)
     for stamp in range(start, stop):
+        store.outlines.prefetch(stamp + _AHEAD)
         selected[count].stamp = stamp
         count += _may_matter(pattern, seeds, store.outlines[stamp])
     has_tests = view.has_window or view.conditional_edges | view.conditional_nodes != 0
