@@ -88,7 +88,9 @@ def test_many_leaves_that_are_unlike_are_counted_within_a_small_budget(sizes):
     """The leaves have one type, so any two might want the same edge."""
     engine = Engine(max_step_work=100_000)
     for at, size in enumerate(sizes):
-        engine.apply({"src": "hub", "dst": f"{at}.{n}", "dst_labels": [f"L{at}"]} for n in range(size))
+        engine.apply(
+            {"src": "hub", "dst": f"{at}.{n}", "dst_labels": [f"L{at}"]} for n in range(size)
+        )
     star = ", ".join(f"(hub)-->(:L{at})" for at in range(len(sizes)))
     engine.register("q", f"MATCH {star} RETURN hub", index="none")
     assert engine.count("q") == math.prod(sizes)
