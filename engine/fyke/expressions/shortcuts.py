@@ -17,7 +17,7 @@ from fyke.language.syntax import Aspect, Constant, Expression, Operation, Operat
 from fyke.native import Int32, Vec, inlined, kernel
 from fyke.native.machine import float_from_bits
 from fyke.store import Vocabulary, properties
-from fyke.store.model import Store, edge_props, edge_time, node_at
+from fyke.store.model import Store, edge_props, edge_time, may_be_key, node_at
 
 EXACT = 1 << 53
 
@@ -41,7 +41,9 @@ def _number(operand: Operand, store: Store, matches: Vec[Int32], match: int, sta
     if operand.code == codes.CONSTANT:
         return operand.factor
     element = whole = matches[match + operand.place]
-    if operand.code != codes.READ_NODE:
+    if operand.code == codes.EDGE_TIME and not may_be_key(store, operand.key):
+        whole = edge_time(store, element)  # No edge has a property that hides its time.
+    elif operand.code != codes.READ_NODE:
         is_node = operand.code == codes.NODE_PROPERTY
         props = node_at(store, element, stamp).props if is_node else edge_props(store, element)
         found = properties.find(store, props, operand.key)

@@ -28,7 +28,12 @@ def places_for(items: Vec[Int32], first: int, size: int, value: int) -> tuple[in
     if size <= UNSORTED:
         return first, first + size
     start = _first_at_least(items, first, size, value)
-    return start, _first_at_least(items, first, size, value + 1)
+    stop = first + size
+    if start == stop or items[start] != value:
+        return start, start
+    if start + 1 == stop or items[start + 1] != value:
+        return start, start + 1
+    return start, _first_at_least(items, start, stop - start, value + 1)
 
 
 @noinline

@@ -325,6 +325,14 @@ def note_key(store: Store, symbol: int, kind: int) -> int:
 
 
 @kernel
+def may_be_key(store: Store, symbol: int) -> bool:
+    """Say no if no property has ever had this name."""
+    if symbol >= len(store.uses):
+        return symbol >= MOST_NOTED
+    return store.uses[symbol] & AS_KEY != 0
+
+
+@kernel
 def _positions_of(names: Interner) -> int:
     return max(len(names.strings), names.words.last // 2)  # A word's position has no sign.
 

@@ -1,5 +1,6 @@
 """Subgraph matching by fixed plans, with no index. `docs/search.md` works one plan through.
 
 `planner` turns a pattern into the flat arrays of `plan`, and `interpreter` runs them for each seed
-that `seeds` finds in the log. A plan's operations are in `slots`, `hubs` and `counting`.
+of each change, as `walk` goes through the log. A plan's operations are in `taking`, `intersections`
+and `counting`.
 """

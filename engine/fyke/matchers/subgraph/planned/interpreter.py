@@ -14,7 +14,7 @@ Source: the failing sets of Han et al., "Efficient Subgraph Matching", SIGMOD 20
 """
 
 from fyke.matchers.subgraph.guards import test_guards
-from fyke.matchers.subgraph.planned import counting, slots
+from fyke.matchers.subgraph.planned import counting, taking
 from fyke.matchers.subgraph.planned.intersections import intersect, list_deferred
 from fyke.matchers.subgraph.planned.plan import (
     ANY_EDGE,
@@ -154,7 +154,7 @@ def _list_edges(
     pattern: Pattern, search: Search, store: Store, level: Level, number: int, weight: int
 ) -> None:
     near, far = search.match[level.near], search.match[level.far]
-    count = slots.links_between(pattern, search, store, search.arcs[level.arc], near, far)
+    count = taking.links_between(pattern, search, store, search.arcs[level.arc], near, far)
     frame = _push_frame(search, number, count, weight, 1 << level.near | 1 << level.far)
     for at in range(count):
         option = search.options[frame.stop]
@@ -190,7 +190,7 @@ def _run(pattern: Pattern, search: Search, store: Store, level: Level) -> int:
         slot = search.slots[operation.slot]
         if operation.kind == TAKE:
             arc, node = search.arcs[operation.right], search.match[operation.left]
-            slots.take(pattern, search, store, slot, arc, node)
+            taking.take(pattern, search, store, slot, arc, node)
             total = slot.total
         elif operation.kind == INTERSECT:
             left, right = search.slots[operation.left], search.slots[operation.right]

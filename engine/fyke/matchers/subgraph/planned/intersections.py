@@ -8,7 +8,7 @@ Invariant: a node's weight in an intersection is the product of its weights in t
 Cost: a look-up in the larger slot for each node of the smaller.
 """
 
-from fyke.matchers.subgraph.planned import slots
+from fyke.matchers.subgraph.planned import slots, taking
 from fyke.matchers.subgraph.planned.plan import NO_SLOT, UNKNOWN_TOTAL, Pattern, Search, Slot
 from fyke.matchers.subgraph.planned.slots import open_slot, weight_at, words_of
 from fyke.native import inlined, kernel, noinline
@@ -26,7 +26,7 @@ _LINKS_PER_QUESTION = 6  # Listing this many links costs about one search of the
 
 @kernel
 def _list_taken(pattern: Pattern, search: Search, store: Store, slot: Slot) -> int:
-    links = slots.list_links(pattern, search, store, slot)
+    links = taking.list_links(pattern, search, store, slot, search.arcs[slot.arc])
     search.wasted += links  # SymBi's index would have kept a count of them.
     return links
 
@@ -55,12 +55,12 @@ def _ways(pattern: Pattern, search: Search, store: Store, slot: Slot, at: int, o
             return int(slots.has_edge(search, store, other, slot.near, far, edge))
         return slots.weight_of(search, store, other, far)
     if not slot.by_edge:
-        count = slots.count_links(pattern, search, store, other, far)
+        count = taking.count_links(pattern, search, store, other, far)
         return count if search.arcs[other.arc].sums else min(count, 1)
     ways = 0
     if other.near == slot.near or other.near == far:
         for link in range(
-            slots.count_links(pattern, search, store, other, slot.near + far - other.near)
+            taking.count_links(pattern, search, store, other, slot.near + far - other.near)
         ):
             ways += search.links[link].edge == edge
     return ways

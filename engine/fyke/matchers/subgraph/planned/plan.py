@@ -66,7 +66,7 @@ class Arc(Struct):
     bars_node: bool
     guards: int  # Those that it tests on each edge.
 
-    # `slots.refresh` derives the rest from the store's classes of edges.
+    # `taking.refresh` derives the rest from the store's classes of edges.
     is_sifted: bool  # Whether an entry's tag is not enough to accept the entry.
     has_tags: bool  # Whether it accepts few enough tags to look for each.
     repeats: Byte  # The flags of a node whose list may give it a neighbour twice.

@@ -158,15 +158,14 @@ class Planner:
         shape, before = self._shape, step.state
         unbound = mask(shape.vertices) & ~before.vertices
         reached = mask(vertex for vertex in members(unbound) if before.domains[vertex])
-        open_ones = [v for v in members(reached) if shape.neighbours[v] & unbound]
         if step.kind == START:
             level, state = Level(START, bound=step.vertex), before
         elif step.kind == VERTEX:
             level, state = self._bind_vertex(before, step.vertex)
         elif closable := self._closable(before):
             level, state = self._bind_edge(before, closable)
-        elif open_ones:
-            best, *others = sorted(open_ones, key=lambda v: shape.rank(v, before.vertices))
+        elif open_ones := self._open_vertices(before):
+            best, *others = open_ones
             level, state = self._bind_vertex(before, best)
             self._add_detours(level, before, others)
         elif unbound != reached:
@@ -179,6 +178,13 @@ class Planner:
         else:
             return self._end(before)
         return self._finish(level, before, state)
+
+    def _open_vertices(self, state: State) -> list[int]:
+        """Return the vertices that have both a bound and an unbound neighbour, the best first."""
+        shape, bound = self._shape, state.vertices
+        unbound = members(mask(shape.vertices) & ~bound)
+        found = (v for v in unbound if shape.neighbours[v] & bound and shape.neighbours[v] & ~bound)
+        return sorted(found, key=lambda vertex: shape.rank(vertex, bound))
 
     def _is_bound_singly(self, state: State, edge: int) -> bool:
         """Whether an edge must be chosen by a level, where others count in their node's weight."""
@@ -266,16 +272,20 @@ class Planner:
             edges = [e for e in members(shape.edges_at[vertex]) if shape.ends[e] & state.vertices]
             if untaken := [edge for edge in edges if not state.taken[edge]]:
                 fresh[vertex] = -len(edges), sorted((shape.rarity(e, vertex), e) for e in untaken)
+        # An intersection is cheaper than a guard, so a vertex that will have one first tests later.
+        early = mask(v for v in fresh if not shape.neighbours[v] & ~state.vertices)
+        early |= mask(self._open_vertices(state)[:1])
+        early &= mask(vertex for vertex in fresh if fresh[vertex][0] == -1)
         for vertex in sorted(fresh, key=fresh.__getitem__):
             for _, edge in fresh[vertex][1]:
-                state = self._take(state, edge, vertex, is_alone=fresh[vertex][0] == -1)
+                state = self._take(state, edge, vertex, tests_guards=bool(early >> vertex & 1))
         return state
 
-    def _take(self, state: State, edge: int, vertex: int, *, is_alone: bool) -> State:
-        """An edge that `is_alone` in reaching its vertex also tests the guards it completes."""
+    def _take(self, state: State, edge: int, vertex: int, *, tests_guards: bool) -> State:
+        """The only edge that reaches its vertex may also test the guards that it completes."""
         near, name = self._shape.far_end(edge, vertex), state.domains[vertex]
         guards = self._guards_within(state, state.vertices | 1 << vertex, state.edges | 1 << edge)
-        guards *= is_alone
+        guards *= tests_guards
         state = state._replace(guards=state.guards | guards)
         arc = self._arc(state, edge, near, guards, is_first=not name)
         if (near, arc) not in self._taken:

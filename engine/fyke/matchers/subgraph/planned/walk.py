@@ -8,7 +8,7 @@ arrive.
 Cost: that of `seeds.select`, and then one search for each seed of a selected change.
 """
 
-from fyke.matchers.subgraph.planned import prefetching, seeds, slots
+from fyke.matchers.subgraph.planned import prefetching, seeds, taking
 from fyke.matchers.subgraph.planned.interpreter import begin, is_under_way, resume
 from fyke.matchers.subgraph.planned.plan import Pattern, Search
 from fyke.matchers.subgraph.planned.seeds import Seeds, Selected, seeds_for
@@ -240,7 +240,7 @@ def search_changes(
         forget_added(view.predicates, store, start, stop)
         view.caches_predicates, walk.current_stamp = True, start
         view.filtered.is_off, view.filtered.low, view.filtered.high = False, start, start
-    slots.refresh(pattern, search, store)
+    taking.refresh(pattern, search, store)
     seeds.refresh(pattern, walk.seeds, store)
     walk.is_under_way = not _walk_on(pattern, search, walk, store, backlog, stop, matches)
     matches.work_left -= view.scanned >> 1
@@ -252,7 +252,7 @@ def search_changes(
 @entry
 def search_graph(pattern: Pattern, search: Search, store: Store, matches: Matches) -> bool:
     """Go on with a search that no change has started, and return whether it has ended."""
-    slots.refresh(pattern, search, store)
+    taking.refresh(pattern, search, store)
     return resume(pattern, search, store, matches)
 
 
