@@ -95,17 +95,19 @@ def _list_nodes(
         list_deferred(pattern, search, store, slot)
     frame = _push_frame(search, number, slot.size, weight, slot.failing_set)
     words, first, stop, failing_set = words_of(search, store, slot), slot.first, frame.first, 0
-    needs = pattern.filter.needs[level.place] if level.screens else 0
+    needs, rivals = pattern.filter.needs[level.place] if level.screens else 0, level.rivals
     for at in range(slot.size):
         node = search.options[stop].element = words[first + at]
         search.options[stop].weight = weight_at(search, slot, at)
-        holders = _holders(search, node, level.rivals)
+        holders = _holders(search, node, rivals) if rivals != 0 else 0
         lacking = needs & ~signature_of(store, node) if level.screens else 0
         stop, failing_set = stop + (holders | lacking == 0), failing_set | holders
     frame.stop, frame.failing_set = stop, frame.failing_set | failing_set
     search.work += slot.size >> 3
-    for at in range(frame.first, min(stop, frame.first + OPTIONS_AHEAD) if level.screens else 0):
-        prefetch_neighbours(store, search.options[at].element)
+    is_prefetched = search.levels[search.frames[len(search.frames) - 2].level].looks_ahead
+    if level.screens and not is_prefetched:
+        for at in range(frame.first, min(stop, frame.first + OPTIONS_AHEAD)):
+            prefetch_neighbours(store, search.options[at].element)
 
 
 @noinline

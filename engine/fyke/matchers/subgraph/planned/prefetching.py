@@ -26,7 +26,7 @@ OPTIONS_AHEAD = 8  # Searching from this many outlasts a cache miss.
 def prefetch_neighbours(store: Store, node: int) -> None:
     """Prefetch the tags and the neighbours of a list, or the start of those of a long one."""
     run, words = store.adjacency.first[node], store.adjacency.columns.words
-    first, last = UNIT * run.start, runs.neighbours_start(run) + run.size + LANES
+    first, last = UNIT * run.start, runs.neighbours_start(run) + (run.size | LANES - 1)
     last += run.room * (run.epoch == store.epoch)  # The search then tests the edges' stamps.
     words.prefetch(first)
     words.prefetch(first + LANES)

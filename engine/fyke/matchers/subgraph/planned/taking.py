@@ -164,6 +164,10 @@ def _passes_guards(
 @noinline
 def _sift(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc) -> None:
     words, kept = search.words, slot.first
+    for at in range(slot.first, slot.first + slot.size * arc.is_sifted):
+        store.edges.prefetch(words[at + slot.stride])
+        store.details.prefetch(words[at + slot.stride])
+        store.times.prefetch(words[at + slot.stride])
     for at in range(slot.first, slot.first + slot.size):
         far, edge = words[at], words[at + slot.stride]
         words[kept], words[kept + slot.stride] = far, edge
