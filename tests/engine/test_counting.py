@@ -96,3 +96,21 @@ def test_many_leaves_that_are_unlike_are_counted_within_a_small_budget(sizes):
     assert engine.count("q") == math.prod(sizes)
     gone = EventBatch.from_objects([{"op": "delete", "src": "hub", "dst": "0.0"}])
     assert engine.tally(gone)["q"] == (0, math.prod(sizes[1:]))
+
+
+def test_the_matches_of_a_relabelled_hub_are_counted_and_not_compared():
+    engine, side = Engine(max_step_rows=100), range(300)
+    engine.apply({"src": f"in {n}", "dst": "hub", "dst_labels": ["Shop"]} for n in side)
+    engine.apply({"src": "hub", "dst": f"out {n}"} for n in side)
+    engine.register("q", "MATCH (a)-->(hub:Shop)-->(b)", index="none")
+    for label, expected in [("Person", (0, 90_000)), ("Shop", (90_000, 0))]:
+        relabel = EventBatch.from_objects([{"op": "update", "node": "hub", "labels": [label]}])
+        assert engine.tally(relabel)["q"] == expected
+
+
+def test_a_row_that_a_relabelled_node_both_ends_and_makes_is_no_change():
+    engine = Engine()
+    ends = [("x", "A"), ("y", "A"), ("z", "B")]
+    engine.apply({"src": "a", "dst": node, "dst_labels": [label]} for node, label in ends)
+    engine.register("q", "MATCH (:A)<--(a)-->(:B) RETURN a", index="none")
+    assert engine.apply({"op": "update", "node": "x", "labels": ["B"]}) == []

@@ -1,7 +1,10 @@
 """What reads several bytes or numbers at once, against doing so one at a time."""
 
 import itertools
+import os
 import random
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -25,6 +28,42 @@ def test_a_stretch_of_any_length_has_the_copies_that_python_counts():
         for value in rng.sample(range(61), 8):
             items.assign(np.array([value] * 3 + stretch + [value] * slices.SLACK, np.int32))
             assert count_copies(items, 3, size, value) == stretch.count(value)
+
+
+@entry
+def copy_common(target: Vec[Int32], items: Vec[Int32], size: int, at: int, other_size: int) -> int:
+    return slices.copy_common(target, 0, items, 0, size, items, at, other_size)
+
+
+@entry
+def equal_bytes(items: Vec[Int32], at: int, value: int, ignored: int) -> int:
+    return lanes.equal_bytes(items, at, value, ignored)
+
+
+def test_lanes_of_two_stretches_are_intersected_as_python_does():
+    rng, items, target = random.Random(7), Vec[Int32](), Vec[Int32]()
+    target.resize(100)
+    for size, other_size in itertools.product([0, 1, 7, 15, 16, 17, 32, 33, 70], repeat=2):
+        numbers = rng.choices(range(1, 90), k=200)
+        items.assign(np.array(numbers, np.int32))
+        count = copy_common(target, items, size, 101, other_size)
+        common = [item for item in numbers[:size] if item in numbers[101 : 101 + other_size]]
+        assert target.array()[:count].tolist() == common
+
+
+def test_lanes_of_bytes_are_compared_as_python_does():
+    data, items = random.Random(8).choices(range(250, 256), k=80), Vec[Int32]()
+    items.assign(np.frombuffer(bytes(data), np.int32))
+    for at, value, ignored in itertools.product((0, 5, 16), (251, 254, 255), (0, 1)):
+        expected = sum((byte | ignored == value) << n for n, byte in enumerate(data[at : at + 64]))
+        assert equal_bytes(items, at, value, ignored) % (1 << 64) == expected
+
+
+def test_the_vector_code_gives_the_same_on_a_generic_processor():
+    command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", __file__, "-k", "lanes_of"]
+    environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
+    run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    assert "2 passed" in run.stdout, run.stdout + run.stderr
 
 
 @pytest.mark.parametrize("write", [lanes.write_equal, lanes.write_subset])

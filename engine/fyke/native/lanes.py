@@ -23,8 +23,8 @@ LANES = 16
 WORD_LANES = 8
 BYTE_LANES = 64
 
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # The x86 processors from before VBMI2 lower their clock for vectors of 512 bits.
-_FEATURES = config.CPU_FEATURES or get_host_cpu_features()
 _VECTOR_BITS = 512 if "+avx512vbmi2" in _FEATURES else 256
 _HALF = ir.IntType(32)
 _BLOCK, _TRUTHS = ir.VectorType(_HALF, LANES), ir.VectorType(ir.IntType(1), LANES)

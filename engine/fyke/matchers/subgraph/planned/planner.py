@@ -135,7 +135,7 @@ class Planner:
         return count
 
     def _note_onward_arc(self, level: Level, following: Level) -> None:
-        """Have a level look ahead, unless it has an intersection, after which few searches go on."""
+        """Have a level look ahead, unless it has an intersection, which few options pass."""
         if level.kind not in (START, VERTEX) or following.kind != VERTEX or not following.screens:
             return
         numbers = range(level.first_operation, level.stop_operation)

@@ -226,7 +226,7 @@ def _merge(search: Search, slot: Slot, arc: Arc) -> None:
 
 @inlined
 def _scan_tags(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc) -> int:
-    """List a taken slot by its arc's tags. Count the links found, or return -1 if some have none."""
+    """List a taken slot by its tags, and count the links found. Return -1 at a wide run."""
     lists, view, header = store.adjacency, pattern.view, store.adjacency.first[slot.near]
     first, last = groups_for(view, arc.edge, arc.ways)
     size, run, unknown = 0, adjacency.run_for(lists, slot.near, first << 32, 0), 0
