@@ -60,7 +60,7 @@ def test_conditions_on_a_path_are_tested_inside_the_search():
         WHERE increasing([e IN hops | e.ts]) AND all(e IN hops WHERE e.amount > 5) RETURN a
     """
     plan = Engine().explain(Definition(query=query))
-    assert (plan["algorithm"], len(plan["conditions_in_search"])) == ("local search", 2)
+    assert (plan["algorithm"], len(plan["conditions_in_search"])) == ("planned search", 2)
     assert [each["conditions"] for each in plan["edges"]] == [["e.amount > 5"]] * 3
 
 

@@ -103,7 +103,7 @@ class SubgraphMatcher:
 
     def explain(self) -> dict[str, Any]:
         if not self._runner.keeps_dcs:
-            return {"algorithm": "local search", "index": "none"}
+            return {"algorithm": "planned search", "index": "none"}
         nodes = self._plan.nodes
         return {
             "algorithm": "SymBi",

@@ -67,7 +67,7 @@ class RecomputingMatcher:
         return self._runner.last_failure()
 
     def explain(self) -> dict[str, Any]:
-        return {"algorithm": "local search", "index": "recompute"}
+        return {"algorithm": "planned search", "index": "recompute"}
 
     def memory_bytes(self) -> int:
         return self._runner.memory_bytes()
