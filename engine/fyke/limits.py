@@ -32,7 +32,8 @@ CLOCK_SKEW_MS = 60 * 1000
 # The stored edges that may be read to compare one batch with the graph: some milliseconds.
 MOST_EDGES_COMPARED = 1_000_000
 
-# The steps applied to the store before the queries run. What they touch fits in the CPU's cache.
+# The steps applied to the store before the queries run. With fewer, the calls from Python cost more
+# than the CPU's cache saves.
 STEPS_PER_SLICE = 4096
 
 # Units of search a kernel does before it returns to Python: a few milliseconds, which is how long

@@ -2,9 +2,9 @@
 
 import networkx
 import pytest
+from click.testing import CliRunner
 
-from benchmarks import data_sets
-from tests.cli.commands import script
+from benchmarks import data_sets, workload_counts
 
 
 @pytest.mark.parametrize(("negative", "status"), [(2, 0), (1, 1)])
@@ -16,9 +16,9 @@ def test_the_count_check_fails_on_any_other_count(tmp_path, negative, status):
     expected = tmp_path / "expected.tsv"
     expected.write_text(f"workload\tquery\tpositive\tnegative\ntiny\tedge\t4\t{negative}\n")
 
-    result = script("benchmarks/workload_counts.py", tmp_path, expected)
+    result = CliRunner().invoke(workload_counts.main, [str(tmp_path), str(expected)])
 
-    assert result.returncode == status, result.stderr
+    assert result.exit_code == status, result.output
     assert f"tiny: {1 - status} of 1 queries agree" in result.stdout
 
 

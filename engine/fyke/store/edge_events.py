@@ -181,7 +181,8 @@ def apply_plain(store: Store, data: Vec[Byte], write: Write, src: int, dst: int)
     """Apply a step's only write if it is of the commonest kind, and return whether it was.
 
     That is an edge with no id and no labels, between two nodes that are there. It is inserted where
-    they have no edge, or deleted where they have just that one. `apply` would do the same.
+    they have no edge, or deleted where they have just that one. `apply` would do the same. This
+    declines a loop, an edge between two hubs, and an edge of a new type.
     """
     lists, deletes = store.adjacency, write.op == DELETE
     if write.of_node or write.id.start | write.src_labels | write.dst_labels != 0 or src == dst:
@@ -191,7 +192,7 @@ def apply_plain(store: Store, data: Vec[Byte], write: Write, src: int, dst: int)
     is_reversed = adjacency.is_hub(lists, src)
     near, far = (dst, src) if is_reversed else (src, dst)
     kind, run = known_type(store, data, write), lists.first[near]
-    if kind == 0 or adjacency.is_hub(lists, near) or store.indexed_pairs.count != 0:
+    if kind == 0 or adjacency.is_hub(lists, near):
         return False
     copies, at = runs.count_neighbour(lists.columns, run, far)
     if deletes:

@@ -165,7 +165,7 @@ class Store(Struct):
     clock: int
     compacted_clock: int  # The clock as of stamp zero.
     log: Vec[LogRecord]
-    outlines: Vec[Outline]  # One for each log record of a finished step.
+    outlines: Vec[Outline]  # One for each log record, which is filled in when its step ends.
     step_start: int  # The stamp at which the current step began.
     touched: int  # The change mask of the latest slice of steps.
     touched_types: Vec[Int32]  # The edge types that the slice changed, with some repeats.
@@ -348,6 +348,7 @@ def note_positions(store: Store) -> None:
 
 @kernel
 def append_record(store: Store) -> LogRecord:
+    store.outlines.add()
     record = store.log.add()
     record.seq, record.clock = store.seq, store.clock
     return record

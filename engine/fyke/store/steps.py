@@ -20,7 +20,7 @@ from fyke.store import (
     runs,
 )
 from fyke.store.adjacency import OUT
-from fyke.store.model import ABSENT, IMPLIED, WRITTEN, LogRecord, Store
+from fyke.store.model import ABSENT, IMPLIED, WRITTEN, Store
 from fyke.store.nodes import node_named, write_node
 
 _AHEAD = 6  # Writes. Applying this many outlasts a cache miss.
@@ -156,10 +156,11 @@ def _apply_write(store: Store, columns: Columns, number: int, index: int) -> Non
 
 
 @inlined
-def _outline(store: Store, record: LogRecord) -> None:
-    """Append a finished record's outline, and note its type among those that the slice touched."""
+def _outline(store: Store, index: int) -> None:
+    """Fill in a finished record's outline, and note its type among those that the slice touched."""
+    record, outline, headers = store.log[index], store.outlines[index], store.adjacency.first
     number, types = max(record.removed, record.added, record.expired), store.touched_types
-    edge, outline, headers = store.edges[number], store.outlines.add(), store.adjacency.first
+    edge = store.edges[number]
     outline.is_opaque = record.node | min(record.removed, record.added) != 0
     outline.edge, outline.is_added = 0 if outline.is_opaque else number, record.added != 0
     outline.is_simple = record.expired == 0 and not record.two_way
@@ -193,11 +194,10 @@ def _finish_step(store: Store, single: bool, clock_end: int) -> None:
         record.alone = single and was != remains
     for index in range(store.step_start, len(store.log)):
         store.log[index].two_way = gives and takes
-        _outline(store, store.log[index])
+        _outline(store, index)
     count = len(store.log)
     if (store.log[count - 1].clock if count else store.compacted_clock) != store.clock:
         model.append_record(store)  # Views read the clock from the log.
-        store.outlines.add()
     store.step_start = len(store.log)
 
 
@@ -233,7 +233,7 @@ def apply_steps(store: Store, columns: Columns, first: int, stop: int) -> None:
             if not is_plain:
                 _apply_write(store, columns, write, index)
         if is_plain and clock_end == store.step_start and len(store.orphan_candidates) == 0:
-            _outline(store, store.log[clock_end])
+            _outline(store, clock_end)
             store.step_start = clock_end + 1
         else:
             _finish_step(store, end - start == 1, clock_end)

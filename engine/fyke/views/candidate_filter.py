@@ -1,6 +1,6 @@
 """The candidate filter: tell from a node's signature which node variables it might stand for.
 
-A signature is the store's summary of a node: its label set, and rough counts of its edges.
+The store summarises a node by its known labels and its signature: rough counts of its edges.
 Invariant: a node that stands for a variable in some match passes that variable's filter. A node
 that passes has the labels that the variable asks for.
 Cost: two loads for a node, of which the first seldom misses the cache. The filter is recomputed

@@ -1,7 +1,7 @@
 """List a node's links: its edges that fit one variable of a view, each with its far end.
 
 `follow` returns records, and `gather` returns columns that vector instructions can search. What
-one call of `gather` appends is a run, as `fyke.native.slices` defines it.
+one call of `gather` appends is sorted if it is longer than `UNSORTED`.
 Cost: a binary search in the node's list for each type, and then linear in the entries of that type.
 Where most entries are of no use, a filtered list takes over, and only the edges found cost time.
 """

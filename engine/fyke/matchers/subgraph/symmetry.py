@@ -1,9 +1,9 @@
-"""Find the arcs of a pattern that its symmetries carry onto each other.
+"""Find the seeds of a pattern that its symmetries carry onto each other.
 
 A symmetry permutes the vertices and edges, and keeps every test and every arrow. It turns the
-matches in which a changed edge fits one arc into those in which it fits another. Such arcs form
+matches in which a changed edge fits one seed into those in which it fits another. Such seeds form
 an orbit, and only the first of each, its leader, is searched from.
-Cost: a backtracking search for each pair of arcs, within a budget. A symmetry that is missed costs
+Cost: a backtracking search for each pair of seeds, within a budget. A symmetry that is missed costs
 time later, and no match.
 Source: RapidFlow's dual matching.
 """

@@ -5,8 +5,8 @@ operations, and then enters the next level. Each dead end has a *failing set*: t
 bindings caused it. A choice outside that set would meet the same dead end with any other option, so
 its remaining options are skipped.
 
-The plan's order is fixed, with one guard against hubs. If a level's slot is large, and another
-vertex that could come next has a far smaller one, the search takes a *detour* to that vertex.
+The plan's order is fixed, except near hubs. If a level's slot is large, and another vertex that
+could come next has a far smaller one, the search takes a *detour* to that vertex.
 
 Invariant: the frames and `entering` are the whole state, so a search can pause at any option.
 Cost: exponential in the pattern at worst, as the number of matches is.

@@ -87,7 +87,7 @@ class Slot(Struct):
 
     The nodes are `size` words from `first` on, in the store's own words if the slot is borrowed,
     and else in `Search.words`. A slot that was taken, or is by edge, has each node's edge `stride`
-    words further on, or zero for a node with several. Over `UNSORTED` nodes are always sorted.
+    words further on, or zero for a node with several. A slot of over `UNSORTED` nodes is sorted.
     """
 
     first: int
@@ -154,19 +154,20 @@ class Level(Struct):
     kind: Byte
     place: Byte
     screens: bool  # Whether a node's signature is worth testing before the node is tried.
-    near: Byte  # The vertices at the ends of an edge.
+    near: Byte  # The vertices at the ends of an edge. `onward_arc` also leads from `near`.
     far: Byte
     bound: UInt32  # At a start, the given vertices that have not been tested.
     slot: Int32
     arc: Int32
-    looks_ahead: bool  # Whether the next level chooses from what `onward_arc` takes from this one.
+    looks_ahead: bool  # Whether the next level chooses from what this one takes by `onward_arc`.
     onward_arc: Int32
     safe_bits: Byte  # At an end, no product overflows if each factor has only so many.
     rivals: int  # The vertices, or the edges, whose elements the choice must differ from.
     guards: int
     first_operation: Int32
     stop_operation: Int32
-    first: Int32  # A range of `Search.detours`, or at an end of `Search.factors`.
+    # A range of `Search.detours`, or at an end of `Search.factors`. At a fork, a level.
+    first: Int32
     stop: Int32
     next: Int32  # At an end, the level to go to if the count is too large to compute.
 

@@ -272,12 +272,13 @@ def _toward(view: View, arc: Arc) -> int:
 
 @kernel
 def _note_scan(pattern: Pattern, store: Store, arc: Arc, near: int, read: int, found: int) -> None:
-    """Have the view filter a node's list by its far ends, if scans keep rejecting most of those."""
+    """Have the view filter a node's list for an arc, if scans keep rejecting most of it."""
     view, test = pattern.view, pattern.view.node_tests[arc.target]
     is_picky = test.names.first != test.names.stop or arc.tests_target
-    may_filter = _toward(view, arc) != ANY_FAR_END and view.slow_nodes >> arc.target & 1 == 0
-    if is_picky and may_filter:
-        note_scan(view, store, near, arc.edge, arc.ways, arc.target + 1, False, read, found)
+    is_quick = view.slow_nodes >> arc.target & 1 == 0
+    far = _toward(view, arc) if is_picky and is_quick else ANY_FAR_END
+    if far != ANY_FAR_END or not is_picky:
+        note_scan(view, store, near, arc.edge, arc.ways, far, False, read, found)
 
 
 @noinline
@@ -305,24 +306,25 @@ def _follow(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc
     return len(links)
 
 
+@kernel
+def _follows_better(view: View, arc: Arc, hub: int) -> bool:
+    """Whether the view can skip more of a hub's entries than their tags would reject."""
+    if arc.is_sifted or arc.has_several_types:
+        return True
+    toward = filtered_list(view, hub, arc.edge, arc.ways, _toward(view, arc), False)
+    return toward | filtered_list(view, hub, arc.edge, arc.ways, ANY_FAR_END, False) != 0
+
+
 @noinline
 def list_links(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc) -> int:
     """List a taken slot, however large, and count the links that this reads."""
-    view, lists, near = pattern.view, store.adjacency, slot.near
-    (first, last), entries = groups_for(view, arc.edge, arc.ways), 0
-    if adjacency.is_hub(lists, near):
-        entries = adjacency.rough_count(lists, near, first, last)
-    # Tags do not say which links of a long list pass a condition, but a filtered list does.
+    view, near, entries = pattern.view, slot.near, 0
+    if adjacency.is_hub(store.adjacency, near):
+        first, last = groups_for(view, arc.edge, arc.ways)
+        entries = adjacency.rough_count(store.adjacency, near, first, last)
     is_long = entries >= pattern.least_links_to_defer
-    if not arc.has_tags or (
-        is_long
-        and (
-            arc.is_sifted
-            or filtered_list(view, near, arc.edge, arc.ways, _toward(view, arc), False) != 0
-        )
-    ):
-        return _follow(pattern, search, store, slot, arc)
-    count = _scan_tags(pattern, search, store, slot, arc)
+    scans_tags = arc.has_tags and not (is_long and _follows_better(view, arc, near))
+    count = _scan_tags(pattern, search, store, slot, arc) if scans_tags else -1
     if count < 0:
         return _follow(pattern, search, store, slot, arc)
     if is_long:

@@ -137,8 +137,8 @@ def _list_seeds(pattern: Pattern, search: Search, walk: Walk, store: Store, node
 def _may_cancel(pattern: Pattern, walk: Walk, store: Store) -> bool:
     """Whether the current step, which is two-way, may both remove and add one of the query's rows.
 
-    A step that only relabels a node cannot, if the rows show the node at a vertex that it fits on
-    just one side of the step. So a hub's matches can be counted, and need not be compared.
+    A step that only relabels a node cannot, if the rows show every vertex that the node stops
+    fitting, or every one that it starts to fit. A hub's matches can then be counted.
     """
     log, at = store.log, walk.current_stamp
     is_first = at == 0 or log[at - 1].seq != log[at].seq
