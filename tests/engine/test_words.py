@@ -60,7 +60,9 @@ def test_lanes_of_bytes_are_compared_as_python_does():
 
 
 def test_the_vector_code_gives_the_same_on_a_generic_processor():
-    command = [sys.executable, "-m", "pytest", "-p", "no:cacheprovider", __file__, "-k", "lanes_of"]
+    # The suite's fixtures would compile every kernel again for that processor.
+    options = ["--noconftest", "-p", "no:cacheprovider", "-k", "lanes_of"]
+    command = [sys.executable, "-m", "pytest", *options, __file__]
     environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
     run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     assert "2 passed" in run.stdout, run.stdout + run.stderr
