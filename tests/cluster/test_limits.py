@@ -1,5 +1,6 @@
 """Limits that only the member which holds a graph can see."""
 
+import json
 import time
 
 import pytest
@@ -52,16 +53,25 @@ def test_a_full_graph_frees_itself_and_the_waiting_records_match(real_kafka, tmp
         assert status["edges"] < 200
 
 
-def test_a_new_sink_that_cannot_take_a_query_s_first_rows_shows_as_failed(real_kafka, tmp_path):
+def test_a_query_with_too_many_rows_for_a_new_sink_is_suspended_alone(real_kafka, tmp_path):
+    def told():
+        records = [json.loads(message.value()) for message in real_kafka.committed(topic)]
+        return [(record["query"], record["type"]) for record in records]
+
+    topic = real_kafka.topic()
     with Cluster(real_kafka, tmp_path, shards=1) as cluster:
         (first,) = cluster.add()
         first.send(*fan(5000))
         first.register("all", EDGES)
+        first.register("loops", "MATCH (a)-->(a)")
         assert cluster.forget(first).stop() == 0
-        cluster.add(1, "--changes-topic", real_kafka.topic(), "--sink-backlog-mib", "1")
-        (sink,) = cluster.status()["sinks"]
-        assert sink["state"] == "failed"
-        assert "it cannot start on 'all'" in sink["message"]
+        (second,) = cluster.add(1, "--changes-topic", topic, "--sink-backlog-mib", "1")
+        (problem,) = second.call("GET", "/v1/queries/all")["problems"]
+        assert problem["code"] == "query_suspended"
+        assert "raise --sink-backlog-mib" in problem["message"]
+        second.send(edge("a", "a"))
+        eventually(lambda: told() == [("loops", "change")])
+        assert [sink["state"] for sink in cluster.status()["sinks"]] == ["running"]
 
 
 def test_a_forwarded_read_takes_no_room_from_writes_and_its_answer_may_be_large(
