@@ -43,12 +43,27 @@ def equal_bytes(items: Vec[Int32], at: int, value: int, ignored: int) -> int:
 def test_lanes_of_two_stretches_are_intersected_as_python_does():
     rng, items, target = random.Random(7), Vec[Int32](), Vec[Int32]()
     target.resize(100)
-    for size, other_size in itertools.product([0, 1, 7, 15, 16, 17, 32, 33, 70], repeat=2):
+    for size, other_size in itertools.product([0, 1, 7, 8, 9, 15, 16, 17, 33, 70], repeat=2):
         numbers = rng.choices(range(1, 90), k=200)
         items.assign(np.array(numbers, np.int32))
         count = copy_common(target, items, size, 101, other_size)
         common = [item for item in numbers[:size] if item in numbers[101 : 101 + other_size]]
         assert target.array()[:count].tolist() == common
+
+
+@entry
+def compress(target: Vec[Int32], items: Vec[Int32], chosen: int) -> None:
+    lanes.compress_lanes(target, 0, items, 0, chosen)
+
+
+def test_lanes_of_a_block_are_kept_in_order_for_every_choice():
+    items, target, numbers = Vec[Int32](), Vec[Int32](), range(100, 100 + lanes.BLOCK)
+    items.assign(np.array(numbers, np.int32))
+    target.resize(lanes.BLOCK)
+    for chosen in range(1 << lanes.BLOCK):
+        compress(target, items, chosen)
+        kept = [number for at, number in enumerate(numbers) if chosen >> at & 1]
+        assert target.array()[: len(kept)].tolist() == kept
 
 
 def test_lanes_of_bytes_are_compared_as_python_does():
@@ -65,7 +80,7 @@ def test_the_vector_code_gives_the_same_on_a_generic_processor():
     command = [sys.executable, "-m", "pytest", *options, __file__]
     environment = os.environ | {"NUMBA_CPU_NAME": "generic"}
     run = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
-    assert "2 passed" in run.stdout, run.stdout + run.stderr
+    assert "3 passed" in run.stdout, run.stdout + run.stderr
 
 
 @pytest.mark.parametrize("write", [lanes.write_equal, lanes.write_subset])

@@ -5,7 +5,7 @@ Invariant: a slice longer than `UNSORTED` is sorted, and `SLACK` more items foll
 """
 
 from fyke.native.compiler import inlined, kernel, noinline
-from fyke.native.lanes import LANES, common_lanes, compress_lanes, equal_lanes
+from fyke.native.lanes import BLOCK, LANES, common_lanes, compress_lanes, equal_lanes
 from fyke.native.layout import Int32, Vec
 from fyke.native.machine import count_bits, low_bits, lowest_bit
 
@@ -74,12 +74,12 @@ def copy_common(
     """
     count = 0
     while True:
-        found = common_lanes(items, first, others, other_first, low_bits(other_size))
-        for at in range(LANES, other_size, LANES):
-            found |= common_lanes(items, first, others, other_first + at, low_bits(other_size - at))
+        found = common_lanes(items, first, others, other_first, other_size)
+        for at in range(BLOCK, other_size, BLOCK):
+            found |= common_lanes(items, first, others, other_first + at, other_size - at)
         found &= low_bits(size)
         compress_lanes(target, to + count, items, first, found)
-        count, first, size = count + count_bits(found), first + LANES, size - LANES
+        count, first, size = count + count_bits(found), first + BLOCK, size - BLOCK
         if size <= 0:
             return count
 

@@ -12,7 +12,7 @@ from fyke.matchers.subgraph.guards import test_guards
 from fyke.matchers.subgraph.planned.plan import UNKNOWN_TOTAL, Arc, Pattern, Search, Slot
 from fyke.matchers.subgraph.planned.slots import begin_weights, open_slot
 from fyke.native import inlined, kernel, noinline
-from fyke.native.lanes import BYTE_LANES, LANES, compress_lanes, equal_bytes
+from fyke.native.lanes import BLOCK, BYTE_LANES, LANES, compress_lanes, equal_bytes
 from fyke.native.machine import (
     count_bits,
     low_bits,
@@ -111,9 +111,10 @@ def _tagged(
 def _compress(search: Search, store: Store, to: int, start: int, found: int) -> None:
     """Copy the `found` words of the store's from `start` on."""
     while True:
-        compress_lanes(search.words, to, store.adjacency.columns.words, start, found)
-        to, start = to + count_bits(found & (1 << LANES) - 1), start + LANES
-        found = shift_right(found, LANES)
+        for _ in range(LANES // BLOCK):  # Fewer tests of `found` mispredict less.
+            compress_lanes(search.words, to, store.adjacency.columns.words, start, found)
+            to, start = to + count_bits(found & (1 << BLOCK) - 1), start + BLOCK
+            found = shift_right(found, BLOCK)
         if found == 0:
             return
 
