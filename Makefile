@@ -5,9 +5,10 @@ SEEDS := 150
 KILLS := 500
 ROUNDS := 1
 SECONDS := 150
+EXAMPLES := tests/engine/test_manual.py tests/engine/test_contributing.py
 FAILOVER := tests/cluster/test_failover.py
 
-.PHONY: help demo test test-engine test-service test-cli test-rest broker cluster failover dask console simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test test-engine test-service test-rest cli examples broker cluster failover dask console simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -23,21 +24,24 @@ demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment 
 	@$(BIN)/fyke demo
 
 test: $(INSTALLED) ## Run the main tests: the engine's with bounds checks, and its random ones also without
-	@$(MAKE) --no-print-directory --jobs 2 --output-sync test-engine test-service test-cli test-rest
+	@$(MAKE) --no-print-directory --jobs 3 --output-sync test-engine test-service test-rest
 
 test-service: $(INSTALLED)
 	$(BIN)/pytest tests/service
-
-test-cli: $(INSTALLED)
-	$(BIN)/pytest -p no:cacheprovider tests/cli
 
 test-rest: $(INSTALLED)
 	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka \
 		--ignore tests/cli --ignore tests/cluster --ignore tests/console --ignore tests/dask
 
 test-engine: $(INSTALLED)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine $(addprefix --ignore ,$(EXAMPLES))
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
+
+cli: $(INSTALLED) ## Test the commands, each in a real process
+	$(BIN)/pytest -p no:cacheprovider tests/cli
+
+examples: $(INSTALLED) ## Run the library's examples in the manual
+	$(BIN)/pytest -p no:cacheprovider $(EXAMPLES)
 
 broker: $(INSTALLED) ## Test sources and sinks on a real Kafka broker
 	$(BIN)/pytest -p no:cacheprovider tests/kafka
