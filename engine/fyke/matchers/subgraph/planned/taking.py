@@ -37,7 +37,7 @@ from fyke.views.links import (
     is_usable,
     rough_count,
 )
-from fyke.views.view import View, failing_nodes, type_fits
+from fyke.views.view import FITS_NONE, View, cached_result, failing_nodes, type_fits
 
 _ALWAYS = 128  # A flag that every node is taken to have.
 _TAGS_PER_LINK = 8  # Comparing this many tags of a hub costs about as much as reading one link.
@@ -85,8 +85,9 @@ def refresh(pattern: Pattern, search: Search, store: Store) -> None:
         arc.has_tags = arc.stop_tag - arc.first_tag <= _MOST_TAGS
         arc.has_several_types = types.stop - types.first != 1
         arc.repeats = PARALLEL | MUTUAL * (arc.ways == EITHER_WAY)
-        tests_edges = view.has_window or view.conditional_edges >> arc.edge & 1 != 0
-        arc.is_sifted = tests_edges or arc.tests_target or arc.bars_node or arc.guards != 0
+        arc.is_sifted = (
+            _tests_edges(view, arc) or arc.tests_target or arc.bars_node or arc.guards != 0
+        )
         known, unknown = arc.first_unknown - arc.first_tag, arc.stop_tag - arc.first_unknown
         is_simple = known == 1 and unknown <= 1 and not (arc.is_sifted or arc.has_several_types)
         is_apart = arc.ways == EITHER_WAY or _has_other_labels(search, store, arc)
@@ -162,13 +163,32 @@ def _passes_guards(
     return passes
 
 
+@inlined
+def _tests_edges(view: View, arc: Arc) -> bool:
+    return view.has_window or view.conditional_edges >> arc.edge & 1 != 0
+
+
+@inlined
+def _prefetch_tested(view: View, search: Search, store: Store, slot: Slot) -> None:
+    """Drop a slot's edges that are known to fit nothing, and start loading the others."""
+    words, kept = search.words, slot.first
+    for at in range(slot.first, slot.first + slot.size):
+        edge = words[at + slot.stride]
+        words[kept], words[kept + slot.stride] = words[at], edge
+        kept += cached_result(view.predicates, edge) != FITS_NONE
+    slot.size = kept - slot.first
+    for at in range(slot.first + slot.stride, kept + slot.stride):
+        store.edges.prefetch(words[at])
+        store.details.prefetch(words[at])
+        store.times.prefetch(words[at])
+
+
 @noinline
 def _sift(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc) -> None:
+    search.work += slot.size >> 1
+    if _tests_edges(pattern.view, arc):
+        _prefetch_tested(pattern.view, search, store, slot)
     words, kept = search.words, slot.first
-    for at in range(slot.first, slot.first + slot.size * arc.is_sifted):
-        store.edges.prefetch(words[at + slot.stride])
-        store.details.prefetch(words[at + slot.stride])
-        store.times.prefetch(words[at + slot.stride])
     for at in range(slot.first, slot.first + slot.size):
         far, edge = words[at], words[at + slot.stride]
         words[kept], words[kept + slot.stride] = far, edge
@@ -177,14 +197,13 @@ def _sift(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc) 
             and _suits(pattern, search, store, arc, slot.near, far)
             and (arc.guards == 0 or _passes_guards(pattern, search, store, arc, far, edge))
         )
-    search.work += slot.size >> 1
     slot.size = slot.total = kept - slot.first
 
 
 @inlined
 def _is_in_view(pattern: Pattern, store: Store, arc: Arc, edge: int) -> bool:
     view = pattern.view
-    if not view.has_window and view.conditional_edges >> arc.edge & 1 == 0:
+    if not _tests_edges(view, arc):
         return True
     if arc.has_several_types:
         return is_usable(view, store, arc.edge, edge, store.edges[edge].type)
