@@ -8,7 +8,7 @@ SECONDS := 150
 EXAMPLES := tests/engine/test_manual.py tests/engine/test_contributing.py
 FAILOVER := tests/cluster/test_failover.py
 
-.PHONY: help demo test test-engine test-service test-rest cli examples broker cluster failover dask console simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test kernels test-engine test-service test-rest test-unchecked cli examples broker cluster failover dask console simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -24,17 +24,23 @@ demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment 
 	@$(BIN)/fyke demo
 
 test: $(INSTALLED) ## Run the main tests: the engine's with bounds checks, and its random ones also without
-	@$(MAKE) --no-print-directory --jobs 3 --output-sync test-engine test-service test-rest
+	@$(MAKE) --no-print-directory --jobs 3 --output-sync test-engine test-service test-rest test-unchecked
 
-test-service: $(INSTALLED)
+# Compiled once, before the targets that would otherwise each compile them side by side.
+kernels: $(INSTALLED)
+	@$(BIN)/python -c 'import fyke; fyke.warm_up()'
+
+test-service: kernels
 	$(BIN)/pytest tests/service
 
-test-rest: $(INSTALLED)
+test-rest: kernels
 	$(BIN)/pytest -p no:cacheprovider --ignore tests/engine --ignore tests/service --ignore tests/kafka \
 		--ignore tests/cli --ignore tests/cluster --ignore tests/console --ignore tests/dask
 
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine $(addprefix --ignore ,$(EXAMPLES))
+
+test-unchecked: kernels
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
 
 cli: $(INSTALLED) ## Test the commands, each in a real process
