@@ -1,5 +1,6 @@
 """The errors that fyke raises for input that it refuses, and the warnings that it gives."""
 
+import re
 import warnings
 from collections.abc import Iterable
 
@@ -104,3 +105,13 @@ class UnknownRowError(FykeError, LookupError):
 
 class SnapshotError(FykeError, ValueError):
     """Bytes that are not a whole snapshot of a graph, in a format that this version reads."""
+
+
+def json_cause(error: Exception) -> str:
+    """Say why a decoder has refused some JSON."""
+    if isinstance(error, UnicodeError):
+        return "the text is not UTF-8"
+    if isinstance(error, RecursionError):
+        return "the JSON is nested too deeply"
+    detail = re.sub(r"^JSON is malformed: ", "", str(error))
+    return f"invalid JSON: {detail[:1].lower()}{detail[1:]}"

@@ -41,6 +41,13 @@ def test_a_client_loads_neither_the_engine_nor_the_service(arguments, dead_url):
     assert not imported_by(*arguments, "--url", dead_url) & HEAVY
 
 
+def test_loading_a_table_does_not_load_the_engine(tmp_path, dead_url):
+    (table := tmp_path / "edges.csv").write_text("src,dst\na,b\n")
+    modules = imported_by("load", table, "--map", "src=src", "--map", "dst=dst", "--url", dead_url)
+    assert "polars" in modules
+    assert not modules & HEAVY
+
+
 @pytest.mark.parametrize("arguments", CLIENT_COMMANDS)
 def test_an_unreachable_server_is_named(arguments, dead_url):
     assert failure(*arguments, env={"FYKE_URL": dead_url}).startswith(f"cannot reach {dead_url} ")

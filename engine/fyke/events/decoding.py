@@ -8,7 +8,7 @@ from typing import Any
 
 import msgspec
 
-from fyke.errors import EventError
+from fyke.errors import EventError, json_cause
 from fyke.events import faults
 from fyke.events.schema import Event
 
@@ -42,7 +42,7 @@ def from_json(body: bytes) -> list[Event]:
         return _array.decode(body) if _OPENS_ARRAY.match(body) else _one.decode_lines(body)
     except _UNREADABLE as error:
         found = (faults.of_json(text, at, line) for at, (text, line) in enumerate(_split(body), 1))
-        raise next(filter(None, found), EventError(faults.json_cause(error))) from None
+        raise next(filter(None, found), EventError(json_cause(error))) from None
 
 
 def _has_too_many_objects(body: bytes) -> bool:
@@ -86,7 +86,7 @@ def _split(body: bytes) -> Iterator[tuple[bytes, int | None]]:
 
 
 def _syntax_error(body: bytes, error: Exception) -> EventError:
-    return EventError(faults.json_cause(error), line=1 + faults.lines_before(error, body))
+    return EventError(json_cause(error), line=1 + faults.lines_before(error, body))
 
 
 def from_records(records: Sequence[bytes | None]) -> tuple[list[Event], dict[int, EventError]]:
@@ -102,6 +102,6 @@ def from_records(records: Sequence[bytes | None]) -> tuple[list[Event], dict[int
             events.append(_one.decode(text))
         except _UNREADABLE as error:
             found = faults.of_json(text, 1) if text else EventError("the record has no value")
-            found = found or EventError(faults.json_cause(error))
+            found = found or EventError(json_cause(error))
             errors[index] = EventError(found.cause, field=found.field)
     return events, errors

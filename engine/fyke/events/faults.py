@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from fyke import limits
-from fyke.errors import EventError
+from fyke.errors import EventError, json_cause
 from fyke.events import columns
 from fyke.events.schema import Event
 from fyke.limits import Sizes
@@ -135,12 +135,3 @@ def lines_before(error: Exception, text: bytes) -> int:
     """How many lines of some JSON come before the one at which decoding it failed."""
     offset = re.search(r"\(byte (\d+)\)", str(error))
     return text.count(b"\n", 0, int(offset[1]) if offset else len(text.rstrip()))
-
-
-def json_cause(error: Exception) -> str:
-    if isinstance(error, UnicodeError):
-        return "the text is not UTF-8"
-    if isinstance(error, RecursionError):
-        return "the JSON is nested too deeply"
-    detail = re.sub(r"^JSON is malformed: ", "", str(error))
-    return f"invalid JSON: {detail[:1].lower()}{detail[1:]}"

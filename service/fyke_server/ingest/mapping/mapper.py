@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import polars as pl
 
-from fyke.events.faults import json_cause
+from fyke.errors import json_cause
 from fyke_server.ingest.errors import MappingError
 from fyke_server.ingest.mapping.coverage import Coverage
 from fyke_server.ingest.mapping.debezium import Changes

@@ -20,7 +20,7 @@ from typing import Any, Literal, Self, TypeVar
 import msgspec
 import polars as pl
 
-from fyke.events.faults import json_cause
+from fyke.errors import json_cause
 from fyke_server.ingest.mapping.fields import Fields
 from fyke_server.ingest.mapping.schema import Mapping
 from fyke_server.ingest.mapping.values import (
