@@ -1,6 +1,5 @@
 """The errors that fyke raises for input that it refuses, and the warnings that it gives."""
 
-import re
 import warnings
 from collections.abc import Iterable
 
@@ -113,5 +112,5 @@ def json_cause(error: Exception) -> str:
         return "the text is not UTF-8"
     if isinstance(error, RecursionError):
         return "the JSON is nested too deeply"
-    detail = re.sub(r"^JSON is malformed: ", "", str(error))
+    detail = str(error).removeprefix("JSON is malformed: ")
     return f"invalid JSON: {detail[:1].lower()}{detail[1:]}"

@@ -43,7 +43,7 @@ def equal_bytes(items: Vec[Int32], at: int, value: int, ignored: int) -> int:
 def test_lanes_of_two_stretches_are_intersected_as_python_does():
     rng, items, target = random.Random(7), Vec[Int32](), Vec[Int32]()
     target.resize(100)
-    for size, other_size in itertools.product([0, 1, 7, 8, 9, 15, 16, 17, 33, 70], repeat=2):
+    for size, other_size in itertools.product([0, 1, 7, 8, 9, 15, 16, 17, 32, 33, 70], repeat=2):
         numbers = rng.choices(range(1, 90), k=200)
         items.assign(np.array(numbers, np.int32))
         count = copy_common(target, items, size, 101, other_size)
@@ -57,10 +57,10 @@ def compress(target: Vec[Int32], items: Vec[Int32], chosen: int) -> None:
 
 
 def test_lanes_of_a_block_are_kept_in_order_for_every_choice():
-    items, target, numbers = Vec[Int32](), Vec[Int32](), range(100, 100 + lanes.BLOCK)
+    items, target, numbers = Vec[Int32](), Vec[Int32](), range(100, 100 + lanes.VECTOR_LANES)
     items.assign(np.array(numbers, np.int32))
-    target.resize(lanes.BLOCK)
-    for chosen in range(1 << lanes.BLOCK):
+    target.resize(lanes.VECTOR_LANES)
+    for chosen in range(1 << lanes.VECTOR_LANES):
         compress(target, items, chosen)
         kept = [number for at, number in enumerate(numbers) if chosen >> at & 1]
         assert target.array()[: len(kept)].tolist() == kept

@@ -26,9 +26,9 @@ BYTE_LANES = 64
 _FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
 # The x86 processors from before VBMI2 lower their clock for vectors of 512 bits.
 _VECTOR_BITS = 512 if "+avx512vbmi2" in _FEATURES else 256
-BLOCK = _VECTOR_BITS // 32  # The items in one register, which is what a shuffle can reach.
+VECTOR_LANES = _VECTOR_BITS // 32  # The items that one shuffle can reach.
 _HALF = ir.IntType(32)
-_BLOCK, _TRUTHS = ir.VectorType(_HALF, BLOCK), ir.VectorType(ir.IntType(1), BLOCK)
+_BLOCK, _TRUTHS = ir.VectorType(_HALF, VECTOR_LANES), ir.VectorType(ir.IntType(1), VECTOR_LANES)
 _halves, _words, _int = type_of(Vec[Int32]), type_of(Vec[int]), types.int64
 
 
@@ -98,8 +98,8 @@ def _write_common(builder: Any, block: Any, others: Any) -> Any:
         both = _call(builder, name, ir.LiteralStructType([_TRUTHS, _TRUTHS]), block, others)
         return builder.extract_value(both, 0)
     found = _TRUTHS(None)
-    for flipped in range(BLOCK):  # These orders pair each lane with each other lane once.
-        order = _BLOCK([lane ^ flipped for lane in range(BLOCK)])
+    for flipped in range(VECTOR_LANES):  # These orders pair each lane with each other lane once.
+        order = _BLOCK([lane ^ flipped for lane in range(VECTOR_LANES)])
         shuffled = builder.shuffle_vector(others, others, order)
         found = builder.or_(found, builder.icmp_signed("==", block, shuffled))
     return found
@@ -108,10 +108,8 @@ def _write_common(builder: Any, block: Any, others: Any) -> Any:
 def _write_compress(context: Any, builder: Any, block: Any, bits: Any) -> Any:
     """Return a vector that starts with the lanes whose bits are set."""
     if "+avx2" not in _FEATURES or "+avx512vl" in _FEATURES:
-        name, truths = (
-            f"llvm.experimental.vector.compress.v{BLOCK}i32",
-            builder.bitcast(bits, _TRUTHS),
-        )
+        name = f"llvm.experimental.vector.compress.v{VECTOR_LANES}i32"
+        truths = builder.bitcast(bits, _TRUTHS)
         return _call(builder, name, _BLOCK, block, truths, _BLOCK(ir.Undefined))
     # AVX2 has no such instruction, and LLVM would store each lane alone. So look up a shuffle.
     orders = bytes(
@@ -120,13 +118,13 @@ def _write_compress(context: Any, builder: Any, block: Any, bits: Any) -> Any:
     table = context.insert_unique_const(
         builder.module, "compress.orders", cgutils.make_bytearray(orders)
     )
-    table = builder.bitcast(table, ir.VectorType(BYTE, BLOCK).as_pointer())
+    table = builder.bitcast(table, ir.VectorType(BYTE, VECTOR_LANES).as_pointer())
     order = builder.load(builder.gep(table, [builder.zext(bits, WORD)]), align=1)
     return _call(builder, "llvm.x86.avx2.permd", _BLOCK, block, builder.zext(order, _BLOCK))
 
 
 def _block_at(context: Any, builder: Any, items: Any, at: Any) -> Any:
-    address = span(context, builder, _halves, items, at, WORD(BLOCK))
+    address = span(context, builder, _halves, items, at, WORD(VECTOR_LANES))
     return builder.bitcast(address, _BLOCK.as_pointer())
 
 
@@ -138,9 +136,9 @@ def _common_lanes(_: Any, items: Any, at: Any, others: Any, other_at: Any, count
             for part in (args[0:2], args[2:4])
         )
         counts = _repeated(builder, builder.trunc(args[4], _HALF))
-        is_counted = builder.icmp_signed("<", _BLOCK([*range(BLOCK)]), counts)
+        is_counted = builder.icmp_signed("<", _BLOCK([*range(VECTOR_LANES)]), counts)
         found = _write_common(builder, block, builder.select(is_counted, other, _BLOCK(None)))
-        return builder.zext(builder.bitcast(found, ir.IntType(BLOCK)), WORD)
+        return builder.zext(builder.bitcast(found, ir.IntType(VECTOR_LANES)), WORD)
 
     return _int(_halves, _int, _halves, _int, _int), lower
 
@@ -149,7 +147,10 @@ def _common_lanes(_: Any, items: Any, at: Any, others: Any, other_at: Any, count
 def _compress_lanes(_: Any, target: Any, to: Any, items: Any, at: Any, chosen: Any) -> Any:
     def lower(context: Any, builder: Any, _: Any, args: Any) -> Any:
         result, source = (_block_at(context, builder, *part) for part in (args[0:2], args[2:4]))
-        block, bits = builder.load(source, align=4), builder.trunc(args[4], ir.IntType(BLOCK))
+        block, bits = (
+            builder.load(source, align=4),
+            builder.trunc(args[4], ir.IntType(VECTOR_LANES)),
+        )
         kept = _write_compress(context, builder, block, bits)
         tag(builder.store(kept, result, align=4), Vec[Int32].__name__)
         return context.get_dummy_value()
@@ -163,9 +164,9 @@ equal_lanes: Callable[[Vec[Int32], int, int], int] = _equal_lanes
 subset_lanes: Callable[[Vec[int], int, int], int] = _subset_lanes
 # Test BYTE_LANES bytes from a byte's index on, each with the `ignored` bits set, against a value.
 equal_bytes: Callable[[Vec[Int32], int, int, int], int] = _equal_bytes
-# Test BLOCK items against the first `count` of BLOCK others. A bit of the result is set where the
-# item is among them. It means nothing for an item that is zero.
+# Test a vector of items against the first `count` of a vector of others. A bit of the result is
+# set where the item is among them. It means nothing for an item that is zero.
 common_lanes: Callable[[Vec[Int32], int, Vec[Int32], int, int], int] = _common_lanes
-# Of BLOCK items from an index on, copy those whose bits are set, side by side. The arguments are in
-# the order of `Vec.copy`. All of the target's BLOCK items may be overwritten.
+# Of a vector of items from an index on, copy those whose bits are set, side by side. The arguments
+# are in the order of `Vec.copy`. A whole vector of the target may be overwritten.
 compress_lanes: Callable[[Vec[Int32], int, Vec[Int32], int, int], None] = _compress_lanes

@@ -5,7 +5,7 @@ Invariant: a slice longer than `UNSORTED` is sorted, and `SLACK` more items foll
 """
 
 from fyke.native.compiler import inlined, kernel, noinline
-from fyke.native.lanes import BLOCK, LANES, common_lanes, compress_lanes, equal_lanes
+from fyke.native.lanes import LANES, VECTOR_LANES, common_lanes, compress_lanes, equal_lanes
 from fyke.native.layout import Int32, Vec
 from fyke.native.machine import count_bits, low_bits, lowest_bit
 
@@ -75,11 +75,11 @@ def copy_common(
     count = 0
     while True:
         found = common_lanes(items, first, others, other_first, other_size)
-        for at in range(BLOCK, other_size, BLOCK):
+        for at in range(VECTOR_LANES, other_size, VECTOR_LANES):
             found |= common_lanes(items, first, others, other_first + at, other_size - at)
         found &= low_bits(size)
         compress_lanes(target, to + count, items, first, found)
-        count, first, size = count + count_bits(found), first + BLOCK, size - BLOCK
+        count, first, size = count + count_bits(found), first + VECTOR_LANES, size - VECTOR_LANES
         if size <= 0:
             return count
 

@@ -14,9 +14,10 @@ from fyke.matchers.base import Context
 from fyke.matchers.subgraph import symmetry
 from fyke.matchers.subgraph.guards import compile_guards, mask_of, names_read
 from fyke.matchers.subgraph.planned.plan import Pattern
-from fyke.matchers.subgraph.planned.planner import Goal, Planner
+from fyke.matchers.subgraph.planned.planner import Planner
 from fyke.matchers.subgraph.planned.seeds import VERTICES_PER_ROW, Incident, Seed, Seeds
 from fyke.matchers.subgraph.planned.shape import Shape, mask, members, overlaps_of, statistics_of
+from fyke.matchers.subgraph.planned.state import Goal
 from fyke.matchers.subgraph.planned.walk import (
     Backlog,
     Walk,

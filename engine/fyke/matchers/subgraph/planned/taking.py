@@ -12,7 +12,7 @@ from fyke.matchers.subgraph.guards import test_guards
 from fyke.matchers.subgraph.planned.plan import UNKNOWN_TOTAL, Arc, Pattern, Search, Slot
 from fyke.matchers.subgraph.planned.slots import begin_weights, open_slot
 from fyke.native import inlined, kernel, noinline
-from fyke.native.lanes import BLOCK, BYTE_LANES, LANES, compress_lanes, equal_bytes
+from fyke.native.lanes import BYTE_LANES, LANES, VECTOR_LANES, compress_lanes, equal_bytes
 from fyke.native.machine import (
     count_bits,
     low_bits,
@@ -112,10 +112,10 @@ def _tagged(
 def _compress(search: Search, store: Store, to: int, start: int, found: int) -> None:
     """Copy the `found` words of the store's from `start` on."""
     while True:
-        for _ in range(LANES // BLOCK):  # Fewer tests of `found` mispredict less.
+        for _ in range(LANES // VECTOR_LANES):  # Fewer tests of `found` mispredict less.
             compress_lanes(search.words, to, store.adjacency.columns.words, start, found)
-            to, start = to + count_bits(found & (1 << BLOCK) - 1), start + BLOCK
-            found = shift_right(found, BLOCK)
+            to, start = to + count_bits(found & (1 << VECTOR_LANES) - 1), start + VECTOR_LANES
+            found = shift_right(found, VECTOR_LANES)
         if found == 0:
             return
 
@@ -169,7 +169,7 @@ def _tests_edges(view: View, arc: Arc) -> bool:
 
 
 @inlined
-def _prefetch_tested(view: View, search: Search, store: Store, slot: Slot) -> None:
+def _drop_rejected(view: View, search: Search, store: Store, slot: Slot) -> None:
     """Drop a slot's edges that are known to fit nothing, and start loading the others."""
     words, kept = search.words, slot.first
     for at in range(slot.first, slot.first + slot.size):
@@ -187,7 +187,7 @@ def _prefetch_tested(view: View, search: Search, store: Store, slot: Slot) -> No
 def _sift(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc) -> None:
     search.work += slot.size >> 1
     if _tests_edges(pattern.view, arc):
-        _prefetch_tested(pattern.view, search, store, slot)
+        _drop_rejected(pattern.view, search, store, slot)
     words, kept = search.words, slot.first
     for at in range(slot.first, slot.first + slot.size):
         far, edge = words[at], words[at + slot.stride]
