@@ -92,6 +92,12 @@ def describe(name: str) -> Call[Json]:
     return Call("GET", query_path(name), dict)
 
 
+def explain(query: str | Json) -> Call[Json]:
+    if isinstance(query, str):
+        return Call("GET", f"{query_path(query)}/explain", dict)
+    return Call("POST", "/v1/explain", dict, encode_fields(query))
+
+
 def results(name: str, limit: int) -> Call[Result]:
     return Call("GET", f"{query_path(name)}/results", _result, params={"limit": limit})
 

@@ -20,6 +20,7 @@ from fyke.definition import Definition
 from fyke.errors import RetentionError
 from fyke.events import EventBatch
 from fyke.language import QueryPlan, plan_query
+from fyke.language.plan.subplans import subplans_of
 from fyke.matchers import Runtime, unused_packages
 from fyke.native import load_entries
 from fyke.problems import Problem, ProblemCode, Problems
@@ -56,7 +57,8 @@ def warm_up(
         skipped = unused_packages(source.plan for plan in plans for source in plan.sources)
         skipped += () if witnesses else ("fyke.witness",)
         skipped += () if saving else ("fyke.store.snapshots",)
-        skipped += ("fyke.flow",) if not witnesses and all(plan.direct for plan in plans) else ()
+        are_direct = all(plan.direct and not subplans_of(plan) for plan in plans)
+        skipped += ("fyke.flow",) if are_direct and not witnesses else ()
         skipped += () if any(plan.definition.window for plan in plans) else ("fyke.views.lateness",)
     load_entries(progress or (lambda line: None), skipped)
 
@@ -79,6 +81,7 @@ class QueriesView(Protocol):
     def __len__(self) -> int: ...
     def describe(self, name: str) -> QueryInfo: ...
     def figures(self, name: str) -> Figures: ...
+    def explain(self, name: str) -> dict[str, Any]: ...
     def count(self, name: str) -> int: ...
     def warnings(self, name: str) -> list[str]: ...
     def problems(self) -> dict[str, list[Problem]]: ...
@@ -214,7 +217,7 @@ class Core:
         self._queries.remove(name)
 
     def explain(self, definition: Definition | QueryPlan) -> dict[str, Any]:
-        return Query(_plan_of(definition), self._graph, self._budget).explain()
+        return Query(_plan_of(definition), self._graph, self._budget).explain(with_costs=False)
 
     # Reading in slices
 

@@ -212,8 +212,13 @@ class Engine:
         """Raise `QuerySuspendedError` if any query is suspended."""
         self._core.queries.check_running()
 
-    def explain(self, definition: Definition) -> dict[str, Any]:
-        """How a query would be maintained. Raises `QueryError` if it would be refused."""
+    def explain(self, definition: Definition | str) -> dict[str, Any]:
+        """How a query would be maintained. Raises `QueryError` if it would be refused.
+
+        Given a standing query's name, this also has the rows, memory and time of each stage.
+        """
+        if isinstance(definition, str):
+            return self._core.queries.explain(definition)
         return self._core.explain(definition)
 
     # Results

@@ -127,6 +127,9 @@ CHANGES_PER_CLAIM = 16
 LEAST_TO_SHARE_BY_CONSTANT = 3
 LEAST_TO_SHARE_BY_NAME = 32
 
+# How many queries must have a subplan in common to share a flow.
+LEAST_TO_SHARE_A_FLOW = 2
+
 # A shared scan holds all of a slice's matches. With more, its members repeat the slice alone.
 MAX_SHARED_MATCHES = 1_000_000
 

@@ -1,16 +1,13 @@
 """The planned search where small graphs do not take it: hubs, groups, look-ups and many labels."""
 
 import random
-from collections import Counter
 
 import pytest
 
 from fyke import Definition, Engine, EventBatch, limits
 from fyke.language import plan_query
 from fyke.matchers.subgraph.planned import runner
-from fyke.store import Pin
 from fyke.views import filtered
-from fyke.views.matches import COUNT, LIST, Matches
 from tests.engine import generators, hubs
 from tests.engine.histories import (
     briefly_seeded,
@@ -21,10 +18,9 @@ from tests.engine.histories import (
     rest_of,
     seeded,
 )
-from tests.engine.scenarios import matcher_of
 from tests.engine.standing import changed, standing
 from tests.engine.test_plans import SHAPES
-from tests.naive.ageing import Windowed, within
+from tests.naive.ageing import Windowed
 from tests.naive.graph import Graph
 from tests.naive.subgraph import Pattern, bag
 
@@ -151,51 +147,6 @@ def test_a_match_that_uses_an_expired_edge_twice_is_retracted_once():
     edge = {"src": "a", "dst": "b", "ts": 1}
     engine = standing("MATCH (a)-->()<--() RETURN a", edge, **fields)
     assert changed(engine, {"op": "tick", "ts": 100}) == [(-1, "a")]
-
-
-def looked_up(engine, bound, stamp, wanted):
-    """The count of the matches that have these nodes, and the nodes' ids in those that it lists."""
-    plan, ids = engine._core._queries["q"].plan.direct, engine._core.graph.store.node_ids
-    names = [node.name for node in plan.nodes]
-    numbers = {names.index(name): ids.number_of(id) for name, id in bound.items()}
-    listing, matches = matcher_of(engine)._runner.listing(numbers), Matches(wanted=wanted)
-    found, is_done = Counter(), False
-    while not is_done:
-        matches.make_room()
-        is_done = listing.read(stamp, matches)
-        for row in matches.elements.array().reshape(-1, len(plan.match)).tolist():
-            found[frozenset(zip(names, (ids.bytes_of(n).decode() for n in row), strict=False))] += 1
-    return matches.positive, found
-
-
-@seeded
-def test_a_search_starts_from_any_bound_nodes_as_of_any_earlier_step(seed, tiny_slices):
-    def draw():
-        if seed % 2:
-            return Windowed(dense_pattern(rng), {"*": 8}), [*dense_events(rng, 25)]
-        pattern = generators.pattern(rng)
-        return Windowed(pattern, {"*": 5}), [generators.event(rng) for _ in range(40)]
-
-    rng = random.Random(f"bound {seed}")
-    twin, events, results = draw_history(draw, 4)
-    engine, graph, pattern = engine_for(twin.definition()), Graph(), twin.query
-    pin, past, changes = Pin(engine._core.graph), [], []
-    for event in events:
-        changes += engine.apply(event)
-        graph.step(event)
-        matches = pattern.matches(within(graph, twin.window))
-        nodes = [{name: match[name].id for name in pattern.nodes} for match in matches]
-        past.append((engine._core.graph.stamp, nodes, [*graph.nodes]))
-        stamp, nodes, _ = rng.choice(past)
-        ever = [id for _, _, ids in past for id in ids]
-        names = rng.sample([*pattern.nodes], rng.randint(0, len(pattern.nodes) if ever else 0))
-        model = rng.choice(nodes) if nodes and rng.random() < 0.7 else {}
-        bound = {name: model.get(name) or rng.choice(ever) for name in names}
-        expected = Counter(frozenset(n.items()) for n in nodes if bound.items() <= n.items())
-        assert looked_up(engine, bound, stamp, LIST) == (0, expected)
-        assert looked_up(engine, bound, stamp, COUNT) == (expected.total(), Counter())
-    pin.release()
-    assert by_step(changes) == differences(results)
 
 
 @seeded

@@ -74,6 +74,9 @@ class AsyncClient:
     async def describe(self, name: str) -> Json:
         return await self._make(calls.describe(name))
 
+    async def explain(self, query: str | Json) -> Json:
+        return await self._make(calls.explain(query))
+
     async def results(self, name: str, *, limit: int = calls.MAX_ROWS) -> Result:
         return await self._make(calls.results(name, limit))
 

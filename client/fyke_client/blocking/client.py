@@ -88,6 +88,10 @@ class Client:
     def describe(self, name: str) -> Json:
         return self._make(calls.describe(name))
 
+    def explain(self, query: str | Json) -> Json:
+        """Return the plan of a definition, or by its name that of a standing query with its costs."""
+        return self._make(calls.explain(query))
+
     def results(self, name: str, *, limit: int = calls.MAX_ROWS) -> Result:
         return self._make(calls.results(name, limit))
 

@@ -75,10 +75,11 @@ class Compiler:
         """Compile one expression, or the conjunction of several, over the variables in `match`."""
         first = len(self._program.instructions)
         self._places = {variable.name: (place, variable) for place, variable in enumerate(match)}
-        if len(expressions) == 1:
-            self._add(expressions[0])
-        elif expressions:
-            self._add_junction(codes.CONDITIONS, expressions)
+        evaluated = [each for each in expressions if not syntax.is_demand(each)]
+        if len(evaluated) == 1:
+            self._add(evaluated[0])
+        elif evaluated:
+            self._add_junction(codes.CONDITIONS, evaluated)
         comparisons, earlier = self._program.comparisons, len(self._program.comparisons)
         for condition in expressions:
             if (comparison := comparison_of(condition, self._places, self._vocabulary)) is not None:

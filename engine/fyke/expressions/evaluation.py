@@ -235,7 +235,7 @@ def holds(
     """Whether a condition is true. A condition with no instructions always is."""
     truth = TRUE
     for at in range(code.first_comparison, code.stop_comparison):
-        outcome = compare(program.comparisons[at], store, matches, match, stamp)
+        outcome = compare(program, program.comparisons[at], store, matches, match, stamp)
         if outcome == FALSE:
             return False
         truth = max(truth, outcome)

@@ -2,6 +2,7 @@
 
 from fyke.expressions.values import Values
 from fyke.native import Byte, Int32, Struct, Vec, struct
+from fyke.native.intmap import IntMap
 
 # The codes come in groups, and one kernel runs each group.
 CONSTANT, LOAD, JUMP, JUMP_UNLESS, JUMP_IF_SOME, MAKE_LIST, MAKE_MAP, HOST = range(8)
@@ -12,6 +13,7 @@ BEGIN_LOOP, NEXT_ITEM, KEEP_RESULT, KEEP_TOTAL, END_LOOP, LEAVE_LOOP = range(11,
 READ_NODE, NODE_ID, NODE_PROPERTY, NODE_PROPERTIES, NODE_LABELS = range(17, 22)
 READ_EDGE, EDGE_PROPERTY, EDGE_PROPERTIES, EDGE_ID, EDGE_TIME, EDGE_TYPE = range(22, 28)
 PICK, MEMBERS, NUMBER = range(28, 31)
+DEMANDED = 64  # Only a `Comparison` has this.
 
 # These take one value.
 NOT, IS_NULL, ANY, SINGLE, SIZE, REVERSE, EVENS, ODDS, ODD_SPELLING, AS_TIME = range(31, 41)
@@ -123,6 +125,7 @@ class Example(Struct):
 class Program(Struct):
     instructions: Vec[Instruction]
     comparisons: Vec[Comparison]
+    demanded: IntMap  # The pairs of nodes that a join has asked for. See `views.look_ups`.
     values: Values
     constants: int
     # The cells and the text that outlast an evaluation: the constants, and a row if there is one.

@@ -10,11 +10,11 @@ from collections.abc import Mapping
 from fyke.events import NO_TIME
 from fyke.events.msgpack import FLOAT, INTEGER
 from fyke.expressions import instructions as codes
-from fyke.expressions.instructions import Comparison, Operand
+from fyke.expressions.instructions import Comparison, Operand, Program
 from fyke.expressions.values import UNKNOWN
 from fyke.language.plan.matcher_plan import PatternEdge, Variable
-from fyke.language.syntax import Aspect, Constant, Expression, Operation, Operator, Read
-from fyke.native import Int32, Vec, inlined, kernel
+from fyke.language.syntax import Aspect, Constant, Expression, Operation, Operator, Read, is_demand
+from fyke.native import Int32, Vec, inlined, interner, intmap, kernel
 from fyke.native.machine import float_from_bits
 from fyke.store import Vocabulary, properties
 from fyke.store.model import Store, edge_props, edge_time, may_be_key, node_at
@@ -56,9 +56,26 @@ def _number(operand: Operand, store: Store, matches: Vec[Int32], match: int, sta
     return operand.factor * whole if -EXACT < whole < EXACT else _GIVEN_UP
 
 
+@inlined
+def _node_or_zero(operand: Operand, matches: Vec[Int32], match: int) -> int:
+    return matches[match + operand.place] if operand.place >= 0 else 0
+
+
 @kernel
-def compare(test: Comparison, store: Store, matches: Vec[Int32], match: int, stamp: int) -> int:
+def compare(
+    program: Program, test: Comparison, store: Store, matches: Vec[Int32], match: int, stamp: int
+) -> int:
     """The truth of a comparison, or `UNKNOWN` if the evaluator must tell."""
+    if test.left.code == codes.DEMANDED or test.left.code == codes.NODE_ID:
+        one, other = (
+            _node_or_zero(test.left, matches, match),
+            _node_or_zero(test.right, matches, match),
+        )
+        if test.left.code == codes.DEMANDED:
+            return int(intmap.get(program.demanded, one << 32 | other) != 0)
+        start, length = interner.span_of(store.node_ids, other)
+        order = interner.order(store.node_ids, one, store.node_ids.data, start, length)
+        return test.outcomes >> (int(order > 0) + int(order >= 0)) & 1
     left = _number(test.left, store, matches, match, stamp)
     right = _number(test.right, store, matches, match, stamp)
     if abs(left) < _INFINITY and abs(right) < _INFINITY:
@@ -67,21 +84,31 @@ def compare(test: Comparison, store: Store, matches: Vec[Int32], match: int, sta
 
 
 def comparison_of(condition: Expression, places: Places, names: Vocabulary) -> Comparison | None:
+    if is_demand(condition):
+        assert isinstance(condition, Operation)
+        ends = (
+            places[end.variable][0] if isinstance(end, Read) else -1 for end in condition.operands
+        )
+        return Comparison(*(Operand(code=codes.DEMANDED, place=place) for place in ends))
     if not isinstance(condition, Operation) or condition.operator not in _OUTCOMES:
         return None
     left, right = (_operand(side, places, names) for side in condition.operands)
-    if condition.operator in (Operator.EQUAL, Operator.UNEQUAL) and left is right is None:
-        left, right = (_node(side, places) for side in condition.operands)
+    aspects = {side.aspect if isinstance(side, Read) else None for side in condition.operands}
+    if aspects in ({Aspect.ITSELF}, {Aspect.ID}):
+        # Nodes are equal if their numbers are, but are ordered by their ids.
+        is_equality = condition.operator in (Operator.EQUAL, Operator.UNEQUAL)
+        code = codes.READ_NODE if is_equality else codes.NODE_ID
+        left, right = (_node(side, places, code) for side in condition.operands)
     if left is None or right is None:
         return None
     return Comparison(left, right, _OUTCOMES[condition.operator])
 
 
-def _node(expression: Expression, places: Places) -> Operand | None:
-    if isinstance(expression, Read) and expression.aspect is Aspect.ITSELF:
+def _node(expression: Expression, places: Places, code: int) -> Operand | None:
+    if isinstance(expression, Read):
         place, variable = places[expression.variable]
         if not isinstance(variable, PatternEdge):
-            return Operand(code=codes.READ_NODE, place=place, factor=1)
+            return Operand(code=code, place=place, factor=1)
     return None
 
 

@@ -8,11 +8,11 @@ and slice. After the matchers, no stage reads the graph except for ids and names
 from typing import TypeAlias
 
 from fyke.flow.direct import Direct
-from fyke.flow.running import Flow
+from fyke.flow.staged import Flow
 from fyke.language import QueryPlan
 from fyke.matchers import Context
 
-__all__ = ["Body", "body_for"]
+__all__ = ["Body", "Direct", "Flow", "body_for"]
 
 Body: TypeAlias = Direct | Flow
 

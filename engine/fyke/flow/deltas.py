@@ -8,7 +8,7 @@ Layout: a row is its key and then its values, as `packing` writes them.
 from fyke import limits
 from fyke.errors import QueryLimitError
 from fyke.expressions.values import BYTES_PER_CELL, check_row_size
-from fyke.native import Byte, Int32, Struct, Vec, interner, kernel, noinline, struct
+from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, noinline, struct
 from fyke.native.interner import PADDING, Interner
 from fyke.native.machine import INT_MAX, capped_product, checkpoint, sum_overflows
 from fyke.runtime.metering import Position, TooManyRowsError, budgets_for
@@ -40,6 +40,7 @@ class Deltas(Struct):
     most: int  # The rows allowed for each budget that a phase has (`budgets_for`).
     in_phase: int
     most_in_phase: int
+    emitted: int  # All the rows that the buffer has had.
 
     def clear(self) -> None:
         self.items.truncate(0)
@@ -47,6 +48,12 @@ class Deltas(Struct):
 
     def position(self) -> Position:
         return Position(self.cause.phase, (id(self), self.causes))
+
+
+def new_rows() -> Deltas:
+    rows = Deltas()
+    rows.data.resize(PADDING)
+    return rows
 
 
 @kernel
@@ -95,15 +102,33 @@ def add_row(rows: Deltas, store: Store, key_length: int, diff: int) -> None:
     added = rows.items.add()
     added.phase, added.record, added.diff = cause.phase, cause.record, diff
     added.start, added.length, added.key_length = start, length, key_length
-    rows.in_phase += 1
+    rows.in_phase, rows.emitted = rows.in_phase + 1, rows.emitted + 1
     if rows.in_phase > max(rows.most, rows.most_in_phase) or rows.work_left < -_MOST_OVERRUN:
         _check_limits(rows, store)
+
+
+@entry
+def append_rows(rows: Deltas, more: Deltas) -> None:
+    offset = len(rows.data) - PADDING
+    rows.data.resize(offset)
+    rows.data.extend(more.data, 0, len(more.data))
+    for at in range(len(more.items)):
+        rows.items.push(more.items[at])
+        rows.items[len(rows.items) - 1].start += offset
 
 
 @kernel
 def values_of(delta: Delta) -> tuple[int, int]:
     """The start and the length of a row's values, which follow its key."""
     return delta.start + delta.key_length, delta.length - delta.key_length
+
+
+@kernel
+def is_left_next(left: Deltas, at_left: int, right: Deltas, at_right: int) -> bool:
+    """Choose a join's next row by phase. The right side goes first, so left rows see its end."""
+    return at_right == len(right.items) or (
+        at_left < len(left.items) and left.items[at_left].phase < right.items[at_right].phase
+    )
 
 
 @kernel

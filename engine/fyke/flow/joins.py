@@ -160,9 +160,7 @@ def join_rows(join: Join, store: Store, left: Deltas, right: Deltas, out: Deltas
         if out.work_left <= 0:
             join.taken_left, join.taken_right = at_left, at_right
             return False
-        is_left = at_right == len(right.items) or (
-            at_left < len(left.items) and left.items[at_left].phase < right.items[at_right].phase
-        )
+        is_left = deltas.is_left_next(left, at_left, right, at_right)
         rows = left if is_left else right
         delta = rows.items[at_left if is_left else at_right]
         deltas.prefetch_key(join.keys, rows, at_left if is_left else at_right)

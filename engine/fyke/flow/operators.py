@@ -6,15 +6,20 @@ from typing import NamedTuple
 import numpy as np
 
 from fyke.definition import Definition
+from fyke.expressions.compiler import Compiler
 from fyke.expressions.failures import Failure, last_failure
 from fyke.expressions.values import Values
 from fyke.flow.deltas import Deltas
 from fyke.flow.groups import FUNCTIONS, Aggregate, Groups, group_rows
+from fyke.flow.interval_joins import End, IntervalJoin, join_intervals
 from fyke.flow.joins import Join, join_rows
 from fyke.flow.shaping import shape_rows, shaper_for
+from fyke.language.plan.inequalities import HIGH, LOW, POINT, Interval
+from fyke.language.plan.logical import JoinMode
 from fyke.language.plan.physical import GroupStage, JoinStage, MapStage, UnionStage
 from fyke.language.syntax import Operator
 from fyke.native import Struct
+from fyke.native.machine import INT_MAX
 from fyke.store import Vocabulary
 from fyke.store.model import Store
 
@@ -33,6 +38,7 @@ def _unite(inputs: list[Deltas], ends_phase: bool, out: Deltas) -> bool:
     items = np.concatenate([rows.items.array() for rows in inputs])
     offsets = np.cumsum([0, *(len(rows.data) for rows in inputs)])[:-1]
     items["start"] += np.repeat(offsets, [len(rows.items) for rows in inputs])
+    out.emitted += len(items)
     out.cause.phase = int(items["phase"].min())
     out.data.assign(b"".join(rows.data.to_bytes() for rows in inputs))
     out.items.assign(items[np.argsort(items["phase"], kind="stable")])
@@ -43,6 +49,17 @@ def _failure_of(groups: Groups, stage: GroupStage) -> Failure | None:
     if not groups.values.failures:
         return None
     return Failure(groups.failed_seq, groups.values.cause, stage.aggregates[groups.failed].place)
+
+
+def _interval_join(stage: JoinStage, interval: Interval, vocabulary: Vocabulary) -> IntervalJoin:
+    most = 1 if stage.mode is JoinMode.MARK else stage.most_counted or INT_MAX
+    join = IntervalJoin(stage.mode.value, stage.has_left_bounds, interval.is_whole, most=most)
+    low, high = interval.low, interval.high
+    join.low = End(False, low.offset + low.is_strict) if low else End(True)
+    join.high = End(False, high.offset - high.is_strict) if high else End(True)
+    join.conditions = Compiler(join.program, vocabulary, [LOW, HIGH, POINT]).compile(interval.tests)
+    join.trees.nodes.add()
+    return join
 
 
 def start(
@@ -59,6 +76,14 @@ def start(
                 shaper,
                 shaper.program.values,
                 lambda: last_failure(shaper.program, definition),
+            )
+        case JoinStage(interval=Interval() as interval):
+            indexed = _interval_join(stage, interval, vocabulary)
+            return RunningStage(
+                lambda rows, _, out: join_intervals(indexed, store, rows[0], rows[1], out),
+                indexed,
+                indexed.program.values,
+                lambda: last_failure(indexed.program, definition),
             )
         case JoinStage():
             join = Join(mode=stage.mode.value, right_width=stage.right_width)

@@ -111,7 +111,7 @@ def end_key(ordered: Ordered) -> None:
 
 
 @kernel
-def _priority(number: int) -> int:
+def priority(number: int) -> int:
     mixed = number * SPREAD
     return (mixed ^ shift_right(mixed, 29)) * SPREAD
 
@@ -125,7 +125,7 @@ def _side(ordered: Ordered, parent: int, number: int) -> int:
 @kernel
 def _insert(ordered: Ordered, number: int) -> None:
     children, place = ordered.children, 0
-    while children[place] != 0 and _priority(children[place]) > _priority(number):
+    while children[place] != 0 and priority(children[place]) > priority(number):
         place = _side(ordered, children[place], number)
     rest, lesser, greater = children[place], 2 * number, 2 * number + 1
     children[place] = number
@@ -146,7 +146,7 @@ def _remove(ordered: Ordered, number: int) -> None:
         place = _side(ordered, children[place], number)
     lesser, greater = children[2 * number], children[2 * number + 1]
     while lesser != 0 and greater != 0:
-        if _priority(lesser) > _priority(greater):
+        if priority(lesser) > priority(greater):
             children[place], place = lesser, 2 * lesser + 1
             lesser = children[place]
         else:

@@ -50,7 +50,7 @@ def write_number(data: Vec[Byte], number: int) -> None:
 
 
 @kernel
-def _read_number(data: Vec[Byte], at: int) -> tuple[int, int]:
+def read_number(data: Vec[Byte], at: int) -> tuple[int, int]:
     bits, shift = data[at] & 0x7F, 7
     while data[at] & 0x80:
         at += 1
@@ -140,7 +140,7 @@ def unpack(values: Values, data: Vec[Byte], at: int) -> int:
     first = len(values.cells)
     while len(values.cells) == first or len(values.cells) < first + values.cells[first].width:
         tag = data[at]
-        value, at = _read_number(data, at + 1)
+        value, at = read_number(data, at + 1)
         if tag & ~_IS_KEY == MADE or tag == MADE_ID:
             place = make_text(values, data, at, value)
             values.cells[place].kind, values.cells[place].is_key = tag & ~_IS_KEY, tag >= _IS_KEY
@@ -148,7 +148,7 @@ def unpack(values: Values, data: Vec[Byte], at: int) -> int:
             continue
         place = make(values, tag, swap_bytes(value) if tag == FLOAT else value)
         if _holds_others(tag):
-            width, at = _read_number(data, at)
+            width, at = read_number(data, at)
             values.cells[place].width = width
     return at
 

@@ -94,6 +94,8 @@ class Operator(Enum):
     # Grouping equates two spellings of a key: 1.0 with 1, and the text '7' with the id 7. This
     # passes a value through if it holds the first kind of spelling, and otherwise gives null.
     ODD_SPELLING = "a key"
+    # Whether a look-up join has asked for a pair of nodes. Either may be null, for any node.
+    DEMANDED = "a demand"
     # The operators below also use `Operation.name`.
     PROPERTY = "a property"
     HAS_LABEL = "a label test"
@@ -254,6 +256,10 @@ def for_any(place: Place, item: Slot, items: Expression, test: Expression) -> Op
     return operation(place, Operator.CALL, truths, name="any")
 
 
+def is_demand(condition: Expression) -> bool:
+    return isinstance(condition, Operation) and condition.operator is Operator.DEMANDED
+
+
 def size_of(expression: Expression) -> int:
     return expression.size if isinstance(expression, Operation) else 1
 
@@ -335,6 +341,7 @@ def equality(subject: Expression, key: Name, value: Expression) -> Operation:
 _TAKE_ANYTHING = {
     *(Operator.EQUAL, Operator.UNEQUAL, Operator.IS_NULL, Operator.COALESCE, Operator.AS_TIME),
     *(Operator.STARTS_WITH, Operator.ENDS_WITH, Operator.CONTAINS, Operator.LIST, Operator.MAP),
+    Operator.DEMANDED,
 }
 _LOGIC = Operator.AND, Operator.OR, Operator.XOR, Operator.NOT
 _GIVE_TRUTHS = {*_LOGIC, *MIRRORED, Operator.UNEQUAL, Operator.IS_NULL, Operator.IN}

@@ -20,6 +20,7 @@ from fyke.runtime.workers import WorkerPool
 from fyke.store import Graph, Vocabulary
 from fyke.store.model import Store
 from fyke.views.matches import Matches
+from fyke.views.view import View
 
 Nodes = Collection[int] | NDArray[np.integer[Any]]
 
@@ -88,6 +89,13 @@ class Matcher(Protocol):
     def explain(self) -> dict[str, Any]: ...
 
     def memory_bytes(self) -> int: ...
+
+
+class LooksUp(Matcher, Protocol):
+    """A matcher that obeys `Plan.demanded`, and answers the look-ups that come with its buffer."""
+
+    @property
+    def view(self) -> View: ...
 
 
 class Evidence(Protocol):

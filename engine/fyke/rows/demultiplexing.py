@@ -6,14 +6,21 @@ Invariant: each member's rows are consolidated separately, as if it had searched
 Cost: a binary search for each match, and then linear in the rows.
 """
 
+from collections.abc import Sequence
+
+from fyke import limits
 from fyke.events.msgpack import LIST
 from fyke.expressions.comparing import order_scalars
+from fyke.expressions.compiler import Compiler
 from fyke.expressions.evaluation import evaluate
 from fyke.expressions.instructions import Code, Program
+from fyke.language.plan.matcher_plan import Variable
+from fyke.language.syntax import NOWHERE, Constant, Expression, Operator
 from fyke.native import Struct, Vec, entry, kernel, struct
 from fyke.native.machine import LOW_HALF
 from fyke.native.slices import merge_runs
 from fyke.rows.consolidation import Output, end_step, write_match
+from fyke.store import Vocabulary
 from fyke.store.model import Store
 from fyke.views.matches import Matches
 
@@ -48,6 +55,25 @@ class Demultiplexer(Struct):
     segments: Vec[Segment]
 
 
+def demultiplexer_for(
+    operator: Operator,
+    constants: Sequence[str | float],
+    vocabulary: Vocabulary,
+    value: Sequence[Expression] = (),
+    match: Sequence[Variable] = (),
+) -> Demultiplexer:
+    """Compile the members' constants, in order, and any `value` that is read from each match."""
+    demux = Demultiplexer(most_assignments=limits.MAX_SHARED_MATCHES)
+    compiler = Compiler(demux.program, vocabulary)
+    demux.value = compiler.compile(value, match)
+    listed = compiler.compile([Constant(NOWHERE, tuple(constants))])
+    demux.constants = demux.program.instructions[listed.first].argument
+    demux.takes_lower = operator in (Operator.GREATER, Operator.AT_LEAST)
+    demux.takes_higher = operator in (Operator.LESS, Operator.AT_MOST)
+    demux.takes_equal = operator not in (Operator.GREATER, Operator.LESS)
+    return demux
+
+
 @kernel
 def _count_below(demux: Demultiplexer, store: Store, value: int, or_equal: bool) -> int:
     values = demux.program.values
@@ -61,14 +87,14 @@ def _count_below(demux: Demultiplexer, store: Store, value: int, or_equal: bool)
 
 
 @kernel
-def _assign(demux: Demultiplexer, store: Store, value: int, match: int) -> None:
+def members_for(demux: Demultiplexer, store: Store, value: int) -> tuple[int, int]:
+    """Return the range of the members that a value selects."""
     first, stop = 0, demux.program.values.cells[demux.constants].value
     if not demux.takes_lower:
         first = _count_below(demux, store, value, not demux.takes_equal)
     if not demux.takes_higher:
         stop = _count_below(demux, store, value, demux.takes_equal)
-    for member in range(first, stop):
-        demux.assignments.push(member << 32 | match)
+    return first, stop
 
 
 @entry
@@ -83,7 +109,9 @@ def demultiplex(demux: Demultiplexer, store: Store, matches: Matches) -> bool:
         at = evaluate(demux.program, demux.value, store, matches.elements, found.start, found.stamp)
         is_list = cells[at].kind == LIST
         for item in range(cells[at].value if is_list else 1):
-            _assign(demux, store, at + is_list + item, match)
+            first, stop = members_for(demux, store, at + is_list + item)
+            for member in range(first, stop):
+                demux.assignments.push(member << 32 | match)
         if len(demux.assignments) > demux.most_assignments:
             return False
     return True

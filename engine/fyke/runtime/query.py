@@ -8,6 +8,7 @@ import logging
 import operator
 import time
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal, NamedTuple, Self
@@ -16,9 +17,11 @@ from fyke import limits
 from fyke.definition import Definition
 from fyke.errors import QueryError, QueryLimitError, QuerySuspendedError
 from fyke.expressions.failures import Failure, latest
-from fyke.flow import Body, body_for
+from fyke.flow import Body, Direct, Flow, body_for
+from fyke.flow.running import Cost, Receive
 from fyke.language import QueryPlan, effort, lint
 from fyke.language.bind import types
+from fyke.language.plan.physical import Stage
 from fyke.matchers import Context, Matcher, Runtime
 from fyke.native.machine import INT_MAX
 from fyke.problems import Problem
@@ -129,11 +132,9 @@ class Query:
         if fault := self.outlasts(graph.retention):
             raise QueryError(fault)
         self.context = Context(graph, runtime, self.vocabulary, self.meter, once)
-        self._body: Body | None = self.meter.run(int, self._set_up)
-        self._body.limit_rows(budget.rows)
-        self.writer, self.change_mask = self._body.writer, 0
-        for driver in self._body.drivers:
-            self.change_mask |= driver.matcher.change_mask
+        self._body: Body | None = None
+        self._earlier = Figures()  # Totals from a freed body, and from former shared work.
+        self._take_body(self.meter.run(int, self._set_up))
         self.lateness: Lateness | None = None
         self.diagnosis = Diagnosis(graph.problems, self.vocabulary.window)
         self._probe = Probe([self.diagnosis])
@@ -147,13 +148,19 @@ class Query:
         self.edge_types = (
             None if plan.definition.semantics == "strong_simulation" else plan.edge_types
         )
-        self._earlier = Figures()  # Totals from a freed body, and from former shared scans.
         self._shared: Callable[[], Figures] | None = None
+        self._shared_costs: Callable[[], dict[Stage, Cost]] = dict
         self.shared_added = self.shared_removed = 0  # Rows that shared scans wrote for it.
 
     def _set_up(self) -> Body:
         with effort.checked_by(lambda: self.meter.charge(0)):
             return body_for(self.plan, self.context)
+
+    def _take_body(self, body: Body) -> None:
+        body.limit_rows(self.budget.rows)
+        self._body, self.writer, self.change_mask = body, body.writer, 0
+        for driver in body.drivers:
+            self.change_mask |= driver.matcher.change_mask
 
     @property
     def budget(self) -> Budget:
@@ -172,11 +179,14 @@ class Query:
 
     def watch_window(self) -> None:
         """Have the store log the edges that leave the window, and start to count late edges."""
+        self._start_lateness()
+        if self.vocabulary.window and not self.once:
+            self.graph.watch(self.vocabulary, self.change_mask)
+
+    def _start_lateness(self) -> None:
         if self.vocabulary.window:
             self.lateness = Lateness(self.plan.edge_types, self.graph.store, self.vocabulary)
             self.lateness.look_back()
-            if not self.once:
-                self.graph.watch(self.vocabulary, self.change_mask)
 
     def set_budget(self, budget: Budget) -> None:
         self.meter.set_budget(budget)
@@ -193,13 +203,53 @@ class Query:
         self.suspend(_reason_for(error), Suspension(through, isinstance(error, QueryLimitError)))
 
     def set_shared_figures(self, figures: Callable[[], Figures] | None) -> None:
-        """Add a shared scan's totals to this query's from now on. None ends that."""
+        """Add the totals of some shared work to this query's from now on. None ends that."""
+        with self._keeping_totals():
+            self._shared, self._shared_costs = figures, dict
+
+    @contextmanager
+    def _keeping_totals(self) -> Iterator[None]:
+        """Carry the totals and the diagnosis over a change in what counts them."""
         before = self.figures()
         self.examine()
-        self._shared = figures
-        if self._body is not None:
-            self._probe.skip(self)
-        self._earlier = self._earlier.plus(before.minus(self.figures()))
+        try:
+            yield
+        finally:
+            if self._body is not None:
+                self._probe.skip(self)
+            self._earlier = self._earlier.plus(before.minus(self.figures()))
+
+    def share(
+        self,
+        stage: Stage,
+        receive: Receive,
+        figures: Callable[[], Figures],
+        costs: Callable[[], dict[Stage, Cost]],
+    ) -> None:
+        """Take a stage's rows from a shared flow, which also counts the late edges from now on.
+
+        Raises `QueryLimitError`, and changes nothing, if the query has no room to store its rows.
+        """
+        flow = self.body
+        if isinstance(flow, Direct):  # Its matcher will go, so it must keep its rows itself.
+            flow = Flow(self.plan, self.context, flow.drivers[0])
+            while not self.meter.run(flow.memory_bytes, self._build, flow, self.graph.stamp):
+                pass
+        with self._keeping_totals():
+            flow.stages.receive(stage, receive)
+            self._take_body(flow)
+            self._shared, self._shared_costs, self.lateness = figures, costs, None
+
+    def start_anew(self, stamp: int) -> None:
+        """Build the whole query again as of a stamp, after its shared flow has failed there."""
+        with self._keeping_totals():
+            self._start_lateness()
+            try:
+                self._take_body(self.meter.run(int, self._set_up))
+                while not self.meter.run(self.memory_bytes, self._build, self.body, stamp):
+                    pass
+            except QueryLimitError as error:
+                self._fail(error, self._last_step_before(0, stamp))
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete. A failure is final."""
@@ -270,7 +320,7 @@ class Query:
         return blocks
 
     def failures(self) -> int:
-        """How many evaluations failed in the body. A shared scan counts its own."""
+        """How many evaluations failed in the body. Shared work counts its own."""
         body = self.body
         return body.failures() + sum(driver.matcher.failures() for driver in body.drivers)
 
@@ -285,7 +335,7 @@ class Query:
 
     def examine(self) -> None:
         """Bring the diagnosis up to date. For a member of a shared scan, the scan does that."""
-        if self._body is not None and self._shared is None:
+        if self._body is not None and (self._shared is None or isinstance(self._body, Flow)):
             self._probe.run(self)
 
     def problems(self, name: str | None) -> list[Problem]:
@@ -377,8 +427,14 @@ class Query:
             self.suspension,
         )
 
-    def explain(self) -> dict[str, Any]:
-        return explain(self.plan, [driver.matcher for driver in self.body.drivers])
+    def explain(self, *, with_costs: bool = True) -> dict[str, Any]:
+        if isinstance(body := self.body, Flow):
+            costs = body.costs() | self._shared_costs()
+        else:
+            totals = self.figures()
+            rows, method = totals.added + totals.removed, self.matcher.explain()
+            costs = {self.plan.stages[0]: Cost(rows, self.memory_bytes(), totals.seconds, method)}
+        return explain(self.plan, costs, with_costs=with_costs)
 
 
 class RowReader:

@@ -1,17 +1,18 @@
 """Keep the standing queries by name, group them into units, and run the units for each slice.
 
-A *unit* is what walks the store's log: a query on its own, or a shared scan on behalf of its
-members. Work is shared in two ways:
+A *unit* is what walks the store's log: a query on its own, or a shared scan or flow on behalf of its
+members. Work is shared in three ways:
 
 - Names with the same definition refer to one `Query`.
-- Queries that differ only in one test, their *selector*, are in one *equivalence class*. A class
+- Fixed patterns that differ only in one test, their *selector*, are in one *equivalence class*. A class
   that is large enough runs as one `SharedScan`.
+- Other queries that have some stages in common run those as one `SharedFlow`.
 """
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from fyke import limits
 from fyke.definition import Definition
@@ -19,15 +20,17 @@ from fyke.errors import QuerySuspendedError, UnknownQueryError
 from fyke.language.plan.equivalence import Selector, selectors
 from fyke.problems import Problem
 from fyke.rows import ChangeBlock
+from fyke.runtime.flow_sharing import FlowSharing
 from fyke.runtime.metering import Budget, room_for_expiry
 from fyke.runtime.pool import Pool, PoolError, Share
 from fyke.runtime.query import Figures, Query, QueryInfo, Suspension
 from fyke.runtime.routing import Router
+from fyke.runtime.shared_flow import SharedFlow
 from fyke.runtime.shared_scan import SharedScan
 from fyke.runtime.workers import WorkerPool
 from fyke.store import Graph
 
-Unit: TypeAlias = Query | SharedScan
+Unit: TypeAlias = Query | SharedScan | SharedFlow
 
 # A definition's fingerprint or an equivalence class, and a memory pool. Queries share work only
 # within one pool, so that a full pool suspends no query outside it.
@@ -52,6 +55,7 @@ class Scheduler:
         self._selectors: dict[Query, list[Selector]] = {}  # Has every standing query as a key.
         self._scans: dict[Key, SharedScan] = {}  # By the equivalence class of their members.
         self._scan_of: dict[Query, SharedScan] = {}
+        self._flows = FlowSharing()
         self._unexamined: set[Unit] = set()  # Units that have run since the last check.
         self._suspects: set[Query] = set()  # Includes every examined query that has a problem.
         self._too_old = 0  # How many edges the retention had refused, at the last check.
@@ -82,6 +86,9 @@ class Scheduler:
     def describe(self, name: str) -> QueryInfo:
         return self._examined(name).describe(name, self.figures(name))
 
+    def explain(self, name: str) -> dict[str, Any]:
+        return self[name].explain()
+
     def count(self, name: str) -> int:
         return self[name].count()
 
@@ -101,7 +108,9 @@ class Scheduler:
         # An edge that the retention refuses is late for a window, though it reaches no query.
         if (too_old := int(self._graph.store.too_old_by_type.array().sum())) != self._too_old:
             self._too_old = too_old
-            self._unexamined.update(self._selectors, self._scans.values())
+            self._unexamined.update(
+                self._selectors, self._scans.values(), self._flows.flow_of.values()
+            )
         # A new kind of value in a property concerns every query that tests that property.
         if (uses := self._graph.all_uses()) != self._uses:
             self._uses = uses
@@ -114,11 +123,13 @@ class Scheduler:
 
     def _examined(self, name: str) -> Query:
         query = self[name]
+        if flow := self._flows.flow_of.get(query):
+            self._examine(flow)
         self._examine(self._scan_of.get(query, query))
         return query
 
     def _examine(self, unit: Unit) -> None:
-        if isinstance(unit, SharedScan):
+        if not isinstance(unit, Query):
             if unit.examine():
                 self._suspects.update(unit.members)
         else:
@@ -150,6 +161,7 @@ class Scheduler:
             self._by_definition[_key(query, query.definition.fingerprint())] = query
             self._selectors[query] = selectors(query.plan.direct) if query.plan.direct else []
             self._class_sizes.update(selector.equivalence for selector in self._selectors[query])
+            self._flows.add(query)
             if router := self._router_unless_sharing(query):
                 router.add(query)
 
@@ -168,12 +180,19 @@ class Scheduler:
             key = _key(query, query.definition.fingerprint())
             if self._by_definition.get(key) is query:
                 del self._by_definition[key]
+            self._leave_flow(query)
             if router := self._router_unless_sharing(query):
                 router.remove(query)
             for selector in self._selectors.pop(query):
                 self._class_sizes[selector.equivalence] -= 1
                 if self._class_sizes[selector.equivalence] == 0:
                     del self._class_sizes[selector.equivalence]
+
+    def _leave_flow(self, query: Query) -> None:
+        if flow := self._flows.flow_of.get(query):
+            self._examine(flow)
+            self._router = None
+        self._flows.remove(query)
 
     def _router_unless_sharing(self, query: Query) -> Router[Unit] | None:
         """The router to update for one query, or None if its class may need a different scan."""
@@ -185,6 +204,7 @@ class Scheduler:
     def set_budget(self, budget: Budget) -> None:
         for query in self._selectors:
             query.set_budget(budget)
+        self._flows.set_budget(budget)
         while self._scans:
             self._disband(self._scans.popitem()[1])
         self._router = None
@@ -196,6 +216,7 @@ class Scheduler:
             return []
         if scan := self._scan_of.get(query):
             self._break_up(scan)
+        self._leave_flow(query)
         query.suspend(reason, Suspension(self._graph.store.seq, is_over_budget=True))
         self._suspects.add(query)
         return query.take_blocks()
@@ -203,6 +224,7 @@ class Scheduler:
     def suspend_all(self, reason: str, through: int) -> None:
         """Suspend every query, because the changes of the steps after `through` are lost."""
         for query in self._selectors:
+            self._flows.remove(query)
             earlier = query.suspension or Suspension(through, is_over_budget=False)
             suspension = earlier._replace(through=min(earlier.through, through))
             query.suspend(query.reason or reason, suspension)
@@ -229,10 +251,14 @@ class Scheduler:
     def regroup(self) -> Router[Unit]:
         """Form any scans that are due, and return the router. Call it before a slice is applied."""
         self._slices_to_wait -= 1
+        if self._flows.regroup():
+            self._suspects.update(self._flows.flow_of)  # Each was examined as it joined.
+            self._router = None
         if self._router is None or self._slices_to_wait == 0:
             self._form_scans(may_lag=self._slices_to_wait != 0)
-            alone = [query for query in self._selectors if query not in self._scan_of]
-            self._router = Router([*alone, *self._scans.values()], self._graph)
+            shared = self._scan_of | self._flows.flow_of
+            alone = [query for query in self._selectors if query not in shared]
+            self._router = Router([*alone, *dict.fromkeys(shared.values())], self._graph)
         return self._router
 
     def _form_scans(self, *, may_lag: bool) -> None:
@@ -270,7 +296,7 @@ class Scheduler:
         self._unexamined.update(units)
         if self.tracer is not None:
             for unit in units:
-                members = unit.members if isinstance(unit, SharedScan) else [unit]
+                members = [unit] if isinstance(unit, Query) else unit.members
                 self.tracer([name for member in members for name in member.names])
                 unit.advance(start, wanted, touched)
             self.tracer([])
@@ -282,8 +308,26 @@ class Scheduler:
         for unit in units:
             if isinstance(unit, SharedScan) and unit.is_broken:
                 blocks += self.advance(self._break_up(unit), start, wanted)
+            elif isinstance(unit, SharedFlow):
+                blocks += self._after_flow(unit, start, wanted)
             else:
                 blocks += unit.take_blocks()
+        return blocks
+
+    def _after_flow(self, flow: SharedFlow, start: int, wanted: int) -> list[ChangeBlock]:
+        if flow.is_broken:
+            self._examine(flow)
+            members, self._router = self._flows.break_up(flow, start), None
+            self._unexamined.update(members)
+            blocks = [block for each in members if each.reason for block in each.take_blocks()]
+            return blocks + self.advance(
+                [each for each in members if not each.reason], start, wanted
+            )
+        self._unexamined.update(flow.ran)
+        blocks = flow.take_blocks()
+        for member in flow.ran:
+            if member.reason:
+                self._leave_flow(member)
         return blocks
 
     def _advance_together(self, units: list[Unit], start: int, wanted: int, touched: int) -> None:

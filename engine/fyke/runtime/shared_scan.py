@@ -10,20 +10,17 @@ If the scan passes a limit, or an expression other than the selector may have fa
 repeat that slice alone. Each is then charged with only its own work and failures.
 """
 
-from collections.abc import Sequence
 from typing import cast
 
-from fyke import limits
 from fyke.errors import QueryLimitError
-from fyke.expressions.compiler import Compiler
 from fyke.expressions.failures import Failure
-from fyke.language import Plan
-from fyke.language.plan.equivalence import Selector, counterparts, fail_alike, union_plan
-from fyke.language.syntax import NOWHERE, Constant, Operator
+from fyke.language.plan.canonical import counterparts
+from fyke.language.plan.equivalence import Selector, fail_alike, union_plan
+from fyke.language.syntax import Operator
 from fyke.matchers.driver import Driver
 from fyke.matchers.subgraph.matcher import SubgraphMatcher
 from fyke.rows import ChangeBlock, RowWriter
-from fyke.rows.demultiplexing import Demultiplexer, demultiplex, write_segments
+from fyke.rows.demultiplexing import demultiplex, demultiplexer_for, write_segments
 from fyke.runtime.diagnosis import Probe
 from fyke.runtime.metering import Meter, watch
 from fyke.runtime.query import Figures, Query
@@ -32,26 +29,13 @@ from fyke.views.lateness import Lateness, pool_latest_time
 from fyke.views.matches import LIST, Matches
 
 
-def _demux_for(
-    plan: Plan, selector: Selector, constants: Sequence[str | float], vocabulary: Vocabulary
-) -> Demultiplexer:
-    """Compile the selector's value and the members' constants into a demultiplexer."""
-    demux, operator = Demultiplexer(most_assignments=limits.MAX_SHARED_MATCHES), selector.operator
-    compiler = Compiler(demux.program, vocabulary)
-    demux.value = compiler.compile([selector.value], plan.match)
-    listed = compiler.compile([Constant(NOWHERE, tuple(constants))])
-    demux.constants = demux.program.instructions[listed.first].argument
-    demux.takes_lower = operator in (Operator.GREATER, Operator.AT_LEAST)
-    demux.takes_higher = operator in (Operator.LESS, Operator.AT_MOST)
-    demux.takes_equal = operator not in (Operator.GREATER, Operator.LESS)
-    return demux
-
-
 class SharedScan:
     def __init__(self, selectors: dict[Query, Selector]) -> None:
         self.members = sorted(selectors, key=lambda member: selectors[member].constant)
         constants = [selectors[member].constant for member in self.members]
-        first = self.members[0]
+        # The bounds that follow from the loosest member's constant hold for every member.
+        is_ceiling = selectors[self.members[0]].operator in (Operator.LESS, Operator.AT_MOST)
+        first = self._model = self.members[-1 if is_ceiling else 0]
         selector, first_plan = selectors[first], first.plan.sources[0].plan
         self._graph, store = first.graph, first.graph.store
         self._vocabulary = Vocabulary(first.graph, first.vocabulary.window)
@@ -61,7 +45,9 @@ class SharedScan:
         self._driver = Driver(plan, context._replace(vocabulary=self._vocabulary, meter=self.meter))
         self._writer = RowWriter(first_plan.columns, first_plan.match, store, self._vocabulary)
         self._writer.limit(first.budget.rows)
-        self._demux = _demux_for(plan, selector, constants, self._vocabulary)
+        self._demux = demultiplexer_for(
+            selector.operator, constants, self._vocabulary, [selector.value], plan.match
+        )
         self.lateness: Lateness | None = None
         if self._vocabulary.window:
             self.lateness = Lateness(first.plan.edge_types, store, self._vocabulary)
@@ -88,11 +74,11 @@ class SharedScan:
 
     def last_failures(self) -> list[Failure | None]:
         """For each member, the latest failure, quoting that member's own query text."""
-        plans = [member.plan.sources[0].plan for member in self.members]
-        failure = self._driver.matcher.last_failure()
+        failure, first = self._driver.matcher.last_failure(), self._model.plan.stages[0]
         return [
-            failure and failure.in_terms_of(plan.definition, counterparts(plans[0], plan))
-            for plan in plans
+            failure
+            and failure.in_terms_of(each.definition, counterparts(first, each.plan.stages[0]))
+            for each in self.members
         ]
 
     def _share_of_figures(self) -> Figures:

@@ -128,10 +128,15 @@ def is_entry(run: Run, at: int) -> bool:
 
 
 @kernel
+def rough_count_between(lists: Adjacency, hub: int, first: int, last: int) -> int:
+    """Estimate a hub's entries from one key to another. It is zero within one run."""
+    return (_bound_for(lists, hub, last, 0) - _bound_for(lists, hub, first, 0)) * SEALED
+
+
+@kernel
 def rough_count(lists: Adjacency, hub: int, first: int, last: int) -> int:
     """Estimate a hub's entries from group `first` to `last`. It is zero within one run."""
-    start, end = _bound_for(lists, hub, first << 32, 0), _bound_for(lists, hub, last << 32 | END, 0)
-    return (end - start) * SEALED
+    return rough_count_between(lists, hub, first << 32, last << 32 | END)
 
 
 @kernel

@@ -5,7 +5,7 @@ way. A node whose scans read mostly such edges gets a filtered list for each kin
 module holds the lists, and `fyke.views.filtering` builds and updates them.
 
 Layout: numbered adjacency lists, chained by node. Entries are in the store's order, except that a
-list for finding the edges to one neighbour swaps each entry's group and neighbour.
+list by neighbour swaps each entry's group and neighbour, and one by time has the time in their place.
 Invariant: a list has exactly the edges that pass its filter (slow conditions aside) as of either of
 the stamps `low` and `high`. Edges that are gone as of `high` are also copied to `leaving`, since
 the store may free them before the next step.
@@ -17,6 +17,9 @@ from fyke.store import adjacency
 from fyke.store.adjacency import IN, OUT, Adjacency
 
 ANY_FAR_END = 0  # Otherwise a list's `far` is one more than a node variable.
+BY_TYPE, BY_NEIGHBOUR, BY_TIME = range(3)  # The orders of a list.
+MOST_TIME = 1 << 59  # A list by time does not tell larger times apart, of either sign.
+_TIME_BITS = 30  # Those that take the neighbour's place.
 
 # A scan may read this many entries in vain, and `WASTE_PER_EDGE` for each edge that it finds.
 FREE_WASTE = 32
@@ -30,7 +33,7 @@ class Filter(Struct):
     variable: Byte
     ways: Byte
     far: Byte
-    by_neighbour: bool
+    order: Byte
     next: Int32
     lease: int  # In a chain's first list: the edge changes left before the chain is dropped.
 
@@ -41,6 +44,7 @@ class Leaving(Struct):
     dst: Int32
     type: Int32
     edge: Int32
+    time: int
 
 
 @struct
@@ -74,15 +78,13 @@ def variable_of(far: int) -> int:
 
 
 @kernel
-def find(
-    filtered: FilteredLists, node: int, variable: int, ways: int, far: int, by_neighbour: bool
-) -> int:
+def find(filtered: FilteredLists, node: int, variable: int, ways: int, far: int, order: int) -> int:
     """Return the number of the node's list that has this filter, or zero."""
     number = intmap.get(filtered.first, node)
     while number != 0:
         spec = filtered.filters[number]
         is_alike = spec.variable == variable and spec.ways == ways and spec.far == far
-        if is_alike and spec.by_neighbour == by_neighbour:
+        if is_alike and spec.order == order:
             break
         number = spec.next
     return number
@@ -129,12 +131,27 @@ def drop_lists(filtered: FilteredLists, node: int) -> None:
 
 
 @kernel
+def place_of_time(time: int) -> tuple[int, int]:
+    """Return what a list by time has in place of a group and a neighbour."""
+    key = min(max(time, -MOST_TIME), MOST_TIME) + MOST_TIME
+    return key >> _TIME_BITS, key & (1 << _TIME_BITS) - 1
+
+
+@kernel
 def put(
-    filtered: FilteredLists, number: int, group: int, neighbour: int, edge: int, wanted: bool
+    filtered: FilteredLists,
+    number: int,
+    group: int,
+    neighbour: int,
+    edge: int,
+    time: int,
+    wanted: bool,
 ) -> None:
     """Insert or remove an entry, so that the list has it exactly if it is `wanted`."""
-    if filtered.filters[number].by_neighbour:
+    if filtered.filters[number].order == BY_NEIGHBOUR:
         group, neighbour = neighbour, group
+    elif filtered.filters[number].order == BY_TIME:
+        group, neighbour = place_of_time(time)
     if adjacency.contains(filtered.lists, number, group, neighbour, edge) != wanted:
         if wanted:
             adjacency.insert(filtered.lists, number, group, neighbour, edge)
@@ -151,6 +168,6 @@ def remove_leaving(filtered: FilteredLists) -> None:
             node, far = (gone.src, gone.dst) if direction == OUT else (gone.dst, gone.src)
             number = intmap.get(filtered.first, node)
             while number != 0:
-                put(filtered, number, 2 * gone.type + direction, far, gone.edge, False)
+                put(filtered, number, 2 * gone.type + direction, far, gone.edge, gone.time, False)
                 number = filtered.filters[number].next
     filtered.count = count

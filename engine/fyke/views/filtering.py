@@ -11,7 +11,7 @@ from fyke.language.paths import EITHER_WAY, FORWARD
 from fyke.native import inlined, intmap, kernel, shared
 from fyke.store import adjacency
 from fyke.store.adjacency import IN, OUT
-from fyke.store.model import Store
+from fyke.store.model import Store, edge_time
 from fyke.views import filtered as filtered_lists
 from fyke.views.filtered import ANY_FAR_END, WASTE_PER_EDGE, Filter, put, variable_of
 from fyke.views.view import (
@@ -49,6 +49,7 @@ def _is_wanted(
 def _note_leaving(view: View, store: Store, edge: int) -> None:
     gone, version = view.filtered.leaving.add(), store.edges[edge]
     gone.src, gone.dst, gone.type, gone.edge = version.src, version.dst, version.type, edge
+    gone.time = edge_time(store, edge)
 
 
 @kernel
@@ -63,7 +64,7 @@ def _fill(view: View, store: Store, node: int, number: int) -> None:
         view.stamp = filtered.high if stays else filtered.low
         is_there = stays or is_seen(view, store, edge, group >> 1)
         if is_there and _is_wanted(view, store, spec, node, group, far, edge):
-            put(filtered, number, group, far, edge, True)
+            put(filtered, number, group, far, edge, edge_time(store, edge), True)
             if not stays:
                 _note_leaving(view, store, edge)
         spec.lease += 1
@@ -73,12 +74,12 @@ def _fill(view: View, store: Store, node: int, number: int) -> None:
 
 @shared
 def _build(
-    view: View, store: Store, node: int, variable: int, ways: int, far: int, by_neighbour: bool
+    view: View, store: Store, node: int, variable: int, ways: int, far: int, order: int
 ) -> None:
     filtered, stamp, failures = view.filtered, view.stamp, view.program.values.failures
     if filtered.count == 0:
         filtered_lists.clear(filtered)
-    if filtered_lists.find(filtered, node, variable, ways, far, by_neighbour) != 0:
+    if filtered_lists.find(filtered, node, variable, ways, far, order) != 0:
         return
     if filtered.low == filtered.high:
         filtered_lists.remove_leaving(filtered)
@@ -86,7 +87,7 @@ def _build(
     number = filtered_lists.add_list(filtered, node)
     spec = filtered.filters[number]
     spec.variable, spec.ways = variable, ways
-    spec.far, spec.by_neighbour = far, by_neighbour
+    spec.far, spec.order = far, order
     filtered.far_variables |= variable_of(far)
     _fill(view, store, node, number)
     filtered.count, view.stamp, view.program.values.failures = filtered.first.count, stamp, failures
@@ -106,7 +107,7 @@ def note_scan(
     variable: int,
     ways: int,
     far: int,
-    by_neighbour: bool,
+    order: int,
     read: int,
     found: int,
 ) -> None:
@@ -118,7 +119,7 @@ def note_scan(
         price = _WASTE_PER_ENTRY * store.degrees[node]
         if filtered.waste >= price:
             filtered.waste -= price
-            _build(view, store, node, variable, ways, far, by_neighbour)
+            _build(view, store, node, variable, ways, far, order)
 
 
 @kernel
@@ -138,7 +139,7 @@ def _apply_edge(view: View, store: Store, edge: int, diff: int) -> None:
         elif diff > 0:
             while number != 0:
                 if _is_wanted(view, store, filtered.filters[number], node, group, far, edge):
-                    put(filtered, number, group, far, edge, True)
+                    put(filtered, number, group, far, edge, edge_time(store, edge), True)
                 number = filtered.filters[number].next
 
 
@@ -165,7 +166,7 @@ def _apply_node(view: View, store: Store, node: int) -> None:
             spec = filtered.filters[number]
             if changed & variable_of(spec.far) != 0 and is_seen(view, store, edge, group >> 1):
                 is_wanted = _is_wanted(view, store, spec, near, group, node, edge)
-                put(filtered, number, group, node, edge, is_wanted)
+                put(filtered, number, group, node, edge, edge_time(store, edge), is_wanted)
             number = spec.next
         run, at = adjacency.onward(lists, run, at)
         view.scanned += 1

@@ -15,7 +15,14 @@ from fyke.store import adjacency, runs
 from fyke.store.adjacency import IN
 from fyke.store.model import Store, exists_at
 from fyke.store.runs import END
-from fyke.views.filtered import ANY_FAR_END, find, remove_leaving, variable_of
+from fyke.views.filtered import (
+    ANY_FAR_END,
+    BY_NEIGHBOUR,
+    BY_TYPE,
+    find,
+    remove_leaving,
+    variable_of,
+)
 from fyke.views.filtering import is_covered, note_scan
 from fyke.views.view import (
     FITS_NONE,
@@ -59,11 +66,13 @@ def is_usable(view: View, store: Store, variable: int, edge: int, kind: int) -> 
         if view.caches_predicates:
             cache_result(view.predicates, edge, FITS_NONE)
         return False
-    return view.conditional_edges >> variable & 1 == 0 or _passes(view, store, variable, edge, kind)
+    return view.conditional_edges >> variable & 1 == 0 or passes_condition(
+        view, store, variable, edge, kind
+    )
 
 
 @kernel
-def _passes(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
+def passes_condition(view: View, store: Store, variable: int, edge: int, kind: int) -> bool:
     if view.caches_predicates:
         return fits_cached(view, store, edge, kind) >> variable & 1 != 0
     return meets(view, store, view.edge_tests[variable].condition, edge)
@@ -138,14 +147,12 @@ def _follow_in_store(
 
 
 @noinline
-def filtered_list(
-    view: View, node: int, variable: int, ways: int, far: int, by_neighbour: bool
-) -> int:
+def filtered_list(view: View, node: int, variable: int, ways: int, far: int, order: int) -> int:
     """Return the number of the filtered list that can answer this scan, or zero."""
     filtered = view.filtered
     if filtered.count == 0 or not is_covered(view):
         return 0
-    return find(filtered, node, variable, ways, far, by_neighbour)
+    return find(filtered, node, variable, ways, far, order)
 
 
 @shared
@@ -162,7 +169,7 @@ def _follow_filtered(
         first, second, edge = adjacency.read(lists, run, at)
         group, far = (first, second) if to == ANYONE else (second, first)
         is_there = is_exact or is_seen(view, store, edge, group >> 1)
-        if is_there and (not is_slow or _passes(view, store, variable, edge, group >> 1)):
+        if is_there and (not is_slow or passes_condition(view, store, variable, edge, group >> 1)):
             link = found.add()
             link.node, link.edge = far, edge
         run, at = adjacency.onward(lists, run, at)
@@ -182,15 +189,15 @@ def follow_first(
 ) -> int:
     """Like `follow`, but stop after `most` edges. Edges always come in the same order."""
     found.clear()
-    before, number = view.scanned, 0
+    before, number, order = view.scanned, 0, BY_TYPE if to == ANYONE else BY_NEIGHBOUR
     if view.filtered.count != 0:
-        number = filtered_list(view, node, variable, ways, ANY_FAR_END, to != ANYONE)
+        number = filtered_list(view, node, variable, ways, ANY_FAR_END, order)
     if number != 0:
         _follow_filtered(view, store, number, to, found, most)
     else:
         _follow_in_store(view, store, variable, ways, node, to, found, most)
         read = view.scanned - before
-        note_scan(view, store, node, variable, ways, ANY_FAR_END, to != ANYONE, read, len(found))
+        note_scan(view, store, node, variable, ways, ANY_FAR_END, order, read, len(found))
     work = WORK_PER_SCAN + view.scanned - before
     view.work += work
     # Work that cannot pause, such as the repair of one step, spends most of its time here.
@@ -221,7 +228,7 @@ def follow_toward(
     """
     number = 0
     if view.filtered.far_variables & variable_of(far) != 0:
-        number = filtered_list(view, node, variable, ways, far, False)
+        number = filtered_list(view, node, variable, ways, far, BY_TYPE)
     if number != 0:
         found.clear()
         _follow_filtered(view, store, number, ANYONE, found, INT_MAX)
@@ -270,8 +277,8 @@ def rough_count(view: View, store: Store, variable: int, ways: int, node: int, f
     """Estimate how many such edges a hub has. Return zero for a node that has few."""
     if not adjacency.is_hub(store.adjacency, node):
         return 0
-    number = filtered_list(view, node, variable, ways, far, False)
-    number = number or filtered_list(view, node, variable, ways, ANY_FAR_END, False)
+    number = filtered_list(view, node, variable, ways, far, BY_TYPE)
+    number = number or filtered_list(view, node, variable, ways, ANY_FAR_END, BY_TYPE)
     if number != 0:
         lists = view.filtered.lists
         is_long = adjacency.is_hub(lists, number)

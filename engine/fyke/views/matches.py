@@ -3,6 +3,7 @@
 from fyke import limits
 from fyke.native import Int32, Struct, Vec, kernel, struct
 from fyke.native.machine import INT_MAX, capped_sum
+from fyke.views.look_ups import LookUp
 
 # What the caller wants: every match; only a count, where none can cancel; or nothing.
 LIST, COUNT, IGNORE = range(3)
@@ -27,6 +28,9 @@ class Matches(Struct):
     # Matches that were counted and not listed. A count of the current matches is `positive`.
     positive: int
     negative: int
+    # What a join asks of the matcher during this walk, in order of stamp, and how much is done.
+    look_ups: Vec[LookUp]
+    looked_up: int
 
     def make_room(self, most: int = INT_MAX) -> None:
         """Empty the buffer for the next slice of work."""
@@ -37,6 +41,13 @@ class Matches(Struct):
 @kernel
 def must_pause(matches: Matches) -> bool:
     return matches.work_left <= 0 or len(matches.found) >= matches.room
+
+
+@kernel
+def next_look_up(matches: Matches) -> int:
+    """Return the stamp of the next look-up, or `INT_MAX` if none is left."""
+    has_one = matches.looked_up < len(matches.look_ups)
+    return matches.look_ups[matches.looked_up].stamp if has_one else INT_MAX
 
 
 @kernel

@@ -30,10 +30,13 @@ from fyke.language.plan.logical import (
     filtered,
 )
 from fyke.language.plan.matcher_plan import Kind
+from fyke.language.plan.optimizations import NONE, Optimization, allowed_by
 from fyke.language.plan.planner import logical_plan, physical_plan
 from fyke.language.syntax import NOWHERE, Aspect, Constant, Expression, Operator, Slot, operation
 from fyke.rows import Row
 
+# A rewrite of the logical plan would lose matches that a row rests on.
+_PHYSICAL = Optimization.LOOK_UPS | Optimization.INTERVAL_JOINS | Optimization.TIME_ORDER
 _EDGE_PARTS = {"src": "startnode", "dst": "endnode", "type": "type", "id": "id"}
 
 
@@ -63,7 +66,7 @@ def _narrowing(column: Expression, value: Any, *, is_edge: bool = False) -> Iter
 
 class Tracer:
     def __init__(self, definition: Definition, row: Row) -> None:
-        relation, columns, binder, _ = logical_plan(definition)
+        relation, columns, binder, _ = logical_plan(definition, NONE)
         self._binder: Binder = binder
         self._traced: dict[Relation, tuple[Relation, str]] = {}
         self.sources: list[Source] = []
@@ -77,7 +80,11 @@ class Tracer:
         ]
         traced, why = self._trace(filtered(relation, conditions))
         self.plan: QueryPlan = physical_plan(
-            definition, traced, columns | {self.column: why}, binder
+            definition,
+            traced,
+            columns | {self.column: why},
+            binder,
+            _PHYSICAL & allowed_by(definition),
         )
 
     def matches_in(self, reasons: Any) -> Iterator[tuple[Source, list[int]]]:

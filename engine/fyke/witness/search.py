@@ -47,7 +47,8 @@ class WitnessSearch:
 
     def _find(self, query: Query, row: Row) -> Generator[None, None, bool]:
         plan = query.plan.direct
-        matcher = query.body.drivers[0].matcher if plan and _has_matchers_columns(plan) else None
+        is_own = plan and plan.kind is not Kind.PATH and _has_matchers_columns(plan)
+        matcher = query.matcher if is_own else None  # A path's matcher may be a shared flow's.
         if isinstance(matcher, WitnessesRows):
             return matcher.witness_row(row, self._evidence)
         return (yield from self._trace(query, row))

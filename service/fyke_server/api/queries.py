@@ -24,6 +24,7 @@ from fyke_server.api.requests import (
 )
 from fyke_server.definition import Definition, Patch
 from fyke_server.graph.catalog import Description
+from fyke_server.graph.machine import StateMachine
 from fyke_server.graph.reader import Reader, Rows
 from fyke_server.graph.service import Service
 from fyke_server.names import NAME_PATTERN
@@ -167,6 +168,17 @@ async def describe_query(name: str, host: TheHost, service: TheService) -> Query
 async def drop_query(name: str, service: TheService) -> None:
     """Subscribers get the changes up to now, and then an error frame."""
     await service.drop(name)
+
+
+@router.get("/v1/queries/{name}/explain")
+async def explain_query(name: str, service: TheService) -> dict[str, Any]:
+    """How the query is maintained, with the rows, memory and time of each stage."""
+
+    def plan_of(state: StateMachine) -> dict[str, Any]:
+        state.queries.running(name)
+        return state.engine.queries.explain(name)
+
+    return await service.inspect(plan_of)
 
 
 @router.get("/v1/queries/{name}/results", response_model=Results)

@@ -1,6 +1,9 @@
 """`fyke query`: manage a server's queries."""
 
 import json
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import click
@@ -14,11 +17,12 @@ from fyke_server.cli.progress import Progress
 from fyke_server.cli.query_options import param_option, semantics_option, window_option
 from fyke_server.errors import Code
 from fyke_server.ingest.files.queries import read_query
+from fyke_server.names import NAME_PATTERN
 
 
 @click.group()
 def query() -> None:
-    """Add, list, show, amend and drop a server's queries."""
+    """Add, list, show, explain, amend and drop a server's queries."""
 
 
 @query.command(short_help="Register a query.")
@@ -68,14 +72,12 @@ def add(
     if sinks:
         definition["sinks"] = sinks
     try:
-        with Progress() as progress:
+        with _pointing_into(source.file), Progress() as progress:
             progress.show(f"Registering {name}")
             report = client.register(name, replace=replace, **definition)
     except RefusedError as error:
         if error.code == Code.QUERY_CONFLICT:
             raise Failure(f"{name!r} has another definition; --replace replaces it") from None
-        if "line" in error.problem:
-            raise QueryFailure(f"{source.file}: {error}" if source.file else str(error)) from None
         raise
     _print_warnings(report)
     click.echo(f"The query {name} is live.")
@@ -95,16 +97,22 @@ def set_(client: Client, name: str, params: dict[str, Any]) -> None:
     """
     if not params:
         raise click.UsageError("Give at least one --param NAME=VALUE.")
-    try:
-        with Progress() as progress:
-            progress.show(f"Rebuilding {name}")
-            report = client.set_params(name, params)
-    except RefusedError as error:
-        if "line" in error.problem:
-            raise QueryFailure(str(error)) from None
-        raise
+    with _pointing_into(None), Progress() as progress:
+        progress.show(f"Rebuilding {name}")
+        report = client.set_params(name, params)
     _print_warnings(report)
     click.echo(f"The query {name} has its new parameters at seq {report['seq']}.")
+
+
+@contextmanager
+def _pointing_into(file: str | None) -> Iterator[None]:
+    """Report a refusal that points at a line as a fault in the query, which may be a file's."""
+    try:
+        yield
+    except RefusedError as error:
+        if "line" in error.problem:
+            raise QueryFailure(f"{file}: {error}" if file else str(error)) from None
+        raise
 
 
 def _print_warnings(report: dict[str, Any]) -> None:
@@ -133,6 +141,45 @@ def list_(client: Client) -> None:
 def show(client: Client, name: str) -> None:
     """Print a query's definition, status, counts and problems as JSON."""
     click.echo(visible_json(json.dumps(client.describe(name), indent=2, ensure_ascii=False)))
+
+
+@query.command(short_help="Print a query's plan, and what each stage costs.")
+@click.argument("name_or_query", metavar="NAME|QUERY")
+@semantics_option
+@param_option
+@window_option
+@click.option("--json", "as_json", is_flag=True, help="Print all of the server's answer.")
+@with_client
+def explain(
+    client: Client,
+    name_or_query: str,
+    semantics: str | None,
+    params: dict[str, Any],
+    window: dict[str, str],
+    as_json: bool,
+) -> None:
+    """Print the plan of the standing query NAME, with each stage's rows, memory and time.
+
+    Given query text or a file, print the plan that it would have. A file needs a slash in its
+    path, or it is taken for a name.
+
+    \b
+      fyke query explain rings
+      fyke query explain ./rings.cypher --param large=9000
+      fyke query explain 'MATCH (a)-->(b) RETURN b, count(*)'
+    """
+    if re.fullmatch(NAME_PATTERN, name_or_query):
+        if semantics or params or window:
+            raise click.UsageError("A standing query has its own semantics, parameters and window.")
+        plan = client.explain(name_or_query)
+    else:
+        source = read_query(name_or_query, semantics, params, window)
+        with _pointing_into(source.file):
+            plan = client.explain(source.definition.model_dump())
+    if as_json:
+        click.echo(visible_json(json.dumps(plan, indent=2, ensure_ascii=False)))
+    else:
+        click.echo(visible(plan["tree"], keep_lines=True))
 
 
 @query.command()

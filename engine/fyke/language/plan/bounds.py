@@ -17,6 +17,10 @@ Pair = tuple[Expression, Expression, Place]  # Two sides, and the comparison tha
 Term = tuple[float, Expression]  # A positive factor, and a property.
 
 
+def is_implied(condition: Expression) -> bool:
+    return isinstance(condition, Operation) and condition.name == IMPLIED
+
+
 def _number(expression: Expression) -> float | None:
     value = expression.value if isinstance(expression, Constant) else None
     if isinstance(value, int | float) and not isinstance(value, bool) and abs(value) < _EXACT:

@@ -1,17 +1,18 @@
 """Find equivalent patterns, which one search can serve, and plan that search.
 
-Patterns are equivalent if they are the same but for one constant, edge type or label. That
+Patterns are equivalent if their canonical forms differ only in one constant, edge type or label. That
 difference is their selector: a value of each match, and how it must compare with a constant. The
 union plan has a condition that every match of any of them passes, and yields the selector's value
 as a last column.
 """
 
-import hashlib
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple, cast
 
+from fyke.language.plan.bounds import is_implied
+from fyke.language.plan.canonical import digest, speller_for
 from fyke.language.plan.matcher_plan import Kind, PatternEdge, Plan, Variable, distances_from
 from fyke.language.syntax import (
     MIRRORED,
@@ -27,7 +28,6 @@ from fyke.language.syntax import (
     for_any,
     may_fail,
     operation,
-    parts,
 )
 
 _MOST_SELECTORS = 16  # For each variable. Each costs a digest of all its conditions.
@@ -52,54 +52,49 @@ def selectors(plan: Plan) -> list[Selector]:
         return []
     if len(distances_from(0, plan.edges)) < len(plan.nodes):  # Separate parts need an index.
         return []
-    signatures = [_signature(variable) for variable in plan.match]
-    rest = definition.semantics, definition.index, definition.window
-    rest_text = _digest(
-        rest, [*plan.columns], [*map(_text, [*plan.columns.values(), *plan.guards])]
-    )
+    speller = speller_for(plan)
+
+    def signature(variable: Variable) -> str:
+        return digest(speller.variable(variable))
+
+    signatures = [*map(signature, plan.match)]
+    rest = plan.semantics, plan.optimizations, definition.index, definition.window
+    columns = {name: speller.text(value) for name, value in plan.columns.items()}
+    rest_text = digest(rest, columns, speller.conditions(plan.guards))
     found = []
     for place, variable in enumerate(plan.match):
         possible = _selectors_of(variable, place, has_window=bool(definition.window))
         for selector in islice(possible, _MOST_SELECTORS):
-            widened = _signature(_widened(variable, selector, Constant(NOWHERE, None)))
+            widened = signature(_widened(variable, selector, Constant(NOWHERE, None)))
             kind = (
                 selector.position,
                 selector.is_name,
                 selector.operator,
                 isinstance(selector.constant, str),
             )
-            digest = _digest(
+            form = digest(
                 signatures[:place],
                 widened,
                 signatures[place + 1 :],
-                _text(selector.value),
+                speller.text(selector.value),
                 kind,
                 rest_text,
             )
-            found.append(selector._replace(equivalence=digest))
+            found.append(selector._replace(equivalence=form))
     return found
 
 
-def _digest(*parts: object) -> str:
-    """Hash the parts, since a parameter can make their text very long."""
-    return hashlib.sha256(repr(parts).encode()).hexdigest()
-
-
-def _text(expression: Expression) -> str:
-    """Spell out what an expression computes, leaving out where it was written."""
-    match expression:
-        case Operation(operator=operator, name=name, operands=operands):
-            return f"{operator.name} {name!r}({', '.join(map(_text, operands))})"
-        case Constant(spelled=spelled):
-            return spelled
-    return repr(replace(expression, place=NOWHERE))
-
-
-def _signature(variable: Variable) -> str:
-    ends = (
-        (variable.src, variable.dst, variable.directed) if isinstance(variable, PatternEdge) else ()
-    )
-    return _digest(variable.name, ends, variable.labels, [*map(_text, variable.conditions)])
+def compared_with_constant(
+    condition: Expression,
+) -> tuple[Expression, Operator, str | float, Place] | None:
+    """Read a condition as `value operator constant`, and also return the constant's place."""
+    if isinstance(condition, Operation) and condition.operator in MIRRORED:
+        (value, bound), operator = condition.operands, condition.operator
+        if isinstance(value, Constant):
+            value, bound, operator = bound, value, MIRRORED[operator]
+        if isinstance(bound, Constant) and type(bound.value) in (str, int, float):
+            return value, operator, cast(str | float, bound.value), bound.place
+    return None
 
 
 def _selectors_of(variable: Variable, place: int, *, has_window: bool) -> Iterator[Selector]:
@@ -109,13 +104,8 @@ def _selectors_of(variable: Variable, place: int, *, has_window: bool) -> Iterat
             read = Read(NOWHERE, variable.name, Aspect.TYPE if is_edge else Aspect.LABELS)
             yield Selector("", place, position, True, read, Operator.EQUAL, names[0])
     for position, condition in enumerate(variable.conditions):
-        if isinstance(condition, Operation) and condition.operator in MIRRORED:
-            (value, bound), operator = condition.operands, condition.operator
-            if isinstance(value, Constant):
-                value, bound, operator = bound, value, MIRRORED[operator]
-            if isinstance(bound, Constant) and type(bound.value) in (str, int, float):
-                constant = cast(str | float, bound.value)
-                yield Selector("", place, position, False, value, operator, constant)
+        if not is_implied(condition) and (found := compared_with_constant(condition)):
+            yield Selector("", place, position, False, *found[:3])
 
 
 def _widened(variable: Variable, selector: Selector, condition: Expression) -> Variable:
@@ -128,18 +118,22 @@ def _widened(variable: Variable, selector: Selector, condition: Expression) -> V
     return replace(variable, labels=labels, conditions=conditions)
 
 
+def union_condition(
+    value: Expression, operator: Operator, constants: Sequence[str | float], place: Place
+) -> Expression:
+    """The condition that `value operator constant` holds for any of some constants, in order."""
+    if operator is Operator.EQUAL:
+        return operation(place, Operator.IN, value, Constant(NOWHERE, tuple(constants)))
+    is_floor = operator in (Operator.GREATER, Operator.AT_LEAST)
+    return operation(place, operator, value, Constant(NOWHERE, constants[0 if is_floor else -1]))
+
+
 def _union_condition(
     selector: Selector, constants: Sequence[str | float], place: Place
 ) -> Expression:
-    value, operator = selector.value, selector.operator
-    if operator is not Operator.EQUAL:
-        is_floor = operator in (Operator.GREATER, Operator.AT_LEAST)
-        return operation(
-            place, operator, value, Constant(NOWHERE, constants[0 if is_floor else -1])
-        )
-    choices = Constant(NOWHERE, tuple(constants))
+    value, choices = selector.value, Constant(NOWHERE, tuple(constants))
     if not (selector.is_name and isinstance(value, Read) and value.aspect is Aspect.LABELS):
-        return operation(NOWHERE, Operator.IN, value, choices)
+        return union_condition(value, selector.operator, constants, place)
     label = Slot(NOWHERE, "a label of the union")
     return for_any(NOWHERE, label, value, operation(NOWHERE, Operator.IN, label, choices))
 
@@ -168,16 +162,3 @@ def fail_alike(plan: Plan, selector: Selector) -> bool:
         if selector.is_name or (place, position) != (selector.place, selector.position)
     ]
     return not may_fail(*others, *plan.guards)
-
-
-def counterparts(plan: Plan, other: Plan) -> dict[Place, Place]:
-    """Map the place of each part of a plan's conditions to its place in an equivalent plan."""
-    places: dict[Place, Place] = {}
-    for variable, twin in zip(plan.match, other.match, strict=True):
-        for pair in zip(variable.conditions, twin.conditions, strict=True):
-            ours, theirs = (
-                [part.place for part in parts(condition) if not isinstance(part, Constant)]
-                for condition in pair
-            )
-            places.update(zip(ours, theirs, strict=True))
-    return places

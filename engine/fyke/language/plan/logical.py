@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from enum import Enum, auto
 from typing import TypeAlias
 
+from fyke.language.plan.inequalities import Interval
 from fyke.language.plan.matcher_plan import Kind, PatternEdge
 from fyke.language.procedures import Procedure
 from fyke.language.syntax import NOWHERE, Expression, Operation, Slot
@@ -25,6 +26,9 @@ class Source:
     nodes: list[str]
     edges: list[PatternEdge] = field(default_factory=list)
     procedure: Procedure | None = None
+    shares_nodes: bool = False  # These two are as in `Plan`.
+    is_range: bool = False
+    is_set: bool = False  # Whether it matters only that a row occurs, and not how often.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +51,7 @@ class JoinMode(Enum):
     INNER = auto()
     OUTER = auto()  # A left row with no partner stays, with nulls.
     MARK = auto()  # Each left row stays once, with whether it has a partner.
+    COUNT = auto()  # Each left row stays once, with its number of partners. It needs an interval.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +61,8 @@ class Join:
     left: "Relation"
     right: "Relation"
     mode: JoinMode = JoinMode.INNER
-    mark: str = ""
+    mark: str = ""  # The column that a mark join or a count join adds.
+    interval: Interval | None = None  # The left row's bounds, and a partner's point within them.
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +76,8 @@ class Group:
 @dataclass(frozen=True, eq=False)
 class Union:
     inputs: tuple["Relation", ...]  # They have the same columns.
+    # For a pattern with ranges: the same rows, each once and without the ranges' edges.
+    walks: "Relation | None" = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +100,7 @@ def columns_of(relation: Relation) -> list[str]:
             return list(columns)
         case Unnest(input=rows, variable=variable):
             return [*columns_of(rows), variable]
-        case Join(left=left, mode=JoinMode.MARK, mark=mark):
+        case Join(left=left, mode=JoinMode.MARK | JoinMode.COUNT, mark=mark):
             return [*columns_of(left), mark]
         case Join(left=left, right=right):
             return list(dict.fromkeys([*columns_of(left), *columns_of(right)]))
@@ -102,6 +110,16 @@ def columns_of(relation: Relation) -> list[str]:
             return columns_of(inputs[0])
         case Shared(input=rows):
             return columns_of(rows)
+
+
+def common_columns(left: Relation, right: Relation) -> list[str]:
+    of_right = columns_of(right)
+    return [name for name in columns_of(left) if name in of_right]
+
+
+def renamed(columns: dict[str, Expression]) -> dict[str, str]:
+    """For each column that only passes a variable on, that variable."""
+    return {name: value.name for name, value in columns.items() if isinstance(value, Slot)}
 
 
 def as_they_are(names: list[str] | tuple[str, ...]) -> dict[str, Expression]:

@@ -2,7 +2,8 @@
 
 A subquery is computed for all outer rows at once, and joined back on its free variables, which are
 those that it takes from the enclosing query. If its first pattern binds all of those, the subquery
-starts from that pattern. Otherwise it starts from their distinct values in the outer rows.
+starts from that pattern. Otherwise it starts from their distinct values in the outer rows, unless
+they only give bounds for one of its values. Its matches are then counted between each row's bounds.
 """
 
 from collections.abc import Sequence
@@ -16,6 +17,10 @@ from fyke.language.folding import conjuncts
 from fyke.language.origins import Origin
 from fyke.language.plan import patterns
 from fyke.language.plan.alert_key import default_key
+from fyke.language.plan.collects import Collects
+from fyke.language.plan.facts import within
+from fyke.language.plan.grouping import with_aggregates
+from fyke.language.plan.inequalities import interval_of
 from fyke.language.plan.logical import (
     Group,
     Join,
@@ -33,6 +38,7 @@ from fyke.language.plan.logical import (
     joined,
 )
 from fyke.language.plan.matcher_plan import Kind
+from fyke.language.plan.optimizations import Optimization
 from fyke.language.syntax import (
     NOWHERE,
     RESPELLS,
@@ -44,14 +50,12 @@ from fyke.language.syntax import (
     Slot,
     Subquery,
     SubqueryKind,
-    Value,
     operation,
     parts,
     rewritten,
 )
 
 _MAY_HOLD_FLOATS = types.FLOAT | types.LIST | types.MAP
-_OF_NOTHING: dict[str, Value] = {"count": 0, "sum": 0, "collect": ()}
 
 
 def _slot(name: str) -> Slot:
@@ -70,8 +74,9 @@ class LogicalPlan(NamedTuple):
 
 
 class LogicalPlanner:
-    def __init__(self, binder: Binder, semantics: str) -> None:
-        self._binder, self._semantics = binder, semantics
+    def __init__(self, binder: Binder, semantics: str, optimizations: Optimization) -> None:
+        self._binder, self._semantics, self._optimizations = binder, semantics, optimizations
+        self._collects = Collects(binder)
 
     def query(self, query: Query) -> LogicalPlan:
         bound = [self._binder.bind(part) for part in query.parts]
@@ -122,7 +127,8 @@ class LogicalPlanner:
                     rows = self._where(self._project(rows, clause, start, kept), [clause.where])
                 case Unwind():
                     rows, (items,) = self._with_subqueries(rows, [clause.items])
-                    rows = Unnest(rows, items, clause.variable.text)
+                    name = clause.variable.text
+                    rows = self._collects.unwound(rows, items, name) or Unnest(rows, items, name)
                 case Call():
                     rows = self._where(joined(rows, _called(clause)), [clause.where])
         return rows
@@ -140,17 +146,22 @@ class LogicalPlanner:
         return shared, Shared(Group(shared, tuple(dict.fromkeys(free))))
 
     def _match(self, rows: Relation, match: Match) -> Relation:
+        matches, conditions = self._pattern(match)
+        return self._where(joined(rows, matches), conditions)
+
+    def _pattern(self, match: Match) -> tuple[Relation, list[Expression]]:
         declare = self._binder.declare
         given = patterns.conditions_of(match, declare, self._binder.origins)
         conditions = [part for condition in given for part in conjuncts(condition)]
-        matches = patterns.relation_of(match, conditions, self._semantics, declare)
-        return self._where(joined(rows, matches), conditions)
+        return patterns.relation_of(match, conditions, self._semantics, declare), conditions
 
     def _where(self, rows: Relation, given: Sequence[Expression | None]) -> Relation:
         """Test the plain conditions first, so that subqueries are joined to fewer rows."""
         conditions = [part for condition in filter(None, given) for part in conjuncts(condition)]
-        rows = filtered(rows, [test for test in conditions if not _has_subquery(test)])
-        for condition in filter(_has_subquery, conditions):
+        plain = [test for test in conditions if not _has_subquery(test)]
+        joining = [test for test in plain if self._collects.are_tested_in(test)]
+        rows = filtered(rows, [test for test in plain if test not in joining])
+        for condition in [*joining, *filter(_has_subquery, conditions)]:
             columns = as_they_are(columns_of(rows))
             rows, tests = self._with_subqueries(rows, [condition])
             rows = Map(rows, columns, tuple(tests))
@@ -161,6 +172,8 @@ class LogicalPlanner:
     ) -> tuple[Relation, list[Expression]]:
         """Give the rows a column for each subquery, and put that column in its place."""
         values: dict[Subquery, Expression] = {}
+        if Optimization.COLLECTS in self._optimizations:
+            expressions = [rewritten(expression, _size_as_count) for expression in expressions]
         for part in parts(*expressions):
             if isinstance(part, Subquery) and part not in values:
                 rows, values[part] = self._subquery(rows, part)
@@ -168,10 +181,12 @@ class LogicalPlanner:
         def value_of(part: Expression) -> Expression | None:
             return values[part] if isinstance(part, Subquery) else None
 
-        return rows, [rewritten(expression, value_of) for expression in expressions]
+        return self._collects.answered(rows, [rewritten(each, value_of) for each in expressions])
 
     def _subquery(self, rows: Relation, subquery: Subquery) -> tuple[Relation, Expression]:
         place, free, first = subquery.place, subquery.free, subquery.clauses[0]
+        if counted := self._counted_between(rows, subquery):
+            return counted, Slot(place, counted.mark)
         # Such subqueries give a row even where nothing matches, so they start from the outer rows.
         is_total = any(map(_has_no_key, subquery.clauses)) or (
             isinstance(first, Match) and first.optional
@@ -196,6 +211,26 @@ class LogicalPlanner:
             )
         return Join(rows, Group(inner, free, {result: aggregate}), JoinMode.OUTER), value
 
+    def _counted_between(self, rows: Relation, subquery: Subquery) -> Join | None:
+        """Plan a subquery that is one pattern, of which the outer row only bounds one value."""
+        match subquery.clauses:
+            case [Match(optional=False) as first] if subquery.item is None:
+                named = {element.slot for path in first.paths for element in path.elements}
+            case _:
+                return None
+        if Optimization.INTERVAL_JOINS not in self._optimizations or {*subquery.free} <= named:
+            return None
+        matches, conditions = self._pattern(first)
+        own = within(conditions, columns_of(matches))
+        others = [test for test in conditions if test not in own]
+        interval = interval_of(others, columns_of(rows), columns_of(matches))
+        if not interval or {*interval.conditions} != {*others} or any(map(_has_subquery, others)):
+            return None
+        mode = JoinMode.COUNT if subquery.kind is SubqueryKind.COUNT else JoinMode.MARK
+        return Join(
+            rows, self._where(matches, own), mode, self._binder.declare("", types.ANY), interval
+        )
+
     def _project(
         self, rows: Relation, project: Project, start: Relation | None, kept: tuple[str, ...]
     ) -> Relation:
@@ -205,7 +240,10 @@ class LogicalPlanner:
             for call in project.aggregates.values()
         }
         rows, values = self._with_subqueries(rows, [*given.values(), *arguments.values()])
-        rows = Map(rows, dict(zip([*given, *arguments], values, strict=True)))
+        columns = dict(zip([*given, *arguments], values, strict=True))
+        if not project.aggregates and not project.distinct:
+            return Map(rows, self._collects.passed_on(rows, columns))
+        rows = Map(rows, columns)
         if project.aggregates:
             aggregates = {
                 name: Operation(call.place, call.operator, (_slot(argument),), call.name)
@@ -213,35 +251,32 @@ class LogicalPlanner:
                     project.aggregates.items(), arguments, strict=True
                 )
             }
-            aggregates |= _lined_up(aggregates)
+            in_line = _lined_up(aggregates)
             if kept and start and not project.values:
-                rows = self._for_each(start, rows, kept, aggregates)
+                rows = with_aggregates(start, Group(rows, kept, aggregates | in_line))
             else:
-                rows = self._grouped(rows, [*given], aggregates, kept)
+                sizes = self._sizes(rows, [*given], aggregates, arguments)
+                rows = self._grouped(rows, [*given], aggregates | in_line | sizes, kept)
             rows, results = self._with_subqueries(rows, [*project.results.values()])
             # Rows that differ in their keys are distinct already.
-            return Map(
-                rows, as_they_are([*given]) | dict(zip(project.results, results, strict=True))
-            )
-        return self._grouped(rows, [*given], {}, kept) if project.distinct else rows
+            columns = as_they_are([*given]) | dict(zip(project.results, results, strict=True))
+            return Map(rows, self._collects.passed_on(rows, columns))
+        return self._grouped(rows, [*given], {}, kept)
 
-    def _for_each(
+    def _sizes(
         self,
-        start: Relation,
         rows: Relation,
-        keys: tuple[str, ...],
+        keys: list[str],
         aggregates: dict[str, Operation],
-    ) -> Relation:
-        """Aggregate for each row of `start`, even one for which `rows` has nothing."""
-        count = self._binder.declare("", types.INTEGER)
-        groups = Group(
-            rows, keys, aggregates | {count: _aggregate("count", Constant(NOWHERE, True))}
-        )
-        is_empty, columns = operation(NOWHERE, Operator.IS_NULL, _slot(count)), as_they_are(keys)
-        for name, aggregate in aggregates.items():
-            nothing = Constant(NOWHERE, _OF_NOTHING.get(aggregate.name))
-            columns[name] = operation(NOWHERE, Operator.CASE, is_empty, nothing, _slot(name))
-        return Map(Join(start, groups, JoinMode.OUTER), columns)
+        arguments: dict[str, Expression],
+    ) -> dict[str, Operation]:
+        """Note a group's `collect`s, and return an aggregate for the size of each."""
+        sizes: dict[str, Operation] = {}
+        joinable = None if any(map(self._has_spellings, keys)) else rows
+        if Optimization.COLLECTS in self._optimizations:
+            for (name, call), written in zip(aggregates.items(), arguments.values(), strict=True):
+                sizes |= self._collects.note(name, call, written, joinable, keys)
+        return sizes
 
     def _has_spellings(self, key: str) -> bool:
         kind, origin = self._binder.types[key], self._binder.origins[key]
@@ -283,6 +318,14 @@ def _lined_up(aggregates: dict[str, Operation]) -> dict[str, Operation]:
         if call.name == "collect" and call.operator is Operator.CALL
     }
     return lists if len(lists) > 1 else {}
+
+
+def _size_as_count(part: Expression) -> Expression | None:
+    """Count the matches of a pattern comprehension of which only the size is wanted."""
+    match part:
+        case Operation(name="size", operands=(Subquery(kind=SubqueryKind.LIST) as listed,)):
+            return replace(listed, kind=SubqueryKind.COUNT, item=None)
+    return None
 
 
 def _has_no_key(clause: Clause) -> bool:

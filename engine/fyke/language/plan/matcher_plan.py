@@ -16,6 +16,7 @@ from fyke.language.paths import (
     about_subject,
     tests_of,
 )
+from fyke.language.plan.optimizations import NONE, Optimization
 from fyke.language.procedures import Procedure
 from fyke.language.syntax import Expression
 
@@ -76,6 +77,12 @@ class Plan:
     returned: dict[str, int] = field(default_factory=dict)
     procedure: Procedure | None = None
     guards: list[Expression] = field(default_factory=list)  # Conditions on several variables.
+    optimizations: Optimization = NONE
+    # Whether isomorphism is left to the guards, as it holds only within each clause of a fusion.
+    shares_nodes: bool = False
+    demanded: tuple[int, ...] = ()  # The nodes, at most two, by which a join looks matches up.
+    unread_end: int | None = None  # A path's end at which the matches need not be told apart.
+    is_range: bool = False  # Whether a path was written as a range of lengths.
 
     @property
     def tests(self) -> list[tuple[Test, bool]]:
@@ -85,7 +92,7 @@ class Plan:
 
     @property
     def semantics(self) -> Semantics:
-        return self.definition.semantics
+        return "distinct_edges" if self.shares_nodes else self.definition.semantics
 
     @property
     def has_bare_node(self) -> bool:

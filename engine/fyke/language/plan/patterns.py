@@ -2,11 +2,12 @@
 
 A variable-length path is written out at each of its lengths, and the result is the union of those
 patterns. So the subgraph matcher finds every match, and tests conditions along the way.
+Where walks give the same pairs of ends as those paths, the union also offers one search for walks.
 """
 
 import itertools
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 
 from fyke import limits
@@ -14,10 +15,11 @@ from fyke.errors import QueryError
 from fyke.language.automata import compile_path
 from fyke.language.bind import types
 from fyke.language.bind.types import Type
-from fyke.language.clauses import Element, Match
+from fyke.language.clauses import Element, Match, PathPattern
 from fyke.language.effort import spend
 from fyke.language.origins import Origins, with_times_read
 from fyke.language.paths import EITHER_WAY, FORWARD, Hop, Path, Repeat, Test, text_of
+from fyke.language.plan.fusing import may_be_one_edge
 from fyke.language.plan.logical import Map, Relation, Source, Union, Unit, columns_of, joined
 from fyke.language.plan.matcher_plan import Kind, PatternEdge
 from fyke.language.syntax import (
@@ -108,9 +110,16 @@ class _Variant:
 
 
 def relation_of(
-    match: Match, conditions: Sequence[Expression], semantics: str, declare: Declare
+    match: Match,
+    conditions: Sequence[Expression],
+    semantics: str,
+    declare: Declare,
+    walked: Collection[str] = (),
 ) -> Relation:
-    """The pattern's matches. The conditions only help to decide where to cut it for a join."""
+    """The pattern's matches. The conditions only help to decide where to cut it for a join.
+
+    `walked` names the path expressions that were written as ranges.
+    """
     ranges = {}
     for element in (element for path in match.paths for element in path.elements):
         if hops := element.hops:
@@ -130,10 +139,70 @@ def relation_of(
     relations = []
     for lengths in itertools.product(*ranges.values()):
         variant = _write_out(match, dict(zip(ranges, lengths, strict=True)), declare)
-        sources = _sources(variant, conditions)
+        sources = [
+            replace(source, is_range=any(edge.name in walked for edge in source.edges))
+            for source in _sources(variant, conditions)
+        ]
         columns = {name: variant.value(name) for name in names}
         relations.append(Map(_join_all(sources), columns, (*_distinctness(sources, semantics),)))
-    return relations[0] if len(relations) == 1 else Union(tuple(relations))
+    if len(relations) == 1:
+        return relations[0]
+    return Union(tuple(relations), _as_walks(match, conditions, semantics, declare))
+
+
+def _as_walks(
+    match: Match, conditions: Sequence[Expression], semantics: str, declare: Declare
+) -> Relation | None:
+    """The pattern with a path expression for each range that can take one, if any can."""
+    links = [link for path in match.paths for link in _links(path)]
+    walked = {link[1].slot for link in links if _may_walk(link, links, match, semantics)}
+    if not walked or any(path.variable for path in match.paths):
+        return None
+    paths = [
+        replace(
+            path,
+            elements=tuple(
+                _walking(each) if each.slot in walked else each for each in path.elements
+            ),
+        )
+        for path in match.paths
+    ]
+    return relation_of(replace(match, paths=tuple(paths)), conditions, semantics, declare, walked)
+
+
+def _links(path: PathPattern) -> list[Sequence[Element]]:
+    return [path.elements[at - 1 : at + 2] for at in range(1, len(path.elements), 2)]
+
+
+def _may_walk(
+    link: Sequence[Element], links: list[Sequence[Element]], match: Match, semantics: str
+) -> bool:
+    """Whether a range joins the same nodes as its walks do, and is on no cycle of the pattern.
+
+    A shortest walk repeats no node but perhaps its first, and so no edge unless it turns back.
+    """
+    left, edge, right = link
+    if edge.hops is None or edge.hops.least == edge.hops.most:
+        return False
+    others, reached = [other for other in links if other is not link], {left.slot}
+    for _ in others:
+        pairs = [{one.slot, other.slot} for one, _, other in others]
+        reached = reached.union(*(pair for pair in pairs if pair & reached))
+    if right.slot in reached:
+        return False
+    if semantics == "isomorphism":
+        return edge.hops.least == 1 and not others and len(match.paths) == 1
+    own = edge_of(edge, "", 0, 1)
+    rivals = [edge_of(other, "", 0, 1) for _, other, _ in others if not other.expression]
+    is_apart = not any(may_be_one_edge(own, rival) for rival in rivals)
+    return semantics == "homomorphism" or (is_apart and edge.hops.least <= own.directed)
+
+
+def _walking(edge: Element) -> Element:
+    assert edge.hops is not None
+    hop = Hop(Test(edge.labels), FORWARD if edge.points_left != edge.points_right else EITHER_WAY)
+    walk = Repeat(hop, edge.hops.least, edge.hops.most)
+    return replace(edge, labels=(), hops=None, expression=walk)
 
 
 def _as_walk(edge: Element, least: int) -> str:
@@ -145,12 +214,7 @@ def _as_walk(edge: Element, least: int) -> str:
 
 def _write_out(match: Match, lengths: dict[str, int], declare: Declare) -> _Variant:
     variant = _Variant()
-    links = [
-        (path, path.elements[at - 1 : at + 2])
-        for path in match.paths
-        for at in range(1, len(path.elements), 2)
-    ]
-    for _, (left, edge, right) in links:
+    for left, edge, right in (link for path in match.paths for link in _links(path)):
         if lengths.get(edge.slot) == 0 and variant.merged(left.slot) != variant.merged(right.slot):
             variant.same[variant.merged(right.slot)] = variant.merged(left.slot)
     for path in match.paths:

@@ -4,12 +4,13 @@ A row is a key followed by values. A `Shape` says how a stage computes those, an
 uses the key that its input has made. Stages are equal only if they are the same object.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import NamedTuple, TypeAlias
 
 from fyke.definition import Definition
+from fyke.language.plan.inequalities import Interval
 from fyke.language.plan.logical import JoinMode
 from fyke.language.plan.matcher_plan import Plan
 from fyke.language.syntax import Expression, Operation
@@ -40,6 +41,12 @@ class Shape:
     def expressions(self) -> list[Expression]:
         return [*(key.value for key in self.keys), *self.values.values(), *self.conditions]
 
+    def without(self, conditions: Iterable[Expression]) -> "Shape":
+        taken = set(conditions)
+        return Shape(
+            self.keys, self.values, [test for test in self.conditions if test not in taken]
+        )
+
     def mapped(self, change: Callable[[Expression], Expression]) -> "Shape":
         keys = [key._replace(value=change(key.value)) for key in self.keys]
         values = {name: change(value) for name, value in self.values.items()}
@@ -51,10 +58,18 @@ class UnitStage:
     """Gives one empty row at the start."""
 
 
+class Demand(NamedTuple):
+    """The rows whose keys say for which nodes a join's right side is wanted."""
+
+    rows: "Stage"
+    places: dict[str, int]  # For each of some variables, which part of those rows' key it equals.
+
+
 @dataclass(eq=False)
 class SourceStage:
     plan: Plan
     shape: Shape  # How a match becomes a row.
+    demand: Demand | None = None  # Its variables are those of `plan.demanded`, in that order.
 
 
 @dataclass(eq=False)
@@ -67,12 +82,19 @@ class MapStage:
 
 @dataclass(eq=False)
 class JoinStage:
-    """Its output has the left row's values, and then the right row's or the mark."""
+    """Its output has the left row's values, and then the right row's or the mark.
+
+    With an interval, one side's values begin with its two bounds, and the other's with its point.
+    Those are not part of the output.
+    """
 
     left: "Stage"
     right: "Stage"
     mode: JoinMode
     right_width: int
+    interval: Interval | None = None
+    has_left_bounds: bool = True
+    most_counted: int | None = None  # Nothing tells a larger count from this one.
 
 
 @dataclass(eq=False)
@@ -80,7 +102,8 @@ class GroupStage:
     """The input has a value for each aggregate. The output has the keys and the results."""
 
     input: "Stage"
-    has_keys: bool
+    keys: tuple[str, ...]
+    has_keys: bool  # Without, there is one group even if there is no row.
     aggregates: list[Operation]
     fewest_rows: int = 1  # A later condition turns away a group that has fewer.
 
@@ -95,13 +118,29 @@ Stage: TypeAlias = UnitStage | SourceStage | MapStage | JoinStage | GroupStage |
 
 def inputs_of(stage: Stage) -> list[Stage]:
     match stage:
-        case MapStage(input=rows) | GroupStage(input=rows):
+        case MapStage(input=rows) | GroupStage(input=rows) | SourceStage(demand=Demand(rows)):
             return [rows]
         case JoinStage(left=left, right=right):
             return [left, right]
         case UnionStage(inputs=inputs):
             return inputs
     return []
+
+
+def width_of(stage: Stage) -> int:
+    """How many values a stage's rows have after their keys."""
+    match stage:
+        case SourceStage(shape=shape) | MapStage(shape=shape):
+            return len(shape.values)
+        case JoinStage(left=left, mode=mode, interval=interval):
+            indexed = (2 if stage.has_left_bounds else 1) if interval else 0
+            added = 1 if mode in (JoinMode.MARK, JoinMode.COUNT) else stage.right_width
+            return width_of(left) - indexed + added
+        case GroupStage(keys=keys, aggregates=aggregates):
+            return len(keys) + len(aggregates)
+        case UnionStage(inputs=inputs):
+            return width_of(inputs[0])
+    return 0
 
 
 def in_order(last: Stage, *, right_first: bool = False) -> list[Stage]:

@@ -1,6 +1,7 @@
 """Plan a definition: parse and bind its text, then make the logical and the physical plan."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 
 from fyke.definition import SIMULATIONS, Definition
@@ -14,8 +15,10 @@ from fyke.language.plan.captures import Captures
 from fyke.language.plan.logical import Relation
 from fyke.language.plan.logical_planner import LogicalPlan, LogicalPlanner
 from fyke.language.plan.matcher_plan import Kind, Plan
+from fyke.language.plan.optimizations import ALL, NONE, Optimization, allowed_by
 from fyke.language.plan.physical import QueryPlan, Shape, SourceStage, in_order
 from fyke.language.plan.physical_planner import PhysicalPlanner
+from fyke.language.plan.rewriter import Rewriter
 from fyke.language.plan.simulations import PATH_SEMANTICS, plan_simulation
 from fyke.language.procedures import PROCEDURES
 from fyke.language.syntax import NOWHERE, Expression, Slot
@@ -31,21 +34,24 @@ _INDEXES = {
 }
 
 
-def plan_query(definition: Definition) -> QueryPlan:
+def plan_query(definition: Definition, optimizations: Optimization = ALL) -> QueryPlan:
     """Raises `QueryError` for whatever cannot be maintained exactly."""
+    # A rewrite can multiply a query's patterns, so a limit counts only for the query as written.
+    with suppress(QueryError), effort.bounded():
+        return _plan(definition, optimizations & allowed_by(definition))
     with effort.bounded():
-        return _plan(definition)
+        return _plan(definition, NONE)
 
 
-def _plan(definition: Definition) -> QueryPlan:
+def _plan(definition: Definition, optimizations: Optimization) -> QueryPlan:
     if definition.semantics in SIMULATIONS:
         pattern = plan_simulation(definition, parse(definition.query, definition.params))
         stage = SourceStage(pattern, Shape(values=pattern.columns))
         Captures([stage], frozenset()).annotate(stage)
         plan = QueryPlan(definition, list(pattern.columns), [stage], list(pattern.columns))
     else:
-        relation, columns, binder, key = logical_plan(definition)
-        plan = replace(physical_plan(definition, relation, columns, binder), key=key)
+        relation, columns, binder, key = logical_plan(definition, optimizations)
+        plan = replace(physical_plan(definition, relation, columns, binder, optimizations), key=key)
     _check_fields(definition, plan.direct)
     for name in definition.key or ():
         if name not in plan.columns:
@@ -54,16 +60,25 @@ def _plan(definition: Definition) -> QueryPlan:
     return plan if definition.key is None else replace(plan, key=definition.key or plan.columns)
 
 
-def logical_plan(definition: Definition) -> LogicalPlan:
+def logical_plan(definition: Definition, optimizations: Optimization) -> LogicalPlan:
     binder = Binder(definition.semantics)
     query = parse(definition.query, definition.params)
-    return LogicalPlanner(binder, definition.semantics).query(query)
+    plan = LogicalPlanner(binder, definition.semantics, optimizations).query(query)
+    if not optimizations:
+        return plan
+    rewriter = Rewriter(definition.semantics, optimizations)
+    return plan._replace(relation=rewriter.rewritten(plan.relation, plan.columns.values()))
 
 
 def physical_plan(
-    definition: Definition, relation: Relation, columns: Mapping[str, str], binder: Binder
+    definition: Definition,
+    relation: Relation,
+    columns: Mapping[str, str],
+    binder: Binder,
+    optimizations: Optimization,
 ) -> QueryPlan:
     elements = frozenset(name for name, kind in binder.types.items() if kind in types.ELEMENT)
+    nodes = {name for name in elements if binder.types[name] is types.NODE}
     # A variable may be returned twice, so a column that repeats one gets a name of its own.
     values: dict[str, Expression] = {}
     for slot in columns.values():
@@ -72,9 +87,8 @@ def physical_plan(
     # again.
     attached: list[str] = []
     while True:
-        stages = in_order(
-            PhysicalPlanner(definition, attached).stage(relation, Shape(values={**values}))
-        )
+        planner = PhysicalPlanner(definition, optimizations, nodes, attached)
+        stages = in_order(planner.stage(relation, Shape(values={**values})))
         captures = Captures(stages, elements)
         plan = QueryPlan(definition, list(columns), stages, key=list(columns))
         yielded = [

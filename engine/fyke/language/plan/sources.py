@@ -9,7 +9,8 @@ from fyke.language.paths import SUBJECT
 from fyke.language.plan.bounds import implied_bounds
 from fyke.language.plan.logical import Source
 from fyke.language.plan.matcher_plan import Kind, PatternEdge, Plan, Variable
-from fyke.language.plan.physical import Shape, SourceStage
+from fyke.language.plan.optimizations import Optimization
+from fyke.language.plan.physical import Demand, Shape, SourceStage
 from fyke.language.procedures import Procedure
 from fyke.language.syntax import (
     NOWHERE,
@@ -94,7 +95,13 @@ def distribute(
     return others
 
 
-def stage_of(source: Source, shape: Shape, definition: Definition) -> SourceStage:
+def stage_of(
+    source: Source,
+    shape: Shape,
+    demand: Demand | None,
+    definition: Definition,
+    optimizations: Optimization,
+) -> SourceStage:
     """The stage of a matcher. The planner fills in its plan's columns later."""
     if source.procedure is not None:
         return _procedure_stage(source, source.procedure, shape, definition)
@@ -106,9 +113,50 @@ def stage_of(source: Source, shape: Shape, definition: Definition) -> SourceStag
     others = distribute(shape.conditions, variables)
     placed = replace(shape, conditions=[]).mapped(lambda value: lowered(folded(value), variables))
     placed.conditions = others if is_path else []
-    guards = [] if is_path else others
+    plan = Plan(
+        definition,
+        source.kind,
+        nodes,
+        edges,
+        {},
+        match,
+        guards=[] if is_path else others,
+        optimizations=optimizations,
+        shares_nodes=source.shares_nodes,
+        is_range=source.is_range,
+    )
+    if is_path and source.is_set and Optimization.ONE_MARK in optimizations:
+        plan = replace(plan, unread_end=_unread_end(plan, placed))
+    if demand is None or plan.unread_end is not None:  # One mark a node is less than look-ups need.
+        return SourceStage(plan, placed)
+    return _with_demand(plan, placed, demand)
+
+
+def _unread_end(plan: Plan, shape: Shape) -> int | None:
+    read, (edge,) = {each.variable for each in reads(*shape.expressions)}, plan.edges
+    if edge.src == edge.dst or plan.semantics == "isomorphism":  # The two ends are then compared.
+        return None
+    return next((end for end in (edge.src, edge.dst) if plan.nodes[end].name not in read), None)
+
+
+def _with_demand(plan: Plan, shape: Shape, demand: Demand) -> SourceStage:
+    """Have a matcher test a join's demand: a search by two of its nodes, and a path by one end."""
+    is_path, numbers = plan.kind is Kind.PATH, {node.name: at for at, node in enumerate(plan.nodes)}
+    ends = dict.fromkeys(node.name for node in (plan.match if is_path else plan.nodes))
+    names = [name for name in ends if name in demand.places][: 1 if is_path else 2]
+    if not names:
+        return SourceStage(plan, shape)
+    first, *second = (Read(NOWHERE, name, Aspect.NUMBER) for name in names)
+    anyone = Constant(NOWHERE, None)
+    tests = [
+        (first, anyone),
+        *(pair for last in second for pair in ((anyone, last), (first, last))),
+    ]
+    conditions = plan.nodes[numbers[names[0]]].conditions if is_path else plan.guards
+    conditions += [operation(NOWHERE, Operator.DEMANDED, *pair) for pair in tests]
+    plan = replace(plan, demanded=tuple(numbers[name] for name in names))
     return SourceStage(
-        Plan(definition, source.kind, nodes, edges, {}, match, guards=guards), placed
+        plan, shape, demand._replace(places={name: demand.places[name] for name in names})
     )
 
 

@@ -1,5 +1,6 @@
 """The matcher for path queries: it chooses the side to search from, and runs the rebuilds."""
 
+import math
 from typing import Any
 
 from fyke.errors import QueryLimitError
@@ -15,8 +16,10 @@ from fyke.matchers.paths.sweeps import Ends, Search, search_once
 from fyke.matchers.paths.updates import advance_paths
 from fyke.matchers.stepwise import Fallback, Job, StepwiseMatcher, until_done
 from fyke.native import Vec
+from fyke.native.machine import INT_MAX
 from fyke.store.model import Store
 from fyke.views.matches import Matches
+from fyke.views.view import View
 
 # The side is chosen anew once the ratio of the two ends has grown by this factor. The gap keeps a
 # query whose ends are about even from switching back and forth.
@@ -41,8 +44,12 @@ class _Search:
 
 class PathMatcher(StepwiseMatcher):
     def __init__(self, plan: Plan, context: Context) -> None:
-        self._paths = paths = Paths(most_marks=context.most_marks, most_level=MOST_LEVEL)
-        self._once, (edge,) = context.once, plan.edges
+        # The limit is for the pairs of an unbounded walk. Memory has a budget of its own.
+        has_limit = not plan.is_range and plan.unread_end is None
+        most_marks = context.most_marks if has_limit else INT_MAX
+        self._paths = paths = Paths(most_marks=most_marks, most_level=MOST_LEVEL)
+        paths.rules.has_one_origin = plan.unread_end is not None
+        self._once, (edge,) = context.once and plan.unread_end is None, plan.edges
         self._ends = ends = plan.nodes[edge.src], plan.nodes[edge.dst]
         returned = reads(*plan.columns.values())
         fill_route(paths.route, ends, edge.walk, returned, context.vocabulary)
@@ -53,6 +60,13 @@ class PathMatcher(StepwiseMatcher):
         columns = {column.variable for column in plan.columns.values() if isinstance(column, Read)}
         paths.buffer.may_cancel = paths.rules.reads_nodes or len(columns) < len(plan.nodes)
         super().__init__(plan, context, paths.route.view, paths.progress, FALLBACK)
+
+    @property
+    def view(self) -> View:
+        return self._view
+
+    def next_change(self) -> int:
+        return super().next_change() - self._paths.is_adding_key
 
     def _advance(self, stop: int, matches: Matches) -> int:
         if len(self._paths.toggled) > max(len(self._paths.pairs), LEAST_FOLDED):
@@ -89,6 +103,8 @@ class PathMatcher(StepwiseMatcher):
         paths.side, paths.reach = side, rebuild.reach
         paths.origins, paths.goals = counts[side], counts[1 - side]
         paths.most_imbalance = IMBALANCE * max(1, (paths.origins + 1) / (paths.goals + 1))
+        if paths.rules.has_one_origin:
+            paths.most_imbalance = math.inf
         rebuild.pairs.array().sort()
         if reporting:
             rebuilding.report_difference(paths, self._store, rebuild.pairs)
@@ -96,6 +112,8 @@ class PathMatcher(StepwiseMatcher):
 
     def _sides(self, ends: Ends) -> list[int]:
         """Return the sides to try: first the one that has fewer nodes, or else more tests."""
+        if self._plan.unread_end is not None:
+            return [SOURCE if self._plan.unread_end == self._plan.edges[0].src else TARGET]
         counts = len(ends.sources), len(ends.targets)
         sizes = [
             (count, -len(end.conditions), -len(end.labels))

@@ -18,7 +18,7 @@ from fyke.matchers.paths.repair import (
     prefetch_due,
     spread,
 )
-from fyke.matchers.paths.route import add_pair, moves_of, take
+from fyke.matchers.paths.route import add_pair, moves_of, origin_for, origins_after, take
 from fyke.matchers.paths.sweeps import (
     Ends,
     Sweep,
@@ -67,15 +67,18 @@ def sweep_origins(
         if not is_exhausted(sweep):
             place = sweep.queue[sweep.head]
             if place.state == 1 - rebuild.side:
-                add_pair(paths.rules, rebuild.side, sweep.queue[0].node, place.node, rebuild.pairs)
+                origin = origin_for(paths.rules, sweep.queue[0].node)
+                add_pair(paths.rules, rebuild.side, origin, place.node, rebuild.pairs)
             rebuild.reach += 1
             matches.work_left -= expand(sweep, paths.route, store)
         elif rebuild.origins_begun == len(origins):
             break
         else:
             restart(sweep, paths.route, store, rebuild.side)
-            add_origin(sweep, paths.route, origins[rebuild.origins_begun])
-            rebuild.origins_begun += 1
+            first = rebuild.origins_begun
+            rebuild.origins_begun = origins_after(paths.rules, first, len(origins))
+            for at in range(first, rebuild.origins_begun):
+                add_origin(sweep, paths.route, origins[at])
     return True
 
 
@@ -196,12 +199,14 @@ def mark_origins(
             paths.due.free()
             pack(paths.marks.lists)
             return True
-        origin, marking.first = origins[marking.origins_begun], len(paths.marks.records)
-        marking.origins_begun += 1
-        if has_table:
-            _count(marking, paths, origin, origin, paths.side, 1)
-        else:
-            note(paths.offers, origin, origin, paths.side, 1)
+        first, marking.first = marking.origins_begun, len(paths.marks.records)
+        marking.origins_begun = origins_after(paths.rules, first, len(origins))
+        for at in range(first, marking.origins_begun):
+            origin = origin_for(paths.rules, origins[at])
+            if has_table:
+                _count(marking, paths, origin, origins[at], paths.side, 1)
+            else:
+                note(paths.offers, origin, origins[at], paths.side, 1)
     return False
 
 
@@ -263,7 +268,8 @@ def order_marks(
             paths.arrived = paths.taken = ordering.tried = 0
             if ordering.origins_begun == len(origins):
                 return True
-            origin = origins[ordering.origins_begun]
-            note(offers, origin, origin, paths.side, 1)
-            ordering.origins_begun += 1
+            first = ordering.origins_begun
+            ordering.origins_begun = origins_after(paths.rules, first, len(origins))
+            for at in range(first, ordering.origins_begun):
+                note(offers, origin_for(paths.rules, origins[at]), origins[at], paths.side, 1)
     return False

@@ -17,7 +17,7 @@ from fyke.matchers.detours import add_deferred
 from fyke.matchers.pairs import PairBuffer
 from fyke.matchers.paths import marks
 from fyke.matchers.paths.marks import Mark, Marks, Offer, note
-from fyke.matchers.paths.route import NO_TEST, Route, Rules, moves_of, take
+from fyke.matchers.paths.route import NO_TEST, Route, Rules, moves_of, origin_for, take
 from fyke.matchers.paths.sweeps import Sweep
 from fyke.matchers.stepwise import WORK_PER_NODE, Progress, Waste
 from fyke.native import Struct, Vec, kernel, struct
@@ -57,6 +57,7 @@ class Paths(Struct):
     # The progress of the current step. None of these fields means anything between steps.
     phase: int
     cursor: int
+    is_adding_key: bool  # Whether it is a look-up, which belongs to the step before its stamp.
     sweep: Sweep
     offers: Vec[Offer]  # The offers to make or withdraw next, and how many of them are done.
     arrived: int
@@ -99,7 +100,7 @@ def _cross_edge(paths: Paths, at: int) -> int:
 @kernel
 def _cross_node(paths: Paths, node: int, tests: int, offers: Vec[Offer]) -> int:
     if tests >> paths.side & 1:
-        note(offers, node, node, paths.side, 1)
+        note(offers, origin_for(paths.rules, node), node, paths.side, 1)
     return _cross(paths, node, node, STAYS, tests, offers) if tests != 0 else 0
 
 

@@ -102,6 +102,19 @@ def fill_route(
 class Rules(Struct):
     ends: int
     reads_nodes: bool  # Whether a row holds more of its ends than their ids.
+    has_one_origin: bool  # Whether all origins share their marks, since no row tells them apart.
+
+
+@kernel
+def origin_for(rules: Rules, node: int) -> int:
+    """Return the origin under which the walks from a node are marked."""
+    return 1 if rules.has_one_origin else node
+
+
+@kernel
+def origins_after(rules: Rules, begun: int, count: int) -> int:
+    """Return how many origins have been begun, once the next that share their marks are too."""
+    return count if rules.has_one_origin else begun + 1
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 A step goes through phases, each of which can pause. If it alters a returned property of a node, all
 pairs with that end are reported as lost and gained, and consolidation cancels the equal rows.
+A join's look-up is repaired like a step that changes only whether one node passes its end's test.
 """
 
 from fyke.matchers import stepwise
@@ -13,10 +14,13 @@ from fyke.matchers.paths.repair import WORK_PER_LOOK_UP, Paths, list_offers, red
 from fyke.matchers.paths.route import add_pair, pair_of
 from fyke.matchers.paths.sweeps import add_origin, expand, is_exhausted, restart
 from fyke.native import Vec, entry, kernel
+from fyke.native.machine import INT_MAX
 from fyke.store import adjacency
 from fyke.store.model import Store
-from fyke.views.matches import Matches
+from fyke.views.look_ups import apply_look_up
+from fyke.views.matches import Matches, next_look_up
 from fyke.views.steps import altered_in_step, read_step
+from fyke.views.view import node_fits
 
 # The phases of a step, in order. From `_REPORTING` on, the repair can no longer be abandoned.
 _BETWEEN_STEPS, _OLD_ROWS, _LISTING, _GAINING, _LOSING, _REDERIVING, _REGAINING = range(7)
@@ -169,10 +173,42 @@ def _cost_of_recomputing(paths: Paths, store: Store) -> int:
 
 
 @kernel
+def _count_and_judge(paths: Paths, matches: Matches) -> int:
+    _count_ends(paths)
+    if paths.origins + 1 > paths.most_imbalance * (paths.goals + 1):
+        return stepwise.NEEDS_RECOMPUTING
+    matches.work_left -= paths.progress.work
+    return stepwise.REPAIR
+
+
+@kernel
+def _begin_look_up(paths: Paths, store: Store, matches: Matches) -> int:
+    progress, view, look_up = paths.progress, paths.route.view, matches.look_ups[matches.looked_up]
+    paths.is_adding_key, view.stamp = look_up.diff > 0, look_up.stamp
+    if not paths.indexed:
+        return stepwise.NEEDS_INDEX
+    matches.looked_up += 1
+    progress.step.edges.clear()
+    progress.step.nodes.clear()
+    changed = progress.step.nodes.add()
+    changed.node, changed.old = look_up.key >> 32, node_fits(view, store, look_up.key >> 32)
+    apply_look_up(view.program.demanded, look_up)
+    changed.new = node_fits(view, store, changed.node)
+    progress.is_repairing, progress.work, progress.most_work = False, 1, INT_MAX // 2
+    return _count_and_judge(paths, matches)
+
+
+@kernel
 def _begin_step(paths: Paths, store: Store, stop: int, matches: Matches) -> int:
     progress, view, detours = paths.progress, paths.route.view, paths.route.detours
-    cost = _cost_of_recomputing(paths, store)
-    outcome = stepwise.next_step(progress, view, store, stop, cost, matches)
+    cost, due, paths.is_adding_key = (
+        _cost_of_recomputing(paths, store),
+        next_look_up(matches),
+        False,
+    )
+    outcome = stepwise.next_step(progress, view, store, min(stop, due), cost, matches)
+    if outcome == stepwise.DONE and due <= stop:
+        return _begin_look_up(paths, store, matches)
     if outcome != stepwise.REPAIR:
         return outcome
     paths.wants_order = stepwise.wants_order(paths.waste, cost)
@@ -182,11 +218,7 @@ def _begin_step(paths: Paths, store: Store, stop: int, matches: Matches) -> int:
     if wants_cycles(detours, paths.waste, view, store, progress.step):
         return stepwise.NEEDS_INDEX
     defer(detours, paths.waste, view, store, progress.step)
-    _count_ends(paths)
-    if paths.origins + 1 > paths.most_imbalance * (paths.goals + 1):
-        return stepwise.NEEDS_RECOMPUTING
-    matches.work_left -= progress.work
-    return stepwise.REPAIR
+    return _count_and_judge(paths, matches)
 
 
 @entry

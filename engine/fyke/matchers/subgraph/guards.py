@@ -13,6 +13,7 @@ from fyke.store.model import Store
 from fyke.views.view import View
 
 _MOST_GUARDS = 63  # A set of guards is one word.
+_MOST_APART = 16
 
 
 @struct
@@ -30,14 +31,27 @@ def mask_of(variables: Sequence[Variable], names: Collection[str]) -> int:
     return sum(1 << at for at, variable in enumerate(variables) if variable.name in names)
 
 
-def compile_guards(guards: Vec[Guard], plan: Plan, compiler: Compiler) -> None:
+def compile_guards(
+    guards: Vec[Guard], plan: Plan, compiler: Compiler, apart: Sequence[Expression] = ()
+) -> int:
+    """Compile a plan's guards. Return the set of those that have the conditions kept `apart`."""
+    _add_guards(guards, apart, plan, compiler, _MOST_APART)
+    count = len(guards)
+    others = [condition for condition in plan.guards if condition not in apart]
+    _add_guards(guards, others, plan, compiler, _MOST_GUARDS - count)
+    return (1 << count) - 1
+
+
+def _add_guards(
+    guards: Vec[Guard], given: Sequence[Expression], plan: Plan, compiler: Compiler, most: int
+) -> None:
     """Join conditions on the same variables in one guard, so one can keep another from failing."""
     by_names: dict[frozenset[str], list[Expression]] = {}
-    for condition in plan.guards:
+    for condition in given:
         by_names.setdefault(frozenset(names_read([condition])), []).append(condition)
     groups = [by_names[names] for names in sorted(by_names, key=len)]
-    rest = [condition for group in groups[_MOST_GUARDS - 1 :] for condition in group]
-    for conditions in filter(None, [*groups[: _MOST_GUARDS - 1], rest]):
+    rest = [condition for group in groups[most - 1 :] for condition in group]
+    for conditions in filter(None, [*groups[: most - 1], rest]):
         names, code = names_read(conditions), compiler.compile(conditions, plan.match)
         guards.push(Guard(mask_of(plan.nodes, names), mask_of(plan.edges, names), code))
 

@@ -14,6 +14,7 @@ from fyke.matchers.subgraph.recomputing import RecomputingMatcher
 from fyke.matchers.subgraph.symbi.pattern import dag_order
 from fyke.matchers.subgraph.symbi.runner import SymbiRunner
 from fyke.views.matches import IGNORE, Matches
+from fyke.views.view import View
 
 
 def subgraph_matcher(plan: Plan, context: Context) -> Matcher:
@@ -29,8 +30,9 @@ class SubgraphMatcher:
     def __init__(self, plan: Plan, context: Context) -> None:
         self._plan, self._context, self._pool = plan, context, context.runtime.workers
         self._make = partial(_runner_for, plan, context)
-        # SymBi keeps all of a match's edges distinct, and not just those of each group.
-        index = "none" if len({edge.group for edge in plan.edges}) > 1 else plan.definition.index
+        # SymBi makes no look-ups, and keeps all edges distinct and not just those of each group.
+        is_fused = len({edge.group for edge in plan.edges}) > 1
+        index = "none" if is_fused or plan.demanded else plan.definition.index
         # With no index, each further connected part costs a scan of every node. A single listing
         # has no time to try both plans. Both cases take the index, whose worst case is better.
         is_settled = index != "auto" or context.once or len(dag_order(plan)) > 1
@@ -42,13 +44,17 @@ class SubgraphMatcher:
         self._earlier_failure: Failure | None = None
         self.change_mask = self._runner.view.change_mask
 
+    @property
+    def view(self) -> View:
+        return self._runner.view
+
     def build(self, stamp: int, matches: Matches) -> bool:
         return self._runner.build(stamp, matches)
 
     def start(self, stamp: int) -> None:
         was_shared = self._active is self._parallel
         runner = self._active = self._runner
-        if self._pool.size > 1 and isinstance(runner, PlannedRunner):
+        if self._pool.size > 1 and isinstance(runner, PlannedRunner) and not self._plan.demanded:
             lately, self._spent_before = runner.spent - self._spent_before, runner.spent
             if self._pool.is_free and lately >= limits.WORK_TO_SHARE:
                 width = len(self._plan.match)
@@ -102,8 +108,11 @@ class SubgraphMatcher:
         return self._runner.listing()
 
     def explain(self) -> dict[str, Any]:
-        if not self._runner.keeps_dcs:
-            return {"algorithm": "planned search", "index": "none"}
+        if isinstance(self._runner, PlannedRunner):
+            late = [guard.place.text for guard in self._runner.late_guards]
+            return {"algorithm": "planned search", "index": "none"} | (
+                {"tested_last": late} if late else {}
+            )
         nodes = self._plan.nodes
         return {
             "algorithm": "SymBi",

@@ -3,18 +3,27 @@
 A symmetry permutes the vertices and edges, and keeps every test and every arrow. It turns the
 matches in which a changed edge fits one seed into those in which it fits another. Such seeds form
 an orbit, and only the first of each, its leader, is searched from.
+A condition such as `a < b` spoils a symmetry, and is usually written to keep one image of each match.
+So it is left out of the search, which then has the symmetry again, and is tested on each image.
 Cost: a backtracking search for each pair of seeds, within a budget. A symmetry that is missed costs
 time later, and no match.
 Source: RapidFlow's dual matching.
 """
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Collection, Hashable, Iterator, Sequence
+from itertools import islice
 from typing import NamedTuple
 
+from fyke.language.plan.inequalities import orders_nodes
 from fyke.language.plan.matcher_plan import Plan, Variable
+from fyke.language.plan.optimizations import Optimization
+from fyke.language.syntax import Expression, reads
 
 _MOST_TRIES = 20_000  # Some tens of milliseconds.
+# A search finds each match once for each symmetry that leaves its seed in place. With more of those,
+# it is quicker to test the order on the way.
+_MOST_IN_PLACE = 2
 
 
 class Seed(NamedTuple):
@@ -23,6 +32,35 @@ class Seed(NamedTuple):
     edge: int
     source: int
     target: int
+
+
+def seeds_of(plan: Plan) -> dict[int, Seed]:
+    """List the seeds that are no loops, each under twice its edge, plus one if it is backward."""
+    seeds = {}
+    for number, edge in enumerate(plan.edges):
+        if edge.src != edge.dst:
+            seeds[2 * number] = Seed(number, edge.src, edge.dst)
+        if edge.src != edge.dst and not edge.directed:
+            seeds[2 * number + 1] = Seed(number, edge.dst, edge.src)
+    return seeds
+
+
+def symmetry_breakers(plan: Plan) -> list[Expression]:
+    """Return the guards that put nodes in order, if it pays to search without them."""
+    nodes = {node.name for node in plan.nodes}
+    orderings = [guard for guard in plan.guards if orders_nodes(guard, nodes)]
+    is_allowed = Optimization.SYMMETRY in plan.optimizations and not plan.demanded
+    if not (orderings and is_allowed) or plan.may_repeat_edges:
+        return []
+    others = reads(*(guard for guard in plan.guards if guard not in orderings))
+    seeds, fixed = [*seeds_of(plan).values()], {read.variable for read in others}
+    images, finder = orbits(plan, seeds, fixed), _Finder(plan, fixed)
+    leaders = [seed for seed, of_seed in zip(seeds, images, strict=True) if of_seed]
+    pays = len(leaders) < len(seeds) and all(
+        len([*islice(finder.carry_vertices(seed, seed), _MOST_IN_PLACE + 1)]) <= _MOST_IN_PLACE
+        for seed in leaders
+    )
+    return orderings if pays else []
 
 
 def orbits(plan: Plan, seeds: Sequence[Seed], fixed: Collection[str]) -> list[list[list[int]]]:
@@ -72,17 +110,20 @@ class _Finder:
         edge = self._edges[number]
         return self._edge_colours[number], edge.directed, edge.directed and edge.src == near
 
-    def carry(self, seed: Seed, other: Seed) -> list[int] | None:
+    def carry_vertices(self, seed: Seed, other: Seed) -> Iterator[list[int]]:
+        """Yield the vertices' images under each symmetry that carries one seed onto another."""
         if self._look(seed.edge, seed.source) != self._look(other.edge, other.source):
-            return None
+            return
         images: dict[int, int] = {}
         for vertex, image in ((seed.source, other.source), (seed.target, other.target)):
             if not self._suits(images, vertex, image):
-                return None
+                return
             images[vertex] = image
-        if not self._complete(images):
+        yield from self._completions(images)
+
+    def carry(self, seed: Seed, other: Seed) -> list[int] | None:
+        if (vertices := next(self.carry_vertices(seed, other), None)) is None:
             return None
-        vertices = [images[vertex] for vertex in range(len(images))]
         edges = self._edge_images(vertices, seed.edge, other.edge)
         return vertices + [len(vertices) + edge for edge in edges]
 
@@ -94,18 +135,17 @@ class _Finder:
         pairs = [*images.items(), (vertex, image)]
         return all(of_vertex.get(far) == of_image.get(far_image) for far, far_image in pairs)
 
-    def _complete(self, images: dict[int, int]) -> bool:
+    def _completions(self, images: dict[int, int]) -> Iterator[list[int]]:
         vertices = range(len(self._colours))
         if not (rest := [vertex for vertex in vertices if vertex not in images]):
-            return True
+            yield [images[vertex] for vertex in vertices]
+            return
         vertex = max(rest, key=lambda free: len(self._between[free].keys() & images.keys()))
         for image in vertices:
             if self._tries < _MOST_TRIES and self._suits(images, vertex, image):
                 images[vertex] = image
-                if self._complete(images):
-                    return True
+                yield from self._completions(images)
                 del images[vertex]
-        return False
 
     def _edge_images(self, vertices: list[int], first: int, its_image: int) -> list[int]:
         """Map `first` to its image, and each other edge to any like edge with the right ends."""

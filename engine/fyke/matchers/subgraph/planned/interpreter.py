@@ -162,7 +162,8 @@ def _list_edges(
         option = search.options[frame.stop]
         option.element, option.weight = search.links[at].edge, 1
         frame.stop += not _is_taken(pattern, search, level.rivals, option.element)
-    if frame.stop - frame.first < count or search.arcs[level.arc].guards != 0:
+    arc = search.arcs[level.arc]
+    if frame.stop - frame.first < count or arc.guards != 0 or arc.first_bound != arc.stop_bound:
         frame.failing_set = EVERYTHING
 
 
@@ -220,14 +221,42 @@ def _write_match(pattern: Pattern, search: Search, matches: Matches, copy: int) 
         elements[start + pattern.images[image + place]] = search.match[place]
 
 
+@inlined
+def _is_in_order(pattern: Pattern, search: Search, store: Store, copy: int) -> bool:
+    """Whether the match, as carried by one of its seed's symmetries, passes the late guards."""
+    image = search.first_image + (copy - 1) * pattern.place_count
+    for vertex in range(pattern.vertex_count):
+        search.image[pattern.images[image + vertex] if copy > 0 else vertex] = search.match[vertex]
+    return test_guards(pattern.view, store, pattern.guards, search.late_guards, search.image)[0]
+
+
 @noinline
-def _report(pattern: Pattern, search: Search, matches: Matches, number: int, ways: int) -> None:
+def _copies_in_order(pattern: Pattern, search: Search, store: Store) -> int:
+    count = 0
+    for copy in range(search.copies):
+        count += _is_in_order(pattern, search, store, copy)
+    return count
+
+
+@inlined
+def _copies(pattern: Pattern, search: Search, store: Store) -> int:
+    return search.copies if search.late_guards == 0 else _copies_in_order(pattern, search, store)
+
+
+@noinline
+def _report(
+    pattern: Pattern, search: Search, store: Store, matches: Matches, number: int, ways: int
+) -> None:
     """List a match that stands for this many, apart from symmetries."""
     found, count = matches.found, capped_product(ways, search.copies)
-    if not pattern.weighs:
+    if not pattern.weighs or search.late_guards != 0:
+        before = len(found)
         for copy in range(search.copies):
-            _write_match(pattern, search, matches, copy)
-        if ways > 1:  # There may be too many to report without a pause.
+            if search.late_guards == 0 or _is_in_order(pattern, search, store, copy):
+                _write_match(pattern, search, matches, copy)
+                found[len(found) - 1].weight = ways if pattern.weighs else 1
+        if ways > 1 and len(found) > before and not pattern.weighs:
+            # There may be too many to report without a pause.
             _push_frame(search, number, 0, 1, EVERYTHING).cursor = ways - 1
         return
     if pattern.is_unread and len(found) > 0:
@@ -253,6 +282,7 @@ def _note_outcome(search: Search, failing_set: int) -> None:
 def begin(search: Search, root: int) -> None:
     """Prepare to search from a root level, whose variables the caller binds."""
     search.entering, search.weight, search.copies, search.earlier_vertices = root, 1, 1, 0
+    search.late_guards = 0
     if len(search.words) > _MOST_WORDS:
         search.words.truncate(SLACK)
         search.weights.free()
@@ -301,13 +331,16 @@ def _count_on(pattern: Pattern, search: Search, store: Store, frame: Frame, most
             if ways == counting.TOO_LARGE:
                 search.entering, search.weight = end.next, capped_product(frame.weight, weight)
                 break
+            if search.late_guards != 0:
+                ways = capped_product(ways, _copies_in_order(pattern, search, store))
             count = capped_sum(count, capped_product(ways, weight))
         failing_set |= outcome
     frame.failing_set |= failing_set
     search.work += frame.next - first
     search.partial_matches += frame.next - first
     search.has_found |= count != 0
-    return capped_product(count, capped_product(frame.weight, search.copies))
+    copies = search.copies if search.late_guards == 0 else 1
+    return capped_product(count, capped_product(frame.weight, copies))
 
 
 @shared
@@ -333,7 +366,7 @@ def resume(pattern: Pattern, search: Search, store: Store, matches: Matches) -> 
                     _list_more_nodes(pattern, search, store, frame)
                 else:
                     frame.cursor -= 1
-                    _report(pattern, search, matches, frame.level, 1)
+                    _report(pattern, search, store, matches, frame.level, 1)
                 continue
             if search.is_counting and search.levels[level.next].kind == END:
                 search.entering = 0
@@ -358,9 +391,11 @@ def resume(pattern: Pattern, search: Search, store: Store, matches: Matches) -> 
             ways, search.has_found = capped_product(ways, weight), search.has_found | (ways != 0)
             _note_outcome(search, EVERYTHING)
             if search.is_counting:
-                add_count(matches, capped_product(ways, search.copies), search.diff)
+                add_count(
+                    matches, capped_product(ways, _copies(pattern, search, store)), search.diff
+                )
             elif ways != 0:
-                _report(pattern, search, matches, number, ways)
+                _report(pattern, search, store, matches, number, ways)
             number = 0
             continue
         elif level.kind == EDGE:

@@ -16,7 +16,7 @@ from fyke.native.machine import capped_product, capped_sum
 from fyke.native.slices import UNSORTED, copies_in, copy_common
 from fyke.store import adjacency
 from fyke.store.model import Store
-from fyke.views.filtered import ANY_FAR_END
+from fyke.views.filtered import ANY_FAR_END, BY_NEIGHBOUR
 from fyke.views.filtering import note_scan
 from fyke.views.links import filtered_list
 
@@ -101,7 +101,7 @@ def _copy_neighbours(
     Two nodes with many edges between them are hubs, though each may have only one neighbour.
     """
     view, arc = pattern.view, search.arcs[part.arc]
-    number = filtered_list(view, part.near, arc.edge, arc.ways, ANY_FAR_END, True)
+    number = filtered_list(view, part.near, arc.edge, arc.ways, ANY_FAR_END, BY_NEIGHBOUR)
     if number == 0 or slot.by_edge:
         return False
     lists, size = view.filtered.lists, 0
@@ -141,7 +141,15 @@ def list_deferred(pattern: Pattern, search: Search, store: Store, slot: Slot) ->
     if links > part.size and part.is_weighted | (not search.arcs[part.arc].sums):
         arc, needed = search.arcs[part.arc], part.size + slot.total
         note_scan(
-            pattern.view, store, part.near, arc.edge, arc.ways, ANY_FAR_END, True, links, needed
+            pattern.view,
+            store,
+            part.near,
+            arc.edge,
+            arc.ways,
+            ANY_FAR_END,
+            BY_NEIGHBOUR,
+            links,
+            needed,
         )
 
 

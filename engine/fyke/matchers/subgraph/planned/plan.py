@@ -39,6 +39,10 @@ class Pattern(Struct):
     view: View
     filter: CandidateFilter
     guards: Vec[Guard]
+    late_guards: int  # Those that a search from an edge tests last, on each image of its match.
+    time_key: (
+        int  # The symbol of `ts`, which is an edge's own time unless a property has that name.
+    )
     vertex_count: int
     place_count: int
     has_distinct_nodes: bool
@@ -49,6 +53,15 @@ class Pattern(Struct):
     least_links_to_filter: int
     least_links_to_defer: int
     least_options_to_switch: int
+
+
+@struct
+class TimeBound(Struct):
+    """The least and the most by which an arc's edges can be later than an edge that is bound."""
+
+    place: int
+    least: int
+    most: int
 
 
 @struct
@@ -65,6 +78,8 @@ class Arc(Struct):
     bars_edge: bool
     bars_node: bool
     guards: int  # Those that it tests on each edge.
+    first_bound: Int32  # A range of `Search.time_bounds`. The guards imply them all.
+    stop_bound: Int32
 
     # `taking.refresh` derives the rest from the store's classes of edges.
     is_sifted: bool  # Whether an entry's tag is not enough to accept the entry.
@@ -200,6 +215,7 @@ class Search(Struct):
     factors: Vec[Factor]
     parts: Vec[Int32]
     arcs: Vec[Arc]
+    time_bounds: Vec[TimeBound]
     tags: Vec[Byte]
     fresh_for: int  # The store's label generation, plus one, that the arcs were derived from.
 
@@ -223,6 +239,7 @@ class Search(Struct):
     is_counting: bool
     copies: int  # How many symmetries to apply to each match, and where they start.
     first_image: int
+    late_guards: int
 
     work: int  # The work that has not been charged yet.
     fruitless_work: int  # That of this seed, which is added to `wasted` if it finds nothing.
@@ -231,6 +248,7 @@ class Search(Struct):
     partial_matches: int  # How many partial matches it has ever tried to extend.
 
     # Scratch space.
+    image: Vec[Int32]
     links: Vec[Link]
     upcoming: Vec[Int32]
     keys: Vec[int]

@@ -75,13 +75,19 @@ class Planner:
         ):
             nothing.add()
         search.match.resize(max(len(self._plan.match), limits.MAX_PATTERN_NODES))
+        search.image.resize(len(self._plan.nodes))
         search.words.resize(SLACK)
         search.upcoming.resize(OPTIONS_AHEAD * BYTE_LANES)
 
-    def root(self, goal: Goal, vertices: int, edges: int = 0, *, tests: bool = False) -> int:
-        """Return the level for a search from these variables. It `tests` their nodes if asked."""
+    def root(
+        self, goal: Goal, vertices: int, edges: int = 0, *, tests: bool = False, skips: int = 0
+    ) -> int:
+        """Return the level for a search from these variables.
+
+        It `tests` their nodes if asked, and `skips` the guards that its caller answers for.
+        """
         domains, taken = ((),) * len(self._plan.nodes), (0,) * len(self._plan.edges)
-        state = State(goal, vertices, edges, 0, domains, taken)
+        state = State(goal, vertices, edges, skips, domains, taken)
         return self._level_for(_Step(state, START, vertices if tests else 0))
 
     def plan_from(self, number: int) -> int:

@@ -2,14 +2,13 @@
 
 import copy
 import weakref
-from collections.abc import Mapping
-from functools import cached_property
+from collections.abc import Sequence
 from typing import Self
 
 from fyke import limits
 from fyke.expressions.failures import Failure, last_failure
 from fyke.language import Plan
-from fyke.language.syntax import Aspect, Read, reads
+from fyke.language.syntax import Aspect, Expression, Read, is_demand, reads
 from fyke.matchers.base import Context
 from fyke.matchers.subgraph import symmetry
 from fyke.matchers.subgraph.guards import compile_guards, mask_of, names_read
@@ -39,13 +38,16 @@ _GROWTH_TO_REPLAN = 4
 _LEAST_EDGES_TO_REPLAN = 1000
 
 
-def _compile(plan: Plan, context: Context) -> Pattern:
+def _compile(plan: Plan, context: Context, late: Sequence[Expression]) -> tuple[Pattern, int]:
+    """Return the pattern, and the set of its guards that test a join's demand."""
     pattern = Pattern(vertex_count=len(plan.nodes), place_count=len(plan.match))
     returned = reads(*plan.columns.values(), *plan.guards)
     compiler = fill_view(
         pattern.view, plan.match, returned, context.vocabulary, sees_lone_nodes=plan.has_bare_node
     )
-    compile_guards(pattern.guards, plan, compiler)
+    demands = [*filter(is_demand, plan.guards)]  # A plan has these or late guards, but not both.
+    apart = compile_guards(pattern.guards, plan, compiler, late or demands)
+    pattern.late_guards, pattern.time_key = apart if late else 0, context.vocabulary.symbol("ts")
     require_edges(pattern.filter, plan, context.vocabulary)
     pattern.has_distinct_nodes = plan.semantics == "isomorphism"
     pattern.weighs, pattern.is_unread = context.weighs, not names_read(plan.columns.values())
@@ -55,21 +57,20 @@ def _compile(plan: Plan, context: Context) -> Pattern:
     pattern.least_links_to_filter = LEAST_LINKS_TO_FILTER
     pattern.least_links_to_defer = LEAST_LINKS_TO_DEFER
     pattern.least_options_to_switch = LEAST_OPTIONS_TO_SWITCH
-    return pattern
+    return pattern, apart if demands else 0
 
 
-def _list_seeds(seeds: Seeds, plan: Plan, pattern: Pattern) -> None:
+def _list_seeds(seeds: Seeds, plan: Plan, pattern: Pattern, late: Sequence[Expression]) -> None:
     """List a pattern's seeds. Of those that a symmetry carries onto each other, one is searched."""
-    edges, starts = plan.edges, {}
+    edges, starts = plan.edges, symmetry.seeds_of(plan)
     for number, edge in enumerate(edges):
         seeds.of_edges.push(Seed(edge.src, edge.dst, 1))
         seeds.of_edges.push(Seed(edge.dst, edge.src, 1))
         seeds.loops |= (edge.src == edge.dst) << number
-        if edge.src != edge.dst:
-            starts[2 * number] = symmetry.Seed(number, edge.src, edge.dst)
-        if edge.src != edge.dst and not edge.directed:
-            starts[2 * number + 1] = symmetry.Seed(number, edge.dst, edge.src)
-    fixed = names_read([*plan.guards, *(plan.columns.values() if pattern.weighs else ())])
+    for vertex in plan.demanded:
+        seeds.demanded.push(vertex)
+    fixed = names_read(guard for guard in plan.guards if guard not in late)
+    fixed |= names_read(plan.columns.values() if pattern.weighs and not late else ())
     if plan.may_repeat_edges:  # A match then belongs to the first edge that uses the changed one.
         fixed = {variable.name for variable in plan.match}
     for number, images in zip(
@@ -93,7 +94,7 @@ def _list_seeds(seeds: Seeds, plan: Plan, pattern: Pattern) -> None:
 def _goal(plan: Plan, pattern: Pattern, *, is_counting: bool) -> Goal:
     read = set() if is_counting else names_read(plan.columns.values())
     vertices, edges = mask_of(plan.nodes, read), mask_of(plan.edges, read)
-    if is_counting or pattern.weighs:
+    if (is_counting or pattern.weighs) and not pattern.late_guards:
         return Goal(vertices, edges)
     # A symmetry may carry any edge to where it is read.
     return Goal(-1, -1 if edges and len(pattern.images) else edges)
@@ -105,12 +106,8 @@ def _shape_of(plan: Plan, pattern: Pattern, context: Context) -> Shape:
 
 
 class Listing:
-    """The current matches. With `bound`, only those that have these nodes for these vertices."""
-
-    def __init__(
-        self, plan: Plan, pattern: Pattern, context: Context, bound: Mapping[int, int]
-    ) -> None:
-        self._plan, self._pattern, self._context, self._bound = plan, pattern, context, bound
+    def __init__(self, plan: Plan, pattern: Pattern, context: Context) -> None:
+        self._plan, self._pattern, self._context = plan, pattern, context
         self._planner: Planner | None = None
 
     def read(self, stamp: int, matches: Matches) -> bool:
@@ -124,10 +121,8 @@ class Listing:
     def _begin(self, is_counting: bool) -> Planner:
         planner = Planner(_shape_of(self._plan, self._pattern, self._context))
         goal, search = _goal(self._plan, self._pattern, is_counting=is_counting), planner.search
-        search.entering = planner.root(goal, mask(self._bound), tests=True)
+        search.entering = planner.root(goal, 0)
         search.is_counting, search.weight, search.copies = is_counting, 1, 1
-        for vertex, node in self._bound.items():
-            search.match[vertex] = node
         return planner
 
 
@@ -136,9 +131,10 @@ class PlannedRunner:
 
     def __init__(self, plan: Plan, context: Context) -> None:
         self._plan, self._context, self.store = plan, context, context.store
-        self.pattern = _compile(plan, context)
+        late = self.late_guards = [] if context.once else symmetry.symmetry_breakers(plan)
+        self.pattern, self._demand_guards = _compile(plan, context, late)
         self.walk = Walk()
-        _list_seeds(seeds := self.walk.seeds, plan, self.pattern)
+        _list_seeds(seeds := self.walk.seeds, plan, self.pattern, late)
         self.backlog, self.begun_at, self._portion = Backlog(), 0, 0
         self.backlog.unclaimed.add()
         self._unclaimed = self.backlog.unclaimed.array()
@@ -160,13 +156,18 @@ class PlannedRunner:
         for number, ends in enumerate(shape.ends):
             barred = shape.edge_overlaps[number] & ~shape.edge_rivals[number] & (1 << number) - 1
             for goal in goals * 2:
-                root = self._planner.root(goal._replace(barred_edges=barred), ends, 1 << number)
+                goal, late = goal._replace(barred_edges=barred), self.pattern.late_guards
+                root = self._planner.root(goal, ends, 1 << number, skips=late)
                 self.walk.seeds.roots.push(root)
         for vertex in shape.vertices:
             barred = 0 if self.pattern.has_distinct_nodes else (1 << vertex) - 1
             for goal in goals:
                 root = self._planner.root(goal._replace(barred_vertices=barred), 1 << vertex)
                 self.walk.seeds.roots.push(root)
+        if plan.demanded:
+            self.walk.seeds.look_up_root = self._planner.root(
+                goals[0], mask(plan.demanded), tests=True, skips=self._demand_guards
+            )
 
     def _is_outdated(self) -> bool:
         """Whether the graph has new combinations of labels, or has grown far past the plan's."""
@@ -250,18 +251,8 @@ class PlannedRunner:
                 return False
         return True
 
-    @cached_property
-    def _uncached_pattern(self) -> Pattern:
-        """A pattern with no filtered lists and no cached expiries, which hold for one stamp."""
-        pattern = _compile(self._plan, self._context)
-        pattern.view.filtered.turn_off()
-        return pattern
-
-    def listing(self, bound: Mapping[int, int] | None = None) -> Listing:
-        """List the current matches. With `bound`, even if empty, any stamp in the log will do."""
-        if bound is not None:
-            return Listing(self._plan, self._uncached_pattern, self._context, bound)
-        listing = Listing(self._plan, self.pattern, self._context, {})
+    def listing(self) -> Listing:
+        listing = Listing(self._plan, self.pattern, self._context)
         self._listings = self._listings or weakref.WeakSet()
         self._listings.add(listing)
         return listing

@@ -51,6 +51,8 @@ class Seeds(Struct):
     by_labels: Vec[Incident]  # By label set, and last for unknown labels.
     fresh_for: int  # The store's label generation, plus one, that those were derived from.
     roots: Vec[Int32]  # For each seed and then each vertex, the levels for listing and counting.
+    look_up_root: int
+    demanded: Vec[Int32]  # The vertices that a look-up's nodes stand for.
 
 
 @struct

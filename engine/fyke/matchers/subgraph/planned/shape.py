@@ -6,7 +6,9 @@ All sets are bit masks: of vertices, of pattern edges or of guards.
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
+from fyke.language.plan.inequalities import time_gaps
 from fyke.language.plan.matcher_plan import PatternEdge, Plan
+from fyke.language.plan.optimizations import Optimization
 from fyke.matchers.subgraph.planned.plan import Pattern
 from fyke.store import Vocabulary
 from fyke.store.model import Store
@@ -73,6 +75,8 @@ class Shape:
             (guard.vertices, guard.edges % (1 << 64))
             for guard in map(pattern.guards.__getitem__, range(len(pattern.guards)))
         ]
+        timed = plan.guards if Optimization.TIME_ORDER in plan.optimizations else []
+        self.time_gaps = time_gaps(timed, {edge.name for edge in edges})
         self.core = self._two_core()
         self.edge_tests = [edge.test for edge in edges]
         self.node_tests = [node.test for node in plan.nodes]
@@ -115,7 +119,7 @@ class Shape:
         """Rank the ways to reach a vertex, those that should give the fewest nodes first."""
         conditions = self.plan.edges[edge].conditions, self.plan.nodes[target].conditions
         count = (1 + self.statistics.edges[edge]) * (1 + self.statistics.nodes[target])
-        return -sum(map(len, conditions)), count
+        return -sum(map(len, conditions)) - (target in self.plan.demanded), count
 
     def rank(self, vertex: int, bound: int) -> tuple[object, ...]:
         """Rank the vertices that could be bound next, the best first."""
@@ -128,4 +132,5 @@ class Shape:
         """Rank the vertices at which to enter a part of the pattern, the best last."""
         node, edges = self.plan.nodes[vertex], [*members(self.edges_at[vertex])]
         conditions = sum(len(self.plan.edges[edge].conditions) for edge in edges)
-        return len(node.conditions), conditions, len(edges), len(node.labels)
+        is_demanded = vertex in self.plan.demanded
+        return is_demanded, len(node.conditions), conditions, len(edges), len(node.labels)

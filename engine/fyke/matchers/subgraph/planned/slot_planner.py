@@ -13,6 +13,7 @@ from fyke.matchers.subgraph.planned.plan import (
     Operation,
     Search,
     Slot,
+    TimeBound,
 )
 from fyke.matchers.subgraph.planned.shape import Shape, mask, members
 from fyke.matchers.subgraph.planned.state import (
@@ -24,6 +25,7 @@ from fyke.matchers.subgraph.planned.state import (
     open_vertices,
     with_items,
 )
+from fyke.native.machine import INT_MAX
 
 
 class SlotPlanner:
@@ -61,7 +63,8 @@ class SlotPlanner:
         arc = self.arc(state, edge, near, guards, is_first=not name)
         if (near, arc) not in self.taken:
             self.taken[near, arc] = number = len(self._search.slots)
-            failing_set = EVERYTHING if guards else 1 << near
+            is_timed = self._search.arcs[arc].first_bound != self._search.arcs[arc].stop_bound
+            failing_set = EVERYTHING if guards or is_timed else 1 << near
             self._add_slot((number,), self._search.arcs[arc].by_edge, failing_set).arc = arc
         slot = self.taken[near, arc]
         if (slot,) not in self.ready:
@@ -93,12 +96,29 @@ class SlotPlanner:
         }
         test = shape.node_tests[target]
         tested = test if flags["tests_target"] else test.labels
-        exact = (number, target) if guards or flags["bars_node"] else None
-        key = *flags.values(), shape.edge_tests[number], tested, exact
+        bounds = self._time_bounds(state, number)
+        exact = (number, target) if guards or flags["bars_node"] or bounds else None
+        key = *flags.values(), shape.edge_tests[number], tested, exact, bounds
         if key not in self._arcs:
             self._arcs[key] = len(self._search.arcs)
-            self._search.arcs.push(Arc(number, target, **flags))
+            first = len(self._search.time_bounds)
+            for bound in bounds:
+                self._search.time_bounds.push(TimeBound(*bound))
+            self._search.arcs.push(
+                Arc(number, target, first_bound=first, stop_bound=first + len(bounds), **flags)
+            )
         return self._arcs[key]
+
+    def _time_bounds(self, state: State, number: int) -> tuple[tuple[int, int, int], ...]:
+        """Return the fields of a `TimeBound` for each bound edge that limits an edge's time."""
+        gaps, edges = self._shape.time_gaps, self._plan.edges
+        name, bounds = edges[number].name, []
+        for other in members(state.edges if gaps else 0):
+            pair = edges[other].name, name
+            if pair in gaps or pair[::-1] in gaps:
+                least, most = -gaps.get(pair, INT_MAX), gaps.get(pair[::-1], INT_MAX)
+                bounds.append((len(self._plan.nodes) + other, least, most))
+        return tuple(bounds)
 
     def _add_slot(self, name: Name, by_edge: bool, failing_set: int) -> Slot:
         search, self.numbers[name] = self._search, len(self._search.slots)

@@ -14,6 +14,7 @@ from fyke.matchers.subgraph.planned.slots import begin_weights, open_slot
 from fyke.native import inlined, kernel, noinline
 from fyke.native.lanes import BYTE_LANES, LANES, VECTOR_LANES, compress_lanes, equal_bytes
 from fyke.native.machine import (
+    INT_MAX,
     count_bits,
     low_bits,
     lowest_bit,
@@ -22,14 +23,15 @@ from fyke.native.machine import (
 from fyke.native.slices import UNSORTED, merge_runs
 from fyke.store import adjacency, runs
 from fyke.store.adjacency import HUB
-from fyke.store.model import Store, exists_at, may_be_stamped
+from fyke.store.model import Store, edge_time, exists_at, may_be_key, may_be_stamped
 from fyke.store.runs import NO_TAG, UNIT, WIDE, Run
 from fyke.store.summaries import MUTUAL, PARALLEL, UNKNOWN_LABELS
 from fyke.views import candidate_filter
 from fyke.views.candidate_filter import labelled_for
-from fyke.views.filtered import ANY_FAR_END
+from fyke.views.filtered import ANY_FAR_END, BY_TYPE, MOST_TIME
 from fyke.views.filtering import note_scan
 from fyke.views.links import (
+    ANYONE,
     filtered_list,
     follow,
     follow_toward,
@@ -37,6 +39,7 @@ from fyke.views.links import (
     is_usable,
     rough_count,
 )
+from fyke.views.timed_links import count_during, follow_during
 from fyke.views.view import FITS_NONE, View, cached_result, failing_nodes, type_fits
 
 _ALWAYS = 128  # A flag that every node is taken to have.
@@ -298,14 +301,37 @@ def _note_scan(pattern: Pattern, store: Store, arc: Arc, near: int, read: int, f
     is_quick = view.slow_nodes >> arc.target & 1 == 0
     far = _toward(view, arc) if is_picky and is_quick else ANY_FAR_END
     if far != ANY_FAR_END or not is_picky:
-        note_scan(view, store, near, arc.edge, arc.ways, far, False, read, found)
+        note_scan(view, store, near, arc.edge, arc.ways, far, BY_TYPE, read, found)
+
+
+@inlined
+def _goes_by_time(pattern: Pattern, store: Store, arc: Arc, near: int) -> bool:
+    is_timed = arc.first_bound != arc.stop_bound and not may_be_key(store, pattern.time_key)
+    return is_timed and adjacency.is_hub(store.adjacency, near)
+
+
+@kernel
+def _period(search: Search, store: Store, arc: Arc) -> tuple[int, int]:
+    """Return the first and the last time that the bound edges leave for an arc's edges."""
+    first, last = -INT_MAX, INT_MAX
+    for at in range(arc.first_bound, arc.stop_bound):
+        bound = search.time_bounds[at]
+        time = edge_time(store, search.match[bound.place])
+        if -MOST_TIME < time < MOST_TIME:
+            first = max(first, time + bound.least) if bound.least != -INT_MAX else first
+            last = min(last, time + bound.most) if bound.most != INT_MAX else last
+    return first, last
 
 
 @noinline
 def _follow(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc) -> int:
     """List a taken slot through the view, which may have a filtered list. Count the links read."""
     view, links = pattern.view, search.links
-    follow_toward(view, store, arc.edge, arc.ways, slot.near, _toward(view, arc), links)
+    if _goes_by_time(pattern, store, arc, slot.near):
+        (first, last), far = _period(search, store, arc), _toward(view, arc)
+        follow_during(view, store, arc.edge, arc.ways, slot.near, far, ANYONE, first, last, links)
+    else:
+        follow_toward(view, store, arc.edge, arc.ways, slot.near, _toward(view, arc), links)
     open_slot(search, slot, len(links), 0)
     size, fitting, but, is_tidy = 0, 0, _barred_edge(search, arc), True
     for at in range(len(links)):
@@ -329,10 +355,10 @@ def _follow(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: Arc
 @kernel
 def _follows_better(view: View, arc: Arc, hub: int) -> bool:
     """Whether the view can skip more of a hub's entries than their tags would reject."""
-    if arc.is_sifted or arc.has_several_types:
+    if arc.is_sifted or arc.has_several_types or arc.first_bound != arc.stop_bound:
         return True
-    toward = filtered_list(view, hub, arc.edge, arc.ways, _toward(view, arc), False)
-    return toward | filtered_list(view, hub, arc.edge, arc.ways, ANY_FAR_END, False) != 0
+    toward = filtered_list(view, hub, arc.edge, arc.ways, _toward(view, arc), BY_TYPE)
+    return toward | filtered_list(view, hub, arc.edge, arc.ways, ANY_FAR_END, BY_TYPE) != 0
 
 
 @noinline
@@ -359,7 +385,11 @@ def links_between(
 ) -> int:
     """Fill `search.links` with an arc's edges between two nodes, and count them."""
     links, kept = search.links, 0
-    follow(pattern.view, store, arc.edge, arc.ways, near, far, links)
+    if _goes_by_time(pattern, store, arc, near):
+        view, (first, last) = pattern.view, _period(search, store, arc)
+        follow_during(view, store, arc.edge, arc.ways, near, ANY_FAR_END, far, first, last, links)
+    else:
+        follow(pattern.view, store, arc.edge, arc.ways, near, far, links)
     search.work += 1 + len(links)
     for at in range(len(links)):
         edge = links[kept].edge = links[at].edge
@@ -383,6 +413,11 @@ def _take_any(pattern: Pattern, search: Search, store: Store, slot: Slot, arc: A
     view = pattern.view
     if adjacency.is_hub(store.adjacency, slot.near):
         slot.size = rough_count(view, store, arc.edge, arc.ways, slot.near, _toward(view, arc))
+        if _goes_by_time(pattern, store, arc, slot.near):
+            first, last = _period(search, store, arc)
+            slot.size = min(
+                slot.size, count_during(view, arc.edge, arc.ways, slot.near, first, last)
+            )
         slot.is_deferred = slot.size >= pattern.least_links_to_defer
         if slot.is_deferred:
             slot.total = UNKNOWN_TOTAL

@@ -1,6 +1,7 @@
 """Walk the log, and for each change search for the matches that it ends and those that it makes.
 
-Several threads can claim changes from one backlog, each with a walk of its own.
+Several threads can claim changes from one backlog, each with a walk of its own. A join's look-ups
+are searches from bound nodes, which come between the changes, in order of stamp.
 
 Invariant: matches that end are searched for as of the stamp before the change, and new matches as
 of the stamp after it. A match is thus found once: by its first element to leave, or its last to
@@ -12,14 +13,15 @@ from fyke.matchers.subgraph.planned import prefetching, seeds, taking
 from fyke.matchers.subgraph.planned.interpreter import begin, is_under_way, resume
 from fyke.matchers.subgraph.planned.plan import Pattern, Search
 from fyke.matchers.subgraph.planned.seeds import Seeds, Selected, seeds_for
-from fyke.native import Struct, Vec, entry, inlined, kernel, struct
-from fyke.native.machine import claim, leading_zeros, lowest_bit
+from fyke.native import Struct, Vec, entry, inlined, kernel, noinline, struct
+from fyke.native.machine import LOW_HALF, claim, leading_zeros, lowest_bit
 from fyke.store.model import LogRecord, Store
 from fyke.store.summaries import signature_of
 from fyke.views import candidate_filter
 from fyke.views.candidate_filter import candidate_for, linked_for
 from fyke.views.filtering import cover
-from fyke.views.matches import COUNT, IGNORE, Matches, must_pause
+from fyke.views.look_ups import apply_look_up
+from fyke.views.matches import COUNT, IGNORE, Matches, must_pause, next_look_up
 from fyke.views.view import (
     edge_altered,
     edge_fits,
@@ -169,8 +171,35 @@ def _begin_next(pattern: Pattern, search: Search, walk: Walk, store: Store) -> N
     begin(search, walk.seeds.roots[2 * number + search.is_counting])
     search.match[seed.source], search.match[seed.target] = walk.src, walk.dst
     search.match[pattern.vertex_count + variable] = search.changed_edge
+    search.late_guards = pattern.late_guards
     if walk.src != walk.dst:
         search.copies, search.first_image = seed.copies, seed.first_image
+
+
+@inlined
+def _is_look_up_due(
+    pattern: Pattern, walk: Walk, store: Store, backlog: Backlog, stop: int, matches: Matches
+) -> bool:
+    stamp = next_look_up(matches)
+    return stamp <= stop and (
+        not _has_next(pattern, walk, store, backlog, stop) or stamp <= walk.selected[walk.due].stamp
+    )
+
+
+@noinline
+def _begin_look_up(
+    pattern: Pattern, search: Search, walk: Walk, store: Store, matches: Matches
+) -> None:
+    view, look_up, vertices = pattern.view, matches.look_ups[matches.looked_up], walk.seeds.demanded
+    matches.looked_up += 1
+    apply_look_up(view.program.demanded, look_up)
+    view.stamp, walk.current_stamp = look_up.stamp, look_up.stamp - (look_up.diff > 0)
+    cover(view, store, view.stamp, view.stamp)
+    begin(search, walk.seeds.look_up_root)
+    search.diff, search.two_way, search.is_counting = look_up.diff, False, False
+    search.changed_edge = search.changed_node = 0
+    search.match[vertices[len(vertices) - 1]] = look_up.key & LOW_HALF
+    search.match[vertices[0]] = look_up.key >> 32
 
 
 @kernel
@@ -198,6 +227,11 @@ def _walk_on(
             view.stamp += 1
             cover(view, store, view.stamp, view.stamp)
             matches.work_left -= 1
+        elif _is_look_up_due(pattern, walk, store, backlog, stop, matches):
+            _begin_look_up(pattern, search, walk, store, matches)
+            if not resume(pattern, search, store, matches):
+                return False
+            continue
         elif not _has_next(pattern, walk, store, backlog, stop):
             cover(view, store, stop, stop)
             return True

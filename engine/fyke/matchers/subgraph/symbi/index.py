@@ -7,6 +7,7 @@ from fyke.matchers.subgraph.symbi.pattern import Arc, Pattern
 from fyke.native import Int32, Struct, UInt32, Vec, kernel, noinline, struct
 from fyke.store.model import Store
 from fyke.views.candidate_filter import CandidateFilter
+from fyke.views.filtered import BY_TYPE
 from fyke.views.filtering import note_scan
 from fyke.views.links import Link
 from fyke.views.slots import Slots, slot_of
@@ -65,4 +66,4 @@ def note_unfit(index: Index, store: Store, arc: Arc, node: int, links: int, fitt
     )
     if is_tested and index.view.slow_nodes >> arc.target & 1 == 0:
         far = arc.target + 1
-        note_scan(index.view, store, node, arc.edge, arc.ways, far, False, links, fitting)
+        note_scan(index.view, store, node, arc.edge, arc.ways, far, BY_TYPE, links, fitting)

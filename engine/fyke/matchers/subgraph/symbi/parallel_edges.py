@@ -15,7 +15,7 @@ from fyke.native.machine import lowest_bit
 from fyke.store import adjacency
 from fyke.store.model import Store
 from fyke.store.runs import END
-from fyke.views.filtered import ANY_FAR_END
+from fyke.views.filtered import ANY_FAR_END, BY_NEIGHBOUR
 from fyke.views.filtering import note_scan
 from fyke.views.links import filtered_list, follow_first, reserve
 
@@ -40,7 +40,7 @@ def load_common(
 ) -> None:
     """Load a local list for a single use, if the view has the node's links by neighbour."""
     number = filtered_list(
-        index.view, search.match[arc.source], arc.edge, arc.ways, ANY_FAR_END, True
+        index.view, search.match[arc.source], arc.edge, arc.ways, ANY_FAR_END, BY_NEIGHBOUR
     )
     if number == 0:
         return
@@ -76,4 +76,4 @@ def note_parallels(
 ) -> None:
     """Record that going by neighbour would have read only `needed` of an arc's links."""
     node = search.match[arc.source]
-    note_scan(index.view, store, node, arc.edge, arc.ways, ANY_FAR_END, True, links, needed)
+    note_scan(index.view, store, node, arc.edge, arc.ways, ANY_FAR_END, BY_NEIGHBOUR, links, needed)

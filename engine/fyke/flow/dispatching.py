@@ -1,0 +1,91 @@
+"""Hand the rows of a shared flow to its members, each of which takes those that its constant accepts.
+
+If the members differ in a constant, each row ends in the list of the values that they compare with it.
+Layout: the constants are sorted, so those that accept a row are a range.
+Cost: a binary search for each value. Each member that has any rows then reads every row's range.
+"""
+
+from fyke.flow.deltas import Deltas, add_row, take_cause, values_of
+from fyke.flow.packing import unpack
+from fyke.native import Int32, Struct, Vec, entry, kernel, struct
+from fyke.native.interner import PADDING
+from fyke.rows.demultiplexing import Demultiplexer, members_for
+from fyke.store.model import Store
+
+
+@struct
+class Accepted(Struct):
+    first: Int32
+    stop: Int32
+
+
+@struct
+class Dispatch(Struct):
+    rows: Deltas
+    accepted: Vec[Accepted]  # By row, the range of the constants that accept it.
+    changes: Vec[Int32]  # By constant, how many more rows it accepts than the one before.
+    concerned: Vec[Int32]  # The constants that accept any row.
+
+
+@struct
+class Inbox(Struct):
+    constant: int
+    taken: int
+
+
+@kernel
+def _take_values(demux: Demultiplexer, store: Store, rows: Deltas, index: int) -> tuple[int, int]:
+    """Cut a row's last value off, and return the range of the constants that accept all its items."""
+    delta, values, constants = rows.items[index], demux.program.values, demux.program.constants
+    at = last = values_of(delta)[0]
+    while at < delta.start + delta.length:
+        values.cells.truncate(constants)
+        values.text.truncate(PADDING)
+        last, at = at, unpack(values, rows.data, at)
+    delta.length = last - delta.start
+    first, stop, item = 0, values.cells[demux.constants].value, constants + 1
+    for _ in range(values.cells[constants].value):
+        low, high = members_for(demux, store, item)
+        first, stop, item = max(first, low), min(stop, high), item + values.cells[item].width
+    return first, max(first, stop)
+
+
+@entry
+def dispatch_rows(dispatch: Dispatch, demux: Demultiplexer, store: Store, has_values: bool) -> None:
+    changes, count = dispatch.changes, 0
+    changes.clear()
+    changes.resize(demux.program.values.cells[demux.constants].value + 1)
+    dispatch.accepted.truncate(0)
+    dispatch.concerned.clear()
+    for index in range(len(dispatch.rows.items)):
+        first, stop = _take_values(demux, store, dispatch.rows, index) if has_values else (0, 1)
+        accepted = dispatch.accepted.add()
+        accepted.first, accepted.stop = (
+            first,
+            stop if dispatch.rows.items[index].diff != 0 else first,
+        )
+        changes[first] += 1
+        changes[accepted.stop] -= 1
+    for constant in range(len(changes)):
+        count += changes[constant]
+        if count != 0:
+            dispatch.concerned.push(constant)
+
+
+@entry
+def receive_rows(
+    dispatch: Dispatch, inbox: Inbox, store: Store, last_phase: int, out: Deltas
+) -> bool:
+    """Copy a member's rows up to a phase. Return True when done, and False after a pause."""
+    rows = dispatch.rows
+    while inbox.taken < len(rows.items):
+        accepted = dispatch.accepted[inbox.taken]
+        if accepted.first <= inbox.constant < accepted.stop:
+            delta = rows.items[inbox.taken]
+            if delta.phase > last_phase or out.work_left <= 0:
+                return delta.phase > last_phase
+            take_cause(out, delta.phase, delta.record, delta.diff)
+            out.row.extend(rows.data, delta.start, delta.length)
+            add_row(out, store, delta.key_length, delta.diff)
+        inbox.taken += 1
+    return True
