@@ -37,7 +37,7 @@ def main(
     if "differential" in parts and stream and peers:
         differential.report(stream, peers, rounds)
     if "copies" in parts:
-        copies.report(rounds)
+        copies.report()
     if "registering" in parts:
         copies.report_registering(rounds)
 

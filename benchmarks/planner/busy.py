@@ -70,7 +70,7 @@ RULES = {
 
 
 def payments_over(minutes: int, partners: int | None) -> list[dict]:
-    """With `partners`, there are so many payers and payees. Otherwise each payment has a new one."""
+    """There are `partners` payers and as many payees, or else a new one for each payment."""
     rng, payments = random.Random(1), []
     for minute in range(minutes):
         partner = minute if partners is None else rng.randrange(partners)

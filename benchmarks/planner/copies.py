@@ -1,7 +1,7 @@
 """Many copies of each example rule against a few, and the time to register many distinct rules.
 
-Copies that differ in a threshold are ten near the job's own, and the rest stricter. A rule that has no
-parameter gets a condition on a `team`, and the nodes are dealt out to as many teams as there are
+Copies that differ in a threshold are ten near the job's own, and the rest stricter. A rule that has
+no parameter gets a condition on a `team`, and the nodes are dealt out to as many teams as there are
 copies. Either way, the many copies have about as many changes in all as the few.
 """
 
@@ -15,12 +15,13 @@ from typing import NamedTuple
 
 from benchmarks.checks import check
 from benchmarks.engines import build_rows, loaded
+from benchmarks.jobs.replay import CALLS_A_TURN
 from benchmarks.planner.timing import in_batches, medians
 from examples.jobs import JOBS
 from fyke import Definition, Engine, EventBatch, QueryWarning
 
 FEW, MANY = 10, 1000
-EVENTS = 300_000
+EVENTS = 1_000_000  # As in `benchmarks.jobs`.
 
 
 class Family(NamedTuple):
@@ -69,42 +70,43 @@ def _with_teams(events: list[dict], teams: int) -> list[EventBatch]:
     return in_batches(map(dealt, events), 1000)
 
 
-def _run(
-    family: Family, count: int, stream: list[EventBatch], changes: dict[int, list[int]]
-) -> float:
-    engine = loaded([], {str(copy): family.definition(copy) for copy in range(count)})
-    seconds, rows = build_rows(engine, stream)
-    engine.check_running()
-    changes[count] = [*rows.values()]
-    return seconds
+def _replay(family: Family) -> tuple[list[float], list[list[int]]]:
+    """The seconds of the few and of the many, which take turns, and each copy's changes."""
+    events, counts = JOBS[family.job].generate(EVENTS).events, (FEW, MANY)
+    streams = [_with_teams(events, count) for count in counts]
+    del events  # Or the collector would walk its dictionaries while the clock runs.
+    engines = [
+        loaded([], {str(copy): family.definition(copy) for copy in range(count)})
+        for count in counts
+    ]
+    seconds = [0.0, 0.0]
+    for first in range(0, len(streams[0]), CALLS_A_TURN):
+        for at, (engine, stream) in enumerate(zip(engines, streams, strict=True)):
+            seconds[at] += build_rows(engine, stream[first : first + CALLS_A_TURN])[0]
+    for engine in engines:
+        engine.check_running()
+    totals = [[*map(engine.describe, engine.queries())] for engine in engines]
+    return seconds, [[each.added + each.removed for each in infos] for infos in totals]
 
 
-def report(rounds: int) -> None:
+def report() -> None:
     print(
         f"\n| Rule | Differs in | Changes of {FEW} | Of {MANY:,} | {FEW}, s | {MANY:,}, s | Ratio |"
     )
     print("| --- | --- | ---: | ---: | ---: | ---: | ---: |")
     for family in FAMILIES:
-        events, changes = JOBS[family.job].generate(EVENTS).events, {}
-        runs = {
-            count: partial(_run, family, count, _with_teams(events, count), changes)
-            for count in (FEW, MANY)
-        }
-        del events
-        few, many = medians(runs, rounds).values()
-        if family.owner:
-            check(f"the changes of {family.rule}", sum(changes[MANY]), sum(changes[FEW]))
-        else:
-            check(f"the changes of {family.rule}", changes[MANY][:FEW], changes[FEW])
+        (few, many), (of_few, of_many) = _replay(family)
+        alike = of_many if family.owner else of_many[:FEW]
+        check(f"the changes of {family.rule}", sum(alike), sum(of_few))
         print(
-            f"| {family.rule} | `${family.parameter}` | {sum(changes[FEW]):,} | {sum(changes[MANY]):,} "
+            f"| {family.rule} | `${family.parameter}` | {sum(of_few):,} | {sum(of_many):,} "
             f"| {few:.2f} | {many:.2f} | {many / few:.2f} |",
             flush=True,
         )
 
 
 def _register(count: int) -> float:
-    """Register rules that can share nothing, as each has edge types of its own. Then take a step."""
+    """Register the example rules in turn, each with edge types of its own, and take one step."""
     rules = [fields for job in JOBS.values() for fields in job.QUERIES.values()]
     engine, began = Engine(), time.perf_counter()
     for number in range(count):

@@ -1,7 +1,8 @@
 """Three rules against a program in differential dataflow, and a ring with and without an order.
 
-The stream's lines are `+ SRC DST AMOUNT` or the same with `-`. The peer is run as `PEER QUERY FOLDER
-batch`, and prints its time and its counts as JSON. Neither side is timed while it parses or loads.
+The stream's lines are `+ SRC DST AMOUNT` or the same with `-`. The peer is run as
+`PEER QUERY FOLDER batch`, and prints its time and its counts as JSON. Neither side is timed while
+it parses or loads.
 """
 
 import json
@@ -65,9 +66,7 @@ def report(folder: Path, peers: list[Path], rounds: int) -> None:
                 return answer["stream"]
         raise click.ClickException(f"no --peer has the query {name}")
 
-    print(
-        "\n| Rule | Peer, s | fyke, s | The store alone, s | Speed against the peer, less the store |"
-    )
+    print("\n| Rule | Peer, s | fyke, s | The store alone, s | Speed, less the store |")
     print("| --- | ---: | ---: | ---: | ---: |")
     for name, query in RULES.items():
         runs = partial(run_peer, name), partial(stream.run, query), partial(stream.run, None)

@@ -1,4 +1,4 @@
-"""Each phrasing of a rule against the best of its list, on FinBench's transfers in order of time."""
+"""Each phrasing of a rule against the best of its list, on FinBench's transfers by time."""
 
 import json
 import tomllib

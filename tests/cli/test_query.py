@@ -33,6 +33,20 @@ def test_a_query_is_added_listed_shown_and_dropped(server, env):
     assert "big" in failure("query", "show", "big", env=env)
 
 
+def test_explain_prints_the_plan_of_a_standing_query_or_of_a_text(server, env, tmp_path):
+    text = "MATCH (a)-[:EXPLAINED]->(b) RETURN b, count(*) AS n"
+    fyke("query", "add", "counts", text, env=env)
+    server.send({"src": "u", "dst": "v", "type": "EXPLAINED"})
+    assert "1. group by b: count  [1 row, " in fyke("query", "explain", "counts", env=env)
+    assert "1. group by b: count\n" in fyke("query", "explain", text, env=env)
+    assert (
+        json.loads(fyke("query", "explain", "counts", "--json", env=env))["stages"][0]["rows"] == 1
+    )
+    assert "nothing" in failure("query", "explain", "nothing", env=env)
+    (path := tmp_path / "typo.cypher").write_text("MATCH (a) RETURN c")
+    assert query_failure("query", "explain", path, env=env).startswith(f"{path}: line 1, column 18")
+
+
 def test_another_definition_needs_replace(server, env):
     fyke("query", "add", "rings", RINGS, env=env)
     assert "--replace" in failure("query", "add", "rings", "MATCH (a:Gone)", env=env)

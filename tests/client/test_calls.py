@@ -32,6 +32,7 @@ def test_a_query_is_registered_amended_read_and_dropped(connect, server):
     assert (refusal.value.status, refusal.value.code) == (409, "query_conflict")
     client.register("big", "MATCH (a)", replace=True)
     assert client.describe("big")["definition"]["query"] == "MATCH (a)"
+    assert client.explain("big").keys() > client.explain({"query": "MATCH (a)"}).keys()
     assert [each["name"] for each in client.queries()] == ["big"]
     client.drop("big")
     assert client.call("GET", "/v1/queries") == {"queries": []}

@@ -106,6 +106,18 @@ def test_results_say_whether_the_limit_cut_them(server, limit, truncated):
         assert (len(answer["rows"]), answer["truncated"]) == (min(limit, 3), truncated)
 
 
+def test_a_standing_querys_plan_has_its_costs(server):
+    server.register("q", "MATCH (a)-->(b) RETURN b, count(*) AS n")
+    server.send(edge("x", "y"), edge("z", "y"))
+    plan = server.call("GET", "/v1/queries/q/explain")
+    assert [(stage["stage"], stage["rows"]) for stage in plan["stages"]] == [
+        ("match", 2),
+        ("group", 3),
+    ]
+    assert plan["tree"].startswith("return b, n\n")
+    problem(server.http.get("/v1/queries/other/explain"), 404, "unknown_query")
+
+
 def test_match_and_explain_register_nothing(server):
     server.send(edge("x", "y", props={"amount": 5}), edge("y", "z", props={"amount": 50}))
     definition = {"query": "MATCH (a)-[t]->() WHERE t.amount > $min RETURN a", "params": {"min": 9}}

@@ -89,7 +89,7 @@ class Client:
         return self._make(calls.describe(name))
 
     def explain(self, query: str | Json) -> Json:
-        """Return the plan of a definition, or by its name that of a standing query with its costs."""
+        """Return a definition's plan or, given a name, a standing query's plan and costs."""
         return self._make(calls.explain(query))
 
     def results(self, name: str, *, limit: int = calls.MAX_ROWS) -> Result:

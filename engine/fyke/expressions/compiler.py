@@ -82,7 +82,9 @@ class Compiler:
             self._add_junction(codes.CONDITIONS, evaluated)
         comparisons, earlier = self._program.comparisons, len(self._program.comparisons)
         for condition in expressions:
-            if (comparison := comparison_of(condition, self._places, self._vocabulary)) is not None:
+            if (
+                comparison := comparison_of(condition, self._places, self._slots, self._vocabulary)
+            ) is not None:
                 comparisons.push(comparison)
         is_all = len(comparisons) - earlier == len(expressions)
         return Code(first, len(self._program.instructions), earlier, len(comparisons), is_all)

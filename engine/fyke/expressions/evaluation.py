@@ -228,6 +228,17 @@ def evaluate(
     return stack.pop()
 
 
+@inlined
+def value_of(
+    program: Program, code: Code, store: Store, matches: Vec[Int32], match: int, stamp: int
+) -> int:
+    """As `evaluate`, but quicker for a column that is only passed on."""
+    step = program.instructions[code.first]
+    if code.stop == code.first + 1 and step.code == codes.LOAD:
+        return program.slots[step.variable]
+    return evaluate(program, code, store, matches, match, stamp)
+
+
 @kernel
 def holds(
     program: Program, code: Code, store: Store, matches: Vec[Int32], match: int, stamp: int

@@ -13,7 +13,16 @@ from fyke.expressions import instructions as codes
 from fyke.expressions.instructions import Comparison, Operand, Program
 from fyke.expressions.values import UNKNOWN
 from fyke.language.plan.matcher_plan import PatternEdge, Variable
-from fyke.language.syntax import Aspect, Constant, Expression, Operation, Operator, Read, is_demand
+from fyke.language.syntax import (
+    Aspect,
+    Constant,
+    Expression,
+    Operation,
+    Operator,
+    Read,
+    Slot,
+    is_demand,
+)
 from fyke.native import Int32, Vec, inlined, interner, intmap, kernel
 from fyke.native.machine import float_from_bits
 from fyke.store import Vocabulary, properties
@@ -37,9 +46,18 @@ _OUTCOMES = {
 
 
 @inlined
-def _number(operand: Operand, store: Store, matches: Vec[Int32], match: int, stamp: int) -> float:
+def _number(
+    program: Program, operand: Operand, store: Store, matches: Vec[Int32], match: int, stamp: int
+) -> float:
     if operand.code == codes.CONSTANT:
         return operand.factor
+    if operand.code == codes.LOAD:
+        cell = program.values.cells[program.slots[operand.place]]
+        if cell.kind == FLOAT:
+            return float_from_bits(cell.value)
+        return (
+            float(cell.value) if cell.kind == INTEGER and -EXACT < cell.value < EXACT else _GIVEN_UP
+        )
     element = whole = matches[match + operand.place]
     if operand.code == codes.EDGE_TIME and not may_be_key(store, operand.key):
         whole = edge_time(store, element)  # No edge has a property that hides its time.
@@ -76,14 +94,16 @@ def compare(
         start, length = interner.span_of(store.node_ids, other)
         order = interner.order(store.node_ids, one, store.node_ids.data, start, length)
         return test.outcomes >> (int(order > 0) + int(order >= 0)) & 1
-    left = _number(test.left, store, matches, match, stamp)
-    right = _number(test.right, store, matches, match, stamp)
+    left = _number(program, test.left, store, matches, match, stamp)
+    right = _number(program, test.right, store, matches, match, stamp)
     if abs(left) < _INFINITY and abs(right) < _INFINITY:
         return test.outcomes >> (int(left > right) + int(left >= right)) & 1
     return UNKNOWN
 
 
-def comparison_of(condition: Expression, places: Places, names: Vocabulary) -> Comparison | None:
+def comparison_of(
+    condition: Expression, places: Places, slots: Mapping[str, int], names: Vocabulary
+) -> Comparison | None:
     if is_demand(condition):
         assert isinstance(condition, Operation)
         ends = (
@@ -92,7 +112,12 @@ def comparison_of(condition: Expression, places: Places, names: Vocabulary) -> C
         return Comparison(*(Operand(code=codes.DEMANDED, place=place) for place in ends))
     if not isinstance(condition, Operation) or condition.operator not in _OUTCOMES:
         return None
-    left, right = (_operand(side, places, names) for side in condition.operands)
+    left, right = (
+        Operand(code=codes.LOAD, place=slots[side.name])
+        if isinstance(side, Slot)
+        else _operand(side, places, names)
+        for side in condition.operands
+    )
     aspects = {side.aspect if isinstance(side, Read) else None for side in condition.operands}
     if aspects in ({Aspect.ITSELF}, {Aspect.ID}):
         # Nodes are equal if their numbers are, but are ordered by their ids.

@@ -10,11 +10,12 @@ from fyke.errors import QueryLimitError
 from fyke.expressions.values import BYTES_PER_CELL, check_row_size
 from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, noinline, struct
 from fyke.native.interner import PADDING, Interner
-from fyke.native.machine import INT_MAX, capped_product, checkpoint, sum_overflows
+from fyke.native.machine import INT_MAX, LOW_HALF, capped_product, checkpoint, sum_overflows
+from fyke.native.slices import merge_runs
 from fyke.runtime.metering import Position, TooManyRowsError, budgets_for
 from fyke.store.model import Store
 
-_AHEAD = 6  # Rows.
+_AHEAD = 6  # Rows. Taking this many outlasts a cache miss.
 _WORK_PER_ROW = 4  # The cost of reading or emitting a row, in units of search work.
 _MOST_OVERRUN = limits.WORK_PER_SLICE
 
@@ -88,7 +89,7 @@ def add_row(rows: Deltas, store: Store, key_length: int, diff: int) -> None:
     """Emit `rows.row` in the phase of its cause. Consecutive equal rows are summed."""
     length, start, cause = len(rows.row), len(rows.data) - PADDING, rows.cause
     check_row_size(length)
-    rows.data.resize(start + length + PADDING)
+    rows.data.stretch(start + length + PADDING)
     rows.data.copy(start, rows.row, 0, length)
     rows.row.truncate(0)
     rows.work_left -= _WORK_PER_ROW + length // BYTES_PER_CELL
@@ -109,12 +110,39 @@ def add_row(rows: Deltas, store: Store, key_length: int, diff: int) -> None:
 
 @entry
 def append_rows(rows: Deltas, more: Deltas) -> None:
-    offset = len(rows.data) - PADDING
+    """Append rows as they are, with no limit. The cause takes the phase of the earliest."""
+    offset, rows.emitted = len(rows.data) - PADDING, rows.emitted + len(more.items)
+    if len(more.items) > 0 and (len(rows.items) == 0 or more.items[0].phase < rows.cause.phase):
+        rows.cause.phase = more.items[0].phase
     rows.data.resize(offset)
     rows.data.extend(more.data, 0, len(more.data))
     for at in range(len(more.items)):
         rows.items.push(more.items[at])
         rows.items[len(rows.items) - 1].start += offset
+
+
+@struct
+class Order(Struct):
+    """Scratch space for sorting."""
+
+    keys: Vec[int]
+    spare: Vec[int]
+    items: Vec[Delta]
+
+
+@entry
+def sort_by_phase(order: Order, rows: Deltas) -> None:
+    """Merge the runs that `append_rows` has left. Rows of one phase keep their order."""
+    keys, items = order.keys, order.items
+    for at in range(len(rows.items)):
+        keys.push(rows.items[at].phase - rows.cause.phase << 32 | at)
+    merge_runs(keys, order.spare)
+    items.extend(rows.items, 0, len(rows.items))
+    for at in range(len(keys)):
+        rows.items[at] = items[keys[at] & LOW_HALF]
+    keys.truncate(0)
+    items.truncate(0)
+    order.spare.truncate(0)
 
 
 @kernel
@@ -132,7 +160,13 @@ def is_left_next(left: Deltas, at_left: int, right: Deltas, at_right: int) -> bo
 
 
 @kernel
-def prefetch_key(keys: Interner, rows: Deltas, index: int) -> None:
-    """Prefetch the hash slot for the key of a row shortly after this one."""
-    later = rows.items[min(index + _AHEAD, len(rows.items) - 1)]
+def row_ahead(rows: Deltas, index: int, loads: int) -> Delta:
+    """Return the row to prefetch for, if so many loads must follow each other before its turn."""
+    return rows.items[min(index + loads * _AHEAD, len(rows.items) - 1)]
+
+
+@kernel
+def prefetch_key(keys: Interner, rows: Deltas, index: int, loads: int) -> None:
+    """Prefetch the hash slot for the key of a later row."""
+    later = row_ahead(rows, index, loads)
     interner.prefetch(keys, rows.data, later.start, later.key_length)

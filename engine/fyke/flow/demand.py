@@ -2,14 +2,13 @@
 
 Invariant: at the end of each phase, every key that a left row has is in demand. Other keys may be
 too, since a right row with no partner changes nothing.
-A key that has lost its last row is *idle*. Taking it away and adding it again each cost its matches,
-so it is taken away only if it has few, and only once many other keys have become idle since.
+A key that has lost its last row is *idle*. Dropping it and adding it again each cost its matches,
+so it is dropped only if it has few, and only once many other keys have become idle since.
 Cost: constant for each row and each match.
 """
 
-from fyke.expressions.values import NODE
 from fyke.flow.deltas import Delta, Deltas
-from fyke.flow.packing import read_number
+from fyke.flow.packing import leading_node, read_number
 from fyke.native import Int32, Struct, Vec, entry, intmap, kernel, struct
 from fyke.native.intmap import IntMap
 from fyke.runtime.metering import NO_PHASE, stamps_round
@@ -18,7 +17,7 @@ from fyke.views.look_ups import LookUp
 from fyke.views.matches import Matches
 
 MOST_IDLE = 1024
-_MOST_MATCHES = 256  # A key with more is never taken away.
+_MOST_MATCHES = 256  # A key with more is never dropped.
 _MOST_RETRACTED = 1024  # In one phase, since that phase's budget pays for them.
 
 
@@ -54,7 +53,7 @@ def _node_at(rows: Deltas, delta: Delta, part: int) -> int:
     at = delta.start
     for _ in range(part):
         at = read_number(rows.data, at + 1)[1]
-    return read_number(rows.data, at + 1)[0] if rows.data[at] == NODE else 0
+    return leading_node(rows.data, at, delta.start + delta.key_length - at)
 
 
 @kernel
@@ -128,10 +127,24 @@ def take_keys(demand: Demand, store: Store, rows: Deltas, look_ups: Vec[LookUp])
 
 
 @entry
+def take_exact_keys(store: Store, rows: Deltas, look_ups: Vec[LookUp]) -> None:
+    """As `take_keys`, for an exact demand. Its rows are distinct, and its look-ups need sorting."""
+    for index in range(len(rows.items)):
+        delta = rows.items[index]
+        if delta.diff != 0 and _node_at(rows, delta, 0) != 0:
+            start, stop = stamps_round(store, delta.phase)
+            _ask(
+                look_ups,
+                _node_at(rows, delta, 0) << 32,
+                stop if delta.diff > 0 else start,
+                delta.diff,
+            )
+
+
+@entry
 def begin_walk(demand: Demand, stamp: int, look_ups: Vec[LookUp]) -> None:
     """Start on the changes from a stamp on, of which there must be some."""
     demand.walks += 1
-    look_ups.truncate(0)
     _drop_idle(demand, stamp, look_ups)
 
 

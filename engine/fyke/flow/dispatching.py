@@ -1,6 +1,6 @@
-"""Hand the rows of a shared flow to its members, each of which takes those that its constant accepts.
+"""Hand a shared flow's rows to its members. Each takes those that its constant accepts.
 
-If the members differ in a constant, each row ends in the list of the values that they compare with it.
+If the members differ in a constant, each row ends in a list of the values that it is compared with.
 Layout: the constants are sorted, so those that accept a row are a range.
 Cost: a binary search for each value. Each member that has any rows then reads every row's range.
 """
@@ -35,7 +35,7 @@ class Inbox(Struct):
 
 @kernel
 def _take_values(demux: Demultiplexer, store: Store, rows: Deltas, index: int) -> tuple[int, int]:
-    """Cut a row's last value off, and return the range of the constants that accept all its items."""
+    """Cut a row's last value off, and return the range of constants that accept all its items."""
     delta, values, constants = rows.items[index], demux.program.values, demux.program.constants
     at = last = values_of(delta)[0]
     while at < delta.start + delta.length:

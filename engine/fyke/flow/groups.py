@@ -9,6 +9,7 @@ costs its whole list in each phase that changes it.
 from fyke import limits
 from fyke.events.msgpack import FLOAT, INTEGER, LIST, NULL
 from fyke.expressions.values import (
+    NODE,
     PAST_LIMIT,
     UNKNOWN,
     Values,
@@ -23,10 +24,11 @@ from fyke.flow import deltas, ordering, sums
 from fyke.flow.deltas import Delta, Deltas, check_copies
 from fyke.flow.multisets import Multisets, add_copies
 from fyke.flow.ordering import Ordered
-from fyke.flow.packing import LOOSE, WHOLE, pack, unpack
+from fyke.flow.packing import LOOSE, WHOLE, leading_node, pack, pack_node, unpack
 from fyke.flow.sums import Sum, Sums
-from fyke.native import Byte, Int32, Struct, Vec, entry, interner, kernel, struct
+from fyke.native import Byte, Int32, Struct, Vec, entry, inlined, interner, intmap, kernel, struct
 from fyke.native.interner import PADDING, Interner
+from fyke.native.intmap import IntMap
 from fyke.native.machine import capped_sum
 from fyke.runtime.metering import NO_PHASE
 from fyke.store.model import Store
@@ -35,6 +37,7 @@ FUNCTIONS = "count", "sum", "avg", "min", "max", "collect"
 _COUNT, _SUM, _AVG, _MIN, _MAX, _COLLECT = range(len(FUNCTIONS))
 _MOST_ITEMS = limits.MAX_VALUE_ITEMS
 _MOST_CELLS = 32 * _MOST_ITEMS  # An edge takes five cells, and more for what it captures.
+_MOST_COPIES = 1 << 30  # Of a node in `Groups.nodes`. `distinct` has any beyond these.
 
 
 @struct
@@ -80,6 +83,7 @@ class Groups(Struct):
     sums: Sums
     ordered: Ordered
     distinct: Multisets
+    nodes: IntMap  # For a count of distinct nodes: by accumulator and node, the node's copies.
     as_integers: Vec[int]  # By distinct value, how many of its copies are integers.
     values: Values
     draft: Vec[Byte]
@@ -91,11 +95,29 @@ class Groups(Struct):
 
 @kernel
 def _clear_values(values: Values) -> None:
-    values.cells.truncate(0)
-    values.cells.resize(UNKNOWN + 1)
-    values.cells[UNKNOWN].width = 1
-    values.text.truncate(0)
-    values.text.resize(PADDING)
+    if len(values.cells) == 0:
+        values.cells.resize(UNKNOWN + 1)
+        values.cells[UNKNOWN].width = 1
+        values.text.resize(PADDING)
+    values.cells.truncate(UNKNOWN + 1)
+    values.text.truncate(PADDING)
+
+
+@kernel
+def _count_node(groups: Groups, owner: int, node: int, diff: int) -> int:
+    """Return the change in the number of distinct nodes. This misses the cache only once."""
+    key = owner << 32 | node
+    before = intmap.get(groups.nodes, key)
+    if before == _MOST_COPIES or before + diff > _MOST_COPIES:
+        groups.draft.truncate(0)
+        pack_node(groups.draft, node, WHOLE)
+        draft, length = groups.draft, len(groups.draft)
+        diff -= _MOST_COPIES - before
+        _, beyond = add_copies(groups.distinct, owner, draft, 0, length, diff)
+        if beyond < 0:
+            add_copies(groups.distinct, owner, draft, 0, length, -beyond)
+        diff = _MOST_COPIES + min(beyond, 0) - before
+    return int(intmap.increase(groups.nodes, key, diff) != 0) - int(before != 0)
 
 
 @kernel
@@ -160,7 +182,9 @@ def _accumulate(groups: Groups, store: Store, rows: Deltas, delta: Delta, key: i
             state.root = ordering.add_value(ordered, owner, state.root, key_length, delta.diff)
             continue
         copies, floats = delta.diff, delta.diff if values.cells[at].kind == FLOAT else 0
-        if aggregate.distinct:
+        if aggregate.distinct and aggregate.function == _COUNT and values.cells[at].kind == NODE:
+            copies = _count_node(groups, owner, values.cells[at].value, copies)
+        elif aggregate.distinct:
             is_count = aggregate.function == _COUNT
             copies, floats = _count_distinct(groups, store, owner, at, copies, is_count)
         state.count, state.floats = state.count + copies, state.floats + floats
@@ -253,7 +277,7 @@ def _end_phase(groups: Groups, store: Store, out: Deltas) -> bool:
                 if groups.values.failures != failures:
                     groups.failed, groups.failed_seq = number, seq
                 pack(draft, groups.values, store, at, WHOLE)
-            draft.resize(len(draft) + PADDING)
+            draft.stretch(len(draft) + PADDING)
             results = interner.intern(groups.results, draft, 0, len(draft) - PADDING)
         if results != group.emitted:
             _emit(groups, store, key, group.emitted, -1, out)
@@ -282,6 +306,24 @@ def _touch(groups: Groups, data: Vec[Byte], start: int, length: int) -> int:
     return key
 
 
+@inlined
+def _prefetch(groups: Groups, rows: Deltas, index: int) -> None:
+    """Take three later rows one load further: to the key's slot, the group, and the key's bytes."""
+    deltas.prefetch_key(groups.keys, rows, index, 3)
+    later = deltas.row_ahead(rows, index, 2)
+    key = interner.guess(groups.keys, rows.data, later.start, later.key_length)
+    groups.groups.prefetch(key)
+    owner = key * len(groups.aggregates)
+    groups.accumulators.prefetch(owner)
+    if groups.nodes.count != 0:
+        start, length = deltas.values_of(later)
+        intmap.prefetch(groups.nodes, owner << 32 | leading_node(rows.data, start, length))
+    later = deltas.row_ahead(rows, index, 1)
+    interner.prefetch_bytes(
+        groups.keys, interner.guess(groups.keys, rows.data, later.start, later.key_length)
+    )
+
+
 @entry
 def group_rows(groups: Groups, store: Store, rows: Deltas, ends_phase: bool, out: Deltas) -> bool:
     """Return True when done, False after a pause. The phase stays open unless `ends_phase`."""
@@ -289,7 +331,7 @@ def group_rows(groups: Groups, store: Store, rows: Deltas, ends_phase: bool, out
         _touch(groups, rows.data, 0, 0)
     while groups.taken < len(rows.items):
         delta = rows.items[groups.taken]
-        deltas.prefetch_key(groups.keys, rows, groups.taken)
+        _prefetch(groups, rows, groups.taken)
         if out.work_left <= 0 or (
             delta.phase != out.cause.phase and not _end_phase(groups, store, out)
         ):

@@ -263,7 +263,7 @@ def _find_bounds(join: IntervalJoin, key: int, index: int, out: Deltas) -> Vec[I
 def _recount(
     join: IntervalJoin, store: Store, bounds: int, points: int, is_indexed: bool, out: Deltas
 ) -> None:
-    """Report that a row has gained or lost the cause's copies of a point that is out of its tree."""
+    """Report that a row has gained or lost copies of a point, which is out of its tree."""
     node, entry, diff = join.trees.nodes[bounds], join.entries[bounds], out.cause.diff
     before = entry.evaluated + _count_indexed(join, points, node.low, node.high)
     before -= min(diff, 0) if is_indexed else 0

@@ -163,7 +163,7 @@ def join_rows(join: Join, store: Store, left: Deltas, right: Deltas, out: Deltas
         is_left = deltas.is_left_next(left, at_left, right, at_right)
         rows = left if is_left else right
         delta = rows.items[at_left if is_left else at_right]
-        deltas.prefetch_key(join.keys, rows, at_left if is_left else at_right)
+        deltas.prefetch_key(join.keys, rows, at_left if is_left else at_right, 1)
         at_left, at_right = at_left + is_left, at_right + (not is_left)
         if delta.diff != 0:
             deltas.take_cause(out, delta.phase, delta.record, delta.diff)

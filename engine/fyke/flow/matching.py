@@ -1,4 +1,4 @@
-"""Run a flow's source: its matcher, the shape of its rows, and the look-ups that a join asks for."""
+"""Run a flow's source: its matcher, the shape of its rows, and a join's look-ups."""
 
 from collections.abc import Callable
 from typing import cast
@@ -21,7 +21,7 @@ class Matching:
         self.driver = driver or Driver(plan, context._replace(weighs=True))
         self.shaper = shaper_for(source.shape, context.vocabulary, match=plan.match)
         self._look_ups, self._demand = self.driver.matches.look_ups, None
-        if source.demand:
+        if source.demand and not source.demand.is_exact:
             self._demand, names = (
                 demand.Demand(most_idle=demand.MOST_IDLE),
                 [v.name for v in plan.match],
@@ -32,8 +32,10 @@ class Matching:
 
     def take_keys(self, rows: Deltas) -> None:
         """Take some of the rows of the join's left side, before the walk that they belong to."""
-        assert self._demand is not None
-        demand.take_keys(self._demand, self._store, rows, self._look_ups)
+        if self._demand is None:
+            demand.take_exact_keys(self._store, rows, self._look_ups)
+        else:
+            demand.take_keys(self._demand, self._store, rows, self._look_ups)
 
     def build(self, stamp: int) -> bool:
         if self._look_ups.length:
@@ -42,13 +44,17 @@ class Matching:
         return self.driver.build(stamp)
 
     def begin_walk(self, start: int) -> None:
+        self._look_ups.truncate(0)
+        self.driver.matches.looked_up = 0
         if self._demand is not None:
             demand.begin_walk(self._demand, start, self._look_ups)
-            self.driver.matches.looked_up = 0
 
     def walk(
         self, start: int, stop: int, touched: int, take: Callable[[Matches, bool], None]
     ) -> None:
+        if self._demand is None and self._look_ups.length > 1:
+            look_ups = self._look_ups.array()
+            look_ups[:] = look_ups[look_ups["stamp"].argsort(kind="stable")]
         if self.driver.matcher.change_mask & touched or self._look_ups.length:
             self.driver.advance(start, stop, LIST, take)
 

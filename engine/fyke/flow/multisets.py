@@ -19,24 +19,34 @@ class Multisets(Struct):
 
 
 @kernel
+def add_unowned(
+    multisets: Multisets, data: Vec[Byte], start: int, length: int, diff: int
+) -> tuple[int, int]:
+    """As `add_copies`, in a table that has only one multiset. `data` must end in padding."""
+    number = interner.find(
+        multisets.distinct, data, start, length, interner.key_of(data, start, length)
+    )
+    if number == 0:
+        number = interner.intern(multisets.distinct, data, start, length)
+        multisets.counts.resize(len(multisets.distinct.strings))
+    multisets.counts[number] += diff
+    if multisets.counts[number] == 0:
+        interner.release(multisets.distinct, number)
+    return number, multisets.counts[number]
+
+
+@kernel
 def add_copies(
     multisets: Multisets, owner: int, data: Vec[Byte], start: int, length: int, diff: int
 ) -> tuple[int, int]:
     """Add `diff` copies of a string. Return the string's number and its new count."""
     draft = multisets.draft
     draft.truncate(0)
-    draft.resize(_OWNER_BYTES + length + PADDING)
+    draft.stretch(_OWNER_BYTES + length + PADDING)
     for byte in range(_OWNER_BYTES):
         draft[byte] = owner >> 8 * byte
     draft.copy(_OWNER_BYTES, data, start, length)
-    number = interner.intern(multisets.distinct, draft, 0, _OWNER_BYTES + length)
-    multisets.counts.resize(len(multisets.distinct.strings))
-    if multisets.counts[number] != 0:
-        interner.release(multisets.distinct, number)
-    multisets.counts[number] += diff
-    if multisets.counts[number] == 0:
-        interner.release(multisets.distinct, number)
-    return number, multisets.counts[number]
+    return add_unowned(multisets, draft, 0, _OWNER_BYTES + length, diff)
 
 
 @kernel

@@ -3,13 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from fyke.definition import Definition
 from fyke.expressions.compiler import Compiler
 from fyke.expressions.failures import Failure, last_failure
 from fyke.expressions.values import Values
-from fyke.flow.deltas import Deltas
+from fyke.flow.deltas import Deltas, Order, append_rows, sort_by_phase
 from fyke.flow.groups import FUNCTIONS, Aggregate, Groups, group_rows
 from fyke.flow.interval_joins import End, IntervalJoin, join_intervals
 from fyke.flow.joins import Join, join_rows
@@ -33,15 +31,11 @@ class RunningStage(NamedTuple):
     last_failure: Callable[[], Failure | None] = lambda: None
 
 
-def _unite(inputs: list[Deltas], ends_phase: bool, out: Deltas) -> bool:
-    inputs = [rows for rows in inputs if rows.items]
-    items = np.concatenate([rows.items.array() for rows in inputs])
-    offsets = np.cumsum([0, *(len(rows.data) for rows in inputs)])[:-1]
-    items["start"] += np.repeat(offsets, [len(rows.items) for rows in inputs])
-    out.emitted += len(items)
-    out.cause.phase = int(items["phase"].min())
-    out.data.assign(b"".join(rows.data.to_bytes() for rows in inputs))
-    out.items.assign(items[np.argsort(items["phase"], kind="stable")])
+def _unite(order: Order, inputs: list[Deltas], out: Deltas) -> bool:
+    for rows in inputs:
+        if rows.items.length:
+            append_rows(out, rows)
+    sort_by_phase(order, out)
     return True
 
 
@@ -106,4 +100,5 @@ def start(
                 lambda: _failure_of(groups, stage),
             )
         case UnionStage():
-            return RunningStage(_unite)
+            order = Order()
+            return RunningStage(lambda rows, _, out: _unite(order, rows, out), order)

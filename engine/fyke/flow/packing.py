@@ -134,6 +134,12 @@ def pack_node(data: Vec[Byte], node: int, form: int) -> None:
         write_number(data, 1)
 
 
+@kernel
+def leading_node(data: Vec[Byte], start: int, length: int) -> int:
+    """Return the first of some packed values if it is a node, and otherwise zero."""
+    return read_number(data, start + 1)[0] if length != 0 and data[start] == NODE else 0
+
+
 @shared
 def unpack(values: Values, data: Vec[Byte], at: int) -> int:
     """Append the value packed at `at` to `values`, and return the position after it."""

@@ -83,7 +83,7 @@ def _reads_own_left(stage: Stage) -> bool:
 
 
 class Dataflow:
-    """The stages that a last stage needs. `take` is called with each buffer of that stage's rows."""
+    """The stages that a last stage needs. `take` is given each buffer of that stage's rows."""
 
     def __init__(
         self,
@@ -227,7 +227,7 @@ class Dataflow:
     def _walk(
         self, node: _Node, start: int, stop: int, touched: int, run: Callable[[Job], None]
     ) -> None:
-        """Have a stage that has no operator make its rows for some changes, by jobs that it `run`s."""
+        """Make the rows of a stage that has no operator. `run` finishes each of its jobs."""
         if node.receive:
             run(self._fill(node, node.receive, phase_at(self._store, stop - 1)))
         elif matching := node.matching:

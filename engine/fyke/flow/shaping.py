@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from fyke.events.msgpack import LIST, NULL
 from fyke.expressions.compiler import Compiler
-from fyke.expressions.evaluation import bare_node, evaluate, holds
+from fyke.expressions.evaluation import bare_node, evaluate, holds, value_of
 from fyke.expressions.instructions import Code, Program
 from fyke.flow.deltas import Deltas, add_row, check_copies, take_cause
 from fyke.flow.packing import COMPARED, WHOLE, load_row, pack, pack_node
@@ -76,7 +76,7 @@ def _shape(
             if node != 0 and column.form != COMPARED:
                 pack_node(out.row, node, column.form)
             else:
-                value = evaluate(program, column.code, store, elements, match, stamp)
+                value = value_of(program, column.code, store, elements, match, stamp)
                 pack(out.row, program.values, store, value, column.form)
             key_length = len(out.row) if number < shaper.keys else key_length
         check_copies(abs(out.cause.diff))

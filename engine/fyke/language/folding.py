@@ -20,6 +20,8 @@ from fyke.language.syntax import (
     substituted,
 )
 
+NEGATED = "negated"  # Names a `NOT` that was written further out, and so is not in its own text.
+
 _LARGEST = 10_000  # Parts. A larger loop stays a loop.
 _SMALL = 1 << 31  # Whole numbers below this cannot overflow.
 
@@ -105,7 +107,7 @@ def conjuncts(condition: Expression, *, wanted: bool = True) -> Iterator[Express
     match condition:
         case Operation(operator=Operator.NOT, operands=(inner,)):
             found = [*conjuncts(inner, wanted=not wanted)]
-            is_same = len(found) == 1 and wanted and found[0] == condition
+            is_same = len(found) == 1 and wanted and found[0] == replace(condition, name=NEGATED)
             yield from [condition] if is_same else found
         case Operation(operator=sign, operands=operands) if sign is (
             Operator.AND if wanted else Operator.OR
@@ -115,4 +117,5 @@ def conjuncts(condition: Expression, *, wanted: bool = True) -> Iterator[Express
         case Constant(value=value) if value is wanted:
             return
         case _:
-            yield condition if wanted else operation(condition.place, Operator.NOT, condition)
+            negated = operation(condition.place, Operator.NOT, condition, name=NEGATED)
+            yield condition if wanted else negated

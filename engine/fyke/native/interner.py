@@ -126,7 +126,21 @@ def find(names: Interner, data: Vec[Byte], start: int, length: int, key: int) ->
 @kernel
 def prefetch(names: Interner, data: Vec[Byte], start: int, length: int) -> None:
     """Start loading the slot where a string would be looked for."""
-    names.numbers.slots.prefetch(intmap.home(names.numbers, key_of(data, start, length)))
+    intmap.prefetch(names.numbers, key_of(data, start, length))
+
+
+@kernel
+def guess(names: Interner, data: Vec[Byte], start: int, length: int) -> int:
+    """The string's likely number, or zero, from its slot alone. Start loading its record."""
+    number = intmap.get(names.numbers, key_of(data, start, length))
+    names.strings.prefetch(number)
+    return number
+
+
+@kernel
+def prefetch_bytes(names: Interner, number: int) -> None:
+    if number < len(names.strings):
+        names.data.prefetch(8 * names.strings[number].word)
 
 
 @kernel

@@ -109,6 +109,26 @@ def remove(table: IntMap, key: int, value: int) -> None:
 
 
 @kernel
+def increase(table: IntMap, key: int, diff: int) -> int:
+    """Add to a key's value, where no value counts as zero. Return the new value."""
+    slot = probe(table, key, home(table, key)) if table.count != 0 else 0
+    old = table.slots[slot].value if table.count != 0 else 0
+    if old == 0:
+        if diff != 0:
+            add(table, key, diff)
+    elif old + diff == 0:
+        remove(table, key, old)
+    else:
+        table.slots[slot].value = old + diff
+    return old + diff
+
+
+@kernel
+def prefetch(table: IntMap, key: int) -> None:
+    table.slots.prefetch(home(table, key))
+
+
+@kernel
 def remove_all(table: IntMap) -> None:
     table.slots.free()
     table.count = 0

@@ -7,7 +7,7 @@ Cost: linear in the text of the rows.
 
 from fyke.events import NO_TIME
 from fyke.expressions import json_text
-from fyke.expressions.evaluation import bare_node, evaluate
+from fyke.expressions.evaluation import bare_node, value_of
 from fyke.expressions.instructions import Code, Program
 from fyke.expressions.json_text import CLOSE_OBJECT, COMMA, word, write_bytes, write_word
 from fyke.expressions.values import BYTES_PER_CELL, check_row_size
@@ -19,13 +19,15 @@ from fyke.native import (
     entry,
     inlined,
     interner,
+    intmap,
     kernel,
     noinline,
     shared,
     struct,
 )
 from fyke.native.digits import write_int
-from fyke.native.interner import PADDING, Interner
+from fyke.native.interner import PADDING
+from fyke.native.intmap import IntMap
 from fyke.native.machine import capped_product
 from fyke.runtime.metering import TooManyRowsError, budgets_for
 from fyke.store.model import LogRecord, Store, phase_of
@@ -35,6 +37,7 @@ _SEQ, _CLOCK, _DIFF, _ROW = map(word, ['{"seq":', '"clock":', '"diff":', '"row":
 _EXPIRED, _TRUE, _END_CHANGE = map(word, ['"expired', '":true,', "},"])
 _OPEN_OBJECT = ord("{")
 _AHEAD = 4  # Matches. Writing this many outlasts a cache miss.
+_FEW_PENDING = 8  # Most steps have so few rows that comparing them beats hashing them.
 _MOST_KEPT = 1 << 16  # Bytes. A larger table of pending rows is freed after its step.
 
 
@@ -48,7 +51,8 @@ class Column(Struct):
 
 @struct
 class Pending(Struct):
-    row: Int32
+    start: int  # A range of `Output.pending_text`.
+    length: int
     diff: int
     by_clock: int  # The part of `diff` that the move of the clock caused.
 
@@ -84,9 +88,9 @@ class Output(Struct):
     head_seq: int
     head_diff: int
     head_expired: bool
-    pending_rows: Interner
     pending: Vec[Pending]
-    places: Vec[Int32]  # By a pending row's number, its index in `pending`.
+    pending_text: Vec[Byte]  # It ends in padding.
+    places: IntMap  # From a hash of each of the first pending rows to its index, plus one.
 
 
 @kernel
@@ -103,7 +107,7 @@ def _write_row(
             start, length = interner.span_of(store.node_ids, node)
             json_text.write_string(text, store.node_ids.data, start, length)
         else:
-            value = evaluate(program, column.code, store, elements, match, stamp)
+            value = value_of(program, column.code, store, elements, match, stamp)
             json_text.write_value(text, program.values, store, value)
             check_row_size(len(text) - begun)
     text.push(CLOSE_OBJECT)
@@ -135,7 +139,7 @@ def _draft_head(output: Output, diff: int, expired: bool) -> None:
         write_word(head, _EXPIRED)
         write_word(head, _TRUE)
     write_word(head, _ROW)
-    head.resize(len(head) + PADDING)
+    head.stretch(len(head) + PADDING)
     output.head_seq, output.head_diff, output.head_expired = output.seq, diff, expired
 
 
@@ -164,41 +168,76 @@ def _write_change(
     _close_change(output, diff)
 
 
+@inlined
+def _is_row(output: Output, place: int, length: int) -> bool:
+    pending = output.pending[place]
+    return pending.length == length and (
+        interner.order_bytes(output.pending_text, pending.start, length, output.row, 0, length) == 0
+    )
+
+
+@noinline
+def _look_up_row(output: Output, length: int) -> int:
+    """As `_place_of_row`, through a hash table, which this first brings up to date."""
+    places = output.places
+    for place in range(places.count, len(output.pending)):
+        pending = output.pending[place]
+        intmap.add(
+            places, interner.key_of(output.pending_text, pending.start, pending.length), place + 1
+        )
+    key = interner.key_of(output.row, 0, length)
+    at = intmap.probe(places, key, intmap.home(places, key))
+    while places.slots[at].value != 0 and not _is_row(output, places.slots[at].value - 1, length):
+        at = intmap.probe(places, key, at + 1)
+    return places.slots[at].value - 1
+
+
+@inlined
+def _place_of_row(output: Output, length: int) -> int:
+    """Return the index of `output.row` among the pending rows, or -1."""
+    if len(output.pending) > _FEW_PENDING:
+        return _look_up_row(output, length)
+    place = len(output.pending) - 1
+    while place >= 0 and not _is_row(output, place, length):
+        place -= 1
+    return place
+
+
 @kernel
 def defer_row(output: Output, diff: int, by_clock: bool) -> None:
-    rows, length = output.pending_rows, len(output.row)
-    output.row.resize(length + PADDING)
-    number = interner.intern(rows, output.row, 0, length)
-    if rows.strings[number].references == 1:
-        output.places.resize(len(rows.strings))
-        output.places[number] = len(output.pending)
-        output.pending.add().row = number
-    else:
-        interner.release(rows, number)
-    output.pending[output.places[number]].diff += diff
-    output.pending[output.places[number]].by_clock += diff * by_clock
+    text, length = output.pending_text, len(output.row)
+    output.row.stretch(length + PADDING)
+    place = _place_of_row(output, length)
+    if place < 0:
+        place, added = len(output.pending), output.pending.add()
+        added.start, added.length = max(0, len(text) - PADDING), length
+        text.stretch(added.start)
+        text.extend(output.row, 0, length + PADDING)
+    output.pending[place].diff += diff
+    output.pending[place].by_clock += diff * by_clock
 
 
 @shared
 def end_step(output: Output) -> None:
     """Write the pending rows, retractions first, so that an altered row reads as old, then new."""
-    rows = output.pending_rows
+    text = output.pending_text
     for sign in range(-1, 2, 2):
         for at in range(len(output.pending)):
             pending = output.pending[at]
             if pending.diff * sign > 0:
-                start, length = interner.span_of(rows, pending.row)
+                start, length = pending.start, pending.length
                 expired = min(0, max(pending.diff, pending.by_clock))
                 if expired != 0:
-                    _write_change(output, rows.data, start, length, expired, True)
+                    _write_change(output, text, start, length, expired, True)
                 if expired != pending.diff:
-                    _write_change(output, rows.data, start, length, pending.diff - expired, False)
-    if len(rows.data) > _MOST_KEPT:
-        interner.free(rows)
+                    _write_change(output, text, start, length, pending.diff - expired, False)
+    if output.places.count != 0:
+        intmap.remove_all(output.places)
+    if len(text) > _MOST_KEPT:
+        text.free()
         output.pending.free()
-        output.places.free()
-    while len(output.pending) > 0:
-        interner.release(rows, output.pending.pop().row)
+    text.clear()
+    output.pending.clear()
 
 
 @kernel

@@ -1,4 +1,4 @@
-"""Describe how a query is maintained, as JSON that also has the plan as a tree for people to read."""
+"""Describe how a query is maintained, as JSON that also has the plan as a tree of text."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -70,7 +70,8 @@ def _figures_text(cost: Cost) -> str:
     unit = min(max(cost.memory_bytes.bit_length() - 1, 0) // 10, len(_UNITS) - 1)
     size = f"{cost.memory_bytes / 1024**unit:,.{min(unit, 1)}f} {_UNITS[unit]}"
     shared = f", shared by {cost.shared_by:,} queries" if cost.shared_by > 1 else ""
-    return f"{cost.rows:,} rows, {size}, {1000 * cost.seconds:,.1f} ms{shared}"
+    rows = "1 row" if cost.rows == 1 else f"{cost.rows:,} rows"
+    return f"{rows}, {size}, {1000 * cost.seconds:,.1f} ms{shared}"
 
 
 def _notes(cost: Cost, *, with_costs: bool) -> Iterator[str]:

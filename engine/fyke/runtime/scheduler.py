@@ -1,11 +1,11 @@
 """Keep the standing queries by name, group them into units, and run the units for each slice.
 
-A *unit* is what walks the store's log: a query on its own, or a shared scan or flow on behalf of its
-members. Work is shared in three ways:
+A *unit* is what walks the store's log: a query on its own, or a shared scan or flow on behalf of
+its members. Work is shared in three ways:
 
 - Names with the same definition refer to one `Query`.
-- Fixed patterns that differ only in one test, their *selector*, are in one *equivalence class*. A class
-  that is large enough runs as one `SharedScan`.
+- Fixed patterns that differ only in one test, their *selector*, are in one *equivalence class*.
+  A class that is large enough runs as one `SharedScan`.
 - Other queries that have some stages in common run those as one `SharedFlow`.
 """
 

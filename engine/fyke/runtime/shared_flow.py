@@ -1,8 +1,8 @@
 """One run of a subplan that several queries have in common, perhaps but for one constant.
 
-The queries are the flow's *members*. Each has freed its own copy of those stages, and runs the rest of
-its plan on the rows that the flow hands it. A member that gets no row, and has no matcher of its own
-that the slice concerns, does not run at all.
+The queries are the flow's *members*. Each has freed its own copy of those stages, and runs the
+rest of its plan on the rows that the flow hands it. A member that gets no row, and has no matcher
+of its own that the slice concerns, does not run at all.
 
 Invariant: a member takes only the changes of its rows, so it can join a flow at any stamp that both
 have reached. If the flow passes a budget, its members are built anew and repeat that slice alone.
@@ -35,7 +35,7 @@ _CEILINGS = Operator.LESS, Operator.AT_MOST
 
 class SharedFlow:
     def __init__(self, subplans: Mapping[Query, Subplan]) -> None:
-        """Begin a flow that is wide enough for these queries. It has no member until it is built."""
+        """Begin a flow that is wide enough for these queries. They can join once it is built."""
         selector = next(iter(subplans.values())).selector
         self._operator, self._has_selector = (
             selector.operator if selector else Operator.EQUAL,
@@ -103,7 +103,7 @@ class SharedFlow:
         self._stages.limit_rows(rows)
 
     def prepare(self) -> bool:
-        """Do a slice of building or catching up. Say whether the flow has reached the latest step."""
+        """Build or catch up for a slice. Say whether the flow has reached the latest step."""
         pin, graph = self._pin, self._graph
         if not self._is_built:
             self._is_built = self.meter.run(self._memory_bytes, self._stages.build, pin.stamp)

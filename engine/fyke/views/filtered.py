@@ -5,7 +5,7 @@ way. A node whose scans read mostly such edges gets a filtered list for each kin
 module holds the lists, and `fyke.views.filtering` builds and updates them.
 
 Layout: numbered adjacency lists, chained by node. Entries are in the store's order, except that a
-list by neighbour swaps each entry's group and neighbour, and one by time has the time in their place.
+list by neighbour swaps each entry's group and neighbour, and one by time puts the time there.
 Invariant: a list has exactly the edges that pass its filter (slow conditions aside) as of either of
 the stamps `low` and `high`. Edges that are gone as of `high` are also copied to `leaving`, since
 the store may free them before the next step.

@@ -2,7 +2,7 @@
 
 A matcher with a *demand* reports only the matches that have a demanded key: one node, or a pair.
 It tests that like any condition. A look-up adds a key as of a stamp, and the matcher then reports
-all of that key's matches as new. Or it takes a key away, and they are all retracted.
+all of that key's matches as new. Or it drops a key, and they are all retracted.
 Layout: a key is one number, with its first node in the upper half. Each node of a pair is also
 counted by itself, so that a search can be cut short before it has both.
 """
@@ -15,27 +15,16 @@ from fyke.native.machine import LOW_HALF
 @struct
 class LookUp(Struct):
     key: int
-    stamp: (
-        Int32  # It lies between two phases. A key is added in the earlier, and taken in the later.
-    )
+    stamp: Int32  # Between two phases. A key is added in the earlier, or dropped in the later.
     diff: Int32
 
 
 @kernel
-def _count(demanded: IntMap, key: int, diff: int) -> None:
-    count = intmap.get(demanded, key)
-    if count != 0:
-        intmap.remove(demanded, key, count)
-    if count + diff != 0:
-        intmap.add(demanded, key, count + diff)
-
-
-@kernel
 def apply_look_up(demanded: IntMap, look_up: LookUp) -> None:
-    _count(demanded, look_up.key, look_up.diff)
+    intmap.increase(demanded, look_up.key, look_up.diff)
     if look_up.key & LOW_HALF != 0:
-        _count(demanded, look_up.key & ~LOW_HALF, look_up.diff)
-        _count(demanded, look_up.key & LOW_HALF, look_up.diff)
+        intmap.increase(demanded, look_up.key & ~LOW_HALF, look_up.diff)
+        intmap.increase(demanded, look_up.key & LOW_HALF, look_up.diff)
 
 
 @entry

@@ -2,7 +2,7 @@
 
 A hub whose scans keep finding mostly edges of other times gets a filtered list in order of time.
 The view must be one that moves one change at a time.
-Cost: a binary search, and then linear in the period's edges or in the ordinary scan, if that is less.
+Cost: a binary search, and then the period's edges, or the ordinary scan if that is shorter.
 """
 
 from fyke.native import Vec, kernel, noinline

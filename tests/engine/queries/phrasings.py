@@ -137,6 +137,22 @@ def after_an_aggregate(d):
     ]
 
 
+def from_a_filter(d):
+    """Where the nodes that pass a test lead, whether the test is written before or after."""
+    start, link, c = (d.node("a"), d.hop("x"), "b"), d.link(), d.node("c")
+    if d.rng.random() < 0.4:
+        link = Walk(("repeat", simulations.path(d.rng, 1), 1, None))
+    first, rest = match(*start, where=d.threshold("x")), match("b", link, c)
+    listed, result = project(all=total("collect", variable("b"))), returns("c", distinct=True)
+    return [
+        [first, rest, result],
+        [first, project("b", distinct=True), rest, result],
+        [match("b", link, c, where=subquery("EXISTS", first)), result],
+        [first, listed, match("s", link, c, where=("IN", variable("s"), variable("all"))), result],
+        [first, match("s", link, c, where=compared(variable("s"), "=", variable("b"))), result],
+    ]
+
+
 def exclusion(d):
     link, far, condition = d.link(), d.node("z"), d.threshold("x")
     start, sign = (d.node("a"), d.hop("x"), d.node("b")), d.rng.choice([lambda t: ("NOT", t), both])
@@ -340,7 +356,17 @@ def ordered_ring(d):
 
 
 KINDS = [
-    *(split, clauses, existence, after_an_aggregate, exclusion, membership, degrees, extremes),
+    *(
+        split,
+        clauses,
+        existence,
+        after_an_aggregate,
+        from_a_filter,
+        exclusion,
+        membership,
+        degrees,
+        extremes,
+    ),
     *(reach, senders, unwinding, counted_between, first_of_its_kind, outliers, ordered_ring),
 ]
 

@@ -100,7 +100,11 @@ def form_of(stage: Stage, masked: Callable[[Expression], Expression]) -> object:
             speller = speller_for(plan, masked)
             return (
                 (plan.kind, plan.procedure, plan.semantics, plan.optimizations, plan.is_range),
-                (plan.demanded, demand and [*demand.places.values()], plan.unread_end),
+                (
+                    plan.demanded,
+                    demand and ([*demand.places.values()], demand.is_exact),
+                    plan.unread_end,
+                ),
                 [*map(speller.variable, [*plan.nodes, *plan.edges])],
                 (speller.conditions(plan.guards), speller.shape(shape)),
             )
@@ -136,7 +140,7 @@ def expressions_of(stage: Stage) -> Iterator[Expression]:
 
 
 def counterparts(last: Stage, other: Stage) -> dict[Place, Place]:
-    """Map the place of each part of what some stages evaluate to its place in stages of that form."""
+    """Map each place in a subplan's expressions to that in another subplan of the same form."""
     ours, theirs = (
         [part.place for stage in in_order(top) for part in parts(*expressions_of(stage))]
         for top in (last, other)

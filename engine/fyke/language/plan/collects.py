@@ -144,11 +144,11 @@ class Collects:
                 continue
             if part.operator is Operator.CALL and part.name == "size":
                 answers[part] = Slot(part.place, found.size)
-            elif (
+            is_test = (
                 part.operator is Operator.IN and found.has_items in known and within([part], known)
-            ):
-                if marked := self._marked(rows, part.operands[0], found):
-                    rows, answers[part] = marked
+            )
+            if is_test and (marked := self._marked(rows, part.operands[0], found)):
+                rows, answers[part] = marked
         return rows, [rewritten(expression, answers.get) for expression in expressions]
 
     def _marked(

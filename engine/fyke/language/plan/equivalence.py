@@ -1,9 +1,9 @@
 """Find equivalent patterns, which one search can serve, and plan that search.
 
-Patterns are equivalent if their canonical forms differ only in one constant, edge type or label. That
-difference is their selector: a value of each match, and how it must compare with a constant. The
-union plan has a condition that every match of any of them passes, and yields the selector's value
-as a last column.
+Patterns are equivalent if their canonical forms differ only in one constant, edge type or label.
+That difference is their selector: a value of each match, and how it must compare with a constant.
+The union plan has a condition that every match of any of them passes, and yields the selector's
+value as a last column.
 """
 
 from collections.abc import Iterator, Sequence

@@ -1,7 +1,7 @@
 """Make a group cheaper: aggregate the sides of a join apart, and drop a needless `DISTINCT`.
 
-Two `OPTIONAL MATCH`es from one node multiply its edges, only for `count(DISTINCT ...)` to undo that.
-If the group's keys include the join's, each side can be grouped first, and the product is never made.
+Two `OPTIONAL MATCH`es from one node multiply its edges, and `count(DISTINCT ...)` undoes that. If
+the group's keys include the join's, each side can be grouped first, and the product is never made.
 This is known as eager aggregation.
 """
 

@@ -12,11 +12,14 @@ from fyke.language.plan.logical import (
     Map,
     Relation,
     Shared,
+    Source,
     Unnest,
     as_they_are,
     columns_of,
     common_columns,
+    renamed,
 )
+from fyke.language.plan.matcher_plan import Kind
 from fyke.language.plan.optimizations import Optimization
 from fyke.language.plan.physical import Form, JoinStage, Key, Shape, Stage
 from fyke.language.syntax import (
@@ -61,6 +64,10 @@ class JoinShapes:
         if self._is_inner and Optimization.INTERVAL_JOINS in optimizations:
             self._find_interval()
         self._add_values()
+        # If the left side only says where a path starts, all those walks can share their marks.
+        is_filter = self._is_inner and len(self.left.keys) == 1 and not self.left.values
+        merges = Optimization.ONE_MARK in optimizations and bool(self.looked_up)
+        self.only_gives_origins = is_filter and merges and _is_set_of_paths(join.right, common[0])
 
     def _share_conditions(self, common: list[str]) -> None:
         """What holds of one side's keys can narrow the other side too."""
@@ -107,8 +114,15 @@ class JoinShapes:
         return JoinStage(left, right, mode, width, self._interval, self._has_left_bounds, most)
 
 
+def _is_set_of_paths(relation: Relation, end: str) -> bool:
+    """Whether the rows are those of one path expression with this end, and copies do not matter."""
+    if isinstance(relation, Map):
+        return renamed(relation.columns).get(end) == end and _is_set_of_paths(relation.input, end)
+    return isinstance(relation, Source) and relation.kind is Kind.PATH and relation.is_set
+
+
 def _most_told_apart(count: str, shape: Shape) -> int | None:
-    """A count that stands for all larger ones, if the shape only compares the count with numbers."""
+    """A count that stands for all larger ones, if the shape only compares it with numbers."""
     variable, everything, numbers = Slot(NOWHERE, count), [*parts(*shape.expressions)], []
     for part in everything:
         if isinstance(part, Operation) and part.operator in (*MIRRORED, Operator.UNEQUAL):

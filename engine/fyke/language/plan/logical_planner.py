@@ -15,7 +15,7 @@ from fyke.language.bind.binder import Binder
 from fyke.language.clauses import Call, Match, Project, Query, Unwind
 from fyke.language.folding import conjuncts
 from fyke.language.origins import Origin
-from fyke.language.plan import patterns
+from fyke.language.plan import narrowing, patterns
 from fyke.language.plan.alert_key import default_key
 from fyke.language.plan.collects import Collects
 from fyke.language.plan.facts import within
@@ -147,7 +147,18 @@ class LogicalPlanner:
 
     def _match(self, rows: Relation, match: Match) -> Relation:
         matches, conditions = self._pattern(match)
+        if Optimization.EARLY_FILTERS in self._optimizations:
+            known = columns_of(rows)
+            if same := dict(narrowing.aliases(match, conditions, known, self._binder.types)):
+                rows = Map(rows, as_they_are(known) | same)
+            elif early := narrowing.early_filter(match, conditions, known, self._needs_join):
+                node, tests = early
+                rows = self._where(joined(rows, Source(Kind.SUBGRAPH, [node])), tests)
+                conditions = [test for test in conditions if test not in tests]
         return self._where(joined(rows, matches), conditions)
+
+    def _needs_join(self, condition: Expression) -> bool:
+        return _has_subquery(condition) or self._collects.are_tested_in(condition)
 
     def _pattern(self, match: Match) -> tuple[Relation, list[Expression]]:
         declare = self._binder.declare
@@ -158,10 +169,8 @@ class LogicalPlanner:
     def _where(self, rows: Relation, given: Sequence[Expression | None]) -> Relation:
         """Test the plain conditions first, so that subqueries are joined to fewer rows."""
         conditions = [part for condition in filter(None, given) for part in conjuncts(condition)]
-        plain = [test for test in conditions if not _has_subquery(test)]
-        joining = [test for test in plain if self._collects.are_tested_in(test)]
-        rows = filtered(rows, [test for test in plain if test not in joining])
-        for condition in [*joining, *filter(_has_subquery, conditions)]:
+        rows = filtered(rows, [test for test in conditions if not self._needs_join(test)])
+        for condition in filter(self._needs_join, conditions):
             columns = as_they_are(columns_of(rows))
             rows, tests = self._with_subqueries(rows, [condition])
             rows = Map(rows, columns, tuple(tests))

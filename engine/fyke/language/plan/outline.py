@@ -1,8 +1,9 @@
-"""Draw a physical plan as a tree of text, with the result at the top and each stage over its inputs."""
+"""Draw a physical plan as a tree of text: the result at the top, and each stage over its inputs."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 
+from fyke.language.folding import NEGATED
 from fyke.language.paths import Hop, text_of
 from fyke.language.plan.bounds import is_implied
 from fyke.language.plan.inequalities import time_gaps
@@ -16,14 +17,18 @@ from fyke.language.plan.physical import (
     SourceStage,
     Stage,
     UnionStage,
-    inputs_of,
+    feeders_of,
 )
-from fyke.language.syntax import Expression, Operator, Read, Slot
+from fyke.language.syntax import Expression, Operation, Operator, Read, Slot
 
 
 def written(conditions: Iterable[Expression]) -> list[str]:
     """The text of each condition that the query has, leaving out those that planning added."""
-    return [each.place.text for each in conditions if each.place.text and not is_implied(each)]
+    return [
+        "NOT " * (isinstance(each, Operation) and each.name == NEGATED) + each.place.text
+        for each in conditions
+        if each.place.text and not is_implied(each)
+    ]
 
 
 def kind_of(stage: Stage) -> str:
@@ -51,7 +56,7 @@ def outline(plan: QueryPlan, notes: Mapping[Stage, Sequence[str]]) -> str:
             continue
         drawn.add(stage)
         heading, *details = _lines(stage, numbers)
-        inputs = [] if isinstance(stage, SourceStage) else inputs_of(stage)
+        inputs = feeders_of(stage)
         margin += "   " if is_last else "│  "
         lines.append(opening + heading + (f"  [{'; '.join(notes[stage])}]" if notes[stage] else ""))
         lines += [f"{margin}{'│' if inputs else ' '}    {detail}" for detail in details]

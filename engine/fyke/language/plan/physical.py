@@ -63,6 +63,7 @@ class Demand(NamedTuple):
 
     rows: "Stage"
     places: dict[str, int]  # For each of some variables, which part of those rows' key it equals.
+    is_exact: bool = False  # Whether no join follows, so that no other nodes may have matches.
 
 
 @dataclass(eq=False)
@@ -125,6 +126,12 @@ def inputs_of(stage: Stage) -> list[Stage]:
         case UnionStage(inputs=inputs):
             return inputs
     return []
+
+
+def feeders_of(stage: Stage) -> list[Stage]:
+    """The inputs that decide a stage's part of the result. An inexact demand only saves work."""
+    is_hint = isinstance(stage, SourceStage) and stage.demand and not stage.demand.is_exact
+    return [] if is_hint else inputs_of(stage)
 
 
 def width_of(stage: Stage) -> int:

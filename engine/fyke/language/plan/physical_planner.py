@@ -7,6 +7,7 @@ matchers as it can go. A join's demand goes down to the matchers of its right si
 
 import math
 from collections.abc import Collection
+from dataclasses import replace
 
 from fyke import limits
 from fyke.definition import Definition
@@ -28,6 +29,7 @@ from fyke.language.plan.logical import (
     Unnest,
     as_they_are,
     columns_of,
+    filtered,
     renamed,
 )
 from fyke.language.plan.matcher_plan import Kind
@@ -172,6 +174,13 @@ class PhysicalPlanner:
     def _join(self, join: Join, shape: Shape, demand: Demand | None) -> Stage:
         sides = JoinShapes(join, shape, self._nodes, self._optimizations)
         of_left = _narrowed(demand, {name: name for name in columns_of(join.left)})
+        if sides.only_gives_origins:
+            keys = Group(filtered(join.left, sides.left.conditions), (sides.looked_up[0],))
+            origins = Demand(
+                self.stage(keys, Shape(sides.left.keys), of_left), {keys.keys[0]: 0}, True
+            )
+            conditions = [*sides.right.conditions, *sides.rest.conditions]
+            return self.stage(join.right, replace(sides.rest, conditions=conditions), origins)
         left = self.stage(join.left, sides.left, of_left)
         if sides.looked_up:
             demand = Demand(left, {name: at for at, name in enumerate(sides.looked_up)})
@@ -193,6 +202,11 @@ class PhysicalPlanner:
         }
         needed |= in_line if needed & in_line else set()  # Each list's order needs the others.
         aggregates = {name: call for name, call in group.aggregates.items() if name in needed}
+        row, names = as_they_are([*group.keys, *aggregates]), [*rest.values]
+        is_renaming = [*rest.values.values()] == [*row.values()] and not rest.keys
+        if is_renaming and not rest.conditions and names[: len(group.keys)] == [*group.keys]:
+            aggregates = dict(zip(names[len(group.keys) :], aggregates.values(), strict=True))
+            rest = Shape(values=as_they_are(names))
         below = Shape(
             [
                 Key(Slot(NOWHERE, key), Form.LOOSE if key in group.loose else Form.WHOLE, key)

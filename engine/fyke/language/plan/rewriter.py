@@ -33,7 +33,7 @@ from fyke.language.plan.logical import (
 from fyke.language.plan.optimizations import Optimization
 from fyke.language.syntax import Expression, Operator, slots_of, substituted
 
-# A shorter range is searched quicker than its marks are kept up. See `benchmarks.planner`.
+# A shorter range does better as a part of the patterns that it is joined to, which store nothing.
 _LEAST_LENGTH_TO_WALK = 4
 
 
@@ -91,8 +91,14 @@ class Rewriter:
                 )
                 return Union(tuple(Map(self._rewrite(rows, use), columns) for rows in inputs))
             case Shared(input=rows):
-                if relation not in self._shared:
-                    self._shared[relation] = Shared(self.rewritten(rows, columns_of(rows)))
+                # Its first reader is a join's left side, which usually reads the most.
+                if relation not in self._shared or not use.columns <= {
+                    *columns_of(self._shared[relation])
+                }:
+                    wanted = [name for name in columns_of(rows) if name in use.columns]
+                    self._shared[relation] = Shared(
+                        Map(self.rewritten(rows, wanted), as_they_are(wanted))
+                    )
                 return self._shared[relation]
 
     def _map(self, relation: Map, use: _Use) -> Relation:
@@ -124,6 +130,8 @@ class Rewriter:
             on_right = _Use(on_right.columns, is_set=use.is_set)
         elif mode is not JoinMode.INNER:
             on_right = _Use(frozenset(compared) & {*of_right}, is_set=mode is JoinMode.MARK)
+        if mode is JoinMode.INNER:
+            on_left = on_left._replace(key=on_left.key.union(common))
         left = self._rewrite(join.left, on_left)
         right = self._rewrite(join.right, on_right._replace(key=on_right.key.union(common)))
         if mode is JoinMode.INNER and _is_unit(left):
@@ -192,9 +200,10 @@ def _pays(walks: Relation, use: _Use) -> bool:
     together = [use.key, *map(slots_of, use.conditions)]
     for source in _ranges_in(walks):
         walk = source.edges[0].walk
-        assert isinstance(walk, Repeat) and walk.most is not None
+        assert isinstance(walk, Repeat)
         if any(all(end in names for end in source.nodes) for names in together):
             return False
-        if walk.most < _LEAST_LENGTH_TO_WALK:
+        is_joined = use.key or len(columns_of(walks)) > len(source.nodes)
+        if is_joined and (walk.most or 0) < _LEAST_LENGTH_TO_WALK:
             return False
     return True

@@ -1,6 +1,6 @@
 """Push work down into a matcher: labels, conditions, and reads from the store."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import replace
 
 from fyke.definition import Definition
@@ -126,17 +126,19 @@ def stage_of(
         is_range=source.is_range,
     )
     if is_path and source.is_set and Optimization.ONE_MARK in optimizations:
-        plan = replace(plan, unread_end=_unread_end(plan, placed))
-    if demand is None or plan.unread_end is not None:  # One mark a node is less than look-ups need.
+        plan = replace(plan, unread_end=_unread_end(plan, placed, demand.places if demand else ()))
+    # One mark a node is less than look-ups for the other end would need.
+    if demand is None or (plan.unread_end is not None and not demand.is_exact):
         return SourceStage(plan, placed)
     return _with_demand(plan, placed, demand)
 
 
-def _unread_end(plan: Plan, shape: Shape) -> int | None:
+def _unread_end(plan: Plan, shape: Shape, preferred: Collection[str]) -> int | None:
     read, (edge,) = {each.variable for each in reads(*shape.expressions)}, plan.edges
     if edge.src == edge.dst or plan.semantics == "isomorphism":  # The two ends are then compared.
         return None
-    return next((end for end in (edge.src, edge.dst) if plan.nodes[end].name not in read), None)
+    unread = [end for end in (edge.src, edge.dst) if plan.nodes[end].name not in read]
+    return max(unread, key=lambda end: plan.nodes[end].name in preferred, default=None)
 
 
 def _with_demand(plan: Plan, shape: Shape, demand: Demand) -> SourceStage:

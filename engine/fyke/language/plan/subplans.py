@@ -1,9 +1,9 @@
 """Find the subplans that one shared flow could run for several queries, and plan that flow.
 
-A subplan is a stage with all the stages before it. Queries can share one if it has the same canonical
-form in each, or the same but for one constant, their *selector*. The shared flow then has the loosest
-of their conditions, and *carries* each value that it compares with the constant to the end of its
-rows, in a list. A query takes the rows in which every such value passes its own condition.
+A subplan is a stage with all the stages before it. Queries can share one if it has the same
+canonical form in each, or the same but for one constant, their *selector*. The shared flow then has
+the loosest of their conditions, and *carries* each value that it compares with the constant to the
+end of its rows, in a list. A query takes the rows in which all those values pass its own condition.
 A value cannot be carried through a group, nor from the right of an outer join or a subquery.
 """
 
@@ -28,6 +28,7 @@ from fyke.language.plan.physical import (
     SourceStage,
     Stage,
     UnionStage,
+    feeders_of,
     in_order,
     inputs_of,
     width_of,
@@ -53,7 +54,7 @@ _CARRIED = "the carried values"
 
 
 class Selector(NamedTuple):
-    """All the conditions of the form `value operator constant` in which one text is the constant."""
+    """All the conditions `value operator constant` in which one text is the constant."""
 
     text: str  # A parameter's name, or a literal.
     operator: Operator
@@ -150,9 +151,11 @@ def _subplans(
     for stage in stages:
         found = filter(None, map(_selector_of, _conditions_of(stage)))
         own = {place for each, _, place in found if each == selector}
-        inputs = [] if isinstance(stage, SourceStage) else inputs_of(stage)
+        inputs = feeders_of(stage)
         places[stage] = own.union(*(places[each] for each in inputs))
         match stage:
+            case SourceStage() if any(places[each] for each in inputs):
+                carries[stage] = False
             case SourceStage(plan=plan) if selector and plan.unread_end is not None:
                 carries[stage] = not any(
                     map(selector.value_in, plan.nodes[plan.unread_end].conditions)
@@ -203,7 +206,7 @@ class Widening:
         return replace(shape, values=shape.values | {_CARRIED: carried})
 
     def _widen(self, stage: Stage, carries: bool) -> Stage:
-        """If it `carries`, the new stage has one more value: the list of those that are compared."""
+        """If it `carries`, the new stage has one more value: a list of the compared ones."""
         made: Stage = stage
         match stage:
             case SourceStage():
@@ -237,12 +240,16 @@ class Widening:
             )
             plan = replace(plan, nodes=nodes, edges=edges, match=match, guards=guards)
         columns = {str(at): value for at, value in enumerate(shape.expressions)}
-        demand = demand and demand._replace(rows=self.stages[demand.rows])
+        if demand:  # A join has made its left side already.
+            rows = (
+                self._widened(demand.rows, False) if demand.is_exact else self.stages[demand.rows]
+            )
+            demand = demand._replace(rows=rows)
         return SourceStage(replace(plan, columns=columns), shape, demand)
 
 
 def _with_lists_last(stage: Stage, made: Stage) -> Stage:
-    """Join the lists that a join's sides carry into one last value. Other stages get an empty one."""
+    """Make one last value of the lists that a join's sides carry. Other stages get an empty one."""
     row, lists = [str(at) for at in range(width_of(made))], []
     if isinstance(stage, JoinStage):
         is_inner = stage.mode is JoinMode.INNER

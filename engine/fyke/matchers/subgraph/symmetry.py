@@ -3,8 +3,8 @@
 A symmetry permutes the vertices and edges, and keeps every test and every arrow. It turns the
 matches in which a changed edge fits one seed into those in which it fits another. Such seeds form
 an orbit, and only the first of each, its leader, is searched from.
-A condition such as `a < b` spoils a symmetry, and is usually written to keep one image of each match.
-So it is left out of the search, which then has the symmetry again, and is tested on each image.
+A condition such as `a < b` spoils a symmetry, and is usually written to keep one image of each
+match. So it is left out of the search, which then has the symmetry, and is tested on each image.
 Cost: a backtracking search for each pair of seeds, within a budget. A symmetry that is missed costs
 time later, and no match.
 Source: RapidFlow's dual matching.
@@ -21,8 +21,8 @@ from fyke.language.plan.optimizations import Optimization
 from fyke.language.syntax import Expression, reads
 
 _MOST_TRIES = 20_000  # Some tens of milliseconds.
-# A search finds each match once for each symmetry that leaves its seed in place. With more of those,
-# it is quicker to test the order on the way.
+# A search finds each match once for each symmetry that leaves its seed in place. With more of
+# those, it is quicker to test the order on the way.
 _MOST_IN_PLACE = 2
 
 

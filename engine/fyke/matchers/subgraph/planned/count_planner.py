@@ -23,7 +23,6 @@ from fyke.matchers.subgraph.planned.state import (
     State,
     countable,
     is_counted_by_edge,
-    with_items,
 )
 
 _FEW_BLOCKS = 15  # All the subsets of four vertices. More vertices have as few if they are alike.
@@ -58,12 +57,7 @@ class CountPlanner:
         """Have a vertex bound after all. Its slot of edges is taken, and tested, again by node."""
         bit = 1 << vertex
         if is_counted_by_edge(self._shape, state, vertex):
-            (slot,) = state.domains[vertex]
-            state = state._replace(
-                guards=state.guards & ~self._search.arcs[self._search.slots[slot].arc].guards,
-                domains=with_items(state.domains, bit, ()),
-                taken=with_items(state.taken, self._shape.edges_at[vertex], 0),
-            )
+            state = self._slots.forgetting(state, vertex)
         return state._replace(counted=state.counted & ~bit, uncounted=state.uncounted | bit)
 
     def _sums(self, state: State) -> Iterator[dict[Term, int]]:

@@ -141,8 +141,11 @@ class PlannedRunner:
         self._listings: weakref.WeakSet[Listing] | None = None
         self._replan(_shape_of(plan, self.pattern, context), 0, 0)
         levels, leaders = 0, (seeds.forward_leaders, seeds.backward_leaders)
+        goals = (
+            (0,) if context.weighs else (0, 1)
+        )  # A flow lists its matches, and never counts them.
         for way, edges in enumerate(leaders if not context.once else ()):
-            for root in (2 * (2 * e + way) + n for e in members(edges % (1 << 64)) for n in (0, 1)):
+            for root in (2 * (2 * e + way) + n for e in members(edges % (1 << 64)) for n in goals):
                 if levels < _MOST_LEVELS_AHEAD:
                     levels += self._planner.plan_from(seeds.roots[root])
 

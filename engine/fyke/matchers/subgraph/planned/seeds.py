@@ -10,13 +10,14 @@ Cost: constant for a change, and no cache miss unless the pattern has conditions
 
 from fyke.matchers.subgraph.planned.plan import Pattern
 from fyke.native import Int32, Struct, Vec, inlined, kernel, noinline, struct
-from fyke.store.model import Outline, Store, change_bit
+from fyke.store.model import Outline, Store, change_bit, edge_props
 from fyke.store.summaries import UNKNOWN_LABELS
 from fyke.views.candidate_filter import linked_for
-from fyke.views.view import edges_of, fits_cached, type_fits
+from fyke.views.view import View, edges_of, fits_cached, type_fits
 
 VERTICES_PER_ROW = 4
 _AHEAD = 48  # Outlines. Judging this many outlasts a cache miss.
+_TESTS_AHEAD = 8  # The same for changes whose edges are tested.
 
 
 @struct
@@ -116,7 +117,10 @@ def _vertices_for(pattern: Pattern, labels: int, signature: int) -> int:
 
 @inlined
 def _passes_quick_tests(pattern: Pattern, store: Store, item: Selected) -> bool:
-    """Judge a change by its log record, the window, and any quick conditions on its edge."""
+    """Judge a change by its log record, the window, and any quick conditions on its edge.
+
+    It leaves the change only the seeds whose conditions it has found to hold.
+    """
     view, record = pattern.view, store.log[item.stamp]
     if record.node != 0:
         return change_bit(record) & view.change_mask != 0
@@ -127,7 +131,24 @@ def _passes_quick_tests(pattern: Pattern, store: Store, item: Selected) -> bool:
     tested = type_fits(view, record.type) & view.conditional_edges
     if min(old, new) != 0 or tested == 0 or tested & view.slow_edges != 0:
         return True
-    return fits_cached(view, store, old | new, record.type) & (item.forward | item.backward) != 0
+    fits = fits_cached(view, store, old | new, record.type)
+    item.forward, item.backward = item.forward & fits, item.backward & fits
+    return item.forward | item.backward != 0
+
+
+@inlined
+def _prefetch_properties(
+    view: View, store: Store, selected: Vec[Selected], at: int, count: int
+) -> None:
+    """Take the edges of some later changes one load further toward their properties."""
+    stamp = selected[min(at + 2 * _TESTS_AHEAD, count - 1)].stamp
+    store.log.prefetch(stamp)
+    edge = store.outlines[stamp].edge
+    store.edges.prefetch(edge)
+    store.details.prefetch(edge)
+    view.predicates.words.prefetch(edge >> 5)
+    edge = store.outlines[selected[min(at + _TESTS_AHEAD, count - 1)].stamp].edge
+    store.cells.prefetch(edge_props(store, edge))
 
 
 @noinline
@@ -141,8 +162,10 @@ def select(
         store.outlines.prefetch(stamp + _AHEAD)
         selected[count].stamp = stamp
         count += _may_matter(pattern, seeds, store.outlines[stamp])
-    has_tests = view.has_window or view.conditional_edges | view.conditional_nodes != 0
+    has_later_tests = view.has_window or view.slow_edges | view.conditional_nodes != 0
     for at in range(count):
+        if view.conditional_edges != 0:
+            _prefetch_properties(view, store, selected, at, count)
         item, stamp = selected[kept], selected[at].stamp
         outline, item.stamp = store.outlines[stamp], stamp
         src = _vertices_for(pattern, outline.src_labels, outline.src_signature)
@@ -150,9 +173,9 @@ def select(
         fits, is_loop = type_fits(view, outline.type), outline.src == outline.dst
         item.forward, item.backward = seeds_for(pattern, seeds, fits, src, dst, is_loop)
         is_known = max(outline.src_labels, outline.dst_labels) != UNKNOWN_LABELS
-        item.is_exact = outline.is_simple & is_known & (outline.edge != 0) & (not has_tests)
+        item.is_exact = outline.is_simple & is_known & (outline.edge != 0) & (not has_later_tests)
         is_kept = (item.forward | item.backward != 0) | outline.is_opaque
-        if is_kept & (not item.is_exact):
+        if is_kept & ((not item.is_exact) | (fits & view.conditional_edges != 0)):
             is_kept = _passes_quick_tests(pattern, store, item)
         kept += is_kept
     selected.stretch(kept)

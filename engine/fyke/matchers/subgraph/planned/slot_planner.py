@@ -38,7 +38,7 @@ class SlotPlanner:
 
     def narrow_domains(self, state: State) -> State:
         """Take each edge that has just got a bound end. Intersections fail most, so come first."""
-        shape, fresh = self._shape, {}
+        shape, fresh, state = self._shape, {}, self._without_untimed(state)
         for vertex in members(mask(shape.vertices) & ~state.vertices):
             edges = [e for e in members(shape.edges_at[vertex]) if shape.ends[e] & state.vertices]
             if untaken := [edge for edge in edges if not state.taken[edge]]:
@@ -51,6 +51,28 @@ class SlotPlanner:
             for _, edge in fresh[vertex][1]:
                 state = self._take(state, edge, vertex, tests_guards=bool(early >> vertex & 1))
         return state
+
+    def _without_untimed(self, state: State) -> State:
+        """Forget each vertex's slots if one was taken before any bound edge limited its times."""
+        search, shape = self._search, self._shape
+        for vertex in members(mask(shape.vertices) & ~state.vertices if shape.time_gaps else 0):
+            edges = [edge for edge in members(shape.edges_at[vertex]) if state.taken[edge]]
+            arcs = {edge: search.arcs[search.slots[state.taken[edge]].arc] for edge in edges}
+            untimed = (edge for edge, arc in arcs.items() if arc.first_bound == arc.stop_bound)
+            if any(self._time_bounds(state, edge) for edge in untimed):
+                state = self.forgetting(state, vertex)
+        return state
+
+    def forgetting(self, state: State, vertex: int) -> State:
+        """Have a vertex's slots taken again, and the guards that they tested too."""
+        search, guards = self._search, state.guards
+        for slot in state.domains[vertex]:
+            guards &= ~search.arcs[search.slots[slot].arc].guards
+        return state._replace(
+            guards=guards,
+            domains=with_items(state.domains, 1 << vertex, ()),
+            taken=with_items(state.taken, self._shape.edges_at[vertex], 0),
+        )
 
     def _take(self, state: State, edge: int, vertex: int, *, tests_guards: bool) -> State:
         """The only edge that reaches its vertex may also test the guards that it completes."""

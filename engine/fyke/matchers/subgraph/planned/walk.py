@@ -32,6 +32,8 @@ from fyke.views.view import (
     node_fits,
 )
 
+_ONE_EDGE = 3  # The places of a pattern whose seeds are whole matches, and so read no list.
+
 
 @struct
 class Backlog(Struct):
@@ -236,7 +238,8 @@ def _walk_on(
             cover(view, store, stop, stop)
             return True
         else:
-            prefetching.prefetch_for_seeds(search, walk.seeds, store, walk.selected, walk.due)
+            if pattern.place_count > _ONE_EDGE or not walk.selected[walk.due].is_exact:
+                prefetching.prefetch_for_seeds(search, walk.seeds, store, walk.selected, walk.due)
             item, walk.due = walk.selected[walk.due], walk.due + 1
             view.stamp = walk.current_stamp = item.stamp
             if item.is_exact and matches.wanted != IGNORE:
