@@ -99,7 +99,10 @@ SUBGRAPH_OPTIONS = $(strip $(WORKLOAD_OPTIONS) $(if $(TENFOLD),--tenfold '$(TENF
 	$(if $(GRAPHFLOW),--graphflow '$(GRAPHFLOW)') $(if $(NEWSP),--newsp '$(NEWSP)') \
 	$(if $(CALIG),--calig '$(CALIG)'))
 
-bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, RAPIDFLOW, SYMBI, GRAPHFLOW, NEWSP, CALIG, BASELINE, WIKI_VOTE, FINBENCH
+PLANNER_OPTIONS = $(strip $(if $(PHRASINGS),--phrasings '$(PHRASINGS)') $(if $(FINBENCH),--finbench '$(FINBENCH)') \
+	$(if $(DATAFLOW_STREAM),--stream '$(DATAFLOW_STREAM)') $(addprefix --peer ,$(DATAFLOW)))
+
+bench: $(INSTALLED) ## Run the benchmarks; docs/performance.md lists the variables for their peers and data
 	$(BIN)/pip install --quiet --constraint requirements.lock --editable '.[bench]'
 	$(BIN)/python -m benchmarks.subgraph $(SUBGRAPH_OPTIONS)
 	$(BIN)/python -m benchmarks.subgraph.report
@@ -116,6 +119,7 @@ bench: $(INSTALLED) ## Run the benchmarks; takes WORKLOADS, EXPECTED, TENFOLD, R
 	$(BIN)/python -m benchmarks.simulation
 	$(BIN)/python -m benchmarks.reachability
 	$(BIN)/python -m benchmarks.jobs
+	$(BIN)/python -m benchmarks.planner $(PLANNER_OPTIONS)
 	$(BIN)/python -m benchmarks.growth
 	$(if $(BASELINE),$(BIN)/python -m benchmarks.baseline '$(BASELINE)' $(BASELINE_OPTIONS))
 

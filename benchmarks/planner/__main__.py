@@ -14,7 +14,7 @@ FOLDER = click.Path(exists=True, file_okay=False, path_type=Path)
 @click.option("--part", "parts", type=click.Choice(PARTS), multiple=True, help="[default: all]")
 @click.option("--rounds", default=5, show_default=True, help="Each figure is their median.")
 @click.option("--phrasings", "lists", type=FILE, help="A TOML file of lists of equivalent queries.")
-@click.option("--finbench", type=FOLDER, help="FinBench's snapshot, on which those are run.")
+@click.option("--finbench", type=FOLDER, help="Has FinBench's snapshot/, on which those are run.")
 @click.option("--stream", type=FOLDER, help="Has initial.txt, updates.txt and roots.txt.")
 @click.option("--peer", "peers", type=FILE, multiple=True, help="A build of the peer. Repeatable.")
 def main(

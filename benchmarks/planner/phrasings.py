@@ -18,7 +18,7 @@ _ACCOUNTS_PER_BAD = 200
 
 def _stream(folder: Path) -> list[EventBatch]:
     def table(name: str) -> pl.DataFrame:
-        return pl.read_csv(folder / f"{name}.csv", separator="|", infer_schema=False)
+        return pl.read_csv(folder / "snapshot" / f"{name}.csv", separator="|", infer_schema=False)
 
     accounts = [
         {"node": account, "labels": ["Account", "Bad"][: 1 + (at % _ACCOUNTS_PER_BAD == 0)]}

@@ -8,6 +8,7 @@ from tests.support.manual import examples
     [
         "events.md",
         "language.md",
+        "planner.md",
         "python.md",
         "reachability.md",
         "search.md",

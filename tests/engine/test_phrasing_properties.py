@@ -8,7 +8,7 @@ import pytest
 from fyke import Definition, Engine
 from fyke.language import plan_query
 from fyke.language.plan.optimizations import ALL, NONE, Optimization
-from fyke.language.plan.outline import outline
+from fyke.language.plan.tree import draw_tree
 from tests.engine import queries
 from tests.engine.histories import SEEDS, briefly_seeded, by_step, differences, history, in_calls
 from tests.engine.queries.phrasings import KINDS, phrasings
@@ -32,7 +32,7 @@ def distinct_plans(query):
     definition, plans = Definition.of(query.definition()), {}
     for chosen in [ALL, NONE, *(~each for each in Optimization), *Optimization]:
         plan = plan_query(definition, chosen)
-        plans.setdefault(outline(plan, dict.fromkeys(plan.stages, ())), (chosen, plan))
+        plans.setdefault(draw_tree(plan, dict.fromkeys(plan.stages, ())), (chosen, plan))
     return [*plans.values()]
 
 

@@ -7,7 +7,6 @@ from fyke.flow.running import Cost
 from fyke.language import Plan, QueryPlan
 from fyke.language.paths import Hop, text_of
 from fyke.language.plan.matcher_plan import Variable
-from fyke.language.plan.outline import kind_of, outline, written
 from fyke.language.plan.physical import (
     GroupStage,
     JoinStage,
@@ -16,6 +15,7 @@ from fyke.language.plan.physical import (
     Stage,
     inputs_of,
 )
+from fyke.language.plan.tree import draw_tree, kind_of, written
 
 _UNITS = "B", "KiB", "MiB", "GiB"
 
@@ -107,5 +107,5 @@ def explain(plan: QueryPlan, costs: Mapping[Stage, Cost], *, with_costs: bool) -
         "semantics": plan.definition.semantics,
         **how,
         "columns": plan.columns,
-        "tree": outline(plan, notes),
+        "tree": draw_tree(plan, notes),
     }

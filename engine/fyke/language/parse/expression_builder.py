@@ -9,6 +9,7 @@ from lark.visitors import Transformer_NonRecursive
 
 from fyke import limits
 from fyke.language.clauses import Inline, Match
+from fyke.language.folding import NEGATED
 from fyke.language.parse import literals
 from fyke.language.syntax import (
     TO_THE_END,
@@ -70,8 +71,8 @@ def _quantifier(
     place: Place, name: str, head: tuple[Slot, Expression], test: Expression
 ) -> Expression:
     """Rewrite all(), any(), none() or single() as a test of a list of truth values."""
-    test = _checked(test.place, Operator.NOT, test)
-    test = test if name == "all" else _checked(test.place, Operator.NOT, test)
+    test = _checked(test.place, Operator.NOT, test, name=NEGATED)
+    test = test if name == "all" else _checked(test.place, Operator.NOT, test, name=NEGATED)
     truths = _checked(place, Operator.EACH, *head, Constant(place, True), test)
     found = _checked(place, Operator.CALL, truths, name="single" if name == "single" else "any")
     return _checked(place, Operator.NOT, found) if name in ("all", "none") else found

@@ -44,7 +44,7 @@ def kind_of(stage: Stage) -> str:
     return "union" if isinstance(stage, UnionStage) else "one row"
 
 
-def outline(plan: QueryPlan, notes: Mapping[Stage, Sequence[str]]) -> str:
+def draw_tree(plan: QueryPlan, notes: Mapping[Stage, Sequence[str]]) -> str:
     """Each stage has its number in the plan, and its `notes` in brackets."""
     numbers, drawn = {stage: at for at, stage in enumerate(plan.stages)}, set[Stage]()
     lines, pending = [f"return {', '.join(plan.columns)}".strip()], [(plan.stages[-1], "", True)]
