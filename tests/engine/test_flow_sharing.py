@@ -38,6 +38,26 @@ def test_copies_of_an_example_rule_share_every_search(family):
     assert {each["shared_by"] for each in searches} == {4}
 
 
+def test_a_member_is_not_blamed_for_a_division_that_its_own_condition_prevents():
+    engine = Engine()
+    text = "MATCH ()-[t]->(b) WHERE t.parts > $k AND t.amount / t.parts > 1 RETURN b, count(*)"
+    for least in (0, -5):
+        engine.register(str(least), text, params={"k": least})
+    engine.apply({"node": "first"})
+    engine.apply(edge("uv", amount=4, parts=0))
+    assert [engine.describe(name).failed_evaluations for name in ("0", "-5")] == [0, 1]
+
+
+def test_the_members_memory_adds_up_to_that_of_their_flow():
+    payments = [{"src": n, "dst": n % 99, "props": {"amount": 9}} for n in range(20_000)]
+    totals = []
+    for engine in (with_senders(one=(5, 999)), with_senders(one=(5, 999), other=(5, 1000))):
+        engine.apply(payments)
+        totals.append(sum(engine.describe(name).memory_bytes for name in engine.queries()))
+    assert sharers(engine, "one")[0] == 2
+    assert totals[1] == pytest.approx(totals[0], rel=0.1)
+
+
 def test_names_and_spaces_do_not_matter():
     engine = with_senders(one=(5, 2))
     text = (

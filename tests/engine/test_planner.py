@@ -23,6 +23,7 @@ def kinds_of(query, **fields):
         ("MATCH (a)-[x]->(b) WITH b, x.n AS n MATCH (b)-[y]->() WHERE y.n > n RETURN b", ["match"]),
         ("MATCH (a:A) OPTIONAL MATCH (a)-->(b) WITH b WHERE b.n > 1 RETURN b", ["match"]),
         ("MATCH (:A)-[*1..5]->(b) RETURN DISTINCT b", ["match", "group"]),
+        ("MATCH (a:A)-[*1..2]->(b:B) RETURN DISTINCT a, b", ["match", "match", "union", "group"]),
         ("MATCH (:A)-[*1..2]->(b) RETURN b", ["match", "match", "union"]),
         ("MATCH (:A)-[*2..3]->(b) RETURN DISTINCT b", ["match", "match", "union", "group"]),
         ("MATCH (a)-->() WITH collect(a) AS all UNWIND all AS one RETURN one", ["match"]),
@@ -55,7 +56,7 @@ def test_an_index_that_is_asked_for_is_not_planned_away():
 
 
 def test_a_query_that_only_its_rewriting_makes_too_large_runs_as_written(monkeypatch):
-    query = "MATCH (a)-[:R*1..3]->(b) MATCH (b)-[:R*1..3]->(c) RETURN c"
+    query = "MATCH (a)-[:R*1..3]->(b) MATCH (b)-[:R*1..3]->(c) RETURN a, c"
     assert kinds_of(query).count("match") == 9
     monkeypatch.setattr(limits, "MAX_PATTERNS", 8)
     assert kinds_of(query).count("match") == 6
@@ -64,6 +65,39 @@ def test_a_query_that_only_its_rewriting_makes_too_large_runs_as_written(monkeyp
 def test_edges_of_two_clauses_may_be_one_edge_after_fusing():
     engine = standing("MATCH (a)-[x]->(b) MATCH (a)-[y]->(c) RETURN b, c")
     assert changed(engine, edge("uv")) == [(1, "v", "v")]
+
+
+@pytest.mark.parametrize(
+    "rest", ["WHERE t.w = u.w RETURN a, b", "RETURN h, count(*)", "RETURN DISTINCT b"]
+)
+def test_clauses_are_not_fused_where_a_join_saves_going_through_a_hubs_edges(rest):
+    assert "inner join" in kinds_of(f"MATCH (a)-[t:T]->(h) MATCH (h)-[u:U]->(b) {rest}")
+
+
+def test_a_selective_clause_narrows_an_earlier_one_that_it_is_not_fused_with():
+    stages = stages_of("MATCH (b)-[:T]->(c) MATCH (:Bad)-[:U]->(b) RETURN DISTINCT c")
+    assert [each.get("looked_up_by") for each in stages if each["stage"] == "match"] == [
+        None,
+        ["b"],
+    ]
+
+
+def test_a_walk_that_goes_either_way_takes_a_loop_once():
+    ends = [{"node": "u", "labels": ["A"]}, {"node": "v", "labels": ["B"]}]
+    engine = standing("MATCH (a:A)-[*0..4]-(b:B) RETURN DISTINCT a, b", *ends, edge("uv"))
+    assert changed(engine, [edge("vv"), edge("uv") | {"op": "delete"}]) == [(-1, "u", "v")]
+
+
+@pytest.mark.parametrize("join", ["MATCH", "OPTIONAL MATCH"])
+@pytest.mark.parametrize("test", ["a.text < b.w", "a.w / a.zero < b.w"])
+def test_an_indexed_inequality_does_not_fail_where_another_condition_rejects_the_pair(join, test):
+    one = {"node": "u", "labels": ["A"], "props": {"text": "t", "w": 4, "zero": 0}}
+    other = {"node": "v", "labels": ["B"], "props": {"w": 9, "zero": 0}}
+    query = f"MATCH (a:A) {join} (b:B) WHERE a.zero <> b.zero AND {test} RETURN a, b"
+    engine = standing(query, one, other)
+    assert engine.describe("q").failed_evaluations == 0
+    engine.apply(other | {"props": {"w": 9, "zero": 1}})
+    assert engine.describe("q").failed_evaluations > 0
 
 
 def test_a_symmetric_pattern_tests_its_order_last_unless_that_multiplies_its_search():
@@ -89,6 +123,21 @@ def test_a_selective_clause_narrows_what_follows_it(later):
         engine = standing(f"MATCH ()-[:FLAGS]->(b) {later}", *events)
         assert engine.results("q")
         assert max(stage["rows"] for stage in engine.explain("q")["stages"]) <= 4
+
+
+@pytest.mark.parametrize(
+    "later",
+    [
+        "OPTIONAL MATCH (h)-[u:T]->(x) WHERE u.w = t.w",
+        "WHERE EXISTS { (h)-[:T]->(x) WHERE NOT (x)-[:V]->() }",
+        "MATCH (h)-/ :T+ /->(x) WHERE x.id = t.w",
+    ],
+)
+def test_a_look_up_may_list_more_of_a_hubs_edges_than_one_step_may_change(later):
+    engine = Engine(max_step_rows=100)
+    engine.register("q", f"MATCH (a)-[t:U]->(h) {later} RETURN a")
+    engine.apply({"src": "h", "dst": n, "type": "T", "props": {"w": n}} for n in range(300))
+    assert changed(engine, {"src": "a", "dst": "h", "type": "U", "props": {"w": 5}}) == [(1, "a")]
 
 
 def test_keys_that_are_no_longer_looked_up_give_their_memory_back():

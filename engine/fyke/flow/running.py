@@ -82,6 +82,13 @@ def _reads_own_left(stage: Stage) -> bool:
     )
 
 
+def _looked_up(join: JoinStage) -> list[Stage]:
+    """The stages that only a join's right side has, if look-ups bring them rows."""
+    left = {*in_order(join.left)}
+    right = [stage for stage in in_order(join.right) if stage not in left]
+    return right if any(isinstance(each, SourceStage) and each.demand for each in right) else []
+
+
 class Dataflow:
     """The stages that a last stage needs. `take` is given each buffer of that stage's rows."""
 
@@ -107,6 +114,7 @@ class Dataflow:
                 node.operator = operators.start(stage, definition, self._store, context.vocabulary)
                 node.held = new_rows() if _reads_own_left(stage) else None
         self._last = self._nodes[last]
+        self._most_rows = INT_MAX
         self._link()
         self._building: Job | None = None
         self._stamp = self._work = 0  # The stamp and the work of the build's current slice.
@@ -120,6 +128,9 @@ class Dataflow:
                 self._readers[feeder].append((node, side))
         self._matchings = [node.matching for node in nodes if node.matching]
         self._demanding = [node.matching for node in nodes if node.matching and node.inputs]
+        joins = [node.stage for node in nodes if isinstance(node.stage, JoinStage) and node.inputs]
+        looked_up = {stage for join in joins for stage in _looked_up(join)}
+        self._looked_up_rows = [node.rows for node in nodes if node.stage in looked_up]
         self.drivers = [matching.driver for matching in self._matchings]
         # The stages that originate rows, each as soon as its input has ended. Right sides of joins
         # come first, so that no left row is emitted unmatched and then retracted.
@@ -141,8 +152,9 @@ class Dataflow:
         self._link()
 
     def limit_rows(self, most: int | None) -> None:
+        self._most_rows = min(most or INT_MAX, INT_MAX)
         for node in self._nodes.values():
-            node.rows.most, node.rows.most_in_phase = min(most or INT_MAX, INT_MAX), 0
+            node.rows.most, node.rows.most_in_phase = self._most_rows, 0
 
     def build(self, stamp: int) -> bool:
         """Do a slice of the first build, and say whether it is complete."""
@@ -182,6 +194,8 @@ class Dataflow:
 
     def advance(self, start: int, stop: int, touched: int) -> None:
         """Process the log between two stamps. A `StepError` comes after earlier steps' rows."""
+        for rows in self._looked_up_rows:  # One look-up lists the edges that many steps gave a hub.
+            rows.most = min(self._most_rows + len(self._store.edges), INT_MAX)
         for first, last in large_phases(self._store, start, stop):
             self._advance_by_stages(start, first, touched)
             self._advance_streaming(first, last, touched)

@@ -1,7 +1,8 @@
 """Decide which queries share which flow, and replace a flow once it no longer fits its members.
 
-The subplans of one form are a *class*. A query joins the flow of one class, and then stays in that
-class. A new flow is built in slices between the stream's, while its queries go on as they were.
+The subplans of one form are a *class*. A query joins the flow of one class, and leaves that class
+only if the flow fails. A new flow is built in slices between the stream's, while its queries go on
+as they were.
 Cost: none for a slice while no query has come or gone.
 """
 

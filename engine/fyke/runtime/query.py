@@ -72,6 +72,14 @@ class Figures(NamedTuple):
         return Tally(_exact(self.added - earlier.added), _exact(self.removed - earlier.removed))
 
 
+class SharedWork(NamedTuple):
+    """How to find a query's part of the work that it has in common with others."""
+
+    figures: Callable[[], Figures]
+    costs: Callable[[], dict[Stage, Cost]] = dict  # Of the stages that run in place of its own.
+    memory_bytes: Callable[[], int] = int
+
+
 class Suspension(NamedTuple):
     """Where a suspended query stopped, and whether it may succeed if it is tried again."""
 
@@ -148,8 +156,7 @@ class Query:
         self.edge_types = (
             None if plan.definition.semantics == "strong_simulation" else plan.edge_types
         )
-        self._shared: Callable[[], Figures] | None = None
-        self._shared_costs: Callable[[], dict[Stage, Cost]] = dict
+        self._shared: SharedWork | None = None
         self.shared_added = self.shared_removed = 0  # Rows that shared scans wrote for it.
 
     def _set_up(self) -> Body:
@@ -202,10 +209,10 @@ class Query:
     def _fail(self, error: BaseException, through: int) -> None:
         self.suspend(_reason_for(error), Suspension(through, isinstance(error, QueryLimitError)))
 
-    def set_shared_figures(self, figures: Callable[[], Figures] | None) -> None:
+    def set_shared_work(self, shared: SharedWork | None) -> None:
         """Add the totals of some shared work to this query's from now on. None ends that."""
         with self._keeping_totals():
-            self._shared, self._shared_costs = figures, dict
+            self._shared = shared
 
     @contextmanager
     def _keeping_totals(self) -> Iterator[None]:
@@ -219,13 +226,7 @@ class Query:
                 self._probe.skip(self)
             self._earlier = self._earlier.plus(before.minus(self.figures()))
 
-    def share(
-        self,
-        stage: Stage,
-        receive: Receive,
-        figures: Callable[[], Figures],
-        costs: Callable[[], dict[Stage, Cost]],
-    ) -> None:
+    def share(self, stage: Stage, receive: Receive, shared: SharedWork) -> None:
         """Take a stage's rows from a shared flow, which also counts the late edges from now on.
 
         Raises `QueryLimitError`, and changes nothing, if the query has no room to store its rows.
@@ -238,7 +239,7 @@ class Query:
         with self._keeping_totals():
             flow.stages.receive(stage, receive)
             self._take_body(flow)
-            self._shared, self._shared_costs, self.lateness = figures, costs, None
+            self._shared, self.lateness = shared, None
 
     def start_anew(self, stamp: int) -> None:
         """Build the whole query again as of a stamp, after its shared flow has failed there."""
@@ -248,7 +249,9 @@ class Query:
                 self._take_body(self.meter.run(int, self._set_up))
                 while not self.meter.run(self.memory_bytes, self._build, self.body, stamp):
                     pass
-            except QueryLimitError as error:
+            except InterruptedError:
+                raise
+            except Exception as error:
                 self._fail(error, self._last_step_before(0, stamp))
 
     def build(self, stamp: int) -> bool:
@@ -362,7 +365,7 @@ class Query:
         added, removed = added + self.shared_added, removed + self.shared_removed
         total = Figures(added, removed, self.meter.seconds)
         if self._shared is not None:
-            total = total.plus(self._shared())
+            total = total.plus(self._shared.figures())
         elif self.lateness is not None:
             total = total._replace(late_edges=self.lateness.count)
         return total.plus(self._earlier).plus(self._body_figures())
@@ -418,7 +421,7 @@ class Query:
             self.reason,
             figures.added,
             figures.removed,
-            self.memory_bytes(),
+            self.memory_bytes() + (self._shared.memory_bytes() if self._shared else 0),
             figures.seconds,
             figures.late_edges,
             figures.failures,
@@ -429,7 +432,7 @@ class Query:
 
     def explain(self, *, with_costs: bool = True) -> dict[str, Any]:
         if isinstance(body := self.body, Flow):
-            costs = body.costs() | self._shared_costs()
+            costs = body.costs() | (self._shared.costs() if self._shared else {})
         else:
             totals = self.figures()
             rows, method = totals.added + totals.removed, self.matcher.explain()

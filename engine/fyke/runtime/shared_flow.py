@@ -6,7 +6,7 @@ of its own that the slice concerns, does not run at all.
 
 Invariant: a member takes only the changes of its rows, so it can join a flow at any stamp that both
 have reached. If the flow passes a budget, its members are built anew and repeat that slice alone.
-An evaluation that fails in the flow counts for every member.
+Limit: an evaluation that fails in the flow counts for every member.
 """
 
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ from fyke.rows import ChangeBlock
 from fyke.rows.demultiplexing import demultiplexer_for
 from fyke.runtime.diagnosis import Diagnosis, Probe
 from fyke.runtime.metering import Budget, Meter
-from fyke.runtime.query import Figures, Query
+from fyke.runtime.query import Figures, Query, SharedWork
 from fyke.store import Pin, Vocabulary
 from fyke.views.lateness import Lateness, pool_latest_time
 
@@ -98,8 +98,10 @@ class SharedFlow:
     def set_budget(self, budget: Budget) -> None:
         """Members with different equalities have different rows, so their room adds up."""
         times = len(self._constants) if self._operator is Operator.EQUAL else 1
-        rows, memory = (most and most * times for most in (budget.rows, budget.memory))
-        self.meter.set_budget(budget._replace(rows=rows, memory=memory))
+        rows, work, memory = (
+            most and most * times for most in (budget.rows, budget.work, budget.memory)
+        )
+        self.meter.set_budget(Budget(rows, work, budget.seconds, memory, budget.marks * times))
         self._stages.limit_rows(rows)
 
     def prepare(self) -> bool:
@@ -128,7 +130,8 @@ class SharedFlow:
         pool_latest_time([self.lateness, query.lateness, earlier.lateness if earlier else None])
         inbox = Inbox()
         receive = partial(receive_rows, self._dispatch, inbox, self._graph.store)
-        query.share(subplan.stage, receive, self._figures, partial(self._costs, subplan.stage))
+        costs = partial(self._costs, subplan.stage)
+        query.share(subplan.stage, receive, SharedWork(self._figures, costs, self._bytes_each))
         self.members[query], self._inboxes[query], self._by_constant = subplan, inbox, None
         self._diagnoses.append(query.diagnosis)
         if query.change_mask:
@@ -141,7 +144,7 @@ class SharedFlow:
 
     def remove(self, query: Query) -> None:
         self.examine()
-        query.set_shared_figures(None)
+        query.set_shared_work(None)
         del self.members[query], self._inboxes[query]
         self._searching.pop(query, None)
         self._diagnoses.remove(query.diagnosis)
@@ -229,6 +232,9 @@ class SharedFlow:
             theirs: costs[in_place[own]]._replace(shared_by=len(self.members))
             for own, theirs in zip(in_order(self._subplan.stage), in_order(last), strict=True)
         }
+
+    def _bytes_each(self) -> int:
+        return self._memory_bytes() // len(self.members)
 
     def _memory_bytes(self) -> int:
         of_matchers = sum(driver.matcher.memory_bytes() for driver in self._stages.drivers)

@@ -23,7 +23,7 @@ from fyke.rows import ChangeBlock, RowWriter
 from fyke.rows.demultiplexing import demultiplex, demultiplexer_for, write_segments
 from fyke.runtime.diagnosis import Probe
 from fyke.runtime.metering import Meter, watch
-from fyke.runtime.query import Figures, Query
+from fyke.runtime.query import Figures, Query, SharedWork
 from fyke.store import Vocabulary
 from fyke.views.lateness import Lateness, pool_latest_time
 from fyke.views.matches import LIST, Matches
@@ -58,7 +58,7 @@ class SharedScan:
         self._fail_alike, self._failures = fail_alike(first_plan, selector), 0
         for member in self.members:
             cast(SubgraphMatcher, member.matcher).forget()
-            member.set_shared_figures(self._share_of_figures)
+            member.set_shared_work(SharedWork(self._share_of_figures))
         self._probe = Probe([member.diagnosis for member in self.members])
         self._pool_latest_time()
 
@@ -90,7 +90,7 @@ class SharedScan:
         self._pool_latest_time()
         self.meter.close()
         for member in self.members:
-            member.set_shared_figures(None)
+            member.set_shared_work(None)
 
     def advance(self, start: int, wanted: int, touched: int) -> None:
         stop = self._graph.stamp

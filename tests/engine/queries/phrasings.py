@@ -242,6 +242,14 @@ def reach(d):
     ]
 
 
+def nearby(d):
+    """Ranges with no arrow, which no path expression can be written for."""
+    least = int(d.semantics == "isomorphism")
+    link = d.hop(lengths=(least, d.rng.choice([2, 4])), directions=["either"])
+    a, b, result = d.node("a"), d.node("b"), returns(d.rng.choice("ab"), distinct=True)
+    return [[match(one, link, other), result] for one, other in ((a, b), (b, a))]
+
+
 def senders(d):
     start, distinct = match(d.node("a"), d.hop("x"), "b"), d.rng.random() < 0.6
     item = d.rng.choice([variable("a"), variable("x"), read("x", "w"), read("a", "x")])
@@ -325,6 +333,8 @@ def outliers(d):
         compared(variable("level"), _SIGNS[sign], read("x", key)),
     ]
     result = returns(*d.rng.choice([["x"], ["b"], ["x", "level"]]))
+    if d.rng.random() < 0.3:  # The inequality is then tested after the join too.
+        condition = both(condition, compared(read("x", "n"), "<>", variable("level")))
     return [[*rows, match("a", hop, "b", where=both(test, condition)), result] for test in tests]
 
 
@@ -367,7 +377,16 @@ KINDS = [
         degrees,
         extremes,
     ),
-    *(reach, senders, unwinding, counted_between, first_of_its_kind, outliers, ordered_ring),
+    *(
+        reach,
+        nearby,
+        senders,
+        unwinding,
+        counted_between,
+        first_of_its_kind,
+        outliers,
+        ordered_ring,
+    ),
 ]
 
 

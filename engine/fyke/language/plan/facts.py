@@ -1,6 +1,6 @@
 """What is certain of a relation's rows, whatever the graph. Each answer of no means "not known"."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 
 from fyke.language.plan.logical import (
     Group,
@@ -20,10 +20,12 @@ from fyke.language.plan.matcher_plan import Kind
 from fyke.language.syntax import (
     MIRRORED,
     NOWHERE,
+    Constant,
     Expression,
     Operation,
     Operator,
     Slot,
+    parts,
     slots_of,
 )
 
@@ -32,6 +34,26 @@ _KEEP_NULLS = *MIRRORED, Operator.UNEQUAL, Operator.PROPERTY, Operator.HAS_LABEL
 
 def within(conditions: Iterable[Expression], columns: Collection[str]) -> list[Expression]:
     return [test for test in conditions if all(name in columns for name in slots_of(test))]
+
+
+def equalities(
+    conditions: Iterable[Expression], of_left: Collection[str], of_right: Collection[str]
+) -> Iterator[tuple[Expression, Expression]]:
+    """Yield the two sides of each condition that equates a left value with a right value."""
+    for condition in conditions:
+        if isinstance(condition, Operation) and condition.operator is Operator.EQUAL:
+            for one, other in (condition.operands, condition.operands[::-1]):
+                if within([one], of_left) and within([other], of_right):
+                    yield one, other
+
+
+def has_fixed_divisors(*expressions: Expression) -> bool:
+    """Whether every divisor is a constant, so that no condition can be there to keep it from 0."""
+    return all(
+        isinstance(part.operands[1], Constant)
+        for part in parts(*expressions)
+        if isinstance(part, Operation) and part.operator in (Operator.DIVIDE, Operator.REMAINDER)
+    )
 
 
 def known_conditions(relation: Relation) -> list[Expression]:
@@ -124,3 +146,15 @@ def has_every_node(relation: Relation) -> bool:
         ):
             return has_every_node(rows)
     return False
+
+
+def is_filtered(relation: Relation) -> bool:
+    """Whether the rows may be fewer than the matches of a pattern that has no condition."""
+    match relation:
+        case Source():
+            return False
+        case Map(input=rows, conditions=conditions):
+            return bool(conditions) or is_filtered(rows)
+        case Union(inputs=inputs):
+            return any(map(is_filtered, inputs))
+    return True

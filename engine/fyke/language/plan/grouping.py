@@ -124,9 +124,8 @@ def _simpler(call: Operation, group: Group) -> Operation:
     if call.name != "count" or not isinstance(argument, Slot):
         return call
     exact = [key for key in group.keys if key not in group.loose]
-    if not is_never_null(
-        group.input, argument.name
-    ):  # It is then a node, an edge or a list of ids.
+    # Only nodes, edges and lists of ids are known to be never null, and each has one spelling.
+    if not is_never_null(group.input, argument.name):
         return call
     if call.operator is Operator.CALL_DISTINCT and not is_unique(
         group.input, [*exact, argument.name]

@@ -50,6 +50,7 @@ class Interval(NamedTuple):
     high: Bound | None
     conditions: tuple[Expression, ...]  # As they were written.
     is_whole: bool  # Whether the bounds stand for the conditions only if all values are integers.
+    is_tested_later: bool = False  # If so, the join passes on each pair that it cannot index.
 
     @property
     def bounds(self) -> dict[str, Expression]:
@@ -59,14 +60,14 @@ class Interval(NamedTuple):
 
     @property
     def tests(self) -> list[Expression]:
-        """The conditions, in terms of the variables `LOW`, `HIGH` and `POINT`."""
+        """What the join must test, in terms of the variables `LOW`, `HIGH` and `POINT`."""
         ends = (LOW, self.low), (HIGH, self.high)
         names = {self.point: POINT} | {end.value: name for name, end in ends if end}
 
         def rule(part: Expression) -> Expression | None:
             return Slot(part.place, names[part]) if part in names else None
 
-        return [rewritten(condition, rule) for condition in self.conditions]
+        return [] if self.is_tested_later else [rewritten(test, rule) for test in self.conditions]
 
 
 def _whole(expression: Expression) -> int | None:

@@ -1,10 +1,16 @@
 """Plan one join: its keys and its interval, what each side tests and keeps, and its look-ups."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 from fyke.language.folding import folded
-from fyke.language.plan.facts import has_every_node, known_conditions, within
+from fyke.language.plan.facts import (
+    equalities,
+    has_every_node,
+    has_fixed_divisors,
+    known_conditions,
+    within,
+)
 from fyke.language.plan.inequalities import POINT, count_bounds, interval_of
 from fyke.language.plan.logical import (
     Join,
@@ -79,7 +85,7 @@ class JoinShapes:
 
     def _add_equalities(self) -> None:
         conditions = self.rest.conditions if self._is_inner else []
-        for one, other in _equalities(conditions, self._of_left, self._of_right):
+        for one, other in equalities(conditions, self._of_left, self._of_right):
             if choices := _choices(self._join.left, one):
                 self.right.conditions.append(operation(NOWHERE, Operator.IN, other, choices))
             for side, key in ((self.left, one), (self.right, other)):
@@ -91,10 +97,14 @@ class JoinShapes:
         """Prefer bounds on the left, where an aggregate that moves a threshold would be."""
         left = interval_of(self.rest.conditions, self._of_left, self._of_right)
         right = interval_of(self.rest.conditions, self._of_right, self._of_left)
-        self._interval = max(filter(None, [left, right]), key=count_bounds, default=None)
-        if self._interval:
-            self._has_left_bounds = self._interval is left
-            self.rest = self.rest.without(self._interval.conditions)
+        if not (found := max(filter(None, [left, right]), key=count_bounds, default=None)):
+            return
+        self._has_left_bounds, others = found is left, self.rest.without(found.conditions)
+        # A failure does not count where another condition on the same variables rejects the row.
+        if not any(within(others.conditions, slots_of(test)) for test in found.conditions):
+            self._interval, self.rest = found, others
+        elif has_fixed_divisors(*found.conditions):
+            self._interval = found._replace(is_tested_later=True)
 
     def _add_values(self) -> None:
         needed, mark = slots_of(*self.rest.expressions), self._join.mark
@@ -144,14 +154,3 @@ def _choices(relation: Relation, key: Expression) -> Constant | None:
         case Map(input=rows, columns=columns) if isinstance(key, Slot):
             return _choices(rows, key) if columns.get(key.name) == key else None
     return None
-
-
-def _equalities(
-    conditions: list[Expression], of_left: list[str], of_right: list[str]
-) -> Iterable[tuple[Expression, Expression]]:
-    """Yield the two sides of each condition that equates a left value with a right value."""
-    for condition in conditions:
-        if isinstance(condition, Operation) and condition.operator is Operator.EQUAL:
-            for one, other in (condition.operands, condition.operands[::-1]):
-                if within([one], of_left) and within([other], of_right):
-                    yield one, other

@@ -15,9 +15,7 @@ class Optimization(Flag):
     ONE_MARK = auto()  # A path with an end that nothing reads has one origin for all those ends.
     COLLECTS = auto()  # A list that is only counted, tested or unwound is not made.
     EARLY_GROUPS = auto()  # The sides of a join are aggregated before they are joined.
-    EARLY_FILTERS = (
-        auto()
-    )  # A subquery about one node is tested before the pattern round that node.
+    EARLY_FILTERS = auto()  # A subquery, `IN` or `=` on one node narrows that node's pattern.
     INNER_JOINS = auto()  # An outer join whose nulls are rejected later is an inner join.
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from fyke.language.effort import spend
 from fyke.language.paths import Repeat
 from fyke.language.plan import grouping
-from fyke.language.plan.facts import rejects_nulls, within
+from fyke.language.plan.facts import equalities, has_every_node, is_filtered, rejects_nulls, within
 from fyke.language.plan.fusing import fused
 from fyke.language.plan.logical import (
     Group,
@@ -33,7 +33,8 @@ from fyke.language.plan.logical import (
 from fyke.language.plan.optimizations import Optimization
 from fyke.language.syntax import Expression, Operator, slots_of, substituted
 
-# A shorter range does better as a part of the patterns that it is joined to, which store nothing.
+# Patterns store nothing. So a shorter range does better as those, if it is joined to others or if
+# its marks would be kept for each pair of ends.
 _LEAST_LENGTH_TO_WALK = 4
 
 
@@ -137,6 +138,14 @@ class Rewriter:
         if mode is JoinMode.INNER and _is_unit(left):
             return right
         fuses = mode is JoinMode.INNER and Optimization.FUSING in self._optimizations
+        if fuses and _saves_pairs(join, use):
+            # The left side narrows the right, so a side that nothing filters belongs on the right.
+            stays = (
+                on_left.conditions
+                or is_filtered(left)
+                or not (on_right.conditions or is_filtered(right))
+            )
+            return Join(left, right, mode) if stays else Join(right, left, mode)
         as_one = fused(left, right, self._semantics) if fuses else None
         return as_one or replace(join, left=left, right=right, mode=mode)
 
@@ -176,6 +185,26 @@ def _is_unit(relation: Relation) -> bool:
     return isinstance(relation, Unit)
 
 
+def _saves_pairs(join: Join, use: _Use) -> bool:
+    """Whether a join would avoid pairs that one search must go through, as on a hub.
+
+    It finds a row's partners by an equality of values. And where a side is read only for the one
+    node that the two have in common, it keeps that side as one count for each such node.
+    """
+    of_left, of_right = columns_of(join.left), columns_of(join.right)
+    common = {*of_left} & {*of_right}
+    across = [
+        test for test in use.conditions if not (within([test], of_left) or within([test], of_right))
+    ]
+    if any(equalities(across, of_left, of_right)):
+        return True
+    read = use.read.union(slots_of(*across)) - common
+    return len(common) == 1 and any(
+        read.isdisjoint(columns_of(side)) and not has_every_node(side)
+        for side in (join.left, join.right)
+    )
+
+
 def _ranges_in(relation: Relation) -> list[Source]:
     match relation:
         case Source(is_range=True):
@@ -204,6 +233,7 @@ def _pays(walks: Relation, use: _Use) -> bool:
         if any(all(end in names for end in source.nodes) for names in together):
             return False
         is_joined = use.key or len(columns_of(walks)) > len(source.nodes)
-        if is_joined and (walk.most or 0) < _LEAST_LENGTH_TO_WALK:
+        has_pairs = use.read.issuperset(source.nodes)
+        if (is_joined or has_pairs) and (walk.most or 0) < _LEAST_LENGTH_TO_WALK:
             return False
     return True

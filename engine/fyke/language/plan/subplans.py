@@ -17,6 +17,7 @@ from typing import NamedTuple, TypeVar
 from fyke.language.plan.bounds import is_implied
 from fyke.language.plan.canonical import digest, expressions_of, form_of
 from fyke.language.plan.equivalence import compared_with_constant, union_condition
+from fyke.language.plan.facts import has_fixed_divisors
 from fyke.language.plan.logical import JoinMode, as_they_are
 from fyke.language.plan.matcher_plan import Kind, Variable
 from fyke.language.plan.physical import (
@@ -167,6 +168,8 @@ def _subplans(
                 carries[stage] = not places[stage]
             case _:
                 carries[stage] = all(carries[each] for each in inputs)
+        # A member's own condition may be what keeps a divisor from 0.
+        carries[stage] &= not places[stage] or has_fixed_divisors(*expressions_of(stage))
         masked = selector.masked if selector else lambda same: same
         forms[stage] = digest(form_of(stage, masked), [forms[each] for each in inputs_of(stage)])
         if stage in closed and carries[stage] and (places[stage] or not selector):

@@ -44,7 +44,7 @@ class _Search:
 
 class PathMatcher(StepwiseMatcher):
     def __init__(self, plan: Plan, context: Context) -> None:
-        # The limit is for the pairs of an unbounded walk. Memory has a budget of its own.
+        # The limit is for a path expression's pairs. A rewrite must not bring a range under it.
         has_limit = not plan.is_range and plan.unread_end is None
         most_marks = context.most_marks if has_limit else INT_MAX
         self._paths = paths = Paths(most_marks=most_marks, most_level=MOST_LEVEL)

@@ -12,7 +12,7 @@ Paper: IncRPQ, in Doable, section 5.2, Figure 5, which keeps distances.
     pmark(u)[s].dist  level      aff  lost
 """
 
-from fyke.language.paths import BACKWARD, FORWARD
+from fyke.language.paths import BACKWARD, EITHER_WAY, FORWARD
 from fyke.matchers.detours import add_deferred
 from fyke.matchers.pairs import PairBuffer
 from fyke.matchers.paths import marks
@@ -93,6 +93,8 @@ def _cross_edge(paths: Paths, at: int) -> int:
     marks.prefetch(paths.marks, far.src, near.src, next_up.src)
     marks.prefetch(paths.marks, far.dst, near.dst, next_up.dst)
     offers = paths.offers if edge.diff > 0 else paths.withdrawn
+    if edge.src == edge.dst:  # A move that goes either way takes a loop once.
+        return _cross(paths, edge.src, edge.dst, EITHER_WAY, edge.fits, offers)
     work = _cross(paths, edge.src, edge.dst, FORWARD, edge.fits, offers)
     return work + _cross(paths, edge.dst, edge.src, BACKWARD, edge.fits, offers)
 
