@@ -169,7 +169,7 @@ class SharedFlow:
         members |= {each: None for each in self._searching if each.change_mask & touched}
         self.ran = [*members]
         for member in self.ran:
-            self._inboxes[member].taken = 0
+            self._inboxes[member].taken = -1
             member.advance(start, wanted, touched)
         self._dispatch.rows.clear()
 
