@@ -6,9 +6,10 @@ KILLS := 500
 ROUNDS := 1
 SECONDS := 150
 EXAMPLES := tests/engine/test_manual.py tests/engine/test_contributing.py
+PLANS := tests/engine/test_phrasing_properties.py tests/engine/test_flow_sharing_properties.py
 FAILOVER := tests/cluster/test_failover.py
 
-.PHONY: help demo test kernels test-engine test-service test-rest test-unchecked cli examples broker cluster failover dask console simulate soak fuzz lint format kafka bench lock
+.PHONY: help demo test kernels test-engine test-service test-rest unchecked plans cli examples broker cluster failover dask console simulate soak fuzz lint format kafka bench lock
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /make \1\t/p' Makefile
@@ -23,8 +24,8 @@ $(INSTALLED): pyproject.toml requirements.lock
 demo: $(INSTALLED) ## Watch laundering rings come and go in a generated payment stream
 	@$(BIN)/fyke demo
 
-test: $(INSTALLED) ## Run the main tests: the engine's with bounds checks, and its random ones also without
-	@$(MAKE) --no-print-directory --jobs 3 --output-sync test-engine test-service test-rest test-unchecked
+test: $(INSTALLED) ## Run the main tests: the engine's with bounds checks
+	@$(MAKE) --no-print-directory --jobs 3 --output-sync test-engine test-service test-rest
 
 # Compiled once, before the targets that would otherwise each compile them side by side.
 kernels: $(INSTALLED)
@@ -38,9 +39,12 @@ test-rest: kernels
 		--ignore tests/cli --ignore tests/cluster --ignore tests/console --ignore tests/dask
 
 test-engine: $(INSTALLED)
-	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine $(addprefix --ignore ,$(EXAMPLES))
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine $(addprefix --ignore ,$(EXAMPLES) $(PLANS))
 
-test-unchecked: kernels
+plans: $(INSTALLED) ## Hold every plan of random phrasings, and shared flows, to the naive twin
+	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider $(PLANS)
+
+unchecked: kernels ## Run the engine's random tests without bounds checks
 	FYKE_TEST_SEEDS=4 $(BIN)/pytest -p no:cacheprovider tests/engine -k 'properties or sharing or words'
 
 cli: $(INSTALLED) ## Test the commands, each in a real process

@@ -8,8 +8,8 @@ from benchmarks.baseline import hubs, matchers, sizes, workloads
 from benchmarks.baseline.comparison import compare, show_header, show_summary, started
 from benchmarks.workload_counts import Workload, read_expected
 
-# Each part, and its rounds. `rows` has many cases to average over, and memory does not vary.
-ROUNDS = {"store": 5, "rows": 1, "hubs": 3, "relabel": 3, "matchers": 3, "memory": 1}
+# Each part, and its rounds. The queries are many to average over, and memory does not vary.
+ROUNDS = {"store": 5, "counts": 1, "rows": 1, "hubs": 3, "relabel": 3, "matchers": 3, "memory": 1}
 DEGREE, MATCHER_EDGES, MEMORY_EDGES = 100_000, 300_000, 4_000_000
 FOLDER = click.Path(exists=True, file_okay=False, resolve_path=True, path_type=Path)
 FILE = click.Path(exists=True, dir_okay=False, resolve_path=True, path_type=Path)
@@ -54,7 +54,8 @@ def main(
     scratch = Path(click.get_current_context().with_resource(tempfile.TemporaryDirectory()))
     cases = {
         "store": workloads.store_cases(given, scratch),
-        "rows": workloads.row_cases(given, scratch),
+        "counts": workloads.query_cases(given, scratch, builds_rows=False),
+        "rows": workloads.query_cases(given, scratch, builds_rows=True),
         "hubs": hubs.query_cases(round(scale * DEGREE), wiki_vote, finbench, limit),
         "relabel": hubs.relabel_cases(round(scale * DEGREE)),
         "matchers": matchers.cases(round(scale * MATCHER_EDGES)),

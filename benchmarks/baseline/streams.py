@@ -30,12 +30,13 @@ def store(path: Path) -> Steps:
     yield Run(figures, (engine.seq, held.nodes, held.edges))
 
 
-def rows(path: Path, fields: dict, matches: int) -> Steps:
+def query(path: Path, fields: dict, matches: int, *, builds_rows: bool) -> Steps:
     definition = Definition(**fields)
     fyke.warm_up(definitions=[definition])
     graph, stream = _read(path)
     engine = loaded(graph, {"query": definition})
     yield
-    seconds, found = build_rows(engine, stream)
-    check("the number of rows", found["query"], matches)
+    seconds, _ = (build_rows if builds_rows else tally)(engine, stream)
+    found = (totals := engine.describe("query")).added + totals.removed
+    check("the number of rows", found, matches)
     yield Run({"An update, ns": 1e9 * seconds / sum(map(len, stream))}, found)

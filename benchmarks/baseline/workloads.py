@@ -1,4 +1,4 @@
-"""The cases on the subgraph workloads: with no query, and with each query's rows built.
+"""The cases on the subgraph workloads: with no query, and with each query.
 
 The readers of their files are not public, so this checkout reads the files for both sides.
 """
@@ -17,14 +17,21 @@ def store_cases(workloads: list[Workload], scratch: Path) -> dict[str, Measure]:
     return {each.name: partial(streams.store, scratch / each.name) for each in workloads}
 
 
-def row_cases(workloads: list[Workload], scratch: Path) -> dict[str, Measure]:
+def query_cases(
+    workloads: list[Workload], scratch: Path, *, builds_rows: bool
+) -> dict[str, Measure]:
+    """Every query if its matches are only counted, and otherwise those that have few enough."""
     return {
         f"{each.name}: {query}": partial(
-            streams.rows, scratch / each.name, definition.model_dump(exclude_defaults=True), matches
+            streams.query,
+            scratch / each.name,
+            definition.model_dump(exclude_defaults=True),
+            matches,
+            builds_rows=builds_rows,
         )
         for each in workloads
         for query, definition in each.definitions(each.expected).items()
-        if (matches := sum(each.expected[query])) <= MOST_ROWS_BUILT
+        if (matches := sum(each.expected[query])) <= MOST_ROWS_BUILT or not builds_rows
     }
 
 
