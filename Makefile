@@ -6,7 +6,7 @@ KILLS := 500
 ROUNDS := 1
 SECONDS := 150
 EXAMPLES := tests/engine/test_manual.py tests/engine/test_contributing.py
-PLANS := tests/engine/test_phrasing_properties.py tests/engine/test_flow_sharing_properties.py
+PLANS := $(addprefix tests/engine/test_,phrasing_properties.py flow_sharing_properties.py planned_search.py filtered_lists.py)
 FAILOVER := tests/cluster/test_failover.py
 
 .PHONY: help demo test kernels test-engine test-service test-rest unchecked plans cli examples broker cluster failover dask console simulate soak fuzz lint format kafka bench lock
@@ -41,7 +41,7 @@ test-rest: kernels
 test-engine: $(INSTALLED)
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider tests/engine $(addprefix --ignore ,$(EXAMPLES) $(PLANS))
 
-plans: $(INSTALLED) ## Hold every plan of random phrasings, and shared flows, to the naive twin
+plans: $(INSTALLED) ## Hold every plan of random phrasings and searches, and shared flows, to the naive twin
 	NUMBA_BOUNDSCHECK=1 $(BIN)/pytest -p no:cacheprovider $(PLANS)
 
 unchecked: kernels ## Run the engine's random tests without bounds checks
